@@ -1,0 +1,34 @@
+"""Heterogeneous odds-ratio trees on Spark, robust to discounts that were never logged."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hor_spark.errors import InputError
+
+if TYPE_CHECKING:
+    from hor_spark.estimators import HORTree, RobustHORTree
+    from hor_spark.fitted import TreeModel, load
+    from hor_spark.pipeline import run, sessionize
+
+__version__ = "0.1.0"
+__all__ = ["HORTree", "InputError", "RobustHORTree", "TreeModel", "load", "run", "sessionize"]
+
+# Executors import this package for its kernels, so the public names load on first use.
+_HOMES = {
+    "HORTree": "estimators",
+    "RobustHORTree": "estimators",
+    "TreeModel": "fitted",
+    "load": "fitted",
+    "run": "pipeline",
+    "sessionize": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hor_spark' has no attribute {name!r}")
+    return getattr(import_module(f"hor_spark.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

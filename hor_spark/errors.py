@@ -1,0 +1,30 @@
+"""The one error for a user's mistake, and the wording that its messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A mistake in the input or the options. The command line exits with status 2."""
+
+
+def listing(values: Iterable[object], most: int = 12) -> str:
+    """Quote the first few values."""
+    quoted = [repr(value) for value in values]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the nearest known name, or with all of them when none is near."""
+    by_fold = {other.strip().casefold(): other for other in known}
+    nearest = get_close_matches(name.strip().casefold(), by_fold, n=1)
+    if nearest:
+        return f"Did you mean {by_fold[nearest[0]]!r}?"
+    return f"Choose from {listing(by_fold.values(), most=30)}."
+
+
+def raise_all(problems: list[str]) -> None:
+    """Report every problem in one error, so that one edit can fix them all."""
+    if problems:
+        raise InputError("\n".join(problems))

@@ -1,0 +1,191 @@
+"""Every option, declared once.
+
+The estimators' keywords, the command line's flags, the TOML keys and the reference page all
+derive from these classes.
+"""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator, model_validator
+
+from hor_spark.errors import InputError
+from hor_spark.validation import Declared, Listed, Names
+
+MAX_FEATURES = 5_000
+
+
+def option(default: Any, text: str, **limits: Any) -> Any:
+    return Field(default, description=text, **limits)
+
+
+class WithPreset(Declared):
+    """Options whose defaults `preset="paper"` replaces. A stated option still wins."""
+
+    PAPER: ClassVar[dict[str, Any]] = {}
+
+    preset: Literal["paper"] | None = option(None, "Use the published rules as the defaults.")
+
+    @model_validator(mode="after")
+    def _apply_preset(self) -> Self:
+        if self.preset == "paper":
+            # Through __dict__, so that the preset's values do not count as stated.
+            unstated = self.PAPER.keys() - self.model_fields_set
+            self.__dict__.update({name: self.PAPER[name] for name in unstated})
+        return self
+
+
+class FitOptions(WithPreset):
+    """Options of the estimators, of `fit`, and of a pipeline's [fit] table."""
+
+    PAPER: ClassVar[dict[str, Any]] = {
+        "corrected": False,
+        "min_cell": 0.0,
+        "min_ratio": 1.0,
+        "same_direction": False,
+        "score_model": "forest",
+    }
+    ROBUST_ONLY: ClassVar[tuple[str, ...]] = (
+        "unbought",
+        "gamma",
+        "same_direction",
+        "scenarios",
+        "score_bins",
+        "score_model",
+        "score_column",
+    )
+
+    treatment: str | None = option(
+        None, "Treatment column: yes/no, named arms, or a probability from 0 to 1."
+    )
+    outcome: str | None = option(None, "Outcome column: 0/1, true/false, yes/no or Y/N.")
+    features: Names | None = option(
+        None, "Columns to split on, or 'all' for every other usable one.", max_length=MAX_FEATURES
+    )
+    control: str | None = option(None, "The arm that the others are compared with.")
+    id: Names = option((), "Columns that identify a row. Random choices hash them.")
+    count: str | None = option(None, "Column with the number of rows that each row stands for.")
+
+    effect: Literal["odds-ratio"] = option("odds-ratio", "What is compared between segments.")
+    arms: Literal["best"] = option("best", "With several arms, compare the best arm's effect.")
+    continuity: float = option(0.5, "Added to every cell of a ratio.", ge=0, le=100)
+
+    max_depth: int = option(3, "Levels of splits; 0 is the root alone.", ge=0, le=30)
+    max_bins: int = option(64, "Most bins per feature.", ge=2, le=254)
+    p_max: float = option(0.05, "Chance of a false split that is accepted.", gt=0, le=1)
+    corrected: bool = option(
+        True, "Correct p-values for the search, and spend p_max once over the whole tree."
+    )
+    min_cell: float = option(5.0, "Fewest rows in each arm and outcome of a child.", ge=0)
+    min_leaf: int = option(1, "Fewest rows in a child (the paper's k).", ge=1)
+    min_arm: int = option(1, "Fewest rows in each arm of a child.", ge=0)
+    min_share: float = option(
+        0.0, "Smallest share of its parent in a child (the paper's α).", ge=0, le=0.5
+    )
+    min_ratio: float = option(1.05, "Smallest factor between two children's ratios.", ge=1)
+
+    unbought: Literal["ambiguous"] | None = option(
+        None, "What is known of the treatment of unbought rows. Selects the robust tree."
+    )
+    gamma: float = option(
+        0.15, "The adversary's budget: mean distance from the reference scenario.", ge=0, le=1
+    )
+    same_direction: bool = option(
+        True, "Undo a split when two scenarios disagree on which child responds more."
+    )
+    scenarios: int = option(160, "Number of sampled scenarios.", ge=1, le=20_000)
+    score_bins: int = option(256, "Most bins of the discount score.", ge=1, le=1_024)
+    score_model: Literal["boosting", "forest", "tree"] = option(
+        "boosting", "The model that learns which purchases were discounted."
+    )
+    score_column: str | None = option(
+        None, "Column with P(discounted | features, bought), used instead of a score model."
+    )
+
+    seed: int = option(0, "Seed of every random choice.", ge=0, lt=2**63)
+    engine: Literal["auto", "spark", "local"] = option(
+        "auto", "Where to compute. 'auto' takes Spark for its DataFrames and for large files."
+    )
+
+    @field_validator("control", mode="before")
+    @classmethod
+    def _as_text(cls, value: object) -> str | None:
+        return None if value is None else str(value)
+
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        if self.score_column and "score_model" in self.model_fields_set:
+            raise InputError("score_column replaces the score model: drop it or score_model.")
+        return self
+
+
+class SessionOptions(WithPreset):
+    """Options of `sessionize`, and of a pipeline's [sessionize] table."""
+
+    PAPER: ClassVar[dict[str, Any]] = {
+        "visit_time": "last",
+        "price_rule": "nearest",
+        "drop_never_bought": True,
+        "max_price_changes": 2.0,
+    }
+
+    gap_minutes: float = option(10.0, "Longest pause within a session.", ge=0, le=1_440)
+    order_hours: float = option(24.0, "Longest wait from a view to its order.", ge=0, le=8_784)
+    min_discount: float = option(
+        0.005, "A line is discounted when its price fell by more than this.", ge=0
+    )
+    free_price: float = option(0.0, "A line is free when a price is at most this.", ge=0)
+    regular_price: Literal["commonest", "highest"] | None = option(
+        None, "With one price column: which of a product's prices is the regular one."
+    )
+    time_zone: str = option("UTC", "Zone of times without an offset, and of day and hour.")
+    visit_time: Literal["first", "last"] = option("first", "The view that dates a visit.")
+    price_rule: Literal["known", "nearest"] = option(
+        "known", "Price a visit as known at the view, or by the nearest order line."
+    )
+    drop_never_bought: bool = option(False, "Leave out products that nobody bought.")
+    max_price_changes: float | None = option(
+        None, "Leave out products whose original price changed more often per day.", ge=0
+    )
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise InputError(f"{name!r} is not a time zone such as 'Europe/Paris'.") from None
+        return name
+
+
+Trait = Literal["none", "product_type", "price", "plus", "purchase_power", "gender"]
+Ratio = Annotated[float, Field(gt=0)]
+
+
+class StoreOptions(Declared):
+    """Options of `simulate`."""
+
+    clicks: int = option(1_000_000, "Rows of the click file.", ge=100, le=10**12)
+    base_rate: float = option(0.05, "A shopper's chance to buy without a discount.", gt=0, lt=1)
+    discount_share: float = option(
+        0.3, "Chance of a discount on a visit outside the targeted group.", ge=0, le=1
+    )
+    target_by: Trait = option("plus", "The trait that discounts are aimed at.")
+    targeting: float = option(3.0, "Factor on the odds of a discount in that group.", gt=0)
+    discount_per: Literal["visit", "product"] = option(
+        "visit", "Draw discounts for each visit, or for each product and week."
+    )
+    sensitivity_by: Trait = option("product_type", "The trait that sensitivity differs by.")
+    odds_ratios: Annotated[tuple[Ratio, ...], Listed] = option(
+        (1.2, 3.0),
+        "True odds ratios without and with that trait; one value holds for everybody.",
+        min_length=1,
+        max_length=2,
+    )
+    seed: int = option(0, "Seed of every random choice.", ge=0, lt=2**63)
+
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        if self.sensitivity_by == "none" and len(set(self.odds_ratios)) > 1:
+            raise InputError("sensitivity_by='none' needs a single value in odds_ratios.")
+        return self

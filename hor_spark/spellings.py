@@ -1,0 +1,11 @@
+"""The ways in which people write yes, no and nothing. All are compared in lower case."""
+
+YES = frozenset({"1", "1.0", "true", "t", "yes", "y"})
+NO = frozenset({"0", "0.0", "false", "f", "no", "n"})
+NOTHING = frozenset({"", "na", "n/a", "null", "nan"})
+
+
+def as_flag(text: str) -> int | None:
+    """1 for yes, 0 for no, and None for any other text."""
+    folded = text.strip().lower()
+    return 1 if folded in YES else 0 if folded in NO else None

@@ -1,0 +1,74 @@
+"""The base of every options class: typed fields, and mistakes in the user's words."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from hor_spark.errors import InputError, raise_all, suggestion
+
+
+def _as_list(value: Any) -> Any:
+    """Accept "a,b" and a lone value where a list is wanted."""
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",") if part.strip()]
+    return [value] if isinstance(value, int | float) else value
+
+
+Listed = BeforeValidator(_as_list)
+Names = Annotated[tuple[str, ...], Listed]
+
+
+class Declared(BaseModel):
+    """A frozen group of options that refuses unknown names."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], where: str = "") -> Self:
+        """Validate `given`, in which None means "not given". Reports all mistakes at once."""
+        prefix = f"{where}: " if where else ""
+        problems = []
+        stated = {k: v for k, v in given.items() if v is not None or k not in cls.names()}
+        unknown = cls._unknown(stated)
+        try:
+            parsed = cls.model_validate({k: v for k, v in stated.items() if k in cls.names()})
+        except ValidationError as error:
+            problems = [_describe(detail) for detail in error.errors()]
+        raise_all([prefix + problem for problem in dict.fromkeys(unknown + problems)])
+        return parsed
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+    @classmethod
+    def _unknown(cls, given: Mapping[str, Any]) -> list[str]:
+        known = cls.names()
+        return [
+            f"Unknown option {name!r}. {suggestion(name, known)}"
+            for name in given
+            if name not in known
+        ]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown(cls, given: Any) -> Any:
+        if isinstance(given, Mapping) and (unknown := cls._unknown(given)):
+            raise InputError(" ".join(unknown))
+        return given
+
+    def stated(self) -> dict[str, Any]:
+        """The options that were given outright."""
+        return {name: getattr(self, name) for name in self.model_fields_set}
+
+
+def _describe(detail: Mapping[str, Any]) -> str:
+    place = ".".join(str(part) for part in detail["loc"])
+    if detail["type"] == "missing":
+        return f"{place} is required."
+    if detail["type"] == "value_error":
+        reason = str(detail["ctx"]["error"])
+        return f"{place}: {reason}" if place else reason
+    reason = detail["msg"].replace("Input should", "it should", 1)
+    return f"{place}={detail['input']!r} is not valid: {reason}."

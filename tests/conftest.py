@@ -1,0 +1,64 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def spark():
+    """Real Spark, in a time zone with daylight saving that no result may depend on."""
+    from hor_spark.session import get_spark
+
+    session = get_spark(
+        {
+            "spark.master": "local[2]",
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.session.timeZone": "America/New_York",
+            # Most queries here are tiny, so the JVM's optimizing compiler would only compete.
+            "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+        }
+    )
+    yield session
+    session.stop()
+
+
+@pytest.fixture(params=["local", "spark"])
+def engine(request):
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = Path(os.environ.get("HOR_SPARK_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent; docs/development.md says how to get them")
+    return folder
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command in this process. Returns its exit status, stdout and stderr."""
+    from hor_spark.cli import main
+
+    def call(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return (stop.value.code, *capsys.readouterr())
+
+    return call

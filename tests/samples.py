@@ -1,0 +1,66 @@
+"""Made-up tables with known effects."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from hor_spark import HORTree
+
+MIXED = ["number", "whole", "gappy", "colour"]
+
+
+def respond(frame, log_ratio, generator, base=0.3):
+    """Add the outcome y, given each row's treatment t and log odds ratio."""
+    chance = expit(logit(base) + (frame.t > 0) * log_ratio)
+    return frame.assign(y=(generator.random(len(frame)) < chance).astype(int))
+
+
+def mixed_table(seed, rows=3_000, arms=2):
+    """Numeric, categorical and missing values, each of which moves the effect."""
+    generator = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "number": generator.integers(-8, 9, rows) / 4,
+            "whole": generator.integers(0, 6, rows),
+            "gappy": generator.choice([1.0, 2.0, 3.0, 4.0, np.nan], rows),
+            "colour": generator.choice(["red", "green", "blue", "grey", None], rows),
+            "t": generator.integers(0, arms, rows),
+        }
+    )
+    drivers = [
+        frame.number > 0.3,
+        frame.whole >= 4,
+        frame.gappy.isna() | (frame.gappy == 1),
+        frame.colour.isin(["red", "grey"]),
+    ]
+    effect = sum(d * size for d, size in zip(drivers, generator.uniform(-1.6, 1.6, 4), strict=True))
+    return respond(frame, (effect + 0.7) * frame.t / (arms - 1), generator)
+
+
+def two_groups(values, seed=0, high=2.0):
+    """A table whose feature x is `values`, and whose second half has a log odds ratio `high`."""
+    generator = np.random.default_rng(seed)
+    frame = pd.DataFrame({"x": values, "t": generator.integers(0, 2, len(values))})
+    return respond(frame, high * (np.arange(len(values)) >= len(values) // 2), generator)
+
+
+def hidden_log(seed, rows=6_000, size=2.0):
+    """A log with discounts on purchases only, and in `score` their true chance."""
+    generator = np.random.default_rng(seed)
+    frame = pd.DataFrame({name: generator.integers(0, 4, rows) for name in "abc"})
+    offered = expit(-1 + 0.3 * frame.b + 0.1 * frame.c)
+    log_ratio = 0.2 + size * (frame.a >= 2) + size / 2 * (frame.c == 0)
+    frame = respond(frame.assign(t=generator.random(rows) < offered), log_ratio, generator, 0.15)
+    treated = offered * expit(logit(0.15) + log_ratio)
+    score = treated / (treated + (1 - offered) * 0.15)
+    return frame.assign(t=frame.t.astype(float).where(frame.y == 1), score=score)
+
+
+def fit(data, features=("x",), estimator=HORTree, **options):
+    return estimator(treatment="t", outcome="y", features=features, **options).fit(data)
+
+
+def found(model):
+    """What a model says, without its options and notes."""
+    summary = model.summary()
+    return {key: summary[key] for key in ("model_id", "rows", "overall", "splits", "segments")}
