@@ -1,0 +1,1 @@
+"""Bins, the flat fitted tree and its JSON. Never imports PySpark."""

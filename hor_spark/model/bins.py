@@ -1,0 +1,88 @@
+"""A feature's bins. Bin 0 always holds the missing values.
+
+An ordered feature's bin i + 1 holds the values above `cuts[i − 1]`, up to and including
+`cuts[i]`. A categorical feature's bin 1 pools rare and unseen categories, and bin i + 2 holds
+`categories[i]`.
+"""
+
+import math
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context, Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hor_spark.model.values import Kind, categories, numbers
+from hor_spark.stats.cells import Array
+
+MISSING_BIN, POOL_BIN = 0, 1
+_INT64 = np.iinfo(np.int64)
+
+
+@dataclass(frozen=True)
+class Feature:
+    name: str
+    kind: Kind
+    cuts: tuple[int | float, ...] = ()
+    categories: tuple[str, ...] = ()
+
+    @property
+    def ordered(self) -> bool:
+        return self.kind != "category"
+
+    @property
+    def size(self) -> int:
+        """The number of bins, the missing one included."""
+        return 2 + len(self.cuts) + len(self.categories)
+
+    def bin(self, column: pa.Array | pa.ChunkedArray) -> Array:
+        """Each value's bin, as uint8."""
+        if self.ordered:
+            return self.bin_numbers(*numbers(column))
+        text = categories(column)
+        place = pc.index_in(text, value_set=pa.array(self.categories, pa.string()))
+        bins = pc.fill_null(place, -1).to_numpy() + 2
+        return np.where(text.is_null(), MISSING_BIN, bins).astype(np.uint8)
+
+    def bin_numbers(self, values: Array, missing: Array) -> Array:
+        if values.dtype.kind == "i":
+            # Compared as integers, which keeps values above 2^53 apart.
+            whole = [min(max(math.floor(cut), _INT64.min), _INT64.max) for cut in self.cuts]
+            cuts = np.array(whole, dtype=np.int64)
+        else:
+            cuts = np.array(self.cuts, dtype=np.float64)
+        return np.where(missing, MISSING_BIN, np.searchsorted(cuts, values) + 1).astype(np.uint8)
+
+
+def equal_mass_ends(counts: Array, most: int) -> Array:
+    """Group ordered values into at most `most` bins; return each bin's last index but the top's.
+
+    A value that would fill more than one bin counts as one, so that a feature that is mostly
+    zero still spends its other bins on the rest.
+    """
+    if len(counts) <= most:
+        return np.arange(len(counts) - 1)
+    heaviest = np.sort(counts)[::-1][:most].astype(np.float64)
+    rest = counts.sum() - (np.cumsum(heaviest) - heaviest)
+    per_bin = (rest / np.arange(most, 0, -1)).min()
+    mass = np.minimum(counts, per_bin)
+    # Each value goes to the bin in which its middle falls.
+    bins = np.floor((np.cumsum(mass) - mass / 2) / per_bin)
+    return np.flatnonzero(np.diff(np.minimum(bins, most - 1)))
+
+
+def readable_cut(below: int | float, above: int | float) -> int | float:
+    """A short, finite number c with below ≤ c < above, between two neighbouring values."""
+    if isinstance(below, int):
+        return below
+    if below == -math.inf:
+        below = min(above - 1, math.nextafter(above, -math.inf), 0.0)
+    cut = below
+    if float(f"{below:.7g}") != below and not below.is_integer():
+        for digits in range(1, 17):
+            rounded = float(Context(digits, ROUND_CEILING).plus(Decimal(below)))
+            if rounded < below / 2 + above / 2:
+                cut = rounded
+                break
+    return int(cut) if cut.is_integer() and abs(cut) < 2**53 else cut

@@ -1,0 +1,136 @@
+"""The fitted tree: plain records that hold everything a report or a prediction needs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.model.bins import Feature
+from hor_spark.stats.cells import Array
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An effect on its natural scale, with its 95% interval. None is "not estimable"."""
+
+    estimate: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+
+
+@dataclass(frozen=True)
+class Range:
+    """What stands in for an effect when unbought rows' treatment is unknown."""
+
+    range_low: float | None
+    range_high: float | None  # None: no upper bound
+    sampled_low: float | None
+    sampled_high: float | None
+    worst_case: Interval
+
+
+@dataclass(frozen=True)
+class ArmEffect:
+    arm: str
+    interval: Interval
+    range: Range | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the adversary made of a split."""
+
+    verdict: str  # "certified", "sampled" or "undone"
+    breakdown_gamma: float
+    worst_q: float
+    worst_p_adjusted: float
+
+
+@dataclass(frozen=True)
+class Split:
+    """Rows whose bin of `feature` is in `left_bins` go left; all others go right.
+
+    On a categorical feature the pool always goes right. `seen_bins` are those that had rows here.
+    """
+
+    feature: str
+    left_bins: tuple[int, ...]
+    seen_bins: tuple[int, ...]
+    q: float
+    p_value: float
+    p_adjusted: float
+    robust: Verdict | None = None
+    undone_because: str | None = None
+
+
+@dataclass(frozen=True)
+class Node:
+    rows: int
+    bought: int
+    effects: tuple[ArmEffect, ...]
+    counts: tuple[tuple[float, float], ...]  # [arm][outcome]; unknown treatment counts as arm 0
+    split: Split | None = None  # on a leaf, the split that was undone
+    children: tuple[int, int] | None = None
+
+    @property
+    def best(self) -> ArmEffect | None:
+        """The treated arm with the largest estimate, if any arm has one."""
+        known = [effect for effect in self.effects if effect.interval.estimate is not None]
+        return max(known, key=lambda effect: effect.interval.estimate or 0.0, default=None)
+
+
+Path = tuple[tuple[Split, bool], ...]  # the splits above a node, and whether it lies left
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Nodes are listed level by level, from the root."""
+
+    options: dict[str, Any]
+    arms: tuple[str, ...]  # the control first
+    features: tuple[Feature, ...]
+    nodes: tuple[Node, ...]
+    left_out: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+    def feature(self, name: str) -> Feature:
+        return next(feature for feature in self.features if feature.name == name)
+
+    def used_features(self) -> list[Feature]:
+        used = {node.split.feature for node in self.nodes if node.split and node.children}
+        return [feature for feature in self.features if feature.name in used]
+
+    def walk(self, index: int = 0, path: Path = ()) -> Iterator[tuple[int, Path]]:
+        """Every node's index and path: a parent before its children, left before right."""
+        yield index, path
+        node = self.nodes[index]
+        if node.split and node.children:
+            yield from self.walk(node.children[0], (*path, (node.split, True)))
+            yield from self.walk(node.children[1], (*path, (node.split, False)))
+
+    def segment_ids(self) -> dict[int, int]:
+        """Each leaf's segment id, by node index. Segments count from left to right."""
+        leaves = [index for index, _ in self.walk() if not self.nodes[index].children]
+        return {index: segment for segment, index in enumerate(leaves)}
+
+    def segment_effects(self) -> list[float | None]:
+        """Each segment's `hor_effect`."""
+        best = [self.nodes[index].best for index in self.segment_ids()]
+        return [effect.interval.estimate if effect else None for effect in best]
+
+    def assign(self, table: pa.Table) -> Array:
+        """Each row's segment id."""
+        bins = {feature.name: feature.bin(table[feature.name]) for feature in self.used_features()}
+        segments, ids = np.zeros(table.num_rows, dtype=np.int32), self.segment_ids()
+        members = {0: np.arange(table.num_rows)}
+        for index, node in enumerate(self.nodes):
+            here = members.pop(index)
+            if node.split and node.children:
+                left = np.isin(bins[node.split.feature][here], node.split.left_bins)
+                members[node.children[0]], members[node.children[1]] = here[left], here[~left]
+            else:
+                segments[here] = ids[index]
+        return segments

@@ -1,0 +1,1 @@
+"""Count tables to effects, Q and p-values. NumPy and SciPy only."""
