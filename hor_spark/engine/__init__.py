@@ -1,0 +1,1 @@
+"""Rows to packed blocks to count tables, on Spark or in process."""

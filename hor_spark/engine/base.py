@@ -1,0 +1,123 @@
+"""What an engine must do. Everything above this interface is written once for both engines.
+
+A fit reads its source twice: a few columns for the census, then all of them into blocks. From
+there on each pass runs a job over the blocks, and only the job's sums reach the driver.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, TypeVar
+
+import pyarrow as pa
+
+from hor_spark.stats.cells import Array
+
+BLOCK_ROWS = 65_000  # below 2^16, so that codes into a block's dictionary fit 16 bits
+
+# Arrays by name, with rows on the last axis. `staging` lists them.
+Block = dict[str, Any]
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Self) -> Self: ...
+
+
+M = TypeVar("M", bound=Mergeable)
+
+
+@dataclass
+class Tally:
+    total: int = 0
+
+    def merge(self, other: Self) -> Self:
+        self.total += other.total
+        return self
+
+
+class Stager(Protocol):
+    """Turns one partition's rows into blocks, and fills `summaries` on the way."""
+
+    def __call__(
+        self, chunks: Iterable[pa.Table], partition: int, summaries: dict[str, Any]
+    ) -> Iterator[Block]: ...
+
+
+class Job(Protocol):
+    """Adds blocks into integer sums, which makes the order of merging irrelevant."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def add(self, block: Block, out: Array) -> None: ...
+
+
+class Shared(Protocol):
+    """A value that executors can read."""
+
+    @property
+    def value(self) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Inline:
+    """A shared value that travels with the job."""
+
+    value: Any
+
+
+class Blocks(Protocol):
+    """A table's rows, packed and held by the engine until `release`."""
+
+    def rewrite(self, change: Callable[[Block], Block]) -> None:
+        """Replace every block."""
+
+    def total(self, job: Job) -> Array:
+        """One pass: the job's int64 sums over all blocks."""
+
+    def gather(self, pick: Callable[[Block], Block]) -> list[Block]:
+        """Bring a part of each block to the driver. The caller bounds its size."""
+
+    def share(self, value: Any) -> Shared: ...
+
+    def release(self) -> None: ...
+
+
+class Source(Protocol):
+    """A table on one of the engines."""
+
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
+        """One pass: merge the small summaries of all chunks. None for a table without rows."""
+
+    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[Blocks, dict[str, Any]]:
+        """One pass: the blocks, and the stager's summaries merged by name."""
+
+
+def merge_all(parts: Iterable[M]) -> M | None:
+    merged = None
+    for part in parts:
+        merged = part if merged is None else merged.merge(part)
+    return merged
+
+
+def merge_by_name(parts: Iterable[tuple[str, M]]) -> dict[str, M]:
+    merged: dict[str, M] = {}
+    for name, part in parts:
+        merged[name] = merged[name].merge(part) if name in merged else part
+    return merged
+
+
+def in_chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Regroup batches of any size into tables of `BLOCK_ROWS` rows, and a last shorter one."""
+    held: list[pa.RecordBatch] = []
+    rows = 0
+    for batch in batches:
+        while rows + batch.num_rows >= BLOCK_ROWS:
+            yield pa.Table.from_batches([*held, batch.slice(0, BLOCK_ROWS - rows)])
+            batch, held, rows = batch.slice(BLOCK_ROWS - rows), [], 0
+        held.append(batch)
+        rows += batch.num_rows
+    if rows:
+        yield pa.Table.from_batches(held)

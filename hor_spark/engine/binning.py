@@ -1,0 +1,55 @@
+"""From a column's sketch to its bins, or to the reason why it is no use as a feature."""
+
+import re
+
+import numpy as np
+import pyarrow.compute as pc
+
+from hor_spark.engine.sketches import MAX_CATEGORIES, CategorySketch, NumberSketch, Sketch
+from hor_spark.model.bins import Feature, equal_mass_ends, readable_cut
+from hor_spark.model.values import Kind
+
+RARE_BELOW = 10  # a category with fewer rows joins the pool
+_FEWEST_IDS = 100  # a shorter run of consecutive numbers may well be a measurement
+_ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
+
+
+def fix_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | str:
+    """The feature, or why it is left out."""
+    if isinstance(sketch, CategorySketch):
+        return _categorical(name, sketch, max_bins)
+    return _ordered(name, kind, sketch, max_bins)
+
+
+def _ordered(name: str, kind: Kind, sketch: NumberSketch, max_bins: int) -> Feature | str:
+    lows, highs, counts = sketch.present()
+    if len(counts) == 0:
+        return "it is always missing"
+    if len(counts) == 1 and not sketch.has_missing:
+        return "it is constant"
+    if kind == "number" and len(counts) >= _FEWEST_IDS and (np.floor(highs) == highs).all():
+        span = highs[-1].item() - lows[0].item() + 1
+        if span == counts.sum() and (counts == highs - lows + 1).all():
+            return "it looks like an id (it numbers the rows)"
+        if _ID_NAME.search(name):
+            return "it looks like an id (by its name; store it as text to use it as a category)"
+    ends = equal_mass_ends(counts, max_bins)
+    cuts = (readable_cut(highs[end].item(), lows[end + 1].item()) for end in ends)
+    return Feature(name, kind, cuts=tuple(cuts))
+
+
+def _categorical(name: str, sketch: CategorySketch, max_bins: int) -> Feature | str:
+    totals = sketch.totals()
+    if totals is None:
+        return f"it looks like an id (more than {MAX_CATEGORIES:,} different values)"
+    named = totals.filter(pc.is_valid(totals["value"]))
+    if len(named) == 0:
+        return "it is always missing"
+    if len(totals) == 1:
+        return "it is constant"
+    common = named.filter(pc.greater_equal(named["count"], RARE_BELOW))
+    if len(common) == 0:
+        return f"it looks like an id (no value has {RARE_BELOW} rows)"
+    room = max_bins if len(named) <= max_bins else max_bins - 1
+    kept = common.sort_by([("count", "descending"), ("value", "ascending")]).slice(0, room)
+    return Feature(name, "category", categories=tuple(sorted(kept["value"].to_pylist())))

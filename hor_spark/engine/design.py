@@ -1,0 +1,211 @@
+"""From the census to the arms of a fit, or to the mistake that makes a fit meaningless."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from hor_spark.engine.census import FRACTION, Census, Label
+from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.options import FitOptions
+from hor_spark.spellings import as_flag
+
+MAX_ARMS = 50
+MAX_ROWS = 10**13
+
+_VALID = {"count": "whole numbers from 0 up", "score_column": "probabilities from 0 to 1"}
+
+Pairs = Counter[tuple[Label, int]]
+
+
+@dataclass(frozen=True)
+class Design:
+    arms: tuple[str, ...]  # the control first
+    arm_of: dict[Label, int]  # rows with any other label are left out
+    fractional: bool  # the treatment is a probability
+    ambiguous: bool  # the treatment of unbought rows is unknown
+    rows: int
+    purchases: int
+    left_out: dict[str, int]
+    notes: tuple[str, ...]
+
+
+def read_design(census: Census | None, options: FitOptions, robust: bool | None) -> Design:
+    """`robust=None` lets the data decide: robust when no unbought row has a treatment."""
+    if census is not None:
+        for role, value in census.bad_values.items():
+            raise InputError(
+                f"{role} column {getattr(options, role)!r} holds {value:g}; "
+                f"it must hold {_VALID[role]}."
+            )
+    if census is None or not census.pairs:
+        raise InputError("The table has no rows.")
+    pairs = _by_outcome(census, options)
+    ambiguous = _is_ambiguous(pairs, options, robust)
+    kept = Counter(
+        {(t, y): n for (t, y), n in pairs.items() if t is not None or (ambiguous and y == 0)}
+    )
+    labels = sorted({t for t, y in kept if t is not None and (y == 1 or not ambiguous)})
+    arms, arm_of = _arms(labels, options, ambiguous)
+    _require_contrast(kept, arms, arm_of, options, ambiguous)
+    if kept.total() > MAX_ROWS:
+        raise InputError(f"The counts add up to more than the limit of {MAX_ROWS:,} rows.")
+
+    left_out = {
+        "no outcome": census.pairs.total() - pairs.total(),
+        "no treatment": pairs.total() - kept.total(),
+    }
+    notes = [f"Left out {n:,} rows with {why}." for why, n in left_out.items() if n]
+    known = sum(n for (t, y), n in kept.items() if y == 0 and t is not None)
+    if ambiguous and known:
+        notes.append(f"The robust fit ignores the treatment that {known:,} unbought rows have.")
+    if FRACTION in labels:
+        notes.append(
+            f"{options.treatment!r} holds fractions, read as each row's probability of "
+            "treatment. If they are doses or discount depths, store them as text to get arms."
+        )
+    return Design(
+        arms=arms,
+        arm_of=arm_of,
+        fractional=FRACTION in labels,
+        ambiguous=ambiguous,
+        rows=kept.total(),
+        purchases=sum(n for (_, y), n in kept.items() if y),
+        left_out={why: n for why, n in left_out.items() if n},
+        notes=tuple(notes),
+    )
+
+
+def _by_outcome(census: Census, options: FitOptions) -> Pairs:
+    values = sorted({y for _, y in census.pairs if y is not None})
+    if any(as_flag(value) is None for value in values):
+        raise InputError(
+            f"Outcome {options.outcome!r} holds {listing(values, 6)}. A ratio needs 0/1, "
+            "true/false, yes/no or Y/N; a numeric outcome needs a difference in means "
+            "(effect='difference')."
+        )
+    pairs: Pairs = Counter()
+    for (treatment, outcome), rows in census.pairs.items():
+        if outcome is not None:
+            pairs[treatment, as_flag(outcome) or 0] += rows
+    outcomes = {y for _, y in pairs}
+    if 1 not in outcomes:
+        raise InputError(f"There are no purchases: outcome {options.outcome!r} is never 1.")
+    if 0 not in outcomes:
+        raise InputError(
+            f"Outcome {options.outcome!r} is 1 on every row. The fit needs unbought rows too."
+        )
+    return pairs
+
+
+def _is_ambiguous(pairs: Pairs, options: FitOptions, robust: bool | None) -> bool:
+    if options.unbought:
+        return True
+    unbought = {t for t, y in pairs if y == 0}
+    name = repr(options.treatment)
+    if unbought == {None}:
+        if robust is False:
+            raise InputError(
+                f"Treatment {name} is missing on every unbought row, so no odds ratio can be "
+                "computed. Use RobustHORTree, which is made for that."
+            )
+        return True
+    if None in unbought and not pairs[None, 1]:
+        raise InputError(
+            f"Treatment {name} is missing on {pairs[None, 0]:,} unbought rows, known on the "
+            "other unbought rows, and never missing on a bought one. Is it an audit sample? "
+            "Leaving those rows out would inflate the purchase rates. Filter them out yourself "
+            "if they are missing by accident, or set unbought='ambiguous' to treat all unbought "
+            "rows as unknown."
+        )
+    zero_filled = all(t is None or as_flag(t) == 0 for t in unbought)
+    if zero_filled and not robust and any(t and as_flag(t) != 0 for t, _ in pairs):
+        raise InputError(
+            f"Treatment {name} is 0 on every unbought row: unknown was probably filled with 0. "
+            "Leave it null there, or set unbought='ambiguous'."
+        )
+    return bool(robust)
+
+
+def _arms(
+    labels: list[str], options: FitOptions, ambiguous: bool
+) -> tuple[tuple[str, ...], dict[Label, int]]:
+    name, control = repr(options.treatment), options.control
+    if not labels:
+        raise InputError(f"Treatment {name} is missing on every bought row.")
+    if all(as_flag(label) is not None for label in labels):
+        base = 0 if control is None else as_flag(control)
+        if base is None:
+            raise InputError(f"control={control!r} is not one of the arms {listing(labels)}.")
+        if base and ambiguous:
+            raise InputError("The robust fit needs 1 to mean discounted, so control must be 0.")
+        return (str(base), str(1 - base)), {t: int(as_flag(t) != base) for t in labels}
+    if ambiguous:
+        raise InputError(
+            f"The robust fit needs a yes/no treatment on bought rows; {name} holds "
+            f"{listing(labels, 6)}."
+        )
+    if FRACTION in labels:
+        if others := set(labels) - {"0", "1", FRACTION}:
+            raise InputError(
+                f"Treatment {name} mixes fractions with {listing(sorted(others), 3)}. A "
+                "probability lies from 0 to 1; to get arms, store the column as text."
+            )
+        if control is not None and as_flag(control) != 0:
+            raise InputError(f"Treatment {name} is a probability, so control must be 0.")
+        return ("0", "1"), dict.fromkeys(labels, 0)
+    if len(labels) > MAX_ARMS:
+        raise InputError(
+            f"Treatment {name} has more than the limit of {MAX_ARMS} arms: {listing(labels, 5)}."
+        )
+    first = labels[0] if len(labels) == 1 else _control(labels, options)
+    arms = (first, *(label for label in labels if label != first))
+    return arms, {label: arm for arm, label in enumerate(arms)}
+
+
+def _control(labels: list[str], options: FitOptions) -> str:
+    if options.control is None:
+        obvious = [label for label in labels if label.lower() in ("control", "0")]
+        if len(obvious) == 1:
+            return obvious[0]
+        raise InputError(
+            f"Treatment {options.treatment!r} has the arms {listing(labels, MAX_ARMS)}. "
+            "Name the one to compare with: control=... (--control)."
+        )
+    stated = options.control.strip()
+    for spelling in (stated, stated.removesuffix(".0")):
+        if spelling in labels:
+            return spelling
+    raise InputError(
+        f"control={stated!r} is not one of the arms {listing(labels, MAX_ARMS)}. "
+        + suggestion(stated, labels)
+    )
+
+
+def _require_contrast(
+    pairs: Pairs,
+    arms: tuple[str, ...],
+    arm_of: dict[Label, int],
+    options: FitOptions,
+    ambiguous: bool,
+) -> None:
+    name = repr(options.treatment)
+    if FRACTION in arm_of:
+        if not any(y for _, y in pairs):
+            raise InputError("There are no purchases with a known treatment.")
+        return
+    buying = {arm_of[t] for t, y in pairs if y}
+    present = set(arm_of.values())
+    if not ambiguous and len(present) == 1:
+        raise InputError(
+            f"Treatment {name} has one arm only, {arms[present.pop()]!r}: there is nothing to "
+            "compare it with."
+        )
+    if buying <= {0} and arms[0] != "1":
+        raise InputError(
+            f"There are no discounts to learn from: no purchase was discounted ({name} is "
+            f"{arms[0]!r} on all {sum(n for (_, y), n in pairs.items() if y):,} bought rows)."
+        )
+    if ambiguous and 0 not in buying:
+        raise InputError(
+            f"Every purchase was discounted ({name} is 1 on all bought rows), so there is no "
+            "undiscounted purchase to compare with."
+        )

@@ -1,0 +1,28 @@
+"""Chooses the compiled kernels, or NumPy's on a machine that lacks Numba."""
+
+from functools import cache
+from types import ModuleType
+
+from hor_spark.model.router import Router
+from hor_spark.progress import log
+from hor_spark.stats.cells import Array
+
+
+@cache
+def kernels() -> ModuleType:
+    try:
+        from hor_spark.engine import numba_kernels
+    except ImportError as error:
+        from hor_spark.engine import numpy_kernels
+
+        log.warning("Numba is not usable here (%s); the slower NumPy kernels run instead.", error)
+        return numpy_kernels
+    return numba_kernels
+
+
+def leaves(router: Router, bins: Array, tree: int = 0) -> Array:
+    """The leaf of each row of `bins` in one of the router's trees."""
+    root = int(router.roots[tree])
+    return kernels().route(
+        bins, root, router.depth, router.feature, router.child, router.goes_right
+    )

@@ -1,0 +1,50 @@
+"""64-bit keys of rows, and the random numbers that derive from them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hor_spark.model.values import categories, kind_of, numbers
+from hor_spark.stats.cells import Array
+
+
+def mix(keys: Array, salt: Array | int) -> Array:
+    """SplitMix64's output function, applied to `keys` in the stream that `salt` names."""
+    stream = np.atleast_1d(np.asarray(salt, dtype=np.uint64)) * np.uint64(0xD1342543DE82EF95)
+    z = (keys ^ stream) + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+def uniform(keys: Array, seed: int, purpose: int) -> Array:
+    """A number in [0, 1) for each key, independent between seeds and between purposes."""
+    return (mix(mix(keys, seed), purpose) >> np.uint64(11)) * 2.0**-53
+
+
+def column_keys(chunk: pa.Table, columns: Sequence[str]) -> Array:
+    keys = np.zeros(chunk.num_rows, dtype=np.uint64)
+    for name in columns:
+        keys = mix(keys, mix(_value_keys(chunk[name]), 0))
+    return keys
+
+
+def position_keys(partition: int, first: int, rows: int) -> Array:
+    return mix(mix(np.arange(first, first + rows, dtype=np.uint64), 0), partition)
+
+
+def _value_keys(column: pa.ChunkedArray) -> Array:
+    if kind_of(column.type) == "category":
+        from pandas.util import hash_array
+
+        encoded = pc.dictionary_encode(pc.fill_null(categories(column), "\0"))
+        texts = encoded.dictionary.to_numpy(zero_copy_only=False)
+        return hash_array(texts, categorize=False)[encoded.indices.to_numpy()]
+    values, missing = numbers(column)
+    if values.dtype.kind == "f":
+        # pandas turns integer ids into floats as soon as one is missing. They keep their keys.
+        whole = (np.abs(values) < 2**53) & (values == np.floor(values))
+        values = np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64))
+    return np.where(missing, np.iinfo(np.int64).min, values).view(np.uint64)

@@ -1,0 +1,91 @@
+"""The in-process engine: the same kernels over the same blocks, on threads. It starts no JVM."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.base import (
+    Block,
+    Inline,
+    Job,
+    M,
+    Shared,
+    Stager,
+    in_chunks,
+    merge_all,
+    merge_by_name,
+)
+from hor_spark.stats.cells import Array
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_PARTITIONS = 8  # fixed, so that a row's position does not depend on the number of threads
+_PARTIALS_BYTES = 1 << 30
+
+
+def _on_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    if len(items) <= 1:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(work, items))
+
+
+class LocalBlocks:
+    def __init__(self, blocks: list[Block]) -> None:
+        self._blocks = blocks
+
+    def rewrite(self, change: Callable[[Block], Block]) -> None:
+        self._blocks = _on_threads(change, self._blocks)
+
+    def total(self, job: Job) -> Array:
+        def partial(blocks: list[Block]) -> Array:
+            out = np.zeros(job.shape, dtype=np.int64)
+            for block in blocks:
+                job.add(block, out)
+            return out
+
+        affordable = _PARTIALS_BYTES // (8 * max(1, int(np.prod(job.shape))))
+        threads = max(1, min(pa.cpu_count(), len(self._blocks), affordable))
+        first, *others = _on_threads(partial, [self._blocks[i::threads] for i in range(threads)])
+        for other in others:
+            first += other
+        return first
+
+    def gather(self, pick: Callable[[Block], Block]) -> list[Block]:
+        return _on_threads(pick, self._blocks)
+
+    def share(self, value: Any) -> Shared:
+        return Inline(value)
+
+    def release(self) -> None:
+        self._blocks = []
+
+
+class LocalSource:
+    def __init__(self, table: pa.Table) -> None:
+        self._table = table
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self._table.schema
+
+    def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
+        return merge_all(_on_threads(summary, self._chunks(columns)))
+
+    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[LocalBlocks, dict[str, Any]]:
+        chunks = self._chunks(columns)
+
+        def stage_partition(partition: int) -> tuple[list[Block], dict[str, Any]]:
+            summaries: dict[str, Any] = {}
+            return list(stager(chunks[partition::_PARTITIONS], partition, summaries)), summaries
+
+        staged = _on_threads(stage_partition, range(min(_PARTITIONS, len(chunks))))
+        blocks = [block for part, _ in staged for block in part]
+        return LocalBlocks(blocks), merge_by_name(p for _, part in staged for p in part.items())
+
+    def _chunks(self, columns: Sequence[str]) -> list[pa.Table]:
+        return list(in_chunks(self._table.select(columns).to_batches()))

@@ -1,0 +1,141 @@
+"""Mergeable summaries of a column, from which its bins are fixed.
+
+Both are exact functions of the rows as a multiset, so no partitioning can change them. Adding
+rows also encodes them, as 16-bit codes into a small dictionary. Every final bin is a union of
+dictionary entries, so the source is read once and binning is a lookup.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hor_spark.engine.kernels import kernels
+from hor_spark.model.values import categories, numbers
+from hor_spark.stats.cells import Array
+
+MAX_BUCKETS = 8_192
+MAX_CATEGORIES = 1_000_000
+
+_MISSING, _TOP = np.iinfo(np.int64).min, np.iinfo(np.int64).max
+
+
+class Encoded(NamedTuple):
+    codes: Array  # uint16 [row]
+    dictionary: pa.Array  # a value that stands for each code
+
+
+def _flip(bits: Array) -> Array:
+    """Turn a double's bits into an integer that sorts as the double does, and back."""
+    return bits ^ ((bits >> 63) & _TOP)
+
+
+@dataclass
+class NumberSketch:
+    """Counts of values, in buckets once there are more than `MAX_BUCKETS` distinct ones.
+
+    Level 0 keeps every value apart. Level k joins doubles that differ in their last k − 1 bits
+    only. The level is the lowest at which the buckets fit, and levels nest.
+    """
+
+    whole: bool = False
+    level: int = 0
+    keys: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    buckets: Array = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))
+
+    def add(self, column: pa.ChunkedArray, counts: Array) -> Encoded:
+        values, missing = numbers(column)
+        whole = values.dtype.kind == "i"
+        self.whole |= whole  # a file that lacks the column gives nulls of no type
+        # Adding 0.0 turns -0.0 into 0.0.
+        ranks = np.maximum(values, -_TOP) if whole else _flip((values + 0.0).view(np.int64))
+        if missing.any():
+            ranks[missing] = _MISSING
+        codes = self._fold(ranks, ranks, counts)
+        highest = self.buckets[:, 1]
+        return Encoded(codes, pa.array(self._values(highest), mask=highest == _MISSING))
+
+    def merge(self, other: Self) -> Self:
+        if len(other.keys):
+            self.whole |= other.whole
+            self._coarsen(max(self.level, other.level))
+            self._fold(*np.ascontiguousarray(other.buckets.T))
+        return self
+
+    def present(self) -> tuple[Array, Array, Array]:
+        """Each bucket's lowest value, highest value and count, in order, without the missing."""
+        buckets = self.buckets[self.buckets[:, 1] != _MISSING]
+        lows, highs, counts = buckets[np.argsort(buckets[:, 1])].T
+        return self._values(lows), self._values(highs), counts
+
+    @property
+    def has_missing(self) -> bool:
+        return bool((self.buckets[:, 1] == _MISSING).any())
+
+    def _values(self, ranks: Array) -> Array:
+        return ranks.copy() if self.whole else _flip(ranks).view(np.float64)
+
+    def _keys(self, ranks: Array) -> Array:
+        if self.level == 0:
+            return ranks
+        if self.whole:
+            as_doubles = _flip(ranks.astype(np.float64).view(np.int64))
+            ranks = np.where(ranks == _MISSING, _MISSING, as_doubles)
+        return ranks >> (self.level - 1)
+
+    def _fold(self, lows: Array, highs: Array, counts: Array) -> Array:
+        while True:
+            codes, keys = kernels().index_keys(self._keys(highs), self.keys, MAX_BUCKETS)
+            if len(keys) <= MAX_BUCKETS:
+                break
+            self._coarsen(self.level + 1)
+        new = np.tile([_TOP, _MISSING, 0], (len(keys) - len(self.keys), 1))
+        self.keys, self.buckets = keys, np.concatenate([self.buckets, new])
+        kernels().widen(codes, lows, highs, counts, self.buckets)
+        return codes
+
+    def _coarsen(self, level: int) -> None:
+        if level > self.level:
+            old = np.ascontiguousarray(self.buckets.T)
+            self.level, self.keys, self.buckets = level, self.keys[:0], self.buckets[:0]
+            self._fold(*old)
+
+
+@dataclass
+class CategorySketch:
+    """Exact counts of categories, given up past `MAX_CATEGORIES` distinct ones."""
+
+    parts: list[pa.Table] = field(default_factory=list)
+    overflowed: bool = False
+
+    def add(self, column: pa.ChunkedArray, counts: Array) -> Encoded:
+        encoded = pc.dictionary_encode(categories(column), null_encoding="encode")
+        codes = encoded.indices.to_numpy().astype(np.uint16)
+        totals = np.bincount(codes, weights=counts).astype(np.int64)
+        self._extend([pa.table({"value": encoded.dictionary, "count": totals})])
+        return Encoded(codes, encoded.dictionary)
+
+    def merge(self, other: Self) -> Self:
+        self.overflowed |= other.overflowed
+        self._extend(other.parts)
+        return self
+
+    def totals(self) -> pa.Table | None:
+        """Columns `value` and `count`, the missing value included; None after an overflow."""
+        if len(self.parts) > 1:
+            summed = pa.concat_tables(self.parts).group_by("value").aggregate([("count", "sum")])
+            self.parts = [pa.table({"value": summed["value"], "count": summed["count_sum"]})]
+        if self.overflowed or len(self.parts[0]) > MAX_CATEGORIES:
+            self.overflowed, self.parts = True, []
+            return None
+        return self.parts[0]
+
+    def _extend(self, parts: list[pa.Table]) -> None:
+        self.parts = [] if self.overflowed else self.parts + parts
+        if len(self.parts) > 64 or sum(map(len, self.parts)) > 2 * MAX_CATEGORIES:
+            self.totals()
+
+
+Sketch = NumberSketch | CategorySketch

@@ -1,0 +1,79 @@
+"""What Spark's executors run: functions from Arrow batches to Arrow batches.
+
+Blocks and summaries cross the JVM as pickles. These live for one fit and are never stored.
+"""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.base import Block, Job, M, Stager, Tally, in_chunks, merge_all, merge_by_name
+
+Batches = Iterable[pa.RecordBatch]
+Chunks = Callable[[Batches], Iterator[pa.Table]]
+
+PARCELS = "name string, parcel binary"  # a block has no name; a summary has one
+BLOCKS = "\0blocks"  # the summary that counts them
+SUM_WIDTH = 16  # sums per shuffled row: enough to amortize a row, few enough for generated code
+SUMS = ", ".join(["place long", *(f"s{i} long" for i in range(SUM_WIDTH))])
+
+
+def _wrap(content: Any, name: str | None = None) -> pa.RecordBatch:
+    parcel = pa.array([pickle.dumps(content, pickle.HIGHEST_PROTOCOL)], pa.binary())
+    return pa.record_batch([pa.array([name], pa.string()), parcel], names=["name", "parcel"])
+
+
+def unwrap(batches: Batches) -> Iterator[tuple[str, Any]]:
+    for batch in batches:
+        for name, parcel in zip(batch.column(0).to_pylist(), batch.column(1), strict=True):
+            yield name, pickle.loads(parcel.as_buffer())
+
+
+def renamed_chunks(names: list[str], batches: Batches) -> Iterator[pa.Table]:
+    return (chunk.rename_columns(names) for chunk in in_chunks(batches))
+
+
+def summarize(
+    chunks: Chunks, summary: Callable[[pa.Table], M], batches: Batches
+) -> Iterator[pa.RecordBatch]:
+    merged = merge_all(map(summary, chunks(batches)))
+    if merged is not None:
+        yield _wrap(merged)
+
+
+def stage(chunks: Chunks, stager: Stager, batches: Batches) -> Iterator[pa.RecordBatch]:
+    from pyspark import TaskContext
+
+    context = TaskContext.get()
+    assert context is not None
+    summaries: dict[str, Any] = {BLOCKS: Tally()}
+    for block in stager(chunks(batches), context.partitionId(), summaries):
+        summaries[BLOCKS].total += 1
+        yield _wrap(block)
+    for name, summary in summaries.items():
+        yield _wrap(summary, name)
+
+
+def merge_summaries(batches: Batches) -> Iterator[pa.RecordBatch]:
+    for name, summary in merge_by_name(unwrap(batches)).items():
+        yield _wrap(summary, name)
+
+
+def rewrite(change: Callable[[Block], Block], batches: Batches) -> Iterator[pa.RecordBatch]:
+    for _, block in unwrap(batches):
+        yield _wrap(change(block))
+
+
+def add_up(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """One partition's sums, cut into rows of `SUM_WIDTH`. Rows of zeros are not sent."""
+    size = int(np.prod(job.shape))
+    sums = np.zeros((-(-size // SUM_WIDTH), SUM_WIDTH), dtype=np.int64)
+    out = sums.reshape(-1)[:size].reshape(job.shape)
+    for _, block in unwrap(batches):
+        job.add(block, out)
+    place = np.flatnonzero(sums.any(axis=1))
+    columns = [place, *np.ascontiguousarray(sums[place].T)]
+    yield pa.record_batch(columns, names=["place", *(f"s{i}" for i in range(SUM_WIDTH))])

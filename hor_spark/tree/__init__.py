@@ -1,0 +1,1 @@
+"""Split search and level-wise growth, from count tables alone."""

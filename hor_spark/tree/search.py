@@ -1,0 +1,152 @@
+"""The best split of each node, from its histogram.
+
+Every feature is a scan over its bins in some order, with a cut after each bin. An ordered
+feature is scanned with the missing bin last, and again with it first if it has rows. A
+categorical one is scanned in the order of its shrunken effects. A "pair" is a node and a feature.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hor_spark.model.bins import MISSING_BIN, POOL_BIN
+from hor_spark.stats import cells as tables
+from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.heterogeneity import cochran, shrunken_order
+from hor_spark.stats.pvalues import cut_steps, log_max_tail
+from hor_spark.tree.rule import Candidate, Correction, SplitRule, log_grouped_tail
+
+_CHUNK_BYTES = 2 << 20  # the search's temporaries are many times its input
+
+
+@dataclass
+class _Scan:
+    order: Array  # [pair, bin]
+    q: Array  # [pair, cut]; −1 where the cut is not admissible
+    gap: Array
+    steps: Array
+
+
+def best_splits(
+    histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array
+) -> list[Candidate | None]:
+    """Each node's split, or None where no split passes.
+
+    `histogram` is [node, j, bin, *cell] for `features[node, j]`, `ordered` tells each feature's
+    kind, and `all_rows` holds the rows at each node's root.
+    """
+    size = max(1, _CHUNK_BYTES // histogram[0].nbytes)
+    chunks = (slice(first, first + size) for first in range(0, len(histogram), size))
+    return [
+        candidate
+        for nodes in chunks
+        for candidate in _search(histogram[nodes], features[nodes], ordered, rule, all_rows[nodes])
+    ]
+
+
+def _search(
+    histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array
+) -> list[Candidate | None]:
+    pairs = histogram.reshape(-1, *histogram.shape[2:])
+    is_ordered, rows = ordered[features.ravel()], tables.rows(pairs)
+    width = pairs.shape[1]
+
+    order = np.tile(np.roll(np.arange(width), -1), (len(pairs), 1))
+    groups_q, groups_df = np.zeros(len(pairs)), np.ones(len(pairs), dtype=int)
+    if not is_ordered.all():
+        groups = rule.value(pairs[~is_ordered])
+        test = cochran(groups)
+        order[~is_ordered] = np.argsort(shrunken_order(groups, test), axis=1, kind="stable")
+        groups_q[~is_ordered], groups_df[~is_ordered] = test.q, np.maximum(test.df, 1)
+    first = _scan(pairs, rows, order, np.ones(len(pairs), dtype=bool), rule)
+    # Missing values alone against the rest is a cut of the first scan already.
+    again = is_ordered & (rows[:, MISSING_BIN] > 0)
+    second = _scan(pairs, rows, np.tile(np.arange(width), (len(pairs), 1)), again, rule, skip=1)
+
+    all_q = np.hstack([first.q, second.q])
+    cut = all_q.argmax(axis=1)
+    q = all_q.max(axis=1)
+    gap = np.hstack([first.gap, second.gap])[np.arange(len(pairs)), cut]
+    steps = np.hstack([first.steps, second.steps])
+    scans = np.maximum((first.q.max(axis=1) >= 0).astype(int) + (second.q.max(axis=1) >= 0), 1)
+    tested, q = q >= 0, np.maximum(q, 0)
+
+    merit = q
+    if rule.options.corrected:
+        by_cuts, by_groups = log_max_tail(q, steps, scans), log_grouped_tail(q, groups_q, groups_df)
+        merit = -np.where(is_ordered, by_cuts, by_groups)
+    eligible = tested & (np.abs(gap) >= rule.min_gap) & (q > 0)
+    merit = np.where(eligible, merit, -np.inf).reshape(features.shape)
+    tests = tested.reshape(features.shape).sum(axis=1) * (tables.counts(pairs).shape[-2] - 1)
+
+    found: list[Candidate | None] = []
+    for node, j in enumerate(merit.argmax(axis=1)):
+        pair = node * features.shape[1] + j
+        if not eligible[pair]:
+            found.append(None)
+            continue
+        if not rule.options.corrected:
+            correction = Correction()
+        elif is_ordered[pair]:
+            correction = Correction(tests[node], steps[pair][steps[pair] > 0], scans[pair])
+        else:
+            correction = Correction(
+                tests[node], df=groups_df[pair], q_factor=groups_q[pair] / q[pair]
+            )
+        scan, place = divmod(cut[pair], width - 1)
+        left_bins = (second if scan else first).order[pair, : place + 1]
+        goes_right = _sides(left_bins, rows[pair], is_ordered[pair])
+        candidate = Candidate(
+            feature=int(features[node, j]),
+            goes_right=goes_right,
+            seen=rows[pair] > 0,
+            left=pairs[pair][~goes_right].sum(axis=0),
+            right=pairs[pair][goes_right].sum(axis=0),
+            q=float(q[pair]),
+            correction=correction,
+            level=rule.level(rows[pair].sum() / all_rows[node]),
+            min_gap=rule.min_gap,
+        )
+        found.append(candidate if candidate.passes(q[pair], gap[pair]) else None)
+    return found
+
+
+def _scan(
+    pairs: Cells, rows: Array, order: Array, chosen: Array, rule: SplitRule, skip: int = 0
+) -> _Scan:
+    """Test every cut of the chosen pairs but the first `skip`."""
+    count, cuts = order.shape[0], order.shape[1] - 1
+    scan = _Scan(
+        order, np.full((count, cuts), -1.0), np.zeros((count, cuts)), np.zeros((count, cuts - 1))
+    )
+    if not chosen.any():
+        return scan
+    place = np.flatnonzero(chosen)[:, None], order[chosen]
+    cells = pairs[place]
+    # The right side is summed too, not subtracted, so that an empty cell is exactly 0.
+    left, right = cells.cumsum(axis=1)[:, :-1], cells[:, ::-1].cumsum(axis=1)[:, -2::-1]
+    # A cut after an empty bin repeats the one before it.
+    new = (rows[place][:, :-1] > 0) & (np.arange(cuts) >= skip)
+    test = rule.compare(left, right, rule.usable_arms(left, right) & new[..., None])
+    admissible = ~np.isnan(test.q)
+    scan.q[chosen] = np.where(admissible, test.q, -1.0)
+    scan.gap[chosen] = np.where(admissible, test.gap, 0.0)
+    scan.steps[chosen] = cut_steps(np.where(admissible, test.u, np.nan))
+    return scan
+
+
+def _sides(left_bins: Array, rows: Array, ordered: bool) -> Array:
+    """Whether each bin goes right, with a side for the bins that have no rows in this node."""
+    goes_right = np.ones(len(rows), dtype=bool)
+    goes_right[left_bins] = False
+    seen = rows > 0
+    larger = rows[goes_right].sum() >= rows[~goes_right].sum()
+    if ordered:
+        if not (goes_right & seen)[MISSING_BIN + 1 :].any():
+            goes_right[MISSING_BIN + 1 :] = False  # missing against present: no cut at all
+        if not seen[MISSING_BIN]:
+            goes_right[MISSING_BIN] = larger
+        return goes_right
+    pool = goes_right[POOL_BIN] if seen[POOL_BIN] else larger
+    # Unseen categories go with the pool, and the pool goes right.
+    return (goes_right == pool) | ~seen
