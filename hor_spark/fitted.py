@@ -1,0 +1,59 @@
+"""The model that users hold: a fitted tree with its summary, scoring, SQL and files."""
+
+import os
+from typing import Any
+
+from hor_spark.io import runs
+from hor_spark.model import storage
+from hor_spark.model.tree import Tree
+from hor_spark.report.sql import segment_sql
+from hor_spark.report.summary import summarize
+
+
+class TreeModel:
+    def __init__(self, tree: Tree, model_id: str | None = None) -> None:
+        self.tree = tree
+        self.model_id = model_id or storage.model_id(tree)
+
+    def summary(self) -> dict[str, Any]:
+        """The overall effects, the splits and the segments, as plain JSON values."""
+        return summarize(self.tree, self.model_id)
+
+    def transform(self, data: Any) -> Any:
+        """The same kind of table, plus `hor_segment` and `hor_effect`.
+
+        A path gives a pandas DataFrame, or a Spark one if the file is large or remote.
+        """
+        from hor_spark.scoring import transform
+
+        return transform(self.tree, data)
+
+    def to_sql(self) -> str:
+        """A Spark SQL expression that gives each row's segment id."""
+        return segment_sql(self.tree)
+
+    def to_json(self) -> str:
+        return storage.dumps(self.tree, self.model_id)
+
+    def to_html(self) -> str:
+        from hor_spark.report.html import render_html
+
+        return render_html(self.tree, self.model_id)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as one JSON file, or as `model.json` if `path` is a folder."""
+        runs.write_model(path, self.to_json())
+
+    def __str__(self) -> str:
+        from hor_spark.report.text import render_text
+
+        return render_text(self.tree, self.model_id)
+
+    def __repr__(self) -> str:
+        return f"<TreeModel {self.model_id}: {len(self.tree.segment_ids())} segments>"
+
+
+def load(path: str | os.PathLike[str]) -> TreeModel:
+    """Open a model's JSON file, or the output folder of `fit` or `run`."""
+    file = runs.model_file(path)
+    return TreeModel(*storage.loads(file.read_bytes(), str(file)))

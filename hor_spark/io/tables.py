@@ -1,0 +1,117 @@
+"""From whatever the user passes as data to a table on one of the engines."""
+
+import os
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyarrow as pa
+
+from hor_spark.engine.base import Source
+from hor_spark.engine.local import LocalSource
+from hor_spark.errors import InputError
+from hor_spark.io.arrow_reader import read_arrow
+from hor_spark.io.files import find_files
+
+Data = Any  # a Spark DataFrame, a pandas DataFrame, an Arrow table or a path
+
+IN_PROCESS_BYTES = 256 << 20  # engine="auto" gives larger files to Spark
+
+
+def is_path(data: Data) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def is_spark(data: Data) -> bool:
+    return "pyspark.sql" in sys.modules and isinstance(data, sys.modules["pyspark.sql"].DataFrame)
+
+
+def is_pandas(data: Data) -> bool:
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def as_arrow(data: Data) -> pa.Table:
+    if isinstance(data, pa.Table):
+        return data
+    if isinstance(data, pa.RecordBatch):
+        return pa.Table.from_batches([data])
+    if not is_pandas(data):
+        raise InputError(
+            "data must be a Spark DataFrame, a pandas DataFrame, an Arrow table or a path, "
+            f"not {type(data).__name__}."
+        )
+    columns = [_from_pandas(data.iloc[:, i]) for i in range(data.shape[1])]
+    return pa.table(columns, names=[str(name) for name in data.columns])
+
+
+def _from_pandas(series: Any) -> pa.Array:
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        # A column of mixed Python objects, such as 1 and "yes", is read as text.
+        return pa.array(series.astype(str).where(series.notna(), None), pa.string())
+
+
+@contextmanager
+def opened(data: Data, engine: str, keep_text: Collection[str] = ()) -> Iterator[Any]:
+    """An Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`."""
+    files = find_files(data) if is_path(data) else None
+    if engine == "auto":
+        large = files is not None and (not files.files or files.size > IN_PROCESS_BYTES)
+        engine = "spark" if large or is_spark(data) else "local"
+    if engine == "local":
+        if is_spark(data):
+            raise InputError(
+                "engine='local' would bring every row of a Spark DataFrame to the driver. "
+                "If it is small, pass its toArrow()."
+            )
+        yield read_arrow(files, keep_text) if files else as_arrow(data)
+        return
+
+    from hor_spark.io.spark_reader import read_spark, strict_reading
+    from hor_spark.session import get_spark
+
+    data = data if files or is_spark(data) else as_arrow(data)
+    spark = data.sparkSession if is_spark(data) else get_spark()
+    with strict_reading(spark):
+        if files:
+            yield read_spark(spark, files, keep_text)
+        else:
+            yield data if is_spark(data) else to_spark(spark, data)
+
+
+def to_spark(spark: Any, data: Data) -> Any:
+    """A pandas DataFrame or an Arrow table as a Spark DataFrame, with its roles."""
+    from hor_spark.frames import named
+    from hor_spark.io.roles import recorded_roles
+    from hor_spark.model.values import categories, kind_of, plain
+
+    table, columns = as_arrow(data), []
+    for column in table.columns:
+        if pa.types.is_dictionary(column.type) and kind_of(column.type) == "category":
+            column = categories(column)
+        elif pa.types.is_unsigned_integer(column.type):
+            column = column.cast(pa.float64() if column.type == pa.uint64() else pa.int64(), False)
+        columns.append(plain(column))
+    frame = spark.createDataFrame(pa.table(columns, names=table.column_names))
+    if (roles := recorded_roles(table.schema)) and roles.outcome in frame.columns:
+        recorded = named(roles.outcome).alias(roles.outcome, metadata=roles.as_metadata())
+        return frame.withColumn(roles.outcome, recorded)
+    return frame
+
+
+@contextmanager
+def open_source(data: Data, engine: str) -> Iterator[Source]:
+    with opened(data, engine) as table:
+        if isinstance(table, pa.Table):
+            yield LocalSource(table)
+            return
+        from hor_spark.engine.spark import ParquetSource, SparkSource
+        from hor_spark.frames import is_connect
+
+        files = find_files(data) if is_path(data) else None
+        if files and files.is_plain_parquet and not is_connect(table.sparkSession):
+            yield ParquetSource(table, files.files)
+        else:
+            yield SparkSource(table)

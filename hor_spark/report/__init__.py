@@ -1,0 +1,1 @@
+"""A fitted model as a summary, text, HTML, CSV and SQL. Never imports PySpark."""

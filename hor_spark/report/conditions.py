@@ -1,0 +1,103 @@
+"""A split's side as a condition on values, and a path of them as a rule in words."""
+
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timedelta
+
+from hor_spark.model.bins import MISSING_BIN, POOL_BIN, Feature
+from hor_spark.model.tree import Path, Split, Tree
+
+_MOST_NAMED = 8  # longer lists are cut short where they are only a label
+
+
+@dataclass(frozen=True)
+class Condition:
+    """The bins of one feature that a node takes, and those that had rows when it was split."""
+
+    feature: Feature
+    bins: frozenset[int]
+    seen: frozenset[int]
+
+    @classmethod
+    def of(cls, tree: Tree, split: Split, left: bool) -> "Condition":
+        feature = tree.feature(split.feature)
+        bins = frozenset(b for b in range(feature.size) if (b in split.left_bins) == left)
+        return cls(feature, bins, frozenset(split.seen_bins))
+
+    @property
+    def takes_missing(self) -> bool:
+        return MISSING_BIN in self.bins
+
+    @property
+    def present(self) -> list[int]:
+        return sorted(self.bins - {MISSING_BIN})
+
+    def bounds(self) -> tuple[int | float | None, int | float | None]:
+        """An ordered feature's (exclusive) lower and (inclusive) upper bound."""
+        cuts, first, last = self.feature.cuts, self.present[0], self.present[-1]
+        return cuts[first - 2] if first > 1 else None, cuts[last - 1] if last <= len(cuts) else None
+
+    def categories(self, bins: frozenset[int]) -> list[str]:
+        return [self.feature.categories[b - 2] for b in sorted(bins) if b > POOL_BIN]
+
+    def text(self, short: bool = False) -> str:
+        name = self.feature.name
+        if self.bins & self.seen == {MISSING_BIN}:
+            return f"{name} is missing"
+        values = self._ordered_text() if self.feature.ordered else self._categories_text(short)
+        if values is None:
+            return f"{name} is not missing"
+        with_missing = self.takes_missing and MISSING_BIN in self.seen
+        return f"({values} or missing)" if with_missing else values
+
+    def _ordered_text(self) -> str | None:
+        name = self.feature.name
+        low, high = (None if b is None else value_text(self.feature, b) for b in self.bounds())
+        if low and high:
+            return f"{low} < {name} <= {high}"
+        return f"{name} > {low}" if low else f"{name} <= {high}" if high else None
+
+    def _categories_text(self, short: bool) -> str | None:
+        inside, outside = (
+            self.categories(self.bins & self.seen),
+            self.categories(self.seen - self.bins),
+        )
+        pooled = POOL_BIN in self.bins & self.seen
+        # The side that takes unseen categories is named by what it leaves out, if that is shorter.
+        negated = pooled or (POOL_BIN in self.bins and 0 < len(outside) < len(inside))
+        names = outside if negated else inside
+        if not names:
+            return None
+        if len(names) == 1:
+            return f"{self.feature.name} {'!=' if negated else '='} {_quoted(names[0])}"
+        shown = [_quoted(name) for name in names]
+        if short and len(shown) > _MOST_NAMED:
+            shown[_MOST_NAMED:] = [f"and {len(shown) - _MOST_NAMED} more"]
+        return f"{self.feature.name} {'not in' if negated else 'in'} {{{', '.join(shown)}}}"
+
+
+def _quoted(category: str) -> str:
+    bare = category and category == category.strip() and not set(category) & set(",{}'")
+    return category if bare and category.isprintable() else repr(category)
+
+
+def value_text(feature: Feature, cut: int | float) -> str:
+    if feature.kind == "date":
+        return (date(1970, 1, 1) + timedelta(days=cut)).isoformat()
+    if feature.kind.endswith("timestamp"):
+        moment = (datetime(1970, 1, 1) + timedelta(microseconds=cut)).isoformat(" ")
+        return moment + ("Z" if feature.kind == "timestamp" else "")
+    return repr(cut)
+
+
+def rule_text(tree: Tree, path: Path, short: bool = False) -> str:
+    """The path's conditions, one per feature."""
+    by_feature: dict[str, Condition] = {}
+    for split, left in path:
+        condition = Condition.of(tree, split, left)
+        if above := by_feature.get(split.feature):
+            condition = replace(above, bins=above.bins & condition.bins)
+        by_feature[split.feature] = condition
+    texts = [condition.text(short) for condition in by_feature.values()]
+    if len(texts) == 1 and texts[0].endswith(" or missing)"):
+        return texts[0][1:-1]
+    return " and ".join(texts) or "everybody"

@@ -1,0 +1,64 @@
+"""The report for a terminal."""
+
+import io
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+from rich.tree import Tree as Outline
+
+from hor_spark.model.tree import Tree
+from hor_spark.report import content
+from hor_spark.report.summary import summarize
+
+PIPED_WIDTH = 100
+
+
+def _text(words: str, style: str = "") -> Text:
+    """Users' text is never markup, and never a terminal's control code."""
+    return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in words), style=style)
+
+
+def _outline(branch: content.Branch) -> Outline:
+    outline = Outline(Text.assemble(_text(branch.label, "bold"), "  ", _text(f"[{branch.detail}]")))
+    outline.children = [_outline(child) for child in branch.children]
+    return outline
+
+
+def section_parts(section: content.Section) -> list[RenderableType]:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for header in section.headers:
+        figures = header.startswith(">")
+        table.add_column(
+            header.lstrip(">"), justify="right" if figures else "left", overflow="fold"
+        )
+    for row in section.rows:
+        table.add_row(*map(_text, row))
+    caption = [_text(section.caption, "dim")] if section.caption else []
+    return ["", _text(section.title, "bold"), table, *caption]
+
+
+def report_parts(tree: Tree, model_id: str) -> list[RenderableType]:
+    summary = summarize(tree, model_id)
+    parts: list[RenderableType] = [
+        _text(f"{content.title(summary)} (model {model_id})", "bold"),
+        "",
+    ]
+    parts += [*map(_text, content.answer(summary)), "", _outline(content.branches(tree, summary))]
+    for section in content.sections(summary):
+        parts += section_parts(section)
+    if remarks := content.remarks(summary):
+        parts += ["", _text("Notes", "bold"), *(_text(f"- {remark}") for remark in remarks)]
+    return parts
+
+
+def as_plain_text(parts: list[RenderableType]) -> str:
+    buffer = io.StringIO()
+    console = Console(file=buffer, width=PIPED_WIDTH, color_system=None, force_jupyter=False)
+    console.print(Group(*parts))
+    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
+
+
+def render_text(tree: Tree, model_id: str) -> str:
+    return as_plain_text(report_parts(tree, model_id))

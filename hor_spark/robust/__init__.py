@@ -1,0 +1,1 @@
+"""R-HOR: the score model, the scenarios and the adversary."""

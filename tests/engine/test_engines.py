@@ -1,0 +1,84 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from pyarrow import parquet
+
+from hor_spark import InputError
+from hor_spark.engine import histograms
+from tests.samples import MIXED, fit, found, mixed_table
+
+FEATURES = [*MIXED, "fine"]
+
+
+@pytest.fixture(scope="module")
+def table():
+    """More rows than a block holds, and more distinct values than a sketch does."""
+    frame = mixed_table(3, 70_000)
+    frame["fine"] = frame.pop("number") + np.random.default_rng(0).normal(size=len(frame)) / 9
+    frame["number"] = frame.fine.round()
+    return pa.Table.from_pandas(frame)
+
+
+@pytest.fixture(scope="module")
+def expected(table):
+    model = fit(table, FEATURES)
+    assert "fine" in [split["feature"] for split in model.summary()["splits"]]
+    return model.to_json()
+
+
+@pytest.mark.parametrize("partitions", [1, 3, 16])
+def test_spark_gives_the_same_model(spark, table, expected, partitions):
+    frame = spark.createDataFrame(table).repartition(partitions)
+    assert fit(frame, FEATURES).to_json() == expected
+
+
+def test_parquet_files_give_the_same_model(engine, table, expected, tmp_path):
+    parquet.write_table(table[:100], tmp_path / "a.parquet")
+    parquet.write_table(table[100:].select(table.column_names[::-1]), tmp_path / "b.parquet", 9_000)
+    assert fit(tmp_path, FEATURES, engine=engine).to_json() == expected
+
+
+def test_nodes_are_batched_under_the_byte_budget(table, expected, monkeypatch):
+    monkeypatch.setattr(histograms, "BYTE_BUDGET", 1)
+    assert fit(table, FEATURES).to_json() == expected
+
+
+def test_counts_give_the_model_of_their_rows(engine):
+    frame = mixed_table(0, 20_000)
+    counted = frame.value_counts(dropna=False).reset_index(name="n")
+    assert found(fit(counted, MIXED, count="n", engine=engine)) == found(fit(frame, MIXED))
+
+
+def test_spark_is_left_as_it_was_even_after_a_failure(spark):
+    from hor_spark import RobustHORTree
+    from tests.samples import hidden_log
+
+    def state():
+        return dict(spark.conf.getAll), set(spark.sparkContext._jsc.getPersistentRDDs())
+
+    log = hidden_log(0)
+    frame = spark.createDataFrame(log)
+    settings, cached = state()
+    fit(frame, "a,b", RobustHORTree, max_depth=1)
+    with pytest.raises(InputError, match="needs a score"):
+        fit(log.assign(score=np.nan), "a", RobustHORTree, score_column="score", engine="spark")
+    assert state()[0] == settings
+    assert state()[1] <= cached
+
+
+def test_in_process_needs_neither_pyspark_nor_numba(table, expected, tmp_path):
+    parquet.write_table(table, tmp_path / "rows.parquet")
+    program = f"""
+import sys
+sys.modules["numba"] = sys.modules["pyspark"] = None
+from hor_spark import HORTree
+print(HORTree(treatment="t", outcome="y", features={FEATURES}).fit(sys.argv[1]).to_json())
+"""
+    command = [sys.executable, "-c", program, tmp_path / "rows.parquet"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert json.loads(done.stdout) == json.loads(expected)
+    assert "NumPy kernels" in done.stderr

@@ -1,0 +1,39 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hor_spark.engine import numba_kernels, numpy_kernels
+
+BOTH = (numba_kernels, numpy_kernels)
+seeds = st.integers(0, 2**32)
+
+
+@given(seeds, st.integers(1, 40))
+def test_index_keys(seed, limit):
+    generator = np.random.default_rng(seed)
+    pool = generator.integers(-(2**63), 2**63 - 1, 25)
+    keys, known = generator.choice(pool, 60), pool[: min(limit, 5)].copy()
+    (codes, grown), (expected_codes, expected) = (k.index_keys(keys, known, limit) for k in BOTH)
+    assert (len(grown) > limit) == (len(expected) > limit)
+    if len(grown) <= limit:
+        assert (grown[codes] == keys).all()
+        assert (codes == expected_codes).all()
+
+
+@given(seeds, st.integers(0, 3))
+def test_route_and_accumulate(seed, statistics):
+    generator = np.random.default_rng(seed)
+    bins = generator.integers(0, 6, (4, 300), dtype=np.uint8)
+    goes_right = generator.integers(0, 2, (5, 6), dtype=np.uint8)
+    goes_right[[1, 3, 4]] = 0
+    tree = generator.integers(0, 4, 5, dtype=np.int32), np.int32([1, 1, 3, 3, 4]), goes_right
+    features = generator.integers(0, 4, (2, 3), dtype=np.int32)
+    cell = generator.integers(0, 4, 300, dtype=np.uint16)
+    values = generator.integers(-9, 9, (300, statistics) if statistics else (0, 1))
+    results = []
+    for kernels in BOTH:
+        slot = np.int32([-1, 0, -1, -1, 1])[kernels.route(bins, 0, 2, *tree)]
+        results.append(np.zeros((2, 3, 6, 4, max(statistics, 1)), dtype=np.int64))
+        kernels.accumulate(bins, slot, features, cell, values, results[-1])
+    assert (results[0] == results[1]).all()
+    assert results[0][:, 0].sum() == (values[slot >= 0].sum() if statistics else (slot >= 0).sum())
