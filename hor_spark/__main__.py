@@ -1,0 +1,3 @@
+from hor_spark.cli import main
+
+main()

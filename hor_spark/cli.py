@@ -1,0 +1,168 @@
+"""The `hor-spark` command. Heavy imports wait until a command needs them."""
+
+import sys
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from hor_spark import __version__
+from hor_spark.errors import InputError
+from hor_spark.flags import flags
+from hor_spark.options import FitOptions, SessionOptions, StoreOptions
+from hor_spark.progress import log, step
+
+if TYPE_CHECKING:
+    from hor_spark.fitted import TreeModel
+
+_json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="hor-spark")
+@click.option("--quiet", "-q", is_flag=True, help="Leave out progress; keep warnings.")
+@click.pass_context
+def commands(context: click.Context, quiet: bool) -> None:
+    """Find whose purchases a discount changes, with heterogeneous odds-ratio trees."""
+    from hor_spark.terminal import logging_to_stderr
+
+    context.with_resource(logging_to_stderr(quiet))
+
+
+@commands.command()
+@click.argument("conf")
+@click.option("--source", metavar="PATH", help="The input, instead of the pipeline's.")
+@click.option("--output", metavar="DIR", help="The output folder, instead of the pipeline's.")
+@_json_flag
+@flags(SessionOptions, FitOptions)
+def run(conf: str, as_json: bool, **overrides: Any) -> None:
+    """Sessionize, fit and report, as the TOML file CONF says. Flags override it."""
+    from hor_spark import pipeline
+
+    _print_model(pipeline.run(conf, **overrides), "json" if as_json else "text")
+
+
+@commands.command()
+@click.argument("source", metavar="INPUT")
+@click.option("--layout", default="jd", metavar="jd|events|CONF", help="[default: jd]")
+@click.option("--output", required=True, metavar="DIR", help="Folder for the visits, as Parquet.")
+@_json_flag
+@flags(SessionOptions)
+def sessionize(source: str, layout: str, output: str, as_json: bool, **options: Any) -> None:
+    """Turn clicks and orders into one row per product visit, and print the audit."""
+    from hor_spark import pipeline, terminal
+    from hor_spark.frames import arrow_schema
+    from hor_spark.io.roles import recorded_roles
+    from hor_spark.report.content import funnel
+    from hor_spark.report.text import section_parts
+
+    visits = pipeline.sessionize(source, layout, output=output, **options)
+    roles = recorded_roles(arrow_schema(visits))
+    assert roles
+    if as_json:
+        _print_json(roles.audit)
+    else:
+        terminal.show(section_parts(funnel(roles.audit))[1:])
+
+
+@commands.command()
+@click.argument("source", metavar="INPUT")
+@click.option("--output", metavar="DIR", help="Folder for the model, segments and report.")
+@_json_flag
+@flags(FitOptions)
+def fit(source: str, output: str | None, as_json: bool, **given: Any) -> None:
+    """Fit a tree to a table. It is robust if no unbought row has a treatment."""
+    options, started = FitOptions.parse(given), datetime.now(UTC)
+    from hor_spark import estimators
+    from hor_spark.io import runs
+
+    if output:
+        runs.check_output(output, "run")
+    model = estimators.fit(source, options)
+    if output:
+        from hor_spark.publishing import publish
+
+        publish(model, runs.new_run(output), source, started)
+    _print_model(model, "json" if as_json else "text")
+
+
+@commands.command()
+@click.argument("model")
+@click.argument("source", metavar="INPUT")
+@click.option("--output", required=True, metavar="PATH", help="CSV by its ending, else Parquet.")
+@click.option("--engine", type=click.Choice(["auto", "spark", "local"]), default="auto")
+def score(model: str, source: str, output: str, engine: str) -> None:
+    """Write INPUT with each row's hor_segment and hor_effect."""
+    from hor_spark.fitted import load
+    from hor_spark.io.files import is_remote
+    from hor_spark.io.writers import check_scores_output, write_scores
+    from hor_spark.scoring import scored
+
+    tree = load(model).tree
+    check_scores_output(output, source)
+    engine = "spark" if is_remote(output) else engine
+    with scored(tree, source, engine) as table, step("Writing scores"):
+        write_scores(table, output)
+    log.info("Wrote %s", output)
+
+
+@commands.command()
+@click.argument("model")
+@click.option(
+    "--format", "form", type=click.Choice(["text", "json", "sql", "html"]), default="text"
+)
+def show(model: str, form: str) -> None:
+    """Print a stored model."""
+    from hor_spark.fitted import load
+
+    _print_model(load(model), form)
+
+
+@commands.command()
+@click.option("--output", required=True, metavar="DIR", help="Folder for the store.")
+@_json_flag
+@flags(StoreOptions)
+def simulate(output: str, as_json: bool, **given: Any) -> None:
+    """Make up a store in the jd layout, and write its truth beside it."""
+    options = StoreOptions.parse(given)
+    from hor_spark import terminal
+    from hor_spark.io.runs import check_output
+    from hor_spark.report.content import truth_section
+    from hor_spark.report.text import section_parts
+    from hor_spark.session import get_spark
+    from hor_spark.simulate.store import write_store
+
+    check_output(output, "store")
+    truth = write_store(get_spark(), output, options)
+    if as_json:
+        _print_json(truth)
+    else:
+        terminal.show(section_parts(truth_section(truth))[1:])
+
+
+def _print_json(content: Any) -> None:
+    from hor_spark.io.runs import as_json
+
+    click.echo(as_json(content), nl=False)
+
+
+def _print_model(model: "TreeModel", form: str) -> None:
+    if form == "json":
+        _print_json(model.summary())
+    elif form == "text":
+        from hor_spark import terminal
+        from hor_spark.report.text import report_parts
+
+        terminal.show(report_parts(model.tree, model.model_id))
+    else:
+        click.echo(model.to_sql() if form == "sql" else model.to_html())
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exit with 0 on success, 2 for a mistake in input or options, and 1 for anything else."""
+    try:
+        commands.main(arguments, prog_name="hor-spark")
+    except InputError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(2)

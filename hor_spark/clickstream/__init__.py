@@ -1,0 +1,1 @@
+"""Clicks and orders to one row per product visit, with Spark DataFrames."""

@@ -1,0 +1,44 @@
+"""What a reader of the results must know about how the visits were made."""
+
+from typing import Any
+
+from hor_spark.clickstream.mapping import Mapping
+from hor_spark.options import SessionOptions
+
+
+def notes(mapping: Mapping, options: SessionOptions, audit: dict[str, Any]) -> list[str]:
+    said = list(mapping.notes)
+    if mapping.users and mapping.users.listed_only:
+        said.append(
+            "Results describe the users in the user table only; "
+            f"{audit['visits']['removed']['unlisted_user']:,} visits of others were left out."
+        )
+    if not mapping.orders.original_price and not mapping.knows_discounts:
+        said.append(
+            f"The source has one price column, so each product's {options.regular_price} price is "
+            f"taken as its regular one. That flags {audit['discounted_lines']:,} of "
+            f"{audit['paid_lines']:,} paid lines as discounted "
+            f"({audit['discounted_lines'] / max(audit['paid_lines'], 1):.0%})."
+        )
+    for table, example in audit["unreadable_times"].items():
+        said.append(f"Some {table} were left out for an unreadable time, such as {example!r}.")
+    for table in ("users", "items"):
+        if conflicts := audit.get(table, {}).get("conflicting_keys"):
+            said.append(
+                f"The {table} table repeats {conflicts:,} of its keys with different values. "
+                "Those values count as unknown."
+            )
+    return said + _risks(options)
+
+
+def _risks(options: SessionOptions) -> list[str]:
+    risks = {
+        "Visits are dated by their last view, which may come after the order and so depend on "
+        "it.": options.visit_time == "last",
+        "Prices come from the nearest order line. That looks into the future, and works "
+        "differently for bought and unbought visits.": options.price_rule == "nearest",
+        "Products are left out by their orders. That selects on the outcome, and can shrink the "
+        "odds ratio of rarely bought products.": options.drop_never_bought
+        or options.max_price_changes is not None,
+    }
+    return [risk for risk, applies in risks.items() if applies]

@@ -1,0 +1,74 @@
+"""Times as microseconds since 1970, so that the session's time zone has no say in any rule."""
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+MINUTE = 60_000_000
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+
+_DATE = r"^\d{4}-\d{1,2}-\d{1,2}"
+_CLOCK = r"[ T]\d{1,2}:\d\d(:\d\d(\.\d*)?)?"
+# From 1973 to 2286. Anything else, such as 20180301, is more likely not an epoch at all.
+_EPOCH_SECONDS = (10**8, 10**10)
+
+
+def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) -> Column:
+    """Microseconds, or null where unreadable. A time without an offset is in `zone`."""
+    if isinstance(dtype, T.TimestampType):
+        return F.unix_micros(value)
+    text = F.trim(value.cast("string"))
+    if pattern and not isinstance(dtype, T.DateType | T.TimestampNTZType):
+        if not set(pattern) & set("XxZzVO"):
+            text, pattern = F.concat(text, F.lit(f" {zone}")), f"{pattern} VV"
+        return F.unix_micros(F.try_to_timestamp(text, F.lit(pattern)))
+    if isinstance(dtype, T.NumericType):
+        return _epoch(value)
+    zoned = (
+        F.when(text.rlike(_DATE + _CLOCK + "$"), F.concat(text, F.lit(f" {zone}")))
+        .when(text.rlike(_DATE + _CLOCK), text)
+        .when(text.rlike(_DATE + "$"), F.concat(text, F.lit(f" 00:00:00 {zone}")))
+    )
+    epoch = F.when(text.rlike(r"^\d+(\.\d*)?$"), _epoch(text))
+    return F.coalesce(F.unix_micros(zoned.try_cast("timestamp")), epoch)
+
+
+def _epoch(value: Column) -> Column:
+    """Seconds, milliseconds, microseconds or nanoseconds, told apart by their size."""
+    number, (low, high) = value.try_cast("decimal(26,6)"), _EPOCH_SECONDS
+    readings = [
+        F.when(number.between(low * unit, min(high * unit, 2**63 - 1)), number * 1_000_000 / unit)
+        for unit in (1, 10**3, 10**6, 10**9)
+    ]
+    return F.coalesce(*readings).cast("long")
+
+
+def is_whole_day(value: Column, dtype: T.DataType, pattern: str | None) -> Column:
+    """Whether a time names a day and no moment in it."""
+    if pattern and isinstance(dtype, T.StringType):
+        return F.lit(not set(pattern) & set("HhKk"))
+    return F.trim(value.cast("string")).rlike(_DATE + "$")
+
+
+def period(time: Column, length: int) -> Column:
+    """The number of the period of this length that holds the time."""
+    return F.call_function("div", time - F.pmod(time, F.lit(length)), F.lit(length))
+
+
+def wall_clock(time: Column, zone: str) -> Column:
+    """The time that a clock in `zone` shows, as if it were UTC."""
+    return F.unix_micros(F.from_utc_timestamp(F.timestamp_micros(time), zone))
+
+
+def local_date(time: Column, zone: str) -> Column:
+    return F.date_from_unix_date(period(wall_clock(time, zone), DAY).cast("int"))
+
+
+def local_hour(time: Column, zone: str) -> Column:
+    return F.pmod(period(wall_clock(time, zone), HOUR), F.lit(24)).cast("int")
+
+
+def next_local_midnight(time: Column, zone: str) -> Column:
+    midnight = (period(wall_clock(time, zone), DAY) + 1) * DAY
+    return F.unix_micros(F.to_utc_timestamp(F.timestamp_micros(midnight), zone))

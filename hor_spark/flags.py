@@ -1,0 +1,61 @@
+"""Command-line flags, derived from the options' declarations."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, TypeVar, get_args, get_origin
+
+import click
+from pydantic.fields import FieldInfo
+
+from hor_spark.validation import Declared
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def _parts(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    for argument in get_args(annotation):
+        yield from _parts(argument)
+
+
+def value_hint(field: FieldInfo) -> str:
+    """What a flag takes, as its help shows it."""
+    parts = list(_parts(field.annotation))
+    if choices := [c for part in parts if get_origin(part) is Literal for c in get_args(part)]:
+        return "|".join(choices)
+    if any(get_origin(part) is tuple for part in parts):
+        return "A,B"
+    return next(({int: "N", float: "X"}[p] for p in parts if p in (int, float)), "NAME")
+
+
+def default_text(field: FieldInfo) -> str:
+    default = field.default
+    if isinstance(default, tuple):
+        return ",".join(map(default_value, default))
+    return "" if default is None else default_value(default)
+
+
+def default_value(value: object) -> str:
+    return (
+        f"{value:g}"
+        if isinstance(value, float)
+        else str(value).lower()
+        if isinstance(value, bool)
+        else str(value)
+    )
+
+
+def flags(*groups: type[Declared]) -> Callable[[Command], Command]:
+    """One flag per option. Values arrive as text or None, and the options' class checks them."""
+    fields = {name: field for group in groups for name, field in group.model_fields.items()}
+
+    def decorate(command: Command) -> Command:
+        for name, field in reversed(fields.items()):
+            flag, default = name.replace("_", "-"), default_text(field)
+            text = f"{field.description} [default: {default}]" if default else field.description
+            if field.annotation is bool:
+                command = click.option(f"--{flag}/--no-{flag}", default=None, help=text)(command)
+            else:
+                command = click.option(f"--{flag}", metavar=value_hint(field), help=text)(command)
+        return command
+
+    return decorate

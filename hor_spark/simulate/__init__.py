@@ -1,0 +1,1 @@
+"""Made-up stores with a known truth."""

@@ -1,0 +1,114 @@
+import pandas as pd
+import pytest
+from pyspark.sql import functions as F
+from pyspark.sql.types import StringType
+
+from hor_spark import InputError, sessionize
+from hor_spark.clickstream import times
+
+EVENTS = pd.DataFrame(
+    [
+        ("2019-10-01 10:00:00 UTC", "view", 7, 10.0, 1, "no"),
+        ("2019-10-01 10:01:00 UTC", "purchase", 7, 8.0, 1, None),
+        ("2019-10-02 23:59:59 UTC", "view", 7, 10.0, 2, "yes"),
+        ("2019-10-03 00:00:00 UTC", "view", 7, 12.0, 3, "no"),
+        ("2019-10-03 00:05:00 UTC", "cart", 7, 12.0, 3, None),
+        ("2019-10-03 00:06:00 UTC", "purchase", 7, 10.0, 3, None),
+    ],
+    columns=["event_time", "event_type", "product_id", "price", "user_id", "on_sale"],
+)
+
+
+def discounts(visits):
+    return [row.discounted for row in visits.orderBy("user_id").collect()]
+
+
+@pytest.mark.parametrize(("rule", "expected"), [(None, [1, None, 0]), ("highest", [1, None, 1])])
+def test_the_regular_price_rule(spark, caplog, rule, expected):
+    assert discounts(sessionize(EVENTS, "events", spark, regular_price=rule)) == expected
+    assert f"{rule or 'commonest'} price" in caplog.text
+    assert f"flags {expected[2] + 1} of 2 paid lines" in caplog.text
+
+
+def test_discounts_known_at_the_view_replace_the_checkouts(spark):
+    layout = {"layout": "events", "views": {"discounted": "on_sale"}}
+    assert discounts(sessionize(EVENTS, layout, spark)) == [0, 1, 0]
+
+
+def test_a_promotion_calendar_includes_its_last_day(spark, tmp_path):
+    file = tmp_path / "calendar.csv"
+    file.write_text(
+        "sku,a,b\n7,2019-10-02,2019-10-02\n7,2019-10-01 10:00:01,2019-10-02 12:00\n8,,\n"
+    )
+    layout = {
+        "layout": "events",
+        "promotions": {"path": str(file), "item": "sku", "from": "a", "to": "b"},
+    }
+    assert discounts(sessionize(EVENTS, layout, spark)) == [0, 1, 0]
+
+
+def test_tables_may_be_queries_on_nested_data(spark):
+    nested = spark.createDataFrame(EVENTS).selectExpr(
+        "event_time",
+        "event_type",
+        "user_id * 1e0 AS user_id",
+        "array(struct(product_id, price)) AS items",
+    )
+    query = "SELECT *, inline(items) FROM {source}"
+    layout = {"layout": "events", "views": {"sql": query}, "orders": {"sql": query}}
+    visits = sessionize(nested, layout).orderBy("user_id").collect()
+    assert [(v.user_id, v.item_id, v.bought) for v in visits] == [
+        ("1", "7", 1),
+        ("2", "7", 0),
+        ("3", "7", 1),
+    ]
+
+
+def test_spellings_of_one_instant(spark):
+    spellings = [
+        *("2018-03-01 08:00:00", "2018-03-01T08:00:00.0", "2018-03-01T00:00:00Z"),
+        *("2018-03-01 00:00:00 UTC", "2018-03-01T02:00:00+02:00", " 2018-3-1 8:00 "),
+        *("1519862400", "1519862400000", "1519862400000000", "1519862400000000000"),
+    ]
+    unreadable = ["03/04/2018", "2018", "20180301", "2018-02-30 10:00:00", "soon"]
+    frame = spark.createDataFrame([(text,) for text in spellings + unreadable], ["text"])
+
+    def read(pattern):
+        column = times.instant(F.col("text"), StringType(), "Asia/Shanghai", pattern)
+        return [row[0] for row in frame.select(column).collect()]
+
+    assert read(None) == [1519862400 * 10**6] * len(spellings) + [None] * len(unreadable)
+    assert (
+        read("dd/MM/yyyy")[len(spellings)]
+        == pd.Timestamp("2018-04-03", tz="Asia/Shanghai").value // 1_000
+    )
+
+
+@pytest.mark.parametrize(
+    ("events", "layout", "message"),
+    [
+        (EVENTS, "event", "mean 'events'"),
+        (EVENTS, "jd", "must be its folder"),
+        (
+            EVENTS.rename(columns={"user_id": "userid"}),
+            "events",
+            r"\[views\] has no column 'user_id'.*'userid'",
+        ),
+        (EVENTS.drop(columns="event_type"), "events", "event_type"),
+        (EVENTS.assign(price="ten"), "events", "price holds 'ten'"),
+        (EVENTS.assign(event_time="03/04/2018"), "events", "'03/04/2018'.*time_format"),
+        (EVENTS.assign(event_type="click"), "events", "No view"),
+        (EVENTS, {"layout": "events", "views": {"chanel": "x"}}, "mean 'channel'"),
+        (
+            EVENTS,
+            {"layout": "events", "views": {"features": {"Price": "price"}}},
+            "'price' are taken",
+        ),
+        (EVENTS, {"layout": "events", "sessionize": {"time_zone": "Paris"}}, "not a time zone"),
+        (EVENTS, {"views": {"user": "u"}}, r"(?s)views.item is required.*orders is required"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_mistakes_are_named(spark, events, layout, message):
+    with pytest.raises(InputError, match=message):
+        sessionize(events, layout, spark)

@@ -1,0 +1,95 @@
+"""Published answers, to the digits that they were published with."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hor_spark import HORTree, sessionize
+from hor_spark.stats.cells import from_counts
+from hor_spark.stats.effects import Estimate, OddsRatio
+from hor_spark.stats.heterogeneity import cochran
+
+VOTERS = ["age", "sex", "g2000", "g2002", "g2004", "p2000", "p2002", "p2004"]
+CUSTOMERS = "recency,history_segment,history,mens,womens,zip_code,newbie,channel"
+
+
+def rounded(effect):
+    return tuple(round(effect[key], 2) for key in ("estimate", "ci_low", "ci_high"))
+
+
+def voting(folder, features, engine):
+    options = {"preset": "paper", "p_max": 0.001, "max_depth": 3, "engine": engine}
+    tree = HORTree(treatment="treatment", outcome="voted", features=features, **options)
+    return tree.fit(folder / "voting.csv.gz").summary()
+
+
+def test_voting(public_data, engine):
+    summary = voting(public_data, VOTERS, engine)
+    assert [(s["feature"], round(s["q"], 2)) for s in summary["splits"]] == [("p2000", 11.54)]
+    assert {
+        (s["rule"], s["rows"]): {effect["arm"]: rounded(effect) for effect in s["effects"]}
+        for s in summary["segments"]
+    } == {
+        ("p2000 = no", 257_464): {
+            "Civic Duty": (1.09, 1.06, 1.13),
+            "Hawthorne": (1.12, 1.09, 1.16),
+            "Self": (1.27, 1.24, 1.31),
+            "Neighbors": (1.49, 1.45, 1.53),
+        },
+        ("p2000 = yes", 86_620): {
+            "Civic Duty": (1.07, 1.03, 1.12),
+            "Hawthorne": (1.15, 1.10, 1.20),
+            "Self": (1.20, 1.15, 1.26),
+            "Neighbors": (1.36, 1.30, 1.42),
+        },
+    }
+    assert "g2004" not in summary["features"]
+
+
+def test_voting_with_household_size(public_data):
+    summary = voting(public_data, [*VOTERS, "hh_size"], "local")
+    assert (summary["splits"][0]["left"], round(summary["splits"][0]["q"], 2)) == (
+        "hh_size <= 2",
+        15.06,
+    )
+    neighbors = [e for s in summary["segments"] for e in s["effects"] if e["arm"] == "Neighbors"]
+    assert [round(effect["estimate"], 2) for effect in neighbors] == [1.48, 1.32]
+
+
+def test_email(public_data, engine):
+    rows = pd.read_csv(public_data / "email.csv.gz").query("segment != 'Mens E-Mail'")
+    columns = {"treatment": "segment", "control": "No E-Mail", "outcome": "visit"}
+    summary = HORTree(**columns, features=CUSTOMERS, max_depth=1, engine=engine).fit(rows).summary()
+    assert [(s["feature"], round(s["q"], 1)) for s in summary["splits"]] == [("womens", 61.4)]
+    assert [round(s["effects"][0]["estimate"], 3) for s in summary["segments"]] == [1.125, 1.804]
+
+
+def test_stroke_trial(public_data, engine):
+    def summary(**options):
+        features = "AGE,RSBP,RDELAY,SEX,RCONSC,STYPE"
+        tree = HORTree(treatment="RXASP", control="N", outcome="ID14", features=features, **options)
+        return tree.fit(public_data / "stroke-trial.csv.gz").summary()
+
+    corrected = summary(engine=engine)
+    assert round(corrected["overall"][0]["estimate"], 3) == 0.955
+    assert rounded(corrected["overall"][0])[1:] == (0.87, 1.05)
+    assert len(corrected["segments"]) == 1
+    assert len(summary(preset="paper")["segments"]) > 2
+
+
+def test_bcg(public_data):
+    trials = pd.read_csv(public_data / "bcg.csv")[["cneg", "cpos", "tneg", "tpos"]]
+    effects = OddsRatio(continuity=0).estimate(from_counts(trials.to_numpy().reshape(-1, 2, 2)))
+    test = cochran(Estimate(effects.value[:, 0], effects.variance[:, 0]))
+    assert (test.q.round(4), test.df) == (163.1649, 12)
+    pooled = np.exp([test.pooled.value, *test.pooled.interval()])
+    assert pooled.round(4).tolist() == [0.6465, 0.5951, 0.7024]
+
+
+@pytest.mark.usefixtures("spark")
+def test_store_events(public_data, cli, tmp_path):
+    visits = sessionize(public_data / "store-events.csv.gz", "events", output=tmp_path).toPandas()
+    assert (visits.session_id.nunique(), len(visits), visits.bought.sum()) == (4_602, 12_162, 208)
+    status, out, err = cli("fit", tmp_path)
+    assert (status, out) == (2, "")
+    assert "no discounts" in err
