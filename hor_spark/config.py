@@ -105,7 +105,7 @@ def _resolved(path: str | None, base: Path) -> str | None:
 
 def _settings(table: dict[str, Any], prefix: str = "") -> dict[str, str]:
     """Spark settings, whether TOML nested their dotted names or they were quoted."""
-    settings = {}
+    settings: dict[str, str] = {}
     for key, value in table.items():
         name = prefix + key
         if isinstance(value, dict):

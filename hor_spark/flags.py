@@ -35,13 +35,9 @@ def default_text(field: FieldInfo) -> str:
 
 
 def default_value(value: object) -> str:
-    return (
-        f"{value:g}"
-        if isinstance(value, float)
-        else str(value).lower()
-        if isinstance(value, bool)
-        else str(value)
-    )
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def flags(*groups: type[Declared]) -> Callable[[Command], Command]:

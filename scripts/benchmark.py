@@ -35,10 +35,10 @@ def write_table(folder: Path, rows: int) -> None:
     generator = np.random.default_rng(0)
     for part in range(FILES):
         x = generator.normal(size=(len(FEATURES), rows // FILES))
-        treated = generator.random(x.shape[1]) < 0.5
+        treated = generator.integers(0, 2, x.shape[1:])
         log_ratio = 0.25 * np.sign(x[:DEPTH]).sum(axis=0)
         chance = 1 / (1 + np.exp(1 - 0.3 * x[DEPTH] - treated * log_ratio))
-        bought = generator.random(x.shape[1]) < chance
+        bought = generator.binomial(1, chance, x.shape[1:])
         columns = dict(zip(FEATURES, x, strict=True))
         table = pa.table(columns | {"t": treated.astype(np.int32), "y": bought.astype(np.int32)})
         parquet.write_table(table, folder / f"part-{part}.parquet")

@@ -28,7 +28,8 @@ def spark():
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.session.timeZone": "America/New_York",
             # Most queries here are tiny, so the JVM's optimizing compiler would only compete.
-            "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+            "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 "
+            "-XX:ReservedCodeCacheSize=512m",
         }
     )
     yield session

@@ -118,7 +118,7 @@ def collapse(
     # The least struct is the view that dates the visit. Between views at one instant, one with
     # a price comes first.
     rank = F.col("_time") * (1 if options.visit_time == "first" else -1)
-    shown = ["_price", "_shown_discount", *map(named, features)]
+    shown = map(named, ["_price", "_shown_discount", *features])
     view = F.struct(rank.alias("_rank"), F.col("_price").isNull().alias("_bare"), "_time", *shown)
     seen = views.select(*keys, "_time", view.alias("view"))
     # A line joins the views at the time of its own view, and so lands in that session.

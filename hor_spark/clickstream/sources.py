@@ -46,12 +46,13 @@ def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) 
         for name, reader in readers.items()
         if isinstance(table := getattr(mapping, name), WithFeatures)
     }
+    calendar = mapping.promotions
     return Sources(
         views=_views(readers["views"], mapping.views),
         lines=_lines(readers["orders"], mapping.orders),
-        users=mapping.users and _users(readers["users"], mapping.users),
-        items=mapping.items and _items(readers["items"], mapping.items),
-        promotions=mapping.promotions and _promotions(readers["promotions"], mapping.promotions),
+        users=_users(readers["users"], mapping.users) if mapping.users else None,
+        items=_items(readers["items"], mapping.items) if mapping.items else None,
+        promotions=_promotions(readers["promotions"], calendar) if calendar else None,
         view_features=list(features["views"]),
         untyped=[
             name

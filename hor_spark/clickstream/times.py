@@ -25,6 +25,8 @@ def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) ->
         return F.unix_micros(F.try_to_timestamp(text, F.lit(pattern)))
     if isinstance(dtype, T.NumericType):
         return _epoch(value)
+    # Spark reads a zone only after the seconds.
+    text = F.regexp_replace(text, _DATE + r"[ T]\d{1,2}:\d\d(?![:\d])", "$0:00")
     zoned = (
         F.when(text.rlike(_DATE + _CLOCK + "$"), F.concat(text, F.lit(f" {zone}")))
         .when(text.rlike(_DATE + _CLOCK), text)

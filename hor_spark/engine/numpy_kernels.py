@@ -1,5 +1,7 @@
 """The kernels in plain NumPy: their definition, their test oracle, and the stand-in for Numba."""
 
+from typing import Any
+
 import numpy as np
 
 from hor_spark.stats.cells import Array
@@ -44,5 +46,5 @@ def accumulate(
     """
     row = np.flatnonzero(slot >= 0)
     for j in range(features.shape[1]):
-        place = (slot[row], j, bins[features[slot[row], j], row], cell[row])
+        place: Any = (slot[row], j, bins[features[slot[row], j], row], cell[row])
         np.add.at(out, place, values[row] if len(values) else 1)

@@ -79,10 +79,10 @@ def readable_cut(below: int | float, above: int | float) -> int | float:
     if below == -math.inf:
         below = min(above - 1, math.nextafter(above, -math.inf), 0.0)
     cut = below
-    if float(f"{below:.7g}") != below and not below.is_integer():
+    if float(f"{below:.7g}") != below and below % 1:
         for digits in range(1, 17):
             rounded = float(Context(digits, ROUND_CEILING).plus(Decimal(below)))
             if rounded < below / 2 + above / 2:
                 cut = rounded
                 break
-    return int(cut) if cut.is_integer() and abs(cut) < 2**53 else cut
+    return int(cut) if cut % 1 == 0 and abs(cut) < 2**53 else cut

@@ -109,7 +109,8 @@ def flatten(model: Any, encoding: Array) -> Scorer:
     """A fitted scikit-learn tree, forest or booster on `encoding`, as a scorer on bins."""
     boosted = isinstance(model, GradientBoostingClassifier)
     trees = [part.tree_ for part in np.ravel(getattr(model, "estimators_", [model]))]
-    roots, feature, child, goes_right, values = [], [], [], [], []
+    roots, feature, goes_right, values = [], [], [], []
+    child: list[int] = []
     for tree in trees:
         root = len(child)
         roots.append(root)

@@ -119,10 +119,10 @@ class World:
     def visits(self, clicks: DataFrame) -> DataFrame:
         """One row per known user's session and product, with what really happened."""
         options = self.options
-        visits = clicks.where(F.col("user").isNotNull()).groupBy(
-            "session", "user", "channel", "item"
+        known = clicks.where(F.col("user").isNotNull())
+        visits = known.groupBy("session", "user", "channel", "item").agg(
+            F.min("time").alias("time")
         )
-        visits = visits.agg(F.min("time").alias("time"))
         visits = visits.withColumns(
             {
                 "week": F.floor((F.col("time") - MONTH_START) / _WEEK),

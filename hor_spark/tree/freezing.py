@@ -62,7 +62,7 @@ def freeze(tree: GrowingTree, features: Sequence[Feature], findings: Findings) -
     frozen = []
     for node in grown:
         counts = tables.counts(findings.cells(node))
-        split = node.split and _split(node, node.split, features, findings)
+        split = _split(node, node.split, features, findings) if node.split else None
         frozen.append(
             Node(
                 rows=round(counts.sum()),
