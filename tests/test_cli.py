@@ -53,7 +53,8 @@ def test_score(cli, engine, table, tmp_path, name):
         got.fillna({"colour": ""}), expected.fillna({"colour": ""}), check_dtype=False
     )
     assert "overwrite the input" in cli(*arguments, table)[2]
-    assert "not overwritten" in cli(*arguments, tmp_path / "model.json")[2]
+    (tmp_path / "notes.csv").write_text("a,b\n1,2\n")
+    assert "not overwritten" in cli(*arguments, tmp_path / "notes.csv")[2]
 
 
 def test_fit_is_robust_when_no_unbought_row_has_a_treatment(cli, table, tmp_path):

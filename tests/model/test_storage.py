@@ -1,12 +1,9 @@
 import json
-from pathlib import Path
 
 import pytest
 
 from hor_spark import InputError, RobustHORTree, load
 from tests.samples import MIXED, fit, hidden_log, mixed_table
-
-FORMATS = Path(__file__).parent.parent / "formats"
 
 
 def test_a_saved_model_is_the_same_model(tmp_path):

@@ -62,6 +62,9 @@ def test_equals_the_papers_algorithm_row_by_row(engine):
     all_kept = all_undone = 0
     for seed, size, gamma in cases:
         log = hidden_log(seed, size=size)
+        if gamma < 1:
+            # A true score explains nearly every split away. One that misses `a` leaves some.
+            log["score"] = log.groupby(["b", "c"]).score.transform("mean")
         bins = score_bins(log.score[log.y == 0].to_numpy())
         by_row = sample_scenarios(bins.cap, 160, seed)[
             :, bins.of_step[score_steps(log.score.to_numpy())]
