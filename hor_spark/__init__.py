@@ -6,15 +6,29 @@ from typing import TYPE_CHECKING, Any
 from hor_spark.errors import InputError
 
 if TYPE_CHECKING:
-    from hor_spark.estimators import HORTree, RobustHORTree
-    from hor_spark.fitted import TreeModel, load
+    from hor_spark.estimators import HORForest, HORTree, RobustHORTree
+    from hor_spark.fitted import ForestModel, Model, TreeModel, load
     from hor_spark.pipeline import run, sessionize
 
 __version__ = "0.1.0"
-__all__ = ["HORTree", "InputError", "RobustHORTree", "TreeModel", "load", "run", "sessionize"]
+__all__ = [
+    "ForestModel",
+    "HORForest",
+    "HORTree",
+    "InputError",
+    "Model",
+    "RobustHORTree",
+    "TreeModel",
+    "load",
+    "run",
+    "sessionize",
+]
 
 # Executors import this package for its kernels, so the public names load on first use.
 _HOMES = {
+    "HORForest": "estimators",
+    "ForestModel": "fitted",
+    "Model": "fitted",
     "HORTree": "estimators",
     "RobustHORTree": "estimators",
     "TreeModel": "fitted",

@@ -14,7 +14,7 @@ from hor_spark.options import FitOptions, SessionOptions, StoreOptions
 from hor_spark.progress import log, step
 
 if TYPE_CHECKING:
-    from hor_spark.fitted import TreeModel
+    from hor_spark.fitted import Model
 
 _json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
 
@@ -72,7 +72,7 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
 @_json_flag
 @flags(FitOptions)
 def fit(source: str, output: str | None, as_json: bool, **given: Any) -> None:
-    """Fit a tree to a table. It is robust if no unbought row has a treatment."""
+    """Fit a tree, or with --trees a forest. It is robust if no unbought row has a treatment."""
     options, started = FitOptions.parse(given), datetime.now(UTC)
     from hor_spark import estimators
     from hor_spark.io import runs
@@ -91,8 +91,9 @@ def fit(source: str, output: str | None, as_json: bool, **given: Any) -> None:
 @click.argument("model")
 @click.argument("source", metavar="INPUT")
 @click.option("--output", required=True, metavar="PATH", help="CSV by its ending, else Parquet.")
+@click.option("--all-arms", is_flag=True, help="Add hor_effect_ARM for every treated arm.")
 @click.option("--engine", type=click.Choice(["auto", "spark", "local"]), default="auto")
-def score(model: str, source: str, output: str, engine: str) -> None:
+def score(model: str, source: str, output: str, all_arms: bool, engine: str) -> None:
     """Write INPUT with each row's hor_segment and hor_effect."""
     from hor_spark.fitted import load
     from hor_spark.io.files import is_remote
@@ -102,7 +103,7 @@ def score(model: str, source: str, output: str, engine: str) -> None:
     tree = load(model).tree
     check_scores_output(output, source)
     engine = "spark" if is_remote(output) else engine
-    with scored(tree, source, engine) as table, step("Writing scores"):
+    with scored(tree, source, engine, all_arms) as table, step("Writing scores"):
         write_scores(table, output)
     log.info("Wrote %s", output)
 
@@ -147,7 +148,7 @@ def _print_json(content: Any) -> None:
     click.echo(as_json(content), nl=False)
 
 
-def _print_model(model: "TreeModel", form: str) -> None:
+def _print_model(model: "Model", form: str) -> None:
     if form == "json":
         _print_json(model.summary())
     elif form == "text":

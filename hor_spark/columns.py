@@ -17,8 +17,13 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "outcome": _LABELS,
     "count": _NUMBERS,
     "score_column": _NUMBERS,
+    "weight": _NUMBERS,
     "id": None,
+    "cluster": None,
+    "strata": None,
+    "confounders": None,
 }
+_DESCRIBING = ("id", "cluster", "strata", "confounders")  # one column may have several of these
 
 
 def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[str]) -> FitOptions:
@@ -26,12 +31,14 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     if roles is None:
         return options
     stated = options.stated()
-    taken = {name for role in _ROLES for name in role_columns(options, role)}
+    own = [role for role in _ROLES if role not in _DESCRIBING[1:]]
+    taken = {name for role in own for name in role_columns(options, role)}
     recorded = {
         "treatment": roles.treatment,
         "outcome": roles.outcome,
         "features": [name for name in roles.features if name in names and name not in taken],
         "id": roles.id if set(roles.id) <= set(names) else None,
+        "cluster": [name for name in roles.cluster if name in names],
     }
     if options.features == ("all",):
         unusable = {
@@ -43,9 +50,11 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         }
         stated["features"] = [name for name in names if name not in unusable | taken]
         log.warning("features='all' takes %s.", listing(stated["features"], most=200))
-    elif leaks := set(options.features or ()) & set(roles.after_purchase):
+    described = {*(options.features or ()), *options.strata, *options.confounders}
+    if leaks := described & set(roles.after_purchase):
         raise InputError(
-            f"{listing(sorted(leaks))} cannot be a feature: it is known for bought visits only."
+            f"{listing(sorted(leaks))} cannot be a feature, stratum or confounder: it is known for "
+            "bought visits only."
         )
     return FitOptions.parse(recorded | stated)
 
@@ -67,14 +76,15 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
     for role, kinds in _ROLES.items():
         for name in role_columns(options, role):
             problems += _column_problems(name, role, kinds, schema)
-            if role != "id" and name in role_of:
+            if name in role_of and not _may_share(role_of[name], role):
                 problems.append(f"{name!r} cannot be both {role_of[name]} and {role}.")
             role_of.setdefault(name, role)
 
     names = list(dict.fromkeys(options.features or ()))
     everything = names == ["all"] and "all" not in schema.names
     if everything:
-        names = [f.name for f in schema if f.name not in role_of and kind_of(f.type)]
+        free = [f for f in schema if role_of.get(f.name) in (None, "strata", "confounders")]
+        names = [field.name for field in free if kind_of(field.type)]
     for name in names:
         problems += _column_problems(name, "feature", None, schema)
         if role_of.get(name) in ("treatment", "outcome", "count"):
@@ -85,6 +95,12 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
     if everything:
         log.warning("features='all' takes %s.", listing(names, most=200) or "no column")
     return {name: kind for name in names if (kind := kind_of(schema.field(name).type))}
+
+
+def _may_share(first: str, second: str) -> bool:
+    if second == "id":
+        return True
+    return second in _DESCRIBING and first in ("weight", *_DESCRIBING)
 
 
 def _column_problems(

@@ -3,22 +3,28 @@
 from inspect import Parameter, Signature
 from typing import Any, ClassVar
 
-from hor_spark.fitted import TreeModel
-from hor_spark.fitting import fit_tree, refuse_robust_options
+from hor_spark.conflicts import robust_only
+from hor_spark.errors import InputError, raise_all
+from hor_spark.fitted import ForestModel, Model, TreeModel
+from hor_spark.fitting import fit_tree
+from hor_spark.forest.growing import fit_forest
 from hor_spark.io.tables import Data, open_source
 from hor_spark.options import FitOptions
+from hor_spark.preparing import prepared
+
+FOREST_TREES = 100
 
 
-def fit(data: Data, options: FitOptions, robust: bool | None = None) -> TreeModel:
-    with open_source(data, options.engine) as source:
-        return TreeModel(fit_tree(source, options, robust))
+def fit(data: Data, options: FitOptions, robust: bool | None = None) -> Model:
+    with open_source(data, options.engine) as source, prepared(source, options, robust) as rows:
+        return ForestModel(fit_forest(rows)) if options.trees else TreeModel(fit_tree(rows))
 
 
-def _signature(without: tuple[str, ...] = ()) -> Signature:
+def _signature(without: tuple[str, ...], **defaults: Any) -> Signature:
     """The options as keywords, for `help` and for editors."""
     return Signature(
         [
-            Parameter(name, Parameter.KEYWORD_ONLY, default=field.default)
+            Parameter(name, Parameter.KEYWORD_ONLY, default=defaults.get(name, field.default))
             for name, field in FitOptions.model_fields.items()
             if name not in without
         ]
@@ -26,14 +32,19 @@ def _signature(without: tuple[str, ...] = ()) -> Signature:
 
 
 class _Estimator:
-    _robust: ClassVar[bool]
+    _robust: ClassVar[bool] = False
+    _forest: ClassVar[bool] = False
 
     def __init__(self, **options: Any) -> None:
+        if self._forest and options.get("trees") is None:
+            options["trees"] = FOREST_TREES
         self.options = FitOptions.parse(options)
+        if self.options.trees and not self._forest:
+            raise InputError("trees can only be set for a forest. Use HORForest.")
         if not self._robust:
-            refuse_robust_options(self.options, "Use RobustHORTree.")
+            raise_all(robust_only(self.options, "Use RobustHORTree."))
 
-    def fit(self, data: Data) -> TreeModel:
+    def fit(self, data: Data) -> Model:
         """Fit to a Spark DataFrame, a pandas DataFrame, an Arrow table or a path."""
         return fit(data, self.options, self._robust)
 
@@ -43,10 +54,9 @@ class _Estimator:
 
 
 class HORTree(_Estimator):
-    """Splits rows where the treatment's odds ratios differ most. Treatments must be known."""
+    """Splits rows where the treatment's effects differ most. Treatments must be known."""
 
-    _robust = False
-    __signature__ = _signature(without=FitOptions.ROBUST_ONLY)
+    __signature__ = _signature(FitOptions.ROBUST_ONLY + FitOptions.FOREST_ONLY)
 
 
 class RobustHORTree(_Estimator):
@@ -57,4 +67,13 @@ class RobustHORTree(_Estimator):
     """
 
     _robust = True
-    __signature__ = _signature()
+    __signature__ = _signature(FitOptions.FOREST_ONLY)
+
+
+class HORForest(_Estimator):
+    """Many trees on bootstraps, for an effect per row. Treatments must be known."""
+
+    _forest = True
+    __signature__ = _signature(
+        (*FitOptions.ROBUST_ONLY, "stability"), trees=FOREST_TREES, **FitOptions.FOREST
+    )

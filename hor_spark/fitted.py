@@ -1,16 +1,18 @@
-"""The model that users hold: a fitted tree with its summary, scoring, SQL and files."""
+"""The model that users hold: a fitted tree or forest with its summary, scoring, SQL and files."""
 
 import os
 from typing import Any
 
+from hor_spark.errors import InputError
 from hor_spark.io import runs
 from hor_spark.model import storage
+from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.report.sql import segment_sql
 from hor_spark.report.summary import summarize
 
 
-class TreeModel:
+class Model:
     def __init__(self, tree: Tree, model_id: str | None = None) -> None:
         self.tree = tree
         self.model_id = model_id or storage.model_id(tree)
@@ -19,14 +21,15 @@ class TreeModel:
         """The overall effects, the splits and the segments, as plain JSON values."""
         return summarize(self.tree, self.model_id)
 
-    def transform(self, data: Any) -> Any:
-        """The same kind of table, plus `hor_segment` and `hor_effect`.
+    def transform(self, data: Any, all_arms: bool = False) -> Any:
+        """The same kind of table, plus `hor_effect` and, for a tree, `hor_segment`.
 
+        `hor_effect` is the best arm's. `all_arms` adds `hor_effect_ARM` for every treated arm.
         A path gives a pandas DataFrame, or a Spark one if the file is large or remote.
         """
         from hor_spark.scoring import transform
 
-        return transform(self.tree, data)
+        return transform(self.tree, data, all_arms)
 
     def to_sql(self) -> str:
         """A Spark SQL expression that gives each row's segment id."""
@@ -49,11 +52,24 @@ class TreeModel:
 
         return render_text(self.tree, self.model_id)
 
+
+class TreeModel(Model):
     def __repr__(self) -> str:
         return f"<TreeModel {self.model_id}: {len(self.tree.segment_ids())} segments>"
 
 
-def load(path: str | os.PathLike[str]) -> TreeModel:
+class ForestModel(Model):
+    tree: Forest
+
+    def to_sql(self) -> str:
+        raise InputError("A forest has no segments to write as SQL. Use transform, or fit a tree.")
+
+    def __repr__(self) -> str:
+        return f"<ForestModel {self.model_id}: {len(self.tree.trees)} trees>"
+
+
+def load(path: str | os.PathLike[str]) -> Model:
     """Open a model's JSON file, or the output folder of `fit` or `run`."""
     file = runs.model_file(path)
-    return TreeModel(*storage.loads(file.read_bytes(), str(file)))
+    tree, identity = storage.loads(file.read_bytes(), str(file))
+    return (ForestModel if isinstance(tree, Forest) else TreeModel)(tree, identity)

@@ -9,7 +9,8 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
-from hor_spark.errors import InputError
+from hor_spark.conflicts import conflicts
+from hor_spark.errors import InputError, raise_all
 from hor_spark.validation import Declared, Listed, Names
 
 MAX_FEATURES = 5_000
@@ -26,12 +27,14 @@ class WithPreset(Declared):
 
     preset: Literal["paper"] | None = option(None, "Use the published rules as the defaults.")
 
+    def _other_defaults(self) -> dict[str, Any]:
+        return self.PAPER if self.preset == "paper" else {}
+
     @model_validator(mode="after")
-    def _apply_preset(self) -> Self:
-        if self.preset == "paper":
-            # Through __dict__, so that the preset's values do not count as stated.
-            unstated = self.PAPER.keys() - self.model_fields_set
-            self.__dict__.update({name: self.PAPER[name] for name in unstated})
+    def _apply_defaults(self) -> Self:
+        # Through __dict__, so that these values do not count as stated.
+        defaults = self._other_defaults()
+        self.__dict__.update({k: v for k, v in defaults.items() if k not in self.model_fields_set})
         return self
 
 
@@ -45,6 +48,8 @@ class FitOptions(WithPreset):
         "same_direction": False,
         "score_model": "forest",
     }
+    FOREST: ClassVar[dict[str, Any]] = {"max_depth": 6, "p_max": 1.0, "min_cell": 20.0}
+    FOREST_ONLY: ClassVar[tuple[str, ...]] = ("trees", "max_features")
     ROBUST_ONLY: ClassVar[tuple[str, ...]] = (
         "unbought",
         "gamma",
@@ -58,16 +63,31 @@ class FitOptions(WithPreset):
     treatment: str | None = option(
         None, "Treatment column: yes/no, named arms, or a probability from 0 to 1."
     )
-    outcome: str | None = option(None, "Outcome column: 0/1, true/false, yes/no or Y/N.")
+    outcome: str | None = option(None, "Outcome column: yes/no, or any number for a difference.")
     features: Names | None = option(
         None, "Columns to split on, or 'all' for every other usable one.", max_length=MAX_FEATURES
     )
     control: str | None = option(None, "The arm that the others are compared with.")
     id: Names = option((), "Columns that identify a row. Random choices hash them.")
     count: str | None = option(None, "Column with the number of rows that each row stands for.")
+    weight: str | None = option(None, "Column with inverse-propensity or sampling weights.")
+    cluster: Names = option(
+        (),
+        "One or two columns whose rows are not independent. A visit table's are its user and "
+        "product; give none ('') to turn that off.",
+        max_length=2,
+    )
+    strata: Names = option((), "Columns within whose values arms are compared.")
+    confounders: Names = option(
+        (), "Columns that drove the treatment. Propensity weights balance them.", max_length=200
+    )
 
-    effect: Literal["odds-ratio"] = option("odds-ratio", "What is compared between segments.")
-    arms: Literal["best"] = option("best", "With several arms, compare the best arm's effect.")
+    effect: Literal["odds-ratio", "risk-ratio", "difference"] = option(
+        "odds-ratio", "What is compared between segments."
+    )
+    arms: Literal["best", "any"] = option(
+        "best", "With several arms, split where the best arm's effect differs, or any arm's."
+    )
     continuity: float = option(0.5, "Added to every cell of a ratio.", ge=0, le=100)
 
     max_depth: int = option(3, "Levels of splits; 0 is the root alone.", ge=0, le=30)
@@ -83,6 +103,23 @@ class FitOptions(WithPreset):
         0.0, "Smallest share of its parent in a child (the paper's α).", ge=0, le=0.5
     )
     min_ratio: float = option(1.05, "Smallest factor between two children's ratios.", ge=1)
+    min_difference: float = option(0.0, "Smallest gap between two children's differences.", ge=0)
+
+    holdout: float = option(
+        0.0, "Share of rows that give the intervals and have no say in the splits.", ge=0, lt=1
+    )
+    stability: int = option(
+        0, "Refit on this many resamples, and report which splits come back.", ge=0, le=1_000
+    )
+
+    trees: int | None = option(
+        None, "Grow a forest of this many trees. HORForest grows 100.", ge=1, le=2_000
+    )
+    max_features: int | None = option(
+        None,
+        "Features that a forest tries at each node; by default the root of their number.",
+        ge=1,
+    )
 
     unbought: Literal["ambiguous"] | None = option(
         None, "What is known of the treatment of unbought rows. Selects the robust tree."
@@ -112,10 +149,12 @@ class FitOptions(WithPreset):
     def _as_text(cls, value: object) -> str | None:
         return None if value is None else str(value)
 
+    def _other_defaults(self) -> dict[str, Any]:
+        return (self.FOREST if self.trees else {}) | super()._other_defaults()
+
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:
-        if self.score_column and "score_model" in self.model_fields_set:
-            raise InputError("score_column replaces the score model: drop it or score_model.")
+        raise_all(conflicts(self))
         return self
 
 

@@ -14,10 +14,10 @@ from hor_spark.clickstream.stores import InFolder, OnExecutors, Store
 from hor_spark.clickstream.visits import Sessionizer, visit_roles
 from hor_spark.columns import feature_kinds, with_recorded_roles
 from hor_spark.config import Pipeline, read_pipeline
+from hor_spark.conflicts import robust_only, unknown_treatment_conflicts
 from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.estimators import fit
-from hor_spark.fitted import TreeModel
-from hor_spark.fitting import refuse_robust_options
+from hor_spark.fitted import Model
 from hor_spark.io import runs, tables
 from hor_spark.io.files import PathLike, is_remote, require_existing
 from hor_spark.io.spark_reader import strict_reading
@@ -52,7 +52,7 @@ def sessionize(
 
 def run(
     conf: PathLike | Mapping[str, Any], spark: SparkSession | None = None, **overrides: Any
-) -> TreeModel:
+) -> Model:
     """Sessionize, fit and report as the pipeline `conf` says, and return the model.
 
     `overrides` are options, `source` and `output`. Without any output, nothing is written.
@@ -85,7 +85,9 @@ def _check_fit(pipeline: Pipeline) -> None:
     if options.engine == "local" and pipeline.output is None:
         raise InputError("engine='local' reads the visits from the output folder: give an output.")
     if mapping.knows_discounts and not options.unbought:
-        refuse_robust_options(options, "This mapping knows the discount of every view.")
+        raise_all(robust_only(options, "This mapping knows the discount of every view."))
+    elif options.treatment in (None, "discounted"):
+        raise_all(unknown_treatment_conflicts(options))
     names = [*VISIT_COLUMNS, *mapping.features()]
     options = with_recorded_roles(options, visit_roles(mapping.features(), {}), names)
     feature_kinds(options, pa.schema([(name, pa.float64()) for name in names]))

@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 import hor_spark
-from hor_spark.fitted import TreeModel
+from hor_spark.fitted import Model
 from hor_spark.io import runs, tables
 from hor_spark.io.files import is_remote
 from hor_spark.progress import log
@@ -17,7 +17,7 @@ from hor_spark.report.table import segments_csv
 _LIBRARIES = ("pyspark", "numpy", "scipy", "pyarrow", "numba", "sklearn")
 
 
-def publish(model: TreeModel, run: Path, source: Any, started: datetime, **extra: Any) -> None:
+def publish(model: Model, run: Path, source: Any, started: datetime, **extra: Any) -> None:
     summary, finished = model.summary(), datetime.now(UTC)
     files = {
         runs.MODEL: model.to_json(),

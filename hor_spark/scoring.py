@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
+from hor_spark.engine.ensemble import Ensemble, effect_columns
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io import tables
 from hor_spark.model.bins import Feature
+from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.model.values import kind_of
 from hor_spark.report.sql import segment_sql
@@ -21,48 +24,64 @@ SEGMENT, EFFECT = "hor_segment", "hor_effect"
 
 
 @contextmanager
-def scored(tree: Tree, data: tables.Data, engine: str) -> Iterator["pa.Table | DataFrame"]:
+def scored(
+    tree: Tree, data: tables.Data, engine: str, all_arms: bool = False
+) -> Iterator["pa.Table | DataFrame"]:
     """Open `data` and score it. A file's columns that were categories in the fit stay text."""
     flags = {"false", "true"}
     text = [f.name for f in tree.features if not f.ordered and not set(f.categories) <= flags]
     with tables.opened(data, engine, keep_text=text) as table:
-        yield transform(tree, table)
+        yield transform(tree, table, all_arms)
 
 
-def transform(tree: Tree, data: tables.Data) -> Any:
+def transform(tree: Tree, data: tables.Data, all_arms: bool = False) -> Any:
     if tables.is_path(data):
-        with scored(tree, data, "auto") as table:
+        with scored(tree, data, "auto", all_arms) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
+    names = [EFFECT, *(f"{EFFECT}_{arm}" for arm in tree.arms[1:] if all_arms)]
     if tables.is_spark(data):
-        return _on_spark(tree, data)
+        return _on_spark(tree, data, names)
     table = tables.as_arrow(data)
-    _check(tree, table.schema)
-    segments = tree.assign(table)
-    effects = np.array(tree.segment_effects(), dtype=float)[segments]
+    _check(tree, table.schema, names)
+    if isinstance(tree, Forest):
+        columns = effect_columns(names, Ensemble.of(tree).effects(table))
+    else:
+        segments = tree.assign(table)
+        columns = {SEGMENT: segments} | effect_columns(names, tree.segment_effects()[segments])
     if tables.is_pandas(data):
-        return data.assign(**{SEGMENT: segments, EFFECT: effects})
-    table = table.append_column(SEGMENT, pa.array(segments))
-    return table.append_column(EFFECT, pa.array(effects, from_pandas=True))
+        return data.assign(**columns)
+    for name, values in columns.items():
+        table = table.append_column(name, pa.array(values, from_pandas=True))
+    return table
 
 
-def _on_spark(tree: Tree, frame: "DataFrame") -> "DataFrame":
-    """Column expressions only, so no Python worker runs."""
+def _on_spark(tree: Tree, frame: "DataFrame", names: list[str]) -> "DataFrame":
+    """A tree becomes column expressions, so no Python worker runs."""
     from pyspark.sql import functions as F
+    from pyspark.sql import types as T
 
     from hor_spark.frames import arrow_schema
 
-    _check(tree, arrow_schema(frame))
-    effects = F.array(*(F.lit(effect).cast("double") for effect in tree.segment_effects()))
-    segmented = frame.withColumn(SEGMENT, F.expr(segment_sql(tree)))
-    return segmented.withColumn(EFFECT, effects[F.col(SEGMENT)])
+    _check(tree, arrow_schema(frame), names)
+    if isinstance(tree, Forest):
+        # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
+        placed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+        schema = T.StructType([*frame.schema, *(T.StructField(n, T.DoubleType()) for n in names)])
+        return placed.mapInArrow(partial(Ensemble.of(tree).append, frame.columns, names), schema)
+    frame = frame.withColumn(SEGMENT, F.expr(segment_sql(tree)))
+    for name, effects in effect_columns(names, tree.segment_effects()).items():
+        listed = (F.lit(None if np.isnan(e) else e).cast("double") for e in effects.tolist())
+        frame = frame.withColumn(name, F.array(*listed)[F.col(SEGMENT)])
+    return frame
 
 
-def _check(tree: Tree, schema: pa.Schema) -> None:
+def _check(tree: Tree, schema: pa.Schema, added: list[str]) -> None:
+    taken = [name.lower() for name in (added if isinstance(tree, Forest) else [SEGMENT, *added])]
     problems = [
         f"The table already has a column {name!r}, which scoring would overwrite. Rename or "
         "drop it."
         for name in schema.names
-        if name.lower() in (SEGMENT, EFFECT)
+        if name.lower() in taken
     ]
     for feature in tree.used_features():
         name, occurrences = feature.name, schema.names.count(feature.name)

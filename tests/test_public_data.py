@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import ttest_ind
 
 from hor_spark import HORTree, sessionize
 from hor_spark.stats.cells import from_counts
-from hor_spark.stats.effects import Estimate, OddsRatio
+from hor_spark.stats.effects import Estimate
 from hor_spark.stats.heterogeneity import cochran
+from hor_spark.stats.ratios import OddsRatio
 
 VOTERS = ["age", "sex", "g2000", "g2002", "g2004", "p2000", "p2002", "p2004"]
 CUSTOMERS = "recency,history_segment,history,mens,womens,zip_code,newbie,channel"
@@ -62,6 +64,19 @@ def test_email(public_data, engine):
     summary = HORTree(**columns, features=CUSTOMERS, max_depth=1, engine=engine).fit(rows).summary()
     assert [(s["feature"], round(s["q"], 1)) for s in summary["splits"]] == [("womens", 61.4)]
     assert [round(s["effects"][0]["estimate"], 3) for s in summary["segments"]] == [1.125, 1.804]
+
+
+def test_email_spend_equals_welchs(public_data, engine):
+    rows = pd.read_csv(public_data / "email.csv.gz")
+    columns = {"treatment": "segment", "control": "No E-Mail", "outcome": "spend"}
+    tree = HORTree(**columns, features=CUSTOMERS, effect="difference", engine=engine)
+    overall, spend = tree.fit(rows).summary()["overall"], dict(list(rows.groupby("segment").spend))
+    assert len(overall) == 2
+    for effect in overall:
+        sides = spend[effect["arm"]], spend["No E-Mail"]
+        interval = ttest_ind(*sides, equal_var=False).confidence_interval()
+        ours = [effect[key] for key in ("estimate", "ci_low", "ci_high")]
+        np.testing.assert_allclose(ours, [sides[0].mean() - sides[1].mean(), *interval], rtol=1e-9)
 
 
 def test_stroke_trial(public_data, engine):

@@ -51,6 +51,16 @@ class Job(Protocol):
     def add(self, block: Block, out: Array) -> None: ...
 
 
+class Exchange(Protocol):
+    """A pass that needs some things from all blocks in one place."""
+
+    def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Any]]:
+        """Parcels, each with the name of its group."""
+
+    def reduce(self, name: str, parts: list[Any]) -> Any:
+        """A small, mergeable summary of one group."""
+
+
 class Shared(Protocol):
     """A value that executors can read."""
 
@@ -73,6 +83,9 @@ class Blocks(Protocol):
 
     def total(self, job: Job) -> Array:
         """One pass: the job's int64 sums over all blocks."""
+
+    def exchange(self, job: Exchange) -> Any:
+        """One pass and a shuffle: the groups' summaries, merged. None if there is no group."""
 
     def gather(self, pick: Callable[[Block], Block]) -> list[Block]:
         """Bring a part of each block to the driver. The caller bounds its size."""
@@ -121,3 +134,9 @@ def in_chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
         rows += batch.num_rows
     if rows:
         yield pa.Table.from_batches(held)
+
+
+def in_turn(changes: Sequence[Callable[[Block], Block]], block: Block) -> Block:
+    for change in changes:
+        block = change(block)
+    return block

@@ -8,14 +8,37 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hor_spark.engine.keys import column_keys
 from hor_spark.model.values import categories, floats, kind_of
-from hor_spark.spellings import NOTHING
+from hor_spark.spellings import NOTHING, as_flag
 from hor_spark.stats.cells import Array
 
 FRACTION = "a fraction"  # the label of every number strictly between 0 and 1
 MOST_LABELS = 200  # far more than any valid column has, and few enough to send to the driver
+MAX_STRATA = 1_000
+LARGEST = 1e30  # of an outcome or a weight, whose fourth powers must stay finite
 
 Label = str | None
+
+
+@dataclass(frozen=True)
+class RoleColumns:
+    """The columns that are not features, as executors know them."""
+
+    treatment: str
+    outcome: str
+    numeric_outcome: bool = False
+    count: str | None = None
+    weight: str | None = None
+    strata: tuple[str, ...] = ()
+    cluster: tuple[str, ...] = ()
+    probabilities: dict[str, str] = field(default_factory=dict)  # by the option that names each
+
+    @property
+    def counted(self) -> list[str]:
+        """Those that the census reads."""
+        names = (self.treatment, self.outcome, self.count, self.weight, *self.strata)
+        return list(dict.fromkeys([*filter(None, names), *self.probabilities.values()]))
 
 
 def _label(value: Any) -> Label:
@@ -38,53 +61,91 @@ def labelled(column: pa.ChunkedArray) -> tuple[Array, list[Label]]:
     return np.minimum(encoded.indices.to_numpy(), MOST_LABELS - 1), labels
 
 
+def outcome_values(column: pa.ChunkedArray) -> Array:
+    """A numeric or yes/no outcome as float64, with NaN where it is neither."""
+    if kind_of(column.type) == "number":
+        return floats(column)
+    codes, labels = labelled(column)
+    return np.array([as_flag(label or "") for label in labels], dtype=float)[codes]
+
+
 @dataclass
 class Census:
-    """Rows by (treatment, outcome) label, and one bad value from each column that has any."""
+    """Rows by (treatment, outcome) label, and what else a fit must know before it packs them."""
 
     pairs: Counter[tuple[Label, Label]] = field(default_factory=Counter)
-    bad_values: dict[str, float] = field(default_factory=dict)
+    bad_values: dict[str, float] = field(default_factory=dict)  # one from each column with any
+    extremes: dict[str, tuple[float, float]] = field(default_factory=dict)
+    strata: Array = field(default_factory=lambda: np.empty(0, dtype=np.uint64))  # sorted keys
+    weightless: int = 0
 
     def merge(self, other: Self) -> Self:
         for pair, rows in other.pairs.items():
             if pair in self.pairs or len(self.pairs) < 20 * MOST_LABELS:
                 self.pairs[pair] += rows
         self.bad_values = other.bad_values | self.bad_values
+        for role, ends in other.extremes.items():
+            self.widen(role, np.array(ends))
+        self.strata = np.union1d(self.strata, other.strata)[: MAX_STRATA + 1]
+        self.weightless += other.weightless
         return self
 
     def check(self, role: str, values: Array, valid: Array) -> None:
         if not valid.all():
             self.bad_values[role] = float(values[~valid][0])
 
+    def widen(self, role: str, values: Array) -> None:
+        values = np.append(values[np.isfinite(values)], self.extremes.get(role, ()))
+        if len(values):
+            self.extremes[role] = float(values.min()), float(values.max())
+
 
 @dataclass(frozen=True)
 class CensusTaker:
-    treatment: str
-    outcome: str
-    count: str | None = None
-    score: str | None = None
+    roles: RoleColumns
 
     @property
     def columns(self) -> list[str]:
-        names = (self.treatment, self.outcome, self.count, self.score)
-        return list(dict.fromkeys(name for name in names if name))
+        return self.roles.counted
 
     def __call__(self, chunk: pa.Table) -> Census:
-        census = Census()
-        arm, arms = labelled(chunk[self.treatment])
-        outcome, outcomes = labelled(chunk[self.outcome])
-        counts = None
-        if self.count:
-            counts = floats(chunk[self.count])
-            valid = np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))
-            census.check("count", counts, valid)
-            counts = np.where(valid, counts, 0)
-        if self.score:
-            # Only unbought rows need a score, and those are not told apart yet.
-            scores = floats(chunk[self.score])
-            census.check("score_column", scores, ~((scores < 0) | (scores > 1)))
+        census, roles = Census(), self.roles
+        counts = self._counts(chunk, census)
+        counted = slice(None) if counts is None else counts > 0
+        arm, arms = labelled(chunk[roles.treatment])
+        column = chunk[roles.outcome]
+        if roles.numeric_outcome:
+            values = outcome_values(column)
+            census.check("outcome", values, ~(np.abs(values) > LARGEST))
+            census.widen("outcome", values[counted])
+            if kind_of(column.type) == "number":
+                column = pa.chunked_array([np.abs(np.sign(values))])
+        outcome, outcomes = labelled(column)
+        for role, name in roles.probabilities.items():
+            # Only unbought rows need these, and those are not told apart yet.
+            values = floats(chunk[name])
+            census.check(role, values, ~((values < 0) | (values > 1)))
+        if roles.strata:
+            census.strata = np.unique(column_keys(chunk, roles.strata)[counted])[: MAX_STRATA + 1]
         rows = np.bincount(arm * len(outcomes) + outcome, weights=counts)
         for pair in np.flatnonzero(rows):
             labels = arms[pair // len(outcomes)], outcomes[pair % len(outcomes)]
             census.pairs[labels] += int(rows[pair])
         return census
+
+    def _counts(self, chunk: pa.Table, census: Census) -> Array | None:
+        """The rows that each row stands for, which is none at weight 0."""
+        counts = None
+        if self.roles.count:
+            counts = floats(chunk[self.roles.count])
+            valid = np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))
+            census.check("count", counts, valid)
+            counts = np.where(valid, counts, 0)
+        if self.roles.weight:
+            weights = floats(chunk[self.roles.weight])
+            census.check("weight", weights, (weights >= 0) & (weights <= LARGEST))
+            counts = np.ones(len(weights)) if counts is None else counts
+            census.weightless = int(counts[weights == 0].sum())
+            counts = np.where(weights > 0, counts, 0)
+            census.widen("weight", weights[counts > 0])
+        return counts

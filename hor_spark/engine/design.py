@@ -3,15 +3,21 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from hor_spark.engine.census import FRACTION, Census, Label
+from hor_spark.engine.census import FRACTION, MAX_STRATA, Census, Label
 from hor_spark.errors import InputError, listing, suggestion
 from hor_spark.options import FitOptions
 from hor_spark.spellings import as_flag
+from hor_spark.stats.cells import Array
 
 MAX_ARMS = 50
 MAX_ROWS = 10**13
 
-_VALID = {"count": "whole numbers from 0 up", "score_column": "probabilities from 0 to 1"}
+_VALID = {
+    "count": "whole numbers from 0 up",
+    "weight": "finite numbers from 0 up, on every row",
+    "outcome": "finite numbers",
+    "score_column": "probabilities from 0 to 1",
+}
 
 Pairs = Counter[tuple[Label, int]]
 
@@ -26,6 +32,14 @@ class Design:
     purchases: int
     left_out: dict[str, int]
     notes: tuple[str, ...]
+    strata: Array  # their keys, sorted; empty without strata
+    extremes: dict[str, tuple[float, float]]  # of a numeric outcome, and of the weights
+
+    @property
+    def origin(self) -> float:
+        """The value nearest 0 within the outcome's range."""
+        low, high = self.extremes.get("outcome", (0.0, 0.0))
+        return min(max(low, 0.0), high)
 
 
 def read_design(census: Census | None, options: FitOptions, robust: bool | None) -> Design:
@@ -49,7 +63,15 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
     if kept.total() > MAX_ROWS:
         raise InputError(f"The counts add up to more than the limit of {MAX_ROWS:,} rows.")
 
+    most_strata = min(MAX_STRATA, 2**15 // len(arms))
+    if len(census.strata) > most_strata:
+        raise InputError(
+            f"strata {listing(options.strata)} have more than the limit of {most_strata:,} "
+            "values. Group them into bands, or name them under confounders."
+        )
+
     left_out = {
+        "weight 0": census.weightless,
         "no outcome": census.pairs.total() - pairs.total(),
         "no treatment": pairs.total() - kept.total(),
     }
@@ -71,16 +93,23 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
         purchases=sum(n for (_, y), n in kept.items() if y),
         left_out={why: n for why, n in left_out.items() if n},
         notes=tuple(notes),
+        strata=census.strata,
+        extremes=census.extremes,
     )
 
 
 def _by_outcome(census: Census, options: FitOptions) -> Pairs:
     values = sorted({y for _, y in census.pairs if y is not None})
+    difference = options.effect == "difference"
     if any(as_flag(value) is None for value in values):
         raise InputError(
-            f"Outcome {options.outcome!r} holds {listing(values, 6)}. A ratio needs 0/1, "
-            "true/false, yes/no or Y/N; a numeric outcome needs a difference in means "
-            "(effect='difference')."
+            f"Outcome {options.outcome!r} holds {listing(values, 6)}. "
+            + (
+                "That is text, and a difference needs a numeric or yes/no column."
+                if difference
+                else "A ratio needs 0/1, true/false, yes/no or Y/N; a numeric outcome needs a "
+                "difference in means (effect='difference')."
+            )
         )
     pairs: Pairs = Counter()
     for (treatment, outcome), rows in census.pairs.items():
@@ -89,9 +118,11 @@ def _by_outcome(census: Census, options: FitOptions) -> Pairs:
     outcomes = {y for _, y in pairs}
     if 1 not in outcomes:
         raise InputError(f"There are no purchases: outcome {options.outcome!r} is never 1.")
-    if 0 not in outcomes:
+    if difference and len(set(census.extremes["outcome"])) == 1:
+        raise InputError(f"Outcome {options.outcome!r} has the same value on every row.")
+    if 0 not in outcomes and (options.unbought or not difference):
         raise InputError(
-            f"Outcome {options.outcome!r} is 1 on every row. The fit needs unbought rows too."
+            f"Outcome {options.outcome!r} is never 0. The fit needs unbought rows too."
         )
     return pairs
 
@@ -117,6 +148,9 @@ def _is_ambiguous(pairs: Pairs, options: FitOptions, robust: bool | None) -> boo
             "rows as unknown."
         )
     zero_filled = all(t is None or as_flag(t) == 0 for t in unbought)
+    # A continuous outcome may be exactly 0 on a few control rows by chance.
+    if options.effect == "difference" and 4 * sum(pairs[t, 0] for t in unbought) < pairs.total():
+        zero_filled = False
     if zero_filled and not robust and any(t and as_flag(t) != 0 for t, _ in pairs):
         raise InputError(
             f"Treatment {name} is 0 on every unbought row: unknown was probably filled with 0. "

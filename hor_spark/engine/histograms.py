@@ -1,15 +1,19 @@
 """The passes that count: node × feature × bin × cell tables, from packed blocks."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hor_spark.engine.base import Block, Blocks
-from hor_spark.engine.kernels import kernels, leaves
-from hor_spark.engine.statistics import Statistics
-from hor_spark.model.router import Router
-from hor_spark.stats.cells import Array, Cells
+from hor_spark.engine.clusters import ClusterJob
+from hor_spark.engine.draws import Part
+from hor_spark.engine.kernels import kernels
+from hor_spark.engine.routing import routed
+from hor_spark.engine.statistics import Statistics, times
+from hor_spark.model.router import ROOT_ONLY, Router
+from hor_spark.stats.cells import Array, Cells, Moment
+from hor_spark.stats.clusters import ClusterSums
 
 BYTE_BUDGET = 64 << 20  # of one pass's sums. Nodes that do not fit wait for another pass.
 
@@ -25,6 +29,8 @@ class HistogramJob:
     features: Array  # int32 [slot, j]: the features to count at that node
     width: int
     statistics: Statistics
+    part: Part
+    trees: Array  # those that have a node with a slot
     by: Callable[[Block], Array] | None = None  # other bins to count by, instead of the features'
 
     @property
@@ -32,10 +38,13 @@ class HistogramJob:
         return (*self.features.shape, self.width, *self.statistics.raw_shape)
 
     def add(self, block: Block, out: Array) -> None:
-        bins = block["bins"] if self.by is None else self.by(block)[None, :]
-        slot = self.slot[leaves(self.router, block["bins"])]
-        for cell, values in self.statistics.contributions(block):
-            kernels().accumulate(bins, slot, self.features, cell, values, out)
+        bins = block["bins"] if self.by is None else np.atleast_2d(self.by(block))
+        for leaf, copies, parts in routed(
+            block, self.router, self.trees, self.statistics, self.part
+        ):
+            slot = self.slot[leaf] if copies is None else np.where(copies, self.slot[leaf], -1)
+            for cell, values in parts:
+                kernels().accumulate(bins, slot, self.features, cell, times(values, copies), out)
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class Counter:
     blocks: Blocks
     statistics: Statistics
     width: int  # bins of the widest feature
+    part: Part = field(default_factory=Part)
 
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
         """Tables [node, j, bin, *cell] for `features[node, j]`, in batches of nodes."""
@@ -61,6 +71,18 @@ class Counter:
         only = np.zeros((len(nodes), 1), dtype=np.int32)
         return np.concatenate(list(self._count(router, nodes, only, width, by)))[:, 0]
 
+    def margins(self, by: Callable[[Block], Array], columns: int, width: int) -> Cells:
+        """Tables [column, bin, *cell] of all rows, where `by` gives bins [column, row]."""
+        every = np.arange(columns, dtype=np.int32)[None, :]
+        return next(self._count(ROOT_ONLY, [0], every, width, by))[0]
+
+    def cluster_sums(
+        self, router: Router, linear: tuple[Moment, ...], forms: Sequence[Mapping[int, Array]]
+    ) -> list[ClusterSums]:
+        """For each target, sums over clusters. It has a linear form for each of its nodes."""
+        job = ClusterJob.of(router, forms, replace(self.statistics, moments=linear), self.part)
+        return job.read(self.blocks.exchange(job))
+
     def _count(
         self,
         router: Router,
@@ -71,11 +93,11 @@ class Counter:
     ) -> Iterator[Cells]:
         node_bytes = 8 * features.shape[1] * width * int(np.prod(self.statistics.raw_shape))
         batch = max(1, BYTE_BUDGET // node_bytes)
+        tree_of = router.trees()
         for first in range(0, len(nodes), batch):
             chosen = list(nodes[first : first + batch])
             slot = np.full(len(router.child), -1, dtype=np.int32)
             slot[chosen] = np.arange(len(chosen))
-            job = HistogramJob(
-                router, slot, features[first : first + batch], width, self.statistics, by
-            )
+            tried, trees = features[first : first + batch], np.unique(tree_of[chosen])
+            job = HistogramJob(router, slot, tried, width, self.statistics, self.part, trees, by)
             yield self.statistics.decode(self.blocks.total(job))

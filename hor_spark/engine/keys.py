@@ -1,6 +1,7 @@
 """64-bit keys of rows, and the random numbers that derive from them."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 
 import numpy as np
 import pyarrow as pa
@@ -10,18 +11,36 @@ from hor_spark.model.values import categories, kind_of, numbers
 from hor_spark.stats.cells import Array
 
 
-def mix(keys: Array, salt: Array | int) -> Array:
-    """SplitMix64's output function, applied to `keys` in the stream that `salt` names."""
-    stream = np.atleast_1d(np.asarray(salt, dtype=np.uint64)) * np.uint64(0xD1342543DE82EF95)
-    z = (keys ^ stream) + np.uint64(0x9E3779B97F4A7C15)
+class Purpose(IntEnum):
+    """Each has random numbers of its own."""
+
+    SAMPLE = 1
+    HOLDOUT = 2
+    BOOTSTRAP = 3
+    FOLD = 4
+
+
+def scramble(z: Array) -> Array:
+    """SplitMix64's output function."""
+    z = z + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
-def uniform(keys: Array, seed: int, purpose: int) -> Array:
-    """A number in [0, 1) for each key, independent between seeds and between purposes."""
-    return (mix(mix(keys, seed), purpose) >> np.uint64(11)) * 2.0**-53
+def mix(keys: Array, salt: Array | int) -> Array:
+    spread = np.atleast_1d(np.asarray(salt, dtype=np.uint64)) * np.uint64(0xD1342543DE82EF95)
+    return scramble(keys ^ spread)
+
+
+def stream(seed: int, purpose: Purpose, number: int = 0) -> np.uint64:
+    """The salt that makes keys independent between seeds, purposes and numbers."""
+    return mix(mix(np.array([seed], dtype=np.uint64), purpose), number)[0]
+
+
+def uniform(keys: Array, seed: int, purpose: Purpose, number: int = 0) -> Array:
+    """A number in [0, 1) for each key."""
+    return (scramble(keys ^ stream(seed, purpose, number)) >> np.uint64(11)) * 2.0**-53
 
 
 def column_keys(chunk: pa.Table, columns: Sequence[str]) -> Array:

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from hor_spark.engine.base import (
     Block,
+    Exchange,
     Inline,
     Job,
     M,
@@ -54,6 +55,14 @@ class LocalBlocks:
         for other in others:
             first += other
         return first
+
+    def exchange(self, job: Exchange) -> Any:
+        shares = [self._blocks[i :: pa.cpu_count()] for i in range(pa.cpu_count())]
+        groups: dict[str, list[Any]] = {}
+        for parcels in _on_threads(lambda blocks: list(job.scatter(blocks)), shares):
+            for name, parcel in parcels:
+                groups.setdefault(name, []).append(parcel)
+        return merge_all(_on_threads(lambda group: job.reduce(*group), list(groups.items())))
 
     def gather(self, pick: Callable[[Block], Block]) -> list[Block]:
         return _on_threads(pick, self._blocks)

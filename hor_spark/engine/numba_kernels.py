@@ -5,10 +5,13 @@ from pathlib import Path
 import numba
 import numpy as np
 
+from hor_spark.engine.keys import scramble
 from hor_spark.stats.cells import Array
 
 # Numba's disk cache never hits from a zip, and can crash there.
 _compile = numba.njit(nogil=True, cache=Path(__file__).is_file())
+
+_scramble = _compile(scramble)
 
 _SLOT_BITS = 15  # at least twice the largest `limit`, which keeps probing short
 
@@ -80,3 +83,56 @@ def accumulate(
             for row in rows:
                 here = np.uint32(slot[row])
                 out[here, j, bins[np.uint32(features[here, j]), row], cell[row], 0] += 1
+
+
+@_compile
+def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
+    found = np.empty(len(keys), dtype=np.uint8)
+    for row in range(len(keys)):
+        number, reached = _scramble(keys[row] ^ salt), 0
+        for threshold in thresholds:  # without a branch, which could not be predicted
+            reached += number >= threshold
+        found[row] = reached
+    return found
+
+
+@_compile
+def cluster_products(
+    cluster: Array, leaf: Array, cell: Array, sums: Array, terms: Array, target: Array, forms: Array
+) -> tuple[Array, Array]:
+    targets, size = target.max() + 1, forms.shape[-1]
+    products, fourths = np.zeros((targets, size, size)), np.zeros((targets, size))
+    u, is_open = np.zeros((targets, size)), np.zeros(targets, dtype=np.bool_)
+    opened, count = np.empty(targets, dtype=np.uint32), 0
+    for record in range(len(cluster)):
+        for step in range(terms.shape[1]):
+            term = terms[leaf[record], step]
+            if term < 0:
+                break
+            to = np.uint32(target[term])
+            if not is_open[to]:
+                is_open[to], opened[count] = True, to
+                count += 1
+            for k in range(sums.shape[1]):
+                for i in range(size):
+                    u[to, i] += sums[record, k] * forms[np.uint32(term), cell[record], k, i]
+        if record + 1 == len(cluster) or cluster[record + 1] != cluster[record]:
+            for place in range(count):
+                to = opened[place]
+                for i in range(size):
+                    fourths[to, i] += u[to, i] ** 4
+                    for j in range(size):
+                        products[to, i, j] += u[to, i] * u[to, j]
+                for i in range(size):
+                    u[to, i] = 0.0
+                is_open[to] = False
+            count = 0
+    return products, fourths
+
+
+@_compile
+def add_rows(table: Array, index: Array, out: Array) -> None:
+    for row in range(len(index)):
+        if index[row] >= 0:
+            for column in range(table.shape[1]):
+                out[row, column] += table[np.uint32(index[row]), column]

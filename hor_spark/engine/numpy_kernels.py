@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from hor_spark.engine.keys import scramble
 from hor_spark.stats.cells import Array
 
 
@@ -48,3 +49,33 @@ def accumulate(
     for j in range(features.shape[1]):
         place: Any = (slot[row], j, bins[features[slot[row], j], row], cell[row])
         np.add.at(out, place, values[row] if len(values) else 1)
+
+
+def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
+    """How many of the rising `thresholds` each key's random number reaches, as uint8."""
+    return thresholds.searchsorted(scramble(keys ^ salt), side="right").astype(np.uint8)
+
+
+def cluster_products(
+    cluster: Array, leaf: Array, cell: Array, sums: Array, terms: Array, target: Array, forms: Array
+) -> tuple[Array, Array]:
+    """Sums over clusters of U Uᵀ and of U⁴, for each target's vector U.
+
+    A record adds `sums[record] @ forms[term, cell]` to its cluster's U of `target[term]`, for each
+    term in `terms[leaf]` up to a −1. Records are sorted by `cluster`.
+    """
+    record, step = np.nonzero(terms[leaf] >= 0)
+    term, targets = terms[leaf[record], step], target.max() + 1
+    place = np.unique(cluster, return_inverse=True)[1][record] * targets + target[term]
+    pairs, pair = np.unique(place, return_inverse=True)
+    u = np.zeros((len(pairs), forms.shape[-1]))
+    np.add.at(u, pair, np.einsum("rl,rlf->rf", sums[record], forms[term, cell[record]]))
+    products, fourths = np.zeros((targets, u.shape[1], u.shape[1])), np.zeros((targets, u.shape[1]))
+    np.add.at(products, pairs % targets, u[:, :, None] * u[:, None, :])
+    np.add.at(fourths, pairs % targets, u**4)
+    return products, fourths
+
+
+def add_rows(table: Array, index: Array, out: Array) -> None:
+    """Add `table[index[row]]` to `out[row]`, unless the index is negative."""
+    out[index >= 0] += table[index[index >= 0]]

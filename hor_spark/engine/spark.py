@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from hor_spark.engine import parquet, tasks
-from hor_spark.engine.base import Block, Inline, Job, M, Shared, Stager, merge_all
+from hor_spark.engine.base import Block, Exchange, Inline, Job, M, Shared, Stager, merge_all
 from hor_spark.frames import arrow_schema, is_connect, named, setting
 from hor_spark.stats.cells import Array
 
@@ -55,6 +55,13 @@ class SparkBlocks:
         place, *columns = (column.to_numpy() for column in merged.columns)
         out[place] = np.column_stack(columns)
         return out.reshape(-1)[:size].reshape(job.shape)
+
+    def exchange(self, job: Exchange) -> Any:
+        parcels = self._frame.mapInArrow(partial(tasks.scatter, job), tasks.PARCELS)
+        grouped = parcels.repartition("name").sortWithinPartitions("name")
+        with self._pass():
+            found = _collect_parcels(grouped.mapInArrow(partial(tasks.reduce, job), tasks.PARCELS))
+        return merge_all(summary for _, summary in found)
 
     def gather(self, pick: Callable[[Block], Block]) -> list[Block]:
         picked = self._frame.mapInArrow(partial(tasks.rewrite, pick), tasks.PARCELS)

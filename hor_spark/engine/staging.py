@@ -2,12 +2,16 @@
 
 A packed block holds, with rows on the last axis:
 
-    bins     uint8 [feature, row]
-    cell     uint16, the row's place in stratum × arm × outcome
-    count    int64, if rows stand for several
-    treated  float64, if the treatment is a probability
-    score    uint16, the discount score in 1/`SCORE_STEPS`, in a robust fit
-    key      uint64, if the fit makes random choices
+    bins      uint8 [feature, row]; confounders follow the features
+    cell      uint16, the row's place in stratum × arm × outcome
+    count     int64, if rows stand for several
+    weight    float64, if rows have weights
+    value     float64, a numeric outcome less its origin
+    treated   float64, if the treatment is a probability
+    score     uint16, the discount score in 1/`SCORE_STEPS`, in a robust fit
+    clusters  uint64 [column, row], the keys of the row's clusters
+    key       uint64, the row's own key, if the fit makes random choices
+    search, held   integers, the rows that it adds to each part of a holdout
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,17 +22,20 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.engine.base import Block, Tally
-from hor_spark.engine.census import labelled
+from hor_spark.engine.census import RoleColumns, labelled, outcome_values
 from hor_spark.engine.design import Design
 from hor_spark.engine.keys import column_keys, position_keys
 from hor_spark.engine.sketches import CategorySketch, NumberSketch
 from hor_spark.model.bins import Feature
-from hor_spark.model.values import Kind, floats
-from hor_spark.spellings import as_flag
+from hor_spark.model.values import Kind, floats, plain
 from hor_spark.stats.cells import Array
 
 SCORE_STEPS = 65_535
-UNSCORED = "\0unscored"  # the summary of unbought rows without a score; no feature has this name
+
+
+def lacking(role: str) -> str:
+    """The name of the summary that counts rows without this value. No feature has it."""
+    return f"\0{role}"
 
 
 def score_steps(scores: Array) -> Array:
@@ -43,24 +50,21 @@ def bought(block: Block) -> Array:
 @dataclass(frozen=True)
 class RowStager:
     design: Design
-    treatment: str
-    outcome: str
+    roles: RoleColumns
     features: dict[str, Kind]
-    count: str | None = None
-    score: str | None = None
     key: tuple[str, ...] | None = None  # () takes the row's position, and None makes no keys
 
     @property
     def columns(self) -> list[str]:
-        roles = (self.treatment, self.outcome, self.count, self.score, *(self.key or ()))
-        return list(dict.fromkeys([*self.features, *filter(None, roles)]))
+        names = [*self.features, *self.roles.counted, *self.roles.cluster, *(self.key or ())]
+        return list(dict.fromkeys(names))
 
     def __call__(
         self, chunks: Iterable[pa.Table], partition: int, summaries: dict[str, Any]
     ) -> Iterator[Block]:
         position = 0
         for chunk in chunks:
-            block, keep = self._roles(chunk)
+            block, keep = self._cells(chunk)
             if self.key:
                 block["key"] = column_keys(chunk, self.key)
             elif self.key is not None:
@@ -70,35 +74,51 @@ class RowStager:
                 continue
             if not keep.all():
                 block, chunk = {k: v[keep] for k, v in block.items()}, chunk.filter(keep)
-            if self.score:
-                scores = floats(chunk[self.score])
-                unscored = np.isnan(scores) & ~bought(block)
-                summaries.setdefault(UNSCORED, Tally()).total += int(unscored.sum())
-                block["score"] = score_steps(np.nan_to_num(scores))
             counts = block.get("count", np.ones(chunk.num_rows, dtype=np.int64))
+            for role, absent in self._add_optional(chunk, block):
+                summaries.setdefault(lacking(role), Tally()).total += int(counts[absent].sum())
             block["staged"] = {}
             for name, kind in self.features.items():
                 blank = CategorySketch() if kind == "category" else NumberSketch()
                 block["staged"][name] = summaries.setdefault(name, blank).add(chunk[name], counts)
             yield block
 
-    def _roles(self, chunk: pa.Table) -> tuple[Block, Array]:
-        """The block's arrays that come from the treatment, outcome and count; the rows to keep."""
-        codes, labels = labelled(chunk[self.outcome])
-        flags = [None if label is None else as_flag(label) for label in labels]
-        outcome = np.array([-1 if flag is None else flag for flag in flags], dtype=np.int16)[codes]
-        codes, labels = labelled(chunk[self.treatment])
-        arm = np.array([self.design.arm_of.get(label, -1) for label in labels], np.int16)[codes]
-        if self.design.ambiguous:
-            arm[outcome == 0] = 0
-        keep = (arm >= 0) & (outcome >= 0)
-        block: Block = {"cell": (arm * 2 + outcome).astype(np.uint16)}
-        if self.design.fractional:
-            block["treated"] = floats(chunk[self.treatment])
-        if self.count:
-            block["count"] = floats(chunk[self.count]).astype(np.int64)
+    def _cells(self, chunk: pa.Table) -> tuple[Block, Array]:
+        """The arrays that say what each row adds to which cell, and the rows to keep."""
+        design, roles = self.design, self.roles
+        block: Block = {}
+        values = outcome_values(chunk[roles.outcome])
+        if roles.numeric_outcome:
+            block["value"] = values - design.origin
+        codes, labels = labelled(chunk[roles.treatment])
+        arm = np.array([design.arm_of.get(label, -1) for label in labels], np.int32)[codes]
+        if design.ambiguous:
+            arm[values == 0] = 0
+        keep = (arm >= 0) & ~np.isnan(values)
+        if roles.strata:
+            arm += design.strata.searchsorted(column_keys(chunk, roles.strata)) * len(design.arms)
+        block["cell"] = (arm * 2 + (values != 0)).astype(np.uint16)
+        if design.fractional:
+            block["treated"] = floats(chunk[roles.treatment])
+        if roles.count:
+            block["count"] = floats(chunk[roles.count]).astype(np.int64)
             keep &= block["count"] > 0
+        if roles.weight:
+            block["weight"] = floats(chunk[roles.weight])
+            keep &= block["weight"] > 0
         return block, keep
+
+    def _add_optional(self, chunk: pa.Table, block: Block) -> Iterator[tuple[str, Array]]:
+        """Add scores and clusters. Yields each role with the rows that lack its value."""
+        for role, name in self.roles.probabilities.items():
+            values = floats(chunk[name])
+            block[role.removesuffix("_column")] = score_steps(np.nan_to_num(values))
+            yield role, np.isnan(values) & ~bought(block)
+        if self.roles.cluster:
+            block["clusters"] = np.stack([column_keys(chunk, [c]) for c in self.roles.cluster])
+        for name in self.roles.cluster:
+            absent = plain(chunk[name]).is_null(nan_is_null=True)
+            yield "cluster", absent.to_numpy(zero_copy_only=False)
 
 
 def pack(features: tuple[Feature, ...], staged: Block) -> Block:

@@ -1,4 +1,9 @@
-"""What each row adds to its cell, in fixed point, and how the sums become count tables."""
+"""What each row adds to its cell, in fixed point, and how the sums become count tables.
+
+Sums are integers, so that the order of merging cannot change them. A real-valued statistic takes
+two integers, the second for what rounding left of the first: one alone would lose ordinary
+values beside a large outlier.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,45 +11,85 @@ from dataclasses import dataclass
 import numpy as np
 
 from hor_spark.engine.base import Block
-from hor_spark.stats.cells import Array, Cells
+from hor_spark.engine.draws import MOST_COPIES
+from hor_spark.stats.cells import Array, Cells, Moment
 
-_COUNT_ROWS = np.empty((0, 1), dtype=np.int64)
-
-
-def fixed_point_scale(largest_sum: float) -> float:
-    """The power of two that leaves such a sum just inside 62 bits."""
-    return 2.0 ** (62 - int(np.frexp(largest_sum)[1]))
+ONES = np.empty((0, 1), dtype=np.int64)  # tells a kernel that each row adds 1
+_ROWS: Moment = (0, 0)
 
 
-def logged_probability(block: Block) -> Array:
+def power_above(value: float) -> float:
+    return 2.0 ** int(np.frexp(value)[1])
+
+
+def logged_probability(block: Block, tree: int) -> Array:
     return block["treated"]
+
+
+def times(values: Array, copies: Array | None) -> Array:
+    """Rounding came first, so a count adds exactly what that many rows would."""
+    if copies is None:
+        return values
+    return values * copies[:, None] if len(values) else copies.astype(np.int64)[:, None]
 
 
 @dataclass(frozen=True)
 class Statistics:
     arms: int
     rows: int
-    # The share of each row that moves from the control to arm 1, if treatment is fractional.
-    treated: Callable[[Block], Array] | None = None
+    strata: int = 1
+    moments: tuple[Moment, ...] = (_ROWS,)
+    largest_weight: float = 1.0
+    largest_value: float = 1.0
+    # For a tree, the share of each row that moves from the control to arm 1.
+    treated: Callable[[Block, int], Array] | None = None
 
     @property
     def raw_shape(self) -> tuple[int, int]:
-        """Cells × statistics, as the kernel sees them."""
-        return self.arms * 2, 1
+        """Cells × integers, as the kernel sees them."""
+        return self.strata * self.arms * 2, sum(2 - (moment == _ROWS) for moment in self.moments)
 
     @property
-    def scale(self) -> float:
-        return 1.0 if self.treated is None else fixed_point_scale(self.rows)
+    def _scale(self) -> float:
+        return 2.0**63 / power_above(self.rows * MOST_COPIES)
 
-    def contributions(self, block: Block) -> list[tuple[Array, Array]]:
-        """Pairs of each row's cell and its integer statistics, for the kernel to add."""
-        cell, count = block["cell"], block.get("count")
+    def _unit(self, moment: Moment) -> float:
+        weight, value = power_above(self.largest_weight), power_above(self.largest_value)
+        return weight ** moment[0] * value ** moment[1]
+
+    def per_row(self, block: Block, tree: int) -> list[tuple[Array, Array]]:
+        """Pairs of each row's cell and its integers, for the kernel to add."""
+        cell = block["cell"]
         if self.treated is None:
-            return [(cell, _COUNT_ROWS if count is None else count[:, None])]
-        # Round before multiplying, so that a count equals that many rows exactly.
-        moved = np.rint(self.treated(block) * self.scale).astype(np.int64)
-        parts = [(cell, int(self.scale) - moved), (cell | 2, moved)]
-        return [(to, (part if count is None else part * count)[:, None]) for to, part in parts]
+            return [(cell, ONES if self.moments == (_ROWS,) else self._integers(block, None))]
+        moved = np.rint(self.treated(block, tree) * self._scale)
+        stay = self._scale - moved
+        return [(cell, self._integers(block, stay)), (cell | 2, self._integers(block, moved))]
+
+    def _integers(self, block: Block, part: Array | None) -> Array:
+        """`part` is the share of each row to count, times the scale."""
+        columns, ones = [], np.ones(len(block["cell"]))
+        share = self._scale * ones if part is None else part
+        for a, b in self.moments:
+            if (a, b) == _ROWS:
+                columns.append(ones if part is None else part)
+                continue
+            scaled = block.get("weight", 1.0) ** a * block.get("value", 1.0) ** b
+            scaled = scaled / self._unit((a, b)) * share
+            whole = np.rint(scaled)
+            columns += [whole, np.rint((scaled - whole) * self._scale)]
+        return np.stack(columns, axis=1).astype(np.int64)
+
+    def real(self, sums: Array) -> Array:
+        """The statistics that sums of integers stand for, on the last axis."""
+        found, integers = [], iter(np.moveaxis(sums, -1, 0))
+        for moment in self.moments:
+            if moment == _ROWS:
+                found.append(next(integers) / (1.0 if self.treated is None else self._scale))
+            else:
+                scaled = next(integers) + next(integers) / self._scale
+                found.append(scaled / self._scale * self._unit(moment))
+        return found[0][..., None] if len(found) == 1 else np.stack(found, axis=-1)
 
     def decode(self, sums: Array) -> Cells:
-        return (sums / self.scale).reshape(*sums.shape[:-2], 1, self.arms, 2, 1)
+        return self.real(sums).reshape(*sums.shape[:-2], self.strata, self.arms, 2, -1)

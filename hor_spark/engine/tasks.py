@@ -5,12 +5,24 @@ Blocks and summaries cross the JVM as pickles. These live for one fit and are ne
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.engine.base import Block, Job, M, Stager, Tally, in_chunks, merge_all, merge_by_name
+from hor_spark.engine.base import (
+    Block,
+    Exchange,
+    Job,
+    M,
+    Stager,
+    Tally,
+    in_chunks,
+    merge_all,
+    merge_by_name,
+)
 
 Batches = Iterable[pa.RecordBatch]
 Chunks = Callable[[Batches], Iterator[pa.Table]]
@@ -65,6 +77,19 @@ def merge_summaries(batches: Batches) -> Iterator[pa.RecordBatch]:
 def rewrite(change: Callable[[Block], Block], batches: Batches) -> Iterator[pa.RecordBatch]:
     for _, block in unwrap(batches):
         yield _wrap(change(block))
+
+
+def scatter(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for name, parcel in job.scatter(block for _, block in unwrap(batches)):
+        yield _wrap(parcel, name)
+
+
+def reduce(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """The parcels come sorted by name."""
+    groups = groupby(unwrap(batches), key=itemgetter(0))
+    merged = merge_all(job.reduce(name, [part for _, part in group]) for name, group in groups)
+    if merged is not None:
+        yield _wrap(merged)
 
 
 def add_up(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:

@@ -22,7 +22,7 @@ def check_scores_output(path: PathLike, source: PathLike) -> None:
         raise InputError(f"The output {path} would overwrite the input.")
     if not place.is_file():
         check_output(place, "scores")
-    elif "hor_segment" not in _column_names(place):
+    elif "hor_effect" not in _column_names(place):
         raise InputError(f"{path} exists and holds no scores, so it is not overwritten.")
 
 

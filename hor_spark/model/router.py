@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from hor_spark.stats.cells import Array
 
 
@@ -18,3 +20,27 @@ class Router:
     child: Array  # int32 [node]
     goes_right: Array  # uint8 [node, bin]
     depth: int
+
+    def parents(self) -> Array:
+        """Each node's parent; −1 for a root, and for a node that no row reaches."""
+        found = np.full(len(self.child), -1)
+        inner = np.flatnonzero(self.child != np.arange(len(self.child)))
+        found[self.child[inner]] = found[self.child[inner] + 1] = inner
+        return found
+
+    def trees(self) -> Array:
+        """The tree that each node belongs to; −1 where no row reaches it."""
+        found, parents = np.full(len(self.child), -1), self.parents()
+        found[self.roots] = np.arange(len(self.roots))
+        for _ in range(self.depth):
+            found = np.where(parents >= 0, found[parents], found)
+        return found
+
+
+ROOT_ONLY = Router(
+    roots=np.zeros(1, dtype=np.int32),
+    feature=np.zeros(1, dtype=np.int32),
+    child=np.zeros(1, dtype=np.int32),
+    goes_right=np.zeros((1, 1), dtype=np.uint8),
+    depth=0,
+)

@@ -3,10 +3,12 @@
 import hashlib
 import json
 from dataclasses import asdict
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from hor_spark.errors import InputError
+from hor_spark.model.forest import LEAF, Forest
 from hor_spark.model.tree import Tree
 
 FORMAT_VERSION = 1
@@ -14,13 +16,16 @@ FORMAT_VERSION = 1
 
 def model_id(tree: Tree) -> str:
     """A digest of the nodes and features, so equal fits have equal ids on any engine."""
-    content = [[asdict(part) for part in parts] for parts in (tree.features, tree.nodes)]
+    content: list[Any] = [[asdict(part) for part in parts] for parts in (tree.features, tree.nodes)]
+    content += map(vars, tree.trees) if isinstance(tree, Forest) else ()
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
 
 
 def dumps(tree: Tree, identity: str) -> str:
-    head = {"format_version": FORMAT_VERSION, "kind": "tree", "model_id": identity}
-    return json.dumps(head | asdict(tree), indent=1, allow_nan=False) + "\n"
+    kind = "forest" if isinstance(tree, Forest) else "tree"
+    content = {"format_version": FORMAT_VERSION, "kind": kind, "model_id": identity} | vars(tree)
+    indent = 1 if kind == "tree" else None
+    return json.dumps(content, indent=indent, allow_nan=False, default=vars) + "\n"
 
 
 def loads(text: bytes, source: str) -> tuple[Tree, str]:
@@ -36,12 +41,14 @@ def loads(text: bytes, source: str) -> tuple[Tree, str]:
             f"{FORMAT_VERSION}. Upgrade hor-spark to open it."
         )
     try:
-        tree = TypeAdapter(Tree).validate_python(content)
+        tree: Tree = TypeAdapter(
+            Forest if content.get("kind") == "forest" else Tree
+        ).validate_python(content)
     except ValidationError as error:
         first = error.errors()[0]
         place = ".".join(map(str, first["loc"]))
         raise InputError(f"{source} is damaged at {place}: {first['msg']}.") from None
-    if not _well_formed(tree):
+    if not _well_formed(tree) or (isinstance(tree, Forest) and not _has_whole_trees(tree)):
         raise InputError(f"{source} is damaged: its nodes do not form a tree on its features.")
     return tree, identity
 
@@ -59,3 +66,20 @@ def _well_formed(tree: Tree) -> bool:
             if not node.split.left_bins or not bins <= set(range(sizes.get(node.split.feature, 0))):
                 return False
     return all(list(feature.cuts) == sorted(feature.cuts) for feature in tree.features)
+
+
+def _has_whole_trees(forest: Forest) -> bool:
+    """Compiled kernels follow these indices without checking them."""
+    for tree in forest.trees:
+        splits = [place for place, feature in enumerate(tree.feature) if feature != LEAF]
+        sizes = len(tree.feature), len(tree.goes_right), len(tree.shares)
+        if sizes != (2 * len(splits) + 1, len(splits), len(splits) + 1):
+            return False
+        if any(place > 2 * k for k, place in enumerate(splits)):
+            return False
+        if not set(tree.feature) <= set(range(LEAF, len(forest.features))):
+            return False
+    try:
+        return forest.flat()[1].shape[-1] == 1 + (forest.options.get("effect") == "difference")
+    except ValueError:
+        return False

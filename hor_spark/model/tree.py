@@ -36,6 +36,20 @@ class ArmEffect:
     arm: str
     interval: Interval
     range: Range | None = None
+    treated_rate: float | None = None  # the mean outcome
+    control_rate: float | None = None
+    few_clusters: bool = False  # a few clusters dominate, so the interval was widened
+
+
+@dataclass(frozen=True)
+class Stability:
+    """How a split fared in refits on resamples."""
+
+    resamples: int
+    same_place: float  # the share of them that split on its feature at its node
+    anywhere: float  # ... at any node
+    agreement: float | None  # in the former, the share of the node's rows that keep their side
+    cuts: tuple[int | float, ...]  # the 5%, 50% and 95% points of their cuts
 
 
 @dataclass(frozen=True)
@@ -61,8 +75,10 @@ class Split:
     q: float
     p_value: float
     p_adjusted: float
+    q_unclustered: float | None = None
     robust: Verdict | None = None
     undone_because: str | None = None
+    stability: Stability | None = None
 
 
 @dataclass(frozen=True)
@@ -70,7 +86,8 @@ class Node:
     rows: int
     bought: int
     effects: tuple[ArmEffect, ...]
-    counts: tuple[tuple[float, float], ...]  # [arm][outcome]; unknown treatment counts as arm 0
+    # The rows that the effects come from, [arm][outcome]. An unknown treatment counts as arm 0.
+    counts: tuple[tuple[float, float], ...]
     split: Split | None = None  # on a leaf, the split that was undone
     children: tuple[int, int] | None = None
 
@@ -116,10 +133,12 @@ class Tree:
         leaves = [index for index, _ in self.walk() if not self.nodes[index].children]
         return {index: segment for segment, index in enumerate(leaves)}
 
-    def segment_effects(self) -> list[float | None]:
-        """Each segment's `hor_effect`."""
-        best = [self.nodes[index].best for index in self.segment_ids()]
-        return [effect.interval.estimate if effect else None for effect in best]
+    def segment_effects(self) -> Array:
+        """[segment, treated arm]; NaN where there is no estimate."""
+        leaves = [self.nodes[index] for index in self.segment_ids()]
+        return np.array(
+            [[e.interval.estimate for e in leaf.effects] for leaf in leaves], dtype=float
+        )
 
     def assign(self, table: pa.Table) -> Array:
         """Each row's segment id."""

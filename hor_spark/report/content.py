@@ -1,9 +1,18 @@
-"""What a report says, as sentences and tables of text. The terminal and the page lay it out."""
+"""What a report says, as tables of text. The terminal and the page lay it out."""
 
 from dataclasses import dataclass, field
 
 from hor_spark.model.tree import Tree
 from hor_spark.report.conditions import rule_text
+from hor_spark.report.figures import (
+    effect_name,
+    interval_text,
+    number,
+    p_text,
+    percent,
+    plural,
+    range_text,
+)
 from hor_spark.report.summary import Record
 
 
@@ -20,79 +29,6 @@ class Branch:
     label: str
     detail: str
     children: list["Branch"] = field(default_factory=list)
-
-
-def number(value: float | None) -> str:
-    if value is None:
-        return "n/a"
-    if value and not 0.01 <= abs(value) < 1e6:
-        return f"{value:.2g}"
-    return f"{value:,.0f}" if abs(value) >= 1_000 else f"{value:.2f}"
-
-
-def p_text(p: float) -> str:
-    return "<1e-300" if p < 1e-300 else f"{p:.2g}"
-
-
-def interval_text(effect: Record) -> str:
-    if effect["estimate"] is None:
-        return "not estimable"
-    return (
-        f"{number(effect['estimate'])} ({number(effect['ci_low'])} to {number(effect['ci_high'])})"
-    )
-
-
-def range_text(low: float | None, high: float | None) -> str:
-    if low is None and high is None:
-        return "not estimable"
-    return f"{number(low)} to {'no upper bound' if high is None else number(high)}"
-
-
-def plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def title(summary: Record) -> str:
-    kind = "Robust HOR tree" if summary["unbought"] else "HOR tree"
-    return (
-        f"{kind}: odds ratio of {summary['outcome']} by {summary['treatment']}, "
-        f"{summary['rows']:,} rows"
-    )
-
-
-def answer(summary: Record) -> list[str]:
-    """The result in plain words, then the assumption behind it."""
-    segments, splits = summary["segments"], summary["splits"]
-    features = ", ".join(dict.fromkeys(split["feature"] for split in splits))
-    if not summary["unbought"]:
-        found = (
-            f"The effect differs between {len(segments)} segments, by {features}."
-            if splits
-            else "No segments were found: no split passes its test."
-        )
-        overall = [
-            f"Overall, arm {effect['arm']} against {summary['control']}: {interval_text(effect)}."
-            for effect in summary["overall"]
-        ]
-        return [found, *overall, summary["assumption"]]
-
-    overall = summary["overall"][0]
-    said = [
-        "These logs cannot tell whether discounts change purchases: the overall odds ratio's "
-        f"range is {range_text(overall['range_low'], overall['range_high'])}, and 1 is no effect."
-    ]
-    certified = sum(split["verdict"] == "certified" for split in splits)
-    if splits:
-        said.append(
-            f"The adversary left {plural(len(splits), 'split')} standing ({features}), "
-            f"{certified or 'none'} of them certified. A split that is not certified is not "
-            "established: the way in which discounts were aimed could explain it."
-        )
-    elif summary["undone"]:
-        said.append("No segments: the unknown discounts could explain the best split.")
-    else:
-        said.append("No segments: no split passes its test under the reference scenario.")
-    return [*said, summary["assumption"]]
 
 
 def branches(tree: Tree, summary: Record) -> Branch:
@@ -114,24 +50,46 @@ def branches(tree: Tree, summary: Record) -> Branch:
 
 
 def sections(summary: Record) -> list[Section]:
-    build = _robust_sections if summary["unbought"] else _plain_sections
-    return [section for section in build(summary) if section.rows]
+    if "trees" in summary:
+        found = _forest_sections(summary)
+    else:
+        found = _robust_sections(summary) if summary["unbought"] else _plain_sections(summary)
+    found += [_stability(summary), *_weight_sections(summary)]
+    return [section for section in found if section.rows]
+
+
+def interval_caption(summary: Record) -> str:
+    if held := summary.get("holdout"):
+        return (
+            f"Intervals are from a holdout: {held['held_rows']:,} rows that had no say in the "
+            "splits."
+        )
+    return "Intervals are in-sample: the same rows chose the splits, so differences look larger."
 
 
 def _plain_sections(summary: Record) -> list[Section]:
+    several = len(summary["overall"]) > 1
+    rate = number if summary["effect"] == "difference" else percent
     rows = []
     for segment in summary["segments"]:
         lead = [str(segment["id"]), segment["rule"], f"{segment['rows']:,}"]
         for effect in segment["effects"]:
-            best = len(segment["effects"]) > 1 and effect["arm"] == segment["best_arm"]
-            rows.append([*lead, effect["arm"] + (" *" if best else ""), interval_text(effect)])
+            arm = [effect["arm"] + " *" * (effect["arm"] == segment["best_arm"])] * several
+            rates = rate(effect["control_rate"]), rate(effect["treated_rate"])
+            rows.append([*lead, *arm, *rates, interval_text(effect)])
             lead = ["", "", ""]
-    caption = "Intervals are in-sample: the same rows chose the splits, so differences look larger."
-    if len(summary["overall"]) > 1:
+    caption = interval_caption(summary)
+    if several:
         caption += " * marks the treated arm with the largest estimate."
+    headers = [">id", "rule", ">rows", *["arm"] * several, ">untreated", ">treated"]
     return [
-        Section("Segments", [">id", "rule", ">rows", "arm", ">odds ratio (95%)"], rows, caption),
+        Section("Segments", [*headers, f">{effect_name(summary)} (95%)"], rows, caption),
         Section("Splits", _SPLIT_HEADERS, [_split_row(split) for split in summary["splits"]]),
+        Section(
+            "Undone splits",
+            [*_SPLIT_HEADERS, "undone because"],
+            [[*_split_row(split), split["reason"]] for split in summary["undone"]],
+        ),
     ]
 
 
@@ -140,6 +98,82 @@ _SPLIT_HEADERS = ["split", "within", ">Q", ">adjusted p"]
 
 def _split_row(split: Record) -> list[str]:
     return [split["left"], split["within"], number(split["q"]), p_text(split["p_adjusted"])]
+
+
+def _forest_sections(summary: Record) -> list[Section]:
+    checks = [
+        [
+            c["arm"],
+            *(interval_text(c[h]) for h in ("lower_half", "upper_half")),
+            p_text(c["p_value"]),
+        ]
+        for c in summary["out_of_bag"]
+    ]
+    return [
+        Section(
+            "Out-of-bag check",
+            ["arm", ">ranked lower", ">ranked higher", ">p"],
+            checks,
+            f"The observed {effect_name(summary)} in each half of the rows, ranked by the trees "
+            "that did not draw them.",
+        ),
+        Section(
+            "Importances",
+            ["feature", ">share"],
+            [[name, f"{share:.1%}"] for name, share in list(summary["importances"].items())[:20]],
+            "Shares of the splits' evidence. They mean nothing unless the check passes.",
+        ),
+    ]
+
+
+def _stability(summary: Record) -> Section:
+    rows, resamples = [], 0
+    for split in summary["splits"]:
+        if found := split.get("stability"):
+            resamples = found["resamples"]
+            cuts = "{1} ({0} to {2})".format(*found["cuts"]) if found["cuts"] else ""
+            shares = [found[key] for key in ("same_place", "anywhere", "agreement")]
+            rows.append(
+                [split["left"], *("n/a" if s is None else f"{s:.0%}" for s in shares), cuts]
+            )
+    return Section(
+        "Stability",
+        ["split", ">same place", ">anywhere", ">same side", ">cut (90%)"],
+        rows,
+        f"In {plural(resamples, 'refit')} on bootstraps: how often the feature comes back, and, "
+        "where it does so in the same place, the share of rows that keep their side.",
+    )
+
+
+def _weight_sections(summary: Record) -> list[Section]:
+    weights = summary.get("weights", {"overlap": [], "balance": []})
+    overlap = [
+        [
+            arm["arm"],
+            f"{arm['rows']:,}",
+            f"{arm['effective_rows']:,}",
+            range_text(arm["propensity_low"], arm["propensity_high"]),
+            f"{arm['without_overlap']:.1%}",
+        ]
+        for arm in weights["overlap"]
+    ]
+    return [
+        Section(
+            "Overlap",
+            ["arm", ">rows", ">effective rows", ">propensity (98% of rows)", ">almost no chance"],
+            overlap,
+        ),
+        Section(
+            "Balance",
+            ["confounder", ">before", ">after"],
+            [
+                [b["confounder"], f"{b['before']:.3f}", f"{b['after']:.3f}"]
+                for b in weights["balance"]
+            ],
+            "The arms' largest standardized difference, before and after weighting. Under 0.1 is "
+            "good. Confounders that were not named remain.",
+        ),
+    ]
 
 
 def _robust_sections(summary: Record) -> list[Section]:
@@ -167,8 +201,16 @@ def _robust_sections(summary: Record) -> list[Section]:
     return [
         Section(
             "Segments",
-            [">id", "rule", ">rows", ">bought", ">of those discounted", ">odds ratio's range"],
+            [
+                ">id",
+                "rule",
+                ">rows",
+                ">bought",
+                ">of those discounted",
+                f">{effect_name(summary)}'s range",
+            ],
             ranges,
+            interval_caption(summary) if "holdout" in summary else "",
         ),
         Section(
             "Splits",
@@ -187,24 +229,10 @@ def _robust_sections(summary: Record) -> list[Section]:
             "Sampled scenarios (a description, not evidence)",
             [">id", ">adversary's scenario", ">all scenarios"],
             sampled,
-            "The sampler builds an effect into every scenario, so these figures exceed 1 even "
+            "The sampler builds an effect into every scenario, so these figures show one even "
             "where discounts do nothing. Base no decision on them.",
         ),
     ]
-
-
-def remarks(summary: Record) -> list[str]:
-    said = list(summary["notes"])
-    score = summary.get("score_model", {})
-    if score.get("auc") is not None:
-        drivers = ", ".join(list(score["importances"])[:3])
-        said.append(
-            f"Score model: {score['model']} on {score['purchases']:,} purchases, held-out AUC "
-            f"{score['auc']:.2f}. Its main features are {drivers}."
-        )
-    elif score.get("model") == "constant":
-        said.append("There is too little to learn a score from, so all rows have the same score.")
-    return said
 
 
 def funnel(audit: Record) -> Section:

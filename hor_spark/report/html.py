@@ -5,7 +5,7 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined
 
 from hor_spark.model.tree import Tree
-from hor_spark.report import content
+from hor_spark.report import answer, content
 from hor_spark.report.summary import summarize
 
 
@@ -17,10 +17,10 @@ def render_html(tree: Tree, model_id: str) -> str:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     page = environment.from_string((files(__package__) / "report.html").read_text("utf-8"))
     return page.render(
-        title=content.title(summary),
+        title=answer.title(summary),
         model_id=model_id,
-        answer=content.answer(summary),
-        root=content.branches(tree, summary),
+        answer=answer.answer(summary),
+        root=content.branches(tree, summary) if summary["segments"] else None,
         sections=sections,
-        remarks=content.remarks(summary),
+        remarks=answer.remarks(summary),
     )

@@ -4,19 +4,13 @@ from copy import deepcopy
 from dataclasses import asdict
 from typing import Any
 
+from hor_spark.model.forest import Forest
 from hor_spark.model.tree import ArmEffect, Node, Path, Tree
-from hor_spark.report.conditions import rule_text
+from hor_spark.report.assumptions import assumption
+from hor_spark.report.conditions import rule_text, value_text
+from hor_spark.stats.bound import error_bound
 
 Record = dict[str, Any]
-
-AMBIGUOUS_ASSUMPTION = (
-    "Discounts on unbought visits are unknown. The ranges assume only that a discount never "
-    "lowers the chance of a purchase."
-)
-KNOWN_ASSUMPTION = (
-    "Effects are causal if the treatment was assigned at random within each segment, and "
-    "associations otherwise. Rows are taken as independent."
-)
 
 
 def summarize(tree: Tree, model_id: str) -> Record:
@@ -30,8 +24,9 @@ def summarize(tree: Tree, model_id: str) -> Record:
         "bought": tree.nodes[0].bought,
         "effect": options["effect"],
         "unbought": options["unbought"],
-        "interval_kind": "in-sample",
-        "assumption": AMBIGUOUS_ASSUMPTION if options["unbought"] else KNOWN_ASSUMPTION,
+        "interval_kind": "holdout" if options.get("holdout") else "in-sample",
+        "assumption": assumption(options),
+        "cluster": list(options.get("cluster", ())),
         "treatment": options["treatment"],
         "outcome": options["outcome"],
         "control": tree.arms[0],
@@ -42,9 +37,13 @@ def summarize(tree: Tree, model_id: str) -> Record:
         "left_out": dict(tree.left_out),
         "notes": list(tree.notes),
     }
+    summary["undone"] = [split for node, split in splits if not node.children]
     if options["unbought"]:
         summary["gamma"] = options["gamma"]
-        summary["undone"] = [split for node, split in splits if not node.children]
+    if isinstance(tree, Forest):
+        summary |= {"trees": len(tree.trees), "segments": []}
+    elif options["effect"] == "odds-ratio" and not options["unbought"]:
+        summary["error_bound"] = _error_bound(tree)
     return summary | deepcopy(tree.diagnostics)
 
 
@@ -57,6 +56,9 @@ def _effect(effect: ArmEffect) -> Record:
         "arm": effect.arm,
         **asdict(effect.interval),
         **(asdict(effect.range) if effect.range else {}),
+        "treated_rate": effect.treated_rate,
+        "control_rate": effect.control_rate,
+        "few_clusters": effect.few_clusters,
     }
 
 
@@ -74,6 +76,14 @@ def _split(tree: Tree, node: Node, path: Path) -> Record:
         "p_value": split.p_value,
         "p_adjusted": split.p_adjusted,
     }
+    if split.q_unclustered is not None:
+        record["q_unclustered"] = split.q_unclustered
+    if split.stability:
+        feature = tree.feature(split.feature)
+        cuts = [
+            c if feature.kind == "number" else value_text(feature, c) for c in split.stability.cuts
+        ]
+        record["stability"] = asdict(split.stability) | {"cuts": cuts}
     if split.robust:
         record |= asdict(split.robust)
     if split.undone_because:
@@ -90,6 +100,24 @@ def _segment(tree: Tree, node: Node, path: Path, segment: int) -> Record:
         "best_arm": node.best.arm if node.best else None,
         "effects": _effects(node),
     }
+    if tree.options.get("holdout"):
+        record["held_rows"] = round(sum(map(sum, node.counts)))
     if tree.options["unbought"]:
-        record["bought_discounted"] = round(node.counts[1][1])
+        purchases = sum(bought for _, bought in node.counts)
+        record["bought_discounted"] = round(node.bought * node.counts[1][1] / (purchases or 1))
     return record
+
+
+def _error_bound(tree: Tree) -> Record | None:
+    """The paper's bound, at the α, k and π₀ that this tree has. None without splits or cells."""
+    sizes = [sum(map(sum, node.counts)) for node in tree.nodes]
+    leaves = list(tree.segment_ids())
+    if len(leaves) == 1 or min(n for i in leaves for arm in tree.nodes[i].counts for n in arm) <= 0:
+        return None
+    k = min(sizes[i] for i in leaves)
+    alpha = min(
+        sizes[c] / sizes[i] for i, node in enumerate(tree.nodes) for c in node.children or ()
+    )
+    share = min(n / sizes[i] for i in leaves for arm in tree.nodes[i].counts for n in arm)
+    bound = error_bound(max(sizes[0], 3), len(tree.features), k, alpha, share)
+    return {"log_odds_ratio": bound, "alpha": alpha, "k": round(k), "cell_share": share}

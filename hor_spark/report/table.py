@@ -10,7 +10,8 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 def segment_rows(summary: Record) -> list[Record]:
     rows = []
-    for segment in summary["segments"]:
+    everybody = {"rule": "everybody", "rows": summary["rows"], "effects": summary["overall"]}
+    for segment in summary["segments"] or [everybody]:  # a forest has no segments
         shared = {key: value for key, value in segment.items() if key != "effects"}
         for effect in segment["effects"]:
             row = {"model_id": summary["model_id"], **shared, **effect}

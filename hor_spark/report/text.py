@@ -9,7 +9,7 @@ from rich.text import Text
 from rich.tree import Tree as Outline
 
 from hor_spark.model.tree import Tree
-from hor_spark.report import content
+from hor_spark.report import answer, content
 from hor_spark.report.summary import summarize
 
 PIPED_WIDTH = 100
@@ -42,13 +42,15 @@ def section_parts(section: content.Section) -> list[RenderableType]:
 def report_parts(tree: Tree, model_id: str) -> list[RenderableType]:
     summary = summarize(tree, model_id)
     parts: list[RenderableType] = [
-        _text(f"{content.title(summary)} (model {model_id})", "bold"),
+        _text(f"{answer.title(summary)} (model {model_id})", "bold"),
         "",
     ]
-    parts += [*map(_text, content.answer(summary)), "", _outline(content.branches(tree, summary))]
+    parts += map(_text, answer.answer(summary))
+    if summary["segments"]:
+        parts += ["", _outline(content.branches(tree, summary))]
     for section in content.sections(summary):
         parts += section_parts(section)
-    if remarks := content.remarks(summary):
+    if remarks := answer.remarks(summary):
         parts += ["", _text("Notes", "bold"), *(_text(f"- {remark}") for remark in remarks)]
     return parts
 

@@ -17,8 +17,11 @@ from hor_spark.model.router import Router
 from hor_spark.robust.observed import Observed
 from hor_spark.robust.scenarios import ScoreBins
 from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.clusters import Spread
+from hor_spark.stats.effects import Estimate
 from hor_spark.stats.heterogeneity import cochran
-from hor_spark.tree.growing import GrowingNode, GrowingTree
+from hor_spark.tree.clustering import FAILS_WITH_CLUSTERS, measure
+from hor_spark.tree.growing import Grove, GrowingNode
 from hor_spark.tree.rule import Comparison, SplitRule
 
 FAILS_TEST = "it fails its test under the adversary's scenario"
@@ -30,17 +33,19 @@ class _Lookup:
     """The executors' view of the broadcast (score step → bin, scenario × bin) tables."""
 
     tables: Shared
-    scenario: int = 0
+    current: tuple[int, ...] = ()  # each tree's scenario
 
     def score_bin(self, block: Block) -> Array:
         return self.tables.value[0][block["score"]]
 
-    def treated(self, block: Block) -> Array:
-        assumed = self.tables.value[1][self.scenario][self.score_bin(block)]
+    def treated(self, block: Block, tree: int) -> Array:
+        assumed = self.tables.value[1][self.current[tree]][self.score_bin(block)]
         return np.where(bought(block), 0.0, assumed)
 
 
 class Adversary:
+    """Every tree of a grove has its own current scenario, within one budget."""
+
     def __init__(
         self, counter: Counter, rule: SplitRule, root: Observed, bins: ScoreBins, scenarios: Array
     ) -> None:
@@ -49,17 +54,15 @@ class Adversary:
         self.root = root
         self._counter = counter
         self._lookup = _Lookup(counter.blocks.share((bins.of_step, scenarios)))
-        self._observed = {0: root}
-
-        overall = rule.effect.natural(rule.value(self.tables(root)).value)
-        self.reference = int(np.nan_to_num(np.abs(1 - overall), nan=np.inf).argmin())
-        self.distance = np.abs(scenarios - scenarios[self.reference]) @ bins.mass
-        self.affordable = np.flatnonzero(self.distance <= rule.options.gamma)
-        self.current = self.reference
+        self._observed: dict[int, Observed] = {0: root}
         self._sides: dict[int, tuple[Observed, Observed]] = {}
 
-    def observed(self, node: GrowingNode) -> Observed:
-        return self._observed[node.id]
+        effect = rule.effect
+        overall = effect.natural(rule.value(self.tables(root)).value) - effect.is_ratio
+        self.reference = int(np.nan_to_num(np.abs(overall), nan=np.inf).argmin())
+        self.distance = np.abs(scenarios - scenarios[self.reference]) @ bins.mass
+        self.affordable = np.flatnonzero(self.distance <= rule.options.gamma)
+        self.current = [self.reference] * (1 + rule.options.stability)
 
     def sides(self, node: GrowingNode) -> tuple[Observed, Observed]:
         """The children of a split that was reviewed, whether or not it stood."""
@@ -73,33 +76,51 @@ class Adversary:
         """A reviewed split's test under each scenario."""
         return self.rule.compare(*map(self.tables, self.sides(node)))
 
-    def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
-        treated = replace(self._lookup, scenario=self.current).treated
-        statistics = replace(self._counter.statistics, treated=treated)
-        return replace(self._counter, statistics=statistics).histograms(router, nodes, features)
+    def completing(self, counter: Counter) -> Counter:
+        """The counter, with unbought rows divided between the arms by the current scenarios."""
+        treated = replace(self._lookup, current=tuple(self.current)).treated
+        return replace(counter, statistics=replace(counter.statistics, treated=treated))
 
-    def review(self, tree: GrowingTree, fresh: list[GrowingNode]) -> dict[GrowingNode, str]:
-        self._observe(tree, fresh)
-        leaves = tree.leaves()
-        if len(leaves) > 1:
-            by_leaf = np.stack([self.tables(self.observed(leaf)) for leaf in leaves], axis=1)
-            q = cochran(self.rule.value(by_leaf[self.affordable])).q
-            self.current = int(self.affordable[q.argmin()])
+    def observe(self, counter: Counter, router: Router, nodes: Sequence[int]) -> list[Observed]:
+        found = counter.tables(router, nodes, self._lookup.score_bin, self.scenarios.shape[1])
+        return [Observed.from_table(table, self.rule.effect) for table in found]
+
+    def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
+        return self.completing(self._counter).histograms(router, nodes, features)
+
+    def review(self, grove: Grove, fresh: list[GrowingNode]) -> dict[GrowingNode, str]:
+        if children := [child.id for node in fresh for child in node.children or ()]:
+            found = self.observe(self._counter, grove.router(), children)
+            self._observed.update(zip(children, found, strict=True))
+        leaves = {root.tree: grove.leaves(root.tree) for root in grove.roots if root.children}
+        spreads = {}
+        if self.rule.options.cluster:
+            every = [leaf for own in leaves.values() for leaf in own]
+            counter = self.completing(self._counter)
+            spreads = measure(grove, counter, self.rule, self._table, fresh, every)
+        for tree, own in leaves.items():
+            self.current[tree] = self._most_alike(own, spreads)
         objections = {node: self._objection(node) for node in fresh}
         return {node: reason for node, reason in objections.items() if reason}
 
-    def _observe(self, tree: GrowingTree, fresh: list[GrowingNode]) -> None:
-        children = [child.id for node in fresh for child in node.children or ()]
-        if children:
-            width = self.scenarios.shape[1]
-            found = self._counter.tables(tree.router(), children, self._lookup.score_bin, width)
-            self._observed.update(zip(children, map(Observed.from_table, found), strict=True))
+    def _table(self, node: GrowingNode) -> Cells:
+        return self.tables(self._observed[node.id])[self.current[node.tree]]
+
+    def _most_alike(self, leaves: list[GrowingNode], spreads: dict[GrowingNode, Spread]) -> int:
+        """The scenario within the budget that has the smallest Q across the leaves."""
+        by_leaf = np.stack([self.tables(self._observed[leaf.id]) for leaf in leaves], axis=1)
+        value, variance = self.rule.value(by_leaf[self.affordable])
+        factors = [spreads[leaf].factor[0] if spreads else 1.0 for leaf in leaves]
+        return int(self.affordable[cochran(Estimate(value, variance * factors)).q.argmin()])
 
     def _objection(self, node: GrowingNode) -> str | None:
         assert node.split and node.children
-        self._sides[node.id] = self.observed(node.children[0]), self.observed(node.children[1])
-        test = self.retest(node)
-        if not node.split.passes(test.q[self.current], test.gap[self.current]):
+        left, right = node.children
+        self._sides[node.id] = self._observed[left.id], self._observed[right.id]
+        if not node.split.passes(node.split.q, node.split.min_gap):
+            return FAILS_WITH_CLUSTERS
+        test, current = self.retest(node), self.current[node.tree]
+        if not node.split.passes(test.q[current], test.gap[current]):
             return FAILS_TEST
         # Between two scenarios that disagree lies a mixture, also within the budget, with Q = 0.
         gaps = test.gap[self.affordable]

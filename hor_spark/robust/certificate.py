@@ -24,8 +24,10 @@ def critical_q(split: Candidate) -> float:
     """The Q at which the split's corrected p-value meets its level."""
 
     def excess(q: float) -> float:
-        return float(split.correction.log_p(q) - np.log(split.level))
+        return float(split.log_p(q) - np.log(split.level))
 
+    if excess(split.q) > 0:  # clusters have undone it
+        return np.inf
     return 0.0 if excess(0.0) <= 0 else brentq(excess, 0.0, 2 * split.q + 1)
 
 

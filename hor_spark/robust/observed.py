@@ -1,49 +1,57 @@
 """What the log says about a node, and the count table that an assumption completes it to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.effects import Effect
 
 
 @dataclass(frozen=True)
 class Observed:
-    unbought_by_bin: Array  # [score bin]
-    full_price: float  # purchases without a discount
-    discounted: float
+    """Sizes are sums of weights, which without weights are numbers of rows."""
+
+    unbought_by_bin: Array  # [score bin]: sizes
+    bought_by_arm: Array  # sizes
+    unbought_cell: Array  # [statistic]
+    bought_cells: Array  # [arm, statistic]
 
     @classmethod
-    def from_table(cls, by_score_bin: Cells) -> Self:
-        counts = tables.counts(by_score_bin)
-        return cls(counts[:, 0, 0], counts[:, 0, 1].sum(), counts[:, 1, 1].sum())
+    def from_table(cls, by_score_bin: Cells, effect: Effect) -> Self:
+        sizes, cells = effect.moment(by_score_bin[:, 0], 1, 0), by_score_bin[:, 0].sum(axis=0)
+        return cls(
+            sizes[..., 0].sum(axis=1),
+            sizes[..., 1].sum(axis=0),
+            cells[:, 0].sum(axis=0),
+            cells[:, 1],
+        )
 
     def __add__(self, other: Self) -> "Observed":
-        return Observed(
-            self.unbought_by_bin + other.unbought_by_bin,
-            self.full_price + other.full_price,
-            self.discounted + other.discounted,
-        )
+        return Observed(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     @property
     def unbought(self) -> float:
         return float(self.unbought_by_bin.sum())
 
     @property
-    def purchases(self) -> float:
-        return self.full_price + self.discounted
+    def discount_rate(self) -> float:
+        """The discounted share of the purchases; 1, which rules nothing out, if there are none."""
+        total = self.bought_by_arm.sum()
+        return float(self.bought_by_arm[1] / total) if total else 1.0
 
     def shares(self, scenarios: Array) -> Array:
         """The discounted share of the node's unbought rows under each scenario."""
-        return scenarios @ self.unbought_by_bin / max(self.unbought, 1.0)
+        return scenarios @ self.unbought_by_bin / (self.unbought or 1.0)
 
     def completed(self, share: ArrayLike) -> Cells:
         """The node's table for each discounted share of its unbought rows."""
         share = np.clip(share, 0.0, 1.0)
-        counts = np.empty((*share.shape, 2, 2))
-        counts[..., 0, 0], counts[..., 1, 0] = self.unbought * (1 - share), self.unbought * share
-        counts[..., 0, 1], counts[..., 1, 1] = self.full_price, self.discounted
-        return tables.from_counts(counts)
+        cells = np.empty((*share.shape, 1, 2, 2, len(self.unbought_cell)))
+        cells[..., 0, :, 0, :] = (
+            np.stack([1 - share, share], axis=-1)[..., None] * self.unbought_cell
+        )
+        cells[..., 0, :, 1, :] = self.bought_cells
+        return cells

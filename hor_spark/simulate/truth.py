@@ -11,7 +11,7 @@ from hor_spark.options import StoreOptions
 from hor_spark.simulate.logs import item_id, user_id
 from hor_spark.simulate.world import TRAIT_RULES
 from hor_spark.stats.cells import from_counts
-from hor_spark.stats.effects import OddsRatio
+from hor_spark.stats.ratios import OddsRatio
 
 
 def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:

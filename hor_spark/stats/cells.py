@@ -1,8 +1,9 @@
 """The count table that every statistic is a function of.
 
 A table's last four axes are stratum × arm × outcome × statistic. Arm 0 is the control, outcome
-1 is a purchase, and statistic 0 counts rows. Any axes before them are a batch of tables. Tables
-add up, and counts may be fractional.
+1 is a purchase (for a numeric outcome, any value but 0), and statistic 0 counts rows. The effect
+declares the other statistics. Any axes before these are a batch of tables. Tables add up, and
+counts may be fractional.
 """
 
 from typing import Any
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Cells = NDArray[np.float64]
+
+Moment = tuple[int, int]  # (a, b) stands for the statistic Σ weightᵃ · outcomeᵇ
 
 COUNT = 0
 
@@ -28,6 +31,12 @@ def arm_rows(cells: Cells) -> Array:
 
 def rows(cells: Cells) -> Array:
     return np.einsum("...say->...", cells[..., COUNT])
+
+
+def divide(top: Array | float, bottom: Array, empty: float = np.nan) -> Array:
+    """The quotient, and `empty` where `bottom` is not positive."""
+    positive = bottom > 0
+    return np.where(positive, top / np.where(positive, bottom, 1.0), empty)
 
 
 def from_counts(by_arm: Array) -> Cells:

@@ -1,11 +1,19 @@
-"""Effects of each treated arm against the control, with their variances."""
+"""What every effect provides: each treated arm against the control, with its variance.
 
+An effect is a function of *linear sums*: each cell's Σ weight and, for a numeric outcome, its
+Σ weight · outcome. Its gradient in those sums gives every sandwich variance, for weights and for
+clusters alike. Arrays of sums are [..., stratum, arm, outcome, sum].
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy import special
 
-from hor_spark.stats.cells import Array, Cells, counts
+from hor_spark.stats import cells as tables
+from hor_spark.stats.cells import Array, Cells, Moment, divide
 
 Z_95 = 1.959963984540054
 
@@ -16,31 +24,127 @@ class Estimate(NamedTuple):
     value: Array
     variance: Array
 
-    def interval(self) -> tuple[Array, Array]:
-        """The 95% Wald interval."""
-        half = Z_95 * np.sqrt(self.variance)
+    def interval(self, df: Array | None = None) -> tuple[Array, Array]:
+        """The 95% Wald interval, by Student's t where degrees of freedom are given."""
+        half = (Z_95 if df is None else special.stdtrit(df, 0.975)) * np.sqrt(self.variance)
         return self.value - half, self.value + half
 
 
-@dataclass(frozen=True)
-class OddsRatio:
-    """Woolf's estimate: log n11 − log n10 − log n01 + log n00, with variance Σ 1/n."""
+@dataclass(frozen=True, kw_only=True)
+class Effect(ABC):
+    is_ratio: ClassVar[bool]
+    weighted: bool = False
 
-    continuity: float = 0.5
+    @property
+    @abstractmethod
+    def moments(self) -> tuple[Moment, ...]:
+        """The statistics of a cell, in order."""
 
-    def estimate(self, cells: Cells) -> Estimate:
-        """One effect per treated arm: [..., arms − 1]."""
-        raw = counts(cells)
-        unbought, bought = raw[..., 0] + self.continuity, raw[..., 1] + self.continuity
-        usable = (raw[..., 0] + raw[..., 1] > 0) & (unbought > 0) & (bought > 0)
-        unbought, bought = np.where(usable, unbought, np.nan), np.where(usable, bought, np.nan)
-        log_odds, variance = np.log(bought / unbought), 1 / unbought + 1 / bought
-        return Estimate(
-            log_odds[..., 1:] - log_odds[..., :1], variance[..., 1:] + variance[..., :1]
-        )
+    @property
+    @abstractmethod
+    def linear(self) -> tuple[Moment, ...]:
+        """Those of them that are its linear sums."""
+
+    @abstractmethod
+    def point(self, sums: Array) -> Array:
+        """The effects from linear sums, pooled over strata: [..., treated arm]."""
+
+    @abstractmethod
+    def means(self, sums: Array) -> Array:
+        """The mean outcome: [..., stratum, arm]."""
+
+    @abstractmethod
+    def filled(self, cells: Cells) -> Array:
+        """The rows that `min_cell` looks at: [..., arm]."""
+
+    @abstractmethod
+    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
+        """Without strata: each arm's own level, so that an effect is a difference of two."""
+
+    @abstractmethod
+    def _pooled(self, cells: Cells, parent: Cells | None) -> Estimate:
+        """The estimate over several strata."""
+
+    @abstractmethod
+    def _slopes(self, sums: Array) -> tuple[Array, Array]:
+        """An effect's gradient in its own arm's sums and in the control's.
+
+        Both are [..., stratum, treated arm, outcome, sum].
+        """
+
+    def adjusted(self, cells: Cells) -> Cells:
+        """The table with its continuity correction."""
+        return cells
+
+    def degrees(self, cells: Cells) -> Array | None:
+        """The degrees of freedom of a node's intervals; None for the normal distribution."""
+        return None
 
     def natural(self, value: Array) -> Array:
-        return np.exp(value)
+        return np.exp(np.minimum(value, 700)) if self.is_ratio else value
+
+    def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
+        """One effect per treated arm. A split test names the `parent`, to guard the variance."""
+        if cells.shape[-4] > 1:
+            return self._pooled(cells, parent)
+        level, variance = self._by_arm(cells, parent)
+        return Estimate(level[..., 1:] - level[..., :1], variance[..., 1:] + variance[..., :1])
+
+    def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
+        """Between the treated arms' effects, which share the control: [..., arm, arm]."""
+        if cells.shape[-4] == 1:
+            variance = np.nan_to_num(self._by_arm(cells, parent).variance)
+            return variance[..., :1, None] + variance[..., 1:, None] * np.eye(cells.shape[-3] - 1)
+        sandwich = self.sandwich(cells).sum(axis=(-4, -3))
+        variance = np.nan_to_num(self.estimate(cells, parent).variance)
+        scale = np.sqrt(divide(variance, np.einsum("...ii->...i", sandwich), 0.0))
+        return sandwich * scale[..., :, None] * scale[..., None, :]
+
+    def gradient(self, cells: Cells) -> Array:
+        """[..., treated arm, stratum, arm, outcome, sum]; 0 where there is no estimate."""
+        own, control = self._slopes(self.sums(self.adjusted(cells)))
+        arms = np.eye(own.shape[-3] + 1)
+        gradient = np.einsum("...kmyl,ma->...mkayl", own, arms[1:])
+        gradient[..., 0, :, :] = np.moveaxis(control, -3, -4)
+        return np.nan_to_num(gradient)
+
+    def sandwich(self, cells: Cells) -> Array:
+        """Each stratum's and arm's part of the covariance, for independent rows."""
+        gradient, squares = self.gradient(cells), self.squares(self.adjusted(cells))
+        scaled = np.einsum("...mkayl,...kaylj->...mkayj", gradient, squares)
+        return np.einsum("...mkayj,...nkayj->...kamn", scaled, gradient)
+
+    def moment(self, cells: Cells, a: int, b: int) -> Array:
+        return cells[..., self.moments.index((a * self.weighted, b))]
+
+    def sums(self, cells: Cells) -> Array:
+        return cells[..., [self.moments.index(moment) for moment in self.linear]]
+
+    def squares(self, cells: Cells) -> Array:
+        """The sums of products of what rows add to the linear sums: [..., sum, sum]."""
+        place = [
+            [self.moments.index((a + c, b + d)) for c, d in self.linear] for a, b in self.linear
+        ]
+        return cells[..., place]
+
+    def arm_rows(self, cells: Cells) -> Array:
+        return tables.arm_rows(cells)
+
+    def rates(self, cells: Cells) -> tuple[Array, Array]:
+        """The mean outcome with and without each treatment, on one mix of the strata."""
+        sums = self.sums(cells)
+        means, mix = np.nan_to_num(self.means(sums)), stratum_mix(sums)
+        if cells.shape[-4] == 1:  # an arm has its rate even where the other one is empty
+            means = self.means(sums)[..., 0, :]
+            return means[..., 1:], means[..., :1] + np.zeros_like(means[..., 1:])
+        treated, control = ((mix * side).sum(axis=-2) for side in (means[..., 1:], means[..., :1]))
+        return divide(treated, mix.sum(axis=-2)), divide(control, mix.sum(axis=-2))
+
+
+def stratum_mix(sums: Array) -> Array:
+    """Mantel and Haenszel's weights n₁n₀/(n₁ + n₀): [..., stratum, treated arm]."""
+    size = sums[..., 0].sum(axis=-1)
+    return divide(size[..., 1:] * size[..., :1], size[..., 1:] + size[..., :1], 0.0)
 
 
 def best_arm(effects: Estimate, usable: Array | bool = True) -> Estimate:
@@ -51,6 +155,10 @@ def best_arm(effects: Estimate, usable: Array | bool = True) -> Estimate:
     value = np.where(usable, effects.value, np.nan)
     if value.shape[-1] == 1:
         return Estimate(value[..., 0], effects.variance[..., 0])
-    best = np.where(np.isnan(value), -np.inf, value).argmax(axis=-1)[..., None]
+    best = best_place(value)[..., None]
     top = np.take_along_axis(value, best, axis=-1)[..., 0]
     return Estimate(np.maximum(top, 0), np.take_along_axis(effects.variance, best, axis=-1)[..., 0])
+
+
+def best_place(value: Array) -> Array:
+    return np.where(np.isnan(value), -np.inf, value).argmax(axis=-1)

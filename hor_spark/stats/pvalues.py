@@ -28,7 +28,7 @@ def cut_steps(u: Array) -> Array:
     `u` is vR/(vL + vR) along the last axis, NaN where a cut is not admissible. Neighbours have
     ρ² = uᵢ(1 − uᵢ₊₁)/(uᵢ₊₁(1 − uᵢ)). The step is 0 where there is no pair.
     """
-    odds = np.log(u) - np.log1p(-np.minimum(u, 1 - 1e-16))
+    odds = np.log(np.maximum(u, 1e-16)) - np.log1p(-np.minimum(u, 1 - 1e-16))
     place = np.arange(u.shape[-1])
     latest = np.maximum.accumulate(np.where(np.isnan(u), 0, place), axis=-1)
     previous = np.take_along_axis(odds, latest[..., :-1], axis=-1)

@@ -1,26 +1,26 @@
 """From the grown tree to the fitted one's records."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from hor_spark.model.bins import Feature
-from hor_spark.model.tree import ArmEffect, Interval, Node, Split, Verdict
+from hor_spark.model.tree import ArmEffect, Interval, Node, Split, Stability, Verdict
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Cells
-from hor_spark.stats.effects import Estimate, OddsRatio
+from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.clusters import Spread
+from hor_spark.stats.effects import Effect, Estimate
 from hor_spark.stats.pvalues import log_chi2_tail
-from hor_spark.tree.growing import GrowingNode, GrowingTree
-from hor_spark.tree.rule import Candidate
+from hor_spark.tree.growing import Grove, GrowingNode
 
 
 class Findings(Protocol):
     """What a fit can say about a node. The split criterion has no part in it."""
 
     def cells(self, node: GrowingNode) -> Cells:
-        """The rows that were observed."""
+        """The observed rows that its effects come from."""
 
     def effects(self, node: GrowingNode) -> tuple[ArmEffect, ...]: ...
 
@@ -31,45 +31,70 @@ def finite(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def intervals(effect: OddsRatio, estimate: Estimate) -> list[Interval]:
-    """One interval per treated arm, on the natural scale."""
-    columns = effect.natural(np.array([estimate.value, *estimate.interval()]))
-    return [Interval(*map(finite, column)) for column in columns.T]
+def bounds(effect: Effect, cells: Cells, spread: Spread | None) -> Array:
+    """The estimates and their intervals' two ends, on the natural scale: [3, ..., treated arm]."""
+    value, variance = effect.estimate(cells)
+    df = effect.degrees(cells) if spread is None else spread.df
+    estimate = Estimate(value, variance if spread is None else variance * spread.factor)
+    return effect.natural(np.array([value, *estimate.interval(df)]))
+
+
+def arm_effects(
+    effect: Effect, arms: Sequence[str], cells: Cells, spread: Spread | None
+) -> tuple[ArmEffect, ...]:
+    ends, rates = bounds(effect, cells, spread).T, np.array(effect.rates(cells)).T
+    return tuple(
+        ArmEffect(
+            arm,
+            Interval(*map(finite, ends[i])),
+            treated_rate=finite(rates[i, 0]),
+            control_rate=finite(rates[i, 1]),
+            few_clusters=spread is not None and bool(np.isfinite(spread.df[i])),
+        )
+        for i, arm in enumerate(arms[1:])
+    )
 
 
 @dataclass(frozen=True)
 class KnownTreatment:
-    """The findings of a fit in which every row's treatment is known."""
+    """The findings of a fit that can estimate its effects."""
 
-    effect: OddsRatio
+    effect: Effect
     arms: tuple[str, ...]
+    tables: Mapping[GrowingNode, Cells]
+    spreads: Mapping[GrowingNode, Spread] = field(default_factory=dict)
 
     def cells(self, node: GrowingNode) -> Cells:
-        assert node.cells is not None
-        return node.cells
+        return self.tables[node]
 
     def effects(self, node: GrowingNode) -> tuple[ArmEffect, ...]:
-        found = intervals(self.effect, self.effect.estimate(self.cells(node)))
-        return tuple(map(ArmEffect, self.arms[1:], found))
+        return arm_effects(self.effect, self.arms, self.tables[node], self.spreads.get(node))
 
     def verdict(self, node: GrowingNode) -> None:
         return None
 
 
-def freeze(tree: GrowingTree, features: Sequence[Feature], findings: Findings) -> tuple[Node, ...]:
-    grown = tree.nodes()
+def freeze(
+    grove: Grove,
+    features: Sequence[Feature],
+    findings: Findings,
+    all_rows: Mapping[GrowingNode, Cells] | None = None,
+    stabilities: Mapping[GrowingNode, Stability] | None = None,
+) -> tuple[Node, ...]:
+    """The first tree. `all_rows` holds the nodes' tables where the findings saw only a part."""
+    grown = grove.nodes(0)
     index = {node: place for place, node in enumerate(grown)}
     frozen = []
     for node in grown:
         counts = tables.counts(findings.cells(node))
-        split = _split(node, node.split, features, findings) if node.split else None
+        everybody = tables.counts(all_rows[node]) if all_rows else counts
         frozen.append(
             Node(
-                rows=round(counts.sum()),
-                bought=round(counts[:, 1].sum()),
+                rows=round(everybody.sum()),
+                bought=round(everybody[:, 1].sum()),
                 effects=findings.effects(node),
                 counts=tuple((float(unbought), float(bought)) for unbought, bought in counts),
-                split=split,
+                split=_split(node, features, findings, (stabilities or {}).get(node)),
                 children=node.children and (index[node.children[0]], index[node.children[1]]),
             )
         )
@@ -77,16 +102,21 @@ def freeze(tree: GrowingTree, features: Sequence[Feature], findings: Findings) -
 
 
 def _split(
-    node: GrowingNode, split: Candidate, features: Sequence[Feature], findings: Findings
-) -> Split:
+    node: GrowingNode, features: Sequence[Feature], findings: Findings, stable: Stability | None
+) -> Split | None:
+    if (split := node.split) is None:
+        return None
     feature = features[split.feature]
+    q = split.q if split.clustered_q is None else split.clustered_q
     return Split(
         feature=feature.name,
         left_bins=tuple(np.flatnonzero(~split.goes_right[: feature.size]).tolist()),
-        seen_bins=tuple(np.flatnonzero(split.seen).tolist()),
-        q=split.q,
-        p_value=float(np.exp(log_chi2_tail(split.q))),
-        p_adjusted=float(np.exp(split.correction.log_p(split.q))),
+        seen_bins=tuple(np.flatnonzero(split.rows).tolist()),
+        q=q,
+        p_value=float(np.exp(log_chi2_tail(q, split.correction.cut_df))),
+        p_adjusted=float(np.exp(split.log_p(split.q))),
+        q_unclustered=None if split.clustered_q is None else split.q,
         robust=findings.verdict(node),
         undone_because=node.undone_because,
+        stability=stable,
     )

@@ -5,7 +5,8 @@
             find the split with the largest Q, and make it if it passes its test
         let the adversary choose a scenario, and undo the splits that now fail
 
-Without an adversary it is the plain HOR tree. It sees count tables only, never rows.
+Without an adversary it is the plain HOR tree. With many trees, and a few features for each node,
+it is the forest. It sees count tables only, never rows.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +19,7 @@ from hor_spark.model.router import Router
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.tree.growing import GrowingNode, GrowingTree
+from hor_spark.tree.growing import Grove, GrowingNode
 from hor_spark.tree.rule import Candidate, SplitRule
 from hor_spark.tree.search import best_splits
 
@@ -31,7 +32,7 @@ class Counts(Protocol):
 
 
 class Reviewer(Protocol):
-    def review(self, tree: GrowingTree, fresh: list[GrowingNode]) -> dict[GrowingNode, str]:
+    def review(self, grove: Grove, fresh: list[GrowingNode]) -> dict[GrowingNode, str]:
         """Which of the nodes just split must be undone, and why."""
 
 
@@ -40,36 +41,48 @@ def grow(
     counts: Counts,
     rule: SplitRule,
     adversary: Reviewer | None = None,
-) -> GrowingTree:
-    tree = GrowingTree(width=max((feature.size for feature in features), default=1))
+    trees: int = 1,
+    per_node: int | None = None,
+) -> Grove:
+    """Each node tries `per_node` random features, or all of them."""
+    grove = Grove(max((feature.size for feature in features), default=1), trees)
+    generator = np.random.default_rng(rule.options.seed)
+    ordered = np.array([feature.ordered for feature in features])
+    level = grove.roots
     for depth in range(rule.options.max_depth if features else 0):
         with step(f"Growing level {depth + 1}"):
-            level = [leaf for leaf in tree.leaves() if leaf.depth == depth]
-            for leaf, split in _best_splits(tree, level, features, counts, rule):
-                tree.split(leaf, split)
+            tried = np.tile(np.arange(len(features), dtype=np.int32), (len(level), 1))
+            if per_node:
+                tried = np.sort(generator.permuted(tried, axis=1)[:, :per_node], axis=1)
+            for leaf, split in _best_splits(grove, level, tried, ordered, counts, rule):
+                grove.split(leaf, split)
             fresh = [node for node in level if node.children]
             if adversary:
-                for node, reason in adversary.review(tree, fresh).items():
-                    tree.undo(node, reason)
-        if not fresh:
+                for node, reason in adversary.review(grove, fresh).items():
+                    grove.undo(node, reason)
+        level = [child for node in level for child in node.children or ()]
+        if not level:
+            # In the paper's loop the adversary has one more move, against the leaves that remain.
+            if adversary and fresh and depth + 1 < rule.options.max_depth:
+                adversary.review(grove, [])
             break
-    return tree
+    return grove
 
 
 def _best_splits(
-    tree: GrowingTree,
+    grove: Grove,
     level: list[GrowingNode],
-    features: Sequence[Feature],
+    tried: Array,
+    ordered: Array,
     counts: Counts,
     rule: SplitRule,
 ) -> list[tuple[GrowingNode, Candidate]]:
-    ordered = np.array([feature.ordered for feature in features])
-    tried = np.tile(np.arange(len(features), dtype=np.int32), (len(level), 1))
     found: list[Candidate | None] = []
-    for histogram in counts.histograms(tree.router(), [leaf.id for leaf in level], tried):
-        if tree.root.cells is None:
-            tree.root.cells = histogram[0, 0].sum(axis=0)
-        batch = tried[len(found) : len(found) + len(histogram)]
-        all_rows = np.full(len(batch), tables.rows(tree.root.cells))
-        found += best_splits(histogram, batch, ordered, rule, all_rows)
+    for histogram in counts.histograms(grove.router(), [leaf.id for leaf in level], tried):
+        batch = slice(len(found), len(found) + len(histogram))
+        for leaf, by_feature in zip(level[batch], histogram, strict=True):
+            if leaf.cells is None:
+                leaf.cells = by_feature[0].sum(axis=0)
+        all_rows = tables.rows(np.array([grove.roots[leaf.tree].cells for leaf in level[batch]]))
+        found += best_splits(histogram, tried[batch], ordered, rule, all_rows)
     return [(leaf, split) for leaf, split in zip(level, found, strict=True) if split]

@@ -1,6 +1,7 @@
-"""A tree while it grows: mutable nodes that hold count tables."""
+"""Trees while they grow: mutable nodes that hold count tables."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from hor_spark.tree.rule import Candidate
 @dataclass(eq=False)
 class GrowingNode:
     id: int
+    tree: int
     depth: int
     cells: Cells | None = None  # unknown for a root until its first pass
     split: Candidate | None = None
@@ -19,41 +21,51 @@ class GrowingNode:
     undone_because: str | None = None
 
 
-class GrowingTree:
-    def __init__(self, width: int) -> None:
-        self.root = GrowingNode(0, 0)
-        self._nodes = [self.root]
+class Grove:
+    """The trees that grow in the same passes: one tree, one and its resamples, or a forest."""
+
+    def __init__(self, width: int, trees: int = 1) -> None:
+        self.roots = [GrowingNode(tree, tree, 0) for tree in range(trees)]
+        self._size = trees
         self._width = width
 
     def split(self, node: GrowingNode, split: Candidate) -> None:
-        first = len(self._nodes)
-        left = GrowingNode(first, node.depth + 1, split.left)
-        right = GrowingNode(first + 1, node.depth + 1, split.right)
+        left = GrowingNode(self._size, node.tree, node.depth + 1, split.left)
+        right = GrowingNode(self._size + 1, node.tree, node.depth + 1, split.right)
         node.split, node.children = split, (left, right)
-        self._nodes += [left, right]
+        self._size += 2
 
     def undo(self, node: GrowingNode, reason: str) -> None:
         """Make the node a leaf again. It keeps its split, to be listed as undone."""
         node.children, node.undone_because = None, reason
 
-    def nodes(self) -> list[GrowingNode]:
-        """Level by level, from the root."""
-        found = [self.root]
+    def nodes(self, tree: int | None = None) -> list[GrowingNode]:
+        """Those of one tree or of all, level by level from the roots."""
+        found = list(self.roots) if tree is None else [self.roots[tree]]
         for node in found:
             found.extend(node.children or ())
         return found
 
-    def leaves(self) -> list[GrowingNode]:
-        return [node for node in self.nodes() if not node.children]
+    def leaves(self, tree: int | None = None) -> list[GrowingNode]:
+        return [node for node in self.nodes(tree) if not node.children]
 
     def router(self) -> Router:
-        size = len(self._nodes)
-        feature, child = np.zeros(size, dtype=np.int32), np.arange(size, dtype=np.int32)
-        goes_right = np.zeros((size, self._width), dtype=np.uint8)
+        feature, child = np.zeros(self._size, np.int32), np.arange(self._size, dtype=np.int32)
+        goes_right = np.zeros((self._size, self._width), dtype=np.uint8)
         depth = 0
         for node in self.nodes():
             depth = node.depth
             if node.split and node.children:
                 feature[node.id], child[node.id] = node.split.feature, node.children[0].id
                 goes_right[node.id] = node.split.goes_right
-        return Router(np.zeros(1, dtype=np.int32), feature, child, goes_right, depth)
+        roots = np.arange(len(self.roots), dtype=np.int32)
+        return Router(roots, feature, child, goes_right, depth)
+
+
+def summed_up(grove: Grove, at_leaves: dict[GrowingNode, Any]) -> dict[GrowingNode, Any]:
+    """Tables of the first tree's leaves, with those of all its other nodes."""
+    found = dict(at_leaves)
+    for node in reversed(grove.nodes(0)):
+        if node.children:
+            found[node] = found[node.children[0]] + found[node.children[1]]
+    return found

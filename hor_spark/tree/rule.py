@@ -8,8 +8,15 @@ from numpy.typing import ArrayLike
 
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.effects import Estimate, OddsRatio, best_arm
+from hor_spark.stats.cells import Array, Cells, divide
+from hor_spark.stats.effects import Effect, Estimate, best_arm, best_place
+from hor_spark.stats.heterogeneity import (
+    cochran,
+    cochran_of_arms,
+    precision,
+    quadratic,
+    shrunken_order,
+)
 from hor_spark.stats.pvalues import log_chi2_tail, log_max_tail
 
 
@@ -19,29 +26,33 @@ class Comparison(NamedTuple):
     q: Array
     gap: Array  # the left child's value less the right one's
     u: Array  # vR / (vL + vR), from which neighbouring cuts' correlation follows
+    df: Array | int = 1  # the number of effects compared
 
 
 @dataclass(frozen=True)
 class Correction:
     """Turns a split's Q into a p-value that allows for the search that found it."""
 
-    tests: float = 1.0  # features tested × treated arms
+    tests: float = 1.0  # features tested × treated arms, or × cuts for `arms="any"`
     steps: Array | None = None  # ordered feature: see `cut_steps`
     scans: int = 1  # 2 when missing values were tried on both sides
-    df: int = 1  # categorical feature: groups − 1
+    df: int = 1  # categorical feature: of all groups' Q
     q_factor: float = 1.0  # categorical feature: all groups' Q over the chosen cut's
+    cut_df: int = 1
 
     def log_p(self, q: ArrayLike) -> Array:
         if self.steps is not None:
             searched = log_max_tail(q, self.steps, self.scans)
         else:
-            searched = log_grouped_tail(q, np.asarray(q) * self.q_factor, self.df)
+            searched = log_grouped_tail(q, np.asarray(q) * self.q_factor, self.df, self.cut_df)
         return np.minimum(searched + np.log(self.tests), 0.0)
 
 
-def log_grouped_tail(cut_q: ArrayLike, groups_q: ArrayLike, df: ArrayLike) -> Array:
+def log_grouped_tail(
+    cut_q: ArrayLike, groups_q: ArrayLike, df: ArrayLike, cut_df: ArrayLike
+) -> Array:
     """A categorical feature's log p: that of all its groups, but never below the cut's own."""
-    return np.maximum(log_chi2_tail(groups_q, df), log_chi2_tail(cut_q))
+    return np.maximum(log_chi2_tail(groups_q, df), log_chi2_tail(cut_q, cut_df))
 
 
 @dataclass(frozen=True)
@@ -50,43 +61,83 @@ class Candidate:
 
     feature: int
     goes_right: Array  # bool [bin]
-    seen: Array  # bool [bin]: the bin has rows in this node
+    rows: Array  # [bin], in this node
     left: Cells
     right: Cells
     q: float
     correction: Correction
     level: float  # the largest corrected p that passes
     min_gap: float
+    clustered_q: float | None = None
+    inflation: float = 1.0  # what clusters multiply the variance of its test by
+
+    def log_p(self, q: ArrayLike) -> Array:
+        """The corrected log p, for a Q that takes rows as independent."""
+        return self.correction.log_p(np.nan_to_num(q) / self.inflation)
 
     def passes(self, q: ArrayLike, gap: ArrayLike) -> Array:
         """Whether the split would stand with this Q and gap. A retest keeps the correction."""
-        significant = self.correction.log_p(np.nan_to_num(q)) <= np.log(self.level)
+        significant = self.log_p(q) <= np.log(self.level)
         return significant & (np.abs(gap) >= self.min_gap)
 
 
 @dataclass(frozen=True)
 class SplitRule:
-    effect: OddsRatio
+    effect: Effect
     options: FitOptions
 
     @property
     def min_gap(self) -> float:
-        return float(np.log(self.options.min_ratio))
+        options = self.options
+        return float(np.log(options.min_ratio)) if self.effect.is_ratio else options.min_difference
 
     def level(self, share_of_rows: float) -> float:
         """Leaves' shares add up to 1, which is how a tree spends `p_max` once."""
-        return self.options.p_max * (share_of_rows if self.options.corrected else 1.0)
+        shared = self.options.corrected and not self.options.trees
+        return self.options.p_max * (share_of_rows if shared else 1.0)
+
+    def tests_all(self, treated_arms: int) -> bool:
+        return self.options.arms == "any" and treated_arms > 1
 
     def value(self, cells: Cells) -> Estimate:
         return best_arm(self.effect.estimate(cells))
 
     def compare(self, left: Cells, right: Cells, usable: Array | bool = True) -> Comparison:
         """Q = (θL − θR)² / (vL + vR), over the treated arms that both children can estimate."""
-        on_left, on_right = self.effect.estimate(left), self.effect.estimate(right)
-        usable = usable & ~np.isnan(on_left.value + on_right.value)
+        parent = left + right if self.options.corrected and not self.effect.is_ratio else None
+        on_left, on_right = self.effect.estimate(left, parent), self.effect.estimate(right, parent)
+        gaps = on_left.value - on_right.value
+        usable = usable & ~np.isnan(gaps) & (on_left.variance + on_right.variance > 0)
+        if self.tests_all(gaps.shape[-1]):
+            gaps, df = np.where(usable, gaps, 0.0), np.sum(usable, axis=-1)
+            both = self.effect.covariance(left, parent) + self.effect.covariance(right, parent)
+            q = np.where(df > 0, quadratic(gaps, precision(both, np.asarray(usable))), np.nan)
+            widest = np.take_along_axis(gaps, np.abs(gaps).argmax(axis=-1)[..., None], axis=-1)
+            return Comparison(q, widest[..., 0], np.full(q.shape, np.nan), df)
         on_left, on_right = best_arm(on_left, usable), best_arm(on_right, usable)
         gap, variance = on_left.value - on_right.value, on_left.variance + on_right.variance
-        return Comparison(gap**2 / variance, gap, on_right.variance / variance)
+        return Comparison(divide(gap**2, variance), gap, divide(on_right.variance, variance))
+
+    def compare_groups(self, groups: Cells) -> tuple[Array, Array, Array]:
+        """For tables [pair, category]: Q of all categories, its df, and a key that orders them."""
+        parent = groups.sum(axis=1, keepdims=True) if self.options.corrected else None
+        effects = self.effect.estimate(groups, parent)
+        if self.tests_all(effects.value.shape[-1]):
+            q, df, values = cochran_of_arms(effects.value, self.effect.covariance(groups, parent))
+            return q, df, shrunken_order(values, cochran(values))
+        values = best_arm(effects)
+        test = cochran(values)
+        return test.q, test.df, shrunken_order(values, test)
+
+    def contrast(self, left: Cells, right: Cells) -> tuple[tuple[Array, Array], Array]:
+        """What one split's test compares: a matrix on each child's effects, and the gaps."""
+        values = self.effect.estimate(np.stack([left, right])).value
+        usable = self.usable_arms(left, right) & ~np.isnan(values).any(axis=0)
+        arms = np.eye(len(usable))
+        if self.tests_all(len(usable)):
+            return (arms[usable], -arms[usable]), (values[0] - values[1])[usable]
+        best = best_place(np.where(usable, values, np.nan))
+        return (arms[best[:1]], -arms[best[1:]]), self.compare(left, right, usable).gap[None]
 
     def usable_arms(self, left: Cells, right: Cells) -> Array:
         """The treated arms that each cut may be judged by; none where it is not admissible.
@@ -94,10 +145,9 @@ class SplitRule:
         A treated arm that is too rare in a child is left out and does not block the cut, unless
         `min_arm` asks for more than one row.
         """
-        options = self.options
-        smallest = np.minimum(tables.counts(left), tables.counts(right))
-        filled = np.minimum(smallest[..., 0], smallest[..., 1]) >= options.min_cell
-        arm_rows = np.minimum(tables.arm_rows(left), tables.arm_rows(right))
+        options, effect = self.options, self.effect
+        filled = np.minimum(effect.filled(left), effect.filled(right)) >= options.min_cell
+        arm_rows = np.minimum(effect.arm_rows(left), effect.arm_rows(right))
         filled &= arm_rows >= options.min_arm
         left_rows, right_rows = tables.rows(left), tables.rows(right)
         # Fractional counts add up to whole rows only to within rounding.

@@ -12,8 +12,7 @@ import numpy as np
 from hor_spark.model.bins import MISSING_BIN, POOL_BIN
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.heterogeneity import cochran, shrunken_order
-from hor_spark.stats.pvalues import cut_steps, log_max_tail
+from hor_spark.stats.pvalues import cut_steps, log_chi2_tail, log_max_tail
 from hor_spark.tree.rule import Candidate, Correction, SplitRule, log_grouped_tail
 
 _CHUNK_BYTES = 2 << 20  # the search's temporaries are many times its input
@@ -24,6 +23,7 @@ class _Scan:
     order: Array  # [pair, bin]
     q: Array  # [pair, cut]; −1 where the cut is not admissible
     gap: Array
+    df: Array
     steps: Array
 
 
@@ -35,13 +35,16 @@ def best_splits(
     `histogram` is [node, j, bin, *cell] for `features[node, j]`, `ordered` tells each feature's
     kind, and `all_rows` holds the rows at each node's root.
     """
-    size = max(1, _CHUNK_BYTES // histogram[0].nbytes)
-    chunks = (slice(first, first + size) for first in range(0, len(histogram), size))
     return [
         candidate
-        for nodes in chunks
+        for nodes in _chunks(np.arange(len(histogram)), histogram)
         for candidate in _search(histogram[nodes], features[nodes], ordered, rule, all_rows[nodes])
     ]
+
+
+def _chunks(places: Array, among: Array) -> list[Array]:
+    size = max(1, _CHUNK_BYTES // among[0].nbytes)
+    return [places[first : first + size] for first in range(0, len(places), size)]
 
 
 def _search(
@@ -53,31 +56,35 @@ def _search(
 
     order = np.tile(np.roll(np.arange(width), -1), (len(pairs), 1))
     groups_q, groups_df = np.zeros(len(pairs)), np.ones(len(pairs), dtype=int)
-    if not is_ordered.all():
-        groups = rule.value(pairs[~is_ordered])
-        test = cochran(groups)
-        order[~is_ordered] = np.argsort(shrunken_order(groups, test), axis=1, kind="stable")
-        groups_q[~is_ordered], groups_df[~is_ordered] = test.q, np.maximum(test.df, 1)
+    for chunk in _chunks(np.flatnonzero(~is_ordered), pairs):
+        groups_q[chunk], df, key = rule.compare_groups(pairs[chunk])
+        order[chunk], groups_df[chunk] = np.argsort(key, axis=1, kind="stable"), np.maximum(df, 1)
     first = _scan(pairs, rows, order, np.ones(len(pairs), dtype=bool), rule)
     # Missing values alone against the rest is a cut of the first scan already.
     again = is_ordered & (rows[:, MISSING_BIN] > 0)
     second = _scan(pairs, rows, np.tile(np.arange(width), (len(pairs), 1)), again, rule, skip=1)
 
-    all_q = np.hstack([first.q, second.q])
-    cut = all_q.argmax(axis=1)
-    q = all_q.max(axis=1)
-    gap = np.hstack([first.gap, second.gap])[np.arange(len(pairs)), cut]
-    steps = np.hstack([first.steps, second.steps])
+    treated_arms = rule.effect.filled(pairs[0, 0]).shape[-1] - 1
+    all_arms, corrected = rule.tests_all(treated_arms), rule.options.corrected
+    all_q, all_df = np.hstack([first.q, second.q]), np.hstack([first.df, second.df])
+    # Cuts that leave out a rare arm have fewer degrees of freedom, so their Qs do not compare.
+    rank = np.where(all_q < 0, -1, -log_chi2_tail(abs(all_q), all_df)) if all_arms else all_q
+    cut = rank.argmax(axis=1)
+    q, gap, cut_df = (
+        values[np.arange(len(pairs)), cut]
+        for values in (all_q, np.hstack([first.gap, second.gap]), all_df)
+    )
+    steps, cuts = np.hstack([first.steps, second.steps]), np.maximum((all_q >= 0).sum(axis=1), 1)
     scans = np.maximum((first.q.max(axis=1) >= 0).astype(int) + (second.q.max(axis=1) >= 0), 1)
     tested, q = q >= 0, np.maximum(q, 0)
 
-    merit = q
-    if rule.options.corrected:
-        by_cuts, by_groups = log_max_tail(q, steps, scans), log_grouped_tail(q, groups_q, groups_df)
-        merit = -np.where(is_ordered, by_cuts, by_groups)
+    log_p = -rank.max(axis=1)
+    if corrected:
+        by_cuts = log_p + np.log(cuts) if all_arms else log_max_tail(q, steps, scans)
+        log_p = np.where(is_ordered, by_cuts, log_grouped_tail(q, groups_q, groups_df, cut_df))
     eligible = tested & (np.abs(gap) >= rule.min_gap) & (q > 0)
-    merit = np.where(eligible, merit, -np.inf).reshape(features.shape)
-    tests = tested.reshape(features.shape).sum(axis=1) * (tables.counts(pairs).shape[-2] - 1)
+    merit = np.where(eligible, -log_p, -np.inf).reshape(features.shape)
+    tests = tested.reshape(features.shape).sum(axis=1) * (1 if all_arms else treated_arms)
 
     found: list[Candidate | None] = []
     for node, j in enumerate(merit.argmax(axis=1)):
@@ -85,21 +92,23 @@ def _search(
         if not eligible[pair]:
             found.append(None)
             continue
-        if not rule.options.corrected:
-            correction = Correction()
-        elif is_ordered[pair]:
-            correction = Correction(tests[node], steps[pair][steps[pair] > 0], scans[pair])
+        df = cut_df[pair]
+        if not corrected:
+            correction = Correction(df=df, cut_df=df)
+        elif not is_ordered[pair]:
+            factor = groups_q[pair] / q[pair]
+            correction = Correction(tests[node], df=groups_df[pair], q_factor=factor, cut_df=df)
+        elif all_arms:
+            correction = Correction(tests[node] * cuts[pair], df=df, cut_df=df)
         else:
-            correction = Correction(
-                tests[node], df=groups_df[pair], q_factor=groups_q[pair] / q[pair]
-            )
+            correction = Correction(tests[node], steps[pair][steps[pair] > 0], scans[pair])
         scan, place = divmod(cut[pair], width - 1)
         left_bins = (second if scan else first).order[pair, : place + 1]
         goes_right = _sides(left_bins, rows[pair], is_ordered[pair])
         candidate = Candidate(
             feature=int(features[node, j]),
             goes_right=goes_right,
-            seen=rows[pair] > 0,
+            rows=rows[pair].copy(),
             left=pairs[pair][~goes_right].sum(axis=0),
             right=pairs[pair][goes_right].sum(axis=0),
             q=float(q[pair]),
@@ -115,23 +124,27 @@ def _scan(
     pairs: Cells, rows: Array, order: Array, chosen: Array, rule: SplitRule, skip: int = 0
 ) -> _Scan:
     """Test every cut of the chosen pairs but the first `skip`."""
-    count, cuts = order.shape[0], order.shape[1] - 1
+    shape = count, cuts = order.shape[0], order.shape[1] - 1
     scan = _Scan(
-        order, np.full((count, cuts), -1.0), np.zeros((count, cuts)), np.zeros((count, cuts - 1))
+        order,
+        np.full(shape, -1.0),
+        np.zeros(shape),
+        np.ones(shape, int),
+        np.zeros((count, cuts - 1)),
     )
-    if not chosen.any():
-        return scan
-    place = np.flatnonzero(chosen)[:, None], order[chosen]
-    cells = pairs[place]
-    # The right side is summed too, not subtracted, so that an empty cell is exactly 0.
-    left, right = cells.cumsum(axis=1)[:, :-1], cells[:, ::-1].cumsum(axis=1)[:, -2::-1]
-    # A cut after an empty bin repeats the one before it.
-    new = (rows[place][:, :-1] > 0) & (np.arange(cuts) >= skip)
-    test = rule.compare(left, right, rule.usable_arms(left, right) & new[..., None])
-    admissible = ~np.isnan(test.q)
-    scan.q[chosen] = np.where(admissible, test.q, -1.0)
-    scan.gap[chosen] = np.where(admissible, test.gap, 0.0)
-    scan.steps[chosen] = cut_steps(np.where(admissible, test.u, np.nan))
+    for chunk in _chunks(np.flatnonzero(chosen), pairs):
+        place = chunk[:, None], order[chunk]
+        cells = pairs[place]
+        # The right side is summed too, not subtracted, so that an empty cell is exactly 0.
+        left, right = cells.cumsum(axis=1)[:, :-1], cells[:, ::-1].cumsum(axis=1)[:, -2::-1]
+        # A cut after an empty bin repeats the one before it.
+        new = (rows[place][:, :-1] > 0) & (np.arange(cuts) >= skip)
+        test = rule.compare(left, right, rule.usable_arms(left, right) & new[..., None])
+        admissible = ~np.isnan(test.q)
+        scan.q[chunk] = np.where(admissible, np.maximum(test.q, 0), -1.0)
+        scan.gap[chunk] = np.where(admissible, test.gap, 0.0)
+        scan.df[chunk] = np.maximum(test.df, 1)
+        scan.steps[chunk] = cut_steps(np.where(admissible, test.u, np.nan))
     return scan
 
 

@@ -64,7 +64,7 @@ def test_spark_is_left_as_it_was_even_after_a_failure(spark):
     frame = spark.createDataFrame(log)
     settings, cached = state()
     fit(frame, "a,b", RobustHORTree, max_depth=1)
-    with pytest.raises(InputError, match="needs a score"):
+    with pytest.raises(InputError, match="needs one"):
         fit(log.assign(score=np.nan), "a", RobustHORTree, score_column="score", engine="spark")
     assert state()[0] == settings
     assert state()[1] <= cached

@@ -37,3 +37,29 @@ def test_route_and_accumulate(seed, statistics):
         kernels.accumulate(bins, slot, features, cell, values, results[-1])
     assert (results[0] == results[1]).all()
     assert results[0][:, 0].sum() == (values[slot >= 0].sum() if statistics else (slot >= 0).sum())
+
+
+@given(seeds)
+def test_count_thresholds_and_add_rows(seed):
+    generator = np.random.default_rng(seed)
+    keys = generator.integers(0, 2**64, 200, dtype=np.uint64)
+    fast, plain = (k.count_thresholds(keys, keys[0], np.sort(keys[:5])) for k in BOTH)
+    assert (fast == plain).all() and fast.any()
+    table, index = generator.random((5, 3)), generator.integers(-1, 5, 20, dtype=np.int32)
+    for kernels in BOTH:
+        kernels.add_rows(table, index, out := np.ones((20, 3)))
+        assert (out == 1 + np.vstack([table, [0, 0, 0]])[index]).all()
+
+
+@given(seeds)
+def test_cluster_products(seed):
+    generator = np.random.default_rng(seed)
+    cluster = np.sort(generator.integers(0, 30, 200, dtype=np.uint64))
+    leaf, cell = generator.integers(0, 3, (2, 200), dtype=np.uint32)
+    terms, target = np.int32([[0, 2], [1, 2], [3, -1]]), np.int32([0, 0, 1, 2])
+    sums, forms = generator.random((200, 2)), generator.normal(size=(4, 3, 2, 2))
+    fast, plain = (
+        k.cluster_products(cluster, leaf, cell, sums, terms, target, forms) for k in BOTH
+    )
+    for pair in zip(fast, plain, strict=True):
+        np.testing.assert_allclose(*pair, atol=1e-9)

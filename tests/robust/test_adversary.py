@@ -129,8 +129,7 @@ def test_the_range_holds_the_truth_and_no_effect(ratio):
 
 
 def test_a_learned_score_gives_one_model_on_both_engines(spark, monkeypatch, caplog):
-    for module in ("robust.setup", "fitting"):
-        monkeypatch.setattr(f"hor_spark.{module}.SAMPLE_PURCHASES", 900)
+    monkeypatch.setattr("hor_spark.learning.sample.SAMPLE_ROWS", 900)
     log = hidden_log(0).reset_index(names="row")
     local = robust(log, id="row", gamma=0.02)
     assert local.summary()["splits"]

@@ -88,12 +88,13 @@ def test_a_rare_arm_does_not_block_a_split():
     frame.loc[:2, "t"] = 2
     segments = fit(frame).summary()["segments"]
     assert [segment["rule"] for segment in segments] == ["x <= 0", "x > 0"]
-    assert segments[1]["effects"][1] == {
-        "arm": "2",
-        "estimate": None,
-        "ci_low": None,
-        "ci_high": None,
-    }
+    rare = segments[1]["effects"][1]
+    assert [rare[key] for key in ("arm", "estimate", "ci_low", "ci_high")] == [
+        "2",
+        None,
+        None,
+        None,
+    ]
 
 
 def test_harm_is_floored_with_several_arms_only():

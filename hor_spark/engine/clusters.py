@@ -1,0 +1,152 @@
+"""The pass for clustered variances: merge each cluster's cell sums, and add up their products.
+
+A record is one cluster's sums in one leaf and cell. Its key holds the cluster's hash in the upper
+bits and the leaf and cell in the lower ones, so sorting brings a cluster's records together.
+Tasks merge their own records first, which keeps a huge cluster small, and then exchange them by
+ranges of the key. Only sums of products reach the driver.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from hor_spark.engine.base import Block
+from hor_spark.engine.draws import Part
+from hor_spark.engine.kernels import kernels
+from hor_spark.engine.keys import mix
+from hor_spark.engine.routing import routed
+from hor_spark.engine.statistics import Statistics, times
+from hor_spark.model.router import Router
+from hor_spark.stats.cells import Array
+from hor_spark.stats.clusters import ClusterSums
+
+Records = tuple[Array, Array]  # uint64 keys, and int64 [record, integer] (empty for 1 each)
+
+_HELD_RECORDS = 1 << 20  # by a task before it sends them, and in a range on average
+_RANGE_BITS = (3, 14)
+_EXACT = 2.0**200  # a range's floats become Python integers, whose sum has no order
+
+
+def _merged(parts: Sequence[Records]) -> Records:
+    keys, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    if not len(values):
+        keys, counts = np.unique(keys, return_counts=True)
+        return keys, counts[:, None]
+    order = keys.argsort()
+    keys = keys[order]
+    starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+    return keys[starts], np.add.reduceat(values[order], starts)
+
+
+@dataclass
+class Products:
+    by_grouping: dict[int, Array]  # exact integers [target, form, form + 1]; the last is U⁴
+
+    def merge(self, other: Self) -> Self:
+        for grouping, sums in other.by_grouping.items():
+            self.by_grouping[grouping] = self.by_grouping.get(grouping, 0) + sums
+        return self
+
+
+@dataclass(frozen=True)
+class ClusterJob:
+    router: Router
+    terms: Array  # int32 [node, step]: the terms of a leaf and its ancestors, then −1
+    target: Array  # int32 [term]
+    forms: Array  # [term, cell, linear sum, form]
+    statistics: Statistics
+    part: Part
+
+    @classmethod
+    def of(
+        cls,
+        router: Router,
+        targets: Sequence[Mapping[int, Array]],
+        statistics: Statistics,
+        part: Part,
+    ) -> Self:
+        listed = [
+            (t, node, form) for t, forms in enumerate(targets) for node, form in forms.items()
+        ]
+        cells, size = statistics.raw_shape[0], max(form.shape[-1] for *_, form in listed)
+        forms = np.zeros((len(listed), cells, len(statistics.moments), size))
+        paths: list[list[int]] = [[] for _ in router.child]
+        for term, (_, node, form) in enumerate(listed):
+            forms[term, ..., : form.shape[-1]] = form.reshape(cells, -1, form.shape[-1])
+            paths[node].append(term)
+        for node, parent in enumerate(router.parents()):  # parents come before their children
+            paths[node] += paths[parent] if parent >= 0 else []
+        terms = np.full((len(paths), max(map(len, paths))), -1, dtype=np.int32)
+        for node, path in enumerate(paths):
+            terms[node, : len(path)] = path
+        target = np.array([t for t, *_ in listed], dtype=np.int32)
+        return cls(router, terms, target, forms, statistics, part)
+
+    @property
+    def _cell_bits(self) -> int:
+        return (self.forms.shape[1] - 1).bit_length()
+
+    @property
+    def _place_bits(self) -> int:
+        return self._cell_bits + len(self.terms).bit_length()
+
+    def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Records]]:
+        held: dict[int, list[Records]] = {}
+        for block in blocks:
+            for grouping, records in self._records(block):
+                held.setdefault(grouping, []).append(records)
+                if sum(len(keys) for keys, _ in held[grouping]) >= _HELD_RECORDS:
+                    yield from self._ranges(grouping, held.pop(grouping))
+        for grouping, parts in held.items():
+            yield from self._ranges(grouping, parts)
+
+    def _records(self, block: Block) -> Iterator[tuple[int, Records]]:
+        groupings = list(block["clusters"])
+        if len(groupings) == 2:
+            groupings.append(mix(*groupings))
+        upper = [keys >> self._place_bits << self._place_bits for keys in groupings]
+        trees = np.unique(self.router.trees()[self.terms[:, 0] >= 0])
+        for leaf, copies, parts in routed(block, self.router, trees, self.statistics, self.part):
+            wanted = self.terms[leaf, 0] >= 0
+            wanted = wanted if copies is None else wanted & (copies > 0)
+            for cell, values in parts:
+                place = leaf.astype(np.uint64) << self._cell_bits | cell
+                values = times(values, copies)
+                values = values[wanted] if len(values) else values
+                for grouping, keys in enumerate(upper):
+                    yield grouping, ((keys | place)[wanted], values)
+
+    def _ranges(self, grouping: int, parts: list[Records]) -> Iterator[tuple[str, Records]]:
+        keys, values = _merged(parts)
+        # The ranges depend on the rows' number alone, so that floats are summed in one order.
+        wanted = self.statistics.rows * len(self.router.roots) // _HELD_RECORDS
+        bits = int(np.clip(wanted.bit_length(), *_RANGE_BITS))
+        starts = keys.searchsorted(np.arange(1 << bits, dtype=np.uint64) << (64 - bits))
+        for number, (start, stop) in enumerate(zip(starts, [*starts[1:], len(keys)], strict=True)):
+            if start < stop:
+                yield f"{grouping} {number}", (keys[start:stop], values[start:stop])
+
+    def reduce(self, name: str, parts: list[Records]) -> Products:
+        keys, values = parts[0] if len(parts) == 1 else _merged(parts)
+        place = (keys & ((1 << self._place_bits) - 1)).astype(np.uint32)
+        products, fourths = kernels().cluster_products(
+            keys >> self._place_bits,
+            place >> self._cell_bits,
+            place & ((1 << self._cell_bits) - 1),
+            np.ascontiguousarray(self.statistics.real(values)),
+            self.terms,
+            self.target,
+            self.forms,
+        )
+        sums = np.concatenate([products, fourths[..., None]], axis=-1) * _EXACT
+        return Products({int(name.split()[0]): np.frompyfunc(int, 1, 1)(sums)})
+
+    def read(self, found: Products | None) -> list[ClusterSums]:
+        size = self.forms.shape[-1]
+        sums = np.zeros((self.target.max() + 1, 1, size, size + 1))
+        if found:
+            exact = [found.by_grouping[grouping] for grouping in sorted(found.by_grouping)]
+            sums = np.stack(exact, axis=1).astype(float) / _EXACT
+        return [ClusterSums(target[..., :-1], target[..., -1]) for target in sums]

@@ -1,0 +1,102 @@
+"""Holdouts and bootstraps: how many copies of each row a pass counts.
+
+They hash the row's clusters if it has any, and else its own key. With two cluster columns a row
+shares noise with every row that has either of its clusters, so both must agree: a row is held out
+only if both its clusters are, and its bootstrap weight is the product of theirs (Owen's
+pigeonhole bootstrap).
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Literal
+
+import numpy as np
+
+from hor_spark.engine.base import Block
+from hor_spark.engine.kernels import kernels
+from hor_spark.engine.keys import Purpose, stream, uniform
+from hor_spark.stats.cells import Array
+
+MOST_COPIES = 32  # of one row in a bootstrap; the fixed-point sums leave room for that
+_EXACT_UP_TO = 40  # Poisson means above this use the Cornish–Fisher expansion
+
+
+def units(block: Block) -> Array:
+    """The keys of what is drawn together: [column, row]."""
+    return block["clusters"] if "clusters" in block else block["key"][None, :]
+
+
+def hold_out(share: float, seed: int, block: Block) -> Block:
+    """Add `search` and `held`, in the proportion 1 − share to share."""
+    keys, count = units(block), block.get("count")
+    if count is not None and "clusters" not in block:
+        from scipy.stats import binom
+
+        draw = uniform(keys[0], seed, Purpose.HOLDOUT)
+        held = np.maximum(binom.ppf(draw, count, share), 0).astype(np.int64)
+        return block | {"search": count - held, "held": held}
+    odds = (share / (1 - share)) ** (1 / len(keys))
+    sides = [uniform(k, seed, Purpose.HOLDOUT, i) < odds / (1 + odds) for i, k in enumerate(keys)]
+    parts = {"search": ~np.any(sides, axis=0), "held": np.all(sides, axis=0)}
+    return block | {
+        name: part.view(np.uint8) if count is None else part * count for name, part in parts.items()
+    }
+
+
+@cache
+def _poisson_cdf() -> Array:
+    """[mean, value], for whole means."""
+    means, values = np.arange(_EXACT_UP_TO + 1.0)[:, None], np.arange(1, 3 * _EXACT_UP_TO)
+    mass = np.hstack([np.ones_like(means), means / values]).cumprod(axis=1) * np.exp(-means)
+    return mass.cumsum(axis=1)
+
+
+@cache
+def _unit_thresholds() -> Array:
+    """The 64-bit numbers from which a draw with mean 1 is at least 1, 2 and so on."""
+    return (_poisson_cdf()[1, :12] * 2.0**64).astype(np.uint64)
+
+
+def _poisson(means: Array, draw: Array) -> Array:
+    from scipy.special import ndtri
+
+    z = ndtri(np.maximum(draw, 2.0**-54))
+    found = np.maximum(np.rint(means + np.sqrt(means) * z + (z**2 - 1) / 6), 0).astype(np.int64)
+    for mean in np.unique(means[means <= _EXACT_UP_TO]):
+        found[means == mean] = _poisson_cdf()[mean].searchsorted(draw[means == mean])
+    return found
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows that a pass counts. Trees from `first_resample` on take a bootstrap of them."""
+
+    name: Literal["count", "search", "held"] = "count"
+    first_resample: int | None = None
+    seed: int = 0
+
+    def copies(self, block: Block, tree: int) -> Array | None:
+        """None stands for one of each row."""
+        rows = block.get(self.name)
+        if self.first_resample is None or tree < self.first_resample:
+            return rows
+        if "count" in block and "clusters" not in block:
+            assert rows is not None
+            return _poisson(rows, uniform(block["key"], self.seed, Purpose.BOOTSTRAP, tree))
+        drawn = np.minimum(self.draws(block, tree).prod(axis=0, dtype=np.uint8), MOST_COPIES)
+        return drawn if rows is None else rows.astype(np.int64) * drawn
+
+    def left_out(self, block: Block, tree: int) -> Array:
+        """The rows of which the tree drew nothing, not even through a shared cluster."""
+        if "count" in block and "clusters" not in block:
+            return np.asarray(self.copies(block, tree)) == 0
+        return self.draws(block, tree).max(axis=0) == 0
+
+    def draws(self, block: Block, tree: int) -> Array:
+        """A Poisson number with mean 1 for each of the row's units: uint8 [column, row]."""
+        salts = (stream(self.seed, Purpose.BOOTSTRAP, 2 * tree + i) for i in range(2))
+        found = [
+            kernels().count_thresholds(keys, salt, _unit_thresholds())
+            for keys, salt in zip(units(block), salts, strict=False)
+        ]
+        return np.stack(found)

@@ -1,0 +1,95 @@
+"""A forest's effects for rows: sum the leaves' cell shares, then take the effect of the sums.
+
+Averaging the trees' ratios would be wrong, because ratios are not collapsible.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.base import Block
+from hor_spark.engine.draws import Part
+from hor_spark.engine.kernels import kernels, leaves
+from hor_spark.model.bins import Feature
+from hor_spark.model.forest import Forest
+from hor_spark.model.router import Router
+from hor_spark.stats.cells import Array
+from hor_spark.stats.choice import effect_named
+from hor_spark.stats.effects import Effect
+
+_CELLS_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    router: Router
+    shares: Array
+    effect: Effect
+    features: tuple[Feature, ...]
+
+    @classmethod
+    def of(cls, forest: Forest) -> Self:
+        return cls(*forest.flat(), effect_named(forest.options["effect"]), forest.features)
+
+    def values(self, block: Block, out_of: Part | None = None) -> Array:
+        """[row, treated arm]. With `out_of`, a row hears only the trees that did not draw it."""
+        rows, step = block["bins"].shape[1], max(1, _CELLS_AT_ONCE // self.shares[0].size)
+        flat = self.shares.reshape(len(self.shares), -1)
+        found = np.empty((rows, self.shares.shape[2] - 1))
+        for first in range(0, rows, step):
+            some = {k: np.ascontiguousarray(v[..., first : first + step]) for k, v in block.items()}
+            total = np.zeros((some["bins"].shape[1], flat.shape[1]))
+            for tree in range(len(self.router.roots)):
+                leaf = leaves(self.router, some["bins"], tree)
+                if out_of:
+                    leaf[~out_of.left_out(some, tree)] = -1
+                kernels().add_rows(flat, leaf, total)
+            found[first : first + step] = self.effect.point(
+                total.reshape(-1, *self.shares.shape[1:])
+            )
+        return found
+
+    def effects(self, table: pa.Table) -> Array:
+        """[row, treated arm], on the natural scale. The table needs the used features only."""
+        bins = np.zeros((len(self.features), table.num_rows), dtype=np.uint8)
+        inner = self.router.child != np.arange(len(self.router.child))
+        for j in np.unique(self.router.feature[inner]):
+            bins[j] = self.features[j].bin(table[self.features[j].name])
+        return self.effect.natural(self.values({"bins": bins}))
+
+    def append(
+        self, columns: list[str], names: list[str], batches: Iterable[pa.RecordBatch]
+    ) -> Iterator[pa.RecordBatch]:
+        """Add the effects to batches whose columns stand for `columns`."""
+        for batch in batches:
+            effects = effect_columns(names, self.effects(pa.table(batch.columns, names=columns)))
+            added = [pa.array(values, from_pandas=True) for values in effects.values()]
+            yield pa.record_batch([*batch.columns, *added], names=[*columns, *names])
+
+
+def effect_columns(names: list[str], effects: Array) -> dict[str, Array]:
+    """The best arm's effect under the first name, and each arm's under any further ones."""
+    return dict(zip(names, [np.fmax.reduce(effects, axis=1), *effects.T], strict=False))
+
+
+@dataclass(frozen=True)
+class OutOfBagRanks:
+    """Adds `rank` [treated arm, row]: 0 without an out-of-bag effect, and else its bin from 1."""
+
+    ensemble: Ensemble
+    part: Part
+    edges: Array  # [treated arm, edge]
+
+    def __call__(self, block: Block) -> Block:
+        values = self.ensemble.values(block, self.part).T
+        bins = [edges.searchsorted(own) + 1 for edges, own in zip(self.edges, values, strict=True)]
+        return block | {"rank": np.where(np.isnan(values), 0, bins).astype(np.uint16)}
+
+
+def by_halves(arm: int, middle: int, block: Block) -> Block:
+    """Replace the bins by one column: 0 without a rank, 1 up to `middle`, and 2 above it."""
+    rank = block["rank"][arm]
+    return block | {"bins": ((rank > 0).astype(np.uint8) + (rank > middle))[None, :]}

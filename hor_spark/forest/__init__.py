@@ -1,0 +1,1 @@
+"""Forests: many trees of the one grower, and the check of what they learned."""

@@ -1,0 +1,67 @@
+"""A side model on the executors: flat trees over the bins, without scikit-learn."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from hor_spark.engine.base import Block
+from hor_spark.engine.kernels import leaves
+from hor_spark.engine.staging import score_steps
+from hor_spark.model.router import Router
+from hor_spark.stats.cells import Array
+
+
+@dataclass(frozen=True)
+class TreeSum:
+    router: Router
+    values: Array  # [node]
+
+    @classmethod
+    def of(cls, trees: Sequence[Any], encoding: Array, value: Callable[[Array], float]) -> Self:
+        """From scikit-learn's trees, which saw `encoding[feature, bin]` in place of each bin."""
+        roots, feature, goes_right, values = [], [], [], []
+        child: list[int] = []
+        for tree in (model.tree_ for model in trees):
+            root = len(child)
+            roots.append(root)
+            order = [0]  # breadth first, which makes siblings neighbours
+            for place, node in enumerate(order):
+                is_leaf = tree.children_left[node] < 0
+                feature.append(max(tree.feature[node], 0))
+                child.append(root + (place if is_leaf else len(order)))
+                goes_right.append((encoding[feature[-1]] > tree.threshold[node]) & ~is_leaf)
+                values.append(value(tree.value[node, 0]))
+                if not is_leaf:
+                    order += [tree.children_left[node], tree.children_right[node]]
+        router = Router(
+            roots=np.array(roots, dtype=np.int32),
+            feature=np.array(feature, dtype=np.int32),
+            child=np.array(child, dtype=np.int32),
+            goes_right=np.array(goes_right, dtype=np.uint8),
+            depth=max((model.tree_.max_depth for model in trees), default=0),
+        )
+        return cls(router, np.array(values))
+
+    def __call__(self, bins: Array) -> Array:
+        total = np.zeros(bins.shape[1])
+        for tree in range(len(self.router.roots)):
+            total += self.values[leaves(self.router, bins, tree)]
+        return total
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """A row's score is `base` plus its leaves' values, through the logistic function or not."""
+
+    trees: Callable[[Array], Array]
+    base: float = 0.0
+    logistic: bool = False
+
+    def predict(self, bins: Array) -> Array:
+        total = self.base + self.trees(bins)
+        return 1 / (1 + np.exp(-total)) if self.logistic else np.clip(total, 0, 1)
+
+    def __call__(self, block: Block) -> Block:
+        return block | {"score": score_steps(self.predict(block["bins"]))}

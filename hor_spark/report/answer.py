@@ -1,0 +1,102 @@
+"""What a report says in sentences: its title, its answer and its notes."""
+
+from hor_spark.report.figures import (
+    effect_name,
+    interval_text,
+    no_effect,
+    number,
+    p_text,
+    plural,
+    range_text,
+)
+from hor_spark.report.summary import Record
+
+
+def title(summary: Record) -> str:
+    kind = "HOR forest" if "trees" in summary else "HOR tree"
+    return (
+        f"{'Robust ' if summary['unbought'] else ''}{kind}: {effect_name(summary)} of "
+        f"{summary['outcome']} by {summary['treatment']}, {summary['rows']:,} rows"
+    )
+
+
+def answer(summary: Record) -> list[str]:
+    """The result in plain words, then the assumption behind it."""
+    if summary["unbought"]:
+        return [*_ranges(summary), summary["assumption"]]
+    overall = [
+        f"Overall, arm {effect['arm']} against {summary['control']}: {interval_text(effect)}."
+        for effect in summary["overall"]
+    ]
+    return [
+        _ranking(summary) if "trees" in summary else _segments(summary),
+        *overall,
+        summary["assumption"],
+    ]
+
+
+def _split_features(summary: Record) -> str:
+    return ", ".join(dict.fromkeys(split["feature"] for split in summary["splits"]))
+
+
+def _segments(summary: Record) -> str:
+    if not summary["splits"]:
+        return "No segments were found: no split passes its test."
+    count = len(summary["segments"])
+    return f"The effect differs between {count} segments, by {_split_features(summary)}."
+
+
+def _ranking(summary: Record) -> str:
+    if passed := [check for check in summary["out_of_bag"] if check["better_than_chance"]]:
+        p = p_text(min(check["p_value"] for check in passed))
+        arms = ", ".join(check["arm"] for check in passed)
+        return (
+            f"The forest ranks rows better than chance (out of bag, arm {arms}, p = {p}). Its "
+            f"main feature is {next(iter(summary['importances']))}."
+        )
+    return (
+        "The forest's ranking is not shown to be better than chance. The differences between its "
+        "effects may be noise: do not target by them."
+    )
+
+
+def _ranges(summary: Record) -> list[str]:
+    overall, splits = summary["overall"][0], summary["splits"]
+    said = [
+        "These logs cannot tell whether discounts change purchases: the overall "
+        f"{effect_name(summary)}'s range is "
+        f"{range_text(overall['range_low'], overall['range_high'])}, and {no_effect(summary)} is "
+        "no effect."
+    ]
+    certified = sum(split["verdict"] == "certified" for split in splits)
+    if splits:
+        said.append(
+            f"The adversary left {plural(len(splits), 'split')} standing "
+            f"({_split_features(summary)}), {certified or 'none'} of them certified. A split that "
+            "is not certified is not established: the way in which discounts were aimed could "
+            "explain it."
+        )
+    elif summary["undone"]:
+        said.append("No segments: the unknown discounts could explain the best split.")
+    else:
+        said.append("No segments: no split passes its test under the reference scenario.")
+    return said
+
+
+def remarks(summary: Record) -> list[str]:
+    said = list(summary["notes"])
+    score = summary.get("score_model", {})
+    if score.get("auc") is not None:
+        drivers = ", ".join(list(score["importances"])[:3])
+        said.append(
+            f"Score model: {score['model']} on {score['purchases']:,} purchases, held-out AUC "
+            f"{score['auc']:.2f}. Its main features are {drivers}."
+        )
+    elif score.get("model") == "constant":
+        said.append("There is too little to learn a score from, so all rows have the same score.")
+    if bound := summary.get("error_bound"):
+        said.append(
+            f"The paper's uniform bound on a segment's error is {number(bound['log_odds_ratio'])} "
+            "on the log scale. It is usually far too loose to use; go by the intervals."
+        )
+    return said

@@ -1,0 +1,121 @@
+"""Variances when rows share clusters.
+
+A cluster's influence U on an estimate is the estimate's gradient times the cluster's own linear
+sums, and the variance is Σ U². This module says which such linear forms to sum, and reads the sums.
+Every form is scaled by its standard error for independent rows, so Σ U² is the design effect.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hor_spark.stats.cells import Array, Cells, divide
+from hor_spark.stats.effects import Effect
+from hor_spark.stats.heterogeneity import precision, quadratic
+
+FEW_CLUSTERS = 30  # effective ones; with fewer, Σ U² covers the truth in under 93%
+
+
+class ClusterSums(NamedTuple):
+    """Sums over clusters for one vector of forms, by grouping.
+
+    The groupings are one column, or two columns and then their intersection.
+    """
+
+    products: Array  # [grouping, form, form]
+    fourths: Array  # [grouping, form]
+
+
+class Spread(NamedTuple):
+    """How clusters change a node's intervals, by treated arm."""
+
+    factor: Array  # on the variance
+    df: Array  # infinite where there are enough clusters
+
+
+def _combined(by_grouping: Array) -> Array:
+    """V₁, or V₁ + V₂ − V₁₂."""
+    return np.tensordot([1, 1, -1][: len(by_grouping)], by_grouping, 1)
+
+
+def _per_size(effect: Effect, cells: Cells, by_arm: Array) -> Array:
+    """The form that hands out each [stratum, arm, form] value in proportion to rows' weights."""
+    sums = effect.sums(cells)
+    form = np.zeros((*sums.shape, by_arm.shape[-1]))
+    form[..., 0, :] = divide(by_arm, sums[..., 0].sum(axis=-1)[..., None], 0.0)[..., None, :]
+    return form
+
+
+def _unclustered(effect: Effect, cells: Cells, influence: Array) -> Array:
+    """The continuity correction's part of the covariance: its rows are clusters of their own."""
+    added = effect.squares(effect.adjusted(cells) - cells)
+    return np.einsum("kaylm,kaylj,kayjn->mn", influence, added, influence)
+
+
+class NodeForms:
+    """For each treated arm: a cluster's influence, and its share of the plain variance."""
+
+    def __init__(self, effect: Effect, cells: Cells) -> None:
+        variance = np.nan_to_num(effect.estimate(cells).variance)
+        influence = np.moveaxis(effect.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
+        parts = np.einsum("kamm->kam", effect.sandwich(cells))
+        share = _per_size(effect, cells, divide(parts, parts.sum(axis=(0, 1)), 0.0))
+        self.forms = np.concatenate([influence, share], axis=-1)
+        self._added = np.diag(_unclustered(effect, cells, influence))
+
+    def spread(self, sums: ClusterSums) -> Spread:
+        """Liang and Zeger's variance, widened where a few clusters dominate it."""
+        squares, shares = np.split(np.einsum("gii->gi", sums.products), 2, axis=1)
+        factor, one_way = _combined(squares) + self._added, squares[:2] + self._added
+        # The effective number of clusters is 1/Σh² if their rows are independent, and Carter,
+        # Schnepel and Steigerwald's (Σh²)²/Σh⁴ if they are all alike. The truth lies between.
+        alike = 1 - 1 / np.maximum(one_way, 1)
+        if_alike = divide(np.split(sums.fourths, 2, axis=1)[1], shares**2, 0.0)[:2]
+        clusters = divide(1.0, ((1 - alike) * shares[:2] + alike * if_alike).max(axis=0), np.inf)
+        few = clusters < FEW_CLUSTERS
+        safe = np.maximum(np.maximum(factor, one_way.max(axis=0)), 1)
+        # Residuals are too small by about a cluster's share, and two clusters leave none at all.
+        widened = safe * divide(1.0, np.where(clusters > 2.01, 1 - 1 / clusters, 0.0))
+        factor = np.where(few, widened, np.where(factor > 0, factor, safe))
+        return Spread(factor, np.where(few, np.maximum(clusters - 1, 1), np.inf))
+
+
+class SplitForms:
+    """A cluster's influence on the children's gap, as fitted and as if there were no gap.
+
+    Residuals from the fit understate the variance when a few clusters carry the gap, because
+    the fit has absorbed them. Residuals from "no gap" do not. That score test is the guard.
+    """
+
+    def __init__(
+        self, effect: Effect, sides: tuple[Cells, Cells], picks: tuple[Array, Array], gap: Array
+    ) -> None:
+        """`gap` is the vector `picks[0]` @ left effects + `picks[1]` @ right effects."""
+        pairs = list(zip(sides, picks, strict=True))
+        parts = [pick @ effect.sandwich(cells) @ pick.T for cells, pick in pairs]
+        covariance = np.sum(parts, axis=(0, 1, 2))
+        unit = divide(1.0, np.sqrt(np.diag(covariance)), 0.0)
+        self._gap, self._known = gap * unit, unit > 0
+        pull = precision(covariance, self._known) @ gap
+        self.forms, self._added = [], np.zeros_like(covariance)
+        for (cells, pick), part in zip(pairs, parts, strict=True):
+            influence = np.moveaxis(effect.gradient(cells), 0, -1) @ pick.T * unit
+            restricted = influence + _per_size(effect, cells, part @ pull * unit)
+            self.forms.append(np.concatenate([influence, restricted], axis=-1))
+            self._added += _unclustered(effect, cells, influence)
+
+    def tests(self, sums: ClusterSums) -> tuple[float, float]:
+        """The clustered Q, and the smallest Q under any of the guard's variances."""
+        size = len(self._gap)
+        fitted = sums.products[:, :size, :size]
+        restricted = sums.products[:, size : 2 * size, size : 2 * size]
+        wald = self._q(_combined(fitted))
+        guarded = min(wald, *map(self._q, [_combined(restricted), *restricted[:2], *fitted[:2]]))
+        return wald if np.isfinite(wald) else guarded, guarded
+
+    def _q(self, covariance: Array) -> float:
+        """Infinite where the covariance is not positive, as V₁ + V₂ − V₁₂ need not be."""
+        covariance = (covariance + self._added)[self._known][:, self._known]
+        if np.linalg.eigvalsh(covariance).min(initial=1.0) <= 1e-12:
+            return np.inf
+        return float(quadratic(self._gap[self._known], np.linalg.inv(covariance)))

@@ -1,0 +1,54 @@
+"""How often each split of a tree comes back in the trees of its resamples."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hor_spark.model.bins import MISSING_BIN, Feature
+from hor_spark.model.tree import Stability
+from hor_spark.tree.growing import Grove, GrowingNode
+from hor_spark.tree.rule import Candidate
+
+
+def stability(grove: Grove, features: Sequence[Feature]) -> dict[GrowingNode, Stability]:
+    """Tree 0 is the fit, and the others are its resamples.
+
+    A node's twins are the resamples' nodes that were reached by the same features and sides.
+    """
+    resamples = len(grove.roots) - 1
+    used = [
+        {node.split.feature for node in grove.nodes(root.tree) if node.split and node.children}
+        for root in grove.roots[1:]
+    ]
+    twins, found = {grove.roots[0]: grove.roots[1:]}, {}
+    for node in grove.nodes(0):
+        if not (node.split and node.children):
+            continue
+        split, agreements, cuts = node.split, [], []
+        twins |= {child: [] for child in node.children}
+        for twin in twins[node]:
+            if twin.split and twin.children and twin.split.feature == split.feature:
+                agrees = np.average(twin.split.goes_right == split.goes_right, weights=split.rows)
+                # Which group of categories lies left is arbitrary.
+                flipped = not features[split.feature].ordered and agrees < 0.5
+                agreements.append(1 - agrees if flipped else agrees)
+                cuts += _cut(twin.split, features[split.feature])
+                for child, other in zip(
+                    node.children, twin.children[:: 1 - 2 * flipped], strict=True
+                ):
+                    twins[child].append(other)
+        cuts.sort()
+        found[node] = Stability(
+            resamples=resamples,
+            same_place=len(agreements) / resamples,
+            anywhere=sum(split.feature in others for others in used) / resamples,
+            agreement=float(np.mean(agreements)) if agreements else None,
+            cuts=tuple(cuts[round(p * (len(cuts) - 1))] for p in (0.05, 0.5, 0.95) if cuts),
+        )
+    return found
+
+
+def _cut(split: Candidate, feature: Feature) -> list[int | float]:
+    """The value that an ordered split cuts at, if it does."""
+    left = int((~split.goes_right[MISSING_BIN + 1 : feature.size]).sum())
+    return [feature.cuts[left - 1]] if 0 < left <= len(feature.cuts) else []

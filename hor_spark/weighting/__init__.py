@@ -1,0 +1,1 @@
+"""Propensity weights from confounders, with their overlap and balance."""

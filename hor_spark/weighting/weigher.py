@@ -1,0 +1,76 @@
+"""Propensities and weights on the executors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hor_spark.engine.base import Block
+from hor_spark.engine.draws import units
+from hor_spark.engine.keys import Purpose, mix, uniform
+from hor_spark.learning.scorer import TreeSum
+from hor_spark.stats.cells import Array
+
+FOLDS = 3
+LARGEST_WEIGHT = 50.0  # an arm's propensity counts as at least a fiftieth of its share of all rows
+STEPS, STEP = 255, 0.05  # the grid on which log(propensity / share) is reported
+
+
+def assign_folds(seed: int, block: Block) -> Block:
+    fold = (uniform(units(block)[0], seed, Purpose.FOLD) * FOLDS).astype(np.uint8)
+    if "count" not in block or "clusters" in block:
+        return block | {"fold": fold}
+    # The rows behind a count are dealt out: together, they would be missing from their own model.
+    block = {name: np.repeat(array, FOLDS, axis=-1) for name, array in block.items()}
+    turn = np.tile(np.arange(FOLDS, dtype=np.uint8), len(fold))
+    return block | {
+        "fold": (np.repeat(fold, FOLDS) + turn) % FOLDS,
+        "count": (block["count"] + turn) // FOLDS,
+        "key": mix(block["key"], turn),
+    }
+
+
+def _additive(table: Array, bins: Array) -> Array:
+    """[row, arm], from a table [confounder, bin, arm]."""
+    return np.add.reduce([by_bin[row_bins] for by_bin, row_bins in zip(table, bins, strict=True)])
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """A multinomial logit: one term for each confounder, plus boosted trees for interactions."""
+
+    table: Array  # [confounder, bin, arm]
+    trees: dict[int, TreeSum]  # by arm
+
+    def __call__(self, bins: Array) -> Array:
+        logits = _additive(self.table, bins)
+        for arm, trees in self.trees.items():
+            logits[:, arm] += trees(bins)
+        odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+        return odds / odds.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class Weigher:
+    """Multiplies a block's weights by its arm's share over its cross-fitted propensity."""
+
+    columns: Array  # the confounders' places among the bins
+    models: tuple[Propensity, ...]  # each learned without its fold
+    shares: Array  # [arm]
+    tilt: Array  # [confounder, bin, arm], added to the log weight
+
+    def __call__(self, block: Block) -> Block:
+        bins, arms = block["bins"][self.columns], len(self.shares)
+        ratio = np.empty((bins.shape[1], arms))
+        for fold, model in enumerate(self.models):
+            rows = block["fold"] == fold
+            ratio[rows] = model(np.ascontiguousarray(bins[:, rows])) / self.shares
+        log_ratio = np.log(np.maximum(ratio, 1e-300))
+        own = np.arange(len(ratio)), block["cell"] // 2 % arms
+        log_weight = (_additive(self.tilt, bins) - log_ratio)[own]
+        given = block.get("given_weight", block.get("weight", np.ones(len(ratio))))
+        grid = np.clip(np.rint(log_ratio.T / STEP) + STEPS // 2, 0, STEPS - 1)
+        return block | {
+            "given_weight": given,
+            "weight": given * np.exp(np.minimum(log_weight, np.log(LARGEST_WEIGHT))),
+            "propensity": np.ascontiguousarray(grid, dtype=np.uint8),
+        }

@@ -1,0 +1,98 @@
+"""What the studies share: seeded runs on all cores, and rates judged with their margin."""
+
+import argparse
+import logging
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+from zlib import crc32
+
+import numpy as np
+from scipy.stats import binomtest
+
+Trial = Callable[[np.random.Generator], Any]
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A case whose trial gives yes or no, or several of them, such as one for each segment.
+
+    With `beside`, the trial gives a tuple: its own answer, then one for each of those labels.
+    """
+
+    name: str
+    trial: Trial
+    low: float = 0.0
+    high: float = 1.0
+    beside: tuple[str, ...] = ()
+
+    def judge(self, results: list[Any], confidence: float = 0.95) -> tuple[list[str], bool]:
+        """The table's cells, and whether the rate's margin reaches the target."""
+        own, *others = zip(*results, strict=True) if self.beside else [results]
+        hits = np.hstack(own).astype(bool)
+        margin = binomtest(int(hits.sum()), len(hits)).proportion_ci(confidence)
+        target = f"{self.low:.0%} to {self.high:.0%}"
+        if self.low == 0 or self.high == 1:
+            target = (
+                f"≥ {self.low:.0%}" if self.low else f"≤ {self.high:.0%}" if self.high < 1 else ""
+            )
+        shown = f"{hits.mean():.1%} ({margin.low:.1%} to {margin.high:.1%})"
+        for label, other in zip(self.beside, others, strict=True):
+            shown += f"; {label} {np.hstack(other).mean():.1%}"
+        return [target, shown], margin.high >= self.low and margin.low <= self.high
+
+
+@dataclass(frozen=True)
+class ErrorRatio:
+    """A case whose trial gives our error, then those of rivals. The best rival's mean counts."""
+
+    name: str
+    trial: Trial
+    high: float
+    most_runs: int = 20
+
+    def judge(self, results: list[Any], confidence: float = 0.95) -> tuple[list[str], bool]:
+        ours, *rivals = np.mean(results, axis=0)
+        ratio = ours / min(rivals)
+        return [
+            f"≤ {self.high}",
+            f"{ratio:.2f} ({ours:.3f} against {min(rivals):.3f})",
+        ], ratio <= self.high
+
+
+Case = Rate | ErrorRatio
+
+
+def run_once(case: Case, number: int) -> Any:
+    """The seed follows from the case's name and the run's number alone."""
+    return case.trial(np.random.default_rng([crc32(case.name.encode()), number]))
+
+
+def _start_worker() -> None:
+    from threadpoolctl import threadpool_limits
+
+    logging.getLogger("hor_spark").setLevel(logging.ERROR)
+    threadpool_limits(1)
+
+
+def main(cases: Sequence[Case], description: str | None) -> None:
+    """Print a Markdown table, and fail if a target is missed."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--runs", type=int, default=400, help="data sets for each case")
+    parser.add_argument("--only", default="", help="the cases whose names hold this text")
+    parser.add_argument("--workers", type=int, default=os.cpu_count())
+    arguments = parser.parse_args()
+    missed = []
+    print("| case | target | measured (95% margin) |\n|---|---|---|", flush=True)
+    with ProcessPoolExecutor(arguments.workers, initializer=_start_worker) as pool:
+        for case in (case for case in cases if arguments.only in case.name):
+            runs = min(arguments.runs, getattr(case, "most_runs", arguments.runs))
+            cells, met = case.judge(list(pool.map(run_once, [case] * runs, range(runs))))
+            print(
+                f"| {case.name} | {' | '.join(cells)}{'' if met else ' **missed**'} |", flush=True
+            )
+            missed += [] if met else [case.name]
+    if missed:
+        raise SystemExit(f"Missed: {'; '.join(missed)}")
