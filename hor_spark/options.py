@@ -48,7 +48,7 @@ class FitOptions(WithPreset):
         "same_direction": False,
         "score_model": "forest",
     }
-    FOREST: ClassVar[dict[str, Any]] = {"max_depth": 6, "p_max": 1.0, "min_cell": 20.0}
+    FOREST: ClassVar[dict[str, Any]] = {"max_depth": 8, "p_max": 1.0, "min_cell": 50.0}
     FOREST_ONLY: ClassVar[tuple[str, ...]] = ("trees", "max_features")
     ROBUST_ONLY: ClassVar[tuple[str, ...]] = (
         "unbought",
@@ -79,7 +79,7 @@ class FitOptions(WithPreset):
     )
     strata: Names = option((), "Columns within whose values arms are compared.")
     confounders: Names = option(
-        (), "Columns that drove the treatment. Propensity weights balance them.", max_length=200
+        (), "Columns that drove the treatment. Propensity weights balance them.", max_length=50
     )
 
     effect: Literal["odds-ratio", "risk-ratio", "difference"] = option(

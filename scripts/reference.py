@@ -21,13 +21,13 @@ GROUPS: dict[str, type[Declared]] = {
 
 
 def table(group: type[Declared]) -> list[str]:
-    paper = getattr(group, "PAPER", {})
     lines = ["| option | takes | default | meaning |", "|---|---|---|---|"]
     for name, field in group.model_fields.items():
         takes = "true, false" if field.annotation is bool else value_hint(field).replace("|", ", ")
         default = default_text(field)
-        if name in paper:
-            default += f" (paper: {default_value(paper[name])})"
+        for kind in ("paper", "forest"):
+            if name in (others := getattr(group, kind.upper(), {})):
+                default += f" ({kind}: {default_value(others[name])})"
         lines.append(f"| `{name}` | {takes} | {default.strip()} | {field.description} |")
     return lines
 
