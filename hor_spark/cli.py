@@ -96,14 +96,15 @@ def fit(source: str, output: str | None, as_json: bool, **given: Any) -> None:
 def score(model: str, source: str, output: str, all_arms: bool, engine: str) -> None:
     """Write INPUT with each row's hor_segment and hor_effect."""
     from hor_spark.fitted import load
-    from hor_spark.io.files import is_remote
+    from hor_spark.io.files import format_of, is_remote
     from hor_spark.io.writers import check_scores_output, write_scores
     from hor_spark.scoring import scored
 
     tree = load(model).tree
     check_scores_output(output, source)
+    as_text = format_of(output) == "csv"
     engine = "spark" if is_remote(output) else engine
-    with scored(tree, source, engine, all_arms) as table, step("Writing scores"):
+    with scored(tree, source, engine, all_arms, as_text) as table, step("Writing scores"):
         write_scores(table, output)
     log.info("Wrote %s", output)
 

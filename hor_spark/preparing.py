@@ -11,7 +11,7 @@ import numpy as np
 from hor_spark.columns import feature_kinds, with_recorded_roles
 from hor_spark.conflicts import robust_only, unknown_treatment_conflicts
 from hor_spark.engine.base import Block, Source, in_turn
-from hor_spark.engine.binning import fix_bins
+from hor_spark.engine.binning import fix_bins, stray_text
 from hor_spark.engine.census import CensusTaker, RoleColumns
 from hor_spark.engine.design import Design, read_design
 from hor_spark.engine.draws import Part, hold_out
@@ -170,6 +170,11 @@ def _fix_columns(
     """The bins of the features and then the confounders, and notes on those left out."""
     columns, notes = [], []
     for name, kind in binned.items():
+        if (stray := stray_text(sketches[name])) is not None:
+            notes.append(
+                f"{name!r} holds {stray!r} among its numbers, so it is read as categories. If that "
+                "means unknown, leave it empty."
+            )
         found = fix_bins(name, kind, sketches[name], options.max_bins)
         if not isinstance(found, str):
             columns.append(found)

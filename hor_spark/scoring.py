@@ -25,12 +25,17 @@ SEGMENT, EFFECT = "hor_segment", "hor_effect"
 
 @contextmanager
 def scored(
-    tree: Tree, data: tables.Data, engine: str, all_arms: bool = False
+    tree: Tree, data: tables.Data, engine: str, all_arms: bool = False, as_text: bool = False
 ) -> Iterator["pa.Table | DataFrame"]:
-    """Open `data` and score it. A file's columns that were categories in the fit stay text."""
-    flags = {"false", "true"}
-    text = [f.name for f in tree.features if not f.ordered and not set(f.categories) <= flags]
-    with tables.opened(data, engine, keep_text=text) as table:
+    """Open `data` and score it.
+
+    A CSV file's columns stay text if they were categories in the fit, and with `as_text` also if
+    the model does not use them.
+    """
+    used = {f.name for f in tree.used_features() if f.ordered}
+    text = {f.name for f in tree.features if not f.ordered and not f.is_flag}
+    typed = used.__contains__ if as_text else lambda name: name not in text
+    with tables.opened(data, engine, typed) as table:
         yield transform(tree, table, all_arms)
 
 

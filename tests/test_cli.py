@@ -57,6 +57,17 @@ def test_score(cli, engine, table, tmp_path, name):
     assert "not overwritten" in cli(*arguments, tmp_path / "notes.csv")[2]
 
 
+def test_scoring_csv_to_csv_leaves_other_columns_as_they_are(cli, table, tmp_path):
+    fit(table, ["whole"]).save(f"{tmp_path}/model/")
+    (tmp_path / "in.csv").write_text("whole,code,total,note\n1,2E3,12345678901234567.89,NA\n")
+    assert (
+        cli("score", tmp_path / "model", tmp_path / "in.csv", "--output", tmp_path / "o.csv")[0]
+        == 0
+    )
+    row = pd.read_csv(tmp_path / "o.csv", dtype=str, keep_default_na=False).iloc[0]
+    assert row[["code", "total", "note"]].tolist() == ["2E3", "12345678901234567.89", "NA"]
+
+
 def test_fit_is_robust_when_no_unbought_row_has_a_treatment(cli, table, tmp_path):
     hidden_log(0).to_csv(tmp_path / "log.csv", index=False)
 

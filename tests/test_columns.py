@@ -51,6 +51,10 @@ MISTAKES = {
     "audit": (CLEAN.assign(t=CLEAN.t.mask(unbought & odd)), {}, "audit sample"),
     "hidden": (CLEAN.assign(t=CLEAN.t.mask(unbought)), {}, "RobustHORTree"),
     "zero filled": (CLEAN.assign(t=CLEAN.t * CLEAN.y), {}, "filled with 0"),
+    "other filler": (CLEAN.assign(t=CLEAN.t.mask(unbought, -1)), {}, "filled with -1"),
+    "filled with 1": (CLEAN.assign(t=CLEAN.t.mask(unbought, 1)), {}, "filled with 1"),
+    "unknown when bought": (CLEAN.assign(t=CLEAN.t.where(unbought)), {}, "every bought row"),
+    "letters": (CLEAN.assign(t=np.array(["T", "Y", "N"])[CLEAN.index % 3]), {}, "arms 'N', 'T'"),
     "one arm": (CLEAN.assign(t=1), {}, "one arm only"),
     "no purchases": (CLEAN.assign(y=0), {}, "no purchases"),
     "only purchases": (CLEAN.assign(y=1), {}, "needs unbought rows"),
@@ -125,6 +129,7 @@ FEATURES = {
     "float32": ([0.1], [0.2, None], pa.float32()),
     "decimal": ([Decimal("0.1"), Decimal("19.99")], [Decimal("20.01")], pa.decimal128(38, 18)),
     "above 2^53": ([2**60, 2**60 + 1], [2**60 + 2, None], pa.int64()),
+    "unsigned": ([2**60, 2**60 + 1], [2**60 + 2, None], pa.decimal128(20)),
     "date": ([DAY, None], [DAY + datetime.timedelta(1)], pa.date32()),
     "instant": ([MOMENT], [MOMENT + TICK], pa.timestamp("us", "UTC")),
     "boolean": ([True, None], [False], pa.bool_()),
@@ -186,6 +191,47 @@ def test_mistakes_in_scoring(engine, frame, message, request):
     data = frame if engine == "local" else request.getfixturevalue("spark").createDataFrame(frame)
     with pytest.raises(InputError, match=message):
         fit(CLEAN).transform(data)
+
+
+@pytest.mark.parametrize(
+    ("frame", "note"),
+    [
+        (
+            CLEAN.assign(t=(CLEAN.t * CLEAN.y).mask(CLEAN.index == CLEAN.y.idxmin(), 1)),
+            "nearly every",
+        ),
+        (CLEAN.assign(x=["?", *(CLEAN.index[1:] % 20)]), "holds '?' among its numbers"),
+        (CLEAN.assign(t=np.array(["control", "Mail", "mail"])[CLEAN.index % 3]), "letter case"),
+    ],
+)
+def test_likely_mistakes_get_a_note(frame, note):
+    assert note in fit(frame).summary()["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("values", "dtype"),
+    [([0.1, 0.2], "float32"), ([False, True], "str"), (np.uint64([2**60, 2**60 + 1]), "int64")],
+)
+def test_a_feature_that_comes_back_in_another_type_keeps_its_segments(
+    engine, request, values, dtype
+):
+    frame = CLEAN.assign(x=np.array(values)[CLEAN.x])
+    model, changed = fit(frame, engine=engine), frame.astype({"x": dtype})
+    if engine == "spark":
+        scored = model.transform(
+            request.getfixturevalue("spark").createDataFrame(changed)
+        ).toPandas()
+    else:
+        scored = model.transform(changed)
+    assert scored.hor_segment.nunique() == 2
+    assert (scored.hor_segment == model.transform(frame).hor_segment).all()
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Paris"])
+def test_times_in_a_csv_file_are_times(engine, tmp_path, zone):
+    frame = CLEAN.assign(x=pd.date_range("2018-03-11", periods=len(CLEAN), freq="min", tz=zone))
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    assert found(fit(tmp_path / "rows.csv", engine=engine)) == found(fit(frame))
 
 
 def test_transform_keeps_the_table_and_its_index():

@@ -20,11 +20,11 @@ def survivors(frame: DataFrame) -> DataFrame:
 def tally(frame: DataFrame, **figures: Column) -> dict[str, Any]:
     """The rows by fate under "removed", the rest under "kept", and further aggregates.
 
-    Raises the first complaint about a value, and stops if no time could be read at all.
+    Raises the first complaint about a value, and stops if over a fifth of the times are unreadable.
     """
-    checks = [
-        F.min(c).alias(c) for c in ("_complaint", "_time_text", "_time") if c in frame.columns
-    ]
+    checks = [F.min(c).alias(c) for c in ("_complaint", "_time_text") if c in frame.columns]
+    if "_time_text" in frame.columns:
+        figures |= {"unreadable": F.count("_time_text"), "timed": F.count("_time")}
     extra = [figure.alias(name) for name, figure in figures.items()]
     found = frame.groupBy("_fate").agg(F.count("*").alias("_rows"), *checks, *extra).collect()
     groups = [row.asDict() for row in found]
@@ -34,9 +34,10 @@ def tally(frame: DataFrame, **figures: Column) -> dict[str, Any]:
 
     if values("_complaint"):
         raise InputError(values("_complaint")[0])
-    if values("_time_text") and not values("_time"):
+    if 4 * sum(values("unreadable")) > sum(values("timed")):
         raise InputError(
-            f"No time can be read: the source has times such as {values('_time_text')[0]!r}. "
+            f"{sum(values('unreadable')):,} times cannot be read, such as "
+            f"{values('_time_text')[0]!r}. "
             'Give their pattern in the mapping, for example time_format = "dd/MM/yyyy HH:mm".'
         )
     rows = {group["_fate"]: group["_rows"] for group in groups}

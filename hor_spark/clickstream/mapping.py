@@ -1,5 +1,6 @@
 """A mapping: where a source keeps its views, orders, users and products."""
 
+import re
 import tomllib
 from collections import Counter
 from importlib.resources import files
@@ -59,6 +60,11 @@ class Table(Declared):
     def _one_origin(self) -> Self:
         if self.table and (self.path or self.sql):
             raise InputError("table cannot be combined with path or sql.")
+        if set(re.sub("'[^']*'", "", self.time_format or "")) & set("%YD"):
+            raise InputError(
+                f"time_format {self.time_format!r} is not in Spark's letters, in which a time is "
+                "yyyy-MM-dd HH:mm:ss."
+            )
         return self
 
 

@@ -21,7 +21,16 @@ def notes(mapping: Mapping, options: SessionOptions, audit: dict[str, Any]) -> l
             f"({audit['discounted_lines'] / max(audit['paid_lines'], 1):.0%})."
         )
     for table, example in audit["unreadable_times"].items():
-        said.append(f"Some {table} were left out for an unreadable time, such as {example!r}.")
+        rows = audit[table]["removed"]["no_time" if table == "views" else "incomplete"]
+        said.append(
+            f"{rows:,} {table} were left out as incomplete, with times such as {example!r}."
+        )
+    if 2 * (unseen := audit["lines"]["removed"]["no_view"]) > audit["lines"]["in"]:
+        said.append(
+            f"{unseen:,} of {audit['lines']['in']:,} order lines follow no view of their product "
+            f"within {options.order_hours:g} hours, and were left out. If that is a surprise, "
+            "check that views and orders agree in ids, time of day and time zone."
+        )
     for table in ("users", "items"):
         if conflicts := audit.get(table, {}).get("conflicting_keys"):
             said.append(

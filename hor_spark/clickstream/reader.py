@@ -64,7 +64,11 @@ class Reader:
         try:
             yield
         except AnalysisException as error:
-            raise InputError(f"[{self.name}] cannot use {what}: {first_line(error)}") from None
+            mismatch = self.is_text and "DATATYPE_MISMATCH" in str(error)
+            hint = " A CSV file's columns are text: write double(NAME)." if mismatch else ""
+            raise InputError(
+                f"[{self.name}] cannot use {what}: {first_line(error)}{hint}"
+            ) from None
 
     def has(self, value: Value) -> bool:
         return not (value.optional and value.column and self._find(value.column) is None)

@@ -7,10 +7,11 @@ import pyarrow.compute as pc
 
 from hor_spark.engine.sketches import MAX_CATEGORIES, CategorySketch, NumberSketch, Sketch
 from hor_spark.model.bins import Feature, equal_mass_ends, readable_cut
-from hor_spark.model.values import Kind
+from hor_spark.model.values import WIDEST, Kind
 
 RARE_BELOW = 10  # a category with fewer rows joins the pool
 _FEWEST_IDS = 100  # a shorter run of consecutive numbers may well be a measurement
+_MANY_NUMBERS, _NUMBER = 8, r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 
 
@@ -21,10 +22,24 @@ def fix_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | 
     return _ordered(name, kind, sketch, max_bins)
 
 
+def stray_text(sketch: Sketch) -> str | None:
+    """A value that alone keeps a column of many different numbers from being numeric."""
+    totals = sketch.totals() if isinstance(sketch, CategorySketch) else None
+    if totals is None:
+        return None
+    numeric = pc.match_substring_regex(totals["value"], _NUMBER)
+    numbers, others = totals.filter(numeric), totals.filter(pc.invert(numeric))
+    if len(numbers) >= _MANY_NUMBERS and 0 < len(others) <= 3:
+        return str(min(others["value"].to_pylist()))
+    return None
+
+
 def _ordered(name: str, kind: Kind, sketch: NumberSketch, max_bins: int) -> Feature | str:
     lows, highs, counts = sketch.present()
     if len(counts) == 0:
         return "it is always missing"
+    if sketch.whole and max(highs[-1], -lows[0]) == WIDEST:
+        return "it looks like an id (it has whole numbers beyond 2^63)"
     if len(counts) == 1 and not sketch.has_missing:
         return "it is constant"
     if kind == "number" and len(counts) >= _FEWEST_IDS and (np.floor(highs) == highs).all():

@@ -57,6 +57,8 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
     kept = Counter(
         {(t, y): n for (t, y), n in pairs.items() if t is not None or (ambiguous and y == 0)}
     )
+    if not any(y for _, y in kept):
+        raise InputError(f"Treatment {options.treatment!r} is missing on every bought row.")
     labels = sorted({t for t, y in kept if t is not None and (y == 1 or not ambiguous)})
     arms, arm_of = _arms(labels, options, ambiguous)
     _require_contrast(kept, arms, arm_of, options, ambiguous)
@@ -76,6 +78,7 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
         "no treatment": pairs.total() - kept.total(),
     }
     notes = [f"Left out {n:,} rows with {why}." for why, n in left_out.items() if n]
+    notes += [] if ambiguous else _doubts(kept, arms, options)
     known = sum(n for (t, y), n in kept.items() if y == 0 and t is not None)
     if ambiguous and known:
         notes.append(f"The robust fit ignores the treatment that {known:,} unbought rows have.")
@@ -147,25 +150,42 @@ def _is_ambiguous(pairs: Pairs, options: FitOptions, robust: bool | None) -> boo
             "if they are missing by accident, or set unbought='ambiguous' to treat all unbought "
             "rows as unknown."
         )
-    zero_filled = all(t is None or as_flag(t) == 0 for t in unbought)
-    # A continuous outcome may be exactly 0 on a few control rows by chance.
-    if options.effect == "difference" and 4 * sum(pairs[t, 0] for t in unbought) < pairs.total():
-        zero_filled = False
-    if zero_filled and not robust and any(t and as_flag(t) != 0 for t, _ in pairs):
+    flags = {t if t is None or as_flag(t) is None else str(as_flag(t)) for t in unbought} - {None}
+    others = any(t and t not in flags and str(as_flag(t)) not in flags for t, _ in pairs)
+    # A continuous outcome may be exactly 0 on a few rows of one arm by chance.
+    many = options.effect != "difference" or 4 * sum(pairs[t, 0] for t in unbought) > pairs.total()
+    if len(flags) == 1 and others and many and not robust and flags != {FRACTION}:
+        filler = flags.pop()
         raise InputError(
-            f"Treatment {name} is 0 on every unbought row: unknown was probably filled with 0. "
-            "Leave it null there, or set unbought='ambiguous'."
+            f"Treatment {name} is {filler} on every unbought row: unknown was probably filled "
+            f"with {filler}. Leave it null there, or set unbought='ambiguous'."
         )
     return bool(robust)
+
+
+def _doubts(pairs: Pairs, arms: tuple[str, ...], options: FitOptions) -> list[str]:
+    """Notes on treatments that are possible, but more likely a mistake."""
+    said = []
+    unbought = Counter({t: n for (t, y), n in pairs.items() if y == 0})
+    for label, rows in unbought.most_common(1):
+        bought = sum(n for (_, y), n in pairs.items() if y)
+        if label and rows > 0.99 * unbought.total() > 100 and pairs[label, 1] < 0.8 * bought:
+            said.append(
+                f"{options.treatment!r} is {label!r} on nearly every unbought row. If that stands "
+                "for unknown, the effects are wrong: leave it null instead."
+            )
+    if len({arm.casefold() for arm in arms}) < len(arms):
+        said.append(f"Some arms differ in letter case only, and are kept apart: {listing(arms)}.")
+    return said
 
 
 def _arms(
     labels: list[str], options: FitOptions, ambiguous: bool
 ) -> tuple[tuple[str, ...], dict[Label, int]]:
     name, control = repr(options.treatment), options.control
-    if not labels:
-        raise InputError(f"Treatment {name} is missing on every bought row.")
-    if all(as_flag(label) is not None for label in labels):
+    letters = {label.lower() for label in labels}
+    mixed = {"t", "y"} <= letters or {"f", "n"} <= letters  # then they are names of arms
+    if all(as_flag(label) is not None for label in labels) and not mixed:
         base = 0 if control is None else as_flag(control)
         if base is None:
             raise InputError(f"control={control!r} is not one of the arms {listing(labels)}.")
@@ -223,8 +243,6 @@ def _require_contrast(
 ) -> None:
     name = repr(options.treatment)
     if FRACTION in arm_of:
-        if not any(y for _, y in pairs):
-            raise InputError("There are no purchases with a known treatment.")
         return
     buying = {arm_of[t] for t, y in pairs if y}
     present = set(arm_of.values())

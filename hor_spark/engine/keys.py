@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.model.values import categories, kind_of, numbers
+from hor_spark.model.values import categories, is_wide_integer, kind_of, numbers, plain
 from hor_spark.stats.cells import Array
 
 
@@ -62,6 +62,9 @@ def _value_keys(column: pa.ChunkedArray) -> Array:
         texts = encoded.dictionary.to_numpy(zero_copy_only=False)
         return hash_array(texts, categorize=False)[encoded.indices.to_numpy()]
     values, missing = numbers(column)
+    if is_wide_integer(column.type):  # their lower 64 bits
+        wide = plain(column).cast(pa.decimal128(38))
+        values = np.frombuffer(wide.buffers()[1], np.int64)[2 * wide.offset :: 2][: len(wide)]
     if values.dtype.kind == "f":
         # pandas turns integer ids into floats as soon as one is missing. They keep their keys.
         whole = (np.abs(values) < 2**53) & (values == np.floor(values))

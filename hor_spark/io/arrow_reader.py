@@ -1,6 +1,5 @@
 """Reading files in process."""
 
-from collections.abc import Collection
 from pathlib import Path
 
 import pyarrow as pa
@@ -8,10 +7,10 @@ import pyarrow.compute as pc
 
 from hor_spark.errors import InputError
 from hor_spark.io.files import CsvLayout, Files, csv_layouts
-from hor_spark.io.text_types import typed
+from hor_spark.io.text_types import WantsType, typed
 
 
-def read_arrow(files: Files, keep_text: Collection[str] = ()) -> pa.Table:
+def read_arrow(files: Files, wants_type: WantsType) -> pa.Table:
     if not files.files:
         raise InputError(f"Only Spark can read {files.path}. Use engine='spark'.")
     try:
@@ -26,7 +25,7 @@ def read_arrow(files: Files, keep_text: Collection[str] = ()) -> pa.Table:
         raise InputError(f"{files.path} cannot be read: {error}") from None
     parts = [_csv(file, layout) for layout, group in csv_layouts(files).items() for file in group]
     text = pa.concat_tables(part.select(parts[0].column_names) for part in parts)
-    return pa.table({n: text[n] if n in keep_text else typed(text[n]) for n in text.column_names})
+    return pa.table({n: typed(text[n]) if wants_type(n) else text[n] for n in text.column_names})
 
 
 def _parquet(files: Files) -> pa.Table:

@@ -90,6 +90,9 @@ def write_model(path: PathLike, text: str) -> None:
     file = local_path(path)
     if (file / MANIFEST).exists():
         raise InputError(f"{path} is a run's folder, whose model is not replaced by hand.")
-    file = file / MODEL if file.is_dir() else file
-    file.parent.mkdir(parents=True, exist_ok=True)
-    replace_file(file, text)
+    file = file / MODEL if file.is_dir() or str(path).endswith(("/", os.sep)) else file
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        replace_file(file, text)
+    except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        raise InputError(f"{path} cannot be written: {error}.") from None

@@ -14,18 +14,21 @@ from hor_spark.engine.spark import SparkSource
 from hor_spark.errors import InputError
 from hor_spark.frames import named, setting
 from hor_spark.io.files import CsvLayout, Files, csv_layouts, spark_uri
-from hor_spark.io.text_types import NO_VALUES, PossibleTypes
+from hor_spark.io.text_types import NO_VALUES, PossibleTypes, WantsType
 from hor_spark.spellings import NOTHING
 
 _CSV = {"header": "true", "escape": '"', "mode": "FAILFAST"}
+_BAD_EXPRESSION = (
+    r"\[(CAST_INVALID_INPUT|DIVIDE_BY_ZERO|INVALID_DATETIME_PATTERN|INCONSISTENT_BEHAVIOR_CROSS).*"
+)
 _PRUNING = "spark.sql.csv.parser.columnPruning.enabled"
 
 
-def read_spark(spark: SparkSession, files: Files, keep_text: Collection[str] = ()) -> DataFrame:
+def read_spark(spark: SparkSession, files: Files, wants_type: WantsType) -> DataFrame:
     frame = read_untyped(spark, files)
     if files.format != "csv":
         return frame
-    return with_types(frame, [name for name in frame.columns if name not in keep_text])
+    return with_types(frame, [name for name in frame.columns if wants_type(name)])
 
 
 def with_types(frame: DataFrame, names: list[str]) -> DataFrame:
@@ -91,6 +94,8 @@ def strict_reading(spark: SparkSession) -> Iterator[None]:
             text += error.getStackTrace() or ""
         if ours := re.search(r"OSError: Unreadable input: (.*)", text):
             raise InputError(ours[1]) from None
+        if failed := re.search(_BAD_EXPRESSION, text):
+            raise InputError(f"A mapping's sql, where or time_format fails: {failed[0]}") from None
         file = re.search(r"(?:while reading|Could not read footer for) file:? (\S+?)\.?\s", text)
         if not file or "FAILED_READ_FILE" not in text:
             raise

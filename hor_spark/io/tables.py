@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from hor_spark.engine.local import LocalSource
 from hor_spark.errors import InputError
 from hor_spark.io.arrow_reader import read_arrow
 from hor_spark.io.files import find_files
+from hor_spark.io.text_types import WantsType, every_column
 
 Data = Any  # a Spark DataFrame, a pandas DataFrame, an Arrow table or a path
 
@@ -54,7 +55,7 @@ def _from_pandas(series: Any) -> pa.Array:
 
 
 @contextmanager
-def opened(data: Data, engine: str, keep_text: Collection[str] = ()) -> Iterator[Any]:
+def opened(data: Data, engine: str, wants_type: WantsType = every_column) -> Iterator[Any]:
     """An Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`."""
     files = find_files(data) if is_path(data) else None
     if engine == "auto":
@@ -66,7 +67,7 @@ def opened(data: Data, engine: str, keep_text: Collection[str] = ()) -> Iterator
                 "engine='local' would bring every row of a Spark DataFrame to the driver. "
                 "If it is small, pass its toArrow()."
             )
-        yield read_arrow(files, keep_text) if files else as_arrow(data)
+        yield read_arrow(files, wants_type) if files else as_arrow(data)
         return
 
     from hor_spark.io.spark_reader import read_spark, strict_reading
@@ -76,7 +77,7 @@ def opened(data: Data, engine: str, keep_text: Collection[str] = ()) -> Iterator
     spark = data.sparkSession if is_spark(data) else get_spark()
     with strict_reading(spark):
         if files:
-            yield read_spark(spark, files, keep_text)
+            yield read_spark(spark, files, wants_type)
         else:
             yield data if is_spark(data) else to_spark(spark, data)
 
@@ -92,7 +93,7 @@ def to_spark(spark: Any, data: Data) -> Any:
         if pa.types.is_dictionary(column.type) and kind_of(column.type) == "category":
             column = categories(column)
         elif pa.types.is_unsigned_integer(column.type):
-            column = column.cast(pa.float64() if column.type == pa.uint64() else pa.int64(), False)
+            column = column.cast(pa.decimal128(20) if column.type == pa.uint64() else pa.int64())
         columns.append(plain(column))
     frame = spark.createDataFrame(pa.table(columns, names=table.column_names))
     if (roles := recorded_roles(table.schema)) and roles.outcome in frame.columns:

@@ -3,6 +3,7 @@
 Text that only resembles a number stays text: `007`, `123e456789`, and integers past 64 bits.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,6 +13,7 @@ import pyarrow.compute as pc
 from hor_spark.spellings import NOTHING
 
 _WHOLE = r"(0|[1-9]\d{0,17}|[1-8]\d{18})"
+_MOMENT = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?"
 # By Spark's name, in order of preference: Arrow's type, and the pattern of its values.
 _TYPES = {
     "long": (pa.int64(), rf"^-?{_WHOLE}$"),
@@ -21,8 +23,16 @@ _TYPES = {
     ),
     "boolean": (pa.bool_(), r"^(?i:true|false)$"),
     "date": (pa.date32(), r"^\d{4}-\d\d-\d\d$"),
+    "timestamp_ntz": (pa.timestamp("us"), rf"^{_MOMENT}$"),
+    "timestamp": (pa.timestamp("us", "UTC"), rf"^{_MOMENT}(Z|[+-]\d\d:\d\d)$"),
 }
 NO_VALUES = "void"
+
+WantsType = Callable[[str], bool]  # by a column's name; the others stay text
+
+
+def every_column(name: str) -> bool:
+    return True
 
 
 @dataclass
@@ -63,7 +73,7 @@ def _all_are(name: str, values: pa.Array) -> bool:
     if not pc.all(pc.match_substring_regex(values, pattern)).as_py():
         return False
     try:
-        pc.utf8_lower(values).cast(dtype)
+        pc.utf8_upper(values).cast(dtype)
     except pa.ArrowInvalid:  # February 30th
         return False
     return True
@@ -77,4 +87,4 @@ def typed(text: pa.ChunkedArray) -> pa.ChunkedArray:
         return text
     if possible[0] == NO_VALUES:
         return pa.chunked_array([pa.nulls(len(text))])
-    return pc.utf8_lower(values).cast(_TYPES[possible[0]][0]).take(pc.index_in(text, values))
+    return pc.utf8_upper(values).cast(_TYPES[possible[0]][0]).take(pc.index_in(text, values))

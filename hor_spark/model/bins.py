@@ -32,6 +32,11 @@ class Feature:
         return self.kind != "category"
 
     @property
+    def is_flag(self) -> bool:
+        """It holds true and false, which tools write in any letter case."""
+        return not self.ordered and set(self.categories) <= {"false", "true"}
+
+    @property
     def size(self) -> int:
         """The number of bins, the missing one included."""
         return 2 + len(self.cuts) + len(self.categories)
@@ -40,7 +45,7 @@ class Feature:
         """Each value's bin, as uint8."""
         if self.ordered:
             return self.bin_numbers(*numbers(column))
-        text = categories(column)
+        text = pc.utf8_lower(categories(column)) if self.is_flag else categories(column)
         place = pc.index_in(text, value_set=pa.array(self.categories, pa.string()))
         bins = pc.fill_null(place, -1).to_numpy() + 2
         return np.where(text.is_null(), MISSING_BIN, bins).astype(np.uint8)
@@ -85,4 +90,8 @@ def readable_cut(below: int | float, above: int | float) -> int | float:
             if rounded < below / 2 + above / 2:
                 cut = rounded
                 break
+    # A column may come back as float32, in which 0.1 is a little more than 0.1.
+    if abs(below) < 1e38 and cut < (single := float(np.float32(below))) < above < math.inf:
+        shortened = (float(f"{single / 2 + above / 2:.{digits}g}") for digits in range(1, 18))
+        cut = next((short for short in shortened if single <= short < above), cut)
     return int(cut) if cut % 1 == 0 and abs(cut) < 2**53 else cut

@@ -10,9 +10,16 @@ from hor_spark.stats.cells import Array
 
 Kind = Literal["number", "category", "date", "timestamp", "local-timestamp"]
 
+WIDEST = 2**63 - 1
+
 
 def is_text(dtype: pa.DataType) -> bool:
     return pa.types.is_string(dtype) or pa.types.is_large_string(dtype) or dtype == pa.string_view()
+
+
+def is_wide_integer(dtype: pa.DataType) -> bool:
+    """Whole numbers that may not fit int64. Those that do not are read as ±`WIDEST`."""
+    return dtype == pa.uint64() or (pa.types.is_decimal128(dtype) and dtype.scale == 0)
 
 
 def kind_of(dtype: pa.DataType) -> Kind | None:
@@ -56,10 +63,14 @@ def numbers(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
         column = column.cast(pa.date32()).cast(pa.int32())
     elif pa.types.is_timestamp(dtype):
         column = column.cast(pa.timestamp("us", dtype.tz), safe=False).cast(pa.int64())
+    elif is_wide_integer(dtype):
+        ends = (pa.scalar(end, pa.decimal128(38)) for end in (-WIDEST, WIDEST))
+        wide = pc.max_element_wise(column.cast(pa.decimal128(38)), next(ends), skip_nulls=False)
+        column = pc.min_element_wise(wide, next(ends), skip_nulls=False).cast(pa.int64())
     elif pa.types.is_decimal(dtype):
         # Through text, because Arrow's direct cast is not always the nearest double. Spark's is.
         column = column.cast(pa.string())
-    if pa.types.is_integer(column.type) and column.type != pa.uint64():
+    if pa.types.is_integer(column.type):
         if column.null_count:
             missing = column.is_null().to_numpy(zero_copy_only=False)
             return pc.fill_null(column, 0).to_numpy().astype(np.int64), missing
@@ -70,5 +81,7 @@ def numbers(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
 
 def floats(column: pa.Array | pa.ChunkedArray) -> Array:
     """A numeric column as float64, with NaN where it is missing."""
-    values, missing = numbers(column)
+    values, missing = numbers(
+        column.cast(pa.float64(), False) if is_wide_integer(column.type) else column
+    )
     return values if values.dtype.kind == "f" else np.where(missing, np.nan, values)

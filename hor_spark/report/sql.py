@@ -31,7 +31,9 @@ def _predicate(left: Condition) -> str:
     terms = [missing] if left.takes_missing else []
     if not feature.ordered:
         if names := left.categories(left.bins):
-            terms.append(f"CAST({column} AS STRING) IN ({', '.join(map(_text, names))})")
+            text = f"CAST({column} AS STRING)"
+            text = f"lower({text})" if feature.is_flag else text
+            terms.append(f"{text} IN ({', '.join(map(_text, names))})")
     elif (high := left.bounds()[1]) is None:
         terms.append(f"NOT ({missing})")
     else:

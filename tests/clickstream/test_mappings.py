@@ -98,6 +98,8 @@ def test_spellings_of_one_instant(spark):
         (EVENTS.drop(columns="event_type"), "events", "event_type"),
         (EVENTS.assign(price="ten"), "events", "price holds 'ten'"),
         (EVENTS.assign(event_time="03/04/2018"), "events", "'03/04/2018'.*time_format"),
+        (EVENTS, {"layout": "events", "views": {"time_format": "%Y-%m-%d"}}, "Spark's letters"),
+        (EVENTS, {"layout": "events", "views": {"where": "on_sale > 0"}}, "where.*CAST_INVALID"),
         (EVENTS.assign(event_type="click"), "events", "No view"),
         (EVENTS, {"layout": "events", "views": {"chanel": "x"}}, "mean 'channel'"),
         (
