@@ -71,8 +71,11 @@ class NodeForms:
         # Schnepel and Steigerwald's (Σh²)²/Σh⁴ if they are all alike. The truth lies between.
         alike = 1 - 1 / np.maximum(one_way, 1)
         if_alike = divide(np.split(sums.fourths, 2, axis=1)[1], shares**2, 0.0)[:2]
-        clusters = divide(1.0, ((1 - alike) * shares[:2] + alike * if_alike).max(axis=0), np.inf)
-        few = clusters < FEW_CLUSTERS
+        inverse = (1 - alike) * shares[:2] + alike * if_alike
+        few = inverse.max(axis=0) > 1 / FEW_CLUSTERS
+        # As degrees of freedom that number is too small, since a large cluster's residual raises
+        # the error and its estimate together. Its geometric mean with 1/Σh² covers about 95%.
+        clusters = divide(1.0, np.sqrt(inverse * shares[:2]).max(axis=0), np.inf)
         safe = np.maximum(np.maximum(factor, one_way.max(axis=0)), 1)
         # Residuals are too small by about a cluster's share, and two clusters leave none at all.
         widened = safe * divide(1.0, np.where(clusters > 2.01, 1 - 1 / clusters, 0.0))
