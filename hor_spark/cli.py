@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from hor_spark.fitted import Model
 
 _json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+_audited_flag = click.option(
+    "--audited", metavar="PATH", help="Audited views: user_id, item_id, viewed_at, discounted."
+)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -34,6 +37,7 @@ def commands(context: click.Context, quiet: bool) -> None:
 @click.argument("conf")
 @click.option("--source", metavar="PATH", help="The input, instead of the pipeline's.")
 @click.option("--output", metavar="DIR", help="The output folder, instead of the pipeline's.")
+@_audited_flag
 @_json_flag
 @flags(SessionOptions, FitOptions)
 def run(conf: str, as_json: bool, **overrides: Any) -> None:
@@ -47,6 +51,7 @@ def run(conf: str, as_json: bool, **overrides: Any) -> None:
 @click.argument("source", metavar="INPUT")
 @click.option("--layout", default="jd", metavar="jd|events|CONF", help="[default: jd]")
 @click.option("--output", required=True, metavar="DIR", help="Folder for the visits, as Parquet.")
+@_audited_flag
 @_json_flag
 @flags(SessionOptions)
 def sessionize(source: str, layout: str, output: str, as_json: bool, **options: Any) -> None:
@@ -107,6 +112,51 @@ def score(model: str, source: str, output: str, all_arms: bool, engine: str) -> 
     with scored(tree, source, engine, all_arms, as_text) as table, step("Writing scores"):
         write_scores(table, output)
     log.info("Wrote %s", output)
+
+
+@commands.command("plan-audit")
+@click.argument("model")
+@click.argument("source", metavar="[INPUT]", required=False)
+@click.option("--ratio", type=float, required=True, help="The factor between odds ratios to find.")
+@click.option("--share", type=float, help="Discounted share of unbought rows, if you know it.")
+@click.option("--rows", type=int, help="Rows to draw, instead of the largest plan's.")
+@click.option("--output", metavar="FILE", help="CSV file for a random sample of INPUT to look up.")
+@click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0)
+@_json_flag
+def plan_audit(
+    model: str,
+    source: str | None,
+    ratio: float,
+    share: float | None,
+    rows: int | None,
+    output: str | None,
+    seed: int,
+    as_json: bool,
+) -> None:
+    """Say how many unbought views to audit, and draw them. A run's folder has its own INPUT."""
+    from hor_spark import terminal
+    from hor_spark.fitted import load
+    from hor_spark.io import runs
+    from hor_spark.report.audit_plan import plan_audit
+    from hor_spark.report.robust_sections import audit_section
+    from hor_spark.report.text import section_parts
+
+    tree = load(model).tree
+    plans = plan_audit(tree, ratio, () if share is None else (share,))
+    if output:
+        from hor_spark.auditing import draw_audit
+        from hor_spark.io.writers import write_new_csv
+
+        if rows is None and not (rows := max((plan["rows"] or 0 for plan in plans), default=0)):
+            raise InputError("No audit can settle a split at that ratio. Raise it, or set --rows.")
+        write_new_csv(draw_audit(tree, source or runs.visits_of(model), rows, seed), output)
+        log.info("Wrote %s rows to look up to %s", f"{rows:,}", output)
+    elif source or rows is not None:
+        raise InputError("INPUT and --rows are for drawing a sample: give --output too.")
+    if as_json:
+        _print_json(plans)
+    else:
+        terminal.show(section_parts(audit_section(plans))[1:])
 
 
 @commands.command()

@@ -17,12 +17,14 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "outcome": _LABELS,
     "count": _NUMBERS,
     "score_column": _NUMBERS,
+    "reference_column": _NUMBERS,
     "weight": _NUMBERS,
     "id": None,
     "cluster": None,
     "strata": None,
     "confounders": None,
 }
+_REFERENCE = "reference, which is 'paper', 'flat' or a column"
 _DESCRIBING = ("id", "cluster", "strata", "confounders")  # one column may have several of these
 
 
@@ -38,6 +40,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "outcome": roles.outcome,
         "features": [name for name in roles.features if name in names and name not in taken],
         "id": roles.id if set(roles.id) <= set(names) else None,
+        "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
         "cluster": [name for name in roles.cluster if name in names],
     }
     if options.features == ("all",):
@@ -75,7 +78,9 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
     role_of: dict[str, str] = {}
     for role, kinds in _ROLES.items():
         for name in role_columns(options, role):
-            problems += _column_problems(name, role, kinds, schema)
+            problems += _column_problems(
+                name, role.replace("reference_column", _REFERENCE), kinds, schema
+            )
             if name in role_of and not _may_share(role_of[name], role):
                 problems.append(f"{name!r} cannot be both {role_of[name]} and {role}.")
             role_of.setdefault(name, role)
@@ -98,7 +103,7 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
 
 
 def _may_share(first: str, second: str) -> bool:
-    if second == "id":
+    if second == "id" or (first, second) == ("score_column", "reference_column"):
         return True
     return second in _DESCRIBING and first in ("weight", *_DESCRIBING)
 

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from hor_spark.clickstream.mapping import LAYOUTS, Mapping, mapping_tables, read_toml
 from hor_spark.errors import InputError, raise_all, suggestion
-from hor_spark.io.files import PathLike, is_remote
+from hor_spark.io.files import PathLike, is_remote, local_path
 from hor_spark.options import FitOptions, SessionOptions
 from hor_spark.validation import Declared
 
@@ -40,7 +40,7 @@ class Pipeline:
 
 
 def read_pipeline(conf: PathLike | Dictionary[str, Any], overrides: dict[str, Any]) -> Pipeline:
-    """`conf` is a TOML file or its content. `overrides` are options, `source` and `output`.
+    """`conf` is a TOML file or its content. `overrides` are options and paths.
 
     Relative paths in a file start from the file's own folder.
     """
@@ -63,10 +63,13 @@ def read_pipeline(conf: PathLike | Dictionary[str, Any], overrides: dict[str, An
         tables = _merged(inherited, tables)
     elif not tables:
         raise InputError(f"{where} needs a layout ('jd' or 'events'), or [views] and [orders].")
+    if audited := overrides.get("audited"):
+        path = str(audited) if is_remote(audited) else str(local_path(audited).absolute())
+        tables = _merged(tables, {"audited": {"path": path}})
     mapping = Mapping.parse(tables, where)
 
     given = {name: value for name, value in overrides.items() if value is not None}
-    options = ["source", "output", *SessionOptions.names(), *FitOptions.names()]
+    options = ["source", "output", "audited", *SessionOptions.names(), *FitOptions.names()]
     raise_all(
         [f"Unknown option {k!r}. {suggestion(k, options)}" for k in overrides if k not in options]
     )

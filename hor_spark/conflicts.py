@@ -25,22 +25,39 @@ def conflicts(options: "FitOptions") -> list[str]:
         "max_features is for a forest: set trees.": options.max_features and not options.trees,
         "stability is for a single tree. A forest's trees are resamples already, and its "
         "importances and out-of-bag check say what holds up.": options.trees and options.stability,
+        "compare_scores needs learned scores: drop score_column.": options.score_column
+        and options.compare_scores,
+        "share is a lowest and then a highest value.": list(options.share) != sorted(options.share),
+        "reference='flat' needs share: the discounted share of unbought rows.": (
+            options.reference == "flat" and not options.share
+        ),
+        "unbought='untargeted' needs treated_share: the discounted share of all rows.": (
+            options.unbought == "untargeted" and not options.treated_share
+        ),
+        "treated_share is for unbought='untargeted'. To narrow the ranges of an ambiguous fit, "
+        "set share.": options.treated_share and options.unbought != "untargeted",
         "cluster names one column twice.": len(set(options.cluster)) < len(options.cluster),
     }
     found = [reason for reason, applies in rules.items() if applies]
-    return found + (unknown_treatment_conflicts(options) if options.unbought else [])
+    return found + (
+        unknown_treatment_conflicts(options, options.unbought) if options.unbought else []
+    )
 
 
-def unknown_treatment_conflicts(options: "FitOptions") -> list[str]:
-    """What cannot be done while the treatment of unbought rows is unknown."""
+def unknown_treatment_conflicts(options: "FitOptions", mode: str) -> list[str]:
+    """What cannot be done with this kind of knowledge about unbought rows."""
+    beliefs = [name for name in options.AMBIGUOUS_ONLY if name in options.model_fields_set]
     rules = {
-        "A forest needs every row's treatment: without it there is no effect per row to rank by. "
-        "Use the robust tree.": options.trees,
+        "A forest needs an effect for each row, and unknown discounts leave only ranges. Use the "
+        "robust tree, or an audit.": options.trees and mode == "ambiguous",
         "confounders need every row's treatment, to learn its propensity from.": (
             options.confounders
         ),
-        "strata need every row's treatment: a range or a certificate would depend on the unknown "
-        "discounts of each stratum. Make the column a feature instead.": options.strata,
+        "strata need every row's treatment or an audit: the result would depend on the unknown "
+        "discounts of each stratum. Make the column a feature instead.": options.strata
+        and mode != "audit",
+        f"{listing(beliefs)} can only be set for unbought='ambiguous': with {mode!r} there are no "
+        "scenarios and no adversary.": beliefs and mode != "ambiguous",
     }
     return [reason for reason, applies in rules.items() if applies]
 

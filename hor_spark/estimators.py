@@ -41,7 +41,7 @@ class _Estimator:
         self.options = FitOptions.parse(options)
         if self.options.trees and not self._forest:
             raise InputError("trees can only be set for a forest. Use HORForest.")
-        if not self._robust:
+        if not self._robust and not (self._forest and self.options.unbought):
             raise_all(robust_only(self.options, "Use RobustHORTree."))
 
     def fit(self, data: Data) -> Model:
@@ -63,7 +63,7 @@ class RobustHORTree(_Estimator):
     """The tree for logs that show the treatment on bought rows only.
 
     An adversary undoes the splits that the unknown treatments could explain, and each segment
-    gets a range instead of an estimate.
+    gets a range instead of an estimate. With evidence (`unbought`), it gets an estimate again.
     """
 
     _robust = True
@@ -71,9 +71,9 @@ class RobustHORTree(_Estimator):
 
 
 class HORForest(_Estimator):
-    """Many trees on bootstraps, for an effect per row. Treatments must be known."""
+    """Many trees on bootstraps, for an effect per row. It needs treatments, or evidence of them."""
 
     _forest = True
     __signature__ = _signature(
-        (*FitOptions.ROBUST_ONLY, "stability"), trees=FOREST_TREES, **FitOptions.FOREST
+        (*FitOptions.AMBIGUOUS_ONLY, "stability"), trees=FOREST_TREES, **FitOptions.FOREST
     )

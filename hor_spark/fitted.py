@@ -1,6 +1,7 @@
 """The model that users hold: a fitted tree or forest with its summary, scoring, SQL and files."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 from hor_spark.errors import InputError
@@ -8,6 +9,7 @@ from hor_spark.io import runs
 from hor_spark.model import storage
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
+from hor_spark.report.audit_plan import plan_audit
 from hor_spark.report.sql import segment_sql
 from hor_spark.report.summary import summarize
 
@@ -54,6 +56,23 @@ class Model:
 
 
 class TreeModel(Model):
+    def plan_audit(
+        self, ratio: float, share: float | Sequence[float] | None = None
+    ) -> list[dict[str, Any]]:
+        """For each open split, the unbought rows to audit to find odds ratios `ratio` apart.
+
+        The power is 80%. `share` is the discounted share of unbought rows, or each child's.
+        """
+        return plan_audit(
+            self.tree, ratio, [share] if isinstance(share, int | float) else share or ()
+        )
+
+    def draw_audit(self, data: Any, rows: int, seed: int = 0) -> Any:
+        """A pandas DataFrame with that many random unbought rows of `data`, to look up."""
+        from hor_spark.auditing import draw_audit
+
+        return draw_audit(self.tree, data, rows, seed).to_pandas()
+
     def __repr__(self) -> str:
         return f"<TreeModel {self.model_id}: {len(self.tree.segment_ids())} segments>"
 

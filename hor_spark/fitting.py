@@ -83,9 +83,9 @@ def confirm_and_estimate(fit: Prepared, grove: Grove) -> KnownTreatment:
 
 def _robust(fit: Prepared) -> tuple[Grove, Findings]:
     counter = fit.searching(first_resample=1)
-    adversary, score = make_adversary(counter, fit.rule, fit.features, fit.design.purchases)
+    adversary, reports = make_adversary(counter, fit.rule, fit.features, fit.design.purchases)
     grove = grow(fit.features, adversary, fit.rule, adversary, trees=1 + fit.options.stability)
-    fit.diagnostics |= {"score_model": score, "scenarios": describe_scenarios(adversary)}
+    fit.diagnostics |= reports | {"scenarios": describe_scenarios(adversary)}
     with step("Working out ranges"):
         return grove, UnknownTreatment(adversary, grove, fit.estimating())
 

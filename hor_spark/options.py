@@ -15,6 +15,8 @@ from hor_spark.validation import Declared, Listed, Names
 
 MAX_FEATURES = 5_000
 
+Share = Annotated[float, Field(ge=0, le=1)]
+
 
 def option(default: Any, text: str, **limits: Any) -> Any:
     return Field(default, description=text, **limits)
@@ -50,15 +52,11 @@ class FitOptions(WithPreset):
     }
     FOREST: ClassVar[dict[str, Any]] = {"max_depth": 8, "p_max": 1.0, "min_cell": 50.0}
     FOREST_ONLY: ClassVar[tuple[str, ...]] = ("trees", "max_features")
-    ROBUST_ONLY: ClassVar[tuple[str, ...]] = (
-        "unbought",
-        "gamma",
-        "same_direction",
-        "scenarios",
-        "score_bins",
-        "score_model",
-        "score_column",
+    AMBIGUOUS_ONLY: ClassVar[tuple[str, ...]] = (
+        *("adversary", "gamma", "reference", "share", "same_direction", "scenarios", "score_bins"),
+        *("score_model", "score_column", "compare_scores", "compare_imputations"),
     )
+    ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", "treated_share", *AMBIGUOUS_ONLY)
 
     treatment: str | None = option(
         None, "Treatment column: yes/no, named arms, or a probability from 0 to 1."
@@ -121,8 +119,24 @@ class FitOptions(WithPreset):
         ge=1,
     )
 
-    unbought: Literal["ambiguous"] | None = option(
-        None, "What is known of the treatment of unbought rows. Selects the robust tree."
+    unbought: Literal["ambiguous", "untargeted", "audit"] | None = option(
+        None,
+        "What is known of unbought rows' discounts: nothing, that they were not targeted, or "
+        "their value in a random sample.",
+    )
+    treated_share: float | None = option(
+        None, "For 'untargeted': the share of all rows that were discounted.", gt=0, lt=1
+    )
+    adversary: Literal["sampled", "certified"] = option(
+        "sampled", "Keep the splits that survive the sampled scenarios, or only certified ones."
+    )
+    reference: str = option(
+        "paper",
+        "Your best guess of unbought rows' discounts: 'paper' (the scenario nearest no effect), "
+        "'flat' (the middle of share for all), or a column of probabilities.",
+    )
+    share: Annotated[tuple[Share, ...], Listed] = option(
+        (), "The discounted share of unbought rows, or its lowest and highest.", max_length=2
     )
     gamma: float = option(
         0.15, "The adversary's budget: mean distance from the reference scenario.", ge=0, le=1
@@ -132,12 +146,14 @@ class FitOptions(WithPreset):
     )
     scenarios: int = option(160, "Number of sampled scenarios.", ge=1, le=20_000)
     score_bins: int = option(256, "Most bins of the discount score.", ge=1, le=1_024)
-    score_model: Literal["boosting", "forest", "tree"] = option(
+    score_model: Literal["boosting", "forest", "tree", "neighbours"] = option(
         "boosting", "The model that learns which purchases were discounted."
     )
     score_column: str | None = option(
         None, "Column with P(discounted | features, bought), used instead of a score model."
     )
+    compare_scores: bool = option(False, "Also report how the other score models do.")
+    compare_imputations: bool = option(False, "Also report the paper's three imputations.")
 
     seed: int = option(0, "Seed of every random choice.", ge=0, lt=2**63)
     engine: Literal["auto", "spark", "local"] = option(
@@ -148,6 +164,10 @@ class FitOptions(WithPreset):
     @classmethod
     def _as_text(cls, value: object) -> str | None:
         return None if value is None else str(value)
+
+    @property
+    def reference_column(self) -> str | None:
+        return None if self.reference in ("paper", "flat") else self.reference
 
     def _other_defaults(self) -> dict[str, Any]:
         return (self.FOREST if self.trees else {}) | super()._other_defaults()
@@ -220,6 +240,9 @@ class StoreOptions(Declared):
         "True odds ratios without and with that trait; one value holds for everybody.",
         min_length=1,
         max_length=2,
+    )
+    audit_share: float = option(
+        0.02, "Share of unbought visits whose discount audited_views.csv tells.", ge=0, le=1
     )
     seed: int = option(0, "Seed of every random choice.", ge=0, lt=2**63)
 

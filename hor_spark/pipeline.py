@@ -40,7 +40,7 @@ def sessionize(
     mapping as a TOML file or a dict. With `output`, the visits and their audit are also written
     to that folder.
     """
-    known = SessionOptions.names()
+    known = [*SessionOptions.names(), "audited"]
     raise_all([f"Unknown option {k!r}. {suggestion(k, known)}" for k in options if k not in known])
     pipeline = read_pipeline(layout, {"source": source, **options})
     if output is not None:
@@ -55,7 +55,7 @@ def run(
 ) -> Model:
     """Sessionize, fit and report as the pipeline `conf` says, and return the model.
 
-    `overrides` are options, `source` and `output`. Without any output, nothing is written.
+    `overrides` are options, `source`, `audited` and `output`. With no output, nothing is written.
     """
     started = datetime.now(UTC)
     pipeline = read_pipeline(conf, overrides)
@@ -87,7 +87,10 @@ def _check_fit(pipeline: Pipeline) -> None:
     if mapping.knows_discounts and not options.unbought:
         raise_all(robust_only(options, "This mapping knows the discount of every view."))
     elif options.treatment in (None, "discounted"):
-        raise_all(unknown_treatment_conflicts(options))
+        mode = options.unbought or ("audit" if mapping.audited else "ambiguous")
+        if mode == "audit" and not mapping.audited and not mapping.knows_discounts:
+            raise InputError("unbought='audit' needs the audited views: --audited, or [audited].")
+        raise_all(unknown_treatment_conflicts(options, mode))
     names = [*VISIT_COLUMNS, *mapping.features()]
     options = with_recorded_roles(options, visit_roles(mapping.features(), {}), names)
     feature_kinds(options, pa.schema([(name, pa.float64()) for name in names]))

@@ -26,6 +26,7 @@ from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import FitOptions
 from hor_spark.progress import log, step
 from hor_spark.stats.choice import effect_named
+from hor_spark.stats.completed import Audited, Untargeted
 from hor_spark.tree.rule import SplitRule
 from hor_spark.weighting import diagnostics as weight_checks
 from hor_spark.weighting.weigher import LARGEST_WEIGHT, assign_folds
@@ -68,7 +69,7 @@ class Prepared:
         """The fields that every fitted model has, but for its nodes."""
         settings = self.options.model_dump(mode="json", exclude={"engine"})
         return {
-            "options": settings | {"unbought": "ambiguous" if self.design.ambiguous else None},
+            "options": settings | {"unbought": self.design.unbought},
             "arms": self.design.arms,
             "features": self.features,
             "left_out": self.design.left_out,
@@ -99,11 +100,17 @@ def prepared(source: Source, options: FitOptions, robust: bool | None) -> Iterat
         features = tuple(column for column in columns if column.name in kinds)
         weighted = bool(options.weight or options.confounders)
         effect = effect_named(options.effect, options.continuity, weighted, design.origin)
+        if design.unbought == "audit":
+            effect = Audited(effect, weighted=weighted)
+        elif options.treated_share:
+            effect = Untargeted(effect, options.treated_share, weighted=weighted)
         width = max((column.size for column in columns), default=1)
         counter = Counter(blocks, _statistics(design, options, effect.moments), width)
         fit = Prepared(design, features, SplitRule(effect, options), counter, [], {})
         if recorded:
             fit.notes, fit.diagnostics = list(recorded.notes), {"audit": recorded.audit}
+        if design.evidence:
+            fit.diagnostics["audited"] = design.evidence
         fit.note(*design.notes, *_lacking(summaries, roles), *notes)
         _check_size(counter, len(columns))
         blocks.rewrite(partial(in_turn, [partial(pack, columns), *_random_steps(options)]))
@@ -116,6 +123,7 @@ def prepared(source: Source, options: FitOptions, robust: bool | None) -> Iterat
 
 def _role_columns(options: FitOptions) -> RoleColumns:
     assert options.treatment and options.outcome
+    probabilities = {"score_column": options.score_column, "reference": options.reference_column}
     return RoleColumns(
         treatment=options.treatment,
         outcome=options.outcome,
@@ -124,13 +132,13 @@ def _role_columns(options: FitOptions) -> RoleColumns:
         weight=options.weight,
         strata=options.strata,
         cluster=options.cluster,
-        probabilities={"score_column": options.score_column} if options.score_column else {},
+        probabilities={role: name for role, name in probabilities.items() if name},
     )
 
 
 def _design_conflicts(design: Design, options: FitOptions) -> list[str]:
-    if design.ambiguous:
-        return unknown_treatment_conflicts(options)
+    if design.unbought:
+        return unknown_treatment_conflicts(options, design.unbought)
     found = robust_only(options, "Here the treatment of unbought rows is known.")
     if design.fractional and options.confounders:
         found.append("confounders need each row's arm, and this treatment is only a probability.")
@@ -139,7 +147,7 @@ def _design_conflicts(design: Design, options: FitOptions) -> list[str]:
 
 def _key_columns(options: FitOptions, design: Design, binned: list[str]) -> tuple[str, ...] | None:
     """What a row's own key hashes: columns, () for its position, or None if it needs no key."""
-    learns_score = design.ambiguous and not options.score_column
+    learns_score = design.ambiguous and (not options.score_column or options.compare_imputations)
     pool = design.purchases if learns_score else design.rows if options.confounders else 0
     draws = options.holdout or options.stability or options.trees or options.confounders
     if pool <= sample.SAMPLE_ROWS and (options.cluster or not draws):
@@ -190,7 +198,7 @@ def _fix_columns(
 def _statistics(design: Design, options: FitOptions, moments: Any) -> Statistics:
     weight = design.extremes.get("weight", (1.0, 1.0))[1]
     return Statistics(
-        arms=len(design.arms),
+        arms=design.arm_places,
         rows=design.rows,
         strata=max(len(design.strata), 1),
         moments=moments,

@@ -123,6 +123,29 @@ def test_sessionize_then_fit_equals_run(cli, store, output, tmp_path):
     assert set(everything) - set(load(output).summary()["features"]) == {"channel", "viewed_at"}
 
 
+def test_an_audit_goes_from_the_plan_through_the_pipeline(cli, store, output, tmp_path):
+    """The planner's file is filled in from the truth, and joins the one that `simulate` wrote."""
+    (tmp_path / "audits").mkdir()
+    file = tmp_path / "audits" / "views.csv"
+    assert cli("plan-audit", output, "--ratio", 2, "--rows", 500, "--output", file)[0] == 0
+    truth = pd.read_parquet(store / "truth_visits.parquet").set_index(["session_id", "item_id"])
+    drawn = pd.read_csv(file, dtype=str).drop(columns="discounted")
+    drawn = drawn.join(truth.discounted, on=["session_id", "item_id"])
+    simulated = pd.read_csv(store / "audited_views.csv", dtype=str)
+    pd.concat([drawn, simulated, drawn[:1].assign(user_id="stranger")]).to_csv(file, index=False)
+
+    arguments = ["--source", store, "--audited", file, "--output", tmp_path / "out", "--json"]
+    summary = json.loads(cli("run", "jd", *arguments)[1])
+    visits = pd.read_parquet(next(tmp_path.glob("out/runs/*/visits")))
+    told = visits.query("bought == 0").set_index(["session_id", "item_id"]).discounted.dropna()
+    assert (told == truth.discounted[told.index]).all()
+    assert len(simulated) == pytest.approx(0.02 * (visits.bought == 0).sum(), rel=0.2)
+    assert 500 + 0.9 * len(simulated) < len(told) == summary["audited"]["audited_rows"]
+    assert any(note.startswith("1 of") for note in summary["notes"])
+    assert (summary["unbought"], summary["cluster"]) == ("audit", ["user_id", "item_id"])
+    assert summary["overall"][0]["ci_low"] < 1 < summary["overall"][0]["ci_high"]
+
+
 def test_spark_submit_runs_the_job(store, output, tmp_path):
     folder = Path(sys.executable).parent
     command = [folder / "spark-submit", "--master", "local[2]", "--conf", "spark.ui.enabled=false"]

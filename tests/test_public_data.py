@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_ind
 
-from hor_spark import HORTree, sessionize
+from hor_spark import HORTree, RobustHORTree, sessionize
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects import Estimate
 from hor_spark.stats.heterogeneity import cochran
@@ -64,6 +64,14 @@ def test_email(public_data, engine):
     summary = HORTree(**columns, features=CUSTOMERS, max_depth=1, engine=engine).fit(rows).summary()
     assert [(s["feature"], round(s["q"], 1)) for s in summary["splits"]] == [("womens", 61.4)]
     assert [round(s["effects"][0]["estimate"], 3) for s in summary["segments"]] == [1.125, 1.804]
+
+
+def test_untargeted_finds_the_emails_split_with_the_treatment_hidden(public_data):
+    rows = pd.read_csv(public_data / "email.csv.gz").query("segment != 'Mens E-Mail'")
+    rows["sent"] = (rows.segment != "No E-Mail").where(rows.visit == 1)
+    known = {"unbought": "untargeted", "treated_share": 0.5}
+    tree = RobustHORTree(treatment="sent", outcome="visit", features=CUSTOMERS, **known)
+    assert tree.fit(rows).summary()["splits"][0]["feature"] == "womens"
 
 
 def test_email_spend_equals_welchs(public_data, engine):

@@ -110,6 +110,15 @@ class Promotions(Table):
     end: Value = Field(alias="to")
 
 
+class Audited(Table):
+    """Unbought visits whose discount was looked up. `time` is the visit's `viewed_at`."""
+
+    user: Value = Value(column="user_id")
+    item: Value = Value(column="item_id")
+    time: Value = Value(column="viewed_at")
+    discounted: Value = Value(column="discounted")
+
+
 class Visits(Declared):
     features: tuple[Literal["price", "day_of_week", "hour", "channel"], ...] = (
         "price",
@@ -124,6 +133,7 @@ class Mapping(Declared):
     users: Users | None = None
     items: Items | None = None
     promotions: Promotions | None = None
+    audited: Audited | None = None
     visits: Visits = Visits()
     sessionize: dict[str, Any] = Field(default_factory=dict)  # defaults of the options
     notes: tuple[str, ...] = ()  # repeated in the audit and the report
@@ -132,6 +142,8 @@ class Mapping(Declared):
     def _refuse_conflicts(self) -> Self:
         if self.promotions and self.views.discounted:
             raise InputError("map either views.discounted or promotions, not both.")
+        if self.audited and self.knows_discounts:
+            raise InputError("this mapping knows every view's discount, so it needs no audit.")
         names = Counter(name.lower() for name in (*VISIT_COLUMNS, DAY_COLUMN, *self.features()))
         if clashes := [name for name, n in names.items() if n > 1 or name.startswith("_")]:
             raise InputError(

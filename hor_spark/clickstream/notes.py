@@ -31,7 +31,12 @@ def notes(mapping: Mapping, options: SessionOptions, audit: dict[str, Any]) -> l
             f"within {options.order_hours:g} hours, and were left out. If that is a surprise, "
             "check that views and orders agree in ids, time of day and time zone."
         )
-    for table in ("users", "items"):
+    if (audited := audit.get("audited")) and (lost := audited["keys"] - audited["matched"]):
+        said.append(
+            f"{lost:,} of {audited['keys']:,} audited views are blank or match no unbought visit. "
+            "The audit holds only if that has nothing to do with their discounts."
+        )
+    for table in ("users", "items", "audited"):
         if conflicts := audit.get(table, {}).get("conflicting_keys"):
             said.append(
                 f"The {table} table repeats {conflicts:,} of its keys with different values. "

@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hor_spark.clickstream.mapping import (
+    Audited,
     Items,
     Mapping,
     Orders,
@@ -22,6 +23,7 @@ from hor_spark.clickstream.mapping import (
 )
 from hor_spark.clickstream.reader import Reader
 from hor_spark.frames import named
+from hor_spark.spellings import FORMULA_START
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Sources:
     users: DataFrame | None
     items: DataFrame | None
     promotions: DataFrame | None
+    audited: DataFrame | None
     view_features: list[str]
     untyped: list[str]  # features from CSV whose type their values must tell
 
@@ -38,7 +41,7 @@ class Sources:
 def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) -> Sources:
     readers = {
         name: Reader(spark, source, name, table, zone)
-        for name in ("views", "orders", "users", "items", "promotions")
+        for name in ("views", "orders", "users", "items", "promotions", "audited")
         if (table := getattr(mapping, name))
     }
     features = {
@@ -53,6 +56,7 @@ def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) 
         users=_users(readers["users"], mapping.users) if mapping.users else None,
         items=_items(readers["items"], mapping.items) if mapping.items else None,
         promotions=_promotions(readers["promotions"], calendar) if calendar else None,
+        audited=_audited(readers["audited"], mapping.audited) if mapping.audited else None,
         view_features=list(features["views"]),
         untyped=[
             name
@@ -136,5 +140,20 @@ def _promotions(read: Reader, promotions: Promotions) -> DataFrame:
         read.text(promotions.item).alias("item_id"),
         start.alias("start"),
         end.alias("end"),
+        read.complaint(),
+    )
+
+
+def _audited(read: Reader, audited: Audited) -> DataFrame:
+    time, text = read.time(audited.time), read.text(audited.time)
+    read.complain(time.isNull() & text.isNotNull(), text, audited.time, "a time (see time_format)")
+    # `plan-audit` puts an apostrophe before an id that a spreadsheet would take for a formula.
+    user, item = (
+        F.regexp_replace(read.text(value), f"^'(?={FORMULA_START})", "")
+        for value in (audited.user, audited.item)
+    )
+    return read.frame.select(
+        F.struct(user.alias("user"), item.alias("item"), time.alias("time")).alias("_view"),
+        read.flag(audited.discounted).alias("_audited"),
         read.complaint(),
     )

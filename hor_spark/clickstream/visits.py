@@ -36,6 +36,7 @@ def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
         after_purchase=list(AFTER_PURCHASE),
         notes=audit.get("notes", []),
         audit=audit,
+        unbought="audit" if "audited" in audit else None,
     )
 
 
@@ -50,10 +51,12 @@ class Sessionizer:
         """The visits, which record their columns' roles and the audit."""
         self._audit: dict[str, Any] = {"unreadable_times": {}}
         with ExitStack() as self._cleanup:
-            users, items, promotions = self._reference_tables()
+            users, items, audited, promotions = self._reference_tables()
             visits, lines = self._first_stage()
             with step("Adding prices and features"):
                 visits = self._second_stage(visits, lines, users, items, promotions)
+                if audited is not None:
+                    visits = self._with_audited(visits, audited)
                 return self.store.keep_visits(self._finish(visits), self._audit)
 
     def _held(self, frame: DataFrame) -> DataFrame:
@@ -61,10 +64,10 @@ class Sessionizer:
         return frame.persist()
 
     def _reference_tables(self) -> list[DataFrame | None]:
-        """Users, products and promotions. They come first, since their mistakes show quickly."""
+        """Users, products, audited views and promotions: first, as their mistakes show quickly."""
         found: list[DataFrame | None] = []
         no_fate = F.lit(None).cast("string")
-        for name, key in (("users", "user_id"), ("items", "item_id")):
+        for name, key in (("users", "user_id"), ("items", "item_id"), ("audited", "_view")):
             if (table := getattr(self.sources, name)) is not None:
                 table = self._held(period.one_row_per_key(table, key))
                 counted = tally(
@@ -163,6 +166,22 @@ class Sessionizer:
         if self.mapping.views.discounted:
             return visits.withColumn("discounted", F.col("_shown_discount").cast("int"))
         return visits
+
+    def _with_audited(self, visits: DataFrame, audited: DataFrame) -> DataFrame:
+        view = F.struct(
+            F.col("user_id").alias("user"),
+            F.col("item_id").alias("item"),
+            F.col("_time").alias("time"),
+        )
+        visits = self._held(visits.withColumn("_view", view).join(audited, "_view", "left"))
+        told = F.when(F.col("bought") == 0, F.col("_audited").cast("int"))
+        matched = self._audit["audited"]["matched"] = visits.where(told.isNotNull()).count()
+        if not matched:
+            raise InputError(
+                f"None of the {self._audit['audited']['keys']:,} audited views has a discount "
+                "filled in and the user, product and time of an unbought visit."
+            )
+        return visits.withColumn("discounted", F.coalesce("discounted", told))
 
     def _audit_visits(self, visits: DataFrame) -> None:
         kept = F.col("_fate").isNull()

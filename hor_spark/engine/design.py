@@ -17,6 +17,7 @@ _VALID = {
     "weight": "finite numbers from 0 up, on every row",
     "outcome": "finite numbers",
     "score_column": "probabilities from 0 to 1",
+    "reference": "probabilities from 0 to 1",
 }
 
 Pairs = Counter[tuple[Label, int]]
@@ -27,13 +28,23 @@ class Design:
     arms: tuple[str, ...]  # the control first
     arm_of: dict[Label, int]  # rows with any other label are left out
     fractional: bool  # the treatment is a probability
-    ambiguous: bool  # the treatment of unbought rows is unknown
+    unbought: str | None  # what is known of unbought rows' treatment, unless all of it is
+    evidence: dict[str, float]  # what an audit found
     rows: int
     purchases: int
     left_out: dict[str, int]
     notes: tuple[str, ...]
     strata: Array  # their keys, sorted; empty without strata
     extremes: dict[str, tuple[float, float]]  # of a numeric outcome, and of the weights
+
+    @property
+    def ambiguous(self) -> bool:
+        return self.unbought == "ambiguous"
+
+    @property
+    def arm_places(self) -> int:
+        """An audit counts its unaudited rows after the arms."""
+        return len(self.arms) + (self.unbought == "audit")
 
     @property
     def origin(self) -> float:
@@ -53,15 +64,17 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
     if census is None or not census.pairs:
         raise InputError("The table has no rows.")
     pairs = _by_outcome(census, options)
-    ambiguous = _is_ambiguous(pairs, options, robust)
+    mode = options.unbought or ("ambiguous" if _is_hidden(pairs, options, robust) else None)
+    hidden, audited = mode is not None, mode == "audit"
     kept = Counter(
-        {(t, y): n for (t, y), n in pairs.items() if t is not None or (ambiguous and y == 0)}
+        {(t, y): n for (t, y), n in pairs.items() if t is not None or (hidden and y == 0)}
     )
     if not any(y for _, y in kept):
         raise InputError(f"Treatment {options.treatment!r} is missing on every bought row.")
-    labels = sorted({t for t, y in kept if t is not None and (y == 1 or not ambiguous)})
-    arms, arm_of = _arms(labels, options, ambiguous)
-    _require_contrast(kept, arms, arm_of, options, ambiguous)
+    labels = sorted({t for t, y in kept if t is not None and (y or audited or not hidden)})
+    arms, arm_of = _arms(labels, options, hidden)
+    _require_contrast(kept, arms, arm_of, options, hidden)
+    evidence = _evidence(kept, arm_of, options)
     if kept.total() > MAX_ROWS:
         raise InputError(f"The counts add up to more than the limit of {MAX_ROWS:,} rows.")
 
@@ -78,9 +91,9 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
         "no treatment": pairs.total() - kept.total(),
     }
     notes = [f"Left out {n:,} rows with {why}." for why, n in left_out.items() if n]
-    notes += [] if ambiguous else _doubts(kept, arms, options)
+    notes += [] if hidden else _doubts(kept, arms, options)
     known = sum(n for (t, y), n in kept.items() if y == 0 and t is not None)
-    if ambiguous and known:
+    if hidden and known and not audited:
         notes.append(f"The robust fit ignores the treatment that {known:,} unbought rows have.")
     if FRACTION in labels:
         notes.append(
@@ -91,7 +104,8 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
         arms=arms,
         arm_of=arm_of,
         fractional=FRACTION in labels,
-        ambiguous=ambiguous,
+        unbought=mode,
+        evidence=evidence,
         rows=kept.total(),
         purchases=sum(n for (_, y), n in kept.items() if y),
         left_out={why: n for why, n in left_out.items() if n},
@@ -130,9 +144,35 @@ def _by_outcome(census: Census, options: FitOptions) -> Pairs:
     return pairs
 
 
-def _is_ambiguous(pairs: Pairs, options: FitOptions, robust: bool | None) -> bool:
-    if options.unbought:
-        return True
+def _evidence(pairs: Pairs, arm_of: dict[Label, int], options: FitOptions) -> dict[str, float]:
+    """Check an audit or a stated share against the counts."""
+    if options.unbought not in ("audit", "untargeted"):
+        return {}
+    rows: Counter[tuple[int | None, int]] = Counter()
+    for (label, y), n in pairs.items():
+        rows[arm_of.get(label), y] += n
+    if share := options.treated_share:
+        low, high = rows[1, 1] / pairs.total(), 1 - rows[0, 1] / pairs.total()
+        if not (low < share < high or options.weight):
+            raise InputError(
+                f"treated_share={share:g} cannot be true. The purchases alone put it between "
+                f"{low:.3g} and {high:.3g}."
+            )
+        return {}
+    audited = rows[0, 0] + rows[1, 0]
+    if not (rows[0, 0] and rows[1, 0]):
+        raise InputError(
+            f"unbought='audit' needs unbought rows with and without a discount. "
+            f"{options.treatment!r} is known on {audited:,} unbought rows, and 1 on {rows[1, 0]:,}."
+        )
+    return {
+        "audited_rows": audited,
+        "unbought_rows": audited + rows[None, 0],
+        "discounted_share": rows[1, 0] / audited,
+    }
+
+
+def _is_hidden(pairs: Pairs, options: FitOptions, robust: bool | None) -> bool:
     unbought = {t for t, y in pairs if y == 0}
     name = repr(options.treatment)
     if unbought == {None}:
@@ -146,9 +186,8 @@ def _is_ambiguous(pairs: Pairs, options: FitOptions, robust: bool | None) -> boo
         raise InputError(
             f"Treatment {name} is missing on {pairs[None, 0]:,} unbought rows, known on the "
             "other unbought rows, and never missing on a bought one. Is it an audit sample? "
-            "Leaving those rows out would inflate the purchase rates. Filter them out yourself "
-            "if they are missing by accident, or set unbought='ambiguous' to treat all unbought "
-            "rows as unknown."
+            "Then set unbought='audit', if the sample was random, and else 'ambiguous'. Leaving "
+            "those rows out would inflate the purchase rates."
         )
     flags = {t if t is None or as_flag(t) is None else str(as_flag(t)) for t in unbought} - {None}
     others = any(t and t not in flags and str(as_flag(t)) not in flags for t, _ in pairs)
@@ -180,7 +219,7 @@ def _doubts(pairs: Pairs, arms: tuple[str, ...], options: FitOptions) -> list[st
 
 
 def _arms(
-    labels: list[str], options: FitOptions, ambiguous: bool
+    labels: list[str], options: FitOptions, hidden: bool
 ) -> tuple[tuple[str, ...], dict[Label, int]]:
     name, control = repr(options.treatment), options.control
     letters = {label.lower() for label in labels}
@@ -189,10 +228,10 @@ def _arms(
         base = 0 if control is None else as_flag(control)
         if base is None:
             raise InputError(f"control={control!r} is not one of the arms {listing(labels)}.")
-        if base and ambiguous:
+        if base and hidden:
             raise InputError("The robust fit needs 1 to mean discounted, so control must be 0.")
         return (str(base), str(1 - base)), {t: int(as_flag(t) != base) for t in labels}
-    if ambiguous:
+    if hidden:
         raise InputError(
             f"The robust fit needs a yes/no treatment on bought rows; {name} holds "
             f"{listing(labels, 6)}."
@@ -239,14 +278,14 @@ def _require_contrast(
     arms: tuple[str, ...],
     arm_of: dict[Label, int],
     options: FitOptions,
-    ambiguous: bool,
+    hidden: bool,
 ) -> None:
     name = repr(options.treatment)
     if FRACTION in arm_of:
         return
     buying = {arm_of[t] for t, y in pairs if y}
     present = set(arm_of.values())
-    if not ambiguous and len(present) == 1:
+    if not hidden and len(present) == 1:
         raise InputError(
             f"Treatment {name} has one arm only, {arms[present.pop()]!r}: there is nothing to "
             "compare it with."
@@ -256,7 +295,7 @@ def _require_contrast(
             f"There are no discounts to learn from: no purchase was discounted ({name} is "
             f"{arms[0]!r} on all {sum(n for (_, y), n in pairs.items() if y):,} bought rows)."
         )
-    if ambiguous and 0 not in buying:
+    if hidden and 0 not in buying:
         raise InputError(
             f"Every purchase was discounted ({name} is 1 on all bought rows), so there is no "
             "undiscounted purchase to compare with."

@@ -56,6 +56,10 @@ class Counter:
     width: int  # bins of the widest feature
     part: Part = field(default_factory=Part)
 
+    def treating(self, treated: Callable[[Block, int], Array] | None) -> "Counter":
+        """The same rows, with this share of each moved from the control to arm 1."""
+        return replace(self, statistics=replace(self.statistics, treated=treated))
+
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
         """Tables [node, j, bin, *cell] for `features[node, j]`, in batches of nodes."""
         return self._count(router, nodes, features, self.width, None)

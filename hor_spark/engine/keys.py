@@ -18,6 +18,7 @@ class Purpose(IntEnum):
     HOLDOUT = 2
     BOOTSTRAP = 3
     FOLD = 4
+    AUDIT = 5
 
 
 def scramble(z: Array) -> Array:

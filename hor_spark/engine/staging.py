@@ -9,6 +9,7 @@ A packed block holds, with rows on the last axis:
     value     float64, a numeric outcome less its origin
     treated   float64, if the treatment is a probability
     score     uint16, the discount score in 1/`SCORE_STEPS`, in a robust fit
+    reference uint16, likewise, if a column is the reference
     clusters  uint64 [column, row], the keys of the row's clusters
     key       uint64, the row's own key, if the fit makes random choices
     search, held   integers, the rows that it adds to each part of a holdout
@@ -92,11 +93,13 @@ class RowStager:
             block["value"] = values - design.origin
         codes, labels = labelled(chunk[roles.treatment])
         arm = np.array([design.arm_of.get(label, -1) for label in labels], np.int32)[codes]
-        if design.ambiguous:
+        if design.unbought == "audit":
+            arm[(values == 0) & (arm < 0)] = len(design.arms)
+        elif design.unbought:
             arm[values == 0] = 0
         keep = (arm >= 0) & ~np.isnan(values)
         if roles.strata:
-            arm += design.strata.searchsorted(column_keys(chunk, roles.strata)) * len(design.arms)
+            arm += design.strata.searchsorted(column_keys(chunk, roles.strata)) * design.arm_places
         block["cell"] = (arm * 2 + (values != 0)).astype(np.uint16)
         if design.fractional:
             block["treated"] = floats(chunk[roles.treatment])

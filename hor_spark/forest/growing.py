@@ -56,7 +56,7 @@ def _leaf_shares(fit: Prepared, grove: Grove) -> dict[GrowingNode, Array]:
         cells = fit.estimating().tables(grove.router(), [leaf.id for leaf in leaves])[:, 0]
     else:
         cells = np.array([leaf.cells for leaf in leaves])
-    sums = fit.rule.effect.sums(cells)
+    sums = np.nan_to_num(fit.rule.effect.completed(fit.rule.effect.sums(cells)))
     shares = divide(sums.reshape(len(sums), -1), sums[..., 0].sum(axis=(1, 2, 3))[:, None], 0.0)
     # Seven digits halve the model's file, and are far below a leaf's noise.
     return dict(zip(leaves, shares.astype(np.float32).astype(str).astype(float), strict=True))

@@ -27,6 +27,7 @@ class Roles:
     after_purchase: list[str]  # columns that would give away the outcome
     notes: list[str] = field(default_factory=list)
     audit: dict[str, Any] = field(default_factory=dict)
+    unbought: str | None = None  # "audit" if some unbought visits' discounts were looked up
 
     def as_metadata(self) -> dict[str, str]:
         return {_KEY: json.dumps({"format_version": FORMAT_VERSION, **asdict(self)})}

@@ -86,6 +86,14 @@ def model_file(path: PathLike) -> Path:
     return file
 
 
+def visits_of(path: PathLike) -> Path:
+    """The visit table of a folder's current run."""
+    visits = model_file(path).with_name("visits")
+    if not visits.is_dir():
+        raise InputError(f"{path} holds no visits, so name the table as INPUT.")
+    return visits
+
+
 def write_model(path: PathLike, text: str) -> None:
     file = local_path(path)
     if (file / MANIFEST).exists():

@@ -6,10 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hor_spark.errors import InputError
 from hor_spark.io.files import PathLike, format_of, is_remote, local_path, spark_uri
 from hor_spark.io.runs import check_output, claim_output
+from hor_spark.model.values import is_text
+from hor_spark.spellings import FORMULA_START
 
 
 def check_scores_output(path: PathLike, source: PathLike) -> None:
@@ -58,6 +61,19 @@ def write_scores(table: Any, path: PathLike) -> None:
         draft.rename(place)
     finally:
         _remove(draft)
+
+
+def write_new_csv(table: pa.Table, path: PathLike) -> None:
+    """A file for people to fill in. It may hold their work, so it is never replaced."""
+    file = local_path(path)
+    if file.exists():
+        raise InputError(f"{path} exists, and is not overwritten. Choose a new file.")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    columns = [
+        pc.replace_substring_regex(c, f"^({FORMULA_START})", r"'\1") if is_text(c.type) else c
+        for c in table.columns
+    ]
+    _write_arrow(pa.table(columns, names=table.column_names), file, as_csv=True)
 
 
 def _remove(place: Path) -> None:

@@ -12,6 +12,22 @@ from hor_spark.engine.staging import score_steps
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
 
+COARSE_STEPS = 1_000
+
+
+def additive(table: Array, bins: Array) -> Array:
+    """Sums [row, model] of one term for each column, from a table [column, bin, model]."""
+    total = np.zeros((bins.shape[1], table.shape[-1]))
+    for by_bin, row_bins in zip(table, bins, strict=True):
+        total += by_bin[row_bins]
+    return total
+
+
+def logistic_steps(table: Array, base: Array, block: Block) -> Array:
+    """Each additive logit's probability, in steps of 1/`COARSE_STEPS`: [model, row]."""
+    chance = 1 / (1 + np.exp(-base - additive(table, block["bins"])))
+    return np.ascontiguousarray(np.rint(chance.T * COARSE_STEPS), dtype=np.uint16)
+
 
 @dataclass(frozen=True)
 class TreeSum:

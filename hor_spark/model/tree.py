@@ -53,6 +53,25 @@ class Stability:
 
 
 @dataclass(frozen=True)
+class CurvePoint:
+    """A split's worst corrected p-value within one budget."""
+
+    gamma: float
+    p_sampled: float  # over the sampled scenarios, as in the paper
+    p_any: float  # over every assignment of discounts
+
+
+@dataclass(frozen=True)
+class Side:
+    """What the log shows of one child of a split."""
+
+    unbought: int
+    reference_share: float  # of those, discounted under the reference
+    full_price: int  # purchases
+    discounted: int
+
+
+@dataclass(frozen=True)
 class Verdict:
     """What the adversary made of a split."""
 
@@ -60,6 +79,10 @@ class Verdict:
     breakdown_gamma: float
     worst_q: float
     worst_p_adjusted: float
+    level: float | None = None  # the corrected p that it must not exceed
+    gamma_curve: tuple[CurvePoint, ...] = ()
+    critical_q: float | None = None  # the Q that reaches that level, for independent rows
+    sides: tuple[Side, ...] = ()
 
 
 @dataclass(frozen=True)

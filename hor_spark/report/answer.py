@@ -22,12 +22,17 @@ def title(summary: Record) -> str:
 
 def answer(summary: Record) -> list[str]:
     """The result in plain words, then the assumption behind it."""
-    if summary["unbought"]:
+    if summary["unbought"] == "ambiguous":
         return [*_ranges(summary), summary["assumption"]]
     overall = [
         f"Overall, arm {effect['arm']} against {summary['control']}: {interval_text(effect)}."
         for effect in summary["overall"]
     ]
+    if audited := summary.get("audited"):
+        overall.append(
+            f"The audit covers {audited['audited_rows']:,} of {audited['unbought_rows']:,} "
+            f"unbought visits, and {audited['discounted_share']:.1%} of them were discounted."
+        )
     return [
         _ranking(summary) if "trees" in summary else _segments(summary),
         *overall,
@@ -62,14 +67,23 @@ def _ranking(summary: Record) -> str:
 
 def _ranges(summary: Record) -> list[str]:
     overall, splits = summary["overall"][0], summary["splits"]
+    low, high, neutral = overall["range_low"], overall["range_high"], no_effect(summary)
+    verdict = "These logs cannot tell whether discounts change purchases"
+    if low is not None and low > neutral:
+        verdict = "If your assumption holds, discounts raise purchases"
+    elif high is not None and high < neutral:
+        verdict = "If your assumption holds, discounted visits buy less"
     said = [
-        "These logs cannot tell whether discounts change purchases: the overall "
-        f"{effect_name(summary)}'s range is "
-        f"{range_text(overall['range_low'], overall['range_high'])}, and {no_effect(summary)} is "
-        "no effect."
+        f"{verdict}: the overall {effect_name(summary)}'s range is {range_text(low, high)}, and "
+        f"{neutral} is no effect."
     ]
     certified = sum(split["verdict"] == "certified" for split in splits)
-    if splits:
+    if splits and certified == len(splits):
+        said.append(
+            f"{_segments(summary)} No assignment of discounts within {summary['gamma']:g} of the "
+            "reference can undo that."
+        )
+    elif splits:
         said.append(
             f"The adversary left {plural(len(splits), 'split')} standing "
             f"({_split_features(summary)}), {certified or 'none'} of them certified. A split that "
@@ -77,9 +91,17 @@ def _ranges(summary: Record) -> list[str]:
             "explain it."
         )
     elif summary["undone"]:
-        said.append("No segments: the unknown discounts could explain the best split.")
+        best = summary["undone"][0]
+        said.append(
+            f"No segments: the best split, {best['left']}, was undone because {best['reason']}."
+        )
     else:
         said.append("No segments: no split passes its test under the reference scenario.")
+    if plan := next((plan for plan in summary["audit_plans"] if plan["rows"]), None):
+        said.append(
+            f"Looking up the discount of {plan['rows']:,} random unbought visits would find odds "
+            f"ratios that differ by a factor of {plan['ratio']:g}."
+        )
     return said
 
 

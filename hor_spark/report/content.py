@@ -13,15 +13,9 @@ from hor_spark.report.figures import (
     plural,
     range_text,
 )
+from hor_spark.report.robust_sections import robust_sections
+from hor_spark.report.section import SPLIT_HEADERS, Section, interval_caption, split_row
 from hor_spark.report.summary import Record
-
-
-@dataclass(frozen=True)
-class Section:
-    title: str
-    headers: list[str]  # a header that starts with ">" has its column aligned right
-    rows: list[list[str]]
-    caption: str = ""
 
 
 @dataclass
@@ -52,19 +46,12 @@ def branches(tree: Tree, summary: Record) -> Branch:
 def sections(summary: Record) -> list[Section]:
     if "trees" in summary:
         found = _forest_sections(summary)
+    elif summary["unbought"] == "ambiguous":
+        found = robust_sections(summary)
     else:
-        found = _robust_sections(summary) if summary["unbought"] else _plain_sections(summary)
+        found = _plain_sections(summary)
     found += [_stability(summary), *_weight_sections(summary)]
     return [section for section in found if section.rows]
-
-
-def interval_caption(summary: Record) -> str:
-    if held := summary.get("holdout"):
-        return (
-            f"Intervals are from a holdout: {held['held_rows']:,} rows that had no say in the "
-            "splits."
-        )
-    return "Intervals are in-sample: the same rows chose the splits, so differences look larger."
 
 
 def _plain_sections(summary: Record) -> list[Section]:
@@ -84,20 +71,13 @@ def _plain_sections(summary: Record) -> list[Section]:
     headers = [">id", "rule", ">rows", *["arm"] * several, ">untreated", ">treated"]
     return [
         Section("Segments", [*headers, f">{effect_name(summary)} (95%)"], rows, caption),
-        Section("Splits", _SPLIT_HEADERS, [_split_row(split) for split in summary["splits"]]),
+        Section("Splits", SPLIT_HEADERS, [split_row(split) for split in summary["splits"]]),
         Section(
             "Undone splits",
-            [*_SPLIT_HEADERS, "undone because"],
-            [[*_split_row(split), split["reason"]] for split in summary["undone"]],
+            [*SPLIT_HEADERS, "undone because"],
+            [[*split_row(split), split["reason"]] for split in summary["undone"]],
         ),
     ]
-
-
-_SPLIT_HEADERS = ["split", "within", ">Q", ">adjusted p"]
-
-
-def _split_row(split: Record) -> list[str]:
-    return [split["left"], split["within"], number(split["q"]), p_text(split["p_adjusted"])]
 
 
 def _forest_sections(summary: Record) -> list[Section]:
@@ -172,65 +152,6 @@ def _weight_sections(summary: Record) -> list[Section]:
             ],
             "The arms' largest standardized difference, before and after weighting. Under 0.1 is "
             "good. Confounders that were not named remain.",
-        ),
-    ]
-
-
-def _robust_sections(summary: Record) -> list[Section]:
-    ranges, sampled = [], []
-    for segment in summary["segments"]:
-        (effect,) = segment["effects"]
-        rate = segment["bought_discounted"] / segment["bought"] if segment["bought"] else None
-        ranges.append(
-            [
-                str(segment["id"]),
-                segment["rule"],
-                f"{segment['rows']:,}",
-                f"{segment['bought']:,}",
-                "n/a" if rate is None else f"{rate:.0%}",
-                range_text(effect["range_low"], effect["range_high"]),
-            ]
-        )
-        envelope = range_text(effect["sampled_low"], effect["sampled_high"])
-        sampled.append([str(segment["id"]), interval_text(effect["worst_case"]), envelope])
-
-    def judged(splits: list[Record], last: str) -> list[list[str]]:
-        return [[*_split_row(s), f"{s['breakdown_gamma']:.3f}", s[last]] for s in splits]
-
-    split_headers = [*_SPLIT_HEADERS, ">breaks at"]
-    return [
-        Section(
-            "Segments",
-            [
-                ">id",
-                "rule",
-                ">rows",
-                ">bought",
-                ">of those discounted",
-                f">{effect_name(summary)}'s range",
-            ],
-            ranges,
-            interval_caption(summary) if "holdout" in summary else "",
-        ),
-        Section(
-            "Splits",
-            [*split_headers, "verdict"],
-            judged(summary["splits"], "verdict"),
-            "A split breaks at this distance from the reference scenario. It is certified if that "
-            f"exceeds gamma ({summary['gamma']:g}); 'sampled' means not established.",
-        ),
-        Section(
-            "Undone splits",
-            [*split_headers, "undone because"],
-            judged(summary["undone"], "reason"),
-            "Knowing the discount on a random sample of unbought visits would settle these.",
-        ),
-        Section(
-            "Sampled scenarios (a description, not evidence)",
-            [">id", ">adversary's scenario", ">all scenarios"],
-            sampled,
-            "The sampler builds an effect into every scenario, so these figures show one even "
-            "where discounts do nothing. Base no decision on them.",
         ),
     ]
 

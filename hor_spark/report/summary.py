@@ -7,10 +7,13 @@ from typing import Any
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import ArmEffect, Node, Path, Tree
 from hor_spark.report.assumptions import assumption
+from hor_spark.report.audit_plan import plan_audit
 from hor_spark.report.conditions import rule_text, value_text
 from hor_spark.stats.bound import error_bound
 
 Record = dict[str, Any]
+
+_PLANNED_RATIOS = (1.5, 2.0, 3.0)
 
 
 def summarize(tree: Tree, model_id: str) -> Record:
@@ -38,8 +41,9 @@ def summarize(tree: Tree, model_id: str) -> Record:
         "notes": list(tree.notes),
     }
     summary["undone"] = [split for node, split in splits if not node.children]
-    if options["unbought"]:
+    if options["unbought"] == "ambiguous":
         summary["gamma"] = options["gamma"]
+        summary["audit_plans"] = [plan for r in _PLANNED_RATIOS for plan in plan_audit(tree, r)]
     if isinstance(tree, Forest):
         summary |= {"trees": len(tree.trees), "segments": []}
     elif options["effect"] == "odds-ratio" and not options["unbought"]:
@@ -85,7 +89,8 @@ def _split(tree: Tree, node: Node, path: Path) -> Record:
         ]
         record["stability"] = asdict(split.stability) | {"cuts": cuts}
     if split.robust:
-        record |= asdict(split.robust)
+        verdict = asdict(split.robust)
+        record |= verdict | {key: list(verdict[key]) for key in ("gamma_curve", "sides")}
     if split.undone_because:
         record["reason"] = split.undone_because
     return record

@@ -2,10 +2,10 @@
 
 import csv
 import io
+import re
 
 from hor_spark.report.summary import Record
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+from hor_spark.spellings import FORMULA_START
 
 
 def segment_rows(summary: Record) -> list[Record]:
@@ -30,5 +30,4 @@ def segments_csv(summary: Record) -> str:
 
 
 def _inert(value: object) -> object:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+    return f"'{value}" if isinstance(value, str) and re.match(FORMULA_START, value) else value

@@ -10,6 +10,7 @@ from rich.tree import Tree as Outline
 
 from hor_spark.model.tree import Tree
 from hor_spark.report import answer, content
+from hor_spark.report.section import Section
 from hor_spark.report.summary import summarize
 
 PIPED_WIDTH = 100
@@ -26,7 +27,7 @@ def _outline(branch: content.Branch) -> Outline:
     return outline
 
 
-def section_parts(section: content.Section) -> list[RenderableType]:
+def section_parts(section: Section) -> list[RenderableType]:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for header in section.headers:
         figures = header.startswith(">")

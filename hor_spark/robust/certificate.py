@@ -15,9 +15,9 @@ from hor_spark.robust.observed import Observed
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.tree.rule import Candidate, Comparison
 
-_GRID, _ZOOMS, _HALVINGS = 65, 4, 36
-
-Compare = Callable[[Cells, Cells], Comparison]
+_GRID, _ZOOMS = 33, 3  # along the left child's share
+_SECTIONS, _NARROWINGS = 8, 9  # along the right child's
+_DIRECTIONS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]  # the ends that each share nears
 
 
 def critical_q(split: Candidate) -> float:
@@ -26,51 +26,70 @@ def critical_q(split: Candidate) -> float:
     def excess(q: float) -> float:
         return float(split.log_p(q) - np.log(split.level))
 
-    if excess(split.q) > 0:  # clusters have undone it
-        return np.inf
-    return 0.0 if excess(0.0) <= 0 else brentq(excess, 0.0, 2 * split.q + 1)
+    return 0.0 if excess(0.0) <= 0 else brentq(excess, 0.0, 1e5 * split.inflation)
 
 
-def breakdown_gamma(
-    split: Candidate,
-    compare: Compare,
-    sides: tuple[Observed, Observed],
-    reference: tuple[float, float],
-    all_unbought: float,
-) -> float:
-    """The least distance from the `reference` shares at which the split fails."""
-    weights = [side.unbought / all_unbought for side in sides]
-    needed = critical_q(split)
+class Certificate:
+    def __init__(
+        self,
+        split: Candidate,
+        compare: Callable[[Cells, Cells], Comparison],
+        sides: tuple[Observed, Observed],
+        reference: tuple[float, float],
+        all_unbought: float,
+    ) -> None:
+        # What categories differ by beyond the cut depends on more than two shares, so it is left
+        # out of their test.
+        self.split = split.by_cut_alone()
+        self.reference = reference
+        self.weights = [side.unbought / all_unbought for side in sides]
+        self._compare, self._sides = compare, sides
+        self._direction = np.sign(self._test(*map(np.array, reference)).gap)
 
-    def test(left: Array, right: Array) -> Comparison:
-        return compare(sides[0].completed(left), sides[1].completed(right))
+    def _test(self, left: Array, right: Array) -> Comparison:
+        return self._compare(self._sides[0].completed(left), self._sides[1].completed(right))
 
-    direction = np.sign(test(np.array(reference[0]), np.array(reference[1])).gap)
+    def breakdown_gamma(self) -> float:
+        """A grid for sL, and for each of its points the first sR that fails, in four directions.
 
-    def fails(left: Array, right: Array) -> Array:
-        # A gap that changed its sign went through 0, and failed there.
-        found = test(left, right)
-        return ~((found.q >= needed) & (found.gap * direction >= split.min_gap))
-
-    if fails(np.array(reference[0]), np.array(reference[1])):
-        return 0.0
-
-    def least(left_end: float, right_end: float) -> float:
-        """Search the quadrant toward these ends: a grid for sL, and bisection for sR."""
-        low, high, best = reference[0], left_end, np.inf
+        Closing the gap is nearly always cheapest, but a share near 0 or 1 can also fail by its
+        variance.
+        """
+        needed, (start_left, start_right) = critical_q(self.split), self.reference
+        low, high = np.full((4, 1), start_left), _DIRECTIONS[0]
+        best, sections = 1.0, np.arange(_SECTIONS) / _SECTIONS
         for _ in range(_ZOOMS):
-            left = np.linspace(low, high, _GRID)
-            stands, falls = np.full(_GRID, reference[1]), np.full(_GRID, right_end)
-            for _ in range(_HALVINGS):
-                middle = (stands + falls) / 2
-                failed = fails(left, middle)
-                stands, falls = np.where(failed, stands, middle), np.where(failed, middle, falls)
-            cost = weights[0] * abs(left - reference[0]) + weights[1] * abs(stands - reference[1])
-            at = int(cost.argmin())
-            best = min(best, cost[at])
-            low, high = left[max(at - 1, 0)], left[min(at + 1, _GRID - 1)]
+            left = low + (high - low) * np.linspace(0, 1, _GRID)
+            stands, fails = np.full(left.shape, start_right), np.zeros(left.shape, dtype=bool)
+            way = (_DIRECTIONS[1] - start_right)[..., None]
+            for _ in range(_NARROWINGS):
+                test = self._test(left[..., None], stands[..., None] + way * sections)
+                # A gap that changed its sign went through 0, and failed there.
+                holds = (test.q >= needed) & (test.gap * self._direction >= self.split.min_gap)
+                fails |= ~holds.all(axis=-1)
+                way = way / _SECTIONS
+                stands = stands + way[..., 0] * np.maximum(
+                    holds.cumprod(axis=-1).sum(axis=-1) - 1, 0
+                )
+            cost = self.weights[0] * abs(left - start_left) + self.weights[1] * abs(
+                stands - start_right
+            )
+            cost = np.where(fails, cost, np.inf)
+            best, at = min(best, cost.min()), cost.argmin(axis=1)[:, None]
+            low, high = (
+                np.take_along_axis(left, np.clip(at + d, 0, _GRID - 1), 1) for d in (-1, 1)
+            )
         return float(best)
 
-    # A share of 0 or 1 leaves an arm without unbought rows, which counts as failing. Closing the
-    # gap is nearly always cheapest, but a share near an end can also fail by its variance.
-    return min(least(left_end, right_end) for left_end in (0.0, 1.0) for right_end in (0.0, 1.0))
+    def worst_q(self, gammas: Array) -> Array:
+        """The smallest Q of any assignment within each of the rising `gammas`."""
+        part, signs = np.linspace(0, 1, 4 * _GRID), 2 * _DIRECTIONS - 1
+        shares = [
+            start + sign * gammas[:, None, None] * spent / max(weight, 1e-300)
+            for start, sign, spent, weight in zip(
+                self.reference, signs, (part, 1 - part), self.weights, strict=True
+            )
+        ]
+        test = self._test(*shares)
+        q = np.where(test.gap * self._direction > 0, test.q, 0.0).min(axis=(1, 2))
+        return np.minimum.accumulate(q)

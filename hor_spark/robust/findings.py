@@ -1,18 +1,21 @@
 """What a robust fit can say: a range for each segment, and a verdict for each split."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hor_spark.engine.histograms import Counter
-from hor_spark.model.tree import ArmEffect, Interval, Range, Verdict
+from hor_spark.model.tree import ArmEffect, CurvePoint, Interval, Range, Side, Verdict
 from hor_spark.robust.adversary import Adversary
-from hor_spark.robust.certificate import breakdown_gamma
+from hor_spark.robust.certificate import critical_q
+from hor_spark.robust.ranges import allowed_shares
 from hor_spark.stats.cells import Cells
 from hor_spark.stats.clusters import Spread
 from hor_spark.tree.clustering import measure
 from hor_spark.tree.freezing import arm_effects, bounds, finite
 from hor_spark.tree.growing import Grove, GrowingNode, summed_up
 
-_SHARES = 257
+_SHARES, _CURVE_POINTS = 257, 9
 
 
 class UnknownTreatment:
@@ -22,9 +25,9 @@ class UnknownTreatment:
         leaves = grove.leaves(0)
         found = adversary.observe(counter, grove.router(), [leaf.id for leaf in leaves])
         self._observed = summed_up(grove, dict(zip(leaves, found, strict=True)))
-        self._spreads = {}
+        self._grove, self._spreads = grove, {}
         if adversary.rule.options.cluster:
-            completing, nodes = adversary.completing(counter), grove.nodes(0)
+            completing, nodes = adversary.completing(counter, adversary.current), grove.nodes(0)
             self._spreads = measure(grove, completing, adversary.rule, self._worst, [], nodes)
 
     def _worst(self, node: GrowingNode) -> Cells:
@@ -36,35 +39,50 @@ class UnknownTreatment:
     def effects(self, node: GrowingNode) -> tuple[ArmEffect, ...]:
         adversary, observed, spread = self.adversary, self._observed[node], self._spreads.get(node)
         (worst,) = arm_effects(adversary.rule.effect, ("0", "1"), self._worst(node), spread)
-        # Discounts never hurt, so unbought rows had at most the purchases' share of them. They
-        # may have had none, which leaves the effect without an upper bound.
-        low = None
+        inside = set(self._grove.below(node))
+        others = [self._observed[leaf] for leaf in self._grove.leaves(0) if leaf not in inside]
+        least, most = allowed_shares(observed, others, adversary.scenarios, adversary.rule.options)
+        low = high = None
         if observed.bought_by_arm.any():
-            shares = np.linspace(0, observed.discount_rate, _SHARES)
-            low, _ = self._envelope(observed.completed(shares), spread)
+            low, high = self._envelope(
+                observed.completed(np.linspace(least, most, _SHARES)), spread
+            )
         sampled = self._envelope(adversary.tables(observed), spread)
-        found = Range(low, None, *sampled, worst.interval)
+        # If no unbought row need have been discounted, the effect has no upper bound.
+        found = Range(low, high if least > 0 else None, *sampled, worst.interval)
         return (ArmEffect("1", Interval(), found, few_clusters=worst.few_clusters),)
 
     def verdict(self, node: GrowingNode) -> Verdict:
         adversary, split = self.adversary, node.split
         assert split
-        left, right = adversary.sides(node)
-        reference = adversary.scenarios[adversary.reference]
-        breakdown = breakdown_gamma(
-            split,
-            adversary.rule.compare,
-            (left, right),
-            (float(left.shares(reference)), float(right.shares(reference))),
-            adversary.root.unbought,
+        certificate = adversary.certificate(node)
+        breakdown = certificate.breakdown_gamma()
+
+        def sampled_q(gamma: float) -> float:
+            q = adversary.retest(node, gamma).q[adversary.scenarios.affordable(gamma)]
+            return float(np.nan_to_num(q).min())
+
+        # Fine steps around the breakdown point, and coarse ones up to twice the budget.
+        steps = np.linspace(0, 2, _CURVE_POINTS)
+        gammas = np.unique(np.minimum(np.r_[steps * breakdown, steps * adversary.gamma], 1))
+        sampled = np.minimum.accumulate([sampled_q(gamma) for gamma in gammas])
+        p_values = np.exp(
+            [split.log_p(sampled), certificate.split.log_p(certificate.worst_q(gammas))]
         )
-        certified = breakdown > adversary.rule.options.gamma
-        worst_q = float(np.nan_to_num(adversary.retest(node).q[adversary.affordable]).min())
+        worst_q, certified = sampled_q(adversary.gamma), breakdown > adversary.gamma
+        sides = zip(adversary.sides(node), certificate.reference, strict=True)
         return Verdict(
             verdict="undone" if node.undone_because else "certified" if certified else "sampled",
             breakdown_gamma=breakdown,
             worst_q=worst_q,
             worst_p_adjusted=float(np.exp(split.log_p(worst_q))),
+            level=float(split.level),
+            gamma_curve=tuple(CurvePoint(*point) for point in np.c_[gammas, p_values.T].tolist()),
+            critical_q=critical_q(replace(certificate.split, inflation=1.0)),
+            sides=tuple(
+                Side(round(side.unbought_cell[0]), share, *map(round, side.bought_cells[:, 0]))
+                for side, share in sides
+            ),
         )
 
     def _envelope(self, tables: Cells, spread: Spread | None) -> tuple[float | None, float | None]:

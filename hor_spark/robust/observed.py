@@ -15,6 +15,7 @@ class Observed:
     """Sizes are sums of weights, which without weights are numbers of rows."""
 
     unbought_by_bin: Array  # [score bin]: sizes
+    referenced: float  # the size of the unbought rows that a reference column calls discounted
     bought_by_arm: Array  # sizes
     unbought_cell: Array  # [statistic]
     bought_cells: Array  # [arm, statistic]
@@ -24,6 +25,7 @@ class Observed:
         sizes, cells = effect.moment(by_score_bin[:, 0], 1, 0), by_score_bin[:, 0].sum(axis=0)
         return cls(
             sizes[..., 0].sum(axis=1),
+            float(sizes[:, 1, 0].sum()),
             sizes[..., 1].sum(axis=0),
             cells[:, 0].sum(axis=0),
             cells[:, 1],

@@ -10,7 +10,10 @@ import numpy as np
 
 from hor_spark.engine.staging import SCORE_STEPS
 from hor_spark.model.bins import equal_mass_ends
-from hor_spark.stats.cells import Array
+from hor_spark.robust.observed import Observed
+from hor_spark.stats.cells import Array, divide
+
+_DRAWS = 20  # for each scenario that a stated share asks for
 
 
 @dataclass(frozen=True)
@@ -58,3 +61,58 @@ def sample_scenarios(cap: Array, count: int, seed: int) -> Array:
             column[stretches[1] < stretches[2]] for column in stretches
         )
     return table
+
+
+def sample_within(bins: ScoreBins, count: int, share: tuple[float, ...], seed: int) -> Array:
+    """Scenarios whose treated share is the stated one, if there is one.
+
+    Draws outside it are left out. Where that leaves too few, as a single number always does, the
+    nearest draws are scaled onto it.
+    """
+    if not share:
+        return sample_scenarios(bins.cap, count, seed)
+    drawn = sample_scenarios(bins.cap, max(count, min(count * _DRAWS, 4_000)), seed)
+    shares = drawn @ bins.mass
+    wanted = np.clip(shares, share[0], share[-1])
+    kept = np.abs(wanted - shares).argsort(kind="stable")[:count]
+    drawn, shares, wanted = drawn[kept], shares[kept, None], wanted[kept, None]
+    # Toward φ = 0 or φ = z, which stays in 𝒯. Only a share above the mean score must leave it.
+    most = bins.cap @ bins.mass
+    top = bins.cap + (1 - bins.cap) * divide(np.maximum(wanted - most, 0), np.array(1 - most), 0.0)
+    end = np.where(wanted < shares, 0.0, top)
+    way = (end @ bins.mass)[:, None] - shares
+    return drawn + (end - drawn) * divide(np.abs(wanted - shares), np.abs(way), 0.0)
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """The adversary's choices: those of `drawn` that lie within its budget of the reference.
+
+    A reference that the user states is scenario 0, and the others are pulled toward it until they
+    fit the budget. The paper's reference is one of the draws, and the others stay as they are.
+    """
+
+    drawn: Array  # [scenario, bin]
+    distance: Array  # [scenario]: from the reference, as the mean over unbought rows
+    reference: int
+    stated: bool = False
+    by_column: bool = False  # the reference is a column, and `drawn[0]` only holds its place
+
+    def pull(self, gamma: float) -> Array:
+        """The weight of the reference in each scenario."""
+        if not self.stated:
+            return np.zeros(len(self.drawn))
+        return np.r_[1.0, 1 - np.minimum(divide(gamma, self.distance[1:], 1.0), 1)]
+
+    def affordable(self, gamma: float) -> Array:
+        return np.flatnonzero(self.stated | (self.distance <= gamma))
+
+    def reference_share(self, node: Observed) -> float:
+        if self.by_column:
+            return node.referenced / (node.unbought or 1.0)
+        return float(node.shares(self.drawn[self.reference]))
+
+    def shares(self, node: Observed, gamma: float) -> Array:
+        """The discounted share of the node's unbought rows under each scenario."""
+        pull = self.pull(gamma)
+        return (1 - pull) * node.shares(self.drawn) + pull * self.reference_share(node)

@@ -9,42 +9,82 @@ from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.tree import DecisionTreeClassifier
 
+from hor_spark.learning.neighbours import Neighbours
 from hor_spark.learning.sample import Sample
 from hor_spark.learning.scorer import Scorer, TreeSum
 from hor_spark.model.bins import Feature
+from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 
 _FEWEST_PER_CLASS = 20  # below this, a model would learn noise, and the score is a constant
 _CALIBRATION_GROUPS = 10
+MODELS = ("tree", "forest", "neighbours", "boosting")
+_PERMUTED_ROWS = 2_000
 
 
-def learn_score(
-    sample: Sample, features: Sequence[Feature], name: str, seed: int
+def learn_scores(
+    sample: Sample, features: Sequence[Feature], options: FitOptions
 ) -> tuple[Scorer, dict[str, Any]]:
-    """The scorer, trained on 70% of the sample, and its report on the other 30%."""
-    report: dict[str, Any] = {"model": name, "purchases": len(sample.arm)}
+    """The chosen model's scorer, and the summary's entries about it and its rivals."""
     if not features or np.bincount(sample.arm, minlength=2).min() < _FEWEST_PER_CLASS:
         rate = float(np.average(sample.arm, weights=sample.weight))
-        nothing = TreeSum.of([], np.empty(0), float)
-        return Scorer(nothing, rate), report | {"model": "constant", "auc": None}
+        report = {"model": "constant", "purchases": len(sample.arm), "auc": None}
+        return Scorer(TreeSum.of([], np.empty(0), float), rate), {"score_model": report}
+    names = MODELS if options.compare_scores else (options.score_model,)
+    learned = {name: _learn(sample, features, name, options.seed % 2**32) for name in names}
+    scorer, report = learned[options.score_model]
+    rivals = {"score_models": [r for _, r in learned.values()]} if options.compare_scores else {}
+    return scorer, {"score_model": report, **rivals}
 
-    state = seed % 2**32
+
+def _learn(
+    sample: Sample, features: Sequence[Feature], name: str, state: int
+) -> tuple[Scorer, dict[str, Any]]:
+    """Train on 70% of the sample, and report on the other 30%."""
     rows = np.arange(len(sample.arm))
     parts = train_test_split(rows, test_size=0.3, stratify=sample.arm, random_state=state)
     train, test = map(sample.take, parts)
     encoding = train.encoding([f.ordered for f in features], max(f.size for f in features))
-    model = _estimator(name, state)
-    model.fit(train.encoded(encoding), train.arm, sample_weight=train.weight)
-    model = getattr(model, "best_estimator_", model)
-    scorer = flatten(model, encoding)
+    if name == "neighbours":
+        scorer = Scorer(Neighbours.tuned(train, encoding, state))
+        importances = _by_permutation(
+            scorer, test.take(np.arange(len(test.arm))[:_PERMUTED_ROWS]), state
+        )
+    else:
+        model = _estimator(name, state)
+        model.fit(train.encoded(encoding), train.arm, sample_weight=train.weight)
+        model = getattr(model, "best_estimator_", model)
+        scorer, importances = flatten(model, encoding), np.nan_to_num(model.feature_importances_)
 
     scores = scorer.predict(test.bins)
-    importances = zip(features, np.nan_to_num(model.feature_importances_), strict=True)
-    return scorer, report | {
+    groups = _calibration(scores, test)
+    errors = [abs(group["predicted"] - group["observed"]) for group in groups]
+    return scorer, {
+        "model": name,
+        "purchases": len(sample.arm),
         "auc": float(roc_auc_score(test.arm, scores, sample_weight=test.weight)),
-        "calibration": _calibration(scores, test),
-        "importances": {f.name: float(v) for f, v in sorted(importances, key=lambda i: -i[1])},
+        "brier": _brier(scores, test),
+        "calibration_error": float(np.average(errors, weights=[g["purchases"] for g in groups])),
+        "calibration": groups,
+        "importances": {
+            features[j].name: float(importances[j]) for j in np.argsort(-importances, kind="stable")
+        },
     }
+
+
+def _brier(scores: Array, test: Sample) -> float:
+    return float(np.average((scores - test.arm) ** 2, weights=test.weight))
+
+
+def _by_permutation(scorer: Scorer, test: Sample, state: int) -> Array:
+    """Each feature's share of the rise in the Brier score when it is shuffled."""
+    losses, generator = [], np.random.default_rng(state)
+    for j in range(len(test.bins)):
+        shuffled = test.bins.copy()
+        generator.shuffle(shuffled[j])
+        losses.append(_brier(scorer.predict(shuffled), test))
+    rise = np.maximum(np.array(losses) - _brier(scorer.predict(test.bins), test), 0)
+    return rise / (rise.sum() or 1.0)
 
 
 def _estimator(name: str, state: int) -> Any:

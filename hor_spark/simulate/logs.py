@@ -18,7 +18,7 @@ def item_id() -> Column:
     return hex_id(F.col("item"), 2**39)
 
 
-def _clock(seconds: Column) -> Column:
+def clock(seconds: Column) -> Column:
     # Through a timestamp without a zone, so that the session's zone has no say.
     since = F.make_dt_interval(F.floor(seconds / 86_400), secs=(seconds % 86_400))
     return (F.lit("1970-01-01").cast("timestamp_ntz") + since).cast("string")
@@ -28,7 +28,7 @@ def click_table(world: World, clicks: DataFrame) -> DataFrame:
     return clicks.orderBy(world.dice("id").uniform("shuffle"), "id").select(
         item_id().alias("sku_ID"),
         F.coalesce(user_id(), F.lit("-")).alias("user_ID"),
-        _clock(F.col("time")).alias("request_time"),
+        clock(F.col("time")).alias("request_time"),
         "channel",
     )
 
@@ -53,7 +53,7 @@ def order_table(world: World, lines: DataFrame) -> DataFrame:
         F.round(original * depth, 2)
     )
     kind = dice.choice("kind", {"direct": 6, "quantity": 2, "bundle": 1, "coupon": 1})
-    time = _clock(F.col("time") + 1 + dice.below("wait", 3_600))
+    time = clock(F.col("time") + 1 + dice.below("wait", 3_600))
     return lines.orderBy(dice.uniform("shuffle"), "session", "item", "user").select(
         hex_id(F.col("session") * 2 + F.col("clicked").cast("int"), 3).alias("order_ID"),
         user_id().alias("user_ID"),

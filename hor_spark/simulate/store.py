@@ -11,7 +11,7 @@ from hor_spark.io.runs import as_json, claim_output, replace_file
 from hor_spark.options import StoreOptions
 from hor_spark.progress import step
 from hor_spark.simulate import logs
-from hor_spark.simulate.truth import true_segments, true_visits
+from hor_spark.simulate.truth import audited_views, true_segments, true_visits
 from hor_spark.simulate.world import World
 
 
@@ -33,7 +33,9 @@ def write_store(spark: SparkSession, output: PathLike, options: StoreOptions) ->
         with step("Writing the truth"):
             uri = spark_uri(folder / "truth_visits.parquet")
             true_visits(visits, lines).write.mode("overwrite").parquet(uri)
-            segments = true_segments(spark.read.parquet(uri), options)
+            truth_visits = spark.read.parquet(uri)
+            segments = true_segments(truth_visits, options)
+            _write_csv(audited_views(truth_visits, options), folder / "audited_views.csv")
     finally:
         visits.unpersist()
         clicks.unpersist()

@@ -8,7 +8,8 @@ from pyspark.sql import functions as F
 
 from hor_spark.clickstream.daily import session_id
 from hor_spark.options import StoreOptions
-from hor_spark.simulate.logs import item_id, user_id
+from hor_spark.simulate.draws import Dice
+from hor_spark.simulate.logs import clock, item_id, user_id
 from hor_spark.simulate.world import TRAIT_RULES
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.ratios import OddsRatio
@@ -32,6 +33,18 @@ def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:
             "segment",
             (F.col("listed").isNotNull() & ~F.col("gift")).alias("kept"),
         )
+    )
+
+
+def audited_views(truth: DataFrame, options: StoreOptions) -> DataFrame:
+    """What looking up a random sample of the unbought visits would find."""
+    dice = Dice(options.seed, (F.xxhash64("session_id", "item_id"),))
+    chosen = truth.where(
+        F.col("kept") & (F.col("bought") == 0) & dice.chance("audit", options.audit_share)
+    )
+    time = clock(F.unix_seconds("viewed_at")).alias("viewed_at")
+    return chosen.select("user_id", "item_id", time, "discounted").orderBy(
+        "user_id", "viewed_at", "item_id"
     )
 
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects import Effect, Estimate, stratum_mix
+from hor_spark.stats.effects import ArmContrast, Estimate, stratum_mix
 
 
 @dataclass(frozen=True)
-class Difference(Effect):
+class Difference(ArmContrast):
     is_ratio = False
     origin: float = 0.0  # outcomes are summed from here, so that large ones keep their variance
 
@@ -80,7 +80,7 @@ class Difference(Effect):
         value = np.where((rows[..., 1:] > 1) & (rows[..., :1] > 1), self.point(sums), np.nan)
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
-    def _slopes(self, sums: Array) -> tuple[Array, Array]:
+    def _own_slopes(self, sums: Array) -> tuple[Array, Array]:
         size, mean = sums[..., 0].sum(axis=-1), np.nan_to_num(_mean(sums))
         treated = divide(size[..., 1:], size[..., 1:] + size[..., :1], 0.0)
         per_mix = divide(1.0, stratum_mix(sums).sum(axis=-2, keepdims=True))

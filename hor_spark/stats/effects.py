@@ -7,7 +7,7 @@ clusters alike. Arrays of sums are [..., stratum, arm, outcome, sum].
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -32,8 +32,11 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Effect(ABC):
-    is_ratio: ClassVar[bool]
     weighted: bool = False
+
+    @property
+    @abstractmethod
+    def is_ratio(self) -> bool: ...
 
     @property
     @abstractmethod
@@ -58,19 +61,16 @@ class Effect(ABC):
         """The rows that `min_cell` looks at: [..., arm]."""
 
     @abstractmethod
-    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
-        """Without strata: each arm's own level, so that an effect is a difference of two."""
+    def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
+        """One effect per treated arm. A split test names the `parent`, to guard the variance."""
 
     @abstractmethod
-    def _pooled(self, cells: Cells, parent: Cells | None) -> Estimate:
-        """The estimate over several strata."""
+    def slopes(self, sums: Array) -> Array:
+        """The gradient [..., treated arm, stratum, arm, outcome, sum]; 0 without an estimate."""
 
-    @abstractmethod
-    def _slopes(self, sums: Array) -> tuple[Array, Array]:
-        """An effect's gradient in its own arm's sums and in the control's.
-
-        Both are [..., stratum, treated arm, outcome, sum].
-        """
+    def completed(self, sums: Array) -> Array:
+        """The sums with every row in its arm, as `point` and `means` take them."""
+        return sums
 
     def adjusted(self, cells: Cells) -> Cells:
         """The table with its continuity correction."""
@@ -83,30 +83,15 @@ class Effect(ABC):
     def natural(self, value: Array) -> Array:
         return np.exp(np.minimum(value, 700)) if self.is_ratio else value
 
-    def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
-        """One effect per treated arm. A split test names the `parent`, to guard the variance."""
-        if cells.shape[-4] > 1:
-            return self._pooled(cells, parent)
-        level, variance = self._by_arm(cells, parent)
-        return Estimate(level[..., 1:] - level[..., :1], variance[..., 1:] + variance[..., :1])
+    def gradient(self, cells: Cells) -> Array:
+        return np.nan_to_num(self.slopes(self.sums(self.adjusted(cells))))
 
     def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
         """Between the treated arms' effects, which share the control: [..., arm, arm]."""
-        if cells.shape[-4] == 1:
-            variance = np.nan_to_num(self._by_arm(cells, parent).variance)
-            return variance[..., :1, None] + variance[..., 1:, None] * np.eye(cells.shape[-3] - 1)
         sandwich = self.sandwich(cells).sum(axis=(-4, -3))
         variance = np.nan_to_num(self.estimate(cells, parent).variance)
         scale = np.sqrt(divide(variance, np.einsum("...ii->...i", sandwich), 0.0))
         return sandwich * scale[..., :, None] * scale[..., None, :]
-
-    def gradient(self, cells: Cells) -> Array:
-        """[..., treated arm, stratum, arm, outcome, sum]; 0 where there is no estimate."""
-        own, control = self._slopes(self.sums(self.adjusted(cells)))
-        arms = np.eye(own.shape[-3] + 1)
-        gradient = np.einsum("...kmyl,ma->...mkayl", own, arms[1:])
-        gradient[..., 0, :, :] = np.moveaxis(control, -3, -4)
-        return np.nan_to_num(gradient)
 
     def sandwich(self, cells: Cells) -> Array:
         """Each stratum's and arm's part of the covariance, for independent rows."""
@@ -132,13 +117,52 @@ class Effect(ABC):
 
     def rates(self, cells: Cells) -> tuple[Array, Array]:
         """The mean outcome with and without each treatment, on one mix of the strata."""
-        sums = self.sums(cells)
+        sums = self.completed(self.sums(cells))
         means, mix = np.nan_to_num(self.means(sums)), stratum_mix(sums)
         if cells.shape[-4] == 1:  # an arm has its rate even where the other one is empty
             means = self.means(sums)[..., 0, :]
             return means[..., 1:], means[..., :1] + np.zeros_like(means[..., 1:])
         treated, control = ((mix * side).sum(axis=-2) for side in (means[..., 1:], means[..., :1]))
         return divide(treated, mix.sum(axis=-2)), divide(control, mix.sum(axis=-2))
+
+
+@dataclass(frozen=True)
+class ArmContrast(Effect):
+    """An effect on tables in which every row's arm is known."""
+
+    @abstractmethod
+    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
+        """Without strata: each arm's own level, so that an effect is a difference of two."""
+
+    @abstractmethod
+    def _pooled(self, cells: Cells, parent: Cells | None) -> Estimate:
+        """The estimate over several strata."""
+
+    @abstractmethod
+    def _own_slopes(self, sums: Array) -> tuple[Array, Array]:
+        """An effect's gradient in its own arm's sums and in the control's.
+
+        Both are [..., stratum, treated arm, outcome, sum].
+        """
+
+    def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
+        if cells.shape[-4] > 1:
+            return self._pooled(cells, parent)
+        level, variance = self._by_arm(cells, parent)
+        return Estimate(level[..., 1:] - level[..., :1], variance[..., 1:] + variance[..., :1])
+
+    def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
+        if cells.shape[-4] == 1:
+            variance = np.nan_to_num(self._by_arm(cells, parent).variance)
+            return variance[..., :1, None] + variance[..., 1:, None] * np.eye(cells.shape[-3] - 1)
+        return super().covariance(cells, parent)
+
+    def slopes(self, sums: Array) -> Array:
+        own, control = self._own_slopes(sums)
+        arms = np.eye(own.shape[-3] + 1)
+        gradient = np.einsum("...kmyl,ma->...mkayl", np.nan_to_num(own), arms[1:])
+        gradient[..., 0, :, :] = np.moveaxis(np.nan_to_num(control), -3, -4)
+        return gradient
 
 
 def stratum_mix(sums: Array) -> Array:

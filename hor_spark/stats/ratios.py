@@ -12,7 +12,7 @@ import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects import Effect, Estimate
+from hor_spark.stats.effects import ArmContrast, Estimate
 
 
 class _Fourfold(NamedTuple):
@@ -37,7 +37,7 @@ def _total(by_stratum: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Ratio(Effect):
+class Ratio(ArmContrast):
     is_ratio = True
     continuity: float = 0.5
 
@@ -110,7 +110,7 @@ class Ratio(Effect):
             variance = self._pooled_variance(t, r, s).sum(axis=-2)
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
-    def _slopes(self, sums: Array) -> tuple[Array, Array]:
+    def _own_slopes(self, sums: Array) -> tuple[Array, Array]:
         t = _Fourfold.of(sums)
         terms = self._terms(t)
         r, s = map(_total, terms)

@@ -42,12 +42,8 @@ def measure(
     for node, test in zip(splits, tests, strict=True):
         assert node.split
         wald, guarded = test.tests(next(sums))
-        # Categories differ in their design effects, so only the cut's own Q is known. Testing it
-        # on the degrees of freedom of all of them is Scheffé's bound.
-        correction = node.split.correction
         node.split = replace(
-            node.split,
-            correction=replace(correction, q_factor=min(correction.q_factor, 1.0)),
+            node.split.by_cut_alone(),  # categories differ in their design effects
             clustered_q=min(wald, 1e300),
             inflation=max(node.split.q / max(guarded, 1e-12), 1.0),
         )

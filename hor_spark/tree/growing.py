@@ -41,7 +41,12 @@ class Grove:
 
     def nodes(self, tree: int | None = None) -> list[GrowingNode]:
         """Those of one tree or of all, level by level from the roots."""
-        found = list(self.roots) if tree is None else [self.roots[tree]]
+        return self.below(*(self.roots if tree is None else [self.roots[tree]]))
+
+    @staticmethod
+    def below(*tops: GrowingNode) -> list[GrowingNode]:
+        """These nodes and their descendants."""
+        found = list(tops)
         for node in found:
             found.extend(node.children or ())
         return found

@@ -1,6 +1,6 @@
 """The split rule: which pairs of children are allowed, and when their difference counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,11 @@ class Candidate:
     def log_p(self, q: ArrayLike) -> Array:
         """The corrected log p, for a Q that takes rows as independent."""
         return self.correction.log_p(np.nan_to_num(q) / self.inflation)
+
+    def by_cut_alone(self) -> "Candidate":
+        """Test a categorical cut's own Q on the degrees of freedom of all groups (Scheffé)."""
+        factor = min(self.correction.q_factor, 1.0)
+        return replace(self, correction=replace(self.correction, q_factor=factor))
 
     def passes(self, q: ArrayLike, gap: ArrayLike) -> Array:
         """Whether the split would stand with this Q and gap. A retest keeps the correction."""

@@ -4,54 +4,18 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.ensemble import GradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
-from sklearn.preprocessing import SplineTransformer
 
+from hor_spark.learning.basis import Basis
 from hor_spark.learning.sample import Sample
 from hor_spark.learning.scorer import TreeSum
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 from hor_spark.weighting.weigher import Propensity
 
-_FEW_VALUES = 8  # an ordered confounder with more gets a smooth curve
 _PATIENCE = 3  # rounds of boosting without progress, which are then dropped
-
-
-class Basis:
-    """The functions of single confounders that the logit is a sum of."""
-
-    def __init__(self, confounders: Sequence[Feature], width: int) -> None:
-        self.shape = len(confounders), width
-        parts = [_functions(feature, width) for feature in confounders]
-        self.by_bin = sparse.csr_matrix(sparse.block_diag(parts))  # [confounder × bin, function]
-
-    def at(self, bins: Array) -> sparse.csr_matrix:
-        """[row, function]."""
-        columns, rows = bins.shape
-        places = (bins + np.arange(columns)[:, None] * self.shape[1]).T.ravel()
-        entries = np.ones(len(places)), places, np.arange(rows + 1) * columns
-        return sparse.csr_matrix(entries, shape=(rows, self.by_bin.shape[0])) @ self.by_bin
-
-    def table(self, coefficients: Array) -> Array:
-        """[confounder, bin, arm], from [function, arm]."""
-        return (self.by_bin @ coefficients).reshape(*self.shape, -1)
-
-
-def _functions(feature: Feature, width: int) -> Array:
-    if not feature.ordered or feature.size <= _FEW_VALUES:
-        return np.eye(width, feature.size)
-    # A spline in the bin's rank, and a straight line in its value for the tails.
-    curves = SplineTransformer(n_knots=4).fit_transform(np.arange(feature.size - 1.0)[:, None])
-    cuts = np.clip(np.array(feature.cuts, dtype=float), -1e150, 1e150)
-    middles = np.r_[2 * cuts[0] - cuts[1], (cuts[1:] + cuts[:-1]) / 2, 2 * cuts[-1] - cuts[-2]]
-    functions = np.zeros((width, curves.shape[1] + 2))
-    functions[0, 0] = 1  # missing
-    line = (middles - middles.mean()) / (middles.std() or 1.0)
-    functions[1 : feature.size, 1:] = np.c_[line, curves]
-    return functions
 
 
 class _Given(ClassifierMixin, BaseEstimator):

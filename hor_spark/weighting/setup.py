@@ -9,11 +9,12 @@ import numpy as np
 from hor_spark.engine.histograms import Counter
 from hor_spark.errors import InputError
 from hor_spark.learning import sample as sampling
+from hor_spark.learning.basis import Basis
 from hor_spark.model.bins import Feature
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.stats.cells import Array
 from hor_spark.weighting.diagnostics import balance, overlap
-from hor_spark.weighting.model import Basis, learn_propensity
+from hor_spark.weighting.model import learn_propensity
 from hor_spark.weighting.weigher import FOLDS, LARGEST_WEIGHT, Weigher
 
 _FEWEST_PER_ARM = 10  # in the rows that a fold's model learns from
@@ -29,9 +30,10 @@ def weigh(
     training = [sample.take(sample.fold != fold) for fold in range(FOLDS)]
     for part in training:
         seen = np.bincount(part.arm, minlength=len(arms))
+        rarest = arms[int(seen.argmin())]
         if seen.min() < _FEWEST_PER_ARM:
             raise InputError(
-                f"Arm {arms[int(seen.argmin())]!r} has too few rows or clusters to learn its propensity "
+                f"Arm {rarest!r} has too few rows or clusters to learn its propensity "
                 f"from: {seen.min()} outside one of {FOLDS} folds. Use strata instead."
             )
     basis = Basis(confounders, counter.width)

@@ -7,7 +7,7 @@ import numpy as np
 from hor_spark.engine.base import Block
 from hor_spark.engine.draws import units
 from hor_spark.engine.keys import Purpose, mix, uniform
-from hor_spark.learning.scorer import TreeSum
+from hor_spark.learning.scorer import TreeSum, additive
 from hor_spark.stats.cells import Array
 
 FOLDS = 3
@@ -29,11 +29,6 @@ def assign_folds(seed: int, block: Block) -> Block:
     }
 
 
-def _additive(table: Array, bins: Array) -> Array:
-    """[row, arm], from a table [confounder, bin, arm]."""
-    return np.add.reduce([by_bin[row_bins] for by_bin, row_bins in zip(table, bins, strict=True)])
-
-
 @dataclass(frozen=True)
 class Propensity:
     """A multinomial logit: one term for each confounder, plus boosted trees for interactions."""
@@ -42,7 +37,7 @@ class Propensity:
     trees: dict[int, TreeSum]  # by arm
 
     def __call__(self, bins: Array) -> Array:
-        logits = _additive(self.table, bins)
+        logits = additive(self.table, bins)
         for arm, trees in self.trees.items():
             logits[:, arm] += trees(bins)
         odds = np.exp(logits - logits.max(axis=1, keepdims=True))
@@ -66,7 +61,7 @@ class Weigher:
             ratio[rows] = model(np.ascontiguousarray(bins[:, rows])) / self.shares
         log_ratio = np.log(np.maximum(ratio, 1e-300))
         own = np.arange(len(ratio)), block["cell"] // 2 % arms
-        log_weight = (_additive(self.tilt, bins) - log_ratio)[own]
+        log_weight = (additive(self.tilt, bins) - log_ratio)[own]
         given = block.get("given_weight", block.get("weight", np.ones(len(ratio))))
         grid = np.clip(np.rint(log_ratio.T / STEP) + STEPS // 2, 0, STEPS - 1)
         return block | {

@@ -45,6 +45,18 @@ class Rate:
 
 
 @dataclass(frozen=True)
+class WorstRate(Rate):
+    """A trial gives an answer for each of several settings, and the worst setting is shown."""
+
+    def judge(self, results: list[Any], confidence: float = 0.95) -> tuple[list[str], bool]:
+        settings = {name: [result[name] for result in results] for name in results[0]}
+        rates = {name: np.hstack(own).mean() for name, own in settings.items()}
+        worst = (min if self.low else max)(rates, key=rates.__getitem__)
+        (target, shown), met = super().judge(settings[worst], confidence)
+        return [target, f"{shown}, the worst of {len(settings)}: {worst}"], met
+
+
+@dataclass(frozen=True)
 class ErrorRatio:
     """A case whose trial gives our error, then those of rivals. The best rival's mean counts."""
 
@@ -77,10 +89,10 @@ def _start_worker() -> None:
     threadpool_limits(1)
 
 
-def main(cases: Sequence[Case], description: str | None) -> None:
+def main(cases: Sequence[Case], description: str | None, runs: int = 400) -> None:
     """Print a Markdown table, and fail if a target is missed."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--runs", type=int, default=400, help="data sets for each case")
+    parser.add_argument("--runs", type=int, default=runs, help="data sets for each case")
     parser.add_argument("--only", default="", help="the cases whose names hold this text")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     arguments = parser.parse_args()

@@ -61,7 +61,13 @@ def test_few_values_each_keep_a_bin(values):
 
 @pytest.mark.parametrize(
     ("below", "above", "cut"),
-    [(2.0, 3.0, 2), (35.79, 36.5, 36), (35.78, 36.5, 35.78), (0.123456789, 0.1241, 0.1235), (-np.inf, 4.5, 0)],
+    [
+        (2.0, 3.0, 2),
+        (35.79, 36.5, 36),
+        (35.78, 36.5, 35.78),
+        (0.123456789, 0.1241, 0.1235),
+        (-np.inf, 4.5, 0),
+    ],
 )
 def test_cuts_are_short(below, above, cut):
     assert repr(readable_cut(below, above)) == repr(cut)

@@ -1,0 +1,99 @@
+"""Real data whose treatments are known: hide them on unbought rows, and compare each mode.
+
+source scripts/env journey
+python -m scripts.studies.hidden_answers EMAIL_FILE
+"""
+
+import argparse
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hor_spark import HORTree, RobustHORTree
+from hor_spark.report.figures import interval_text, range_text
+from scripts.complete_journey import read, views
+
+AUDITED = 0.02
+
+
+def mailers() -> pd.DataFrame:
+    """The Complete Journey: was the product in the store's mailer that week? As counts."""
+    sales, promotions, keys = (
+        read("transactions"),
+        read("promotions"),
+        ["product_id", "store_id", "week"],
+    )
+    seen = views(sales)
+    seen = seen[seen.store_id.isin(promotions.store_id.unique())]
+    mailed = promotions.loc[promotions.mailer_location != "0", keys].drop_duplicates().assign(t=1)
+    bought = (
+        sales.loc[sales.quantity > 0, ["basket_id", "product_id"]].drop_duplicates().assign(y=1)
+    )
+    rows = seen.merge(mailed, how="left").merge(bought, how="left").fillna({"t": 0, "y": 0})
+    counted = rows.value_counts(["product_id", "t", "y"]).reset_index(name="n")
+    return counted.merge(read("products")[["product_id", "department", "brand"]], how="left")
+
+
+def emails(file: str) -> pd.DataFrame:
+    rows = pd.read_csv(file).query("segment != 'Mens E-Mail'")
+    return rows.assign(t=(rows.segment != "No E-Mail").astype(int), y=rows.visit, n=1)
+
+
+def fits(rows: pd.DataFrame, **options: Any) -> Iterator[tuple[str, Any]]:
+    options |= {"treatment": "t", "outcome": "y", "count": "n", "max_depth": 1}
+    unbought = rows.y == 0
+    hidden = rows.assign(t=rows.t.mask(unbought))
+    looked_up = np.random.default_rng(0).binomial(rows.n, AUDITED) * unbought
+    audited = pd.concat([hidden.assign(n=rows.n - looked_up), rows.assign(n=looked_up)])
+    share, treated = (np.average(part.t, weights=part.n) for part in (rows[unbought], rows))
+    flat = {"reference": "flat", "share": share, "gamma": 0.01, "adversary": "certified"}
+    yield "full data", HORTree(**options).fit(rows)
+    for name, own in {
+        "no belief": {},
+        "true `share`": {"share": share},
+        "flat, gamma 0.01, certified": flat,
+        "`untargeted`": {"unbought": "untargeted", "treated_share": treated},
+    }.items():
+        yield name, RobustHORTree(**options, **own).fit(hidden)
+    yield "2% `audit`", RobustHORTree(**options, unbought="audit").fit(audited)
+
+
+def effect_text(effect: dict[str, Any]) -> str:
+    if "range_low" in effect:
+        return range_text(effect["range_low"], effect["range_high"])
+    return interval_text(effect)
+
+
+def report(title: str, rows: pd.DataFrame, **options: Any) -> None:
+    """Beside each segment stands the odds ratio that its rows really have."""
+    print(f"\n{title}: {rows.n.sum():,} rows\n")
+    print("| mode | overall | segments [their full-data odds ratio] |\n|---|---|---|")
+    for name, model in fits(rows, **options):
+        summary = model.summary()
+        n = model.transform(rows).pivot_table("n", "hor_segment", ["t", "y"], "sum")
+        truth = n[1, 1] * n[0, 0] / (n[1, 0] * n[0, 1])
+        segments = [
+            f"{s['rule']}: {effect_text(s['effects'][0])} [{truth[s['id']]:.2f}]"
+            for s in summary["segments"]
+        ]
+        if not summary["splits"]:
+            segments = ["none", *(f"undone: {split['feature']}" for split in summary["undone"])]
+        print(f"| {name} | {effect_text(summary['overall'][0])} | {'; '.join(segments)} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("email", help="Hillstrom's e-mail data, as CSV")
+    logging.getLogger("hor_spark").setLevel(logging.ERROR)
+    customers = "recency,history,mens,womens,zip_code,newbie,channel"
+    report("E-mails", emails(parser.parse_args().email), features=customers)
+    rows = mailers()
+    report("Mailers", rows, features="department,brand")
+    report("Mailers, clustered by product", rows, features="department,brand", cluster="product_id")
+
+
+if __name__ == "__main__":
+    main()
