@@ -15,6 +15,8 @@ from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import Grove, GrowingNode, summed_up
 from hor_spark.tree.stability import stability
 
+_FEW_OUTCOMES = 30
+
 
 def fit_tree(fit: Prepared) -> Tree:
     check_holdout(fit)
@@ -51,6 +53,14 @@ def fitted_nodes(fit: Prepared, grove: Grove, findings: Findings) -> tuple[Node,
     shown = [nodes[0], *(node for node in nodes if not node.children)]
     if any(effect.few_clusters for node in shown for effect in node.effects):
         fit.note("A few clusters dominate some intervals, which were widened for that (marked †).")
+    fewest = min(
+        arm[1] for node in shown for arm in node.counts[: len(fit.design.arms)] if sum(arm)
+    )
+    if not fit.rule.effect.is_ratio and fewest < _FEW_OUTCOMES:
+        fit.note(
+            f"Some means rest on as few as {fewest:.0f} outcomes other than 0. Where amounts are "
+            "skewed, such intervals are too narrow."
+        )
     return nodes
 
 

@@ -169,8 +169,20 @@ class FitOptions(WithPreset):
     def reference_column(self) -> str | None:
         return None if self.reference in ("paper", "flat") else self.reference
 
+    @property
+    def checks_on_holdout(self) -> bool:
+        """A row that stands for many is in every bootstrap, so such a forest holds some out."""
+        return bool(self.trees and self.count and not self.cluster)
+
     def _other_defaults(self) -> dict[str, Any]:
-        return (self.FOREST if self.trees else {}) | super()._other_defaults()
+        forest = self.FOREST | ({"holdout": 0.25} if self.checks_on_holdout else {})
+        return (forest if self.trees else {}) | super()._other_defaults()
+
+    def for_cells(self, smallest: int) -> Self:
+        """A forest's default `min_cell` gives way where purchases are too few for it."""
+        if not self.trees or self.preset or "min_cell" in self.model_fields_set:
+            return self
+        return self.model_copy(update={"min_cell": min(self.min_cell, max(smallest // 10, 5.0))})
 
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:

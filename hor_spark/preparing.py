@@ -11,7 +11,7 @@ import numpy as np
 from hor_spark.columns import feature_kinds, with_recorded_roles
 from hor_spark.conflicts import robust_only, unknown_treatment_conflicts
 from hor_spark.engine.base import Block, Source, in_turn
-from hor_spark.engine.binning import fix_bins, stray_text
+from hor_spark.engine.binning import confounder_bins, fix_bins, stray_text
 from hor_spark.engine.census import CensusTaker, RoleColumns
 from hor_spark.engine.design import Design, read_design
 from hor_spark.engine.draws import Part, hold_out
@@ -91,20 +91,22 @@ def prepared(source: Source, options: FitOptions, robust: bool | None) -> Iterat
         taker = CensusTaker(roles)
         design = read_design(source.summarize(taker.columns, taker), options, robust)
     raise_all(_design_conflicts(design, options))
+    options = options.for_cells(design.smallest_cell)
 
     stager = RowStager(design, roles, binned, _key_columns(options, design, list(binned)))
     with step("Reading and packing rows"):
         blocks, summaries = source.stage(stager.columns, stager)
     try:
-        columns, notes = _fix_columns(binned, kinds, summaries, options)
-        features = tuple(column for column in columns if column.name in kinds)
+        features, notes = _fix_features(kinds, summaries, options.max_bins)
+        confounders = [confounder_bins(n, binned[n], summaries[n]) for n in options.confounders]
+        columns = (*features, *confounders)
         weighted = bool(options.weight or options.confounders)
         effect = effect_named(options.effect, options.continuity, weighted, design.origin)
         if design.unbought == "audit":
             effect = Audited(effect, weighted=weighted)
         elif options.treated_share:
             effect = Untargeted(effect, options.treated_share, weighted=weighted)
-        width = max((column.size for column in columns), default=1)
+        width = max((feature.size for feature in features), default=1)
         counter = Counter(blocks, _statistics(design, options, effect.moments), width)
         fit = Prepared(design, features, SplitRule(effect, options), counter, [], {})
         if recorded:
@@ -115,7 +117,7 @@ def prepared(source: Source, options: FitOptions, robust: bool | None) -> Iterat
         _check_size(counter, len(columns))
         blocks.rewrite(partial(in_turn, [partial(pack, columns), *_random_steps(options)]))
         if options.confounders:
-            _weigh(fit, columns)
+            _weigh(fit, confounders)
         yield fit
     finally:
         blocks.release()
@@ -172,27 +174,25 @@ def _lacking(summaries: dict[str, Any], roles: RoleColumns) -> list[str]:
     return []
 
 
-def _fix_columns(
-    binned: dict[str, Kind], kinds: dict[str, Kind], sketches: dict[str, Any], options: FitOptions
+def _fix_features(
+    kinds: dict[str, Kind], sketches: dict[str, Any], max_bins: int
 ) -> tuple[tuple[Feature, ...], list[str]]:
-    """The bins of the features and then the confounders, and notes on those left out."""
-    columns, notes = [], []
-    for name, kind in binned.items():
+    """The usable features, and notes on the others."""
+    features, notes = [], []
+    for name, kind in kinds.items():
         if (stray := stray_text(sketches[name])) is not None:
             notes.append(
                 f"{name!r} holds {stray!r} among its numbers, so it is read as categories. If that "
                 "means unknown, leave it empty."
             )
-        found = fix_bins(name, kind, sketches[name], options.max_bins)
-        if not isinstance(found, str):
-            columns.append(found)
-        elif name in options.confounders:
-            raise InputError(f"The confounder {name!r} cannot be adjusted for: {found}.")
-        else:
+        found = fix_bins(name, kind, sketches[name], max_bins)
+        if isinstance(found, str):
             notes.append(f"Left out the feature {name!r}: {found}.")
-    if not any(column.name in kinds for column in columns):
+        else:
+            features.append(found)
+    if not features:
         notes.append("No usable feature is left, so no split was tried.")
-    return tuple(columns), notes
+    return tuple(features), notes
 
 
 def _statistics(design: Design, options: FitOptions, moments: Any) -> Statistics:
@@ -224,14 +224,12 @@ def _random_steps(options: FitOptions) -> Iterator[Callable[[Block], Block]]:
         yield partial(hold_out, options.holdout, options.seed)
 
 
-def _weigh(fit: Prepared, columns: Sequence[Feature]) -> None:
+def _weigh(fit: Prepared, confounders: Sequence[Feature]) -> None:
     with step("Learning propensity weights"):
         from hor_spark.weighting.setup import weigh
 
-        places = np.flatnonzero([c.name in fit.options.confounders for c in columns])
-        confounders = [columns[place] for place in places.tolist()]
-        report = weigh(
-            fit.all_rows, confounders, places.astype(np.int32), fit.design.arms, fit.options.seed
-        )
+        places = np.arange(len(confounders), dtype=np.int32) + len(fit.features)
+        counter = replace(fit.all_rows, width=max(column.size for column in confounders))
+        report = weigh(counter, confounders, places, fit.design.arms, fit.options.seed)
     fit.diagnostics["weights"] = report
     fit.note(*weight_checks.warnings(report))

@@ -70,8 +70,14 @@ def test_untargeted_finds_the_emails_split_with_the_treatment_hidden(public_data
     rows = pd.read_csv(public_data / "email.csv.gz").query("segment != 'Mens E-Mail'")
     rows["sent"] = (rows.segment != "No E-Mail").where(rows.visit == 1)
     known = {"unbought": "untargeted", "treated_share": 0.5}
-    tree = RobustHORTree(treatment="sent", outcome="visit", features=CUSTOMERS, **known)
-    assert tree.fit(rows).summary()["splits"][0]["feature"] == "womens"
+
+    def first_split(features):
+        tree = RobustHORTree(treatment="sent", outcome="visit", features=features, **known)
+        return tree.fit(rows).summary()["splits"][0]["feature"]
+
+    assert first_split(CUSTOMERS.replace(",mens", "")) == "womens"
+    # `mens` mirrors it on 90% of rows. By hand, the delta method gives it Q = 57.2 against 56.7.
+    assert first_split(CUSTOMERS) == "mens"
 
 
 def test_email_spend_equals_welchs(public_data, engine):

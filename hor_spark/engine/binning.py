@@ -6,10 +6,12 @@ import numpy as np
 import pyarrow.compute as pc
 
 from hor_spark.engine.sketches import MAX_CATEGORIES, CategorySketch, NumberSketch, Sketch
-from hor_spark.model.bins import Feature, equal_mass_ends, readable_cut
+from hor_spark.errors import InputError
+from hor_spark.model.bins import MOST_BINS, POOL_BIN, Feature, equal_mass_ends, readable_cut
 from hor_spark.model.values import WIDEST, Kind
 
 RARE_BELOW = 10  # a category with fewer rows joins the pool
+_MOST_POOLED = 0.02  # of a confounder's rows
 _FEWEST_IDS = 100  # a shorter run of consecutive numbers may well be a measurement
 _MANY_NUMBERS, _NUMBER = 8, r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
@@ -20,6 +22,22 @@ def fix_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | 
     if isinstance(sketch, CategorySketch):
         return _categorical(name, sketch, max_bins)
     return _ordered(name, kind, sketch, max_bins)
+
+
+def confounder_bins(name: str, kind: Kind, sketch: Sketch) -> Feature:
+    """As fine as a byte allows, since whatever shares a bin stays confounded."""
+    found = fix_bins(name, kind, sketch, MOST_BINS)
+    if isinstance(found, str):
+        raise InputError(f"The confounder {name!r} cannot be adjusted for: {found}.")
+    if isinstance(sketch, CategorySketch) and (totals := sketch.totals()):
+        counts = totals["count"].to_numpy()
+        pooled = np.average(found.bin(totals["value"]) == POOL_BIN, weights=counts)
+        if pooled > _MOST_POOLED:
+            raise InputError(
+                f"The confounder {name!r} has too many values: {pooled:.0%} of rows are in ones "
+                "too rare to adjust for. Name it under strata, or group its values."
+            )
+    return found
 
 
 def stray_text(sketch: Sketch) -> str | None:

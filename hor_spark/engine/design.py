@@ -32,6 +32,7 @@ class Design:
     evidence: dict[str, float]  # what an audit found
     rows: int
     purchases: int
+    smallest_cell: int  # of the control and of the treated arms together
     left_out: dict[str, int]
     notes: tuple[str, ...]
     strata: Array  # their keys, sorted; empty without strata
@@ -100,6 +101,9 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
             f"{options.treatment!r} holds fractions, read as each row's probability of "
             "treatment. If they are doses or discount depths, store them as text to get arms."
         )
+    cells: Counter[tuple[bool, int]] = Counter()
+    for (label, y), n in kept.items():
+        cells[arm_of.get(label) == 0, y] += n
     return Design(
         arms=arms,
         arm_of=arm_of,
@@ -108,6 +112,7 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
         evidence=evidence,
         rows=kept.total(),
         purchases=sum(n for (_, y), n in kept.items() if y),
+        smallest_cell=min(cells.values()),
         left_out={why: n for why, n in left_out.items() if n},
         notes=tuple(notes),
         strata=census.strata,

@@ -80,7 +80,7 @@ class OutOfBagRanks:
     """Adds `rank` [treated arm, row]: 0 without an out-of-bag effect, and else its bin from 1."""
 
     ensemble: Ensemble
-    part: Part
+    part: Part | None  # None lets all trees speak
     edges: Array  # [treated arm, edge]
 
     def __call__(self, block: Block) -> Block:

@@ -25,9 +25,18 @@ def fit_forest(fit: Prepared) -> Forest:
     _check_size(fit, options.trees)
     check_holdout(fit)
     per_node = options.max_features or math.ceil(math.sqrt(len(fit.features)))
+    if per_node > len(fit.features) > 0:
+        fit.note(
+            f"max_features is {per_node}, so every node tries all {len(fit.features)} features."
+        )
     counter = fit.searching(first_resample=0)
     grove = grow(fit.features, counter, fit.rule, trees=options.trees, per_node=per_node)
     shares = _leaf_shares(fit, grove)
+    if 2 * sum(not root.children for root in grove.roots) > options.trees:
+        fit.note(
+            f"Most trees could not split with min_cell={options.min_cell:g} and "
+            f"max_depth={options.max_depth}, so the effects hardly differ between rows."
+        )
 
     bare = Grove(1)
     root = fitted_nodes(fit, bare, confirm_and_estimate(fit, bare))
@@ -52,7 +61,7 @@ def _check_size(fit: Prepared, trees: int) -> None:
 def _leaf_shares(fit: Prepared, grove: Grove) -> dict[GrowingNode, Array]:
     """From the tree's own bootstrap, or with a holdout from rows that no tree has seen."""
     leaves = grove.leaves()
-    if fit.options.holdout or leaves[0].cells is None:
+    if (fit.options.holdout and not fit.options.checks_on_holdout) or leaves[0].cells is None:
         cells = fit.estimating().tables(grove.router(), [leaf.id for leaf in leaves])[:, 0]
     else:
         cells = np.array([leaf.cells for leaf in leaves])

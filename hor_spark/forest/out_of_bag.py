@@ -45,7 +45,9 @@ def check_ranking(fit: Prepared, forest: Forest) -> list[dict[str, Any]]:
         else np.zeros(_RANKS - 2)
         for own in at_leaves
     ]
-    counter.blocks.rewrite(OutOfBagRanks(ensemble, fit.searching(0).part, np.array(edges)))
+    held = fit.options.checks_on_holdout and fit.options.holdout
+    counter, drawn = (fit.estimating(), None) if held else (counter, fit.searching(0).part)
+    counter.blocks.rewrite(OutOfBagRanks(ensemble, drawn, np.array(edges)))
     by_arm = counter.margins(itemgetter("rank"), len(edges), _RANKS)
     found = [_compare_halves(fit, arm, by_rank) for arm, by_rank in enumerate(by_arm)]
     if not any(check["rows"] for check in found):

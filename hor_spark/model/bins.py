@@ -17,6 +17,7 @@ from hor_spark.model.values import Kind, categories, numbers
 from hor_spark.stats.cells import Array
 
 MISSING_BIN, POOL_BIN = 0, 1
+MOST_BINS = 254  # with those two, a byte
 _INT64 = np.iinfo(np.int64)
 
 

@@ -4,7 +4,6 @@ from hor_spark.report.figures import (
     effect_name,
     interval_text,
     no_effect,
-    number,
     p_text,
     plural,
     range_text,
@@ -55,10 +54,11 @@ def _ranking(summary: Record) -> str:
     if passed := [check for check in summary["out_of_bag"] if check["better_than_chance"]]:
         p = p_text(min(check["p_value"] for check in passed))
         arms = ", ".join(check["arm"] for check in passed)
-        return (
-            f"The forest ranks rows better than chance (out of bag, arm {arms}, p = {p}). Its "
-            f"main feature is {next(iter(summary['importances']))}."
-        )
+        said = f"The forest ranks rows better than chance (out of bag, arm {arms}, p = {p})."
+        main = f" Its main feature is {next(iter(summary['importances']))}."
+        return said + main * (len(summary["overall"]) == 1)
+    if all(check["p_value"] is None for check in summary["out_of_bag"]):
+        return "The forest's ranking could not be checked out of bag. Evaluate it on new data."
     return (
         "The forest's ranking is not shown to be better than chance. The differences between its "
         "effects may be noise: do not target by them."
@@ -116,9 +116,4 @@ def remarks(summary: Record) -> list[str]:
         )
     elif score.get("model") == "constant":
         said.append("There is too little to learn a score from, so all rows have the same score.")
-    if bound := summary.get("error_bound"):
-        said.append(
-            f"The paper's uniform bound on a segment's error is {number(bound['log_odds_ratio'])} "
-            "on the log scale. It is usually far too loose to use; go by the intervals."
-        )
     return said

@@ -71,13 +71,21 @@ def _plain_sections(summary: Record) -> list[Section]:
     headers = [">id", "rule", ">rows", *["arm"] * several, ">untreated", ">treated"]
     return [
         Section("Segments", [*headers, f">{effect_name(summary)} (95%)"], rows, caption),
-        Section("Splits", SPLIT_HEADERS, [split_row(split) for split in summary["splits"]]),
+        Section(
+            "Splits", SPLIT_HEADERS, [split_row(s) for s in summary["splits"]], _bound(summary)
+        ),
         Section(
             "Undone splits",
             [*SPLIT_HEADERS, "undone because"],
             [[*split_row(split), split["reason"]] for split in summary["undone"]],
         ),
     ]
+
+
+def _bound(summary: Record) -> str:
+    if not (bound := summary.get("error_bound")):
+        return ""
+    return f"The paper's bound on a log odds ratio's error is {number(bound['log_odds_ratio'])}."
 
 
 def _forest_sections(summary: Record) -> list[Section]:
@@ -95,13 +103,14 @@ def _forest_sections(summary: Record) -> list[Section]:
             ["arm", ">ranked lower", ">ranked higher", ">p"],
             checks,
             f"The observed {effect_name(summary)} in each half of the rows, ranked by the trees "
-            "that did not draw them.",
+            "that did not draw them. On noise, that tends to reverse the halves.",
         ),
         Section(
             "Importances",
             ["feature", ">share"],
             [[name, f"{share:.1%}"] for name, share in list(summary["importances"].items())[:20]],
-            "Shares of the splits' evidence. They mean nothing unless the check passes.",
+            "Shares of the splits' evidence. They mean nothing unless the check passes."
+            + " With arms='best' they describe the best arm only." * (len(checks) > 1),
         ),
     ]
 

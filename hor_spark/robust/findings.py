@@ -9,7 +9,7 @@ from hor_spark.model.tree import ArmEffect, CurvePoint, Interval, Range, Side, V
 from hor_spark.robust.adversary import Adversary
 from hor_spark.robust.certificate import critical_q
 from hor_spark.robust.ranges import allowed_shares
-from hor_spark.stats.cells import Cells
+from hor_spark.stats.cells import Cells, divide
 from hor_spark.stats.clusters import Spread
 from hor_spark.tree.clustering import measure
 from hor_spark.tree.freezing import arm_effects, bounds, finite
@@ -44,9 +44,8 @@ class UnknownTreatment:
         least, most = allowed_shares(observed, others, adversary.scenarios, adversary.rule.options)
         low = high = None
         if observed.bought_by_arm.any():
-            low, high = self._envelope(
-                observed.completed(np.linspace(least, most, _SHARES)), spread
-            )
+            allowed = observed.completed(np.linspace(least, most, _SHARES))
+            low, high = self._envelope(allowed, spread and self._capped(spread, node, allowed))
         sampled = self._envelope(adversary.tables(observed), spread)
         # If no unbought row need have been discounted, the effect has no upper bound.
         found = Range(low, high if least > 0 else None, *sampled, worst.interval)
@@ -84,6 +83,13 @@ class UnknownTreatment:
                 for side, share in sides
             ),
         )
+
+    def _capped(self, spread: Spread, node: GrowingNode, tables: Cells) -> Spread:
+        """Near a share of 0 or 1 the variance is that of an empty cell, which has no clusters."""
+        effect = self.adversary.rule.effect
+        measured, own = (effect.estimate(cells).variance for cells in (self._worst(node), tables))
+        weight = np.minimum(divide(measured, own, 1.0), 1)
+        return Spread(1 + (spread.factor - 1) * weight, spread.df)
 
     def _envelope(self, tables: Cells, spread: Spread | None) -> tuple[float | None, float | None]:
         """The lowest and highest end of these tables' intervals."""

@@ -6,7 +6,7 @@ its unbought cells were never counted.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class Completed(Effect):
     @abstractmethod
     def _chain(self, sums: Array, slopes: Array) -> Array:
         """The gradient in the observed sums, from the one in the completed sums."""
+
+    def unweighted(self) -> Effect:
+        return replace(self, base=self.base.unweighted(), weighted=False)
 
     def means(self, sums: Array) -> Array:
         return self.base.means(sums)

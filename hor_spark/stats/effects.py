@@ -6,7 +6,7 @@ clusters alike. Arrays of sums are [..., stratum, arm, outcome, sum].
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,13 +83,30 @@ class Effect(ABC):
     def natural(self, value: Array) -> Array:
         return np.exp(np.minimum(value, 700)) if self.is_ratio else value
 
+    def unweighted(self) -> "Effect":
+        return replace(self, weighted=False)
+
+    def tested(self, cells: Cells, parent: Cells | None) -> Estimate:
+        """The estimate as a split test sees it.
+
+        A child that lacks the rare heavy rows of a weighted ratio has both a different estimate
+        and a smaller variance. So it keeps at least its parent's design effect.
+        """
+        value, variance = self.estimate(cells, parent)
+        if parent is None or not (self.weighted and self.is_ratio):
+            return Estimate(value, variance)
+        own, above = (self.unweighted().estimate(t[..., :1]).variance for t in (cells, parent))
+        return Estimate(
+            value, np.fmax(variance, own * divide(self.estimate(parent).variance, above))
+        )
+
     def gradient(self, cells: Cells) -> Array:
         return np.nan_to_num(self.slopes(self.sums(self.adjusted(cells))))
 
     def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
         """Between the treated arms' effects, which share the control: [..., arm, arm]."""
         sandwich = self.sandwich(cells).sum(axis=(-4, -3))
-        variance = np.nan_to_num(self.estimate(cells, parent).variance)
+        variance = np.nan_to_num(self.tested(cells, parent).variance)
         scale = np.sqrt(divide(variance, np.einsum("...ii->...i", sandwich), 0.0))
         return sandwich * scale[..., :, None] * scale[..., None, :]
 
@@ -152,7 +169,7 @@ class ArmContrast(Effect):
         return Estimate(level[..., 1:] - level[..., :1], variance[..., 1:] + variance[..., :1])
 
     def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
-        if cells.shape[-4] == 1:
+        if cells.shape[-4] == 1 and not self.weighted:
             variance = np.nan_to_num(self._by_arm(cells, parent).variance)
             return variance[..., :1, None] + variance[..., 1:, None] * np.eye(cells.shape[-3] - 1)
         return super().covariance(cells, parent)

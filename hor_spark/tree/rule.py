@@ -109,8 +109,9 @@ class SplitRule:
 
     def compare(self, left: Cells, right: Cells, usable: Array | bool = True) -> Comparison:
         """Q = (θL − θR)² / (vL + vR), over the treated arms that both children can estimate."""
-        parent = left + right if self.options.corrected and not self.effect.is_ratio else None
-        on_left, on_right = self.effect.estimate(left, parent), self.effect.estimate(right, parent)
+        guarded = self.options.corrected and (self.effect.weighted or not self.effect.is_ratio)
+        parent = left + right if guarded else None
+        on_left, on_right = self.effect.tested(left, parent), self.effect.tested(right, parent)
         gaps = on_left.value - on_right.value
         usable = usable & ~np.isnan(gaps) & (on_left.variance + on_right.variance > 0)
         if self.tests_all(gaps.shape[-1]):
@@ -126,7 +127,7 @@ class SplitRule:
     def compare_groups(self, groups: Cells) -> tuple[Array, Array, Array]:
         """For tables [pair, category]: Q of all categories, its df, and a key that orders them."""
         parent = groups.sum(axis=1, keepdims=True) if self.options.corrected else None
-        effects = self.effect.estimate(groups, parent)
+        effects = self.effect.tested(groups, parent)
         if self.tests_all(effects.value.shape[-1]):
             q, df, values = cochran_of_arms(effects.value, self.effect.covariance(groups, parent))
             return q, df, shrunken_order(values, cochran(values))

@@ -15,7 +15,7 @@ from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 from hor_spark.weighting.weigher import Propensity
 
-_PATIENCE = 3  # rounds of boosting without progress, which are then dropped
+_PATIENCE = 4  # rounds of boosting without progress
 
 
 class _Given(ClassifierMixin, BaseEstimator):
@@ -51,16 +51,17 @@ def learn_propensity(
     booster = GradientBoostingClassifier(
         init=_Given(Propensity(table, {}), order),
         n_estimators=100,
-        learning_rate=0.3,
+        learning_rate=0.5,
         max_depth=4,
-        min_samples_leaf=100,
+        max_leaf_nodes=6,
+        min_samples_leaf=200,
         validation_fraction=0.25,
         n_iter_no_change=_PATIENCE,
         random_state=seed % 2**32,
     ).fit(sample.encoded(encoding), sample.arm, sample_weight=sample.weight)
-    rounds = booster.estimators_[: booster.n_estimators_ - _PATIENCE]
-    # The first round is kept by the booster whatever it does, so alone it shows nothing.
-    columns = rounds.T if len(rounds) > 1 else []
+    # With no progress after the first round there is no interaction. With some, the last rounds
+    # stay too: a little noise in a propensity is harmless, and shrinkage is not.
+    columns = booster.estimators_.T if booster.n_estimators_ > _PATIENCE + 1 else []
     trees = {
         arm + two_arms: TreeSum.of(column, encoding, lambda v: v[0] * booster.learning_rate)
         for arm, column in enumerate(columns)

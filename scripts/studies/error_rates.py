@@ -98,6 +98,12 @@ def weighted_noise(rng: Generator) -> bool:
     return bool(root(confounded(rng), weight="w", effect="difference"))
 
 
+def heavy_weights(kind: str, rng: Generator) -> bool:
+    t = rng.integers(0, 2, ROWS)
+    w = np.where(rng.random(ROWS) < 0.05, 20, 1) if kind == "rare" else rng.lognormal(0, 1.5, ROWS)
+    return bool(root(features(rng) | {"t": t, "y": bought(rng, 0.05, 0.4 * t), "w": w}, weight="w"))
+
+
 def stratified_noise(rng: Generator, **options: Any) -> bool:
     store = rng.integers(0, 10, ROWS)
     t = rng.binomial(1, 0.1 + 0.08 * store)
@@ -201,6 +207,8 @@ def _false_splits() -> list[Case]:
     return [
         *cases,
         case("`weight`", weighted_noise),
+        case("`weight` of 20 on 5% of rows", partial(heavy_weights, "rare")),
+        case("`weight` lognormal, σ = 1.5", partial(heavy_weights, "lognormal")),
         case("`strata`", stratified_noise),
         case("20 visits per user", partial(clustered_noise, repeat_visitors, "user"), without),
         case("placebo per product", partial(clustered_noise, placebo_products, "item"), without),

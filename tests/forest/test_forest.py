@@ -116,3 +116,21 @@ def test_a_damaged_forest_is_refused(tmp_path, damage):
     (tmp_path / "model.json").write_text(json.dumps(stored))
     with pytest.raises(InputError, match="damaged"):
         load(tmp_path)
+
+
+def test_few_purchases_lower_the_default_min_cell():
+    generator = np.random.default_rng(0)
+    frame = pd.DataFrame({name: generator.integers(0, 2, 20_000) for name in "xt"})
+    frame = respond(frame, 2.5 * frame.x, generator, 0.005)
+    low, high = fit(frame, "x", HORForest, trees=20).transform(frame).groupby("x").hor_effect.mean()
+    assert high > 4 * low
+    assert "could not split" in str(fit(frame, "x", HORForest, trees=20, min_cell=50))
+
+
+def test_a_table_of_counts_is_checked_on_held_out_rows():
+    counted = (
+        mixed_table(3, 40_000).value_counts(["whole", "colour", "t", "y"]).reset_index(name="n")
+    )
+    summary = fit(counted, "whole,colour", HORForest, trees=10, count="n").summary()
+    (check,) = summary["out_of_bag"]
+    assert check["better_than_chance"] and check["rows"] == summary["holdout"]["held_rows"]

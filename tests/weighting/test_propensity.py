@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
+from hor_spark import InputError
 from tests.samples import fit
 
 
@@ -75,3 +76,10 @@ def test_a_table_of_counts_is_cross_fitted_by_its_rows():
     table = cells.assign(n=(share * 10**7).round(), x=0)
     (effect,) = fit(table, count="n", confounders="z", effect="difference").summary()["overall"]
     assert effect["ci_low"] < 0.1 < effect["ci_high"] < 0.102
+
+
+def test_confounders_keep_fine_bins_and_refuse_a_large_pool():
+    frame = confounded(SCORES["additive"])
+    assert adjusted(frame, max_bins=2)["overall"] == adjusted(frame)["overall"]
+    with pytest.raises(InputError, match=r"too many values.*strata"):
+        adjusted(frame.assign(b=(frame.index % 500).astype(str)))
