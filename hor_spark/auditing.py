@@ -1,6 +1,7 @@
 """Drawing the unbought rows whose discounts an audit looks up."""
 
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.io.roles import recorded_roles
 from hor_spark.io.tables import Data, open_source
 from hor_spark.model.tree import Tree
+from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 
 MOST_ROWS = 1_000_000
@@ -63,8 +65,9 @@ def draw_audit(tree: Tree, data: Data, rows: int, seed: int = 0, engine: str = "
     options, ids = tree.options, tuple(tree.options["id"])
     if not ids or options["count"]:
         raise InputError("An audit looks up single rows, so the fit needs id, and no count.")
-    if not 0 < rows <= MOST_ROWS:
-        raise InputError(f"An audit has from 1 to {MOST_ROWS:,} rows, not {rows:,}.")
+    if not (isinstance(rows, Integral) and 0 < rows <= MOST_ROWS):
+        raise InputError(f"rows={rows!r} is not a whole number from 1 to {MOST_ROWS:,}.")
+    seed = FitOptions.parse({"seed": seed}).seed
     with open_source(data, engine) as source:
         names, outcome = source.schema.names, options["outcome"]
         raise_all(

@@ -147,6 +147,10 @@ def plan_audit(
         from hor_spark.auditing import draw_audit
         from hor_spark.io.writers import write_new_csv
 
+        if rows is None and not plans:
+            raise InputError(
+                "Every split is certified, so no audit is needed. To draw one, set --rows."
+            )
         if rows is None and not (rows := max((plan["rows"] or 0 for plan in plans), default=0)):
             raise InputError("No audit can settle a split at that ratio. Raise it, or set --rows.")
         write_new_csv(draw_audit(tree, source or runs.visits_of(model), rows, seed), output)

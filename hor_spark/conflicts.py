@@ -36,6 +36,9 @@ def conflicts(options: "FitOptions") -> list[str]:
         ),
         "treated_share is for unbought='untargeted'. To narrow the ranges of an ambiguous fit, "
         "set share.": options.treated_share and options.unbought != "untargeted",
+        "same_direction is for adversary='sampled': a certificate covers it.": (
+            options.adversary == "certified" and "same_direction" in stated
+        ),
         "cluster names one column twice.": len(set(options.cluster)) < len(options.cluster),
     }
     found = [reason for reason, applies in rules.items() if applies]

@@ -6,6 +6,7 @@ from hor_spark.model.tree import Node, Tree
 from hor_spark.preparing import Prepared
 from hor_spark.progress import step
 from hor_spark.robust.findings import UnknownTreatment
+from hor_spark.robust.ranges import doubts
 from hor_spark.robust.setup import describe_scenarios, make_adversary
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Cells
@@ -94,6 +95,7 @@ def confirm_and_estimate(fit: Prepared, grove: Grove) -> KnownTreatment:
 def _robust(fit: Prepared) -> tuple[Grove, Findings]:
     counter = fit.searching(first_resample=1)
     adversary, reports = make_adversary(counter, fit.rule, fit.features, fit.design.purchases)
+    fit.note(*doubts(adversary.root, fit.options))
     grove = grow(fit.features, adversary, fit.rule, adversary, trees=1 + fit.options.stability)
     fit.diagnostics |= reports | {"scenarios": describe_scenarios(adversary)}
     with step("Working out ranges"):

@@ -93,6 +93,11 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
     }
     notes = [f"Left out {n:,} rows with {why}." for why, n in left_out.items() if n]
     notes += [] if hidden else _doubts(kept, arms, options)
+    if audited and evidence["audited_rows"] == evidence["unbought_rows"]:
+        notes.append(
+            "The audit covers every unbought row. If those that nobody looked up were filled with "
+            "0, the effects are far too large: leave them null."
+        )
     known = sum(n for (t, y), n in kept.items() if y == 0 and t is not None)
     if hidden and known and not audited:
         notes.append(f"The robust fit ignores the treatment that {known:,} unbought rows have.")

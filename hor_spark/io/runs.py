@@ -87,9 +87,12 @@ def model_file(path: PathLike) -> Path:
 
 
 def visits_of(path: PathLike) -> Path:
-    """The visit table of a folder's current run."""
+    """The table that a folder's current model was fitted to."""
     visits = model_file(path).with_name("visits")
-    if not visits.is_dir():
+    manifest = visits.with_name(MANIFEST)
+    if not visits.is_dir() and manifest.is_file():
+        visits = Path(json.loads(manifest.read_bytes()).get("input") or visits)
+    if not visits.exists():
         raise InputError(f"{path} holds no visits, so name the table as INPUT.")
     return visits
 

@@ -79,9 +79,11 @@ def _ranges(summary: Record) -> list[str]:
     ]
     certified = sum(split["verdict"] == "certified" for split in splits)
     if splits and certified == len(splits):
+        paper = summary.get("reference", {}).get("kind", "paper") == "paper"
+        reference = "the sampled scenario nearest no effect" if paper else "your reference"
         said.append(
-            f"{_segments(summary)} No assignment of discounts within {summary['gamma']:g} of the "
-            "reference can undo that."
+            f"{_segments(summary)} That is certified if the true discounts lie within "
+            f"{summary['gamma']:g} of {reference}, which the logs cannot confirm."
         )
     elif splits:
         said.append(
@@ -99,8 +101,8 @@ def _ranges(summary: Record) -> list[str]:
         said.append("No segments: no split passes its test under the reference scenario.")
     if plan := next((plan for plan in summary["audit_plans"] if plan["rows"]), None):
         said.append(
-            f"Looking up the discount of {plan['rows']:,} random unbought visits would find odds "
-            f"ratios that differ by a factor of {plan['ratio']:g}."
+            f"Looking up the discount of {plan['rows']:,} random unbought visits would tell apart "
+            f"segments whose odds ratios differ by a factor of {plan['ratio']:g}."
         )
     return said
 

@@ -54,7 +54,7 @@ def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[di
         shares = [share[0], share[-1]] if share else [side.reference_share for side in sides]
         groups = [(side.unbought / searched, s) for side, s in zip(sides, shares, strict=True)]
         purchases = [n for side in sides for n in (side.full_price, side.discounted)]
-        rows = audit_size(ratio, critical_q or 0.0, groups, purchases)
+        rows = audit_size(ratio, critical_q or 0.0, groups, purchases, tree.options["min_cell"])
         rows = rows and round(rows * unbought / searched)
         rows = rows if rows and rows <= unbought else None
         plans.append(

@@ -139,7 +139,7 @@ def _imputations(summary: Record) -> Section:
                 _METHODS[row["method"]],
                 f"{row['data_sets']:,}",
                 f"{row['share']:.1%} ({row['share_sd']:.1%})",
-                f"{number(row['effect'])} ({number(row['effect_sd'])})",
+                f"{number(row['effect'])} ({number(row['effect_sd'] and round(row['effect_sd'], 9))})",
             ]
             for row in summary.get("imputations", ())
         ],

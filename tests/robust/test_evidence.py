@@ -5,12 +5,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import norm
+from scipy.stats import binom, norm
 from statsmodels.stats.contingency_tables import StratifiedTable, Table2x2
 
 from hor_spark import HORForest, InputError, RobustHORTree
 from hor_spark.stats.choice import effect_named
 from hor_spark.stats.completed import Audited, Untargeted
+from hor_spark.stats.planning import audit_size
 from tests.samples import fit, respond
 
 
@@ -168,3 +169,13 @@ def test_the_command_plans_and_writes_a_sample(cli, tmp_path):
     assert "not overwritten" in cli(*arguments)[2]
     assert "none suffices" in cli("plan-audit", tmp_path, "--ratio", 1.01)[1]
     assert cli("plan-audit", tmp_path, "--ratio", 0.5)[0] == 2
+
+
+def test_a_plan_fills_the_smallest_cell():
+    rows = audit_size(50, 4, [(0.1, 0.3), (0.9, 0.3)], [1_000] * 4, min_cell=5)
+    assert binom.sf(4, rows, 0.03) > 0.98 > binom.sf(4, rows - 20, 0.03)
+
+
+def test_an_audit_whose_blanks_were_filled_gets_a_note():
+    notes = robust(store(audited=0.02).fillna(0), unbought="audit").summary()["notes"]
+    assert "leave them null" in notes[0]
