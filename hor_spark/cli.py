@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -114,6 +115,30 @@ def score(model: str, source: str, output: str, all_arms: bool, engine: str) -> 
     log.info("Wrote %s", output)
 
 
+@commands.command()
+@click.argument("model")
+@click.argument("source", metavar="INPUT")
+@click.option("--plot", metavar="FILE", help="Save the Qini curve as PNG, SVG or PDF.")
+@_json_flag
+@flags(FitOptions, only=FitOptions.OF_THE_DATA)
+def evaluate(model: str, source: str, plot: str | None, as_json: bool, **options: Any) -> None:
+    """Check a model on new data: drift, Qini curve and policy value. Options are the fit's."""
+    from hor_spark import terminal
+    from hor_spark.fitted import load
+    from hor_spark.report.text import evaluation_parts
+
+    if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
+        raise InputError(f"--plot {plot} must end in .png, .svg or .pdf.")
+    found = load(model).evaluate(source, **options)
+    if as_json:
+        _print_json(found)
+    else:
+        terminal.show(evaluation_parts(found))
+    if plot:
+        Path(plot).parent.mkdir(parents=True, exist_ok=True)
+        found.plot().savefig(plot, dpi=200)
+
+
 @commands.command("plan-audit")
 @click.argument("model")
 @click.argument("source", metavar="[INPUT]", required=False)
@@ -168,11 +193,14 @@ def plan_audit(
 @click.option(
     "--format", "form", type=click.Choice(["text", "json", "sql", "html"]), default="text"
 )
-def show(model: str, form: str) -> None:
+@click.option("--dialect", metavar="spark|postgresql|duckdb", help="Of the SQL. [default: spark]")
+def show(model: str, form: str, dialect: str | None) -> None:
     """Print a stored model."""
     from hor_spark.fitted import load
 
-    _print_model(load(model), form)
+    if dialect and form != "sql":
+        raise InputError("--dialect is for --format sql.")
+    _print_model(load(model), form, dialect or "spark")
 
 
 @commands.command()
@@ -203,7 +231,7 @@ def _print_json(content: Any) -> None:
     click.echo(as_json(content), nl=False)
 
 
-def _print_model(model: "Model", form: str) -> None:
+def _print_model(model: "Model", form: str, dialect: str = "spark") -> None:
     if form == "json":
         _print_json(model.summary())
     elif form == "text":
@@ -212,7 +240,7 @@ def _print_model(model: "Model", form: str) -> None:
 
         terminal.show(report_parts(model.tree, model.model_id))
     else:
-        click.echo(model.to_sql() if form == "sql" else model.to_html())
+        click.echo(model.to_sql(dialect) if form == "sql" else model.to_html())
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,6 +1,7 @@
 """Checking a fit's column options against the table, before any pass over its rows."""
 
 from collections import Counter
+from typing import Any
 
 import pyarrow as pa
 
@@ -19,13 +20,22 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "score_column": _NUMBERS,
     "reference_column": _NUMBERS,
     "weight": _NUMBERS,
+    "paid_price": _NUMBERS,
+    "unit_cost": _NUMBERS,
     "id": None,
+    "price": _NUMBERS,
     "cluster": None,
     "strata": None,
     "confounders": None,
 }
 _REFERENCE = "reference, which is 'paper', 'flat' or a column"
-_DESCRIBING = ("id", "cluster", "strata", "confounders")  # one column may have several of these
+_DESCRIBING = (
+    "id",
+    "price",
+    "cluster",
+    "strata",
+    "confounders",
+)  # one column may have several of these
 
 
 def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[str]) -> FitOptions:
@@ -35,7 +45,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     stated = options.stated()
     own = [role for role in _ROLES if role not in _DESCRIBING[1:]]
     taken = {name for role in own for name in role_columns(options, role)}
-    recorded = {
+    recorded: dict[str, Any] = {
         "treatment": roles.treatment,
         "outcome": roles.outcome,
         "features": [name for name in roles.features if name in names and name not in taken],
@@ -43,6 +53,8 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
         "cluster": [name for name in roles.cluster if name in names],
     }
+    if options.effect != "difference" and {"price", "paid_price"} <= set(names):
+        recorded |= {role: role for role in ("price", "paid_price", "unit_cost") if role in names}
     if options.features == ("all",):
         unusable = {
             *roles.id,
@@ -64,7 +76,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
 
 def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
     value = getattr(options, role)
-    return (value,) if isinstance(value, str) else value or ()
+    return (value,) if isinstance(value, str) else value if isinstance(value, tuple) else ()
 
 
 def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
@@ -75,6 +87,8 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
         for role in ("treatment", "outcome", "features")
         if getattr(options, role) is None
     ]
+    if options.amounts and not {"price", "paid_price"} <= options.amounts.keys():
+        problems.append("Decisions by money need both price and paid_price.")
     role_of: dict[str, str] = {}
     for role, kinds in _ROLES.items():
         for name in role_columns(options, role):
@@ -88,11 +102,13 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
     names = list(dict.fromkeys(options.features or ()))
     everything = names == ["all"] and "all" not in schema.names
     if everything:
-        free = [f for f in schema if role_of.get(f.name) in (None, "strata", "confounders")]
+        free = [
+            f for f in schema if role_of.get(f.name) in (None, "price", "strata", "confounders")
+        ]
         names = [field.name for field in free if kind_of(field.type)]
     for name in names:
         problems += _column_problems(name, "feature", None, schema)
-        if role_of.get(name) in ("treatment", "outcome", "count"):
+        if role_of.get(name) in ("treatment", "outcome", "count", "paid_price"):
             problems.append(f"{name!r} is the {role_of[name]}, so it cannot be a feature.")
     raise_all(list(dict.fromkeys(problems)))
     if len(names) > MAX_FEATURES:

@@ -39,6 +39,11 @@ def conflicts(options: "FitOptions") -> list[str]:
         "same_direction is for adversary='sampled': a certificate covers it.": (
             options.adversary == "certified" and "same_direction" in stated
         ),
+        "Prices are for a yes/no purchase with a ratio. A difference is already in the outcome's "
+        "own units.": difference and options.amounts,
+        "A price or a cost cannot be negative.": any(
+            isinstance(amount, float) and amount < 0 for amount in options.amounts.values()
+        ),
         "cluster names one column twice.": len(set(options.cluster)) < len(options.cluster),
     }
     found = [reason for reason, applies in rules.items() if applies]

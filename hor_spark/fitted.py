@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hor_spark.errors import InputError
 from hor_spark.io import runs
@@ -12,6 +12,30 @@ from hor_spark.model.tree import Tree
 from hor_spark.report.audit_plan import plan_audit
 from hor_spark.report.sql import segment_sql
 from hor_spark.report.summary import summarize
+from hor_spark.report.table import segment_rows
+
+if TYPE_CHECKING:
+    import pandas
+
+    from hor_spark.report.plots import Plot
+
+
+class Evaluation(dict[str, Any]):
+    """A dict of plain JSON values, which also prints as a report."""
+
+    def plot(self, kind: str = "qini") -> "Plot":
+        """A Matplotlib figure: "qini" or "segments"."""
+        from hor_spark.report.plots import plot
+
+        return plot(self, kind)
+
+    def __str__(self) -> str:
+        from hor_spark.report.text import as_plain_text, evaluation_parts
+
+        return as_plain_text(evaluation_parts(self))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
 
 class Model:
@@ -33,9 +57,35 @@ class Model:
 
         return transform(self.tree, data, all_arms)
 
-    def to_sql(self) -> str:
-        """A Spark SQL expression that gives each row's segment id."""
-        return segment_sql(self.tree)
+    def segments(self) -> "pandas.DataFrame":
+        """One row per segment and treated arm, with the segment's decision."""
+        import pandas
+
+        return pandas.DataFrame(segment_rows(self.summary()))
+
+    def evaluate(self, data: Any, **options: Any) -> "Evaluation":
+        """Drift, the Qini curve and the policy's value on new data.
+
+        Columns and beliefs are the fit's, unless `options` name others.
+        """
+        from hor_spark.evaluation.evaluate import evaluate
+
+        return Evaluation(evaluate(self.tree, self.model_id, data, options))
+
+    def plot(self, kind: str = "segments") -> "Plot":
+        """A Matplotlib figure: "segments", "gamma", "calibration" or "importances"."""
+        from hor_spark.report.plots import plot
+
+        return plot(self.summary(), kind)
+
+    def to_sql(self, dialect: str = "spark") -> str:
+        """An expression that gives each row's segment id: "spark", "postgresql" or "duckdb"."""
+        return segment_sql(self.tree, dialect)
+
+    def _repr_html_(self) -> str:
+        from hor_spark.report.html import render_html
+
+        return render_html(self.tree, self.model_id, whole=False)
 
     def to_json(self) -> str:
         return storage.dumps(self.tree, self.model_id)
@@ -80,7 +130,7 @@ class TreeModel(Model):
 class ForestModel(Model):
     tree: Forest
 
-    def to_sql(self) -> str:
+    def to_sql(self, dialect: str = "spark") -> str:
         raise InputError("A forest has no segments to write as SQL. Use transform, or fit a tree.")
 
     def __repr__(self) -> str:
@@ -90,5 +140,9 @@ class ForestModel(Model):
 def load(path: str | os.PathLike[str]) -> Model:
     """Open a model's JSON file, or the output folder of `fit` or `run`."""
     file = runs.model_file(path)
-    tree, identity = storage.loads(file.read_bytes(), str(file))
+    return from_json(file.read_bytes(), str(file))
+
+
+def from_json(text: bytes, source: str) -> Model:
+    tree, identity = storage.loads(text, source)
     return (ForestModel if isinstance(tree, Forest) else TreeModel)(tree, identity)

@@ -1,8 +1,11 @@
 """One tree, from prepared rows to the fitted model."""
 
+from dataclasses import replace
+
 from hor_spark.engine.histograms import Counter
+from hor_spark.engine.prices import PriceJob
 from hor_spark.errors import InputError
-from hor_spark.model.tree import Node, Tree
+from hor_spark.model.tree import Node, Prices, Tree
 from hor_spark.preparing import Prepared
 from hor_spark.progress import step
 from hor_spark.robust.findings import UnknownTreatment
@@ -10,6 +13,7 @@ from hor_spark.robust.ranges import doubts
 from hor_spark.robust.setup import describe_scenarios, make_adversary
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Cells
+from hor_spark.stats.clusters import Spread
 from hor_spark.tree.clustering import measure, undo_unconfirmed
 from hor_spark.tree.freezing import Findings, KnownTreatment, freeze
 from hor_spark.tree.grower import grow
@@ -31,7 +35,7 @@ def check_holdout(fit: Prepared) -> None:
         return
     bare = Grove(1)
     search, held = (
-        round(float(tables.rows(_node_tables(bare, counter)[bare.roots[0]])))
+        round(float(tables.rows(node_tables(bare, counter)[bare.roots[0]])))
         for counter in (fit.searching(1), fit.estimating())
     )
     if not (search and held):
@@ -48,9 +52,11 @@ def check_holdout(fit: Prepared) -> None:
 
 
 def fitted_nodes(fit: Prepared, grove: Grove, findings: Findings) -> tuple[Node, ...]:
-    all_rows = _node_tables(grove, fit.all_rows) if fit.options.holdout else None
+    all_rows = node_tables(grove, fit.all_rows) if fit.options.holdout else None
     stable = stability(grove, fit.features) if fit.options.stability else None
     nodes = freeze(grove, fit.features, findings, all_rows, stable)
+    if fit.options.amounts:
+        nodes = _with_prices(fit, grove, nodes)
     shown = [nodes[0], *(node for node in nodes if not node.children)]
     if any(effect.few_clusters for node in shown for effect in node.effects):
         fit.note("A few clusters dominate some intervals, which were widened for that (marked †).")
@@ -63,6 +69,35 @@ def fitted_nodes(fit: Prepared, grove: Grove, findings: Findings) -> tuple[Node,
             "skewed, such intervals are too narrow."
         )
     return nodes
+
+
+def _with_prices(fit: Prepared, grove: Grove, nodes: tuple[Node, ...]) -> tuple[Node, ...]:
+    """A node without a priced purchase in some arm takes the root's prices."""
+    counter, largest = fit.all_rows, fit.design.extremes.get("amounts", (0, 1))[1]
+    job = PriceJob(grove.router(), counter.statistics, len(fit.options.amounts), largest)
+    with step("Averaging prices"):
+        sums = counter.blocks.total(job) / job.scales
+    by_node = summed_up(grove, {leaf: sums[leaf.id] for leaf in grove.leaves(0)})
+
+    def prices(node: GrowingNode, arm: int) -> Prices | None:
+        size, *amounts = by_node[node if by_node[node][arm, 0] else grove.roots[0]][arm]
+        return Prices(*(float(f"{amount / size:.7g}") for amount in amounts)) if size else None
+
+    overall = [prices(grove.roots[0], arm) for arm in range(1, len(fit.design.arms))]
+    if not all(own and own.paid < own.regular for own in overall):
+        fit.note(
+            "The prices show no discount on some arm's purchases, so its break-even is a risk "
+            "ratio of 1. If discounts cost money, set price and paid_price."
+        )
+    return tuple(
+        replace(
+            frozen,
+            effects=tuple(
+                replace(e, prices=prices(node, arm)) for arm, e in enumerate(frozen.effects, 1)
+            ),
+        )
+        for frozen, node in zip(nodes, grove.nodes(0), strict=True)
+    )
 
 
 def _plain(fit: Prepared) -> tuple[Grove, Findings]:
@@ -84,12 +119,17 @@ def confirm_and_estimate(fit: Prepared, grove: Grove) -> KnownTreatment:
         cells = {node: _grown_table(node) for node in grove.nodes(0)}
     else:
         with step("Estimating effects"):
-            cells = _node_tables(grove, fit.estimating())
-            if options.cluster:
-                spreads = measure(
-                    grove, fit.estimating(), fit.rule, cells.__getitem__, [], [*cells]
-                )
+            cells = node_tables(grove, fit.estimating())
+            spreads = estimate_spreads(fit, grove, cells)
     return KnownTreatment(fit.rule.effect, fit.design.arms, cells, spreads)
+
+
+def estimate_spreads(
+    fit: Prepared, grove: Grove, cells: dict[GrowingNode, Cells]
+) -> dict[GrowingNode, Spread]:
+    if not fit.options.cluster:
+        return {}
+    return measure(grove, fit.estimating(), fit.rule, cells.__getitem__, [], [*cells])
 
 
 def _robust(fit: Prepared) -> tuple[Grove, Findings]:
@@ -107,7 +147,7 @@ def _grown_table(node: GrowingNode) -> Cells:
     return node.cells
 
 
-def _node_tables(grove: Grove, counter: Counter) -> dict[GrowingNode, Cells]:
+def node_tables(grove: Grove, counter: Counter) -> dict[GrowingNode, Cells]:
     """One pass: the table of every node of the first tree."""
     leaves = grove.leaves(0)
     found = counter.tables(grove.router(), [leaf.id for leaf in leaves])[:, 0]

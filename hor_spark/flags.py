@@ -22,6 +22,8 @@ def value_hint(field: FieldInfo) -> str:
     parts = list(_parts(field.annotation))
     if choices := [c for part in parts if get_origin(part) is Literal for c in get_args(part)]:
         return "|".join(choices)
+    if float in parts and str in parts:
+        return "NAME|X"
     if any(get_origin(part) is tuple for part in parts):
         return "A,B"
     return next(({int: "N", float: "X"}[p] for p in parts if p in (int, float)), "NAME")
@@ -40,14 +42,19 @@ def default_value(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def flags(*groups: type[Declared]) -> Callable[[Command], Command]:
+def flags(*groups: type[Declared], only: tuple[str, ...] = ()) -> Callable[[Command], Command]:
     """One flag per option. Values arrive as text or None, and the options' class checks them."""
     fields = {name: field for group in groups for name, field in group.model_fields.items()}
+    fields = {name: fields[name] for name in only or fields}
 
     def decorate(command: Command) -> Command:
         for name, field in reversed(fields.items()):
             flag, default = name.replace("_", "-"), default_text(field)
-            text = f"{field.description} [default: {default}]" if default else field.description
+            text = (
+                f"{field.description} [default: {default}]"
+                if default and not only
+                else field.description
+            )
             if field.annotation is bool:
                 command = click.option(f"--{flag}/--no-{flag}", default=None, help=text)(command)
             else:

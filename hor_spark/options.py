@@ -15,6 +15,7 @@ from hor_spark.validation import Declared, Listed, Names
 
 MAX_FEATURES = 5_000
 
+Amount = Annotated[float | str | None, Field(union_mode="left_to_right")]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -56,6 +57,20 @@ class FitOptions(WithPreset):
         *("adversary", "gamma", "reference", "share", "same_direction", "scenarios", "score_bins"),
         *("score_model", "score_column", "compare_scores", "compare_imputations"),
     )
+    # What new data may name or state differently when a model is evaluated on it.
+    OF_THE_DATA: ClassVar[tuple[str, ...]] = (
+        *("treatment", "outcome", "control", "id", "count", "weight", "cluster", "strata"),
+        *(
+            "confounders",
+            "unbought",
+            "treated_share",
+            "share",
+            "reference",
+            "gamma",
+            "seed",
+            "engine",
+        ),
+    )
     ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", "treated_share", *AMBIGUOUS_ONLY)
 
     treatment: str | None = option(
@@ -78,6 +93,11 @@ class FitOptions(WithPreset):
     strata: Names = option((), "Columns within whose values arms are compared.")
     confounders: Names = option(
         (), "Columns that drove the treatment. Propensity weights balance them.", max_length=50
+    )
+    price: Amount = option(None, "Regular price: a column or a number. Decisions then count money.")
+    paid_price: Amount = option(None, "Price paid on a treated purchase: a column or a number.")
+    unit_cost: Amount = option(
+        None, "Cost of a unit, for decisions by profit: a column or a number."
     )
 
     effect: Literal["odds-ratio", "risk-ratio", "difference"] = option(
@@ -164,6 +184,12 @@ class FitOptions(WithPreset):
     @classmethod
     def _as_text(cls, value: object) -> str | None:
         return None if value is None else str(value)
+
+    @property
+    def amounts(self) -> dict[str, float | str]:
+        """The prices and the cost that are given, by their options' names."""
+        given = {"price": self.price, "paid_price": self.paid_price, "unit_cost": self.unit_cost}
+        return {name: value for name, value in given.items() if value is not None}
 
     @property
     def reference_column(self) -> str | None:

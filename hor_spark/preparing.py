@@ -12,7 +12,7 @@ from hor_spark.columns import feature_kinds, with_recorded_roles
 from hor_spark.conflicts import robust_only, unknown_treatment_conflicts
 from hor_spark.engine.base import Block, Source, in_turn
 from hor_spark.engine.binning import confounder_bins, fix_bins, stray_text
-from hor_spark.engine.census import CensusTaker, RoleColumns
+from hor_spark.engine.census import Census, CensusTaker, RoleColumns
 from hor_spark.engine.design import Design, read_design
 from hor_spark.engine.draws import Part, hold_out
 from hor_spark.engine.histograms import Counter
@@ -79,27 +79,47 @@ class Prepared:
 
 
 @contextmanager
-def prepared(source: Source, options: FitOptions, robust: bool | None) -> Iterator[Prepared]:
-    """`robust=None` lets the data decide between the plain and the robust tree."""
+def prepared(
+    source: Source,
+    options: FitOptions,
+    robust: bool | None,
+    fixed: tuple[Feature, ...] | None = None,
+    adapt: Callable[[Census | None], FitOptions] | None = None,
+) -> Iterator[Prepared]:
+    """`robust=None` lets the data decide between the plain and the robust tree.
+
+    An evaluation passes the model's `fixed` features, and may `adapt` its options to the census.
+    """
     recorded = recorded_roles(source.schema)
-    options = with_recorded_roles(options, recorded, source.schema.names)
+    if fixed is None:
+        options = with_recorded_roles(options, recorded, source.schema.names)
     kinds = feature_kinds(options, source.schema)
     others = {name: kind_of(source.schema.field(name).type) for name in options.confounders}
-    binned = kinds | {name: kind for name, kind in others.items() if kind}
+    kinds = kinds if fixed is None else {}
+    binned = {name: kind for name, kind in others.items() if kind} | kinds
     roles = _role_columns(options)
     with step("Checking treatments and outcomes"):
         taker = CensusTaker(roles)
-        design = read_design(source.summarize(taker.columns, taker), options, robust)
+        census = source.summarize(taker.columns, taker)
+        options = adapt(census) if adapt else options
+        design, roles = read_design(census, options, robust), _role_columns(options)
     raise_all(_design_conflicts(design, options))
     options = options.for_cells(design.smallest_cell)
 
-    stager = RowStager(design, roles, binned, _key_columns(options, design, list(binned)))
+    # Adapting may have brought in a reference column.
+    if adapt:
+        feature_kinds(options, source.schema)
+    stager = RowStager(
+        design, roles, binned, _key_columns(options, design, list(binned)), fixed or ()
+    )
     with step("Reading and packing rows"):
         blocks, summaries = source.stage(stager.columns, stager)
     try:
-        features, notes = _fix_features(kinds, summaries, options.max_bins)
+        features, notes = (
+            _fix_features(kinds, summaries, options.max_bins) if fixed is None else (fixed, [])
+        )
         confounders = [confounder_bins(n, binned[n], summaries[n]) for n in options.confounders]
-        columns = (*features, *confounders)
+        sketched = (*features, *confounders) if fixed is None else tuple(confounders)
         weighted = bool(options.weight or options.confounders)
         effect = effect_named(options.effect, options.continuity, weighted, design.origin)
         if design.unbought == "audit":
@@ -114,8 +134,8 @@ def prepared(source: Source, options: FitOptions, robust: bool | None) -> Iterat
         if design.evidence:
             fit.diagnostics["audited"] = design.evidence
         fit.note(*design.notes, *_lacking(summaries, roles), *notes)
-        _check_size(counter, len(columns))
-        blocks.rewrite(partial(in_turn, [partial(pack, columns), *_random_steps(options)]))
+        _check_size(counter, len(features))
+        blocks.rewrite(partial(in_turn, [partial(pack, sketched), *_random_steps(options)]))
         if options.confounders:
             _weigh(fit, confounders)
         yield fit
@@ -134,6 +154,7 @@ def _role_columns(options: FitOptions) -> RoleColumns:
         weight=options.weight,
         strata=options.strata,
         cluster=options.cluster,
+        amounts=options.amounts,
         probabilities={role: name for role, name in probabilities.items() if name},
     )
 

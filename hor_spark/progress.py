@@ -1,11 +1,16 @@
-"""Named steps of long work, logged for whoever listens to the `hor_spark` logger."""
+"""Named steps of long work: in the `hor_spark` logger, in notebooks, and in Spark's UI."""
 
 import logging
+import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("hor_spark")
+
+_QUIET_SECONDS = 1.0  # a notebook hears only of longer steps
+_DESCRIPTION = "spark.job.description"
 
 
 @contextmanager
@@ -13,6 +18,39 @@ def step(name: str) -> Iterator[None]:
     """Log a step's start and end. Records carry `step`, and at the end also `seconds`."""
     log.info("%s ...", name, extra={"step": name})
     started = time.perf_counter()
-    yield
+    with _naming_jobs(name), _telling_notebook(name):
+        yield
     seconds = time.perf_counter() - started
     log.info("%s: %.1f s", name, seconds, extra={"step": name, "seconds": seconds})
+
+
+@contextmanager
+def _naming_jobs(name: str) -> Iterator[None]:
+    """PySpark is never imported for this: without it there are no jobs."""
+    spark_context = getattr(sys.modules.get("pyspark"), "SparkContext", None)
+    context = getattr(spark_context, "_active_spark_context", None)
+    if context is None:
+        yield
+        return
+    before = context.getLocalProperty(_DESCRIPTION)
+    context.setLocalProperty(_DESCRIPTION, f"hor-spark: {name}")
+    try:
+        yield
+    finally:
+        context.setLocalProperty(_DESCRIPTION, before)
+
+
+@contextmanager
+def _telling_notebook(name: str) -> Iterator[None]:
+    """Unless the user has taken over, by giving the logger a level."""
+    if "ipykernel" not in sys.modules or log.level or log.isEnabledFor(logging.INFO):
+        yield
+        return
+    timer = threading.Timer(
+        _QUIET_SECONDS, print, [f"{name} ..."], {"file": sys.stderr, "flush": True}
+    )
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

@@ -1,6 +1,6 @@
 """Adding each row's segment and effect to a table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,7 @@ import pyarrow as pa
 from hor_spark.engine.ensemble import Ensemble, effect_columns
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io import tables
+from hor_spark.io.text_types import WantsType
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
@@ -23,6 +24,11 @@ if TYPE_CHECKING:
 SEGMENT, EFFECT = "hor_segment", "hor_effect"
 
 
+def wants_type(tree: Tree) -> WantsType:
+    text = {f.name for f in tree.features if not f.ordered and not f.is_flag}
+    return lambda name: name not in text
+
+
 @contextmanager
 def scored(
     tree: Tree, data: tables.Data, engine: str, all_arms: bool = False, as_text: bool = False
@@ -33,9 +39,7 @@ def scored(
     the model does not use them.
     """
     used = {f.name for f in tree.used_features() if f.ordered}
-    text = {f.name for f in tree.features if not f.ordered and not f.is_flag}
-    typed = used.__contains__ if as_text else lambda name: name not in text
-    with tables.opened(data, engine, typed) as table:
+    with tables.opened(data, engine, used.__contains__ if as_text else wants_type(tree)) as table:
         yield transform(tree, table, all_arms)
 
 
@@ -88,7 +92,13 @@ def _check(tree: Tree, schema: pa.Schema, added: list[str]) -> None:
         for name in schema.names
         if name.lower() in taken
     ]
-    for feature in tree.used_features():
+    raise_all(problems)
+    check_features(tree.used_features(), schema)
+
+
+def check_features(features: Sequence[Feature], schema: pa.Schema) -> None:
+    problems = []
+    for feature in features:
         name, occurrences = feature.name, schema.names.count(feature.name)
         if occurrences == 0:
             problems.append(

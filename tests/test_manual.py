@@ -26,6 +26,11 @@ def test_the_readmes_example_finds_its_segment(capsys):
     assert "age <= 39" in capsys.readouterr().out
 
 
+def test_the_spark_ml_example_is_valid(spark):
+    exec("\n".join(examples(ROOT / "docs" / "decisions.md", "python")), names := {})
+    assert len(names["tuner"].getEstimatorParamMaps()) == 2
+
+
 def test_the_example_pipeline_is_valid():
     pipeline = read_pipeline(tomllib.loads(examples(ROOT / "docs" / "data.md", "toml")[0]), {})
     assert pipeline.mapping.features() == ["region", "tenure"]

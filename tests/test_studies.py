@@ -2,10 +2,10 @@
 
 import pytest
 
-from scripts.studies import error_rates, unknown_discounts
+from scripts.studies import drift, error_rates, unknown_discounts
 from scripts.studies.harness import ErrorRatio, run_once
 
-CASES = error_rates.CASES + unknown_discounts.CASES
+CASES = error_rates.CASES + unknown_discounts.CASES + drift.CASES
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)

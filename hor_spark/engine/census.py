@@ -33,11 +33,19 @@ class RoleColumns:
     strata: tuple[str, ...] = ()
     cluster: tuple[str, ...] = ()
     probabilities: dict[str, str] = field(default_factory=dict)  # by the option that names each
+    amounts: dict[str, float | str] = field(default_factory=dict)  # likewise; columns or numbers
 
     @property
     def counted(self) -> list[str]:
         """Those that the census reads."""
-        names = (self.treatment, self.outcome, self.count, self.weight, *self.strata)
+        names: tuple[str | None, ...] = (
+            self.treatment,
+            self.outcome,
+            self.count,
+            self.weight,
+            *self.strata,
+        )
+        names += tuple(name for name in self.amounts.values() if isinstance(name, str))
         return list(dict.fromkeys([*filter(None, names), *self.probabilities.values()]))
 
 
@@ -67,6 +75,10 @@ def outcome_values(column: pa.ChunkedArray) -> Array:
         return floats(column)
     codes, labels = labelled(column)
     return np.array([as_flag(label or "") for label in labels], dtype=float)[codes]
+
+
+def amount_values(chunk: pa.Table, amount: float | str) -> Array:
+    return floats(chunk[amount]) if isinstance(amount, str) else np.full(chunk.num_rows, amount)
 
 
 @dataclass
@@ -125,6 +137,9 @@ class CensusTaker:
             # Only unbought rows need these, and those are not told apart yet.
             values = floats(chunk[name])
             census.check(role, values, ~((values < 0) | (values > 1)))
+        for amount in roles.amounts.values():
+            values = amount_values(chunk, amount)
+            census.widen("amounts", np.abs(values[counted]))
         if roles.strata:
             census.strata = np.unique(column_keys(chunk, roles.strata)[counted])[: MAX_STRATA + 1]
         rows = np.bincount(arm * len(outcomes) + outcome, weights=counts)

@@ -4,7 +4,7 @@ Averaging the trees' ratios would be wrong, because ratios are not collapsible.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -52,6 +52,14 @@ class Ensemble:
             )
         return found
 
+    def edges(self, count: int) -> Array:
+        """Quantiles of the leaves' values, between which rows' values fall: [treated arm, edge]."""
+        at_leaves = self.effect.point(self.shares).T
+        known = [own[~np.isnan(own)] for own in at_leaves]
+        return np.array(
+            [np.quantile(own if len(own) else [0], np.linspace(0, 1, count)) for own in known]
+        )
+
     def effects(self, table: pa.Table) -> Array:
         """[row, treated arm], on the natural scale. The table needs the used features only."""
         bins = np.zeros((len(self.features), table.num_rows), dtype=np.uint8)
@@ -93,3 +101,29 @@ def by_halves(arm: int, middle: int, block: Block) -> Block:
     """Replace the bins by one column: 0 without a rank, 1 up to `middle`, and 2 above it."""
     rank = block["rank"][arm]
     return block | {"bins": ((rank > 0).astype(np.uint8) + (rank > middle))[None, :]}
+
+
+@dataclass(frozen=True)
+class ForestGroups:
+    """Replaces the bins by the groups that an evaluation counts.
+
+    There is a column for each treated arm, with the row's rank by its effect, and a last one with
+    the arm that the policy gives it: the one furthest above its break-even, if any is.
+    """
+
+    ensemble: Ensemble
+    edges: Array
+    deciding: Effect
+    break_even: Array  # [treated arm], on the deciding effect's own scale
+
+    def __call__(self, block: Block) -> Block:
+        # On the natural scale, so that rows with one `hor_effect` stay together.
+        values, edges = map(
+            self.ensemble.effect.natural, (self.ensemble.values(block).T, self.edges)
+        )
+        ranks = [cuts.searchsorted(own) + 1 for cuts, own in zip(edges, values, strict=True)]
+        above = replace(self.ensemble, effect=self.deciding).values(block) - self.break_even
+        choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
+        return block | {
+            "bins": np.vstack([np.where(np.isnan(values), 0, ranks), choice]).astype(np.uint8)
+        }

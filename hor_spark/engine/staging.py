@@ -10,6 +10,7 @@ A packed block holds, with rows on the last axis:
     treated   float64, if the treatment is a probability
     score     uint16, the discount score in 1/`SCORE_STEPS`, in a robust fit
     reference uint16, likewise, if a column is the reference
+    amounts   float32 [amount, row]: the price, the paid price and any cost
     clusters  uint64 [column, row], the keys of the row's clusters
     key       uint64, the row's own key, if the fit makes random choices
     search, held   integers, the rows that it adds to each part of a holdout
@@ -23,7 +24,7 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.engine.base import Block, Tally
-from hor_spark.engine.census import RoleColumns, labelled, outcome_values
+from hor_spark.engine.census import RoleColumns, amount_values, labelled, outcome_values
 from hor_spark.engine.design import Design
 from hor_spark.engine.keys import column_keys, position_keys
 from hor_spark.engine.sketches import CategorySketch, NumberSketch
@@ -54,10 +55,17 @@ class RowStager:
     roles: RoleColumns
     features: dict[str, Kind]
     key: tuple[str, ...] | None = None  # () takes the row's position, and None makes no keys
+    fixed: tuple[Feature, ...] = ()  # binned at once, since no sketch of these rows has their cuts
 
     @property
     def columns(self) -> list[str]:
-        names = [*self.features, *self.roles.counted, *self.roles.cluster, *(self.key or ())]
+        names = [
+            *(f.name for f in self.fixed),
+            *self.features,
+            *self.roles.counted,
+            *self.roles.cluster,
+            *(self.key or ()),
+        ]
         return list(dict.fromkeys(names))
 
     def __call__(
@@ -79,6 +87,7 @@ class RowStager:
             for role, absent in self._add_optional(chunk, block):
                 summaries.setdefault(lacking(role), Tally()).total += int(counts[absent].sum())
             block["staged"] = {}
+            block["bins"] = [feature.bin(chunk[feature.name]) for feature in self.fixed]
             for name, kind in self.features.items():
                 blank = CategorySketch() if kind == "category" else NumberSketch()
                 block["staged"][name] = summaries.setdefault(name, blank).add(chunk[name], counts)
@@ -112,11 +121,15 @@ class RowStager:
         return block, keep
 
     def _add_optional(self, chunk: pa.Table, block: Block) -> Iterator[tuple[str, Array]]:
-        """Add scores and clusters. Yields each role with the rows that lack its value."""
+        """Add scores, amounts and clusters. Yields each role with the rows that lack its value."""
         for role, name in self.roles.probabilities.items():
             values = floats(chunk[name])
             block[role.removesuffix("_column")] = score_steps(np.nan_to_num(values))
             yield role, np.isnan(values) & ~bought(block)
+        if amounts := self.roles.amounts.values():
+            block["amounts"] = np.stack(
+                [amount_values(chunk, a) for a in amounts], dtype=np.float32
+            )
         if self.roles.cluster:
             block["clusters"] = np.stack([column_keys(chunk, [c]) for c in self.roles.cluster])
         for name in self.roles.cluster:
@@ -125,9 +138,13 @@ class RowStager:
 
 
 def pack(features: tuple[Feature, ...], staged: Block) -> Block:
+    """The sketched features' bins follow the fixed ones'."""
     block = {name: array for name, array in staged.items() if name != "staged"}
-    block["bins"] = np.empty((len(features), len(block["cell"])), dtype=np.uint8)
-    for bins, feature in zip(block["bins"], features, strict=True):
+    fixed = len(staged["bins"])
+    block["bins"] = np.empty((fixed + len(features), len(block["cell"])), dtype=np.uint8)
+    for bins, own in zip(block["bins"], staged["bins"], strict=False):
+        bins[:] = own
+    for bins, feature in zip(block["bins"][fixed:], features, strict=True):
         codes, dictionary = staged["staged"][feature.name]
         feature.bin(dictionary).take(codes, out=bins, mode="clip")
     return block

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from hor_spark.engine.ensemble import Ensemble, OutOfBagRanks, by_halves
 from hor_spark.model.forest import Forest
-from hor_spark.model.router import Router
+from hor_spark.model.router import by_bin
 from hor_spark.preparing import Prepared
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
@@ -24,30 +24,15 @@ from hor_spark.tree.freezing import arm_effects, finite
 _RANKS, _LEVEL = 1_024, 0.05
 # Two rows help to rank each other, so each pair's noise enters the comparison twice.
 _PAIRS = 2.0
-# Sends the bins 0, 1 and 2 of `by_halves` to the nodes 1, 3 and 4.
-_HALVES = Router(
-    roots=np.zeros(1, dtype=np.int32),
-    feature=np.zeros(5, dtype=np.int32),
-    child=np.array([1, 1, 3, 3, 4], dtype=np.int32),
-    goes_right=np.array([[0, 1, 1], [0] * 3, [0, 0, 1], [0] * 3, [0] * 3], dtype=np.uint8),
-    depth=2,
-)
-_LOWER, _UPPER = 3, 4
 
 
 def check_ranking(fit: Prepared, forest: Forest) -> list[dict[str, Any]]:
     """One record for each treated arm. This uses up the blocks."""
     ensemble, counter = Ensemble.of(forest), fit.searching(first_resample=1)
-    at_leaves = ensemble.effect.point(ensemble.shares).T
-    edges = [
-        np.quantile(own[~np.isnan(own)], np.linspace(0, 1, _RANKS - 2))
-        if not np.isnan(own).all()
-        else np.zeros(_RANKS - 2)
-        for own in at_leaves
-    ]
+    edges = ensemble.edges(_RANKS - 2)
     held = fit.options.checks_on_holdout and fit.options.holdout
     counter, drawn = (fit.estimating(), None) if held else (counter, fit.searching(0).part)
-    counter.blocks.rewrite(OutOfBagRanks(ensemble, drawn, np.array(edges)))
+    counter.blocks.rewrite(OutOfBagRanks(ensemble, drawn, edges))
     by_arm = counter.margins(itemgetter("rank"), len(edges), _RANKS)
     found = [_compare_halves(fit, arm, by_rank) for arm, by_rank in enumerate(by_arm)]
     if not any(check["rows"] for check in found):
@@ -68,12 +53,13 @@ def _compare_halves(fit: Prepared, arm: int, by_rank: Cells) -> dict[str, Any]:
     if fit.options.cluster and np.isfinite(q):
         pick = np.eye(len(arms) - 1)[arm : arm + 1]
         test = SplitForms(effect, halves, (pick, -pick), gap)
-        own = [NodeForms(effect, cells) for cells in halves]
-        targets = [dict(zip((_UPPER, _LOWER), test.forms, strict=True))]
-        targets += [{_UPPER: own[0].forms}, {_LOWER: own[1].forms}]
+        own = [NodeForms.of_effects(effect, cells) for cells in halves]
+        router, (_, below, above) = by_bin(0, 3)
+        targets = [dict(zip((above, below), test.forms, strict=True))]
+        targets += [{above: own[0].forms}, {below: own[1].forms}]
         counter = fit.searching(first_resample=1)
         counter.blocks.rewrite(partial(by_halves, arm, middle))
-        tested, *sums = counter.cluster_sums(_HALVES, effect.linear, targets)
+        tested, *sums = counter.cluster_sums(router, effect.linear, targets)
         q = min(q, test.tests(tested)[1])
         spreads = [forms.spread(found) for forms, found in zip(own, sums, strict=True)]
     p = finite(ndtr(-np.sign(gap[0]) * np.sqrt(q / _PAIRS)))

@@ -84,6 +84,8 @@ def opened(data: Data, engine: str, wants_type: WantsType = every_column) -> Ite
 
 def to_spark(spark: Any, data: Data) -> Any:
     """A pandas DataFrame or an Arrow table as a Spark DataFrame, with its roles."""
+    from pyspark.sql.pandas.types import from_arrow_schema
+
     from hor_spark.frames import named
     from hor_spark.io.roles import recorded_roles
     from hor_spark.model.values import categories, kind_of, plain
@@ -95,7 +97,11 @@ def to_spark(spark: Any, data: Data) -> Any:
         elif pa.types.is_unsigned_integer(column.type):
             column = column.cast(pa.decimal128(20) if column.type == pa.uint64() else pa.int64())
         columns.append(plain(column))
-    frame = spark.createDataFrame(pa.table(columns, names=table.column_names))
+    converted = pa.table(columns, names=table.column_names)
+    # Left to itself, Spark would place a time without a zone in the session's zone.
+    frame = spark.createDataFrame(
+        converted, from_arrow_schema(converted.schema, prefer_timestamp_ntz=True)
+    )
     if (roles := recorded_roles(table.schema)) and roles.outcome in frame.columns:
         recorded = named(roles.outcome).alias(roles.outcome, metadata=roles.as_metadata())
         return frame.withColumn(roles.outcome, recorded)
@@ -103,8 +109,8 @@ def to_spark(spark: Any, data: Data) -> Any:
 
 
 @contextmanager
-def open_source(data: Data, engine: str) -> Iterator[Source]:
-    with opened(data, engine) as table:
+def open_source(data: Data, engine: str, wants_type: WantsType = every_column) -> Iterator[Source]:
+    with opened(data, engine, wants_type) as table:
         if isinstance(table, pa.Table):
             yield LocalSource(table)
             return

@@ -44,3 +44,16 @@ ROOT_ONLY = Router(
     goes_right=np.zeros((1, 1), dtype=np.uint8),
     depth=0,
 )
+
+
+def by_bin(column: int, width: int) -> tuple[Router, Array]:
+    """A balanced tree with a leaf for each bin of one column, and those leaves."""
+    depth = max(width - 1, 1).bit_length()
+    inner, nodes = 2**depth - 1, np.arange(2 ** (depth + 1) - 1, dtype=np.int32)
+    goes_right = np.zeros((len(nodes), 2**depth), dtype=np.uint8)
+    for node in range(inner):
+        goes_right[node] = np.arange(2**depth) >> (depth - (node + 1).bit_length()) & 1
+    child = np.where(nodes < inner, 2 * nodes + 1, nodes)
+    return Router(nodes[:1], np.full_like(nodes, column), child, goes_right, depth), nodes[inner:][
+        :width
+    ]

@@ -32,6 +32,15 @@ class Range:
 
 
 @dataclass(frozen=True)
+class Prices:
+    """Means over an arm's purchases."""
+
+    regular: float
+    paid: float
+    cost: float | None = None
+
+
+@dataclass(frozen=True)
 class ArmEffect:
     arm: str
     interval: Interval
@@ -39,6 +48,10 @@ class ArmEffect:
     treated_rate: float | None = None  # the mean outcome
     control_rate: float | None = None
     few_clusters: bool = False  # a few clusters dominate, so the interval was widened
+    # For decisions, where the outcome is yes or no. A range has ends and no estimate.
+    risk_ratio: Interval | None = None
+    risk_difference: Interval | None = None
+    prices: Prices | None = None
 
 
 @dataclass(frozen=True)

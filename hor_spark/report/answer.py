@@ -1,5 +1,6 @@
 """What a report says in sentences: its title, its answer and its notes."""
 
+from hor_spark.report.decision_sections import advice
 from hor_spark.report.figures import (
     effect_name,
     interval_text,
@@ -22,9 +23,9 @@ def title(summary: Record) -> str:
 def answer(summary: Record) -> list[str]:
     """The result in plain words, then the assumption behind it."""
     if summary["unbought"] == "ambiguous":
-        return [*_ranges(summary), summary["assumption"]]
+        return [*_ranges(summary), advice(summary), summary["assumption"]]
     overall = [
-        f"Overall, arm {effect['arm']} against {summary['control']}: {interval_text(effect)}."
+        f"The overall {effect_name(summary)}{_against(summary, effect)} is {interval_text(effect)}."
         for effect in summary["overall"]
     ]
     if audited := summary.get("audited"):
@@ -34,9 +35,15 @@ def answer(summary: Record) -> list[str]:
         )
     return [
         _ranking(summary) if "trees" in summary else _segments(summary),
+        advice(summary),
         *overall,
         summary["assumption"],
     ]
+
+
+def _against(summary: Record, effect: Record) -> str:
+    plain = len(summary["overall"]) == 1 and (summary["control"], effect["arm"]) == ("0", "1")
+    return "" if plain else f" of {effect['arm']} against {summary['control']}"
 
 
 def _split_features(summary: Record) -> str:
@@ -109,13 +116,6 @@ def _ranges(summary: Record) -> list[str]:
 
 def remarks(summary: Record) -> list[str]:
     said = list(summary["notes"])
-    score = summary.get("score_model", {})
-    if score.get("auc") is not None:
-        drivers = ", ".join(list(score["importances"])[:3])
-        said.append(
-            f"Score model: {score['model']} on {score['purchases']:,} purchases, held-out AUC "
-            f"{score['auc']:.2f}. Its main features are {drivers}."
-        )
-    elif score.get("model") == "constant":
+    if summary.get("score_model", {}).get("model") == "constant":
         said.append("There is too little to learn a score from, so all rows have the same score.")
     return said

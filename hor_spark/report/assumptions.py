@@ -6,7 +6,7 @@ from typing import Any
 def assumption(options: dict[str, Any]) -> str:
     said = [_unknown(options) if options["unbought"] else _known(options)]
     if clusters := options.get("cluster"):
-        said.append(f"Rows may be related if they share a {' or a '.join(clusters)}.")
+        said.append(f"Rows may be related if they share their {' or '.join(clusters)}.")
     else:
         said.append("Rows are taken as independent.")
     return " ".join(said)

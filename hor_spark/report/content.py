@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from hor_spark.model.tree import Tree
 from hor_spark.report.conditions import rule_text
+from hor_spark.report.decision_sections import decision_section
 from hor_spark.report.figures import (
     effect_name,
     interval_text,
@@ -22,6 +23,7 @@ from hor_spark.report.summary import Record
 class Branch:
     label: str
     detail: str
+    action: str = ""  # a segment's decision
     children: list["Branch"] = field(default_factory=list)
 
 
@@ -37,7 +39,8 @@ def branches(tree: Tree, summary: Record) -> Branch:
                 if effect["arm"] == segment["best_arm"]:
                     arm = f"{effect['arm']} " if len(tree.arms) > 2 else ""
                     detail += f", {arm}{interval_text(effect)}"
-        made[index] = Branch(rule_text(tree, path[-1:], short=True), detail)
+        action = summary["segments"][ids[index]]["decision"]["action"] if index in ids else ""
+        made[index] = Branch(rule_text(tree, path[-1:], short=True), detail, action)
     for index, branch in made.items():
         branch.children = [made[child] for child in tree.nodes[index].children or ()]
     return made[0]
@@ -50,6 +53,7 @@ def sections(summary: Record) -> list[Section]:
         found = robust_sections(summary)
     else:
         found = _plain_sections(summary)
+    found.insert(1, decision_section(summary))
     found += [_stability(summary), *_weight_sections(summary)]
     return [section for section in found if section.rows]
 
@@ -70,7 +74,9 @@ def _plain_sections(summary: Record) -> list[Section]:
         caption += " * marks the treated arm with the largest estimate."
     headers = [">id", "rule", ">rows", *["arm"] * several, ">untreated", ">treated"]
     return [
-        Section("Segments", [*headers, f">{effect_name(summary)} (95%)"], rows, caption),
+        Section(
+            "Segments", [*headers, f">{effect_name(summary)} (95%)"], rows, caption, "segments"
+        ),
         Section(
             "Splits", SPLIT_HEADERS, [split_row(s) for s in summary["splits"]], _bound(summary)
         ),
@@ -111,6 +117,7 @@ def _forest_sections(summary: Record) -> list[Section]:
             [[name, f"{share:.1%}"] for name, share in list(summary["importances"].items())[:20]],
             "Shares of the splits' evidence. They mean nothing unless the check passes."
             + " With arms='best' they describe the best arm only." * (len(checks) > 1),
+            "importances",
         ),
     ]
 
@@ -183,6 +190,7 @@ def funnel(audit: Record) -> Section:
         ["table", "step", ">rows"],
         rows,
         f"{caption}, {audit['bought_discounted']:,} of them at a discount.",
+        "funnel",
     )
 
 

@@ -30,9 +30,8 @@ def p_text(p: float | None) -> str:
 def interval_text(effect: Record) -> str:
     if effect["estimate"] is None:
         return "not estimable"
-    ends = f"{number(effect['ci_low'])} to {number(effect['ci_high'])}"
-    ends = "no interval" if effect["ci_low"] is None else ends
-    return f"{number(effect['estimate'])} ({ends}){' †' if effect.get('few_clusters') else ''}"
+    span = "no interval" if effect["ci_low"] is None else range_text(*ends(effect))
+    return f"{number(effect['estimate'])} ({span}){' †' if effect.get('few_clusters') else ''}"
 
 
 def range_text(low: float | None, high: float | None) -> str:
@@ -51,3 +50,16 @@ def effect_name(summary: Record) -> str:
 
 def no_effect(summary: Record) -> int:
     return int(summary["effect"] != "difference")
+
+
+def effect_text(effect: Record) -> str:
+    """Its range if it has one, and else its estimate and interval."""
+    if "range_low" in effect:
+        return range_text(*ends(effect))
+    return interval_text(effect)
+
+
+def ends(effect: Record) -> tuple[float | None, float | None]:
+    """Those of its range if it has one, and else of its interval."""
+    kind = "range" if "range_low" in effect else "ci"
+    return effect[f"{kind}_low"], effect[f"{kind}_high"]

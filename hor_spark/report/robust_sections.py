@@ -47,6 +47,7 @@ def robust_sections(summary: Record) -> list[Section]:
             ],
             ranges,
             interval_caption(summary) if "holdout" in summary else "",
+            "segments",
         ),
         Section(
             "Splits",
@@ -85,7 +86,7 @@ def audit_section(plans: list[Record]) -> Section:
         ["split", "within", *(f">factor {ratio:g}" for ratio in ratios)],
         [[*names, *sizes] for names, sizes in rows.items()],
         "A random sample of this size finds odds ratios that far apart with 80% power, if rows are "
-        "independent and the assumed shares hold. `hor-spark plan-audit` draws it."
+        "independent and the assumed shares hold. The command plan-audit draws it."
         if plans
         else "Every split is certified, so there is nothing to settle.",
     )
@@ -112,21 +113,27 @@ def _gamma_curve(summary: Record) -> Section:
             for p in split["gamma_curve"]
             if p["gamma"] in shown
         ],
+        "How far the true discounts may lie from the reference before the split fails its test.",
+        "gamma",
     )
 
 
 def _score_models(summary: Record) -> Section:
+    used = summary["score_model"]
+    models = summary.get("score_models", [used] if "brier" in used else [])
     return Section(
-        "Score models, on held-out purchases",
+        "The score model, on held-out purchases",
         ["model", ">AUC", ">Brier", ">calibration error", "main features"],
         [
             [
-                model["model"] + " (used)" * (model["model"] == summary["score_model"]["model"]),
+                model["model"] + " (used)" * (model["model"] == used["model"] and len(models) > 1),
                 *(f"{model[key]:.3f}" for key in ("auc", "brier", "calibration_error")),
                 ", ".join(f"{k} {v:.0%}" for k, v in list(model["importances"].items())[:3]),
             ]
-            for model in summary.get("score_models", ())
+            for model in models
         ],
+        "It predicts which purchases were discounted. Scenarios rest on it; certificates do not.",
+        "calibration",
     )
 
 
@@ -139,7 +146,7 @@ def _imputations(summary: Record) -> Section:
                 _METHODS[row["method"]],
                 f"{row['data_sets']:,}",
                 f"{row['share']:.1%} ({row['share_sd']:.1%})",
-                f"{number(row['effect'])} ({number(row['effect_sd'] and round(row['effect_sd'], 9))})",
+                f"{number(row['effect'])} ({number(row['effect_sd'])})",
             ]
             for row in summary.get("imputations", ())
         ],

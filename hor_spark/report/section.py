@@ -12,6 +12,7 @@ class Section:
     headers: list[str]  # a header that starts with ">" has its column aligned right
     rows: list[list[str]]
     caption: str = ""
+    kind: str = ""  # tells the page which picture goes with it
 
 
 SPLIT_HEADERS = ["split", "within", ">Q", ">adjusted p"]

@@ -1,13 +1,78 @@
-"""The tree as a Spark SQL expression. It routes every value as `Tree.assign` does."""
+"""The tree as a SQL expression. It routes every value as `Tree.assign` does."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hor_spark.errors import InputError, suggestion
 from hor_spark.model.bins import Feature
 from hor_spark.model.tree import Tree
 from hor_spark.report.conditions import Condition, value_text
 
-_TIME_TYPES = {"date": "DATE", "timestamp": "TIMESTAMP", "local-timestamp": "TIMESTAMP_NTZ"}
+
+def _spark_text(value: str) -> str:
+    # Spark replaces ${...} by a setting's value before it parses, even within quotes. And it
+    # reads '' as two strings side by side.
+    return "'" + value.replace("\\", "\\\\").replace("'", "\\'").replace("${", "$\\{") + "'"
 
 
-def segment_sql(tree: Tree) -> str:
+def _duckdb_text(value: str) -> str:
+    return " || chr(0) || ".join("'" + part.replace("'", "''") + "'" for part in value.split("\0"))
+
+
+def _postgresql_text(value: str) -> str:
+    """An E string means the same whatever `standard_conforming_strings` is."""
+    if "\0" in value:
+        return "NULL"  # no text there can hold it
+    return "E" * ("\\" in value) + "'" + value.replace("\\", "\\\\").replace("'", "''") + "'"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    quote: str
+    text: Callable[[str], str]
+    string_type: str
+    double: str  # a column as the nearest double
+    is_nan: str
+    instant: str
+    wall_time: str
+
+
+DIALECTS = {
+    "spark": Dialect(
+        "`",
+        _spark_text,
+        "STRING",
+        "CAST({0} AS DOUBLE)",
+        "isnan({0})",
+        "TIMESTAMP",
+        "TIMESTAMP_NTZ",
+    ),
+    "postgresql": Dialect(
+        '"',
+        _postgresql_text,
+        "TEXT",
+        "CAST({0} AS DOUBLE PRECISION)",
+        "{0} = 'NaN'",
+        "TIMESTAMPTZ",
+        "TIMESTAMP",
+    ),
+    # DuckDB's own cast of a wide decimal can miss the nearest double, and so cross a cut.
+    "duckdb": Dialect(
+        '"',
+        _duckdb_text,
+        "VARCHAR",
+        "if(typeof({0}) LIKE 'DECIMAL%', {0}::VARCHAR::DOUBLE, {0}::DOUBLE)",
+        "isnan({0})",
+        "TIMESTAMPTZ",
+        "TIMESTAMP",
+    ),
+}
+
+
+def segment_sql(tree: Tree, dialect: str = "spark") -> str:
+    name = {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
+    if name not in DIALECTS:
+        raise InputError(f"Unknown dialect {dialect!r}. {suggestion(dialect, DIALECTS)}")
     ids = tree.segment_ids()
 
     def expression(index: int, indent: str) -> str:
@@ -15,41 +80,42 @@ def segment_sql(tree: Tree) -> str:
         if not (node.split and node.children):
             return str(ids[index])
         left, right = (expression(child, indent + "  ") for child in node.children)
-        goes_left = _predicate(Condition.of(tree, node.split, left=True))
+        goes_left = _predicate(Condition.of(tree, node.split, left=True), DIALECTS[name])
         return f"CASE\n{indent}  WHEN {goes_left} THEN {left}\n{indent}  ELSE {right}\n{indent}END"
 
     return expression(0, "") if len(ids) > 1 else "CASE WHEN TRUE THEN 0 END"
 
 
-def _predicate(left: Condition) -> str:
+def _predicate(left: Condition, dialect: Dialect) -> str:
     """True for the left child's rows. A null, like false, falls to the ELSE."""
-    feature = left.feature
-    column = "`" + feature.name.replace("`", "``") + "`"
+    feature, quote = left.feature, dialect.quote
+    column = quote + feature.name.replace(quote, 2 * quote) + quote
+    if quote == "`" and "${" in column:
+        column = f"IDENTIFIER({_spark_text(column)})"
     missing = f"{column} IS NULL"
     if feature.kind == "number":
-        missing += f" OR isnan({column})"
+        missing += " OR " + dialect.is_nan.format(dialect.double.format(column))
     terms = [missing] if left.takes_missing else []
     if not feature.ordered:
         if names := left.categories(left.bins):
-            text = f"CAST({column} AS STRING)"
+            text = f"CAST({column} AS {dialect.string_type})"
             text = f"lower({text})" if feature.is_flag else text
-            terms.append(f"{text} IN ({', '.join(map(_text, names))})")
+            terms.append(f"{text} IN ({', '.join(map(dialect.text, names))})")
     elif (high := left.bounds()[1]) is None:
         terms.append(f"NOT ({missing})")
     else:
-        # NaN is above every number in SQL, so it never passes this test.
-        terms.append(f"{column} <= {_literal(feature, high)}")
+        terms.append(_at_most(column, feature, high, dialect))
     return " OR ".join(terms)
 
 
-def _literal(feature: Feature, cut: int | float) -> str:
+def _at_most(column: str, feature: Feature, cut: int | float, dialect: Dialect) -> str:
+    """NaN is above every number in all three dialects, so it never passes this test."""
     text = value_text(feature, cut)
-    if feature.kind in _TIME_TYPES:
-        return f"{_TIME_TYPES[feature.kind]} '{text}'"
+    times = {"date": "DATE", "timestamp": dialect.instant, "local-timestamp": dialect.wall_time}
+    if feature.kind in times:
+        return f"{column} <= {times[feature.kind]} '{text}'"
+    # Small whole numbers are exact in every type, and large ones only as integers.
+    if isinstance(cut, int) and not 2**24 <= abs(cut) < 2**53:
+        return f"{column} <= {text}"
     # Without an exponent, a fraction would be a decimal and not a double.
-    return text if isinstance(cut, int) or "e" in text else f"{text}e0"
-
-
-def _text(value: str) -> str:
-    # Spark replaces ${...} by a setting's value before it parses, even within quotes.
-    return "'" + value.replace("\\", "\\\\").replace("'", "\\'").replace("${", "$\\{") + "'"
+    return f"{dialect.double.format(column)} <= {text}{'' if 'e' in text else 'e0'}"

@@ -9,6 +9,7 @@ from hor_spark.model.tree import ArmEffect, Node, Path, Tree
 from hor_spark.report.assumptions import assumption
 from hor_spark.report.audit_plan import plan_audit
 from hor_spark.report.conditions import rule_text, value_text
+from hor_spark.report.decisions import decide
 from hor_spark.stats.bound import error_bound
 
 Record = dict[str, Any]
@@ -35,6 +36,7 @@ def summarize(tree: Tree, model_id: str) -> Record:
         "control": tree.arms[0],
         "features": [feature.name for feature in tree.features],
         "overall": _effects(tree.nodes[0]),
+        "decision": decide(tree.nodes[0], options["effect"] != "difference"),
         "splits": [split for node, split in splits if node.children],
         "segments": [_segment(tree, tree.nodes[i], paths[i], ids[i]) for i in ids],
         "left_out": dict(tree.left_out),
@@ -52,10 +54,10 @@ def summarize(tree: Tree, model_id: str) -> Record:
 
 
 def _effects(node: Node) -> list[Record]:
-    return [_effect(effect) for effect in node.effects]
+    return [effect_record(effect) for effect in node.effects]
 
 
-def _effect(effect: ArmEffect) -> Record:
+def effect_record(effect: ArmEffect) -> Record:
     return {
         "arm": effect.arm,
         **asdict(effect.interval),
@@ -104,6 +106,7 @@ def _segment(tree: Tree, node: Node, path: Path, segment: int) -> Record:
         "bought": node.bought,
         "best_arm": node.best.arm if node.best else None,
         "effects": _effects(node),
+        "decision": decide(node, tree.options["effect"] != "difference"),
     }
     if tree.options.get("holdout"):
         record["held_rows"] = round(sum(map(sum, node.counts)))

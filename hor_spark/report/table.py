@@ -9,15 +9,29 @@ from hor_spark.spellings import FORMULA_START
 
 
 def segment_rows(summary: Record) -> list[Record]:
-    rows = []
+    """The decision is the segment's, and stands on each of its rows."""
     everybody = {"rule": "everybody", "rows": summary["rows"], "effects": summary["overall"]}
-    for segment in summary["segments"] or [everybody]:  # a forest has no segments
-        shared = {key: value for key, value in segment.items() if key != "effects"}
+    rows = []
+    for segment in summary["segments"] or [everybody | {"decision": summary["decision"]}]:
+        shared = {
+            key: value for key, value in segment.items() if key not in ("effects", "decision")
+        }
+        decision = {key: value for key, value in segment["decision"].items() if key != "prices"}
+        decision = {
+            "decision": decision.pop("action"),
+            "decision_arm": decision.pop("arm"),
+        } | decision
         for effect in segment["effects"]:
-            row = {"model_id": summary["model_id"], **shared, **effect}
-            worst = row.pop("worst_case", {})
-            rows.append(row | {f"worst_case_{key}": value for key, value in worst.items()})
+            rows.append(_flat({"model_id": summary["model_id"], **shared, **effect, **decision}))
     return rows
+
+
+def _flat(record: Record) -> Record:
+    flat: Record = {}
+    for key, value in record.items():
+        nested = isinstance(value, dict)
+        flat |= {f"{key}_{inner}": v for inner, v in value.items()} if nested else {key: value}
+    return flat
 
 
 def segments_csv(summary: Record) -> str:

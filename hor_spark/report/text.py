@@ -9,9 +9,9 @@ from rich.text import Text
 from rich.tree import Tree as Outline
 
 from hor_spark.model.tree import Tree
-from hor_spark.report import answer, content
+from hor_spark.report import answer, content, evaluation
 from hor_spark.report.section import Section
-from hor_spark.report.summary import summarize
+from hor_spark.report.summary import Record, summarize
 
 PIPED_WIDTH = 100
 
@@ -54,6 +54,12 @@ def report_parts(tree: Tree, model_id: str) -> list[RenderableType]:
     if remarks := answer.remarks(summary):
         parts += ["", _text("Notes", "bold"), *(_text(f"- {remark}") for remark in remarks)]
     return parts
+
+
+def evaluation_parts(found: Record) -> list[RenderableType]:
+    parts: list[RenderableType] = [_text(evaluation.title(found), "bold"), ""]
+    parts += map(_text, evaluation.answer(found))
+    return parts + [part for s in evaluation.sections(found) for part in section_parts(s)]
 
 
 def as_plain_text(parts: list[RenderableType]) -> str:

@@ -9,10 +9,10 @@ from hor_spark.model.tree import ArmEffect, CurvePoint, Interval, Range, Side, V
 from hor_spark.robust.adversary import Adversary
 from hor_spark.robust.certificate import critical_q
 from hor_spark.robust.ranges import allowed_shares
-from hor_spark.stats.cells import Cells, divide
+from hor_spark.stats.cells import Array, Cells, divide
 from hor_spark.stats.clusters import Spread
 from hor_spark.tree.clustering import measure
-from hor_spark.tree.freezing import arm_effects, bounds, finite
+from hor_spark.tree.freezing import arm_effects, bounds, decision_bounds, finite
 from hor_spark.tree.growing import Grove, GrowingNode, summed_up
 
 _SHARES, _CURVE_POINTS = 257, 9
@@ -42,14 +42,30 @@ class UnknownTreatment:
         inside = set(self._grove.below(node))
         others = [self._observed[leaf] for leaf in self._grove.leaves(0) if leaf not in inside]
         least, most = allowed_shares(observed, others, adversary.scenarios, adversary.rule.options)
-        low = high = None
-        if observed.bought_by_arm.any():
-            allowed = observed.completed(np.linspace(least, most, _SHARES))
-            low, high = self._envelope(allowed, spread and self._capped(spread, node, allowed))
-        sampled = self._envelope(adversary.tables(observed), spread)
+        effect, allowed = (
+            adversary.rule.effect,
+            observed.completed(np.linspace(least, most, _SHARES)),
+        )
+        capped = spread and self._capped(spread, node, allowed)
+        scales = [bounds(effect, allowed, capped), *decision_bounds(effect, allowed, capped)]
         # If no unbought row need have been discounted, the effect has no upper bound.
-        found = Range(low, high if least > 0 else None, *sampled, worst.interval)
-        return (ArmEffect("1", Interval(), found, few_clusters=worst.few_clusters),)
+        own, *for_decisions = (
+            Interval(None, low, high if least > 0 else None)
+            if observed.bought_by_arm.any()
+            else Interval()
+            for low, high in map(_envelope, scales)
+        )
+        sampled = _envelope(bounds(effect, adversary.tables(observed), spread))
+        return (
+            ArmEffect(
+                "1",
+                Interval(),
+                Range(own.ci_low, own.ci_high, *sampled, worst.interval),
+                few_clusters=worst.few_clusters,
+                risk_ratio=for_decisions[0] if for_decisions else None,
+                risk_difference=for_decisions[1] if for_decisions else None,
+            ),
+        )
 
     def verdict(self, node: GrowingNode) -> Verdict:
         adversary, split = self.adversary, node.split
@@ -91,7 +107,7 @@ class UnknownTreatment:
         weight = np.minimum(divide(measured, own, 1.0), 1)
         return Spread(1 + (spread.factor - 1) * weight, spread.df)
 
-    def _envelope(self, tables: Cells, spread: Spread | None) -> tuple[float | None, float | None]:
-        """The lowest and highest end of these tables' intervals."""
-        _, low, high = bounds(self.adversary.rule.effect, tables, spread)
-        return finite(np.fmin.reduce(low, axis=None)), finite(np.fmax.reduce(high, axis=None))
+
+def _envelope(ends: Array) -> tuple[float | None, float | None]:
+    """The lowest and highest end of many intervals."""
+    return finite(np.fmin.reduce(ends[1], axis=None)), finite(np.fmax.reduce(ends[2], axis=None))

@@ -59,7 +59,7 @@ def compare_imputations(
             "share": own.mean(),
             "share_sd": own.std(),
             "effect": effects.mean(),
-            "effect_sd": effects.std(),
+            "effect_sd": effects.std().round(12),
         }
         found.append(
             {"method": method, "data_sets": len(own)} | {k: finite(v) for k, v in figures.items()}

@@ -45,13 +45,13 @@ def doubts(root: Observed, options: FitOptions) -> list[str]:
     said = []
     if _half_width(options) > options.gamma:
         said.append(
-            f"share is wider than gamma ({options.gamma:g}) on either side. The ranges cover all of "
-            "it, but a certificate covers only gamma around its middle."
+            f"share is wider than gamma ({options.gamma:g}) on either side. The ranges cover all "
+            "of it, but a certificate covers only gamma around its middle."
         )
     if options.share and options.share[0] > _most_discounted(root):
         said.append(
-            f"share is above the {root.discount_rate:.1%} of purchases that were discounted. Either "
-            "it is wrong, or discounted visits buy less. The ranges follow the share."
+            f"share is above the {root.discount_rate:.1%} of purchases that were discounted. "
+            "Either it is wrong, or discounted visits buy less. The ranges follow the share."
         )
     return said
 

@@ -53,15 +53,31 @@ def _unclustered(effect: Effect, cells: Cells, influence: Array) -> Array:
 
 
 class NodeForms:
-    """For each treated arm: a cluster's influence, and its share of the plain variance."""
+    """For each of some figures: a cluster's influence, and its share of the plain variance."""
 
-    def __init__(self, effect: Effect, cells: Cells) -> None:
+    def __init__(self, forms: Array, added: Array) -> None:
+        self.forms, self._added = forms, added
+
+    @classmethod
+    def of_effects(cls, effect: Effect, cells: Cells) -> "NodeForms":
+        """The figures are a node's effects."""
         variance = np.nan_to_num(effect.estimate(cells).variance)
         influence = np.moveaxis(effect.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
         parts = np.einsum("kamm->kam", effect.sandwich(cells))
         share = _per_size(effect, cells, divide(parts, parts.sum(axis=(0, 1)), 0.0))
-        self.forms = np.concatenate([influence, share], axis=-1)
-        self._added = np.diag(_unclustered(effect, cells, influence))
+        added = np.diag(_unclustered(effect, cells, influence))
+        return cls(np.concatenate([influence, share], axis=-1), added)
+
+    @classmethod
+    def of_gradient(
+        cls, effect: Effect, cells: Cells, gradient: Array
+    ) -> tuple["NodeForms", Array]:
+        """For figures of several groups' tables. Also returns their plain variances."""
+        parts = np.einsum("gkaylf,gkaylj,gkayjf->gkaf", gradient, effect.squares(cells), gradient)
+        variance = np.maximum(parts.sum(axis=(0, 1, 2)), 0)
+        influence = gradient * divide(1.0, variance**0.5, 0.0)
+        share = _per_size(effect, cells, divide(parts, variance, 0.0))
+        return cls(np.concatenate([influence, share], axis=-1), np.zeros(len(variance))), variance
 
     def spread(self, sums: ClusterSums) -> Spread:
         """Liang and Zeger's variance, widened where a few clusters dominate it."""

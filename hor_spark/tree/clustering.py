@@ -34,7 +34,7 @@ def measure(
         sides = cells(node.children[0]), cells(node.children[1])
         tests.append(SplitForms(rule.effect, sides, *rule.contrast(*sides)))
         targets.append({c.id: f for c, f in zip(node.children, tests[-1].forms, strict=True)})
-    intervals = [NodeForms(rule.effect, cells(node)) for node in nodes]
+    intervals = [NodeForms.of_effects(rule.effect, cells(node)) for node in nodes]
     targets += [{node.id: own.forms} for node, own in zip(nodes, intervals, strict=True)]
     if not targets:
         return {}

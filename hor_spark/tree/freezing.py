@@ -10,6 +10,7 @@ from hor_spark.model.bins import Feature
 from hor_spark.model.tree import ArmEffect, Interval, Node, Split, Stability, Verdict
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.choice import as_difference, as_risk_ratio
 from hor_spark.stats.clusters import Spread
 from hor_spark.stats.effects import Effect, Estimate
 from hor_spark.stats.pvalues import log_chi2_tail
@@ -39,20 +40,35 @@ def bounds(effect: Effect, cells: Cells, spread: Spread | None) -> Array:
     return effect.natural(np.array([value, *estimate.interval(df)]))
 
 
+def decision_bounds(effect: Effect, cells: Cells, spread: Spread | None) -> list[Array]:
+    """A ratio's `bounds` as a risk ratio and a risk difference, with its own design effect."""
+    if not effect.is_ratio:
+        return []
+    return [
+        bounds(as_risk_ratio(effect), cells, spread),
+        bounds(*as_difference(effect, cells), spread),
+    ]
+
+
 def arm_effects(
     effect: Effect, arms: Sequence[str], cells: Cells, spread: Spread | None
 ) -> tuple[ArmEffect, ...]:
-    ends, rates = bounds(effect, cells, spread).T, np.array(effect.rates(cells)).T
-    return tuple(
-        ArmEffect(
-            arm,
-            Interval(*map(finite, ends[i])),
-            treated_rate=finite(rates[i, 0]),
-            control_rate=finite(rates[i, 1]),
-            few_clusters=spread is not None and bool(np.isfinite(spread.df[i])),
+    scales = [bounds(effect, cells, spread), *decision_bounds(effect, cells, spread)]
+    rates, found = np.array(effect.rates(cells)).T, []
+    for i, arm in enumerate(arms[1:]):
+        own, *others = (Interval(*map(finite, ends[:, i])) for ends in scales)
+        found.append(
+            ArmEffect(
+                arm,
+                own,
+                treated_rate=finite(rates[i, 0]),
+                control_rate=finite(rates[i, 1]),
+                few_clusters=spread is not None and bool(np.isfinite(spread.df[i])),
+                risk_ratio=others[0] if others else None,
+                risk_difference=others[1] if others else None,
+            )
         )
-        for i, arm in enumerate(arms[1:])
-    )
+    return tuple(found)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """Trees while they grow: mutable nodes that hold count tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hor_spark.model.bins import Feature
 from hor_spark.model.router import Router
+from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Cells
 from hor_spark.tree.rule import Candidate
 
@@ -28,6 +31,18 @@ class Grove:
         self.roots = [GrowingNode(tree, tree, 0) for tree in range(trees)]
         self._size = trees
         self._width = width
+
+    @classmethod
+    def of(cls, tree: Tree, features: Sequence[Feature]) -> "Grove":
+        """A fitted tree's shape over these features, to count other rows in."""
+        grove = cls(max((feature.size for feature in features), default=1))
+        names, nodes = [feature.name for feature in features], list(grove.roots)
+        for fitted, node in zip(tree.nodes, nodes, strict=True):  # `nodes` grows on the way
+            if fitted.split and fitted.children:
+                goes_right = ~np.isin(np.arange(grove._width), fitted.split.left_bins)
+                grove.split(node, Candidate.given(names.index(fitted.split.feature), goes_right))
+                nodes += node.children or ()
+        return grove
 
     def split(self, node: GrowingNode, split: Candidate) -> None:
         left = GrowingNode(self._size, node.tree, node.depth + 1, split.left)

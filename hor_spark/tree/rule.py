@@ -71,6 +71,12 @@ class Candidate:
     clustered_q: float | None = None
     inflation: float = 1.0  # what clusters multiply the variance of its test by
 
+    @classmethod
+    def given(cls, feature: int, goes_right: Array) -> "Candidate":
+        """A split that only routes rows, and has no test."""
+        nothing = np.empty(0)
+        return cls(feature, goes_right, nothing, nothing, nothing, 0.0, Correction(), 1.0, 0.0)
+
     def log_p(self, q: ArrayLike) -> Array:
         """The corrected log p, for a Q that takes rows as independent."""
         return self.correction.log_p(np.nan_to_num(q) / self.inflation)

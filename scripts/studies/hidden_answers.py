@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hor_spark import HORTree, RobustHORTree
-from hor_spark.report.figures import interval_text, range_text
+from hor_spark.report.figures import effect_text
 from scripts.complete_journey import read, views
 
 AUDITED = 0.02
@@ -59,12 +59,6 @@ def fits(rows: pd.DataFrame, **options: Any) -> Iterator[tuple[str, Any]]:
     }.items():
         yield name, RobustHORTree(**options, **own).fit(hidden)
     yield "2% `audit`", RobustHORTree(**options, unbought="audit").fit(audited)
-
-
-def effect_text(effect: dict[str, Any]) -> str:
-    if "range_low" in effect:
-        return range_text(effect["range_low"], effect["range_high"])
-    return interval_text(effect)
 
 
 def report(title: str, rows: pd.DataFrame, **options: Any) -> None:

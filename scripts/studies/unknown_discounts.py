@@ -64,7 +64,9 @@ class Store:
 def log_of(counts: Any, audited: Any = None, **columns: Any) -> pd.DataFrame:
     """What the store sees. `audited` counts the unbought visits looked up: [group, discounted]."""
     audited = np.zeros((len(GROUPS), 2), dtype=int) if audited is None else audited
-    parts = [(t, y, n[:, t]) for y, n in enumerate((audited, counts[..., 1])) for t in range(2)]
+    parts: list[tuple[float, int, Any]] = [
+        (t, y, n[:, t]) for y, n in enumerate((audited, counts[..., 1])) for t in range(2)
+    ]
     parts.append((np.nan, 0, (counts[..., 0] - audited).sum(axis=1)))
     groups = GROUPS.assign(**columns)
     return pd.concat([groups.assign(t=t, y=y, n=n) for t, y, n in parts])

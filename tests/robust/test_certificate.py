@@ -100,7 +100,7 @@ def test_the_certified_adversary_keeps_certified_splits_only(engine):
     ("belief", "left", "right"),
     [
         (
-            {"reference": "flat", "share": (0.2, 0.4), "gamma": 0.01},
+            {"reference": "flat", "share": (0.29, 0.31), "gamma": 0.01},
             (0.26, 0.34),
             (0.3 - 0.04 / 3, 0.3 + 0.04 / 3),
         ),

@@ -1,0 +1,1 @@
+"""A fitted model on new data: drift, the Qini curve and the value of its policy."""

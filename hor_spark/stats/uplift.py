@@ -1,0 +1,67 @@
+"""The Qini curve and a policy's value, from the tables of groups of rows.
+
+Both are smooth functions of the groups' linear sums, so a numerical gradient gives their variance.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hor_spark.stats.cells import Array, divide
+from hor_spark.stats.effects import Effect
+
+_STEP = 1e-6
+_ELEMENTS_AT_ONCE = 1 << 21
+
+
+def stratum_weights(sums: Array) -> Array:
+    """Factors [stratum, arm] that give every arm all rows' mix of strata, for [group, ...] sums."""
+    size = sums[..., 0].sum(axis=(0, -1))
+    return divide(size.sum(axis=1, keepdims=True) * size.sum(axis=0) / size.sum(), size, 0.0)
+
+
+def qini_curve(effect: Effect, arm: int, sums: Array) -> tuple[Array, Array, Array]:
+    """The share of rows targeted, the gain Y_T − Y_C · N_T/N_C, and all N_T.
+
+    `sums` is [..., group, stratum, arm, outcome, sum] with one stratum, and the groups in the order
+    in which they would be treated. The curve starts at the origin, which is not listed.
+    """
+    full = np.nan_to_num(effect.completed(sums.cumsum(axis=-5)))
+    size, mean = full[..., 0, :, :, 0].sum(axis=-1), effect.means(full)[..., 0, :]
+    # Until a control row comes, there is nothing to subtract.
+    gain = size[..., arm] * (np.nan_to_num(mean[..., arm]) - np.nan_to_num(mean[..., 0]))
+    both = size[..., arm] + size[..., 0]
+    return divide(both, both[..., -1:]), gain, size[..., -1, arm]
+
+
+def qini_area(effect: Effect, arm: int, sums: Array) -> Array:
+    """The area between the curve and random targeting, per treated row: [..., 1]."""
+    share, gain, treated = qini_curve(effect, arm, sums)
+    width = np.diff(share, prepend=0.0)
+    area = (width * (gain - np.diff(gain, prepend=0.0) / 2)).sum(axis=-1)
+    return divide(area - gain[..., -1] / 2, treated)[..., None]
+
+
+def policy_values(effect: Effect, choices: Array, worth: Array, sums: Array) -> Array:
+    """Each policy's mean value per row: [..., policy].
+
+    `choices` [policy, group] are arms, and `worth` [group, arm] multiplies the mean outcome.
+    """
+    size = sums[..., 0].sum(axis=(-3, -2, -1))
+    values = effect.means(effect.completed(sums))[..., 0, :] * worth
+    chosen = values[..., np.arange(len(worth)), choices]
+    return np.where(size[..., None, :] > 0, chosen * size[..., None, :], 0).sum(axis=-1) / size.sum(
+        axis=-1, keepdims=True
+    )
+
+
+def gradient(function: Callable[[Array], Array], sums: Array) -> Array:
+    """[*sums.shape, figure], by central differences. A sum that is 0 has no rows, and gets 0."""
+    flat, used = sums.ravel(), np.flatnonzero(sums)
+    found = np.zeros((len(flat), function(sums).shape[-1]))
+    for places in np.array_split(used, 1 + len(used) * len(flat) // _ELEMENTS_AT_ONCE):
+        step = np.zeros((len(places), len(flat)))
+        step[np.arange(len(places)), places] = _STEP * flat[places]
+        above, below = (function((flat + s).reshape(-1, *sums.shape)) for s in (step, -step))
+        found[places] = (above - below) / (2 * _STEP * flat[places, None])
+    return np.nan_to_num(found).reshape(*sums.shape, -1)

@@ -1,0 +1,15 @@
+"""Programs that some tests need. Without one they are skipped, except in CI, where they fail."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+
+def find(*names):
+    debian = map(str, sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True))
+    path = os.pathsep.join([os.environ["PATH"], *debian])
+    if found := next(filter(None, (shutil.which(name, path=path) for name in names)), None):
+        return Path(found)
+    return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{names[0]} is not installed")

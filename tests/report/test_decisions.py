@@ -1,0 +1,117 @@
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.stats.contingency_tables import Table2x2
+
+from hor_spark import InputError, RobustHORTree
+from tests.samples import fit
+
+
+def shop(ratios, rows=100_000, arm=1):
+    """Exact counts: one group for each risk ratio, from a purchase rate of 10%."""
+    cells = [
+        (x, t * arm, y, round(rows * (rate if y else 1 - rate)))
+        for x, ratio in enumerate(ratios)
+        for t, rate in enumerate((0.1, 0.1 * ratio))
+        for y in (0, 1)
+    ]
+    return pd.DataFrame(cells, columns=["x", "t", "y", "n"])
+
+
+def decisions(table, **options):
+    segments = fit(table, count="n", **options).summary()["segments"]
+    return [segment["decision"] for segment in segments]
+
+
+@pytest.mark.parametrize(
+    ("prices", "break_even", "actions"),
+    [
+        ({}, 1, ["do not treat", "treat", "treat", "treat"]),
+        ({"price": 10, "paid_price": 8}, 1.25, ["do not treat", "cannot tell", "treat", "treat"]),
+        ({"price": 10, "paid_price": 8, "unit_cost": 6}, 2, ["do not treat"] * 3 + ["treat"]),
+        ({"price": 10, "paid_price": 8, "unit_cost": 9}, None, ["do not treat"] * 4),
+    ],
+)
+def test_break_even_comes_from_the_prices(prices, break_even, actions):
+    found = decisions(shop([0.8, 1.25, 1.6, 3]), **prices)
+    assert [(d["action"], d["break_even"]) for d in found] == [
+        (action, break_even) for action in actions
+    ]
+
+
+def test_the_figures_of_a_decision():
+    (found,) = decisions(shop([2]), continuity=0, price=10, paid_price=8, unit_cost=4)
+    table = Table2x2(np.array([[20_000, 80_000], [10_000, 90_000]]))
+    low, high = table.riskratio_confint()
+    assert list(found["risk_ratio"].values()) == pytest.approx([2, low, high])
+    # At the largest discount, twice the purchases bring the same profit.
+    assert 2 * (10 * (1 - found["largest_discount"]["estimate"]) - 4) == pytest.approx(10 - 4)
+    half = 1.96 * np.sqrt((0.2 * 0.8 + 0.1 * 0.9) / 100_000) * 200_000
+    assert list(found["extra_purchases"].values()) == pytest.approx(
+        [20_000, 20_000 - half, 20_000 + half], 1e-5
+    )
+    assert found["e_value"] == pytest.approx(
+        {"estimate": 2 + 2**0.5, "limit": low + (low * (low - 1)) ** 0.5}
+    )
+    assert decisions(shop([0.5]))[0]["e_value"]["estimate"] == pytest.approx(2 + 2**0.5, 1e-3)
+    assert decisions(shop([1.01]))[0]["e_value"]["limit"] == 1
+
+
+def test_the_best_arm_is_the_one_that_pays(engine):
+    """The deeper discount sells more, and earns less."""
+    table = pd.concat([shop([1.4]), shop([1.6], arm=2)])
+    table = table.assign(full=20.0, paid=np.array([20, 18, 10])[table.t]).astype({"paid": float})
+    table.loc[table.y == 0, "paid"] = np.nan
+    (segment,) = fit(table, count="n", price="full", paid_price="paid", engine=engine).summary()[
+        "segments"
+    ]
+    assert (segment["best_arm"], segment["decision"]["arm"]) == ("2", "1")
+    assert segment["decision"]["prices"] == {"regular": 20, "paid": 18, "cost": None}
+
+
+def test_each_segment_has_its_own_prices():
+    table = shop([1.5, 3]).assign(full=lambda t: 10 + 90 * t.x, paid=lambda t: 9 + 16 * t.x)
+    found = decisions(table, price="full", paid_price="paid")
+    assert [(d["break_even"], d["action"]) for d in found] == [
+        (pytest.approx(10 / 9), "treat"),
+        (4, "do not treat"),
+    ]
+
+
+def test_in_an_ambiguous_fit_decisions_rest_on_the_range():
+    table = shop([2])
+    hidden = table.assign(t=table.t.where(table.y == 1), score=0.6)
+    options = {"estimator": RobustHORTree, "score_column": "score"}
+    (unknown,), (believed,) = (
+        decisions(hidden, **options),
+        decisions(hidden, share=8 / 17, **options),
+    )
+    assert (unknown["action"], unknown["risk_ratio"]["ci_high"], unknown["e_value"]["limit"]) == (
+        "cannot tell",
+        None,
+        1,
+    )
+    assert believed["action"] == "treat" and believed["risk_ratio"]["estimate"] is None
+    assert believed["risk_ratio"]["ci_low"] < 2 < believed["risk_ratio"]["ci_high"] < 2.1
+
+
+def test_a_difference_is_judged_against_zero():
+    found = decisions(shop([0.5, 2]), effect="difference")
+    assert [(d["action"], d["extra_purchases"]["estimate"]) for d in found] == [
+        ("do not treat", pytest.approx(-10_000)),
+        ("treat", pytest.approx(20_000)),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"price": 10}, "both price and paid_price"),
+        ({"price": 9, "paid_price": -1}, "negative"),
+        ({"price": "p", "paid_price": 1}, "no column 'p'"),
+        ({"price": 2, "paid_price": 1, "effect": "difference"}, "own units"),
+    ],
+)
+def test_mistakes_in_prices(options, message):
+    with pytest.raises(InputError, match=message):
+        decisions(shop([2]), **options)
