@@ -1,12 +1,10 @@
 """One tree, from prepared rows to the fitted model."""
 
-from dataclasses import replace
-
 from hor_spark.engine.histograms import Counter
-from hor_spark.engine.prices import PriceJob
 from hor_spark.errors import InputError
-from hor_spark.model.tree import Node, Prices, Tree
+from hor_spark.model.tree import Node, Tree
 from hor_spark.preparing import Prepared
+from hor_spark.pricing import with_prices
 from hor_spark.progress import step
 from hor_spark.robust.findings import UnknownTreatment
 from hor_spark.robust.ranges import doubts
@@ -56,7 +54,7 @@ def fitted_nodes(fit: Prepared, grove: Grove, findings: Findings) -> tuple[Node,
     stable = stability(grove, fit.features) if fit.options.stability else None
     nodes = freeze(grove, fit.features, findings, all_rows, stable)
     if fit.options.amounts:
-        nodes = _with_prices(fit, grove, nodes)
+        nodes = with_prices(fit, grove, nodes)
     shown = [nodes[0], *(node for node in nodes if not node.children)]
     if any(effect.few_clusters for node in shown for effect in node.effects):
         fit.note("A few clusters dominate some intervals, which were widened for that (marked †).")
@@ -69,35 +67,6 @@ def fitted_nodes(fit: Prepared, grove: Grove, findings: Findings) -> tuple[Node,
             "skewed, such intervals are too narrow."
         )
     return nodes
-
-
-def _with_prices(fit: Prepared, grove: Grove, nodes: tuple[Node, ...]) -> tuple[Node, ...]:
-    """A node without a priced purchase in some arm takes the root's prices."""
-    counter, largest = fit.all_rows, fit.design.extremes.get("amounts", (0, 1))[1]
-    job = PriceJob(grove.router(), counter.statistics, len(fit.options.amounts), largest)
-    with step("Averaging prices"):
-        sums = counter.blocks.total(job) / job.scales
-    by_node = summed_up(grove, {leaf: sums[leaf.id] for leaf in grove.leaves(0)})
-
-    def prices(node: GrowingNode, arm: int) -> Prices | None:
-        size, *amounts = by_node[node if by_node[node][arm, 0] else grove.roots[0]][arm]
-        return Prices(*(float(f"{amount / size:.7g}") for amount in amounts)) if size else None
-
-    overall = [prices(grove.roots[0], arm) for arm in range(1, len(fit.design.arms))]
-    if not all(own and own.paid < own.regular for own in overall):
-        fit.note(
-            "The prices show no discount on some arm's purchases, so its break-even is a risk "
-            "ratio of 1. If discounts cost money, set price and paid_price."
-        )
-    return tuple(
-        replace(
-            frozen,
-            effects=tuple(
-                replace(e, prices=prices(node, arm)) for arm, e in enumerate(frozen.effects, 1)
-            ),
-        )
-        for frozen, node in zip(nodes, grove.nodes(0), strict=True)
-    )
 
 
 def _plain(fit: Prepared) -> tuple[Grove, Findings]:

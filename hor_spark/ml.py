@@ -16,10 +16,16 @@ from hor_spark.fitted import Model, from_json
 from hor_spark.options import FitOptions
 
 
+def _plain(value: Any) -> Any:
+    """NumPy's numbers and arrays, which grids often hold, cannot be saved as JSON."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _params(descriptions: dict[str, str | None]) -> Any:
     """A base class that declares one Param for each name, as Spark ML expects."""
     declared: dict[str, Any] = {
-        name: Param(Params._dummy(), name, text or "") for name, text in descriptions.items()
+        name: Param(Params._dummy(), name, text or "", _plain)
+        for name, text in descriptions.items()
     }
     return type("DeclaredParams", (Params,), declared)
 

@@ -4,7 +4,7 @@ Averaging the trees' ratios would be wrong, because ratios are not collapsible.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -113,8 +113,7 @@ class ForestGroups:
 
     ensemble: Ensemble
     edges: Array
-    deciding: Effect
-    break_even: Array  # [treated arm], on the deciding effect's own scale
+    thresholds: Array  # [treated arm], on the natural scale
 
     def __call__(self, block: Block) -> Block:
         # On the natural scale, so that rows with one `hor_effect` stay together.
@@ -122,7 +121,7 @@ class ForestGroups:
             self.ensemble.effect.natural, (self.ensemble.values(block).T, self.edges)
         )
         ranks = [cuts.searchsorted(own) + 1 for cuts, own in zip(edges, values, strict=True)]
-        above = replace(self.ensemble, effect=self.deciding).values(block) - self.break_even
+        above = values.T / self.thresholds - 1 if self.ensemble.effect.is_ratio else values.T
         choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
         return block | {
             "bins": np.vstack([np.where(np.isnan(values), 0, ranks), choice]).astype(np.uint8)

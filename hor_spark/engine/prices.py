@@ -1,6 +1,7 @@
-"""The pass that adds up the prices of each leaf's treated purchases."""
+"""The pass that adds up the prices of each leaf's purchases."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,31 +13,45 @@ from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
 
 
+class PriceSums(NamedTuple):
+    """Over one arm's purchases that have their prices. Each is weighted, but `rows`."""
+
+    rows: float
+    size: float
+    regular: float
+    squares: float  # of the regular price
+    paid: float
+    cost: float
+    costed: float  # the regular price, where there is a cost
+
+
 @dataclass(frozen=True)
 class PriceJob:
-    """Sums [node, arm, (size, then each amount)] over the purchases that have all amounts."""
+    """`PriceSums` by [node, arm]. A control purchase needs its regular price only."""
 
     router: Router
     statistics: Statistics
-    amounts: int
     largest_amount: float
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.router.child), self.statistics.arms, 1 + self.amounts
+        return len(self.router.child), self.statistics.arms, len(PriceSums._fields)
 
     @property
     def scales(self) -> Array:
         size = 2.0**62 / power_above(self.statistics.rows * self.statistics.largest_weight)
-        return size / np.array([1, *[power_above(self.largest_amount)] * self.amounts])
+        return np.r_[1, size / power_above(self.largest_amount) ** np.array([0, 1, 2, 1, 1, 1])]
 
     def add(self, block: Block, out: Array) -> None:
-        rows = np.flatnonzero(bought(block) & np.isfinite(block["amounts"]).all(axis=0))
-        leaf = leaves(self.router, np.ascontiguousarray(block["bins"][:, rows]))
-        arm = block["cell"][rows] // 2 % self.statistics.arms
-        values = np.vstack([np.ones(len(rows)), block["amounts"][:, rows]]).T * self.scales
+        arm = block["cell"] // 2 % self.statistics.arms | ("treated" in block)
+        known = np.isfinite(block["amounts"])
+        rows = np.flatnonzero(bought(block) & known[0] & (known[1] | (arm == 0)))
+        regular, paid, *cost = np.where(known[:, rows], block["amounts"][:, rows], 0).astype(float)
+        costs = [cost[0], regular * known[2, rows]] if cost else [0 * paid] * 2
+        values = np.column_stack([*np.ones((2, len(rows))), regular, regular**2, paid, *costs])
         for name in ("weight", "treated"):
-            values *= block[name][rows, None] if name in block else 1
-        integers = np.rint(values).astype(np.int64)
+            values[:, 1:] *= block[name][rows, None] if name in block else 1
+        integers = np.rint(values * self.scales).astype(np.int64)
         integers *= block["count"][rows, None] if "count" in block else 1
-        np.add.at(out, (leaf, arm | ("treated" in block)), integers)
+        leaf = leaves(self.router, np.ascontiguousarray(block["bins"][:, rows]))
+        np.add.at(out, (leaf, arm[rows]), integers)

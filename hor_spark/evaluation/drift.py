@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from hor_spark.model.tree import ArmEffect
 from hor_spark.stats.effects import Z_95
 
-LEVEL = 0.05
+LEVEL = 0.025  # half of 5%: a split that was noise in the fit also looks like drift
 # In-sample estimates were chosen for standing out, so they fall back even when nothing changes.
 _SELECTED = 2.0
 
@@ -17,7 +17,7 @@ _SELECTED = 2.0
 def drifts(
     pairs: list[tuple[ArmEffect, ArmEffect]], is_ratio: bool, selected: bool, stated_ranges: bool
 ) -> list[dict[str, Any]]:
-    """A verdict for each (fitted, new) pair, with a 5% chance of any false alarm (Holm's rule).
+    """A verdict for each (fitted, new) pair, by Holm's rule.
 
     Where either is a range there is no test, and only ranges that do not meet count as drift.
     That takes `stated_ranges`: without a reference, a range's low end is itself an assumption.

@@ -25,11 +25,13 @@ from hor_spark.robust.setup import make_adversary
 from hor_spark.scoring import check_features, wants_type
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
-from hor_spark.stats.choice import effect_named
 from hor_spark.tree.freezing import Findings, KnownTreatment
 from hor_spark.tree.growing import Grove
 
 _FOREST_GROUPS = 250
+_UNEVEN = (
+    "treatment follows the ranking too closely; it needs treated and untreated rows throughout"
+)
 _UNKNOWN = "it needs the discounts of unbought rows, or an audit of them"
 
 
@@ -69,6 +71,7 @@ def _evaluate(tree: Tree, fit: Prepared) -> Record:
     found: Record = {
         "rows": fit.design.rows,
         "effect": fit.options.effect,
+        "forest": isinstance(tree, Forest),
         "unbought": fit.design.unbought,
         "assumption": assumption(fit.record()["options"]),
         "overall": [effect_record(effect) for effect in new[0]],
@@ -87,9 +90,7 @@ def _evaluate(tree: Tree, fit: Prepared) -> Record:
     }
     if all(verdict["drift"] is None for verdict in verdicts):
         found["drift"] = None
-        left_out["drift"] = (
-            "a test needs an estimate from both times, and the ranges show no change"
-        )
+        left_out["drift"] = "no segment has an estimate from both times to compare"
     if fit.design.ambiguous:
         left_out |= {"qini": _UNKNOWN, "policy": _UNKNOWN}
     elif fit.design.unbought and fit.options.strata:
@@ -99,6 +100,10 @@ def _evaluate(tree: Tree, fit: Prepared) -> Record:
         found["policy"]["basis"] = decisions.basis(tree.nodes[0].effects[0])
         if found["qini"] is None:
             left_out["qini"] = "the model has ranges only, and so ranks no segment above another"
+        elif None in found["qini"]:
+            found["qini"], left_out["qini"] = None, _UNEVEN
+        if found["policy"]["against_nobody"]["estimate"] is None:
+            found["policy"], left_out["policy"] = None, "some segments lack the rows of an arm"
     return found | {"left_out": left_out, "notes": fit.notes}
 
 
@@ -146,10 +151,8 @@ def _tree(tree: Tree, fit: Prepared, grove: Grove) -> Record:
 
 def _forest(forest: Forest, fit: Prepared) -> Record:
     ensemble, arms, root = Ensemble.of(forest), len(forest.arms), forest.nodes[0]
-    needed = np.array([decisions.break_even(effect) for effect in root.effects])
-    deciding = effect_named("risk-ratio") if ensemble.effect.is_ratio else ensemble.effect
-    needed = np.log(needed) if deciding.is_ratio else needed
-    grouping = ForestGroups(ensemble, ensemble.edges(_FOREST_GROUPS - 2), deciding, needed)
+    needed = np.array([decisions.threshold(effect, fit.options.effect) for effect in root.effects])
+    grouping = ForestGroups(ensemble, ensemble.edges(_FOREST_GROUPS - 2), needed)
     fit.all_rows.blocks.rewrite(grouping)
     curves = []
     for arm in range(1, arms):

@@ -17,6 +17,8 @@ from hor_spark.stats.clusters import NodeForms
 from hor_spark.stats.effects import Estimate
 from hor_spark.tree.freezing import finite
 
+_MOST_LACKING = 0.01  # of rows, in groups without treated or untreated ones
+
 
 @dataclass
 class Groups:
@@ -30,9 +32,30 @@ class Groups:
         every = [leaf for group in self.leaves for leaf in group]
         starts = np.cumsum([0, *map(len, self.leaves)])[:-1]
         self.cells = np.add.reduceat(self.fit.all_rows.tables(self.router, every)[:, 0], starts)
-        sums = self.fit.rule.effect.sums(self.cells)
-        self._factors = uplift.stratum_weights(sums)[..., None, None]
-        self.sums = (sums * self._factors).sum(axis=1, keepdims=True)
+        self._own_sums = self.fit.rule.effect.sums(self.cells)
+        self._factors = uplift.stratum_weights(self._own_sums)[..., None, None]
+
+    @property
+    def sums(self) -> Array:
+        """With the strata merged into one."""
+        return (self._own_sums * self._factors).sum(axis=1, keepdims=True)
+
+    def even_out(self, arm: int) -> bool:
+        """Reweight the groups to one treated share if theirs differ. False if that is impossible.
+
+        A Qini curve pools its groups, so it would take the difference for an effect.
+        """
+        effect, mode = self.fit.rule.effect, self.fit.design.unbought
+        size = np.nan_to_num(effect.completed(self.sums))[..., 0].sum(axis=(1, -1))[:, [0, arm]]
+        counted = tables.counts(self.cells)[:, [0, arm]]
+        known = counted[..., 0] if mode == "audit" else counted.sum(axis=-1)
+        if mode == "untargeted" or not uplift.shares_differ(size, known.sum(axis=1)):
+            return True
+        if mode or size[(size == 0).any(axis=1)].sum() > _MOST_LACKING * size.sum():
+            return False
+        by_group = uplift.stratum_weights(self.sums.swapaxes(0, 1))
+        self._factors = self._factors * by_group[:, None, :, None, None]
+        return True
 
     def estimates(self, function: Callable[[Array], Array]) -> list[dict[str, Any]]:
         """The figures that `function` makes of the groups' sums, with their intervals."""
@@ -50,8 +73,10 @@ class Groups:
         return [asdict(Interval(*map(finite, figure))) for figure in ends]
 
 
-def qini(groups: Groups, arm: int) -> dict[str, Any]:
+def qini(groups: Groups, arm: int) -> dict[str, Any] | None:
     """The groups are in the order in which the model would treat them."""
+    if not groups.even_out(arm):
+        return None
     effect = groups.fit.rule.effect
     share, gain, _ = uplift.qini_curve(effect, arm, groups.sums)
     rows = effect.arm_rows(groups.cells)[:, [0, arm]].sum(axis=1)

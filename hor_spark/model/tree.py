@@ -38,6 +38,7 @@ class Prices:
     regular: float
     paid: float
     cost: float | None = None
+    untreated: float | None = None  # the control purchases' regular price, where it differs
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,6 @@ from hor_spark.report.section import Section
 from hor_spark.report.summary import Record
 
 _MOST_NAMED = 3
-_AIMS = {
-    "purchases": "more purchases, whatever they cost",
-    "outcome": "a higher outcome, whatever it costs",
-    "revenue": "revenue",
-    "profit": "profit",
-}
 
 
 def _deciders(summary: Record) -> list[Record]:
@@ -55,7 +49,21 @@ def advice(summary: Record) -> str:
             said.append(
                 f"{opening} {whom}" + f" ({share:.0%} of rows)" * (len(summary["segments"]) > 1)
             )
-    return f"For {_AIMS[summary['decision']['basis']]}: {'; '.join(said)}."
+    basis = summary["decision"]["basis"]
+    aim = (
+        f"For {basis}"
+        if basis in ("revenue", "profit")
+        else f"To raise {summary['outcome']}, whatever it costs"
+    )
+    if any(check["better_than_chance"] for check in summary.get("out_of_bag", ())):
+        column = "hor_effect_{}" if several else "hor_effect"
+        above = [
+            f"{column.format(arm)} is above {number(v)}"
+            for arm, v in summary["treat_above"].items()
+            if v is not None
+        ]
+        said = [f"treat the rows whose {', or '.join(above)}"] if above else said
+    return f"{aim}: {'; '.join(said)}."
 
 
 def spanned(figure: Record, shown: Callable[[float], str] = number) -> str:
@@ -77,7 +85,9 @@ def decision_section(summary: Record) -> Section:
             ">risk ratio": lambda d: spanned(d["risk_ratio"]),
             ">break-even": lambda d: number(d["break_even"]),
             ">discount that pays": lambda d: spanned(d["largest_discount"], "{:.0%}".format),
-            ">extra purchases": lambda d: spanned(d["extra_purchases"], "{:,.0f}".format),
+            f">extra {summary['outcome']}": lambda d: spanned(
+                d["extra_purchases"], "{:,.0f}".format
+            ),
             ">E-value": lambda d: number(d["e_value"]["limit"]),
         }
     else:
@@ -89,7 +99,7 @@ def decision_section(summary: Record) -> Section:
     )
     if is_ratio:
         caption += (
-            ", and may be earlier purchases rather than new ones. The largest discount that pays "
+            "; purchases may be earlier ones rather than new. The largest discount that pays "
             "assumes that the response stays as it was. A confounder would need the E-value's "
             f"strength to move the {what} to no effect"
         )

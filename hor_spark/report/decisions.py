@@ -18,7 +18,8 @@ def margins(prices: Prices | None) -> tuple[float, float]:
     if prices is None:
         return 1.0, 1.0
     cost = prices.cost or 0.0
-    return prices.regular - cost, min(prices.paid, prices.regular) - cost
+    mix = prices.untreated / prices.regular if prices.untreated and prices.regular else 1.0
+    return (prices.regular - cost) * mix, min(prices.paid, prices.regular) - cost
 
 
 def basis(effect: ArmEffect) -> str:
@@ -33,6 +34,14 @@ def break_even(effect: ArmEffect) -> float:
         return 0.0
     regular, treated = margins(effect.prices)
     return regular / treated if treated > 0 else math.inf
+
+
+def threshold(effect: ArmEffect, name: str) -> float:
+    """Break-even on the scale of `hor_effect`; for an odds ratio, at the node's untreated rate."""
+    needed, rate = break_even(effect), effect.control_rate or 0.0
+    if name != "odds-ratio":
+        return needed
+    return needed * (1 - rate) / (1 - needed * rate) if needed * rate < 1 else math.inf
 
 
 def _judged(effect: ArmEffect) -> Interval:
@@ -68,16 +77,20 @@ def decide(node: Node, is_ratio: bool) -> dict[str, Any]:
     # A model of a ratio that was stored without risk ratios has nothing to decide by.
     decidable = effect.risk_ratio is not None or not is_ratio
     difference = effect.risk_difference or (Interval() if is_ratio else _judged(effect))
-    prices = effect.prices
-    room = max(margins(prices)[0], 0) / prices.regular if prices and prices.regular > 0 else 1.0
+    prices = effect.prices if effect.prices and effect.prices.regular > 0 else Prices(1.0, 1.0)
+    full_margin, untreated = prices.regular - (prices.cost or 0.0), margins(prices)[0]
+
+    def largest_discount(value: float) -> float:
+        return max(full_margin - untreated / value, 0) / prices.regular if full_margin > 0 else 0.0
+
     return {
         "action": _action(effect) if decidable else CANNOT_TELL,
         "arm": effect.arm,
         "basis": basis(effect),
         "break_even": needed if needed < math.inf and decidable else None,
-        "prices": prices and vars(prices).copy(),
+        "prices": effect.prices and vars(effect.prices).copy(),
         "risk_ratio": _each(ratio, float),
-        "largest_discount": _each(ratio, lambda value: room * max(1 - 1 / value, 0)),
+        "largest_discount": _each(ratio, largest_discount),
         "extra_purchases": _each(difference, lambda value: value * node.rows),
         "e_value": _e_values(ratio),
     }

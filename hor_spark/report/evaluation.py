@@ -13,10 +13,22 @@ def title(found: Record) -> str:
 
 
 def answer(found: Record) -> list[str]:
-    drifted = [str(s["id"]) for s in found["segments"] if any(e["drift"] for e in s["effects"])]
+    def segments(verdict: bool | None) -> str:
+        listed = (s for s in found["segments"] if any(e["drift"] is verdict for e in s["effects"]))
+        return ", ".join(str(segment["id"]) for segment in listed)
+
     said = []
-    if drifted:
-        said.append(f"The effect has drifted in segment {', '.join(drifted)}. Fit the model again.")
+    if found["policy"] and (found["policy"]["against_nobody"]["ci_high"] or 0) < 0:
+        said.append("The policy now does worse than treating nobody. Fit the model again.")
+    if any((curve["area"]["ci_high"] or 0) < 0 for curve in found["qini"] or ()):
+        said.append("The model now ranks rows worse than chance.")
+    if found["forest"] and found["drift"] is not None:
+        verdict = "has drifted" if found["drift"] else "has not drifted beyond chance"
+        said.append(f"The overall effect {verdict}. The Qini area tells whether the ranking holds.")
+    elif found["drift"]:
+        said.append(f"The effect has drifted in segment {segments(True)}. Fit the model again.")
+    elif found["drift"] is not None and segments(None):
+        said.append(f"Segment {segments(None)} could not be tested. No other effect has drifted.")
     elif found["drift"] is not None:
         said.append("No segment's effect has drifted beyond chance.")
     if found["policy"]:

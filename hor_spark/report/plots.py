@@ -59,6 +59,9 @@ def _segments(axes: Axes, summary: Record) -> None:
         low, high = ends(effect)
         if low is not None:
             axes.plot([low, high or low], [place] * 2, color=_INK, marker="|" if high else ">")
+        if (fitted := effect.get("fitted", {}).get("estimate")) is not None:
+            axes.plot(fitted, place, "o", color=_GREY, fillstyle="none")
+            axes.set_title("squares: now; circles: fitted", loc="right", fontsize=9)
         if effect["estimate"] is not None:
             axes.plot(effect["estimate"], place, "s", color=_INK, markersize=5)
     axes.axvline(no_effect(summary), color=_GREY, linestyle="--", linewidth=1)
@@ -93,7 +96,7 @@ def _calibration(axes: Axes, summary: Record) -> None:
     groups = summary["score_model"]["calibration"]
     predicted, observed = ([group[key] for group in groups] for key in ("predicted", "observed"))
     axes.axline((predicted[0], predicted[0]), slope=1, color=_GREY, linestyle="--", label="perfect")
-    axes.plot(predicted, observed, "o", color=_INK, label="a tenth of the purchases")
+    axes.plot(predicted, observed, "o", color=_INK, label="purchases with similar scores")
     axes.set(xlabel="predicted to be discounted", ylabel="were discounted")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))

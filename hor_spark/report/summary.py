@@ -1,5 +1,6 @@
 """A fitted tree as plain JSON values. Every other report is drawn from this one."""
 
+import math
 from copy import deepcopy
 from dataclasses import asdict
 from typing import Any
@@ -9,7 +10,7 @@ from hor_spark.model.tree import ArmEffect, Node, Path, Tree
 from hor_spark.report.assumptions import assumption
 from hor_spark.report.audit_plan import plan_audit
 from hor_spark.report.conditions import rule_text, value_text
-from hor_spark.report.decisions import decide
+from hor_spark.report.decisions import decide, threshold
 from hor_spark.stats.bound import error_bound
 
 Record = dict[str, Any]
@@ -48,6 +49,8 @@ def summarize(tree: Tree, model_id: str) -> Record:
         summary["audit_plans"] = [plan for r in _PLANNED_RATIOS for plan in plan_audit(tree, r)]
     if isinstance(tree, Forest):
         summary |= {"trees": len(tree.trees), "segments": []}
+        needed = {e.arm: threshold(e, options["effect"]) for e in tree.nodes[0].effects}
+        summary["treat_above"] = {arm: v if v < math.inf else None for arm, v in needed.items()}
     elif options["effect"] == "odds-ratio" and not options["unbought"]:
         summary["error_bound"] = _error_bound(tree)
     return summary | deepcopy(tree.diagnostics)

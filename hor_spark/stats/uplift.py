@@ -9,6 +9,7 @@ import numpy as np
 
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.effects import Effect
+from hor_spark.stats.pvalues import log_chi2_tail
 
 _STEP = 1e-6
 _ELEMENTS_AT_ONCE = 1 << 21
@@ -18,6 +19,17 @@ def stratum_weights(sums: Array) -> Array:
     """Factors [stratum, arm] that give every arm all rows' mix of strata, for [group, ...] sums."""
     size = sums[..., 0].sum(axis=(0, -1))
     return divide(size.sum(axis=1, keepdims=True) * size.sum(axis=0) / size.sum(), size, 0.0)
+
+
+def shares_differ(size: Array, rows: Array) -> bool:
+    """Pearson's test, at 0.1%, that groups with sizes [group, 2] and so many rows split alike."""
+    used = (size.sum(axis=1) > 0) & (rows > 0)
+    share, rows = size[used, 1] / size[used].sum(axis=1), rows[used]
+    mean = np.average(share, weights=rows) if len(rows) > 1 else 0.0
+    if not 0 < mean < 1:
+        return False
+    q = rows @ (share - mean) ** 2 / (mean * (1 - mean))
+    return bool(log_chi2_tail(q, len(rows) - 1) < np.log(0.001))
 
 
 def qini_curve(effect: Effect, arm: int, sums: Array) -> tuple[Array, Array, Array]:

@@ -89,6 +89,24 @@ def test_strata_and_weights_undo_confounding_in_the_policys_value():
         assert gain["estimate"] == pytest.approx(0.1, abs=0.02)
 
 
+def test_a_deployed_policy_is_not_taken_for_an_effect():
+    model, generator = fit(trial(0)), np.random.default_rng(1)
+    new = trial(1, rows=40_000)
+    new["t"] = generator.binomial(1, np.where(new.x == 2, 0.9, 0.1))
+    new["y"] = generator.binomial(1, 0.05 + 0.05 * new.x)
+    area = model.evaluate(new)["qini"][0]["area"]
+    assert area["ci_low"] < 0 < area["ci_high"]
+    found = model.evaluate(new[(new.x < 2) | (new.t == 1)])
+    assert set(found["left_out"]) == {"qini", "policy"}
+    assert found["segments"][2]["effects"][0]["drift"] is None
+
+
+def test_a_reversed_forest_is_said_to_be_worse_than_nothing():
+    forest = fit(trial(0), "x", HORForest, trees=10)
+    assert "treat the rows whose hor_effect is above 1.00" in str(forest)
+    assert "worse than treating nobody" in str(forest.evaluate(trial(1, (1.0, 0.1, -0.5))))
+
+
 BELIEF = {"unbought": "ambiguous", "reference": "flat", "share": 0.47, "gamma": 0.04}
 
 

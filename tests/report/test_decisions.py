@@ -66,7 +66,12 @@ def test_the_best_arm_is_the_one_that_pays(engine):
         "segments"
     ]
     assert (segment["best_arm"], segment["decision"]["arm"]) == ("2", "1")
-    assert segment["decision"]["prices"] == {"regular": 20, "paid": 18, "cost": None}
+    assert segment["decision"]["prices"] == {
+        "regular": 20,
+        "paid": 18,
+        "cost": None,
+        "untreated": None,
+    }
 
 
 def test_each_segment_has_its_own_prices():
@@ -76,6 +81,28 @@ def test_each_segment_has_its_own_prices():
         (pytest.approx(10 / 9), "treat"),
         (4, "do not treat"),
     ]
+
+
+def test_a_discount_that_sells_only_cheap_items_loses_revenue():
+    table = shop([2.5, 1]).assign(full=lambda t: 10 + 190 * t.x, x=0)
+    table["paid"] = table.full * (1 - 0.2 * table.t)
+    model = fit(table, count="n", price="full", paid_price="paid")
+    revenue = (table.paid * table.y * table.n).groupby(table.t).sum() / 200_000
+    assert model.summary()["decision"]["action"] == "do not treat"
+    gain = model.evaluate(table)["policy"]["against_everybody"]["estimate"]
+    assert gain == pytest.approx(revenue[0] - revenue[1])
+    assert "differ in their regular prices" in model.summary()["notes"][-1]
+
+
+def test_a_missing_cost_keeps_the_prices():
+    table = shop([1.5, 3]).assign(
+        paid=lambda t: 19 - 14 * t.x, cost=lambda t: np.where(t.x, 2, np.nan)
+    )
+    options = {"price": 20, "paid_price": "paid", "unit_cost": "cost"}
+    assert [d["break_even"] for d in decisions(table, **options)] == pytest.approx([18 / 17, 6])
+    summary = fit(table.assign(cost=np.nan), count="n", **options).summary()
+    assert summary["segments"][1]["decision"]["break_even"] == 4
+    assert "by revenue" in summary["notes"][0]
 
 
 def test_in_an_ambiguous_fit_decisions_rest_on_the_range():

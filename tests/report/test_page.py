@@ -75,7 +75,7 @@ def test_the_page_opens_offline_and_equals_the_summary(browser, tmp_path, kind):
         for label, key in (
             ("risk ratio", "risk_ratio"),
             ("pays", "largest_discount"),
-            ("purchases", "extra_purchases"),
+            ("extra y", "extra_purchases"),
         ):
             for text, decision in zip(cells("decisions", label), decisions, strict=True):
                 assert_shows(text, figures(decision[key]))
