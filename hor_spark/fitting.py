@@ -1,6 +1,7 @@
 """One tree, from prepared rows to the fitted model."""
 
 from hor_spark.engine.histograms import Counter
+from hor_spark.engine.subtraction import Subtracting
 from hor_spark.errors import InputError
 from hor_spark.model.tree import Node, Tree
 from hor_spark.preparing import Prepared
@@ -71,7 +72,13 @@ def fitted_nodes(fit: Prepared, grove: Grove, findings: Findings) -> tuple[Node,
 
 def _plain(fit: Prepared) -> tuple[Grove, Findings]:
     counter = fit.searching(first_resample=1)
-    grove = grow(fit.features, counter, fit.rule, trees=1 + fit.options.stability)
+    whole = counter.statistics.raw_shape[1] == 1
+    grove = grow(
+        fit.features,
+        Subtracting(counter) if whole else counter,
+        fit.rule,
+        trees=1 + fit.options.stability,
+    )
     return grove, confirm_and_estimate(fit, grove)
 
 

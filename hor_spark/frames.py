@@ -38,6 +38,11 @@ def is_connect(spark: SparkSession) -> bool:
     return "connect" in type(spark).__module__
 
 
+def shuffle_partitions(spark: SparkSession) -> int:
+    stated = spark.conf.get("spark.sql.shuffle.partitions") or ""
+    return int(stated) if stated.isdigit() else 200  # some platforms say "auto"
+
+
 @contextmanager
 def setting(spark: SparkSession, key: str, value: str) -> Iterator[None]:
     """Change one of the session's settings, and give the session back as it was."""

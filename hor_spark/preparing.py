@@ -10,13 +10,13 @@ import numpy as np
 
 from hor_spark.columns import feature_kinds, with_recorded_roles
 from hor_spark.conflicts import robust_only, unknown_treatment_conflicts
-from hor_spark.engine.base import Block, Source, in_turn
+from hor_spark.engine.base import Block, Source
 from hor_spark.engine.binning import confounder_bins, fix_bins, stray_text
 from hor_spark.engine.census import Census, CensusTaker, RoleColumns
 from hor_spark.engine.design import Design, read_design
 from hor_spark.engine.draws import Part, hold_out
 from hor_spark.engine.histograms import Counter
-from hor_spark.engine.staging import RowStager, lacking, pack
+from hor_spark.engine.staging import RowStager, lacking
 from hor_spark.engine.statistics import Statistics, logged_probability
 from hor_spark.errors import InputError, raise_all
 from hor_spark.io.roles import recorded_roles
@@ -99,8 +99,7 @@ def prepared(
     binned = {name: kind for name, kind in others.items() if kind} | kinds
     roles = _role_columns(options)
     with step("Checking treatments and outcomes"):
-        taker = CensusTaker(roles)
-        census = source.summarize(taker.columns, taker)
+        census = source.census(CensusTaker(roles))
         options = adapt(census) if adapt else options
         design, roles = read_design(census, options, robust), _role_columns(options)
     raise_all(_design_conflicts(design, options))
@@ -135,7 +134,7 @@ def prepared(
             fit.diagnostics["audited"] = design.evidence
         fit.note(*design.notes, *_lacking(summaries, roles), *notes)
         _check_size(counter, len(features))
-        blocks.rewrite(partial(in_turn, [partial(pack, sketched), *_random_steps(options)]))
+        blocks.pack(sketched, list(_random_steps(options)))
         if options.confounders:
             _weigh(fit, confounders)
         yield fit

@@ -34,7 +34,9 @@ def test_fit_writes_whole_runs_and_the_manifest_names_the_current_one(cli, table
         s["rule"] for s in summary["segments"]
     ]
     assert cli("show", out, "--format", "sql")[1].strip() == load(out).to_sql()
-    assert cli("show", out, "--format", "html")[1].strip() == (out / "report.html").read_text()
+    assert (
+        cli("show", out, "--format", "html")[1].strip() == (out / "report.html").read_text().strip()
+    )
 
 
 @pytest.mark.parametrize("name", ["scores.csv", "scores"])

@@ -98,6 +98,8 @@ class Reader:
 
     def text(self, value: Value | None) -> Column:
         column, dtype = self.raw(value)
+        if self.is_text and value and value.column and not self._table.sql:
+            return column  # the reader has trimmed it, and made the empty ones null
         if isinstance(dtype, T.DoubleType | T.FloatType):
             # Ids that pandas made floats of must still match their integer twins.
             whole = column.try_cast("decimal(38,0)")

@@ -34,7 +34,7 @@ class Sources:
     items: DataFrame | None
     promotions: DataFrame | None
     audited: DataFrame | None
-    view_features: list[str]
+    shown: list[str]  # the columns of a view that its visit keeps
     untyped: list[str]  # features from CSV whose type their values must tell
 
 
@@ -57,7 +57,11 @@ def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) 
         items=_items(readers["items"], mapping.items) if mapping.items else None,
         promotions=_promotions(readers["promotions"], calendar) if calendar else None,
         audited=_audited(readers["audited"], mapping.audited) if mapping.audited else None,
-        view_features=list(features["views"]),
+        shown=[
+            *["_price"] * bool(mapping.views.price),
+            *["_shown_discount"] * bool(mapping.views.discounted),
+            *features["views"],
+        ],
         untyped=[
             name
             for table, values in features.items()
@@ -72,18 +76,19 @@ def _features(read: Reader, table: WithFeatures) -> list[Column]:
 
 
 def _views(read: Reader, views: Views) -> DataFrame:
-    time = read.time(views.time)
-    return read.frame.select(
+    timed = read.frame.select(
         read.text(views.user).alias("user_id"),
         read.text(views.item).alias("item_id"),
         read.text(views.channel).alias("channel"),
-        time.alias("_time"),
-        F.when(time.isNull(), read.text(views.time)).alias("_time_text"),
+        read.time(views.time).alias("_time"),
+        read.text(views.time).alias("_time_text"),
         read.number(views.price).alias("_price"),
         read.flag(views.discounted).alias("_shown_discount"),
         *_features(read, views),
         read.complaint(),
     )
+    # In a step of its own, so that the time is parsed once.
+    return timed.withColumn("_time_text", F.when(F.col("_time").isNull(), F.col("_time_text")))
 
 
 def _lines(read: Reader, orders: Orders) -> DataFrame:

@@ -5,12 +5,15 @@ names start with "_": the audit, and the first stage by date under `_daily`.
 """
 
 import shutil
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
 from pyspark.sql import Column, DataFrame
 
 from hor_spark.clickstream.mapping import DAY_COLUMN
+from hor_spark.frames import setting
 from hor_spark.io.files import spark_uri
 from hor_spark.io.runs import as_json, replace_file
 
@@ -18,6 +21,9 @@ AUDIT = "_audit.json"
 
 
 class Store(Protocol):
+    def hold(self, frame: DataFrame) -> AbstractContextManager[DataFrame]:
+        """A large table that is read several times, and then no more."""
+
     def keep_daily(self, frame: DataFrame, name: str, date: Column) -> DataFrame:
         """Compute a table of the first stage, and return it as stored."""
 
@@ -26,6 +32,13 @@ class Store(Protocol):
 
 class OnExecutors:
     """Local checkpoints, not `cache`, which would serve these rows again for changed files."""
+
+    @contextmanager
+    def hold(self, frame: DataFrame) -> Iterator[DataFrame]:
+        try:
+            yield frame.persist()
+        finally:
+            frame.unpersist()
 
     def keep_daily(self, frame: DataFrame, name: str, date: Column) -> DataFrame:
         return frame.localCheckpoint()
@@ -41,10 +54,22 @@ class InFolder:
         self._folder, self._draft = folder, folder / "_draft"
         shutil.rmtree(self._draft, ignore_errors=True)
 
+    @contextmanager
+    def hold(self, frame: DataFrame) -> Iterator[DataFrame]:
+        """Parquet is quicker to fill and to read than Spark's cache, and takes no memory."""
+        folder = self._draft / "_held"
+        try:
+            frame.write.parquet(spark_uri(folder))
+            yield frame.sparkSession.read.schema(frame.schema).parquet(spark_uri(folder))
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
     def keep_daily(self, frame: DataFrame, name: str, date: Column) -> DataFrame:
         uri = spark_uri(self._draft / "_daily" / name)
         dated = frame.withColumn(DAY_COLUMN, date)
-        dated.write.partitionBy(DAY_COLUMN).parquet(uri)
+        # With a writer for each day, Spark need not sort the rows by date.
+        with setting(frame.sparkSession, "spark.sql.maxConcurrentOutputFileWriters", "64"):
+            dated.write.partitionBy(DAY_COLUMN).parquet(uri)
         return frame.sparkSession.read.schema(dated.schema).parquet(uri).drop(DAY_COLUMN)
 
     def keep_visits(self, visits: DataFrame, audit: dict[str, Any]) -> DataFrame:

@@ -25,6 +25,17 @@ def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) ->
         return F.unix_micros(F.try_to_timestamp(text, F.lit(pattern)))
     if isinstance(dtype, T.NumericType):
         return _epoch(value)
+    # Most logs write this one form, which is read without any regular expression.
+    wall_time = F.when(
+        (F.octet_length(text) == 19)
+        & (F.substring(text, -3, 1) == ":")
+        & (F.instr(text, " ") == 11),
+        text,
+    ).try_cast("timestamp_ntz")
+    in_utc = (
+        wall_time if zone == "UTC" else F.convert_timezone(F.lit(zone), F.lit("UTC"), wall_time)
+    )
+    common = F.timestamp_diff("MICROSECOND", F.lit("1970-01-01").cast("timestamp_ntz"), in_utc)
     # Spark reads a zone only after the seconds.
     text = F.regexp_replace(text, _DATE + r"[ T]\d{1,2}:\d\d(?![:\d])", "$0:00")
     zoned = (
@@ -33,7 +44,7 @@ def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) ->
         .when(text.rlike(_DATE + "$"), F.concat(text, F.lit(f" 00:00:00 {zone}")))
     )
     epoch = F.when(text.rlike(r"^\d+(\.\d*)?$"), _epoch(text))
-    return F.coalesce(F.unix_micros(zoned.try_cast("timestamp")), epoch)
+    return F.coalesce(common, F.unix_micros(zoned.try_cast("timestamp")), epoch)
 
 
 def _epoch(value: Column) -> Column:

@@ -21,6 +21,7 @@ from hor_spark.io.spark_reader import with_types
 from hor_spark.options import SessionOptions
 from hor_spark.progress import log, step
 
+_BROADCAST_VALUES = 8_000_000
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
 _LINE_FATES = ("duplicate", "cancelled", "incomplete", "no_view", "free")
 _VISIT_FATES = ("only_free", "never_bought", "price_changes", "unlisted_user")
@@ -81,6 +82,9 @@ class Sessionizer:
                     "conflicting_keys": counted["conflicts"],
                 }
                 table = table.drop("_rows", "_conflict", "_complaint")
+                # Its size is known now, and Spark's estimate would shuffle all visits for it.
+                small = counted["kept"] * len(table.columns) <= _BROADCAST_VALUES
+                table = F.broadcast(table) if small else table
             found.append(table)
         if self.sources.promotions is not None:
             tally(self.sources.promotions.withColumn("_fate", no_fate))
@@ -88,10 +92,13 @@ class Sessionizer:
 
     def _first_stage(self) -> tuple[DataFrame, DataFrame]:
         options, date = self.options, times.local_date(F.col("_time"), self.options.time_zone)
+        held = self._cleanup.enter_context(ExitStack())
         with step("Reading orders and views"):
             lines = self._held(daily.mark_lines(self.sources.lines, options))
             read_lines = tally(lines, duplicates=F.sum(F.col("copies") - 1))
-            views = self._held(daily.mark_views(self.sources.views, options))
+            views = held.enter_context(
+                self.store.hold(daily.mark_views(self.sources.views, options))
+            )
             read_views = tally(views)
             if not read_views["kept"]:
                 raise InputError(
@@ -106,12 +113,13 @@ class Sessionizer:
             lines = self.store.keep_daily(lines, "lines", date)
             self._audit_lines(lines, read_lines)
         with step("Collapsing sessions into visits"):
-            visits = daily.collapse(views, lines, self.sources.view_features, options)
+            visits = daily.collapse(views, lines, self.sources.shown, options, read_views["kept"])
             visits = self.store.keep_daily(visits, "visits", date)
             days = F.datediff(F.max(date), F.min(date)) + 1
             formed, viewed, self._days = visits.agg(F.count("*"), F.sum("_views"), days).collect()[
                 0
             ]
+        held.close()
         removed = read_views["removed"] | {"repeat_view": viewed - formed}
         self._audit["views"] = funnel(formed, removed, _VIEW_FATES)
         for name, read in (("views", read_views), ("lines", read_lines)):
@@ -160,6 +168,8 @@ class Sessionizer:
             visits = visits.withColumn("_catalogue_price", F.lit(None).cast("double"))
         else:
             visits = visits.join(items, "item_id", "left")
+        if "_price" not in self.sources.shown:
+            visits = visits.withColumn("_price", F.lit(None).cast("double"))
         visits = period.with_price(visits, lines, options)
         if promotions is not None:
             return period.with_promotions(visits, promotions)
@@ -186,13 +196,13 @@ class Sessionizer:
     def _audit_visits(self, visits: DataFrame) -> None:
         kept = F.col("_fate").isNull()
         counted = tally(
-            visits.select("_fate", "session_id", "bought", "discounted"),
-            sessions=F.count_distinct(F.when(kept, F.col("session_id"))),
+            visits.select("_fate", "bought", "discounted"),
             bought=F.count_if(kept & (F.col("bought") == 1)),
             discounted=F.count_if(kept & (F.col("discounted") == 1)),
         )
         self._audit["visits"] = funnel(counted["kept"], counted["removed"], _VISIT_FATES)
-        self._audit |= {"sessions": counted["sessions"], "bought": counted["bought"]}
+        sessions = visits.where(kept).select("user_id", "channel", "_start").distinct().count()
+        self._audit |= {"sessions": sessions, "bought": counted["bought"]}
         # At the checkout, even where `discounted` comes from the views or a calendar.
         self._audit["bought_discounted"] = counted["discounted"]
 
@@ -202,6 +212,8 @@ class Sessionizer:
         features = [name for name in mapping.features() if name in visits.columns]
         date = times.local_date(F.col("_time"), zone)
         made: dict[str, Column] = {
+            "channel": F.nullif("channel", F.lit(daily.NO_CHANNEL)),
+            "session_id": daily.session_id(F.col("user_id"), F.col("channel"), F.col("_start")),
             "viewed_at": F.timestamp_micros("_time"),
             "day_of_week": F.weekday(date) + 1,
             "hour": times.local_hour(F.col("_time"), zone),

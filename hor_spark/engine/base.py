@@ -10,6 +10,8 @@ from typing import Any, Protocol, Self, TypeVar
 
 import pyarrow as pa
 
+from hor_spark.engine.census import Census, CensusTaker
+from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
 BLOCK_ROWS = 65_000  # below 2^16, so that codes into a block's dictionary fit 16 bits
@@ -40,6 +42,12 @@ class Stager(Protocol):
     def __call__(
         self, chunks: Iterable[pa.Table], partition: int, summaries: dict[str, Any]
     ) -> Iterator[Block]: ...
+
+    def surveying(self) -> "Stager":
+        """One that gives the same summaries, and no blocks."""
+
+    def packing(self, features: tuple[Feature, ...]) -> "Stager":
+        """One that bins these features at once, and so needs no sketches."""
 
 
 class Job(Protocol):
@@ -78,6 +86,9 @@ class Inline:
 class Blocks(Protocol):
     """A table's rows, packed and held by the engine until `release`."""
 
+    def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
+        """Turn the staged blocks into packed ones, and apply further changes to those."""
+
     def rewrite(self, change: Callable[[Block], Block]) -> None:
         """Replace every block."""
 
@@ -103,6 +114,9 @@ class Source(Protocol):
 
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
         """One pass: merge the small summaries of all chunks. None for a table without rows."""
+
+    def census(self, taker: CensusTaker) -> Census | None:
+        """`summarize`, with whatever shortcut the engine has."""
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[Blocks, dict[str, Any]]:
         """One pass: the blocks, and the stager's summaries merged by name."""

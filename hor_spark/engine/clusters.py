@@ -108,10 +108,10 @@ class ClusterJob:
             groupings.append(mix(*groupings))
         upper = [keys >> self._place_bits << self._place_bits for keys in groupings]
         trees = np.unique(self.router.trees()[self.terms[:, 0] >= 0])
-        for leaf, copies, parts in routed(block, self.router, trees, self.statistics, self.part):
+        for leaf, copies, added in routed(block, self.router, trees, self.statistics, self.part):
             wanted = self.terms[leaf, 0] >= 0
             wanted = wanted if copies is None else wanted & (copies > 0)
-            for cell, values in parts:
+            for cell, values in self.statistics.by_cell(block["cell"], added):
                 place = leaf.astype(np.uint64) << self._cell_bits | cell
                 values = times(values, copies)
                 values = values[wanted] if len(values) else values

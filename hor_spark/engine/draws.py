@@ -53,8 +53,8 @@ def _poisson_cdf() -> Array:
 
 @cache
 def _unit_thresholds() -> Array:
-    """The 64-bit numbers from which a draw with mean 1 is at least 1, 2 and so on."""
-    return (_poisson_cdf()[1, :12] * 2.0**64).astype(np.uint64)
+    """The 32-bit numbers from which a draw with mean 1 is at least 1, 2 and so on."""
+    return (_poisson_cdf()[1, :12] * 2.0**32).astype(np.uint32)
 
 
 def _poisson(means: Array, draw: Array) -> Array:
@@ -83,7 +83,8 @@ class Part:
         if "count" in block and "clusters" not in block:
             assert rows is not None
             return _poisson(rows, uniform(block["key"], self.seed, Purpose.BOOTSTRAP, tree))
-        drawn = np.minimum(self.draws(block, tree).prod(axis=0, dtype=np.uint8), MOST_COPIES)
+        drawn, *other = self.draws(block, tree)
+        drawn = np.minimum(drawn * other[0], MOST_COPIES) if other else drawn
         return drawn if rows is None else rows.astype(np.int64) * drawn
 
     def left_out(self, block: Block, tree: int) -> Array:

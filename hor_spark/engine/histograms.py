@@ -10,11 +10,12 @@ from hor_spark.engine.clusters import ClusterJob
 from hor_spark.engine.draws import Part
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.routing import routed
-from hor_spark.engine.statistics import Statistics, times
+from hor_spark.engine.statistics import Statistics
 from hor_spark.model.router import ROOT_ONLY, Router
 from hor_spark.stats.cells import Array, Cells, Moment
 from hor_spark.stats.clusters import ClusterSums
 
+_ONE_EACH = np.empty(0, dtype=np.uint8)
 BYTE_BUDGET = 64 << 20  # of one pass's sums. Nodes that do not fit wait for another pass.
 
 
@@ -39,12 +40,11 @@ class HistogramJob:
 
     def add(self, block: Block, out: Array) -> None:
         bins = block["bins"] if self.by is None else np.atleast_2d(self.by(block))
-        for leaf, copies, parts in routed(
+        for leaf, copies, values in routed(
             block, self.router, self.trees, self.statistics, self.part
         ):
-            slot = self.slot[leaf] if copies is None else np.where(copies, self.slot[leaf], -1)
-            for cell, values in parts:
-                kernels().accumulate(bins, slot, self.features, cell, times(values, copies), out)
+            slot, copies = self.slot.take(leaf), _ONE_EACH if copies is None else copies
+            kernels().accumulate(bins, slot, self.features, block["cell"], copies, values, out)
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,10 @@ class Counter:
     statistics: Statistics
     width: int  # bins of the widest feature
     part: Part = field(default_factory=Part)
+
+    @property
+    def byte_budget(self) -> int:
+        return BYTE_BUDGET
 
     def treating(self, treated: Callable[[Block, int], Array] | None) -> "Counter":
         """The same rows, with this share of each moved from the control to arm 1."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,9 +17,13 @@ from hor_spark.engine.base import (
     Shared,
     Stager,
     in_chunks,
+    in_turn,
     merge_all,
     merge_by_name,
 )
+from hor_spark.engine.census import Census, CensusTaker
+from hor_spark.engine.staging import pack
+from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
 T = TypeVar("T")
@@ -39,11 +44,14 @@ class LocalBlocks:
     def __init__(self, blocks: list[Block]) -> None:
         self._blocks = blocks
 
+    def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
+        self.rewrite(partial(in_turn, [partial(pack, features), *then]))
+
     def rewrite(self, change: Callable[[Block], Block]) -> None:
         self._blocks = _on_threads(change, self._blocks)
 
     def total(self, job: Job) -> Array:
-        def partial(blocks: list[Block]) -> Array:
+        def add_up(blocks: list[Block]) -> Array:
             out = np.zeros(job.shape, dtype=np.int64)
             for block in blocks:
                 job.add(block, out)
@@ -51,7 +59,7 @@ class LocalBlocks:
 
         affordable = _PARTIALS_BYTES // (8 * max(1, int(np.prod(job.shape))))
         threads = max(1, min(pa.cpu_count(), len(self._blocks), affordable))
-        first, *others = _on_threads(partial, [self._blocks[i::threads] for i in range(threads)])
+        first, *others = _on_threads(add_up, [self._blocks[i::threads] for i in range(threads)])
         for other in others:
             first += other
         return first
@@ -84,6 +92,9 @@ class LocalSource:
 
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
         return merge_all(_on_threads(summary, self._chunks(columns)))
+
+    def census(self, taker: CensusTaker) -> Census | None:
+        return self.summarize(taker.columns, taker)
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[LocalBlocks, dict[str, Any]]:
         chunks = self._chunks(columns)

@@ -13,7 +13,16 @@ _compile = numba.njit(nogil=True, cache=Path(__file__).is_file())
 
 _scramble = _compile(scramble)
 
+_STRETCH = 1_024
 _SLOT_BITS = 15  # at least twice the largest `limit`, which keeps probing short
+
+
+@_compile
+def ranks(values: Array) -> Array:
+    bits = (values + 0.0).view(np.int64)
+    for row in range(len(bits)):
+        bits[row] ^= (bits[row] >> 63) & 0x7FFFFFFFFFFFFFFF
+    return bits
 
 
 @_compile
@@ -54,6 +63,21 @@ def widen(codes: Array, lows: Array, highs: Array, counts: Array, buckets: Array
 
 
 @_compile
+def search_bins(cuts: Array, values: Array, missing: Array) -> Array:
+    found = np.ones(len(values), dtype=np.uint8)
+    # Comparing a stretch of rows with every cut beats a binary search: it takes many rows at once.
+    for first in range(0, len(values), _STRETCH):
+        some = values[first : first + _STRETCH]
+        above = np.ones(len(some), dtype=np.int64)
+        for cut in cuts:
+            for row in range(len(some)):
+                above[row] += some[row] > cut
+        for row in range(len(some)):
+            found[first + row] = 0 if missing[first + row] else above[row]
+    return found
+
+
+@_compile
 def route(
     bins: Array, root: int, depth: int, feature: Array, child: Array, goes_right: Array
 ) -> Array:
@@ -68,31 +92,55 @@ def route(
 
 @_compile
 def accumulate(
-    bins: Array, slot: Array, features: Array, cell: Array, values: Array, out: Array
+    bins: Array, slot: Array, features: Array, cell: Array, copies: Array, values: Array, out: Array
 ) -> None:
+    # The rows to count are listed without a branch, which could not be predicted.
+    rows, count = np.empty(len(slot) + 1, dtype=np.uint32), 0
+    for row in range(len(slot)):
+        rows[count] = row
+        count += (slot[row] >= 0) & (len(copies) == 0 or copies[row] > 0)
     # Indices are unsigned, which spares Numba's check for negative ones.
-    rows = np.flatnonzero(slot >= 0).astype(np.uint32)
-    for j in range(features.shape[1]):
-        if len(values):
-            for row in rows:
-                here = np.uint32(slot[row])
-                bin_ = bins[np.uint32(features[here, j]), row]
-                for statistic in range(values.shape[1]):
-                    out[here, j, bin_, cell[row], statistic] += values[row, statistic]
+    flat, size = out.reshape(-1), np.uint64(out.shape[4])
+    per_bin = np.uint64(out.shape[3]) * size
+    per_feature, tried = np.uint64(out.shape[2]) * per_bin, np.uint64(features.shape[1])
+    starts, times = np.empty(count, dtype=np.uint64), np.ones(count, dtype=np.int64)
+    for i in range(count):
+        starts[i] = np.uint64(slot[rows[i]]) * tried * per_feature + np.uint64(cell[rows[i]]) * size
+        if len(copies):
+            times[i] = copies[rows[i]]
+    # Feature by feature, which keeps the part of `out` that is in use within the cache.
+    column = np.empty(len(slot), dtype=bins.dtype)
+    for j in range(tried):
+        if (features[:, j] == features[0, j]).all():
+            own = bins[features[0, j]]
         else:
-            for row in rows:
-                here = np.uint32(slot[row])
-                out[here, j, bins[np.uint32(features[here, j]), row], cell[row], 0] += 1
+            own = column
+            for row in rows[:count]:
+                own[row] = bins[np.uint32(features[np.uint32(slot[row]), j]), row]
+        part = flat[j * per_feature :]
+        if len(values) == 0:
+            for i in range(count):
+                part[starts[i] + own[rows[i]] * per_bin] += times[i]
+        elif size == 2:
+            for i in range(count):
+                at = starts[i] + own[rows[i]] * per_bin
+                part[at] += values[rows[i], 0] * times[i]
+                part[at + np.uint64(1)] += values[rows[i], 1] * times[i]
+        else:
+            for i in range(count):
+                at = starts[i] + own[rows[i]] * per_bin
+                for statistic in range(size):
+                    part[at + statistic] += values[rows[i], statistic] * times[i]
 
 
 @_compile
 def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
-    found = np.empty(len(keys), dtype=np.uint8)
+    numbers, found = np.empty(len(keys), dtype=np.uint32), np.zeros(len(keys), dtype=np.uint8)
     for row in range(len(keys)):
-        number, reached = _scramble(keys[row] ^ salt), 0
-        for threshold in thresholds:  # without a branch, which could not be predicted
-            reached += number >= threshold
-        found[row] = reached
+        numbers[row] = _scramble(keys[row] ^ salt) >> np.uint64(32)
+    for threshold in thresholds:  # in this order the processor compares many rows at once
+        for row in range(len(keys)):
+            found[row] += np.uint8(numbers[row] >= threshold)
     return found
 
 

@@ -5,7 +5,14 @@ from typing import Any
 import numpy as np
 
 from hor_spark.engine.keys import scramble
+from hor_spark.model.bins import search_bins as search_bins
 from hor_spark.stats.cells import Array
+
+
+def ranks(values: Array) -> Array:
+    """Integers that sort as the doubles do. −0.0 counts as 0.0."""
+    bits = (values + 0.0).view(np.int64)
+    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
 
 
 def index_keys(keys: Array, known: Array, limit: int) -> tuple[Array, Array]:
@@ -39,21 +46,27 @@ def route(
 
 
 def accumulate(
-    bins: Array, slot: Array, features: Array, cell: Array, values: Array, out: Array
+    bins: Array, slot: Array, features: Array, cell: Array, copies: Array, values: Array, out: Array
 ) -> None:
     """Add each row's statistics to `out[slot, j, bin of features[slot, j], cell]`.
 
     Rows with a negative slot are skipped. `values` is [row, statistic], or empty to count rows.
+    Each row is added `copies` times, or once if that is empty.
     """
     row = np.flatnonzero(slot >= 0)
+    added = (values[row] if len(values) else 1) * (
+        copies[row, None].astype(int) if len(copies) else 1
+    )
     for j in range(features.shape[1]):
         place: Any = (slot[row], j, bins[features[slot[row], j], row], cell[row])
-        np.add.at(out, place, values[row] if len(values) else 1)
+        np.add.at(out, place, added)
 
 
 def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
-    """How many of the rising `thresholds` each key's random number reaches, as uint8."""
-    return thresholds.searchsorted(scramble(keys ^ salt), side="right").astype(np.uint8)
+    """How many of the rising `thresholds` each key's 32-bit random number reaches, as uint8."""
+    return thresholds.searchsorted(
+        (scramble(keys ^ salt) >> 32).astype(np.uint32), side="right"
+    ).astype(np.uint8)
 
 
 def cluster_products(

@@ -12,8 +12,8 @@ from hor_spark.stats.cells import Array
 
 def routed(
     block: Block, router: Router, trees: Iterable[int], statistics: Statistics, part: Part
-) -> Iterator[tuple[Array, Array | None, list[tuple[Array, Array]]]]:
-    """For each tree: the rows' leaves, their copies, and their cells and integers."""
+) -> Iterator[tuple[Array, Array | None, Array]]:
+    """For each tree: the rows' leaves, their copies, and their integers."""
     added = None
     for tree in trees:
         if added is None or statistics.treated:

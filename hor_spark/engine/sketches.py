@@ -32,6 +32,11 @@ def _flip(bits: Array) -> Array:
     return bits ^ ((bits >> 63) & _TOP)
 
 
+def _as_arrow(values: Array, valid: Array) -> pa.Array:
+    buffers = [pa.py_buffer(np.packbits(valid, bitorder="little")), pa.py_buffer(values)]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
 @dataclass
 class NumberSketch:
     """Counts of values, in buckets once there are more than `MAX_BUCKETS` distinct ones.
@@ -49,13 +54,12 @@ class NumberSketch:
         values, missing = numbers(column)
         whole = values.dtype.kind == "i"
         self.whole |= whole  # a file that lacks the column gives nulls of no type
-        # Adding 0.0 turns -0.0 into 0.0.
-        ranks = np.maximum(values, -_TOP) if whole else _flip((values + 0.0).view(np.int64))
+        ranks = np.maximum(values, -_TOP) if whole else kernels().ranks(values)
         if missing.any():
             ranks[missing] = _MISSING
         codes = self._fold(ranks, ranks, counts)
         highest = self.buckets[:, 1]
-        return Encoded(codes, pa.array(self._values(highest), mask=highest == _MISSING))
+        return Encoded(codes, _as_arrow(self._values(highest), highest != _MISSING))
 
     def merge(self, other: Self) -> Self:
         if len(other.keys):
@@ -77,22 +81,28 @@ class NumberSketch:
     def _values(self, ranks: Array) -> Array:
         return ranks.copy() if self.whole else _flip(ranks).view(np.float64)
 
-    def _keys(self, ranks: Array) -> Array:
-        if self.level == 0:
+    def _doubles(self, ranks: Array) -> Array:
+        if not self.whole:
             return ranks
-        if self.whole:
-            as_doubles = _flip(ranks.astype(np.float64).view(np.int64))
-            ranks = np.where(ranks == _MISSING, _MISSING, as_doubles)
-        return ranks >> (self.level - 1)
+        return np.where(ranks == _MISSING, _MISSING, _flip(ranks.astype(np.float64).view(np.int64)))
+
+    def _keys(self, ranks: Array) -> Array:
+        return self._doubles(ranks) >> (self.level - 1) if self.level else ranks
+
+    def _level_for(self, ranks: Array) -> int:
+        """Two neighbours stay apart until the highest bit in which they differ is dropped."""
+        ordered = np.sort(self._doubles(ranks)).view(np.uint64)
+        differences = np.partition(ordered[1:] ^ ordered[:-1], -MAX_BUCKETS)
+        return int(differences[-MAX_BUCKETS]).bit_length() + 1
 
     def _fold(self, lows: Array, highs: Array, counts: Array) -> Array:
-        while True:
+        codes, keys = kernels().index_keys(self._keys(highs), self.keys, MAX_BUCKETS)
+        if len(keys) > MAX_BUCKETS:
+            self._coarsen(self._level_for(np.concatenate([self.buckets[:, 1], highs])))
             codes, keys = kernels().index_keys(self._keys(highs), self.keys, MAX_BUCKETS)
-            if len(keys) <= MAX_BUCKETS:
-                break
-            self._coarsen(self.level + 1)
-        new = np.tile([_TOP, _MISSING, 0], (len(keys) - len(self.keys), 1))
-        self.keys, self.buckets = keys, np.concatenate([self.buckets, new])
+        if new := len(keys) - len(self.keys):
+            empty = np.broadcast_to([_TOP, _MISSING, 0], (new, 3))
+            self.keys, self.buckets = keys, np.concatenate([self.buckets, empty])
         kernels().widen(codes, lows, highs, counts, self.buckets)
         return codes
 

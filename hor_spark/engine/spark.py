@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,24 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from pyspark.sql.types import DoubleType
 
 from hor_spark.engine import parquet, tasks
-from hor_spark.engine.base import Block, Exchange, Inline, Job, M, Shared, Stager, merge_all
+from hor_spark.engine.base import (
+    Block,
+    Exchange,
+    Inline,
+    Job,
+    M,
+    Shared,
+    Stager,
+    in_turn,
+    merge_all,
+)
+from hor_spark.engine.census import Census, CensusTaker
+from hor_spark.engine.staging import pack
 from hor_spark.frames import arrow_schema, is_connect, named, setting
+from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
@@ -27,21 +42,21 @@ def _collect_parcels(frame: DataFrame) -> list[tuple[str, Any]]:
 
 
 class SparkBlocks:
-    def __init__(self, staged: DataFrame) -> None:
-        self._spark = staged.sparkSession
-        self._frame = staged.where(F.col("name").isNull())
-        self._persisted = [staged]
+    def __init__(self, frame: DataFrame, persisted: Sequence[DataFrame] = ()) -> None:
+        self._spark = frame.sparkSession
+        self._frame = frame
+        self._persisted = list(persisted)
         self._broadcasts: list[Any] = []
 
-    def consolidate(self, blocks: int) -> None:
-        """A pass over a block is so quick that starting tasks would otherwise dominate it."""
-        if not is_connect(self._spark):
-            cores = self._spark.sparkContext.defaultParallelism
-            self._frame = self._frame.coalesce(cores * (1 + blocks // (cores * _BLOCKS_PER_TASK)))
+    def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
+        self.rewrite(partial(in_turn, [partial(pack, features), *then]))
 
     def rewrite(self, change: Callable[[Block], Block]) -> None:
+        self._replace(partial(tasks.rewrite, change))
+
+    def _replace(self, task: Callable[[tasks.Batches], Iterator[pa.RecordBatch]]) -> None:
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
-            changed = self._frame.mapInArrow(partial(tasks.rewrite, change), tasks.PARCELS)
+            changed = self._frame.mapInArrow(task, tasks.PARCELS)
             self._frame = changed.persist(StorageLevel.MEMORY_AND_DISK)
         self._persisted.append(self._frame)
 
@@ -102,35 +117,83 @@ class SparkSource:
         summaries = frame.mapInArrow(partial(tasks.summarize, chunks, summary), tasks.PARCELS)
         return merge_all(part for _, part in _collect_parcels(summaries))
 
+    def census(self, taker: CensusTaker) -> Census | None:
+        """Where it only counts pairs of labels, the JVM does that and hands over the counts."""
+        roles = taker.roles
+        if len(taker.columns) > 2 or roles.numeric_outcome:
+            return self.summarize(taker.columns, taker)
+        pairs = self._frame.groupBy(
+            named(roles.treatment).alias("t"), named(roles.outcome).alias("y")
+        )
+        counter = CensusTaker(replace(roles, treatment="t", outcome="y", count="count"))
+        return SparkSource(pairs.count()).summarize(counter.columns, counter)
+
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, dict[str, Any]]:
-        frame, chunks = self._read(columns)
-        staged = frame.mapInArrow(partial(tasks.stage, chunks, stager), tasks.PARCELS)
-        blocks = SparkBlocks(staged.persist(StorageLevel.MEMORY_AND_DISK))
-        summaries = staged.where(F.col("name").isNotNull()).repartition("name")
+        staged = self._staged(columns, stager).persist(StorageLevel.MEMORY_AND_DISK)
         try:
-            merged = _collect_parcels(summaries.mapInArrow(tasks.merge_summaries, tasks.PARCELS))
+            summaries = _merged_summaries(staged)
         except BaseException:
-            blocks.release()
+            staged.unpersist()
             raise
-        by_name = dict(merged)
-        blocks.consolidate(by_name.pop(tasks.BLOCKS).total)
-        return blocks, by_name
+        blocks, count = staged.where(F.col("name").isNull()), summaries.pop(tasks.BLOCKS).total
+        if not is_connect(staged.sparkSession):
+            # A pass over a block is so quick that starting tasks would otherwise dominate it.
+            cores = staged.sparkSession.sparkContext.defaultParallelism
+            blocks = blocks.coalesce(cores * (1 + count // (cores * _BLOCKS_PER_TASK)))
+        return SparkBlocks(blocks, [staged]), summaries
+
+    def _staged(self, columns: Sequence[str], stager: Stager) -> DataFrame:
+        frame, chunks = self._read(columns)
+        return frame.mapInArrow(partial(tasks.stage, chunks, stager), tasks.PARCELS)
 
     def _read(self, columns: Sequence[str]) -> tuple[DataFrame, tasks.Chunks]:
         """A frame to map over, and the function that turns its batches into chunks of rows."""
-        # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
-        selected = self._frame.select([named(c).alias(f"c{i}") for i, c in enumerate(columns)])
-        return selected, partial(tasks.renamed_chunks, list(columns))
+        schema = self._frame.schema
+        doubles = [name for name in columns if isinstance(schema[name].dataType, DoubleType)]
+        others = [name for name in columns if name not in doubles]
+        # The JVM hands doubles over faster in one array. And `mapInArrow` cannot resolve names
+        # with dots, so columns travel under their positions.
+        sent = [*map(named, others), *[F.array(*map(named, doubles))] * bool(doubles)]
+        selected = self._frame.select([column.alias(f"c{i}") for i, column in enumerate(sent)])
+        return selected, partial(tasks.renamed_chunks, others, doubles)
+
+
+def _merged_summaries(staged: DataFrame) -> dict[str, Any]:
+    summaries = staged.where(F.col("name").isNotNull()).repartition("name")
+    return dict(_collect_parcels(summaries.mapInArrow(tasks.merge_summaries, tasks.PARCELS)))
 
 
 class ParquetSource(SparkSource):
-    """Parquet files that every executor can open. The frame only tells their schema."""
+    """Parquet files that every executor can open. The frame only tells their schema.
+
+    Decoding them twice is cheaper than holding staged blocks, so the first pass keeps none.
+    """
 
     def __init__(self, frame: DataFrame, files: Sequence[Path]) -> None:
         super().__init__(frame)
         self._tasks = parquet.plan(files, frame.sparkSession.sparkContext.defaultParallelism)
 
+    def census(self, taker: CensusTaker) -> Census | None:
+        return self.summarize(taker.columns, taker)
+
+    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, dict[str, Any]]:
+        summaries = _merged_summaries(self._staged(columns, stager.surveying()))
+        del summaries[tasks.BLOCKS]
+        return _Reread(*self._read(columns), stager), summaries
+
     def _read(self, columns: Sequence[str]) -> tuple[DataFrame, tasks.Chunks]:
         count = len(self._tasks)
         numbers = self._frame.sparkSession.range(count, numPartitions=count)
         return numbers, partial(parquet.read_chunks, self._tasks, list(columns))
+
+
+class _Reread(SparkBlocks):
+    def __init__(self, frame: DataFrame, chunks: tasks.Chunks, stager: Stager) -> None:
+        super().__init__(frame)
+        self._chunks, self._stager = chunks, stager
+
+    def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
+        change = partial(in_turn, [partial(pack, ()), *then])
+        self._replace(
+            partial(tasks.stage_packed, self._chunks, self._stager.packing(features), change)
+        )

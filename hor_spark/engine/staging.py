@@ -17,7 +17,7 @@ A packed block holds, with rows on the last axis:
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ import pyarrow as pa
 from hor_spark.engine.base import Block, Tally
 from hor_spark.engine.census import RoleColumns, amount_values, labelled, outcome_values
 from hor_spark.engine.design import Design
+from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import column_keys, position_keys
 from hor_spark.engine.sketches import CategorySketch, NumberSketch
 from hor_spark.model.bins import Feature
@@ -45,6 +46,10 @@ def score_steps(scores: Array) -> Array:
     return np.floor(scores * SCORE_STEPS).astype(np.uint16)
 
 
+def _search(cuts: Array, values: Array, missing: Array) -> Array:
+    return kernels().search_bins(cuts, values, missing)
+
+
 def bought(block: Block) -> Array:
     return (block["cell"] & 1).astype(bool)
 
@@ -56,6 +61,7 @@ class RowStager:
     features: dict[str, Kind]
     key: tuple[str, ...] | None = None  # () takes the row's position, and None makes no keys
     fixed: tuple[Feature, ...] = ()  # binned at once, since no sketch of these rows has their cuts
+    yields: bool = True
 
     @property
     def columns(self) -> list[str]:
@@ -67,6 +73,12 @@ class RowStager:
             *(self.key or ()),
         ]
         return list(dict.fromkeys(names))
+
+    def surveying(self) -> "RowStager":
+        return replace(self, key=None, fixed=(), yields=False)
+
+    def packing(self, features: tuple[Feature, ...]) -> "RowStager":
+        return replace(self, features={}, fixed=(*self.fixed, *features))
 
     def __call__(
         self, chunks: Iterable[pa.Table], partition: int, summaries: dict[str, Any]
@@ -87,11 +99,12 @@ class RowStager:
             for role, absent in self._add_optional(chunk, block):
                 summaries.setdefault(lacking(role), Tally()).total += int(counts[absent].sum())
             block["staged"] = {}
-            block["bins"] = [feature.bin(chunk[feature.name]) for feature in self.fixed]
+            block["bins"] = [feature.bin(chunk[feature.name], _search) for feature in self.fixed]
             for name, kind in self.features.items():
                 blank = CategorySketch() if kind == "category" else NumberSketch()
                 block["staged"][name] = summaries.setdefault(name, blank).add(chunk[name], counts)
-            yield block
+            if self.yields:
+                yield block
 
     def _cells(self, chunk: pa.Table) -> tuple[Block, Array]:
         """The arrays that say what each row adds to which cell, and the rows to keep."""
@@ -146,5 +159,5 @@ def pack(features: tuple[Feature, ...], staged: Block) -> Block:
         bins[:] = own
     for bins, feature in zip(block["bins"][fixed:], features, strict=True):
         codes, dictionary = staged["staged"][feature.name]
-        feature.bin(dictionary).take(codes, out=bins, mode="clip")
+        feature.bin(dictionary, _search).take(codes, out=bins, mode="clip")
     return block

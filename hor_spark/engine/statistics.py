@@ -15,6 +15,7 @@ from hor_spark.engine.draws import MOST_COPIES
 from hor_spark.stats.cells import Array, Cells, Moment
 
 ONES = np.empty((0, 1), dtype=np.int64)  # tells a kernel that each row adds 1
+_TO_ARM_1 = 2  # a cell's bit, in a table with two arms
 _ROWS: Moment = (0, 0)
 
 
@@ -47,7 +48,8 @@ class Statistics:
     @property
     def raw_shape(self) -> tuple[int, int]:
         """Cells × integers, as the kernel sees them."""
-        return self.strata * self.arms * 2, sum(2 - (moment == _ROWS) for moment in self.moments)
+        integers = sum(2 - (moment == _ROWS) for moment in self.moments)
+        return self.strata * self.arms * 2, integers * (2 if self.treated else 1)
 
     @property
     def _scale(self) -> float:
@@ -57,14 +59,22 @@ class Statistics:
         weight, value = power_above(self.largest_weight), power_above(self.largest_value)
         return weight ** moment[0] * value ** moment[1]
 
-    def per_row(self, block: Block, tree: int) -> list[tuple[Array, Array]]:
-        """Pairs of each row's cell and its integers, for the kernel to add."""
-        cell = block["cell"]
+    def per_row(self, block: Block, tree: int) -> Array:
+        """Each row's integers. A divided row has those that stay, then those that move."""
         if self.treated is None:
-            return [(cell, ONES if self.moments == (_ROWS,) else self._integers(block, None))]
+            return ONES if self.moments == (_ROWS,) else self._integers(block, None)
         moved = np.rint(self.treated(block, tree) * self._scale)
-        stay = self._scale - moved
-        return [(cell, self._integers(block, stay)), (cell | 2, self._integers(block, moved))]
+        if self.moments != (_ROWS,):
+            return np.hstack([self._integers(block, part) for part in (self._scale - moved, moved)])
+        both = np.empty((len(moved), 2), dtype=np.int64)
+        both[:, 0], both[:, 1] = self._scale - moved, moved
+        return both
+
+    def by_cell(self, cell: Array, values: Array) -> list[tuple[Array, Array]]:
+        """`per_row`'s integers, with the cells that they belong to."""
+        if self.treated is None:
+            return [(cell, values)]
+        return list(zip((cell, cell | _TO_ARM_1), np.split(values, 2, axis=-1), strict=True))
 
     def _integers(self, block: Block, part: Array | None) -> Array:
         """`part` is the share of each row to count, times the scale."""
@@ -92,4 +102,8 @@ class Statistics:
         return found[0][..., None] if len(found) == 1 else np.stack(found, axis=-1)
 
     def decode(self, sums: Array) -> Cells:
+        if self.treated:
+            sums, moved = np.split(sums, 2, axis=-1)
+            cells = np.arange(sums.shape[-2])
+            sums[..., cells & _TO_ARM_1 > 0, :] += moved[..., cells & _TO_ARM_1 == 0, :]
         return self.real(sums).reshape(*sums.shape[:-2], self.strata, self.arms, 2, -1)

@@ -44,8 +44,17 @@ def unwrap(batches: Batches) -> Iterator[tuple[str, Any]]:
             yield name, pickle.loads(parcel.as_buffer())
 
 
-def renamed_chunks(names: list[str], batches: Batches) -> Iterator[pa.Table]:
-    return (chunk.rename_columns(names) for chunk in in_chunks(batches))
+def renamed_chunks(names: list[str], doubles: list[str], batches: Batches) -> Iterator[pa.Table]:
+    """A last column holds the `doubles` as an array, in which a null becomes NaN."""
+
+    def renamed(batch: pa.RecordBatch) -> pa.RecordBatch:
+        columns = batch.columns
+        if doubles:
+            values = columns.pop().flatten().to_numpy(zero_copy_only=False)
+            columns += list(np.ascontiguousarray(values.reshape(-1, len(doubles)).T))
+        return pa.record_batch(columns, names=[*names, *doubles])
+
+    return in_chunks(map(renamed, batches))
 
 
 def summarize(
@@ -56,13 +65,24 @@ def summarize(
         yield _wrap(merged)
 
 
-def stage(chunks: Chunks, stager: Stager, batches: Batches) -> Iterator[pa.RecordBatch]:
+def _partition() -> int:
     from pyspark import TaskContext
 
     context = TaskContext.get()
     assert context is not None
+    return context.partitionId()
+
+
+def stage_packed(
+    chunks: Chunks, stager: Stager, change: Callable[[Block], Block], batches: Batches
+) -> Iterator[pa.RecordBatch]:
+    for block in stager(chunks(batches), _partition(), {}):
+        yield _wrap(change(block))
+
+
+def stage(chunks: Chunks, stager: Stager, batches: Batches) -> Iterator[pa.RecordBatch]:
     summaries: dict[str, Any] = {BLOCKS: Tally()}
-    for block in stager(chunks(batches), context.partitionId(), summaries):
+    for block in stager(chunks(batches), _partition(), summaries):
         summaries[BLOCKS].total += 1
         yield _wrap(block)
     for name, summary in summaries.items():

@@ -6,6 +6,7 @@ An ordered feature's bin i + 1 holds the values above `cuts[i − 1]`, up to and
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context, Decimal
 
@@ -13,12 +14,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.model.values import Kind, categories, numbers
+from hor_spark.model.values import WIDEST, Kind, categories, numbers
 from hor_spark.stats.cells import Array
 
 MISSING_BIN, POOL_BIN = 0, 1
 MOST_BINS = 254  # with those two, a byte
-_INT64 = np.iinfo(np.int64)
+
+
+Search = Callable[[Array, Array, Array], Array]
+
+
+def search_bins(cuts: Array, values: Array, missing: Array) -> Array:
+    return np.where(missing, MISSING_BIN, np.searchsorted(cuts, values) + 1).astype(np.uint8)
 
 
 @dataclass(frozen=True)
@@ -42,23 +49,23 @@ class Feature:
         """The number of bins, the missing one included."""
         return 2 + len(self.cuts) + len(self.categories)
 
-    def bin(self, column: pa.Array | pa.ChunkedArray) -> Array:
-        """Each value's bin, as uint8."""
+    def bin(self, column: pa.Array | pa.ChunkedArray, search: Search = search_bins) -> Array:
+        """Each value's bin, as uint8. The engine passes a compiled `search`."""
         if self.ordered:
-            return self.bin_numbers(*numbers(column))
+            values, missing = numbers(column)
+            return search(self._cuts_like(values), values, missing)
         text = pc.utf8_lower(categories(column)) if self.is_flag else categories(column)
         place = pc.index_in(text, value_set=pa.array(self.categories, pa.string()))
         bins = pc.fill_null(place, -1).to_numpy() + 2
         return np.where(text.is_null(), MISSING_BIN, bins).astype(np.uint8)
 
-    def bin_numbers(self, values: Array, missing: Array) -> Array:
-        if values.dtype.kind == "i":
-            # Compared as integers, which keeps values above 2^53 apart.
-            whole = [min(max(math.floor(cut), _INT64.min), _INT64.max) for cut in self.cuts]
-            cuts = np.array(whole, dtype=np.int64)
-        else:
-            cuts = np.array(self.cuts, dtype=np.float64)
-        return np.where(missing, MISSING_BIN, np.searchsorted(cuts, values) + 1).astype(np.uint8)
+    def _cuts_like(self, values: Array) -> Array:
+        if values.dtype.kind == "f":
+            return np.array(self.cuts, dtype=np.float64)
+        # Compared as integers, which keeps values above 2^53 apart.
+        return np.array(
+            [min(max(math.floor(cut), -WIDEST - 1), WIDEST) for cut in self.cuts], np.int64
+        )
 
 
 def equal_mass_ends(counts: Array, most: int) -> Array:

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from dataclasses import asdict
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -16,9 +15,11 @@ FORMAT_VERSION = 1
 
 def model_id(tree: Tree) -> str:
     """A digest of the nodes and features, so equal fits have equal ids on any engine."""
-    content: list[Any] = [[asdict(part) for part in parts] for parts in (tree.features, tree.nodes)]
-    content += map(vars, tree.trees) if isinstance(tree, Forest) else ()
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
+    content: list[Any] = [tree.features, tree.nodes]
+    content += tree.trees if isinstance(tree, Forest) else ()
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=vars).encode()).hexdigest()[
+        :12
+    ]
 
 
 def dumps(tree: Tree, identity: str) -> str:

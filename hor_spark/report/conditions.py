@@ -20,7 +20,11 @@ class Condition:
     @classmethod
     def of(cls, tree: Tree, split: Split, left: bool) -> "Condition":
         feature = tree.feature(split.feature)
-        bins = frozenset(b for b in range(feature.size) if (b in split.left_bins) == left)
+        bins = (
+            frozenset(split.left_bins)
+            if left
+            else frozenset(range(feature.size)) - set(split.left_bins)
+        )
         return cls(feature, bins, frozenset(split.seen_bins))
 
     @property

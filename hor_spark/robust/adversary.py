@@ -68,7 +68,7 @@ class Adversary:
         self.rule = rule
         self.root = root
         self.gamma = rule.options.gamma
-        self.affordable = scenarios.affordable(self.gamma)
+        self.affordable = np.flatnonzero(scenarios.affordable(self.gamma))
         self.current = [scenarios.reference] * (1 + rule.options.stability)
         # A certificate is measured from the reference, so its candidates are best sought there.
         self._certifies = rule.options.adversary == "certified"
@@ -88,12 +88,12 @@ class Adversary:
         """The children of a split that was reviewed, whether or not it stood."""
         return self._sides[node.id]
 
-    def tables(self, observed: Observed, gamma: float | None = None) -> Cells:
+    def tables(self, observed: Observed, gamma: Array | None = None) -> Cells:
         """A node's table under each scenario."""
         shares = self.scenarios.shares(observed, self.gamma if gamma is None else gamma)
         return observed.completed(shares)
 
-    def retest(self, node: GrowingNode, gamma: float | None = None) -> Comparison:
+    def retest(self, node: GrowingNode, gamma: Array | None = None) -> Comparison:
         """A reviewed split's test under each scenario."""
         left, right = self.sides(node)
         return self.rule.compare(self.tables(left, gamma), self.tables(right, gamma))
@@ -101,6 +101,10 @@ class Adversary:
     def completing(self, counter: Counter, scenarios: Sequence[int]) -> Counter:
         """The counter, with unbought rows divided between the arms by each tree's scenario."""
         return counter.treating(replace(self._lookup, current=tuple(scenarios)).treated)
+
+    def already_observed(self, nodes: Sequence[int]) -> list[Observed] | None:
+        known = all(node in self._observed for node in nodes)
+        return [self._observed[node] for node in nodes] if known else None
 
     def observe(self, counter: Counter, router: Router, nodes: Sequence[int]) -> list[Observed]:
         counter = counter.treating(reference_column if self.scenarios.by_column else None)

@@ -16,7 +16,7 @@ from hor_spark.stats.cells import Array, Cells
 from hor_spark.tree.rule import Candidate, Comparison
 
 _GRID, _ZOOMS = 33, 3  # along the left child's share
-_SECTIONS, _NARROWINGS = 8, 9  # along the right child's
+_SECTIONS, _NARROWINGS = 8, 7  # along the right child's
 _DIRECTIONS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]  # the ends that each share nears
 
 

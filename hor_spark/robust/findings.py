@@ -23,7 +23,9 @@ class UnknownTreatment:
         """`counter` counts the rows that ranges come from."""
         self.adversary = adversary
         leaves = grove.leaves(0)
-        found = adversary.observe(counter, grove.router(), [leaf.id for leaf in leaves])
+        ids = [leaf.id for leaf in leaves]
+        found = None if adversary.rule.options.holdout else adversary.already_observed(ids)
+        found = found or adversary.observe(counter, grove.router(), ids)
         self._observed = summed_up(grove, dict(zip(leaves, found, strict=True)))
         self._grove, self._spreads = grove, {}
         if adversary.rule.options.cluster:
@@ -73,18 +75,20 @@ class UnknownTreatment:
         certificate = adversary.certificate(node)
         breakdown = certificate.breakdown_gamma()
 
-        def sampled_q(gamma: float) -> float:
-            q = adversary.retest(node, gamma).q[adversary.scenarios.affordable(gamma)]
-            return float(np.nan_to_num(q).min())
-
         # Fine steps around the breakdown point, and coarse ones up to twice the budget.
         steps = np.linspace(0, 2, _CURVE_POINTS)
         gammas = np.unique(np.minimum(np.r_[steps * breakdown, steps * adversary.gamma], 1))
-        sampled = np.minimum.accumulate([sampled_q(gamma) for gamma in gammas])
+        q = np.nan_to_num(adversary.retest(node, gammas[:, None]).q)
+        sampled = np.minimum.accumulate(
+            np.where(adversary.scenarios.affordable(gammas[:, None]), q, np.inf).min(axis=1)
+        )
         p_values = np.exp(
             [split.log_p(sampled), certificate.split.log_p(certificate.worst_q(gammas))]
         )
-        worst_q, certified = sampled_q(adversary.gamma), breakdown > adversary.gamma
+        worst_q, certified = (
+            float(sampled[gammas.searchsorted(adversary.gamma)]),
+            breakdown > adversary.gamma,
+        )
         sides = zip(adversary.sides(node), certificate.reference, strict=True)
         return Verdict(
             verdict="undone" if node.undone_because else "certified" if certified else "sampled",

@@ -98,21 +98,22 @@ class Scenarios:
     stated: bool = False
     by_column: bool = False  # the reference is a column, and `drawn[0]` only holds its place
 
-    def pull(self, gamma: float) -> Array:
-        """The weight of the reference in each scenario."""
+    def pull(self, gamma: float | Array) -> Array:
+        """The weight of the reference in each scenario. `gamma` may be a column of budgets."""
         if not self.stated:
-            return np.zeros(len(self.drawn))
-        return np.r_[1.0, 1 - np.minimum(divide(gamma, self.distance[1:], 1.0), 1)]
+            return np.zeros_like(self.distance * gamma)
+        return 1 - np.minimum(divide(gamma, self.distance, 0.0), 1)
 
-    def affordable(self, gamma: float) -> Array:
-        return np.flatnonzero(self.stated | (self.distance <= gamma))
+    def affordable(self, gamma: float | Array) -> Array:
+        """Whether each scenario lies within the budget."""
+        return self.stated | (self.distance <= gamma)
 
     def reference_share(self, node: Observed) -> float:
         if self.by_column:
             return node.referenced / (node.unbought or 1.0)
         return float(node.shares(self.drawn[self.reference]))
 
-    def shares(self, node: Observed, gamma: float) -> Array:
+    def shares(self, node: Observed, gamma: float | Array) -> Array:
         """The discounted share of the node's unbought rows under each scenario."""
         pull = self.pull(gamma)
         return (1 - pull) * node.shares(self.drawn) + pull * self.reference_share(node)

@@ -86,7 +86,9 @@ def write(tables, folder):
         (3, {"gap_minutes": 5, "order_hours": 0.5}, {"gap": 300, "reach": 1_800}),
     ],
 )
-def test_equals_the_pandas_oracle(spark, tmp_path, seed, options, settings):
+def test_equals_the_pandas_oracle(spark, tmp_path, seed, options, settings, monkeypatch):
+    if seed % 2:  # about half of the users then count as hot
+        monkeypatch.setattr("hor_spark.clickstream.daily.HOT_VIEWS", 115)
     tables = generated(seed)
     write(tables, tmp_path)
     sessionize(tmp_path, MAPPING, spark, output=tmp_path / "visits", **options)

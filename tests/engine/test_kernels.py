@@ -30,20 +30,38 @@ def test_route_and_accumulate(seed, statistics):
     features = generator.integers(0, 4, (2, 3), dtype=np.int32)
     cell = generator.integers(0, 4, 300, dtype=np.uint16)
     values = generator.integers(-9, 9, (300, statistics) if statistics else (0, 1))
+    copies = generator.integers(0, 3, 300 * (seed % 2), dtype=np.uint8)
     results = []
     for kernels in BOTH:
         slot = np.int32([-1, 0, -1, -1, 1])[kernels.route(bins, 0, 2, *tree)]
         results.append(np.zeros((2, 3, 6, 4, max(statistics, 1)), dtype=np.int64))
-        kernels.accumulate(bins, slot, features, cell, values, results[-1])
+        kernels.accumulate(bins, slot, features, cell, copies, values, results[-1])
     assert (results[0] == results[1]).all()
-    assert results[0][:, 0].sum() == (values[slot >= 0].sum() if statistics else (slot >= 0).sum())
+    per_row = (values.sum(axis=1) if statistics else 1) * (copies if seed % 2 else np.ones(300))
+    assert results[0][:, 0].sum() == per_row[slot >= 0].sum()
+
+
+@given(st.lists(st.floats(allow_nan=False), min_size=2))
+def test_ranks(values):
+    fast, plain = (kernels.ranks(np.array(values)) for kernels in BOTH)
+    assert (fast == plain).all()
+    assert ((fast[1:] > fast[:-1]) == np.greater(values[1:], values[:-1])).all()
+
+
+@given(st.lists(st.integers(-9, 9), unique=True), st.sampled_from([np.int64, np.float64]))
+def test_search_bins(cuts, dtype):
+    values = (np.arange(2_500) % 23 - 11).astype(dtype)
+    fast, plain = (k.search_bins(np.sort(cuts).astype(dtype), values, values == 3) for k in BOTH)
+    assert (fast == plain).all()
 
 
 @given(seeds)
 def test_count_thresholds_and_add_rows(seed):
     generator = np.random.default_rng(seed)
     keys = generator.integers(0, 2**64, 200, dtype=np.uint64)
-    fast, plain = (k.count_thresholds(keys, keys[0], np.sort(keys[:5])) for k in BOTH)
+    fast, plain = (
+        k.count_thresholds(keys, keys[0], np.sort(keys[:5].astype(np.uint32))) for k in BOTH
+    )
     assert (fast == plain).all() and fast.any()
     table, index = generator.random((5, 3)), generator.integers(-1, 5, 20, dtype=np.int32)
     for kernels in BOTH:

@@ -1,0 +1,54 @@
+"""Time hor-spark beside its peers, and print the table of docs/results.md.
+
+The sides of a pair share the cores, the depth and the bins. After a warm-up they take turns, and
+the median counts. Each checks that it grew its tree. The tables take about 18 GB.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+
+from hor_spark.session import get_spark
+from scripts.benchmarks import clickstream, in_process, on_spark
+from scripts.benchmarks.tables import Tables
+
+IN_PROCESS = {
+    "start-up": in_process.start_up,
+    "lightgbm": in_process.beside_lightgbm,
+    "uplift": in_process.beside_uplift_trees,
+}
+ON_SPARK = {
+    "trees": on_spark.trees,
+    "forests": on_spark.forests,
+    "scoring": on_spark.scoring,
+    "sessionizing": clickstream.sessionizing,
+}
+
+
+def main() -> None:
+    names = [*IN_PROCESS, *ON_SPARK]
+    parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=names, default=names)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--scale", type=float, default=1, help="factor on all numbers of rows")
+    parser.add_argument(
+        "--folder", type=Path, default=Path("data/benchmark"), help="for the tables"
+    )
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    tables, all_met = Tables(arguments.folder.absolute(), arguments.scale), True
+    logging.getLogger("hor_spark").setLevel(logging.ERROR)
+    print("| ours | beside | target | measured |\n|---|---|---|---|")
+    for name in arguments.only:
+        if name in IN_PROCESS:
+            race = IN_PROCESS[name](tables)
+        else:
+            race = ON_SPARK[name](get_spark({"spark.driver.memory": "2g"}), tables)
+        seconds = race.run(arguments.repeats)
+        for row, met in (pair.row(seconds) for pair in race.pairs):
+            print(row, flush=True)
+            all_met &= met
+    raise SystemExit(0 if all_met else "A target was missed.")
+
+
+main()
