@@ -1,0 +1,76 @@
+"""What a fit holds and moves, step by step, with a 2 GB driver."""
+
+import argparse
+import logging
+import resource
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
+
+from hor_spark import HORTree
+from hor_spark.session import get_spark
+from scripts.benchmarks.on_spark import STANDARD, grow
+from scripts.benchmarks.tables import Tables
+
+WIDE_ROWS, WIDE_FEATURES, WIDE_DEPTH = 200_000, 500, 10
+
+
+class Meter(logging.Handler):
+    """After each step, prints the shuffled bytes and the blocks' size in memory and on disk."""
+
+    def __init__(self, context: Any) -> None:
+        super().__init__()
+        self._context, self._shuffled = context, 0
+
+    def held(self) -> list[int]:
+        stored = list(self._context.getRDDStorageInfo())
+        return [sum(rdd.memSize() for rdd in stored), sum(rdd.diskSize() for rdd in stored)]
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "seconds"):
+            self._context.listenerBus().waitUntilEmpty()
+            total = self._context.statusStore().executorSummary("driver").totalShuffleWrite()
+            sizes = " | ".join(f"{n / 1e6:,.2f}" for n in (total - self._shuffled, *self.held()))
+            print(f"| {record.getMessage()} | {sizes} |", flush=True)
+            self._shuffled = total
+
+
+def wide_table(folder: Path) -> Path:
+    file, generator = folder / "wide.parquet", np.random.default_rng(0)
+    if not file.exists():
+        columns = {f"x{j}": generator.random(WIDE_ROWS, np.float32) for j in range(WIDE_FEATURES)}
+        roles = {name: generator.integers(0, 2, WIDE_ROWS) for name in "ty"}
+        parquet.write_table(pa.table(columns | roles), file, WIDE_ROWS // 4)
+    return file
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=STANDARD)
+    parser.add_argument("--wide", action="store_true", help="500 features at depth 10 instead")
+    parser.add_argument("--folder", type=Path, default=Path("data/benchmark"))
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    spark: Any = get_spark({"spark.driver.memory": "2g"})
+    meter, log = Meter(spark.sparkContext._jsc.sc()), logging.getLogger("hor_spark")
+    log.addHandler(meter)
+    log.setLevel(logging.INFO)
+    print("| step | MB shuffled | MB in memory | MB on disk |\n|---|---|---|---|")
+    if arguments.wide:
+        # Every node splits near its middle, so that all ten levels fill.
+        options = {"preset": "paper", "p_max": 1, "min_share": 0.3, "max_depth": WIDE_DEPTH}
+        tree = HORTree(treatment="t", outcome="y", features="all", engine="spark", **options)
+        model = tree.fit(wide_table(arguments.folder))
+    else:
+        model = grow(Tables(arguments.folder, 1).path(arguments.rows), False, engine="spark")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    print(
+        f"{model!r}; the driver's Python peaked at {peak:,.0f} MB; {sum(meter.held())} bytes stay held"
+    )
+
+
+if __name__ == "__main__":
+    main()
