@@ -18,7 +18,8 @@ def with_prices(fit: Prepared, grove: Grove, nodes: tuple[Node, ...]) -> tuple[N
         sums = counter.blocks.total(job) / job.scales
     by_node = summed_up(grove, {leaf: sums[leaf.id] for leaf in grove.leaves(0)})
     overall = [PriceSums(*arm) for arm in by_node[grove.roots[0]]]
-    priced, notes = [], {}
+    priced = []
+    notes: dict[str, None] = {}
     for frozen, node in zip(nodes, grove.nodes(0), strict=True):
         control, *treated = (PriceSums(*arm) for arm in by_node[node])
         effects = []

@@ -98,7 +98,7 @@ def hot_users(views: DataFrame, rows: int) -> list[str]:
     if rows <= most:
         return []
     rate = min(1.0, 100 / most)
-    counted = views.select("user_id").sample(rate, seed=0).groupBy("user_id").count()
+    counted = views.select("user_id").sample(fraction=rate, seed=0).groupBy("user_id").count()
     return [row.user_id for row in counted.where(F.col("count") > most * rate).collect()]
 
 

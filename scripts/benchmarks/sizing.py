@@ -67,9 +67,7 @@ def main() -> None:
     else:
         model = grow(Tables(arguments.folder, 1).path(arguments.rows), False, engine="spark")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    print(
-        f"{model!r}; the driver's Python peaked at {peak:,.0f} MB; {sum(meter.held())} bytes stay held"
-    )
+    print(f"{model!r}. Python peaked at {peak:,.0f} MB, and {sum(meter.held())} bytes stay held.")
 
 
 if __name__ == "__main__":
