@@ -1,7 +1,7 @@
 """Rules 1 to 5: sessions, order lines, and which view led to which line.
 
-They need neighbouring days only. Views are shuffled once, by user. A user with very many of them
-takes a slower way instead, on which no task sees all their rows.
+They need neighbouring days only. Sessions and visits come from one shuffle of the views, by user. A
+user with very many takes a slower way instead, on which no task sees all their rows.
 """
 
 from pyspark.sql import Column, DataFrame, Window

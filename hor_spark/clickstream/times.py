@@ -26,16 +26,11 @@ def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) ->
     if isinstance(dtype, T.NumericType):
         return _epoch(value)
     # Most logs write this one form, which is read without any regular expression.
-    wall_time = F.when(
-        (F.octet_length(text) == 19)
-        & (F.substring(text, -3, 1) == ":")
-        & (F.instr(text, " ") == 11),
-        text,
-    ).try_cast("timestamp_ntz")
-    in_utc = (
-        wall_time if zone == "UTC" else F.convert_timezone(F.lit(zone), F.lit("UTC"), wall_time)
+    is_plain = (F.octet_length(text) == 19) & (text.substr(17, 1) == ":")
+    placed = F.concat(text, F.lit("Z" if zone == "UTC" else f" {zone}"))
+    common = F.unix_micros(
+        F.when(is_plain & (text.substr(5, 1) == "-"), placed).try_cast("timestamp")
     )
-    common = F.timestamp_diff("MICROSECOND", F.lit("1970-01-01").cast("timestamp_ntz"), in_utc)
     # Spark reads a zone only after the seconds.
     text = F.regexp_replace(text, _DATE + r"[ T]\d{1,2}:\d\d(?![:\d])", "$0:00")
     zoned = (

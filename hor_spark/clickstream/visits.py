@@ -21,7 +21,7 @@ from hor_spark.io.spark_reader import with_types
 from hor_spark.options import SessionOptions
 from hor_spark.progress import log, step
 
-_BROADCAST_VALUES = 8_000_000
+_BROADCAST_KEYS, _BROADCAST_VALUES = 1_000_000, 8_000_000
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
 _LINE_FATES = ("duplicate", "cancelled", "incomplete", "no_view", "free")
 _VISIT_FATES = ("only_free", "never_bought", "price_changes", "unlisted_user")
@@ -39,6 +39,15 @@ def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
         audit=audit,
         unbought="audit" if "audited" in audit else None,
     )
+
+
+def _broadcast_if_small(table: DataFrame, keys: int) -> DataFrame:
+    """Its size is known by now, and by its own estimate Spark would shuffle all visits for it."""
+    allowed = not str(
+        table.sparkSession.conf.get("spark.sql.autoBroadcastJoinThreshold")
+    ).startswith("-")
+    small = keys <= min(_BROADCAST_KEYS, _BROADCAST_VALUES / len(table.columns))
+    return F.broadcast(table) if allowed and small else table
 
 
 @dataclass
@@ -82,9 +91,7 @@ class Sessionizer:
                     "conflicting_keys": counted["conflicts"],
                 }
                 table = table.drop("_rows", "_conflict", "_complaint")
-                # Its size is known now, and Spark's estimate would shuffle all visits for it.
-                small = counted["kept"] * len(table.columns) <= _BROADCAST_VALUES
-                table = F.broadcast(table) if small else table
+                table = _broadcast_if_small(table, counted["kept"])
             found.append(table)
         if self.sources.promotions is not None:
             tally(self.sources.promotions.withColumn("_fate", no_fate))

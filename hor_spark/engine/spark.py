@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import DoubleType
+from pyspark.sql.types import DoubleType, FractionalType
 
 from hor_spark.engine import parquet, tasks
 from hor_spark.engine.base import (
@@ -122,9 +122,10 @@ class SparkSource:
         roles = taker.roles
         if len(taker.columns) > 2 or roles.numeric_outcome:
             return self.summarize(taker.columns, taker)
-        pairs = self._frame.groupBy(
-            named(roles.treatment).alias("t"), named(roles.outcome).alias("y")
-        )
+        treatment = named(roles.treatment)
+        if isinstance(self._frame.schema[roles.treatment].dataType, FractionalType):
+            treatment = F.when((treatment > 0) & (treatment < 1), 0.5).otherwise(treatment)
+        pairs = self._frame.groupBy(treatment.alias("t"), named(roles.outcome).alias("y"))
         counter = CensusTaker(replace(roles, treatment="t", outcome="y", count="count"))
         return SparkSource(pairs.count()).summarize(counter.columns, counter)
 

@@ -79,14 +79,13 @@ class UnknownTreatment:
         steps = np.linspace(0, 2, _CURVE_POINTS)
         gammas = np.unique(np.minimum(np.r_[steps * breakdown, steps * adversary.gamma], 1))
         q = np.nan_to_num(adversary.retest(node, gammas[:, None]).q)
-        sampled = np.minimum.accumulate(
-            np.where(adversary.scenarios.affordable(gammas[:, None]), q, np.inf).min(axis=1)
-        )
+        least = np.where(adversary.scenarios.affordable(gammas[:, None]), q, np.inf).min(axis=1)
+        sampled = np.minimum.accumulate(least)
         p_values = np.exp(
             [split.log_p(sampled), certificate.split.log_p(certificate.worst_q(gammas))]
         )
         worst_q, certified = (
-            float(sampled[gammas.searchsorted(adversary.gamma)]),
+            float(least[gammas.searchsorted(adversary.gamma)]),
             breakdown > adversary.gamma,
         )
         sides = zip(adversary.sides(node), certificate.reference, strict=True)

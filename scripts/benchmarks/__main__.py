@@ -1,6 +1,7 @@
 """Time hor-spark beside its peers, and print the table of docs/results.md.
 
-The sides of a pair share the cores, the depth and the bins. After a warm-up they take turns, and
+The sides of a pair share the cores, the depth and, where they have any, the bins.
+After a warm-up they take turns, and
 the median counts. Each checks that it grew its tree. The tables take about 18 GB.
 """
 
@@ -34,6 +35,9 @@ def main() -> None:
     parser.add_argument(
         "--folder", type=Path, default=Path("data/benchmark"), help="for the tables"
     )
+    parser.add_argument(
+        "--memory", default="2g", help="of Spark's driver, which is also its executor"
+    )
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     tables, all_met = Tables(arguments.folder.absolute(), arguments.scale), True
@@ -43,7 +47,7 @@ def main() -> None:
         if name in IN_PROCESS:
             race = IN_PROCESS[name](tables)
         else:
-            race = ON_SPARK[name](get_spark({"spark.driver.memory": "2g"}), tables)
+            race = ON_SPARK[name](get_spark({"spark.driver.memory": arguments.memory}), tables)
         seconds = race.run(arguments.repeats)
         for row, met in (pair.row(seconds) for pair in race.pairs):
             print(row, flush=True)

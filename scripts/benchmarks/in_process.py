@@ -58,11 +58,15 @@ def beside_lightgbm(tables: Tables) -> Race:
 
 
 def beside_uplift_trees(tables: Tables) -> Race:
+    """None of the three bins for uplift, and the last two grow a single tree on one core."""
     import ydf
     from causalml.inference.tree import UpliftTreeClassifier
     from econml.grf import CausalForest
 
-    load = _loader(tables, STANDARD // 10)  # none of the three has a setting for bins
+    load = _loader(tables, STANDARD // 10)
+
+    arms = cache(lambda small: load(small)[0].t.to_numpy().astype(str))
+    arms(False)
 
     def with_ydf(small: bool) -> None:
         frame = load(small)[0]
@@ -83,7 +87,7 @@ def beside_uplift_trees(tables: Tables) -> Race:
     def with_causalml(small: bool) -> None:
         frame, x = load(small)
         tree = UpliftTreeClassifier(control_name="0", max_depth=DEPTH + 1)  # it counts the root
-        tree.fit(x, treatment=frame.t.to_numpy().astype(str), y=frame.y.to_numpy())
+        tree.fit(x, treatment=arms(small), y=frame.y.to_numpy())
         require(
             small or len(set(tree.predict(x[:5_000])[:, 1])) > 2 ** (DEPTH - 2),
             "causalml stopped early",

@@ -14,11 +14,14 @@ _FILE_ROWS = 1_000_000
 
 
 def draw(rows: int, seed: int) -> pa.Table:
-    """Six features each shift the log odds ratio, so that every node has a real split."""
+    """Six features each shift the log odds ratio, so that every node has a real split.
+
+    About half of the rows buy, or MLlib would prune its tree to one leaf that predicts "no".
+    """
     generator = np.random.default_rng(seed)
     x = generator.normal(size=(len(FEATURES), rows))
     t = generator.integers(0, 2, x.shape[1:], dtype=np.int32)
-    baseline, log_ratio = 0.3 * x[DEPTH] - 1, 0.25 * np.sign(x[:DEPTH]).sum(axis=0)
+    baseline, log_ratio = 0.3 * x[DEPTH], 0.25 * np.sign(x[:DEPTH]).sum(axis=0)
     y = np.asarray(generator.binomial(1, expit(baseline + t * log_ratio)), dtype=np.int32)
     others = {
         "t": t,

@@ -64,6 +64,13 @@ def test_tables_may_be_queries_on_nested_data(spark):
     ]
 
 
+def test_a_time_that_the_sessions_own_zone_skips(spark):
+    column = times.instant(F.lit("2018-03-11 02:30:00"), StringType(), "UTC", None)
+    assert (
+        spark.range(1).select(column).first()[0] == pd.Timestamp("2018-03-11 02:30").value // 1_000
+    )
+
+
 def test_spellings_of_one_instant(spark):
     spellings = [
         *("2018-03-01 08:00:00", "2018-03-01T08:00:00.0", "2018-03-01T00:00:00Z"),

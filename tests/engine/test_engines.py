@@ -47,6 +47,14 @@ def test_nodes_are_batched_under_the_byte_budget(table, expected, monkeypatch):
     assert fit(table, FEATURES).to_json() == expected
 
 
+@pytest.mark.parametrize("options", [{"stability": 3, "holdout": 0.3}, {"count": "whole"}], ids=str)
+def test_subtracting_siblings_changes_nothing(table, monkeypatch, options):
+    subtracted = fit(table, ["number", "gappy", "colour"], **options)
+    monkeypatch.setattr("hor_spark.fitting.Subtracting", lambda counter: counter)
+    assert len(subtracted.summary()["splits"]) > 2
+    assert fit(table, ["number", "gappy", "colour"], **options).to_json() == subtracted.to_json()
+
+
 def test_counts_give_the_model_of_their_rows(engine):
     frame = mixed_table(0, 20_000)
     counted = frame.value_counts(dropna=False).reset_index(name="n")
