@@ -51,7 +51,12 @@ class FitOptions(WithPreset):
         "same_direction": False,
         "score_model": "forest",
     }
-    FOREST: ClassVar[dict[str, Any]] = {"max_depth": 8, "p_max": 1.0, "min_cell": 50.0}
+    FOREST: ClassVar[dict[str, Any]] = {
+        "max_depth": 8,
+        "p_max": 1.0,
+        "min_cell": 50.0,
+        "min_ratio": 1.0,
+    }
     FOREST_ONLY: ClassVar[tuple[str, ...]] = ("trees", "max_features")
     AMBIGUOUS_ONLY: ClassVar[tuple[str, ...]] = (
         *("adversary", "gamma", "reference", "share", "same_direction", "scenarios", "score_bins"),
