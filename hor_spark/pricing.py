@@ -57,10 +57,14 @@ def _prices(
         said.append("No treated purchase has a unit_cost, so decisions are by revenue.")
     untreated = None
     if control.size and _mixes_differ(own, control):
-        untreated = control.regular / control.size
+        # Cheaper untreated purchases may only mean that discounts went to dear items. Taking that
+        # for an effect would make a useless discount pay, so it never lowers the break-even.
+        dearer = control.regular / control.size > regular
+        untreated = control.regular / control.size if dearer else None
         said.append(
-            "Treated and untreated purchases differ in their regular prices, and break-even allows "
-            "for that. Make the price a feature, to see which prices respond."
+            "Treated and untreated purchases differ in their regular prices, "
+            + ("which raises the break-even." if dearer else "so the break-even may be too high.")
+            + " Split by price to see which prices respond."
         )
     amounts = (None if a is None else float(f"{a:.7g}") for a in (regular, paid, cost, untreated))
     return Prices(*amounts), said  # type: ignore[arg-type]

@@ -1,6 +1,13 @@
 """The tables of a fit in which the discounts of unbought rows are unknown."""
 
-from hor_spark.report.figures import effect_name, interval_text, number, p_text, range_text
+from hor_spark.report.figures import (
+    effect_name,
+    effect_text,
+    interval_text,
+    number,
+    p_text,
+    range_text,
+)
 from hor_spark.report.section import SPLIT_HEADERS, Section, interval_caption, split_row
 from hor_spark.report.summary import Record
 
@@ -24,7 +31,7 @@ def robust_sections(summary: Record) -> list[Section]:
                 f"{segment['rows']:,}",
                 f"{segment['bought']:,}",
                 "n/a" if rate is None else f"{rate:.0%}",
-                range_text(effect["range_low"], effect["range_high"]),
+                effect_text(effect) + " †" * effect["few_clusters"],
             ]
         )
         envelope = range_text(effect["sampled_low"], effect["sampled_high"])

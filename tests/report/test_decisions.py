@@ -94,6 +94,13 @@ def test_a_discount_that_sells_only_cheap_items_loses_revenue():
     assert "differ in their regular prices" in model.summary()["notes"][-1]
 
 
+def test_a_useless_discount_on_dear_items_does_not_pay():
+    table = shop([1, 1]).assign(full=lambda t: 10 + 190 * t.x)
+    table = table.assign(n=table.n * np.where(table.t == table.x, 9, 1), paid=0.9 * table.full, x=0)
+    (found,) = decisions(table, price="full", paid_price="paid")
+    assert (found["action"], found["largest_discount"]["ci_low"]) == ("do not treat", 0)
+
+
 def test_a_missing_cost_keeps_the_prices():
     table = shop([1.5, 3]).assign(
         paid=lambda t: 19 - 14 * t.x, cost=lambda t: np.where(t.x, 2, np.nan)
