@@ -11,6 +11,7 @@ from hor_spark.engine.base import Tally
 from hor_spark.engine.census import outcome_values
 from hor_spark.engine.keys import Purpose, column_keys, uniform
 from hor_spark.errors import InputError, raise_all, suggestion
+from hor_spark.io.request import Request
 from hor_spark.io.roles import recorded_roles
 from hor_spark.io.tables import Data, open_source
 from hor_spark.model.tree import Tree
@@ -68,7 +69,8 @@ def draw_audit(tree: Tree, data: Data, rows: int, seed: int = 0, engine: str = "
     if not (isinstance(rows, Integral) and 0 < rows <= MOST_ROWS):
         raise InputError(f"rows={rows!r} is not a whole number from 1 to {MOST_ROWS:,}.")
     seed = FitOptions.parse({"seed": seed}).seed
-    with open_source(data, engine) as source:
+    asked = {*ids, options["outcome"]}
+    with open_source(data, engine, Request(asked, asked.__contains__)) as source:
         names, outcome = source.schema.names, options["outcome"]
         raise_all(
             [

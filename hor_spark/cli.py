@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,15 @@ import click
 from hor_spark import __version__
 from hor_spark.errors import InputError
 from hor_spark.flags import flags
-from hor_spark.options import FitOptions, SessionOptions, StoreOptions
+from hor_spark.options import (
+    FitOptions,
+    GateOptions,
+    OutputOptions,
+    PeriodOptions,
+    ReadOptions,
+    SessionOptions,
+    StoreOptions,
+)
 from hor_spark.progress import log, step
 
 if TYPE_CHECKING:
@@ -40,7 +47,7 @@ def commands(context: click.Context, quiet: bool) -> None:
 @click.option("--output", metavar="DIR", help="The output folder, instead of the pipeline's.")
 @_audited_flag
 @_json_flag
-@flags(SessionOptions, FitOptions)
+@flags(PeriodOptions, GateOptions, OutputOptions, SessionOptions, FitOptions)
 def run(conf: str, as_json: bool, **overrides: Any) -> None:
     """Sessionize, fit and report, as the TOML file CONF says. Flags override it."""
     from hor_spark import pipeline
@@ -51,10 +58,12 @@ def run(conf: str, as_json: bool, **overrides: Any) -> None:
 @commands.command()
 @click.argument("source", metavar="INPUT")
 @click.option("--layout", default="jd", metavar="jd|events|CONF", help="[default: jd]")
-@click.option("--output", required=True, metavar="DIR", help="Folder for the visits, as Parquet.")
+@click.option("--output", required=True, metavar="DIR", help="Parquet folder, or table:NAME.")
+@click.option("--work", metavar="DIR", help="With a table: a folder that keeps the days' work.")
+@flags(OutputOptions, only=("table_format",))
 @_audited_flag
 @_json_flag
-@flags(SessionOptions)
+@flags(PeriodOptions, SessionOptions, ReadOptions)
 def sessionize(source: str, layout: str, output: str, as_json: bool, **options: Any) -> None:
     """Turn clicks and orders into one row per product visit, and print the audit."""
     from hor_spark import pipeline, terminal
@@ -65,8 +74,9 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
 
     visits = pipeline.sessionize(source, layout, output=output, **options)
     roles = recorded_roles(arrow_schema(visits))
-    assert roles
-    if as_json:
+    if roles is None:
+        log.warning("This table's format keeps no column metadata, so name the columns in a fit.")
+    elif as_json:
         _print_json(roles.audit)
     else:
         terminal.show(section_parts(funnel(roles.audit))[1:])
@@ -76,43 +86,50 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
 @click.argument("source", metavar="INPUT")
 @click.option("--output", metavar="DIR", help="Folder for the model, segments and report.")
 @_json_flag
-@flags(FitOptions)
-def fit(source: str, output: str | None, as_json: bool, **given: Any) -> None:
+@flags(OutputOptions, only=("keep",))
+@flags(GateOptions, FitOptions)
+def fit(source: str, output: str | None, keep: str | None, as_json: bool, **given: Any) -> None:
     """Fit a tree, or with --trees a forest. It is robust if no unbought row has a treatment."""
-    options, started = FitOptions.parse(given), datetime.now(UTC)
-    from hor_spark import estimators
-    from hor_spark.io import runs
+    gates = GateOptions.parse({name: given.pop(name) for name in GateOptions.names()})
+    options, kept = FitOptions.parse(given), OutputOptions.parse({"keep": keep}).keep
+    from hor_spark.publishing import fit_and_publish
 
-    if output:
-        runs.check_output(output, "run")
-    model = estimators.fit(source, options)
-    if output:
-        from hor_spark.publishing import publish
-
-        publish(model, runs.new_run(output), source, started)
+    model = fit_and_publish(source, options, gates, output, kept)
     _print_model(model, "json" if as_json else "text")
 
 
 @commands.command()
 @click.argument("model")
 @click.argument("source", metavar="INPUT")
-@click.option("--output", required=True, metavar="PATH", help="CSV by its ending, else Parquet.")
+@click.option("--output", required=True, metavar="PATH", help="Parquet, .csv or table:NAME.")
 @click.option("--all-arms", is_flag=True, help="Add hor_effect_ARM for every treated arm.")
 @click.option("--engine", type=click.Choice(["auto", "spark", "local"]), default="auto")
-def score(model: str, source: str, output: str, all_arms: bool, engine: str) -> None:
+@flags(OutputOptions, only=("table_format",))
+@flags(ReadOptions)
+def score(
+    model: str,
+    source: str,
+    output: str,
+    all_arms: bool,
+    engine: str,
+    table_format: str | None,
+    **reading: Any,
+) -> None:
     """Write INPUT with each row's hor_segment and hor_effect."""
     from hor_spark.fitted import load
-    from hor_spark.io.files import format_of, is_remote
-    from hor_spark.io.writers import check_scores_output, write_scores
+    from hor_spark.io.files import format_of
+    from hor_spark.io.places import without_secrets
+    from hor_spark.io.tables import needs_spark
+    from hor_spark.io.writers import check_table_output, write_table
     from hor_spark.scoring import scored
 
-    tree = load(model).tree
-    check_scores_output(output, source)
+    options, tree = ReadOptions.parse(reading), load(model).tree
+    check_table_output(output, "scores", source, table_format)
     as_text = format_of(output) == "csv"
-    engine = "spark" if is_remote(output) else engine
-    with scored(tree, source, engine, all_arms, as_text) as table, step("Writing scores"):
-        write_scores(table, output)
-    log.info("Wrote %s", output)
+    engine = "spark" if needs_spark(output) else engine
+    with scored(tree, source, engine, options, all_arms, as_text) as table, step("Writing scores"):
+        write_table(table, output, "scores", table_format)
+    log.info("Wrote %s", without_secrets(output))
 
 
 @commands.command()
@@ -211,7 +228,7 @@ def simulate(output: str, as_json: bool, **given: Any) -> None:
     """Make up a store in the jd layout, and write its truth beside it."""
     options = StoreOptions.parse(given)
     from hor_spark import terminal
-    from hor_spark.io.runs import check_output
+    from hor_spark.io.claims import check_output
     from hor_spark.report.content import truth_section
     from hor_spark.report.text import section_parts
     from hor_spark.session import get_spark
@@ -225,8 +242,19 @@ def simulate(output: str, as_json: bool, **given: Any) -> None:
         terminal.show(section_parts(truth_section(truth))[1:])
 
 
+@commands.command()
+@click.option("--folder", default=".", metavar="DIR", help="Where data/ and out/ go. [default: .]")
+@flags(StoreOptions, only=("clicks",))
+def demo(folder: str, clicks: str | None) -> None:
+    """Simulate a store, and set what its logs and an audit say beside the truth."""
+    options = StoreOptions.parse({"clicks": clicks})
+    from hor_spark.demo import tell_story
+
+    click.echo(tell_story(Path(folder), options))
+
+
 def _print_json(content: Any) -> None:
-    from hor_spark.io.runs import as_json
+    from hor_spark.io.places import as_json
 
     click.echo(as_json(content), nl=False)
 
@@ -248,5 +276,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         commands.main(arguments, prog_name="hor-spark")
     except InputError as error:
-        click.echo(f"Error: {error}", err=True)
+        from hor_spark.io.places import without_secrets
+
+        click.echo(without_secrets(f"Error: {error}"), err=True)
         sys.exit(2)

@@ -6,7 +6,8 @@ from typing import Any
 import pyarrow as pa
 
 from hor_spark.errors import InputError, listing, raise_all, suggestion
-from hor_spark.io.roles import Roles
+from hor_spark.io.request import Request
+from hor_spark.io.roles import DAY_COLUMN, Roles
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import MAX_FEATURES, FitOptions
 from hor_spark.progress import log
@@ -62,6 +63,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
             *roles.after_purchase,
             roles.treatment,
             roles.outcome,
+            DAY_COLUMN,
         }
         stated["features"] = [name for name in names if name not in unusable | taken]
         log.warning("features='all' takes %s.", listing(stated["features"], most=200))
@@ -77,6 +79,14 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
 def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
     value = getattr(options, role)
     return (value,) if isinstance(value, str) else value if isinstance(value, tuple) else ()
+
+
+def request_for(options: FitOptions) -> Request:
+    """Only the columns that a fit uses get a type, so no other can stop it."""
+    names = {name for role in (*_ROLES, "features") for name in role_columns(options, role)}
+    if options.features in (None, ("all",)):
+        return Request(names - {"all"}, options=options)
+    return Request(names, names.__contains__, options)
 
 
 def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:

@@ -1,6 +1,7 @@
 """A pipeline's TOML file: its source, its mapping, its options and its output."""
 
 import os
+import posixpath
 from collections.abc import Mapping as Dictionary
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +11,16 @@ from pydantic import Field
 
 from hor_spark.clickstream.mapping import LAYOUTS, Mapping, mapping_tables, read_toml
 from hor_spark.errors import InputError, raise_all, suggestion
-from hor_spark.io.files import PathLike, is_remote, local_path
-from hor_spark.options import FitOptions, SessionOptions
-from hor_spark.validation import Declared
+from hor_spark.io.places import PathLike, is_remote, place_of, table_name
+from hor_spark.options import (
+    FitOptions,
+    GateOptions,
+    OutputOptions,
+    PeriodOptions,
+    ReadOptions,
+    SessionOptions,
+)
+from hor_spark.options.base import Declared
 
 _MAPPING_KEYS = [key for key in Mapping.names() if key != "sessionize"]
 
@@ -26,6 +34,9 @@ class _File(Declared):
     preset: Literal["paper"] | None = None
     sessionize: dict[str, Any] = Field(default_factory=dict)
     fit: dict[str, Any] = Field(default_factory=dict)
+    period: dict[str, Any] = Field(default_factory=dict)
+    gates: dict[str, Any] = Field(default_factory=dict)
+    publish: dict[str, Any] = Field(default_factory=dict)
     spark: dict[str, Any] = Field(default_factory=dict)
 
 
@@ -36,6 +47,9 @@ class Pipeline:
     mapping: Mapping
     sessions: SessionOptions
     fit: FitOptions
+    period: PeriodOptions
+    gates: GateOptions
+    publish: OutputOptions
     spark: dict[str, str]
 
 
@@ -45,11 +59,11 @@ def read_pipeline(conf: PathLike | Dictionary[str, Any], overrides: dict[str, An
     Relative paths in a file start from the file's own folder.
     """
     if isinstance(conf, Dictionary):
-        content, where, base = dict(conf), "conf", Path()
+        content, where, base = dict(conf), "conf", "."
     elif conf in LAYOUTS:
-        content, where, base = {"layout": conf}, str(conf), Path()
+        content, where, base = {"layout": conf}, str(conf), "."
     else:
-        content, where, base = mapping_tables(conf), str(conf), Path(conf).parent
+        content, where, base = mapping_tables(conf), str(place_of(conf)), place_of(conf).parent.path
     known = [*_File.names(), *_MAPPING_KEYS]
     raise_all(
         [f"{where}: Unknown key {k!r}. {suggestion(k, known)}" for k in content if k not in known]
@@ -59,23 +73,37 @@ def read_pipeline(conf: PathLike | Dictionary[str, Any], overrides: dict[str, An
     tables = {key: content[key] for key in _MAPPING_KEYS if key in content}
     if file.layout:
         is_file = file.layout not in LAYOUTS and Path(file.layout).suffix
-        inherited = read_toml(base / file.layout) if is_file else mapping_tables(file.layout)
+        inherited = (
+            read_toml(_resolved(file.layout, base) or "")
+            if is_file
+            else mapping_tables(file.layout)
+        )
         tables = _merged(inherited, tables)
     elif not tables:
         raise InputError(f"{where} needs a layout ('jd' or 'events'), or [views] and [orders].")
     if audited := overrides.get("audited"):
-        path = str(audited) if is_remote(audited) else str(local_path(audited).absolute())
+        path = _resolved(str(audited), os.getcwd())
         tables = _merged(tables, {"audited": {"path": path}})
+    for name in ("views", "orders", "users", "items", "promotions", "audited"):
+        if isinstance(tables.get(name), dict):
+            flagged = {k: v for k, v in overrides.items() if k in ReadOptions.names() and v}
+            tables = tables | {name: tables[name] | flagged}
     mapping = Mapping.parse(tables, where)
 
     given = {name: value for name, value in overrides.items() if value is not None}
-    options = ["source", "output", "audited", *SessionOptions.names(), *FitOptions.names()]
+    groups = (SessionOptions, FitOptions, PeriodOptions, GateOptions, OutputOptions)
+    options = ["source", "output", "audited", *(name for g in groups for name in g.names())]
     raise_all(
         [f"Unknown option {k!r}. {suggestion(k, options)}" for k in overrides if k not in options]
     )
 
     def stated(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
-        return {"preset": file.preset} | table | {k: v for k, v in given.items() if k in names}
+        preset = {"preset": file.preset} if "preset" in names else {}
+        return preset | table | {k: v for k, v in given.items() if k in names}
+
+    places = {k: _resolved(v, base) for k, v in file.publish.items() if k in ("visits", "scores")}
+    # A flag replaces the file's way of saying where the period starts.
+    start = dict.fromkeys(("since", "window")) if {"since", "window"} & given.keys() else {}
 
     return Pipeline(
         source=given.get("source", _resolved(file.source, base)),
@@ -83,6 +111,9 @@ def read_pipeline(conf: PathLike | Dictionary[str, Any], overrides: dict[str, An
         mapping=mapping,
         sessions=mapping.options(stated(file.sessionize, SessionOptions.names())),
         fit=FitOptions.parse(stated(file.fit, FitOptions.names())),
+        period=PeriodOptions.parse(stated(file.period | start, PeriodOptions.names())),
+        gates=GateOptions.parse(stated(file.gates, GateOptions.names())),
+        publish=OutputOptions.parse(stated(file.publish | places, OutputOptions.names())),
         spark=_settings(file.spark),
     )
 
@@ -94,16 +125,20 @@ def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
         inherited = under.get(name)
         merged[name] = table
         if isinstance(table, dict) and isinstance(inherited, dict):
-            merged[name] = inherited | table
+            moved = {"path": None} if table.get("table") else {}
+            merged[name] = inherited | moved | table
             if all(isinstance(t.get("features"), dict) for t in (table, inherited)):
                 merged[name]["features"] = inherited["features"] | table["features"]
     return merged
 
 
-def _resolved(path: str | None, base: Path) -> str | None:
-    if path is None or is_remote(path) or path.startswith("file:"):
+def _resolved(path: str | None, base: str) -> str | None:
+    if not isinstance(path, str) or is_remote(path) or path.startswith("file:") or table_name(path):
         return path
-    return os.path.normpath(base / Path(path).expanduser())
+    if is_remote(base) and not path.startswith(("/", "~")):
+        system, mark, folder = base.partition("://") if "://" in base else base.partition(":")
+        return system + mark + posixpath.normpath(f"{folder}/{path}")
+    return os.path.normpath(Path(base) / Path(path).expanduser())
 
 
 def _settings(table: dict[str, Any], prefix: str = "") -> dict[str, str]:

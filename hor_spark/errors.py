@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A mistake in the input or the options. The command line exits with status 2."""
 
 
+class GateError(InputError):
+    """A gate stopped the run before it published."""
+
+
 def listing(values: Iterable[object], most: int = 12) -> str:
     """Quote the first few values."""
     quoted = [repr(value) for value in values]
@@ -22,6 +26,10 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {by_fold[nearest[0]]!r}?"
     return f"Choose from {listing(by_fold.values(), most=30)}."
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[0]
 
 
 def raise_all(problems: list[str]) -> None:

@@ -3,20 +3,24 @@
 from inspect import Parameter, Signature
 from typing import Any, ClassVar
 
-from hor_spark.conflicts import robust_only
+from hor_spark.columns import request_for
 from hor_spark.errors import InputError, raise_all
 from hor_spark.fitted import ForestModel, Model, TreeModel
 from hor_spark.fitting import fit_tree
 from hor_spark.forest.growing import fit_forest
 from hor_spark.io.tables import Data, open_source
 from hor_spark.options import FitOptions
+from hor_spark.options.conflicts import robust_only
 from hor_spark.preparing import prepared
 
 FOREST_TREES = 100
 
 
 def fit(data: Data, options: FitOptions, robust: bool | None = None) -> Model:
-    with open_source(data, options.engine) as source, prepared(source, options, robust) as rows:
+    with (
+        open_source(data, options.engine, request_for(options)) as source,
+        prepared(source, options, robust) as rows,
+    ):
         return ForestModel(fit_forest(rows)) if options.trees else TreeModel(fit_tree(rows))
 
 

@@ -1,5 +1,6 @@
 """The model that users hold: a fitted tree or forest with its summary, scoring, SQL and files."""
 
+import json
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from hor_spark.io import runs
 from hor_spark.model import storage
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
+from hor_spark.options import ReadOptions
 from hor_spark.report.audit_plan import plan_audit
 from hor_spark.report.sql import segment_sql
 from hor_spark.report.summary import summarize
@@ -47,15 +49,16 @@ class Model:
         """The overall effects, the splits and the segments, as plain JSON values."""
         return summarize(self.tree, self.model_id)
 
-    def transform(self, data: Any, all_arms: bool = False) -> Any:
+    def transform(self, data: Any, all_arms: bool = False, **reading: Any) -> Any:
         """The same kind of table, plus `hor_effect` and, for a tree, `hor_segment`.
 
         `hor_effect` is the best arm's. `all_arms` adds `hor_effect_ARM` for every treated arm.
-        A path gives a pandas DataFrame, or a Spark one if the file is large or remote.
+        A path gives a pandas DataFrame, or a Spark one if the file is large or remote. `reading`
+        takes the options encoding, decimal and date_format.
         """
         from hor_spark.scoring import transform
 
-        return transform(self.tree, data, all_arms)
+        return transform(self.tree, data, all_arms, ReadOptions.parse(reading))
 
     def segments(self) -> "pandas.DataFrame":
         """One row per segment and treated arm, with the segment's decision."""
@@ -140,9 +143,14 @@ class ForestModel(Model):
 def load(path: str | os.PathLike[str]) -> Model:
     """Open a model's JSON file, or the output folder of `fit` or `run`."""
     file = runs.model_file(path)
-    return from_json(file.read_bytes(), str(file))
+    return from_json(runs.read_model(file), str(file))
 
 
 def from_json(text: bytes, source: str) -> Model:
     tree, identity = storage.loads(text, source)
-    return (ForestModel if isinstance(tree, Forest) else TreeModel)(tree, identity)
+    model = (ForestModel if isinstance(tree, Forest) else TreeModel)(tree, identity)
+    try:
+        json.dumps(model.summary(), allow_nan=False)
+    except (LookupError, TypeError, ValueError, ArithmeticError, AssertionError) as error:
+        raise InputError(f"{source} is damaged: its parts do not fit ({error!r}).") from None
+    return model

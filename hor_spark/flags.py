@@ -1,12 +1,13 @@
 """Command-line flags, derived from the options' declarations."""
 
+import datetime
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import click
 from pydantic.fields import FieldInfo
 
-from hor_spark.validation import Declared
+from hor_spark.options.base import Declared
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -22,6 +23,8 @@ def value_hint(field: FieldInfo) -> str:
     parts = list(_parts(field.annotation))
     if choices := [c for part in parts if get_origin(part) is Literal for c in get_args(part)]:
         return "|".join(choices)
+    if datetime.date in parts:
+        return "DATE"
     if float in parts and str in parts:
         return "NAME|X"
     if any(get_origin(part) is tuple for part in parts):

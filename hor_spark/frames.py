@@ -1,8 +1,9 @@
-"""Small facts about Spark DataFrames that several layers need."""
+"""Small facts about Spark that several layers need, the same on 3.5, 4 and Connect."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame, SparkSession
@@ -36,6 +37,63 @@ def named(name: str) -> Column:
 
 def is_connect(spark: SparkSession) -> bool:
     return "connect" in type(spark).__module__
+
+
+def is_one_process(spark: SparkSession) -> bool:
+    """Local mode, in which the driver's machine runs every task."""
+    return not is_connect(spark) and str(spark.sparkContext.master).partition("[")[0] == "local"
+
+
+def cores(spark: SparkSession) -> int:
+    """Connect does not tell, so there it is a guess."""
+    return 8 if is_connect(spark) else spark.sparkContext.defaultParallelism
+
+
+def to_arrow(frame: DataFrame) -> pa.Table:
+    """Collect a small result."""
+    if hasattr(type(frame), "toArrow"):
+        return frame.toArrow()
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    old: Any = frame
+    if is_connect(frame.sparkSession):
+        return old._to_table()[0]
+    batches = old._collect_as_arrow()
+    return pa.Table.from_batches(batches, None if batches else to_arrow_schema(frame.schema))
+
+
+def from_arrow(spark: SparkSession, table: pa.Table, schema: T.StructType) -> DataFrame:
+    if hasattr(DataFrame, "toArrow"):
+        return spark.createDataFrame(table, schema)
+    # Spark 3.5 would go through pandas, which has no null for numbers.
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    layout = to_arrow_schema(schema)
+    parts = table.cast(layout, safe=False).to_batches(50_000)
+
+    def unpack(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for part in (part for batch in rows for part in batch.column(0)):
+            yield pa.ipc.read_record_batch(pa.py_buffer(part.as_py()), layout)
+
+    packed = [(bytearray(part.serialize().to_pybytes()),) for part in parts]
+    return spark.createDataFrame(packed, "part binary").mapInArrow(unpack, schema)
+
+
+def try_cast(column: Column, dtype: str) -> Column:
+    """Null where the value does not have the type."""
+    if hasattr(type(column), "try_cast"):
+        return column.try_cast(dtype)
+    # In Spark 3.5, a cast keeps the mode in which it was written down.
+    with setting(SparkSession.active(), "spark.sql.ansi.enabled", "false"):
+        return column.cast(dtype)
+
+
+def checkpoint(frame: DataFrame) -> DataFrame:
+    """Computed and held by the executors. Unlike `cache`, it is not served for changed files."""
+    with suppress(NotImplementedError):  # Connect before Spark 4
+        return frame.localCheckpoint()
+    frame.persist().count()
+    return frame
 
 
 def shuffle_partitions(spark: SparkSession) -> int:

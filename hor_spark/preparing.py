@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from hor_spark.columns import feature_kinds, with_recorded_roles
-from hor_spark.conflicts import robust_only, unknown_treatment_conflicts
 from hor_spark.engine.base import Block, Source
 from hor_spark.engine.binning import confounder_bins, fix_bins, stray_text
 from hor_spark.engine.census import Census, CensusTaker, RoleColumns
@@ -23,7 +22,8 @@ from hor_spark.io.roles import recorded_roles
 from hor_spark.learning import sample
 from hor_spark.model.bins import Feature
 from hor_spark.model.values import Kind, kind_of
-from hor_spark.options import FitOptions
+from hor_spark.options import FitOptions, ReadOptions
+from hor_spark.options.conflicts import robust_only, unknown_treatment_conflicts
 from hor_spark.progress import log, step
 from hor_spark.stats.choice import effect_named
 from hor_spark.stats.completed import Audited, Untargeted
@@ -67,7 +67,7 @@ class Prepared:
 
     def record(self) -> dict[str, Any]:
         """The fields that every fitted model has, but for its nodes."""
-        settings = self.options.model_dump(mode="json", exclude={"engine"})
+        settings = self.options.model_dump(mode="json", exclude={"engine", *ReadOptions.names()})
         return {
             "options": settings | {"unbought": self.design.unbought},
             "arms": self.design.arms,

@@ -6,11 +6,33 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
 
 log = logging.getLogger("hor_spark")
 
 _QUIET_SECONDS = 1.0  # a notebook hears only of longer steps
 _DESCRIPTION = "spark.job.description"
+
+
+@dataclass
+class Stopwatch:
+    started: datetime = field(default_factory=lambda: datetime.now(UTC))
+    seconds: dict[str, float] = field(default_factory=dict)  # by step
+
+
+_watch: ContextVar[Stopwatch | None] = ContextVar("watch", default=None)
+
+
+@contextmanager
+def stopwatch() -> Iterator[Stopwatch]:
+    """Times the steps within this block."""
+    token = _watch.set(watch := Stopwatch())
+    try:
+        yield watch
+    finally:
+        _watch.reset(token)
 
 
 @contextmanager
@@ -21,6 +43,8 @@ def step(name: str) -> Iterator[None]:
     with _naming_jobs(name), _telling_notebook(name):
         yield
     seconds = time.perf_counter() - started
+    if watch := _watch.get():
+        watch.seconds[name] = watch.seconds.get(name, 0.0) + seconds
     log.info("%s: %.1f s", name, seconds, extra={"step": name, "seconds": seconds})
 
 

@@ -1,24 +1,58 @@
-"""What a finished fit leaves in its output folder."""
+"""What a finished fit leaves in its output folder, and its manifest."""
 
 import platform
 import sys
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import hor_spark
+from hor_spark import estimators
+from hor_spark.errors import InputError
 from hor_spark.fitted import Model
+from hor_spark.gates import check_gates
 from hor_spark.io import runs, tables
-from hor_spark.io.files import is_remote
-from hor_spark.progress import log
+from hor_spark.io.claims import Claim, check_output, claimed
+from hor_spark.io.files import describe_input, find_files
+from hor_spark.io.places import PathLike, Place, place_of, without_secrets
+from hor_spark.options import FitOptions, GateOptions
+from hor_spark.progress import Stopwatch, log, stopwatch
 from hor_spark.report.table import segments_csv
 
-_LIBRARIES = ("pyspark", "numpy", "scipy", "pyarrow", "numba", "sklearn")
+_LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
 
 
-def publish(model: Model, run: Path, source: Any, started: datetime, **extra: Any) -> None:
-    summary, finished = model.summary(), datetime.now(UTC)
+def fit_and_publish(
+    source: str, options: FitOptions, gates: GateOptions, output: PathLike | None, keep: int | None
+) -> Model:
+    """What `hor-spark fit` does."""
+    if output is None and (keep or gates.max_drift is not None):
+        raise InputError("keep and max_drift are about the runs of an output: give --output.")
+    with stopwatch() as watch:
+        folder = None if output is None else check_output(output, "run")
+        model = estimators.fit(source, options)
+        if folder is None:
+            check_gates(gates, model, source, options, None)
+            return model
+        files = None if tables.needs_spark(source) else find_files(source)
+        with claimed(folder, "run") as claim, runs.new_run(claim) as run:
+            facts = {
+                "input": name_of(source),
+                "inputs": {"table": describe_input(without_secrets(source), files)},
+                "gates": check_gates(gates, model, source, options, folder),
+            }
+            publish(model, claim, run, watch, facts, keep)
+    return model
+
+
+def publish(
+    model: Model,
+    claim: Claim,
+    run: Place,
+    watch: Stopwatch,
+    facts: dict[str, Any],
+    keep: int | None,
+) -> None:
+    summary = model.summary()
     files = {
         runs.MODEL: model.to_json(),
         "segments.csv": segments_csv(summary),
@@ -27,12 +61,15 @@ def publish(model: Model, run: Path, source: Any, started: datetime, **extra: An
     libraries = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     manifest = {
         "model_id": model.model_id,
-        "input": _describe(source),
         "rows": summary["rows"],
+        "bought": summary["bought"],
+        "left_out": summary["left_out"],
         "segments": len(summary["segments"]),
+        "seed": model.tree.options["seed"],
         "options": model.tree.options,
-        "started": started.isoformat(timespec="seconds"),
-        "seconds": round((finished - started).total_seconds(), 1),
+        "started": watch.started.isoformat(timespec="seconds"),
+        "seconds": round((datetime.now(UTC) - watch.started).total_seconds(), 1),
+        "timings": {name: round(seconds, 2) for name, seconds in watch.seconds.items()},
         "versions": {
             "hor-spark": hor_spark.__version__,
             "python": platform.python_version(),
@@ -41,15 +78,14 @@ def publish(model: Model, run: Path, source: Any, started: datetime, **extra: An
     }
     if "audit" in summary:
         manifest["audit"] = summary["audit"]
-    runs.publish(run, files, manifest | extra)
-    log.info("Wrote %s", run.parent.parent / "report.html")
+    runs.publish(claim, run, files, manifest | facts, keep)
+    log.info("Wrote %s", claim.folder / "report.html")
 
 
-def _describe(source: Any) -> str | None:
+def name_of(source: Any) -> str | None:
     """The input's name, without the password or token that a URI may hold."""
     if not tables.is_path(source):
         return None if source is None else type(source).__name__
-    if not is_remote(source):
-        return str(source)
-    parts = urlsplit(str(source))
-    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+    if tables.needs_spark(source):
+        return without_secrets(str(source))
+    return place_of(source).uri.removeprefix("file:")

@@ -1,6 +1,6 @@
 """Adding each row's segment and effect to a table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,11 +11,12 @@ import pyarrow as pa
 from hor_spark.engine.ensemble import Ensemble, effect_columns
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io import tables
-from hor_spark.io.text_types import WantsType
+from hor_spark.io.request import Request, respelled
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.model.values import kind_of
+from hor_spark.options import ReadOptions
 from hor_spark.report.sql import segment_sql
 
 if TYPE_CHECKING:
@@ -24,33 +25,44 @@ if TYPE_CHECKING:
 SEGMENT, EFFECT = "hor_segment", "hor_effect"
 
 
-def wants_type(tree: Tree) -> WantsType:
+def wants_type(tree: Tree) -> Callable[[str], bool]:
     text = {f.name for f in tree.features if not f.ordered and not f.is_flag}
     return lambda name: name not in text
 
 
 @contextmanager
 def scored(
-    tree: Tree, data: tables.Data, engine: str, all_arms: bool = False, as_text: bool = False
+    tree: Tree,
+    data: tables.Data,
+    engine: str,
+    reading: ReadOptions,
+    all_arms: bool = False,
+    as_text: bool = False,
 ) -> Iterator["pa.Table | DataFrame"]:
     """Open `data` and score it.
 
     A CSV file's columns stay text if they were categories in the fit, and with `as_text` also if
     the model does not use them.
     """
-    used = {f.name for f in tree.used_features() if f.ordered}
-    with tables.opened(data, engine, used.__contains__ if as_text else wants_type(tree)) as table:
+    used = tree.used_features()
+    typed = {f.name for f in used if f.ordered}.__contains__ if as_text else wants_type(tree)
+    with tables.opened(data, engine, Request([f.name for f in used], typed, reading)) as table:
         yield transform(tree, table, all_arms)
 
 
-def transform(tree: Tree, data: tables.Data, all_arms: bool = False) -> Any:
+def transform(
+    tree: Tree, data: tables.Data, all_arms: bool = False, reading: ReadOptions | None = None
+) -> Any:
     if tables.is_path(data):
-        with scored(tree, data, "auto", all_arms) as table:
+        with scored(tree, data, "auto", reading or ReadOptions(), all_arms) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
     names = [EFFECT, *(f"{EFFECT}_{arm}" for arm in tree.arms[1:] if all_arms)]
+    given = data if tables.is_spark(data) else tables.as_arrow(data)
+    own = tables.column_names(given)
+    table = tables.renamed(given, respelled(own, [f.name for f in tree.used_features()]))
     if tables.is_spark(data):
-        return _on_spark(tree, data, names)
-    table = tables.as_arrow(data)
+        table = _on_spark(tree, table, names)
+        return tables.renamed(table, own + table.columns[len(own) :])
     _check(tree, table.schema, names)
     if isinstance(tree, Forest):
         columns = effect_columns(names, Ensemble.of(tree).effects(table))
@@ -60,8 +72,8 @@ def transform(tree: Tree, data: tables.Data, all_arms: bool = False) -> Any:
     if tables.is_pandas(data):
         return data.assign(**columns)
     for name, values in columns.items():
-        table = table.append_column(name, pa.array(values, from_pandas=True))
-    return table
+        given = given.append_column(name, pa.array(values, from_pandas=True))
+    return given
 
 
 def _on_spark(tree: Tree, frame: "DataFrame", names: list[str]) -> "DataFrame":

@@ -1,18 +1,26 @@
-"""Finding the Spark session, or starting a local one."""
+"""Finding the Spark session, or starting one."""
 
 import os
+import re
 import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
+from pyspark import SparkConf, SparkContext
+from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 from hor_spark.errors import InputError
 from hor_spark.progress import step
 
-# Only for a session that we start ourselves: settings from `spark-submit` are left alone.
+_LOGGING = Path(__file__).with_name("quiet-log4j2.properties")
+# Only for a local session that we start ourselves.
 _LOCAL = {
     "spark.master": "local[*]",
+    "spark.app.name": "hor-spark",
     "spark.driver.memory": "4g",
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
@@ -20,21 +28,57 @@ _LOCAL = {
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.session.timeZone": "UTC",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
-    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC "
-    f"-Dlog4j2.configurationFile={Path(__file__).with_name('quiet-log4j2.properties').as_uri()}",
+    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC"
+    + f" -Dlog4j2.configurationFile={_LOGGING.as_uri()}" * _LOGGING.is_file(),
 }
+_given: ContextVar[SparkSession | None] = ContextVar("spark", default=None)
+
+
+@contextmanager
+def using(spark: SparkSession) -> Iterator[SparkSession]:
+    """Within this block `get_spark` gives this session, whichever one is active."""
+    token = _given.set(spark)
+    try:
+        yield spark
+    finally:
+        _given.reset(token)
 
 
 def get_spark(settings: dict[str, str] | None = None) -> SparkSession:
-    """The active session; else `spark-submit`'s; else a local one with `settings` on top."""
-    if active := SparkSession.getActiveSession():
-        return active
-    builder = SparkSession.builder
-    if not {"PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS", "SPARK_REMOTE"} & os.environ.keys():
-        _prepare_local_machine()
-        builder = builder.appName("hor-spark").config(map={**_LOCAL, **(settings or {})})
+    """The running session, as it is. Else a new one, where `spark-submit` wins over `settings`."""
+    if given := _given.get():
+        return given
+    with suppress(PySparkException):
+        return SparkSession.active()
     with step("Starting Spark"):
-        return builder.getOrCreate()
+        return SparkSession.builder.config(map=_own_settings(settings or {})).getOrCreate()
+
+
+def _own_settings(settings: dict[str, str]) -> dict:
+    if "SPARK_REMOTE" in os.environ or "spark.remote" in settings:
+        return settings
+    if SparkContext._gateway or {"PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS"} & os.environ.keys():
+        SparkContext._ensure_initialized()
+        submitted = SparkConf()
+        if SparkContext._active_spark_context:
+            return {}
+        if "PYSPARK_GATEWAY_PORT" in os.environ or "PYSPARK_SUBMIT_ARGS" in os.environ:
+            return {key: value for key, value in settings.items() if not submitted.contains(key)}
+    defaults = _site_defaults()
+    if not (defaults | settings).get("spark.master", "local").startswith("local"):
+        return settings
+    _prepare_local_machine()
+    return {key: value for key, value in _LOCAL.items() if key not in defaults} | settings
+
+
+def _site_defaults() -> dict[str, str]:
+    """What the machine's own spark-defaults.conf says."""
+    folder = os.environ.get("SPARK_CONF_DIR") or Path(os.environ.get("SPARK_HOME", ""), "conf")
+    file = Path(folder, "spark-defaults.conf")
+    if not ({"SPARK_CONF_DIR", "SPARK_HOME"} & os.environ.keys() and file.is_file()):
+        return {}
+    text = file.read_text(encoding="utf-8", errors="replace")
+    return dict(re.findall(r"^[ \t]*(spark\.[^\s=:]+)[ \t=:]+(.*)", text, re.MULTILINE))
 
 
 def _prepare_local_machine() -> None:
@@ -46,6 +90,6 @@ def _prepare_local_machine() -> None:
         os.environ["JAVA_HOME"] = str(installed)
     if not os.environ.get("JAVA_HOME") and not shutil.which("java"):
         raise InputError(
-            "Spark needs Java 17 or later, and none was found. Run `source scripts/env`, which "
-            "installs one, or set JAVA_HOME."
+            "Spark needs Java 17, and none was found. Install it, or set JAVA_HOME. In a checkout, "
+            "`source scripts/env` installs one."
         )

@@ -2,7 +2,7 @@
 
 YES = frozenset({"1", "1.0", "true", "t", "yes", "y"})
 NO = frozenset({"0", "0.0", "false", "f", "no", "n"})
-NOTHING = frozenset({"", "na", "n/a", "null", "nan"})
+NOTHING = frozenset({"", "na", "n/a", "#n/a", "null", "nan"})
 # Text that starts so would run as a formula in a spreadsheet. An apostrophe before it stops that.
 FORMULA_START = r"[=+\-@\t\r]"
 

@@ -3,8 +3,15 @@
 from pathlib import Path
 
 from hor_spark.flags import default_text, default_value, value_hint
-from hor_spark.options import FitOptions, SessionOptions, StoreOptions
-from hor_spark.validation import Declared
+from hor_spark.options import (
+    FitOptions,
+    GateOptions,
+    OutputOptions,
+    PeriodOptions,
+    SessionOptions,
+    StoreOptions,
+)
+from hor_spark.options.base import Declared
 
 PAGE = Path(__file__).parent.parent / "docs" / "options.md"
 HEAD = """# Options
@@ -16,6 +23,9 @@ this page.
 GROUPS: dict[str, type[Declared]] = {
     "Fitting": FitOptions,
     "Sessionizing": SessionOptions,
+    "The period": PeriodOptions,
+    "Gates": GateOptions,
+    "Publishing": OutputOptions,
     "Simulating": StoreOptions,
 }
 

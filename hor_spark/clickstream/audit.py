@@ -14,36 +14,23 @@ def fate(reasons: Mapping[str, Column]) -> Column:
 
 
 def survivors(frame: DataFrame) -> DataFrame:
-    return frame.where(F.col("_fate").isNull()).drop("_fate", "_complaint", "_time_text")
+    return frame.where(F.col("_fate").isNull()).drop("_fate", "_file", "_complaint", "_time_text")
 
 
 def tally(frame: DataFrame, **figures: Column) -> dict[str, Any]:
-    """The rows by fate under "removed", the rest under "kept", and further aggregates.
+    """The rows by fate under "removed", the rest under "kept", and further sums.
 
-    Raises the first complaint about a value, and stops if over a fifth of the times are unreadable.
+    `_rows` among the figures replaces the count. Raises the first complaint about a value.
     """
-    checks = [F.min(c).alias(c) for c in ("_complaint", "_time_text") if c in frame.columns]
-    if "_time_text" in frame.columns:
-        figures |= {"unreadable": F.count("_time_text"), "timed": F.count("_time")}
-    extra = [figure.alias(name) for name, figure in figures.items()]
-    found = frame.groupBy("_fate").agg(F.count("*").alias("_rows"), *checks, *extra).collect()
-    groups = [row.asDict() for row in found]
-
-    def values(name: str) -> list[Any]:
-        return sorted(group[name] for group in groups if group.get(name) is not None)
-
-    if values("_complaint"):
-        raise InputError(values("_complaint")[0])
-    if 4 * sum(values("unreadable")) > sum(values("timed")):
-        raise InputError(
-            f"{sum(values('unreadable')):,} times cannot be read, such as "
-            f"{values('_time_text')[0]!r}. "
-            'Give their pattern in the mapping, for example time_format = "dd/MM/yyyy HH:mm".'
-        )
+    checks = [F.min("_complaint").alias("_complaint")] * ("_complaint" in frame.columns)
+    figures = {"_rows": F.count("*")} | figures
+    summed = frame.groupBy("_fate").agg(*checks, *(f.alias(name) for name, f in figures.items()))
+    groups = [row.asDict() for row in summed.collect()]
+    if complaints := [group["_complaint"] for group in groups if group.get("_complaint")]:
+        raise InputError(min(complaints))
     rows = {group["_fate"]: group["_rows"] for group in groups}
-    counted = {"kept": rows.pop(None, 0), "removed": rows}
-    unreadable = {"unreadable_time": next(iter(values("_time_text")), None)}
-    return counted | unreadable | {name: sum(values(name)) for name in figures}
+    totals = {name: sum(group[name] or 0 for group in groups) for name in figures}
+    return {"kept": rows.pop(None, 0), "removed": rows} | totals
 
 
 def funnel(out: int, removed: Mapping[str, int], reasons: tuple[str, ...]) -> dict[str, Any]:

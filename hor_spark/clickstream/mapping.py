@@ -10,12 +10,12 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hor_spark.errors import InputError, listing, suggestion
-from hor_spark.io.files import PathLike, local_path
-from hor_spark.options import SessionOptions
-from hor_spark.validation import Declared
+from hor_spark.io.places import PathLike, place_of
+from hor_spark.io.roles import DAY_COLUMN
+from hor_spark.options import ReadOptions, SessionOptions
+from hor_spark.options.base import Declared
 
 LAYOUTS = ("jd", "events")
-DAY_COLUMN = "hor_date"  # partitions the first stage
 AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # never features
 VISIT_COLUMNS = (
     *("user_id", "item_id", "channel", "session_id", "viewed_at", "bought", "discounted"),
@@ -47,7 +47,7 @@ class FeatureValue(Value):
     type: Literal["auto", "number", "category", "is-missing", "months-since"] = "auto"
 
 
-class Table(Declared):
+class Table(ReadOptions):
     """A file under the source folder (the source itself by default), a catalog table or a query."""
 
     path: str | None = None
@@ -175,9 +175,11 @@ class Mapping(Declared):
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     try:
-        return tomllib.loads(local_path(path).read_text(encoding="utf-8-sig"))
+        return tomllib.loads(place_of(path).read().decode("utf-8-sig"))
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+        raise InputError(f"{place_of(path)} cannot be read: {error.strerror or error}.") from None
+    except InputError:
+        raise
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
@@ -186,7 +188,7 @@ def mapping_tables(layout: PathLike) -> dict[str, Any]:
     """The TOML tables of a built-in layout, or of a file that holds a mapping."""
     if layout in LAYOUTS:
         return tomllib.loads((files(__package__) / "layouts" / f"{layout}.toml").read_text("utf-8"))
-    if not Path(layout).suffix and not Path(layout).is_file():
+    if not Path(layout).suffix and not place_of(layout).is_file():
         raise InputError(
             f"layout={str(layout)!r} is neither built in nor a TOML file. "
             + suggestion(str(layout), LAYOUTS)

@@ -20,6 +20,16 @@ def notes(mapping: Mapping, options: SessionOptions, audit: dict[str, Any]) -> l
             f"{audit['paid_lines']:,} paid lines as discounted "
             f"({audit['discounted_lines'] / max(audit['paid_lines'], 1):.0%})."
         )
+    if still_open := audit["visits"]["removed"]["still_open"]:
+        said.append(
+            f"{still_open:,} visits from the last {options.order_hours:g} hours of the logs were "
+            "left out, as they may still lead to an order."
+        )
+    for table in audit.get("missing_on_date", ()):
+        said.append(
+            f"There are no {table} on {audit['period']['date']}. If their files are late, the "
+            "visits before look unbought."
+        )
     for table, example in audit["unreadable_times"].items():
         rows = audit[table]["removed"]["no_time" if table == "views" else "incomplete"]
         said.append(

@@ -1,6 +1,7 @@
 """One mapped table: its rows, and its mapped values as ids, times, numbers and flags."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,12 +12,15 @@ from pyspark.sql import types as T
 
 from hor_spark.clickstream import times
 from hor_spark.clickstream.mapping import FeatureValue, Table, Value
-from hor_spark.errors import InputError, suggestion
-from hor_spark.frames import named
-from hor_spark.io import tables
-from hor_spark.io.files import find_files, is_remote
-from hor_spark.io.spark_reader import first_line, read_untyped
+from hor_spark.errors import InputError, first_line, suggestion
+from hor_spark.frames import named, try_cast
+from hor_spark.io import spelled_numbers, tables
+from hor_spark.io.places import Place, is_remote, table_name
+from hor_spark.io.request import Request, respelled
+from hor_spark.io.spark_reader import SparkFiles, read_table
 from hor_spark.spellings import NO, NOTHING, YES
+
+_PEEKED = 200
 
 
 class Reader:
@@ -25,18 +29,31 @@ class Reader:
     def __init__(
         self, spark: SparkSession, source: Any, name: str, table: Table, zone: str
     ) -> None:
-        self.name = name
-        self.is_text = False  # a CSV file, whose columns have no types of their own
+        self.name, self.table, self._zone = name, table, zone
+        self.files: SparkFiles | None = None
+        self.origin = "a query"  # for the manifest
         self.complaints: list[Column] = []
-        self._table, self._zone = table, zone
+        self.guesses: dict[str, str | None] = {}  # the formats that the values told
         with self._explaining("its source"):
-            frame = self._rows(spark, source)
-            self.frame = frame.where(table.where) if table.where else frame
+            self.frame = self._filtered(self._rows(spark, source))
+
+    @property
+    def is_text(self) -> bool:
+        """A CSV file, whose columns have no types of their own."""
+        return bool(self.files and self.files.format == "csv")
+
+    def part(self, files: Collection[Place]) -> DataFrame:
+        """The rows of some files, each with its file's URI. Not for a query."""
+        assert self.files
+        return self._filtered(self.files.rows(files, tagged=True))
+
+    def _filtered(self, frame: DataFrame) -> DataFrame:
+        frame = frame.where(self.table.where) if self.table.where else frame
+        frame.schema  # noqa: B018 (Spark Connect checks a query only now)
+        return frame
 
     def _rows(self, spark: SparkSession, source: Any) -> DataFrame:
-        table = self._table
-        if table.table:
-            return spark.table(table.table)
+        table = self.table
         if table.sql and "{source}" not in table.sql:
             return spark.sql(table.sql)
         frame = self._file_or_frame(spark, source)
@@ -46,18 +63,22 @@ class Reader:
         return spark.sql(escaped, source=frame)
 
     def _file_or_frame(self, spark: SparkSession, source: Any) -> DataFrame:
-        path = self._table.path
+        path = self.table.path
+        if name := self.table.table or table_name(path or source):
+            self.origin = f"table:{name}"
+            return read_table(spark, name)
         if path and not (is_remote(path) or path.startswith(("/", "file:"))):
-            if not tables.is_path(source):
+            if not tables.is_path(source) or table_name(source):
                 raise InputError(f"[{self.name}] reads {path}, so the source must be its folder.")
             path = f"{str(source).rstrip('/')}/{path}"
         if not path and source is None:
             raise InputError(f"[{self.name}] has no path, table or sql, and there is no source.")
         if not path and not tables.is_path(source):
+            self.origin = "a DataFrame"
             return source if tables.is_spark(source) else tables.to_spark(spark, source)
-        found = find_files(path or source)
-        self.is_text = found.format == "csv"
-        return read_untyped(spark, found)
+        self.files = SparkFiles(spark, path or source, self.table.encoding)
+        self.origin = self.files.name
+        return self.files.rows()
 
     @contextmanager
     def _explaining(self, what: str) -> Iterator[None]:
@@ -74,8 +95,8 @@ class Reader:
         return not (value.optional and value.column and self._find(value.column) is None)
 
     def _find(self, name: str) -> str | None:
-        matches = [c for c in self.frame.columns if c.lower() == name.lower()]
-        return name if name in matches else next(iter(matches), None)
+        spelled = respelled(self.frame.columns, [name])
+        return self.frame.columns[spelled.index(name)] if name in spelled else None
 
     def raw(self, value: Value | None) -> tuple[Column, T.DataType]:
         """The value, null where it is listed as missing, and its type."""
@@ -98,29 +119,81 @@ class Reader:
 
     def text(self, value: Value | None) -> Column:
         column, dtype = self.raw(value)
-        if self.is_text and value and value.column and not self._table.sql:
+        if self.is_text and value and value.column and not self.table.sql:
             return column  # the reader has trimmed it, and made the empty ones null
         if isinstance(dtype, T.DoubleType | T.FloatType):
             # Ids that pandas made floats of must still match their integer twins.
-            whole = column.try_cast("decimal(38,0)")
+            whole = try_cast(column, "decimal(38,0)")
             return F.when(whole == column, whole.cast("string")).otherwise(column.cast("string"))
         return F.nullif(F.trim(column.cast("string")), F.lit(""))
 
     def time(self, value: Value) -> Column:
-        return times.instant(*self.raw(value), self._zone, self._table.time_format)
+        return times.instant(*self.raw(value), self._zone, self._time_format(value))
+
+    def _peek(self, text: Column) -> list[str]:
+        return [row[0] for row in self.frame.select(text).limit(_PEEKED).collect() if row[0]]
+
+    def _time_format(self, value: Value) -> str | None:
+        """The stated one; or, for dates such as 13/04/2018, the one that some value settles."""
+        key, (column, dtype) = f"time {value.column or value.sql}", self.raw(value)
+        if self.table.time_format or not isinstance(dtype, T.StringType):
+            return self.table.time_format
+        if key not in self.guesses:
+            seen = self._peek(text := F.trim(column))
+            slashed = [own for own in seen if re.match(times.SLASHED, own)]
+            self.guesses[key] = None
+            if 2 * len(slashed) > len(seen):
+                order = self.table.date_format or self._date_order(text, value, slashed[0])
+                self.guesses[key] = times.slashed_pattern(max(slashed, key=len), order)
+        return self.guesses[key]
+
+    def _date_order(self, text: Column, value: Value, example: str) -> str:
+        fields = (try_cast(F.regexp_extract(text, times.SLASHED, group), "int") for group in (1, 3))
+        first, second = self.frame.agg(*map(F.max, fields)).collect()[0]
+        if "." in example[:3] or first > 12 >= second:
+            return "dmy"
+        if second > 12 >= first:
+            return "mdy"
+        raise InputError(
+            f"[{self.name}] In {self.origin}, {value.column or value.sql} holds times such as "
+            f"{example!r}, and they do not settle whether the day or the month comes first. Give "
+            'their pattern in the mapping, for example time_format = "dd/MM/yyyy HH:mm".'
+        )
 
     def end_time(self, value: Value) -> Column:
         """The first moment after an inclusive end. A bare date includes its whole day."""
-        whole_day = times.is_whole_day(*self.raw(value), self._table.time_format)
+        whole_day = times.is_whole_day(*self.raw(value), self._time_format(value))
         end = self.time(value)
         return F.when(whole_day, times.next_local_midnight(end, self._zone)).otherwise(end + 1)
 
     def number(self, value: Value | None) -> Column:
         column, dtype = self.raw(value)
-        if isinstance(dtype, T.NumericType | T.BooleanType):
+        if isinstance(dtype, T.NumericType | T.BooleanType) or not (value and self.has(value)):
             return column.cast("double")
-        text = self._stated(column)
-        return self._checked(text.try_cast("double"), text, value, "a number")
+        text, decimal = self._stated(column), self._decimal(value, column)
+        digits = text
+        for old, new in spelled_numbers.rewrites(decimal or "point"):
+            digits = F.regexp_replace(digits, old, new)
+        sign = F.when(text.rlike(spelled_numbers.NEGATIVE), -1).otherwise(1)
+        fits = text.rlike(spelled_numbers.pattern(decimal or "point"))
+        if not decimal:
+            fits &= ~(text.contains(",") & text.rlike(spelled_numbers.pattern("comma")))
+        number = F.when(fits, sign * try_cast(digits, "double"))
+        if decimal != "comma":
+            number = F.coalesce(try_cast(text, "double"), number)
+        kind = f"a number with a decimal {decimal or 'point'} (see the mapping's option decimal)"
+        return self._checked(number, text, value, kind)
+
+    def _decimal(self, value: Value, column: Column) -> Any:
+        """As stated; else as the column's first values tell, or the files' other columns."""
+        key = f"decimal {value.column or value.sql}"
+        if key not in self.guesses:
+            layouts = self.files.layouts.values() if self.files else ()
+            clues = Request(options=self.table).clues(self.origin, layouts)
+            unsure = not self.table.decimal and (not clues.decimal or not clues.point_is_likely)
+            own = spelled_numbers.decimal_of(self._peek(F.trim(column))) if unsure else None
+            self.guesses[key] = own or clues.decimal
+        return self.guesses[key]
 
     def flag(self, value: Value | None) -> Column:
         text = self._stated(self.raw(value)[0])
@@ -136,7 +209,7 @@ class Reader:
             return self.text(value).isNull().cast("int")
         if value.type == "months-since":  # here the month's number; the visit subtracts it
             text = self._stated(self.raw(value)[0])
-            month = F.when(text.rlike(r"^\d{4}-\d\d"), F.substring(text, 1, 7).try_cast("date"))
+            month = F.when(text.rlike(r"^\d{4}-\d\d"), try_cast(F.substring(text, 1, 7), "date"))
             return self._checked(month_number(month), text, value, "a month such as 2017-08")
         return self.raw(value)[0]
 
@@ -151,7 +224,7 @@ class Reader:
         return typed
 
     def complain(self, when: Column, text: Column, value: Value, kind: str) -> None:
-        before = f"[{self.name}] {value.column or value.sql} holds '"
+        before = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds '"
         after = f"', which is not {kind}. Correct it, list it under missing, or convert it by sql."
         self.complaints.append(F.when(when, F.concat(F.lit(before), text, F.lit(after))))
 

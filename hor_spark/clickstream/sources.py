@@ -1,15 +1,18 @@
 """A mapping's tables, in the fixed columns that the rules work on.
 
-Building them reads no rows, so every misnamed file or column is reported before any long work.
+Building them reads few rows, so a misnamed file or column is reported before any long work.
 Columns that are ours start with "_" wherever they sit beside the user's features.
 """
 
+import os
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from hor_spark.clickstream.mapping import (
     Audited,
@@ -22,20 +25,69 @@ from hor_spark.clickstream.mapping import (
     WithFeatures,
 )
 from hor_spark.clickstream.reader import Reader
+from hor_spark.clickstream.times import plausible
 from hor_spark.frames import named
+from hor_spark.io.files import describe_input
+from hor_spark.io.places import Place
+from hor_spark.io.request import Request
+from hor_spark.io.spark_reader import FILE
+from hor_spark.io.text_types import Clues
+from hor_spark.options import ReadOptions
 from hor_spark.spellings import FORMULA_START
+
+# SQL whose result for one file may depend on other files, or on the day on which it runs.
+_NOT_BY_FILE = re.compile(r"(?i)\b(select|over|current_\w+|now|curdate|unix_timestamp|rand\w*)\b")
+
+
+class Log:
+    """Views or order lines, in the columns `shape` gives, and with `_file`."""
+
+    def __init__(self, read: Reader, shape: Callable[[DataFrame], DataFrame]) -> None:
+        self._read, self._shape = read, shape
+        found = read.files.found if read.files else None
+        by_file = not (read.table.sql or _NOT_BY_FILE.search(read.table.model_dump_json()))
+        entries = found.entries if found and by_file else ()
+        self._files = {
+            _key(found.place.at(e.path)): found.place.at(e.path) for e in entries if found
+        }
+        # What tells that a file is unchanged. Without any, the log is looked at whole each time.
+        self.stamps = {
+            key: [e.size, e.changed] for key, e in zip(self._files, entries, strict=True)
+        }
+        self.reading = [read.guesses, self.rows([]).schema.simpleString()]
+
+    def rows(self, files: Sequence[str]) -> DataFrame:
+        """Of these files, or all rows."""
+        if not (files and self._files):
+            return self._shape(self._read.frame.withColumn(FILE, F.lit("")))
+        part = self._read.part([self._files[file] for file in files])
+        return self._shape(part if len(files) > 1 else part.withColumn(FILE, F.lit("")))
+
+    def file_named(self, uri: str, among: Sequence[str]) -> str:
+        """The file that a `_file` of `rows(among)` means."""
+        return unquote(urlsplit(uri).path) if uri else next(iter(among), "")
+
+
+def _key(file: Place) -> str:
+    """A file's path, without the scheme and host, which Spark may spell in its own way."""
+    return (
+        os.path.abspath(file.path) if file.is_local else re.sub(r"^[^/]*(//[^/]*)?", "", file.path)
+    )
 
 
 @dataclass(frozen=True)
 class Sources:
-    views: DataFrame
-    lines: DataFrame
+    spark: SparkSession
+    inputs: dict[str, dict[str, Any]]  # what each table was read from
+    views: Log
+    lines: Log
     users: DataFrame | None
     items: DataFrame | None
     promotions: DataFrame | None
     audited: DataFrame | None
     shown: list[str]  # the columns of a view that its visit keeps
     untyped: list[str]  # features from CSV whose type their values must tell
+    clues: Clues  # for those
 
 
 def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) -> Sources:
@@ -51,8 +103,13 @@ def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) 
     }
     calendar = mapping.promotions
     return Sources(
-        views=_views(readers["views"], mapping.views),
-        lines=_lines(readers["orders"], mapping.orders),
+        spark=spark,
+        inputs={
+            name: describe_input(read.origin, read.files.found if read.files else None)
+            for name, read in readers.items()
+        },
+        views=Log(readers["views"], _views(readers["views"], mapping.views)),
+        lines=Log(readers["orders"], _lines(readers["orders"], mapping.orders)),
         users=_users(readers["users"], mapping.users) if mapping.users else None,
         items=_items(readers["items"], mapping.items) if mapping.items else None,
         promotions=_promotions(readers["promotions"], calendar) if calendar else None,
@@ -68,55 +125,69 @@ def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) 
             for name, value in values.items()
             if value.type == "auto" and value.column and readers[table].is_text
         ],
+        clues=_clues([readers[table] for table, values in features.items() if values]),
     )
+
+
+def _clues(readers: list[Reader]) -> Clues:
+    stated = {
+        k: v for read in readers for k in ReadOptions.names() if (v := getattr(read.table, k))
+    }
+    layouts = [layout for read in readers if read.files for layout in read.files.layouts.values()]
+    return Request(options=ReadOptions(**stated)).clues("the mapping's features", layouts)
 
 
 def _features(read: Reader, table: WithFeatures) -> list[Column]:
     return [read.feature(v).alias(name) for name, v in table.features.items() if read.has(v)]
 
 
-def _views(read: Reader, views: Views) -> DataFrame:
-    timed = read.frame.select(
-        read.text(views.user).alias("user_id"),
-        read.text(views.item).alias("item_id"),
-        read.text(views.channel).alias("channel"),
-        read.time(views.time).alias("_time"),
-        read.text(views.time).alias("_time_text"),
-        read.number(views.price).alias("_price"),
-        read.flag(views.discounted).alias("_shown_discount"),
-        *_features(read, views),
-        read.complaint(),
+def _timed(columns: list[Column]) -> Callable[[DataFrame], DataFrame]:
+    """`_time_text` stays only where it is unreadable. In steps, so that it is parsed once."""
+
+    def shape(frame: DataFrame) -> DataFrame:
+        rows = frame.select(*columns, F.col(FILE).alias("_file"))
+        rows = rows.withColumn("_time", plausible(F.col("_time")))
+        return rows.withColumn("_time_text", F.when(F.col("_time").isNull(), F.col("_time_text")))
+
+    return shape
+
+
+def _views(read: Reader, views: Views) -> Callable[[DataFrame], DataFrame]:
+    return _timed(
+        [
+            read.text(views.user).alias("user_id"),
+            read.text(views.item).alias("item_id"),
+            read.text(views.channel).alias("channel"),
+            read.time(views.time).alias("_time"),
+            read.text(views.time).alias("_time_text"),
+            read.number(views.price).alias("_price"),
+            read.flag(views.discounted).alias("_shown_discount"),
+            *_features(read, views),
+            read.complaint(),
+        ]
     )
-    # In a step of its own, so that the time is parsed once.
-    return timed.withColumn("_time_text", F.when(F.col("_time").isNull(), F.col("_time_text")))
 
 
-def _lines(read: Reader, orders: Orders) -> DataFrame:
-    """One row per distinct line of the source, with the number of its `copies`."""
-    time = read.time(orders.time)
-    mapped = read.frame.select(
-        read.text(orders.order).alias("order_id"),
-        read.text(orders.user).alias("user_id"),
-        read.text(orders.item).alias("item_id"),
-        time.alias("_time"),
-        F.when(time.isNull(), read.text(orders.time)).alias("_time_text"),
-        read.number(orders.original_price).alias("original_price"),
-        read.number(orders.final_price).alias("final_price"),
-        (read.number(orders.quantity) if orders.quantity else F.lit(1.0)).alias("quantity"),
-        read.number(orders.unit_cost).alias("unit_cost"),
-        F.coalesce(read.flag(orders.gift), F.lit(False)).alias("gift"),
-        F.coalesce(read.flag(orders.cancelled), F.lit(False)).alias("cancelled"),
-        read.complaint(),
-        # An exact duplicate is one in all of the source's columns, mapped or not.
-        F.struct(*map(_comparable, read.frame.schema)).alias("line"),
+def _lines(read: Reader, orders: Orders) -> Callable[[DataFrame], DataFrame]:
+    # An exact duplicate is one in all of the source's columns, mapped or not.
+    everything = F.array(*(named(name).cast("string") for name in sorted(read.frame.columns)))
+    return _timed(
+        [
+            read.text(orders.order).alias("order_id"),
+            read.text(orders.user).alias("user_id"),
+            read.text(orders.item).alias("item_id"),
+            read.time(orders.time).alias("_time"),
+            read.text(orders.time).alias("_time_text"),
+            read.number(orders.original_price).alias("original_price"),
+            read.number(orders.final_price).alias("final_price"),
+            (read.number(orders.quantity) if orders.quantity else F.lit(1.0)).alias("quantity"),
+            read.number(orders.unit_cost).alias("unit_cost"),
+            F.coalesce(read.flag(orders.gift), F.lit(False)).alias("gift"),
+            F.coalesce(read.flag(orders.cancelled), F.lit(False)).alias("cancelled"),
+            read.complaint(),
+            F.md5(F.to_json(everything)).alias("_identity"),
+        ]
     )
-    return mapped.groupBy(*mapped.columns).agg(F.count("*").alias("copies")).drop("line")
-
-
-def _comparable(field: T.StructField) -> Column:
-    """Maps cannot be grouped by, wherever they are nested."""
-    column = named(field.name)
-    return column if isinstance(field.dataType, T.AtomicType) else column.cast("string")
 
 
 def _users(read: Reader, users: Users) -> DataFrame:

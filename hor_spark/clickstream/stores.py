@@ -1,37 +1,51 @@
-"""Where sessionizing keeps its stages: in a folder, or on the executors.
+"""Where the first stage is kept: in a folder for later runs, or on the executors for this one.
 
-A visits folder holds the visits as Parquet at its top. Readers of Parquet skip the rest, whose
-names start with "_": the audit, and the first stage by date under `_daily`.
+In a folder, each run writes its days under a name of its own, as `NAME/TABLE/hor_date=DATE`.
+`index.json`, replaced last, says where each day is and what it was made from.
 """
 
-import shutil
-from collections.abc import Iterator
+import json
+import secrets
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from pathlib import Path
 from typing import Any, Protocol
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
 
-from hor_spark.clickstream.mapping import DAY_COLUMN
-from hor_spark.frames import setting
-from hor_spark.io.files import spark_uri
-from hor_spark.io.runs import as_json, replace_file
+from hor_spark.clickstream.calendar import date_of
+from hor_spark.frames import checkpoint, setting
+from hor_spark.io.claims import Claim
+from hor_spark.io.roles import DAY_COLUMN
 
-AUDIT = "_audit.json"
+Key = Any  # what a day was made from, as JSON values
+_INDEX = "index.json"
 
 
 class Store(Protocol):
+    def open(self, settings: str, rebuild: bool) -> dict[str, Any]:
+        """The ledgers that a run with the same `settings` left."""
+
     def hold(self, frame: DataFrame) -> AbstractContextManager[DataFrame]:
         """A large table that is read several times, and then no more."""
 
-    def keep_daily(self, frame: DataFrame, name: str, date: Column) -> DataFrame:
-        """Compute a table of the first stage, and return it as stored."""
+    def keys(self, table: str) -> dict[int, Key]: ...
 
-    def keep_visits(self, visits: DataFrame, audit: dict[str, Any]) -> DataFrame: ...
+    def write(self, table: str, frame: DataFrame, keys: dict[int, Key]) -> None:
+        """Replace these days. The frame has their rows, with the day in `_day`."""
+
+    def commit(self, ledgers: dict[str, Any]) -> None: ...
+
+    def read(self, table: str, days: Collection[int]) -> DataFrame: ...
 
 
 class OnExecutors:
-    """Local checkpoints, not `cache`, which would serve these rows again for changed files."""
+    def __init__(self) -> None:
+        self._tables: dict[str, DataFrame] = {}
+
+    def open(self, settings: str, rebuild: bool) -> dict[str, Any]:
+        return {}
 
     @contextmanager
     def hold(self, frame: DataFrame) -> Iterator[DataFrame]:
@@ -40,45 +54,95 @@ class OnExecutors:
         finally:
             frame.unpersist()
 
-    def keep_daily(self, frame: DataFrame, name: str, date: Column) -> DataFrame:
-        return frame.localCheckpoint()
+    def keys(self, table: str) -> dict[int, Key]:
+        return {}
 
-    def keep_visits(self, visits: DataFrame, audit: dict[str, Any]) -> DataFrame:
-        return visits.localCheckpoint()
+    def write(self, table: str, frame: DataFrame, keys: dict[int, Key]) -> None:
+        self._tables[table] = checkpoint(frame)
+
+    def commit(self, ledgers: dict[str, Any]) -> None:
+        pass
+
+    def read(self, table: str, days: Collection[int]) -> DataFrame:
+        return self._tables[table]
 
 
 class InFolder:
-    """Writes to a draft, and replaces the folder's content only when all of it is there."""
+    def __init__(self, spark: SparkSession, claim: Claim) -> None:
+        self._spark, self._claim, self._folder = spark, claim, claim.folder / "_daily"
+        self._name = secrets.token_hex(4)
 
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._draft = folder, folder / "_draft"
-        shutil.rmtree(self._draft, ignore_errors=True)
+    def open(self, settings: str, rebuild: bool) -> dict[str, Any]:
+        self._index: dict[str, Any] = {"settings": settings, "ledgers": {}, "tables": {}}
+        try:
+            stored = json.loads((self._folder / _INDEX).read())
+            if stored["settings"] == settings and not rebuild:
+                self._index = stored
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            pass  # It only saves work, so without it all is redone.
+        for table, record in self._index["tables"].items():
+            names = {entry["in"] for entry in record["days"].values()} - {None}
+            there = {day.path for name in names for day in (self._folder / name / table).entries()}
+            record["days"] = {
+                day: entry
+                for day, entry in record["days"].items()
+                if not entry["in"] or self._day(entry["in"], table, int(day)).path in there
+            }
+        return self._index["ledgers"]
+
+    def _day(self, name: str, table: str, day: int) -> Any:
+        return self._folder / name / table / f"{DAY_COLUMN}={date_of(day)}"
 
     @contextmanager
     def hold(self, frame: DataFrame) -> Iterator[DataFrame]:
         """Parquet is quicker to fill and to read than Spark's cache, and takes no memory."""
-        folder = self._draft / "_held"
+        folder = self._folder / f"held-{secrets.token_hex(4)}"
         try:
-            frame.write.parquet(spark_uri(folder))
-            yield frame.sparkSession.read.schema(frame.schema).parquet(spark_uri(folder))
+            frame.write.parquet(folder.uri)
+            yield self._spark.read.schema(frame.schema).parquet(folder.pattern)
         finally:
-            shutil.rmtree(folder, ignore_errors=True)
+            folder.remove()
 
-    def keep_daily(self, frame: DataFrame, name: str, date: Column) -> DataFrame:
-        uri = spark_uri(self._draft / "_daily" / name)
-        dated = frame.withColumn(DAY_COLUMN, date)
-        # With a writer for each day, Spark need not sort the rows by date.
-        with setting(frame.sparkSession, "spark.sql.maxConcurrentOutputFileWriters", "64"):
-            dated.write.partitionBy(DAY_COLUMN).parquet(uri)
-        return frame.sparkSession.read.schema(dated.schema).parquet(uri).drop(DAY_COLUMN)
+    def keys(self, table: str) -> dict[int, Key]:
+        days = self._index["tables"].get(table, {"days": {}})["days"]
+        return {int(day): entry["from"] for day, entry in days.items()}
 
-    def keep_visits(self, visits: DataFrame, audit: dict[str, Any]) -> DataFrame:
-        visits.write.mode("append").parquet(spark_uri(self._draft))
-        replace_file(self._draft / AUDIT, as_json(audit))
-        shutil.rmtree(self._folder / "_daily", ignore_errors=True)
-        for old in (*self._folder.glob("part-*"), *self._folder.glob(".part-*")):
-            old.unlink()
-        for new in self._draft.iterdir():
-            new.replace(self._folder / new.name)
-        self._draft.rmdir()
-        return visits.sparkSession.read.parquet(spark_uri(self._folder))
+    def write(self, table: str, frame: DataFrame, keys: dict[int, Key]) -> None:
+        folder = self._folder / self._name / table
+        if keys:
+            dated = frame.withColumn(DAY_COLUMN, F.date_from_unix_date("_day"))
+            # With a writer for each day, Spark need not sort the rows by date.
+            with setting(self._spark, "spark.sql.maxConcurrentOutputFileWriters", "64"):
+                dated.write.partitionBy(DAY_COLUMN).parquet(folder.uri)
+        record = self._index["tables"].setdefault(table, {"days": {}})
+        record["schema"], there = frame.schema.jsonValue(), {day.path for day in folder.entries()}
+        for day, key in keys.items():
+            has_rows = self._day(self._name, table, day).path in there
+            record["days"][str(day)] = {"from": key, "in": self._name if has_rows else None}
+
+    def commit(self, ledgers: dict[str, Any]) -> None:
+        self._claim.confirm()
+        (self._folder / _INDEX).replace(json.dumps(self._index | {"ledgers": ledgers}))
+        used = {
+            self._day(entry["in"], table, int(day))
+            for table, record in self._index["tables"].items()
+            for day, entry in record["days"].items()
+            if entry["in"]
+        }
+        names = {day.parent.parent for day in used}
+        for child in self._folder.children():
+            if child in names:
+                for day in (day for table in child.children() for day in table.children()):
+                    if day not in used:
+                        day.remove()
+            elif child.name != _INDEX:
+                child.remove()
+
+    def read(self, table: str, days: Collection[int]) -> DataFrame:
+        record = self._index["tables"][table]
+        schema = StructType.fromJson(record["schema"])
+        names = {day: record["days"][str(day)]["in"] for day in sorted(days)}
+        paths = [self._day(name, table, day).pattern for day, name in names.items() if name]
+        if not paths:
+            return self._spark.createDataFrame([], schema)
+        return self._spark.read.schema(schema).parquet(*paths)

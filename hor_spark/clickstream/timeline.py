@@ -4,8 +4,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from hor_spark.clickstream import times
-
-_SO_FAR = (Window.unboundedPreceding, Window.currentRow)
+from hor_spark.clickstream.daily import SO_FAR
 
 
 def as_of(
@@ -38,6 +37,6 @@ def as_of(
     within_day = Window.partitionBy("item_id", "_day").orderBy(
         F.asc_nulls_first("_clock"), is_visit if inclusive else ~is_visit
     )
-    latest = F.last("_value", ignorenulls=True).over(within_day.rowsBetween(*_SO_FAR))
+    latest = F.last("_value", ignorenulls=True).over(within_day.rowsBetween(*SO_FAR))
     both = visits.unionByName(known, allowMissingColumns=True).withColumn(name, latest)
     return both.where(is_visit).drop("_clock", "_day", "_value")

@@ -1,8 +1,12 @@
 """Times as microseconds since 1970, so that the session's time zone has no say in any rule."""
 
+import re
+
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
+
+from hor_spark.frames import try_cast
 
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE
@@ -12,6 +16,8 @@ _DATE = r"^\d{4}-\d{1,2}-\d{1,2}"
 _CLOCK = r"[ T]\d{1,2}:\d\d(:\d\d(\.\d*)?)?"
 # From 1973 to 2286. Anything else, such as 20180301, is more likely not an epoch at all.
 _EPOCH_SECONDS = (10**8, 10**10)
+_YEARS = (-(10**16), 10**17)  # about 1650 to 5100; systems write the years 1 and 9999 for "none"
+SLASHED = r"^(\d\d?)([-./])(\d\d?)[-./](\d{4}|\d\d)\b"
 
 
 def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) -> Column:
@@ -29,8 +35,9 @@ def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) ->
     is_plain = (F.octet_length(text) == 19) & (text.substr(17, 1) == ":")
     placed = F.concat(text, F.lit("Z" if zone == "UTC" else f" {zone}"))
     common = F.unix_micros(
-        F.when(is_plain & (text.substr(5, 1) == "-"), placed).try_cast("timestamp")
+        try_cast(F.when(is_plain & (text.substr(5, 1) == "-"), placed), "timestamp")
     )
+    text = F.regexp_replace(text, r"^(\d{4})[/.](\d\d?)[/.]", "$1-$2-")
     # Spark reads a zone only after the seconds.
     text = F.regexp_replace(text, _DATE + r"[ T]\d{1,2}:\d\d(?![:\d])", "$0:00")
     zoned = (
@@ -39,12 +46,26 @@ def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) ->
         .when(text.rlike(_DATE + "$"), F.concat(text, F.lit(f" 00:00:00 {zone}")))
     )
     epoch = F.when(text.rlike(r"^\d+(\.\d*)?$"), _epoch(text))
-    return F.coalesce(common, F.unix_micros(zoned.try_cast("timestamp")), epoch)
+    return F.coalesce(common, F.unix_micros(try_cast(zoned, "timestamp")), epoch)
+
+
+def plausible(time: Column) -> Column:
+    return F.when(time.between(*_YEARS), time)
+
+
+def slashed_pattern(example: str, order: str) -> str:
+    """Spark's pattern for times like this one, with the day ("dmy") or the month first."""
+    found = re.match(SLASHED, example)
+    assert found
+    date = found[2].join([*("dM" if order == "dmy" else "Md"), "y" * len(found[4])])
+    if example.upper().endswith("M"):
+        return date + "[,][ h:mm[:ss][ ]a]"
+    return date + "[,][ H:mm[:ss[.SSSSSS]]]"
 
 
 def _epoch(value: Column) -> Column:
     """Seconds, milliseconds, microseconds or nanoseconds, told apart by their size."""
-    number, (low, high) = value.try_cast("decimal(26,6)"), _EPOCH_SECONDS
+    number, (low, high) = try_cast(value, "decimal(26,6)"), _EPOCH_SECONDS
     readings = [
         F.when(number.between(low * unit, min(high * unit, 2**63 - 1)), number * 1_000_000 / unit)
         for unit in (1, 10**3, 10**6, 10**9)
@@ -66,11 +87,18 @@ def period(time: Column, length: int) -> Column:
 
 def wall_clock(time: Column, zone: str) -> Column:
     """The time that a clock in `zone` shows, as if it were UTC."""
+    if zone == "UTC":
+        return time
     return F.unix_micros(F.from_utc_timestamp(F.timestamp_micros(time), zone))
 
 
+def local_day(time: Column, zone: str) -> Column:
+    """Days since 1970."""
+    return period(wall_clock(time, zone), DAY).cast("int")
+
+
 def local_date(time: Column, zone: str) -> Column:
-    return F.date_from_unix_date(period(wall_clock(time, zone), DAY).cast("int"))
+    return F.date_from_unix_date(local_day(time, zone))
 
 
 def local_hour(time: Column, zone: str) -> Column:

@@ -1,30 +1,36 @@
-"""The two stages, from a mapping's tables to the visit table and its audit."""
+"""The second stage, from the first one's days to the visit table and its audit."""
 
-from contextlib import ExitStack
-from dataclasses import dataclass
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from hor_spark.clickstream import daily, period, times
+from hor_spark.clickstream import daily, period, purchases, times
 from hor_spark.clickstream.audit import fate, funnel, survivors, tally
+from hor_spark.clickstream.calendar import Period
+from hor_spark.clickstream.first_stage import Days, FirstStage
 from hor_spark.clickstream.mapping import AFTER_PURCHASE, VISIT_COLUMNS, Mapping
 from hor_spark.clickstream.notes import notes
 from hor_spark.clickstream.reader import month_number
 from hor_spark.clickstream.sources import Sources
+from hor_spark.clickstream.stitching import SESSION, VISIT, stitch
 from hor_spark.clickstream.stores import Store
 from hor_spark.errors import InputError
 from hor_spark.frames import named
 from hor_spark.io.roles import Roles
 from hor_spark.io.spark_reader import with_types
-from hor_spark.options import SessionOptions
+from hor_spark.options import PeriodOptions, SessionOptions
 from hor_spark.progress import log, step
 
 _BROADCAST_KEYS, _BROADCAST_VALUES = 1_000_000, 8_000_000
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
-_LINE_FATES = ("duplicate", "cancelled", "incomplete", "no_view", "free")
-_VISIT_FATES = ("only_free", "never_bought", "price_changes", "unlisted_user")
+_LINE_FATES = ("duplicate", "cancelled", "incomplete", "no_view", "earlier_view", "free")
+_VISIT_FATES = ("unlisted_user", "still_open", "only_free", "never_bought", "price_changes")
 
 
 def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
@@ -55,19 +61,30 @@ class Sessionizer:
     sources: Sources
     mapping: Mapping
     options: SessionOptions
-    store: Store
+    dates: PeriodOptions
+    work: dict[str, Any] = field(default_factory=dict)  # what the first stage read and redid
 
-    def run(self) -> DataFrame:
-        """The visits, which record their columns' roles and the audit."""
-        self._audit: dict[str, Any] = {"unreadable_times": {}}
+    @contextmanager
+    def visits(self, store: Store) -> Iterator[tuple[DataFrame, dict[str, Any]]]:
+        """The visits, which record their columns' roles, and the audit. Store them in the block."""
+        self._period = Period.of(self.dates, self.options.time_zone)
+        self._audit: dict[str, Any] = {}
         with ExitStack() as self._cleanup:
             users, items, audited, promotions = self._reference_tables()
-            visits, lines = self._first_stage()
+            first = FirstStage(self.sources, self.mapping, self.options, self._period, store)
+            days = first.run(self.dates.rebuild)
+            self.work = days.work
             with step("Adding prices and features"):
-                visits = self._second_stage(visits, lines, users, items, promotions)
+                lines = self._lines(days)
+                visits = self._kept(days, lines, users)
+                visits = self._described(visits, lines, items, promotions)
                 if audited is not None:
                     visits = self._with_audited(visits, audited)
-                return self.store.keep_visits(self._finish(visits), self._audit)
+                yield self._finish(visits), self._audit
+
+    def _small(self, frame: DataFrame) -> tuple[DataFrame, int]:
+        rows = self._held(frame).count()
+        return _broadcast_if_small(frame, rows), rows
 
     def _held(self, frame: DataFrame) -> DataFrame:
         self._cleanup.callback(frame.unpersist)
@@ -97,80 +114,100 @@ class Sessionizer:
             tally(self.sources.promotions.withColumn("_fate", no_fate))
         return [*found, self.sources.promotions]
 
-    def _first_stage(self) -> tuple[DataFrame, DataFrame]:
-        options, date = self.options, times.local_date(F.col("_time"), self.options.time_zone)
-        held = self._cleanup.enter_context(ExitStack())
-        with step("Reading orders and views"):
-            lines = self._held(daily.mark_lines(self.sources.lines, options))
-            read_lines = tally(lines, duplicates=F.sum(F.col("copies") - 1))
-            views = held.enter_context(
-                self.store.hold(daily.mark_views(self.sources.views, options))
-            )
-            read_views = tally(views)
-            if not read_views["kept"]:
-                raise InputError(
-                    "No view has a user, a product and a time "
-                    f"({sum(read_views['removed'].values()):,} rows were read as views)."
-                )
-            views, lines = survivors(views), survivors(lines).drop("copies", "gift", "cancelled")
-        with step("Matching order lines to views"):
-            if not self.mapping.orders.original_price and options.regular_price:
-                lines = daily.with_regular_price(lines, views, options.regular_price)
-            lines = daily.attribute(daily.with_discount(lines, options), views, options)
-            lines = self.store.keep_daily(lines, "lines", date)
-            self._audit_lines(lines, read_lines)
-        with step("Collapsing sessions into visits"):
-            visits = daily.collapse(views, lines, self.sources.shown, options, read_views["kept"])
-            visits = self.store.keep_daily(visits, "visits", date)
-            days = F.datediff(F.max(date), F.min(date)) + 1
-            formed, viewed, self._days = visits.agg(F.count("*"), F.sum("_views"), days).collect()[
-                0
-            ]
-        held.close()
-        removed = read_views["removed"] | {"repeat_view": viewed - formed}
-        self._audit["views"] = funnel(formed, removed, _VIEW_FATES)
-        for name, read in (("views", read_views), ("lines", read_lines)):
-            if read["unreadable_time"]:
-                self._audit["unreadable_times"][name] = read["unreadable_time"]
-        return visits, lines
-
-    def _audit_lines(self, lines: DataFrame, read: dict[str, Any]) -> None:
+    def _lines(self, days: Days) -> DataFrame:
+        """The lines that count, with their discounts; `viewed` only where a visit owns them."""
+        options, dated = self.options, F.col("_day") >= self._period.first
+        lines = survivors(days.lines)
+        if days.prices is not None and options.regular_price:
+            lines = purchases.with_regular_price(lines, dated, days.prices, options.regular_price)
+        lines = self._held(purchases.with_discount(lines, options))
+        early = times.local_day(F.col("viewed"), options.time_zone) < self._period.first
+        reasons = {
+            "no_view": F.col("viewed").isNull(),
+            "earlier_view": early,
+            "free": F.col("free"),
+        }
         paid = ~F.col("free")
-        matched = tally(
-            lines.select("*", fate({"no_view": F.col("viewed").isNull(), "free": F.col("free")})),
+        judged = lines.select("_day", "copies", "free", "discounted", fate(reasons))
+        others = days.lines.where(F.col("_fate").isNotNull()).select("_day", "copies", "_fate")
+        counted = tally(
+            judged.unionByName(others, allowMissingColumns=True).where(dated),
+            duplicate=F.sum(F.col("copies") - 1),
             paid=F.count_if(paid),
             discounted=F.count_if(paid & F.col("discounted")),
         )
-        removed = read["removed"] | matched["removed"] | {"duplicate": read["duplicates"]}
-        self._audit["lines"] = funnel(matched["kept"], removed, _LINE_FATES)
-        self._audit["paid_lines"] = matched["paid"]
-        self._audit["discounted_lines"] = matched["discounted"]
+        removed = Counter(counted["removed"]) + days.ledgers["orders"].fates(None)
+        removed["duplicate"] = counted["duplicate"]
+        self._audit["lines"] = funnel(counted["kept"], removed, _LINE_FATES)
+        self._audit |= {"paid_lines": counted["paid"], "discounted_lines": counted["discounted"]}
+        return lines.withColumn("viewed", F.when(dated & ~early, F.col("viewed")))
 
-    def _second_stage(
-        self,
-        visits: DataFrame,
-        lines: DataFrame,
-        users: DataFrame | None,
-        items: DataFrame | None,
-        promotions: DataFrame | None,
-    ) -> DataFrame:
-        options = self.options
+    def _kept(self, days: Days, lines: DataFrame, users: DataFrame | None) -> DataFrame:
+        """The visits that no rule removes, with their purchases and their users' features."""
+        options, whole = self.options, stitch(days.pieces, self.options, self._small)
+        visits, pieces, formed = whole.visits, whole.pieces, days.pieces.count() - whole.merged
+        listed_only = bool(self.mapping.users and self.mapping.users.listed_only)
+        if users is not None:
+            visits = visits.join(users, "user_id", "inner" if listed_only else "left")
+        owned = _broadcast_if_small(purchases.by_view(lines, options), self._audit["lines"]["in"])
+        bought, _ = self._small(purchases.purchases(pieces, owned, options))
+        visits = visits.join(bought, VISIT, "left").withColumns(
+            {
+                "bought": F.coalesce(~F.col("_only_free"), F.lit(False)).cast("int"),
+                "_time": F.col("_first" if options.visit_time == "first" else "_last"),
+            }
+        )
+        wait = round(max(options.order_hours * times.HOUR, options.gap_minutes * times.MINUTE))
         reasons = {"only_free": F.col("_only_free")}
+        if (end := self._end_of_logs(days, wait)) is not None:
+            reasons = {"still_open": F.col("_last") + wait >= end} | reasons
         if options.drop_never_bought or options.max_price_changes is not None:
-            visits = visits.join(period.price_changes(lines), "item_id", "left")
+            changes = period.price_changes(lines.where(F.col("_day") >= self._period.first))
+            visits = visits.join(self._small(changes)[0], "item_id", "left")
             if options.drop_never_bought:
                 reasons["never_bought"] = F.col("_changes").isNull()
             if options.max_price_changes is not None:
-                most = options.max_price_changes * self._days
+                seen = [day for day in days.ledgers["views"].digests() if self._period.holds(day)]
+                most = options.max_price_changes * (max(seen) - min(seen) + 1)
                 reasons["price_changes"] = F.col("_changes") > most
-        if users is not None:
-            visits = visits.join(users.withColumn("_listed", F.lit(True)), "user_id", "left")
-            if self.mapping.users and self.mapping.users.listed_only:
-                reasons["unlisted_user"] = F.col("_listed").isNull()
         visits = visits.select("*", fate(reasons))
-        self._audit_visits(visits)
+        self._audit_visits(visits, formed)
+        self._audit_logs(days, formed)
+        return survivors(visits)
 
-        visits = survivors(visits)
+    def _end_of_logs(self, days: Days, wait: int) -> int | None:
+        """The end of `date`; or, if the logs reach up to now, their last event."""
+        now = time.time_ns() // 1_000
+        stated = self._period.midnight(self._period.last + 1) if self._period.has_end else None
+        if stated is not None and stated <= now:
+            return stated
+        latest = min(days.ledgers["views"].latest_until(now // times.DAY + 1) or 0, now)
+        return latest if stated or latest > now - wait else None
+
+    def _audit_logs(self, days: Days, formed: int) -> None:
+        fates = days.ledgers["views"].fates(self._period)
+        repeats = {"repeat_view": fates.pop(None) - formed}
+        self._audit["views"] = funnel(formed, {**fates, **repeats}, _VIEW_FATES)
+        logs = {"views": days.ledgers["views"], "lines": days.ledgers["orders"]}
+        examples = {name: own.unreadable_example() for name, own in logs.items()}
+        self._audit["unreadable_times"] = {name: text for name, text in examples.items() if text}
+        self._audit["period"] = self._period.record()
+        if self._period.has_end:
+            absent = [name for name, own in logs.items() if self._period.last not in own.digests()]
+            self._audit["missing_on_date"] = absent
+
+    def _described(
+        self,
+        visits: DataFrame,
+        lines: DataFrame,
+        items: DataFrame | None,
+        promotions: DataFrame | None,
+    ) -> DataFrame:
+        """With their products' features, their prices, and any discount known at the view."""
+        options = self.options
+        shown = {name: F.col(f"_view.v{place}") for place, name in enumerate(self.sources.shown)}
+        visits = visits.select("*", *(value.alias(name) for name, value in shown.items()))
+        visits = visits.drop("_view", "_first", "_last", "_views", "_only_free", "_changes")
         if items is None:
             visits = visits.withColumn("_catalogue_price", F.lit(None).cast("double"))
         else:
@@ -200,16 +237,18 @@ class Sessionizer:
             )
         return visits.withColumn("discounted", F.coalesce("discounted", told))
 
-    def _audit_visits(self, visits: DataFrame) -> None:
+    def _audit_visits(self, visits: DataFrame, formed: int) -> None:
         kept = F.col("_fate").isNull()
-        counted = tally(
-            visits.select("_fate", "bought", "discounted"),
-            bought=F.count_if(kept & (F.col("bought") == 1)),
-            discounted=F.count_if(kept & (F.col("discounted") == 1)),
+        sessions = visits.groupBy("_fate", *SESSION).agg(
+            F.count("*").alias("visits"),
+            F.count_if(kept & (F.col("bought") == 1)).alias("bought"),
+            F.count_if(kept & (F.col("discounted") == 1)).alias("discounted"),
         )
-        self._audit["visits"] = funnel(counted["kept"], counted["removed"], _VISIT_FATES)
-        sessions = visits.where(kept).select("user_id", "channel", "_start").distinct().count()
-        self._audit |= {"sessions": sessions, "bought": counted["bought"]}
+        sums = {name: F.sum(name) for name in ("bought", "discounted")}
+        counted = tally(sessions, _rows=F.sum("visits"), sessions=F.count_if(kept), **sums)
+        removed = counted["removed"] | {"unlisted_user": formed - counted["_rows"]}
+        self._audit["visits"] = funnel(counted["kept"], removed, _VISIT_FATES)
+        self._audit |= {"sessions": counted["sessions"], "bought": counted["bought"]}
         # At the checkout, even where `discounted` comes from the views or a calendar.
         self._audit["bought_discounted"] = counted["discounted"]
 
@@ -240,5 +279,5 @@ class Sessionizer:
         fixed = [c for c in VISIT_COLUMNS if c != "unit_cost" or mapping.orders.unit_cost]
         visits = visits.select([made.get(c, named(c)).alias(c) for c in (*fixed, *features)])
         if self.sources.untyped:
-            visits = with_types(self._held(visits), self.sources.untyped)
+            visits = with_types(self._held(visits), self.sources.untyped, self.sources.clues)
         return visits.withMetadata("bought", roles.as_metadata())

@@ -277,6 +277,8 @@ def _control(labels: list[str], options: FitOptions) -> str:
     for spelling in (stated, stated.removesuffix(".0")):
         if spelling in labels:
             return spelling
+    if len(alike := [label for label in labels if label.casefold() == stated.casefold()]) == 1:
+        return alike[0]
     raise InputError(
         f"control={stated!r} is not one of the arms {listing(labels, MAX_ARMS)}. "
         + suggestion(stated, labels)

@@ -13,7 +13,7 @@ _compile = numba.njit(nogil=True, cache=Path(__file__).is_file())
 
 _scramble = _compile(scramble)
 
-_STRETCH = 1_024
+_GRID = 8_192
 _SLOT_BITS = 15  # at least twice the largest `limit`, which keeps probing short
 
 
@@ -63,17 +63,32 @@ def widen(codes: Array, lows: Array, highs: Array, counts: Array, buckets: Array
 
 
 @_compile
+def _grid_cell(value: float, low: float, scale: float) -> np.uint32:
+    """Never lower for a higher value, whatever the rounding. NaN gives 0."""
+    place = (value - low) * scale + 1.0
+    return np.uint32(min(place, _GRID + 1.0) if place > 0 else 0.0)
+
+
+@_compile
 def search_bins(cuts: Array, values: Array, missing: Array) -> Array:
-    found = np.ones(len(values), dtype=np.uint8)
-    # Comparing a stretch of rows with every cut beats a binary search: it takes many rows at once.
-    for first in range(0, len(values), _STRETCH):
-        some = values[first : first + _STRETCH]
-        above = np.ones(len(some), dtype=np.int64)
-        for cut in cuts:
-            for row in range(len(some)):
-                above[row] += some[row] > cut
-        for row in range(len(some)):
-            found[first + row] = 0 if missing[first + row] else above[row]
+    # A fine grid over the cuts leaves most values nothing to search for.
+    low, span = (float(cuts[0]), float(cuts[-1]) - float(cuts[0])) if len(cuts) else (0.0, 0.0)
+    scale = _GRID / span if 1e-300 < span < 1e300 else 0.0
+    before = np.zeros(_GRID + 3, dtype=np.uint32)
+    for cut in cuts:
+        before[_grid_cell(cut, low, scale) + 1] += 1
+    before = np.cumsum(before).astype(np.uint8)
+    found = np.empty(len(values), dtype=np.uint8)
+    for row in range(len(values)):
+        cell = _grid_cell(values[row], low, scale)
+        first, last = np.uint32(before[cell]), np.uint32(before[cell + np.uint32(1)])
+        while first < last:
+            middle = np.uint32((first + last) >> 1)
+            if values[row] > cuts[middle]:
+                first = np.uint32(middle + 1)
+            else:
+                last = middle
+        found[row] = 0 if missing[row] else first + 1
     return found
 
 
@@ -88,6 +103,25 @@ def route(
             here = np.uint32(node[row])
             node[row] = child[here] + goes_right[here, bins[np.uint32(feature[here]), row]]
     return node
+
+
+@_compile
+def _add_counts(
+    part: Array, starts: Array, own: Array, rows: Array, per_bin: np.uint64, times: Array
+) -> None:
+    """Four places are found before any is written, or each read would wait for the last write."""
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    for i in range(np.uint64(0), np.uint64(len(times) // 4 * 4), np.uint64(4)):
+        a = starts[i] + own[rows[i]] * per_bin
+        b = starts[i + one] + own[rows[i + one]] * per_bin
+        c = starts[i + two] + own[rows[i + two]] * per_bin
+        d = starts[i + three] + own[rows[i + three]] * per_bin
+        part[a] += times[i]
+        part[b] += times[i + one]
+        part[c] += times[i + two]
+        part[d] += times[i + three]
+    for last in range(len(times) // 4 * 4, len(times)):
+        part[starts[last] + own[rows[last]] * per_bin] += times[last]
 
 
 @_compile
@@ -119,8 +153,7 @@ def accumulate(
                 own[row] = bins[np.uint32(features[np.uint32(slot[row]), j]), row]
         part = flat[j * per_feature :]
         if len(values) == 0:
-            for i in range(count):
-                part[starts[i] + own[rows[i]] * per_bin] += times[i]
+            _add_counts(part, starts, own, rows, per_bin, times)
         elif size == 2:
             for i in range(count):
                 at = starts[i] + own[rows[i]] * per_bin

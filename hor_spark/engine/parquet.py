@@ -8,6 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from hor_spark.engine.base import BLOCK_ROWS, in_chunks
+from hor_spark.errors import InputError
 
 _TASK_BYTES = 1 << 30
 
@@ -43,7 +44,9 @@ def read_chunks(
     numbers = (number for batch in task_numbers for number in batch.column(0).to_pylist())
     for piece in (piece for number in numbers for piece in tasks[number]):
         try:
-            file = parquet.ParquetFile(piece.file, coerce_int96_timestamp_unit="us")
+            file = parquet.ParquetFile(
+                piece.file, pre_buffer=False, coerce_int96_timestamp_unit="us"
+            )
             groups = list(range(piece.part, file.num_row_groups, piece.of))
             present = [name for name in columns if name in file.schema_arrow.names]
             batches = file.iter_batches(BLOCK_ROWS, groups, present, use_threads=False)
@@ -52,4 +55,4 @@ def read_chunks(
                     chunk = chunk.append_column(name, pa.nulls(chunk.num_rows))
                 yield chunk
         except (pa.ArrowException, OSError) as error:
-            raise OSError(f"Unreadable input: {piece.file} cannot be read: {error}") from None
+            raise InputError(f"{piece.file} cannot be read: {error}") from None

@@ -28,7 +28,7 @@ from hor_spark.engine.base import (
 )
 from hor_spark.engine.census import Census, CensusTaker
 from hor_spark.engine.staging import pack
-from hor_spark.frames import arrow_schema, is_connect, named, setting
+from hor_spark.frames import arrow_schema, cores, is_connect, named, setting, to_arrow
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
@@ -38,7 +38,7 @@ _BLOCKS_PER_TASK = 400
 
 
 def _collect_parcels(frame: DataFrame) -> list[tuple[str, Any]]:
-    return list(tasks.unwrap(frame.toArrow().to_batches()))
+    return list(tasks.unwrap(to_arrow(frame).to_batches()))
 
 
 class SparkBlocks:
@@ -63,8 +63,10 @@ class SparkBlocks:
     def total(self, job: Job) -> Array:
         partials = self._frame.mapInArrow(partial(tasks.add_up, job), tasks.SUMS)
         sums = [F.sum(f"s{i}") for i in range(tasks.SUM_WIDTH)]
-        with self._pass():
-            merged = partials.groupBy("place").agg(*sums).toArrow()
+        # The sums' size is known, so adaptive planning would only add a job.
+        with self._pass(), setting(self._spark, "spark.sql.adaptive.enabled", "false"):
+            placed = partials.repartition(cores(self._spark), "place")
+            merged = to_arrow(placed.groupBy("place").agg(*sums))
         size = int(np.prod(job.shape))
         out = np.zeros((size // tasks.SUM_WIDTH + 1, tasks.SUM_WIDTH), dtype=np.int64)
         place, *columns = (column.to_numpy() for column in merged.columns)
@@ -139,8 +141,8 @@ class SparkSource:
         blocks, count = staged.where(F.col("name").isNull()), summaries.pop(tasks.BLOCKS).total
         if not is_connect(staged.sparkSession):
             # A pass over a block is so quick that starting tasks would otherwise dominate it.
-            cores = staged.sparkSession.sparkContext.defaultParallelism
-            blocks = blocks.coalesce(cores * (1 + count // (cores * _BLOCKS_PER_TASK)))
+            slots = cores(staged.sparkSession)
+            blocks = blocks.coalesce(slots * (1 + count // (slots * _BLOCKS_PER_TASK)))
         return SparkBlocks(blocks, [staged]), summaries
 
     def _staged(self, columns: Sequence[str], stager: Stager) -> DataFrame:
@@ -172,7 +174,7 @@ class ParquetSource(SparkSource):
 
     def __init__(self, frame: DataFrame, files: Sequence[Path]) -> None:
         super().__init__(frame)
-        self._tasks = parquet.plan(files, frame.sparkSession.sparkContext.defaultParallelism)
+        self._tasks = parquet.plan(files, cores(frame.sparkSession))
 
     def census(self, taker: CensusTaker) -> Census | None:
         return self.summarize(taker.columns, taker)

@@ -1,9 +1,11 @@
 """One evaluation, from a model and new data to plain JSON values."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from hor_spark.columns import request_for
 from hor_spark.engine.ensemble import Ensemble, ForestGroups
 from hor_spark.errors import InputError, listing
 from hor_spark.evaluation.drift import drifts
@@ -40,7 +42,9 @@ def evaluate(tree: Tree, model_id: str, data: Data, changes: dict[str, Any]) -> 
     features = tree.features if isinstance(tree, Forest) else tuple(tree.used_features())
     setup = Setup(tree, [feature.name for feature in features], changes)
     options = setup.before_census()
-    with open_source(data, options.engine, wants_type(tree)) as source:
+    asked, typed = request_for(options), wants_type(tree)
+    request = replace(asked, wants_type=lambda name: asked.wants_type(name) and typed(name))
+    with open_source(data, options.engine, request) as source:
         check_features(features, source.schema)
         with prepared(source, options, None, features, setup.after_census) as fit:
             if fit.design.arms != tree.arms:

@@ -16,7 +16,7 @@ from hor_spark.stats.cells import Array, divide
 from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import Grove, GrowingNode
 
-MOST_SHARES = 10_000_000  # numbers in a model's leaves
+MOST_SHARES = 4_000_000  # numbers in a model's leaves
 
 
 def fit_forest(fit: Prepared) -> Forest:

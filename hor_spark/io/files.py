@@ -1,156 +1,144 @@
-"""What a path names: which files, in which format, written how."""
+"""What a path names: which files, in which format."""
 
-import csv
-import glob
+import bz2
 import gzip
 import os
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Literal
-from urllib.parse import unquote, urlparse
+from pathlib import PurePosixPath
+from typing import IO, Any, BinaryIO, Literal
 
 from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.io.filesystems import Entry
+from hor_spark.io.parts import current_files
+from hor_spark.io.places import PathLike, Place, place_of
 
-PathLike = str | os.PathLike[str]
 Format = Literal["csv", "json", "parquet"]
 
 _FORMATS: dict[str, Format] = {
-    ".csv": "csv",
-    ".tsv": "csv",
-    ".txt": "csv",
-    ".json": "json",
-    ".jsonl": "json",
-    ".ndjson": "json",
-    ".parquet": "parquet",
-    ".pq": "parquet",
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "csv"),
+    **dict.fromkeys((".json", ".jsonl", ".ndjson"), "json"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
 }
-_HEAD_BYTES = 1 << 20
-
-
-def is_remote(path: PathLike) -> bool:
-    scheme = urlparse(str(path)).scheme
-    return ":/" in str(path) and len(scheme) > 1 and scheme != "file"
-
-
-def local_path(path: PathLike) -> Path:
-    if is_remote(path):
-        raise InputError(f"{path} is not on a local or mounted file system, which it must be.")
-    text = str(path)
-    return Path(unquote(urlparse(text).path) if text.startswith("file:") else text).expanduser()
-
-
-def spark_uri(path: Path) -> str:
-    """A local path for Spark, which would look for a bare one on the cluster's file system."""
-    return f"file:{path.absolute()}"
+_PACKED = (".gz", ".bz2")
+_UNREAD = {
+    b"PK\x03\x04": "a zip archive or a workbook",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "gzip data without the ending .gz",
+}
+_OWN_FORMATS = {"_delta_log": "Delta", ".hoodie": "Hudi"}
 
 
 def format_of(name: str) -> Format | None:
-    return _FORMATS.get(Path(name.lower().removesuffix(".gz")).suffix)
+    path = PurePosixPath(name.lower())
+    return _FORMATS.get((path.with_suffix("") if path.suffix in _PACKED else path).suffix)
+
+
+def is_packed(name: str) -> bool:
+    return name.lower().endswith(_PACKED)
 
 
 @dataclass(frozen=True)
 class Files:
-    """The data files of one table. For a remote path, only Spark can list them."""
+    """The data files of one table."""
 
-    path: str
+    place: Place
     format: Format
-    files: tuple[Path, ...] = ()
-    folder: Path | None = None
+    entries: tuple[Entry, ...]
+    is_folder: bool
+
+    @property
+    def files(self) -> list[Place]:
+        return [self.place.at(entry.path) for entry in self.entries]
 
     @property
     def is_plain_parquet(self) -> bool:
         """Local Parquet files that hold all their columns: none is in a folder's name."""
-        nested = self.folder and any(file.parent != self.folder for file in self.files)
-        return self.format == "parquet" and bool(self.files) and not nested
+        nested = self.is_folder and any(file.parent != self.place for file in self.files)
+        return self.format == "parquet" and self.place.is_local and not nested
 
     @property
     def size(self) -> int:
-        """Bytes on disk, with a guess of 5 for gzip's factor."""
-        return sum(f.stat().st_size * (5 if f.suffix == ".gz" else 1) for f in self.files)
+        """Bytes, with a guess of 5 for the factor of compression."""
+        return sum(entry.size * (5 if is_packed(entry.path) else 1) for entry in self.entries)
 
 
-def require_existing(path: PathLike) -> list[Path]:
-    """The local file or folder, or the matches of a glob."""
-    place = local_path(path)
-    matches = [place] if place.exists() else [Path(p) for p in sorted(glob.glob(str(place)))]
-    if not matches:
-        siblings = [p.name for p in place.parent.iterdir()] if place.parent.is_dir() else []
-        hint = suggestion(place.name, siblings) if siblings else ""
-        raise InputError(f"{path} does not exist. {hint if hint.startswith('Did') else ''}".strip())
-    return matches
+def describe_input(name: str, files: Files | None) -> dict[str, Any]:
+    """For a manifest."""
+    sizes = [entry.size for entry in files.entries] if files else []
+    return {"from": name} | ({"files": len(sizes), "bytes": sum(sizes)} if sizes else {})
+
+
+def require_existing(path: PathLike) -> list[Entry]:
+    """The file or folder, or the matches of a glob."""
+    place = place_of(path)
+    with reading(str(place)):
+        found = place.entry()
+        matches = [found] if found else sorted(place.system.matches(place.path))
+    if matches:
+        return matches
+    siblings = [child.name for child in place.parent.children()] if place.parent.is_folder() else []
+    hint = suggestion(place.name, siblings)
+    if not hint.startswith("Did"):
+        is_name = place.path.replace(".", "").isidentifier() and not format_of(place.path)
+        hint = f"For a catalog table, write table:{place}." if is_name else ""
+    raise InputError(f"{place} does not exist. {hint}".strip())
 
 
 def find_files(path: PathLike) -> Files:
-    """Resolve a file, a folder or a glob. Names that start with _ or . are not data."""
-    if is_remote(path):
-        return Files(str(path), format_of(str(path).rstrip("/")) or "parquet")
-    place, matches = local_path(path), require_existing(path)
-    files = [file for match in matches for file in _data_files(match)]
-    if not files:
-        raise InputError(f"{path} holds no data files.")
-    formats = {format_of(file.name) or _sniff_format(file) for file in files}
+    """Resolve a file, a folder or a glob."""
+    place, matches = place_of(path), require_existing(path)
+    for match in (place.at(match.path) for match in matches if match.is_folder):
+        for name, kind in _OWN_FORMATS.items():
+            if (match / name).is_folder():
+                raise InputError(
+                    f"{match} is a {kind} table, whose files include deleted rows. Read it through "
+                    f"the catalog: table:{kind.lower()}.`{match.uri}`"
+                )
+    with reading(str(place)):
+        entries = [
+            entry
+            for match in matches
+            for entry in (current_files(place.at(match.path)) if match.is_folder else [match])
+        ]
+    if not entries:
+        raise InputError(f"{place} holds no data files.")
+    if not (entries := [entry for entry in entries if entry.size]):
+        raise InputError(f"{place} is empty.")
+    formats = {format_of(entry.path) or _sniff_format(place.at(entry.path)) for entry in entries}
     if len(formats) > 1:
-        raise InputError(f"{path} mixes files of the formats {listing(sorted(formats))}.")
-    return Files(str(path), formats.pop(), tuple(files), place if place.is_dir() else None)
+        raise InputError(f"{place} mixes files of the formats {listing(sorted(formats))}.")
+    is_folder = matches[0].is_folder and matches[0].path == place.path
+    return Files(place, formats.pop(), tuple(entries), is_folder)
 
 
-def _data_files(place: Path) -> list[Path]:
-    if not place.is_dir():
-        return [place]
-    entries = sorted(entry for entry in place.iterdir() if not entry.name.startswith(("_", ".")))
-    return [file for entry in entries for file in _data_files(entry)]
+def _sniff_format(file: Place) -> Format:
+    start = head(file, 16).removeprefix(b"\xef\xbb\xbf")
+    return "parquet" if start.startswith(b"PAR1") else "json" if start.startswith(b"{") else "csv"
 
 
-def _sniff_format(file: Path) -> Format:
-    head = _head(file)
-    return "parquet" if head.startswith(b"PAR1") else "json" if head.startswith(b"{") else "csv"
-
-
-def _head(file: Path) -> bytes:
+@contextmanager
+def reading(name: str) -> Iterator[None]:
     try:
-        with (gzip.open if file.suffix == ".gz" else open)(file, "rb") as stream:
-            return stream.read(_HEAD_BYTES)
+        yield
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{file} cannot be read: {error}.") from None
+        reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
+        raise InputError(f"{name} cannot be read: {reason}.") from None
 
 
-@dataclass(frozen=True)
-class CsvLayout:
-    separator: str
-    names: tuple[str, ...]
-    quoted: bool  # quotes occur, so a value may hold a line break
+def unpacked(stream: BinaryIO, name: str) -> IO[bytes]:
+    if name.lower().endswith(".gz"):
+        return gzip.GzipFile(fileobj=stream)  # type: ignore[return-value]
+    return bz2.BZ2File(stream) if is_packed(name) else stream
 
 
-def csv_layout(file: Path) -> CsvLayout:
-    """The separator and the column names, from the top of the file."""
-    head = _head(file)
-    if head.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in head:
-        raise InputError(f"{file} is not UTF-8 text. Save it as UTF-8 CSV, or as Parquet.")
-    lines = head.decode("utf-8-sig", errors="replace").lstrip("\r\n").splitlines(keepends=True)
-    if not lines:
-        raise InputError(f"{file} is empty.")
-    if "\ufffd" in "".join(lines[:-1] or lines):
-        raise InputError(f"{file} is not UTF-8 text. Save it as UTF-8 CSV, or as Parquet.")
-    try:
-        headers = {sep: next(csv.reader(lines, delimiter=sep)) for sep in ",;\t|"}
-    except csv.Error as error:
-        raise InputError(f"{file} has no readable header: {error}.") from None
-    separator = max(headers, key=lambda sep: len(headers[sep]))
-    names = [name.strip() or f"column_{i + 1}" for i, name in enumerate(headers[separator])]
-    if repeated := sorted({n for n in names if [m.lower() for m in names].count(n.lower()) > 1}):
-        raise InputError(f"{file} has several columns named {listing(repeated)}.")
-    return CsvLayout(separator, tuple(names), b'"' in head)
-
-
-def csv_layouts(files: Files) -> dict[CsvLayout, list[Path]]:
-    """The files, grouped by layout. Their columns may differ in order only."""
-    groups: dict[CsvLayout, list[Path]] = {}
-    for file in files.files:
-        layout = csv_layout(file)
-        groups.setdefault(layout, []).append(file)
-        if odd := set(layout.names) ^ set(next(iter(groups)).names):
-            raise InputError(
-                f"{file} and {files.files[0]} differ in the columns {listing(sorted(odd))}."
-            )
-    return groups
+def head(file: Place, size: int) -> bytes:
+    """The first bytes of a text file, unpacked."""
+    with reading(str(file)), file.open() as stream:
+        start = unpacked(stream, file.name).read(size)
+    for magic, what in _UNREAD.items():
+        if start.startswith(magic):
+            raise InputError(f"{file} is {what}. Save the table as .csv, .csv.gz or Parquet.")
+    return start

@@ -14,6 +14,7 @@ from hor_spark.errors import InputError
 
 FORMAT_VERSION = 1
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
+DAY_COLUMN = "hor_date"  # partitions the first stage, and a dated run's visits
 _KEY = "hor_spark"
 
 

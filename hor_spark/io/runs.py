@@ -1,109 +1,130 @@
-"""Output folders, and the run folders of `fit` and `run`.
+"""The run folders of `fit` and `run`, and the models in them.
 
 A run is first written whole under `runs/`. Its files are then copied to the top, and
 `manifest.json`, replaced last, names it as the current one. No folder is ever renamed.
 """
 
 import json
-import os
+import re
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 from hor_spark.errors import InputError
-from hor_spark.io.files import PathLike, local_path
+from hor_spark.io.claims import MARKER, Claim
+from hor_spark.io.places import PathLike, Place, as_json, place_of
+from hor_spark.model.storage import MOST_BYTES
 
 FORMAT_VERSION = 1
 MANIFEST, MODEL = "manifest.json", "model.json"
-_MARKER = "_hor_spark"
+_RUN = re.compile(r"\d{8}T\d{6,12}Z-[0-9a-f]{6}")
 
 
-def check_output(path: PathLike, kind: str) -> Path:
-    """Refuse a folder that holds anything but our own earlier output of this `kind`."""
-    folder = local_path(path)
-    existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
-    if not existing.is_dir():
-        raise InputError(f"The output {path} must be a folder, but {existing} is a file.")
-    if not os.access(existing, os.W_OK):
-        raise InputError(f"The output {path} cannot be written: {existing} is read-only.")
-    marker = folder / _MARKER
-    ours = marker.is_file() and marker.read_text().strip() == kind
-    if folder.exists() and any(folder.iterdir()) and not ours:
-        raise InputError(
-            f"The output {path} is not empty, and is not a {kind} folder of hor-spark. "
-            "Choose a new folder: nothing in this one is overwritten."
-        )
-    return folder
+def _runs(output: Place) -> list[Place]:
+    """Oldest first."""
+    return [run for run in (output / "runs").children() if _RUN.fullmatch(run.name)]
 
 
-def claim_output(path: PathLike, kind: str) -> Path:
-    """Create the folder, and mark it as ours."""
-    folder = check_output(path, kind)
-    folder.mkdir(parents=True, exist_ok=True)
-    (folder / _MARKER).write_text(kind + "\n")
-    return folder
+@contextmanager
+def new_run(claim: Claim) -> Iterator[Place]:
+    """A fresh folder under `runs/`, which goes again if the run fails before it is whole.
+
+    What killed runs left goes too.
+    """
+    output = claim.folder
+    for run in _runs(output):
+        if not (run / MANIFEST).is_file():
+            run.remove()
+    for child in output.children():
+        if child.name.endswith(".draft") and MARKER not in child.name:
+            child.remove()
+    run = output / "runs" / f"{datetime.now(UTC):%Y%m%dT%H%M%S%fZ}-{secrets.token_hex(3)}"
+    try:
+        yield run
+    finally:
+        if not (run / MANIFEST).is_file():
+            run.remove()
 
 
-def replace_file(file: Path, text: str) -> None:
-    """Write a file so that a reader sees the old content or the new, never a part."""
-    draft = file.with_name(f".{file.name}.{secrets.token_hex(4)}")
-    draft.write_text(text, encoding="utf-8", newline="")
-    draft.replace(file)
-
-
-def as_json(content: Any) -> str:
-    return json.dumps(content, indent=2, allow_nan=False) + "\n"
-
-
-def new_run(output: PathLike) -> Path:
-    """A fresh folder under the output's `runs/`. Its name sorts by time."""
-    name = f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{secrets.token_hex(3)}"
-    run = claim_output(output, "run") / "runs" / name
-    run.mkdir(parents=True)
-    return run
-
-
-def publish(run: Path, files: dict[str, str], manifest: dict[str, Any]) -> None:
+def publish(
+    claim: Claim, run: Place, files: dict[str, str], manifest: dict[str, Any], keep: int | None
+) -> None:
+    """Make `run` the current one, and delete all but the latest `keep`."""
     head = {"format_version": FORMAT_VERSION, "run": f"runs/{run.name}", "files": sorted(files)}
-    for folder in (run, run.parent.parent):
-        for name, text in (*files.items(), (MANIFEST, as_json(head | manifest))):
-            replace_file(folder / name, text)
+    texts = files | {MANIFEST: as_json(head | manifest)}
+    for folder in (run, claim.folder):
+        drafts = {name: (folder / name).draft(text) for name, text in texts.items()}
+        claim.confirm()
+        for name, draft in drafts.items():
+            draft.move(folder / name)
+    others = [other for other in _runs(claim.folder) if other != run]
+    for old in others[::-1][keep - 1 :] if keep else ():
+        (old / MANIFEST).remove()
+        old.remove()
 
 
-def model_file(path: PathLike) -> Path:
+def current_run(output: Place) -> Place | None:
+    if not (output / MANIFEST).is_file():
+        # On a file system that cannot replace a file at once, a kill may leave none.
+        return next((run for run in _runs(output)[::-1] if (run / MANIFEST).is_file()), None)
+    manifest = _manifest(output)
+    if manifest["format_version"] != FORMAT_VERSION:
+        raise InputError(f"A newer hor-spark wrote {output}. Upgrade to open it.")
+    return output / manifest["run"]
+
+
+def _manifest(folder: Place) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read(16 << 20))
+        if "format_version" in manifest and _RUN.fullmatch(manifest["run"].removeprefix("runs/")):
+            return manifest
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        pass
+    raise InputError(f"{folder / MANIFEST} is damaged: it names no run.")
+
+
+def model_file(path: PathLike | Place) -> Place:
     """The model that a path means: the file itself, or a folder's current one."""
-    file = local_path(path)
-    if (file / MANIFEST).is_file() and (file / "runs").is_dir():
-        try:
-            file = file / json.loads((file / MANIFEST).read_bytes())["run"]
-        except (ValueError, KeyError, TypeError):
-            raise InputError(f"{file / MANIFEST} is damaged: it names no run.") from None
-    if file.is_dir():
-        file = file / MODEL
+    file = place = place_of(path)
+    if place.is_folder():
+        file = ((place / "runs").is_folder() and current_run(place)) or place
+        file /= MODEL
     if not file.is_file():
-        raise InputError(f"There is no model at {path}: {file} does not exist.")
+        raise InputError(f"There is no model at {place}: {file} does not exist.")
     return file
 
 
-def visits_of(path: PathLike) -> Path:
+def read_model(file: Place) -> bytes:
+    """An oversized file is cut just past the limit, where its reader refuses it."""
+    entry = file.entry()
+    try:
+        return file.read(min(entry.size if entry else 0, MOST_BYTES) + 1)
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error}.") from None
+
+
+def visits_of(path: PathLike) -> str:
     """The table that a folder's current model was fitted to."""
-    visits = model_file(path).with_name("visits")
-    manifest = visits.with_name(MANIFEST)
-    if not visits.is_dir() and manifest.is_file():
-        visits = Path(json.loads(manifest.read_bytes()).get("input") or visits)
-    if not visits.exists():
-        raise InputError(f"{path} holds no visits, so name the table as INPUT.")
-    return visits
+    run = model_file(path).parent
+    if (run / "visits").is_folder():
+        return (run / "visits").path
+    manifest = _manifest(run) if (run / MANIFEST).is_file() else {}
+    if "visits" in manifest or not manifest.get("input"):
+        raise InputError(f"{place_of(path)} holds no visits, so name the table as INPUT.")
+    return manifest["input"]
 
 
 def write_model(path: PathLike, text: str) -> None:
-    file = local_path(path)
-    if (file / MANIFEST).exists():
-        raise InputError(f"{path} is a run's folder, whose model is not replaced by hand.")
-    file = file / MODEL if file.is_dir() or str(path).endswith(("/", os.sep)) else file
+    place = place_of(path)
+    file = place / MODEL if place.is_folder() or str(path).endswith("/") else place
+    if file.name == MODEL and (file.parent / MANIFEST).is_file():
+        raise InputError(f"{file.parent} is a run's folder, whose model is not replaced by hand.")
     try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        replace_file(file, text)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        raise InputError(f"{path} cannot be written: {error}.") from None
+        head = file.read(4_096) if file.is_file() else b""
+        if head and b'"model_id"' not in head:
+            raise InputError(f"{file} exists and is no model, so it is not overwritten.")
+        file.replace(text)
+    except OSError as error:
+        raise InputError(f"{place} cannot be written: {error}.") from None

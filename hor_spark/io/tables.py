@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -13,9 +14,10 @@ from hor_spark.engine.local import LocalSource
 from hor_spark.errors import InputError
 from hor_spark.io.arrow_reader import read_arrow
 from hor_spark.io.files import find_files
-from hor_spark.io.text_types import WantsType, every_column
+from hor_spark.io.places import is_remote, table_name, without_secrets
+from hor_spark.io.request import Request, respelled
 
-Data = Any  # a Spark DataFrame, a pandas DataFrame, an Arrow table or a path
+Data = Any  # a Spark DataFrame, a pandas DataFrame, an Arrow table or a path, or table:NAME
 
 IN_PROCESS_BYTES = 256 << 20  # engine="auto" gives larger files to Spark
 
@@ -25,7 +27,9 @@ def is_path(data: Data) -> bool:
 
 
 def is_spark(data: Data) -> bool:
-    return "pyspark.sql" in sys.modules and isinstance(data, sys.modules["pyspark.sql"].DataFrame)
+    """Before Spark 4, Connect's DataFrame is a class of its own."""
+    homes = filter(None, map(sys.modules.get, ("pyspark.sql", "pyspark.sql.connect.dataframe")))
+    return any(isinstance(data, home.DataFrame) for home in homes)
 
 
 def is_pandas(data: Data) -> bool:
@@ -54,30 +58,51 @@ def _from_pandas(series: Any) -> pa.Array:
         return pa.array(series.astype(str).where(series.notna(), None), pa.string())
 
 
+def renamed(table: Any, names: list[str]) -> Any:
+    """An Arrow table or a Spark DataFrame with these column names, and its metadata."""
+    if names == column_names(table):
+        return table
+    if isinstance(table, pa.Table):
+        return table.rename_columns(names).replace_schema_metadata(table.schema.metadata)
+    return table.toDF(*names)
+
+
+def column_names(table: Any) -> list[str]:
+    return table.column_names if isinstance(table, pa.Table) else table.columns
+
+
+def needs_spark(data: Data) -> bool:
+    return is_spark(data) or (is_path(data) and (is_remote(data) or bool(table_name(data))))
+
+
 @contextmanager
-def opened(data: Data, engine: str, wants_type: WantsType = every_column) -> Iterator[Any]:
+def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[Any]:
     """An Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`."""
-    files = find_files(data) if is_path(data) else None
+    request = request or Request()
+    files = find_files(data) if is_path(data) and not needs_spark(data) else None
     if engine == "auto":
-        large = files is not None and (not files.files or files.size > IN_PROCESS_BYTES)
-        engine = "spark" if large or is_spark(data) else "local"
+        large = files is not None and files.size > IN_PROCESS_BYTES
+        engine = "spark" if large or needs_spark(data) else "local"
     if engine == "local":
-        if is_spark(data):
+        if needs_spark(data):
             raise InputError(
-                "engine='local' would bring every row of a Spark DataFrame to the driver. "
-                "If it is small, pass its toArrow()."
+                "engine='local' would bring every row of a Spark DataFrame, a catalog table or a "
+                "remote file to the driver. If it is small, pass it as a pandas DataFrame."
             )
-        yield read_arrow(files, wants_type) if files else as_arrow(data)
+        yield read_arrow(files, request) if files else as_arrow(data)
         return
 
-    from hor_spark.io.spark_reader import read_spark, strict_reading
+    from hor_spark.io.spark_errors import strict_reading
+    from hor_spark.io.spark_reader import SparkFiles, read_table
     from hor_spark.session import get_spark
 
-    data = data if files or is_spark(data) else as_arrow(data)
+    data = data if is_path(data) or is_spark(data) else as_arrow(data)
     spark = data.sparkSession if is_spark(data) else get_spark()
-    with strict_reading(spark):
-        if files:
-            yield read_spark(spark, files, wants_type)
+    with strict_reading(spark, without_secrets(str(data)) if is_path(data) else "The input"):
+        if name := table_name(data):
+            yield read_table(spark, name)
+        elif is_path(data):
+            yield SparkFiles(spark, data, request.options.encoding).typed(request)
         else:
             yield data if is_spark(data) else to_spark(spark, data)
 
@@ -86,7 +111,7 @@ def to_spark(spark: Any, data: Data) -> Any:
     """A pandas DataFrame or an Arrow table as a Spark DataFrame, with its roles."""
     from pyspark.sql.pandas.types import from_arrow_schema
 
-    from hor_spark.frames import named
+    from hor_spark.frames import from_arrow, named
     from hor_spark.io.roles import recorded_roles
     from hor_spark.model.values import categories, kind_of, plain
 
@@ -99,8 +124,8 @@ def to_spark(spark: Any, data: Data) -> Any:
         columns.append(plain(column))
     converted = pa.table(columns, names=table.column_names)
     # Left to itself, Spark would place a time without a zone in the session's zone.
-    frame = spark.createDataFrame(
-        converted, from_arrow_schema(converted.schema, prefer_timestamp_ntz=True)
+    frame = from_arrow(
+        spark, converted, from_arrow_schema(converted.schema, prefer_timestamp_ntz=True)
     )
     if (roles := recorded_roles(table.schema)) and roles.outcome in frame.columns:
         recorded = named(roles.outcome).alias(roles.outcome, metadata=roles.as_metadata())
@@ -109,16 +134,19 @@ def to_spark(spark: Any, data: Data) -> Any:
 
 
 @contextmanager
-def open_source(data: Data, engine: str, wants_type: WantsType = every_column) -> Iterator[Source]:
-    with opened(data, engine, wants_type) as table:
+def open_source(data: Data, engine: str, request: Request | None = None) -> Iterator[Source]:
+    """The table on its engine, with the requested columns spelled as they were asked for."""
+    with opened(data, engine, request) as found:
+        table = renamed(found, respelled(column_names(found), request.names if request else ()))
         if isinstance(table, pa.Table):
             yield LocalSource(table)
             return
         from hor_spark.engine.spark import ParquetSource, SparkSource
         from hor_spark.frames import is_connect
 
-        files = find_files(data) if is_path(data) else None
-        if files and files.is_plain_parquet and not is_connect(table.sparkSession):
-            yield ParquetSource(table, files.files)
+        direct = is_path(data) and not needs_spark(data) and table is found
+        files = find_files(data) if direct and not is_connect(table.sparkSession) else None
+        if files and files.is_plain_parquet:
+            yield ParquetSource(table, [Path(file.path) for file in files.files])
         else:
             yield SparkSource(table)

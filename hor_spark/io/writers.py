@@ -1,115 +1,160 @@
-"""Writing a scored table. The path's ending chooses CSV; anything else is Parquet."""
+"""Writing a table of results. A path's ending chooses CSV; anything else is Parquet."""
 
-import secrets
-import shutil
+import os
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.errors import InputError
-from hor_spark.io.files import PathLike, format_of, is_remote, local_path, spark_uri
-from hor_spark.io.runs import check_output, claim_output
+from hor_spark.errors import InputError, first_line
+from hor_spark.io.claims import check_output, claimed
+from hor_spark.io.csv_layout import csv_layout
+from hor_spark.io.files import format_of
+from hor_spark.io.filesystems import draft_name
+from hor_spark.io.parts import replacing
+from hor_spark.io.places import PathLike, Place, place_of, table_name
 from hor_spark.model.values import is_text
 from hor_spark.spellings import FORMULA_START
 
+# Neither a signed number nor a lone sign is a formula, and scores keep those as they came.
+_HARMLESS = r"^[+-]?[\d.,]*([eE][+-]?\d+)?$"
+_FORMULA = f"^{FORMULA_START}"
 
-def check_scores_output(path: PathLike, source: PathLike) -> None:
-    if format_of(str(path)) == "json" or str(path).lower().endswith((".tsv", ".txt")):
-        raise InputError(f"Scores are written as .csv, .csv.gz or Parquet, not as {path}.")
-    if is_remote(path):
+
+def check_table_output(
+    path: PathLike, kind: str, source: Any = None, table_format: str | None = None
+) -> None:
+    """Refuse, before any work, an output that would replace something that is not ours."""
+    if name := table_name(path):
+        from hor_spark.io.catalog import check_table
+        from hor_spark.session import get_spark
+
+        if name.lower() == (table_name(source) or "").lower():
+            raise InputError(f"The output {path} would overwrite the input.")
+        check_table(get_spark(), name, kind)
         return
-    place = local_path(path)
-    if not is_remote(source) and local_path(source).resolve().is_relative_to(place.resolve()):
-        raise InputError(f"The output {path} would overwrite the input.")
-    if not place.is_file():
-        check_output(place, "scores")
+    place = place_of(path)
+    if table_format:
+        raise InputError(f"table_format is for a catalog table (table:NAME), and not for {place}.")
+    if format_of(place.name) == "json" or place.name.lower().endswith((".tsv", ".txt", ".bz2")):
+        raise InputError(f"Tables are written as .csv, .csv.gz or Parquet, not as {place}.")
+    if isinstance(source, str | os.PathLike) and not table_name(source):
+        inner, outer = (
+            os.path.realpath(p.path) if p.is_local else p.path for p in (place_of(source), place)
+        )
+        if f"{inner}/".startswith(f"{outer}/"):
+            raise InputError(f"The output {place} would overwrite the input.")
+    if not (place.is_file() and kind == "scores" and place.is_local):
+        check_output(place, kind)
     elif "hor_effect" not in _column_names(place):
-        raise InputError(f"{path} exists and holds no scores, so it is not overwritten.")
+        raise InputError(f"{place} exists and holds no scores, so it is not overwritten.")
 
 
-def _column_names(file: Path) -> tuple[str, ...]:
+def _column_names(file: Place) -> tuple[str, ...]:
     from pyarrow import parquet
-
-    from hor_spark.io.files import csv_layout
 
     try:
         if format_of(file.name) == "csv":
             return csv_layout(file).names
-        return tuple(parquet.read_schema(file).names)
+        return tuple(parquet.read_schema(file.path).names)
     except (InputError, pa.ArrowException):
         return ()
 
 
-def write_scores(table: Any, path: PathLike) -> None:
-    """Arrow writes one file, and Spark a folder of parts. Earlier scores there are replaced."""
-    as_csv = format_of(str(path)) == "csv"
-    if is_remote(path):
-        _write_spark(table, str(path), as_csv)
+def write_table(table: Any, path: PathLike, kind: str, table_format: str | None = None) -> None:
+    """Replace our earlier output there. Arrow writes one file, and Spark a folder of parts."""
+    if name := table_name(path):
+        from hor_spark.io import catalog
+
+        catalog.write_table(table, name, kind, table_format)
         return
-    place = local_path(path)
-    place.parent.mkdir(parents=True, exist_ok=True)
-    draft = place.with_name(f"draft-{secrets.token_hex(4)}-{place.name}")
-    try:
-        if isinstance(table, pa.Table):
-            _write_arrow(table, draft, as_csv)
-        else:
-            claim_output(draft, "scores")
-            _write_spark(table, spark_uri(draft), as_csv, mode="append")
-        _remove(place)
-        draft.rename(place)
-    finally:
-        _remove(draft)
+    place = place_of(path)
+    if isinstance(table, pa.Table) and not place.is_folder():
+        draft = place.parent / draft_name(place.name)
+        try:
+            _write_arrow(table, draft, place.name)
+            draft.move(place)
+        finally:
+            draft.remove()
+    elif place.is_file():
+        raise InputError(f"{place} is one file, and Spark writes a folder. Remove it first.")
+    else:
+        with claimed(place, kind) as claim, replacing(claim) as draft:
+            if isinstance(table, pa.Table):
+                ending = place.name if format_of(place.name) else ".parquet"
+                _write_arrow(table, draft / f"part{draft.name}-{ending}", ending)
+            else:
+                from hor_spark.io.sharing import require_shared
+
+                require_shared(table.sparkSession, claim.file)
+                _write_spark(table, draft, place.name)
 
 
 def write_new_csv(table: pa.Table, path: PathLike) -> None:
     """A file for people to fill in. It may hold their work, so it is never replaced."""
-    file = local_path(path)
-    if file.exists():
-        raise InputError(f"{path} exists, and is not overwritten. Choose a new file.")
-    file.parent.mkdir(parents=True, exist_ok=True)
+    file, content = place_of(path), pa.BufferOutputStream()
+    if file.entry():
+        raise InputError(f"{file} exists, and is not overwritten. Choose a new file.")
+    _write_csv(table, content, file.name)
+    file.system.write(file.path, content.getvalue().to_pybytes())
+
+
+def _inert(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    text = text.cast(pa.string())
+    harmless = pc.match_substring_regex(text, _HARMLESS)
+    return pc.if_else(harmless, text, pc.replace_substring_regex(text, f"({_FORMULA})", r"'\1"))
+
+
+def _inert_names(names: list[str]) -> list[str]:
+    return _inert(pa.chunked_array([names], pa.string())).to_pylist()
+
+
+def _write_csv(table: pa.Table, stream: pa.NativeFile, name: str) -> None:
+    from pyarrow import csv
+
     columns = [
-        pc.replace_substring_regex(c, f"^({FORMULA_START})", r"'\1") if is_text(c.type) else c
+        _inert(c) if is_text(getattr(c.type, "value_type", c.type)) and not c.type.num_fields else c
         for c in table.columns
     ]
-    _write_arrow(pa.table(columns, names=table.column_names), file, as_csv=True)
-
-
-def _remove(place: Path) -> None:
-    if place.is_dir():
-        shutil.rmtree(place)
-    place.unlink(missing_ok=True)
-
-
-def _write_arrow(table: pa.Table, file: Path, as_csv: bool) -> None:
-    from pyarrow import csv, parquet
-
-    if not as_csv:
-        # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
-        try:
-            parquet.write_table(table, file, coerce_timestamps="us")
-        except pa.ArrowInvalid:
-            parquet.write_table(table, file)
-        return
     try:
-        with pa.output_stream(str(file), compression="detect") as stream:
-            csv.write_csv(table, stream)
+        with pa.CompressedOutputStream(stream, "gzip") if name.endswith(".gz") else stream as out:
+            csv.write_csv(pa.table(columns, names=_inert_names(table.column_names)), out)
     except pa.ArrowException as error:
         raise InputError(f"This table cannot be written as CSV ({error}). Use Parquet.") from None
 
 
-def _write_spark(frame: Any, uri: str, as_csv: bool, mode: str = "errorifexists") -> None:
-    from pyspark.errors import AnalysisException
+def _write_arrow(table: pa.Table, file: Place, name: str) -> None:
+    from pyarrow import parquet
 
-    from hor_spark.io.spark_reader import first_line
-
-    writer = frame.write.mode(mode)
+    Path(file.path).parent.mkdir(parents=True, exist_ok=True)
+    if format_of(name) == "csv":
+        _write_csv(table, pa.OSFile(file.path, "wb"), name)
+        return
+    # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
     try:
-        if as_csv:
-            compression = "gzip" if uri.endswith(".gz") else None
-            writer.csv(uri, header=True, escape='"', compression=compression)
-        else:
-            writer.parquet(uri)
+        parquet.write_table(table, file.path, coerce_timestamps="us")
+    except pa.ArrowInvalid:
+        parquet.write_table(table, file.path)
+
+
+def _write_spark(frame: Any, folder: Place, name: str) -> None:
+    from pyspark.errors import AnalysisException
+    from pyspark.sql import functions as F
+
+    from hor_spark.frames import named
+
+    def inert(text: Any) -> Any:
+        is_formula = text.rlike(_FORMULA) & ~text.rlike(_HARMLESS)
+        return F.when(is_formula, F.concat(F.lit("'"), text)).otherwise(text)
+
+    try:
+        if format_of(name) != "csv":
+            frame.write.parquet(folder.uri)
+            return
+        columns = [inert(named(c)) if dtype == "string" else named(c) for c, dtype in frame.dtypes]
+        compression = "gzip" if name.endswith(".gz") else None
+        safe = frame.select(columns).toDF(*_inert_names(frame.columns))
+        safe.write.csv(folder.uri, header=True, escape='"', compression=compression)
     except AnalysisException as error:
-        raise InputError(f"{uri} cannot be written: {first_line(error)}") from None
+        raise InputError(f"{folder.parent} cannot be written: {first_line(error)}") from None

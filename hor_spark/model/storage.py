@@ -5,12 +5,17 @@ import json
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
+from pydantic_core import SchemaValidator
 
 from hor_spark.errors import InputError
+from hor_spark.model.bins import MOST_BINS
 from hor_spark.model.forest import LEAF, Forest
 from hor_spark.model.tree import Tree
 
 FORMAT_VERSION = 1
+# Within these, reading takes under 2 GB, whatever the file holds.
+MOST_BYTES, _MOST_VALUES, _MOST_GROUPS = 128 << 20, 8_000_000, 2_000_000
+_DEEPEST = 30
 
 
 def model_id(tree: Tree) -> str:
@@ -26,11 +31,31 @@ def dumps(tree: Tree, identity: str) -> str:
     kind = "forest" if isinstance(tree, Forest) else "tree"
     content = {"format_version": FORMAT_VERSION, "kind": kind, "model_id": identity} | vars(tree)
     indent = 1 if kind == "tree" else None
-    return json.dumps(content, indent=indent, allow_nan=False, default=vars) + "\n"
+    text = json.dumps(content, indent=indent, allow_nan=False, default=vars) + "\n"
+    _check_size(text.encode(), "This model")
+    return text
+
+
+def _check_size(text: bytes, source: str) -> None:
+    groups = text.count(b"[") + text.count(b"{")
+    if len(text) > MOST_BYTES or text.count(b",") > _MOST_VALUES or groups > _MOST_GROUPS:
+        raise InputError(
+            f"{source} is larger than a model file may be: {MOST_BYTES >> 20} MB, with "
+            f"{_MOST_VALUES:,} values in {_MOST_GROUPS:,} lists."
+        )
+
+
+def _failing_fast(schema: Any) -> Any:
+    """Or pydantic would describe each one of millions of bad values."""
+    if isinstance(schema, dict):
+        fast = {"fail_fast": True} if schema.get("type") == "tuple" else {}
+        return {key: _failing_fast(part) for key, part in schema.items()} | fast
+    return [_failing_fast(part) for part in schema] if isinstance(schema, list) else schema
 
 
 def loads(text: bytes, source: str) -> tuple[Tree, str]:
     """The tree in `text`, and its id."""
+    _check_size(text, source)
     try:
         content = json.loads(text)
         version, identity = content["format_version"], str(content["model_id"])
@@ -42,11 +67,10 @@ def loads(text: bytes, source: str) -> tuple[Tree, str]:
             f"{FORMAT_VERSION}. Upgrade hor-spark to open it."
         )
     try:
-        tree: Tree = TypeAdapter(
-            Forest if content.get("kind") == "forest" else Tree
-        ).validate_python(content)
+        schema = TypeAdapter(Forest if content.get("kind") == "forest" else Tree).core_schema
+        tree: Tree = SchemaValidator(_failing_fast(schema)).validate_python(content)
     except ValidationError as error:
-        first = error.errors()[0]
+        first = error.errors(include_input=False)[0]
         place = ".".join(map(str, first["loc"]))
         raise InputError(f"{source} is damaged at {place}: {first['msg']}.") from None
     if not _well_formed(tree) or (isinstance(tree, Forest) and not _has_whole_trees(tree)):
@@ -59,8 +83,14 @@ def _well_formed(tree: Tree) -> bool:
     children = [child for node in tree.nodes for child in node.children or ()]
     if not tree.nodes or children != list(range(1, len(tree.nodes))):
         return False
+    depths = [0]
+    if max(sizes.values(), default=0) > MOST_BINS + 2:
+        return False
     for index, node in enumerate(tree.nodes):
         if node.children and (node.split is None or node.children[0] <= index):
+            return False
+        depths += [depths[index] + 1] * len(node.children or ()) if index < len(depths) else []
+        if depths[-1] > _DEEPEST:
             return False
         if node.split:
             bins = {*node.split.left_bins, *node.split.seen_bins}

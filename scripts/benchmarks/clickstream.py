@@ -64,7 +64,8 @@ def sessionizing(spark: SparkSession, tables: Tables) -> Race:
         clicks.write.mode("overwrite").parquet(str(tables.folder / "written"))
 
     def ours(store: Callable[[SparkSession, Tables, bool], Path], small: bool) -> None:
-        sessionize(store(spark, tables, small), "jd", spark, output=tables.folder / "visits")
+        source = store(spark, tables, small)
+        sessionize(source, "jd", spark, output=tables.folder / "visits", rebuild=True)
         audit = json.loads((tables.folder / "visits" / "_audit.json").read_text())
         require(
             audit["views"]["in"] == tables.size(CLICKS, small) and audit["bought"],

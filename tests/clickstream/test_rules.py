@@ -118,4 +118,4 @@ def test_equals_the_pandas_oracle(spark, tmp_path, seed, options, settings, monk
     if "paper" in settings:
         assert min(audit["visits"]["removed"][why] for why in ("never_bought", "price_changes")) > 0
         assert sum("outcome" in note or "future" in note for note in audit["notes"]) == 2
-    assert len(list((tmp_path / "visits" / "_daily" / "visits").glob("hor_date=2018-03-*"))) > 2
+    assert len(list((tmp_path / "visits" / "_daily").glob("*/visits/hor_date=2018-03-*"))) > 2

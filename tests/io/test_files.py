@@ -5,6 +5,7 @@ import pyarrow as pa
 import pytest
 
 from hor_spark import InputError
+from hor_spark.frames import to_arrow
 from hor_spark.io.tables import opened
 from tests.samples import fit
 
@@ -28,7 +29,7 @@ ROWS = [
 
 def rows(path, engine):
     with opened(path, engine) as table:
-        return (table if isinstance(table, pa.Table) else table.toArrow()).to_pylist()
+        return (table if isinstance(table, pa.Table) else to_arrow(table)).to_pylist()
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,6 @@ def test_parts_are_matched_by_name(engine, tmp_path):
     [
         ("ragged.csv", b"t,y,x,z\n0,1,2,3\n1,0,2\n"),
         ("empty.csv", b""),
-        ("wide.csv", "t,y,x\n".encode("utf-16")),
         ("cut.csv.gz", gzip.compress(b"t,y,x\n" + b"0,1,2\n" * 400_000)[:-200]),
         ("cut.parquet", b"PAR1 and no more"),
     ],

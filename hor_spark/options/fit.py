@@ -1,17 +1,13 @@
-"""Every option, declared once.
+"""The options of a fit, and of reading its table."""
 
-The estimators' keywords, the command line's flags, the TOML keys and the reference page all
-derive from these classes.
-"""
-
+import codecs
 from typing import Annotated, Any, ClassVar, Literal, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
-from hor_spark.conflicts import conflicts
 from hor_spark.errors import InputError, raise_all
-from hor_spark.validation import Declared, Listed, Names
+from hor_spark.options.base import Declared, Listed, Names, WithPreset, option
+from hor_spark.options.conflicts import conflicts
 
 MAX_FEATURES = 5_000
 
@@ -19,29 +15,31 @@ Amount = Annotated[float | str | None, Field(union_mode="left_to_right")]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
-def option(default: Any, text: str, **limits: Any) -> Any:
-    return Field(default, description=text, **limits)
+class ReadOptions(Declared):
+    """How text files are written, where their content does not tell."""
+
+    encoding: str | None = option(
+        None, "Encoding of CSV files. UTF-8, UTF-16 and Windows-1252 are found without it."
+    )
+    decimal: Literal["point", "comma"] | None = option(
+        None, "The decimal mark, where a column holds only values such as 1,234."
+    )
+    date_format: Literal["dmy", "mdy"] | None = option(
+        None, "Day or month first, where a column holds only dates such as 03/04/2018."
+    )
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        try:
+            "".encode(name or "utf-8")
+            codecs.lookup(name or "utf-8")
+        except LookupError:
+            raise InputError(f"{name!r} is not an encoding such as 'windows-1252'.") from None
+        return name
 
 
-class WithPreset(Declared):
-    """Options whose defaults `preset="paper"` replaces. A stated option still wins."""
-
-    PAPER: ClassVar[dict[str, Any]] = {}
-
-    preset: Literal["paper"] | None = option(None, "Use the published rules as the defaults.")
-
-    def _other_defaults(self) -> dict[str, Any]:
-        return self.PAPER if self.preset == "paper" else {}
-
-    @model_validator(mode="after")
-    def _apply_defaults(self) -> Self:
-        # Through __dict__, so that these values do not count as stated.
-        defaults = self._other_defaults()
-        self.__dict__.update({k: v for k, v in defaults.items() if k not in self.model_fields_set})
-        return self
-
-
-class FitOptions(WithPreset):
+class FitOptions(WithPreset, ReadOptions):
     """Options of the estimators, of `fit`, and of a pipeline's [fit] table."""
 
     PAPER: ClassVar[dict[str, Any]] = {
@@ -75,6 +73,7 @@ class FitOptions(WithPreset):
             "seed",
             "engine",
         ),
+        *ReadOptions.model_fields,
     )
     ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", "treated_share", *AMBIGUOUS_ONLY)
 
@@ -218,79 +217,4 @@ class FitOptions(WithPreset):
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:
         raise_all(conflicts(self))
-        return self
-
-
-class SessionOptions(WithPreset):
-    """Options of `sessionize`, and of a pipeline's [sessionize] table."""
-
-    PAPER: ClassVar[dict[str, Any]] = {
-        "visit_time": "last",
-        "price_rule": "nearest",
-        "drop_never_bought": True,
-        "max_price_changes": 2.0,
-    }
-
-    gap_minutes: float = option(10.0, "Longest pause within a session.", ge=0, le=1_440)
-    order_hours: float = option(24.0, "Longest wait from a view to its order.", ge=0, le=8_784)
-    min_discount: float = option(
-        0.005, "A line is discounted when its price fell by more than this.", ge=0
-    )
-    free_price: float = option(0.0, "A line is free when a price is at most this.", ge=0)
-    regular_price: Literal["commonest", "highest"] | None = option(
-        None, "With one price column: which of a product's prices is the regular one."
-    )
-    time_zone: str = option("UTC", "Zone of times without an offset, and of day and hour.")
-    visit_time: Literal["first", "last"] = option("first", "The view that dates a visit.")
-    price_rule: Literal["known", "nearest"] = option(
-        "known", "Price a visit as known at the view, or by the nearest order line."
-    )
-    drop_never_bought: bool = option(False, "Leave out products that nobody bought.")
-    max_price_changes: float | None = option(
-        None, "Leave out products whose original price changed more often per day.", ge=0
-    )
-
-    @field_validator("time_zone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise InputError(f"{name!r} is not a time zone such as 'Europe/Paris'.") from None
-        return name
-
-
-Trait = Literal["none", "product_type", "price", "plus", "purchase_power", "gender"]
-Ratio = Annotated[float, Field(gt=0)]
-
-
-class StoreOptions(Declared):
-    """Options of `simulate`."""
-
-    clicks: int = option(1_000_000, "Rows of the click file.", ge=100, le=10**12)
-    base_rate: float = option(0.05, "A shopper's chance to buy without a discount.", gt=0, lt=1)
-    discount_share: float = option(
-        0.3, "Chance of a discount on a visit outside the targeted group.", ge=0, le=1
-    )
-    target_by: Trait = option("plus", "The trait that discounts are aimed at.")
-    targeting: float = option(3.0, "Factor on the odds of a discount in that group.", gt=0)
-    discount_per: Literal["visit", "product"] = option(
-        "visit", "Draw discounts for each visit, or for each product and week."
-    )
-    sensitivity_by: Trait = option("product_type", "The trait that sensitivity differs by.")
-    odds_ratios: Annotated[tuple[Ratio, ...], Listed] = option(
-        (1.2, 3.0),
-        "True odds ratios without and with that trait; one value holds for everybody.",
-        min_length=1,
-        max_length=2,
-    )
-    audit_share: float = option(
-        0.02, "Share of unbought visits whose discount audited_views.csv tells.", ge=0, le=1
-    )
-    seed: int = option(0, "Seed of every random choice.", ge=0, lt=2**63)
-
-    @model_validator(mode="after")
-    def _refuse_conflicts(self) -> Self:
-        if self.sensitivity_by == "none" and len(set(self.odds_ratios)) > 1:
-            raise InputError("sensitivity_by='none' needs a single value in odds_ratios.")
         return self

@@ -1,9 +1,9 @@
 """The base of every options class: typed fields, and mistakes in the user's words."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from hor_spark.errors import InputError, raise_all, suggestion
 
@@ -72,3 +72,25 @@ def _describe(detail: Mapping[str, Any]) -> str:
         return f"{place}: {reason}" if place else reason
     reason = detail["msg"].replace("Input should", "it should", 1)
     return f"{place}={detail['input']!r} is not valid: {reason}."
+
+
+def option(default: Any, text: str, **limits: Any) -> Any:
+    return Field(default, description=text, **limits)
+
+
+class WithPreset(Declared):
+    """Options whose defaults `preset="paper"` replaces. A stated option still wins."""
+
+    PAPER: ClassVar[dict[str, Any]] = {}
+
+    preset: Literal["paper"] | None = option(None, "Use the published rules as the defaults.")
+
+    def _other_defaults(self) -> dict[str, Any]:
+        return self.PAPER if self.preset == "paper" else {}
+
+    @model_validator(mode="after")
+    def _apply_defaults(self) -> Self:
+        # Through __dict__, so that these values do not count as stated.
+        defaults = self._other_defaults()
+        self.__dict__.update({k: v for k, v in defaults.items() if k not in self.model_fields_set})
+        return self

@@ -1,0 +1,59 @@
+"""Days of the configured time zone, as numbers since 1970, and the period that a run covers."""
+
+import datetime
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+from hor_spark.options import PeriodOptions
+
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
+_MICROSECOND = datetime.timedelta(microseconds=1)
+_ALWAYS = 10**8  # days
+
+
+def day_of(date: datetime.date) -> int:
+    return (date - _EPOCH.date()).days
+
+
+def date_of(day: int) -> datetime.date:
+    return _EPOCH.date() + datetime.timedelta(days=day)
+
+
+@dataclass(frozen=True)
+class Period:
+    zone: str
+    first: int = -_ALWAYS
+    last: int = _ALWAYS
+
+    @classmethod
+    def of(cls, options: PeriodOptions, zone: str) -> "Period":
+        last = day_of(options.date) if options.date else _ALWAYS
+        first = day_of(options.since) if options.since else -_ALWAYS
+        return cls(zone, last - options.window + 1 if options.window else first, last)
+
+    @property
+    def has_start(self) -> bool:
+        return self.first > -_ALWAYS
+
+    @property
+    def has_end(self) -> bool:
+        return self.last < _ALWAYS
+
+    def holds(self, day: int) -> bool:
+        return self.first <= day <= self.last
+
+    def midnight(self, day: int) -> int:
+        """The day's first moment, in microseconds."""
+        start = datetime.datetime.combine(date_of(day), datetime.time(), ZoneInfo(self.zone))
+        return (start - _EPOCH) // _MICROSECOND
+
+    def reaching(self, day: int, reach: int) -> range:
+        """The days whose views may own an order line of this day."""
+        earliest = _EPOCH + (self.midnight(day) - reach) * _MICROSECOND
+        return range(day_of(earliest.astimezone(ZoneInfo(self.zone)).date()), day + 1)
+
+    def record(self) -> dict[str, str | None]:
+        return {
+            "since": str(date_of(self.first)) if self.has_start else None,
+            "date": str(date_of(self.last)) if self.has_end else None,
+        }

@@ -1,0 +1,65 @@
+"""Writing catalog tables. A property marks ours, and no other table is replaced."""
+
+import secrets
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+
+from hor_spark.errors import InputError, first_line
+
+_KIND = "hor_spark.kind"
+
+
+def check_table(spark: SparkSession, name: str, kind: str) -> bool:
+    """Whether the table exists. It must then be our own earlier output of this `kind`."""
+    try:
+        if not spark.catalog.tableExists(name):
+            if namespace := name.rpartition(".")[0]:
+                spark.sql(f"SHOW TABLES IN {namespace} LIKE 'hor'").collect()
+            return False
+        properties = {row[0]: row[1] for row in spark.sql(f"SHOW TBLPROPERTIES {name}").collect()}
+    except AnalysisException as error:
+        raise InputError(f"table:{name} cannot be written: {first_line(error)}") from None
+    if properties.get(_KIND) != kind:
+        raise InputError(
+            f"table:{name} exists, and is not a {kind} table of hor-spark. Choose a new name: "
+            "this table is not overwritten."
+        )
+    return True
+
+
+def write_table(frame: DataFrame, name: str, kind: str, table_format: str | None) -> None:
+    spark = frame.sparkSession
+    exists = check_table(spark, name, kind)
+    provider = table_format or spark.conf.get("spark.sql.sources.default") or "parquet"
+    try:
+        frame.writeTo(name).using(provider).tableProperty(_KIND, kind).createOrReplace()
+        return
+    except AnalysisException as error:
+        if "REPLACE TABLE" not in str(error):
+            raise InputError(f"table:{name} cannot be written: {first_line(error)}") from None
+    except Exception as error:
+        if "DATA_SOURCE_NOT_FOUND" not in str(error):
+            raise
+        raise InputError(f"This Spark has no table_format {provider!r}.") from None
+    # Plain files in Spark's own catalog have no transactions. A whole draft takes the name.
+    draft, old = (_beside(name, f"{role}_{secrets.token_hex(4)}") for role in ("draft", "old"))
+    try:
+        frame.writeTo(draft).using(provider).tableProperty(_KIND, kind).create()
+        if exists:
+            spark.sql(f"ALTER TABLE {name} RENAME TO {old}")
+        try:
+            spark.sql(f"ALTER TABLE {draft} RENAME TO {name}")
+        except Exception:
+            if exists:
+                spark.sql(f"ALTER TABLE {old} RENAME TO {name}")
+            raise
+        spark.sql(f"DROP TABLE IF EXISTS {old}")
+    except AnalysisException as error:
+        raise InputError(f"table:{name} cannot be written: {first_line(error)}") from None
+    finally:
+        spark.sql(f"DROP TABLE IF EXISTS {draft}")
+
+
+def _beside(name: str, ending: str) -> str:
+    return f"{name[:-1]}_{ending}`" if name.endswith("`") else f"{name}_{ending}"

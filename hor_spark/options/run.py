@@ -1,0 +1,111 @@
+"""The options of sessionizing, of a night's run, and of publishing."""
+
+import datetime
+import re
+from typing import Annotated, Any, ClassVar, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import BeforeValidator, field_validator, model_validator
+
+from hor_spark.errors import InputError
+from hor_spark.options.base import Declared, WithPreset, option
+
+
+class SessionOptions(WithPreset):
+    """Options of `sessionize`, and of a pipeline's [sessionize] table."""
+
+    PAPER: ClassVar[dict[str, Any]] = {
+        "visit_time": "last",
+        "price_rule": "nearest",
+        "drop_never_bought": True,
+        "max_price_changes": 2.0,
+    }
+
+    gap_minutes: float = option(10.0, "Longest pause within a session.", ge=0, le=1_440)
+    order_hours: float = option(24.0, "Longest wait from a view to its order.", ge=0, le=8_784)
+    min_discount: float = option(
+        0.005, "A line is discounted when its price fell by more than this.", ge=0
+    )
+    free_price: float = option(0.0, "A line is free when a price is at most this.", ge=0)
+    regular_price: Literal["commonest", "highest"] | None = option(
+        None, "With one price column: which of a product's prices is the regular one."
+    )
+    time_zone: str = option("UTC", "Zone of times without an offset, and of day and hour.")
+    visit_time: Literal["first", "last"] = option("first", "The view that dates a visit.")
+    price_rule: Literal["known", "nearest"] = option(
+        "known", "Price a visit as known at the view, or by the nearest order line."
+    )
+    drop_never_bought: bool = option(False, "Leave out products that nobody bought.")
+    max_price_changes: float | None = option(
+        None, "Leave out products whose original price changed more often per day.", ge=0
+    )
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            raise InputError(f"{name!r} is not a time zone such as 'Europe/Paris'.") from None
+        return name
+
+
+def _iso_date(value: Any) -> Any:
+    """Left alone, pydantic would read 20180301 as seconds since 1970."""
+    if isinstance(value, datetime.date) or re.fullmatch(r"\d{4}-\d\d-\d\d", str(value)):
+        return value
+    raise InputError(f"{value!r} is not a date such as 2018-03-01.")
+
+
+Date = Annotated[datetime.date, BeforeValidator(_iso_date)]
+
+
+class PeriodOptions(Declared):
+    """Which days `run` and `sessionize` cover; a pipeline's [period] table."""
+
+    date: Date | None = option(
+        None, "The last day whose logs are complete. Visits that are open at its end are left out."
+    )
+    since: Date | None = option(None, "The first day of visits.")
+    window: int | None = option(
+        None, "Days of visits up to and including date, instead of since.", ge=1, le=36_600
+    )
+    rebuild: bool = option(False, "Sessionize every day again, whatever earlier runs stored.")
+
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        if self.window and (self.since or not self.date):
+            raise InputError("window counts back from date: give date, and no since.")
+        if self.since and self.date and self.since > self.date:
+            raise InputError(f"since={self.since} is after date={self.date}.")
+        return self
+
+
+class GateOptions(Declared):
+    """What stops `run` or `fit` before it publishes; a pipeline's [gates] table."""
+
+    min_rows: int | None = option(None, "Stop if the fit has fewer rows.", ge=1)
+    max_dropped: float | None = option(
+        None,
+        "Stop if a larger share of the views, order lines or rows is left out as incomplete or "
+        "unmatched.",
+        ge=0,
+        le=1,
+    )
+    max_drift: float | None = option(
+        None,
+        "Stop if a segment of the last model has drifted, by more than this share of its effect.",
+        ge=0,
+    )
+    require_logs: bool = option(False, "Stop if date has no views or no order lines.")
+
+
+class OutputOptions(Declared):
+    """What `run` writes and keeps; a pipeline's [publish] table."""
+
+    keep: int | None = option(None, "Delete all but this many runs. By default all stay.", ge=1)
+    visits: str | None = option(None, "Also write the visits to this path, or to table:NAME.")
+    scores: str | None = option(None, "Write the scored visits to this path, or to table:NAME.")
+    table_format: str | None = option(
+        None, "Format of catalog tables, such as delta or iceberg. By default the session's."
+    )
