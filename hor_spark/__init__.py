@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hor_spark.errors import InputError
+from hor_spark.errors import GateError, InputError
 
 if TYPE_CHECKING:
     from hor_spark.estimators import HORForest, HORTree, RobustHORTree
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "ForestModel",
+    "GateError",
     "HORForest",
     "HORTree",
     "InputError",

@@ -12,10 +12,10 @@ from hor_spark.engine.census import outcome_values
 from hor_spark.engine.keys import Purpose, column_keys, uniform
 from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.io.request import Request
-from hor_spark.io.roles import recorded_roles
 from hor_spark.io.tables import Data, open_source
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
+from hor_spark.roles import recorded_roles
 from hor_spark.stats.cells import Array
 
 MOST_ROWS = 1_000_000

@@ -68,9 +68,9 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
     """Turn clicks and orders into one row per product visit, and print the audit."""
     from hor_spark import pipeline, terminal
     from hor_spark.frames import arrow_schema
-    from hor_spark.io.roles import recorded_roles
     from hor_spark.report.content import funnel
     from hor_spark.report.text import section_parts
+    from hor_spark.roles import recorded_roles
 
     visits = pipeline.sessionize(source, layout, output=output, **options)
     roles = recorded_roles(arrow_schema(visits))

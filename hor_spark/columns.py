@@ -7,10 +7,10 @@ import pyarrow as pa
 
 from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.io.request import Request
-from hor_spark.io.roles import DAY_COLUMN, Roles
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import MAX_FEATURES, FitOptions
 from hor_spark.progress import log
+from hor_spark.roles import DAY_COLUMN, Roles
 
 _LABELS, _NUMBERS = ("number", "category"), ("number",)
 # The kinds of column that each role takes; None is any kind.

@@ -30,6 +30,7 @@ class _File(Declared):
 
     source: str | None = None
     layout: str | None = None
+    sql: str | None = None
     output: str | None = None
     preset: Literal["paper"] | None = None
     sessionize: dict[str, Any] = Field(default_factory=dict)
@@ -53,7 +54,20 @@ class Pipeline:
     spark: dict[str, str]
 
 
-def read_pipeline(conf: PathLike | Dictionary[str, Any], overrides: dict[str, Any]) -> Pipeline:
+@dataclass(frozen=True)
+class TablePipeline:
+    source: Any
+    sql: str | None
+    output: str | None
+    fit: FitOptions
+    gates: GateOptions
+    keep: int | None
+    spark: dict[str, str]
+
+
+def read_pipeline(
+    conf: PathLike | Dictionary[str, Any], overrides: dict[str, Any]
+) -> Pipeline | TablePipeline:
     """`conf` is a TOML file or its content. `overrides` are options and paths.
 
     Relative paths in a file start from the file's own folder.
@@ -70,6 +84,54 @@ def read_pipeline(conf: PathLike | Dictionary[str, Any], overrides: dict[str, An
     )
     file = _File.parse({k: v for k, v in content.items() if k not in _MAPPING_KEYS}, where)
 
+    given = {name: value for name, value in overrides.items() if value is not None}
+    groups = (SessionOptions, FitOptions, PeriodOptions, GateOptions, OutputOptions)
+    options = ["source", "output", "audited", *(name for g in groups for name in g.names())]
+    raise_all(
+        [f"Unknown option {k!r}. {suggestion(k, options)}" for k in overrides if k not in options]
+    )
+
+    def stated(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
+        preset = {"preset": file.preset} if "preset" in names else {}
+        return preset | table | {k: v for k, v in given.items() if k in names}
+
+    source, output = (given.get(k, _resolved(getattr(file, k), base)) for k in ("source", "output"))
+    fit = FitOptions.parse(stated(file.fit, FitOptions.names()))
+    gates = GateOptions.parse(stated(file.gates, GateOptions.names()))
+    if file.layout == "table":
+        used = {*_File.names(), *FitOptions.names(), *GateOptions.names(), "keep"}
+        unused = {*content, *given, *file.publish} - (used - {"sessionize", "period"})
+        raise_all([f"{where}: {key} has no use with layout 'table'." for key in sorted(unused)])
+        if source is None:
+            raise InputError(f"{where} has no source.")
+        keep = OutputOptions.parse(stated(file.publish, ["keep"])).keep
+        return TablePipeline(source, file.sql, output, fit, gates, keep, _settings(file.spark))
+
+    mapping = _mapping(content, file, overrides, where, base)
+    places = {k: _resolved(v, base) for k, v in file.publish.items() if k in ("visits", "scores")}
+    # A flag replaces the file's way of saying where the period starts.
+    start = dict.fromkeys(("since", "window")) if {"since", "window"} & given.keys() else {}
+
+    return Pipeline(
+        source=source,
+        output=output,
+        mapping=mapping,
+        sessions=mapping.options(stated(file.sessionize, SessionOptions.names())),
+        fit=fit,
+        period=PeriodOptions.parse(stated(file.period | start, PeriodOptions.names())),
+        gates=gates,
+        publish=OutputOptions.parse(stated(file.publish | places, OutputOptions.names())),
+        spark=_settings(file.spark),
+    )
+
+
+def _mapping(
+    content: dict[str, Any], file: _File, overrides: dict[str, Any], where: str, base: str
+) -> Mapping:
+    if file.sql:
+        raise InputError(
+            f"{where}: sql belongs under a table such as [views], or to layout 'table'."
+        )
     tables = {key: content[key] for key in _MAPPING_KEYS if key in content}
     if file.layout:
         is_file = file.layout not in LAYOUTS and Path(file.layout).suffix
@@ -88,34 +150,7 @@ def read_pipeline(conf: PathLike | Dictionary[str, Any], overrides: dict[str, An
         if isinstance(tables.get(name), dict):
             flagged = {k: v for k, v in overrides.items() if k in ReadOptions.names() and v}
             tables = tables | {name: tables[name] | flagged}
-    mapping = Mapping.parse(tables, where)
-
-    given = {name: value for name, value in overrides.items() if value is not None}
-    groups = (SessionOptions, FitOptions, PeriodOptions, GateOptions, OutputOptions)
-    options = ["source", "output", "audited", *(name for g in groups for name in g.names())]
-    raise_all(
-        [f"Unknown option {k!r}. {suggestion(k, options)}" for k in overrides if k not in options]
-    )
-
-    def stated(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
-        preset = {"preset": file.preset} if "preset" in names else {}
-        return preset | table | {k: v for k, v in given.items() if k in names}
-
-    places = {k: _resolved(v, base) for k, v in file.publish.items() if k in ("visits", "scores")}
-    # A flag replaces the file's way of saying where the period starts.
-    start = dict.fromkeys(("since", "window")) if {"since", "window"} & given.keys() else {}
-
-    return Pipeline(
-        source=given.get("source", _resolved(file.source, base)),
-        output=given.get("output", _resolved(file.output, base)),
-        mapping=mapping,
-        sessions=mapping.options(stated(file.sessionize, SessionOptions.names())),
-        fit=FitOptions.parse(stated(file.fit, FitOptions.names())),
-        period=PeriodOptions.parse(stated(file.period | start, PeriodOptions.names())),
-        gates=GateOptions.parse(stated(file.gates, GateOptions.names())),
-        publish=OutputOptions.parse(stated(file.publish | places, OutputOptions.names())),
-        spark=_settings(file.spark),
-    )
+    return Mapping.parse(tables, where)
 
 
 def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,8 @@
 """One tree, from prepared rows to the fitted model."""
 
+from dataclasses import asdict
+from typing import Any
+
 from hor_spark.engine.histograms import Counter
 from hor_spark.engine.subtraction import Subtracting
 from hor_spark.errors import InputError
@@ -7,6 +10,8 @@ from hor_spark.model.tree import Node, Tree
 from hor_spark.preparing import Prepared
 from hor_spark.pricing import with_prices
 from hor_spark.progress import step
+from hor_spark.report.conditions import rule_text
+from hor_spark.robust.adversary import Adversary
 from hor_spark.robust.findings import UnknownTreatment
 from hor_spark.robust.ranges import doubts
 from hor_spark.robust.setup import describe_scenarios, make_adversary
@@ -112,10 +117,26 @@ def _robust(fit: Prepared) -> tuple[Grove, Findings]:
     counter = fit.searching(first_resample=1)
     adversary, reports = make_adversary(counter, fit.rule, fit.features, fit.design.purchases)
     fit.note(*doubts(adversary.root, fit.options))
+    if fit.options.compare_plain:
+        reports["plain_tree"] = _unopposed(fit, adversary)
     grove = grow(fit.features, adversary, fit.rule, adversary, trees=1 + fit.options.stability)
     fit.diagnostics |= reports | {"scenarios": describe_scenarios(adversary)}
     with step("Working out ranges"):
         return grove, UnknownTreatment(adversary, grove, fit.estimating())
+
+
+def _unopposed(fit: Prepared, adversary: Adversary) -> list[dict[str, Any]]:
+    """The segments of HOR, which takes the reference for the truth and rows for independent."""
+    grove = grow(fit.features, adversary, fit.rule)
+    reference = adversary.completing(fit.estimating(), [adversary.scenarios.reference])
+    findings = KnownTreatment(fit.rule.effect, fit.design.arms, node_tables(grove, reference))
+    tree = Tree(nodes=freeze(grove, fit.features, findings), **fit.record())
+    paths = dict(tree.walk())
+    return [
+        {"rule": rule_text(tree, paths[index]), "rows": tree.nodes[index].rows}
+        | asdict(tree.nodes[index].effects[0].interval)
+        for index in tree.segment_ids()
+    ]
 
 
 def _grown_table(node: GrowingNode) -> Cells:

@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from hor_spark.io.roles import SPARK_SCHEMA
+from hor_spark.roles import SPARK_SCHEMA
 
 _ARROW_TYPES = {
     T.NullType: pa.null(),
@@ -86,6 +86,18 @@ def try_cast(column: Column, dtype: str) -> Column:
     # In Spark 3.5, a cast keeps the mode in which it was written down.
     with setting(SparkSession.active(), "spark.sql.ansi.enabled", "false"):
         return column.cast(dtype)
+
+
+def query(sql: str, source: DataFrame) -> DataFrame:
+    """In `sql`, {source} stands for the frame. Other braces are the query's own."""
+    escaped = sql.replace("{", "{{").replace("}", "}}").replace("{{source}}", "{source}")
+    return resolved(source.sparkSession.sql(escaped, source=source))
+
+
+def resolved(frame: DataFrame) -> DataFrame:
+    """Raises now what Spark Connect would raise only at the first use."""
+    _ = frame.schema
+    return frame
 
 
 def checkpoint(frame: DataFrame) -> DataFrame:

@@ -12,9 +12,10 @@ from hor_spark.clickstream import times
 from hor_spark.clickstream.mapping import VISIT_COLUMNS
 from hor_spark.clickstream.sources import open_sources
 from hor_spark.clickstream.stores import InFolder, OnExecutors, Store
-from hor_spark.clickstream.visits import Sessionizer, visit_roles
+from hor_spark.clickstream.table import visit_roles
+from hor_spark.clickstream.visits import Sessionizer
 from hor_spark.columns import feature_kinds, with_recorded_roles
-from hor_spark.config import Pipeline, read_pipeline
+from hor_spark.config import Pipeline, TablePipeline, read_pipeline
 from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.estimators import fit
 from hor_spark.fitted import Model
@@ -25,7 +26,6 @@ from hor_spark.io.claims import Claim, check_output, claimed
 from hor_spark.io.files import require_existing
 from hor_spark.io.parts import replacing
 from hor_spark.io.places import PathLike, Place, as_json, table_name
-from hor_spark.io.roles import DAY_COLUMN
 from hor_spark.io.sharing import require_shared
 from hor_spark.io.spark_errors import strict_reading
 from hor_spark.io.spark_reader import SparkFiles, read_table
@@ -34,7 +34,9 @@ from hor_spark.options import PeriodOptions, ReadOptions, SessionOptions
 from hor_spark.options.conflicts import robust_only, unknown_treatment_conflicts
 from hor_spark.progress import step, stopwatch
 from hor_spark.publishing import name_of, publish
+from hor_spark.roles import DAY_COLUMN
 from hor_spark.session import get_spark, using
+from hor_spark.table_runs import run_table
 
 AUDIT = "_audit.json"
 
@@ -61,6 +63,8 @@ def sessionize(
         if spark:
             stack.enter_context(using(spark))
         pipeline = read_pipeline(layout, {"source": source, **options})
+        if isinstance(pipeline, TablePipeline):
+            raise InputError("With layout 'table' there is nothing to sessionize.")
         name = table_name(output)
         if work is not None and output is not None and not name:
             raise InputError("work is for a catalog table: an output folder keeps its own days.")
@@ -96,6 +100,8 @@ def run(
         if spark:
             stack.enter_context(using(spark))
         pipeline = read_pipeline(conf, overrides)
+        if isinstance(pipeline, TablePipeline):
+            return run_table(pipeline)
         _check_fit(pipeline)
         _check_outputs(pipeline, with_spark=False)
         spark = stack.enter_context(_session(pipeline, spark))

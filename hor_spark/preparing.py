@@ -18,13 +18,13 @@ from hor_spark.engine.histograms import Counter
 from hor_spark.engine.staging import RowStager, lacking
 from hor_spark.engine.statistics import Statistics, logged_probability
 from hor_spark.errors import InputError, raise_all
-from hor_spark.io.roles import recorded_roles
 from hor_spark.learning import sample
 from hor_spark.model.bins import Feature
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import FitOptions, ReadOptions
 from hor_spark.options.conflicts import robust_only, unknown_treatment_conflicts
 from hor_spark.progress import log, step
+from hor_spark.roles import recorded_roles
 from hor_spark.stats.choice import effect_named
 from hor_spark.stats.completed import Audited, Untargeted
 from hor_spark.tree.rule import SplitRule

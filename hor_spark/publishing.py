@@ -22,23 +22,33 @@ _LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklear
 
 
 def fit_and_publish(
-    source: str, options: FitOptions, gates: GateOptions, output: PathLike | None, keep: int | None
+    source: Any,
+    options: FitOptions,
+    gates: GateOptions,
+    output: PathLike | None,
+    keep: int | None,
+    rows: Any = None,
 ) -> Model:
-    """What `hor-spark fit` does."""
+    """What `hor-spark fit` does. `rows` are fitted if they were made from the source."""
+    rows = source if rows is None else rows
     if output is None and (keep or gates.max_drift is not None):
         raise InputError("keep and max_drift are about the runs of an output: give --output.")
     with stopwatch() as watch:
         folder = None if output is None else check_output(output, "run")
-        model = estimators.fit(source, options)
+        model = estimators.fit(rows, options)
         if folder is None:
-            check_gates(gates, model, source, options, None)
+            check_gates(gates, model, rows, options, None)
             return model
-        files = None if tables.needs_spark(source) else find_files(source)
+        files = (
+            find_files(source)
+            if tables.is_path(source) and not tables.needs_spark(source)
+            else None
+        )
         with claimed(folder, "run") as claim, runs.new_run(claim) as run:
             facts = {
-                "input": name_of(source),
-                "inputs": {"table": describe_input(without_secrets(source), files)},
-                "gates": check_gates(gates, model, source, options, folder),
+                "input": name_of(source) if rows is source else None,
+                "inputs": {"table": describe_input(str(name_of(source)), files)},
+                "gates": check_gates(gates, model, rows, options, folder),
             }
             publish(model, claim, run, watch, facts, keep)
     return model

@@ -18,7 +18,13 @@ ROOT = Path(__file__).parent.parent
 
 
 @pytest.fixture(scope="session")
-def spark():
+def mounted(tmp_path_factory):
+    """The folder that the session's Hadoop knows as viewfs://test/mount."""
+    return tmp_path_factory.mktemp("mounted")
+
+
+@pytest.fixture(scope="session")
+def spark(mounted, tmp_path_factory):
     """Real Spark, in a time zone with daylight saving that no result may depend on."""
     from hor_spark.session import get_spark
 
@@ -27,6 +33,8 @@ def spark():
             "spark.master": "local[2]",
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.session.timeZone": "America/New_York",
+            "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+            "spark.hadoop.fs.viewfs.mounttable.test.link./mount": mounted.as_uri(),
             # Most queries here are tiny, so the JVM's optimizing compiler would only compete.
             "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 "
             "-XX:ReservedCodeCacheSize=512m",

@@ -39,6 +39,7 @@ def test_fit_writes_whole_runs_and_the_manifest_names_the_current_one(cli, table
     )
 
 
+@pytest.mark.short
 @pytest.mark.parametrize("name", ["scores.csv", "scores"])
 def test_score(cli, engine, table, tmp_path, name):
     model = fit(table, MIXED)
@@ -104,4 +105,5 @@ def test_mistakes_exit_with_2(cli, table, arguments, message):
 def test_the_shipped_pipelines_are_valid(conf):
     pipeline = read_pipeline(conf, {"max_depth": "2"})
     assert Path(pipeline.source).parent == conf.parent.parent / "data"
-    assert (pipeline.fit.max_depth, pipeline.fit.preset) == (2, pipeline.sessions.preset)
+    assert pipeline.fit.max_depth == 2
+    assert pipeline.fit.preset == getattr(pipeline, "sessions", pipeline.fit).preset

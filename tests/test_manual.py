@@ -1,6 +1,8 @@
 """The manual says what the code does."""
 
 import re
+import shlex
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -31,9 +33,26 @@ def test_the_spark_ml_example_is_valid(spark):
     assert len(names["tuner"].getEstimatorParamMaps()) == 2
 
 
-def test_the_example_pipeline_is_valid():
-    pipeline = read_pipeline(tomllib.loads(examples(ROOT / "docs" / "data.md", "toml")[0]), {})
-    assert pipeline.mapping.features() == ["region", "tenure"]
+@pytest.mark.parametrize(
+    "text", [text for page in PAGES for text in examples(page, "toml")], ids=len
+)
+def test_the_example_pipelines_are_valid(text):
+    content = tomllib.loads(text)
+    pipeline = read_pipeline(content, {"date": "2026-03-01"} if "period" in content else {})
+    assert pipeline.source.endswith(content["source"].lstrip("."))
+
+
+def test_the_readmes_commands_run(cli, spark, tmp_path, monkeypatch):
+    """On a tenth of the clicks."""
+    shutil.copytree(ROOT / "conf", tmp_path / "conf")
+    monkeypatch.chdir(tmp_path)
+    lines = "".join(examples(ROOT / "README.md", "sh")).replace("1000000", "100000").splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("hor-spark")]
+    assert len(commands) >= 5
+    for command in commands:
+        status, _, err = cli(*command[1:])
+        assert status == 0, (command, err)
+    assert (tmp_path / "out" / "demo-audit" / "report.html").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_ind
 
-from hor_spark import HORTree, RobustHORTree, sessionize
+from hor_spark import HORTree, InputError, RobustHORTree, run, sessionize
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects import Estimate
 from hor_spark.stats.heterogeneity import cochran
@@ -46,6 +46,18 @@ def test_voting(public_data, engine):
         },
     }
     assert "g2004" not in summary["features"]
+
+
+def test_a_pipeline_fits_a_ready_table_through_sql(spark, public_data, tmp_path):
+    conf = {"layout": "table", "source": str(public_data / "email.csv.gz"), "output": str(tmp_path)}
+    conf |= {"sql": "SELECT * FROM {source} WHERE segment != 'Mens E-Mail'"}
+    conf |= {"fit": {"treatment": "segment", "control": "no e-mail", "outcome": "visit"}}
+    split = run(conf, spark, features=CUSTOMERS).summary()["splits"][0]
+    assert (split["feature"], round(split["q"], 1)) == ("womens", 61.4)
+    with pytest.raises(InputError, match="date has no use"):
+        run(conf, date="2018-03-01")
+    with pytest.raises(InputError, match=r"sql fails.*`segmnt`"):
+        run(conf | {"sql": "SELECT segmnt FROM {source}"})
 
 
 def test_voting_with_household_size(public_data):

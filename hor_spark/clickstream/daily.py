@@ -15,7 +15,7 @@ from hor_spark.options import SessionOptions
 SO_FAR = (Window.unboundedPreceding, Window.currentRow)
 NO_CHANNEL = ""  # joins need a value; no real channel is empty
 HOT_VIEWS, _MOST_HOT = 1_000_000, 1_000  # a hot user has that many views, and that part of all
-_PARTITION_VIEWS = 500_000
+_PARTITION_VIEWS, _SLICES_PER_TASK = 500_000, 3
 
 
 def mark_views(views: DataFrame, options: SessionOptions) -> DataFrame:
@@ -95,27 +95,29 @@ def hot_users(views: DataFrame, rows: int) -> list[str]:
     return [row.user_id for row in counted.where(F.col("count") > most * rate).collect()]
 
 
-def pieces(views: DataFrame, shown: list[str], options: SessionOptions, rows: int) -> DataFrame:
+def pieces(
+    views: DataFrame, shown: list[str], options: SessionOptions, daily_rows: list[int]
+) -> DataFrame:
     """Rules 2 and 5: one row per product and piece of a session, which began at `_start`.
 
-    `shown` are the views' own columns that a visit keeps, and `rows` counts the views. `_edge`
+    `shown` are the views' own columns that a visit keeps, and `daily_rows` count the views. `_edge`
     marks the rows that show whether a piece may go on beyond its cut.
     """
-    gap, hot, time = (
-        round(options.gap_minutes * times.MINUTE),
-        hot_users(views, rows),
-        F.col("_time"),
-    )
+    gap, time, rows = round(options.gap_minutes * times.MINUTE), F.col("_time"), sum(daily_rows)
     partitions = max(shuffle_partitions(views.sparkSession), rows // _PARTITION_VIEWS)
-    is_hot = F.col("user_id").isin(hot) if hot else F.lit(False)
-    hour = F.when(is_hot, times.period(time, times.HOUR)).otherwise(0).cast("int").alias("_hour")
-    cut = ["user_id", "_day", "_hour"]
+    is_hot = F.col("user_id").isin(hot) if (hot := hot_users(views, rows)) else F.lit(False)
+    # A task gets a few slices of days and not a little of each, and so writes few files.
+    slices = 1 + max(daily_rows, default=0) * _SLICES_PER_TASK // _PARTITION_VIEWS
+    own = F.when(is_hot, -times.period(time, times.HOUR)).otherwise(
+        F.pmod(F.hash("user_id"), F.lit(slices))
+    )
+    cut = ["user_id", "_day", "_slice"]
     events = views.select(
-        "user_id", "item_id", "channel", "_time", "_day", hour, *map(named, shown)
+        "user_id", "item_id", "channel", "_time", "_day", own.alias("_slice"), *map(named, shown)
     )
 
     by_time = Window.partitionBy(*cut, "channel").orderBy("_time")
-    opened = events.repartition(partitions, *cut).withColumn(
+    opened = events.repartition(partitions, "_day", "_slice").withColumn(
         "_start", F.when(time - F.lag("_time").over(by_time) <= gap, None).otherwise(time)
     )
     started = opened.withColumn("_start", F.max("_start").over(by_time.rowsBetween(*SO_FAR)))
@@ -136,7 +138,7 @@ def pieces(views: DataFrame, shown: list[str], options: SessionOptions, rows: in
         times.local_day(moment, options.time_zone)
         for moment in (F.col("_start") - gap, F.col("_last") + gap)
     )
-    return found.withColumn("_edge", is_hot | (before != after)).drop("_hour")
+    return found.withColumn("_edge", is_hot | (before != after)).drop("_slice")
 
 
 def session_id(user: Column, channel: Column, start: Column) -> Column:

@@ -189,7 +189,7 @@ class FirstStage:
         return {day: key for day, key in keys.items() if any(s.get(day) != key for s in stored)}
 
     def _collapse(self, views: DataFrame, keys: dict[int, Key]) -> None:
-        rows = sum(count for count, _ in keys.values())
+        rows = [count for count, _ in keys.values()]
         self.store.write(
             "visits", daily.pieces(views, self.sources.shown, self.options, rows), keys
         )

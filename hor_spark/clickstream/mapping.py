@@ -11,9 +11,9 @@ from pydantic import Field, model_validator
 
 from hor_spark.errors import InputError, listing, suggestion
 from hor_spark.io.places import PathLike, place_of
-from hor_spark.io.roles import DAY_COLUMN
 from hor_spark.options import ReadOptions, SessionOptions
 from hor_spark.options.base import Declared
+from hor_spark.roles import DAY_COLUMN
 
 LAYOUTS = ("jd", "events")
 AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # never features

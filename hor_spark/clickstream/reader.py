@@ -13,7 +13,7 @@ from pyspark.sql import types as T
 from hor_spark.clickstream import times
 from hor_spark.clickstream.mapping import FeatureValue, Table, Value
 from hor_spark.errors import InputError, first_line, suggestion
-from hor_spark.frames import named, try_cast
+from hor_spark.frames import named, query, resolved, try_cast
 from hor_spark.io import spelled_numbers, tables
 from hor_spark.io.places import Place, is_remote, table_name
 from hor_spark.io.request import Request, respelled
@@ -30,6 +30,7 @@ class Reader:
         self, spark: SparkSession, source: Any, name: str, table: Table, zone: str
     ) -> None:
         self.name, self.table, self._zone = name, table, zone
+        self._is_sessions_zone = spark.conf.get("spark.sql.session.timeZone") == zone
         self.files: SparkFiles | None = None
         self.origin = "a query"  # for the manifest
         self.complaints: list[Column] = []
@@ -43,24 +44,19 @@ class Reader:
         return bool(self.files and self.files.format == "csv")
 
     def part(self, files: Collection[Place]) -> DataFrame:
-        """The rows of some files, each with its file's URI. Not for a query."""
+        """The rows of some files, each with its file's URI if they are several."""
         assert self.files
-        return self._filtered(self.files.rows(files, tagged=True))
+        return self._filtered(self.files.rows(files, tagged=len(files) > 1))
 
     def _filtered(self, frame: DataFrame) -> DataFrame:
-        frame = frame.where(self.table.where) if self.table.where else frame
-        frame.schema  # noqa: B018 (Spark Connect checks a query only now)
-        return frame
+        return resolved(frame.where(self.table.where) if self.table.where else frame)
 
     def _rows(self, spark: SparkSession, source: Any) -> DataFrame:
         table = self.table
         if table.sql and "{source}" not in table.sql:
             return spark.sql(table.sql)
         frame = self._file_or_frame(spark, source)
-        if not table.sql:
-            return frame
-        escaped = table.sql.replace("{", "{{").replace("}", "}}").replace("{{source}}", "{source}")
-        return spark.sql(escaped, source=frame)
+        return query(table.sql, frame) if table.sql else frame
 
     def _file_or_frame(self, spark: SparkSession, source: Any) -> DataFrame:
         path = self.table.path
@@ -128,7 +124,9 @@ class Reader:
         return F.nullif(F.trim(column.cast("string")), F.lit(""))
 
     def time(self, value: Value) -> Column:
-        return times.instant(*self.raw(value), self._zone, self._time_format(value))
+        return times.instant(
+            *self.raw(value), self._zone, self._time_format(value), self._is_sessions_zone
+        )
 
     def _peek(self, text: Column) -> list[str]:
         return [row[0] for row in self.frame.select(text).limit(_PEEKED).collect() if row[0]]

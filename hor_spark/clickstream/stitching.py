@@ -17,30 +17,39 @@ Hold = Callable[[DataFrame], tuple[DataFrame, int]]  # a small table, computed, 
 
 
 @dataclass(frozen=True)
-class Stitched:
+class Crossings:
+    """The few sessions that cross a cut. Only they are shuffled."""
+
+    chains: DataFrame
     pieces: DataFrame  # with the `_start` of their whole session
     visits: DataFrame
     merged: int  # the pieces less the visits
 
 
-def stitch(pieces: DataFrame, options: SessionOptions, hold: Hold) -> Stitched:
-    """Only the few sessions that cross a cut are shuffled."""
-    chains, count = hold(_chains(pieces, round(options.gap_minutes * times.MINUTE)))
-    pieces = pieces.drop("_edge")
-    if not count:
-        return Stitched(pieces, pieces.drop("_day"), 0)
-    crossing, before = hold(
-        pieces.join(chains, SESSION, "inner").withColumn("_start", F.col("_whole")).drop("_whole")
+def find_crossings(pieces: DataFrame, options: SessionOptions, hold: Hold) -> Crossings:
+    chains, _ = hold(_chains(pieces, round(options.gap_minutes * times.MINUTE)))
+    # A join on the start alone is quick, and leaves few rows for the whole key.
+    found = pieces.join(chains.select("_start"), "_start", "left_semi").join(
+        chains, SESSION, "inner"
     )
+    crossing, before = hold(found.withColumn("_start", F.col("_whole")).drop("_whole", "_edge"))
     figures = {"_first": F.min, "_last": F.max, "_views": F.sum, "_view": F.min}
     joined, after = hold(
         crossing.groupBy(*VISIT).agg(
             *(merge(name).alias(name) for name, merge in figures.items() if name in pieces.columns)
         )
     )
-    others = pieces.join(chains, SESSION, "left_anti")
-    return Stitched(
-        others.unionByName(crossing), others.drop("_day").unionByName(joined), before - after
+    return Crossings(chains, crossing, joined, before - after)
+
+
+def stitched(
+    pieces: DataFrame, crossings: Crossings, wanted: Callable[[DataFrame], DataFrame]
+) -> tuple[DataFrame, DataFrame]:
+    """The pieces with their sessions' starts, and the visits. `wanted` picks from the crossings."""
+    others = pieces.join(crossings.chains, SESSION, "left_anti").drop("_edge")
+    return (
+        others.unionByName(wanted(crossings.pieces)),
+        others.drop("_day").unionByName(wanted(crossings.visits)),
     )
 
 

@@ -17,10 +17,15 @@ from pyspark.sql.types import StructType
 from hor_spark.clickstream.calendar import date_of
 from hor_spark.frames import checkpoint, setting
 from hor_spark.io.claims import Claim
-from hor_spark.io.roles import DAY_COLUMN
+from hor_spark.roles import DAY_COLUMN
 
 Key = Any  # what a day was made from, as JSON values
 _INDEX = "index.json"
+# Building a dictionary of these takes longer than writing them.
+_MANY_IDS = {
+    f"parquet.enable.dictionary#{name}": "false"
+    for name in ("user_id", "_time", "_start", "_first", "_last")
+}
 
 
 class Store(Protocol):
@@ -98,7 +103,7 @@ class InFolder:
         """Parquet is quicker to fill and to read than Spark's cache, and takes no memory."""
         folder = self._folder / f"held-{secrets.token_hex(4)}"
         try:
-            frame.write.parquet(folder.uri)
+            frame.write.options(**_MANY_IDS).parquet(folder.uri)
             yield self._spark.read.schema(frame.schema).parquet(folder.pattern)
         finally:
             folder.remove()
@@ -113,7 +118,7 @@ class InFolder:
             dated = frame.withColumn(DAY_COLUMN, F.date_from_unix_date("_day"))
             # With a writer for each day, Spark need not sort the rows by date.
             with setting(self._spark, "spark.sql.maxConcurrentOutputFileWriters", "64"):
-                dated.write.partitionBy(DAY_COLUMN).parquet(folder.uri)
+                dated.write.options(**_MANY_IDS).partitionBy(DAY_COLUMN).parquet(folder.uri)
         record = self._index["tables"].setdefault(table, {"days": {}})
         record["schema"], there = frame.schema.jsonValue(), {day.path for day in folder.entries()}
         for day, key in keys.items():

@@ -1,6 +1,7 @@
 """Times as microseconds since 1970, so that the session's time zone has no say in any rule."""
 
 import re
+from decimal import Decimal
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -15,13 +16,18 @@ DAY = 24 * HOUR
 _DATE = r"^\d{4}-\d{1,2}-\d{1,2}"
 _CLOCK = r"[ T]\d{1,2}:\d\d(:\d\d(\.\d*)?)?"
 # From 1973 to 2286. Anything else, such as 20180301, is more likely not an epoch at all.
-_EPOCH_SECONDS = (10**8, 10**10)
+_EPOCH_POWERS = (8, 9)  # of ten, in seconds
 _YEARS = (-(10**16), 10**17)  # about 1650 to 5100; systems write the years 1 and 9999 for "none"
 SLASHED = r"^(\d\d?)([-./])(\d\d?)[-./](\d{4}|\d\d)\b"
 
 
-def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) -> Column:
-    """Microseconds, or null where unreadable. A time without an offset is in `zone`."""
+def instant(
+    value: Column, dtype: T.DataType, zone: str, pattern: str | None, is_sessions_zone: bool = False
+) -> Column:
+    """Microseconds, or null where unreadable. A time without an offset is in `zone`.
+
+    Spark reads text faster where it need not be told the zone with every value.
+    """
     if isinstance(dtype, T.TimestampType):
         return F.unix_micros(value)
     text = F.trim(value.cast("string"))
@@ -32,21 +38,24 @@ def instant(value: Column, dtype: T.DataType, zone: str, pattern: str | None) ->
     if isinstance(dtype, T.NumericType):
         return _epoch(value)
     # Most logs write this one form, which is read without any regular expression.
-    is_plain = (F.octet_length(text) == 19) & (text.substr(17, 1) == ":")
-    placed = F.concat(text, F.lit("Z" if zone == "UTC" else f" {zone}"))
+    raw = value.cast("string")
+    is_plain = (F.octet_length(raw) == 19) & (raw.substr(17, 1) == ":")
+    placed = raw if is_sessions_zone else F.concat(raw, F.lit("Z" if zone == "UTC" else f" {zone}"))
     common = F.unix_micros(
-        try_cast(F.when(is_plain & (text.substr(5, 1) == "-"), placed), "timestamp")
+        try_cast(F.when(is_plain & (raw.substr(5, 1) == "-"), placed), "timestamp")
     )
-    text = F.regexp_replace(text, r"^(\d{4})[/.](\d\d?)[/.]", "$1-$2-")
-    # Spark reads a zone only after the seconds.
-    text = F.regexp_replace(text, _DATE + r"[ T]\d{1,2}:\d\d(?![:\d])", "$0:00")
-    zoned = (
-        F.when(text.rlike(_DATE + _CLOCK + "$"), F.concat(text, F.lit(f" {zone}")))
-        .when(text.rlike(_DATE + _CLOCK), text)
-        .when(text.rlike(_DATE + "$"), F.concat(text, F.lit(f" 00:00:00 {zone}")))
-    )
+    # A chain, since each mention of `text` is compiled again, and the JVM shuns long methods.
+    zoned = text
+    for old, new in (
+        (r"^(\d{4})[/.](\d\d?)[/.]", "$1-$2-"),
+        (_DATE + "$", "$0 00:00"),
+        (_DATE + r"[ T]\d{1,2}:\d\d(?![:\d])", "$0:00"),  # Spark reads a zone only after seconds
+        (_DATE + _CLOCK + "$", f"$0 {zone}"),
+    ):
+        zoned = F.regexp_replace(zoned, old, new)
+    spelled = try_cast(F.regexp_extract(zoned, _DATE + _CLOCK + ".*", 0), "timestamp")
     epoch = F.when(text.rlike(r"^\d+(\.\d*)?$"), _epoch(text))
-    return F.coalesce(common, F.unix_micros(try_cast(zoned, "timestamp")), epoch)
+    return F.coalesce(common, epoch, F.unix_micros(spelled))
 
 
 def plausible(time: Column) -> Column:
@@ -65,12 +74,17 @@ def slashed_pattern(example: str, order: str) -> str:
 
 def _epoch(value: Column) -> Column:
     """Seconds, milliseconds, microseconds or nanoseconds, told apart by their size."""
-    number, (low, high) = try_cast(value, "decimal(26,6)"), _EPOCH_SECONDS
-    readings = [
-        F.when(number.between(low * unit, min(high * unit, 2**63 - 1)), number * 1_000_000 / unit)
-        for unit in (1, 10**3, 10**6, 10**9)
-    ]
-    return F.coalesce(*readings).cast("long")
+    power = F.floor(F.log10(try_cast(value, "double")))
+    to_micros = F.create_map(
+        *(
+            part
+            for unit in (0, 3, 6, 9)
+            for low in _EPOCH_POWERS
+            for part in (F.lit(low + unit).cast("long"), F.lit(Decimal(10) ** (6 - unit)))
+        )
+    )
+    factor = F.try_element_at(to_micros.cast("map<long,decimal(10,3)>"), power)
+    return (try_cast(value, "decimal(26,6)") * factor).cast("long")
 
 
 def is_whole_day(value: Column, dtype: T.DataType, pattern: str | None) -> Column:

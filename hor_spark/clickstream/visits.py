@@ -7,22 +7,21 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from hor_spark.clickstream import daily, period, purchases, times
+from hor_spark.clickstream import period, purchases, times
 from hor_spark.clickstream.audit import fate, funnel, survivors, tally
 from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.first_stage import Days, FirstStage
-from hor_spark.clickstream.mapping import AFTER_PURCHASE, VISIT_COLUMNS, Mapping
+from hor_spark.clickstream.mapping import Mapping
 from hor_spark.clickstream.notes import notes
-from hor_spark.clickstream.reader import month_number
 from hor_spark.clickstream.sources import Sources
-from hor_spark.clickstream.stitching import SESSION, VISIT, stitch
+from hor_spark.clickstream.stitching import SESSION, VISIT, find_crossings, stitched
 from hor_spark.clickstream.stores import Store
+from hor_spark.clickstream.table import public_columns
 from hor_spark.errors import InputError
-from hor_spark.frames import named
-from hor_spark.io.roles import Roles
+from hor_spark.frames import setting
 from hor_spark.io.spark_reader import with_types
 from hor_spark.options import PeriodOptions, SessionOptions
 from hor_spark.progress import log, step
@@ -31,20 +30,6 @@ _BROADCAST_KEYS, _BROADCAST_VALUES = 1_000_000, 8_000_000
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
 _LINE_FATES = ("duplicate", "cancelled", "incomplete", "no_view", "earlier_view", "free")
 _VISIT_FATES = ("unlisted_user", "still_open", "only_free", "never_bought", "price_changes")
-
-
-def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
-    return Roles(
-        treatment="discounted",
-        outcome="bought",
-        features=features,
-        id=["session_id", "item_id"],
-        cluster=["user_id", "item_id"],
-        after_purchase=list(AFTER_PURCHASE),
-        notes=audit.get("notes", []),
-        audit=audit,
-        unbought="audit" if "audited" in audit else None,
-    )
 
 
 def _broadcast_if_small(table: DataFrame, keys: int) -> DataFrame:
@@ -69,14 +54,16 @@ class Sessionizer:
         """The visits, which record their columns' roles, and the audit. Store them in the block."""
         self._period = Period.of(self.dates, self.options.time_zone)
         self._audit: dict[str, Any] = {}
-        with ExitStack() as self._cleanup:
+        # The JVM interprets methods above this size, so Spark should rather split them.
+        compiled = setting(self.sources.spark, "spark.sql.codegen.hugeMethodLimit", "8000")
+        with compiled, ExitStack() as self._cleanup:
             users, items, audited, promotions = self._reference_tables()
             first = FirstStage(self.sources, self.mapping, self.options, self._period, store)
             days = first.run(self.dates.rebuild)
             self.work = days.work
             with step("Adding prices and features"):
                 lines = self._lines(days)
-                visits = self._kept(days, lines, users)
+                visits = self._kept(days, lines, users, store)
                 visits = self._described(visits, lines, items, promotions)
                 if audited is not None:
                     visits = self._with_audited(visits, audited)
@@ -142,13 +129,22 @@ class Sessionizer:
         self._audit |= {"paid_lines": counted["paid"], "discounted_lines": counted["discounted"]}
         return lines.withColumn("viewed", F.when(dated & ~early, F.col("viewed")))
 
-    def _kept(self, days: Days, lines: DataFrame, users: DataFrame | None) -> DataFrame:
+    def _kept(
+        self, days: Days, lines: DataFrame, users: DataFrame | None, store: Store
+    ) -> DataFrame:
         """The visits that no rule removes, with their purchases and their users' features."""
-        options, whole = self.options, stitch(days.pieces, self.options, self._small)
-        visits, pieces, formed = whole.visits, whole.pieces, days.pieces.count() - whole.merged
-        listed_only = bool(self.mapping.users and self.mapping.users.listed_only)
+        options, crossings = self.options, find_crossings(days.pieces, self.options, self._small)
+        formed = days.pieces.count() - crossings.merged
+        pieces, visits = stitched(days.pieces, crossings, lambda rows: rows)
+        if users is not None and self.mapping.users and self.mapping.users.listed_only:
+            # Often most rows go here, so the passes below read only what is left.
+            def listed(rows: DataFrame) -> DataFrame:
+                return rows.join(users, "user_id", "left_semi")
+
+            own = self._cleanup.enter_context(store.hold(listed(days.pieces)))
+            pieces, visits = stitched(own, crossings, listed)
         if users is not None:
-            visits = visits.join(users, "user_id", "inner" if listed_only else "left")
+            visits = visits.join(users, "user_id", "left")
         owned = _broadcast_if_small(purchases.by_view(lines, options), self._audit["lines"]["in"])
         bought, _ = self._small(purchases.purchases(pieces, owned, options))
         visits = visits.join(bought, VISIT, "left").withColumns(
@@ -247,37 +243,26 @@ class Sessionizer:
         sums = {name: F.sum(name) for name in ("bought", "discounted")}
         counted = tally(sessions, _rows=F.sum("visits"), sessions=F.count_if(kept), **sums)
         removed = counted["removed"] | {"unlisted_user": formed - counted["_rows"]}
+        if removed.get("still_open") and not counted["kept"]:
+            raise InputError(
+                f"All {removed['still_open']:,} visits are still open: they may lead to an order "
+                f"for {self.options.order_hours:g} hours. Run again with the next day's logs."
+            )
         self._audit["visits"] = funnel(counted["kept"], removed, _VISIT_FATES)
         self._audit |= {"sessions": counted["sessions"], "bought": counted["bought"]}
         # At the checkout, even where `discounted` comes from the views or a calendar.
         self._audit["bought_discounted"] = counted["discounted"]
 
     def _finish(self, visits: DataFrame) -> DataFrame:
-        """The public columns in their order, with the roles on the outcome."""
-        mapping, zone = self.mapping, self.options.time_zone
-        features = [name for name in mapping.features() if name in visits.columns]
-        date = times.local_date(F.col("_time"), zone)
-        made: dict[str, Column] = {
-            "channel": F.nullif("channel", F.lit(daily.NO_CHANNEL)),
-            "session_id": daily.session_id(F.col("user_id"), F.col("channel"), F.col("_start")),
-            "viewed_at": F.timestamp_micros("_time"),
-            "day_of_week": F.weekday(date) + 1,
-            "hour": times.local_hour(F.col("_time"), zone),
-        }
-        for table in filter(None, (mapping.users, mapping.items, mapping.views)):
-            for name, value in table.features.items():
-                if value.type == "months-since":
-                    # A later month was not known at the view, and would give away a purchase.
-                    months = month_number(date) - named(name)
-                    made[name] = F.when(months < 0, 0).otherwise(months)
-
+        """The public columns, with the roles on the outcome."""
+        mapping, sources = self.mapping, self.sources
+        visits = public_columns(visits, mapping, self.options.time_zone)
+        if sources.untyped:
+            visits = with_types(self._held(visits), sources.untyped, sources.clues)
         self._audit["notes"] = notes(mapping, self.options, self._audit)
         self._audit["options"] = self.options.model_dump(mode="json")
         for note in self._audit["notes"]:
             log.warning("%s", note)
+        features = [name for name in mapping.features() if name in visits.columns]
         roles = visit_roles([*features, *mapping.visits.features], self._audit)
-        fixed = [c for c in VISIT_COLUMNS if c != "unit_cost" or mapping.orders.unit_cost]
-        visits = visits.select([made.get(c, named(c)).alias(c) for c in (*fixed, *features)])
-        if self.sources.untyped:
-            visits = with_types(self._held(visits), self.sources.untyped, self.sources.clues)
         return visits.withMetadata("bought", roles.as_metadata())

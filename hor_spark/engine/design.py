@@ -1,15 +1,15 @@
-"""From the census to the arms of a fit, or to the mistake that makes a fit meaningless."""
+"""From the census to the design of a fit, or to the mistake that makes a fit meaningless."""
 
 from collections import Counter
 from dataclasses import dataclass
 
+from hor_spark.engine.arms import Pairs, read_arms, require_contrast
 from hor_spark.engine.census import FRACTION, MAX_STRATA, Census, Label
-from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.errors import InputError, listing
 from hor_spark.options import FitOptions
 from hor_spark.spellings import as_flag
 from hor_spark.stats.cells import Array
 
-MAX_ARMS = 50
 MAX_ROWS = 10**13
 
 _VALID = {
@@ -19,8 +19,6 @@ _VALID = {
     "score_column": "probabilities from 0 to 1",
     "reference": "probabilities from 0 to 1",
 }
-
-Pairs = Counter[tuple[Label, int]]
 
 
 @dataclass(frozen=True)
@@ -73,8 +71,8 @@ def read_design(census: Census | None, options: FitOptions, robust: bool | None)
     if not any(y for _, y in kept):
         raise InputError(f"Treatment {options.treatment!r} is missing on every bought row.")
     labels = sorted({t for t, y in kept if t is not None and (y or audited or not hidden)})
-    arms, arm_of = _arms(labels, options, hidden)
-    _require_contrast(kept, arms, arm_of, options, hidden)
+    arms, arm_of = read_arms(labels, options, hidden)
+    require_contrast(kept, arms, arm_of, options, hidden)
     evidence = _evidence(kept, arm_of, options)
     if kept.total() > MAX_ROWS:
         raise InputError(f"The counts add up to more than the limit of {MAX_ROWS:,} rows.")
@@ -226,89 +224,3 @@ def _doubts(pairs: Pairs, arms: tuple[str, ...], options: FitOptions) -> list[st
     if len({arm.casefold() for arm in arms}) < len(arms):
         said.append(f"Some arms differ in letter case only, and are kept apart: {listing(arms)}.")
     return said
-
-
-def _arms(
-    labels: list[str], options: FitOptions, hidden: bool
-) -> tuple[tuple[str, ...], dict[Label, int]]:
-    name, control = repr(options.treatment), options.control
-    letters = {label.lower() for label in labels}
-    mixed = {"t", "y"} <= letters or {"f", "n"} <= letters  # then they are names of arms
-    if all(as_flag(label) is not None for label in labels) and not mixed:
-        base = 0 if control is None else as_flag(control)
-        if base is None:
-            raise InputError(f"control={control!r} is not one of the arms {listing(labels)}.")
-        if base and hidden:
-            raise InputError("The robust fit needs 1 to mean discounted, so control must be 0.")
-        return (str(base), str(1 - base)), {t: int(as_flag(t) != base) for t in labels}
-    if hidden:
-        raise InputError(
-            f"The robust fit needs a yes/no treatment on bought rows; {name} holds "
-            f"{listing(labels, 6)}."
-        )
-    if FRACTION in labels:
-        if others := set(labels) - {"0", "1", FRACTION}:
-            raise InputError(
-                f"Treatment {name} mixes fractions with {listing(sorted(others), 3)}. A "
-                "probability lies from 0 to 1; to get arms, store the column as text."
-            )
-        if control is not None and as_flag(control) != 0:
-            raise InputError(f"Treatment {name} is a probability, so control must be 0.")
-        return ("0", "1"), dict.fromkeys(labels, 0)
-    if len(labels) > MAX_ARMS:
-        raise InputError(
-            f"Treatment {name} has more than the limit of {MAX_ARMS} arms: {listing(labels, 5)}."
-        )
-    first = labels[0] if len(labels) == 1 else _control(labels, options)
-    arms = (first, *(label for label in labels if label != first))
-    return arms, {label: arm for arm, label in enumerate(arms)}
-
-
-def _control(labels: list[str], options: FitOptions) -> str:
-    if options.control is None:
-        obvious = [label for label in labels if label.lower() in ("control", "0")]
-        if len(obvious) == 1:
-            return obvious[0]
-        raise InputError(
-            f"Treatment {options.treatment!r} has the arms {listing(labels, MAX_ARMS)}. "
-            "Name the one to compare with: control=... (--control)."
-        )
-    stated = options.control.strip()
-    for spelling in (stated, stated.removesuffix(".0")):
-        if spelling in labels:
-            return spelling
-    if len(alike := [label for label in labels if label.casefold() == stated.casefold()]) == 1:
-        return alike[0]
-    raise InputError(
-        f"control={stated!r} is not one of the arms {listing(labels, MAX_ARMS)}. "
-        + suggestion(stated, labels)
-    )
-
-
-def _require_contrast(
-    pairs: Pairs,
-    arms: tuple[str, ...],
-    arm_of: dict[Label, int],
-    options: FitOptions,
-    hidden: bool,
-) -> None:
-    name = repr(options.treatment)
-    if FRACTION in arm_of:
-        return
-    buying = {arm_of[t] for t, y in pairs if y}
-    present = set(arm_of.values())
-    if not hidden and len(present) == 1:
-        raise InputError(
-            f"Treatment {name} has one arm only, {arms[present.pop()]!r}: there is nothing to "
-            "compare it with."
-        )
-    if buying <= {0} and arms[0] != "1":
-        raise InputError(
-            f"There are no discounts to learn from: no purchase was discounted ({name} is "
-            f"{arms[0]!r} on all {sum(n for (_, y), n in pairs.items() if y):,} bought rows)."
-        )
-    if hidden and 0 not in buying:
-        raise InputError(
-            f"Every purchase was discounted ({name} is 1 on all bought rows), so there is no "
-            "undiscounted purchase to compare with."
-        )

@@ -1,6 +1,7 @@
 """The compiled kernels. `numpy_kernels` documents what each one computes."""
 
 from pathlib import Path
+from typing import Any
 
 import numba
 import numpy as np
@@ -8,8 +9,14 @@ import numpy as np
 from hor_spark.engine.keys import scramble
 from hor_spark.stats.cells import Array
 
-# Numba's disk cache never hits from a zip, and can crash there.
-_compile = numba.njit(nogil=True, cache=Path(__file__).is_file())
+
+def _compile(function: Any) -> Any:
+    """Numba's disk cache never hits from a zip, and needs a folder that it can write to."""
+    try:
+        return numba.njit(nogil=True, cache=Path(__file__).is_file())(function)
+    except RuntimeError:
+        return numba.njit(nogil=True)(function)
+
 
 _scramble = _compile(scramble)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property, partial, reduce
+from operator import or_
 from typing import Any
 
 import pyarrow as pa
@@ -12,7 +13,7 @@ from pyspark.sql.types import StringType
 
 from hor_spark.engine.spark import SparkSource
 from hor_spark.errors import InputError, first_line
-from hor_spark.frames import is_connect, named
+from hor_spark.frames import is_connect, named, resolved
 from hor_spark.io import csv_rows
 from hor_spark.io.csv_layout import CsvLayout, csv_layouts, layout_of
 from hor_spark.io.files import Files, find_files, format_of
@@ -28,11 +29,9 @@ _MOST_IRREGULAR = 1 << 30  # bytes of a file that an executor takes whole
 
 def read_table(spark: SparkSession, name: str) -> DataFrame:
     try:
-        frame = spark.table(name)
-        frame.schema  # noqa: B018 (Spark Connect looks the table up only now)
+        return resolved(spark.table(name))
     except AnalysisException as error:
         raise InputError(f"table:{name} cannot be read: {first_line(error)}") from None
-    return frame
 
 
 class SparkFiles:
@@ -64,8 +63,8 @@ class SparkFiles:
         """All files, or `only` some. A CSV file's columns are trimmed text, with null for empty."""
         files = list(only or (self.found.files if self.found else ()))
         try:
-            frame = self._csv(files) if self.format == "csv" else self._self_describing(files)
-            frame.schema  # noqa: B018 (Spark Connect opens the files only now)
+            read = self._csv if self.format == "csv" else self._self_describing
+            frame = resolved(read(files, F.col("_metadata.file_path") if tagged else F.lit("")))
         except AnalysisException as error:
             raise InputError(f"{self.name} cannot be read: {first_line(error)}") from None
         return frame if tagged else frame.drop(FILE)
@@ -81,14 +80,14 @@ class SparkFiles:
     def _whole(self) -> DataFrame:
         return self._load(self.found.files if self.found else ())
 
-    def _self_describing(self, files: Sequence[Place]) -> DataFrame:
+    def _self_describing(self, files: Sequence[Place], tag: Column) -> DataFrame:
         is_all = not self.found or len(files) == len(self.found.entries)
         frame = self._whole if is_all else self._load(files, self._whole.schema)
         if "_corrupt_record" in frame.columns and self.format == "json":
             raise InputError(f"{self.name} is not JSON Lines, which has one object on each line.")
-        return frame.withColumn(FILE, _file_column())
+        return frame.withColumn(FILE, tag)
 
-    def _csv(self, files: Sequence[Place]) -> DataFrame:
+    def _csv(self, files: Sequence[Place], tag: Column) -> DataFrame:
         if not self.found:
             top = self._spark.read.text(self._path).limit(200).collect()
             layout = layout_of("\n".join(row[0] for row in top).encode(), self.name, None, True)
@@ -105,13 +104,13 @@ class SparkFiles:
             groups.setdefault(None if layout.irregular else layout, []).append(file.pattern)
         names = next(iter(self.layouts.values())).names
         parts = [
-            self._plain(uris, shared) if shared else self._careful(uris, names)
+            self._plain(uris, shared, tag) if shared else self._careful(uris, names)
             for shared, uris in groups.items()
         ]
         ordered = [part.select(*map(named, (*names, FILE))) for part in parts]
         return reduce(lambda left, right: left.union(right), ordered)
 
-    def _plain(self, uris: list[str], layout: CsvLayout) -> DataFrame:
+    def _plain(self, uris: list[str], layout: CsvLayout, tag: Column) -> DataFrame:
         # With line breaks in values a file cannot be divided among tasks, so they need quotes.
         reader = self._spark.read.options(**_CSV, sep=layout.separator, multiLine=layout.quoted)
         reader = reader.options(ignoreLeadingWhiteSpace=True, ignoreTrailingWhiteSpace=True)
@@ -126,19 +125,19 @@ class SparkFiles:
                 f"Unreadable input: {self.name} is not valid UTF-8 text throughout. Name its "
                 "encoding with the option encoding, such as 'windows-1252', or 'utf-8' to go on."
             )
-            garbled = F.concat_ws("", *places).contains("\ufffd")
+            garbled = reduce(or_, (F.col(place).contains("\ufffd") for place in places))
             is_row = F.when(garbled, F.raise_error(fault).isNull()).otherwise(is_row)
-        return frame.where(is_row).select(*columns, _file_column()).toDF(*layout.names, FILE)
+        return frame.where(is_row).select(*columns, tag).toDF(*layout.names, FILE)
 
     def _careful(self, uris: list[str], names: Sequence[str]) -> DataFrame:
         files = self._spark.read.format("binaryFile").load(uris)
         schema = ", ".join(f"c{i} string" for i in range(len(names) + 1))
         read = partial(csv_rows.on_executors, names, self._encoding)
-        return files.select(_file_column(), "content").mapInArrow(read, schema).toDF(*names, FILE)
-
-
-def _file_column() -> Column:
-    return F.col("_metadata.file_path")
+        return (
+            files.select("_metadata.file_path", "content")
+            .mapInArrow(read, schema)
+            .toDF(*names, FILE)
+        )
 
 
 def with_types(frame: DataFrame, names: list[str], clues: Clues) -> DataFrame:

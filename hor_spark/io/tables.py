@@ -112,8 +112,8 @@ def to_spark(spark: Any, data: Data) -> Any:
     from pyspark.sql.pandas.types import from_arrow_schema
 
     from hor_spark.frames import from_arrow, named
-    from hor_spark.io.roles import recorded_roles
     from hor_spark.model.values import categories, kind_of, plain
+    from hor_spark.roles import recorded_roles
 
     table, columns = as_arrow(data), []
     for column in table.columns:

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.model_selection import KFold
 from sklearn.neighbors import NearestNeighbors
 
-from hor_spark.learning.sample import Sample
+from hor_spark.learning.sample import Sample, encoded
 from hor_spark.stats.cells import Array
 
 _SIZES = np.array([10, 30, 100, 300])
@@ -43,7 +43,7 @@ class Neighbours:
         # Bins tie often. A fixed jitter settles each tie, the same way on any number of threads.
         points = self.known.encoded(self.encoding)
         index.fit(points + np.random.default_rng(0).normal(0, 1e-3, points.shape))
-        inputs = np.take_along_axis(self.encoding, bins.astype(np.intp), axis=1).T
+        inputs = encoded(bins, self.encoding)
         nearest = index.kneighbors(inputs, return_distance=False)
         weight = self.known.weight[nearest]
         return (weight * self.known.arm[nearest]).cumsum(axis=1) / weight.cumsum(axis=1)

@@ -38,8 +38,12 @@ class Sample:
         return encoding
 
     def encoded(self, encoding: Array) -> Array:
-        """[row, column], for scikit-learn."""
-        return np.take_along_axis(encoding, self.bins.astype(np.intp), axis=1).T
+        return encoded(self.bins, encoding)
+
+
+def encoded(bins: Array, encoding: Array) -> Array:
+    """[row, column], for scikit-learn."""
+    return np.take_along_axis(encoding, bins.astype(np.intp), axis=1).T
 
 
 def draw_sample(

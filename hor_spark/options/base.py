@@ -71,7 +71,8 @@ def _describe(detail: Mapping[str, Any]) -> str:
         reason = str(detail["ctx"]["error"])
         return f"{place}: {reason}" if place else reason
     reason = detail["msg"].replace("Input should", "it should", 1)
-    return f"{place}={detail['input']!r} is not valid: {reason}."
+    value = repr(detail["input"])
+    return f"{place}={value if len(value) <= 200 else value[:200] + '…'} is not valid: {reason}."
 
 
 def option(default: Any, text: str, **limits: Any) -> Any:

@@ -59,6 +59,7 @@ class FitOptions(WithPreset, ReadOptions):
     AMBIGUOUS_ONLY: ClassVar[tuple[str, ...]] = (
         *("adversary", "gamma", "reference", "share", "same_direction", "scenarios", "score_bins"),
         *("score_model", "score_column", "compare_scores", "compare_imputations"),
+        "compare_plain",
     )
     # What new data may name or state differently when a model is evaluated on it.
     OF_THE_DATA: ClassVar[tuple[str, ...]] = (
@@ -178,6 +179,9 @@ class FitOptions(WithPreset, ReadOptions):
     )
     compare_scores: bool = option(False, "Also report how the other score models do.")
     compare_imputations: bool = option(False, "Also report the paper's three imputations.")
+    compare_plain: bool = option(
+        False, "Also report the tree that grows under the reference with no adversary."
+    )
 
     seed: int = option(0, "Seed of every random choice.", ge=0, lt=2**63)
     engine: Literal["auto", "spark", "local"] = option(

@@ -79,6 +79,7 @@ def robust_sections(summary: Record) -> list[Section]:
         ),
         _score_models(summary),
         _imputations(summary),
+        _plain_tree(summary),
     ]
 
 
@@ -141,6 +142,16 @@ def _score_models(summary: Record) -> Section:
         ],
         "It predicts which purchases were discounted. Scenarios rest on it; certificates do not.",
         "calibration",
+    )
+
+
+def _plain_tree(summary: Record) -> Section:
+    return Section(
+        "Without the adversary (a description, not evidence)",
+        ["rule", ">rows", f">{effect_name(summary)}"],
+        [[s["rule"], f"{s['rows']:,}", interval_text(s)] for s in summary.get("plain_tree", ())],
+        "The tree that grows if the reference scenario is taken for the truth, and rows for "
+        "independent.",
     )
 
 

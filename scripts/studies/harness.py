@@ -82,7 +82,7 @@ def run_once(case: Case, number: int) -> Any:
     return case.trial(np.random.default_rng([crc32(case.name.encode()), number]))
 
 
-def _start_worker() -> None:
+def start_worker() -> None:
     from threadpoolctl import threadpool_limits
 
     logging.getLogger("hor_spark").setLevel(logging.ERROR)
@@ -98,7 +98,7 @@ def main(cases: Sequence[Case], description: str | None, runs: int = 400) -> Non
     arguments = parser.parse_args()
     missed = []
     print("| case | target | measured (95% margin) |\n|---|---|---|", flush=True)
-    with ProcessPoolExecutor(arguments.workers, initializer=_start_worker) as pool:
+    with ProcessPoolExecutor(arguments.workers, initializer=start_worker) as pool:
         for case in (case for case in cases if arguments.only in case.name):
             runs = min(arguments.runs, getattr(case, "most_runs", arguments.runs))
             cells, met = case.judge(list(pool.map(run_once, [case] * runs, range(runs))))

@@ -1,11 +1,9 @@
 """Real data whose treatments are known: hide them on unbought rows, and compare each mode.
 
 source scripts/env journey
-python -m scripts.studies.hidden_answers EMAIL_FILE
+python -m scripts.studies.hidden_answers
 """
 
-import argparse
-import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hor_spark import HORTree, RobustHORTree
-from hor_spark.report.figures import effect_text
 from scripts.complete_journey import read, views
+from scripts.studies.sheet import Sheet, parser_for, public_file, shown
 
 AUDITED = 0.02
 
@@ -37,8 +35,8 @@ def mailers() -> pd.DataFrame:
     return counted.merge(read("products")[["product_id", "department", "brand"]], how="left")
 
 
-def emails(file: str) -> pd.DataFrame:
-    rows = pd.read_csv(file).query("segment != 'Mens E-Mail'")
+def emails() -> pd.DataFrame:
+    rows = pd.read_csv(public_file("email.csv.gz")).query("segment != 'Mens E-Mail'")
     return rows.assign(t=(rows.segment != "No E-Mail").astype(int), y=rows.visit, n=1)
 
 
@@ -61,32 +59,31 @@ def fits(rows: pd.DataFrame, **options: Any) -> Iterator[tuple[str, Any]]:
     yield "2% `audit`", RobustHORTree(**options, unbought="audit").fit(audited)
 
 
-def report(title: str, rows: pd.DataFrame, **options: Any) -> None:
+def report(sheet: Sheet, title: str, rows: pd.DataFrame, **options: Any) -> None:
     """Beside each segment stands the odds ratio that its rows really have."""
-    print(f"\n{title}: {rows.n.sum():,} rows\n")
-    print("| mode | overall | segments [their full-data odds ratio] |\n|---|---|---|")
+    lines = []
     for name, model in fits(rows, **options):
         summary = model.summary()
         n = model.transform(rows).pivot_table("n", "hor_segment", ["t", "y"], "sum")
         truth = n[1, 1] * n[0, 0] / (n[1, 0] * n[0, 1])
         segments = [
-            f"{s['rule']}: {effect_text(s['effects'][0])} [{truth[s['id']]:.2f}]"
+            f"{s['rule']}: {shown(s['effects'][0])} [{truth[s['id']]:.2f}]"
             for s in summary["segments"]
         ]
         if not summary["splits"]:
             segments = ["none", *(f"undone: {split['feature']}" for split in summary["undone"])]
-        print(f"| {name} | {effect_text(summary['overall'][0])} | {'; '.join(segments)} |")
+        lines.append([name, shown(summary["overall"][0]), "; ".join(segments)])
+    headers = ["mode", "overall", "segments [their full-data odds ratio]"]
+    sheet.table(f"{title}: {rows.n.sum():,} rows", headers, lines)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("email", help="Hillstrom's e-mail data, as CSV")
-    logging.getLogger("hor_spark").setLevel(logging.ERROR)
+    sheet = Sheet(parser_for(__doc__).parse_args().output, "hidden-answers")
     customers = "recency,history,mens,womens,zip_code,newbie,channel"
-    report("E-mails", emails(parser.parse_args().email), features=customers)
-    rows = mailers()
-    report("Mailers", rows, features="department,brand")
-    report("Mailers, clustered by product", rows, features="department,brand", cluster="product_id")
+    report(sheet, "E-mails", emails(), features=customers)
+    rows, features = mailers(), "department,brand"
+    report(sheet, "Mailers", rows, features=features)
+    report(sheet, "Mailers, clustered by product", rows, features=features, cluster="product_id")
 
 
 if __name__ == "__main__":

@@ -64,6 +64,25 @@ def test_tables_may_be_queries_on_nested_data(spark):
     ]
 
 
+@pytest.mark.short
+@pytest.mark.parametrize(
+    ("pattern", "written"),
+    [
+        ("%d.%m.%Y %H:%M:%S", {"sep": ";", "decimal": ",", "encoding": "utf-16"}),
+        ("%m/%d/%Y %I:%M:%S %p", {"float_format": "${:,.2f}".format}),
+    ],
+    ids=["german", "american"],
+)
+def test_a_spreadsheets_log_gives_the_same_visits(spark, tmp_path, pattern, written):
+    times = pd.to_datetime(EVENTS.event_time) + pd.Timedelta(days=11)
+    events = EVENTS.assign(event_time=times.dt.strftime(pattern), price=EVENTS.price * 100.25)
+    events.rename(columns=str.upper).to_csv(tmp_path / "log.csv", index=False, **written)
+    visits = sessionize(tmp_path / "log.csv", "events", spark).orderBy("user_id")
+    assert list(map(tuple, visits.select(F.unix_seconds("viewed_at"), "price").collect())) == [
+        (times[row].timestamp(), events.price[row]) for row in (0, 2, 3)
+    ]
+
+
 def test_a_time_that_the_sessions_own_zone_skips(spark):
     column = times.instant(F.lit("2018-03-11 02:30:00"), StringType(), "UTC", None)
     assert (
@@ -71,6 +90,7 @@ def test_a_time_that_the_sessions_own_zone_skips(spark):
     )
 
 
+@pytest.mark.short
 def test_spellings_of_one_instant(spark):
     spellings = [
         *("2018-03-01 08:00:00", "2018-03-01T08:00:00.0", "2018-03-01T00:00:00Z"),
@@ -104,6 +124,8 @@ def test_spellings_of_one_instant(spark):
         ),
         (EVENTS.drop(columns="event_type"), "events", "event_type"),
         (EVENTS.assign(price="ten"), "events", "price holds 'ten'"),
+        (EVENTS.assign(price="1,234"), "events", "price holds '1,234'.*option decimal"),
+        (EVENTS.assign(event_time="noon"), "events", "'noon'.*time_format"),
         (EVENTS.assign(event_time="03/04/2018"), "events", "'03/04/2018'.*time_format"),
         (EVENTS, {"layout": "events", "views": {"time_format": "%Y-%m-%d"}}, "Spark's letters"),
         (EVENTS, {"layout": "events", "views": {"where": "on_sale > 0"}}, "where.*CAST_INVALID"),

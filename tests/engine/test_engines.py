@@ -61,12 +61,13 @@ def test_counts_give_the_model_of_their_rows(engine):
     assert found(fit(counted, MIXED, count="n", engine=engine)) == found(fit(frame, MIXED))
 
 
+@pytest.mark.short
 def test_spark_is_left_as_it_was_even_after_a_failure(spark):
     from hor_spark import RobustHORTree
     from tests.samples import hidden_log
 
     def state():
-        return dict(spark.conf.getAll), set(spark.sparkContext._jsc.getPersistentRDDs())
+        return dict(spark.sql("SET").collect()), set(spark.sparkContext._jsc.getPersistentRDDs())
 
     log = hidden_log(0)
     frame = spark.createDataFrame(log)

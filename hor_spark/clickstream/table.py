@@ -1,0 +1,46 @@
+"""The visit table as users see it: its columns, and the roles that it records for them."""
+
+from typing import Any
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from hor_spark.clickstream import daily, times
+from hor_spark.clickstream.mapping import AFTER_PURCHASE, VISIT_COLUMNS, Mapping
+from hor_spark.clickstream.reader import month_number
+from hor_spark.frames import named
+from hor_spark.roles import Roles
+
+
+def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
+    return Roles(
+        treatment="discounted",
+        outcome="bought",
+        features=features,
+        id=["session_id", "item_id"],
+        cluster=["user_id", "item_id"],
+        after_purchase=list(AFTER_PURCHASE),
+        notes=audit.get("notes", []),
+        audit=audit,
+        unbought="audit" if "audited" in audit else None,
+    )
+
+
+def public_columns(visits: DataFrame, mapping: Mapping, zone: str) -> DataFrame:
+    date = times.local_date(F.col("_time"), zone)
+    made: dict[str, Column] = {
+        "channel": F.nullif("channel", F.lit(daily.NO_CHANNEL)),
+        "session_id": daily.session_id(F.col("user_id"), F.col("channel"), F.col("_start")),
+        "viewed_at": F.timestamp_micros("_time"),
+        "day_of_week": F.weekday(date) + 1,
+        "hour": times.local_hour(F.col("_time"), zone),
+    }
+    for table in filter(None, (mapping.users, mapping.items, mapping.views)):
+        for name, value in table.features.items():
+            if value.type == "months-since":
+                # A later month was not known at the view, and would give away a purchase.
+                months = month_number(date) - named(name)
+                made[name] = F.when(months < 0, 0).otherwise(months)
+    fixed = [name for name in VISIT_COLUMNS if name != "unit_cost" or mapping.orders.unit_cost]
+    features = [name for name in mapping.features() if name in visits.columns]
+    return visits.select([made.get(name, named(name)).alias(name) for name in (*fixed, *features)])

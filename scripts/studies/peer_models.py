@@ -1,0 +1,122 @@
+"""Each tool as one function: training rows, new rows and a setting in, the new rows' effects out.
+
+An effect is a difference in purchase rate, the one scale that all of them have. Tools that take
+no categories get a 0/1 column for each.
+"""
+
+import os
+import subprocess
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hor_spark import HORForest, HORTree
+
+Frame = Any
+Tool = Callable[[Frame, Frame, int], Any]
+DEFAULT, TREES, SMALLEST_LEAF = -1, 100, 100
+
+
+def _numeric(train: Frame, new: Frame) -> tuple[Frame, Frame]:
+    both = pd.get_dummies(pd.concat([train[list(new)], new]), dtype=float)
+    both.columns = [f"f{j}" for j in range(both.shape[1])]
+    return both[: len(train)], both[len(train) :]
+
+
+def our_tree(train: Frame, new: Frame, depth: int) -> Any:
+    model = HORTree(treatment="t", outcome="y", features=list(new)).fit(train)
+    effects = [segment["effects"][0] for segment in model.summary()["segments"]]
+    gaps = np.array([effect["treated_rate"] - effect["control_rate"] for effect in effects])
+    return gaps[model.transform(new).hor_segment]
+
+
+def our_forest(train: Frame, new: Frame, leaf: int) -> Any:
+    size = {} if leaf == DEFAULT else {"min_leaf": leaf, "min_cell": 5}
+    forest = HORForest(treatment="t", outcome="y", features=list(new), effect="difference", **size)
+    return forest.fit(train).transform(new).hor_effect.to_numpy()
+
+
+def causalml(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
+    from causalml.inference.tree import UpliftRandomForestClassifier, UpliftTreeClassifier
+
+    x, new_x = (part.to_numpy() for part in _numeric(train, new))
+    rows = {"X": x, "treatment": train.t.to_numpy().astype(str), "y": train.y.to_numpy()}
+    if forest:
+        size = {"n_estimators": TREES, "max_depth": 9, "min_samples_leaf": setting, "n_jobs": 1}
+        tried = round(x.shape[1] ** 0.5)
+        model = UpliftRandomForestClassifier(
+            control_name="0", max_features=tried, random_state=0, **size
+        )
+        model.fit(**rows)
+        return np.ravel(model.predict(new_x))
+    size = {} if setting == DEFAULT else {"max_depth": setting + 1}  # it counts the root
+    model = UpliftTreeClassifier(control_name="0", random_state=0, **size)
+    model.fit(**rows)
+    return np.diff(model.predict(new_x))[:, 0]
+
+
+def econml(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
+    from econml.grf import CausalForest
+
+    x, new_x = (part.to_numpy() for part in _numeric(train, new))
+    size: dict[str, Any] = {"n_estimators": TREES, "min_samples_leaf": setting}
+    if not forest:
+        size = {"n_estimators": 1, "subforest_size": 1, "max_samples": 1.0}
+        if setting != DEFAULT:
+            size |= {"max_depth": setting, "min_samples_leaf": SMALLEST_LEAF, "honest": False}
+    model = CausalForest(inference=False, n_jobs=1, random_state=0, **size)
+    return model.fit(x, train.t.to_numpy(), train.y.to_numpy()).predict(new_x)[:, 0]
+
+
+def ydf(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
+    import ydf
+
+    size: dict[str, Any] = {"num_trees": TREES, "min_examples": setting}
+    if not forest:
+        size = {"num_trees": 1, "num_candidate_attributes": -1, "bootstrap_training_dataset": False}
+        if setting != DEFAULT:
+            size |= {"max_depth": setting + 1, "min_examples": SMALLEST_LEAF}  # it counts the root
+    learner = ydf.RandomForestLearner(
+        label="y",
+        uplift_treatment="t",
+        task=ydf.Task.CATEGORICAL_UPLIFT,
+        compute_oob_performances=False,
+        num_threads=1,
+        **size,
+    )
+    return learner.train(train[[*new, "t", "y"]], verbose=0).predict(new, num_threads=1)
+
+
+@cache
+def _r() -> subprocess.Popen[str]:
+    """It ends with this process, when its input closes."""
+    command = [os.environ.get("RSCRIPT", "Rscript"), str(Path(__file__).with_name("peers.R"))]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def in_r(method: str, train: Frame, new: Frame, setting: int) -> Any:
+    x, new_x = (train[list(new)], new) if method == "glmtree" else _numeric(train, new)
+    if method == "grf_tree":  # it has no depth, so its nodes' size stands in
+        setting = 5 if setting == DEFAULT else len(train) // (5 * 2 ** (setting - 1))
+    with TemporaryDirectory() as folder:
+        files, r = [f"{folder}/{name}" for name in ("train.csv", "new.csv", "effects")], _r()
+        x.assign(t=train.t, y=train.y).to_csv(files[0], index=False)
+        new_x.to_csv(files[1], index=False)
+        assert r.stdin and r.stdout
+        print(method, setting, *files, sep="\t", file=r.stdin, flush=True)
+        if r.stdout.readline() != "done\n":
+            raise RuntimeError(f"R could not fit {method}.")
+        return np.fromfile(files[2])
+
+
+_PYTHON = {"causalml": causalml, "EconML": econml, "YDF": ydf}
+# A tree's setting is its depth, and a forest's the fewest rows in a leaf.
+PEER_TREES: dict[str, Tool] = {name: partial(tool, False) for name, tool in _PYTHON.items()}
+PEER_TREES |= {"grf": partial(in_r, "grf_tree"), "glmtree": partial(in_r, "glmtree")}
+FORESTS: dict[str, Tool] = {name: partial(tool, True) for name, tool in _PYTHON.items()}
+FORESTS |= {"grf": partial(in_r, "grf"), "hor-spark": our_forest}

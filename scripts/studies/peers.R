@@ -1,0 +1,40 @@
+# Fits one of R's models for each line of input: METHOD SETTING TRAIN_CSV NEW_CSV OUTPUT_FILE.
+# It writes the predicted difference in purchase rate for each new row, and answers "done".
+suppressPackageStartupMessages({library(data.table); library(grf); library(partykit)})
+
+models <- list(
+  glmtree = function(train, new, setting) {
+    features <- paste(setdiff(names(train), c("t", "y")), collapse = " + ")
+    formula <- as.formula(paste("y ~ t |", features))
+    # Tuned, it tests the treatment's coefficient alone. Centring parts that from the intercept.
+    train$t <- train$t - 0.5
+    tree <- if (setting < 0) glmtree(formula, data = train, family = binomial) else
+      glmtree(formula, data = train, family = binomial, parm = 2, maxdepth = setting + 1)
+    rate <- function(t) predict(tree, newdata = cbind(new, t = t), type = "response")
+    rate(0.5) - rate(-0.5)
+  },
+  grf = function(train, new, setting) {
+    x <- as.matrix(train[names(new)])
+    forest <- causal_forest(x, train$y, train$t, W.hat = mean(train$t), num.trees = 100,
+                            min.node.size = setting, ci.group.size = 1, num.threads = 1, seed = 0)
+    predict(forest, as.matrix(new), num.threads = 1)$predictions
+  },
+  grf_tree = function(train, new, setting) {
+    x <- as.matrix(train[names(new)])
+    tree <- causal_forest(x, train$y, train$t, W.hat = mean(train$t), Y.hat = mean(train$y),
+                          num.trees = 1, ci.group.size = 1, sample.fraction = 1, honesty = FALSE,
+                          mtry = 10 * ncol(x), min.node.size = setting, num.threads = 1, seed = 0,
+                          compute.oob.predictions = FALSE)
+    predict(tree, as.matrix(new), num.threads = 1)$predictions
+  }
+)
+
+requests <- file("stdin", "r")
+while (length(line <- readLines(requests, 1))) {
+  words <- strsplit(line, "\t")[[1]]
+  tables <- lapply(words[3:4], fread, data.table = FALSE, stringsAsFactors = TRUE, nThread = 1)
+  effects <- models[[words[1]]](tables[[1]], tables[[2]], as.numeric(words[2]))
+  writeBin(as.numeric(effects), words[5])
+  cat("done\n")
+  flush(stdout())
+}
