@@ -19,7 +19,7 @@ from hor_spark.clickstream.notes import notes
 from hor_spark.clickstream.sources import Sources
 from hor_spark.clickstream.stitching import SESSION, VISIT, find_crossings, stitched
 from hor_spark.clickstream.stores import Store
-from hor_spark.clickstream.table import public_columns
+from hor_spark.clickstream.table import public_columns, visit_roles
 from hor_spark.errors import InputError
 from hor_spark.frames import setting
 from hor_spark.io.spark_reader import with_types
