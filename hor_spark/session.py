@@ -26,6 +26,8 @@ _LOCAL = {
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",  # it slows every column expression
+    "spark.sql.codegen.cache.maxEntries": "2000",
     "spark.sql.session.timeZone": "UTC",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     "spark.driver.extraJavaOptions": "-XX:+UseParallelGC"

@@ -35,6 +35,7 @@ def spark(mounted, tmp_path_factory):
             "spark.sql.session.timeZone": "America/New_York",
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
             "spark.hadoop.fs.viewfs.mounttable.test.link./mount": mounted.as_uri(),
+            "spark.sql.maxPlanStringLength": "1000",
             # Most queries here are tiny, so the JVM's optimizing compiler would only compete.
             "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 "
             "-XX:ReservedCodeCacheSize=512m",

@@ -45,7 +45,7 @@ MISTAKES = {
     "named arms": (CLEAN.assign(t=np.array(["a", "b"])[CLEAN.t]), {}, "arms 'a', 'b'.*control"),
     "wrong control": (
         CLEAN.assign(t=np.array(["Mail", "None"])[CLEAN.t]),
-        {"control": "none"},
+        {"control": "Non"},
         "mean 'None'",
     ),
     "audit": (CLEAN.assign(t=CLEAN.t.mask(unbought & odd)), {}, "audit sample"),
@@ -65,7 +65,7 @@ MISTAKES = {
     "doses": (CLEAN.assign(t=CLEAN.t * 1.5 + 0.5), {}, "mixes fractions"),
     "bad count": (CLEAN.assign(n=-2), {"count": "n"}, "'n' holds -2"),
     "no rows": (CLEAN[:0], {}, "no rows"),
-    "misspelt column": (CLEAN.rename(columns={"x": "X "}), {}, "no column 'x'.*mean 'X '"),
+    "misspelt column": (CLEAN.rename(columns={"x": "x1"}), {}, "no column 'x'.*mean 'x1'"),
     "outcome as feature": (CLEAN, {"features": ["x", "y"]}, "'y' is the outcome"),
     "no features": (CLEAN, {"features": None}, "features is required"),
     "nested feature": (CLEAN.assign(x=[[1]] * len(CLEAN)), {}, "cannot serve as feature"),

@@ -126,7 +126,7 @@ def test_a_count_is_divided_by_a_holdout_and_a_bootstrap():
         ("tree", {"confounders": "y"}, "both outcome and confounders"),
         ("tree", {"holdout": 1e-9}, "too few rows"),
         ("forest", {"stability": 5}, "resamples already"),
-        ("forest", {"trees": 2_000, "max_depth": 20, "strata": "age"}, "limit of 10,000,000"),
+        ("forest", {"trees": 2_000, "max_depth": 20, "strata": "age"}, "limit of 4,000,000"),
         ("robust", {"strata": "store"}, "strata need every row's treatment"),
         ("robust", {"confounders": "age"}, "confounders need every row's treatment"),
     ],

@@ -73,6 +73,8 @@ def _csv(file: Place, layout: CsvLayout) -> pa.Table:
                 layout = replace(layout, encoding=FALLBACK_ENCODING)
         else:
             trimmed = [pc.utf8_trim(column, " ") for column in table.columns]
+            if layout.quoted:  # as the other readers do
+                trimmed = [pc.replace_substring(column, "\r\n", "\n") for column in trimmed]
             columns = [pc.if_else(pc.equal(column, ""), None, column) for column in trimmed]
             table = pa.table(columns, names=layout.names)
             if all(column.null_count for column in columns):

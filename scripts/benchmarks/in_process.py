@@ -86,7 +86,7 @@ def beside_uplift_trees(tables: Tables) -> Race:
 
     def with_causalml(small: bool) -> None:
         frame, x = load(small)
-        tree = UpliftTreeClassifier(control_name="0", max_depth=DEPTH + 1)  # it counts the root
+        tree = UpliftTreeClassifier(control_name="0", max_depth=DEPTH)
         tree.fit(x, treatment=arms(small), y=frame.y.to_numpy())
         require(
             small or len(set(tree.predict(x[:5_000])[:, 1])) > 2 ** (DEPTH - 2),

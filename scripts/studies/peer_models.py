@@ -47,14 +47,14 @@ def causalml(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
     x, new_x = (part.to_numpy() for part in _numeric(train, new))
     rows = {"X": x, "treatment": train.t.to_numpy().astype(str), "y": train.y.to_numpy()}
     if forest:
-        size = {"n_estimators": TREES, "max_depth": 9, "min_samples_leaf": setting, "n_jobs": 1}
+        size = {"n_estimators": TREES, "max_depth": 8, "min_samples_leaf": setting, "n_jobs": 1}
         tried = round(x.shape[1] ** 0.5)
         model = UpliftRandomForestClassifier(
             control_name="0", max_features=tried, random_state=0, **size
         )
         model.fit(**rows)
         return np.ravel(model.predict(new_x))
-    size = {} if setting == DEFAULT else {"max_depth": setting + 1}  # it counts the root
+    size = {} if setting == DEFAULT else {"max_depth": setting}
     model = UpliftTreeClassifier(control_name="0", random_state=0, **size)
     model.fit(**rows)
     return np.diff(model.predict(new_x))[:, 0]
@@ -89,7 +89,14 @@ def ydf(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
         num_threads=1,
         **size,
     )
-    return learner.train(train[[*new, "t", "y"]], verbose=0).predict(new, num_threads=1)
+    model = learner.train(train[[*new, "t", "y"]], verbose=0)
+    # It takes the second value of each vocabulary for "treated" and for "bought".
+    second = [
+        c.categorical.items["1"].index == 2
+        for c in model.data_spec().columns
+        if c.name in ("t", "y")
+    ]
+    return model.predict(new, num_threads=1) * (1 if second[0] == second[1] else -1)
 
 
 @cache

@@ -19,9 +19,9 @@ from hor_spark.io.places import Place, place_of, without_secrets
 from hor_spark.io.tables import opened
 from hor_spark.options import FitOptions, GateOptions
 from hor_spark.publishing import fit_and_publish
-from tests.samples import fit, mixed_table
+from tests.samples import MIXED, fit, mixed_table
 
-COLUMNS = ["--treatment", "t", "--outcome", "y", "--features", "number,whole"]
+COLUMNS = ["--treatment", "t", "--outcome", "y", "--features", ",".join(MIXED)]
 
 
 @pytest.fixture
@@ -93,7 +93,7 @@ def dead_owners(monkeypatch):
 
 def test_a_run_that_dies_at_any_step_leaves_a_whole_one(table, tmp_path, monkeypatch, dead_owners):
     def publish(depth):
-        options = FitOptions(treatment="t", outcome="y", features="number,whole", max_depth=depth)
+        options = FitOptions(treatment="t", outcome="y", features=",".join(MIXED), max_depth=depth)
         return fit_and_publish(str(table), options, GateOptions(), tmp_path / "out", 1).model_id
 
     new, old, seen = publish(2), publish(1), []
