@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from hor_spark.errors import GateError, InputError
+from hor_spark.errors import GateError, InputError, listing
 from hor_spark.fitted import Model, load
 from hor_spark.io import runs
 from hor_spark.io.places import Place
@@ -33,9 +33,11 @@ def check_gates(
     if gates.require_logs:
         if "missing_on_date" not in summary.get("audit", {}):
             raise InputError("require_logs needs visits that were sessionized up to a date.")
-        seen["require_logs"] = missing = summary["audit"]["missing_on_date"]
+        missing, thin = (summary["audit"][key] for key in ("missing_on_date", "thin_days"))
+        seen["require_logs"] = [*missing, *thin]
         date = summary["audit"]["period"]["date"]
         failures += [f"require_logs: there are no {table} on {date}." for table in missing]
+        failures += [f"require_logs: too few {t} on {listing(days)}." for t, days in thin.items()]
     last = runs.current_run(output) if output and gates.max_drift is not None else None
     if last and gates.max_drift is not None and not failures:
         with step("Comparing with the last model"):

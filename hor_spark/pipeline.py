@@ -32,7 +32,7 @@ from hor_spark.io.spark_reader import SparkFiles, read_table
 from hor_spark.io.writers import check_table_output, write_table
 from hor_spark.options import PeriodOptions, ReadOptions, SessionOptions
 from hor_spark.options.conflicts import robust_only, unknown_treatment_conflicts
-from hor_spark.progress import step, stopwatch
+from hor_spark.progress import log, step, stopwatch
 from hor_spark.publishing import name_of, publish
 from hor_spark.roles import DAY_COLUMN
 from hor_spark.session import get_spark, using
@@ -123,16 +123,29 @@ def run(
         visits = spark.read.parquet((folder / "visits").pattern)
         data = (folder / "visits").path if pipeline.fit.engine == "local" else visits
         model = fit(data, pipeline.fit)
+        backfill = _is_backfill(pipeline, claim.folder)
+        last = None if backfill else claim.folder
         facts = {
+            "backfill": backfill,
             "input": name_of(pipeline.source),
             "inputs": sessionizer.sources.inputs,
             "visits": f"runs/{folder.name}/visits",
             "work": sessionizer.work,
-            "gates": check_gates(pipeline.gates, model, data, pipeline.fit, claim.folder),
+            "gates": check_gates(pipeline.gates, model, data, pipeline.fit, last),
         }
         publish(model, claim, folder, watch, facts, pipeline.publish.keep)
-        _write_tables(pipeline, model, visits)
+        if not backfill:
+            _write_tables(pipeline, model, visits)
         return model
+
+
+def _is_backfill(pipeline: Pipeline, output: Place) -> bool:
+    """Rerunning an old night must not replace a newer model."""
+    date, current = pipeline.period.date, runs.current_date(output)
+    if not (date and current and str(date) < current) or pipeline.publish.backdate:
+        return False
+    log.warning("The run of %s stays the current one. To replace it, set backdate.", current)
+    return True
 
 
 def _further_tables(pipeline: Pipeline) -> Iterator[tuple[str, str, str | None]]:

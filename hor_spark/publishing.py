@@ -89,7 +89,7 @@ def publish(
     if "audit" in summary:
         manifest["audit"] = summary["audit"]
     runs.publish(claim, run, files, manifest | facts, keep)
-    log.info("Wrote %s", claim.folder / "report.html")
+    log.info("Wrote %s", (run if facts.get("backfill") else claim.folder) / "report.html")
 
 
 def name_of(source: Any) -> str | None:

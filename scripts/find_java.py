@@ -6,9 +6,10 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
-SUITABLE = (17, 21)
+SUITABLE = (17,) if version("pyspark") < "4" else (17, 21)  # Spark 3.5's Arrow fails on 21
 PREFIX = Path(sys.prefix, "java")
 INSTALLED = PREFIX / "lib" / "jvm"
 
@@ -19,9 +20,9 @@ def suitable_home(java: Path | str | None) -> str | None:
         settings = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     except (OSError, subprocess.CalledProcessError):
         return None
-    version = re.search(r"java\.specification\.version = (\d+)", settings)
+    found = re.search(r"java\.specification\.version = (\d+)", settings)
     home = re.search(r"java\.home = (.+)", settings)
-    return home[1].strip() if version and home and int(version[1]) in SUITABLE else None
+    return home[1].strip() if found and home and int(found[1]) in SUITABLE else None
 
 
 async def install() -> None:
@@ -40,7 +41,7 @@ def main() -> int:
     candidates = [*(Path(home, "bin", "java") for home in homes if home), shutil.which("java")]
     home = next(filter(None, map(suitable_home, filter(None, candidates))), None)
     if home is None:
-        print(f"Found no Java 17 or 21. Installing OpenJDK 17 into {PREFIX}", file=sys.stderr)
+        print(f"Found no suitable Java. Installing OpenJDK 17 into {PREFIX}", file=sys.stderr)
         try:
             asyncio.run(install())
         except Exception as error:
@@ -48,7 +49,7 @@ def main() -> int:
         home = suitable_home(INSTALLED / "bin" / "java")
     if home is None:
         print(
-            "Install Java 17 or 21 yourself and run this again, for example with\n"
+            "Install Java 17 yourself and run this again, for example with\n"
             "  apt-get install openjdk-17-jre-headless    (Debian, Ubuntu)\n"
             "  brew install openjdk@17                    (macOS; then set JAVA_HOME)",
             file=sys.stderr,

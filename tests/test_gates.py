@@ -65,10 +65,18 @@ def test_a_pipelines_gates_and_manifest(spark, tmp_path):
     conf |= {"gates": {"require_logs": True, "max_dropped": 0.3}, "spark": {"secret": "hunter2"}}
     conf |= {"fit": {"max_depth": 0, "seed": 5, "engine": "local", "score_model": "tree"}}
     model = run(conf, spark, date=logs.DATES[-1])
-    with pytest.raises(GateError, match=r"(?s)max_dropped.*of the lines.*no views on 2018-03-15"):
+    orders = logs.week()["orders"]
+    logs.write(orders.drop(logs.on(orders, "2018-03-10").index[2:]), source / "orders" / "all.csv")
+    failures = r"(?s)max_dropped.*of the lines.*no views on 2018-03-15.*few lines on '2018-03-10'\."
+    with pytest.raises(GateError, match=failures):
         run(conf, spark, date="2018-03-15", max_dropped=0.01)
     assert load(tmp_path / "out").model_id == model.model_id
     assert len(list((tmp_path / "out" / "runs").iterdir())) == 1
+    backfill = run(conf, spark, date=logs.DATES[1], keep=1, max_dropped=1)
+    assert [load(own).model_id for own in sorted((tmp_path / "out" / "runs").iterdir())] == [
+        model.model_id,
+        backfill.model_id,
+    ]
 
     text = (tmp_path / "out" / "manifest.json").read_text()
     manifest, size = json.loads(text), (source / "views" / "all.csv").stat().st_size

@@ -127,7 +127,7 @@ def test_a_running_session_is_left_as_it_is(spark):
 
 
 CLIENT = """
-import sys
+import os, sys
 from hor_spark import sessionize
 from hor_spark.cli import commands
 from hor_spark.session import get_spark
@@ -141,19 +141,20 @@ for command in (
     commands.main(command, standalone_mode=False)
 spark = get_spark()
 assert "connect" in type(spark).__module__
-sessionize(f"{folder}/logs", MAPPING, output=f"{folder}/visits")
-commands.main(
-    ["fit", f"{folder}/visits", "--engine", "spark", "--output", f"{folder}/robust"],
-    standalone_mode=False,
-)
+if os.path.exists(f"{folder}/logs"):
+    sessionize(f"{folder}/logs", MAPPING, output=f"{folder}/visits")
+    command = ["fit", f"{folder}/visits", "--engine", "spark", "--output", f"{folder}/robust"]
+    commands.main(command, standalone_mode=False)
 """
 
 
 @pytest.mark.skipif(pyspark.__version__ < "4", reason="Spark 3.5's package has no Connect server")
-def test_a_fit_and_a_score_run_over_spark_connect(cli, tmp_path):
+@pytest.mark.parametrize("from_logs", [False, pytest.param(True, marks=pytest.mark.drill)])
+def test_a_fit_and_a_score_run_over_spark_connect(cli, tmp_path, from_logs):
     frame, port = mixed_table(0), cluster.free_port()
     frame.to_csv(tmp_path / "rows.csv", index=False, sep=";", decimal=",")
-    logs.write_week(tmp_path / "logs")
+    if from_logs:
+        logs.write_week(tmp_path / "logs")
     server = [cluster.HOME / "bin" / "spark-submit", "--master", "local[2]"]
     for setting in (
         f"spark.connect.grpc.binding.address={cluster.HOST}",
@@ -178,5 +179,6 @@ def test_a_fit_and_a_score_run_over_spark_connect(cli, tmp_path):
     assert load(tmp_path / "out").to_json() == expected.to_json()
     scores = pd.read_parquet(tmp_path / "s")
     assert sorted(scores.hor_segment) == sorted(expected.transform(frame).hor_segment)
-    in_process = json.loads(cli("fit", tmp_path / "visits", "--json")[1])
-    assert load(tmp_path / "robust").summary() == in_process
+    if from_logs:
+        in_process = json.loads(cli("fit", tmp_path / "visits", "--json")[1])
+        assert load(tmp_path / "robust").summary() == in_process

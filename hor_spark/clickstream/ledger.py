@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from statistics import median
 from typing import Any, NamedTuple
 
 from pyspark.sql import DataFrame
@@ -12,6 +13,7 @@ from hor_spark.errors import InputError
 from hor_spark.frames import named, to_arrow
 
 _MANY_UNREADABLE = 100  # in one file
+_FEW_EXPECTED = 15  # below this, chance could empty a day
 
 
 class Line(NamedTuple):
@@ -27,6 +29,7 @@ class Line(NamedTuple):
 def scan(rows: DataFrame) -> dict[str, list[Line]]:
     """One pass, with no shuffle of rows. Raises the first complaint about a value."""
     values = [named(name) for name in rows.columns if name not in ("_file", "_day", "_fate")]
+    values += [value.isNull() for value in values]  # the hash skips nulls, and so their places
     counted = rows.groupBy("_file", "_day", "_fate").agg(
         F.count("*"),
         F.sum(F.shiftright(F.xxhash64(*values), 32)),
@@ -46,6 +49,23 @@ def scan(rows: DataFrame) -> dict[str, list[Line]]:
     for file, *figures, _ in groups:
         found.setdefault(file, []).append(Line._make([*figures, examples.get(file)]))
     return found
+
+
+def thin_days(own: "Ledger", other: "Ledger", period: Period) -> list[int]:
+    """The days on which a log has under a fifth of the rows that the other log leads one to expect.
+
+    Unless the period says where the logs end, their first and last days may be parts of days.
+    """
+    rows, others = (
+        {d: n for d, (n, _) in x.digests().items() if period.holds(d)} for x in (own, other)
+    )
+    usual = median([rows[day] / n for day, n in others.items() if day in rows] or [0])
+    days = sorted(others)[1 : None if period.has_end else -1]
+    return [
+        d
+        for d in days
+        if max(5 * rows.get(d, 0), _FEW_EXPECTED) < usual * others[d] and others[d] > _FEW_EXPECTED
+    ]
 
 
 @dataclass

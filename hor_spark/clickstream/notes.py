@@ -3,6 +3,7 @@
 from typing import Any
 
 from hor_spark.clickstream.mapping import Mapping
+from hor_spark.errors import listing
 from hor_spark.options import SessionOptions
 
 
@@ -29,6 +30,11 @@ def notes(mapping: Mapping, options: SessionOptions, audit: dict[str, Any]) -> l
         said.append(
             f"There are no {table} on {audit['period']['date']}. If their files are late, the "
             "visits before look unbought."
+        )
+    for table, dates in audit["thin_days"].items():
+        said.append(
+            f"The {table} of {listing(dates, 5)} are far too few for the other log. If files are "
+            "missing, the purchase rates are wrong."
         )
     for table, example in audit["unreadable_times"].items():
         rows = audit[table]["removed"]["no_time" if table == "views" else "incomplete"]

@@ -34,7 +34,7 @@ class Reader:
         self.files: SparkFiles | None = None
         self.origin = "a query"  # for the manifest
         self.complaints: list[Column] = []
-        self.guesses: dict[str, str | None] = {}  # the formats that the values told
+        self.guesses: dict[str, Any] = {}  # the formats that the values told
         with self._explaining("its source"):
             self.frame = self._filtered(self._rows(spark, source))
 
@@ -168,29 +168,37 @@ class Reader:
         column, dtype = self.raw(value)
         if isinstance(dtype, T.NumericType | T.BooleanType) or not (value and self.has(value)):
             return column.cast("double")
-        text, decimal = self._stated(column), self._decimal(value, column)
+        text = self._stated(column)
+        decimal, currency, point_is_likely = self._number_format(value, column)
         digits = text
         for old, new in spelled_numbers.rewrites(decimal or "point"):
             digits = F.regexp_replace(digits, old, new)
         sign = F.when(text.rlike(spelled_numbers.NEGATIVE), -1).otherwise(1)
         fits = text.rlike(spelled_numbers.pattern(decimal or "point"))
-        if not decimal:
-            fits &= ~(text.contains(",") & text.rlike(spelled_numbers.pattern("comma")))
         number = F.when(fits, sign * try_cast(digits, "double"))
         if decimal != "comma":
             number = F.coalesce(try_cast(text, "double"), number)
-        kind = f"a number with a decimal {decimal or 'point'} (see the mapping's option decimal)"
-        return self._checked(number, text, value, kind)
+        if not decimal:
+            marked = text.rlike("," if point_is_likely else "[,.]")
+            number = F.when(~(marked & text.rlike(spelled_numbers.pattern("comma"))), number)
+        if currency:
+            own = F.regexp_extract(text, spelled_numbers.CURRENCY, 0)
+            self.complain(~own.isin("", currency), text, value, f"in {currency} like the others")
+        mark = f"with a decimal {decimal}" if decimal else "whose decimal mark is certain"
+        return self._checked(number, text, value, f"a number {mark} (see the option decimal)")
 
-    def _decimal(self, value: Value, column: Column) -> Any:
+    def _number_format(self, value: Value, column: Column) -> list[Any]:
         """As stated; else as the column's first values tell, or the files' other columns."""
-        key = f"decimal {value.column or value.sql}"
+        key = f"number {value.column or value.sql}"
         if key not in self.guesses:
             layouts = self.files.layouts.values() if self.files else ()
-            clues = Request(options=self.table).clues(self.origin, layouts)
-            unsure = not self.table.decimal and (not clues.decimal or not clues.point_is_likely)
-            own = spelled_numbers.decimal_of(self._peek(F.trim(column))) if unsure else None
-            self.guesses[key] = own or clues.decimal
+            clues, seen = (
+                Request(options=self.table).clues(self.origin, layouts),
+                self._peek(F.trim(column)),
+            )
+            decimal = self.table.decimal or spelled_numbers.decimal_of(seen) or clues.decimal
+            signs = re.findall(spelled_numbers.CURRENCY, " ".join(seen))
+            self.guesses[key] = [decimal, min(signs, default=None), clues.point_is_likely]
         return self.guesses[key]
 
     def flag(self, value: Value | None) -> Column:

@@ -12,8 +12,9 @@ from pyspark.sql import functions as F
 
 from hor_spark.clickstream import period, purchases, times
 from hor_spark.clickstream.audit import fate, funnel, survivors, tally
-from hor_spark.clickstream.calendar import Period
+from hor_spark.clickstream.calendar import Period, date_of
 from hor_spark.clickstream.first_stage import Days, FirstStage
+from hor_spark.clickstream.ledger import thin_days
 from hor_spark.clickstream.mapping import Mapping
 from hor_spark.clickstream.notes import notes
 from hor_spark.clickstream.sources import Sources
@@ -188,6 +189,11 @@ class Sessionizer:
         examples = {name: own.unreadable_example() for name, own in logs.items()}
         self._audit["unreadable_times"] = {name: text for name, text in examples.items() if text}
         self._audit["period"] = self._period.record()
+        self._audit["thin_days"] = {
+            name: [str(date_of(day)) for day in thin]
+            for name, other in zip(logs, reversed(logs.values()), strict=True)
+            if (thin := thin_days(logs[name], other, self._period))
+        }
         if self._period.has_end:
             absent = [name for name, own in logs.items() if self._period.last not in own.digests()]
             self._audit["missing_on_date"] = absent

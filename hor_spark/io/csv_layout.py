@@ -20,7 +20,8 @@ FALLBACK_ENCODING = "windows-1252"
 MOST_COLUMNS = 20_000
 HEAD_BYTES, _WHOLE_BYTES, _ALL_WHOLE_BYTES = 1 << 18, 16 << 20, 256 << 20
 _SEPARATORS, _TOP_ROWS = ",;\t|", 200
-_BLANKS = "\u00a0\u202f\u2009"  # spaces that only look like the plain one
+# Spaces that only look like the plain one, and full-width digits.
+_LOOKALIKES = str.maketrans("\u00a0\u202f\u2009０１２３４５６７８９．", "   0123456789.", "\ufeff")
 _NUMBER = re.compile(r"[+-]?[\d.,]+")
 
 csv.field_size_limit(max(csv.field_size_limit(), _WHOLE_BYTES))
@@ -72,12 +73,11 @@ def decoded(sample: bytes, name: str, stated: str | None, whole: bool) -> tuple[
 def records(lines: Iterable[str], separator: str, strict: bool = True) -> "csv._reader":  # type: ignore[name-defined]
     """A reader that forgives spaces around quotes, and unifies how letters and spaces are typed."""
     after_quote = re.compile(rf'(?<!")" +(?={re.escape(separator)}|[\r\n]*$)')
-    plain = str.maketrans(_BLANKS, " " * len(_BLANKS), "\ufeff")
 
     def cleaned() -> Iterator[str]:
         for line in lines:
             if not line.isascii():
-                line = unicodedata.normalize("NFC", line).translate(plain)
+                line = unicodedata.normalize("NFC", line).translate(_LOOKALIKES)
             yield after_quote.sub('"', line) if '" ' in line else line
 
     return csv.reader(cleaned(), delimiter=separator, skipinitialspace=True, strict=strict)
@@ -103,7 +103,8 @@ def _header(top: list[tuple[int, list[str]]]) -> int:
     width, filled = _width(top), [sum(map(bool, cells)) for _, cells in top]
     for place, (_, cells) in enumerate(top[:30]):
         is_index = not cells[0] and filled[place] == width - 1  # as pandas writes one
-        if len(cells) == width and (2 * filled[place] > max(filled) or is_index):
+        is_label = cells[0].endswith(":") and filled[place] < width
+        if len(cells) == width and not is_label and (2 * filled[place] > max(filled) or is_index):
             # With numbers in it, this is data below a header that does not fit.
             numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
             return place if 2 * numbers < filled[place] or len(top[0][1]) == 1 else 0
@@ -126,8 +127,10 @@ def _separator(text: str) -> str:
 
 def _is_irregular(text: str, separator: str, width: int, whole: bool) -> bool:
     if not text.isascii() and (
-        any(blank in text for blank in _BLANKS) or not unicodedata.is_normalized("NFC", text)
+        any(chr(code) in text for code in _LOOKALIKES) or not unicodedata.is_normalized("NFC", text)
     ):
+        return True
+    if (header := text.partition("\n")[0]) and text.count(f"\n{header}\n"):
         return True
     mark = re.escape(separator)
     empty_rows = set(re.findall(rf"\n([ {mark}]+)(?=[\r\n]|\Z)", text)) - {separator * (width - 1)}

@@ -29,13 +29,15 @@ def text_batches(stream: BinaryIO, name: str, layout: CsvLayout) -> Iterator[pa.
 
 def _rows(stream: BinaryIO, name: str, layout: CsvLayout) -> Iterator[list[str | None]]:
     width, line = len(layout.names), layout.title_lines + 1
+    header: list[str | None] = []
     with reading(name):
         text = io.TextIOWrapper(unpacked(stream, name), layout.encoding, newline=None)
         reader = records(islice(text, layout.title_lines, None), layout.separator)
         try:
-            for number, row in enumerate(reader):
+            for row in reader:
                 cells = [cell.strip(" ") or None for cell in row]
-                if number and any(cells):
+                header = header or cells
+                if any(cells) and cells != header:  # joined files repeat their header
                     if len(cells) < width or any(cells[width:]):
                         raise InputError(
                             f"{name}, line {line}, has {len(cells)} fields where the header has "

@@ -14,6 +14,7 @@ from hor_spark.errors import InputError, listing, suggestion
 from hor_spark.io.filesystems import Entry
 from hor_spark.io.parts import current_files
 from hor_spark.io.places import PathLike, Place, place_of
+from hor_spark.progress import log
 
 Format = Literal["csv", "json", "parquet"]
 
@@ -28,6 +29,7 @@ _UNREAD = {
     b"\xd0\xcf\x11\xe0": "a workbook",
     b"\x1f\x8b": "gzip data without the ending .gz",
 }
+_UNFINISHED = ("._COPYING_", ".tmp", ".inprogress", ".crdownload", ".filepart")
 _OWN_FORMATS = {"_delta_log": "Delta", ".hoodie": "Hudi"}
 
 
@@ -77,6 +79,8 @@ def require_existing(path: PathLike) -> list[Entry]:
     with reading(str(place)):
         found = place.entry()
         matches = [found] if found else sorted(place.system.matches(place.path))
+    if not found and not place.name.startswith(("_", ".")):
+        matches = [m for m in matches if not place.at(m.path).name.startswith(("_", "."))]
     if matches:
         return matches
     siblings = [child.name for child in place.parent.children()] if place.parent.is_folder() else []
@@ -103,15 +107,33 @@ def find_files(path: PathLike) -> Files:
             for match in matches
             for entry in (current_files(place.at(match.path)) if match.is_folder else [match])
         ]
+    entries = _finished(place, entries) if len(entries) > 1 else entries
     if not entries:
         raise InputError(f"{place} holds no data files.")
+    empty = [str(place.at(entry.path)) for entry in entries if not entry.size]
     if not (entries := [entry for entry in entries if entry.size]):
         raise InputError(f"{place} is empty.")
+    if empty:
+        log.warning("These files are empty: %s.", listing(empty, 3))
     formats = {format_of(entry.path) or _sniff_format(place.at(entry.path)) for entry in entries}
     if len(formats) > 1:
         raise InputError(f"{place} mixes files of the formats {listing(sorted(formats))}.")
     is_folder = matches[0].is_folder and matches[0].path == place.path
     return Files(place, formats.pop(), tuple(entries), is_folder)
+
+
+def _finished(place: Place, entries: list[Entry]) -> list[Entry]:
+    """Uploads in progress are left for the next run. A stray copy would double its rows."""
+    if unfinished := [e for e in entries if e.path.endswith(_UNFINISHED)]:
+        log.warning("%s is still being written, and is left out.", place.at(unfinished[0].path))
+    entries = [entry for entry in entries if not entry.path.endswith(_UNFINISHED)]
+    odd = [e for e in entries if PurePosixPath(e.path).suffix and not format_of(e.path)]
+    if odd and any(format_of(entry.path) for entry in entries):
+        raise InputError(
+            f"{place} holds {place.at(odd[0].path).name!r} among its data files. Remove it, or "
+            "name the files by a pattern such as *.csv."
+        )
+    return entries
 
 
 def _sniff_format(file: Place) -> Format:

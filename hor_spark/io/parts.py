@@ -5,6 +5,7 @@ file, so for them `_SUCCESS` is absent during the moment in which old and new pa
 """
 
 import json
+import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from hor_spark.io.places import Place, as_json
 
 FORMAT_VERSION = 1
 _LIST, _SUCCESS, _DRAFT = "_parts.json", "_SUCCESS", "_draft"
+_PART = re.compile(r"(hor_date=[\d-]+/)?part(-\d+-[0-9a-f]{8}-|_draft-)[^/]*")  # as we name them
 
 
 def data_files(folder: Place) -> list[Entry]:
@@ -64,7 +66,7 @@ def replacing(claim: Claim, beside: dict[str, str] | None = None) -> Iterator[Pl
     draft = folder / f"{_DRAFT}-{secrets.token_hex(4)}"
     try:
         yield draft
-        old = data_files(folder)
+        old = [f for f in data_files(folder) if _PART.fullmatch(f.path[len(folder.path) + 1 :])]
         new = [file.path.removeprefix(f"{draft.path}/") for file in data_files(draft)]
         listing = (folder / _LIST).draft(as_json({"format_version": FORMAT_VERSION, "parts": new}))
         claim.confirm()
@@ -77,7 +79,7 @@ def replacing(claim: Claim, beside: dict[str, str] | None = None) -> Iterator[Pl
         for file in old:
             folder.at(file.path).remove()
         for child in {folder.at(file.path).parent for file in old} - {folder}:
-            if not data_files(child):
+            if all(left.name.endswith(".crc") for left in child.children()):
                 child.remove()
         (folder / _SUCCESS).replace("")
     finally:

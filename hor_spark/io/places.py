@@ -14,7 +14,7 @@ PathLike = str | os.PathLike[str]
 
 _TABLE = "table:"
 # Azure puts a container's name where other URIs have their user and password.
-_LOGIN = re.compile(r"\b(?!abfs|wasb)([a-zA-Z][\w+.-]*://)(?:[^/@\s:]*:[^@\s]*|[^/@\s]*)@")
+_LOGIN = re.compile(r"\b(?!abfs|wasb)([a-zA-Z][\w+.-]*://)(?:[^/\s]*|[^/@\s:]*:(?!\d+/)[^@\s]*)@")
 _QUERY = re.compile(r"(://\S*?)\?\S*=\S*")
 
 

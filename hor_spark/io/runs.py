@@ -51,16 +51,17 @@ def new_run(claim: Claim) -> Iterator[Place]:
 def publish(
     claim: Claim, run: Place, files: dict[str, str], manifest: dict[str, Any], keep: int | None
 ) -> None:
-    """Make `run` the current one, and delete all but the latest `keep`."""
+    """Finish `run`. Unless it is a backfill, make it current and keep only the latest `keep`."""
     head = {"format_version": FORMAT_VERSION, "run": f"runs/{run.name}", "files": sorted(files)}
     texts = files | {MANIFEST: as_json(head | manifest)}
-    for folder in (run, claim.folder):
+    is_backfill = manifest.get("backfill")
+    for folder in (run,) if is_backfill else (run, claim.folder):
         drafts = {name: (folder / name).draft(text) for name, text in texts.items()}
         claim.confirm()
         for name, draft in drafts.items():
             draft.move(folder / name)
     others = [other for other in _runs(claim.folder) if other != run]
-    for old in others[::-1][keep - 1 :] if keep else ():
+    for old in others[::-1][keep - 1 :] if keep and not is_backfill else ():
         (old / MANIFEST).remove()
         old.remove()
 
@@ -73,6 +74,13 @@ def current_run(output: Place) -> Place | None:
     if manifest["format_version"] != FORMAT_VERSION:
         raise InputError(f"A newer hor-spark wrote {output}. Upgrade to open it.")
     return output / manifest["run"]
+
+
+def current_date(output: Place) -> str | None:
+    """The `date` of the current run, if it has one."""
+    run = current_run(output)
+    manifest = _manifest(run) if run and (run / MANIFEST).is_file() else {}
+    return manifest.get("audit", {}).get("period", {}).get("date")
 
 
 def _manifest(folder: Place) -> dict[str, Any]:

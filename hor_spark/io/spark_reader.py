@@ -43,6 +43,9 @@ class SparkFiles:
         self.found: Files | None = (
             None if is_remote(path) and is_connect(spark) else find_files(path)
         )
+        for file in self.found.files if self.found else ():
+            if ":" in file.name and file.is_local:
+                raise InputError(f"Spark cannot read {file}, as its name has a colon. Rename it.")
         self.format = self.found.format if self.found else format_of(self._path) or "parquet"
 
     @cached_property

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from hor_spark.errors import InputError, listing
 from hor_spark.io import spelled_numbers, spelled_times
 from hor_spark.io.spelled_numbers import CURRENCY, MARKS, WHOLE, Decimal
+from hor_spark.progress import log
 from hor_spark.spellings import NOTHING
 
 NO_VALUES = "void"
@@ -53,7 +54,8 @@ def _plain_number(decimal: Decimal, text: pa.Array) -> pa.Array:
     return pc.binary_join_element_wise(sign, text, "")
 
 
-_MIXED = "mixed"
+_MIXED, _MIXED_DATES = "mixed", "mixed dates"
+_MANY_NUMBERS, _FEW_STRAYS = 8, 3
 _MOMENT = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?"
 _DOUBLE = rf"^[+-]?(({WHOLE}(\.\d*)?|\.\d+)([eE][+-]?\d{{1,3}})?|(?i:inf|infinity))$"
 # In order of preference.
@@ -81,6 +83,7 @@ SPELLINGS = {
         for order in spelled_times.DATES
         for dtype in spelled_times.TAILS
     },
+    _MIXED_DATES: Spelling(_MIXED, r"^\d\d?[-/]\d\d?[-/]\d{4}\b"),
 }
 _IMPLIED = {
     "long": ("double", "point long", "point double", "comma long", "comma double", _MIXED),
@@ -105,6 +108,8 @@ class Possible:
     spellings: list[str]
     example: str | None = None
     currencies: frozenset[str] = frozenset()
+    numbers: int = 0  # at least this many different values are plain numbers
+    strays: frozenset[str] = frozenset()  # the first few that are not
 
     @classmethod
     def of(cls, values: pa.Array) -> "Possible":
@@ -123,19 +128,37 @@ class Possible:
         if _MIXED in found and "double" not in found:
             signs = pc.extract_regex(values, f"(?P<sign>{CURRENCY})").flatten()[0]
             currencies = pc.unique(signs).drop_null().to_pylist()
-        return cls([name for name in SPELLINGS if name in found], example, frozenset(currencies))
+        others = (
+            values[:0]
+            if "double" in found
+            else values.filter(pc.invert(pc.match_substring_regex(values, _DOUBLE)))
+        )
+        spellings = [name for name in SPELLINGS if name in found]
+        strays = frozenset(others[: _FEW_STRAYS + 1].to_pylist())
+        return cls(spellings, example, frozenset(currencies), len(values) - len(others), strays)
 
     def merge(self, other: Self) -> Self:
         self.spellings = [name for name in self.spellings if name in other.spellings]
         self.example = min(filter(None, (self.example, other.example)), default=None)
         self.currencies |= other.currencies
+        self.numbers = max(self.numbers, other.numbers)
+        self.strays = frozenset(sorted(self.strays | other.strays)[: _FEW_STRAYS + 1])
         return self
 
     def choose(self, column: str, clues: Clues) -> str | None:
         """The column's spelling, or None for text."""
+        holds = f"In {clues.source}, column {column!r} holds"
+        if not self.spellings and self.numbers >= _MANY_NUMBERS and len(self.strays) <= _FEW_STRAYS:
+            log.warning(
+                "%s %s among its numbers, so it stays text.", holds, listing(sorted(self.strays))
+            )
         if not self.spellings or self.spellings[0] in (NO_VALUES, "long"):
             return next(iter(self.spellings), None)
-        holds = f"In {clues.source}, column {column!r} holds"
+        if self.spellings == [_MIXED_DATES]:
+            raise InputError(
+                f"{holds} dates such as {self.example!r}, and neither the day first nor the month "
+                "first fits all of them. Write them all one way."
+            )
         if _MIXED in self.spellings:
             return self._number(holds, clues)
         by_order = {name.rpartition(" ")[0]: name for name in self.spellings[::-1]}

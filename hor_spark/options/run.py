@@ -97,13 +97,18 @@ class GateOptions(Declared):
         "Stop if a segment of the last model has drifted, by more than this share of its effect.",
         ge=0,
     )
-    require_logs: bool = option(False, "Stop if date has no views or no order lines.")
+    require_logs: bool = option(
+        False, "Stop if date lacks views or order lines, or any day has far too few of one."
+    )
 
 
 class OutputOptions(Declared):
     """What `run` writes and keeps; a pipeline's [publish] table."""
 
     keep: int | None = option(None, "Delete all but this many runs. By default all stay.", ge=1)
+    backdate: bool = option(
+        False, "Let a run become the current one though its date is before the current one's."
+    )
     visits: str | None = option(None, "Also write the visits to this path, or to table:NAME.")
     scores: str | None = option(None, "Write the scored visits to this path, or to table:NAME.")
     table_format: str | None = option(

@@ -64,7 +64,6 @@ def test_tables_may_be_queries_on_nested_data(spark):
     ]
 
 
-@pytest.mark.short
 @pytest.mark.parametrize(
     ("pattern", "written"),
     [
@@ -81,6 +80,12 @@ def test_a_spreadsheets_log_gives_the_same_visits(spark, tmp_path, pattern, writ
     assert list(map(tuple, visits.select(F.unix_seconds("viewed_at"), "price").collect())) == [
         (times[row].timestamp(), events.price[row]) for row in (0, 2, 3)
     ]
+
+
+def test_a_point_between_semicolons_may_be_for_thousands(spark, tmp_path):
+    EVENTS.assign(price=["1.200", "950"] * 3).to_csv(tmp_path / "log.csv", index=False, sep=";")
+    with pytest.raises(InputError, match=r"log\.csv, price holds '1\.200'.*option decimal"):
+        sessionize(tmp_path / "log.csv", "events", spark)
 
 
 def test_a_time_that_the_sessions_own_zone_skips(spark):
@@ -125,6 +130,7 @@ def test_spellings_of_one_instant(spark):
         (EVENTS.drop(columns="event_type"), "events", "event_type"),
         (EVENTS.assign(price="ten"), "events", "price holds 'ten'"),
         (EVENTS.assign(price="1,234"), "events", "price holds '1,234'.*option decimal"),
+        (EVENTS.assign(price=["$5", "¥700"] * 3), "events", "'¥700', which is not in"),
         (EVENTS.assign(event_time="noon"), "events", "'noon'.*time_format"),
         (EVENTS.assign(event_time="03/04/2018"), "events", "'03/04/2018'.*time_format"),
         (EVENTS, {"layout": "events", "views": {"time_format": "%Y-%m-%d"}}, "Spark's letters"),

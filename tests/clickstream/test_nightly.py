@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from hor_spark import InputError, run, sessionize
+from hor_spark.clickstream import ledger
 from tests.clickstream import logs, oracle
 from tests.clickstream.logs import DATES, MAPPING
 
@@ -75,7 +76,6 @@ def test_seven_nights_give_the_visits_of_one_run(spark, tmp_path):
     assert nightly.query("user_id == 'bot'").session_id.nunique() == 1
 
 
-@pytest.mark.short
 def test_a_window_slides_and_a_changed_file_is_noticed(spark, tmp_path):
     tables, source, output = logs.week(), logs.write_week(tmp_path / "logs"), tmp_path / "visits"
     sessionize(source, MAPPING, spark, output=output, date=DATES[4], window=3)
@@ -90,6 +90,18 @@ def test_a_window_slides_and_a_changed_file_is_noticed(spark, tmp_path):
     assert audit["lines"]["removed"]["earlier_view"] > 0
     with pytest.raises(InputError, match=r"within since 2019-01-01.*2018-03-08 to 2018-03-14"):
         sessionize(source, MAPPING, spark, output=output, since="2019-01-01")
+
+
+def test_a_value_that_moves_to_another_column_changes_its_days_digest(spark):
+    columns = (
+        "_file string, _day int, _fate string, _time long, _time_text string, _complaint string"
+    )
+    rows = [
+        (name, 0, None, 0, None, None, *own)
+        for name, own in (("f", ["x", None]), ("g", [None, "x"]))
+    ]
+    found = ledger.scan(spark.createDataFrame(rows, f"{columns}, a string, b string"))
+    assert found["f"][0].digest != found["g"][0].digest
 
 
 def test_logs_that_reach_up_to_now_have_open_visits(spark):

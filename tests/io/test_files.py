@@ -65,6 +65,8 @@ def named(value):
         ("hint.csv", b"sep=;\n" + separated(";")),
         ("title.csv", f"Sales, by day\n\n{TEXT}".encode()),
         ("padded.csv", f"Sales,,,,,\nExported,2018,,,,\n,,,,,\n{TEXT}".encode()),
+        ("labels.csv", f"Exported:,today,by,me,,\n{TEXT}".encode()),
+        ("joined.csv", f"{TEXT}{HEAD}\n".encode()),
         ("empty-rows.csv", f"{HEAD}\n\n,,,,,\n{BODY},,,,,\n\n".encode()),
         ("blank-rows.csv", f"{HEAD}\n  \n,,\n{BODY}".encode()),
         ("spaces.csv", TEXT.replace(",", " , ").replace("é , ", "é,").encode()),
@@ -150,6 +152,22 @@ def test_parts_are_matched_by_name(engine, tmp_path):
         assert sorted(rows(path, engine), key=str) == expected
 
 
+def test_copies_beside_the_data_never_double_its_rows(tmp_path):
+    (tmp_path / "_temporary").mkdir()
+    for name in ("a.csv", "_temporary/a.csv", "a.csv._COPYING_"):
+        (tmp_path / name).write_text("a,b\n1,2\n")
+    assert rows(tmp_path, "local") == rows(tmp_path / "*", "local") == [{"a": 1, "b": 2}]
+    (tmp_path / "a.csv._COPYING_").rename(tmp_path / "a.csv.bak")
+    with pytest.raises(InputError, match=r"'a\.csv\.bak' among"):
+        rows(tmp_path, "local")
+
+
+def test_a_footer_that_keeps_a_column_text_is_named(engine, tmp_path, caplog):
+    (tmp_path / "a.csv").write_text("a,b\n" + "".join(f"{n},1\n" for n in range(9)) + "Total,\n")
+    rows(tmp_path / "a.csv", engine)
+    assert "column 'a' holds 'Total' among its numbers" in caplog.text
+
+
 def test_json_lines(engine, tmp_path):
     lines = [{"n": 1, "day": "2018-04-13", "id": "007"}, {"n": "NA", "x": 0.5}]
     (tmp_path / "a.jsonl").write_text("\r\n\r\n".join(map(json.dumps, lines)), "utf-8-sig")
@@ -194,6 +212,7 @@ def test_an_accent_far_down_a_large_file_is_not_garbled(engine, tmp_path, monkey
         ("book.xlsx", b"PK\x03\x04 and so on", "workbook"),
         ("mixed.csv", b"t|y|x\n0|1|1.5\n1|0|2,5\n", "'x'.*all one way"),
         ("money.csv", "t,y,x\n0,1,$5\n1,0,€5\n".encode(), "'x' holds amounts in"),
+        ("dates.csv", b"t,y,x\n0,1,13/04/2018\n1,0,04/13/2018\n", "'x'.*all one way"),
         ("absent.csv", None, "does not exist"),
     ],
     ids=named,

@@ -114,7 +114,9 @@ def test_a_table_that_dies_at_any_step_stays_whole(tmp_path, monkeypatch, dead_o
         with claims.claimed(tmp_path, "scores") as claim, replacing(claim) as draft:
             os.makedirs(draft.path)
             for _ in range(3):
-                pd.DataFrame({"x": [value]}).to_parquet((draft / f"{next(names)}.parquet").path)
+                pd.DataFrame({"x": [value]}).to_parquet(
+                    (draft / f"part_draft-{next(names)}.parquet").path
+                )
 
     write(1)
     for step in count():
@@ -127,6 +129,9 @@ def test_a_table_that_dies_at_any_step_stays_whole(tmp_path, monkeypatch, dead_o
         write(1)
         assert pd.read_parquet(tmp_path).x.tolist() == [1] * 3
     assert step > 10
+    (tmp_path / "part-time.md").write_text("a user's notes")
+    write(3)
+    assert (tmp_path / "part-time.md").exists()
 
 
 def test_writers_take_turns(tmp_path, monkeypatch):
@@ -190,6 +195,8 @@ def test_no_cell_of_the_scores_is_a_formula(cli, engine, table, tmp_path):
     ("uri", "shown"),
     [
         ("s3a://KEY:se/cret@bucket/logs", "s3a://bucket/logs"),
+        ("x://me:pa@ss@host/a", "x://host/a"),
+        ("x://host:8020/a@b/c", "x://host:8020/a@b/c"),
         ("https://token@host/a.csv?sig=secret&x=1", "https://host/a.csv"),
         ("abfss://container@account/logs/2018-03-0?", "abfss://container@account/logs/2018-03-0?"),
     ],
