@@ -39,6 +39,7 @@ from hor_spark.session import get_spark, using
 from hor_spark.table_runs import run_table
 
 AUDIT = "_audit.json"
+_ANSI = "spark.sql.ansi.enabled"
 
 
 def sessionize(
@@ -212,7 +213,9 @@ def _session(pipeline: Pipeline, spark: SparkSession | None) -> Iterator[SparkSe
         require_existing(source)
     if spark is None:
         spark = source.sparkSession if tables.is_spark(source) else get_spark(pipeline.spark)
-    with using(spark), strict_reading(spark, name_of(source) or "The input"):
+    # Unless the session says otherwise, a mapping's bad cast is an error on Spark 3.5 too.
+    strict = setting(spark, _ANSI, spark.conf.get(_ANSI, None) or "true")
+    with using(spark), strict, strict_reading(spark, name_of(source) or "The input"):
         yield spark
 
 

@@ -31,9 +31,3 @@ def tally(frame: DataFrame, **figures: Column) -> dict[str, Any]:
     rows = {group["_fate"]: group["_rows"] for group in groups}
     totals = {name: sum(group[name] or 0 for group in groups) for name in figures}
     return {"kept": rows.pop(None, 0), "removed": rows} | totals
-
-
-def funnel(out: int, removed: Mapping[str, int], reasons: tuple[str, ...]) -> dict[str, Any]:
-    """One table's part of the audit. `reasons` gives the order, and lists those that are 0."""
-    listed = {reason: removed.get(reason, 0) for reason in reasons}
-    return {"in": out + sum(removed.values()), "removed": listed, "out": out}

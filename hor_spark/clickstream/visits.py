@@ -1,7 +1,6 @@
 """The second stage, from the first one's days to the visit table and its audit."""
 
 import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -10,15 +9,14 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from hor_spark.clickstream import period, purchases, times
-from hor_spark.clickstream.audit import fate, funnel, survivors, tally
-from hor_spark.clickstream.calendar import Period, date_of
+from hor_spark.clickstream import funnels, period, purchases, times
+from hor_spark.clickstream.audit import fate, survivors, tally
+from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.first_stage import Days, FirstStage
-from hor_spark.clickstream.ledger import thin_days
 from hor_spark.clickstream.mapping import Mapping
 from hor_spark.clickstream.notes import notes
 from hor_spark.clickstream.sources import Sources
-from hor_spark.clickstream.stitching import SESSION, VISIT, find_crossings, stitched
+from hor_spark.clickstream.stitching import VISIT, find_crossings, stitched
 from hor_spark.clickstream.stores import Store
 from hor_spark.clickstream.table import public_columns, visit_roles
 from hor_spark.errors import InputError
@@ -28,9 +26,6 @@ from hor_spark.options import PeriodOptions, SessionOptions
 from hor_spark.progress import log, step
 
 _BROADCAST_KEYS, _BROADCAST_VALUES = 1_000_000, 8_000_000
-_VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
-_LINE_FATES = ("duplicate", "cancelled", "incomplete", "no_view", "earlier_view", "free")
-_VISIT_FATES = ("unlisted_user", "still_open", "only_free", "never_bought", "price_changes")
 
 
 def _broadcast_if_small(table: DataFrame, keys: int) -> DataFrame:
@@ -110,24 +105,7 @@ class Sessionizer:
             lines = purchases.with_regular_price(lines, dated, days.prices, options.regular_price)
         lines = self._held(purchases.with_discount(lines, options))
         early = times.local_day(F.col("viewed"), options.time_zone) < self._period.first
-        reasons = {
-            "no_view": F.col("viewed").isNull(),
-            "earlier_view": early,
-            "free": F.col("free"),
-        }
-        paid = ~F.col("free")
-        judged = lines.select("_day", "copies", "free", "discounted", fate(reasons))
-        others = days.lines.where(F.col("_fate").isNotNull()).select("_day", "copies", "_fate")
-        counted = tally(
-            judged.unionByName(others, allowMissingColumns=True).where(dated),
-            duplicate=F.sum(F.col("copies") - 1),
-            paid=F.count_if(paid),
-            discounted=F.count_if(paid & F.col("discounted")),
-        )
-        removed = Counter(counted["removed"]) + days.ledgers["orders"].fates(None)
-        removed["duplicate"] = counted["duplicate"]
-        self._audit["lines"] = funnel(counted["kept"], removed, _LINE_FATES)
-        self._audit |= {"paid_lines": counted["paid"], "discounted_lines": counted["discounted"]}
+        self._audit |= funnels.of_lines(days, lines, dated, early)
         return lines.withColumn("viewed", F.when(dated & ~early, F.col("viewed")))
 
     def _kept(
@@ -168,8 +146,8 @@ class Sessionizer:
                 most = options.max_price_changes * (max(seen) - min(seen) + 1)
                 reasons["price_changes"] = F.col("_changes") > most
         visits = visits.select("*", fate(reasons))
-        self._audit_visits(visits, formed)
-        self._audit_logs(days, formed)
+        self._audit |= funnels.of_visits(visits, formed, options.order_hours)
+        self._audit |= funnels.of_views(days, formed, self._period)
         return survivors(visits)
 
     def _end_of_logs(self, days: Days, wait: int) -> int | None:
@@ -180,23 +158,6 @@ class Sessionizer:
             return stated
         latest = min(days.ledgers["views"].latest_until(now // times.DAY + 1) or 0, now)
         return latest if stated or latest > now - wait else None
-
-    def _audit_logs(self, days: Days, formed: int) -> None:
-        fates = days.ledgers["views"].fates(self._period)
-        repeats = {"repeat_view": fates.pop(None) - formed}
-        self._audit["views"] = funnel(formed, {**fates, **repeats}, _VIEW_FATES)
-        logs = {"views": days.ledgers["views"], "lines": days.ledgers["orders"]}
-        examples = {name: own.unreadable_example() for name, own in logs.items()}
-        self._audit["unreadable_times"] = {name: text for name, text in examples.items() if text}
-        self._audit["period"] = self._period.record()
-        self._audit["thin_days"] = {
-            name: [str(date_of(day)) for day in thin]
-            for name, other in zip(logs, reversed(logs.values()), strict=True)
-            if (thin := thin_days(logs[name], other, self._period))
-        }
-        if self._period.has_end:
-            absent = [name for name, own in logs.items() if self._period.last not in own.digests()]
-            self._audit["missing_on_date"] = absent
 
     def _described(
         self,
@@ -238,26 +199,6 @@ class Sessionizer:
                 "filled in and the user, product and time of an unbought visit."
             )
         return visits.withColumn("discounted", F.coalesce("discounted", told))
-
-    def _audit_visits(self, visits: DataFrame, formed: int) -> None:
-        kept = F.col("_fate").isNull()
-        sessions = visits.groupBy("_fate", *SESSION).agg(
-            F.count("*").alias("visits"),
-            F.count_if(kept & (F.col("bought") == 1)).alias("bought"),
-            F.count_if(kept & (F.col("discounted") == 1)).alias("discounted"),
-        )
-        sums = {name: F.sum(name) for name in ("bought", "discounted")}
-        counted = tally(sessions, _rows=F.sum("visits"), sessions=F.count_if(kept), **sums)
-        removed = counted["removed"] | {"unlisted_user": formed - counted["_rows"]}
-        if removed.get("still_open") and not counted["kept"]:
-            raise InputError(
-                f"All {removed['still_open']:,} visits are still open: they may lead to an order "
-                f"for {self.options.order_hours:g} hours. Run again with the next day's logs."
-            )
-        self._audit["visits"] = funnel(counted["kept"], removed, _VISIT_FATES)
-        self._audit |= {"sessions": counted["sessions"], "bought": counted["bought"]}
-        # At the checkout, even where `discounted` comes from the views or a calendar.
-        self._audit["bought_discounted"] = counted["discounted"]
 
     def _finish(self, visits: DataFrame) -> DataFrame:
         """The public columns, with the roles on the outcome."""

@@ -9,10 +9,14 @@ from hor_spark.model.bins import search_bins as search_bins
 from hor_spark.stats.cells import Array
 
 
+def flip(bits: Array) -> Array:
+    """Turn a double's bits into an integer that sorts as the double does, and back."""
+    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
+
+
 def ranks(values: Array) -> Array:
     """Integers that sort as the doubles do. −0.0 counts as 0.0."""
-    bits = (values + 0.0).view(np.int64)
-    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
+    return flip((values + 0.0).view(np.int64))
 
 
 def index_keys(keys: Array, known: Array, limit: int) -> tuple[Array, Array]:

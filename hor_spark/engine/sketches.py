@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.engine.kernels import kernels
+from hor_spark.engine.numpy_kernels import flip
 from hor_spark.model.values import categories, numbers
 from hor_spark.stats.cells import Array
 
@@ -25,11 +26,6 @@ _MISSING, _TOP = np.iinfo(np.int64).min, np.iinfo(np.int64).max
 class Encoded(NamedTuple):
     codes: Array  # uint16 [row]
     dictionary: pa.Array  # a value that stands for each code
-
-
-def _flip(bits: Array) -> Array:
-    """Turn a double's bits into an integer that sorts as the double does, and back."""
-    return bits ^ ((bits >> 63) & _TOP)
 
 
 def _as_arrow(values: Array, valid: Array) -> pa.Array:
@@ -79,12 +75,12 @@ class NumberSketch:
         return bool((self.buckets[:, 1] == _MISSING).any())
 
     def _values(self, ranks: Array) -> Array:
-        return ranks.copy() if self.whole else _flip(ranks).view(np.float64)
+        return ranks.copy() if self.whole else flip(ranks).view(np.float64)
 
     def _doubles(self, ranks: Array) -> Array:
         if not self.whole:
             return ranks
-        return np.where(ranks == _MISSING, _MISSING, _flip(ranks.astype(np.float64).view(np.int64)))
+        return np.where(ranks == _MISSING, _MISSING, flip(ranks.astype(np.float64).view(np.int64)))
 
     def _keys(self, ranks: Array) -> Array:
         return self._doubles(ranks) >> (self.level - 1) if self.level else ranks

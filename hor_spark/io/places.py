@@ -8,7 +8,8 @@ from typing import Any, BinaryIO
 from urllib.parse import unquote, urlparse
 
 from hor_spark.errors import InputError
-from hor_spark.io.filesystems import Arrow, Entry, FileSystem, Hadoop, Local, draft_name
+from hor_spark.io.filesystems import Arrow, Entry, FileSystem, Local, draft_name
+from hor_spark.io.hadoop import Hadoop
 
 PathLike = str | os.PathLike[str]
 

@@ -128,7 +128,9 @@ def test_spellings_of_one_instant(spark):
             r"\[views\] has no column 'user_id'.*'userid'",
         ),
         (EVENTS.drop(columns="event_type"), "events", "event_type"),
-        (EVENTS.assign(price="ten"), "events", "price holds 'ten'"),
+        pytest.param(
+            EVENTS.assign(price="ten"), "events", "price holds 'ten'", marks=pytest.mark.short
+        ),
         (EVENTS.assign(price="1,234"), "events", "price holds '1,234'.*option decimal"),
         (EVENTS.assign(price=["$5", "¥700"] * 3), "events", "'¥700', which is not in"),
         (EVENTS.assign(event_time="noon"), "events", "'noon'.*time_format"),
