@@ -34,7 +34,7 @@ def test_stored_models_and_runs_open(expected):
     assert model.model_id in model.to_html()
 
 
-@pytest.mark.parametrize("visits", sorted(FORMATS.glob("*/*visits")), ids=str)
+@pytest.mark.parametrize("visits", sorted(FORMATS.rglob("*visits")), ids=lambda p: p.name)
 def test_stored_visit_tables_open(visits, engine):
     summary = RobustHORTree(engine=engine, max_depth=1).fit(visits).summary()
     audit = json.loads((visits / "_audit.json").read_text())
