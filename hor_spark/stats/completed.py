@@ -102,6 +102,10 @@ class Untargeted(Completed):
 class Audited(Completed):
     """The audited unbought rows are scaled up to all of them. An odds ratio stays as it is."""
 
+    @property
+    def ignores_rate(self) -> bool:
+        return self.base.ignores_rate
+
     def _sizes(self, sums: Array) -> tuple[Array, Array]:
         """Of the audited and the unaudited unbought rows, with axes for stratum and arm."""
         unbought = sums[..., 0, 0].sum(axis=-2, keepdims=True)

@@ -68,6 +68,11 @@ class Effect(ABC):
     def slopes(self, sums: Array) -> Array:
         """The gradient [..., treated arm, stratum, arm, outcome, sum]; 0 without an estimate."""
 
+    @property
+    def ignores_rate(self) -> bool:
+        """Whether its error is independent of the purchase rate's, over all arms together."""
+        return False
+
     def completed(self, sums: Array) -> Array:
         """The sums with every row in its arm, as `point` and `means` take them."""
         return sums

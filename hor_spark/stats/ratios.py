@@ -123,6 +123,10 @@ class Ratio(ArmContrast):
 class OddsRatio(Ratio):
     """Woolf's log a − log b − log c + log d, with variance Σ 1/n."""
 
+    @property
+    def ignores_rate(self) -> bool:
+        return not self.weighted
+
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
         bought, unbought, variance = self._log_odds(cells)
         level = np.log(divide(bought, unbought))

@@ -33,7 +33,7 @@ class Comparison(NamedTuple):
 class Correction:
     """Turns a split's Q into a p-value that allows for the search that found it."""
 
-    tests: float = 1.0  # features tested × treated arms, or × cuts for `arms="any"`
+    tests: float = 1.0  # the feature's multiplier × treated arms, or × cuts for `arms="any"`
     steps: Array | None = None  # ordered feature: see `cut_steps`
     scans: int = 1  # 2 when missing values were tried on both sides
     df: int = 1  # categorical feature: of all groups' Q
@@ -102,10 +102,18 @@ class SplitRule:
         options = self.options
         return float(np.log(options.min_ratio)) if self.effect.is_ratio else options.min_difference
 
+    @property
+    def has_budget(self) -> bool:
+        return self.options.corrected and not self.options.trees
+
+    @property
+    def screens(self) -> bool:
+        """Whether features that predict the outcome get more of the budget."""
+        return self.has_budget and self.effect.ignores_rate
+
     def level(self, share_of_rows: float) -> float:
         """Leaves' shares add up to 1, which is how a tree spends `p_max` once."""
-        shared = self.options.corrected and not self.options.trees
-        return self.options.p_max * (share_of_rows if shared else 1.0)
+        return self.options.p_max * (share_of_rows if self.has_budget else 1.0)
 
     def tests_all(self, treated_arms: int) -> bool:
         return self.options.arms == "any" and treated_arms > 1

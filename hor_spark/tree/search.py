@@ -13,6 +13,7 @@ from hor_spark.model.bins import MISSING_BIN, POOL_BIN
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.pvalues import cut_steps, log_chi2_tail, log_max_tail
+from hor_spark.stats.screening import multipliers, predicts_outcome
 from hor_spark.tree.rule import Candidate, Correction, SplitRule, log_grouped_tail
 
 _CHUNK_BYTES = 2 << 20  # the search's temporaries are many times its input
@@ -55,6 +56,10 @@ def _search(
     width = pairs.shape[1]
 
     order = np.tile(np.roll(np.arange(width), -1), (len(pairs), 1))
+    favoured = np.zeros(len(pairs), dtype=bool)
+    if rule.screens:
+        by_outcome = tables.counts(pairs).sum(axis=-2)
+        favoured = predicts_outcome(by_outcome[:, order[0]], is_ordered)
     groups_q, groups_df = np.zeros(len(pairs)), np.ones(len(pairs), dtype=int)
     for chunk in _chunks(np.flatnonzero(~is_ordered), pairs):
         groups_q[chunk], df, key = rule.compare_groups(pairs[chunk])
@@ -83,8 +88,9 @@ def _search(
         by_cuts = log_p + np.log(cuts) if all_arms else log_max_tail(q, steps, scans)
         log_p = np.where(is_ordered, by_cuts, log_grouped_tail(q, groups_q, groups_df, cut_df))
     eligible = tested & (np.abs(gap) >= rule.min_gap) & (q > 0)
-    merit = np.where(eligible, -log_p, -np.inf).reshape(features.shape)
-    tests = tested.reshape(features.shape).sum(axis=1) * (1 if all_arms else treated_arms)
+    tests = multipliers(tested.reshape(features.shape), favoured.reshape(features.shape)).ravel()
+    tests *= 1 if all_arms else treated_arms
+    merit = np.where(eligible, -log_p - np.log(tests), -np.inf).reshape(features.shape)
 
     found: list[Candidate | None] = []
     for node, j in enumerate(merit.argmax(axis=1)):
@@ -97,11 +103,11 @@ def _search(
             correction = Correction(df=df, cut_df=df)
         elif not is_ordered[pair]:
             factor = groups_q[pair] / q[pair]
-            correction = Correction(tests[node], df=groups_df[pair], q_factor=factor, cut_df=df)
+            correction = Correction(tests[pair], df=groups_df[pair], q_factor=factor, cut_df=df)
         elif all_arms:
-            correction = Correction(tests[node] * cuts[pair], df=df, cut_df=df)
+            correction = Correction(tests[pair] * cuts[pair], df=df, cut_df=df)
         else:
-            correction = Correction(tests[node], steps[pair][steps[pair] > 0], scans[pair])
+            correction = Correction(tests[pair], steps[pair][steps[pair] > 0], scans[pair])
         scan, place = divmod(cut[pair], width - 1)
         left_bins = (second if scan else first).order[pair, : place + 1]
         goes_right = _sides(left_bins, rows[pair], is_ordered[pair])

@@ -56,6 +56,14 @@ def noise(kind: str, size: int, base: float, rng: Generator, **options: Any) -> 
     )
 
 
+def base_rate_varies(kind: str, base: float, rng: Generator) -> bool:
+    """x0 has two values of the purchase rate, and so most of the budget, but one odds ratio."""
+    columns, t = features(rng) | {"x0": column(rng, kind)}, rng.binomial(1, 0.3, ROWS)
+    x0 = np.asarray(columns["x0"])
+    high = x0 < "c2" if kind == "30-category" else x0 > 0
+    return bool(root(columns | {"t": t, "y": bought(rng, base, 0.7 * high + 0.4 * t)}))
+
+
 def sparse_spend(kind: str, rng: Generator) -> bool:
     t = rng.binomial(1, 0.1, ROWS)
     y = rng.binomial(1, 0.01, ROWS) * rng.lognormal(4, 1, ROWS)
@@ -119,6 +127,13 @@ def halves(rng: Generator, kind: str, high: float) -> Columns:
 
 def power(kind: str, high: float, rng: Generator) -> bool:
     return root(halves(rng, kind, high)) == "x0"
+
+
+def crossing(rng: Generator) -> bool:
+    """As 0.2 against 0.6, but both halves buy about equally often, so x0 is not favoured."""
+    columns = halves(rng, "continuous", 0.6)
+    log_odds = (columns["t"] - 0.55) * columns["log_ratio"] + 0.11
+    return root(columns | {"y": bought(rng, 0.07, log_odds)}) == "x0"
 
 
 def opposite_arms(rng: Generator) -> tuple[bool, bool]:
@@ -198,6 +213,10 @@ def _false_splits() -> list[Case]:
         )
         for effect, arms, base in product(("risk-ratio", "difference"), (2, 5), (0.01, 0.2))
     ]
+    cases += [
+        case(f"rate from {base:.0%} up, by a {kind} feature", partial(base_rate_varies, kind, base))
+        for kind, base in product(KINDS[:3], (0.01, 0.2))
+    ]
     cases += [case(f"sparse spend, {kind}", partial(sparse_spend, kind)) for kind in KINDS]
     cases += [
         case(f"`any`, 5 arms, rate {base:.0%}", partial(noise, "mixed", 5, base, arms="any"))
@@ -244,6 +263,7 @@ CASES: list[Case] = [
     Rate("power: 0.2 against 0.8, binary", partial(power, "binary", 0.8), 0.95),
     Rate("power: 0.2 against 0.6, continuous", partial(power, "continuous", 0.6), 0.6),
     Rate("power: 0.2 against 0.6, binary", partial(power, "binary", 0.6), 0.8),
+    Rate("power: 0.2 against 0.6, continuous, equal purchase rates", crossing),
     Rate("power: opposite arms, `any`", opposite_arms, 0.9, beside=("`best`",)),
     *_coverage(),
     ErrorRatio("forest: squared error over the best tree's", forest_errors, 0.7),

@@ -28,8 +28,8 @@ def _numeric(train: Frame, new: Frame) -> tuple[Frame, Frame]:
     return both[: len(train)], both[len(train) :]
 
 
-def our_tree(train: Frame, new: Frame, depth: int) -> Any:
-    model = HORTree(treatment="t", outcome="y", features=list(new)).fit(train)
+def our_tree(train: Frame, new: Frame, **options: Any) -> Any:
+    model = HORTree(treatment="t", outcome="y", features=list(new), **options).fit(train)
     effects = [segment["effects"][0] for segment in model.summary()["segments"]]
     gaps = np.array([effect["treated_rate"] - effect["control_rate"] for effect in effects])
     return gaps[model.transform(new).hor_segment]

@@ -35,8 +35,10 @@ SIGNAL = {
     "two levels": lambda x: (0, (x.x0 >= 8) * (0.4 + 0.7 * x.flag)),
     "categories": lambda x: (0, 0.5 * x.kind.isin(["a", "c", "f"])),
     "a small segment": lambda x: (0, 1.0 * (x.x0 >= 15)),
+    "equal purchase rates": lambda x: (-0.25 * (x.x0 >= 8), 0.5 * (x.x0 >= 8)),
 }
 CASES = NOISE | SIGNAL
+STRICT = "hor-spark, p_max=0.01"
 
 
 def features(rng: Generator, rows: int) -> Frame:
@@ -73,7 +75,7 @@ def trial(setting: tuple[str, int]) -> list[dict[str, Any]]:
     train, new = features(rng, ROWS), features(rng, NEW_ROWS)
     train["t"] = rng.integers(0, 2, ROWS)
     train["y"] = rng.binomial(1, chance(case, train, train.t))
-    found = {"hor-spark": our_tree(train, new, DEFAULT)}
+    found = {"hor-spark": our_tree(train, new), STRICT: our_tree(train, new, p_max=0.01)}
     for name, tool in PEER_TREES.items():
         found[f"{name}, tuned"] = (
             tool(train, new, DEPTH) if name == "glmtree" else tuned(tool, train, new)
@@ -93,7 +95,7 @@ def trial(setting: tuple[str, int]) -> list[dict[str, Any]]:
 def report(sheet: Sheet, results: Frame) -> None:
     by = results.groupby(["tool", "case"])
     tools = sorted(
-        results.tool.unique(), key=lambda tool: ("defaults" in tool, tool != "hor-spark")
+        results.tool.unique(), key=lambda tool: ("defaults" in tool, "hor-spark" not in tool)
     )
     splits = [[t, *(f"{by.split.sum()[t, c]} of {by.size()[t, c]}" for c in NOISE)] for t in tools]
     sheet.table("Data sets with a false split", ["", *NOISE], splits)
@@ -104,7 +106,7 @@ def report(sheet: Sheet, results: Frame) -> None:
     errors = [[t, *(f"{100 * by.error.mean()[t, c] ** 0.5:.2f}" for c in CASES)] for t in tools]
     sheet.table("Root mean squared error of the effect, in points", ["", *CASES], errors)
     axes = (figure := Figure((5.5, 4), layout="constrained")).subplots()
-    for tool, marker in zip(tools, "*os^vD", strict=True):
+    for tool, marker in zip(tools, "*Pos^vD", strict=True):
         false, true = by.split.mean()[tool][list(NOISE)].max(), mean[tool][list(SIGNAL)].mean()
         axes.plot(false, true, marker, label=tool, markersize=9)
     axes.axvline(0.05, color="grey", linestyle=":")

@@ -132,7 +132,8 @@ def test_the_plan_follows_its_formula():
     frame = store()
     model, cells = robust(frame, **BELIEF), pd.crosstab(frame.x, frame.t).to_numpy()
     w = frame[frame.y == 0].x.value_counts(normalize=True)
-    room = (np.log(2) / (norm.isf(0.05 / 2 / 2) + norm.ppf(0.8))) ** 2 - (1 / cells).sum()
+    level = 0.05 * (1 / 4 + 1 / 2)  # of the two features, only x predicts purchases
+    room = (np.log(2) / (norm.isf(level / 2) + norm.ppf(0.8))) ** 2 - (1 / cells).sum()
     (plan,) = model.plan_audit(2)
     assert plan["rows"] == np.ceil((1 / (w * 0.28 * 0.72)).sum() / room)
     assert model.plan_audit(1.1)[0]["rows"] is None

@@ -84,9 +84,26 @@ def hunter_worsley(q, us):
     return p
 
 
+def predicts_outcome(rows, column, node):
+    """Whether scipy's χ² of the purchase rate passes 1%, over all categories or at the best cut."""
+
+    def pearson(groups):
+        table = [np.bincount(rows.y[group], minlength=2) for group in groups]
+        return stats.chi2_contingency(table, correction=False)
+
+    if len(set(rows.y[node])) == 1:
+        return False
+    if column.dtype == object:
+        labels = column.fillna("").to_numpy()
+        return pearson([node & (labels == label) for label in set(labels[node])]).pvalue <= 0.01
+    lefts = [left for left in numeric_scans(column, node)[0] if (node & ~left).any()]
+    q = max(pearson([left, node & ~left]).statistic for left in lefts)
+    return hunter_worsley(q, [left.sum() / node.sum() for left in lefts]) <= 0.01
+
+
 def best_split(rows, node, corrected, p_max=0.05, min_ratio=1.0, **limits):
     """(feature, left mask, Q, adjusted p), or None."""
-    candidates, tested = [], 0
+    candidates, tested, favoured = [], [], []
     for name, column in rows.features.items():
         group_p = None
         if column.dtype == object:
@@ -103,7 +120,8 @@ def best_split(rows, node, corrected, p_max=0.05, min_ratio=1.0, **limits):
         ]
         if not any(scans):
             continue
-        tested += 1
+        tested.append(name)
+        favoured += [name] if corrected and predicts_outcome(rows, column, node) else []
         q, gap, _, left = max((cut for scan in scans for cut in scan), key=lambda cut: cut[0])
         p = stats.chi2.sf(q, 1)
         if corrected and group_p is None:
@@ -114,9 +132,11 @@ def best_split(rows, node, corrected, p_max=0.05, min_ratio=1.0, **limits):
             candidates.append((p, name, left, q))
     if not candidates:
         return None
-    p, name, left, q = min(candidates, key=lambda candidate: candidate[0])
+    favoured = favoured or tested
+    share = {name: 0.5 / len(tested) + 0.5 * (name in favoured) / len(favoured) for name in tested}
+    p, name, left, q = min(candidates, key=lambda candidate: candidate[0] / share[candidate[1]])
     if corrected:
-        p, p_max = p * tested * (rows.weights.shape[1] - 1), p_max * node.mean()
+        p, p_max = p / share[name] * (rows.weights.shape[1] - 1), p_max * node.mean()
     return (name, left, q, p) if p <= p_max else None
 
 

@@ -1,10 +1,14 @@
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 from scipy.stats import binom
 
+from hor_spark import HORTree
 from tests.samples import MIXED, fit, found, mixed_table, respond, two_groups
 from tests.tree import oracle
 
@@ -60,6 +64,24 @@ def test_a_fractional_treatment_equals_a_search_over_rows(engine):
     frame = mixed_table(1, 9_000)
     frame["t"] = np.abs(frame.t - np.random.default_rng(0).uniform(0, 0.2, len(frame)))
     assert assert_equals_oracle(frame, "default", engine) > 0
+
+
+@pytest.mark.parametrize(
+    ("base", "options", "multiplier"),
+    [
+        (0.5, {}, 1 / (1 / 8 + 1 / 2)),  # x alone predicts purchases
+        (-0.2, {}, 4),  # nothing does
+        (0.5, {"effect": "difference"}, 4),
+        (0.5, {"weight": "one"}, 4),
+    ],
+)
+def test_a_feature_that_predicts_purchases_gets_half_the_budget(base, options, multiplier):
+    rows = pd.DataFrame(product((0, 1), repeat=6), columns=[*"xabc", "t", "y"]).assign(one=1.0)
+    rate = special.expit(rows.x * (base + 0.4 * rows.t))
+    rows["n"] = (1_000 * rate.where(rows.y == 1, 1 - rate)).round()
+    tree = HORTree(treatment="t", outcome="y", features=[*"xabc"], count="n", **options)
+    (split,) = tree.fit(rows).summary()["splits"]
+    assert split["p_adjusted"] / split["p_value"] == pytest.approx(multiplier)
 
 
 def test_noise_is_rarely_split_by_default_and_nearly_always_by_the_paper():
