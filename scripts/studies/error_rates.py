@@ -64,6 +64,13 @@ def base_rate_varies(kind: str, base: float, rng: Generator) -> bool:
     return bool(root(columns | {"t": t, "y": bought(rng, base, 0.7 * high + 0.4 * t)}))
 
 
+def not_collapsible(rng: Generator) -> bool:
+    """Every row has the odds ratio 2, but segments that mix purchase rates have smaller ones."""
+    columns, t = features(rng, "continuous"), rng.integers(0, 2, ROWS)
+    log_odds = 1.5 * (columns["x0"] + columns["x1"]) + np.log(2) * t
+    return bool(root(columns | {"t": t, "y": bought(rng, 0.2, log_odds)}))
+
+
 def sparse_spend(kind: str, rng: Generator) -> bool:
     t = rng.binomial(1, 0.1, ROWS)
     y = rng.binomial(1, 0.01, ROWS) * rng.lognormal(4, 1, ROWS)
@@ -259,6 +266,7 @@ def _coverage() -> list[Case]:
 
 CASES: list[Case] = [
     *_false_splits(),
+    Rate("split: one odds ratio, two strong predictors of the rate", not_collapsible),
     Rate("power: 0.2 against 0.8, continuous", partial(power, "continuous", 0.8), 0.95),
     Rate("power: 0.2 against 0.8, binary", partial(power, "binary", 0.8), 0.95),
     Rate("power: 0.2 against 0.6, continuous", partial(power, "continuous", 0.6), 0.6),

@@ -1,7 +1,8 @@
 """Each tool as one function: training rows, new rows and a setting in, the new rows' effects out.
 
-An effect is a difference in purchase rate, the one scale that all of them have. Tools that take
-no categories get a 0/1 column for each.
+An effect is a difference in purchase rate, the one scale that all of them have. For tools that take
+no categories, a forest gets a 0/1 column for each, and a tree gets each category's training effect,
+so that one cut can part any set of them.
 """
 
 import os
@@ -22,8 +23,12 @@ Tool = Callable[[Frame, Frame, int], Any]
 DEFAULT, TREES, SMALLEST_LEAF = -1, 100, 100
 
 
-def _numeric(train: Frame, new: Frame) -> tuple[Frame, Frame]:
-    both = pd.get_dummies(pd.concat([train[list(new)], new]), dtype=float)
+def _numeric(forest: bool, train: Frame, new: Frame) -> tuple[Frame, Frame]:
+    both = pd.concat([train[list(new)], new])
+    for name in [] if forest else both.select_dtypes(exclude="number"):
+        rates = train.pivot_table("y", name, "t")
+        both[name] = both[name].map(rates[1] - rates[0])
+    both = pd.get_dummies(both, dtype=float)
     both.columns = [f"f{j}" for j in range(both.shape[1])]
     return both[: len(train)], both[len(train) :]
 
@@ -44,7 +49,7 @@ def our_forest(train: Frame, new: Frame, leaf: int) -> Any:
 def causalml(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
     from causalml.inference.tree import UpliftRandomForestClassifier, UpliftTreeClassifier
 
-    x, new_x = (part.to_numpy() for part in _numeric(train, new))
+    x, new_x = (part.to_numpy() for part in _numeric(forest, train, new))
     rows = {"X": x, "treatment": train.t.to_numpy().astype(str), "y": train.y.to_numpy()}
     if forest:
         size = {"n_estimators": TREES, "max_depth": 8, "min_samples_leaf": setting, "n_jobs": 1}
@@ -54,7 +59,7 @@ def causalml(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
         )
         model.fit(**rows)
         return np.ravel(model.predict(new_x))
-    size = {} if setting == DEFAULT else {"max_depth": setting}
+    size = {} if setting == DEFAULT else {"max_depth": setting, "evaluationFunction": "CIT"}
     model = UpliftTreeClassifier(control_name="0", random_state=0, **size)
     model.fit(**rows)
     return np.diff(model.predict(new_x))[:, 0]
@@ -63,12 +68,11 @@ def causalml(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
 def econml(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
     from econml.grf import CausalForest
 
-    x, new_x = (part.to_numpy() for part in _numeric(train, new))
+    x, new_x = (part.to_numpy() for part in _numeric(forest, train, new))
     size: dict[str, Any] = {"n_estimators": TREES, "min_samples_leaf": setting}
     if not forest:
         size = {"n_estimators": 1, "subforest_size": 1, "max_samples": 1.0}
-        if setting != DEFAULT:
-            size |= {"max_depth": setting, "min_samples_leaf": SMALLEST_LEAF, "honest": False}
+        size |= {"max_depth": setting, "min_samples_leaf": SMALLEST_LEAF, "honest": False}
     model = CausalForest(inference=False, n_jobs=1, random_state=0, **size)
     return model.fit(x, train.t.to_numpy(), train.y.to_numpy()).predict(new_x)[:, 0]
 
@@ -79,8 +83,7 @@ def ydf(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
     size: dict[str, Any] = {"num_trees": TREES, "min_examples": setting}
     if not forest:
         size = {"num_trees": 1, "num_candidate_attributes": -1, "bootstrap_training_dataset": False}
-        if setting != DEFAULT:
-            size |= {"max_depth": setting + 1, "min_examples": SMALLEST_LEAF}  # it counts the root
+        size |= {"max_depth": setting + 1, "min_examples": SMALLEST_LEAF}  # it counts the root
     learner = ydf.RandomForestLearner(
         label="y",
         uplift_treatment="t",
@@ -107,9 +110,7 @@ def _r() -> subprocess.Popen[str]:
 
 
 def in_r(method: str, train: Frame, new: Frame, setting: int) -> Any:
-    x, new_x = (train[list(new)], new) if method == "glmtree" else _numeric(train, new)
-    if method == "grf_tree":  # it has no depth, so its nodes' size stands in
-        setting = 5 if setting == DEFAULT else len(train) // (5 * 2 ** (setting - 1))
+    x, new_x = (train[list(new)], new) if method == "glmtree" else _numeric(method == "grf", train, new)
     with TemporaryDirectory() as folder:
         files, r = [f"{folder}/{name}" for name in ("train.csv", "new.csv", "effects")], _r()
         x.assign(t=train.t, y=train.y).to_csv(files[0], index=False)

@@ -36,6 +36,10 @@ SIGNAL = {
     "categories": lambda x: (0, 0.5 * x.kind.isin(["a", "c", "f"])),
     "a small segment": lambda x: (0, 1.0 * (x.x0 >= 15)),
     "equal purchase rates": lambda x: (-0.25 * (x.x0 >= 8), 0.5 * (x.x0 >= 8)),
+    "another feature sets the rate": lambda x: (
+        0.5 * x.flag - 0.25 * (x.x0 >= 8),
+        0.5 * (x.x0 >= 8),
+    ),
 }
 CASES = NOISE | SIGNAL
 STRICT = "hor-spark, p_max=0.01"
@@ -80,10 +84,10 @@ def trial(setting: tuple[str, int]) -> list[dict[str, Any]]:
         found[f"{name}, tuned"] = (
             tool(train, new, DEPTH) if name == "glmtree" else tuned(tool, train, new)
         )
-        if case in NOISE and number % 4 == 0:
+        if case in NOISE and number % 4 == 0 and name in ("causalml", "glmtree"):
             found[f"{name}, defaults"] = tool(train, new, DEFAULT)
     truth = (chance(case, new, 1) - chance(case, new, 0)).to_numpy()
-    segments = np.unique(truth.round(9), return_inverse=True)[1]
+    segments = np.unique(CASES[case](new)[1], return_inverse=True)[1]
     return [
         {"case": case, "run": number, "tool": name, "split": bool(leaf.any())}
         | {"recovery": adjusted_rand_score(segments, leaf), "error": np.mean((own - truth) ** 2)}

@@ -9,7 +9,8 @@ models <- list(
     # Tuned, it tests the treatment's coefficient alone. Centring parts that from the intercept.
     train$t <- train$t - 0.5
     tree <- if (setting < 0) glmtree(formula, data = train, family = binomial) else
-      glmtree(formula, data = train, family = binomial, parm = 2, maxdepth = setting + 1)
+      glmtree(formula, data = train, family = binomial, parm = 2, trim = 0.05,
+              maxdepth = setting + 1)
     rate <- function(t) predict(tree, newdata = cbind(new, t = t), type = "response")
     rate(0.5) - rate(-0.5)
   },
@@ -23,9 +24,20 @@ models <- list(
     x <- as.matrix(train[names(new)])
     tree <- causal_forest(x, train$y, train$t, W.hat = mean(train$t), Y.hat = mean(train$y),
                           num.trees = 1, ci.group.size = 1, sample.fraction = 1, honesty = FALSE,
-                          mtry = 10 * ncol(x), min.node.size = setting, num.threads = 1, seed = 0,
+                          mtry = 10 * ncol(x), min.node.size = 100, num.threads = 1, seed = 0,
                           compute.oob.predictions = FALSE)
-    predict(tree, as.matrix(new), num.threads = 1)$predictions
+    # grf has no depth, so its tree is followed for that many levels.
+    nodes <- get_tree(tree, 1)$nodes
+    effects <- function(number, depth, rows, others) {
+      node <- nodes[[number]]
+      if (node$is_leaf || depth == 0)
+        return(others * (mean(train$y[rows & train$t == 1]) - mean(train$y[rows & train$t == 0])))
+      left <- x[, node$split_variable] <= node$split_value
+      new_left <- new[[node$split_variable]] <= node$split_value
+      effects(node$left_child, depth - 1, rows & left, others & new_left) +
+        effects(node$right_child, depth - 1, rows & !left, others & !new_left)
+    }
+    effects(1, setting, TRUE, rep(TRUE, nrow(new)))
   }
 )
 

@@ -27,9 +27,12 @@ CASES = {
     "4 rules": (FOUR, (0, 1), ("complexity", "purity")),
     "apart from the confounders": (TWO, (3, 4), ("accuracy", "false detection")),
 }
+PAPER: dict[str, Any] = {"preset": "paper", "max_depth": 10, "p_max": 0.1}
 OURS: dict[str, dict[str, Any]] = {
-    "Q, paper's rule": {"preset": "paper", "max_depth": 10, "p_max": 0.1},
+    "Q, paper's rule": PAPER,
+    "Q, paper's rule, 5 features": PAPER | {"features": FEATURES[:5]},
     "Q, defaults": {},
+    "Q, defaults with `min_cell=1`": {"min_cell": 1},
     "Q, defaults with `strata`": {"strata": FEATURES[:3]},
 }
 _LOWER_IS_BETTER = ("complexity", "false detection")
@@ -70,7 +73,7 @@ def partitions(x: Any, t: Any, y: Any) -> Iterator[tuple[str, str, Any, set[int]
     frame = pd.DataFrame(x, columns=FEATURES).assign(t=t, y=y)
     for name, options in OURS.items():
         tree = HORTree(
-            treatment="t", outcome="y", features=FEATURES, effect="difference", **options
+            treatment="t", outcome="y", effect="difference", **{"features": FEATURES} | options
         )
         model = tree.fit(frame)
         used = {FEATURES.index(split["feature"]) for split in model.summary()["splits"]}
@@ -120,11 +123,11 @@ def main() -> None:
         ]
         sheet.table(f"{case}: {'; '.join(names)}", ["", *(f"k = {k}" for k in STRENGTHS)], cells)
         for name, axes in zip(names, panels, strict=True):
-            for method, marker in zip(methods, "os^v<>x", strict=True):
+            for method, marker in zip(methods, "oPsD^v<>x", strict=True):
                 axes.plot(best[name][method], marker=marker, label=method.replace("`", ""))
             scale = "log" if name == "complexity" else "linear"
             axes.set(title=case, xlabel="strength k", ylabel=name, yscale=scale)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
     sheet.figure("synthetic", figure)
 
 
