@@ -28,6 +28,16 @@ def test_an_arm_called_control_needs_no_option():
     assert summary["overall"] == [fit(CLEAN).summary()["overall"][0] | {"arm": "A"}]
 
 
+def test_bands_from_pandas_cut_are_categories():
+    frame = two_groups(np.linspace(0, 4, 4_000))
+    bands = frame.assign(x=pd.cut(frame.x, [0, 1, 2, 3, 4]))  # 0 itself is in no band
+    text = bands.assign(x=[None, *map(str, bands.x[1:])])
+    model = fit(bands, ["x"])
+    assert model.summary()["splits"]
+    assert model.summary()["segments"] == fit(text, ["x"]).summary()["segments"]
+    assert model.transform(bands).hor_segment.equals(model.transform(text).hor_segment)
+
+
 def test_control_can_be_yes():
     flipped, usual = (fit(CLEAN, control=c).summary()["overall"][0] for c in (1, None))
     assert (flipped["arm"], flipped["estimate"]) == ("0", pytest.approx(1 / usual["estimate"]))

@@ -34,7 +34,7 @@ def read_arms(
         if others := set(labels) - {"0", "1", FRACTION}:
             raise InputError(
                 f"Treatment {name} mixes fractions with {listing(sorted(others), 3)}. A "
-                "probability lies from 0 to 1; to get arms, store the column as text."
+                "probability lies from 0 to 1; for doses, name a few arms, such as low and high."
             )
         if control is not None and as_flag(control) != 0:
             raise InputError(f"Treatment {name} is a probability, so control must be 0.")

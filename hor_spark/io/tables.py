@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,11 +51,13 @@ def as_arrow(data: Data) -> pa.Table:
 
 
 def _from_pandas(series: Any) -> pa.Array:
-    try:
-        return pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError, TypeError):
-        # A column of mixed Python objects, such as 1 and "yes", is read as text.
-        return pa.array(series.astype(str).where(series.notna(), None), pa.string())
+    """Bands from `pd.cut`, periods, and mixed objects such as 1 and "yes" are read as text."""
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        column = pa.array(series, from_pandas=True)
+        values = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if not isinstance(values, pa.BaseExtensionType):
+            return column
+    return pa.array(series.astype(str).where(series.notna(), None), pa.string())
 
 
 def renamed(table: Any, names: list[str]) -> Any:

@@ -52,7 +52,10 @@ def _split_features(summary: Record) -> str:
 
 def _segments(summary: Record) -> str:
     if not summary["splits"]:
-        return "No segments were found: no split passes its test."
+        return (
+            "No segments were found: no split passes its test. The effect may still vary; a "
+            "larger p_max shows the nearest misses."
+        )
     count = len(summary["segments"])
     return f"The effect differs between {count} segments, by {_split_features(summary)}."
 

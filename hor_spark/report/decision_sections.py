@@ -39,7 +39,7 @@ def advice(summary: Record) -> str:
         share = sum(segment["rows"] for segment in own) / summary["rows"]
         short = len(own) <= _MOST_NAMED and sum(map(len, rules)) < 160
         whom = ", or ".join(rules) if short else plural(len(own), "segment")
-        if rules == ["everybody"] and action != TREAT:
+        if len(own) == len(_deciders(summary)) and action != TREAT:
             said.append(
                 "treat nobody"
                 if action == DO_NOT_TREAT

@@ -25,7 +25,9 @@ def split_row(split: Record) -> list[str]:
 def interval_caption(summary: Record) -> str:
     if held := summary.get("holdout"):
         return (
-            f"Intervals are from a holdout: {held['held_rows']:,} rows that had no say in the "
-            "splits."
+            f"Rates and intervals are from a holdout: {held['held_rows']:,} rows that had no say "
+            "in the splits."
         )
+    if not summary["splits"]:
+        return "Intervals are in-sample."
     return "Intervals are in-sample: the same rows chose the splits, so differences look larger."

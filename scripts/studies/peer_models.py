@@ -59,8 +59,8 @@ def causalml(forest: bool, train: Frame, new: Frame, setting: int) -> Any:
         )
         model.fit(**rows)
         return np.ravel(model.predict(new_x))
-    size = {} if setting == DEFAULT else {"max_depth": setting, "evaluationFunction": "CIT"}
-    model = UpliftTreeClassifier(control_name="0", random_state=0, **size)
+    tuning = {} if setting == DEFAULT else {"max_depth": setting, "evaluationFunction": "CIT"}
+    model = UpliftTreeClassifier(control_name="0", random_state=0, **tuning)
     model.fit(**rows)
     return np.diff(model.predict(new_x))[:, 0]
 
@@ -110,7 +110,9 @@ def _r() -> subprocess.Popen[str]:
 
 
 def in_r(method: str, train: Frame, new: Frame, setting: int) -> Any:
-    x, new_x = (train[list(new)], new) if method == "glmtree" else _numeric(method == "grf", train, new)
+    x, new_x = (
+        (train[list(new)], new) if method == "glmtree" else _numeric(method == "grf", train, new)
+    )
     with TemporaryDirectory() as folder:
         files, r = [f"{folder}/{name}" for name in ("train.csv", "new.csv", "effects")], _r()
         x.assign(t=train.t, y=train.y).to_csv(files[0], index=False)

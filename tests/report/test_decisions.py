@@ -39,6 +39,10 @@ def test_break_even_comes_from_the_prices(prices, break_even, actions):
     ]
 
 
+def test_one_decision_for_all_segments_is_said_once():
+    assert "treat nobody." in str(fit(shop([0.3, 0.7]), ["x"], count="n"))
+
+
 def test_the_figures_of_a_decision():
     (found,) = decisions(shop([2]), continuity=0, price=10, paid_price=8, unit_cost=4)
     table = Table2x2(np.array([[20_000, 80_000], [10_000, 90_000]]))
