@@ -3,8 +3,10 @@
 Blocks and summaries cross the JVM as pickles. These live for one fit and are never stored.
 """
 
+import gc
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -112,6 +114,16 @@ def reduce(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
         yield _wrap(merged)
 
 
+@cache
+def _settle() -> None:
+    """Spark's workers collect garbage after each task, and would walk all of Numba every time.
+
+    That takes as long as a level's counting. What is frozen is still freed unless it is in a cycle.
+    """
+    gc.collect()
+    gc.freeze()
+
+
 def add_up(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:
     """One partition's sums, cut into rows of `SUM_WIDTH`. Rows of zeros are not sent."""
     size = int(np.prod(job.shape))
@@ -119,6 +131,7 @@ def add_up(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:
     out = sums.reshape(-1)[:size].reshape(job.shape)
     for _, block in unwrap(batches):
         job.add(block, out)
+    _settle()
     place = np.flatnonzero(sums.any(axis=1))
     columns = [place, *np.ascontiguousarray(sums[place].T)]
     yield pa.record_batch(columns, names=["place", *(f"s{i}" for i in range(SUM_WIDTH))])
