@@ -1,9 +1,11 @@
 """Finding the Spark session, or starting one."""
 
+import atexit
 import os
 import re
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -70,7 +72,21 @@ def _own_settings(settings: dict[str, str]) -> dict:
     if not (defaults | settings).get("spark.master", "local").startswith("local"):
         return settings
     _prepare_local_machine()
-    return {key: value for key, value in _LOCAL.items() if key not in defaults} | settings
+    local = _LOCAL | _unix_sockets()
+    return {key: value for key, value in local.items() if key not in defaults} | settings
+
+
+def _unix_sockets() -> dict[str, str]:
+    """Loopback TCP can stall for good when the JVM and a worker both send more than it buffers.
+
+    Spark has these from 4.1 on. Their paths must be short, and their folder is what guards them.
+    """
+    if os.name != "posix" or not os.access("/tmp", os.W_OK):
+        return {}
+    folder = tempfile.mkdtemp(prefix="hor-spark-", dir="/tmp")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    prefix = "spark.python.unix.domain.socket"
+    return {f"{prefix}.enabled": "true", f"{prefix}.dir": folder}
 
 
 def _site_defaults() -> dict[str, str]:
