@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 
-from pyspark import SparkConf, SparkContext
+from pyspark import SparkConf, SparkContext, __version__
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
@@ -81,12 +81,16 @@ def _unix_sockets() -> dict[str, str]:
 
     Spark has these from 4.1 on. Their paths must be short, and their folder is what guards them.
     """
-    if os.name != "posix" or not os.access("/tmp", os.W_OK):
+    version = tuple(map(int, __version__.split(".")[:2]))
+    if version < (4, 1) or os.name != "posix" or not os.access("/tmp", os.W_OK):
         return {}
     folder = tempfile.mkdtemp(prefix="hor-spark-", dir="/tmp")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    prefix = "spark.python.unix.domain.socket"
-    return {f"{prefix}.enabled": "true", f"{prefix}.dir": folder}
+    return {
+        "spark.python.unix.domain.socket.enabled": "true",
+        "spark.python.unix.domain.socket.dir": folder,
+        "spark.python.daemon.module": "hor_spark.worker_daemon",
+    }
 
 
 def _site_defaults() -> dict[str, str]:

@@ -126,6 +126,24 @@ def test_a_running_session_is_left_as_it_is(spark):
     assert _own_settings({"spark.sql.shuffle.partitions": "77"}) == {}
 
 
+def test_local_workers_are_reached_without_tcp(spark):
+    if spark.version < "4.1":
+        pytest.skip("Spark has Unix sockets from 4.1 on")
+
+    def link(_):
+        import os
+        import socket
+        from contextlib import suppress
+
+        for number in os.listdir("/dev/fd"):
+            with suppress(OSError):
+                own = socket.socket(fileno=int(number))
+                yield own.family.name
+                own.detach()
+
+    assert set(spark.sparkContext.range(1, numSlices=1).mapPartitions(link).collect()) == {"AF_UNIX"}
+
+
 CLIENT = """
 import os, sys
 from hor_spark import sessionize
