@@ -141,7 +141,9 @@ def test_local_workers_are_reached_without_tcp(spark):
                 yield own.family.name
                 own.detach()
 
-    assert set(spark.sparkContext.range(1, numSlices=1).mapPartitions(link).collect()) == {"AF_UNIX"}
+    assert set(spark.sparkContext.range(1, numSlices=1).mapPartitions(link).collect()) == {
+        "AF_UNIX"
+    }
 
 
 CLIENT = """
