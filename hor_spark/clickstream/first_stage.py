@@ -26,7 +26,7 @@ from hor_spark.errors import InputError
 from hor_spark.options import SessionOptions
 from hor_spark.progress import log, step
 
-RULES_VERSION = 1  # raise it with any change to what a stored day holds
+RULES_VERSION = 2  # raise it with any change to what a stored day holds
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def with_price(visits: DataFrame, lines: DataFrame, options: SessionOptions) -> 
         return found.withColumn("price", F.coalesce("_price", listed, "_before.price"))
     timeline = _price_timeline(lines, False)
     found = as_of(visits, timeline, "_before", inclusive=True)
-    found = as_of(found, timeline, "_after", inclusive=False, backwards=False)
+    found = as_of(found, timeline, "_after", inclusive=False, backwards=False, plain=visits)
     later_is_nearer = F.col("_after.time") - F.col("_time") < F.col("_time") - F.col("_before.time")
     nearest = F.coalesce(F.when(later_is_nearer, F.col("_after")), "_before", "_after")["price"]
     return found.withColumn("price", F.coalesce("_ordered_price", nearest))

@@ -187,6 +187,10 @@ class Reader:
         mark = f"with a decimal {decimal}" if decimal else "whose decimal mark is certain"
         return self._checked(number, text, value, f"a number {mark} (see the option decimal)")
 
+    def price(self, value: Value | None) -> Column:
+        """Rounded, or the 5.989999999999999 of a division would be another price than 5.99."""
+        return F.round(self.number(value), 9)
+
     def _number_format(self, value: Value, column: Column) -> list[Any]:
         """As stated; else as the column's first values tell, or the files' other columns."""
         key = f"number {value.column or value.sql}"

@@ -160,7 +160,7 @@ def _views(read: Reader, views: Views) -> Callable[[DataFrame], DataFrame]:
             read.text(views.channel).alias("channel"),
             read.time(views.time).alias("_time"),
             read.text(views.time).alias("_time_text"),
-            read.number(views.price).alias("_price"),
+            read.price(views.price).alias("_price"),
             read.flag(views.discounted).alias("_shown_discount"),
             *_features(read, views),
             read.complaint(),
@@ -178,8 +178,8 @@ def _lines(read: Reader, orders: Orders) -> Callable[[DataFrame], DataFrame]:
             read.text(orders.item).alias("item_id"),
             read.time(orders.time).alias("_time"),
             read.text(orders.time).alias("_time_text"),
-            read.number(orders.original_price).alias("original_price"),
-            read.number(orders.final_price).alias("final_price"),
+            read.price(orders.original_price).alias("original_price"),
+            read.price(orders.final_price).alias("final_price"),
             (read.number(orders.quantity) if orders.quantity else F.lit(1.0)).alias("quantity"),
             read.number(orders.unit_cost).alias("unit_cost"),
             F.coalesce(read.flag(orders.gift), F.lit(False)).alias("gift"),
@@ -199,7 +199,7 @@ def _users(read: Reader, users: Users) -> DataFrame:
 def _items(read: Reader, items: Items) -> DataFrame:
     return read.frame.select(
         read.text(items.item).alias("item_id"),
-        read.number(items.price).alias("_catalogue_price"),
+        read.price(items.price).alias("_catalogue_price"),
         *_features(read, items),
         read.complaint(),
     )

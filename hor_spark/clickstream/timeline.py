@@ -8,13 +8,19 @@ from hor_spark.clickstream.daily import SO_FAR
 
 
 def as_of(
-    visits: DataFrame, timeline: DataFrame, name: str, inclusive: bool, backwards: bool = True
+    visits: DataFrame,
+    timeline: DataFrame,
+    name: str,
+    inclusive: bool,
+    backwards: bool = True,
+    plain: DataFrame | None = None,
 ) -> DataFrame:
     """Add as `name` the `value` of the product's latest event before each visit.
 
     `timeline` has `item_id`, `_time` and `value`, and one event per product and instant. With
     `inclusive`, an event at the visit's own instant counts. With `backwards` off, the result is
-    the earliest event after the visit.
+    the earliest event after the visit. The visits are read twice, so where they are costly, `plain`
+    gives the same ones in a cheaper form.
 
     Each product's day is searched on its own, from the state that earlier days left behind.
     """
@@ -23,9 +29,10 @@ def as_of(
     events = timeline.withColumns(place).select(
         "item_id", "_day", "_clock", F.col("value").alias("_value")
     )
+    visited = (visits if plain is None else plain).withColumns(place).select("item_id", "_day")
     visits = visits.withColumns(place)
 
-    days = events.unionByName(visits.select("item_id", "_day"), allowMissingColumns=True)
+    days = events.unionByName(visited, allowMissingColumns=True)
     closing = days.groupBy("item_id", "_day").agg(F.max_by("_value", "_clock").alias("_value"))
     earlier = (
         Window.partitionBy("item_id").orderBy("_day").rowsBetween(Window.unboundedPreceding, -1)

@@ -30,6 +30,16 @@ def test_the_regular_price_rule(spark, caplog, rule, expected):
     assert f"flags {expected[2] + 1} of 2 paid lines" in caplog.text
 
 
+def test_the_noise_of_arithmetic_makes_no_other_price(spark):
+    noisy = 5.989999999999999  # a total of 5.99 a unit, divided by its quantity
+    shown = [5.99, 5.99, noisy, noisy, 4.0, 4.0]
+    rows = [(f"2019-10-01 10:0{i}:00", "view", 7, price, i) for i, price in enumerate(shown)]
+    rows += [("2019-10-01 11:00:00", "purchase", 7, 4.0, 5)]
+    visits = sessionize(pd.DataFrame(rows, columns=EVENTS.columns[:5]), "events", spark).toPandas()
+    assert set(visits.price) == {4.0, 5.99}
+    assert visits.discounted.sum() == 1  # 5.99 is the commonest price, by four to three
+
+
 def test_discounts_known_at_the_view_replace_the_checkouts(spark):
     layout = {"layout": "events", "views": {"discounted": "on_sale"}}
     assert discounts(sessionize(EVENTS, layout, spark)) == [0, 1, 0]
