@@ -55,17 +55,25 @@ def _segments(axes: Axes, summary: Record) -> None:
     rows = [(group, effect) for group in groups for effect in group["effects"]]
     arm = ", {}" if len(summary["overall"]) > 1 else ""
     _listed(axes, [f"{g['id']}{arm.format(e['arm'])}: {g['rule']}".lstrip(",: ") for g, e in rows])
+    neutral = no_effect(summary)
+    # A range without an upper bound runs past all other figures, and past "no effect".
+    figures = [neutral, *(end for _, effect in rows for end in ends(effect) if end is not None)]
+    beyond = 3 * max(figures) if neutral else max(figures) + (max(figures) - min(figures) or 1)
     for place, (_, effect) in enumerate(rows):
         low, high = ends(effect)
-        if low is not None:
-            axes.plot([low, high or low], [place] * 2, color=_INK, marker="|" if high else ">")
+        if low is not None and high is not None:
+            axes.plot([low, high], [place] * 2, color=_INK, marker="|")
+        elif low is not None:
+            axes.plot([low, beyond], [place] * 2, color=_INK, marker="|", markevery=[0])
+            axes.plot(beyond, place, ">", color=_INK)
+            axes.set_title("arrow: no upper bound", loc="left", fontsize=9)
         if (fitted := effect.get("fitted", {}).get("estimate")) is not None:
             axes.plot(fitted, place, "o", color=_GREY, fillstyle="none")
             axes.set_title("squares: now; circles: fitted", loc="right", fontsize=9)
         if effect["estimate"] is not None:
             axes.plot(effect["estimate"], place, "s", color=_INK, markersize=5)
-    axes.axvline(no_effect(summary), color=_GREY, linestyle="--", linewidth=1)
-    if no_effect(summary):
+    axes.axvline(neutral, color=_GREY, linestyle="--", linewidth=1)
+    if neutral:
         axes.set_xscale("log")
         low, high = axes.get_xlim()
         axes.xaxis.set_major_formatter("{x:g}")
@@ -99,7 +107,7 @@ def _calibration(axes: Axes, summary: Record) -> None:
     axes.plot(predicted, observed, "o", color=_INK, label="purchases with similar scores")
     axes.set(xlabel="predicted to be discounted", ylabel="were discounted")
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+        axis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     axes.legend()
 
 

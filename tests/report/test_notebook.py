@@ -61,3 +61,11 @@ def test_spark_jobs_have_names(spark):
     jobs = spark.sparkContext._jsc.sc().statusStore().jobsList(None)
     assert "hor-spark: Growing level 1" in jobs.head().description().toString()
     assert spark.sparkContext.getLocalProperty("spark.job.description") is None
+
+
+def test_a_range_without_an_upper_bound_is_drawn_past_no_effect():
+    model = MODELS["bare root"]()
+    (overall,) = model.summary()["overall"]
+    assert overall["range_low"] < 1 and overall["range_high"] is None
+    start, end = model.plot("segments").axes[0].lines[0].get_xdata()
+    assert start == overall["range_low"] and end > 2
