@@ -65,8 +65,9 @@ def comparison(summary: dict[str, Any]) -> Iterator[tuple[str, object, object]]:
             "product type",
             "{left}: {verdict}, breaks at {breakdown_gamma:.3f}".format(**split),
         )
-    yield "overall, worst case", "1.12 (1.10 to 1.14)", shown(summary["overall"][0]["worst_case"])
-    yield "overall, range", "", shown(summary["overall"][0])
+    overall = summary["overall"][0]
+    yield "overall: the scenarios' lowest interval end", "1.10", f"{overall['sampled_low']:.2f}"
+    yield "overall: range", "", shown(overall)
 
 
 def main() -> None:
