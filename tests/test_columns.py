@@ -10,6 +10,7 @@ import pytest
 from scipy.stats import chi2
 
 from hor_spark import HORTree, InputError, RobustHORTree
+from hor_spark.io.tables import to_spark
 from tests.samples import fit, found, two_groups
 
 CLEAN = two_groups(np.repeat([0, 1], 600))
@@ -153,7 +154,7 @@ def test_fit_transform_and_sql_agree(spark, case):
     name = "a.b `c` 'ü'"
     values = [*(low * 600)[:600], *(high * 600)[:600]]
     table = pa.table({name: pa.array(values, dtype), "t": CLEAN.t, "y": CLEAN.y, "group": CLEAN.x})
-    frame = spark.createDataFrame(table)
+    frame = to_spark(spark, table)
     model = fit(table, [name], max_depth=1)
     assert fit(frame, [name], max_depth=1).to_json() == model.to_json()
     local = model.transform(table).to_pandas()

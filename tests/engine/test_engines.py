@@ -9,6 +9,7 @@ from pyarrow import parquet
 
 from hor_spark import InputError
 from hor_spark.engine import histograms
+from hor_spark.io.tables import to_spark
 from tests.samples import MIXED, fit, found, mixed_table
 
 FEATURES = [*MIXED, "fine"]
@@ -32,7 +33,7 @@ def expected(table):
 
 @pytest.mark.parametrize("partitions", [1, 3, 16])
 def test_spark_gives_the_same_model(spark, table, expected, partitions):
-    frame = spark.createDataFrame(table).repartition(partitions)
+    frame = to_spark(spark, table).repartition(partitions)
     assert fit(frame, FEATURES).to_json() == expected
 
 

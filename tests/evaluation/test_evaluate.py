@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import trapezoid
 from sklift.metrics import qini_curve
 
 from hor_spark import HORForest, HORTree, InputError, RobustHORTree
@@ -30,7 +31,7 @@ def test_the_qini_curve_equals_scikit_uplifts(public_data, engine, estimator):
     np.testing.assert_allclose(
         [p["gain"] for p in ours["curve"]], [theirs[p["rows"]] for p in ours["curve"]], atol=1e-8
     )
-    area = (np.trapezoid(gain, targeted / len(new)) - gain[-1] / 2) / new.t.sum()
+    area = (trapezoid(gain, targeted / len(new)) - gain[-1] / 2) / new.t.sum()
     assert ours["area"]["estimate"] == pytest.approx(
         area, rel=0.02 if estimator is HORForest else 1e-9
     )
