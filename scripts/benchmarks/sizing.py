@@ -1,4 +1,4 @@
-"""What a fit holds and moves, step by step, with a 2 GB driver."""
+"""What a fit holds and moves, step by step."""
 
 import argparse
 import logging
@@ -52,9 +52,10 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=STANDARD)
     parser.add_argument("--wide", action="store_true", help="500 features at depth 10 instead")
     parser.add_argument("--folder", type=Path, default=Path("data/benchmark"))
+    parser.add_argument("--memory", default="2g", help="of the JVM; with less, blocks spill")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    spark: Any = get_spark({"spark.driver.memory": "2g"})
+    spark: Any = get_spark({"spark.driver.memory": arguments.memory})
     meter, log = Meter(spark.sparkContext._jsc.sc()), logging.getLogger("hor_spark")
     log.addHandler(meter)
     log.setLevel(logging.INFO)
