@@ -7,8 +7,8 @@ from hor_spark.errors import GateError, InputError
 
 if TYPE_CHECKING:
     from hor_spark.estimators import HORForest, HORTree, RobustHORTree
-    from hor_spark.fitted import ForestModel, Model, TreeModel, load
-    from hor_spark.pipeline import run, sessionize
+    from hor_spark.pipeline.sequence import run, sessionize
+    from hor_spark.results import ForestModel, Model, TreeModel, load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,14 +28,14 @@ __all__ = [
 # Executors import this package for its kernels, so the public names load on first use.
 _HOMES = {
     "HORForest": "estimators",
-    "ForestModel": "fitted",
-    "Model": "fitted",
+    "ForestModel": "results",
+    "Model": "results",
     "HORTree": "estimators",
     "RobustHORTree": "estimators",
-    "TreeModel": "fitted",
-    "load": "fitted",
-    "run": "pipeline",
-    "sessionize": "pipeline",
+    "TreeModel": "results",
+    "load": "results",
+    "run": "pipeline.sequence",
+    "sessionize": "pipeline.sequence",
 }
 
 

@@ -1,3 +1,3 @@
-from hor_spark.cli import main
+from hor_spark.cli.commands import main
 
 main()

@@ -3,15 +3,15 @@
 from inspect import Parameter, Signature
 from typing import Any, ClassVar
 
-from hor_spark.columns import request_for
 from hor_spark.errors import InputError, raise_all
-from hor_spark.fitted import ForestModel, Model, TreeModel
-from hor_spark.fitting import fit_tree
-from hor_spark.forest.growing import fit_forest
-from hor_spark.io.tables import Data, open_source
+from hor_spark.fit.columns import request_for
+from hor_spark.fit.forest import fit_forest
+from hor_spark.fit.rows import prepared
+from hor_spark.fit.tree import fit_tree
 from hor_spark.options import FitOptions
 from hor_spark.options.conflicts import robust_only
-from hor_spark.preparing import prepared
+from hor_spark.results import ForestModel, Model, TreeModel
+from hor_spark.tables.opening import Data, open_source
 
 FOREST_TREES = 100
 

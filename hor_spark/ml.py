@@ -10,10 +10,10 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 from pyspark.sql import DataFrame
 
 from hor_spark import estimators
+from hor_spark.apply.qini_area import scored_qini_area
 from hor_spark.errors import raise_all, suggestion
-from hor_spark.evaluation.scored import scored_qini_area
-from hor_spark.fitted import Model, from_json
 from hor_spark.options import FitOptions
+from hor_spark.results import Model, from_json
 
 
 def _plain(value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from hor_spark.flags import default_text, default_value, value_hint
+from hor_spark.cli.flags import default_text, default_value, value_hint
 from hor_spark.options import (
     FitOptions,
     GateOptions,

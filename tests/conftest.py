@@ -26,7 +26,7 @@ def mounted(tmp_path_factory):
 @pytest.fixture(scope="session")
 def spark(mounted, tmp_path_factory):
     """Real Spark, in a time zone with daylight saving that no result may depend on."""
-    from hor_spark.session import get_spark
+    from hor_spark.spark.session import get_spark
 
     session = get_spark(
         {
@@ -63,7 +63,7 @@ def public_data():
 @pytest.fixture
 def cli(capsys):
     """Run the command in this process. Returns its exit status, stdout and stderr."""
-    from hor_spark.cli import main
+    from hor_spark.cli.commands import main
 
     def call(*arguments):
         capsys.readouterr()

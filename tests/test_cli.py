@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from hor_spark import load
-from hor_spark.config import read_pipeline
+from hor_spark.pipeline.config import read_pipeline
 from tests.samples import MIXED, fit, hidden_log, mixed_table
 
 COLUMNS = ["--treatment", "t", "--outcome", "y", "--features"]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from hor_spark.config import read_pipeline
+from hor_spark.pipeline.config import read_pipeline
 from scripts import reference
 
 ROOT = Path(__file__).parent.parent

@@ -10,7 +10,7 @@ import pyspark
 import pytest
 
 from hor_spark import InputError, load, run, sessionize
-from hor_spark.session import _own_settings, get_spark
+from hor_spark.spark.session import _own_settings, get_spark
 from scripts import cluster
 from tests.clickstream import logs
 from tests.samples import MIXED, fit, mixed_table
@@ -149,7 +149,7 @@ def test_local_workers_are_reached_without_tcp(spark):
 CLIENT = """
 import os, sys
 from hor_spark import sessionize
-from hor_spark.cli import commands
+from hor_spark.cli.commands import commands
 from hor_spark.session import get_spark
 from tests.clickstream.logs import MAPPING
 

@@ -6,11 +6,11 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from hor_spark.clickstream.audit import fate, tally
 from hor_spark.clickstream.calendar import Period, date_of
-from hor_spark.clickstream.first_stage import Days
-from hor_spark.clickstream.ledger import thin_days
-from hor_spark.clickstream.stitching import SESSION
+from hor_spark.clickstream.days.first_stage import Days
+from hor_spark.clickstream.days.ledger import thin_days
+from hor_spark.clickstream.fates import fate, tally
+from hor_spark.clickstream.window.stitching import SESSION
 from hor_spark.errors import InputError
 
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hor_spark.clickstream.mapping import Mapping
+from hor_spark.clickstream.logs.mapping import Mapping
 from hor_spark.errors import listing
 from hor_spark.options import SessionOptions
 

@@ -5,11 +5,12 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from hor_spark.clickstream import daily, times
-from hor_spark.clickstream.mapping import AFTER_PURCHASE, VISIT_COLUMNS, Mapping
-from hor_spark.clickstream.reader import month_number
-from hor_spark.frames import named
-from hor_spark.roles import Roles
+from hor_spark.clickstream import times
+from hor_spark.clickstream.days import daily
+from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, Mapping
+from hor_spark.clickstream.logs.reader import month_number
+from hor_spark.model.roles import Roles
+from hor_spark.spark.frames import named
 
 
 def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:

@@ -7,7 +7,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from hor_spark.frames import try_cast
+from hor_spark.spark.frames import try_cast
 
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE

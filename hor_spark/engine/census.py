@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.engine.keys import column_keys
+from hor_spark.model.spellings import NOTHING, as_flag
 from hor_spark.model.values import categories, floats, kind_of
-from hor_spark.spellings import NOTHING, as_flag
 from hor_spark.stats.cells import Array
 
 FRACTION = "a fraction"  # the label of every number strictly between 0 and 1

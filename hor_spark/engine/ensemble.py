@@ -17,8 +17,8 @@ from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
-from hor_spark.stats.choice import effect_named
-from hor_spark.stats.effects import Effect
+from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.effects.registry import effect_named
 
 _CELLS_AT_ONCE = 1 << 20
 

@@ -28,8 +28,8 @@ from hor_spark.engine.base import (
 )
 from hor_spark.engine.census import Census, CensusTaker
 from hor_spark.engine.staging import pack
-from hor_spark.frames import arrow_schema, cores, is_connect, named, setting, to_arrow
 from hor_spark.model.bins import Feature
+from hor_spark.spark.frames import arrow_schema, cores, is_connect, named, setting, to_arrow
 from hor_spark.stats.cells import Array
 
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"

@@ -25,10 +25,10 @@ import pyarrow as pa
 
 from hor_spark.engine.base import Block, Tally
 from hor_spark.engine.census import RoleColumns, amount_values, labelled, outcome_values
-from hor_spark.engine.design import Design
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import column_keys, position_keys
 from hor_spark.engine.sketches import CategorySketch, NumberSketch
+from hor_spark.fit.design import Design
 from hor_spark.model.bins import Feature
 from hor_spark.model.values import Kind, floats, plain
 from hor_spark.stats.cells import Array

@@ -1,7 +1,7 @@
 """What a report says in sentences: its title, its answer and its notes."""
 
 from hor_spark.report.decision_sections import advice
-from hor_spark.report.figures import (
+from hor_spark.report.formatting import (
     effect_name,
     interval_text,
     no_effect,

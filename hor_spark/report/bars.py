@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from hor_spark.report.figures import effect_text, ends, no_effect
+from hor_spark.report.formatting import effect_text, ends, no_effect
 from hor_spark.report.summary import Record
 
 

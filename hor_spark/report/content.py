@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from hor_spark.model.conditions import rule_text
 from hor_spark.model.tree import Tree
-from hor_spark.report.conditions import rule_text
 from hor_spark.report.decision_sections import decision_section
-from hor_spark.report.figures import (
+from hor_spark.report.formatting import (
     effect_name,
     interval_text,
     number,

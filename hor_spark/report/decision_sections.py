@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from hor_spark.report.decisions import CANNOT_TELL, DO_NOT_TREAT, TREAT
-from hor_spark.report.figures import number, plural
+from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
+from hor_spark.report.formatting import number, plural
 from hor_spark.report.section import Section
 from hor_spark.report.summary import Record
 

@@ -1,7 +1,7 @@
 """An evaluation in words and tables."""
 
 from hor_spark.report.decision_sections import spanned
-from hor_spark.report.figures import effect_name, effect_text, p_text
+from hor_spark.report.formatting import effect_name, effect_text, p_text
 from hor_spark.report.section import Section
 from hor_spark.report.summary import Record
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, PercentFormatter
 
 from hor_spark.errors import InputError, suggestion
-from hor_spark.report.figures import effect_name, ends, no_effect
+from hor_spark.report.formatting import effect_name, ends, no_effect
 from hor_spark.report.summary import Record
 
 _INK, _GREY, _LINES = "#1d2733", "#8a939e", ("-", "--", ":", "-.")

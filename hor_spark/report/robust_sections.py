@@ -1,6 +1,6 @@
 """The tables of a fit in which the discounts of unbought rows are unknown."""
 
-from hor_spark.report.figures import (
+from hor_spark.report.formatting import (
     effect_name,
     effect_text,
     interval_text,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hor_spark.report.figures import number, p_text
+from hor_spark.report.formatting import number, p_text
 from hor_spark.report.summary import Record
 
 

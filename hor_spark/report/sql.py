@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from hor_spark.errors import InputError, suggestion
 from hor_spark.model.bins import Feature
+from hor_spark.model.conditions import Condition, value_text
 from hor_spark.model.tree import Tree
-from hor_spark.report.conditions import Condition, value_text
 
 
 def _spark_text(value: str) -> str:

@@ -5,12 +5,12 @@ from copy import deepcopy
 from dataclasses import asdict
 from typing import Any
 
+from hor_spark.decisions.actions import decide, threshold
+from hor_spark.decisions.audit_plan import plan_audit
+from hor_spark.model.conditions import rule_text, value_text
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import ArmEffect, Node, Path, Tree
 from hor_spark.report.assumptions import assumption
-from hor_spark.report.audit_plan import plan_audit
-from hor_spark.report.conditions import rule_text, value_text
-from hor_spark.report.decisions import decide, threshold
 from hor_spark.stats.bound import error_bound
 
 Record = dict[str, Any]

@@ -5,15 +5,15 @@ from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
-from hor_spark.io.claims import claimed
-from hor_spark.io.places import PathLike, Place, as_json
-from hor_spark.io.sharing import require_shared
 from hor_spark.options import StoreOptions
 from hor_spark.progress import step
-from hor_spark.session import using
 from hor_spark.simulate import logs
 from hor_spark.simulate.truth import audited_views, true_segments, true_visits
 from hor_spark.simulate.world import World
+from hor_spark.spark.session import using
+from hor_spark.storage.claims import claimed
+from hor_spark.storage.places import PathLike, Place, as_json
+from hor_spark.storage.sharing import require_shared
 
 
 def write_store(spark: SparkSession, output: PathLike, options: StoreOptions) -> dict[str, Any]:

@@ -6,13 +6,13 @@ import numpy as np
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from hor_spark.clickstream.daily import session_id
+from hor_spark.clickstream.days.daily import session_id
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.draws import Dice
 from hor_spark.simulate.logs import clock, item_id, user_id
 from hor_spark.simulate.world import TRAIT_RULES
 from hor_spark.stats.cells import from_counts
-from hor_spark.stats.ratios import OddsRatio
+from hor_spark.stats.effects.ratio import OddsRatio
 
 
 def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:

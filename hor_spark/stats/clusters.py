@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hor_spark.stats.cells import Array, Cells, divide
-from hor_spark.stats.effects import Effect
+from hor_spark.stats.effects.base import Effect
 from hor_spark.stats.heterogeneity import precision, quadratic
 
 FEW_CLUSTERS = 30  # effective ones; with fewer, Σ U² covers the truth in under 93%

@@ -12,7 +12,7 @@ import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects import Effect, Estimate
+from hor_spark.stats.effects.base import Effect, Estimate
 
 _UNAUDITED = 2  # their place on the arm axis
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects import Effect
+from hor_spark.stats.effects.base import Effect
 from hor_spark.stats.pvalues import log_chi2_tail
 
 _STEP = 1e-6

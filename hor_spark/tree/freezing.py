@@ -10,11 +10,11 @@ from hor_spark.model.bins import Feature
 from hor_spark.model.tree import ArmEffect, Interval, Node, Split, Stability, Verdict
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.choice import as_difference, as_risk_ratio
 from hor_spark.stats.clusters import Spread
-from hor_spark.stats.effects import Effect, Estimate
+from hor_spark.stats.effects.base import Effect, Estimate
+from hor_spark.stats.effects.registry import as_difference, as_risk_ratio
 from hor_spark.stats.pvalues import log_chi2_tail
-from hor_spark.tree.growing import Grove, GrowingNode
+from hor_spark.tree.grove import Grove, GrowingNode
 
 
 class Findings(Protocol):

@@ -19,7 +19,7 @@ from hor_spark.model.router import Router
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.tree.growing import Grove, GrowingNode
+from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.tree.rule import Candidate, SplitRule
 from hor_spark.tree.search import best_splits
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
-from hor_spark.stats.effects import Effect, Estimate, best_arm, best_place
+from hor_spark.stats.effects.base import Effect, Estimate, best_arm, best_place
 from hor_spark.stats.heterogeneity import (
     cochran,
     cochran_of_arms,

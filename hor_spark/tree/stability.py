@@ -6,7 +6,7 @@ import numpy as np
 
 from hor_spark.model.bins import MISSING_BIN, Feature
 from hor_spark.model.tree import Stability
-from hor_spark.tree.growing import Grove, GrowingNode
+from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.tree.rule import Candidate
 
 

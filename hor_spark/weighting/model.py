@@ -8,10 +8,10 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.ensemble import GradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 
-from hor_spark.learning.basis import Basis
-from hor_spark.learning.sample import Sample
-from hor_spark.learning.scorer import TreeSum
 from hor_spark.model.bins import Feature
+from hor_spark.side_models.basis import Basis
+from hor_spark.side_models.sample import Sample
+from hor_spark.side_models.scorer import TreeSum
 from hor_spark.stats.cells import Array
 from hor_spark.weighting.weigher import Propensity
 

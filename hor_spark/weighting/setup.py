@@ -8,10 +8,10 @@ import numpy as np
 
 from hor_spark.engine.histograms import Counter
 from hor_spark.errors import InputError
-from hor_spark.learning import sample as sampling
-from hor_spark.learning.basis import Basis
 from hor_spark.model.bins import Feature
 from hor_spark.model.router import ROOT_ONLY
+from hor_spark.side_models import sample as sampling
+from hor_spark.side_models.basis import Basis
 from hor_spark.stats.cells import Array
 from hor_spark.weighting.diagnostics import balance, overlap
 from hor_spark.weighting.model import learn_propensity

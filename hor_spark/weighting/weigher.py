@@ -7,7 +7,7 @@ import numpy as np
 from hor_spark.engine.base import Block
 from hor_spark.engine.draws import units
 from hor_spark.engine.keys import Purpose, mix, uniform
-from hor_spark.learning.scorer import TreeSum, additive
+from hor_spark.side_models.scorer import TreeSum, additive
 from hor_spark.stats.cells import Array
 
 FOLDS = 3

@@ -8,7 +8,7 @@ import argparse
 import logging
 from pathlib import Path
 
-from hor_spark.session import get_spark
+from hor_spark.spark.session import get_spark
 from scripts.benchmarks import clickstream, in_process, on_spark
 from scripts.benchmarks.tables import Tables
 

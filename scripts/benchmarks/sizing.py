@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 from hor_spark import HORTree
-from hor_spark.session import get_spark
+from hor_spark.spark.session import get_spark
 from scripts.benchmarks.on_spark import STANDARD, grow
 from scripts.benchmarks.tables import Tables
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from hor_spark import InputError, run, sessionize
-from hor_spark.clickstream import ledger
+from hor_spark.clickstream.days import ledger
 from tests.clickstream import logs, oracle
 from tests.clickstream.logs import DATES, MAPPING
 

@@ -88,7 +88,7 @@ def write(tables, folder):
 )
 def test_equals_the_pandas_oracle(spark, tmp_path, seed, options, settings, monkeypatch):
     if seed % 2:  # about half of the users then count as hot
-        monkeypatch.setattr("hor_spark.clickstream.daily.HOT_VIEWS", 115)
+        monkeypatch.setattr("hor_spark.clickstream.days.daily.HOT_VIEWS", 115)
     tables = generated(seed)
     write(tables, tmp_path)
     sessionize(tmp_path, MAPPING, spark, output=tmp_path / "visits", **options)

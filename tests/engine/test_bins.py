@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from hor_spark.engine import sketches
 from hor_spark.engine.base import merge_all
-from hor_spark.engine.binning import fix_bins
+from hor_spark.fit.features import fix_bins
 from hor_spark.model.bins import readable_cut
 
 SHAPES = {

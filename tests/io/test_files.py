@@ -13,12 +13,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hor_spark import InputError
-from hor_spark.frames import to_arrow
-from hor_spark.io import csv_layout
-from hor_spark.io.request import Request
-from hor_spark.io.tables import opened
-from hor_spark.io.text_types import Clues, typed
 from hor_spark.options import ReadOptions
+from hor_spark.spark.frames import to_arrow
+from hor_spark.tables import csv_layout
+from hor_spark.tables.opening import opened
+from hor_spark.tables.request import Request
+from hor_spark.tables.text_types import Clues, typed
 from tests.samples import MIXED, fit, found, mixed_table
 
 TEXT = """n,x,code,flag,day,note

@@ -13,12 +13,12 @@ import pyarrow.parquet
 import pytest
 
 from hor_spark import InputError, load
-from hor_spark.io import claims, filesystems
-from hor_spark.io.parts import replacing
-from hor_spark.io.places import Place, place_of, without_secrets
-from hor_spark.io.tables import opened
 from hor_spark.options import FitOptions, GateOptions
-from hor_spark.publishing import fit_and_publish
+from hor_spark.pipeline.publish import fit_and_publish
+from hor_spark.storage import claims, filesystems
+from hor_spark.storage.parts import replacing
+from hor_spark.storage.places import Place, place_of, without_secrets
+from hor_spark.tables.opening import opened
 from tests.samples import MIXED, fit, mixed_table
 
 COLUMNS = ["--treatment", "t", "--outcome", "y", "--features", ",".join(MIXED)]

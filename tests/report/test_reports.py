@@ -4,7 +4,7 @@ import io
 import numpy as np
 import pytest
 
-from hor_spark.report.table import segments_csv
+from hor_spark.report.csv import segments_csv
 from tests.samples import fit, respond, two_groups
 
 

@@ -16,7 +16,7 @@ import pytest
 from psycopg import sql
 
 from hor_spark import InputError
-from hor_spark.io.tables import to_spark
+from hor_spark.tables.opening import to_spark
 from tests import programs
 from tests.samples import fit, respond, two_groups
 

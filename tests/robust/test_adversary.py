@@ -9,7 +9,7 @@ from scipy.stats import chi2
 
 from hor_spark import RobustHORTree
 from hor_spark.engine.staging import score_steps
-from hor_spark.robust.scenarios import sample_scenarios
+from hor_spark.unbought.ambiguous.scenarios import sample_scenarios
 from tests.robust.test_scenarios import score_bins
 from tests.samples import fit, found, hidden_log
 from tests.tree import oracle
@@ -129,7 +129,7 @@ def test_the_range_holds_the_truth_and_no_effect(ratio):
 
 
 def test_a_learned_score_gives_one_model_on_both_engines(spark, monkeypatch, caplog):
-    monkeypatch.setattr("hor_spark.learning.sample.SAMPLE_ROWS", 900)
+    monkeypatch.setattr("hor_spark.side_models.sample.SAMPLE_ROWS", 900)
     log = hidden_log(0).reset_index(names="row")
     local = robust(log, id="row", gamma=0.02)
     assert local.summary()["splits"]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import ks_2samp
 
 from hor_spark.engine.staging import SCORE_STEPS, score_steps
-from hor_spark.robust.scenarios import ScoreBins, sample_scenarios
+from hor_spark.unbought.ambiguous.scenarios import ScoreBins, sample_scenarios
 
 
 def score_bins(scores, most=256):

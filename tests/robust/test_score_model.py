@@ -5,7 +5,7 @@ from sklearn.metrics import roc_auc_score
 from sklearn.tree import DecisionTreeClassifier
 
 from hor_spark import RobustHORTree
-from hor_spark.robust.score_model import flatten
+from hor_spark.unbought.ambiguous.score_model import flatten
 from tests.samples import fit, hidden_log
 
 

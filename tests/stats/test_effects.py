@@ -11,7 +11,7 @@ from scipy.special import expit
 from scipy.stats import ttest_ind
 from statsmodels.stats.contingency_tables import StratifiedTable, Table2x2
 
-from hor_spark.stats.choice import effect_named
+from hor_spark.stats.effects.registry import effect_named
 from tests.samples import fit
 
 EFFECTS = ["odds-ratio", "risk-ratio", "difference"]

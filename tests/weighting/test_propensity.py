@@ -63,7 +63,7 @@ def test_poor_overlap_is_said():
 
 
 def test_a_small_sample_is_made_up_for_on_all_rows(monkeypatch):
-    monkeypatch.setattr("hor_spark.learning.sample.SAMPLE_ROWS", 3_000)
+    monkeypatch.setattr("hor_spark.side_models.sample.SAMPLE_ROWS", 3_000)
     summary = adjusted(confounded(SCORES["additive"], rows=300_000))
     assert all(row["after"] < 0.003 for row in summary["weights"]["balance"])
     assert summary["overall"][0]["ci_low"] < 1 < summary["overall"][0]["ci_high"]

@@ -1,0 +1,1 @@
+"""A fitted model meets data: scores, evaluations, drift and audit samples."""

@@ -1,0 +1,93 @@
+"""Drawing the unbought rows whose discounts an audit looks up."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.base import Tally
+from hor_spark.engine.census import outcome_values
+from hor_spark.engine.keys import Purpose, column_keys, uniform
+from hor_spark.errors import InputError, raise_all, suggestion
+from hor_spark.model.roles import recorded_roles
+from hor_spark.model.tree import Tree
+from hor_spark.options import FitOptions
+from hor_spark.stats.cells import Array
+from hor_spark.tables.opening import Data, open_source
+from hor_spark.tables.request import Request
+
+MOST_ROWS = 1_000_000
+VIEW_COLUMNS = (
+    "user_id",
+    "item_id",
+    "channel",
+    "viewed_at",
+)  # what finds a visit in a store's logs
+
+
+@dataclass
+class _Drawn:
+    """The rows with the smallest random numbers."""
+
+    rows: pa.Table
+    numbers: Array
+    most: int
+
+    def merge(self, other: Self) -> Self:
+        numbers = np.r_[self.numbers, other.numbers]
+        kept = numbers.argsort(kind="stable")[: self.most]
+        both = pa.concat_tables([self.rows, other.rows], promote_options="permissive")
+        self.rows, self.numbers = both.take(kept), numbers[kept]
+        return self
+
+
+@dataclass(frozen=True)
+class _Drawer:
+    outcome: str
+    ids: tuple[str, ...]
+    seed: int
+    most: int
+    below: float = 1.0  # spares the driver the rows that cannot be among the smallest
+
+    def count(self, chunk: pa.Table) -> Tally:
+        return Tally(int((outcome_values(chunk[self.outcome]) == 0).sum()))
+
+    def __call__(self, chunk: pa.Table) -> _Drawn:
+        numbers = uniform(column_keys(chunk, self.ids), self.seed, Purpose.AUDIT)
+        rows = np.flatnonzero((outcome_values(chunk[self.outcome]) == 0) & (numbers < self.below))
+        rows = rows[numbers[rows].argsort()[: self.most]]
+        return _Drawn(chunk.take(rows), numbers[rows], self.most)
+
+
+def draw_audit(tree: Tree, data: Data, rows: int, seed: int = 0, engine: str = "auto") -> pa.Table:
+    """A simple random sample of unbought rows: their ids, and an empty treatment to fill in."""
+    options, ids = tree.options, tuple(tree.options["id"])
+    if not ids or options["count"]:
+        raise InputError("An audit looks up single rows, so the fit needs id, and no count.")
+    if not (isinstance(rows, Integral) and 0 < rows <= MOST_ROWS):
+        raise InputError(f"rows={rows!r} is not a whole number from 1 to {MOST_ROWS:,}.")
+    seed = FitOptions.parse({"seed": seed}).seed
+    asked = {*ids, options["outcome"]}
+    with open_source(data, engine, Request(asked, asked.__contains__)) as source:
+        names, outcome = source.schema.names, options["outcome"]
+        raise_all(
+            [
+                f"The table has no column {c!r}. {suggestion(c, names)}"
+                for c in (*ids, outcome)
+                if c not in names
+            ]
+        )
+        views = [name for name in VIEW_COLUMNS if name in names and recorded_roles(source.schema)]
+        columns = list(dict.fromkeys([*views, *ids]))
+        unbought = source.summarize([outcome], _Drawer(outcome, ids, seed, rows).count)
+        if not unbought or unbought.total < rows:
+            raise InputError(f"The table has fewer than {rows:,} unbought rows.")
+        below = (rows + 8 * rows**0.5 + 30) / unbought.total
+        drawn = source.summarize([*columns, outcome], _Drawer(outcome, ids, seed, rows, below))
+    if not drawn or len(np.unique(drawn.numbers)) < rows:
+        raise InputError(
+            f"id {', '.join(ids)} does not tell the rows apart, so none can be looked up."
+        )
+    return drawn.rows.select(columns).append_column(options["treatment"], pa.nulls(rows, pa.int8()))

@@ -1,0 +1,139 @@
+"""Adding each row's segment and effect to a table."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.ensemble import Ensemble, effect_columns
+from hor_spark.errors import raise_all, suggestion
+from hor_spark.model.bins import Feature
+from hor_spark.model.forest import Forest
+from hor_spark.model.tree import Tree
+from hor_spark.model.values import kind_of
+from hor_spark.options import ReadOptions
+from hor_spark.report.sql import segment_sql
+from hor_spark.tables import opening as tables
+from hor_spark.tables.request import Request, respelled
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+SEGMENT, EFFECT = "hor_segment", "hor_effect"
+
+
+def wants_type(tree: Tree) -> Callable[[str], bool]:
+    text = {f.name for f in tree.features if not f.ordered and not f.is_flag}
+    return lambda name: name not in text
+
+
+@contextmanager
+def scored(
+    tree: Tree,
+    data: tables.Data,
+    engine: str,
+    reading: ReadOptions,
+    all_arms: bool = False,
+    as_text: bool = False,
+) -> Iterator["pa.Table | DataFrame"]:
+    """Open `data` and score it.
+
+    A CSV file's columns stay text if they were categories in the fit, and with `as_text` also if
+    the model does not use them.
+    """
+    used = tree.used_features()
+    typed = {f.name for f in used if f.ordered}.__contains__ if as_text else wants_type(tree)
+    with tables.opened(data, engine, Request([f.name for f in used], typed, reading)) as table:
+        yield transform(tree, table, all_arms)
+
+
+def transform(
+    tree: Tree, data: tables.Data, all_arms: bool = False, reading: ReadOptions | None = None
+) -> Any:
+    if tables.is_path(data):
+        with scored(tree, data, "auto", reading or ReadOptions(), all_arms) as table:
+            return table.to_pandas() if isinstance(table, pa.Table) else table
+    names = [EFFECT, *(f"{EFFECT}_{arm}" for arm in tree.arms[1:] if all_arms)]
+    given = data if tables.is_spark(data) else tables.as_arrow(data)
+    own = tables.column_names(given)
+    table = tables.renamed(given, respelled(own, [f.name for f in tree.used_features()]))
+    if tables.is_spark(data):
+        table = _on_spark(tree, table, names)
+        return tables.renamed(table, own + table.columns[len(own) :])
+    _check(tree, table.schema, names)
+    if isinstance(tree, Forest):
+        columns = effect_columns(names, Ensemble.of(tree).effects(table))
+    else:
+        segments = tree.assign(table)
+        columns = {SEGMENT: segments} | effect_columns(names, tree.segment_effects()[segments])
+    if tables.is_pandas(data):
+        return data.assign(**columns)
+    for name, values in columns.items():
+        given = given.append_column(name, pa.array(values, from_pandas=True))
+    return given
+
+
+def _on_spark(tree: Tree, frame: "DataFrame", names: list[str]) -> "DataFrame":
+    """A tree becomes column expressions, so no Python worker runs."""
+    from pyspark.sql import functions as F
+    from pyspark.sql import types as T
+
+    from hor_spark.spark.frames import arrow_schema
+
+    _check(tree, arrow_schema(frame), names)
+    if isinstance(tree, Forest):
+        # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
+        placed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+        schema = T.StructType([*frame.schema, *(T.StructField(n, T.DoubleType()) for n in names)])
+        return placed.mapInArrow(partial(Ensemble.of(tree).append, frame.columns, names), schema)
+    frame = frame.withColumn(SEGMENT, F.expr(segment_sql(tree)))
+    for name, effects in effect_columns(names, tree.segment_effects()).items():
+        listed = (F.lit(None if np.isnan(e) else e).cast("double") for e in effects.tolist())
+        frame = frame.withColumn(name, F.array(*listed)[F.col(SEGMENT)])
+    return frame
+
+
+def _check(tree: Tree, schema: pa.Schema, added: list[str]) -> None:
+    taken = [name.lower() for name in (added if isinstance(tree, Forest) else [SEGMENT, *added])]
+    problems = [
+        f"The table already has a column {name!r}, which scoring would overwrite. Rename or "
+        "drop it."
+        for name in schema.names
+        if name.lower() in taken
+    ]
+    raise_all(problems)
+    check_features(tree.used_features(), schema)
+
+
+def check_features(features: Sequence[Feature], schema: pa.Schema) -> None:
+    problems = []
+    for feature in features:
+        name, occurrences = feature.name, schema.names.count(feature.name)
+        if occurrences == 0:
+            problems.append(
+                f"The model needs the column {name!r}. {suggestion(name, schema.names)}"
+            )
+        elif occurrences > 1:
+            problems.append(f"The table has {occurrences} columns named {name!r}.")
+        elif not _fits(feature, schema.field(name).type):
+            problems.append(
+                f"Column {name!r} has type {schema.field(name).type}, but was a "
+                f"{feature.kind} in the fit."
+            )
+    raise_all(problems)
+
+
+def _fits(feature: Feature, dtype: pa.DataType) -> bool:
+    if pa.types.is_dictionary(dtype):
+        dtype = dtype.value_type
+    kind = kind_of(dtype)
+    if pa.types.is_null(dtype) or kind == feature.kind:
+        return True
+    if feature.kind == "category":
+        return pa.types.is_integer(dtype) and all(
+            name.lstrip("-").isdigit() for name in feature.categories
+        )
+    return feature.kind.endswith("timestamp") and str(kind).endswith("timestamp")

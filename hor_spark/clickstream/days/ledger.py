@@ -1,0 +1,124 @@
+"""What each file of a log holds for each day. A day whose entries change must be redone."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from statistics import median
+from typing import Any, NamedTuple
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from hor_spark.clickstream.calendar import Period
+from hor_spark.errors import InputError
+from hor_spark.spark.frames import named, to_arrow
+
+_MANY_UNREADABLE = 100  # in one file
+_FEW_EXPECTED = 15  # below this, chance could empty a day
+
+
+class Line(NamedTuple):
+    day: int | None  # None for rows without a time
+    fate: str | None
+    rows: int
+    digest: int  # a sum of the rows' hashes, so neither order nor division into files matters
+    latest: int | None
+    unreadable: int
+    example: str | None  # of an unreadable time
+
+
+def scan(rows: DataFrame) -> dict[str, list[Line]]:
+    """One pass, with no shuffle of rows. Raises the first complaint about a value."""
+    values = [named(name) for name in rows.columns if name not in ("_file", "_day", "_fate")]
+    values += [value.isNull() for value in values]  # the hash skips nulls, and so their places
+    counted = rows.groupBy("_file", "_day", "_fate").agg(
+        F.count("*"),
+        F.sum(F.shiftright(F.xxhash64(*values), 32)),
+        F.max("_time"),
+        F.count("_time_text"),
+        F.count("_complaint"),
+    )
+    groups = list(zip(*(column.to_pylist() for column in to_arrow(counted).columns), strict=True))
+    # The least of some texts would slow every row of the pass above.
+    if any(group[-1] for group in groups):
+        raise InputError(rows.agg(F.min("_complaint")).collect()[0][0])
+    examples = {}
+    if any(group[-2] for group in groups):
+        unreadable = rows.where(F.col("_time_text").isNotNull()).groupBy("_file")
+        examples = {row[0]: row[1] for row in unreadable.agg(F.min("_time_text")).collect()}
+    found: dict[str, list[Line]] = {}
+    for file, *figures, _ in groups:
+        found.setdefault(file, []).append(Line._make([*figures, examples.get(file)]))
+    return found
+
+
+def thin_days(own: "Ledger", other: "Ledger", period: Period) -> list[int]:
+    """The days on which a log has under a fifth of the rows that the other log leads one to expect.
+
+    Unless the period says where the logs end, their first and last days may be parts of days.
+    """
+    rows, others = (
+        {d: n for d, (n, _) in x.digests().items() if period.holds(d)} for x in (own, other)
+    )
+    usual = median([rows[day] / n for day, n in others.items() if day in rows] or [0])
+    days = sorted(others)[1 : None if period.has_end else -1]
+    return [
+        d
+        for d in days
+        if max(5 * rows.get(d, 0), _FEW_EXPECTED) < usual * others[d] and others[d] > _FEW_EXPECTED
+    ]
+
+
+@dataclass
+class Ledger:
+    stamps: dict[str, list[int]] = field(default_factory=dict)  # by file; none if not in files
+    lines: dict[str, list[Line]] = field(default_factory=dict)
+
+    @classmethod
+    def restore(cls, record: dict[str, Any]) -> "Ledger":
+        lines = {file: [Line(*line) for line in own] for file, own in record["lines"].items()}
+        return cls(record["stamps"], lines)
+
+    def _all(self) -> list[Line]:
+        return [line for own in self.lines.values() for line in own]
+
+    def digests(self) -> dict[int, list[int]]:
+        """For each day, its rows and their digest."""
+        found: dict[int, list[int]] = {}
+        for line in self._all():
+            if line.day is not None:
+                rows, digest = found.get(line.day, (0, 0))
+                found[line.day] = [rows + line.rows, digest + line.digest]
+        return found
+
+    def files_with(self, days: set[int]) -> list[str]:
+        return [file for file, own in self.lines.items() if any(line.day in days for line in own)]
+
+    def fates(self, period: Period | None) -> Counter[Any]:
+        """The rows that have no time, and those of the period. The fate None is "kept"."""
+        counted: Counter[Any] = Counter()
+        for line in self._all():
+            if line.day is None or (period and period.holds(line.day)):
+                counted[line.fate] += line.rows
+        return counted
+
+    def latest_until(self, last_day: int) -> int | None:
+        dated = (line for line in self._all() if line.day is not None and line.day <= last_day)
+        return max((line.latest or 0 for line in dated), default=None)
+
+    def unreadable_example(self) -> str | None:
+        return min((line.example for line in self._all() if line.example), default=None)
+
+    def check_times(self, table: str) -> None:
+        """Stop if over a fifth of the times are unreadable, in all or in one file."""
+        parts = [(file, own, _MANY_UNREADABLE) for file, own in self.lines.items()]
+        for file, own, many in (*parts, ("", self._all(), 1)):
+            unreadable = sum(line.unreadable for line in own)
+            if unreadable >= many and 4 * unreadable > sum(
+                x.rows for x in own if x.day is not None
+            ):
+                example = min(line.example for line in own if line.example)
+                raise InputError(
+                    f"[{table}] {unreadable:,} times{f' in {file}' * bool(file)} cannot be read, "
+                    f"such as {example!r}. Give their pattern in the mapping, for example "
+                    'time_format = "dd/MM/yyyy HH:mm".'
+                )

@@ -1,0 +1,1 @@
+"""What the user's tables mean: mappings, and their values in the rules' fixed columns."""

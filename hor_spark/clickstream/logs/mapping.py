@@ -1,0 +1,196 @@
+"""A mapping: where a source keeps its views, orders, users and products."""
+
+import re
+import tomllib
+from collections import Counter
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.model.roles import DAY_COLUMN
+from hor_spark.options import ReadOptions, SessionOptions
+from hor_spark.options.base import Declared
+from hor_spark.storage.places import PathLike, place_of
+
+LAYOUTS = ("jd", "events")
+AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # never features
+VISIT_COLUMNS = (
+    *("user_id", "item_id", "channel", "session_id", "viewed_at", "bought", "discounted"),
+    *("price", "day_of_week", "hour", *AFTER_PURCHASE),
+)
+
+
+class Value(Declared):
+    """A column, or a SQL expression over a table's columns. A bare string names a column."""
+
+    column: str | None = None
+    sql: str | None = None
+    missing: tuple[str, ...] = ()  # values that mean "unknown"
+    optional: bool = False  # skipped when the table lacks the column
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_name(cls, given: Any) -> Any:
+        return {"column": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if (self.column is None) == (self.sql is None):
+            raise InputError("give either column or sql.")
+        return self
+
+
+class FeatureValue(Value):
+    type: Literal["auto", "number", "category", "is-missing", "months-since"] = "auto"
+
+
+class Table(ReadOptions):
+    """A file under the source folder (the source itself by default), a catalog table or a query."""
+
+    path: str | None = None
+    table: str | None = None
+    sql: str | None = None
+    where: str | None = None
+    time_format: str | None = None
+
+    @model_validator(mode="after")
+    def _one_origin(self) -> Self:
+        if self.table and (self.path or self.sql):
+            raise InputError("table cannot be combined with path or sql.")
+        if set(re.sub("'[^']*'", "", self.time_format or "")) & set("%YD"):
+            raise InputError(
+                f"time_format {self.time_format!r} is not in Spark's letters, in which a time is "
+                "yyyy-MM-dd HH:mm:ss."
+            )
+        return self
+
+
+class WithFeatures(Table):
+    features: dict[str, FeatureValue] = Field(default_factory=dict)
+
+
+class Views(WithFeatures):
+    user: Value
+    item: Value
+    time: Value
+    channel: Value | None = None
+    price: Value | None = None
+    discounted: Value | None = None
+
+
+class Orders(Table):
+    user: Value
+    item: Value
+    time: Value
+    final_price: Value
+    original_price: Value | None = None
+    order: Value | None = None
+    quantity: Value | None = None
+    unit_cost: Value | None = None
+    gift: Value | None = None
+    cancelled: Value | None = None
+
+
+class Users(WithFeatures):
+    user: Value
+    listed_only: bool = False
+
+
+class Items(WithFeatures):
+    item: Value
+    price: Value | None = None
+
+
+class Promotions(Table):
+    item: Value
+    start: Value = Field(alias="from")
+    end: Value = Field(alias="to")
+
+
+class Audited(Table):
+    """Unbought visits whose discount was looked up. `time` is the visit's `viewed_at`."""
+
+    user: Value = Value(column="user_id")
+    item: Value = Value(column="item_id")
+    time: Value = Value(column="viewed_at")
+    discounted: Value = Value(column="discounted")
+
+
+class Visits(Declared):
+    features: tuple[Literal["price", "day_of_week", "hour", "channel"], ...] = (
+        "price",
+        "day_of_week",
+        "hour",
+    )
+
+
+class Mapping(Declared):
+    views: Views
+    orders: Orders
+    users: Users | None = None
+    items: Items | None = None
+    promotions: Promotions | None = None
+    audited: Audited | None = None
+    visits: Visits = Visits()
+    sessionize: dict[str, Any] = Field(default_factory=dict)  # defaults of the options
+    notes: tuple[str, ...] = ()  # repeated in the audit and the report
+
+    @model_validator(mode="after")
+    def _refuse_conflicts(self) -> Self:
+        if self.promotions and self.views.discounted:
+            raise InputError("map either views.discounted or promotions, not both.")
+        if self.audited and self.knows_discounts:
+            raise InputError("this mapping knows every view's discount, so it needs no audit.")
+        names = Counter(name.lower() for name in (*VISIT_COLUMNS, DAY_COLUMN, *self.features()))
+        if clashes := [name for name, n in names.items() if n > 1 or name.startswith("_")]:
+            raise InputError(
+                f"the feature names {listing(clashes)} are taken or start with '_'. Rename them."
+            )
+        return self
+
+    def features(self) -> list[str]:
+        tables = (self.users, self.items, self.views)
+        return [name for table in tables if table for name in table.features]
+
+    @property
+    def knows_discounts(self) -> bool:
+        return bool(self.promotions or self.views.discounted)
+
+    def options(self, stated: dict[str, Any]) -> SessionOptions:
+        """The mapping's defaults, with the `stated` options on top."""
+        given = {name: value for name, value in stated.items() if value is not None}
+        options = SessionOptions.parse(self.sessionize | given)
+        if self.orders.original_price and "regular_price" in given:
+            raise InputError("regular_price is for orders without an original_price column.")
+        if not (self.orders.original_price or options.regular_price or self.knows_discounts):
+            raise InputError(
+                "With one price column, a discount cannot be seen. Map orders.original_price, or "
+                "set regular_price to 'commonest' or 'highest'."
+            )
+        return options
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    try:
+        return tomllib.loads(place_of(path).read().decode("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{place_of(path)} cannot be read: {error.strerror or error}.") from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def mapping_tables(layout: PathLike) -> dict[str, Any]:
+    """The TOML tables of a built-in layout, or of a file that holds a mapping."""
+    if layout in LAYOUTS:
+        return tomllib.loads((files(__package__) / "layouts" / f"{layout}.toml").read_text("utf-8"))
+    if not Path(layout).suffix and not place_of(layout).is_file():
+        raise InputError(
+            f"layout={str(layout)!r} is neither built in nor a TOML file. "
+            + suggestion(str(layout), LAYOUTS)
+        )
+    return read_toml(layout)

@@ -1,0 +1,248 @@
+"""One mapped table: its rows, and its mapped values as ids, times, numbers and flags."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from hor_spark.clickstream import times
+from hor_spark.clickstream.logs.mapping import FeatureValue, Table, Value
+from hor_spark.errors import InputError, first_line, suggestion
+from hor_spark.model.spellings import NO, NOTHING, YES
+from hor_spark.spark.frames import named, query, resolved, try_cast
+from hor_spark.storage.places import Place, is_remote, table_name
+from hor_spark.tables import opening as tables
+from hor_spark.tables import spelled_numbers
+from hor_spark.tables.request import Request, respelled
+from hor_spark.tables.spark_reader import SparkFiles, read_table
+
+_PEEKED = 200
+
+
+class Reader:
+    """Builds typed columns. `complaints` collects the values that do not have their type."""
+
+    def __init__(
+        self, spark: SparkSession, source: Any, name: str, table: Table, zone: str
+    ) -> None:
+        self.name, self.table, self._zone = name, table, zone
+        self._is_sessions_zone = spark.conf.get("spark.sql.session.timeZone") == zone
+        self.files: SparkFiles | None = None
+        self.origin = "a query"  # for the manifest
+        self.complaints: list[Column] = []
+        self.guesses: dict[str, Any] = {}  # the formats that the values told
+        with self._explaining("its source"):
+            self.frame = self._filtered(self._rows(spark, source))
+
+    @property
+    def is_text(self) -> bool:
+        """A CSV file, whose columns have no types of their own."""
+        return bool(self.files and self.files.format == "csv")
+
+    def part(self, files: Collection[Place]) -> DataFrame:
+        """The rows of some files, each with its file's URI if they are several."""
+        assert self.files
+        return self._filtered(self.files.rows(files, tagged=len(files) > 1))
+
+    def _filtered(self, frame: DataFrame) -> DataFrame:
+        return resolved(frame.where(self.table.where) if self.table.where else frame)
+
+    def _rows(self, spark: SparkSession, source: Any) -> DataFrame:
+        table = self.table
+        if table.sql and "{source}" not in table.sql:
+            return spark.sql(table.sql)
+        frame = self._file_or_frame(spark, source)
+        return query(table.sql, frame) if table.sql else frame
+
+    def _file_or_frame(self, spark: SparkSession, source: Any) -> DataFrame:
+        path = self.table.path
+        if name := self.table.table or table_name(path or source):
+            self.origin = f"table:{name}"
+            return read_table(spark, name)
+        if path and not (is_remote(path) or path.startswith(("/", "file:"))):
+            if not tables.is_path(source) or table_name(source):
+                raise InputError(f"[{self.name}] reads {path}, so the source must be its folder.")
+            path = f"{str(source).rstrip('/')}/{path}"
+        if not path and source is None:
+            raise InputError(f"[{self.name}] has no path, table or sql, and there is no source.")
+        if not path and not tables.is_path(source):
+            self.origin = "a DataFrame"
+            return source if tables.is_spark(source) else tables.to_spark(spark, source)
+        self.files = SparkFiles(spark, path or source, self.table.encoding)
+        self.origin = self.files.name
+        return self.files.rows()
+
+    @contextmanager
+    def _explaining(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except AnalysisException as error:
+            mismatch = self.is_text and "DATATYPE_MISMATCH" in str(error)
+            hint = " A CSV file's columns are text: write double(NAME)." if mismatch else ""
+            raise InputError(
+                f"[{self.name}] cannot use {what}: {first_line(error)}{hint}"
+            ) from None
+
+    def has(self, value: Value) -> bool:
+        return not (value.optional and value.column and self._find(value.column) is None)
+
+    def _find(self, name: str) -> str | None:
+        spelled = respelled(self.frame.columns, [name])
+        return self.frame.columns[spelled.index(name)] if name in spelled else None
+
+    def raw(self, value: Value | None) -> tuple[Column, T.DataType]:
+        """The value, null where it is listed as missing, and its type."""
+        if value is None or not self.has(value):
+            return F.lit(None).cast("string"), T.StringType()
+        if value.column and self._find(value.column) is None:
+            raise InputError(
+                f"[{self.name}] has no column {value.column!r}. "
+                + suggestion(value.column, self.frame.columns)
+            )
+        with self._explaining(repr(value.column or value.sql)):
+            column = F.expr(value.sql) if value.sql else named(self._find(value.column or "") or "")
+            dtype = self.frame.select(column).schema[0].dataType
+        if isinstance(dtype, T.DoubleType | T.FloatType):
+            column = F.when(~F.isnan(column), column)
+        if value.missing:
+            text = F.trim(column.cast("string"))
+            column = F.when(~text.isin(*value.missing, *(f"{m}.0" for m in value.missing)), column)
+        return column, dtype
+
+    def text(self, value: Value | None) -> Column:
+        column, dtype = self.raw(value)
+        if self.is_text and value and value.column and not self.table.sql:
+            return column  # the reader has trimmed it, and made the empty ones null
+        if isinstance(dtype, T.DoubleType | T.FloatType):
+            # Ids that pandas made floats of must still match their integer twins.
+            whole = try_cast(column, "decimal(38,0)")
+            return F.when(whole == column, whole.cast("string")).otherwise(column.cast("string"))
+        return F.nullif(F.trim(column.cast("string")), F.lit(""))
+
+    def time(self, value: Value) -> Column:
+        return times.instant(
+            *self.raw(value), self._zone, self._time_format(value), self._is_sessions_zone
+        )
+
+    def _peek(self, text: Column) -> list[str]:
+        return [row[0] for row in self.frame.select(text).limit(_PEEKED).collect() if row[0]]
+
+    def _time_format(self, value: Value) -> str | None:
+        """The stated one; or, for dates such as 13/04/2018, the one that some value settles."""
+        key, (column, dtype) = f"time {value.column or value.sql}", self.raw(value)
+        if self.table.time_format or not isinstance(dtype, T.StringType):
+            return self.table.time_format
+        if key not in self.guesses:
+            seen = self._peek(text := F.trim(column))
+            slashed = [own for own in seen if re.match(times.SLASHED, own)]
+            self.guesses[key] = None
+            if 2 * len(slashed) > len(seen):
+                order = self.table.date_format or self._date_order(text, value, slashed[0])
+                self.guesses[key] = times.slashed_pattern(max(slashed, key=len), order)
+        return self.guesses[key]
+
+    def _date_order(self, text: Column, value: Value, example: str) -> str:
+        fields = (try_cast(F.regexp_extract(text, times.SLASHED, group), "int") for group in (1, 3))
+        first, second = self.frame.agg(*map(F.max, fields)).collect()[0]
+        if "." in example[:3] or first > 12 >= second:
+            return "dmy"
+        if second > 12 >= first:
+            return "mdy"
+        raise InputError(
+            f"[{self.name}] In {self.origin}, {value.column or value.sql} holds times such as "
+            f"{example!r}, and they do not settle whether the day or the month comes first. Give "
+            'their pattern in the mapping, for example time_format = "dd/MM/yyyy HH:mm".'
+        )
+
+    def end_time(self, value: Value) -> Column:
+        """The first moment after an inclusive end. A bare date includes its whole day."""
+        whole_day = times.is_whole_day(*self.raw(value), self._time_format(value))
+        end = self.time(value)
+        return F.when(whole_day, times.next_local_midnight(end, self._zone)).otherwise(end + 1)
+
+    def number(self, value: Value | None) -> Column:
+        column, dtype = self.raw(value)
+        if isinstance(dtype, T.NumericType | T.BooleanType) or not (value and self.has(value)):
+            return column.cast("double")
+        text = self._stated(column)
+        decimal, currency, point_is_likely = self._number_format(value, column)
+        digits = text
+        for old, new in spelled_numbers.rewrites(decimal or "point"):
+            digits = F.regexp_replace(digits, old, new)
+        sign = F.when(text.rlike(spelled_numbers.NEGATIVE), -1).otherwise(1)
+        fits = text.rlike(spelled_numbers.pattern(decimal or "point"))
+        number = F.when(fits, sign * try_cast(digits, "double"))
+        if decimal != "comma":
+            number = F.coalesce(try_cast(text, "double"), number)
+        if not decimal:
+            marked = text.rlike("," if point_is_likely else "[,.]")
+            number = F.when(~(marked & text.rlike(spelled_numbers.pattern("comma"))), number)
+        if currency:
+            own = F.regexp_extract(text, spelled_numbers.CURRENCY, 0)
+            self.complain(~own.isin("", currency), text, value, f"in {currency} like the others")
+        mark = f"with a decimal {decimal}" if decimal else "whose decimal mark is certain"
+        return self._checked(number, text, value, f"a number {mark} (see the option decimal)")
+
+    def price(self, value: Value | None) -> Column:
+        """Rounded, or the 5.989999999999999 of a division would be another price than 5.99."""
+        return F.round(self.number(value), 9)
+
+    def _number_format(self, value: Value, column: Column) -> list[Any]:
+        """As stated; else as the column's first values tell, or the files' other columns."""
+        key = f"number {value.column or value.sql}"
+        if key not in self.guesses:
+            layouts = self.files.layouts.values() if self.files else ()
+            clues, seen = (
+                Request(options=self.table).clues(self.origin, layouts),
+                self._peek(F.trim(column)),
+            )
+            decimal = self.table.decimal or spelled_numbers.decimal_of(seen) or clues.decimal
+            signs = re.findall(spelled_numbers.CURRENCY, " ".join(seen))
+            self.guesses[key] = [decimal, min(signs, default=None), clues.point_is_likely]
+        return self.guesses[key]
+
+    def flag(self, value: Value | None) -> Column:
+        text = self._stated(self.raw(value)[0])
+        flag = F.when(F.lower(text).isin(*YES), True).when(F.lower(text).isin(*NO), False)
+        return self._checked(flag, text, value, "yes or no")
+
+    def feature(self, value: FeatureValue) -> Column:
+        if value.type == "number":
+            return self.number(value)
+        if value.type == "category":
+            return self.text(value)
+        if value.type == "is-missing":
+            return self.text(value).isNull().cast("int")
+        if value.type == "months-since":  # here the month's number; the visit subtracts it
+            text = self._stated(self.raw(value)[0])
+            month = F.when(text.rlike(r"^\d{4}-\d\d"), try_cast(F.substring(text, 1, 7), "date"))
+            return self._checked(month_number(month), text, value, "a month such as 2017-08")
+        return self.raw(value)[0]
+
+    @staticmethod
+    def _stated(column: Column) -> Column:
+        text = F.trim(column.cast("string"))
+        return F.when(~F.lower(text).isin(*NOTHING), text)
+
+    def _checked(self, typed: Column, text: Column, value: Value | None, kind: str) -> Column:
+        if value is not None:
+            self.complain(typed.isNull() & text.isNotNull(), text, value, kind)
+        return typed
+
+    def complain(self, when: Column, text: Column, value: Value, kind: str) -> None:
+        before = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds '"
+        after = f"', which is not {kind}. Correct it, list it under missing, or convert it by sql."
+        self.complaints.append(F.when(when, F.concat(F.lit(before), text, F.lit(after))))
+
+    def complaint(self) -> Column:
+        """A row's first complaint, or null. Call it after building all the table's columns."""
+        return F.coalesce(*self.complaints, F.lit(None).cast("string")).alias("_complaint")
+
+
+def month_number(date: Column) -> Column:
+    return F.year(date) * 12 + F.month(date)

@@ -1,0 +1,235 @@
+"""A mapping's tables, in the fixed columns that the rules work on.
+
+Building them reads few rows, so a misnamed file or column is reported before any long work.
+Columns that are ours start with "_" wherever they sit beside the user's features.
+"""
+
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from hor_spark.clickstream.logs.mapping import (
+    Audited,
+    Items,
+    Mapping,
+    Orders,
+    Promotions,
+    Users,
+    Views,
+    WithFeatures,
+)
+from hor_spark.clickstream.logs.reader import Reader
+from hor_spark.clickstream.times import plausible
+from hor_spark.model.spellings import FORMULA_START
+from hor_spark.options import ReadOptions
+from hor_spark.spark.frames import named
+from hor_spark.storage.places import Place
+from hor_spark.tables.files import describe_input
+from hor_spark.tables.request import Request
+from hor_spark.tables.spark_reader import FILE
+from hor_spark.tables.text_types import Clues
+
+# SQL whose result for one file may depend on other files, or on the day on which it runs.
+_NOT_BY_FILE = re.compile(r"(?i)\b(select|over|current_\w+|now|curdate|unix_timestamp|rand\w*)\b")
+
+
+class Log:
+    """Views or order lines, in the columns `shape` gives, and with `_file`."""
+
+    def __init__(self, read: Reader, shape: Callable[[DataFrame], DataFrame]) -> None:
+        self._read, self._shape = read, shape
+        found = read.files.found if read.files else None
+        by_file = not (read.table.sql or _NOT_BY_FILE.search(read.table.model_dump_json()))
+        entries = found.entries if found and by_file else ()
+        self._files = {
+            _key(found.place.at(e.path)): found.place.at(e.path) for e in entries if found
+        }
+        # What tells that a file is unchanged. Without any, the log is looked at whole each time.
+        self.stamps = {
+            key: [e.size, e.changed] for key, e in zip(self._files, entries, strict=True)
+        }
+        self.reading = [read.guesses, self.rows([]).schema.simpleString()]
+
+    def rows(self, files: Sequence[str]) -> DataFrame:
+        """Of these files, or all rows."""
+        if not (files and self._files):
+            return self._shape(self._read.frame.withColumn(FILE, F.lit("")))
+        part = self._read.part([self._files[file] for file in files])
+        return self._shape(part if len(files) > 1 else part.withColumn(FILE, F.lit("")))
+
+    def file_named(self, uri: str, among: Sequence[str]) -> str:
+        """The file that a `_file` of `rows(among)` means."""
+        return unquote(urlsplit(uri).path) if uri else next(iter(among), "")
+
+
+def _key(file: Place) -> str:
+    """A file's path, without the scheme and host, which Spark may spell in its own way."""
+    return (
+        os.path.abspath(file.path) if file.is_local else re.sub(r"^[^/]*(//[^/]*)?", "", file.path)
+    )
+
+
+@dataclass(frozen=True)
+class Sources:
+    spark: SparkSession
+    inputs: dict[str, dict[str, Any]]  # what each table was read from
+    views: Log
+    lines: Log
+    users: DataFrame | None
+    items: DataFrame | None
+    promotions: DataFrame | None
+    audited: DataFrame | None
+    shown: list[str]  # the columns of a view that its visit keeps
+    untyped: list[str]  # features from CSV whose type their values must tell
+    clues: Clues  # for those
+
+
+def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) -> Sources:
+    readers = {
+        name: Reader(spark, source, name, table, zone)
+        for name in ("views", "orders", "users", "items", "promotions", "audited")
+        if (table := getattr(mapping, name))
+    }
+    features = {
+        name: {n: v for n, v in table.features.items() if reader.has(v)}
+        for name, reader in readers.items()
+        if isinstance(table := getattr(mapping, name), WithFeatures)
+    }
+    calendar = mapping.promotions
+    return Sources(
+        spark=spark,
+        inputs={
+            name: describe_input(read.origin, read.files.found if read.files else None)
+            for name, read in readers.items()
+        },
+        views=Log(readers["views"], _views(readers["views"], mapping.views)),
+        lines=Log(readers["orders"], _lines(readers["orders"], mapping.orders)),
+        users=_users(readers["users"], mapping.users) if mapping.users else None,
+        items=_items(readers["items"], mapping.items) if mapping.items else None,
+        promotions=_promotions(readers["promotions"], calendar) if calendar else None,
+        audited=_audited(readers["audited"], mapping.audited) if mapping.audited else None,
+        shown=[
+            *["_price"] * bool(mapping.views.price),
+            *["_shown_discount"] * bool(mapping.views.discounted),
+            *features["views"],
+        ],
+        untyped=[
+            name
+            for table, values in features.items()
+            for name, value in values.items()
+            if value.type == "auto" and value.column and readers[table].is_text
+        ],
+        clues=_clues([readers[table] for table, values in features.items() if values]),
+    )
+
+
+def _clues(readers: list[Reader]) -> Clues:
+    stated = {
+        k: v for read in readers for k in ReadOptions.names() if (v := getattr(read.table, k))
+    }
+    layouts = [layout for read in readers if read.files for layout in read.files.layouts.values()]
+    return Request(options=ReadOptions(**stated)).clues("the mapping's features", layouts)
+
+
+def _features(read: Reader, table: WithFeatures) -> list[Column]:
+    return [read.feature(v).alias(name) for name, v in table.features.items() if read.has(v)]
+
+
+def _timed(columns: list[Column]) -> Callable[[DataFrame], DataFrame]:
+    """`_time_text` stays only where it is unreadable. In steps, so that it is parsed once."""
+
+    def shape(frame: DataFrame) -> DataFrame:
+        rows = frame.select(*columns, F.col(FILE).alias("_file"))
+        rows = rows.withColumn("_time", plausible(F.col("_time")))
+        return rows.withColumn("_time_text", F.when(F.col("_time").isNull(), F.col("_time_text")))
+
+    return shape
+
+
+def _views(read: Reader, views: Views) -> Callable[[DataFrame], DataFrame]:
+    return _timed(
+        [
+            read.text(views.user).alias("user_id"),
+            read.text(views.item).alias("item_id"),
+            read.text(views.channel).alias("channel"),
+            read.time(views.time).alias("_time"),
+            read.text(views.time).alias("_time_text"),
+            read.price(views.price).alias("_price"),
+            read.flag(views.discounted).alias("_shown_discount"),
+            *_features(read, views),
+            read.complaint(),
+        ]
+    )
+
+
+def _lines(read: Reader, orders: Orders) -> Callable[[DataFrame], DataFrame]:
+    # An exact duplicate is one in all of the source's columns, mapped or not.
+    everything = F.array(*(named(name).cast("string") for name in sorted(read.frame.columns)))
+    return _timed(
+        [
+            read.text(orders.order).alias("order_id"),
+            read.text(orders.user).alias("user_id"),
+            read.text(orders.item).alias("item_id"),
+            read.time(orders.time).alias("_time"),
+            read.text(orders.time).alias("_time_text"),
+            read.price(orders.original_price).alias("original_price"),
+            read.price(orders.final_price).alias("final_price"),
+            (read.number(orders.quantity) if orders.quantity else F.lit(1.0)).alias("quantity"),
+            read.number(orders.unit_cost).alias("unit_cost"),
+            F.coalesce(read.flag(orders.gift), F.lit(False)).alias("gift"),
+            F.coalesce(read.flag(orders.cancelled), F.lit(False)).alias("cancelled"),
+            read.complaint(),
+            F.md5(F.to_json(everything)).alias("_identity"),
+        ]
+    )
+
+
+def _users(read: Reader, users: Users) -> DataFrame:
+    return read.frame.select(
+        read.text(users.user).alias("user_id"), *_features(read, users), read.complaint()
+    )
+
+
+def _items(read: Reader, items: Items) -> DataFrame:
+    return read.frame.select(
+        read.text(items.item).alias("item_id"),
+        read.price(items.price).alias("_catalogue_price"),
+        *_features(read, items),
+        read.complaint(),
+    )
+
+
+def _promotions(read: Reader, promotions: Promotions) -> DataFrame:
+    """A promotion runs from `start` up to, but not including, `end`. Null is open-ended."""
+    start, end = read.time(promotions.start), read.end_time(promotions.end)
+    for value, time in ((promotions.start, start), (promotions.end, end)):
+        text = read.text(value)
+        read.complain(time.isNull() & text.isNotNull(), text, value, "a time (see time_format)")
+    read.complain(end <= start, read.text(promotions.end), promotions.end, "after its start")
+    return read.frame.select(
+        read.text(promotions.item).alias("item_id"),
+        start.alias("start"),
+        end.alias("end"),
+        read.complaint(),
+    )
+
+
+def _audited(read: Reader, audited: Audited) -> DataFrame:
+    time, text = read.time(audited.time), read.text(audited.time)
+    read.complain(time.isNull() & text.isNotNull(), text, audited.time, "a time (see time_format)")
+    # `plan-audit` puts an apostrophe before an id that a spreadsheet would take for a formula.
+    user, item = (
+        F.regexp_replace(read.text(value), f"^'(?={FORMULA_START})", "")
+        for value in (audited.user, audited.item)
+    )
+    return read.frame.select(
+        F.struct(user.alias("user"), item.alias("item"), time.alias("time")).alias("_view"),
+        read.flag(audited.discounted).alias("_audited"),
+        read.complaint(),
+    )

@@ -1,0 +1,75 @@
+"""The audit that would settle each split that the unknown discounts leave open."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from scipy.special import ndtri
+
+from hor_spark.errors import InputError
+from hor_spark.model.conditions import rule_text
+from hor_spark.model.tree import Side, Tree
+from hor_spark.stats.planning import audit_size
+
+_SEARCH = 10  # about as many independent tests as a scan over an ordered feature's cuts is
+
+
+def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[dict[str, Any]]:
+    """One plan for each undone or uncertified split, or one for two equal halves without any.
+
+    `share` is the discounted share of unbought rows, in both children or in each. Without it, the
+    reference's is taken. A plan's `rows` is None if no audit suffices.
+    """
+    if tree.options["unbought"] != "ambiguous":
+        raise InputError(
+            "Only a fit with unbought='ambiguous' leaves anything for an audit to settle."
+        )
+    if not 1 < ratio < 1e9:
+        raise InputError(
+            f"ratio={ratio:g} is not valid: it is a factor between two odds ratios, above 1."
+        )
+    if len(share) > 2 or not all(0 < value < 1 for value in share):
+        raise InputError("share is one or two numbers between 0 and 1.")
+    root, paths = tree.nodes[0], dict(tree.walk())
+    unbought = root.rows - root.bought
+    open_splits = [
+        (
+            rule_text(tree, ((split, True),)),
+            rule_text(tree, paths[i]),
+            verdict.critical_q,
+            verdict.sides,
+        )
+        for i, node in enumerate(tree.nodes)
+        if (split := node.split)
+        and (verdict := split.robust)
+        and verdict.sides
+        and verdict.verdict != "certified"
+    ]
+    if not open_splits and not root.children:
+        open_splits = [("any split into equal halves", "everybody", *_halves(tree))]
+    searched = (
+        unbought * tree.diagnostics.get("holdout", {}).get("search_rows", root.rows) / root.rows
+    )
+    plans = []
+    for rule, within, critical_q, sides in open_splits:
+        shares = [share[0], share[-1]] if share else [side.reference_share for side in sides]
+        groups = [(side.unbought / searched, s) for side, s in zip(sides, shares, strict=True)]
+        purchases = [n for side in sides for n in (side.full_price, side.discounted)]
+        rows = audit_size(ratio, critical_q or 0.0, groups, purchases, tree.options["min_cell"])
+        rows = rows and round(rows * unbought / searched)
+        rows = rows if rows and rows <= unbought else None
+        plans.append(
+            {"split": rule, "within": within, "ratio": ratio, "shares": shares, "rows": rows}
+        )
+    return plans
+
+
+def _halves(tree: Tree) -> tuple[float, tuple[Side, ...]]:
+    root, tests = tree.nodes[0], _SEARCH * max(len(tree.features), 1)
+    part = tree.diagnostics.get("holdout", {}).get("search_rows", root.rows) / sum(
+        map(sum, root.counts)
+    )
+    (unbought, full_price), (_, discounted) = (
+        [round(n * part / 2) for n in arm] for arm in root.counts
+    )
+    half = Side(unbought, tree.diagnostics["scenarios"]["reference_share"], full_price, discounted)
+    return float(ndtri(tree.options["p_max"] / tests / 2) ** 2), (half, half)

@@ -1,0 +1,148 @@
+"""Checking a fit's column options against the table, before any pass over its rows."""
+
+from collections import Counter
+from typing import Any
+
+import pyarrow as pa
+
+from hor_spark.errors import InputError, listing, raise_all, suggestion
+from hor_spark.model.roles import DAY_COLUMN, Roles
+from hor_spark.model.values import Kind, kind_of
+from hor_spark.options import MAX_FEATURES, FitOptions
+from hor_spark.progress import log
+from hor_spark.tables.request import Request
+
+_LABELS, _NUMBERS = ("number", "category"), ("number",)
+# The kinds of column that each role takes; None is any kind.
+_ROLES: dict[str, tuple[str, ...] | None] = {
+    "treatment": _LABELS,
+    "outcome": _LABELS,
+    "count": _NUMBERS,
+    "score_column": _NUMBERS,
+    "reference_column": _NUMBERS,
+    "weight": _NUMBERS,
+    "paid_price": _NUMBERS,
+    "unit_cost": _NUMBERS,
+    "id": None,
+    "price": _NUMBERS,
+    "cluster": None,
+    "strata": None,
+    "confounders": None,
+}
+_REFERENCE = "reference, which is 'paper', 'flat' or a column"
+_DESCRIBING = (
+    "id",
+    "price",
+    "cluster",
+    "strata",
+    "confounders",
+)  # one column may have several of these
+
+
+def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[str]) -> FitOptions:
+    """Fill in the columns that the table records and the options leave open."""
+    if roles is None:
+        return options
+    stated = options.stated()
+    own = [role for role in _ROLES if role not in _DESCRIBING[1:]]
+    taken = {name for role in own for name in role_columns(options, role)}
+    recorded: dict[str, Any] = {
+        "treatment": roles.treatment,
+        "outcome": roles.outcome,
+        "features": [name for name in roles.features if name in names and name not in taken],
+        "id": roles.id if set(roles.id) <= set(names) else None,
+        "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
+        "cluster": [name for name in roles.cluster if name in names],
+    }
+    if options.effect != "difference" and {"price", "paid_price"} <= set(names):
+        recorded |= {role: role for role in ("price", "paid_price", "unit_cost") if role in names}
+    if options.features == ("all",):
+        unusable = {
+            *roles.id,
+            *roles.cluster,
+            *roles.after_purchase,
+            roles.treatment,
+            roles.outcome,
+            DAY_COLUMN,
+        }
+        stated["features"] = [name for name in names if name not in unusable | taken]
+        log.warning("features='all' takes %s.", listing(stated["features"], most=200))
+    described = {*(options.features or ()), *options.strata, *options.confounders}
+    if leaks := described & set(roles.after_purchase):
+        raise InputError(
+            f"{listing(sorted(leaks))} cannot be a feature, stratum or confounder: it is known for "
+            "bought visits only."
+        )
+    return FitOptions.parse(recorded | stated)
+
+
+def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
+    value = getattr(options, role)
+    return (value,) if isinstance(value, str) else value if isinstance(value, tuple) else ()
+
+
+def request_for(options: FitOptions) -> Request:
+    """Only the columns that a fit uses get a type, so no other can stop it."""
+    names = {name for role in (*_ROLES, "features") for name in role_columns(options, role)}
+    if options.features in (None, ("all",)):
+        return Request(names - {"all"}, options=options)
+    return Request(names, names.__contains__, options)
+
+
+def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
+    """Check every column that the options name. Return the features, with their kinds."""
+    problems = [
+        f"{role} is required (--{role}): the table does not record its columns' roles."
+        + (" Name them, or say 'all'." if role == "features" else "")
+        for role in ("treatment", "outcome", "features")
+        if getattr(options, role) is None
+    ]
+    if options.amounts and not {"price", "paid_price"} <= options.amounts.keys():
+        problems.append("Decisions by money need both price and paid_price.")
+    role_of: dict[str, str] = {}
+    for role, kinds in _ROLES.items():
+        for name in role_columns(options, role):
+            problems += _column_problems(
+                name, role.replace("reference_column", _REFERENCE), kinds, schema
+            )
+            if name in role_of and not _may_share(role_of[name], role):
+                problems.append(f"{name!r} cannot be both {role_of[name]} and {role}.")
+            role_of.setdefault(name, role)
+
+    names = list(dict.fromkeys(options.features or ()))
+    everything = names == ["all"] and "all" not in schema.names
+    if everything:
+        free = [
+            f for f in schema if role_of.get(f.name) in (None, "price", "strata", "confounders")
+        ]
+        names = [field.name for field in free if kind_of(field.type)]
+    for name in names:
+        problems += _column_problems(name, "feature", None, schema)
+        if role_of.get(name) in ("treatment", "outcome", "count", "paid_price"):
+            problems.append(f"{name!r} is the {role_of[name]}, so it cannot be a feature.")
+    raise_all(list(dict.fromkeys(problems)))
+    if len(names) > MAX_FEATURES:
+        raise InputError(f"{len(names):,} features pass the limit of {MAX_FEATURES:,}.")
+    if everything:
+        log.warning("features='all' takes %s.", listing(names, most=200) or "no column")
+    return {name: kind for name in names if (kind := kind_of(schema.field(name).type))}
+
+
+def _may_share(first: str, second: str) -> bool:
+    if second == "id" or (first, second) == ("score_column", "reference_column"):
+        return True
+    return second in _DESCRIBING and first in ("weight", *_DESCRIBING)
+
+
+def _column_problems(
+    name: str, role: str, kinds: tuple[str, ...] | None, schema: pa.Schema
+) -> list[str]:
+    occurrences = Counter(schema.names)[name]
+    if occurrences == 0:
+        return [f"The table has no column {name!r} ({role}). {suggestion(name, schema.names)}"]
+    if occurrences > 1:
+        return [f"The table has {occurrences} columns named {name!r} ({role})."]
+    dtype = schema.field(name).type
+    if kind_of(dtype) is None or (kinds and kind_of(dtype) not in kinds):
+        return [f"Column {name!r} has type {dtype}, which cannot serve as {role}."]
+    return []

@@ -1,1 +1,0 @@
-"""Forests: many trees of the one grower, and the check of what they learned."""

@@ -1,0 +1,1 @@
+"""A run from its configuration to its published output."""

@@ -1,0 +1,189 @@
+"""A pipeline's TOML file: its source, its mapping, its options and its output."""
+
+import os
+import posixpath
+from collections.abc import Mapping as Dictionary
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from hor_spark.clickstream.logs.mapping import LAYOUTS, Mapping, mapping_tables, read_toml
+from hor_spark.errors import InputError, raise_all, suggestion
+from hor_spark.options import (
+    FitOptions,
+    GateOptions,
+    OutputOptions,
+    PeriodOptions,
+    ReadOptions,
+    SessionOptions,
+)
+from hor_spark.options.base import Declared
+from hor_spark.storage.places import PathLike, is_remote, place_of, table_name
+
+_MAPPING_KEYS = [key for key in Mapping.names() if key != "sessionize"]
+
+
+class _File(Declared):
+    """The keys of a pipeline that are not part of its mapping."""
+
+    source: str | None = None
+    layout: str | None = None
+    sql: str | None = None
+    output: str | None = None
+    preset: Literal["paper"] | None = None
+    sessionize: dict[str, Any] = Field(default_factory=dict)
+    fit: dict[str, Any] = Field(default_factory=dict)
+    period: dict[str, Any] = Field(default_factory=dict)
+    gates: dict[str, Any] = Field(default_factory=dict)
+    publish: dict[str, Any] = Field(default_factory=dict)
+    spark: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    source: Any
+    output: str | None
+    mapping: Mapping
+    sessions: SessionOptions
+    fit: FitOptions
+    period: PeriodOptions
+    gates: GateOptions
+    publish: OutputOptions
+    spark: dict[str, str]
+
+
+@dataclass(frozen=True)
+class TablePipeline:
+    source: Any
+    sql: str | None
+    output: str | None
+    fit: FitOptions
+    gates: GateOptions
+    keep: int | None
+    spark: dict[str, str]
+
+
+def read_pipeline(
+    conf: PathLike | Dictionary[str, Any], overrides: dict[str, Any]
+) -> Pipeline | TablePipeline:
+    """`conf` is a TOML file or its content. `overrides` are options and paths.
+
+    Relative paths in a file start from the file's own folder.
+    """
+    if isinstance(conf, Dictionary):
+        content, where, base = dict(conf), "conf", "."
+    elif conf in LAYOUTS:
+        content, where, base = {"layout": conf}, str(conf), "."
+    else:
+        content, where, base = mapping_tables(conf), str(place_of(conf)), place_of(conf).parent.path
+    known = [*_File.names(), *_MAPPING_KEYS]
+    raise_all(
+        [f"{where}: Unknown key {k!r}. {suggestion(k, known)}" for k in content if k not in known]
+    )
+    file = _File.parse({k: v for k, v in content.items() if k not in _MAPPING_KEYS}, where)
+
+    given = {name: value for name, value in overrides.items() if value is not None}
+    groups = (SessionOptions, FitOptions, PeriodOptions, GateOptions, OutputOptions)
+    options = ["source", "output", "audited", *(name for g in groups for name in g.names())]
+    raise_all(
+        [f"Unknown option {k!r}. {suggestion(k, options)}" for k in overrides if k not in options]
+    )
+
+    def stated(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
+        preset = {"preset": file.preset} if "preset" in names else {}
+        return preset | table | {k: v for k, v in given.items() if k in names}
+
+    source, output = (given.get(k, _resolved(getattr(file, k), base)) for k in ("source", "output"))
+    fit = FitOptions.parse(stated(file.fit, FitOptions.names()))
+    gates = GateOptions.parse(stated(file.gates, GateOptions.names()))
+    if file.layout == "table":
+        used = {*_File.names(), *FitOptions.names(), *GateOptions.names(), "keep"}
+        unused = {*content, *given, *file.publish} - (used - {"sessionize", "period"})
+        raise_all([f"{where}: {key} has no use with layout 'table'." for key in sorted(unused)])
+        if source is None:
+            raise InputError(f"{where} has no source.")
+        keep = OutputOptions.parse(stated(file.publish, ["keep"])).keep
+        return TablePipeline(source, file.sql, output, fit, gates, keep, _settings(file.spark))
+
+    mapping = _mapping(content, file, overrides, where, base)
+    places = {k: _resolved(v, base) for k, v in file.publish.items() if k in ("visits", "scores")}
+    # A flag replaces the file's way of saying where the period starts.
+    start = dict.fromkeys(("since", "window")) if {"since", "window"} & given.keys() else {}
+
+    return Pipeline(
+        source=source,
+        output=output,
+        mapping=mapping,
+        sessions=mapping.options(stated(file.sessionize, SessionOptions.names())),
+        fit=fit,
+        period=PeriodOptions.parse(stated(file.period | start, PeriodOptions.names())),
+        gates=gates,
+        publish=OutputOptions.parse(stated(file.publish | places, OutputOptions.names())),
+        spark=_settings(file.spark),
+    )
+
+
+def _mapping(
+    content: dict[str, Any], file: _File, overrides: dict[str, Any], where: str, base: str
+) -> Mapping:
+    if file.sql:
+        raise InputError(
+            f"{where}: sql belongs under a table such as [views], or to layout 'table'."
+        )
+    tables = {key: content[key] for key in _MAPPING_KEYS if key in content}
+    if file.layout:
+        is_file = file.layout not in LAYOUTS and Path(file.layout).suffix
+        inherited = (
+            read_toml(_resolved(file.layout, base) or "")
+            if is_file
+            else mapping_tables(file.layout)
+        )
+        tables = _merged(inherited, tables)
+    elif not tables:
+        raise InputError(f"{where} needs a layout ('jd' or 'events'), or [views] and [orders].")
+    if audited := overrides.get("audited"):
+        path = _resolved(str(audited), os.getcwd())
+        tables = _merged(tables, {"audited": {"path": path}})
+    for name in ("views", "orders", "users", "items", "promotions", "audited"):
+        if isinstance(tables.get(name), dict):
+            flagged = {k: v for k, v in overrides.items() if k in ReadOptions.names() and v}
+            tables = tables | {name: tables[name] | flagged}
+    return Mapping.parse(tables, where)
+
+
+def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    """A layout with some of its tables' keys replaced. Features are added to the layout's."""
+    merged = dict(under)
+    for name, table in over.items():
+        inherited = under.get(name)
+        merged[name] = table
+        if isinstance(table, dict) and isinstance(inherited, dict):
+            moved = {"path": None} if table.get("table") else {}
+            merged[name] = inherited | moved | table
+            if all(isinstance(t.get("features"), dict) for t in (table, inherited)):
+                merged[name]["features"] = inherited["features"] | table["features"]
+    return merged
+
+
+def _resolved(path: str | None, base: str) -> str | None:
+    if not isinstance(path, str) or is_remote(path) or path.startswith("file:") or table_name(path):
+        return path
+    if is_remote(base) and not path.startswith(("/", "~")):
+        system, mark, folder = base.partition("://") if "://" in base else base.partition(":")
+        return system + mark + posixpath.normpath(f"{folder}/{path}")
+    return os.path.normpath(Path(base) / Path(path).expanduser())
+
+
+def _settings(table: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """Spark settings, whether TOML nested their dotted names or they were quoted."""
+    settings: dict[str, str] = {}
+    for key, value in table.items():
+        name = prefix + key
+        if isinstance(value, dict):
+            settings |= _settings(value, f"{name}.")
+        else:
+            text = str(value).lower() if isinstance(value, bool) else str(value)
+            settings[name if name.startswith("spark.") else f"spark.{name}"] = text
+    return settings

@@ -1,0 +1,1 @@
+"""The Spark session, and what differs between Spark 3.5, 4 and Connect."""

@@ -1,0 +1,141 @@
+"""Small facts about Spark that several layers need, the same on 3.5, 4 and Connect."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from hor_spark.model.roles import SPARK_SCHEMA
+
+_ARROW_TYPES = {
+    T.NullType: pa.null(),
+    T.BooleanType: pa.bool_(),
+    T.ByteType: pa.int8(),
+    T.ShortType: pa.int16(),
+    T.IntegerType: pa.int32(),
+    T.LongType: pa.int64(),
+    T.FloatType: pa.float32(),
+    T.DoubleType: pa.float64(),
+    T.StringType: pa.string(),
+    T.CharType: pa.string(),
+    T.VarcharType: pa.string(),
+    T.DateType: pa.date32(),
+    T.TimestampType: pa.timestamp("us", "UTC"),
+    T.TimestampNTZType: pa.timestamp("us"),
+}
+
+
+def named(name: str) -> Column:
+    """The column with exactly this name, dots and backticks included."""
+    return F.col("`" + name.replace("`", "``") + "`")
+
+
+def is_connect(spark: SparkSession) -> bool:
+    return "connect" in type(spark).__module__
+
+
+def is_one_process(spark: SparkSession) -> bool:
+    """Local mode, in which the driver's machine runs every task."""
+    return not is_connect(spark) and str(spark.sparkContext.master).partition("[")[0] == "local"
+
+
+def cores(spark: SparkSession) -> int:
+    """Connect does not tell, so there it is a guess."""
+    return 8 if is_connect(spark) else spark.sparkContext.defaultParallelism
+
+
+def to_arrow(frame: DataFrame) -> pa.Table:
+    """Collect a small result."""
+    if hasattr(type(frame), "toArrow"):
+        return frame.toArrow()
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    old: Any = frame
+    if is_connect(frame.sparkSession):
+        return old._to_table()[0]
+    batches = old._collect_as_arrow()
+    return pa.Table.from_batches(batches, None if batches else to_arrow_schema(frame.schema))
+
+
+def from_arrow(spark: SparkSession, table: pa.Table, schema: T.StructType) -> DataFrame:
+    if hasattr(DataFrame, "toArrow"):
+        return spark.createDataFrame(table, schema)
+    # Spark 3.5 would go through pandas, which has no null for numbers.
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    layout = to_arrow_schema(schema)
+    parts = table.cast(layout, safe=False).to_batches(50_000)
+
+    def unpack(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for part in (part for batch in rows for part in batch.column(0)):
+            yield pa.ipc.read_record_batch(pa.py_buffer(part.as_py()), layout)
+
+    packed = [(bytearray(part.serialize().to_pybytes()),) for part in parts]
+    return spark.createDataFrame(packed, "part binary").mapInArrow(unpack, schema)
+
+
+def try_cast(column: Column, dtype: str) -> Column:
+    """Null where the value does not have the type."""
+    if hasattr(type(column), "try_cast"):
+        return column.try_cast(dtype)
+    # In Spark 3.5, a cast keeps the mode in which it was written down.
+    with setting(SparkSession.active(), "spark.sql.ansi.enabled", "false"):
+        return column.cast(dtype)
+
+
+def query(sql: str, source: DataFrame) -> DataFrame:
+    """In `sql`, {source} stands for the frame. Other braces are the query's own."""
+    escaped = sql.replace("{", "{{").replace("}", "}}").replace("{{source}}", "{source}")
+    return resolved(source.sparkSession.sql(escaped, source=source))
+
+
+def resolved(frame: DataFrame) -> DataFrame:
+    """Raises now what Spark Connect would raise only at the first use."""
+    _ = frame.schema
+    return frame
+
+
+def checkpoint(frame: DataFrame) -> DataFrame:
+    """Computed and held by the executors. Unlike `cache`, it is not served for changed files."""
+    with suppress(NotImplementedError):  # Connect before Spark 4
+        return frame.localCheckpoint()
+    frame.persist().count()
+    return frame
+
+
+def shuffle_partitions(spark: SparkSession) -> int:
+    stated = spark.conf.get("spark.sql.shuffle.partitions") or ""
+    return int(stated) if stated.isdigit() else 200  # some platforms say "auto"
+
+
+@contextmanager
+def setting(spark: SparkSession, key: str, value: str) -> Iterator[None]:
+    """Change one of the session's settings, and give the session back as it was."""
+    before = spark.conf.get(key, None)
+    spark.conf.set(key, value)
+    try:
+        yield
+    finally:
+        if before is None:
+            spark.conf.unset(key)
+        else:
+            spark.conf.set(key, before)
+
+
+def arrow_schema(frame: DataFrame) -> pa.Schema:
+    """The frame's schema, laid out as Arrow sees a Parquet file that Spark wrote."""
+    fields = [pa.field(field.name, _arrow_type(field.dataType)) for field in frame.schema]
+    layout = json.dumps(frame.schema.jsonValue())
+    return pa.schema(fields, metadata={SPARK_SCHEMA: layout})
+
+
+def _arrow_type(dtype: T.DataType) -> pa.DataType:
+    if isinstance(dtype, T.DecimalType):
+        return pa.decimal128(dtype.precision, dtype.scale)
+    # Any type that is of no use in a fit can stand for the others.
+    return _ARROW_TYPES.get(type(dtype), pa.binary())

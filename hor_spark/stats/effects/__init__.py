@@ -1,0 +1,1 @@
+"""The effects that a tree can compare between segments, one to a module."""

@@ -1,0 +1,121 @@
+"""The file operations of `filesystems.FileSystem`, through the session's JVM."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, BinaryIO
+
+from hor_spark.storage.filesystems import Entry
+
+_CHUNK = 4 << 20
+
+
+@contextmanager
+def _from_java() -> Iterator[None]:
+    from py4j.protocol import Py4JJavaError
+    from pyspark.errors import PySparkException
+
+    try:
+        yield
+    except Py4JJavaError as error:
+        text = error.java_exception.toString().splitlines()[0]
+        raise (FileNotFoundError if "FileNotFound" in text else OSError)(text) from None
+    except PySparkException as error:
+        raise OSError(str(error).splitlines()[0]) from None
+
+
+class Hadoop:
+    """Any file system that the session's JVM has, with the session's settings and credentials."""
+
+    def __init__(self, spark: Any, uri: str) -> None:
+        self._jvm = spark._jvm
+        self._classes = self._jvm.org.apache.hadoop.fs
+        self._path = self._classes.Path
+        self._settings = spark._jsparkSession.sessionState().newHadoopConf()
+        with _from_java():
+            self._system = self._path(uri).getFileSystem(self._settings)
+
+    @staticmethod
+    def _entry(status: Any) -> Entry:
+        path = status.getPath().toString()
+        return Entry(path, status.isDirectory(), status.getLen(), status.getModificationTime())
+
+    def entry(self, path: str) -> Entry | None:
+        with suppress(FileNotFoundError), _from_java():
+            return self._entry(self._system.getFileStatus(self._path(path)))._replace(path=path)
+        return None
+
+    def entries(self, folder: str) -> list[Entry]:
+        with suppress(FileNotFoundError), _from_java():
+            found = map(self._entry, self._system.listStatus(self._path(folder)))
+            return [e._replace(path=f"{folder}/{e.path.rpartition('/')[2]}") for e in found]
+        return []
+
+    def matches(self, pattern: str) -> list[Entry]:
+        with _from_java():
+            return list(map(self._entry, self._system.globStatus(self._path(pattern)) or ()))
+
+    def open(self, path: str) -> BinaryIO:
+        with _from_java():
+            size = self._system.getFileStatus(self._path(path)).getLen()
+            stream = self._system.open(self._path(path))
+        return io.BufferedReader(_JavaStream(self._jvm, stream, size), 1 << 16)
+
+    def write(self, path: str, content: bytes) -> None:
+        with _from_java():
+            stream = self._system.create(self._path(path), True)
+            try:
+                for start in range(0, len(content), _CHUNK):
+                    stream.write(content[start : start + _CHUNK])
+            finally:
+                stream.close()
+
+    def move(self, path: str, to: str) -> None:
+        source, target = self._path(path), self._path(to)
+        with _from_java():
+            self._system.mkdirs(target.getParent())
+        with suppress(OSError), _from_java():
+            if self._system.rename(source, target):
+                return
+        # The target exists. HDFS replaces it at once through its other interface.
+        with suppress(OSError), _from_java():
+            from pyspark import SparkContext
+
+            kinds = getattr(self._classes, "Options$Rename")
+            options = SparkContext._gateway.new_array(kinds, 1)  # type: ignore[union-attr]
+            options[0] = kinds.OVERWRITE
+            context = self._classes.FileContext.getFileContext(target.toUri(), self._settings)
+            context.rename(source, target, options)
+            return
+        # What is left are object stores, where writing an object replaces it at once.
+        with self.open(path) as stream:
+            self.write(to, stream.read())
+        self.remove(path)
+
+    def remove(self, path: str) -> None:
+        with suppress(FileNotFoundError), _from_java():
+            self._system.delete(self._path(path), True)
+
+
+class _JavaStream(io.RawIOBase):
+    def __init__(self, jvm: Any, stream: Any, size: int) -> None:
+        self._read, self._stream = jvm.org.apache.commons.io.IOUtils.toByteArray, stream
+        self._left = size
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        size = min(len(buffer), self._left, _CHUNK)
+        with _from_java():
+            buffer[:size] = self._read(self._stream, size) if size else b""
+        self._left -= size
+        return size
+
+    def readall(self) -> bytes:
+        return b"".join(iter(lambda: self.read(_CHUNK), b""))
+
+    def close(self) -> None:
+        if not self.closed:
+            self._stream.close()
+        super().close()

@@ -1,0 +1,134 @@
+"""A path or URI, with the file system that it is on. A path without a scheme is the driver's."""
+
+import json
+import os
+import re
+from dataclasses import dataclass, field
+from typing import Any, BinaryIO
+from urllib.parse import unquote, urlparse
+
+from hor_spark.errors import InputError
+from hor_spark.storage.filesystems import Arrow, Entry, FileSystem, Local, draft_name
+from hor_spark.storage.hadoop import Hadoop
+
+PathLike = str | os.PathLike[str]
+
+_TABLE = "table:"
+# Azure puts a container's name where other URIs have their user and password.
+_LOGIN = re.compile(r"\b(?!abfs|wasb)([a-zA-Z][\w+.-]*://)(?:[^/\s]*|[^/@\s:]*:(?!\d+/)[^@\s]*)@")
+_QUERY = re.compile(r"(://\S*?)\?\S*=\S*")
+
+
+def table_name(data: object) -> str | None:
+    """The catalog table that `table:NAME` stands for."""
+    return data[len(_TABLE) :] if isinstance(data, str) and data.startswith(_TABLE) else None
+
+
+def is_remote(path: PathLike) -> bool:
+    return bool(re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", str(path)))
+
+
+def without_secrets(text: str) -> str:
+    """The text, less the passwords and tokens that its URIs may hold."""
+    return _QUERY.sub(r"\1", _LOGIN.sub(r"\1", text))
+
+
+def as_json(content: Any) -> str:
+    return json.dumps(content, indent=2, allow_nan=False) + "\n"
+
+
+@dataclass(frozen=True)
+class Place:
+    path: str
+    system: FileSystem = field(compare=False, repr=False)
+
+    def __str__(self) -> str:
+        return without_secrets(self.path)
+
+    def __truediv__(self, name: str) -> "Place":
+        return self.at(f"{self.path.rstrip('/')}/{name}")
+
+    def at(self, path: str) -> "Place":
+        return Place(path, self.system)
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.system, Local)
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Place":
+        above = os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
+        return self.at(above or ".")
+
+    @property
+    def uri(self) -> str:
+        """For Spark, which would look for a bare path on the cluster's file system."""
+        return f"file:{os.path.abspath(self.path)}" if self.is_local else self.path
+
+    @property
+    def pattern(self) -> str:
+        """For Spark's readers, which take every path for a glob."""
+        return re.sub(r"([\[\]{}*?\\])", r"\\\1", self.uri)
+
+    def entry(self) -> Entry | None:
+        return self.system.entry(self.path)
+
+    def is_file(self) -> bool:
+        return (found := self.entry()) is not None and not found.is_folder
+
+    def is_folder(self) -> bool:
+        return (found := self.entry()) is not None and found.is_folder
+
+    def entries(self) -> list[Entry]:
+        return sorted(self.system.entries(self.path))
+
+    def children(self) -> list["Place"]:
+        return [self.at(entry.path) for entry in self.entries()]
+
+    def open(self) -> BinaryIO:
+        return self.system.open(self.path)
+
+    def read(self, most: int | None = None) -> bytes:
+        with self.open() as stream:
+            return stream.read(most)  # type: ignore[arg-type]
+
+    def draft(self, text: str) -> "Place":
+        """Write the text beside this file, ready to be moved over it."""
+        draft = self.parent / draft_name(self.name)
+        self.system.write(draft.path, text.encode())
+        return draft
+
+    def replace(self, text: str) -> None:
+        """Write the file so that a reader sees the old content or the new, never a part."""
+        self.draft(text).move(self)
+
+    def move(self, to: "Place") -> None:
+        self.system.move(self.path, to.path)
+
+    def remove(self) -> None:
+        self.system.remove(self.path)
+
+
+def place_of(path: "PathLike | Place") -> Place:
+    """A remote one starts Spark, whose JVM has the file systems."""
+    if isinstance(path, Place):
+        return path
+    text = os.fspath(path)
+    if table_name(text) is not None:
+        raise InputError(f"{text} is a catalog table, and a file or folder is needed here.")
+    if not is_remote(text):
+        text = unquote(urlparse(text).path) if text.startswith("file:") else text
+        return Place(os.path.expanduser(text).rstrip("/") or text, Local())
+
+    from hor_spark.spark.frames import is_connect
+    from hor_spark.spark.session import get_spark
+
+    spark = get_spark()
+    try:
+        return Place(text.rstrip("/"), Arrow(text) if is_connect(spark) else Hadoop(spark, text))
+    except OSError as error:
+        raise InputError(without_secrets(f"{text} cannot be opened: {error}.")) from None

@@ -1,0 +1,138 @@
+"""The run folders of `fit` and `run`, and the models in them.
+
+A run is first written whole under `runs/`. Its files are then copied to the top, and
+`manifest.json`, replaced last, names it as the current one. No folder is ever renamed.
+"""
+
+import json
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from typing import Any
+
+from hor_spark.errors import InputError
+from hor_spark.model.storage import MOST_BYTES
+from hor_spark.storage.claims import MARKER, Claim
+from hor_spark.storage.places import PathLike, Place, as_json, place_of
+
+FORMAT_VERSION = 1
+MANIFEST, MODEL = "manifest.json", "model.json"
+_RUN = re.compile(r"\d{8}T\d{6,12}Z-[0-9a-f]{6}")
+
+
+def _runs(output: Place) -> list[Place]:
+    """Oldest first."""
+    return [run for run in (output / "runs").children() if _RUN.fullmatch(run.name)]
+
+
+@contextmanager
+def new_run(claim: Claim) -> Iterator[Place]:
+    """A fresh folder under `runs/`, which goes again if the run fails before it is whole.
+
+    What killed runs left goes too.
+    """
+    output = claim.folder
+    for run in _runs(output):
+        if not (run / MANIFEST).is_file():
+            run.remove()
+    for child in output.children():
+        if child.name.endswith(".draft") and MARKER not in child.name:
+            child.remove()
+    run = output / "runs" / f"{datetime.now(UTC):%Y%m%dT%H%M%S%fZ}-{secrets.token_hex(3)}"
+    try:
+        yield run
+    finally:
+        if not (run / MANIFEST).is_file():
+            run.remove()
+
+
+def publish(
+    claim: Claim, run: Place, files: dict[str, str], manifest: dict[str, Any], keep: int | None
+) -> None:
+    """Finish `run`. Unless it is a backfill, make it current and keep only the latest `keep`."""
+    head = {"format_version": FORMAT_VERSION, "run": f"runs/{run.name}", "files": sorted(files)}
+    texts = files | {MANIFEST: as_json(head | manifest)}
+    is_backfill = manifest.get("backfill")
+    for folder in (run,) if is_backfill else (run, claim.folder):
+        drafts = {name: (folder / name).draft(text) for name, text in texts.items()}
+        claim.confirm()
+        for name, draft in drafts.items():
+            draft.move(folder / name)
+    others = [other for other in _runs(claim.folder) if other != run]
+    for old in others[::-1][keep - 1 :] if keep and not is_backfill else ():
+        (old / MANIFEST).remove()
+        old.remove()
+
+
+def current_run(output: Place) -> Place | None:
+    if not (output / MANIFEST).is_file():
+        # On a file system that cannot replace a file at once, a kill may leave none.
+        return next((run for run in _runs(output)[::-1] if (run / MANIFEST).is_file()), None)
+    manifest = _manifest(output)
+    if manifest["format_version"] != FORMAT_VERSION:
+        raise InputError(f"A newer hor-spark wrote {output}. Upgrade to open it.")
+    return output / manifest["run"]
+
+
+def current_date(output: Place) -> str | None:
+    """The `date` of the current run, if it has one."""
+    run = current_run(output)
+    manifest = _manifest(run) if run and (run / MANIFEST).is_file() else {}
+    return manifest.get("audit", {}).get("period", {}).get("date")
+
+
+def _manifest(folder: Place) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / MANIFEST).read(16 << 20))
+        if "format_version" in manifest and _RUN.fullmatch(manifest["run"].removeprefix("runs/")):
+            return manifest
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        pass
+    raise InputError(f"{folder / MANIFEST} is damaged: it names no run.")
+
+
+def model_file(path: PathLike | Place) -> Place:
+    """The model that a path means: the file itself, or a folder's current one."""
+    file = place = place_of(path)
+    if place.is_folder():
+        file = ((place / "runs").is_folder() and current_run(place)) or place
+        file /= MODEL
+    if not file.is_file():
+        raise InputError(f"There is no model at {place}: {file} does not exist.")
+    return file
+
+
+def read_model(file: Place) -> bytes:
+    """An oversized file is cut just past the limit, where its reader refuses it."""
+    entry = file.entry()
+    try:
+        return file.read(min(entry.size if entry else 0, MOST_BYTES) + 1)
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error}.") from None
+
+
+def visits_of(path: PathLike) -> str:
+    """The table that a folder's current model was fitted to."""
+    run = model_file(path).parent
+    if (run / "visits").is_folder():
+        return (run / "visits").path
+    manifest = _manifest(run) if (run / MANIFEST).is_file() else {}
+    if "visits" in manifest or not manifest.get("input"):
+        raise InputError(f"{place_of(path)} holds no visits, so name the table as INPUT.")
+    return manifest["input"]
+
+
+def write_model(path: PathLike, text: str) -> None:
+    place = place_of(path)
+    file = place / MODEL if place.is_folder() or str(path).endswith("/") else place
+    if file.name == MODEL and (file.parent / MANIFEST).is_file():
+        raise InputError(f"{file.parent} is a run's folder, whose model is not replaced by hand.")
+    try:
+        head = file.read(4_096) if file.is_file() else b""
+        if head and b'"model_id"' not in head:
+            raise InputError(f"{file} exists and is no model, so it is not overwritten.")
+        file.replace(text)
+    except OSError as error:
+        raise InputError(f"{place} cannot be written: {error}.") from None

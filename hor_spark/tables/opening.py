@@ -1,0 +1,154 @@
+"""From whatever the user passes as data to a table on one of the engines."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from hor_spark.engine.base import Source
+from hor_spark.engine.local import LocalSource
+from hor_spark.errors import InputError
+from hor_spark.storage.places import is_remote, table_name, without_secrets
+from hor_spark.tables.arrow_reader import read_arrow
+from hor_spark.tables.files import find_files
+from hor_spark.tables.request import Request, respelled
+
+Data = Any  # a Spark DataFrame, a pandas DataFrame, an Arrow table or a path, or table:NAME
+
+IN_PROCESS_BYTES = 256 << 20  # engine="auto" gives larger files to Spark
+
+
+def is_path(data: Data) -> bool:
+    return isinstance(data, str | os.PathLike)
+
+
+def is_spark(data: Data) -> bool:
+    """Before Spark 4, Connect's DataFrame is a class of its own."""
+    homes = filter(None, map(sys.modules.get, ("pyspark.sql", "pyspark.sql.connect.dataframe")))
+    return any(isinstance(data, home.DataFrame) for home in homes)
+
+
+def is_pandas(data: Data) -> bool:
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def as_arrow(data: Data) -> pa.Table:
+    if isinstance(data, pa.Table):
+        return data
+    if isinstance(data, pa.RecordBatch):
+        return pa.Table.from_batches([data])
+    if not is_pandas(data):
+        raise InputError(
+            "data must be a Spark DataFrame, a pandas DataFrame, an Arrow table or a path, "
+            f"not {type(data).__name__}."
+        )
+    columns = [_from_pandas(data.iloc[:, i]) for i in range(data.shape[1])]
+    return pa.table(columns, names=[str(name) for name in data.columns])
+
+
+def _from_pandas(series: Any) -> pa.Array:
+    """Bands from `pd.cut`, periods, and mixed objects such as 1 and "yes" are read as text."""
+    with suppress(pa.ArrowException, OverflowError, TypeError):
+        column = pa.array(series, from_pandas=True)
+        values = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if not isinstance(values, pa.BaseExtensionType):
+            return column
+    return pa.array(series.astype(str).where(series.notna(), None), pa.string())
+
+
+def renamed(table: Any, names: list[str]) -> Any:
+    """An Arrow table or a Spark DataFrame with these column names, and its metadata."""
+    if names == column_names(table):
+        return table
+    if isinstance(table, pa.Table):
+        return table.rename_columns(names).replace_schema_metadata(table.schema.metadata)
+    return table.toDF(*names)
+
+
+def column_names(table: Any) -> list[str]:
+    return table.column_names if isinstance(table, pa.Table) else table.columns
+
+
+def needs_spark(data: Data) -> bool:
+    return is_spark(data) or (is_path(data) and (is_remote(data) or bool(table_name(data))))
+
+
+@contextmanager
+def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[Any]:
+    """An Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`."""
+    request = request or Request()
+    files = find_files(data) if is_path(data) and not needs_spark(data) else None
+    if engine == "auto":
+        large = files is not None and files.size > IN_PROCESS_BYTES
+        engine = "spark" if large or needs_spark(data) else "local"
+    if engine == "local":
+        if needs_spark(data):
+            raise InputError(
+                "engine='local' would bring every row of a Spark DataFrame, a catalog table or a "
+                "remote file to the driver. If it is small, pass it as a pandas DataFrame."
+            )
+        yield read_arrow(files, request) if files else as_arrow(data)
+        return
+
+    from hor_spark.spark.session import get_spark
+    from hor_spark.tables.spark_errors import strict_reading
+    from hor_spark.tables.spark_reader import SparkFiles, read_table
+
+    data = data if is_path(data) or is_spark(data) else as_arrow(data)
+    spark = data.sparkSession if is_spark(data) else get_spark()
+    with strict_reading(spark, without_secrets(str(data)) if is_path(data) else "The input"):
+        if name := table_name(data):
+            yield read_table(spark, name)
+        elif is_path(data):
+            yield SparkFiles(spark, data, request.options.encoding).typed(request)
+        else:
+            yield data if is_spark(data) else to_spark(spark, data)
+
+
+def to_spark(spark: Any, data: Data) -> Any:
+    """A pandas DataFrame or an Arrow table as a Spark DataFrame, with its roles."""
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    from hor_spark.model.roles import recorded_roles
+    from hor_spark.model.values import categories, kind_of, plain
+    from hor_spark.spark.frames import from_arrow, named
+
+    table, columns = as_arrow(data), []
+    for column in table.columns:
+        if pa.types.is_dictionary(column.type) and kind_of(column.type) == "category":
+            column = categories(column)
+        elif pa.types.is_unsigned_integer(column.type):
+            column = column.cast(pa.decimal128(20) if column.type == pa.uint64() else pa.int64())
+        columns.append(plain(column))
+    converted = pa.table(columns, names=table.column_names)
+    # Left to itself, Spark would place a time without a zone in the session's zone.
+    frame = from_arrow(
+        spark, converted, from_arrow_schema(converted.schema, prefer_timestamp_ntz=True)
+    )
+    if (roles := recorded_roles(table.schema)) and roles.outcome in frame.columns:
+        recorded = named(roles.outcome).alias(roles.outcome, metadata=roles.as_metadata())
+        return frame.withColumn(roles.outcome, recorded)
+    return frame
+
+
+@contextmanager
+def open_source(data: Data, engine: str, request: Request | None = None) -> Iterator[Source]:
+    """The table on its engine, with the requested columns spelled as they were asked for."""
+    with opened(data, engine, request) as found:
+        table = renamed(found, respelled(column_names(found), request.names if request else ()))
+        if isinstance(table, pa.Table):
+            yield LocalSource(table)
+            return
+        from hor_spark.engine.spark import ParquetSource, SparkSource
+        from hor_spark.spark.frames import is_connect
+
+        direct = is_path(data) and not needs_spark(data) and table is found
+        files = find_files(data) if direct and not is_connect(table.sparkSession) else None
+        if files and files.is_plain_parquet:
+            yield ParquetSource(table, [Path(file.path) for file in files.files])
+        else:
+            yield SparkSource(table)

@@ -1,0 +1,53 @@
+"""Turning the failures that a user's files or SQL cause in Spark into `InputError`s."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspark.sql import SparkSession
+
+from hor_spark.errors import InputError
+from hor_spark.spark.frames import setting
+from hor_spark.storage.places import without_secrets
+
+_OURS = r"(?:Unreadable input|hor_spark\.errors\.InputError): (.*?)(?: SQLSTATE.*)?$"
+_BAD_EXPRESSION = (
+    r"\[(CAST_INVALID_INPUT|DIVIDE_BY_ZERO|INVALID_DATETIME_PATTERN|INCONSISTENT_BEHAVIOR_CROSS).*"
+)
+_BAD_FILE = r"(?:while reading|Could not read footer for) file:? (?:.*?path=)?(\S+?)[.;]?\s"
+_BAD_CONTENT = "FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|MALFORMED_RECORD|Malformed records|EOFExc"
+# These fail a read too, but running again may help, so they are not the input's fault.
+_PASSING = "OutOfMemoryError|Timeout|ConnectException|SocketException|BlockMissingException"
+
+
+@contextmanager
+def strict_reading(spark: SparkSession, source: str = "The input") -> Iterator[None]:
+    """Within this block a broken input file is an `InputError`, whichever action meets it."""
+    try:
+        with (
+            # With pruning, Spark does not notice ragged rows.
+            setting(spark, "spark.sql.csv.parser.columnPruning.enabled", "false"),
+            setting(spark, "spark.sql.csv.filterPushdown.enabled", "false"),
+            setting(spark, "spark.sql.legacy.timeParserPolicy", "CORRECTED"),
+        ):
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        if message := _cause(error, source):
+            raise InputError(without_secrets(message)) from None
+        raise
+
+
+def _cause(error: Exception, source: str) -> str | None:
+    text = str(error)
+    if hasattr(error, "getStackTrace"):
+        text += "\n" + (error.getStackTrace() or "")
+    if ours := [found for found in re.findall(_OURS, text, re.MULTILINE) if "{" not in found[:2]]:
+        return ours[0]
+    if failed := re.search(_BAD_EXPRESSION, text):
+        return f"A mapping's sql, where or time_format fails: {failed[0]}"
+    if not re.search(_BAD_CONTENT, text) or re.search(_PASSING, text):
+        return None
+    file, causes = re.search(_BAD_FILE, text), re.findall(r"Caused by: [\w.$]+: (.*)", text)
+    return f"{file[1] if file else source} cannot be read: {causes[-1] if causes else text[:300]}"

@@ -1,0 +1,160 @@
+"""Writing a table of results. A path's ending chooses CSV; anything else is Parquet."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hor_spark.errors import InputError, first_line
+from hor_spark.model.spellings import FORMULA_START
+from hor_spark.model.values import is_text
+from hor_spark.storage.claims import check_output, claimed
+from hor_spark.storage.filesystems import draft_name
+from hor_spark.storage.parts import replacing
+from hor_spark.storage.places import PathLike, Place, place_of, table_name
+from hor_spark.tables.csv_layout import csv_layout
+from hor_spark.tables.files import format_of
+
+# Neither a signed number nor a lone sign is a formula, and scores keep those as they came.
+_HARMLESS = r"^[+-]?[\d.,]*([eE][+-]?\d+)?$"
+_FORMULA = f"^{FORMULA_START}"
+
+
+def check_table_output(
+    path: PathLike, kind: str, source: Any = None, table_format: str | None = None
+) -> None:
+    """Refuse, before any work, an output that would replace something that is not ours."""
+    if name := table_name(path):
+        from hor_spark.spark.session import get_spark
+        from hor_spark.tables.catalog import check_table
+
+        if name.lower() == (table_name(source) or "").lower():
+            raise InputError(f"The output {path} would overwrite the input.")
+        check_table(get_spark(), name, kind)
+        return
+    place = place_of(path)
+    if table_format:
+        raise InputError(f"table_format is for a catalog table (table:NAME), and not for {place}.")
+    if format_of(place.name) == "json" or place.name.lower().endswith((".tsv", ".txt", ".bz2")):
+        raise InputError(f"Tables are written as .csv, .csv.gz or Parquet, not as {place}.")
+    if isinstance(source, str | os.PathLike) and not table_name(source):
+        inner, outer = (
+            os.path.realpath(p.path) if p.is_local else p.path for p in (place_of(source), place)
+        )
+        if f"{inner}/".startswith(f"{outer}/"):
+            raise InputError(f"The output {place} would overwrite the input.")
+    if not (place.is_file() and kind == "scores" and place.is_local):
+        check_output(place, kind)
+    elif "hor_effect" not in _column_names(place):
+        raise InputError(f"{place} exists and holds no scores, so it is not overwritten.")
+
+
+def _column_names(file: Place) -> tuple[str, ...]:
+    from pyarrow import parquet
+
+    try:
+        if format_of(file.name) == "csv":
+            return csv_layout(file).names
+        return tuple(parquet.read_schema(file.path).names)
+    except (InputError, pa.ArrowException):
+        return ()
+
+
+def write_table(table: Any, path: PathLike, kind: str, table_format: str | None = None) -> None:
+    """Replace our earlier output there. Arrow writes one file, and Spark a folder of parts."""
+    if name := table_name(path):
+        from hor_spark.tables import catalog
+
+        catalog.write_table(table, name, kind, table_format)
+        return
+    place = place_of(path)
+    if isinstance(table, pa.Table) and not place.is_folder():
+        draft = place.parent / draft_name(place.name)
+        try:
+            _write_arrow(table, draft, place.name)
+            draft.move(place)
+        finally:
+            draft.remove()
+    elif place.is_file():
+        raise InputError(f"{place} is one file, and Spark writes a folder. Remove it first.")
+    else:
+        with claimed(place, kind) as claim, replacing(claim) as draft:
+            if isinstance(table, pa.Table):
+                ending = place.name if format_of(place.name) else ".parquet"
+                _write_arrow(table, draft / f"part{draft.name}-{ending}", ending)
+            else:
+                from hor_spark.storage.sharing import require_shared
+
+                require_shared(table.sparkSession, claim.file)
+                _write_spark(table, draft, place.name)
+
+
+def write_new_csv(table: pa.Table, path: PathLike) -> None:
+    """A file for people to fill in. It may hold their work, so it is never replaced."""
+    file, content = place_of(path), pa.BufferOutputStream()
+    if file.entry():
+        raise InputError(f"{file} exists, and is not overwritten. Choose a new file.")
+    _write_csv(table, content, file.name)
+    file.system.write(file.path, content.getvalue().to_pybytes())
+
+
+def _inert(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    text = text.cast(pa.string())
+    harmless = pc.match_substring_regex(text, _HARMLESS)
+    return pc.if_else(harmless, text, pc.replace_substring_regex(text, f"({_FORMULA})", r"'\1"))
+
+
+def _inert_names(names: list[str]) -> list[str]:
+    return _inert(pa.chunked_array([names], pa.string())).to_pylist()
+
+
+def _write_csv(table: pa.Table, stream: pa.NativeFile, name: str) -> None:
+    from pyarrow import csv
+
+    columns = [
+        _inert(c) if is_text(getattr(c.type, "value_type", c.type)) and not c.type.num_fields else c
+        for c in table.columns
+    ]
+    try:
+        with pa.CompressedOutputStream(stream, "gzip") if name.endswith(".gz") else stream as out:
+            csv.write_csv(pa.table(columns, names=_inert_names(table.column_names)), out)
+    except pa.ArrowException as error:
+        raise InputError(f"This table cannot be written as CSV ({error}). Use Parquet.") from None
+
+
+def _write_arrow(table: pa.Table, file: Place, name: str) -> None:
+    from pyarrow import parquet
+
+    Path(file.path).parent.mkdir(parents=True, exist_ok=True)
+    if format_of(name) == "csv":
+        _write_csv(table, pa.OSFile(file.path, "wb"), name)
+        return
+    # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
+    try:
+        parquet.write_table(table, file.path, coerce_timestamps="us")
+    except pa.ArrowInvalid:
+        parquet.write_table(table, file.path)
+
+
+def _write_spark(frame: Any, folder: Place, name: str) -> None:
+    from pyspark.errors import AnalysisException
+    from pyspark.sql import functions as F
+
+    from hor_spark.spark.frames import named
+
+    def inert(text: Any) -> Any:
+        is_formula = text.rlike(_FORMULA) & ~text.rlike(_HARMLESS)
+        return F.when(is_formula, F.concat(F.lit("'"), text)).otherwise(text)
+
+    try:
+        if format_of(name) != "csv":
+            frame.write.parquet(folder.uri)
+            return
+        columns = [inert(named(c)) if dtype == "string" else named(c) for c, dtype in frame.dtypes]
+        compression = "gzip" if name.endswith(".gz") else None
+        safe = frame.select(columns).toDF(*_inert_names(frame.columns))
+        safe.write.csv(folder.uri, header=True, escape='"', compression=compression)
+    except AnalysisException as error:
+        raise InputError(f"{folder.parent} cannot be written: {first_line(error)}") from None

@@ -1,0 +1,1 @@
+"""What is known of the treatment of unbought rows, with a module for each kind of knowledge."""
