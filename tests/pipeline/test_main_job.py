@@ -16,7 +16,7 @@ from hor_spark.options import StoreOptions
 from hor_spark.simulate.store import write_store
 from hor_spark.simulate.world import World
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 CLICKS = 120_001
 
 

@@ -100,7 +100,7 @@ def test_mistakes_exit_with_2(cli, table, arguments, message):
 
 
 @pytest.mark.parametrize(
-    "conf", sorted((Path(__file__).parent.parent / "conf").glob("*.toml")), ids=lambda p: p.name
+    "conf", sorted((Path(__file__).parents[2] / "conf").glob("*.toml")), ids=lambda p: p.name
 )
 def test_the_shipped_pipelines_are_valid(conf):
     pipeline = read_pipeline(conf, {"max_depth": "2"})

@@ -10,9 +10,9 @@ from scipy.stats import chi2
 from hor_spark import RobustHORTree
 from hor_spark.engine.staging import score_steps
 from hor_spark.unbought.ambiguous.scenarios import sample_scenarios
-from tests.robust.test_scenarios import score_bins
 from tests.samples import fit, found, hidden_log
 from tests.tree import oracle
+from tests.unbought.ambiguous.test_scenarios import score_bins
 
 
 def robust(log, features="a,b,c", **options):
