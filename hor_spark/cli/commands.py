@@ -67,6 +67,7 @@ def run(conf: str, as_json: bool, **overrides: Any) -> None:
 def sessionize(source: str, layout: str, output: str, as_json: bool, **options: Any) -> None:
     """Turn clicks and orders into one row per product visit, and print the audit."""
     from hor_spark.cli import terminal
+    from hor_spark.model.records import as_plain
     from hor_spark.model.roles import recorded_roles
     from hor_spark.pipeline import sequence as pipeline
     from hor_spark.report.content import funnel
@@ -78,9 +79,9 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
     if roles is None:
         log.warning("This table's format keeps no column metadata, so name the columns in a fit.")
     elif as_json:
-        _print_json(roles.audit)
+        _print_json(as_plain(roles.funnel))
     else:
-        terminal.show(section_parts(funnel(roles.audit))[1:])
+        terminal.show(section_parts(funnel(as_plain(roles.funnel)))[1:])
 
 
 @commands.command()

@@ -9,6 +9,8 @@ from hor_spark.clickstream import times
 from hor_spark.clickstream.days import daily
 from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, Mapping
 from hor_spark.clickstream.logs.reader import month_number
+from hor_spark.model.funnel import Funnel
+from hor_spark.model.records import from_plain
 from hor_spark.model.roles import Roles
 from hor_spark.spark.frames import named
 
@@ -21,8 +23,8 @@ def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
         id=["session_id", "item_id"],
         cluster=["user_id", "item_id"],
         after_purchase=list(AFTER_PURCHASE),
-        notes=audit.get("notes", []),
-        audit=audit,
+        notes=tuple(audit.get("notes", ())),
+        funnel=from_plain(Funnel, audit) if audit else None,
         unbought="audit" if "audited" in audit else None,
     )
 

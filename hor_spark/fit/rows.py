@@ -19,6 +19,7 @@ from hor_spark.fit.columns import feature_kinds, with_recorded_roles
 from hor_spark.fit.design import Design, read_design
 from hor_spark.fit.features import confounder_bins, fix_bins, stray_text
 from hor_spark.model.bins import Feature
+from hor_spark.model.records import as_plain
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import FitOptions, ReadOptions
@@ -129,7 +130,7 @@ def prepared(
         counter = Counter(blocks, _statistics(design, options, effect.moments), width)
         fit = Prepared(design, features, SplitRule(effect, options), counter, [], {})
         if recorded:
-            fit.notes, fit.diagnostics = list(recorded.notes), {"audit": recorded.audit}
+            fit.notes, fit.diagnostics = list(recorded.notes), {"audit": as_plain(recorded.funnel)}
         if design.evidence:
             fit.diagnostics["audited"] = design.evidence
         fit.note(*design.notes, *_lacking(summaries, roles), *notes)

@@ -5,12 +5,13 @@ trip through Parquet.
 """
 
 import json
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import pyarrow as pa
 
 from hor_spark.errors import InputError
+from hor_spark.model.funnel import FUNNEL_KEY, Funnel
+from hor_spark.model.records import as_plain, from_plain, optional
 
 FORMAT_VERSION = 1
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
@@ -20,26 +21,30 @@ _KEY = "hor_spark"
 
 @dataclass(frozen=True)
 class Roles:
+    """What a fit takes from a visit table unless its options say otherwise."""
+
     treatment: str
     outcome: str
     features: list[str]
     id: list[str]
     cluster: list[str]
     after_purchase: list[str]  # columns that would give away the outcome
-    notes: list[str] = field(default_factory=list)
-    audit: dict[str, Any] = field(default_factory=dict)
-    unbought: str | None = None  # "audit" if some unbought visits' discounts were looked up
+    notes: tuple[str, ...] = ()
+    funnel: Funnel | None = optional(FUNNEL_KEY)
+    unbought: str | None = None  # the option's value, if the table holds evidence for one
 
     def as_metadata(self) -> dict[str, str]:
-        return {_KEY: json.dumps({"format_version": FORMAT_VERSION, **asdict(self)})}
+        """Return the Spark metadata to put on the outcome column."""
+        return {_KEY: json.dumps({"format_version": FORMAT_VERSION, **as_plain(self)})}
 
 
 def recorded_roles(schema: pa.Schema) -> Roles | None:
+    """Return the roles that a table with this schema records, if it is a visit table."""
     layout = (schema.metadata or {}).get(SPARK_SCHEMA)
     for column in json.loads(layout)["fields"] if layout else ():
         if _KEY in column.get("metadata", {}):
             record = json.loads(column["metadata"][_KEY])
             if record.pop("format_version") != FORMAT_VERSION:
                 raise InputError("A newer hor-spark wrote this visit table. Upgrade to open it.")
-            return Roles(**record)
+            return from_plain(Roles, record)
     return None

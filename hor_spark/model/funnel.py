@@ -1,0 +1,61 @@
+"""The funnel: how many views, order lines and visits each sessionizing rule removed.
+
+It travels from the visit table into the model, its summary and its run's manifest.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hor_spark.model.records import optional, stored_as
+
+FUNNEL_KEY = "audit"  # under which all of those store it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flow:
+    """One table's way through the rules."""
+
+    rows_in: int = stored_as("in")
+    removed: dict[str, int]  # by reason, in the order of the rules
+    rows_out: int = stored_as("out")
+
+
+@dataclass(frozen=True)
+class KeyedTable:
+    """A table of users, products or audited views, which should have one row for each key."""
+
+    keys: int
+    duplicate_rows: int
+    conflicting_keys: int
+    matched: int | None = optional()  # of audited views: those that found their unbought visit
+
+
+@dataclass(frozen=True)
+class Dates:
+    """The first and the last day of a run, as ISO dates. None is an open end."""
+
+    since: str | None
+    date: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Funnel:
+    """What became of the logs' rows."""
+
+    users: KeyedTable | None = optional()
+    items: KeyedTable | None = optional()
+    audited: KeyedTable | None = optional()
+    lines: Flow
+    paid_lines: int
+    discounted_lines: int
+    visits: Flow
+    sessions: int
+    bought: int
+    bought_discounted: int  # at the checkout, even where the views or a calendar tell discounts
+    views: Flow
+    unreadable_times: dict[str, str]  # an example from each log that has any
+    period: Dates | None = optional()
+    thin_days: dict[str, list[str]] | None = optional()  # by log
+    missing_on_date: list[str] | None = optional()  # the logs without rows on the period's date
+    notes: tuple[str, ...]
+    options: dict[str, Any]  # of sessionizing
