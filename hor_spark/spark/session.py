@@ -89,7 +89,7 @@ def _unix_sockets() -> dict[str, str]:
     return {
         "spark.python.unix.domain.socket.enabled": "true",
         "spark.python.unix.domain.socket.dir": folder,
-        "spark.python.daemon.module": "hor_spark.worker_daemon",
+        "spark.python.daemon.module": "hor_spark.spark.worker_daemon",
     }
 
 

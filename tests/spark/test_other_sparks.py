@@ -150,7 +150,7 @@ CLIENT = """
 import os, sys
 from hor_spark import sessionize
 from hor_spark.cli.commands import commands
-from hor_spark.session import get_spark
+from hor_spark.spark.session import get_spark
 from tests.clickstream.logs import MAPPING
 
 folder, *flags = sys.argv[1:]
