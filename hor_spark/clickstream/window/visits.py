@@ -9,7 +9,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from hor_spark.clickstream import funnels, times
+from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.first_stage import Days, FirstStage
 from hor_spark.clickstream.days.stores import Store
@@ -18,7 +18,7 @@ from hor_spark.clickstream.logs.mapping import Mapping
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.clickstream.notes import notes
 from hor_spark.clickstream.table import public_columns, visit_roles
-from hor_spark.clickstream.window import period, purchases
+from hor_spark.clickstream.window import funnels, period, purchases
 from hor_spark.clickstream.window.stitching import VISIT, find_crossings, stitched
 from hor_spark.errors import InputError
 from hor_spark.options import PeriodOptions, SessionOptions
