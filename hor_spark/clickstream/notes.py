@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from hor_spark.clickstream.logs.mapping import Mapping
+from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.errors import listing
 from hor_spark.options import SessionOptions
 
 
-def notes(mapping: Mapping, options: SessionOptions, audit: dict[str, Any]) -> list[str]:
+def notes(mapping: LogMapping, options: SessionOptions, audit: dict[str, Any]) -> list[str]:
     said = list(mapping.notes)
     if mapping.users and mapping.users.listed_only:
         said.append(

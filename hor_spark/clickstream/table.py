@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from hor_spark.clickstream import times
 from hor_spark.clickstream.days import daily
-from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, Mapping
+from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, LogMapping
 from hor_spark.clickstream.logs.reader import month_number
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.records import from_plain
@@ -29,7 +29,7 @@ def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
     )
 
 
-def public_columns(visits: DataFrame, mapping: Mapping, zone: str) -> DataFrame:
+def public_columns(visits: DataFrame, mapping: LogMapping, zone: str) -> DataFrame:
     date = times.local_date(F.col("_time"), zone)
     made: dict[str, Column] = {
         "channel": F.nullif("channel", F.lit(daily.NO_CHANNEL)),

@@ -2,14 +2,14 @@
 
 import os
 import posixpath
-from collections.abc import Mapping as Dictionary
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field
 
-from hor_spark.clickstream.logs.mapping import LAYOUTS, Mapping, mapping_tables, read_toml
+from hor_spark.clickstream.logs.mapping import LAYOUTS, LogMapping, mapping_tables, read_toml
 from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.options import (
     FitOptions,
@@ -22,7 +22,7 @@ from hor_spark.options import (
 from hor_spark.options.base import Declared
 from hor_spark.storage.places import PathLike, is_remote, place_of, table_name
 
-_MAPPING_KEYS = [key for key in Mapping.names() if key != "sessionize"]
+_MAPPING_KEYS = [key for key in LogMapping.names() if key != "sessionize"]
 
 
 class _File(Declared):
@@ -45,7 +45,7 @@ class _File(Declared):
 class Pipeline:
     source: Any
     output: str | None
-    mapping: Mapping
+    mapping: LogMapping
     sessions: SessionOptions
     fit: FitOptions
     period: PeriodOptions
@@ -66,13 +66,13 @@ class TablePipeline:
 
 
 def read_pipeline(
-    conf: PathLike | Dictionary[str, Any], overrides: dict[str, Any]
+    conf: PathLike | Mapping[str, Any], overrides: dict[str, Any]
 ) -> Pipeline | TablePipeline:
     """`conf` is a TOML file or its content. `overrides` are options and paths.
 
     Relative paths in a file start from the file's own folder.
     """
-    if isinstance(conf, Dictionary):
+    if isinstance(conf, Mapping):
         content, where, base = dict(conf), "conf", "."
     elif conf in LAYOUTS:
         content, where, base = {"layout": conf}, str(conf), "."
@@ -127,7 +127,7 @@ def read_pipeline(
 
 def _mapping(
     content: dict[str, Any], file: _File, overrides: dict[str, Any], where: str, base: str
-) -> Mapping:
+) -> LogMapping:
     if file.sql:
         raise InputError(
             f"{where}: sql belongs under a table such as [views], or to layout 'table'."
@@ -150,7 +150,7 @@ def _mapping(
         if isinstance(tables.get(name), dict):
             flagged = {k: v for k, v in overrides.items() if k in ReadOptions.names() and v}
             tables = tables | {name: tables[name] | flagged}
-    return Mapping.parse(tables, where)
+    return LogMapping.parse(tables, where)
 
 
 def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:

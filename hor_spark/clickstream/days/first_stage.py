@@ -21,7 +21,7 @@ from hor_spark.clickstream.days import daily, ledger
 from hor_spark.clickstream.days.ledger import Ledger
 from hor_spark.clickstream.days.stores import Key, Store
 from hor_spark.clickstream.fates import survivors
-from hor_spark.clickstream.logs.mapping import Mapping
+from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.clickstream.logs.sources import Log, Sources
 from hor_spark.errors import InputError
 from hor_spark.options import SessionOptions
@@ -89,7 +89,7 @@ def _within(rows: DataFrame, days: set[int]) -> DataFrame:
 @dataclass
 class FirstStage:
     sources: Sources
-    mapping: Mapping
+    mapping: LogMapping
     options: SessionOptions
     period: Period
     store: Store

@@ -127,7 +127,7 @@ class Visits(Declared):
     )
 
 
-class Mapping(Declared):
+class LogMapping(Declared):
     views: Views
     orders: Orders
     users: Users | None = None

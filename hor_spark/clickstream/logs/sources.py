@@ -17,7 +17,7 @@ from pyspark.sql import functions as F
 from hor_spark.clickstream.logs.mapping import (
     Audited,
     Items,
-    Mapping,
+    LogMapping,
     Orders,
     Promotions,
     Users,
@@ -90,7 +90,7 @@ class Sources:
     clues: Clues  # for those
 
 
-def open_sources(spark: SparkSession, source: Any, mapping: Mapping, zone: str) -> Sources:
+def open_sources(spark: SparkSession, source: Any, mapping: LogMapping, zone: str) -> Sources:
     readers = {
         name: Reader(spark, source, name, table, zone)
         for name in ("views", "orders", "users", "items", "promotions", "audited")

@@ -14,7 +14,7 @@ from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.first_stage import Days, FirstStage
 from hor_spark.clickstream.days.stores import Store
 from hor_spark.clickstream.fates import fate, survivors, tally
-from hor_spark.clickstream.logs.mapping import Mapping
+from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.clickstream.notes import notes
 from hor_spark.clickstream.table import public_columns, visit_roles
@@ -41,7 +41,7 @@ def _broadcast_if_small(table: DataFrame, keys: int) -> DataFrame:
 @dataclass
 class Sessionizer:
     sources: Sources
-    mapping: Mapping
+    mapping: LogMapping
     options: SessionOptions
     dates: PeriodOptions
     work: dict[str, Any] = field(default_factory=dict)  # what the first stage read and redid
