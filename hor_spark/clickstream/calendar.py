@@ -4,6 +4,7 @@ import datetime
 from dataclasses import dataclass
 from zoneinfo import ZoneInfo
 
+from hor_spark.model.funnel import Dates
 from hor_spark.options import PeriodOptions
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -52,8 +53,9 @@ class Period:
         earliest = _EPOCH + (self.midnight(day) - reach) * _MICROSECOND
         return range(day_of(earliest.astimezone(ZoneInfo(self.zone)).date()), day + 1)
 
-    def record(self) -> dict[str, str | None]:
-        return {
-            "since": str(date_of(self.first)) if self.has_start else None,
-            "date": str(date_of(self.last)) if self.has_end else None,
-        }
+    def dates(self) -> Dates:
+        """Return the period's two ends, as the funnel records them."""
+        return Dates(
+            since=str(date_of(self.first)) if self.has_start else None,
+            date=str(date_of(self.last)) if self.has_end else None,
+        )

@@ -1,74 +1,95 @@
 """What a reader of the results must know about how the visits were made."""
 
-from typing import Any
+from collections.abc import Iterator
 
 from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.errors import listing
+from hor_spark.model.funnel import Funnel
 from hor_spark.options import SessionOptions
 
 
-def notes(mapping: LogMapping, options: SessionOptions, audit: dict[str, Any]) -> list[str]:
-    said = list(mapping.notes)
+def notes(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> tuple[str, ...]:
+    """Return the mapping's own notes, and then those that the funnel and the options call for."""
+    return (
+        *mapping.notes,
+        *_on_rules(mapping, options, funnel),
+        *_on_logs(options, funnel),
+        *_on_keyed_tables(funnel),
+        *_on_risks(options),
+    )
+
+
+def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> Iterator[str]:
     if mapping.users and mapping.users.listed_only:
-        said.append(
+        yield (
             "Results describe the users in the user table only; "
-            f"{audit['visits']['removed']['unlisted_user']:,} visits of others were left out."
+            f"{funnel.visits.removed['unlisted_user']:,} visits of others were left out."
         )
     if not mapping.orders.original_price and not mapping.knows_discounts:
-        said.append(
+        yield (
             f"The source has one price column, so each product's {options.regular_price} price is "
-            f"taken as its regular one. That flags {audit['discounted_lines']:,} of "
-            f"{audit['paid_lines']:,} paid lines as discounted "
-            f"({audit['discounted_lines'] / max(audit['paid_lines'], 1):.0%})."
+            f"taken as its regular one. That flags {funnel.discounted_lines:,} of "
+            f"{funnel.paid_lines:,} paid lines as discounted "
+            f"({funnel.discounted_lines / max(funnel.paid_lines, 1):.0%})."
         )
-    if still_open := audit["visits"]["removed"]["still_open"]:
-        said.append(
+    if still_open := funnel.visits.removed["still_open"]:
+        yield (
             f"{still_open:,} visits from the last {options.order_hours:g} hours of the logs were "
             "left out, as they may still lead to an order."
         )
-    for table in audit.get("missing_on_date", ()):
-        said.append(
-            f"There are no {table} on {audit['period']['date']}. If their files are late, the "
-            "visits before look unbought."
+
+
+def _on_logs(options: SessionOptions, funnel: Funnel) -> Iterator[str]:
+    date = funnel.period.date if funnel.period else None
+    for table in funnel.missing_on_date or ():
+        yield (
+            f"There are no {table} on {date}. If their files are late, the visits before look "
+            "unbought."
         )
-    for table, dates in audit["thin_days"].items():
-        said.append(
+    for table, dates in (funnel.thin_days or {}).items():
+        yield (
             f"The {table} of {listing(dates, 5)} are far too few for the other log. If files are "
             "missing, the purchase rates are wrong."
         )
-    for table, example in audit["unreadable_times"].items():
-        rows = audit[table]["removed"]["no_time" if table == "views" else "incomplete"]
-        said.append(
-            f"{rows:,} {table} were left out as incomplete, with times such as {example!r}."
-        )
-    if 2 * (unseen := audit["lines"]["removed"]["no_view"]) > audit["lines"]["in"]:
-        said.append(
-            f"{unseen:,} of {audit['lines']['in']:,} order lines follow no view of their product "
+    lost = {"views": funnel.views.removed["no_time"], "lines": funnel.lines.removed["incomplete"]}
+    for table, example in funnel.unreadable_times.items():
+        rows = lost[table]
+        yield f"{rows:,} {table} were left out as incomplete, with times such as {example!r}."
+    if 2 * (unseen := funnel.lines.removed["no_view"]) > funnel.lines.rows_in:
+        yield (
+            f"{unseen:,} of {funnel.lines.rows_in:,} order lines follow no view of their product "
             f"within {options.order_hours:g} hours, and were left out. If that is a surprise, "
             "check that views and orders agree in ids, time of day and time zone."
         )
-    if (audited := audit.get("audited")) and (lost := audited["keys"] - audited["matched"]):
-        said.append(
-            f"{lost:,} of {audited['keys']:,} audited views are blank or match no unbought visit. "
+
+
+def _on_keyed_tables(funnel: Funnel) -> Iterator[str]:
+    if (audited := funnel.audited) and (lost := audited.keys - (audited.matched or 0)):
+        yield (
+            f"{lost:,} of {audited.keys:,} audited views are blank or match no unbought visit. "
             "The audit holds only if that has nothing to do with their discounts."
         )
-    for table in ("users", "items", "audited"):
-        if conflicts := audit.get(table, {}).get("conflicting_keys"):
-            said.append(
-                f"The {table} table repeats {conflicts:,} of its keys with different values. "
-                "Those values count as unknown."
+    for name, table in {"users": funnel.users, "items": funnel.items, "audited": audited}.items():
+        if table and table.conflicting_keys:
+            yield (
+                f"The {name} table repeats {table.conflicting_keys:,} of its keys with different "
+                "values. Those values count as unknown."
             )
-    return said + _risks(options)
 
 
-def _risks(options: SessionOptions) -> list[str]:
-    risks = {
-        "Visits are dated by their last view, which may come after the order and so depend on "
-        "it.": options.visit_time == "last",
-        "Prices come from the nearest order line. That looks into the future, and works "
-        "differently for bought and unbought visits.": options.price_rule == "nearest",
-        "Products are left out by their orders. That selects on the outcome, and can shrink the "
-        "odds ratio of rarely bought products.": options.drop_never_bought
-        or options.max_price_changes is not None,
-    }
-    return [risk for risk, applies in risks.items() if applies]
+def _on_risks(options: SessionOptions) -> Iterator[str]:
+    if options.visit_time == "last":
+        yield (
+            "Visits are dated by their last view, which may come after the order and so depend on "
+            "it."
+        )
+    if options.price_rule == "nearest":
+        yield (
+            "Prices come from the nearest order line. That looks into the future, and works "
+            "differently for bought and unbought visits."
+        )
+    if options.drop_never_bought or options.max_price_changes is not None:
+        yield (
+            "Products are left out by their orders. That selects on the outcome, and can shrink "
+            "the odds ratio of rarely bought products."
+        )

@@ -1,7 +1,5 @@
 """The visit table as users see it: its columns, and the roles that it records for them."""
 
-from typing import Any
-
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -10,12 +8,14 @@ from hor_spark.clickstream.days import daily
 from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, LogMapping
 from hor_spark.clickstream.logs.reader import month_number
 from hor_spark.model.funnel import Funnel
-from hor_spark.model.records import from_plain
 from hor_spark.model.roles import Roles
 from hor_spark.spark.frames import named
 
+AUDIT = "audit"  # the look-up sample, as the option `unbought` names it
 
-def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
+
+def visit_roles(features: list[str], funnel: Funnel | None = None) -> Roles:
+    """Return the roles of a visit table's columns. Before sessionizing there is no funnel."""
     return Roles(
         treatment="discounted",
         outcome="bought",
@@ -23,10 +23,17 @@ def visit_roles(features: list[str], audit: dict[str, Any]) -> Roles:
         id=["session_id", "item_id"],
         cluster=["user_id", "item_id"],
         after_purchase=list(AFTER_PURCHASE),
-        notes=tuple(audit.get("notes", ())),
-        funnel=from_plain(Funnel, audit) if audit else None,
-        unbought="audit" if "audited" in audit else None,
+        notes=funnel.notes if funnel else (),
+        funnel=funnel,
+        unbought=AUDIT if funnel and funnel.audited else None,
     )
+
+
+def with_roles(visits: DataFrame, mapping: LogMapping, funnel: Funnel) -> DataFrame:
+    """Return the visits, with their columns' roles and the funnel recorded on the outcome."""
+    features = [name for name in mapping.features() if name in visits.columns]
+    roles = visit_roles([*features, *mapping.visits.features], funnel)
+    return visits.withMetadata("bought", roles.as_metadata())
 
 
 def public_columns(visits: DataFrame, mapping: LogMapping, zone: str) -> DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 import hor_spark
 from hor_spark import estimators
 from hor_spark.errors import InputError
+from hor_spark.model.records import as_plain
 from hor_spark.options import FitOptions, GateOptions
 from hor_spark.pipeline.gates import check_gates
 from hor_spark.progress import Stopwatch, log, stopwatch
@@ -48,7 +49,7 @@ def fit_and_publish(
         with claimed(folder, "run") as claim, runs.new_run(claim) as run:
             facts = {
                 "input": name_of(source) if rows is source else None,
-                "inputs": {"table": describe_input(str(name_of(source)), files)},
+                "inputs": {"table": as_plain(describe_input(str(name_of(source)), files))},
                 "gates": check_gates(gates, model, rows, options, folder),
             }
             publish(model, claim, run, watch, facts, keep)

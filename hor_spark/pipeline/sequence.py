@@ -11,12 +11,13 @@ from pyspark.sql import functions as F
 from hor_spark.clickstream import times
 from hor_spark.clickstream.days.stores import InFolder, OnExecutors, Store
 from hor_spark.clickstream.logs.mapping import VISIT_COLUMNS
-from hor_spark.clickstream.logs.sources import open_sources
+from hor_spark.clickstream.logs.sources import Sources, open_sources
+from hor_spark.clickstream.stages import sessionized
 from hor_spark.clickstream.table import visit_roles
-from hor_spark.clickstream.window.visits import Sessionizer
 from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.estimators import fit
 from hor_spark.fit.columns import feature_kinds, with_recorded_roles
+from hor_spark.model.records import as_plain
 from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.options import PeriodOptions, ReadOptions, SessionOptions
 from hor_spark.options.conflicts import robust_only, unknown_treatment_conflicts
@@ -75,17 +76,18 @@ def sessionize(
         spark = stack.enter_context(_session(pipeline, spark))
         if output is not None:
             check_table_output(output, "visits", pipeline.source, table_format)
-        sessionizer = _sessionizer(pipeline, spark)
+        sources = _sources(pipeline, spark)
         folder, kind = (work, "work") if name or output is None else (output, "visits")
         claim = None if folder is None else stack.enter_context(claimed(folder, kind))
-        with sessionizer.visits(_store(spark, claim)) as (visits, audit):
+        with _sessionized(pipeline, sources, _store(spark, claim)) as made:
+            visits = made.visits
             if output is None:
                 return checkpoint(visits)
             if name:
                 write_table(visits, output, "visits", table_format)
                 return read_table(spark, name)
             assert claim
-            with replacing(claim, {AUDIT: as_json(audit)}) as draft:
+            with replacing(claim, {AUDIT: as_json(as_plain(made.funnel))}) as draft:
                 _write_visits(visits, draft, pipeline)
         return SparkFiles(spark, output).rows()
 
@@ -108,10 +110,10 @@ def run(
         _check_outputs(pipeline, with_spark=False)
         spark = stack.enter_context(_session(pipeline, spark))
         _check_outputs(pipeline, with_spark=True)
-        sessionizer = _sessionizer(pipeline, spark)
+        sources = _sources(pipeline, spark)
         if pipeline.output is None:
-            with sessionizer.visits(OnExecutors()) as (visits, _):
-                visits = checkpoint(visits)
+            with _sessionized(pipeline, sources, OnExecutors()) as made:
+                visits = checkpoint(made.visits)
             model = fit(visits, pipeline.fit)
             check_gates(pipeline.gates, model, visits, pipeline.fit, None)
             _write_tables(pipeline, model, visits)
@@ -119,9 +121,9 @@ def run(
 
         claim = stack.enter_context(claimed(pipeline.output, "run"))
         folder = stack.enter_context(runs.new_run(claim))
-        with sessionizer.visits(_store(spark, claim)) as (visits, audit):
-            _write_visits(visits, folder / "visits", pipeline)
-            (folder / "visits" / AUDIT).replace(as_json(audit))
+        with _sessionized(pipeline, sources, _store(spark, claim)) as made:
+            _write_visits(made.visits, folder / "visits", pipeline)
+            (folder / "visits" / AUDIT).replace(as_json(as_plain(made.funnel)))
         visits = spark.read.parquet((folder / "visits").pattern)
         data = (folder / "visits").path if pipeline.fit.engine == "local" else visits
         model = fit(data, pipeline.fit)
@@ -130,9 +132,9 @@ def run(
         facts = {
             "backfill": backfill,
             "input": name_of(pipeline.source),
-            "inputs": sessionizer.sources.inputs,
+            "inputs": {name: as_plain(own) for name, own in sources.inputs.items()},
             "visits": f"runs/{folder.name}/visits",
-            "work": sessionizer.work,
+            "work": as_plain(made.work),
             "gates": check_gates(pipeline.gates, model, data, pipeline.fit, last),
         }
         publish(model, claim, folder, watch, facts, pipeline.publish.keep)
@@ -203,7 +205,7 @@ def _check_fit(pipeline: Pipeline) -> None:
             raise InputError("unbought='audit' needs the audited views: --audited, or [audited].")
         raise_all(unknown_treatment_conflicts(options, mode))
     names = [*VISIT_COLUMNS, *mapping.features()]
-    options = with_recorded_roles(options, visit_roles(mapping.features(), {}), names)
+    options = with_recorded_roles(options, visit_roles(mapping.features()), names)
     feature_kinds(options, pa.schema([(name, pa.float64()) for name in names]))
 
 
@@ -220,9 +222,12 @@ def _session(pipeline: Pipeline, spark: SparkSession | None) -> Iterator[SparkSe
         yield spark
 
 
-def _sessionizer(pipeline: Pipeline, spark: SparkSession) -> Sessionizer:
-    sources = open_sources(spark, pipeline.source, pipeline.mapping, pipeline.sessions.time_zone)
-    return Sessionizer(sources, pipeline.mapping, pipeline.sessions, pipeline.period)
+def _sources(pipeline: Pipeline, spark: SparkSession) -> Sources:
+    return open_sources(spark, pipeline.source, pipeline.mapping, pipeline.sessions.time_zone)
+
+
+def _sessionized(pipeline: Pipeline, sources: Sources, store: Store) -> Any:
+    return sessionized(sources, pipeline.mapping, pipeline.sessions, pipeline.period, store)
 
 
 def _store(spark: SparkSession, claim: Claim | None) -> Store:

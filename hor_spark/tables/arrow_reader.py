@@ -92,7 +92,7 @@ def _json(files: Files) -> pa.Table:
     return pa.table({name: _json_column([row.get(name) for row in rows]) for name in names})
 
 
-def _objects(file: Place) -> list[dict[str, Any]]:
+def _objects(file: Place) -> list[dict[str, object]]:
     text, _ = decoded(head(file, -1), str(file), "utf-8", whole=True)
     rows = []
     for number, line in enumerate(text.split("\n"), 1):

@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import IO, Any, BinaryIO, Literal
+from typing import IO, BinaryIO, Literal
 
 from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.model.records import optional, stored_as
 from hor_spark.progress import log
 from hor_spark.storage.filesystems import Entry
 from hor_spark.storage.parts import current_files
@@ -67,10 +68,19 @@ class Files:
         return sum(entry.size * (5 if is_packed(entry.path) else 1) for entry in self.entries)
 
 
-def describe_input(name: str, files: Files | None) -> dict[str, Any]:
-    """For a manifest."""
+@dataclass(frozen=True, kw_only=True)
+class Input:
+    """What a table was read from, as a manifest records it. Only files have a count and a size."""
+
+    origin: str = stored_as("from")
+    files: int | None = optional()
+    size: int | None = optional("bytes")
+
+
+def describe_input(name: str, files: Files | None) -> Input:
+    """Return the record of an input, with the number and size of its `files` if it has any."""
     sizes = [entry.size for entry in files.entries] if files else []
-    return {"from": name} | ({"files": len(sizes), "bytes": sum(sizes)} if sizes else {})
+    return Input(origin=name, files=len(sizes), size=sum(sizes)) if sizes else Input(origin=name)
 
 
 def require_existing(path: PathLike) -> list[Entry]:

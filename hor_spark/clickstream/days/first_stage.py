@@ -6,10 +6,9 @@ views within reach before them. What comes out never depends on what earlier run
 
 import hashlib
 import json
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -17,13 +16,16 @@ from pyspark.sql import functions as F
 from hor_spark import __version__
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period, date_of
-from hor_spark.clickstream.days import daily, ledger
-from hor_spark.clickstream.days.ledger import Ledger
+from hor_spark.clickstream.days import daily
+from hor_spark.clickstream.days.ledger import Ledger, StoredLedger
+from hor_spark.clickstream.days.scanning import ScannedLog, Step, scan_log, within
 from hor_spark.clickstream.days.stores import Key, Store
+from hor_spark.clickstream.days.work import Work
 from hor_spark.clickstream.fates import survivors
 from hor_spark.clickstream.logs.mapping import LogMapping
-from hor_spark.clickstream.logs.sources import Log, Sources
+from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.errors import InputError
+from hor_spark.model.records import as_plain
 from hor_spark.options import SessionOptions
 from hor_spark.progress import log, step
 
@@ -35,58 +37,12 @@ class Days:
     pieces: DataFrame  # of the period
     lines: DataFrame  # up to its end, since earlier lines give prices
     prices: DataFrame | None  # how often each product showed each price
-    ledgers: dict[str, Ledger]
-    work: dict[str, Any]  # what this run read and redid
+    views: Ledger
+    orders: Ledger
+    work: Work
 
 
-class _Log:
-    """A log with its ledger. Files that the ledger knows are read only for days to redo."""
-
-    def __init__(
-        self, source: Log, mark: Callable[[DataFrame], DataFrame], earlier: dict[str, Any] | None
-    ) -> None:
-        self._source, self._mark = source, mark
-        self._held: DataFrame | None = None
-        self.ledger = Ledger.restore(earlier) if earlier else Ledger()
-        self.read: set[str] = set()
-
-    def update(self, name: str, hold: Callable[[DataFrame], DataFrame] | None) -> None:
-        """`hold` keeps the rows that are read, where all of them will be needed."""
-        stamps, known = self._source.stamps, self.ledger
-        if gone := sorted(known.stamps.keys() - stamps.keys()):
-            log.warning("%d files are gone since the last run, such as %s.", len(gone), gone[0])
-        kept = {file for file, stamp in stamps.items() if known.stamps.get(file) == stamp}
-        lines = {file: own for file, own in known.lines.items() if file in kept}
-        if (fresh := [file for file in stamps if file not in kept]) or not stamps:
-            rows = self._rows(fresh)
-            self._held = hold(rows) if hold else None
-            found = ledger.scan(self._held or rows)
-            lines |= {self._source.file_named(file, fresh): own for file, own in found.items()}
-        self.ledger = Ledger(stamps, lines)
-        self.ledger.check_times(name)
-
-    def _rows(self, files: list[str]) -> DataFrame:
-        self.read.update(files if self._source.stamps else ())
-        return self._mark(self._source.rows(files))
-
-    def of_days(self, days: set[int], hold: Callable[[DataFrame], DataFrame]) -> DataFrame:
-        if self._held:
-            return _within(self._held, days)
-        files = self.ledger.files_with(days)
-        return (
-            hold(_within(self._rows(files), days))
-            if files
-            else self._mark(self._source.rows([])).limit(0)
-        )
-
-
-def _within(rows: DataFrame, days: set[int]) -> DataFrame:
-    if days and len(days) == max(days) - min(days) + 1:
-        return rows.where(F.col("_day").between(min(days), max(days)))
-    return rows.where(F.col("_day").isin(sorted(days)) if days else F.lit(False))
-
-
-@dataclass
+@dataclass(frozen=True)
 class FirstStage:
     sources: Sources
     mapping: LogMapping
@@ -95,54 +51,65 @@ class FirstStage:
     store: Store
 
     def run(self, rebuild: bool) -> Days:
+        """Return the period's days, after redoing and storing those whose logs have changed."""
         options, period, store = self.options, self.period, self.store
         earlier = store.open(self._settings(), rebuild)
-        views = _Log(
-            self.sources.views, lambda r: daily.mark_views(r, options), earlier.get("views")
-        )
-        orders = _Log(
-            self.sources.lines, lambda r: daily.mark_lines(r, options), earlier.get("orders")
-        )
         with ExitStack() as held:
 
             def hold(frame: DataFrame) -> DataFrame:
                 return held.enter_context(store.hold(frame))
 
             with step("Reading orders and views"):
-                orders.update("orders", None if earlier else hold)
-                views.update("views", None if earlier or period.has_start else hold)
+                orders, views = self._scan(earlier, hold)
             self._require_views(views.ledger)
             seen = views.ledger.digests()
             view_keys = {day: key for day, key in seen.items() if period.holds(day)}
             line_keys = self._line_keys(orders.ledger.digests(), seen)
-            stale_views, stale_lines = (
-                self._stale("visits", view_keys),
-                self._stale("lines", line_keys),
-            )
+            stale_views = self._stale("visits", view_keys)
+            stale_lines = self._stale("lines", line_keys)
             owners = {d for day in stale_lines if period.holds(day) for d in self._reaching(day)}
+            view_days, line_days = (owners & seen.keys()) | stale_views.keys(), set(stale_lines)
             if stale_views or stale_lines or not earlier:
-                rows = survivors(views.of_days((owners & seen.keys()) | stale_views.keys(), hold))
+                rows = survivors(views.of_days(view_days, hold))
                 with step("Matching order lines to views"):
-                    lines = daily.distinct_lines(orders.of_days(set(stale_lines), lambda f: f))
+                    lines = daily.distinct_lines(orders.of_days(line_days, lambda frame: frame))
                     store.write("lines", daily.attribute(lines, rows, options), stale_lines)
                 with step("Collapsing sessions into visits"):
-                    self._collapse(_within(rows, set(stale_views)), stale_views)
-        ledgers = {"views": views.ledger, "orders": orders.ledger}
-        store.commit({name: vars(own) for name, own in ledgers.items()})
+                    self._collapse(within(rows, set(stale_views)), stale_views)
+        store.commit({"views": views.ledger.stored(), "orders": orders.ledger.stored()})
         if earlier:
             log.info("Sessionized %d of %d days anew.", len(stale_views), len(view_keys))
         return Days(
-            store.read("visits", view_keys),
-            store.read("lines", line_keys),
-            store.read("prices", view_keys) if self._infers_prices else None,
-            ledgers,
-            {
-                "days": len(view_keys),
-                "days_sessionized": [str(date_of(day)) for day in sorted(stale_views)],
-                "days_matched": [str(date_of(day)) for day in sorted(stale_lines)],
-                "files_read": len(views.read | orders.read),
-            },
+            pieces=store.read("visits", view_keys),
+            lines=store.read("lines", line_keys),
+            prices=store.read("prices", view_keys) if self._infers_prices else None,
+            views=views.ledger,
+            orders=orders.ledger,
+            work=Work(
+                days=len(view_keys),
+                days_sessionized=[str(date_of(day)) for day in sorted(stale_views)],
+                days_matched=[str(date_of(day)) for day in sorted(stale_lines)],
+                files_read=len(views.files_read(view_days) | orders.files_read(line_days)),
+            ),
         )
+
+    def _scan(self, earlier: dict[str, StoredLedger], hold: Step) -> tuple[ScannedLog, ScannedLog]:
+        """Return the orders and the views. Their rows are held if all of them will be needed."""
+        orders = scan_log(
+            "orders",
+            self.sources.lines,
+            partial(daily.mark_lines, options=self.options),
+            earlier.get("orders"),
+            None if earlier else hold,
+        )
+        views = scan_log(
+            "views",
+            self.sources.views,
+            partial(daily.mark_views, options=self.options),
+            earlier.get("views"),
+            None if earlier or self.period.has_start else hold,
+        )
+        return orders, views
 
     @property
     def _infers_prices(self) -> bool:
@@ -162,14 +129,16 @@ class FirstStage:
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
     def _require_views(self, views: Ledger) -> None:
-        if not views.fates(self.period)[None]:
-            ends = " ".join(f"{name} {day}" for name, day in self.period.record().items() if day)
-            days = sorted(views.digests())
-            raise InputError(
-                f"No view has a user, a product and a time{f' within {ends}' * bool(ends)} "
-                f"({views.fates(Period('UTC')).total():,} rows were read as views"
-                + (f", from {date_of(days[0])} to {date_of(days[-1])})." if days else ").")
-            )
+        if views.fates(self.period)[None]:
+            return
+        ends = [f"{name} {day}" for name, day in as_plain(self.period.dates()).items() if day]
+        asked = f" within {' '.join(ends)}" if ends else ""
+        days = sorted(views.digests())
+        found = f", from {date_of(days[0])} to {date_of(days[-1])}" if days else ""
+        raise InputError(
+            f"No view has a user, a product and a time{asked} "
+            f"({views.fates(Period('UTC')).total():,} rows were read as views{found})."
+        )
 
     def _reaching(self, day: int) -> range:
         return self.period.reaching(day, round(self.options.order_hours * times.HOUR))

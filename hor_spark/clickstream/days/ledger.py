@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from statistics import median
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -24,6 +24,13 @@ class Line(NamedTuple):
     latest: int | None
     unreadable: int
     example: str | None  # of an unreadable time
+
+
+class StoredLedger(TypedDict):
+    """A ledger as a store's index keeps it. In JSON, each line is a plain list."""
+
+    stamps: dict[str, list[int]]
+    lines: dict[str, list[Line]]
 
 
 def scan(rows: DataFrame) -> dict[str, list[Line]]:
@@ -74,9 +81,13 @@ class Ledger:
     lines: dict[str, list[Line]] = field(default_factory=dict)
 
     @classmethod
-    def restore(cls, record: dict[str, Any]) -> "Ledger":
+    def restore(cls, record: StoredLedger) -> "Ledger":
         lines = {file: [Line(*line) for line in own] for file, own in record["lines"].items()}
         return cls(record["stamps"], lines)
+
+    def stored(self) -> StoredLedger:
+        """Return what `restore` reads."""
+        return StoredLedger(stamps=self.stamps, lines=self.lines)
 
     def _all(self) -> list[Line]:
         return [line for own in self.lines.values() for line in own]
@@ -93,9 +104,9 @@ class Ledger:
     def files_with(self, days: set[int]) -> list[str]:
         return [file for file, own in self.lines.items() if any(line.day in days for line in own)]
 
-    def fates(self, period: Period | None) -> Counter[Any]:
+    def fates(self, period: Period | None) -> Counter[str | None]:
         """The rows that have no time, and those of the period. The fate None is "kept"."""
-        counted: Counter[Any] = Counter()
+        counted: Counter[str | None] = Counter()
         for line in self._all():
             if line.day is None or (period and period.holds(line.day)):
                 counted[line.fate] += line.rows
@@ -117,8 +128,9 @@ class Ledger:
                 x.rows for x in own if x.day is not None
             ):
                 example = min(line.example for line in own if line.example)
+                where = f" in {file}" if file else ""
                 raise InputError(
-                    f"[{table}] {unreadable:,} times{f' in {file}' * bool(file)} cannot be read, "
+                    f"[{table}] {unreadable:,} times{where} cannot be read, "
                     f"such as {example!r}. Give their pattern in the mapping, for example "
                     'time_format = "dd/MM/yyyy HH:mm".'
                 )

@@ -8,16 +8,18 @@ import json
 import secrets
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Protocol
+from typing import Any, NotRequired, Protocol, TypedDict
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from hor_spark.clickstream.calendar import date_of
+from hor_spark.clickstream.days.ledger import StoredLedger
 from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.spark.frames import checkpoint, setting
 from hor_spark.storage.claims import Claim
+from hor_spark.storage.places import Place
 
 Key = Any  # what a day was made from, as JSON values
 _INDEX = "index.json"
@@ -27,9 +29,23 @@ _MANY_IDS = {
     for name in ("user_id", "_time", "_start", "_first", "_last")
 }
 
+# What a day was made from, and the name of the run that wrote it. A day without rows has none.
+_StoredDay = TypedDict("_StoredDay", {"from": Key, "in": str | None})
+
+
+class _StoredTable(TypedDict):
+    days: dict[str, _StoredDay]
+    schema: NotRequired[Any]  # in Spark's own JSON
+
+
+class _Index(TypedDict):
+    settings: str
+    ledgers: dict[str, StoredLedger]
+    tables: dict[str, _StoredTable]
+
 
 class Store(Protocol):
-    def open(self, settings: str, rebuild: bool) -> dict[str, Any]:
+    def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
         """The ledgers that a run with the same `settings` left."""
 
     def hold(self, frame: DataFrame) -> AbstractContextManager[DataFrame]:
@@ -40,7 +56,7 @@ class Store(Protocol):
     def write(self, table: str, frame: DataFrame, keys: dict[int, Key]) -> None:
         """Replace these days. The frame has their rows, with the day in `_day`."""
 
-    def commit(self, ledgers: dict[str, Any]) -> None: ...
+    def commit(self, ledgers: dict[str, StoredLedger]) -> None: ...
 
     def read(self, table: str, days: Collection[int]) -> DataFrame: ...
 
@@ -49,7 +65,7 @@ class OnExecutors:
     def __init__(self) -> None:
         self._tables: dict[str, DataFrame] = {}
 
-    def open(self, settings: str, rebuild: bool) -> dict[str, Any]:
+    def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
         return {}
 
     @contextmanager
@@ -65,7 +81,7 @@ class OnExecutors:
     def write(self, table: str, frame: DataFrame, keys: dict[int, Key]) -> None:
         self._tables[table] = checkpoint(frame)
 
-    def commit(self, ledgers: dict[str, Any]) -> None:
+    def commit(self, ledgers: dict[str, StoredLedger]) -> None:
         pass
 
     def read(self, table: str, days: Collection[int]) -> DataFrame:
@@ -77,8 +93,8 @@ class InFolder:
         self._spark, self._claim, self._folder = spark, claim, claim.folder / "_daily"
         self._name = secrets.token_hex(4)
 
-    def open(self, settings: str, rebuild: bool) -> dict[str, Any]:
-        self._index: dict[str, Any] = {"settings": settings, "ledgers": {}, "tables": {}}
+    def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
+        self._index: _Index = {"settings": settings, "ledgers": {}, "tables": {}}
         try:
             stored = json.loads((self._folder / _INDEX).read())
             if stored["settings"] == settings and not rebuild:
@@ -86,7 +102,7 @@ class InFolder:
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             pass  # It only saves work, so without it all is redone.
         for table, record in self._index["tables"].items():
-            names = {entry["in"] for entry in record["days"].values()} - {None}
+            names = {entry["in"] for entry in record["days"].values() if entry["in"]}
             there = {day.path for name in names for day in (self._folder / name / table).entries()}
             record["days"] = {
                 day: entry
@@ -95,7 +111,7 @@ class InFolder:
             }
         return self._index["ledgers"]
 
-    def _day(self, name: str, table: str, day: int) -> Any:
+    def _day(self, name: str, table: str, day: int) -> Place:
         return self._folder / name / table / f"{DAY_COLUMN}={date_of(day)}"
 
     @contextmanager
@@ -125,7 +141,7 @@ class InFolder:
             has_rows = self._day(self._name, table, day).path in there
             record["days"][str(day)] = {"from": key, "in": self._name if has_rows else None}
 
-    def commit(self, ledgers: dict[str, Any]) -> None:
+    def commit(self, ledgers: dict[str, StoredLedger]) -> None:
         self._claim.confirm()
         (self._folder / _INDEX).replace(json.dumps(self._index | {"ledgers": ledgers}))
         used = {

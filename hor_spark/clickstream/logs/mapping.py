@@ -136,7 +136,7 @@ class LogMapping(Declared):
     audited: Audited | None = None
     visits: Visits = Visits()
     sessionize: dict[str, Any] = Field(default_factory=dict)  # defaults of the options
-    notes: tuple[str, ...] = ()  # repeated in the audit and the report
+    notes: tuple[str, ...] = ()  # repeated in the funnel and the report
 
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:

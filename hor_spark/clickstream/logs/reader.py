@@ -1,9 +1,9 @@
 """One mapped table: its rows, and its mapped values as ids, times, numbers and flags."""
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, SparkSession
@@ -11,21 +11,28 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hor_spark.clickstream import times
+from hor_spark.clickstream.logs.complaints import Checked
+from hor_spark.clickstream.logs.locating import locate
 from hor_spark.clickstream.logs.mapping import FeatureValue, Table, Value
 from hor_spark.errors import InputError, first_line, suggestion
 from hor_spark.model.spellings import NO, NOTHING, YES
 from hor_spark.spark.frames import named, query, resolved, try_cast
-from hor_spark.storage.places import Place, is_remote, table_name
-from hor_spark.tables import opening as tables
+from hor_spark.storage.places import Place
 from hor_spark.tables import spelled_numbers
 from hor_spark.tables.request import Request, respelled
-from hor_spark.tables.spark_reader import SparkFiles, read_table
+from hor_spark.tables.spark_reader import SparkFiles
 
 _PEEKED = 200
 
 
+class _NumberFormat(NamedTuple):
+    decimal: spelled_numbers.Decimal | None
+    currency: str | None
+    point_is_likely: bool
+
+
 class Reader:
-    """Builds typed columns. `complaints` collects the values that do not have their type."""
+    """Builds typed columns. Those whose values may lack the type come with their complaints."""
 
     def __init__(
         self, spark: SparkSession, source: Any, name: str, table: Table, zone: str
@@ -34,15 +41,25 @@ class Reader:
         self._is_sessions_zone = spark.conf.get("spark.sql.session.timeZone") == zone
         self.files: SparkFiles | None = None
         self.origin = "a query"  # for the manifest
-        self.complaints: list[Column] = []
-        self.guesses: dict[str, Any] = {}  # the formats that the values told
+        self._time_formats: dict[str, str | None] = {}
+        self._number_formats: dict[str, _NumberFormat] = {}
         with self._explaining("its source"):
-            self.frame = self._filtered(self._rows(spark, source))
+            if table.sql and "{source}" not in table.sql:
+                frame = spark.sql(table.sql)
+            else:
+                frame, self.origin, self.files = locate(spark, source, name, table)
+                frame = query(table.sql, frame) if table.sql else frame
+            self.frame = self._filtered(frame)
 
     @property
     def is_text(self) -> bool:
         """A CSV file, whose columns have no types of their own."""
         return bool(self.files and self.files.format == "csv")
+
+    @property
+    def guesses(self) -> Mapping[str, object]:
+        """Return the formats that the values told, for the columns that have been built."""
+        return {**self._time_formats, **self._number_formats}
 
     def part(self, files: Collection[Place]) -> DataFrame:
         """The rows of some files, each with its file's URI if they are several."""
@@ -51,31 +68,6 @@ class Reader:
 
     def _filtered(self, frame: DataFrame) -> DataFrame:
         return resolved(frame.where(self.table.where) if self.table.where else frame)
-
-    def _rows(self, spark: SparkSession, source: Any) -> DataFrame:
-        table = self.table
-        if table.sql and "{source}" not in table.sql:
-            return spark.sql(table.sql)
-        frame = self._file_or_frame(spark, source)
-        return query(table.sql, frame) if table.sql else frame
-
-    def _file_or_frame(self, spark: SparkSession, source: Any) -> DataFrame:
-        path = self.table.path
-        if name := self.table.table or table_name(path or source):
-            self.origin = f"table:{name}"
-            return read_table(spark, name)
-        if path and not (is_remote(path) or path.startswith(("/", "file:"))):
-            if not tables.is_path(source) or table_name(source):
-                raise InputError(f"[{self.name}] reads {path}, so the source must be its folder.")
-            path = f"{str(source).rstrip('/')}/{path}"
-        if not path and source is None:
-            raise InputError(f"[{self.name}] has no path, table or sql, and there is no source.")
-        if not path and not tables.is_path(source):
-            self.origin = "a DataFrame"
-            return source if tables.is_spark(source) else tables.to_spark(spark, source)
-        self.files = SparkFiles(spark, path or source, self.table.encoding)
-        self.origin = self.files.name
-        return self.files.rows()
 
     @contextmanager
     def _explaining(self, what: str) -> Iterator[None]:
@@ -137,14 +129,14 @@ class Reader:
         key, (column, dtype) = f"time {value.column or value.sql}", self.raw(value)
         if self.table.time_format or not isinstance(dtype, T.StringType):
             return self.table.time_format
-        if key not in self.guesses:
+        if key not in self._time_formats:
             seen = self._peek(text := F.trim(column))
             slashed = [own for own in seen if re.match(times.SLASHED, own)]
-            self.guesses[key] = None
+            self._time_formats[key] = None
             if 2 * len(slashed) > len(seen):
                 order = self.table.date_format or self._date_order(text, value, slashed[0])
-                self.guesses[key] = times.slashed_pattern(max(slashed, key=len), order)
-        return self.guesses[key]
+                self._time_formats[key] = times.slashed_pattern(max(slashed, key=len), order)
+        return self._time_formats[key]
 
     def _date_order(self, text: Column, value: Value, example: str) -> str:
         fields = (try_cast(F.regexp_extract(text, times.SLASHED, group), "int") for group in (1, 3))
@@ -165,10 +157,10 @@ class Reader:
         end = self.time(value)
         return F.when(whole_day, times.next_local_midnight(end, self._zone)).otherwise(end + 1)
 
-    def number(self, value: Value | None) -> Column:
+    def number(self, value: Value | None) -> Checked:
         column, dtype = self.raw(value)
         if isinstance(dtype, T.NumericType | T.BooleanType) or not (value and self.has(value)):
-            return column.cast("double")
+            return Checked(column.cast("double"))
         text = self._stated(column)
         decimal, currency, point_is_likely = self._number_format(value, column)
         digits = text
@@ -182,20 +174,23 @@ class Reader:
         if not decimal:
             marked = text.rlike("," if point_is_likely else "[,.]")
             number = F.when(~(marked & text.rlike(spelled_numbers.pattern("comma"))), number)
-        if currency:
-            own = F.regexp_extract(text, spelled_numbers.CURRENCY, 0)
-            self.complain(~own.isin("", currency), text, value, f"in {currency} like the others")
         mark = f"with a decimal {decimal}" if decimal else "whose decimal mark is certain"
-        return self._checked(number, text, value, f"a number {mark} (see the option decimal)")
+        checked = self.checked(number, text, value, f"a number {mark} (see the option decimal)")
+        if not currency:
+            return checked
+        is_foreign = ~F.regexp_extract(text, spelled_numbers.CURRENCY, 0).isin("", currency)
+        foreign = self.complaint(is_foreign, text, value, f"in {currency} like the others")
+        return Checked(number, (foreign, *checked.complaints))
 
-    def price(self, value: Value | None) -> Column:
+    def price(self, value: Value | None) -> Checked:
         """Rounded, or the 5.989999999999999 of a division would be another price than 5.99."""
-        return F.round(self.number(value), 9)
+        number = self.number(value)
+        return Checked(F.round(number.column, 9), number.complaints)
 
-    def _number_format(self, value: Value, column: Column) -> list[Any]:
+    def _number_format(self, value: Value, column: Column) -> _NumberFormat:
         """As stated; else as the column's first values tell, or the files' other columns."""
         key = f"number {value.column or value.sql}"
-        if key not in self.guesses:
+        if key not in self._number_formats:
             layouts = self.files.layouts.values() if self.files else ()
             clues, seen = (
                 Request(options=self.table).clues(self.origin, layouts),
@@ -203,15 +198,16 @@ class Reader:
             )
             decimal = self.table.decimal or spelled_numbers.decimal_of(seen) or clues.decimal
             signs = re.findall(spelled_numbers.CURRENCY, " ".join(seen))
-            self.guesses[key] = [decimal, min(signs, default=None), clues.point_is_likely]
-        return self.guesses[key]
+            currency = min(signs, default=None)
+            self._number_formats[key] = _NumberFormat(decimal, currency, clues.point_is_likely)
+        return self._number_formats[key]
 
-    def flag(self, value: Value | None) -> Column:
+    def flag(self, value: Value | None) -> Checked:
         text = self._stated(self.raw(value)[0])
         flag = F.when(F.lower(text).isin(*YES), True).when(F.lower(text).isin(*NO), False)
-        return self._checked(flag, text, value, "yes or no")
+        return self.checked(flag, text, value, "yes or no")
 
-    def feature(self, value: FeatureValue) -> Column:
+    def feature(self, value: FeatureValue) -> Column | Checked:
         if value.type == "number":
             return self.number(value)
         if value.type == "category":
@@ -221,7 +217,7 @@ class Reader:
         if value.type == "months-since":  # here the month's number; the visit subtracts it
             text = self._stated(self.raw(value)[0])
             month = F.when(text.rlike(r"^\d{4}-\d\d"), try_cast(F.substring(text, 1, 7), "date"))
-            return self._checked(month_number(month), text, value, "a month such as 2017-08")
+            return self.checked(month_number(month), text, value, "a month such as 2017-08")
         return self.raw(value)[0]
 
     @staticmethod
@@ -229,19 +225,18 @@ class Reader:
         text = F.trim(column.cast("string"))
         return F.when(~F.lower(text).isin(*NOTHING), text)
 
-    def _checked(self, typed: Column, text: Column, value: Value | None, kind: str) -> Column:
-        if value is not None:
-            self.complain(typed.isNull() & text.isNotNull(), text, value, kind)
-        return typed
+    def checked(self, typed: Column, text: Column, value: Value | None, kind: str) -> Checked:
+        """Return `typed`, with a complaint wherever it is null though there was a `text`."""
+        if value is None:
+            return Checked(typed)
+        is_unreadable = typed.isNull() & text.isNotNull()
+        return Checked(typed, (self.complaint(is_unreadable, text, value, kind),))
 
-    def complain(self, when: Column, text: Column, value: Value, kind: str) -> None:
+    def complaint(self, when: Column, text: Column, value: Value, kind: str) -> Column:
+        """Return the message that `text` is not of this `kind` where `when` holds, else null."""
         before = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds '"
         after = f"', which is not {kind}. Correct it, list it under missing, or convert it by sql."
-        self.complaints.append(F.when(when, F.concat(F.lit(before), text, F.lit(after))))
-
-    def complaint(self) -> Column:
-        """A row's first complaint, or null. Call it after building all the table's columns."""
-        return F.coalesce(*self.complaints, F.lit(None).cast("string")).alias("_complaint")
+        return F.when(when, F.concat(F.lit(before), text, F.lit(after)))
 
 
 def month_number(date: Column) -> Column:

@@ -14,6 +14,7 @@ from urllib.parse import unquote, urlsplit
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from hor_spark.clickstream.logs.complaints import Checked, with_complaint
 from hor_spark.clickstream.logs.mapping import (
     Audited,
     Items,
@@ -30,11 +31,12 @@ from hor_spark.model.spellings import FORMULA_START
 from hor_spark.options import ReadOptions
 from hor_spark.spark.frames import named
 from hor_spark.storage.places import Place
-from hor_spark.tables.files import describe_input
+from hor_spark.tables.files import Input, describe_input
 from hor_spark.tables.request import Request
 from hor_spark.tables.spark_reader import FILE
 from hor_spark.tables.text_types import Clues
 
+_A_TIME = "a time (see time_format)"
 # SQL whose result for one file may depend on other files, or on the day on which it runs.
 _NOT_BY_FILE = re.compile(r"(?i)\b(select|over|current_\w+|now|curdate|unix_timestamp|rand\w*)\b")
 
@@ -78,7 +80,7 @@ def _key(file: Place) -> str:
 @dataclass(frozen=True)
 class Sources:
     spark: SparkSession
-    inputs: dict[str, dict[str, Any]]  # what each table was read from
+    inputs: dict[str, Input]  # what each table was read from
     views: Log
     lines: Log
     users: DataFrame | None
@@ -102,6 +104,7 @@ def open_sources(spark: SparkSession, source: Any, mapping: LogMapping, zone: st
         if isinstance(table := getattr(mapping, name), WithFeatures)
     }
     calendar = mapping.promotions
+    at_view = {"_price": mapping.views.price, "_shown_discount": mapping.views.discounted}
     return Sources(
         spark=spark,
         inputs={
@@ -114,11 +117,7 @@ def open_sources(spark: SparkSession, source: Any, mapping: LogMapping, zone: st
         items=_items(readers["items"], mapping.items) if mapping.items else None,
         promotions=_promotions(readers["promotions"], calendar) if calendar else None,
         audited=_audited(readers["audited"], mapping.audited) if mapping.audited else None,
-        shown=[
-            *["_price"] * bool(mapping.views.price),
-            *["_shown_discount"] * bool(mapping.views.discounted),
-            *features["views"],
-        ],
+        shown=[*(name for name, value in at_view.items() if value), *features["views"]],
         untyped=[
             name
             for table, values in features.items()
@@ -137,7 +136,7 @@ def _clues(readers: list[Reader]) -> Clues:
     return Request(options=ReadOptions(**stated)).clues("the mapping's features", layouts)
 
 
-def _features(read: Reader, table: WithFeatures) -> list[Column]:
+def _features(read: Reader, table: WithFeatures) -> list[Column | Checked]:
     return [read.feature(v).alias(name) for name, v in table.features.items() if read.has(v)]
 
 
@@ -154,7 +153,7 @@ def _timed(columns: list[Column]) -> Callable[[DataFrame], DataFrame]:
 
 def _views(read: Reader, views: Views) -> Callable[[DataFrame], DataFrame]:
     return _timed(
-        [
+        with_complaint(
             read.text(views.user).alias("user_id"),
             read.text(views.item).alias("item_id"),
             read.text(views.channel).alias("channel"),
@@ -163,73 +162,67 @@ def _views(read: Reader, views: Views) -> Callable[[DataFrame], DataFrame]:
             read.price(views.price).alias("_price"),
             read.flag(views.discounted).alias("_shown_discount"),
             *_features(read, views),
-            read.complaint(),
-        ]
+        )
     )
 
 
 def _lines(read: Reader, orders: Orders) -> Callable[[DataFrame], DataFrame]:
+    columns = with_complaint(
+        read.text(orders.order).alias("order_id"),
+        read.text(orders.user).alias("user_id"),
+        read.text(orders.item).alias("item_id"),
+        read.time(orders.time).alias("_time"),
+        read.text(orders.time).alias("_time_text"),
+        read.price(orders.original_price).alias("original_price"),
+        read.price(orders.final_price).alias("final_price"),
+        (read.number(orders.quantity) if orders.quantity else F.lit(1.0)).alias("quantity"),
+        read.number(orders.unit_cost).alias("unit_cost"),
+        read.flag(orders.gift).otherwise(False).alias("gift"),
+        read.flag(orders.cancelled).otherwise(False).alias("cancelled"),
+    )
     # An exact duplicate is one in all of the source's columns, mapped or not.
     everything = F.array(*(named(name).cast("string") for name in sorted(read.frame.columns)))
-    return _timed(
-        [
-            read.text(orders.order).alias("order_id"),
-            read.text(orders.user).alias("user_id"),
-            read.text(orders.item).alias("item_id"),
-            read.time(orders.time).alias("_time"),
-            read.text(orders.time).alias("_time_text"),
-            read.price(orders.original_price).alias("original_price"),
-            read.price(orders.final_price).alias("final_price"),
-            (read.number(orders.quantity) if orders.quantity else F.lit(1.0)).alias("quantity"),
-            read.number(orders.unit_cost).alias("unit_cost"),
-            F.coalesce(read.flag(orders.gift), F.lit(False)).alias("gift"),
-            F.coalesce(read.flag(orders.cancelled), F.lit(False)).alias("cancelled"),
-            read.complaint(),
-            F.md5(F.to_json(everything)).alias("_identity"),
-        ]
-    )
+    return _timed([*columns, F.md5(F.to_json(everything)).alias("_identity")])
 
 
 def _users(read: Reader, users: Users) -> DataFrame:
-    return read.frame.select(
-        read.text(users.user).alias("user_id"), *_features(read, users), read.complaint()
-    )
+    columns = with_complaint(read.text(users.user).alias("user_id"), *_features(read, users))
+    return read.frame.select(columns)
 
 
 def _items(read: Reader, items: Items) -> DataFrame:
-    return read.frame.select(
+    columns = with_complaint(
         read.text(items.item).alias("item_id"),
         read.price(items.price).alias("_catalogue_price"),
         *_features(read, items),
-        read.complaint(),
     )
+    return read.frame.select(columns)
 
 
 def _promotions(read: Reader, promotions: Promotions) -> DataFrame:
-    """A promotion runs from `start` up to, but not including, `end`. Null is open-ended."""
-    start, end = read.time(promotions.start), read.end_time(promotions.end)
-    for value, time in ((promotions.start, start), (promotions.end, end)):
-        text = read.text(value)
-        read.complain(time.isNull() & text.isNotNull(), text, value, "a time (see time_format)")
-    read.complain(end <= start, read.text(promotions.end), promotions.end, "after its start")
-    return read.frame.select(
+    """Return the promotions, each from `start` up to but not including `end`. Null is open."""
+    first, last = promotions.start, promotions.end
+    start = read.checked(read.time(first), read.text(first), first, _A_TIME)
+    end = read.checked(read.end_time(last), read.text(last), last, _A_TIME)
+    backwards = read.complaint(end.column <= start.column, read.text(last), last, "after its start")
+    columns = with_complaint(
         read.text(promotions.item).alias("item_id"),
         start.alias("start"),
-        end.alias("end"),
-        read.complaint(),
+        Checked(end.column, (*end.complaints, backwards)).alias("end"),
     )
+    return read.frame.select(columns)
 
 
 def _audited(read: Reader, audited: Audited) -> DataFrame:
-    time, text = read.time(audited.time), read.text(audited.time)
-    read.complain(time.isNull() & text.isNotNull(), text, audited.time, "a time (see time_format)")
+    time = read.checked(read.time(audited.time), read.text(audited.time), audited.time, _A_TIME)
     # `plan-audit` puts an apostrophe before an id that a spreadsheet would take for a formula.
     user, item = (
         F.regexp_replace(read.text(value), f"^'(?={FORMULA_START})", "")
         for value in (audited.user, audited.item)
     )
-    return read.frame.select(
-        F.struct(user.alias("user"), item.alias("item"), time.alias("time")).alias("_view"),
+    view = F.struct(user.alias("user"), item.alias("item"), time.column.alias("time"))
+    columns = with_complaint(
+        Checked(view, time.complaints).alias("_view"),
         read.flag(audited.discounted).alias("_audited"),
-        read.complaint(),
     )
+    return read.frame.select(columns)

@@ -1,7 +1,7 @@
-"""The audit's three funnels: how many views, lines and visits each rule removed."""
+"""The funnel's three flows: how many views, lines and visits each rule removed."""
 
 from collections import Counter
-from typing import Any
+from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -12,34 +12,46 @@ from hor_spark.clickstream.days.ledger import thin_days
 from hor_spark.clickstream.fates import fate, tally
 from hor_spark.clickstream.window.stitching import SESSION
 from hor_spark.errors import InputError
+from hor_spark.model.funnel import Flow
 
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
 _LINE_FATES = ("duplicate", "cancelled", "incomplete", "no_view", "earlier_view", "free")
 _VISIT_FATES = ("unlisted_user", "still_open", "only_free", "never_bought", "price_changes")
 
 
-def of_views(days: Days, formed: int, period: Period) -> dict[str, Any]:
-    """From views to the `formed` visits, and what the logs lack."""
-    logs = {"views": days.ledgers["views"], "lines": days.ledgers["orders"]}
-    fates = logs["views"].fates(period)
-    repeats = {"repeat_view": fates.pop(None) - formed}
-    examples = {name: own.unreadable_example() for name, own in logs.items()}
-    audit = {
-        "views": _funnel(formed, {**fates, **repeats}, _VIEW_FATES),
-        "unreadable_times": {name: text for name, text in examples.items() if text},
-        "period": period.record(),
-        "thin_days": {
-            name: [str(date_of(day)) for day in thin]
-            for name, other in zip(logs, reversed(logs.values()), strict=True)
-            if (thin := thin_days(logs[name], other, period))
-        },
-    }
-    absent = [name for name, own in logs.items() if period.last not in own.digests()]
-    return audit | ({"missing_on_date": absent} if period.has_end else {})
+@dataclass(frozen=True)
+class LineCounts:
+    flow: Flow
+    paid: int
+    discounted: int  # of the paid ones
 
 
-def of_lines(days: Days, lines: DataFrame, dated: Column, early: Column) -> dict[str, Any]:
-    """The `dated` lines are the period's, and the `early` ones were viewed before it."""
+@dataclass(frozen=True)
+class VisitCounts:
+    flow: Flow
+    sessions: int
+    bought: int
+    bought_discounted: int  # at the checkout, even where the views or a calendar tell discounts
+
+
+@dataclass(frozen=True)
+class LogGaps:
+    """What the two logs lack. The funnel calls them "views" and "lines"."""
+
+    unreadable_times: dict[str, str]  # an example from each log that has any
+    thin_days: dict[str, list[str]]
+    missing_on_date: list[str] | None  # None if the period has no end
+
+
+def of_views(days: Days, formed: int, period: Period) -> Flow:
+    """Return the way from the period's views to the `formed` visits."""
+    fates = days.views.fates(period)
+    removed = {reason: rows for reason, rows in fates.items() if reason}
+    return _flow(formed, removed | {"repeat_view": fates[None] - formed}, _VIEW_FATES)
+
+
+def of_lines(days: Days, lines: DataFrame, dated: Column, early: Column) -> LineCounts:
+    """Count the `dated` lines, which are the period's. The `early` ones were viewed before it."""
     reasons = {"no_view": F.col("viewed").isNull(), "earlier_view": early, "free": F.col("free")}
     paid = ~F.col("free")
     judged = lines.select("_day", "copies", "free", "discounted", fate(reasons))
@@ -50,17 +62,15 @@ def of_lines(days: Days, lines: DataFrame, dated: Column, early: Column) -> dict
         paid=F.count_if(paid),
         discounted=F.count_if(paid & F.col("discounted")),
     )
-    removed = Counter(counted["removed"]) + days.ledgers["orders"].fates(None)
-    removed["duplicate"] = counted["duplicate"]
-    return {
-        "lines": _funnel(counted["kept"], removed, _LINE_FATES),
-        "paid_lines": counted["paid"],
-        "discounted_lines": counted["discounted"],
-    }
+    undated = {reason: rows for reason, rows in days.orders.fates(None).items() if reason}
+    removed = Counter(counted.removed) + Counter(undated)
+    removed["duplicate"] = counted.sums["duplicate"]
+    flow = _flow(counted.kept, removed, _LINE_FATES)
+    return LineCounts(flow, counted.sums["paid"], counted.sums["discounted"])
 
 
-def of_visits(visits: DataFrame, formed: int, order_hours: float) -> dict[str, Any]:
-    """`visits` have their fates. Those of unlisted users are gone already."""
+def of_visits(visits: DataFrame, formed: int, order_hours: float) -> VisitCounts:
+    """Count the `visits`, which have their fates. Those of unlisted users are gone already."""
     kept = F.col("_fate").isNull()
     sessions = visits.groupBy("_fate", *SESSION).agg(
         F.count("*").alias("visits"),
@@ -69,22 +79,37 @@ def of_visits(visits: DataFrame, formed: int, order_hours: float) -> dict[str, A
     )
     sums = {name: F.sum(name) for name in ("bought", "discounted")}
     counted = tally(sessions, _rows=F.sum("visits"), sessions=F.count_if(kept), **sums)
-    removed = counted["removed"] | {"unlisted_user": formed - counted["_rows"]}
-    if removed.get("still_open") and not counted["kept"]:
+    removed = counted.removed | {"unlisted_user": formed - counted.rows}
+    if removed.get("still_open") and not counted.kept:
         raise InputError(
             f"All {removed['still_open']:,} visits are still open: they may lead to an order "
             f"for {order_hours:g} hours. Run again with the next day's logs."
         )
-    return {
-        "visits": _funnel(counted["kept"], removed, _VISIT_FATES),
-        "sessions": counted["sessions"],
-        "bought": counted["bought"],
-        # At the checkout, even where `discounted` comes from the views or a calendar.
-        "bought_discounted": counted["discounted"],
+    return VisitCounts(
+        flow=_flow(counted.kept, removed, _VISIT_FATES),
+        sessions=counted.sums["sessions"],
+        bought=counted.sums["bought"],
+        bought_discounted=counted.sums["discounted"],
+    )
+
+
+def log_gaps(days: Days, period: Period) -> LogGaps:
+    """Return the unreadable times, thin days and missing last day that the ledgers show."""
+    logs = {"views": days.views, "lines": days.orders}
+    examples = {name: own.unreadable_example() for name, own in logs.items()}
+    thin = {
+        "views": thin_days(days.views, days.orders, period),
+        "lines": thin_days(days.orders, days.views, period),
     }
+    absent = [name for name, own in logs.items() if period.last not in own.digests()]
+    return LogGaps(
+        unreadable_times={name: text for name, text in examples.items() if text},
+        thin_days={name: [str(date_of(day)) for day in own] for name, own in thin.items() if own},
+        missing_on_date=absent if period.has_end else None,
+    )
 
 
-def _funnel(out: int, removed: dict[str, int], reasons: tuple[str, ...]) -> dict[str, Any]:
-    """`reasons` gives the order, and lists those that are 0."""
+def _flow(out: int, removed: dict[str, int], reasons: tuple[str, ...]) -> Flow:
+    """Return a flow that lists all the `reasons` in their order, even those that are 0."""
     listed = {reason: removed.get(reason, 0) for reason in reasons}
-    return {"in": out + sum(removed.values()), "removed": listed, "out": out}
+    return Flow(rows_in=out + sum(removed.values()), removed=listed, rows_out=out)
