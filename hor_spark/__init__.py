@@ -7,7 +7,8 @@ from hor_spark.errors import GateError, InputError
 
 if TYPE_CHECKING:
     from hor_spark.estimators import HORForest, HORTree, RobustHORTree
-    from hor_spark.pipeline.sequence import run, sessionize
+    from hor_spark.pipeline.running import run
+    from hor_spark.pipeline.sessionizing import sessionize
     from hor_spark.results import ForestModel, Model, TreeModel, load
 
 __version__ = "0.1.0"
@@ -34,8 +35,8 @@ _HOMES = {
     "RobustHORTree": "estimators",
     "TreeModel": "results",
     "load": "results",
-    "run": "pipeline.sequence",
-    "sessionize": "pipeline.sequence",
+    "run": "pipeline.running",
+    "sessionize": "pipeline.sessionizing",
 }
 
 

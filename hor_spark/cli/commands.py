@@ -50,9 +50,9 @@ def commands(context: click.Context, quiet: bool) -> None:
 @flags(PeriodOptions, GateOptions, OutputOptions, SessionOptions, FitOptions)
 def run(conf: str, as_json: bool, **overrides: Any) -> None:
     """Sessionize, fit and report, as the TOML file CONF says. Flags override it."""
-    from hor_spark.pipeline import sequence as pipeline
+    from hor_spark.pipeline import running
 
-    _print_model(pipeline.run(conf, **overrides), "json" if as_json else "text")
+    _print_model(running.run(conf, **overrides), "json" if as_json else "text")
 
 
 @commands.command()
@@ -69,12 +69,12 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
     from hor_spark.cli import terminal
     from hor_spark.model.records import as_plain
     from hor_spark.model.roles import recorded_roles
-    from hor_spark.pipeline import sequence as pipeline
+    from hor_spark.pipeline import sessionizing
     from hor_spark.report.content import funnel
     from hor_spark.report.text import section_parts
     from hor_spark.spark.frames import arrow_schema
 
-    visits = pipeline.sessionize(source, layout, output=output, **options)
+    visits = sessionizing.sessionize(source, layout, output=output, **options)
     roles = recorded_roles(arrow_schema(visits))
     if roles is None:
         log.warning("This table's format keeps no column metadata, so name the columns in a fit.")
@@ -93,11 +93,14 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
 def fit(source: str, output: str | None, keep: str | None, as_json: bool, **given: Any) -> None:
     """Fit a tree, or with --trees a forest. It is robust if no unbought row has a treatment."""
     gates = GateOptions.parse({name: given.pop(name) for name in GateOptions.names()})
-    options, kept = FitOptions.parse(given), OutputOptions.parse({"keep": keep}).keep
-    from hor_spark.pipeline.publish import fit_and_publish
+    options, publish = FitOptions.parse(given), OutputOptions.parse({"keep": keep})
+    from hor_spark.pipeline.config import TablePipeline
+    from hor_spark.pipeline.sequence import run_table
 
-    model = fit_and_publish(source, options, gates, output, kept)
-    _print_model(model, "json" if as_json else "text")
+    pipeline = TablePipeline(
+        source=source, output=output, fit=options, gates=gates, publish=publish
+    )
+    _print_model(run_table(pipeline), "json" if as_json else "text")
 
 
 @commands.command()

@@ -3,9 +3,10 @@
 from pathlib import Path
 from textwrap import fill
 
-from hor_spark.options import FitOptions, GateOptions, StoreOptions
-from hor_spark.pipeline.publish import fit_and_publish
-from hor_spark.pipeline.sequence import run
+from hor_spark.options import FitOptions, StoreOptions
+from hor_spark.pipeline.config import TablePipeline
+from hor_spark.pipeline.running import run
+from hor_spark.pipeline.sequence import run_table
 from hor_spark.report.answer import answer
 from hor_spark.report.formatting import interval_text
 from hor_spark.simulate.store import write_store
@@ -23,7 +24,7 @@ def tell_story(folder: Path, options: StoreOptions) -> str:
     truth = write_store(get_spark(), store, options)
     audited = run("jd", source=store, audited=store / "audited_views.csv", output=audit).summary()
     hidden = FitOptions(unbought="ambiguous")
-    alone = fit_and_publish(visits_of(audit), hidden, GateOptions(), logs, None).summary()
+    alone = run_table(TablePipeline(source=visits_of(audit), output=logs, fit=hidden)).summary()
 
     found = [
         f"  {s['rule']}: odds ratio {interval_text(s['effects'][0])}" for s in audited["segments"]

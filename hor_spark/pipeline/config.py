@@ -3,7 +3,7 @@
 import os
 import posixpath
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,6 +21,7 @@ from hor_spark.options import (
 )
 from hor_spark.options.base import Declared
 from hor_spark.storage.places import PathLike, is_remote, place_of, table_name
+from hor_spark.tables.opening import Data
 
 _MAPPING_KEYS = [key for key in LogMapping.names() if key != "sessionize"]
 
@@ -41,33 +42,42 @@ class _File(Declared):
     spark: dict[str, Any] = Field(default_factory=dict)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pipeline:
-    source: Any
-    output: str | None
+    """What every run is told."""
+
+    source: Data
+    output: PathLike | None
+    fit: FitOptions
+    gates: GateOptions = field(default_factory=GateOptions)
+    publish: OutputOptions = field(default_factory=OutputOptions)
+    spark: dict[str, str] = field(default_factory=dict)  # settings of a session that we start
+
+    @property
+    def looks_at_runs(self) -> bool:
+        """Return whether an option is about the earlier runs of an output."""
+        return bool(self.publish.keep) or self.gates.max_drift is not None
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogPipeline(Pipeline):
+    """Its source is clicks and orders, which are sessionized."""
+
     mapping: LogMapping
     sessions: SessionOptions
-    fit: FitOptions
     period: PeriodOptions
-    gates: GateOptions
-    publish: OutputOptions
-    spark: dict[str, str]
 
 
-@dataclass(frozen=True)
-class TablePipeline:
-    source: Any
-    sql: str | None
-    output: str | None
-    fit: FitOptions
-    gates: GateOptions
-    keep: int | None
-    spark: dict[str, str]
+@dataclass(frozen=True, kw_only=True)
+class TablePipeline(Pipeline):
+    """Its source has one row per unit already, such as a trial: `layout = "table"`."""
+
+    sql: str | None = None
 
 
 def read_pipeline(
     conf: PathLike | Mapping[str, Any], overrides: dict[str, Any]
-) -> Pipeline | TablePipeline:
+) -> LogPipeline | TablePipeline:
     """`conf` is a TOML file or its content. `overrides` are options and paths.
 
     Relative paths in a file start from the file's own folder.
@@ -104,15 +114,22 @@ def read_pipeline(
         raise_all([f"{where}: {key} has no use with layout 'table'." for key in sorted(unused)])
         if source is None:
             raise InputError(f"{where} has no source.")
-        keep = OutputOptions.parse(stated(file.publish, ["keep"])).keep
-        return TablePipeline(source, file.sql, output, fit, gates, keep, _settings(file.spark))
+        return TablePipeline(
+            source=source,
+            output=output,
+            sql=file.sql,
+            fit=fit,
+            gates=gates,
+            publish=OutputOptions.parse(stated(file.publish, ["keep"])),
+            spark=_settings(file.spark),
+        )
 
     mapping = _mapping(content, file, overrides, where, base)
     places = {k: _resolved(v, base) for k, v in file.publish.items() if k in ("visits", "scores")}
     # A flag replaces the file's way of saying where the period starts.
     start = dict.fromkeys(("since", "window")) if {"since", "window"} & given.keys() else {}
 
-    return Pipeline(
+    return LogPipeline(
         source=source,
         output=output,
         mapping=mapping,

@@ -1,24 +1,42 @@
 """The checks that stand between a finished fit and its publication."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 from hor_spark.errors import GateError, InputError, listing
+from hor_spark.model.funnel import FUNNEL_KEY
+from hor_spark.model.records import optional
 from hor_spark.options import FitOptions, GateOptions
 from hor_spark.progress import step
 from hor_spark.results import Model, load
 from hor_spark.storage import runs
 from hor_spark.storage.places import Place
 
-Record = dict[str, Any]
 # Rows that a fault in the logs removes, unlike those that a rule removes by design.
 _DROPPED = {"views": ("no_user", "no_time", "no_product"), "lines": ("incomplete", "no_view")}
 
 
+@dataclass(frozen=True)
+class Reading:
+    limit: float  # True for require_logs
+    seen: float | list[str]  # for require_logs, the logs that fall short
+
+
+@dataclass(frozen=True)
+class PassedGates:
+    """What each gate saw. A gate that is not set, or had no model to compare with, is None."""
+
+    min_rows: Reading | None = optional()
+    max_dropped: Reading | None = optional()
+    require_logs: Reading | None = optional()
+    max_drift: Reading | None = optional()
+
+
 def check_gates(
     gates: GateOptions, model: Model, data: Any, options: FitOptions, output: Place | None
-) -> Record:
-    """What each gate that is set has seen. `output` holds the last model, if there is one."""
+) -> PassedGates:
+    """Return what the gates saw, or raise a `GateError`. `output` holds any last model."""
     summary, seen, failures = model.summary(), dict[str, Any](), []
     if gates.min_rows:
         seen["min_rows"] = rows = summary["rows"]
@@ -31,11 +49,11 @@ def check_gates(
                 f"max_dropped={gates.max_dropped:g}: {seen['max_dropped']:.1%} of the {what}."
             )
     if gates.require_logs:
-        if "missing_on_date" not in summary.get("audit", {}):
+        if "missing_on_date" not in summary.get(FUNNEL_KEY, {}):
             raise InputError("require_logs needs visits that were sessionized up to a date.")
-        missing, thin = (summary["audit"][key] for key in ("missing_on_date", "thin_days"))
+        missing, thin = (summary[FUNNEL_KEY][key] for key in ("missing_on_date", "thin_days"))
         seen["require_logs"] = [*missing, *thin]
-        date = summary["audit"]["period"]["date"]
+        date = summary[FUNNEL_KEY]["period"]["date"]
         failures += [f"require_logs: there are no {table} on {date}." for table in missing]
         failures += [f"require_logs: too few {t} on {listing(days)}." for t, days in thin.items()]
     last = runs.current_run(output) if output and gates.max_drift is not None else None
@@ -52,14 +70,14 @@ def check_gates(
             "\n".join([f"A gate stopped the run; nothing was published.{kept}", *failures])
         )
     limits = gates.model_dump()
-    return {gate: {"limit": limits[gate], "seen": value} for gate, value in seen.items()}
+    return PassedGates(**{gate: Reading(limits[gate], value) for gate, value in seen.items()})
 
 
-def _dropped(summary: Record) -> Iterator[tuple[float, str]]:
+def _dropped(summary: dict[str, Any]) -> Iterator[tuple[float, str]]:
     left_out = sum(summary["left_out"].values())
     yield left_out / (left_out + summary["rows"]), f"rows were left out: {summary['left_out']}"
-    for table, reasons in _DROPPED.items() if "audit" in summary else ():
-        counts = summary["audit"][table]
+    for table, reasons in _DROPPED.items() if FUNNEL_KEY in summary else ():
+        counts = summary[FUNNEL_KEY][table]
         lost = {reason: counts["removed"][reason] for reason in reasons}
         yield sum(lost.values()) / max(counts["in"], 1), f"{table} were left out: {lost}"
 

@@ -13,9 +13,10 @@ from datetime import UTC, datetime
 from typing import Any
 
 from hor_spark.errors import InputError
+from hor_spark.model.funnel import FUNNEL_KEY
 from hor_spark.model.storage import MOST_BYTES
 from hor_spark.storage.claims import MARKER, Claim
-from hor_spark.storage.places import PathLike, Place, as_json, place_of
+from hor_spark.storage.places import PathLike, Place, place_of
 
 FORMAT_VERSION = 1
 MANIFEST, MODEL = "manifest.json", "model.json"
@@ -48,22 +49,25 @@ def new_run(claim: Claim) -> Iterator[Place]:
             run.remove()
 
 
-def publish(
-    claim: Claim, run: Place, files: dict[str, str], manifest: dict[str, Any], keep: int | None
-) -> None:
-    """Finish `run`. Unless it is a backfill, make it current and keep only the latest `keep`."""
-    head = {"format_version": FORMAT_VERSION, "run": f"runs/{run.name}", "files": sorted(files)}
-    texts = files | {MANIFEST: as_json(head | manifest)}
-    is_backfill = manifest.get("backfill")
-    for folder in (run,) if is_backfill else (run, claim.folder):
-        drafts = {name: (folder / name).draft(text) for name, text in texts.items()}
-        claim.confirm()
-        for name, draft in drafts.items():
-            draft.move(folder / name)
+def finish(claim: Claim, run: Place, files: dict[str, str]) -> None:
+    """Make `run` whole, by writing its `files`. The manifest must be the last of them."""
+    _write(claim, run, files)
+
+
+def make_current(claim: Claim, run: Place, files: dict[str, str], keep: int | None) -> None:
+    """Copy a finished run's `files` to the top, and delete all but the latest `keep` runs."""
+    _write(claim, claim.folder, files)
     others = [other for other in _runs(claim.folder) if other != run]
-    for old in others[::-1][keep - 1 :] if keep and not is_backfill else ():
+    for old in others[::-1][keep - 1 :] if keep else ():
         (old / MANIFEST).remove()
         old.remove()
+
+
+def _write(claim: Claim, folder: Place, files: dict[str, str]) -> None:
+    drafts = {name: (folder / name).draft(text) for name, text in files.items()}
+    claim.confirm()
+    for name, draft in drafts.items():
+        draft.move(folder / name)
 
 
 def current_run(output: Place) -> Place | None:
@@ -80,10 +84,11 @@ def current_date(output: Place) -> str | None:
     """The `date` of the current run, if it has one."""
     run = current_run(output)
     manifest = _manifest(run) if run and (run / MANIFEST).is_file() else {}
-    return manifest.get("audit", {}).get("period", {}).get("date")
+    return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
 
 
 def _manifest(folder: Place) -> dict[str, Any]:
+    """Return the manifest as plain JSON: one of an older release lacks most of today's keys."""
     try:
         manifest = json.loads((folder / MANIFEST).read(16 << 20))
         if "format_version" in manifest and _RUN.fullmatch(manifest["run"].removeprefix("runs/")):

@@ -13,8 +13,9 @@ import pyarrow.parquet
 import pytest
 
 from hor_spark import InputError, load
-from hor_spark.options import FitOptions, GateOptions
-from hor_spark.pipeline.publish import fit_and_publish
+from hor_spark.options import FitOptions, OutputOptions
+from hor_spark.pipeline.config import TablePipeline
+from hor_spark.pipeline.sequence import run_table
 from hor_spark.storage import claims, filesystems
 from hor_spark.storage.parts import replacing
 from hor_spark.storage.places import Place, place_of, without_secrets
@@ -94,7 +95,10 @@ def dead_owners(monkeypatch):
 def test_a_run_that_dies_at_any_step_leaves_a_whole_one(table, tmp_path, monkeypatch, dead_owners):
     def publish(depth):
         options = FitOptions(treatment="t", outcome="y", features=",".join(MIXED), max_depth=depth)
-        return fit_and_publish(str(table), options, GateOptions(), tmp_path / "out", 1).model_id
+        pipeline = TablePipeline(
+            source=str(table), output=tmp_path / "out", fit=options, publish=OutputOptions(keep=1)
+        )
+        return run_table(pipeline).model_id
 
     new, old, seen = publish(2), publish(1), []
     while stopped_at(len(seen), monkeypatch, lambda: publish(2)):

@@ -20,6 +20,7 @@ from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.spark.frames import checkpoint, setting
 from hor_spark.storage.claims import Claim
 from hor_spark.storage.places import Place
+from hor_spark.storage.sharing import require_shared
 
 Key = Any  # what a day was made from, as JSON values
 _INDEX = "index.json"
@@ -90,6 +91,7 @@ class OnExecutors:
 
 class InFolder:
     def __init__(self, spark: SparkSession, claim: Claim) -> None:
+        require_shared(spark, claim.file)
         self._spark, self._claim, self._folder = spark, claim, claim.folder / "_daily"
         self._name = secrets.token_hex(4)
 

@@ -1,0 +1,99 @@
+"""A run's `manifest.json`: what was fitted, from what, how long it took, and with which code."""
+
+import platform
+import sys
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+from hor_spark import __version__
+from hor_spark.clickstream.days.work import Work
+from hor_spark.model.funnel import FUNNEL_KEY, Funnel
+from hor_spark.model.records import from_plain, inlined, optional
+from hor_spark.pipeline.gates import PassedGates
+from hor_spark.progress import Stopwatch
+from hor_spark.results import Model
+from hor_spark.storage.places import Place, place_of, without_secrets
+from hor_spark.storage.runs import FORMAT_VERSION
+from hor_spark.tables.files import Input
+from hor_spark.tables.opening import Data, is_path, needs_spark
+
+_LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """Where a run's rows came from. Only a run on logs has the optional fields."""
+
+    backfill: bool | None = optional()  # whether a run of a later date stays the current one
+    input: str | None  # None if there is no source, or if a query made the rows from it
+    inputs: dict[str, Input]  # by table
+    visits: str | None = optional()  # their folder, from the output
+    work: Work | None = optional()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Manifest:
+    """The manifest that this release writes. `storage/runs.py` reads those of any release."""
+
+    format_version: int = FORMAT_VERSION
+    run: str  # its folder, from the output
+    files: list[str]
+    model_id: str
+    rows: int
+    bought: int
+    left_out: dict[str, int]  # by reason
+    segments: int
+    seed: int
+    options: dict[str, object]  # of the fit
+    started: str
+    seconds: float
+    timings: dict[str, float]  # seconds, by step
+    versions: dict[str, str]
+    funnel: Funnel | None = optional(FUNNEL_KEY)
+    provenance: Provenance = inlined()
+    gates: PassedGates
+
+
+def manifest_of(
+    model: Model,
+    run: Place,
+    files: list[str],
+    provenance: Provenance,
+    gates: PassedGates,
+    watch: Stopwatch,
+) -> Manifest:
+    """Return the manifest of a run that ends now, with these `files` in its folder `run`."""
+    summary = model.summary()
+    return Manifest(
+        run=f"runs/{run.name}",
+        files=files,
+        model_id=model.model_id,
+        rows=summary["rows"],
+        bought=summary["bought"],
+        left_out=summary["left_out"],
+        segments=len(summary["segments"]),
+        seed=model.tree.options["seed"],
+        options=model.tree.options,
+        started=watch.started.isoformat(timespec="seconds"),
+        seconds=round((datetime.now(UTC) - watch.started).total_seconds(), 1),
+        timings={name: round(seconds, 2) for name, seconds in watch.seconds.items()},
+        versions=_versions(),
+        funnel=from_plain(Funnel, summary[FUNNEL_KEY]) if FUNNEL_KEY in summary else None,
+        provenance=provenance,
+        gates=gates,
+    )
+
+
+def name_of(source: Data) -> str | None:
+    """Return the input's name, without the password or token that a URI may hold."""
+    if not is_path(source):
+        return None if source is None else type(source).__name__
+    if needs_spark(source):
+        return without_secrets(str(source))
+    return place_of(source).uri.removeprefix("file:")
+
+
+def _versions() -> dict[str, str]:
+    """Return our version, Python's, and those of the libraries that the run has loaded."""
+    libraries = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    return {"hor-spark": __version__, "python": platform.python_version(), **libraries}

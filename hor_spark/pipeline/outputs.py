@@ -1,0 +1,88 @@
+"""Where a run's results go: into an output folder, or nowhere.
+
+Only a run on logs keeps days and visits, so PySpark is imported where those are asked for.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from hor_spark.pipeline.config import LogPipeline, Pipeline
+from hor_spark.pipeline.publish import NoSlot, RunSlot
+from hor_spark.pipeline.seams import KeptVisits, Output, Rows, Slot
+from hor_spark.storage import runs
+from hor_spark.storage.claims import Claim, claimed
+from hor_spark.storage.places import Place, place_of
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from hor_spark.clickstream.days.stores import Store
+    from hor_spark.clickstream.stages import Sessionized
+
+
+@contextmanager
+def open_output(pipeline: Pipeline) -> Iterator[Output]:
+    """Yield the pipeline's output. The block's end removes an unfinished run, and the lock."""
+    if pipeline.output is None:
+        yield Nowhere()
+        return
+    with ExitStack() as cleanup:
+        yield Folder(place_of(pipeline.output), pipeline.publish.keep, cleanup)
+
+
+class Nowhere:
+    """No output: days and visits stay on the executors, and the model is only returned."""
+
+    def day_store(self, spark: "SparkSession") -> "Store":
+        from hor_spark.clickstream.days.stores import OnExecutors
+
+        return OnExecutors()
+
+    def keep_visits(self, made: "Sessionized", pipeline: LogPipeline) -> KeptVisits:
+        from hor_spark.spark.frames import checkpoint
+
+        return KeptVisits(checkpoint(made.visits))
+
+    def reserve(self, rows: Rows) -> Slot:
+        return NoSlot(rows)
+
+
+class Folder:
+    """An output folder, which is created and locked only when the run first has to write.
+
+    So a run on logs holds the lock from its sessionizing on. A run on a table takes it after its
+    fit, and leaves nothing behind if that fails.
+    """
+
+    def __init__(self, place: Place, keep: int | None, cleanup: ExitStack) -> None:
+        self._place, self._keep, self._cleanup = place, keep, cleanup
+
+    @cached_property
+    def _claimed(self) -> tuple[Claim, Place]:
+        """Return the lock on the output, and this run's own folder in it."""
+        claim = self._cleanup.enter_context(claimed(self._place, "run"))
+        return claim, self._cleanup.enter_context(runs.new_run(claim))
+
+    def day_store(self, spark: "SparkSession") -> "Store":
+        from hor_spark.clickstream.days.stores import InFolder
+
+        claim, _ = self._claimed
+        return InFolder(spark, claim)
+
+    def keep_visits(self, made: "Sessionized", pipeline: LogPipeline) -> KeptVisits:
+        from hor_spark.pipeline.visit_files import FUNNEL_FILE, funnel_json, write_visits
+
+        _, run = self._claimed
+        folder = run / "visits"
+        write_visits(made.visits, folder, pipeline)
+        (folder / FUNNEL_FILE).replace(funnel_json(made.funnel))
+        return KeptVisits(made.visits.sparkSession.read.parquet(folder.pattern), folder)
+
+    def reserve(self, rows: Rows) -> Slot:
+        # Before any wait for the lock, during which a table's files may change. Dated rows, whose
+        # provenance depends on the output's current run, hold the lock already.
+        provenance = rows.provenance(self._place)
+        claim, run = self._claimed
+        return RunSlot(claim, run, rows, provenance, self._keep)
