@@ -11,6 +11,11 @@ from hor_spark.options.base import Declared
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+audited_flag = click.option(
+    "--audited", metavar="PATH", help="Audited views: user_id, item_id, viewed_at, discounted."
+)
+
 
 def _parts(annotation: Any) -> Iterator[Any]:
     yield annotation

@@ -1,0 +1,138 @@
+"""The commands that use a stored model: `score`, `evaluate`, `plan-audit` and `show`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hor_spark.cli.flags import flags, json_flag
+from hor_spark.cli.printing import print_json, print_model
+from hor_spark.errors import InputError
+from hor_spark.options import (
+    FitOptions,
+    OutputOptions,
+    ReadOptions,
+)
+from hor_spark.progress import log, step
+
+
+@click.command()
+@click.argument("model")
+@click.argument("source", metavar="INPUT")
+@click.option("--output", required=True, metavar="PATH", help="Parquet, .csv or table:NAME.")
+@click.option("--all-arms", is_flag=True, help="Add hor_effect_ARM for every treated arm.")
+@click.option("--engine", type=click.Choice(["auto", "spark", "local"]), default="auto")
+@flags(OutputOptions, only=("table_format",))
+@flags(ReadOptions)
+def score(
+    model: str,
+    source: str,
+    output: str,
+    all_arms: bool,
+    engine: str,
+    table_format: str | None,
+    **reading: Any,
+) -> None:
+    """Write INPUT with each row's hor_segment and hor_effect."""
+    from hor_spark.apply.score import scored
+    from hor_spark.results import load
+    from hor_spark.storage.places import without_secrets
+    from hor_spark.tables.files import format_of
+    from hor_spark.tables.opening import needs_spark
+    from hor_spark.tables.writers import check_table_output, write_table
+
+    options, tree = ReadOptions.parse(reading), load(model).tree
+    check_table_output(output, "scores", source, table_format)
+    as_text = format_of(output) == "csv"
+    engine = "spark" if needs_spark(output) else engine
+    with scored(tree, source, engine, options, all_arms, as_text) as table, step("Writing scores"):
+        write_table(table, output, "scores", table_format)
+    log.info("Wrote %s", without_secrets(output))
+
+
+@click.command()
+@click.argument("model")
+@click.argument("source", metavar="INPUT")
+@click.option("--plot", metavar="FILE", help="Save the Qini curve as PNG, SVG or PDF.")
+@json_flag
+@flags(FitOptions, only=FitOptions.OF_THE_DATA)
+def evaluate(model: str, source: str, plot: str | None, as_json: bool, **options: Any) -> None:
+    """Check a model on new data: drift, Qini curve and policy value. Options are the fit's."""
+    from hor_spark.cli import terminal
+    from hor_spark.report.text import evaluation_parts
+    from hor_spark.results import load
+
+    if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
+        raise InputError(f"--plot {plot} must end in .png, .svg or .pdf.")
+    found = load(model).evaluate(source, **options)
+    if as_json:
+        print_json(found)
+    else:
+        terminal.show(evaluation_parts(found))
+    if plot:
+        Path(plot).parent.mkdir(parents=True, exist_ok=True)
+        found.plot().savefig(plot, dpi=200)
+
+
+@click.command("plan-audit")
+@click.argument("model")
+@click.argument("source", metavar="[INPUT]", required=False)
+@click.option("--ratio", type=float, required=True, help="The factor between odds ratios to find.")
+@click.option("--share", type=float, help="Discounted share of unbought rows, if you know it.")
+@click.option("--rows", type=int, help="Rows to draw, instead of the largest plan's.")
+@click.option("--output", metavar="FILE", help="CSV file for a random sample of INPUT to look up.")
+@click.option("--seed", type=click.IntRange(0, 2**63 - 1), default=0)
+@json_flag
+def plan_audit(
+    model: str,
+    source: str | None,
+    ratio: float,
+    share: float | None,
+    rows: int | None,
+    output: str | None,
+    seed: int,
+    as_json: bool,
+) -> None:
+    """Say how many unbought views to audit, and draw them. A run's folder has its own INPUT."""
+    from hor_spark.cli import terminal
+    from hor_spark.decisions.audit_plan import plan_audit
+    from hor_spark.report.robust_sections import audit_section
+    from hor_spark.report.text import section_parts
+    from hor_spark.results import load
+    from hor_spark.storage import runs
+
+    tree = load(model).tree
+    plans = plan_audit(tree, ratio, () if share is None else (share,))
+    if output:
+        from hor_spark.apply.audit_sample import draw_audit
+        from hor_spark.tables.writers import write_new_csv
+
+        if rows is None and not plans:
+            raise InputError(
+                "Every split is certified, so no audit is needed. To draw one, set --rows."
+            )
+        if rows is None and not (rows := max((plan["rows"] or 0 for plan in plans), default=0)):
+            raise InputError("No audit can settle a split at that ratio. Raise it, or set --rows.")
+        write_new_csv(draw_audit(tree, source or runs.visits_of(model), rows, seed), output)
+        log.info("Wrote %s rows to look up to %s", f"{rows:,}", output)
+    elif source or rows is not None:
+        raise InputError("INPUT and --rows are for drawing a sample: give --output too.")
+    if as_json:
+        print_json(plans)
+    else:
+        terminal.show(section_parts(audit_section(plans))[1:])
+
+
+@click.command()
+@click.argument("model")
+@click.option(
+    "--format", "form", type=click.Choice(["text", "json", "sql", "html"]), default="text"
+)
+@click.option("--dialect", metavar="spark|postgresql|duckdb", help="Of the SQL. [default: spark]")
+def show(model: str, form: str, dialect: str | None) -> None:
+    """Print a stored model."""
+    from hor_spark.results import load
+
+    if dialect and form != "sql":
+        raise InputError("--dialect is for --format sql.")
+    print_model(load(model), form, dialect or "spark")

@@ -1,0 +1,79 @@
+"""The commands that lead from data to a model: `run`, `sessionize` and `fit`."""
+
+from typing import Any
+
+import click
+
+from hor_spark.cli.flags import audited_flag, flags, json_flag
+from hor_spark.cli.printing import print_json, print_model
+from hor_spark.options import (
+    FitOptions,
+    GateOptions,
+    OutputOptions,
+    PeriodOptions,
+    ReadOptions,
+    SessionOptions,
+)
+from hor_spark.progress import log
+
+
+@click.command()
+@click.argument("conf")
+@click.option("--source", metavar="PATH", help="The input, instead of the pipeline's.")
+@click.option("--output", metavar="DIR", help="The output folder, instead of the pipeline's.")
+@audited_flag
+@json_flag
+@flags(PeriodOptions, GateOptions, OutputOptions, SessionOptions, FitOptions)
+def run(conf: str, as_json: bool, **overrides: Any) -> None:
+    """Sessionize, fit and report, as the TOML file CONF says. Flags override it."""
+    from hor_spark.pipeline import running
+
+    print_model(running.run(conf, **overrides), "json" if as_json else "text")
+
+
+@click.command()
+@click.argument("source", metavar="INPUT")
+@click.option("--layout", default="jd", metavar="jd|events|CONF", help="[default: jd]")
+@click.option("--output", required=True, metavar="DIR", help="Parquet folder, or table:NAME.")
+@click.option("--work", metavar="DIR", help="With a table: a folder that keeps the days' work.")
+@flags(OutputOptions, only=("table_format",))
+@audited_flag
+@json_flag
+@flags(PeriodOptions, SessionOptions, ReadOptions)
+def sessionize(source: str, layout: str, output: str, as_json: bool, **options: Any) -> None:
+    """Turn clicks and orders into one row per product visit, and print the audit."""
+    from hor_spark.cli import terminal
+    from hor_spark.model.records import as_plain
+    from hor_spark.model.roles import recorded_roles
+    from hor_spark.pipeline import sessionizing
+    from hor_spark.report.content import funnel
+    from hor_spark.report.text import section_parts
+    from hor_spark.spark.frames import arrow_schema
+
+    visits = sessionizing.sessionize(source, layout, output=output, **options)
+    roles = recorded_roles(arrow_schema(visits))
+    if roles is None:
+        log.warning("This table's format keeps no column metadata, so name the columns in a fit.")
+    elif as_json:
+        print_json(as_plain(roles.funnel))
+    else:
+        terminal.show(section_parts(funnel(as_plain(roles.funnel)))[1:])
+
+
+@click.command()
+@click.argument("source", metavar="INPUT")
+@click.option("--output", metavar="DIR", help="Folder for the model, segments and report.")
+@json_flag
+@flags(OutputOptions, only=("keep",))
+@flags(GateOptions, FitOptions)
+def fit(source: str, output: str | None, keep: str | None, as_json: bool, **given: Any) -> None:
+    """Fit a tree, or with --trees a forest. It is robust if no unbought row has a treatment."""
+    gates = GateOptions.parse({name: given.pop(name) for name in GateOptions.names()})
+    options, publish = FitOptions.parse(given), OutputOptions.parse({"keep": keep})
+    from hor_spark.pipeline.config import TablePipeline
+    from hor_spark.pipeline.sequence import run_table
+
+    pipeline = TablePipeline(
+        source=source, output=output, fit=options, gates=gates, publish=publish
+    )
+    print_model(run_table(pipeline), "json" if as_json else "text")

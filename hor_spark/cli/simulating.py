@@ -1,0 +1,45 @@
+"""The commands that make up a store: `simulate` and `demo`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from hor_spark.cli.flags import flags, json_flag
+from hor_spark.cli.printing import print_json
+from hor_spark.options import (
+    StoreOptions,
+)
+
+
+@click.command()
+@click.option("--output", required=True, metavar="DIR", help="Folder for the store.")
+@json_flag
+@flags(StoreOptions)
+def simulate(output: str, as_json: bool, **given: Any) -> None:
+    """Make up a store in the jd layout, and write its truth beside it."""
+    options = StoreOptions.parse(given)
+    from hor_spark.cli import terminal
+    from hor_spark.report.content import truth_section
+    from hor_spark.report.text import section_parts
+    from hor_spark.simulate.store import write_store
+    from hor_spark.spark.session import get_spark
+    from hor_spark.storage.claims import check_output
+
+    check_output(output, "store")
+    truth = write_store(get_spark(), output, options)
+    if as_json:
+        print_json(truth)
+    else:
+        terminal.show(section_parts(truth_section(truth))[1:])
+
+
+@click.command()
+@click.option("--folder", default=".", metavar="DIR", help="Where data/ and out/ go. [default: .]")
+@flags(StoreOptions, only=("clicks",))
+def demo(folder: str, clicks: str | None) -> None:
+    """Simulate a store, and set what its logs and an audit say beside the truth."""
+    options = StoreOptions.parse({"clicks": clicks})
+    from hor_spark.cli.demo import tell_story
+
+    click.echo(tell_story(Path(folder), options))
