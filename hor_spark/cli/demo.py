@@ -30,7 +30,7 @@ def tell_story(folder: Path, options: StoreOptions) -> str:
         f"  {s['rule']}: odds ratio {interval_text(s['effects'][0])}" for s in audited["segments"]
     ]
     first, *_, size, assumption = answer(audited)
-    real = [f"  {s['rule']}: odds ratio {s['odds_ratio']:.2f}" for s in truth["segments"]]
+    real = [f"  {s.rule}: odds ratio {s.odds_ratio:.2f}" for s in truth.segments]
     aimed = "Discounts were aimed at plus members, who respond as others do."
     parts = [
         _part("1. The logs alone, which show a discount only on what was bought", answer(alone)),

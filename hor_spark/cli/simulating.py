@@ -20,6 +20,7 @@ def simulate(output: str, as_json: bool, **given: Any) -> None:
     """Make up a store in the jd layout, and write its truth beside it."""
     options = StoreOptions.parse(given)
     from hor_spark.cli import terminal
+    from hor_spark.model.records import as_plain
     from hor_spark.report.content import truth_section
     from hor_spark.report.text import section_parts
     from hor_spark.simulate.store import write_store
@@ -27,7 +28,7 @@ def simulate(output: str, as_json: bool, **given: Any) -> None:
     from hor_spark.storage.claims import check_output
 
     check_output(output, "store")
-    truth = write_store(get_spark(), output, options)
+    truth = as_plain(write_store(get_spark(), output, options))
     if as_json:
         print_json(truth)
     else:

@@ -1,14 +1,14 @@
 """Writing a made-up store in the `jd` layout, with its truth beside it."""
 
 import shutil
-from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
+from hor_spark.model.records import as_plain
 from hor_spark.options import StoreOptions
 from hor_spark.progress import step
 from hor_spark.simulate import logs
-from hor_spark.simulate.truth import audited_views, true_segments, true_visits
+from hor_spark.simulate.truth import Truth, audited_views, true_segments, true_visits
 from hor_spark.simulate.world import World
 from hor_spark.spark.session import using
 from hor_spark.storage.claims import claimed
@@ -16,14 +16,14 @@ from hor_spark.storage.places import PathLike, Place, as_json
 from hor_spark.storage.sharing import require_shared
 
 
-def write_store(spark: SparkSession, output: PathLike, options: StoreOptions) -> dict[str, Any]:
+def write_store(spark: SparkSession, output: PathLike, options: StoreOptions) -> Truth:
     """Write the store, and return the content of its `truth.json`."""
     with using(spark), claimed(output, "store") as claim:
         require_shared(spark, claim.file)
         return _write_store(spark, claim.folder, options)
 
 
-def _write_store(spark: SparkSession, folder: Place, options: StoreOptions) -> dict[str, Any]:
+def _write_store(spark: SparkSession, folder: Place, options: StoreOptions) -> Truth:
     (folder / "truth.json").remove()
     world = World(spark, options)
     clicks = world.clicks().persist()
@@ -45,8 +45,8 @@ def _write_store(spark: SparkSession, folder: Place, options: StoreOptions) -> d
     finally:
         visits.unpersist()
         clicks.unpersist()
-    truth = {"options": options.model_dump(mode="json"), "segments": segments}
-    (folder / "truth.json").replace(as_json(truth))
+    truth = Truth(options.model_dump(mode="json"), segments)
+    (folder / "truth.json").replace(as_json(as_plain(truth)))
     return truth
 
 

@@ -1,18 +1,38 @@
 """What the logs leave out: each visit's real discount, and each segment's real odds ratio."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from hor_spark.clickstream.days.daily import session_id
+from hor_spark.clickstream.table import AUDIT
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.draws import Dice
 from hor_spark.simulate.logs import clock, item_id, user_id
 from hor_spark.simulate.world import TRAIT_RULES
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects.ratio import OddsRatio
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrueSegment:
+    segment: int
+    rule: str
+    odds_ratio: float  # as the store was told to have it
+    visits: int
+    bought: int
+    discounted: int
+    sample_odds_ratio: float | None  # as its visits came out
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The content of a store's `truth.json`."""
+
+    options: dict[str, object]
+    segments: list[TrueSegment]
 
 
 def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:
@@ -39,8 +59,9 @@ def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:
 def audited_views(truth: DataFrame, options: StoreOptions) -> DataFrame:
     """What looking up a random sample of the unbought visits would find."""
     dice = Dice(options.seed, (F.xxhash64("session_id", "item_id"),))
+    # A draw's name is hashed, so another name would choose other visits.
     chosen = truth.where(
-        F.col("kept") & (F.col("bought") == 0) & dice.chance("audit", options.audit_share)
+        F.col("kept") & (F.col("bought") == 0) & dice.chance(AUDIT, options.audit_share)
     )
     time = clock(F.unix_seconds("viewed_at")).alias("viewed_at")
     return chosen.select("user_id", "item_id", time, "discounted").orderBy(
@@ -48,7 +69,8 @@ def audited_views(truth: DataFrame, options: StoreOptions) -> DataFrame:
     )
 
 
-def true_segments(truth: DataFrame, options: StoreOptions) -> list[dict[str, Any]]:
+def true_segments(truth: DataFrame, options: StoreOptions) -> list[TrueSegment]:
+    """Return each segment, with the counts of its kept visits."""
     counts = np.zeros((2, 2, 2))
     cells = truth.where("kept").groupBy("segment", "discounted", "bought").count()
     for segment, discounted, bought, rows in cells.collect():
@@ -56,14 +78,14 @@ def true_segments(truth: DataFrame, options: StoreOptions) -> list[dict[str, Any
     realized = np.exp(OddsRatio().estimate(from_counts(counts)).value[:, 0])
     rules = TRAIT_RULES[options.sensitivity_by][: 1 if options.sensitivity_by == "none" else 2]
     return [
-        {
-            "segment": segment,
-            "rule": rule,
-            "odds_ratio": options.odds_ratios[-segment],
-            "visits": int(counts[segment].sum()),
-            "bought": int(counts[segment, :, 1].sum()),
-            "discounted": int(counts[segment, 1].sum()),
-            "sample_odds_ratio": None if np.isnan(realized[segment]) else float(realized[segment]),
-        }
+        TrueSegment(
+            segment=segment,
+            rule=rule,
+            odds_ratio=options.odds_ratios[-segment],
+            visits=int(counts[segment].sum()),
+            bought=int(counts[segment, :, 1].sum()),
+            discounted=int(counts[segment, 1].sum()),
+            sample_odds_ratio=None if np.isnan(realized[segment]) else float(realized[segment]),
+        )
         for segment, rule in enumerate(rules)
     ]
