@@ -24,7 +24,7 @@ def _parts(annotation: Any) -> Iterator[Any]:
 
 
 def value_hint(field: FieldInfo) -> str:
-    """What a flag takes, as its help shows it."""
+    """Return what a flag takes, as its help shows it."""
     parts = list(_parts(field.annotation))
     if choices := [c for part in parts if get_origin(part) is Literal for c in get_args(part)]:
         return "|".join(choices)
@@ -51,7 +51,10 @@ def default_value(value: object) -> str:
 
 
 def flags(*groups: type[Declared], only: tuple[str, ...] = ()) -> Callable[[Command], Command]:
-    """One flag per option. Values arrive as text or None, and the options' class checks them."""
+    """Return a decorator that adds one flag per option.
+
+    Values arrive as text or None, and the options' class checks them.
+    """
     fields = {name: field for group in groups for name, field in group.model_fields.items()}
     fields = {name: fields[name] for name in only or fields}
 

@@ -44,12 +44,12 @@ class Period:
         return self.first <= day <= self.last
 
     def midnight(self, day: int) -> int:
-        """The day's first moment, in microseconds."""
+        """Return the day's first moment, in microseconds."""
         start = datetime.datetime.combine(date_of(day), datetime.time(), ZoneInfo(self.zone))
         return (start - _EPOCH) // _MICROSECOND
 
     def reaching(self, day: int, reach: int) -> range:
-        """The days whose views may own an order line of this day."""
+        """Return the days whose views may own an order line of this day."""
         earliest = _EPOCH + (self.midnight(day) - reach) * _MICROSECOND
         return range(day_of(earliest.astimezone(ZoneInfo(self.zone)).date()), day + 1)
 

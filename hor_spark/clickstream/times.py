@@ -24,7 +24,7 @@ SLASHED = r"^(\d\d?)([-./])(\d\d?)[-./](\d{4}|\d\d)\b"
 def instant(
     value: Column, dtype: T.DataType, zone: str, pattern: str | None, is_sessions_zone: bool = False
 ) -> Column:
-    """Microseconds, or null where unreadable. A time without an offset is in `zone`.
+    """Return microseconds, or null where unreadable. A time without an offset is in `zone`.
 
     Spark reads text faster where it need not be told the zone with every value.
     """
@@ -63,7 +63,7 @@ def plausible(time: Column) -> Column:
 
 
 def slashed_pattern(example: str, order: str) -> str:
-    """Spark's pattern for times like this one, with the day ("dmy") or the month first."""
+    """Return Spark's pattern for times like this one, with the day ("dmy") or the month first."""
     found = re.match(SLASHED, example)
     assert found
     date = found[2].join([*("dM" if order == "dmy" else "Md"), "y" * len(found[4])])
@@ -73,7 +73,7 @@ def slashed_pattern(example: str, order: str) -> str:
 
 
 def _epoch(value: Column) -> Column:
-    """Seconds, milliseconds, microseconds or nanoseconds, told apart by their size."""
+    """Return an epoch as microseconds. Its size tells its unit, from seconds to nanoseconds."""
     power = F.floor(F.log10(try_cast(value, "double")))
     to_micros = F.create_map(
         *(
@@ -88,26 +88,26 @@ def _epoch(value: Column) -> Column:
 
 
 def is_whole_day(value: Column, dtype: T.DataType, pattern: str | None) -> Column:
-    """Whether a time names a day and no moment in it."""
+    """Return whether a time names a day and no moment in it."""
     if pattern and isinstance(dtype, T.StringType):
         return F.lit(not set(pattern) & set("HhKk"))
     return F.trim(value.cast("string")).rlike(_DATE + "$")
 
 
 def period(time: Column, length: int) -> Column:
-    """The number of the period of this length that holds the time."""
+    """Return the number of the period of this length that holds the time."""
     return F.call_function("div", time - F.pmod(time, F.lit(length)), F.lit(length))
 
 
 def wall_clock(time: Column, zone: str) -> Column:
-    """The time that a clock in `zone` shows, as if it were UTC."""
+    """Return the time that a clock in `zone` shows, as if it were UTC."""
     if zone == "UTC":
         return time
     return F.unix_micros(F.from_utc_timestamp(F.timestamp_micros(time), zone))
 
 
 def local_day(time: Column, zone: str) -> Column:
-    """Days since 1970."""
+    """Return the day in `zone`, counted from 1970."""
     return period(wall_clock(time, zone), DAY).cast("int")
 
 

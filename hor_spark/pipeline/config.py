@@ -78,7 +78,7 @@ class TablePipeline(Pipeline):
 def read_pipeline(
     conf: PathLike | Mapping[str, Any], overrides: dict[str, Any]
 ) -> LogPipeline | TablePipeline:
-    """`conf` is a TOML file or its content. `overrides` are options and paths.
+    """Return the pipeline of `conf`, a TOML file or its content, with `overrides` on top.
 
     Relative paths in a file start from the file's own folder.
     """
@@ -171,7 +171,10 @@ def _mapping(
 
 
 def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
-    """A layout with some of its tables' keys replaced. Features are added to the layout's."""
+    """Return a layout with some of its tables' keys replaced.
+
+    Features are added to the layout's.
+    """
     merged = dict(under)
     for name, table in over.items():
         inherited = under.get(name)
@@ -194,7 +197,7 @@ def _resolved(path: str | None, base: str) -> str | None:
 
 
 def _settings(table: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    """Spark settings, whether TOML nested their dotted names or they were quoted."""
+    """Return the Spark settings, whether TOML nested their dotted names or they were quoted."""
     settings: dict[str, str] = {}
     for key, value in table.items():
         name = prefix + key

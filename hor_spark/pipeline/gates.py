@@ -83,7 +83,7 @@ def _dropped(summary: dict[str, Any]) -> Iterator[tuple[float, str]]:
 
 
 def _moves(last: Model, new: Model, data: Any, options: FitOptions) -> list[tuple[float, str]]:
-    """How far each effect of the last model has moved, where chance does not explain it.
+    """Return how far each effect of the last model has moved, where chance does not explain it.
 
     Ranges have no test, so there the move of the low end counts as it is.
     """

@@ -35,7 +35,7 @@ class Dice:
 
 
 def hex_id(number: Column, salt: int) -> Column:
-    """Ten hex digits, different for each number. Some read as 0012345678 or 123e456789."""
+    """Return ten hex digits, different for each number. Some read as 0012345678 or 123e456789."""
     scrambled = number.cast("long") + salt
     for factor in (6_700_417, 5_882_353, 7_368_787):  # odd, so each step is one to one
         scrambled = F.pmod(scrambled * factor, F.lit(_ID_SPACE))

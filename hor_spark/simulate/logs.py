@@ -34,7 +34,7 @@ def click_table(world: World, clicks: DataFrame) -> DataFrame:
 
 
 def order_lines(world: World, visits: DataFrame) -> DataFrame:
-    """The visits' lines, and some more from buyers who ordered without a click."""
+    """Return the visits' lines, and some more from buyers who ordered without a click."""
     dice = world.dice("session", "item")
     lines = visits.where(F.col("bought") | F.col("gift")).withColumn("clicked", F.lit(True))
     unseen = lines.where(dice.chance("no click", _NO_CLICK / (1 - _NO_CLICK))).withColumns(
@@ -76,7 +76,7 @@ def order_table(world: World, lines: DataFrame) -> DataFrame:
 
 
 def user_table(world: World, lines: DataFrame) -> DataFrame:
-    """Only people who ordered something are listed."""
+    """Return the user file, which lists only people who ordered something."""
     traits = [column.alias(name) for name, column in world.user_traits().items()]
     return (
         lines.select("user")
@@ -87,7 +87,7 @@ def user_table(world: World, lines: DataFrame) -> DataFrame:
 
 
 def item_table(world: World) -> DataFrame:
-    """The last product appears twice, with other attributes."""
+    """Return the product file. The last product appears twice, with other attributes."""
     rows = world.spark.range(world.items + 1).withColumn(
         "item", F.least("id", F.lit(world.items - 1))
     )

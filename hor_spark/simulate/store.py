@@ -51,7 +51,10 @@ def _write_store(spark: SparkSession, folder: Place, options: StoreOptions) -> T
 
 
 def _write_csv(frame: DataFrame, file: Place) -> None:
-    """On a local disk the executors' parts are joined into one file. Elsewhere they stay parts."""
+    """Write a table as CSV.
+
+    On a local disk the executors' parts are joined into one file. Elsewhere they stay parts.
+    """
     if not file.is_local:
         frame.write.mode("overwrite").csv(file.uri, header=True)
         return

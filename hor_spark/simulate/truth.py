@@ -36,7 +36,7 @@ class Truth:
 
 
 def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:
-    """Every known user's visits. `kept` marks those that the `jd` layout keeps."""
+    """Return every known user's visits. `kept` marks those that the `jd` layout keeps."""
     start = F.min("time").over(Window.partitionBy("session")) * 1_000_000
     listed = lines.select("user").distinct().withColumn("listed", F.lit(True))
     return (
@@ -57,7 +57,7 @@ def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:
 
 
 def audited_views(truth: DataFrame, options: StoreOptions) -> DataFrame:
-    """What looking up a random sample of the unbought visits would find."""
+    """Return what looking up a random sample of the unbought visits would find."""
     dice = Dice(options.seed, (F.xxhash64("session_id", "item_id"),))
     # A draw's name is hashed, so another name would choose other visits.
     chosen = truth.where(

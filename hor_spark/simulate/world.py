@@ -44,7 +44,7 @@ class World:
         return Dice(self.options.seed, tuple(map(F.col, keys)))
 
     def user_traits(self) -> dict[str, Column]:
-        """Columns of the user file, from `user`."""
+        """Return the columns of the user file, made from `user`."""
         dice = self.dice("user")
         months_ago = dice.below("first order", 60).cast("int")
         ages = {"<=15": 1, "16-25": 22, "26-35": 38, "36-45": 18, "46-55": 5, ">=56": 4, "U": 12}
@@ -80,7 +80,7 @@ class World:
         }[trait]
 
     def clicks(self) -> DataFrame:
-        """One row per click: `id`, `session`, `user` (or null), `channel`, `item` and `time`."""
+        """Return one row per click: `id`, `session`, `user` or null, `channel`, `item`, `time`."""
         place = F.col("id") % _BLOCK
         blocks = self.spark.range(self.options.clicks).withColumn(
             "block", F.expr(f"id div {_BLOCK}")
@@ -117,7 +117,7 @@ class World:
         return timed.withColumn("item", F.floor(popular * self.items)).drop("pick")
 
     def visits(self, clicks: DataFrame) -> DataFrame:
-        """One row per known user's session and product, with what really happened."""
+        """Return one row per known user's session and product, with what really happened."""
         options = self.options
         known = clicks.where(F.col("user").isNotNull())
         visits = known.groupBy("session", "user", "channel", "item").agg(

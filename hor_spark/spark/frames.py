@@ -31,7 +31,7 @@ _ARROW_TYPES = {
 
 
 def named(name: str) -> Column:
-    """The column with exactly this name, dots and backticks included."""
+    """Return the column with exactly this name, dots and backticks included."""
     return F.col("`" + name.replace("`", "``") + "`")
 
 
@@ -40,17 +40,17 @@ def is_connect(spark: SparkSession) -> bool:
 
 
 def is_one_process(spark: SparkSession) -> bool:
-    """Local mode, in which the driver's machine runs every task."""
+    """Return whether this is local mode, in which the driver's machine runs every task."""
     return not is_connect(spark) and str(spark.sparkContext.master).partition("[")[0] == "local"
 
 
 def cores(spark: SparkSession) -> int:
-    """Connect does not tell, so there it is a guess."""
+    """Return the number of cores. Connect does not tell, so there it is a guess."""
     return 8 if is_connect(spark) else spark.sparkContext.defaultParallelism
 
 
 def to_arrow(frame: DataFrame) -> pa.Table:
-    """Collect a small result."""
+    """Return a small result, collected as an Arrow table."""
     if hasattr(type(frame), "toArrow"):
         return frame.toArrow()
     from pyspark.sql.pandas.types import to_arrow_schema
@@ -80,7 +80,7 @@ def from_arrow(spark: SparkSession, table: pa.Table, schema: T.StructType) -> Da
 
 
 def try_cast(column: Column, dtype: str) -> Column:
-    """Null where the value does not have the type."""
+    """Return the column as this type, with null where a value does not have it."""
     if hasattr(type(column), "try_cast"):
         return column.try_cast(dtype)
     # In Spark 3.5, a cast keeps the mode in which it was written down.
@@ -89,19 +89,22 @@ def try_cast(column: Column, dtype: str) -> Column:
 
 
 def query(sql: str, source: DataFrame) -> DataFrame:
-    """In `sql`, {source} stands for the frame. Other braces are the query's own."""
+    """Return the result of `sql`, in which {source} stands for the frame. Other braces stay."""
     escaped = sql.replace("{", "{{").replace("}", "}}").replace("{{source}}", "{source}")
     return resolved(source.sparkSession.sql(escaped, source=source))
 
 
 def resolved(frame: DataFrame) -> DataFrame:
-    """Raises now what Spark Connect would raise only at the first use."""
+    """Return the frame, after raising what Spark Connect would raise only at its first use."""
     _ = frame.schema
     return frame
 
 
 def checkpoint(frame: DataFrame) -> DataFrame:
-    """Computed and held by the executors. Unlike `cache`, it is not served for changed files."""
+    """Return the frame, computed and held by the executors.
+
+    Unlike `cache`, it is not served for changed files.
+    """
     with suppress(NotImplementedError):  # Connect before Spark 4
         return frame.localCheckpoint()
     frame.persist().count()
@@ -128,7 +131,7 @@ def setting(spark: SparkSession, key: str, value: str) -> Iterator[None]:
 
 
 def arrow_schema(frame: DataFrame) -> pa.Schema:
-    """The frame's schema, laid out as Arrow sees a Parquet file that Spark wrote."""
+    """Return the frame's schema, laid out as Arrow sees a Parquet file that Spark wrote."""
     fields = [pa.field(field.name, _arrow_type(field.dataType)) for field in frame.schema]
     layout = json.dumps(frame.schema.jsonValue())
     return pa.schema(fields, metadata={SPARK_SCHEMA: layout})

@@ -19,6 +19,7 @@ from hor_spark.errors import InputError
 from hor_spark.progress import step
 
 _LOGGING = Path(__file__).with_name("quiet-log4j2.properties")
+_QUIET = f" -Dlog4j2.configurationFile={_LOGGING.as_uri()}" if _LOGGING.is_file() else ""
 # Only for a local session that we start ourselves.
 _LOCAL = {
     "spark.master": "local[*]",
@@ -32,8 +33,7 @@ _LOCAL = {
     "spark.sql.codegen.cache.maxEntries": "2000",
     "spark.sql.session.timeZone": "UTC",
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
-    "spark.driver.extraJavaOptions": "-XX:+UseParallelGC"
-    + f" -Dlog4j2.configurationFile={_LOGGING.as_uri()}" * _LOGGING.is_file(),
+    "spark.driver.extraJavaOptions": f"-XX:+UseParallelGC{_QUIET}",
 }
 _given: ContextVar[SparkSession | None] = ContextVar("spark", default=None)
 
@@ -49,7 +49,10 @@ def using(spark: SparkSession) -> Iterator[SparkSession]:
 
 
 def get_spark(settings: dict[str, str] | None = None) -> SparkSession:
-    """The running session, as it is. Else a new one, where `spark-submit` wins over `settings`."""
+    """Return the running session as it is, or else a new one.
+
+    In a new one, what `spark-submit` was told wins over `settings`.
+    """
     if given := _given.get():
         return given
     with suppress(PySparkException):
@@ -77,9 +80,10 @@ def _own_settings(settings: dict[str, str]) -> dict:
 
 
 def _unix_sockets() -> dict[str, str]:
-    """Loopback TCP can stall for good when the JVM and a worker both send more than it buffers.
+    """Return the settings that put Python workers on Unix sockets, where that is possible.
 
-    Spark has these from 4.1 on. Their paths must be short, and their folder is what guards them.
+    Loopback TCP can stall for good when the JVM and a worker both send more than it buffers.
+    Spark has Unix sockets from 4.1 on. Their paths must be short, and their folder guards them.
     """
     version = tuple(map(int, __version__.split(".")[:2]))
     if version < (4, 1) or os.name != "posix" or not os.access("/tmp", os.W_OK):
@@ -94,7 +98,7 @@ def _unix_sockets() -> dict[str, str]:
 
 
 def _site_defaults() -> dict[str, str]:
-    """What the machine's own spark-defaults.conf says."""
+    """Return what the machine's own spark-defaults.conf says."""
     folder = os.environ.get("SPARK_CONF_DIR") or Path(os.environ.get("SPARK_HOME", ""), "conf")
     file = Path(folder, "spark-defaults.conf")
     if not ({"SPARK_CONF_DIR", "SPARK_HOME"} & os.environ.keys() and file.is_file()):

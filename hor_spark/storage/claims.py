@@ -26,7 +26,7 @@ _CLAIM = "_claim-"
 
 
 def check_output(path: PathLike | Place, kind: str) -> Place:
-    """Refuse a folder that holds anything but our own earlier output of this `kind`."""
+    """Return the folder, unless it holds anything but our own earlier output of this `kind`."""
     folder = place_of(path)
     if folder.is_local:
         above = (Path(folder.path), *Path(folder.path).absolute().parents)
@@ -47,7 +47,10 @@ def check_output(path: PathLike | Place, kind: str) -> Place:
 
 
 def _machine() -> str:
-    """Process ids can be compared where this is equal. Containers may share a host name."""
+    """Return a name for the space in which process ids can be compared.
+
+    A host name is not enough, since containers may share one.
+    """
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {os.readlink('/proc/self/ns/pid')}"
@@ -73,7 +76,7 @@ class Claim:
         self._released = threading.Event()
 
     def confirm(self) -> None:
-        """Call before a change that others would see."""
+        """Raise if the claim was lost. Call this before any change that others would see."""
         if not self.file.is_file():
             raise RuntimeError(
                 f"Another run took over {self.folder}, as this one gave no sign of life for "
@@ -89,7 +92,10 @@ class Claim:
         return sum(map(self._is_live, others)) > 0
 
     def _is_live(self, claim: Place) -> bool:
-        """Timed by our own clock, which need not agree with the owner's."""
+        """Return whether a claim's owner is still at work, and remove the claim if not.
+
+        Silence is timed by our own clock, which need not agree with the owner's.
+        """
         try:
             content = claim.read()
         except OSError:
@@ -124,7 +130,7 @@ class Claim:
 
 @contextmanager
 def claimed(path: PathLike | Place, kind: str) -> Iterator[Claim]:
-    """Mark the folder as ours, and wait until no other run writes to it."""
+    """Mark the folder as ours, and yield the claim once no other run writes to it."""
     folder = check_output(path, kind)
     try:
         if not (folder / MARKER).is_file():

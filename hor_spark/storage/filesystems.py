@@ -26,20 +26,20 @@ class FileSystem(Protocol):
     def entry(self, path: str) -> Entry | None: ...
 
     def entries(self, folder: str) -> list[Entry]:
-        """Nothing for a folder that does not exist."""
+        """Return what a folder holds, or nothing if it does not exist."""
 
     def matches(self, pattern: str) -> list[Entry]: ...
 
     def open(self, path: str) -> BinaryIO: ...
 
     def write(self, path: str, content: bytes) -> None:
-        """Creates the folders above it. A reader may see a part."""
+        """Write a file, and create the folders above it. A reader may see a part."""
 
     def move(self, path: str, to: str) -> None:
         """Move a file. A reader of `to` sees its old content or the new."""
 
     def remove(self, path: str) -> None:
-        """A file, or a folder with all that it holds, if it exists."""
+        """Remove a file, or a folder with all that it holds, if it exists."""
 
 
 def draft_name(name: str) -> str:
@@ -89,7 +89,7 @@ class Local:
 
     @staticmethod
     def _forget_checksum(*paths: str) -> None:
-        """Hadoop keeps one beside each local file that it writes, and trusts it."""
+        """Remove the checksum that Hadoop keeps beside each local file it writes, and trusts."""
         for path in paths:
             with suppress(OSError):
                 os.unlink(os.path.join(os.path.dirname(path), f".{os.path.basename(path)}.crc"))

@@ -21,7 +21,7 @@ _PART = re.compile(r"(hor_date=[\d-]+/)?part(-\d+-[0-9a-f]{8}-|_draft-)[^/]*")  
 
 
 def data_files(folder: Place) -> list[Entry]:
-    """At any depth. Names that start with _ or . are not data."""
+    """Return the files at any depth. Names that start with _ or . are not data."""
     return _below(folder, folder.entries())
 
 
@@ -31,7 +31,7 @@ def _below(folder: Place, entries: list[Entry]) -> list[Entry]:
 
 
 def current_files(folder: Place) -> list[Entry]:
-    """The data files of any folder; of one of ours, those that were last published."""
+    """Return the data files of any folder; of one of ours, those that were last published."""
     entries = folder.entries()
     names, files = {folder.at(entry.path).name for entry in entries}, _below(folder, entries)
     if MARKER not in names or (_SUCCESS in names and _LIST not in names):
@@ -58,7 +58,7 @@ def current_files(folder: Place) -> list[Entry]:
 
 @contextmanager
 def replacing(claim: Claim, beside: dict[str, str] | None = None) -> Iterator[Place]:
-    """Gives a folder to write to. Its parts then replace the table's, as do the files `beside`."""
+    """Yield a folder to write to. Its parts then replace the table's, as do the files `beside`."""
     folder = claim.folder
     for child in folder.children():
         if child.name.startswith(_DRAFT) or child.name.endswith(".draft"):

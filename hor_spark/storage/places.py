@@ -20,7 +20,7 @@ _QUERY = re.compile(r"(://\S*?)\?\S*=\S*")
 
 
 def table_name(data: object) -> str | None:
-    """The catalog table that `table:NAME` stands for."""
+    """Return the catalog table that `table:NAME` stands for."""
     return data[len(_TABLE) :] if isinstance(data, str) and data.startswith(_TABLE) else None
 
 
@@ -29,7 +29,7 @@ def is_remote(path: PathLike) -> bool:
 
 
 def without_secrets(text: str) -> str:
-    """The text, less the passwords and tokens that its URIs may hold."""
+    """Return the text, less the passwords and tokens that its URIs may hold."""
     return _QUERY.sub(r"\1", _LOGIN.sub(r"\1", text))
 
 
@@ -66,12 +66,12 @@ class Place:
 
     @property
     def uri(self) -> str:
-        """For Spark, which would look for a bare path on the cluster's file system."""
+        """Return the URI for Spark, which would look for a bare path on the cluster."""
         return f"file:{os.path.abspath(self.path)}" if self.is_local else self.path
 
     @property
     def pattern(self) -> str:
-        """For Spark's readers, which take every path for a glob."""
+        """Return the URI escaped for Spark's readers, which take every path for a glob."""
         return re.sub(r"([\[\]{}*?\\])", r"\\\1", self.uri)
 
     def entry(self) -> Entry | None:
@@ -97,7 +97,7 @@ class Place:
             return stream.read(most)  # type: ignore[arg-type]
 
     def draft(self, text: str) -> "Place":
-        """Write the text beside this file, ready to be moved over it."""
+        """Write the text beside this file, and return that draft, ready to be moved over it."""
         draft = self.parent / draft_name(self.name)
         self.system.write(draft.path, text.encode())
         return draft
@@ -114,7 +114,7 @@ class Place:
 
 
 def place_of(path: "PathLike | Place") -> Place:
-    """A remote one starts Spark, whose JVM has the file systems."""
+    """Return the path with its file system. A remote one starts Spark, whose JVM has those."""
     if isinstance(path, Place):
         return path
     text = os.fspath(path)

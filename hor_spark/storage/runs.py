@@ -24,13 +24,13 @@ _RUN = re.compile(r"\d{8}T\d{6,12}Z-[0-9a-f]{6}")
 
 
 def _runs(output: Place) -> list[Place]:
-    """Oldest first."""
+    """Return the output's run folders, oldest first."""
     return [run for run in (output / "runs").children() if _RUN.fullmatch(run.name)]
 
 
 @contextmanager
 def new_run(claim: Claim) -> Iterator[Place]:
-    """A fresh folder under `runs/`, which goes again if the run fails before it is whole.
+    """Yield a fresh folder under `runs/`, which goes again if the run fails before it is whole.
 
     What killed runs left goes too.
     """
@@ -81,7 +81,7 @@ def current_run(output: Place) -> Place | None:
 
 
 def current_date(output: Place) -> str | None:
-    """The `date` of the current run, if it has one."""
+    """Return the `date` of the current run, if it has one."""
     run = current_run(output)
     manifest = _manifest(run) if run and (run / MANIFEST).is_file() else {}
     return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
@@ -99,7 +99,7 @@ def _manifest(folder: Place) -> dict[str, Any]:
 
 
 def model_file(path: PathLike | Place) -> Place:
-    """The model that a path means: the file itself, or a folder's current one."""
+    """Return the model that a path means: the file itself, or a folder's current one."""
     file = place = place_of(path)
     if place.is_folder():
         file = ((place / "runs").is_folder() and current_run(place)) or place
@@ -110,7 +110,7 @@ def model_file(path: PathLike | Place) -> Place:
 
 
 def read_model(file: Place) -> bytes:
-    """An oversized file is cut just past the limit, where its reader refuses it."""
+    """Return the file's bytes. An oversized one is cut just past the limit, to be refused."""
     entry = file.entry()
     try:
         return file.read(min(entry.size if entry else 0, MOST_BYTES) + 1)
@@ -119,7 +119,7 @@ def read_model(file: Place) -> bytes:
 
 
 def visits_of(path: PathLike) -> str:
-    """The table that a folder's current model was fitted to."""
+    """Return the table that a folder's current model was fitted to."""
     run = model_file(path).parent
     if (run / "visits").is_folder():
         return (run / "visits").path

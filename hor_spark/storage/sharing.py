@@ -20,7 +20,10 @@ def _sees(path: str, tasks: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch
 
 
 def require_shared(spark: "SparkSession", file: Place) -> None:
-    """Otherwise each executor would write its parts to its own disk, and Spark report success."""
+    """Refuse a local file that the executors cannot see.
+
+    Each of them would write its parts to its own disk, and Spark would report success.
+    """
     from hor_spark.spark.frames import cores, is_one_process
 
     if not file.is_local or is_one_process(spark):

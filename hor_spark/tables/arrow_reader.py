@@ -55,7 +55,7 @@ def _parquet(files: Files) -> pa.Table:
 
 
 def _csv(file: Place, layout: CsvLayout) -> pa.Table:
-    """Every column as trimmed text, with null for empty."""
+    """Return every column as trimmed text, with null for empty."""
     from pyarrow import csv
 
     if not layout.irregular:
@@ -86,7 +86,7 @@ def _csv(file: Place, layout: CsvLayout) -> pa.Table:
 
 
 def _json(files: Files) -> pa.Table:
-    """Columns in the order of their names, and a column of mixed types as text, as in Spark."""
+    """Return the columns in the order of their names, and mixed types as text, as Spark does."""
     rows = [row for file in files.files for row in _objects(file)]
     names = sorted({name for row in rows for name in row})
     return pa.table({name: _json_column([row.get(name) for row in rows]) for name in names})

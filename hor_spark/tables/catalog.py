@@ -11,7 +11,7 @@ _KIND = "hor_spark.kind"
 
 
 def check_table(spark: SparkSession, name: str, kind: str) -> bool:
-    """Whether the table exists. It must then be our own earlier output of this `kind`."""
+    """Return whether the table exists. It must then be our own earlier output of this `kind`."""
     try:
         if not spark.catalog.tableExists(name):
             if namespace := name.rpartition(".")[0]:

@@ -40,7 +40,7 @@ class CsvLayout:
 
 
 def decoded(sample: bytes, name: str, stated: str | None, whole: bool) -> tuple[str, str]:
-    """The text and its encoding."""
+    """Return the text and its encoding."""
 
     def decode(encoding: str) -> tuple[str, str]:
         return codecs.getincrementaldecoder(encoding)().decode(sample, whole), encoding
@@ -71,7 +71,7 @@ def decoded(sample: bytes, name: str, stated: str | None, whole: bool) -> tuple[
 
 
 def records(lines: Iterable[str], separator: str, strict: bool = True) -> "csv._reader":  # type: ignore[name-defined]
-    """A reader that forgives spaces around quotes, and unifies how letters and spaces are typed."""
+    """Return a reader that forgives spaces around quotes, and unifies lookalike characters."""
     after_quote = re.compile(rf'(?<!")" +(?={re.escape(separator)}|[\r\n]*$)')
 
     def cleaned() -> Iterator[str]:
@@ -84,7 +84,7 @@ def records(lines: Iterable[str], separator: str, strict: bool = True) -> "csv._
 
 
 def _top(text: str, separator: str) -> list[tuple[int, list[str]]]:
-    """The first rows that are not empty, each with the number of lines above it."""
+    """Return the first rows that are not empty, each with the number of lines above it."""
     reader, found, above = records(io.StringIO(text, newline=""), separator, False), [], 0
     for row in islice(reader, _TOP_ROWS):
         if any(cells := [cell.strip() for cell in row]):
@@ -95,11 +95,14 @@ def _top(text: str, separator: str) -> list[tuple[int, list[str]]]:
 
 def _width(top: list[tuple[int, list[str]]]) -> int:
     widths = Counter(len(cells) for _, cells in top)
-    return max(widths, key=lambda width: (widths[width] * (width > 1), width))
+    return max(widths, key=lambda width: (widths[width] if width > 1 else 0, width))
 
 
 def _header(top: list[tuple[int, list[str]]]) -> int:
-    """A title is a row of another width than the table's, or one that fills little of it."""
+    """Return the header's place, below any titles.
+
+    A title is a row of another width than the table's, or one that fills little of it.
+    """
     width, filled = _width(top), [sum(map(bool, cells)) for _, cells in top]
     for place, (_, cells) in enumerate(top[:30]):
         is_index = not cells[0] and filled[place] == width - 1  # as pandas writes one
@@ -112,7 +115,7 @@ def _header(top: list[tuple[int, list[str]]]) -> int:
 
 
 def _separator(text: str) -> str:
-    """The one under which the most rows are as wide as the header."""
+    """Return the separator under which the most rows are as wide as the header."""
 
     def fit(separator: str) -> tuple[bool, float, int]:
         top = _top(text, separator) or [(0, [""])]
@@ -146,14 +149,14 @@ def _is_irregular(text: str, separator: str, width: int, whole: bool) -> bool:
 
 
 def layout_of(sample: bytes, name: str, encoding: str | None, whole: bool) -> CsvLayout:
-    """From the file's first bytes, which are all of them if `whole`."""
+    """Return the layout that a file's first bytes show. They are all of it if `whole`."""
     text, found = decoded(sample, name, encoding, whole)
     text = text if whole else text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
     start = text[: max(HEAD_BYTES, text.find("\n") + 1)]
     try:
         stated = re.match(r'"?sep=(.)"?\s', start)
         separator = stated[1] if stated else _separator(start)
-        top = _top(start, separator)[bool(stated) :]
+        top = _top(start, separator)[1 if stated else 0 :]
     except csv.Error as error:
         raise InputError(f"{name} has no readable header: {error}.") from None
     if not top or "\0" in "".join(top[0][1]):
@@ -193,7 +196,10 @@ def csv_layout(file: Place, encoding: str | None = None, size: int = HEAD_BYTES)
 
 
 def csv_layouts(files: Files, encoding: str | None) -> dict[Place, CsvLayout]:
-    """Small files are looked at whole. All columns are spelled as in the first file."""
+    """Return each file's layout, with all columns spelled as in the first file.
+
+    Small files are looked at whole.
+    """
     layouts: dict[Place, CsvLayout] = {}
     spelling: dict[str, str] = {}
     small = files.size <= _ALL_WHOLE_BYTES

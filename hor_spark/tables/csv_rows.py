@@ -20,7 +20,7 @@ _BATCH_CELLS, _SAMPLE_BYTES = 500_000, 16 << 20
 
 
 def text_batches(stream: BinaryIO, name: str, layout: CsvLayout) -> Iterator[pa.RecordBatch]:
-    """Every column as trimmed text, with null for empty. Empty rows are no rows."""
+    """Yield every column as trimmed text, with null for empty. Empty rows are no rows."""
     rows, width = _rows(stream, name, layout), len(layout.names)
     while some := list(islice(rows, _BATCH_CELLS // width + 1)):
         columns = [pa.array(column, pa.string()) for column in zip(*some, strict=True)]
@@ -59,7 +59,7 @@ def _rows(stream: BinaryIO, name: str, layout: CsvLayout) -> Iterator[list[str |
 def on_executors(
     names: Sequence[str], encoding: str | None, files: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """From each file's URI and bytes to its rows: the columns `names`, and then the URI."""
+    """Yield the rows of files, given by URI and bytes: the columns `names`, and then the URI."""
     for uri, content in (file for batch in files for file in zip(*batch.columns, strict=True)):
         name = without_secrets(uri.as_py())
         with reading(name):

@@ -58,13 +58,13 @@ class Files:
 
     @property
     def is_plain_parquet(self) -> bool:
-        """Local Parquet files that hold all their columns: none is in a folder's name."""
+        """Return whether these are local Parquet files with no column in a folder's name."""
         nested = self.is_folder and any(file.parent != self.place for file in self.files)
         return self.format == "parquet" and self.place.is_local and not nested
 
     @property
     def size(self) -> int:
-        """Bytes, with a guess of 5 for the factor of compression."""
+        """Return the bytes of all files, with a guess of 5 for the factor of compression."""
         return sum(entry.size * (5 if is_packed(entry.path) else 1) for entry in self.entries)
 
 
@@ -84,7 +84,7 @@ def describe_input(name: str, files: Files | None) -> Input:
 
 
 def require_existing(path: PathLike) -> list[Entry]:
-    """The file or folder, or the matches of a glob."""
+    """Return the file or folder, or the matches of a glob. Finding none is an `InputError`."""
     place = place_of(path)
     with reading(str(place)):
         found = place.entry()
@@ -102,7 +102,7 @@ def require_existing(path: PathLike) -> list[Entry]:
 
 
 def find_files(path: PathLike) -> Files:
-    """Resolve a file, a folder or a glob."""
+    """Return the data files that a file, a folder or a glob stands for."""
     place, matches = place_of(path), require_existing(path)
     for match in (place.at(match.path) for match in matches if match.is_folder):
         for name, kind in _OWN_FORMATS.items():
@@ -133,7 +133,10 @@ def find_files(path: PathLike) -> Files:
 
 
 def _finished(place: Place, entries: list[Entry]) -> list[Entry]:
-    """Uploads in progress are left for the next run. A stray copy would double its rows."""
+    """Return the files without uploads in progress, which are left for the next run.
+
+    A file of no known format is refused, since a stray copy would double its rows.
+    """
     if unfinished := [e for e in entries if e.path.endswith(_UNFINISHED)]:
         log.warning("%s is still being written, and is left out.", place.at(unfinished[0].path))
     entries = [entry for entry in entries if not entry.path.endswith(_UNFINISHED)]
@@ -167,7 +170,7 @@ def unpacked(stream: BinaryIO, name: str) -> IO[bytes]:
 
 
 def head(file: Place, size: int) -> bytes:
-    """The first bytes of a text file, unpacked."""
+    """Return the first bytes of a text file, unpacked."""
     with reading(str(file)), file.open() as stream:
         start = unpacked(stream, file.name).read(size)
     for magic, what in _UNREAD.items():

@@ -27,7 +27,7 @@ def is_path(data: Data) -> bool:
 
 
 def is_spark(data: Data) -> bool:
-    """Before Spark 4, Connect's DataFrame is a class of its own."""
+    """Return whether this is a Spark DataFrame. Before Spark 4, Connect's has its own class."""
     homes = filter(None, map(sys.modules.get, ("pyspark.sql", "pyspark.sql.connect.dataframe")))
     return any(isinstance(data, home.DataFrame) for home in homes)
 
@@ -51,7 +51,10 @@ def as_arrow(data: Data) -> pa.Table:
 
 
 def _from_pandas(series: Any) -> pa.Array:
-    """Bands from `pd.cut`, periods, and mixed objects such as 1 and "yes" are read as text."""
+    """Return the series as an Arrow array.
+
+    Bands from `pd.cut`, periods, and mixed objects such as 1 and "yes" are read as text.
+    """
     with suppress(pa.ArrowException, OverflowError, TypeError):
         column = pa.array(series, from_pandas=True)
         values = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
@@ -61,7 +64,7 @@ def _from_pandas(series: Any) -> pa.Array:
 
 
 def renamed(table: Any, names: list[str]) -> Any:
-    """An Arrow table or a Spark DataFrame with these column names, and its metadata."""
+    """Return an Arrow table or a Spark DataFrame with these column names, and its metadata."""
     if names == column_names(table):
         return table
     if isinstance(table, pa.Table):
@@ -79,7 +82,7 @@ def needs_spark(data: Data) -> bool:
 
 @contextmanager
 def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[Any]:
-    """An Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`."""
+    """Yield an Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`."""
     request = request or Request()
     files = find_files(data) if is_path(data) and not needs_spark(data) else None
     if engine == "auto":
@@ -110,7 +113,7 @@ def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[
 
 
 def to_spark(spark: Any, data: Data) -> Any:
-    """A pandas DataFrame or an Arrow table as a Spark DataFrame, with its roles."""
+    """Return a pandas DataFrame or an Arrow table as a Spark DataFrame, with its roles."""
     from pyspark.sql.pandas.types import from_arrow_schema
 
     from hor_spark.model.roles import recorded_roles
@@ -137,7 +140,7 @@ def to_spark(spark: Any, data: Data) -> Any:
 
 @contextmanager
 def open_source(data: Data, engine: str, request: Request | None = None) -> Iterator[Source]:
-    """The table on its engine, with the requested columns spelled as they were asked for."""
+    """Yield the table on its engine, with the requested columns spelled as they were asked for."""
     with opened(data, engine, request) as found:
         table = renamed(found, respelled(column_names(found), request.names if request else ()))
         if isinstance(table, pa.Table):

@@ -18,7 +18,7 @@ def _folded(name: str) -> str:
 
 
 def respelled(names: Sequence[str], wanted: Collection[str]) -> list[str]:
-    """A table's `names`, with the `wanted` spelling where only letter case or spaces differ."""
+    """Return a table's `names`, in the `wanted` spelling where only case or spaces differ."""
     found, absent = list(names), set(wanted) - set(names)
     folded = [_folded(name) for name in names] if absent else []
     for name in sorted(absent):

@@ -63,7 +63,10 @@ class SparkFiles:
         return with_types(frame, names, request.clues(self.name, self.layouts.values()))
 
     def rows(self, only: Collection[Place] | None = None, tagged: bool = False) -> DataFrame:
-        """All files, or `only` some. A CSV file's columns are trimmed text, with null for empty."""
+        """Return the rows of all files, or of `only` some.
+
+        A CSV file's columns are trimmed text, with null for empty.
+        """
         files = list(only or (self.found.files if self.found else ()))
         try:
             read = self._csv if self.format == "csv" else self._self_describing
@@ -144,7 +147,7 @@ class SparkFiles:
 
 
 def with_types(frame: DataFrame, names: list[str], clues: Clues) -> DataFrame:
-    """Give each named column of trimmed text the first type that all its values have."""
+    """Return the frame, each named column of trimmed text as the first type of all its values."""
     found = SparkSource(frame).summarize(names, PossibleTypes.of) if names else None
     typed = {}
     for name, possible in found.by_column.items() if found else ():

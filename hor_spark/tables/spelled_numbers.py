@@ -26,7 +26,7 @@ def pattern(decimal: Decimal, whole: bool = False) -> str:
 
 
 def rewrites(decimal: Decimal) -> list[tuple[str, str]]:
-    """Replacements that lead from a match of `pattern` to its digits, without the sign."""
+    """Return the replacements that lead from a match of `pattern` to its unsigned digits."""
     group = "," if decimal == "point" else "."
     return [(CURRENCY, ""), (rf"[{group}'’ ()]", ""), (r"^[+−-]", ""), (",", ".")]
 
@@ -35,7 +35,7 @@ _PATTERNS = {decimal: re.compile(pattern(decimal)) for decimal in MARKS}
 
 
 def decimal_of(values: Iterable[str]) -> Decimal | None:
-    """The decimal mark, if some values allow only that one and none allows only the other."""
+    """Return the decimal mark, if some values allow only that one and none only the other."""
     marked = {value for value in values if len(value) < 40 and ("," in value or "." in value)}
     readings = {tuple(d for d in MARKS if _PATTERNS[d].match(value)) for value in marked}
     sure = [reading[0] for reading in readings if len(reading) == 1]

@@ -28,7 +28,7 @@ def pattern(order: str, dtype: str) -> str:
 
 
 def iso(order: str, dtype: str, text: pa.Array) -> pa.Array:
-    """Matches of `pattern` as ISO text. Two-digit years run from 1969 to 2068."""
+    """Return matches of `pattern` as ISO text. Two-digit years run from 1969 to 2068."""
     found = pc.extract_regex(text, pattern(order, dtype))
     groups = dict(zip((group.name for group in found.type), found.flatten(), strict=True))
 

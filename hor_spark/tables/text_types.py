@@ -146,7 +146,7 @@ class Possible:
         return self
 
     def choose(self, column: str, clues: Clues) -> str | None:
-        """The column's spelling, or None for text."""
+        """Return the column's spelling, or None for text."""
         holds = f"In {clues.source}, column {column!r} holds"
         if not self.spellings and self.numbers >= _MANY_NUMBERS and len(self.strays) <= _FEW_STRAYS:
             log.warning(
@@ -211,13 +211,13 @@ class PossibleTypes:
 
 
 def _values(text: pa.ChunkedArray) -> pa.Array:
-    """The distinct values that do not spell "missing"."""
+    """Return the distinct values that do not spell "missing"."""
     distinct = pc.unique(text.cast(pa.string())).drop_null()
     return distinct.filter(pc.invert(pc.is_in(pc.utf8_lower(distinct), pa.array(sorted(NOTHING)))))
 
 
 def typed(text: pa.ChunkedArray, column: str, clues: Clues) -> pa.ChunkedArray:
-    """A column of trimmed text, as the first type that all its values have."""
+    """Return a column of trimmed text, as the first type that all its values have."""
     values = _values(text)
     chosen = Possible.of(values).choose(column, clues)
     if chosen is None:

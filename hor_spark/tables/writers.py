@@ -92,7 +92,7 @@ def write_table(table: Any, path: PathLike, kind: str, table_format: str | None 
 
 
 def write_new_csv(table: pa.Table, path: PathLike) -> None:
-    """A file for people to fill in. It may hold their work, so it is never replaced."""
+    """Write a file for people to fill in. It may hold their work, so it is never replaced."""
     file, content = place_of(path), pa.BufferOutputStream()
     if file.entry():
         raise InputError(f"{file} exists, and is not overwritten. Choose a new file.")

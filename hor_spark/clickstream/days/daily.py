@@ -19,7 +19,10 @@ _PARTITION_VIEWS, _SLICES_PER_TASK = 500_000, 3
 
 
 def mark_views(views: DataFrame, options: SessionOptions) -> DataFrame:
-    """Rule 1. A price at which a line would be free is no price."""
+    """Return the views with their days and fates (rule 1).
+
+    A price at which a line would be free is no price.
+    """
     price = F.when(F.col("_price") > options.free_price, F.col("_price"))
     return views.withColumns(
         {
@@ -38,7 +41,7 @@ def mark_views(views: DataFrame, options: SessionOptions) -> DataFrame:
 
 
 def mark_lines(lines: DataFrame, options: SessionOptions) -> DataFrame:
-    """Rule 3, but for the discount: cancelled, incomplete and free lines."""
+    """Return the lines, marked as cancelled, incomplete or free (rule 3, but for the discount)."""
     incomplete = F.col("user_id").isNull() | F.col("item_id").isNull() | F.col("_time").isNull()
     free = F.col("gift") | (F.least("original_price", "final_price") <= options.free_price)
     return lines.withColumns(
@@ -51,13 +54,13 @@ def mark_lines(lines: DataFrame, options: SessionOptions) -> DataFrame:
 
 
 def distinct_lines(lines: DataFrame) -> DataFrame:
-    """One row per distinct line of the source, with the number of its `copies`."""
+    """Return one row per distinct line of the source, with the number of its `copies`."""
     kept = lines.drop("_file", "_complaint", "_time_text", "gift", "cancelled")
     return kept.groupBy(*kept.columns).agg(F.count("*").alias("copies")).drop("_identity")
 
 
 def attribute(lines: DataFrame, views: DataFrame, options: SessionOptions) -> DataFrame:
-    """Rule 4. Each line gets the `viewed` time and `channel` of its view, or nulls."""
+    """Return each line with the `viewed` time and `channel` of its view, or nulls (rule 4)."""
     reach = round(options.order_hours * times.HOUR)
     span = max(reach, 1)
     keys = ["user_id", "item_id", "_period"]
@@ -86,7 +89,10 @@ def attribute(lines: DataFrame, views: DataFrame, options: SessionOptions) -> Da
 
 
 def hot_users(views: DataFrame, rows: int) -> list[str]:
-    """From a sample. Either way gives the same visits, so a user near the limit may take either."""
+    """Return the users with very many views, as a sample shows them.
+
+    Hot or not, a user gets the same visits, so one near the limit may go either way.
+    """
     most = max(HOT_VIEWS, rows // _MOST_HOT)
     if rows <= most:
         return []
@@ -98,7 +104,7 @@ def hot_users(views: DataFrame, rows: int) -> list[str]:
 def pieces(
     views: DataFrame, shown: list[str], options: SessionOptions, daily_rows: list[int]
 ) -> DataFrame:
-    """Rules 2 and 5: one row per product and piece of a session, which began at `_start`.
+    """Return one row per product and piece of a session, which began at `_start` (rules 2, 5).
 
     `shown` are the views' own columns that a visit keeps, and `daily_rows` count the views. `_edge`
     marks the rows that show whether a piece may go on beyond its cut.

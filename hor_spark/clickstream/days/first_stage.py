@@ -116,7 +116,7 @@ class FirstStage:
         return not self.mapping.orders.original_price and bool(self.options.regular_price)
 
     def _settings(self) -> str:
-        """A digest of all that a stored day depends on, but for its rows."""
+        """Return a digest of all that a stored day depends on, but for its rows."""
         spark = self.sources.spark
         rules = {"gap_minutes", "order_hours", "free_price", "time_zone", "visit_time"}
         facts = [
@@ -144,7 +144,10 @@ class FirstStage:
         return self.period.reaching(day, round(self.options.order_hours * times.HOUR))
 
     def _line_keys(self, own: dict[int, Key], views: dict[int, Key]) -> dict[int, Key]:
-        """Lines before the period only give prices, so any earlier matching of them will do."""
+        """Return what each day's matched lines depend on.
+
+        Lines before the period only give prices, so any earlier matching of them will do.
+        """
         stored, keys = self.store.keys("lines"), {}
         for day, key in own.items():
             if self.period.holds(day):

@@ -34,7 +34,10 @@ class StoredLedger(TypedDict):
 
 
 def scan(rows: DataFrame) -> dict[str, list[Line]]:
-    """One pass, with no shuffle of rows. Raises the first complaint about a value."""
+    """Return each file's ledger lines, from one pass with no shuffle of rows.
+
+    Raises the first complaint about a value.
+    """
     values = [named(name) for name in rows.columns if name not in ("_file", "_day", "_fate")]
     values += [value.isNull() for value in values]  # the hash skips nulls, and so their places
     counted = rows.groupBy("_file", "_day", "_fate").agg(
@@ -59,7 +62,7 @@ def scan(rows: DataFrame) -> dict[str, list[Line]]:
 
 
 def thin_days(own: "Ledger", other: "Ledger", period: Period) -> list[int]:
-    """The days on which a log has under a fifth of the rows that the other log leads one to expect.
+    """Return the days on which a log has under a fifth of the rows that the other one suggests.
 
     Unless the period says where the logs end, their first and last days may be parts of days.
     """
@@ -93,7 +96,7 @@ class Ledger:
         return [line for own in self.lines.values() for line in own]
 
     def digests(self) -> dict[int, list[int]]:
-        """For each day, its rows and their digest."""
+        """Return, for each day, its rows and their digest."""
         found: dict[int, list[int]] = {}
         for line in self._all():
             if line.day is not None:
@@ -105,7 +108,7 @@ class Ledger:
         return [file for file, own in self.lines.items() if any(line.day in days for line in own)]
 
     def fates(self, period: Period | None) -> Counter[str | None]:
-        """The rows that have no time, and those of the period. The fate None is "kept"."""
+        """Count by fate the rows that have no time, and those of the period. None is "kept"."""
         counted: Counter[str | None] = Counter()
         for line in self._all():
             if line.day is None or (period and period.holds(line.day)):

@@ -47,10 +47,10 @@ class _Index(TypedDict):
 
 class Store(Protocol):
     def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
-        """The ledgers that a run with the same `settings` left."""
+        """Return the ledgers that a run with the same `settings` left."""
 
     def hold(self, frame: DataFrame) -> AbstractContextManager[DataFrame]:
-        """A large table that is read several times, and then no more."""
+        """Return a block that holds a large table, which is read several times and then no more."""
 
     def keys(self, table: str) -> dict[int, Key]: ...
 
@@ -118,7 +118,7 @@ class InFolder:
 
     @contextmanager
     def hold(self, frame: DataFrame) -> Iterator[DataFrame]:
-        """Parquet is quicker to fill and to read than Spark's cache, and takes no memory."""
+        """Yield the table from Parquet, which is quicker than Spark's cache and takes no memory."""
         folder = self._folder / f"held-{secrets.token_hex(4)}"
         try:
             frame.write.options(**_MANY_IDS).parquet(folder.uri)

@@ -160,7 +160,7 @@ class LogMapping(Declared):
         return bool(self.promotions or self.views.discounted)
 
     def options(self, stated: dict[str, Any]) -> SessionOptions:
-        """The mapping's defaults, with the `stated` options on top."""
+        """Return the mapping's defaults, with the `stated` options on top."""
         given = {name: value for name, value in stated.items() if value is not None}
         options = SessionOptions.parse(self.sessionize | given)
         if self.orders.original_price and "regular_price" in given:
@@ -185,7 +185,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
 
 
 def mapping_tables(layout: PathLike) -> dict[str, Any]:
-    """The TOML tables of a built-in layout, or of a file that holds a mapping."""
+    """Return the TOML tables of a built-in layout, or of a file that holds a mapping."""
     if layout in LAYOUTS:
         return tomllib.loads((files(__package__) / "layouts" / f"{layout}.toml").read_text("utf-8"))
     if not Path(layout).suffix and not place_of(layout).is_file():

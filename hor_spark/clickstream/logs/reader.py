@@ -53,7 +53,7 @@ class Reader:
 
     @property
     def is_text(self) -> bool:
-        """A CSV file, whose columns have no types of their own."""
+        """Return whether the table is CSV, whose columns have no types of their own."""
         return bool(self.files and self.files.format == "csv")
 
     @property
@@ -62,7 +62,7 @@ class Reader:
         return {**self._time_formats, **self._number_formats}
 
     def part(self, files: Collection[Place]) -> DataFrame:
-        """The rows of some files, each with its file's URI if they are several."""
+        """Return the rows of some files, each with its file's URI if they are several."""
         assert self.files
         return self._filtered(self.files.rows(files, tagged=len(files) > 1))
 
@@ -88,7 +88,7 @@ class Reader:
         return self.frame.columns[spelled.index(name)] if name in spelled else None
 
     def raw(self, value: Value | None) -> tuple[Column, T.DataType]:
-        """The value, null where it is listed as missing, and its type."""
+        """Return the value, null where it is listed as missing, and its type."""
         if value is None or not self.has(value):
             return F.lit(None).cast("string"), T.StringType()
         if value.column and self._find(value.column) is None:
@@ -125,7 +125,7 @@ class Reader:
         return [row[0] for row in self.frame.select(text).limit(_PEEKED).collect() if row[0]]
 
     def _time_format(self, value: Value) -> str | None:
-        """The stated one; or, for dates such as 13/04/2018, the one that some value settles."""
+        """Return the stated pattern; or, for dates such as 13/04/2018, one that a value settles."""
         key, (column, dtype) = f"time {value.column or value.sql}", self.raw(value)
         if self.table.time_format or not isinstance(dtype, T.StringType):
             return self.table.time_format
@@ -152,7 +152,7 @@ class Reader:
         )
 
     def end_time(self, value: Value) -> Column:
-        """The first moment after an inclusive end. A bare date includes its whole day."""
+        """Return the first moment after an inclusive end. A bare date includes its whole day."""
         whole_day = times.is_whole_day(*self.raw(value), self._time_format(value))
         end = self.time(value)
         return F.when(whole_day, times.next_local_midnight(end, self._zone)).otherwise(end + 1)
@@ -183,12 +183,12 @@ class Reader:
         return Checked(number, (foreign, *checked.complaints))
 
     def price(self, value: Value | None) -> Checked:
-        """Rounded, or the 5.989999999999999 of a division would be another price than 5.99."""
+        """Return the number, rounded: a division's 5.989999999999999 is the price 5.99."""
         number = self.number(value)
         return Checked(F.round(number.column, 9), number.complaints)
 
     def _number_format(self, value: Value, column: Column) -> _NumberFormat:
-        """As stated; else as the column's first values tell, or the files' other columns."""
+        """Return the format as stated, else as the first values or the other columns tell it."""
         key = f"number {value.column or value.sql}"
         if key not in self._number_formats:
             layouts = self.files.layouts.values() if self.files else ()

@@ -59,19 +59,19 @@ class Log:
         self.reading = [read.guesses, self.rows([]).schema.simpleString()]
 
     def rows(self, files: Sequence[str]) -> DataFrame:
-        """Of these files, or all rows."""
+        """Return the rows of these files, or all rows if none is named."""
         if not (files and self._files):
             return self._shape(self._read.frame.withColumn(FILE, F.lit("")))
         part = self._read.part([self._files[file] for file in files])
         return self._shape(part if len(files) > 1 else part.withColumn(FILE, F.lit("")))
 
     def file_named(self, uri: str, among: Sequence[str]) -> str:
-        """The file that a `_file` of `rows(among)` means."""
+        """Return the file that a `_file` of `rows(among)` means."""
         return unquote(urlsplit(uri).path) if uri else next(iter(among), "")
 
 
 def _key(file: Place) -> str:
-    """A file's path, without the scheme and host, which Spark may spell in its own way."""
+    """Return a file's path, without the scheme and host, which Spark may spell in its own way."""
     return (
         os.path.abspath(file.path) if file.is_local else re.sub(r"^[^/]*(//[^/]*)?", "", file.path)
     )
@@ -141,7 +141,10 @@ def _features(read: Reader, table: WithFeatures) -> list[Column | Checked]:
 
 
 def _timed(columns: list[Column]) -> Callable[[DataFrame], DataFrame]:
-    """`_time_text` stays only where it is unreadable. In steps, so that it is parsed once."""
+    """Return the function that selects `columns`, with `_time_text` only where it is unreadable.
+
+    It works in steps, so that the time is parsed once.
+    """
 
     def shape(frame: DataFrame) -> DataFrame:
         rows = frame.select(*columns, F.col(FILE).alias("_file"))

@@ -24,7 +24,7 @@ def _price_timeline(lines: DataFrame, last_of_instant: bool) -> DataFrame:
 
 
 def with_price(visits: DataFrame, lines: DataFrame, options: SessionOptions) -> DataFrame:
-    """Rule 6. `visits` has `_catalogue_price`."""
+    """Return the visits with their `price` (rule 6). They must have `_catalogue_price`."""
     if options.price_rule == "known":
         found = as_of(visits, _price_timeline(lines, True), "_before", inclusive=False)
         listed = F.when(F.col("_catalogue_price") > options.free_price, F.col("_catalogue_price"))
@@ -38,7 +38,7 @@ def with_price(visits: DataFrame, lines: DataFrame, options: SessionOptions) -> 
 
 
 def with_promotions(visits: DataFrame, promotions: DataFrame) -> DataFrame:
-    """Set `discounted` to whether a promotion of the product ran at the visit's time."""
+    """Return the visits, `discounted` where a promotion of the product ran at their time."""
     starts = promotions.select(
         "item_id", F.coalesce("start", F.lit(_NEVER)).alias("_time"), F.lit(1).alias("change")
     )
@@ -58,7 +58,7 @@ def with_promotions(visits: DataFrame, promotions: DataFrame) -> DataFrame:
 
 
 def price_changes(lines: DataFrame) -> DataFrame:
-    """Each product that has a paid line, with the number of `_changes` of its original price."""
+    """Return each product that has a paid line, with the `_changes` of its original price."""
     line = F.struct("_time", "order_id", "original_price")
     dated = _priced(lines).withColumn("day", times.period(F.col("_time"), times.DAY))
     within_day = Window.partitionBy("item_id", "day").orderBy(line)
@@ -85,7 +85,10 @@ def price_changes(lines: DataFrame) -> DataFrame:
 
 
 def one_row_per_key(table: DataFrame, key: str) -> DataFrame:
-    """Rule 8. Where a key's rows disagree on a value it is unknown, and `_conflict` is set."""
+    """Return one row for each key (rule 8).
+
+    Where a key's rows disagree on a value it is unknown, and `_conflict` is set.
+    """
     names = [name for name in table.columns if name not in (key, "_complaint")]
     agrees = {name: F.min(named(name)).eqNullSafe(F.max(named(name))) for name in names}
     conflict: Column = F.lit(False)

@@ -9,7 +9,7 @@ from hor_spark.options import SessionOptions
 
 
 def with_regular_price(lines: DataFrame, dated: Column, prices: DataFrame, rule: str) -> DataFrame:
-    """Take as each line's original price the commonest or highest that its product shows.
+    """Return the lines, whose original price is the commonest or highest of their product.
 
     `prices` counts those of the views, and `dated` picks the lines of the same days.
     """
@@ -29,7 +29,7 @@ def with_discount(lines: DataFrame, options: SessionOptions) -> DataFrame:
 
 
 def by_view(lines: DataFrame, options: SessionOptions) -> DataFrame:
-    """The lines that have a view, keyed as that view's piece is."""
+    """Return the lines that have a view, keyed as that view's piece is."""
     line = F.struct(
         *("_time", "order_id", "original_price", "final_price", "quantity", "unit_cost"),
         *("discounted", "free"),
@@ -40,7 +40,7 @@ def by_view(lines: DataFrame, options: SessionOptions) -> DataFrame:
 
 
 def purchases(pieces: DataFrame, lines: DataFrame, options: SessionOptions) -> DataFrame:
-    """Rule 5: one row for each visit that has lines. `lines` are from `by_view`.
+    """Return one row for each visit that has lines (rule 5). `lines` are from `by_view`.
 
     A line meets only the pieces of its own user, product and day, which are few.
     """

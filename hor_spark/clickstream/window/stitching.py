@@ -45,7 +45,10 @@ def find_crossings(pieces: DataFrame, options: SessionOptions, hold: Hold) -> Cr
 def stitched(
     pieces: DataFrame, crossings: Crossings, wanted: Callable[[DataFrame], DataFrame]
 ) -> tuple[DataFrame, DataFrame]:
-    """The pieces with their sessions' starts, and the visits. `wanted` picks from the crossings."""
+    """Return the pieces with their sessions' starts, and the visits.
+
+    `wanted` picks from the crossings.
+    """
     others = pieces.join(crossings.chains, SESSION, "left_anti").drop("_edge")
     return (
         others.unionByName(wanted(crossings.pieces)),
@@ -54,7 +57,7 @@ def stitched(
 
 
 def _chains(pieces: DataFrame, gap: int) -> DataFrame:
-    """Each piece of a session that has several, with the `_whole` session's start."""
+    """Return each piece of a session that has several, with the `_whole` session's start."""
     ends = pieces.where("_edge").groupBy(*SESSION).agg(F.max("_last").alias("_last"))
     in_turn = Window.partitionBy("user_id", "channel").orderBy("_start")
     linked = ends.withColumns(

@@ -15,7 +15,7 @@ def as_of(
     backwards: bool = True,
     plain: DataFrame | None = None,
 ) -> DataFrame:
-    """Add as `name` the `value` of the product's latest event before each visit.
+    """Return the visits, with the `value` of the product's latest event before each as `name`.
 
     `timeline` has `item_id`, `_time` and `value`, and one event per product and instant. With
     `inclusive`, an event at the visit's own instant counts. With `backwards` off, the result is
