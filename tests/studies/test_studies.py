@@ -1,4 +1,4 @@
-"""The studies' cases on their first few seeds. The margin allows for the number of cases."""
+"""The studies' measures, rivals and written output."""
 
 import logging
 from importlib import import_module
@@ -8,26 +8,8 @@ import pytest
 from sklift.metrics import qini_curve
 from statsmodels.api import OLS
 
-from scripts.studies import (
-    drift,
-    error_rates,
-    peer_forests,
-    rival_trees,
-    synthetic,
-    unknown_discounts,
-)
-from scripts.studies.harness import ErrorRatio, run_once
+from scripts.studies import peer_forests, rival_trees, synthetic
 from tests.samples import mixed_table
-
-CASES = error_rates.CASES + unknown_discounts.CASES + drift.CASES
-
-
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
-def test_a_small_run_meets_its_target(case):
-    slow = any(word in case.name for word in ("forest", "confounders", "range", "certified"))
-    runs = 1 if isinstance(case, ErrorRatio) else 4 if slow else 12
-    cells, met = case.judge([run_once(case, number) for number in range(runs)], confidence=0.999)
-    assert met, cells
 
 
 def test_the_synthetic_measures_on_a_partition_worked_by_hand():

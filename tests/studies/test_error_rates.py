@@ -1,0 +1,116 @@
+"""Error rates on simulated data, with enough runs to tell a sound rule from a broken one.
+
+A run errs when it makes a false split, misses a true one, or gives an interval that misses the
+truth. Runs are independent, so the number that err is binomial. Each check takes its case's target
+and names a broken error rate. Its runs and the errors that it allows follow from those two alone:
+
+- a rule exactly at the target fails with a chance of at most 0.1%;
+- a rule at the broken rate fails with a chance of at least 99%.
+
+`pytest -v` shows the numbers. Seeds follow from a case's name, so a failure repeats. Look for its
+cause with the full study, and never rename a case or loosen a rate to pass.
+"""
+
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+from threadpoolctl import threadpool_limits
+
+from scripts.studies import drift, error_rates, unknown_discounts
+from scripts.studies.harness import Rate, run_once
+
+FAILS_AT_TARGET, FAILS_WHEN_BROKEN = 0.001, 0.99
+STUDIES = {case.name: case for case in error_rates.CASES + unknown_discounts.CASES + drift.CASES}
+
+
+@dataclass(frozen=True)
+class Check:
+    """A case, and the error rate that its test must catch.
+
+    Where the case has a floor, as power and coverage do, a "no" is the error and only the floor is
+    checked. Otherwise a "yes" is the error.
+    """
+
+    case: Rate
+    broken: float
+
+    @property
+    def target(self) -> float:
+        """The highest error rate that the case accepts."""
+        return 1 - self.case.low if self.case.low else self.case.high
+
+    def plan(self) -> tuple[int, int]:
+        """The fewest runs that tell the target from the broken rate, and the errors allowed."""
+        assert self.target < self.broken, f"{self.case.name} needs a target below {self.broken}"
+        for runs in count(1):
+            allowed = int(binom.isf(FAILS_AT_TARGET, runs, self.target))
+            if binom.sf(allowed, runs, self.broken) >= FAILS_WHEN_BROKEN:
+                return runs, allowed
+
+    def errs(self, number: int) -> bool:
+        """Whether that run errs. One run's segments are related, so only its first counts."""
+        result = run_once(self.case, number)
+        answer = np.ravel(result[0] if self.case.beside else result)[0]
+        return not answer if self.case.low else bool(answer)
+
+    def __str__(self) -> str:
+        runs, allowed = self.plan()
+        return (
+            f"{self.case.name}; target {self.target:.0%} errors, "
+            f"allows {allowed} of {runs}, catches {self.broken:.0%}"
+        )
+
+
+def clustered_power(rng):
+    """Users' log odds ratios are 0.2 or 1.2 by the binary x1, about 7 standard errors apart."""
+    columns = error_rates.repeat_visitors(rng)
+    user = columns["user"]
+    habit = rng.normal(size=user.max() + 1)[user]
+    log_ratio = np.where(np.asarray(columns["x1"]) > 0, 1.2, 0.2)
+    columns["y"] = error_rates.bought(rng, 0.2, habit + log_ratio * columns["t"])
+    return error_rates.root(columns, cluster="user") == "x1"
+
+
+CHECKS = [
+    # The search correction: 15 features, with many cuts or many categories each.
+    Check(STUDIES["false split: continuous, 2 arms, rate 20%"], broken=0.2),
+    Check(STUDIES["false split: 30-category, 2 arms, rate 20%"], broken=0.2),
+    Check(STUDIES["power: 0.2 against 0.6, continuous"], broken=0.65),
+    # The cluster check.
+    Check(STUDIES["false split: placebo, two columns"], broken=0.2),
+    Check(Rate("power: 0.2 against 1.2, 20 visits per user", clustered_power, 0.9), broken=0.35),
+    # The certificate.
+    Check(STUDIES["false certified split: 20M rows, noisy score"], broken=0.2),
+    Check(STUDIES["true split certified: flat, gamma 0.03"], broken=0.35),
+    # Intervals.
+    Check(STUDIES["coverage: `holdout`"], broken=0.25),
+    Check(STUDIES["coverage: `cluster`, both"], broken=0.2),
+    # Drift.
+    Check(STUDIES["drift, no change: no segments"], broken=0.2),
+    Check(STUDIES["drift: a segment goes from 0.8 to 0.2"], broken=0.5),
+]
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """As in the studies: on tables this small, more threads only cost time."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.mark.parametrize("check", CHECKS, ids=str)
+def test_errors_stay_within_what_the_target_allows(check, record_property):
+    runs, allowed = check.plan()
+    errors = sum(check.errs(number) for number in range(runs))
+    record_property("errors", errors)
+    assert errors <= allowed, f"{errors} of {runs} runs erred, and at most {allowed} may"
+
+
+@pytest.mark.parametrize("case", STUDIES.values(), ids=list(STUDIES))
+def test_a_trial_runs_once_and_its_judge_takes_the_result(case):
+    """This keeps the studies runnable. One run says nothing about a rate."""
+    (_, measured), _ = case.judge([run_once(case, 0)])
+    assert measured[0].isdigit()
