@@ -5,11 +5,32 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """A mistake in the input or the options. The command line exits with status 2."""
+    """A mistake in the input or the options. The command line exits with status 2.
+
+    Args:
+        message: What is wrong and how to mend it, with a line for each mistake.
+
+    Example:
+        >>> HORTree(max_dept=2)
+        Traceback (most recent call last):
+        hor_spark.errors.InputError: Unknown option 'max_dept'. Did you mean 'max_depth'?
+    """
 
 
 class GateError(InputError):
-    """A gate stopped the run before it published."""
+    """A gate stopped the run before it published. The last published run stays in place.
+
+    Args:
+        message: A line for each gate that failed, with what it saw.
+
+    Example:
+        >>> fit = {"treatment": "mailed", "outcome": "bought", "features": ["age"]}
+        >>> try:
+        ...     run({"layout": "table", "fit": fit}, source=rows, min_rows=100_000)
+        ... except GateError as error:
+        ...     print(str(error).splitlines()[-1])
+        min_rows=100,000: the fit has 50,000 rows.
+    """
 
 
 def listing(values: Iterable[object], most: int = 12) -> str:
@@ -20,7 +41,7 @@ def listing(values: Iterable[object], most: int = 12) -> str:
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence with the nearest known name, or with all of them when none is near."""
+    """Return a sentence with the nearest known name, or with all of them when none is near."""
     by_fold = {other.strip().casefold(): other for other in known}
     nearest = get_close_matches(name.strip().casefold(), by_fold, n=1)
     if nearest:

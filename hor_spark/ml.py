@@ -12,17 +12,18 @@ from pyspark.sql import DataFrame
 from hor_spark import estimators
 from hor_spark.apply.qini_area import scored_qini_area
 from hor_spark.errors import raise_all, suggestion
+from hor_spark.fit.method import checked_options
 from hor_spark.options import FitOptions
 from hor_spark.results import Model, from_json
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's numbers and arrays, which grids often hold, cannot be saved as JSON."""
+    """Return NumPy's numbers and arrays, which grids often hold, as values that JSON can save."""
     return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _params(descriptions: dict[str, str | None]) -> Any:
-    """A base class that declares one Param for each name, as Spark ML expects."""
+    """Return a base class that declares one Param for each name, as Spark ML expects."""
     declared: dict[str, Any] = {
         name: Param(Params._dummy(), name, text or "", _plain)
         for name, text in descriptions.items()
@@ -42,6 +43,18 @@ class _Stored(Params, DefaultParamsReadable[Any], DefaultParamsWritable):
         self.setParams(**values)
 
     def setParams(self, **values: Any) -> Any:
+        """Set several Params at once.
+
+        Args:
+            **values: The new values, by their Params' names.
+
+        Returns:
+            This same object.
+
+        Example:
+            >>> HOREstimator().setParams(max_depth=2).getOrDefault("max_depth")
+            2
+        """
         known = [param.name for param in self.params]
         raise_all(
             [f"Unknown option {k!r}. {suggestion(k, known)}" for k in values if k not in known]
@@ -53,21 +66,49 @@ class _Stored(Params, DefaultParamsReadable[Any], DefaultParamsWritable):
 
 
 class HOREstimator(ml.Estimator["HORModel"], _Stored, _params(_option_params(FitOptions.names()))):  # type: ignore[misc]
-    """Every option is a Param. As with `hor-spark fit`, `trees` or `unbought` choose the kind."""
+    """A stage of a Spark ML pipeline, whose `fit` returns a `HORModel`.
+
+    Args:
+        **options: Those of `HORTree`, `RobustHORTree` and `HORForest`. Each is a Param, which a
+            grid can vary. As with `hor-spark fit`, `trees` or `unbought` choose the kind of model.
+
+    Example:
+        >>> stage = HOREstimator(treatment="mailed", outcome="bought", features=["age"])
+        >>> stage.fit(frame).transform(frame).columns[-2:]
+        ['hor_segment', 'hor_effect']
+    """
 
     def __init__(self, **options: Any) -> None:
-        FitOptions.parse(options)
+        checked_options(options)
         super().__init__(**options)
 
     def _fit(self, dataset: DataFrame) -> "HORModel":
-        fitted = estimators.fit(dataset, FitOptions.parse(self._values()))
+        fitted = estimators.fit(dataset, checked_options(self._values()))
         return HORModel(model_json=fitted.to_json())
 
 
 class HORModel(ml.Model, _Stored, _params({"model_json": "The content of model.json."})):  # type: ignore[misc]
+    """A fitted stage, whose `transform` adds `hor_effect` and, for a tree, `hor_segment`.
+
+    Args:
+        model_json: The model, as `Model.to_json` gives it. It is all that a pipeline saves.
+
+    Example:
+        >>> HORModel(model_json=model.to_json()).transform(frame).columns[-1]
+        'hor_effect'
+    """
+
     @property
     def model(self) -> Model:
-        """The model itself, with its summary, report and SQL."""
+        """The model itself, with its summary, report and SQL.
+
+        Returns:
+            A `TreeModel` or a `ForestModel`.
+
+        Example:
+            >>> HORModel(model_json=model.to_json()).model.model_id == model.model_id
+            True
+        """
         return from_json(self.getOrDefault("model_json").encode(), "This pipeline's model")
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
@@ -84,7 +125,15 @@ class QiniEvaluator(
 ):
     """The area between the Qini curve and random targeting, per treated row. More is better.
 
-    All treated arms count as one.
+    All treated arms count as one. It serves `CrossValidator` and `TrainValidationSplit`.
+
+    Args:
+        **values: `treatment` and `outcome`; where the rows need them `control`, `count` and
+            `weight`; and `prediction`, the column that ranks the rows, by default `hor_effect`.
+
+    Example:
+        >>> QiniEvaluator(treatment="mailed", outcome="bought").evaluate(model.transform(frame)) > 0
+        True
     """
 
     def _evaluate(self, dataset: DataFrame) -> float:

@@ -2,7 +2,7 @@
 
 import sys
 
-from hor_spark.cli.commands import main
+from hor_spark.cli import main
 
 if __name__ == "__main__":
     main(["fit", *sys.argv[1:]])

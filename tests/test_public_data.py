@@ -8,7 +8,7 @@ from scipy.stats import ttest_ind
 from hor_spark import HORTree, InputError, RobustHORTree, run, sessionize
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.ratio import OddsRatio
+from hor_spark.stats.effects.odds_ratio import OddsRatio
 from hor_spark.stats.heterogeneity import cochran
 
 VOTERS = ["age", "sex", "g2000", "g2002", "g2004", "p2000", "p2002", "p2004"]

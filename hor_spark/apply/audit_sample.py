@@ -19,12 +19,7 @@ from hor_spark.tables.opening import Data, open_source
 from hor_spark.tables.request import Request
 
 MOST_ROWS = 1_000_000
-VIEW_COLUMNS = (
-    "user_id",
-    "item_id",
-    "channel",
-    "viewed_at",
-)  # what finds a visit in a store's logs
+VIEW_COLUMNS = ("user_id", "item_id", "channel", "viewed_at")  # they find a visit in the logs
 
 
 @dataclass
@@ -62,7 +57,7 @@ class _Drawer:
 
 
 def draw_audit(tree: Tree, data: Data, rows: int, seed: int = 0, engine: str = "auto") -> pa.Table:
-    """A simple random sample of unbought rows: their ids, and an empty treatment to fill in."""
+    """Return a simple random sample of unbought rows: their ids, and a treatment to fill in."""
     options, ids = tree.options, tuple(tree.options["id"])
     if not ids or options["count"]:
         raise InputError("An audit looks up single rows, so the fit needs id, and no count.")

@@ -1,12 +1,13 @@
 """Has a segment's effect changed since the fit?"""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
-from hor_spark.model.tree import ArmEffect
+from hor_spark.model.estimates import ArmEffect
+from hor_spark.report.evaluation import EffectThenAndNow
+from hor_spark.report.summary import EffectSummary
 from hor_spark.stats.effects.base import Z_95
 
 LEVEL = 0.025  # half of 5%: a split that was noise in the fit also looks like drift
@@ -16,8 +17,8 @@ _SELECTED = 2.0
 
 def drifts(
     pairs: list[tuple[ArmEffect, ArmEffect]], is_ratio: bool, selected: bool, stated_ranges: bool
-) -> list[dict[str, Any]]:
-    """A verdict for each (fitted, new) pair, by Holm's rule.
+) -> list[EffectThenAndNow]:
+    """Return a verdict for each (fitted, new) pair, by Holm's rule.
 
     Where either is a range there is no test, and only ranges that do not meet count as drift.
     That takes `stated_ranges`: without a reference, a range's low end is itself an assumption.
@@ -26,18 +27,20 @@ def drifts(
     order = sorted((p, i) for i, p in enumerate(p_values) if p is not None)
     stepped = np.maximum.accumulate([p * (len(order) - k) for k, (p, _) in enumerate(order)])
     adjusted = {i: min(float(p), 1.0) for p, (_, i) in zip(stepped, order, strict=True)}
-    return [
-        {
-            "p_value": p_values[i],
-            "p_adjusted": adjusted.get(i),
-            "drift": adjusted[i] <= LEVEL
-            if i in adjusted
-            else _apart(*pair)
-            if stated_ranges
-            else None,
-        }
-        for i, pair in enumerate(pairs)
-    ]
+    found = []
+    for i, (old, new) in enumerate(pairs):
+        drift: bool | None = None
+        if i in adjusted:
+            drift = adjusted[i] <= LEVEL
+        elif stated_ranges:
+            drift = _apart(old, new)
+        now, fitted = EffectSummary.of(new), EffectSummary.of(old)
+        found.append(
+            EffectThenAndNow(
+                now=now, fitted=fitted, p_value=p_values[i], p_adjusted=adjusted.get(i), drift=drift
+            )
+        )
+    return found
 
 
 def _p_value(old: ArmEffect, new: ArmEffect, is_ratio: bool, old_factor: float) -> float | None:
@@ -48,13 +51,11 @@ def _p_value(old: ArmEffect, new: ArmEffect, is_ratio: bool, old_factor: float) 
 
 
 def _apart(old: ArmEffect, new: ArmEffect) -> bool | None:
-    """True if the two cannot both hold. Otherwise nothing is known."""
+    """Return True if the two cannot both hold, and else None: nothing is known then."""
     lows, highs = zip(*map(_ends, (old, new)), strict=True)
     return max(lows) > min(highs) or None
 
 
 def _ends(effect: ArmEffect) -> tuple[float, float]:
-    low, high = effect.interval.ci_low, effect.interval.ci_high
-    if effect.range:
-        low, high = effect.range.range_low, effect.range.range_high
+    low, high = effect.ends
     return -math.inf if low is None else low, math.inf if high is None else high

@@ -1,18 +1,21 @@
 """The options under which a model meets new data."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from hor_spark.engine.census import Census
 from hor_spark.errors import raise_all, suggestion
+from hor_spark.fit.method import checked_options
 from hor_spark.model.spellings import as_flag
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
+from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
+from hor_spark.unbought.knowledge import Knowledge
 
-_BELIEFS = ("share", "reference", "gamma")
 
+class NewData:
+    """A model's own options, as far as they describe a table, with the user's `changes`."""
 
-class Setup:
-    def __init__(self, tree: Tree, features: list[str], changes: dict[str, Any]) -> None:
+    def __init__(self, tree: Tree, features: list[str], changes: Mapping[str, object]) -> None:
         unknown = [name for name in changes if name not in FitOptions.OF_THE_DATA]
         raise_all(
             [
@@ -22,30 +25,28 @@ class Setup:
         )
         self._model = tree.options
         self._changes = {name: value for name, value in changes.items() if value is not None}
-        kept = {name: tree.options.get(name) for name in (*FitOptions.OF_THE_DATA, "effect")}
-        kept |= dict.fromkeys(("unbought", "treated_share", *_BELIEFS))
-        kept |= {"control": tree.arms[0], "features": features}
-        if tree.options["effect"] != "difference":
-            kept["continuity"] = tree.options["continuity"]
-        self._kept = kept
+        # What was known of the fit's unbought rows need not be known of these.
+        names = [name for name in FitOptions.OF_THE_DATA if name not in FitOptions.ROBUST_ONLY]
+        names += ["effect", "continuity"] if tree.effect.is_ratio else ["effect"]
+        self._kept = {name: tree.options.get(name) for name in names}
+        self._kept |= {"control": tree.arms[0], "features": features}
 
-    def before_census(self) -> FitOptions:
-        mode = self._changes.get("unbought")
-        return self._in_mode(mode) if mode else FitOptions.parse(self._kept | self._changes)
+    def stated(self) -> FitOptions:
+        """Return the options that hold before any row is read."""
+        if mode := FitOptions.parse({"unbought": self._changes.get("unbought")}).unbought:
+            return self._knowing(knowledge_named(mode))
+        return checked_options(self._kept | self._changes)
 
-    def after_census(self, census: Census | None) -> FitOptions:
-        """The model's own mode, as far as the new data has what it needs, and no further."""
-        unbought = {t for t, y in (census.pairs if census else ()) if y and as_flag(y) == 0}
-        if "unbought" in self._changes or None not in unbought:
-            return self.before_census()
-        mode = self._model["unbought"]
-        if unbought == {None}:
-            return self._in_mode(mode if mode == "untargeted" else "ambiguous")
-        return self._in_mode(mode) if mode == "audit" else self.before_census()
+    def given(self, census: Census) -> FitOptions:
+        """Return them with the model's own knowledge, if these rows have what that needs."""
+        unbought = {label for label, outcome in census.pairs if outcome and as_flag(outcome) == 0}
+        if None in unbought and "unbought" not in self._changes:
+            for knowledge in map(knowledge_named, (self._model["unbought"], NOTHING_KNOWN)):
+                if knowledge.suits(unbought):
+                    return self._knowing(knowledge)
+        return self.stated()
 
-    def _in_mode(self, mode: str) -> FitOptions:
-        names = {"untargeted": ("treated_share",), "ambiguous": _BELIEFS}.get(mode, ())
-        own = {name: self._model.get(name) for name in names} | {"unbought": mode}
-        # The model's adjustments need the treatments that this data lacks.
-        dropped = ["confounders"] if mode == "audit" else ["confounders", "strata"]
-        return FitOptions.parse(self._kept | dict.fromkeys(dropped) | own | self._changes)
+    def _knowing(self, knowledge: Knowledge) -> FitOptions:
+        kept = {name: value for name, value in self._kept.items() if name not in knowledge.refused}
+        beliefs = {name: self._model.get(name) for name in knowledge.beliefs}
+        return checked_options(kept | beliefs | {"unbought": knowledge.name} | self._changes)

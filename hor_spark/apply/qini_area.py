@@ -1,30 +1,40 @@
 """The Qini area of rows that already have a prediction, from any model."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
 from hor_spark.errors import InputError
-from hor_spark.fit.rows import prepared
+from hor_spark.fit.columns import feature_kinds, with_recorded_roles
+from hor_spark.fit.design import read_design, take_census
+from hor_spark.fit.features import Useless, bin_features
+from hor_spark.fit.method import assemble, checked_options
+from hor_spark.fit.rows import staged
 from hor_spark.model.bins import MOST_BINS
+from hor_spark.model.roles import recorded_roles
 from hor_spark.model.router import ROOT_ONLY
-from hor_spark.options import FitOptions
+from hor_spark.stats.effects.registry import OF_ANY_OUTCOME
 from hor_spark.stats.uplift import qini_area
 from hor_spark.tables.opening import Data, open_source
+from hor_spark.unbought.choice import ALL_KNOWN
 
 
-def scored_qini_area(data: Data, prediction: str, columns: dict[str, Any]) -> float:
-    """Rows are grouped by quantiles of the prediction, with ties together and nulls last."""
-    given = {"features": [prediction], "max_bins": MOST_BINS, "effect": "difference"}
-    with (
-        open_source(data, "auto") as source,
-        prepared(source, FitOptions.parse(columns | given), False) as fit,
-    ):
-        if not fit.features:
-            if any("always missing" in note for note in fit.notes):
+def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object]) -> float:
+    """Return the area. Rows are grouped by the prediction's quantiles, with nulls last."""
+    options = checked_options({**columns, "features": [prediction], "effect": OF_ANY_OUTCOME})
+    with open_source(data, "auto") as source:
+        options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
+        kinds = feature_kinds(options, source.schema)
+        design = read_design(take_census(source, options), options, [ALL_KNOWN])
+        method = assemble(options, design)
+        with staged(source, design, method, sketched=kinds) as rows:
+            binned = bin_features(kinds, rows.sketches, MOST_BINS)
+            counter = rows.pack(binned.features, binned.notes).rows.all
+            if binned.left_out.get(prediction) is Useless.ALWAYS_MISSING:
                 raise InputError(f"{prediction} is null on every row, so it ranks nothing.")
-            return 0.0
-        (cells,) = fit.all_rows.histograms(ROOT_ONLY, [0], np.zeros((1, 1), dtype=np.int32))
-    sums = fit.rule.effect.sums(cells[0, 0, ::-1])
+            if not binned.features:
+                return 0.0
+            (cells,) = counter.histograms(ROOT_ONLY, [0], np.zeros((1, 1), dtype=np.int32))
+    sums = method.effect.sums(cells[0, 0, ::-1])
     pooled = np.stack([sums[:, :, 0], sums[:, :, 1:].sum(axis=2)], axis=2)
-    return float(qini_area(fit.rule.effect, 1, pooled)[0])
+    return float(qini_area(method.effect, 1, pooled)[0])

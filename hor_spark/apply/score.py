@@ -16,7 +16,7 @@ from hor_spark.model.tree import Tree
 from hor_spark.model.values import kind_of
 from hor_spark.options import ReadOptions
 from hor_spark.report.sql import segment_sql
-from hor_spark.tables import opening as tables
+from hor_spark.tables import opening
 from hor_spark.tables.request import Request, respelled
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def wants_type(tree: Tree) -> Callable[[str], bool]:
 @contextmanager
 def scored(
     tree: Tree,
-    data: tables.Data,
+    data: opening.Data,
     engine: str,
     reading: ReadOptions,
     all_arms: bool = False,
@@ -46,30 +46,30 @@ def scored(
     """
     used = tree.used_features()
     typed = {f.name for f in used if f.ordered}.__contains__ if as_text else wants_type(tree)
-    with tables.opened(data, engine, Request([f.name for f in used], typed, reading)) as table:
+    with opening.opened(data, engine, Request([f.name for f in used], typed, reading)) as table:
         yield transform(tree, table, all_arms)
 
 
 def transform(
-    tree: Tree, data: tables.Data, all_arms: bool = False, reading: ReadOptions | None = None
+    tree: Tree, data: opening.Data, all_arms: bool = False, reading: ReadOptions | None = None
 ) -> Any:
-    if tables.is_path(data):
+    if opening.is_path(data):
         with scored(tree, data, "auto", reading or ReadOptions(), all_arms) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
     names = [EFFECT, *(f"{EFFECT}_{arm}" for arm in tree.arms[1:] if all_arms)]
-    given = data if tables.is_spark(data) else tables.as_arrow(data)
-    own = tables.column_names(given)
-    table = tables.renamed(given, respelled(own, [f.name for f in tree.used_features()]))
-    if tables.is_spark(data):
+    given = data if opening.is_spark(data) else opening.as_arrow(data)
+    own = opening.column_names(given)
+    table = opening.renamed(given, respelled(own, [f.name for f in tree.used_features()]))
+    if opening.is_spark(data):
         table = _on_spark(tree, table, names)
-        return tables.renamed(table, own + table.columns[len(own) :])
+        return opening.renamed(table, own + table.columns[len(own) :])
     _check(tree, table.schema, names)
     if isinstance(tree, Forest):
         columns = effect_columns(names, Ensemble.of(tree).effects(table))
     else:
         segments = tree.assign(table)
         columns = {SEGMENT: segments} | effect_columns(names, tree.segment_effects()[segments])
-    if tables.is_pandas(data):
+    if opening.is_pandas(data):
         return data.assign(**columns)
     for name, values in columns.items():
         given = given.append_column(name, pa.array(values, from_pandas=True))
@@ -77,7 +77,7 @@ def transform(
 
 
 def _on_spark(tree: Tree, frame: "DataFrame", names: list[str]) -> "DataFrame":
-    """A tree becomes column expressions, so no Python worker runs."""
+    """Return the scored frame. A tree becomes column expressions, so no Python worker runs."""
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 

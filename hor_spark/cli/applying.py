@@ -8,11 +8,7 @@ import click
 from hor_spark.cli.flags import flags, json_flag
 from hor_spark.cli.printing import print_json, print_model
 from hor_spark.errors import InputError
-from hor_spark.options import (
-    FitOptions,
-    OutputOptions,
-    ReadOptions,
-)
+from hor_spark.options import FitOptions, OutputOptions, ReadOptions
 from hor_spark.progress import log, step
 
 
@@ -58,17 +54,20 @@ def score(
 @flags(FitOptions, only=FitOptions.OF_THE_DATA)
 def evaluate(model: str, source: str, plot: str | None, as_json: bool, **options: Any) -> None:
     """Check a model on new data: drift, Qini curve and policy value. Options are the fit's."""
+    from hor_spark.apply.evaluate import evaluate
     from hor_spark.cli import terminal
     from hor_spark.report.text import evaluation_parts
-    from hor_spark.results import load
+    from hor_spark.results import Evaluation, load
 
     if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
         raise InputError(f"--plot {plot} must end in .png, .svg or .pdf.")
-    found = load(model).evaluate(source, **options)
+    loaded = load(model)
+    record = evaluate(loaded.tree, loaded.model_id, source, options)
+    found = Evaluation(record)
     if as_json:
         print_json(found)
     else:
-        terminal.show(evaluation_parts(found))
+        terminal.show(evaluation_parts(record))
     if plot:
         Path(plot).parent.mkdir(parents=True, exist_ok=True)
         found.plot().savefig(plot, dpi=200)
@@ -96,7 +95,8 @@ def plan_audit(
     """Say how many unbought views to audit, and draw them. A run's folder has its own INPUT."""
     from hor_spark.cli import terminal
     from hor_spark.decisions.audit_plan import plan_audit
-    from hor_spark.report.robust_sections import audit_section
+    from hor_spark.model.records import as_plain
+    from hor_spark.report.sections.audit_plans import plans_section
     from hor_spark.report.text import section_parts
     from hor_spark.results import load
     from hor_spark.storage import runs
@@ -111,16 +111,16 @@ def plan_audit(
             raise InputError(
                 "Every split is certified, so no audit is needed. To draw one, set --rows."
             )
-        if rows is None and not (rows := max((plan["rows"] or 0 for plan in plans), default=0)):
+        if rows is None and not (rows := max((plan.rows or 0 for plan in plans), default=0)):
             raise InputError("No audit can settle a split at that ratio. Raise it, or set --rows.")
         write_new_csv(draw_audit(tree, source or runs.visits_of(model), rows, seed), output)
         log.info("Wrote %s rows to look up to %s", f"{rows:,}", output)
     elif source or rows is not None:
         raise InputError("INPUT and --rows are for drawing a sample: give --output too.")
     if as_json:
-        print_json(plans)
+        print_json([as_plain(plan) for plan in plans])
     else:
-        terminal.show(section_parts(audit_section(plans))[1:])
+        terminal.show(section_parts(plans_section(plans))[1:])
 
 
 @click.command()

@@ -46,18 +46,18 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
     from hor_spark.model.records import as_plain
     from hor_spark.model.roles import recorded_roles
     from hor_spark.pipeline import sessionizing
-    from hor_spark.report.content import funnel
+    from hor_spark.report.sections.funnel import funnel_section
     from hor_spark.report.text import section_parts
     from hor_spark.spark.frames import arrow_schema
 
     visits = sessionizing.sessionize(source, layout, output=output, **options)
     roles = recorded_roles(arrow_schema(visits))
-    if roles is None:
+    if roles is None or roles.funnel is None:
         log.warning("This table's format keeps no column metadata, so name the columns in a fit.")
     elif as_json:
         print_json(as_plain(roles.funnel))
     else:
-        terminal.show(section_parts(funnel(as_plain(roles.funnel)))[1:])
+        terminal.show(section_parts(funnel_section(roles.funnel))[1:])
 
 
 @click.command()
@@ -69,7 +69,9 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
 def fit(source: str, output: str | None, keep: str | None, as_json: bool, **given: Any) -> None:
     """Fit a tree, or with --trees a forest. It is robust if no unbought row has a treatment."""
     gates = GateOptions.parse({name: given.pop(name) for name in GateOptions.names()})
-    options, publish = FitOptions.parse(given), OutputOptions.parse({"keep": keep})
+    from hor_spark.fit.method import checked_options
+
+    options, publish = checked_options(given), OutputOptions.parse({"keep": keep})
     from hor_spark.pipeline.config import TablePipeline
     from hor_spark.pipeline.sequence import run_table
 

@@ -1,13 +1,14 @@
 """Command-line flags, derived from the options' declarations."""
 
 import datetime
-from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeVar, get_args, get_origin
+from collections.abc import Callable
+from typing import Any, TypeVar, get_origin
 
 import click
 from pydantic.fields import FieldInfo
 
 from hor_spark.options.base import Declared
+from hor_spark.options.describing import choices, type_parts
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -17,17 +18,11 @@ audited_flag = click.option(
 )
 
 
-def _parts(annotation: Any) -> Iterator[Any]:
-    yield annotation
-    for argument in get_args(annotation):
-        yield from _parts(argument)
-
-
 def value_hint(field: FieldInfo) -> str:
     """Return what a flag takes, as its help shows it."""
-    parts = list(_parts(field.annotation))
-    if choices := [c for part in parts if get_origin(part) is Literal for c in get_args(part)]:
-        return "|".join(choices)
+    parts = list(type_parts(field.annotation))
+    if words := choices(field):
+        return "|".join(words)
     if datetime.date in parts:
         return "DATE"
     if float in parts and str in parts:

@@ -1,15 +1,17 @@
 """The commands that make up a store: `simulate` and `demo`."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from hor_spark.cli.flags import flags, json_flag
 from hor_spark.cli.printing import print_json
-from hor_spark.options import (
-    StoreOptions,
-)
+from hor_spark.options import StoreOptions
+
+if TYPE_CHECKING:
+    from hor_spark.report.sections.section import Section
+    from hor_spark.simulate.truth import Truth
 
 
 @click.command()
@@ -21,18 +23,32 @@ def simulate(output: str, as_json: bool, **given: Any) -> None:
     options = StoreOptions.parse(given)
     from hor_spark.cli import terminal
     from hor_spark.model.records import as_plain
-    from hor_spark.report.content import truth_section
     from hor_spark.report.text import section_parts
     from hor_spark.simulate.store import write_store
     from hor_spark.spark.session import get_spark
     from hor_spark.storage.claims import check_output
 
     check_output(output, "store")
-    truth = as_plain(write_store(get_spark(), output, options))
+    truth = write_store(get_spark(), output, options)
     if as_json:
-        print_json(truth)
+        print_json(as_plain(truth))
     else:
-        terminal.show(section_parts(truth_section(truth))[1:])
+        terminal.show(section_parts(_truth_section(truth))[1:])
+
+
+def _truth_section(truth: "Truth") -> "Section":
+    from hor_spark.report.formatting import number
+    from hor_spark.report.sections.section import Section
+
+    return Section(
+        "The simulated truth",
+        ["segment", ">visits", ">odds ratio", ">in this sample"],
+        [
+            [s.rule, f"{s.visits:,}", number(s.odds_ratio), number(s.sample_odds_ratio)]
+            for s in truth.segments
+        ],
+        "The logs show a discount only on what was bought, so no fit sees these figures.",
+    )
 
 
 @click.command()

@@ -6,15 +6,40 @@ for revenue. This describes the discounts in the data. It is not a demand curve.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
 
-from hor_spark.model.tree import ArmEffect, Interval, Node, Prices
+from hor_spark.model.estimates import ArmEffect, Interval, Prices
+from hor_spark.model.tree import Node
+from hor_spark.stats.effects.named import NamedEffect
 
 TREAT, DO_NOT_TREAT, CANNOT_TELL = "treat", "do not treat", "cannot tell"
 
 
+@dataclass(frozen=True)
+class EValues:
+    """How strong a confounder must be to explain away the estimate, and its interval's limit."""
+
+    estimate: float | None
+    limit: float | None
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What to do with one node's rows, and the figures of the arm that it was judged by."""
+
+    action: str
+    arm: str
+    basis: str  # what it raises: "profit", "revenue", "purchases" or "outcome"
+    break_even: float | None
+    prices: Prices | None
+    risk_ratio: Interval
+    largest_discount: Interval  # that pays, as a share of the regular price
+    extra_purchases: Interval  # from treating all its rows instead of none
+    e_value: EValues
+
+
 def margins(prices: Prices | None) -> tuple[float, float]:
-    """What a purchase brings without and with the treatment; 1 where prices are unknown."""
+    """Return what a purchase brings without and with the treatment; 1 where prices are unknown."""
     if prices is None:
         return 1.0, 1.0
     cost = prices.cost or 0.0
@@ -29,29 +54,22 @@ def basis(effect: ArmEffect) -> str:
 
 
 def break_even(effect: ArmEffect) -> float:
-    """The risk ratio, or the difference, above which the treatment pays."""
+    """Return the risk ratio, or the difference, above which the treatment pays."""
     if effect.risk_ratio is None:
         return 0.0
     regular, treated = margins(effect.prices)
     return regular / treated if treated > 0 else math.inf
 
 
-def threshold(effect: ArmEffect, name: str) -> float:
-    """Break-even on the scale of `hor_effect`; for an odds ratio, at the node's untreated rate."""
-    needed, rate = break_even(effect), effect.control_rate or 0.0
-    if name != "odds-ratio":
-        return needed
-    return needed * (1 - rate) / (1 - needed * rate) if needed * rate < 1 else math.inf
+def threshold(effect: ArmEffect, scale: NamedEffect) -> float:
+    """Return break-even on the scale of `hor_effect`, at the node's untreated rate."""
+    return scale.at_break_even(break_even(effect), effect.control_rate or 0.0)
 
 
 def _judged(effect: ArmEffect) -> Interval:
     if effect.risk_ratio:
         return effect.risk_ratio
-    return (
-        Interval(None, effect.range.range_low, effect.range.range_high)
-        if effect.range
-        else effect.interval
-    )
+    return Interval(None, *effect.ends) if effect.range else effect.interval
 
 
 def _action(effect: ArmEffect) -> str:
@@ -63,7 +81,7 @@ def _action(effect: ArmEffect) -> str:
 
 
 def _promise(effect: ArmEffect) -> tuple[int, float]:
-    """Arms are ranked by their verdict, then by how far they are estimated above break-even."""
+    """Return a key that ranks arms by their verdict, then by their estimate over break-even."""
     rank = [DO_NOT_TREAT, CANNOT_TELL, TREAT].index(_action(effect))
     estimate = _judged(effect).estimate
     if estimate is None:
@@ -71,7 +89,8 @@ def _promise(effect: ArmEffect) -> tuple[int, float]:
     return rank, estimate / break_even(effect) if effect.risk_ratio else estimate
 
 
-def decide(node: Node, is_ratio: bool) -> dict[str, Any]:
+def decide(node: Node, is_ratio: bool) -> Decision:
+    """Return the decision for the node, by its most promising arm."""
     effect = max(node.effects, key=_promise)
     ratio, needed = effect.risk_ratio or Interval(), break_even(effect)
     # A model of a ratio that was stored without risk ratios has nothing to decide by.
@@ -83,32 +102,29 @@ def decide(node: Node, is_ratio: bool) -> dict[str, Any]:
     def largest_discount(value: float) -> float:
         return max(full_margin - untreated / value, 0) / prices.regular if full_margin > 0 else 0.0
 
-    return {
-        "action": _action(effect) if decidable else CANNOT_TELL,
-        "arm": effect.arm,
-        "basis": basis(effect),
-        "break_even": needed if needed < math.inf and decidable else None,
-        "prices": effect.prices and vars(effect.prices).copy(),
-        "risk_ratio": _each(ratio, float),
-        "largest_discount": _each(ratio, largest_discount),
-        "extra_purchases": _each(difference, lambda value: value * node.rows),
-        "e_value": _e_values(ratio),
-    }
+    return Decision(
+        action=_action(effect) if decidable else CANNOT_TELL,
+        arm=effect.arm,
+        basis=basis(effect),
+        break_even=needed if needed < math.inf and decidable else None,
+        prices=effect.prices,
+        risk_ratio=_each(ratio, float),
+        largest_discount=_each(ratio, largest_discount),
+        extra_purchases=_each(difference, lambda value: value * node.rows),
+        e_value=_e_values(ratio),
+    )
 
 
-def _each(interval: Interval, convert: Callable[[float], float]) -> dict[str, float | None]:
-    return {key: value and convert(value) for key, value in vars(interval).items()}
+def _each(interval: Interval, convert: Callable[[float], float]) -> Interval:
+    return Interval(*(value and convert(value) for value in vars(interval).values()))
 
 
-def _e_values(ratio: Interval) -> dict[str, float | None]:
-    """VanderWeele and Ding's: how strong a confounder must be to explain the effect away."""
+def _e_values(ratio: Interval) -> EValues:
+    """Return VanderWeele and Ding's E-values of a risk ratio."""
 
     def e_value(value: float) -> float:
         value = max(value, 1 / value)
         return value + math.sqrt(value) * math.sqrt(value - 1)
 
     nearest = ratio.ci_low and min(max(1.0, ratio.ci_low), ratio.ci_high or math.inf)
-    return {
-        "estimate": ratio.estimate and e_value(ratio.estimate),
-        "limit": nearest and e_value(nearest),
-    }
+    return EValues(ratio.estimate and e_value(ratio.estimate), nearest and e_value(nearest))

@@ -1,7 +1,7 @@
 """The audit that would settle each split that the unknown discounts leave open."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 from scipy.special import ndtri
 
@@ -13,13 +13,24 @@ from hor_spark.stats.planning import audit_size
 _SEARCH = 10  # about as many independent tests as a scan over an ordered feature's cuts is
 
 
-def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[dict[str, Any]]:
-    """One plan for each undone or uncertified split, or one for two equal halves without any.
+@dataclass(frozen=True)
+class AuditPlan:
+    """The unbought rows to look up, to tell whether one split's odds ratios are `ratio` apart."""
+
+    split: str
+    within: str
+    ratio: float
+    shares: list[float]  # of each child's unbought rows, taken to be discounted
+    rows: int | None  # None if no audit suffices
+
+
+def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[AuditPlan]:
+    """Return a plan for each undone or uncertified split, or one for two halves without any.
 
     `share` is the discounted share of unbought rows, in both children or in each. Without it, the
-    reference's is taken. A plan's `rows` is None if no audit suffices.
+    reference's is taken.
     """
-    if tree.options["unbought"] != "ambiguous":
+    if not tree.gives_ranges:
         raise InputError(
             "Only a fit with unbought='ambiguous' leaves anything for an audit to settle."
         )
@@ -46,9 +57,7 @@ def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[di
     ]
     if not open_splits and not root.children:
         open_splits = [("any split into equal halves", "everybody", *_halves(tree))]
-    searched = (
-        unbought * tree.diagnostics.get("holdout", {}).get("search_rows", root.rows) / root.rows
-    )
+    searched = unbought * _search_rows(tree) / root.rows
     plans = []
     for rule, within, critical_q, sides in open_splits:
         shares = [share[0], share[-1]] if share else [side.reference_share for side in sides]
@@ -57,19 +66,21 @@ def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[di
         rows = audit_size(ratio, critical_q or 0.0, groups, purchases, tree.options["min_cell"])
         rows = rows and round(rows * unbought / searched)
         rows = rows if rows and rows <= unbought else None
-        plans.append(
-            {"split": rule, "within": within, "ratio": ratio, "shares": shares, "rows": rows}
-        )
+        plans.append(AuditPlan(rule, within, ratio, shares, rows))
     return plans
+
+
+def _search_rows(tree: Tree) -> int:
+    holdout = tree.diagnostics.holdout
+    return holdout.search_rows if holdout else tree.nodes[0].rows
 
 
 def _halves(tree: Tree) -> tuple[float, tuple[Side, ...]]:
     root, tests = tree.nodes[0], _SEARCH * max(len(tree.features), 1)
-    part = tree.diagnostics.get("holdout", {}).get("search_rows", root.rows) / sum(
-        map(sum, root.counts)
-    )
+    part = _search_rows(tree) / sum(map(sum, root.counts))
     (unbought, full_price), (_, discounted) = (
         [round(n * part / 2) for n in arm] for arm in root.counts
     )
-    half = Side(unbought, tree.diagnostics["scenarios"]["reference_share"], full_price, discounted)
+    assert tree.diagnostics.scenarios
+    half = Side(unbought, tree.diagnostics.scenarios.reference_share, full_price, discounted)
     return float(ndtri(tree.options["p_max"] / tests / 2) ** 2), (half, half)

@@ -10,14 +10,13 @@ from typing import Any, Protocol, Self, TypeVar
 
 import pyarrow as pa
 
+from hor_spark.engine.block import BLOCK_ROWS, Block
 from hor_spark.engine.census import Census, CensusTaker
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
-BLOCK_ROWS = 65_000  # below 2^16, so that codes into a block's dictionary fit 16 bits
-
-# Arrays by name, with rows on the last axis. `staging` lists them.
-Block = dict[str, Any]
+Summaries = dict[str, Any]  # `Mergeable`s of several types, by name
+T = TypeVar("T")
 
 
 class Mergeable(Protocol):
@@ -40,14 +39,14 @@ class Stager(Protocol):
     """Turns one partition's rows into blocks, and fills `summaries` on the way."""
 
     def __call__(
-        self, chunks: Iterable[pa.Table], partition: int, summaries: dict[str, Any]
+        self, chunks: Iterable[pa.Table], partition: int, summaries: Summaries
     ) -> Iterator[Block]: ...
 
     def surveying(self) -> "Stager":
-        """One that gives the same summaries, and no blocks."""
+        """Return a stager that gives the same summaries, and no blocks."""
 
     def packing(self, features: tuple[Feature, ...]) -> "Stager":
-        """One that bins these features at once, and so needs no sketches."""
+        """Return a stager that bins these features at once, and so needs no sketches."""
 
 
 class Job(Protocol):
@@ -63,10 +62,10 @@ class Exchange(Protocol):
     """A pass that needs some things from all blocks in one place."""
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Any]]:
-        """Parcels, each with the name of its group."""
+        """Yield parcels, each with the name of its group."""
 
     def reduce(self, name: str, parts: list[Any]) -> Any:
-        """A small, mergeable summary of one group."""
+        """Return a small, mergeable summary of one group."""
 
 
 class Shared(Protocol):
@@ -90,15 +89,15 @@ class Blocks(Protocol):
         """Turn the staged blocks into packed ones, and apply further changes to those."""
 
     def rewrite(self, change: Callable[[Block], Block]) -> None:
-        """Replace every block."""
+        """Replace every block by one with further arrays. What earlier passes counted stays."""
 
     def total(self, job: Job) -> Array:
-        """One pass: the job's int64 sums over all blocks."""
+        """Return the job's int64 sums over all blocks, in one pass."""
 
     def exchange(self, job: Exchange) -> Any:
-        """One pass and a shuffle: the groups' summaries, merged. None if there is no group."""
+        """Return the groups' summaries, merged, in one pass and a shuffle; None without groups."""
 
-    def gather(self, pick: Callable[[Block], Block]) -> list[Block]:
+    def gather(self, pick: Callable[[Block], T]) -> list[T]:
         """Bring a part of each block to the driver. The caller bounds its size."""
 
     def share(self, value: Any) -> Shared: ...
@@ -113,13 +112,13 @@ class Source(Protocol):
     def schema(self) -> pa.Schema: ...
 
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
-        """One pass: merge the small summaries of all chunks. None for a table without rows."""
+        """Merge the small summaries of all chunks, in one pass. An empty table gives None."""
 
     def census(self, taker: CensusTaker) -> Census | None:
-        """`summarize`, with whatever shortcut the engine has."""
+        """Return what `summarize` would, by whatever shortcut the engine has."""
 
-    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[Blocks, dict[str, Any]]:
-        """One pass: the blocks, and the stager's summaries merged by name."""
+    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[Blocks, Summaries]:
+        """Return the blocks, and the stager's summaries merged by name, in one pass."""
 
 
 def merge_all(parts: Iterable[M]) -> M | None:

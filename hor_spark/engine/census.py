@@ -58,7 +58,10 @@ def _label(value: Any) -> Label:
 
 
 def labelled(column: pa.ChunkedArray) -> tuple[Array, list[Label]]:
-    """Each row's index into a list of labels. Values past `MOST_LABELS` share the last one."""
+    """Return each row's index into a list of labels.
+
+    Values past `MOST_LABELS` share the last one.
+    """
     if kind_of(column.type) == "number":
         values = floats(column)
         array = pa.array(np.where((values > 0) & (values < 1), 0.5, values))
@@ -70,7 +73,7 @@ def labelled(column: pa.ChunkedArray) -> tuple[Array, list[Label]]:
 
 
 def outcome_values(column: pa.ChunkedArray) -> Array:
-    """A numeric or yes/no outcome as float64, with NaN where it is neither."""
+    """Return a numeric or yes/no outcome as float64, with NaN where it is neither."""
     if kind_of(column.type) == "number":
         return floats(column)
     codes, labels = labelled(column)
@@ -149,7 +152,7 @@ class CensusTaker:
         return census
 
     def _counts(self, chunk: pa.Table, census: Census) -> Array | None:
-        """The rows that each row stands for, which is none at weight 0."""
+        """Return the rows that each row stands for, which is none at weight 0."""
         counts = None
         if self.roles.count:
             counts = floats(chunk[self.roles.count])

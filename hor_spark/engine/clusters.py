@@ -12,13 +12,11 @@ from typing import Self
 
 import numpy as np
 
-from hor_spark.engine.base import Block
-from hor_spark.engine.draws import Part
+from hor_spark.engine.block import Block, present
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import mix
-from hor_spark.engine.routing import routed
-from hor_spark.engine.statistics import Statistics, times
-from hor_spark.model.router import Router
+from hor_spark.engine.routing import Routing
+from hor_spark.engine.statistics import times
 from hor_spark.stats.cells import Array
 from hor_spark.stats.clusters import ClusterSums
 
@@ -52,21 +50,16 @@ class Products:
 
 @dataclass(frozen=True)
 class ClusterJob:
-    router: Router
+    """The `Exchange` that gives each target's sums of products over clusters."""
+
+    routing: Routing
     terms: Array  # int32 [node, step]: the terms of a leaf and its ancestors, then −1
     target: Array  # int32 [term]
     forms: Array  # [term, cell, linear sum, form]
-    statistics: Statistics
-    part: Part
 
     @classmethod
-    def of(
-        cls,
-        router: Router,
-        targets: Sequence[Mapping[int, Array]],
-        statistics: Statistics,
-        part: Part,
-    ) -> Self:
+    def of(cls, routing: Routing, targets: Sequence[Mapping[int, Array]]) -> Self:
+        router, statistics = routing.router, routing.statistics
         listed = [
             (t, node, form) for t, forms in enumerate(targets) for node, form in forms.items()
         ]
@@ -82,7 +75,7 @@ class ClusterJob:
         for node, path in enumerate(paths):
             terms[node, : len(path)] = path
         target = np.array([t for t, *_ in listed], dtype=np.int32)
-        return cls(router, terms, target, forms, statistics, part)
+        return cls(routing, terms, target, forms)
 
     @property
     def _cell_bits(self) -> int:
@@ -103,15 +96,15 @@ class ClusterJob:
             yield from self._ranges(grouping, parts)
 
     def _records(self, block: Block) -> Iterator[tuple[int, Records]]:
-        groupings = list(block["clusters"])
+        groupings = list(present(block.clusters))
         if len(groupings) == 2:
             groupings.append(mix(*groupings))
         upper = [keys >> self._place_bits << self._place_bits for keys in groupings]
-        trees = np.unique(self.router.trees()[self.terms[:, 0] >= 0])
-        for leaf, copies, added in routed(block, self.router, trees, self.statistics, self.part):
+        trees = np.unique(self.routing.router.trees()[self.terms[:, 0] >= 0])
+        for leaf, copies, added in self.routing(block, trees):
             wanted = self.terms[leaf, 0] >= 0
             wanted = wanted if copies is None else wanted & (copies > 0)
-            for cell, values in self.statistics.by_cell(block["cell"], added):
+            for cell, values in self.routing.statistics.by_cell(block.cell, added):
                 place = leaf.astype(np.uint64) << self._cell_bits | cell
                 values = times(values, copies)
                 values = values[wanted] if len(values) else values
@@ -121,7 +114,7 @@ class ClusterJob:
     def _ranges(self, grouping: int, parts: list[Records]) -> Iterator[tuple[str, Records]]:
         keys, values = _merged(parts)
         # The ranges depend on the rows' number alone, so that floats are summed in one order.
-        wanted = self.statistics.rows * len(self.router.roots) // _HELD_RECORDS
+        wanted = self.routing.statistics.rows * len(self.routing.router.roots) // _HELD_RECORDS
         bits = int(np.clip(wanted.bit_length(), *_RANGE_BITS))
         starts = keys.searchsorted(np.arange(1 << bits, dtype=np.uint64) << (64 - bits))
         for number, (start, stop) in enumerate(zip(starts, [*starts[1:], len(keys)], strict=True)):
@@ -135,7 +128,7 @@ class ClusterJob:
             keys >> self._place_bits,
             place >> self._cell_bits,
             place & ((1 << self._cell_bits) - 1),
-            np.ascontiguousarray(self.statistics.real(values)),
+            np.ascontiguousarray(self.routing.statistics.real(values)),
             self.terms,
             self.target,
             self.forms,

@@ -6,13 +6,13 @@ only if both its clusters are, and its bootstrap weight is the product of theirs
 pigeonhole bootstrap).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Literal
 
 import numpy as np
 
-from hor_spark.engine.base import Block
+from hor_spark.engine.block import Block, present
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import Purpose, stream, uniform
 from hor_spark.stats.cells import Array
@@ -21,31 +21,27 @@ MOST_COPIES = 32  # of one row in a bootstrap; the fixed-point sums leave room f
 _EXACT_UP_TO = 40  # Poisson means above this use the Cornish–Fisher expansion
 
 
-def units(block: Block) -> Array:
-    """The keys of what is drawn together: [column, row]."""
-    return block["clusters"] if "clusters" in block else block["key"][None, :]
-
-
 def hold_out(share: float, seed: int, block: Block) -> Block:
-    """Add `search` and `held`, in the proportion 1 − share to share."""
-    keys, count = units(block), block.get("count")
-    if count is not None and "clusters" not in block:
+    """Return the block with `search` and `held`, in the proportion 1 − share to share."""
+    keys = block.units
+    if block.holds_many_units:
         from scipy.stats import binom
 
-        draw = uniform(keys[0], seed, Purpose.HOLDOUT)
+        count, draw = present(block.count), uniform(keys[0], seed, Purpose.HOLDOUT)
         held = np.maximum(binom.ppf(draw, count, share), 0).astype(np.int64)
-        return block | {"search": count - held, "held": held}
+        return replace(block, search=count - held, held=held)
     odds = (share / (1 - share)) ** (1 / len(keys))
     sides = [uniform(k, seed, Purpose.HOLDOUT, i) < odds / (1 + odds) for i, k in enumerate(keys)]
-    parts = {"search": ~np.any(sides, axis=0), "held": np.all(sides, axis=0)}
-    return block | {
-        name: part.view(np.uint8) if count is None else part * count for name, part in parts.items()
-    }
+    search, held = (
+        part.view(np.uint8) if block.count is None else part * block.count
+        for part in (~np.any(sides, axis=0), np.all(sides, axis=0))
+    )
+    return replace(block, search=search, held=held)
 
 
 @cache
 def _poisson_cdf() -> Array:
-    """[mean, value], for whole means."""
+    """Return the distribution function as [mean, value], for whole means."""
     means, values = np.arange(_EXACT_UP_TO + 1.0)[:, None], np.arange(1, 3 * _EXACT_UP_TO)
     mass = np.hstack([np.ones_like(means), means / values]).cumprod(axis=1) * np.exp(-means)
     return mass.cumsum(axis=1)
@@ -53,7 +49,7 @@ def _poisson_cdf() -> Array:
 
 @cache
 def _unit_thresholds() -> Array:
-    """The 32-bit numbers from which a draw with mean 1 is at least 1, 2 and so on."""
+    """Return the 32-bit numbers from which a draw with mean 1 is at least 1, 2 and so on."""
     return (_poisson_cdf()[1, :12] * 2.0**32).astype(np.uint32)
 
 
@@ -75,29 +71,33 @@ class Part:
     first_resample: int | None = None
     seed: int = 0
 
+    def rows(self, block: Block) -> Array | None:
+        """Return the rows that each of the block's adds to this part. None is one each."""
+        return {"count": block.count, "search": block.search, "held": block.held}[self.name]
+
     def copies(self, block: Block, tree: int) -> Array | None:
-        """None stands for one of each row."""
-        rows = block.get(self.name)
+        """Return how often that tree counts each row. None is once each."""
+        rows = self.rows(block)
         if self.first_resample is None or tree < self.first_resample:
             return rows
-        if "count" in block and "clusters" not in block:
-            assert rows is not None
-            return _poisson(rows, uniform(block["key"], self.seed, Purpose.BOOTSTRAP, tree))
+        if block.holds_many_units:
+            draw = uniform(block.units[0], self.seed, Purpose.BOOTSTRAP, tree)
+            return _poisson(present(rows), draw)
         drawn, *other = self.draws(block, tree)
         drawn = np.minimum(drawn * other[0], MOST_COPIES) if other else drawn
         return drawn if rows is None else rows.astype(np.int64) * drawn
 
     def left_out(self, block: Block, tree: int) -> Array:
-        """The rows of which the tree drew nothing, not even through a shared cluster."""
-        if "count" in block and "clusters" not in block:
+        """Return the rows of which the tree drew nothing, not even through a shared cluster."""
+        if block.holds_many_units:
             return np.asarray(self.copies(block, tree)) == 0
         return self.draws(block, tree).max(axis=0) == 0
 
     def draws(self, block: Block, tree: int) -> Array:
-        """A Poisson number with mean 1 for each of the row's units: uint8 [column, row]."""
+        """Return a Poisson number with mean 1 for each of the row's units: uint8 [column, row]."""
         salts = (stream(self.seed, Purpose.BOOTSTRAP, 2 * tree + i) for i in range(2))
         found = [
             kernels().count_thresholds(keys, salt, _unit_thresholds())
-            for keys, salt in zip(units(block), salts, strict=False)
+            for keys, salt in zip(block.units, salts, strict=False)
         ]
         return np.stack(found)

@@ -3,14 +3,15 @@
 Averaging the trees' ratios would be wrong, because ratios are not collapsible.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.engine.base import Block
+from hor_spark.engine.block import Block, present
 from hor_spark.engine.draws import Part
 from hor_spark.engine.kernels import kernels, leaves
 from hor_spark.model.bins import Feature
@@ -18,13 +19,14 @@ from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.registry import effect_named
 
 _CELLS_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
 class Ensemble:
+    """A fitted forest in the form that executors apply."""
+
     router: Router
     shares: Array
     effect: Effect
@@ -32,28 +34,30 @@ class Ensemble:
 
     @classmethod
     def of(cls, forest: Forest) -> Self:
-        return cls(*forest.flat(), effect_named(forest.options["effect"]), forest.features)
+        return cls(*forest.flat(), forest.effect, forest.features)
 
-    def values(self, block: Block, out_of: Part | None = None) -> Array:
-        """[row, treated arm]. With `out_of`, a row hears only the trees that did not draw it."""
-        rows, step = block["bins"].shape[1], max(1, _CELLS_AT_ONCE // self.shares[0].size)
+    def values(self, bins: Array, heard: Callable[[slice, int], Array] | None = None) -> Array:
+        """Return the effects [row, treated arm], on the scale where they are compared.
+
+        `heard` tells which of some rows a tree may speak for. Without it all trees speak.
+        """
+        step = max(1, _CELLS_AT_ONCE // self.shares[0].size)
         flat = self.shares.reshape(len(self.shares), -1)
-        found = np.empty((rows, self.shares.shape[2] - 1))
-        for first in range(0, rows, step):
-            some = {k: np.ascontiguousarray(v[..., first : first + step]) for k, v in block.items()}
-            total = np.zeros((some["bins"].shape[1], flat.shape[1]))
+        found = np.empty((bins.shape[1], self.shares.shape[2] - 1))
+        for first in range(0, len(found), step):
+            rows = slice(first, first + step)
+            some = np.ascontiguousarray(bins[:, rows])
+            total = np.zeros((some.shape[1], flat.shape[1]))
             for tree in range(len(self.router.roots)):
-                leaf = leaves(self.router, some["bins"], tree)
-                if out_of:
-                    leaf[~out_of.left_out(some, tree)] = -1
+                leaf = leaves(self.router, some, tree)
+                if heard:
+                    leaf[~heard(rows, tree)] = -1
                 kernels().add_rows(flat, leaf, total)
-            found[first : first + step] = self.effect.point(
-                total.reshape(-1, *self.shares.shape[1:])
-            )
+            found[rows] = self.effect.point(total.reshape(-1, *self.shares.shape[1:]))
         return found
 
     def edges(self, count: int) -> Array:
-        """Quantiles of the leaves' values, between which rows' values fall: [treated arm, edge]."""
+        """Return [treated arm, edge]: quantiles of the leaves' values, which span the rows'."""
         at_leaves = self.effect.point(self.shares).T
         known = [own[~np.isnan(own)] for own in at_leaves]
         return np.array(
@@ -61,12 +65,12 @@ class Ensemble:
         )
 
     def effects(self, table: pa.Table) -> Array:
-        """[row, treated arm], on the natural scale. The table needs the used features only."""
+        """Return [row, treated arm] on the natural scale. The table needs only used features."""
         bins = np.zeros((len(self.features), table.num_rows), dtype=np.uint8)
         inner = self.router.child != np.arange(len(self.router.child))
         for j in np.unique(self.router.feature[inner]):
             bins[j] = self.features[j].bin(table[self.features[j].name])
-        return self.effect.natural(self.values({"bins": bins}))
+        return self.effect.natural(self.values(bins))
 
     def append(
         self, columns: list[str], names: list[str], batches: Iterable[pa.RecordBatch]
@@ -79,7 +83,7 @@ class Ensemble:
 
 
 def effect_columns(names: list[str], effects: Array) -> dict[str, Array]:
-    """The best arm's effect under the first name, and each arm's under any further ones."""
+    """Return the best arm's effect under the first name, and each arm's under any others."""
     return dict(zip(names, [np.fmax.reduce(effects, axis=1), *effects.T], strict=False))
 
 
@@ -92,20 +96,25 @@ class OutOfBagRanks:
     edges: Array  # [treated arm, edge]
 
     def __call__(self, block: Block) -> Block:
-        values = self.ensemble.values(block, self.part).T
+        heard = partial(_out_of_bag, self.part, block) if self.part else None
+        values = self.ensemble.values(block.bins, heard).T
         bins = [edges.searchsorted(own) + 1 for edges, own in zip(self.edges, values, strict=True)]
-        return block | {"rank": np.where(np.isnan(values), 0, bins).astype(np.uint16)}
+        return replace(block, rank=np.where(np.isnan(values), 0, bins).astype(np.uint16))
 
 
-def by_halves(arm: int, middle: int, block: Block) -> Block:
-    """Replace the bins by one column: 0 without a rank, 1 up to `middle`, and 2 above it."""
-    rank = block["rank"][arm]
-    return block | {"bins": ((rank > 0).astype(np.uint8) + (rank > middle))[None, :]}
+def _out_of_bag(part: Part, block: Block, rows: slice, tree: int) -> Array:
+    return part.left_out(block.take(rows), tree)
+
+
+def by_halves(arm: int, middle: int, block: Block) -> Array:
+    """Return one column of bins: 0 without a rank, 1 up to `middle`, and 2 above it."""
+    rank = present(block.rank)[arm]
+    return ((rank > 0).astype(np.uint8) + (rank > middle))[None, :]
 
 
 @dataclass(frozen=True)
 class ForestGroups:
-    """Replaces the bins by the groups that an evaluation counts.
+    """Adds the `groups` that an evaluation counts.
 
     There is a column for each treated arm, with the row's rank by its effect, and a last one with
     the arm that the policy gives it: the one furthest above its break-even, if any is.
@@ -118,11 +127,10 @@ class ForestGroups:
     def __call__(self, block: Block) -> Block:
         # On the natural scale, so that rows with one `hor_effect` stay together.
         values, edges = map(
-            self.ensemble.effect.natural, (self.ensemble.values(block).T, self.edges)
+            self.ensemble.effect.natural, (self.ensemble.values(block.bins).T, self.edges)
         )
         ranks = [cuts.searchsorted(own) + 1 for cuts, own in zip(edges, values, strict=True)]
         above = values.T / self.thresholds - 1 if self.ensemble.effect.is_ratio else values.T
         choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
-        return block | {
-            "bins": np.vstack([np.where(np.isnan(values), 0, ranks), choice]).astype(np.uint8)
-        }
+        groups = np.vstack([np.where(np.isnan(values), 0, ranks), choice])
+        return replace(block, groups=groups.astype(np.uint8))

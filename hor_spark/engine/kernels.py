@@ -21,7 +21,7 @@ def kernels() -> ModuleType:
 
 
 def leaves(router: Router, bins: Array, tree: int = 0) -> Array:
-    """The leaf of each row of `bins` in one of the router's trees."""
+    """Return the leaf of each row of `bins` in one of the router's trees."""
     root = int(router.roots[tree])
     return kernels().route(
         bins, root, router.depth, router.feature, router.child, router.goes_right

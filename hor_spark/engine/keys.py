@@ -22,7 +22,7 @@ class Purpose(IntEnum):
 
 
 def scramble(z: Array) -> Array:
-    """SplitMix64's output function."""
+    """Return well-mixed keys, by SplitMix64's output function."""
     z = z + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -35,12 +35,12 @@ def mix(keys: Array, salt: Array | int) -> Array:
 
 
 def stream(seed: int, purpose: Purpose, number: int = 0) -> np.uint64:
-    """The salt that makes keys independent between seeds, purposes and numbers."""
+    """Return the salt that makes keys independent between seeds, purposes and numbers."""
     return mix(mix(np.array([seed], dtype=np.uint64), purpose), number)[0]
 
 
 def uniform(keys: Array, seed: int, purpose: Purpose, number: int = 0) -> Array:
-    """A number in [0, 1) for each key."""
+    """Return a number in [0, 1) for each key."""
     return (scramble(keys ^ stream(seed, purpose, number)) >> np.uint64(11)) * 2.0**-53
 
 

@@ -9,24 +9,25 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.engine.base import (
-    Block,
     Exchange,
     Inline,
     Job,
     M,
     Shared,
     Stager,
+    Summaries,
+    T,
     in_chunks,
     in_turn,
     merge_all,
     merge_by_name,
 )
+from hor_spark.engine.block import Block
 from hor_spark.engine.census import Census, CensusTaker
 from hor_spark.engine.staging import pack
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
-T = TypeVar("T")
 R = TypeVar("R")
 
 _PARTITIONS = 8  # fixed, so that a row's position does not depend on the number of threads
@@ -72,7 +73,7 @@ class LocalBlocks:
                 groups.setdefault(name, []).append(parcel)
         return merge_all(_on_threads(lambda group: job.reduce(*group), list(groups.items())))
 
-    def gather(self, pick: Callable[[Block], Block]) -> list[Block]:
+    def gather(self, pick: Callable[[Block], T]) -> list[T]:
         return _on_threads(pick, self._blocks)
 
     def share(self, value: Any) -> Shared:
@@ -96,11 +97,11 @@ class LocalSource:
     def census(self, taker: CensusTaker) -> Census | None:
         return self.summarize(taker.columns, taker)
 
-    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[LocalBlocks, dict[str, Any]]:
+    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[LocalBlocks, Summaries]:
         chunks = self._chunks(columns)
 
-        def stage_partition(partition: int) -> tuple[list[Block], dict[str, Any]]:
-            summaries: dict[str, Any] = {}
+        def stage_partition(partition: int) -> tuple[list[Block], Summaries]:
+            summaries: Summaries = {}
             return list(stager(chunks[partition::_PARTITIONS], partition, summaries)), summaries
 
         staged = _on_threads(stage_partition, range(min(_PARTITIONS, len(chunks))))

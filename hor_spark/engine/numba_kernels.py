@@ -11,7 +11,7 @@ from hor_spark.stats.cells import Array
 
 
 def _compile(function: Any) -> Any:
-    """Numba's disk cache never hits from a zip, and needs a folder that it can write to."""
+    """Compile a kernel. Numba's disk cache never hits from a zip, and needs a writable folder."""
     try:
         return numba.njit(nogil=True, cache=Path(__file__).is_file())(function)
     except RuntimeError:
@@ -71,7 +71,10 @@ def widen(codes: Array, lows: Array, highs: Array, counts: Array, buckets: Array
 
 @_compile
 def _grid_cell(value: float, low: float, scale: float) -> np.uint32:
-    """Never lower for a higher value, whatever the rounding. NaN gives 0."""
+    """Return the value's cell: never lower for a higher value, whatever the rounding.
+
+    NaN gives 0.
+    """
     place = (value - low) * scale + 1.0
     return np.uint32(min(place, _GRID + 1.0) if place > 0 else 0.0)
 
@@ -116,7 +119,10 @@ def route(
 def _add_counts(
     part: Array, starts: Array, own: Array, rows: Array, per_bin: np.uint64, times: Array
 ) -> None:
-    """Four places are found before any is written, or each read would wait for the last write."""
+    """Add counts.
+
+    Four places are found before any is written, or each read would wait for the last write.
+    """
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     for i in range(np.uint64(0), np.uint64(len(times) // 4 * 4), np.uint64(4)):
         a = starts[i] + own[rows[i]] * per_bin

@@ -15,12 +15,12 @@ def flip(bits: Array) -> Array:
 
 
 def ranks(values: Array) -> Array:
-    """Integers that sort as the doubles do. −0.0 counts as 0.0."""
+    """Return integers that sort as the doubles do. −0.0 counts as 0.0."""
     return flip((values + 0.0).view(np.int64))
 
 
 def index_keys(keys: Array, known: Array, limit: int) -> tuple[Array, Array]:
-    """Each key's place in `known` (uint16), which grows by new keys in order of appearance.
+    """Return each key's place in `known` (uint16), which grows by new keys in order of appearance.
 
     When it would pass `limit`, the grown list is longer than `limit` and the places are void.
     """
@@ -41,7 +41,7 @@ def widen(codes: Array, lows: Array, highs: Array, counts: Array, buckets: Array
 def route(
     bins: Array, root: int, depth: int, feature: Array, child: Array, goes_right: Array
 ) -> Array:
-    """Each row's leaf. `bins` is [feature, row]; see `Router` for the rest."""
+    """Return each row's leaf. `bins` is [feature, row]; see `Router` for the rest."""
     row = np.arange(bins.shape[1])
     node = np.full(len(row), root, dtype=np.int32)
     for _ in range(depth):
@@ -67,7 +67,7 @@ def accumulate(
 
 
 def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
-    """How many of the rising `thresholds` each key's 32-bit random number reaches, as uint8."""
+    """Return how many of the rising `thresholds` each key's 32-bit random number reaches, as uint8."""
     return thresholds.searchsorted(
         (scramble(keys ^ salt) >> 32).astype(np.uint32), side="right"
     ).astype(np.uint8)
@@ -76,7 +76,7 @@ def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
 def cluster_products(
     cluster: Array, leaf: Array, cell: Array, sums: Array, terms: Array, target: Array, forms: Array
 ) -> tuple[Array, Array]:
-    """Sums over clusters of U Uᵀ and of U⁴, for each target's vector U.
+    """Return sums over clusters of U Uᵀ and of U⁴, for each target's vector U.
 
     A record adds `sums[record] @ forms[term, cell]` to its cluster's U of `target[term]`, for each
     term in `terms[leaf]` up to a −1. Records are sorted by `cluster`.

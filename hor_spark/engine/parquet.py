@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from hor_spark.engine.base import BLOCK_ROWS, in_chunks
+from hor_spark.engine.base import in_chunks
+from hor_spark.engine.block import BLOCK_ROWS
 from hor_spark.errors import InputError
 
 _TASK_BYTES = 1 << 30

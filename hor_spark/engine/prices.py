@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hor_spark.engine.base import Block
+from hor_spark.engine.block import Block, present
 from hor_spark.engine.kernels import leaves
-from hor_spark.engine.staging import bought
 from hor_spark.engine.statistics import Statistics, power_above
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
@@ -27,7 +26,10 @@ class PriceSums(NamedTuple):
 
 @dataclass(frozen=True)
 class PriceJob:
-    """`PriceSums` by [node, arm]. A control purchase needs its regular price only."""
+    """The `Job` that gives `PriceSums` by [node, arm].
+
+    A control purchase needs its regular price only.
+    """
 
     router: Router
     statistics: Statistics
@@ -43,15 +45,19 @@ class PriceJob:
         return np.r_[1, size / power_above(self.largest_amount) ** np.array([0, 1, 2, 1, 1, 1])]
 
     def add(self, block: Block, out: Array) -> None:
-        arm = block["cell"] // 2 % self.statistics.arms | ("treated" in block)
-        known = np.isfinite(block["amounts"])
-        rows = np.flatnonzero(bought(block) & known[0] & (known[1] | (arm == 0)))
-        regular, paid, *cost = np.where(known[:, rows], block["amounts"][:, rows], 0).astype(float)
+        # Where the treatment is a probability, that share of every purchase counts as treated.
+        arm = block.arm(self.statistics.arms) | (block.treated is not None)
+        amounts = present(block.amounts)
+        known = np.isfinite(amounts)
+        rows = np.flatnonzero(block.bought & known[0] & (known[1] | (arm == 0)))
+        regular, paid, *cost = np.where(known[:, rows], amounts[:, rows], 0).astype(float)
         costs = [cost[0], regular * known[2, rows]] if cost else [0 * paid] * 2
         values = np.column_stack([*np.ones((2, len(rows))), regular, regular**2, paid, *costs])
-        for name in ("weight", "treated"):
-            values[:, 1:] *= block[name][rows, None] if name in block else 1
+        for factor in (block.weight, block.treated):
+            if factor is not None:
+                values[:, 1:] *= factor[rows, None]
         integers = np.rint(values * self.scales).astype(np.int64)
-        integers *= block["count"][rows, None] if "count" in block else 1
-        leaf = leaves(self.router, np.ascontiguousarray(block["bins"][:, rows]))
+        if block.count is not None:
+            integers *= block.count[rows, None]
+        leaf = leaves(self.router, np.ascontiguousarray(block.bins[:, rows]))
         np.add.at(out, (leaf, arm[rows]), integers)

@@ -1,21 +1,37 @@
 """The part of a pass that all jobs share: where each row lands in each tree, and what it adds."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 
-from hor_spark.engine.base import Block
+from hor_spark.engine.block import Block
 from hor_spark.engine.draws import Part
 from hor_spark.engine.kernels import leaves
 from hor_spark.engine.statistics import Statistics
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
 
+Binning = Callable[[Block], Array]  # gives bins [column, row]
 
-def routed(
-    block: Block, router: Router, trees: Iterable[int], statistics: Statistics, part: Part
-) -> Iterator[tuple[Array, Array | None, Array]]:
-    """For each tree: the rows' leaves, their copies, and their integers."""
-    added = None
-    for tree in trees:
-        if added is None or statistics.treated:
-            added = statistics.per_row(block, tree)
-        yield leaves(router, block["bins"], tree), part.copies(block, tree), added
+
+def own_bins(block: Block) -> Array:
+    return block.bins
+
+
+@dataclass(frozen=True)
+class Routing:
+    """The trees that a pass sends rows through, and what it counts of each row."""
+
+    router: Router
+    statistics: Statistics
+    part: Part
+    bins: Binning = own_bins  # the columns that the router's splits refer to
+
+    def __call__(
+        self, block: Block, trees: Iterable[int]
+    ) -> Iterator[tuple[Array, Array | None, Array]]:
+        """Yield for each tree the rows' leaves, their copies, and their integers."""
+        bins, added = self.bins(block), None
+        for tree in trees:
+            if added is None or self.statistics.treated:
+                added = self.statistics.per_row(block, tree)
+            yield leaves(self.router, bins, tree), self.part.copies(block, tree), added

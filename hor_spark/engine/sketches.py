@@ -6,12 +6,13 @@ dictionary entries, so the source is read once and binning is a lookup.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hor_spark.engine.block import Encoded
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.numpy_kernels import flip
 from hor_spark.model.values import categories, numbers
@@ -21,11 +22,6 @@ MAX_BUCKETS = 8_192
 MAX_CATEGORIES = 1_000_000
 
 _MISSING, _TOP = np.iinfo(np.int64).min, np.iinfo(np.int64).max
-
-
-class Encoded(NamedTuple):
-    codes: Array  # uint16 [row]
-    dictionary: pa.Array  # a value that stands for each code
 
 
 def _as_arrow(values: Array, valid: Array) -> pa.Array:
@@ -65,7 +61,9 @@ class NumberSketch:
         return self
 
     def present(self) -> tuple[Array, Array, Array]:
-        """Each bucket's lowest value, highest value and count, in order, without the missing."""
+        """Return each bucket's lowest value, highest value and count, in order, without the
+        missing.
+        """
         buckets = self.buckets[self.buckets[:, 1] != _MISSING]
         lows, highs, counts = buckets[np.argsort(buckets[:, 1])].T
         return self._values(lows), self._values(highs), counts
@@ -86,7 +84,10 @@ class NumberSketch:
         return self._doubles(ranks) >> (self.level - 1) if self.level else ranks
 
     def _level_for(self, ranks: Array) -> int:
-        """Two neighbours stay apart until the highest bit in which they differ is dropped."""
+        """Return the lowest level at which these ranks fit.
+
+        Two neighbours stay apart until the highest bit in which they differ is dropped.
+        """
         ordered = np.sort(self._doubles(ranks)).view(np.uint64)
         differences = np.partition(ordered[1:] ^ ordered[:-1], -MAX_BUCKETS)
         return int(differences[-MAX_BUCKETS]).bit_length() + 1

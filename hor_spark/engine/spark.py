@@ -16,16 +16,18 @@ from pyspark.sql.types import DoubleType, FractionalType
 
 from hor_spark.engine import parquet, tasks
 from hor_spark.engine.base import (
-    Block,
     Exchange,
     Inline,
     Job,
     M,
     Shared,
     Stager,
+    Summaries,
+    T,
     in_turn,
     merge_all,
 )
+from hor_spark.engine.block import Block
 from hor_spark.engine.census import Census, CensusTaker
 from hor_spark.engine.staging import pack
 from hor_spark.model.bins import Feature
@@ -80,10 +82,10 @@ class SparkBlocks:
             found = _collect_parcels(grouped.mapInArrow(partial(tasks.reduce, job), tasks.PARCELS))
         return merge_all(summary for _, summary in found)
 
-    def gather(self, pick: Callable[[Block], Block]) -> list[Block]:
+    def gather(self, pick: Callable[[Block], T]) -> list[T]:
         picked = self._frame.mapInArrow(partial(tasks.rewrite, pick), tasks.PARCELS)
         with self._pass():
-            return [block for _, block in _collect_parcels(picked)]
+            return [part for _, part in _collect_parcels(picked)]
 
     def share(self, value: Any) -> Shared:
         if is_connect(self._spark):
@@ -99,7 +101,7 @@ class SparkBlocks:
 
     @contextmanager
     def _pass(self) -> Iterator[None]:
-        """A pass fills the latest blocks' cache, after which their earlier forms can go."""
+        """Run a pass. It fills the latest blocks' cache, after which their earlier forms can go."""
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
             yield
         while len(self._persisted) > 1:
@@ -120,7 +122,7 @@ class SparkSource:
         return merge_all(part for _, part in _collect_parcels(summaries))
 
     def census(self, taker: CensusTaker) -> Census | None:
-        """Where it only counts pairs of labels, the JVM does that and hands over the counts."""
+        """Return the census. Where it only counts pairs of labels, the JVM does the counting."""
         roles = taker.roles
         if len(taker.columns) > 2 or roles.numeric_outcome:
             return self.summarize(taker.columns, taker)
@@ -131,7 +133,7 @@ class SparkSource:
         counter = CensusTaker(replace(roles, treatment="t", outcome="y", count="count"))
         return SparkSource(pairs.count()).summarize(counter.columns, counter)
 
-    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, dict[str, Any]]:
+    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
         staged = self._staged(columns, stager).persist(StorageLevel.MEMORY_AND_DISK)
         try:
             summaries = _merged_summaries(staged)
@@ -150,18 +152,20 @@ class SparkSource:
         return frame.mapInArrow(partial(tasks.stage, chunks, stager), tasks.PARCELS)
 
     def _read(self, columns: Sequence[str]) -> tuple[DataFrame, tasks.Chunks]:
-        """A frame to map over, and the function that turns its batches into chunks of rows."""
+        """Return a frame to map over, and a function that turns its batches into chunks."""
         schema = self._frame.schema
         doubles = [name for name in columns if isinstance(schema[name].dataType, DoubleType)]
         others = [name for name in columns if name not in doubles]
         # The JVM hands doubles over faster in one array. And `mapInArrow` cannot resolve names
         # with dots, so columns travel under their positions.
-        sent = [*map(named, others), *[F.array(*map(named, doubles))] * bool(doubles)]
+        sent = [named(name) for name in others]
+        if doubles:
+            sent.append(F.array(*map(named, doubles)))
         selected = self._frame.select([column.alias(f"c{i}") for i, column in enumerate(sent)])
         return selected, partial(tasks.renamed_chunks, others, doubles)
 
 
-def _merged_summaries(staged: DataFrame) -> dict[str, Any]:
+def _merged_summaries(staged: DataFrame) -> Summaries:
     summaries = staged.where(F.col("name").isNotNull()).repartition("name")
     return dict(_collect_parcels(summaries.mapInArrow(tasks.merge_summaries, tasks.PARCELS)))
 
@@ -179,7 +183,7 @@ class ParquetSource(SparkSource):
     def census(self, taker: CensusTaker) -> Census | None:
         return self.summarize(taker.columns, taker)
 
-    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, dict[str, Any]]:
+    def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
         summaries = _merged_summaries(self._staged(columns, stager.surveying()))
         del summaries[tasks.BLOCKS]
         return _Reread(*self._read(columns), stager), summaries
@@ -196,7 +200,7 @@ class _Reread(SparkBlocks):
         self._chunks, self._stager = chunks, stager
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
-        change = partial(in_turn, [partial(pack, ()), *then])
+        change = partial(in_turn, then)
         self._replace(
             partial(tasks.stage_packed, self._chunks, self._stager.packing(features), change)
         )

@@ -10,12 +10,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hor_spark.engine.base import Block
+from hor_spark.engine.block import TO_ARM_1, Block, present
 from hor_spark.engine.draws import MOST_COPIES
 from hor_spark.stats.cells import Array, Cells, Moment
 
 ONES = np.empty((0, 1), dtype=np.int64)  # tells a kernel that each row adds 1
-_TO_ARM_1 = 2  # a cell's bit, in a table with two arms
 _ROWS: Moment = (0, 0)
 
 
@@ -24,11 +23,11 @@ def power_above(value: float) -> float:
 
 
 def logged_probability(block: Block, tree: int) -> Array:
-    return block["treated"]
+    return present(block.treated)
 
 
 def times(values: Array, copies: Array | None) -> Array:
-    """Rounding came first, so a count adds exactly what that many rows would."""
+    """Return what that many copies of each row add. Rounding came first, so that is exact."""
     if copies is None:
         return values
     return values * copies[:, None] if len(values) else copies.astype(np.int64)[:, None]
@@ -36,6 +35,8 @@ def times(values: Array, copies: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class Statistics:
+    """The layout of a cell's sums, and the bounds that fix their precision."""
+
     arms: int
     rows: int
     strata: int = 1
@@ -60,7 +61,7 @@ class Statistics:
         return weight ** moment[0] * value ** moment[1]
 
     def per_row(self, block: Block, tree: int) -> Array:
-        """Each row's integers. A divided row has those that stay, then those that move."""
+        """Return each row's integers. A divided row has those that stay, then those that move."""
         if self.treated is None:
             return ONES if self.moments == (_ROWS,) else self._integers(block, None)
         moved = np.rint(self.treated(block, tree) * self._scale)
@@ -71,27 +72,28 @@ class Statistics:
         return both
 
     def by_cell(self, cell: Array, values: Array) -> list[tuple[Array, Array]]:
-        """`per_row`'s integers, with the cells that they belong to."""
+        """Return `per_row`'s integers, with the cells that they belong to."""
         if self.treated is None:
             return [(cell, values)]
-        return list(zip((cell, cell | _TO_ARM_1), np.split(values, 2, axis=-1), strict=True))
+        return list(zip((cell, cell | TO_ARM_1), np.split(values, 2, axis=-1), strict=True))
 
     def _integers(self, block: Block, part: Array | None) -> Array:
-        """`part` is the share of each row to count, times the scale."""
-        columns, ones = [], np.ones(len(block["cell"]))
+        """Return each row's integers. `part` is the share of each row to count, times the scale."""
+        columns, ones = [], np.ones(len(block))
+        weight = 1.0 if block.weight is None else block.weight
+        value = 1.0 if block.value is None else block.value
         share = self._scale * ones if part is None else part
         for a, b in self.moments:
             if (a, b) == _ROWS:
                 columns.append(ones if part is None else part)
                 continue
-            scaled = block.get("weight", 1.0) ** a * block.get("value", 1.0) ** b
-            scaled = scaled / self._unit((a, b)) * share
+            scaled = weight**a * value**b / self._unit((a, b)) * share
             whole = np.rint(scaled)
             columns += [whole, np.rint((scaled - whole) * self._scale)]
         return np.stack(columns, axis=1).astype(np.int64)
 
     def real(self, sums: Array) -> Array:
-        """The statistics that sums of integers stand for, on the last axis."""
+        """Return the statistics that sums of integers stand for, on the last axis."""
         found, integers = [], iter(np.moveaxis(sums, -1, 0))
         for moment in self.moments:
             if moment == _ROWS:
@@ -105,5 +107,5 @@ class Statistics:
         if self.treated:
             sums, moved = np.split(sums, 2, axis=-1)
             cells = np.arange(sums.shape[-2])
-            sums[..., cells & _TO_ARM_1 > 0, :] += moved[..., cells & _TO_ARM_1 == 0, :]
+            sums[..., cells & TO_ARM_1 > 0, :] += moved[..., cells & TO_ARM_1 == 0, :]
         return self.real(sums).reshape(*sums.shape[:-2], self.strata, self.arms, 2, -1)

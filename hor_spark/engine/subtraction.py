@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hor_spark.engine.histograms import Counter
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.router import Router
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
@@ -16,7 +16,7 @@ class Subtracting:
     It keeps a level's histograms if they came in one batch, and so fit the byte budget.
     """
 
-    def __init__(self, counter: Counter) -> None:
+    def __init__(self, counter: RowCounter) -> None:
         self._counter = counter
         self._kept: dict[int, Cells] = {}
 
@@ -33,7 +33,7 @@ class Subtracting:
             yield batch
 
     def _fits(self, level: Cells) -> bool:
-        """The next level may be twice as large."""
+        """Return whether the next level, which may be twice as large, fits the byte budget."""
         return 2 * level.nbytes <= self._counter.byte_budget
 
     def _children(

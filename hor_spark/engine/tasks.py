@@ -15,16 +15,18 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.engine.base import (
-    Block,
     Exchange,
     Job,
     M,
     Stager,
+    Summaries,
+    T,
     Tally,
     in_chunks,
     merge_all,
     merge_by_name,
 )
+from hor_spark.engine.block import Block
 
 Batches = Iterable[pa.RecordBatch]
 Chunks = Callable[[Batches], Iterator[pa.Table]]
@@ -47,7 +49,10 @@ def unwrap(batches: Batches) -> Iterator[tuple[str, Any]]:
 
 
 def renamed_chunks(names: list[str], doubles: list[str], batches: Batches) -> Iterator[pa.Table]:
-    """A last column holds the `doubles` as an array, in which a null becomes NaN."""
+    """Return the rows under their names.
+
+    A last column holds the `doubles` as an array, in which a null becomes NaN.
+    """
 
     def renamed(batch: pa.RecordBatch) -> pa.RecordBatch:
         columns = batch.columns
@@ -83,7 +88,7 @@ def stage_packed(
 
 
 def stage(chunks: Chunks, stager: Stager, batches: Batches) -> Iterator[pa.RecordBatch]:
-    summaries: dict[str, Any] = {BLOCKS: Tally()}
+    summaries: Summaries = {BLOCKS: Tally()}
     for block in stager(chunks(batches), _partition(), summaries):
         summaries[BLOCKS].total += 1
         yield _wrap(block)
@@ -96,7 +101,7 @@ def merge_summaries(batches: Batches) -> Iterator[pa.RecordBatch]:
         yield _wrap(summary, name)
 
 
-def rewrite(change: Callable[[Block], Block], batches: Batches) -> Iterator[pa.RecordBatch]:
+def rewrite(change: Callable[[Block], T], batches: Batches) -> Iterator[pa.RecordBatch]:
     for _, block in unwrap(batches):
         yield _wrap(change(block))
 
@@ -107,7 +112,7 @@ def scatter(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
 
 
 def reduce(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
-    """The parcels come sorted by name."""
+    """Yield the merged summary of the groups, whose parcels come sorted by name."""
     groups = groupby(unwrap(batches), key=itemgetter(0))
     merged = merge_all(job.reduce(name, [part for _, part in group]) for name, group in groups)
     if merged is not None:
@@ -116,16 +121,17 @@ def reduce(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
 
 @cache
 def _settle() -> None:
-    """Spark's workers collect garbage after each task, and would walk all of Numba every time.
+    """Freeze what the worker has loaded, once.
 
-    That takes as long as a level's counting. What is frozen is still freed unless it is in a cycle.
+    Spark's workers collect garbage after each task, and would walk all of Numba every time. That
+    takes as long as a level's counting. What is frozen is still freed unless it is in a cycle.
     """
     gc.collect()
     gc.freeze()
 
 
 def add_up(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:
-    """One partition's sums, cut into rows of `SUM_WIDTH`. Rows of zeros are not sent."""
+    """Yield one partition's sums, cut into rows of `SUM_WIDTH`. Rows of zeros are not sent."""
     size = int(np.prod(job.shape))
     sums = np.zeros((-(-size // SUM_WIDTH), SUM_WIDTH), dtype=np.int64)
     out = sums.reshape(-1)[:size].reshape(job.shape)

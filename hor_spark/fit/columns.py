@@ -1,15 +1,17 @@
 """Checking a fit's column options against the table, before any pass over its rows."""
 
 from collections import Counter
-from typing import Any
 
 import pyarrow as pa
 
+from hor_spark.engine.census import RoleColumns
 from hor_spark.errors import InputError, listing, raise_all, suggestion
+from hor_spark.fit.method import checked_options
 from hor_spark.model.roles import DAY_COLUMN, Roles
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import MAX_FEATURES, FitOptions
 from hor_spark.progress import log
+from hor_spark.stats.effects.registry import EFFECTS
 from hor_spark.tables.request import Request
 
 _LABELS, _NUMBERS = ("number", "category"), ("number",)
@@ -30,23 +32,17 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "confounders": None,
 }
 _REFERENCE = "reference, which is 'paper', 'flat' or a column"
-_DESCRIBING = (
-    "id",
-    "price",
-    "cluster",
-    "strata",
-    "confounders",
-)  # one column may have several of these
+_DESCRIBING = ("id", "price", "cluster", "strata", "confounders")  # a column may have several
 
 
 def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[str]) -> FitOptions:
-    """Fill in the columns that the table records and the options leave open."""
+    """Return the options, with the columns that they leave open as the table records them."""
     if roles is None:
         return options
     stated = options.stated()
     own = [role for role in _ROLES if role not in _DESCRIBING[1:]]
     taken = {name for role in own for name in role_columns(options, role)}
-    recorded: dict[str, Any] = {
+    recorded: dict[str, object] = {
         "treatment": roles.treatment,
         "outcome": roles.outcome,
         "features": [name for name in roles.features if name in names and name not in taken],
@@ -54,7 +50,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
         "cluster": [name for name in roles.cluster if name in names],
     }
-    if options.effect != "difference" and {"price", "paid_price"} <= set(names):
+    if not EFFECTS[options.effect].numeric_outcome and {"price", "paid_price"} <= set(names):
         recorded |= {role: role for role in ("price", "paid_price", "unit_cost") if role in names}
     if options.features == ("all",):
         unusable = {
@@ -73,7 +69,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
             f"{listing(sorted(leaks))} cannot be a feature, stratum or confounder: it is known for "
             "bought visits only."
         )
-    return FitOptions.parse(recorded | stated)
+    return checked_options(recorded | stated)
 
 
 def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
@@ -82,11 +78,28 @@ def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
 
 
 def request_for(options: FitOptions) -> Request:
-    """Only the columns that a fit uses get a type, so no other can stop it."""
+    """Return what to ask a reader for. Only columns in use get a type, so no other can fail."""
     names = {name for role in (*_ROLES, "features") for name in role_columns(options, role)}
     if options.features in (None, ("all",)):
         return Request(names - {"all"}, options=options)
     return Request(names, names.__contains__, options)
+
+
+def counted_columns(options: FitOptions) -> RoleColumns:
+    """Return the columns that are not features, as executors know them."""
+    assert options.treatment and options.outcome
+    probabilities = {"score_column": options.score_column, "reference": options.reference_column}
+    return RoleColumns(
+        treatment=options.treatment,
+        outcome=options.outcome,
+        numeric_outcome=EFFECTS[options.effect].numeric_outcome,
+        count=options.count,
+        weight=options.weight,
+        strata=options.strata,
+        cluster=options.cluster,
+        amounts=options.amounts,
+        probabilities={role: name for role, name in probabilities.items() if name},
+    )
 
 
 def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:

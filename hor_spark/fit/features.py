@@ -1,6 +1,9 @@
-"""From a column's sketch to its bins, or to the reason why it is no use as a feature."""
+"""From the columns' sketches to their bins, or to the reason why one is no use as a feature."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 import pyarrow.compute as pc
@@ -17,18 +20,59 @@ _MANY_NUMBERS, _NUMBER = 8, r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 
 
-def fix_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | str:
-    """The feature, or why it is left out."""
+class Useless(Enum):
+    """Why a column is left out. The value is the reason in words."""
+
+    ALWAYS_MISSING = "it is always missing"
+    CONSTANT = "it is constant"
+    HUGE_NUMBERS = "it looks like an id (it has whole numbers beyond 2^63)"
+    ROW_NUMBERS = "it looks like an id (it numbers the rows)"
+    NAMED_AS_ID = "it looks like an id (by its name; store it as text to use it as a category)"
+    TOO_MANY_VALUES = f"it looks like an id (more than {MAX_CATEGORIES:,} different values)"
+    ALL_RARE = f"it looks like an id (no value has {RARE_BELOW} rows)"
+
+
+@dataclass(frozen=True)
+class Binned:
+    """The usable features, the others with their reasons, and notes on both."""
+
+    features: tuple[Feature, ...]
+    left_out: dict[str, Useless]
+    notes: tuple[str, ...]
+
+
+def bin_features(kinds: dict[str, Kind], sketches: Mapping[str, Sketch], max_bins: int) -> Binned:
+    """Return the features that these columns make."""
+    features, left_out, notes = [], {}, []
+    for name, kind in kinds.items():
+        if (stray := stray_text(sketches[name])) is not None:
+            notes.append(
+                f"{name!r} holds {stray!r} among its numbers, so it is read as categories. If that "
+                "means unknown, leave it empty."
+            )
+        found = fix_bins(name, kind, sketches[name], max_bins)
+        if isinstance(found, Useless):
+            left_out[name] = found
+            notes.append(f"Left out the feature {name!r}: {found.value}.")
+        else:
+            features.append(found)
+    if not features:
+        notes.append("No usable feature is left, so no split was tried.")
+    return Binned(tuple(features), left_out, tuple(notes))
+
+
+def fix_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | Useless:
+    """Return the feature, or why it is left out."""
     if isinstance(sketch, CategorySketch):
         return _categorical(name, sketch, max_bins)
     return _ordered(name, kind, sketch, max_bins)
 
 
 def confounder_bins(name: str, kind: Kind, sketch: Sketch) -> Feature:
-    """As fine as a byte allows, since whatever shares a bin stays confounded."""
+    """Return bins as fine as a byte allows, since whatever shares a bin stays confounded."""
     found = fix_bins(name, kind, sketch, MOST_BINS)
-    if isinstance(found, str):
-        raise InputError(f"The confounder {name!r} cannot be adjusted for: {found}.")
+    if isinstance(found, Useless):
+        raise InputError(f"The confounder {name!r} cannot be adjusted for: {found.value}.")
     if isinstance(sketch, CategorySketch) and (totals := sketch.totals()):
         counts = totals["count"].to_numpy()
         pooled = np.average(found.bin(totals["value"]) == POOL_BIN, weights=counts)
@@ -41,7 +85,7 @@ def confounder_bins(name: str, kind: Kind, sketch: Sketch) -> Feature:
 
 
 def stray_text(sketch: Sketch) -> str | None:
-    """A value that alone keeps a column of many different numbers from being numeric."""
+    """Return a value that alone keeps a column of many different numbers from being numeric."""
     totals = sketch.totals() if isinstance(sketch, CategorySketch) else None
     if totals is None:
         return None
@@ -52,37 +96,37 @@ def stray_text(sketch: Sketch) -> str | None:
     return None
 
 
-def _ordered(name: str, kind: Kind, sketch: NumberSketch, max_bins: int) -> Feature | str:
+def _ordered(name: str, kind: Kind, sketch: NumberSketch, max_bins: int) -> Feature | Useless:
     lows, highs, counts = sketch.present()
     if len(counts) == 0:
-        return "it is always missing"
+        return Useless.ALWAYS_MISSING
     if sketch.whole and max(highs[-1], -lows[0]) == WIDEST:
-        return "it looks like an id (it has whole numbers beyond 2^63)"
+        return Useless.HUGE_NUMBERS
     if len(counts) == 1 and not sketch.has_missing:
-        return "it is constant"
+        return Useless.CONSTANT
     if kind == "number" and len(counts) >= _FEWEST_IDS and (np.floor(highs) == highs).all():
         span = highs[-1].item() - lows[0].item() + 1
         if span == counts.sum() and (counts == highs - lows + 1).all():
-            return "it looks like an id (it numbers the rows)"
+            return Useless.ROW_NUMBERS
         if _ID_NAME.search(name):
-            return "it looks like an id (by its name; store it as text to use it as a category)"
+            return Useless.NAMED_AS_ID
     ends = equal_mass_ends(counts, max_bins)
     cuts = (readable_cut(highs[end].item(), lows[end + 1].item()) for end in ends)
     return Feature(name, kind, cuts=tuple(cuts))
 
 
-def _categorical(name: str, sketch: CategorySketch, max_bins: int) -> Feature | str:
+def _categorical(name: str, sketch: CategorySketch, max_bins: int) -> Feature | Useless:
     totals = sketch.totals()
     if totals is None:
-        return f"it looks like an id (more than {MAX_CATEGORIES:,} different values)"
+        return Useless.TOO_MANY_VALUES
     named = totals.filter(pc.is_valid(totals["value"]))
     if len(named) == 0:
-        return "it is always missing"
+        return Useless.ALWAYS_MISSING
     if len(totals) == 1:
-        return "it is constant"
+        return Useless.CONSTANT
     common = named.filter(pc.greater_equal(named["count"], RARE_BELOW))
     if len(common) == 0:
-        return f"it looks like an id (no value has {RARE_BELOW} rows)"
+        return Useless.ALL_RARE
     room = max_bins if len(named) <= max_bins else max_bins - 1
     kept = common.sort_by([("count", "descending"), ("value", "ascending")]).slice(0, room)
     return Feature(name, "category", categories=tuple(sorted(kept["value"].to_pylist())))

@@ -4,15 +4,21 @@ from dataclasses import replace
 
 from hor_spark.engine.prices import PriceJob, PriceSums
 from hor_spark.fit.rows import Prepared
-from hor_spark.model.tree import Node, Prices
+from hor_spark.model.diagnostics import Remarks, remark
+from hor_spark.model.estimates import Prices
+from hor_spark.model.tree import Node
 from hor_spark.progress import step
 from hor_spark.tree.grove import Grove, summed_up
 
 _STANDARD_ERRORS = 3.0  # between the arms' mean prices, from which their mixes count as different
 
 
-def with_prices(fit: Prepared, grove: Grove, nodes: tuple[Node, ...]) -> tuple[Node, ...]:
-    counter, largest = fit.all_rows, fit.design.extremes.get("amounts", (0, 1))[1]
+def with_prices(
+    prepared: Prepared, grove: Grove, nodes: tuple[Node, ...]
+) -> tuple[tuple[Node, ...], Remarks]:
+    """Return the nodes with each arm's mean prices, and what a reader must know about those."""
+    counter, largest = prepared.rows.all, prepared.design.extremes.get("amounts", (0, 1))[1]
+    wants_cost = "unit_cost" in prepared.options.amounts
     job = PriceJob(grove.router(), counter.statistics, largest)
     with step("Averaging prices"):
         sums = counter.blocks.total(job) / job.scales
@@ -24,18 +30,18 @@ def with_prices(fit: Prepared, grove: Grove, nodes: tuple[Node, ...]) -> tuple[N
         control, *treated = (PriceSums(*arm) for arm in by_node[node])
         effects = []
         for effect, own, everybody in zip(frozen.effects, treated, overall[1:], strict=False):
-            prices, said = _prices(own, control, everybody, "unit_cost" in fit.options.amounts)
+            prices, said = _prices(own, control, everybody, wants_cost)
             effects.append(replace(effect, prices=prices))
-            notes |= dict.fromkeys(() if node.children else said)
+            if not node.children:
+                notes |= dict.fromkeys(said)
         priced.append(replace(frozen, effects=tuple(effects)))
-    fit.note(*notes)
-    return tuple(priced)
+    return tuple(priced), remark(notes)
 
 
 def _prices(
     own: PriceSums, control: PriceSums, everybody: PriceSums, wants_cost: bool
 ) -> tuple[Prices | None, list[str]]:
-    """One arm's prices in one node, and what a reader must know about them."""
+    """Return one arm's prices in one node, and what a reader must know about them."""
     if not everybody.size:
         return None, ["An arm has no purchase with both prices, so its break-even is 1."]
     said = []
@@ -50,9 +56,8 @@ def _prices(
         )
     if costed := next((sums for sums in (own, everybody) if sums.costed), None):
         cost = regular * costed.cost / costed.costed
-        said += ["A segment has no unit_cost, and takes everybody's share of the price."] * (
-            costed is not own
-        )
+        if costed is not own:
+            said.append("A segment has no unit_cost, and takes everybody's share of the price.")
     elif wants_cost:
         said.append("No treated purchase has a unit_cost, so decisions are by revenue.")
     untreated = None

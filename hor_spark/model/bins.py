@@ -50,7 +50,7 @@ class Feature:
         return 2 + len(self.cuts) + len(self.categories)
 
     def bin(self, column: pa.Array | pa.ChunkedArray, search: Search = search_bins) -> Array:
-        """Each value's bin, as uint8. The engine passes a compiled `search`."""
+        """Return each value's bin, as uint8. The engine passes a compiled `search`."""
         if self.ordered:
             values, missing = numbers(column)
             return search(self._cuts_like(values), values, missing)
@@ -86,7 +86,7 @@ def equal_mass_ends(counts: Array, most: int) -> Array:
 
 
 def readable_cut(below: int | float, above: int | float) -> int | float:
-    """A short, finite number c with below ≤ c < above, between two neighbouring values."""
+    """Return a short, finite number c with below ≤ c < above, between two neighbouring values."""
     if isinstance(below, int):
         return below
     if below == -math.inf:

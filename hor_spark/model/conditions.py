@@ -36,22 +36,24 @@ class Condition:
         return sorted(self.bins - {MISSING_BIN})
 
     def bounds(self) -> tuple[int | float | None, int | float | None]:
-        """An ordered feature's (exclusive) lower and (inclusive) upper bound."""
+        """Return an ordered feature's (exclusive) lower and (inclusive) upper bound."""
         cuts, first, last = self.feature.cuts, self.present[0], self.present[-1]
         return cuts[first - 2] if first > 1 else None, cuts[last - 1] if last <= len(cuts) else None
 
     def categories(self, bins: frozenset[int]) -> list[str]:
         return [self.feature.categories[b - 2] for b in sorted(bins) if b > POOL_BIN]
 
-    def text(self, short: bool = False) -> str:
+    def text(self, short: bool = False, alone: bool = False) -> str:
+        """Return it in words. Unless it stands `alone`, an "or" is put in brackets."""
         name = self.feature.name
         if self.bins & self.seen == {MISSING_BIN}:
             return f"{name} is missing"
         values = self._ordered_text() if self.feature.ordered else self._categories_text(short)
         if values is None:
             return f"{name} is not missing"
-        with_missing = self.takes_missing and MISSING_BIN in self.seen
-        return f"({values} or missing)" if with_missing else values
+        if not (self.takes_missing and MISSING_BIN in self.seen):
+            return values
+        return f"{values} or missing" if alone else f"({values} or missing)"
 
     def _ordered_text(self) -> str | None:
         name = self.feature.name
@@ -94,14 +96,12 @@ def value_text(feature: Feature, cut: int | float) -> str:
 
 
 def rule_text(tree: Tree, path: Path, short: bool = False) -> str:
-    """The path's conditions, one per feature."""
+    """Return the path's conditions in words, one per feature."""
     by_feature: dict[str, Condition] = {}
     for split, left in path:
         condition = Condition.of(tree, split, left)
         if above := by_feature.get(split.feature):
             condition = replace(above, bins=above.bins & condition.bins)
         by_feature[split.feature] = condition
-    texts = [condition.text(short) for condition in by_feature.values()]
-    if len(texts) == 1 and texts[0].endswith(" or missing)"):
-        return texts[0][1:-1]
+    texts = [condition.text(short, len(by_feature) == 1) for condition in by_feature.values()]
     return " and ".join(texts) or "everybody"

@@ -22,14 +22,14 @@ class Router:
     depth: int
 
     def parents(self) -> Array:
-        """Each node's parent; −1 for a root, and for a node that no row reaches."""
+        """Return each node's parent; −1 for a root, and for a node that no row reaches."""
         found = np.full(len(self.child), -1)
         inner = np.flatnonzero(self.child != np.arange(len(self.child)))
         found[self.child[inner]] = found[self.child[inner] + 1] = inner
         return found
 
     def trees(self) -> Array:
-        """The tree that each node belongs to; −1 where no row reaches it."""
+        """Return the tree that each node belongs to; −1 where no row reaches it."""
         found, parents = np.full(len(self.child), -1), self.parents()
         found[self.roots] = np.arange(len(self.roots))
         for _ in range(self.depth):
@@ -47,7 +47,7 @@ ROOT_ONLY = Router(
 
 
 def by_bin(column: int, width: int) -> tuple[Router, Array]:
-    """A balanced tree with a leaf for each bin of one column, and those leaves."""
+    """Return a balanced tree with a leaf for each bin of one column, and those leaves."""
     depth = max(width - 1, 1).bit_length()
     inner, nodes = 2**depth - 1, np.arange(2 ** (depth + 1) - 1, dtype=np.int32)
     goes_right = np.zeros((len(nodes), 2**depth), dtype=np.uint8)

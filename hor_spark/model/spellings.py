@@ -8,6 +8,6 @@ FORMULA_START = r"[=+\-@\t\r]"
 
 
 def as_flag(text: str) -> int | None:
-    """1 for yes, 0 for no, and None for any other text."""
+    """Return 1 for yes, 0 for no, and None for any other text."""
     folded = text.strip().lower()
     return 1 if folded in YES else 0 if folded in NO else None

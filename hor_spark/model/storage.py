@@ -10,6 +10,7 @@ from pydantic_core import SchemaValidator
 from hor_spark.errors import InputError
 from hor_spark.model.bins import MOST_BINS
 from hor_spark.model.forest import LEAF, Forest
+from hor_spark.model.records import as_plain
 from hor_spark.model.tree import Tree
 
 FORMAT_VERSION = 1
@@ -19,7 +20,7 @@ _DEEPEST = 30
 
 
 def model_id(tree: Tree) -> str:
-    """A digest of the nodes and features, so equal fits have equal ids on any engine."""
+    """Return a digest of the nodes and features, so equal fits have equal ids on any engine."""
     content: list[Any] = [tree.features, tree.nodes]
     content += tree.trees if isinstance(tree, Forest) else ()
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=vars).encode()).hexdigest()[
@@ -30,6 +31,7 @@ def model_id(tree: Tree) -> str:
 def dumps(tree: Tree, identity: str) -> str:
     kind = "forest" if isinstance(tree, Forest) else "tree"
     content = {"format_version": FORMAT_VERSION, "kind": kind, "model_id": identity} | vars(tree)
+    content["diagnostics"] = as_plain(tree.diagnostics)
     indent = 1 if kind == "tree" else None
     text = json.dumps(content, indent=indent, allow_nan=False, default=vars) + "\n"
     _check_size(text.encode(), "This model")
@@ -46,15 +48,15 @@ def _check_size(text: bytes, source: str) -> None:
 
 
 def _failing_fast(schema: Any) -> Any:
-    """Or pydantic would describe each one of millions of bad values."""
+    """Return a schema that stops at a list's first bad value, and does not describe millions."""
     if isinstance(schema, dict):
-        fast = {"fail_fast": True} if schema.get("type") == "tuple" else {}
+        fast = {"fail_fast": True} if schema.get("type") in ("tuple", "list") else {}
         return {key: _failing_fast(part) for key, part in schema.items()} | fast
     return [_failing_fast(part) for part in schema] if isinstance(schema, list) else schema
 
 
 def loads(text: bytes, source: str) -> tuple[Tree, str]:
-    """The tree in `text`, and its id."""
+    """Return the tree in `text`, and its id."""
     _check_size(text, source)
     try:
         content = json.loads(text)
@@ -100,7 +102,7 @@ def _well_formed(tree: Tree) -> bool:
 
 
 def _has_whole_trees(forest: Forest) -> bool:
-    """Compiled kernels follow these indices without checking them."""
+    """Return whether every index is in range: compiled kernels follow them without checking."""
     for tree in forest.trees:
         splits = [place for place, feature in enumerate(tree.feature) if feature != LEAF]
         sizes = len(tree.feature), len(tree.goes_right), len(tree.shares)
@@ -111,6 +113,6 @@ def _has_whole_trees(forest: Forest) -> bool:
         if not set(tree.feature) <= set(range(LEAF, len(forest.features))):
             return False
     try:
-        return forest.flat()[1].shape[-1] == 1 + (forest.options.get("effect") == "difference")
-    except ValueError:
+        return forest.flat()[1].shape[-1] == len(forest.effect.linear)
+    except (ValueError, KeyError, TypeError):
         return False

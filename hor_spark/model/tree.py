@@ -8,51 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.estimates import ArmEffect
 from hor_spark.stats.cells import Array
-
-
-@dataclass(frozen=True)
-class Interval:
-    """An effect on its natural scale, with its 95% interval. None is "not estimable"."""
-
-    estimate: float | None = None
-    ci_low: float | None = None
-    ci_high: float | None = None
-
-
-@dataclass(frozen=True)
-class Range:
-    """What stands in for an effect when unbought rows' treatment is unknown."""
-
-    range_low: float | None
-    range_high: float | None  # None: no upper bound
-    sampled_low: float | None
-    sampled_high: float | None
-    worst_case: Interval
-
-
-@dataclass(frozen=True)
-class Prices:
-    """Means over an arm's purchases."""
-
-    regular: float
-    paid: float
-    cost: float | None = None
-    untreated: float | None = None  # the control purchases' regular price, where it differs
-
-
-@dataclass(frozen=True)
-class ArmEffect:
-    arm: str
-    interval: Interval
-    range: Range | None = None
-    treated_rate: float | None = None  # the mean outcome
-    control_rate: float | None = None
-    few_clusters: bool = False  # a few clusters dominate, so the interval was widened
-    # For decisions, where the outcome is yes or no. A range has ends and no estimate.
-    risk_ratio: Interval | None = None
-    risk_difference: Interval | None = None
-    prices: Prices | None = None
+from hor_spark.stats.effects.named import NamedEffect
+from hor_spark.stats.effects.registry import effect_named
 
 
 @dataclass(frozen=True)
@@ -142,13 +102,22 @@ Path = tuple[tuple[Split, bool], ...]  # the splits above a node, and whether it
 class Tree:
     """Nodes are listed level by level, from the root."""
 
-    options: dict[str, Any]
+    options: dict[str, Any]  # as they are stored: an older model lacks newer options
     arms: tuple[str, ...]  # the control first
     features: tuple[Feature, ...]
     nodes: tuple[Node, ...]
     left_out: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    diagnostics: dict[str, Any] = field(default_factory=dict)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    @property
+    def effect(self) -> NamedEffect:
+        return effect_named(self.options["effect"])
+
+    @property
+    def gives_ranges(self) -> bool:
+        """Whether its nodes have ranges in place of estimates."""
+        return self.nodes[0].effects[0].range is not None
 
     def feature(self, name: str) -> Feature:
         return next(feature for feature in self.features if feature.name == name)
@@ -158,7 +127,7 @@ class Tree:
         return [feature for feature in self.features if feature.name in used]
 
     def walk(self, index: int = 0, path: Path = ()) -> Iterator[tuple[int, Path]]:
-        """Every node's index and path: a parent before its children, left before right."""
+        """Yield every node's index and path: a parent before its children, left before right."""
         yield index, path
         node = self.nodes[index]
         if node.split and node.children:
@@ -166,19 +135,19 @@ class Tree:
             yield from self.walk(node.children[1], (*path, (node.split, False)))
 
     def segment_ids(self) -> dict[int, int]:
-        """Each leaf's segment id, by node index. Segments count from left to right."""
+        """Return each leaf's segment id, by node index. Segments count from left to right."""
         leaves = [index for index, _ in self.walk() if not self.nodes[index].children]
         return {index: segment for segment, index in enumerate(leaves)}
 
     def segment_effects(self) -> Array:
-        """[segment, treated arm]; NaN where there is no estimate."""
+        """Return the estimates as [segment, treated arm], with NaN where there is none."""
         leaves = [self.nodes[index] for index in self.segment_ids()]
         return np.array(
             [[e.interval.estimate for e in leaf.effects] for leaf in leaves], dtype=float
         )
 
     def assign(self, table: pa.Table) -> Array:
-        """Each row's segment id."""
+        """Return each row's segment id."""
         bins = {feature.name: feature.bin(table[feature.name]) for feature in self.used_features()}
         segments, ids = np.zeros(table.num_rows, dtype=np.int32), self.segment_ids()
         members = {0: np.arange(table.num_rows)}

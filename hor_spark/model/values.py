@@ -23,7 +23,7 @@ def is_wide_integer(dtype: pa.DataType) -> bool:
 
 
 def kind_of(dtype: pa.DataType) -> Kind | None:
-    """The kind of feature that a column of this type makes; None if it makes none."""
+    """Return the kind of feature that a column of this type makes; None if it makes none."""
     types = pa.types
     if types.is_dictionary(dtype):
         inner = dtype.value_type
@@ -39,7 +39,7 @@ def kind_of(dtype: pa.DataType) -> Kind | None:
 
 
 def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One contiguous array without dictionary encoding."""
+    """Return one contiguous array without dictionary encoding."""
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if isinstance(column, pa.ChunkedArray):
@@ -48,12 +48,12 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def categories(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """The column as text. Booleans become "true" and "false", as in SQL."""
+    """Return the column as text. Booleans become "true" and "false", as in SQL."""
     return plain(column).cast(pa.string())
 
 
 def numbers(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
-    """An ordered column's values, and where they are missing (null or NaN).
+    """Return an ordered column's values, and where they are missing (null or NaN).
 
     Integers, dates (days) and times (microseconds) come as exact int64, the rest as float64.
     """
@@ -80,7 +80,7 @@ def numbers(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
 
 
 def floats(column: pa.Array | pa.ChunkedArray) -> Array:
-    """A numeric column as float64, with NaN where it is missing."""
+    """Return a numeric column as float64, with NaN where it is missing."""
     values, missing = numbers(
         column.cast(pa.float64(), False) if is_wide_integer(column.type) else column
     )

@@ -59,7 +59,7 @@ class Declared(BaseModel):
         return given
 
     def stated(self) -> dict[str, Any]:
-        """The options that were given outright."""
+        """Return the options that were given outright."""
         return {name: getattr(self, name) for name in self.model_fields_set}
 
 

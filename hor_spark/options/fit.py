@@ -1,15 +1,28 @@
 """The options of a fit, and of reading its table."""
 
 import codecs
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
-from hor_spark.errors import InputError, raise_all
+from hor_spark.errors import InputError
 from hor_spark.options.base import Declared, Listed, Names, WithPreset, option
-from hor_spark.options.conflicts import conflicts
+from hor_spark.stats.effects.registry import EFFECTS
 
 MAX_FEATURES = 5_000
+
+# What may be known of unbought rows. Each is the module of that name in `hor_spark.unbought`.
+UNBOUGHT = (
+    "ambiguous",
+    "untargeted",
+    "audit",
+)
+
+if TYPE_CHECKING:
+    EffectName = str
+    UnboughtName = str
+else:
+    EffectName, UnboughtName = Literal[*EFFECTS], Literal[UNBOUGHT]
 
 Amount = Annotated[float | str | None, Field(union_mode="left_to_right")]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -105,9 +118,7 @@ class FitOptions(WithPreset, ReadOptions):
         None, "Cost of a unit, for decisions by profit: a column or a number."
     )
 
-    effect: Literal["odds-ratio", "risk-ratio", "difference"] = option(
-        "odds-ratio", "What is compared between segments."
-    )
+    effect: EffectName = option(next(iter(EFFECTS)), "What is compared between segments.")
     arms: Literal["best", "any"] = option(
         "best", "With several arms, split where the best arm's effect differs, or any arm's."
     )
@@ -144,7 +155,7 @@ class FitOptions(WithPreset, ReadOptions):
         ge=1,
     )
 
-    unbought: Literal["ambiguous", "untargeted", "audit"] | None = option(
+    unbought: UnboughtName | None = option(
         None,
         "What is known of unbought rows' discounts: nothing, that they were not targeted, or "
         "their value in a random sample.",
@@ -205,7 +216,7 @@ class FitOptions(WithPreset, ReadOptions):
 
     @property
     def checks_on_holdout(self) -> bool:
-        """A row that stands for many is in every bootstrap, so such a forest holds some out."""
+        """Whether a forest holds rows out: one that stands for many is in every bootstrap."""
         return bool(self.trees and self.count and not self.cluster)
 
     def _other_defaults(self) -> dict[str, Any]:
@@ -213,12 +224,7 @@ class FitOptions(WithPreset, ReadOptions):
         return (forest if self.trees else {}) | super()._other_defaults()
 
     def for_cells(self, smallest: int) -> Self:
-        """A forest's default `min_cell` gives way where purchases are too few for it."""
+        """Return the options with a forest's default `min_cell` lowered, if purchases are few."""
         if not self.trees or self.preset or "min_cell" in self.model_fields_set:
             return self
         return self.model_copy(update={"min_cell": min(self.min_cell, max(smallest // 10, 5.0))})
-
-    @model_validator(mode="after")
-    def _refuse_conflicts(self) -> Self:
-        raise_all(conflicts(self))
-        return self

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from hor_spark.clickstream.logs.mapping import LAYOUTS, LogMapping, mapping_tables, read_toml
 from hor_spark.errors import InputError, raise_all, suggestion
+from hor_spark.fit.method import checked_options
 from hor_spark.options import (
     FitOptions,
     GateOptions,
@@ -106,7 +107,7 @@ def read_pipeline(
         return preset | table | {k: v for k, v in given.items() if k in names}
 
     source, output = (given.get(k, _resolved(getattr(file, k), base)) for k in ("source", "output"))
-    fit = FitOptions.parse(stated(file.fit, FitOptions.names()))
+    fit = checked_options(stated(file.fit, FitOptions.names()))
     gates = GateOptions.parse(stated(file.gates, GateOptions.names()))
     if file.layout == "table":
         used = {*_File.names(), *FitOptions.names(), *GateOptions.names(), "keep"}

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
+from hor_spark.apply.evaluate import evaluate
 from hor_spark.errors import GateError, InputError, listing
-from hor_spark.model.funnel import FUNNEL_KEY
+from hor_spark.model.funnel import Funnel
 from hor_spark.model.records import optional
 from hor_spark.options import FitOptions, GateOptions
 from hor_spark.progress import step
+from hor_spark.report.summarizing import summarize
+from hor_spark.report.summary import Summary
 from hor_spark.results import Model, load
 from hor_spark.storage import runs
 from hor_spark.storage.places import Place
+from hor_spark.tables.opening import Data
 
 # Rows that a fault in the logs removes, unlike those that a rule removes by design.
 _DROPPED = {"views": ("no_user", "no_time", "no_product"), "lines": ("incomplete", "no_view")}
@@ -33,80 +36,98 @@ class PassedGates:
     max_drift: Reading | None = optional()
 
 
+# A gate's reading, and a line for each way in which it fails.
+_Checked = tuple[Reading | None, list[str]]
+
+
 def check_gates(
-    gates: GateOptions, model: Model, data: Any, options: FitOptions, output: Place | None
+    gates: GateOptions, model: Model, data: Data, options: FitOptions, output: Place | None
 ) -> PassedGates:
     """Return what the gates saw, or raise a `GateError`. `output` holds any last model."""
-    summary, seen, failures = model.summary(), dict[str, Any](), []
-    if gates.min_rows:
-        seen["min_rows"] = rows = summary["rows"]
-        if rows < gates.min_rows:
-            failures.append(f"min_rows={gates.min_rows:,}: the fit has {rows:,} rows.")
-    if gates.max_dropped is not None:
-        seen["max_dropped"], what = max(_dropped(summary))
-        if seen["max_dropped"] > gates.max_dropped:
-            failures.append(
-                f"max_dropped={gates.max_dropped:g}: {seen['max_dropped']:.1%} of the {what}."
-            )
-    if gates.require_logs:
-        if "missing_on_date" not in summary.get(FUNNEL_KEY, {}):
-            raise InputError("require_logs needs visits that were sessionized up to a date.")
-        missing, thin = (summary[FUNNEL_KEY][key] for key in ("missing_on_date", "thin_days"))
-        seen["require_logs"] = [*missing, *thin]
-        date = summary[FUNNEL_KEY]["period"]["date"]
-        failures += [f"require_logs: there are no {table} on {date}." for table in missing]
-        failures += [f"require_logs: too few {t} on {listing(days)}." for t, days in thin.items()]
-    last = runs.current_run(output) if output and gates.max_drift is not None else None
+    summary = summarize(model.tree, model.model_id)
+    min_rows, too_few = _min_rows(gates.min_rows, summary)
+    max_dropped, too_many = _max_dropped(gates.max_dropped, summary)
+    require_logs, missing = _require_logs(gates.require_logs, summary.diagnostics.funnel)
+    failures, max_drift = too_few + too_many + missing, None
+    last = (
+        runs.current_run(output) if output and (failures or gates.max_drift is not None) else None
+    )
     if last and gates.max_drift is not None and not failures:
         with step("Comparing with the last model"):
-            moves = _moves(load(last.path), model, data, options)
-        change, what = max(moves, default=(0.0, ""))
-        seen["max_drift"] = min(change, 1e300)
-        if change > gates.max_drift:
-            failures.append(f"max_drift={gates.max_drift:g}: {what}.")
+            moves = _moves(load(last.path), summary, data, options)
+        max_drift, failures = _max_drift(gates.max_drift, moves)
     if failures:
-        kept = " The last run stays in place." if output and runs.current_run(output) else ""
+        kept = " The last run stays in place." if last else ""
         raise GateError(
             "\n".join([f"A gate stopped the run; nothing was published.{kept}", *failures])
         )
-    limits = gates.model_dump()
-    return PassedGates(**{gate: Reading(limits[gate], value) for gate, value in seen.items()})
+    return PassedGates(min_rows, max_dropped, require_logs, max_drift)
 
 
-def _dropped(summary: dict[str, Any]) -> Iterator[tuple[float, str]]:
-    left_out = sum(summary["left_out"].values())
-    yield left_out / (left_out + summary["rows"]), f"rows were left out: {summary['left_out']}"
-    for table, reasons in _DROPPED.items() if FUNNEL_KEY in summary else ():
-        counts = summary[FUNNEL_KEY][table]
-        lost = {reason: counts["removed"][reason] for reason in reasons}
-        yield sum(lost.values()) / max(counts["in"], 1), f"{table} were left out: {lost}"
+def _min_rows(limit: int | None, summary: Summary) -> _Checked:
+    if not limit:
+        return None, []
+    failure = f"min_rows={limit:,}: the fit has {summary.rows:,} rows."
+    return Reading(limit, summary.rows), [failure] if summary.rows < limit else []
 
 
-def _moves(last: Model, new: Model, data: Any, options: FitOptions) -> list[tuple[float, str]]:
+def _max_dropped(limit: float | None, summary: Summary) -> _Checked:
+    if limit is None:
+        return None, []
+    share, what = max(_dropped(summary))
+    failure = f"max_dropped={limit:g}: {share:.1%} of the {what}."
+    return Reading(limit, share), [failure] if share > limit else []
+
+
+def _dropped(summary: Summary) -> Iterator[tuple[float, str]]:
+    left_out = sum(summary.left_out.values())
+    yield left_out / (left_out + summary.rows), f"rows were left out: {summary.left_out}"
+    if funnel := summary.diagnostics.funnel:
+        for table, flow in (("views", funnel.views), ("lines", funnel.lines)):
+            lost = {reason: flow.removed[reason] for reason in _DROPPED[table]}
+            yield sum(lost.values()) / max(flow.rows_in, 1), f"{table} were left out: {lost}"
+
+
+def _require_logs(required: bool, funnel: Funnel | None) -> _Checked:
+    if not required:
+        return None, []
+    if not funnel or not funnel.period or funnel.missing_on_date is None:
+        raise InputError("require_logs needs visits that were sessionized up to a date.")
+    missing, thin = funnel.missing_on_date, funnel.thin_days or {}
+    failures = [f"require_logs: there are no {log} on {funnel.period.date}." for log in missing]
+    failures += [f"require_logs: too few {log} on {listing(days)}." for log, days in thin.items()]
+    return Reading(required, [*missing, *thin]), failures
+
+
+def _max_drift(limit: float, moves: list[tuple[float, str]]) -> _Checked:
+    change, what = max(moves, default=(0.0, ""))
+    failure = f"max_drift={limit:g}: {what}."
+    return Reading(limit, min(change, 1e300)), [failure] if change > limit else []
+
+
+def _moves(last: Model, new: Summary, data: Data, options: FitOptions) -> list[tuple[float, str]]:
     """Return how far each effect of the last model has moved, where chance does not explain it.
 
     Ranges have no test, so there the move of the low end counts as it is.
     """
-    stated = {name: new.tree.options.get(name) for name in ("treatment", "outcome")}
+    stated = {"treatment": new.treatment, "outcome": new.outcome}
     stated |= {k: v for k, v in options.stated().items() if k in FitOptions.OF_THE_DATA}
     try:
-        segments = last.evaluate(data, **stated)["segments"]
+        segments = evaluate(last.tree, last.model_id, data, stated).segments
     except InputError as error:
         return [(float("inf"), f"the last model does not fit this data ({error})")]
     moves = []
     for segment in segments:
-        for effect in segment["effects"]:
-            key = (
-                "range_low"
-                if "range_low" in effect and "range_low" in effect["fitted"]
-                else "estimate"
-            )
-            then, now = effect["fitted"].get(key), effect.get(key)
-            where = f"for {segment['rule']}, arm {effect['arm']}"
+        for effect in segment.effects:
+            name, counts = "effect", bool(effect.drift)
+            then, now = effect.fitted.interval.estimate, effect.now.interval.estimate
+            if effect.fitted.range and effect.now.range:
+                name, counts = "range's low end", True
+                then, now = effect.fitted.range.range_low, effect.now.range.range_low
+            where = f"for {segment.rule}, arm {effect.now.arm}"
             if (then is None) != (now is None):
                 moves.append((float("inf"), f"{where}, only one of the two runs has a figure"))
-            elif then is not None and (effect["drift"] or key == "range_low"):
-                name = "range's low end" if key == "range_low" else "effect"
+            elif then is not None and now is not None and counts:
                 change = abs(now - then) / max(abs(then), 1e-300)
                 moves.append((change, f"{where}, the {name} went from {then:.3g} to {now:.3g}"))
     return moves

@@ -8,9 +8,10 @@ from datetime import UTC, datetime
 from hor_spark import __version__
 from hor_spark.clickstream.days.work import Work
 from hor_spark.model.funnel import FUNNEL_KEY, Funnel
-from hor_spark.model.records import from_plain, inlined, optional
+from hor_spark.model.records import inlined, optional
 from hor_spark.pipeline.gates import PassedGates
 from hor_spark.progress import Stopwatch
+from hor_spark.report.summarizing import summarize
 from hor_spark.results import Model
 from hor_spark.storage.places import Place, place_of, without_secrets
 from hor_spark.storage.runs import FORMAT_VERSION
@@ -63,22 +64,22 @@ def manifest_of(
     watch: Stopwatch,
 ) -> Manifest:
     """Return the manifest of a run that ends now, with these `files` in its folder `run`."""
-    summary = model.summary()
+    summary = summarize(model.tree, model.model_id)
     return Manifest(
         run=f"runs/{run.name}",
         files=files,
         model_id=model.model_id,
-        rows=summary["rows"],
-        bought=summary["bought"],
-        left_out=summary["left_out"],
-        segments=len(summary["segments"]),
+        rows=summary.rows,
+        bought=summary.bought,
+        left_out=summary.left_out,
+        segments=len(summary.segments),
         seed=model.tree.options["seed"],
         options=model.tree.options,
         started=watch.started.isoformat(timespec="seconds"),
         seconds=round((datetime.now(UTC) - watch.started).total_seconds(), 1),
         timings={name: round(seconds, 2) for name, seconds in watch.seconds.items()},
         versions=_versions(),
-        funnel=from_plain(Funnel, summary[FUNNEL_KEY]) if FUNNEL_KEY in summary else None,
+        funnel=summary.diagnostics.funnel,
         provenance=provenance,
         gates=gates,
     )

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass
 
-from hor_spark.report.formatting import effect_text, ends, no_effect
-from hor_spark.report.summary import Record
+from hor_spark.report.formatting import effect_text
+from hor_spark.report.summary import EffectSummary, Summary
 
 
 @dataclass(frozen=True)
 class Line:
+    """One line of a chart: a span from `start` to `end`, and a dot on it."""
+
     label: str
     text: str
     start: float | None = None
@@ -19,28 +21,39 @@ class Line:
 
 @dataclass(frozen=True)
 class ForestPlot:
+    """Effects with their intervals, one to a line, and the place of "no effect"."""
+
     lines: list[Line]
     neutral: float
     ticks: list[tuple[float, str]]
 
 
-def forest_plot(summary: Record, most: int) -> ForestPlot:
-    several, neutral = len(summary["overall"]) > 1, no_effect(summary)
-    groups = [(f"{s['id']}. {s['rule']}", s["effects"]) for s in summary["segments"]]
-    groups = [*groups * (len(groups) > 1), ("everybody", summary["overall"])]
-    rows = [
-        ((name if effect is effects[0] else "") + f" · {effect['arm']}" * several, effect)
-        for name, effects in groups
-        for effect in effects
-    ][:most]
+def _labelled_effects(summary: Summary) -> list[tuple[str, EffectSummary]]:
+    groups = [("everybody", summary.overall)]
+    if len(summary.segments) > 1:
+        groups = [(f"{s.id}. {s.rule}", s.effects) for s in summary.segments] + groups
+    rows = []
+    for name, effects in groups:
+        for place, effect in enumerate(effects):
+            arm = f" · {effect.arm}" if summary.several_arms else ""
+            rows.append((arm if place else name + arm, effect))
+    return rows
+
+
+def forest_plot(summary: Summary, most: int) -> ForestPlot:
+    """Return the chart of the first `most` effects: the segments', and then everybody's."""
+    rows, neutral = _labelled_effects(summary)[:most], summary.scale.neutral
+    is_ratio = summary.scale.is_ratio
 
     def scaled(value: float) -> float:
-        return math.log(max(value, 1e-9)) if neutral else value
+        return math.log(max(value, 1e-9)) if is_ratio else value
 
-    figures = [v for _, e in rows for v in (*ends(e), e["estimate"]) if v is not None] + [neutral]
+    figures = [v for _, e in rows for v in (*e.ends, e.interval.estimate) if v is not None] + [
+        neutral
+    ]
     low, high = scaled(min(figures)), scaled(max(figures))
-    if any(ends(effect)[1] is None for _, effect in rows):
-        high += max(high - low, 1.0 if neutral else 0.0) / 2
+    if any(effect.ends[1] is None for _, effect in rows):
+        high += max(high - low, 1.0 if is_ratio else 0.0) / 2
     margin = (high - low) / 12 or 1.0
 
     def place(value: float | None) -> float | None:
@@ -52,37 +65,17 @@ def forest_plot(summary: Record, most: int) -> ForestPlot:
 
     lines = []
     for label, effect in rows:
-        start, end = map(place, ends(effect))
+        start, end = map(place, effect.ends)
         unbounded = start is not None and end is None
-        dot = place(effect["estimate"])
+        dot = place(effect.interval.estimate)
         lines.append(
             Line(label, effect_text(effect), start, 98 if unbounded else end, dot, unbounded)
         )
     ticks = [(place(neutral) or 0.0, str(neutral))]
     for step in range(5):
         at = low + (high - low) * step / 4
-        text = f"{float(f'{math.exp(at) if neutral else at:.2g}'):g}"
+        text = f"{float(f'{math.exp(at) if is_ratio else at:.2g}'):g}"
         where = place(float(text)) or 0.0
         if 2 < where < 98 and all(abs(where - other) > 14 for other, _ in ticks):
             ticks.append((where, text))
     return ForestPlot(lines, ticks[0][0], ticks)
-
-
-def funnel_bars(audit: Record) -> list[Line]:
-    views, visits = audit["views"], audit["visits"]
-    steps = {
-        "clicks": views["in"],
-        "with a user, a product and a time": views["out"] + views["removed"]["repeat_view"],
-        "product visits": visits["in"],
-        "visits kept": visits["out"],
-        "bought": audit["bought"],
-        "bought at a discount": audit["bought_discounted"],
-    }
-    return [Line(name, f"{n:,}", 0, 100 * n / views["in"]) for name, n in steps.items()]
-
-
-def importance_bars(importances: dict[str, float]) -> list[Line]:
-    largest = max(importances.values(), default=0) or 1
-    return [
-        Line(name, f"{v:.1%}", 0, 100 * v / largest) for name, v in list(importances.items())[:20]
-    ]

@@ -1,74 +1,89 @@
-"""An evaluation in words and tables."""
+"""What an evaluation found, as records. Their fields are named as the keys that users see."""
 
-from hor_spark.report.decision_sections import spanned
-from hor_spark.report.formatting import effect_name, effect_text, p_text
-from hor_spark.report.section import Section
-from hor_spark.report.summary import Record
+from dataclasses import dataclass
 
-_PARTS = {"drift": "The drift test", "qini": "The Qini curve", "policy": "The policy's value"}
-
-
-def title(found: Record) -> str:
-    return f"Model {found['model_id']} on {found['rows']:,} new rows"
+from hor_spark.model.estimates import Interval
+from hor_spark.model.records import inlined
+from hor_spark.report.summary import EffectSummary
+from hor_spark.stats.effects.named import NamedEffect
+from hor_spark.stats.effects.registry import EFFECTS
 
 
-def answer(found: Record) -> list[str]:
-    def segments(verdict: bool | None) -> str:
-        listed = (s for s in found["segments"] if any(e["drift"] is verdict for e in s["effects"]))
-        return ", ".join(str(segment["id"]) for segment in listed)
+@dataclass(frozen=True, kw_only=True)
+class EffectThenAndNow:
+    """One arm's effect in a segment of the new rows, and whether it has drifted since the fit."""
 
-    said = []
-    if found["policy"] and (found["policy"]["against_nobody"]["ci_high"] or 0) < 0:
-        said.append("The policy now does worse than treating nobody. Fit the model again.")
-    if any((curve["area"]["ci_high"] or 0) < 0 for curve in found["qini"] or ()):
-        said.append("The model now ranks rows worse than chance.")
-    if found["forest"] and found["drift"] is not None:
-        verdict = "has drifted" if found["drift"] else "has not drifted beyond chance"
-        said.append(f"The overall effect {verdict}. The Qini area tells whether the ranking holds.")
-    elif found["drift"]:
-        said.append(f"The effect has drifted in segment {segments(True)}. Fit the model again.")
-    elif found["drift"] is not None and segments(None):
-        said.append(f"Segment {segments(None)} could not be tested. No other effect has drifted.")
-    elif found["drift"] is not None:
-        said.append("No segment's effect has drifted beyond chance.")
-    if found["policy"]:
-        policy = found["policy"]
-        said.append(
-            f"The policy treats {policy['treated_share']:.0%} of rows. Per row, it changes "
-            f"{policy['basis']} by {spanned(policy['against_nobody'])} against treating nobody, "
-            f"and by {spanned(policy['against_everybody'])} against treating everybody."
-        )
-    said += [f"{_PARTS[part]} is left out: {why}." for part, why in found["left_out"].items()]
-    return [*said, found["assumption"], *found["notes"]]
+    now: EffectSummary = inlined()
+    fitted: EffectSummary
+    p_value: float | None
+    p_adjusted: float | None
+    drift: bool | None  # None: it cannot be told
 
 
-def sections(found: Record) -> list[Section]:
-    several = len(found["overall"]) > 1
-    rows = [
-        [
-            *(str(s["id"]), s["rule"], f"{s['rows']:,}", *[e["arm"]] * several),
-            *(
-                effect_text(e["fitted"]),
-                effect_text(e),
-                p_text(e["p_adjusted"]),
-                "drift" * bool(e["drift"]),
-            ),
-        ]
-        for s in found["segments"]
-        for e in s["effects"]
-    ]
-    headers = [">id", "rule", ">rows", *["arm"] * several, ">fitted", ">now", ">adjusted p", ""]
-    made = [Section(f"The {effect_name(found)}, then and now", headers, rows)]
-    if found["qini"]:
-        made.append(
-            Section(
-                "Qini",
-                ["arm", ">area over random targeting", ">gain from treating all"],
-                [
-                    [q["arm"], spanned(q["area"]), f"{q['curve'][-1]['gain']:,.1f}"]
-                    for q in found["qini"]
-                ],
-                "The area is per treated row. Above 0, the model ranks better than chance.",
-            )
-        )
-    return made
+@dataclass(frozen=True)
+class EvaluatedSegment:
+    """A segment of the model, in the new rows."""
+
+    id: int
+    rule: str
+    rows: int
+    effects: tuple[EffectThenAndNow, ...]
+
+
+@dataclass(frozen=True)
+class QiniPoint:
+    """The gain from treating the rows that the model ranks highest, up to this many."""
+
+    rows: int
+    share: float | None
+    gain: float | None
+
+
+@dataclass(frozen=True)
+class QiniCurve:
+    """One arm's curve, and its area over random targeting, per treated row."""
+
+    arm: str
+    area: Interval
+    curve: tuple[QiniPoint, ...]
+
+
+@dataclass(frozen=True)
+class PolicyValue:
+    """What following the model's decisions brings per row, in the units of `basis`."""
+
+    treated_share: float
+    everybody_arm: str  # the arm that treating everybody would use
+    value: Interval
+    against_nobody: Interval
+    against_everybody: Interval
+    basis: str
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """A whole evaluation. A part that is None has its reason in `left_out`."""
+
+    model_id: str
+    rows: int
+    effect: str
+    forest: bool
+    unbought: str | None
+    assumption: str
+    overall: tuple[EffectSummary, ...]
+    segments: tuple[EvaluatedSegment, ...]
+    drift: bool | None
+    qini: tuple[QiniCurve, ...] | None
+    policy: PolicyValue | None
+    left_out: dict[str, str]
+    notes: tuple[str, ...]
+
+    @property
+    def scale(self) -> NamedEffect:
+        """The effect itself, with its label and its neutral value."""
+        return EFFECTS[self.effect]
+
+    @property
+    def several_arms(self) -> bool:
+        """Whether there is more than one treated arm."""
+        return len(self.overall) > 1

@@ -1,8 +1,10 @@
 """Numbers as text."""
 
 import math
+from collections.abc import Callable
 
-from hor_spark.report.summary import Record
+from hor_spark.model.estimates import Interval
+from hor_spark.report.summary import EffectSummary
 
 
 def number(value: float | None) -> str:
@@ -16,7 +18,7 @@ def number(value: float | None) -> str:
 
 
 def percent(share: float | None) -> str:
-    """With three significant digits."""
+    """Return the share as a percentage with three significant digits."""
     if share is None:
         return "n/a"
     digits = min(max(-math.floor(math.log10(abs(share))), 0), 5) if share else 0
@@ -27,11 +29,23 @@ def p_text(p: float | None) -> str:
     return "n/a" if p is None else "<1e-300" if p < 1e-300 else f"{p:.2g}"
 
 
-def interval_text(effect: Record) -> str:
-    if effect["estimate"] is None:
+def interval_text(interval: Interval) -> str:
+    """Return an estimate with its interval in brackets."""
+    if interval.estimate is None:
         return "not estimable"
-    span = "no interval" if effect["ci_low"] is None else range_text(*ends(effect))
-    return f"{number(effect['estimate'])} ({span}){' †' if effect.get('few_clusters') else ''}"
+    span = (
+        "no interval" if interval.ci_low is None else range_text(interval.ci_low, interval.ci_high)
+    )
+    return f"{number(interval.estimate)} ({span})"
+
+
+def spanned(figure: Interval, shown: Callable[[float], str] = number) -> str:
+    """Return a decision's figure: an estimate with its interval, or a range."""
+    estimate, low, high = figure.estimate, figure.ci_low, figure.ci_high
+    if low is None:
+        return "n/a" if estimate is None else shown(estimate)
+    ends = f"{shown(low)} or more" if high is None else f"{shown(low)} to {shown(high)}"
+    return ends if estimate is None else f"{shown(estimate)} ({ends})"
 
 
 def range_text(low: float | None, high: float | None) -> str:
@@ -44,22 +58,17 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def effect_name(summary: Record) -> str:
-    return str(summary["effect"]).replace("-", " ")
+def few_clusters_mark(effect: EffectSummary) -> str:
+    """Return the dagger that follows an interval which was widened for few clusters."""
+    return " †" if effect.few_clusters else ""
 
 
-def no_effect(summary: Record) -> int:
-    return int(summary["effect"] != "difference")
+def estimate_text(effect: EffectSummary) -> str:
+    """Return an effect's estimate and interval, with any dagger."""
+    text = interval_text(effect.interval)
+    return text if effect.interval.estimate is None else text + few_clusters_mark(effect)
 
 
-def effect_text(effect: Record) -> str:
-    """Its range if it has one, and else its estimate and interval."""
-    if "range_low" in effect:
-        return range_text(*ends(effect))
-    return interval_text(effect)
-
-
-def ends(effect: Record) -> tuple[float | None, float | None]:
-    """Those of its range if it has one, and else of its interval."""
-    kind = "range" if "range_low" in effect else "ci"
-    return effect[f"{kind}_low"], effect[f"{kind}_high"]
+def effect_text(effect: EffectSummary) -> str:
+    """Return an effect's range if it has one, and else its estimate and interval."""
+    return range_text(*effect.ends) if effect.range else estimate_text(effect)

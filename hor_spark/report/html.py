@@ -2,13 +2,15 @@
 
 from functools import cache
 from importlib.resources import files
-from typing import Any
 
 from jinja2 import Environment, StrictUndefined, Template
 
 from hor_spark.model.tree import Tree
-from hor_spark.report import answer, bars, content
-from hor_spark.report.summary import summarize
+from hor_spark.report import answer, bars
+from hor_spark.report.outline import outline
+from hor_spark.report.sections import order
+from hor_spark.report.sections.section import Section
+from hor_spark.report.summarizing import summarize
 
 MOST_BYTES = 2_000_000
 _MOST_ROWS, _MOST_LETTERS = 400, 600
@@ -26,26 +28,22 @@ def _template() -> Template:
     return environment.from_string(read("report.html"), {"style": read("report.css")})
 
 
+def _picture(section: Section) -> str | None:
+    """Return the section's plot as SVG, if the page shows one."""
+    if not section.plot or section.bars:
+        return None
+    from hor_spark.report.plots import drawn
+
+    return drawn(section.plot)._repr_svg_()
+
+
 def render_html(tree: Tree, model_id: str, whole: bool = True) -> str:
-    """A page; or, unless `whole`, a fragment with the answer, the tree and the segments."""
+    """Return a page; or, unless `whole`, a fragment with the answer, the tree and the segments."""
     summary = summarize(tree, model_id)
-    sections = [
-        s for s in content.sections(summary) if whole or s.kind in ("segments", "importances")
-    ]
-    charts: dict[str, Any] = {}
-    if whole and "audit" in summary:
-        sections.append(content.funnel(summary["audit"]))
-        charts["funnel"] = bars.funnel_bars(summary["audit"])
-    if "importances" in summary:
-        charts["importances"] = bars.importance_bars(summary["importances"])
-    pictures = {}
-    for kind in {section.kind for section in sections} & {"gamma", "calibration"}:
-        from hor_spark.report.plots import plot
-
-        pictures[kind] = plot(summary, kind)._repr_svg_()
+    shown = [section for section in order.sections(summary) if whole or section.in_notebook]
+    sections = [(section, _picture(section)) for section in shown]
     *findings, assumption = answer.answer(summary)
-    root = content.branches(tree, summary) if summary["splits"] else None
-
+    root = outline(tree, summary) if summary.splits else None
     # A huge tree shows its first rows and its upper levels, as many as fit.
     most = _MOST_ROWS
     while True:
@@ -56,13 +54,11 @@ def render_html(tree: Tree, model_id: str, whole: bool = True) -> str:
             findings=findings,
             assumption=assumption,
             root=root,
-            deepest=most.bit_length() if len(summary["segments"]) > most else 99,
+            deepest=most.bit_length() if len(summary.segments) > most else 99,
             forest_plot=bars.forest_plot(summary, most) if whole else None,
-            effect=summary["effect"].replace("-", " "),
-            is_range=summary["unbought"] == "ambiguous",
+            effect=summary.scale.label,
+            is_range=summary.ranges is not None,
             sections=sections,
-            charts=charts,
-            pictures=pictures,
             most=most,
             remarks=answer.remarks(summary),
         )

@@ -20,10 +20,11 @@ def _duckdb_text(value: str) -> str:
 
 
 def _postgresql_text(value: str) -> str:
-    """An E string means the same whatever `standard_conforming_strings` is."""
+    """Return a literal. An E string means the same whatever `standard_conforming_strings` is."""
     if "\0" in value:
         return "NULL"  # no text there can hold it
-    return "E" * ("\\" in value) + "'" + value.replace("\\", "\\\\").replace("'", "''") + "'"
+    opening = "E'" if "\\" in value else "'"
+    return opening + value.replace("\\", "\\\\").replace("'", "''") + "'"
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def segment_sql(tree: Tree, dialect: str = "spark") -> str:
 
 
 def _predicate(left: Condition, dialect: Dialect) -> str:
-    """True for the left child's rows. A null, like false, falls to the ELSE."""
+    """Return what is true for the left child's rows. A null, like false, falls to the ELSE."""
     feature, quote = left.feature, dialect.quote
     column = quote + feature.name.replace(quote, 2 * quote) + quote
     if quote == "`" and "${" in column:
@@ -109,7 +110,7 @@ def _predicate(left: Condition, dialect: Dialect) -> str:
 
 
 def _at_most(column: str, feature: Feature, cut: int | float, dialect: Dialect) -> str:
-    """NaN is above every number in all three dialects, so it never passes this test."""
+    """Return the test of a cut. NaN is above every number in all three dialects, so it fails."""
     text = value_text(feature, cut)
     times = {"date": "DATE", "timestamp": dialect.instant, "local-timestamp": dialect.wall_time}
     if feature.kind in times:

@@ -1,134 +1,177 @@
-"""A fitted tree as plain JSON values. Every other report is drawn from this one."""
+"""The summary: what a fitted model says, as records. Every report is drawn from it.
 
-import math
-from copy import deepcopy
-from dataclasses import asdict
-from typing import Any
+`as_plain` turns it into the dict that `Model.summary` returns, so fields are named as its keys.
+"""
 
-from hor_spark.decisions.actions import decide, threshold
-from hor_spark.decisions.audit_plan import plan_audit
-from hor_spark.model.conditions import rule_text, value_text
-from hor_spark.model.forest import Forest
-from hor_spark.model.tree import ArmEffect, Node, Path, Tree
-from hor_spark.report.assumptions import assumption
-from hor_spark.stats.bound import error_bound
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
-Record = dict[str, Any]
-
-_PLANNED_RATIOS = (1.5, 2.0, 3.0)
+from hor_spark.decisions.actions import Decision
+from hor_spark.decisions.audit_plan import AuditPlan
+from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.estimates import ArmEffect, Interval, Range, ends_of
+from hor_spark.model.records import inlined, optional
+from hor_spark.model.tree import Verdict
+from hor_spark.stats.effects.named import NamedEffect
+from hor_spark.stats.effects.registry import EFFECTS
 
 
-def summarize(tree: Tree, model_id: str) -> Record:
-    paths, ids, options = dict(tree.walk()), tree.segment_ids(), tree.options
-    splits = [
-        (node, _split(tree, node, paths[i])) for i, node in enumerate(tree.nodes) if node.split
-    ]
-    summary = {
-        "model_id": model_id,
-        "rows": tree.nodes[0].rows,
-        "bought": tree.nodes[0].bought,
-        "effect": options["effect"],
-        "unbought": options["unbought"],
-        "interval_kind": "holdout" if options.get("holdout") else "in-sample",
-        "assumption": assumption(options),
-        "cluster": list(options.get("cluster", ())),
-        "treatment": options["treatment"],
-        "outcome": options["outcome"],
-        "control": tree.arms[0],
-        "features": [feature.name for feature in tree.features],
-        "overall": _effects(tree.nodes[0]),
-        "decision": decide(tree.nodes[0], options["effect"] != "difference"),
-        "splits": [split for node, split in splits if node.children],
-        "segments": [_segment(tree, tree.nodes[i], paths[i], ids[i]) for i in ids],
-        "left_out": dict(tree.left_out),
-        "notes": list(tree.notes),
-    }
-    summary["undone"] = [split for node, split in splits if not node.children]
-    if options["unbought"] == "ambiguous":
-        summary["gamma"] = options["gamma"]
-        summary["audit_plans"] = [plan for r in _PLANNED_RATIOS for plan in plan_audit(tree, r)]
-    if isinstance(tree, Forest):
-        summary |= {"trees": len(tree.trees), "segments": []}
-        needed = {e.arm: threshold(e, options["effect"]) for e in tree.nodes[0].effects}
-        summary["treat_above"] = {arm: v if v < math.inf else None for arm, v in needed.items()}
-    elif options["effect"] == "odds-ratio" and not options["unbought"]:
-        summary["error_bound"] = _error_bound(tree)
-    return summary | deepcopy(tree.diagnostics)
+@dataclass(frozen=True, kw_only=True)
+class EffectSummary:
+    """One treated arm against the control."""
+
+    arm: str
+    interval: Interval = inlined()
+    range: Range | None = inlined()
+    treated_rate: float | None
+    control_rate: float | None
+    few_clusters: bool
+
+    @classmethod
+    def of(cls, effect: ArmEffect) -> Self:
+        return cls(
+            arm=effect.arm,
+            interval=effect.interval,
+            range=effect.range,
+            treated_rate=effect.treated_rate,
+            control_rate=effect.control_rate,
+            few_clusters=effect.few_clusters,
+        )
+
+    @property
+    def ends(self) -> tuple[float | None, float | None]:
+        """Those of its range if it has one, and else of its interval."""
+        return ends_of(self.interval, self.range)
 
 
-def _effects(node: Node) -> list[Record]:
-    return [effect_record(effect) for effect in node.effects]
+@dataclass(frozen=True)
+class StabilitySummary:
+    """A split's `Stability`, with cuts on dates and times as text."""
+
+    resamples: int
+    same_place: float
+    anywhere: float
+    agreement: float | None
+    cuts: tuple[int | float | str, ...]
 
 
-def effect_record(effect: ArmEffect) -> Record:
-    return {
-        "arm": effect.arm,
-        **asdict(effect.interval),
-        **(asdict(effect.range) if effect.range else {}),
-        "treated_rate": effect.treated_rate,
-        "control_rate": effect.control_rate,
-        "few_clusters": effect.few_clusters,
-    }
+@dataclass(frozen=True, kw_only=True)
+class SplitSummary:
+    """A split that stands, or one that was undone for a `reason`."""
+
+    feature: str
+    depth: int
+    within: str  # the rule of the node that it divides
+    left: str
+    right: str
+    rows: int
+    q: float
+    p_value: float
+    p_adjusted: float
+    q_unclustered: float | None = optional()
+    stability: StabilitySummary | None = optional()
+    robust: Verdict | None = inlined()
+    reason: str | None = optional()
 
 
-def _split(tree: Tree, node: Node, path: Path) -> Record:
-    split = node.split
-    assert split
-    record = {
-        "feature": split.feature,
-        "depth": len(path),
-        "within": rule_text(tree, path),
-        "left": rule_text(tree, ((split, True),)),
-        "right": rule_text(tree, ((split, False),)),
-        "rows": node.rows,
-        "q": split.q,
-        "p_value": split.p_value,
-        "p_adjusted": split.p_adjusted,
-    }
-    if split.q_unclustered is not None:
-        record["q_unclustered"] = split.q_unclustered
-    if split.stability:
-        feature = tree.feature(split.feature)
-        cuts = [
-            c if feature.kind == "number" else value_text(feature, c) for c in split.stability.cuts
-        ]
-        record["stability"] = asdict(split.stability) | {"cuts": cuts}
-    if split.robust:
-        verdict = asdict(split.robust)
-        record |= verdict | {key: list(verdict[key]) for key in ("gamma_curve", "sides")}
-    if split.undone_because:
-        record["reason"] = split.undone_because
-    return record
+@dataclass(frozen=True, kw_only=True)
+class Segment:
+    """A leaf of the tree."""
+
+    id: int
+    rule: str
+    rows: int
+    bought: int
+    best_arm: str | None
+    effects: tuple[EffectSummary, ...]
+    decision: Decision
+    held_rows: int | None = optional()
+    bought_discounted: int | None = optional()  # where only purchases are sure to show a discount
 
 
-def _segment(tree: Tree, node: Node, path: Path, segment: int) -> Record:
-    record = {
-        "id": segment,
-        "rule": rule_text(tree, path),
-        "rows": node.rows,
-        "bought": node.bought,
-        "best_arm": node.best.arm if node.best else None,
-        "effects": _effects(node),
-        "decision": decide(node, tree.options["effect"] != "difference"),
-    }
-    if tree.options.get("holdout"):
-        record["held_rows"] = round(sum(map(sum, node.counts)))
-    if tree.options["unbought"]:
-        purchases = sum(bought for _, bought in node.counts)
-        record["bought_discounted"] = round(node.bought * node.counts[1][1] / (purchases or 1))
-    return record
+class Group(NamedTuple):
+    """Rows that share a decision: a segment, or everybody in a model without segments."""
+
+    id: str
+    rule: str
+    rows: int
+    effects: tuple[EffectSummary, ...]
+    decision: Decision
 
 
-def _error_bound(tree: Tree) -> Record | None:
-    """The paper's bound, at the α, k and π₀ that this tree has. None without splits or cells."""
-    sizes = [sum(map(sum, node.counts)) for node in tree.nodes]
-    leaves = list(tree.segment_ids())
-    if len(leaves) == 1 or min(n for i in leaves for arm in tree.nodes[i].counts for n in arm) <= 0:
-        return None
-    k = min(sizes[i] for i in leaves)
-    alpha = min(
-        sizes[c] / sizes[i] for i, node in enumerate(tree.nodes) for c in node.children or ()
-    )
-    share = min(n / sizes[i] for i in leaves for arm in tree.nodes[i].counts for n in arm)
-    bound = error_bound(max(sizes[0], 3), len(tree.features), k, alpha, share)
-    return {"log_odds_ratio": bound, "alpha": alpha, "k": round(k), "cell_share": share}
+@dataclass(frozen=True)
+class RangesPart:
+    """What a tree that gives ranges adds."""
+
+    gamma: float
+    audit_plans: tuple[AuditPlan, ...]
+
+
+@dataclass(frozen=True)
+class ForestPart:
+    """What a forest adds."""
+
+    trees: int
+    treat_above: dict[str, float | None]  # each arm's break-even, on the scale of `hor_effect`
+
+
+@dataclass(frozen=True)
+class ErrorBound:
+    """The paper's bound on a leaf's error, and the α, k and π₀ that this tree has."""
+
+    log_odds_ratio: float
+    alpha: float
+    k: int
+    cell_share: float
+
+
+@dataclass(frozen=True)
+class BoundPart:
+    """What a tree adds that the paper's bound is about. Without splits or cells it has none."""
+
+    error_bound: ErrorBound | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """A whole model. docs/reference.md explains the keys."""
+
+    model_id: str
+    rows: int
+    bought: int
+    effect: str
+    unbought: str | None
+    interval_kind: str
+    assumption: str
+    cluster: tuple[str, ...]
+    treatment: str
+    outcome: str
+    control: str
+    features: tuple[str, ...]
+    overall: tuple[EffectSummary, ...]
+    decision: Decision
+    splits: tuple[SplitSummary, ...]
+    segments: tuple[Segment, ...]  # a forest has none
+    left_out: dict[str, int]
+    notes: tuple[str, ...]
+    undone: tuple[SplitSummary, ...]
+    ranges: RangesPart | None = inlined()
+    forest: ForestPart | None = inlined()
+    bound: BoundPart | None = inlined()
+    diagnostics: Diagnostics = inlined()
+
+    @property
+    def scale(self) -> NamedEffect:
+        """The effect itself, with its label and its neutral value."""
+        return EFFECTS[self.effect]
+
+    @property
+    def several_arms(self) -> bool:
+        """Whether there is more than one treated arm."""
+        return len(self.overall) > 1
+
+    @property
+    def groups(self) -> list[Group]:
+        """The segments, or a forest's one group."""
+        segments = [Group(str(s.id), s.rule, s.rows, s.effects, s.decision) for s in self.segments]
+        return segments or [Group("", "everybody", self.rows, self.overall, self.decision)]

@@ -9,22 +9,25 @@ from rich.text import Text
 from rich.tree import Tree as Outline
 
 from hor_spark.model.tree import Tree
-from hor_spark.report import answer, content, evaluation
-from hor_spark.report.section import Section
-from hor_spark.report.summary import Record, summarize
+from hor_spark.report import answer, evaluation_text
+from hor_spark.report.evaluation import Evaluated
+from hor_spark.report.outline import Branch, outline
+from hor_spark.report.sections import order
+from hor_spark.report.sections.section import Section
+from hor_spark.report.summarizing import summarize
 
 PIPED_WIDTH = 100
 
 
 def _text(words: str, style: str = "") -> Text:
-    """Users' text is never markup, and never a terminal's control code."""
+    """Return text in which nothing that a user wrote is markup, or a terminal's control code."""
     return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in words), style=style)
 
 
-def _outline(branch: content.Branch) -> Outline:
-    outline = Outline(Text.assemble(_text(branch.label, "bold"), "  ", _text(f"[{branch.detail}]")))
-    outline.children = [_outline(child) for child in branch.children]
-    return outline
+def _outline(branch: Branch) -> Outline:
+    drawn = Outline(Text.assemble(_text(branch.label, "bold"), "  ", _text(f"[{branch.detail}]")))
+    drawn.children = [_outline(child) for child in branch.children]
+    return drawn
 
 
 def section_parts(section: Section) -> list[RenderableType]:
@@ -47,19 +50,20 @@ def report_parts(tree: Tree, model_id: str) -> list[RenderableType]:
         "",
     ]
     parts += map(_text, answer.answer(summary))
-    if summary["segments"]:
-        parts += ["", _outline(content.branches(tree, summary))]
-    for section in content.sections(summary):
-        parts += section_parts(section)
+    if summary.segments:
+        parts += ["", _outline(outline(tree, summary))]
+    for section in order.sections(summary):
+        if section.in_terminal:
+            parts += section_parts(section)
     if remarks := answer.remarks(summary):
         parts += ["", _text("Notes", "bold"), *(_text(f"- {remark}") for remark in remarks)]
     return parts
 
 
-def evaluation_parts(found: Record) -> list[RenderableType]:
-    parts: list[RenderableType] = [_text(evaluation.title(found), "bold"), ""]
-    parts += map(_text, evaluation.answer(found))
-    return parts + [part for s in evaluation.sections(found) for part in section_parts(s)]
+def evaluation_parts(found: Evaluated) -> list[RenderableType]:
+    parts: list[RenderableType] = [_text(evaluation_text.title(found), "bold"), ""]
+    parts += map(_text, evaluation_text.answer(found))
+    return parts + [part for s in evaluation_text.sections(found) for part in section_parts(s)]
 
 
 def as_plain_text(parts: list[RenderableType]) -> str:

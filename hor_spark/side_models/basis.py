@@ -21,14 +21,14 @@ class Basis:
         self.by_bin = sparse.csr_matrix(sparse.block_diag(parts))  # [column × bin, function]
 
     def at(self, bins: Array) -> sparse.csr_matrix:
-        """[row, function]."""
+        """Return the functions' values at these bins: [row, function]."""
         columns, rows = bins.shape
         places = (bins + np.arange(columns)[:, None] * self.shape[1]).T.ravel()
         entries = np.ones(len(places)), places, np.arange(rows + 1) * columns
         return sparse.csr_matrix(entries, shape=(rows, self.by_bin.shape[0])) @ self.by_bin
 
     def table(self, coefficients: Array) -> Array:
-        """[column, bin, arm], from [function, arm]."""
+        """Return the terms [column, bin, arm] of the coefficients [function, arm]."""
         return (self.by_bin @ coefficients).reshape(*self.shape, -1)
 
 

@@ -38,7 +38,7 @@ class Neighbours:
         return cls(encoding, train, int(sizes[losses.argmin()]))
 
     def _running_means(self, bins: Array) -> Array:
-        """[row, k]: the score by the k + 1 nearest."""
+        """Return [row, k]: the score by the k + 1 nearest."""
         index = NearestNeighbors(n_neighbors=self.size, algorithm="brute")
         # Bins tie often. A fixed jitter settles each tie, the same way on any number of threads.
         points = self.known.encoded(self.encoding)

@@ -1,13 +1,13 @@
 """The bounded sample that side models learn from: the only rows that reach the driver."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from functools import partial
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from hor_spark.engine.base import Block
-from hor_spark.engine.histograms import Counter
+from hor_spark.engine.block import Block, present
+from hor_spark.engine.draws import Part
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.keys import Purpose, uniform
 from hor_spark.errors import InputError
 from hor_spark.stats.cells import Array
@@ -29,7 +29,7 @@ class Sample:
         )
 
     def encoding(self, ordered: list[bool], width: int) -> Array:
-        """What trees see for each [column, bin]: its index, or a category's share of treated."""
+        """Return what trees see for each [column, bin]: its index, or its treated share."""
         encoding = np.tile(np.arange(width, dtype=np.float32), (len(ordered), 1))
         treated = self.weight * (self.arm > 0)
         for j in np.flatnonzero(np.logical_not(ordered)):
@@ -42,54 +42,56 @@ class Sample:
 
 
 def encoded(bins: Array, encoding: Array) -> Array:
-    """[row, column], for scikit-learn."""
+    """Return the inputs [row, column] for scikit-learn."""
     return np.take_along_axis(encoding, bins.astype(np.intp), axis=1).T
 
 
 def draw_sample(
-    counter: Counter,
+    counter: RowCounter,
     rows: int,
     seed: int,
     columns: Array,
     eligible: Callable[[Block], Array] | None = None,
 ) -> Sample:
-    """About `SAMPLE_ROWS` of the `rows` eligible rows, or all of them. Weights average 1."""
-    pick = partial(_pick, counter.part.name, eligible, columns, SAMPLE_ROWS / rows, seed)
-    blocks = counter.blocks.gather(pick)
-    if not all(blocks) or not any(len(block["cell"]) for block in blocks):
+    """Return about `SAMPLE_ROWS` of the `rows` eligible rows, or all. Weights average 1."""
+    arms, rate = counter.statistics.arms, SAMPLE_ROWS / rows
+    picked = counter.blocks.gather(_Picker(counter.part, arms, eligible, columns, rate, seed))
+    parts = [part for part in picked if part is not None]
+    if len(parts) < len(picked) or not any(len(part.arm) for part in parts):
         raise InputError(
             "No random sample of rows can be drawn: id or cluster, which it hashes, has too few "
             "values. Set id to columns that tell rows apart."
         )
-    bins, cell, weight, fold = (
-        np.concatenate([block[name] for block in blocks], axis=-1)
-        for name in ("bins", "cell", "weight", "fold")
+    bins, arm, weight, fold = (
+        np.concatenate([getattr(part, own.name) for part in parts], axis=-1)
+        for own in fields(Sample)
     )
-    arm = cell // 2 % counter.statistics.arms
     # Sorted, so that the order in which blocks arrive cannot change a model.
     sample = Sample(bins, arm, weight, fold).take(np.lexsort([weight, fold, arm, *bins]))
-    return Sample(sample.bins, sample.arm, sample.weight / sample.weight.mean(), sample.fold)
+    return replace(sample, weight=sample.weight / sample.weight.mean())
 
 
-def _pick(
-    part: str,
-    eligible: Callable[[Block], Array] | None,
-    columns: Array,
-    rate: float,
-    seed: int,
-    block: Block,
-) -> Block:
-    size = len(block["cell"])
-    copies = block.get(part, np.ones(size, dtype=np.int64)) * (eligible(block) if eligible else 1)
-    if rate < 1:
-        expected = rate * copies
-        copies = np.floor(expected + uniform(block["key"], seed, Purpose.SAMPLE))
-        if copies.sum() > 10 * expected.sum() + 1_000:
-            return {}
-    rows = np.repeat(np.arange(size), copies.astype(np.int64))
-    return {
-        "bins": block["bins"][:, rows][columns],
-        "cell": block["cell"][rows],
-        "weight": block.get("weight", np.ones(size))[rows],
-        "fold": block.get("fold", np.zeros(size, dtype=np.uint8))[rows],
-    }
+@dataclass(frozen=True)
+class _Picker:
+    part: Part
+    arms: int
+    eligible: Callable[[Block], Array] | None
+    columns: Array
+    rate: float
+    seed: int
+
+    def __call__(self, block: Block) -> Sample | None:
+        """Return the block's part of the sample; None if equal keys make it far too large."""
+        copies = self.part.rows(block)
+        if copies is None:
+            copies = np.ones(len(block), dtype=np.int64)
+        if self.eligible:
+            copies = copies * self.eligible(block)
+        if self.rate < 1:
+            expected = self.rate * copies
+            copies = np.floor(expected + uniform(present(block.key), self.seed, Purpose.SAMPLE))
+            if copies.sum() > 10 * expected.sum() + 1_000:
+                return None
+        drawn = block.take(np.repeat(np.arange(len(block)), copies.astype(np.int64)))
+        fold = np.zeros(len(drawn), dtype=np.uint8) if drawn.fold is None else drawn.fold
+        return Sample(drawn.bins[self.columns], drawn.arm(self.arms), drawn.weights, fold)

@@ -1,14 +1,13 @@
 """A side model on the executors: flat trees over the bins, without scikit-learn."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from hor_spark.engine.base import Block
+from hor_spark.engine.block import Block, score_steps
 from hor_spark.engine.kernels import leaves
-from hor_spark.engine.staging import score_steps
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
 
@@ -16,7 +15,7 @@ COARSE_STEPS = 1_000
 
 
 def additive(table: Array, bins: Array) -> Array:
-    """Sums [row, model] of one term for each column, from a table [column, bin, model]."""
+    """Return sums [row, model] of one term for each column, from a table [column, bin, model]."""
     total = np.zeros((bins.shape[1], table.shape[-1]))
     for by_bin, row_bins in zip(table, bins, strict=True):
         total += by_bin[row_bins]
@@ -24,8 +23,8 @@ def additive(table: Array, bins: Array) -> Array:
 
 
 def logistic_steps(table: Array, base: Array, block: Block) -> Array:
-    """Each additive logit's probability, in steps of 1/`COARSE_STEPS`: [model, row]."""
-    chance = 1 / (1 + np.exp(-base - additive(table, block["bins"])))
+    """Return each additive logit's probability, in steps of 1/`COARSE_STEPS`: [model, row]."""
+    chance = 1 / (1 + np.exp(-base - additive(table, block.bins)))
     return np.ascontiguousarray(np.rint(chance.T * COARSE_STEPS), dtype=np.uint16)
 
 
@@ -36,7 +35,7 @@ class TreeSum:
 
     @classmethod
     def of(cls, trees: Sequence[Any], encoding: Array, value: Callable[[Array], float]) -> Self:
-        """From scikit-learn's trees, which saw `encoding[feature, bin]` in place of each bin."""
+        """Return the sum of scikit-learn's trees, which saw `encoding[feature, bin]` for each bin."""
         roots, feature, goes_right, values = [], [], [], []
         child: list[int] = []
         for tree in (model.tree_ for model in trees):
@@ -80,4 +79,4 @@ class Scorer:
         return 1 / (1 + np.exp(-total)) if self.logistic else np.clip(total, 0, 1)
 
     def __call__(self, block: Block) -> Block:
-        return block | {"score": score_steps(self.predict(block["bins"]))}
+        return replace(block, score=score_steps(self.predict(block.bins)))

@@ -13,7 +13,7 @@ from hor_spark.simulate.draws import Dice
 from hor_spark.simulate.logs import clock, item_id, user_id
 from hor_spark.simulate.world import TRAIT_RULES
 from hor_spark.stats.cells import from_counts
-from hor_spark.stats.effects.ratio import OddsRatio
+from hor_spark.stats.effects.odds_ratio import OddsRatio
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,8 @@ import math
 
 
 def error_bound(rows: float, features: int, k: float, alpha: float, cell_share: float) -> float:
-    """8f / (π₀√k), for (α, k)-valid partitions whose cells all hold a share π₀ of their leaf.
+    """Return 8f / (π₀√k), for (α, k)-valid partitions whose cells all hold a share π₀ of their
+    leaf.
 
     It is a limit for large samples, and usually far above the real error.
     """

@@ -20,7 +20,7 @@ COUNT = 0
 
 
 def counts(cells: Cells) -> Array:
-    """Rows by arm and outcome, over all strata: [..., arm, outcome]."""
+    """Return rows by arm and outcome, over all strata: [..., arm, outcome]."""
     return cells[..., COUNT].sum(axis=-3)
 
 
@@ -34,11 +34,11 @@ def rows(cells: Cells) -> Array:
 
 
 def divide(top: Array | float, bottom: Array, empty: float = np.nan) -> Array:
-    """The quotient, and `empty` where `bottom` is not positive."""
+    """Return the quotient, and `empty` where `bottom` is not positive."""
     positive = bottom > 0
     return np.where(positive, top / np.where(positive, bottom, 1.0), empty)
 
 
 def from_counts(by_arm: Array) -> Cells:
-    """Tables with one stratum, from counts shaped [..., arm, outcome]."""
+    """Return tables with one stratum, from counts shaped [..., arm, outcome]."""
     return np.asarray(by_arm, dtype=np.float64)[..., None, :, :, None]

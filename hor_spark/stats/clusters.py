@@ -34,12 +34,14 @@ class Spread(NamedTuple):
 
 
 def _combined(by_grouping: Array) -> Array:
-    """V₁, or V₁ + V₂ − V₁₂."""
+    """Return V₁, or V₁ + V₂ − V₁₂."""
     return np.tensordot([1, 1, -1][: len(by_grouping)], by_grouping, 1)
 
 
 def _per_size(effect: Effect, cells: Cells, by_arm: Array) -> Array:
-    """The form that hands out each [stratum, arm, form] value in proportion to rows' weights."""
+    """Return the form that hands out each [stratum, arm, form] value in proportion to rows'
+    weights.
+    """
     sums = effect.sums(cells)
     form = np.zeros((*sums.shape, by_arm.shape[-1]))
     form[..., 0, :] = divide(by_arm, sums[..., 0].sum(axis=-1)[..., None], 0.0)[..., None, :]
@@ -47,7 +49,9 @@ def _per_size(effect: Effect, cells: Cells, by_arm: Array) -> Array:
 
 
 def _unclustered(effect: Effect, cells: Cells, influence: Array) -> Array:
-    """The continuity correction's part of the covariance: its rows are clusters of their own."""
+    """Return the continuity correction's part of the covariance: its rows are clusters of their
+    own.
+    """
     added = effect.squares(effect.adjusted(cells) - cells)
     return np.einsum("kaylm,kaylj,kayjn->mn", influence, added, influence)
 
@@ -60,7 +64,7 @@ class NodeForms:
 
     @classmethod
     def of_effects(cls, effect: Effect, cells: Cells) -> "NodeForms":
-        """The figures are a node's effects."""
+        """Return the forms whose figures are a node's effects."""
         variance = np.nan_to_num(effect.estimate(cells).variance)
         influence = np.moveaxis(effect.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
         parts = np.einsum("kamm->kam", effect.sandwich(cells))
@@ -72,7 +76,7 @@ class NodeForms:
     def of_gradient(
         cls, effect: Effect, cells: Cells, gradient: Array
     ) -> tuple["NodeForms", Array]:
-        """For figures of several groups' tables. Also returns their plain variances."""
+        """Return the forms for figures of several groups' tables, and their plain variances."""
         parts = np.einsum("gkaylf,gkaylj,gkayjf->gkaf", gradient, effect.squares(cells), gradient)
         variance = np.maximum(parts.sum(axis=(0, 1, 2)), 0)
         influence = gradient * divide(1.0, variance**0.5, 0.0)
@@ -124,7 +128,7 @@ class SplitForms:
             self._added += _unclustered(effect, cells, influence)
 
     def tests(self, sums: ClusterSums) -> tuple[float, float]:
-        """The clustered Q, and the smallest Q under any of the guard's variances."""
+        """Return the clustered Q, and the smallest Q under any of the guard's variances."""
         size = len(self._gap)
         fitted = sums.products[:, :size, :size]
         restricted = sums.products[:, size : 2 * size, size : 2 * size]

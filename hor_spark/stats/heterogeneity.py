@@ -30,17 +30,17 @@ def cochran(groups: Estimate) -> Cochran:
 
 
 def shrunken_order(groups: Estimate, test: Cochran) -> Array:
-    """A key that sorts groups by their effect, shrunk toward the pooled one.
+    """Return a key that sorts groups by their effect, shrunk toward the pooled one.
 
-    The shrunken effect is θ̄ + τ²(θ − θ̄)/(τ² + v). Leaving out the leading τ² keeps the order,
-    and keeps one when τ² is 0. A group without an estimate sorts at the pooled effect.
+    The shrunken effect is θ̄ + τ²(θ − θ̄)/(τ² + v). Leaving out the leading τ² keeps the order, and
+    keeps one when τ² is 0. A group without an estimate sorts at the pooled effect.
     """
     deviation = groups.value - test.pooled.value[..., None]
     return np.nan_to_num(divide(deviation, test.between[..., None] + groups.variance))
 
 
 def precision(covariance: Array, known: Array) -> Array:
-    """The inverse covariance of the `known` arms' effects, with zeros for the others."""
+    """Return the inverse covariance of the `known` arms' effects, with zeros for the others."""
     known = known & (np.einsum("...ii->...i", covariance) > 0)
     both, identity = known[..., :, None] & known[..., None, :], np.eye(known.shape[-1])
     # The ridge, far below any printed digit, is for arms whose outcome never varies.

@@ -15,10 +15,10 @@ def audit_size(
     purchases: Sequence[float],
     min_cell: float,
 ) -> int | None:
-    """The rows that find two groups' odds ratios `ratio` apart; None if no number does.
+    """Return the rows that find two groups' odds ratios `ratio` apart; None if no number does.
 
-    Each group has its share w of all unbought rows, and the discounted share s of its own. An
-    audit of n rows adds Σ 1/(n·w·s(1 − s)) to the variance that the `purchases`' cells have.
+    Each group has its share w of all unbought rows, and the discounted share s of its own. An audit
+    of n rows adds Σ 1/(n·w·s(1 − s)) to the variance that the `purchases`' cells have.
     """
     if min(purchases) < max(min_cell, 1) or not all(w > 0 and 0 < s < 1 for w, s in groups):
         return None

@@ -12,7 +12,7 @@ _SMALLEST_P = 1e-290
 
 
 def log_chi2_tail(q: ArrayLike, df: ArrayLike = 1) -> Array:
-    """log P(χ² on `df` degrees of freedom ≥ q)."""
+    """Return log P(χ² on `df` degrees of freedom ≥ q)."""
     a, x = np.asarray(df, dtype=float) / 2, np.asarray(q, dtype=float) / 2
     p = special.gammaincc(a, x)
     far = np.where(p < _SMALLEST_P, x, a + 1)
@@ -23,10 +23,10 @@ def log_chi2_tail(q: ArrayLike, df: ArrayLike = 1) -> Array:
 
 
 def cut_steps(u: Array) -> Array:
-    """How far each cut's test is from the previous admissible one: √((1 − ρ)/(1 + ρ)).
+    """Return how far each cut's test is from the previous admissible one: √((1 − ρ)/(1 + ρ)).
 
-    `u` is vR/(vL + vR) along the last axis, NaN where a cut is not admissible. Neighbours have
-    ρ² = uᵢ(1 − uᵢ₊₁)/(uᵢ₊₁(1 − uᵢ)). The step is 0 where there is no pair.
+    `u` is vR/(vL + vR) along the last axis, NaN where a cut is not admissible. Neighbours have ρ² =
+    uᵢ(1 − uᵢ₊₁)/(uᵢ₊₁(1 − uᵢ)). The step is 0 where there is no pair.
     """
     odds = np.log(np.maximum(u, 1e-16)) - np.log1p(-np.minimum(u, 1 - 1e-16))
     place = np.arange(u.shape[-1])

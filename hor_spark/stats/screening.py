@@ -14,7 +14,9 @@ _LEVEL = 0.01
 
 
 def predicts_outcome(counts: Array, ordered: Array) -> Array:
-    """Pearson's test on [feature, bin, outcome]: of the best cut, or of all categories."""
+    """Return whether each feature of [feature, bin, outcome] passes Pearson's test: of its best
+    cut, or of all its categories.
+    """
     rows = counts.sum(axis=-1)
     total = rows.sum(axis=-1, keepdims=True)
     rate = divide(counts[..., 1].sum(axis=-1, keepdims=True), total, 0.0)
@@ -30,7 +32,7 @@ def predicts_outcome(counts: Array, ordered: Array) -> Array:
 
 
 def multipliers(tested: Array, favoured: Array) -> Array:
-    """What each p of [node, feature] is multiplied by: one over its share of the budget.
+    """Return what each p of [node, feature] is multiplied by: one over its share of the budget.
 
     The tested features share one half equally. The favoured ones among them share the other, if
     there are any.

@@ -16,13 +16,17 @@ _ELEMENTS_AT_ONCE = 1 << 21
 
 
 def stratum_weights(sums: Array) -> Array:
-    """Factors [stratum, arm] that give every arm all rows' mix of strata, for [group, ...] sums."""
+    """Return factors [stratum, arm] that give every arm all rows' mix of strata, for [group, ...]
+    sums.
+    """
     size = sums[..., 0].sum(axis=(0, -1))
     return divide(size.sum(axis=1, keepdims=True) * size.sum(axis=0) / size.sum(), size, 0.0)
 
 
 def shares_differ(size: Array, rows: Array) -> bool:
-    """Pearson's test, at 0.1%, that groups with sizes [group, 2] and so many rows split alike."""
+    """Return whether the treated shares of groups with sizes [group, 2] and so many rows differ, by
+    Pearson's test at 0.1%.
+    """
     used = (size.sum(axis=1) > 0) & (rows > 0)
     share, rows = size[used, 1] / size[used].sum(axis=1), rows[used]
     mean = np.average(share, weights=rows) if len(rows) > 1 else 0.0
@@ -33,7 +37,7 @@ def shares_differ(size: Array, rows: Array) -> bool:
 
 
 def qini_curve(effect: Effect, arm: int, sums: Array) -> tuple[Array, Array, Array]:
-    """The share of rows targeted, the gain Y_T − Y_C · N_T/N_C, and all N_T.
+    """Return the share of rows targeted, the gain Y_T − Y_C · N_T/N_C, and all N_T.
 
     `sums` is [..., group, stratum, arm, outcome, sum] with one stratum, and the groups in the order
     in which they would be treated. The curve starts at the origin, which is not listed.
@@ -47,7 +51,7 @@ def qini_curve(effect: Effect, arm: int, sums: Array) -> tuple[Array, Array, Arr
 
 
 def qini_area(effect: Effect, arm: int, sums: Array) -> Array:
-    """The area between the curve and random targeting, per treated row: [..., 1]."""
+    """Return the area between the curve and random targeting, per treated row: [..., 1]."""
     share, gain, treated = qini_curve(effect, arm, sums)
     width = np.diff(share, prepend=0.0)
     area = (width * (gain - np.diff(gain, prepend=0.0) / 2)).sum(axis=-1)
@@ -55,7 +59,7 @@ def qini_area(effect: Effect, arm: int, sums: Array) -> Array:
 
 
 def policy_values(effect: Effect, choices: Array, worth: Array, sums: Array) -> Array:
-    """Each policy's mean value per row: [..., policy].
+    """Return each policy's mean value per row: [..., policy].
 
     `choices` [policy, group] are arms, and `worth` [group, arm] multiplies the mean outcome.
     """
@@ -68,7 +72,10 @@ def policy_values(effect: Effect, choices: Array, worth: Array, sums: Array) -> 
 
 
 def gradient(function: Callable[[Array], Array], sums: Array) -> Array:
-    """[*sums.shape, figure], by central differences. A sum that is 0 has no rows, and gets 0."""
+    """Return [*sums.shape, figure] by central differences.
+
+    A sum that is 0 has no rows, and gets 0.
+    """
     flat, used = sums.ravel(), np.flatnonzero(sums)
     found = np.zeros((len(flat), function(sums).shape[-1]))
     for places in np.array_split(used, 1 + len(used) * len(flat) // _ELEMENTS_AT_ONCE):

@@ -7,7 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from hor_spark.model.bins import Feature
-from hor_spark.model.tree import ArmEffect, Interval, Node, Split, Stability, Verdict
+from hor_spark.model.estimates import ArmEffect, Interval
+from hor_spark.model.tree import Node, Split, Stability, Verdict
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.clusters import Spread
@@ -21,7 +22,7 @@ class Findings(Protocol):
     """What a fit can say about a node. The split criterion has no part in it."""
 
     def cells(self, node: GrowingNode) -> Cells:
-        """The observed rows that its effects come from."""
+        """Return the observed rows that its effects come from."""
 
     def effects(self, node: GrowingNode) -> tuple[ArmEffect, ...]: ...
 
@@ -33,7 +34,7 @@ def finite(value: float) -> float | None:
 
 
 def bounds(effect: Effect, cells: Cells, spread: Spread | None) -> Array:
-    """The estimates and their intervals' two ends, on the natural scale: [3, ..., treated arm]."""
+    """Return the estimates and their intervals' ends, on the natural scale: [3, ..., arm]."""
     value, variance = effect.estimate(cells)
     df = effect.degrees(cells) if spread is None else spread.df
     estimate = Estimate(value, variance if spread is None else variance * spread.factor)
@@ -41,7 +42,7 @@ def bounds(effect: Effect, cells: Cells, spread: Spread | None) -> Array:
 
 
 def decision_bounds(effect: Effect, cells: Cells, spread: Spread | None) -> list[Array]:
-    """A ratio's `bounds` as a risk ratio and a risk difference, with its own design effect."""
+    """Return a ratio's `bounds` as a risk ratio and a risk difference, with its design effect."""
     if not effect.is_ratio:
         return []
     return [
@@ -72,7 +73,7 @@ def arm_effects(
 
 
 @dataclass(frozen=True)
-class KnownTreatment:
+class Estimates:
     """The findings of a fit that can estimate its effects."""
 
     effect: Effect
@@ -97,7 +98,7 @@ def freeze(
     all_rows: Mapping[GrowingNode, Cells] | None = None,
     stabilities: Mapping[GrowingNode, Stability] | None = None,
 ) -> tuple[Node, ...]:
-    """The first tree. `all_rows` holds the nodes' tables where the findings saw only a part."""
+    """Return the first tree. `all_rows` holds the nodes' tables if the findings saw only a part."""
     grown = grove.nodes(0)
     index = {node: place for place, node in enumerate(grown)}
     frozen = []

@@ -23,6 +23,11 @@ class GrowingNode:
     children: "tuple[GrowingNode, GrowingNode] | None" = None
     undone_because: str | None = None
 
+    def table(self) -> Cells:
+        """Return the table that the search counted for it."""
+        assert self.cells is not None
+        return self.cells
+
 
 class Grove:
     """The trees that grow in the same passes: one tree, one and its resamples, or a forest."""
@@ -34,7 +39,7 @@ class Grove:
 
     @classmethod
     def of(cls, tree: Tree, features: Sequence[Feature]) -> "Grove":
-        """A fitted tree's shape over these features, to count other rows in."""
+        """Return a fitted tree's shape over these features, to count other rows in."""
         grove = cls(max((feature.size for feature in features), default=1))
         names, nodes = [feature.name for feature in features], list(grove.roots)
         for fitted, node in zip(tree.nodes, nodes, strict=True):  # `nodes` grows on the way
@@ -55,12 +60,12 @@ class Grove:
         node.children, node.undone_because = None, reason
 
     def nodes(self, tree: int | None = None) -> list[GrowingNode]:
-        """Those of one tree or of all, level by level from the roots."""
+        """Return the nodes of one tree or of all, level by level from the roots."""
         return self.below(*(self.roots if tree is None else [self.roots[tree]]))
 
     @staticmethod
     def below(*tops: GrowingNode) -> list[GrowingNode]:
-        """These nodes and their descendants."""
+        """Return these nodes and their descendants."""
         found = list(tops)
         for node in found:
             found.extend(node.children or ())
@@ -83,7 +88,7 @@ class Grove:
 
 
 def summed_up(grove: Grove, at_leaves: dict[GrowingNode, Any]) -> dict[GrowingNode, Any]:
-    """Tables of the first tree's leaves, with those of all its other nodes."""
+    """Return the tables of the first tree's leaves, and their sums at all its other nodes."""
     found = dict(at_leaves)
     for node in reversed(grove.nodes(0)):
         if node.children:

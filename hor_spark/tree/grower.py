@@ -28,12 +28,12 @@ class Counts(Protocol):
     """Where count tables come from. Each call is a pass over the rows."""
 
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
-        """Tables [node, j, bin, *cell] for `features[node, j]`, in batches of nodes."""
+        """Yield tables [node, j, bin, *cell] for `features[node, j]`, in batches of nodes."""
 
 
 class Reviewer(Protocol):
     def review(self, grove: Grove, fresh: list[GrowingNode]) -> dict[GrowingNode, str]:
-        """Which of the nodes just split must be undone, and why."""
+        """Return which of the nodes just split must be undone, and why."""
 
 
 def grow(
@@ -44,7 +44,7 @@ def grow(
     trees: int = 1,
     per_node: int | None = None,
 ) -> Grove:
-    """Each node tries `per_node` random features, or all of them."""
+    """Return the grown trees. Each node tries `per_node` random features, or all of them."""
     grove = Grove(max((feature.size for feature in features), default=1), trees)
     generator = np.random.default_rng(rule.options.seed)
     ordered = np.array([feature.ordered for feature in features])

@@ -51,7 +51,7 @@ class Correction:
 def log_grouped_tail(
     cut_q: ArrayLike, groups_q: ArrayLike, df: ArrayLike, cut_df: ArrayLike
 ) -> Array:
-    """A categorical feature's log p: that of all its groups, but never below the cut's own."""
+    """Return a categorical feature's log p: that of all its groups, but never below the cut's own."""
     return np.maximum(log_chi2_tail(groups_q, df), log_chi2_tail(cut_q, cut_df))
 
 
@@ -73,12 +73,12 @@ class Candidate:
 
     @classmethod
     def given(cls, feature: int, goes_right: Array) -> "Candidate":
-        """A split that only routes rows, and has no test."""
+        """Return a split that only routes rows, and has no test."""
         nothing = np.empty(0)
         return cls(feature, goes_right, nothing, nothing, nothing, 0.0, Correction(), 1.0, 0.0)
 
     def log_p(self, q: ArrayLike) -> Array:
-        """The corrected log p, for a Q that takes rows as independent."""
+        """Return the corrected log p, for a Q that takes rows as independent."""
         return self.correction.log_p(np.nan_to_num(q) / self.inflation)
 
     def by_cut_alone(self) -> "Candidate":
@@ -87,7 +87,10 @@ class Candidate:
         return replace(self, correction=replace(self.correction, q_factor=factor))
 
     def passes(self, q: ArrayLike, gap: ArrayLike) -> Array:
-        """Whether the split would stand with this Q and gap. A retest keeps the correction."""
+        """Return whether the split would stand with this Q and gap.
+
+        A retest keeps the correction.
+        """
         significant = self.log_p(q) <= np.log(self.level)
         return significant & (np.abs(gap) >= self.min_gap)
 
@@ -112,7 +115,10 @@ class SplitRule:
         return self.has_budget and self.effect.ignores_rate
 
     def level(self, share_of_rows: float) -> float:
-        """Leaves' shares add up to 1, which is how a tree spends `p_max` once."""
+        """Return the largest corrected p that passes in a leaf.
+
+        Leaves' shares add up to 1, which is how a tree spends `p_max` once.
+        """
         return self.options.p_max * (share_of_rows if self.has_budget else 1.0)
 
     def tests_all(self, treated_arms: int) -> bool:
@@ -139,7 +145,9 @@ class SplitRule:
         return Comparison(divide(gap**2, variance), gap, divide(on_right.variance, variance))
 
     def compare_groups(self, groups: Cells) -> tuple[Array, Array, Array]:
-        """For tables [pair, category]: Q of all categories, its df, and a key that orders them."""
+        """Return the Q of all categories of tables [pair, category], its df, and a key that orders
+        them.
+        """
         parent = groups.sum(axis=1, keepdims=True) if self.options.corrected else None
         effects = self.effect.tested(groups, parent)
         if self.tests_all(effects.value.shape[-1]):
@@ -150,7 +158,7 @@ class SplitRule:
         return test.q, test.df, shrunken_order(values, test)
 
     def contrast(self, left: Cells, right: Cells) -> tuple[tuple[Array, Array], Array]:
-        """What one split's test compares: a matrix on each child's effects, and the gaps."""
+        """Return what one split's test compares: a matrix on each child's effects, and the gaps."""
         values = self.effect.estimate(np.stack([left, right])).value
         usable = self.usable_arms(left, right) & ~np.isnan(values).any(axis=0)
         arms = np.eye(len(usable))
@@ -160,7 +168,7 @@ class SplitRule:
         return (arms[best[:1]], -arms[best[1:]]), self.compare(left, right, usable).gap[None]
 
     def usable_arms(self, left: Cells, right: Cells) -> Array:
-        """The treated arms that each cut may be judged by; none where it is not admissible.
+        """Return the treated arms that each cut may be judged by; none where it is not admissible.
 
         A treated arm that is too rare in a child is left out and does not block the cut, unless
         `min_arm` asks for more than one row.

@@ -31,7 +31,7 @@ class _Scan:
 def best_splits(
     histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array
 ) -> list[Candidate | None]:
-    """Each node's split, or None where no split passes.
+    """Return each node's split, or None where no split passes.
 
     `histogram` is [node, j, bin, *cell] for `features[node, j]`, `ordered` tells each feature's
     kind, and `all_rows` holds the rows at each node's root.
@@ -155,7 +155,7 @@ def _scan(
 
 
 def _sides(left_bins: Array, rows: Array, ordered: bool) -> Array:
-    """Whether each bin goes right, with a side for the bins that have no rows in this node."""
+    """Return whether each bin goes right, with a side for the bins that have no rows in this node."""
     goes_right = np.ones(len(rows), dtype=bool)
     goes_right[left_bins] = False
     seen = rows > 0

@@ -49,6 +49,6 @@ def stability(grove: Grove, features: Sequence[Feature]) -> dict[GrowingNode, St
 
 
 def _cut(split: Candidate, feature: Feature) -> list[int | float]:
-    """The value that an ordered split cuts at, if it does."""
+    """Return the value that an ordered split cuts at, if it does."""
     left = int((~split.goes_right[MISSING_BIN + 1 : feature.size]).sum())
     return [feature.cuts[left - 1]] if 0 < left <= len(feature.cuts) else []

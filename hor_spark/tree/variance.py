@@ -1,16 +1,27 @@
-"""Confirming splits and widening intervals where rows share clusters."""
+"""The seam for variances: rows are independent, or related within their clusters.
 
+Histograms always give the variances of independent rows. A `Variance` says what becomes of those.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from hor_spark.model.router import Router
+from hor_spark.progress import step
 from hor_spark.stats.cells import Array, Cells, Moment
 from hor_spark.stats.clusters import ClusterSums, NodeForms, SplitForms, Spread
+from hor_spark.stats.effects.base import Effect
 from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.tree.rule import SplitRule
 
 FAILS_WITH_CLUSTERS = "it fails its test once rows of one cluster are not taken as independent"
+
+Spreads = dict[GrowingNode, Spread]  # a node without one keeps its intervals as they are
+Tables = Callable[[GrowingNode], Cells]
 
 
 class ClusterCounts(Protocol):
@@ -19,39 +30,162 @@ class ClusterCounts(Protocol):
     ) -> list[ClusterSums]: ...
 
 
-def measure(
-    grove: Grove,
-    counts: ClusterCounts,
-    rule: SplitRule,
-    cells: Callable[[GrowingNode], Cells],
-    splits: Sequence[GrowingNode],
-    nodes: Sequence[GrowingNode],
-) -> dict[GrowingNode, Spread]:
-    """One pass: give the `splits` their clustered tests, and return the `nodes`' spreads."""
-    tests, targets = [], []
-    for node in splits:
-        assert node.children
-        sides = cells(node.children[0]), cells(node.children[1])
-        tests.append(SplitForms(rule.effect, sides, *rule.contrast(*sides)))
-        targets.append({c.id: f for c, f in zip(node.children, tests[-1].forms, strict=True)})
-    intervals = [NodeForms.of_effects(rule.effect, cells(node)) for node in nodes]
-    targets += [{node.id: own.forms} for node, own in zip(nodes, intervals, strict=True)]
-    if not targets:
+class TwoGroups(NamedTuple):
+    """Two leaves of a router, whose effects of one treated arm are compared."""
+
+    router: Router
+    leaves: tuple[int, int]
+    cells: tuple[Cells, Cells]
+    arm: int  # its place among the treated arms
+    gap: Array  # [1]: the first group's effect less the second's
+
+
+class Variance(ABC):
+    """How rows depend on each other. Each method takes at most one pass over them."""
+
+    # The columns whose values a holdout, a bootstrap or a fold takes whole. Without any, rows are.
+    units: tuple[str, ...]
+
+    @abstractmethod
+    def assumption(self) -> str:
+        """Return what the intervals rest on, as a sentence."""
+
+    @abstractmethod
+    def retest(
+        self,
+        grove: Grove,
+        counts: ClusterCounts,
+        rule: SplitRule,
+        cells: Tables,
+        splits: Sequence[GrowingNode],
+        nodes: Sequence[GrowingNode],
+    ) -> Spreads:
+        """Give the `splits` their tests under this variance, and return the `nodes`' spreads."""
+
+    @abstractmethod
+    def confirm(
+        self, grove: Grove, counts: ClusterCounts, rule: SplitRule, nodes: Sequence[GrowingNode]
+    ) -> Spreads:
+        """Undo each split of a grown grove that fails its retest. Returns the `nodes`' spreads."""
+
+    @abstractmethod
+    def compare(
+        self, groups: TwoGroups, counts: ClusterCounts, effect: Effect
+    ) -> tuple[float, Sequence[Spread | None]]:
+        """Return the largest Q that the two groups' gap may claim, and their spreads."""
+
+    @abstractmethod
+    def of_figures(
+        self,
+        router: Router,
+        groups: Sequence[Sequence[int]],
+        forms: NodeForms,
+        counts: ClusterCounts,
+        effect: Effect,
+    ) -> Spread | None:
+        """Return the spread of figures that are made of several groups of leaves."""
+
+    def spreads(
+        self, grove: Grove, counts: ClusterCounts, rule: SplitRule, cells: Tables
+    ) -> Spreads:
+        """Return the spreads of the first tree's nodes."""
+        return self.retest(grove, counts, rule, cells, [], grove.nodes(0))
+
+
+class Independent(Variance):
+    """The histograms' variances stand, so nothing takes a pass."""
+
+    units = ()
+
+    def assumption(self) -> str:
+        return "Rows are taken as independent."
+
+    def retest(self, *_: object, **__: object) -> Spreads:
         return {}
-    sums = iter(counts.cluster_sums(grove.router(), rule.effect.linear, targets))
-    for node, test in zip(splits, tests, strict=True):
-        assert node.split
-        wald, guarded = test.tests(next(sums))
-        node.split = replace(
-            node.split.by_cut_alone(),  # categories differ in their design effects
-            clustered_q=min(wald, 1e300),
-            inflation=max(node.split.q / max(guarded, 1e-12), 1.0),
-        )
-    return {node: own.spread(next(sums)) for node, own in zip(nodes, intervals, strict=True)}
+
+    def confirm(self, *_: object, **__: object) -> Spreads:
+        return {}
+
+    def compare(self, *_: object, **__: object) -> tuple[float, Sequence[Spread | None]]:
+        return np.inf, (None, None)
+
+    def of_figures(self, *_: object, **__: object) -> None:
+        return None
 
 
-def undo_unconfirmed(grove: Grove) -> None:
-    """Without an adversary nothing depends on the order, so one pass can confirm all levels."""
-    for node in grove.nodes():
-        if node.split and not node.split.passes(node.split.q, node.split.min_gap):
-            grove.undo(node, FAILS_WITH_CLUSTERS)
+@dataclass(frozen=True)
+class Clustered(Variance):
+    """Rows that share a value of one of the `units` may be related in any way."""
+
+    units: tuple[str, ...]
+
+    def assumption(self) -> str:
+        return f"Rows may be related if they share their {' or '.join(self.units)}."
+
+    def retest(
+        self,
+        grove: Grove,
+        counts: ClusterCounts,
+        rule: SplitRule,
+        cells: Tables,
+        splits: Sequence[GrowingNode],
+        nodes: Sequence[GrowingNode],
+    ) -> Spreads:
+        tests, targets = [], []
+        for node in splits:
+            assert node.children
+            sides = cells(node.children[0]), cells(node.children[1])
+            tests.append(SplitForms(rule.effect, sides, *rule.contrast(*sides)))
+            targets.append({c.id: f for c, f in zip(node.children, tests[-1].forms, strict=True)})
+        intervals = [NodeForms.of_effects(rule.effect, cells(node)) for node in nodes]
+        targets += [{node.id: own.forms} for node, own in zip(nodes, intervals, strict=True)]
+        if not targets:
+            return {}
+        sums = iter(counts.cluster_sums(grove.router(), rule.effect.linear, targets))
+        for node, test in zip(splits, tests, strict=True):
+            assert node.split
+            wald, guarded = test.tests(next(sums))
+            node.split = replace(
+                node.split.by_cut_alone(),  # categories differ in their design effects
+                clustered_q=min(wald, 1e300),
+                inflation=max(node.split.q / max(guarded, 1e-12), 1.0),
+            )
+        return {node: own.spread(next(sums)) for node, own in zip(nodes, intervals, strict=True)}
+
+    def confirm(
+        self, grove: Grove, counts: ClusterCounts, rule: SplitRule, nodes: Sequence[GrowingNode]
+    ) -> Spreads:
+        # Without an adversary nothing depends on the order, so one pass can confirm all levels.
+        with step("Confirming splits by cluster"):
+            splits = [node for node in grove.nodes() if node.children]
+            spreads = self.retest(grove, counts, rule, GrowingNode.table, splits, nodes)
+        for node in splits:
+            if node.split and not node.split.passes(node.split.q, node.split.min_gap):
+                grove.undo(node, FAILS_WITH_CLUSTERS)
+        return spreads
+
+    def compare(
+        self, groups: TwoGroups, counts: ClusterCounts, effect: Effect
+    ) -> tuple[float, Sequence[Spread | None]]:
+        treated_arms = effect.filled(groups.cells[0]).shape[-1] - 1
+        pick = np.eye(treated_arms)[groups.arm : groups.arm + 1]
+        test = SplitForms(effect, groups.cells, (pick, -pick), groups.gap)
+        intervals = [NodeForms.of_effects(effect, cells) for cells in groups.cells]
+        targets = [dict(zip(groups.leaves, test.forms, strict=True))]
+        targets += [{leaf: own.forms} for leaf, own in zip(groups.leaves, intervals, strict=True)]
+        tested, *sums = counts.cluster_sums(groups.router, effect.linear, targets)
+        spreads = [own.spread(found) for own, found in zip(intervals, sums, strict=True)]
+        return test.tests(tested)[1], spreads
+
+    def of_figures(
+        self,
+        router: Router,
+        groups: Sequence[Sequence[int]],
+        forms: NodeForms,
+        counts: ClusterCounts,
+        effect: Effect,
+    ) -> Spread:
+        pairs = zip(groups, forms.forms, strict=True)
+        target = {leaf: form for group, form in pairs for leaf in group}
+        (sums,) = counts.cluster_sums(router, effect.linear, [target])
+        return forms.spread(sums)

@@ -1,47 +1,75 @@
 """From a treatment's labels to its arms, with the control first."""
 
 from collections import Counter
+from dataclasses import dataclass, field
 
 from hor_spark.engine.census import FRACTION, Label
+from hor_spark.engine.coding import ArmCoding
 from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
 
 MAX_ARMS = 50
 
 Pairs = Counter[tuple[Label, int]]  # rows by treatment and outcome
+Arms = tuple[tuple[str, ...], dict[Label, int]]  # their names, and each label's place among them
 
 
-def read_arms(
-    labels: list[str], options: FitOptions, hidden: bool
-) -> tuple[tuple[str, ...], dict[Label, int]]:
-    name, control = repr(options.treatment), options.control
+@dataclass(frozen=True)
+class Treatments:
+    """What a kind of knowledge makes of the treatment column."""
+
+    arms: tuple[str, ...]
+    coding: ArmCoding
+    kept: Pairs  # the rows that have a place on the arm axis
+    notes: tuple[str, ...] = ()
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    @property
+    def fractional(self) -> bool:
+        """Whether the treatment is a probability."""
+        return FRACTION in self.coding.of_bought
+
+    def by_arm(self) -> Counter[tuple[int | None, int]]:
+        """Return the rows by arm and outcome. A label that names no arm counts under None."""
+        rows: Counter[tuple[int | None, int]] = Counter()
+        for (label, outcome), count in self.kept.items():
+            rows[self.coding.of_bought.get(label), outcome] += count
+        return rows
+
+
+def yes_no_arms(labels: list[str], options: FitOptions) -> Arms | None:
+    """Return the arms "0" and "1", or None unless every label says yes or no."""
     letters = {label.lower() for label in labels}
     mixed = {"t", "y"} <= letters or {"f", "n"} <= letters  # then they are names of arms
-    if all(as_flag(label) is not None for label in labels) and not mixed:
-        base = 0 if control is None else as_flag(control)
-        if base is None:
-            raise InputError(f"control={control!r} is not one of the arms {listing(labels)}.")
-        if base and hidden:
-            raise InputError("The robust fit needs 1 to mean discounted, so control must be 0.")
-        return (str(base), str(1 - base)), {t: int(as_flag(t) != base) for t in labels}
-    if hidden:
+    if mixed or any(as_flag(label) is None for label in labels):
+        return None
+    base = 0 if options.control is None else as_flag(options.control)
+    if base is None:
+        raise InputError(f"control={options.control!r} is not one of the arms {listing(labels)}.")
+    return (str(base), str(1 - base)), {label: int(as_flag(label) != base) for label in labels}
+
+
+def probability_arms(labels: list[str], options: FitOptions) -> Arms:
+    """Return the arms of a probability. Every row starts in the control, and a share moves."""
+    name = repr(options.treatment)
+    if others := set(labels) - {"0", "1", FRACTION}:
         raise InputError(
-            f"The robust fit needs a yes/no treatment on bought rows; {name} holds "
-            f"{listing(labels, 6)}."
+            f"Treatment {name} mixes fractions with {listing(sorted(others), 3)}. A "
+            "probability lies from 0 to 1; for doses, name a few arms, such as low and high."
         )
-    if FRACTION in labels:
-        if others := set(labels) - {"0", "1", FRACTION}:
-            raise InputError(
-                f"Treatment {name} mixes fractions with {listing(sorted(others), 3)}. A "
-                "probability lies from 0 to 1; for doses, name a few arms, such as low and high."
-            )
-        if control is not None and as_flag(control) != 0:
-            raise InputError(f"Treatment {name} is a probability, so control must be 0.")
-        return ("0", "1"), dict.fromkeys(labels, 0)
+    if options.control is not None and as_flag(options.control) != 0:
+        raise InputError(f"Treatment {name} is a probability, so control must be 0.")
+    return ("0", "1"), dict.fromkeys(labels, 0)
+
+
+def named_arms(labels: list[str], options: FitOptions) -> Arms:
+    """Return an arm for each label."""
     if len(labels) > MAX_ARMS:
         raise InputError(
-            f"Treatment {name} has more than the limit of {MAX_ARMS} arms: {listing(labels, 5)}."
+            f"Treatment {options.treatment!r} has more than the limit of {MAX_ARMS} arms: "
+            f"{listing(labels, 5)}."
         )
     first = labels[0] if len(labels) == 1 else _control(labels, options)
     arms = (first, *(label for label in labels if label != first))
@@ -69,30 +97,17 @@ def _control(labels: list[str], options: FitOptions) -> str:
     )
 
 
-def require_contrast(
-    pairs: Pairs,
-    arms: tuple[str, ...],
-    arm_of: dict[Label, int],
-    options: FitOptions,
-    hidden: bool,
-) -> None:
-    name = repr(options.treatment)
-    if FRACTION in arm_of:
-        return
-    buying = {arm_of[t] for t, y in pairs if y}
-    present = set(arm_of.values())
-    if not hidden and len(present) == 1:
+def require_purchases(kept: Pairs, options: FitOptions) -> None:
+    """Stop unless some bought row has a treatment."""
+    if not any(outcome for _, outcome in kept):
+        raise InputError(f"Treatment {options.treatment!r} is missing on every bought row.")
+
+
+def require_treated_purchases(found: Treatments, options: FitOptions) -> None:
+    """Stop if every purchase is in a control arm that stands for "no discount"."""
+    bought = {arm: rows for (arm, outcome), rows in found.by_arm().items() if outcome}
+    if bought.keys() <= {0} and found.arms[0] != "1":
         raise InputError(
-            f"Treatment {name} has one arm only, {arms[present.pop()]!r}: there is nothing to "
-            "compare it with."
-        )
-    if buying <= {0} and arms[0] != "1":
-        raise InputError(
-            f"There are no discounts to learn from: no purchase was discounted ({name} is "
-            f"{arms[0]!r} on all {sum(n for (_, y), n in pairs.items() if y):,} bought rows)."
-        )
-    if hidden and 0 not in buying:
-        raise InputError(
-            f"Every purchase was discounted ({name} is 1 on all bought rows), so there is no "
-            "undiscounted purchase to compare with."
+            f"There are no discounts to learn from: no purchase was discounted "
+            f"({options.treatment!r} is {found.arms[0]!r} on all {bought[0]:,} bought rows)."
         )

@@ -35,7 +35,10 @@ class _Given(ClassifierMixin, BaseEstimator):
 def learn_propensity(
     sample: Sample, confounders: Sequence[Feature], basis: Basis, seed: int
 ) -> Propensity:
-    """The additive part has almost no penalty, because shrinking it would leave confounding."""
+    """Return the learned model.
+
+    Its additive part has almost no penalty, because shrinking it would leave confounding.
+    """
     logit = LogisticRegression(C=10, solver="newton-cholesky", tol=1e-6)
     logit.fit(basis.at(sample.bins), sample.arm, sample_weight=sample.weight)
     table = basis.table(logit.coef_.T)

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from hor_spark.engine.histograms import Counter
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
 from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import Weights
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.side_models import sample as sampling
 from hor_spark.side_models.basis import Basis
@@ -22,8 +22,12 @@ _CALIBRATION_STEPS = 2
 
 
 def weigh(
-    counter: Counter, confounders: Sequence[Feature], columns: Array, arms: Sequence[str], seed: int
-) -> dict[str, Any]:
+    counter: RowCounter,
+    confounders: Sequence[Feature],
+    columns: Array,
+    arms: Sequence[str],
+    seed: int,
+) -> Weights:
     """Give the counter's blocks their weights. Returns the report of overlap and balance."""
     rows = counter.statistics.rows
     sample = sampling.draw_sample(counter, rows, seed, columns)
@@ -47,7 +51,7 @@ def weigh(
     counter = replace(counter, statistics=sizes)
 
     def margins() -> Array:
-        """[confounder, bin, arm, statistic]."""
+        """Return the sums [confounder, bin, arm, statistic] under the blocks' present weights."""
         (cells,) = counter.histograms(ROOT_ONLY, [0], columns[None, :])
         return cells[0].sum(axis=(2, 4))
 
@@ -60,12 +64,12 @@ def weigh(
         weigher = replace(weigher, tilt=weigher.tilt + tilt)
         counter.blocks.rewrite(weigher)
     after = margins()
-    return {
-        "folds": FOLDS,
-        "largest_weight": LARGEST_WEIGHT,
-        "overlap": overlap(counter, arms, weigher.shares, after[0].sum(axis=0)),
-        "balance": balance(confounders, before, after[..., 1]),
-    }
+    return Weights(
+        folds=FOLDS,
+        largest_weight=LARGEST_WEIGHT,
+        overlap=overlap(counter, arms, weigher.shares, after[0].sum(axis=0)),
+        balance=balance(confounders, before, after[..., 1]),
+    )
 
 
 def _newton_step(basis: Basis, sample: sampling.Sample, before: Array, now: Array) -> Array:

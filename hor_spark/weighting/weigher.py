@@ -1,11 +1,10 @@
 """Propensities and weights on the executors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hor_spark.engine.base import Block
-from hor_spark.engine.draws import units
+from hor_spark.engine.block import Block, present
 from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.side_models.scorer import TreeSum, additive
 from hor_spark.stats.cells import Array
@@ -16,17 +15,20 @@ STEPS, STEP = 255, 0.05  # the grid on which log(propensity / share) is reported
 
 
 def assign_folds(seed: int, block: Block) -> Block:
-    fold = (uniform(units(block)[0], seed, Purpose.FOLD) * FOLDS).astype(np.uint8)
-    if "count" not in block or "clusters" in block:
-        return block | {"fold": fold}
+    """Return the block with each row's fold."""
+    fold = (uniform(block.units[0], seed, Purpose.FOLD) * FOLDS).astype(np.uint8)
+    if not block.holds_many_units:
+        return replace(block, fold=fold)
     # The rows behind a count are dealt out: together, they would be missing from their own model.
-    block = {name: np.repeat(array, FOLDS, axis=-1) for name, array in block.items()}
-    turn = np.tile(np.arange(FOLDS, dtype=np.uint8), len(fold))
-    return block | {
-        "fold": (np.repeat(fold, FOLDS) + turn) % FOLDS,
-        "count": (block["count"] + turn) // FOLDS,
-        "key": mix(block["key"], turn),
-    }
+    dealt = block.take(np.repeat(np.arange(len(block)), FOLDS))
+    turn = np.tile(np.arange(FOLDS, dtype=np.uint8), len(block))
+    return replace(
+        dealt,
+        bins=np.ascontiguousarray(dealt.bins),
+        fold=(np.repeat(fold, FOLDS) + turn) % FOLDS,
+        count=(present(dealt.count) + turn) // FOLDS,
+        key=mix(present(dealt.key), turn),
+    )
 
 
 @dataclass(frozen=True)
@@ -54,18 +56,19 @@ class Weigher:
     tilt: Array  # [confounder, bin, arm], added to the log weight
 
     def __call__(self, block: Block) -> Block:
-        bins, arms = block["bins"][self.columns], len(self.shares)
+        bins, arms = block.bins[self.columns], len(self.shares)
         ratio = np.empty((bins.shape[1], arms))
         for fold, model in enumerate(self.models):
-            rows = block["fold"] == fold
+            rows = block.fold == fold
             ratio[rows] = model(np.ascontiguousarray(bins[:, rows])) / self.shares
         log_ratio = np.log(np.maximum(ratio, 1e-300))
-        own = np.arange(len(ratio)), block["cell"] // 2 % arms
+        own = np.arange(len(ratio)), block.arm(arms)
         log_weight = (additive(self.tilt, bins) - log_ratio)[own]
-        given = block.get("given_weight", block.get("weight", np.ones(len(ratio))))
+        given = block.weights if block.given_weight is None else block.given_weight
         grid = np.clip(np.rint(log_ratio.T / STEP) + STEPS // 2, 0, STEPS - 1)
-        return block | {
-            "given_weight": given,
-            "weight": given * np.exp(np.minimum(log_weight, np.log(LARGEST_WEIGHT))),
-            "propensity": np.ascontiguousarray(grid, dtype=np.uint8),
-        }
+        return replace(
+            block,
+            given_weight=given,
+            weight=given * np.exp(np.minimum(log_weight, np.log(LARGEST_WEIGHT))),
+            propensity=np.ascontiguousarray(grid, dtype=np.uint8),
+        )

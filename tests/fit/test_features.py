@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from hor_spark.engine import sketches
 from hor_spark.engine.base import merge_all
-from hor_spark.fit.features import fix_bins
+from hor_spark.fit.features import Useless, fix_bins
 from hor_spark.model.bins import readable_cut
 
 SHAPES = {
@@ -80,4 +80,4 @@ def test_too_many_categories_are_given_up(monkeypatch):
         names = pa.chunked_array([[str(n) for n in range(first, first + 50)]])
         sketch.add(names, np.full(50, 20))
         assert sum(map(len, sketch.parts)) <= 200
-    assert "looks like an id" in fix_bins("x", "category", sketch, 64)
+    assert fix_bins("x", "category", sketch, 64) is Useless.TOO_MANY_VALUES

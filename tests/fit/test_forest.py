@@ -8,6 +8,7 @@ from scipy.stats import chisquare, poisson
 
 from hor_spark import HORForest, InputError, load
 from hor_spark.engine import histograms
+from hor_spark.engine.block import Block
 from hor_spark.engine.draws import Part
 from hor_spark.engine.local import LocalBlocks
 from tests.samples import MIXED, fit, mixed_table, respond
@@ -58,8 +59,13 @@ def test_trees_share_their_passes(monkeypatch):
 
 @pytest.mark.parametrize("count", [None, 3, 500])
 def test_bootstraps_are_poisson_and_differ_by_tree(count):
-    block = {"key": np.arange(200_000, dtype=np.uint64)}
-    block |= {"count": np.full(200_000, count)} if count else {}
+    rows = 200_000
+    block = Block(
+        cell=np.zeros(rows, dtype=np.uint16),
+        bins=np.empty((0, rows), dtype=np.uint8),
+        key=np.arange(rows, dtype=np.uint64),
+        count=np.full(rows, count) if count else None,
+    )
     first, second = (Part(first_resample=0).copies(block, tree) for tree in range(2))
     edges = np.unique(poisson.ppf(np.linspace(0.05, 0.99, 12), count or 1))
     expected = np.diff(np.r_[0, poisson.cdf(edges, count or 1), 1]) * len(first)

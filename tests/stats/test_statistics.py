@@ -8,7 +8,7 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.ratio import OddsRatio
+from hor_spark.stats.effects.odds_ratio import OddsRatio
 from hor_spark.stats.heterogeneity import cochran
 from hor_spark.stats.pvalues import cut_steps, log_chi2_tail, log_max_tail
 

@@ -9,9 +9,10 @@ from scipy.stats import binom, norm
 from statsmodels.stats.contingency_tables import StratifiedTable, Table2x2
 
 from hor_spark import HORForest, InputError, RobustHORTree
-from hor_spark.stats.completed import Audited, Untargeted
 from hor_spark.stats.effects.registry import effect_named
 from hor_spark.stats.planning import audit_size
+from hor_spark.unbought.audit import Audited
+from hor_spark.unbought.untargeted import Untargeted
 from tests.samples import fit, respond
 
 

@@ -3,12 +3,13 @@
 import pyarrow as pa
 
 from hor_spark.clickstream.logs.mapping import VISIT_COLUMNS
-from hor_spark.clickstream.table import visit_roles
+from hor_spark.clickstream.table import AUDIT, visit_roles
 from hor_spark.errors import InputError, raise_all
 from hor_spark.fit.columns import feature_kinds, with_recorded_roles
-from hor_spark.options.conflicts import robust_only, unknown_treatment_conflicts
+from hor_spark.options.conflicts import robust_only
 from hor_spark.pipeline.config import LogPipeline
 from hor_spark.pipeline.rows import further_tables
+from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
 
 
 def check_log_pipeline(pipeline: LogPipeline) -> None:
@@ -31,10 +32,10 @@ def _check_fit(pipeline: LogPipeline) -> None:
     if mapping.knows_discounts and not options.unbought:
         raise_all(robust_only(options, "This mapping knows the discount of every view."))
     elif options.treatment in (None, "discounted"):
-        mode = options.unbought or ("audit" if mapping.audited else "ambiguous")
-        if mode == "audit" and not mapping.audited and not mapping.knows_discounts:
-            raise InputError("unbought='audit' needs the audited views: --audited, or [audited].")
-        raise_all(unknown_treatment_conflicts(options, mode))
+        mode = options.unbought or (AUDIT if mapping.audited else NOTHING_KNOWN)
+        if mode == AUDIT and not mapping.audited and not mapping.knows_discounts:
+            raise InputError(f"unbought={mode!r} needs the audited views: --audited, or [audited].")
+        raise_all(knowledge_named(mode).conflicts(options))
     names = [*VISIT_COLUMNS, *mapping.features()]
     options = with_recorded_roles(options, visit_roles(mapping.features()), names)
     feature_kinds(options, pa.schema([(name, pa.float64()) for name in names]))

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
@@ -25,18 +24,28 @@ class Estimate(NamedTuple):
     variance: Array
 
     def interval(self, df: Array | None = None) -> tuple[Array, Array]:
-        """The 95% Wald interval, by Student's t where degrees of freedom are given."""
-        half = (Z_95 if df is None else special.stdtrit(df, 0.975)) * np.sqrt(self.variance)
+        """Return the 95% Wald interval, by Student's t where degrees of freedom are given."""
+        from scipy.special import stdtrit  # here, because `--help` and executors import effects
+
+        half = (Z_95 if df is None else stdtrit(df, 0.975)) * np.sqrt(self.variance)
         return self.value - half, self.value + half
 
 
 @dataclass(frozen=True, kw_only=True)
 class Effect(ABC):
+    """The arithmetic that the split search, the intervals and the forest ask of an effect."""
+
     weighted: bool = False
 
     @property
     @abstractmethod
-    def is_ratio(self) -> bool: ...
+    def is_ratio(self) -> bool:
+        """Whether it is compared on the log scale."""
+
+    @property
+    def neutral(self) -> int:
+        """Its value, on the natural scale, where the treatment does nothing."""
+        return 1 if self.is_ratio else 0
 
     @property
     @abstractmethod
@@ -50,23 +59,23 @@ class Effect(ABC):
 
     @abstractmethod
     def point(self, sums: Array) -> Array:
-        """The effects from linear sums, pooled over strata: [..., treated arm]."""
+        """Return the effects from linear sums, pooled over strata: [..., treated arm]."""
 
     @abstractmethod
     def means(self, sums: Array) -> Array:
-        """The mean outcome: [..., stratum, arm]."""
+        """Return the mean outcome: [..., stratum, arm]."""
 
     @abstractmethod
     def filled(self, cells: Cells) -> Array:
-        """The rows that `min_cell` looks at: [..., arm]."""
+        """Return the rows that `min_cell` looks at: [..., arm]."""
 
     @abstractmethod
     def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
-        """One effect per treated arm. A split test names the `parent`, to guard the variance."""
+        """Return each treated arm's effect. A split test's `parent` guards the variance."""
 
     @abstractmethod
     def slopes(self, sums: Array) -> Array:
-        """The gradient [..., treated arm, stratum, arm, outcome, sum]; 0 without an estimate."""
+        """Return the gradient [..., treated arm, stratum, arm, outcome, sum]; 0 if undefined."""
 
     @property
     def ignores_rate(self) -> bool:
@@ -74,15 +83,15 @@ class Effect(ABC):
         return False
 
     def completed(self, sums: Array) -> Array:
-        """The sums with every row in its arm, as `point` and `means` take them."""
+        """Return the sums with every row in its arm, as `point` and `means` take them."""
         return sums
 
     def adjusted(self, cells: Cells) -> Cells:
-        """The table with its continuity correction."""
+        """Return the table with its continuity correction."""
         return cells
 
     def degrees(self, cells: Cells) -> Array | None:
-        """The degrees of freedom of a node's intervals; None for the normal distribution."""
+        """Return the degrees of freedom of a node's intervals; None for normal ones."""
         return None
 
     def natural(self, value: Array) -> Array:
@@ -92,7 +101,7 @@ class Effect(ABC):
         return replace(self, weighted=False)
 
     def tested(self, cells: Cells, parent: Cells | None) -> Estimate:
-        """The estimate as a split test sees it.
+        """Return the estimate as a split test sees it.
 
         A child that lacks the rare heavy rows of a weighted ratio has both a different estimate
         and a smaller variance. So it keeps at least its parent's design effect.
@@ -109,26 +118,26 @@ class Effect(ABC):
         return np.nan_to_num(self.slopes(self.sums(self.adjusted(cells))))
 
     def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
-        """Between the treated arms' effects, which share the control: [..., arm, arm]."""
+        """Return the covariance [..., arm, arm] of the treated arms, which share the control."""
         sandwich = self.sandwich(cells).sum(axis=(-4, -3))
         variance = np.nan_to_num(self.tested(cells, parent).variance)
         scale = np.sqrt(divide(variance, np.einsum("...ii->...i", sandwich), 0.0))
         return sandwich * scale[..., :, None] * scale[..., None, :]
 
     def sandwich(self, cells: Cells) -> Array:
-        """Each stratum's and arm's part of the covariance, for independent rows."""
+        """Return each stratum's and arm's part of the covariance, for independent rows."""
         gradient, squares = self.gradient(cells), self.squares(self.adjusted(cells))
         scaled = np.einsum("...mkayl,...kaylj->...mkayj", gradient, squares)
         return np.einsum("...mkayj,...nkayj->...kamn", scaled, gradient)
 
     def moment(self, cells: Cells, a: int, b: int) -> Array:
-        return cells[..., self.moments.index((a * self.weighted, b))]
+        return cells[..., self.moments.index((a if self.weighted else 0, b))]
 
     def sums(self, cells: Cells) -> Array:
         return cells[..., [self.moments.index(moment) for moment in self.linear]]
 
     def squares(self, cells: Cells) -> Array:
-        """The sums of products of what rows add to the linear sums: [..., sum, sum]."""
+        """Return the sums of products of what rows add to the linear sums: [..., sum, sum]."""
         place = [
             [self.moments.index((a + c, b + d)) for c, d in self.linear] for a, b in self.linear
         ]
@@ -138,7 +147,7 @@ class Effect(ABC):
         return tables.arm_rows(cells)
 
     def rates(self, cells: Cells) -> tuple[Array, Array]:
-        """The mean outcome with and without each treatment, on one mix of the strata."""
+        """Return the mean outcome with and without each treatment, on one mix of the strata."""
         sums = self.completed(self.sums(cells))
         means, mix = np.nan_to_num(self.means(sums)), stratum_mix(sums)
         if cells.shape[-4] == 1:  # an arm has its rate even where the other one is empty
@@ -148,53 +157,14 @@ class Effect(ABC):
         return divide(treated, mix.sum(axis=-2)), divide(control, mix.sum(axis=-2))
 
 
-@dataclass(frozen=True)
-class ArmContrast(Effect):
-    """An effect on tables in which every row's arm is known."""
-
-    @abstractmethod
-    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
-        """Without strata: each arm's own level, so that an effect is a difference of two."""
-
-    @abstractmethod
-    def _pooled(self, cells: Cells, parent: Cells | None) -> Estimate:
-        """The estimate over several strata."""
-
-    @abstractmethod
-    def _own_slopes(self, sums: Array) -> tuple[Array, Array]:
-        """An effect's gradient in its own arm's sums and in the control's.
-
-        Both are [..., stratum, treated arm, outcome, sum].
-        """
-
-    def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
-        if cells.shape[-4] > 1:
-            return self._pooled(cells, parent)
-        level, variance = self._by_arm(cells, parent)
-        return Estimate(level[..., 1:] - level[..., :1], variance[..., 1:] + variance[..., :1])
-
-    def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
-        if cells.shape[-4] == 1 and not self.weighted:
-            variance = np.nan_to_num(self._by_arm(cells, parent).variance)
-            return variance[..., :1, None] + variance[..., 1:, None] * np.eye(cells.shape[-3] - 1)
-        return super().covariance(cells, parent)
-
-    def slopes(self, sums: Array) -> Array:
-        own, control = self._own_slopes(sums)
-        arms = np.eye(own.shape[-3] + 1)
-        gradient = np.einsum("...kmyl,ma->...mkayl", np.nan_to_num(own), arms[1:])
-        gradient[..., 0, :, :] = np.moveaxis(np.nan_to_num(control), -3, -4)
-        return gradient
-
-
 def stratum_mix(sums: Array) -> Array:
-    """Mantel and Haenszel's weights n₁n₀/(n₁ + n₀): [..., stratum, treated arm]."""
+    """Return Mantel and Haenszel's weights n₁n₀/(n₁ + n₀): [..., stratum, treated arm]."""
     size = sums[..., 0].sum(axis=-1)
     return divide(size[..., 1:] * size[..., :1], size[..., 1:] + size[..., :1], 0.0)
 
 
 def best_arm(effects: Estimate, usable: Array | bool = True) -> Estimate:
-    """A node's one value: the largest effect among usable arms, with that arm's variance.
+    """Return a node's one value: the largest effect among usable arms, with that arm's variance.
 
     With several treated arms the value is floored at 0, which stands for "do not treat".
     """

@@ -4,19 +4,43 @@ Over strata it is their differences' mean under Mantel and Haenszel's weights, w
 coefficient of a regression with an intercept for each stratum.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects.base import ArmContrast, Estimate, stratum_mix
+from hor_spark.stats.effects.base import Estimate, stratum_mix
+from hor_spark.stats.effects.named import NamedEffect
+
+if TYPE_CHECKING:
+    from hor_spark.options import FitOptions
 
 
 @dataclass(frozen=True)
-class Difference(ArmContrast):
+class Difference(NamedEffect):
+    name = "difference"
     is_ratio = False
+    numeric_outcome = True
+    outcome_advice = "That is text, and a difference needs a numeric or yes/no column."
     origin: float = 0.0  # outcomes are summed from here, so that large ones keep their variance
+
+    def configured(self, continuity: float, weighted: bool, origin: float) -> Self:
+        return replace(self, origin=origin, weighted=weighted)
+
+    def conflicts(self, options: "FitOptions") -> list[str]:
+        found, stated = [], options.model_fields_set
+        if "min_ratio" in stated and options.min_ratio != 1:
+            found.append("min_ratio compares ratios. For a difference, set min_difference.")
+        if "continuity" in stated and options.continuity:
+            found.append("continuity corrects ratios, and has no part in a difference.")
+        if options.amounts:
+            found.append(
+                "Prices are for a yes/no purchase with a ratio. A difference is already in the "
+                "outcome's own units."
+            )
+        return found
 
     @property
     def moments(self) -> tuple[Moment, ...]:
@@ -39,7 +63,7 @@ class Difference(ArmContrast):
         return tables.counts(cells)[..., 1]
 
     def degrees(self, cells: Cells) -> Array | None:
-        """Welch and Satterthwaite's."""
+        """Return Welch and Satterthwaite's degrees of freedom, without weights or strata."""
         if self.weighted or cells.shape[-4] > 1:
             return None
         variance = self._by_arm(cells, None).variance
@@ -48,7 +72,7 @@ class Difference(ArmContrast):
         return divide(total, part[..., 1:] + part[..., :1], np.inf)
 
     def _spread(self, cells: Cells) -> tuple[Array, Array]:
-        """By stratum and arm: a row's variance, and the share of it that the mean has."""
+        """Return by stratum and arm a row's variance, and the share of it that the mean has."""
         arm = cells[..., 0, :] + cells[..., 1, :]
         size, squares = self.moment(arm, 1, 0), self.moment(arm, 2, 0)
         mean = divide(self.moment(arm, 1, 1), size, 0.0)

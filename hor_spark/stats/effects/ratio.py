@@ -1,22 +1,26 @@
-"""The odds ratio and the risk ratio, on the log scale.
+"""What the ratios of a yes/no outcome share. They are compared on the log scale.
 
 Over strata each is Mantel and Haenszel's ΣR / ΣS. In a stratum, a and b are the treated arm's
 bought and unbought sums, c and d the control's, and n their total.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects.base import ArmContrast, Estimate
+from hor_spark.stats.effects.base import Estimate
+from hor_spark.stats.effects.named import NamedEffect
+
+if TYPE_CHECKING:
+    from hor_spark.options import FitOptions
 
 
-class _Fourfold(NamedTuple):
-    """[..., stratum, treated arm]."""
+class Fourfold(NamedTuple):
+    """The fourfold tables of each treated arm and the control: [..., stratum, treated arm]."""
 
     a: Array
     b: Array
@@ -25,21 +29,33 @@ class _Fourfold(NamedTuple):
     per_n: Array
 
     @classmethod
-    def of(cls, sums: Array) -> "_Fourfold":
+    def of(cls, sums: Array) -> "Fourfold":
         a, b, c, d = (sums[..., arms, y, 0] for arms in (np.s_[1:], np.s_[:1]) for y in (1, 0))
         return cls(a, b, c, d, divide(1.0, a + b + c + d, 0.0))
 
 
 def _total(by_stratum: Array) -> Array:
-    """The sum over strata, which keeps its axis. NaN unless it is positive."""
+    """Return the sum over strata, which keeps its axis. It is NaN unless it is positive."""
     total = by_stratum.sum(axis=-2, keepdims=True)
     return np.where(total > 0, total, np.nan)
 
 
 @dataclass(frozen=True)
-class Ratio(ArmContrast):
+class Ratio(NamedEffect):
     is_ratio = True
+    outcome_advice = (
+        "A ratio needs 0/1, true/false, yes/no or Y/N; a numeric outcome needs a difference in "
+        "means (effect='difference')."
+    )
     continuity: float = 0.5
+
+    def configured(self, continuity: float, weighted: bool, origin: float) -> Self:
+        return replace(self, continuity=continuity, weighted=weighted)
+
+    def conflicts(self, options: "FitOptions") -> list[str]:
+        if options.min_difference:
+            return ["min_difference needs effect='difference'. For a ratio, set min_ratio."]
+        return []
 
     @property
     def moments(self) -> tuple[Moment, ...]:
@@ -50,19 +66,19 @@ class Ratio(ArmContrast):
         return ((int(self.weighted), 0),)
 
     @abstractmethod
-    def _terms(self, t: _Fourfold) -> tuple[Array, Array]:
-        """R and S."""
+    def _terms(self, t: Fourfold) -> tuple[Array, Array]:
+        """Return each stratum's R and S."""
 
     @abstractmethod
-    def _partials(self, t: _Fourfold, r: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-        """n times the gradient in a, b, c and d, with n held fixed. `r` and `s` are totals."""
+    def _partials(self, t: Fourfold, r: Array, s: Array) -> tuple[Array, Array, Array, Array]:
+        """Return n times the gradient in a, b, c and d, with n fixed. `r` and `s` are totals."""
 
     @abstractmethod
-    def _pooled_variance(self, t: _Fourfold, r: Array, s: Array) -> Array:
-        """Each stratum's part of the variance for counts."""
+    def _pooled_variance(self, t: Fourfold, r: Array, s: Array) -> Array:
+        """Return each stratum's part of the variance for counts."""
 
     def point(self, sums: Array) -> Array:
-        r, s = map(_total, self._terms(_Fourfold.of(sums)))
+        r, s = map(_total, self._terms(Fourfold.of(sums)))
         return np.log(r / s)[..., 0, :]
 
     def means(self, sums: Array) -> Array:
@@ -73,7 +89,7 @@ class Ratio(ArmContrast):
         return np.minimum(counts[..., 0], counts[..., 1])
 
     def adjusted(self, cells: Cells) -> Cells:
-        """Every arm that has rows gets `continuity` more in each outcome.
+        """Return the table with `continuity` more in each outcome of every arm that has rows.
 
         Strata share that amount: a half in each would pull a sparse table toward "no effect".
         """
@@ -90,7 +106,7 @@ class Ratio(ArmContrast):
         return cells + extra * np.where(counts > 0, divide(cells, counts), in_arm)
 
     def _log_odds(self, cells: Cells) -> tuple[Array, Array, Array]:
-        """Each arm's bought and unbought sums, and the variance of the log of their ratio."""
+        """Return each arm's bought and unbought sums, and the variance of their log ratio."""
         table = self.adjusted(cells)[..., 0, :, :, :]
         size = self.moment(table, 1, 0)
         unbought, bought = size[..., 0], size[..., 1]
@@ -101,7 +117,7 @@ class Ratio(ArmContrast):
         return bought, unbought, square[..., 1] / bought**2 + divide(square[..., 0], unbought**2, 0)
 
     def _pooled(self, cells: Cells, parent: Cells | None) -> Estimate:
-        t = _Fourfold.of(self.sums(self.adjusted(cells)))
+        t = Fourfold.of(self.sums(self.adjusted(cells)))
         r, s = map(_total, self._terms(t))
         value = np.log(r / s)[..., 0, :]
         if self.weighted:
@@ -111,54 +127,9 @@ class Ratio(ArmContrast):
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
     def _own_slopes(self, sums: Array) -> tuple[Array, Array]:
-        t = _Fourfold.of(sums)
+        t = Fourfold.of(sums)
         terms = self._terms(t)
         r, s = map(_total, terms)
         through_n = terms[1] / s - terms[0] / r
         a, b, c, d = ((part + through_n) * t.per_n for part in self._partials(t, r, s))
         return np.stack([b, a], axis=-1)[..., None], np.stack([d, c], axis=-1)[..., None]
-
-
-@dataclass(frozen=True)
-class OddsRatio(Ratio):
-    """Woolf's log a − log b − log c + log d, with variance Σ 1/n."""
-
-    @property
-    def ignores_rate(self) -> bool:
-        return not self.weighted
-
-    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
-        bought, unbought, variance = self._log_odds(cells)
-        level = np.log(divide(bought, unbought))
-        return Estimate(level, np.where(np.isnan(level), np.nan, variance))
-
-    def _terms(self, t: _Fourfold) -> tuple[Array, Array]:
-        return t.a * t.d * t.per_n, t.b * t.c * t.per_n
-
-    def _partials(self, t: _Fourfold, r: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-        return t.d / r, -t.c / s, -t.b / s, t.a / r
-
-    def _pooled_variance(self, t: _Fourfold, r: Array, s: Array) -> Array:
-        """Robins, Breslow and Greenland's."""
-        own_r, own_s = self._terms(t)
-        return ((t.a + t.d) / r + (t.b + t.c) / s) * t.per_n * (own_r / r + own_s / s) / 2
-
-
-@dataclass(frozen=True)
-class RiskRatio(Ratio):
-    """log a/(a + b) − log c/(c + d), with variance 1/a − 1/(a + b) + 1/c − 1/(c + d)."""
-
-    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
-        bought, unbought, variance = self._log_odds(cells)
-        size = bought + unbought
-        return Estimate(np.log(bought / size), variance * (unbought / size) ** 2)
-
-    def _terms(self, t: _Fourfold) -> tuple[Array, Array]:
-        return t.a * (t.c + t.d) * t.per_n, t.c * (t.a + t.b) * t.per_n
-
-    def _partials(self, t: _Fourfold, r: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-        return (t.c + t.d) / r - t.c / s, -t.c / s, t.a / r - (t.a + t.b) / s, t.a / r
-
-    def _pooled_variance(self, t: _Fourfold, r: Array, s: Array) -> Array:
-        """Greenland and Robins's."""
-        return (t.a * t.d * (t.a + t.b) + t.b * t.c * (t.c + t.d)) * t.per_n**2 / (r * s)

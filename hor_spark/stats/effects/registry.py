@@ -1,36 +1,48 @@
-"""An effect by its name, and the same table on other scales."""
+"""The effects that users can name, and one table read on the scales that decisions use."""
 
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import numpy as np
 
 from hor_spark.stats.cells import Cells
-from hor_spark.stats.completed import Completed
+from hor_spark.stats.effects import difference, risk_ratio
 from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.difference import Difference
-from hor_spark.stats.effects.ratio import OddsRatio, Ratio, RiskRatio
+from hor_spark.stats.effects.completed import Completed
+from hor_spark.stats.effects.named import NamedEffect
+from hor_spark.stats.effects.ratio import Ratio
+
+# Classes of this package. The option `effect` offers them, and the first is its default.
+_REGISTERED = (
+    "odds_ratio.OddsRatio",
+    "risk_ratio.RiskRatio",
+    "difference.Difference",
+)
+_CLASSES = [resolve_name(f"{__package__}.{name}") for name in _REGISTERED]
+
+EFFECTS: dict[str, NamedEffect] = {kind.name: kind() for kind in _CLASSES}
+OF_ANY_OUTCOME = difference.Difference.name  # for work that needs only the arms' means
 
 
 def effect_named(
     name: str, continuity: float = 0.0, weighted: bool = False, origin: float = 0.0
-) -> Effect:
-    if name == "difference":
-        return Difference(origin, weighted=weighted)
-    return {"odds-ratio": OddsRatio, "risk-ratio": RiskRatio}[name](continuity, weighted=weighted)
+) -> NamedEffect:
+    """Return the effect of that name, with one fit's settings."""
+    return EFFECTS[name].configured(continuity, weighted, origin)
 
 
 def as_risk_ratio(effect: Effect) -> Effect:
-    """For a ratio's own tables."""
+    """Return the risk ratio that reads the same tables as this ratio."""
     if isinstance(effect, Completed):
         return replace(effect, base=as_risk_ratio(effect.base))
     assert isinstance(effect, Ratio)
-    return RiskRatio(effect.continuity, weighted=effect.weighted)
+    return risk_ratio.RiskRatio(effect.continuity, weighted=effect.weighted)
 
 
 def as_difference(effect: Effect, cells: Cells) -> tuple[Effect, Cells]:
-    """A ratio's tables as those of a difference, whose outcome is 0 or 1."""
-    difference: Effect = Difference(weighted=effect.weighted)
-    moments = [effect.moment(cells, a, 0) * np.array([b == 0, 1]) for a, b in difference.moments]
+    """Return a difference in means, and this ratio's tables as its own, of an outcome 0 or 1."""
+    of_means: Effect = difference.Difference(weighted=effect.weighted)
+    moments = [effect.moment(cells, a, 0) * np.array([b == 0, 1]) for a, b in of_means.moments]
     if isinstance(effect, Completed):
-        difference = replace(effect, base=difference)
-    return difference, np.stack(moments, axis=-1)
+        of_means = replace(effect, base=of_means)
+    return of_means, np.stack(moments, axis=-1)

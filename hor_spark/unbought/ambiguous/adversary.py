@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hor_spark.engine.base import Block, Shared
-from hor_spark.engine.histograms import Counter
-from hor_spark.engine.staging import SCORE_STEPS, bought
+from hor_spark.engine.base import Shared
+from hor_spark.engine.block import SCORE_STEPS, Block, present
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.clusters import Spread
@@ -20,7 +20,7 @@ from hor_spark.stats.effects.base import Estimate
 from hor_spark.stats.heterogeneity import cochran
 from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.tree.rule import Comparison, SplitRule
-from hor_spark.tree.variance import FAILS_WITH_CLUSTERS, measure
+from hor_spark.tree.variance import FAILS_WITH_CLUSTERS, Variance
 from hor_spark.unbought.ambiguous.certificate import Certificate
 from hor_spark.unbought.ambiguous.observed import Observed
 from hor_spark.unbought.ambiguous.scenarios import Scenarios, ScoreBins
@@ -31,7 +31,7 @@ NOT_CERTIFIED = "some assignment of discounts within the budget undoes it"
 
 
 def reference_column(block: Block, tree: int = 0) -> Array:
-    return np.where(bought(block), 0.0, block["reference"] / SCORE_STEPS)
+    return np.where(block.bought, 0.0, present(block.reference) / SCORE_STEPS)
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,13 @@ class _Lookup:
     current: tuple[int, ...] = ()  # each tree's scenario
 
     def score_bin(self, block: Block) -> Array:
-        return self.tables.value[0][block["score"]]
+        return self.tables.value[0][block.score]
 
     def treated(self, block: Block, tree: int) -> Array:
         scenarios: Scenarios = self.tables.value[1]
         pull = scenarios.pull(self.gamma)[self.current[tree]]
         by_bin = (1 - pull) * scenarios.drawn[self.current[tree]] + pull * scenarios.drawn[0]
-        assumed = np.where(bought(block), 0.0, by_bin[self.score_bin(block)])
+        assumed = np.where(block.bought, 0.0, by_bin[self.score_bin(block)])
         return assumed + pull * reference_column(block) if scenarios.by_column else assumed
 
 
@@ -58,25 +58,31 @@ class Adversary:
 
     def __init__(
         self,
-        counter: Counter,
+        counter: RowCounter,
         rule: SplitRule,
+        variance: Variance,
         root: Observed,
         bins: ScoreBins,
         scenarios: Scenarios,
     ) -> None:
         self.scenarios = scenarios
         self.rule = rule
+        self.variance = variance
         self.root = root
         self.gamma = rule.options.gamma
         self.affordable = np.flatnonzero(scenarios.affordable(self.gamma))
         self.current = [scenarios.reference] * (1 + rule.options.stability)
-        # A certificate is measured from the reference, so its candidates are best sought there.
         self._certifies = rule.options.adversary == "certified"
-        self._growing = list(self.current) if self._certifies else self.current
         self._counter = counter
         self._lookup = _Lookup(counter.blocks.share((bins.of_step, scenarios)), self.gamma)
         self._observed: dict[int, Observed] = {0: root}
         self._sides: dict[int, tuple[Observed, Observed]] = {}
+
+    @property
+    def _growing(self) -> list[int]:
+        """The scenario that each tree's next splits are sought under."""
+        # A certificate is measured from the reference, so its candidates are best sought there.
+        return [self.scenarios.reference] * len(self.current) if self._certifies else self.current
 
     def certificate(self, node: GrowingNode) -> Certificate:
         assert node.split
@@ -85,28 +91,28 @@ class Adversary:
         return Certificate(node.split, self.rule.compare, sides, reference, self.root.unbought)
 
     def sides(self, node: GrowingNode) -> tuple[Observed, Observed]:
-        """The children of a split that was reviewed, whether or not it stood."""
+        """Return the children of a split that was reviewed, whether or not it stood."""
         return self._sides[node.id]
 
     def tables(self, observed: Observed, gamma: Array | None = None) -> Cells:
-        """A node's table under each scenario."""
+        """Return a node's table under each scenario."""
         shares = self.scenarios.shares(observed, self.gamma if gamma is None else gamma)
         return observed.completed(shares)
 
     def retest(self, node: GrowingNode, gamma: Array | None = None) -> Comparison:
-        """A reviewed split's test under each scenario."""
+        """Return a reviewed split's test under each scenario."""
         left, right = self.sides(node)
         return self.rule.compare(self.tables(left, gamma), self.tables(right, gamma))
 
-    def completing(self, counter: Counter, scenarios: Sequence[int]) -> Counter:
-        """The counter, with unbought rows divided between the arms by each tree's scenario."""
+    def completing(self, counter: RowCounter, scenarios: Sequence[int]) -> RowCounter:
+        """Return a counter that divides unbought rows between the arms by each tree's scenario."""
         return counter.treating(replace(self._lookup, current=tuple(scenarios)).treated)
 
     def already_observed(self, nodes: Sequence[int]) -> list[Observed] | None:
         known = all(node in self._observed for node in nodes)
         return [self._observed[node] for node in nodes] if known else None
 
-    def observe(self, counter: Counter, router: Router, nodes: Sequence[int]) -> list[Observed]:
+    def observe(self, counter: RowCounter, router: Router, nodes: Sequence[int]) -> list[Observed]:
         counter = counter.treating(reference_column if self.scenarios.by_column else None)
         width = self.scenarios.drawn.shape[1]
         found = counter.tables(router, nodes, self._lookup.score_bin, width)
@@ -120,11 +126,9 @@ class Adversary:
             found = self.observe(self._counter, grove.router(), children)
             self._observed.update(zip(children, found, strict=True))
         leaves = {root.tree: grove.leaves(root.tree) for root in grove.roots if root.children}
-        spreads = {}
-        if self.rule.options.cluster:
-            every = [leaf for own in leaves.values() for leaf in own]
-            counter = self.completing(self._counter, self._growing)
-            spreads = measure(grove, counter, self.rule, self._table, fresh, every)
+        every = [leaf for own in leaves.values() for leaf in own]
+        counter = self.completing(self._counter, self._growing)
+        spreads = self.variance.retest(grove, counter, self.rule, self._table, fresh, every)
         for tree, own in leaves.items():
             self.current[tree] = self._most_alike(own, spreads)
         objections = {node: self._objection(node) for node in fresh}
@@ -134,7 +138,7 @@ class Adversary:
         return self.tables(self._observed[node.id])[self._growing[node.tree]]
 
     def _most_alike(self, leaves: list[GrowingNode], spreads: dict[GrowingNode, Spread]) -> int:
-        """The scenario within the budget that has the smallest Q across the leaves."""
+        """Return the scenario within the budget that has the smallest Q across the leaves."""
         by_leaf = np.stack([self.tables(self._observed[leaf.id]) for leaf in leaves], axis=1)
         value, variance = self.rule.value(by_leaf[self.affordable])
         factors = [spreads[leaf].factor[0] if spreads else 1.0 for leaf in leaves]

@@ -21,7 +21,7 @@ _DIRECTIONS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]  # the ends that
 
 
 def critical_q(split: Candidate) -> float:
-    """The Q at which the split's corrected p-value meets its level."""
+    """Return the Q at which the split's corrected p-value meets its level."""
 
     def excess(q: float) -> float:
         return float(split.log_p(q) - np.log(split.level))
@@ -50,10 +50,11 @@ class Certificate:
         return self._compare(self._sides[0].completed(left), self._sides[1].completed(right))
 
     def breakdown_gamma(self) -> float:
-        """A grid for sL, and for each of its points the first sR that fails, in four directions.
+        """Return the least distance from the reference at which the split fails.
 
-        Closing the gap is nearly always cheapest, but a share near 0 or 1 can also fail by its
-        variance.
+        It searches a grid for sL, and for each of its points the first sR that fails, in four
+        directions. Closing the gap is nearly always cheapest, but a share near 0 or 1 can also fail
+        by its variance.
         """
         needed, (start_left, start_right) = critical_q(self.split), self.reference
         low, high = np.full((4, 1), start_left), _DIRECTIONS[0]
@@ -82,7 +83,7 @@ class Certificate:
         return float(best)
 
     def worst_q(self, gammas: Array) -> Array:
-        """The smallest Q of any assignment within each of the rising `gammas`."""
+        """Return the smallest Q of any assignment within each of the rising `gammas`."""
         part, signs = np.linspace(0, 1, 4 * _GRID), 2 * _DIRECTIONS - 1
         shares = [
             start + sign * gammas[:, None, None] * spent / max(weight, 1e-300)

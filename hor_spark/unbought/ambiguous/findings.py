@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.engine.histograms import Counter
-from hor_spark.model.tree import ArmEffect, CurvePoint, Interval, Range, Side, Verdict
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.model.estimates import ArmEffect, Interval, Range
+from hor_spark.model.tree import CurvePoint, Side, Verdict
 from hor_spark.stats.cells import Array, Cells, divide
 from hor_spark.stats.clusters import Spread
 from hor_spark.tree.freezing import arm_effects, bounds, decision_bounds, finite
 from hor_spark.tree.grove import Grove, GrowingNode, summed_up
-from hor_spark.tree.variance import measure
 from hor_spark.unbought.ambiguous.adversary import Adversary
 from hor_spark.unbought.ambiguous.certificate import critical_q
 from hor_spark.unbought.ambiguous.ranges import allowed_shares
@@ -18,8 +18,10 @@ from hor_spark.unbought.ambiguous.ranges import allowed_shares
 _SHARES, _CURVE_POINTS = 257, 9
 
 
-class UnknownTreatment:
-    def __init__(self, adversary: Adversary, grove: Grove, counter: Counter) -> None:
+class Ranges:
+    """The `Findings` of a fit that cannot estimate its effects."""
+
+    def __init__(self, adversary: Adversary, grove: Grove, counter: RowCounter) -> None:
         """`counter` counts the rows that ranges come from."""
         self.adversary = adversary
         leaves = grove.leaves(0)
@@ -27,10 +29,9 @@ class UnknownTreatment:
         found = None if adversary.rule.options.holdout else adversary.already_observed(ids)
         found = found or adversary.observe(counter, grove.router(), ids)
         self._observed = summed_up(grove, dict(zip(leaves, found, strict=True)))
-        self._grove, self._spreads = grove, {}
-        if adversary.rule.options.cluster:
-            completing, nodes = adversary.completing(counter, adversary.current), grove.nodes(0)
-            self._spreads = measure(grove, completing, adversary.rule, self._worst, [], nodes)
+        self._grove = grove
+        completing = adversary.completing(counter, adversary.current)
+        self._spreads = adversary.variance.spreads(grove, completing, adversary.rule, self._worst)
 
     def _worst(self, node: GrowingNode) -> Cells:
         return self.adversary.tables(self._observed[node])[self.adversary.current[0]]
@@ -104,7 +105,9 @@ class UnknownTreatment:
         )
 
     def _capped(self, spread: Spread, node: GrowingNode, tables: Cells) -> Spread:
-        """Near a share of 0 or 1 the variance is that of an empty cell, which has no clusters."""
+        """Return the spread for each table. Near a share of 0 or 1 it fades, as the variance is
+        then that of an empty cell, which has no clusters.
+        """
         effect = self.adversary.rule.effect
         measured, own = (effect.estimate(cells).variance for cells in (self._worst(node), tables))
         weight = np.minimum(divide(measured, own, 1.0), 1)
@@ -112,5 +115,5 @@ class UnknownTreatment:
 
 
 def _envelope(ends: Array) -> tuple[float | None, float | None]:
-    """The lowest and highest end of many intervals."""
+    """Return the lowest and highest end of many intervals."""
     return finite(np.fmin.reduce(ends[1], axis=None)), finite(np.fmax.reduce(ends[2], axis=None))

@@ -6,13 +6,14 @@ the same as assuming that discounts do nothing, and so they find that.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
-from hor_spark.engine.histograms import Counter
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.routing import Binning
 from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import Imputation
 from hor_spark.side_models.basis import Basis
 from hor_spark.side_models.sample import Sample
 from hor_spark.side_models.scorer import COARSE_STEPS, logistic_steps
@@ -25,18 +26,18 @@ _DATA_SETS, _ITERATIONS = 5, 5
 
 
 def compare_imputations(
-    counter: Counter,
+    counter: RowCounter,
     adversary: Adversary,
     by_score: Cells,
     sample: Sample,
     features: Sequence[Feature],
-) -> list[dict[str, Any]]:
-    """For each method, the discounted share of unbought rows and the overall effect."""
+) -> tuple[Imputation, ...]:
+    """Return for each method the discounted share of unbought rows and the overall effect."""
     rule, root = adversary.rule, adversary.root
     generator = np.random.default_rng(rule.options.seed)
 
     def imputed(by_chance: Cells, draws: int | None = None) -> Array:
-        """Shares, from a table over evenly spaced chances: the expected one, or random ones."""
+        """Return the expected share, or random ones, from a table over evenly spaced chances."""
         rows = np.rint(tables.counts(by_chance)[..., 0].sum(axis=1)).astype(np.int64)
         size = rule.effect.moment(by_chance, 1, 0)[:, 0, :, 0].sum(axis=1)
         used = rows > 0
@@ -55,19 +56,20 @@ def compare_imputations(
     found = []
     for method, own in shares.items():
         effects = rule.effect.natural(rule.value(root.completed(own)).value)
-        figures = {
-            "share": own.mean(),
-            "share_sd": own.std(),
-            "effect": effects.mean(),
-            "effect_sd": effects.std().round(12),
-        }
         found.append(
-            {"method": method, "data_sets": len(own)} | {k: finite(v) for k, v in figures.items()}
+            Imputation(
+                method=method,
+                data_sets=len(own),
+                share=finite(own.mean()),
+                share_sd=finite(own.std()),
+                effect=finite(effects.mean()),
+                effect_sd=finite(effects.std().round(12)),
+            )
         )
-    return found
+    return tuple(found)
 
 
-def _chained_equations(sample: Sample, basis: Basis, generator: np.random.Generator) -> Any:
+def _chained_equations(sample: Sample, basis: Basis, generator: np.random.Generator) -> Binning:
     """MICE with a Bayesian logistic regression. Returns each data set's chances, for a block.
 
     A missing feature has a bin of its own, so the discount is the only incomplete column. Every

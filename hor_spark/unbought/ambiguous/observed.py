@@ -45,11 +45,11 @@ class Observed:
         return float(self.bought_by_arm[1] / total) if total else 1.0
 
     def shares(self, scenarios: Array) -> Array:
-        """The discounted share of the node's unbought rows under each scenario."""
+        """Return the discounted share of the node's unbought rows under each scenario."""
         return scenarios @ self.unbought_by_bin / (self.unbought or 1.0)
 
     def completed(self, share: ArrayLike) -> Cells:
-        """The node's table for each discounted share of its unbought rows."""
+        """Return the node's table for each discounted share of its unbought rows."""
         share = np.clip(share, 0.0, 1.0)
         cells = np.empty((*share.shape, 1, 2, 2, len(self.unbought_cell)))
         cells[..., 0, :, 0, :] = (

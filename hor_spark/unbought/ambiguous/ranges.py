@@ -13,7 +13,7 @@ from hor_spark.unbought.ambiguous.scenarios import Scenarios
 def allowed_shares(
     node: Observed, others: Sequence[Observed], scenarios: Scenarios, options: FitOptions
 ) -> tuple[float, float]:
-    """The lowest and the highest. `others` are the leaves outside the node."""
+    """Return the lowest and the highest. `others` are the leaves outside the node."""
     everybody = node.unbought + sum(other.unbought for other in others)
     if not node.unbought:
         return 0.0, 1.0
@@ -41,7 +41,7 @@ def _half_width(options: FitOptions) -> float:
 
 
 def doubts(root: Observed, options: FitOptions) -> list[str]:
-    """Notes on statements that do not fit the log, or each other."""
+    """Return notes on statements that do not fit the log, or each other."""
     said = []
     if _half_width(options) > options.gamma:
         said.append(
@@ -57,7 +57,7 @@ def doubts(root: Observed, options: FitOptions) -> list[str]:
 
 
 def _most_discounted(node: Observed) -> float:
-    """The upper end of Wilson's interval for the discounted share of the node's purchases."""
+    """Return the upper end of Wilson's interval for the discounted share of the node's purchases."""
     n, rate = node.bought_cells[:, 0].sum(), node.discount_rate
     half = Z_95 * np.sqrt(n * rate * (1 - rate) + Z_95**2 / 4)
     return float((n * rate + Z_95**2 / 2 + half) / (n + Z_95**2))

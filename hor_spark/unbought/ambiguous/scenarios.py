@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hor_spark.engine.staging import SCORE_STEPS
+from hor_spark.engine.block import SCORE_STEPS
 from hor_spark.model.bins import equal_mass_ends
 from hor_spark.stats.cells import Array, divide
 from hor_spark.unbought.ambiguous.observed import Observed
@@ -26,7 +26,7 @@ class ScoreBins:
 
     @classmethod
     def from_counts(cls, unbought: Array, most: int) -> "ScoreBins":
-        """`unbought` counts the rows at each score step."""
+        """Return at most `most` bins. `unbought` counts the rows at each score step."""
         steps = np.flatnonzero(unbought)
         ends = steps[equal_mass_ends(unbought[steps], most)]
         of_step = np.searchsorted(ends, np.arange(len(unbought))).astype(np.uint16)
@@ -36,7 +36,7 @@ class ScoreBins:
 
 
 def sample_scenarios(cap: Array, count: int, seed: int) -> Array:
-    """The paper's sampler: [scenario, bin].
+    """Return [scenario, bin], by the paper's sampler.
 
     It visits the bins in random order, and draws each uniformly between its nearest drawn
     neighbours, under its own cap. The draw covers 𝒯 but is not uniform on it.
@@ -64,7 +64,7 @@ def sample_scenarios(cap: Array, count: int, seed: int) -> Array:
 
 
 def sample_within(bins: ScoreBins, count: int, share: tuple[float, ...], seed: int) -> Array:
-    """Scenarios whose treated share is the stated one, if there is one.
+    """Return scenarios whose treated share is the stated one, if there is one.
 
     Draws outside it are left out. Where that leaves too few, as a single number always does, the
     nearest draws are scaled onto it.
@@ -99,13 +99,16 @@ class Scenarios:
     by_column: bool = False  # the reference is a column, and `drawn[0]` only holds its place
 
     def pull(self, gamma: float | Array) -> Array:
-        """The weight of the reference in each scenario. `gamma` may be a column of budgets."""
+        """Return the weight of the reference in each scenario.
+
+        `gamma` may be a column of budgets.
+        """
         if not self.stated:
             return np.zeros_like(self.distance * gamma)
         return 1 - np.minimum(divide(gamma, self.distance, 0.0), 1)
 
     def affordable(self, gamma: float | Array) -> Array:
-        """Whether each scenario lies within the budget."""
+        """Return whether each scenario lies within the budget."""
         return self.stated | (self.distance <= gamma)
 
     def reference_share(self, node: Observed) -> float:
@@ -114,6 +117,6 @@ class Scenarios:
         return float(node.shares(self.drawn[self.reference]))
 
     def shares(self, node: Observed, gamma: float | Array) -> Array:
-        """The discounted share of the node's unbought rows under each scenario."""
+        """Return the discounted share of the node's unbought rows under each scenario."""
         pull = self.pull(gamma)
         return (1 - pull) * node.shares(self.drawn) + pull * self.reference_share(node)

@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.tree import DecisionTreeClassifier
 
 from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import ConstantScore, Diagnostics, LearnedScore, ScoreGroup
 from hor_spark.options import FitOptions
 from hor_spark.side_models.neighbours import Neighbours
 from hor_spark.side_models.sample import Sample
@@ -24,22 +25,22 @@ _PERMUTED_ROWS = 2_000
 
 def learn_scores(
     sample: Sample, features: Sequence[Feature], options: FitOptions
-) -> tuple[Scorer, dict[str, Any]]:
-    """The chosen model's scorer, and the summary's entries about it and its rivals."""
+) -> tuple[Scorer, Diagnostics]:
+    """Return the chosen model's scorer, and the reports on it and its rivals."""
     if not features or np.bincount(sample.arm, minlength=2).min() < _FEWEST_PER_CLASS:
         rate = float(np.average(sample.arm, weights=sample.weight))
-        report = {"model": "constant", "purchases": len(sample.arm), "auc": None}
-        return Scorer(TreeSum.of([], np.empty(0), float), rate), {"score_model": report}
+        report = ConstantScore(purchases=len(sample.arm))
+        return Scorer(TreeSum.of([], np.empty(0), float), rate), Diagnostics(score_model=report)
     names = MODELS if options.compare_scores else (options.score_model,)
     learned = {name: _learn(sample, features, name, options.seed % 2**32) for name in names}
-    scorer, report = learned[options.score_model]
-    rivals = {"score_models": [r for _, r in learned.values()]} if options.compare_scores else {}
-    return scorer, {"score_model": report, **rivals}
+    scorer, chosen = learned[options.score_model]
+    rivals = tuple(report for _, report in learned.values()) if options.compare_scores else None
+    return scorer, Diagnostics(score_model=chosen, score_models=rivals)
 
 
 def _learn(
     sample: Sample, features: Sequence[Feature], name: str, state: int
-) -> tuple[Scorer, dict[str, Any]]:
+) -> tuple[Scorer, LearnedScore]:
     """Train on 70% of the sample, and report on the other 30%."""
     rows = np.arange(len(sample.arm))
     parts = train_test_split(rows, test_size=0.3, stratify=sample.arm, random_state=state)
@@ -58,18 +59,18 @@ def _learn(
 
     scores = scorer.predict(test.bins)
     groups = _calibration(scores, test)
-    errors = [abs(group["predicted"] - group["observed"]) for group in groups]
-    return scorer, {
-        "model": name,
-        "purchases": len(sample.arm),
-        "auc": float(roc_auc_score(test.arm, scores, sample_weight=test.weight)),
-        "brier": _brier(scores, test),
-        "calibration_error": float(np.average(errors, weights=[g["purchases"] for g in groups])),
-        "calibration": groups,
-        "importances": {
+    errors = [abs(group.predicted - group.observed) for group in groups]
+    return scorer, LearnedScore(
+        model=name,
+        purchases=len(sample.arm),
+        auc=float(roc_auc_score(test.arm, scores, sample_weight=test.weight)),
+        brier=_brier(scores, test),
+        calibration_error=float(np.average(errors, weights=[group.purchases for group in groups])),
+        calibration=groups,
+        importances={
             features[j].name: float(importances[j]) for j in np.argsort(-importances, kind="stable")
         },
-    }
+    )
 
 
 def _brier(scores: Array, test: Sample) -> float:
@@ -77,7 +78,7 @@ def _brier(scores: Array, test: Sample) -> float:
 
 
 def _by_permutation(scorer: Scorer, test: Sample, state: int) -> Array:
-    """Each feature's share of the rise in the Brier score when it is shuffled."""
+    """Return each feature's share of the rise in the Brier score when it is shuffled."""
     losses, generator = [], np.random.default_rng(state)
     for j in range(len(test.bins)):
         shuffled = test.bins.copy()
@@ -105,7 +106,7 @@ def _estimator(name: str, state: int) -> Any:
 
 
 def flatten(model: Any, encoding: Array) -> Scorer:
-    """A fitted scikit-learn tree, forest or booster on `encoding`, as a scorer on bins."""
+    """Return a fitted scikit-learn tree, forest or booster on `encoding`, as a scorer on bins."""
     trees = list(np.ravel(getattr(model, "estimators_", [model])))
     if not isinstance(model, GradientBoostingClassifier):
         return Scorer(TreeSum.of(trees, encoding, lambda v: v[1] / v.sum() / len(trees)))
@@ -114,15 +115,15 @@ def flatten(model: Any, encoding: Array) -> Scorer:
     return Scorer(steps, float(np.log(prior[1] / prior[0])), logistic=True)
 
 
-def _calibration(scores: Array, test: Sample) -> list[dict[str, float]]:
-    """Predicted and observed discount rates, by decile of the score."""
+def _calibration(scores: Array, test: Sample) -> tuple[ScoreGroup, ...]:
+    """Return predicted and observed discount rates, by decile of the score."""
     edges = np.quantile(scores, np.linspace(0, 1, _CALIBRATION_GROUPS + 1)[1:-1])
     group = np.searchsorted(edges, scores)
     rows, predicted, observed = (
         np.bincount(group, test.weight * values) for values in (1, scores, test.arm)
     )
-    return [
-        {"purchases": round(n), "predicted": float(p / n), "observed": float(o / n)}
+    return tuple(
+        ScoreGroup(round(n), float(p / n), float(o / n))
         for n, p, o in zip(rows, predicted, observed, strict=True)
         if n
-    ]
+    )

@@ -1,21 +1,22 @@
 """The steps before a robust tree grows: score the rows, bin the scores, sample the scenarios."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from operator import itemgetter
-from typing import Any
+from operator import attrgetter
 
 import numpy as np
 
-from hor_spark.engine.base import Block
-from hor_spark.engine.histograms import Counter
-from hor_spark.engine.staging import SCORE_STEPS, bought
+from hor_spark.engine.block import SCORE_STEPS, Block, present
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.rows import PackedRows
 from hor_spark.errors import InputError
-from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import Diagnostics, Reference, SampledScenarios, ScoreColumn
+from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.side_models.sample import draw_sample
+from hor_spark.stats.cells import Array
 from hor_spark.tree.rule import SplitRule
+from hor_spark.tree.variance import Variance
 from hor_spark.unbought.ambiguous.adversary import Adversary, reference_column
 from hor_spark.unbought.ambiguous.observed import Observed
 from hor_spark.unbought.ambiguous.scenarios import Scenarios, ScoreBins, sample_within
@@ -23,15 +24,21 @@ from hor_spark.unbought.ambiguous.scenarios import Scenarios, ScoreBins, sample_
 _LEVELS = 256  # of a reference column, when its distance from the scenarios is measured
 
 
+def needs_sample(options: FitOptions) -> bool:
+    """Return whether a model must be learned from the purchases."""
+    return not options.score_column or options.compare_imputations
+
+
 def make_adversary(
-    counter: Counter, rule: SplitRule, features: Sequence[Feature], purchases: int
-) -> tuple[Adversary, dict[str, Any]]:
-    """The adversary, and the reports of what it rests on."""
-    options = rule.options
-    reports: dict[str, Any] = {"score_model": {"model": "column", "column": options.score_column}}
-    if not options.score_column or options.compare_imputations:
+    rows: PackedRows, rule: SplitRule, variance: Variance
+) -> tuple[Adversary, Diagnostics]:
+    """Return the adversary of the rows that search, and the reports of what it rests on."""
+    options, counter, features = rule.options, rows.searching(), rows.features
+    reports = Diagnostics(score_model=ScoreColumn(column=options.score_column or ""))
+    if needs_sample(options):
         with step("Learning which purchases were discounted"):
-            sample = draw_sample(counter, purchases, options.seed, np.arange(len(features)), bought)
+            columns, bought = np.arange(len(features)), attrgetter("bought")
+            sample = draw_sample(counter, rows.purchases, options.seed, columns, bought)
             if not options.score_column:
                 from hor_spark.unbought.ambiguous.score_model import learn_scores
 
@@ -39,28 +46,28 @@ def make_adversary(
                 counter.blocks.rewrite(scorer)
     with step("Scoring rows and sampling scenarios"):
         by_column = counter.treating(reference_column if options.reference_column else None)
-        (table,) = by_column.margins(itemgetter("score"), 1, SCORE_STEPS + 1)
+        (table,) = by_column.margins(attrgetter("score"), 1, SCORE_STEPS + 1)
         by_step = Observed.from_table(table, rule.effect)
         bins = ScoreBins.from_counts(by_step.unbought_by_bin, options.score_bins)
         by_bin = np.bincount(bins.of_step, weights=by_step.unbought_by_bin)
         root = replace(by_step, unbought_by_bin=by_bin)
-        adversary = Adversary(counter, rule, root, bins, _scenarios(counter, rule, root, bins))
+        scenarios = _scenarios(counter, rule, root, bins)
+        adversary = Adversary(counter, rule, variance, root, bins, scenarios)
     if options.compare_imputations:
         with step("Imputing discounts"):
             from hor_spark.unbought.ambiguous.imputation import compare_imputations
 
-            reports["imputations"] = compare_imputations(
-                counter, adversary, table, sample, features
-            )
-    return adversary, reports | {"reference": _describe_reference(adversary, bins)}
+            imputations = compare_imputations(counter, adversary, table, sample, features)
+            reports = replace(reports, imputations=imputations)
+    return adversary, replace(reports, reference=_describe_reference(adversary, bins))
 
 
-def _scenarios(counter: Counter, rule: SplitRule, root: Observed, bins: ScoreBins) -> Scenarios:
+def _scenarios(counter: RowCounter, rule: SplitRule, root: Observed, bins: ScoreBins) -> Scenarios:
     options = rule.options
     drawn = sample_within(bins, options.scenarios, options.share, options.seed)
     if options.reference == "paper":
         overall = rule.value(root.completed(root.shares(drawn))).value
-        from_neutral = np.abs(rule.effect.natural(overall) - rule.effect.is_ratio)
+        from_neutral = np.abs(rule.effect.natural(overall) - rule.effect.neutral)
         nearest = int(np.nan_to_num(from_neutral, nan=np.inf).argmin())
         return Scenarios(drawn, np.abs(drawn - drawn[nearest]) @ bins.mass, nearest)
     if options.reference == "flat":
@@ -89,29 +96,35 @@ def _scenarios(counter: Counter, rule: SplitRule, root: Observed, bins: ScoreBin
     return Scenarios(drawn, np.r_[0.0, distance], 0, stated=True, by_column=True)
 
 
-def _bin_and_level(of_step: Any, block: Block) -> Any:
-    return of_step[block["score"]].astype(np.uint32) * _LEVELS + (block["reference"] >> 8)
+def _bin_and_level(of_step: Array, block: Block) -> Array:
+    return of_step[block.score].astype(np.uint32) * _LEVELS + (present(block.reference) >> 8)
 
 
-def _describe_reference(adversary: Adversary, bins: ScoreBins) -> dict[str, Any]:
-    scenarios, options = adversary.scenarios, adversary.rule.options
-    found: dict[str, Any] = {"kind": "column" if scenarios.by_column else options.reference}
-    found["share"] = scenarios.reference_share(adversary.root)
-    if not scenarios.stated:
-        found["score"] = bins.cap.round(6).tolist()
-        found["discounted"] = scenarios.drawn[scenarios.reference].round(6).tolist()
-    return found
+def _describe_reference(adversary: Adversary, bins: ScoreBins) -> Reference:
+    scenarios = adversary.scenarios
+    reference = Reference(
+        kind="column" if scenarios.by_column else adversary.rule.options.reference,
+        share=scenarios.reference_share(adversary.root),
+    )
+    if scenarios.stated:
+        return reference
+    return replace(
+        reference,
+        score=bins.cap.round(6).tolist(),
+        discounted=scenarios.drawn[scenarios.reference].round(6).tolist(),
+    )
 
 
-def describe_scenarios(adversary: Adversary) -> dict[str, Any]:
+def describe_scenarios(adversary: Adversary) -> SampledScenarios:
+    """Return what the scenarios say of all unbought rows, once the adversary has made its moves."""
     scenarios = adversary.scenarios
     shares = scenarios.shares(adversary.root, adversary.gamma)
-    return {
-        "count": len(shares),
-        "within_budget": len(adversary.affordable),
-        "score_bins": scenarios.drawn.shape[1],
-        "treated_share_mean": float(shares.mean()),
-        "treated_share_sd": float(shares.std()),
-        "reference_share": float(shares[scenarios.reference]),
-        "worst_case_share": float(shares[adversary.current[0]]),
-    }
+    return SampledScenarios(
+        count=len(shares),
+        within_budget=len(adversary.affordable),
+        score_bins=scenarios.drawn.shape[1],
+        treated_share_mean=float(shares.mean()),
+        treated_share_sd=float(shares.std()),
+        reference_share=float(shares[scenarios.reference]),
+        worst_case_share=float(shares[adversary.current[0]]),
+    )

@@ -8,7 +8,7 @@ from scipy.special import expit
 from scipy.stats import chi2
 
 from hor_spark import RobustHORTree
-from hor_spark.engine.staging import score_steps
+from hor_spark.engine.block import score_steps
 from hor_spark.unbought.ambiguous.scenarios import sample_scenarios
 from tests.samples import fit, found, hidden_log
 from tests.tree import oracle

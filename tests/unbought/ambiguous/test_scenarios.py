@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import ks_2samp
 
-from hor_spark.engine.staging import SCORE_STEPS, score_steps
+from hor_spark.engine.block import SCORE_STEPS, score_steps
 from hor_spark.unbought.ambiguous.scenarios import ScoreBins, sample_scenarios
 
 

@@ -1,0 +1,84 @@
+"""Groups of new rows, and figures that are made of all their tables together."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.fit.method import Method
+from hor_spark.model.estimates import Interval
+from hor_spark.model.router import Router
+from hor_spark.stats import cells as tables
+from hor_spark.stats import uplift
+from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.clusters import NodeForms
+from hor_spark.stats.effects.base import Estimate
+from hor_spark.tree.freezing import finite
+
+_MOST_LACKING = 0.01  # of rows, in groups without treated or untreated ones
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The rows of a router's leaves. Leaves that are listed together form one group."""
+
+    method: Method
+    counter: RowCounter
+    router: Router
+    leaves: Sequence[Sequence[int]]
+    cells: Cells  # [group, *cell]
+    factors: Array  # on the linear sums, which give every arm one mix of strata
+
+    @classmethod
+    def count(
+        cls, method: Method, counter: RowCounter, router: Router, leaves: Sequence[Sequence[int]]
+    ) -> Self:
+        """Return the groups with their tables, in one pass."""
+        every = [leaf for group in leaves for leaf in group]
+        starts = np.cumsum([0, *map(len, leaves)])[:-1]
+        cells = np.add.reduceat(counter.tables(router, every)[:, 0], starts)
+        factors = uplift.stratum_weights(method.effect.sums(cells))[..., None, None]
+        return cls(method, counter, router, leaves, cells, factors)
+
+    @property
+    def sums(self) -> Array:
+        """The groups' linear sums, with the strata merged into one."""
+        return (self.method.effect.sums(self.cells) * self.factors).sum(axis=1, keepdims=True)
+
+    def rows_compared(self, arm: int) -> Array:
+        """Return each group's rows that had this arm or the control."""
+        if self.method.knowledge.hides_treatments:  # then there is no third arm
+            return tables.rows(self.cells)
+        return self.method.effect.arm_rows(self.cells)[:, [0, arm]].sum(axis=1)
+
+    def evened_out(self, arm: int) -> Self | None:
+        """Return the groups reweighted to one treated share; None if that is impossible.
+
+        A Qini curve pools its groups, so it would take a difference in shares for an effect.
+        """
+        effect, knowledge = self.method.effect, self.method.knowledge
+        size = np.nan_to_num(effect.completed(self.sums))[..., 0].sum(axis=(1, -1))[:, [0, arm]]
+        telling = knowledge.rows_that_show_shares(tables.counts(self.cells)[:, [0, arm]])
+        if not uplift.shares_differ(size, telling):
+            return self
+        lacking = size[(size == 0).any(axis=1)].sum()
+        if knowledge.hides_treatments or lacking > _MOST_LACKING * size.sum():
+            return None
+        by_group = uplift.stratum_weights(self.sums.swapaxes(0, 1))
+        return replace(self, factors=self.factors * by_group[:, None, :, None, None])
+
+    def estimates(self, function: Callable[[Array], Array]) -> list[Interval]:
+        """Return the figures that `function` makes of the groups' sums, with their intervals."""
+        effect, df = self.method.effect, None
+        gradient = uplift.gradient(function, self.sums) * self.factors[..., None]
+        forms, variance = NodeForms.of_gradient(effect, self.cells, gradient)
+        spread = self.method.variance.of_figures(
+            self.router, self.leaves, forms, self.counter, effect
+        )
+        if spread:
+            variance, df = variance * spread.factor, spread.df
+        estimate = Estimate(function(self.sums), variance)
+        ends = np.array([estimate.value, *estimate.interval(df)]).T
+        return [Interval(*map(finite, figure)) for figure in ends]

@@ -1,0 +1,53 @@
+"""From a row's treatment, outcome and stratum to its cell."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.block import cell_code
+from hor_spark.engine.census import Label, RoleColumns, labelled
+from hor_spark.engine.keys import column_keys
+from hor_spark.stats.cells import Array
+
+LEFT_OUT = -1
+
+
+@dataclass(frozen=True)
+class ArmCoding:
+    """A row's place on the arm axis, by its treatment's label.
+
+    A bought row with any other label is left out, and an unbought one goes to `other_unbought`.
+    """
+
+    places: int
+    of_bought: Mapping[Label, int]
+    of_unbought: Mapping[Label, int]
+    other_unbought: int = LEFT_OUT
+
+    def place(self, treatment: pa.ChunkedArray, bought: Array) -> Array:
+        codes, labels = labelled(treatment)
+        by_outcome = [
+            (self.of_unbought.get(label, self.other_unbought), self.of_bought.get(label, LEFT_OUT))
+            for label in labels
+        ]
+        return np.array(by_outcome, np.int32).ravel().take(2 * codes + bought)
+
+
+@dataclass(frozen=True)
+class CellCoding:
+    """All that executors must know of a fit's design."""
+
+    arms: ArmCoding
+    strata: Array  # their keys, sorted; empty without strata
+    origin: float  # from which a numeric outcome is summed
+    fractional: bool  # the treatment is a probability
+
+    def cells(self, chunk: pa.Table, roles: RoleColumns, outcome: Array) -> tuple[Array, Array]:
+        """Return each row's cell code, and whether it has a cell at all."""
+        bought = outcome != 0
+        arm = self.arms.place(chunk[roles.treatment], bought)
+        stratum = self.strata.searchsorted(column_keys(chunk, roles.strata)) if roles.strata else 0
+        known = (arm != LEFT_OUT) & ~np.isnan(outcome)
+        return cell_code(stratum, arm, self.arms.places, bought), known

@@ -1,0 +1,35 @@
+"""A fit's packed rows, and the parts of them that its passes count."""
+
+from dataclasses import dataclass, replace
+
+from hor_spark.engine.draws import Part
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.model.bins import Feature
+
+
+@dataclass(frozen=True)
+class PackedRows:
+    """Without a holdout, the rows that search and those that estimate are all of them."""
+
+    features: tuple[Feature, ...]
+    arms: tuple[str, ...]  # the control first
+    purchases: int
+    all: RowCounter
+    has_holdout: bool
+    seed: int
+
+    @property
+    def total(self) -> int:
+        return self.all.statistics.rows
+
+    def searching(self, first_resample: int = 1) -> RowCounter:
+        """Return a counter of the rows that choose the splits.
+
+        Trees from `first_resample` on count a bootstrap of those.
+        """
+        part = Part("search" if self.has_holdout else "count", first_resample, self.seed)
+        return replace(self.all, part=part)
+
+    def estimating(self) -> RowCounter:
+        """Return a counter of the rows that effects and intervals come from."""
+        return replace(self.all, part=Part("held" if self.has_holdout else "count"))

@@ -1,0 +1,59 @@
+"""What a fitted node says of each treated arm."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An effect on its natural scale, with its 95% interval. None is "not estimable"."""
+
+    estimate: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+
+
+@dataclass(frozen=True)
+class Range:
+    """What stands in for an effect when unbought rows' treatment is unknown."""
+
+    range_low: float | None
+    range_high: float | None  # None: no upper bound
+    sampled_low: float | None
+    sampled_high: float | None
+    worst_case: Interval
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Means over an arm's purchases."""
+
+    regular: float
+    paid: float
+    cost: float | None = None
+    untreated: float | None = None  # the control purchases' regular price, where it differs
+
+
+@dataclass(frozen=True)
+class ArmEffect:
+    """One treated arm against the control, in one node."""
+
+    arm: str
+    interval: Interval
+    range: Range | None = None
+    treated_rate: float | None = None  # the mean outcome
+    control_rate: float | None = None
+    few_clusters: bool = False  # a few clusters dominate, so the interval was widened
+    # For decisions, where the outcome is yes or no. A range has ends and no estimate.
+    risk_ratio: Interval | None = None
+    risk_difference: Interval | None = None
+    prices: Prices | None = None
+
+    @property
+    def ends(self) -> tuple[float | None, float | None]:
+        """Those of its range if it has one, and else of its interval."""
+        return ends_of(self.interval, self.range)
+
+
+def ends_of(interval: Interval, range_: Range | None) -> tuple[float | None, float | None]:
+    """Return the ends of the range if there is one, and else of the interval."""
+    return (range_.range_low, range_.range_high) if range_ else (interval.ci_low, interval.ci_high)

@@ -1,0 +1,38 @@
+"""The tree as an outline of text, which the terminal and the page each draw."""
+
+from dataclasses import dataclass
+
+from hor_spark.model.conditions import rule_text
+from hor_spark.model.tree import Path, Tree
+from hor_spark.report.formatting import estimate_text
+from hor_spark.report.summary import Summary
+
+
+@dataclass(frozen=True)
+class Branch:
+    label: str
+    detail: str
+    action: str = ""  # a segment's decision
+    children: tuple["Branch", ...] = ()
+
+
+def outline(tree: Tree, summary: Summary) -> Branch:
+    """Return the root's branch, with all the others below it."""
+    ids = tree.segment_ids()
+
+    def branch(index: int, last_step: Path) -> Branch:
+        node = tree.nodes[index]
+        label, detail = rule_text(tree, last_step, short=True), f"{node.rows:,} rows"
+        if node.split and node.children:
+            sides = zip(node.children, (True, False), strict=True)
+            below = tuple(branch(child, ((node.split, left),)) for child, left in sides)
+            return Branch(label, detail, children=below)
+        segment = summary.segments[ids[index]]
+        detail = f"segment {segment.id}, {detail}"
+        for effect in segment.effects:
+            if effect.arm == segment.best_arm:
+                arm = f"{effect.arm} " if summary.several_arms else ""
+                detail += f", {arm}{estimate_text(effect)}"
+        return Branch(label, detail, segment.decision.action)
+
+    return branch(0, ())

@@ -1,0 +1,1 @@
+"""The report's tables with their pictures. `order` lists them, and each module makes a few."""

@@ -1,0 +1,29 @@
+"""The audits that would settle the splits that unknown discounts leave open."""
+
+from collections.abc import Sequence
+
+from hor_spark.decisions.audit_plan import AuditPlan
+from hor_spark.report.sections.section import Section
+from hor_spark.report.summary import Summary
+
+
+def audit_plans(summary: Summary) -> Section | None:
+    return plans_section(summary.ranges.audit_plans) if summary.ranges else None
+
+
+def plans_section(plans: Sequence[AuditPlan]) -> Section:
+    """Return a row for each split, and a column for each ratio."""
+    ratios = dict.fromkeys(plan.ratio for plan in plans)
+    rows: dict[tuple[str, str], list[str]] = {}
+    for plan in plans:
+        size = f"{plan.rows:,}" if plan.rows else "none suffices"
+        rows.setdefault((plan.split, plan.within), []).append(size)
+    return Section(
+        "Unbought visits to audit",
+        ["split", "within", *(f">factor {ratio:g}" for ratio in ratios)],
+        [[*names, *sizes] for names, sizes in rows.items()],
+        "A random sample of this size finds odds ratios that far apart with 80% power, if rows are "
+        "independent and the assumed shares hold. The command plan-audit draws it."
+        if plans
+        else "Every split is certified, so there is nothing to settle.",
+    )

@@ -1,0 +1,56 @@
+"""What a forest has in place of segments: the check of its ranking, and its main features."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from hor_spark.report.bars import Line
+from hor_spark.report.drawing import INK, list_down
+from hor_spark.report.formatting import interval_text, p_text
+from hor_spark.report.sections.section import Section
+from hor_spark.report.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_FEATURES = 20
+
+
+def ranking_check(summary: Summary) -> Section:
+    return Section(
+        "Out-of-bag check",
+        ["arm", ">ranked lower", ">ranked higher", ">p"],
+        [
+            [c.arm, interval_text(c.lower_half), interval_text(c.upper_half), p_text(c.p_value)]
+            for c in summary.diagnostics.out_of_bag or ()
+        ],
+        f"The observed {summary.scale.label} in each half of the rows, ranked by the trees "
+        "that did not draw them. On noise, that tends to reverse the halves.",
+    )
+
+
+def importances(summary: Summary) -> Section:
+    shares = dict(list((summary.diagnostics.importances or {}).items())[:_MOST_FEATURES])
+    largest = max(shares.values(), default=0) or 1
+    caption = "Shares of the splits' evidence. They mean nothing unless the check passes."
+    if summary.several_arms:
+        caption += " With arms='best' they describe the best arm only."
+    return Section(
+        "Importances",
+        ["feature", ">share"],
+        [[name, f"{share:.1%}"] for name, share in shares.items()],
+        caption,
+        name="importances",
+        plot=partial(_draw_importances, shares),
+        bars=[Line(name, f"{v:.1%}", 0, 100 * v / largest) for name, v in shares.items()],
+        table_on_page=False,
+        in_notebook=True,
+    )
+
+
+def _draw_importances(shares: dict[str, float], axes: "Axes") -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    list_down(axes, list(shares))
+    axes.barh(range(len(shares)), list(shares.values()), color=INK)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xlabel("share of the splits' evidence")

@@ -1,0 +1,65 @@
+"""The segments: with their estimates, or with their ranges."""
+
+from hor_spark.report.formatting import (
+    effect_text,
+    estimate_text,
+    few_clusters_mark,
+    number,
+    percent,
+)
+from hor_spark.report.sections.section import Section
+from hor_spark.report.summary import Summary
+
+
+def estimates(summary: Summary) -> Section | None:
+    if summary.ranges:
+        return None
+    rate, rows = number if summary.scale.numeric_outcome else percent, []
+    for segment in summary.segments:
+        lead = [str(segment.id), segment.rule, f"{segment.rows:,}"]
+        for effect in segment.effects:
+            marked = f"{effect.arm} *" if effect.arm == segment.best_arm else effect.arm
+            arm = [marked] if summary.several_arms else []
+            rates = rate(effect.control_rate), rate(effect.treated_rate)
+            rows.append([*lead, *arm, *rates, estimate_text(effect)])
+            lead = ["", "", ""]
+    caption, arm = _source_of_intervals(summary), []
+    if summary.several_arms:
+        caption, arm = f"{caption} * marks the treated arm with the largest estimate.", ["arm"]
+    headers = [">id", "rule", ">rows", *arm, ">untreated", ">treated"]
+    headers.append(f">{summary.scale.label} (95%)")
+    return Section("Segments", headers, rows, caption, name="segments", in_notebook=True)
+
+
+def ranges(summary: Summary) -> Section | None:
+    if not summary.ranges:
+        return None
+    rows = []
+    for segment in summary.segments:
+        (effect,) = segment.effects
+        discounted = segment.bought_discounted or 0
+        rows.append(
+            [
+                str(segment.id),
+                segment.rule,
+                f"{segment.rows:,}",
+                f"{segment.bought:,}",
+                f"{discounted / segment.bought:.0%}" if segment.bought else "n/a",
+                effect_text(effect) + few_clusters_mark(effect),
+            ]
+        )
+    headers = [">id", "rule", ">rows", ">bought", ">of those discounted"]
+    headers.append(f">{summary.scale.label}'s range")
+    caption = _source_of_intervals(summary) if summary.diagnostics.holdout else ""
+    return Section("Segments", headers, rows, caption, name="segments", in_notebook=True)
+
+
+def _source_of_intervals(summary: Summary) -> str:
+    if holdout := summary.diagnostics.holdout:
+        return (
+            f"Rates and intervals are from a holdout: {holdout.held_rows:,} rows that had no say "
+            "in the splits."
+        )
+    if not summary.splits:
+        return "Intervals are in-sample."
+    return "Intervals are in-sample: the same rows chose the splits, so differences look larger."

@@ -1,0 +1,107 @@
+"""The splits: those that stand, those that were undone, and how firm they are."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from hor_spark.model.tree import Verdict
+from hor_spark.report.drawing import GREY, INK
+from hor_spark.report.formatting import number, p_text, plural
+from hor_spark.report.sections.section import Section
+from hor_spark.report.summary import SplitSummary, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SMALLEST_P = 1e-12  # that a plot shows
+
+
+def _headers(summary: Summary) -> list[str]:
+    headers = ["split", "within", ">Q", ">adjusted p"]
+    return [*headers, ">breaks at"] if summary.ranges else headers
+
+
+def _row(split: SplitSummary) -> list[str]:
+    row = [split.left, split.within, number(split.q), p_text(split.p_adjusted)]
+    return [*row, f"{split.robust.breakdown_gamma:.3f}"] if split.robust else row
+
+
+def standing(summary: Summary) -> Section:
+    if summary.ranges:
+        return Section(
+            "Splits",
+            [*_headers(summary), "verdict"],
+            [[*_row(split), split.robust.verdict] for split in summary.splits if split.robust],
+            "A split breaks at this distance from the reference scenario. It is certified if that "
+            f"exceeds gamma ({summary.ranges.gamma:g}); 'sampled' means not established.",
+        )
+    caption = ""
+    if summary.bound and (bound := summary.bound.error_bound):
+        caption = (
+            f"The paper's bound on a log odds ratio's error is {number(bound.log_odds_ratio)}."
+        )
+    return Section("Splits", _headers(summary), [_row(split) for split in summary.splits], caption)
+
+
+def undone(summary: Summary) -> Section:
+    rows = [[*_row(split), split.reason or ""] for split in summary.undone]
+    return Section("Undone splits", [*_headers(summary), "undone because"], rows)
+
+
+def gamma_curve(summary: Summary) -> Section | None:
+    """Return the curve of the split nearest the root, at a few of its points."""
+    judged = [(s.left, s.robust) for s in (*summary.splits, *summary.undone) if s.robust]
+    curves = [(rule, verdict) for rule, verdict in judged if verdict.gamma_curve]
+    if not (summary.ranges and curves):
+        return None
+    (rule, verdict), budget = curves[0], summary.ranges.gamma
+    marks = {budget: "the budget", verdict.breakdown_gamma: "breaks here"}
+    shown = {0, *marks, *(factor * verdict.breakdown_gamma for factor in (0.5, 2))}
+    return Section(
+        f"Worst adjusted p of {rule}, as gamma grows",
+        [">gamma", ">sampled scenarios", ">any assignment", ""],
+        [
+            [f"{p.gamma:.3g}", p_text(p.p_sampled), p_text(p.p_any), marks.get(p.gamma, "")]
+            for p in verdict.gamma_curve
+            if p.gamma in shown
+        ],
+        "How far the true discounts may lie from the reference before the split fails its test.",
+        name="gamma",
+        plot=partial(_draw_gamma_curve, verdict, budget),
+    )
+
+
+def _draw_gamma_curve(verdict: Verdict, budget: float, axes: "Axes") -> None:
+    from matplotlib.ticker import NullFormatter
+
+    assert verdict.level is not None
+    points, breaks = verdict.gamma_curve, verdict.breakdown_gamma
+    for p_values, label, line in (
+        ([point.p_any for point in points], "any assignment", "-"),
+        ([point.p_sampled for point in points], "sampled scenarios", "--"),
+    ):
+        shown = [max(p, _SMALLEST_P) for p in p_values]
+        axes.semilogy([point.gamma for point in points], shown, line, color=INK, label=label)
+    axes.axhline(verdict.level, color=GREY, linewidth=1, label="fails above this")
+    axes.axvline(budget, color=GREY, linestyle=":", label="the budget")
+    axes.plot(breaks, verdict.level, "o", color=INK, label=f"breaks at {breaks:.3g}")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.set(xlabel="gamma: distance from the reference", ylabel="worst adjusted p")
+    axes.figure.legend(loc="outside lower center", ncols=2)
+
+
+def stability(summary: Summary) -> Section:
+    rows, resamples = [], 0
+    for split in summary.splits:
+        if found := split.stability:
+            resamples = found.resamples
+            cuts = "{1} ({0} to {2})".format(*found.cuts) if found.cuts else ""
+            shares = found.same_place, found.anywhere, found.agreement
+            rows.append([split.left, *("n/a" if s is None else f"{s:.0%}" for s in shares), cuts])
+    return Section(
+        "Stability",
+        ["split", ">same place", ">anywhere", ">same side", ">cut (90%)"],
+        rows,
+        f"In {plural(resamples, 'refit')} on bootstraps: how often the feature comes back, and, "
+        "where it does so in the same place, the share of rows that keep their side.",
+    )

@@ -1,0 +1,73 @@
+"""Which knowledge a fit has: the one that is named, or the one that the table shows."""
+
+from collections.abc import Collection
+from importlib import import_module
+
+from hor_spark.engine.census import FRACTION
+from hor_spark.errors import InputError
+from hor_spark.model.spellings import as_flag
+from hor_spark.options import FitOptions
+from hor_spark.options.fit import UNBOUGHT
+from hor_spark.stats.effects.registry import EFFECTS
+from hor_spark.unbought.arms import Pairs
+from hor_spark.unbought.knowledge import Knowledge
+
+# The two that a table can show by itself. Any other rests on something that the user must state.
+ALL_KNOWN, NOTHING_KNOWN = "known", "ambiguous"
+EITHER = (ALL_KNOWN, NOTHING_KNOWN)
+
+
+def knowledge_named(name: str | None) -> Knowledge:
+    """Return the knowledge that a value of the option `unbought` stands for."""
+    name = name or ALL_KNOWN
+    if name not in (ALL_KNOWN, *UNBOUGHT):  # a model's file may say anything
+        raise KeyError(name)
+    return import_module(f"hor_spark.unbought.{name}").KNOWLEDGE
+
+
+def choose_knowledge(pairs: Pairs, options: FitOptions, offered: Collection[str]) -> Knowledge:
+    """Return the knowledge that the options name, or else the `offered` one that the rows show."""
+    if options.unbought:
+        return knowledge_named(options.unbought)
+    if {label for label, outcome in pairs if not outcome} == {None}:
+        if NOTHING_KNOWN not in offered:
+            raise InputError(
+                f"Treatment {options.treatment!r} is missing on every unbought row, so no odds "
+                "ratio can be computed. Use RobustHORTree, which is made for that."
+            )
+        return knowledge_named(NOTHING_KNOWN)
+    _refuse_unstated_audit(pairs, options)
+    if ALL_KNOWN not in offered:
+        return knowledge_named(NOTHING_KNOWN)
+    _refuse_filler(pairs, options)
+    return knowledge_named(ALL_KNOWN)
+
+
+def _refuse_unstated_audit(pairs: Pairs, options: FitOptions) -> None:
+    if (None, 0) in pairs and not pairs[None, 1]:
+        raise InputError(
+            f"Treatment {options.treatment!r} is missing on {pairs[None, 0]:,} unbought rows, "
+            "known on the other unbought rows, and never missing on a bought one. Is it an audit "
+            "sample? Then set unbought='audit', if the sample was random, and else 'ambiguous'. "
+            "Leaving those rows out would inflate the purchase rates."
+        )
+
+
+def _refuse_filler(pairs: Pairs, options: FitOptions) -> None:
+    """Stop if all unbought rows have one treatment, and purchases have others too."""
+
+    def folded(label: str) -> str:
+        flag = as_flag(label)
+        return label if flag is None else str(flag)
+
+    fillers = {folded(label) for label, outcome in pairs if label and not outcome}
+    others = any(label and folded(label) not in fillers for label, _ in pairs)
+    # A continuous outcome may be exactly 0 on a few rows of one arm by chance.
+    unbought = sum(rows for (_, outcome), rows in pairs.items() if not outcome)
+    many = not EFFECTS[options.effect].numeric_outcome or 4 * unbought > pairs.total()
+    if len(fillers) == 1 and others and many and fillers != {FRACTION}:
+        (filler,) = fillers
+        raise InputError(
+            f"Treatment {options.treatment!r} is {filler} on every unbought row: unknown was "
+            f"probably filled with {filler}. Leave it null there, or set unbought='ambiguous'."
+        )

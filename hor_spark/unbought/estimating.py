@@ -1,0 +1,48 @@
+"""Growing a tree and estimating its effects, wherever a node's table is all that they need."""
+
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.rows import PackedRows
+from hor_spark.engine.subtraction import Subtracting
+from hor_spark.progress import step
+from hor_spark.stats.cells import Cells
+from hor_spark.tree.freezing import Estimates
+from hor_spark.tree.grove import Grove, GrowingNode, summed_up
+from hor_spark.tree.grower import grow
+from hor_spark.tree.rule import SplitRule
+from hor_spark.tree.variance import Variance
+
+
+def grow_plain(rows: PackedRows, rule: SplitRule) -> Grove:
+    """Return the HOR tree and its resamples, grown as if rows were independent."""
+    counter = rows.searching()
+    whole_counts = counter.statistics.raw_shape[1] == 1
+    counts = Subtracting(counter) if whole_counts else counter
+    return grow(rows.features, counts, rule, trees=1 + rule.options.stability)
+
+
+def confirm_and_estimate(
+    grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
+) -> Estimates:
+    """Undo the splits that `variance` does not confirm, and return the first tree's effects."""
+    if rows.has_holdout or grove.roots[0].cells is None:
+        variance.confirm(grove, rows.searching(), rule, [])
+        with step("Estimating effects"):
+            return estimate(grove, rows, rule, variance)
+    # The search has counted these very rows, and the confirming pass can give their spreads too.
+    spreads = variance.confirm(grove, rows.searching(), rule, grove.nodes(0))
+    cells = {node: node.table() for node in grove.nodes(0)}
+    return Estimates(rule.effect, rows.arms, cells, spreads)
+
+
+def estimate(grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance) -> Estimates:
+    """Return the effects in the first tree's nodes, from a fresh count of the estimating rows."""
+    cells = node_tables(grove, rows.estimating())
+    spreads = variance.spreads(grove, rows.estimating(), rule, cells.__getitem__)
+    return Estimates(rule.effect, rows.arms, cells, spreads)
+
+
+def node_tables(grove: Grove, counter: RowCounter) -> dict[GrowingNode, Cells]:
+    """Return the table of every node of the first tree, in one pass."""
+    leaves = grove.leaves(0)
+    found = counter.tables(grove.router(), [leaf.id for leaf in leaves])[:, 0]
+    return summed_up(grove, dict(zip(leaves, found, strict=True)))

@@ -1,0 +1,91 @@
+"""The seam for evidence: what is known of the treatment of unbought rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from hor_spark.engine.census import Label
+from hor_spark.engine.rows import PackedRows
+from hor_spark.model.diagnostics import Remarks
+from hor_spark.options import FitOptions
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.base import Effect
+from hor_spark.tree.freezing import Findings
+from hor_spark.tree.grove import Grove
+from hor_spark.tree.rule import SplitRule
+from hor_spark.tree.variance import Variance
+from hor_spark.unbought.arms import Pairs, Treatments
+from hor_spark.unbought.estimating import confirm_and_estimate, estimate, grow_plain
+
+
+@dataclass(frozen=True)
+class Growth:
+    """A grown tree with its resamples, and what can be said of its nodes."""
+
+    grove: Grove
+    findings: Findings
+    remarks: Remarks = field(default_factory=Remarks)
+
+
+class Knowledge(ABC):
+    """All that depends on the option `unbought`, in the order in which a fit asks for it.
+
+    A module of this package holds one as `KNOWLEDGE`. The defaults are those of a kind of
+    knowledge that gives estimates.
+    """
+
+    name: ClassVar[str | None]  # the option's value; None where every row's treatment is known
+    hides_treatments: ClassVar[bool]  # some rows count in the tables without their treatment
+
+    # The design.
+
+    @abstractmethod
+    def conflicts(self, options: FitOptions) -> list[str]:
+        """Return a reason for each of the options that cannot be honoured."""
+
+    @abstractmethod
+    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+        """Return the arms and how rows are coded into them, or raise why no fit makes sense."""
+
+    def completing(self, effect: Effect, options: FitOptions) -> Effect:
+        """Return the effect that reads tables of that coding."""
+        return effect
+
+    def learns_from_purchases(self, options: FitOptions) -> bool:
+        """Return whether growing draws a sample of the purchases, for which rows need keys."""
+        return False
+
+    # The fit.
+
+    def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
+        """Return the grown tree, with the splits that do not hold undone."""
+        grove = grow_plain(rows, rule)
+        return Growth(grove, confirm_and_estimate(grove, rows, rule, variance))
+
+    @abstractmethod
+    def assumption(self, options: Mapping[str, Any]) -> str:
+        """Return what a model with these stored options rests on, in an analyst's words."""
+
+    # A model on new data.
+
+    beliefs: ClassVar[tuple[str, ...]] = ()  # a model's options that hold for new data too
+    refused: ClassVar[tuple[str, ...]] = ()  # those that need treatments which such data lacks
+
+    @abstractmethod
+    def suits(self, unbought: set[Label]) -> bool:
+        """Return whether it can read a table whose unbought rows have these treatments."""
+
+    def findings(
+        self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> Findings:
+        """Return what these rows say of the nodes of a tree that was grown on others."""
+        return estimate(grove, rows, rule, variance)
+
+    def obstacle_to_targeting(self, options: FitOptions) -> str | None:
+        """Return why such rows give no Qini curve and no policy value, if they do not."""
+        return None
+
+    @abstractmethod
+    def rows_that_show_shares(self, counts: Array) -> Array:
+        """Return how many rows show each group's treated share, of counts [group, arm, outcome]."""

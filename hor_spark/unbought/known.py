@@ -1,0 +1,98 @@
+"""Every row's treatment is known, bought or not, as in an experiment."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from hor_spark.engine.census import FRACTION, Label
+from hor_spark.engine.coding import ArmCoding
+from hor_spark.errors import InputError, listing
+from hor_spark.options import FitOptions
+from hor_spark.options.conflicts import robust_only
+from hor_spark.stats.cells import Array
+from hor_spark.unbought.arms import (
+    Pairs,
+    Treatments,
+    named_arms,
+    probability_arms,
+    require_purchases,
+    require_treated_purchases,
+    yes_no_arms,
+)
+from hor_spark.unbought.knowledge import Knowledge
+
+
+class Known(Knowledge):
+    """The treatment is yes or no, one of several arms, or a probability."""
+
+    name = None
+    hides_treatments = False
+
+    def conflicts(self, options: FitOptions) -> list[str]:
+        return robust_only(options, "Here the treatment of unbought rows is known.")
+
+    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+        kept = Counter({pair: rows for pair, rows in pairs.items() if pair[0] is not None})
+        require_purchases(kept, options)
+        labels = sorted({label for label, _ in kept if label is not None})
+        other_arms = probability_arms if FRACTION in labels else named_arms
+        arms, arm_of = yes_no_arms(labels, options) or other_arms(labels, options)
+        found = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept)
+        if not found.fractional:
+            _require_two_arms(found, options)
+            require_treated_purchases(found, options)
+        return replace(found, notes=tuple(_doubts(found, options)))
+
+    def assumption(self, options: Mapping[str, Any]) -> str:
+        return random_assignment(options)
+
+    def suits(self, unbought: set[Label]) -> bool:
+        return None not in unbought
+
+    def rows_that_show_shares(self, counts: Array) -> Array:
+        return counts.sum(axis=-1).sum(axis=-1)
+
+
+def random_assignment(options: Mapping[str, Any]) -> str:
+    """Return the sentence that says when a model's effects are causal."""
+    alike = [*options.get("strata", ()), *options.get("confounders", ())]
+    among = f"among rows with the same {', '.join(alike)}" if alike else "within each segment"
+    weighted = f", once weighted by {options['weight']}" if options.get("weight") else ""
+    return (
+        f"Effects are causal if the treatment was assigned at random {among}{weighted}, and "
+        "associations otherwise."
+    )
+
+
+def _require_two_arms(found: Treatments, options: FitOptions) -> None:
+    present = set(found.coding.of_bought.values())
+    if len(present) == 1:
+        raise InputError(
+            f"Treatment {options.treatment!r} has one arm only, {found.arms[present.pop()]!r}: "
+            "there is nothing to compare it with."
+        )
+
+
+def _doubts(found: Treatments, options: FitOptions) -> list[str]:
+    """Return notes on treatments that are possible, but more likely a mistake."""
+    said, pairs, arms = [], found.kept, found.arms
+    unbought = Counter({label: rows for (label, outcome), rows in pairs.items() if not outcome})
+    bought = pairs.total() - unbought.total()
+    for label, rows in unbought.most_common(1):
+        if label and rows > 0.99 * unbought.total() > 100 and pairs[label, 1] < 0.8 * bought:
+            said.append(
+                f"{options.treatment!r} is {label!r} on nearly every unbought row. If that stands "
+                "for unknown, the effects are wrong: leave it null instead."
+            )
+    if len({arm.casefold() for arm in arms}) < len(arms):
+        said.append(f"Some arms differ in letter case only, and are kept apart: {listing(arms)}.")
+    if found.fractional:
+        said.append(
+            f"{options.treatment!r} holds fractions, read as each row's probability of "
+            "treatment. If they are doses or discount depths, store them as text to get arms."
+        )
+    return said
+
+
+KNOWLEDGE = Known()
