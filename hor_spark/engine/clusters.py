@@ -28,6 +28,10 @@ _EXACT = 2.0**200  # a range's floats become Python integers, whose sum has no o
 
 
 def _merged(parts: Sequence[Records]) -> Records:
+    """Return one record for each key, in the keys' order."""
+    if any(len(values) for _, values in parts):
+        # A tree counts each row once, beside resamples that count it several times.
+        parts = [(k, v if len(v) == len(k) else np.ones((len(k), 1), np.int64)) for k, v in parts]
     keys, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     if not len(values):
         keys, counts = np.unique(keys, return_counts=True)

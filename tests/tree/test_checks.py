@@ -73,3 +73,13 @@ def test_min_difference_blocks_a_small_gap():
             len(fit(frame, effect="difference", min_difference=least).summary()["segments"])
             == segments
         )
+
+
+def test_resamples_leave_a_clustered_tree_as_it_is(engine):
+    rows = two_groups([0] * 3_000 + [1] * 3_000).assign(user=np.arange(6_000) % 1_500)
+    alone = fit(rows, cluster="user", engine=engine).summary()
+    resampled = fit(rows, cluster="user", stability=4, engine=engine).summary()
+    assert resampled["splits"][0].pop("stability")["same_place"] == 1
+    assert resampled["splits"] == [pytest.approx(split) for split in alone["splits"]]
+    for own, expected in zip(resampled["segments"], alone["segments"], strict=True):
+        assert own["effects"][0] == pytest.approx(expected["effects"][0])
