@@ -55,6 +55,11 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
     _check_values(census, options)
     pairs = _by_outcome(census, options)
     knowledge = choose_knowledge(pairs, options, offered)
+    needs_unbought = knowledge.hides_treatments or not EFFECTS[options.effect].numeric_outcome
+    if needs_unbought and all(outcome for _, outcome in pairs):
+        raise InputError(
+            f"Outcome {options.outcome!r} is never 0. The fit needs unbought rows too."
+        )
     treatments = knowledge.read(pairs, options)
     _check_limits(census, treatments, options)
     problems = knowledge.conflicts(options)
@@ -107,13 +112,10 @@ def _by_outcome(census: Census, options: FitOptions) -> Pairs:
     for (treatment, outcome), rows in census.pairs.items():
         if outcome is not None:
             pairs[treatment, as_flag(outcome) or 0] += rows
-    outcomes = {y for _, y in pairs}
-    if 1 not in outcomes:
+    if not any(outcome for _, outcome in pairs):
         raise InputError(f"There are no purchases: outcome {name} is never 1.")
     if effect.numeric_outcome and len(set(census.extremes["outcome"])) == 1:
         raise InputError(f"Outcome {name} has the same value on every row.")
-    if 0 not in outcomes and (options.unbought or not effect.numeric_outcome):
-        raise InputError(f"Outcome {name} is never 0. The fit needs unbought rows too.")
     return pairs
 
 

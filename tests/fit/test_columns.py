@@ -251,3 +251,10 @@ def test_transform_keeps_the_table_and_its_index():
     pd.testing.assert_frame_equal(scored[frame.columns], frame)
     assert (scored.hor_segment == frame.x).all()
     assert "hor_segment" not in frame
+
+
+@pytest.mark.parametrize("stated", [None, "ambiguous"])
+def test_a_robust_difference_needs_rows_without_an_outcome(stated):
+    rows = CLEAN.assign(y=CLEAN.y + 1.5)
+    with pytest.raises(InputError, match="never 0"):
+        fit(rows, estimator=RobustHORTree, effect="difference", unbought=stated)
