@@ -67,7 +67,7 @@ def accumulate(
 
 
 def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
-    """Return how many of the rising `thresholds` each key's 32-bit random number reaches, as uint8."""
+    """Return as uint8 how many of the rising `thresholds` each key's 32-bit draw reaches."""
     return thresholds.searchsorted(
         (scramble(keys ^ salt) >> 32).astype(np.uint32), side="right"
     ).astype(np.uint8)

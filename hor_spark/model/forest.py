@@ -33,7 +33,7 @@ class Forest(Tree):
         return [feature for j, feature in enumerate(self.features) if j in used]
 
     def flat(self) -> tuple[Router, Array]:
-        """Return the trees over all features' bins, and shares [node, stratum, arm, outcome, sum]."""
+        """Return the trees as one router, and the shares [node, stratum, arm, outcome, sum]."""
         sizes = [len(tree.feature) for tree in self.trees]
         roots = (np.cumsum(sizes) - sizes).astype(np.int32)
         feature = np.concatenate([tree.feature for tree in self.trees]).astype(np.int32)

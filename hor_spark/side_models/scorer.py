@@ -35,7 +35,7 @@ class TreeSum:
 
     @classmethod
     def of(cls, trees: Sequence[Any], encoding: Array, value: Callable[[Array], float]) -> Self:
-        """Return the sum of scikit-learn's trees, which saw `encoding[feature, bin]` for each bin."""
+        """Return the sum of scikit-learn's trees, which saw bins as `encoding[feature, bin]`."""
         roots, feature, goes_right, values = [], [], [], []
         child: list[int] = []
         for tree in (model.tree_ for model in trees):

@@ -51,7 +51,7 @@ class Correction:
 def log_grouped_tail(
     cut_q: ArrayLike, groups_q: ArrayLike, df: ArrayLike, cut_df: ArrayLike
 ) -> Array:
-    """Return a categorical feature's log p: that of all its groups, but never below the cut's own."""
+    """Return a categorical feature's log p: that of all its groups, never below the cut's own."""
     return np.maximum(log_chi2_tail(groups_q, df), log_chi2_tail(cut_q, cut_df))
 
 

@@ -155,7 +155,7 @@ def _scan(
 
 
 def _sides(left_bins: Array, rows: Array, ordered: bool) -> Array:
-    """Return whether each bin goes right, with a side for the bins that have no rows in this node."""
+    """Return whether each bin goes right, those without rows in this node too."""
     goes_right = np.ones(len(rows), dtype=bool)
     goes_right[left_bins] = False
     seen = rows > 0

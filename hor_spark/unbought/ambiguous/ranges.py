@@ -57,7 +57,7 @@ def doubts(root: Observed, options: FitOptions) -> list[str]:
 
 
 def _most_discounted(node: Observed) -> float:
-    """Return the upper end of Wilson's interval for the discounted share of the node's purchases."""
+    """Return the upper end of Wilson's interval for the node's discounted share of purchases."""
     n, rate = node.bought_cells[:, 0].sum(), node.discount_rate
     half = Z_95 * np.sqrt(n * rate * (1 - rate) + Z_95**2 / 4)
     return float((n * rate + Z_95**2 / 2 + half) / (n + Z_95**2))
