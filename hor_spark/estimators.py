@@ -30,8 +30,12 @@ class _Estimator:
     __signature__: ClassVar[Signature]
 
     def __init_subclass__(
-        cls, without: Collection[str] | None = None, defaults: dict[str, Any] | None = None
+        cls,
+        without: Collection[str] | None = None,
+        defaults: dict[str, Any] | None = None,
+        **others: Any,
     ) -> None:
+        super().__init_subclass__(**others)
         if without is None:  # a user's own subclass inherits them
             return
         fields = {k: v for k, v in FitOptions.model_fields.items() if k not in without}

@@ -13,7 +13,7 @@ from hor_spark.model.records import as_plain
 from hor_spark.model.tree import Tree
 from hor_spark.options import ReadOptions
 from hor_spark.report.csv import segment_rows
-from hor_spark.report.evaluation import Evaluated
+from hor_spark.report.evaluation import read_evaluation
 from hor_spark.report.sql import segment_sql
 from hor_spark.report.summarizing import summarize
 from hor_spark.storage import runs
@@ -31,17 +31,13 @@ class Evaluation(dict[str, Any]):
     `qini` and `policy`. Any of the last three is None if `left_out` says why.
 
     Args:
-        record: The same findings as typed records.
+        values: As for any dict. An evaluation that was stored as JSON prints and plots again.
 
     Example:
         >>> found = model.evaluate(rows)
         >>> found["drift"]
         False
     """
-
-    def __init__(self, record: Evaluated) -> None:
-        super().__init__(as_plain(record))
-        self._record = record
 
     def plot(self, kind: str = "qini") -> "Plot":
         """Draw the evaluation.
@@ -58,12 +54,12 @@ class Evaluation(dict[str, Any]):
         from hor_spark.report.evaluation_text import sections
         from hor_spark.report.plots import plot_of_sections
 
-        return plot_of_sections(sections(self._record), kind)
+        return plot_of_sections(sections(read_evaluation(self)), kind)
 
     def __str__(self) -> str:
         from hor_spark.report.text import as_plain_text, evaluation_parts
 
-        return as_plain_text(evaluation_parts(self._record))
+        return as_plain_text(evaluation_parts(read_evaluation(self)))
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -156,7 +152,7 @@ class Model:
         """
         from hor_spark.apply.evaluate import evaluate
 
-        return Evaluation(evaluate(self.tree, self.model_id, data, options))
+        return Evaluation(as_plain(evaluate(self.tree, self.model_id, data, options)))
 
     def plot(self, kind: str = "segments") -> "Plot":
         """Draw the model.

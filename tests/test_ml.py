@@ -30,7 +30,7 @@ def test_a_pipeline_saved_here_scores_the_same_in_another_process(spark, tmp_pat
     program = """
 import json
 from pyspark.ml import PipelineModel
-from hor_spark.session import get_spark
+from hor_spark.spark.session import get_spark
 rows = get_spark().read.parquet("rows.parquet")
 scored = PipelineModel.load("fitted").transform(rows)
 print(json.dumps(scored.select("hor_segment", "hor_effect").collect()))

@@ -54,20 +54,18 @@ def score(
 @flags(FitOptions, only=FitOptions.OF_THE_DATA)
 def evaluate(model: str, source: str, plot: str | None, as_json: bool, **options: Any) -> None:
     """Check a model on new data: drift, Qini curve and policy value. Options are the fit's."""
-    from hor_spark.apply.evaluate import evaluate
     from hor_spark.cli import terminal
+    from hor_spark.report.evaluation import read_evaluation
     from hor_spark.report.text import evaluation_parts
-    from hor_spark.results import Evaluation, load
+    from hor_spark.results import load
 
     if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
         raise InputError(f"--plot {plot} must end in .png, .svg or .pdf.")
-    loaded = load(model)
-    record = evaluate(loaded.tree, loaded.model_id, source, options)
-    found = Evaluation(record)
+    found = load(model).evaluate(source, **options)
     if as_json:
         print_json(found)
     else:
-        terminal.show(evaluation_parts(record))
+        terminal.show(evaluation_parts(read_evaluation(found)))
     if plot:
         Path(plot).parent.mkdir(parents=True, exist_ok=True)
         found.plot().savefig(plot, dpi=200)

@@ -41,7 +41,7 @@ def run(conf: str, as_json: bool, **overrides: Any) -> None:
 @json_flag
 @flags(PeriodOptions, SessionOptions, ReadOptions)
 def sessionize(source: str, layout: str, output: str, as_json: bool, **options: Any) -> None:
-    """Turn clicks and orders into one row per product visit, and print the audit."""
+    """Turn clicks and orders into one row per product visit, and print the funnel."""
     from hor_spark.cli import terminal
     from hor_spark.model.records import as_plain
     from hor_spark.model.roles import recorded_roles

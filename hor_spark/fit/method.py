@@ -1,6 +1,6 @@
 """Putting a fit's parts together: its effect, its knowledge of unbought rows and its variance.
 
-Everything after this asks the parts, and never which ones they are.
+Later steps ask the parts, or their traits such as `is_ratio`, and never for their names.
 """
 
 from collections.abc import Mapping, Sequence
@@ -44,8 +44,14 @@ def checked_options(given: Mapping[str, Any]) -> FitOptions:
     """Return a fit's options, or raise every conflict that shows before any row is read."""
     options = FitOptions.parse(given)
     problems = conflicts(options) + EFFECTS[options.effect].conflicts(options)
+    knowledge = knowledge_named(options.unbought)
+    if options.treated_share and "treated_share" not in knowledge.beliefs:
+        problems.append(
+            "treated_share is for unbought='untargeted'. To narrow the ranges of an ambiguous fit, "
+            "set share."
+        )
     if options.unbought:
-        problems += knowledge_named(options.unbought).conflicts(options)
+        problems += knowledge.conflicts(options)
     raise_all(problems)
     return options
 

@@ -16,7 +16,7 @@ def optional(key: str | None = None) -> Any:
 
 
 def inlined(**default: Any) -> Any:
-    """Mark a field whose own keys stand among its parent's. Such a record is never read back."""
+    """Mark a field whose own keys stand among its parent's. `from_plain` needs them nested."""
     return field(metadata={"inlined": True}, **default)
 
 

@@ -31,8 +31,6 @@ def conflicts(options: FitOptions) -> list[str]:
             "reference='flat' needs share: the discounted share of unbought rows.": (
                 options.reference == "flat" and not options.share
             ),
-            "treated_share is for unbought='untargeted'. To narrow the ranges of an ambiguous "
-            "fit, set share.": options.treated_share and options.unbought != "untargeted",
             "same_direction is for adversary='sampled': a certificate covers it.": (
                 options.adversary == "certified" and "same_direction" in stated
             ),

@@ -1,9 +1,11 @@
 """What an evaluation found, as records. Their fields are named as the keys that users see."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from hor_spark.model.estimates import Interval
-from hor_spark.model.records import inlined
+from hor_spark.model.records import from_plain, inlined
 from hor_spark.report.summary import EffectSummary
 from hor_spark.stats.effects.named import NamedEffect
 from hor_spark.stats.effects.registry import EFFECTS
@@ -87,3 +89,17 @@ class Evaluated:
     def several_arms(self) -> bool:
         """Whether there is more than one treated arm."""
         return len(self.overall) > 1
+
+
+def read_evaluation(plain: Mapping[str, Any]) -> Evaluated:
+    """Return the record whose plain form this is, by nesting again what that form inlines."""
+
+    def effect(own: Mapping[str, Any]) -> Mapping[str, Any]:
+        return {**own, "interval": own, "range": own if "range_low" in own else None}
+
+    def compared(own: Mapping[str, Any]) -> Mapping[str, Any]:
+        return {**own, "now": effect(own), "fitted": effect(own["fitted"])}
+
+    segments = [{**s, "effects": list(map(compared, s["effects"]))} for s in plain["segments"]]
+    overall = list(map(effect, plain["overall"]))
+    return from_plain(Evaluated, {**plain, "overall": overall, "segments": segments})

@@ -7,7 +7,7 @@ from scipy.integrate import trapezoid
 from sklift.metrics import qini_curve
 
 from hor_spark import HORForest, HORTree, InputError, RobustHORTree
-from tests.samples import MIXED, fit, mixed_table, respond
+from tests.samples import MIXED, fit, mixed_table, respond, two_groups
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 
@@ -159,3 +159,14 @@ def test_a_forest_with_several_arms(options):
 def test_mistakes_are_named(frame, options, message):
     with pytest.raises(InputError, match=message):
         fit(trial(0)).evaluate(frame, **options)
+
+
+@pytest.mark.parametrize("estimator", [HORTree, RobustHORTree])
+def test_an_evaluation_is_a_plain_dict_that_prints_again(estimator):
+    rows = two_groups([0] * 2_000 + [1] * 2_000)
+    rows = rows.assign(t=rows.t.where(rows.y == 1)) if estimator is RobustHORTree else rows
+    found = fit(rows, estimator=estimator).evaluate(rows)
+    stored = type(found)(json.loads(json.dumps(found)))
+    assert str(stored) == str(found)
+    stored["notes"].append("Checked by the pricing team.")
+    assert "Checked by the pricing team." in str(stored)

@@ -55,7 +55,7 @@ def test_a_new_effect_and_a_new_section(fitted):
     kept = 1 - ROWS.groupby(["x", "t"]).y.mean().unstack()
     _, *leaves = json.loads((output / "model.json").read_text())["nodes"]
     estimates = [leaf["effects"][0]["interval"]["estimate"] for leaf in leaves]
-    assert estimates == pytest.approx(list(kept[1] / kept[0]))
+    assert estimates == pytest.approx(list(kept[0] / kept[1]))
     assert "kept ratio (95%)" in printed and "Sizes of the segments" in printed
     page = (output / "report.html").read_text()
     assert "<svg" in page.partition('<section id="sizes">')[2]

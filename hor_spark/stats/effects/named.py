@@ -15,7 +15,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class NamedEffect(Effect):
-    """An effect on tables in which every row's arm is known, with all that is particular to it."""
+    """An effect on tables in which every row's arm is known, with all that is particular to it.
+
+    It must rise as the treatment raises the outcome: rankings and best arms take the largest.
+    """
 
     name: ClassVar[str]  # as the option spells it
     numeric_outcome: ClassVar[bool] = False  # it reads any number, and not only yes or no
