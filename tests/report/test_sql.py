@@ -162,4 +162,6 @@ def test_a_tree_scores_a_stream_without_python(spark, tmp_path):
         scored.writeStream.format("memory").queryName("scored").trigger(availableNow=True).start()
     )
     query.awaitTermination()
-    assert spark.table("scored").toPandas().equals(model.transform(frame))
+    streamed = spark.table("scored").toPandas()
+    spark.catalog.dropTempView("scored")  # other tests list the session's tables
+    assert streamed.equals(model.transform(frame))
