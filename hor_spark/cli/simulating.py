@@ -33,21 +33,30 @@ def simulate(output: str, as_json: bool, **given: Any) -> None:
     if as_json:
         print_json(as_plain(truth))
     else:
-        terminal.show(section_parts(_truth_section(truth))[1:])
+        terminal.show(section_parts(_truth_section(truth, options))[1:])
 
 
-def _truth_section(truth: "Truth") -> "Section":
+def _truth_section(truth: "Truth", options: StoreOptions) -> "Section":
     from hor_spark.report.formatting import number
     from hor_spark.report.sections.section import Section
 
+    note = "The logs show a discount only on what was bought, so no fit sees these figures."
+    if options.has_shelf:
+        effect = "risk ratio"
+        ratios = [(s.risk_ratio, s.sample_risk_ratio) for s in truth.segments]
+        if truth.risk_ratio is not None:
+            note = f"The whole store's risk ratio is {number(truth.risk_ratio)}. {note}"
+    else:
+        effect = "odds ratio"
+        ratios = [(s.odds_ratio, s.sample_odds_ratio) for s in truth.segments]
     return Section(
         "The simulated truth",
-        ["segment", ">visits", ">odds ratio", ">in this sample"],
+        ["segment", ">visits", f">{effect}", ">in this sample"],
         [
-            [s.rule, f"{s.visits:,}", number(s.odds_ratio), number(s.sample_odds_ratio)]
-            for s in truth.segments
+            [s.rule, f"{s.visits:,}", number(true), number(sampled)]
+            for s, (true, sampled) in zip(truth.segments, ratios, strict=True)
         ],
-        "The logs show a discount only on what was bought, so no fit sees these figures.",
+        note,
     )
 
 

@@ -3,7 +3,7 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from hor_spark.simulate.draws import hex_id
+from hor_spark.simulate.draws import Dice, hex_id
 from hor_spark.simulate.world import World
 
 _NO_CLICK, _DUPLICATES = 0.06, 0.01
@@ -43,16 +43,23 @@ def order_lines(world: World, visits: DataFrame) -> DataFrame:
     return lines.unionByName(unseen)
 
 
+def _discount(world: World, line: Dice) -> tuple[Column, Column]:
+    """Return an order line's share off the price, and the kind of discount it is booked as."""
+    if world.options.has_shelf:
+        return F.col("depth"), F.when(F.col("by_coupon"), "coupon").otherwise("direct")
+    depth = F.when(F.col("discounted"), line.choice("depth", {0.1: 3, 0.2: 2, 0.3: 1})).otherwise(0)
+    return depth, line.choice("kind", {"direct": 6, "quantity": 2, "bundle": 1, "coupon": 1})
+
+
 def order_table(world: World, lines: DataFrame) -> DataFrame:
     dice = world.dice("session", "item", "user")
     copies = F.array_repeat(F.lit(0), 1 + dice.chance("duplicate", _DUPLICATES).cast("int"))
     lines = lines.withColumn("copy", F.explode(copies))
     original = F.when(F.col("gift"), 0.0).otherwise(F.round(world.list_price(), 2))
-    depth = F.when(F.col("discounted"), dice.choice("depth", {0.1: 3, 0.2: 2, 0.3: 1})).otherwise(0)
+    depth, kind = _discount(world, dice)
     reduction = F.when(F.col("gift"), dice.below("gift price", 3)).otherwise(
         F.round(original * depth, 2)
     )
-    kind = dice.choice("kind", {"direct": 6, "quantity": 2, "bundle": 1, "coupon": 1})
     time = clock(F.col("time") + 1 + dice.below("wait", 3_600))
     return lines.orderBy(dice.uniform("shuffle"), "session", "item", "user").select(
         hex_id(F.col("session") * 2 + F.col("clicked").cast("int"), 3).alias("order_ID"),

@@ -8,7 +8,7 @@ from hor_spark.model.records import as_plain
 from hor_spark.options import StoreOptions
 from hor_spark.progress import step
 from hor_spark.simulate import logs
-from hor_spark.simulate.truth import Truth, audited_views, true_segments, true_visits
+from hor_spark.simulate.truth import Truth, audited_views, store_truth, true_visits
 from hor_spark.simulate.world import World
 from hor_spark.spark.session import using
 from hor_spark.storage.claims import claimed
@@ -38,14 +38,13 @@ def _write_store(spark: SparkSession, folder: Place, options: StoreOptions) -> T
             _write_csv(logs.item_table(world), folder / "JD_sku_data.csv")
         with step("Writing the truth"):
             file = folder / "truth_visits.parquet"
-            true_visits(visits, lines).write.mode("overwrite").parquet(file.uri)
+            true_visits(visits, lines, options).write.mode("overwrite").parquet(file.uri)
             truth_visits = spark.read.parquet(file.pattern)
-            segments = true_segments(truth_visits, options)
+            truth = store_truth(visits, truth_visits, options)
             _write_csv(audited_views(truth_visits, options), folder / "audited_views.csv")
     finally:
         visits.unpersist()
         clicks.unpersist()
-    truth = Truth(options.model_dump(mode="json"), segments)
     (folder / "truth.json").replace(as_json(as_plain(truth)))
     return truth
 

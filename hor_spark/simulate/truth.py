@@ -1,6 +1,7 @@
-"""What the logs leave out: each visit's real discount, and each segment's real odds ratio."""
+"""What the logs leave out: each visit's real discount, and each segment's real effect."""
 
 from dataclasses import dataclass
+from datetime import UTC, datetime
 
 import numpy as np
 from pyspark.sql import DataFrame, Window
@@ -8,10 +9,12 @@ from pyspark.sql import functions as F
 
 from hor_spark.clickstream.days.daily import session_id
 from hor_spark.clickstream.table import AUDIT
+from hor_spark.model.records import optional
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.draws import Dice
 from hor_spark.simulate.logs import clock, item_id, user_id
-from hor_spark.simulate.world import TRAIT_RULES
+from hor_spark.simulate.shelf import sale_days
+from hor_spark.simulate.world import DAY, MONTH_START, TRAIT_RULES, day_of
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects.odds_ratio import OddsRatio
 
@@ -20,11 +23,13 @@ from hor_spark.stats.effects.odds_ratio import OddsRatio
 class TrueSegment:
     segment: int
     rule: str
-    odds_ratio: float  # as the store was told to have it
+    odds_ratio: float  # as the store was told to have it, which holds outside sale days
     visits: int
     bought: int
     discounted: int
-    sample_odds_ratio: float | None  # as its visits came out
+    sample_odds_ratio: float | None  # as its visits outside sale days came out
+    risk_ratio: float  # which holds on every day
+    sample_risk_ratio: float | None  # as its visits came out, sale days and others compared apart
 
 
 @dataclass(frozen=True)
@@ -33,9 +38,11 @@ class Truth:
 
     options: dict[str, object]
     segments: list[TrueSegment]
+    risk_ratio: float | None  # of the whole store; None if no shopper met a discount
+    sale_dates: list[str] | None = optional()  # of a shelf store, in UTC
 
 
-def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:
+def true_visits(visits: DataFrame, lines: DataFrame, options: StoreOptions) -> DataFrame:
     """Return every known user's visits. `kept` marks those that the `jd` layout keeps."""
     start = F.min("time").over(Window.partitionBy("session")) * 1_000_000
     listed = lines.select("user").distinct().withColumn("listed", F.lit(True))
@@ -52,6 +59,7 @@ def true_visits(visits: DataFrame, lines: DataFrame) -> DataFrame:
             F.col("discounted").cast("int"),
             "segment",
             (F.col("listed").isNotNull() & ~F.col("gift")).alias("kept"),
+            *(["depth"] if options.has_shelf else []),
         )
     )
 
@@ -69,13 +77,28 @@ def audited_views(truth: DataFrame, options: StoreOptions) -> DataFrame:
     )
 
 
+def store_truth(visits: DataFrame, truth: DataFrame, options: StoreOptions) -> Truth:
+    """Return the content of `truth.json`, from the world's visits and their `true_visits`."""
+    # Other stores refuse the shelf's options, and what is stored should make the store again.
+    unused = set() if options.has_shelf else set(options.SHELF_ONLY)
+    starts = (datetime.fromtimestamp(MONTH_START + day * DAY, UTC) for day in sale_days(options))
+    return Truth(
+        options=options.model_dump(mode="json", exclude=unused),
+        segments=true_segments(truth, options),
+        risk_ratio=_overall_risk_ratio(visits, options),
+        sale_dates=[start.date().isoformat() for start in starts] if options.has_shelf else None,
+    )
+
+
 def true_segments(truth: DataFrame, options: StoreOptions) -> list[TrueSegment]:
     """Return each segment, with the counts of its kept visits."""
-    counts = np.zeros((2, 2, 2))
-    cells = truth.where("kept").groupBy("segment", "discounted", "bought").count()
-    for segment, discounted, bought, rows in cells.collect():
-        counts[segment, discounted, bought] = rows
-    realized = np.exp(OddsRatio().estimate(from_counts(counts)).value[:, 0])
+    sale_day = day_of(F.unix_seconds("viewed_at")).isin(sale_days(options)).cast("int")
+    cells = truth.where("kept").groupBy("segment", sale_day, "discounted", "bought").count()
+    by_day = np.zeros((2, 2, 2, 2))
+    for segment, on_sale_day, discounted, bought, rows in cells.collect():
+        by_day[segment, on_sale_day, discounted, bought] = rows
+    counts, ordinary = by_day.sum(axis=1), by_day[:, 0]
+    realized = np.exp(OddsRatio().estimate(from_counts(ordinary)).value[:, 0])
     rules = TRAIT_RULES[options.sensitivity_by][: 1 if options.sensitivity_by == "none" else 2]
     return [
         TrueSegment(
@@ -86,6 +109,27 @@ def true_segments(truth: DataFrame, options: StoreOptions) -> list[TrueSegment]:
             bought=int(counts[segment, :, 1].sum()),
             discounted=int(counts[segment, 1].sum()),
             sample_odds_ratio=None if np.isnan(realized[segment]) else float(realized[segment]),
+            risk_ratio=options.discounted_rates[segment] / options.base_rate,
+            sample_risk_ratio=_sample_risk_ratio(by_day[segment]),
         )
         for segment, rule in enumerate(rules)
     ]
+
+
+def _sample_risk_ratio(counts: np.ndarray) -> float | None:
+    """Return Mantel and Haenszel's risk ratio of counts shaped (sale day, discounted, bought).
+
+    Pooled counts would credit the discounts with the sale days' demand.
+    """
+    visits, purchases = counts.sum(axis=2), counts[:, :, 1]
+    totals = np.maximum(visits.sum(axis=1, keepdims=True), 1)
+    full_price, discounted = (purchases * visits[:, ::-1] / totals).sum(axis=0)
+    return float(discounted / full_price) if full_price else None
+
+
+def _overall_risk_ratio(visits: DataFrame, options: StoreOptions) -> float | None:
+    """Return the discounted visits' expected purchases, over those expected at full price."""
+    demand = visits.where("discounted").groupBy("segment").agg(F.sum("demand")).collect()
+    full_price = options.base_rate * sum(total for _, total in demand)
+    discounted = sum(options.discounted_rates[segment] * total for segment, total in demand)
+    return discounted / full_price if full_price else None

@@ -3,6 +3,10 @@
 One user in five is a shopper, and the others only browse. A shopper's odds of buying are the base
 rate's, times the segment's odds ratio on a discounted visit. Nothing else moves them, so these are
 the true odds ratios in any group of visits within a segment.
+
+A segment's risk ratio is its discounted chance over the base rate. A shelf store's sale days double
+the chances, not the odds, with and without a discount alike. So the risk ratio is exact on every
+day, and the odds ratio on the ordinary days. A discount's depth moves its price and nothing else.
 """
 
 from dataclasses import dataclass
@@ -11,10 +15,13 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from hor_spark.options import StoreOptions
+from hor_spark.options.store import MONTH_DAYS, SALE_DEMAND, raised
+from hor_spark.simulate import shelf
 from hor_spark.simulate.draws import Dice
 
 MONTH_START = 1_519_862_400  # 2018-03-01 00:00 UTC, in seconds
-_MONTH, _WEEK = 31 * 86_400, 7 * 86_400
+DAY = 86_400
+_MONTH, _WEEK = MONTH_DAYS * DAY, 7 * DAY
 _BLOCK = 8  # clicks that are cut into two sessions
 _SESSIONS = (24, 6)  # of a frequent and of an occasional user
 _REST = 3 * 3_600  # after a session's start, so that its orders precede the user's next session
@@ -117,7 +124,10 @@ class World:
         return timed.withColumn("item", F.floor(popular * self.items)).drop("pick")
 
     def visits(self, clicks: DataFrame) -> DataFrame:
-        """Return one row per known user's session and product, with what really happened."""
+        """Return one row per known user's session and product, with what really happened.
+
+        `demand` is the visit's chance to buy at full price, as a multiple of the base rate.
+        """
         options = self.options
         known = clicks.where(F.col("user").isNotNull())
         visits = known.groupBy("session", "user", "channel", "item").agg(
@@ -126,26 +136,34 @@ class World:
         visits = visits.withColumns(
             {
                 "week": F.floor((F.col("time") - MONTH_START) / _WEEK),
+                "day": day_of(F.col("time")),
+                "sale_day": day_of(F.col("time")).isin(shelf.sale_days(options)),
                 "targeted": self._has(options.target_by),
                 "segment": self._has(options.sensitivity_by).cast("int"),
             }
         )
+        visits = self._with_discounts(visits)
         visit = self.dice("session", "item")
-        offer = visit if options.discount_per == "visit" else self.dice("item", "week")
-        share = F.when(F.col("targeted"), _raised(options.discount_share, options.targeting))
-        visits = visits.withColumn(
-            "discounted", offer.chance("offer", share.otherwise(options.discount_share))
-        )
-        rates = [F.lit(_raised(options.base_rate, options.odds_ratios[i])) for i in (0, -1)]
-        rate = F.when(F.col("discounted"), F.array(*rates)[F.col("segment")]).otherwise(
-            options.base_rate
-        )
+        rates = F.array(*map(F.lit, options.discounted_rates))
+        rate = F.when(F.col("discounted"), rates[F.col("segment")]).otherwise(options.base_rate)
         shopper = self.dice("user").chance("shopper", _SHOPPERS)
         gift = shopper & visit.chance("gift", _GIFTS)
-        return visits.withColumns(
-            {"gift": gift, "bought": shopper & ~gift & visit.chance("buy", rate)}
+        demand = F.when(~shopper | gift, 0).when(F.col("sale_day"), SALE_DEMAND).otherwise(1)
+        return visits.withColumns({"gift": gift, "demand": demand}).withColumn(
+            "bought", visit.chance("buy", rate * F.col("demand"))
+        )
+
+    def _with_discounts(self, visits: DataFrame) -> DataFrame:
+        options = self.options
+        if options.has_shelf:
+            return shelf.with_offers(visits, options)
+        keys = ("session", "item") if options.discount_per == "visit" else ("item", "week")
+        aimed = F.when(F.col("targeted"), raised(options.discount_share, options.targeting))
+        return visits.withColumn(
+            "discounted", self.dice(*keys).chance("offer", aimed.otherwise(options.discount_share))
         )
 
 
-def _raised(probability: float, odds_factor: float) -> float:
-    return probability * odds_factor / (1 - probability + probability * odds_factor)
+def day_of(seconds: Column) -> Column:
+    """Return the day of the month, counted from 0. Days start at midnight UTC."""
+    return F.floor((seconds - MONTH_START) / DAY)
