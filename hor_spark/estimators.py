@@ -104,7 +104,8 @@ class RobustHORTree(_Estimator, without=FitOptions.FOREST_ONLY):
     """The tree for logs that show the treatment on bought rows only.
 
     An adversary undoes the splits that the unknown treatments could explain, and each segment
-    gets a range instead of an estimate. With evidence (`unbought`), it gets an estimate again.
+    gets a range instead of an estimate. With evidence (`unbought`), it gets an estimate again:
+    from an audit, an instrument, or other customers' purchases in the same logs.
 
     Example:
         >>> tree = RobustHORTree(treatment="mailed", outcome="bought", features=["age"])

@@ -158,8 +158,8 @@ class Model:
         """Draw the model.
 
         Args:
-            kind: "segments" for the effects; for a robust tree also "gamma" and "calibration", and
-                for a forest "importances".
+            kind: "segments" for the effects; for a robust tree also "gamma" and "calibration"; for
+                a forest "importances"; and with witnesses "readings" and "start".
 
         Returns:
             A Matplotlib figure, which shows itself in a notebook.

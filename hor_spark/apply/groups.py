@@ -39,7 +39,7 @@ class Groups:
         every = [leaf for group in leaves for leaf in group]
         starts = np.cumsum([0, *map(len, leaves)])[:-1]
         cells = np.add.reduceat(counter.tables(router, every)[:, 0], starts)
-        factors = uplift.stratum_weights(method.effect.sums(cells))[..., None, None]
+        factors = method.effect.stratum_factors(method.effect.sums(cells))[..., None, None]
         return cls(method, counter, router, leaves, cells, factors)
 
     @property
@@ -66,7 +66,7 @@ class Groups:
         lacking = size[(size == 0).any(axis=1)].sum()
         if knowledge.hides_treatments or lacking > _MOST_LACKING * size.sum():
             return None
-        by_group = uplift.stratum_weights(self.sums.swapaxes(0, 1))
+        by_group = effect.stratum_factors(self.sums.swapaxes(0, 1))
         return replace(self, factors=self.factors * by_group[:, None, :, None, None])
 
     def estimates(self, function: Callable[[Array], Array]) -> list[Interval]:

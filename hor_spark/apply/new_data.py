@@ -35,12 +35,22 @@ class NewData:
         """Return the options that hold before any row is read."""
         if mode := FitOptions.parse({"unbought": self._changes.get("unbought")}).unbought:
             return self._knowing(knowledge_named(mode))
+        # Options of the model's own evidence may be restated without naming it again.
+        own = knowledge_named(self._model["unbought"])
+        if own.required and self._changes.keys() & set(own.beliefs):
+            return self._knowing(own)
         return checked_options(self._kept | self._changes)
+
+    def own_columns(self) -> set[str]:
+        """Return the names that the model's beliefs hold, some of which are columns."""
+        beliefs = map(self._model.get, knowledge_named(self._model["unbought"]).beliefs)
+        listed = (own if isinstance(own, list) else [own] for own in beliefs)
+        return {name for names in listed for name in names if isinstance(name, str)}
 
     def given(self, census: Census) -> FitOptions:
         """Return them with the model's own knowledge, if these rows have what that needs."""
         unbought = {label for label, outcome in census.pairs if outcome and as_flag(outcome) == 0}
-        if None in unbought and "unbought" not in self._changes:
+        if unbought and "unbought" not in self._changes:
             for knowledge in map(knowledge_named, (self._model["unbought"], NOTHING_KNOWN)):
                 if knowledge.suits(unbought):
                     return self._knowing(knowledge)
@@ -49,4 +59,8 @@ class NewData:
     def _knowing(self, knowledge: Knowledge) -> FitOptions:
         kept = {name: value for name, value in self._kept.items() if name not in knowledge.refused}
         beliefs = {name: self._model.get(name) for name in knowledge.beliefs}
+        if knowledge.required:  # it has no use for continuity, and its own default for cluster
+            renamed = {self._model.get(k): self._changes.get(k) for k in knowledge.required}
+            cluster = [renamed.get(name) or name for name in self._model.get("cluster", ())]
+            kept |= {"continuity": None, "cluster": cluster or None}
         return checked_options(kept | beliefs | {"unbought": knowledge.name} | self._changes)

@@ -1,4 +1,4 @@
-"""What a store's logs alone allow, and what a small audit adds, beside the simulated truth."""
+"""What the paper and what witnesses make of one store's logs, beside the simulated truth."""
 
 from pathlib import Path
 from textwrap import fill
@@ -8,12 +8,11 @@ from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.running import run
 from hor_spark.pipeline.sequence import run_table
 from hor_spark.report.answer import answer
-from hor_spark.report.formatting import estimate_text
+from hor_spark.report.formatting import effect_text, number
 from hor_spark.report.summarizing import summarize
 from hor_spark.simulate.store import write_store
 from hor_spark.spark.session import get_spark
 from hor_spark.storage.runs import visits_of
-from hor_spark.unbought.choice import NOTHING_KNOWN
 
 
 def _part(heading: str, sentences: list[str]) -> str:
@@ -22,21 +21,40 @@ def _part(heading: str, sentences: list[str]) -> str:
 
 
 def tell_story(folder: Path, options: StoreOptions) -> str:
-    store, logs, audit = folder / "data/demo", folder / "out/demo", folder / "out/demo-audit"
+    """Simulate the store under `folder`, fit its logs in both ways, and return what to print."""
+    store, shelf, paper = folder / "data/demo", folder / "out/demo", folder / "out/demo-paper"
     truth = write_store(get_spark(), store, options)
-    with_audit = run("jd", source=store, audited=store / "audited_views.csv", output=audit)
-    hidden = FitOptions(unbought=NOTHING_KNOWN)
-    without = run_table(TablePipeline(source=visits_of(audit), output=logs, fit=hidden))
-    audited, alone = (summarize(model.tree, model.model_id) for model in (with_audit, without))
+    models = (
+        run("jd", source=store, output=shelf, unbought="witness"),
+        run_table(TablePipeline(source=visits_of(shelf), output=paper, fit=FitOptions())),
+    )
+    witnessed, ambiguous = (summarize(model.tree, model.model_id) for model in models)
 
-    found = [f"  {s.rule}: odds ratio {estimate_text(s.effects[0])}" for s in audited.segments]
-    first, *_, size, assumption = answer(audited)
-    real = [f"  {s.rule}: odds ratio {s.odds_ratio:.2f}" for s in truth.segments]
-    aimed = "Discounts were aimed at plus members, who respond as others do."
+    found = [f"  {s.rule}: {effect_text(s.effects[0])}" for s in witnessed.segments]
+    *findings, assumption = answer(witnessed)
+    real = [
+        f"  {s.rule}: {s.risk_ratio:.2f}, and {number(s.sample_risk_ratio)} in these very visits"
+        for s in truth.segments
+    ]
+    setting = (
+        "Products had promotions and sale days, and coupons were aimed at plus members. The "
+        f"overall risk ratio is {number(truth.risk_ratio)}."
+    )
+    if witnessed.readings and witnessed.readings.alarms:
+        real.append(
+            "Demand has no peaks here and discounts draw no visits, so any warning above is a "
+            "false alarm. Each of the two sounds for about one sound store in twenty."
+        )
     parts = [
-        _part("1. The logs alone, which show a discount only on what was bought", answer(alone)),
-        _part("2. With an audit of 2% of the unbought visits", [size, first, *found, assumption]),
-        _part("3. The simulated truth", [aimed, *real]),
-        f"\nReports: {logs}/report.html and {audit}/report.html",
+        _part(
+            "1. The paper's robust tree, on logs that show no unbought visit's discount",
+            answer(ambiguous)[:2],
+        ),
+        _part(
+            "2. The same logs, with each discount read off other customers' purchases",
+            [*findings, *found, assumption],
+        ),
+        _part("3. The simulated truth", [setting, *real]),
+        f"\nReports: {paper}/report.html and {shelf}/report.html",
     ]
     return "\n".join(parts)

@@ -64,8 +64,8 @@ def _truth_section(truth: "Truth", options: StoreOptions) -> "Section":
 @click.option("--folder", default=".", metavar="DIR", help="Where data/ and out/ go. [default: .]")
 @flags(StoreOptions, only=("clicks",))
 def demo(folder: str, clicks: str | None) -> None:
-    """Simulate a store, and set what its logs and an audit say beside the truth."""
-    options = StoreOptions.parse({"clicks": clicks})
+    """Simulate a store, and set the paper's range and our estimate beside the truth."""
+    options = StoreOptions.parse({"clicks": clicks, "discount_per": "shelf"})
     from hor_spark.cli.demo import tell_story
 
     click.echo(tell_story(Path(folder), options))

@@ -68,6 +68,28 @@ class Exchange(Protocol):
         """Return a small, mergeable summary of one group."""
 
 
+class Regrouping(Protocol):
+    """A shuffle whose results stay with the executors."""
+
+    @property
+    def ranges(self) -> int: ...
+
+    def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
+        """Yield parcels, each after the number of its range and its turn, from 0 to 9."""
+
+    def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Any]:
+        """Yield what becomes of one range. Its parcels stream in with their turns, in order."""
+
+
+class Parts(Protocol):
+    """What a `Regrouping` made, held by the engine until `release`."""
+
+    def gather(self, pick: Callable[[Any], T]) -> list[T]:
+        """Bring something small of each part to the driver."""
+
+    def release(self) -> None: ...
+
+
 class Shared(Protocol):
     """A value that executors can read."""
 
@@ -90,6 +112,12 @@ class Blocks(Protocol):
 
     def rewrite(self, change: Callable[[Block], Block]) -> None:
         """Replace every block by one with further arrays. What earlier passes counted stays."""
+
+    def regroup(self, job: Regrouping) -> None:
+        """Replace the blocks by those that the job makes of their rows."""
+
+    def derive(self, job: Regrouping) -> Parts:
+        """Return what the job makes of the blocks, which stay as they are."""
 
     def total(self, job: Job) -> Array:
         """Return the job's int64 sums over all blocks, in one pass."""

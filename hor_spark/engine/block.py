@@ -1,6 +1,7 @@
 """A block: up to 65,000 rows as typed arrays, and the code that places a row in a count table."""
 
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from hor_spark.stats.cells import Array
 
 BLOCK_ROWS = 65_000  # below 2^16, so that codes into a block's dictionary fit 16 bits
 SCORE_STEPS = 65_535
+NO_TIME = np.iinfo(np.int64).min
 TO_ARM_1 = 2  # the bit of a cell code that tells the arms apart, in a table with two of them
 
 
@@ -53,6 +55,16 @@ class Block:
     score: Array | None = None  # uint16: the discount score, in 1/`SCORE_STEPS`
     reference: Array | None = None  # likewise: the user's own guess of the discount
 
+    # Where an instrument stands in for the unbought rows' treatment.
+    user: Array | None = None  # uint64 keys
+    time: Array | None = None  # int64 microseconds, and `NO_TIME` without a time or a product
+    unit: Array | None = None  # uint64: the key of the product, which holds whole groups
+    group: Array | None = None  # uint64: rows are compared within these,
+    period: Array | None = None  # uint64: and within these
+    reading: Array | None = None  # float [kind, row]: the instrument as it is; NaN without one
+    centred: Array | None = None  # float32: the instrument w
+    baseline: Array | None = None  # float32: μ, the fitted rate at full price
+
     # For random draws.
     clusters: Array | None = None  # uint64 [column, row]: the keys of the row's clusters
     key: Array | None = None  # uint64: the row's own key
@@ -61,6 +73,7 @@ class Block:
     fold: Array | None = None  # uint8: its fold in cross-fitting
 
     # From models that were applied to the rows.
+    temper: Array | None = None  # float32: what a large cluster's rows weigh in the split search
     given_weight: Array | None = None  # float64: `weight` before the propensities
     propensity: Array | None = None  # uint8 [arm, row]: on the grid of the overlap report
     rank: Array | None = None  # uint16 [treated arm, row]: the bin of a forest's out-of-bag effect
@@ -92,12 +105,24 @@ class Block:
         """Whether each row stands for independent rows, which a draw may take some of."""
         return self.count is not None and self.clusters is None
 
+    @property
+    def counts(self) -> Array:
+        """The rows that each stands for."""
+        return np.ones(len(self), dtype=np.int64) if self.count is None else self.count
+
     def take(self, rows: Array | slice) -> "Block":
         """Return a block of these rows: a mask, a slice, or places that may repeat."""
-        values = {own.name: getattr(self, own.name) for own in fields(self)}
-        arrays: dict[str, Any] = {
-            name: value[..., rows]
-            for name, value in values.items()
-            if isinstance(value, np.ndarray)
-        }
+        arrays: dict[str, Any] = {name: own[..., rows] for name, own in self._arrays().items()}
         return replace(self, **arrays)
+
+    @staticmethod
+    def joined(blocks: Sequence["Block"]) -> "Block":
+        """Return the rows of packed blocks as one block, whose arrays are contiguous."""
+        arrays: dict[str, Any] = {
+            name: np.ascontiguousarray(np.concatenate([vars(b)[name] for b in blocks], axis=-1))
+            for name in blocks[0]._arrays()
+        }
+        return Block(**arrays)
+
+    def _arrays(self) -> dict[str, Array]:
+        return {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}

@@ -15,31 +15,13 @@ import numpy as np
 from hor_spark.engine.block import Block, present
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import mix
+from hor_spark.engine.records import HELD_RECORDS, Records, by_range, merged
 from hor_spark.engine.routing import Routing
 from hor_spark.engine.statistics import times
 from hor_spark.stats.cells import Array
 from hor_spark.stats.clusters import ClusterSums
 
-Records = tuple[Array, Array]  # uint64 keys, and int64 [record, integer] (empty for 1 each)
-
-_HELD_RECORDS = 1 << 20  # by a task before it sends them, and in a range on average
-_RANGE_BITS = (3, 14)
 _EXACT = 2.0**200  # a range's floats become Python integers, whose sum has no order
-
-
-def _merged(parts: Sequence[Records]) -> Records:
-    """Return one record for each key, in the keys' order."""
-    if any(len(values) for _, values in parts):
-        # A tree counts each row once, beside resamples that count it several times.
-        parts = [(k, v if len(v) == len(k) else np.ones((len(k), 1), np.int64)) for k, v in parts]
-    keys, values = (np.concatenate(column) for column in zip(*parts, strict=True))
-    if not len(values):
-        keys, counts = np.unique(keys, return_counts=True)
-        return keys, counts[:, None]
-    order = keys.argsort()
-    keys = keys[order]
-    starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
-    return keys[starts], np.add.reduceat(values[order], starts)
 
 
 @dataclass
@@ -60,9 +42,12 @@ class ClusterJob:
     terms: Array  # int32 [node, step]: the terms of a leaf and its ancestors, then −1
     target: Array  # int32 [term]
     forms: Array  # [term, cell, linear sum, form]
+    by_purchases: tuple[int, ...]  # see `RowCounter`
 
     @classmethod
-    def of(cls, routing: Routing, targets: Sequence[Mapping[int, Array]]) -> Self:
+    def of(
+        cls, routing: Routing, targets: Sequence[Mapping[int, Array]], by_purchases: tuple[int, ...]
+    ) -> Self:
         router, statistics = routing.router, routing.statistics
         listed = [
             (t, node, form) for t, forms in enumerate(targets) for node, form in forms.items()
@@ -79,7 +64,7 @@ class ClusterJob:
         for node, path in enumerate(paths):
             terms[node, : len(path)] = path
         target = np.array([t for t, *_ in listed], dtype=np.int32)
-        return cls(routing, terms, target, forms)
+        return cls(routing, terms, target, forms, by_purchases)
 
     @property
     def _cell_bits(self) -> int:
@@ -94,7 +79,7 @@ class ClusterJob:
         for block in blocks:
             for grouping, records in self._records(block):
                 held.setdefault(grouping, []).append(records)
-                if sum(len(keys) for keys, _ in held[grouping]) >= _HELD_RECORDS:
+                if sum(len(keys) for keys, _ in held[grouping]) >= HELD_RECORDS:
                     yield from self._ranges(grouping, held.pop(grouping))
         for grouping, parts in held.items():
             yield from self._ranges(grouping, parts)
@@ -108,25 +93,26 @@ class ClusterJob:
         for leaf, copies, added in self.routing(block, trees):
             wanted = self.terms[leaf, 0] >= 0
             wanted = wanted if copies is None else wanted & (copies > 0)
-            for cell, values in self.routing.statistics.by_cell(block.cell, added):
+            statistics, bought = self.routing.statistics, np.flatnonzero(wanted & block.bought)
+            for cell, values in statistics.by_cell(block.cell, added):
                 place = leaf.astype(np.uint64) << self._cell_bits | cell
-                values = times(values, copies)
-                values = values[wanted] if len(values) else values
+                once, values = values, times(values, copies)
+                own = values[wanted] if len(values) and not wanted.all() else values
                 for grouping, keys in enumerate(upper):
-                    yield grouping, ((keys | place)[wanted], values)
+                    if grouping in self.by_purchases:
+                        lean = statistics.at_half_weight(once[bought])
+                        lean = times(lean, None if copies is None else copies[bought])
+                        yield grouping, (keys[bought] | place[bought], lean)
+                    else:
+                        yield grouping, ((keys | place)[wanted], own)
 
     def _ranges(self, grouping: int, parts: list[Records]) -> Iterator[tuple[str, Records]]:
-        keys, values = _merged(parts)
-        # The ranges depend on the rows' number alone, so that floats are summed in one order.
-        wanted = self.routing.statistics.rows * len(self.routing.router.roots) // _HELD_RECORDS
-        bits = int(np.clip(wanted.bit_length(), *_RANGE_BITS))
-        starts = keys.searchsorted(np.arange(1 << bits, dtype=np.uint64) << (64 - bits))
-        for number, (start, stop) in enumerate(zip(starts, [*starts[1:], len(keys)], strict=True)):
-            if start < stop:
-                yield f"{grouping} {number}", (keys[start:stop], values[start:stop])
+        expected = self.routing.statistics.rows * len(self.routing.router.roots)
+        for number, records in by_range(parts, expected):
+            yield f"{grouping} {number}", records
 
     def reduce(self, name: str, parts: list[Records]) -> Products:
-        keys, values = parts[0] if len(parts) == 1 else _merged(parts)
+        keys, values = parts[0] if len(parts) == 1 else merged(parts)
         place = (keys & ((1 << self._place_bits) - 1)).astype(np.uint32)
         products, fourths = kernels().cluster_products(
             keys >> self._place_bits,
@@ -144,6 +130,7 @@ class ClusterJob:
         size = self.forms.shape[-1]
         sums = np.zeros((self.target.max() + 1, 1, size, size + 1))
         if found:
-            exact = [found.by_grouping[grouping] for grouping in sorted(found.by_grouping)]
+            groupings = range(3 if max(found.by_grouping) else 1)
+            exact = [found.by_grouping.get(grouping, sums[:, 0]) for grouping in groupings]
             sums = np.stack(exact, axis=1).astype(float) / _EXACT
         return [ClusterSums(target[..., :-1], target[..., -1]) for target in sums]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -55,6 +56,10 @@ class RowCounter:
     width: int  # bins of the widest feature
     part: Part = field(default_factory=Part)
     bins: Binning = own_bins  # the columns that routers refer to
+    # The groupings of clusters (first column, second, both) in which only purchases are summed,
+    # which spares the shuffle most rows. They count at half their weight: if that is a baseline μ,
+    # the squares of Y − μ/2 on purchases then add up to those of Y − μ on all rows, but for μ³/4.
+    by_purchases: tuple[int, ...] = ()
 
     @property
     def byte_budget(self) -> int:
@@ -62,7 +67,11 @@ class RowCounter:
 
     def treating(self, treated: Callable[[Block, int], Array] | None) -> "RowCounter":
         """Return a counter that moves this share of each row from the control to arm 1."""
-        return replace(self, statistics=replace(self.statistics, treated=treated))
+        return self.summing(treated=treated)
+
+    def summing(self, **changes: Any) -> "RowCounter":
+        """Return a counter with these fields of its `Statistics` changed."""
+        return replace(self, statistics=replace(self.statistics, **changes))
 
     def grouped(self, bins: Binning) -> "RowCounter":
         """Return a counter whose routers split on these columns instead of the features."""
@@ -93,7 +102,9 @@ class RowCounter:
     ) -> list[ClusterSums]:
         """Return sums over clusters for each target, which has a linear form for each node."""
         statistics = replace(self.statistics, moments=linear)
-        job = ClusterJob.of(Routing(router, statistics, self.part, self.bins), forms)
+        job = ClusterJob.of(
+            Routing(router, statistics, self.part, self.bins), forms, self.by_purchases
+        )
         return job.read(self.blocks.exchange(job))
 
     def _count(

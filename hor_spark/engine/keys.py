@@ -19,6 +19,7 @@ class Purpose(IntEnum):
     BOOTSTRAP = 3
     FOLD = 4
     AUDIT = 5
+    WITNESS = 6
 
 
 def scramble(z: Array) -> Array:

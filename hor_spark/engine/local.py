@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from hor_spark.engine.base import (
     Inline,
     Job,
     M,
+    Regrouping,
     Shared,
     Stager,
     Summaries,
@@ -51,6 +53,24 @@ class LocalBlocks:
     def rewrite(self, change: Callable[[Block], Block]) -> None:
         self._blocks = _on_threads(change, self._blocks)
 
+    def regroup(self, job: Regrouping) -> None:
+        self._blocks = self.derive(job)._blocks
+
+    def derive(self, job: Regrouping) -> "LocalBlocks":
+        ranges: dict[int, list[tuple[int, Any]]] = {}
+        for parcels in _on_threads(lambda blocks: list(job.scatter(blocks)), self._shares()):
+            for number, turn, parcel in parcels:
+                ranges.setdefault(number, []).append((turn, parcel))
+
+        def receive(number: int) -> list[Any]:
+            return list(job.receive(number, iter(sorted(ranges.pop(number), key=itemgetter(0)))))
+
+        return LocalBlocks([part for made in _on_threads(receive, sorted(ranges)) for part in made])
+
+    def _shares(self) -> list[list[Block]]:
+        """Return the blocks that each thread takes."""
+        return [self._blocks[i :: pa.cpu_count()] for i in range(pa.cpu_count())]
+
     def total(self, job: Job) -> Array:
         def add_up(blocks: list[Block]) -> Array:
             out = np.zeros(job.shape, dtype=np.int64)
@@ -66,9 +86,8 @@ class LocalBlocks:
         return first
 
     def exchange(self, job: Exchange) -> Any:
-        shares = [self._blocks[i :: pa.cpu_count()] for i in range(pa.cpu_count())]
         groups: dict[str, list[Any]] = {}
-        for parcels in _on_threads(lambda blocks: list(job.scatter(blocks)), shares):
+        for parcels in _on_threads(lambda blocks: list(job.scatter(blocks)), self._shares()):
             for name, parcel in parcels:
                 groups.setdefault(name, []).append(parcel)
         return merge_all(_on_threads(lambda group: job.reduce(*group), list(groups.items())))

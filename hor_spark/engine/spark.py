@@ -20,6 +20,7 @@ from hor_spark.engine.base import (
     Inline,
     Job,
     M,
+    Regrouping,
     Shared,
     Stager,
     Summaries,
@@ -61,6 +62,24 @@ class SparkBlocks:
             changed = self._frame.mapInArrow(task, tasks.PARCELS)
             self._frame = changed.persist(StorageLevel.MEMORY_AND_DISK)
         self._persisted.append(self._frame)
+
+    def regroup(self, job: Regrouping) -> None:
+        self._frame = self._shuffled(job)
+        self._persisted.append(self._frame)
+
+    def derive(self, job: Regrouping) -> "SparkBlocks":
+        frame = self._shuffled(job)
+        return SparkBlocks(frame, [frame])
+
+    def _shuffled(self, job: Regrouping) -> DataFrame:
+        with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
+            parcels = self._frame.mapInArrow(partial(tasks.send, job), tasks.PARCELS)
+            # A task for each core, or for 64 ranges: with more, starting them would dominate.
+            number = F.substring("name", 1, tasks.RANGE_DIGITS).cast("int")
+            ranges = parcels.repartition(max(cores(self._spark), job.ranges // 64), number)
+            ordered = ranges.sortWithinPartitions("name")
+            made = ordered.mapInArrow(partial(tasks.receive, job), tasks.PARCELS)
+            return made.persist(StorageLevel.MEMORY_AND_DISK)
 
     def total(self, job: Job) -> Array:
         partials = self._frame.mapInArrow(partial(tasks.add_up, job), tasks.SUMS)

@@ -1,7 +1,8 @@
 """Rows to blocks: staging encodes the features, and packing turns their codes into bins."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -27,6 +28,15 @@ def _search(cuts: Array, values: Array, missing: Array) -> Array:
     return kernels().search_bins(cuts, values, missing)
 
 
+class Evidence(Protocol):
+    """Further columns that a kind of knowledge reads into the blocks."""
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+
+    def __call__(self, chunk: pa.Table, block: Block) -> Block: ...
+
+
 @dataclass(frozen=True)
 class RowStager:
     """The `Stager` of a fit."""
@@ -36,6 +46,7 @@ class RowStager:
     binned: tuple[Feature, ...]  # the columns whose bins are known already
     sketched: dict[str, Kind]  # those whose bins will follow from their sketches
     key: tuple[str, ...] | None = None  # () takes the row's position, and None makes no keys
+    evidence: Evidence | None = None
     yields: bool = True
 
     @property
@@ -46,11 +57,12 @@ class RowStager:
             *self.roles.counted,
             *self.roles.cluster,
             *(self.key or ()),
+            *(self.evidence.columns if self.evidence else ()),
         ]
         return list(dict.fromkeys(names))
 
     def surveying(self) -> "RowStager":
-        return replace(self, key=None, binned=(), yields=False)
+        return replace(self, key=None, binned=(), evidence=None, yields=False)
 
     def packing(self, features: tuple[Feature, ...]) -> "RowStager":
         return replace(self, sketched={}, binned=(*self.binned, *features))
@@ -67,7 +79,7 @@ class RowStager:
                 continue
             if not keep.all():
                 block, chunk = block.take(keep), chunk.filter(keep)
-            counts = np.ones(len(block), dtype=np.int64) if block.count is None else block.count
+            counts = block.counts
             for role, absent in self._absent(chunk, block):
                 summaries.setdefault(lacking(role), Tally()).total += int(counts[absent].sum())
             encoded = {}
@@ -123,7 +135,7 @@ class RowStager:
         amounts = [amount_values(chunk, amount) for amount in roles.amounts.values()]
         clusters = [column_keys(chunk, [name]) for name in roles.cluster]
         return replace(
-            block,
+            self.evidence(chunk, block) if self.evidence else block,
             bins=bins,
             score=steps.get("score_column"),
             reference=steps.get("reference"),

@@ -17,6 +17,8 @@ from hor_spark.stats.cells import Array, Cells, Moment
 ONES = np.empty((0, 1), dtype=np.int64)  # tells a kernel that each row adds 1
 _ROWS: Moment = (0, 0)
 
+Terms = tuple[Array | float, Array | float]  # the weight and the value that moments are powers of
+
 
 def power_above(value: float) -> float:
     return 2.0 ** int(np.frexp(value)[1])
@@ -24,6 +26,14 @@ def power_above(value: float) -> float:
 
 def logged_probability(block: Block, tree: int) -> Array:
     return present(block.treated)
+
+
+def own_terms(block: Block) -> Terms:
+    """Return the rows' weight and numeric outcome, each 1 where the table has none."""
+    return (
+        1.0 if block.weight is None else block.weight,
+        1.0 if block.value is None else block.value,
+    )
 
 
 def times(values: Array, copies: Array | None) -> Array:
@@ -45,12 +55,16 @@ class Statistics:
     largest_value: float = 1.0
     # For a tree, the share of each row that moves from the control to arm 1.
     treated: Callable[[Block, int], Array] | None = None
+    terms: Callable[[Block], Terms] = own_terms
 
     @property
     def raw_shape(self) -> tuple[int, int]:
         """Cells × integers, as the kernel sees them."""
-        integers = sum(2 - (moment == _ROWS) for moment in self.moments)
-        return self.strata * self.arms * 2, integers * (2 if self.treated else 1)
+        return self.strata * self.arms * 2, self._width * (2 if self.treated else 1)
+
+    @property
+    def _width(self) -> int:
+        return sum(1 if moment == _ROWS else 2 for moment in self.moments)
 
     @property
     def _scale(self) -> float:
@@ -79,18 +93,23 @@ class Statistics:
 
     def _integers(self, block: Block, part: Array | None) -> Array:
         """Return each row's integers. `part` is the share of each row to count, times the scale."""
-        columns, ones = [], np.ones(len(block))
-        weight = 1.0 if block.weight is None else block.weight
-        value = 1.0 if block.value is None else block.value
-        share = self._scale * ones if part is None else part
+        weight, value = self.terms(block)
+        integers = np.empty((self._width, len(block)), dtype=np.int64)
+        columns = iter(integers)
         for a, b in self.moments:
             if (a, b) == _ROWS:
-                columns.append(ones if part is None else part)
+                next(columns)[:] = 1 if part is None else part
                 continue
-            scaled = weight**a * value**b / self._unit((a, b)) * share
+            scaled = weight**a * value**b / self._unit((a, b))
+            scaled = scaled * (self._scale if part is None else part)
             whole = np.rint(scaled)
-            columns += [whole, np.rint((scaled - whole) * self._scale)]
-        return np.stack(columns, axis=1).astype(np.int64)
+            next(columns)[:], next(columns)[:] = whole, np.rint((scaled - whole) * self._scale)
+        return np.ascontiguousarray(integers.T)
+
+    def at_half_weight(self, integers: Array) -> Array:
+        """Return rows' integers as they would be if every weight were half as large."""
+        powers = [a for a, b in self.moments for _ in range(1 if (a, b) == _ROWS else 2)]
+        return integers >> np.array(powers)
 
     def real(self, sums: Array) -> Array:
         """Return the statistics that sums of integers stand for, on the last axis."""

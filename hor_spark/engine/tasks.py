@@ -18,6 +18,7 @@ from hor_spark.engine.base import (
     Exchange,
     Job,
     M,
+    Regrouping,
     Stager,
     Summaries,
     T,
@@ -33,6 +34,7 @@ Chunks = Callable[[Batches], Iterator[pa.Table]]
 
 PARCELS = "name string, parcel binary"  # a block has no name; a summary has one
 BLOCKS = "\0blocks"  # the summary that counts them
+RANGE_DIGITS = 5
 SUM_WIDTH = 16  # sums per shuffled row: enough to amortize a row, few enough for generated code
 SUMS = ", ".join(["place long", *(f"s{i} long" for i in range(SUM_WIDTH))])
 
@@ -117,6 +119,19 @@ def reduce(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
     merged = merge_all(job.reduce(name, [part for _, part in group]) for name, group in groups)
     if merged is not None:
         yield _wrap(merged)
+
+
+def send(job: Regrouping, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """Yield the job's parcels, under names that sort by range and then by turn."""
+    for number, turn, parcel in job.scatter(block for _, block in unwrap(batches)):
+        yield _wrap(parcel, f"{number:0{RANGE_DIGITS}}{turn}")
+
+
+def receive(job: Regrouping, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """Yield what the job makes of each range, whose parcels come sorted by name."""
+    for number, group in groupby(unwrap(batches), key=lambda named: named[0][:RANGE_DIGITS]):
+        parcels = ((int(name[RANGE_DIGITS:]), parcel) for name, parcel in group)
+        yield from map(_wrap, job.receive(int(number), parcels))
 
 
 @cache

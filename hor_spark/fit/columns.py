@@ -7,12 +7,13 @@ import pyarrow as pa
 from hor_spark.engine.census import RoleColumns
 from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.fit.method import checked_options
-from hor_spark.model.roles import DAY_COLUMN, Roles
+from hor_spark.model.roles import DAY_COLUMN, Roles, recorded_roles
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import MAX_FEATURES, FitOptions
 from hor_spark.progress import log
 from hor_spark.stats.effects.registry import EFFECTS
 from hor_spark.tables.request import Request
+from hor_spark.unbought.choice import knowledge_named
 
 _LABELS, _NUMBERS = ("number", "category"), ("number",)
 # The kinds of column that each role takes; None is any kind.
@@ -25,14 +26,20 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "weight": _NUMBERS,
     "paid_price": _NUMBERS,
     "unit_cost": _NUMBERS,
+    "instrument": _LABELS,
     "id": None,
     "price": _NUMBERS,
     "cluster": None,
     "strata": None,
     "confounders": None,
+    "user": None,
+    "item": None,
+    "time": ("timestamp", "local-timestamp", "date"),
+    "within": None,
 }
 _REFERENCE = "reference, which is 'paper', 'flat' or a column"
-_DESCRIBING = ("id", "price", "cluster", "strata", "confounders")  # a column may have several
+# A column may have several of these.
+_DESCRIBING = ("id", "price", "cluster", "strata", "confounders", "user", "item", "time", "within")
 
 
 def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[str]) -> FitOptions:
@@ -50,6 +57,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
         "cluster": [name for name in roles.cluster if name in names],
     }
+    recorded |= knowledge_named(options.unbought).recorded_columns(roles)
     if not EFFECTS[options.effect].numeric_outcome and {"price", "paid_price"} <= set(names):
         recorded |= {role: role for role in ("price", "paid_price", "unit_cost") if role in names}
     if options.features == ("all",):
@@ -70,6 +78,13 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
             "bought visits only."
         )
     return checked_options(recorded | stated)
+
+
+def with_evidence_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
+    """Return the options, with any columns of their evidence that a visit table supplies."""
+    roles = recorded_roles(schema)
+    supplied = knowledge_named(options.unbought).recorded_columns(roles) if roles else {}
+    return checked_options(supplied | options.stated()) if supplied else options
 
 
 def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
@@ -107,7 +122,12 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
     problems = [
         f"{role} is required (--{role}): the table does not record its columns' roles."
         + (" Name them, or say 'all'." if role == "features" else "")
-        for role in ("treatment", "outcome", "features")
+        for role in (
+            "treatment",
+            "outcome",
+            "features",
+            *knowledge_named(options.unbought).required,
+        )
         if getattr(options, role) is None
     ]
     if options.amounts and not {"price", "paid_price"} <= options.amounts.keys():
@@ -131,7 +151,7 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
         names = [field.name for field in free if kind_of(field.type)]
     for name in names:
         problems += _column_problems(name, "feature", None, schema)
-        if role_of.get(name) in ("treatment", "outcome", "count", "paid_price"):
+        if role_of.get(name) in ("treatment", "outcome", "count", "paid_price", "instrument"):
             problems.append(f"{name!r} is the {role_of[name]}, so it cannot be a feature.")
     raise_all(list(dict.fromkeys(problems)))
     if len(names) > MAX_FEATURES:
@@ -157,5 +177,6 @@ def _column_problems(
         return [f"The table has {occurrences} columns named {name!r} ({role})."]
     dtype = schema.field(name).type
     if kind_of(dtype) is None or (kinds and kind_of(dtype) not in kinds):
-        return [f"Column {name!r} has type {dtype}, which cannot serve as {role}."]
+        remedy = " Convert it to timestamps or dates." if kinds and "date" in kinds else ""
+        return [f"Column {name!r} has type {dtype}, which cannot serve as {role}.{remedy}"]
     return []

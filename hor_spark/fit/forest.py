@@ -16,7 +16,6 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
 from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.tree.grower import grow
-from hor_spark.unbought.estimating import confirm_and_estimate
 
 MOST_SHARES = 4_000_000  # numbers in a model's leaves
 
@@ -35,12 +34,13 @@ def fit_forest(prepared: Prepared) -> Forest:
     remarks += remark(_doubts(prepared, grove, per_node))
 
     bare = Grove(1)
-    overall = confirm_and_estimate(bare, rows, method.rule, method.variance)
+    with step("Estimating effects"):
+        overall = method.knowledge.findings(bare, rows, method.rule, method.variance)
     root, on_root = fitted_nodes(prepared, bare, overall)
     forest = Forest(
         **vars(prepared.model(root, remarks + on_root)),
         trees=tuple(_flat(prepared, grove.nodes(top.tree), shares) for top in grove.roots),
-        strata=rows.all.statistics.strata,
+        strata=max(len(prepared.design.coding.strata), 1),
     )
 
     with step("Checking the ranking out of bag"):

@@ -7,15 +7,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from hor_spark.errors import raise_all
+from hor_spark.errors import InputError, raise_all
+from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
 from hor_spark.options import FitOptions, ReadOptions
 from hor_spark.options.conflicts import conflicts
+from hor_spark.options.fit import UNBOUGHT
 from hor_spark.stats.effects.base import Effect
 from hor_spark.stats.effects.registry import EFFECTS, effect_named
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Clustered, Independent, Variance
-from hor_spark.unbought.choice import knowledge_named
-from hor_spark.unbought.knowledge import Knowledge
+from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
+from hor_spark.unbought.knowledge import Declined, Knowledge
 
 if TYPE_CHECKING:
     from hor_spark.fit.design import Design
@@ -43,17 +45,38 @@ class Method:
 def checked_options(given: Mapping[str, Any]) -> FitOptions:
     """Return a fit's options, or raise every conflict that shows before any row is read."""
     options = FitOptions.parse(given)
-    problems = conflicts(options) + EFFECTS[options.effect].conflicts(options)
     knowledge = knowledge_named(options.unbought)
-    if options.treated_share and "treated_share" not in knowledge.beliefs:
-        problems.append(
-            "treated_share is for unbought='untargeted'. To narrow the ranges of an ambiguous fit, "
-            "set share."
-        )
+    options = options.with_defaults(knowledge.defaults(options))
+    problems = conflicts(options) + EFFECTS[options.effect].conflicts(options)
+    stated = [name for name in options.OF_EVIDENCE if options.stated().get(name)]
+    problems += [_not_its_own(name) for name in stated if name not in knowledge.beliefs]
     if options.unbought:
         problems += knowledge.conflicts(options)
     raise_all(problems)
     return options
+
+
+def _not_its_own(option: str) -> str:
+    owners = [repr(name) for name in UNBOUGHT if option in knowledge_named(name).beliefs]
+    said = f"{option} is for unbought={' or '.join(owners)}."
+    if option == "treated_share":
+        return f"{said} To narrow the ranges of an ambiguous fit, set share."
+    return said
+
+
+def after_declining(options: FitOptions, declined: Declined) -> tuple[FitOptions, Remarks]:
+    """Return the options of the fit that knows nothing of unbought rows, and why it stands in."""
+    if options.trees:
+        raise InputError(f"{declined} A forest needs an estimate; a tree would give ranges.")
+    kept = {k: v for k, v in options.stated().items() if k not in options.OF_EVIDENCE}
+    fallback = checked_options(kept | {"unbought": NOTHING_KNOWN, "cluster": options.cluster})
+    note = f"{declined} So this is the paper's robust tree, with ranges in place of estimates."
+    return fallback, remark([note], Diagnostics(instrument=declined.report))
+
+
+def offers() -> list[str]:
+    """Return a note from each kind of knowledge that a visit table is enough for."""
+    return [note for name in UNBOUGHT if (note := knowledge_named(name).on_visit_tables)]
 
 
 def assemble(options: FitOptions, design: "Design") -> Method:

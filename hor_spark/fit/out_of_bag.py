@@ -15,12 +15,13 @@ from hor_spark.engine.ensemble import Ensemble, OutOfBagRanks, by_halves
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Diagnostics, RankingCheck, Remarks, remark
+from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import Forest
 from hor_spark.model.router import by_bin
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.clusters import Spread
-from hor_spark.tree.freezing import arm_effects, finite
+from hor_spark.tree.freezing import bounds, finite
 from hor_spark.tree.variance import TwoGroups
 
 _RANKS, _LEVEL = 1_024, 0.05
@@ -67,7 +68,7 @@ def _compare_halves(
         q = min(q, largest_q)
     p = finite(ndtr(-np.sign(gap[0]) * np.sqrt(q / _PAIRS)))
     upper_half, lower_half = (
-        arm_effects(effect, arms, cells, spread)[arm].interval
+        Interval(*map(finite, bounds(effect, cells, spread)[:, arm]))
         for cells, spread in zip(halves, spreads, strict=True)
     )
     return RankingCheck(

@@ -21,7 +21,7 @@ from hor_spark.fit.features import confounder_bins
 from hor_spark.fit.method import Method
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
-from hor_spark.model.roles import Roles, recorded_roles
+from hor_spark.model.roles import recorded_roles
 from hor_spark.model.tree import Node, Tree
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import FitOptions
@@ -46,6 +46,10 @@ class Prepared:
     def options(self) -> FitOptions:
         return self.method.options
 
+    def after(self, earlier: Remarks) -> "Prepared":
+        """Return the same, with the remarks of an earlier attempt first."""
+        return replace(self, remarks=earlier + self.remarks)
+
     def model(self, nodes: tuple[Node, ...], later: Remarks) -> Tree:
         """Return the fitted tree with these nodes. `later` are the remarks made since preparing."""
         remarks = self.remarks + later
@@ -69,10 +73,10 @@ class Staged:
     stager: RowStager
     blocks: Blocks
     sketches: Summaries
-    recorded: Roles | None
+    source: Source
 
     def pack(self, features: tuple[Feature, ...] = (), notes: Sequence[str] = ()) -> Prepared:
-        """Return the rows packed, drawn into their parts and weighted.
+        """Return the rows packed, drawn into their parts, weighted, and with their evidence.
 
         `features` are the bins that were chosen for the sketched columns, and `notes` are on those.
         """
@@ -92,11 +96,14 @@ class Staged:
         )
         if confounders:
             remarks += _weigh(rows, confounders)
-        return Prepared(design, self.method, rows, remarks)
+        method = self.method
+        examined = method.knowledge.examine(rows, method.rule, method.variance, self.source)
+        method = replace(method, knowledge=examined.knowledge)
+        return Prepared(design, method, examined.rows, remarks + examined.remarks)
 
     def _remarks(self, on_features: Sequence[str]) -> Remarks:
         # A visit table's own notes were logged when it was made.
-        recorded, design = self.recorded, self.design.remarks
+        recorded, design = recorded_roles(self.source.schema), self.design.remarks
         carried = (
             Remarks(recorded.notes, Diagnostics(funnel=recorded.funnel)) if recorded else Remarks()
         )
@@ -131,12 +138,12 @@ def staged(
     confounders = {name: kind_of(schema.field(name).type) for name in options.confounders}
     open_bins = {name: kind for name, kind in confounders.items() if kind} | dict(sketched or {})
     key = _key_columns(design, method, list(open_bins))
-    stager = RowStager(design.coding, counted_columns(options), binned, open_bins, key)
-    recorded = recorded_roles(schema)
+    evidence = method.knowledge.evidence(options, schema)
+    stager = RowStager(design.coding, counted_columns(options), binned, open_bins, key, evidence)
     with step("Reading and packing rows"):
         blocks, sketches = source.stage(stager.columns, stager)
     try:
-        yield Staged(design, method, stager, blocks, sketches, recorded)
+        yield Staged(design, method, stager, blocks, sketches, source)
     finally:
         blocks.release()
 

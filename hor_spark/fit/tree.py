@@ -1,6 +1,7 @@
 """One tree, from prepared rows to the fitted model."""
 
 from hor_spark.errors import InputError
+from hor_spark.fit.method import offers
 from hor_spark.fit.prices import with_prices
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Diagnostics, Holdout, Remarks, remark
@@ -20,7 +21,11 @@ def fit_tree(prepared: Prepared) -> Tree:
     on_holdout = check_holdout(prepared)
     growth = method.knowledge.grow(prepared.rows, method.rule, method.variance)
     nodes, on_nodes = fitted_nodes(prepared, growth.grove, growth.findings)
-    return prepared.model(nodes, on_holdout + growth.remarks + on_nodes)
+    remarks = on_holdout + growth.remarks + on_nodes
+    known = prepared.remarks.diagnostics
+    if nodes[0].effects[0].range and known.funnel and not known.instrument:
+        remarks += remark(offers())
+    return prepared.model(nodes, remarks)
 
 
 def check_holdout(prepared: Prepared) -> Remarks:

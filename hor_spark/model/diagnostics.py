@@ -157,11 +157,61 @@ class RankingCheck:
 
 
 @dataclass(frozen=True)
+class ProductDay:
+    """One day of one product, over its visits that have a reading."""
+
+    date: str
+    visits: int
+    reading: float  # the mean: 1 is discounted, and 0 is full price
+    bought: int
+
+
+@dataclass(frozen=True)
+class ExampleProduct:
+    """The product that weighs most in an estimate from witnesses."""
+
+    item: str
+    days: tuple[ProductDay, ...]
+
+
+@dataclass(frozen=True)
+class AroundStart:
+    """All visits this many days after the readings show a discount start."""
+
+    day: int
+    visits: int
+    reading: float
+    rate: float  # of purchases, on one mix of the products
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstrumentReport:
+    """What the readings are worth. Only usable witnesses have the fields after `reason`."""
+
+    usable: bool
+    strength: float  # the least of the signed ratios that must reach 4
+    coverage: float  # the share of rows that have a reading
+    alarms: tuple[str, ...] = ()
+    reason: str | None = optional()  # why they are not usable
+    lead_z: float | None = optional()
+    traffic_z: float | None = optional()
+    per_day: Interval | None = optional()  # with the traffic alarm: the factor on purchases per day
+    leading_share: float | None = optional()  # of the evidence, in the ten leading products
+    example: ExampleProduct | None = optional()
+    around_start: tuple[AroundStart, ...] | None = optional()
+
+    @classmethod
+    def declined(cls, strength: float, coverage: float, reason: str) -> "InstrumentReport":
+        return cls(usable=False, strength=strength, coverage=coverage, reason=reason)
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """Each part is None, and has no key, unless the fit had the step that makes it."""
 
     funnel: Funnel | None = optional(FUNNEL_KEY)
     audited: AuditSample | None = optional()
+    instrument: InstrumentReport | None = optional()
     weights: Weights | None = optional()
     holdout: Holdout | None = optional()
     score_model: LearnedScore | ConstantScore | ScoreColumn | None = optional()

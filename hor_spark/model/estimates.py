@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from hor_spark.model.records import optional
+
 
 @dataclass(frozen=True)
 class Interval:
@@ -34,6 +36,13 @@ class Prices:
 
 
 @dataclass(frozen=True)
+class Implied:
+    """What an instrument's risk ratio and the rate at full price come to."""
+
+    odds_ratio: float | None  # None where the discounted rate would reach 1
+
+
+@dataclass(frozen=True)
 class ArmEffect:
     """One treated arm against the control, in one node."""
 
@@ -47,6 +56,7 @@ class ArmEffect:
     risk_ratio: Interval | None = None
     risk_difference: Interval | None = None
     prices: Prices | None = None
+    implied: Implied | None = optional()
 
     @property
     def ends(self) -> tuple[float | None, float | None]:

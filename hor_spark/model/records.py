@@ -37,6 +37,15 @@ def as_plain(record: Any) -> dict[str, Any]:
     return plain
 
 
+def stored_fields(record: Any) -> dict[str, Any]:
+    """Return a record's own fields as they are, without the optional ones that are None."""
+    return {
+        own.name: value
+        for own in fields(record)
+        if (value := getattr(record, own.name)) is not None or not own.metadata.get("optional")
+    }
+
+
 def _plain_value(value: Any) -> Any:
     if is_dataclass(value):
         return as_plain(value)

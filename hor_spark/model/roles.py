@@ -6,6 +6,7 @@ trip through Parquet.
 
 import json
 from dataclasses import dataclass
+from typing import ClassVar
 
 import pyarrow as pa
 
@@ -32,6 +33,11 @@ class Roles:
     notes: tuple[str, ...] = ()
     funnel: Funnel | None = optional(FUNNEL_KEY)
     unbought: str | None = None  # the option's value, if the table holds evidence for one
+
+    # Every visit table has these three, so none records them.
+    user: ClassVar[str] = "user_id"
+    item: ClassVar[str] = "item_id"
+    time: ClassVar[str] = "viewed_at"
 
     def as_metadata(self) -> dict[str, str]:
         """Return the Spark metadata to put on the outcome column."""

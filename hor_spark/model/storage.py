@@ -10,10 +10,12 @@ from pydantic_core import SchemaValidator
 from hor_spark.errors import InputError
 from hor_spark.model.bins import MOST_BINS
 from hor_spark.model.forest import LEAF, Forest
-from hor_spark.model.records import as_plain
+from hor_spark.model.records import as_plain, stored_fields
 from hor_spark.model.tree import Tree
 
-FORMAT_VERSION = 1
+# A model has the lowest version that holds it, so older releases open what they can read right.
+# Version 2 adds instruments.
+FORMAT_VERSIONS = (1, 2)
 # Within these, reading takes under 2 GB, whatever the file holds.
 MOST_BYTES, _MOST_VALUES, _MOST_GROUPS = 128 << 20, 8_000_000, 2_000_000
 _DEEPEST = 30
@@ -23,17 +25,18 @@ def model_id(tree: Tree) -> str:
     """Return a digest of the nodes and features, so equal fits have equal ids on any engine."""
     content: list[Any] = [tree.features, tree.nodes]
     content += tree.trees if isinstance(tree, Forest) else ()
-    return hashlib.sha256(json.dumps(content, sort_keys=True, default=vars).encode()).hexdigest()[
-        :12
-    ]
+    return hashlib.sha256(
+        json.dumps(content, sort_keys=True, default=stored_fields).encode()
+    ).hexdigest()[:12]
 
 
 def dumps(tree: Tree, identity: str) -> str:
     kind = "forest" if isinstance(tree, Forest) else "tree"
-    content = {"format_version": FORMAT_VERSION, "kind": kind, "model_id": identity} | vars(tree)
+    version = 2 if tree.diagnostics.instrument else 1
+    content = {"format_version": version, "kind": kind, "model_id": identity} | vars(tree)
     content["diagnostics"] = as_plain(tree.diagnostics)
     indent = 1 if kind == "tree" else None
-    text = json.dumps(content, indent=indent, allow_nan=False, default=vars) + "\n"
+    text = json.dumps(content, indent=indent, allow_nan=False, default=stored_fields) + "\n"
     _check_size(text.encode(), "This model")
     return text
 
@@ -63,10 +66,10 @@ def loads(text: bytes, source: str) -> tuple[Tree, str]:
         version, identity = content["format_version"], str(content["model_id"])
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{source} is not a hor-spark model, or it is damaged.") from None
-    if version != FORMAT_VERSION:
+    if version not in FORMAT_VERSIONS:
         raise InputError(
-            f"{source} has format_version {version!r}, and this hor-spark reads "
-            f"{FORMAT_VERSION}. Upgrade hor-spark to open it."
+            f"{source} has format_version {version!r}, and this hor-spark reads up to "
+            f"{FORMAT_VERSIONS[-1]}. Upgrade hor-spark to open it."
         )
     try:
         schema = TypeAdapter(Forest if content.get("kind") == "forest" else Tree).core_schema

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
@@ -75,6 +76,15 @@ def _describe(detail: Mapping[str, Any]) -> str:
     return f"{place}={value if len(value) <= 200 else value[:200] + '…'} is not valid: {reason}."
 
 
+def known_zone(name: str) -> str:
+    """Return the name of a time zone, or raise if there is none of that name."""
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"{name!r} is not a time zone such as 'Europe/Paris'.") from None
+    return name
+
+
 def option(default: Any, text: str, **limits: Any) -> Any:
     return Field(default, description=text, **limits)
 
@@ -91,7 +101,10 @@ class WithPreset(Declared):
 
     @model_validator(mode="after")
     def _apply_defaults(self) -> Self:
+        return self.with_defaults(self._other_defaults())
+
+    def with_defaults(self, defaults: Mapping[str, Any]) -> Self:
+        """Put these values in place of the options that were not stated, while parsing."""
         # Through __dict__, so that these values do not count as stated.
-        defaults = self._other_defaults()
         self.__dict__.update({k: v for k, v in defaults.items() if k not in self.model_fields_set})
         return self

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 from pydantic import Field, field_validator
 
 from hor_spark.errors import InputError
-from hor_spark.options.base import Declared, Listed, Names, WithPreset, option
+from hor_spark.options.base import Declared, Listed, Names, WithPreset, known_zone, option
 from hor_spark.stats.effects.registry import EFFECTS
 
 MAX_FEATURES = 5_000
@@ -16,6 +16,8 @@ UNBOUGHT = (
     "ambiguous",
     "untargeted",
     "audit",
+    "witness",
+    "instrument",
 )
 
 if TYPE_CHECKING:
@@ -74,22 +76,26 @@ class FitOptions(WithPreset, ReadOptions):
         *("score_model", "score_column", "compare_scores", "compare_imputations"),
         "compare_plain",
     )
+    # Each is for the kinds of knowledge that have it among their `beliefs`.
+    OF_EVIDENCE: ClassVar[tuple[str, ...]] = (
+        *(
+            "treated_share",
+            "user",
+            "item",
+            "time",
+            "witness_hours",
+            "day_zone",
+            "instrument",
+            "within",
+        ),
+    )
     # What new data may name or state differently when a model is evaluated on it.
     OF_THE_DATA: ClassVar[tuple[str, ...]] = (
         *("treatment", "outcome", "control", "id", "count", "weight", "cluster", "strata"),
-        *(
-            "confounders",
-            "unbought",
-            "treated_share",
-            "share",
-            "reference",
-            "gamma",
-            "seed",
-            "engine",
-        ),
+        *("confounders", "unbought", *OF_EVIDENCE, "share", "reference", "gamma", "seed", "engine"),
         *ReadOptions.model_fields,
     )
-    ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", "treated_share", *AMBIGUOUS_ONLY)
+    ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", *OF_EVIDENCE, *AMBIGUOUS_ONLY)
 
     treatment: str | None = option(
         None, "Treatment column: yes/no, named arms, or a probability from 0 to 1."
@@ -108,6 +114,11 @@ class FitOptions(WithPreset, ReadOptions):
         "product; give none ('') to turn that off.",
         max_length=2,
     )
+    cluster_search: bool = option(
+        True,
+        "With cluster, test each feature's best split among clusters. If false, only the winner "
+        "for independent rows is tested, and no runner-up.",
+    )
     strata: Names = option((), "Columns within whose values arms are compared.")
     confounders: Names = option(
         (), "Columns that drove the treatment. Propensity weights balance them.", max_length=50
@@ -118,7 +129,10 @@ class FitOptions(WithPreset, ReadOptions):
         None, "Cost of a unit, for decisions by profit: a column or a number."
     )
 
-    effect: EffectName = option(next(iter(EFFECTS)), "What is compared between segments.")
+    effect: EffectName = option(
+        next(iter(EFFECTS)),
+        "What is compared between segments. With an instrument, the default is the risk ratio.",
+    )
     arms: Literal["best", "any"] = option(
         "best", "With several arms, split where the best arm's effect differs, or any arm's."
     )
@@ -157,11 +171,32 @@ class FitOptions(WithPreset, ReadOptions):
 
     unbought: UnboughtName | None = option(
         None,
-        "What is known of unbought rows' discounts: nothing, that they were not targeted, or "
-        "their value in a random sample.",
+        "What is known of unbought rows' discounts: nothing, that they were not targeted, their "
+        "value in a random sample, what other customers paid, or a column that moves them.",
     )
     treated_share: float | None = option(
         None, "For 'untargeted': the share of all rows that were discounted.", gt=0, lt=1
+    )
+    user: str | None = option(None, "For witnesses: the customer. A visit table supplies it.")
+    item: str | None = option(None, "For witnesses: the product. A visit table supplies it.")
+    time: str | None = option(None, "For witnesses: the visit's time. A visit table supplies it.")
+    witness_hours: float = option(
+        72.0,
+        "For witnesses: longest time from a visit to the purchase it is read off.",
+        gt=0,
+        le=8_784,
+    )
+    day_zone: str | None = option(
+        None, "For witnesses: the zone in which the store's days end. By default the table's own."
+    )
+    instrument: str | None = option(
+        None, "Column that moves the discount and has no other bearing: a number, or two labels."
+    )
+    within: Names = option(
+        (),
+        "One or two columns, of any number of values, inside which the instrument is compared. "
+        "Name the one with more values first.",
+        max_length=2,
     )
     adversary: Literal["sampled", "certified"] = option(
         "sampled", "Keep the splits that survive the sampled scenarios, or only certified ones."
@@ -198,6 +233,11 @@ class FitOptions(WithPreset, ReadOptions):
     engine: Literal["auto", "spark", "local"] = option(
         "auto", "Where to compute. 'auto' takes Spark for its DataFrames and for large files."
     )
+
+    @field_validator("day_zone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        return name and known_zone(name)
 
     @field_validator("control", mode="before")
     @classmethod

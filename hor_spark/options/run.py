@@ -3,12 +3,11 @@
 import datetime
 import re
 from typing import Annotated, Any, ClassVar, Literal, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import BeforeValidator, field_validator, model_validator
 
 from hor_spark.errors import InputError
-from hor_spark.options.base import Declared, WithPreset, option
+from hor_spark.options.base import Declared, WithPreset, known_zone, option
 
 
 class SessionOptions(WithPreset):
@@ -43,11 +42,7 @@ class SessionOptions(WithPreset):
     @field_validator("time_zone")
     @classmethod
     def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            raise InputError(f"{name!r} is not a time zone such as 'Europe/Paris'.") from None
-        return name
+        return known_zone(name)
 
 
 def _iso_date(value: Any) -> Any:

@@ -23,6 +23,7 @@ from hor_spark.options import (
 from hor_spark.options.base import Declared
 from hor_spark.storage.places import PathLike, is_remote, place_of, table_name
 from hor_spark.tables.opening import Data
+from hor_spark.unbought.witness import Witness
 
 _MAPPING_KEYS = [key for key in LogMapping.names() if key != "sessionize"]
 
@@ -107,7 +108,9 @@ def read_pipeline(
         return preset | table | {k: v for k, v in given.items() if k in names}
 
     source, output = (given.get(k, _resolved(getattr(file, k), base)) for k in ("source", "output"))
-    fit = checked_options(stated(file.fit, FitOptions.names()))
+    # Audited views that a flag brings are evidence, and replace a file's reading of the logs alone.
+    replaced = _options_of_witnesses(file) if "audited" in given else {}
+    fit = checked_options(stated(file.fit | replaced, FitOptions.names()))
     gates = GateOptions.parse(stated(file.gates, GateOptions.names()))
     if file.layout == "table":
         used = {*_File.names(), *FitOptions.names(), *GateOptions.names(), "keep"}
@@ -141,6 +144,13 @@ def read_pipeline(
         publish=OutputOptions.parse(stated(file.publish | places, OutputOptions.names())),
         spark=_settings(file.spark),
     )
+
+
+def _options_of_witnesses(file: _File) -> dict[str, None]:
+    """Return the file's options that belong to witnesses, as not given."""
+    if file.fit.get("unbought") != Witness.name:
+        return {}
+    return dict.fromkeys(("unbought", *Witness.beliefs))
 
 
 def _mapping(

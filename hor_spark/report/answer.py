@@ -3,6 +3,7 @@
 from hor_spark.model.diagnostics import ConstantScore
 from hor_spark.report.advice import advice
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text
+from hor_spark.report.readings import alarms, whom_it_describes
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
 
 
@@ -18,7 +19,9 @@ def answer(summary: Summary) -> list[str]:
     """Return the result in plain words. The last sentences are the assumption behind it."""
     if ranges := summary.ranges:
         found = [_overall_range(summary), _judged_splits(summary, ranges), *_next_audit(ranges)]
-        return [*found, advice(summary), summary.assumption]
+        declined = summary.diagnostics.instrument
+        why = [declined.reason] if declined and declined.reason else []
+        return [*why, *found, advice(summary), summary.assumption]
     overall = [
         f"The overall {summary.scale.label}{_against(summary, effect)} is {estimate_text(effect)}."
         for effect in summary.overall
@@ -29,7 +32,8 @@ def answer(summary: Summary) -> list[str]:
             f"unbought visits, and {audited.discounted_share:.1%} of them were discounted."
         )
     finding = _ranking(summary) if summary.forest else _segments(summary)
-    return [finding, advice(summary), *overall, summary.assumption]
+    warned, basis = alarms(summary.readings), whom_it_describes(summary.readings)
+    return [*warned, finding, advice(summary), *overall, *basis, summary.assumption]
 
 
 def remarks(summary: Summary) -> list[str]:

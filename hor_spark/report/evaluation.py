@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hor_spark.model.diagnostics import InstrumentReport
 from hor_spark.model.estimates import Interval
-from hor_spark.model.records import from_plain, inlined
+from hor_spark.model.records import from_plain, inlined, optional
 from hor_spark.report.summary import EffectSummary
 from hor_spark.stats.effects.named import NamedEffect
 from hor_spark.stats.effects.registry import EFFECTS
@@ -79,6 +80,7 @@ class Evaluated:
     policy: PolicyValue | None
     left_out: dict[str, str]
     notes: tuple[str, ...]
+    instrument: InstrumentReport | None = optional()
 
     @property
     def scale(self) -> NamedEffect:
@@ -95,7 +97,8 @@ def read_evaluation(plain: Mapping[str, Any]) -> Evaluated:
     """Return the record whose plain form this is, by nesting again what that form inlines."""
 
     def effect(own: Mapping[str, Any]) -> Mapping[str, Any]:
-        return {**own, "interval": own, "range": own if "range_low" in own else None}
+        parts = {"range": "range_low" in own, "implied": "odds_ratio" in own, "interval": True}
+        return {**own, **{name: own if is_there else None for name, is_there in parts.items()}}
 
     def compared(own: Mapping[str, Any]) -> Mapping[str, Any]:
         return {**own, "now": effect(own), "fitted": effect(own["fitted"])}

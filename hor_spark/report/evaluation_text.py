@@ -8,6 +8,7 @@ import numpy as np
 from hor_spark.report.drawing import GREY, INK, Drawing, PlottedEffect, draw_effects, label
 from hor_spark.report.evaluation import Evaluated, QiniCurve
 from hor_spark.report.formatting import effect_text, p_text, spanned
+from hor_spark.report.readings import alarms
 from hor_spark.report.sections.section import Section
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def title(found: Evaluated) -> str:
 
 def answer(found: Evaluated) -> list[str]:
     """Return the result in plain words, then its assumption and notes."""
-    said, policy = [], found.policy
+    said, policy = alarms(found.instrument), found.policy
     if policy and (policy.against_nobody.ci_high or 0) < 0:
         said.append("The policy now does worse than treating nobody. Fit the model again.")
     if any((curve.area.ci_high or 0) < 0 for curve in found.qini or ()):

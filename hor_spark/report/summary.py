@@ -8,8 +8,8 @@ from typing import NamedTuple, Self
 
 from hor_spark.decisions.actions import Decision
 from hor_spark.decisions.audit_plan import AuditPlan
-from hor_spark.model.diagnostics import Diagnostics
-from hor_spark.model.estimates import ArmEffect, Interval, Range, ends_of
+from hor_spark.model.diagnostics import Diagnostics, InstrumentReport
+from hor_spark.model.estimates import ArmEffect, Implied, Interval, Range, ends_of
 from hor_spark.model.records import inlined, optional
 from hor_spark.model.tree import Verdict
 from hor_spark.stats.effects.named import NamedEffect
@@ -26,6 +26,7 @@ class EffectSummary:
     treated_rate: float | None
     control_rate: float | None
     few_clusters: bool
+    implied: Implied | None = inlined()
 
     @classmethod
     def of(cls, effect: ArmEffect) -> Self:
@@ -36,6 +37,7 @@ class EffectSummary:
             treated_rate=effect.treated_rate,
             control_rate=effect.control_rate,
             few_clusters=effect.few_clusters,
+            implied=effect.implied,
         )
 
     @property
@@ -169,6 +171,12 @@ class Summary:
     def several_arms(self) -> bool:
         """Whether there is more than one treated arm."""
         return len(self.overall) > 1
+
+    @property
+    def readings(self) -> InstrumentReport | None:
+        """The report on the instrument, if the estimates are from one."""
+        report = self.diagnostics.instrument
+        return report if report and report.usable else None
 
     @property
     def groups(self) -> list[Group]:

@@ -5,6 +5,7 @@ sums, and the variance is Σ U². This module says which such linear forms to su
 Every form is scaled by its standard error for independent rows, so Σ U² is the design effect.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from hor_spark.stats.effects.base import Effect
 from hor_spark.stats.heterogeneity import precision, quadratic
 
 FEW_CLUSTERS = 30  # effective ones; with fewer, Σ U² covers the truth in under 93%
+_GRID, _ZOOMS = 129, 2
 
 
 class ClusterSums(NamedTuple):
@@ -24,6 +26,11 @@ class ClusterSums(NamedTuple):
 
     products: Array  # [grouping, form, form]
     fourths: Array  # [grouping, form]
+
+    @property
+    def combined(self) -> Array:
+        """The products under all groupings together."""
+        return _combined(self.products)
 
 
 class Spread(NamedTuple):
@@ -36,16 +43,6 @@ class Spread(NamedTuple):
 def _combined(by_grouping: Array) -> Array:
     """Return V₁, or V₁ + V₂ − V₁₂."""
     return np.tensordot([1, 1, -1][: len(by_grouping)], by_grouping, 1)
-
-
-def _per_size(effect: Effect, cells: Cells, by_arm: Array) -> Array:
-    """Return the form that hands out each [stratum, arm, form] value in proportion to rows'
-    weights.
-    """
-    sums = effect.sums(cells)
-    form = np.zeros((*sums.shape, by_arm.shape[-1]))
-    form[..., 0, :] = divide(by_arm, sums[..., 0].sum(axis=-1)[..., None], 0.0)[..., None, :]
-    return form
 
 
 def _unclustered(effect: Effect, cells: Cells, influence: Array) -> Array:
@@ -68,7 +65,7 @@ class NodeForms:
         variance = np.nan_to_num(effect.estimate(cells).variance)
         influence = np.moveaxis(effect.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
         parts = np.einsum("kamm->kam", effect.sandwich(cells))
-        share = _per_size(effect, cells, divide(parts, parts.sum(axis=(0, 1)), 0.0))
+        share = effect.by_size(cells, divide(parts, parts.sum(axis=(0, 1)), 0.0))
         added = np.diag(_unclustered(effect, cells, influence))
         return cls(np.concatenate([influence, share], axis=-1), added)
 
@@ -80,7 +77,7 @@ class NodeForms:
         parts = np.einsum("gkaylf,gkaylj,gkayjf->gkaf", gradient, effect.squares(cells), gradient)
         variance = np.maximum(parts.sum(axis=(0, 1, 2)), 0)
         influence = gradient * divide(1.0, variance**0.5, 0.0)
-        share = _per_size(effect, cells, divide(parts, variance, 0.0))
+        share = effect.by_size(cells, divide(parts, variance, 0.0))
         return cls(np.concatenate([influence, share], axis=-1), np.zeros(len(variance))), variance
 
     def spread(self, sums: ClusterSums) -> Spread:
@@ -123,17 +120,26 @@ class SplitForms:
         self.forms, self._added = [], np.zeros_like(covariance)
         for (cells, pick), part in zip(pairs, parts, strict=True):
             influence = np.moveaxis(effect.gradient(cells), 0, -1) @ pick.T * unit
-            restricted = influence + _per_size(effect, cells, part @ pull * unit)
+            restricted = influence + effect.hand_out(cells, part @ pull * unit)
             self.forms.append(np.concatenate([influence, restricted], axis=-1))
             self._added += _unclustered(effect, cells, influence)
 
-    def tests(self, sums: ClusterSums) -> tuple[float, float]:
-        """Return the clustered Q, and the smallest Q under any of the guard's variances."""
+    def tests(self, sums: ClusterSums, exact_tail: bool = False) -> tuple[float, float]:
+        """Return the clustered Q, and the smallest Q under any of the guard's variances.
+
+        A score Q is normalized by its own terms, so its tail is lighter than χ²'s: with
+        κ = Σs⁴/(Σs²)², it is as rare as a χ² of Q + κQ²/6. `exact_tail` allows for that.
+        """
         size = len(self._gap)
         fitted = sums.products[:, :size, :size]
         restricted = sums.products[:, size : 2 * size, size : 2 * size]
         wald = self._q(_combined(fitted))
-        guarded = min(wald, *map(self._q, [_combined(restricted), *restricted[:2], *fitted[:2]]))
+        score = min(map(self._q, [_combined(restricted), *restricted[:2]]))
+        if exact_tail and size == 1 and np.isfinite(score):
+            widest = restricted[:2, 0, 0].argmax()
+            dominance = divide(sums.fourths[widest, 1], restricted[widest, 0, 0] ** 2, 0.0)
+            score += float(dominance) * score**2 / 6
+        guarded = min(wald, score, *map(self._q, fitted[:2]))
         return wald if np.isfinite(wald) else guarded, guarded
 
     def _q(self, covariance: Array) -> float:
@@ -142,3 +148,38 @@ class SplitForms:
         if np.linalg.eigvalsh(covariance).min(initial=1.0) <= 1e-12:
             return np.inf
         return float(quadratic(self._gap[self._known], np.linalg.inv(covariance)))
+
+
+class CategoryForms:
+    """A cluster's influence on each category's effect, and its share of that category.
+
+    The test is Cochran's Q with each category's variance taken from residuals that assume one
+    effect for all. So a category of few clusters can add little, however far out it lies.
+    """
+
+    def __init__(self, effect: Effect, groups: Cells) -> None:
+        """`groups` are the tables [bin, *cell] of a feature's categories, with one treated arm."""
+        value, variance = effect.tested(groups, groups.sum(axis=0, keepdims=True))
+        self.bins = np.flatnonzero(~np.isnan(value[:, 0]) & (variance[:, 0] > 0))
+        self._value, self._plain = value[self.bins, 0], variance[self.bins, 0]
+        self.forms = []
+        for cells in groups[self.bins]:
+            parts = effect.sandwich(cells)[..., 0]
+            share = effect.hand_out(cells, divide(parts, parts.sum(), 0.0))
+            influence = np.moveaxis(effect.gradient(cells), 0, -1)
+            self.forms.append(np.concatenate([influence, share], axis=-1))
+
+    def q(self, sums: Sequence[ClusterSums]) -> float:
+        """Return the least Q over all common effects, from each category's sums."""
+        products = np.stack([own.products[:, :2, :2] for own in sums], axis=1)
+        variants = np.concatenate([products[:2], _combined(products)[None]])
+        low, high, least = self._value.min(), self._value.max(), np.inf
+        for _ in range(_ZOOMS):
+            common = np.linspace(low, high, _GRID)
+            gap = self._value - common[:, None]
+            residual = np.stack([np.ones_like(gap), gap], axis=-1)
+            variance = np.einsum("cki,vkij,ckj->vck", residual, variants, residual).max(axis=0)
+            q = (gap**2 / np.maximum(variance, self._plain)).sum(axis=1)
+            best, least = int(q.argmin()), min(least, q.min())
+            low, high = common[max(best - 1, 0)], common[min(best + 1, _GRID - 1)]
+        return float(least)

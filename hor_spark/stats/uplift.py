@@ -15,14 +15,6 @@ _STEP = 1e-6
 _ELEMENTS_AT_ONCE = 1 << 21
 
 
-def stratum_weights(sums: Array) -> Array:
-    """Return factors [stratum, arm] that give every arm all rows' mix of strata, for [group, ...]
-    sums.
-    """
-    size = sums[..., 0].sum(axis=(0, -1))
-    return divide(size.sum(axis=1, keepdims=True) * size.sum(axis=0) / size.sum(), size, 0.0)
-
-
 def shares_differ(size: Array, rows: Array) -> bool:
     """Return whether the treated shares of groups with sizes [group, 2] and so many rows differ, by
     Pearson's test at 0.1%.

@@ -5,7 +5,8 @@
             find the split with the largest Q, and make it if it passes its test
         let the adversary choose a scenario, and undo the splits that now fail
 
-Without an adversary it is the plain HOR tree. With many trees, and a few features for each node,
+With clusters, a judge retests each feature's best split before one is made. Without an adversary
+it is the plain HOR tree. With many trees, and a few features for each node,
 it is the forest. It sees count tables only, never rows.
 """
 
@@ -20,7 +21,7 @@ from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.tree.grove import Grove, GrowingNode
-from hor_spark.tree.rule import Candidate, SplitRule
+from hor_spark.tree.rule import FAILS_WITH_CLUSTERS, Candidate, SplitRule
 from hor_spark.tree.search import best_splits
 
 
@@ -36,6 +37,13 @@ class Reviewer(Protocol):
         """Return which of the nodes just split must be undone, and why."""
 
 
+class Judge(Protocol):
+    def choose(
+        self, router: Router, candidates: dict[GrowingNode, list[Candidate]]
+    ) -> dict[GrowingNode, Candidate]:
+        """Return each node's best split under a stricter test, whether it passes that or not."""
+
+
 def grow(
     features: Sequence[Feature],
     counts: Counts,
@@ -43,8 +51,12 @@ def grow(
     adversary: Reviewer | None = None,
     trees: int = 1,
     per_node: int | None = None,
+    judge: Judge | None = None,
 ) -> Grove:
-    """Return the grown trees. Each node tries `per_node` random features, or all of them."""
+    """Return the grown trees. Each node tries `per_node` random features, or all of them.
+
+    A `judge` picks among the features' best splits. Without one, the best of all is made.
+    """
     grove = Grove(max((feature.size for feature in features), default=1), trees)
     generator = np.random.default_rng(rule.options.seed)
     ordered = np.array([feature.ordered for feature in features])
@@ -54,12 +66,16 @@ def grow(
             tried = np.tile(np.arange(len(features), dtype=np.int32), (len(level), 1))
             if per_node:
                 tried = np.sort(generator.permuted(tried, axis=1)[:, :per_node], axis=1)
-            for leaf, split in _best_splits(grove, level, tried, ordered, counts, rule):
+            found = _best_splits(grove, level, tried, ordered, counts, rule, judge is not None)
+            first = {leaf: splits[0] for leaf, splits in found.items()}
+            for leaf, split in (judge.choose(grove.router(), found) if judge else first).items():
                 grove.split(leaf, split)
             fresh = [node for node in level if node.children]
-            if adversary:
-                for node, reason in adversary.review(grove, fresh).items():
-                    grove.undo(node, reason)
+            failed = {
+                n: FAILS_WITH_CLUSTERS for n in fresh if judge and n.split and not n.split.stands
+            }
+            for node, reason in (adversary.review(grove, fresh) if adversary else failed).items():
+                grove.undo(node, reason)
         level = [child for node in level for child in node.children or ()]
         if not level:
             # In the paper's loop the adversary has one more move, against the leaves that remain.
@@ -76,13 +92,15 @@ def _best_splits(
     ordered: Array,
     counts: Counts,
     rule: SplitRule,
-) -> list[tuple[GrowingNode, Candidate]]:
-    found: list[Candidate | None] = []
+    of_each_feature: bool,
+) -> dict[GrowingNode, list[Candidate]]:
+    found: list[list[Candidate]] = []
+    most = tried.shape[1] + 1 if of_each_feature else 1
     for histogram in counts.histograms(grove.router(), [leaf.id for leaf in level], tried):
         batch = slice(len(found), len(found) + len(histogram))
         for leaf, by_feature in zip(level[batch], histogram, strict=True):
             if leaf.cells is None:
                 leaf.cells = by_feature[0].sum(axis=0)
         all_rows = tables.rows(np.array([grove.roots[leaf.tree].cells for leaf in level[batch]]))
-        found += best_splits(histogram, tried[batch], ordered, rule, all_rows)
-    return [(leaf, split) for leaf, split in zip(level, found, strict=True) if split]
+        found += best_splits(histogram, tried[batch], ordered, rule, all_rows, most)
+    return {leaf: splits for leaf, splits in zip(level, found, strict=True) if splits}

@@ -19,6 +19,8 @@ from hor_spark.stats.heterogeneity import (
 )
 from hor_spark.stats.pvalues import log_chi2_tail, log_max_tail
 
+FAILS_WITH_CLUSTERS = "it fails its test once rows of one cluster are not taken as independent"
+
 
 class Comparison(NamedTuple):
     """Two children's test. NaN where they cannot be compared."""
@@ -70,6 +72,7 @@ class Candidate:
     min_gap: float
     clustered_q: float | None = None
     inflation: float = 1.0  # what clusters multiply the variance of its test by
+    by_bin: Cells | None = None  # a categorical feature's tables, for a test among clusters
 
     @classmethod
     def given(cls, feature: int, goes_right: Array) -> "Candidate":
@@ -85,6 +88,19 @@ class Candidate:
         """Test a categorical cut's own Q on the degrees of freedom of all groups (Scheffé)."""
         factor = min(self.correction.q_factor, 1.0)
         return replace(self, correction=replace(self.correction, q_factor=factor))
+
+    def among_clusters(self, wald: float, guarded: float) -> "Candidate":
+        """Return the split with its clustered Q, and tested by the smaller, guarded one."""
+        return replace(
+            self.by_cut_alone(),  # categories differ in their design effects
+            clustered_q=min(wald, 1e300),
+            inflation=max(self.q / max(guarded, 1e-12), 1.0),
+        )
+
+    @property
+    def stands(self) -> bool:
+        """Whether it passes its test, with any allowance for clusters."""
+        return bool(self.passes(self.q, self.min_gap))
 
     def passes(self, q: ArrayLike, gap: ArrayLike) -> Array:
         """Return whether the split would stand with this Q and gap.

@@ -6,6 +6,8 @@ categorical one is scanned in the order of its shrunken effects. A "pair" is a n
 """
 
 from dataclasses import dataclass
+from itertools import takewhile
+from operator import attrgetter
 
 import numpy as np
 
@@ -29,9 +31,9 @@ class _Scan:
 
 
 def best_splits(
-    histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array
-) -> list[Candidate | None]:
-    """Return each node's split, or None where no split passes.
+    histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array, most: int
+) -> list[list[Candidate]]:
+    """Return for each node the best splits of at most `most` features that pass, the best first.
 
     `histogram` is [node, j, bin, *cell] for `features[node, j]`, `ordered` tells each feature's
     kind, and `all_rows` holds the rows at each node's root.
@@ -39,7 +41,9 @@ def best_splits(
     return [
         candidate
         for nodes in _chunks(np.arange(len(histogram)), histogram)
-        for candidate in _search(histogram[nodes], features[nodes], ordered, rule, all_rows[nodes])
+        for candidate in _search(
+            histogram[nodes], features[nodes], ordered, rule, all_rows[nodes], most
+        )
     ]
 
 
@@ -49,8 +53,8 @@ def _chunks(places: Array, among: Array) -> list[Array]:
 
 
 def _search(
-    histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array
-) -> list[Candidate | None]:
+    histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array, most: int
+) -> list[list[Candidate]]:
     pairs = histogram.reshape(-1, *histogram.shape[2:])
     is_ordered, rows = ordered[features.ravel()], tables.rows(pairs)
     width = pairs.shape[1]
@@ -92,12 +96,7 @@ def _search(
     tests *= 1 if all_arms else treated_arms
     merit = np.where(eligible, -log_p - np.log(tests), -np.inf).reshape(features.shape)
 
-    found: list[Candidate | None] = []
-    for node, j in enumerate(merit.argmax(axis=1)):
-        pair = node * features.shape[1] + j
-        if not eligible[pair]:
-            found.append(None)
-            continue
+    def candidate(pair: int) -> Candidate:
         df = cut_df[pair]
         if not corrected:
             correction = Correction(df=df, cut_df=df)
@@ -111,19 +110,24 @@ def _search(
         scan, place = divmod(cut[pair], width - 1)
         left_bins = (second if scan else first).order[pair, : place + 1]
         goes_right = _sides(left_bins, rows[pair], is_ordered[pair])
-        candidate = Candidate(
-            feature=int(features[node, j]),
+        has_groups = most > 1 and corrected and treated_arms == 1 and groups_df[pair] > 1
+        return Candidate(
+            feature=int(features.flat[pair]),
             goes_right=goes_right,
             rows=rows[pair].copy(),
             left=pairs[pair][~goes_right].sum(axis=0),
             right=pairs[pair][goes_right].sum(axis=0),
             q=float(q[pair]),
             correction=correction,
-            level=rule.level(rows[pair].sum() / all_rows[node]),
+            level=rule.level(rows[pair].sum() / all_rows[pair // features.shape[1]]),
             min_gap=rule.min_gap,
+            by_bin=pairs[pair].copy() if has_groups else None,
         )
-        found.append(candidate if candidate.passes(q[pair], gap[pair]) else None)
-    return found
+
+    ranked = np.argsort(-merit, axis=1, kind="stable")[:, :most]
+    ranked += np.arange(len(ranked))[:, None] * features.shape[1]
+    made = ((candidate(pair) for pair in own[eligible[own]]) for own in ranked)
+    return [list(takewhile(attrgetter("stands"), own)) for own in made]
 
 
 def _scan(

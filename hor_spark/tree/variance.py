@@ -4,30 +4,24 @@ Histograms always give the variances of independent rows. A `Variance` says what
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hor_spark.model.router import Router
 from hor_spark.progress import step
-from hor_spark.stats.cells import Array, Cells, Moment
-from hor_spark.stats.clusters import ClusterSums, NodeForms, SplitForms, Spread
+from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.clusters import NodeForms, SplitForms, Spread
 from hor_spark.stats.effects.base import Effect
+from hor_spark.tree.cluster_search import ClusterCounts, ClusterJudge
 from hor_spark.tree.grove import Grove, GrowingNode
-from hor_spark.tree.rule import SplitRule
-
-FAILS_WITH_CLUSTERS = "it fails its test once rows of one cluster are not taken as independent"
+from hor_spark.tree.grower import Judge
+from hor_spark.tree.rule import FAILS_WITH_CLUSTERS, SplitRule
 
 Spreads = dict[GrowingNode, Spread]  # a node without one keeps its intervals as they are
 Tables = Callable[[GrowingNode], Cells]
-
-
-class ClusterCounts(Protocol):
-    def cluster_sums(
-        self, router: Router, linear: tuple[Moment, ...], forms: Sequence[Mapping[int, Array]]
-    ) -> list[ClusterSums]: ...
 
 
 class TwoGroups(NamedTuple):
@@ -50,6 +44,10 @@ class Variance(ABC):
     def assumption(self) -> str:
         """Return what the intervals rest on, as a sentence."""
 
+    def judge(self, counts: ClusterCounts, rule: SplitRule) -> Judge | None:
+        """Return what chooses among a node's splits, unless their histograms' own test does."""
+        return None
+
     @abstractmethod
     def retest(
         self,
@@ -66,7 +64,7 @@ class Variance(ABC):
     def confirm(
         self, grove: Grove, counts: ClusterCounts, rule: SplitRule, nodes: Sequence[GrowingNode]
     ) -> Spreads:
-        """Undo each split of a grown grove that fails its retest. Returns the `nodes`' spreads."""
+        """Undo each split that no judge chose and that fails its retest. Returns the spreads."""
 
     @abstractmethod
     def compare(
@@ -122,6 +120,9 @@ class Clustered(Variance):
     def assumption(self) -> str:
         return f"Rows may be related if they share their {' or '.join(self.units)}."
 
+    def judge(self, counts: ClusterCounts, rule: SplitRule) -> Judge | None:
+        return ClusterJudge(counts, rule) if rule.options.cluster_search else None
+
     def retest(
         self,
         grove: Grove,
@@ -144,12 +145,7 @@ class Clustered(Variance):
         sums = iter(counts.cluster_sums(grove.router(), rule.effect.linear, targets))
         for node, test in zip(splits, tests, strict=True):
             assert node.split
-            wald, guarded = test.tests(next(sums))
-            node.split = replace(
-                node.split.by_cut_alone(),  # categories differ in their design effects
-                clustered_q=min(wald, 1e300),
-                inflation=max(node.split.q / max(guarded, 1e-12), 1.0),
-            )
+            node.split = node.split.among_clusters(*test.tests(next(sums)))
         return {node: own.spread(next(sums)) for node, own in zip(nodes, intervals, strict=True)}
 
     def confirm(
@@ -157,10 +153,10 @@ class Clustered(Variance):
     ) -> Spreads:
         # Without an adversary nothing depends on the order, so one pass can confirm all levels.
         with step("Confirming splits by cluster"):
-            splits = [node for node in grove.nodes() if node.children]
+            splits = [node for node in grove.nodes() if node.awaits_retest]
             spreads = self.retest(grove, counts, rule, GrowingNode.table, splits, nodes)
         for node in splits:
-            if node.split and not node.split.passes(node.split.q, node.split.min_gap):
+            if node.split and not node.split.stands:
                 grove.undo(node, FAILS_WITH_CLUSTERS)
         return spreads
 

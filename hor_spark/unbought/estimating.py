@@ -1,5 +1,7 @@
 """Growing a tree and estimating its effects, wherever a node's table is all that they need."""
 
+from dataclasses import replace
+
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.subtraction import Subtracting
@@ -10,28 +12,37 @@ from hor_spark.tree.grove import Grove, GrowingNode, summed_up
 from hor_spark.tree.grower import grow
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance
+from hor_spark.unbought.tempering import by_rows, temper, tempered_weights
 
 
-def grow_plain(rows: PackedRows, rule: SplitRule) -> Grove:
-    """Return the HOR tree and its resamples, grown as if rows were independent."""
-    counter = rows.searching()
-    whole_counts = counter.statistics.raw_shape[1] == 1
-    counts = Subtracting(counter) if whole_counts else counter
-    return grow(rows.features, counts, rule, trees=1 + rule.options.stability)
-
-
-def confirm_and_estimate(
-    grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
-) -> Estimates:
-    """Undo the splits that `variance` does not confirm, and return the first tree's effects."""
-    if rows.has_holdout or grove.roots[0].cells is None:
+def grow_and_estimate(
+    rows: PackedRows, rule: SplitRule, variance: Variance
+) -> tuple[Grove, Estimates]:
+    """Return the HOR tree with its resamples, and the tree's effects."""
+    counter, search = rows.searching(), rule
+    tempered = variance.judge(counter, rule) and temper(rows, by_rows(rows))
+    if tempered:
+        search = replace(rule, effect=rule.effect.with_weights(True))
+        counter = counter.summing(moments=search.effect.moments, terms=tempered_weights)
+    grove = grow_tested(rows, counter, search, variance)
+    if tempered or rows.has_holdout or grove.roots[0].cells is None:
         variance.confirm(grove, rows.searching(), rule, [])
         with step("Estimating effects"):
-            return estimate(grove, rows, rule, variance)
+            return grove, estimate(grove, rows, rule, variance)
     # The search has counted these very rows, and the confirming pass can give their spreads too.
     spreads = variance.confirm(grove, rows.searching(), rule, grove.nodes(0))
     cells = {node: node.table() for node in grove.nodes(0)}
-    return Estimates(rule.effect, rows.arms, cells, spreads)
+    return grove, Estimates(rule.effect, rows.arms, cells, spreads)
+
+
+def grow_tested(
+    rows: PackedRows, counter: RowCounter, rule: SplitRule, variance: Variance
+) -> Grove:
+    """Return the tree and its resamples, grown on what `counter` counts."""
+    whole_counts = counter.statistics.raw_shape[1] == 1
+    counts = Subtracting(counter) if whole_counts else counter
+    trees, judge = 1 + rule.options.stability, variance.judge(counter, rule)
+    return grow(rows.features, counts, rule, trees=trees, judge=judge)
 
 
 def estimate(grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance) -> Estimates:

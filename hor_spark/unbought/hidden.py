@@ -1,6 +1,7 @@
 """What all kinds of knowledge share in which only the purchases are sure to show their discount."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import ClassVar
 
@@ -20,24 +21,24 @@ from hor_spark.unbought.arms import (
 )
 from hor_spark.unbought.knowledge import Knowledge
 
-_WHY_REFUSED = {
-    "confounders": "confounders need every row's treatment, to learn its propensity from.",
-    "strata": "strata need every row's treatment or an audit: the result would depend on the "
-    "unknown discounts of each stratum. Make the column a feature instead.",
-}
-
 
 class Hidden(Knowledge):
     """A purchase is discounted or not. Unless a subclass knows more, unbought rows are in arm 0."""
 
     hides_treatments = True
     refused: ClassVar[tuple[str, ...]] = ("confounders", "strata")
+    why_refused: ClassVar[Mapping[str, str]] = {
+        "confounders": "confounders need every row's treatment, to learn its propensity from.",
+        "strata": "strata need every row's treatment or an audit: the result would depend on the "
+        "unknown discounts of each stratum. Make the column a feature instead.",
+    }
     has_adversary: ClassVar[bool] = False
+    may_decline: ClassVar[bool] = False  # and leave the fit to the adversary
 
     def conflicts(self, options: FitOptions) -> list[str]:
-        found = [_WHY_REFUSED[name] for name in self.refused if getattr(options, name)]
+        found = [self.why_refused[name] for name in self.refused if getattr(options, name)]
         stated = [name for name in options.AMBIGUOUS_ONLY if name in options.model_fields_set]
-        if stated and not self.has_adversary:
+        if stated and not (self.has_adversary or self.may_decline):
             found.append(
                 f"{listing(stated)} can only be set for unbought='ambiguous': with {self.name!r} "
                 "there are no scenarios and no adversary."

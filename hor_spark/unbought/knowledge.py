@@ -5,9 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import pyarrow as pa
+
+from hor_spark.engine.base import Source
 from hor_spark.engine.census import Label
 from hor_spark.engine.rows import PackedRows
-from hor_spark.model.diagnostics import Remarks
+from hor_spark.engine.staging import Evidence
+from hor_spark.model.diagnostics import InstrumentReport, Remarks
+from hor_spark.model.roles import Roles
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.base import Effect
@@ -16,7 +21,7 @@ from hor_spark.tree.grove import Grove
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance
 from hor_spark.unbought.arms import Pairs, Treatments
-from hor_spark.unbought.estimating import confirm_and_estimate, estimate, grow_plain
+from hor_spark.unbought.estimating import estimate, grow_and_estimate
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,23 @@ class Growth:
     grove: Grove
     findings: Findings
     remarks: Remarks = field(default_factory=Remarks)
+
+
+@dataclass(frozen=True)
+class Examined:
+    """Rows that are ready to grow on, and the knowledge as it stands after a look at them."""
+
+    rows: PackedRows
+    knowledge: "Knowledge"
+    remarks: Remarks = field(default_factory=Remarks)
+
+
+class Declined(Exception):
+    """The evidence proves too weak in these rows, so that nothing is known of the unbought ones."""
+
+    def __init__(self, report: InstrumentReport) -> None:
+        super().__init__(report.reason)
+        self.report = report
 
 
 class Knowledge(ABC):
@@ -39,6 +61,17 @@ class Knowledge(ABC):
     hides_treatments: ClassVar[bool]  # some rows count in the tables without their treatment
 
     # The design.
+
+    required: ClassVar[tuple[str, ...]] = ()  # options that name the columns of its evidence
+    on_visit_tables: ClassVar[str] = ""  # a note that offers it where a visit table got ranges
+
+    def defaults(self, options: FitOptions) -> dict[str, object]:
+        """Return the options whose defaults it changes."""
+        return {}
+
+    def recorded_columns(self, roles: Roles) -> dict[str, str]:
+        """Return those of the `required` options that a visit table supplies."""
+        return {}
 
     @abstractmethod
     def conflicts(self, options: FitOptions) -> list[str]:
@@ -56,12 +89,21 @@ class Knowledge(ABC):
         """Return whether growing draws a sample of the purchases, for which rows need keys."""
         return False
 
+    def evidence(self, options: FitOptions, schema: pa.Schema) -> Evidence | None:
+        """Return what reads its own columns into the blocks, if it has any."""
+        return None
+
     # The fit.
+
+    def examine(
+        self, rows: PackedRows, rule: SplitRule, variance: Variance, source: Source
+    ) -> Examined:
+        """Return the packed rows with what the evidence adds to them, or raise `Declined`."""
+        return Examined(rows, self)
 
     def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
         """Return the grown tree, with the splits that do not hold undone."""
-        grove = grow_plain(rows, rule)
-        return Growth(grove, confirm_and_estimate(grove, rows, rule, variance))
+        return Growth(*grow_and_estimate(rows, rule, variance))
 
     @abstractmethod
     def assumption(self, options: Mapping[str, Any]) -> str:
@@ -69,7 +111,7 @@ class Knowledge(ABC):
 
     # A model on new data.
 
-    beliefs: ClassVar[tuple[str, ...]] = ()  # a model's options that hold for new data too
+    beliefs: ClassVar[tuple[str, ...]] = ()  # its own options, which hold for new data too
     refused: ClassVar[tuple[str, ...]] = ()  # those that need treatments which such data lacks
 
     @abstractmethod

@@ -9,7 +9,7 @@ import logging
 from pathlib import Path
 
 from hor_spark.spark.session import get_spark
-from scripts.benchmarks import clickstream, in_process, on_spark
+from scripts.benchmarks import clickstream, in_process, on_spark, shelf
 from scripts.benchmarks.tables import Tables
 
 IN_PROCESS = {
@@ -22,6 +22,7 @@ ON_SPARK = {
     "forests": on_spark.forests,
     "scoring": on_spark.scoring,
     "sessionizing": clickstream.sessionizing,
+    "shelf": shelf.witnesses,
 }
 
 

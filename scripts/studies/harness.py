@@ -3,7 +3,7 @@
 import argparse
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +12,7 @@ from zlib import crc32
 import numpy as np
 from scipy.stats import binomtest
 
-Trial = Callable[[np.random.Generator], Any]
+Trial = Callable[[Any], Any]  # of a generator, or in a `Panel` of the shared result
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,36 @@ class WorstRate(Rate):
 
 
 @dataclass(frozen=True)
+class HigherRate(Rate):
+    """A rate that must be above each of those beside it, on the same data sets."""
+
+    def judge(self, results: list[Any], confidence: float = 0.95) -> tuple[list[str], bool]:
+        (_, shown), met = super().judge(results, confidence)
+        own, *others = np.mean(results, axis=0)
+        return [f"above the {' and '.join(self.beside)}", shown], met and bool(own > max(others))
+
+
+@dataclass(frozen=True)
+class Median:
+    """A case whose trial gives an estimate, or None if it has none, and the truth."""
+
+    name: str
+    trial: Trial
+    within: float | None = None
+
+    def judge(self, results: list[Any], confidence: float = 0.95) -> tuple[list[str], bool]:
+        target = "" if self.within is None else f"within {self.within:.0%}"
+        given = np.array([result for result in results if result[0] is not None])
+        lacking = f"{len(results) - len(given)} of {len(results)} without an estimate"
+        if not len(given):
+            return [target, lacking], self.within is None
+        estimate, truth = np.median(given, axis=0)
+        error = float(np.median(given[:, 0] / given[:, 1])) - 1
+        shown = f"{estimate:.3f} against {truth:.3f} ({error:+.1%}); {lacking}"
+        return [target, shown], self.within is None or abs(error) <= self.within
+
+
+@dataclass(frozen=True)
 class ErrorRatio:
     """A case whose trial gives our error, then those of rivals. The best rival's mean counts."""
 
@@ -74,10 +104,32 @@ class ErrorRatio:
         ], ratio <= self.high
 
 
-Case = Rate | ErrorRatio
+Case = Rate | Median | ErrorRatio
 
 
-def run_once(case: Case, number: int) -> Any:
+@dataclass(frozen=True)
+class Panel:
+    """Several measures of one costly trial, with a row for each.
+
+    A measure's own `trial` takes the shared trial's result, and picks its answer from it.
+    """
+
+    name: str
+    trial: Trial
+    measures: Sequence[Case]
+
+
+def judged(case: Case | Panel, results: list[Any]) -> Iterator[tuple[str, list[str], bool]]:
+    """Yield each of the case's rows: its name, its cells, and whether it meets its target."""
+    if isinstance(case, Panel):
+        for measure in case.measures:
+            answers = [measure.trial(result) for result in results]
+            yield f"{case.name}: {measure.name}", *measure.judge(answers)
+    else:
+        yield case.name, *case.judge(results)
+
+
+def run_once(case: Case | Panel, number: int) -> Any:
     """The seed follows from the case's name and the run's number alone."""
     return case.trial(np.random.default_rng([crc32(case.name.encode()), number]))
 
@@ -89,7 +141,7 @@ def start_worker() -> None:
     threadpool_limits(1)
 
 
-def main(cases: Sequence[Case], description: str | None, runs: int = 400) -> None:
+def main(cases: Sequence[Case | Panel], description: str | None, runs: int = 400) -> None:
     """Print a Markdown table, and fail if a target is missed."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, default=runs, help="data sets for each case")
@@ -101,10 +153,9 @@ def main(cases: Sequence[Case], description: str | None, runs: int = 400) -> Non
     with ProcessPoolExecutor(arguments.workers, initializer=start_worker) as pool:
         for case in (case for case in cases if arguments.only in case.name):
             runs = min(arguments.runs, getattr(case, "most_runs", arguments.runs))
-            cells, met = case.judge(list(pool.map(run_once, [case] * runs, range(runs))))
-            print(
-                f"| {case.name} | {' | '.join(cells)}{'' if met else ' **missed**'} |", flush=True
-            )
-            missed += [] if met else [case.name]
+            results = list(pool.map(run_once, [case] * runs, range(runs)))
+            for name, cells, met in judged(case, results):
+                print(f"| {name} | {' | '.join(cells)}{'' if met else ' **missed**'} |", flush=True)
+                missed += [] if met else [name]
     if missed:
         raise SystemExit(f"Missed: {'; '.join(missed)}")

@@ -17,8 +17,8 @@ from scripts.studies.sheet import Sheet, parser_for, public_file, shown
 AUDITED = 0.02
 
 
-def mailers() -> pd.DataFrame:
-    """The Complete Journey: was the product in the store's mailer that week? As counts."""
+def mailer_visits() -> pd.DataFrame:
+    """The Complete Journey: was the product in the store's mailer that week? A row a visit."""
     sales, promotions, keys = (
         read("transactions"),
         read("promotions"),
@@ -30,9 +30,18 @@ def mailers() -> pd.DataFrame:
     bought = (
         sales.loc[sales.quantity > 0, ["basket_id", "product_id"]].drop_duplicates().assign(y=1)
     )
-    rows = seen.merge(mailed, how="left").merge(bought, how="left").fillna({"t": 0, "y": 0})
-    counted = rows.value_counts(["product_id", "t", "y"]).reset_index(name="n")
-    return counted.merge(read("products")[["product_id", "department", "brand"]], how="left")
+    return seen.merge(mailed, how="left").merge(bought, how="left").fillna({"t": 0, "y": 0})
+
+
+def with_products(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows with each product's department and brand."""
+    return rows.merge(read("products")[["product_id", "department", "brand"]], how="left")
+
+
+def mailers() -> pd.DataFrame:
+    """Return the mailer's visits as counts."""
+    counted = mailer_visits().value_counts(["product_id", "t", "y"]).reset_index(name="n")
+    return with_products(counted)
 
 
 def emails() -> pd.DataFrame:

@@ -35,7 +35,10 @@ IMPUTED = {
 def fitted(data: str, source: Path | None, clicks: int, output: Path) -> Model:
     if data == "journey":
         study = tomllib.loads(CONF.read_text())
-        own = ROOT / "conf" / "complete-journey.toml"
+        # That pipeline's mapping, without its own fit and the feature of 300 categories.
+        own = tomllib.loads((ROOT / "conf" / "complete-journey.toml").read_text())
+        del own["fit"], own["items"]["features"]["product_category"]
+        source = source or ROOT / "data" / "complete-journey"
         return run(own, preset=study["preset"], source=source, output=output, **study["fit"])
     if data == "simulated":
         source = source or ROOT / "data" / f"store-{clicks}"

@@ -155,7 +155,10 @@ def test_spark_submit_runs_the_job(store, output, tmp_path):
     environment = os.environ | {"PATH": path, "PYSPARK_PYTHON": sys.executable}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr[-3_000:]
-    assert load(tmp_path / "out").to_json() == load(output).to_json()
+    # This store's discounts are personal, so the pipeline's witnesses decline, and say so.
+    submitted, expected = load(tmp_path / "out").summary(), load(output).summary()
+    assert not submitted.pop("instrument")["usable"]
+    assert submitted | {"notes": None} == expected | {"notes": None}
 
 
 @pytest.mark.parametrize(

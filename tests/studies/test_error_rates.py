@@ -11,7 +11,7 @@ and names a broken error rate. Its runs and the errors that it allows follow fro
 cause with the full study, and never rename a case or loosen a rate to pass.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -19,7 +19,8 @@ import pytest
 from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
-from scripts.studies import drift, error_rates, unknown_discounts
+from hor_spark import HORTree
+from scripts.studies import drift, error_rates, shelf, stores, unknown_discounts
 from scripts.studies.harness import Rate, run_once
 
 FAILS_AT_TARGET, FAILS_WHEN_BROKEN = 0.001, 0.99
@@ -64,6 +65,30 @@ class Check:
         )
 
 
+def small_store(variant, rng):
+    """Fewer visits of fewer products leave each with as many witnesses, in a third of the time."""
+    return shelf.one_fit(replace(variant, visits=30_000, products=90), rng)
+
+
+def declined(rng):
+    return small_store(stores.COUPONS_ONLY, rng)["declined"]
+
+
+def covered(rng):
+    return small_store(stores.SOUND["sale days"], rng)["covered"]
+
+
+def falsely_split(rng):
+    return small_store(stores.UNEQUAL, rng)["split"]
+
+
+def category_found(rng):
+    feature, variant = stores.TRUE_SPLITS["a 10-way category (2.0)"]
+    tree = HORTree(**stores.ROLES, cluster="item", max_depth=1)
+    splits = tree.fit(stores.draw(variant, rng).known()).summary()["splits"]
+    return [split["feature"] for split in splits] == [feature]
+
+
 def clustered_power(rng):
     """Users' log odds ratios are 0.2 or 1.2 by the binary x1, about 7 standard errors apart."""
     columns = error_rates.repeat_visitors(rng)
@@ -91,6 +116,10 @@ CHECKS = [
     # Drift.
     Check(STUDIES["drift, no change: no segments"], broken=0.2),
     Check(STUDIES["drift: a segment goes from 0.8 to 0.2"], broken=0.5),
+    Check(Rate("witnesses: coupons only, declined", declined, low=0.99), broken=0.2),
+    Check(Rate("witnesses: covered on sale days", covered, low=0.92), broken=0.3),
+    Check(Rate("witnesses: false split, unequal", falsely_split, high=0.05), broken=0.25),
+    Check(Rate("clusters: a category behind a large product", category_found, low=0.9), broken=0.5),
 ]
 
 

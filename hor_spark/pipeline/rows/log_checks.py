@@ -6,6 +6,7 @@ from hor_spark.clickstream.logs.mapping import VISIT_COLUMNS
 from hor_spark.clickstream.table import AUDIT, visit_roles
 from hor_spark.errors import InputError, raise_all
 from hor_spark.fit.columns import feature_kinds, with_recorded_roles
+from hor_spark.model.roles import Roles
 from hor_spark.options.conflicts import robust_only
 from hor_spark.pipeline.config import LogPipeline
 from hor_spark.pipeline.rows import further_tables
@@ -38,4 +39,5 @@ def _check_fit(pipeline: LogPipeline) -> None:
         raise_all(knowledge_named(mode).conflicts(options))
     names = [*VISIT_COLUMNS, *mapping.features()]
     options = with_recorded_roles(options, visit_roles(mapping.features()), names)
-    feature_kinds(options, pa.schema([(name, pa.float64()) for name in names]))
+    types = dict.fromkeys(names, pa.float64()) | {Roles.time: pa.timestamp("us")}
+    feature_kinds(options, pa.schema(types))

@@ -55,7 +55,8 @@ def ranges(summary: Summary) -> Section | None:
 
 
 def _source_of_intervals(summary: Summary) -> str:
-    if holdout := summary.diagnostics.holdout:
+    # An instrument's overall figure is from all rows, and so is that of its only segment.
+    if (holdout := summary.diagnostics.holdout) and (summary.splits or not summary.readings):
         return (
             f"Rates and intervals are from a holdout: {holdout.held_rows:,} rows that had no say "
             "in the splits."

@@ -97,8 +97,8 @@ class Effect(ABC):
     def natural(self, value: Array) -> Array:
         return np.exp(np.minimum(value, 700)) if self.is_ratio else value
 
-    def unweighted(self) -> "Effect":
-        return replace(self, weighted=False)
+    def with_weights(self, weighted: bool) -> "Effect":
+        return replace(self, weighted=weighted)
 
     def tested(self, cells: Cells, parent: Cells | None) -> Estimate:
         """Return the estimate as a split test sees it.
@@ -109,7 +109,9 @@ class Effect(ABC):
         value, variance = self.estimate(cells, parent)
         if parent is None or not (self.weighted and self.is_ratio):
             return Estimate(value, variance)
-        own, above = (self.unweighted().estimate(t[..., :1]).variance for t in (cells, parent))
+        own, above = (
+            self.with_weights(False).estimate(t[..., :1]).variance for t in (cells, parent)
+        )
         return Estimate(
             value, np.fmax(variance, own * divide(self.estimate(parent).variance, above))
         )
@@ -129,6 +131,22 @@ class Effect(ABC):
         gradient, squares = self.gradient(cells), self.squares(self.adjusted(cells))
         scaled = np.einsum("...mkayl,...kaylj->...mkayj", gradient, squares)
         return np.einsum("...mkayj,...nkayj->...kamn", scaled, gradient)
+
+    def by_size(self, cells: Cells, by_arm: Array) -> Array:
+        """Return the form that hands out each [stratum, arm, form] value by the rows' weights."""
+        sums = self.sums(cells)
+        form = np.zeros((*sums.shape, by_arm.shape[-1]))
+        form[..., 0, :] = divide(by_arm, sums[..., 0].sum(axis=-1)[..., None], 0.0)[..., None, :]
+        return form
+
+    def hand_out(self, cells: Cells, by_arm: Array) -> Array:
+        """Return the form that adds to each row's residual its part of a shift in the effect."""
+        return self.by_size(cells, by_arm)
+
+    def stratum_factors(self, sums: Array) -> Array:
+        """Return factors [stratum, arm] that merge the strata of [group, ...] sums into one."""
+        size = sums[..., 0].sum(axis=(0, -1))
+        return divide(size.sum(axis=1, keepdims=True) * size.sum(axis=0) / size.sum(), size, 0.0)
 
     def moment(self, cells: Cells, a: int, b: int) -> Array:
         return cells[..., self.moments.index((a if self.weighted else 0, b))]

@@ -5,7 +5,6 @@ is the delta method's on what was observed. The completed table's own would be t
 its unbought cells were never counted.
 """
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,12 +32,12 @@ class Completed(Effect):
     def linear(self) -> tuple[Moment, ...]:
         return self.base.linear
 
-    @abstractmethod
     def _chain(self, sums: Array, slopes: Array) -> Array:
         """Return the gradient in the observed sums, from the one in the completed sums."""
+        raise NotImplementedError("A subclass has either this or `slopes` of its own.")
 
-    def unweighted(self) -> Effect:
-        return replace(self, base=self.base.unweighted(), weighted=False)
+    def with_weights(self, weighted: bool) -> Effect:
+        return replace(self, base=self.base.with_weights(weighted), weighted=weighted)
 
     def means(self, sums: Array) -> Array:
         return self.base.means(sums)

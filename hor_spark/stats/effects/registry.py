@@ -21,6 +21,7 @@ _REGISTERED = (
 _CLASSES = [resolve_name(f"{__package__}.{name}") for name in _REGISTERED]
 
 EFFECTS: dict[str, NamedEffect] = {kind.name: kind() for kind in _CLASSES}
+OF_RATES = risk_ratio.RiskRatio.name  # what an instrument measures
 OF_ANY_OUTCOME = difference.Difference.name  # for work that needs only the arms' means
 
 

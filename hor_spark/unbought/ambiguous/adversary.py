@@ -5,7 +5,7 @@ the new leaves' unbought rows by score bin, and every scenario's tables follow f
 matrix product.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +14,13 @@ from hor_spark.engine.base import Shared
 from hor_spark.engine.block import SCORE_STEPS, Block, present
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.router import Router
-from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.clusters import Spread
+from hor_spark.stats.cells import Array, Cells, Moment
+from hor_spark.stats.clusters import ClusterSums, Spread
 from hor_spark.stats.effects.base import Estimate
 from hor_spark.stats.heterogeneity import cochran
 from hor_spark.tree.grove import Grove, GrowingNode
-from hor_spark.tree.rule import Comparison, SplitRule
-from hor_spark.tree.variance import FAILS_WITH_CLUSTERS, Variance
+from hor_spark.tree.rule import FAILS_WITH_CLUSTERS, Comparison, SplitRule
+from hor_spark.tree.variance import Variance
 from hor_spark.unbought.ambiguous.certificate import Certificate
 from hor_spark.unbought.ambiguous.observed import Observed
 from hor_spark.unbought.ambiguous.scenarios import Scenarios, ScoreBins
@@ -121,6 +121,11 @@ class Adversary:
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
         return self.completing(self._counter, self._growing).histograms(router, nodes, features)
 
+    def cluster_sums(
+        self, router: Router, linear: tuple[Moment, ...], forms: Sequence[Mapping[int, Array]]
+    ) -> list[ClusterSums]:
+        return self.completing(self._counter, self._growing).cluster_sums(router, linear, forms)
+
     def review(self, grove: Grove, fresh: list[GrowingNode]) -> dict[GrowingNode, str]:
         if children := [child.id for node in fresh for child in node.children or ()]:
             found = self.observe(self._counter, grove.router(), children)
@@ -128,7 +133,8 @@ class Adversary:
         leaves = {root.tree: grove.leaves(root.tree) for root in grove.roots if root.children}
         every = [leaf for own in leaves.values() for leaf in own]
         counter = self.completing(self._counter, self._growing)
-        spreads = self.variance.retest(grove, counter, self.rule, self._table, fresh, every)
+        untested = [node for node in fresh if node.awaits_retest]
+        spreads = self.variance.retest(grove, counter, self.rule, self._table, untested, every)
         for tree, own in leaves.items():
             self.current[tree] = self._most_alike(own, spreads)
         objections = {node: self._objection(node) for node in fresh}
@@ -148,7 +154,7 @@ class Adversary:
         assert node.split and node.children
         left, right = node.children
         self._sides[node.id] = self._observed[left.id], self._observed[right.id]
-        if not node.split.passes(node.split.q, node.split.min_gap):
+        if not node.split.stands:
             return FAILS_WITH_CLUSTERS
         if self._certifies:
             return None if self.certificate(node).breakdown_gamma() > self.gamma else NOT_CERTIFIED

@@ -48,7 +48,8 @@ class Ambiguous(Hidden):
         adversary, reports = make_adversary(rows, rule, variance)
         remarks = remark(doubts(adversary.root, rule.options))
         unopposed = _unopposed(rows, adversary) if rule.options.compare_plain else None
-        grove = grow(rows.features, adversary, rule, adversary, trees=1 + rule.options.stability)
+        trees, judge = 1 + rule.options.stability, variance.judge(adversary, rule)
+        grove = grow(rows.features, adversary, rule, adversary, trees, judge=judge)
         reports = replace(reports, plain_tree=unopposed, scenarios=describe_scenarios(adversary))
         with step("Working out ranges"):
             ranges = Ranges(adversary, grove, rows.estimating())

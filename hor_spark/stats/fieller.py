@@ -1,0 +1,22 @@
+"""Fieller's interval for a ratio A/B. Unlike Wald's, it holds where B is only just above 0."""
+
+import math
+
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.base import Z_95
+
+
+def fieller(top: float, bottom: float, covariances: Array) -> tuple[float, float]:
+    """Return the ends of every R ≥ 0 with (A − R·B)² ≤ 3.84·Var(A − R·B), for positive A and B.
+
+    `covariances` is [variant, 2, 2], and an R is kept if any variant keeps it. The upper end is
+    infinite where B cannot be told from 0.
+    """
+    low = high = top / bottom
+    for (of_top, between), (_, of_bottom) in Z_95**2 * covariances:
+        square, half, constant = bottom**2 - of_bottom, top * bottom - between, top**2 - of_top
+        root = math.sqrt(max(half**2 - square * constant, 0.0))
+        # This form of the lower root also holds where `square` is 0 or negative.
+        low = min(low, constant / (half + root) if constant > 0 and half + root > 0 else 0.0)
+        high = max(high, (half + root) / square if square > 0 else math.inf)
+    return low, high

@@ -1,0 +1,207 @@
+"""What the two kinds of knowledge with an instrument share: all but where the reading is from."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.base import Parts, Source
+from hor_spark.engine.block import Block, present
+from hor_spark.engine.census import Label
+from hor_spark.engine.rows import PackedRows
+from hor_spark.engine.statistics import Terms
+from hor_spark.errors import listing
+from hor_spark.model.diagnostics import Diagnostics, InstrumentReport, remark
+from hor_spark.options import FitOptions
+from hor_spark.progress import step
+from hor_spark.stats import cells as tables
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.effects.instrumented import STRONG, Instrumented
+from hor_spark.stats.effects.registry import EFFECTS, OF_RATES
+from hor_spark.tree.freezing import Findings
+from hor_spark.tree.grove import Grove
+from hor_spark.tree.rule import SplitRule
+from hor_spark.tree.variance import Variance
+from hor_spark.unbought.estimating import grow_tested
+from hor_spark.unbought.hidden import Hidden
+from hor_spark.unbought.instrumented.centring import Centring, RowCentring, centre, group_table
+from hor_spark.unbought.instrumented.entries import Tallying, ranges_for
+from hor_spark.unbought.instrumented.findings import (
+    FromInstrument,
+    Measured,
+    centred_in_leaves,
+    centred_terms,
+    measure,
+)
+from hor_spark.unbought.knowledge import Declined, Examined, Growth
+from hor_spark.unbought.tempering import temper
+
+
+@dataclass(frozen=True)
+class WithInstrument(Hidden):
+    """Estimates where the readings say enough about the discounts, and else a refusal."""
+
+    overall: Measured | None = None  # once the rows are examined
+
+    may_decline = True
+    refused = ("confounders", "strata", "weight")
+    why_refused: ClassVar[Mapping[str, str]] = {
+        **Hidden.why_refused,
+        "strata": "strata need every row's treatment. An instrument is compared `within` groups, "
+        "and a witness within products and days.",
+        "weight": "weight cannot go with an instrument, which weights the rows by itself.",
+    }
+    what: ClassVar[str]  # the readings, at the start of a sentence
+    needs: ClassVar[str]  # what would make them strong, as a sentence
+    may_fall: ClassVar[bool]  # a higher reading may mean fewer discounts
+
+    def defaults(self, options: FitOptions) -> dict[str, object]:
+        return {"effect": OF_RATES}
+
+    def conflicts(self, options: FitOptions) -> list[str]:
+        found = super().conflicts(options)
+        if EFFECTS[options.effect].numeric_outcome:
+            found.append(
+                f"unbought={self.name!r} estimates the factor by which a discount changes the "
+                f"purchase rate, so it cannot give effect={options.effect!r}. Each segment's "
+                "decision has its extra purchases."
+            )
+        if "continuity" in options.model_fields_set and options.continuity:
+            found.append("continuity corrects counts, and has no part in an instrument's estimate.")
+        return found
+
+    def completing(self, effect: Effect, options: FitOptions) -> Effect:
+        return Instrumented(effect)
+
+    def suits(self, unbought: set[Label]) -> bool:
+        return None in unbought or len(unbought) == 1  # one value stands for "unknown" too
+
+    def doubts(self, options: FitOptions, schema: pa.Schema) -> list[str]:
+        """Return notes on how its columns were read."""
+        return []
+
+    @abstractmethod
+    def take_readings(self, rows: PackedRows, options: FitOptions) -> PackedRows:
+        """Return the rows with readings from 0 to 1, and with their units, groups and periods."""
+
+    def checked(
+        self,
+        report: InstrumentReport,
+        entries: Parts,
+        centring: Centring,
+        ratio: float,
+        options: FitOptions,
+        source: Source,
+    ) -> InstrumentReport:
+        """Return the report on usable readings, with whatever else they can be checked by."""
+        return report
+
+    def examine(
+        self, rows: PackedRows, rule: SplitRule, variance: Variance, source: Source
+    ) -> Examined:
+        options, bare = rule.options, Grove(1)
+        rows = self.take_readings(rows, options)
+        entries = rows.all.blocks.derive(Tallying(ranges_for(rows.total), rows.total))
+        try:
+            with step("Centring the readings"):
+                if not (found := centre(entries)):
+                    raise Declined(InstrumentReport.declined(0.0, 0.0, "No row has a reading."))
+                centring, sides = found
+                rows = _centred(
+                    rows, entries, centring, -1 if self.may_fall and sides.sum() < 0 else 1
+                )
+            with step("Checking the readings"):
+                (overall,) = measure(bare, rows.all, _instrumented(rule), variance).values()
+                report = self._report(overall)
+                if not report.usable:
+                    raise Declined(report)
+                ratio = float(overall.sides.ratio)
+                report = self.checked(report, entries, centring, ratio, options, source)
+        finally:
+            entries.release()
+        remarks = remark(
+            self.doubts(options, source.schema) + self._notes(overall, options),
+            Diagnostics(instrument=report),
+        )
+        return Examined(rows, replace(self, overall=overall), remarks)
+
+    def _report(self, overall: Measured) -> InstrumentReport:
+        coverage = float(overall.sides.rows / tables.rows(overall.cells))
+        if overall.strength >= STRONG:
+            return InstrumentReport(usable=True, strength=overall.strength, coverage=coverage)
+        reason = (
+            f"{self.what} say too little about the discounts: {coverage:.0%} of rows have one, and "
+            f"their strength is {overall.strength:.1f} where an estimate needs {STRONG:g}. "
+            + self.needs
+        )
+        return InstrumentReport.declined(overall.strength, coverage, reason)
+
+    def _notes(self, overall: Measured, options: FitOptions) -> list[str]:
+        said = []
+        if unread := round(float(tables.rows(overall.cells) - overall.sides.rows)):
+            said.append(
+                f"{unread:,} rows have no reading. They are scored, and count in the segments' "
+                "sizes, but have no part in any estimate."
+            )
+        if options.cluster and overall.arm_effect().interval.ci_high is None:
+            said.append(
+                f"The interval is open because a few values of {' or '.join(options.cluster)} hold "
+                "most of the evidence. Rows without a value count as one: if they are guests, "
+                "leave the customer out of cluster."
+            )
+        if unused := [name for name in options.AMBIGUOUS_ONLY if name in options.model_fields_set]:
+            said.append(
+                f"{listing(unused)} would only have applied had the readings been too weak."
+            )
+        return said
+
+    def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
+        counter = rows.searching()
+        if variance.judge(counter, rule) and temper(rows, _information):
+            counter = counter.summing(terms=_tempered_terms)
+        grove = grow_tested(rows, counter, rule, variance)
+        variance.confirm(grove, counter, rule, [])
+        with step("Estimating effects"):
+            return Growth(grove, self.findings(grove, rows, rule, variance))
+
+    def findings(
+        self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> Findings:
+        assert self.overall
+        if not grove.roots[0].children:
+            return FromInstrument({}, self.overall)
+        counter = centred_in_leaves(rows.estimating(), grove.router())
+        return FromInstrument(measure(grove, counter, _instrumented(rule), variance), self.overall)
+
+
+def _instrumented(rule: SplitRule) -> Instrumented:
+    assert isinstance(rule.effect, Instrumented)
+    return rule.effect
+
+
+def _centred(rows: PackedRows, entries: Parts, centring: Centring, sign: float) -> PackedRows:
+    """Return the rows with their μ and w, and a counter of the instrumented tables."""
+    blocks, groups = rows.all.blocks, group_table(entries, centring)
+    blocks.rewrite(RowCentring(centring, blocks.share(groups), sign))
+    _, factors, effects = groups
+    counter = rows.all.summing(
+        strata=2,
+        terms=centred_terms,
+        largest_weight=max(1.0, factors.max() * centring.factors.max()),
+        largest_value=1 + np.abs(effects).max() + np.abs(centring.effects[0]).max(),
+    )
+    return replace(rows, all=counter)
+
+
+def _information(block: Block) -> Array:
+    baseline, centred = centred_terms(block)
+    return np.asarray(baseline * centred**2)
+
+
+def _tempered_terms(block: Block) -> Terms:
+    baseline, centred = centred_terms(block)
+    return baseline, centred * present(block.temper)

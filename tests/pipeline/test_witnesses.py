@@ -1,0 +1,61 @@
+"""A simulated shelf store from its logs to an estimate, night after night."""
+
+import json
+from pathlib import Path
+
+import pytest
+from pyarrow import parquet
+
+from hor_spark import GateError, RobustHORTree, load, run
+from hor_spark.engine.keys import Purpose, column_keys, uniform
+from hor_spark.options import StoreOptions
+from hor_spark.pipeline.config import read_pipeline
+from hor_spark.simulate.store import write_store
+from tests.unbought import oracle
+
+ROOT = Path(__file__).parents[2]
+DEMO = ROOT / "conf" / "demo.toml"
+
+
+def test_nights_with_gates(spark, tmp_path):
+    store = StoreOptions(clicks=150_000, discount_per="shelf", base_rate=0.15, odds_ratios=[2])
+    truth = write_store(spark, tmp_path / "store", store)
+    places = {"source": tmp_path / "store", "output": tmp_path / "out", "max_depth": 0}
+
+    def night(date, **gates):
+        return run(DEMO, spark, date=date, **places, **gates)
+
+    first = night("2018-03-30", max_drift=0.3)
+    (effect,) = first.summary()["overall"]
+    assert effect["ci_low"] < truth.risk_ratio < effect["ci_high"] < 2 * effect["ci_low"]
+    second = night("2018-03-31", max_drift=0.3)
+    manifest = json.loads((tmp_path / "out" / "manifest.json").read_text())
+    assert manifest["gates"]["max_drift"]["seen"] == 0 and second.model_id != first.model_id
+    # A night whose readings give out must not replace an estimate by a range in silence.
+    with pytest.raises(GateError, match="only one of the two runs has a figure"):
+        night("2018-03-31", max_drift=0.3, witness_hours=0.01, score_model="tree")
+    assert load(tmp_path / "out").model_id == second.model_id
+
+
+@pytest.mark.parametrize("visits", ["visits", "dated-visits"])
+def test_released_visit_tables_supply_the_columns(visits, engine):
+    table, options = ROOT / "tests/formats/1" / visits, {"max_depth": 0, "engine": engine}
+    summary = RobustHORTree(unbought="witness", **options).fit(table).summary()
+    rows = parquet.read_table(table)
+    fold = (uniform(column_keys(rows, ["user_id"]), 0, Purpose.WITNESS) * 4).astype(int)
+    names = {"item_id": "item", "viewed_at": "time", "discounted": "t", "bought": "y"}
+    readings = oracle.readings(rows.to_pandas().rename(columns=names).assign(fold=fold), "fold", 72)
+    assert summary["instrument"]["coverage"] == readings.notna().mean()
+    assert not any("set unbought='witness'" in note for note in summary["notes"])
+
+
+def test_an_ambiguous_fit_of_a_visit_table_points_to_witnesses():
+    summary = RobustHORTree(max_depth=0).fit(ROOT / "tests/formats/1/visits").summary()
+    assert summary["unbought"] == "ambiguous" and "instrument" not in summary
+    assert sum("set unbought='witness'" in note for note in summary["notes"]) == 1
+
+
+def test_audited_views_replace_a_pipelines_witnesses():
+    assert read_pipeline(DEMO, {}).fit.unbought == "witness"
+    assert read_pipeline(DEMO, {"audited": "looked-up.csv"}).fit.unbought is None
+    assert read_pipeline(ROOT / "conf" / "jd.toml", {}).fit.unbought is None
