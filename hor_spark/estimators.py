@@ -140,7 +140,7 @@ class HORForest(
     without=(*FitOptions.AMBIGUOUS_ONLY, "stability"),
     defaults={"trees": FOREST_TREES, **FitOptions.FOREST},
 ):
-    """Many trees on bootstraps, for an effect per row. It needs treatments, or evidence of them.
+    """Many honest trees, for an effect per row. It needs treatments, or evidence of them.
 
     Example:
         >>> forest = HORForest(treatment="mailed", outcome="bought", features=["age"], trees=10)

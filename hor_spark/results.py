@@ -97,13 +97,17 @@ class Model:
         """
         return as_plain(summarize(self.tree, self.model_id))
 
-    def transform(self, data: Any, all_arms: bool = False, **reading: Any) -> Any:
+    def transform(
+        self, data: Any, all_arms: bool = False, intervals: bool = False, **reading: Any
+    ) -> Any:
         """Score rows.
 
         Args:
             data: A Spark DataFrame, a pandas DataFrame, an Arrow table or a path, with the features
                 that the model splits on.
             all_arms: Also add `hor_effect_ARM` for every treated arm.
+            intervals: Also add `hor_effect_low` and `hor_effect_high`: the 95% interval of a row's
+                effect in a forest, or its segment's interval or range in a tree.
             **reading: For a path, the options `encoding`, `decimal` and `date_format`.
 
         Returns:
@@ -115,9 +119,10 @@ class Model:
             >>> list(model.transform(rows[["age"]]))
             ['age', 'hor_segment', 'hor_effect']
         """
+        from hor_spark.apply.effects import Wanted
         from hor_spark.apply.score import transform
 
-        return transform(self.tree, data, all_arms, ReadOptions.parse(reading))
+        return transform(self.tree, data, Wanted(all_arms, intervals), ReadOptions.parse(reading))
 
     def segments(self) -> "pandas.DataFrame":
         """List the segments with their effects and decisions, as segments.csv does.
@@ -159,7 +164,8 @@ class Model:
 
         Args:
             kind: "segments" for the effects; for a robust tree also "gamma" and "calibration"; for
-                a forest "importances"; and with witnesses "readings" and "start".
+                a forest "importances"; with witnesses "readings" and "start"; and for a slope or an
+                elasticity "response".
 
         Returns:
             A Matplotlib figure, which shows itself in a notebook.

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from hor_spark import HORTree
+from hor_spark.stats.effects.registry import EFFECTS
 
 MIXED = ["number", "whole", "gappy", "colour"]
 
@@ -58,6 +59,10 @@ def hidden_log(seed, rows=6_000, size=2.0):
 
 def fit(data, features=("x",), estimator=HORTree, **options):
     return estimator(treatment="t", outcome="y", features=features, **options).fit(data)
+
+
+def effect_named(name, continuity=0.0, weighted=False):
+    return EFFECTS[name].configured(continuity, weighted, origin=0.0)
 
 
 def found(model):

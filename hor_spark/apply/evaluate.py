@@ -101,6 +101,7 @@ def _evaluated(tree: Tree, model_id: str, prepared: Prepared) -> Evaluated:
         left_out=left_out | targeted.left_out,
         notes=prepared.remarks.notes,
         instrument=prepared.remarks.diagnostics.instrument,
+        exposure=prepared.options.exposure,
     )
 
 

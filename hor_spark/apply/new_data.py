@@ -11,6 +11,8 @@ from hor_spark.options import FitOptions
 from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
 from hor_spark.unbought.knowledge import Knowledge
 
+_OF_KNOWLEDGE = (*FitOptions.ROBUST_ONLY, *FitOptions.OF_EVIDENCE)
+
 
 class NewData:
     """A model's own options, as far as they describe a table, with the user's `changes`."""
@@ -26,10 +28,12 @@ class NewData:
         self._model = tree.options
         self._changes = {name: value for name, value in changes.items() if value is not None}
         # What was known of the fit's unbought rows need not be known of these.
-        names = [name for name in FitOptions.OF_THE_DATA if name not in FitOptions.ROBUST_ONLY]
+        names = [name for name in FitOptions.OF_THE_DATA if name not in _OF_KNOWLEDGE]
         names += ["effect", "continuity"] if tree.effect.is_ratio else ["effect"]
         self._kept = {name: tree.options.get(name) for name in names}
-        self._kept |= {"control": tree.arms[0], "features": features}
+        self._effect = tree.effect
+        control = None if tree.effect.is_dosed else tree.arms[0]
+        self._kept |= {"control": control, "features": features}
 
     def stated(self) -> FitOptions:
         """Return the options that hold before any row is read."""
@@ -37,7 +41,7 @@ class NewData:
             return self._knowing(knowledge_named(mode))
         # Options of the model's own evidence may be restated without naming it again.
         own = knowledge_named(self._model["unbought"])
-        if own.required and self._changes.keys() & set(own.beliefs):
+        if self._effect.fits_rates or (own.required and self._changes.keys() & set(own.beliefs)):
             return self._knowing(own)
         return checked_options(self._kept | self._changes)
 
@@ -50,7 +54,7 @@ class NewData:
     def given(self, census: Census) -> FitOptions:
         """Return them with the model's own knowledge, if these rows have what that needs."""
         unbought = {label for label, outcome in census.pairs if outcome and as_flag(outcome) == 0}
-        if unbought and "unbought" not in self._changes:
+        if unbought and "unbought" not in self._changes and not self._effect.fits_rates:
             for knowledge in map(knowledge_named, (self._model["unbought"], NOTHING_KNOWN)):
                 if knowledge.suits(unbought):
                     return self._knowing(knowledge)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.engine.ensemble import Ensemble, effect_columns
+from hor_spark.apply.effects import ForestColumns, Wanted, segment_columns
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
@@ -22,7 +22,7 @@ from hor_spark.tables.request import Request, respelled
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-SEGMENT, EFFECT = "hor_segment", "hor_effect"
+SEGMENT = "hor_segment"
 
 
 def wants_type(tree: Tree) -> Callable[[str], bool]:
@@ -36,7 +36,7 @@ def scored(
     data: opening.Data,
     engine: str,
     reading: ReadOptions,
-    all_arms: bool = False,
+    wanted: Wanted,
     as_text: bool = False,
 ) -> Iterator["pa.Table | DataFrame"]:
     """Open `data` and score it.
@@ -47,28 +47,29 @@ def scored(
     used = tree.used_features()
     typed = {f.name for f in used if f.ordered}.__contains__ if as_text else wants_type(tree)
     with opening.opened(data, engine, Request([f.name for f in used], typed, reading)) as table:
-        yield transform(tree, table, all_arms)
+        yield transform(tree, table, wanted)
 
 
 def transform(
-    tree: Tree, data: opening.Data, all_arms: bool = False, reading: ReadOptions | None = None
+    tree: Tree, data: opening.Data, wanted: Wanted, reading: ReadOptions | None = None
 ) -> Any:
     if opening.is_path(data):
-        with scored(tree, data, "auto", reading or ReadOptions(), all_arms) as table:
+        with scored(tree, data, "auto", reading or ReadOptions(), wanted) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
-    names = [EFFECT, *(f"{EFFECT}_{arm}" for arm in tree.arms[1:] if all_arms)]
+    names = wanted.names(tree.arms)
     given = data if opening.is_spark(data) else opening.as_arrow(data)
     own = opening.column_names(given)
     table = opening.renamed(given, respelled(own, [f.name for f in tree.used_features()]))
     if opening.is_spark(data):
-        table = _on_spark(tree, table, names)
+        table = _on_spark(tree, table, wanted)
         return opening.renamed(table, own + table.columns[len(own) :])
     _check(tree, table.schema, names)
     if isinstance(tree, Forest):
-        columns = effect_columns(names, Ensemble.of(tree).effects(table))
+        columns = dict(zip(names, ForestColumns.of(tree, wanted)(table), strict=True))
     else:
         segments = tree.assign(table)
-        columns = {SEGMENT: segments} | effect_columns(names, tree.segment_effects()[segments])
+        by_segment = zip(names, segment_columns(tree, wanted), strict=True)
+        columns = {SEGMENT: segments} | {name: own[segments] for name, own in by_segment}
     if opening.is_pandas(data):
         return data.assign(**columns)
     for name, values in columns.items():
@@ -76,21 +77,23 @@ def transform(
     return given
 
 
-def _on_spark(tree: Tree, frame: "DataFrame", names: list[str]) -> "DataFrame":
+def _on_spark(tree: Tree, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
     """Return the scored frame. A tree becomes column expressions, so no Python worker runs."""
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 
     from hor_spark.spark.frames import arrow_schema
 
+    names = wanted.names(tree.arms)
     _check(tree, arrow_schema(frame), names)
     if isinstance(tree, Forest):
         # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
         placed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
         schema = T.StructType([*frame.schema, *(T.StructField(n, T.DoubleType()) for n in names)])
-        return placed.mapInArrow(partial(Ensemble.of(tree).append, frame.columns, names), schema)
+        append = partial(ForestColumns.of(tree, wanted).append, frame.columns, names)
+        return placed.mapInArrow(append, schema)
     frame = frame.withColumn(SEGMENT, F.expr(segment_sql(tree)))
-    for name, effects in effect_columns(names, tree.segment_effects()).items():
+    for name, effects in zip(names, segment_columns(tree, wanted), strict=True):
         listed = (F.lit(None if np.isnan(e) else e).cast("double") for e in effects.tolist())
         frame = frame.withColumn(name, F.array(*listed)[F.col(SEGMENT)])
     return frame

@@ -8,7 +8,8 @@ import numpy as np
 
 from hor_spark.apply.groups import Groups
 from hor_spark.decisions import actions
-from hor_spark.engine.ensemble import Ensemble, ForestGroups
+from hor_spark.engine.ensemble import ForestGroups
+from hor_spark.fit.method import ensemble_of
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.forest import Forest
 from hor_spark.model.router import by_bin
@@ -74,7 +75,7 @@ def _of_tree(tree: Tree, prepared: Prepared, grove: Grove) -> tuple[_Curves, Pol
 
 
 def _of_forest(forest: Forest, prepared: Prepared) -> tuple[_Curves, PolicyValue]:
-    ensemble, arms, root = Ensemble.of(forest), len(forest.arms), forest.nodes[0]
+    ensemble, arms, root = ensemble_of(forest), len(forest.arms), forest.nodes[0]
     needed = np.array([actions.threshold(own, forest.effect) for own in root.effects])
     counter = prepared.rows.all
     counter.blocks.rewrite(ForestGroups(ensemble, ensemble.edges(_FOREST_GROUPS - 2), needed))

@@ -17,6 +17,7 @@ from hor_spark.progress import log, step
 @click.argument("source", metavar="INPUT")
 @click.option("--output", required=True, metavar="PATH", help="Parquet, .csv or table:NAME.")
 @click.option("--all-arms", is_flag=True, help="Add hor_effect_ARM for every treated arm.")
+@click.option("--intervals", is_flag=True, help="Add hor_effect_low and hor_effect_high.")
 @click.option("--engine", type=click.Choice(["auto", "spark", "local"]), default="auto")
 @flags(OutputOptions, only=("table_format",))
 @flags(ReadOptions)
@@ -25,11 +26,13 @@ def score(
     source: str,
     output: str,
     all_arms: bool,
+    intervals: bool,
     engine: str,
     table_format: str | None,
     **reading: Any,
 ) -> None:
     """Write INPUT with each row's hor_segment and hor_effect."""
+    from hor_spark.apply.effects import Wanted
     from hor_spark.apply.score import scored
     from hor_spark.results import load
     from hor_spark.storage.places import without_secrets
@@ -41,7 +44,8 @@ def score(
     check_table_output(output, "scores", source, table_format)
     as_text = format_of(output) == "csv"
     engine = "spark" if needs_spark(output) else engine
-    with scored(tree, source, engine, options, all_arms, as_text) as table, step("Writing scores"):
+    wanted = Wanted(all_arms, intervals)
+    with scored(tree, source, engine, options, wanted, as_text) as table, step("Writing scores"):
         write_table(table, output, "scores", table_format)
     log.info("Wrote %s", without_secrets(output))
 

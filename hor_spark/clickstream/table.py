@@ -14,7 +14,7 @@ from hor_spark.spark.frames import named
 AUDIT = "audit"  # the look-up sample, as the option `unbought` names it
 
 
-def visit_roles(features: list[str], funnel: Funnel | None = None) -> Roles:
+def visit_roles(mapping: LogMapping, features: list[str], funnel: Funnel | None = None) -> Roles:
     """Return the roles of a visit table's columns. Before sessionizing there is no funnel."""
     return Roles(
         treatment="discounted",
@@ -22,7 +22,7 @@ def visit_roles(features: list[str], funnel: Funnel | None = None) -> Roles:
         features=features,
         id=["session_id", "item_id"],
         cluster=["user_id", "item_id"],
-        after_purchase=list(AFTER_PURCHASE),
+        after_purchase=[*AFTER_PURCHASE, mapping.depth_column],
         notes=funnel.notes if funnel else (),
         funnel=funnel,
         unbought=AUDIT if funnel and funnel.audited else None,
@@ -32,7 +32,7 @@ def visit_roles(features: list[str], funnel: Funnel | None = None) -> Roles:
 def with_roles(visits: DataFrame, mapping: LogMapping, funnel: Funnel) -> DataFrame:
     """Return the visits, with their columns' roles and the funnel recorded on the outcome."""
     features = [name for name in mapping.features() if name in visits.columns]
-    roles = visit_roles([*features, *mapping.visits.features], funnel)
+    roles = visit_roles(mapping, [*features, *mapping.visits.features], funnel)
     return visits.withMetadata("bought", roles.as_metadata())
 
 
@@ -43,6 +43,7 @@ def public_columns(visits: DataFrame, mapping: LogMapping, zone: str) -> DataFra
         "session_id": daily.session_id(F.col("user_id"), F.col("channel"), F.col("_start")),
         "viewed_at": F.timestamp_micros("_time"),
         "day_of_week": F.weekday(date) + 1,
+        mapping.depth_column: F.col("_depth"),
         "hour": times.local_hour(F.col("_time"), zone),
     }
     for table in filter(None, (mapping.users, mapping.items, mapping.views)):
@@ -53,4 +54,5 @@ def public_columns(visits: DataFrame, mapping: LogMapping, zone: str) -> DataFra
                 made[name] = F.when(months < 0, 0).otherwise(months)
     fixed = [name for name in VISIT_COLUMNS if name != "unit_cost" or mapping.orders.unit_cost]
     features = [name for name in mapping.features() if name in visits.columns]
-    return visits.select([made.get(name, named(name)).alias(name) for name in (*fixed, *features)])
+    names = (*fixed, *features, mapping.depth_column)
+    return visits.select([made.get(name, named(name)).alias(name) for name in names])

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from hor_spark.model.estimates import ArmEffect, Interval, Prices
+from hor_spark.model.records import optional
 from hor_spark.model.tree import Node
 from hor_spark.stats.effects.named import NamedEffect
 
@@ -36,6 +37,9 @@ class Decision:
     largest_discount: Interval  # that pays, as a share of the regular price
     extra_purchases: Interval  # from treating all its rows instead of none
     e_value: EValues
+    # Where the treatment is a depth or a price, and costs are known.
+    best_depth: Interval | None = optional()
+    profit_gain: Interval | None = optional()  # there, as a share of that at the reference depth
 
 
 def margins(prices: Prices | None) -> tuple[float, float]:

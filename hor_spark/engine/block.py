@@ -51,11 +51,13 @@ class Block:
     weight: Array | None = None  # float64
     value: Array | None = None  # float64: a numeric outcome less its origin
     treated: Array | None = None  # float64: a treatment that is a probability
-    amounts: Array | None = None  # float32 [amount, row]: the price, the paid price and any cost
+    dose: Array | None = None  # float64: a treatment that is a number, or a price's logarithm
+    exposure: Array | None = None  # float64
+    amounts: Array | None = None  # float32 [amount, row]: those of price, paid price and cost given
     score: Array | None = None  # uint16: the discount score, in 1/`SCORE_STEPS`
     reference: Array | None = None  # likewise: the user's own guess of the discount
 
-    # Where an instrument stands in for the unbought rows' treatment.
+    # Where rows are compared within groups, or an instrument stands in for the treatment.
     user: Array | None = None  # uint64 keys
     time: Array | None = None  # int64 microseconds, and `NO_TIME` without a time or a product
     unit: Array | None = None  # uint64: the key of the product, which holds whole groups
@@ -63,6 +65,7 @@ class Block:
     period: Array | None = None  # uint64: and within these
     reading: Array | None = None  # float [kind, row]: the instrument as it is; NaN without one
     centred: Array | None = None  # float32: the instrument w
+    centred_bands: Array | None = None  # float32 [band, row]: likewise, of each band of depth
     baseline: Array | None = None  # float32: μ, the fitted rate at full price
 
     # For random draws.
@@ -73,6 +76,7 @@ class Block:
     fold: Array | None = None  # uint8: its fold in cross-fitting
 
     # From models that were applied to the rows.
+    slots: Array | None = None  # int32 [column, row]: its group and period among all leaves'
     temper: Array | None = None  # float32: what a large cluster's rows weigh in the split search
     given_weight: Array | None = None  # float64: `weight` before the propensities
     propensity: Array | None = None  # uint8 [arm, row]: on the grid of the overlap report

@@ -28,6 +28,9 @@ class RoleColumns:
     treatment: str
     outcome: str
     numeric_outcome: bool = False
+    dose: bool = False  # the treatment is a number
+    logged: bool = False  # ... and counts by its logarithm
+    exposure: str | None = None
     count: str | None = None
     weight: str | None = None
     strata: tuple[str, ...] = ()
@@ -43,6 +46,7 @@ class RoleColumns:
             self.outcome,
             self.count,
             self.weight,
+            self.exposure,
             *self.strata,
         )
         names += tuple(name for name in self.amounts.values() if isinstance(name, str))
@@ -78,6 +82,17 @@ def outcome_values(column: pa.ChunkedArray) -> Array:
         return floats(column)
     codes, labels = labelled(column)
     return np.array([as_flag(label or "") for label in labels], dtype=float)[codes]
+
+
+def dose_values(chunk: pa.Table, roles: RoleColumns) -> Array:
+    """Return a numeric treatment as the fit counts it, with NaN where it is missing."""
+    values = floats(chunk[roles.treatment])
+    return np.log(np.where(values > 0, values, np.nan)) if roles.logged else values
+
+
+def above(values: Array, threshold: float) -> pa.ChunkedArray:
+    """Return a treatment of two arms: 1 where the value exceeds the threshold, and else 0."""
+    return pa.chunked_array([np.where(np.isnan(values), np.nan, values > threshold)])
 
 
 def amount_values(chunk: pa.Table, amount: float | str) -> Array:
@@ -127,7 +142,11 @@ class CensusTaker:
         census, roles = Census(), self.roles
         counts = self._counts(chunk, census)
         counted = slice(None) if counts is None else counts > 0
-        arm, arms = labelled(chunk[roles.treatment])
+        arm, arms = labelled(self._treatment(chunk, census, counted))
+        if roles.exposure:
+            values = floats(chunk[roles.exposure])
+            census.check("exposure", values, (values >= 0) & (values <= LARGEST))
+            census.widen("exposure", values[counted])
         column = chunk[roles.outcome]
         if roles.numeric_outcome:
             values = outcome_values(column)
@@ -150,6 +169,20 @@ class CensusTaker:
             labels = arms[pair // len(outcomes)], outcomes[pair % len(outcomes)]
             census.pairs[labels] += int(rows[pair])
         return census
+
+    def _treatment(
+        self, chunk: pa.Table, census: Census, counted: Array | slice
+    ) -> pa.ChunkedArray:
+        """Return the column to label. Of a dose, the labels only tell whether there is any."""
+        column = chunk[self.roles.treatment]
+        if not self.roles.dose:
+            return column
+        values = floats(column)
+        if self.roles.logged:
+            census.check("price", values, ~(values <= 0))
+        census.check("dose", values, ~(np.abs(values) > LARGEST))
+        census.widen("dose", dose_values(chunk, self.roles)[counted])
+        return above(values, 0)
 
     def _counts(self, chunk: pa.Table, census: Census) -> Array | None:
         """Return the rows that each row stands for, which is none at weight 0."""

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.engine.block import cell_code
-from hor_spark.engine.census import Label, RoleColumns, labelled
+from hor_spark.engine.census import Label, RoleColumns, above, dose_values, labelled
 from hor_spark.engine.keys import column_keys
 from hor_spark.stats.cells import Array
 
@@ -43,11 +43,15 @@ class CellCoding:
     strata: Array  # their keys, sorted; empty without strata
     origin: float  # from which a numeric outcome is summed
     fractional: bool  # the treatment is a probability
+    dose_cut: float = 0.0  # rows with a higher dose are in arm 1
 
     def cells(self, chunk: pa.Table, roles: RoleColumns, outcome: Array) -> tuple[Array, Array]:
         """Return each row's cell code, and whether it has a cell at all."""
         bought = outcome != 0
-        arm = self.arms.place(chunk[roles.treatment], bought)
+        treatment = chunk[roles.treatment]
+        if roles.dose:
+            treatment = above(dose_values(chunk, roles), self.dose_cut)
+        arm = self.arms.place(treatment, bought)
         stratum = self.strata.searchsorted(column_keys(chunk, roles.strata)) if roles.strata else 0
         known = (arm != LEFT_OUT) & ~np.isnan(outcome)
         return cell_code(stratum, arm, self.arms.places, bought), known

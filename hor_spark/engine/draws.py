@@ -83,17 +83,11 @@ class Part:
         if block.holds_many_units:
             draw = uniform(block.units[0], self.seed, Purpose.BOOTSTRAP, tree)
             return _poisson(present(rows), draw)
-        drawn, *other = self.draws(block, tree)
+        drawn, *other = self._draws(block, tree)
         drawn = np.minimum(drawn * other[0], MOST_COPIES) if other else drawn
         return drawn if rows is None else rows.astype(np.int64) * drawn
 
-    def left_out(self, block: Block, tree: int) -> Array:
-        """Return the rows of which the tree drew nothing, not even through a shared cluster."""
-        if block.holds_many_units:
-            return np.asarray(self.copies(block, tree)) == 0
-        return self.draws(block, tree).max(axis=0) == 0
-
-    def draws(self, block: Block, tree: int) -> Array:
+    def _draws(self, block: Block, tree: int) -> Array:
         """Return a Poisson number with mean 1 for each of the row's units: uint8 [column, row]."""
         salts = (stream(self.seed, Purpose.BOOTSTRAP, 2 * tree + i) for i in range(2))
         found = [

@@ -3,7 +3,7 @@
 Averaging the trees' ratios would be wrong, because ratios are not collapsible.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -11,9 +11,10 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from hor_spark.engine.bags import Bags
 from hor_spark.engine.block import Block, present
-from hor_spark.engine.draws import Part
 from hor_spark.engine.kernels import kernels, leaves
+from hor_spark.engine.keys import mix
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router
@@ -21,6 +22,7 @@ from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.base import Effect
 
 _CELLS_AT_ONCE = 1 << 20
+_PROBE_ROWS = 2_000
 
 
 @dataclass(frozen=True)
@@ -29,62 +31,66 @@ class Ensemble:
 
     router: Router
     shares: Array
-    effect: Effect
+    effect: Effect  # it reads sums of the shares
     features: tuple[Feature, ...]
 
     @classmethod
-    def of(cls, forest: Forest) -> Self:
-        return cls(*forest.flat(), forest.effect, forest.features)
+    def of(cls, forest: Forest, effect: Effect) -> Self:
+        return cls(*forest.flat(), effect, forest.features)
 
     def values(self, bins: Array, heard: Callable[[slice, int], Array] | None = None) -> Array:
         """Return the effects [row, treated arm], on the scale where they are compared.
 
         `heard` tells which of some rows a tree may speak for. Without it all trees speak.
         """
-        step = max(1, _CELLS_AT_ONCE // self.shares[0].size)
-        flat = self.shares.reshape(len(self.shares), -1)
-        found = np.empty((bins.shape[1], self.shares.shape[2] - 1))
-        for first in range(0, len(found), step):
-            rows = slice(first, first + step)
-            some = np.ascontiguousarray(bins[:, rows])
-            total = np.zeros((some.shape[1], flat.shape[1]))
-            for tree in range(len(self.router.roots)):
-                leaf = leaves(self.router, some, tree)
-                if heard:
+        found = []
+        for rows, by_tree in self.routed(bins):
+            if heard:
+                for tree, leaf in enumerate(by_tree):
                     leaf[~heard(rows, tree)] = -1
-                kernels().add_rows(flat, leaf, total)
-            found[rows] = self.effect.point(total.reshape(-1, *self.shares.shape[1:]))
-        return found
+            found.append(self.point(self.summed(by_tree)))
+        return np.concatenate(found)
+
+    def routed(self, bins: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield stretches of the rows, each with its leaves [tree, row]."""
+        trees = range(len(self.router.roots))
+        step = max(1, _CELLS_AT_ONCE // max(self.shares[0].size, len(trees)))
+        for first in range(0, max(bins.shape[1], 1), step):
+            some = np.ascontiguousarray(bins[:, first : first + step])
+            by_tree = np.array([leaves(self.router, some, tree) for tree in trees])
+            yield slice(first, first + step), by_tree
+
+    def summed(self, by_tree: Array) -> Array:
+        """Return the sums [row, *cell] of the shares in each row's leaves."""
+        flat = self.shares.reshape(len(self.shares), -1)
+        total = np.zeros((by_tree.shape[1], flat.shape[1]))
+        for leaf in by_tree:
+            kernels().add_rows(flat, leaf, total)
+        return total.reshape(-1, *self.shares.shape[1:])
+
+    def point(self, sums: Array) -> Array:
+        return self.effect.point(self.effect.completed(sums))
+
+    def probe(self) -> Array:
+        """Return the bins of made-up rows that spread evenly over every feature's values."""
+        keys = np.arange(_PROBE_ROWS, dtype=np.uint64)
+        drawn = [mix(keys, j) % np.uint64(own.size) for j, own in enumerate(self.features)]
+        return np.array(drawn, dtype=np.uint8).reshape(-1, _PROBE_ROWS)
 
     def edges(self, count: int) -> Array:
         """Return [treated arm, edge]: quantiles of the leaves' values, which span the rows'."""
-        at_leaves = self.effect.point(self.shares).T
-        known = [own[~np.isnan(own)] for own in at_leaves]
+        known = [own[~np.isnan(own)] for own in self.point(self.shares).T]
         return np.array(
             [np.quantile(own if len(own) else [0], np.linspace(0, 1, count)) for own in known]
         )
 
-    def effects(self, table: pa.Table) -> Array:
-        """Return [row, treated arm] on the natural scale. The table needs only used features."""
+    def bins(self, table: pa.Table) -> Array:
+        """Return the bins [feature, row] of a table, which needs only the features in use."""
         bins = np.zeros((len(self.features), table.num_rows), dtype=np.uint8)
         inner = self.router.child != np.arange(len(self.router.child))
         for j in np.unique(self.router.feature[inner]):
             bins[j] = self.features[j].bin(table[self.features[j].name])
-        return self.effect.natural(self.values(bins))
-
-    def append(
-        self, columns: list[str], names: list[str], batches: Iterable[pa.RecordBatch]
-    ) -> Iterator[pa.RecordBatch]:
-        """Add the effects to batches whose columns stand for `columns`."""
-        for batch in batches:
-            effects = effect_columns(names, self.effects(pa.table(batch.columns, names=columns)))
-            added = [pa.array(values, from_pandas=True) for values in effects.values()]
-            yield pa.record_batch([*batch.columns, *added], names=[*columns, *names])
-
-
-def effect_columns(names: list[str], effects: Array) -> dict[str, Array]:
-    """Return the best arm's effect under the first name, and each arm's under any others."""
-    return dict(zip(names, [np.fmax.reduce(effects, axis=1), *effects.T], strict=False))
+        return bins
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,7 @@ class OutOfBagRanks:
     """Adds `rank` [treated arm, row]: 0 without an out-of-bag effect, and else its bin from 1."""
 
     ensemble: Ensemble
-    part: Part | None  # None lets all trees speak
+    part: Bags | None  # None lets all trees speak
     edges: Array  # [treated arm, edge]
 
     def __call__(self, block: Block) -> Block:
@@ -102,7 +108,7 @@ class OutOfBagRanks:
         return replace(block, rank=np.where(np.isnan(values), 0, bins).astype(np.uint16))
 
 
-def _out_of_bag(part: Part, block: Block, rows: slice, tree: int) -> Array:
+def _out_of_bag(part: Bags, block: Block, rows: slice, tree: int) -> Array:
     return part.left_out(block.take(rows), tree)
 
 

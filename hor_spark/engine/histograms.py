@@ -48,6 +48,25 @@ class HistogramJob:
 
 
 @dataclass(frozen=True)
+class SlotJob:
+    """The `Job` that adds rows to [slot, integer], whatever their cells."""
+
+    routing: Routing
+    by: Callable[[Block], Array]  # gives slots: int32 [row]
+    slots: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.slots, 1, 1, 1, self.routing.statistics.raw_shape[1]
+
+    def add(self, block: Block, out: Array) -> None:
+        ((_, copies, values),) = self.routing(block, [0])
+        bins, features = one_bin(block)[None], np.zeros((self.slots, 1), dtype=np.int32)
+        cell, copies = np.zeros_like(block.cell), _ONE_EACH if copies is None else copies
+        kernels().accumulate(bins, self.by(block), features, cell, copies, values, out)
+
+
+@dataclass(frozen=True)
 class RowCounter:
     """Counts rows at the leaves of a growing tree."""
 
@@ -73,6 +92,10 @@ class RowCounter:
         """Return a counter with these fields of its `Statistics` changed."""
         return replace(self, statistics=replace(self.statistics, **changes))
 
+    def of_rows(self) -> "RowCounter":
+        """Return a counter of the same cells' rows, and of nothing else."""
+        return replace(self, statistics=self.statistics.plain()).summing(moments=((0, 0),))
+
     def grouped(self, bins: Binning) -> "RowCounter":
         """Return a counter whose routers split on these columns instead of the features."""
         return replace(self, bins=bins)
@@ -96,6 +119,11 @@ class RowCounter:
         """Return tables [column, bin, *cell] of all rows, where `by` gives bins [column, row]."""
         every = np.arange(columns, dtype=np.int32)[None, :]
         return next(self._count(ROOT_ONLY, [0], every, width, by))[0]
+
+    def by_slot(self, router: Router, by: Callable[[Block], Array], slots: int) -> Array:
+        """Return the sums [slot, statistic] of the rows, as they count in the first tree."""
+        job = SlotJob(Routing(router, self.statistics, self.part, self.bins), by, slots)
+        return self.statistics.real(self.blocks.total(job)[:, 0, 0, 0])
 
     def cluster_sums(
         self, router: Router, linear: tuple[Moment, ...], forms: Sequence[Mapping[int, Array]]

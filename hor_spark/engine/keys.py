@@ -20,6 +20,8 @@ class Purpose(IntEnum):
     FOLD = 4
     AUDIT = 5
     WITNESS = 6
+    BAG = 7
+    HONESTY = 8
 
 
 def scramble(z: Array) -> Array:

@@ -21,6 +21,7 @@ def _compile(function: Any) -> Any:
 _scramble = _compile(scramble)
 
 _GRID = 8_192
+_STRETCH = 128  # rows whose integers stay within the fastest cache
 _SLOT_BITS = 15  # at least twice the largest `limit`, which keeps probing short
 
 
@@ -172,6 +173,12 @@ def accumulate(
                 at = starts[i] + own[rows[i]] * per_bin
                 part[at] += values[rows[i], 0] * times[i]
                 part[at + np.uint64(1)] += values[rows[i], 1] * times[i]
+        elif len(copies) == 0:  # without a factor, the processor adds several statistics at once
+            for i in range(count):
+                at = starts[i] + own[rows[i]] * per_bin
+                sums, added = part[at : at + size], values[rows[i]]
+                for statistic in range(len(added)):
+                    sums[statistic] += added[statistic]
         else:
             for i in range(count):
                 at = starts[i] + own[rows[i]] * per_bin
@@ -230,3 +237,34 @@ def add_rows(table: Array, index: Array, out: Array) -> None:
         if index[row] >= 0:
             for column in range(table.shape[1]):
                 out[row, column] += table[np.uint32(index[row]), column]
+
+
+@_compile
+def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Array:
+    rows, width = terms.shape[1], len(factors) + fine * (factors[:, 0] >= 0).sum()
+    out, scaled = np.empty((rows, width), dtype=np.int64), np.empty(_STRETCH)
+    for first in range(0, rows, _STRETCH):
+        some, column = out[first : first + _STRETCH], 0
+        for listed in factors:
+            scaled[:] = scale if listed[0] >= 0 else 1.0
+            for term in listed:
+                if term >= 0:
+                    own = terms[term, first : first + _STRETCH]
+                    for row in range(len(some)):
+                        scaled[row] *= own[row]
+            for _ in range(2 if fine and listed[0] >= 0 else 1):
+                for row in range(len(some)):
+                    whole = np.rint(scaled[row])
+                    some[row, column], scaled[row] = np.int64(whole), (scaled[row] - whole) * scale
+                column += 1
+    return out
+
+
+@_compile
+def dot_rows(table: Array, index: Array, vectors: Array, out: Array) -> None:
+    for row in range(len(index)):
+        for i in range(vectors.shape[1]):
+            total = 0.0
+            for column in range(table.shape[1]):
+                total += table[np.uint32(index[row]), column] * vectors[row, i, column]
+            out[row, i] = total

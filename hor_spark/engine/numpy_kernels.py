@@ -96,3 +96,27 @@ def cluster_products(
 def add_rows(table: Array, index: Array, out: Array) -> None:
     """Add `table[index[row]]` to `out[row]`, unless the index is negative."""
     out[index >= 0] += table[index[index >= 0]]
+
+
+def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Array:
+    """Return int64 [row, integer]: products of `terms` [term, row], in steps of 1/`scale`.
+
+    `factors` [product, place] lists each product's terms, up to a −1. One without any is a plain 1.
+    If they are `fine`, each of the others has a second integer, for what rounding left.
+    """
+    columns = []
+    for listed in factors:
+        if listed[0] < 0:
+            columns.append(np.ones(terms.shape[1]))
+            continue
+        scaled = np.full(terms.shape[1], scale)
+        for term in listed[listed >= 0]:
+            scaled = scaled * terms[term]
+        whole = np.rint(scaled)
+        columns += [whole, np.rint((scaled - whole) * scale)] if fine else [whole]
+    return np.column_stack(columns).astype(np.int64)
+
+
+def dot_rows(table: Array, index: Array, vectors: Array, out: Array) -> None:
+    """Set `out[row, i]` to the product of `table[index[row]]` and `vectors[row, i]`."""
+    out[:] = np.einsum("rc,ric->ri", table[index], vectors)

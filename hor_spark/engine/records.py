@@ -16,7 +16,7 @@ HELD_RECORDS = 1 << 20  # by a task before it sends them, and in a range on aver
 _RANGE_BITS = (3, 14)
 
 
-def merged(parts: Sequence[Records]) -> Records:
+def merged(parts: Sequence[Records], how: np.ufunc = np.add) -> Records:
     """Return one record for each key, in the keys' order."""
     if any(len(values) for _, values in parts):
         # A tree counts each row once, beside resamples that count it several times.
@@ -30,12 +30,14 @@ def merged(parts: Sequence[Records]) -> Records:
     order = keys.argsort()
     keys = keys[order]
     starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
-    return keys[starts], np.add.reduceat(values[order], starts)
+    return keys[starts], how.reduceat(values[order], starts)
 
 
-def by_range(parts: Sequence[Records], expected: int) -> Iterator[tuple[int, Records]]:
+def by_range(
+    parts: Sequence[Records], expected: int, how: np.ufunc = np.add
+) -> Iterator[tuple[int, Records]]:
     """Yield the merged records of each range of keys, out of `expected` from all tasks."""
-    keys, values = merged(parts)
+    keys, values = merged(parts, how)
     # The ranges depend on the rows' number alone, so that floats are summed in one order.
     bits = int(np.clip((expected // HELD_RECORDS).bit_length(), *_RANGE_BITS))
     starts = keys.searchsorted(np.arange(1 << bits, dtype=np.uint64) << (64 - bits))
@@ -45,13 +47,18 @@ def by_range(parts: Sequence[Records], expected: int) -> Iterator[tuple[int, Rec
 
 
 def sums_by_key(
-    blocks: Blocks, rows: int, records: Callable[[Block], Records], above: int | None = None
+    blocks: Blocks,
+    rows: int,
+    records: Callable[[Block], Records],
+    above: int | None = None,
+    how: np.ufunc = np.add,
 ) -> Records:
     """Return the records of all blocks, merged and in their keys' order.
 
-    With `above`, only those reach the driver whose first sum is larger than that.
+    With `above`, only those reach the driver whose first sum is larger than that. `how` may
+    take their largest values in place of their sums.
     """
-    found = blocks.exchange(_SumsByKey(rows, records, above))
+    found = blocks.exchange(_SumsByKey(rows, records, above, how))
     return merged(found.parts) if found else (np.empty(0, np.uint64), np.empty((0, 1), np.int64))
 
 
@@ -69,21 +76,22 @@ class _SumsByKey:
     rows: int
     records: Callable[[Block], Records]
     above: int | None
+    how: np.ufunc
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Records]]:
         held: list[Records] = []
         for block in blocks:
-            held.append(merged([self.records(block)]))
+            held.append(merged([self.records(block)], self.how))
             if sum(len(keys) for keys, _ in held) >= HELD_RECORDS:
                 yield from self._named(held)
                 held = []
         yield from self._named(held) if held else ()
 
     def _named(self, held: list[Records]) -> Iterator[tuple[str, Records]]:
-        return ((str(number), part) for number, part in by_range(held, self.rows))
+        return ((str(number), part) for number, part in by_range(held, self.rows, self.how))
 
     def reduce(self, name: str, parts: list[Records]) -> _Collected:
-        keys, values = merged(parts)
+        keys, values = merged(parts, self.how)
         kept = slice(None) if self.above is None else values[:, 0] > self.above
         return _Collected([(keys[kept], values[kept])])
 

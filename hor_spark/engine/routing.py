@@ -32,6 +32,7 @@ class Routing:
         """Yield for each tree the rows' leaves, their copies, and their integers."""
         bins, added = self.bins(block), None
         for tree in trees:
-            if added is None or self.statistics.treated:
-                added = self.statistics.per_row(block, tree)
-            yield leaves(self.router, bins, tree), self.part.copies(block, tree), added
+            leaf = leaves(self.router, bins, tree)
+            if added is None or self.statistics.treated or self.statistics.by_leaf:
+                added = self.statistics.per_row(block, tree, leaf)
+            yield leaf, self.part.copies(block, tree), added

@@ -17,17 +17,18 @@ class PackedRows:
     all: RowCounter
     has_holdout: bool
     seed: int
+    extremes: dict[str, tuple[float, float]]  # of the columns that the census measured
 
     @property
     def total(self) -> int:
         return self.all.statistics.rows
 
-    def searching(self, first_resample: int = 1) -> RowCounter:
+    def searching(self) -> RowCounter:
         """Return a counter of the rows that choose the splits.
 
-        Trees from `first_resample` on count a bootstrap of those.
+        Trees after the first count a bootstrap of those.
         """
-        part = Part("search" if self.has_holdout else "count", first_resample, self.seed)
+        part = Part("search" if self.has_holdout else "count", 1, self.seed)
         return replace(self.all, part=part)
 
     def estimating(self) -> RowCounter:

@@ -9,13 +9,13 @@ import pyarrow as pa
 
 from hor_spark.engine.base import Summaries, Tally
 from hor_spark.engine.block import Block, score_steps
-from hor_spark.engine.census import RoleColumns, amount_values, outcome_values
+from hor_spark.engine.census import RoleColumns, amount_values, dose_values, outcome_values
 from hor_spark.engine.coding import CellCoding
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import column_keys, position_keys
 from hor_spark.engine.sketches import CategorySketch, NumberSketch
 from hor_spark.model.bins import Feature
-from hor_spark.model.values import Kind, floats, plain
+from hor_spark.model.values import Kind, floats, is_missing
 from hor_spark.stats.cells import Array
 
 
@@ -99,6 +99,8 @@ class RowStager:
             bins=np.empty((0, len(cell)), dtype=np.uint8),
             value=outcome - coding.origin if roles.numeric_outcome else None,
             treated=floats(chunk[roles.treatment]) if coding.fractional else None,
+            dose=np.nan_to_num(dose_values(chunk, roles)) if roles.dose else None,
+            exposure=floats(chunk[roles.exposure]) if roles.exposure else None,
             count=floats(chunk[roles.count]).astype(np.int64) if roles.count else None,
             weight=floats(chunk[roles.weight]) if roles.weight else None,
         )
@@ -119,8 +121,7 @@ class RowStager:
         for role, name in self.roles.probabilities.items():
             yield role, np.isnan(floats(chunk[name])) & ~block.bought
         for name in self.roles.cluster:
-            absent = plain(chunk[name]).is_null(nan_is_null=True)
-            yield "cluster", absent.to_numpy(zero_copy_only=False)
+            yield "cluster", is_missing(chunk[name])
 
     def _with_columns(self, chunk: pa.Table, block: Block) -> Block:
         """Return the block with its known bins, and any scores, amounts and clusters."""

@@ -6,7 +6,8 @@ values beside a large outlier.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from math import prod
 
 import numpy as np
 
@@ -64,17 +65,33 @@ class Statistics:
 
     @property
     def _width(self) -> int:
-        return sum(1 if moment == _ROWS else 2 for moment in self.moments)
+        return sum(map(self._pieces, self.moments))
+
+    def plain(self) -> "Statistics":
+        """Return the statistics without what a subclass adds."""
+        return Statistics(**{own.name: getattr(self, own.name) for own in fields(Statistics)})
+
+    def _pieces(self, moment: Moment) -> int:
+        """Return the integers that hold a statistic. One without any term counts rows."""
+        return 2 if any(moment) else 1
+
+    @property
+    def by_leaf(self) -> bool:
+        """Whether what a row adds depends on the leaf that it is in."""
+        return False
+
+    @property
+    def _bounds(self) -> tuple[float, ...]:
+        return self.largest_weight, self.largest_value
 
     @property
     def _scale(self) -> float:
         return 2.0**63 / power_above(self.rows * MOST_COPIES)
 
     def _unit(self, moment: Moment) -> float:
-        weight, value = power_above(self.largest_weight), power_above(self.largest_value)
-        return weight ** moment[0] * value ** moment[1]
+        return prod(power_above(b) ** n for b, n in zip(self._bounds, moment, strict=False))
 
-    def per_row(self, block: Block, tree: int) -> Array:
+    def per_row(self, block: Block, tree: int, leaf: Array | None = None) -> Array:
         """Return each row's integers. A divided row has those that stay, then those that move."""
         if self.treated is None:
             return ONES if self.moments == (_ROWS,) else self._integers(block, None)
@@ -108,17 +125,19 @@ class Statistics:
 
     def at_half_weight(self, integers: Array) -> Array:
         """Return rows' integers as they would be if every weight were half as large."""
-        powers = [a for a, b in self.moments for _ in range(1 if (a, b) == _ROWS else 2)]
+        powers = [sum(moment[:1]) for moment in self.moments for _ in range(self._pieces(moment))]
         return integers >> np.array(powers)
 
     def real(self, sums: Array) -> Array:
         """Return the statistics that sums of integers stand for, on the last axis."""
         found, integers = [], iter(np.moveaxis(sums, -1, 0))
         for moment in self.moments:
-            if moment == _ROWS:
+            if not any(moment):
                 found.append(next(integers) / (1.0 if self.treated is None else self._scale))
             else:
-                scaled = next(integers) + next(integers) / self._scale
+                scaled = next(integers)
+                if self._pieces(moment) > 1:
+                    scaled = scaled + next(integers) / self._scale
                 found.append(scaled / self._scale * self._unit(moment))
         return found[0][..., None] if len(found) == 1 else np.stack(found, axis=-1)
 

@@ -7,11 +7,12 @@ import pyarrow as pa
 from hor_spark.engine.census import RoleColumns
 from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.fit.method import checked_options
-from hor_spark.model.roles import DAY_COLUMN, Roles, recorded_roles
+from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN, Roles, recorded_roles
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import MAX_FEATURES, FitOptions
 from hor_spark.progress import log
-from hor_spark.stats.effects.registry import EFFECTS
+from hor_spark.stats.effects.doses import OfDose
+from hor_spark.stats.effects.registry import effect_under
 from hor_spark.tables.request import Request
 from hor_spark.unbought.choice import knowledge_named
 
@@ -24,9 +25,11 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "score_column": _NUMBERS,
     "reference_column": _NUMBERS,
     "weight": _NUMBERS,
+    "exposure": _NUMBERS,
     "paid_price": _NUMBERS,
     "unit_cost": _NUMBERS,
     "instrument": _LABELS,
+    "depth": _NUMBERS,
     "id": None,
     "price": _NUMBERS,
     "cluster": None,
@@ -37,6 +40,7 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "time": ("timestamp", "local-timestamp", "date"),
     "within": None,
 }
+_NEVER_FEATURES = ("treatment", "outcome", "count", "paid_price", "instrument", "depth")
 _REFERENCE = "reference, which is 'paper', 'flat' or a column"
 # A column may have several of these.
 _DESCRIBING = ("id", "price", "cluster", "strata", "confounders", "user", "item", "time", "within")
@@ -46,7 +50,12 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     """Return the options, with the columns that they leave open as the table records them."""
     if roles is None:
         return options
-    stated = options.stated()
+    stated, effect = options.stated(), effect_under(vars(options))
+    if effect.is_dosed and not options.unbought and options.treatment in (None, roles.treatment):
+        raise InputError(
+            f"A visit table shows prices on purchases only. For its {effect.label}, set "
+            "unbought='witness', or name the column with every visit's price as the treatment."
+        )
     own = [role for role in _ROLES if role not in _DESCRIBING[1:]]
     taken = {name for role in own for name in role_columns(options, role)}
     recorded: dict[str, object] = {
@@ -58,8 +67,13 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "cluster": [name for name in roles.cluster if name in names],
     }
     recorded |= knowledge_named(options.unbought).recorded_columns(roles)
-    if not EFFECTS[options.effect].numeric_outcome and {"price", "paid_price"} <= set(names):
-        recorded |= {role: role for role in ("price", "paid_price", "unit_cost") if role in names}
+    if options.depth == DEPTH_COLUMN and DEPTH_COLUMN not in roles.after_purchase:
+        recorded["depth"] = f"hor_{DEPTH_COLUMN}"  # the table has none, or a feature took the name
+    if effect.takes_prices and {"price", "paid_price"} <= set(names):
+        amounts = (
+            ("price", "unit_cost") if effect.is_dosed else ("price", "paid_price", "unit_cost")
+        )
+        recorded |= {role: role for role in amounts if role in names}
     if options.features == ("all",):
         unusable = {
             *roles.id,
@@ -100,14 +114,23 @@ def request_for(options: FitOptions) -> Request:
     return Request(names, names.__contains__, options)
 
 
+def _dose_column(options: FitOptions) -> str | None:
+    is_dosed = effect_under(vars(options)).is_dosed
+    return knowledge_named(options.unbought).dose_column(options) if is_dosed else None
+
+
 def counted_columns(options: FitOptions) -> RoleColumns:
     """Return the columns that are not features, as executors know them."""
     assert options.treatment and options.outcome
     probabilities = {"score_column": options.score_column, "reference": options.reference_column}
+    effect, knowledge = effect_under(vars(options)), knowledge_named(options.unbought)
     return RoleColumns(
-        treatment=options.treatment,
+        treatment=_dose_column(options) or options.treatment,
+        dose=effect.is_dosed,
+        logged=isinstance(effect, OfDose) and effect.of_price and not knowledge.hides_treatments,
+        exposure=options.exposure,
         outcome=options.outcome,
-        numeric_outcome=EFFECTS[options.effect].numeric_outcome,
+        numeric_outcome=effect.numeric_outcome,
         count=options.count,
         weight=options.weight,
         strata=options.strata,
@@ -130,7 +153,11 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
         )
         if getattr(options, role) is None
     ]
-    if options.amounts and not {"price", "paid_price"} <= options.amounts.keys():
+    if dose := _dose_column(options):
+        problems += _dose_problems(dose, options, schema)
+        if options.unbought and options.unit_cost is not None and options.price is None:
+            problems.append("With hidden discounts, unit_cost needs price: the regular one.")
+    elif options.amounts and not {"price", "paid_price"} <= options.amounts.keys():
         problems.append("Decisions by money need both price and paid_price.")
     role_of: dict[str, str] = {}
     for role, kinds in _ROLES.items():
@@ -151,7 +178,7 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
         names = [field.name for field in free if kind_of(field.type)]
     for name in names:
         problems += _column_problems(name, "feature", None, schema)
-        if role_of.get(name) in ("treatment", "outcome", "count", "paid_price", "instrument"):
+        if role_of.get(name) in _NEVER_FEATURES:
             problems.append(f"{name!r} is the {role_of[name]}, so it cannot be a feature.")
     raise_all(list(dict.fromkeys(problems)))
     if len(names) > MAX_FEATURES:
@@ -161,8 +188,22 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
     return {name: kind for name in names if (kind := kind_of(schema.field(name).type))}
 
 
+def _dose_problems(name: str, options: FitOptions, schema: pa.Schema) -> list[str]:
+    if name == options.depth and name not in schema.names:
+        return [
+            "With hidden discounts, the estimate needs log(original/paid) on each purchase. Name "
+            "that column under depth. A visit table that lacks it gets it by sessionizing again."
+        ]
+    if name == options.treatment and schema.names.count(name) == 1:
+        return _column_problems(name, "a numeric treatment", _NUMBERS, schema)
+    return []
+
+
 def _may_share(first: str, second: str) -> bool:
-    if second == "id" or (first, second) == ("score_column", "reference_column"):
+    if second == "id" or (first, second) in (
+        ("score_column", "reference_column"),
+        ("treatment", "depth"),
+    ):
         return True
     return second in _DESCRIBING and first in ("weight", *_DESCRIBING)
 

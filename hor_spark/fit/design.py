@@ -12,9 +12,11 @@ from hor_spark.fit.columns import counted_columns
 from hor_spark.model.diagnostics import Remarks
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
+from hor_spark.options.conflicts import applying
 from hor_spark.progress import step
-from hor_spark.stats.effects.registry import EFFECTS
-from hor_spark.unbought.arms import Pairs, Treatments
+from hor_spark.stats.effects.doses import OfDose
+from hor_spark.stats.effects.registry import effect_under
+from hor_spark.unbought.arms import FOR_NUMBERS, Pairs, Treatments
 from hor_spark.unbought.choice import choose_knowledge
 from hor_spark.unbought.knowledge import Knowledge
 
@@ -24,6 +26,9 @@ _VALID = {
     "count": "whole numbers from 0 up",
     "weight": "finite numbers from 0 up, on every row",
     "outcome": "finite numbers",
+    "exposure": "finite numbers from 0 up, on every row",
+    "dose": "finite numbers",
+    "price": "the prices offered, above 0. For depths or amounts, use a slope",
     "score_column": "probabilities from 0 to 1",
     "reference": "probabilities from 0 to 1",
 }
@@ -55,7 +60,8 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
     _check_values(census, options)
     pairs = _by_outcome(census, options)
     knowledge = choose_knowledge(pairs, options, offered)
-    needs_unbought = knowledge.hides_treatments or not EFFECTS[options.effect].numeric_outcome
+    effect = effect_under(vars(options))
+    needs_unbought = knowledge.hides_treatments or not effect.numeric_outcome
     if needs_unbought and all(outcome for _, outcome in pairs):
         raise InputError(
             f"Outcome {options.outcome!r} is never 0. The fit needs unbought rows too."
@@ -63,6 +69,8 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
     treatments = knowledge.read(pairs, options)
     _check_limits(census, treatments, options)
     problems = knowledge.conflicts(options)
+    if effect.fits_rates:
+        problems += _rate_problems(census, treatments, options)
     if treatments.fractional and options.confounders:
         problems.append(
             "confounders need each row's arm, and this treatment is only a probability."
@@ -80,11 +88,16 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
     left_out = {why: rows for why, rows in lacking.items() if rows}
     notes = [f"Left out {rows:,} rows with {why}." for why, rows in left_out.items()]
     low, high = census.extremes.get("outcome", (0.0, 0.0))
-    origin = min(max(low, 0.0), high)  # the value nearest 0 within the outcome's range
+    # The value nearest 0 within the outcome's range, where only differences count.
+    origin = 0.0 if effect.fits_rates else min(max(low, 0.0), high)
+    doses = census.extremes.get("dose", (0.0, 0.0))
+    dose_cut = 0.0 if knowledge.hides_treatments else sum(doses) / 2
     return Design(
         knowledge=knowledge,
         arms=treatments.arms,
-        coding=CellCoding(treatments.coding, census.strata, origin, treatments.fractional),
+        coding=CellCoding(
+            treatments.coding, census.strata, origin, treatments.fractional, dose_cut
+        ),
         rows=kept.total(),
         purchases=sum(rows for (_, outcome), rows in kept.items() if outcome),
         smallest_cell=_smallest_cell(treatments),
@@ -96,8 +109,10 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
 
 def _check_values(census: Census, options: FitOptions) -> None:
     for role, value in census.bad_values.items():
+        is_dose = role in ("dose", "price")
+        name = counted_columns(options).treatment if is_dose else getattr(options, role)
         raise InputError(
-            f"{role} column {getattr(options, role)!r} holds {value:g}; "
+            f"{'treatment' if is_dose else role} column {name!r} holds {value:g}; "
             f"it must hold {_VALID[role]}."
         )
     if not census.pairs:
@@ -106,7 +121,7 @@ def _check_values(census: Census, options: FitOptions) -> None:
 
 def _by_outcome(census: Census, options: FitOptions) -> Pairs:
     """Return the rows that have an outcome, with that read as 0 or 1."""
-    effect, name = EFFECTS[options.effect], repr(options.outcome)
+    effect, name = effect_under(vars(options)), repr(options.outcome)
     values = sorted({y for _, y in census.pairs if y is not None})
     if any(as_flag(value) is None for value in values):
         raise InputError(f"Outcome {name} holds {listing(values, 6)}. {effect.outcome_advice}")
@@ -119,6 +134,28 @@ def _by_outcome(census: Census, options: FitOptions) -> Pairs:
     if effect.numeric_outcome and len(set(census.extremes["outcome"])) == 1:
         raise InputError(f"Outcome {name} has the same value on every row.")
     return pairs
+
+
+def _rate_problems(census: Census, treatments: Treatments, options: FitOptions) -> list[str]:
+    lowest, doses = census.extremes["outcome"][0], census.extremes.get("dose", (0.0, 1.0))
+    name, effect = repr(counted_columns(options).treatment), effect_under(vars(options))
+    is_amount = isinstance(effect, OfDose) and not effect.of_price
+    return applying(
+        {
+            f"Outcome {options.outcome!r} holds {lowest:g}, and a rate cannot be negative. Leave "
+            "returns out, or net them against their sales.": lowest < 0,
+            f"Treatment {name} has the same value on every row.": doses[0] == doses[1],
+            f"unit_cost needs a depth as a share of the price, and {name} runs from {doses[0]:g} "
+            f"to {doses[1]:g}.": is_amount
+            and options.unit_cost is not None
+            and max(map(abs, doses)) > 1,
+            f"exposure {options.exposure!r} is 0 on every row.": (
+                census.extremes.get("exposure") == (0, 0)
+            ),
+            f"Treatment {name} holds fractions, and within and exposure need each row's arm. "
+            + FOR_NUMBERS: treatments.fractional,
+        }
+    )
 
 
 def _check_limits(census: Census, treatments: Treatments, options: FitOptions) -> None:

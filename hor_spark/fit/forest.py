@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from hor_spark.engine.bags import BAG_TREES, Bags
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
 from hor_spark.fit.out_of_bag import check_ranking
 from hor_spark.fit.rows import Prepared
 from hor_spark.fit.tree import check_holdout, fitted_nodes
 from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
-from hor_spark.model.forest import LEAF, FlatTree, Forest
+from hor_spark.model.forest import LEAF, Bagging, FlatTree, Forest
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
@@ -18,6 +20,8 @@ from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.tree.grower import grow
 
 MOST_SHARES = 4_000_000  # numbers in a model's leaves
+# As in grf. Rare outcomes allow few splits, which must not go to whatever features were drawn.
+_MORE_FEATURES = 20
 
 
 def fit_forest(prepared: Prepared) -> Forest:
@@ -27,11 +31,13 @@ def fit_forest(prepared: Prepared) -> Forest:
     _check_size(prepared, options.trees)
     remarks = check_holdout(prepared)
 
-    per_node = options.max_features or math.ceil(math.sqrt(len(rows.features)))
-    counter = rows.searching(first_resample=0)
-    grove = grow(rows.features, counter, method.rule, trees=options.trees, per_node=per_node)
-    shares = _leaf_shares(prepared, grove)
-    remarks += remark(_doubts(prepared, grove, per_node))
+    per_node = options.max_features or math.ceil(math.sqrt(len(rows.features))) + _MORE_FEATURES
+    rule = replace(method.rule, effect=method.effect.lean())
+    counter = _in_bags(prepared, method.knowledge.for_forests(rows, rule.effect), fills=False)
+    grove = grow(rows.features, counter, rule, trees=options.trees, per_node=per_node)
+    with step("Filling the leaves"):
+        shares, bagging = _leaf_shares(prepared, grove)
+    remarks += remark(_doubts(prepared, grove))
 
     bare = Grove(1)
     with step("Estimating effects"):
@@ -41,6 +47,7 @@ def fit_forest(prepared: Prepared) -> Forest:
         **vars(prepared.model(root, remarks + on_root)),
         trees=tuple(_flat(prepared, grove.nodes(top.tree), shares) for top in grove.roots),
         strata=max(len(prepared.design.coding.strata), 1),
+        bagging=bagging,
     )
 
     with step("Checking the ranking out of bag"):
@@ -50,10 +57,16 @@ def fit_forest(prepared: Prepared) -> Forest:
     return replace(forest, notes=remarks.notes, diagnostics=remarks.diagnostics)
 
 
-def _doubts(prepared: Prepared, grove: Grove, per_node: int) -> list[str]:
+def _in_bags(prepared: Prepared, counter: RowCounter, fills: bool) -> RowCounter:
+    return replace(counter, part=Bags(counter.part.name, seed=prepared.rows.seed, fills=fills))
+
+
+def _doubts(prepared: Prepared, grove: Grove) -> list[str]:
     options, features, said = prepared.options, len(prepared.rows.features), []
-    if per_node > features > 0:
-        said.append(f"max_features is {per_node}, so every node tries all {features} features.")
+    if (options.max_features or 0) > features > 0:
+        said.append(
+            f"max_features is {options.max_features}, so every node tries all {features} features."
+        )
     if 2 * sum(not root.children for root in grove.roots) > len(grove.roots):
         said.append(
             f"Most trees could not split with min_cell={options.min_cell:g} and "
@@ -64,7 +77,7 @@ def _doubts(prepared: Prepared, grove: Grove, per_node: int) -> list[str]:
 
 def _check_size(prepared: Prepared, trees: int) -> None:
     options = prepared.options
-    fewest_rows = max(options.min_leaf, 2 * options.min_cell)
+    fewest_rows = 4 * max(options.min_leaf, 3 * options.min_cell)  # a quarter of them grow a tree
     leaves = trees * min(2**options.max_depth, prepared.rows.total / fewest_rows)
     per_leaf = prepared.rows.all.statistics.raw_shape[0] * len(prepared.method.effect.linear)
     if leaves * per_leaf > MOST_SHARES:
@@ -74,18 +87,17 @@ def _check_size(prepared: Prepared, trees: int) -> None:
         )
 
 
-def _leaf_shares(prepared: Prepared, grove: Grove) -> dict[GrowingNode, Array]:
-    """Return each leaf's sums over its size: from its bootstrap, or else from the holdout."""
-    options, effect, leaves = prepared.options, prepared.method.effect, grove.leaves()
-    if (options.holdout and not options.checks_on_holdout) or leaves[0].cells is None:
-        counter = prepared.rows.estimating()
-        cells = counter.tables(grove.router(), [leaf.id for leaf in leaves])[:, 0]
-    else:
-        cells = np.array([leaf.cells for leaf in leaves])
-    sums = np.nan_to_num(effect.completed(effect.sums(cells)))
+def _leaf_shares(prepared: Prepared, grove: Grove) -> tuple[dict[GrowingNode, Array], Bagging]:
+    """Return each leaf's sums over its size, from rows that had no say in its tree's splits."""
+    options, rows, leaves = prepared.options, prepared.rows, grove.leaves()
+    counter = rows.searching() if options.checks_on_holdout else rows.estimating()
+    counter = _in_bags(prepared, counter.summing(moments=prepared.method.effect.linear), fills=True)
+    sums = counter.tables(grove.router(), [leaf.id for leaf in leaves])[:, 0]
     shares = divide(sums.reshape(len(sums), -1), sums[..., 0].sum(axis=(1, 2, 3))[:, None], 0.0)
     # Seven digits halve the model's file, and are far below a leaf's noise.
-    return dict(zip(leaves, shares.astype(np.float32).astype(str).astype(float), strict=True))
+    short = shares.astype(np.float32).astype(str).astype(float)
+    _, strata, arms, _, width = sums.shape
+    return dict(zip(leaves, short, strict=True)), Bagging(BAG_TREES, (strata, arms, width))
 
 
 def _flat(

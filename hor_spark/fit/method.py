@@ -7,13 +7,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from hor_spark.engine.ensemble import Ensemble
 from hor_spark.errors import InputError, raise_all
 from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
+from hor_spark.model.forest import Forest
 from hor_spark.options import FitOptions, ReadOptions
 from hor_spark.options.conflicts import conflicts
 from hor_spark.options.fit import UNBOUGHT
 from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.registry import EFFECTS, effect_named
+from hor_spark.stats.effects.registry import effect_under
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Clustered, Independent, Variance
 from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
@@ -47,18 +49,22 @@ def checked_options(given: Mapping[str, Any]) -> FitOptions:
     options = FitOptions.parse(given)
     knowledge = knowledge_named(options.unbought)
     options = options.with_defaults(knowledge.defaults(options))
-    problems = conflicts(options) + EFFECTS[options.effect].conflicts(options)
+    effect = effect_under(vars(options))
+    options = options.with_defaults(effect.defaults())
+    problems = conflicts(options) + effect.conflicts(options)
     stated = [name for name in options.OF_EVIDENCE if options.stated().get(name)]
     problems += [_not_its_own(name) for name in stated if name not in knowledge.beliefs]
-    if options.unbought:
-        problems += knowledge.conflicts(options)
+    problems += knowledge.conflicts(options) if options.unbought else knowledge.misfits(options)
     raise_all(problems)
     return options
 
 
 def _not_its_own(option: str) -> str:
     owners = [repr(name) for name in UNBOUGHT if option in knowledge_named(name).beliefs]
-    said = f"{option} is for unbought={' or '.join(owners)}."
+    uses = [f"unbought={' or '.join(owners)}"] if owners else []
+    if option in knowledge_named(None).beliefs:
+        uses.append("a treatment that is known on every row")
+    said = f"{option} is for {', or '.join(uses)}."
     if option == "treated_share":
         return f"{said} To narrow the ranges of an ambiguous fit, set share."
     return said
@@ -69,6 +75,10 @@ def after_declining(options: FitOptions, declined: Declined) -> tuple[FitOptions
     if options.trees:
         raise InputError(f"{declined} A forest needs an estimate; a tree would give ranges.")
     kept = {k: v for k, v in options.stated().items() if k not in options.OF_EVIDENCE}
+    if effect_under(vars(options)).is_dosed:
+        if knowledge_named(options.unbought).dose_column(options) == options.treatment:
+            raise InputError(f"{declined} A yes/no treatment would at least get ranges.")
+        kept = {k: v for k, v in kept.items() if k not in ("effect", "min_difference")}
     fallback = checked_options(kept | {"unbought": NOTHING_KNOWN, "cluster": options.cluster})
     note = f"{declined} So this is the paper's robust tree, with ranges in place of estimates."
     return fallback, remark([note], Diagnostics(instrument=declined.report))
@@ -83,10 +93,22 @@ def assemble(options: FitOptions, design: "Design") -> Method:
     """Return the parts that the options and the rows call for."""
     options = options.for_cells(design.smallest_cell)
     weighted = bool(options.weight or options.confounders)
-    named = effect_named(options.effect, options.continuity, weighted, design.coding.origin)
+    named = effect_under(vars(options)).for_arms(len(design.arms))
+    named = named.configured(options.continuity, weighted, design.coding.origin)
     knowledge = design.knowledge
     effect = knowledge.completing(named, options)
     return Method(options, effect, knowledge, _variance(options.cluster))
+
+
+def ensemble_of(forest: Forest) -> Ensemble:
+    """Return the forest with the effect that reads its leaves, as they were counted."""
+    effect: Effect = forest.effect
+    if forest.bagging:
+        stored = FitOptions.model_construct(**forest.options)
+        effect = knowledge_named(stored.unbought).completing(effect, stored)
+    if len(effect.linear) != forest.cell_shape[-1]:
+        raise InputError("This forest is damaged: its leaves do not fit its effect.")
+    return Ensemble.of(forest, effect)
 
 
 def assumption(stored: Mapping[str, Any]) -> str:

@@ -11,8 +11,10 @@ from operator import attrgetter
 import numpy as np
 from scipy.special import ndtr
 
-from hor_spark.engine.ensemble import Ensemble, OutOfBagRanks, by_halves
+from hor_spark.engine.bags import Bags
+from hor_spark.engine.ensemble import OutOfBagRanks, by_halves
 from hor_spark.engine.histograms import RowCounter
+from hor_spark.fit.method import ensemble_of
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Diagnostics, RankingCheck, Remarks, remark
 from hor_spark.model.estimates import Interval
@@ -31,13 +33,14 @@ _PAIRS = 2.0
 
 def check_ranking(prepared: Prepared, forest: Forest) -> Remarks:
     """Return a check for each treated arm."""
-    options, rows, ensemble = prepared.options, prepared.rows, Ensemble.of(forest)
+    options, rows, ensemble = prepared.options, prepared.rows, ensemble_of(forest)
     edges = ensemble.edges(_RANKS - 2)
     if options.checks_on_holdout and options.holdout:
-        counter, bootstraps = rows.estimating(), None
+        counter, bags = rows.estimating(), None
     else:
-        counter, bootstraps = rows.searching(), rows.searching(first_resample=0).part
-    counter.blocks.rewrite(OutOfBagRanks(ensemble, bootstraps, edges))
+        counter = rows.searching()
+        bags = Bags(counter.part.name, seed=rows.seed)
+    counter.blocks.rewrite(OutOfBagRanks(ensemble, bags, edges))
     by_arm = counter.margins(attrgetter("rank"), len(edges), _RANKS)
     checks = tuple(
         _compare_halves(prepared, counter, arm, by_rank) for arm, by_rank in enumerate(by_arm)

@@ -92,7 +92,13 @@ class Staged:
         _check_size(counter, len(every))
         self.blocks.pack((*features, *confounders), list(_random_steps(options)))
         rows = PackedRows(
-            every, design.arms, design.purchases, counter, options.holdout > 0, options.seed
+            every,
+            design.arms,
+            design.purchases,
+            counter,
+            options.holdout > 0,
+            options.seed,
+            design.extremes,
         )
         if confounders:
             remarks += _weigh(rows, confounders)

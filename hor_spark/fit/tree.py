@@ -7,6 +7,7 @@ from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Diagnostics, Holdout, Remarks, remark
 from hor_spark.model.tree import Node, Tree
 from hor_spark.stats import cells as tables
+from hor_spark.stats.effects.registry import effect_under
 from hor_spark.tree.freezing import Findings, freeze
 from hor_spark.tree.grove import Grove
 from hor_spark.tree.stability import stability
@@ -56,10 +57,10 @@ def fitted_nodes(
 ) -> tuple[tuple[Node, ...], Remarks]:
     """Return the first tree's nodes with their prices, and what a reader must know about them."""
     options, rows = prepared.options, prepared.rows
-    all_rows = node_tables(grove, rows.all) if rows.has_holdout else None
+    all_rows = node_tables(grove, rows.all.of_rows()) if rows.has_holdout else None
     stable = stability(grove, rows.features) if options.stability else None
     nodes, remarks = freeze(grove, rows.features, findings, all_rows, stable), Remarks()
-    if options.amounts:
+    if options.amounts and not effect_under(vars(options)).is_dosed:
         nodes, remarks = with_prices(prepared, grove, nodes)
     return nodes, remarks + remark(_doubts_of_intervals(prepared, nodes))
 
@@ -70,9 +71,9 @@ def _doubts_of_intervals(prepared: Prepared, nodes: tuple[Node, ...]) -> list[st
         said.append(
             "A few clusters dominate some intervals, which were widened for that (marked †)."
         )
-    arms = len(prepared.rows.arms)
+    arms, effect = len(prepared.rows.arms), effect_under(vars(prepared.options))
     fewest = min(arm[1] for node in shown for arm in node.counts[:arms] if sum(arm))
-    if not prepared.method.effect.is_ratio and fewest < _FEW_OUTCOMES:
+    if not (effect.is_ratio or effect.fits_rates) and fewest < _FEW_OUTCOMES:
         said.append(
             f"Some means rest on as few as {fewest:.0f} outcomes other than 0. Where amounts are "
             "skewed, such intervals are too narrow."

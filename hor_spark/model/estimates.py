@@ -1,6 +1,7 @@
 """What a fitted node says of each treated arm."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from hor_spark.model.records import optional
 
@@ -42,6 +43,41 @@ class Implied:
     odds_ratio: float | None  # None where the discounted rate would reach 1
 
 
+@dataclass(frozen=True, kw_only=True)
+class Band:
+    """A node's rows in one range of the dose. For a price, a depth is the share off the regular."""
+
+    depth: float  # their mean
+    depth_low: float
+    depth_high: float
+    purchases: int
+    is_reference: bool  # the others are compared with this one
+    ratio: Interval  # of its own rate to the reference band's
+    curve: float | None  # what the node's estimate makes of that ratio
+
+
+@dataclass(frozen=True)
+class Margin:
+    """The mean regular price and unit cost of what a node sells."""
+
+    regular: float
+    cost: float
+
+    def at(self, depth: Any) -> Any:
+        """Return what a unit earns at that share off the regular price."""
+        return self.regular * (1 - depth) - self.cost
+
+
+@dataclass(frozen=True)
+class Response:
+    """A dose's effect in the bands that hold a node's purchases."""
+
+    bands: tuple[Band, ...]
+    p_value: float | None  # that one curve passes through them all
+    disagrees: bool
+    margin: Margin | None
+
+
 @dataclass(frozen=True)
 class ArmEffect:
     """One treated arm against the control, in one node."""
@@ -57,6 +93,7 @@ class ArmEffect:
     risk_difference: Interval | None = None
     prices: Prices | None = None
     implied: Implied | None = optional()
+    response: Response | None = optional()  # where the treatment is a number
 
     @property
     def ends(self) -> tuple[float | None, float | None]:

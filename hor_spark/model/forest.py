@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hor_spark.model.bins import Feature
+from hor_spark.model.records import optional
 from hor_spark.model.router import Router
 from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
@@ -22,11 +23,29 @@ class FlatTree:
 
 
 @dataclass(frozen=True)
+class Bagging:
+    """How a forest's trees share their rows, and what its leaves hold."""
+
+    trees: int  # in a bag; a bag's trees follow each other
+    cells: tuple[int, int, int]  # a leaf's strata, arms and sums, as its rows were counted
+
+
+@dataclass(frozen=True)
 class Forest(Tree):
     """Its `nodes` hold the root alone, with the overall effects."""
 
     trees: tuple[FlatTree, ...] = ()
     strata: int = 1
+    # Without it the trees grew on bootstraps, and a leaf holds sums with every row in its arm.
+    bagging: Bagging | None = optional()
+
+    @property
+    def cell_shape(self) -> tuple[int, ...]:
+        """The strata, arms, outcomes and sums of a leaf's shares."""
+        if self.bagging:
+            strata, arms, sums = self.bagging.cells
+            return strata, arms, 2, sums
+        return self.strata, len(self.arms), 2, len(self.effect.linear)
 
     def used_features(self) -> list[Feature]:
         used = {feature for tree in self.trees for feature in tree.feature}
@@ -52,4 +71,4 @@ class Forest(Tree):
         while len(level := child[level[inner[level]]]):
             depth, level = depth + 1, np.r_[level, level + 1]
         router = Router(roots, np.maximum(feature, 0), child, goes_right, depth)
-        return router, shares.reshape(len(feature), self.strata, len(self.arms), 2, -1)
+        return router, shares.reshape(len(feature), *self.cell_shape)

@@ -17,6 +17,7 @@ from hor_spark.model.records import as_plain, from_plain, optional
 FORMAT_VERSION = 1
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 DAY_COLUMN = "hor_date"  # partitions the first stage, and a dated run's visits
+DEPTH_COLUMN = "depth"  # log(original/paid), on purchases
 _KEY = "hor_spark"
 
 

@@ -14,8 +14,8 @@ from hor_spark.model.records import as_plain, stored_fields
 from hor_spark.model.tree import Tree
 
 # A model has the lowest version that holds it, so older releases open what they can read right.
-# Version 2 adds instruments.
-FORMAT_VERSIONS = (1, 2)
+# Version 2 adds instruments. Version 3 adds rates (doses, exposure, `within`) and forests' bags.
+FORMAT_VERSIONS = (1, 2, 3)
 # Within these, reading takes under 2 GB, whatever the file holds.
 MOST_BYTES, _MOST_VALUES, _MOST_GROUPS = 128 << 20, 8_000_000, 2_000_000
 _DEEPEST = 30
@@ -32,13 +32,19 @@ def model_id(tree: Tree) -> str:
 
 def dumps(tree: Tree, identity: str) -> str:
     kind = "forest" if isinstance(tree, Forest) else "tree"
-    version = 2 if tree.diagnostics.instrument else 1
-    content = {"format_version": version, "kind": kind, "model_id": identity} | vars(tree)
+    content = {"format_version": _version(tree), "kind": kind, "model_id": identity}
+    content |= stored_fields(tree)
     content["diagnostics"] = as_plain(tree.diagnostics)
     indent = 1 if kind == "tree" else None
     text = json.dumps(content, indent=indent, allow_nan=False, default=stored_fields) + "\n"
     _check_size(text.encode(), "This model")
     return text
+
+
+def _version(tree: Tree) -> int:
+    if tree.effect.fits_rates or (isinstance(tree, Forest) and tree.bagging):
+        return 3
+    return 2 if tree.diagnostics.instrument else 1
 
 
 def _check_size(text: bytes, source: str) -> None:
@@ -116,6 +122,7 @@ def _has_whole_trees(forest: Forest) -> bool:
         if not set(tree.feature) <= set(range(LEAF, len(forest.features))):
             return False
     try:
-        return forest.flat()[1].shape[-1] == len(forest.effect.linear)
+        forest.flat()
     except (ValueError, KeyError, TypeError):
         return False
+    return forest.bagging is None or forest.bagging.trees > 1

@@ -12,7 +12,7 @@ from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.estimates import ArmEffect
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.named import NamedEffect
-from hor_spark.stats.effects.registry import effect_named
+from hor_spark.stats.effects.registry import effect_under
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Tree:
 
     @property
     def effect(self) -> NamedEffect:
-        return effect_named(self.options["effect"])
+        return effect_under(self.options).for_arms(len(self.arms))
 
     @property
     def gives_ranges(self) -> bool:

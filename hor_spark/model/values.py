@@ -47,6 +47,11 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column
 
 
+def is_missing(column: pa.Array | pa.ChunkedArray) -> Array:
+    """Return where a column of any type is null or NaN."""
+    return plain(column).is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+
+
 def categories(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Return the column as text. Booleans become "true" and "false", as in SQL."""
     return plain(column).cast(pa.string())

@@ -38,6 +38,7 @@ def conflicts(options: FitOptions) -> list[str]:
                 isinstance(amount, float) and amount < 0 for amount in options.amounts.values()
             ),
             "cluster names one column twice.": len(set(options.cluster)) < len(options.cluster),
+            "within names one column twice.": len(set(options.within)) < len(options.within),
         }
     )
 

@@ -67,7 +67,7 @@ class FitOptions(WithPreset, ReadOptions):
     FOREST: ClassVar[dict[str, Any]] = {
         "max_depth": 8,
         "p_max": 1.0,
-        "min_cell": 50.0,
+        "min_cell": 10.0,
         "min_ratio": 1.0,
     }
     FOREST_ONLY: ClassVar[tuple[str, ...]] = ("trees", "max_features")
@@ -77,30 +77,30 @@ class FitOptions(WithPreset, ReadOptions):
         "compare_plain",
     )
     # Each is for the kinds of knowledge that have it among their `beliefs`.
-    OF_EVIDENCE: ClassVar[tuple[str, ...]] = (
-        *(
-            "treated_share",
-            "user",
-            "item",
-            "time",
-            "witness_hours",
-            "day_zone",
-            "instrument",
-            "within",
-        ),
+    OF_HIDDEN: ClassVar[tuple[str, ...]] = (
+        *("treated_share", "user", "item", "time", "witness_hours", "day_zone", "instrument"),
+        "depth",
     )
+    OF_EVIDENCE: ClassVar[tuple[str, ...]] = (*OF_HIDDEN, "within", "exposure")
     # What new data may name or state differently when a model is evaluated on it.
     OF_THE_DATA: ClassVar[tuple[str, ...]] = (
         *("treatment", "outcome", "control", "id", "count", "weight", "cluster", "strata"),
         *("confounders", "unbought", *OF_EVIDENCE, "share", "reference", "gamma", "seed", "engine"),
         *ReadOptions.model_fields,
     )
-    ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", *OF_EVIDENCE, *AMBIGUOUS_ONLY)
+    ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", *OF_HIDDEN, *AMBIGUOUS_ONLY)
 
     treatment: str | None = option(
-        None, "Treatment column: yes/no, named arms, or a probability from 0 to 1."
+        None,
+        "Treatment column: yes/no, named arms, or a probability from 0 to 1. For a slope it is a "
+        "number, and for an elasticity the price offered.",
     )
-    outcome: str | None = option(None, "Outcome column: yes/no, or any number for a difference.")
+    outcome: str | None = option(
+        None, "Outcome column: yes/no; any number for a difference; events or units for a rate."
+    )
+    exposure: str | None = option(
+        None, "Column with a row's time at risk, or its traffic. The outcome counts per unit of it."
+    )
     features: Names | None = option(
         None, "Columns to split on, or 'all' for every other usable one.", max_length=MAX_FEATURES
     )
@@ -131,7 +131,8 @@ class FitOptions(WithPreset, ReadOptions):
 
     effect: EffectName = option(
         next(iter(EFFECTS)),
-        "What is compared between segments. With an instrument, the default is the risk ratio.",
+        "What is compared between segments. With an instrument, within or exposure, the default is "
+        "the risk ratio.",
     )
     arms: Literal["best", "any"] = option(
         "best", "With several arms, split where the best arm's effect differs, or any arm's."
@@ -144,7 +145,11 @@ class FitOptions(WithPreset, ReadOptions):
     corrected: bool = option(
         True, "Correct p-values for the search, and spend p_max once over the whole tree."
     )
-    min_cell: float = option(5.0, "Fewest rows in each arm and outcome of a child.", ge=0)
+    min_cell: float = option(
+        5.0,
+        "Fewest rows in each arm and outcome of a child. For a rate: outcomes other than 0.",
+        ge=0,
+    )
     min_leaf: int = option(1, "Fewest rows in a child (the paper's k).", ge=1)
     min_arm: int = option(1, "Fewest rows in each arm of a child.", ge=0)
     min_share: float = option(
@@ -165,7 +170,8 @@ class FitOptions(WithPreset, ReadOptions):
     )
     max_features: int | None = option(
         None,
-        "Features that a forest tries at each node; by default the root of their number.",
+        "Features that a forest tries at each node; by default 20 more than the root of their "
+        "number.",
         ge=1,
     )
 
@@ -192,10 +198,15 @@ class FitOptions(WithPreset, ReadOptions):
     instrument: str | None = option(
         None, "Column that moves the discount and has no other bearing: a number, or two labels."
     )
+    depth: str | None = option(
+        None,
+        "For an elasticity from hidden discounts: the column with log(original/paid) on purchases. "
+        "By default the one named depth.",
+    )
     within: Names = option(
         (),
-        "One or two columns, of any number of values, inside which the instrument is compared. "
-        "Name the one with more values first.",
+        "One or two columns, of any number of values, inside which rows are compared: the product, "
+        "and then the week.",
         max_length=2,
     )
     adversary: Literal["sampled", "certified"] = option(
@@ -256,7 +267,7 @@ class FitOptions(WithPreset, ReadOptions):
 
     @property
     def checks_on_holdout(self) -> bool:
-        """Whether a forest holds rows out: one that stands for many is in every bootstrap."""
+        """Whether a forest holds rows out: one that stands for many is in every bag."""
         return bool(self.trees and self.count and not self.cluster)
 
     def _other_defaults(self) -> dict[str, Any]:
@@ -267,4 +278,4 @@ class FitOptions(WithPreset, ReadOptions):
         """Return the options with a forest's default `min_cell` lowered, if purchases are few."""
         if not self.trees or self.preset or "min_cell" in self.model_fields_set:
             return self
-        return self.model_copy(update={"min_cell": min(self.min_cell, max(smallest // 10, 5.0))})
+        return self.model_copy(update={"min_cell": min(self.min_cell, max(smallest // 40, 2.0))})

@@ -1,6 +1,7 @@
 """A model's decisions, in a sentence or three."""
 
 from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
+from hor_spark.report import doses
 from hor_spark.report.formatting import number, plural
 from hor_spark.report.summary import Group, Summary
 
@@ -14,6 +15,8 @@ _FOR_EVERYBODY = {
 
 def advice(summary: Summary) -> str:
     """Return the aim, and whom to treat for it."""
+    if scale := doses.scale_of(summary):
+        return doses.advice(summary, scale)
     basis = summary.decision.basis
     aim = f"To raise {summary.outcome}, whatever it costs"
     if basis in ("revenue", "profit"):

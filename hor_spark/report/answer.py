@@ -2,6 +2,7 @@
 
 from hor_spark.model.diagnostics import ConstantScore
 from hor_spark.report.advice import advice
+from hor_spark.report.doses import meaning
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text
 from hor_spark.report.readings import alarms, whom_it_describes
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
@@ -26,6 +27,7 @@ def answer(summary: Summary) -> list[str]:
         f"The overall {summary.scale.label}{_against(summary, effect)} is {estimate_text(effect)}."
         for effect in summary.overall
     ]
+    overall += meaning(summary)
     if audited := summary.diagnostics.audited:
         overall.append(
             f"The audit covers {audited.audited_rows:,} of {audited.unbought_rows:,} "

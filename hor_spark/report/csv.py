@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from dataclasses import replace
 from typing import Any
 
 from hor_spark.model.records import as_plain
@@ -21,9 +22,10 @@ def segment_rows(summary: Summary) -> list[dict[str, Any]]:
         del figures["prices"]
         decision = {"decision": figures.pop("action"), "decision_arm": figures.pop("arm")} | figures
         for effect in group.effects:
-            rows.append(
-                _flat({"model_id": summary.model_id} | shared | as_plain(effect) | decision)
-            )
+            own = as_plain(replace(effect, response=None))
+            if effect.response:
+                own["bands_disagree"] = effect.response.disagrees
+            rows.append(_flat({"model_id": summary.model_id} | shared | own | decision))
     return rows
 
 

@@ -9,7 +9,7 @@ from hor_spark.model.estimates import Interval
 from hor_spark.model.records import from_plain, inlined, optional
 from hor_spark.report.summary import EffectSummary
 from hor_spark.stats.effects.named import NamedEffect
-from hor_spark.stats.effects.registry import EFFECTS
+from hor_spark.stats.effects.registry import effect_under
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,11 +81,12 @@ class Evaluated:
     left_out: dict[str, str]
     notes: tuple[str, ...]
     instrument: InstrumentReport | None = optional()
+    exposure: str | None = optional()
 
     @property
     def scale(self) -> NamedEffect:
         """The effect itself, with its label and its neutral value."""
-        return EFFECTS[self.effect]
+        return effect_under(vars(self))
 
     @property
     def several_arms(self) -> bool:

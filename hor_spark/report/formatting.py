@@ -6,6 +6,8 @@ from collections.abc import Callable
 from hor_spark.model.estimates import Interval
 from hor_spark.report.summary import EffectSummary
 
+_NARROW = 0.02  # an interval that two decimals would blur, as they do a slope per cent or euro
+
 
 def number(value: float | None) -> str:
     if value is None:
@@ -33,6 +35,10 @@ def interval_text(interval: Interval) -> str:
     """Return an estimate with its interval in brackets."""
     if interval.estimate is None:
         return "not estimable"
+    low, high = interval.ci_low, interval.ci_high
+    if low and high and 0 < high - low < _NARROW < min(abs(low), abs(high)) / 10:
+        digits = min(1 - math.floor(math.log10(high - low)), 12)  # two of the width's
+        return f"{interval.estimate:,.{digits}f} ({low:,.{digits}f} to {high:,.{digits}f})"
     span = (
         "no interval" if interval.ci_low is None else range_text(interval.ci_low, interval.ci_high)
     )

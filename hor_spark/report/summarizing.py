@@ -2,8 +2,9 @@
 
 import math
 
-from hor_spark.decisions.actions import decide, threshold
+from hor_spark.decisions.actions import Decision, decide, threshold
 from hor_spark.decisions.audit_plan import plan_audit
+from hor_spark.decisions.depth import decide_dose
 from hor_spark.fit.method import assumption
 from hor_spark.model.conditions import rule_text, value_text
 from hor_spark.model.forest import Forest
@@ -20,6 +21,7 @@ from hor_spark.report.summary import (
     Summary,
 )
 from hor_spark.stats.bound import error_bound
+from hor_spark.stats.effects.doses import OfDose
 
 _PLANNED_RATIOS = (1.5, 2.0, 3.0)
 
@@ -46,10 +48,12 @@ def summarize(tree: Tree, model_id: str) -> Summary:
         cluster=tuple(options.get("cluster", ())),
         treatment=options["treatment"],
         outcome=options["outcome"],
+        exposure=options.get("exposure"),
+        within=tuple(options.get("within", ())) or None,
         control=tree.arms[0],
         features=tuple(feature.name for feature in tree.features),
         overall=tuple(map(EffectSummary.of, root.effects)),
-        decision=decide(root, tree.effect.is_ratio),
+        decision=_decision(tree, root),
         splits=tuple(split for node, split in splits if node.children),
         segments=tuple(_segment(tree, tree.nodes[i], paths[i], ids[i]) for i in ids),
         left_out=tree.left_out,
@@ -60,6 +64,12 @@ def summarize(tree: Tree, model_id: str) -> Summary:
         bound=BoundPart(_error_bound(tree)) if is_bounded else None,
         diagnostics=tree.diagnostics,
     )
+
+
+def _decision(tree: Tree, node: Node) -> Decision:
+    if isinstance(scale := tree.effect, OfDose):
+        return decide_dose(node.effects[0], scale, tree.options["unit_cost"] is not None)
+    return decide(node, scale.is_ratio)
 
 
 def _split(tree: Tree, node: Node, split: Split, path: Path) -> SplitSummary:
@@ -102,7 +112,7 @@ def _segment(tree: Tree, node: Node, path: Path, segment: int) -> Segment:
         bought=node.bought,
         best_arm=node.best.arm if node.best else None,
         effects=tuple(map(EffectSummary.of, node.effects)),
-        decision=decide(node, tree.effect.is_ratio),
+        decision=_decision(tree, node),
         held_rows=round(sum(map(sum, node.counts))) if tree.options.get("holdout") else None,
         bought_discounted=bought_discounted,
     )
@@ -114,6 +124,8 @@ def _ranges_part(tree: Tree) -> RangesPart:
 
 
 def _forest_part(forest: Forest) -> ForestPart:
+    if forest.effect.is_dosed:  # how much to give is no matter of one threshold
+        return ForestPart(len(forest.trees), dict.fromkeys(forest.arms[1:]))
     needed = {own.arm: threshold(own, forest.effect) for own in forest.nodes[0].effects}
     reachable = {arm: value if value < math.inf else None for arm, value in needed.items()}
     return ForestPart(len(forest.trees), reachable)

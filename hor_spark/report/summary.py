@@ -9,11 +9,11 @@ from typing import NamedTuple, Self
 from hor_spark.decisions.actions import Decision
 from hor_spark.decisions.audit_plan import AuditPlan
 from hor_spark.model.diagnostics import Diagnostics, InstrumentReport
-from hor_spark.model.estimates import ArmEffect, Implied, Interval, Range, ends_of
+from hor_spark.model.estimates import ArmEffect, Implied, Interval, Range, Response, ends_of
 from hor_spark.model.records import inlined, optional
 from hor_spark.model.tree import Verdict
 from hor_spark.stats.effects.named import NamedEffect
-from hor_spark.stats.effects.registry import EFFECTS
+from hor_spark.stats.effects.registry import effect_under
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +27,7 @@ class EffectSummary:
     control_rate: float | None
     few_clusters: bool
     implied: Implied | None = inlined()
+    response: Response | None = optional()
 
     @classmethod
     def of(cls, effect: ArmEffect) -> Self:
@@ -38,6 +39,7 @@ class EffectSummary:
             control_rate=effect.control_rate,
             few_clusters=effect.few_clusters,
             implied=effect.implied,
+            response=effect.response,
         )
 
     @property
@@ -148,6 +150,8 @@ class Summary:
     cluster: tuple[str, ...]
     treatment: str
     outcome: str
+    exposure: str | None = optional()
+    within: tuple[str, ...] | None = optional()
     control: str
     features: tuple[str, ...]
     overall: tuple[EffectSummary, ...]
@@ -165,7 +169,7 @@ class Summary:
     @property
     def scale(self) -> NamedEffect:
         """The effect itself, with its label and its neutral value."""
-        return EFFECTS[self.effect]
+        return effect_under(vars(self))
 
     @property
     def several_arms(self) -> bool:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Cells = NDArray[np.float64]
 
-Moment = tuple[int, int]  # (a, b) stands for the statistic Σ weightᵃ · outcomeᵇ
+Moment = tuple[int, ...]  # (a, b) stands for Σ weightᵃ · outcomeᵇ, and likewise for other terms
 
 COUNT = 0
 

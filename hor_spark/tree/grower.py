@@ -10,7 +10,7 @@ it is the plain HOR tree. With many trees, and a few features for each node,
 it is the forest. It sees count tables only, never rows.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -52,10 +52,12 @@ def grow(
     trees: int = 1,
     per_node: int | None = None,
     judge: Judge | None = None,
+    on_level: Callable[[Router, list[GrowingNode]], None] | None = None,
 ) -> Grove:
     """Return the grown trees. Each node tries `per_node` random features, or all of them.
 
     A `judge` picks among the features' best splits. Without one, the best of all is made.
+    `on_level` hears of each level's nodes before they are counted.
     """
     grove = Grove(max((feature.size for feature in features), default=1), trees)
     generator = np.random.default_rng(rule.options.seed)
@@ -63,6 +65,8 @@ def grow(
     level = grove.roots
     for depth in range(rule.options.max_depth if features else 0):
         with step(f"Growing level {depth + 1}"):
+            if on_level:
+                on_level(grove.router(), level)
             tried = np.tile(np.arange(len(features), dtype=np.int32), (len(level), 1))
             if per_node:
                 tried = np.sort(generator.permuted(tried, axis=1)[:, :per_node], axis=1)

@@ -145,7 +145,7 @@ class SplitRule:
 
     def compare(self, left: Cells, right: Cells, usable: Array | bool = True) -> Comparison:
         """Q = (θL − θR)² / (vL + vR), over the treated arms that both children can estimate."""
-        guarded = self.options.corrected and (self.effect.weighted or not self.effect.is_ratio)
+        guarded = self.options.corrected and self.effect.is_guarded
         parent = left + right if guarded else None
         on_left, on_right = self.effect.tested(left, parent), self.effect.tested(right, parent)
         gaps = on_left.value - on_right.value

@@ -1,5 +1,6 @@
 """From a treatment's labels to its arms, with the control first."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -11,6 +12,11 @@ from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
 
 MAX_ARMS = 50
+_MANY_NUMBERS = 6  # of a treatment's values, from which they are hardly meant as arms
+FOR_NUMBERS = (
+    "For one estimate over all its values, set effect='elasticity' if it is a price, or "
+    "effect='slope' if it is a depth or an amount."
+)
 
 Pairs = Counter[tuple[Label, int]]  # rows by treatment and outcome
 Arms = tuple[tuple[str, ...], dict[Label, int]]  # their names, and each label's place among them
@@ -57,7 +63,7 @@ def probability_arms(labels: list[str], options: FitOptions) -> Arms:
     if others := set(labels) - {"0", "1", FRACTION}:
         raise InputError(
             f"Treatment {name} mixes fractions with {listing(sorted(others), 3)}. A "
-            "probability lies from 0 to 1; for doses, name a few arms, such as low and high."
+            f"probability lies from 0 to 1. {FOR_NUMBERS}"
         )
     if options.control is not None and as_flag(options.control) != 0:
         raise InputError(f"Treatment {name} is a probability, so control must be 0.")
@@ -69,11 +75,23 @@ def named_arms(labels: list[str], options: FitOptions) -> Arms:
     if len(labels) > MAX_ARMS:
         raise InputError(
             f"Treatment {options.treatment!r} has more than the limit of {MAX_ARMS} arms: "
-            f"{listing(labels, 5)}."
+            f"{listing(labels, 5)}.{_if_numbers(labels)}"
         )
     first = labels[0] if len(labels) == 1 else _control(labels, options)
     arms = (first, *(label for label in labels if label != first))
     return arms, {label: arm for arm, label in enumerate(arms)}
+
+
+def are_many_numbers(labels: list[str]) -> bool:
+    return len(labels) >= _MANY_NUMBERS and _are_numbers(labels)
+
+
+def _are_numbers(labels: list[str]) -> bool:
+    return all(re.fullmatch(r"-?[\d.]+(e[+-]?\d+)?", label) for label in labels)
+
+
+def _if_numbers(labels: list[str]) -> str:
+    return f" {FOR_NUMBERS}" if _are_numbers(labels) else ""
 
 
 def _control(labels: list[str], options: FitOptions) -> str:
@@ -83,7 +101,7 @@ def _control(labels: list[str], options: FitOptions) -> str:
             return obvious[0]
         raise InputError(
             f"Treatment {options.treatment!r} has the arms {listing(labels, MAX_ARMS)}. "
-            "Name the one to compare with: control=... (--control)."
+            f"Name the one to compare with: control=... (--control).{_if_numbers(labels)}"
         )
     stated = options.control.strip()
     for spelling in (stated, stated.removesuffix(".0")):

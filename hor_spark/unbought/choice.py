@@ -8,9 +8,10 @@ from hor_spark.errors import InputError
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
 from hor_spark.options.fit import UNBOUGHT
-from hor_spark.stats.effects.registry import EFFECTS
+from hor_spark.stats.effects.registry import effect_under
 from hor_spark.unbought.arms import Pairs
 from hor_spark.unbought.knowledge import Knowledge
+from hor_spark.unbought.rates.knowledge import KnownRates
 
 # The two that a table can show by itself. Any other rests on something that the user must state.
 ALL_KNOWN, NOTHING_KNOWN = "known", "ambiguous"
@@ -29,7 +30,14 @@ def choose_knowledge(pairs: Pairs, options: FitOptions, offered: Collection[str]
     """Return the knowledge that the options name, or else the `offered` one that the rows show."""
     if options.unbought:
         return knowledge_named(options.unbought)
+    effect = effect_under(vars(options))
     if {label for label, outcome in pairs if not outcome} == {None}:
+        if effect.is_dosed:
+            raise InputError(
+                f"Treatment {options.treatment!r} is missing on every unbought row. Its "
+                f"{effect.label} then needs RobustHORTree with witnesses or an instrument: set "
+                "unbought."
+            )
         if NOTHING_KNOWN not in offered:
             raise InputError(
                 f"Treatment {options.treatment!r} is missing on every unbought row, so no odds "
@@ -40,7 +48,7 @@ def choose_knowledge(pairs: Pairs, options: FitOptions, offered: Collection[str]
     if ALL_KNOWN not in offered:
         return knowledge_named(NOTHING_KNOWN)
     _refuse_filler(pairs, options)
-    return knowledge_named(ALL_KNOWN)
+    return KnownRates() if effect.fits_rates else knowledge_named(ALL_KNOWN)
 
 
 def _refuse_unstated_audit(pairs: Pairs, options: FitOptions) -> None:
@@ -64,7 +72,7 @@ def _refuse_filler(pairs: Pairs, options: FitOptions) -> None:
     others = any(label and folded(label) not in fillers for label, _ in pairs)
     # A continuous outcome may be exactly 0 on a few rows of one arm by chance.
     unbought = sum(rows for (_, outcome), rows in pairs.items() if not outcome)
-    many = not EFFECTS[options.effect].numeric_outcome or 4 * unbought > pairs.total()
+    many = not effect_under(vars(options)).numeric_outcome or 4 * unbought > pairs.total()
     if len(fillers) == 1 and others and many and fillers != {FRACTION}:
         (filler,) = fillers
         raise InputError(

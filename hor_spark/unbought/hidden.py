@@ -12,6 +12,7 @@ from hor_spark.engine.coding import ArmCoding
 from hor_spark.errors import InputError, listing
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.registry import effect_under
 from hor_spark.unbought.arms import (
     Pairs,
     Treatments,
@@ -32,11 +33,20 @@ class Hidden(Knowledge):
         "strata": "strata need every row's treatment or an audit: the result would depend on the "
         "unknown discounts of each stratum. Make the column a feature instead.",
     }
+    reads_doses: ClassVar[bool] = False
     has_adversary: ClassVar[bool] = False
     may_decline: ClassVar[bool] = False  # and leave the fit to the adversary
 
     def conflicts(self, options: FitOptions) -> list[str]:
         found = [self.why_refused[name] for name in self.refused if getattr(options, name)]
+        effect = effect_under(vars(options))
+        if effect.is_dosed and not self.reads_doses:
+            found.append(
+                f"unbought={self.name!r} only tells discounted from not. effect={effect.name!r} "
+                "needs the treatment on every row, witnesses or an instrument."
+            )
+        elif effect.fits_rates and not effect.is_dosed and not options.unbought:
+            found.append("within and exposure need every row's treatment. Use HORTree.")
         stated = [name for name in options.AMBIGUOUS_ONLY if name in options.model_fields_set]
         if stated and not (self.has_adversary or self.may_decline):
             found.append(

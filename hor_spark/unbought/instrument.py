@@ -13,6 +13,7 @@ from hor_spark.errors import InputError
 from hor_spark.options import FitOptions
 from hor_spark.unbought.instrumented.columns import FIRST_LABEL, OwnColumn, few_values, rescaled
 from hor_spark.unbought.instrumented.knowledge import WithInstrument
+from hor_spark.unbought.instrumented.timeline import Marks
 
 
 @dataclass(frozen=True)
@@ -21,22 +22,19 @@ class OwnInstrument(WithInstrument):
 
     name = "instrument"
     required = (name,)
-    beliefs = (*required, "within")
+    beliefs = (*required, "within", "depth")
     what = "The instrument's values"
     needs = "That takes many purchases, and a column that clearly moves the discount."
     may_fall = True
-
-    def conflicts(self, options: FitOptions) -> list[str]:
-        found = super().conflicts(options)
-        if len(set(options.within)) < len(options.within):
-            found.append("within names one column twice.")
-        return found
+    reads_marks = False
 
     def evidence(self, options: FitOptions, schema: pa.Schema) -> OwnColumn:
         assert options.instrument
         return OwnColumn(options.instrument, options.within)
 
-    def take_readings(self, rows: PackedRows, options: FitOptions) -> PackedRows:
+    def take_readings(
+        self, rows: PackedRows, options: FitOptions, marks: Marks | None
+    ) -> PackedRows:
         blocks, name = rows.all.blocks, repr(options.instrument)
         values = np.unique(np.concatenate(blocks.gather(few_values)))
         if np.isinf(values).any():

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from hor_spark.engine.base import Source
 from hor_spark.engine.census import Label
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.staging import Evidence
 from hor_spark.model.diagnostics import InstrumentReport, Remarks
@@ -73,6 +74,14 @@ class Knowledge(ABC):
         """Return those of the `required` options that a visit table supplies."""
         return {}
 
+    def dose_column(self, options: FitOptions) -> str | None:
+        """Return the column that an effect of a number reads."""
+        return options.treatment
+
+    def misfits(self, options: FitOptions) -> list[str]:
+        """Return those `conflicts` that hold even if the rows show another knowledge."""
+        return []
+
     @abstractmethod
     def conflicts(self, options: FitOptions) -> list[str]:
         """Return a reason for each of the options that cannot be honoured."""
@@ -100,6 +109,10 @@ class Knowledge(ABC):
     ) -> Examined:
         """Return the packed rows with what the evidence adds to them, or raise `Declined`."""
         return Examined(rows, self)
+
+    def for_forests(self, rows: PackedRows, effect: Effect) -> RowCounter:
+        """Return the counter that a forest's trees grow on, for the lean form of the effect."""
+        return rows.searching()
 
     def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
         """Return the grown tree, with the splits that do not hold undone."""

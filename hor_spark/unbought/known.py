@@ -11,9 +11,12 @@ from hor_spark.errors import InputError, listing
 from hor_spark.options import FitOptions
 from hor_spark.options.conflicts import robust_only
 from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.registry import OF_RATES, effect_under
 from hor_spark.unbought.arms import (
+    FOR_NUMBERS,
     Pairs,
     Treatments,
+    are_many_numbers,
     named_arms,
     probability_arms,
     require_purchases,
@@ -28,6 +31,20 @@ class Known(Knowledge):
 
     name = None
     hides_treatments = False
+
+    beliefs = ("within", "exposure")
+
+    def defaults(self, options: FitOptions) -> dict[str, object]:
+        return {"effect": OF_RATES} if options.within or options.exposure else {}
+
+    def misfits(self, options: FitOptions) -> list[str]:
+        effect = effect_under(vars(options))
+        return [
+            f"{name} needs a risk ratio, a slope or an elasticity, and not effect={effect.name!r}."
+            + (" For that, compare rows within strata." if name == "within" else "")
+            for name in self.beliefs
+            if getattr(options, name) and not effect.fits_rates
+        ]
 
     def conflicts(self, options: FitOptions) -> list[str]:
         return robust_only(options, "Here the treatment of unbought rows is known.")
@@ -56,7 +73,11 @@ class Known(Knowledge):
 
 def random_assignment(options: Mapping[str, Any]) -> str:
     """Return the sentence that says when a model's effects are causal."""
-    alike = [*options.get("strata", ()), *options.get("confounders", ())]
+    alike = [
+        *options.get("strata", ()),
+        *options.get("confounders", ()),
+        *options.get("within", ()),
+    ]
     among = f"among rows with the same {', '.join(alike)}" if alike else "within each segment"
     weighted = f", once weighted by {options['weight']}" if options.get("weight") else ""
     return (
@@ -90,8 +111,11 @@ def _doubts(found: Treatments, options: FitOptions) -> list[str]:
     if found.fractional:
         said.append(
             f"{options.treatment!r} holds fractions, read as each row's probability of "
-            "treatment. If they are doses or discount depths, store them as text to get arms."
+            f"treatment. If they are not: {FOR_NUMBERS.replace('For', 'for', 1)} Stored as text, "
+            "they become arms."
         )
+    elif are_many_numbers(list(arms)):
+        said.append(f"{options.treatment!r} is read as {len(arms)} arms. {FOR_NUMBERS}")
     return said
 
 

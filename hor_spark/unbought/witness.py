@@ -13,15 +13,19 @@ from hor_spark.model.roles import Roles, recorded_roles
 from hor_spark.model.values import kind_of
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
+from hor_spark.stats.effects.registry import effect_under
 from hor_spark.unbought.instrumented.centring import Centring
 from hor_spark.unbought.instrumented.checks import run_checks
 from hor_spark.unbought.instrumented.columns import VisitColumns, store_calendar
 from hor_spark.unbought.instrumented.entries import ranges_for
 from hor_spark.unbought.instrumented.evidence import gather_evidence
 from hor_spark.unbought.instrumented.knowledge import WithInstrument
-from hor_spark.unbought.instrumented.timeline import DAY, Witnessing
+from hor_spark.unbought.instrumented.timeline import DAY, Marks, Witnessing
 
 _BOTH_COLUMNS = 2  # the grouping of two cluster columns together
+_STACKING = (
+    " Where coupons stack on shelf discounts, the ratio is overstated, and the elasticity is not."
+)
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,11 @@ class Witness(WithInstrument):
 
     name = "witness"
     required = ("user", "item", "time")
-    beliefs = (*required, "witness_hours", "day_zone")
+    beliefs = (*required, "witness_hours", "day_zone", "depth")
     what = "Readings from other customers' purchases"
     needs = "That takes many products, whose discounts come and go on different days for everybody."
     may_fall = False
+    reads_marks = True
     on_visit_tables: ClassVar[str] = (
         "For an estimate from these same logs, set unbought='witness' (--unbought witness): it "
         "reads each visit's discount off other customers' purchases."
@@ -71,11 +76,13 @@ class Witness(WithInstrument):
             "day that straddles two of them makes the effect look larger."
         ]
 
-    def take_readings(self, rows: PackedRows, options: FitOptions) -> PackedRows:
+    def take_readings(
+        self, rows: PackedRows, options: FitOptions, marks: Marks | None
+    ) -> PackedRows:
         blocks, reach = rows.all.blocks, round(options.witness_hours * DAY / 24)
         with step("Finding witnesses"):
             calendar = store_calendar(blocks, rows.total)
-            blocks.regroup(Witnessing(ranges_for(rows.total), reach, calendar, options.seed))
+            blocks.regroup(Witnessing(ranges_for(rows.total), reach, calendar, options.seed, marks))
         if options.user not in options.cluster:
             return rows
         # A reading is nothing of the user's own, so it averages out over a user's unbought visits.
@@ -110,8 +117,8 @@ class Witness(WithInstrument):
             "Each visit's discount is read off other customers' purchases of its product within "
             f"{options['witness_hours']:g} hours. This assumes that the store does not time a "
             "product's discounts to the very days on which it would sell better anyway, which no "
-            "log can show. Where coupons stack on shelf discounts, the ratio is overstated."
-        )
+            "log can show."
+        ) + ("" if effect_under(options).is_dosed else _STACKING)
 
 
 def _zone(options: FitOptions, schema: pa.Schema) -> str | None:

@@ -20,6 +20,8 @@ IN_PROCESS = {
 ON_SPARK = {
     "trees": on_spark.trees,
     "forests": on_spark.forests,
+    "doses": on_spark.doses,
+    "intervals": on_spark.intervals,
     "scoring": on_spark.scoring,
     "sessionizing": clickstream.sessionizing,
     "shelf": shelf.witnesses,

@@ -14,6 +14,7 @@ from scripts.benchmarks.tables import BINS, DEPTH, FEATURES, Tables
 
 STANDARD, FOREST_ROWS, LARGE, TREES = 10_000_000, 2_000_000, 100_000_000, 20
 SHAPE: dict[str, Any] = {"outcome": "y", "features": FEATURES, "max_depth": DEPTH, "max_bins": BINS}
+TRIED = 4  # features at a forest's node: MLlib's default, the root of their number
 # A budget this small lets the true splits stand, so that the robust tree grows all its levels.
 BELIEF: dict[str, Any] = {"treatment": "hidden", "reference": "flat", "share": 0.5, "gamma": 1e-5}
 
@@ -80,7 +81,14 @@ def forests(spark: SparkSession, tables: Tables) -> Race:
     tables.path(FOREST_ROWS)
 
     def ours(small: bool) -> None:
-        grow(tables.path(FOREST_ROWS, small), small, HORForest, trees=TREES, engine="spark")
+        grow(
+            tables.path(FOREST_ROWS, small),
+            small,
+            HORForest,
+            trees=TREES,
+            engine="spark",
+            max_features=TRIED,
+        )
 
     def mllib(small: bool) -> None:
         forest = RandomForestClassifier(labelCol="y", numTrees=TREES, maxDepth=DEPTH, maxBins=BINS)
@@ -91,6 +99,32 @@ def forests(spark: SparkSession, tables: Tables) -> Race:
 
     name, rival = "forest of 20 trees, 2M rows", "MLlib forest"
     return Race({rival: mllib, name: ours}, [Pair(name, (rival,), 1 / 3)])
+
+
+def doses(spark: SparkSession, tables: Tables) -> Race:
+    tables.path(STANDARD)
+
+    def ours(small: bool, **options: Any) -> None:
+        grow(tables.path(STANDARD, small), small, engine="spark", **options)
+
+    name, plain = "slope tree", "tree from a Parquet path"
+    contenders: dict[str, Callable[[bool], None]] = {
+        plain: ours,
+        name: partial(ours, treatment="dose", effect="slope"),
+    }
+    return Race(contenders, [Pair(name, (plain,), 2)])
+
+
+def intervals(spark: SparkSession, tables: Tables) -> Race:
+    """A fit is the same with and without intervals, so only scoring is timed."""
+    forest = grow(tables.path(FOREST_ROWS), False, HORForest, max_features=TRIED, engine="spark")
+
+    def score(small: bool, intervals: bool = False) -> None:
+        rows = spark.read.parquet(tables.path(FOREST_ROWS, small))
+        forest.transform(rows, intervals=intervals).write.mode("overwrite").format("noop").save()
+
+    name, plain = "scoring 2M rows with intervals, 100 trees", "without them"
+    return Race({plain: score, name: partial(score, intervals=True)}, [Pair(name, (plain,), 1.5)])
 
 
 def scoring(spark: SparkSession, tables: Tables) -> Race:

@@ -29,6 +29,7 @@ def draw(rows: int, seed: int) -> pa.Table:
         "hidden": pa.array(t, mask=y == 0),
         "score": (0.5 + 0.1 * np.tanh(x[-1])).astype(np.float32),
         "user": generator.integers(0, _FILE_ROWS // 2, rows),
+        "dose": t * generator.uniform(0.8, 1.2, rows),
     }
     return pa.table(dict(zip(FEATURES, x, strict=True)) | others)
 
@@ -43,7 +44,7 @@ class Tables:
 
     def path(self, rows: int, small: bool = False) -> str:
         rows = self.size(rows, small)
-        folder, files = self.folder / f"rows-{rows}", max(2, rows // _FILE_ROWS)
+        folder, files = self.folder / f"table-{rows}", max(2, rows // _FILE_ROWS)
         if not (folder / "_SUCCESS").exists():
             folder.mkdir(parents=True, exist_ok=True)
             for part in range(files):

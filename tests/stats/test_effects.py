@@ -11,8 +11,7 @@ from scipy.special import expit
 from scipy.stats import ttest_ind
 from statsmodels.stats.contingency_tables import StratifiedTable, Table2x2
 
-from hor_spark.stats.effects.registry import effect_named
-from tests.samples import fit
+from tests.samples import effect_named, fit
 
 EFFECTS = ["odds-ratio", "risk-ratio", "difference"]
 FAMILIES = {"odds-ratio": sm.families.Binomial, "risk-ratio": sm.families.Poisson}

@@ -9,11 +9,10 @@ from scipy.stats import binom, norm
 from statsmodels.stats.contingency_tables import StratifiedTable, Table2x2
 
 from hor_spark import HORForest, InputError, RobustHORTree
-from hor_spark.stats.effects.registry import effect_named
 from hor_spark.stats.planning import audit_size
 from hor_spark.unbought.audit import Audited
 from hor_spark.unbought.untargeted import Untargeted
-from tests.samples import fit, respond
+from tests.samples import effect_named, fit, respond
 
 
 def store(rows=40_000, audited=0.0):

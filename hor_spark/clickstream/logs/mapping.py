@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hor_spark.errors import InputError, listing, suggestion
-from hor_spark.model.roles import DAY_COLUMN
+from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN
 from hor_spark.options import ReadOptions, SessionOptions
 from hor_spark.options.base import Declared
 from hor_spark.storage.places import PathLike, place_of
@@ -154,6 +154,12 @@ class LogMapping(Declared):
     def features(self) -> list[str]:
         tables = (self.users, self.items, self.views)
         return [name for table in tables if table for name in table.features]
+
+    @property
+    def depth_column(self) -> str:
+        """The name of the visits' depth of discount. A feature that is called so keeps its name."""
+        taken = DEPTH_COLUMN in (name.lower() for name in self.features())
+        return f"hor_{DEPTH_COLUMN}" if taken else DEPTH_COLUMN
 
     @property
     def knows_discounts(self) -> bool:

@@ -52,9 +52,14 @@ def purchases(pieces: DataFrame, lines: DataFrame, options: SessionOptions) -> D
     discount = F.max(
         F.when(paid["discounted"], 2).when(~paid["discounted"], 0).when(paid.isNotNull(), 1)
     )
+    original = _per_unit(F.when(paid["discounted"].isNotNull(), paid), "original_price")
+    final = _per_unit(F.when(paid["discounted"].isNotNull(), paid), "final_price")
+    # Null, not an error, where a price is 0: the logarithm of such a number is.
+    depth = F.round(F.log(original) - F.log(final), 9)
     figures = {
         "_only_free": discount.isNull(),
         "discounted": F.when(discount != 1, (discount == 2).cast("int")),
+        "_depth": F.when(discount == 2, depth).when(discount == 0, 0.0),
         "quantity": F.sum(paid["quantity"]),
         "paid_price": _per_unit(paid, "final_price"),
         "unit_cost": _per_unit(paid, "unit_cost"),

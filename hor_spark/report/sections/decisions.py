@@ -3,12 +3,16 @@
 from collections.abc import Callable
 
 from hor_spark.decisions.actions import Decision
+from hor_spark.model.estimates import Interval
+from hor_spark.report.doses import depth_text, gain_text
 from hor_spark.report.formatting import number, spanned
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
 
 
 def decisions(summary: Summary) -> Section:
+    if summary.scale.is_dosed:
+        return _of_doses(summary)
     columns: dict[str, Callable[[Decision], str]] = {"decision": lambda d: d.action}
     if summary.several_arms:
         columns["arm"] = lambda d: d.arm
@@ -32,6 +36,34 @@ def decisions(summary: Summary) -> Section:
         )
     else:
         columns[f">extra {summary.outcome}"] = lambda d: spanned(d.extra_purchases)
+    return _section(summary, columns, caption)
+
+
+def _of_doses(summary: Summary) -> Section:
+    columns: dict[str, Callable[[Decision], str]] = {
+        "decision": lambda d: d.action,
+        ">break-even": lambda d: number(d.break_even),
+    }
+    if summary.decision.basis != "profit":
+        caption = f"Treat where the whole interval of the {summary.scale.label} is past break-even"
+        if summary.decision.basis == "revenue":
+            caption += ": a lower price then raises revenue. For profit and a depth, set unit_cost"
+        return _section(summary, columns, caption)
+    columns |= {
+        ">best depth": lambda d: spanned(d.best_depth or Interval(), depth_text),
+        ">profit there": lambda d: spanned(d.profit_gain or Interval(), gain_text),
+    }
+    caption = (
+        "Treat where some depth earns more than the band marked 1 below, over the whole interval. "
+        "The best depth is sought among those that the segment's rows had: on the curve, or among "
+        "the bands where they disagree with it. Purchases may be earlier ones rather than new"
+    )
+    return _section(summary, columns, caption)
+
+
+def _section(
+    summary: Summary, columns: dict[str, Callable[[Decision], str]], caption: str
+) -> Section:
     rows = [
         [group.id, *(text(group.decision) for text in columns.values())] for group in summary.groups
     ]

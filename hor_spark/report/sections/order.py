@@ -12,6 +12,7 @@ _REGISTERED = (
     "segments.ranges",
     "forest.ranking_check",
     "decisions.decisions",
+    "response.by_depth",
     "forest.importances",
     "readings.checks",
     "readings.example_product",

@@ -15,18 +15,19 @@ def estimates(summary: Summary) -> Section | None:
     if summary.ranges:
         return None
     rate, rows = number if summary.scale.numeric_outcome else percent, []
+    shown = 0 if summary.scale.is_dosed else 2  # a dose's rates are in its bands
     for segment in summary.segments:
         lead = [str(segment.id), segment.rule, f"{segment.rows:,}"]
         for effect in segment.effects:
             marked = f"{effect.arm} *" if effect.arm == segment.best_arm else effect.arm
             arm = [marked] if summary.several_arms else []
             rates = rate(effect.control_rate), rate(effect.treated_rate)
-            rows.append([*lead, *arm, *rates, estimate_text(effect)])
+            rows.append([*lead, *arm, *rates[:shown], estimate_text(effect)])
             lead = ["", "", ""]
     caption, arm = _source_of_intervals(summary), []
     if summary.several_arms:
         caption, arm = f"{caption} * marks the treated arm with the largest estimate.", ["arm"]
-    headers = [">id", "rule", ">rows", *arm, ">untreated", ">treated"]
+    headers = [">id", "rule", ">rows", *arm, *(">untreated", ">treated")[:shown]]
     headers.append(f">{summary.scale.label} (95%)")
     return Section("Segments", headers, rows, caption, name="segments", in_notebook=True)
 
@@ -55,8 +56,9 @@ def ranges(summary: Summary) -> Section | None:
 
 
 def _source_of_intervals(summary: Summary) -> str:
-    # An instrument's overall figure is from all rows, and so is that of its only segment.
-    if (holdout := summary.diagnostics.holdout) and (summary.splits or not summary.readings):
+    # The overall figure of an instrument or a rate is from all rows, as is that of a lone segment.
+    from_all = summary.readings or summary.scale.fits_rates
+    if (holdout := summary.diagnostics.holdout) and (summary.splits or not from_all):
         return (
             f"Rates and intervals are from a holdout: {holdout.held_rows:,} rows that had no say "
             "in the splits."

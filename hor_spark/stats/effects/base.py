@@ -82,6 +82,15 @@ class Effect(ABC):
         """Whether its error is independent of the purchase rate's, over all arms together."""
         return False
 
+    @property
+    def is_guarded(self) -> bool:
+        """Whether a split test takes the parent's table, to guard the children's variances."""
+        return self.weighted or not self.is_ratio
+
+    def lean(self) -> "Effect":
+        """Return the effect with only the statistics that rank cuts, for trees that test none."""
+        return self
+
     def completed(self, sums: Array) -> Array:
         """Return the sums with every row in its arm, as `point` and `means` take them."""
         return sums

@@ -12,14 +12,14 @@ import numpy as np
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
 from hor_spark.stats.effects.base import Estimate, stratum_mix
-from hor_spark.stats.effects.named import NamedEffect
+from hor_spark.stats.effects.named import OfArms
 
 if TYPE_CHECKING:
     from hor_spark.options import FitOptions
 
 
 @dataclass(frozen=True)
-class Difference(NamedEffect):
+class Difference(OfArms):
     name = "difference"
     is_ratio = False
     numeric_outcome = True
@@ -30,9 +30,7 @@ class Difference(NamedEffect):
         return replace(self, origin=origin, weighted=weighted)
 
     def conflicts(self, options: "FitOptions") -> list[str]:
-        found, stated = [], options.model_fields_set
-        if "min_ratio" in stated and options.min_ratio != 1:
-            found.append("min_ratio compares ratios. For a difference, set min_difference.")
+        found, stated = super().conflicts(options), options.model_fields_set
         if "continuity" in stated and options.continuity:
             found.append("continuity corrects ratios, and has no part in a difference.")
         if options.amounts:

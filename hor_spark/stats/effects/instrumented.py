@@ -10,7 +10,7 @@ w again within the node. Then R = A/B, with A = a₁ − c·n₁ and B = c·n₀
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -35,11 +35,12 @@ class Sides(NamedTuple):
     rows: Array
 
     @classmethod
-    def of(cls, sums: Array) -> "Sides":
+    def of(cls, sums: Array, purchase_sums: tuple[int, int]) -> "Sides":
         read = sums[..., 0, :, :, :]
-        rows, _, baseline, weighted = np.moveaxis(np.einsum("...ayl->...l", read), -1, 0)
-        centre, purchases = divide(weighted, baseline, 0.0), read[..., 1, 0]
-        signed = _SIGN * (read[..., 1, 1] - centre[..., None] * purchases)
+        rows, _, baseline, weighted = np.moveaxis(np.einsum("...ayl->...l", read[..., :4]), -1, 0)
+        purchases, readings = (read[..., 1, place] for place in purchase_sums)
+        centre = divide(weighted, baseline, 0.0)
+        signed = _SIGN * (readings - centre[..., None] * purchases)
         return cls(signed, purchases, centre, baseline, rows)
 
     @property
@@ -59,9 +60,17 @@ class Sides(NamedTuple):
 class Instrumented(Completed):
     """The `base` ratio of the table that the instrument's risk ratio implies."""
 
+    # Where a purchase's cell has ΣH and ΣHw, and ΣH², ΣH²w and ΣH²w². Here H counts as 1.
+    purchase_sums: ClassVar[tuple[int, int]] = (0, 1)
+    purchase_squares: ClassVar[tuple[int, int, int]] = (0, 1, 4)
+
     @property
     def ignores_rate(self) -> bool:
         return True  # the covariance of Σ(w − c)H with ΣY is Σ(w − c)μ, which is 0
+
+    @property
+    def is_guarded(self) -> bool:
+        return False
 
     @property
     def moments(self) -> tuple[Moment, ...]:
@@ -71,13 +80,17 @@ class Instrumented(Completed):
     def linear(self) -> tuple[Moment, ...]:
         return (0, 0), (0, 1), (1, 0), (1, 1)
 
+    def sides(self, sums: Array) -> Sides:
+        """Return the estimating equation of these sums, or of a whole table."""
+        return Sides.of(sums, self.purchase_sums)
+
     def completed(self, sums: Array) -> Array:
-        sides = Sides.of(sums)
+        sides = self.sides(sums)
         return sides.table(sides.ratio)
 
     def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
-        sides = Sides.of(cells[..., :4])
-        value, slope = self._value_and_slope(sides)
+        sides = self.sides(cells)
+        value, slope = self.value_and_slope(cells)
         gradient = _SIGN * divide(1.0, sides.sums)
         plain = np.einsum("...i,...ij,...j->...", gradient, self.side_covariance(cells), gradient)
         variance = slope**2 * plain[..., None]
@@ -85,27 +98,28 @@ class Instrumented(Completed):
 
     def scatter(self, cells: Cells) -> Array:
         """Return Σ(w − c)² over each treatment's purchases: B's and A's Poisson variances."""
-        bought, centre = cells[..., 0, :, 1, :], Sides.of(cells[..., :4]).centre[..., None]
-        return np.maximum(
-            bought[..., 4] - centre * (2 * bought[..., 1] - centre * bought[..., 0]), 0
-        )
+        bought, centre = cells[..., 0, :, 1, :], self.sides(cells).centre[..., None]
+        size, first, second = (bought[..., place] for place in self.purchase_squares)
+        return np.maximum(second - centre * (2 * first - centre * size), 0)
 
     def side_covariance(self, cells: Cells) -> Array:
         """Return the covariance [..., 2, 2] of B and A for independent rows.
 
         The node's mean rates stand in for each row's, which errs on the wide side.
         """
-        sides, scatter = Sides.of(cells[..., :4]), self.scatter(cells)
-        total, squares = np.einsum("...ayl->l...", cells[..., 0, :, :, :])[[1, 4]]
+        sides, scatter = self.sides(cells), self.scatter(cells)
+        total, squares = np.einsum("...ayl->l...", cells[..., 0, :, :, :])[[1, len(self.linear)]]
         everybody = squares - sides.centre * (2 * total - sides.centre * sides.rows)
         rate = divide(sides.purchases, sides.rows[..., None], 0.0)
-        mixed = rate[..., :, None] * (rate * everybody[..., None] / 2 - scatter)[..., None, :]
+        typical = divide(cells[..., 0, :, 1, self.purchase_squares[0]], sides.purchases, 1.0)
+        once = scatter / np.where(typical > 0, typical, 1.0)  # Σ(w − c)²H
+        mixed = rate[..., :, None] * (rate * everybody[..., None] / 2 - once)[..., None, :]
         unsigned = scatter[..., None] * np.eye(2) + mixed + mixed.swapaxes(-1, -2)
         return unsigned * np.outer(_SIGN, _SIGN)
 
     def strength(self, cells: Cells) -> Array:
         """Return B and A in their plain standard errors."""
-        return divide(Sides.of(cells[..., :4]).sums, np.sqrt(self.scatter(cells)), 0.0)
+        return divide(self.sides(cells).sums, np.sqrt(self.scatter(cells)), 0.0)
 
     def filled(self, cells: Cells) -> Array:
         """Return each treatment's purchases, or −1 where the instrument is too weak to use."""
@@ -114,10 +128,14 @@ class Instrumented(Completed):
     def arm_rows(self, cells: Cells) -> Array:
         return tables.rows(cells[..., :1, :, :, :])[..., None] * [0.5, 0.5]
 
+    def sums(self, cells: Cells) -> Array:
+        return cells[..., : len(self.linear)]
+
     def squares(self, cells: Cells) -> Array:
         """Return the sums of products, without those of μ. That errs on the wide side."""
-        squares = np.zeros((*cells.shape[:-1], 4, 4))
-        squares[..., :2, :2] = cells[..., [[0, 1], [1, 4]]]
+        squares = np.zeros((*cells.shape[:-1], len(self.linear), len(self.linear)))
+        own, (size, first, second) = np.array(self.purchase_sums), self.purchase_squares
+        squares[..., own[:, None], own] = cells[..., [[size, first], [first, second]]]
         return squares
 
     def stratum_factors(self, sums: Array) -> Array:
@@ -130,7 +148,7 @@ class Instrumented(Completed):
 
         A cluster's part of a side is Σ(w − c)(Y − kμ), with k the side's purchases over Σμ.
         """
-        sides = Sides.of(sums)
+        sides = self.sides(sums)
         centre, rate = (
             sides.centre[..., None],
             divide(sides.purchases, sides.baseline[..., None], 0),
@@ -138,12 +156,14 @@ class Instrumented(Completed):
         forms = np.zeros((*sums.shape[:-4], 2, *sums.shape[-4:]))
         forms[..., 0, :, :, 2] = (rate * centre)[..., None, None]
         forms[..., 0, :, :, 3] = -rate[..., None, None]
+        size, reading = self.purchase_sums
         for arm in range(2):
-            forms[..., arm, 0, arm, 1, 0], forms[..., arm, 0, arm, 1, 1] = -sides.centre, 1
+            own = forms[..., arm, 0, arm, 1, :]
+            own[..., size], own[..., reading] = -sides.centre, 1
         return forms * _SIGN[:, None, None, None, None]
 
     def slopes(self, sums: Array) -> Array:
-        _, slope = self._value_and_slope(Sides.of(sums))
+        _, slope = self.value_and_slope(sums)
         gradient = np.einsum("...skayl,s->...kayl", self._relative_forms(sums), _SIGN)
         return (gradient * slope[..., None, None, None])[..., None, :, :, :, :]
 
@@ -152,10 +172,11 @@ class Instrumented(Completed):
         return np.einsum("skayl,sf->kaylf", self._relative_forms(self.sums(cells)), by_arm[0])
 
     def _relative_forms(self, sums: Array) -> Array:
-        per_side = divide(1.0, Sides.of(sums).sums, 0.0)
+        per_side = divide(1.0, self.sides(sums).sums, 0.0)
         return self.forms(sums) * per_side[..., None, None, None, None]
 
-    def _value_and_slope(self, sides: Sides) -> tuple[Array, Array]:
-        """Return the base effect [..., 1], and its derivative in log R."""
+    def value_and_slope(self, sums: Array) -> tuple[Array, Array]:
+        """Return the effect [..., 1], and its derivative in log(A/B)."""
+        sides = self.sides(sums)
         value, moved = (self.point(sides.table(sides.ratio * np.exp(s))) for s in (0, _STEP))
         return value, (moved - value) / _STEP

@@ -24,6 +24,9 @@ class NamedEffect(Effect):
     numeric_outcome: ClassVar[bool] = False  # it reads any number, and not only yes or no
     outcome_advice: ClassVar[str]  # for an outcome column that it cannot read
     has_error_bound: ClassVar[bool] = False  # the paper's bound on a leaf's error holds for it
+    takes_prices: ClassVar[bool] = False  # those that a visit table supplies
+    fits_rates: ClassVar[bool] = False  # it comes from a fitted model of each row's rate
+    is_dosed: ClassVar[bool] = False  # the treatment is a number, and has no arms
 
     @property
     def label(self) -> str:
@@ -34,13 +37,31 @@ class NamedEffect(Effect):
     def configured(self, continuity: float, weighted: bool, origin: float) -> Self:
         """Return the effect with those of one fit's settings that it has a use for."""
 
-    @abstractmethod
+    def for_arms(self, arms: int) -> Self:
+        """Return the effect for that many arms, the control included."""
+        return self
+
+    def defaults(self) -> dict[str, object]:
+        """Return the options whose defaults it changes."""
+        return {}
+
     def conflicts(self, options: "FitOptions") -> list[str]:
         """Return a reason for each of the options that has no meaning for this effect."""
+        if self.is_ratio and options.min_difference:
+            return ["min_difference needs effect='difference'. For a ratio, set min_ratio."]
+        if not self.is_ratio and "min_ratio" in options.model_fields_set and options.min_ratio != 1:
+            article = "an" if self.label[0] in "aeiou" else "a"
+            return [f"min_ratio compares ratios. For {article} {self.label}, set min_difference."]
+        return []
 
     def at_break_even(self, needed: float, control_rate: float) -> float:
         """Return its value where decisions break even: at that risk ratio, or that difference."""
         return needed
+
+
+@dataclass(frozen=True)
+class OfArms(NamedEffect):
+    """An effect that is a difference of two arms' own levels, or pools those of strata."""
 
     @abstractmethod
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:

@@ -6,17 +6,14 @@ bought and unbought sums, c and d the control's, and n their total.
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
 from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.named import NamedEffect
-
-if TYPE_CHECKING:
-    from hor_spark.options import FitOptions
+from hor_spark.stats.effects.named import OfArms
 
 
 class Fourfold(NamedTuple):
@@ -41,21 +38,17 @@ def _total(by_stratum: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Ratio(NamedEffect):
+class Ratio(OfArms):
     is_ratio = True
+    takes_prices = True
     outcome_advice = (
         "A ratio needs 0/1, true/false, yes/no or Y/N; a numeric outcome needs a difference in "
-        "means (effect='difference')."
+        "means (effect='difference'), or a rate (exposure, within, or a slope)."
     )
     continuity: float = 0.5
 
     def configured(self, continuity: float, weighted: bool, origin: float) -> Self:
         return replace(self, continuity=continuity, weighted=weighted)
-
-    def conflicts(self, options: "FitOptions") -> list[str]:
-        if options.min_difference:
-            return ["min_difference needs effect='difference'. For a ratio, set min_ratio."]
-        return []
 
     @property
     def moments(self) -> tuple[Moment, ...]:

@@ -1,5 +1,6 @@
 """The effects that users can name, and one table read on the scales that decisions use."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pkgutil import resolve_name
 
@@ -10,6 +11,7 @@ from hor_spark.stats.effects import difference, risk_ratio
 from hor_spark.stats.effects.base import Effect
 from hor_spark.stats.effects.completed import Completed
 from hor_spark.stats.effects.named import NamedEffect
+from hor_spark.stats.effects.rate_ratio import RateRatio
 from hor_spark.stats.effects.ratio import Ratio
 
 # Classes of this package. The option `effect` offers them, and the first is its default.
@@ -17,6 +19,8 @@ _REGISTERED = (
     "odds_ratio.OddsRatio",
     "risk_ratio.RiskRatio",
     "difference.Difference",
+    "doses.Slope",
+    "doses.Elasticity",
 )
 _CLASSES = [resolve_name(f"{__package__}.{name}") for name in _REGISTERED]
 
@@ -25,11 +29,13 @@ OF_RATES = risk_ratio.RiskRatio.name  # what an instrument measures
 OF_ANY_OUTCOME = difference.Difference.name  # for work that needs only the arms' means
 
 
-def effect_named(
-    name: str, continuity: float = 0.0, weighted: bool = False, origin: float = 0.0
-) -> NamedEffect:
-    """Return the effect of that name, with one fit's settings."""
-    return EFFECTS[name].configured(continuity, weighted, origin)
+def effect_under(options: Mapping[str, object]) -> NamedEffect:
+    """Return the effect that a fit's options call for, as they are stated or stored."""
+    named, exposure = EFFECTS[str(options["effect"])], options.get("exposure")
+    within = options.get("within") and not options.get("unbought")  # an instrument has its own
+    if named.name == OF_RATES and (exposure or within):
+        return RateRatio(has_exposure=bool(exposure))
+    return named
 
 
 def as_risk_ratio(effect: Effect) -> Effect:

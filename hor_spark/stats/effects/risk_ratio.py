@@ -8,12 +8,14 @@ from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.effects.base import Estimate
 from hor_spark.stats.effects.ratio import Fourfold, Ratio
 
+RISK_RATIO = "risk-ratio"
+
 
 @dataclass(frozen=True)
 class RiskRatio(Ratio):
     """log a/(a + b) − log c/(c + d), with variance 1/a − 1/(a + b) + 1/c − 1/(c + d)."""
 
-    name = "risk-ratio"
+    name = RISK_RATIO
 
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
         bought, unbought, variance = self._log_odds(cells)

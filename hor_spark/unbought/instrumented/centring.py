@@ -134,18 +134,22 @@ class RowCentring:
     centring: Centring
     groups: Shared  # their sorted keys, a and c
     sign: float  # −1 turns round a reading that falls with the discount
+    kind: int  # of the reading that is the instrument. Any later ones tell bands of depth.
 
     def __call__(self, block: Block) -> Block:
         (keys, factors, effects), own = self.groups.value, self.centring
-        reading = present(block.reading)[0]
+        kinds = slice(self.kind, len(own.effects) if self.kind else 1)
+        reading = present(block.reading)[kinds]
         group = looked_up(keys, np.arange(len(keys)), present(block.group), 0)
         period = looked_up(own.periods, np.arange(len(own.periods)), present(block.period), 0)
-        unread = np.isnan(reading)
-        centred = self.sign * (reading - effects[group] - own.effects[0, period])
+        unread = np.isnan(reading[0])
+        centred = self.sign * (reading - effects[kinds, group] - own.effects[kinds, period])
+        centred = np.where(unread, 0, centred).astype(np.float32)
         return replace(
             block,
             cell=(block.cell + _UNREAD_CELLS * unread).astype(np.uint16),
-            centred=np.where(unread, 0, centred).astype(np.float32),
+            centred=centred[0],
+            centred_bands=centred[1:] if len(centred) > 1 else None,
             baseline=np.where(unread, 0, factors[group] * own.factors[period]).astype(np.float32),
             reading=None,
             unit=None,
@@ -154,12 +158,12 @@ class RowCentring:
 
 
 def group_table(entries: Parts, centring: Centring) -> tuple[Array, Array, Array]:
-    """Return all groups' sorted keys, with their a and their c."""
+    """Return all groups' sorted keys, with their a and their c [kind of reading, group]."""
     parts = from_parts(entries, partial(_of_groups, centring))
-    keys, factors, effects = map(np.concatenate, zip(*parts, strict=True))
+    keys, factors, effects = map(np.hstack, zip(*parts, strict=True))
     order = keys.argsort()
-    return keys[order], factors[order], effects[order]
+    return keys[order], factors[order], effects[:, order]
 
 
 def _of_groups(centring: Centring, part: Entries) -> tuple[Array, Array, Array]:
-    return part.groups, centring.group_factors(part), centring.group_effects(part)[0]
+    return part.groups, centring.group_factors(part), centring.group_effects(part)

@@ -13,16 +13,12 @@ from hor_spark.engine.census import Label, labelled
 from hor_spark.engine.keys import column_keys
 from hor_spark.engine.records import Records, sums_by_key
 from hor_spark.model.spellings import as_flag
-from hor_spark.model.values import floats, kind_of, numbers, plain
+from hor_spark.model.values import floats, is_missing, kind_of, numbers
 from hor_spark.stats.cells import Array
 from hor_spark.unbought.instrumented.timeline import DAY, Calendar
 
 _SECOND, _HOUR = 1_000_000, DAY // 24
 FIRST_LABEL = 2.0**300  # labels become multiples of this, which tells them from a table's numbers
-
-
-def _is_missing(column: pa.ChunkedArray) -> Array:
-    return plain(column).is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,7 @@ class VisitColumns:
             block,
             user=column_keys(chunk, [self.user]),
             unit=column_keys(chunk, [self.item]),
-            time=np.where(missing | _is_missing(chunk[self.item]), NO_TIME, time),
+            time=np.where(missing | is_missing(chunk[self.item]), NO_TIME, time),
             period=(local // DAY).view(np.uint64),
         )
 

@@ -87,7 +87,7 @@ def _merged(parts: Sequence[_Sums]) -> _Sums:
 
 @dataclass(frozen=True)
 class Tallying:
-    """The `Regrouping` that makes `Entries` of blocks whose readings lie from 0 to 1."""
+    """The `Regrouping` that makes `Entries` of blocks whose readings lie from −1 to 1."""
 
     ranges: int
     rows: int
@@ -113,8 +113,9 @@ class Tallying:
         )
         kind = (block.bought * (1 + block.arm(2)))[read].astype(np.uint8)
         every = present(block.reading).take(read, axis=-1)
-        readings = every[:USUAL].astype(np.float64)
-        usual_reading = every[USUAL] if len(every) > USUAL else np.full(len(read), np.nan)
+        has_usual = len(every) > 1
+        readings = (every[:USUAL] if has_usual else every).astype(np.float64)
+        usual_reading = every[USUAL] if has_usual else np.full(len(read), np.nan)
         whole = np.rint(np.nan_to_num(readings) * self._steps)
         sums = np.concatenate([~np.isnan(readings), whole]).astype(np.int64) * block.counts[read]
         return _Sums(

@@ -43,7 +43,7 @@ class Measured:
 
     @property
     def sides(self) -> Sides:
-        return Sides.of(self.effect.sums(self.cells))
+        return self.effect.sides(self.cells)
 
     @property
     def strength(self) -> float:
@@ -55,14 +55,25 @@ class Measured:
         least = min(self.effect.strength(self.cells).min(), by_cluster.min(initial=np.inf))
         return max(0.0, float(least))
 
+    @property
+    def design_effect(self) -> float:
+        """The factor by which clusters raise the estimate's variance; at least 1."""
+        gradient = divide(1.0, self.sides.sums, 0.0) * [-1, 1]
+        plain = gradient @ self.effect.side_covariance(self.cells) @ gradient
+        return max(float(divide((self.covariances @ gradient @ gradient).max(), plain, 1.0)), 1.0)
+
+    def ratios(self) -> Array:
+        """Return A/B and the ends of Fieller's interval for it. Both sides must be positive."""
+        bottom, top = self.sides.sums
+        return np.array([top / bottom, *fieller(top, bottom, self.covariances[:, ::-1, ::-1])])
+
     def arm_effect(self) -> ArmEffect:
         """Return the effect on every scale. Each is a rising function of the risk ratio."""
         sides = self.sides
         if np.isnan(sides.ratio):
             nothing = Interval()
             return ArmEffect("1", nothing, risk_ratio=nothing, implied=Implied(None))
-        bottom, top = sides.sums
-        ratios = np.array([sides.ratio, *fieller(top, bottom, self.covariances[:, ::-1, ::-1])])
+        ratios = self.ratios()
         table = sides.table(np.clip(ratios, 1 / _FAR, _FAR))
         control, treated = self.effect.means(table)[:, 0].T
         own = self.effect.natural(self.effect.point(table))[:, 0]
@@ -106,10 +117,10 @@ def measure(
 def _cluster_forms(effect: Instrumented, cells: Cells) -> Array:
     """Return a cluster's parts of B and A, and those less its share of Σ(w − c)²Y of each."""
     sums = effect.sums(cells)
-    sides, parts = Sides.of(sums), np.zeros((*cells.shape, 2))
-    parts[..., :-1, :] = np.moveaxis(effect.forms(sums), 0, -1)
+    sides, parts = effect.sides(sums), np.zeros((*cells.shape, 2))
+    parts[..., : len(effect.linear), :] = np.moveaxis(effect.forms(sums), 0, -1)
     share = np.zeros(cells.shape)
-    share[0, :, 1] = sides.centre**2, -2 * sides.centre, 0, 0, 1
+    share[0, :, 1][:, effect.purchase_squares] = sides.centre**2, -2 * sides.centre, 1
     share = divide(share, effect.scatter(cells).sum(), 0.0)
     return np.concatenate([parts, parts - share[..., None] * sides.sums], axis=-1)
 

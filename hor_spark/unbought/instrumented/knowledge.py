@@ -15,28 +15,26 @@ from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms
 from hor_spark.errors import listing
 from hor_spark.model.diagnostics import Diagnostics, InstrumentReport, remark
+from hor_spark.model.roles import DEPTH_COLUMN
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import divide
 from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.effects.doses import OfDose
 from hor_spark.stats.effects.instrumented import STRONG, Instrumented
+from hor_spark.stats.effects.instrumented_dose import InstrumentedDose
 from hor_spark.stats.effects.registry import EFFECTS, OF_RATES
 from hor_spark.tree.freezing import Findings
 from hor_spark.tree.grove import Grove
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance
-from hor_spark.unbought.estimating import grow_tested
 from hor_spark.unbought.hidden import Hidden
 from hor_spark.unbought.instrumented.centring import Centring, RowCentring, centre, group_table
 from hor_spark.unbought.instrumented.entries import Tallying, ranges_for
-from hor_spark.unbought.instrumented.findings import (
-    FromInstrument,
-    Measured,
-    centred_in_leaves,
-    centred_terms,
-    measure,
-)
+from hor_spark.unbought.instrumented.estimation import Estimation, OfDoses
+from hor_spark.unbought.instrumented.findings import Measured, centred_terms
+from hor_spark.unbought.instrumented.timeline import FIRST_MARK, NOW, Marks
 from hor_spark.unbought.knowledge import Declined, Examined, Growth
 from hor_spark.unbought.tempering import temper
 
@@ -45,9 +43,10 @@ from hor_spark.unbought.tempering import temper
 class WithInstrument(Hidden):
     """Estimates where the readings say enough about the discounts, and else a refusal."""
 
-    overall: Measured | None = None  # once the rows are examined
+    estimation: Estimation | None = None  # once the rows are examined
 
     may_decline = True
+    reads_doses = True
     refused = ("confounders", "strata", "weight")
     why_refused: ClassVar[Mapping[str, str]] = {
         **Hidden.why_refused,
@@ -58,13 +57,23 @@ class WithInstrument(Hidden):
     what: ClassVar[str]  # the readings, at the start of a sentence
     needs: ClassVar[str]  # what would make them strong, as a sentence
     may_fall: ClassVar[bool]  # a higher reading may mean fewer discounts
+    reads_marks: ClassVar[bool]  # a reading can tell a dose and its band, beside "discounted"
 
     def defaults(self, options: FitOptions) -> dict[str, object]:
+        effect = EFFECTS[options.effect]
+        if isinstance(effect, OfDose) and effect.of_price:
+            return {"depth": DEPTH_COLUMN}
         return {"effect": OF_RATES}
+
+    def dose_column(self, options: FitOptions) -> str | None:
+        return options.depth or options.treatment
 
     def conflicts(self, options: FitOptions) -> list[str]:
         found = super().conflicts(options)
-        if EFFECTS[options.effect].numeric_outcome:
+        effect = EFFECTS[options.effect]
+        if options.depth and not effect.is_dosed:
+            found.append("depth is for an elasticity.")
+        if effect.numeric_outcome and not effect.is_dosed:
             found.append(
                 f"unbought={self.name!r} estimates the factor by which a discount changes the "
                 f"purchase rate, so it cannot give effect={options.effect!r}. Each segment's "
@@ -75,7 +84,14 @@ class WithInstrument(Hidden):
         return found
 
     def completing(self, effect: Effect, options: FitOptions) -> Effect:
+        if isinstance(effect, OfDose):
+            return InstrumentedDose(effect, sign=-1.0 if effect.of_price else 1.0)
         return Instrumented(effect)
+
+    def obstacle_to_targeting(self, options: FitOptions) -> str | None:
+        if EFFECTS[options.effect].is_dosed:
+            return "it compares treated rows with untreated ones, and a dose has neither"
+        return super().obstacle_to_targeting(options)
 
     def suits(self, unbought: set[Label]) -> bool:
         return None in unbought or len(unbought) == 1  # one value stands for "unknown" too
@@ -85,7 +101,9 @@ class WithInstrument(Hidden):
         return []
 
     @abstractmethod
-    def take_readings(self, rows: PackedRows, options: FitOptions) -> PackedRows:
+    def take_readings(
+        self, rows: PackedRows, options: FitOptions, marks: Marks | None
+    ) -> PackedRows:
         """Return the rows with readings from 0 to 1, and with their units, groups and periods."""
 
     def checked(
@@ -103,23 +121,25 @@ class WithInstrument(Hidden):
     def examine(
         self, rows: PackedRows, rule: SplitRule, variance: Variance, source: Source
     ) -> Examined:
-        options, bare = rule.options, Grove(1)
-        rows = self.take_readings(rows, options)
+        options, estimation = rule.options, _estimation(rows, rule, self.reads_marks)
+        marks = estimation.marks()
+        rows = self.take_readings(rows, options, marks)
         entries = rows.all.blocks.derive(Tallying(ranges_for(rows.total), rows.total))
         try:
             with step("Centring the readings"):
                 if not (found := centre(entries)):
                     raise Declined(InstrumentReport.declined(0.0, 0.0, "No row has a reading."))
                 centring, sides = found
-                rows = _centred(
-                    rows, entries, centring, -1 if self.may_fall and sides.sum() < 0 else 1
-                )
+                sign = -1 if self.may_fall and sides.sum() < 0 else 1
+                rows = _centred(rows, entries, centring, sign, FIRST_MARK if marks else NOW)
             with step("Checking the readings"):
-                (overall,) = measure(bare, rows.all, _instrumented(rule), variance).values()
+                rows, overall, estimation = estimation.of_all(rows, rule, variance)
                 report = self._report(overall)
                 if not report.usable:
                     raise Declined(report)
-                ratio = float(overall.sides.ratio)
+                ratio = float(
+                    divide(sign * sides[1], sign * sides[0], 1.0) if marks else overall.sides.ratio
+                )
                 report = self.checked(report, entries, centring, ratio, options, source)
         finally:
             entries.release()
@@ -127,7 +147,7 @@ class WithInstrument(Hidden):
             self.doubts(options, source.schema) + self._notes(overall, options),
             Diagnostics(instrument=report),
         )
-        return Examined(rows, replace(self, overall=overall), remarks)
+        return Examined(rows, replace(self, estimation=estimation), remarks)
 
     def _report(self, overall: Measured) -> InstrumentReport:
         coverage = float(overall.sides.rows / tables.rows(overall.cells))
@@ -147,7 +167,7 @@ class WithInstrument(Hidden):
                 f"{unread:,} rows have no reading. They are scored, and count in the segments' "
                 "sizes, but have no part in any estimate."
             )
-        if options.cluster and overall.arm_effect().interval.ci_high is None:
+        if options.cluster and overall.ratios()[2] == np.inf:
             said.append(
                 f"The interval is open because a few values of {' or '.join(options.cluster)} hold "
                 "most of the evidence. Rows without a value count as one: if they are guests, "
@@ -160,46 +180,42 @@ class WithInstrument(Hidden):
         return said
 
     def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
+        assert self.estimation
         counter = rows.searching()
-        if variance.judge(counter, rule) and temper(rows, _information):
+        if variance.judge(counter, rule) and temper(rows, self.estimation.information()):
             counter = counter.summing(terms=_tempered_terms)
-        grove = grow_tested(rows, counter, rule, variance)
-        variance.confirm(grove, counter, rule, [])
+        grove = self.estimation.grow(rows, counter, rule, variance)
         with step("Estimating effects"):
             return Growth(grove, self.findings(grove, rows, rule, variance))
 
     def findings(
         self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
     ) -> Findings:
-        assert self.overall
-        if not grove.roots[0].children:
-            return FromInstrument({}, self.overall)
-        counter = centred_in_leaves(rows.estimating(), grove.router())
-        return FromInstrument(measure(grove, counter, _instrumented(rule), variance), self.overall)
+        assert self.estimation
+        return self.estimation.findings(grove, rows, rule, variance)
 
 
-def _instrumented(rule: SplitRule) -> Instrumented:
+def _estimation(rows: PackedRows, rule: SplitRule, reads_marks: bool) -> Estimation:
     assert isinstance(rule.effect, Instrumented)
-    return rule.effect
+    if isinstance(rule.effect, InstrumentedDose):
+        return OfDoses.of(rows, rule.effect, reads_marks)
+    return Estimation(rule.effect)
 
 
-def _centred(rows: PackedRows, entries: Parts, centring: Centring, sign: float) -> PackedRows:
+def _centred(
+    rows: PackedRows, entries: Parts, centring: Centring, sign: float, kind: int
+) -> PackedRows:
     """Return the rows with their μ and w, and a counter of the instrumented tables."""
     blocks, groups = rows.all.blocks, group_table(entries, centring)
-    blocks.rewrite(RowCentring(centring, blocks.share(groups), sign))
+    blocks.rewrite(RowCentring(centring, blocks.share(groups), sign, kind))
     _, factors, effects = groups
     counter = rows.all.summing(
         strata=2,
         terms=centred_terms,
         largest_weight=max(1.0, factors.max() * centring.factors.max()),
-        largest_value=1 + np.abs(effects).max() + np.abs(centring.effects[0]).max(),
+        largest_value=1 + np.abs(effects).max() + np.abs(centring.effects).max(),
     )
     return replace(rows, all=counter)
-
-
-def _information(block: Block) -> Array:
-    baseline, centred = centred_terms(block)
-    return np.asarray(baseline * centred**2)
 
 
 def _tempered_terms(block: Block) -> Terms:

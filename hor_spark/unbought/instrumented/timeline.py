@@ -21,7 +21,9 @@ from hor_spark.stats.cells import Array, divide
 FOLDS = 4
 DAY = 86_400_000_000  # microseconds
 LEAD_DAYS = 7
-NOW, LATER, USUAL = range(3)  # the kinds of a block's `reading`
+# The kinds of a block's `reading`. Any marks beside "discounted" follow the first two.
+NOW, LATER, FIRST_MARK, USUAL = 0, 1, 2, -1
+Marks = Callable[[Block], Array]  # gives [mark, purchase], whose sums are exact
 
 _PURCHASES, _VISITS = range(2)  # their turns
 _BLOCKS_AT_ONCE = 8
@@ -33,7 +35,7 @@ class Purchases(NamedTuple):
     item: Array
     fold: Array
     time: Array
-    discounted: Array
+    marks: Array  # [mark, purchase]; the first is 1 where it was discounted
     rows: Array  # that each stands for
 
 
@@ -56,11 +58,11 @@ class Timeline:
         places = self._place(item * FOLDS + heard_by, moment).ravel()
         # Purchases of one instant speak together, so that their order cannot matter.
         self._places, together = np.unique(places, return_inverse=True)
-        count, discounted = (
+        count, *marks = (
             np.bincount(together, np.tile(own, FOLDS - 1))
-            for own in (purchases.rows, purchases.rows * purchases.discounted)
+            for own in (purchases.rows, *(purchases.rows * purchases.marks))
         )
-        self._discount = discounted / count
+        self._marks = np.array(marks) / count
         self._series, moment = np.divmod(self._places, len(self._times) + 1)
         self._time = self._times[moment]
 
@@ -73,12 +75,12 @@ class Timeline:
         return np.where(self._items[place] == item, place * FOLDS + fold, -1)
 
     def reading(self, series: Array, time: Array) -> Array:
-        """Return the nearest purchase's discount, or NaN beyond reach. Ties take the earlier."""
+        """Return the nearest purchase's marks, or NaN beyond reach. Ties take the earlier."""
         after = self._places.searchsorted(self._place(series, self._times.searchsorted(time)))
         both = np.clip([after - 1, after], 0, len(self._places) - 1)
         distance = np.where(self._series[both] == series, abs(self._time[both] - time), np.inf)
         nearest = np.where(distance[0] <= distance[1], *both)
-        return np.where(distance.min(axis=0) <= self._reach, self._discount[nearest], np.nan)
+        return np.where(distance.min(axis=0) <= self._reach, self._marks[:, nearest], np.nan)
 
     def usual_readings(self, calendar: Calendar) -> Array:
         """Return the mean reading of each series if its visits followed the store's, and a NaN."""
@@ -91,7 +93,7 @@ class Timeline:
         first = np.where(np.roll(has_next, 1), np.maximum(first, np.roll(end, 1)), first)
         so_far = np.r_[0, calendar.visits.cumsum()]
         size, visits = len(self._items) * FOLDS + 1, so_far[end] - so_far[first]
-        total = np.bincount(self._series, visits * self._discount, size)
+        total = np.bincount(self._series, visits * self._marks[0], size)
         return divide(total, np.bincount(self._series, visits, size))
 
 
@@ -103,6 +105,7 @@ class Witnessing:
     reach: int
     calendar: Calendar
     seed: int
+    marks: Marks | None = None
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
         blocks = iter(blocks)
@@ -121,9 +124,8 @@ class Witnessing:
 
     def _purchases(self, block: Block) -> Purchases:
         own = block.take(np.flatnonzero(block.bought & (block.time != NO_TIME)))
-        return Purchases(
-            present(own.unit), self._folds(own), present(own.time), own.arm(2), own.counts
-        )
+        marks = np.vstack([own.arm(2), *(self.marks(own) if self.marks else ())])
+        return Purchases(present(own.unit), self._folds(own), present(own.time), marks, own.counts)
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Block]:
         witnesses, read = [], None
@@ -132,9 +134,7 @@ class Witnessing:
             if turn == _PURCHASES:
                 witnesses.append(parcel)
                 continue
-            read = read or self._reader(
-                Purchases(*map(np.concatenate, zip(*witnesses, strict=True)))
-            )
+            read = read or self._reader(Purchases(*map(np.hstack, zip(*witnesses, strict=True))))
             if sum(map(len, held)) + len(parcel) > BLOCK_ROWS:
                 yield read(Block.joined(held))
                 held = []
@@ -148,12 +148,13 @@ class Witnessing:
 
         def read(block: Block) -> Block:
             item, time, fold = present(block.unit), present(block.time), self._folds(block)
-            reading = np.full((3, len(block)), np.nan, dtype=np.float32)
+            reading = np.full((2 + len(purchases.marks), len(block)), np.nan, dtype=np.float32)
             if timeline:
                 series = np.where(time == NO_TIME, -1, timeline.series(item, fold))
                 time = np.where(series < 0, 0, time)
-                reading[NOW] = timeline.reading(series, time)
-                reading[LATER] = timeline.reading(series, time + LEAD_DAYS * DAY)
+                marks = timeline.reading(series, time)
+                reading[NOW], reading[FIRST_MARK:USUAL] = marks[0], marks[1:]
+                reading[LATER] = timeline.reading(series, time + LEAD_DAYS * DAY)[0]
                 reading[USUAL] = means[series]
             return replace(block, reading=reading, group=mix(item, fold), user=None, time=None)
 

@@ -1,0 +1,96 @@
+"""What to do where the treatment is a dose, and which depth of discount earns most.
+
+At a depth d, a unit earns regular·(1 − d) − cost, and sales change by the fitted curve. Where the
+bands disagree with that curve, their own ratios stand in. No depth outside the bands is considered.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, Decision, EValues
+from hor_spark.model.estimates import ArmEffect, Interval, Margin, Response
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.doses import OfDose
+
+_POINTS = 401
+_OPEN = 1e3  # a ψ that stands for an open end
+
+
+def decide_dose(effect: ArmEffect, scale: OfDose, has_costs: bool) -> Decision:
+    """Return whether a deeper discount, or a larger dose, pays.
+
+    Without costs a price is judged by revenue, which a cut raises if the elasticity is below −1.
+    """
+    nothing, slopes = Interval(), _slopes(effect.interval, scale)
+    gains = -1 - slopes[1:] if scale.of_price else slopes[1:]
+    decision = Decision(
+        action=_action(gains.min(), gains.max()),
+        arm=effect.arm,
+        basis="revenue" if scale.of_price else "outcome",
+        break_even=-1.0 if scale.of_price else float(scale.neutral),
+        prices=None,
+        risk_ratio=nothing,
+        largest_discount=nothing,
+        extra_purchases=nothing,
+        e_value=EValues(None, None),
+    )
+    if not has_costs:
+        return decision
+    decision = replace(decision, action=CANNOT_TELL, basis="profit", break_even=None)
+    decision = replace(decision, best_depth=nothing, profit_gain=nothing)
+    shown = effect.response
+    if not (shown and shown.margin) or np.isnan(slopes[0]):
+        return decision
+    return _for_profit(decision, shown, shown.margin, slopes, scale)
+
+
+def _slopes(interval: Interval, scale: OfDose) -> Array:
+    """Return ψ and the ends of its interval."""
+    values = np.array(list(vars(interval).values()), dtype=float)
+    values = np.log(np.maximum(values, 1e-300)) if scale.is_ratio else values
+    return (
+        values
+        if interval.estimate is None
+        else np.where(np.isnan(values), [0, -_OPEN, _OPEN], values)
+    )
+
+
+def _action(lowest_gain: float, highest_gain: float) -> str:
+    return TREAT if lowest_gain > 0 else DO_NOT_TREAT if highest_gain < 0 else CANNOT_TELL
+
+
+def _for_profit(
+    decision: Decision, shown: Response, margin: Margin, slopes: Array, scale: OfDose
+) -> Decision:
+    usual = next((band.depth for band in shown.bands if band.is_reference), None)
+    if usual is None or len(shown.bands) < 2 or margin.at(usual) <= 0:
+        return decision
+    depths, sales = _sales(shown, usual, slopes, scale)
+    gains = sales * margin.at(depths) / margin.at(usual) - 1  # [estimate and ends, depth]
+    lows, highs, deeper = gains[1:].min(axis=0), gains[1:].max(axis=0), depths > usual
+    best = int(gains[0].argmax())
+    # The depths that would be best somewhere within the interval.
+    rivals = depths[highs >= lows.max()] if shown.disagrees else depths[gains.argmax(axis=1)]
+    # At the margin, ψ must make up for what the next step of depth takes off a unit's earnings.
+    price = margin.regular * (1 - usual if scale.of_price else 1)
+    needed = price / margin.at(usual) * (-1 if scale.of_price else 1)
+    return replace(
+        decision,
+        action=_action(lows[deeper].max(initial=-1), highs[deeper].max(initial=-1)),
+        break_even=float(scale.natural(np.array(needed))),
+        best_depth=Interval(float(depths[best]), float(rivals.min()), float(rivals.max())),
+        profit_gain=Interval(float(gains[0, best]), float(lows[best]), float(highs[best])),
+    )
+
+
+def _sales(shown: Response, usual: float, slopes: Array, scale: OfDose) -> tuple[Array, Array]:
+    """Return the depths to choose from, and their sales over the usual depth's: [3, depth]."""
+    if shown.disagrees:
+        bands = [band for band in shown.bands if band.ratio.estimate is not None]
+        ratios = [list(vars(band.ratio).values()) for band in bands]
+        return np.array([band.depth for band in bands]), np.array(ratios, dtype=float).T
+    held = [band.depth for band in shown.bands]
+    depths = np.union1d(np.linspace(held[0], held[-1], _POINTS), [usual])
+    steps = scale.level(depths) - scale.level(np.array(usual))
+    return depths, np.exp(np.minimum(np.outer(slopes, steps), 50))

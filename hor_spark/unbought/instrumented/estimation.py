@@ -1,0 +1,143 @@
+"""From centred readings to a tree and its effects: of a discount as such, or of its dose."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from hor_spark.engine.block import Block
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.products import counting
+from hor_spark.engine.rows import PackedRows
+from hor_spark.model.estimates import ArmEffect
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.doses import OfDose
+from hor_spark.stats.effects.instrumented import Instrumented
+from hor_spark.stats.effects.instrumented_dose import InstrumentedDose
+from hor_spark.tree.freezing import Findings
+from hor_spark.tree.grove import Grove
+from hor_spark.tree.rule import SplitRule
+from hor_spark.tree.variance import Variance
+from hor_spark.unbought.estimating import grow_tested
+from hor_spark.unbought.instrumented.doses import DoseModel, dose_effects, dose_marks, settled
+from hor_spark.unbought.instrumented.findings import (
+    FromInstrument,
+    Measured,
+    centred_in_leaves,
+    centred_terms,
+    measure,
+)
+from hor_spark.unbought.instrumented.timeline import Marks
+from hor_spark.unbought.rates.bands import Bands, scaled_dose
+from hor_spark.unbought.rates.findings import RateFindings
+from hor_spark.unbought.rates.following import Following
+from hor_spark.unbought.tempering import Information
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """The steps for a discount that is there or not, in the order in which a fit takes them."""
+
+    effect: Instrumented
+    overall: Measured | None = None
+
+    def marks(self) -> Marks | None:
+        """Return what witnesses should tell beside "discounted"."""
+        return None
+
+    def of_all(
+        self, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> tuple[PackedRows, Measured, Self]:
+        """Return the rows as a tree counts them, their measure, and itself knowing that."""
+        (overall,) = measure(Grove(1), rows.all, self.effect, variance).values()
+        return rows, overall, replace(self, overall=overall)
+
+    def information(self) -> Information:
+        """Return what a row tells of a typical discount's log ratio."""
+        return partial(_information, 1.0)
+
+    def grow(
+        self, rows: PackedRows, counter: RowCounter, rule: SplitRule, variance: Variance
+    ) -> Grove:
+        grove = grow_tested(rows, counter, rule, variance)
+        variance.confirm(grove, counter, rule, [])
+        return grove
+
+    def findings(
+        self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> Findings:
+        assert self.overall
+        if not grove.roots[0].children:
+            return FromInstrument({}, self.overall)
+        counter = centred_in_leaves(rows.estimating(), grove.router())
+        return FromInstrument(measure(grove, counter, self.effect, variance), self.overall)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OfDoses(Estimation):
+    """The same steps for a dose, whose tables are counted again until its estimates settle."""
+
+    model: DoseModel
+    bands: Bands
+    reads_marks: bool
+    of_root: tuple[ArmEffect, ...] = ()
+
+    @classmethod
+    def of(cls, rows: PackedRows, effect: InstrumentedDose, reads_marks: bool) -> Self:
+        assert isinstance(effect.base, OfDose)
+        doses = rows.extremes["dose"]
+        bands = Bands.of(rows.all, effect.base, partial(scaled_dose, effect.sign), doses)
+        largest = max(map(abs, doses))
+        model = DoseModel(effect, largest, rows.extremes["outcome"][1], np.zeros((1, 1)))
+        return cls(effect, model=model, bands=bands, reads_marks=reads_marks)
+
+    def marks(self) -> Marks | None:
+        return (
+            partial(dose_marks, self.bands, self.model.largest_dose) if self.reads_marks else None
+        )
+
+    def of_all(
+        self, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> tuple[PackedRows, Measured, Self]:
+        bare = Grove(1)
+        model = settled(bare, rows.all, self.model)
+        rows = replace(rows, all=counting(rows.all, model, self.effect.moments))
+        measured = measure(bare, rows.all, self.effect, variance)
+        (of_root,) = dose_effects(
+            bare, measured, rows.all, rows, self.bands, rule.options, self.reads_marks
+        ).values()
+        overall = measured[bare.roots[0]]
+        return rows, overall, replace(self, overall=overall, model=model, of_root=of_root)
+
+    def information(self) -> Information:
+        assert self.overall
+        # A witness's reading is its dose over the largest, and A/J is one over a typical dose.
+        (per_dose,) = self.effect.value_and_slope(self.overall.cells)[1]
+        scale = (per_dose * self.model.largest_dose) ** 2 if self.reads_marks else 1.0
+        return partial(_information, scale)
+
+    def grow(
+        self, rows: PackedRows, counter: RowCounter, rule: SplitRule, variance: Variance
+    ) -> Grove:
+        return Following(counter, self.model).grow(rows.features, rule, variance)
+
+    def findings(
+        self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> Findings:
+        assert self.overall
+        if not grove.roots[0].children:
+            return RateFindings({grove.roots[0]: self.overall.cells}, {}, self.of_root)
+        counter = centred_in_leaves(rows.estimating(), grove.router())
+        counter = counting(counter, settled(grove, counter, self.model), self.effect.moments)
+        measured = measure(grove, counter, self.effect, variance)
+        effects = dose_effects(
+            grove, measured, counter, rows, self.bands, rule.options, self.reads_marks
+        )
+        cells = {node: own.cells for node, own in measured.items()}
+        return RateFindings(cells, effects, self.of_root)
+
+
+def _information(scale: float, block: Block) -> Array:
+    baseline, centred = centred_terms(block)
+    return np.asarray(scale * baseline * centred**2)

@@ -1,0 +1,131 @@
+"""Bands of depth: a few ranges of the dose, with about as many purchases in each."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from hor_spark.engine.base import Shared
+from hor_spark.engine.block import Block, present
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.records import Records, looked_up, sums_by_key
+from hor_spark.engine.rows import PackedRows
+from hor_spark.model.bins import equal_mass_ends
+from hor_spark.model.router import ROOT_ONLY
+from hor_spark.options import FitOptions
+from hor_spark.stats import cells as tables
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.doses import OfDose
+
+Levels = Callable[[Block], Array]  # gives each row's x, or NaN: see `OfDose`
+_MOST_BANDS, _LEAST_SHARE, _FEWEST_PURCHASES = 5, 0.02, 20
+_WHOLE = 2.0**40  # log prices are compared as whole multiples of one over this
+
+
+def scaled_dose(factor: float, block: Block) -> Array:
+    return factor * present(block.dose)
+
+
+def known_levels(rows: PackedRows, effect: OfDose, options: FitOptions) -> Levels:
+    """Return x for doses that every row has.
+
+    A price is measured from `price`; without that, from the highest of its product (the first
+    `within` column) or of the table.
+    """
+    if not effect.of_price:
+        return partial(scaled_dose, 1.0)
+    if options.price is not None:
+        return _below_stated
+    if not options.within:
+        return partial(_below, rows.extremes["dose"][1])
+    keys, highest = sums_by_key(rows.all.blocks, rows.total, _log_prices, how=np.maximum)
+    return partial(_below_highest, rows.all.blocks.share((keys, highest[:, 0] / _WHOLE)))
+
+
+def _below(log_regular: Array | float, block: Block) -> Array:
+    return present(block.dose) - log_regular
+
+
+def _below_stated(block: Block) -> Array:
+    regular = present(block.amounts)[0].astype(np.float64)
+    return _below(np.log(np.where((regular > 0) & (regular < np.inf), regular, np.nan)), block)
+
+
+def _log_prices(block: Block) -> Records:
+    return present(block.group), np.rint(present(block.dose) * _WHOLE).astype(np.int64)[:, None]
+
+
+def _below_highest(highest: Shared, block: Block) -> Array:
+    keys, values = highest.value
+    return _below(looked_up(keys, values, present(block.group), np.nan), block)
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Depths are rounded to a grid, and each band is a stretch of its points."""
+
+    effect: OfDose
+    levels: Levels
+    grid: Array  # the depths, evenly spaced
+    firsts: Array  # [band]: the first and the last point that has a purchase
+    lasts: Array
+    reference: int = 0  # the band that the others are compared with: the nearest to no dose
+
+    @classmethod
+    def of(
+        cls, counter: RowCounter, effect: OfDose, levels: Levels, doses: tuple[float, float]
+    ) -> Self:
+        """Return the bands of the purchases, in one pass. `doses` are the lowest and highest."""
+        low, high = (-1.0, 1.0) if effect.of_price else doses
+        step = 10.0 ** math.floor(math.log10(high - low)) / 100
+        grid = np.arange(math.floor(low / step), math.ceil(high / step) + 1) * step
+        empty = cls(effect, levels, grid, np.empty(0, int), np.empty(0, int))
+        by_point = counter.of_rows().tables(ROOT_ONLY, [0], empty.points, len(grid) + 1)[0, :-1]
+        purchases = tables.counts(by_point)[..., 1].sum(axis=-1)
+        points = np.flatnonzero(purchases)
+        if not len(points):
+            return empty
+        bands = _stretches(points, purchases[points])
+        firsts, lasts = (np.array([band[end] for band in bands]) for end in (0, -1))
+        means = [np.average(grid[band], weights=purchases[band]) for band in bands]
+        return replace(empty, firsts=firsts, lasts=lasts, reference=int(np.abs(means).argmin()))
+
+    def __len__(self) -> int:
+        return len(self.firsts)
+
+    def points(self, block: Block) -> Array:
+        """Return each row's point of the grid; one past the last where it has no depth."""
+        depth = self.effect.depth(self.levels(block))
+        points = np.rint((depth - self.grid[0]) / (self.grid[1] - self.grid[0]))
+        points = np.nan_to_num(np.clip(points, 0, len(self.grid) - 1), nan=len(self.grid))
+        return points.astype(np.uint16)
+
+    def __call__(self, block: Block) -> Array:
+        """Return each row's band; one past the last where it has no depth."""
+        cuts = np.r_[(self.lasts[:-1] + self.firsts[1:]) / 2, len(self.grid) - 0.5]
+        by_point = cuts.searchsorted(np.arange(len(self.grid) + 1)).astype(np.uint8)
+        return np.minimum(by_point, len(self)).take(self.points(block))
+
+    @property
+    def others(self) -> Array:
+        """The bands but for the reference."""
+        return np.delete(np.arange(len(self)), self.reference)
+
+    def indicators(self, block: Block) -> Array:
+        """Return [other band, row]: 1 in the row's own, and NaN where it has no depth."""
+        band = self(block)
+        return np.where(band < len(self), band == self.others[:, None], np.nan)
+
+
+def _stretches(points: Array, purchases: Array) -> list[Array]:
+    """Return each band's points. A band with too few purchases joins its nearer neighbour."""
+    starts = list(equal_mass_ends(purchases, _MOST_BANDS) + 1)
+    fewest = max(_LEAST_SHARE * purchases.sum(), _FEWEST_PURCHASES)
+    while starts and (sizes := np.add.reduceat(purchases, [0, *starts])).min() < fewest:
+        smallest = int(sizes.argmin())
+        sides = [place for place in (smallest - 1, smallest) if 0 <= place < len(starts)]
+        del starts[min(sides, key=lambda i: points[starts[i]] - points[starts[i] - 1])]
+    return np.split(points, starts)

@@ -1,0 +1,221 @@
+"""Every row's treatment is known, and the effect comes from a Poisson fit of the rows' rates."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.base import Source
+from hor_spark.engine.block import Block, cell_code
+from hor_spark.engine.census import Label
+from hor_spark.engine.coding import ArmCoding
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.products import Products
+from hor_spark.engine.rows import PackedRows
+from hor_spark.engine.statistics import own_terms
+from hor_spark.errors import InputError
+from hor_spark.model.diagnostics import remark
+from hor_spark.model.estimates import ArmEffect
+from hor_spark.options import FitOptions
+from hor_spark.progress import step
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.effects.doses import OfDose
+from hor_spark.stats.effects.poisson import FIRST_DOSE, LEVERAGE, MEAN, Poisson, product
+from hor_spark.stats.effects.rate_ratio import RateRatio
+from hor_spark.stats.effects.registry import effect_under
+from hor_spark.tree.freezing import Findings
+from hor_spark.tree.grove import Grove, summed_up
+from hor_spark.tree.rule import SplitRule
+from hor_spark.tree.variance import Variance
+from hor_spark.unbought.arms import Pairs, Treatments, require_purchases
+from hor_spark.unbought.knowledge import Examined, Growth
+from hor_spark.unbought.known import Known
+from hor_spark.unbought.rates.bands import Bands, known_levels
+from hor_spark.unbought.rates.findings import Effects, RateFindings, estimates, with_rates
+from hor_spark.unbought.rates.fitting import Fitted, fit_leaves
+from hor_spark.unbought.rates.following import Following
+from hor_spark.unbought.rates.groups import GroupColumns
+from hor_spark.unbought.rates.model import Doses, RateModel, arm_indicators, own_dose
+from hor_spark.unbought.rates.profile import profiles
+from hor_spark.unbought.rates.response import BandRatios, response
+from hor_spark.unbought.tempering import by_rows, temper, tempered_weights
+
+_COARSE_ENOUGH = 1e-3  # rounding's share of a row's variance, up to which the search may be coarse
+_WIDE_PRICES = 3.0  # highest over lowest, from which they are hardly one product's
+
+
+@dataclass(frozen=True)
+class KnownRates(Known):
+    """The treatment is a number, or arms that are compared `within` groups or per `exposure`."""
+
+    # Once the rows are examined: the fit of them all, and what it says.
+    root: Fitted | None = None
+    bands: Bands | None = None
+    overall: tuple[ArmEffect, ...] = ()
+
+    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+        if not effect_under(vars(options)).is_dosed:
+            return super().read(pairs, options)
+        kept = Counter({pair: rows for pair, rows in pairs.items() if pair[0] is not None})
+        require_purchases(kept, options)
+        sides: dict[Label, int] = {"0": 0, "1": 1}  # low doses and high ones
+        return Treatments(("0", "1"), ArmCoding(len(sides), sides, sides), kept)
+
+    def evidence(self, options: FitOptions, schema: pa.Schema) -> GroupColumns | None:
+        return GroupColumns(options.within) if options.within else None
+
+    def obstacle_to_targeting(self, options: FitOptions) -> str | None:
+        return "it compares plain means of arms, which this fit does not rest on"
+
+    def examine(
+        self, rows: PackedRows, rule: SplitRule, variance: Variance, source: Source
+    ) -> Examined:
+        effect, options, bare, bands = _poisson(rule), rule.options, Grove(1), None
+        with step("Fitting the rates"):
+            if isinstance(effect, OfDose):
+                levels = known_levels(rows, effect, options)
+                bands = Bands.of(rows.all, effect, levels, rows.extremes["dose"])
+            start = _neutral(rows, effect, bare)
+            root = fit_leaves(bare, rows.all, start, len(options.within))
+            _require_estimate(root, options)
+            knowledge = replace(self, root=root, bands=bands)
+            (overall,) = knowledge._effects(bare, root, rows, rule, variance).values()
+        if effect.is_dosed and options.within:
+            rows.all.blocks.rewrite(partial(_parted_by_dose, root.model))
+        return Examined(
+            replace(rows, all=root.counter),
+            replace(knowledge, overall=overall),
+            remark(_doubts(rows, effect, options)),
+        )
+
+    def for_forests(self, rows: PackedRows, effect: Effect) -> RowCounter:
+        return self._searching(rows).summing(moments=effect.moments)
+
+    def _searching(self, rows: PackedRows) -> RowCounter:
+        """Return the search's counter, with one integer for each statistic if that is enough."""
+        statistics = rows.all.statistics
+        assert self.root and isinstance(statistics, Products)
+        (cells,), effect = self.root.tables.values(), self.root.model.effect
+        information = np.diag(effect.score(cells).plain)
+        variance = np.nanmin(effect.estimate(cells).variance / information**2) / rows.total
+        rounding = statistics.resolution(product(MEAN, MEAN, LEVERAGE, FIRST_DOSE, FIRST_DOSE))
+        return rows.searching().summing(is_coarse=bool(rounding < _COARSE_ENOUGH * variance))
+
+    def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
+        assert self.root
+        counter = self._searching(rows)
+        if variance.units and rule.options.cluster_search and temper(rows, by_rows(rows)):
+            counter = counter.summing(terms=tempered_weights, is_coarse=False)
+        following = Following(counter, self.root.model)
+        grove = following.grow(rows.features, rule, variance)
+        start = _neutral(rows, _poisson(rule), grove)
+        if not rule.options.within:  # the search's last estimates save a pass
+            following.follow(grove.router(), grove.leaves(0))
+            start = start.at(following.parameters(grove.router()))
+        with step("Estimating effects"):
+            return Growth(grove, self._findings(grove, start, rows, rule, variance))
+
+    def findings(
+        self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> Findings:
+        return self._findings(grove, _neutral(rows, _poisson(rule), grove), rows, rule, variance)
+
+    def _findings(
+        self, grove: Grove, start: RateModel, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> Findings:
+        assert self.root
+        if not grove.roots[0].children:
+            (cells,) = self.root.tables.values()
+            return RateFindings({grove.roots[0]: cells}, {}, self.overall)
+        fitted = fit_leaves(grove, rows.estimating(), start, len(rule.options.within))
+        effects = self._effects(grove, fitted, rows, rule, variance)
+        return RateFindings(summed_up(grove, fitted.tables), effects, self.overall)
+
+    def _effects(
+        self, grove: Grove, fitted: Fitted, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> Effects:
+        """Return the leaves' effects: with their rates, or with their response by depth."""
+        leaves, counter = grove.leaves(0), fitted.counter
+        spreads = variance.retest(grove, counter, rule, fitted.tables.__getitem__, [], leaves)
+        effects = estimates(fitted, spreads, rows.arms)
+        if self.bands is None:
+            return with_rates(effects, fitted, grove, rows.extremes.get("exposure", (1, 1))[1])
+        by_leaf = profiles(grove, counter, rows, self.bands, rule.options)
+        if rule.options.within:
+            ratios = _ratios_within(grove, counter, rows, self.bands, len(rule.options.within))
+        else:
+            ratios = [BandRatios.of_rates(self.bands, by_leaf[leaf]) for leaf in leaves]
+        for leaf, own in zip(leaves, ratios, strict=True):
+            (slope,) = np.where(
+                fitted.estimable[leaf], rule.effect.point(fitted.tables[leaf]), np.nan
+            )
+            widened = np.nan_to_num(spreads[leaf].factor[0], nan=1) if spreads else 1.0
+            found = response(self.bands, by_leaf[leaf], own, slope, max(widened, 1.0))
+            effects[leaf] = (replace(effects[leaf][0], response=found),)
+        return effects
+
+
+def _poisson(rule: SplitRule) -> Poisson:
+    assert isinstance(rule.effect, Poisson)
+    return rule.effect
+
+
+def _neutral(
+    rows: PackedRows, effect: Poisson, grove: Grove, doses: Doses | None = None
+) -> RateModel:
+    """Return the model that a fit starts from: no effect, and one rate for all rows."""
+    low, high = rows.extremes["dose"] if effect.is_dosed else (0.0, 1.0)
+    doses = doses or (own_dose if effect.is_dosed else partial(arm_indicators, len(rows.arms)))
+    largest, exposure = rows.extremes["outcome"][1], rows.extremes.get("exposure", (1, 1))[1]
+    start = np.repeat([largest / exposure, 0, (low + high) / 2], [1, effect.doses, effect.doses])
+    parameters = np.tile(start, (len(grove.router().child), 1))
+    weight = rows.all.statistics.largest_weight
+    return RateModel(effect, doses, high - low, weight * largest, parameters)
+
+
+def _ratios_within(
+    grove: Grove, counter: RowCounter, rows: PackedRows, bands: Bands, columns: int
+) -> Sequence[BandRatios]:
+    """Return the leaves' ratios of bands, from a fit that takes the bands for arms."""
+    if len(bands) < 2:
+        return [BandRatios.unknown(bands)] * len(grove.leaves(0))
+    effect = RateRatio().for_arms(len(bands))
+    fitted = fit_leaves(grove, counter, _neutral(rows, effect, grove, bands.indicators), columns)
+    return [
+        BandRatios(
+            np.where(fitted.estimable[leaf], effect.point(own), np.nan), effect.covariance(own)
+        )
+        for leaf, own in fitted.tables.items()
+    ]
+
+
+def _parted_by_dose(model: RateModel, block: Block) -> Block:
+    """Return the block with arm 1 for the rows whose dose is high for their group."""
+    w: Array = model.terms(block, own_terms(block), None)[FIRST_DOSE]
+    return replace(block, cell=cell_code(0, w > 0, 2, block.bought))
+
+
+def _require_estimate(root: Fitted, options: FitOptions) -> None:
+    (estimable,) = root.estimable.values()
+    if not estimable.any():
+        among = f" inside the values of {' and '.join(options.within)}" if options.within else ""
+        raise InputError(
+            f"No effect can be estimated: {options.treatment!r} must vary{among}, and purchases "
+            "must occur at more than one of its values."
+        )
+
+
+def _doubts(rows: PackedRows, effect: Poisson, options: FitOptions) -> list[str]:
+    low, high = rows.extremes.get("dose", (0.0, 0.0))
+    is_price = isinstance(effect, OfDose) and effect.of_price
+    if not is_price or options.within or high - low < np.log(_WIDE_PRICES):
+        return []
+    return [
+        f"Prices run from {np.exp(low):.3g} to {np.exp(high):.3g}. If they are of several "
+        "products, name the product under within: pooled, the estimate compares dear products with "
+        "cheap ones, and is not what a change of price would do."
+    ]
