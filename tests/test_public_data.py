@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_ind
 
-from hor_spark import HORTree, InputError, RobustHORTree, run, sessionize
+from hor_spark import HORForest, HORTree, InputError, RobustHORTree, run, sessionize
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects.base import Estimate
 from hor_spark.stats.effects.odds_ratio import OddsRatio
@@ -116,6 +116,18 @@ def test_stroke_trial(public_data, engine):
     assert rounded(corrected["overall"][0])[1:] == (0.87, 1.05)
     assert len(corrected["segments"]) == 1
     assert len(summary(preset="paper")["segments"]) > 2
+
+
+def test_a_default_forest_does_not_call_coffees_unmoved_customers_helped(public_data):
+    """With 1.2% buying, the odds ratio is 0.96 where V4 is 1, and 2.86 where it is 2."""
+    rows = pd.read_csv(public_data / "coffee-train.csv.gz")
+    features = [f"V{number}" for number in range(1, 8)]
+    model = HORForest(treatment="Promotion", outcome="purchase", features=features).fit(rows)
+    scored = dict(list(model.transform(rows, intervals=True).groupby("V4")))
+    assert scored[1].hor_effect.median() < 1.23  # the end of those rows' own 95% interval
+    assert (
+        (scored[1].hor_effect_low > 1).mean() < 0.05 < 0.5 < (scored[2].hor_effect_low > 1).mean()
+    )
 
 
 def test_bcg(public_data):

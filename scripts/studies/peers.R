@@ -1,5 +1,5 @@
 # Fits one of R's models for each line of input: METHOD SETTING TRAIN_CSV NEW_CSV OUTPUT_FILE.
-# It writes the predicted difference in purchase rate for each new row, and answers "done".
+# It writes the predicted effect for each new row, then any intervals' half widths, and answers "done".
 suppressPackageStartupMessages({library(data.table); library(grf); library(partykit)})
 
 models <- list(
@@ -19,6 +19,13 @@ models <- list(
     forest <- causal_forest(x, train$y, train$t, W.hat = mean(train$t), num.trees = 100,
                             min.node.size = setting, ci.group.size = 1, num.threads = 1, seed = 0)
     predict(forest, as.matrix(new), num.threads = 1)$predictions
+  },
+  grf_intervals = function(train, new, setting) {
+    forest <- causal_forest(as.matrix(train[names(new)]), train$y, train$t, W.hat = mean(train$t),
+                            min.node.size = setting, num.threads = 1, seed = 0,
+                            compute.oob.predictions = FALSE)
+    found <- predict(forest, as.matrix(new), estimate.variance = TRUE, num.threads = 1)
+    c(found$predictions, qnorm(0.975) * sqrt(found$variance.estimates))
   },
   grf_tree = function(train, new, setting) {
     x <- as.matrix(train[names(new)])

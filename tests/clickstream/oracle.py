@@ -1,10 +1,11 @@
 """The eight rules with pandas and loops, one row at a time."""
 
+import numpy as np
 import pandas as pd
 
 COLUMNS = [
     *("user_id", "item_id", "channel", "start", "viewed_at", "bought", "discounted", "price"),
-    *("day_of_week", "hour", "paid_price", "quantity", "level"),
+    *("day_of_week", "hour", "paid_price", "quantity", "level", "depth"),
 ]
 
 
@@ -51,13 +52,16 @@ def visits(views, orders, users, items, paper=False, zone="UTC", gap=600, reach=
         local = pd.Timestamp(time, unit="s", tz="UTC").tz_convert(zone)
         levels = set(users[users.user == user].level)
         units = bought.quantity.sum() if len(bought) else None
+        depth = 0 if units else None
+        if bought.discounted.any():
+            depth = np.log(bought.original @ bought.quantity / (bought.final @ bought.quantity))
         rows.append(
             [
                 *(user, item, channel, start, time, int(len(bought) > 0)),
                 *(int(bought.discounted.any()) if len(bought) else None, price),
                 *(local.isoweekday(), local.hour),
                 (bought.final * bought.quantity).sum() / units if units else None,
-                *(units, levels.pop() if len(levels) == 1 else None),
+                *(units, levels.pop() if len(levels) == 1 else None, depth),
             ]
         )
     return pd.DataFrame(rows, columns=COLUMNS)

@@ -20,7 +20,7 @@ def test_index_keys(seed, limit):
         assert (codes == expected_codes).all()
 
 
-@given(seeds, st.integers(0, 3))
+@given(seeds, st.sampled_from([0, 1, 2, 3, 8, 15, 18, 35]))
 def test_route_and_accumulate(seed, statistics):
     generator = np.random.default_rng(seed)
     bins = generator.integers(0, 6, (4, 300), dtype=np.uint8)
@@ -81,3 +81,18 @@ def test_cluster_products(seed):
     )
     for pair in zip(fast, plain, strict=True):
         np.testing.assert_allclose(*pair, atol=1e-9)
+
+
+@given(seeds, st.booleans())
+def test_fixed_products_and_dot_rows(seed, fine):
+    generator = np.random.default_rng(seed)
+    terms, scale = generator.uniform(-1, 1, (3, 300)), 2.0**20
+    factors = np.int32([[-1, -1, -1], [1, -1, -1], [0, 2, 2]])
+    fast, plain = (k.fixed_products(terms, factors, scale, fine) for k in BOTH)
+    assert (fast == plain).all() and (fast[:, 0] == 1).all()
+    last = fast[:, -2] + fast[:, -1] / scale if fine else fast[:, -1]
+    np.testing.assert_allclose(last / scale, terms[0] * terms[2] ** 2, atol=scale ** -(1 + fine))
+    index, vectors = generator.integers(0, 3, 9, dtype=np.int32), generator.random((9, 2, 300))
+    for kernels in BOTH:
+        kernels.dot_rows(terms, index, vectors, out := np.empty((9, 2)))
+        np.testing.assert_allclose(out, (terms[index, None] * vectors).sum(axis=-1))

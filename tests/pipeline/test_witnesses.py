@@ -1,12 +1,15 @@
 """A simulated shelf store from its logs to an estimate, night after night."""
 
 import json
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from pyarrow import parquet
 
-from hor_spark import GateError, RobustHORTree, load, run
+from hor_spark import GateError, InputError, RobustHORTree, load, run, sessionize
 from hor_spark.engine.keys import Purpose, column_keys, uniform
 from hor_spark.options import StoreOptions
 from hor_spark.pipeline.config import read_pipeline
@@ -47,6 +50,42 @@ def test_released_visit_tables_supply_the_columns(visits, engine):
     readings = oracle.readings(rows.to_pandas().rename(columns=names).assign(fold=fold), "fold", 72)
     assert summary["instrument"]["coverage"] == readings.notna().mean()
     assert not any("set unbought='witness'" in note for note in summary["notes"])
+
+
+def test_a_released_visit_table_says_how_to_get_its_depths():
+    with pytest.raises(InputError, match="sessionizing again"):
+        RobustHORTree(unbought="witness", effect="elasticity").fit(ROOT / "tests/formats/1/visits")
+
+
+@pytest.mark.parametrize("feature", ["level", "depth"])
+def test_a_visit_tables_depth_gives_elasticities_and_is_never_a_feature(spark, tmp_path, feature):
+    """A feature of the user's own may be called depth, too."""
+    rng, rows = np.random.default_rng(0), 12_000
+    item, day, user = (rng.integers(0, top, rows) for top in (30, 12, 400))
+    off = rng.choice([0, 0, 0.2, 0.4], (30, 3))[item, day // 4]
+    time = pd.Timestamp("2018-03-01") + pd.to_timedelta(day + rng.random(rows) * 0.9, unit="D")
+    views = pd.DataFrame({"user": user, "item": item, "time": time, "level": user % 3})
+    orders = views.assign(original=10, final=10 * (1 - off))[
+        rng.random(rows) < 0.2 / (1 - off) ** 2
+    ]
+    keys = {name: name for name in ("user", "item", "time")}
+    mapping = {
+        "views": keys | {"path": "views.csv", "features": {feature: "level"}},
+        "orders": keys
+        | {"path": "orders.csv", "original_price": "original", "final_price": "final"},
+    }
+    views.to_csv(tmp_path / "views.csv", index=False)
+    orders.to_csv(tmp_path / "orders.csv", index=False)
+    sessionize(tmp_path, mapping, spark, output=tmp_path / "visits")
+    tree = partial(RobustHORTree, unbought="witness", effect="elasticity", max_depth=0)
+    summary, own = tree(features="all").fit(tmp_path / "visits").summary(), "depth"
+    own = "hor_depth" if feature == own else own
+    assert summary["overall"][0]["estimate"] == pytest.approx(-2, abs=0.4)
+    assert feature in summary["features"] and own not in summary["features"]
+    with pytest.raises(InputError, match="bought visits only"):
+        tree(features=own).fit(tmp_path / "visits")
+    with pytest.raises(InputError, match="set unbought='witness'"):
+        tree(unbought=None).fit(tmp_path / "visits")
 
 
 def test_an_ambiguous_fit_of_a_visit_table_points_to_witnesses():

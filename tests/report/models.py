@@ -5,6 +5,7 @@ import pandas as pd
 
 from hor_spark import HORForest, RobustHORTree
 from tests.samples import MIXED, fit, hidden_log, mixed_table, respond
+from tests.unbought.rates.tables import fitted, sales
 
 MARKUP = "<img src=x onerror=alert(1)> & $\\frac$"
 
@@ -40,4 +41,12 @@ MODELS = {
     "bare root": robust,
     "forest": lambda: fit(mixed_table(3, 9_000), MIXED, HORForest, trees=10),
     "wide": wide,
+    "elasticity": lambda: fitted(
+        sales(1, 4_000, units=True),
+        "price",
+        effect="elasticity",
+        within="product",
+        price="regular",
+        unit_cost=3,
+    ),
 }

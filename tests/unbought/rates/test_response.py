@@ -1,0 +1,91 @@
+"""The response by depth, and the depth that earns most."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.unbought.rates.tables import fitted, regression, sales
+
+DEPTHS = np.array([0, 0.1, 0.2, 0.3, 0.4])
+
+
+def store_weeks(lift, seed=0):
+    """An item at 10, with sales of 50 times `lift` at each depth."""
+    rng = np.random.default_rng(seed)
+    off = rng.choice(DEPTHS, 4_000)
+    columns = {"offered": 10 * (1 - off), "off": off, "member": 0, "noise": 0}
+    return pd.DataFrame(columns | {"y": rng.poisson(50 * lift(off))})
+
+
+def elasticity(frame, **options):
+    return fitted(frame, "offered", effect="elasticity", **options)
+
+
+@pytest.mark.parametrize("within", [(), ("product",)])
+def test_bands_are_a_regression_on_their_indicators(within, engine):
+    frame = sales(4, 6_000, units=True)
+    options = {"within": within, "exposure": "visits"}
+    summary = fitted(frame, "off", effect="slope", max_depth=1, engine=engine, **options).summary()
+    for segment, (_, rows) in zip(summary["segments"], frame.groupby("member"), strict=True):
+        (effect,) = segment["effects"]
+        usual, *bands = effect["response"]["bands"]
+        assert usual["is_reference"] and usual["purchases"] == (rows.y[rows.off == 0] > 0).sum()
+        depths = np.array([0.1, 0.2, 0.3])
+        value, error = regression(
+            rows, lambda own, d=depths: own.off.values[:, None] == d, **options
+        )
+        found = np.log([list(band["ratio"].values()) for band in bands])
+        np.testing.assert_allclose(found[:, 0], value, atol=1e-5)
+        np.testing.assert_allclose(found[:, 2] - found[:, 1], 2 * 1.96 * error, rtol=0.02)
+        assert [band["curve"] for band in bands] == pytest.approx(effect["estimate"] ** depths)
+
+
+@pytest.mark.parametrize(
+    ("truth", "cost", "best", "action"),
+    [
+        (-3, 5, 0.25, "treat"),  # the best price is cost × e/(1 + e)
+        (-3, 2, 0.4, "treat"),  # 70% off, which the data does not hold
+        (-3, 8, 0.0, "do not treat"),  # a price of 12, likewise
+        (-0.5, 1, 0.0, "do not treat"),
+    ],
+)
+def test_the_best_depth_is_the_textbooks_within_the_depths_seen(truth, cost, best, action):
+    model = elasticity(store_weeks(lambda off: (1 - off) ** truth), price=10, unit_cost=cost)
+    decision = model.summary()["decision"]
+    gain = (1 - best) ** truth * (10 * (1 - best) - cost) / (10 - cost) - 1
+    assert decision["action"] == action
+    assert decision["best_depth"]["estimate"] == pytest.approx(best, abs=0.005)
+    assert decision["profit_gain"]["ci_low"] <= gain <= decision["profit_gain"]["ci_high"]
+    assert 0 <= decision["best_depth"]["ci_low"] <= decision["best_depth"]["ci_high"] <= 0.4 + 1e-9
+    said = " ".join(str(model).split())
+    assert ("the deepest that the data holds" in said) == (best == 0.4)
+    assert "disagree with the curve" not in said
+
+
+def test_bands_that_disagree_with_the_curve_say_so_and_give_the_advice():
+    """The sign on the shelf does it all: any discount sells 60% more."""
+    model = elasticity(store_weeks(lambda off: np.where(off > 0, 1.6, 1)), price=10, unit_cost=4)
+    summary = model.summary()
+    assert summary["overall"][0]["response"]["disagrees"]
+    assert summary["overall"][0]["estimate"] > -1  # by the curve, no discount would pay
+    assert summary["decision"]["best_depth"]["estimate"] == pytest.approx(0.1)
+    assert summary["decision"]["profit_gain"]["estimate"] == pytest.approx(
+        1.6 * 5 / 6 - 1, abs=0.02
+    )
+    assert "disagree with the curve" in " ".join(str(model).split())
+
+
+@pytest.mark.parametrize(("truth", "action"), [(-1.3, "treat"), (-0.7, "do not treat")])
+def test_without_costs_revenue_decides_and_no_depth_is_named(truth, action):
+    decision = elasticity(store_weeks(lambda off: (1 - off) ** truth)).summary()["decision"]
+    assert (decision["action"], decision["basis"]) == (action, "revenue")
+    assert "best_depth" not in decision
+
+
+def test_a_segment_is_advised_only_on_the_depths_that_it_had():
+    shallow = store_weeks(lambda off: (1 - off) ** -5.0, 1).query("off < 0.25").assign(member=1)
+    frame = pd.concat([store_weeks(lambda off: (1 - off) ** -3.0), shallow])
+    segments = elasticity(frame, price=10, unit_cost=2).summary()["segments"]
+    assert [own["decision"]["best_depth"]["estimate"] for own in segments] == pytest.approx(
+        [0.4, 0.2]
+    )
