@@ -30,7 +30,8 @@ def test_stored_models_and_runs_open(expected):
     assert_holds(model.summary(), json.loads(expected.read_text()))
     scored = pd.read_csv(expected.with_name(f"{name}.scores.csv"))
     features = scored.loc[:, ~scored.columns.str.startswith("hor_")]
-    pd.testing.assert_frame_equal(model.transform(features), scored, check_dtype=False)
+    found = model.transform(features, intervals="hor_effect_low" in scored)
+    pd.testing.assert_frame_equal(found, scored, check_dtype=False)
     assert model.model_id in model.to_html()
 
 

@@ -56,6 +56,9 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
             f"A visit table shows prices on purchases only. For its {effect.label}, set "
             "unbought='witness', or name the column with every visit's price as the treatment."
         )
+    if options.depth and "depth" not in stated and DEPTH_COLUMN not in roles.after_purchase:
+        stated["depth"] = f"hor_{DEPTH_COLUMN}"  # the table has none, or a feature took the name
+        options = options.model_copy(update={"depth": stated["depth"]})
     own = [role for role in _ROLES if role not in _DESCRIBING[1:]]
     taken = {name for role in own for name in role_columns(options, role)}
     recorded: dict[str, object] = {
@@ -67,8 +70,6 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "cluster": [name for name in roles.cluster if name in names],
     }
     recorded |= knowledge_named(options.unbought).recorded_columns(roles)
-    if options.depth == DEPTH_COLUMN and DEPTH_COLUMN not in roles.after_purchase:
-        recorded["depth"] = f"hor_{DEPTH_COLUMN}"  # the table has none, or a feature took the name
     if effect.takes_prices and {"price", "paid_price"} <= set(names):
         amounts = (
             ("price", "unit_cost") if effect.is_dosed else ("price", "paid_price", "unit_cost")

@@ -24,7 +24,7 @@ from hor_spark.unbought.instrumented.timeline import DAY, Marks, Witnessing
 
 _BOTH_COLUMNS = 2  # the grouping of two cluster columns together
 _STACKING = (
-    " Where coupons stack on shelf discounts, the ratio is overstated, and the elasticity is not."
+    " Where coupons stack on shelf discounts, the ratio is overstated. An elasticity counts them."
 )
 
 

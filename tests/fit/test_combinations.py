@@ -114,7 +114,7 @@ def test_a_count_is_divided_by_a_holdout_and_a_bootstrap():
     [
         ("tree", {"effect": "difference", "min_ratio": 2}, "set min_difference"),
         ("tree", {"effect": "difference", "continuity": 1}, "no part in a difference"),
-        ("tree", {"min_difference": 1}, "needs effect='difference'"),
+        ("tree", {"min_difference": 1}, "For a ratio, set min_ratio"),
         ("tree", {"trees": 5}, "Use HORForest"),
         ("tree", {"max_features": 2}, "for a forest"),
         ("tree", {"cluster": "user,item,store"}, "at most 2"),

@@ -106,7 +106,7 @@ def test_too_few_trees_and_forests_without_bags_are_refused():
 )
 def test_forests_of_rates_find_both_groups_on_both_engines(spark, treatment, effect, truth):
     frame = sales(1, 8_000, units=True).reset_index(names="row")
-    options = {"effect": effect, "within": "product", "exposure": "visits", "id": "row"}
+    options = {"effect": effect, "within": "product,week", "exposure": "visits", "id": "row"}
     local, on_spark = (
         fitted(data, treatment, HORForest, trees=20, max_depth=2, **options)
         for data in (frame, spark.createDataFrame(frame))

@@ -45,7 +45,7 @@ MODELS = {
         sales(1, 4_000, units=True),
         "price",
         effect="elasticity",
-        within="product",
+        within=["product", "week"],
         price="regular",
         unit_cost=3,
     ),

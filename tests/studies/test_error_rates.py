@@ -12,6 +12,7 @@ cause with the full study, and never rename a case or loosen a rate to pass.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -20,8 +21,8 @@ from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from hor_spark import HORTree
-from scripts.studies import drift, error_rates, shelf, stores, unknown_discounts
-from scripts.studies.harness import Rate, run_once
+from scripts.studies import drift, elasticities, error_rates, shelf, stores, unknown_discounts
+from scripts.studies.harness import Rate, judged, run_once
 
 FAILS_AT_TARGET, FAILS_WHEN_BROKEN = 0.001, 0.99
 STUDIES = {case.name: case for case in error_rates.CASES + unknown_discounts.CASES + drift.CASES}
@@ -82,6 +83,12 @@ def falsely_split(rng):
     return small_store(stores.UNEQUAL, rng)["split"]
 
 
+def elastic(answer, rng):
+    """Known prices that track popularity, and one elasticity for all."""
+    store = replace(stores.PLAIN, visits=15_000, products=90)
+    return elasticities.one_elasticity(store, elasticities.KNOWN, rng)[answer]
+
+
 def category_found(rng):
     feature, variant = stores.TRUE_SPLITS["a 10-way category (2.0)"]
     tree = HORTree(**stores.ROLES, cluster="item", max_depth=1)
@@ -119,6 +126,8 @@ CHECKS = [
     Check(Rate("witnesses: coupons only, declined", declined, low=0.99), broken=0.2),
     Check(Rate("witnesses: covered on sale days", covered, low=0.92), broken=0.3),
     Check(Rate("witnesses: false split, unequal", falsely_split, high=0.05), broken=0.25),
+    Check(Rate("elasticity: false split", partial(elastic, "split"), high=0.05), broken=0.25),
+    Check(Rate("elasticity: covered", partial(elastic, "covered"), low=0.92), broken=0.3),
     Check(Rate("clusters: a category behind a large product", category_found, low=0.9), broken=0.5),
 ]
 
@@ -143,3 +152,9 @@ def test_a_trial_runs_once_and_its_judge_takes_the_result(case):
     """This keeps the studies runnable. One run says nothing about a rate."""
     (_, measured), _ = case.judge([run_once(case, 0)])
     assert measured[0].isdigit()
+
+
+@pytest.mark.parametrize("panel", elasticities.CASES[3:5], ids=lambda panel: panel.name)
+def test_a_panel_runs_once_and_its_judges_take_the_result(panel):
+    rows = list(judged(panel, [run_once(panel, 0)]))
+    assert [measured[0].isdigit() for _, (_, measured), _ in rows] == [True] * len(panel.measures)

@@ -95,11 +95,11 @@ def test_a_reading_is_the_nearest_purchase_of_another_fold(rows, hours):
     own = (bought[name].to_numpy() for name in ("item", "fold", "t", "y"))
     item, fold, discounted, count = own
     line = timeline.Timeline(
-        timeline.Purchases(item, fold, bought.hour.to_numpy() * hour, discounted, count),
+        timeline.Purchases(item, fold, bought.hour.to_numpy() * hour, discounted[None], count),
         hours * hour,
     )
     series = line.series(frame["item"].to_numpy(), frame.fold.to_numpy())
-    found = line.reading(series, frame.hour.to_numpy() * hour)
+    (found,) = line.reading(series, frame.hour.to_numpy() * hour)
     np.testing.assert_allclose(found, oracle.readings(frame, "fold", hours))
 
 

@@ -48,7 +48,9 @@ class NamedEffect(Effect):
     def conflicts(self, options: "FitOptions") -> list[str]:
         """Return a reason for each of the options that has no meaning for this effect."""
         if self.is_ratio and options.min_difference:
-            return ["min_difference needs effect='difference'. For a ratio, set min_ratio."]
+            return [
+                "min_difference is for a difference or an elasticity. For a ratio, set min_ratio."
+            ]
         if not self.is_ratio and "min_ratio" in options.model_fields_set and options.min_ratio != 1:
             article = "an" if self.label[0] in "aeiou" else "a"
             return [f"min_ratio compares ratios. For {article} {self.label}, set min_difference."]

@@ -50,12 +50,16 @@ def test_bands_are_a_regression_on_their_indicators(within, engine):
     ],
 )
 def test_the_best_depth_is_the_textbooks_within_the_depths_seen(truth, cost, best, action):
-    model = elasticity(store_weeks(lambda off: (1 - off) ** truth), price=10, unit_cost=cost)
+    frame = store_weeks(lambda off: (1 - off) ** truth)
+    model = elasticity(frame, price=10, unit_cost=cost)
     decision = model.summary()["decision"]
-    gain = (1 - best) ** truth * (10 * (1 - best) - cost) / (10 - cost) - 1
     assert decision["action"] == action
     assert decision["best_depth"]["estimate"] == pytest.approx(best, abs=0.005)
-    assert decision["profit_gain"]["ci_low"] <= gain <= decision["profit_gain"]["ci_high"]
+    value, error = regression(frame, lambda rows: np.log(rows.offered))
+    left = 1 - decision["best_depth"]["estimate"]
+    slopes = value + error * np.array([0, 1.96, -1.96])
+    gains = left**slopes * (10 * left - cost) / (10 - cost) - 1
+    assert list(decision["profit_gain"].values()) == pytest.approx(gains, rel=1e-3)
     assert 0 <= decision["best_depth"]["ci_low"] <= decision["best_depth"]["ci_high"] <= 0.4 + 1e-9
     said = " ".join(str(model).split())
     assert ("the deepest that the data holds" in said) == (best == 0.4)
