@@ -41,10 +41,10 @@ class HistogramJob:
         return (*self.features.shape, self.width, *self.routing.statistics.raw_shape)
 
     def add(self, block: Block, out: Array) -> None:
-        bins = np.atleast_2d(self.by(block))
+        bins, cell = np.atleast_2d(self.by(block)), self.routing.statistics.cells(block)
         for leaf, copies, values in self.routing(block, self.trees):
             slot, copies = self.slot.take(leaf), _ONE_EACH if copies is None else copies
-            kernels().accumulate(bins, slot, self.features, block.cell, copies, values, out)
+            kernels().accumulate(bins, slot, self.features, cell, copies, values, out)
 
 
 @dataclass(frozen=True)

@@ -173,6 +173,14 @@ def accumulate(
                 at = starts[i] + own[rows[i]] * per_bin
                 part[at] += values[rows[i], 0] * times[i]
                 part[at + np.uint64(1)] += values[rows[i], 1] * times[i]
+        elif size == 4:
+            for i in range(count):
+                at, added = starts[i] + own[rows[i]] * per_bin, values[rows[i]]
+                a, b, c, d, n = added[0], added[1], added[2], added[3], times[i]
+                part[at] += a * n
+                part[at + np.uint64(1)] += b * n
+                part[at + np.uint64(2)] += c * n
+                part[at + np.uint64(3)] += d * n
         elif len(copies) == 0:  # without a factor, the processor adds several statistics at once
             for i in range(count):
                 at = starts[i] + own[rows[i]] * per_bin
@@ -243,6 +251,7 @@ def add_rows(table: Array, index: Array, out: Array) -> None:
 def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Array:
     rows, width = terms.shape[1], len(factors) + fine * (factors[:, 0] >= 0).sum()
     out, scaled = np.empty((rows, width), dtype=np.int64), np.empty(_STRETCH)
+    columns = np.empty((width, _STRETCH), dtype=np.int64)  # `out` is then written in its order
     for first in range(0, rows, _STRETCH):
         some, column = out[first : first + _STRETCH], 0
         for listed in factors:
@@ -253,10 +262,14 @@ def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Ar
                     for row in range(len(some)):
                         scaled[row] *= own[row]
             for _ in range(2 if fine and listed[0] >= 0 else 1):
+                integers = columns[column]
                 for row in range(len(some)):
                     whole = np.rint(scaled[row])
-                    some[row, column], scaled[row] = np.int64(whole), (scaled[row] - whole) * scale
+                    integers[row], scaled[row] = np.int64(whole), (scaled[row] - whole) * scale
                 column += 1
+        for row in range(len(some)):
+            for column in range(width):
+                some[row, column] = columns[column, row]
     return out
 
 

@@ -91,6 +91,10 @@ class Statistics:
     def _unit(self, moment: Moment) -> float:
         return prod(power_above(b) ** n for b, n in zip(self._bounds, moment, strict=False))
 
+    def cells(self, block: Block) -> Array:
+        """Return each row's cell in a histogram."""
+        return block.cell
+
     def per_row(self, block: Block, tree: int, leaf: Array | None = None) -> Array:
         """Return each row's integers. A divided row has those that stay, then those that move."""
         if self.treated is None:

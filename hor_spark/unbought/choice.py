@@ -72,7 +72,10 @@ def _refuse_filler(pairs: Pairs, options: FitOptions) -> None:
     others = any(label and folded(label) not in fillers for label, _ in pairs)
     # A continuous outcome may be exactly 0 on a few rows of one arm by chance.
     unbought = sum(rows for (_, outcome), rows in pairs.items() if not outcome)
-    many = not effect_under(vars(options)).numeric_outcome or 4 * unbought > pairs.total()
+    effect = effect_under(vars(options))
+    many = not effect.numeric_outcome or 4 * unbought > pairs.total()
+    if effect.is_dosed and fillers != {"0"}:  # a dose's labels only tell whether it is above 0
+        return
     if len(fillers) == 1 and others and many and fillers != {FRACTION}:
         (filler,) = fillers
         raise InputError(

@@ -1,8 +1,8 @@
 """False splits, coverage, power and error of elasticities, on simulated stores.
 
 Known prices are compared within products, and hidden ones are read off witnesses. A segment's truth
-is the mean elasticity of its rows. A store that is declined, or a segment without an interval,
-counts as not covered. priced_stores.py defines the stores.
+is the elasticity of its rows' expected sales. A store that is declined, or a segment without an
+interval, counts as not covered. priced_stores.py defines the stores.
 """
 
 from dataclasses import dataclass, replace
@@ -43,12 +43,19 @@ def fit(sales: Sales, **options: Any) -> Model:
 
 def segments(model: Model, sales: Sales) -> tuple[list[bool], list[float]]:
     """Return whether each segment's interval covers its truth, and its estimate's error."""
-    scored = model.transform(sales.table, intervals=True).to_pandas().assign(truth=sales.elasticity)
-    if model.summary()["effect"] != "elasticity":
+    summary = model.summary()
+    if summary["effect"] != "elasticity":
         return [False], [np.nan]
-    names = ["truth", "hor_effect", "hor_effect_low", "hor_effect_high"]
-    truth, value, low, high = scored.groupby("hor_segment")[names].mean().to_numpy().T
-    return list((low <= truth) & (truth <= high)), list(value - truth)
+    segment = model.transform(sales.table)["hor_segment"].to_numpy()
+    pairs = [(own["effects"][0], sales.truth(segment == own["id"])) for own in summary["segments"]]
+    errors = [(effect["estimate"] or np.nan) - truth for effect, truth in pairs]
+    return [_covers(*pair) for pair in pairs], errors
+
+
+def _covers(effect: Answers, truth: float) -> bool:
+    """One end of an interval may be open."""
+    low, high = effect["ci_low"], effect["ci_high"]
+    return (low, high) != (None, None) and (low or -np.inf) <= truth <= (high or np.inf)
 
 
 def one_elasticity(variant: Variant, options: Answers, rng: Generator) -> Answers:
@@ -56,10 +63,9 @@ def one_elasticity(variant: Variant, options: Answers, rng: Generator) -> Answer
         priced_stores.draw(variant, SAME, rng, "exposure" in options), **options
     ).summary()
     (effect,) = summary["overall"]
-    low, high = (np.nan if effect[end] is None else effect[end] for end in ("ci_low", "ci_high"))
     return {
         "split": bool(summary["splits"]),
-        "covered": low <= SAME[0] <= high,
+        "covered": _covers(effect, SAME[0]),
         "error": [(effect["estimate"] or np.nan) - SAME[0]],
         "disagree": effect.get("response", {}).get("disagrees", False),
     }

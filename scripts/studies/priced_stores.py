@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 from numpy.random import Generator
+from scipy.optimize import brentq
 
 from scripts.studies import stores
 from scripts.studies.stores import Array, Variant
@@ -23,6 +24,21 @@ class Sales:
 
     table: pa.Table
     elasticity: Array
+    full_price_sales: Array  # those that each row expects
+
+    def truth(self, rows: Array) -> float:
+        """Return the elasticity of these rows' expected sales taken together, as a Poisson fit.
+
+        Where their own elasticities differ, that is not their mean: the keener rows sell more.
+        """
+        level = np.log1p(-self.table["off"].to_numpy()[rows])
+
+        def mean_level(elasticity: Array | float) -> float:
+            sales = self.full_price_sales[rows] * np.exp(elasticity * level)
+            return float(np.average(level, weights=sales))
+
+        observed = mean_level(self.elasticity[rows])
+        return float(brentq(lambda one: mean_level(one) - observed, -10, 10))
 
 
 def draw(
@@ -41,8 +57,8 @@ def draw(
     regular = (10 * appeal * (popularity / popularity.mean()) ** 0.15).round(2)
     elasticity = np.take(elasticities, member)
     # The rare rate that the deepest discount would lift above 1 is capped, so the curve is exact.
-    rate = np.minimum(visits.full_price_rate, (1 - max(DEPTHS)) ** -min(elasticities))
-    rate = rate * (1 - off) ** elasticity
+    usual = np.minimum(visits.full_price_rate, (1 - max(DEPTHS)) ** -min(elasticities))
+    rate = usual * (1 - off) ** elasticity
     traffic = rng.lognormal(4, 1, len(rate)).round() + 1 if units else np.ones(len(rate))
     sold = (rng.random(len(rate)) < rate).astype(int)
     if units:
@@ -58,4 +74,4 @@ def draw(
         "traffic": traffic,
     }
     kept = {name: visits.table[name] for name in visits.table.column_names}
-    return Sales(pa.table(kept | columns), elasticity)
+    return Sales(pa.table(kept | columns), elasticity, usual * traffic)

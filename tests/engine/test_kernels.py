@@ -20,7 +20,7 @@ def test_index_keys(seed, limit):
         assert (codes == expected_codes).all()
 
 
-@given(seeds, st.sampled_from([0, 1, 2, 3, 8, 15, 18, 35]))
+@given(seeds, st.sampled_from([0, 1, 2, 3, 4, 8, 15, 18, 35]))
 def test_route_and_accumulate(seed, statistics):
     generator = np.random.default_rng(seed)
     bins = generator.integers(0, 6, (4, 300), dtype=np.uint8)

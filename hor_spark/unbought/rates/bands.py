@@ -72,6 +72,7 @@ class Bands:
     grid: Array  # the depths, evenly spaced
     firsts: Array  # [band]: the first and the last point that has a purchase
     lasts: Array
+    rows: Array  # [point, bought]
     reference: int = 0  # the band that the others are compared with: the nearest to no dose
 
     @classmethod
@@ -82,9 +83,10 @@ class Bands:
         low, high = (-1.0, 1.0) if effect.of_price else doses
         step = 10.0 ** math.floor(math.log10(high - low)) / 100
         grid = np.arange(math.floor(low / step), math.ceil(high / step) + 1) * step
-        empty = cls(effect, levels, grid, np.empty(0, int), np.empty(0, int))
+        empty = cls(effect, levels, grid, np.empty(0, int), np.empty(0, int), np.empty((0, 2)))
         by_point = counter.of_rows().tables(ROOT_ONLY, [0], empty.points, len(grid) + 1)[0, :-1]
-        purchases = tables.counts(by_point)[..., 1].sum(axis=-1)
+        empty = replace(empty, rows=tables.counts(by_point).sum(axis=-2))
+        purchases = empty.rows[:, 1]
         points = np.flatnonzero(purchases)
         if not len(points):
             return empty

@@ -59,7 +59,8 @@ def fit_leaves(grove: Grove, counter: RowCounter, model: RateModel, columns: int
         score, tilt, exists = effect.solved(cells)
         settled = exists & (np.abs(tilt.step) * model.span < SETTLED)
         error = np.sqrt(np.einsum("nii->ni", score.plain)) * model.span
-        hopeful = exists | ((error > 0) & (number < 3))
+        # One far dose keeps the steps short, so a solution may be many rounds away.
+        hopeful = exists | ((error > 0) & ((number < 3) | (error < _HOPELESS)))
         hopeful &= (error < _HOPELESS) | (number < _PATIENT_ROUNDS)
         waiting = hopeful & ~(settled & (moved < _GROUPS_SETTLED)[:, None])
         if not waiting.any() or number == _MOST_ROUNDS:

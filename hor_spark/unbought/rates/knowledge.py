@@ -34,7 +34,9 @@ from hor_spark.tree.variance import Variance
 from hor_spark.unbought.arms import Pairs, Treatments, require_purchases
 from hor_spark.unbought.knowledge import Examined, Growth
 from hor_spark.unbought.known import Known
+from hor_spark.unbought.rates import tally
 from hor_spark.unbought.rates.bands import Bands, known_levels
+from hor_spark.unbought.rates.doubts import far_doses, filled_in, several_products
 from hor_spark.unbought.rates.findings import Effects, RateFindings, estimates, with_rates
 from hor_spark.unbought.rates.fitting import Fitted, fit_leaves
 from hor_spark.unbought.rates.following import Following
@@ -45,7 +47,6 @@ from hor_spark.unbought.rates.response import BandRatios, response
 from hor_spark.unbought.tempering import by_rows, temper, tempered_weights
 
 _COARSE_ENOUGH = 1e-3  # rounding's share of a row's variance, up to which the search may be coarse
-_WIDE_PRICES = 3.0  # highest over lowest, from which they are hardly one product's
 
 
 @dataclass(frozen=True)
@@ -75,13 +76,18 @@ class KnownRates(Known):
         self, rows: PackedRows, rule: SplitRule, variance: Variance, source: Source
     ) -> Examined:
         effect, options, bare, bands = _poisson(rule), rule.options, Grove(1), None
+        doubts = []
         with step("Fitting the rates"):
             if isinstance(effect, OfDose):
                 levels = known_levels(rows, effect, options)
                 bands = Bands.of(rows.all, effect, levels, rows.extremes["dose"])
+                doubts = filled_in(bands, rows, options) + several_products(bands, rows, options)
             start = _neutral(rows, effect, bare)
             root = fit_leaves(bare, rows.all, start, len(options.within))
             _require_estimate(root, options)
+            if bands is not None:
+                (informative,) = effect.informative(*root.tables.values())
+                doubts += far_doses(bands, rows, options, informative)
             knowledge = replace(self, root=root, bands=bands)
             (overall,) = knowledge._effects(bare, root, rows, rule, variance).values()
         if effect.is_dosed and options.within:
@@ -89,7 +95,7 @@ class KnownRates(Known):
         return Examined(
             replace(rows, all=root.counter),
             replace(knowledge, overall=overall),
-            remark(_doubts(rows, effect, options)),
+            remark(doubts),
         )
 
     def for_forests(self, rows: PackedRows, effect: Effect) -> RowCounter:
@@ -110,7 +116,7 @@ class KnownRates(Known):
         counter = self._searching(rows)
         if variance.units and rule.options.cluster_search and temper(rows, by_rows(rows)):
             counter = counter.summing(terms=tempered_weights, is_coarse=False)
-        following = Following(counter, self.root.model)
+        following = self._following(counter, rows, rule.options)
         grove = following.grow(rows.features, rule, variance)
         start = _neutral(rows, _poisson(rule), grove)
         if not rule.options.within:  # the search's last estimates save a pass
@@ -118,6 +124,13 @@ class KnownRates(Known):
             start = start.at(following.parameters(grove.router()))
         with step("Estimating effects"):
             return Growth(grove, self._findings(grove, start, rows, rule, variance))
+
+    def _following(self, counter: RowCounter, rows: PackedRows, options: FitOptions) -> Following:
+        assert self.root
+        model, (cells,) = self.root.model, self.root.tables.values()
+        if not (options.weight or options.exposure) and tally.suits(counter, model, cells):
+            return tally.Tallying(counter, model, rows.extremes["dose"][0], rows.purchases)
+        return Following(counter, model)
 
     def findings(
         self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
@@ -207,15 +220,3 @@ def _require_estimate(root: Fitted, options: FitOptions) -> None:
             f"No effect can be estimated: {options.treatment!r} must vary{among}, and purchases "
             "must occur at more than one of its values."
         )
-
-
-def _doubts(rows: PackedRows, effect: Poisson, options: FitOptions) -> list[str]:
-    low, high = rows.extremes.get("dose", (0.0, 0.0))
-    is_price = isinstance(effect, OfDose) and effect.of_price
-    if not is_price or options.within or high - low < np.log(_WIDE_PRICES):
-        return []
-    return [
-        f"Prices run from {np.exp(low):.3g} to {np.exp(high):.3g}. If they are of several "
-        "products, name the product under within: pooled, the estimate compares dear products with "
-        "cheap ones, and is not what a change of price would do."
-    ]

@@ -42,8 +42,8 @@ _MOMENTS = (
     *(product(_SIZE), product(_OUTCOME)),
     *(product(_SIZE, _SIZE), product(_SIZE, _OUTCOME), product(_OUTCOME, _OUTCOME)),
     *(product(_OUTCOME, _LEVEL), product(_OUTCOME, _LEVEL, _LEVEL)),
-    *(product(_OUTCOME, term) for term in (_COSTED, _REGULAR, _COST)),
 )
+_OF_COSTS = tuple(product(_OUTCOME, term) for term in (_COSTED, _REGULAR, _COST))
 
 
 @dataclass(frozen=True)
@@ -82,9 +82,11 @@ def profiles(
     if bands.effect.of_price:
         level, amount = _FURTHEST_PRICE, max(amount, np.exp(rows.extremes["dose"][1]))
     largest = (weight * exposure, weight * rows.extremes["outcome"][1], level, 1, amount, amount)
-    described = counting(counter, _Described(bands, tuple(options.amounts), largest), _MOMENTS)
+    moments = _MOMENTS if options.unit_cost is None else _MOMENTS + _OF_COSTS
+    described = counting(counter, _Described(bands, tuple(options.amounts), largest), moments)
     leaves = grove.leaves(0)
     found = described.tables(grove.router(), [leaf.id for leaf in leaves], bands, len(bands) + 1)
+    found = np.pad(found, [(0, 0)] * 5 + [(0, len(_MOMENTS + _OF_COSTS) - len(moments))])
     return {
         leaf: Profile(tables.counts(cells)[..., 1].sum(axis=-1), *cells.sum(axis=(1, 2, 3)).T[1:])
         for leaf, cells in zip(leaves, found[:, :-1], strict=True)

@@ -214,3 +214,35 @@ def test_depths_without_an_effect_get_a_note(values):
     frame = BOUGHT.assign(off=np.resize(values, len(BOUGHT)))
     (note,) = HORTree(treatment="off", outcome="y", features="member").fit(frame).summary()["notes"]
     assert "effect='slope'" in note
+
+
+def test_a_regular_price_in_the_place_of_an_unknown_one_is_caught():
+    def filled(frame):
+        return frame.assign(price=frame.price.where(frame.y > 0, frame.regular))
+
+    with pytest.raises(InputError, match="one depth on every unbought row"):
+        fitted(filled(BOUGHT), "price", effect="elasticity", within="product")
+    units = filled(BOUGHT.assign(y=2 * BOUGHT.y))
+    notes = fitted(units, "price", effect="elasticity", within="product").summary()["notes"]
+    assert any("one depth on nearly every unbought row" in note for note in notes)
+    clean = fitted(BOUGHT, "price", effect="elasticity", within="product").summary()["notes"]
+    assert not any("one depth" in note for note in clean)
+
+
+@pytest.mark.parametrize(
+    ("treatment", "typo", "bought", "matters"),
+    [
+        ("off", -40, 1, True),
+        ("off", 30, 0, True),
+        ("price", 1e-4, 1, True),
+        ("off", -40, 0, False),  # nobody would buy at these
+        ("price", 1e7, 0, False),
+    ],
+)
+def test_one_far_dose_is_noted_if_it_decides_the_estimate(treatment, typo, bought, matters):
+    frame = BOUGHT.assign(price=1 - BOUGHT.off)
+    frame.loc[0, [treatment, "y"]] = typo, bought
+    summary = fitted(frame, treatment, effect=EFFECTS[treatment], max_depth=0).summary()
+    expected, _ = regression(frame if matters else frame[1:], DOSES[treatment])
+    assert figures(summary["overall"], EFFECTS[treatment])[0] == pytest.approx(expected, rel=1e-4)
+    assert any("furthest values" in note for note in summary["notes"]) == matters
