@@ -128,6 +128,7 @@ def test_a_default_forest_does_not_call_coffees_unmoved_customers_helped(public_
     assert (
         (scored[1].hor_effect_low > 1).mean() < 0.05 < 0.5 < (scored[2].hor_effect_low > 1).mean()
     )
+    assert "the rows whose hor_effect_low is above 1.00" in " ".join(str(model).split())
 
 
 def test_bcg(public_data):

@@ -11,14 +11,13 @@ from hor_spark.engine.ensemble import Ensemble
 from hor_spark.engine.intervals import RowIntervals
 from hor_spark.errors import InputError
 from hor_spark.fit.method import ensemble_of
-from hor_spark.model.forest import Forest
+from hor_spark.model.forest import FEWEST_BAGS, Forest
 from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.base import best_place
 
 EFFECT = "hor_effect"
 _ENDS = (f"{EFFECT}_low", f"{EFFECT}_high")
-_FEWEST_BAGS = 5
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,8 @@ class ForestColumns:
             raise InputError(
                 "This forest was stored without the bags that intervals come from. Fit it again."
             )
-        if len(forest.trees) < (fewest := _FEWEST_BAGS * forest.bagging.trees):
+        if not forest.has_intervals:
+            fewest = FEWEST_BAGS * forest.bagging.trees
             raise InputError(
                 f"Intervals need at least {fewest} trees, and this forest has {len(forest.trees)}."
             )

@@ -11,6 +11,7 @@ from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
 
 LEAF = -1
+FEWEST_BAGS = 5  # for an interval
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,10 @@ class Forest(Tree):
             strata, arms, sums = self.bagging.cells
             return strata, arms, 2, sums
         return self.strata, len(self.arms), 2, len(self.effect.linear)
+
+    @property
+    def has_intervals(self) -> bool:
+        return bool(self.bagging and len(self.trees) >= FEWEST_BAGS * self.bagging.trees)
 
     def used_features(self) -> list[Feature]:
         used = {feature for tree in self.trees for feature in tree.feature}

@@ -29,13 +29,24 @@ def _by_rows(summary: Summary) -> list[str]:
     checks = summary.diagnostics.out_of_bag or ()
     if not (summary.forest and any(check.better_than_chance for check in checks)):
         return []
-    column = "hor_effect_{}" if summary.several_arms else "hor_effect"
-    above = [
-        f"{column.format(arm)} is above {number(value)}"
-        for arm, value in summary.forest.treat_above.items()
-        if value is not None
+    needed = {
+        arm: number(value) for arm, value in summary.forest.treat_above.items() if value is not None
+    }
+    if not needed:
+        return []
+    if not summary.forest.has_intervals:
+        column = "hor_effect_{}" if summary.several_arms else "hor_effect"
+        above = [f"{column.format(arm)} is above {value}" for arm, value in needed.items()]
+        return [f"treat the rows whose {', or '.join(above)}"]
+    # Rows are drawn toward the overall effect, so an estimate alone may have the wrong sign.
+    least = " or ".join(
+        f"{value} where {arm} is the best arm" if summary.several_arms else value
+        for arm, value in needed.items()
+    )
+    return [
+        f"score with intervals, and treat the rows whose hor_effect_low is above {least}",
+        "where only hor_effect is, the data cannot tell",
     ]
-    return [f"treat the rows whose {', or '.join(above)}"] if above else []
 
 
 def _by_groups(summary: Summary) -> list[str]:

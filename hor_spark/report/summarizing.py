@@ -125,10 +125,10 @@ def _ranges_part(tree: Tree) -> RangesPart:
 
 def _forest_part(forest: Forest) -> ForestPart:
     if forest.effect.is_dosed:  # how much to give is no matter of one threshold
-        return ForestPart(len(forest.trees), dict.fromkeys(forest.arms[1:]))
+        return ForestPart(len(forest.trees), dict.fromkeys(forest.arms[1:]), forest.has_intervals)
     needed = {own.arm: threshold(own, forest.effect) for own in forest.nodes[0].effects}
     reachable = {arm: value if value < math.inf else None for arm, value in needed.items()}
-    return ForestPart(len(forest.trees), reachable)
+    return ForestPart(len(forest.trees), reachable, forest.has_intervals)
 
 
 def _error_bound(tree: Tree) -> ErrorBound | None:

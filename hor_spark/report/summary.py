@@ -117,6 +117,7 @@ class ForestPart:
 
     trees: int
     treat_above: dict[str, float | None]  # each arm's break-even, on the scale of `hor_effect`
+    has_intervals: bool
 
 
 @dataclass(frozen=True)
