@@ -2,6 +2,9 @@
 
 At a depth d, a unit earns regular·(1 − d) − cost, and sales change by the fitted curve. Where the
 bands disagree with that curve, their own ratios stand in. No depth outside the bands is considered.
+
+What sells in a deep band may have other margins: because those products respond more, or only
+because they were the ones discounted. Gains are reckoned both ways, and the interval holds both.
 """
 
 from dataclasses import replace
@@ -64,14 +67,22 @@ def _for_profit(
     decision: Decision, shown: Response, margin: Margin, slopes: Array, scale: OfDose
 ) -> Decision:
     usual = next((band.depth for band in shown.bands if band.is_reference), None)
-    if usual is None or len(shown.bands) < 2 or margin.at(usual) <= 0:
+    if usual is None or len(shown.bands) < 2:
         return decision
+    if margin.at(usual) <= 0:
+        return replace(decision, action=DO_NOT_TREAT)
     depths, sales = _sales(shown, usual, slopes, scale)
-    gains = sales * margin.at(depths) / margin.at(usual) - 1  # [estimate and ends, depth]
-    lows, highs, deeper = gains[1:].min(axis=0), gains[1:].max(axis=0), depths > usual
-    best = int(gains[0].argmax())
+    # [reckoning, estimate and ends, depth]
+    gains = sales * _earnings(shown, margin, depths, usual)[:, None] - 1
+    lows, highs = gains[:, 1:].min(axis=(0, 1)), gains[:, 1:].max(axis=(0, 1))
+    cautious, deeper = gains[:, 0].min(axis=0), depths > usual
+    best = int(cautious.argmax())
     # The depths that would be best somewhere within the interval.
-    rivals = depths[highs >= lows.max()] if shown.disagrees else depths[gains.argmax(axis=1)]
+    rivals = (
+        depths[highs >= lows.max()]
+        if shown.disagrees
+        else depths[np.append(gains.argmax(axis=-1), best)]
+    )
     # At the margin, ψ must make up for what the next step of depth takes off a unit's earnings.
     price = margin.regular * (1 - usual if scale.of_price else 1)
     needed = price / margin.at(usual) * (-1 if scale.of_price else 1)
@@ -80,8 +91,19 @@ def _for_profit(
         action=_action(lows[deeper].max(initial=-1), highs[deeper].max(initial=-1)),
         break_even=float(scale.natural(np.array(needed))),
         best_depth=Interval(float(depths[best]), float(rivals.min()), float(rivals.max())),
-        profit_gain=Interval(float(gains[0, best]), float(lows[best]), float(highs[best])),
+        profit_gain=Interval(float(cautious[best]), float(lows[best]), float(highs[best])),
     )
+
+
+def _earnings(shown: Response, margin: Margin, depths: Array, usual: float) -> Array:
+    """Return what a unit earns over the usual depth's: at one margin, and at the bands' own."""
+    found = [margin.at(depths) / margin.at(usual)]
+    costed = [(band.depth, band.cost_share) for band in shown.bands if band.cost_share is not None]
+    if costed:
+        at = np.append(depths, usual)
+        earned = 1 - at - np.interp(at, *np.transpose(costed))
+        found += [earned[:-1] / earned[-1]] if earned[-1] > 0 else []
+    return np.array(found)
 
 
 def _sales(shown: Response, usual: float, slopes: Array, scale: OfDose) -> tuple[Array, Array]:

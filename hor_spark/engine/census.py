@@ -108,6 +108,8 @@ class Census:
     extremes: dict[str, tuple[float, float]] = field(default_factory=dict)
     strata: Array = field(default_factory=lambda: np.empty(0, dtype=np.uint64))  # sorted keys
     weightless: int = 0
+    no_exposure: int = 0
+    instant: int = 0  # rows with an outcome at exposure 0
 
     def merge(self, other: Self) -> Self:
         for pair, rows in other.pairs.items():
@@ -118,6 +120,8 @@ class Census:
             self.widen(role, np.array(ends))
         self.strata = np.union1d(self.strata, other.strata)[: MAX_STRATA + 1]
         self.weightless += other.weightless
+        self.no_exposure += other.no_exposure
+        self.instant += other.instant
         return self
 
     def check(self, role: str, values: Array, valid: Array) -> None:
@@ -143,10 +147,6 @@ class CensusTaker:
         counts = self._counts(chunk, census)
         counted = slice(None) if counts is None else counts > 0
         arm, arms = labelled(self._treatment(chunk, census, counted))
-        if roles.exposure:
-            values = floats(chunk[roles.exposure])
-            census.check("exposure", values, (values >= 0) & (values <= LARGEST))
-            census.widen("exposure", values[counted])
         column = chunk[roles.outcome]
         if roles.numeric_outcome:
             values = outcome_values(column)
@@ -199,4 +199,17 @@ class CensusTaker:
             census.weightless = int(counts[weights == 0].sum())
             counts = np.where(weights > 0, counts, 0)
             census.widen("weight", weights[counts > 0])
-        return counts
+        return self._exposed(chunk, census, counts)
+
+    def _exposed(self, chunk: pa.Table, census: Census, counts: Array | None) -> Array | None:
+        """Return the counts, with none where an exposure is missing."""
+        if not self.roles.exposure:
+            return counts
+        values = floats(chunk[self.roles.exposure])
+        counts = np.ones(len(values)) if counts is None else counts
+        census.check("exposure", values, ~((values < 0) | (values > LARGEST)))
+        census.widen("exposure", values[counts > 0])
+        census.no_exposure = int(counts[np.isnan(values)].sum())
+        has_outcome = outcome_values(chunk[self.roles.outcome]) > 0
+        census.instant = int(counts[(values == 0) & has_outcome].sum())
+        return np.where(np.isnan(values), 0, counts)

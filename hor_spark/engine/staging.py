@@ -107,6 +107,8 @@ class RowStager:
         for size in (block.count, block.weight):
             if size is not None:
                 keep &= size > 0
+        if block.exposure is not None:
+            keep &= ~np.isnan(block.exposure)
         return block, keep
 
     def _keys(self, chunk: pa.Table, partition: int, position: int) -> Array | None:

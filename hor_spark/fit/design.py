@@ -26,7 +26,7 @@ _VALID = {
     "count": "whole numbers from 0 up",
     "weight": "finite numbers from 0 up, on every row",
     "outcome": "finite numbers",
-    "exposure": "finite numbers from 0 up, on every row",
+    "exposure": "finite numbers from 0 up",
     "dose": "finite numbers",
     "price": "the prices offered, above 0. For depths or amounts, use a slope",
     "score_column": "probabilities from 0 to 1",
@@ -82,11 +82,17 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
     kept = treatments.kept
     lacking = {
         "weight 0": census.weightless,
+        "no exposure": census.no_exposure,
         "no outcome": census.pairs.total() - pairs.total(),
         "no treatment": pairs.total() - kept.total(),
     }
     left_out = {why: rows for why, rows in lacking.items() if rows}
     notes = [f"Left out {rows:,} rows with {why}." for why, rows in left_out.items()]
+    if census.instant:
+        notes.append(
+            f"On {census.instant:,} of the rows, {options.outcome!r} is above 0 at no exposure. "
+            "Those outcomes count, and add no exposure. If 0 stands for unknown, leave it null."
+        )
     low, high = census.extremes.get("outcome", (0.0, 0.0))
     # The value nearest 0 within the outcome's range, where only differences count.
     origin = 0.0 if effect.fits_rates else min(max(low, 0.0), high)
@@ -115,6 +121,8 @@ def _check_values(census: Census, options: FitOptions) -> None:
             f"{'treatment' if is_dose else role} column {name!r} holds {value:g}; "
             f"it must hold {_VALID[role]}."
         )
+    if census.no_exposure and not census.pairs:
+        raise InputError(f"exposure {options.exposure!r} is missing on every row.")
     if not census.pairs:
         raise InputError("The table has no rows.")
 

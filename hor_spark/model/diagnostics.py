@@ -210,6 +210,7 @@ class Diagnostics:
     """Each part is None, and has no key, unless the fit had the step that makes it."""
 
     funnel: Funnel | None = optional(FUNNEL_KEY)
+    doubts: tuple[str, ...] | None = optional()  # the notes that a report puts before its answer
     audited: AuditSample | None = optional()
     instrument: InstrumentReport | None = optional()
     weights: Weights | None = optional()

@@ -54,6 +54,7 @@ class Band:
     is_reference: bool  # the others are compared with this one
     ratio: Interval  # of its own rate to the reference band's
     curve: float | None  # what the node's estimate makes of that ratio
+    cost_share: float | None = optional()  # of the regular price, over what sold in it
 
 
 @dataclass(frozen=True)

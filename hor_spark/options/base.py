@@ -72,6 +72,8 @@ def _describe(detail: Mapping[str, Any]) -> str:
         reason = str(detail["ctx"]["error"])
         return f"{place}: {reason}" if place else reason
     reason = detail["msg"].replace("Input should", "it should", 1)
+    if detail["type"] == "too_long":
+        reason = f"it takes at most {detail['ctx']['max_length']:,}"
     value = repr(detail["input"])
     return f"{place}={value if len(value) <= 200 else value[:200] + '…'} is not valid: {reason}."
 

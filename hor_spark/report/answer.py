@@ -2,7 +2,7 @@
 
 from hor_spark.model.diagnostics import ConstantScore
 from hor_spark.report.advice import advice
-from hor_spark.report.doses import meaning
+from hor_spark.report.doses import meaning, scale_of
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text
 from hor_spark.report.readings import alarms, whom_it_describes
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
@@ -10,9 +10,11 @@ from hor_spark.report.summary import EffectSummary, RangesPart, Summary
 
 def title(summary: Summary) -> str:
     kind = "HOR forest" if summary.forest else "HOR tree"
+    scale = scale_of(summary)
+    by = "price" if scale and scale.of_price and summary.unbought else summary.treatment
     return (
         f"{'Robust ' if summary.unbought else ''}{kind}: {summary.scale.label} of "
-        f"{summary.outcome} by {summary.treatment}, {summary.rows:,} rows"
+        f"{summary.outcome} by {by}, {summary.rows:,} rows"
     )
 
 
@@ -35,12 +37,13 @@ def answer(summary: Summary) -> list[str]:
         )
     finding = _ranking(summary) if summary.forest else _segments(summary)
     warned, basis = alarms(summary.readings), whom_it_describes(summary.readings)
+    warned += summary.diagnostics.doubts or ()
     return [*warned, finding, advice(summary), *overall, *basis, summary.assumption]
 
 
 def remarks(summary: Summary) -> list[str]:
     """Return the notes that stand beside the answer."""
-    said = list(summary.notes)
+    said = [note for note in summary.notes if note not in (summary.diagnostics.doubts or ())]
     if isinstance(summary.diagnostics.score_model, ConstantScore):
         said.append("There is too little to learn a score from, so all rows have the same score.")
     return said
@@ -70,7 +73,8 @@ def _ranking(summary: Summary) -> str:
     if passed := [check for check in checks if check.better_than_chance]:
         p = p_text(min(check.p_value or 0.0 for check in passed))
         arms = ", ".join(check.arm for check in passed)
-        said = f"The forest ranks rows better than chance (out of bag, arm {arms}, p = {p})."
+        how = "out of bag" if summary.scale.is_dosed else f"out of bag, arm {arms}"
+        said = f"The forest ranks rows better than chance ({how}, p = {p})."
         if summary.several_arms or not summary.diagnostics.importances:
             return said
         return f"{said} Its main feature is {next(iter(summary.diagnostics.importances))}."

@@ -6,6 +6,7 @@ from hor_spark.report.summary import Group, Summary
 from hor_spark.stats.effects.doses import OfDose
 
 _MOST_NAMED = 4  # more segments than that are left to the table
+_MIXED_MARGINS = 0.03  # between bands, in their costs' share of the regular price
 
 
 def scale_of(summary: Summary) -> OfDose | None:
@@ -18,7 +19,14 @@ def depth_text(depth: float, is_share: bool = True) -> str:
 
 
 def gain_text(gain: float) -> str:
-    return f"{gain:+.0%}"
+    return f"{round(gain, 2) + 0.0:+.0%}"
+
+
+def _where(some: list[Group], summary: Summary, even_if_all: bool = False) -> str:
+    if not summary.splits or (len(some) == len(summary.groups) and not even_if_all):
+        return ""
+    *others, last = (group.id for group in some)
+    return f" in segments {', '.join(others)} and {last}" if others else f" in segment {last}"
 
 
 def meaning(summary: Summary) -> list[str]:
@@ -27,12 +35,18 @@ def meaning(summary: Summary) -> list[str]:
     if scale is None or estimate is None:
         return []
     said = [f"One more unit of {summary.treatment} multiplies the rate by that."]
+    shown = summary.overall[0].response
+    if shown and len(shown.bands) > 1 and shown.bands[-1].depth - shown.bands[0].depth < 1:
+        said = [
+            f"That is the rate's factor for one more unit of {summary.treatment}, and 0.1 more "
+            f"changes the rate by {gain_text(max(estimate, 0) ** 0.1 - 1)}."
+        ]
     if scale.of_price:
         change = gain_text(0.9 ** max(estimate, -100) - 1)
-        said = [f"On that curve, a price 10% lower changes {summary.outcome} by {change}."]
+        said = [f"On that curve, a price 10% lower changes sales by {change}."]
     misfits = [g for g in summary.groups if (own := g.effects[0].response) and own.disagrees]
     if misfits:
-        where = f" in segment {', '.join(g.id for g in misfits)}" if summary.splits else ""
+        where = _where(misfits, summary, even_if_all=True)
         said.append(
             f"The bands of depth disagree with the curve{where}, so the {scale.label} is only an "
             "average over the depths seen. Read the bands."
@@ -43,7 +57,7 @@ def meaning(summary: Summary) -> list[str]:
 def advice(summary: Summary, scale: OfDose) -> str:
     """Return the aim, and where a deeper discount or a larger dose serves it."""
     basis, groups = summary.decision.basis, summary.groups
-    more = "a lower price" if scale.of_price else f"more {summary.treatment}"
+    more = "a lower price" if scale.of_price else f"raising {summary.treatment}"
     if basis == "profit":
         more = "a deeper discount"
     verdicts = {
@@ -60,14 +74,34 @@ def advice(summary: Summary, scale: OfDose) -> str:
     said = []
     for action, verdict in verdicts.items():
         if own := [group for group in groups if group.decision.action == action]:
-            where = f" in segment {', '.join(g.id for g in own)}" if len(own) < len(groups) else ""
-            said.append(verdict + where)
+            said.append(verdict + _where(own, summary))
     aim = f"For {summary.outcome if basis == 'outcome' else basis}"
     if summary.forest:
         aim += ", over all rows"
-    treated = [group for group in groups if group.decision.action == TREAT]
-    named = [_best_depth(group, len(groups) > 1) for group in treated[:_MOST_NAMED]]
-    return " ".join([f"{aim}: {'; '.join(said)}.", *filter(None, named)])
+    named = list(filter(None, (_best_depth(group, len(groups) > 1) for group in groups)))
+    return " ".join([f"{aim}: {'; '.join(said)}.", *named[:_MOST_NAMED], *_on_margins(summary)])
+
+
+def _on_margins(summary: Summary) -> list[str]:
+    """Return what the margins have to do with the advice."""
+    losing, mixed = [], []
+    for group in summary.groups:
+        if not ((shown := group.effects[0].response) and shown.margin):
+            continue
+        shares = [band.cost_share for band in shown.bands if band.cost_share is not None]
+        if any(band.is_reference and shown.margin.at(band.depth) <= 0 for band in shown.bands):
+            losing.append(group)
+        elif shares and max(shares) - min(shares) > _MIXED_MARGINS:
+            mixed.append(group)
+    said = []
+    if losing:
+        said.append(f"The cost is above the usual price{_where(losing, summary)}.")
+    if mixed:
+        said.append(
+            f"Other margins sell at other depths{_where(mixed, summary)}, which widens the "
+            "profit's interval. The margin as a feature may part them."
+        )
+    return said
 
 
 def _best_depth(group: Group, among_others: bool) -> str:
@@ -78,8 +112,15 @@ def _best_depth(group: Group, among_others: bool) -> str:
     )
     if not (best and gain and shown) or best.estimate is None:
         return ""
-    edge = ", the deepest that the data holds" if best.estimate >= shown.bands[-1].depth else ""
-    said = (
-        f"{depth_text(best.estimate)} off earns most{edge}: {spanned(gain, gain_text)} in profit."
-    )
-    return f"In segment {group.id}, {said}" if among_others else said
+    usual = next(band.depth for band in shown.bands if band.is_reference)
+    if best.estimate < usual and (gain.ci_low or 0) > 0:
+        what = f"a price {depth_text(-best.estimate)} above the regular one"
+        what = what if best.estimate < 0 else f"{depth_text(best.estimate)} off"
+        edge = ", the highest price that the data holds" * (best.estimate <= shown.bands[0].depth)
+    elif group.decision.action == TREAT:
+        what = f"{depth_text(best.estimate)} off"
+        edge = ", the deepest that the data holds" * (best.estimate >= shown.bands[-1].depth)
+    else:
+        return ""
+    said = f"{what} earns most{edge}: {spanned(gain, gain_text)} in profit."
+    return f"In segment {group.id}, {said}" if among_others else said[0].upper() + said[1:]

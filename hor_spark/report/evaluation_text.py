@@ -48,7 +48,8 @@ def _drift(found: Evaluated) -> str:
 
     if found.forest:
         verdict = "has drifted" if found.drift else "has not drifted beyond chance"
-        return f"The overall effect {verdict}. The Qini area tells whether the ranking holds."
+        ranking = "The Qini area tells" if found.qini else "That does not tell"
+        return f"The overall effect {verdict}. {ranking} whether the ranking holds."
     if found.drift:
         return f"The effect has drifted in segment {segments(True)}. Fit the model again."
     if untested := segments(None):

@@ -78,7 +78,8 @@ def random_assignment(options: Mapping[str, Any]) -> str:
         *options.get("confounders", ()),
         *options.get("within", ()),
     ]
-    among = f"among rows with the same {', '.join(alike)}" if alike else "within each segment"
+    same = (" and " if options.get("within") else ", ").join(alike)
+    among = f"among rows with the same {same}" if alike else "within each segment"
     weighted = f", once weighted by {options['weight']}" if options.get("weight") else ""
     return (
         f"Effects are causal if the treatment was assigned at random {among}{weighted}, and "

@@ -143,3 +143,17 @@ def test_weak_readings_give_the_papers_ranges_and_say_why():
 def test_what_cannot_work_is_refused_with_the_reason(options, message):
     with pytest.raises(InputError, match=message):
         witnessed(store(SMALL), **options)
+
+
+@pytest.mark.parametrize(
+    ("changed", "message"),
+    [
+        (lambda rows: rows.off * 100, "not a percentage"),
+        (lambda rows: rows.depth * 0, "never above 0"),
+        (lambda rows: rows.depth + 0.1, "always above 0"),
+    ],
+    ids=["percent", "none", "all"],
+)
+def test_a_depth_in_another_form_is_refused(changed, message):
+    with pytest.raises(InputError, match=message):
+        instrumented(ab_test().assign(depth=changed), effect="elasticity")

@@ -22,8 +22,9 @@ def decisions(summary: Summary) -> Section:
         "segment's rows instead of none"
     )
     if summary.scale.is_ratio:
+        ratio = summary.scale.label if summary.scale.fits_rates else "risk ratio"
         columns |= {
-            ">risk ratio": lambda d: spanned(d.risk_ratio),
+            f">{ratio}": lambda d: spanned(d.risk_ratio),
             ">break-even": lambda d: number(d.break_even),
             ">discount that pays": lambda d: spanned(d.largest_discount, "{:.0%}".format),
             f">extra {summary.outcome}": lambda d: spanned(d.extra_purchases, "{:,.0f}".format),

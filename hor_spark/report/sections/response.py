@@ -44,7 +44,14 @@ def by_depth(summary: Summary) -> Section | None:
         caption += " One instrument tells one slope, so the bands have no ratios of their own."
     return Section(
         "The response by depth",
-        [">id", _axis(summary, scale), ">purchases", ">in the band (95%)", ">on the curve", ""],
+        [
+            ">id",
+            _axis(summary, scale),
+            f">rows with {summary.outcome}",
+            ">in the band (95%)",
+            ">on the curve",
+            "",
+        ],
         rows,
         caption,
         name="response",

@@ -10,6 +10,7 @@ from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
 from hor_spark.engine.rows import PackedRows
+from hor_spark.errors import InputError
 from hor_spark.model.estimates import ArmEffect
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.doses import OfDose
@@ -88,6 +89,14 @@ class OfDoses(Estimation):
         assert isinstance(effect.base, OfDose)
         doses = rows.extremes["dose"]
         bands = Bands.of(rows.all, effect.base, partial(scaled_dose, effect.sign), doses)
+        if (
+            effect.base.of_price
+            and 2 * bands.rows[bands.grid > 0.97].sum() > bands.rows[bands.grid > 0].sum()
+        ):
+            raise InputError(
+                f"depth runs up to {doses[1]:g}, and would put most discounts above 97%. It must "
+                "be log(original/paid), which is 0.105 for 10% off, and not a percentage."
+            )
         largest = max(map(abs, doses))
         model = DoseModel(effect, largest, rows.extremes["outcome"][1], np.zeros((1, 1)))
         return cls(effect, model=model, bands=bands, reads_marks=reads_marks)

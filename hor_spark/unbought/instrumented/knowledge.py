@@ -13,7 +13,7 @@ from hor_spark.engine.block import Block, present
 from hor_spark.engine.census import Label
 from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms
-from hor_spark.errors import listing
+from hor_spark.errors import InputError, listing
 from hor_spark.model.diagnostics import Diagnostics, InstrumentReport, remark
 from hor_spark.model.roles import DEPTH_COLUMN
 from hor_spark.options import FitOptions
@@ -29,6 +29,7 @@ from hor_spark.tree.freezing import Findings
 from hor_spark.tree.grove import Grove
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance
+from hor_spark.unbought.arms import Pairs, Treatments
 from hor_spark.unbought.hidden import Hidden
 from hor_spark.unbought.instrumented.centring import Centring, RowCentring, centre, group_table
 from hor_spark.unbought.instrumented.entries import Tallying, ranges_for
@@ -67,6 +68,16 @@ class WithInstrument(Hidden):
 
     def dose_column(self, options: FitOptions) -> str | None:
         return options.depth or options.treatment
+
+    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+        if EFFECTS[options.effect].is_dosed:
+            name, bought = self.dose_column(options), {label for label, y in pairs if y}
+            if len(bought - {None}) == 1:
+                raise InputError(
+                    f"{name!r} is {'never' if '0' in bought else 'always'} above 0 on the "
+                    "purchases that have it. It must be 0 at full price, and more with a discount."
+                )
+        return super().read(pairs, options)
 
     def conflicts(self, options: FitOptions) -> list[str]:
         found = super().conflicts(options)

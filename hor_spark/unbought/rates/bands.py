@@ -3,64 +3,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Self
 
 import numpy as np
 
-from hor_spark.engine.base import Shared
 from hor_spark.engine.block import Block, present
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.records import Records, looked_up, sums_by_key
-from hor_spark.engine.rows import PackedRows
 from hor_spark.model.bins import equal_mass_ends
 from hor_spark.model.router import ROOT_ONLY
-from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.doses import OfDose
 
 Levels = Callable[[Block], Array]  # gives each row's x, or NaN: see `OfDose`
 _MOST_BANDS, _LEAST_SHARE, _FEWEST_PURCHASES = 5, 0.02, 20
-_WHOLE = 2.0**40  # log prices are compared as whole multiples of one over this
 
 
 def scaled_dose(factor: float, block: Block) -> Array:
     return factor * present(block.dose)
-
-
-def known_levels(rows: PackedRows, effect: OfDose, options: FitOptions) -> Levels:
-    """Return x for doses that every row has.
-
-    A price is measured from `price`; without that, from the highest of its product (the first
-    `within` column) or of the table.
-    """
-    if not effect.of_price:
-        return partial(scaled_dose, 1.0)
-    if options.price is not None:
-        return _below_stated
-    if not options.within:
-        return partial(_below, rows.extremes["dose"][1])
-    keys, highest = sums_by_key(rows.all.blocks, rows.total, _log_prices, how=np.maximum)
-    return partial(_below_highest, rows.all.blocks.share((keys, highest[:, 0] / _WHOLE)))
-
-
-def _below(log_regular: Array | float, block: Block) -> Array:
-    return present(block.dose) - log_regular
-
-
-def _below_stated(block: Block) -> Array:
-    regular = present(block.amounts)[0].astype(np.float64)
-    return _below(np.log(np.where((regular > 0) & (regular < np.inf), regular, np.nan)), block)
-
-
-def _log_prices(block: Block) -> Records:
-    return present(block.group), np.rint(present(block.dose) * _WHOLE).astype(np.int64)[:, None]
-
-
-def _below_highest(highest: Shared, block: Block) -> Array:
-    keys, values = highest.value
-    return _below(looked_up(keys, values, present(block.group), np.nan), block)
 
 
 @dataclass(frozen=True)

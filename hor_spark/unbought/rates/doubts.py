@@ -8,6 +8,7 @@ from hor_spark.options import FitOptions
 from hor_spark.unbought.rates.bands import Bands
 
 _WIDE_PRICES = 3.0  # highest over lowest, from which they are hardly one product's
+_STRAY_DEPTH, _STRAY_SHARE = 0.85, 0.02  # more rows than that share are no strays
 _FEW, _MANY = 10, 200  # purchases: those that tell of the slope, and all
 
 
@@ -38,13 +39,28 @@ def far_doses(bands: Bands, rows: PackedRows, options: FitOptions, informative: 
     ]
 
 
+def stray_prices(bands: Bands, options: FitOptions) -> list[str]:
+    """Return a note if a few prices lie far from their regular one."""
+    rows = bands.rows.sum(axis=1)
+    stray = round(rows[(bands.grid < -0.999) | (bands.grid > _STRAY_DEPTH)].sum())
+    if not bands.effect.of_price or not 0 < stray <= max(_STRAY_SHARE * rows.sum(), 1):
+        return []
+    return [
+        f"On {stray:,} of the rows, {options.treatment!r} is under {1 - _STRAY_DEPTH:.0%} of the "
+        "regular price, or at least twice it. Check those: one mistake can halve an elasticity."
+    ]
+
+
 def several_products(bands: Bands, rows: PackedRows, options: FitOptions) -> list[str]:
     """Return a note if prices that are hardly one product's are compared with each other."""
     low, high = rows.extremes["dose"]
-    if not bands.effect.of_price or options.within or high - low < np.log(_WIDE_PRICES):
+    if not bands.effect.of_price or high - low < np.log(_WIDE_PRICES):
+        return []
+    # In groups that mix products, most rows seem to be deep below their regular price.
+    if options.within and 2 * bands.rows[bands.grid > 0.5].sum() <= bands.rows.sum():
         return []
     return [
         f"Prices run from {np.exp(low):.3g} to {np.exp(high):.3g}. If they are of several "
-        "products, name the product under within: pooled, the estimate compares dear products with "
-        "cheap ones, and is not what a change of price would do."
+        "products, name the product under within: otherwise the estimate compares dear products "
+        "with cheap ones, and is not what a change of price would do."
     ]

@@ -17,7 +17,7 @@ from hor_spark.engine.products import Products
 from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import own_terms
 from hor_spark.errors import InputError
-from hor_spark.model.diagnostics import remark
+from hor_spark.model.diagnostics import Diagnostics, remark
 from hor_spark.model.estimates import ArmEffect
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
@@ -35,14 +35,15 @@ from hor_spark.unbought.arms import Pairs, Treatments, require_purchases
 from hor_spark.unbought.knowledge import Examined, Growth
 from hor_spark.unbought.known import Known
 from hor_spark.unbought.rates import tally
-from hor_spark.unbought.rates.bands import Bands, known_levels
-from hor_spark.unbought.rates.doubts import far_doses, filled_in, several_products
+from hor_spark.unbought.rates.bands import Bands
+from hor_spark.unbought.rates.doubts import far_doses, filled_in, several_products, stray_prices
 from hor_spark.unbought.rates.findings import Effects, RateFindings, estimates, with_rates
 from hor_spark.unbought.rates.fitting import Fitted, fit_leaves
 from hor_spark.unbought.rates.following import Following
 from hor_spark.unbought.rates.groups import GroupColumns
 from hor_spark.unbought.rates.model import Doses, RateModel, arm_indicators, own_dose
 from hor_spark.unbought.rates.profile import profiles
+from hor_spark.unbought.rates.regular import known_levels
 from hor_spark.unbought.rates.response import BandRatios, response
 from hor_spark.unbought.tempering import by_rows, temper, tempered_weights
 
@@ -87,7 +88,9 @@ class KnownRates(Known):
             _require_estimate(root, options)
             if bands is not None:
                 (informative,) = effect.informative(*root.tables.values())
-                doubts += far_doses(bands, rows, options, informative)
+                doubts += far_doses(bands, rows, options, informative) or stray_prices(
+                    bands, options
+                )
             knowledge = replace(self, root=root, bands=bands)
             (overall,) = knowledge._effects(bare, root, rows, rule, variance).values()
         if effect.is_dosed and options.within:
@@ -95,7 +98,7 @@ class KnownRates(Known):
         return Examined(
             replace(rows, all=root.counter),
             replace(knowledge, overall=overall),
-            remark(doubts),
+            remark(doubts, Diagnostics(doubts=tuple(doubts) or None)),
         )
 
     def for_forests(self, rows: PackedRows, effect: Effect) -> RowCounter:

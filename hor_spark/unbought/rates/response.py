@@ -60,6 +60,7 @@ def response(
     curve = np.exp(np.minimum(slope * steps, 700) if held[bands.reference] else steps * np.nan)
     lows, highs = (np.round(bands.grid[points], 12) for points in (bands.firsts, bands.lasts))
     depths = np.clip(bands.effect.depth(level), lows, highs)
+    cost_shares = np.round(divide(profile.cost, profile.regular), 6)
     p_value, gap = _test(value, covariance, steps[bands.others])
     return Response(
         bands=tuple(
@@ -71,6 +72,7 @@ def response(
                 is_reference=band == bands.reference,
                 ratio=intervals[band],
                 curve=finite(curve[band]),
+                cost_share=finite(cost_shares[band]),
             )
             for band in np.flatnonzero(held).tolist()
         ),

@@ -184,7 +184,9 @@ def test_a_model_is_stored_scored_and_evaluated(options, tmp_path):
         ({"price": BOUGHT.price.where(BOUGHT.y == 1)}, {}, "witnesses or an instrument"),
         ({"price": BOUGHT.off * BOUGHT.y}, {"effect": "slope"}, "probably filled with 0"),
         ({"y": BOUGHT.y - 0.5}, {}, "cannot be negative"),
-        ({"visits": np.nan}, {"exposure": "visits"}, "from 0 up, on every row"),
+        ({"visits": np.nan}, {"exposure": "visits"}, "missing on every row"),
+        ({"visits": -1}, {"exposure": "visits"}, "from 0 up"),
+        ({}, {"within": [*BOTH, "noise"]}, "at most 2"),
         ({}, {"strata": "week"}, "under within"),
         ({}, {"confounders": "week"}, "under within"),
         ({}, {"effect": "odds-ratio", "within": "week"}, "within needs a risk ratio"),
@@ -246,3 +248,14 @@ def test_one_far_dose_is_noted_if_it_decides_the_estimate(treatment, typo, bough
     expected, _ = regression(frame if matters else frame[1:], DOSES[treatment])
     assert figures(summary["overall"], EFFECTS[treatment])[0] == pytest.approx(expected, rel=1e-4)
     assert any("furthest values" in note for note in summary["notes"]) == matters
+
+
+def test_missing_exposures_are_left_out_and_outcomes_at_none_are_noted(engine):
+    frame = UNITS.assign(visits=UNITS.visits.mask(UNITS.noise == 0))
+    options = {"effect": "slope", "exposure": "visits", "max_depth": 0, "engine": engine}
+    summary = fitted(frame, "off", **options).summary()
+    expected, _ = regression(frame.dropna(), DOSES["off"], exposure="visits")
+    assert figures(summary["overall"], "slope")[0] == pytest.approx(expected, rel=1e-4)
+    assert summary["left_out"] == {"no exposure": (UNITS.noise == 0).sum()}
+    (note,) = fitted(frame.fillna({"visits": 0}), "off", **options).summary()["notes"]
+    assert f"On {(UNITS.y[UNITS.noise == 0] > 0).sum():,} of the rows" in note

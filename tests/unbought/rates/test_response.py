@@ -93,3 +93,62 @@ def test_a_segment_is_advised_only_on_the_depths_that_it_had():
     assert [own["decision"]["best_depth"]["estimate"] for own in segments] == pytest.approx(
         [0.4, 0.2]
     )
+
+
+def shelf_of_products():
+    """Costs are half of the price and the elasticity is −3, so 25% off earns most: +18.5%."""
+    frame = sales(6, 6_000, units=True, elasticities=(-3, -3))
+    return frame.assign(offered=frame.price, cost=frame.regular / 2)
+
+
+def advised(frame, within):
+    model = elasticity(frame, within=within, exposure="visits", unit_cost="cost", max_depth=0)
+    return model.summary(), " ".join(str(model).split())
+
+
+@pytest.mark.parametrize("within", [("product", "week"), ("week", "product")])
+def test_the_regular_price_is_the_products_wherever_within_names_it(within):
+    summary, said = advised(shelf_of_products(), within)
+    depths = [band["depth"] for band in summary["overall"][0]["response"]["bands"]]
+    assert depths == pytest.approx([0, 0.1, 0.2, 0.3], abs=1e-6)
+    gain = summary["decision"]["profit_gain"]
+    assert gain["ci_low"] < 0.75**-3 / 2 - 1 < gain["ci_high"]
+    assert "doubts" not in summary and "Other margins" not in said
+
+
+@pytest.mark.parametrize("factor", [100, 0.01])
+def test_a_mistyped_price_is_named_before_the_answer_and_is_no_regular_price(factor):
+    frame = shelf_of_products()
+    frame.loc[1, "offered"] *= factor
+    summary, said = advised(frame, "product")
+    assert said.index("Check those") < said.index("For profit") and said.count("Check those") == 1
+    assert summary["overall"][0]["response"]["margin"]["regular"] < frame.regular.max()
+    assert summary["decision"]["profit_gain"]["ci_low"] < 0.75**-3 / 2 - 1
+
+
+def test_groups_that_mix_products_are_doubted():
+    summary, _ = advised(shelf_of_products(), "week")
+    assert any("several products" in doubt for doubt in summary["doubts"])
+
+
+def test_a_discount_that_sells_only_thin_margins_is_not_advised():
+    thin = store_weeks(lambda off: (1 - off) ** -3.5).assign(cost=8)
+    wide = store_weeks(lambda off: (1 - off) ** -1.5, 1).assign(cost=1)
+    left = 1 - DEPTHS[1:]
+    assert (left**-3.5 * (10 * left - 8) + left**-1.5 * (10 * left - 1) < 2 + 9).all()
+    model = elasticity(pd.concat([thin, wide]), price=10, unit_cost="cost")
+    decision = model.summary()["decision"]
+    assert decision["action"] != "treat" and decision["best_depth"]["estimate"] == 0
+    assert "Other margins sell at other depths" in " ".join(str(model).split())
+
+
+@pytest.mark.parametrize(
+    ("price", "cost", "said"),
+    [
+        (8, 6, "A price 25% above the regular one earns most"),
+        (10, 12, "does not pay. The cost is above the usual price"),
+    ],
+)
+def test_the_answer_names_a_rise_that_pays_and_a_cost_above_the_price(price, cost, said):
+    model = elasticity(store_weeks(lambda off: (1 - off) ** -1.3), price=price, unit_cost=cost)
+    assert said in " ".join(str(model).split())
