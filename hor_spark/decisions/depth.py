@@ -4,7 +4,7 @@ At a depth d, a unit earns regular·(1 − d) − cost, and sales change by the 
 bands disagree with that curve, their own ratios stand in. No depth outside the bands is considered.
 
 What sells in a deep band may have other margins: because those products respond more, or only
-because they were the ones discounted. Gains are reckoned both ways, and the interval holds both.
+because they were the ones discounted. Gains are then reckoned both ways: the interval holds both.
 """
 
 from dataclasses import replace
@@ -14,6 +14,7 @@ import numpy as np
 from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, Decision, EValues
 from hor_spark.model.estimates import ArmEffect, Interval, Margin, Response
 from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.base import Z_95
 from hor_spark.stats.effects.doses import OfDose
 
 _POINTS = 401
@@ -72,8 +73,10 @@ def _for_profit(
     if margin.at(usual) <= 0:
         return replace(decision, action=DO_NOT_TREAT)
     depths, sales = _sales(shown, usual, slopes, scale)
-    # [reckoning, estimate and ends, depth]
-    gains = sales * _earnings(shown, margin, depths, usual)[:, None] - 1
+    reckonings = [sales * margin.at(depths) / margin.at(usual)]
+    if shown.mixes_margins:
+        reckonings += _at_own_margins(shown, depths, sales)
+    gains = np.array(reckonings) - 1  # [reckoning, estimate and ends, depth]
     lows, highs = gains[:, 1:].min(axis=(0, 1)), gains[:, 1:].max(axis=(0, 1))
     cautious, deeper = gains[:, 0].min(axis=0), depths > usual
     best = int(cautious.argmax())
@@ -95,15 +98,21 @@ def _for_profit(
     )
 
 
-def _earnings(shown: Response, margin: Margin, depths: Array, usual: float) -> Array:
-    """Return what a unit earns over the usual depth's: at one margin, and at the bands' own."""
-    found = [margin.at(depths) / margin.at(usual)]
-    costed = [(band.depth, band.cost_share) for band in shown.bands if band.cost_share is not None]
-    if costed:
-        at = np.append(depths, usual)
-        earned = 1 - at - np.interp(at, *np.transpose(costed))
-        found += [earned[:-1] / earned[-1]] if earned[-1] > 0 else []
-    return np.array(found)
+def _at_own_margins(shown: Response, depths: Array, sales: Array) -> list[Array]:
+    """Return profits over the usual depth's from each band's own sales and costs, if it has any."""
+    held, shares, purchases, is_usual = np.array(
+        [(band.depth, band.cost_share, band.purchases, band.is_reference) for band in shown.bands]
+    ).T
+    earned, usual = 1 - held - shares, is_usual.argmax()
+    if earned[usual] <= 0:
+        return []
+    ratios = np.array([list(vars(band.ratio).values()) for band in shown.bands], dtype=float).T
+    if (ratios > 0).all():
+        sales = np.exp([np.interp(depths, held, np.log(own)) for own in ratios])
+    # A cost's share of the price has a standard deviation of at most a half.
+    error = Z_95 / 2 * np.sqrt(1 / purchases + 1 / purchases[usual]) * (1 - is_usual)
+    margins = np.array([np.interp(depths, held, earned + side * error) for side in (0, -1, 1)])
+    return [np.vstack([sales[:1], np.sort(sales[1:], axis=0)]) * margins / earned[usual]]
 
 
 def _sales(shown: Response, usual: float, slopes: Array, scale: OfDose) -> tuple[Array, Array]:

@@ -5,6 +5,8 @@ from typing import Any
 
 from hor_spark.model.records import optional
 
+_MIXED_MARGINS = 0.03  # between bands, in their costs' share of the regular price
+
 
 @dataclass(frozen=True)
 class Interval:
@@ -77,6 +79,12 @@ class Response:
     p_value: float | None  # that one curve passes through them all
     disagrees: bool
     margin: Margin | None
+
+    @property
+    def mixes_margins(self) -> bool:
+        """Whether what sells in one band has other margins than in another."""
+        shares = [band.cost_share for band in self.bands if band.cost_share is not None]
+        return len(shares) == len(self.bands) > 1 and max(shares) - min(shares) > _MIXED_MARGINS
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from hor_spark.report.summary import Group, Summary
 from hor_spark.stats.effects.doses import OfDose
 
 _MOST_NAMED = 4  # more segments than that are left to the table
-_MIXED_MARGINS = 0.03  # between bands, in their costs' share of the regular price
 
 
 def scale_of(summary: Summary) -> OfDose | None:
@@ -88,10 +87,9 @@ def _on_margins(summary: Summary) -> list[str]:
     for group in summary.groups:
         if not ((shown := group.effects[0].response) and shown.margin):
             continue
-        shares = [band.cost_share for band in shown.bands if band.cost_share is not None]
         if any(band.is_reference and shown.margin.at(band.depth) <= 0 for band in shown.bands):
             losing.append(group)
-        elif shares and max(shares) - min(shares) > _MIXED_MARGINS:
+        elif shown.mixes_margins:
             mixed.append(group)
     said = []
     if losing:

@@ -56,8 +56,8 @@ def several_products(bands: Bands, rows: PackedRows, options: FitOptions) -> lis
     low, high = rows.extremes["dose"]
     if not bands.effect.of_price or high - low < np.log(_WIDE_PRICES):
         return []
-    # In groups that mix products, most rows seem to be deep below their regular price.
-    if options.within and 2 * bands.rows[bands.grid > 0.5].sum() <= bands.rows.sum():
+    # In groups that mix products, many rows seem to be deep below their regular price.
+    if options.within and 4 * bands.rows[bands.grid > 0.5].sum() <= bands.rows.sum():
         return []
     return [
         f"Prices run from {np.exp(low):.3g} to {np.exp(high):.3g}. If they are of several "

@@ -88,9 +88,8 @@ class KnownRates(Known):
             _require_estimate(root, options)
             if bands is not None:
                 (informative,) = effect.informative(*root.tables.values())
-                doubts += far_doses(bands, rows, options, informative) or stray_prices(
-                    bands, options
-                )
+                doubts += far_doses(bands, rows, options, informative)
+                doubts = doubts or stray_prices(bands, options)
             knowledge = replace(self, root=root, bands=bands)
             (overall,) = knowledge._effects(bare, root, rows, rule, variance).values()
         if effect.is_dosed and options.within:

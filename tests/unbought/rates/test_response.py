@@ -120,7 +120,7 @@ def test_the_regular_price_is_the_products_wherever_within_names_it(within):
 def test_a_mistyped_price_is_named_before_the_answer_and_is_no_regular_price(factor):
     frame = shelf_of_products()
     frame.loc[1, "offered"] *= factor
-    summary, said = advised(frame, "product")
+    summary, said = advised(frame, ("product", "week"))
     assert said.index("Check those") < said.index("For profit") and said.count("Check those") == 1
     assert summary["overall"][0]["response"]["margin"]["regular"] < frame.regular.max()
     assert summary["decision"]["profit_gain"]["ci_low"] < 0.75**-3 / 2 - 1
@@ -131,14 +131,15 @@ def test_groups_that_mix_products_are_doubted():
     assert any("several products" in doubt for doubt in summary["doubts"])
 
 
-def test_a_discount_that_sells_only_thin_margins_is_not_advised():
-    thin = store_weeks(lambda off: (1 - off) ** -3.5).assign(cost=8)
-    wide = store_weeks(lambda off: (1 - off) ** -1.5, 1).assign(cost=1)
+@pytest.mark.parametrize("seed", range(0, 12, 2))
+def test_a_discount_that_sells_only_thin_margins_is_not_advised(seed):
+    thin = store_weeks(lambda off: (1 - off) ** -3.5, seed).assign(cost=8)
+    wide = store_weeks(lambda off: (1 - off) ** -1.5, seed + 1).assign(cost=1)
     left = 1 - DEPTHS[1:]
     assert (left**-3.5 * (10 * left - 8) + left**-1.5 * (10 * left - 1) < 2 + 9).all()
     model = elasticity(pd.concat([thin, wide]), price=10, unit_cost="cost")
     decision = model.summary()["decision"]
-    assert decision["action"] != "treat" and decision["best_depth"]["estimate"] == 0
+    assert decision["action"] != "treat" and decision["best_depth"]["ci_low"] == 0
     assert "Other margins sell at other depths" in " ".join(str(model).split())
 
 
