@@ -28,7 +28,9 @@ from scripts.studies.peer_models import DEFAULT, FORESTS, Frame, in_r
 from scripts.studies.sheet import Sheet, parser_for
 
 ROWS, NEW_ROWS, FEATURES, PRICE_SPREAD = 20_000, 2_000, 8, 0.2
-LEAVES = (DEFAULT, 20, 100, 300, 1_000)
+LEAVES = (DEFAULT, 20, 100, 300, 1_000, 3_000)
+MORE_RUNS = 10  # times as many for our own coverage, as a data set's rows miss together
+INTERVAL_HEADERS = ("coverage", "width", "width at 95% coverage", "error")
 EFFECTS: dict[str, Callable[[Frame], Any]] = {
     "stepped": lambda x: 0.15 * (x.x0 > 0.5) + 0.1 * (x.x1 > 0.7),
     "smooth": lambda x: 0.25 * expit(8 * (x.x0 - 0.5)) * (0.5 + x.x1 / 2),
@@ -111,7 +113,7 @@ def elasticity_cell(pool: Executor, runs: int, sales: str, tool: str) -> str:
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("--runs", type=int, default=8, help="data sets for each case")
+    parser.add_argument("--runs", type=int, default=4, help="data sets for each case")
     arguments = parser.parse_args()
     sheet, runs = Sheet(arguments.output, "peer-rows"), arguments.runs
     with ProcessPoolExecutor(initializer=start_worker) as pool:
@@ -125,11 +127,16 @@ def main() -> None:
         )
         sheet.table(
             "95% intervals for rows, in points of purchase rate",
-            ["effect", "", "coverage", "width", "width at 95% coverage", "error"],
+            ["effect", "", *INTERVAL_HEADERS],
             [
                 [*case, *interval_cells(pool, runs, *case)]
                 for case in product(EFFECTS, WITH_INTERVALS)
             ],
+        )
+        sheet.table(
+            f"Ours alone, on {MORE_RUNS * runs} data sets",
+            ["effect", *INTERVAL_HEADERS],
+            [[own, *interval_cells(pool, MORE_RUNS * runs, own, "hor-spark")] for own in EFFECTS],
         )
 
 
