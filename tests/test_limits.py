@@ -53,7 +53,7 @@ def test_input_past_each_limit(tmp_path):
     assert_refused(
         [
             (fitting("--features", "all", file="wide.parquet"), "limit of 5,000"),
-            (fitting("--features", ",".join(wide)), "at most 5000"),
+            (fitting("--features", ",".join(wide)), "at most 5,000"),
             (fitting(file="wider.csv"), "limit is 20,000"),
             (fitting(file="line.csv"), "more than 16 MB"),
             (fitting("--treatment", "arm"), "limit of 50 arms"),
