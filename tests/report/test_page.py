@@ -10,6 +10,15 @@ from tests import programs
 from tests.report.models import MARKUP, MODELS, wide
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+RATIO_COLUMNS = {
+    "risk ratio": "risk_ratio",
+    "pays": "largest_discount",
+    "extra y": "extra_purchases",
+}
+DECISION_COLUMNS = {
+    "difference": {},
+    "elasticity": {"best depth": "best_depth", "profit there": "profit_gain"},
+}
 
 
 @pytest.fixture(scope="module")
@@ -71,14 +80,9 @@ def test_the_page_opens_offline_and_equals_the_summary(browser, tmp_path, kind):
     ]
     decisions = [segment["decision"] for segment in segments] or [summary["decision"]]
     assert cells("decisions", "decision") == [decision["action"] for decision in decisions]
-    if summary["effect"] != "difference":
-        for label, key in (
-            ("risk ratio", "risk_ratio"),
-            ("pays", "largest_discount"),
-            ("extra y", "extra_purchases"),
-        ):
-            for text, decision in zip(cells("decisions", label), decisions, strict=True):
-                assert_shows(text, figures(decision[key]))
+    for label, key in DECISION_COLUMNS.get(summary["effect"], RATIO_COLUMNS).items():
+        for text, decision in zip(cells("decisions", label), decisions, strict=True):
+            assert_shows(text, figures(decision[key]))
     shares = summary.get("importances", {}).values()
     assert_shows(" ".join(page.locator("#importances .figure").all_inner_texts()), shares)
     assert page.locator("#gamma svg, #calibration svg").count() == 2 * bool(summary["unbought"])
