@@ -6,10 +6,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from hor_spark.decisions.audit_plan import plan_audit
+from hor_spark.decisions.experiments import plan_experiment
+from hor_spark.decisions.policy import Allocation
 from hor_spark.errors import InputError
 from hor_spark.model import storage
+from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.forest import Forest
-from hor_spark.model.records import as_plain
+from hor_spark.model.records import as_plain, from_plain
 from hor_spark.model.tree import Tree
 from hor_spark.options import ReadOptions
 from hor_spark.report.csv import segment_rows
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     import pandas
 
     from hor_spark.report.plots import Plot
+    from hor_spark.stats.cells import Array
 
 
 class Evaluation(dict[str, Any]):
@@ -65,6 +69,70 @@ class Evaluation(dict[str, Any]):
         printer.text(str(self))
 
 
+class Policy(dict[str, Any]):
+    """Whom to offer what within a budget: a dict of plain JSON values that also prints and plots.
+
+    `Model.policy` returns one. Its main keys are `segments`, `total` and `curve`. `in_sample` says
+    whether the gains are from the rows that the model was fitted to.
+
+    Args:
+        values: As for any dict. A policy that was stored as JSON prints and plots again.
+
+    Example:
+        >>> policy = model.policy(budget=500, price=10, contact_cost=0.1)
+        >>> [(segment["rule"], segment["arm"]) for segment in policy["segments"]]
+        [('age <= 39', '1'), ('age > 39', None)]
+    """
+
+    _source: "tuple[Tree, Array] | None" = None  # the model, and its groups' shares
+
+    def transform(self, data: Any, **reading: Any) -> Any:
+        """Give rows their offers.
+
+        Args:
+            data: A table or path, as for `Model.transform`.
+            **reading: For a path, the options `encoding`, `decimal` and `date_format`.
+
+        Returns:
+            The scored table, plus `hor_offer_ARM` for each treated arm. That is 1 or 0, or where
+            the budget runs out the share of such rows to give the arm to.
+
+        Example:
+            >>> policy = model.policy(price=10, contact_cost=0.1)
+            >>> sorted(set(policy.transform(rows).hor_offer_1))
+            [0.0, 1.0]
+        """
+        from hor_spark.apply.effects import Wanted
+        from hor_spark.apply.score import transform
+
+        if self._source is None:
+            raise InputError("Only the policy that a model gave can score rows, and no copy of it.")
+        tree, shares = self._source
+        return transform(tree, data, Wanted(offers=shares), ReadOptions.parse(reading))
+
+    def plot(self) -> "Plot":
+        """Draw the gain against the budget.
+
+        Returns:
+            A Matplotlib figure, which shows itself in a notebook.
+
+        Example:
+            >>> model.policy(price=10, contact_cost=0.1).plot().savefig("budget.png")
+        """
+        from hor_spark.report.plots import drawn
+        from hor_spark.report.policy_text import budget_drawing
+
+        return drawn(budget_drawing(from_plain(Allocation, self)))
+
+    def __str__(self) -> str:
+        from hor_spark.report.text import as_plain_text, policy_parts
+
+        return as_plain_text(policy_parts(from_plain(Allocation, self)))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
 class Model:
     """A fitted tree or forest. It needs no Spark, and `print` shows its report.
 
@@ -98,7 +166,12 @@ class Model:
         return as_plain(summarize(self.tree, self.model_id))
 
     def transform(
-        self, data: Any, all_arms: bool = False, intervals: bool = False, **reading: Any
+        self,
+        data: Any,
+        all_arms: bool = False,
+        intervals: bool = False,
+        actions: bool = False,
+        **reading: Any,
     ) -> Any:
         """Score rows.
 
@@ -108,12 +181,15 @@ class Model:
             all_arms: Also add `hor_effect_ARM` for every treated arm.
             intervals: Also add `hor_effect_low` and `hor_effect_high`: the 95% interval of a row's
                 effect in a forest, or its segment's interval or range in a tree.
+            actions: Also add `hor_action`, the `hor_arm` that it is about, and that arm's gain per
+                row: `hor_gain`, `hor_gain_low` and `hor_gain_high`.
             **reading: For a path, the options `encoding`, `decimal` and `date_format`.
 
         Returns:
             The same kind of table, plus `hor_effect` and, for a tree, `hor_segment`. `hor_effect`
-            is the best arm's, and null where only a range is known. A path gives a pandas
-            DataFrame, or a Spark one if the file is large or remote.
+            is the best arm's; with prices or actions, that is the action's arm. It is null where
+            only a range is known. A path gives a pandas DataFrame, or a Spark one if the file is
+            large or remote.
 
         Example:
             >>> list(model.transform(rows[["age"]]))
@@ -122,14 +198,15 @@ class Model:
         from hor_spark.apply.effects import Wanted
         from hor_spark.apply.score import transform
 
-        return transform(self.tree, data, Wanted(all_arms, intervals), ReadOptions.parse(reading))
+        wanted = Wanted(all_arms, intervals, actions)
+        return transform(self.tree, data, wanted, ReadOptions.parse(reading))
 
     def segments(self) -> "pandas.DataFrame":
         """List the segments with their effects and decisions, as segments.csv does.
 
         Returns:
-            A pandas DataFrame with one row per segment and treated arm. A forest has the one
-            segment "everybody".
+            A pandas DataFrame with one row per segment and treated arm, each with that arm's own
+            decision. `offer` marks the rows to act on. A forest has the one segment "everybody".
 
         Example:
             >>> model.segments().set_index("rule").decision["age <= 39"]
@@ -137,7 +214,7 @@ class Model:
         """
         import pandas
 
-        return pandas.DataFrame(segment_rows(summarize(self.tree, self.model_id)))
+        return pandas.DataFrame(segment_rows(self.tree, self.model_id))
 
     def evaluate(self, data: Any, **options: Any) -> Evaluation:
         """Check the model on new data: drift, the Qini curve and the value of its decisions.
@@ -159,12 +236,53 @@ class Model:
 
         return Evaluation(as_plain(evaluate(self.tree, self.model_id, data, options)))
 
+    def policy(self, data: Any = None, budget: float | None = None, **prices: Any) -> Policy:
+        """Choose the offers that gain most within a budget.
+
+        Args:
+            data: New rows. With treatments and outcomes they give an honest valuation, and with
+                features alone the rows to choose among. Without it, the figures are in-sample.
+            budget: The most to spend on discounts and contacts, over all the rows.
+            **prices: `price`, `paid_price`, `unit_cost` and `contact_cost` in place of the fit's,
+                where its estimates still hold. With `data`, also the options of `evaluate`.
+
+        Returns:
+            A dict that also prints and plots, and gives rows their offers.
+
+        Example:
+            >>> model.policy(budget=500, price=10, contact_cost=0.1)["total"]["rows"]
+            5000
+        """
+        from hor_spark.apply.policy import allocate
+
+        allocation, shares = allocate(self.tree, self.model_id, data, budget, prices)
+        policy = Policy(as_plain(allocation))
+        policy._source = self.tree, shares
+        return policy
+
+    def plan_experiment(self, power: float = 0.8) -> list[dict[str, Any]]:
+        """Say how large an experiment would settle each "cannot tell".
+
+        Args:
+            power: The chance that it does, if the segment's estimate is the truth.
+
+        Returns:
+            A dict for each such segment, with `id`, `rule`, `rows_per_arm`, the `arm` to set
+            against the control, and the `assumed_gain` per row.
+
+        Example:
+            >>> [plan["rule"] for plan in model.plan_experiment()]
+            ['age > 39']
+        """
+        return [as_plain(plan) for plan in plan_experiment(self.tree, power)]
+
     def plot(self, kind: str = "segments") -> "Plot":
         """Draw the model.
 
         Args:
-            kind: "segments" for the effects; for a robust tree also "gamma" and "calibration"; for
-                a forest "importances"; with witnesses "readings" and "start"; and for a slope or an
+            kind: "segments" for the effects, "advice" for the gains against break-even, and with
+                costs "budget"; for a robust tree also "gamma" and "calibration"; for a forest
+                "importances"; with witnesses "readings" and "start"; and for a slope or an
                 elasticity "response".
 
         Returns:
@@ -175,21 +293,24 @@ class Model:
         """
         from hor_spark.report.plots import plot_of_model
 
-        return plot_of_model(summarize(self.tree, self.model_id), kind)
+        return plot_of_model(summarize(with_short_cuts(self.tree), self.model_id), kind)
 
-    def to_sql(self, dialect: str = "spark") -> str:
+    def to_sql(self, dialect: str = "spark", column: str = "hor_segment") -> str:
         """Write the tree as SQL.
 
         Args:
             dialect: "spark", "postgresql" or "duckdb".
+            column: Any that `transform` adds, such as "hor_action" or "hor_arm".
 
         Returns:
-            A `CASE` expression that gives each row's segment id, as `transform` does.
+            A `CASE` expression that gives each row that column, as `transform` does.
 
         Example:
             >>> query = f"SELECT *, {model.to_sql('duckdb')} AS segment FROM customers"
         """
-        return segment_sql(self.tree, dialect)
+        from hor_spark.apply.effects import segment_column
+
+        return segment_sql(self.tree, dialect, segment_column(self.tree, column))
 
     def to_json(self) -> str:
         """Write the model as versioned JSON.
@@ -314,11 +435,12 @@ class ForestModel(Model):
 
     tree: Forest
 
-    def to_sql(self, dialect: str = "spark") -> str:
+    def to_sql(self, dialect: str = "spark", column: str = "hor_segment") -> str:
         """Refuse: a forest has no segments to write as SQL.
 
         Args:
             dialect: Not used.
+            column: Not used.
 
         Raises:
             InputError: Always.

@@ -13,12 +13,12 @@ import pytest
 import hor_spark
 from hor_spark import HORForest, HORTree, RobustHORTree, ml
 from hor_spark.options import FitOptions, StoreOptions
-from hor_spark.results import Evaluation
+from hor_spark.results import Evaluation, Policy
 from hor_spark.simulate.store import write_store
 
 NAMES = {name: getattr(hor_spark, name) for name in hor_spark.__all__}
 NAMES |= {name: getattr(ml, name) for name in ("HOREstimator", "HORModel", "QiniEvaluator")}
-NAMES["Evaluation"] = Evaluation
+NAMES |= {"Evaluation": Evaluation, "Policy": Policy}
 
 
 def public():

@@ -11,11 +11,17 @@ from hor_spark import RobustHORTree, load
 FORMATS = Path(__file__).parent / "formats"
 
 
+def as_far_as_seen(decision):
+    prices, stored = decision["prices"], decision["largest_discount"]
+    deepest = 1 - prices["paid"] / prices["regular"] if prices else 0
+    return {end: own and min(own, deepest) if deepest > 0 else None for end, own in stored.items()}
+
+
 def assert_holds(new, old):
-    """A later release may say more, but not less."""
+    """A later release may say more, but not less. A discount is advised no deeper than was seen."""
     if isinstance(old, dict):
         for key, value in old.items():
-            assert_holds(new[key], value)
+            assert_holds(new[key], as_far_as_seen(old) if key == "largest_discount" else value)
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):
             assert_holds(*pair)
@@ -28,9 +34,10 @@ def test_stored_models_and_runs_open(expected):
     name = expected.name.removesuffix(".summary.json")
     model = load(expected.with_name(name))
     assert_holds(model.summary(), json.loads(expected.read_text()))
-    scored = pd.read_csv(expected.with_name(f"{name}.scores.csv"))
+    scored = pd.read_csv(expected.with_name(f"{name}.scores.csv"), dtype={"hor_arm": str})
     features = scored.loc[:, ~scored.columns.str.startswith("hor_")]
-    found = model.transform(features, intervals="hor_effect_low" in scored)
+    asked = {"intervals": "hor_effect_low" in scored, "actions": "hor_action" in scored}
+    found = model.transform(features, **asked)
     pd.testing.assert_frame_equal(found, scored, check_dtype=False)
     assert model.model_id in model.to_html()
 

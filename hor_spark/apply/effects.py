@@ -1,4 +1,4 @@
-"""The columns of effects that scoring adds: a tree's by segment, and a forest's by row."""
+"""The columns that scoring adds: a tree's by segment, and a forest's by row."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -7,25 +7,34 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
+from hor_spark.decisions.deciding import decision_for
+from hor_spark.engine.bands import Banding
 from hor_spark.engine.ensemble import Ensemble
 from hor_spark.engine.intervals import RowIntervals
-from hor_spark.errors import InputError
-from hor_spark.fit.method import ensemble_of
+from hor_spark.errors import InputError, suggestion
+from hor_spark.fit.method import ensemble_of, money_ensemble_of
+from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
 from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.base import best_place
 
-EFFECT = "hor_effect"
+SEGMENT, EFFECT = "hor_segment", "hor_effect"
+TEXTS = ("hor_action", "hor_arm")  # all other columns but the segment are doubles
 _ENDS = (f"{EFFECT}_low", f"{EFFECT}_high")
+_GAINS = ("hor_gain", "hor_gain_low", "hor_gain_high")
+_VERDICTS = np.array([DO_NOT_TREAT, CANNOT_TELL, TREAT], dtype=object)
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """What a user asks for beside the best arm's effect."""
+    """What a user asks for beside one arm's effect."""
 
     all_arms: bool = False
     intervals: bool = False
+    actions: bool = False
+    offers: Array | None = None  # a policy's shares [segment or band, treated arm]
 
     def names(self, arms: tuple[str, ...]) -> list[str]:
         """Return the columns' names, in order."""
@@ -36,35 +45,63 @@ class Wanted:
                 f"{taken[0]} would be both an arm's effect and the end of an interval. Ask for "
                 "all arms and for intervals in turn."
             )
-        return [EFFECT, *ends, *by_arm]
+        decided = (*TEXTS, *_GAINS) if self.actions else ()
+        offered = [f"hor_offer_{arm}" for arm in arms[1:] if self.offers is not None]
+        return [EFFECT, *ends, *by_arm, *decided, *offered]
 
-    def columns(self, figures: Array) -> list[Array]:
-        """Return the columns, from the effects and any intervals' ends: [1 or 3, row, arm]."""
-        best = best_place(figures[0])[None, :, None]
-        of_best = np.take_along_axis(figures, best, axis=-1)[: 3 if self.intervals else 1, :, 0]
-        return [*of_best, *(figures[0].T if self.all_arms else ())]
+    def of_effects(self, figures: Array, arm: Array) -> list[Array]:
+        """Return those columns, from the effects and any intervals' ends: [1 or 3, row, arm]."""
+        own = _of_arm(figures, arm)[: 3 if self.intervals else 1]
+        return [*own, *(figures[0].T if self.all_arms else ())]
+
+
+def as_arrow(name: str, values: Array) -> pa.Array:
+    """Return one of the added columns, with nulls for NaN."""
+    return pa.array(values, pa.string() if name in TEXTS else None, from_pandas=True)
+
+
+def _of_arm(figures: Array, arm: Array) -> Array:
+    return np.take_along_axis(figures, arm[None, :, None], axis=-1)[..., 0]
 
 
 def segment_columns(tree: Tree, wanted: Wanted) -> list[Array]:
     """Return the columns with a value for each segment. A range stands in for an interval."""
     leaves = [tree.nodes[index] for index in tree.segment_ids()]
-    figures = [[(own.interval.estimate, *own.ends) for own in leaf.effects] for leaf in leaves]
-    return wanted.columns(np.moveaxis(np.array(figures, dtype=float), -1, 0))
+    listed = [[(own.interval.estimate, *own.ends) for own in leaf.effects] for leaf in leaves]
+    figures = np.moveaxis(np.array(listed, dtype=float), -1, 0)
+    arm, decided = best_place(tree.sign * figures[0]), []
+    if wanted.actions or tree.diagnostics.money:
+        decisions = [decision_for(tree, leaf) for leaf in leaves]
+        arm = np.array([tree.arms.index(own.arm) - 1 for own in decisions])
+        named = [(own.action, None if tree.effect.is_dosed else own.arm) for own in decisions]
+        gains = [list(vars(own.gain or Interval()).values()) for own in decisions]
+        decided = [*np.array(named, dtype=object).T, *np.array(gains, dtype=float).T]
+    offered = () if wanted.offers is None else wanted.offers.T
+    return [*wanted.of_effects(figures, arm), *(decided if wanted.actions else ()), *offered]
+
+
+def segment_column(tree: Tree, name: str) -> Array | None:
+    """Return one column of `transform` by segment, or None for the segment's id itself."""
+    columns: dict[str, Array | None] = {}
+    for wanted in Wanted(actions=True), Wanted(all_arms=True), Wanted(intervals=True):
+        columns |= zip(wanted.names(tree.arms), segment_columns(tree, wanted), strict=True)
+    columns[SEGMENT] = None
+    if name not in columns:
+        raise InputError(f"Scoring adds no column {name!r}. {suggestion(name, columns)}")
+    return columns[name]
 
 
 @dataclass(frozen=True)
-class ForestColumns:
-    """Gives rows their columns, in process or on executors."""
+class _Figures:
+    """One ensemble's estimates for rows, with their intervals if those were asked for."""
 
     ensemble: Ensemble
     intervals: RowIntervals | None
-    wanted: Wanted
 
     @classmethod
-    def of(cls, forest: Forest, wanted: Wanted) -> Self:
-        ensemble = ensemble_of(forest)
-        if not wanted.intervals:
-            return cls(ensemble, None, wanted)
+    def of(cls, forest: Forest, ensemble: Ensemble, with_intervals: bool) -> Self:
+        if not with_intervals:
+            return cls(ensemble, None)
         if not forest.bagging:
             raise InputError(
                 "This forest was stored without the bags that intervals come from. Fit it again."
@@ -75,18 +112,56 @@ class ForestColumns:
                 f"Intervals need at least {fewest} trees, and this forest has {len(forest.trees)}."
             )
         columns = len(forest.options["cluster"])
-        return cls(ensemble, RowIntervals.of(ensemble, forest.bagging.trees, columns), wanted)
+        return cls(ensemble, RowIntervals.of(ensemble, forest.bagging.trees, columns))
+
+    def __call__(self, bins: Array) -> Array:
+        """Return [1 or 3, row, treated arm], on the natural scale."""
+        found = self.intervals(bins) if self.intervals else self.ensemble.values(bins)[None]
+        return self.ensemble.effect.natural(found)
+
+
+@dataclass(frozen=True)
+class ForestColumns:
+    """Gives rows their columns, in process or on executors."""
+
+    wanted: Wanted
+    arms: tuple[str, ...]
+    sign: int
+    effects: _Figures
+    gains: _Figures | None  # where they choose the arm
+    banding: Banding | None
+
+    @classmethod
+    def of(cls, forest: Forest, wanted: Wanted) -> Self:
+        ensemble, gains, banding = ensemble_of(forest), None, None
+        if wanted.actions or (forest.diagnostics.money and len(forest.arms) > 2):
+            of_gains = ensemble if forest.effect.is_money else money_ensemble_of(forest)
+            gains = _Figures.of(forest, of_gains, wanted.actions or forest.has_intervals)
+        if wanted.offers is not None:
+            banding = Banding(money_ensemble_of(forest), forest.row_money().edges)
+        effects = _Figures.of(forest, ensemble, wanted.intervals)
+        return cls(wanted, forest.arms[1:], forest.sign, effects, gains, banding)
 
     def __call__(self, table: pa.Table) -> list[Array]:
-        bins = self.ensemble.bins(table)
-        figures = self.intervals(bins) if self.intervals else self.ensemble.values(bins)[None]
-        return self.wanted.columns(self.ensemble.effect.natural(figures))
+        bins = self.effects.ensemble.bins(table)
+        figures = self.effects(bins)
+        arm, more = best_place(self.sign * figures[0]), []
+        if self.gains:
+            gains = self.gains(bins)
+            verdict = 1 + (gains[1 % len(gains)] > 0).astype(int) - (gains[-1] < 0)
+            is_best = verdict == verdict.max(axis=-1, keepdims=True)
+            arm = best_place(np.where(is_best, gains[0], np.nan))
+        if self.wanted.actions:
+            named = _VERDICTS[_of_arm(verdict[None], arm)[0]], np.array(self.arms, object)[arm]
+            more += [*named, *_of_arm(gains, arm)]
+        if self.banding and self.wanted.offers is not None:
+            more += list(self.wanted.offers[self.banding.of_levels(self.banding.levels(bins))].T)
+        return [*self.wanted.of_effects(figures, arm), *more]
 
     def append(
         self, columns: list[str], names: list[str], batches: Iterable[pa.RecordBatch]
     ) -> Iterator[pa.RecordBatch]:
         """Add the columns, under `names`, to batches whose own stand for `columns`."""
         for batch in batches:
-            found = self(pa.table(batch.columns, names=columns))
-            added = [pa.array(values, from_pandas=True) for values in found]
+            added = map(as_arrow, names, self(pa.table(batch.columns, names=columns)))
             yield pa.record_batch([*batch.columns, *added], names=[*columns, *names])

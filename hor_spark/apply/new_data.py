@@ -1,10 +1,13 @@
 """The options under which a model meets new data."""
 
 from collections.abc import Mapping
+from copy import copy
+from typing import Any
 
 from hor_spark.engine.census import Census
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.fit.method import checked_options
+from hor_spark.model.amounts import Given
 from hor_spark.model.spellings import as_flag
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
@@ -29,11 +32,21 @@ class NewData:
         self._changes = {name: value for name, value in changes.items() if value is not None}
         # What was known of the fit's unbought rows need not be known of these.
         names = [name for name in FitOptions.OF_THE_DATA if name not in _OF_KNOWLEDGE]
-        names += ["effect", "continuity"] if tree.effect.is_ratio else ["effect"]
+        names += ["effect", "goal", *["continuity"] * tree.effect.is_ratio]
         self._kept = {name: tree.options.get(name) for name in names}
         self._effect = tree.effect
         control = None if tree.effect.is_dosed else tree.arms[0]
         self._kept |= {"control": control, "features": features}
+
+    def priced(self, amounts: Mapping[str, Given]) -> "NewData":
+        """Return the same with these prices and costs."""
+        priced = copy(self)
+        priced._kept = self._kept | dict(amounts)
+        return priced
+
+    def column(self, option: str) -> Any:
+        """Return what an option that describes the table holds."""
+        return (self._kept | self._changes)[option]
 
     def stated(self) -> FitOptions:
         """Return the options that hold before any row is read."""

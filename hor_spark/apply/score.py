@@ -5,10 +5,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyarrow as pa
 
-from hor_spark.apply.effects import ForestColumns, Wanted, segment_columns
+from hor_spark.apply.effects import SEGMENT, TEXTS, ForestColumns, Wanted, as_arrow, segment_columns
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
@@ -21,8 +20,6 @@ from hor_spark.tables.request import Request, respelled
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
-
-SEGMENT = "hor_segment"
 
 
 def wants_type(tree: Tree) -> Callable[[str], bool]:
@@ -73,7 +70,7 @@ def transform(
     if opening.is_pandas(data):
         return data.assign(**columns)
     for name, values in columns.items():
-        given = given.append_column(name, pa.array(values, from_pandas=True))
+        given = given.append_column(name, as_arrow(name, values))
     return given
 
 
@@ -85,16 +82,17 @@ def _on_spark(tree: Tree, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
     from hor_spark.spark.frames import arrow_schema
 
     names = wanted.names(tree.arms)
+    types = [T.StringType() if name in TEXTS else T.DoubleType() for name in names]
     _check(tree, arrow_schema(frame), names)
     if isinstance(tree, Forest):
         # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
         placed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
-        schema = T.StructType([*frame.schema, *(T.StructField(n, T.DoubleType()) for n in names)])
+        schema = T.StructType([*frame.schema, *map(T.StructField, names, types)])
         append = partial(ForestColumns.of(tree, wanted).append, frame.columns, names)
         return placed.mapInArrow(append, schema)
     frame = frame.withColumn(SEGMENT, F.expr(segment_sql(tree)))
-    for name, effects in zip(names, segment_columns(tree, wanted), strict=True):
-        listed = (F.lit(None if np.isnan(e) else e).cast("double") for e in effects.tolist())
+    for name, dtype, values in zip(names, types, segment_columns(tree, wanted), strict=True):
+        listed = (F.lit(own).cast(dtype) for own in as_arrow(name, values).to_pylist())
         frame = frame.withColumn(name, F.array(*listed)[F.col(SEGMENT)])
     return frame
 

@@ -1,6 +1,6 @@
 """How well a model's ranking and its policy do on new rows."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import attrgetter
 
@@ -8,16 +8,20 @@ import numpy as np
 
 from hor_spark.apply.groups import Groups
 from hor_spark.decisions import actions
+from hor_spark.decisions.offers import own_tariff
 from hor_spark.engine.ensemble import ForestGroups
-from hor_spark.fit.method import ensemble_of
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.fit.ledgers import Bookkeeper
+from hor_spark.fit.method import ensemble_of, money_ensemble_of
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.forest import Forest
-from hor_spark.model.router import by_bin
+from hor_spark.model.router import Router, by_bin
 from hor_spark.model.tree import Node, Tree
 from hor_spark.report.evaluation import PolicyValue, QiniCurve, QiniPoint
 from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
 from hor_spark.stats.cells import Array
+from hor_spark.stats.tariff import of_kinds
 from hor_spark.tree.freezing import finite
 from hor_spark.tree.grove import Grove
 
@@ -60,45 +64,64 @@ def targeting(tree: Tree, prepared: Prepared, grove: Grove) -> Targeting:
 
 
 def _of_tree(tree: Tree, prepared: Prepared, grove: Grove) -> tuple[_Curves, PolicyValue]:
-    grouping = partial(Groups.count, prepared.method, prepared.rows.all, grove.router())
-    nodes = grove.nodes(0)
+    router, nodes = grove.router(), grove.nodes(0)
+    grouping = partial(Groups.count, prepared.method, prepared.rows.all, router)
     leaves = np.array([nodes[index].id for index in tree.segment_ids()])
     curves = []
     if not tree.gives_ranges:
-        for arm, own in enumerate(np.nan_to_num(tree.segment_effects(), nan=-np.inf).T, 1):
+        ranked = np.nan_to_num(tree.sign * tree.segment_effects(), nan=-np.inf)
+        for arm, own in enumerate(ranked.T, 1):
             tied = [leaves[own == value].tolist() for value in np.unique(own)[::-1]]
             curves.append(_qini(tree, grouping(tied), arm))
-    decided = [_decided(tree, tree.nodes[index]) for index in tree.segment_ids()]
-    choices = np.array([arm if treats else 0 for arm, treats, _ in decided])
-    worth = np.array([own for *_, own in decided])
-    return curves, _policy(tree, grouping(leaves[:, None].tolist()), choices, worth)
+    fitted = [tree.nodes[index] for index in tree.segment_ids()]
+    decided = [actions.decide(tree, node) for node in fitted]
+    choices = np.array([tree.arms.index(d.arm) * (d.action == actions.TREAT) for d in decided])
+    return curves, _policy(tree, prepared, prepared.rows.all, router, leaves, choices, fitted)
 
 
 def _of_forest(forest: Forest, prepared: Prepared) -> tuple[_Curves, PolicyValue]:
     ensemble, arms, root = ensemble_of(forest), len(forest.arms), forest.nodes[0]
-    needed = np.array([actions.threshold(own, forest.effect) for own in root.effects])
-    counter = prepared.rows.all
-    counter.blocks.rewrite(ForestGroups(ensemble, ensemble.edges(_FOREST_GROUPS - 2), needed))
-    grouping = partial(Groups.count, prepared.method, counter.grouped(attrgetter("groups")))
+    needed = np.array(actions.thresholds(forest, root))
+    of_money = money_ensemble_of(forest) if forest.diagnostics.money else None
+    edges, counter = ensemble.edges(_FOREST_GROUPS - 2), prepared.rows.all
+    counter.blocks.rewrite(ForestGroups(ensemble, edges, needed, forest.sign, of_money))
+    counter = counter.grouped(attrgetter("groups"))
     curves = []
     for arm in range(1, arms):
         router, leaves = by_bin(arm - 1, _FOREST_GROUPS)
-        curves.append(_qini(forest, grouping(router, leaves[::-1, None].tolist()), arm))
+        groups = Groups.count(prepared.method, counter, router, leaves[::-1, None].tolist())
+        curves.append(_qini(forest, groups, arm))
     router, leaves = by_bin(arms - 1, arms)
-    worth = np.tile(_decided(forest, root)[2], (arms, 1))
-    by_choice = grouping(router, leaves[:, None].tolist())
-    return curves, _policy(forest, by_choice, np.arange(arms), worth)
+    return curves, _policy(
+        forest, prepared, counter, router, leaves, np.arange(arms), [root] * arms
+    )
 
 
-def _decided(tree: Tree, node: Node) -> tuple[int, bool, Array]:
-    """Return a node's best arm, whether to treat with it, and an outcome's worth in each arm."""
-    decision = actions.decide(node, tree.effect.is_ratio)
-    arm = tree.arms.index(decision.arm)
+def _mean_worth(tree: Tree, node: Node) -> tuple[Array, Array]:
+    """Return by arm an outcome's worth at the fit's mean prices, and a row's contact cost."""
+    arms, tariff = len(tree.arms), own_tariff(tree)
+    if tree.diagnostics.money and not tree.gives_ranges:
+        worth, contacts = np.full(arms, np.nan), tariff.flat_contact.copy()
+        for arm, effect in enumerate(node.effects, 1):
+            if effect.ledger and effect.control_rate and effect.treated_rate:
+                levels, kinds = np.reshape(effect.ledger.levels, (2, -1)), effect.ledger.kinds
+                sales, contact = (
+                    (of_kinds(part, kinds)[[0, arm]] * levels).sum(axis=1)
+                    for part in (tariff.paid - tariff.cost, tariff.contact)
+                )
+                worth[[0, arm]] = sales / [effect.control_rate, effect.treated_rate]
+                contacts[arm] += contact[1]
+        root = tree.nodes[0]
+        return (
+            worth if node is root else np.where(np.isnan(worth), _mean_worth(tree, root)[0], worth)
+        ), contacts
     margins = [actions.margins(effect.prices) for effect in node.effects]
-    regular = margins[arm - 1][0]
+    regular = margins[tree.arms.index(actions.decide(tree, node).arm) - 1][0]
     # Arms' purchases differ in their mix of products, so each keeps only its relative discount.
-    worth = [regular, *(regular * paid / full if full > 0 else paid for full, paid in margins)]
-    return arm, decision.action == actions.TREAT, np.array(worth)
+    worth = np.array(
+        [regular, *(regular * paid / full if full > 0 else paid for full, paid in margins)]
+    )
+    return tree.sign * worth, tariff.flat_contact
 
 
 def _qini(tree: Tree, groups: Groups, arm: int) -> QiniCurve | None:
@@ -107,19 +130,37 @@ def _qini(tree: Tree, groups: Groups, arm: int) -> QiniCurve | None:
         return None
     effect = even.method.effect
     share, gain, _ = uplift.qini_curve(effect, arm, even.sums)
-    rows = even.rows_compared(arm)
+    rows, gain = even.rows_compared(arm), tree.sign * gain
     points = zip(rows.cumsum()[rows > 0], share[rows > 0], gain[rows > 0], strict=True)
     curve = [QiniPoint(round(n), finite(s), finite(g)) for n, s, g in points]
     (area,) = even.estimates(partial(uplift.qini_area, effect, arm))
-    return QiniCurve(tree.arms[arm], area, (QiniPoint(0, 0.0, 0.0), *curve))
+    return QiniCurve(
+        tree.arms[arm], actions.scaled(area, tree.sign), (QiniPoint(0, 0.0, 0.0), *curve)
+    )
 
 
-def _policy(tree: Tree, groups: Groups, choices: Array, worth: Array) -> PolicyValue:
-    """Return the value of giving each group its choice. `worth` [group, arm] is an outcome's."""
-    root = tree.nodes[0]
-    everybody = _decided(tree, root)[0]
+def _policy(
+    tree: Tree,
+    prepared: Prepared,
+    counter: RowCounter,
+    router: Router,
+    leaves: Array,
+    choices: Array,
+    fitted: list[Node],
+) -> PolicyValue:
+    """Return the value of giving each leaf its choice. `fitted` are the nodes with their prices."""
+    method, everybody = prepared.method, tree.arms.index(actions.decide(tree, tree.nodes[0]).arm)
+    if prepared.rows.money and not tree.effect.is_money:
+        keeper = Bookkeeper.of(prepared, counter)
+        method, counter = replace(method, effect=keeper.book), keeper.counter
+    if prepared.rows.money:  # then an arm's mean is money already
+        worth = np.ones((len(leaves), len(tree.arms)))
+        contacts = np.zeros_like(worth)
+    else:
+        worth, contacts = np.stack([_mean_worth(tree, node) for node in fitted], axis=1)
+    groups = Groups.count(method, counter, router, leaves[:, None].tolist())
     rivals = np.array([choices, np.zeros_like(choices), np.full_like(choices, everybody)])
-    values = partial(uplift.policy_values, groups.method.effect, rivals, worth)
+    values = partial(uplift.policy_values, method.effect, rivals, worth, contacts)
 
     def compared(sums: Array) -> Array:
         own = values(sums)
@@ -133,5 +174,5 @@ def _policy(tree: Tree, groups: Groups, choices: Array, worth: Array) -> PolicyV
         value=value,
         against_nobody=over_nobody,
         against_everybody=over_everybody,
-        basis=actions.basis(root.effects[0]),
+        basis=actions.basis(tree),
     )

@@ -1,15 +1,14 @@
 """The commands that use a stored model: `score`, `evaluate`, `plan-audit` and `show`."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
 from hor_spark.cli.flags import flags, json_flag
-from hor_spark.cli.printing import print_json, print_model
+from hor_spark.cli.printing import check_plot_file, print_json, print_model, save_plot
 from hor_spark.errors import InputError
 from hor_spark.options import FitOptions, OutputOptions, ReadOptions
-from hor_spark.progress import log, step
+from hor_spark.progress import log
 
 
 @click.command()
@@ -18,6 +17,7 @@ from hor_spark.progress import log, step
 @click.option("--output", required=True, metavar="PATH", help="Parquet, .csv or table:NAME.")
 @click.option("--all-arms", is_flag=True, help="Add hor_effect_ARM for every treated arm.")
 @click.option("--intervals", is_flag=True, help="Add hor_effect_low and hor_effect_high.")
+@click.option("--actions", is_flag=True, help="Add hor_action, hor_arm and hor_gain with its ends.")
 @click.option("--engine", type=click.Choice(["auto", "spark", "local"]), default="auto")
 @flags(OutputOptions, only=("table_format",))
 @flags(ReadOptions)
@@ -27,27 +27,18 @@ def score(
     output: str,
     all_arms: bool,
     intervals: bool,
+    actions: bool,
     engine: str,
     table_format: str | None,
     **reading: Any,
 ) -> None:
     """Write INPUT with each row's hor_segment and hor_effect."""
     from hor_spark.apply.effects import Wanted
-    from hor_spark.apply.score import scored
+    from hor_spark.cli.scores import write_scores
     from hor_spark.results import load
-    from hor_spark.storage.places import without_secrets
-    from hor_spark.tables.files import format_of
-    from hor_spark.tables.opening import needs_spark
-    from hor_spark.tables.writers import check_table_output, write_table
 
-    options, tree = ReadOptions.parse(reading), load(model).tree
-    check_table_output(output, "scores", source, table_format)
-    as_text = format_of(output) == "csv"
-    engine = "spark" if needs_spark(output) else engine
-    wanted = Wanted(all_arms, intervals)
-    with scored(tree, source, engine, options, wanted, as_text) as table, step("Writing scores"):
-        write_table(table, output, "scores", table_format)
-    log.info("Wrote %s", without_secrets(output))
+    options, wanted = ReadOptions.parse(reading), Wanted(all_arms, intervals, actions)
+    write_scores(load(model).tree, source, output, wanted, options, engine, table_format)
 
 
 @click.command()
@@ -63,16 +54,14 @@ def evaluate(model: str, source: str, plot: str | None, as_json: bool, **options
     from hor_spark.report.text import evaluation_parts
     from hor_spark.results import load
 
-    if plot and not plot.lower().endswith((".png", ".svg", ".pdf")):
-        raise InputError(f"--plot {plot} must end in .png, .svg or .pdf.")
+    check_plot_file(plot)
     found = load(model).evaluate(source, **options)
     if as_json:
         print_json(found)
     else:
         terminal.show(evaluation_parts(read_evaluation(found)))
     if plot:
-        Path(plot).parent.mkdir(parents=True, exist_ok=True)
-        found.plot().savefig(plot, dpi=200)
+        save_plot(found.plot(), plot)
 
 
 @click.command("plan-audit")
@@ -131,10 +120,15 @@ def plan_audit(
     "--format", "form", type=click.Choice(["text", "json", "sql", "html"]), default="text"
 )
 @click.option("--dialect", metavar="spark|postgresql|duckdb", help="Of the SQL. [default: spark]")
-def show(model: str, form: str, dialect: str | None) -> None:
+@click.option("--column", metavar="NAME", help="That the SQL gives. [default: hor_segment]")
+@click.option("--method", is_flag=True, help="Add the part on method to the text.")
+def show(model: str, form: str, dialect: str | None, column: str | None, method: bool) -> None:
     """Print a stored model."""
     from hor_spark.results import load
 
-    if dialect and form != "sql":
-        raise InputError("--dialect is for --format sql.")
-    print_model(load(model), form, dialect or "spark")
+    if (dialect or column) and form != "sql":
+        raise InputError(f"--{'dialect' if dialect else 'column'} is for --format sql.")
+    if form == "sql":
+        click.echo(load(model).to_sql(dialect or "spark", column or "hor_segment"))
+    else:
+        print_model(load(model), form, method)

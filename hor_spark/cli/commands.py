@@ -10,13 +10,26 @@ import click
 
 from hor_spark import __version__
 from hor_spark.cli.applying import evaluate, plan_audit, score, show
+from hor_spark.cli.deciding import plan_experiment, policy
 from hor_spark.cli.fitting import fit, run, sessionize
 from hor_spark.cli.simulating import demo, simulate
 from hor_spark.errors import InputError
 
 
 @click.group(
-    commands=[run, sessionize, fit, score, evaluate, plan_audit, show, simulate, demo],
+    commands=[
+        run,
+        sessionize,
+        fit,
+        score,
+        evaluate,
+        policy,
+        plan_experiment,
+        plan_audit,
+        show,
+        simulate,
+        demo,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="hor-spark")

@@ -31,7 +31,7 @@ def tell_story(folder: Path, options: StoreOptions) -> str:
     witnessed, ambiguous = (summarize(model.tree, model.model_id) for model in models)
 
     found = [f"  {s.rule}: {effect_text(s.effects[0])}" for s in witnessed.segments]
-    *findings, assumption = answer(witnessed)
+    said, ranges = answer(witnessed), answer(ambiguous)
     real = [
         f"  {s.rule}: {s.risk_ratio:.2f}, and {number(s.sample_risk_ratio)} in these very visits"
         for s in truth.segments
@@ -48,11 +48,18 @@ def tell_story(folder: Path, options: StoreOptions) -> str:
     parts = [
         _part(
             "1. The paper's robust tree, on logs that show no unbought visit's discount",
-            answer(ambiguous)[:2],
+            [*ranges.sureness, *ranges.findings[:1]],
         ),
         _part(
             "2. The same logs, with each discount read off other customers' purchases",
-            [*findings, *found, assumption],
+            [
+                *said.warnings,
+                said.headline,
+                *said.earnings,
+                *said.findings,
+                *found,
+                said.assumption,
+            ],
         ),
         _part("3. The simulated truth", [setting, *real]),
         f"\nReports: {paper}/report.html and {shelf}/report.html",

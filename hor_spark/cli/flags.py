@@ -18,6 +18,16 @@ audited_flag = click.option(
 )
 
 
+def _takes_arms(field: FieldInfo) -> bool:
+    return any(get_origin(part) is dict for part in type_parts(field.annotation))
+
+
+def _by_arm(context: click.Context, flag: click.Parameter, text: str | None) -> Any:
+    """Return "a=1,b=2" as a mapping. Any other text stays as it is."""
+    pairs = [part.rpartition("=") for part in (text or "").split(",")]
+    return {arm: value.strip() for arm, _, value in pairs} if all(p[0] for p in pairs) else text
+
+
 def value_hint(field: FieldInfo) -> str:
     """Return what a flag takes, as its help shows it."""
     parts = list(type_parts(field.annotation))
@@ -26,7 +36,7 @@ def value_hint(field: FieldInfo) -> str:
     if datetime.date in parts:
         return "DATE"
     if float in parts and str in parts:
-        return "NAME|X"
+        return "NAME|X|ARM=X,..." if _takes_arms(field) else "NAME|X"
     if any(get_origin(part) is tuple for part in parts):
         return "A,B"
     return next(({int: "N", float: "X"}[p] for p in parts if p in (int, float)), "NAME")
@@ -64,7 +74,8 @@ def flags(*groups: type[Declared], only: tuple[str, ...] = ()) -> Callable[[Comm
             if field.annotation is bool:
                 command = click.option(f"--{flag}/--no-{flag}", default=None, help=text)(command)
             else:
-                command = click.option(f"--{flag}", metavar=value_hint(field), help=text)(command)
+                hint, read = value_hint(field), _by_arm if _takes_arms(field) else None
+                command = click.option(f"--{flag}", metavar=hint, help=text, callback=read)(command)
         return command
 
     return decorate

@@ -11,7 +11,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, Decision, EValues
+from hor_spark.decisions.actions import (
+    CANNOT_TELL,
+    DO_NOT_TREAT,
+    OUTCOME,
+    PROFIT,
+    REVENUE,
+    Decision,
+    EValues,
+    action_by,
+)
 from hor_spark.model.estimates import ArmEffect, Interval, Margin, Response
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.base import Z_95
@@ -21,18 +30,20 @@ _POINTS = 401
 _OPEN = 1e3  # a ψ that stands for an open end
 
 
-def decide_dose(effect: ArmEffect, scale: OfDose, has_costs: bool) -> Decision:
+def decide_dose(effect: ArmEffect, scale: OfDose, has_costs: bool, sign: int) -> Decision:
     """Return whether a deeper discount, or a larger dose, pays.
 
     Without costs a price is judged by revenue, which a cut raises if the elasticity is below −1.
+    `sign` is −1 for a harm, which has no revenue.
     """
     nothing, slopes = Interval(), _slopes(effect.interval, scale)
-    gains = -1 - slopes[1:] if scale.of_price else slopes[1:]
+    for_revenue = scale.of_price and sign > 0
+    gains = -1 - slopes[1:] if for_revenue else slopes[1:] * (-sign if scale.of_price else sign)
     decision = Decision(
-        action=_action(gains.min(), gains.max()),
+        action=action_by(gains.min(), gains.max()),
         arm=effect.arm,
-        basis="revenue" if scale.of_price else "outcome",
-        break_even=-1.0 if scale.of_price else float(scale.neutral),
+        basis=REVENUE if for_revenue else OUTCOME,
+        break_even=-1.0 if for_revenue else float(scale.neutral),
         prices=None,
         risk_ratio=nothing,
         largest_discount=nothing,
@@ -41,7 +52,7 @@ def decide_dose(effect: ArmEffect, scale: OfDose, has_costs: bool) -> Decision:
     )
     if not has_costs:
         return decision
-    decision = replace(decision, action=CANNOT_TELL, basis="profit", break_even=None)
+    decision = replace(decision, action=CANNOT_TELL, basis=PROFIT, break_even=None)
     decision = replace(decision, best_depth=nothing, profit_gain=nothing)
     shown = effect.response
     if not (shown and shown.margin) or np.isnan(slopes[0]):
@@ -58,10 +69,6 @@ def _slopes(interval: Interval, scale: OfDose) -> Array:
         if interval.estimate is None
         else np.where(np.isnan(values), [0, -_OPEN, _OPEN], values)
     )
-
-
-def _action(lowest_gain: float, highest_gain: float) -> str:
-    return TREAT if lowest_gain > 0 else DO_NOT_TREAT if highest_gain < 0 else CANNOT_TELL
 
 
 def _for_profit(
@@ -91,7 +98,7 @@ def _for_profit(
     needed = price / margin.at(usual) * (-1 if scale.of_price else 1)
     return replace(
         decision,
-        action=_action(lows[deeper].max(initial=-1), highs[deeper].max(initial=-1)),
+        action=action_by(lows[deeper].max(initial=-1), highs[deeper].max(initial=-1)),
         break_even=float(scale.natural(np.array(needed))),
         best_depth=Interval(float(depths[best]), float(rivals.min()), float(rivals.max())),
         profit_gain=Interval(float(cautious[best]), float(lows[best]), float(highs[best])),

@@ -53,7 +53,8 @@ class Block:
     treated: Array | None = None  # float64: a treatment that is a probability
     dose: Array | None = None  # float64: a treatment that is a number, or a price's logarithm
     exposure: Array | None = None  # float64
-    amounts: Array | None = None  # float32 [amount, row]: those of price, paid price and cost given
+    amounts: Array | None = None  # float64 [amount, row]: prices, costs and quantities as given
+    money: Array | None = None  # float64 [kind, row]: what a `Till` made of those
     score: Array | None = None  # uint16: the discount score, in 1/`SCORE_STEPS`
     reference: Array | None = None  # likewise: the user's own guess of the discount
 

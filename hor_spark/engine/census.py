@@ -36,7 +36,7 @@ class RoleColumns:
     strata: tuple[str, ...] = ()
     cluster: tuple[str, ...] = ()
     probabilities: dict[str, str] = field(default_factory=dict)  # by the option that names each
-    amounts: dict[str, float | str] = field(default_factory=dict)  # likewise; columns or numbers
+    amounts: dict[str, float | str] = field(default_factory=dict)  # columns or numbers, by name
 
     @property
     def counted(self) -> list[str]:
@@ -93,6 +93,11 @@ def dose_values(chunk: pa.Table, roles: RoleColumns) -> Array:
 def above(values: Array, threshold: float) -> pa.ChunkedArray:
     """Return a treatment of two arms: 1 where the value exceeds the threshold, and else 0."""
     return pa.chunked_array([np.where(np.isnan(values), np.nan, values > threshold)])
+
+
+def size_of(amount: str) -> str:
+    """Return the name under which a census has the extremes of one amount's size."""
+    return f"amount {amount}"
 
 
 def amount_values(chunk: pa.Table, amount: float | str) -> Array:
@@ -159,9 +164,10 @@ class CensusTaker:
             # Only unbought rows need these, and those are not told apart yet.
             values = floats(chunk[name])
             census.check(role, values, ~((values < 0) | (values > 1)))
-        for amount in roles.amounts.values():
-            values = amount_values(chunk, amount)
-            census.widen("amounts", np.abs(values[counted]))
+        for name, amount in roles.amounts.items():
+            sizes = np.abs(amount_values(chunk, amount)[counted])
+            census.widen("amounts", sizes)
+            census.widen(size_of(name), sizes)
         if roles.strata:
             census.strata = np.unique(column_keys(chunk, roles.strata)[counted])[: MAX_STRATA + 1]
         rows = np.bincount(arm * len(outcomes) + outcome, weights=counts)

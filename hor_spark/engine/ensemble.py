@@ -24,6 +24,8 @@ from hor_spark.stats.effects.base import Effect
 _CELLS_AT_ONCE = 1 << 20
 _PROBE_ROWS = 2_000
 
+Heard = Callable[[slice, int], Array]
+
 
 @dataclass(frozen=True)
 class Ensemble:
@@ -38,17 +40,23 @@ class Ensemble:
     def of(cls, forest: Forest, effect: Effect) -> Self:
         return cls(*forest.flat(), effect, forest.features)
 
-    def values(self, bins: Array, heard: Callable[[slice, int], Array] | None = None) -> Array:
+    def values(self, bins: Array, heard: Heard | None = None) -> Array:
         """Return the effects [row, treated arm], on the scale where they are compared.
 
         `heard` tells which of some rows a tree may speak for. Without it all trees speak.
         """
+        return self.applied(self.point, bins, heard)
+
+    def applied(
+        self, function: Callable[[Array], Array], bins: Array, heard: Heard | None = None
+    ) -> Array:
+        """Return what a function makes of each row's sums."""
         found = []
         for rows, by_tree in self.routed(bins):
             if heard:
                 for tree, leaf in enumerate(by_tree):
                     leaf[~heard(rows, tree)] = -1
-            found.append(self.point(self.summed(by_tree)))
+            found.append(function(self.summed(by_tree)))
         return np.concatenate(found)
 
     def routed(self, bins: Array) -> Iterator[tuple[slice, Array]]:
@@ -102,13 +110,13 @@ class OutOfBagRanks:
     edges: Array  # [treated arm, edge]
 
     def __call__(self, block: Block) -> Block:
-        heard = partial(_out_of_bag, self.part, block) if self.part else None
+        heard = partial(out_of_bag, self.part, block) if self.part else None
         values = self.ensemble.values(block.bins, heard).T
         bins = [edges.searchsorted(own) + 1 for edges, own in zip(self.edges, values, strict=True)]
         return replace(block, rank=np.where(np.isnan(values), 0, bins).astype(np.uint16))
 
 
-def _out_of_bag(part: Bags, block: Block, rows: slice, tree: int) -> Array:
+def out_of_bag(part: Bags, block: Block, rows: slice, tree: int) -> Array:
     return part.left_out(block.take(rows), tree)
 
 
@@ -129,6 +137,8 @@ class ForestGroups:
     ensemble: Ensemble
     edges: Array
     thresholds: Array  # [treated arm], on the natural scale
+    sign: int  # −1 for a harm, where the lowest effects come first
+    of_money: Ensemble | None = None  # with it, a row's own gain decides
 
     def __call__(self, block: Block) -> Block:
         # On the natural scale, so that rows with one `hor_effect` stay together.
@@ -137,6 +147,8 @@ class ForestGroups:
         )
         ranks = [cuts.searchsorted(own) + 1 for cuts, own in zip(edges, values, strict=True)]
         above = values.T / self.thresholds - 1 if self.ensemble.effect.is_ratio else values.T
+        above = self.of_money.values(block.bins) if self.of_money else self.sign * above
         choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
+        ranks = ranks if self.sign > 0 else [len(edges[0]) + 2 - own for own in ranks]
         groups = np.vstack([np.where(np.isnan(values), 0, ranks), choice])
         return replace(block, groups=groups.astype(np.uint8))

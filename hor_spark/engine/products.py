@@ -58,9 +58,15 @@ class Products(Statistics):
         for listed, moment in zip(factors, self.moments, strict=True):
             listed[: sum(moment)] = np.repeat(np.arange(len(moment)), moment)
         units = np.array([power_above(bound) for bound in self._bounds])
-        return kernels().fixed_products(
+        whole = kernels().fixed_products(
             terms / units[:, None], factors, self._scale, not self.is_coarse
         )
+        if self.treated is None:
+            return whole
+        if not any(self.moments[0]):
+            whole[:, 0] = self._scale
+        moved = np.rint(whole * self.treated(block, tree)[:, None]).astype(np.int64)
+        return np.hstack([whole - moved, moved])
 
 
 def counting(counter: RowCounter, model: RowModel, moments: tuple[Moment, ...]) -> RowCounter:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from hor_spark.engine.draws import Part
 from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.till import MoneySizes
 from hor_spark.model.bins import Feature
 
 
@@ -18,6 +19,7 @@ class PackedRows:
     has_holdout: bool
     seed: int
     extremes: dict[str, tuple[float, float]]  # of the columns that the census measured
+    money: MoneySizes | None = None  # if the blocks have their `money`
 
     @property
     def total(self) -> int:

@@ -142,7 +142,7 @@ class RowStager:
             bins=bins,
             score=steps.get("score_column"),
             reference=steps.get("reference"),
-            amounts=np.stack(amounts, dtype=np.float32) if amounts else None,
+            amounts=np.stack(amounts) if amounts else None,
             clusters=np.stack(clusters) if clusters else None,
         )
 

@@ -7,9 +7,11 @@ import pyarrow as pa
 from hor_spark.engine.census import RoleColumns
 from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.fit.method import checked_options
+from hor_spark.model.amounts import columns_of, singles
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN, Roles, recorded_roles
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import MAX_FEATURES, FitOptions
+from hor_spark.options.conflicts import price_problems
 from hor_spark.progress import log
 from hor_spark.stats.effects.doses import OfDose
 from hor_spark.stats.effects.registry import effect_under
@@ -28,6 +30,8 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "exposure": _NUMBERS,
     "paid_price": _NUMBERS,
     "unit_cost": _NUMBERS,
+    "quantity": _NUMBERS,
+    "contact_cost": _NUMBERS,
     "instrument": _LABELS,
     "depth": _NUMBERS,
     "id": None,
@@ -40,7 +44,7 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "time": ("timestamp", "local-timestamp", "date"),
     "within": None,
 }
-_NEVER_FEATURES = ("treatment", "outcome", "count", "paid_price", "instrument", "depth")
+_NEVER_FEATURES = ("treatment", "outcome", "count", "paid_price", "quantity", "instrument", "depth")
 _REFERENCE = "reference, which is 'paper', 'flat' or a column"
 # A column may have several of these.
 _DESCRIBING = ("id", "price", "cluster", "strata", "confounders", "user", "item", "time", "within")
@@ -70,10 +74,10 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "cluster": [name for name in roles.cluster if name in names],
     }
     recorded |= knowledge_named(options.unbought).recorded_columns(roles)
-    if effect.takes_prices and {"price", "paid_price"} <= set(names):
-        amounts = (
-            ("price", "unit_cost") if effect.is_dosed else ("price", "paid_price", "unit_cost")
-        )
+    if effect.takes_prices and options.goal != "lower" and {"price", "paid_price"} <= set(names):
+        amounts = ["price", "unit_cost"] + ([] if effect.is_dosed else ["paid_price"])
+        if not effect.is_dosed and options.outcome in (None, roles.outcome):
+            amounts += {"quantity"} & set(roles.after_purchase)
         recorded |= {role: role for role in amounts if role in names}
     if options.features == ("all",):
         unusable = {
@@ -104,7 +108,7 @@ def with_evidence_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
 
 def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
     value = getattr(options, role)
-    return (value,) if isinstance(value, str) else value if isinstance(value, tuple) else ()
+    return value if isinstance(value, tuple) else tuple(columns_of(value))
 
 
 def request_for(options: FitOptions) -> Request:
@@ -136,9 +140,16 @@ def counted_columns(options: FitOptions) -> RoleColumns:
         weight=options.weight,
         strata=options.strata,
         cluster=options.cluster,
-        amounts=options.amounts,
+        amounts=_counted_amounts(options, effect.is_dosed),
         probabilities={role: name for role, name in probabilities.items() if name},
     )
+
+
+def _counted_amounts(options: FitOptions, is_dosed: bool) -> dict[str, float | str]:
+    """Return a dose's amounts by their options' names, and else each column under its own."""
+    if is_dosed:
+        return {name: singles(amount)[0] for name, amount in options.amounts.items()}
+    return {name: name for amount in options.amounts.values() for name in columns_of(amount)}
 
 
 def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
@@ -158,8 +169,8 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
         problems += _dose_problems(dose, options, schema)
         if options.unbought and options.unit_cost is not None and options.price is None:
             problems.append("With hidden discounts, unit_cost needs price: the regular one.")
-    elif options.amounts and not {"price", "paid_price"} <= options.amounts.keys():
-        problems.append("Decisions by money need both price and paid_price.")
+    else:
+        problems += price_problems(options, effect_under(vars(options)))
     role_of: dict[str, str] = {}
     for role, kinds in _ROLES.items():
         for name in role_columns(options, role):
@@ -204,9 +215,10 @@ def _may_share(first: str, second: str) -> bool:
     if second == "id" or (first, second) in (
         ("score_column", "reference_column"),
         ("treatment", "depth"),
+        ("paid_price", "price"),
     ):
         return True
-    return second in _DESCRIBING and first in ("weight", *_DESCRIBING)
+    return second in _DESCRIBING and first in ("weight", "unit_cost", *_DESCRIBING)
 
 
 def _column_problems(

@@ -75,6 +75,8 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
         problems.append(
             "confounders need each row's arm, and this treatment is only a probability."
         )
+    if treatments.fractional and effect.is_money:
+        problems.append("A profit needs each row's arm, and this treatment is only a probability.")
     if not (options.cluster_search or options.cluster):
         problems.append("cluster_search is for a fit with cluster.")
     raise_all(problems)
@@ -95,7 +97,7 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
         )
     low, high = census.extremes.get("outcome", (0.0, 0.0))
     # The value nearest 0 within the outcome's range, where only differences count.
-    origin = 0.0 if effect.fits_rates else min(max(low, 0.0), high)
+    origin = 0.0 if effect.fits_rates or effect.is_money else min(max(low, 0.0), high)
     doses = census.extremes.get("dose", (0.0, 0.0))
     dose_cut = 0.0 if knowledge.hides_treatments else sum(doses) / 2
     return Design(

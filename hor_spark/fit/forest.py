@@ -8,20 +8,26 @@ import numpy as np
 from hor_spark.engine.bags import BAG_TREES, Bags
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
+from hor_spark.fit.balance import check_balance
+from hor_spark.fit.forest_money import with_bands
+from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.out_of_bag import check_ranking
 from hor_spark.fit.rows import Prepared
 from hor_spark.fit.tree import check_holdout, fitted_nodes
 from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
-from hor_spark.model.forest import LEAF, Bagging, FlatTree, Forest
+from hor_spark.model.forest import LEAF, Bagging, FlatTree, Forest, RowMoney
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
+from hor_spark.stats.effects.base import Effect
 from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.tree.grower import grow
 
 MOST_SHARES = 4_000_000  # numbers in a model's leaves
 # As in grf. Rare outcomes allow few splits, which must not go to whatever features were drawn.
 _MORE_FEATURES = 20
+
+Shares = dict[GrowingNode, Array]
 
 
 def fit_forest(prepared: Prepared) -> Forest:
@@ -36,8 +42,13 @@ def fit_forest(prepared: Prepared) -> Forest:
     counter = _in_bags(prepared, method.knowledge.for_forests(rows, rule.effect), fills=False)
     grove = grow(rows.features, counter, rule, trees=options.trees, per_node=per_node)
     with step("Filling the leaves"):
-        shares, bagging = _leaf_shares(prepared, grove)
-    remarks += remark(_doubts(prepared, grove))
+        filling = rows.searching() if options.checks_on_holdout else rows.estimating()
+        shares, bagging = _leaf_shares(prepared, grove, filling, method.effect)
+        keeper = Bookkeeper.of(prepared, filling) if rows.money else None
+        money = None
+        if keeper and not _told_by_purchases(prepared, keeper):
+            money, _ = _leaf_shares(prepared, grove, keeper.counter, keeper.book)
+    remarks += remark(_doubts(prepared, grove)) + check_balance(prepared)
 
     bare = Grove(1)
     with step("Estimating effects"):
@@ -45,13 +56,15 @@ def fit_forest(prepared: Prepared) -> Forest:
     root, on_root = fitted_nodes(prepared, bare, overall)
     forest = Forest(
         **vars(prepared.model(root, remarks + on_root)),
-        trees=tuple(_flat(prepared, grove.nodes(top.tree), shares) for top in grove.roots),
+        trees=tuple(_flat(prepared, grove.nodes(top.tree), shares, money) for top in grove.roots),
         strata=max(len(prepared.design.coding.strata), 1),
         bagging=bagging,
+        money=RowMoney(keeper.layout) if keeper else None,
     )
 
     with step("Checking the ranking out of bag"):
         checked = check_ranking(prepared, forest)
+        forest = with_bands(prepared, forest) if keeper else forest
     importances = Remarks(diagnostics=Diagnostics(importances=_importances(prepared, grove)))
     remarks = Remarks(forest.notes, forest.diagnostics) + importances + checked
     return replace(forest, notes=remarks.notes, diagnostics=remarks.diagnostics)
@@ -87,11 +100,18 @@ def _check_size(prepared: Prepared, trees: int) -> None:
         )
 
 
-def _leaf_shares(prepared: Prepared, grove: Grove) -> tuple[dict[GrowingNode, Array], Bagging]:
+def _told_by_purchases(prepared: Prepared, keeper: Bookkeeper) -> bool:
+    """Return whether the leaves' own shares of rows and purchases are all that the book sums."""
+    counts_only = len(prepared.method.effect.linear) == 1 and prepared.options.quantity is None
+    return counts_only and keeper.book.terms == 2
+
+
+def _leaf_shares(
+    prepared: Prepared, grove: Grove, counter: RowCounter, effect: Effect
+) -> tuple[Shares, Bagging]:
     """Return each leaf's sums over its size, from rows that had no say in its tree's splits."""
-    options, rows, leaves = prepared.options, prepared.rows, grove.leaves()
-    counter = rows.searching() if options.checks_on_holdout else rows.estimating()
-    counter = _in_bags(prepared, counter.summing(moments=prepared.method.effect.linear), fills=True)
+    leaves = grove.leaves()
+    counter = _in_bags(prepared, counter.summing(moments=effect.linear), fills=True)
     sums = counter.tables(grove.router(), [leaf.id for leaf in leaves])[:, 0]
     shares = divide(sums.reshape(len(sums), -1), sums[..., 0].sum(axis=(1, 2, 3))[:, None], 0.0)
     # Seven digits halve the model's file, and are far below a leaf's noise.
@@ -101,14 +121,16 @@ def _leaf_shares(prepared: Prepared, grove: Grove) -> tuple[dict[GrowingNode, Ar
 
 
 def _flat(
-    prepared: Prepared, nodes: list[GrowingNode], shares: dict[GrowingNode, Array]
+    prepared: Prepared, nodes: list[GrowingNode], shares: Shares, money: Shares | None
 ) -> FlatTree:
     width = max((feature.size for feature in prepared.rows.features), default=1)
     splits = [node.split for node in nodes if node.split]
+    leaves = [node for node in nodes if not node.split]
     return FlatTree(
         feature=tuple(node.split.feature if node.split else LEAF for node in nodes),
         goes_right=tuple(np.packbits(split.goes_right[:width]).tobytes().hex() for split in splits),
-        shares=tuple(tuple(shares[node].tolist()) for node in nodes if not node.split),
+        shares=tuple(tuple(shares[leaf].tolist()) for leaf in leaves),
+        money=tuple(tuple(money[leaf].tolist()) for leaf in leaves) if money else None,
     )
 
 

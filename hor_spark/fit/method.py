@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 from hor_spark.engine.ensemble import Ensemble
 from hor_spark.errors import InputError, raise_all
-from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
+from hor_spark.model.diagnostics import BookLayout, Diagnostics, Remarks, remark
 from hor_spark.model.forest import Forest
+from hor_spark.model.tariffs import tariff_under
 from hor_spark.options import FitOptions, ReadOptions
 from hor_spark.options.conflicts import conflicts
 from hor_spark.options.fit import UNBOUGHT
+from hor_spark.stats.books import Book, CentredBook, PlainBook
 from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.registry import effect_under
+from hor_spark.stats.effects.registry import EFFECTS, OF_ANY_OUTCOME, effect_under
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Clustered, Independent, Variance
 from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
@@ -75,9 +77,13 @@ def after_declining(options: FitOptions, declined: Declined) -> tuple[FitOptions
     if options.trees:
         raise InputError(f"{declined} A forest needs an estimate; a tree would give ranges.")
     kept = {k: v for k, v in options.stated().items() if k not in options.OF_EVIDENCE}
-    if effect_under(vars(options)).is_dosed:
-        if knowledge_named(options.unbought).dose_column(options) == options.treatment:
-            raise InputError(f"{declined} A yes/no treatment would at least get ranges.")
+    effect, dose = (
+        effect_under(vars(options)),
+        knowledge_named(options.unbought).dose_column(options),
+    )
+    if effect.is_dosed and dose == options.treatment:
+        raise InputError(f"{declined} A yes/no treatment would at least get ranges.")
+    if effect.numeric_outcome:
         kept = {k: v for k, v in kept.items() if k not in ("effect", "min_difference")}
     fallback = checked_options(kept | {"unbought": NOTHING_KNOWN, "cluster": options.cluster})
     note = f"{declined} So this is the paper's robust tree, with ranges in place of estimates."
@@ -94,10 +100,21 @@ def assemble(options: FitOptions, design: "Design") -> Method:
     options = options.for_cells(design.smallest_cell)
     weighted = bool(options.weight or options.confounders)
     named = effect_under(vars(options)).for_arms(len(design.arms))
+    named = named.under(tariff_under(vars(options), design.arms))
     named = named.configured(options.continuity, weighted, design.coding.origin)
     knowledge = design.knowledge
     effect = knowledge.completing(named, options)
     return Method(options, effect, knowledge, _variance(options.cluster))
+
+
+def book_under(stored: Mapping[str, Any], arms: Sequence[str], layout: BookLayout) -> Book:
+    """Return the book that reads tables of this layout, at the options' prices."""
+    tariff = tariff_under(stored, arms)
+    if layout.ratios:
+        return CentredBook(tariff=tariff, kinds=layout.kinds, ratios=layout.ratios)
+    options, plain = FitOptions.model_construct(**stored), EFFECTS[OF_ANY_OUTCOME]
+    of_means = knowledge_named(options.unbought).completing(plain.with_weights(True), options)
+    return PlainBook(tariff=tariff, kinds=layout.kinds, of_means=of_means)
 
 
 def ensemble_of(forest: Forest) -> Ensemble:
@@ -109,6 +126,15 @@ def ensemble_of(forest: Forest) -> Ensemble:
     if len(effect.linear) != forest.cell_shape[-1]:
         raise InputError("This forest is damaged: its leaves do not fit its effect.")
     return Ensemble.of(forest, effect)
+
+
+def money_ensemble_of(forest: Forest) -> Ensemble:
+    """Return the forest with the book that gives its rows their gains."""
+    book = book_under(forest.options, forest.arms, forest.row_money().layout)
+    router, shares = forest.flat_money()
+    if book.terms != shares.shape[-1]:
+        raise InputError("This forest is damaged: its leaves do not fit its prices.")
+    return Ensemble(router, shares, book, forest.features)
 
 
 def assumption(stored: Mapping[str, Any]) -> str:

@@ -31,15 +31,18 @@ _RANKS, _LEVEL = 1_024, 0.05
 _PAIRS = 2.0
 
 
+def unseen_rows(prepared: Prepared) -> tuple[RowCounter, Bags | None]:
+    """Return the rows to check a forest on, and the bags that tell which trees saw them."""
+    options, rows = prepared.options, prepared.rows
+    if options.checks_on_holdout and options.holdout:
+        return rows.estimating(), None
+    return rows.searching(), Bags(rows.searching().part.name, seed=rows.seed)
+
+
 def check_ranking(prepared: Prepared, forest: Forest) -> Remarks:
     """Return a check for each treated arm."""
-    options, rows, ensemble = prepared.options, prepared.rows, ensemble_of(forest)
+    ensemble, (counter, bags) = ensemble_of(forest), unseen_rows(prepared)
     edges = ensemble.edges(_RANKS - 2)
-    if options.checks_on_holdout and options.holdout:
-        counter, bags = rows.estimating(), None
-    else:
-        counter = rows.searching()
-        bags = Bags(counter.part.name, seed=rows.seed)
     counter.blocks.rewrite(OutOfBagRanks(ensemble, bags, edges))
     by_arm = counter.margins(attrgetter("rank"), len(edges), _RANKS)
     checks = tuple(

@@ -1,84 +1,138 @@
-"""The prices that each node's decision rests on."""
+"""The money in a tree's root and leaves: each arm's ledger, and its purchases' mean prices."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
-from hor_spark.engine.prices import PriceJob, PriceSums
+import numpy as np
+
+from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Remarks, remark
 from hor_spark.model.estimates import Prices
 from hor_spark.model.tree import Node
 from hor_spark.progress import step
-from hor_spark.tree.grove import Grove, summed_up
+from hor_spark.stats import cells as tables
+from hor_spark.stats.books import Book
+from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.tariff import of_kinds
+from hor_spark.tree.grove import Grove
 
-_STANDARD_ERRORS = 3.0  # between the arms' mean prices, from which their mixes count as different
+_STANDARD_ERRORS = 3.0  # between two arms' mean purchases, from which those count as different
+
+
+class _Purchases(NamedTuple):
+    """One arm's purchases in one node."""
+
+    rows: float
+    sums: Array  # of their weights, and of each kind
+    squares: Array
+
+    @classmethod
+    def of(cls, book: Book, cells: Cells, arm: int) -> "_Purchases":
+        own, terms = cells[:, arm, 1].sum(axis=0), np.s_[: 1 + len(book.kinds)]
+        return cls(own[tables.COUNT], book.sums(own)[terms], book.squares(own)[terms, terms])
+
+    @property
+    def units(self) -> float:
+        return float(self.sums[1])
+
+    def per_unit(self, coefficients: Array) -> float:
+        return float(self.sums[1:] @ coefficients / self.units)
+
+    def mean(self, coefficients: Array) -> tuple[float, float]:
+        """Return an amount's mean over the purchases, and that mean's variance."""
+        mean = self.sums[1:] @ coefficients / self.sums[0]
+        residual = np.r_[-mean, coefficients] / self.sums[0]
+        return float(mean), max(float(residual @ self.squares @ residual), 0.0)
+
+    def exceeds(self, other: "_Purchases", coefficients: Array) -> bool:
+        """Return whether their mean of an amount is clearly above the others'."""
+        (own, first), (theirs, second) = self.mean(coefficients), other.mean(coefficients)
+        return own - theirs > max(_STANDARD_ERRORS * (first + second) ** 0.5, 0.005 * abs(theirs))
 
 
 def with_prices(
     prepared: Prepared, grove: Grove, nodes: tuple[Node, ...]
 ) -> tuple[tuple[Node, ...], Remarks]:
-    """Return the nodes with each arm's mean prices, and what a reader must know about those."""
-    counter, largest = prepared.rows.all, prepared.design.extremes.get("amounts", (0, 1))[1]
-    wants_cost = "unit_cost" in prepared.options.amounts
-    job = PriceJob(grove.router(), counter.statistics, largest)
-    with step("Averaging prices"):
-        sums = counter.blocks.total(job) / job.scales
-    by_node = summed_up(grove, {leaf: sums[leaf.id] for leaf in grove.leaves(0)})
-    overall = [PriceSums(*arm) for arm in by_node[grove.roots[0]]]
-    priced = []
-    notes: dict[str, None] = {}
+    """Return the nodes with their money, and what a reader must know about it."""
+    router, leaves = grove.router(), [leaf.id for leaf in grove.leaves(0)]
+    gives_ranges = prepared.method.knowledge.gives_ranges
+    with step("Counting money"):
+        keeper = Bookkeeper.of(prepared, prepared.rows.estimating(), router)
+        counted = None if gives_ranges else keeper.count(router, leaves)
+        cells = counted.cells if counted else keeper.tables(router, leaves)
+    priced, notes = [], _on_prices(prepared, keeper.book, cells[0], gives_ranges)
     for frozen, node in zip(nodes, grove.nodes(0), strict=True):
-        control, *treated = (PriceSums(*arm) for arm in by_node[node])
+        if node.id not in cells:  # no report shows a node between the root and the leaves
+            priced.append(frozen)
+            continue
         effects = []
-        for effect, own, everybody in zip(frozen.effects, treated, overall[1:], strict=False):
-            prices, said = _prices(own, control, everybody, wants_cost)
-            effects.append(replace(effect, prices=prices))
-            if not node.children:
-                notes |= dict.fromkeys(said)
+        for arm, effect in enumerate(frozen.effects, 1):
+            prices = _prices(prepared, keeper.book, cells[node.id], cells[0], arm, gives_ranges)
+            has_estimate = effect.interval.estimate is not None
+            ledger = counted.ledgers[node.id][arm - 1] if counted and has_estimate else None
+            effects.append(replace(effect, prices=prices, ledger=ledger))
         priced.append(replace(frozen, effects=tuple(effects)))
     return tuple(priced), remark(notes)
 
 
 def _prices(
-    own: PriceSums, control: PriceSums, everybody: PriceSums, wants_cost: bool
-) -> tuple[Prices | None, list[str]]:
-    """Return one arm's prices in one node, and what a reader must know about them."""
-    if not everybody.size:
-        return None, ["An arm has no purchase with both prices, so its break-even is 1."]
-    said = []
-    if not own.size:
-        own, control = everybody, control._replace(size=0)
-        said.append("A segment has no treated purchase with both prices, and takes everybody's.")
-    regular, paid, cost = own.regular / own.size, own.paid / own.size, None
-    if paid >= regular:
-        said.append(
-            "The prices show no discount on some treated purchases, so their break-even is 1. If "
-            "discounts cost money, set price and paid_price."
-        )
-    if costed := next((sums for sums in (own, everybody) if sums.costed), None):
-        cost = regular * costed.cost / costed.costed
-        if costed is not own:
-            said.append("A segment has no unit_cost, and takes everybody's share of the price.")
-    elif wants_cost:
-        said.append("No treated purchase has a unit_cost, so decisions are by revenue.")
-    untreated = None
-    if control.size and _mixes_differ(own, control):
-        # Cheaper untreated purchases may only mean that discounts went to dear items. Taking that
-        # for an effect would make a useless discount pay, so it never lowers the break-even.
-        dearer = control.regular / control.size > regular
-        untreated = control.regular / control.size if dearer else None
-        said.append(
-            "Treated and untreated purchases differ in their regular prices, "
-            + ("which raises the break-even." if dearer else "so the break-even may be too high.")
-            + " Split by price to see which prices respond."
-        )
-    amounts = (None if a is None else float(f"{a:.7g}") for a in (regular, paid, cost, untreated))
-    return Prices(*amounts), said  # type: ignore[arg-type]
-
-
-def _mixes_differ(first: PriceSums, second: PriceSums) -> bool:
-    means = [sums.regular / sums.size for sums in (first, second)]
-    variance = sum(
-        max(sums.squares / sums.size - mean**2, 0) / sums.rows
-        for sums, mean in zip((first, second), means, strict=True)
+    prepared: Prepared, book: Book, cells: Cells, everybody: Cells, arm: int, gives_ranges: bool
+) -> Prices | None:
+    """Return one arm's mean prices in one node. Without purchases there, they are everybody's."""
+    money, tariff = prepared.remarks.diagnostics.money, book.tariff
+    own, control = (_Purchases.of(book, cells, side) for side in (arm, 0))
+    own = own if own.units > 0 else _Purchases.of(book, everybody, arm)
+    if not (money and own.units > 0 and prepared.options.price is not None):
+        return None
+    regular, paid, cost = (
+        of_kinds(part[arm], book.kinds) for part in (tariff.regular, tariff.paid, tariff.cost)
     )
-    return bool(abs(means[0] - means[1]) > max(_STANDARD_ERRORS * variance**0.5, 0.005 * means[0]))
+    found = {"regular": own.per_unit(regular), "paid": own.per_unit(paid)}
+    if money.has_unit_cost:
+        found["cost"] = own.per_unit(cost)
+    if control.units > 0:
+        if control.exceeds(own, regular):
+            found["untreated"] = control.per_unit(regular)
+        # Cheaper untreated purchases may only mean that discounts went to dear items. A range
+        # cannot tell, so they never lower its break-even.
+        per_purchase = own.units / own.sums[0]
+        if gives_ranges and control.exceeds(own, regular - cost):
+            found["untreated_margin"] = control.mean(regular - cost)[0] / per_purchase
+    if gives_ranges and (contact := tariff.extra_contact[0]) > 0:
+        # At worst every untreated purchase that the log shows is all that the rows would make.
+        lowest_rate = max(control.sums[0], 1e-9) / book.sums(cells)[..., 0].sum()
+        found["contact"] = contact / lowest_rate / (own.units / own.sums[0])
+    return Prices(**{name: float(f"{value:.7g}") for name, value in found.items()})
+
+
+def _on_prices(prepared: Prepared, book: Book, everybody: Cells, gives_ranges: bool) -> list[str]:
+    options, tariff, said = prepared.options, book.tariff, []
+    control, *treated = (_Purchases.of(book, everybody, a) for a in range(len(tariff.worth)))
+    regular = of_kinds(tariff.regular[0], book.kinds)
+    if len(treated) > 1 and isinstance(options.paid_price, float):
+        said.append(
+            f"paid_price is {options.paid_price:g} in all {len(treated)} treated arms. If they "
+            "differ in their discounts, give it for each arm."
+        )
+    sold = [(arm, own) for arm, own in enumerate(treated, 1) if own.units > 0]
+    discounts = [own.per_unit(of_kinds(tariff.spend[arm], book.kinds)) for arm, own in sold]
+    if (
+        options.paid_price is not None
+        and options.contact_cost is None
+        and min(discounts, default=1) <= 0
+    ):
+        said.append(
+            "The prices show no discount on the purchases of a treated arm, so treating seems to "
+            "cost nothing. If it does, check price and paid_price, or set contact_cost."
+        )
+    if control.units > 0 and any(
+        own.exceeds(control, regular) or control.exceeds(own, regular) for _, own in sold
+    ):
+        read = (
+            "A range takes the dearer of the two for its break-even."
+            if gives_ranges
+            else "The money takes that for an effect of the treatment."
+        )
+        said.append(f"Treated and untreated purchases differ in their regular prices. {read}")
+    return said

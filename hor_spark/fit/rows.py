@@ -19,6 +19,7 @@ from hor_spark.fit.columns import counted_columns
 from hor_spark.fit.design import Design
 from hor_spark.fit.features import confounder_bins
 from hor_spark.fit.method import Method
+from hor_spark.fit.till import with_money
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
 from hor_spark.model.roles import recorded_roles
@@ -75,10 +76,13 @@ class Staged:
     sketches: Summaries
     source: Source
 
-    def pack(self, features: tuple[Feature, ...] = (), notes: Sequence[str] = ()) -> Prepared:
+    def pack(
+        self, features: tuple[Feature, ...] = (), notes: Sequence[str] = (), valued: bool = False
+    ) -> Prepared:
         """Return the rows packed, drawn into their parts, weighted, and with their evidence.
 
         `features` are the bins that were chosen for the sketched columns, and `notes` are on those.
+        Rows get their money if they have prices, and also if they are to be `valued` without.
         """
         design, options = self.design, self.method.options
         confounders = [
@@ -103,6 +107,9 @@ class Staged:
         if confounders:
             remarks += _weigh(rows, confounders)
         method = self.method
+        if (valued or options.amounts or options.trees) and not self.stager.roles.dose:
+            rows, on_money = with_money(rows, design, method, list(self.stager.roles.amounts))
+            remarks += on_money
         examined = method.knowledge.examine(rows, method.rule, method.variance, self.source)
         method = replace(method, knowledge=examined.knowledge)
         return Prepared(design, method, examined.rows, remarks + examined.remarks)
@@ -157,7 +164,7 @@ def staged(
 def _key_columns(design: Design, method: Method, sketched: list[str]) -> tuple[str, ...] | None:
     """Return what a row's own key hashes: columns, () for its position, or None for no key."""
     options, units = method.options, method.variance.units
-    sampled_from = design.rows if options.confounders else 0
+    sampled_from = design.rows if options.confounders or options.trees else 0
     if method.knowledge.learns_from_purchases(options):
         sampled_from = design.purchases
     draws = options.holdout or options.stability or options.trees or options.confounders

@@ -1,9 +1,11 @@
 """One tree, from prepared rows to the fitted model."""
 
 from hor_spark.errors import InputError
+from hor_spark.fit.balance import check_balance
 from hor_spark.fit.method import offers
 from hor_spark.fit.prices import with_prices
 from hor_spark.fit.rows import Prepared
+from hor_spark.fit.second_look import second_look
 from hor_spark.model.diagnostics import Diagnostics, Holdout, Remarks, remark
 from hor_spark.model.tree import Node, Tree
 from hor_spark.stats import cells as tables
@@ -22,10 +24,13 @@ def fit_tree(prepared: Prepared) -> Tree:
     on_holdout = check_holdout(prepared)
     growth = method.knowledge.grow(prepared.rows, method.rule, method.variance)
     nodes, on_nodes = fitted_nodes(prepared, growth.grove, growth.findings)
-    remarks = on_holdout + growth.remarks + on_nodes
+    counted = None if effect_under(vars(method.options)).fits_rates else growth.grove.root_counts
+    remarks = on_holdout + check_balance(prepared, counted)
+    remarks += growth.remarks + on_nodes
     known = prepared.remarks.diagnostics
     if nodes[0].effects[0].range and known.funnel and not known.instrument:
         remarks += remark(offers())
+    remarks += second_look(prepared, growth.grove, prepared.model(nodes, remarks))
     return prepared.model(nodes, remarks)
 
 
@@ -60,7 +65,7 @@ def fitted_nodes(
     all_rows = node_tables(grove, rows.all.of_rows()) if rows.has_holdout else None
     stable = stability(grove, rows.features) if options.stability else None
     nodes, remarks = freeze(grove, rows.features, findings, all_rows, stable), Remarks()
-    if options.amounts and not effect_under(vars(options)).is_dosed:
+    if prepared.remarks.diagnostics.money:
         nodes, remarks = with_prices(prepared, grove, nodes)
     return nodes, remarks + remark(_doubts_of_intervals(prepared, nodes))
 

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
+from decimal import ROUND_CEILING, Context, Decimal
+from itertools import pairwise
 
 from hor_spark.model.bins import MISSING_BIN, POOL_BIN, Feature
 from hor_spark.model.tree import Path, Split, Tree
 
 _MOST_NAMED = 8  # longer lists are cut short where they are only a label
+_SHORT_ENOUGH = 4  # significant digits
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,24 @@ def value_text(feature: Feature, cut: int | float) -> str:
         moment = (datetime(1970, 1, 1) + timedelta(microseconds=cut)).isoformat(" ")
         return moment + ("Z" if feature.kind == "timestamp" else "")
     return repr(cut)
+
+
+def with_short_cuts(tree: Tree) -> Tree:
+    """Return the tree for display, with its long cuts rounded up by at most a tenth of a bin."""
+    return replace(tree, features=tuple(map(_shortened, tree.features)))
+
+
+def _shortened(feature: Feature) -> Feature:
+    cuts = list(feature.cuts)
+    if feature.kind != "number" or len(cuts) < 2:
+        return feature
+    widths = [above - cut for cut, above in pairwise(cuts)]
+    for place, (cut, width) in enumerate(zip(feature.cuts, [*widths, widths[-1]], strict=True)):
+        if isinstance(cut, float) and float(f"{cut:.{_SHORT_ENOUGH}g}") != cut:
+            rounded = (float(Context(n, ROUND_CEILING).plus(Decimal(cut))) for n in range(1, 18))
+            short = next((own for own in rounded if own - cut <= width / 10), cut)
+            cuts[place] = int(short) if short % 1 == 0 and abs(short) < 2**53 else short
+    return replace(feature, cuts=tuple(cuts))
 
 
 def rule_text(tree: Tree, path: Path, short: bool = False) -> str:

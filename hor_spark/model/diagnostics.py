@@ -206,6 +206,32 @@ class InstrumentReport:
 
 
 @dataclass(frozen=True)
+class BookLayout:
+    """What the tables of a book hold."""
+
+    kinds: tuple[str, ...]
+    ratios: tuple[float, ...] | None = optional()  # a centred book's provisional ones
+
+
+@dataclass(frozen=True)
+class Money:
+    """That money was counted from each row's own amounts, and how many of those were missing."""
+
+    has_unit_cost: bool
+    filled_in: dict[str, int]  # rows, by the option that they lack
+
+
+@dataclass(frozen=True)
+class BalanceCheck:
+    """The feature that best predicts a row's arm."""
+
+    feature: str
+    difference: float  # between a treated arm and the control, in standard deviations
+    p_adjusted: float
+    predicts_arm: bool
+
+
+@dataclass(frozen=True)
 class Diagnostics:
     """Each part is None, and has no key, unless the fit had the step that makes it."""
 
@@ -214,6 +240,9 @@ class Diagnostics:
     audited: AuditSample | None = optional()
     instrument: InstrumentReport | None = optional()
     weights: Weights | None = optional()
+    balance: BalanceCheck | None = optional()
+    money: Money | None = optional()
+    hints: tuple[str, ...] | None = optional()  # the notes on how other splits change the advice
     holdout: Holdout | None = optional()
     score_model: LearnedScore | ConstantScore | ScoreColumn | None = optional()
     score_models: tuple[LearnedScore, ...] | None = optional()
@@ -234,7 +263,15 @@ class Remarks:
 
     def __add__(self, later: "Remarks") -> "Remarks":
         made = {name: part for name, part in vars(later.diagnostics).items() if part is not None}
+        if "doubts" in made:
+            made["doubts"] = (*(self.diagnostics.doubts or ()), *made["doubts"])
         return Remarks(self.notes + later.notes, replace(self.diagnostics, **made))
+
+
+def doubt(notes: Iterable[str]) -> Remarks:
+    """Return notes that a report must put before its answer."""
+    notes = tuple(notes)
+    return remark(notes, Diagnostics(doubts=notes or None))
 
 
 def remark(notes: Iterable[str] = (), diagnostics: Diagnostics | None = None) -> Remarks:

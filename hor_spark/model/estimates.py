@@ -36,6 +36,20 @@ class Prices:
     paid: float
     cost: float | None = None
     untreated: float | None = None  # the control purchases' regular price, where it differs
+    # With ranges: what an untreated purchase earns per treated unit, where that is clearly more.
+    untreated_margin: float | None = optional()
+    contact: float | None = optional()  # ... and the most that contacts can add to that
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """The means that a node's rows would have if none were treated, and if all had one arm."""
+
+    kinds: tuple[str, ...]  # see `stats.tariff`
+    levels: tuple[float, ...]  # each kind untreated, and then each treated
+    covariance: tuple[tuple[float, ...], ...]
+    df: float | None  # where a few clusters call for Student's t
+    row_variance: float  # of one row's money at the fit's prices, treated plus untreated
 
 
 @dataclass(frozen=True)
@@ -103,6 +117,7 @@ class ArmEffect:
     prices: Prices | None = None
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number
+    ledger: Ledger | None = optional()  # where money is counted from rows
 
     @property
     def ends(self) -> tuple[float | None, float | None]:

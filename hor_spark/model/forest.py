@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hor_spark.errors import InputError
 from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import BookLayout
+from hor_spark.model.estimates import Ledger
 from hor_spark.model.records import optional
 from hor_spark.model.router import Router
 from hor_spark.model.tree import Tree
@@ -21,6 +24,7 @@ class FlatTree:
     feature: tuple[int, ...]  # for each node, or `LEAF`
     goes_right: tuple[str, ...]  # for each split: one bit for each bin, in hexadecimal
     shares: tuple[tuple[float, ...], ...]  # for each leaf: its linear sums over its size
+    money: tuple[tuple[float, ...], ...] | None = optional()  # likewise, a book's
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,24 @@ class Bagging:
 
 
 @dataclass(frozen=True)
+class RowBand:
+    """Rows that are alike in their best arm, and in what it gains for its cost."""
+
+    rows: float
+    predicted: tuple[Ledger | None, ...]  # by treated arm: the mean of the forest's own
+    observed: tuple[Ledger | None, ...]  # in the rows that the trees which banded them had not seen
+
+
+@dataclass(frozen=True)
+class RowMoney:
+    """What actions and policies need. Trees lack `money` where their purchases tell all of it."""
+
+    layout: BookLayout
+    edges: tuple[tuple[float, ...], ...] = ()  # of the bands, for each treated arm
+    bands: tuple[RowBand, ...] = ()
+
+
+@dataclass(frozen=True)
 class Forest(Tree):
     """Its `nodes` hold the root alone, with the overall effects."""
 
@@ -39,6 +61,17 @@ class Forest(Tree):
     strata: int = 1
     # Without it the trees grew on bootstraps, and a leaf holds sums with every row in its arm.
     bagging: Bagging | None = optional()
+    money: RowMoney | None = optional()
+
+    def row_money(self) -> RowMoney:
+        """Return its `money`, or raise why it has none."""
+        if self.money is None:
+            raise InputError(
+                "A forest of a dose has no arms to choose among. Fit a tree for the best depth."
+                if self.effect.is_dosed
+                else "This forest was stored without its rows' gains. Fit it again."
+            )
+        return self.money
 
     @property
     def cell_shape(self) -> tuple[int, ...]:
@@ -51,6 +84,11 @@ class Forest(Tree):
     @property
     def has_intervals(self) -> bool:
         return bool(self.bagging and len(self.trees) >= FEWEST_BAGS * self.bagging.trees)
+
+    @property
+    def ranks_well(self) -> bool:
+        """Whether its ranking proved better than chance out of bag."""
+        return any(check.better_than_chance for check in self.diagnostics.out_of_bag or ())
 
     def used_features(self) -> list[Feature]:
         used = {feature for tree in self.trees for feature in tree.feature}
@@ -77,3 +115,13 @@ class Forest(Tree):
             depth, level = depth + 1, np.r_[level, level + 1]
         router = Router(roots, np.maximum(feature, 0), child, goes_right, depth)
         return router, shares.reshape(len(feature), *self.cell_shape)
+
+    def flat_money(self) -> tuple[Router, Array]:
+        """Return the same for the shares of its book."""
+        router, shares = self.flat()
+        if self.trees[0].money is None:
+            return router, shares * np.array([[1, 0], [1, 1]])
+        at_leaves = np.array([own for tree in self.trees for own in tree.money or ()])
+        found = np.zeros((len(shares), at_leaves.shape[1]))
+        found[router.child == np.arange(len(shares))] = at_leaves
+        return router, found.reshape(*shares.shape[:-1], -1)

@@ -15,7 +15,8 @@ from hor_spark.model.tree import Tree
 
 # A model has the lowest version that holds it, so older releases open what they can read right.
 # Version 2 adds instruments. Version 3 adds rates (doses, exposure, `within`) and forests' bags.
-FORMAT_VERSIONS = (1, 2, 3)
+# Version 4 adds money from rows, and harms.
+FORMAT_VERSIONS = (1, 2, 3, 4)
 # Within these, reading takes under 2 GB, whatever the file holds.
 MOST_BYTES, _MOST_VALUES, _MOST_GROUPS = 128 << 20, 8_000_000, 2_000_000
 _DEEPEST = 30
@@ -42,6 +43,8 @@ def dumps(tree: Tree, identity: str) -> str:
 
 
 def _version(tree: Tree) -> int:
+    if tree.diagnostics.money or tree.sign < 0 or (isinstance(tree, Forest) and tree.money):
+        return 4
     if tree.effect.fits_rates or (isinstance(tree, Forest) and tree.bagging):
         return 3
     return 2 if tree.diagnostics.instrument else 1
@@ -122,7 +125,7 @@ def _has_whole_trees(forest: Forest) -> bool:
         if not set(tree.feature) <= set(range(LEAF, len(forest.features))):
             return False
     try:
-        forest.flat()
+        forest.flat_money() if forest.money else forest.flat()
     except (ValueError, KeyError, TypeError):
         return False
     return forest.bagging is None or forest.bagging.trees > 1

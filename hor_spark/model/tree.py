@@ -10,9 +10,11 @@ import pyarrow as pa
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.estimates import ArmEffect
+from hor_spark.model.tariffs import goal_sign, tariff_under
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.named import NamedEffect
 from hor_spark.stats.effects.registry import effect_under
+from hor_spark.stats.tariff import Tariff
 
 
 @dataclass(frozen=True)
@@ -88,11 +90,10 @@ class Node:
     split: Split | None = None  # on a leaf, the split that was undone
     children: tuple[int, int] | None = None
 
-    @property
-    def best(self) -> ArmEffect | None:
-        """The treated arm with the largest estimate, if any arm has one."""
+    def best(self, sign: int) -> ArmEffect | None:
+        """Return the treated arm whose estimate is furthest in that direction, if any has one."""
         known = [effect for effect in self.effects if effect.interval.estimate is not None]
-        return max(known, key=lambda effect: effect.interval.estimate or 0.0, default=None)
+        return max(known, key=lambda own: sign * (own.interval.estimate or 0.0), default=None)
 
 
 Path = tuple[tuple[Split, bool], ...]  # the splits above a node, and whether it lies left
@@ -112,7 +113,17 @@ class Tree:
 
     @property
     def effect(self) -> NamedEffect:
-        return effect_under(self.options).for_arms(len(self.arms))
+        named = effect_under(self.options).for_arms(len(self.arms))
+        return named.under(self.tariff)
+
+    @property
+    def tariff(self) -> Tariff:
+        return tariff_under(self.options, self.arms)
+
+    @property
+    def sign(self) -> int:
+        """1 where more of the outcome is better, and −1 for a harm."""
+        return goal_sign(self.options)
 
     @property
     def gives_ranges(self) -> bool:

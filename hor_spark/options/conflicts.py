@@ -1,7 +1,9 @@
 """Options that cannot go together, each with its reason."""
 
 from hor_spark.errors import listing
+from hor_spark.model.amounts import singles
 from hor_spark.options.fit import FitOptions
+from hor_spark.stats.effects.named import NamedEffect
 
 
 def applying(rules: dict[str, object]) -> list[str]:
@@ -34,13 +36,30 @@ def conflicts(options: FitOptions) -> list[str]:
             "same_direction is for adversary='sampled': a certificate covers it.": (
                 options.adversary == "certified" and "same_direction" in stated
             ),
-            "A price or a cost cannot be negative.": any(
-                isinstance(amount, float) and amount < 0 for amount in options.amounts.values()
+            "A price, a cost or a quantity cannot be negative.": any(
+                isinstance(own, float) and own < 0
+                for amount in options.amounts.values()
+                for own in singles(amount)
+            ),
+            "goal='lower' is for a harm, and prices make more of the outcome better. Drop one.": (
+                options.goal == "lower" and options.amounts.keys() - {"contact_cost"}
             ),
             "cluster names one column twice.": len(set(options.cluster)) < len(options.cluster),
             "within names one column twice.": len(set(options.within)) < len(options.within),
         }
     )
+
+
+def price_problems(options: FitOptions, effect: NamedEffect) -> list[str]:
+    """Return why the amounts do not suffice to value the arms, if they do not."""
+    given = options.amounts.keys()
+    if not given or (given == {"contact_cost"} and not effect.is_ratio):
+        return []
+    if "price" not in given and "contact_cost" in given:
+        return ["contact_cost needs price: what a purchase, or one unit of the outcome, brings."]
+    if "price" in given and (effect.is_money or given & {"paid_price", "contact_cost"}):
+        return []
+    return ["Decisions by money need both price and paid_price, or price and contact_cost."]
 
 
 def robust_only(options: FitOptions, why: str) -> list[str]:

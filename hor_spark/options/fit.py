@@ -1,11 +1,13 @@
 """The options of a fit, and of reading its table."""
 
 import codecs
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from hor_spark.errors import InputError
+from hor_spark.model.amounts import Given, amounts_in
 from hor_spark.options.base import Declared, Listed, Names, WithPreset, known_zone, option
 from hor_spark.stats.effects.registry import EFFECTS
 
@@ -26,7 +28,18 @@ if TYPE_CHECKING:
 else:
     EffectName, UnboughtName = Literal[*EFFECTS], Literal[UNBOUGHT]
 
-Amount = Annotated[float | str | None, Field(union_mode="left_to_right")]
+
+def _keys_as_text(value: Any) -> Any:
+    return {str(arm): own for arm, own in value.items()} if isinstance(value, Mapping) else value
+
+
+_IN_ORDER = Field(union_mode="left_to_right")
+Amount = Annotated[float | str | None, _IN_ORDER]
+AmountByArm = Annotated[
+    float | str | dict[str, Annotated[float | str, _IN_ORDER]] | None,
+    _IN_ORDER,
+    BeforeValidator(_keys_as_text),
+]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
@@ -124,9 +137,19 @@ class FitOptions(WithPreset, ReadOptions):
         (), "Columns that drove the treatment. Propensity weights balance them.", max_length=50
     )
     price: Amount = option(None, "Regular price: a column or a number. Decisions then count money.")
-    paid_price: Amount = option(None, "Price paid on a treated purchase: a column or a number.")
+    paid_price: AmountByArm = option(
+        None, "Price paid on a treated purchase: a column, a number, or one of those for each arm."
+    )
     unit_cost: Amount = option(
         None, "Cost of a unit, for decisions by profit: a column or a number."
+    )
+    quantity: Amount = option(None, "Units in a purchase: a column or a number. By default 1.")
+    contact_cost: AmountByArm = option(
+        None,
+        "Cost of treating a row, bought or not: a column, a number, or one of those for each arm.",
+    )
+    goal: Literal["higher", "lower"] = option(
+        "higher", "Whether more of the outcome is better, or less, as of a harm."
     )
 
     effect: EffectName = option(
@@ -135,7 +158,9 @@ class FitOptions(WithPreset, ReadOptions):
         "the risk ratio.",
     )
     arms: Literal["best", "any"] = option(
-        "best", "With several arms, split where the best arm's effect differs, or any arm's."
+        "best",
+        "With several arms, split where the best arm's effect differs, or any arm's. For a profit "
+        "the default is any.",
     )
     continuity: float = option(0.5, "Added to every cell of a ratio.", ge=0, le=100)
 
@@ -256,10 +281,9 @@ class FitOptions(WithPreset, ReadOptions):
         return None if value is None else str(value)
 
     @property
-    def amounts(self) -> dict[str, float | str]:
-        """The prices and the cost that are given, by their options' names."""
-        given = {"price": self.price, "paid_price": self.paid_price, "unit_cost": self.unit_cost}
-        return {name: value for name, value in given.items() if value is not None}
+    def amounts(self) -> dict[str, Given]:
+        """The prices, costs and quantity that are given, by their options' names."""
+        return amounts_in(vars(self))
 
     @property
     def reference_column(self) -> str | None:

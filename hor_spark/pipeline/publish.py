@@ -8,7 +8,6 @@ from hor_spark.pipeline.manifest import Provenance, manifest_of
 from hor_spark.pipeline.seams import Rows
 from hor_spark.progress import Stopwatch, log
 from hor_spark.report.csv import segments_csv
-from hor_spark.report.summarizing import summarize
 from hor_spark.results import Model
 from hor_spark.storage import runs
 from hor_spark.storage.claims import Claim
@@ -32,7 +31,7 @@ class RunSlot:
     def publish(self, model: Model, gates: PassedGates, watch: Stopwatch) -> None:
         files = {
             runs.MODEL: model.to_json(),
-            "segments.csv": segments_csv(summarize(model.tree, model.model_id)),
+            "segments.csv": segments_csv(model.tree, model.model_id),
             "report.html": model.to_html(),
         }
         manifest = manifest_of(model, self.run, sorted(files), self.provenance, gates, watch)

@@ -1,70 +1,136 @@
-"""A model's decisions, in a sentence or three."""
+"""A model's decisions in sentences: whom to treat, what that earns, and how sure that is."""
 
 from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
+from hor_spark.decisions.advice import Advice, Advised
 from hor_spark.report import doses
-from hor_spark.report.formatting import number, plural
-from hor_spark.report.summary import Group, Summary
+from hor_spark.report.formatting import amount, number, plural, share_text, spanned
+from hor_spark.report.summary import Summary
 
-_MOST_NAMED, _MOST_LETTERS = 3, 160  # more segments than that are only counted
-_OPENINGS = {TREAT: "treat", DO_NOT_TREAT: "do not treat", CANNOT_TELL: "the data cannot tell for"}
+_MOST_NAMED, _MOST_LETTERS = 3, 120  # more groups than that are only counted
 _FOR_EVERYBODY = {
     DO_NOT_TREAT: "treat nobody",
     CANNOT_TELL: "the data cannot tell whether to treat",
 }
 
 
-def advice(summary: Summary) -> str:
+def headline(summary: Summary) -> str:
     """Return the aim, and whom to treat for it."""
     if scale := doses.scale_of(summary):
         return doses.advice(summary, scale)
-    basis = summary.decision.basis
-    aim = f"To raise {summary.outcome}, whatever it costs"
-    if basis in ("revenue", "profit"):
-        aim = f"For {basis}"
-    return f"{aim}: {'; '.join(_by_rows(summary) or _by_groups(summary))}."
+    assert summary.advice
+    aim = f"To {'lower' if summary.goal == 'lower' else 'raise'} {summary.outcome}"
+    if summary.is_priced:
+        aim = f"For {summary.decision.basis}"
+    if summary.diagnostics.balance and summary.diagnostics.balance.predicts_arm:
+        aim = f"Only if the arms were alike, {aim[0].lower()}{aim[1:]}"
+    return f"{aim}: {_by_rows(summary) or _by_groups(summary, summary.advice)}."
 
 
-def _by_rows(summary: Summary) -> list[str]:
-    """Return the advice of a forest whose ranking holds, and else nothing."""
-    checks = summary.diagnostics.out_of_bag or ()
-    if not (summary.forest and any(check.better_than_chance for check in checks)):
-        return []
-    needed = {
-        arm: number(value) for arm, value in summary.forest.treat_above.items() if value is not None
-    }
-    if not needed:
-        return []
-    if not summary.forest.has_intervals:
-        column = "hor_effect_{}" if summary.several_arms else "hor_effect"
-        above = [f"{column.format(arm)} is above {value}" for arm, value in needed.items()]
-        return [f"treat the rows whose {', or '.join(above)}"]
-    # Rows are drawn toward the overall effect, so an estimate alone may have the wrong sign.
-    least = " or ".join(
-        f"{value} where {arm} is the best arm" if summary.several_arms else value
-        for arm, value in needed.items()
+def measure(summary: Summary) -> str:
+    """Return what a gain is counted in."""
+    return measure_of(
+        summary.decision.basis if summary.is_priced else "", summary.outcome, summary.goal
     )
-    return [
-        f"score with intervals, and treat the rows whose hor_effect_low is above {least}",
-        "where only hor_effect is, the data cannot tell",
-    ]
 
 
-def _by_groups(summary: Summary) -> list[str]:
-    said = []
-    for action, opening in _OPENINGS.items():
-        own = [group for group in summary.groups if group.decision.action == action]
-        if len(own) == len(summary.groups) and action in _FOR_EVERYBODY:
-            said.append(_FOR_EVERYBODY[action])
-        elif own:
-            said.append(f"{opening} {_whom(summary, own, action)}")
+def measure_of(money: str, outcome: str, goal: str) -> str:
+    return money or (f"{outcome} avoided" if goal == "lower" else f"extra {outcome}")
+
+
+def earnings(summary: Summary) -> list[str]:
+    """Return what following the advice would have brought in these rows."""
+    advice = summary.advice
+    if not advice or not advice.total.rows or advice.total.gain.ci_low is None:
+        return []
+    total, whom, over = advice.total, "That", f"over these {summary.rows:,} rows"
+    if advice.by_rows:
+        share = share_text(total.rows / summary.rows)
+        whom = f"Treating the {share} of rows whose hor_gain is above 0"
+    gain, spent = spanned(total.gain, amount), f", after a cost of {amount(total.cost)}"
+    spent = spent if total.cost else ""
+    if summary.is_priced:
+        return [f"{whom} earns {gain} more {measure(summary)} than treating nobody{spent}, {over}."]
+    way = "lowers" if summary.goal == "lower" else "raises"
+    return [f"{whom} {way} {summary.outcome} by {gain} in all{spent}, {over}."]
+
+
+def sureness(summary: Summary) -> list[str]:
+    """Return how far the advice can be relied on, and what would settle the rest."""
+    if not (advice := summary.advice):
+        return []
+    said, mark = [], "break-even" if summary.is_priced or advice.curve else "no effect"
+    if advice.by_rows:
+        return [
+            f"A row's action is treat where its whole 95% interval is beyond {mark}. The total is "
+            "from rows that the trees which chose them had not seen."
+        ]
+    if advice.total.rows:
+        what = "range" if summary.ranges else "95% interval"
+        said.append(f"Wherever it says treat, the whole {what} is beyond {mark}.")
+        if summary.splits and summary.interval_kind == "in-sample" and not summary.ranges:
+            said.append("The same rows chose the segments, so expect a little less from new ones.")
+    if open_rows := sum(group.rows for group in advice.groups if group.action == CANNOT_TELL):
+        whom = f"For {share_text(open_rows / summary.rows)} of rows the data cannot tell"
+        whom = whom if len(advice.groups) > 1 else "More data may tell"
+        said.append(f"{whom}: plan-experiment says how many rows would settle that.")
+    elif not advice.total.rows:
+        said.append(
+            f"The whole {'range' if summary.ranges else '95% interval'} falls short of {mark}."
+        )
+    return [" ".join(said)]
+
+
+def cautions(summary: Summary) -> list[str]:
+    """Return what would change the advice."""
+    said = list(summary.diagnostics.hints or ())
+    lowers = any(group.decision.action == DO_NOT_TREAT for group in summary.groups)
+    has_costs = summary.is_priced or (summary.advice and summary.advice.curve)
+    if lowers and summary.goal == "higher" and not has_costs:
+        said.append(
+            f'If {summary.outcome} is a harm, set goal="lower": the advice then turns round.'
+        )
+    if summary.is_priced and summary.advice and not summary.diagnostics.money:
+        said.append(
+            "This model was stored with mean prices. Where margins differ between rows, that can "
+            "get the sign wrong: fit it again."
+        )
     return said
 
 
-def _whom(summary: Summary, groups: list[Group], action: str) -> str:
-    names_arm = summary.several_arms and action == TREAT
-    rules = [f"{g.rule} (with {g.decision.arm})" if names_arm else g.rule for g in groups]
+def _by_rows(summary: Summary) -> str:
+    """Return the advice of a forest whose ranking holds, and else nothing."""
+    checks, forest = summary.diagnostics.out_of_bag or (), summary.forest
+    if not (forest and any(check.better_than_chance for check in checks)):
+        return ""
+    if summary.advice and summary.advice.by_rows and forest.has_intervals:
+        with_arm = ", each with its hor_arm" * summary.several_arms
+        return f"score with actions, and treat the rows whose hor_action says so{with_arm}"
+    column = "hor_effect_{}" if summary.several_arms else "hor_effect"
+    side = "below" if summary.goal == "lower" else "above"
+    needed = [
+        f"{column.format(arm)} is {side} {number(value)}"
+        for arm, value in forest.treat_above.items()
+        if value is not None
+    ]
+    return f"treat the rows whose {', or '.join(needed)}" if needed else ""
+
+
+def _by_groups(summary: Summary, advice: Advice) -> str:
+    if treated := [group for group in advice.groups if group.action == TREAT]:
+        rest = {group.action for group in advice.groups} - {TREAT}
+        return f"treat {_whom(summary, treated)}" + (", and nobody else" * (rest == {DO_NOT_TREAT}))
+    if len(advice.groups) == 1:
+        return _FOR_EVERYBODY[advice.groups[0].action]
+    spared = [group for group in advice.groups if group.action == DO_NOT_TREAT]
+    return f"do not treat {_whom(summary, spared)}; for the others the data cannot tell"
+
+
+def _whom(summary: Summary, groups: list[Advised]) -> str:
+    rules = [
+        f"{g.rule} (with {g.arm})" if summary.several_arms and g.action == TREAT else g.rule
+        for g in groups
+    ]
     short = len(groups) <= _MOST_NAMED and sum(map(len, rules)) < _MOST_LETTERS
-    whom = ", or ".join(rules) if short else plural(len(groups), "segment")
-    if len(summary.segments) <= 1:
-        return whom
-    return f"{whom} ({sum(group.rows for group in groups) / summary.rows:.0%} of rows)"
+    whom = ", or ".join(rules) if short else f"the {plural(len(groups), 'group')} marked below"
+    rows = sum(group.rows for group in groups)
+    return whom if rows == summary.rows else f"{whom} ({share_text(rows / summary.rows)} of rows)"

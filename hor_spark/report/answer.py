@@ -1,51 +1,108 @@
 """What a report says in sentences: its title, its answer and its notes."""
 
+from typing import NamedTuple
+
 from hor_spark.model.diagnostics import ConstantScore
-from hor_spark.report.advice import advice
+from hor_spark.report import advice
 from hor_spark.report.doses import meaning, scale_of
-from hor_spark.report.formatting import estimate_text, p_text, plural, range_text
+from hor_spark.report.formatting import estimate_text, p_text, plural, range_text, share_text
 from hor_spark.report.readings import alarms, whom_it_describes
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
+from hor_spark.tree.rule import FAILS_WITH_CLUSTERS
+
+_LARGE_SHARE = 0.1
 
 
 def title(summary: Summary) -> str:
     kind = "HOR forest" if summary.forest else "HOR tree"
     scale = scale_of(summary)
     by = "price" if scale and scale.of_price and summary.unbought else summary.treatment
+    what = "from" if summary.scale.is_money else f"of {summary.outcome} by"
     return (
-        f"{'Robust ' if summary.unbought else ''}{kind}: {summary.scale.label} of "
-        f"{summary.outcome} by {by}, {summary.rows:,} rows"
+        f"{'Robust ' if summary.unbought else ''}{kind}: {summary.scale.label} {what} {by}, "
+        f"{summary.rows:,} rows"
     )
 
 
-def answer(summary: Summary) -> list[str]:
-    """Return the result in plain words. The last sentences are the assumption behind it."""
+class Answer(NamedTuple):
+    """The result in plain words, in the order of reading."""
+
+    warnings: list[str]
+    headline: str
+    earnings: list[str]
+    sureness: list[str]
+    cautions: list[str]
+    findings: list[str]
+    assumption: str
+
+    def sentences(self) -> list[str]:
+        return [own for part in self for own in ([part] if isinstance(part, str) else part)]
+
+
+def answer(summary: Summary) -> Answer:
+    warnings = [*alarms(summary.readings), *(summary.diagnostics.doubts or ()), *_left_out(summary)]
+    declined, sureness = summary.diagnostics.instrument, advice.sureness(summary)
     if ranges := summary.ranges:
-        found = [_overall_range(summary), _judged_splits(summary, ranges), *_next_audit(ranges)]
-        declined = summary.diagnostics.instrument
-        why = [declined.reason] if declined and declined.reason else []
-        return [*why, *found, advice(summary), summary.assumption]
-    overall = [
-        f"The overall {summary.scale.label}{_against(summary, effect)} is {estimate_text(effect)}."
-        for effect in summary.overall
-    ]
-    overall += meaning(summary)
-    if audited := summary.diagnostics.audited:
-        overall.append(
-            f"The audit covers {audited.audited_rows:,} of {audited.unbought_rows:,} "
-            f"unbought visits, and {audited.discounted_share:.1%} of them were discounted."
+        warnings += [declined.reason] if declined and declined.reason else []
+        sureness = [" ".join([_overall_range(summary), *sureness])]
+        findings = [_judged_splits(summary, ranges), *_next_audit(ranges)]
+    else:
+        findings = [_ranking(summary) if summary.forest else _segments(summary), *_overall(summary)]
+        sureness = (
+            [" ".join(said)] if (said := sureness + whom_it_describes(summary.readings)) else []
         )
-    finding = _ranking(summary) if summary.forest else _segments(summary)
-    warned, basis = alarms(summary.readings), whom_it_describes(summary.readings)
-    warned += summary.diagnostics.doubts or ()
-    return [*warned, finding, advice(summary), *overall, *basis, summary.assumption]
+    return Answer(
+        warnings=warnings,
+        headline=advice.headline(summary),
+        earnings=advice.earnings(summary),
+        sureness=sureness,
+        cautions=advice.cautions(summary),
+        findings=findings,
+        assumption=summary.assumption,
+    )
 
 
 def remarks(summary: Summary) -> list[str]:
     """Return the notes that stand beside the answer."""
-    said = [note for note in summary.notes if note not in (summary.diagnostics.doubts or ())]
+    in_answer = (*(summary.diagnostics.doubts or ()), *(summary.diagnostics.hints or ()))
+    said = [note for note in summary.notes if note not in in_answer]
     if isinstance(summary.diagnostics.score_model, ConstantScore):
         said.append("There is too little to learn a score from, so all rows have the same score.")
+    return said
+
+
+def _left_out(summary: Summary) -> list[str]:
+    """Return a warning for each step that left a large share of the rows out."""
+    said, lost = [], sum(summary.left_out.values())
+    if lost >= _LARGE_SHARE * (summary.rows + lost):
+        reasons = ", ".join(f"{rows:,} with {why}" for why, rows in summary.left_out.items())
+        said.append(
+            f"Warning: {share_text(lost / (summary.rows + lost))} of the rows were left out "
+            f"({reasons}). If those differ from the others, the advice does not hold for them."
+        )
+    visits = summary.diagnostics.funnel and summary.diagnostics.funnel.visits
+    if visits and visits.rows_out < (1 - _LARGE_SHARE) * visits.rows_in:
+        why = max(visits.removed, key=visits.removed.__getitem__).replace("_", " ")
+        said.append(
+            f"Sessionizing left out {share_text(1 - visits.rows_out / visits.rows_in)} of "
+            f"the visits, most as '{why}'. All figures are for the others."
+        )
+    return said
+
+
+def _overall(summary: Summary) -> list[str]:
+    said = [
+        f"The overall {summary.scale.label}{_against(summary, effect)} is {estimate_text(effect)}."
+        for effect in summary.overall
+    ]
+    said += meaning(summary)
+    if audited := summary.diagnostics.audited:
+        said.append(
+            f"The audit covers {audited.audited_rows:,} of {audited.unbought_rows:,} "
+            f"unbought visits, and {audited.discounted_share:.1%} of them were discounted."
+        )
+    if (check := summary.diagnostics.balance) and not check.predicts_arm:
+        said.append("No feature predicts a row's arm, as in a random assignment.")
     return said
 
 
@@ -104,22 +161,27 @@ def _judged_splits(summary: Summary, ranges: RangesPart) -> str:
     certified = sum(split.robust.verdict == "certified" for split in splits if split.robust)
     if splits and certified == len(splits):
         is_own = stated and stated.kind != "paper"
-        reference = "your reference" if is_own else "the sampled scenario nearest no effect"
+        reference = "your reference" if is_own else "the guess nearest no effect"
         return (
             f"{_segments(summary)} That is certified if the true discounts lie within "
-            f"{ranges.gamma:g} of {reference}, which the logs cannot confirm."
+            f"{100 * ranges.gamma:g} points of {reference}, which the logs cannot confirm."
         )
     if splits:
         return (
-            f"The adversary left {plural(len(splits), 'split')} standing "
+            f"The tree has {plural(len(splits), 'split')} "
             f"({_split_features(summary)}), {certified or 'none'} of them certified. A split that "
             "is not certified is not established: the way in which discounts were aimed could "
             "explain it."
         )
     if summary.undone:
         best = summary.undone[0]
-        return f"No segments: the best split, {best.left}, was undone because {best.reason}."
-    return "No segments: no split passes its test under the reference scenario."
+        why = (
+            best.reason
+            if best.reason == FAILS_WITH_CLUSTERS
+            else "the unknown discounts could explain it"
+        )
+        return f"No segments: the best split, {best.left}, was undone because {why}."
+    return "No segments: no split passes its test under the best guess of the discounts."
 
 
 def _next_audit(ranges: RangesPart) -> list[str]:

@@ -6,26 +6,31 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from hor_spark.decisions.actions import TREAT
+from hor_spark.decisions.deciding import decisions_by_arm
 from hor_spark.model.records import as_plain
 from hor_spark.model.spellings import FORMULA_START
-from hor_spark.report.summary import Summary
+from hor_spark.model.tree import Tree
+from hor_spark.report.summarizing import summarize
 
 
-def segment_rows(summary: Summary) -> list[dict[str, Any]]:
-    """Return the rows. The decision is the segment's, and stands on each of its rows."""
+def segment_rows(tree: Tree, model_id: str) -> list[dict[str, Any]]:
+    """Return the rows. Each has its own arm's decision, and `offer` marks the one to act on."""
+    summary = summarize(tree, model_id)
     leads = [as_plain(segment) for segment in summary.segments]
     leads = leads or [{"rule": "everybody", "rows": summary.rows}]
     rows = []
-    for lead, group in zip(leads, summary.groups, strict=True):
+    for lead, group, index in zip(leads, summary.groups, tree.segment_ids(), strict=True):
         shared = {key: value for key, value in lead.items() if key not in ("effects", "decision")}
-        figures = as_plain(group.decision)
-        del figures["prices"]
-        decision = {"decision": figures.pop("action"), "decision_arm": figures.pop("arm")} | figures
-        for effect in group.effects:
-            own = as_plain(replace(effect, response=None))
+        by_arm = decisions_by_arm(tree, tree.nodes[index])
+        for effect, decision in zip(group.effects, by_arm, strict=True):
+            own, figures = as_plain(replace(effect, response=None)), as_plain(decision)
             if effect.response:
                 own["bands_disagree"] = effect.response.disagrees
-            rows.append(_flat({"model_id": summary.model_id} | shared | own | decision))
+            del figures["prices"], figures["arm"]
+            own |= {"decision": figures.pop("action"), "decision_arm": group.decision.arm} | figures
+            own["offer"] = decision.action == TREAT and decision.arm == group.decision.arm
+            rows.append(_flat({"model_id": model_id} | shared | own))
     return rows
 
 
@@ -37,9 +42,9 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def segments_csv(summary: Summary) -> str:
+def segments_csv(tree: Tree, model_id: str) -> str:
     """Return the text of segments.csv, in which no cell can run as a formula."""
-    rows = segment_rows(summary)
+    rows = segment_rows(tree, model_id)
     buffer = io.StringIO()
     writer = csv.DictWriter(buffer, list(rows[0]), lineterminator="\n")
     writer.writeheader()

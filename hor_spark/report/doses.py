@@ -1,6 +1,6 @@
 """What a report says where the treatment is a number: its meaning, its doubts and its advice."""
 
-from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
+from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, OUTCOME, PROFIT, TREAT
 from hor_spark.report.formatting import spanned
 from hor_spark.report.summary import Group, Summary
 from hor_spark.stats.effects.doses import OfDose
@@ -57,24 +57,25 @@ def advice(summary: Summary, scale: OfDose) -> str:
     """Return the aim, and where a deeper discount or a larger dose serves it."""
     basis, groups = summary.decision.basis, summary.groups
     more = "a lower price" if scale.of_price else f"raising {summary.treatment}"
-    if basis == "profit":
+    if basis == PROFIT:
         more = "a deeper discount"
     verdicts = {
         TREAT: f"{more} pays",
         DO_NOT_TREAT: f"{more} does not pay",
         CANNOT_TELL: f"the data cannot tell whether {more} pays",
     }
-    if basis == "outcome":
+    if basis == OUTCOME:
+        wanted, other = ("lowers", "raises") if summary.goal == "lower" else ("raises", "lowers")
         verdicts = {
-            TREAT: f"{more} raises it",
-            DO_NOT_TREAT: f"{more} lowers it",
+            TREAT: f"{more} {wanted} it",
+            DO_NOT_TREAT: f"{more} {other} it",
             CANNOT_TELL: f"the data cannot tell what {more} does",
         }
     said = []
     for action, verdict in verdicts.items():
         if own := [group for group in groups if group.decision.action == action]:
             said.append(verdict + _where(own, summary))
-    aim = f"For {summary.outcome if basis == 'outcome' else basis}"
+    aim = f"For {summary.outcome if basis == OUTCOME else basis}"
     if summary.forest:
         aim += ", over all rows"
     named = list(filter(None, (_best_depth(group, len(groups) > 1) for group in groups)))
@@ -97,7 +98,7 @@ def _on_margins(summary: Summary) -> list[str]:
     if mixed:
         said.append(
             f"Other margins sell at other depths{_where(mixed, summary)}, which widens the "
-            "profit's interval. The margin as a feature may part them."
+            "interval of the profit. The margin as a feature may part them."
         )
     return said
 

@@ -19,6 +19,18 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 1_000 else f"{value:.2f}"
 
 
+def amount(value: float | None) -> str:
+    """Return a total: whole from 100 up, and below that with the digits that it needs."""
+    if value is None or 0 < abs(value) < 10:
+        return number(value)
+    return f"{value + 0.0:,.0f}" if abs(value) >= 100 or value % 1 == 0 else f"{value:.1f}"
+
+
+def share_text(share: float) -> str:
+    """Return a share in whole per cent, which are never 0 or 100 unless it is."""
+    return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
 def percent(share: float | None) -> str:
     """Return the share as a percentage with three significant digits."""
     if share is None:

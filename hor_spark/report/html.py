@@ -5,11 +5,12 @@ from importlib.resources import files
 
 from jinja2 import Environment, StrictUndefined, Template
 
+from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.tree import Tree
-from hor_spark.report import answer, bars
-from hor_spark.report.outline import outline
+from hor_spark.report import answer
+from hor_spark.report.outline import on_rounding, outline
 from hor_spark.report.sections import order
-from hor_spark.report.sections.section import Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
 
 MOST_BYTES = 2_000_000
@@ -29,20 +30,17 @@ def _template() -> Template:
 
 
 def _picture(section: Section) -> str | None:
-    """Return the section's plot as SVG, if the page shows one."""
-    if not section.plot or section.bars:
-        return None
     from hor_spark.report.plots import drawn
 
-    return drawn(section.plot)._repr_svg_()
+    return drawn(section.plot)._repr_svg_() if section.plot else None
 
 
 def render_html(tree: Tree, model_id: str, whole: bool = True) -> str:
     """Return a page; or, unless `whole`, a fragment with the answer, the tree and the segments."""
+    tree, exact = with_short_cuts(tree), tree
     summary = summarize(tree, model_id)
     shown = [section for section in order.sections(summary) if whole or section.in_notebook]
-    sections = [(section, _picture(section)) for section in shown]
-    *findings, assumption = answer.answer(summary)
+    pictured = [(section, _picture(section) if whole else None) for section in shown]
     root = outline(tree, summary) if summary.splits else None
     # A huge tree shows its first rows and its upper levels, as many as fit.
     most = _MOST_ROWS
@@ -51,16 +49,12 @@ def render_html(tree: Tree, model_id: str, whole: bool = True) -> str:
             whole=whole,
             title=answer.title(summary),
             model_id=model_id,
-            findings=findings,
-            assumption=assumption,
+            answer=answer.answer(summary),
             root=root,
             deepest=most.bit_length() if len(summary.segments) > most else 99,
-            forest_plot=bars.forest_plot(summary, most) if whole else None,
-            effect=summary.scale.label,
-            is_range=summary.ranges is not None,
-            sections=sections,
+            parts={part.value: [own for own in pictured if own[0].part is part] for part in Part},
             most=most,
-            remarks=answer.remarks(summary),
+            remarks=answer.remarks(summary) + on_rounding(tree, exact),
         )
         if len(page.encode()) < MOST_BYTES or most == 1:
             return page

@@ -30,9 +30,16 @@ def outline(tree: Tree, summary: Summary) -> Branch:
         segment = summary.segments[ids[index]]
         detail = f"segment {segment.id}, {detail}"
         for effect in segment.effects:
-            if effect.arm == segment.best_arm:
+            if effect.arm == segment.decision.arm and effect.interval.estimate is not None:
                 arm = f"{effect.arm} " if summary.several_arms else ""
                 detail += f", {arm}{estimate_text(effect)}"
         return Branch(label, detail, segment.decision.action)
 
     return branch(0, ())
+
+
+def on_rounding(shown: Tree, exact: Tree) -> list[str]:
+    """Return a note if the shown tree's rules have shorter cuts than the model's own."""
+    if all(rule_text(shown, path) == rule_text(exact, path) for _, path in exact.walk()):
+        return []
+    return ["Cuts are rounded for reading. Scores, SQL and segments.csv have the exact ones."]

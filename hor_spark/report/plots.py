@@ -3,16 +3,16 @@
 import io
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from hor_spark.errors import InputError, suggestion
-from hor_spark.report.drawing import Drawing, PlottedEffect, draw_effects
+from hor_spark.report.drawing import WIDTH, Drawing
 from hor_spark.report.sections import order
 from hor_spark.report.sections.section import Section
+from hor_spark.report.sections.segments import effects_drawing
 from hor_spark.report.summary import Summary
 
 _STYLE: dict[Any, Any] = {
@@ -41,7 +41,7 @@ class Plot(Figure):
 def drawn(drawing: Drawing) -> Plot:
     """Return a new figure with that drawing on it."""
     with matplotlib.rc_context(_STYLE):
-        figure = Plot(figsize=(4.2, 3.3), layout="constrained")
+        figure = Plot(figsize=(WIDTH, 3.3), layout="constrained")
         drawing(figure.add_subplot())
     return figure
 
@@ -56,10 +56,4 @@ def plot_of_sections(sections: Sequence[Section], kind: str, **others: Drawing) 
 
 def plot_of_model(summary: Summary, kind: str) -> Plot:
     """Return one of a model's plots: that of its effects, or a section's."""
-    lines = []
-    for group in summary.groups:
-        for effect in group.effects:
-            arm = f", {effect.arm}" if summary.several_arms else ""
-            lines.append(PlottedEffect(f"{group.id}{arm}: {group.rule}".lstrip(",: "), effect))
-    effects = partial(draw_effects, lines, summary.scale)
-    return plot_of_sections(order.sections(summary), kind, segments=effects)
+    return plot_of_sections(order.sections(summary), kind, segments=effects_drawing(summary))

@@ -1,5 +1,6 @@
 """The tree as a SQL expression. It routes every value as `Tree.assign` does."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ from hor_spark.errors import InputError, suggestion
 from hor_spark.model.bins import Feature
 from hor_spark.model.conditions import Condition, value_text
 from hor_spark.model.tree import Tree
+from hor_spark.stats.cells import Array
 
 
 def _spark_text(value: str) -> str:
@@ -32,6 +34,7 @@ class Dialect:
     quote: str
     text: Callable[[str], str]
     string_type: str
+    double_type: str
     double: str  # a column as the nearest double
     is_nan: str
     instant: str
@@ -43,6 +46,7 @@ DIALECTS = {
         "`",
         _spark_text,
         "STRING",
+        "DOUBLE",
         "CAST({0} AS DOUBLE)",
         "isnan({0})",
         "TIMESTAMP",
@@ -52,6 +56,7 @@ DIALECTS = {
         '"',
         _postgresql_text,
         "TEXT",
+        "DOUBLE PRECISION",
         "CAST({0} AS DOUBLE PRECISION)",
         "{0} = 'NaN'",
         "TIMESTAMPTZ",
@@ -62,6 +67,7 @@ DIALECTS = {
         '"',
         _duckdb_text,
         "VARCHAR",
+        "DOUBLE",
         "if(typeof({0}) LIKE 'DECIMAL%', {0}::VARCHAR::DOUBLE, {0}::DOUBLE)",
         "isnan({0})",
         "TIMESTAMPTZ",
@@ -70,21 +76,32 @@ DIALECTS = {
 }
 
 
-def segment_sql(tree: Tree, dialect: str = "spark") -> str:
+def segment_sql(tree: Tree, dialect: str = "spark", values: Array | None = None) -> str:
+    """Return the expression for each row's segment id, or for its segment's one of `values`."""
     name = {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
     if name not in DIALECTS:
         raise InputError(f"Unknown dialect {dialect!r}. {suggestion(dialect, DIALECTS)}")
     ids = tree.segment_ids()
+    results = list(map(str, ids.values())) if values is None else _literals(values, DIALECTS[name])
 
     def expression(index: int, indent: str) -> str:
         node = tree.nodes[index]
         if not (node.split and node.children):
-            return str(ids[index])
+            return results[ids[index]]
         left, right = (expression(child, indent + "  ") for child in node.children)
         goes_left = _predicate(Condition.of(tree, node.split, left=True), DIALECTS[name])
         return f"CASE\n{indent}  WHEN {goes_left} THEN {left}\n{indent}  ELSE {right}\n{indent}END"
 
-    return expression(0, "") if len(ids) > 1 else "CASE WHEN TRUE THEN 0 END"
+    return expression(0, "") if len(ids) > 1 else f"CASE WHEN TRUE THEN {results[0]} END"
+
+
+def _literals(values: Array, dialect: Dialect) -> list[str]:
+    """Return texts or doubles, each with its type even if it is null."""
+    if values.dtype == object:
+        null = f"CAST(NULL AS {dialect.string_type})"
+        return [null if value is None else dialect.text(value) for value in values]
+    texts = ("NULL" if math.isnan(value) else f"'{value!r}'" for value in values.tolist())
+    return [f"CAST({text} AS {dialect.double_type})" for text in texts]
 
 
 def _predicate(left: Condition, dialect: Dialect) -> str:

@@ -2,9 +2,10 @@
 
 import math
 
-from hor_spark.decisions.actions import Decision, decide, threshold
+from hor_spark.decisions.actions import Decision, thresholds
+from hor_spark.decisions.advice import advise
 from hor_spark.decisions.audit_plan import plan_audit
-from hor_spark.decisions.depth import decide_dose
+from hor_spark.decisions.deciding import decision_for
 from hor_spark.fit.method import assumption
 from hor_spark.model.conditions import rule_text, value_text
 from hor_spark.model.forest import Forest
@@ -21,7 +22,6 @@ from hor_spark.report.summary import (
     Summary,
 )
 from hor_spark.stats.bound import error_bound
-from hor_spark.stats.effects.doses import OfDose
 
 _PLANNED_RATIOS = (1.5, 2.0, 3.0)
 
@@ -37,6 +37,7 @@ def summarize(tree: Tree, model_id: str) -> Summary:
     forest = _forest_part(tree) if isinstance(tree, Forest) else None
     ids = {} if forest else tree.segment_ids()
     is_bounded = tree.effect.has_error_bound and not (forest or options["unbought"])
+    decisions = {index: decision_for(tree, tree.nodes[index]) for index in tree.segment_ids()}
     return Summary(
         model_id=model_id,
         rows=root.rows,
@@ -51,11 +52,13 @@ def summarize(tree: Tree, model_id: str) -> Summary:
         exposure=options.get("exposure"),
         within=tuple(options.get("within", ())) or None,
         control=tree.arms[0],
+        goal=options.get("goal", "higher"),
         features=tuple(feature.name for feature in tree.features),
         overall=tuple(map(EffectSummary.of, root.effects)),
-        decision=_decision(tree, root),
+        decision=decision_for(tree, root),
+        advice=None if tree.effect.is_dosed else advise(tree, decisions),
         splits=tuple(split for node, split in splits if node.children),
-        segments=tuple(_segment(tree, tree.nodes[i], paths[i], ids[i]) for i in ids),
+        segments=tuple(_segment(tree, tree.nodes[i], paths[i], ids[i], decisions[i]) for i in ids),
         left_out=tree.left_out,
         notes=tree.notes,
         undone=tuple(split for node, split in splits if not node.children),
@@ -64,12 +67,6 @@ def summarize(tree: Tree, model_id: str) -> Summary:
         bound=BoundPart(_error_bound(tree)) if is_bounded else None,
         diagnostics=tree.diagnostics,
     )
-
-
-def _decision(tree: Tree, node: Node) -> Decision:
-    if isinstance(scale := tree.effect, OfDose):
-        return decide_dose(node.effects[0], scale, tree.options["unit_cost"] is not None)
-    return decide(node, scale.is_ratio)
 
 
 def _split(tree: Tree, node: Node, split: Split, path: Path) -> SplitSummary:
@@ -100,8 +97,8 @@ def _stability(tree: Tree, split: Split) -> StabilitySummary | None:
     )
 
 
-def _segment(tree: Tree, node: Node, path: Path, segment: int) -> Segment:
-    bought_discounted = None
+def _segment(tree: Tree, node: Node, path: Path, segment: int, decision: Decision) -> Segment:
+    bought_discounted, best = None, node.best(tree.sign)
     if tree.options["unbought"]:
         purchases = sum(bought for _, bought in node.counts)
         bought_discounted = round(node.bought * node.counts[1][1] / (purchases or 1))
@@ -110,9 +107,9 @@ def _segment(tree: Tree, node: Node, path: Path, segment: int) -> Segment:
         rule=rule_text(tree, path),
         rows=node.rows,
         bought=node.bought,
-        best_arm=node.best.arm if node.best else None,
+        best_arm=best.arm if best else None,
         effects=tuple(map(EffectSummary.of, node.effects)),
-        decision=_decision(tree, node),
+        decision=decision,
         held_rows=round(sum(map(sum, node.counts))) if tree.options.get("holdout") else None,
         bought_discounted=bought_discounted,
     )
@@ -126,8 +123,8 @@ def _ranges_part(tree: Tree) -> RangesPart:
 def _forest_part(forest: Forest) -> ForestPart:
     if forest.effect.is_dosed:  # how much to give is no matter of one threshold
         return ForestPart(len(forest.trees), dict.fromkeys(forest.arms[1:]), forest.has_intervals)
-    needed = {own.arm: threshold(own, forest.effect) for own in forest.nodes[0].effects}
-    reachable = {arm: value if value < math.inf else None for arm, value in needed.items()}
+    needed = zip(forest.arms[1:], thresholds(forest, forest.nodes[0]), strict=True)
+    reachable = {arm: value if value < math.inf else None for arm, value in needed}
     return ForestPart(len(forest.trees), reachable, forest.has_intervals)
 
 

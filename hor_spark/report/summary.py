@@ -6,7 +6,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from hor_spark.decisions.actions import Decision
+from hor_spark.decisions.actions import PROFIT, REVENUE, Decision
+from hor_spark.decisions.advice import Advice
 from hor_spark.decisions.audit_plan import AuditPlan
 from hor_spark.model.diagnostics import Diagnostics, InstrumentReport
 from hor_spark.model.estimates import ArmEffect, Implied, Interval, Range, Response, ends_of
@@ -154,9 +155,11 @@ class Summary:
     exposure: str | None = optional()
     within: tuple[str, ...] | None = optional()
     control: str
+    goal: str
     features: tuple[str, ...]
     overall: tuple[EffectSummary, ...]
     decision: Decision
+    advice: Advice | None = optional()  # unless the treatment is a number
     splits: tuple[SplitSummary, ...]
     segments: tuple[Segment, ...]  # a forest has none
     left_out: dict[str, int]
@@ -171,6 +174,11 @@ class Summary:
     def scale(self) -> NamedEffect:
         """The effect itself, with its label and its neutral value."""
         return effect_under(vars(self))
+
+    @property
+    def is_priced(self) -> bool:
+        """Whether its decisions count money."""
+        return self.decision.basis in (PROFIT, REVENUE)
 
     @property
     def several_arms(self) -> bool:

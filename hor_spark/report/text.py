@@ -8,12 +8,14 @@ from rich.table import Table
 from rich.text import Text
 from rich.tree import Tree as Outline
 
+from hor_spark.decisions.policy import Allocation
+from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.tree import Tree
-from hor_spark.report import answer, evaluation_text
+from hor_spark.report import answer, evaluation_text, policy_text
 from hor_spark.report.evaluation import Evaluated
-from hor_spark.report.outline import Branch, outline
+from hor_spark.report.outline import Branch, on_rounding, outline
 from hor_spark.report.sections import order
-from hor_spark.report.sections.section import Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
 
 PIPED_WIDTH = 100
@@ -43,21 +45,32 @@ def section_parts(section: Section) -> list[RenderableType]:
     return ["", _text(section.title, "bold"), table, *caption]
 
 
-def report_parts(tree: Tree, model_id: str) -> list[RenderableType]:
+def report_parts(tree: Tree, model_id: str, with_method: bool = False) -> list[RenderableType]:
+    tree, exact = with_short_cuts(tree), tree
     summary = summarize(tree, model_id)
     parts: list[RenderableType] = [
         _text(f"{answer.title(summary)} (model {model_id})", "bold"),
         "",
     ]
-    parts += map(_text, answer.answer(summary))
-    if summary.segments:
-        parts += ["", _outline(outline(tree, summary))]
-    for section in order.sections(summary):
-        if section.in_terminal:
-            parts += section_parts(section)
-    if remarks := answer.remarks(summary):
+    parts += map(_text, answer.answer(summary).sentences())
+    sections = order.sections(summary)
+    for part in Part:
+        if part is Part.FINDINGS and summary.splits:
+            parts += ["", _outline(outline(tree, summary))]
+        for section in sections:
+            if section.part is part and (
+                section.in_terminal or (with_method and part is Part.METHOD)
+            ):
+                parts += section_parts(section)
+    if remarks := answer.remarks(summary) + on_rounding(tree, exact):
         parts += ["", _text("Notes", "bold"), *(_text(f"- {remark}") for remark in remarks)]
     return parts
+
+
+def policy_parts(found: Allocation) -> list[RenderableType]:
+    parts: list[RenderableType] = [_text(policy_text.title(found), "bold"), ""]
+    parts += map(_text, policy_text.answer(found))
+    return parts + [part for s in policy_text.sections(found) for part in section_parts(s)]
 
 
 def evaluation_parts(found: Evaluated) -> list[RenderableType]:

@@ -19,6 +19,11 @@ Moment = tuple[int, ...]  # (a, b) stands for Σ weightᵃ · outcomeᵇ, and li
 COUNT = 0
 
 
+def product(*terms: int) -> Moment:
+    """Return the moment that multiplies these terms."""
+    return tuple(terms.count(term) for term in range(max(terms, default=-1) + 1))
+
+
 def counts(cells: Cells) -> Array:
     """Return rows by arm and outcome, over all strata: [..., arm, outcome]."""
     return cells[..., COUNT].sum(axis=-3)

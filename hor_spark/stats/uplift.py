@@ -50,13 +50,16 @@ def qini_area(effect: Effect, arm: int, sums: Array) -> Array:
     return divide(area - gain[..., -1] / 2, treated)[..., None]
 
 
-def policy_values(effect: Effect, choices: Array, worth: Array, sums: Array) -> Array:
+def policy_values(
+    effect: Effect, choices: Array, worth: Array, contacts: Array, sums: Array
+) -> Array:
     """Return each policy's mean value per row: [..., policy].
 
-    `choices` [policy, group] are arms, and `worth` [group, arm] multiplies the mean outcome.
+    `choices` [policy, group] are arms, `worth` [group, arm] multiplies the mean outcome, and
+    `contacts` [group, arm] is taken off.
     """
     size = sums[..., 0].sum(axis=(-3, -2, -1))
-    values = effect.means(effect.completed(sums))[..., 0, :] * worth
+    values = effect.means(effect.completed(sums))[..., 0, :] * worth - contacts
     chosen = values[..., np.arange(len(worth)), choices]
     return np.where(size[..., None, :] > 0, chosen * size[..., None, :], 0).sum(axis=-1) / size.sum(
         axis=-1, keepdims=True

@@ -9,7 +9,7 @@ import numpy as np
 from hor_spark.model.bins import Feature
 from hor_spark.model.router import Router
 from hor_spark.model.tree import Tree
-from hor_spark.stats.cells import Cells
+from hor_spark.stats.cells import Array, Cells
 from hor_spark.tree.rule import Candidate
 
 
@@ -39,6 +39,7 @@ class Grove:
 
     def __init__(self, width: int, trees: int = 1) -> None:
         self.roots = [GrowingNode(tree, tree, 0) for tree in range(trees)]
+        self.root_counts: Array | None = None  # [feature, bin, stratum, arm, outcome], if searched
         self._size = trees
         self._width = width
 

@@ -61,18 +61,15 @@ def grow(
     """
     grove = Grove(max((feature.size for feature in features), default=1), trees)
     generator = np.random.default_rng(rule.options.seed)
-    ordered = np.array([feature.ordered for feature in features])
     level = grove.roots
     for depth in range(rule.options.max_depth if features else 0):
         with step(f"Growing level {depth + 1}"):
             if on_level:
                 on_level(grove.router(), level)
-            tried = np.tile(np.arange(len(features), dtype=np.int32), (len(level), 1))
+            tried = every_feature(features, level)
             if per_node:
                 tried = np.sort(generator.permuted(tried, axis=1)[:, :per_node], axis=1)
-            found = _best_splits(grove, level, tried, ordered, counts, rule, judge is not None)
-            first = {leaf: splits[0] for leaf, splits in found.items()}
-            for leaf, split in (judge.choose(grove.router(), found) if judge else first).items():
+            for leaf, split in next_splits(grove, level, features, tried, counts, rule, judge):
                 grove.split(leaf, split)
             fresh = [node for node in level if node.children]
             failed = {
@@ -89,22 +86,34 @@ def grow(
     return grove
 
 
-def _best_splits(
+def every_feature(features: Sequence[Feature], level: list[GrowingNode]) -> Array:
+    """Return the features to try [node, j], where each node tries them all."""
+    return np.tile(np.arange(len(features), dtype=np.int32), (len(level), 1))
+
+
+def next_splits(
     grove: Grove,
     level: list[GrowingNode],
+    features: Sequence[Feature],
     tried: Array,
-    ordered: Array,
     counts: Counts,
     rule: SplitRule,
-    of_each_feature: bool,
-) -> dict[GrowingNode, list[Candidate]]:
+    judge: Judge | None,
+) -> list[tuple[GrowingNode, Candidate]]:
+    """Return the best split of each of these leaves that has one. A judge's may fail its test."""
+    ordered = np.array([feature.ordered for feature in features])
     found: list[list[Candidate]] = []
-    most = tried.shape[1] + 1 if of_each_feature else 1
+    most = tried.shape[1] + 1 if judge else 1
     for histogram in counts.histograms(grove.router(), [leaf.id for leaf in level], tried):
         batch = slice(len(found), len(found) + len(histogram))
         for leaf, by_feature in zip(level[batch], histogram, strict=True):
             if leaf.cells is None:
                 leaf.cells = by_feature[0].sum(axis=0)
+            if leaf.id == 0 and len(by_feature) == len(features):
+                grove.root_counts = by_feature[..., tables.COUNT].copy()
         all_rows = tables.rows(np.array([grove.roots[leaf.tree].cells for leaf in level[batch]]))
         found += best_splits(histogram, tried[batch], ordered, rule, all_rows, most)
-    return {leaf: splits for leaf, splits in zip(level, found, strict=True) if splits}
+    by_leaf = {leaf: splits for leaf, splits in zip(level, found, strict=True) if splits}
+    if judge:
+        return list(judge.choose(grove.router(), by_leaf).items())
+    return [(leaf, splits[0]) for leaf, splits in by_leaf.items()]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hor_spark.model.tariffs import goal_sign
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
@@ -141,7 +142,18 @@ class SplitRule:
         return self.options.arms == "any" and treated_arms > 1
 
     def value(self, cells: Cells) -> Estimate:
-        return best_arm(self.effect.estimate(cells))
+        return self._best(self.effect.estimate(cells))
+
+    @property
+    def _sign(self) -> int:
+        return goal_sign(vars(self.options))
+
+    def _best(self, effects: Estimate, usable: Array | bool = True) -> Estimate:
+        """Return the effect of the arm that serves the goal best."""
+        if self._sign > 0:
+            return best_arm(effects, usable)
+        value, variance = best_arm(Estimate(-effects.value, effects.variance), usable)
+        return Estimate(-value, variance)
 
     def compare(self, left: Cells, right: Cells, usable: Array | bool = True) -> Comparison:
         """Q = (θL − θR)² / (vL + vR), over the treated arms that both children can estimate."""
@@ -156,7 +168,7 @@ class SplitRule:
             q = np.where(df > 0, quadratic(gaps, precision(both, np.asarray(usable))), np.nan)
             widest = np.take_along_axis(gaps, np.abs(gaps).argmax(axis=-1)[..., None], axis=-1)
             return Comparison(q, widest[..., 0], np.full(q.shape, np.nan), df)
-        on_left, on_right = best_arm(on_left, usable), best_arm(on_right, usable)
+        on_left, on_right = self._best(on_left, usable), self._best(on_right, usable)
         gap, variance = on_left.value - on_right.value, on_left.variance + on_right.variance
         return Comparison(divide(gap**2, variance), gap, divide(on_right.variance, variance))
 
@@ -169,7 +181,7 @@ class SplitRule:
         if self.tests_all(effects.value.shape[-1]):
             q, df, values = cochran_of_arms(effects.value, self.effect.covariance(groups, parent))
             return q, df, shrunken_order(values, cochran(values))
-        values = best_arm(effects)
+        values = self._best(effects)
         test = cochran(values)
         return test.q, test.df, shrunken_order(values, test)
 
@@ -180,7 +192,7 @@ class SplitRule:
         arms = np.eye(len(usable))
         if self.tests_all(len(usable)):
             return (arms[usable], -arms[usable]), (values[0] - values[1])[usable]
-        best = best_place(np.where(usable, values, np.nan))
+        best = best_place(np.where(usable, self._sign * values, np.nan))
         return (arms[best[:1]], -arms[best[1:]]), self.compare(left, right, usable).gap[None]
 
     def usable_arms(self, left: Cells, right: Cells) -> Array:

@@ -4,7 +4,7 @@ Histograms always give the variances of independent rows. A `Variance` says what
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -83,6 +83,12 @@ class Variance(ABC):
     ) -> Spread | None:
         """Return the spread of figures that are made of several groups of leaves."""
 
+    @abstractmethod
+    def of_nodes(
+        self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, effect: Effect
+    ) -> dict[int, Spread]:
+        """Return the spreads of the effects in a router's nodes that have these tables."""
+
     def spreads(
         self, grove: Grove, counts: ClusterCounts, rule: SplitRule, cells: Tables
     ) -> Spreads:
@@ -109,6 +115,9 @@ class Independent(Variance):
 
     def of_figures(self, *_: object, **__: object) -> None:
         return None
+
+    def of_nodes(self, *_: object, **__: object) -> dict[int, Spread]:
+        return {}
 
 
 @dataclass(frozen=True)
@@ -185,3 +194,11 @@ class Clustered(Variance):
         target = {leaf: form for group, form in pairs for leaf in group}
         (sums,) = counts.cluster_sums(router, effect.linear, [target])
         return forms.spread(sums)
+
+    def of_nodes(
+        self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, effect: Effect
+    ) -> dict[int, Spread]:
+        forms = {node: NodeForms.of_effects(effect, own) for node, own in cells.items()}
+        targets = [{node: own.forms} for node, own in forms.items()]
+        sums = counts.cluster_sums(router, effect.linear, targets)
+        return {node: forms[node].spread(own) for node, own in zip(forms, sums, strict=True)}

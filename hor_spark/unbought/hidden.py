@@ -10,6 +10,7 @@ import numpy as np
 from hor_spark.engine.census import Label
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.errors import InputError, listing
+from hor_spark.model.amounts import columns_of
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.registry import effect_under
@@ -47,6 +48,15 @@ class Hidden(Knowledge):
             )
         elif effect.fits_rates and not effect.is_dosed and not options.unbought:
             found.append("within and exposure need every row's treatment. Use HORTree.")
+        if columns_of(options.contact_cost):
+            found.append(
+                "contact_cost must be a number here: it is not known which unbought rows had one."
+            )
+        if effect.is_money and self.gives_ranges:
+            found.append(
+                f"effect={effect.name!r} needs estimates, and these logs give ranges. Use "
+                "witnesses, an instrument or an audit, or fit a ratio with the same prices."
+            )
         stated = [name for name in options.AMBIGUOUS_ONLY if name in options.model_fields_set]
         if stated and not (self.has_adversary or self.may_decline):
             found.append(

@@ -14,6 +14,7 @@ from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.staging import Evidence
 from hor_spark.model.diagnostics import InstrumentReport, Remarks
 from hor_spark.model.roles import Roles
+from hor_spark.model.router import Router
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.base import Effect
@@ -60,6 +61,8 @@ class Knowledge(ABC):
 
     name: ClassVar[str | None]  # the option's value; None where every row's treatment is known
     hides_treatments: ClassVar[bool]  # some rows count in the tables without their treatment
+
+    gives_ranges: ClassVar[bool] = False  # and no estimates
 
     # The design.
 
@@ -109,6 +112,16 @@ class Knowledge(ABC):
     ) -> Examined:
         """Return the packed rows with what the evidence adds to them, or raise `Declined`."""
         return Examined(rows, self)
+
+    def centred_for_money(
+        self, counter: RowCounter, router: Router | None
+    ) -> tuple[RowCounter, tuple[float, ...]] | None:
+        """Return what a centred book needs, unless the arms' plain means can be compared.
+
+        That is a counter whose rows' own terms are μ and w, and the provisional ratios. `router`
+        has the leaves that will be counted, if they are a tree's.
+        """
+        return None
 
     def for_forests(self, rows: PackedRows, effect: Effect) -> RowCounter:
         """Return the counter that a forest's trees grow on, for the lean form of the effect."""

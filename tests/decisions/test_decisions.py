@@ -48,8 +48,10 @@ def test_the_figures_of_a_decision():
     table = Table2x2(np.array([[20_000, 80_000], [10_000, 90_000]]))
     low, high = table.riskratio_confint()
     assert list(found["risk_ratio"].values()) == pytest.approx([2, low, high])
-    # At the largest discount, twice the purchases bring the same profit.
-    assert 2 * (10 * (1 - found["largest_discount"]["estimate"]) - 4) == pytest.approx(10 - 4)
+    assert found["largest_discount"]["estimate"] == pytest.approx(0.2)  # the deepest that was tried
+    # At the largest discount that pays, a quarter more purchases bring the same profit.
+    (weak,) = decisions(shop([1.25]), continuity=0, price=10, paid_price=8, unit_cost=4)
+    assert 1.25 * (10 * (1 - weak["largest_discount"]["estimate"]) - 4) == pytest.approx(10 - 4)
     half = 1.96 * np.sqrt((0.2 * 0.8 + 0.1 * 0.9) / 100_000) * 200_000
     assert list(found["extra_purchases"].values()) == pytest.approx(
         [20_000, 20_000 - half, 20_000 + half], 1e-5

@@ -52,7 +52,7 @@ def test_trees_share_their_passes(monkeypatch):
     passes, total = [], LocalBlocks.total
     monkeypatch.setattr(LocalBlocks, "total", lambda *call: passes.append(1) or total(*call))
     whole = forest(trees=30)
-    assert len(passes) == 3 + 3  # the levels, the leaves, the overall effects and the check
+    assert len(passes) == 3 + 5  # the levels; leaves, balance, overall effects, check and bands
     monkeypatch.setattr(histograms, "BYTE_BUDGET", 20_000)
     assert forest(trees=30).to_json() == whole.to_json()
 

@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from hor_spark import HORForest, RobustHORTree
+from hor_spark import HORForest, HORTree, RobustHORTree
+from scripts.studies.policies import OPTIONS, Shop
 from tests.samples import MIXED, fit, hidden_log, mixed_table, respond
 from tests.unbought.rates.tables import fitted, sales
 
 MARKUP = "<img src=x onerror=alert(1)> & $\\frac$"
+_SHOP = Shop.draw(np.random.default_rng(0), 60_000)
 
 
 def plain():
@@ -37,6 +39,10 @@ MODELS = {
     "multi-arm": lambda: fit(
         mixed_table(3, 30_000, arms=4), MIXED, max_depth=2, effect="difference"
     ),
+    "shop": lambda: HORTree(**OPTIONS, effect="profit").fit(
+        _SHOP.sample(np.random.default_rng(0))[0]
+    ),
+    "trial": lambda: fit(mixed_table(3, 30_000), MIXED, goal="lower"),
     "robust": lambda: robust(reference="flat", share=0.3, gamma=0.06),
     "bare root": robust,
     "forest": lambda: fit(mixed_table(3, 9_000), MIXED, HORForest, trees=10),

@@ -10,15 +10,13 @@ from tests import programs
 from tests.report.models import MARKUP, MODELS, wide
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-RATIO_COLUMNS = {
-    "risk ratio": "risk_ratio",
-    "pays": "largest_discount",
-    "extra y": "extra_purchases",
-}
+RATIO_COLUMNS = {"risk ratio": "risk_ratio", "change in y": "extra_purchases"}
 DECISION_COLUMNS = {
     "difference": {},
+    "profit": {"per row": "gain"},
     "elasticity": {"best depth": "best_depth", "profit there": "profit_gain"},
 }
+ACTIONS = ["treat", "cannot tell", "do not treat"]
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +43,27 @@ def figures(effect):
     return [effect[key] for key in keys]
 
 
+def assert_first_screen(page, advice, cells):
+    """On a laptop it holds the advice, its gain, how sure that is, and the charts."""
+    groups = sorted(
+        advice["groups"], key=lambda g: (ACTIONS.index(g["action"]), -(g["gain"]["estimate"] or 0))
+    )
+    assert cells("advice", "who") == [group["rule"] for group in groups]
+    assert cells("advice", "action") == [group["action"] for group in groups]
+    gains = page.locator('#advice td[data-label*="if treated"]').all_inner_texts()
+    for text, group in zip(gains, groups, strict=True):
+        assert_shows(text, group["gain"].values())
+    on_screen = [".headline", "#advice-chart svg", "#answer :text('How sure.')"]
+    if advice["total"]["rows"]:
+        earned = re.search(r"(?:earns|by) (.*?)(?: more| in all)", page.inner_text(".earnings"))
+        assert_shows(earned[1], advice["total"]["gain"].values())
+    on_screen += ["#budget-chart svg"] * (len(advice["curve"]) > 1)
+    page.set_viewport_size({"width": 1_280, "height": 800})
+    for selector in on_screen:
+        box = page.locator(selector).bounding_box()
+        assert box["y"] + box["height"] <= 800, selector
+
+
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_page_opens_offline_and_equals_the_summary(browser, tmp_path, kind):
     model = MODELS[kind]()
@@ -65,11 +84,6 @@ def test_the_page_opens_offline_and_equals_the_summary(browser, tmp_path, kind):
 
     segments = summary["segments"]
     effects = [effect for segment in segments for effect in segment["effects"]]
-    plotted = effects * (len(segments) > 1) + summary["overall"]
-    for text, effect in zip(
-        page.locator("#forest-plot .figure").all_inner_texts(), plotted, strict=True
-    ):
-        assert_shows(text, figures(effect))
     for text, effect in zip(
         cells("segments", "range" if summary["unbought"] else "(95%)"), effects, strict=True
     ):
@@ -84,18 +98,25 @@ def test_the_page_opens_offline_and_equals_the_summary(browser, tmp_path, kind):
         for text, decision in zip(cells("decisions", label), decisions, strict=True):
             assert_shows(text, figures(decision[key]))
     shares = summary.get("importances", {}).values()
-    assert_shows(" ".join(page.locator("#importances .figure").all_inner_texts()), shares)
+    bars = [text for text in page.locator("#importances text").all_text_contents() if ": " in text]
+    assert_shows(" ".join(text.rpartition(": ")[2] for text in bars), shares)
     assert page.locator("#gamma svg, #calibration svg").count() == 2 * bool(summary["unbought"])
     if kind in ("plain", "robust"):
         assert MARKUP in page.inner_text("#tree")
 
+    if advice := summary.get("advice"):
+        assert_first_screen(page, advice, cells)
+
     for width in (1_280, 360):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        for text in page.locator("#answer svg text").all()[:3]:
+            box = text.bounding_box()
+            assert min(box["width"], box["height"]) >= 5 and max(box["width"], box["height"]) >= 9
 
 
 def test_a_huge_tree_is_cut_short_and_says_so(monkeypatch):
-    monkeypatch.setattr(html, "MOST_BYTES", 30_000)
+    monkeypatch.setattr(html, "MOST_BYTES", 85_000)
     page = wide().to_html()
-    assert len(page.encode()) < 30_000
+    assert len(page.encode()) < 85_000
     assert "segments.csv hold them all" in page and "splits further" in page

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from hor_spark.report.csv import segments_csv
-from hor_spark.report.summarizing import summarize
 from tests.samples import fit, respond, two_groups
 
 
@@ -40,8 +39,6 @@ def test_users_text_stays_text():
     assert "<script>" not in model.to_html() and "&lt;script&gt;" in model.to_html()
     assert "[red]" in str(model) and "\x1b" not in str(model)
     assert (
-        next(csv.DictReader(io.StringIO(segments_csv(summarize(model.tree, model.model_id)))))[
-            "rule"
-        ]
+        next(csv.DictReader(io.StringIO(segments_csv(model.tree, model.model_id))))["rule"]
         == f"'{name} <= 0"
     )

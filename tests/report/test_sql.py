@@ -18,6 +18,7 @@ from psycopg import sql
 from hor_spark import InputError
 from hor_spark.tables.opening import to_spark
 from tests import programs
+from tests.decisions.shops import exact, fitted
 from tests.samples import fit, respond, two_groups
 
 NAME = "a.b `c` 'ü' \"q\" \\ <i>%s ${x} {0}"
@@ -139,6 +140,32 @@ def test_sql_equals_transform(request, dialect, case):
     assert DATABASES[dialect](request, rows, model.to_sql(dialect), server_type) == expected
 
 
+@pytest.mark.parametrize("dialect", DATABASES)
+def test_every_exported_column_equals_transform(request, dialect):
+    """Three actions, arms that need quoting, and a segment without an estimate for one of them."""
+    arms = {0: "none", 10: "it's \\ ${x}", 20: "20"}
+    rates = [(0.05, 0.05, 0.05), (0.05, 0.09, 0.09), (0.05, 0.05, 0.2), (0.05, 0.06, 0.075)]
+    rates.append((0.05, 0.04, 0.04))
+    kinds = [
+        {"x": x, "cost": 40.0, "rates": dict(zip(arms, own, strict=True))}
+        for x, own in enumerate(rates)
+    ]
+    table = exact(kinds).query("x > 0 or t < 20").rename(columns={"x": NAME})
+    model = fitted(
+        table.assign(t=table.t.map(arms)), features=[NAME], control="none", effect="profit"
+    )
+    rows = pa.table({"n": range(7), NAME: pa.array([0, 1, 2, 3, None, -5, 9], pa.int64())})
+    scored = model.transform(rows, actions=True, intervals=True, all_arms=True)
+    assert len(set(scored["hor_action"].to_pylist())) == 3 and scored["hor_effect_20"].null_count
+    for column in scored.column_names[2:]:
+        found = DATABASES[dialect](request, rows, model.to_sql(dialect, column=column), "int8")
+        assert found == scored[column].to_pylist(), column
+    if dialect == "spark":
+        frame = to_spark(request.getfixturevalue("spark"), rows)
+        on_spark = model.transform(frame, actions=True, intervals=True, all_arms=True)
+        assert [row.asDict() for row in sorted(on_spark.collect())] == scored.to_pylist()
+
+
 def test_the_dialect_defaults_to_spark_and_is_checked(cli, tmp_path):
     model = fit(two_groups(np.repeat([0, 1], 500)))
     model.save(tmp_path)
@@ -148,6 +175,10 @@ def test_the_dialect_defaults_to_spark_and_is_checked(cli, tmp_path):
     ].strip() == model.to_sql("duckdb")
     with pytest.raises(InputError, match="mean 'postgresql'"):
         model.to_sql("postgress")
+    action = cli("show", tmp_path, "--format", "sql", "--column", "hor_action")[1]
+    assert action.strip() == model.to_sql(column="hor_action") and "'treat'" in action
+    with pytest.raises(InputError, match="mean 'hor_action'"):
+        model.to_sql(column="hor_actions")
 
 
 def test_a_tree_scores_a_stream_without_python(spark, tmp_path):

@@ -1,11 +1,13 @@
 """Each segment's decision, with the figures behind it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-from hor_spark.decisions.actions import Decision
+from hor_spark.decisions.actions import PROFIT, REVENUE, Decision
 from hor_spark.model.estimates import Interval
+from hor_spark.report.advice import measure
 from hor_spark.report.doses import depth_text, gain_text
-from hor_spark.report.formatting import number, spanned
+from hor_spark.report.formatting import amount, number, spanned
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
 
@@ -16,28 +18,23 @@ def decisions(summary: Summary) -> Section:
     columns: dict[str, Callable[[Decision], str]] = {"decision": lambda d: d.action}
     if summary.several_arms:
         columns["arm"] = lambda d: d.arm
-    what = "range" if summary.ranges else "interval"
-    caption = (
-        f"Treat where the whole {what} is above break-even. Extras are for treating all of a "
-        "segment's rows instead of none"
-    )
+    caption = "The figures are for treating all of a segment's rows instead of none"
     if summary.scale.is_ratio:
         ratio = summary.scale.label if summary.scale.fits_rates else "risk ratio"
-        columns |= {
-            f">{ratio}": lambda d: spanned(d.risk_ratio),
-            ">break-even": lambda d: number(d.break_even),
-            ">discount that pays": lambda d: spanned(d.largest_discount, "{:.0%}".format),
-            f">extra {summary.outcome}": lambda d: spanned(d.extra_purchases, "{:,.0f}".format),
-            ">E-value": lambda d: number(d.e_value.limit),
-        }
+        columns[f">{ratio}"] = lambda d: spanned(d.risk_ratio)
+        if summary.is_priced:
+            columns[">break-even"] = lambda d: number(d.break_even)
+    if summary.is_priced and not summary.ranges:
+        columns[f">{measure(summary)} per row"] = lambda d: spanned(d.gain or Interval())
+        caption += ". Extra purchases may be earlier ones rather than new"
+    columns[f">change in {summary.outcome}"] = lambda d: spanned(d.extra_purchases, amount)
+    if summary.scale.is_ratio and not summary.is_priced:
+        columns[">E-value"] = lambda d: number(d.e_value.limit)
+        what = "range" if summary.ranges else "interval"
         caption += (
-            "; purchases may be earlier ones rather than new. The largest discount that pays "
-            "assumes that the response stays as it was. A confounder would need the E-value's "
-            f"strength to move the {what} to no effect"
+            f". A confounder would need the E-value's strength to move the {what} to no effect"
         )
-    else:
-        columns[f">extra {summary.outcome}"] = lambda d: spanned(d.extra_purchases)
-    return _section(summary, columns, caption)
+    return replace(_section(summary, columns, caption), in_terminal=summary.is_priced)
 
 
 def _of_doses(summary: Summary) -> Section:
@@ -45,9 +42,9 @@ def _of_doses(summary: Summary) -> Section:
         "decision": lambda d: d.action,
         ">break-even": lambda d: number(d.break_even),
     }
-    if summary.decision.basis != "profit":
+    if summary.decision.basis != PROFIT:
         caption = f"Treat where the whole interval of the {summary.scale.label} is past break-even"
-        if summary.decision.basis == "revenue":
+        if summary.decision.basis == REVENUE:
             caption += ": a lower price then raises revenue. For profit and a depth, set unit_cost"
         return _section(summary, columns, caption)
     columns |= {
@@ -66,7 +63,8 @@ def _section(
     summary: Summary, columns: dict[str, Callable[[Decision], str]], caption: str
 ) -> Section:
     rows = [
-        [group.id, *(text(group.decision) for text in columns.values())] for group in summary.groups
+        [group.id, group.rule, *(text(group.decision) for text in columns.values())]
+        for group in summary.groups
     ]
-    headers = [">id", *columns]
-    return Section("Decisions", headers, rows, f"{caption}.", name="decisions", action_column=1)
+    headers = [">id", "rule", *columns]
+    return Section("Decisions", headers, rows, f"{caption}.", name="decisions", action_column=2)

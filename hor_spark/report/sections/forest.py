@@ -3,8 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from hor_spark.report.bars import Line
-from hor_spark.report.drawing import INK, list_down
+from hor_spark.report.drawing import draw_bars
 from hor_spark.report.formatting import interval_text, p_text
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
@@ -30,7 +29,6 @@ def ranking_check(summary: Summary) -> Section:
 
 def importances(summary: Summary) -> Section:
     shares = dict(list((summary.diagnostics.importances or {}).items())[:_MOST_FEATURES])
-    largest = max(shares.values(), default=0) or 1
     caption = "Shares of the splits' evidence. They mean nothing unless the check passes."
     if summary.several_arms:
         caption += " With arms='best' they describe the best arm only."
@@ -41,7 +39,6 @@ def importances(summary: Summary) -> Section:
         caption,
         name="importances",
         plot=partial(_draw_importances, shares),
-        bars=[Line(name, f"{v:.1%}", 0, 100 * v / largest) for name, v in shares.items()],
         table_on_page=False,
         in_notebook=True,
     )
@@ -50,7 +47,6 @@ def importances(summary: Summary) -> Section:
 def _draw_importances(shares: dict[str, float], axes: "Axes") -> None:
     from matplotlib.ticker import PercentFormatter
 
-    list_down(axes, list(shares))
-    axes.barh(range(len(shares)), list(shares.values()), color=INK)
+    draw_bars({f"{name}: {share:.1%}": share for name, share in shares.items()}, axes)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel("share of the splits' evidence")

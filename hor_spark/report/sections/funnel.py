@@ -1,10 +1,16 @@
 """What each sessionizing rule removed."""
 
+from functools import partial
+from typing import TYPE_CHECKING
+
 from hor_spark.model.funnel import Funnel
-from hor_spark.report.bars import Line
+from hor_spark.report.drawing import draw_bars
 from hor_spark.report.formatting import plural
-from hor_spark.report.sections.section import Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def funnel(summary: Summary) -> Section | None:
@@ -31,12 +37,13 @@ def funnel_section(counts: Funnel) -> Section:
         f"{plural(counts.sessions, 'session')}; {counts.bought:,} visits bought, "
         f"{counts.bought_discounted:,} of them at a discount.",
         name="funnel",
-        bars=_bars(counts),
+        plot=partial(_draw, counts),
+        part=Part.METHOD,
         in_terminal=False,
     )
 
 
-def _bars(counts: Funnel) -> list[Line]:
+def _draw(counts: Funnel, axes: "Axes") -> None:
     views = counts.views
     steps = {
         "clicks": views.rows_in,
@@ -46,4 +53,5 @@ def _bars(counts: Funnel) -> list[Line]:
         "bought": counts.bought,
         "bought at a discount": counts.bought_discounted,
     }
-    return [Line(name, f"{n:,}", 0, 100 * n / (views.rows_in or 1)) for name, n in steps.items()]
+    draw_bars({f"{name}: {rows:,}": rows for name, rows in steps.items()}, axes)
+    axes.set_axis_off()

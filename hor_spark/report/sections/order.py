@@ -8,6 +8,8 @@ from hor_spark.report.summary import Summary
 
 # Functions of this package. Each gives None, or a section without rows, if it has nothing to say.
 _REGISTERED = (
+    "advice.whom_to_treat",
+    "advice.budget",
     "segments.estimates",
     "segments.ranges",
     "forest.ranking_check",
@@ -20,6 +22,7 @@ _REGISTERED = (
     "splits.standing",
     "splits.undone",
     "audit_plans.audit_plans",
+    "splits.bound",
     "splits.gamma_curve",
     "scenarios.sampled",
     "score_model.score_models",

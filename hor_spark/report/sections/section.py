@@ -1,10 +1,17 @@
 """The seam for the report: a titled table of text, with its own picture."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 
-from hor_spark.report.bars import Line
 from hor_spark.report.drawing import Drawing
+
+
+class Part(Enum):
+    """Where a section stands."""
+
+    ANSWER = "answer"  # on the first screen
+    FINDINGS = "findings"
+    METHOD = "method"
 
 
 @dataclass(frozen=True)
@@ -16,9 +23,9 @@ class Section:
     rows: list[list[str]]
     caption: str = ""
     name: str = ""  # its anchor on the page, and the kind of its plot
-    plot: Drawing | None = None  # `Model.plot` gives it, and the page shows it unless it has bars
-    bars: Sequence[Line] = ()  # a chart that the page draws itself
+    plot: Drawing | None = None  # the page shows it, and `Model.plot` gives it
+    part: Part = Part.FINDINGS
     action_column: int | None = None  # the page marks its cells as decisions
-    table_on_page: bool = True  # False where the bars hold all of it
-    in_terminal: bool = True
+    table_on_page: bool = True  # False where the plot holds all of it
+    in_terminal: bool = True  # the part on method is printed whole if it is asked for
     in_notebook: bool = False

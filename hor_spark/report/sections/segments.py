@@ -1,5 +1,8 @@
 """The segments: with their estimates, or with their ranges."""
 
+from functools import partial
+
+from hor_spark.report.drawing import Drawing, PlottedEffect, draw_effects
 from hor_spark.report.formatting import (
     effect_text,
     estimate_text,
@@ -19,17 +22,17 @@ def estimates(summary: Summary) -> Section | None:
     for segment in summary.segments:
         lead = [str(segment.id), segment.rule, f"{segment.rows:,}"]
         for effect in segment.effects:
-            marked = f"{effect.arm} *" if effect.arm == segment.best_arm else effect.arm
+            marked = f"{effect.arm} *" if effect.arm == segment.decision.arm else effect.arm
             arm = [marked] if summary.several_arms else []
             rates = rate(effect.control_rate), rate(effect.treated_rate)
             rows.append([*lead, *arm, *rates[:shown], estimate_text(effect)])
             lead = ["", "", ""]
     caption, arm = _source_of_intervals(summary), []
     if summary.several_arms:
-        caption, arm = f"{caption} * marks the treated arm with the largest estimate.", ["arm"]
+        caption, arm = f"{caption} * marks the arm that the decision is about.", ["arm"]
     headers = [">id", "rule", ">rows", *arm, *(">untreated", ">treated")[:shown]]
     headers.append(f">{summary.scale.label} (95%)")
-    return Section("Segments", headers, rows, caption, name="segments", in_notebook=True)
+    return _section(summary, headers, rows, caption)
 
 
 def ranges(summary: Summary) -> Section | None:
@@ -52,7 +55,22 @@ def ranges(summary: Summary) -> Section | None:
     headers = [">id", "rule", ">rows", ">bought", ">of those discounted"]
     headers.append(f">{summary.scale.label}'s range")
     caption = _source_of_intervals(summary) if summary.diagnostics.holdout else ""
-    return Section("Segments", headers, rows, caption, name="segments", in_notebook=True)
+    return _section(summary, headers, rows, caption)
+
+
+def effects_drawing(summary: Summary) -> Drawing:
+    """Return the plot of each segment's effects, or of a forest's overall ones."""
+    lines = []
+    for group in summary.groups:
+        for effect in group.effects:
+            arm = f", {effect.arm}" if summary.several_arms else ""
+            lines.append(PlottedEffect(f"{group.id}{arm}: {group.rule}".lstrip(",: "), effect))
+    return partial(draw_effects, lines, summary.scale)
+
+
+def _section(summary: Summary, headers: list[str], rows: list[list[str]], caption: str) -> Section:
+    plot = effects_drawing(summary)
+    return Section("Segments", headers, rows, caption, "segments", plot, in_notebook=True)
 
 
 def _source_of_intervals(summary: Summary) -> str:

@@ -19,11 +19,11 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Difference(OfArms):
-    name = "difference"
+class OfMeans(OfArms):
+    """The arithmetic of a difference in the means of the rows' values."""
+
     is_ratio = False
     numeric_outcome = True
-    outcome_advice = "That is text, and a difference needs a numeric or yes/no column."
     origin: float = 0.0  # outcomes are summed from here, so that large ones keep their variance
 
     def configured(self, continuity: float, weighted: bool, origin: float) -> Self:
@@ -33,11 +33,6 @@ class Difference(OfArms):
         found, stated = super().conflicts(options), options.model_fields_set
         if "continuity" in stated and options.continuity:
             found.append("continuity corrects ratios, and has no part in a difference.")
-        if options.amounts:
-            found.append(
-                "Prices are for a yes/no purchase with a ratio. A difference is already in the "
-                "outcome's own units."
-            )
         return found
 
     @property
@@ -51,8 +46,7 @@ class Difference(OfArms):
         return (int(self.weighted), 0), (int(self.weighted), 1)
 
     def point(self, sums: Array) -> Array:
-        mean, mix = np.nan_to_num(_mean(sums)), stratum_mix(sums)
-        return divide((mix * (mean[..., 1:] - mean[..., :1])).sum(axis=-2), mix.sum(axis=-2))
+        return _gaps(sums)
 
     def means(self, sums: Array) -> Array:
         return _mean(sums) + self.origin
@@ -106,7 +100,7 @@ class Difference(OfArms):
         size, mean = sums[..., 0].sum(axis=-1), np.nan_to_num(_mean(sums))
         treated = divide(size[..., 1:], size[..., 1:] + size[..., :1], 0.0)
         per_mix = divide(1.0, stratum_mix(sums).sum(axis=-2, keepdims=True))
-        effect = self.point(sums)[..., None, :]
+        effect = _gaps(sums)[..., None, :]
         baseline = treated * (mean[..., 1:] - effect) + (1 - treated) * mean[..., :1]
 
         def slopes(centred: Array, fitted: Array) -> Array:
@@ -115,6 +109,26 @@ class Difference(OfArms):
             return np.stack([by_sum, by_sum], axis=-2)
 
         return slopes(1 - treated, baseline + effect), slopes(-treated, baseline)
+
+
+@dataclass(frozen=True)
+class Difference(OfMeans):
+    name = "difference"
+    outcome_advice = "That is text, and a difference needs a numeric or yes/no column."
+
+    def conflicts(self, options: "FitOptions") -> list[str]:
+        found = super().conflicts(options)
+        if options.amounts.keys() - {"contact_cost"}:
+            found.append(
+                "Prices are for a ratio or a profit. A difference is already in the outcome's own "
+                "units."
+            )
+        return found
+
+
+def _gaps(sums: Array) -> Array:
+    mean, mix = np.nan_to_num(_mean(sums)), stratum_mix(sums)
+    return divide((mix * (mean[..., 1:] - mean[..., :1])).sum(axis=-2), mix.sum(axis=-2))
 
 
 def _mean(sums: Array) -> Array:

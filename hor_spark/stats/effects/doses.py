@@ -42,6 +42,12 @@ class OfDose(Poisson):
             found.append("The best depth needs price, the regular one, beside unit_cost.")
         if options.depth and not self.of_price:
             found.append("depth is for an elasticity. A slope is that of the treatment itself.")
+        by_arm = isinstance(options.paid_price, dict)
+        if by_arm or options.contact_cost is not None or options.quantity is not None:
+            found.append(
+                f"contact_cost, quantity and prices by arm need arms, and this {self.label} has "
+                "none. Make the units sold its outcome, or store the depths as text."
+            )
         if options.control is not None:
             found.append(f"control names an arm, and this {self.label} has none.")
         return found

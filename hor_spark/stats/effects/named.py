@@ -8,6 +8,7 @@ import numpy as np
 
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.effects.base import Effect, Estimate
+from hor_spark.stats.tariff import Tariff
 
 if TYPE_CHECKING:
     from hor_spark.options import FitOptions
@@ -25,6 +26,7 @@ class NamedEffect(Effect):
     outcome_advice: ClassVar[str]  # for an outcome column that it cannot read
     has_error_bound: ClassVar[bool] = False  # the paper's bound on a leaf's error holds for it
     takes_prices: ClassVar[bool] = False  # those that a visit table supplies
+    is_money: ClassVar[bool] = False  # a row's value is what it brought, and not its outcome
     fits_rates: ClassVar[bool] = False  # it comes from a fitted model of each row's rate
     is_dosed: ClassVar[bool] = False  # the treatment is a number, and has no arms
 
@@ -39,6 +41,10 @@ class NamedEffect(Effect):
 
     def for_arms(self, arms: int) -> Self:
         """Return the effect for that many arms, the control included."""
+        return self
+
+    def under(self, tariff: Tariff) -> Self:
+        """Return the effect at these prices."""
         return self
 
     def defaults(self) -> dict[str, object]:

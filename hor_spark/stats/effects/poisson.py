@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Array, Cells, Moment, divide
+from hor_spark.stats.cells import Array, Cells, Moment, divide, product
 from hor_spark.stats.effects.base import Estimate
 from hor_spark.stats.effects.named import NamedEffect
 
@@ -30,11 +30,6 @@ _STEPS, _LONGEST_STEP, _SETTLED = 7, 2.0, 0.02  # the last two in log rate, at t
 _FLAT = 1e-6  # of a dose's mean square: with less variance, it does not vary
 _FEW_OUTCOMES = 30  # below which a sandwich is not believed alone
 _PARENT_OUTCOMES = 50  # that a parent's dispersion counts for, in a child's
-
-
-def product(*terms: int) -> Moment:
-    """Return the moment that multiplies these terms."""
-    return tuple(terms.count(term) for term in range(max(terms, default=-1) + 1))
 
 
 class Layout(NamedTuple):

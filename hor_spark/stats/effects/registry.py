@@ -19,6 +19,7 @@ _REGISTERED = (
     "odds_ratio.OddsRatio",
     "risk_ratio.RiskRatio",
     "difference.Difference",
+    "profit.Profit",
     "doses.Slope",
     "doses.Elasticity",
 )
@@ -27,6 +28,7 @@ _CLASSES = [resolve_name(f"{__package__}.{name}") for name in _REGISTERED]
 EFFECTS: dict[str, NamedEffect] = {kind.name: kind() for kind in _CLASSES}
 OF_RATES = risk_ratio.RiskRatio.name  # what an instrument measures
 OF_ANY_OUTCOME = difference.Difference.name  # for work that needs only the arms' means
+OF_MONEY = next(name for name, effect in EFFECTS.items() if effect.is_money)
 
 
 def effect_under(options: Mapping[str, object]) -> NamedEffect:

@@ -28,6 +28,7 @@ class Ambiguous(Hidden):
     """An adversary undoes the splits that the unknown discounts could explain. Nodes get ranges."""
 
     name = "ambiguous"
+    gives_ranges = True
     beliefs = ("share", "reference", "gamma")
     has_adversary = True
 

@@ -12,10 +12,9 @@ from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms
 from hor_spark.model.estimates import ArmEffect, Implied, Interval
 from hor_spark.options import FitOptions
-from hor_spark.stats.cells import Array, Cells, divide
+from hor_spark.stats.cells import Array, Cells, divide, product
 from hor_spark.stats.effects.instrumented import STRONG
 from hor_spark.stats.effects.instrumented_dose import InstrumentedDose
-from hor_spark.stats.effects.poisson import product
 from hor_spark.tree.freezing import finite
 from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.unbought.instrumented.findings import Measured

@@ -10,17 +10,19 @@ from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
 from hor_spark.engine.rows import PackedRows
+from hor_spark.engine.till import BookTerms
 from hor_spark.errors import InputError
 from hor_spark.model.estimates import ArmEffect
+from hor_spark.stats.books import CentredBook
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.doses import OfDose
 from hor_spark.stats.effects.instrumented import Instrumented
 from hor_spark.stats.effects.instrumented_dose import InstrumentedDose
-from hor_spark.tree.freezing import Findings
+from hor_spark.tree.freezing import Estimates, Findings
 from hor_spark.tree.grove import Grove
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance
-from hor_spark.unbought.estimating import grow_tested
+from hor_spark.unbought.estimating import grow_tested, node_tables
 from hor_spark.unbought.instrumented.doses import DoseModel, dose_effects, dose_marks, settled
 from hor_spark.unbought.instrumented.findings import (
     FromInstrument,
@@ -73,6 +75,35 @@ class Estimation:
             return FromInstrument({}, self.overall)
         counter = centred_in_leaves(rows.estimating(), grove.router())
         return FromInstrument(measure(grove, counter, self.effect, variance), self.overall)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OfMoney(Estimation):
+    """The same steps for a profit. The readings are checked on purchases, and a book is split."""
+
+    book: CentredBook
+
+    def of_all(
+        self, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> tuple[PackedRows, Measured, Self]:
+        of_purchases = replace(rows, all=rows.all.summing(moments=self.effect.moments))
+        _, overall, knowing = super().of_all(of_purchases, rule, variance)
+        return replace(rows, all=self._counting(rows, rows.all)), overall, knowing
+
+    def _counting(self, rows: PackedRows, counter: RowCounter) -> RowCounter:
+        assert rows.money
+        return counting(counter, BookTerms(self.book, rows.money), self.book.moments)
+
+    def findings(
+        self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance
+    ) -> Findings:
+        counter = rows.estimating()
+        if grove.roots[0].children:
+            plain = replace(counter, statistics=counter.statistics.plain())
+            counter = self._counting(rows, centred_in_leaves(plain, grove.router()))
+        cells = node_tables(grove, counter)
+        spreads = variance.spreads(grove, counter, rule, cells.__getitem__)
+        return Estimates(self.book, rows.arms, cells, spreads)
 
 
 @dataclass(frozen=True, kw_only=True)

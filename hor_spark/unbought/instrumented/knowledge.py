@@ -11,19 +11,24 @@ import pyarrow as pa
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.block import Block, present
 from hor_spark.engine.census import Label
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms
 from hor_spark.errors import InputError, listing
 from hor_spark.model.diagnostics import Diagnostics, InstrumentReport, remark
 from hor_spark.model.roles import DEPTH_COLUMN
+from hor_spark.model.router import Router
+from hor_spark.model.tariffs import tariff_under
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
+from hor_spark.stats.books import CentredBook
 from hor_spark.stats.cells import divide
 from hor_spark.stats.effects.base import Effect
 from hor_spark.stats.effects.doses import OfDose
 from hor_spark.stats.effects.instrumented import STRONG, Instrumented
 from hor_spark.stats.effects.instrumented_dose import InstrumentedDose
+from hor_spark.stats.effects.named import NamedEffect
 from hor_spark.stats.effects.registry import EFFECTS, OF_RATES
 from hor_spark.tree.freezing import Findings
 from hor_spark.tree.grove import Grove
@@ -33,11 +38,13 @@ from hor_spark.unbought.arms import Pairs, Treatments
 from hor_spark.unbought.hidden import Hidden
 from hor_spark.unbought.instrumented.centring import Centring, RowCentring, centre, group_table
 from hor_spark.unbought.instrumented.entries import Tallying, ranges_for
-from hor_spark.unbought.instrumented.estimation import Estimation, OfDoses
-from hor_spark.unbought.instrumented.findings import Measured, centred_terms
+from hor_spark.unbought.instrumented.estimation import Estimation, OfDoses, OfMoney
+from hor_spark.unbought.instrumented.findings import Measured, centred_in_leaves, centred_terms
 from hor_spark.unbought.instrumented.timeline import FIRST_MARK, NOW, Marks
 from hor_spark.unbought.knowledge import Declined, Examined, Growth
 from hor_spark.unbought.tempering import temper
+
+_ARMS, _NO_EFFECT = ("0", "1"), (1.0,)
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,7 @@ class WithInstrument(Hidden):
         effect = EFFECTS[options.effect]
         if options.depth and not effect.is_dosed:
             found.append("depth is for an elasticity.")
-        if effect.numeric_outcome and not effect.is_dosed:
+        if effect.numeric_outcome and not (effect.is_dosed or effect.is_money):
             found.append(
                 f"unbought={self.name!r} estimates the factor by which a discount changes the "
                 f"purchase rate, so it cannot give effect={options.effect!r}. Each segment's "
@@ -97,7 +104,16 @@ class WithInstrument(Hidden):
     def completing(self, effect: Effect, options: FitOptions) -> Effect:
         if isinstance(effect, OfDose):
             return InstrumentedDose(effect, sign=-1.0 if effect.of_price else 1.0)
+        if isinstance(effect, NamedEffect) and effect.is_money:
+            tariff = tariff_under(vars(options), _ARMS)
+            return CentredBook(tariff=tariff, kinds=tariff.kinds, ratios=_NO_EFFECT)
         return Instrumented(effect)
+
+    def centred_for_money(
+        self, counter: RowCounter, router: Router | None
+    ) -> tuple[RowCounter, tuple[float, ...]]:
+        counter = replace(counter, statistics=counter.statistics.plain())
+        return centred_in_leaves(counter, router) if router else counter, _NO_EFFECT
 
     def obstacle_to_targeting(self, options: FitOptions) -> str | None:
         if EFFECTS[options.effect].is_dosed:
@@ -207,6 +223,8 @@ class WithInstrument(Hidden):
 
 
 def _estimation(rows: PackedRows, rule: SplitRule, reads_marks: bool) -> Estimation:
+    if isinstance(rule.effect, CentredBook):
+        return OfMoney(Instrumented(EFFECTS[OF_RATES]), book=rule.effect)
     assert isinstance(rule.effect, Instrumented)
     if isinstance(rule.effect, InstrumentedDose):
         return OfDoses.of(rows, rule.effect, reads_marks)

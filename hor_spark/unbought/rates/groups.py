@@ -18,8 +18,8 @@ from hor_spark.engine.kernels import leaves
 from hor_spark.engine.keys import column_keys, mix
 from hor_spark.engine.records import Records, sums_by_key
 from hor_spark.model.router import Router
-from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.poisson import FIRST_DOSE, MEAN, OUTCOME, product
+from hor_spark.stats.cells import Array, divide, product
+from hor_spark.stats.effects.poisson import FIRST_DOSE, MEAN, OUTCOME
 from hor_spark.unbought.rates.model import GroupFit, RateModel
 
 

@@ -9,22 +9,23 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.engine.base import Source
-from hor_spark.engine.block import Block, cell_code
+from hor_spark.engine.block import Block, cell_code, present
 from hor_spark.engine.census import Label
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import Products
 from hor_spark.engine.rows import PackedRows
-from hor_spark.engine.statistics import own_terms
+from hor_spark.engine.statistics import Terms, own_terms
 from hor_spark.errors import InputError
-from hor_spark.model.diagnostics import Diagnostics, remark
+from hor_spark.model.diagnostics import doubt
 from hor_spark.model.estimates import ArmEffect
+from hor_spark.model.router import Router
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, product
 from hor_spark.stats.effects.base import Effect
 from hor_spark.stats.effects.doses import OfDose
-from hor_spark.stats.effects.poisson import FIRST_DOSE, LEVERAGE, MEAN, Poisson, product
+from hor_spark.stats.effects.poisson import FIRST_DOSE, LEVERAGE, MEAN, Poisson
 from hor_spark.stats.effects.rate_ratio import RateRatio
 from hor_spark.stats.effects.registry import effect_under
 from hor_spark.tree.freezing import Findings
@@ -94,11 +95,25 @@ class KnownRates(Known):
             (overall,) = knowledge._effects(bare, root, rows, rule, variance).values()
         if effect.is_dosed and options.within:
             rows.all.blocks.rewrite(partial(_parted_by_dose, root.model))
+        if rows.money:
+            rows.all.blocks.rewrite(partial(_with_fit, root.model))
         return Examined(
             replace(rows, all=root.counter),
             replace(knowledge, overall=overall),
-            remark(doubts, Diagnostics(doubts=tuple(doubts) or None)),
+            doubt(doubts),
         )
+
+    def centred_for_money(
+        self, counter: RowCounter, router: Router | None
+    ) -> tuple[RowCounter, tuple[float, ...]]:
+        assert self.root
+        model = self.root.model
+        fitted = model.bounds(1.0, 1.0)[MEAN]
+        own = replace(
+            counter.statistics.plain(), largest_weight=fitted, largest_value=2 * model.span
+        )
+        ratios = np.exp(np.clip(model.slopes[0], -300, 300))
+        return replace(counter, statistics=replace(own, terms=_fit_terms)), tuple(ratios.tolist())
 
     def for_forests(self, rows: PackedRows, effect: Effect) -> RowCounter:
         return self._searching(rows).summing(moments=effect.moments)
@@ -212,6 +227,17 @@ def _parted_by_dose(model: RateModel, block: Block) -> Block:
     """Return the block with arm 1 for the rows whose dose is high for their group."""
     w: Array = model.terms(block, own_terms(block), None)[FIRST_DOSE]
     return replace(block, cell=cell_code(0, w > 0, 2, block.bought))
+
+
+def _with_fit(model: RateModel, block: Block) -> Block:
+    """Return the block with each row's μ and centred arms, which later fits leave alone."""
+    terms = model.terms(block, own_terms(block), None)
+    centred = terms[FIRST_DOSE:][: model.effect.doses]
+    return replace(block, baseline=terms[MEAN].copy(), centred_bands=centred.copy())
+
+
+def _fit_terms(block: Block) -> Terms:
+    return present(block.baseline), present(block.centred_bands)
 
 
 def _require_estimate(root: Fitted, options: FitOptions) -> None:

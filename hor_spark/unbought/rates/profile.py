@@ -12,8 +12,7 @@ from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms, own_terms
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.poisson import product
+from hor_spark.stats.cells import Array, product
 from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.unbought.rates.bands import Bands
 

@@ -1,0 +1,89 @@
+"""A model meets a table with treatments and outcomes: from that table to rows that are packed."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from hor_spark.apply.new_data import NewData
+from hor_spark.apply.score import check_features, wants_type
+from hor_spark.engine.base import Source
+from hor_spark.engine.census import Census
+from hor_spark.errors import InputError, listing
+from hor_spark.fit.columns import feature_kinds, request_for, with_evidence_columns
+from hor_spark.fit.design import read_design, take_census
+from hor_spark.fit.method import after_declining, assemble
+from hor_spark.fit.rows import Prepared, staged
+from hor_spark.model.amounts import Given, columns_of
+from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import Remarks
+from hor_spark.model.forest import Forest
+from hor_spark.model.tree import Tree
+from hor_spark.options import FitOptions
+from hor_spark.tables.opening import Data, open_source
+from hor_spark.unbought.choice import EITHER
+from hor_spark.unbought.knowledge import Declined
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Meeting:
+    """An open table that has the model's features."""
+
+    tree: Tree
+    features: tuple[Feature, ...]
+    source: Source
+    new_data: NewData
+
+    def on_rows(
+        self, work: Callable[[Prepared], T], amounts: Mapping[str, Given] | None = None
+    ) -> T:
+        """Return what `work` makes of the rows. With `amounts`, even {}, they have money."""
+        schema, new_data = self.source.schema, self.new_data.priced(amounts or {})
+        options = new_data.stated()
+        feature_kinds(with_evidence_columns(options, schema), schema)
+        census = take_census(self.source, options)
+        options = with_evidence_columns(new_data.given(census), schema)
+        try:
+            return self._on_rows(work, census, options, amounts is not None, Remarks())
+        except Declined as declined:
+            options, why = after_declining(options, declined)
+        return self._on_rows(work, census, options, amounts is not None, why)
+
+    def _on_rows(
+        self,
+        work: Callable[[Prepared], T],
+        census: Census,
+        options: FitOptions,
+        valued: bool,
+        so_far: Remarks,
+    ) -> T:
+        design = read_design(census, options, EITHER)
+        feature_kinds(options, self.source.schema)  # the model's beliefs may name further columns
+        if design.arms != self.tree.arms:
+            raise InputError(
+                f"The model has the arms {listing(self.tree.arms)}, and this data has "
+                f"{listing(design.arms)}."
+            )
+        with staged(self.source, design, assemble(options, design), binned=self.features) as rows:
+            return work(rows.pack(valued=valued).after(so_far))
+
+
+@contextmanager
+def meet(
+    tree: Tree, data: Data, changes: Mapping[str, object], amounts: Mapping[str, Given]
+) -> Iterator[Meeting]:
+    """Open `data`. `changes` are options that differ from the fit's, and `amounts` may be read."""
+    # A forest's trees name features by their place, so it keeps them all.
+    features = tree.features if isinstance(tree, Forest) else tuple(tree.used_features())
+    new_data = NewData(tree, [feature.name for feature in features], changes)
+    options = new_data.priced(amounts).stated()
+    asked, typed = request_for(options), wants_type(tree)
+    own = new_data.own_columns() | {name for a in amounts.values() for name in columns_of(a)}
+    request = replace(
+        asked, wants_type=lambda name: (asked.wants_type(name) or name in own) and typed(name)
+    )
+    with open_source(data, options.engine, request) as source:
+        check_features(features, source.schema)
+        yield Meeting(tree, features, source, new_data)

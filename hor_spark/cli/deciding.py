@@ -1,0 +1,81 @@
+"""The commands that turn a stored model into plans: `policy` and `plan-experiment`."""
+
+from typing import Any
+
+import click
+
+from hor_spark.cli.flags import flags, json_flag
+from hor_spark.cli.printing import check_plot_file, print_json, save_plot
+from hor_spark.errors import InputError
+from hor_spark.model.amounts import AMOUNTS
+from hor_spark.options import FitOptions, OutputOptions, ReadOptions
+
+
+@click.command()
+@click.argument("model")
+@click.argument("source", metavar="[INPUT]", required=False)
+@click.option("--budget", type=float, metavar="X", help="Most to spend on discounts and contacts.")
+@click.option("--output", metavar="PATH", help="Write INPUT with each row's hor_offer_ARM.")
+@click.option("--plot", metavar="FILE", help="Save the budget curve as PNG, SVG or PDF.")
+@json_flag
+@flags(OutputOptions, only=("table_format",))
+@flags(FitOptions, only=(*AMOUNTS, *FitOptions.OF_THE_DATA))
+def policy(
+    model: str,
+    source: str | None,
+    budget: float | None,
+    output: str | None,
+    plot: str | None,
+    as_json: bool,
+    table_format: str | None,
+    **given: Any,
+) -> None:
+    """Choose the offers that gain most within a budget. New rows in INPUT value them honestly."""
+    from hor_spark.apply.effects import Wanted
+    from hor_spark.apply.policy import allocate
+    from hor_spark.cli import terminal
+    from hor_spark.cli.scores import write_scores
+    from hor_spark.model.records import as_plain
+    from hor_spark.report.policy_text import budget_drawing
+    from hor_spark.report.text import policy_parts
+    from hor_spark.results import load
+
+    check_plot_file(plot)
+    if output and not source:
+        raise InputError("--output writes the rows of INPUT with their offers: give INPUT too.")
+    loaded = load(model)
+    found, shares = allocate(loaded.tree, loaded.model_id, source, budget, given)
+    if source and output:
+        reading = ReadOptions.parse({name: given[name] for name in ReadOptions.names()})
+        wanted, engine = Wanted(offers=shares), given["engine"] or "auto"
+        write_scores(loaded.tree, source, output, wanted, reading, engine, table_format)
+    if as_json:
+        print_json(as_plain(found))
+    else:
+        terminal.show(policy_parts(found))
+    if plot:
+        from hor_spark.report.plots import drawn
+
+        save_plot(drawn(budget_drawing(found)), plot)
+
+
+@click.command("plan-experiment")
+@click.argument("model")
+@click.option("--power", type=float, default=0.8, help="Chance of settling each. [default: 0.8]")
+@json_flag
+def plan_experiment(model: str, power: float, as_json: bool) -> None:
+    """Say how many rows per arm would settle each "cannot tell"."""
+    from hor_spark.cli import terminal
+    from hor_spark.decisions.experiments import plan_experiment
+    from hor_spark.model.records import as_plain
+    from hor_spark.report.policy_text import experiments
+    from hor_spark.report.text import section_parts
+    from hor_spark.results import load
+
+    plans = plan_experiment(load(model).tree, power)
+    if as_json:
+        print_json([as_plain(plan) for plan in plans])
+    elif plans:
+        terminal.show(section_parts(experiments(plans, power))[1:])
+    else:
+        click.echo('No segment is left at "cannot tell", so there is nothing to settle.')

@@ -1,0 +1,28 @@
+"""Scoring a command's input into its output."""
+
+from hor_spark.apply.effects import Wanted
+from hor_spark.apply.score import scored
+from hor_spark.model.tree import Tree
+from hor_spark.options import ReadOptions
+from hor_spark.progress import log, step
+from hor_spark.storage.places import without_secrets
+from hor_spark.tables.files import format_of
+from hor_spark.tables.opening import needs_spark
+from hor_spark.tables.writers import check_table_output, write_table
+
+
+def write_scores(
+    tree: Tree,
+    source: str,
+    output: str,
+    wanted: Wanted,
+    reading: ReadOptions,
+    engine: str,
+    table_format: str | None,
+) -> None:
+    check_table_output(output, "scores", source, table_format)
+    as_text = format_of(output) == "csv"
+    engine = "spark" if needs_spark(output) else engine
+    with scored(tree, source, engine, reading, wanted, as_text) as table, step("Writing scores"):
+        write_table(table, output, "scores", table_format)
+    log.info("Wrote %s", without_secrets(output))

@@ -1,0 +1,87 @@
+"""Do the features predict a row's arm? Then the treatment was not assigned at random."""
+
+import numpy as np
+
+from hor_spark.engine.statistics import own_terms
+from hor_spark.fit.rows import Prepared
+from hor_spark.model.diagnostics import BalanceCheck, Diagnostics, Remarks, doubt
+from hor_spark.model.router import ROOT_ONLY
+from hor_spark.progress import step
+from hor_spark.stats.balance import imbalance
+from hor_spark.stats.cells import Array, divide
+from hor_spark.stats.effects.registry import EFFECTS, OF_ANY_OUTCOME, effect_under
+from hor_spark.weighting.diagnostics import POOR_BALANCE
+
+_LEVEL = 0.001
+_GROUPS = 8  # of an ordered feature's bins
+
+
+def check_balance(prepared: Prepared, root_counts: Array | None = None) -> Remarks:
+    """Return the check, where the rows show their arms and are not compared within groups.
+
+    `root_counts` are the search's own [feature, bin, stratum, arm, outcome], which spare a pass.
+    """
+    options, rows, knowledge = prepared.options, prepared.rows, prepared.method.knowledge
+    shows_arms = knowledge.rows_that_show_shares(np.ones((1, 2, 2))).any()
+    if not (shows_arms and rows.features) or options.within:
+        return Remarks()
+    sizes, squares = _sizes(prepared, root_counts)
+    found = []
+    for feature, own in zip(rows.features, zip(sizes, squares, strict=True), strict=True):
+        starts = np.arange(feature.size)
+        if feature.ordered:  # the missing values stay apart
+            starts = np.unique(np.r_[0, np.linspace(1, feature.size, _GROUPS, False).astype(int)])
+        found.append(imbalance(*(np.add.reduceat(part, starts) for part in own)))
+    differences, log_p = np.moveaxis(np.array(found), 1, 0)
+    p = np.minimum(np.exp(log_p) * log_p.size, 1)
+    failing = (p < _LEVEL) & (differences > POOR_BALANCE)
+    worst = np.unravel_index(np.where(failing, differences + 1, -p).argmax(), p.shape)
+    check = BalanceCheck(
+        rows.features[worst[0]].name,
+        float(differences[worst]),
+        float(p[worst]),
+        bool(failing.any()),
+    )
+    names = [rows.features[j].name for j in np.flatnonzero(failing.any(axis=1))]
+    unnamed = [name for name in names if name not in options.confounders]
+    said = doubt([_warning(prepared, check, unnamed or names)] if names else [])
+    return said + Remarks(diagnostics=Diagnostics(balance=check))
+
+
+def _sizes(prepared: Prepared, counts: Array | None) -> tuple[Array, Array]:
+    """Return the sums of the rows' weights and of their squares: [feature, bin, stratum, arm]."""
+    rows, method = prepared.rows, prepared.method
+    if counts is None or method.effect.weighted:
+        counter = rows.all.of_rows().summing(terms=own_terms)
+        if method.effect.weighted:
+            counter = counter.summing(moments=((1, 0), (2, 0)))
+        every = np.arange(len(rows.features), dtype=np.int32)[None]
+        with step("Checking the balance"):
+            ((cells,),) = counter.histograms(ROOT_ONLY, [0], every)
+    else:
+        cells = counts[..., None]
+    # An audit's unbought rows stand for all the others.
+    seen = cells[0, ..., :1].sum(axis=0)
+    full = method.knowledge.completing(EFFECTS[OF_ANY_OUTCOME], method.options).completed(seen)
+    arms = len(rows.arms)
+    scale, known = divide(full, seen[:, :arms], 0.0)[..., 0], cells[..., :arms, :, :]
+    return (known[..., 0] * scale).sum(axis=-1), (known[..., -1] * scale**2).sum(axis=-1)
+
+
+def _warning(prepared: Prepared, check: BalanceCheck, names: list[str]) -> str:
+    options = prepared.options
+    is_dosed = effect_under(vars(options)).is_dosed
+    who = f"rows with a high and a low {options.treatment}" if is_dosed else "the arms"
+    still = " still" if options.confounders or options.weight or options.strata else ""
+    remedy = (
+        "Name what drove it under within"
+        if is_dosed
+        else "Name what drove it under strata"
+        if "confounders" in prepared.method.knowledge.refused
+        else f"Set confounders={[*options.confounders, *names][:12]!r} to adjust for that"
+    )
+    return (
+        f"Warning: the treatment does not look random. In {check.feature}, {who}{still} differ by "
+        f"{check.difference:.2g} standard deviations, so the figures below may show who was "
+        f"treated, and not what that did. {remedy}."
+    )

@@ -1,0 +1,63 @@
+"""What a forest needs for actions and policies: money in its leaves, and bands of its rows."""
+
+from dataclasses import replace
+from operator import attrgetter
+
+import numpy as np
+
+from hor_spark.engine.bands import Banding
+from hor_spark.fit.ledgers import Bookkeeper, Counted
+from hor_spark.fit.method import money_ensemble_of
+from hor_spark.fit.out_of_bag import unseen_rows
+from hor_spark.fit.rows import Prepared
+from hor_spark.model.estimates import Ledger
+from hor_spark.model.forest import Forest, RowBand
+from hor_spark.model.router import by_bin
+from hor_spark.side_models.sample import draw_sample
+from hor_spark.stats.cells import Array
+
+_MOST_BANDS = 24
+_PURCHASES_IN_A_BAND = 100  # and ten times as many where an instrument must tell their effect
+
+
+def with_bands(prepared: Prepared, forest: Forest) -> Forest:
+    """Return the forest with its bands: as it predicts them, and as rows out of bag show them."""
+    rows, money = prepared.rows, forest.row_money()
+    columns = np.arange(len(rows.features))
+    sample = draw_sample(rows.all, rows.total, rows.seed, columns)
+    banding = Banding(money_ensemble_of(forest))
+    levels = banding.levels(sample.bins)
+    hidden = money.layout.ratios and prepared.method.knowledge.hides_treatments
+    wanted = rows.purchases // (_PURCHASES_IN_A_BAND * (10 if hidden else 1))
+    banding = banding.with_edges(levels, min(max(wanted, 2), _MOST_BANDS))
+    counter, bags = unseen_rows(prepared)
+    counted, leaves = count_bands(Bookkeeper.of(prepared, counter), replace(banding, part=bags))
+    places = banding.of_levels(levels)
+    bands = tuple(
+        RowBand(
+            rows=rows.total * float(np.mean(places == band)),
+            predicted=_predicted(levels[places == band], money.layout.kinds),
+            observed=counted.ledgers[leaf],
+        )
+        for band, leaf in enumerate(leaves)
+    )
+    return replace(forest, money=replace(money, edges=banding.edges, bands=bands))
+
+
+def count_bands(keeper: Bookkeeper, banding: Banding) -> tuple[Counted, list[int]]:
+    """Return the ledgers of the keeper's rows by band, and each band's node among them."""
+    keeper.counter.blocks.rewrite(banding)
+    router, leaves = by_bin(0, banding.size)
+    by_band = replace(keeper, counter=keeper.counter.grouped(attrgetter("groups")))
+    return by_band.count(router, leaves.tolist()), leaves.tolist()
+
+
+def _predicted(levels: Array, kinds: tuple[str, ...]) -> tuple[Ledger | None, ...]:
+    """Return the mean predictions of some rows, as ledgers that have no errors of their own."""
+    found = []
+    for own in np.moveaxis(levels, 1, 0):
+        known = own[np.isfinite(own).all(axis=(1, 2))]
+        none = ((0.0,) * 2 * len(kinds),) * 2 * len(kinds)
+        means = tuple(known.mean(axis=0).ravel().tolist()) if len(known) else ()
+        found.append(Ledger(kinds, means, none, None, 0.0) if means else None)
+    return tuple(found)

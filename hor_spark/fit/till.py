@@ -1,0 +1,163 @@
+"""Giving packed rows their money, with means in place of the amounts that they lack."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hor_spark.engine.census import size_of
+from hor_spark.engine.rows import PackedRows
+from hor_spark.engine.till import Amounts, MoneySizes, Places, Reader, Survey, SurveyJob, Till
+from hor_spark.errors import InputError
+from hor_spark.fit.design import Design
+from hor_spark.fit.method import Method
+from hor_spark.model.amounts import by_arm, columns_of, singles
+from hor_spark.model.diagnostics import Diagnostics, Money, Remarks, doubt, remark
+from hor_spark.model.tariffs import tariff_under
+from hor_spark.options import FitOptions
+from hor_spark.progress import step
+from hor_spark.stats.cells import Array, divide
+from hor_spark.stats.effects.registry import effect_under
+from hor_spark.stats.tariff import CONTACT, LISTED, UNITS, of_kinds
+from hor_spark.weighting.weigher import LARGEST_WEIGHT
+
+_BY_ARM = ("paid_price", "contact_cost")
+_MANY_MISSING = 0.05  # of the rows that need an amount
+_STANDARD_ERRORS, _LEAST_GAP = 4.0, 0.01  # from which the arms' regular prices count as different
+
+
+def with_money(
+    rows: PackedRows, design: Design, method: Method, columns: list[str]
+) -> tuple[PackedRows, Remarks]:
+    """Return the rows with their money. `columns` are those in the blocks' `amounts`."""
+    options, effect = method.options, effect_under(vars(method.options))
+    tariff = tariff_under(vars(options), rows.arms)
+    reader = Reader(_places(options, rows.arms, columns), rows.all.statistics.arms)
+    largest = Amounts(*(_largest(options, name, rows) for name in Amounts._fields))
+    kinds, remarks = tariff.kinds, Remarks()
+    means = shares = np.zeros((len(largest), len(rows.arms)))
+    money = Money(options.unit_cost is not None, {})
+    if columns:
+        job = SurveyJob(reader, rows.total, max(largest))
+        with step("Checking prices"):
+            survey = job.read(rows.all.blocks.total(job))
+        if lacking := _without_prices(survey, options):
+            if effect.is_money:
+                raise InputError(f"{lacking} A profit needs them.")
+            return rows, remark([f"{lacking} So decisions take no money into account."])
+        means, shares = _stand_ins(survey)
+        money, remarks = _on_missing(survey, options)
+        if _differ_in_price(survey, design, method):
+            kinds += () if effect.is_money else (LISTED,)
+            remarks += doubt([_on_prices(options, evened=LISTED in kinds)])
+
+    worth = of_kinds(tariff.worth, kinds) if effect.is_money else None
+    rows.all.blocks.rewrite(
+        Till(reader, kinds, Amounts(*means), Amounts(*shares), design.coding.origin, worth)
+    )
+    sizes = _sizes(kinds, largest, shares, rows, options)
+    rows = replace(rows, money=sizes)
+    if worth is not None:
+        rows = replace(rows, all=rows.all.summing(largest_value=sizes.bound(worth)))
+    return rows, remarks + Remarks(
+        diagnostics=Diagnostics(money=money if options.amounts else None)
+    )
+
+
+def _places(options: FitOptions, arms: tuple[str, ...], columns: list[str]) -> Amounts[Places]:
+    amounts, found = {"quantity": 1.0} | options.amounts, []
+    for name in Amounts._fields:
+        own = by_arm(amounts, name, arms)
+        own[0] = own[0] if name in _BY_ARM else own[1]
+        found.append(tuple(columns.index(a) if isinstance(a, str) else a for a in own))
+    return Amounts(*found)
+
+
+def _largest(options: FitOptions, name: str, rows: PackedRows) -> float:
+    sizes = [
+        rows.extremes.get(size_of(own), (0, 0))[1] if isinstance(own, str) else own
+        for own in singles(options.amounts.get(name))
+    ]
+    return max(sizes, default=0.0) or 1.0
+
+
+def _sizes(
+    kinds: tuple[str, ...],
+    largest: Amounts[float],
+    shares: Array,
+    rows: PackedRows,
+    options: FitOptions,
+) -> MoneySizes:
+    units = max(map(abs, rows.extremes.get("outcome", [1]))) * largest.quantity
+    price = max(largest.paid_price, largest.unit_cost, largest.price * max(abs(shares).max(), 1))
+    own = {UNITS: units, CONTACT: largest.contact_cost, LISTED: largest.price}
+    weight = rows.extremes.get("weight", (1, 1))[1] * (LARGEST_WEIGHT if options.confounders else 1)
+    return MoneySizes(kinds, tuple(own.get(kind, units * price) for kind in kinds), weight)
+
+
+def _without_prices(survey: Survey, options: FitOptions) -> str:
+    """Return what is missing so wholly that no mean can stand in, if anything is."""
+    needed, known = Amounts(*survey.needed.T), Amounts(*survey.known.T)
+    if not known.price.any() or ((needed.paid_price > 0) & (known.paid_price == 0)).any():
+        return "An arm has no purchase with both prices."
+    if not known.quantity.any():
+        raise InputError(f"quantity {options.quantity!r} is missing on every purchase.")
+    if ((needed.contact_cost > 0) & (known.contact_cost == 0)).any():
+        raise InputError("contact_cost is missing on every row of an arm.")
+    return ""
+
+
+def _stand_ins(survey: Survey) -> tuple[Array, Array]:
+    """Return the means and the shares of the regular price, as [amount, arm]."""
+    by_arm_only = np.isin(Amounts._fields, _BY_ARM)
+
+    def ratio(top: Array, bottom: Array) -> Array:
+        pooled = divide(top.sum(axis=0), bottom.sum(axis=0), 0.0)
+        return np.where(by_arm_only, divide(top, bottom, 0.0), pooled).T
+
+    return ratio(survey.total, survey.known), ratio(survey.priced, survey.regular)
+
+
+def _on_missing(survey: Survey, options: FitOptions) -> tuple[Money, Remarks]:
+    needed, known = survey.needed.sum(axis=0), survey.known.sum(axis=0)
+    has_cost = options.unit_cost is not None and Amounts(*known).unit_cost > 0
+    filled, remarks = {}, Remarks()
+    for name, rows, having in zip(Amounts._fields, needed, known, strict=True):
+        if not having and rows:
+            remarks += remark(["No purchase has a unit_cost, so decisions are by revenue."])
+        elif having < rows:
+            filled[name] = round(rows - having)
+            what = "rows" if name == "contact_cost" else "purchases"
+            mean = "share of the price" if name in ("paid_price", "unit_cost") else "value"
+            said = (
+                f"{name} is missing on {filled[name]:,} {what}, which take the others' mean {mean}."
+            )
+            if filled[name] > _MANY_MISSING * rows:
+                remarks += doubt([f"{said} If theirs differs, the money is wrong."])
+            else:
+                remarks += remark([said])
+    return Money(bool(has_cost), filled), remarks
+
+
+def _differ_in_price(survey: Survey, design: Design, method: Method) -> bool:
+    """Return whether treated rows show other regular prices, bought or not, with no adjustment."""
+    options = method.options
+    adjusted = options.strata or options.confounders or options.weight or options.within
+    if adjusted or method.knowledge.hides_treatments or not columns_of(options.price):
+        return False
+    rows, total, squares = survey.listed.T
+    if design.coding.fractional or rows.sum() < design.rows or not total.all():
+        return False
+    mean = total.sum() / design.rows
+    variance = max(squares.sum() / design.rows - mean**2, 0) * (1 / rows[1:] + 1 / rows[0])
+    gaps = np.abs(total[1:] / rows[1:] - total[0] / rows[0])
+    return bool((gaps > np.maximum(_STANDARD_ERRORS * variance**0.5, _LEAST_GAP * mean)).any())
+
+
+def _on_prices(options: FitOptions, evened: bool) -> str:
+    effect = (
+        "Money is scaled to one mean price" if evened else "The money mixes that with the effect"
+    )
+    return (
+        f"Warning: the arms differ in {options.price!r} on all rows, bought or not, so the "
+        f"treatment went to other items. {effect}. Name the column under confounders."
+    )

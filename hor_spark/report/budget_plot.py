@@ -1,0 +1,31 @@
+"""The curve of a policy's gain against its budget."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hor_spark.decisions.policy import CurvePoint, Total
+from hor_spark.report.drawing import GREEN, GREY, INK, WIDTH, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def draw_budget(
+    curve: Sequence[CurvePoint], measure: str, chosen: Total, name: str, axes: "Axes"
+) -> None:
+    """Draw the curve in its interval, and mark one choice on it."""
+    axes.figure.set_size_inches(WIDTH, 2.5)  # type: ignore[union-attr]
+    budgets = [point.budget for point in curve]
+    gain, low, high = np.array([list(vars(point.gain).values()) for point in curve], dtype=float).T
+    axes.fill_between(budgets, low, high, color=GREY, alpha=0.25, linewidth=0, label="95% interval")
+    axes.plot(budgets, gain, color=INK, label="best use of the budget")
+    if chosen.rows and chosen.gain.estimate is not None:
+        axes.plot(chosen.cost, chosen.gain.estimate, "s", color=GREEN, label=name, clip_on=False)
+    axes.axhline(0, color=GREY, linestyle="--", linewidth=1)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:,.10g}")
+    axes.locator_params(nbins=5)
+    axes.set(xlabel="budget", ylabel=label(measure, 30))
+    axes.legend(fontsize=8)

@@ -1,0 +1,291 @@
+"""Money from rows: what each arm brings per row, from the sums of the rows' own amounts.
+
+A book is an effect, whose value is the gain under a `Tariff`. Its tables hold the sums of a row's
+terms and of all their products, so the variation of prices and costs is in its intervals. Term 0
+is the row's weight, and the kinds follow. A *level* is one kind's mean over all of a node's rows,
+had they all been untreated (side 0) or in one treated arm (side 1).
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Self
+
+import numpy as np
+
+from hor_spark.stats import cells as tables
+from hor_spark.stats.cells import Array, Cells, Moment, divide, product
+from hor_spark.stats.effects.base import Effect, Estimate, stratum_mix
+from hor_spark.stats.effects.instrumented import STRONG
+from hor_spark.stats.tariff import (
+    CONTACT,
+    COST,
+    KINDS,
+    LISTED,
+    PAID,
+    REGULAR,
+    UNITS,
+    Tariff,
+    contrast,
+    of_kinds,
+)
+
+_FEW_PURCHASES, _PHANTOMS = 10, 2
+_STEP = 1e-7
+
+
+@cache
+def _layout(terms: int) -> tuple[tuple[Moment, ...], Array]:
+    """Return the moments, and the place of each product of two terms among them."""
+    first, second = np.triu_indices(terms)
+    places = np.empty((terms, terms), dtype=int)
+    places[first, second] = places[second, first] = 1 + terms + np.arange(len(first))
+    pairs = map(product, first.tolist(), second.tolist())
+    return (product(), *map(product, range(terms)), *pairs), places
+
+
+@dataclass(frozen=True, kw_only=True)
+class Book(Effect):
+    tariff: Tariff
+    kinds: tuple[str, ...]
+    typical: Array | None = None  # the statistics of a typical purchase; see `adjusted`
+
+    is_ratio = False
+
+    @property
+    def terms(self) -> int:
+        return 1 + len(self.kinds)
+
+    @abstractmethod
+    def levels(self, sums: Array) -> Array:
+        """Return [..., treated arm, side, kind]. NaN is not estimable."""
+
+    @abstractmethod
+    def slopes_of(self, coefficients: Array, sums: Array) -> Array:
+        """Return the gradient of the levels' `contrast` under these coefficients."""
+
+    @property
+    def moments(self) -> tuple[Moment, ...]:
+        return _layout(self.terms)[0]
+
+    @property
+    def linear(self) -> tuple[Moment, ...]:
+        return self.moments[1 : 1 + self.terms]
+
+    def squares(self, cells: Cells) -> Array:
+        return cells[..., _layout(self.terms)[1]]
+
+    def point(self, sums: Array) -> Array:
+        return self.tariff.gain(self.levels(sums), self.kinds)
+
+    def slopes(self, sums: Array) -> Array:
+        return self.slopes_of(self.tariff.worth, sums)
+
+    def means(self, sums: Array) -> Array:
+        """Return what a row brings in each arm."""
+        levels, worth = self.levels(sums), of_kinds(self.tariff.worth, self.kinds)
+        own = np.concatenate([levels[..., :1, 0, :], levels[..., 1, :]], axis=-2)
+        brings = np.where(worth != 0, own * worth, 0.0).sum(axis=-1) - self.tariff.flat_contact
+        return brings[..., None, :]
+
+    def rates(self, cells: Cells) -> tuple[Array, Array]:
+        means = self.means(self.sums(cells))[..., 0, :]
+        return means[..., 1:], means[..., :1] + np.zeros_like(means[..., 1:])
+
+    def filled(self, cells: Cells) -> Array:
+        return tables.counts(cells)[..., 1]
+
+    def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
+        value = self.point(self.sums(cells))
+        variance = np.maximum(np.einsum("...kamm->...m", self.sandwich(cells)), 0)
+        return Estimate(value, np.where(np.isnan(value), np.nan, variance))
+
+    def knowing(self, everybody: Cells) -> Self:
+        """Return the book with the typical purchase of this table."""
+        bought = everybody[..., 1, :].sum(axis=(0, 1))
+        return replace(self, typical=divide(bought, bought[tables.COUNT], 0.0))
+
+    def adjusted(self, cells: Cells) -> Cells:
+        """Return the table with two typical purchases more in the variance of an arm with few.
+
+        An arm without purchases would otherwise seem to bring exactly nothing.
+        """
+        if self.typical is None:
+            return cells
+        few = tables.counts(cells)[..., None, :, 1, None] < _FEW_PURCHASES
+        squared, found = np.s_[1 + self.terms :], cells.copy()
+        found[..., 1, squared] += few * self.typical[squared] * _PHANTOMS / cells.shape[-4]
+        return found
+
+    def level_covariance(self, cells: Cells) -> Array:
+        """Return one table's [treated arm, level, level] for independent rows."""
+        arms, sums, slopes = len(self.tariff.worth), self.sums(cells), []
+        for side in (-np.eye(arms)[0], 1 - np.eye(arms)[0]):
+            for kind in self.kinds:
+                slopes.append(self.slopes_of(np.outer(side, np.array(KINDS) == kind), sums))
+        gradient = np.nan_to_num(slopes)
+        scaled = np.einsum("fmkayl,kaylj->fmkayj", gradient, self.squares(self.adjusted(cells)))
+        return np.einsum("fmkayj,gmkayj->mfg", scaled, gradient)
+
+    def row_variance(self, cells: Cells) -> Array:
+        """Return the variance of one row's money in each treated arm, plus that in the control."""
+        sums, worth = self.sums(cells), of_kinds(self.tariff.worth, self.kinds)
+        own = np.s_[1 : 1 + len(self.kinds)]
+        squares = self.squares(self.adjusted(cells)).sum(axis=(0, 2))[: len(worth)]
+        weights = self.squares(cells).sum(axis=(0, 2))[: len(worth), 0]
+        mean_square = np.einsum("ai,aij,aj->a", worth, squares[:, own, own], worth)
+        variances = self._second_moments(mean_square, weights, sums)
+        variances = np.maximum(variances - (self.means(sums)[0] + self.tariff.flat_contact) ** 2, 0)
+        return variances[1:] + variances[0]
+
+    def _second_moments(self, squares: Array, weights: Array, sums: Array) -> Array:
+        """Return each arm's mean of money², from its sums of that and of weight × each term."""
+        units = self.levels(sums)[..., 0]
+        return divide(squares, np.abs(weights[:, 1])) * np.abs(np.r_[units[0, 0], units[:, 1]])
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlainBook(Book):
+    """Levels are the arms' own means, on one mix of the strata.
+
+    With the kind `listed`, each arm's money is scaled to the mean regular price of all rows.
+    """
+
+    of_means: Effect  # the difference of two means, as the fit's knowledge completes it
+
+    def levels(self, sums: Array) -> Array:
+        full = self.of_means.completed(sums)
+        by_arm, mix = full.sum(axis=-2), stratum_mix(np.nan_to_num(full))[..., None, None]
+        means = divide(by_arm[..., 1:], by_arm[..., :1], 0.0) * self._evening(sums)
+        treated = means[..., 1:, :]
+        sides = np.stack([np.broadcast_to(means[..., :1, :], treated.shape), treated], axis=-2)
+        return divide((mix * sides).sum(axis=-4), mix.sum(axis=-4))
+
+    def slopes_of(self, coefficients: Array, sums: Array) -> Array:
+        unaudited = sums.shape[-3] - len(coefficients)
+        own = np.pad(of_kinds(coefficients, self.kinds), [(0, unaudited), (0, 0)])
+        own = (own * self._evening(sums))[..., None, :]
+        pairs = np.stack([sums[..., 0], (sums[..., 1:] * own).sum(axis=-1)], axis=-1)
+        slopes = self.of_means.slopes(pairs)
+        own = np.broadcast_to(own, sums[..., 1:].shape)[..., None, :, :, :, :]
+        return np.concatenate([slopes[..., :1], slopes[..., 1:] * own], axis=-1)
+
+    def _evening(self, sums: Array) -> Array | float:
+        """Return factors [..., 1, arm, kind]."""
+        if LISTED not in self.kinds:
+            return 1.0
+        by_arm = sums.sum(axis=(-4, -2))[..., None, :, :]
+        size, listed = by_arm[..., :1], by_arm[..., [1 + self.kinds.index(LISTED)]]
+        overall = divide(*(own.sum(axis=-2, keepdims=True) for own in (listed, size)))
+        scaled = np.isin(self.kinds, (REGULAR, PAID, COST))
+        return np.where(scaled, divide(overall * size, listed, 1.0), 1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CentredBook(Book):
+    """Levels come from a centred instrument w, or from arms that are centred within their groups.
+
+    With μ a row's fitted rate, Σ(w − c)·ρ·v = 0 over the rows of stratum 0, where c = Σwμ/Σμ. That
+    tells for each kind v the factor ρ by which a treated arm's `ratios` overstate its effect on
+    that kind. The price paid keeps its share of the regular price. After the kinds, the terms are
+    μ, each μw, and each compared kind times each w.
+    """
+
+    ratios: tuple[float, ...]  # provisional, for each treated arm
+
+    @property
+    def compared(self) -> list[int]:
+        """The places of the kinds that a purchase has whatever its arm."""
+        return [place for place, kind in enumerate(self.kinds) if kind in (UNITS, REGULAR, COST)]
+
+    @property
+    def terms(self) -> int:
+        return 2 + len(self.kinds) + len(self.ratios) * (1 + len(self.compared))
+
+    @property
+    def is_guarded(self) -> bool:
+        return False
+
+    def with_weights(self, weighted: bool) -> Self:
+        return self
+
+    def stratum_factors(self, sums: Array) -> Array:
+        return np.outer(np.arange(sums.shape[1]) == 0, np.ones(sums.shape[2]))
+
+    def _sides(self, sums: Array) -> tuple[Array, Array]:
+        """Return Σ(w − c)v as [..., kind, w, arm], and c."""
+        read, first, doses = (
+            sums[..., 0, :, :, :].sum(axis=-2),
+            1 + len(self.kinds),
+            len(self.ratios),
+        )
+        fitted = read[..., first : first + 1 + doses].sum(axis=-2)
+        centre = divide(fitted[..., 1:], fitted[..., :1], 0.0)
+        crossed = read[..., first + 1 + doses :].reshape(*read.shape[:-1], -1, doses)
+        plain = read[..., 1:][..., self.compared, None]
+        return np.moveaxis(crossed - centre[..., None, None, :] * plain, -3, -1), centre
+
+    def _factors(self, sums: Array) -> Array:
+        """Return each treated arm's effect on each compared kind: [..., kind, treated arm]."""
+        sides, _ = self._sides(sums)
+        system, identity = sides[..., 1:], np.eye(len(self.ratios))
+        present = np.einsum("...ii->...i", system) > 0
+        system = np.where(present[..., :, None] & present[..., None, :], system, identity)
+        singular = np.linalg.det(system)[..., None, None] == 0
+        found = np.linalg.solve(np.where(singular, identity, system), -sides[..., :1])[..., 0]
+        factors = divide(np.array(self.ratios), np.where(present & ~singular[..., 0], found, 0))
+        unused = np.abs(sides).sum(axis=(-2, -1))[..., None] == 0  # a cost that is 0 on every row
+        return np.where(unused, factors[..., :1, :], factors)
+
+    def levels(self, sums: Array) -> Array:
+        by_arm = sums.sum(axis=(-4, -2))
+        size, own = by_arm[..., 0], np.moveaxis(by_arm[..., 1 : 1 + len(self.kinds)], -1, -2)
+        factors = self._factors(sums)
+        factors = np.concatenate([np.ones_like(factors[..., :1]), factors], axis=-1)
+        seen = own[..., self.compared, :]
+        deflated = np.where(seen != 0, seen / factors, 0.0).sum(axis=-1, keepdims=True)
+        found = np.zeros_like(own)
+        found[..., self.compared, :] = divide(
+            deflated * factors, size.sum(axis=-1)[..., None, None]
+        )
+        if PAID in self.kinds:
+            paid = self.kinds.index(PAID)
+            base = self.kinds.index(REGULAR if REGULAR in self.kinds else UNITS)
+            share = divide(own[..., paid, :], own[..., base, :], 0.0)
+            found[..., paid, :] = found[..., base, :] * share
+        if CONTACT in self.kinds:
+            contact = self.kinds.index(CONTACT)
+            found[..., contact, :] = divide(own[..., contact, :], size, 0.0)
+        found = np.moveaxis(found, -1, -2)
+        treated = found[..., 1:, :]
+        return np.stack([np.broadcast_to(found[..., :1, :], treated.shape), treated], axis=-2)
+
+    def slopes_of(self, coefficients: Array, sums: Array) -> Array:
+        """Return the gradient by finite differences. It is the same for both outcomes."""
+        figure = partial(contrast, coefficients, kinds=self.kinds)
+        merged = sums.sum(axis=-2, keepdims=True)
+        value = figure(self.levels(merged))
+        steps = _STEP * np.abs(merged).sum(axis=(-4, -3, -2))
+        found = np.zeros((*value.shape, *sums.shape[-4:]))
+        for stratum, arm, term in np.ndindex(*merged.shape[-4:-2], self.terms):
+            moved = merged.copy()
+            moved[..., stratum, arm, 0, term] += steps[..., term]
+            change = divide(figure(self.levels(moved)) - value, steps[..., term, None], 0.0)
+            found[..., stratum, arm, :, term] = change[..., None]
+        return found
+
+    def filled(self, cells: Cells) -> Array:
+        """Return each arm's purchases, or −1 where one instrument says too little of the money."""
+        sides, centre = self._sides(self.sums(cells))
+        squares, centre = self.squares(cells)[..., 0, :, 1, :, :], centre[..., None, :]
+        plain = 1 + np.array(self.compared)
+        crossed = self.terms - len(plain) + np.arange(len(plain))
+        scatter = squares[..., crossed, crossed] - centre * (
+            2 * squares[..., plain, crossed] - centre * squares[..., plain, plain]
+        )
+        signed = np.moveaxis(sides[..., 0, :] * [-1, 1], -1, -2)
+        strong = (signed >= STRONG * np.sqrt(np.maximum(scatter, 0))).all(axis=-1)
+        return np.where(strong, cells[..., 0, :, 1, tables.COUNT], -1.0)
+
+    def arm_rows(self, cells: Cells) -> Array:
+        return tables.rows(cells[..., :1, :, :, :])[..., None] * [0.5, 0.5]
