@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_ind
 
-from hor_spark import HORForest, HORTree, InputError, RobustHORTree, run, sessionize
+from hor_spark import HORForest, HORTree, InputError, RobustHORTree, load, run, sessionize
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects.base import Estimate
 from hor_spark.stats.effects.odds_ratio import OddsRatio
 from hor_spark.stats.heterogeneity import cochran
+from scripts.studies.coffee import net_revenue
 
 VOTERS = ["age", "sex", "g2000", "g2002", "g2004", "p2000", "p2002", "p2004"]
 CUSTOMERS = "recency,history_segment,history,mens,womens,zip_code,newbie,channel"
@@ -147,3 +148,13 @@ def test_store_events(public_data, cli, tmp_path):
     status, out, err = cli("fit", tmp_path)
     assert (status, out) == (2, "")
     assert "no discounts" in err
+
+
+def test_the_coffee_promotion_runs_from_its_raw_file(public_data, cli, tmp_path):
+    roles = "--treatment Promotion --outcome purchase --features V1,V2,V3,V4,V5,V6,V7"
+    money = "--effect profit --price 10 --contact-cost 0.15"
+    file = public_data / "coffee-train.csv.gz"
+    assert cli("fit", file, *roles.split(), *money.split(), "--output", tmp_path)[0] == 0
+    test = load(tmp_path).transform(public_data / "coffee-test.csv.gz", actions=True)
+    assert round(net_revenue(test, 1)[0]) == -1_132
+    assert net_revenue(test, test.hor_action == "treat")[0] > 365  # a tuned causal forest's

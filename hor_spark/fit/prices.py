@@ -17,6 +17,7 @@ from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.tariff import of_kinds
 from hor_spark.tree.grove import Grove
 
+_SAME_DEPTH = 1e-4
 _STANDARD_ERRORS = 3.0  # between two arms' mean purchases, from which those count as different
 
 
@@ -110,18 +111,19 @@ def _on_prices(prepared: Prepared, book: Book, everybody: Cells, gives_ranges: b
     options, tariff, said = prepared.options, book.tariff, []
     control, *treated = (_Purchases.of(book, everybody, a) for a in range(len(tariff.worth)))
     regular = of_kinds(tariff.regular[0], book.kinds)
-    if len(treated) > 1 and isinstance(options.paid_price, float):
-        said.append(
-            f"paid_price is {options.paid_price:g} in all {len(treated)} treated arms. If they "
-            "differ in their discounts, give it for each arm."
-        )
     sold = [(arm, own) for arm, own in enumerate(treated, 1) if own.units > 0]
-    discounts = [own.per_unit(of_kinds(tariff.spend[arm], book.kinds)) for arm, own in sold]
-    if (
-        options.paid_price is not None
-        and options.contact_cost is None
-        and min(discounts, default=1) <= 0
-    ):
+    depths = [
+        1 - own.per_unit(of_kinds(tariff.paid[arm], book.kinds)) / (own.per_unit(regular) or 1)
+        for arm, own in sold
+    ]
+    paid, is_alike = options.paid_price, len(depths) > 1 and np.ptp(depths) < _SAME_DEPTH
+    if len(treated) > 1 and (isinstance(paid, float) or (isinstance(paid, str) and is_alike)):
+        what = f"is {paid:g}" if isinstance(paid, float) else "shows one depth"
+        said.append(
+            f"paid_price {what} in all {len(treated)} treated arms. If they differ in their "
+            "discounts, give it for each arm."
+        )
+    if paid is not None and options.contact_cost is None and min(depths, default=1) <= 0:
         said.append(
             "The prices show no discount on the purchases of a treated arm, so treating seems to "
             "cost nothing. If it does, check price and paid_price, or set contact_cost."

@@ -160,12 +160,13 @@ class _Look:
         return actions.decide(self.tree, self.tree.nodes[self._index(leaf)])
 
     def _name(self, leaf: GrowingNode) -> str:
-        return f"segment {self.tree.segment_ids()[self._index(leaf)]}" if leaf.depth else "all rows"
+        path = dict(self.tree.walk())[self._index(leaf)]
+        return f"the rows with {rule_text(self.tree, path, short=True)}" if path else "all rows"
 
     def _choice(self, arm: int) -> str:
         if not arm:
             return "leave rows untreated"
-        return f"give {self.tree.arms[arm]}" if len(self.tree.arms) > 2 else "treat"
+        return f"give arm {self.tree.arms[arm]}" if len(self.tree.arms) > 2 else "treat"
 
     def _rule(self, split: Candidate) -> str:
         feature = self.tree.features[split.feature]

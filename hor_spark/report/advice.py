@@ -3,7 +3,7 @@
 from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
 from hor_spark.decisions.advice import Advice, Advised
 from hor_spark.report import doses
-from hor_spark.report.formatting import amount, number, plural, share_text, spanned
+from hor_spark.report.formatting import amount, number, plural, share_text, total_text
 from hor_spark.report.summary import Summary
 
 _MOST_NAMED, _MOST_LETTERS = 3, 120  # more groups than that are only counted
@@ -34,7 +34,11 @@ def measure(summary: Summary) -> str:
 
 
 def measure_of(money: str, outcome: str, goal: str) -> str:
-    return money or (f"{outcome} avoided" if goal == "lower" else f"extra {outcome}")
+    return (
+        f"extra {money}"
+        if money
+        else (f"{outcome} avoided" if goal == "lower" else f"extra {outcome}")
+    )
 
 
 def earnings(summary: Summary) -> list[str]:
@@ -46,10 +50,13 @@ def earnings(summary: Summary) -> list[str]:
     if advice.by_rows:
         share = share_text(total.rows / summary.rows)
         whom = f"Treating the {share} of rows whose hor_gain is above 0"
-    gain, spent = spanned(total.gain, amount), f", after a cost of {amount(total.cost)}"
+    gain, spent = total_text(total.gain), f", after a cost of {amount(total.cost)}"
     spent = spent if total.cost else ""
     if summary.is_priced:
-        return [f"{whom} earns {gain} more {measure(summary)} than treating nobody{spent}, {over}."]
+        return [
+            f"{whom} earns {gain} more {summary.decision.basis} than treating nobody{spent}, "
+            f"{over}."
+        ]
     way = "lowers" if summary.goal == "lower" else "raises"
     return [f"{whom} {way} {summary.outcome} by {gain} in all{spent}, {over}."]
 
@@ -118,18 +125,23 @@ def _by_rows(summary: Summary) -> str:
 def _by_groups(summary: Summary, advice: Advice) -> str:
     if treated := [group for group in advice.groups if group.action == TREAT]:
         rest = {group.action for group in advice.groups} - {TREAT}
-        return f"treat {_whom(summary, treated)}" + (", and nobody else" * (rest == {DO_NOT_TREAT}))
+        return _offers(summary, treated) + (", and nobody else" * (rest == {DO_NOT_TREAT}))
     if len(advice.groups) == 1:
         return _FOR_EVERYBODY[advice.groups[0].action]
     spared = [group for group in advice.groups if group.action == DO_NOT_TREAT]
     return f"do not treat {_whom(summary, spared)}; for the others the data cannot tell"
 
 
+def _offers(summary: Summary, groups: list[Advised]) -> str:
+    if not summary.several_arms:
+        return f"treat {_whom(summary, groups)}"
+    arms = dict.fromkeys(group.arm for group in groups)
+    said = [f"arm {arm} to {_whom(summary, [g for g in groups if g.arm == arm])}" for arm in arms]
+    return f"give {'; '.join(said)}"
+
+
 def _whom(summary: Summary, groups: list[Advised]) -> str:
-    rules = [
-        f"{g.rule} (with {g.arm})" if summary.several_arms and g.action == TREAT else g.rule
-        for g in groups
-    ]
+    rules = [group.rule for group in groups]
     short = len(groups) <= _MOST_NAMED and sum(map(len, rules)) < _MOST_LETTERS
     whom = ", or ".join(rules) if short else f"the {plural(len(groups), 'group')} marked below"
     rows = sum(group.rows for group in groups)

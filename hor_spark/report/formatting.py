@@ -21,7 +21,7 @@ def number(value: float | None) -> str:
 
 def amount(value: float | None) -> str:
     """Return a total: whole from 100 up, and below that with the digits that it needs."""
-    if value is None or 0 < abs(value) < 10:
+    if value is None or (abs(value) < 10 and value % 1):
         return number(value)
     return f"{value + 0.0:,.0f}" if abs(value) >= 100 or value % 1 == 0 else f"{value:.1f}"
 
@@ -64,6 +64,12 @@ def spanned(figure: Interval, shown: Callable[[float], str] = number) -> str:
         return "n/a" if estimate is None else shown(estimate)
     ends = f"{shown(low)} or more" if high is None else f"{shown(low)} to {shown(high)}"
     return ends if estimate is None else f"{shown(estimate)} ({ends})"
+
+
+def total_text(figure: Interval) -> str:
+    """Return a total with its interval, in whole numbers if any of them reaches 100."""
+    is_large = any(abs(own or 0) >= 100 for own in vars(figure).values())
+    return spanned(figure, lambda value: amount(round(value) if is_large else value))
 
 
 def range_text(low: float | None, high: float | None) -> str:

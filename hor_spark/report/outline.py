@@ -31,7 +31,7 @@ def outline(tree: Tree, summary: Summary) -> Branch:
         detail = f"segment {segment.id}, {detail}"
         for effect in segment.effects:
             if effect.arm == segment.decision.arm and effect.interval.estimate is not None:
-                arm = f"{effect.arm} " if summary.several_arms else ""
+                arm = f"arm {effect.arm}: " if summary.several_arms else ""
                 detail += f", {arm}{estimate_text(effect)}"
         return Branch(label, detail, segment.decision.action)
 

@@ -11,7 +11,7 @@ from hor_spark.decisions.policy import Allocation
 from hor_spark.report.advice import measure_of
 from hor_spark.report.budget_plot import draw_budget
 from hor_spark.report.drawing import Drawing
-from hor_spark.report.formatting import amount, number, share_text, spanned
+from hor_spark.report.formatting import amount, number, share_text, total_text
 from hor_spark.report.sections.section import Section
 
 _LISTED_POINTS = 8
@@ -36,7 +36,7 @@ def answer(found: Allocation) -> list[str]:
     source = "in-sample" if found.in_sample else "measured on these new rows"
     said = [
         f"Treat {total.rows:,} rows ({share_text(total.rows / found.rows)}){spent}.",
-        f"Against treating nobody, that gains {spanned(total.gain, amount)} in {_measure(found)}, "
+        f"Against treating nobody, that brings {total_text(total.gain)} {_measure(found)}, "
         f"{source}.",
     ]
     if total.gain.ci_high is not None and total.gain.ci_high < 0:
@@ -55,7 +55,7 @@ def sections(found: Allocation) -> list[Section]:
             share_text(own.share),
             f"{own.rows:,}",
             amount(own.cost),
-            spanned(own.gain, amount),
+            total_text(own.gain),
         ]
         if own.arm
         else [str(own.id), own.rule, "none", "", "", "", ""]
@@ -68,9 +68,7 @@ def sections(found: Allocation) -> list[Section]:
     ]
     if len(found.curve) > 1:
         shown = np.unique(np.linspace(1, len(found.curve) - 1, _LISTED_POINTS).round().astype(int))
-        points = [
-            [amount(found.curve[i].budget), spanned(found.curve[i].gain, amount)] for i in shown
-        ]
+        points = [[amount(found.curve[i].budget), total_text(found.curve[i].gain)] for i in shown]
         listed.append(
             Section("Gain against budget", [">budget", gain], points, "More buys nothing.")
         )

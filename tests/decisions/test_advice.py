@@ -65,8 +65,8 @@ def test_margins_are_pointed_out_even_if_no_feature_holds_them():
 def test_the_arm_beside_treat_is_the_one_that_pays(engine):
     table = exact([*ONLY_TEN_PAYS, {"x": 1, "cost": 60.0, "rates": {0: 0.05, 10: 0.05, 20: 0.05}}])
     model = fitted(table, engine=engine, continuity=0, effect="risk-ratio")
-    assert re.search(r"segment 0, [\d,]+ rows, 10 1\.60 ", said(model))
-    assert "treat x <= 0 (with 10)" in said(model)
+    assert re.search(r"segment 0, [\d,]+ rows, arm 10: 1\.60 ", said(model))
+    assert "give arm 10 to x <= 0" in said(model)
     listed = model.segments()
     assert (
         listed[listed.decision == "treat"].arm.tolist()

@@ -78,6 +78,9 @@ def test_amounts_by_arm_as_keywords_flags_and_keys(cli, tmp_path):
     assert "paid_price is 90 in all 2 treated arms" in " ".join(
         fitted(table, paid_price=90).summary()["notes"]
     )
+    assert "shows one depth in all 2" in " ".join(
+        fitted(table.assign(paid=90.0)).summary()["notes"]
+    )
 
 
 @pytest.mark.parametrize("effect", ["odds-ratio", "profit"])

@@ -8,7 +8,7 @@ from hor_spark.decisions.advice import Advised
 from hor_spark.report.advice import measure
 from hor_spark.report.budget_plot import draw_budget
 from hor_spark.report.drawing import GREEN, GREY, RED, Span, draw_spans
-from hor_spark.report.formatting import amount, spanned
+from hor_spark.report.formatting import amount, total_text
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import Summary
 
@@ -38,9 +38,7 @@ def whom_to_treat(summary: Summary) -> Section | None:
     drawing = None
     if any(g.gain.ci_low is not None for g in groups):
         what = "range" if summary.ranges else "95%"
-        columns[f">{measure(summary)} if treated ({what})"] = [
-            spanned(g.gain, amount) for g in groups
-        ]
+        columns[f">{measure(summary)} if treated ({what})"] = [total_text(g.gain) for g in groups]
         drawing = partial(_draw_gains, summary, groups)
     elif summary.ranges and summary.is_priced:
         drawing = partial(_draw_ranges, summary)
@@ -63,7 +61,7 @@ def budget(summary: Summary) -> Section | None:
     return Section(
         "Gain against budget",
         [">budget", f">{measure(summary)} (95%)"],
-        [[amount(point.budget), spanned(point.gain, amount)] for point in advice.curve],
+        [[amount(point.budget), total_text(point.gain)] for point in advice.curve],
         name="budget",
         plot=partial(draw_budget, advice.curve, measure(summary), advice.total, "the advice"),
         part=Part.ANSWER,
@@ -75,7 +73,7 @@ def budget(summary: Summary) -> Section | None:
 def _draw_gains(summary: Summary, groups: list[Advised], axes: "Axes") -> None:
     spans = []
     for group in groups:
-        arm = f"{group.arm}: " if summary.several_arms and group.arm else ""
+        arm = f"arm {group.arm}: " if summary.several_arms and group.arm else ""
         per_row = scaled(group.gain, 1 / max(group.rows, 1))
         spans.append(Span(arm + group.rule, per_row, *_LOOKS[group.action]))
     draw_spans(spans, 0, axes, most=_MOST_DRAWN)

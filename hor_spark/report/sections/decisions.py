@@ -7,7 +7,7 @@ from hor_spark.decisions.actions import PROFIT, REVENUE, Decision
 from hor_spark.model.estimates import Interval
 from hor_spark.report.advice import measure
 from hor_spark.report.doses import depth_text, gain_text
-from hor_spark.report.formatting import amount, number, spanned
+from hor_spark.report.formatting import number, spanned, total_text
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
 
@@ -27,7 +27,7 @@ def decisions(summary: Summary) -> Section:
     if summary.is_priced and not summary.ranges:
         columns[f">{measure(summary)} per row"] = lambda d: spanned(d.gain or Interval())
         caption += ". Extra purchases may be earlier ones rather than new"
-    columns[f">change in {summary.outcome}"] = lambda d: spanned(d.extra_purchases, amount)
+    columns[f">change in {summary.outcome}"] = lambda d: total_text(d.extra_purchases)
     if summary.scale.is_ratio and not summary.is_priced:
         columns[">E-value"] = lambda d: number(d.e_value.limit)
         what = "range" if summary.ranges else "interval"
