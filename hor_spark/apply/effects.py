@@ -1,15 +1,16 @@
 """The columns that scoring adds: a tree's by segment, and a forest's by row."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
+from hor_spark.decisions.actions import VERDICTS
 from hor_spark.decisions.deciding import decision_for
-from hor_spark.engine.bands import Banding
+from hor_spark.decisions.policy import targets_rows
+from hor_spark.engine.bands import Banding, verdicts
 from hor_spark.engine.ensemble import Ensemble
 from hor_spark.engine.intervals import RowIntervals
 from hor_spark.errors import InputError, suggestion
@@ -24,7 +25,6 @@ SEGMENT, EFFECT = "hor_segment", "hor_effect"
 TEXTS = ("hor_action", "hor_arm")  # all other columns but the segment are doubles
 _ENDS = (f"{EFFECT}_low", f"{EFFECT}_high")
 _GAINS = ("hor_gain", "hor_gain_low", "hor_gain_high")
-_VERDICTS = np.array([DO_NOT_TREAT, CANNOT_TELL, TREAT], dtype=object)
 
 
 @dataclass(frozen=True)
@@ -111,8 +111,7 @@ class _Figures:
             raise InputError(
                 f"Intervals need at least {fewest} trees, and this forest has {len(forest.trees)}."
             )
-        columns = len(forest.options["cluster"])
-        return cls(ensemble, RowIntervals.of(ensemble, forest.bagging.trees, columns))
+        return cls(ensemble, RowIntervals.of(ensemble, forest))
 
     def __call__(self, bins: Array) -> Array:
         """Return [1 or 3, row, treated arm], on the natural scale."""
@@ -128,32 +127,41 @@ class ForestColumns:
     arms: tuple[str, ...]
     sign: int
     effects: _Figures
-    gains: _Figures | None  # where they choose the arm
-    banding: Banding | None
+    gains: _Figures | None = None  # where they choose each row's arm
+    banding: Banding | None = None
+    # If it tells rows apart no better than chance: the arm, actions and offers of them all.
+    overall: tuple[int | None, list[Array]] = (None, [])
 
     @classmethod
     def of(cls, forest: Forest, wanted: Wanted) -> Self:
-        ensemble, gains, banding = ensemble_of(forest), None, None
-        if wanted.actions or (forest.diagnostics.money and len(forest.arms) > 2):
-            of_gains = ensemble if forest.effect.is_money else money_ensemble_of(forest)
-            gains = _Figures.of(forest, of_gains, wanted.actions or forest.has_intervals)
-        if wanted.offers is not None:
-            banding = Banding(money_ensemble_of(forest), forest.row_money().edges)
+        ensemble = ensemble_of(forest)
         effects = _Figures.of(forest, ensemble, wanted.intervals)
-        return cls(wanted, forest.arms[1:], forest.sign, effects, gains, banding)
+        plain = cls(wanted, forest.arms[1:], forest.sign, effects)
+        decides = wanted.actions or (forest.diagnostics.money and len(forest.arms) > 2)
+        if not decides and wanted.offers is None:
+            return plain
+        of_money = money_ensemble_of(forest)
+        if not targets_rows(forest):
+            arm = forest.arms.index(decision_for(forest, forest.nodes[0]).arm) - 1
+            more = segment_columns(forest, replace(wanted, all_arms=False, intervals=False))[1:]
+            return replace(plain, overall=(arm if decides else None, more))
+        of_gains = ensemble if forest.effect.is_money else of_money
+        with_intervals = wanted.actions or forest.has_intervals
+        return replace(
+            plain,
+            gains=_Figures.of(forest, of_gains, with_intervals) if decides else None,
+            banding=Banding(of_money, forest.row_money().edges),
+        )
 
     def __call__(self, table: pa.Table) -> list[Array]:
-        bins = self.effects.ensemble.bins(table)
-        figures = self.effects(bins)
-        arm, more = best_place(self.sign * figures[0]), []
+        bins, (own_arm, of_all) = self.effects.ensemble.bins(table), self.overall
+        figures, more = self.effects(bins), [own.repeat(table.num_rows) for own in of_all]
+        arm = best_place(self.sign * figures[0])
+        arm = arm if own_arm is None else np.full_like(arm, own_arm)
         if self.gains:
-            gains = self.gains(bins)
-            verdict = 1 + (gains[1 % len(gains)] > 0).astype(int) - (gains[-1] < 0)
-            is_best = verdict == verdict.max(axis=-1, keepdims=True)
-            arm = best_place(np.where(is_best, gains[0], np.nan))
-        if self.wanted.actions:
-            named = _VERDICTS[_of_arm(verdict[None], arm)[0]], np.array(self.arms, object)[arm]
-            more += [*named, *_of_arm(gains, arm)]
+            arm, verdict = verdicts(gains := self.gains(bins))
+            named = np.array(VERDICTS, object)[verdict], np.array(self.arms, object)[arm]
+            more += [*named, *_of_arm(gains, arm)] if self.wanted.actions else []
         if self.banding and self.wanted.offers is not None:
             more += list(self.wanted.offers[self.banding.of_levels(self.banding.levels(bins))].T)
         return [*self.wanted.of_effects(figures, arm), *more]

@@ -62,6 +62,8 @@ def _evaluated(tree: Tree, model_id: str, prepared: Prepared) -> Evaluated:
         notes=prepared.remarks.notes,
         instrument=prepared.remarks.diagnostics.instrument,
         exposure=prepared.options.exposure,
+        outcome=prepared.options.outcome,
+        goal=prepared.options.goal,
     )
 
 

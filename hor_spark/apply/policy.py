@@ -1,6 +1,6 @@
 """One policy, from top to bottom: a model, a budget and maybe new rows to an allocation.
 
-Offers are always chosen, and paid for, by what the fit saw. New rows give the groups' sizes, and
+Offers are always chosen by what the fit saw. New rows give the groups' sizes, and
 with their outcomes the gains, which are then free of the luck that chose the offers.
 """
 
@@ -17,7 +17,7 @@ import pyarrow as pa
 from hor_spark.apply.meeting import Meeting, meet
 from hor_spark.decisions import actions
 from hor_spark.decisions.offers import Offers
-from hor_spark.decisions.policy import Allocation, Groups, fitted_groups, offered
+from hor_spark.decisions.policy import Allocation, Groups, fitted_groups, offered, targets_rows
 from hor_spark.decisions.repricing import Repriced, repriced
 from hor_spark.engine.bands import Banding
 from hor_spark.errors import InputError, raise_all, suggestion
@@ -39,6 +39,7 @@ from hor_spark.stats.cells import Array
 from hor_spark.tables.opening import Data
 from hor_spark.tree.grove import Grove
 
+_STANDARD_ERRORS, _OTHER_COST = 4.0, 0.1  # from which new rows' costs replace the fit's
 _IN_SAMPLE = (
     "These gains are in-sample: the rows that chose the offers also value them, which flatters "
     "them. New data with treatments and outcomes gives an honest figure."
@@ -55,10 +56,13 @@ def allocate(
     given = {name: value for name, value in given.items() if value is not None}
     _check(tree, data, budget, given)
     prices = {name: value for name, value in given.items() if name in AMOUNTS}
+    if isinstance(tree, Forest):
+        tree.row_money()
     amounts = repriced(tree, prices, has_rows=data is not None)
     tariff = tariff_under({"goal": tree.options.get("goal")} | amounts.choosing, tree.arms)
     groups, in_sample = fitted_groups(tree, tariff), True
     notes = [*alarms(tree.diagnostics.instrument), *(tree.diagnostics.doubts or ()), *amounts.notes]
+    notes += tree.diagnostics.hints or ()
     if data is not None:
         changes = {name: value for name, value in given.items() if name not in prices}
         with meet(tree, data, changes, amounts.valuing) as meeting:
@@ -120,7 +124,7 @@ def _notes(groups: Groups, shares: Array, is_free: bool) -> list[str]:
     if is_free:
         said.append(
             "Treating costs nothing here, so the budget does not bind. Give price with paid_price "
-            "or contact_cost."
+            "or contact_cost; or for a difference, contact_cost in the outcome's units."
         )
     if unplanned := round(groups.rows[np.isnan(groups.planned.gain).all(axis=1)].sum()):
         said.append(f"The model has no estimate for {unplanned:,} rows, which get no offer.")
@@ -144,6 +148,9 @@ def _in_new_rows(
     if not (sizes := meeting.source.summarize(sizer.columns(names), sizer)):
         raise InputError("The table has no rows.")
     note = f"Without {treatment!r} and {outcome!r}, the table only gives the rows to choose among."
+    note += " Their prices and costs are taken to be those of the fit's rows." * bool(
+        amounts.valuing
+    )
     return fitted._replace(rows=sizes.rows), True, [note]
 
 
@@ -174,14 +181,31 @@ def _valued(tree: Tree, fitted: Groups, prepared: Prepared) -> tuple[Groups, boo
         *alarms(prepared.remarks.diagnostics.instrument),
         *(prepared.remarks + check_balance(prepared)).notes,
     ]
+    groups, on_costs = _at_new_costs(groups)
+    notes += on_costs
     root, everybody = tree.nodes[0], tables.counts(counted.cells[0])
     is_same = (root.rows, root.bought) == (round(everybody.sum()), round(everybody[:, 1].sum()))
     is_same = is_same and (isinstance(tree, Forest) or np.allclose(sizes, fitted.rows))
     return groups, is_same, notes + ["This table seems to be the fit's own."] * is_same
 
 
+def _at_new_costs(groups: Groups) -> tuple[Groups, list[str]]:
+    """Return the groups with their costs scaled, if the new rows clearly cost more or less."""
+    rows, planned, valued, _ = groups
+    weights = rows[:, None] * (planned.gain > 0) * ~np.isnan(valued.cost)
+    before, now = (np.nansum(weights * own.cost) for own in (planned, valued))
+    error = np.nansum((weights * np.hypot(planned.cost_error, valued.cost_error)) ** 2) ** 0.5
+    if not before or abs(now - before) < max(_STANDARD_ERRORS * error, _OTHER_COST * before):
+        return groups, []
+    note = (
+        f"Offers cost {now / before:.2f} times as much in these rows as in the fit's. Costs are "
+        "scaled to that, but the choice of offers is still the fit's."
+    )
+    return groups._replace(planned=planned._replace(cost=planned.cost * now / before)), [note]
+
+
 def _banding(tree: Tree) -> Banding | None:
-    if not isinstance(tree, Forest):
+    if not (isinstance(tree, Forest) and targets_rows(tree)):
         return None
     return Banding(money_ensemble_of(tree), tree.row_money().edges)
 

@@ -18,6 +18,7 @@ from hor_spark.model.tree import Node, Tree
 from hor_spark.stats.tariff import of_kinds
 
 TREAT, DO_NOT_TREAT, CANNOT_TELL = "treat", "do not treat", "cannot tell"
+VERDICTS = (DO_NOT_TREAT, CANNOT_TELL, TREAT)  # from the worst to the best
 PROFIT, REVENUE, PURCHASES, OUTCOME = "profit", "revenue", "purchases", "outcome"  # the bases
 
 
@@ -132,7 +133,7 @@ def _by_rows(tree: Tree) -> bool:
 
 def _promise(tree: Tree, decision: Decision, effect: ArmEffect) -> tuple[int, float]:
     """Return a key that ranks arms by their verdict, and then by their estimate."""
-    rank = [DO_NOT_TREAT, CANNOT_TELL, TREAT].index(decision.action)
+    rank = VERDICTS.index(decision.action)
     estimate = (decision.gain or Interval()).estimate
     if effect.risk_ratio and not _by_rows(tree):
         ratio = effect.risk_ratio.estimate

@@ -4,21 +4,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hor_spark.decisions.actions import TREAT, Decision, action_by, scaled
+from hor_spark.decisions.actions import (
+    CANNOT_TELL,
+    DO_NOT_TREAT,
+    TREAT,
+    VERDICTS,
+    Decision,
+    scaled,
+)
 from hor_spark.decisions.offers import own_tariff
 from hor_spark.decisions.policy import (
     CurvePoint,
     Groups,
     Total,
     fitted_groups,
-    offered,
-    segment_groups,
+    targets_rows,
 )
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
+
+_BY_SIGN = {
+    TREAT: "rows with a gain",
+    CANNOT_TELL: "rows without an estimate",
+    DO_NOT_TREAT: "rows with a loss",
+}
 
 
 @dataclass(frozen=True)
@@ -39,30 +51,33 @@ class Advice:
     groups: tuple[Advised, ...]
     total: Total  # of the groups to treat
     curve: tuple[CurvePoint, ...]  # of the policy, where treating has a cost
-    by_rows: bool = False  # the groups are a forest's rows with a gain above 0, by their best arm
+    by_rows: bool = False  # the groups are a forest's rows with one verdict and one arm
 
 
 def advise(tree: Tree, decisions: dict[int, Decision]) -> Advice:
     """Return the advice for these decisions, which are by the index of each leaf."""
     tariff = own_tariff(tree)
-    by_rows = isinstance(tree, Forest) and tree.money is not None and tree.ranks_well
-    groups = fitted_groups(tree, tariff) if by_rows else segment_groups(tree, tariff)
+    groups = fitted_groups(tree, tariff)
     curve = groups.curve() if tariff.has_costs and not tree.gives_ranges else ()
-    if by_rows:
-        shares = groups.path().shares(None)
-        entries = [own for own in offered(tree, groups, shares) if own.arm]
-        found = [
-            Advised(
-                e.rule, (), e.rows, action_by(e.gain.ci_low, e.gain.ci_high), e.arm, e.gain, e.cost
-            )
-            for e in entries
-        ]
-        return Advice(tuple(found), groups.total(shares), curve, by_rows=True)
+    if isinstance(tree, Forest) and targets_rows(tree):
+        return _of_rows(tree, groups, curve)
     merging = _Merging(tree, decisions, groups)
     paths = dict(tree.walk())
     found = [merging.advised(rule_text(tree, paths[i]), leaves) for i, leaves in merging.below(0)]
     treated = [index for index, own in decisions.items() if own.action == TREAT]
     return Advice(tuple(found), merging.total(treated), curve)
+
+
+def _of_rows(forest: Forest, groups: Groups, curve: tuple[CurvePoint, ...]) -> Advice:
+    """Return the advice by each row's own verdict. Rows gain what their bands do out of bag."""
+    by_verdict = np.array([band.verdicts for band in forest.row_money().bands]).swapaxes(0, 1)
+    found, arms = [], forest.arms[1:]
+    for action, shares in zip(VERDICTS, by_verdict, strict=True):
+        rule = f"rows whose hor_action is {action}" if forest.has_intervals else _BY_SIGN[action]
+        for arm, only in zip(arms, np.eye(len(arms)), strict=True):
+            if (total := groups.total(shares * only)).rows:
+                found.append(Advised(rule, (), total.rows, action, arm, total.gain, total.cost))
+    return Advice(tuple(found), groups.total(by_verdict[-1]), curve, by_rows=True)
 
 
 @dataclass(frozen=True)

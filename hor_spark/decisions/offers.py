@@ -11,7 +11,7 @@ from hor_spark.model.tariffs import tariff_under
 from hor_spark.model.tree import Node, Tree
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.effects.base import Z_95, Estimate
-from hor_spark.stats.tariff import UNITS, Tariff, on_sides
+from hor_spark.stats.tariff import UNITS, Tariff, of_kinds, on_sides
 
 
 class Offers(NamedTuple):
@@ -21,6 +21,7 @@ class Offers(NamedTuple):
     error: Array  # the gain's standard error
     df: Array
     cost: Array
+    cost_error: Array
 
     @classmethod
     def of(cls, ledgers: Sequence[Ledger | None], tariff: Tariff) -> "Offers":
@@ -29,12 +30,12 @@ class Offers(NamedTuple):
         for arm, ledger in enumerate(ledgers):
             if ledger and set(tariff.kinds_in_use(arm)) <= set(ledger.kinds):
                 levels = np.reshape(ledger.levels, (2, -1))
-                weights = on_sides(tariff.worth, ledger.kinds)[arm].ravel()
                 found[:, arm] = (
                     tariff.gain(levels, ledger.kinds)[arm],
-                    math.sqrt(max(weights @ np.array(ledger.covariance) @ weights, 0)),
+                    _error(tariff.worth, ledger, arm),
                     ledger.df or math.inf,
                     tariff.outlay(levels, ledger.kinds)[arm],
+                    _error(tariff.spend, ledger, arm),
                 )
         return cls(*found)
 
@@ -46,6 +47,11 @@ class Offers(NamedTuple):
     def interval(self, place: int | tuple[int, int], rows: float = 1.0) -> Interval:
         """Return the gain of one offer to that many rows."""
         return interval_of(self.gain[place] * rows, self.error[place] * rows, self.df[place])
+
+
+def _error(coefficients: Array, ledger: Ledger, arm: int) -> float:
+    weights = on_sides(coefficients, ledger.kinds)[arm].ravel()
+    return math.sqrt(max(weights @ np.array(ledger.covariance) @ weights, 0))
 
 
 def interval_of(gain: float, error: float, df: float) -> Interval:
@@ -98,6 +104,8 @@ def _of_rates(tree: Tree, node: Node, arm: int) -> Ledger | None:
     if not tree.effect.numeric_outcome:
         by_row = np.maximum(levels * (1 - levels), 1e-12)
         parts, row_variance = by_row * divide(levels, counts[:, 1], 0.0) + 1e-300, by_row.sum()
+    worth = of_kinds(own_tariff(tree).worth[[0, arm]], [UNITS])[:, 0]
+    row_variance *= np.average(worth**2, weights=parts * counts.sum(axis=1) + 1e-300)
     covariance = np.diag(variance * parts / parts.sum())
     return Ledger(
         (UNITS,), tuple(levels.tolist()), tuple(map(tuple, covariance)), None, float(row_variance)

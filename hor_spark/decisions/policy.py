@@ -5,16 +5,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
-from hor_spark.decisions.offers import Offers, interval_of, ledgers_of
+from hor_spark.decisions.offers import Offers, interval_of, ledgers_of, own_tariff
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.estimates import Interval
-from hor_spark.model.forest import Forest
+from hor_spark.model.forest import PAIRS, Forest
 from hor_spark.model.tree import Tree
 from hor_spark.stats import knapsack
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.tariff import Tariff
 
+_LEVEL = 0.05
 _MOST_POINTS = 100  # of a curve
 _MOST_UNVALUED = 0.02  # of the rows with an offer, which may count as gaining nothing
 
@@ -111,8 +113,29 @@ class Groups(NamedTuple):
 
 def fitted_groups(tree: Tree, tariff: Tariff) -> Groups:
     """Return the groups as the fit saw them."""
-    if not isinstance(tree, Forest):
-        return segment_groups(tree, tariff)
+    if isinstance(tree, Forest) and targets_rows(tree):
+        return band_groups(tree, tariff)
+    return segment_groups(tree, tariff)
+
+
+def targets_rows(tree: Tree) -> bool:
+    """Return whether it is a forest that tells rows apart better than chance, in effect or gain.
+
+    If a forest does not, the overall figures speak for each of its rows.
+    """
+    if not (isinstance(tree, Forest) and tree.money):
+        return False
+    rows, planned, valued, _ = band_groups(tree, own_tariff(tree))
+    weights = rows[:, None] * ~np.isnan(planned.gain + valued.gain)
+    centre = divide(np.nansum(weights * planned.gain, axis=0), weights.sum(axis=0), 0.0)
+    contrast = weights * (planned.gain - centre)
+    error = np.sqrt(PAIRS * np.nansum((contrast * valued.error) ** 2, axis=0))
+    z = divide(np.nansum(contrast * valued.gain, axis=0), error, 0.0)
+    return tree.ranks_well or bool(ndtr(-z.max()) * len(z) <= _LEVEL)
+
+
+def band_groups(tree: Forest, tariff: Tariff) -> Groups:
+    """Return a forest's bands."""
     bands = tree.row_money().bands
     planned = Offers.stacked([Offers.of(band.predicted, tariff) for band in bands])
     valued = Offers.stacked([Offers.of(band.observed, tariff) for band in bands])
@@ -138,9 +161,9 @@ def _overall(tree: Tree, tariff: Tariff) -> Offers | None:
 def offered(tree: Tree, groups: Groups, shares: Array) -> tuple[Offered, ...]:
     """Return an entry for each segment, and a second one where the budget ends between two arms.
 
-    A forest's rows make one segment.
+    A forest's bands make one segment.
     """
-    if isinstance(tree, Forest):
+    if targets_rows(tree):
         order = "gain for their cost" if np.nansum(groups.planned.cost) else "gain"
         parts = [(f"the rows with the most {order}", np.ones(len(shares), dtype=bool))]
     else:

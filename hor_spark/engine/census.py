@@ -95,8 +95,8 @@ def above(values: Array, threshold: float) -> pa.ChunkedArray:
     return pa.chunked_array([np.where(np.isnan(values), np.nan, values > threshold)])
 
 
-def size_of(amount: str) -> str:
-    """Return the name under which a census has the extremes of one amount's size."""
+def ends_of(amount: str) -> str:
+    """Return the name under which a census has the extremes of one amount."""
     return f"amount {amount}"
 
 
@@ -165,9 +165,9 @@ class CensusTaker:
             values = floats(chunk[name])
             census.check(role, values, ~((values < 0) | (values > 1)))
         for name, amount in roles.amounts.items():
-            sizes = np.abs(amount_values(chunk, amount)[counted])
-            census.widen("amounts", sizes)
-            census.widen(size_of(name), sizes)
+            values = amount_values(chunk, amount)[counted]
+            census.widen("amounts", np.abs(values))
+            census.widen(ends_of(name), values)
         if roles.strata:
             census.strata = np.unique(column_keys(chunk, roles.strata)[counted])[: MAX_STRATA + 1]
         rows = np.bincount(arm * len(outcomes) + outcome, weights=counts)

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 from hor_spark.engine.bags import unit_share
 from hor_spark.engine.ensemble import Ensemble
 from hor_spark.engine.kernels import kernels
+from hor_spark.model.forest import Forest
 from hor_spark.stats.bags import Scatter, Shrinkage
 from hor_spark.stats.cells import Array
 
@@ -23,7 +24,9 @@ class RowIntervals:
     inflation: float
 
     @classmethod
-    def of(cls, ensemble: Ensemble, bag_trees: int, cluster_columns: int) -> Self:
+    def of(cls, ensemble: Ensemble, forest: Forest) -> Self:
+        assert forest.bagging
+        bag_trees, cluster_columns = forest.bagging.trees, len(forest.options["cluster"])
         by_tree = np.hstack([own for _, own in ensemble.routed(ensemble.probe())])
         influences = _influences(ensemble, by_tree, ensemble.summed(by_tree))
         # A bag that takes a share s of the clusters scatters by (1 − s)/s of the sample's variance.

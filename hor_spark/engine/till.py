@@ -8,7 +8,7 @@ import numpy as np
 from hor_spark.engine.block import Block, present
 from hor_spark.engine.statistics import Terms, power_above
 from hor_spark.stats.books import Book, CentredBook
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.tariff import CONTACT, COST, LISTED, PAID, REGULAR, UNITS
 
 T = TypeVar("T")
@@ -57,6 +57,7 @@ class Survey(NamedTuple):
     total: Array  # [arm, amount]
     priced: Array  # [arm, amount]: its sum where the regular price is known too,
     regular: Array  # [arm, amount]: and that of the regular price there
+    both: Array  # [arm, amount]: the number of those rows
     listed: Array  # [arm, 3]: the rows with a regular price, its sum and that of its squares
 
 
@@ -75,7 +76,7 @@ class SurveyJob:
     @property
     def _scales(self) -> Array:
         powers = np.zeros(self.shape[1:])
-        powers[2:5], powers[5, :3] = 1, range(3)
+        powers[2:5], powers[-1, :3] = 1, range(3)
         fine = 2.0**62 / power_above(self.rows) / power_above(self.largest) ** powers
         return np.where(powers > 0, fine, 1.0)
 
@@ -92,7 +93,8 @@ class SurveyJob:
             rows = _ALL if name == "contact_cost" else bought
             own = reader.read(places, block, rows)
             known = ~np.isnan(own)
-            sums = np.ones(len(own)), known, own, own + 0 * price[rows], price[rows] * known
+            priced = own + 0 * price[rows]
+            sums = np.ones(len(own)), known, own, priced, price[rows] * known, ~np.isnan(priced)
             for field, values in enumerate(sums):
                 add(field, place, rows, values)
         for power, values in enumerate((~np.isnan(price), price, price**2)):
@@ -125,7 +127,8 @@ class Till:
 
         outcome = 1.0 if block.value is None else block.value[bought] + self.origin
         units = outcome * filled(given.quantity, means.quantity[arm])
-        price = filled(given.price, means.price[arm])
+        from_paid = divide(reader.read(given.paid_price, block, bought), shares.paid_price[arm])
+        price = filled(given.price, np.where(np.isnan(from_paid), means.price[arm], from_paid))
         per_unit: dict[str, Array | float] = {
             UNITS: 1.0,
             REGULAR: price,

@@ -1,14 +1,18 @@
 """Do the features predict a row's arm? Then the treatment was not assigned at random."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.statistics import own_terms
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import BalanceCheck, Diagnostics, Remarks, doubt
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.progress import step
-from hor_spark.stats.balance import imbalance
-from hor_spark.stats.cells import Array, divide
+from hor_spark.stats.balance import imbalance, imbalance_within
+from hor_spark.stats.cells import Array, divide, product
+from hor_spark.stats.effects.poisson import FIRST_DOSE, MEAN
 from hor_spark.stats.effects.registry import EFFECTS, OF_ANY_OUTCOME, effect_under
 from hor_spark.weighting.diagnostics import POOR_BALANCE
 
@@ -17,21 +21,22 @@ _GROUPS = 8  # of an ordered feature's bins
 
 
 def check_balance(prepared: Prepared, root_counts: Array | None = None) -> Remarks:
-    """Return the check, where the rows show their arms and are not compared within groups.
+    """Return the check, where the rows show their arms.
 
     `root_counts` are the search's own [feature, bin, stratum, arm, outcome], which spare a pass.
+    With `within`, the check must come before a search fits the groups again.
     """
     options, rows, knowledge = prepared.options, prepared.rows, prepared.method.knowledge
-    shows_arms = knowledge.rows_that_show_shares(np.ones((1, 2, 2))).any()
-    if not (shows_arms and rows.features) or options.within:
+    if not (rows.features and knowledge.rows_that_show_shares(np.ones((1, 2, 2))).any()):
         return Remarks()
-    sizes, squares = _sizes(prepared, root_counts)
+    test: Callable[..., tuple[Array, Array]] = imbalance_within if options.within else imbalance
+    parts = [_centred_sums(prepared)] if options.within else _sizes(prepared, root_counts)
     found = []
-    for feature, own in zip(rows.features, zip(sizes, squares, strict=True), strict=True):
+    for place, feature in enumerate(rows.features):
         starts = np.arange(feature.size)
         if feature.ordered:  # the missing values stay apart
             starts = np.unique(np.r_[0, np.linspace(1, feature.size, _GROUPS, False).astype(int)])
-        found.append(imbalance(*(np.add.reduceat(part, starts) for part in own)))
+        found.append(test(*(np.add.reduceat(part[place], starts) for part in parts)))
     differences, log_p = np.moveaxis(np.array(found), 1, 0)
     p = np.minimum(np.exp(log_p) * log_p.size, 1)
     failing = (p < _LEVEL) & (differences > POOR_BALANCE)
@@ -41,11 +46,28 @@ def check_balance(prepared: Prepared, root_counts: Array | None = None) -> Remar
         float(differences[worst]),
         float(p[worst]),
         bool(failing.any()),
+        is_adjusted=bool(options.confounders or options.weight or options.strata or options.within),
     )
     names = [rows.features[j].name for j in np.flatnonzero(failing.any(axis=1))]
     unnamed = [name for name in names if name not in options.confounders]
     said = doubt([_warning(prepared, check, unnamed or names)] if names else [])
     return said + Remarks(diagnostics=Diagnostics(balance=check))
+
+
+def _by_feature(prepared: Prepared, counter: RowCounter) -> Array:
+    every = np.arange(len(prepared.rows.features), dtype=np.int32)[None]
+    with step("Checking the balance"):
+        ((cells,),) = counter.histograms(ROOT_ONLY, [0], every)
+    return cells
+
+
+def _centred_sums(prepared: Prepared) -> Array:
+    """Return what `imbalance_within` takes, for each feature."""
+    doses = range(FIRST_DOSE, FIRST_DOSE + len(prepared.rows.arms) - 1)
+    terms = [((MEAN,), (MEAN, w), (MEAN, w, w), (MEAN, MEAN, w, w)) for w in doses]
+    moments = tuple(product(*own) for of_dose in terms for own in of_dose)
+    cells = _by_feature(prepared, prepared.rows.all.summing(moments=moments))
+    return cells.sum(axis=(2, 3, 4)).reshape(*cells.shape[:2], len(doses), -1)
 
 
 def _sizes(prepared: Prepared, counts: Array | None) -> tuple[Array, Array]:
@@ -55,9 +77,7 @@ def _sizes(prepared: Prepared, counts: Array | None) -> tuple[Array, Array]:
         counter = rows.all.of_rows().summing(terms=own_terms)
         if method.effect.weighted:
             counter = counter.summing(moments=((1, 0), (2, 0)))
-        every = np.arange(len(rows.features), dtype=np.int32)[None]
-        with step("Checking the balance"):
-            ((cells,),) = counter.histograms(ROOT_ONLY, [0], every)
+        cells = _by_feature(prepared, counter)
     else:
         cells = counts[..., None]
     # An audit's unbought rows stand for all the others.
@@ -72,7 +92,7 @@ def _warning(prepared: Prepared, check: BalanceCheck, names: list[str]) -> str:
     options = prepared.options
     is_dosed = effect_under(vars(options)).is_dosed
     who = f"rows with a high and a low {options.treatment}" if is_dosed else "the arms"
-    still = " still" if options.confounders or options.weight or options.strata else ""
+    still = " still" if check.is_adjusted else ""
     remedy = (
         "Name what drove it under within"
         if is_dosed

@@ -5,7 +5,8 @@ from operator import attrgetter
 
 import numpy as np
 
-from hor_spark.engine.bands import Banding
+from hor_spark.engine.bands import Banding, verdicts
+from hor_spark.engine.intervals import RowIntervals
 from hor_spark.fit.ledgers import Bookkeeper, Counted
 from hor_spark.fit.method import money_ensemble_of
 from hor_spark.fit.out_of_bag import unseen_rows
@@ -14,9 +15,9 @@ from hor_spark.model.estimates import Ledger
 from hor_spark.model.forest import Forest, RowBand
 from hor_spark.model.router import by_bin
 from hor_spark.side_models.sample import draw_sample
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, divide
 
-_MOST_BANDS = 24
+_MOST_BANDS, _JUDGED_ROWS = 24, 10_000
 _PURCHASES_IN_A_BAND = 100  # and ten times as many where an instrument must tell their effect
 
 
@@ -32,12 +33,20 @@ def with_bands(prepared: Prepared, forest: Forest) -> Forest:
     banding = banding.with_edges(levels, min(max(wanted, 2), _MOST_BANDS))
     counter, bags = unseen_rows(prepared)
     counted, leaves = count_bands(Bookkeeper.of(prepared, counter), replace(banding, part=bags))
-    places = banding.of_levels(levels)
+    places, ensemble = banding.of_levels(levels), banding.ensemble
+    some = np.s_[:: -(-len(places) // _JUDGED_ROWS)]
+    judge = RowIntervals.of(ensemble, forest) if forest.has_intervals else None
+    gains = judge(sample.bins[:, some]) if judge else ensemble.values(sample.bins[:, some])[None]
+    arm, verdict = verdicts(gains)
+    judged = np.zeros((banding.size, 3, len(rows.arms) - 1))
+    np.add.at(judged, (places[some], verdict, arm), 1)
+    judged = divide(judged, judged.sum(axis=(1, 2), keepdims=True), 0.0)
     bands = tuple(
         RowBand(
             rows=rows.total * float(np.mean(places == band)),
             predicted=_predicted(levels[places == band], money.layout.kinds),
             observed=counted.ledgers[leaf],
+            verdicts=tuple(map(tuple, judged[band].tolist())),
         )
         for band, leaf in enumerate(leaves)
     )

@@ -18,7 +18,7 @@ from hor_spark.fit.method import ensemble_of
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Diagnostics, RankingCheck, Remarks, remark
 from hor_spark.model.estimates import Interval
-from hor_spark.model.forest import Forest
+from hor_spark.model.forest import PAIRS, Forest
 from hor_spark.model.router import by_bin
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
@@ -27,8 +27,6 @@ from hor_spark.tree.freezing import bounds, finite
 from hor_spark.tree.variance import TwoGroups
 
 _RANKS, _LEVEL = 1_024, 0.05
-# Two rows help to rank each other, so each pair's noise enters the comparison twice.
-_PAIRS = 2.0
 
 
 def unseen_rows(prepared: Prepared) -> tuple[RowCounter, Bags | None]:
@@ -72,7 +70,7 @@ def _compare_halves(
         by_half = counter.grouped(partial(by_halves, arm, middle))
         largest_q, spreads = prepared.method.variance.compare(groups, by_half, effect)
         q = min(q, largest_q)
-    p = finite(ndtr(-np.sign(gap[0]) * np.sqrt(q / _PAIRS)))
+    p = finite(ndtr(-np.sign(gap[0]) * np.sqrt(q / PAIRS)))
     upper_half, lower_half = (
         Interval(*map(finite, bounds(effect, cells, spread)[:, arm]))
         for cells, spread in zip(halves, spreads, strict=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.rows import Prepared
-from hor_spark.model.diagnostics import Remarks, remark
+from hor_spark.model.diagnostics import Remarks, doubt, remark
 from hor_spark.model.estimates import Prices
 from hor_spark.model.tree import Node
 from hor_spark.progress import step
@@ -17,6 +17,7 @@ from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.tariff import of_kinds
 from hor_spark.tree.grove import Grove
 
+_PURCHASE, _UNIT = 0, 1  # their places among the sums
 _SAME_DEPTH = 1e-4
 _STANDARD_ERRORS = 3.0  # between two arms' mean purchases, from which those count as different
 
@@ -40,15 +41,15 @@ class _Purchases(NamedTuple):
     def per_unit(self, coefficients: Array) -> float:
         return float(self.sums[1:] @ coefficients / self.units)
 
-    def mean(self, coefficients: Array) -> tuple[float, float]:
-        """Return an amount's mean over the purchases, and that mean's variance."""
-        mean = self.sums[1:] @ coefficients / self.sums[0]
-        residual = np.r_[-mean, coefficients] / self.sums[0]
+    def mean(self, coefficients: Array, per: int) -> tuple[float, float]:
+        """Return an amount's mean per purchase or per unit, and that mean's variance."""
+        mean = self.sums[1:] @ coefficients / self.sums[per]
+        residual = (np.r_[0, coefficients] - mean * np.eye(len(self.sums))[per]) / self.sums[per]
         return float(mean), max(float(residual @ self.squares @ residual), 0.0)
 
-    def exceeds(self, other: "_Purchases", coefficients: Array) -> bool:
+    def exceeds(self, other: "_Purchases", coefficients: Array, per: int = _UNIT) -> bool:
         """Return whether their mean of an amount is clearly above the others'."""
-        (own, first), (theirs, second) = self.mean(coefficients), other.mean(coefficients)
+        (own, first), (theirs, second) = (side.mean(coefficients, per) for side in (self, other))
         return own - theirs > max(_STANDARD_ERRORS * (first + second) ** 0.5, 0.005 * abs(theirs))
 
 
@@ -62,7 +63,7 @@ def with_prices(
         keeper = Bookkeeper.of(prepared, prepared.rows.estimating(), router)
         counted = None if gives_ranges else keeper.count(router, leaves)
         cells = counted.cells if counted else keeper.tables(router, leaves)
-    priced, notes = [], _on_prices(prepared, keeper.book, cells[0], gives_ranges)
+    priced, remarks = [], _on_prices(prepared, keeper.book, cells[0], gives_ranges)
     for frozen, node in zip(nodes, grove.nodes(0), strict=True):
         if node.id not in cells:  # no report shows a node between the root and the leaves
             priced.append(frozen)
@@ -74,7 +75,7 @@ def with_prices(
             ledger = counted.ledgers[node.id][arm - 1] if counted and has_estimate else None
             effects.append(replace(effect, prices=prices, ledger=ledger))
         priced.append(replace(frozen, effects=tuple(effects)))
-    return tuple(priced), remark(notes)
+    return tuple(priced), remarks
 
 
 def _prices(
@@ -98,8 +99,8 @@ def _prices(
         # Cheaper untreated purchases may only mean that discounts went to dear items. A range
         # cannot tell, so they never lower its break-even.
         per_purchase = own.units / own.sums[0]
-        if gives_ranges and control.exceeds(own, regular - cost):
-            found["untreated_margin"] = control.mean(regular - cost)[0] / per_purchase
+        if gives_ranges and control.exceeds(own, regular - cost, _PURCHASE):
+            found["untreated_margin"] = control.mean(regular - cost, _PURCHASE)[0] / per_purchase
     if gives_ranges and (contact := tariff.extra_contact[0]) > 0:
         # At worst every untreated purchase that the log shows is all that the rows would make.
         lowest_rate = max(control.sums[0], 1e-9) / book.sums(cells)[..., 0].sum()
@@ -107,7 +108,7 @@ def _prices(
     return Prices(**{name: float(f"{value:.7g}") for name, value in found.items()})
 
 
-def _on_prices(prepared: Prepared, book: Book, everybody: Cells, gives_ranges: bool) -> list[str]:
+def _on_prices(prepared: Prepared, book: Book, everybody: Cells, gives_ranges: bool) -> Remarks:
     options, tariff, said = prepared.options, book.tariff, []
     control, *treated = (_Purchases.of(book, everybody, a) for a in range(len(tariff.worth)))
     regular = of_kinds(tariff.regular[0], book.kinds)
@@ -123,7 +124,14 @@ def _on_prices(prepared: Prepared, book: Book, everybody: Cells, gives_ranges: b
             f"paid_price {what} in all {len(treated)} treated arms. If they differ in their "
             "discounts, give it for each arm."
         )
-    if paid is not None and options.contact_cost is None and min(depths, default=1) <= 0:
+    warned = []
+    if (least := min(depths, default=1)) < -_SAME_DEPTH:
+        warned.append(
+            f"Warning: a treated arm's purchases paid {-least:.1%} more than the regular price, "
+            "and that counts as a gain. Unless the treatment raises prices, check that price and "
+            "paid_price are not swapped."
+        )
+    elif paid is not None and options.contact_cost is None and least <= 0:
         said.append(
             "The prices show no discount on the purchases of a treated arm, so treating seems to "
             "cost nothing. If it does, check price and paid_price, or set contact_cost."
@@ -137,4 +145,4 @@ def _on_prices(prepared: Prepared, book: Book, everybody: Cells, gives_ranges: b
             else "The money takes that for an effect of the treatment."
         )
         said.append(f"Treated and untreated purchases differ in their regular prices. {read}")
-    return said
+    return doubt(warned) + remark(said)

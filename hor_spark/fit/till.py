@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.engine.census import size_of
+from hor_spark.engine.census import ends_of
 from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.till import Amounts, MoneySizes, Places, Reader, Survey, SurveyJob, Till
 from hor_spark.errors import InputError
@@ -40,12 +40,14 @@ def with_money(
         job = SurveyJob(reader, rows.total, max(largest))
         with step("Checking prices"):
             survey = job.read(rows.all.blocks.total(job))
+        means, shares = _stand_ins(survey)
+        survey = _of_needed(survey, options)
         if lacking := _without_prices(survey, options):
             if effect.is_money:
                 raise InputError(f"{lacking} A profit needs them.")
             return rows, remark([f"{lacking} So decisions take no money into account."])
-        means, shares = _stand_ins(survey)
         money, remarks = _on_missing(survey, options)
+        remarks += _on_signs(options, rows)
         if _differ_in_price(survey, design, method):
             kinds += () if effect.is_money else (LISTED,)
             remarks += doubt([_on_prices(options, evened=LISTED in kinds)])
@@ -67,14 +69,16 @@ def _places(options: FitOptions, arms: tuple[str, ...], columns: list[str]) -> A
     amounts, found = {"quantity": 1.0} | options.amounts, []
     for name in Amounts._fields:
         own = by_arm(amounts, name, arms)
-        own[0] = own[0] if name in _BY_ARM else own[1]
+        # An untreated purchase pays the regular price, but may tell a missing one by what it paid.
+        if name not in _BY_ARM or (name == "paid_price" and isinstance(amounts.get(name), str)):
+            own[0] = own[1]
         found.append(tuple(columns.index(a) if isinstance(a, str) else a for a in own))
     return Amounts(*found)
 
 
 def _largest(options: FitOptions, name: str, rows: PackedRows) -> float:
     sizes = [
-        rows.extremes.get(size_of(own), (0, 0))[1] if isinstance(own, str) else own
+        max(map(abs, rows.extremes.get(ends_of(own), [0]))) if isinstance(own, str) else own
         for own in singles(options.amounts.get(name))
     ]
     return max(sizes, default=0.0) or 1.0
@@ -92,6 +96,31 @@ def _sizes(
     own = {UNITS: units, CONTACT: largest.contact_cost, LISTED: largest.price}
     weight = rows.extremes.get("weight", (1, 1))[1] * (LARGEST_WEIGHT if options.confounders else 1)
     return MoneySizes(kinds, tuple(own.get(kind, units * price) for kind in kinds), weight)
+
+
+def _of_needed(survey: Survey, options: FitOptions) -> Survey:
+    """Return the survey, in which untreated purchases lack no paid price that they do not need."""
+    needed, paid = survey.needed.copy(), Amounts._fields.index("paid_price")
+    if isinstance(options.paid_price, str):
+        needed[0, paid] = survey.known[0, paid]
+    return survey._replace(needed=needed)
+
+
+def _on_signs(options: FitOptions, rows: PackedRows) -> Remarks:
+    said = []
+    for name, amount in options.amounts.items():
+        for column in columns_of(amount):
+            if (lowest := rows.extremes.get(ends_of(column), [0])[0]) >= 0:
+                continue
+            if name == "contact_cost":
+                raise InputError(
+                    f"contact_cost {column!r} holds {lowest:g}; it cannot be negative."
+                )
+            said.append(
+                f"Warning: {name} {column!r} holds values down to {lowest:g}, which count as they "
+                "are on purchases. If they stand for unknown, leave them null."
+            )
+    return doubt(said)
 
 
 def _without_prices(survey: Survey, options: FitOptions) -> str:
@@ -125,14 +154,18 @@ def _on_missing(survey: Survey, options: FitOptions) -> tuple[Money, Remarks]:
         if not having and rows:
             remarks += remark(["No purchase has a unit_cost, so decisions are by revenue."])
         elif having < rows:
-            filled[name] = round(rows - having)
+            filled[name] = guessed = round(rows - having)
             what = "rows" if name == "contact_cost" else "purchases"
-            mean = "share of the price" if name in ("paid_price", "unit_cost") else "value"
-            said = (
-                f"{name} is missing on {filled[name]:,} {what}, which take the others' mean {mean}."
-            )
-            if filled[name] > _MANY_MISSING * rows:
-                remarks += doubt([f"{said} If theirs differs, the money is wrong."])
+            how = "take the others' mean"
+            if name in ("paid_price", "unit_cost"):
+                how += " share of the price"
+            elif name == "price" and columns_of(options.paid_price):
+                how = "get it from what was paid, at their arm's mean depth"
+                guessed -= Amounts(*(survey.known - survey.both).sum(axis=0)).paid_price
+                how += f", or on {guessed:,.0f} take the others' mean" if guessed else ""
+            said = f"{name} is missing on {filled[name]:,} {what}, which {how}."
+            if guessed > _MANY_MISSING * rows:
+                remarks += doubt([f"Warning: {said} If theirs differs, the money is wrong."])
             else:
                 remarks += remark([said])
     return Money(bool(has_cost), filled), remarks
@@ -150,6 +183,9 @@ def _differ_in_price(survey: Survey, design: Design, method: Method) -> bool:
     mean = total.sum() / design.rows
     variance = max(squares.sum() / design.rows - mean**2, 0) * (1 / rows[1:] + 1 / rows[0])
     gaps = np.abs(total[1:] / rows[1:] - total[0] / rows[0])
+    # One filler on all unbought rows would part the arms too, by their purchase rates alone.
+    unbought = divide(total - survey.total[:, 0], rows - survey.known[:, 0], 0.0)
+    gaps = np.minimum(gaps, 2 * np.abs(unbought[1:] - unbought[0]))
     return bool((gaps > np.maximum(_STANDARD_ERRORS * variance**0.5, _LEAST_GAP * mean)).any())
 
 

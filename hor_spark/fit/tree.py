@@ -22,10 +22,11 @@ def fit_tree(prepared: Prepared) -> Tree:
     """Grow the tree as the knowledge of unbought rows allows, and freeze it."""
     method = prepared.method
     on_holdout = check_holdout(prepared)
+    fits_rates = effect_under(vars(method.options)).fits_rates
+    on_balance = check_balance(prepared) if fits_rates else None
     growth = method.knowledge.grow(prepared.rows, method.rule, method.variance)
     nodes, on_nodes = fitted_nodes(prepared, growth.grove, growth.findings)
-    counted = None if effect_under(vars(method.options)).fits_rates else growth.grove.root_counts
-    remarks = on_holdout + check_balance(prepared, counted)
+    remarks = on_holdout + (on_balance or check_balance(prepared, growth.grove.root_counts))
     remarks += growth.remarks + on_nodes
     known = prepared.remarks.diagnostics
     if nodes[0].effects[0].range and known.funnel and not known.instrument:

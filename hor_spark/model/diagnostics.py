@@ -229,6 +229,7 @@ class BalanceCheck:
     difference: float  # between a treated arm and the control, in standard deviations
     p_adjusted: float
     predicts_arm: bool
+    is_adjusted: bool  # by weights, strata or groups
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ from hor_spark.stats.cells import Array
 
 LEAF = -1
 FEWEST_BAGS = 5  # for an interval
+# Two rows help to rank each other, so each pair's noise enters a check out of bag twice.
+PAIRS = 2.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class RowBand:
     rows: float
     predicted: tuple[Ledger | None, ...]  # by treated arm: the mean of the forest's own
     observed: tuple[Ledger | None, ...]  # in the rows that the trees which banded them had not seen
+    verdicts: tuple[tuple[float, ...], ...]  # its rows' shares [do not, cannot tell, treat][arm]
 
 
 @dataclass(frozen=True)

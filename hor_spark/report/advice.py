@@ -1,6 +1,6 @@
 """A model's decisions in sentences: whom to treat, what that earns, and how sure that is."""
 
-from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
+from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, REVENUE, TREAT
 from hor_spark.decisions.advice import Advice, Advised
 from hor_spark.report import doses
 from hor_spark.report.formatting import amount, number, plural, share_text, total_text
@@ -28,17 +28,13 @@ def headline(summary: Summary) -> str:
 
 def measure(summary: Summary) -> str:
     """Return what a gain is counted in."""
-    return measure_of(
-        summary.decision.basis if summary.is_priced else "", summary.outcome, summary.goal
-    )
+    return measure_of(summary.decision.basis, summary.outcome, summary.goal)
 
 
-def measure_of(money: str, outcome: str, goal: str) -> str:
-    return (
-        f"extra {money}"
-        if money
-        else (f"{outcome} avoided" if goal == "lower" else f"extra {outcome}")
-    )
+def measure_of(basis: str, outcome: str, goal: str) -> str:
+    if basis in (PROFIT, REVENUE):
+        return f"extra {basis}"
+    return f"{outcome} avoided" if goal == "lower" else f"extra {outcome}"
 
 
 def earnings(summary: Summary) -> list[str]:
@@ -46,19 +42,18 @@ def earnings(summary: Summary) -> list[str]:
     advice = summary.advice
     if not advice or not advice.total.rows or advice.total.gain.ci_low is None:
         return []
-    total, whom, over = advice.total, "That", f"over these {summary.rows:,} rows"
-    if advice.by_rows:
-        share = share_text(total.rows / summary.rows)
-        whom = f"Treating the {share} of rows whose hor_gain is above 0"
-    gain, spent = total_text(total.gain), f", after a cost of {amount(total.cost)}"
-    spent = spent if total.cost else ""
+    if _by_rows(summary) and not advice.by_rows:  # a stored forest, whose rows have no gains
+        return []
+    total, over = advice.total, f"over these {summary.rows:,} rows"
+    gain, cost = total_text(total.gain), amount(total.cost)
     if summary.is_priced:
-        return [
-            f"{whom} earns {gain} more {summary.decision.basis} than treating nobody{spent}, "
-            f"{over}."
-        ]
+        spent = f", after a cost of {cost}" if total.cost else ""
+        basis = summary.decision.basis
+        return [f"That earns {gain} more {basis} than treating nobody{spent}, {over}."]
+    if total.cost:
+        return [f"That brings {gain} {measure(summary)}, net of a cost of {cost}, {over}."]
     way = "lowers" if summary.goal == "lower" else "raises"
-    return [f"{whom} {way} {summary.outcome} by {gain} in all{spent}, {over}."]
+    return [f"That {way} {summary.outcome} by {gain} in all, {over}."]
 
 
 def sureness(summary: Summary) -> list[str]:
@@ -66,11 +61,10 @@ def sureness(summary: Summary) -> list[str]:
     if not (advice := summary.advice):
         return []
     said, mark = [], "break-even" if summary.is_priced or advice.curve else "no effect"
-    if advice.by_rows:
-        return [
-            f"A row's action is treat where its whole 95% interval is beyond {mark}. The total is "
-            "from rows that the trees which chose them had not seen."
-        ]
+    if advice.by_rows and summary.forest:
+        rule = f"A row's action is treat where its whole 95% interval is beyond {mark}."
+        rule = rule if summary.forest.has_intervals else "So few trees give a row no interval."
+        return [f"{rule} Totals are from similar rows that the trees had not seen."]
     if advice.total.rows:
         what = "range" if summary.ranges else "95% interval"
         said.append(f"Wherever it says treat, the whole {what} is beyond {mark}.")
@@ -107,11 +101,16 @@ def cautions(summary: Summary) -> list[str]:
 def _by_rows(summary: Summary) -> str:
     """Return the advice of a forest whose ranking holds, and else nothing."""
     checks, forest = summary.diagnostics.out_of_bag or (), summary.forest
+    if forest and summary.advice and summary.advice.by_rows:
+        share = share_text(summary.advice.total.rows / summary.rows)
+        if not forest.has_intervals:
+            return f"treat the {share} of rows that the model's policy marks"
+        if not summary.advice.total.rows:
+            return "no row is sure to gain"
+        with_arm = ", each with its hor_arm" * summary.several_arms
+        return f"score with actions, and treat the {share} of rows that it marks{with_arm}"
     if not (forest and any(check.better_than_chance for check in checks)):
         return ""
-    if summary.advice and summary.advice.by_rows and forest.has_intervals:
-        with_arm = ", each with its hor_arm" * summary.several_arms
-        return f"score with actions, and treat the rows whose hor_action says so{with_arm}"
     column = "hor_effect_{}" if summary.several_arms else "hor_effect"
     side = "below" if summary.goal == "lower" else "above"
     needed = [

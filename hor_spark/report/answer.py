@@ -102,7 +102,8 @@ def _overall(summary: Summary) -> list[str]:
             f"unbought visits, and {audited.discounted_share:.1%} of them were discounted."
         )
     if (check := summary.diagnostics.balance) and not check.predicts_arm:
-        said.append("No feature predicts a row's arm, as in a random assignment.")
+        how = "After the adjustments" if check.is_adjusted else "As in a random assignment"
+        said.append(f"{how}, no feature predicts a row's treatment.")
     return said
 
 
@@ -135,6 +136,8 @@ def _ranking(summary: Summary) -> str:
         if summary.several_arms or not summary.diagnostics.importances:
             return said
         return f"{said} Its main feature is {next(iter(summary.diagnostics.importances))}."
+    if summary.advice and summary.advice.by_rows:
+        return f"Out of bag, the forest ranks rows by their gain, but not by {summary.scale.label}."
     if all(check.p_value is None for check in checks):
         return "The forest's ranking could not be checked out of bag. Evaluate it on new data."
     return (

@@ -76,6 +76,7 @@ def advice(summary: Summary, scale: OfDose) -> str:
         if own := [group for group in groups if group.decision.action == action]:
             said.append(verdict + _where(own, summary))
     aim = f"For {summary.outcome if basis == OUTCOME else basis}"
+    aim = f"To lower {summary.outcome}" if summary.goal == "lower" else aim
     if summary.forest:
         aim += ", over all rows"
     named = list(filter(None, (_best_depth(group, len(groups) > 1) for group in groups)))

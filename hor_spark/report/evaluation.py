@@ -82,6 +82,8 @@ class Evaluated:
     notes: tuple[str, ...]
     instrument: InstrumentReport | None = optional()
     exposure: str | None = optional()
+    outcome: str | None = optional()
+    goal: str | None = optional()
 
     @property
     def scale(self) -> NamedEffect:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hor_spark.report.advice import measure_of
 from hor_spark.report.drawing import GREY, INK, Drawing, PlottedEffect, draw_effects, label
 from hor_spark.report.evaluation import Evaluated, QiniCurve
 from hor_spark.report.formatting import effect_text, p_text, spanned
@@ -32,10 +33,11 @@ def answer(found: Evaluated) -> list[str]:
     if found.drift is not None:
         said.append(_drift(found))
     if policy:
+        measure = measure_of(policy.basis, found.outcome or "outcomes", found.goal or "higher")
         said.append(
-            f"The policy treats {policy.treated_share:.0%} of rows. Per row, it changes "
-            f"{policy.basis} by {spanned(policy.against_nobody)} against treating nobody, "
-            f"and by {spanned(policy.against_everybody)} against treating everybody."
+            f"The policy treats {policy.treated_share:.0%} of rows. Per row, that is "
+            f"{spanned(policy.against_nobody)} {measure} against treating nobody, "
+            f"and {spanned(policy.against_everybody)} against treating everybody."
         )
     said += [f"{_PARTS[part]} is left out: {why}." for part, why in found.left_out.items()]
     return [*said, found.assumption, *found.notes]
@@ -106,5 +108,5 @@ def _draw_qini(curves: tuple[QiniCurve, ...], axes: "Axes") -> None:
             [0, 1], [0, gain[-1]], color=GREY, linewidth=1, label="" if place else "at random"
         )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlabel="rows targeted", ylabel="extra outcomes among the treated")
+    axes.set(xlabel="rows targeted", ylabel="gain among the treated")
     axes.legend()

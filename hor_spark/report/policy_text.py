@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from hor_spark.decisions.actions import PROFIT, REVENUE
 from hor_spark.decisions.experiments import ExperimentPlan
 from hor_spark.decisions.policy import Allocation
 from hor_spark.report.advice import measure_of
@@ -18,7 +17,7 @@ _LISTED_POINTS = 8
 
 
 def _measure(found: Allocation) -> str:
-    return measure_of(found.basis * (found.basis in (PROFIT, REVENUE)), found.outcome, found.goal)
+    return measure_of(found.basis, found.outcome, found.goal)
 
 
 def title(found: Allocation) -> str:

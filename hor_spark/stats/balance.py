@@ -23,13 +23,37 @@ def imbalance(sizes: Array, squares: Array) -> tuple[Array, Array]:
     as_seen = ((1 - share) ** 2 * squares[..., 1:] + share**2 * squares[..., :1]).sum(axis=1)
     # Without weights the first is exact. The second guards bins that are rare, or heavy.
     variance = np.maximum(by_chance, as_seen)
+    information, pooled = mixed * (treated + control), treated + control
+    r_squared, log_p = _explained(
+        excess, variance, information.sum(axis=1), pooled.sum(axis=(0, 1))
+    )
+    return _difference(
+        r_squared, divide(information.sum(axis=(0, 1)), pooled.sum(axis=(0, 1)))
+    ), log_p
+
+
+def imbalance_within(sums: Array) -> tuple[Array, Array]:
+    """Return the same for doses or arms w that are centred within groups, under weights μ.
+
+    `sums` is [bin, dose, (Σμ, Σμw, Σμw², Σμ²w²)]. The difference is as between two even arms.
+    """
+    size, excess, squares, variance = np.moveaxis(sums, -1, 0)
+    spread = divide(squares.sum(axis=0), size.sum(axis=0), 0.0)
+    variance = np.maximum(variance, size * divide(variance.sum(axis=0), size.sum(axis=0), 0.0))
+    r_squared, log_p = _explained(excess, variance, size * spread, size.sum(axis=0))
+    return _difference(r_squared, np.array(0.25)), log_p
+
+
+def _explained(
+    excess: Array, variance: Array, information: Array, size: Array
+) -> tuple[Array, Array]:
+    """Return the share of the treatment's variance that the bins explain, and its log p."""
     q = divide(excess**2, variance, 0.0).sum(axis=0)
     df = np.maximum((variance > 0).sum(axis=0) - 1, 1)
-
-    information = (mixed * (treated + control)).sum(axis=1)
     explained = divide(excess**2 - variance, information, 0.0).sum(axis=0)
-    pooled = (treated + control).sum(axis=(0, 1))
-    r_squared = np.clip(divide(explained, pooled, 0.0), 0, 1)
-    between = divide(r_squared * pooled, information.sum(axis=0), 0.0)
-    difference = np.sqrt(divide(between, 1 - r_squared, _FURTHEST**2))
-    return np.minimum(difference, _FURTHEST), log_chi2_tail(q, df)
+    return np.clip(divide(explained, size, 0.0), 0, 1), log_chi2_tail(q, df)
+
+
+def _difference(r_squared: Array, treatment_variance: Array) -> Array:
+    between = divide(r_squared, treatment_variance, 0.0)
+    return np.minimum(np.sqrt(divide(between, 1 - r_squared, _FURTHEST**2)), _FURTHEST)

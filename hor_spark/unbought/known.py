@@ -58,6 +58,7 @@ class Known(Knowledge):
         found = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept)
         if not found.fractional:
             _require_two_arms(found, options)
+        if not found.fractional and options.goal != "lower":  # a harm may vanish altogether
             require_treated_purchases(found, options)
         return replace(found, notes=tuple(_doubts(found, options)))
 

@@ -121,8 +121,33 @@ def test_a_drug_that_cuts_deaths_is_given(effect, engine):
     assert decision["gain"]["ci_low"] < 0.13 < decision["gain"]["ci_high"]
     assert "To lower died: treat everybody. That lowers died by 260 " in said(model)
     assert model.evaluate(table)["policy"]["against_nobody"]["estimate"] == pytest.approx(0.13)
-    for text in (str(model), model.to_html(), str(model.policy())):
+    for text in (str(model), model.to_html(), str(model.policy()), str(model.evaluate(table))):
         assert not re.findall(SHOP_WORDS, text)
+
+
+def test_a_harm_may_vanish_altogether():
+    model = fit_trial(trial([{0: 0.047, 1: 0.0}]), goal="lower")
+    assert "To lower died: treat everybody. That lowers died by 94" in said(model)
+
+
+def test_a_forest_that_tells_no_rows_apart_gives_all_the_overall_action():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.random(20_000), "t": rng.integers(0, 2, 20_000)})
+    rows["y"] = rng.random(20_000) < 0.1 + 0.05 * rows.t
+    forest = fit(rows, estimator=HORForest, trees=20, price=100, paid_price=90, unit_cost=40)
+    assert "treat everybody" in said(forest)
+    assert set(forest.transform(rows, actions=True).hor_action) == {"treat"}
+    policy = forest.policy(rows.iloc[::2], budget=5_000)
+    assert policy.transform(rows).hor_offer_1.nunique() == 1
+
+
+def test_the_balance_check_looks_inside_groups():
+    rng = np.random.default_rng(1)  # the mailing's own would make the item tell the arm
+    rows = aimed_mailing().assign(item=rng.integers(0, 50, 30_000), y=lambda r: r.y > 700)
+    assert fit(rows, ["past"], within="item").summary()["balance"]["difference"] > 1
+    by_item = rows.assign(t=rng.random(30_000) < 0.2 + rows["item"] / 80, x=rows["item"] // 5)
+    assert fit(by_item, ["x", "past"]).summary()["balance"]["predicts_arm"]
+    assert not fit(by_item, ["x", "past"], within="item").summary()["balance"]["predicts_arm"]
 
 
 def test_a_treatment_that_lowers_its_outcome_asks_whether_that_is_a_harm():
@@ -147,6 +172,9 @@ def test_a_forest_against_a_harm_treats_those_it_protects():
     forest = fit(rows, estimator=HORForest, trees=20, goal="lower")
     actions = forest.transform(rows, actions=True).groupby("x").hor_action.unique()
     assert actions.map(list).tolist() == [["treat"], ["do not treat"]]
+    advised = forest.summary()["advice"]["total"]
+    assert advised["rows"] == pytest.approx((rows.x == 0).sum(), rel=0.02)
+    assert advised["gain"]["ci_low"] < 0.15 * advised["rows"] < advised["gain"]["ci_high"]
     found = forest.evaluate(rows)
     assert (
         found["policy"]["against_nobody"]["ci_low"]

@@ -118,6 +118,35 @@ def test_missing_amounts_are_counted_and_said():
     assert f"unit_cost is missing on {lacking:,} purchases" in summary["doubts"][0]
 
 
+@pytest.mark.parametrize("filler", [0.0, 55.0])
+def test_what_unbought_rows_are_filled_with_has_no_part(filler):
+    filled = ROWS.assign(price=ROWS.price.where(ROWS.y == 1)).fillna(filler)
+    model = shop(filled)
+    assert gains(model) == pytest.approx(gains(shop())) and "doubts" not in model.summary()
+
+
+def test_a_missing_price_follows_from_what_was_paid():
+    model = shop(ROWS.assign(price=ROWS.price.where(ROWS.region > 0)))
+    assert gains(model) == pytest.approx(gains(shop())) and "doubts" not in model.summary()
+
+
+def test_impossible_amounts_are_said_first():
+    assert "not swapped" in shop(price=90, paid_price=100).summary()["doubts"][0]
+    assert (
+        "down to -1"
+        in shop(ROWS.assign(cost=ROWS.cost.where(ROWS.age > 18, -1))).summary()["doubts"][0]
+    )
+    with pytest.raises(InputError, match="cannot be negative"):
+        shop(ROWS.assign(postage=-5), contact_cost="postage")
+
+
+def test_larger_baskets_are_not_taken_for_dearer_items():
+    table = exact(HIDDEN_MARGINS[:1]).assign(q=lambda t: 1 + t.t / 10)
+    summary = fitted(table, quantity="q").summary()
+    assert summary["decision"]["gain"]["estimate"] == pytest.approx(0.05 * (2 * 50 - 60))
+    assert "differ" not in " ".join(summary["notes"])
+
+
 def test_an_arm_without_purchases_is_not_taken_to_bring_exactly_nothing():
     table = exact([{"cost": 0.0, "rates": {0: 0.0, 10: 0.04}}], rows=100)
     assert fitted(table).summary()["decision"]["action"] == "cannot tell"

@@ -1,6 +1,7 @@
 """Policies against a linear program and naive sums, and planned experiments when carried out."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from statsmodels.stats.proportion import power_proportions_2indep
 
-from hor_spark import HORForest, HORTree, InputError, RobustHORTree
+from hor_spark import HORForest, HORTree, InputError, RobustHORTree, TreeModel
 from hor_spark.results import Policy
 from hor_spark.stats.knapsack import solve
 from scripts.studies.policies import ARMS, CONTACT, OPTIONS, Shop, linear_program, planned
@@ -19,7 +20,7 @@ from tests.samples import fit, hidden_log
 
 _RNG = np.random.default_rng(1)
 _SHOP = Shop.draw(_RNG, 40_000)
-OLD, (NEW, TRUE_GAINS, _) = _SHOP.sample(_RNG)[0], _SHOP.sample(_RNG)
+OLD, (NEW, TRUE_GAINS, TRUE_COSTS) = _SHOP.sample(_RNG)[0], _SHOP.sample(_RNG)
 OFFERS = [f"hor_offer_{arm}" for arm in ARMS[1:]]
 
 
@@ -81,6 +82,24 @@ def test_new_data_values_offers_that_it_had_no_say_in(tree, engine):
     without_outcomes = tree.policy(NEW[OPTIONS["features"]], budget=9_000, engine=engine)
     assert without_outcomes["in_sample"]
     assert without_outcomes.transform(NEW).equals(scored)
+
+
+def test_dearer_new_rows_do_not_break_the_budget(tree):
+    dear = NEW.assign(**{name: 3 * NEW[name] for name in ("price", "paid", "cost")})
+    policy = tree.policy(dear, budget=9_000)
+    spent = (
+        policy.transform(NEW)[OFFERS].to_numpy() * (3 * (TRUE_COSTS - CONTACT) + CONTACT)
+    ).sum()
+    assert spent == pytest.approx(9_000, rel=0.1) and "times as much" in policy["notes"][-1]
+
+
+def test_a_model_stored_with_mean_prices_plans_like_a_new_one():
+    table = exact([{"cost": 40.0, "rates": {0: 0.1, 10: 0.13}}], rows=2_000)
+    model = fitted(table, price=100, paid_price=90, unit_cost=40)
+    stored = TreeModel(replace(model.tree, diagnostics=replace(model.tree.diagnostics, money=None)))
+    (old,), (new,) = stored.plan_experiment(), model.plan_experiment()
+    assert old["rows_per_arm"] == pytest.approx(new["rows_per_arm"], rel=0.01)
+    assert "stored with mean prices" in str(stored)
 
 
 def test_the_fits_own_rows_are_no_honest_valuation(tree):

@@ -24,6 +24,7 @@ def decisions(summary: Summary) -> Section:
         columns[f">{ratio}"] = lambda d: spanned(d.risk_ratio)
         if summary.is_priced:
             columns[">break-even"] = lambda d: number(d.break_even)
+            caption += ". Break-even is the ratio at which each arm's own purchases earn the same"
     if summary.is_priced and not summary.ranges:
         columns[f">{measure(summary)} per row"] = lambda d: spanned(d.gain or Interval())
         caption += ". Extra purchases may be earlier ones rather than new"
@@ -38,12 +39,13 @@ def decisions(summary: Summary) -> Section:
 
 
 def _of_doses(summary: Summary) -> Section:
+    mark = "break-even" if summary.is_priced else "no effect"
     columns: dict[str, Callable[[Decision], str]] = {
         "decision": lambda d: d.action,
-        ">break-even": lambda d: number(d.break_even),
+        f">{mark}": lambda d: number(d.break_even),
     }
     if summary.decision.basis != PROFIT:
-        caption = f"Treat where the whole interval of the {summary.scale.label} is past break-even"
+        caption = f"Treat where the whole interval of the {summary.scale.label} is past {mark}"
         if summary.decision.basis == REVENUE:
             caption += ": a lower price then raises revenue. For profit and a depth, set unit_cost"
         return _section(summary, columns, caption)
