@@ -124,12 +124,18 @@ def test_a_default_forest_does_not_call_coffees_unmoved_customers_helped(public_
     rows = pd.read_csv(public_data / "coffee-train.csv.gz")
     features = [f"V{number}" for number in range(1, 8)]
     model = HORForest(treatment="Promotion", outcome="purchase", features=features).fit(rows)
-    scored = dict(list(model.transform(rows, intervals=True).groupby("V4")))
+    scored = dict(list(model.transform(rows, intervals=True, actions=True).groupby("V4")))
     assert scored[1].hor_effect.median() < 1.23  # the end of those rows' own 95% interval
     assert (
         (scored[1].hor_effect_low > 1).mean() < 0.05 < 0.5 < (scored[2].hor_effect_low > 1).mean()
     )
-    assert "the rows whose hor_effect_low is above 1.00" in " ".join(str(model).split())
+    assert (
+        (scored[1].hor_action == "treat").mean()
+        < 0.05
+        < 0.5
+        < (scored[2].hor_action == "treat").mean()
+    )
+    assert "score with actions, and treat the" in " ".join(str(model).split())
 
 
 def test_bcg(public_data):

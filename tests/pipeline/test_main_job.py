@@ -106,7 +106,7 @@ def test_no_output_says_that_useless_discounts_work(cli, output, tmp_path):
     assert all(split["verdict"] != "certified" for split in summary["splits"])
     segments = pd.read_csv(output / "segments.csv")
     assert segments.estimate.isna().all() and (segments.range_low < 1).all()
-    for text in (cli("show", output)[1], (output / "report.html").read_text()):
+    for text in (cli("show", output, "--method")[1], (output / "report.html").read_text()):
         assert text.index("cannot tell whether discounts") < text.index("not evidence")
         assert "users in the user table only" in text
     visits = next(output.glob("runs/*/visits"))
