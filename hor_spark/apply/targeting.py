@@ -8,7 +8,7 @@ import numpy as np
 
 from hor_spark.apply.groups import Groups
 from hor_spark.decisions import actions
-from hor_spark.decisions.offers import own_tariff
+from hor_spark.decisions.mean_prices import mean_worth
 from hor_spark.engine.ensemble import ForestGroups
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.fit.ledgers import Bookkeeper
@@ -20,8 +20,8 @@ from hor_spark.model.tree import Node, Tree
 from hor_spark.report.evaluation import PolicyValue, QiniCurve, QiniPoint
 from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
+from hor_spark.stats.books import Book
 from hor_spark.stats.cells import Array
-from hor_spark.stats.tariff import of_kinds
 from hor_spark.tree.freezing import finite
 from hor_spark.tree.grove import Grove
 
@@ -47,7 +47,9 @@ def targeting(tree: Tree, prepared: Prepared, grove: Grove) -> Targeting:
         _of_forest(tree, prepared) if isinstance(tree, Forest) else _of_tree(tree, prepared, grove)
     )
     left_out = {}
-    if not curves:
+    if isinstance(prepared.method.effect, Book):
+        left_out["qini"] = "an instrument's money has no arms whose rows could be added up"
+    elif not curves:
         left_out["qini"] = "the model has ranges only, and so ranks no segment above another"
     elif None in curves:
         left_out["qini"] = (
@@ -97,33 +99,6 @@ def _of_forest(forest: Forest, prepared: Prepared) -> tuple[_Curves, PolicyValue
     )
 
 
-def _mean_worth(tree: Tree, node: Node) -> tuple[Array, Array]:
-    """Return by arm an outcome's worth at the fit's mean prices, and a row's contact cost."""
-    arms, tariff = len(tree.arms), own_tariff(tree)
-    if tree.diagnostics.money and not tree.gives_ranges:
-        worth, contacts = np.full(arms, np.nan), tariff.flat_contact.copy()
-        for arm, effect in enumerate(node.effects, 1):
-            if effect.ledger and effect.control_rate and effect.treated_rate:
-                levels, kinds = np.reshape(effect.ledger.levels, (2, -1)), effect.ledger.kinds
-                sales, contact = (
-                    (of_kinds(part, kinds)[[0, arm]] * levels).sum(axis=1)
-                    for part in (tariff.paid - tariff.cost, tariff.contact)
-                )
-                worth[[0, arm]] = sales / [effect.control_rate, effect.treated_rate]
-                contacts[arm] += contact[1]
-        root = tree.nodes[0]
-        return (
-            worth if node is root else np.where(np.isnan(worth), _mean_worth(tree, root)[0], worth)
-        ), contacts
-    margins = [actions.margins(effect.prices) for effect in node.effects]
-    regular = margins[tree.arms.index(actions.decide(tree, node).arm) - 1][0]
-    # Arms' purchases differ in their mix of products, so each keeps only its relative discount.
-    worth = np.array(
-        [regular, *(regular * paid / full if full > 0 else paid for full, paid in margins)]
-    )
-    return tree.sign * worth, tariff.flat_contact
-
-
 def _qini(tree: Tree, groups: Groups, arm: int) -> QiniCurve | None:
     """Return one arm's curve. The groups are in the order in which the model would treat them."""
     if not (even := groups.evened_out(arm)):
@@ -157,7 +132,7 @@ def _policy(
         worth = np.ones((len(leaves), len(tree.arms)))
         contacts = np.zeros_like(worth)
     else:
-        worth, contacts = np.stack([_mean_worth(tree, node) for node in fitted], axis=1)
+        worth, contacts = np.stack([mean_worth(tree, node) for node in fitted], axis=1)
     groups = Groups.count(method, counter, router, leaves[:, None].tolist())
     rivals = np.array([choices, np.zeros_like(choices), np.full_like(choices, everybody)])
     values = partial(uplift.policy_values, method.effect, rivals, worth, contacts)

@@ -184,7 +184,9 @@ def test_every_kind_of_evidence_gives_the_true_gain(mode, effect, engine):
         pytest.approx(-0.5, 1e-4),
     )
     assert decision["cost"] == pytest.approx(0.085 * 10 + 0.07, 1e-4)
-    against = model.evaluate(table)["policy"]["against_everybody"]
+    evaluated = model.evaluate(table)
+    assert (evaluated["qini"] is None) == ((mode, effect) == ("instrument", "profit"))
+    against = evaluated["policy"]["against_everybody"]
     assert against["estimate"] == pytest.approx(0.5, 1e-4)
     assert against["ci_high"] == pytest.approx(-decision["gain"]["ci_low"], 1e-2)
 
