@@ -101,7 +101,9 @@ def cautions(summary: Summary) -> list[str]:
 def _by_rows(summary: Summary) -> str:
     """Return the advice of a forest whose ranking holds, and else nothing."""
     checks, forest = summary.diagnostics.out_of_bag or (), summary.forest
-    if forest and summary.advice and summary.advice.by_rows:
+    # Without money or intervals, a threshold on the effect says it all.
+    by_gain = forest and (forest.has_intervals or summary.diagnostics.money)
+    if forest and by_gain and summary.advice and summary.advice.by_rows:
         share = share_text(summary.advice.total.rows / summary.rows)
         if not forest.has_intervals:
             return f"treat the {share} of rows that the model's policy marks"
@@ -109,7 +111,8 @@ def _by_rows(summary: Summary) -> str:
             return "no row is sure to gain"
         with_arm = ", each with its hor_arm" * summary.several_arms
         return f"score with actions, and treat the {share} of rows that it marks{with_arm}"
-    if not (forest and any(check.better_than_chance for check in checks)):
+    ranks = any(check.better_than_chance for check in checks)
+    if not (forest and (ranks or (summary.advice and summary.advice.by_rows))):
         return ""
     column = "hor_effect_{}" if summary.several_arms else "hor_effect"
     side = "below" if summary.goal == "lower" else "above"
