@@ -1,6 +1,7 @@
 """The one error for a user's mistake, and the wording that its messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -50,7 +51,16 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def first_line(error: Exception) -> str:
-    return str(error).strip().splitlines()[0]
+    return (str(error).strip() or type(error).__name__).splitlines()[0]
+
+
+@contextmanager
+def needing(extra: str, subject: str) -> Iterator[None]:
+    """Within this block, a library that is not installed is a message that names its extra."""
+    try:
+        yield
+    except ImportError:
+        raise InputError(f"{subject} needs a library: pip install 'hor-spark[{extra}]'") from None
 
 
 def raise_all(problems: list[str]) -> None:

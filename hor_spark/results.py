@@ -91,7 +91,7 @@ class Policy(dict[str, Any]):
 
         Args:
             data: A table or path, as for `Model.transform`.
-            **reading: For a path, the options `encoding`, `decimal` and `date_format`.
+            **reading: For a path, the options `encoding`, `decimal`, `date_format` and `columns`.
 
         Returns:
             The scored table, plus `hor_offer_ARM` for each treated arm. That is 1 or 0, or where
@@ -183,7 +183,7 @@ class Model:
                 effect in a forest, or its segment's interval or range in a tree.
             actions: Also add `hor_action`, the `hor_arm` that it is about, and that arm's gain per
                 row: `hor_gain`, `hor_gain_low` and `hor_gain_high`.
-            **reading: For a path, the options `encoding`, `decimal` and `date_format`.
+            **reading: For a path, the options `encoding`, `decimal`, `date_format` and `columns`.
 
         Returns:
             The same kind of table, plus `hor_effect` and, for a tree, `hor_segment`. `hor_effect`

@@ -16,7 +16,7 @@ from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 from hor_spark.tables.opening import Data, open_source
-from hor_spark.tables.request import Request
+from hor_spark.tables.request import Request, Use
 
 MOST_ROWS = 1_000_000
 VIEW_COLUMNS = ("user_id", "item_id", "channel", "viewed_at")  # they find a visit in the logs
@@ -64,8 +64,8 @@ def draw_audit(tree: Tree, data: Data, rows: int, seed: int = 0, engine: str = "
     if not (isinstance(rows, Integral) and 0 < rows <= MOST_ROWS):
         raise InputError(f"rows={rows!r} is not a whole number from 1 to {MOST_ROWS:,}.")
     seed = FitOptions.parse({"seed": seed}).seed
-    asked = {*ids, options["outcome"]}
-    with open_source(data, engine, Request(asked, asked.__contains__)) as source:
+    uses = dict.fromkeys(ids, Use.KEPT) | {options["outcome"]: Use.VALUE}
+    with open_source(data, engine, Request(uses, Use.TEXT)) as source:
         names, outcome = source.schema.names, options["outcome"]
         raise_all(
             [

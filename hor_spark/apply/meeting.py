@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from hor_spark.apply.new_data import NewData
-from hor_spark.apply.score import check_features, wants_type
+from hor_spark.apply.score import check_features, feature_uses
 from hor_spark.engine.base import Source
 from hor_spark.engine.census import Census
 from hor_spark.errors import InputError, listing
@@ -21,6 +21,7 @@ from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
 from hor_spark.tables.opening import Data, open_source
+from hor_spark.tables.request import Use
 from hor_spark.unbought.choice import EITHER
 from hor_spark.unbought.knowledge import Declined
 
@@ -79,11 +80,10 @@ def meet(
     features = tree.features if isinstance(tree, Forest) else tuple(tree.used_features())
     new_data = NewData(tree, [feature.name for feature in features], changes)
     options = new_data.priced(amounts).stated()
-    asked, typed = request_for(options), wants_type(tree)
+    asked = request_for(options)
     own = new_data.own_columns() | {name for a in amounts.values() for name in columns_of(a)}
-    request = replace(
-        asked, wants_type=lambda name: (asked.wants_type(name) or name in own) and typed(name)
-    )
+    uses = dict.fromkeys(own, Use.VALUE) | dict(asked.uses) | feature_uses(tree, features)
+    request = replace(asked, uses=uses, takes_all=False)
     with open_source(data, options.engine, request) as source:
         check_features(features, source.schema)
         yield Meeting(tree, features, source, new_data)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hor_spark.errors import InputError
-from hor_spark.fit.columns import feature_kinds, with_recorded_roles
+from hor_spark.fit.columns import feature_kinds, request_for, with_recorded_roles
 from hor_spark.fit.design import read_design, take_census
 from hor_spark.fit.features import Useless, bin_features
 from hor_spark.fit.method import assemble, checked_options
@@ -22,7 +22,7 @@ from hor_spark.unbought.choice import ALL_KNOWN
 def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object]) -> float:
     """Return the area. Rows are grouped by the prediction's quantiles, with nulls last."""
     options = checked_options({**columns, "features": [prediction], "effect": OF_ANY_OUTCOME})
-    with open_source(data, "auto") as source:
+    with open_source(data, "auto", request_for(options)) as source:
         options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
         kinds = feature_kinds(options, source.schema)
         design = read_design(take_census(source, options), options, [ALL_KNOWN])

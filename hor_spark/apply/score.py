@@ -1,7 +1,8 @@
 """Adding each row's segment and effect to a table."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,15 +17,25 @@ from hor_spark.model.values import kind_of
 from hor_spark.options import ReadOptions
 from hor_spark.report.sql import segment_sql
 from hor_spark.tables import opening
-from hor_spark.tables.request import Request, respelled
+from hor_spark.tables.request import Request, Use, respelled
+from hor_spark.tables.spelled import unified
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
 
-def wants_type(tree: Tree) -> Callable[[str], bool]:
-    text = {f.name for f in tree.features if not f.ordered and not f.is_flag}
-    return lambda name: name not in text
+def feature_uses(tree: Tree, features: Sequence[Feature]) -> dict[str, Use]:
+    """Return how a file's text is read for each feature. What was a category stays text."""
+    # Version 0.1.0, whose models have no goal, made the spaces and digits in a CSV file plain.
+    was_unified = "goal" not in tree.options
+
+    def use(feature: Feature) -> Use:
+        if feature.ordered or feature.is_flag:
+            return Use.VALUE
+        names = pa.array(feature.categories, pa.string())
+        return Use.UNIFIED if was_unified and unified(names).equals(names) else Use.TEXT
+
+    return {feature.name: use(feature) for feature in features}
 
 
 @contextmanager
@@ -38,12 +49,13 @@ def scored(
 ) -> Iterator["pa.Table | DataFrame"]:
     """Open `data` and score it.
 
-    A CSV file's columns stay text if they were categories in the fit, and with `as_text` also if
-    the model does not use them.
+    A file's other columns of text get a type only if that loses nothing, and none with `as_text`.
     """
     used = tree.used_features()
-    typed = {f.name for f in used if f.ordered}.__contains__ if as_text else wants_type(tree)
-    with opening.opened(data, engine, Request([f.name for f in used], typed, reading)) as table:
+    uses = feature_uses(tree, used) | {f.name: Use.TEXT for f in used if f.is_flag and as_text}
+    with opening.opened(
+        data, engine, Request(uses, Use.TEXT if as_text else Use.KEPT, reading)
+    ) as table:
         yield transform(tree, table, wanted)
 
 
@@ -83,14 +95,17 @@ def _on_spark(tree: Tree, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
 
     names = wanted.names(tree.arms)
     types = [T.StringType() if name in TEXTS else T.DoubleType() for name in names]
-    _check(tree, arrow_schema(frame), names)
+    _check(tree, own := arrow_schema(frame), names)
     if isinstance(tree, Forest):
         # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
         placed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
         schema = T.StructType([*frame.schema, *map(T.StructField, names, types)])
         append = partial(ForestColumns.of(tree, wanted).append, frame.columns, names)
         return placed.mapInArrow(append, schema)
-    frame = frame.withColumn(SEGMENT, F.expr(segment_sql(tree)))
+    # A cut has the column's own kind of time, or the session's zone would come between them.
+    kinds = {field.name: kind_of(field.type) for field in own if pa.types.is_timestamp(field.type)}
+    features = tuple(replace(f, kind=kinds.get(f.name) or f.kind) for f in tree.features)
+    frame = frame.withColumn(SEGMENT, F.expr(segment_sql(replace(tree, features=features))))
     for name, dtype, values in zip(names, types, segment_columns(tree, wanted), strict=True):
         listed = (F.lit(own).cast(dtype) for own in as_arrow(name, values).to_pylist())
         frame = frame.withColumn(name, F.array(*listed)[F.col(SEGMENT)])

@@ -3,6 +3,7 @@
 In every command's module, heavy imports wait until the command needs them.
 """
 
+import re
 import sys
 from collections.abc import Sequence
 
@@ -14,6 +15,9 @@ from hor_spark.cli.deciding import plan_experiment, policy
 from hor_spark.cli.fitting import fit, run, sessionize
 from hor_spark.cli.simulating import demo, simulate
 from hor_spark.errors import InputError
+
+# The system's own words, which Python, Arrow and the JVM all pass on.
+_NO_ROOM = "No space left on device|Disk quota exceeded|File too large"
 
 
 @click.group(
@@ -51,3 +55,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
         click.echo(without_secrets(f"Error: {error}"), err=True)
         sys.exit(2)
+    except Exception as error:
+        if not (full := re.search(_NO_ROOM, str(error))):
+            raise
+        click.echo(
+            f"Error: {full[0]}. Make room for the output, and in the folder for temporary files "
+            "(TMPDIR, or on Spark spark.local.dir). Then run again.",
+            err=True,
+        )
+        sys.exit(1)

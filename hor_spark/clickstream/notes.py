@@ -9,8 +9,9 @@ from hor_spark.options import SessionOptions
 
 
 def notes(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> tuple[str, ...]:
-    """Return the mapping's own notes, and then those that the funnel and the options call for."""
+    """Return the joins that failed, the mapping's own notes, and those on the funnel."""
     return (
+        *map(str, funnel.poor_joins or ()),
         *mapping.notes,
         *_on_rules(mapping, options, funnel),
         *_on_logs(options, funnel),
@@ -55,12 +56,6 @@ def _on_logs(options: SessionOptions, funnel: Funnel) -> Iterator[str]:
     for table, example in funnel.unreadable_times.items():
         rows = lost[table]
         yield f"{rows:,} {table} were left out as incomplete, with times such as {example!r}."
-    if 2 * (unseen := funnel.lines.removed["no_view"]) > funnel.lines.rows_in:
-        yield (
-            f"{unseen:,} of {funnel.lines.rows_in:,} order lines follow no view of their product "
-            f"within {options.order_hours:g} hours, and were left out. If that is a surprise, "
-            "check that views and orders agree in ids, time of day and time zone."
-        )
 
 
 def _on_keyed_tables(funnel: Funnel) -> Iterator[str]:

@@ -21,7 +21,8 @@ from hor_spark.model.funnel import Funnel
 from hor_spark.options import PeriodOptions, SessionOptions
 from hor_spark.progress import log, step
 from hor_spark.spark.frames import setting
-from hor_spark.tables.spark_reader import with_types
+from hor_spark.tables.request import Use
+from hor_spark.tables.spark_types import with_types
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,8 @@ def sessionized(
             visits, funnel = second.run()
             visits = public_columns(visits, mapping, options.time_zone)
             if sources.untyped:
-                visits = with_types(hold.cached(visits), sources.untyped, sources.clues)
+                uses = dict.fromkeys(sources.untyped, Use.VALUE)
+                visits = with_types(hold.cached(visits), uses, sources.clues)
             funnel = replace(funnel, notes=notes(mapping, options, funnel))
             for note in funnel.notes:
                 log.warning("%s", note)

@@ -1,28 +1,32 @@
 """Times as microseconds since 1970, so that the session's time zone has no say in any rule."""
 
-import re
 from decimal import Decimal
+from functools import partial
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hor_spark.spark.frames import try_cast
+from hor_spark.tables import spelled
+from hor_spark.tables.spark_types import plain_text
 
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 
-_DATE = r"^\d{4}-\d{1,2}-\d{1,2}"
-_CLOCK = r"[ T]\d{1,2}:\d\d(:\d\d(\.\d*)?)?"
 # From 1973 to 2286. Anything else, such as 20180301, is more likely not an epoch at all.
 _EPOCH_POWERS = (8, 9)  # of ten, in seconds
 _YEARS = (-(10**16), 10**17)  # about 1650 to 5100; systems write the years 1 and 9999 for "none"
-SLASHED = r"^(\d\d?)([-./])(\d\d?)[-./](\d{4}|\d\d)\b"
 
 
 def instant(
-    value: Column, dtype: T.DataType, zone: str, pattern: str | None, is_sessions_zone: bool = False
+    value: Column,
+    dtype: T.DataType,
+    zone: str,
+    pattern: str | None,
+    order: str | None = None,
+    is_sessions_zone: bool = False,
 ) -> Column:
     """Return microseconds, or null where unreadable. A time without an offset is in `zone`.
 
@@ -44,32 +48,18 @@ def instant(
     common = F.unix_micros(
         try_cast(F.when(is_plain & (raw.substr(5, 1) == "-"), placed), "timestamp")
     )
-    # A chain, since each mention of `text` is compiled again, and the JVM shuns long methods.
-    zoned = text
-    for old, new in (
-        (r"^(\d{4})[/.](\d\d?)[/.]", "$1-$2-"),
-        (_DATE + "$", "$0 00:00"),
-        (_DATE + r"[ T]\d{1,2}:\d\d(?![:\d])", "$0:00"),  # Spark reads a zone only after seconds
-        (_DATE + _CLOCK + "$", f"$0 {zone}"),
-    ):
-        zoned = F.regexp_replace(zoned, old, new)
-    spelled = try_cast(F.regexp_extract(zoned, _DATE + _CLOCK + ".*", 0), "timestamp")
     epoch = F.when(text.rlike(r"^\d+(\.\d*)?$"), _epoch(text))
-    return F.coalesce(common, epoch, F.unix_micros(spelled))
+    iso = plain_text(
+        partial(spelled.times, order), F.when(F.coalesce(common, epoch).isNull(), text)
+    )
+    zoned = F.regexp_replace(
+        F.regexp_replace(iso, "^.{10}$", "$0 00:00:00"), r"^.{19}[.\d]*$", f"$0 {zone}"
+    )
+    return F.coalesce(common, epoch, F.unix_micros(try_cast(zoned, "timestamp")))
 
 
 def plausible(time: Column) -> Column:
     return F.when(time.between(*_YEARS), time)
-
-
-def slashed_pattern(example: str, order: str) -> str:
-    """Return Spark's pattern for times like this one, with the day ("dmy") or the month first."""
-    found = re.match(SLASHED, example)
-    assert found
-    date = found[2].join([*("dM" if order == "dmy" else "Md"), "y" * len(found[4])])
-    if example.upper().endswith("M"):
-        return date + "[,][ h:mm[:ss][ ]a]"
-    return date + "[,][ H:mm[:ss[.SSSSSS]]]"
 
 
 def _epoch(value: Column) -> Column:
@@ -91,7 +81,7 @@ def is_whole_day(value: Column, dtype: T.DataType, pattern: str | None) -> Colum
     """Return whether a time names a day and no moment in it."""
     if pattern and isinstance(dtype, T.StringType):
         return F.lit(not set(pattern) & set("HhKk"))
-    return F.trim(value.cast("string")).rlike(_DATE + "$")
+    return ~F.trim(value.cast("string")).rlike(r":|^\d+(\.\d*)?(E\d+)?$")
 
 
 def period(time: Column, length: int) -> Column:

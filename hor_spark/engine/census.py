@@ -115,6 +115,8 @@ class Census:
     weightless: int = 0
     no_exposure: int = 0
     instant: int = 0  # rows with an outcome at exposure 0
+    # By treatment: a numeric outcome's least value other than 0, and the rows that have it.
+    floors: dict[Label, tuple[float, int]] = field(default_factory=dict)
 
     def merge(self, other: Self) -> Self:
         for pair, rows in other.pairs.items():
@@ -127,7 +129,14 @@ class Census:
         self.weightless += other.weightless
         self.no_exposure += other.no_exposure
         self.instant += other.instant
+        for label, floor in other.floors.items():
+            self.lower(label, *floor)
         return self
+
+    def lower(self, label: Label, value: float, rows: int) -> None:
+        least, held = self.floors.get(label, (value, 0))
+        if value <= least and (label in self.floors or len(self.floors) < MOST_LABELS):
+            self.floors[label] = value, rows + held * (value == least)
 
     def check(self, role: str, values: Array, valid: Array) -> None:
         if not valid.all():
@@ -137,6 +146,16 @@ class Census:
         values = np.append(values[np.isfinite(values)], self.extremes.get(role, ()))
         if len(values):
             self.extremes[role] = float(values.min()), float(values.max())
+
+
+def _find_floors(
+    census: Census, labels: list[Label], arm: Array, values: Array, counts: Array | None
+) -> None:
+    least = np.full(len(labels), np.inf)
+    np.minimum.at(least, arm, np.where(np.abs(values) > 0, values, np.inf))
+    rows = np.bincount(arm, (values == least[arm]) * (1 if counts is None else counts))
+    for place in np.flatnonzero(rows):
+        census.lower(labels[place], float(least[place]), int(rows[place]))
 
 
 @dataclass(frozen=True)
@@ -157,6 +176,7 @@ class CensusTaker:
             values = outcome_values(column)
             census.check("outcome", values, ~(np.abs(values) > LARGEST))
             census.widen("outcome", values[counted])
+            _find_floors(census, arms, arm, values, counts)
             if kind_of(column.type) == "number":
                 column = pa.chunked_array([np.abs(np.sign(values))])
         outcome, outcomes = labelled(column)

@@ -49,11 +49,7 @@ def read_chunks(
                 piece.file, pre_buffer=False, coerce_int96_timestamp_unit="us"
             )
             groups = list(range(piece.part, file.num_row_groups, piece.of))
-            present = [name for name in columns if name in file.schema_arrow.names]
-            batches = file.iter_batches(BLOCK_ROWS, groups, present, use_threads=False)
-            for chunk in in_chunks(batches if groups else ()):
-                for name in set(columns) - set(present):
-                    chunk = chunk.append_column(name, pa.nulls(chunk.num_rows))
-                yield chunk
+            batches = file.iter_batches(BLOCK_ROWS, groups, columns, use_threads=False)
+            yield from in_chunks(batches if groups else ())
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{piece.file} cannot be read: {error}") from None

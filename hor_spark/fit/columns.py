@@ -9,13 +9,14 @@ from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.fit.method import checked_options
 from hor_spark.model.amounts import columns_of, singles
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN, Roles, recorded_roles
+from hor_spark.model.spellings import BLANK, NOTHING
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import MAX_FEATURES, FitOptions
 from hor_spark.options.conflicts import price_problems
 from hor_spark.progress import log
 from hor_spark.stats.effects.doses import OfDose
 from hor_spark.stats.effects.registry import effect_under
-from hor_spark.tables.request import Request
+from hor_spark.tables.request import Request, Use
 from hor_spark.unbought.choice import knowledge_named
 
 _LABELS, _NUMBERS = ("number", "category"), ("number",)
@@ -113,10 +114,21 @@ def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
 
 def request_for(options: FitOptions) -> Request:
     """Return what to ask a reader for. Only columns in use get a type, so no other can fail."""
-    names = {name for role in (*_ROLES, "features") for name in role_columns(options, role)}
-    if options.features in (None, ("all",)):
-        return Request(names - {"all"}, options=options)
-    return Request(names, names.__contains__, options)
+    keys = ("id", "cluster", "user", "item", "within")
+    roles = [*keys, *(role for role in (*_ROLES, "features") if role not in keys)]
+    uses = {
+        name: Use.KEPT if role in keys else Use.VALUE
+        for role in roles
+        for name in role_columns(options, role)
+    }
+    if options.treatment and not effect_under(vars(options)).is_dosed:
+        is_named = (options.control or "0").lower() in BLANK - NOTHING
+        uses[options.treatment] = Use.TEXT if is_named else Use.ARM
+    if takes_all := options.features == ("all",):
+        del uses["all"]
+    return Request(
+        uses, Use.VALUE if takes_all or not options.features else Use.TEXT, options, takes_all
+    )
 
 
 def _dose_column(options: FitOptions) -> str | None:

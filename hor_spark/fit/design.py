@@ -59,7 +59,7 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
     """Return the design. See `choose_knowledge` for `offered`."""
     _check_values(census, options)
     pairs = _by_outcome(census, options)
-    knowledge = choose_knowledge(pairs, options, offered)
+    knowledge = choose_knowledge(pairs, census.floors, options, offered)
     effect = effect_under(vars(options))
     needs_unbought = knowledge.hides_treatments or not effect.numeric_outcome
     if needs_unbought and all(outcome for _, outcome in pairs):

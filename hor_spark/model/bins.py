@@ -45,6 +45,14 @@ class Feature:
         return not self.ordered and set(self.categories) <= {"false", "true"}
 
     @property
+    def trims(self) -> bool:
+        """Spaces around a value do not count, as in a CSV file, unless they tell two apart."""
+        return len({name.strip(" ") for name in self.categories}) == len(self.categories)
+
+    def compared(self, category: str) -> str:
+        return category.strip(" ") if category != category.strip(" ") and self.trims else category
+
+    @property
     def size(self) -> int:
         """The number of bins, the missing one included."""
         return 2 + len(self.cuts) + len(self.categories)
@@ -55,7 +63,9 @@ class Feature:
             values, missing = numbers(column)
             return search(self._cuts_like(values), values, missing)
         text = pc.utf8_lower(categories(column)) if self.is_flag else categories(column)
-        place = pc.index_in(text, value_set=pa.array(self.categories, pa.string()))
+        text = pc.utf8_trim(text, " ") if self.trims else text
+        names = pa.array(map(self.compared, self.categories), pa.string())
+        place = pc.index_in(text, value_set=names)
         bins = pc.fill_null(place, -1).to_numpy() + 2
         return np.where(text.is_null(), MISSING_BIN, bins).astype(np.uint8)
 

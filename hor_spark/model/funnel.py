@@ -30,6 +30,28 @@ class KeyedTable:
     matched: int | None = optional()  # of audited views: those that found their unbought visit
 
 
+@dataclass(frozen=True, kw_only=True)
+class PoorJoin:
+    """A table, or a day of order lines, that matches far too little of the views."""
+
+    table: str
+    day: str | None = optional()
+    rows: int  # order lines, or a side table's ids
+    matched: int
+    own: str  # an example that has no match, in words
+    in_views: str | None  # one from the other side, if that has any
+
+    def __str__(self) -> str:
+        what = "order lines" if self.table == "orders" else f"ids in [{self.table}]"
+        other = f"and the views have {self.in_views}" if self.in_views else "and there are no views"
+        when = f" of {self.day}" if self.day else ""
+        return (
+            f"Only {self.matched:,} of the {self.rows:,} {what}{when} match a view. One that does "
+            f"not is {self.own}, {other}. Check that both write their ids alike"
+            + (", and their times." if self.table == "orders" else ".")
+        )
+
+
 @dataclass(frozen=True)
 class Dates:
     """The first and the last day of a run, as ISO dates. None is an open end."""
@@ -57,5 +79,6 @@ class Funnel:
     period: Dates | None = optional()
     thin_days: dict[str, list[str]] | None = optional()  # by log
     missing_on_date: list[str] | None = optional()  # the logs without rows on the period's date
+    poor_joins: list[PoorJoin] | None = optional()
     notes: tuple[str, ...]
     options: dict[str, Any]  # of sessionizing

@@ -2,7 +2,12 @@
 
 YES = frozenset({"1", "1.0", "true", "t", "yes", "y"})
 NO = frozenset({"0", "0.0", "false", "f", "no", "n"})
-NOTHING = frozenset({"", "na", "n/a", "#n/a", "null", "nan"})
+NOTHING = frozenset(
+    {"", "na", "n/a", "#n/a", "null", "nan", "\\n", "<na>", "nat", "(null)", "<null>", "-nan"}
+    | {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#na", "n.a."}
+)
+# Among numbers, times and ids these mean nothing too. An arm or a category may have such a name.
+BLANK = NOTHING | {"none", "nil", "undefined", "missing", "-", "--", "–", "—", ".", "?"}
 # Text that starts so would run as a formula in a spreadsheet. An apostrophe before it stops that.
 FORMULA_START = r"[=+\-@\t\r]"
 

@@ -55,6 +55,9 @@ class ReadOptions(Declared):
     date_format: Literal["dmy", "mdy"] | None = option(
         None, "Day or month first, where a column holds only dates such as 03/04/2018."
     )
+    columns: Names | None = option(
+        None, "The names of all columns, in order, for CSV files and sheets without a header."
+    )
 
     @field_validator("encoding")
     @classmethod

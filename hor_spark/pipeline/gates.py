@@ -86,6 +86,8 @@ def _dropped(summary: Summary) -> Iterator[tuple[float, str]]:
         for table, flow in (("views", funnel.views), ("lines", funnel.lines)):
             lost = {reason: flow.removed[reason] for reason in _DROPPED[table]}
             yield sum(lost.values()) / max(flow.rows_in, 1), f"{table} were left out: {lost}"
+        for join in (join for join in funnel.poor_joins or () if join.day):
+            yield 1 - join.matched / join.rows, f"lines of a day were left out. {join}".rstrip(".")
 
 
 def _require_logs(required: bool, funnel: Funnel | None) -> _Checked:

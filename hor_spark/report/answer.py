@@ -40,7 +40,12 @@ class Answer(NamedTuple):
 
 
 def answer(summary: Summary) -> Answer:
-    warnings = [*alarms(summary.readings), *(summary.diagnostics.doubts or ()), *_left_out(summary)]
+    warnings = [f"Warning: {join}" for join in _poor_joins(summary)]
+    warnings += [
+        *alarms(summary.readings),
+        *(summary.diagnostics.doubts or ()),
+        *_left_out(summary),
+    ]
     declined, sureness = summary.diagnostics.instrument, advice.sureness(summary)
     if ranges := summary.ranges:
         warnings += [declined.reason] if declined and declined.reason else []
@@ -65,10 +70,15 @@ def answer(summary: Summary) -> Answer:
 def remarks(summary: Summary) -> list[str]:
     """Return the notes that stand beside the answer."""
     in_answer = (*(summary.diagnostics.doubts or ()), *(summary.diagnostics.hints or ()))
-    said = [note for note in summary.notes if note not in in_answer]
+    said = [note for note in summary.notes if note not in (*in_answer, *_poor_joins(summary))]
     if isinstance(summary.diagnostics.score_model, ConstantScore):
         said.append("There is too little to learn a score from, so all rows have the same score.")
     return said
+
+
+def _poor_joins(summary: Summary) -> list[str]:
+    funnel = summary.diagnostics.funnel
+    return [str(join) for join in (funnel.poor_joins if funnel else None) or ()]
 
 
 def _left_out(summary: Summary) -> list[str]:

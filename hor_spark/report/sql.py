@@ -118,7 +118,9 @@ def _predicate(left: Condition, dialect: Dialect) -> str:
         if names := left.categories(left.bins):
             text = f"CAST({column} AS {dialect.string_type})"
             text = f"lower({text})" if feature.is_flag else text
-            terms.append(f"{text} IN ({', '.join(map(dialect.text, names))})")
+            text = f"trim({text})" if feature.trims else text
+            listed = ", ".join(dialect.text(feature.compared(name)) for name in names)
+            terms.append(f"{text} IN ({listed})")
     elif (high := left.bounds()[1]) is None:
         terms.append(f"NOT ({missing})")
     else:

@@ -8,9 +8,12 @@ import os
 import secrets
 import shutil
 import stat
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Protocol
+
+DANGLING = -1  # the size of a listed link that leads nowhere
 
 
 class Entry(NamedTuple):
@@ -60,10 +63,14 @@ class Local:
             names = os.listdir(folder)
         except FileNotFoundError:
             return []
-        return list(filter(None, (self.entry(os.path.join(folder, name)) for name in names)))
+        return self._listed(os.path.join(folder, name) for name in names)
 
     def matches(self, pattern: str) -> list[Entry]:
-        return list(filter(None, map(self.entry, glob.glob(pattern))))
+        return self._listed(glob.glob(pattern))
+
+    def _listed(self, paths: Iterable[str]) -> list[Entry]:
+        found = ((path, self.entry(path)) for path in paths)
+        return [e or Entry(p, False, DANGLING, 0) for p, e in found if e or os.path.islink(p)]
 
     def open(self, path: str) -> BinaryIO:
         return open(path, "rb")
@@ -135,7 +142,7 @@ class Arrow:
         return []
 
     def open(self, path: str) -> BinaryIO:
-        return self._system.open_input_stream(self._in(path), compression=None)
+        return self._system.open_input_file(self._in(path))
 
     def write(self, path: str, content: bytes) -> None:
         self._system.create_dir(self._in(path).rpartition("/")[0])

@@ -100,7 +100,18 @@ class Hadoop:
 class _JavaStream(io.RawIOBase):
     def __init__(self, jvm: Any, stream: Any, size: int) -> None:
         self._read, self._stream = jvm.org.apache.commons.io.IOUtils.toByteArray, stream
-        self._left = size
+        self._size = self._left = size
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        place = offset + (0, self._size - self._left, self._size)[whence]
+        if place < self._size:  # some file systems refuse to seek to the end
+            with _from_java():
+                self._stream.seek(place)
+        self._left = max(self._size - place, 0)
+        return place
 
     def readable(self) -> bool:
         return True

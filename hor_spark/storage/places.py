@@ -70,6 +70,13 @@ class Place:
         return f"file:{os.path.abspath(self.path)}" if self.is_local else self.path
 
     @property
+    def key(self) -> str:
+        """Return the whole path, without the scheme and host, which each tool spells its way."""
+        if self.is_local:
+            return os.path.abspath(self.path)
+        return re.sub(r"^[^/]*(//[^/]*)?", "", self.path)
+
+    @property
     def pattern(self) -> str:
         """Return the URI escaped for Spark's readers, which take every path for a glob."""
         return re.sub(r"([\[\]{}*?\\])", r"\\\1", self.uri)

@@ -1,46 +1,35 @@
-"""What a path names: which files, in which format."""
+"""What a path names: which files, in which format, and with which columns in their folders."""
 
-import bz2
-import gzip
 import os
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
 from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import IO, BinaryIO, Literal
+from urllib.parse import unquote
+
+import pyarrow as pa
 
 from hor_spark.errors import InputError, listing, suggestion
 from hor_spark.model.records import optional, stored_as
 from hor_spark.progress import log
-from hor_spark.storage.filesystems import Entry
+from hor_spark.storage.filesystems import DANGLING, Entry
 from hor_spark.storage.parts import current_files
 from hor_spark.storage.places import PathLike, Place, place_of
+from hor_spark.tables.formats.base import Format
+from hor_spark.tables.formats.registry import format_of, identify
+from hor_spark.tables.lakes.base import Lake, Values
+from hor_spark.tables.lakes.finding import lake_at, lakes_around
+from hor_spark.tables.streams import packing_of, reading
 
-Format = Literal["csv", "json", "parquet"]
-
-_FORMATS: dict[str, Format] = {
-    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), "csv"),
-    **dict.fromkeys((".json", ".jsonl", ".ndjson"), "json"),
-    **dict.fromkeys((".parquet", ".pq"), "parquet"),
-}
-_PACKED = (".gz", ".bz2")
-_UNREAD = {
-    b"PK\x03\x04": "a zip archive or a workbook",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\x1f\x8b": "gzip data without the ending .gz",
-}
 _UNFINISHED = ("._COPYING_", ".tmp", ".inprogress", ".crdownload", ".filepart")
-_OWN_FORMATS = {"_delta_log": "Delta", ".hoodie": "Hudi"}
+_NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 
 
-def format_of(name: str) -> Format | None:
-    path = PurePosixPath(name.lower())
-    return _FORMATS.get((path.with_suffix("") if path.suffix in _PACKED else path).suffix)
-
-
-def is_packed(name: str) -> bool:
-    return name.lower().endswith(_PACKED)
+@dataclass(frozen=True)
+class Part:
+    file: Place
+    size: int
+    changed: int
+    values: Values
 
 
 @dataclass(frozen=True)
@@ -49,23 +38,13 @@ class Files:
 
     place: Place
     format: Format
-    entries: tuple[Entry, ...]
-    is_folder: bool
-
-    @property
-    def files(self) -> list[Place]:
-        return [self.place.at(entry.path) for entry in self.entries]
-
-    @property
-    def is_plain_parquet(self) -> bool:
-        """Return whether these are local Parquet files with no column in a folder's name."""
-        nested = self.is_folder and any(file.parent != self.place for file in self.files)
-        return self.format == "parquet" and self.place.is_local and not nested
+    parts: tuple[Part, ...]
+    declared: pa.Schema | None = None  # by the table's log
 
     @property
     def size(self) -> int:
         """Return the bytes of all files, with a guess of 5 for the factor of compression."""
-        return sum(entry.size * (5 if is_packed(entry.path) else 1) for entry in self.entries)
+        return sum(part.size * (5 if packing_of(part.file.name) else 1) for part in self.parts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +58,7 @@ class Input:
 
 def describe_input(name: str, files: Files | None) -> Input:
     """Return the record of an input, with the number and size of its `files` if it has any."""
-    sizes = [entry.size for entry in files.entries] if files else []
+    sizes = [part.size for part in files.parts] if files else []
     return Input(origin=name, files=len(sizes), size=sum(sizes)) if sizes else Input(origin=name)
 
 
@@ -104,19 +83,18 @@ def require_existing(path: PathLike) -> list[Entry]:
 def find_files(path: PathLike) -> Files:
     """Return the data files that a file, a folder or a glob stands for."""
     place, matches = place_of(path), require_existing(path)
-    for match in (place.at(match.path) for match in matches if match.is_folder):
-        for name, kind in _OWN_FORMATS.items():
-            if (match / name).is_folder():
-                raise InputError(
-                    f"{match} is a {kind} table, whose files include deleted rows. Read it through "
-                    f"the catalog: table:{kind.lower()}.`{match.uri}`"
-                )
     with reading(str(place)):
+        if lake := lake_at(place):
+            return _of_lake(place, lake, None)
         entries = [
             entry
             for match in matches
             for entry in (current_files(place.at(match.path)) if match.is_folder else [match])
         ]
+        for link in (entry for entry in entries if entry.size == DANGLING):
+            raise InputError(f"{place.at(link.path)} is a link to a file that does not exist.")
+        if lake := _lake_of(place, [place.at(entry.path) for entry in entries]):
+            return _of_lake(place, lake, {_real(place.at(entry.path)) for entry in entries})
     entries = _finished(place, entries) if len(entries) > 1 else entries
     if not entries:
         raise InputError(f"{place} holds no data files.")
@@ -125,11 +103,64 @@ def find_files(path: PathLike) -> Files:
         raise InputError(f"{place} is empty.")
     if empty:
         log.warning("These files are empty: %s.", listing(empty, 3))
-    formats = {format_of(entry.path) or _sniff_format(place.at(entry.path)) for entry in entries}
-    if len(formats) > 1:
-        raise InputError(f"{place} mixes files of the formats {listing(sorted(formats))}.")
-    is_folder = matches[0].is_folder and matches[0].path == place.path
-    return Files(place, formats.pop(), tuple(entries), is_folder)
+    is_pattern = matches[0].path != place.path
+    base = place.at(re.sub(r"[^/]*[*?\[{].*", "", place.path) or ".") if is_pattern else place
+    files = {place.at(entry.path): entry for entry in entries}
+    return _files(
+        place, [Part(f, e.size, e.changed, folder_values(f, base)) for f, e in files.items()]
+    )
+
+
+def folder_values(file: Place, base: Place) -> Values:
+    """Return what the folders between `base` and the file say, in the form name=value."""
+    folders = file.key.removeprefix(base.key).split("/")[:-1]
+    pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:])
+    return {name: None if value in ("", _NULL_FOLDER) else value for name, value in pairs}
+
+
+def _files(place: Place, parts: list[Part], declared: pa.Schema | None = None) -> Files:
+    # Only the first of each ending is opened to see what it is.
+    by_ending = {PurePosixPath(part.file.name).suffix: part.file for part in reversed(parts)}
+    formats = {format_of(part.file.name) for part in parts if part.file not in by_ending.values()}
+    found = {*filter(None, formats), *map(identify, by_ending.values())}
+    if len(found) > 1:
+        names = listing(sorted(own.name for own in found))
+        raise InputError(f"{place} mixes files of the formats {names}. Name them by a pattern.")
+    return Files(place, found.pop(), tuple(parts), declared)
+
+
+def _real(file: Place) -> str:
+    return os.path.realpath(file.path) if file.is_local else file.key
+
+
+def _lake_of(place: Place, files: list[Place]) -> Lake | None:
+    """Return the one table with a log that holds all these files, if any holds some of them."""
+    for lake in reversed(lakes_around({file.parent for file in files})):
+        inside = [file for file in files if _real(file).startswith(f"{_real(lake.root)}/")]
+        # A CSV file that merely lies in a table's folder is none of its own.
+        if lake.on_spark and all(getattr(format_of(f.name), "is_text", False) for f in inside):
+            continue
+        if len(inside) < len(files):
+            raise InputError(
+                f"{place} holds the {lake.kind} table {lake.root} among other files, and that "
+                "table's files include rows that are not current. Name one table by its own folder."
+            )
+        return lake
+    return None
+
+
+def _of_lake(place: Place, lake: Lake, among: set[str] | None) -> Files:
+    """Return the table's current files, or those of them that are `among` the named ones."""
+    snapshot, parts = lake.snapshot(), []
+    for file, values in sorted(snapshot.files.items(), key=lambda pair: pair[0].path):
+        if among is None or _real(file) in among:
+            if not (entry := file.entry()):
+                raise InputError(f"The {lake.kind} table {lake.root} lacks its file {file}.")
+            own = values if snapshot.schema else folder_values(file, lake.root)
+            parts += [Part(file, entry.size, entry.changed, own)] if entry.size else []
+    if not parts:
+        raise InputError(f"{place} holds no current rows of the {lake.kind} table {lake.root}.")
+    return _files(place, parts, snapshot.schema)
 
 
 def _finished(place: Place, entries: list[Entry]) -> list[Entry]:
@@ -141,39 +172,9 @@ def _finished(place: Place, entries: list[Entry]) -> list[Entry]:
         log.warning("%s is still being written, and is left out.", place.at(unfinished[0].path))
     entries = [entry for entry in entries if not entry.path.endswith(_UNFINISHED)]
     odd = [e for e in entries if PurePosixPath(e.path).suffix and not format_of(e.path)]
-    if odd and any(format_of(entry.path) for entry in entries):
+    if odd and (known := [entry.path for entry in entries if format_of(entry.path)]):
         raise InputError(
-            f"{place} holds {place.at(odd[0].path).name!r} among its data files. Remove it, or "
-            "name the files by a pattern such as *.csv."
+            f"{place} holds {place.at(odd[0].path).name!r} among its data files. Name those by a "
+            f"pattern such as *{PurePosixPath(known[0]).suffix}."
         )
     return entries
-
-
-def _sniff_format(file: Place) -> Format:
-    start = head(file, 16).removeprefix(b"\xef\xbb\xbf")
-    return "parquet" if start.startswith(b"PAR1") else "json" if start.startswith(b"{") else "csv"
-
-
-@contextmanager
-def reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, EOFError, zlib.error) as error:
-        reason = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
-        raise InputError(f"{name} cannot be read: {reason}.") from None
-
-
-def unpacked(stream: BinaryIO, name: str) -> IO[bytes]:
-    if name.lower().endswith(".gz"):
-        return gzip.GzipFile(fileobj=stream)  # type: ignore[return-value]
-    return bz2.BZ2File(stream) if is_packed(name) else stream
-
-
-def head(file: Place, size: int) -> bytes:
-    """Return the first bytes of a text file, unpacked."""
-    with reading(str(file)), file.open() as stream:
-        start = unpacked(stream, file.name).read(size)
-    for magic, what in _UNREAD.items():
-        if start.startswith(magic):
-            raise InputError(f"{file} is {what}. Save the table as .csv, .csv.gz or Parquet.")
-    return start

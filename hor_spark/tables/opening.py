@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,10 @@ import pyarrow as pa
 from hor_spark.engine.base import Source
 from hor_spark.engine.local import LocalSource
 from hor_spark.errors import InputError
-from hor_spark.storage.places import is_remote, table_name, without_secrets
+from hor_spark.storage.places import Place, is_remote, table_name, without_secrets
 from hor_spark.tables.arrow_reader import read_arrow
-from hor_spark.tables.files import find_files
+from hor_spark.tables.files import find_files, require_existing
+from hor_spark.tables.from_pandas import from_pandas
 from hor_spark.tables.request import Request, respelled
 
 Data = Any  # a Spark DataFrame, a pandas DataFrame, an Arrow table or a path, or table:NAME
@@ -46,21 +47,7 @@ def as_arrow(data: Data) -> pa.Table:
             "data must be a Spark DataFrame, a pandas DataFrame, an Arrow table or a path, "
             f"not {type(data).__name__}."
         )
-    columns = [_from_pandas(data.iloc[:, i]) for i in range(data.shape[1])]
-    return pa.table(columns, names=[str(name) for name in data.columns])
-
-
-def _from_pandas(series: Any) -> pa.Array:
-    """Return the series as an Arrow array.
-
-    Bands from `pd.cut`, periods, and mixed objects such as 1 and "yes" are read as text.
-    """
-    with suppress(pa.ArrowException, OverflowError, TypeError):
-        column = pa.array(series, from_pandas=True)
-        values = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-        if not isinstance(values, pa.BaseExtensionType):
-            return column
-    return pa.array(series.astype(str).where(series.notna(), None), pa.string())
+    return from_pandas(data)
 
 
 def renamed(table: Any, names: list[str]) -> Any:
@@ -83,8 +70,17 @@ def needs_spark(data: Data) -> bool:
 @contextmanager
 def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[Any]:
     """Yield an Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`."""
-    request = request or Request()
-    files = find_files(data) if is_path(data) and not needs_spark(data) else None
+    with _opened(data, engine, request or Request()) as (table, _):
+        yield table
+
+
+@contextmanager
+def _opened(data: Data, engine: str, request: Request) -> Iterator[tuple[Any, list[Place]]]:
+    """Yield the table, and its files if executors can decode them by themselves."""
+    is_local = is_path(data) and not needs_spark(data)
+    files = find_files(data) if is_local and engine != "spark" else None
+    if is_local and not files:
+        require_existing(data)  # before Spark starts
     if engine == "auto":
         large = files is not None and files.size > IN_PROCESS_BYTES
         engine = "spark" if large or needs_spark(data) else "local"
@@ -94,7 +90,7 @@ def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[
                 "engine='local' would bring every row of a Spark DataFrame, a catalog table or a "
                 "remote file to the driver. If it is small, pass it as a pandas DataFrame."
             )
-        yield read_arrow(files, request) if files else as_arrow(data)
+        yield read_arrow(files, request) if files else as_arrow(data), []
         return
 
     from hor_spark.spark.session import get_spark
@@ -105,33 +101,28 @@ def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[
     spark = data.sparkSession if is_spark(data) else get_spark()
     with strict_reading(spark, without_secrets(str(data)) if is_path(data) else "The input"):
         if name := table_name(data):
-            yield read_table(spark, name)
+            yield read_table(spark, name), []
         elif is_path(data):
-            yield SparkFiles(spark, data, request.options.encoding).typed(request)
+            found = SparkFiles(spark, data, request)
+            yield found.typed(), found.plain_parquet
         else:
-            yield data if is_spark(data) else to_spark(spark, data)
+            yield data if is_spark(data) else to_spark(spark, data), []
 
 
 def to_spark(spark: Any, data: Data) -> Any:
     """Return a pandas DataFrame or an Arrow table as a Spark DataFrame, with its roles."""
-    from pyspark.sql.pandas.types import from_arrow_schema
-
     from hor_spark.model.roles import recorded_roles
-    from hor_spark.model.values import categories, kind_of, plain
+    from hor_spark.model.values import categories, kind_of
     from hor_spark.spark.frames import from_arrow, named
+    from hor_spark.tables.spark_types import for_spark, spark_schema
 
-    table, columns = as_arrow(data), []
-    for column in table.columns:
-        if pa.types.is_dictionary(column.type) and kind_of(column.type) == "category":
-            column = categories(column)
-        elif pa.types.is_unsigned_integer(column.type):
-            column = column.cast(pa.decimal128(20) if column.type == pa.uint64() else pa.int64())
-        columns.append(plain(column))
-    converted = pa.table(columns, names=table.column_names)
-    # Left to itself, Spark would place a time without a zone in the session's zone.
-    frame = from_arrow(
-        spark, converted, from_arrow_schema(converted.schema, prefer_timestamp_ntz=True)
-    )
+    table = as_arrow(data)
+    columns = [
+        categories(c) if pa.types.is_dictionary(c.type) and kind_of(c.type) == "category" else c
+        for c in table.columns
+    ]
+    converted = for_spark(pa.table(columns, names=table.column_names)).combine_chunks()
+    frame = from_arrow(spark, converted, spark_schema(converted.schema))
     if (roles := recorded_roles(table.schema)) and roles.outcome in frame.columns:
         recorded = named(roles.outcome).alias(roles.outcome, metadata=roles.as_metadata())
         return frame.withColumn(roles.outcome, recorded)
@@ -141,17 +132,16 @@ def to_spark(spark: Any, data: Data) -> Any:
 @contextmanager
 def open_source(data: Data, engine: str, request: Request | None = None) -> Iterator[Source]:
     """Yield the table on its engine, with the requested columns spelled as they were asked for."""
-    with opened(data, engine, request) as found:
-        table = renamed(found, respelled(column_names(found), request.names if request else ()))
+    request = request or Request()
+    with _opened(data, engine, request) as (found, files):
+        table = renamed(found, respelled(column_names(found), request.uses))
         if isinstance(table, pa.Table):
             yield LocalSource(table)
             return
         from hor_spark.engine.spark import ParquetSource, SparkSource
         from hor_spark.spark.frames import is_connect
 
-        direct = is_path(data) and not needs_spark(data) and table is found
-        files = find_files(data) if direct and not is_connect(table.sparkSession) else None
-        if files and files.is_plain_parquet:
-            yield ParquetSource(table, [Path(file.path) for file in files.files])
+        if files and table is found and not is_connect(table.sparkSession):
+            yield ParquetSource(table, [Path(file.path) for file in files])
         else:
             yield SparkSource(table)

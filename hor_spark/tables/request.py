@@ -1,45 +1,51 @@
 """What a reader is told about the table that it opens."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 
 from hor_spark.options import ReadOptions
-from hor_spark.tables.csv_layout import CsvLayout
-from hor_spark.tables.text_types import Clues
 
 
-def _every_column(name: str) -> bool:
-    return True
+class Use(Enum):
+    """What a column is for, which decides what becomes of its text."""
+
+    VALUE = "a number, a flag or a time, however it is spelled"
+    ARM = "the same, but 'none' may be the name of an arm"
+    KEPT = "an id, or only passed through: it gets a type only if that loses nothing"
+    TEXT = "text"
+    UNIFIED = "text, with plain spaces and digits"
 
 
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", name).strip().casefold()
+def folded(name: str) -> str:
+    return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
 def respelled(names: Sequence[str], wanted: Collection[str]) -> list[str]:
     """Return a table's `names`, in the `wanted` spelling where only case or spaces differ."""
     found, absent = list(names), set(wanted) - set(names)
-    folded = [_folded(name) for name in names] if absent else []
+    own = [folded(name) for name in names] if absent else []
     for name in sorted(absent):
-        if folded.count(_folded(name)) == 1 and found[folded.index(_folded(name))] not in wanted:
-            found[folded.index(_folded(name))] = name
+        if own.count(folded(name)) == 1 and found[own.index(folded(name))] not in wanted:
+            found[own.index(folded(name))] = name
     return found
+
+
+def names_in(sql: str) -> set[str]:
+    """Return the words of some SQL that may be columns."""
+    return {a or b for a, b in re.findall(r"'[^']*'|`([^`]+)`|([^\W\d]\w*)", sql) if a or b}
 
 
 @dataclass(frozen=True)
 class Request:
-    names: Collection[str] = ()  # the columns that the caller will ask for
-    wants_type: Callable[[str], bool] = _every_column  # the other columns of text stay text
+    uses: Mapping[str, Use] = field(default_factory=dict)  # the columns that will be asked for
+    others: Use = Use.VALUE
     options: ReadOptions = field(default_factory=ReadOptions)
+    takes_all: bool = False  # every column is needed, named or not
 
-    def typed_columns(self, names: Sequence[str]) -> list[str]:
-        spelled = zip(names, respelled(names, self.names), strict=True)
-        return [name for name, asked in spelled if self.wants_type(asked)]
-
-    def clues(self, source: str, layouts: Iterable[CsvLayout] = ()) -> Clues:
-        layouts = list(layouts)
-        seen = {layout.decimal for layout in layouts} - {None}
-        decimal = self.options.decimal or (seen.pop() if len(seen) == 1 else None)
-        likely = all(layout.separator != ";" for layout in layouts)
-        return Clues(source, decimal, self.options.date_format, likely)
+    def use_of(self, names: Sequence[str]) -> dict[str, Use]:
+        """Return the use of each of a table's columns, but for those that stay as they are."""
+        uses = [self.uses.get(name, self.others) for name in respelled(names, self.uses)]
+        return {name: use for name, use in zip(names, uses, strict=True) if use != Use.TEXT}

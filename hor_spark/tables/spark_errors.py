@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
 
@@ -15,9 +16,24 @@ _BAD_EXPRESSION = (
     r"\[(CAST_INVALID_INPUT|DIVIDE_BY_ZERO|INVALID_DATETIME_PATTERN|INCONSISTENT_BEHAVIOR_CROSS).*"
 )
 _BAD_FILE = r"(?:while reading|Could not read footer for) file:? (?:.*?path=)?(\S+?)[.;]?\s"
-_BAD_CONTENT = "FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|MALFORMED_RECORD|Malformed records|EOFExc"
+_BAD_CONTENT = (
+    "FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|MALFORMED_RECORD|Malformed records|EOFExc|"
+    "TextParsingException|PARQUET_TYPE_ILLEGAL|CANNOT_MERGE_SCHEMAS"
+    "|while reading file|native.*library"
+)
+_FAULTS = {
+    "FileNotFound|FILE_NOT_EXIST": "it was removed or replaced during the run",
+    "EOFExc|Unexpected end of input stream": "it is cut off",
+    "TextParsingException": "it has a stray or unclosed quote, or a value of over 4 MB",
+    "JsonParse|JsonEOF|MALFORMED_RECORD|Malformed records": "some line is not one JSON object",
+    "DATA_TYPE_MISMATCH|PARQUET_TYPE|CANNOT_MERGE": "a column's type differs between the parts, or "
+    "is one that Spark lacks",
+    "native.*library": "this Spark lacks its compression",
+    "": "it is damaged, or not of the format that its name says",
+}
 # These fail a read too, but running again may help, so they are not the input's fault.
 _PASSING = "OutOfMemoryError|Timeout|ConnectException|SocketException|BlockMissingException"
+_PASSING += "|No space left"
 
 
 @contextmanager
@@ -49,5 +65,9 @@ def _cause(error: Exception, source: str) -> str | None:
         return f"A mapping's sql, where or time_format fails: {failed[0]}"
     if not re.search(_BAD_CONTENT, text) or re.search(_PASSING, text):
         return None
-    file, causes = re.search(_BAD_FILE, text), re.findall(r"Caused by: [\w.$]+: (.*)", text)
-    return f"{file[1] if file else source} cannot be read: {causes[-1] if causes else text[:300]}"
+    file = re.search(_BAD_FILE, text)
+    where = unquote(re.sub("^(file:)?//(?=/)", "", file[1])) if file else source
+    if row := re.search(r"Malformed CSV record: (.*?)(?: SQLSTATE|$)", text, re.MULTILINE):
+        return f"{where} has a row that does not fit its header: {row[1][:200]!r}."
+    what = next(what for sign, what in _FAULTS.items() if re.search(sign, text))
+    return f"{where} cannot be read: {what}."

@@ -1,30 +1,32 @@
 """Reading files and catalog tables with Spark, to the same values as `arrow_reader`."""
 
-from collections.abc import Collection, Sequence
-from functools import cached_property, partial, reduce
-from operator import or_
-from typing import Any
+from collections.abc import Collection, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import reduce
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType
+from pyspark.sql.types import StructType
 
-from hor_spark.engine.spark import SparkSource
 from hor_spark.errors import InputError, first_line
-from hor_spark.model.spellings import NOTHING
 from hor_spark.spark.frames import is_connect, named, resolved
 from hor_spark.storage.places import PathLike, Place, is_remote, without_secrets
-from hor_spark.tables import csv_rows
-from hor_spark.tables.csv_layout import CsvLayout, csv_layouts, layout_of
-from hor_spark.tables.files import Files, find_files, format_of
-from hor_spark.tables.request import Request
-from hor_spark.tables.text_types import NO_VALUES, SPELLINGS, Clues, PossibleTypes
+from hor_spark.tables import parts, unlisted
+from hor_spark.tables.files import Files, Part, find_files, folder_values
+from hor_spark.tables.formats.base import Layout
+from hor_spark.tables.formats.registry import PARQUET
+from hor_spark.tables.lakes.base import Values
+from hor_spark.tables.request import Request, Use, folded
+from hor_spark.tables.spark_scans import FILE, OnExecutors, Scan
+from hor_spark.tables.spark_types import spark_schema, with_types
+from hor_spark.tables.streams import reading
+from hor_spark.tables.text_types import Survey
 
-FILE = "_hor_file"  # a column with the URI of each row's file
-_CSV = {"header": "true", "escape": '"', "mode": "FAILFAST"}
-_MOST_IRREGULAR = 1 << 30  # bytes of a file that an executor takes whole
+_HEAD_BYTES, _WHOLE_BYTES, _ALL_WHOLE_BYTES = 1 << 20, 32 << 20, 256 << 20
+_MOST_WHOLE = 1 << 30  # bytes of a file that an executor takes whole
 
 
 def read_table(spark: SparkSession, name: str) -> DataFrame:
@@ -34,136 +36,152 @@ def read_table(spark: SparkSession, name: str) -> DataFrame:
         raise InputError(f"table:{name} cannot be read: {first_line(error)}") from None
 
 
+@dataclass
+class _Group:
+    """Parts that one scan reads."""
+
+    scan: Scan
+    fixed: Values  # of the columns that neither their files nor a row of folders give
+    files: list[Place]
+    schema: StructType | None = None
+
+
 class SparkFiles:
-    """A table of files. Over Spark Connect only the server can list remote ones."""
+    """A table of files. Some tables only the session can list, and those have none `found`."""
 
-    def __init__(self, spark: SparkSession, path: PathLike, encoding: str | None = None) -> None:
-        self._spark, self._path, self._encoding = spark, str(path), encoding
+    def __init__(self, spark: SparkSession, path: PathLike, request: Request | None = None) -> None:
+        self._spark, self._request = spark, request or Request()
         self.name = without_secrets(str(path))
-        self.found: Files | None = (
-            None if is_remote(path) and is_connect(spark) else find_files(path)
-        )
-        for file in self.found.files if self.found else ():
-            if ":" in file.name and file.is_local:
-                raise InputError(f"Spark cannot read {file}, as its name has a colon. Rename it.")
-        self.format = self.found.format if self.found else format_of(self._path) or "parquet"
+        self.found: Files | None = None
+        self.layouts: list[Layout] = []
+        self.folders: list[str] = []  # the columns that are in the names of folders only
+        if is_remote(path) and is_connect(spark):
+            self._frame, self.format = unlisted.on_the_server(spark, str(path), self._request)
+        elif (frame := unlisted.by_its_own_reader(spark, path)) is not None:
+            self._frame, self.format = frame, PARQUET
+        else:
+            self.found = files = find_files(path)
+            self.format = files.format
+            most = _WHOLE_BYTES if files.size <= _ALL_WHOLE_BYTES else _HEAD_BYTES
+            with ThreadPoolExecutor(1 if files.place.is_local else 16) as pool:
+                self.layouts = list(pool.map(lambda part: self._layout(part, most), files.parts))
+            self._table = parts.common_schema(files, self.layouts, self._request)
+            self.folders = parts.in_folders_only(files, self.layouts, self._table)
+            self._groups = self._grouped(files)
+        self.clues = parts.clues_of(self.name, self._request, self.layouts)
 
-    @cached_property
-    def layouts(self) -> dict[Place, CsvLayout]:
-        return (
-            csv_layouts(self.found, self._encoding) if self.found and self.format == "csv" else {}
-        )
+    @property
+    def plain_parquet(self) -> list[Place]:
+        """Return the files if they are local Parquet that holds the table just as it is."""
+        found = self.found
+        if not found or found.format is not PARQUET or any(part.values for part in found.parts):
+            return []
+        is_same = all(layout.schema == self._table for layout in self.layouts)
+        files = [part.file for part in found.parts]
+        return files if is_same and not found.declared and all(f.is_local for f in files) else []
 
-    def typed(self, request: Request) -> DataFrame:
-        frame = self.rows()
-        if self.format == "parquet":
-            return frame
-        texts = {field.name for field in frame.schema if isinstance(field.dataType, StringType)}
-        names = [name for name in request.typed_columns(frame.columns) if name in texts]
-        return with_types(frame, names, request.clues(self.name, self.layouts.values()))
+    def typed(self) -> DataFrame:
+        """Return the rows, with the types that the request's uses call for."""
+        frame = self._text(None)
+        texts = [name for name, dtype in frame.dtypes if dtype == "string" and self.format.is_text]
+        uses = self._request.use_of([name for name in texts or self.folders if name != FILE])
+        return with_types(frame.drop(FILE), uses, self.clues, self._of_folders(uses))
 
     def rows(self, only: Collection[Place] | None = None, tagged: bool = False) -> DataFrame:
-        """Return the rows of all files, or of `only` some.
-
-        A CSV file's columns are trimmed text, with null for empty.
-        """
-        files = list(only or (self.found.files if self.found else ()))
-        try:
-            read = self._csv if self.format == "csv" else self._self_describing
-            frame = resolved(read(files, F.col("_metadata.file_path") if tagged else F.lit("")))
-        except AnalysisException as error:
-            raise InputError(f"{self.name} cannot be read: {first_line(error)}") from None
+        """Return the rows of all files, or of `only` some. A CSV file's own columns are text."""
+        uses, frame = dict.fromkeys(self.folders, Use.KEPT), self._text(only)
+        frame = with_types(frame, uses, self.clues, self._of_folders(uses)) if uses else frame
         return frame if tagged else frame.drop(FILE)
 
-    def _load(self, files: Sequence[Place], schema: Any = None) -> DataFrame:
-        reader = self._spark.read.format(self.format).options(mergeSchema=True, mode="FAILFAST")
-        if self.found and self.found.is_folder:
-            reader = reader.option("basePath", self.found.place.uri)
-        reader = reader.schema(schema) if schema else reader
-        return reader.load([file.pattern for file in files] or self._path)
+    def _of_folders(self, uses: dict[str, Use]) -> dict[str, Survey]:
+        values = (
+            [parts.own_values(p.values, (), self._table) for p in self.found.parts]
+            if self.found
+            else []
+        )
+        return {
+            name: Survey.of(pa.array([own.get(name) for own in values], pa.string()), uses[name])
+            for name in self.folders
+            if name in uses
+        }
 
-    @cached_property
-    def _whole(self) -> DataFrame:
-        return self._load(self.found.files if self.found else ())
-
-    def _self_describing(self, files: Sequence[Place], tag: Column) -> DataFrame:
-        is_all = not self.found or len(files) == len(self.found.entries)
-        frame = self._whole if is_all else self._load(files, self._whole.schema)
-        if "_corrupt_record" in frame.columns and self.format == "json":
-            raise InputError(f"{self.name} is not JSON Lines, which has one object on each line.")
-        return frame.withColumn(FILE, tag)
-
-    def _csv(self, files: Sequence[Place], tag: Column) -> DataFrame:
-        if not self.found:
-            top = self._spark.read.text(self._path).limit(200).collect()
-            layout = layout_of("\n".join(row[0] for row in top).encode(), self.name, None, True)
-            return self._careful([self._path], layout.names)
-        groups: dict[CsvLayout | None, list[str]] = {}
-        sizes = {entry.path: entry.size for entry in self.found.entries}
-        for file in files:
-            layout = self.layouts[file]
-            if layout.irregular and sizes[file.path] > _MOST_IRREGULAR:
-                raise InputError(
-                    f"{file} is not plain UTF-8 CSV with its header on top, and such a file may "
-                    f"have at most {_MOST_IRREGULAR >> 20:,} MB. Convert or split it."
-                )
-            groups.setdefault(None if layout.irregular else layout, []).append(file.pattern)
-        names = next(iter(self.layouts.values())).names
-        parts = [
-            self._plain(uris, shared, tag) if shared else self._careful(uris, names)
-            for shared, uris in groups.items()
-        ]
-        ordered = [part.select(*map(named, (*names, FILE))) for part in parts]
-        return reduce(lambda left, right: left.union(right), ordered)
-
-    def _plain(self, uris: list[str], layout: CsvLayout, tag: Column) -> DataFrame:
-        # With line breaks in values a file cannot be divided among tasks, so they need quotes.
-        reader = self._spark.read.options(**_CSV, sep=layout.separator, multiLine=layout.quoted)
-        reader = reader.options(ignoreLeadingWhiteSpace=True, ignoreTrailingWhiteSpace=True)
-        places = [f"c{i}" for i in range(len(layout.names))]
-        frame = reader.schema(", ".join(f"{place} string" for place in places)).csv(uris)
-        columns = [F.col(place) for place in places]
-        if layout.quoted:
-            columns = [F.nullif(F.trim(column), F.lit("")) for column in columns]
-        is_row = F.coalesce(*columns).isNotNull()
-        if not layout.surely_encoded:
-            fault = (
-                f"Unreadable input: {self.name} is not valid UTF-8 text throughout. Name its "
-                "encoding with the option encoding, such as 'windows-1252', or 'utf-8' to go on."
+    def _layout(self, part: Part, most: int) -> Layout:
+        file = part.file
+        if ":" in file.name and file.is_local:
+            raise InputError(f"Spark cannot read {file}, as its name has a colon. Rename it.")
+        with reading(str(file)), file.open() as stream:
+            layout = self.format.layout(stream, str(file), self._request, most)
+        if layout.on_spark is None and part.size > _MOST_WHOLE:
+            raise InputError(
+                f"One task must take {file} whole, and so it may have {_MOST_WHOLE >> 20:,} MB. "
+                "Split it, or save it as Parquet or as UTF-8 CSV with its header on top."
             )
-            garbled = reduce(or_, (F.col(place).contains("\ufffd") for place in places))
-            is_row = F.when(garbled, F.raise_error(fault).isNull()).otherwise(is_row)
-        return frame.where(is_row).select(*columns, tag).toDF(*layout.names, FILE)
+        return layout
 
-    def _careful(self, uris: list[str], names: Sequence[str]) -> DataFrame:
-        files = self._spark.read.format("binaryFile").load(uris)
-        schema = ", ".join(f"c{i} string" for i in range(len(names) + 1))
-        read = partial(csv_rows.on_executors, names, self._encoding)
+    def _grouped(self, files: Files) -> list[_Group]:
+        groups: dict[Hashable, _Group] = {}
+        for part, layout in zip(files.parts, self.layouts, strict=True):
+            if layout.on_spark is None:
+                continue
+            names = parts.own_names(layout.schema, self._table)
+            values = parts.own_values(part.values, names, self._table)
+            base = reduce(lambda place, _: place.parent, values, part.file.parent)
+            in_a_row = list(folder_values(part.file, base).items()) == list(values.items())
+            folders, fixed = (tuple(values), {}) if in_a_row else ((), values)
+            scan = Scan(self._spark, files.format, layout, base.uri if folders else None, folders)
+            differing = {name: own for name, own in names.items() if name != own}
+            columns = (
+                () if files.format.is_sparse else (layout.schema.types, names, layout.is_whole)
+            )
+            key = repr((columns, differing, layout.on_spark, scan.base, folders, fixed))
+            key += repr(sorted(n for n in layout.void if self._differs(layout, names, n)))
+            groups.setdefault(key, _Group(scan, fixed, [])).files.append(part.file)
+        return list(groups.values())
+
+    def _differs(self, layout: Layout, names: dict[str, str], own: str) -> bool:
+        name = next((name for name in names if names[name] == own), None)
         return (
-            files.select("_metadata.file_path", "content")
-            .mapInArrow(read, schema)
-            .toDF(*names, FILE)
+            name in self._table.names
+            and self._table.field(name).type != layout.schema.field(own).type
         )
 
+    def _text(self, only: Collection[Place] | None) -> DataFrame:
+        if not self.found:
+            return self._frame.withColumn(FILE, F.lit(""))
+        wanted = set(only or (part.file for part in self.found.parts))
+        frames = [
+            self._scanned(group, files)
+            for group in self._groups
+            if (files := [file for file in group.files if file in wanted])
+        ]
+        wanted.difference_update(*(group.files for group in self._groups))
+        if ours := [part for part in self.found.parts if part.file in wanted]:
+            values = {part.file.key: part.values for part in ours}
+            reader = OnExecutors(self.format, self._request, self._table, values)
+            frames.append(reader.rows(self._spark, [part.file.pattern for part in ours]))
+        return resolved(reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames))
 
-def with_types(frame: DataFrame, names: list[str], clues: Clues) -> DataFrame:
-    """Return the frame, each named column of trimmed text as the first type of all its values."""
-    found = SparkSource(frame).summarize(names, PossibleTypes.of) if names else None
-    typed = {}
-    for name, possible in found.by_column.items() if found else ():
-        if chosen := possible.choose(name, clues):
-            typed[name] = _as(chosen, named(name)).alias(name)
-    return frame.select([typed.get(name, named(name)) for name in frame.columns])
-
-
-def _as(spelling: str, text: Column) -> Column:
-    if spelling == NO_VALUES:
-        return F.lit(None)
-    value, to_plain = F.when(~F.lower(text).isin(*NOTHING), text), SPELLINGS[spelling].to_plain
-    if to_plain:
-        # The very function that the in-process engine applies.
-        convert: Any = F.pandas_udf
-        value = convert(lambda texts: to_plain(pa.array(texts, pa.string())).to_pandas(), "string")(
-            value
-        )
-    return value.cast(SPELLINGS[spelling].dtype)
+    def _scanned(self, group: _Group, files: Sequence[Place]) -> DataFrame:
+        """Return some of a group's files in the table's columns and types."""
+        scan, table = group.scan, self._table
+        group.schema = group.schema or scan.own_schema([file.pattern for file in group.files])
+        strict = not self._request.options.encoding
+        frame = scan.rows([file.pattern for file in files], group.schema, strict)
+        if self.format.is_sparse:  # Spark has found all columns, and their types
+            held = set(map(folded, frame.columns))
+            for name in (name for name in table.names if folded(name) not in held):
+                frame = frame.withColumn(name, F.lit(group.fixed.get(name)).cast("string"))
+            return frame
+        names, columns = parts.own_names(scan.layout.schema, table), []
+        for field in table:
+            own = names.get(field.name)
+            if own and scan.layout.schema.field(own).type == field.type != pa.null():
+                columns.append(named(own).alias(field.name))
+                continue
+            column = named(own or field.name)
+            if own in scan.layout.void or not (own or field.name in scan.folders):
+                column = F.lit(group.fixed.get(field.name))
+            columns.append(
+                column.cast(spark_schema(pa.schema([field]))[0].dataType).alias(field.name)
+            )
+        return frame.select(*columns, FILE)

@@ -1,94 +1,38 @@
-"""Which type a column of text has. Both engines decide it here, from all of its values.
+"""Which type a column of text has. Both engines decide it here, from all of its values."""
 
-Text that only resembles a number stays text: `007`, `123e456789`, and integers past 64 bits.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Self
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.errors import InputError, listing
-from hor_spark.model.spellings import NOTHING
+from hor_spark.model.spellings import BLANK, NO, NOTHING
 from hor_spark.progress import log
-from hor_spark.tables import spelled_numbers, spelled_times
-from hor_spark.tables.spelled_numbers import CURRENCY, MARKS, WHOLE, Decimal
+from hor_spark.tables.request import Use
+from hor_spark.tables.spelled import CURRENCY, READINGS
 
-NO_VALUES = "void"
-ARROW_TYPES = {  # by Spark's name
-    "long": pa.int64(),
-    "double": pa.float64(),
-    "boolean": pa.bool_(),
-    "date": pa.date32(),
-    "timestamp_ntz": pa.timestamp("us"),
-    "timestamp": pa.timestamp("us", "UTC"),
+NUMBERS, TIMES = ("point", "comma"), ("dmy", "mdy")
+_OF_NUMBERS = {"long": pa.int64(), "double": pa.float64()}
+_OF_TIMES = {"date": pa.date32(), "timestamp_ntz": pa.timestamp("us")}
+_OF_TIMES["timestamp"] = pa.timestamp("us", "UTC")
+# What each reading may give, by Spark's names and in order of preference.
+_TYPES = {**dict.fromkeys(NUMBERS, _OF_NUMBERS), "flag": {"boolean": pa.bool_()}}
+_TYPES |= dict.fromkeys(TIMES, _OF_TIMES)
+_QUESTIONS = {
+    NUMBERS: "whether that mark is for decimals or for thousands. Set decimal (--decimal)",
+    TIMES: "whether the day or the month comes first. Give a mapping's time_format, or set "
+    "date_format (--date-format)",
 }
+_FEW = 3
 
 
-@dataclass(frozen=True)
-class Spelling:
+class Spelling(NamedTuple):
+    reading: str
     dtype: str
-    pattern: str
-    to_plain: Callable[[pa.Array], pa.Array] | None = None  # None where a cast is enough
-
-    def values(self, text: pa.Array) -> pa.Array:
-        plain = self.to_plain(text) if self.to_plain else pc.utf8_upper(text)
-        return plain.cast(ARROW_TYPES[self.dtype])
-
-    def fits(self, text: pa.Array) -> bool:
-        if not pc.all(pc.match_substring_regex(text, self.pattern)).as_py():
-            return False
-        try:
-            return self.dtype == _MIXED or self.values(text) is not None
-        except pa.ArrowInvalid:  # February 30th
-            return False
-
-
-def _plain_number(decimal: Decimal, text: pa.Array) -> pa.Array:
-    sign = pc.if_else(pc.match_substring_regex(text, spelled_numbers.NEGATIVE), "-", "")
-    for old, new in spelled_numbers.rewrites(decimal):
-        text = pc.replace_substring_regex(text, old, new)
-    return pc.binary_join_element_wise(sign, text, "")
-
-
-_MIXED, _MIXED_DATES = "mixed", "mixed dates"
-_MANY_NUMBERS, _FEW_STRAYS = 8, 3
-_MOMENT = r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d{1,6})?"
-_DOUBLE = rf"^[+-]?(({WHOLE}(\.\d*)?|\.\d+)([eE][+-]?\d{{1,3}})?|(?i:inf|infinity))$"
-# In order of preference.
-SPELLINGS = {
-    "long": Spelling("long", rf"^-?{WHOLE}$"),
-    "double": Spelling("double", _DOUBLE),
-    "boolean": Spelling("boolean", r"^(?i:true|false)$"),
-    "date": Spelling("date", r"^\d{4}-\d\d-\d\d$"),
-    "timestamp_ntz": Spelling("timestamp_ntz", rf"^{_MOMENT}$"),
-    "timestamp": Spelling("timestamp", rf"^{_MOMENT}(Z|[+-]\d\d:\d\d)$"),
-    **{
-        f"{decimal} {dtype}": Spelling(
-            dtype,
-            spelled_numbers.pattern(decimal, dtype == "long"),
-            partial(_plain_number, decimal),
-        )
-        for decimal in MARKS
-        for dtype in ("long", "double")
-    },
-    _MIXED: Spelling(_MIXED, "|".join(map(spelled_numbers.pattern, MARKS))),
-    **{
-        f"{order} {dtype}": Spelling(
-            dtype, spelled_times.pattern(order, dtype), partial(spelled_times.iso, order, dtype)
-        )
-        for order in spelled_times.DATES
-        for dtype in spelled_times.TAILS
-    },
-    _MIXED_DATES: Spelling(_MIXED, r"^\d\d?[-/]\d\d?[-/]\d{4}\b"),
-}
-_IMPLIED = {
-    "long": ("double", "point long", "point double", "comma long", "comma double", _MIXED),
-    "double": ("point double", _MIXED),
-}
+    is_plain: bool = False  # a cast is enough
 
 
 @dataclass(frozen=True)
@@ -96,132 +40,170 @@ class Clues:
     """What settles a column whose own values leave a choice."""
 
     source: str
-    decimal: Decimal | None = None
+    decimal: str | None = None
     date_format: str | None = None
     point_is_likely: bool = True  # not so between semicolons, where 1.234 may be a thousand
 
 
 @dataclass
-class Possible:
-    """The spellings that all of a column's values have."""
+class Survey:
+    """What a column's values allow. The surveys of its parts merge."""
 
-    spellings: list[str]
-    example: str | None = None
-    currencies: frozenset[str] = frozenset()
-    numbers: int = 0  # at least this many different values are plain numbers
-    strays: frozenset[str] = frozenset()  # the first few that are not
+    blanks: Counter[str] = field(default_factory=Counter)
+    least: set[str] = field(default_factory=set)  # a few of the other values
+    misfits: dict[str, set[str]] = field(default_factory=dict)  # a few that each reading refuses
+    twofold: set[str] = field(default_factory=set)  # a few that two readings read differently
+    traits: set[tuple[str, object]] = field(default_factory=set)  # of some value, by reading
 
     @classmethod
-    def of(cls, values: pa.Array) -> "Possible":
-        if len(values) == 0:
-            return cls([NO_VALUES, *SPELLINGS])
-        found: set[str] = set()
-        for name, spelling in SPELLINGS.items():
-            if "long" in found:
-                break
-            # The first value rules most spellings out, at no cost.
-            if name not in found and spelling.fits(values[:1]) and spelling.fits(values):
-                found |= {name, *_IMPLIED.get(name, ())}
-        example, currencies = None, []
-        if found and "long" not in found:
-            example = pc.min(values.filter(pc.match_substring_regex(values, "[,./-]"))).as_py()
-        if _MIXED in found and "double" not in found:
-            signs = pc.extract_regex(values, f"(?P<sign>{CURRENCY})").flatten()[0]
-            currencies = pc.unique(signs).drop_null().to_pylist()
-        others = (
-            values[:0]
-            if "double" in found
-            else values.filter(pc.invert(pc.match_substring_regex(values, _DOUBLE)))
+    def of(cls, text: pa.Array, use: Use = Use.VALUE) -> "Survey":
+        is_blank = _is_blank(text)
+        counted, values = pc.value_counts(text.filter(is_blank)), text.filter(pc.invert(is_blank))
+        found = cls(
+            Counter(dict(zip(*(own.to_pylist() for own in counted.flatten()), strict=True)))
         )
-        spellings = [name for name in SPELLINGS if name in found]
-        strays = frozenset(others[: _FEW_STRAYS + 1].to_pylist())
-        return cls(spellings, example, frozenset(currencies), len(values) - len(others), strays)
+        values = pc.unique(values) if 2 * len(pc.unique(values[:9_999])) < 9_999 else values
+        found.least, plain = set(_least(values, 9)), {}
+        for name in _TYPES if len(values) else ():
+            for some in (values[:100], values):  # the first few rule most readings out, at no cost
+                read = READINGS[name](some)
+                found.misfits[name] = set(_least(some.filter(read.is_null()), _FEW + 1))
+                if len(found.misfits[name]) > _FEW:
+                    break
+            if not read.null_count:
+                plain[name] = read
+                found.traits |= {(name, trait) for trait in _traits(name, values, read, use)}
+        for first, second in (pair for pair in _QUESTIONS if set(pair) <= plain.keys()):
+            found.twofold |= set(
+                _least(values.filter(pc.not_equal(plain[first], plain[second])), 1)
+            )
+        return found
 
     def merge(self, other: Self) -> Self:
-        self.spellings = [name for name in self.spellings if name in other.spellings]
-        self.example = min(filter(None, (self.example, other.example)), default=None)
-        self.currencies |= other.currencies
-        self.numbers = max(self.numbers, other.numbers)
-        self.strays = frozenset(sorted(self.strays | other.strays)[: _FEW_STRAYS + 1])
+        for name, misfits in other.misfits.items():
+            self.misfits[name] = set(sorted(self.misfits.get(name, set()) | misfits)[: _FEW + 1])
+        self.blanks += other.blanks
+        self.least = set(sorted(self.least | other.least)[:9])
+        self.twofold |= other.twofold
+        self.traits |= other.traits
         return self
 
-    def choose(self, column: str, clues: Clues) -> str | None:
+    def reading(self, pair: tuple[str, str], holds: str, clues: Clues) -> str | None:
+        """Return the one of two readings that all values have. A doubt is an `InputError`."""
+        first, second = (self.misfits.get(name, set()) for name in pair)
+        if first and second:
+            odd = pa.array([min(second), min(first), *first, *second])
+            if not pc.coalesce(*(READINGS[name](odd) for name in pair)).null_count:
+                raise InputError(f"{holds} {listing(odd[:2].to_pylist())}. Write all one way.")
+            return None
+        if first or second or not self.twofold:
+            return pair[bool(first)]
+        is_likely = clues.point_is_likely and ("comma", "not long") not in self.traits
+        stated = clues.date_format if pair == TIMES else clues.decimal or (is_likely and "point")
+        if not stated:
+            raise InputError(
+                f"{holds} values such as {min(self.twofold)!r}, and none tells {_QUESTIONS[pair]} "
+                f"to {pair[0]!r} or {pair[1]!r}."
+            )
+        return stated
+
+    def choose(self, column: str, use: Use, clues: Clues) -> Spelling | None:
         """Return the column's spelling, or None for text."""
         holds = f"In {clues.source}, column {column!r} holds"
-        if not self.spellings and self.numbers >= _MANY_NUMBERS and len(self.strays) <= _FEW_STRAYS:
-            log.warning(
-                "%s %s among its numbers, so it stays text.", holds, listing(sorted(self.strays))
-            )
-        if not self.spellings or self.spellings[0] in (NO_VALUES, "long"):
-            return next(iter(self.spellings), None)
-        if self.spellings == [_MIXED_DATES]:
-            raise InputError(
-                f"{holds} dates such as {self.example!r}, and neither the day first nor the month "
-                "first fits all of them. Write them all one way."
-            )
-        if _MIXED in self.spellings:
-            return self._number(holds, clues)
-        by_order = {name.rpartition(" ")[0]: name for name in self.spellings[::-1]}
-        if not {"dmy", "mdy"} <= by_order.keys():
-            return self.spellings[0]
-        if not clues.date_format:
-            raise InputError(
-                f"{holds} dates such as {self.example!r}, and none tells whether the day or the "
-                "month comes first. Set date_format (--date-format) to 'dmy' or 'mdy'."
-            )
-        return by_order[clues.date_format]
+        has_words = any(blank.lower() not in NOTHING for blank in self.blanks)
+        if use == Use.UNIFIED or not self.least:
+            void = None if has_words else Spelling("flag", "void", True)
+            return Spelling("unified", "string") if use == Use.UNIFIED else void
+        has_zero = bool(NO & {value.lower() for value in self.least})
+        if has_words and (use == Use.KEPT or (use == Use.ARM and not has_zero)):
+            return None
+        try:
+            chosen = self._spelling(holds, clues)
+        except InputError:
+            if use != Use.KEPT:
+                raise
+            return None
+        if use == Use.KEPT:
+            own = {trait for name, trait in self.traits if chosen and name == chosen.reading}
+            merges = "padded" in own and sum(isinstance(trait, int) for trait in own) > 1
+            return None if "changed" in own or merges else chosen  # 1.1 and 1.10 would merge
+        if chosen and (blanks := sorted(filter(None, self.blanks))):
+            rows = sum(map(self.blanks.__getitem__, blanks))
+            log.warning("%s %s on %s rows, read as missing.", holds, listing(blanks), f"{rows:,}")
+        elif not chosen and 0 < len(self.misfits["point"]) <= _FEW < len(self.least) - 4:
+            strays = listing(sorted(self.misfits["point"]))
+            log.warning("%s %s among its numbers, so it stays text.", holds, strays)
+        return chosen
 
-    def _number(self, holds: str, clues: Clues) -> str:
-        if len(self.currencies) > 1:
-            raise InputError(
-                f"{holds} amounts in {listing(sorted(self.currencies))}. Convert them."
-            )
-        point, comma = (next((s for s in self.spellings if s.startswith(d)), None) for d in MARKS)
-        decimal = clues.decimal
-        if not (point or comma):
-            raise InputError(
-                f"{holds} numbers such as {self.example!r}, some with a decimal point and some "
-                "with a decimal comma. Write them all one way."
-            )
-        if not (point and comma) or (point, comma) == ("point long", "comma long"):
-            decimal = "point" if point else "comma"
-        elif not decimal and comma == "comma long" and clues.point_is_likely:
-            decimal = "point"
-        elif not decimal:
-            raise InputError(
-                f"{holds} numbers such as {self.example!r}, and none tells whether that mark is "
-                "for decimals or for thousands. Set decimal (--decimal) to 'point' or 'comma'."
-            )
-        chosen = point if decimal == "point" else comma
-        return "double" if decimal == "point" and "double" in self.spellings else str(chosen)
+    def _spelling(self, holds: str, clues: Clues) -> Spelling | None:
+        name = self.reading(NUMBERS, holds, clues) or (None if self.misfits["flag"] else "flag")
+        if not name and not re.fullmatch(r"\d\d?[-.]\d\d?[-.]\d\d", min(self.least)):  # a version
+            name = self.reading(TIMES, holds, clues)
+        own = {str(trait) for reading, trait in self.traits if reading == name}
+        if len(signs := sorted(filter(re.compile(CURRENCY).fullmatch, own))) > 1:
+            raise InputError(f"{holds} amounts in {listing(signs)}. Convert them.")
+        fitting = [dtype for dtype in _TYPES.get(name or "", ()) if f"not {dtype}" not in own]
+        return Spelling(name, fitting[0], "spelled" not in own) if name and fitting else None
 
 
-@dataclass
-class PossibleTypes:
-    by_column: dict[str, Possible]
-
-    @classmethod
-    def of(cls, text: pa.Table) -> "PossibleTypes":
-        return cls({name: Possible.of(_values(text[name])) for name in text.column_names})
-
-    def merge(self, other: Self) -> Self:
-        for name, possible in self.by_column.items():
-            possible.merge(other.by_column[name])
-        return self
+def _is_blank(text: pa.Array) -> pa.Array:
+    found = pc.is_in(pc.ascii_lower(text), pa.array(sorted(BLANK)))
+    return pc.if_else(text.is_valid(), found, None)
 
 
-def _values(text: pa.ChunkedArray) -> pa.Array:
-    """Return the distinct values that do not spell "missing"."""
-    distinct = pc.unique(text.cast(pa.string())).drop_null()
-    return distinct.filter(pc.invert(pc.is_in(pc.utf8_lower(distinct), pa.array(sorted(NOTHING)))))
+def _least(values: pa.Array, count: int) -> list[str]:
+    """Return the least value, and some others."""
+    return [pc.min(values).as_py(), *pc.unique(values[:999])[:count].to_pylist()][: len(values)]
 
 
-def typed(text: pa.ChunkedArray, column: str, clues: Clues) -> pa.ChunkedArray:
-    """Return a column of trimmed text, as the first type that all its values have."""
-    values = _values(text)
-    chosen = Possible.of(values).choose(column, clues)
-    if chosen is None:
+def _traits(reading: str, values: pa.Array, plain: pa.Array, use: Use) -> set[object]:
+    """Return what holds for some of the values, all of which have this reading."""
+    found: set[object] = set()
+    for dtype, arrow_type in _TYPES[reading].items():
+        try:
+            plain[:100].cast(arrow_type), plain.cast(arrow_type)
+        except pa.ArrowInvalid:
+            found.add(f"not {dtype}")
+    if not plain.equals(values):
+        signs = pc.extract_regex(values, f"(?P<sign>{CURRENCY})").flatten()[0].drop_null()
+        found |= {"spelled", *(pc.unique(signs).to_pylist() if reading in NUMBERS else ())}
+    if use == Use.KEPT and reading in TIMES:
+        is_iso = pc.match_substring_regex(values, r"^\d{4}-\d\d-\d\d([^.]*|.*\.\d{1,6}0*(\D.*)?)$")
+        return found | ({"changed"} if is_iso.false_count else set())
+    return found | (
+        _losses(values, plain, found) if use == Use.KEPT and reading in NUMBERS else set()
+    )
+
+
+def _losses(values: pa.Array, plain: pa.Array, traits: set[object]) -> set[object]:
+    """Return whether a type would change some number, and the numbers' counts of decimals."""
+    shape = r"^-?\d+(?:[.,](?P<decimals>\d+))?(?:[eE]-\d+)?$"
+    decimals = pc.extract_regex(values, shape).flatten()[0]
+    if decimals.null_count or not plain.equals(pc.replace_substring(values, ",", ".")):
+        return {"changed"}
+    again = plain.cast(pa.float64() if "not long" in traits else pa.int64()).cast(pa.string())
+    given, kept = (
+        pc.utf8_trim(pc.replace_substring_regex(own, r"[-.]|[eE].*", ""), "0")
+        for own in (plain, again)
+    )
+    found = {"changed": not given.equals(kept)}
+    found["padded"] = pc.match_substring_regex(decimals, r"\d0$").true_count > 0
+    return {*filter(found.get, found), *pc.unique(pc.utf8_length(decimals)).to_pylist()}
+
+
+def typed(text: pa.ChunkedArray, column: str, use: Use, clues: Clues) -> pa.ChunkedArray:
+    """Return a column of text, as the first type that all its values have."""
+    survey = Survey()
+    for chunk in text.chunks:
+        survey.merge(Survey.of(chunk, use))
+    if not (chosen := survey.choose(column, use, clues)):
         return text
-    if chosen == NO_VALUES:
+    if chosen.dtype == "void":
         return pa.chunked_array([pa.nulls(len(text))])
-    return SPELLINGS[chosen].values(values).take(pc.index_in(text, values))
+    if chosen.dtype == "string":
+        return READINGS[chosen.reading](text)
+    stated = pc.if_else(_is_blank(text), None, text) if survey.blanks else text
+    if not chosen.is_plain:
+        values = pc.unique(stated)
+        stated = READINGS[chosen.reading](values).take(pc.index_in(stated, values))
+    return stated.cast(_TYPES[chosen.reading][chosen.dtype])

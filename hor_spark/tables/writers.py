@@ -14,8 +14,9 @@ from hor_spark.storage.claims import check_output, claimed
 from hor_spark.storage.filesystems import draft_name
 from hor_spark.storage.parts import replacing
 from hor_spark.storage.places import PathLike, Place, place_of, table_name
-from hor_spark.tables.csv_layout import csv_layout
-from hor_spark.tables.files import format_of
+from hor_spark.tables.formats.registry import CSV, PARQUET, format_of
+from hor_spark.tables.request import Request, Use
+from hor_spark.tables.streams import reading
 
 # Neither a signed number nor a lone sign is a formula, and scores keep those as they came.
 _HARMLESS = r"^[+-]?[\d.,]*([eE][+-]?\d+)?$"
@@ -37,7 +38,8 @@ def check_table_output(
     place = place_of(path)
     if table_format:
         raise InputError(f"table_format is for a catalog table (table:NAME), and not for {place}.")
-    if format_of(place.name) == "json" or place.name.lower().endswith((".tsv", ".txt", ".bz2")):
+    is_other = format_of(place.name) not in (None, CSV, PARQUET)
+    if is_other or place.name.lower().endswith((".tsv", ".txt", ".bz2", ".zst", ".zstd")):
         raise InputError(f"Tables are written as .csv, .csv.gz or Parquet, not as {place}.")
     if isinstance(source, str | os.PathLike) and not table_name(source):
         inner, outer = (
@@ -52,13 +54,11 @@ def check_table_output(
 
 
 def _column_names(file: Place) -> tuple[str, ...]:
-    from pyarrow import parquet
-
+    request, written = Request({"hor_effect": Use.TEXT}), format_of(file.name) or PARQUET
     try:
-        if format_of(file.name) == "csv":
-            return csv_layout(file).names
-        return tuple(parquet.read_schema(file.path).names)
-    except (InputError, pa.ArrowException):
+        with reading(str(file)), file.open() as stream:
+            return tuple(written.layout(stream, file.name, request, 1 << 20).schema.names)
+    except InputError:
         return ()
 
 
@@ -128,7 +128,7 @@ def _write_arrow(table: pa.Table, file: Place, name: str) -> None:
     from pyarrow import parquet
 
     Path(file.path).parent.mkdir(parents=True, exist_ok=True)
-    if format_of(name) == "csv":
+    if format_of(name) is CSV:
         _write_csv(table, pa.OSFile(file.path, "wb"), name)
         return
     # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
@@ -149,7 +149,7 @@ def _write_spark(frame: Any, folder: Place, name: str) -> None:
         return F.when(is_formula, F.concat(F.lit("'"), text)).otherwise(text)
 
     try:
-        if format_of(name) != "csv":
+        if format_of(name) is not CSV:
             frame.write.parquet(folder.uri)
             return
         columns = [inert(named(c)) if dtype == "string" else named(c) for c, dtype in frame.dtypes]

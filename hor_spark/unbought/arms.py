@@ -127,6 +127,5 @@ def require_treated_purchases(found: Treatments, options: FitOptions) -> None:
     if bought.keys() <= {0} and found.arms[0] != "1":
         raise InputError(
             f"There are no discounts to learn from: no purchase was discounted "
-            f"({options.treatment!r} is {found.arms[0]!r} on all {bought[0]:,} bought rows). "
-            "If the outcome is a harm, set goal='lower'."
+            f"({options.treatment!r} is {found.arms[0]!r} on all {bought[0]:,} bought rows)."
         )

@@ -1,9 +1,10 @@
 """Which knowledge a fit has: the one that is named, or the one that the table shows."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from importlib import import_module
+from math import inf
 
-from hor_spark.engine.census import FRACTION
+from hor_spark.engine.census import FRACTION, Label
 from hor_spark.errors import InputError
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
@@ -17,6 +18,8 @@ from hor_spark.unbought.rates.knowledge import KnownRates
 ALL_KNOWN, NOTHING_KNOWN = "known", "ambiguous"
 EITHER = (ALL_KNOWN, NOTHING_KNOWN)
 
+Floors = Mapping[Label, tuple[float, int]]  # as a census has them
+
 
 def knowledge_named(name: str | None) -> Knowledge:
     """Return the knowledge that a value of the option `unbought` stands for."""
@@ -26,7 +29,9 @@ def knowledge_named(name: str | None) -> Knowledge:
     return import_module(f"hor_spark.unbought.{name}").KNOWLEDGE
 
 
-def choose_knowledge(pairs: Pairs, options: FitOptions, offered: Collection[str]) -> Knowledge:
+def choose_knowledge(
+    pairs: Pairs, floors: Floors, options: FitOptions, offered: Collection[str]
+) -> Knowledge:
     """Return the knowledge that the options name, or else the `offered` one that the rows show."""
     if options.unbought:
         return knowledge_named(options.unbought)
@@ -47,7 +52,8 @@ def choose_knowledge(pairs: Pairs, options: FitOptions, offered: Collection[str]
     _refuse_unstated_audit(pairs, options)
     if ALL_KNOWN not in offered:
         return knowledge_named(NOTHING_KNOWN)
-    _refuse_filler(pairs, options)
+    if not _treating_moves_the_floor(pairs, floors):
+        _refuse_filler(pairs, options)
     return KnownRates() if effect.fits_rates else knowledge_named(ALL_KNOWN)
 
 
@@ -59,6 +65,19 @@ def _refuse_unstated_audit(pairs: Pairs, options: FitOptions) -> None:
             "sample? Then set unbought='audit', if the sample was random, and else 'ambiguous'. "
             "Leaving those rows out would inflate the purchase rates."
         )
+
+
+def _treating_moves_the_floor(pairs: Pairs, floors: Floors) -> bool:
+    """Return whether the arms without a 0 have a cost in its place, as a net profit does."""
+    with_zero = {label for label, outcome in pairs if not outcome}
+    purchase = min((floors[label][0] for label in with_zero if label in floors), default=inf)
+
+    def is_cost(label: Label) -> bool:
+        least, rows = floors[label]
+        is_common = 5 * rows >= pairs[label, 1]
+        return least < 0 < purchase or (is_common and least < max(purchase / 4, 0))
+
+    return bool(others := floors.keys() - with_zero - {None}) and all(map(is_cost, others))
 
 
 def _refuse_filler(pairs: Pairs, options: FitOptions) -> None:

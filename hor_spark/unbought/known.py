@@ -20,7 +20,6 @@ from hor_spark.unbought.arms import (
     named_arms,
     probability_arms,
     require_purchases,
-    require_treated_purchases,
     yes_no_arms,
 )
 from hor_spark.unbought.knowledge import Knowledge
@@ -58,8 +57,6 @@ class Known(Knowledge):
         found = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept)
         if not found.fractional:
             _require_two_arms(found, options)
-        if not found.fractional and options.goal != "lower":  # a harm may vanish altogether
-            require_treated_purchases(found, options)
         return replace(found, notes=tuple(_doubts(found, options)))
 
     def assumption(self, options: Mapping[str, Any]) -> str:
@@ -102,7 +99,9 @@ def _doubts(found: Treatments, options: FitOptions) -> list[str]:
     said, pairs, arms = [], found.kept, found.arms
     unbought = Counter({label: rows for (label, outcome), rows in pairs.items() if not outcome})
     bought = pairs.total() - unbought.total()
-    for label, rows in unbought.most_common(1):
+    # A numeric outcome that is 0 in one arm alone has been judged by its floors.
+    is_judged = len(unbought) == 1 and effect_under(vars(options)).numeric_outcome
+    for label, rows in () if is_judged else unbought.most_common(1):
         if label and rows > 0.99 * unbought.total() > 100 and pairs[label, 1] < 0.8 * bought:
             said.append(
                 f"{options.treatment!r} is {label!r} on nearly every unbought row. If that stands "

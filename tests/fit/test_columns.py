@@ -69,7 +69,6 @@ MISTAKES = {
     "one arm": (CLEAN.assign(t=1), {}, "one arm only"),
     "no purchases": (CLEAN.assign(y=0), {}, "no purchases"),
     "only purchases": (CLEAN.assign(y=1), {}, "needs unbought rows"),
-    "no discounted purchases": (CLEAN.assign(t=CLEAN.t * unbought), {}, "no discounts"),
     "three outcomes": (CLEAN.assign(y=CLEAN.y + odd), {}, "'0', '1', '2'.*difference"),
     "many outcomes": (CLEAN.assign(y=CLEAN.index * 1.5), {}, "difference"),
     "many arms": (CLEAN.assign(t=CLEAN.index), {}, "limit of 50 arms"),

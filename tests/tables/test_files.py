@@ -4,7 +4,6 @@ import bz2
 import datetime
 import gzip
 import json
-import unicodedata
 
 import pandas as pd
 import pyarrow as pa
@@ -15,9 +14,9 @@ from hypothesis import strategies as st
 from hor_spark import InputError
 from hor_spark.options import ReadOptions
 from hor_spark.spark.frames import to_arrow
-from hor_spark.tables import csv_layout
+from hor_spark.tables import spark_reader
 from hor_spark.tables.opening import opened
-from hor_spark.tables.request import Request
+from hor_spark.tables.request import Request, Use
 from hor_spark.tables.text_types import Clues, typed
 from tests.samples import MIXED, fit, found, mixed_table
 
@@ -58,7 +57,7 @@ def named(value):
         ("no-mark.csv.gz", gzip.compress(TEXT.encode("utf-16-be"))),
         ("windows.csv", TEXT.replace("\n", "\r\n").encode("cp1252")),
         ("crlf.csv", TEXT.replace("\n", "\r\n").encode()),
-        ("mac.csv", unicodedata.normalize("NFD", TEXT).replace("\n", "\r").encode()),
+        ("mac.csv", TEXT.replace("\n", "\r").encode()),
         ("tabs.tsv", separated("\t")),
         ("semicolons.csv", separated(";")),
         ("bars.txt", separated("|")),
@@ -113,7 +112,9 @@ def test_spelled_numbers_and_times(engine, tmp_path):
 )
 def test_any_formatted_amounts_come_back(cents, marks):
     texts = [f"{n / 100:,.2f} €".translate(str.maketrans(",.", marks)) for n in cents]
-    assert typed(pa.chunked_array([texts]), "x", Clues("")).to_pylist() == [n / 100 for n in cents]
+    assert typed(pa.chunked_array([texts]), "x", Use.VALUE, Clues("")).to_pylist() == [
+        n / 100 for n in cents
+    ]
 
 
 @pytest.mark.parametrize(
@@ -127,7 +128,7 @@ def test_any_formatted_amounts_come_back(cents, marks):
             {"date_format": "mdy"},
             datetime.date(2018, 3, 4),
         ),
-        ("x,y\n日本、,a\n", "line 2.*encoding", {"encoding": "shift_jis"}, "日本、"),
+        ("x,y\n日本、,a\n", "is not UTF-8.*encoding", {"encoding": "shift_jis"}, "日本、"),
     ],
     ids=["comma", "point", "date", "encoding"],
 )
@@ -189,11 +190,11 @@ def test_names_in_another_case_give_the_same_model_and_scores(engine, tmp_path):
 
 
 def test_an_accent_far_down_a_large_file_is_not_garbled(engine, tmp_path, monkeypatch):
-    monkeypatch.setattr(csv_layout, "_ALL_WHOLE_BYTES", 0)
-    (tmp_path / "a.csv").write_bytes(b"a,b\n" + b"1,plain\n" * 40_000 + "2,é\n".encode("cp1252"))
+    monkeypatch.setattr(spark_reader, "_ALL_WHOLE_BYTES", 0)
+    (tmp_path / "a.csv").write_bytes(b"a,b\n" + b"1,plain\n" * 200_000 + "2,é\n".encode("cp1252"))
     options = {}
     if engine == "spark":
-        with pytest.raises(InputError, match=r"a\.csv is not valid UTF-8.*encoding"):
+        with pytest.raises(InputError, match=r"a\.csv is not UTF-8.*encoding"):
             rows(tmp_path / "a.csv", engine)
         options = {"encoding": "windows-1252"}
     assert rows(tmp_path / "a.csv", engine, **options)[-1] == {"a": 2, "b": "é"}

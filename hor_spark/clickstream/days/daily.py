@@ -41,14 +41,20 @@ def mark_views(views: DataFrame, options: SessionOptions) -> DataFrame:
 
 
 def mark_lines(lines: DataFrame, options: SessionOptions) -> DataFrame:
-    """Return the lines, marked as cancelled, incomplete or free (rule 3, but for the discount)."""
+    """Return the lines, marked as cancelled, returned, incomplete or free (most of rule 3)."""
     incomplete = F.col("user_id").isNull() | F.col("item_id").isNull() | F.col("_time").isNull()
     free = F.col("gift") | (F.least("original_price", "final_price") <= options.free_price)
     return lines.withColumns(
         {
             "free": F.coalesce(free, F.lit(False)),
             "_day": times.local_day(F.col("_time"), options.time_zone),
-            "_fate": fate({"cancelled": F.col("cancelled"), "incomplete": incomplete}),
+            "_fate": fate(
+                {
+                    "cancelled": F.col("cancelled"),
+                    "returned": F.col("quantity") <= 0,
+                    "incomplete": incomplete,
+                }
+            ),
         }
     )
 

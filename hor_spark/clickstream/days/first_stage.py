@@ -29,7 +29,7 @@ from hor_spark.model.records import as_plain
 from hor_spark.options import SessionOptions
 from hor_spark.progress import log, step
 
-RULES_VERSION = 2  # raise it with any change to what a stored day holds
+RULES_VERSION = 3  # raise it with any change to what a stored day holds
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN
 from hor_spark.options import ReadOptions, SessionOptions
 from hor_spark.options.base import Declared
 from hor_spark.storage.places import PathLike, place_of
+from hor_spark.tables.request import names_in
 
 LAYOUTS = ("jd", "events")
 AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # never features
@@ -66,6 +67,13 @@ class Table(ReadOptions):
                 "yyyy-MM-dd HH:mm:ss."
             )
         return self
+
+    def needed(self) -> set[str]:
+        """Return the columns that every file must have, and the other words of the SQL."""
+        values = [*vars(self).values(), *getattr(self, "features", {}).values()]
+        values = [own for own in values if isinstance(own, Value) and not own.optional]
+        sql = " ".join(filter(None, (self.sql, self.where, *(own.sql for own in values))))
+        return names_in(sql) | {own.column for own in values if own.column}
 
 
 class WithFeatures(Table):

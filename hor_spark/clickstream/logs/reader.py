@@ -3,8 +3,10 @@
 import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
+import pyarrow as pa
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -15,20 +17,23 @@ from hor_spark.clickstream.logs.complaints import Checked
 from hor_spark.clickstream.logs.locating import locate
 from hor_spark.clickstream.logs.mapping import FeatureValue, Table, Value
 from hor_spark.errors import InputError, first_line, suggestion
-from hor_spark.model.spellings import NO, NOTHING, YES
+from hor_spark.model.spellings import NO, YES
 from hor_spark.spark.frames import named, query, resolved, try_cast
 from hor_spark.storage.places import Place
-from hor_spark.tables import spelled_numbers
-from hor_spark.tables.request import Request, respelled
+from hor_spark.tables.parts import clues_of
+from hor_spark.tables.request import Request, Use, respelled
 from hor_spark.tables.spark_reader import SparkFiles
+from hor_spark.tables.spark_types import plain_text, stated, surveys
+from hor_spark.tables.spelled import (
+    CURRENCY,
+    DAY_OR_MONTH_FIRST,
+    READINGS,
+    decimal_mark,
+    sure_numbers,
+)
+from hor_spark.tables.text_types import TIMES
 
 _PEEKED = 200
-
-
-class _NumberFormat(NamedTuple):
-    decimal: spelled_numbers.Decimal | None
-    currency: str | None
-    point_is_likely: bool
 
 
 class Reader:
@@ -41,8 +46,7 @@ class Reader:
         self._is_sessions_zone = spark.conf.get("spark.sql.session.timeZone") == zone
         self.files: SparkFiles | None = None
         self.origin = "a query"  # for the manifest
-        self._time_formats: dict[str, str | None] = {}
-        self._number_formats: dict[str, _NumberFormat] = {}
+        self._guesses: dict[str, Any] = {}
         with self._explaining("its source"):
             if table.sql and "{source}" not in table.sql:
                 frame = spark.sql(table.sql)
@@ -50,16 +54,21 @@ class Reader:
                 frame, self.origin, self.files = locate(spark, source, name, table)
                 frame = query(table.sql, frame) if table.sql else frame
             self.frame = self._filtered(frame)
+        self._clues = self.files.clues if self.files else clues_of("", Request(options=table))
 
     @property
     def is_text(self) -> bool:
         """Return whether the table is CSV, whose columns have no types of their own."""
-        return bool(self.files and self.files.format == "csv")
+        return bool(self.files and self.files.format.is_text and not self.files.format.is_sparse)
+
+    def is_untyped(self, value: Value) -> bool:
+        """Return whether this is a column of such a table, whose values must tell its type."""
+        return bool(self.is_text and value.column and self.raw(value)[1] == T.StringType())
 
     @property
     def guesses(self) -> Mapping[str, object]:
         """Return the formats that the values told, for the columns that have been built."""
-        return {**self._time_formats, **self._number_formats}
+        return self._guesses
 
     def part(self, files: Collection[Place]) -> DataFrame:
         """Return the rows of some files, each with its file's URI if they are several."""
@@ -108,52 +117,53 @@ class Reader:
 
     def text(self, value: Value | None) -> Column:
         column, dtype = self.raw(value)
-        if self.is_text and value and value.column and not self.table.sql:
+        if value and self.is_untyped(value) and not self.table.sql:
             return column  # the reader has trimmed it, and made the empty ones null
-        if isinstance(dtype, T.DoubleType | T.FloatType):
-            # Ids that pandas made floats of must still match their integer twins.
-            whole = try_cast(column, "decimal(38,0)")
-            return F.when(whole == column, whole.cast("string")).otherwise(column.cast("string"))
+        if isinstance(dtype, T.FractionalType):
+            return _whole_as_such(column, column.cast("string"))
         return F.nullif(F.trim(column.cast("string")), F.lit(""))
 
+    def id(self, value: Value | None) -> Column:
+        """Return an id. NULL is none, and 3000.0, 3e+03 or 3,000 is 3000. 007 and 123e4 stay."""
+        if isinstance(self.raw(value)[1], T.NumericType):
+            return self.text(value)
+        mark, group = (",", ".") if self._clues.decimal == "comma" else (".", ",")
+        digits = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}([{group}]\d{{3}})+)"
+        is_number = rf"^-?({digits}([{mark}]0*|[.,]00?)?|\d([.,]\d+[eE]\+?|[eE]\+)\d+)$"
+        text = self.text(value)
+        number = F.replace(
+            F.regexp_replace(text, rf"[{group}](?=\d{{3}})", ""), F.lit(","), F.lit(".")
+        )
+        is_marked = text.contains(".") | text.contains(",") | text.contains("+")
+        return F.when(is_marked & text.rlike(is_number), _whole_as_such(number, text)).otherwise(
+            stated(text)
+        )
+
     def time(self, value: Value) -> Column:
-        return times.instant(
-            *self.raw(value), self._zone, self._time_format(value), self._is_sessions_zone
-        )
+        written = self.table.time_format, self._date_order(value)
+        return times.instant(*self.raw(value), self._zone, *written, self._is_sessions_zone)
 
-    def _peek(self, text: Column) -> list[str]:
-        return [row[0] for row in self.frame.select(text).limit(_PEEKED).collect() if row[0]]
+    def _peek(self, text: Column) -> pa.Array:
+        found = self.frame.select(stated(F.trim(text))).limit(_PEEKED).collect()
+        return pa.array([row[0] for row in found if row[0]], pa.string())
 
-    def _time_format(self, value: Value) -> str | None:
-        """Return the stated pattern; or, for dates such as 13/04/2018, one that a value settles."""
+    def _date_order(self, value: Value) -> str | None:
+        """Return whether the day or the month is first, if the first times have either first."""
         key, (column, dtype) = f"time {value.column or value.sql}", self.raw(value)
-        if self.table.time_format or not isinstance(dtype, T.StringType):
-            return self.table.time_format
-        if key not in self._time_formats:
-            seen = self._peek(text := F.trim(column))
-            slashed = [own for own in seen if re.match(times.SLASHED, own)]
-            self._time_formats[key] = None
-            if 2 * len(slashed) > len(seen):
-                order = self.table.date_format or self._date_order(text, value, slashed[0])
-                self._time_formats[key] = times.slashed_pattern(max(slashed, key=len), order)
-        return self._time_formats[key]
-
-    def _date_order(self, text: Column, value: Value, example: str) -> str:
-        fields = (try_cast(F.regexp_extract(text, times.SLASHED, group), "int") for group in (1, 3))
-        first, second = self.frame.agg(*map(F.max, fields)).collect()[0]
-        if "." in example[:3] or first > 12 >= second:
-            return "dmy"
-        if second > 12 >= first:
-            return "mdy"
-        raise InputError(
-            f"[{self.name}] In {self.origin}, {value.column or value.sql} holds times such as "
-            f"{example!r}, and they do not settle whether the day or the month comes first. Give "
-            'their pattern in the mapping, for example time_format = "dd/MM/yyyy HH:mm".'
-        )
+        if self.table.time_format or self.table.date_format or dtype != T.StringType():
+            return self.table.date_format
+        if key not in self._guesses:
+            self._guesses[key] = None
+            if any(re.match(DAY_OR_MONTH_FIRST, own) for own in self._peek(column).to_pylist()):
+                date = F.nullif(F.regexp_extract(F.trim(column), DAY_OR_MONTH_FIRST, 0), F.lit(""))
+                dates = surveys(self.frame.select(date.alias("day")).distinct(), {"day": Use.VALUE})
+                holds = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds"
+                self._guesses[key] = dates["day"].reading(TIMES, holds, self._clues)
+        return self._guesses[key]
 
     def end_time(self, value: Value) -> Column:
         """Return the first moment after an inclusive end. A bare date includes its whole day."""
-        whole_day = times.is_whole_day(*self.raw(value), self._time_format(value))
+        whole_day = times.is_whole_day(*self.raw(value), self.table.time_format)
         end = self.time(value)
         return F.when(whole_day, times.next_local_midnight(end, self._zone)).otherwise(end + 1)
 
@@ -161,24 +171,24 @@ class Reader:
         column, dtype = self.raw(value)
         if isinstance(dtype, T.NumericType | T.BooleanType) or not (value and self.has(value)):
             return Checked(column.cast("double"))
-        text = self._stated(column)
-        decimal, currency, point_is_likely = self._number_format(value, column)
-        digits = text
-        for old, new in spelled_numbers.rewrites(decimal or "point"):
-            digits = F.regexp_replace(digits, old, new)
-        sign = F.when(text.rlike(spelled_numbers.NEGATIVE), -1).otherwise(1)
-        fits = text.rlike(spelled_numbers.pattern(decimal or "point"))
-        number = F.when(fits, sign * try_cast(digits, "double"))
-        if decimal != "comma":
-            number = F.coalesce(try_cast(text, "double"), number)
-        if not decimal:
-            marked = text.rlike("," if point_is_likely else "[,.]")
-            number = F.when(~(marked & text.rlike(spelled_numbers.pattern("comma"))), number)
-        mark = f"with a decimal {decimal}" if decimal else "whose decimal mark is certain"
-        checked = self.checked(number, text, value, f"a number {mark} (see the option decimal)")
+        text, key = self._stated(column), f"number {value.column or value.sql}"
+        if key not in self._guesses:
+            seen = self._peek(column)
+            mark = self.table.decimal or decimal_mark(seen) or self._clues.decimal
+            self._guesses[key] = (
+                mark,
+                min(re.findall(CURRENCY, " ".join(seen.to_pylist())), default=None),
+            )
+        mark, currency = self._guesses[key]
+        has_point = mark == "point" or (not mark and self._clues.point_is_likely)
+        plain = try_cast(text if has_point else F.when(~text.contains("."), text), "double")
+        read = READINGS[mark] if mark else partial(sure_numbers, has_point)
+        number = F.coalesce(plain, plain_text(read, F.when(plain.isNull(), text)).cast("double"))
+        how = f"with a decimal {mark}" if mark else "whose decimal mark is certain"
+        checked = self.checked(number, text, value, f"a number {how} (see the option decimal)")
         if not currency:
             return checked
-        is_foreign = ~F.regexp_extract(text, spelled_numbers.CURRENCY, 0).isin("", currency)
+        is_foreign = ~F.regexp_extract(text, CURRENCY, 0).isin("", currency)
         foreign = self.complaint(is_foreign, text, value, f"in {currency} like the others")
         return Checked(number, (foreign, *checked.complaints))
 
@@ -186,21 +196,6 @@ class Reader:
         """Return the number, rounded: a division's 5.989999999999999 is the price 5.99."""
         number = self.number(value)
         return Checked(F.round(number.column, 9), number.complaints)
-
-    def _number_format(self, value: Value, column: Column) -> _NumberFormat:
-        """Return the format as stated, else as the first values or the other columns tell it."""
-        key = f"number {value.column or value.sql}"
-        if key not in self._number_formats:
-            layouts = self.files.layouts.values() if self.files else ()
-            clues, seen = (
-                Request(options=self.table).clues(self.origin, layouts),
-                self._peek(F.trim(column)),
-            )
-            decimal = self.table.decimal or spelled_numbers.decimal_of(seen) or clues.decimal
-            signs = re.findall(spelled_numbers.CURRENCY, " ".join(seen))
-            currency = min(signs, default=None)
-            self._number_formats[key] = _NumberFormat(decimal, currency, clues.point_is_likely)
-        return self._number_formats[key]
 
     def flag(self, value: Value | None) -> Checked:
         text = self._stated(self.raw(value)[0])
@@ -222,8 +217,7 @@ class Reader:
 
     @staticmethod
     def _stated(column: Column) -> Column:
-        text = F.trim(column.cast("string"))
-        return F.when(~F.lower(text).isin(*NOTHING), text)
+        return stated(F.trim(column.cast("string")))
 
     def checked(self, typed: Column, text: Column, value: Value | None, kind: str) -> Checked:
         """Return `typed`, with a complaint wherever it is null though there was a `text`."""
@@ -237,6 +231,12 @@ class Reader:
         before = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds '"
         after = f"', which is not {kind}. Correct it, list it under missing, or convert it by sql."
         return F.when(when, F.concat(F.lit(before), text, F.lit(after)))
+
+
+def _whole_as_such(number: Column, text: Column) -> Column:
+    """Return a whole number's digits, so that it matches its integer twin; else the text."""
+    exact = try_cast(number, "decimal(38,10)")
+    return F.when(exact % 1 == 0, exact.cast("decimal(38,0)").cast("string")).otherwise(text)
 
 
 def month_number(date: Column) -> Column:

@@ -4,7 +4,6 @@ Building them reads few rows, so a misnamed file or column is reported before an
 Columns that are ours start with "_" wherever they sit beside the user's features.
 """
 
-import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -30,10 +29,10 @@ from hor_spark.clickstream.times import plausible
 from hor_spark.model.spellings import FORMULA_START
 from hor_spark.options import ReadOptions
 from hor_spark.spark.frames import named
-from hor_spark.storage.places import Place
 from hor_spark.tables.files import Input, describe_input
+from hor_spark.tables.parts import clues_of
 from hor_spark.tables.request import Request
-from hor_spark.tables.spark_reader import FILE
+from hor_spark.tables.spark_scans import FILE
 from hor_spark.tables.text_types import Clues
 
 _A_TIME = "a time (see time_format)"
@@ -48,14 +47,10 @@ class Log:
         self._read, self._shape = read, shape
         found = read.files.found if read.files else None
         by_file = not (read.table.sql or _NOT_BY_FILE.search(read.table.model_dump_json()))
-        entries = found.entries if found and by_file else ()
-        self._files = {
-            _key(found.place.at(e.path)): found.place.at(e.path) for e in entries if found
-        }
+        parts = found.parts if found and by_file else ()
+        self._files = {part.file.key: part.file for part in parts}
         # What tells that a file is unchanged. Without any, the log is looked at whole each time.
-        self.stamps = {
-            key: [e.size, e.changed] for key, e in zip(self._files, entries, strict=True)
-        }
+        self.stamps = {part.file.key: [part.size, part.changed] for part in parts}
         self.reading = [read.guesses, self.rows([]).schema.simpleString()]
 
     def rows(self, files: Sequence[str]) -> DataFrame:
@@ -68,13 +63,6 @@ class Log:
     def file_named(self, uri: str, among: Sequence[str]) -> str:
         """Return the file that a `_file` of `rows(among)` means."""
         return unquote(urlsplit(uri).path) if uri else next(iter(among), "")
-
-
-def _key(file: Place) -> str:
-    """Return a file's path, without the scheme and host, which Spark may spell in its own way."""
-    return (
-        os.path.abspath(file.path) if file.is_local else re.sub(r"^[^/]*(//[^/]*)?", "", file.path)
-    )
 
 
 @dataclass(frozen=True)
@@ -122,7 +110,7 @@ def open_sources(spark: SparkSession, source: Any, mapping: LogMapping, zone: st
             name
             for table, values in features.items()
             for name, value in values.items()
-            if value.type == "auto" and value.column and readers[table].is_text
+            if value.type == "auto" and readers[table].is_untyped(value)
         ],
         clues=_clues([readers[table] for table, values in features.items() if values]),
     )
@@ -132,8 +120,8 @@ def _clues(readers: list[Reader]) -> Clues:
     stated = {
         k: v for read in readers for k in ReadOptions.names() if (v := getattr(read.table, k))
     }
-    layouts = [layout for read in readers if read.files for layout in read.files.layouts.values()]
-    return Request(options=ReadOptions(**stated)).clues("the mapping's features", layouts)
+    layouts = [layout for read in readers if read.files for layout in read.files.layouts]
+    return clues_of("the mapping's features", Request(options=ReadOptions(**stated)), layouts)
 
 
 def _features(read: Reader, table: WithFeatures) -> list[Column | Checked]:
@@ -157,8 +145,8 @@ def _timed(columns: list[Column]) -> Callable[[DataFrame], DataFrame]:
 def _views(read: Reader, views: Views) -> Callable[[DataFrame], DataFrame]:
     return _timed(
         with_complaint(
-            read.text(views.user).alias("user_id"),
-            read.text(views.item).alias("item_id"),
+            read.id(views.user).alias("user_id"),
+            read.id(views.item).alias("item_id"),
             read.text(views.channel).alias("channel"),
             read.time(views.time).alias("_time"),
             read.text(views.time).alias("_time_text"),
@@ -171,9 +159,9 @@ def _views(read: Reader, views: Views) -> Callable[[DataFrame], DataFrame]:
 
 def _lines(read: Reader, orders: Orders) -> Callable[[DataFrame], DataFrame]:
     columns = with_complaint(
-        read.text(orders.order).alias("order_id"),
-        read.text(orders.user).alias("user_id"),
-        read.text(orders.item).alias("item_id"),
+        read.id(orders.order).alias("order_id"),
+        read.id(orders.user).alias("user_id"),
+        read.id(orders.item).alias("item_id"),
         read.time(orders.time).alias("_time"),
         read.text(orders.time).alias("_time_text"),
         read.price(orders.original_price).alias("original_price"),
@@ -183,19 +171,20 @@ def _lines(read: Reader, orders: Orders) -> Callable[[DataFrame], DataFrame]:
         read.flag(orders.gift).otherwise(False).alias("gift"),
         read.flag(orders.cancelled).otherwise(False).alias("cancelled"),
     )
-    # An exact duplicate is one in all of the source's columns, mapped or not.
-    everything = F.array(*(named(name).cast("string") for name in sorted(read.frame.columns)))
+    # An exact duplicate is one in all of the source's columns, mapped or not, and in any folder.
+    own = set(read.frame.columns).difference(read.files.folders if read.files else ())
+    everything = F.array(*(named(name).cast("string") for name in sorted(own)))
     return _timed([*columns, F.md5(F.to_json(everything)).alias("_identity")])
 
 
 def _users(read: Reader, users: Users) -> DataFrame:
-    columns = with_complaint(read.text(users.user).alias("user_id"), *_features(read, users))
+    columns = with_complaint(read.id(users.user).alias("user_id"), *_features(read, users))
     return read.frame.select(columns)
 
 
 def _items(read: Reader, items: Items) -> DataFrame:
     columns = with_complaint(
-        read.text(items.item).alias("item_id"),
+        read.id(items.item).alias("item_id"),
         read.price(items.price).alias("_catalogue_price"),
         *_features(read, items),
     )
@@ -209,7 +198,7 @@ def _promotions(read: Reader, promotions: Promotions) -> DataFrame:
     end = read.checked(read.end_time(last), read.text(last), last, _A_TIME)
     backwards = read.complaint(end.column <= start.column, read.text(last), last, "after its start")
     columns = with_complaint(
-        read.text(promotions.item).alias("item_id"),
+        read.id(promotions.item).alias("item_id"),
         start.alias("start"),
         Checked(end.column, (*end.complaints, backwards)).alias("end"),
     )
@@ -220,7 +209,7 @@ def _audited(read: Reader, audited: Audited) -> DataFrame:
     time = read.checked(read.time(audited.time), read.text(audited.time), audited.time, _A_TIME)
     # `plan-audit` puts an apostrophe before an id that a spreadsheet would take for a formula.
     user, item = (
-        F.regexp_replace(read.text(value), f"^'(?={FORMULA_START})", "")
+        F.regexp_replace(read.id(value), f"^'(?={FORMULA_START})", "")
         for value in (audited.user, audited.item)
     )
     view = F.struct(user.alias("user"), item.alias("item"), time.column.alias("time"))

@@ -15,7 +15,15 @@ from hor_spark.errors import InputError
 from hor_spark.model.funnel import Flow
 
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
-_LINE_FATES = ("duplicate", "cancelled", "incomplete", "no_view", "earlier_view", "free")
+_LINE_FATES = (
+    "duplicate",
+    "cancelled",
+    "returned",
+    "incomplete",
+    "no_view",
+    "earlier_view",
+    "free",
+)
 _VISIT_FATES = ("unlisted_user", "still_open", "only_free", "never_bought", "price_changes")
 
 

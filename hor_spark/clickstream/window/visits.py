@@ -1,6 +1,7 @@
 """The second stage, from the first one's days to the period's visits and their funnel."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
@@ -11,12 +12,12 @@ from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.first_stage import Days
 from hor_spark.clickstream.fates import fate, survivors
 from hor_spark.clickstream.logs.mapping import LogMapping
-from hor_spark.clickstream.window import funnels, period, purchases
+from hor_spark.clickstream.window import funnels, joins, period, purchases
 from hor_spark.clickstream.window.funnels import LineCounts
 from hor_spark.clickstream.window.holding import Holder, broadcast_if_small
 from hor_spark.clickstream.window.references import References, with_audited
 from hor_spark.clickstream.window.stitching import VISIT, find_crossings, stitched
-from hor_spark.model.funnel import Funnel
+from hor_spark.model.funnel import Funnel, PoorJoin
 from hor_spark.options import SessionOptions
 
 
@@ -33,7 +34,8 @@ class SecondStage:
     def run(self) -> tuple[DataFrame, Funnel]:
         """Return the visits that no rule removes, and their funnel, which has no notes yet."""
         references = self.references
-        lines, of_lines = self._lines()
+        lines, of_lines, poor_joins = self._lines()
+        poor_joins += self._poor_side_tables()
         visits, formed = self._with_purchases(lines, of_lines.flow.rows_in)
         visits = self._with_fates(visits, lines)
         of_visits = funnels.of_visits(visits, formed, self.options.order_hours)
@@ -58,11 +60,12 @@ class SecondStage:
             period=self.period.dates(),
             thin_days=gaps.thin_days,
             missing_on_date=gaps.missing_on_date,
+            poor_joins=poor_joins or None,
             notes=(),
             options=self.options.model_dump(mode="json"),
         )
 
-    def _lines(self) -> tuple[DataFrame, LineCounts]:
+    def _lines(self) -> tuple[DataFrame, LineCounts, list[PoorJoin]]:
         """Return the lines that count, with their discounts, and what became of all lines.
 
         They have `viewed` only where a visit of the period owns them.
@@ -74,7 +77,18 @@ class SecondStage:
         lines = self.hold.cached(purchases.with_discount(lines, options))
         early = times.local_day(F.col("viewed"), options.time_zone) < self.period.first
         counts = funnels.of_lines(days, lines, dated, early)
-        return lines.withColumn("viewed", F.when(dated & ~early, F.col("viewed"))), counts
+        poor = list(joins.of_orders(lines.where(dated), days.pieces))
+        return lines.withColumn("viewed", F.when(dated & ~early, F.col("viewed"))), counts, poor
+
+    def _poor_side_tables(self) -> Iterator[PoorJoin]:
+        references, pieces = self.references, self.days.pieces
+        if references.users:
+            yield from joins.of_side_table("users", references.users.rows.select("user_id"), pieces)
+        if references.items:
+            yield from joins.of_side_table("items", references.items.rows.select("item_id"), pieces)
+        if references.promotions is not None:
+            promoted = references.promotions.select("item_id").dropna()
+            yield from joins.of_side_table("promotions", promoted, pieces)
 
     def _with_purchases(self, lines: DataFrame, line_count: int) -> tuple[DataFrame, int]:
         """Return the visits with their purchases and users' features, and how many were formed.

@@ -4,7 +4,7 @@ A small local file is fitted in process, so PySpark is imported only where it is
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 
 from hor_spark.errors import InputError, first_line
@@ -15,7 +15,7 @@ from hor_spark.results import Model
 from hor_spark.storage.places import Place
 from hor_spark.tables.files import describe_input, find_files
 from hor_spark.tables.opening import Data, is_path, needs_spark, opened
-from hor_spark.tables.request import Request
+from hor_spark.tables.request import Request, Use, names_in
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class FromTable:
         if not sql:
             yield _TableRows(source, source)
             return
-        with opened(source, "spark", Request(options=self.pipeline.fit)) as frame:
+        request = Request(dict.fromkeys(names_in(sql), Use.VALUE), options=self.pipeline.fit)
+        with opened(source, "spark", request) as frame:
             yield _TableRows(_queried(sql, frame), source)
 
 
@@ -53,7 +54,9 @@ class _TableRows:
 
     def provenance(self, output: Place) -> Provenance:
         source, name = self.source, name_of(self.source)
-        files = find_files(source) if is_path(source) and not needs_spark(source) else None
+        files = None
+        with suppress(InputError):  # the session's own reader of a table format has read it
+            files = find_files(source) if is_path(source) and not needs_spark(source) else None
         return Provenance(
             input=name if self.data is source else None,
             inputs={"table": describe_input(str(name), files)},

@@ -1,0 +1,1 @@
+"""The file formats, one class each. `registry` lists them."""

@@ -1,0 +1,44 @@
+"""What a file format offers to both engines."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import BinaryIO, ClassVar
+
+import pyarrow as pa
+
+from hor_spark.tables.request import Request
+
+
+@dataclass(frozen=True)
+class Layout:
+    """One file's columns, and what its start tells about the rest."""
+
+    schema: pa.Schema
+    void: frozenset[str] = frozenset()  # columns without a value, whose type says nothing
+    on_spark: Mapping[str, str] | None = None  # options under which Spark's own reader is right
+    is_whole: bool = True  # all of the file was seen
+    decimal: str | None = None  # the mark, if the first rows tell it
+    point_is_likely: bool = True
+    remarks: Mapping[str, str] = field(default_factory=dict)  # by topic; each is logged once
+
+
+class Format:
+    """Executors call `read` wherever a layout has nothing `on_spark`."""
+
+    name: ClassVar[str]
+    endings: ClassVar[tuple[str, ...]]
+    magic: ClassVar[tuple[bytes, ...]] = ()  # how a file without an ending starts
+    is_text: ClassVar[bool] = False  # its text may spell numbers and times
+    is_sparse: ClassVar[bool] = False  # a file names only the columns in which it has values
+
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
+        raise NotImplementedError
+
+    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
+        """Return the layout for Spark's driver, from about the `most` first bytes."""
+        raise NotImplementedError
+
+
+def with_layout(table: pa.Table) -> tuple[pa.Table, Layout]:
+    columns = zip(table.column_names, table.columns, strict=True)
+    return table, Layout(table.schema, frozenset(n for n, c in columns if c.null_count == len(c)))

@@ -1,0 +1,62 @@
+"""Where a CSV file's header is, and what separates its fields."""
+
+import csv
+import re
+from collections import Counter
+from itertools import islice
+from typing import NamedTuple
+
+from hor_spark.errors import InputError, listing
+from hor_spark.tables.request import Request, folded
+
+MOST_COLUMNS = 20_000
+csv.field_size_limit(max(csv.field_size_limit(), 16 << 20))
+
+
+class Header(NamedTuple):
+    separator: str
+    names: list[str]
+    above: int  # the lines above it
+    start: int  # of the rows, in bytes
+    rows: list[list[str]]  # the first few
+
+
+def find_header(text: bytes, name: str, request: Request) -> Header:
+    """Return the first line that holds the columns asked for; else the first full of words."""
+    lines = [line[0] for line in islice(re.finditer(rb".*\n|.+", text), 200)]
+    asked, named = set(map(folded, request.uses)), request.options.columns
+    hint = re.match(rb'"?sep=(.)"?\s', text)
+    candidates = []
+    for separator in hint[1].decode() if hint else ",;\t|":
+        reader = csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=True)
+        rows = [([cell.strip() for cell in row], reader.line_num) for row in reader]
+        widths = Counter(len(cells) for cells, _ in rows if any(cells) and len(cells) > 1)
+        usual, agreeing = max(widths.items(), key=lambda pair: pair[::-1], default=(1, 0))
+        for place, (cells, end) in islice(enumerate(rows), bool(hint), 40):
+            above = rows[place - 1][1] if place else 0
+            held = len(asked.intersection(map(folded, cells)))
+            words = sum(not re.match(r"[-+]?\d|$", cell) for cell in cells[1:])
+            rank = (held, agreeing, usual, len(cells) == usual, words)
+            if named:
+                rank, cells, end = (0, len(cells) == len(named), 0, 0, 0), list(named), above
+            start, below = sum(map(len, lines[:end])), [row for row, _ in rows[place:]]
+            candidates += [(rank, Header(separator, cells, above, start, below))] * any(below[0])
+    if not candidates:
+        raise InputError(f"{name} is empty.")
+    (held, *_), header = max(candidates, key=lambda candidate: candidate[0])
+    digits = [
+        {i for i, cell in enumerate(row) if re.match(r"-?\d", cell)} for row in header.rows[:2]
+    ]
+    if asked and not (held or named) and digits[0] and digits[0] >= digits[-1]:
+        raise InputError(
+            f"{name} seems to have no header: no line holds any of {listing(request.uses)}. The "
+            f"first is {lines[0].decode().strip()[:100]!r}. Name all its columns in order, with "
+            "the option columns (--columns A,B)."
+        )
+    names = [cell or f"column_{place}" for place, cell in enumerate(header.names, 1)]
+    if len(names) > MOST_COLUMNS:
+        raise InputError(f"{name} has {len(names):,} columns; the limit is {MOST_COLUMNS:,}.")
+    counts = Counter(map(str.lower, names))
+    if repeated := sorted({own for own in names if counts[own.lower()] > 1}):
+        raise InputError(f"{name} has several columns named {listing(repeated)}.")
+    return header._replace(names=names)

@@ -1,0 +1,1 @@
+"""Tables whose own log says which of their files are current: Delta, Iceberg, streaming sinks."""

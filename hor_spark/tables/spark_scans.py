@@ -1,0 +1,141 @@
+"""Files of one layout as a Spark DataFrame: by Spark's own reader, or by ours on executors."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from urllib.parse import unquote, urlsplit
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from hor_spark.errors import InputError, listing
+from hor_spark.spark.frames import named
+from hor_spark.storage.places import without_secrets
+from hor_spark.tables.formats.base import Format, Layout
+from hor_spark.tables.lakes.base import Values
+from hor_spark.tables.parts import conformed, needed, own_names
+from hor_spark.tables.request import Request
+from hor_spark.tables.spark_types import for_spark, spark_schema
+from hor_spark.tables.streams import reading
+
+FILE = "_hor_file"  # a column with the URI of each row's file
+_CSV = {"escape": '"', "unescapedQuoteHandling": "RAISE_ERROR", "maxCharsPerColumn": "4000000"}
+_CSV |= {"ignoreLeadingWhiteSpace": "true", "ignoreTrailingWhiteSpace": "true"}
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Spark's own reader, for files with these `folders` in a row below `base`."""
+
+    spark: SparkSession
+    format: Format
+    layout: Layout
+    base: str | None
+    folders: tuple[str, ...]
+
+    def own_schema(self, uris: Sequence[str]) -> T.StructType:
+        """Return the files' columns as Spark is to read them."""
+        schema = self.layout.schema
+        if self.format.name == "csv":
+            return T.StructType(
+                [T.StructField(f"_hor_{i}", T.StringType()) for i in range(len(schema))]
+            )
+        if self._nanoseconds:
+            whole = [
+                (f.name, pa.int64() if f.name in self._nanoseconds else f.type) for f in schema
+            ]
+            return spark_schema(pa.schema(whole))
+        reader = self.spark.read.format(self.format.name).option("mode", "FAILFAST")
+        return reader.load(list(uris if self.format.is_sparse else uris[:1])).schema
+
+    @property
+    def _nanoseconds(self) -> dict[str, pa.DataType]:
+        times = (own for own in self.layout.schema if pa.types.is_timestamp(own.type))
+        return {own.name: own.type for own in times if own.type.unit == "ns"}
+
+    def rows(self, uris: Sequence[str], own: T.StructType, strict: bool) -> DataFrame:
+        """Return the files' own columns, those of their folders as text, and `FILE`."""
+        folders = [T.StructField(name, T.StringType()) for name in self.folders]
+        reader = self.spark.read.format(self.format.name).schema(T.StructType([*own, *folders]))
+        options = {"mode": "FAILFAST", **(self.layout.on_spark or {})}
+        options |= {"basePath": self.base} if self.base else {}
+        is_csv = self.format.name == "csv"
+        frame = reader.options(**options, **(_CSV if is_csv else {})).load(list(uris))
+        columns = {name: named(name) for name in own.names}
+        if is_csv:
+            frame, columns = self._csv(frame, list(columns.values()), strict)
+        for name, dtype in self._nanoseconds.items():
+            columns[name] = _from_nanoseconds(columns[name], bool(dtype.tz))
+        columns |= {name: named(name) for name in self.folders}
+        columns[FILE] = F.col("_metadata.file_path")
+        return frame.select([column.alias(name) for name, column in columns.items()])
+
+    def _csv(
+        self, frame: DataFrame, columns: list[Column], strict: bool
+    ) -> tuple[DataFrame, dict[str, Column]]:
+        names, is_row = self.layout.schema.names, F.coalesce(*columns).isNotNull()
+        if (self.layout.on_spark or {})["multiLine"] == "True":
+            columns = [F.nullif(F.trim(column), F.lit("")) for column in columns]
+        if not self.layout.is_whole:  # further down, it may repeat its header or not be UTF-8
+            pairs = zip(columns[:9], names, strict=False)
+            is_row &= reduce(or_, (~column.eqNullSafe(name) for column, name in pairs))
+            fault = F.concat(
+                F.lit("Unreadable input: "),
+                F.col("_metadata.file_path"),
+                F.lit(
+                    " is not UTF-8 throughout. Set encoding, to 'windows-1252' say, or to 'utf-8'."
+                ),
+            )
+            garbled = F.concat_ws("", *columns).contains("\ufffd") if strict else F.lit(False)
+            is_row = F.when(garbled, F.raise_error(fault).isNull()).otherwise(is_row)
+        return frame.where(is_row), dict(zip(names, columns, strict=True))
+
+
+def _from_nanoseconds(whole: Column, is_instant: bool) -> Column:
+    instant = F.timestamp_micros(F.call_function("div", whole, F.lit(1_000)))
+    if is_instant:
+        return instant
+    since = instant - F.timestamp_micros(F.lit(0))
+    return F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'") + since
+
+
+@dataclass(frozen=True)
+class OnExecutors:
+    """Our own reader, which takes each file whole. It gives the table's columns, and `FILE`."""
+
+    format: Format
+    request: Request
+    table: pa.Schema
+    values: Mapping[str, Values] | None  # by each file's key; None if the driver saw no file
+
+    def rows(self, spark: SparkSession, uris: Sequence[str]) -> DataFrame:
+        files = spark.read.format("binaryFile").load(list(uris))
+        # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
+        placed = pa.schema(
+            [(f"c{i}", own) for i, own in enumerate([*self.table.types, pa.string()])]
+        )
+        rows = files.select("_metadata.file_path", "content").mapInArrow(
+            self._read, spark_schema(placed)
+        )
+        return rows.toDF(*self.table.names, FILE)
+
+    def _read(self, files: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for uri, content in (file for batch in files for file in zip(*batch.columns, strict=True)):
+            name = without_secrets(unquote(uri.as_py()))
+            with reading(name):
+                rows, _ = self.format.read(pa.BufferReader(content.as_buffer()), name, self.request)
+            lacking = (
+                set(needed(self.table.names, self.request))
+                - own_names(rows.schema, self.table).keys()
+            )
+            if lacking and self.values is None:
+                raise InputError(f"{name} lacks the columns {listing(sorted(lacking))}.")
+            values = (self.values or {}).get(unquote(urlsplit(uri.as_py()).path), {})
+            table = for_spark(conformed(rows, values, self.table, name))
+            table = table.append_column(FILE, pa.repeat(uri.cast(pa.string()), len(table)))
+            yield from table.rename_columns([f"c{i}" for i in range(table.num_columns)]).to_batches(
+                65_536
+            )
