@@ -43,10 +43,10 @@ def test_the_example_pipelines_are_valid(text):
 
 
 def test_the_readmes_commands_run(cli, spark, tmp_path, monkeypatch):
-    """On a tenth of the clicks."""
+    """On 30% of the clicks: with a tenth, the witnesses are too few for a policy."""
     shutil.copytree(ROOT / "conf", tmp_path / "conf")
     monkeypatch.chdir(tmp_path)
-    lines = "".join(examples(ROOT / "README.md", "sh")).replace("1000000", "100000").splitlines()
+    lines = "".join(examples(ROOT / "README.md", "sh")).replace("1000000", "300000").splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if line.startswith("hor-spark")]
     assert len(commands) >= 5
     for command in commands:
