@@ -31,7 +31,7 @@ def feature_uses(tree: Tree, features: Sequence[Feature]) -> dict[str, Use]:
 
     def use(feature: Feature) -> Use:
         if feature.ordered or feature.is_flag:
-            return Use.VALUE
+            return Use.ORDERED if feature.kind == "number" else Use.VALUE
         names = pa.array(feature.categories, pa.string())
         return Use.UNIFIED if was_unified and unified(names).equals(names) else Use.TEXT
 

@@ -14,6 +14,7 @@ class Use(Enum):
 
     VALUE = "a number, a flag or a time, however it is spelled"
     ARM = "the same, but 'none' may be the name of an arm"
+    ORDERED = "a value, where a model has a number, so the month 01 is 1"
     KEPT = "an id, or only passed through: it gets a type only if that loses nothing"
     TEXT = "text"
     UNIFIED = "text, with plain spaces and digits"

@@ -81,8 +81,8 @@ def times(order: str | None, text: pa.Array) -> pa.Array:
     day_and_month = r"(\d\d?)[-./](\d\d?)" if order == "dmy" else r"(\d\d?)[-/](\d\d?)"
     year_first = _rewritten(
         unified(text),
-        (r"^(\d\d?[-./ ]\w+[-./ ])(69|[7-9]\d)\b", r"\119\2"),
-        (r"^(\d\d?[-./ ]\w+[-./ ])(\d\d)\b", r"\120\2"),
+        (r"^(\d\d?[-./ ]\w+[-./ ])(69|[7-9]\d)(\D|$)", r"\119\2\3"),
+        (r"^(\d\d?[-./ ]\w+[-./ ])(\d\d)(\D|$)", r"\120\2\3"),
         (rf"(?i)^(\d\d?)[- ]({_NAME})[- ](\d{{4}})", r"\3-\2-\1"),
         (rf"(?i)^({_NAME}) (\d\d?),? (\d{{4}})", r"\3-\1-\2"),
         (rf"^{day_and_month}[-./](\d{{4}})", r"\3-\2-\1" if order == "dmy" else r"\3-\1-\2"),

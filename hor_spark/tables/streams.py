@@ -23,7 +23,7 @@ def packing_of(name: str) -> str | None:
 def reading(name: str) -> Iterator[None]:
     try:
         yield
-    except (OSError, EOFError, pa.ArrowException) as error:
+    except (OSError, EOFError, UnicodeError, pa.ArrowException) as error:
         code = getattr(error, "errno", None)
         reason = os.strerror(code) if code else first_line(error).rstrip(".")
         raise InputError(f"{name} cannot be read: {reason}.") from None

@@ -63,6 +63,10 @@ class Survey:
             Counter(dict(zip(*(own.to_pylist() for own in counted.flatten()), strict=True)))
         )
         values = pc.unique(values) if 2 * len(pc.unique(values[:9_999])) < 9_999 else values
+        if use == Use.ORDERED and not pc.ascii_is_decimal(values).false_count:
+            unpadded = pc.replace_substring_regex(values, r"^0+(\d)", r"\1")
+            found.traits |= set() if unpadded.equals(values) else {("point", "zeros")}
+            values = unpadded
         found.least, plain = set(_least(values, 9)), {}
         for name in _TYPES if len(values) else ():
             for some in (values[:100], values):  # the first few rule most readings out, at no cost
@@ -142,6 +146,8 @@ class Survey:
         own = {str(trait) for reading, trait in self.traits if reading == name}
         if len(signs := sorted(filter(re.compile(CURRENCY).fullmatch, own))) > 1:
             raise InputError(f"{holds} amounts in {listing(signs)}. Convert them.")
+        if {"zeros", "spelled"} <= own:  # only a plain cast reads 01
+            return None
         fitting = [dtype for dtype in _TYPES.get(name or "", ()) if f"not {dtype}" not in own]
         return Spelling(name, fitting[0], "spelled" not in own) if name and fitting else None
 

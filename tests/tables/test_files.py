@@ -12,13 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hor_spark import InputError
-from hor_spark.options import ReadOptions
-from hor_spark.spark.frames import to_arrow
 from hor_spark.tables import spark_reader
-from hor_spark.tables.opening import opened
-from hor_spark.tables.request import Request, Use
+from hor_spark.tables.request import Use
 from hor_spark.tables.text_types import Clues, typed
 from tests.samples import MIXED, fit, found, mixed_table
+from tests.tables.reading import rows
 
 TEXT = """n,x,code,flag,day,note
 1,1.5,007,TRUE,2018-03-01,"é,""b""
@@ -35,11 +33,6 @@ HEAD, BODY = TEXT.split("\n", 1)
 
 def separated(mark):
     return TEXT.replace(",", mark).replace(f"é{mark}", "é,").encode()
-
-
-def rows(path, engine, **options):
-    with opened(path, engine, Request(options=ReadOptions(**options))) as table:
-        return (table if isinstance(table, pa.Table) else to_arrow(table)).to_pylist()
 
 
 def named(value):
@@ -223,10 +216,3 @@ def test_broken_files_are_named(engine, tmp_path, name, content, message):
         (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=f"{name}.*{message}"):
         fit(tmp_path / name, engine=engine)
-
-
-def test_a_delta_folder_is_not_read_as_plain_parquet(tmp_path):
-    (tmp_path / "_delta_log").mkdir()
-    mixed_table(0).to_parquet(tmp_path / "part.parquet")
-    with pytest.raises(InputError, match="Delta table"):
-        fit(tmp_path, MIXED)

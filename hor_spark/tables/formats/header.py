@@ -36,9 +36,9 @@ def find_header(text: bytes, name: str, request: Request) -> Header:
             above = rows[place - 1][1] if place else 0
             held = len(asked.intersection(map(folded, cells)))
             words = sum(not re.match(r"[-+]?\d|$", cell) for cell in cells[1:])
-            rank = (held, agreeing, usual, len(cells) == usual, words)
+            rank: tuple[int, ...] = (held, agreeing, usual, len(cells) == usual, words)
             if named:
-                rank, cells, end = (0, len(cells) == len(named), 0, 0, 0), list(named), above
+                rank, cells, end = (0, len(cells) == len(named), agreeing, 0, 0), list(named), above
             start, below = sum(map(len, lines[:end])), [row for row, _ in rows[place:]]
             candidates += [(rank, Header(separator, cells, above, start, below))] * any(below[0])
     if not candidates:

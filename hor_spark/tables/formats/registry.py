@@ -16,12 +16,12 @@ FORMATS = (CSV, JsonLines(), PARQUET, Feather(), Orc(), Excel(), Stata())
 _SAVE = "Save the table as CSV or Parquet."
 _FROM_R = "an R file. In R, save the table with arrow::write_parquet() or write.csv()."
 _UNREAD = {
+    (".rds", ".rda", ".rdata"): _FROM_R,
     (b"PK\x03\x04",): "a zip archive or a workbook. Unpack it, or give a workbook its ending.",
     (b"\xd0\xcf\x11\xe0",): "a workbook without the ending .xls. Rename it.",
     (b"\x1f\x8b",): "gzip data without the ending .gz. Rename it.",
     (b"\x28\xb5\x2f\xfd",): "zstd data without the ending .zst. Rename it.",
     (b"\xfd7zXZ", b"7z\xbc\xaf", b"\x04\x22\x4d\x18", ".snappy", ".lz4"): "packed. Unpack it.",
-    (".rds", ".rda", ".rdata"): _FROM_R,
     (".sav", ".zsav"): f"an SPSS file. {_SAVE}",
     (".sas7bdat", ".xpt"): f"a SAS file. {_SAVE}",
     (".pkl", ".pickle"): f"a pickle, which could run code. {_SAVE}",

@@ -1,6 +1,7 @@
 """A Delta table's current files, from `deltalake`."""
 
 import re
+from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -26,7 +27,7 @@ class Delta(Lake):
                 raise self.refusal("column mapping")
             for feature in sorted(features - _HARMLESS - _CHECKED):
                 raise self.refusal(f"the feature {feature}")
-            if "deletionVectors" in features and len(pa.table(table.deletion_vectors())):
+            if "deletionVectors" in features and _has_vectors(table):
                 raise self.refusal("deletion vectors")
             added = pa.table(table.get_add_actions(flatten=True))
             values = {name: as_text(added[f"partition.{name}"]) for name in about.partition_columns}
@@ -41,3 +42,11 @@ class Delta(Lake):
         if re.match(r"\w+:/", path):
             return place_of(path if path.startswith("file:") else unquote(path))
         return self.root / unquote(path)
+
+
+def _has_vectors(table: Any) -> bool:
+    """Return whether any is in use. Databricks turns the feature on in every new table."""
+    try:
+        return any(batch.num_rows for batch in table.deletion_vectors())
+    except Exception:  # then there is one, and it cannot be read
+        return True

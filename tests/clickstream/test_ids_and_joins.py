@@ -1,0 +1,81 @@
+"""Ids match in every form, returns are no purchases, and a join that fails says so."""
+
+from decimal import Decimal
+
+import pandas as pd
+import pytest
+
+from hor_spark import GateError, run, sessionize
+from hor_spark.clickstream.logs.mapping import Table, Value
+from hor_spark.clickstream.logs.reader import Reader
+from hor_spark.model.roles import recorded_roles
+from hor_spark.spark.frames import arrow_schema
+from tests.tables.reading import write
+
+COLUMNS = {"user": "user", "item": "item", "time": "time"}
+MAPPING = {
+    "views": {"path": "views.*", **COLUMNS},
+    "orders": {"path": "orders", **COLUMNS}
+    | {"original_price": "listed", "final_price": "paid", "quantity": "units"},
+}
+FORMS = {
+    "3000": ["3000", "3000.0", "3000.000", "3000,00", "3,000", "3e+03", "3.0E3"],
+    "14000001": ["1.4000001E7"],
+    **{same: [same] for same in ("007", "007.0", "123e4", "1.10", "1400000001.1609840007", "a+b")},
+    None: ["NULL", "NA", "None", "\\N", "nan", "undefined", " "],
+}
+
+
+@pytest.mark.short
+def test_every_form_of_an_id(spark):
+    def ids(values, dtype):
+        frame = spark.createDataFrame([(value,) for value in values], f"id {dtype}")
+        reader = Reader(spark, frame, "views", Table(), "UTC")
+        return [row[0] for row in reader.frame.select(reader.id(Value(column="id"))).collect()]
+
+    pairs = [(form, meant) for meant, forms in FORMS.items() for form in forms]
+    assert ids([form for form, _ in pairs], "string") == [meant for _, meant in pairs]
+    assert ids([3e15, 2.5, float("nan")], "double") == ["3" + "0" * 15, "2.5", None]
+    assert ids([Decimal(3000)], "decimal(10,2)") == ["3000"]
+
+
+def test_a_shops_logs_as_they_really_come(spark, tmp_path):
+    at = pd.Timestamp("2026-04-13 08:00")
+    views = pd.DataFrame({"user": ["41", "42", "NULL", "43"], "item": [1, 1, 2, 2], "time": at})
+    views.to_parquet(tmp_path / "views.parquet")  # in nanoseconds
+    header = "user,item,time,listed,paid,units"
+    first = ["41,1,13 Apr 2026 08:05,10,8,1", "42,1,13 Apr 2026 08:06,10,10,-1"]
+    write(
+        tmp_path / "orders/dt=1/a.csv", "\n".join([header, *first, "NA,2,13 Apr 2026 09:00,9,9,1"])
+    )
+    second = '43.0,2.0,"Apr 13, 2026 8:05 PM","$1,200.50","$1,200.50",1,mail'
+    write(tmp_path / "orders/dt=2/a.csv", f"{header},utm\n{second}\n{first[0]},\n")
+    visits = sessionize(tmp_path, MAPPING, spark)
+    found = visits.orderBy("user_id").select("user_id", "bought", "paid_price").collect()
+    assert list(map(tuple, found)) == [("41", 1, 8), ("42", 0, None), ("43", 1, 1_200.5)]
+    funnel = recorded_roles(arrow_schema(visits)).funnel
+    removed = {why: rows for why, rows in funnel.lines.removed.items() if rows}
+    assert removed == {"duplicate": 1, "returned": 1, "incomplete": 1}
+    assert funnel.views.removed["no_user"] == 1 and not funnel.poor_joins
+
+
+def test_joins_that_fail_are_said_first_and_stop_at_the_gate(spark, tmp_path):
+    days = pd.date_range("2026-03-01 08:00", periods=10)
+    views = pd.DataFrame([(n, 1, day) for day in days for n in range(100, 160)], columns=[*COLUMNS])
+    views.to_csv(tmp_path / "views.csv", index=False)
+    lines = views[::2].assign(listed=10, paid=[8, 10] * 150, units=1)
+    lines["user"] = [
+        f"C{n}" if day == days[4] else n for n, day in zip(lines.user, lines.time, strict=True)
+    ]
+    write(tmp_path / "orders" / "all.csv", lines.to_csv(index=False))
+    write(tmp_path / "users.csv", "user,level\n" + "".join(f"0{n},1\n" for n in range(100, 160)))
+    write(tmp_path / "items.csv", "item\n" + "".join(f"{n}\n" for n in range(50)))
+    pipeline = MAPPING | {"users": {"path": "users.csv", "user": "user"}, "fit": {"max_depth": 0}}
+    pipeline["items"] = {"path": "items.csv", "item": "item"}  # it holds more than was viewed
+    top = " ".join(str(run(pipeline, source=tmp_path)).split()[:100])
+    assert "Only 0 of the 30 order lines of 2026-03-05 match a view" in top
+    assert "is user 'C100' with product '1', and the views have user '100' with" in top
+    assert "Only 0 of the 60 ids in [users] match a view. One that does not is '0100'" in top
+    assert "[items]" not in top
+    with pytest.raises(GateError, match=r"max_dropped=0.2: 100.0% .* of 2026-03-05"):
+        run(pipeline, source=tmp_path, max_dropped=0.2)  # a tenth of all lines is lost
