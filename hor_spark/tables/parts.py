@@ -53,7 +53,8 @@ def _common_type(
 ) -> pa.DataType | None:
     if not types or len(types) == 1:
         return next(iter(types or ()), None)
-    plain = (own.value_type if pa.types.is_dictionary(own) else own for own in types)
+    plain = [own.value_type if pa.types.is_dictionary(own) else own for own in types]
+    plain = [pa.timestamp(own.unit, "UTC") if getattr(own, "tz", None) else own for own in plain]
     try:
         schemas = [pa.schema({name: own}) for own in plain]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]

@@ -1,6 +1,6 @@
 """Reading files and catalog tables with Spark, to the same values as `arrow_reader`."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import reduce
@@ -20,7 +20,7 @@ from hor_spark.tables.formats.base import Layout
 from hor_spark.tables.formats.registry import PARQUET
 from hor_spark.tables.lakes.base import Values
 from hor_spark.tables.request import Request, Use, folded
-from hor_spark.tables.spark_scans import FILE, OnExecutors, Scan
+from hor_spark.tables.spark_scans import FILE, SCANS, OnExecutors, Scan
 from hor_spark.tables.spark_types import spark_schema, with_types
 from hor_spark.tables.streams import reading
 from hor_spark.tables.text_types import Survey
@@ -62,9 +62,11 @@ class SparkFiles:
         else:
             self.found = files = find_files(path)
             self.format = files.format
-            most = _WHOLE_BYTES if files.size <= _ALL_WHOLE_BYTES else _HEAD_BYTES
+            is_small = files.size <= _ALL_WHOLE_BYTES
             with ThreadPoolExecutor(1 if files.place.is_local else 16) as pool:
-                self.layouts = list(pool.map(lambda part: self._layout(part, most), files.parts))
+                self.layouts = list(
+                    pool.map(lambda part: self._layout(part, is_small), files.parts)
+                )
             self._table = parts.common_schema(files, self.layouts, self._request)
             self.folders = parts.in_folders_only(files, self.layouts, self._table)
             self._groups = self._grouped(files)
@@ -105,8 +107,9 @@ class SparkFiles:
             if name in uses
         }
 
-    def _layout(self, part: Part, most: int) -> Layout:
+    def _layout(self, part: Part, is_small: bool) -> Layout:
         file = part.file
+        most = _WHOLE_BYTES if is_small and 2 * part.size < _WHOLE_BYTES else _HEAD_BYTES
         if ":" in file.name and file.is_local:
             raise InputError(f"Spark cannot read {file}, as its name has a colon. Rename it.")
         with reading(str(file)), file.open() as stream:
@@ -119,7 +122,7 @@ class SparkFiles:
         return layout
 
     def _grouped(self, files: Files) -> list[_Group]:
-        groups: dict[Hashable, _Group] = {}
+        groups: dict[str, _Group] = {}
         for part, layout in zip(files.parts, self.layouts, strict=True):
             if layout.on_spark is None:
                 continue
@@ -128,22 +131,19 @@ class SparkFiles:
             base = reduce(lambda place, _: place.parent, values, part.file.parent)
             in_a_row = list(folder_values(part.file, base).items()) == list(values.items())
             folders, fixed = (tuple(values), {}) if in_a_row else ((), values)
-            scan = Scan(self._spark, files.format, layout, base.uri if folders else None, folders)
-            differing = {name: own for name, own in names.items() if name != own}
-            columns = (
-                () if files.format.is_sparse else (layout.schema.types, names, layout.is_whole)
-            )
-            key = repr((columns, differing, layout.on_spark, scan.base, folders, fixed))
-            key += repr(sorted(n for n in layout.void if self._differs(layout, names, n)))
+            where = base.uri if folders else None, folders
+            key = repr((self._shape(layout, names), layout.on_spark, where, fixed))
+            scan = SCANS[self.format.name](self._spark, self.format, self._request, layout, *where)
             groups.setdefault(key, _Group(scan, fixed, [])).files.append(part.file)
         return list(groups.values())
 
-    def _differs(self, layout: Layout, names: dict[str, str], own: str) -> bool:
-        name = next((name for name in names if names[name] == own), None)
-        return (
-            name in self._table.names
-            and self._table.field(name).type != layout.schema.field(own).type
-        )
+    def _shape(self, layout: Layout, names: dict[str, str]) -> object:
+        """Return what must be equal in the layouts of parts that one scan reads."""
+        if self.format.is_sparse:
+            return {name: own for name, own in names.items() if name != own}
+        types = {name: layout.schema.field(own).type for name, own in names.items()}
+        cast = [own.name for own in self._table if types.get(own.name, own.type) != own.type]
+        return names, types, layout.is_whole, [names[name] in layout.void for name in cast]
 
     def _text(self, only: Collection[Place] | None) -> DataFrame:
         if not self.found:
@@ -165,8 +165,7 @@ class SparkFiles:
         """Return some of a group's files in the table's columns and types."""
         scan, table = group.scan, self._table
         group.schema = group.schema or scan.own_schema([file.pattern for file in group.files])
-        strict = not self._request.options.encoding
-        frame = scan.rows([file.pattern for file in files], group.schema, strict)
+        frame = scan.rows([file.pattern for file in files], group.schema)
         if self.format.is_sparse:  # Spark has found all columns, and their types
             held = set(map(folded, frame.columns))
             for name in (name for name in table.names if folded(name) not in held):

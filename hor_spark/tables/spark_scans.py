@@ -7,7 +7,7 @@ from operator import or_
 from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, DataFrameReader, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
@@ -21,6 +21,9 @@ from hor_spark.tables.request import Request
 from hor_spark.tables.spark_types import for_spark, spark_schema
 from hor_spark.tables.streams import reading
 
+Columns = dict[str, Column]
+Finished = tuple[DataFrame, Columns]
+
 FILE = "_hor_file"  # a column with the URI of each row's file
 _CSV = {"escape": '"', "unescapedQuoteHandling": "RAISE_ERROR", "maxCharsPerColumn": "4000000"}
 _CSV |= {"ignoreLeadingWhiteSpace": "true", "ignoreTrailingWhiteSpace": "true"}
@@ -32,66 +35,78 @@ class Scan:
 
     spark: SparkSession
     format: Format
+    request: Request
     layout: Layout
     base: str | None
     folders: tuple[str, ...]
 
     def own_schema(self, uris: Sequence[str]) -> T.StructType:
         """Return the files' columns as Spark is to read them."""
-        schema = self.layout.schema
-        if self.format.name == "csv":
-            return T.StructType(
-                [T.StructField(f"_hor_{i}", T.StringType()) for i in range(len(schema))]
-            )
-        if self._nanoseconds:
-            whole = [
-                (f.name, pa.int64() if f.name in self._nanoseconds else f.type) for f in schema
-            ]
-            return spark_schema(pa.schema(whole))
-        reader = self.spark.read.format(self.format.name).option("mode", "FAILFAST")
-        return reader.load(list(uris if self.format.is_sparse else uris[:1])).schema
+        return self._reader().load(list(uris)).schema
 
-    @property
-    def _nanoseconds(self) -> dict[str, pa.DataType]:
-        times = (own for own in self.layout.schema if pa.types.is_timestamp(own.type))
-        return {own.name: own.type for own in times if own.type.unit == "ns"}
-
-    def rows(self, uris: Sequence[str], own: T.StructType, strict: bool) -> DataFrame:
+    def rows(self, uris: Sequence[str], own: T.StructType) -> DataFrame:
         """Return the files' own columns, those of their folders as text, and `FILE`."""
         folders = [T.StructField(name, T.StringType()) for name in self.folders]
-        reader = self.spark.read.format(self.format.name).schema(T.StructType([*own, *folders]))
-        options = {"mode": "FAILFAST", **(self.layout.on_spark or {})}
-        options |= {"basePath": self.base} if self.base else {}
-        is_csv = self.format.name == "csv"
-        frame = reader.options(**options, **(_CSV if is_csv else {})).load(list(uris))
-        columns = {name: named(name) for name in own.names}
-        if is_csv:
-            frame, columns = self._csv(frame, list(columns.values()), strict)
-        for name, dtype in self._nanoseconds.items():
-            columns[name] = _from_nanoseconds(columns[name], bool(dtype.tz))
+        reader = self._reader().schema(T.StructType([*own, *folders]))
+        frame = (reader.option("basePath", self.base) if self.base else reader).load(list(uris))
+        frame, columns = self._finished(frame, {name: named(name) for name in own.names}, uris)
         columns |= {name: named(name) for name in self.folders}
         columns[FILE] = F.col("_metadata.file_path")
         return frame.select([column.alias(name) for name, column in columns.items()])
 
-    def _csv(
-        self, frame: DataFrame, columns: list[Column], strict: bool
-    ) -> tuple[DataFrame, dict[str, Column]]:
-        names, is_row = self.layout.schema.names, F.coalesce(*columns).isNotNull()
-        if (self.layout.on_spark or {})["multiLine"] == "True":
-            columns = [F.nullif(F.trim(column), F.lit("")) for column in columns]
+    def _reader(self) -> DataFrameReader:
+        reader = self.spark.read.format(self.format.name)
+        return reader.options(mode="FAILFAST", **self.layout.on_spark or {})
+
+    def _finished(self, frame: DataFrame, columns: Columns, uris: Sequence[str]) -> Finished:
+        return frame, columns
+
+
+class CsvScan(Scan):
+    def own_schema(self, uris: Sequence[str]) -> T.StructType:
+        places = range(len(self.layout.schema))
+        return T.StructType([T.StructField(f"_hor_{i}", T.StringType()) for i in places])
+
+    def _reader(self) -> DataFrameReader:
+        return super()._reader().options(**_CSV)
+
+    def _finished(self, frame: DataFrame, columns: Columns, uris: Sequence[str]) -> Finished:
+        columns = dict(zip(self.layout.schema.names, columns.values(), strict=True))
+        is_row = F.coalesce(*columns.values()).isNotNull()
         if not self.layout.is_whole:  # further down, it may repeat its header or not be UTF-8
-            pairs = zip(columns[:9], names, strict=False)
-            is_row &= reduce(or_, (~column.eqNullSafe(name) for column, name in pairs))
-            fault = F.concat(
-                F.lit("Unreadable input: "),
-                F.col("_metadata.file_path"),
-                F.lit(
-                    " is not UTF-8 throughout. Set encoding, to 'windows-1252' say, or to 'utf-8'."
-                ),
+            is_row &= reduce(or_, (~own.eqNullSafe(n) for n, own in list(columns.items())[:3]))
+        if not (self.layout.is_whole or self.request.options.encoding):
+            fault = (
+                f"Unreadable input: {uris[0]}{', or a part like it,' * (len(uris) > 1)} is not "
+                "UTF-8 throughout. Set encoding to 'windows-1252', say, or to 'utf-8' to go on."
             )
-            garbled = F.concat_ws("", *columns).contains("\ufffd") if strict else F.lit(False)
+            garbled = reduce(or_, (own.contains("\ufffd") for own in columns.values()))
             is_row = F.when(garbled, F.raise_error(fault).isNull()).otherwise(is_row)
-        return frame.where(is_row), dict(zip(names, columns, strict=True))
+        if (self.layout.on_spark or {})["multiLine"] == "True":
+            columns = {name: F.nullif(F.trim(own), F.lit("")) for name, own in columns.items()}
+        return frame.where(is_row), columns
+
+
+class ParquetScan(Scan):
+    """Spark has no type for nanoseconds, which pandas writes, but takes them as integers."""
+
+    def own_schema(self, uris: Sequence[str]) -> T.StructType:
+        if not (fine := self._in_nanoseconds()):
+            return super().own_schema(uris[:1])
+        fields = [(f.name, pa.int64() if f.name in fine else f.type) for f in self.layout.schema]
+        return spark_schema(pa.schema(fields))
+
+    def _finished(self, frame: DataFrame, columns: Columns, uris: Sequence[str]) -> Finished:
+        fine = self._in_nanoseconds().items()
+        return frame, columns | {name: _from_nanoseconds(columns[name], tz) for name, tz in fine}
+
+    def _in_nanoseconds(self) -> dict[str, bool]:
+        """Return whether each such column has a zone."""
+        times = (own for own in self.layout.schema if pa.types.is_timestamp(own.type))
+        return {own.name: bool(own.type.tz) for own in times if own.type.unit == "ns"}
+
+
+SCANS = {"csv": CsvScan, "json": Scan, "parquet": ParquetScan}
 
 
 def _from_nanoseconds(whole: Column, is_instant: bool) -> Column:

@@ -79,7 +79,7 @@ def plain_text(reading: Callable[[pa.Array], pa.Array], text: Column) -> Column:
 def spelled_as(spelling: Spelling | None, text: Column) -> Column:
     if not spelling or spelling.dtype == "void":
         return F.lit(None) if spelling else text
-    text = text if spelling.dtype == "string" else stated(text)
+    text = stated(text) if spelling.has_blanks else text
     plain = text if spelling.is_plain else plain_text(spelled.READINGS[spelling.reading], text)
     return plain.cast(spelling.dtype)
 

@@ -27,6 +27,7 @@ _HOURS = _DIGITS | {
     for half, hours in (("am", 0), ("pm", 12))
 }
 _MONTHS |= {name[:3]: f"{n:02}" for n, name in enumerate(_NAMES.split(), 1)}
+_ISO = r"^\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?)?$"
 _MOMENT = (
     rf"(?i)^(?P<year>\d{{4}})[-./](?P<month>\d\d?|{_NAME})[-./](?P<day>\d\d?)"
     r"(?:,?[ T](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:(?P<part>\.\d{1,6})\d*)?)?"
@@ -76,6 +77,8 @@ def decimal_mark(text: pa.Array) -> str | None:
 
 def times(order: str | None, text: pa.Array) -> pa.Array:
     """Read a date, perhaps with a clock and a zone, as ISO. Short years run from 1969 to 2068."""
+    if not pc.match_substring_regex(text, _ISO).false_count:
+        return text
     if not order:
         text = pc.if_else(pc.match_substring_regex(text, DAY_OR_MONTH_FIRST), None, text)
     day_and_month = r"(\d\d?)[-./](\d\d?)" if order == "dmy" else r"(\d\d?)[-/](\d\d?)"

@@ -57,6 +57,6 @@ def as_utf8(content: bytes, name: str, stated: str | None) -> tuple[bytes, str]:
             "its encoding with the option encoding (--encoding)."
         )
     best = min(texts, key=lambda own: (own.encoding != "utf_8", own.encoding != "cp1252"))
-    text = best.output()
+    text = str(best).replace("\ufeff", "").encode()  # joined files repeat their mark
     plain = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
     return plain, best.encoding

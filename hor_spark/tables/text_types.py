@@ -33,6 +33,7 @@ class Spelling(NamedTuple):
     reading: str
     dtype: str
     is_plain: bool = False  # a cast is enough
+    has_blanks: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,19 +58,24 @@ class Survey:
 
     @classmethod
     def of(cls, text: pa.Array, use: Use = Use.VALUE) -> "Survey":
-        is_blank = _is_blank(text)
-        counted, values = pc.value_counts(text.filter(is_blank)), text.filter(pc.invert(is_blank))
-        found = cls(
-            Counter(dict(zip(*(own.to_pylist() for own in counted.flatten()), strict=True)))
-        )
-        values = pc.unique(values) if 2 * len(pc.unique(values[:9_999])) < 9_999 else values
+        values, found = pc.unique(text) if len(pc.unique(text[:9_999])) < 5_000 else text, cls()
+        if (is_blank := _is_blank(values)).true_count:
+            counted = pc.value_counts(text.filter(_is_blank(text))).to_pylist()
+            found.blanks.update({own["values"]: own["counts"] for own in counted})
+        values = values.filter(pc.invert(is_blank))
         if use == Use.ORDERED and not pc.ascii_is_decimal(values).false_count:
             unpadded = pc.replace_substring_regex(values, r"^0+(\d)", r"\1")
             found.traits |= set() if unpadded.equals(values) else {("point", "zeros")}
             values = unpadded
         found.least, plain = set(_least(values, 9)), {}
         for name in _TYPES if len(values) else ():
-            for some in (values[:100], values):  # the first few rule most readings out, at no cost
+            if name == "comma" and "point" in plain and not found.traits:
+                continue  # plain integers
+            if "point" in plain and name not in NUMBERS:  # no number is a flag or a time
+                found.misfits[name] = {min(found.least)}
+                continue
+            # The first few rule most readings out, at no cost.
+            for some in (values[:100], values)[len(values) <= 100 :]:
                 read = READINGS[name](some)
                 found.misfits[name] = set(_least(some.filter(read.is_null()), _FEW + 1))
                 if len(found.misfits[name]) > _FEW:
@@ -149,7 +155,8 @@ class Survey:
         if {"zeros", "spelled"} <= own:  # only a plain cast reads 01
             return None
         fitting = [dtype for dtype in _TYPES.get(name or "", ()) if f"not {dtype}" not in own]
-        return Spelling(name, fitting[0], "spelled" not in own) if name and fitting else None
+        how = "spelled" not in own, bool(self.blanks)
+        return Spelling(name, fitting[0], *how) if name and fitting else None
 
 
 def _is_blank(text: pa.Array) -> pa.Array:
@@ -168,6 +175,9 @@ def _traits(reading: str, values: pa.Array, plain: pa.Array, use: Use) -> set[ob
     for dtype, arrow_type in _TYPES[reading].items():
         try:
             plain[:100].cast(arrow_type), plain.cast(arrow_type)
+            if dtype in ("long", "date"):  # the next type holds these too
+                found |= {"not timestamp"} if dtype == "date" else set()
+                break
         except pa.ArrowInvalid:
             found.add(f"not {dtype}")
     if not plain.equals(values):
@@ -208,7 +218,7 @@ def typed(text: pa.ChunkedArray, column: str, use: Use, clues: Clues) -> pa.Chun
         return pa.chunked_array([pa.nulls(len(text))])
     if chosen.dtype == "string":
         return READINGS[chosen.reading](text)
-    stated = pc.if_else(_is_blank(text), None, text) if survey.blanks else text
+    stated = pc.if_else(_is_blank(text), None, text) if chosen.has_blanks else text
     if not chosen.is_plain:
         values = pc.unique(stated)
         stated = READINGS[chosen.reading](values).take(pc.index_in(stated, values))

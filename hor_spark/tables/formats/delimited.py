@@ -65,12 +65,16 @@ def _layout(header: Header, name: str, encoding: str, request: Request) -> Layou
 
 def _unpadded(text: bytes, mark: bytes) -> bytes:
     """Return the text without spaces before opening quotes, which Arrow would not see."""
+    is_padded = b' "' in text and any(before + b' "' in text for before in (mark, b" ", b"\n"))
     opening = rb"(?<![^%b\n]) *+(%b)" % (re.escape(mark), _QUOTED)
-    return (
-        re.sub(opening, rb"\1", text)
-        if mark + b' "' in text or b'  "' in text or b'\n "' in text
-        else text
-    )
+    return re.sub(opening, rb"\1", text) if is_padded or text.startswith(b" ") else text
+
+
+def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if not any(pc.any(at(column, " ")).as_py() for at in (pc.starts_with, pc.ends_with)):
+        return column
+    column = pc.ascii_trim(column, " ")
+    return pc.if_else(pc.equal(column, ""), None, column)
 
 
 def _table(text: bytes, header: Header, name: str) -> pa.Table:
@@ -123,10 +127,7 @@ def _table(text: bytes, header: Header, name: str) -> pa.Table:
         places = np.array([row.number - 1 for row in odd]) - np.arange(len(odd))
         order = np.insert(np.arange(len(table)), places, len(table) + np.arange(len(odd)))
         table = pa.concat_tables([table, pa.Table.from_pylist(mended, table.schema)]).take(order)
-    columns = table.columns
-    if b" " in body or "\ufeff".encode() in body:
-        columns = [pc.utf8_trim(column, " \ufeff") for column in columns]
-        columns = [pc.if_else(pc.equal(column, ""), None, column) for column in columns]
+    columns = [_trimmed(column) if b" " in body else column for column in table.columns]
     # Empty rows are no rows, and neither is the header where joined files repeat it.
     is_data = (pc.not_equal(column, name) for column, name in zip(columns, names, strict=True))
     kept, table = pc.fill_null(reduce(pc.or_kleene, is_data), False), pa.table(columns, names)
