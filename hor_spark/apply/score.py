@@ -17,7 +17,7 @@ from hor_spark.model.values import kind_of
 from hor_spark.options import ReadOptions
 from hor_spark.report.sql import segment_sql
 from hor_spark.tables import opening
-from hor_spark.tables.request import Request, Use, respelled
+from hor_spark.tables.request import Request, Use, Written, respelled
 from hor_spark.tables.spelled import unified
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def scored(
     used = tree.used_features()
     uses = feature_uses(tree, used) | {f.name: Use.TEXT for f in used if f.is_flag and as_text}
     with opening.opened(
-        data, engine, Request(uses, Use.TEXT if as_text else Use.KEPT, reading)
+        data, engine, Request(uses, Use.TEXT if as_text else Use.KEPT, Written.of(reading))
     ) as table:
         yield transform(tree, table, wanted)
 

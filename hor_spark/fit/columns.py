@@ -16,7 +16,7 @@ from hor_spark.options.conflicts import price_problems
 from hor_spark.progress import log
 from hor_spark.stats.effects.doses import OfDose
 from hor_spark.stats.effects.registry import effect_under
-from hor_spark.tables.request import Request, Use
+from hor_spark.tables.request import Request, Use, Written
 from hor_spark.unbought.choice import knowledge_named
 
 _LABELS, _NUMBERS = ("number", "category"), ("number",)
@@ -127,7 +127,10 @@ def request_for(options: FitOptions) -> Request:
     if takes_all := options.features == ("all",):
         del uses["all"]
     return Request(
-        uses, Use.VALUE if takes_all or not options.features else Use.TEXT, options, takes_all
+        uses,
+        Use.VALUE if takes_all or not options.features else Use.TEXT,
+        Written.of(options),
+        takes_all,
     )
 
 

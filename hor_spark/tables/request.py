@@ -3,10 +3,9 @@
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum
-
-from hor_spark.options import ReadOptions
+from typing import NamedTuple
 
 
 class Use(Enum):
@@ -39,12 +38,28 @@ def names_in(sql: str) -> set[str]:
     return {a or b for a, b in re.findall(r"'[^']*'|`([^`]+)`|([^\W\d]\w*)", sql) if a or b}
 
 
+class Written(NamedTuple):
+    """The values of `ReadOptions`, for executors, which need not have pydantic."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    columns: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, options: object) -> "Written":
+        return cls._make(getattr(options, name) for name in cls._fields)
+
+
 @dataclass(frozen=True)
 class Request:
     uses: Mapping[str, Use] = field(default_factory=dict)  # the columns that will be asked for
     others: Use = Use.VALUE
-    options: ReadOptions = field(default_factory=ReadOptions)
+    options: Written = field(default_factory=Written)
     takes_all: bool = False  # every column is needed, named or not
+
+    def with_encoding(self, encoding: str | None) -> "Request":
+        return replace(self, options=self.options._replace(encoding=encoding))
 
     def use_of(self, names: Sequence[str]) -> dict[str, Use]:
         """Return the use of each of a table's columns, but for those that stay as they are."""

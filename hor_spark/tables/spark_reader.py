@@ -23,7 +23,7 @@ from hor_spark.tables.request import Request, Use, folded
 from hor_spark.tables.spark_scans import FILE, SCANS, OnExecutors, Scan
 from hor_spark.tables.spark_types import spark_schema, with_types
 from hor_spark.tables.streams import reading
-from hor_spark.tables.text_types import Survey
+from hor_spark.tables.survey import Survey
 
 _HEAD_BYTES, _WHOLE_BYTES, _ALL_WHOLE_BYTES = 1 << 20, 32 << 20, 256 << 20
 _MOST_WHOLE = 1 << 30  # bytes of a file that an executor takes whole
@@ -155,10 +155,11 @@ class SparkFiles:
             if (files := [file for file in group.files if file in wanted])
         ]
         wanted.difference_update(*(group.files for group in self._groups))
-        if ours := [part for part in self.found.parts if part.file in wanted]:
-            values = {part.file.key: part.values for part in ours}
-            reader = OnExecutors(self.format, self._request, self._table, values)
-            frames.append(reader.rows(self._spark, [part.file.pattern for part in ours]))
+        laid_out = zip(self.found.parts, self.layouts, strict=True)
+        if ours := {p.file: (p.values, own.encoding) for p, own in laid_out if p.file in wanted}:
+            known = {file.key: own for file, own in ours.items()}
+            reader = OnExecutors(self.format, self._request, self._table, known)
+            frames.append(reader.rows(self._spark, [file.pattern for file in ours]))
         return resolved(reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames))
 
     def _scanned(self, group: _Group, files: Sequence[Place]) -> DataFrame:

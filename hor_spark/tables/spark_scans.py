@@ -124,7 +124,8 @@ class OnExecutors:
     format: Format
     request: Request
     table: pa.Schema
-    values: Mapping[str, Values] | None  # by each file's key; None if the driver saw no file
+    # Each file's values and encoding, by its key. Over Spark Connect the driver may know none.
+    known: Mapping[str, tuple[Values, str | None]]
 
     def rows(self, spark: SparkSession, uris: Sequence[str]) -> DataFrame:
         files = spark.read.format("binaryFile").load(list(uris))
@@ -140,15 +141,14 @@ class OnExecutors:
     def _read(self, files: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for uri, content in (file for batch in files for file in zip(*batch.columns, strict=True)):
             name = without_secrets(unquote(uri.as_py()))
+            values, encoding = self.known.get(unquote(urlsplit(uri.as_py()).path), ({}, None))
+            request = self.request.with_encoding(encoding or self.request.options.encoding)
             with reading(name):
-                rows, _ = self.format.read(pa.BufferReader(content.as_buffer()), name, self.request)
-            lacking = (
-                set(needed(self.table.names, self.request))
-                - own_names(rows.schema, self.table).keys()
-            )
-            if lacking and self.values is None:
-                raise InputError(f"{name} lacks the columns {listing(sorted(lacking))}.")
-            values = (self.values or {}).get(unquote(urlsplit(uri.as_py()).path), {})
+                rows, _ = self.format.read(pa.BufferReader(content.as_buffer()), name, request)
+            held = own_names(rows.schema, self.table)
+            lacking = [own for own in needed(self.table.names, request) if own not in held]
+            if lacking and not self.known:
+                raise InputError(f"{name} lacks the columns {listing(lacking)}.")
             table = for_spark(conformed(rows, values, self.table, name))
             table = table.append_column(FILE, pa.repeat(uri.cast(pa.string()), len(table)))
             yield from table.rename_columns([f"c{i}" for i in range(table.num_columns)]).to_batches(

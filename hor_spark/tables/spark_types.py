@@ -18,7 +18,8 @@ from hor_spark.model.values import is_text
 from hor_spark.spark.frames import named
 from hor_spark.tables import spelled
 from hor_spark.tables.request import Use
-from hor_spark.tables.text_types import Clues, Spelling, Survey
+from hor_spark.tables.survey import Survey
+from hor_spark.tables.text_types import Clues, Spelling, choose
 
 cloudpickle.register_pickle_by_value(spelled)  # so sessionizing needs no hor-spark on executors
 
@@ -80,7 +81,7 @@ def spelled_as(spelling: Spelling | None, text: Column) -> Column:
     if not spelling or spelling.dtype == "void":
         return F.lit(None) if spelling else text
     text = stated(text) if spelling.has_blanks else text
-    plain = text if spelling.is_plain else plain_text(spelled.READINGS[spelling.reading], text)
+    plain = plain_text(spelled.READINGS[spelling.reading], text) if spelling.reading else text
     return plain.cast(spelling.dtype)
 
 
@@ -115,7 +116,7 @@ def with_types(
     """Return the frame, each of these columns of text as the first type of all its values."""
     found = {**surveys(frame, {n: use for n, use in uses.items() if n not in known}), **known}
     chosen = {
-        name: found[name].choose(name, use, clues) for name, use in uses.items() if name in found
+        name: choose(found[name], name, use, clues) for name, use in uses.items() if name in found
     }
     return frame.select(
         [

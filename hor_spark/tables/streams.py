@@ -1,5 +1,6 @@
 """A file's bytes, unpacked and as UTF-8, with its faults as messages."""
 
+import codecs
 import math
 import os
 from collections.abc import Iterator
@@ -39,24 +40,25 @@ def unpacked(stream: BinaryIO, name: str, most: int | None = None) -> bytes:
     return content[:end]
 
 
-def as_utf8(content: bytes, name: str, stated: str | None) -> tuple[bytes, str]:
+def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, str]:
     """Return the text with plain line ends, and the encoding that it had."""
+    try:
+        encoding = codecs.lookup(encoding or _encoding_of(content)).name
+        text = content.decode(encoding).replace("\ufeff", "").encode()  # joined files repeat it
+    except UnicodeError:
+        raise InputError(
+            f"{name} is not {encoding} text throughout. If it is text, name its encoding with the "
+            "option encoding (--encoding), such as 'windows-1252' or 'shift_jis'."
+        ) from None
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text, encoding
+
+
+def _encoding_of(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
     found = from_bytes(
-        content,
-        cp_isolation=[stated] if stated and stated.lower() not in ("utf-8", "utf8") else _ENCODINGS,
-        threshold=math.inf,
-        preemptive_behaviour=False,
+        content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
-    # The library ranks by likeness to prose, which tables lack: it would put UTF-16 before UTF-8.
-    texts = [own for own in found if "\0" not in str(own)[:1_000]]
-    if not texts:
-        raise InputError(
-            f"{name} is not {stated or 'UTF-8, UTF-16 or Windows-1252'} text. If it is text, name "
-            "its encoding with the option encoding (--encoding)."
-        )
-    best = min(texts, key=lambda own: (own.encoding != "utf_8", own.encoding != "cp1252"))
-    text = str(best).replace("\ufeff", "").encode()  # joined files repeat their mark
-    plain = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
-    return plain, best.encoding
+    # The library ranks by likeness to prose, which tables lack: it can put UTF-16 before UTF-8.
+    names = [own.encoding for own in found if 4 * str(own).count("\0") <= len(str(own))]
+    return min(names, key=lambda name: (name != "utf_8", name != "cp1252"), default="utf_8")

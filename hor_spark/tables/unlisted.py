@@ -53,7 +53,7 @@ def on_the_server(spark: SparkSession, path: str, request: Request) -> tuple[Dat
     if found is CSV:
         top = "\n".join(row[0] for row in spark.read.text(path).limit(200).collect()).encode()
         schema = CSV.layout(io.BytesIO(top), without_secrets(path) + " ", request, 1 << 24).schema
-        return OnExecutors(CSV, request, schema, None).rows(spark, [path]).drop(FILE), CSV
+        return OnExecutors(CSV, request, schema, {}).rows(spark, [path]).drop(FILE), CSV
     if (frame := _loaded(spark, found.name, path)) is None:
         raise InputError(f"Over Spark Connect, a remote {found.name} file cannot be read.")
     return frame, found

@@ -2,14 +2,13 @@
 
 import pyarrow as pa
 
-from hor_spark.options import ReadOptions
 from hor_spark.spark.frames import to_arrow
 from hor_spark.tables.opening import opened
-from hor_spark.tables.request import Request, Use
+from hor_spark.tables.request import Request, Use, Written
 
 
 def rows(path, engine, asked=(), **options):
-    request = Request(dict.fromkeys(asked, Use.VALUE), options=ReadOptions(**options))
+    request = Request(dict.fromkeys(asked, Use.VALUE), options=Written(**options))
     with opened(path, engine, request) as table:
         return (table if isinstance(table, pa.Table) else to_arrow(table)).to_pylist()
 

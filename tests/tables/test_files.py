@@ -121,7 +121,7 @@ def test_any_formatted_amounts_come_back(cents, marks):
             {"date_format": "mdy"},
             datetime.date(2018, 3, 4),
         ),
-        ("x,y\n日本、,a\n", "is not UTF-8.*encoding", {"encoding": "shift_jis"}, "日本、"),
+        ("x,y\n日本、,a\n", "is not utf-8.*encoding", {"encoding": "shift_jis"}, "日本、"),
     ],
     ids=["comma", "point", "date", "encoding"],
 )

@@ -1,6 +1,8 @@
 """Text is the same value by every route, and what only passes through is unchanged."""
 
 import json
+import subprocess
+import sys
 import unicodedata
 
 import duckdb
@@ -195,3 +197,11 @@ def test_a_type_for_ids_never_merges_two_of_them(texts):
         for text in texts
     }
     assert len(set(values)) >= len(whole)
+
+
+def test_executors_read_text_without_the_drivers_libraries():
+    code = "import sys, hor_spark.tables.spark_scans, hor_spark.tables.formats.registry"
+    loaded = subprocess.check_output(
+        [sys.executable, "-c", f"{code}; print(*sys.modules)"], text=True
+    )
+    assert not {"pydantic", "charset_normalizer", "click", "rich", "sklearn"} & set(loaded.split())

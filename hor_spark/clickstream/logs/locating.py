@@ -8,7 +8,7 @@ from hor_spark.clickstream.logs.mapping import Table
 from hor_spark.errors import InputError
 from hor_spark.storage.places import is_remote, table_name
 from hor_spark.tables.opening import Data, is_path, is_spark, to_spark
-from hor_spark.tables.request import Request, Use
+from hor_spark.tables.request import Request, Use, Written
 from hor_spark.tables.spark_reader import SparkFiles, read_table
 
 
@@ -32,6 +32,8 @@ def locate(spark: SparkSession, source: Data, name: str, table: Table) -> Locate
     if not path and not is_path(source):
         return Located(source if is_spark(source) else to_spark(spark, source), "a DataFrame")
     files = SparkFiles(
-        spark, path or source, Request(dict.fromkeys(table.needed(), Use.TEXT), options=table)
+        spark,
+        path or source,
+        Request(dict.fromkeys(table.needed(), Use.TEXT), options=Written.of(table)),
     )
     return Located(files.rows(), files.name, files)

@@ -21,7 +21,7 @@ from hor_spark.model.spellings import NO, YES
 from hor_spark.spark.frames import named, query, resolved, try_cast
 from hor_spark.storage.places import Place
 from hor_spark.tables.parts import clues_of
-from hor_spark.tables.request import Request, Use, respelled
+from hor_spark.tables.request import Request, Use, Written, respelled
 from hor_spark.tables.spark_reader import SparkFiles
 from hor_spark.tables.spark_types import plain_text, stated, surveys
 from hor_spark.tables.spelled import (
@@ -31,7 +31,8 @@ from hor_spark.tables.spelled import (
     decimal_mark,
     sure_numbers,
 )
-from hor_spark.tables.text_types import TIMES
+from hor_spark.tables.survey import TIMES
+from hor_spark.tables.text_types import settle
 
 _PEEKED = 200
 
@@ -54,7 +55,9 @@ class Reader:
                 frame, self.origin, self.files = locate(spark, source, name, table)
                 frame = query(table.sql, frame) if table.sql else frame
             self.frame = self._filtered(frame)
-        self._clues = self.files.clues if self.files else clues_of("", Request(options=table))
+        self._clues = (
+            self.files.clues if self.files else clues_of("", Request(options=Written.of(table)))
+        )
 
     @property
     def is_text(self) -> bool:
@@ -158,7 +161,7 @@ class Reader:
                 date = F.nullif(F.regexp_extract(F.trim(column), DAY_OR_MONTH_FIRST, 0), F.lit(""))
                 dates = surveys(self.frame.select(date.alias("day")).distinct(), {"day": Use.VALUE})
                 holds = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds"
-                self._guesses[key] = dates["day"].reading(TIMES, holds, self._clues)
+                self._guesses[key] = settle(dates["day"], TIMES, holds, self._clues)
         return self._guesses[key]
 
     def end_time(self, value: Value) -> Column:

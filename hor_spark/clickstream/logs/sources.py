@@ -27,11 +27,10 @@ from hor_spark.clickstream.logs.mapping import (
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.clickstream.times import plausible
 from hor_spark.model.spellings import FORMULA_START
-from hor_spark.options import ReadOptions
 from hor_spark.spark.frames import named
 from hor_spark.tables.files import Input, describe_input
 from hor_spark.tables.parts import clues_of
-from hor_spark.tables.request import Request
+from hor_spark.tables.request import Request, Written
 from hor_spark.tables.spark_scans import FILE
 from hor_spark.tables.text_types import Clues
 
@@ -117,11 +116,9 @@ def open_sources(spark: SparkSession, source: Any, mapping: LogMapping, zone: st
 
 
 def _clues(readers: list[Reader]) -> Clues:
-    stated = {
-        k: v for read in readers for k in ReadOptions.names() if (v := getattr(read.table, k))
-    }
+    stated = {k: v for read in readers for k in Written._fields if (v := getattr(read.table, k))}
     layouts = [layout for read in readers if read.files for layout in read.files.layouts]
-    return clues_of("the mapping's features", Request(options=ReadOptions(**stated)), layouts)
+    return clues_of("the mapping's features", Request(options=Written(**stated)), layouts)
 
 
 def _features(read: Reader, table: WithFeatures) -> list[Column | Checked]:

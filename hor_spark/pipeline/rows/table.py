@@ -15,7 +15,7 @@ from hor_spark.results import Model
 from hor_spark.storage.places import Place
 from hor_spark.tables.files import describe_input, find_files
 from hor_spark.tables.opening import Data, is_path, needs_spark, opened
-from hor_spark.tables.request import Request, Use, names_in
+from hor_spark.tables.request import Request, Use, Written, names_in
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,9 @@ class FromTable:
         if not sql:
             yield _TableRows(source, source)
             return
-        request = Request(dict.fromkeys(names_in(sql), Use.VALUE), options=self.pipeline.fit)
+        request = Request(
+            dict.fromkeys(names_in(sql), Use.VALUE), options=Written.of(self.pipeline.fit)
+        )
         with opened(source, "spark", request) as frame:
             yield _TableRows(_queried(sql, frame), source)
 

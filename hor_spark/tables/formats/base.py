@@ -17,6 +17,7 @@ class Layout:
     void: frozenset[str] = frozenset()  # columns without a value, whose type says nothing
     on_spark: Mapping[str, str] | None = None  # options under which Spark's own reader is right
     is_whole: bool = True  # all of the file was seen
+    encoding: str | None = None
     decimal: str | None = None  # the mark, if the first rows tell it
     point_is_likely: bool = True
     remarks: Mapping[str, str] = field(default_factory=dict)  # by topic; each is logged once

@@ -18,6 +18,10 @@ from hor_spark.tables.spelled import decimal_mark
 from hor_spark.tables.streams import as_utf8, packing_of, unpacked
 
 _QUOTED = rb'"(?:[^"]++|"")*+"'
+_ROW_NAMES = (
+    " If the rows start with row names, as R writes them, give those a name in the header, or "
+    "write with row.names = FALSE."
+)
 
 
 class Csv(Format):
@@ -34,15 +38,19 @@ class Csv(Format):
         header, is_whole = find_header(text, name, request), len(sample) < most // 2
         layout = replace(_layout(header, name, encoding, request), is_whole=is_whole)
         mark, lines = header.separator.encode(), text.split(b"\n")
-        if (
-            quoted := b'"' in text
-        ):  # one task reads it either way, so Spark's reader only saves memory
+        # One task reads a file with quotes either way, so there Spark's reader only saves memory.
+        if quoted := b'"' in text:
             is_plain = not is_whole and _unpadded(text, mark) == text
         else:
             widths = {line.count(mark) + 1 for line in lines[: None if is_whole else -1] if line}
             is_plain = widths == {len(header.names)}
         is_plain &= lines.count(lines[0]) == 1 or not header.start  # joined files repeat it
-        if not is_plain or header.above or encoding != "utf_8" or packing_of(name) == "zstd":
+        if (
+            not is_plain
+            or header.above
+            or not encoding.startswith("utf-8")
+            or packing_of(name) == "zstd"
+        ):
             return layout
         options = {"sep": header.separator, "multiLine": quoted, "header": header.start > 0}
         return replace(layout, on_spark={key: str(value) for key, value in options.items()})
@@ -50,15 +58,16 @@ class Csv(Format):
 
 def _layout(header: Header, name: str, encoding: str, request: Request) -> Layout:
     cells = pa.array({cell for row in header.rows for cell in row[:200]}, pa.string())
-    remarks = (
-        {"title": f"The header of {name} is in line {header.above + 1}."} if header.above else {}
-    )
+    remarks = {}
+    if header.above:
+        remarks["title"] = f"The header of {name} is in line {header.above + 1}."
     if encoding == "cp1252" and not request.options.encoding:
         remarks["encoding"] = f"{name} is not UTF-8, and is read as Windows-1252. See encoding."
     return Layout(
         pa.schema(dict.fromkeys(header.names, pa.string())),
         decimal=decimal_mark(cells),
         point_is_likely=header.separator != ";",
+        encoding=encoding,
         remarks=remarks,
     )
 
@@ -113,13 +122,10 @@ def _table(text: bytes, header: Header, name: str) -> pa.Table:
     rows = list(csv.reader((row.text for row in odd), delimiter=separator))
     for row, cells in zip(odd, rows, strict=True):
         if "".join(cells[len(names) :] if len(cells) > len(names) else cells).strip():
-            raise fault(
-                (b"\n" + body + b"\n").find(f"\n{row.text}\n".encode()),
-                f"has {len(cells)} fields for {len(names)} names: {row.text[:200]!r}."
-                + " If the rows start with row names, as R writes them, give those a name in the "
-                "header or write with row.names = FALSE."
-                * (len(cells) == len(names) + 1 and not len(table)),
-            )
+            place = (b"\n" + body + b"\n").find(f"\n{row.text}\n".encode())
+            hint = _ROW_NAMES if len(cells) == len(names) + 1 and not len(table) else ""
+            counts = f"{len(cells)} fields for {len(names)} names"
+            raise fault(place, f"has {counts}: {row.text[:200]!r}.{hint}")
     if odd:
         mended = [
             dict(zip(names, (cell or None for cell in cells), strict=False)) for cells in rows

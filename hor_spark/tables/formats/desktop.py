@@ -50,7 +50,7 @@ class Excel(_ReadWhole):
 
         with self._through_pandas(name):
             sheets = pd.read_excel(stream, None, header=None, dtype=str, na_filter=False)
-        request = replace(request, options=request.options.model_copy(update={"encoding": None}))
+        request = request.with_encoding("utf-8")
         found, faults = {}, []
         for title, cells in sheets.items():
             days = cells.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1", regex=True)

@@ -22,25 +22,26 @@ class Header(NamedTuple):
 
 
 def find_header(text: bytes, name: str, request: Request) -> Header:
-    """Return the first line that holds the columns asked for; else the first full of words."""
+    """Return the first line that holds the columns asked for; else the first that fills a row."""
     lines = [line[0] for line in islice(re.finditer(rb".*\n|.+", text), 200)]
     asked, named = set(map(folded, request.uses)), request.options.columns
     hint = re.match(rb'"?sep=(.)"?\s', text)
-    candidates = []
+    candidates: list[tuple[tuple[int, ...], Header]] = []
     for separator in hint[1].decode() if hint else ",;\t|":
         reader = csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=True)
         rows = [([cell.strip() for cell in row], reader.line_num) for row in reader]
         widths = Counter(len(cells) for cells, _ in rows if any(cells) and len(cells) > 1)
         usual, agreeing = max(widths.items(), key=lambda pair: pair[::-1], default=(1, 0))
         for place, (cells, end) in islice(enumerate(rows), bool(hint), 40):
-            above = rows[place - 1][1] if place else 0
-            held = len(asked.intersection(map(folded, cells)))
-            words = sum(not re.match(r"[-+]?\d|$", cell) for cell in cells[1:])
-            rank: tuple[int, ...] = (held, agreeing, usual, len(cells) == usual, words)
-            if named:
-                rank, cells, end = (0, len(cells) == len(named), agreeing, 0, 0), list(named), above
-            start, below = sum(map(len, lines[:end])), [row for row, _ in rows[place:]]
-            candidates += [(rank, Header(separator, cells, above, start, below))] * any(below[0])
+            above, below = rows[place - 1][1] if place else 0, [row for row, _ in rows[place:]]
+            if any(cells) and named:
+                header = Header(separator, list(named), above, len(b"".join(lines[:above])), below)
+                candidates.append(((len(cells) == len(named), agreeing), header))
+            elif any(cells):
+                is_full = 2 * sum(map(bool, cells[1:])) >= len(cells) - 1 and cells[0][-1:] != ":"
+                held = len(asked.intersection(map(folded, cells)))
+                header = Header(separator, cells, above, len(b"".join(lines[:end])), below)
+                candidates.append(((held, agreeing, usual, len(cells) == usual, is_full), header))
     if not candidates:
         raise InputError(f"{name} is empty.")
     (held, *_), header = max(candidates, key=lambda candidate: candidate[0])
