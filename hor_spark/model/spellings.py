@@ -8,6 +8,7 @@ NOTHING = frozenset(
 )
 # Among numbers, times and ids these mean nothing too. An arm or a category may have such a name.
 BLANK = NOTHING | {"none", "nil", "undefined", "missing", "-", "--", "–", "—", ".", "?"}
+PADDING = " \t\u00a0"  # around a number or one of those, it says nothing
 # Text that starts so would run as a formula in a spreadsheet. An apostrophe before it stops that.
 FORMULA_START = r"[=+\-@\t\r]"
 

@@ -35,7 +35,8 @@ def common_schema(files: Files, layouts: Sequence[Layout], request: Request) -> 
                 types.setdefault(name, {}).setdefault(own.type, str(part.file))
         held.append(set(names))
     order = sorted(first) if files.format.is_sparse else first
-    columns = {name: _common_type(name, types.get(name), files) or first[name] for name in order}
+    strict = () if files.format.is_text else needed(list(first), request)
+    columns = {n: _common_type(n, types.get(n), n in strict) or first[n] for n in order}
     for part, own in zip(files.parts, held, strict=True):
         own.update(names := respelled(list(part.values), columns))
         columns |= {name: pa.string() for name in names if name not in columns}
@@ -49,17 +50,19 @@ def needed(names: Sequence[str], request: Request) -> list[str]:
 
 
 def _common_type(
-    name: str, types: dict[pa.DataType, str] | None, files: Files
+    name: str, types: dict[pa.DataType, str] | None, is_strict: bool
 ) -> pa.DataType | None:
     if not types or len(types) == 1:
         return next(iter(types or ()), None)
     plain = [own.value_type if pa.types.is_dictionary(own) else own for own in types]
     plain = [pa.timestamp(own.unit, "UTC") if getattr(own, "tz", None) else own for own in plain]
+    if any(map(pa.types.is_decimal, plain)):
+        plain = [pa.decimal128(20) if pa.types.is_integer(own) else own for own in plain]
     try:
         schemas = [pa.schema({name: own}) for own in plain]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]
     except pa.ArrowException:
-        if files.format.is_text:
+        if not is_strict:
             return pa.string()
     seen = " and ".join(f"{dtype} in {file}" for dtype, file in types.items())
     raise InputError(f"The column {name!r} is {seen}. Write it with one type.")

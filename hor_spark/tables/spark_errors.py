@@ -63,6 +63,8 @@ def _cause(error: Exception, source: str) -> str | None:
         return ours[0]
     if failed := re.search(_BAD_EXPRESSION, text):
         return f"A mapping's sql, where or time_format fails: {failed[0]}"
+    if twice := re.search(r"COLUMN_ALREADY_EXISTS\] The column `(.*?)`", text):
+        return f"{source} has several columns named {twice[1]!r}, as Spark ignores letter case."
     if not re.search(_BAD_CONTENT, text) or re.search(_PASSING, text):
         return None
     file = re.search(_BAD_FILE, text)

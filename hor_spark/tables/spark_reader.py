@@ -112,6 +112,8 @@ class SparkFiles:
         most = _WHOLE_BYTES if is_small and 2 * part.size < _WHOLE_BYTES else _HEAD_BYTES
         if ":" in file.name and file.is_local:
             raise InputError(f"Spark cannot read {file}, as its name has a colon. Rename it.")
+        if file.name.startswith(("_", ".")):
+            raise InputError(f"Spark skips {file}, as its name starts with _ or a dot. Rename it.")
         with reading(str(file)), file.open() as stream:
             layout = self.format.layout(stream, str(file), self._request, most)
         if layout.on_spark is None and part.size > _MOST_WHOLE:
@@ -127,6 +129,9 @@ class SparkFiles:
             if layout.on_spark is None:
                 continue
             names = parts.own_names(layout.schema, self._table)
+            own_types = {name: layout.schema.field(own).type for name, own in names.items()}
+            if any(t.num_fields and t != self._table.field(n).type for n, t in own_types.items()):
+                continue  # Spark casts a struct's fields by position
             values = parts.own_values(part.values, names, self._table)
             base = reduce(lambda place, _: place.parent, values, part.file.parent)
             in_a_row = list(folder_values(part.file, base).items()) == list(values.items())

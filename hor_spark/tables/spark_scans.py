@@ -72,7 +72,7 @@ class CsvScan(Scan):
 
     def _finished(self, frame: DataFrame, columns: Columns, uris: Sequence[str]) -> Finished:
         columns = dict(zip(self.layout.schema.names, columns.values(), strict=True))
-        is_row = F.coalesce(*columns.values()).isNotNull()
+        is_row = F.coalesce(*columns.values()).isNotNull() | F.lit(len(columns) == 1)
         if not self.layout.is_whole:  # further down, it may repeat its header or not be UTF-8
             is_row &= reduce(or_, (~own.eqNullSafe(n) for n, own in list(columns.items())[:3]))
         if not (self.layout.is_whole or self.request.options.encoding):

@@ -13,7 +13,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from hor_spark.engine.spark import SparkSource
-from hor_spark.model.spellings import BLANK
+from hor_spark.model.spellings import BLANK, PADDING
 from hor_spark.model.values import is_text
 from hor_spark.spark.frames import named
 from hor_spark.tables import spelled
@@ -63,7 +63,7 @@ def spark_schema(schema: pa.Schema) -> StructType:
 
 def stated(text: Column) -> Column:
     """Return the text, and null where it spells "missing"."""
-    return F.when(~F.lower(text).isin(*sorted(BLANK)), text)
+    return F.when(~F.lower(F.btrim(text, F.lit(PADDING))).isin(*sorted(BLANK)), text)
 
 
 def plain_text(reading: Callable[[pa.Array], pa.Array], text: Column) -> Column:

@@ -47,7 +47,7 @@ def numbers(mark: str, text: pa.Array) -> pa.Array:
     is_plain = pc.match_substring_regex(text, _PLAIN if mark == "." else rf"^-?{_WHOLE}$")
     if not is_plain.false_count:
         return text
-    group, signed = "," if mark == "." else ".", pc.utf8_trim(unified(text), " ")
+    group, signed = "," if mark == "." else ".", pc.utf8_trim(unified(text), " \t")
     digits = rf"([1-9]\d{{0,2}}([{group}'’ ]\d{{3}}){{1,5}}|{_WHOLE}"
     digits += r"|[1-9]\d?(,\d\d){1,6},\d{3})" if mark == "." else ")"  # as in India
     body = rf"(({digits}([{mark}]\d*)?|[{mark}]\d+){_POWER}|(?i:inf|infinity))"

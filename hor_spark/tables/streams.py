@@ -3,6 +3,7 @@
 import codecs
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import PurePosixPath
@@ -60,5 +61,6 @@ def _encoding_of(content: bytes) -> str:
         content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
     # The library ranks by likeness to prose, which tables lack: it can put UTF-16 before UTF-8.
-    names = [own.encoding for own in found if 4 * str(own).count("\0") <= len(str(own))]
+    texts = {own.encoding: str(own) for own in found}
+    names = [n for n, t in texts.items() if 4 * t.count("\0") <= len(t) and re.search("[\r\n]", t)]
     return min(names, key=lambda name: (name != "utf_8", name != "cp1252"), default="utf_8")

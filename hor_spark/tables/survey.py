@@ -7,7 +7,7 @@ from typing import Self
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.model.spellings import BLANK
+from hor_spark.model.spellings import BLANK, PADDING
 from hor_spark.tables.request import Use
 from hor_spark.tables.spelled import CURRENCY, READINGS
 
@@ -83,7 +83,7 @@ class Survey:
 
 
 def is_blank(text: pa.Array) -> pa.Array:
-    found = pc.is_in(pc.ascii_lower(text), pa.array(sorted(BLANK)))
+    found = pc.is_in(pc.ascii_lower(pc.utf8_trim(text, PADDING)), pa.array(sorted(BLANK)))
     return pc.if_else(text.is_valid(), found, None)
 
 

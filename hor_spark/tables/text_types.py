@@ -46,7 +46,7 @@ def choose(survey: Survey, column: str, use: Use, clues: Clues) -> Spelling | No
     holds = f"In {clues.source}, column {column!r} holds"
     has_zero = bool(NO & {value.lower() for value in survey.examples})
     may_name = use == Use.KEPT or (use == Use.ARM and not has_zero) or not survey.examples
-    if may_name and any(blank.lower() not in NOTHING for blank in survey.blanks):
+    if may_name and any(blank.strip().lower() not in NOTHING for blank in survey.blanks):
         return None  # "None" or "-" may be meant as it stands
     if not survey.examples:
         return Spelling(None, "void")

@@ -5,7 +5,7 @@ from decimal import Decimal
 import pandas as pd
 import pytest
 
-from hor_spark import GateError, run, sessionize
+from hor_spark import GateError, InputError, run, sessionize
 from hor_spark.clickstream.logs.mapping import Table, Value
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.model.roles import recorded_roles
@@ -79,3 +79,11 @@ def test_joins_that_fail_are_said_first_and_stop_at_the_gate(spark, tmp_path):
     assert "[items]" not in top
     with pytest.raises(GateError, match=r"max_dropped=0.2: 100.0% .* of 2026-03-05"):
         run(pipeline, source=tmp_path, max_dropped=0.2)  # a tenth of all lines is lost
+
+
+def test_an_id_that_a_spreadsheet_rounded_stops_the_run(spark, tmp_path):
+    write(tmp_path / "views.csv", "user,item,time\n1.23457E+11,1,2026-04-13 08:00:00\n")
+    line = "5,1,2026-04-13 08:05:00,10,8,1"
+    write(tmp_path / "orders/a.csv", f"user,item,time,listed,paid,units\n{line}\n")
+    with pytest.raises(InputError, match=r"the id 1.23457E\+11 has lost digits"):
+        sessionize(tmp_path, MAPPING, spark)

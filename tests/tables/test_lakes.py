@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import shutil
 import sys
 
 import numpy as np
@@ -159,3 +160,10 @@ def test_a_streaming_sinks_uncommitted_parts_are_left_out(spark, engine, tmp_pat
     parquet.write_table(batch(50).select(["n"]), tmp_path / "out" / "part-uncommitted.parquet")
     for path in ("out", "out/*.parquet"):
         assert sorted(row["n"] for row in rows(tmp_path / path, engine)) == list(range(12))
+
+
+def test_a_copied_iceberg_table_says_whose_files_it_reads(tmp_path, caplog):
+    iceberg(tmp_path / "first", [])
+    shutil.copytree(tmp_path / "first", tmp_path / "second")
+    assert rows(tmp_path / "second", "local") == rows(tmp_path / "first", "local")
+    assert caplog.text.count("is a copy. Its log names the files in") == 1

@@ -159,3 +159,16 @@ def test_a_dangling_link_among_the_parts_is_named(engine, tmp_path):
     for path in (tmp_path, tmp_path / "*.csv"):
         with pytest.raises(InputError, match=r"b\.csv is a link to a file that does not exist"):
             rows(path, engine)
+
+
+def test_columns_that_drift_between_parts_stop_no_other(engine, tmp_path):
+    hour = datetime.timedelta(hours=1)
+    took = pa.array([hour], pa.duration("ns"))
+    first = {"n": [1], "code": [7], "sum": [2], "more": [{"b": 1}]}
+    second = {"n": [2], "code": ["x"], "sum": [decimal.Decimal("0.5")], "more": [{"b": 2, "c": 3}]}
+    parquet.write_table(pa.table(first), tmp_path / "1.parquet")
+    parquet.write_table(pa.table(second | {"took": took}), tmp_path / "2.parquet")
+    assert sorted(rows(tmp_path, engine, ["n"]), key=lambda row: row["n"]) == [
+        {"n": 1, "code": "7", "sum": 2, "more": {"b": 1, "c": None}, "took": None},
+        {"n": 2, "code": "x", "sum": 0.5, "more": {"b": 2, "c": 3}, "took": hour},
+    ]

@@ -205,3 +205,44 @@ def test_executors_read_text_without_the_drivers_libraries():
         [sys.executable, "-c", f"{code}; print(*sys.modules)"], text=True
     )
     assert not {"pydantic", "charset_normalizer", "click", "rich", "sklearn"} & set(loaded.split())
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("id,x,2024,2025\na,b,NA,-\nc,d,1,2\n", {"2024": [None, 1], "x": ["b", "d"]}),
+        ("n,s\n1\t,a\t\n\t2,b\n", {"n": [1, 2], "s": ["a\t", "b"]}),
+        ("n,s\n1\u00a0,a\n\u00a0,b\n", {"n": [1, None]}),
+        ('n\n1\n""\n3\n', {"n": [1, None, 3]}),
+    ],
+)
+def test_padding_and_blanks_cost_no_row_and_no_type(engine, tmp_path, content, expected):
+    read = rows(write(tmp_path / "a.csv", content), engine)
+    assert {name: [row[name] for row in read] for name in expected} == expected
+
+
+def test_names_for_a_file_that_has_its_own_are_refused(tmp_path):
+    with pytest.raises(InputError, match="has a header"):
+        rows(write(tmp_path / "a.csv", "a,b\n1,x\n2,y\n"), "local", columns=("t", "u"))
+    file = write(tmp_path / "b.csv", "NA,w\n1,x\n2,y\n")
+    assert [row["t"] for row in rows(file, "local", columns=("t", "u"))] == [None, 1, 2]
+
+
+def test_a_short_file_in_another_encoding_is_not_taken_for_utf16():
+    with pytest.raises(InputError, match="name its encoding"):
+        as_utf8("名前,値\n東京都、,1\n大阪,22\n".encode("shift_jis"), "a.csv", None)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("_a.csv", b"a,b\n1,2\n", "starts with _"),
+        ("a.jsonl", '{"a": "é"}\n'.encode("utf-16"), "UTF-8 only"),
+        ("a.jsonl", b'{"x": 1, "X": 2}\n', "several columns named 'x'"),
+    ],
+)
+def test_what_only_spark_cannot_read_is_named(spark, tmp_path, name, content, cause):
+    file = write(tmp_path / name, content)
+    assert rows(file, "local")
+    with pytest.raises(InputError, match=cause):
+        rows(file, "spark")

@@ -138,8 +138,15 @@ class Reader:
             F.regexp_replace(text, rf"[{group}](?=\d{{3}})", ""), F.lit(","), F.lit(".")
         )
         is_marked = text.contains(".") | text.contains(",") | text.contains("+")
-        return F.when(is_marked & text.rlike(is_number), _whole_as_such(number, text)).otherwise(
-            stated(text)
+        lost = F.concat(
+            F.lit(f"Unreadable input: [{self.name}] In {self.origin}, the id "),
+            text,
+            F.lit(" has lost digits, as in a spreadsheet. Export that column as text."),
+        )
+        return (
+            F.when(is_marked & text.rlike(r"^\d[.,]\d{5}E\+1[1-9]$"), F.raise_error(lost))
+            .when(is_marked & text.rlike(is_number), _whole_as_such(number, text))
+            .otherwise(stated(text))
         )
 
     def time(self, value: Value) -> Column:

@@ -41,5 +41,6 @@ class Format:
 
 
 def with_layout(table: pa.Table) -> tuple[pa.Table, Layout]:
+    table.validate(full=True)  # damage can leave text that is no UTF-8
     columns = zip(table.column_names, table.columns, strict=True)
     return table, Layout(table.schema, frozenset(n for n, c in columns if c.null_count == len(c)))

@@ -26,6 +26,7 @@ class Parquet(Format):
         }
         void |= {own.name for own in schema if own.type == pa.null()}
         is_legal = all(_suits_spark(column, column.path in schema.names) for column in file.schema)
+        is_legal &= not any(map(pa.types.is_duration, schema.types))  # Spark sees integers
         return Layout(schema, frozenset(void), {} if is_legal else None)
 
 

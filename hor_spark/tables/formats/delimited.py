@@ -45,6 +45,7 @@ class Csv(Format):
             widths = {line.count(mark) + 1 for line in lines[: None if is_whole else -1] if line}
             is_plain = widths == {len(header.names)}
         is_plain &= lines.count(lines[0]) == 1 or not header.start  # joined files repeat it
+        is_plain &= mark == b"\t" or b"\t" not in text  # Spark would trim tabs
         if (
             not is_plain
             or header.above
@@ -136,5 +137,6 @@ def _table(text: bytes, header: Header, name: str) -> pa.Table:
     columns = [_trimmed(column) if b" " in body else column for column in table.columns]
     # Empty rows are no rows, and neither is the header where joined files repeat it.
     is_data = (pc.not_equal(column, name) for column, name in zip(columns, names, strict=True))
-    kept, table = pc.fill_null(reduce(pc.or_kleene, is_data), False), pa.table(columns, names)
+    kept = pc.fill_null(reduce(pc.or_kleene, is_data), len(names) == 1)  # pandas' null is ""
+    table = pa.table(columns, names)
     return table if pc.all(kept).as_py() else table.filter(kept)

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from hor_spark.errors import InputError, listing
+from hor_spark.model.spellings import BLANK
 from hor_spark.tables.request import Request, folded
 
 MOST_COLUMNS = 20_000
@@ -46,9 +47,17 @@ def find_header(text: bytes, name: str, request: Request) -> Header:
         raise InputError(f"{name} is empty.")
     (held, *_), header = max(candidates, key=lambda candidate: candidate[0])
     digits = [
-        {i for i, cell in enumerate(row) if re.match(r"-?\d", cell)} for row in header.rows[:2]
+        {i for i, cell in enumerate(row) if re.match(r"-?\d", cell)} for row in header.rows[:9]
     ]
-    if asked and not (held or named) and digits[0] and digits[0] >= digits[-1]:
+    if named and not digits[0] and header.rows[0] != header.names and len(digits) > 1:
+        words = {
+            header.rows[0][i].lower()
+            for i in set.intersection(*digits[1:])
+            if i < len(header.rows[0])
+        }
+        if words - BLANK:
+            raise InputError(f"{name} has a header. The option columns is for files without one.")
+    if asked and not (held or named) and digits[0] and digits[0] >= digits[:2][-1]:
         raise InputError(
             f"{name} seems to have no header: no line holds any of {listing(request.uses)}. The "
             f"first is {lines[0].decode().strip()[:100]!r}. Name all its columns in order, with "

@@ -25,6 +25,8 @@ class JsonLines(Format):
         """Return only the names of the first rows. Spark finds the rest, and the types."""
         sample = unpacked(stream, name, most := min(most, 1 << 18))
         is_whole = len(sample) < most // 2
+        if not (encoding := as_utf8(sample, name, None)[1]).startswith("utf-8"):
+            raise InputError(f"{name} is {encoding} text, and Spark takes JSON as UTF-8 only.")
         names = sorted(
             {own for row in _objects(sample, name, None if is_whole else -1) for own in row}
         )

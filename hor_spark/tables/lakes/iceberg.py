@@ -1,5 +1,6 @@
 """An Iceberg table's current files, from `pyiceberg`."""
 
+import os
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -49,6 +50,9 @@ class Iceberg(Lake):
 
             table = StaticTable.from_metadata(self.location().removeprefix("file:"))
             schema, current = table.schema(), table.current_snapshot()
+            home = place_of(re.sub("^file:(//)?", "", table.location()))
+            if home.is_local and os.path.realpath(home.path) != os.path.realpath(self.root.path):
+                log.warning("%s is a copy. Its log names the files in %s.", self.root, home)
             if any(own.initial_default is not None for own in schema.fields):
                 raise self.refusal("default values")
             for manifest in current.manifests(table.io) if current else ():
