@@ -1,8 +1,10 @@
-"""`spark-submit jobs/run.py ARGUMENTS` is `hor-spark run ARGUMENTS`."""
+"""`spark-submit jobs/run.py ARGUMENTS` is `hor-spark run ARGUMENTS`, on Spark."""
 
 import sys
 
 from hor_spark.cli import main
+from hor_spark.sql.choice import as_spark_job
 
 if __name__ == "__main__":
-    main(["run", *sys.argv[1:]])
+    with as_spark_job():
+        main(["run", *sys.argv[1:]])

@@ -1,8 +1,10 @@
-"""`spark-submit jobs/sessionize.py ARGUMENTS` is `hor-spark sessionize ARGUMENTS`."""
+"""`spark-submit jobs/sessionize.py ARGUMENTS` is `hor-spark sessionize ARGUMENTS`, on Spark."""
 
 import sys
 
 from hor_spark.cli import main
+from hor_spark.sql.choice import as_spark_job
 
 if __name__ == "__main__":
-    main(["sessionize", *sys.argv[1:]])
+    with as_spark_job():
+        main(["sessionize", *sys.argv[1:]])

@@ -1,8 +1,10 @@
-"""`spark-submit jobs/simulate.py ARGUMENTS` is `hor-spark simulate ARGUMENTS`."""
+"""`spark-submit jobs/simulate.py ARGUMENTS` is `hor-spark simulate ARGUMENTS`, on Spark."""
 
 import sys
 
 from hor_spark.cli import main
+from hor_spark.sql.choice import as_spark_job
 
 if __name__ == "__main__":
-    main(["simulate", *sys.argv[1:]])
+    with as_spark_job():
+        main(["simulate", *sys.argv[1:]])

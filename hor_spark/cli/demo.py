@@ -3,7 +3,7 @@
 from pathlib import Path
 from textwrap import fill
 
-from hor_spark.options import FitOptions, StoreOptions
+from hor_spark.options import EngineOptions, FitOptions, StoreOptions
 from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.running import run
 from hor_spark.pipeline.sequence import run_table
@@ -11,7 +11,7 @@ from hor_spark.report.answer import answer
 from hor_spark.report.formatting import effect_text, number
 from hor_spark.report.summarizing import summarize
 from hor_spark.simulate.store import write_store
-from hor_spark.spark.session import get_spark
+from hor_spark.sql.choice import choose
 from hor_spark.storage.runs import visits_of
 
 
@@ -20,13 +20,15 @@ def _part(heading: str, sentences: list[str]) -> str:
     return "\n".join(["", heading, *lines])
 
 
-def tell_story(folder: Path, options: StoreOptions) -> str:
+def tell_story(folder: Path, options: StoreOptions, engines: EngineOptions) -> str:
     """Simulate the store under `folder`, fit its logs in both ways, and return what to print."""
     store, shelf, paper = folder / "data/demo", folder / "out/demo", folder / "out/demo-paper"
-    truth = write_store(get_spark(), store, options)
+    engines = EngineOptions.parse({"engine": choose(engines, None)})
+    truth = write_store(None, store, options, engines)
+    ambiguity = FitOptions(engine=engines.engine)
     models = (
-        run("jd", source=store, output=shelf, unbought="witness"),
-        run_table(TablePipeline(source=visits_of(shelf), output=paper, fit=FitOptions())),
+        run("jd", source=store, output=shelf, unbought="witness", engine=engines.engine),
+        run_table(TablePipeline(source=visits_of(shelf), output=paper, fit=ambiguity)),
     )
     witnessed, ambiguous = (summarize(model.tree, model.model_id) for model in models)
 

@@ -7,6 +7,7 @@ import click
 from hor_spark.cli.flags import audited_flag, flags, json_flag
 from hor_spark.cli.printing import print_json, print_model
 from hor_spark.options import (
+    EngineOptions,
     FitOptions,
     GateOptions,
     OutputOptions,
@@ -14,7 +15,6 @@ from hor_spark.options import (
     ReadOptions,
     SessionOptions,
 )
-from hor_spark.progress import log
 
 
 @click.command()
@@ -23,7 +23,8 @@ from hor_spark.progress import log
 @click.option("--output", metavar="DIR", help="The output folder, instead of the pipeline's.")
 @audited_flag
 @json_flag
-@flags(PeriodOptions, GateOptions, OutputOptions, SessionOptions, FitOptions)
+@flags(EngineOptions, PeriodOptions, GateOptions, OutputOptions, SessionOptions)
+@flags(FitOptions, only=tuple(name for name in FitOptions.names() if name != "engine"))
 def run(conf: str, as_json: bool, **overrides: Any) -> None:
     """Sessionize, fit and report, as the TOML file CONF says. Flags override it."""
     from hor_spark.pipeline import running
@@ -39,25 +40,20 @@ def run(conf: str, as_json: bool, **overrides: Any) -> None:
 @flags(OutputOptions, only=("table_format",))
 @audited_flag
 @json_flag
-@flags(PeriodOptions, SessionOptions, ReadOptions)
+@flags(EngineOptions, PeriodOptions, SessionOptions, ReadOptions)
 def sessionize(source: str, layout: str, output: str, as_json: bool, **options: Any) -> None:
     """Turn clicks and orders into one row per product visit, and print the funnel."""
     from hor_spark.cli import terminal
     from hor_spark.model.records import as_plain
-    from hor_spark.model.roles import recorded_roles
     from hor_spark.pipeline import sessionizing
     from hor_spark.report.sections.funnel import funnel_section
     from hor_spark.report.text import section_parts
-    from hor_spark.spark.frames import arrow_schema
 
-    visits = sessionizing.sessionize(source, layout, output=output, **options)
-    roles = recorded_roles(arrow_schema(visits))
-    if roles is None or roles.funnel is None:
-        log.warning("This table's format keeps no column metadata, so name the columns in a fit.")
-    elif as_json:
-        print_json(as_plain(roles.funnel))
+    funnel = sessionizing.make_visits(source, layout, None, False, output, **options).funnel
+    if as_json:
+        print_json(as_plain(funnel))
     else:
-        terminal.show(section_parts(funnel_section(roles.funnel))[1:])
+        terminal.show(section_parts(funnel_section(funnel))[1:])
 
 
 @click.command()

@@ -7,7 +7,7 @@ import click
 
 from hor_spark.cli.flags import flags, json_flag
 from hor_spark.cli.printing import print_json
-from hor_spark.options import StoreOptions
+from hor_spark.options import EngineOptions, StoreOptions
 
 if TYPE_CHECKING:
     from hor_spark.report.sections.section import Section
@@ -17,19 +17,19 @@ if TYPE_CHECKING:
 @click.command()
 @click.option("--output", required=True, metavar="DIR", help="Folder for the store.")
 @json_flag
-@flags(StoreOptions)
+@flags(EngineOptions, StoreOptions)
 def simulate(output: str, as_json: bool, **given: Any) -> None:
     """Make up a store in the jd layout, and write its truth beside it."""
+    engines = EngineOptions.parse({name: given.pop(name) for name in EngineOptions.names()})
     options = StoreOptions.parse(given)
     from hor_spark.cli import terminal
     from hor_spark.model.records import as_plain
     from hor_spark.report.text import section_parts
     from hor_spark.simulate.store import write_store
-    from hor_spark.spark.session import get_spark
     from hor_spark.storage.claims import check_output
 
     check_output(output, "store")
-    truth = write_store(get_spark(), output, options)
+    truth = write_store(None, output, options, engines)
     if as_json:
         print_json(as_plain(truth))
     else:
@@ -63,9 +63,10 @@ def _truth_section(truth: "Truth", options: StoreOptions) -> "Section":
 @click.command()
 @click.option("--folder", default=".", metavar="DIR", help="Where data/ and out/ go. [default: .]")
 @flags(StoreOptions, only=("clicks",))
-def demo(folder: str, clicks: str | None) -> None:
+@flags(EngineOptions, only=("engine",))
+def demo(folder: str, clicks: str | None, engine: str | None) -> None:
     """Simulate a store, and set the paper's range and our estimate beside the truth."""
     options = StoreOptions.parse({"clicks": clicks, "discount_per": "shelf"})
     from hor_spark.cli.demo import tell_story
 
-    click.echo(tell_story(Path(folder), options))
+    click.echo(tell_story(Path(folder), options, EngineOptions.parse({"engine": engine})))

@@ -1,15 +1,11 @@
 """The visit table as users see it: its columns, and the roles that it records for them."""
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-
 from hor_spark.clickstream import times
 from hor_spark.clickstream.days import daily
 from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, LogMapping
-from hor_spark.clickstream.logs.reader import month_number
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import Roles
-from hor_spark.spark.frames import named
+from hor_spark.sql.text import Rows, aliased, name
 
 AUDIT = "audit"  # the look-up sample, as the option `unbought` names it
 
@@ -29,30 +25,25 @@ def visit_roles(mapping: LogMapping, features: list[str], funnel: Funnel | None 
     )
 
 
-def with_roles(visits: DataFrame, mapping: LogMapping, funnel: Funnel) -> DataFrame:
-    """Return the visits, with their columns' roles and the funnel recorded on the outcome."""
-    features = [name for name in mapping.features() if name in visits.columns]
-    roles = visit_roles(mapping, [*features, *mapping.visits.features], funnel)
-    return visits.withMetadata("bought", roles.as_metadata())
-
-
-def public_columns(visits: DataFrame, mapping: LogMapping, zone: str) -> DataFrame:
-    date = times.local_date(F.col("_time"), zone)
-    made: dict[str, Column] = {
-        "channel": F.nullif("channel", F.lit(daily.NO_CHANNEL)),
-        "session_id": daily.session_id(F.col("user_id"), F.col("channel"), F.col("_start")),
-        "viewed_at": F.timestamp_micros("_time"),
-        "day_of_week": F.weekday(date) + 1,
-        mapping.depth_column: F.col("_depth"),
-        "hour": times.local_hour(F.col("_time"), zone),
+def public_columns(visits: Rows, mapping: LogMapping, features: list[str], zone: str) -> Rows:
+    """Return the visit table. `features` are those of the mapping that its tables have."""
+    day = f"CAST({times.period('_wall', times.DAY)} AS INT)"
+    made = {
+        "channel": f"nullif(channel, {daily.NO_CHANNEL})",
+        "session_id": daily.session_id("user_id", "channel", "_start"),
+        "viewed_at": "$timestamp(_time)",
+        "day_of_week": f"CAST($pmod({day} + 3, 7) + 1 AS INT)",  # 1970 began on a Thursday
+        "hour": f"CAST($pmod({times.period('_wall', times.HOUR)}, 24) AS INT)",
+        mapping.depth_column: "_depth",
     }
     for table in filter(None, (mapping.users, mapping.items, mapping.views)):
-        for name, value in table.features.items():
+        for own, value in table.features.items():
             if value.type == "months-since":
                 # A later month was not known at the view, and would give away a purchase.
-                months = month_number(date) - named(name)
-                made[name] = F.when(months < 0, 0).otherwise(months)
-    fixed = [name for name in VISIT_COLUMNS if name != "unit_cost" or mapping.orders.unit_cost]
-    features = [name for name in mapping.features() if name in visits.columns]
-    names = (*fixed, *features, mapping.depth_column)
-    return visits.select([made.get(name, named(name)).alias(name) for name in names])
+                made[own] = f"CAST(if(_month < {name(own)}, 0, _month - {name(own)}) AS INT)"
+    fixed = [own for own in VISIT_COLUMNS if own != "unit_cost" or mapping.orders.unit_cost]
+    columns = {own: made.get(own, name(own)) for own in (*fixed, *features, mapping.depth_column)}
+    return f"""(
+        SELECT {aliased(columns)} FROM (
+            SELECT *, year({times.date(day)}) * 12 + month({times.date(day)}) AS _month
+            FROM (SELECT *, {times.wall_clock("_time", zone)} AS _wall FROM {visits})))"""

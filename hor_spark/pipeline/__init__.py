@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 __all__ = ["run", "sessionize"]
 
-# Both import PySpark, which `hor-spark fit` does without, so they load on first use.
+# Both import the rules for logs, which `hor-spark fit` does without, so they load on first use.
 _HOMES = {"run": "running", "sessionize": "sessionizing"}
 
 

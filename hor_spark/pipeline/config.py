@@ -13,6 +13,7 @@ from hor_spark.clickstream.logs.mapping import LAYOUTS, LogMapping, mapping_tabl
 from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.fit.method import checked_options
 from hor_spark.options import (
+    EngineOptions,
     FitOptions,
     GateOptions,
     OutputOptions,
@@ -36,6 +37,8 @@ class _File(Declared):
     sql: str | None = None
     output: str | None = None
     preset: Literal["paper"] | None = None
+    engine: str | None = None
+    memory_limit: str | None = None
     sessionize: dict[str, Any] = Field(default_factory=dict)
     fit: dict[str, Any] = Field(default_factory=dict)
     period: dict[str, Any] = Field(default_factory=dict)
@@ -68,6 +71,7 @@ class LogPipeline(Pipeline):
     mapping: LogMapping
     sessions: SessionOptions
     period: PeriodOptions
+    engines: EngineOptions = field(default_factory=EngineOptions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +101,7 @@ def read_pipeline(
     file = _File.parse({k: v for k, v in content.items() if k not in _MAPPING_KEYS}, where)
 
     given = {name: value for name, value in overrides.items() if value is not None}
-    groups = (SessionOptions, FitOptions, PeriodOptions, GateOptions, OutputOptions)
+    groups = (SessionOptions, FitOptions, PeriodOptions, GateOptions, OutputOptions, EngineOptions)
     options = ["source", "output", "audited", *(name for g in groups for name in g.names())]
     raise_all(
         [f"Unknown option {k!r}. {suggestion(k, options)}" for k in overrides if k not in options]
@@ -110,11 +114,14 @@ def read_pipeline(
     source, output = (given.get(k, _resolved(getattr(file, k), base)) for k in ("source", "output"))
     # Audited views that a flag brings are evidence, and replace a file's reading of the logs alone.
     replaced = _options_of_witnesses(file) if "audited" in given else {}
-    fit = checked_options(stated(file.fit | replaced, FitOptions.names()))
+    engine = {"engine": file.engine} if file.engine else {}
+    fit = checked_options(stated(engine | file.fit | replaced, FitOptions.names()))
     gates = GateOptions.parse(stated(file.gates, GateOptions.names()))
     if file.layout == "table":
         used = {*_File.names(), *FitOptions.names(), *GateOptions.names(), "keep"}
-        unused = {*content, *given, *file.publish} - (used - {"sessionize", "period"})
+        unused = {*content, *given, *file.publish} - (
+            used - {"sessionize", "period", "memory_limit"}
+        )
         raise_all([f"{where}: {key} has no use with layout 'table'." for key in sorted(unused)])
         if source is None:
             raise InputError(f"{where} has no source.")
@@ -132,6 +139,9 @@ def read_pipeline(
     places = {k: _resolved(v, base) for k, v in file.publish.items() if k in ("visits", "scores")}
     # A flag replaces the file's way of saying where the period starts.
     start = dict.fromkeys(("since", "window")) if {"since", "window"} & given.keys() else {}
+    # A fit in process says nothing of its logs, which a cluster may sessionize.
+    engines = {"engine": "spark" if fit.engine == "spark" else None} | engine
+    engines["memory_limit"] = file.memory_limit
 
     return LogPipeline(
         source=source,
@@ -140,6 +150,7 @@ def read_pipeline(
         sessions=mapping.options(stated(file.sessionize, SessionOptions.names())),
         fit=fit,
         period=PeriodOptions.parse(stated(file.period | start, PeriodOptions.names())),
+        engines=EngineOptions.parse(stated(engines, EngineOptions.names())),
         gates=gates,
         publish=OutputOptions.parse(stated(file.publish | places, OutputOptions.names())),
         spark=_settings(file.spark),

@@ -1,6 +1,6 @@
 """Where a run's results go: into an output folder, or nowhere.
 
-Only a run on logs keeps days and visits, so PySpark is imported where those are asked for.
+Only a run on logs keeps days and visits, so their code is imported where those are asked for.
 """
 
 from collections.abc import Iterator
@@ -10,16 +10,15 @@ from typing import TYPE_CHECKING
 
 from hor_spark.pipeline.config import LogPipeline, Pipeline
 from hor_spark.pipeline.publish import NoSlot, RunSlot
-from hor_spark.pipeline.seams import KeptVisits, Output, Rows, Slot
+from hor_spark.pipeline.seams import Output, Rows, Slot
 from hor_spark.storage import runs
 from hor_spark.storage.claims import Claim, claimed
 from hor_spark.storage.places import Place, place_of
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
-
     from hor_spark.clickstream.days.stores import Store
     from hor_spark.clickstream.stages import Sessionized
+    from hor_spark.sql.database import Database
 
 
 @contextmanager
@@ -33,17 +32,15 @@ def open_output(pipeline: Pipeline) -> Iterator[Output]:
 
 
 class Nowhere:
-    """No output: days and visits stay on the executors, and the model is only returned."""
+    """No output: days and visits stay with the engine, and the model is only returned."""
 
-    def day_store(self, spark: "SparkSession") -> "Store":
-        from hor_spark.clickstream.days.stores import OnExecutors
+    def day_store(self, database: "Database") -> "Store":
+        from hor_spark.clickstream.days.stores import InEngine
 
-        return OnExecutors()
+        return InEngine(database)
 
-    def keep_visits(self, made: "Sessionized", pipeline: LogPipeline) -> KeptVisits:
-        from hor_spark.spark.frames import checkpoint
-
-        return KeptVisits(checkpoint(made.visits))
+    def keep_visits(self, made: "Sessionized", pipeline: LogPipeline) -> None:
+        return None
 
     def reserve(self, rows: Rows) -> Slot:
         return NoSlot(rows)
@@ -65,20 +62,20 @@ class Folder:
         claim = self._cleanup.enter_context(claimed(self._place, "run"))
         return claim, self._cleanup.enter_context(runs.new_run(claim))
 
-    def day_store(self, spark: "SparkSession") -> "Store":
+    def day_store(self, database: "Database") -> "Store":
         from hor_spark.clickstream.days.stores import InFolder
 
         claim, _ = self._claimed
-        return InFolder(spark, claim)
+        return InFolder(database, claim)
 
-    def keep_visits(self, made: "Sessionized", pipeline: LogPipeline) -> KeptVisits:
+    def keep_visits(self, made: "Sessionized", pipeline: LogPipeline) -> Place:
         from hor_spark.pipeline.visit_files import FUNNEL_FILE, funnel_json, write_visits
 
         _, run = self._claimed
         folder = run / "visits"
-        write_visits(made.visits, folder, pipeline)
+        write_visits(made, folder, pipeline)
         (folder / FUNNEL_FILE).replace(funnel_json(made.funnel))
-        return KeptVisits(made.visits.sparkSession.read.parquet(folder.pattern), folder)
+        return folder
 
     def reserve(self, rows: Rows) -> Slot:
         # Before any wait for the lock, during which a table's files may change. Dated rows, whose

@@ -1,23 +1,23 @@
 """`run`, the main job: a pipeline's configuration in, and a published model out."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
-from typing import Any
-
-from pyspark.sql import SparkSession
+from typing import TYPE_CHECKING, Any
 
 from hor_spark.pipeline.config import LogPipeline, read_pipeline
 from hor_spark.pipeline.rows.logs import FromLogs
 from hor_spark.pipeline.sequence import run_pipeline, run_table
 from hor_spark.progress import stopwatch
 from hor_spark.results import Model
-from hor_spark.spark.session import get_spark, using
+from hor_spark.sql.choice import using_given
 from hor_spark.storage.places import PathLike
 from hor_spark.tables.opening import needs_spark
 
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
 
 def run(
-    conf: PathLike | Mapping[str, Any], spark: SparkSession | None = None, **overrides: Any
+    conf: PathLike | Mapping[str, Any], spark: "SparkSession | None" = None, **overrides: Any
 ) -> Model:
     """Sessionize, fit and report as a pipeline says, and return the model.
 
@@ -29,11 +29,11 @@ def run(
     Args:
         conf: The pipeline, as a TOML file or as a dict with the same content. "jd" and "events"
             stand for a pipeline with that layout and nothing else.
-        spark: The session to use. By default it is the running one, or else a new one with the
-            pipeline's `[spark]` settings.
+        spark: The session to use. By default it is the running one. Without one, local files
+            are done in this process, and all else in a new one with the `[spark]` settings.
         **overrides: What replaces the pipeline's own values: `source`, `output`, `audited` (a
-            file of audited views), and any option of the period, of sessionizing, of the fit, of
-            the gates or of publishing. None means "not given".
+            file of audited views), `engine`, `memory_limit`, and any option of the period, of
+            sessionizing, of the fit, of the gates or of publishing. None means "not given".
 
     Returns:
         The fitted `TreeModel`, or a `ForestModel` if `trees` is set.
@@ -47,10 +47,12 @@ def run(
         >>> model = hor_spark.run("jd", source="data/demo", output="out/demo", max_depth=2)
         >>> segments = model.segments()
     """
-    with stopwatch() as watch, using(spark) if spark else nullcontext():
+    with stopwatch() as watch, using_given(spark):
         pipeline = read_pipeline(conf, overrides)
         if isinstance(pipeline, LogPipeline):
             return run_pipeline(pipeline, FromLogs(pipeline, spark), watch)
         if pipeline.sql or pipeline.spark or needs_spark(pipeline.source):
+            from hor_spark.spark.session import get_spark
+
             get_spark(pipeline.spark)  # or the fit would start a session without these settings
         return run_table(pipeline)

@@ -5,7 +5,6 @@ An `Output` gives a `Slot`: `outputs.py` has a folder and nowhere, and `publish.
 """
 
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
 from hor_spark.pipeline.config import LogPipeline
@@ -17,10 +16,9 @@ from hor_spark.storage.places import Place
 from hor_spark.tables.opening import Data
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
-
     from hor_spark.clickstream.days.stores import Store
     from hor_spark.clickstream.stages import Sessionized
+    from hor_spark.sql.database import Database
 
 
 class Origin(Protocol):
@@ -30,7 +28,7 @@ class Origin(Protocol):
         """Raise the mistakes that show without Spark."""
 
     def session(self) -> AbstractContextManager[object]:
-        """Return a block with the Spark session that the rows need, if they need one."""
+        """Return a block with the engine that the rows need."""
 
     def check_in_session(self) -> None:
         """Raise the mistakes that only Spark can show."""
@@ -46,6 +44,10 @@ class Rows(Protocol):
     def data(self) -> Data:
         """Return the table to fit."""
 
+    @property
+    def engine(self) -> str:
+        """Return where to fit it, as the option `engine` has it."""
+
     def provenance(self, output: Place) -> Provenance:
         """Return what the manifest in `output` will say of these rows."""
 
@@ -53,22 +55,14 @@ class Rows(Protocol):
         """Write the tables that the pipeline asks for outside its output."""
 
 
-@dataclass(frozen=True)
-class KeptVisits:
-    """Visits that outlast their sessionizing."""
-
-    frame: "DataFrame"
-    folder: Place | None = None  # where they are as Parquet, if anywhere
-
-
 class Output(Protocol):
     """Where a run's results go."""
 
-    def day_store(self, spark: "SparkSession") -> "Store":
+    def day_store(self, database: "Database") -> "Store":
         """Return the store for the days that the first stage of sessionizing makes."""
 
-    def keep_visits(self, made: "Sessionized", pipeline: LogPipeline) -> KeptVisits:
-        """Compute the visits, and return them as they are kept."""
+    def keep_visits(self, made: "Sessionized", pipeline: LogPipeline) -> Place | None:
+        """Write the visits, and return their folder. None says that they are not kept."""
 
     def reserve(self, rows: Rows) -> "Slot":
         """Return the place for a model of these rows. No other run writes there meanwhile."""

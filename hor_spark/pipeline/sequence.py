@@ -17,9 +17,10 @@ from hor_spark.results import Model
 def run_pipeline(pipeline: Pipeline, origin: Origin, watch: Stopwatch) -> Model:
     """Return the model, which is published if it passes the gates. `watch` times the run."""
     with preflight(pipeline, origin) as output, origin.rows(output) as rows:
-        model = estimators.fit(rows.data, pipeline.fit)
+        options = pipeline.fit.model_copy(update={"engine": rows.engine})
+        model = estimators.fit(rows.data, options)
         slot = output.reserve(rows)
-        gates = check_gates(pipeline.gates, model, rows.data, pipeline.fit, slot.replaces)
+        gates = check_gates(pipeline.gates, model, rows.data, options, slot.replaces)
         slot.publish(model, gates, watch)
     return model
 

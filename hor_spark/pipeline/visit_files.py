@@ -1,14 +1,11 @@
 """Visits as a folder of Parquet files, with their funnel beside them."""
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from hor_spark.clickstream import times
+from hor_spark.clickstream.stages import Sessionized
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.records import as_plain
 from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.pipeline.config import LogPipeline
-from hor_spark.spark.frames import setting
 from hor_spark.storage.places import Place, as_json
 
 FUNNEL_FILE = "_audit.json"
@@ -19,13 +16,12 @@ def funnel_json(funnel: Funnel) -> str:
     return as_json(as_plain(funnel))
 
 
-def write_visits(visits: DataFrame, folder: Place, pipeline: LogPipeline) -> None:
+def write_visits(made: Sessionized, folder: Place, pipeline: LogPipeline) -> None:
     """Write the visits to a new folder. A run with a date partitions them by date."""
-    if not pipeline.period.date:
-        visits.write.parquet(folder.uri)
+    # Without rows there would be no file, and so no columns.
+    if not pipeline.period.date or not made.funnel.visits.rows_out:
+        made.database.write(made.visits, folder, roles=made.roles)
         return
-    date = times.local_date(F.unix_micros("viewed_at"), pipeline.sessions.time_zone)
-    with setting(visits.sparkSession, "spark.sql.maxConcurrentOutputFileWriters", "64"):
-        visits.withColumn(DAY_COLUMN, date).write.partitionBy(DAY_COLUMN).parquet(folder.uri)
-    if not any(entry.is_folder for entry in folder.entries()):  # no rows, so keep the columns
-        visits.write.mode("append").parquet(folder.uri)
+    date = times.date(times.local_day("$micros(viewed_at)", pipeline.sessions.time_zone))
+    dated = f"(SELECT *, {date} AS {DAY_COLUMN} FROM {made.visits})"
+    made.database.write(dated, folder, DAY_COLUMN, made.roles)

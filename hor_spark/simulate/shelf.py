@@ -6,12 +6,10 @@ one visit. Each draws its own depth. Offers do not stack: a visit gets the deepe
 
 import random
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-
 from hor_spark.options import StoreOptions
 from hor_spark.options.store import MONTH_DAYS, raised
-from hor_spark.simulate.draws import Dice
+from hor_spark.simulate.draws import Dice, pick
+from hor_spark.sql.text import Rows, Sql, literal
 
 ON_SALE = 0.7  # the share of products that take part in the sale days
 
@@ -26,28 +24,33 @@ def sale_days(options: StoreOptions) -> list[int]:
     return sorted(shuffled[: options.sale_days])
 
 
-def with_offers(visits: DataFrame, options: StoreOptions) -> DataFrame:
+def with_offers(visits: Rows, options: StoreOptions) -> Rows:
     """Add each visit's `depth`, which is 0 at full price, `discounted` and `by_coupon`.
 
     The visits need `session`, `item`, `week`, `day`, `sale_day` and `targeted`.
     """
 
     def dice(*keys: str) -> Dice:
-        return Dice(options.seed, tuple(map(F.col, keys)))
+        return Dice(options.seed, keys)
 
-    def depth(name: str, owner: Dice, offered: Column) -> Column:
-        place = owner.below(f"{name} depth", len(options.depths)).cast("int")
-        return F.when(offered, F.array(*map(F.lit, options.depths))[place]).otherwise(0.0)
+    def depth(name: str, owner: Dice, offered: Sql) -> Sql:
+        drawn = pick(owner.below(f"{name} depth", len(options.depths)), options.depths)
+        return f"if({offered}, {drawn}, 0e0)"
 
     product_week, visit = dice("item", "week"), dice("session", "item")
     promoted = product_week.chance("promotion", options.discount_share)
-    on_sale = F.col("sale_day") & dice("item").chance("sale", ON_SALE)
-    aimed = F.when(F.col("targeted"), raised(options.coupon_share, options.targeting))
-    holds_coupon = visit.chance("coupon", aimed.otherwise(options.coupon_share))
-    shelf = F.greatest(
-        depth("promotion", product_week, promoted), depth("sale", dice("day"), on_sale)
-    )
-    coupon = depth("coupon", visit, holds_coupon)
-    return visits.withColumns(
-        {"depth": F.greatest(shelf, coupon), "by_coupon": coupon > shelf}
-    ).withColumn("discounted", F.col("depth") > 0)
+    on_sale = f"sale_day AND {dice('item').chance('sale', ON_SALE)}"
+    holds_coupon = visit.chance("coupon", aimed(options.coupon_share, options))
+    shelf = depth("promotion", product_week, promoted), depth("sale", dice("day"), on_sale)
+    return f"""(
+        SELECT *, greatest(shelf, coupon) AS depth, coupon > shelf AS by_coupon,
+            greatest(shelf, coupon) > 0 AS discounted
+        FROM (
+            SELECT *, greatest({shelf[0]}, {shelf[1]}) AS shelf,
+                {depth("coupon", visit, holds_coupon)} AS coupon
+            FROM {visits}))"""
+
+
+def aimed(share: float, options: StoreOptions) -> Sql:
+    """Return a visit's chance of an offer, which is higher if the visit is `targeted`."""
+    return f"if(targeted, {literal(raised(share, options.targeting))}, {literal(float(share))})"

@@ -1,70 +1,61 @@
 """Writing a made-up store in the `jd` layout, with its truth beside it."""
 
-import shutil
-
-from pyspark.sql import DataFrame, SparkSession
+from typing import TYPE_CHECKING
 
 from hor_spark.model.records import as_plain
-from hor_spark.options import StoreOptions
+from hor_spark.options import EngineOptions, StoreOptions
 from hor_spark.progress import step
 from hor_spark.simulate import logs
 from hor_spark.simulate.truth import Truth, audited_views, store_truth, true_visits
 from hor_spark.simulate.world import World
-from hor_spark.spark.session import using
+from hor_spark.sql import choice
+from hor_spark.sql.database import Database
 from hor_spark.storage.claims import claimed
-from hor_spark.storage.places import PathLike, Place, as_json
-from hor_spark.storage.sharing import require_shared
+from hor_spark.storage.places import PathLike, Place, as_json, is_remote
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+MOST_CLICKS = 10**9  # that one machine serves well
 
 
-def write_store(spark: SparkSession, output: PathLike, options: StoreOptions) -> Truth:
-    """Write the store, and return the content of its `truth.json`."""
-    with using(spark), claimed(output, "store") as claim:
-        require_shared(spark, claim.file)
-        return _write_store(spark, claim.folder, options)
+def write_store(
+    spark: "SparkSession | None",
+    output: PathLike,
+    options: StoreOptions,
+    engines: EngineOptions | None = None,
+) -> Truth:
+    """Write the store, and return the content of its `truth.json`. Both engines write the same."""
+    engines = engines or EngineOptions(engine="spark" if spark else "auto")
+    needs = "the output is not on a local disk" if is_remote(output) else None
+    prefers = f"there are {options.clicks:,} clicks" if options.clicks > MOST_CLICKS else None
+    with (
+        choice.opened(choice.choose(engines, needs, prefers), engines, spark) as database,
+        claimed(output, "store") as claim,
+        database.holding(),
+    ):
+        database.require_shared(claim.file)
+        return _write_store(database, claim.folder, options)
 
 
-def _write_store(spark: SparkSession, folder: Place, options: StoreOptions) -> Truth:
+def _write_store(database: Database, folder: Place, options: StoreOptions) -> Truth:
     (folder / "truth.json").remove()
-    world = World(spark, options)
-    clicks = world.clicks().persist()
-    visits = world.visits(clicks).persist()
-    try:
-        with step("Simulating clicks"):
-            _write_csv(logs.click_table(world, clicks), folder / "JD_click_data.csv")
-        with step("Simulating orders, users and products"):
-            lines = logs.order_lines(world, visits)
-            _write_csv(logs.order_table(world, lines), folder / "JD_order_data.csv")
-            _write_csv(logs.user_table(world, lines), folder / "JD_user_data.csv")
-            _write_csv(logs.item_table(world), folder / "JD_sku_data.csv")
-        with step("Writing the truth"):
-            file = folder / "truth_visits.parquet"
-            true_visits(visits, lines, options).write.mode("overwrite").parquet(file.uri)
-            truth_visits = spark.read.parquet(file.pattern)
-            truth = store_truth(visits, truth_visits, options)
-            _write_csv(audited_views(truth_visits, options), folder / "audited_views.csv")
-    finally:
-        visits.unpersist()
-        clicks.unpersist()
+    world = World(options)
+    with step("Simulating clicks"):
+        clicks = database.cached(world.clicks())
+        database.write_csv(logs.click_table(world, clicks), folder / "JD_click_data.csv")
+    with step("Simulating orders, users and products"):
+        visits = database.cached(world.visits(clicks))
+        lines = database.cached(logs.order_lines(world, visits))
+        database.write_csv(logs.order_table(world, lines), folder / "JD_order_data.csv")
+        database.write_csv(logs.user_table(world, lines), folder / "JD_user_data.csv")
+        database.write_csv(logs.item_table(world), folder / "JD_sku_data.csv")
+    with step("Writing the truth"):
+        parts, rows = folder / "truth_visits.parquet", true_visits(visits, lines, options)
+        parts.remove()
+        database.write(rows, parts)
+        rows = database.read([parts], like=rows)
+        truth = store_truth(database, visits, rows, options)
+        database.write_csv(audited_views(rows, options), folder / "audited_views.csv")
     (folder / "truth.json").replace(as_json(as_plain(truth)))
     return truth
-
-
-def _write_csv(frame: DataFrame, file: Place) -> None:
-    """Write a table as CSV.
-
-    On a local disk the executors' parts are joined into one file. Elsewhere they stay parts.
-    """
-    if not file.is_local:
-        frame.write.mode("overwrite").csv(file.uri, header=True)
-        return
-    parts = file.parent / f"_{file.name}"
-    frame.write.mode("overwrite").csv(parts.uri)
-    written = [part for part in parts.children() if part.name.startswith("part-")]
-    with open((parts / "whole").path, "wb") as whole:
-        whole.write((",".join(frame.columns) + "\n").encode())
-        for part in sorted(written, key=lambda part: int(part.name.split("-")[1])):
-            with part.open() as piece:
-                shutil.copyfileobj(piece, whole)
-            part.remove()
-    (parts / "whole").move(file)
-    parts.remove()

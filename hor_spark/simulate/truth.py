@@ -4,19 +4,21 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
-from pyspark.sql import DataFrame, Window
-from pyspark.sql import functions as F
 
 from hor_spark.clickstream.days.daily import session_id
 from hor_spark.clickstream.table import AUDIT
 from hor_spark.model.records import optional
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.draws import Dice
-from hor_spark.simulate.logs import clock, item_id, user_id
+from hor_spark.simulate.logs import ITEM_ID, USER_ID
 from hor_spark.simulate.shelf import sale_days
-from hor_spark.simulate.world import DAY, MONTH_START, TRAIT_RULES, day_of
+from hor_spark.simulate.world import DAY, MONTH_START, TRAIT_RULES, is_sale_day
+from hor_spark.sql.database import Database
+from hor_spark.sql.text import Rows
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects.odds_ratio import OddsRatio
+
+_SECONDS = "$div($micros(viewed_at), 1000000)"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,60 +44,50 @@ class Truth:
     sale_dates: list[str] | None = optional()  # of a shelf store, in UTC
 
 
-def true_visits(visits: DataFrame, lines: DataFrame, options: StoreOptions) -> DataFrame:
+def true_visits(visits: Rows, lines: Rows, options: StoreOptions) -> Rows:
     """Return every known user's visits. `kept` marks those that the `jd` layout keeps."""
-    start = F.min("time").over(Window.partitionBy("session")) * 1_000_000
-    listed = lines.select("user").distinct().withColumn("listed", F.lit(True))
-    return (
-        visits.withColumn("start", start)
-        .join(listed, "user", "left")
-        .select(
-            user_id().alias("user_id"),
-            item_id().alias("item_id"),
-            "channel",
-            session_id(user_id(), F.col("channel"), F.col("start")).alias("session_id"),
-            F.timestamp_seconds("time").alias("viewed_at"),
-            F.col("bought").cast("int"),
-            F.col("discounted").cast("int"),
-            "segment",
-            (F.col("listed").isNotNull() & ~F.col("gift")).alias("kept"),
-            *(["depth"] if options.has_shelf else []),
-        )
-    )
+    started = f"""(
+        SELECT *, {USER_ID} AS user_id, min(moment) OVER (PARTITION BY session) AS opened
+        FROM {visits})"""
+    return f"""(
+        SELECT user_id, {ITEM_ID} AS item_id, channel,
+            {session_id("user_id", "channel", "opened * 1000000")} AS session_id,
+            $timestamp(moment * 1000000) AS viewed_at, CAST(bought AS INT) AS bought,
+            CAST(discounted AS INT) AS discounted, segment,
+            listed IS NOT NULL AND NOT gift AS kept {", depth" if options.has_shelf else ""}
+        FROM {started} v
+        LEFT JOIN (SELECT DISTINCT person, 1 AS listed FROM {lines}) l USING (person))"""
 
 
-def audited_views(truth: DataFrame, options: StoreOptions) -> DataFrame:
+def audited_views(truth: Rows, options: StoreOptions) -> Rows:
     """Return what looking up a random sample of the unbought visits would find."""
-    dice = Dice(options.seed, (F.xxhash64("session_id", "item_id"),))
+    dice = Dice(options.seed, ("xxhash64(session_id, item_id)",))
     # A draw's name is hashed, so another name would choose other visits.
-    chosen = truth.where(
-        F.col("kept") & (F.col("bought") == 0) & dice.chance(AUDIT, options.audit_share)
-    )
-    time = clock(F.unix_seconds("viewed_at")).alias("viewed_at")
-    return chosen.select("user_id", "item_id", time, "discounted").orderBy(
-        "user_id", "viewed_at", "item_id"
-    )
+    return f"""(
+        SELECT user_id, item_id, $clock({_SECONDS}) AS viewed_at, discounted FROM {truth}
+        WHERE kept AND bought = 0 AND {dice.chance(AUDIT, options.audit_share)} ORDER BY 1, 3, 2)"""
 
 
-def store_truth(visits: DataFrame, truth: DataFrame, options: StoreOptions) -> Truth:
+def store_truth(database: Database, visits: Rows, truth: Rows, options: StoreOptions) -> Truth:
     """Return the content of `truth.json`, from the world's visits and their `true_visits`."""
     # Other stores refuse the shelf's options, and what is stored should make the store again.
     unused = set() if options.has_shelf else set(options.SHELF_ONLY)
     starts = (datetime.fromtimestamp(MONTH_START + day * DAY, UTC) for day in sale_days(options))
     return Truth(
         options=options.model_dump(mode="json", exclude=unused),
-        segments=true_segments(truth, options),
-        risk_ratio=_overall_risk_ratio(visits, options),
+        segments=true_segments(database, truth, options),
+        risk_ratio=_overall_risk_ratio(database, visits, options),
         sale_dates=[start.date().isoformat() for start in starts] if options.has_shelf else None,
     )
 
 
-def true_segments(truth: DataFrame, options: StoreOptions) -> list[TrueSegment]:
+def true_segments(database: Database, truth: Rows, options: StoreOptions) -> list[TrueSegment]:
     """Return each segment, with the counts of its kept visits."""
-    sale_day = day_of(F.unix_seconds("viewed_at")).isin(sale_days(options)).cast("int")
-    cells = truth.where("kept").groupBy("segment", sale_day, "discounted", "bought").count()
+    cells = f"""(
+        SELECT segment, CAST({is_sale_day(_SECONDS, options)} AS INT), discounted, bought, count(*)
+        FROM {truth} WHERE kept GROUP BY 1, 2, 3, 4)"""
     by_day = np.zeros((2, 2, 2, 2))
-    for segment, on_sale_day, discounted, bought, rows in cells.collect():
+    for segment, on_sale_day, discounted, bought, rows in database.fetch(cells):
         by_day[segment, on_sale_day, discounted, bought] = rows
     counts, ordinary = by_day.sum(axis=1), by_day[:, 0]
     realized = np.exp(OddsRatio().estimate(from_counts(ordinary)).value[:, 0])
@@ -127,9 +119,10 @@ def _sample_risk_ratio(counts: np.ndarray) -> float | None:
     return float(discounted / full_price) if full_price else None
 
 
-def _overall_risk_ratio(visits: DataFrame, options: StoreOptions) -> float | None:
+def _overall_risk_ratio(database: Database, visits: Rows, options: StoreOptions) -> float | None:
     """Return the discounted visits' expected purchases, over those expected at full price."""
-    demand = visits.where("discounted").groupBy("segment").agg(F.sum("demand")).collect()
+    summed = f"(SELECT segment, sum(demand) FROM {visits} WHERE discounted GROUP BY segment)"
+    demand = sorted(database.fetch(summed))
     full_price = options.base_rate * sum(total for _, total in demand)
     discounted = sum(options.discounted_rates[segment] * total for segment, total in demand)
     return discounted / full_price if full_price else None

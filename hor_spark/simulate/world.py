@@ -11,13 +11,11 @@ day, and the odds ratio on the ordinary days. A discount's depth moves its price
 
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
-
 from hor_spark.options import StoreOptions
-from hor_spark.options.store import MONTH_DAYS, SALE_DEMAND, raised
+from hor_spark.options.store import MONTH_DAYS, SALE_DEMAND
 from hor_spark.simulate import shelf
-from hor_spark.simulate.draws import Dice
+from hor_spark.simulate.draws import Dice, floor, pick
+from hor_spark.sql.text import Rows, Sql, listed, literal
 
 MONTH_START = 1_519_862_400  # 2018-03-01 00:00 UTC, in seconds
 DAY = 86_400
@@ -40,7 +38,6 @@ TRAIT_RULES = {
 
 @dataclass(frozen=True)
 class World:
-    spark: SparkSession
     options: StoreOptions
 
     @property
@@ -48,19 +45,18 @@ class World:
         return max(50, round(self.options.clicks**0.5))
 
     def dice(self, *keys: str) -> Dice:
-        return Dice(self.options.seed, tuple(map(F.col, keys)))
+        return Dice(self.options.seed, keys)
 
-    def user_traits(self) -> dict[str, Column]:
-        """Return the columns of the user file, made from `user`."""
-        dice = self.dice("user")
-        months_ago = dice.below("first order", 60).cast("int")
+    def user_traits(self) -> dict[str, Sql]:
+        """Return the columns of the user file, made from `person`."""
+        dice = self.dice("person")
+        month = f"({2018 * 12 + 2} - {dice.below('first order', 60)})"  # counted from 0
         ages = {"<=15": 1, "16-25": 22, "26-35": 38, "36-45": 18, "46-55": 5, ">=56": 4, "U": 12}
         return {
             "user_level": dice.choice("level", {-1: 2, 1: 28, 2: 32, 3: 20, 4: 17, 10: 1}),
-            "first_order_month": F.date_format(
-                F.add_months(F.lit("2018-03-01"), -months_ago), "yyyy-MM"
-            ),
-            "plus": dice.chance("plus", 0.3).cast("int"),
+            "first_order_month": f"""CAST($div({month}, 12) AS STRING) || '-'
+                || lpad(CAST({month} % 12 + 1 AS STRING), 2, '0')""",
+            "plus": f"CAST({dice.chance('plus', 0.3)} AS INT)",
             "gender": dice.choice("gender", {"F": 55, "M": 33, "U": 12}),
             "age": dice.choice("age", ages),
             "marital_status": dice.choice("marital", {"M": 40, "S": 40, "U": 20}),
@@ -69,101 +65,89 @@ class World:
             "purchase_power": dice.choice("power", {-1: 20, 1: 3, 2: 47, 3: 25, 4: 4, 5: 1}),
         }
 
-    def item_type(self) -> Column:
+    def item_type(self) -> Sql:
         return self.dice("item").choice("type", {1: 1, 2: 1})
 
-    def list_price(self) -> Column:
-        return F.round(F.lit(12.0) * F.pow(25.0, self.dice("item").uniform("price"))) - 0.1
+    def list_price(self) -> Sql:
+        whole = floor(f"12 * pow(25e0, {self.dice('item').uniform('price')}) + 5e-1")
+        return f"({whole} - 1e-1)"
 
-    def _has(self, trait: str) -> Column:
+    def _has(self, trait: str) -> Sql:
         user = self.user_traits()
         return {
-            "none": F.lit(False),
-            "product_type": self.item_type() == 1,
-            "price": self.list_price() <= 60,
-            "plus": user["plus"] == 1,
-            "purchase_power": user["purchase_power"].between(1, 2),
-            "gender": user["gender"] == "F",
+            "none": "false",
+            "product_type": f"{self.item_type()} = 1",
+            "price": f"{self.list_price()} <= 60",
+            "plus": f"{user['plus']} = 1",
+            "purchase_power": f"{user['purchase_power']} BETWEEN 1 AND 2",
+            "gender": f"{user['gender']} = 'F'",
         }[trait]
 
-    def clicks(self) -> DataFrame:
-        """Return one row per click: `id`, `session`, `user` or null, `channel`, `item`, `time`."""
-        place = F.col("id") % _BLOCK
-        blocks = self.spark.range(self.options.clicks).withColumn(
-            "block", F.expr(f"id div {_BLOCK}")
-        )
-        cut = 1 + self.dice("block").below("cut", _BLOCK - 1)
-        second = (place >= cut).cast("long")
-        rounds = F.when(F.col("second") == 1, _SESSIONS[1]).otherwise(_SESSIONS[0])
-        placed = blocks.select(
-            "id", "block", second.alias("second"), (place - second * cut).alias("step")
-        )
-        placed = placed.withColumn("session", F.col("block") * 2 + F.col("second"))
+    def clicks(self) -> Rows:
+        """Return each click: `id`, `session`, `person` or null, `channel`, `item` and `moment`."""
+        blocks = f"""(
+            SELECT id, $div(id, {_BLOCK}) AS block, id % {_BLOCK} AS place
+            FROM range({self.options.clicks}) r(id))"""
+        cut = f"(SELECT *, 1 + {self.dice('block').below('cut', _BLOCK - 1)} AS cut FROM {blocks})"
+        placed = f"""(
+            SELECT id, block, later, place - later * cut AS step, block * 2 + later AS session,
+                {pick("later", _SESSIONS)} AS rounds
+            FROM (SELECT *, CAST(place >= cut AS BIGINT) AS later FROM {cut}))"""
 
         # Each user's month is cut into stretches, with one session in each.
-        session, stretch = self.dice("session"), F.floor(_MONTH / rounds)
-        start = (
-            MONTH_START
-            + F.col("block") % rounds * stretch
-            + session.below("start", stretch - _REST)
-        )
-        user = F.floor(F.col("block") / rounds) * 2 + F.col("second")
+        session, stretch = self.dice("session"), f"$div({_MONTH}, rounds)"
+        within = session.below("start", f"{stretch} - {_REST}")
+        start = f"{MONTH_START} + block % rounds * {stretch} + {within}"
         # Up to 5 minutes and 5 more between clicks, so a gap stays within 10 minutes.
-        delay = F.col("step") * 300 + self.dice("id").below("delay", 300)
-        repeats = (F.col("step") % 2 == 1) & self.dice("id").chance("repeat", _REPEATS)
+        delay = f"step * 300 + {self.dice('id').below('delay', 300)}"
+        repeats = f"step % 2 = 1 AND {self.dice('id').chance('repeat', _REPEATS)}"
         channels = {"app": 78, "wechat": 12, "pc": 6, "mobile": 3, "others": 1}
-        timed = placed.select(
-            "id",
-            "session",
-            F.when(~session.chance("anonymous", _ANONYMOUS), user).alias("user"),
-            session.choice("channel", channels).alias("channel"),
-            (start + delay).alias("time"),
-            (F.col("step") - repeats.cast("int")).alias("pick"),
-        )
-        popular = F.pow(self.dice("session", "pick").uniform("item"), 2)
-        return timed.withColumn("item", F.floor(popular * self.items)).drop("pick")
+        is_anonymous = session.chance("anonymous", _ANONYMOUS)
+        timed = f"""(
+            SELECT id, session, if({is_anonymous}, NULL, $div(block, rounds) * 2 + later) AS person,
+                {session.choice("channel", channels)} AS channel, {start} + {delay} AS moment,
+                step - CAST({repeats} AS INT) AS pick
+            FROM {placed})"""
+        drawn = self.dice("session", "pick").uniform("item")
+        item = floor(f"{drawn} * {drawn} * {self.items}")  # the first are the most popular
+        return f"(SELECT id, session, person, channel, moment, {item} AS item FROM {timed})"
 
-    def visits(self, clicks: DataFrame) -> DataFrame:
+    def visits(self, clicks: Rows) -> Rows:
         """Return one row per known user's session and product, with what really happened.
 
         `demand` is the visit's chance to buy at full price, as a multiple of the base rate.
         """
-        options = self.options
-        known = clicks.where(F.col("user").isNotNull())
-        visits = known.groupBy("session", "user", "channel", "item").agg(
-            F.min("time").alias("time")
-        )
-        visits = visits.withColumns(
-            {
-                "week": F.floor((F.col("time") - MONTH_START) / _WEEK),
-                "day": day_of(F.col("time")),
-                "sale_day": day_of(F.col("time")).isin(shelf.sale_days(options)),
-                "targeted": self._has(options.target_by),
-                "segment": self._has(options.sensitivity_by).cast("int"),
-            }
-        )
-        visits = self._with_discounts(visits)
-        visit = self.dice("session", "item")
-        rates = F.array(*map(F.lit, options.discounted_rates))
-        rate = F.when(F.col("discounted"), rates[F.col("segment")]).otherwise(options.base_rate)
-        shopper = self.dice("user").chance("shopper", _SHOPPERS)
-        gift = shopper & visit.chance("gift", _GIFTS)
-        demand = F.when(~shopper | gift, 0).when(F.col("sale_day"), SALE_DEMAND).otherwise(1)
-        return visits.withColumns({"gift": gift, "demand": demand}).withColumn(
-            "bought", visit.chance("buy", rate * F.col("demand"))
-        )
+        options, visit = self.options, self.dice("session", "item")
+        visits = self._with_discounts(f"""(
+            SELECT *, $div(moment - {MONTH_START}, {_WEEK}) AS week, {day_of("moment")} AS day,
+                {is_sale_day("moment", options)} AS sale_day,
+                {self._has(options.target_by)} AS targeted,
+                CAST({self._has(options.sensitivity_by)} AS INT) AS segment,
+                {self.dice("person").chance("shopper", _SHOPPERS)} AS shopper
+            FROM (
+                SELECT session, person, channel, item, min(moment) AS moment FROM {clicks}
+                WHERE person IS NOT NULL GROUP BY session, person, channel, item))""")
+        with_demand = f"""(
+            SELECT *, if(gift OR NOT shopper, 0, if(sale_day, {SALE_DEMAND}, 1)) AS demand
+            FROM (SELECT *, shopper AND {visit.chance("gift", _GIFTS)} AS gift FROM {visits}))"""
+        discounted = pick("segment", options.discounted_rates)
+        rate = f"if(discounted, {discounted}, {literal(options.base_rate)})"
+        return f"(SELECT *, {visit.chance('buy', f'{rate} * demand')} AS bought FROM {with_demand})"
 
-    def _with_discounts(self, visits: DataFrame) -> DataFrame:
+    def _with_discounts(self, visits: Rows) -> Rows:
         options = self.options
         if options.has_shelf:
             return shelf.with_offers(visits, options)
         keys = ("session", "item") if options.discount_per == "visit" else ("item", "week")
-        aimed = F.when(F.col("targeted"), raised(options.discount_share, options.targeting))
-        return visits.withColumn(
-            "discounted", self.dice(*keys).chance("offer", aimed.otherwise(options.discount_share))
-        )
+        offered = self.dice(*keys).chance("offer", shelf.aimed(options.discount_share, options))
+        return f"(SELECT *, {offered} AS discounted FROM {visits})"
 
 
-def day_of(seconds: Column) -> Column:
+def day_of(seconds: Sql) -> Sql:
     """Return the day of the month, counted from 0. Days start at midnight UTC."""
-    return F.floor((seconds - MONTH_START) / DAY)
+    return f"$div({seconds} - {MONTH_START}, {DAY})"
+
+
+def is_sale_day(seconds: Sql, options: StoreOptions) -> Sql:
+    days = shelf.sale_days(options)
+    return f"$among({day_of(seconds)}, {listed(map(str, days))})" if days else "false"

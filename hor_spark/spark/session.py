@@ -48,15 +48,19 @@ def using(spark: SparkSession) -> Iterator[SparkSession]:
         _given.reset(token)
 
 
+def running_session() -> SparkSession | None:
+    with suppress(PySparkException):
+        return _given.get() or SparkSession.active()
+    return None
+
+
 def get_spark(settings: dict[str, str] | None = None) -> SparkSession:
     """Return the running session as it is, or else a new one.
 
     In a new one, what `spark-submit` was told wins over `settings`.
     """
-    if given := _given.get():
-        return given
-    with suppress(PySparkException):
-        return SparkSession.active()
+    if running := running_session():
+        return running
     with step("Starting Spark"):
         return SparkSession.builder.config(map=_own_settings(settings or {})).getOrCreate()
 

@@ -3,6 +3,7 @@
 import os
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import PurePosixPath
 from urllib.parse import unquote
 
@@ -41,7 +42,7 @@ class Files:
     parts: tuple[Part, ...]
     declared: pa.Schema | None = None  # by the table's log
 
-    @property
+    @cached_property
     def size(self) -> int:
         """Return the bytes of all files, with a guess of 5 for the factor of compression."""
         return sum(part.size * (5 if packing_of(part.file.name) else 1) for part in self.parts)

@@ -6,13 +6,20 @@ import pyarrow as pa
 
 from hor_spark.errors import InputError, first_line, listing
 from hor_spark.progress import log
-from hor_spark.tables.files import Files
+from hor_spark.tables.files import Files, Part
 from hor_spark.tables.formats.base import Layout
 from hor_spark.tables.lakes.base import Values
 from hor_spark.tables.request import Request, respelled
 from hor_spark.tables.text_types import Clues
 
 _ID = b"PARQUET:field_id"
+_HEAD_BYTES, _WHOLE_BYTES, _ALL_WHOLE_BYTES = 1 << 20, 32 << 20, 256 << 20
+
+
+def bytes_to_look_at(files: Files, part: Part) -> int:
+    """Return how much of a file tells its layout: all of it, if it and the table are small."""
+    is_small = files.size <= _ALL_WHOLE_BYTES and 2 * part.size < _WHOLE_BYTES
+    return _WHOLE_BYTES if is_small else _HEAD_BYTES
 
 
 def common_schema(files: Files, layouts: Sequence[Layout], request: Request) -> pa.Schema:

@@ -25,7 +25,6 @@ from hor_spark.tables.spark_types import spark_schema, with_types
 from hor_spark.tables.streams import reading
 from hor_spark.tables.survey import Survey
 
-_HEAD_BYTES, _WHOLE_BYTES, _ALL_WHOLE_BYTES = 1 << 20, 32 << 20, 256 << 20
 _MOST_WHOLE = 1 << 30  # bytes of a file that an executor takes whole
 
 
@@ -62,11 +61,8 @@ class SparkFiles:
         else:
             self.found = files = find_files(path)
             self.format = files.format
-            is_small = files.size <= _ALL_WHOLE_BYTES
             with ThreadPoolExecutor(1 if files.place.is_local else 16) as pool:
-                self.layouts = list(
-                    pool.map(lambda part: self._layout(part, is_small), files.parts)
-                )
+                self.layouts = list(pool.map(lambda part: self._layout(files, part), files.parts))
             self._table = parts.common_schema(files, self.layouts, self._request)
             self.folders = parts.in_folders_only(files, self.layouts, self._table)
             self._groups = self._grouped(files)
@@ -107,9 +103,8 @@ class SparkFiles:
             if name in uses
         }
 
-    def _layout(self, part: Part, is_small: bool) -> Layout:
-        file = part.file
-        most = _WHOLE_BYTES if is_small and 2 * part.size < _WHOLE_BYTES else _HEAD_BYTES
+    def _layout(self, files: Files, part: Part) -> Layout:
+        file, most = part.file, parts.bytes_to_look_at(files, part)
         if ":" in file.name and file.is_local:
             raise InputError(f"Spark cannot read {file}, as its name has a colon. Rename it.")
         if file.name.startswith(("_", ".")):

@@ -1,5 +1,6 @@
 """Arrow's types and typed text, as Spark holds them."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,7 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from pyspark.sql.types import StructType
 
 from hor_spark.engine.spark import SparkSource
+from hor_spark.model.roles import Roles
 from hor_spark.model.spellings import BLANK, PADDING
 from hor_spark.model.values import is_text
 from hor_spark.spark.frames import named
@@ -61,27 +63,36 @@ def spark_schema(schema: pa.Schema) -> StructType:
     return from_arrow_schema(nearest, prefer_timestamp_ntz=True)
 
 
+def spark_layout(schema: pa.Schema, roles: Roles | None) -> str:
+    """Return the schema in Spark's JSON, which is where a table records its roles."""
+    layout = spark_schema(schema).jsonValue()
+    for column in layout["fields"]:
+        if roles and column["name"] == roles.outcome:
+            column["metadata"] = roles.as_metadata()
+    return json.dumps(layout)
+
+
 def stated(text: Column) -> Column:
     """Return the text, and null where it spells "missing"."""
     return F.when(~F.lower(F.btrim(text, F.lit(PADDING))).isin(*sorted(BLANK)), text)
 
 
-def plain_text(reading: Callable[[pa.Array], pa.Array], text: Column) -> Column:
-    """Apply the very function that the in-process engine does. Nulls cost next to nothing."""
+def text_function(reading: Callable[[pa.Array], pa.Array]) -> Any:
+    """Return the very reading of the in-process engine as a UDF. Nulls cost next to nothing."""
 
     def read(texts: Any) -> Any:
         values = pa.array(texts, pa.string()).dictionary_encode()
         return reading(values.dictionary).take(values.indices).to_pandas()
 
     as_udf: Any = F.pandas_udf
-    return as_udf(lambda texts: read(texts), "string")(text)  # Spark would judge the annotations
+    return as_udf(lambda texts: read(texts), "string")  # Spark would judge the annotations
 
 
 def spelled_as(spelling: Spelling | None, text: Column) -> Column:
     if not spelling or spelling.dtype == "void":
         return F.lit(None) if spelling else text
     text = stated(text) if spelling.has_blanks else text
-    plain = plain_text(spelled.READINGS[spelling.reading], text) if spelling.reading else text
+    plain = text_function(spelled.READINGS[spelling.reading])(text) if spelling.reading else text
     return plain.cast(spelling.dtype)
 
 

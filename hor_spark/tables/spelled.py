@@ -126,7 +126,10 @@ def _looked_up(text: pa.Array, table: dict[str, str]) -> pa.Array:
 READINGS: dict[str, Callable[[pa.Array], pa.Array]] = {
     "point": partial(numbers, "."),
     "comma": partial(numbers, ","),
+    "sure": partial(sure_numbers, False),
+    "likely point": partial(sure_numbers, True),
     "flag": flags,
+    "ymd": partial(times, None),
     "dmy": partial(times, "dmy"),
     "mdy": partial(times, "mdy"),
     "unified": unified,

@@ -104,8 +104,12 @@ def typed(text: pa.ChunkedArray, column: str, use: Use, clues: Clues) -> pa.Chun
     survey = Survey()
     for chunk in text.chunks:
         survey.merge(Survey.of(chunk, use))
-    if not (chosen := choose(survey, column, use, clues)):
-        return text
+    chosen = choose(survey, column, use, clues)
+    return converted(chosen, text) if chosen else text
+
+
+def converted(chosen: Spelling, text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return the text as the type that was chosen for its column."""
     if chosen.dtype == "void":
         return pa.chunked_array([pa.nulls(len(text))])
     text = pc.if_else(is_blank(text), None, text) if chosen.has_blanks else text

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.errors import InputError, first_line
+from hor_spark.model.roles import SPARK_SCHEMA, recorded_roles
 from hor_spark.model.spellings import FORMULA_START
 from hor_spark.model.values import is_text
 from hor_spark.storage.claims import check_output, claimed
@@ -62,15 +63,20 @@ def _column_names(file: Place) -> tuple[str, ...]:
         return ()
 
 
-def write_table(table: Any, path: PathLike, kind: str, table_format: str | None = None) -> None:
-    """Replace our earlier output there. Arrow writes one file, and Spark a folder of parts."""
+def write_table(
+    table: Any, path: PathLike, kind: str, table_format: str | None = None, in_parts: bool = False
+) -> None:
+    """Replace our earlier output there, which `check_table_output` has found to be ours.
+
+    Spark writes a folder of parts. Arrow writes one file, unless it is to write `in_parts`.
+    """
     if name := table_name(path):
         from hor_spark.tables import catalog
 
         catalog.write_table(table, name, kind, table_format)
         return
     place = place_of(path)
-    if isinstance(table, pa.Table) and not place.is_folder():
+    if isinstance(table, pa.Table) and not (in_parts or place.is_folder()):
         draft = place.parent / draft_name(place.name)
         try:
             _write_arrow(table, draft, place.name)
@@ -78,17 +84,28 @@ def write_table(table: Any, path: PathLike, kind: str, table_format: str | None 
         finally:
             draft.remove()
     elif place.is_file():
-        raise InputError(f"{place} is one file, and Spark writes a folder. Remove it first.")
+        # A folder cannot take a file's place in one step, so it is finished beside it.
+        draft = place.parent / f"{draft_name(place.name)}-{place.name}"
+        try:
+            _write_parts(table, draft, kind, place.name)
+            place.remove()
+            draft.move(place)
+        finally:
+            draft.remove()
     else:
-        with claimed(place, kind) as claim, replacing(claim) as draft:
-            if isinstance(table, pa.Table):
-                ending = place.name if format_of(place.name) else ".parquet"
-                _write_arrow(table, draft / f"part{draft.name}-{ending}", ending)
-            else:
-                from hor_spark.storage.sharing import require_shared
+        _write_parts(table, place, kind, place.name)
 
-                require_shared(table.sparkSession, claim.file)
-                _write_spark(table, draft, place.name)
+
+def _write_parts(table: Any, folder: Place, kind: str, name: str) -> None:
+    with claimed(folder, kind) as claim, replacing(claim) as draft:
+        if isinstance(table, pa.Table):
+            ending = name if format_of(name) else ".parquet"
+            _write_arrow(table, draft / f"part{draft.name}-{ending}", ending)
+        else:
+            from hor_spark.storage.sharing import require_shared
+
+            require_shared(table.sparkSession, claim.file)
+            _write_spark(table, draft, name)
 
 
 def write_new_csv(table: pa.Table, path: PathLike) -> None:
@@ -131,6 +148,10 @@ def _write_arrow(table: pa.Table, file: Place, name: str) -> None:
     if format_of(name) is CSV:
         _write_csv(table, pa.OSFile(file.path, "wb"), name)
         return
+    if roles := recorded_roles(table.schema):  # Spark sees only the columns that this record lists
+        from hor_spark.tables.spark_types import spark_layout
+
+        table = table.replace_schema_metadata({SPARK_SCHEMA: spark_layout(table.schema, roles)})
     # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
     try:
         parquet.write_table(table, file.path, coerce_timestamps="us")

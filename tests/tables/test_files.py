@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hor_spark import InputError
-from hor_spark.tables import spark_reader
 from hor_spark.tables.request import Use
 from hor_spark.tables.text_types import Clues, typed
 from tests.samples import MIXED, fit, found, mixed_table
@@ -183,7 +182,7 @@ def test_names_in_another_case_give_the_same_model_and_scores(engine, tmp_path):
 
 
 def test_an_accent_far_down_a_large_file_is_not_garbled(engine, tmp_path, monkeypatch):
-    monkeypatch.setattr(spark_reader, "_ALL_WHOLE_BYTES", 0)
+    monkeypatch.setattr("hor_spark.tables.parts._ALL_WHOLE_BYTES", 0)
     (tmp_path / "a.csv").write_bytes(b"a,b\n" + b"1,plain\n" * 200_000 + "2,é\n".encode("cp1252"))
     options = {}
     if engine == "spark":

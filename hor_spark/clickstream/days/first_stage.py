@@ -10,9 +10,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from hor_spark import __version__
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period, date_of
@@ -23,20 +20,22 @@ from hor_spark.clickstream.days.stores import Key, Store
 from hor_spark.clickstream.days.work import Work
 from hor_spark.clickstream.fates import survivors
 from hor_spark.clickstream.logs.mapping import LogMapping
+from hor_spark.clickstream.logs.portable import sparks_own
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.errors import InputError
 from hor_spark.model.records import as_plain
 from hor_spark.options import SessionOptions
 from hor_spark.progress import log, step
+from hor_spark.sql.text import Rows
 
-RULES_VERSION = 3  # raise it with any change to what a stored day holds
+RULES_VERSION = 4  # raise it with any change to what a stored day holds
 
 
 @dataclass(frozen=True)
 class Days:
-    pieces: DataFrame  # of the period
-    lines: DataFrame  # up to its end, since earlier lines give prices
-    prices: DataFrame | None  # how often each product showed each price
+    pieces: Rows  # of the period
+    lines: Rows  # up to its end, since earlier lines give prices
+    prices: Rows | None  # how often each product showed each price
     views: Ledger
     orders: Ledger
     work: Work
@@ -52,12 +51,12 @@ class FirstStage:
 
     def run(self, rebuild: bool) -> Days:
         """Return the period's days, after redoing and storing those whose logs have changed."""
-        options, period, store = self.options, self.period, self.store
+        database, period, store = self.sources.database, self.period, self.store
         earlier = store.open(self._settings(), rebuild)
-        with ExitStack() as held:
+        with ExitStack() as held, database.holding():
 
-            def hold(frame: DataFrame) -> DataFrame:
-                return held.enter_context(store.hold(frame))
+            def hold(rows: Rows) -> Rows:
+                return held.enter_context(store.hold(rows))
 
             with step("Reading orders and views"):
                 orders, views = self._scan(earlier, hold)
@@ -69,13 +68,11 @@ class FirstStage:
             stale_lines = self._stale("lines", line_keys)
             owners = {d for day in stale_lines if period.holds(day) for d in self._reaching(day)}
             view_days, line_days = (owners & seen.keys()) | stale_views.keys(), set(stale_lines)
-            if stale_views or stale_lines or not earlier:
-                rows = survivors(views.of_days(view_days, hold))
-                with step("Matching order lines to views"):
-                    lines = daily.distinct_lines(orders.of_days(line_days, lambda frame: frame))
-                    store.write("lines", daily.attribute(lines, rows, options), stale_lines)
-                with step("Collapsing sessions into visits"):
-                    self._collapse(within(rows, set(stale_views)), stale_views)
+            rows = survivors(views.of_days(view_days, hold))
+            with step("Matching order lines to views"):
+                self._match(orders.of_days(line_days, lambda own: own), rows, stale_lines, orders)
+            with step("Collapsing sessions into visits"):
+                self._collapse(within(rows, set(stale_views)), stale_views)
         store.commit({"views": views.ledger.stored(), "orders": orders.ledger.stored()})
         if earlier:
             log.info("Sessionized %d of %d days anew.", len(stale_views), len(view_keys))
@@ -96,6 +93,7 @@ class FirstStage:
     def _scan(self, earlier: dict[str, StoredLedger], hold: Step) -> tuple[ScannedLog, ScannedLog]:
         """Return the orders and the views. Their rows are held if all of them will be needed."""
         orders = scan_log(
+            self.sources.database,
             "orders",
             self.sources.lines,
             partial(daily.mark_lines, options=self.options),
@@ -103,9 +101,10 @@ class FirstStage:
             None if earlier else hold,
         )
         views = scan_log(
+            self.sources.database,
             "views",
             self.sources.views,
-            partial(daily.mark_views, options=self.options),
+            partial(daily.mark_views, shown=self.sources.shown, options=self.options),
             earlier.get("views"),
             None if earlier or self.period.has_start else hold,
         )
@@ -117,14 +116,13 @@ class FirstStage:
 
     def _settings(self) -> str:
         """Return a digest of all that a stored day depends on, but for its rows."""
-        spark = self.sources.spark
         rules = {"gap_minutes", "order_hours", "free_price", "time_zone", "visit_time"}
         facts = [
             *(__version__, RULES_VERSION, self._infers_prices),
             self.mapping.model_dump(mode="json", include={"views", "orders"}),
             self.options.model_dump(mode="json", include=rules),
             *(log.reading for log in (self.sources.views, self.sources.lines)),
-            spark.conf.get("spark.sql.session.timeZone"),
+            self.sources.database.session_zone() if sparks_own(self.mapping) else None,
         ]
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
@@ -161,11 +159,17 @@ class FirstStage:
         stored = [self.store.keys(name) for name in tables]
         return {day: key for day, key in keys.items() if any(s.get(day) != key for s in stored)}
 
-    def _collapse(self, views: DataFrame, keys: dict[int, Key]) -> None:
-        rows = [count for count, _ in keys.values()]
+    def _match(self, lines: Rows, views: Rows, keys: dict[int, Key], orders: ScannedLog) -> None:
+        database, lines = self.sources.database, daily.distinct_lines(lines)
+        count = sum(rows for day, (rows, _) in orders.ledger.digests().items() if day in keys)
+        lines = database.cached(lines) if keys else lines
         self.store.write(
-            "visits", daily.pieces(views, self.sources.shown, self.options, rows), keys
+            "lines", daily.attribute(database, lines, count, views, self.options), keys
         )
+
+    def _collapse(self, views: Rows, keys: dict[int, Key]) -> None:
+        sources, rows = self.sources, [count for count, _ in keys.values()]
+        pieces = daily.pieces(sources.database, views, sources.shown, self.options, rows)
+        self.store.write("visits", pieces, keys)
         if self._infers_prices:
-            priced = views.where(F.col("_price").isNotNull())
-            self.store.write("prices", priced.groupBy("_day", "item_id", "_price").count(), keys)
+            self.store.write("prices", daily.shown_prices(views), keys)

@@ -3,14 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from statistics import median
-from typing import NamedTuple, TypedDict
-
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
+from typing import Any, NamedTuple, TypedDict
 
 from hor_spark.clickstream.calendar import Period
 from hor_spark.errors import InputError
-from hor_spark.spark.frames import named, to_arrow
+from hor_spark.sql.database import Database
+from hor_spark.sql.text import Rows, listed, name
 
 _MANY_UNREADABLE = 100  # in one file
 _FEW_EXPECTED = 15  # below this, chance could empty a day
@@ -33,32 +31,30 @@ class StoredLedger(TypedDict):
     lines: dict[str, list[Line]]
 
 
-def scan(rows: DataFrame) -> dict[str, list[Line]]:
-    """Return each file's ledger lines, from one pass with no shuffle of rows.
+def scan(database: Database, rows: Rows) -> dict[Any, list[Line]]:
+    """Return the ledger lines of each `_file`, from one pass with no shuffle of rows.
 
-    Raises the first complaint about a value.
+    Raises the first complaint about a value. Each engine has its own hash, so a file that the
+    other one scans anew counts as changed.
     """
-    values = [named(name) for name in rows.columns if name not in ("_file", "_day", "_fate")]
-    values += [value.isNull() for value in values]  # the hash skips nulls, and so their places
-    counted = rows.groupBy("_file", "_day", "_fate").agg(
-        F.count("*"),
-        F.sum(F.shiftright(F.xxhash64(*values), 32)),
-        F.max("_time"),
-        F.count("_time_text"),
-        F.count("_complaint"),
-    )
-    groups = list(zip(*(column.to_pylist() for column in to_arrow(counted).columns), strict=True))
+    groups = ("_file", "_day", "_fate")
+    values = [name(own) for own in database.schema(rows).names if own not in groups]
+    values += [f"{value} IS NULL" for value in values]  # a hash may skip nulls, and their places
+    found = database.fetch(f"""(
+        SELECT {listed(groups)}, count(*), sum($hash({listed(values)})), max(_time),
+            count(_time_text), count(_complaint)
+        FROM {rows} GROUP BY {listed(groups)})""")
     # The least of some texts would slow every row of the pass above.
-    if any(group[-1] for group in groups):
-        raise InputError(rows.agg(F.min("_complaint")).collect()[0][0])
+    if any(group[-1] for group in found):
+        raise InputError(database.fetch(f"(SELECT min(_complaint) FROM {rows})")[0][0])
     examples = {}
-    if any(group[-2] for group in groups):
-        unreadable = rows.where(F.col("_time_text").isNotNull()).groupBy("_file")
-        examples = {row[0]: row[1] for row in unreadable.agg(F.min("_time_text")).collect()}
-    found: dict[str, list[Line]] = {}
-    for file, *figures, _ in groups:
-        found.setdefault(file, []).append(Line._make([*figures, examples.get(file)]))
-    return found
+    if any(group[-2] for group in found):
+        unreadable = f"FROM {rows} WHERE _time_text IS NOT NULL GROUP BY _file"
+        examples = dict(database.fetch(f"(SELECT _file, min(_time_text) {unreadable})"))
+    lines: dict[Any, list[Line]] = {}
+    for file, *figures, _ in found:
+        lines.setdefault(file, []).append(Line._make([*figures, examples.get(file)]))
+    return lines
 
 
 def thin_days(own: "Ledger", other: "Ledger", period: Period) -> list[int]:

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
 from hor_spark.clickstream.days.ledger import Ledger, StoredLedger, scan
 from hor_spark.clickstream.logs.sources import Log
 from hor_spark.progress import log
+from hor_spark.sql.database import Database
+from hor_spark.sql.text import Rows, listed
 
-Step = Callable[[DataFrame], DataFrame]
+Step = Callable[[Rows], Rows]
 
 
 @dataclass(frozen=True)
@@ -19,15 +18,15 @@ class ScannedLog:
     mark: Step  # gives rows their days and fates
     ledger: Ledger
     fresh: list[str]  # the files that are new or changed, and so were scanned
-    held: DataFrame | None  # all rows, if the scan kept them
+    held: Rows | None  # all rows, if the scan kept them
 
-    def of_days(self, days: set[int], hold: Step) -> DataFrame:
+    def of_days(self, days: set[int], hold: Step) -> Rows:
         """Return the rows of these days. `hold` keeps those that have to be read."""
         if self.held is not None:
             return within(self.held, days)
         if files := self.ledger.files_with(days):
             return hold(within(self.mark(self.source.rows(files)), days))
-        return self.mark(self.source.rows([])).limit(0)
+        return within(self.mark(self.source.rows([])), set())
 
     def files_read(self, days: set[int]) -> set[str]:
         """Return the files that the scan and `of_days(days)` read between them."""
@@ -37,7 +36,12 @@ class ScannedLog:
 
 
 def scan_log(
-    name: str, source: Log, mark: Step, earlier: StoredLedger | None, hold: Step | None
+    database: Database,
+    name: str,
+    source: Log,
+    mark: Step,
+    earlier: StoredLedger | None,
+    hold: Step | None,
 ) -> ScannedLog:
     """Return the log with the `earlier` ledger brought up to date.
 
@@ -52,15 +56,16 @@ def scan_log(
     if fresh or not stamps:
         rows = mark(source.rows(fresh))
         held = hold(rows) if hold else None
-        found = scan(rows if held is None else held)
+        found = scan(database, rows if held is None else held)
         lines |= {source.file_named(file, fresh): own for file, own in found.items()}
     ledger = Ledger(stamps, lines)
     ledger.check_times(name)
     return ScannedLog(source, mark, ledger, fresh, held)
 
 
-def within(rows: DataFrame, days: set[int]) -> DataFrame:
+def within(rows: Rows, days: set[int]) -> Rows:
     """Return the rows whose `_day` is one of these."""
+    wanted = f"_day IN ({listed(map(str, sorted(days)))})" if days else "false"
     if days and len(days) == max(days) - min(days) + 1:
-        return rows.where(F.col("_day").between(min(days), max(days)))
-    return rows.where(F.col("_day").isin(sorted(days)) if days else F.lit(False))
+        wanted = f"_day BETWEEN {min(days)} AND {max(days)}"
+    return f"(SELECT * FROM {rows} WHERE {wanted})"

@@ -1,4 +1,4 @@
-"""Where the first stage is kept: in a folder for later runs, or on the executors for this one.
+"""Where the first stage is kept: in a folder for later runs, or by the engine for this one.
 
 In a folder, each run writes its days under a name of its own, as `NAME/TABLE/hor_date=DATE`.
 `index.json`, replaced last, says where each day is and what it was made from.
@@ -8,27 +8,19 @@ import json
 import secrets
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NotRequired, Protocol, TypedDict
+from typing import Any, Protocol, TypedDict
 
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql.types import StructType
-
+from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import date_of
 from hor_spark.clickstream.days.ledger import StoredLedger
 from hor_spark.model.roles import DAY_COLUMN
-from hor_spark.spark.frames import checkpoint, setting
+from hor_spark.sql.database import Database
+from hor_spark.sql.text import Rows
 from hor_spark.storage.claims import Claim
 from hor_spark.storage.places import Place
-from hor_spark.storage.sharing import require_shared
 
 Key = Any  # what a day was made from, as JSON values
 _INDEX = "index.json"
-# Building a dictionary of these takes longer than writing them.
-_MANY_IDS = {
-    f"parquet.enable.dictionary#{name}": "false"
-    for name in ("user_id", "_time", "_start", "_first", "_last")
-}
 
 # What a day was made from, and the name of the run that wrote it. A day without rows has none.
 _StoredDay = TypedDict("_StoredDay", {"from": Key, "in": str | None})
@@ -36,7 +28,6 @@ _StoredDay = TypedDict("_StoredDay", {"from": Key, "in": str | None})
 
 class _StoredTable(TypedDict):
     days: dict[str, _StoredDay]
-    schema: NotRequired[Any]  # in Spark's own JSON
 
 
 class _Index(TypedDict):
@@ -49,50 +40,50 @@ class Store(Protocol):
     def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
         """Return the ledgers that a run with the same `settings` left."""
 
-    def hold(self, frame: DataFrame) -> AbstractContextManager[DataFrame]:
+    def hold(self, rows: Rows) -> AbstractContextManager[Rows]:
         """Return a block that holds a large table, which is read several times and then no more."""
 
     def keys(self, table: str) -> dict[int, Key]: ...
 
-    def write(self, table: str, frame: DataFrame, keys: dict[int, Key]) -> None:
-        """Replace these days. The frame has their rows, with the day in `_day`."""
+    def write(self, table: str, rows: Rows, keys: dict[int, Key]) -> None:
+        """Replace these days. Their rows have the day in `_day`."""
 
     def commit(self, ledgers: dict[str, StoredLedger]) -> None: ...
 
-    def read(self, table: str, days: Collection[int]) -> DataFrame: ...
+    def read(self, table: str, days: Collection[int]) -> Rows: ...
 
 
-class OnExecutors:
-    def __init__(self) -> None:
-        self._tables: dict[str, DataFrame] = {}
+class InEngine:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._tables: dict[str, Rows] = {}
 
     def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
         return {}
 
     @contextmanager
-    def hold(self, frame: DataFrame) -> Iterator[DataFrame]:
-        try:
-            yield frame.persist()
-        finally:
-            frame.unpersist()
+    def hold(self, rows: Rows) -> Iterator[Rows]:
+        with self._database.holding():
+            yield self._database.cached(rows)
 
     def keys(self, table: str) -> dict[int, Key]:
         return {}
 
-    def write(self, table: str, frame: DataFrame, keys: dict[int, Key]) -> None:
-        self._tables[table] = checkpoint(frame)
+    def write(self, table: str, rows: Rows, keys: dict[int, Key]) -> None:
+        self._tables[table] = self._database.computed(rows)
 
     def commit(self, ledgers: dict[str, StoredLedger]) -> None:
         pass
 
-    def read(self, table: str, days: Collection[int]) -> DataFrame:
+    def read(self, table: str, days: Collection[int]) -> Rows:
         return self._tables[table]
 
 
 class InFolder:
-    def __init__(self, spark: SparkSession, claim: Claim) -> None:
-        require_shared(spark, claim.file)
-        self._spark, self._claim, self._folder = spark, claim, claim.folder / "_daily"
+    def __init__(self, database: Database, claim: Claim) -> None:
+        database.require_shared(claim.file)
+        self._database, self._claim, self._folder = database, claim, claim.folder / "_daily"
+        self._columns: dict[str, Rows] = {}  # each table without its rows
         self._name = secrets.token_hex(4)
 
     def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
@@ -117,12 +108,12 @@ class InFolder:
         return self._folder / name / table / f"{DAY_COLUMN}={date_of(day)}"
 
     @contextmanager
-    def hold(self, frame: DataFrame) -> Iterator[DataFrame]:
-        """Yield the table from Parquet, which is quicker than Spark's cache and takes no memory."""
+    def hold(self, rows: Rows) -> Iterator[Rows]:
+        """Yield the table from Parquet, which is quicker than a cache and takes no memory."""
         folder = self._folder / f"held-{secrets.token_hex(4)}"
         try:
-            frame.write.options(**_MANY_IDS).parquet(folder.uri)
-            yield self._spark.read.schema(frame.schema).parquet(folder.pattern)
+            self._database.write(rows, folder)
+            yield self._database.read([folder], like=rows)
         finally:
             folder.remove()
 
@@ -130,15 +121,14 @@ class InFolder:
         days = self._index["tables"].get(table, {"days": {}})["days"]
         return {int(day): entry["from"] for day, entry in days.items()}
 
-    def write(self, table: str, frame: DataFrame, keys: dict[int, Key]) -> None:
+    def write(self, table: str, rows: Rows, keys: dict[int, Key]) -> None:
         folder = self._folder / self._name / table
         if keys:
-            dated = frame.withColumn(DAY_COLUMN, F.date_from_unix_date("_day"))
-            # With a writer for each day, Spark need not sort the rows by date.
-            with setting(self._spark, "spark.sql.maxConcurrentOutputFileWriters", "64"):
-                dated.write.options(**_MANY_IDS).partitionBy(DAY_COLUMN).parquet(folder.uri)
+            dated = f"(SELECT *, {times.date('_day')} AS {DAY_COLUMN} FROM {rows})"
+            self._database.write(dated, folder, by=DAY_COLUMN)
         record = self._index["tables"].setdefault(table, {"days": {}})
-        record["schema"], there = frame.schema.jsonValue(), {day.path for day in folder.entries()}
+        self._columns[table] = self._database.read([], like=rows)
+        there = {day.path for day in folder.entries()}
         for day, key in keys.items():
             has_rows = self._day(self._name, table, day).path in there
             record["days"][str(day)] = {"from": key, "in": self._name if has_rows else None}
@@ -161,11 +151,8 @@ class InFolder:
             elif child.name != _INDEX:
                 child.remove()
 
-    def read(self, table: str, days: Collection[int]) -> DataFrame:
+    def read(self, table: str, days: Collection[int]) -> Rows:
         record = self._index["tables"][table]
-        schema = StructType.fromJson(record["schema"])
         names = {day: record["days"][str(day)]["in"] for day in sorted(days)}
-        paths = [self._day(name, table, day).pattern for day, name in names.items() if name]
-        if not paths:
-            return self._spark.createDataFrame([], schema)
-        return self._spark.read.schema(schema).parquet(*paths)
+        folders = [self._day(name, table, day) for day, name in names.items() if name]
+        return self._database.read(folders, like=self._columns[table])

@@ -1,27 +1,23 @@
 """Typed columns that carry their complaints about values which do not have the type."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import NamedTuple
 
-from pyspark.sql import Column
-from pyspark.sql import functions as F
+from hor_spark.sql.text import NO_TEXT, Sql, listed
 
 
-@dataclass(frozen=True)
-class Checked:
-    column: Column
-    complaints: tuple[Column, ...] = ()  # each is a message, or null where the value is sound
+class Checked(NamedTuple):
+    value: Sql
+    complaints: tuple[Sql, ...] = ()  # each is a message, or null where the value is sound
 
-    def alias(self, name: str) -> "Checked":
-        return Checked(self.column.alias(name), self.complaints)
-
-    def otherwise(self, default: bool) -> "Checked":
+    def otherwise(self, default: Sql) -> "Checked":
         """Return the column with `default` in place of null."""
-        return Checked(F.coalesce(self.column, F.lit(default)), self.complaints)
+        return Checked(f"coalesce({self.value}, {default})", self.complaints)
 
 
-def with_complaint(*columns: Column | Checked) -> list[Column]:
+def with_complaint(columns: Mapping[str, Sql | Checked]) -> dict[str, Sql]:
     """Return the columns, and then `_complaint`: a row's first complaint about them, or null."""
-    checked = [own if isinstance(own, Checked) else Checked(own) for own in columns]
-    complaints = [complaint for own in checked for complaint in own.complaints]
-    first = F.coalesce(*complaints, F.lit(None).cast("string")).alias("_complaint")
-    return [*(own.column for own in checked), first]
+    checked = {n: own if isinstance(own, Checked) else Checked(own) for n, own in columns.items()}
+    complaints = [complaint for own in checked.values() for complaint in own.complaints]
+    first = f"coalesce({listed([*complaints, NO_TEXT])})"
+    return {name: own.value for name, own in checked.items()} | {"_complaint": first}

@@ -2,38 +2,40 @@
 
 from typing import NamedTuple
 
-from pyspark.sql import DataFrame, SparkSession
-
 from hor_spark.clickstream.logs.mapping import Table
 from hor_spark.errors import InputError
+from hor_spark.sql.database import Database, FileTable
+from hor_spark.sql.text import Rows
 from hor_spark.storage.places import is_remote, table_name
-from hor_spark.tables.opening import Data, is_path, is_spark, to_spark
+from hor_spark.tables.opening import Data, is_path
 from hor_spark.tables.request import Request, Use, Written
-from hor_spark.tables.spark_reader import SparkFiles, read_table
 
 
 class Located(NamedTuple):
-    frame: DataFrame
+    rows: Rows
     origin: str  # for messages and the manifest
-    files: SparkFiles | None = None
+    files: FileTable | None = None
 
 
-def locate(spark: SparkSession, source: Data, name: str, table: Table) -> Located:
-    """Return the rows of the mapping's table `name`, before its `sql` and `where`."""
+def whereabouts(source: Data, name: str, table: Table) -> Data:
+    """Return the path, the `table:NAME` or the DataFrame that the mapping's table `name` reads."""
     path = table.path
     if in_catalog := table.table or table_name(path or source):
-        return Located(read_table(spark, in_catalog), f"table:{in_catalog}")
+        return f"table:{in_catalog}"
     if path and not (is_remote(path) or path.startswith(("/", "file:"))):
         if not is_path(source) or table_name(source):
             raise InputError(f"[{name}] reads {path}, so the source must be its folder.")
-        path = f"{str(source).rstrip('/')}/{path}"
+        return f"{str(source).rstrip('/')}/{path}"
     if not path and source is None:
         raise InputError(f"[{name}] has no path, table or sql, and there is no source.")
-    if not path and not is_path(source):
-        return Located(source if is_spark(source) else to_spark(spark, source), "a DataFrame")
-    files = SparkFiles(
-        spark,
-        path or source,
-        Request(dict.fromkeys(table.needed(), Use.TEXT), options=Written.of(table)),
-    )
-    return Located(files.rows(), files.name, files)
+    return path or source
+
+
+def locate(database: Database, source: Data, name: str, table: Table) -> Located:
+    """Return the rows of the mapping's table `name`, before its `sql` and `where`."""
+    data = whereabouts(source, name, table)
+    if table_name(data) or not is_path(data):
+        return Located(database.given(data), data if is_path(data) else "a DataFrame")
+    request = Request(dict.fromkeys(table.needed(), Use.TEXT), options=Written.of(table))
+    files = database.files(data, request)
+    return Located(files.table(), files.name, files)

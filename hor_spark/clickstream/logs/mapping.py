@@ -159,6 +159,10 @@ class LogMapping(Declared):
             )
         return self
 
+    def tables(self) -> dict[str, Table]:
+        names = ("views", "orders", "users", "items", "promotions", "audited")
+        return {name: table for name in names if (table := getattr(self, name))}
+
     def features(self) -> list[str]:
         tables = (self.users, self.items, self.views)
         return [name for table in tables if table for name in table.features]

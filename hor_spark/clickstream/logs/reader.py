@@ -1,36 +1,39 @@
 """One mapped table: its rows, and its mapped values as ids, times, numbers and flags."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import pyarrow as pa
-from pyspark.errors import AnalysisException
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from hor_spark.clickstream import times
+from hor_spark.clickstream.logs import spellings
 from hor_spark.clickstream.logs.complaints import Checked
 from hor_spark.clickstream.logs.locating import locate
 from hor_spark.clickstream.logs.mapping import FeatureValue, Table, Value
-from hor_spark.errors import InputError, first_line, suggestion
+from hor_spark.clickstream.logs.spellings import is_fraction, is_number, stated, whole_as_such
+from hor_spark.errors import InputError, suggestion
 from hor_spark.model.spellings import NO, YES
-from hor_spark.spark.frames import named, query, resolved, try_cast
+from hor_spark.model.values import is_text
+from hor_spark.sql.database import Database, FileTable, UnresolvedError
+from hor_spark.sql.text import (
+    NO_TEXT,
+    Rows,
+    Sql,
+    Steps,
+    among,
+    literal,
+    matches,
+    name,
+    rounded,
+    verbatim,
+)
 from hor_spark.storage.places import Place
+from hor_spark.tables.opening import Data
 from hor_spark.tables.parts import clues_of
 from hor_spark.tables.request import Request, Use, Written, respelled
-from hor_spark.tables.spark_reader import SparkFiles
-from hor_spark.tables.spark_types import plain_text, stated, surveys
-from hor_spark.tables.spelled import (
-    CURRENCY,
-    DAY_OR_MONTH_FIRST,
-    READINGS,
-    decimal_mark,
-    sure_numbers,
-)
+from hor_spark.tables.spelled import CURRENCY, DAY_OR_MONTH_FIRST, READINGS, decimal_mark
 from hor_spark.tables.survey import TIMES
 from hor_spark.tables.text_types import settle
 
@@ -41,20 +44,23 @@ class Reader:
     """Builds typed columns. Those whose values may lack the type come with their complaints."""
 
     def __init__(
-        self, spark: SparkSession, source: Any, name: str, table: Table, zone: str
+        self, database: Database, source: Data, name: str, table: Table, zone: str
     ) -> None:
-        self.name, self.table, self._zone = name, table, zone
-        self._is_sessions_zone = spark.conf.get("spark.sql.session.timeZone") == zone
-        self.files: SparkFiles | None = None
+        self.name, self.table, self._zone, self._database = name, table, zone, database
+        self.files: FileTable | None = None
         self.origin = "a query"  # for the manifest
-        self._guesses: dict[str, Any] = {}
+        self.guesses: dict[str, Any] = {}  # the formats that the built columns' values told
+        self._steps = Steps()
+        self.let = self._steps.let
+        self._types: dict[str, pa.DataType] = {}
         with self._explaining("its source"):
-            if table.sql and "{source}" not in table.sql:
-                frame = spark.sql(table.sql)
-            else:
-                frame, self.origin, self.files = locate(spark, source, name, table)
-                frame = query(table.sql, frame) if table.sql else frame
-            self.frame = self._filtered(frame)
+            rows = None
+            if not table.sql or "{source}" in table.sql:
+                rows, self.origin, self.files = locate(database, source, name, table)
+            if table.sql or rows is None:
+                rows = database.query(table.sql or "", rows)
+            self.rows = self._filtered(rows)
+            self.schema = database.schema(self.rows)
         self._clues = (
             self.files.clues if self.files else clues_of("", Request(options=Written.of(table)))
         )
@@ -66,188 +72,183 @@ class Reader:
 
     def is_untyped(self, value: Value) -> bool:
         """Return whether this is a column of such a table, whose values must tell its type."""
-        return bool(self.is_text and value.column and self.raw(value)[1] == T.StringType())
+        return bool(self.is_text and value.column and self.raw(value)[1] == pa.string())
 
-    @property
-    def guesses(self) -> Mapping[str, object]:
-        """Return the formats that the values told, for the columns that have been built."""
-        return self._guesses
-
-    def part(self, files: Collection[Place]) -> DataFrame:
-        """Return the rows of some files, each with its file's URI if they are several."""
+    def part(self, files: Sequence[Place]) -> Rows:
+        """Return the rows of some files, each with its file's tag if they are several."""
         assert self.files
-        return self._filtered(self.files.rows(files, tagged=len(files) > 1))
+        return self._filtered(self.files.table(files, tagged=len(files) > 1))
 
-    def _filtered(self, frame: DataFrame) -> DataFrame:
-        return resolved(frame.where(self.table.where) if self.table.where else frame)
+    def select(self, columns: Mapping[str, Sql], rows: Rows | None = None) -> Rows:
+        """Return these columns of the table, or of some of its `rows`."""
+        return self._steps.select(columns, rows or self.rows)
+
+    def _filtered(self, rows: Rows) -> Rows:
+        where = self.table.where
+        return f"(SELECT * FROM {rows} WHERE {verbatim(where)})" if where else rows
 
     @contextmanager
     def _explaining(self, what: str) -> Iterator[None]:
         try:
             yield
-        except AnalysisException as error:
+        except UnresolvedError as error:
             mismatch = self.is_text and "DATATYPE_MISMATCH" in str(error)
             hint = " A CSV file's columns are text: write double(NAME)." if mismatch else ""
-            raise InputError(
-                f"[{self.name}] cannot use {what}: {first_line(error)}{hint}"
-            ) from None
+            raise InputError(f"[{self.name}] cannot use {what}: {error}{hint}") from None
 
     def has(self, value: Value) -> bool:
         return not (value.optional and value.column and self._find(value.column) is None)
 
     def _find(self, name: str) -> str | None:
-        spelled = respelled(self.frame.columns, [name])
-        return self.frame.columns[spelled.index(name)] if name in spelled else None
+        spelled = respelled(self.schema.names, [name])
+        return self.schema.names[spelled.index(name)] if name in spelled else None
 
-    def raw(self, value: Value | None) -> tuple[Column, T.DataType]:
-        """Return the value, null where it is listed as missing, and its type."""
-        if value is None or not self.has(value):
-            return F.lit(None).cast("string"), T.StringType()
-        if value.column and self._find(value.column) is None:
+    def _typed(self, value: Value) -> tuple[Sql, pa.DataType]:
+        if value.sql:
+            column = verbatim(re.sub(r"(?i)\s+AS\s+[\w`]+\s*$", "", value.sql))
+            if column not in self._types:
+                with self._explaining(repr(value.sql)):
+                    (own,) = self._database.schema(f"(SELECT {column} AS own FROM {self.rows})")
+                self._types[column] = own.type
+            return self.let(column), self._types[column]
+        if (found := self._find(value.column or "")) is None:
             raise InputError(
                 f"[{self.name}] has no column {value.column!r}. "
-                + suggestion(value.column, self.frame.columns)
+                + suggestion(value.column or "", self.schema.names)
             )
-        with self._explaining(repr(value.column or value.sql)):
-            column = F.expr(value.sql) if value.sql else named(self._find(value.column or "") or "")
-            dtype = self.frame.select(column).schema[0].dataType
-        if isinstance(dtype, T.DoubleType | T.FloatType):
-            column = F.when(~F.isnan(column), column)
+        with self._explaining(repr(value.column)):
+            if self.schema.names.count(found) > 1:
+                raise UnresolvedError("several columns have that name.")
+        return name(found), self.schema.field(found).type
+
+    def raw(self, value: Value | None) -> tuple[Sql, pa.DataType]:
+        """Return the value, null where it is listed as missing, and its type."""
+        if value is None or not self.has(value):
+            return NO_TEXT, pa.string()
+        column, dtype = self._typed(value)
+        if pa.types.is_floating(dtype):
+            column = self.let(f"CASE WHEN NOT isnan({column}) THEN {column} END")
         if value.missing:
-            text = F.trim(column.cast("string"))
-            column = F.when(~text.isin(*value.missing, *(f"{m}.0" for m in value.missing)), column)
-        return column, dtype
+            listed = [*value.missing, *(f"{own}.0" for own in value.missing)]
+            is_missing = among(self._trimmed(value, column, dtype), listed)
+            column = self.let(f"CASE WHEN NOT {is_missing} THEN {column} END")
+        return column, pa.string() if is_text(dtype) else dtype
 
-    def text(self, value: Value | None) -> Column:
+    def _trimmed(self, value: Value | None, column: Sql, dtype: pa.DataType) -> Sql:
+        """Return the column as text. The reader of CSV has trimmed its own already."""
+        if pa.types.is_floating(dtype):
+            return f"$digits({column})"
+        is_trimmed = value and value.column and self.is_text and not self.table.sql
+        text = f"CAST({column} AS STRING)"
+        return text if is_trimmed or is_number(dtype) else f"$trim({text})"
+
+    def _stated(self, value: Value | None) -> Sql:
+        return self.let(stated(self.let(self._trimmed(value, *self.raw(value)))))
+
+    def text(self, value: Value | None) -> Sql:
         column, dtype = self.raw(value)
-        if value and self.is_untyped(value) and not self.table.sql:
-            return column  # the reader has trimmed it, and made the empty ones null
-        if isinstance(dtype, T.FractionalType):
-            return _whole_as_such(column, column.cast("string"))
-        return F.nullif(F.trim(column.cast("string")), F.lit(""))
+        text = self._trimmed(value, column, dtype)
+        if is_fraction(dtype):
+            return self.let(whole_as_such(f"CAST({column} AS STRING)", text))
+        return self.let(f"nullif({text}, '')")
 
-    def id(self, value: Value | None) -> Column:
-        """Return an id. NULL is none, and 3000.0, 3e+03 or 3,000 is 3000. 007 and 123e4 stay."""
-        if isinstance(self.raw(value)[1], T.NumericType):
+    def id(self, value: Value | None) -> Sql:
+        if value is None or is_number(self.raw(value)[1]):
             return self.text(value)
-        mark, group = (",", ".") if self._clues.decimal == "comma" else (".", ",")
-        digits = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}([{group}]\d{{3}})+)"
-        is_number = rf"^-?({digits}([{mark}]0*|[.,]00?)?|\d([.,]\d+[eE]\+?|[eE]\+)\d+)$"
-        text = self.text(value)
-        number = F.replace(
-            F.regexp_replace(text, rf"[{group}](?=\d{{3}})", ""), F.lit(","), F.lit(".")
-        )
-        is_marked = text.contains(".") | text.contains(",") | text.contains("+")
-        lost = F.concat(
-            F.lit(f"Unreadable input: [{self.name}] In {self.origin}, the id "),
-            text,
-            F.lit(" has lost digits, as in a spreadsheet. Export that column as text."),
-        )
-        return (
-            F.when(is_marked & text.rlike(r"^\d[.,]\d{5}E\+1[1-9]$"), F.raise_error(lost))
-            .when(is_marked & text.rlike(is_number), _whole_as_such(number, text))
-            .otherwise(stated(text))
-        )
+        where = f"[{self.name}] In {self.origin}"
+        return self.let(spellings.identifier(self.text(value), self._clues.decimal, where))
 
-    def time(self, value: Value) -> Column:
-        written = self.table.time_format, self._date_order(value)
-        return times.instant(*self.raw(value), self._zone, *written, self._is_sessions_zone)
+    def time(self, value: Value) -> Sql:
+        (column, dtype), pattern = self.raw(value), self.table.time_format
+        how = self._zone, pattern, self._date_order(value), self._steps, self._database
+        return self.let(spellings.instant(column, dtype, *how))
 
-    def _peek(self, text: Column) -> pa.Array:
-        found = self.frame.select(stated(F.trim(text))).limit(_PEEKED).collect()
-        return pa.array([row[0] for row in found if row[0]], pa.string())
+    def _peek(self, value: Value) -> pa.Array:
+        first = f"(SELECT * FROM {self.select({'text': self._stated(value)})} LIMIT {_PEEKED})"
+        return pa.array([text for (text,) in self._database.fetch(first) if text], pa.string())
 
     def _date_order(self, value: Value) -> str | None:
         """Return whether the day or the month is first, if the first times have either first."""
-        key, (column, dtype) = f"time {value.column or value.sql}", self.raw(value)
-        if self.table.time_format or self.table.date_format or dtype != T.StringType():
+        key, dtype = f"time {value.column or value.sql}", self.raw(value)[1]
+        if self.table.time_format or self.table.date_format or dtype != pa.string():
             return self.table.date_format
-        if key not in self._guesses:
-            self._guesses[key] = None
-            if any(re.match(DAY_OR_MONTH_FIRST, own) for own in self._peek(column).to_pylist()):
-                date = F.nullif(F.regexp_extract(F.trim(column), DAY_OR_MONTH_FIRST, 0), F.lit(""))
-                dates = surveys(self.frame.select(date.alias("day")).distinct(), {"day": Use.VALUE})
+        if key not in self.guesses:
+            self.guesses[key] = None
+            if any(re.match(DAY_OR_MONTH_FIRST, own) for own in self._peek(value).to_pylist()):
+                date = f"regexp_extract({self.text(value)}, {literal(DAY_OR_MONTH_FIRST)}, 0)"
+                dates = (
+                    f"(SELECT DISTINCT nullif(own, '') AS own FROM {self.select({'own': date})})"
+                )
+                seen = self._database.surveys(dates, {"own": Use.VALUE})["own"]
                 holds = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds"
-                self._guesses[key] = settle(dates["day"], TIMES, holds, self._clues)
-        return self._guesses[key]
+                self.guesses[key] = settle(seen, TIMES, holds, self._clues)
+        return (self.guesses[key] and str(self.guesses[key])) or None
 
-    def end_time(self, value: Value) -> Column:
+    def end_time(self, value: Value) -> Sql:
         """Return the first moment after an inclusive end. A bare date includes its whole day."""
-        whole_day = times.is_whole_day(*self.raw(value), self.table.time_format)
-        end = self.time(value)
-        return F.when(whole_day, times.next_local_midnight(end, self._zone)).otherwise(end + 1)
+        end, dtype = self.time(value), self.raw(value)[1]
+        is_day = spellings.is_whole_day(self.text(value), dtype, self.table.time_format)
+        return self.let(f"if({is_day}, {times.next_local_midnight(end, self._zone)}, {end} + 1)")
 
     def number(self, value: Value | None) -> Checked:
         column, dtype = self.raw(value)
-        if isinstance(dtype, T.NumericType | T.BooleanType) or not (value and self.has(value)):
-            return Checked(column.cast("double"))
-        text, key = self._stated(column), f"number {value.column or value.sql}"
-        if key not in self._guesses:
-            seen = self._peek(column)
-            mark = self.table.decimal or decimal_mark(seen) or self._clues.decimal
-            self._guesses[key] = (
-                mark,
-                min(re.findall(CURRENCY, " ".join(seen.to_pylist())), default=None),
-            )
-        mark, currency = self._guesses[key]
+        if is_number(dtype) or dtype == pa.bool_() or not (value and self.has(value)):
+            return Checked(f"CAST({column} AS DOUBLE)")
+        text, seen = self._stated(value), self._peek(value)
+        mark = self.table.decimal or decimal_mark(seen) or self._clues.decimal
+        currency = min(re.findall(CURRENCY, " ".join(seen.to_pylist())), default=None)
+        self.guesses[f"number {value.column or value.sql}"] = mark, currency
+
         has_point = mark == "point" or (not mark and self._clues.point_is_likely)
-        plain = try_cast(text if has_point else F.when(~text.contains("."), text), "double")
-        read = READINGS[mark] if mark else partial(sure_numbers, has_point)
-        number = F.coalesce(plain, plain_text(read, F.when(plain.isNull(), text)).cast("double"))
+        castable = text if has_point else self.let(f"if(contains({text}, '.'), NULL, {text})")
+        plain = self.let(spellings.plain_number(castable))
+        reading = READINGS[mark or ("likely point" if has_point else "sure")]
+        unread = self.let(f"CASE WHEN {plain} IS NULL THEN {text} END")
+        spelled = self.let(self._database.apply(reading, unread))
+        number = self.let(f"coalesce({plain}, CAST({spelled} AS DOUBLE))")
         how = f"with a decimal {mark}" if mark else "whose decimal mark is certain"
         checked = self.checked(number, text, value, f"a number {how} (see the option decimal)")
         if not currency:
             return checked
-        is_foreign = ~F.regexp_extract(text, CURRENCY, 0).isin("", currency)
-        foreign = self.complaint(is_foreign, text, value, f"in {currency} like the others")
+        is_own = among(f"regexp_extract({text}, {literal(CURRENCY)}, 0)", ["", currency])
+        foreign = self.complaint(f"NOT {is_own}", text, value, f"in {currency} like the others")
         return Checked(number, (foreign, *checked.complaints))
 
     def price(self, value: Value | None) -> Checked:
         """Return the number, rounded: a division's 5.989999999999999 is the price 5.99."""
         number = self.number(value)
-        return Checked(F.round(number.column, 9), number.complaints)
+        return Checked(rounded(number.value), number.complaints) if value else number
 
     def flag(self, value: Value | None) -> Checked:
-        text = self._stated(self.raw(value)[0])
-        flag = F.when(F.lower(text).isin(*YES), True).when(F.lower(text).isin(*NO), False)
+        if value is None:
+            return Checked("CAST(NULL AS BOOLEAN)")
+        text = self._stated(value)
+        yes, no = (among(self.let(f"lower({text})"), words) for words in (YES, NO))
+        flag = self.let(f"CASE WHEN {yes} THEN true WHEN {no} THEN false END")
         return self.checked(flag, text, value, "yes or no")
 
-    def feature(self, value: FeatureValue) -> Column | Checked:
+    def feature(self, value: FeatureValue) -> Sql | Checked:
         if value.type == "number":
             return self.number(value)
         if value.type == "category":
             return self.text(value)
         if value.type == "is-missing":
-            return self.text(value).isNull().cast("int")
+            return f"CAST({self.text(value)} IS NULL AS INT)"
         if value.type == "months-since":  # here the month's number; the visit subtracts it
-            text = self._stated(self.raw(value)[0])
-            month = F.when(text.rlike(r"^\d{4}-\d\d"), try_cast(F.substring(text, 1, 7), "date"))
-            return self.checked(month_number(month), text, value, "a month such as 2017-08")
+            text = self._stated(value)
+            is_month = matches(text, r"^\d{4}-(0[1-9]|1[0-2])")
+            number = f"CAST(substr({text}, 1, 4) AS INT) * 12 + CAST(substr({text}, 6, 2) AS INT)"
+            month = self.let(f"CASE WHEN {is_month} THEN {number} END")
+            return self.checked(month, text, value, "a month such as 2017-08")
         return self.raw(value)[0]
 
-    @staticmethod
-    def _stated(column: Column) -> Column:
-        return stated(F.trim(column.cast("string")))
-
-    def checked(self, typed: Column, text: Column, value: Value | None, kind: str) -> Checked:
+    def checked(self, typed: Sql, text: Sql, value: Value, kind: str) -> Checked:
         """Return `typed`, with a complaint wherever it is null though there was a `text`."""
-        if value is None:
-            return Checked(typed)
-        is_unreadable = typed.isNull() & text.isNotNull()
+        is_unreadable = f"{typed} IS NULL AND {text} IS NOT NULL"
         return Checked(typed, (self.complaint(is_unreadable, text, value, kind),))
 
-    def complaint(self, when: Column, text: Column, value: Value, kind: str) -> Column:
+    def complaint(self, when: Sql, text: Sql, value: Value, kind: str) -> Sql:
         """Return the message that `text` is not of this `kind` where `when` holds, else null."""
         before = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds '"
         after = f"', which is not {kind}. Correct it, list it under missing, or convert it by sql."
-        return F.when(when, F.concat(F.lit(before), text, F.lit(after)))
-
-
-def _whole_as_such(number: Column, text: Column) -> Column:
-    """Return a whole number's digits, so that it matches its integer twin; else the text."""
-    exact = try_cast(number, "decimal(38,10)")
-    return F.when(exact % 1 == 0, exact.cast("decimal(38,0)").cast("string")).otherwise(text)
-
-
-def month_number(date: Column) -> Column:
-    return F.year(date) * 12 + F.month(date)
+        return f"CASE WHEN {when} THEN {literal(before)} || {text} || {literal(after)} END"

@@ -5,13 +5,9 @@ Columns that are ours start with "_" wherever they sit beside the user's feature
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
-from urllib.parse import unquote, urlsplit
-
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
+from typing import Any, NamedTuple
 
 from hor_spark.clickstream.logs.complaints import Checked, with_complaint
 from hor_spark.clickstream.logs.mapping import (
@@ -21,17 +17,18 @@ from hor_spark.clickstream.logs.mapping import (
     Orders,
     Promotions,
     Users,
+    Value,
     Views,
     WithFeatures,
 )
 from hor_spark.clickstream.logs.reader import Reader
-from hor_spark.clickstream.times import plausible
+from hor_spark.clickstream.logs.spellings import plausible
 from hor_spark.model.spellings import FORMULA_START
-from hor_spark.spark.frames import named
+from hor_spark.sql.database import FILE, Database
+from hor_spark.sql.text import Rows, Sql, listed, literal, matches, name
 from hor_spark.tables.files import Input, describe_input
 from hor_spark.tables.parts import clues_of
 from hor_spark.tables.request import Request, Written
-from hor_spark.tables.spark_scans import FILE
 from hor_spark.tables.text_types import Clues
 
 _A_TIME = "a time (see time_format)"
@@ -39,51 +36,68 @@ _A_TIME = "a time (see time_format)"
 _NOT_BY_FILE = re.compile(r"(?i)\b(select|over|current_\w+|now|curdate|unix_timestamp|rand\w*)\b")
 
 
-class Log:
-    """Views or order lines, in the columns `shape` gives, and with `_file`."""
+Columns = Mapping[str, Sql | Checked]
 
-    def __init__(self, read: Reader, shape: Callable[[DataFrame], DataFrame]) -> None:
-        self._read, self._shape = read, shape
+
+class Log:
+    """Views or order lines, in the given columns, and with `_file`."""
+
+    def __init__(self, database: Database, read: Reader, columns: Columns) -> None:
+        self._read, self._columns = read, with_complaint(columns)
         found = read.files.found if read.files else None
         by_file = not (read.table.sql or _NOT_BY_FILE.search(read.table.model_dump_json()))
         parts = found.parts if found and by_file else ()
         self._files = {part.file.key: part.file for part in parts}
         # What tells that a file is unchanged. Without any, the log is looked at whole each time.
         self.stamps = {part.file.key: [part.size, part.changed] for part in parts}
-        self.reading = [read.guesses, self.rows([]).schema.simpleString()]
+        schema = database.schema(self.rows([]))
+        self.reading = [read.guesses, [[own.name, str(own.type)] for own in schema]]
 
-    def rows(self, files: Sequence[str]) -> DataFrame:
+    def rows(self, files: Sequence[str]) -> Rows:
         """Return the rows of these files, or all rows if none is named."""
-        if not (files and self._files):
-            return self._shape(self._read.frame.withColumn(FILE, F.lit("")))
-        part = self._read.part([self._files[file] for file in files])
-        return self._shape(part if len(files) > 1 else part.withColumn(FILE, F.lit("")))
+        part = (
+            self._read.part([self._files[file] for file in files])
+            if files and self._files
+            else None
+        )
+        tag = FILE if part and len(files) > 1 else "''"
+        return self._read.select(self._columns | {"_file": tag}, part)
 
-    def file_named(self, uri: str, among: Sequence[str]) -> str:
+    def file_named(self, tag: Any, among: Sequence[str]) -> str:
         """Return the file that a `_file` of `rows(among)` means."""
-        return unquote(urlsplit(uri).path) if uri else next(iter(among), "")
+        files = self._read.files
+        return files.key_of(tag) if files and tag != "" else next(iter(among), "")
+
+
+class SideTable(NamedTuple):
+    rows: Rows  # with `_complaint`
+    columns: list[str]  # without it
+
+    @classmethod
+    def of(cls, read: Reader, columns: Columns) -> "SideTable":
+        return cls(read.select(with_complaint(columns)), list(columns))
 
 
 @dataclass(frozen=True)
 class Sources:
-    spark: SparkSession
+    database: Database
     inputs: dict[str, Input]  # what each table was read from
     views: Log
     lines: Log
-    users: DataFrame | None
-    items: DataFrame | None
-    promotions: DataFrame | None
-    audited: DataFrame | None
+    users: SideTable | None
+    items: SideTable | None
+    promotions: SideTable | None
+    audited: SideTable | None
+    features: list[str]  # those of the mapping that the tables have
     shown: list[str]  # the columns of a view that its visit keeps
     untyped: list[str]  # features from CSV whose type their values must tell
     clues: Clues  # for those
 
 
-def open_sources(spark: SparkSession, source: Any, mapping: LogMapping, zone: str) -> Sources:
+def open_sources(database: Database, source: Any, mapping: LogMapping, zone: str) -> Sources:
     readers = {
-        name: Reader(spark, source, name, table, zone)
-        for name in ("views", "orders", "users", "items", "promotions", "audited")
-        if (table := getattr(mapping, name))
+        name: Reader(database, source, name, table, zone)
+        for name, table in mapping.tables().items()
     }
     features = {
         name: {n: v for n, v in table.features.items() if reader.has(v)}
@@ -93,17 +107,18 @@ def open_sources(spark: SparkSession, source: Any, mapping: LogMapping, zone: st
     calendar = mapping.promotions
     at_view = {"_price": mapping.views.price, "_shown_discount": mapping.views.discounted}
     return Sources(
-        spark=spark,
+        database=database,
         inputs={
             name: describe_input(read.origin, read.files.found if read.files else None)
             for name, read in readers.items()
         },
-        views=Log(readers["views"], _views(readers["views"], mapping.views)),
-        lines=Log(readers["orders"], _lines(readers["orders"], mapping.orders)),
+        views=Log(database, readers["views"], _views(readers["views"], mapping.views)),
+        lines=Log(database, readers["orders"], _lines(readers["orders"], mapping.orders)),
         users=_users(readers["users"], mapping.users) if mapping.users else None,
         items=_items(readers["items"], mapping.items) if mapping.items else None,
         promotions=_promotions(readers["promotions"], calendar) if calendar else None,
         audited=_audited(readers["audited"], mapping.audited) if mapping.audited else None,
+        features=[n for n in mapping.features() if any(n in own for own in features.values())],
         shown=[*(name for name, value in at_view.items() if value), *features["views"]],
         untyped=[
             name
@@ -121,97 +136,71 @@ def _clues(readers: list[Reader]) -> Clues:
     return clues_of("the mapping's features", Request(options=Written(**stated)), layouts)
 
 
-def _features(read: Reader, table: WithFeatures) -> list[Column | Checked]:
-    return [read.feature(v).alias(name) for name, v in table.features.items() if read.has(v)]
+def _features(read: Reader, table: WithFeatures) -> dict[str, Sql | Checked]:
+    return {name: read.feature(v) for name, v in table.features.items() if read.has(v)}
 
 
-def _timed(columns: list[Column]) -> Callable[[DataFrame], DataFrame]:
-    """Return the function that selects `columns`, with `_time_text` only where it is unreadable.
-
-    It works in steps, so that the time is parsed once.
-    """
-
-    def shape(frame: DataFrame) -> DataFrame:
-        rows = frame.select(*columns, F.col(FILE).alias("_file"))
-        rows = rows.withColumn("_time", plausible(F.col("_time")))
-        return rows.withColumn("_time_text", F.when(F.col("_time").isNull(), F.col("_time_text")))
-
-    return shape
+def _event(read: Reader, table: Views | Orders) -> dict[str, Sql | Checked]:
+    """Return who, what and when, with `_time_text` only where the time is unreadable."""
+    user, item = read.id(table.user), read.id(table.item)
+    time = read.let(plausible(read.time(table.time)))
+    unreadable = f"CASE WHEN {time} IS NULL THEN {read.text(table.time)} END"
+    return {"user_id": user, "item_id": item, "_time": time, "_time_text": unreadable}
 
 
-def _views(read: Reader, views: Views) -> Callable[[DataFrame], DataFrame]:
-    return _timed(
-        with_complaint(
-            read.id(views.user).alias("user_id"),
-            read.id(views.item).alias("item_id"),
-            read.text(views.channel).alias("channel"),
-            read.time(views.time).alias("_time"),
-            read.text(views.time).alias("_time_text"),
-            read.price(views.price).alias("_price"),
-            read.flag(views.discounted).alias("_shown_discount"),
-            *_features(read, views),
-        )
-    )
+def _views(read: Reader, views: Views) -> Columns:
+    own: dict[str, Sql | Checked] = {
+        "channel": read.text(views.channel),
+        "_price": read.price(views.price),
+        "_shown_discount": read.flag(views.discounted),
+    }
+    return _event(read, views) | own | _features(read, views)
 
 
-def _lines(read: Reader, orders: Orders) -> Callable[[DataFrame], DataFrame]:
-    columns = with_complaint(
-        read.id(orders.order).alias("order_id"),
-        read.id(orders.user).alias("user_id"),
-        read.id(orders.item).alias("item_id"),
-        read.time(orders.time).alias("_time"),
-        read.text(orders.time).alias("_time_text"),
-        read.price(orders.original_price).alias("original_price"),
-        read.price(orders.final_price).alias("final_price"),
-        (read.number(orders.quantity) if orders.quantity else F.lit(1.0)).alias("quantity"),
-        read.number(orders.unit_cost).alias("unit_cost"),
-        read.flag(orders.gift).otherwise(False).alias("gift"),
-        read.flag(orders.cancelled).otherwise(False).alias("cancelled"),
-    )
+def _lines(read: Reader, orders: Orders) -> Columns:
     # An exact duplicate is one in all of the source's columns, mapped or not, and in any folder.
-    own = set(read.frame.columns).difference(read.files.folders if read.files else ())
-    everything = F.array(*(named(name).cast("string") for name in sorted(own)))
-    return _timed([*columns, F.md5(F.to_json(everything)).alias("_identity")])
+    written = set(read.schema.names).difference(read.files.folders if read.files else ())
+    between, nothing = literal("\x1f"), literal("\x1e")
+    cells = (f"coalesce(CAST({name(own)} AS STRING), {nothing})" for own in sorted(written))
+    return _event(read, orders) | {
+        "order_id": read.id(orders.order),
+        "original_price": read.price(orders.original_price),
+        "final_price": read.price(orders.final_price),
+        "quantity": read.number(orders.quantity) if orders.quantity else "1e0",
+        "unit_cost": read.number(orders.unit_cost),
+        "gift": read.flag(orders.gift).otherwise("false"),
+        "cancelled": read.flag(orders.cancelled).otherwise("false"),
+        "_identity": f"md5(concat_ws({between}, {listed(cells)}))",
+    }
 
 
-def _users(read: Reader, users: Users) -> DataFrame:
-    columns = with_complaint(read.id(users.user).alias("user_id"), *_features(read, users))
-    return read.frame.select(columns)
+def _users(read: Reader, users: Users) -> SideTable:
+    return SideTable.of(read, {"user_id": read.id(users.user), **_features(read, users)})
 
 
-def _items(read: Reader, items: Items) -> DataFrame:
-    columns = with_complaint(
-        read.id(items.item).alias("item_id"),
-        read.price(items.price).alias("_catalogue_price"),
-        *_features(read, items),
-    )
-    return read.frame.select(columns)
+def _items(read: Reader, items: Items) -> SideTable:
+    own: Columns = {"item_id": read.id(items.item), "_catalogue_price": read.price(items.price)}
+    return SideTable.of(read, {**own, **_features(read, items)})
 
 
-def _promotions(read: Reader, promotions: Promotions) -> DataFrame:
-    """Return the promotions, each from `start` up to but not including `end`. Null is open."""
+def _promotions(read: Reader, promotions: Promotions) -> SideTable:
+    """Return the promotions, each `_from` a time up `_to` but not including one. Null is open."""
     first, last = promotions.start, promotions.end
     start = read.checked(read.time(first), read.text(first), first, _A_TIME)
     end = read.checked(read.end_time(last), read.text(last), last, _A_TIME)
-    backwards = read.complaint(end.column <= start.column, read.text(last), last, "after its start")
-    columns = with_complaint(
-        read.id(promotions.item).alias("item_id"),
-        start.alias("start"),
-        Checked(end.column, (*end.complaints, backwards)).alias("end"),
-    )
-    return read.frame.select(columns)
+    is_backwards = f"{end.value} <= {start.value}"
+    backwards = read.complaint(is_backwards, read.text(last), last, "after its start")
+    end = Checked(end.value, (*end.complaints, backwards))
+    return SideTable.of(read, {"item_id": read.id(promotions.item), "_from": start, "_to": end})
 
 
-def _audited(read: Reader, audited: Audited) -> DataFrame:
+def _audited(read: Reader, audited: Audited) -> SideTable:
+    def plain_id(value: Value) -> Sql:
+        """`plan-audit` puts an apostrophe before an id that looks like a spreadsheet's formula."""
+        own = read.id(value)
+        is_guarded = matches(own, f"^'{FORMULA_START}")
+        return f"if({is_guarded}, substr({own}, 2), {own})"
+
     time = read.checked(read.time(audited.time), read.text(audited.time), audited.time, _A_TIME)
-    # `plan-audit` puts an apostrophe before an id that a spreadsheet would take for a formula.
-    user, item = (
-        F.regexp_replace(read.id(value), f"^'(?={FORMULA_START})", "")
-        for value in (audited.user, audited.item)
-    )
-    view = F.struct(user.alias("user"), item.alias("item"), time.column.alias("time"))
-    columns = with_complaint(
-        Checked(view, time.complaints).alias("_view"),
-        read.flag(audited.discounted).alias("_audited"),
-    )
-    return read.frame.select(columns)
+    view: Columns = {"user_id": plain_id(audited.user), "item_id": plain_id(audited.item)}
+    return SideTable.of(read, {**view, "_time": time, "_audited": read.flag(audited.discounted)})

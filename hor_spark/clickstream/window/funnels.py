@@ -3,16 +3,15 @@
 from collections import Counter
 from dataclasses import dataclass
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-
 from hor_spark.clickstream.calendar import Period, date_of
 from hor_spark.clickstream.days.first_stage import Days
 from hor_spark.clickstream.days.ledger import thin_days
-from hor_spark.clickstream.fates import fate, tally
+from hor_spark.clickstream.fates import fate
 from hor_spark.clickstream.window.stitching import SESSION
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import Flow
+from hor_spark.sql.database import Database
+from hor_spark.sql.text import Rows, Sql, count_where, listed
 
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
 _LINE_FATES = (
@@ -32,6 +31,7 @@ class LineCounts:
     flow: Flow
     paid: int
     discounted: int  # of the paid ones
+    by_day: dict[int, tuple[int, int]]  # the lines that follow a view, and all that count
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class VisitCounts:
     sessions: int
     bought: int
     bought_discounted: int  # at the checkout, even where the views or a calendar tell discounts
+    audited: int  # unbought, with a discount that was looked up
 
 
 @dataclass(frozen=True)
@@ -58,47 +59,59 @@ def of_views(days: Days, formed: int, period: Period) -> Flow:
     return _flow(formed, removed | {"repeat_view": fates[None] - formed}, _VIEW_FATES)
 
 
-def of_lines(days: Days, lines: DataFrame, dated: Column, early: Column) -> LineCounts:
-    """Count the `dated` lines, which are the period's. The `early` ones were viewed before it."""
-    reasons = {"no_view": F.col("viewed").isNull(), "earlier_view": early, "free": F.col("free")}
-    paid = ~F.col("free")
-    judged = lines.select("_day", "copies", "free", "discounted", fate(reasons))
-    others = days.lines.where(F.col("_fate").isNotNull()).select("_day", "copies", "_fate")
-    counted = tally(
-        judged.unionByName(others, allowMissingColumns=True).where(dated),
-        duplicate=F.sum(F.col("copies") - 1),
-        paid=F.count_if(paid),
-        discounted=F.count_if(paid & F.col("discounted")),
+def of_lines(database: Database, days: Days, lines: Rows, early: Sql) -> LineCounts:
+    """Count the period's lines. The `early` ones were viewed before it."""
+    reasons = {"no_view": "viewed IS NULL", "earlier_view": early, "free": "free"}
+    is_paid = "_fate IS NULL AND NOT free"
+    groups = database.fetch(f"""(
+        SELECT _day, coalesce(_fate, {fate(reasons)}), count(*), sum(copies - 1),
+            {count_where(is_paid)}, {count_where(f"{is_paid} AND discounted")}
+        FROM {lines} GROUP BY 1, 2)""")
+    fates = Counter({reason: rows for reason, rows in days.orders.fates(None).items() if reason})
+    matched, counting = Counter[int](), Counter[int]()
+    for day, reason, rows, copies, _, _ in groups:
+        fates.update({reason: rows, "duplicate": copies})
+        if reason is None or reason in reasons:
+            counting[day] += rows
+            matched[day] += 0 if reason == "no_view" else rows
+    return LineCounts(
+        flow=_flow(fates.pop(None, 0), fates, _LINE_FATES),
+        paid=sum(group[-2] for group in groups),
+        discounted=sum(group[-1] for group in groups),
+        by_day={day: (matched[day], rows) for day, rows in counting.items()},
     )
-    undated = {reason: rows for reason, rows in days.orders.fates(None).items() if reason}
-    removed = Counter(counted.removed) + Counter(undated)
-    removed["duplicate"] = counted.sums["duplicate"]
-    flow = _flow(counted.kept, removed, _LINE_FATES)
-    return LineCounts(flow, counted.sums["paid"], counted.sums["discounted"])
 
 
-def of_visits(visits: DataFrame, formed: int, order_hours: float) -> VisitCounts:
-    """Count the `visits`, which have their fates. Those of unlisted users are gone already."""
-    kept = F.col("_fate").isNull()
-    sessions = visits.groupBy("_fate", *SESSION).agg(
-        F.count("*").alias("visits"),
-        F.count_if(kept & (F.col("bought") == 1)).alias("bought"),
-        F.count_if(kept & (F.col("discounted") == 1)).alias("discounted"),
-    )
-    sums = {name: F.sum(name) for name in ("bought", "discounted")}
-    counted = tally(sessions, _rows=F.sum("visits"), sessions=F.count_if(kept), **sums)
-    removed = counted.removed | {"unlisted_user": formed - counted.rows}
-    if removed.get("still_open") and not counted.kept:
+def of_visits(
+    database: Database, visits: Rows, partly_removed: Rows | None, order_hours: float
+) -> VisitCounts:
+    """Count the `visits`, which have their fates, in one pass.
+
+    Most sessions are counted by the visit that `_opens` them. One that may have lost just that
+    visit, as its start is among the `partly_removed`, is counted as a group of its own.
+    """
+    marked = f"(SELECT *, 1 AS _apart FROM {visits})"
+    if partly_removed:
+        starts = f"(SELECT _start, 1 AS _apart FROM {partly_removed})"
+        marked = f"(SELECT * FROM {visits} v LEFT JOIN {starts} s USING (_start))"
+    session = listed(f"if(_apart = 1, {key}, NULL)" for key in SESSION.split(", "))
+    groups = database.fetch(f"""(
+        SELECT _fate, sum(visits), sum(sessions), sum(bought), sum(discounted), sum(audited)
+        FROM (
+            SELECT _fate, count(*) AS visits, coalesce(_apart, {count_where("_opens")}) AS sessions,
+                sum(bought) AS bought, {count_where("_paid_less = 1")} AS discounted,
+                count(_told) AS audited
+            FROM {marked} GROUP BY _fate, _apart, {session})
+        GROUP BY _fate)""")
+    by_fate = {reason: figures for reason, *figures in groups}
+    kept, sessions, bought, discounted, audited = by_fate.pop(None, [0] * 5)
+    removed = {reason: rows for reason, (rows, *_) in by_fate.items()}
+    if removed.get("still_open") and not kept:
         raise InputError(
             f"All {removed['still_open']:,} visits are still open: they may lead to an order "
             f"for {order_hours:g} hours. Run again with the next day's logs."
         )
-    return VisitCounts(
-        flow=_flow(counted.kept, removed, _VISIT_FATES),
-        sessions=counted.sums["sessions"],
-        bought=counted.sums["bought"],
-        bought_discounted=counted.sums["discounted"],
-    )
+    return VisitCounts(_flow(kept, removed, _VISIT_FATES), sessions, bought, discounted, audited)
 
 
 def log_gaps(days: Days, period: Period) -> LogGaps:
@@ -119,5 +132,5 @@ def log_gaps(days: Days, period: Period) -> LogGaps:
 
 def _flow(out: int, removed: dict[str, int], reasons: tuple[str, ...]) -> Flow:
     """Return a flow that lists all the `reasons` in their order, even those that are 0."""
-    listed = {reason: removed.get(reason, 0) for reason in reasons}
-    return Flow(rows_in=out + sum(removed.values()), removed=listed, rows_out=out)
+    in_order = {reason: removed.get(reason, 0) for reason in reasons}
+    return Flow(rows_in=out + sum(removed.values()), removed=in_order, rows_out=out)

@@ -1,76 +1,80 @@
 """What the order lines say of their visits: bought or not, at a discount or not, at what price."""
 
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-
 from hor_spark.clickstream import times
-from hor_spark.clickstream.window.stitching import VISIT
+from hor_spark.clickstream.window.stitching import SESSION, VISIT
 from hor_spark.options import SessionOptions
+from hor_spark.sql.text import Rows, Sql, literal, ranked, rounded
+
+_UNCHANGED = "user_id, item_id, _time, _day, _fate, order_id, final_price, quantity, unit_cost"
+_UNCHANGED += ", free, copies, viewed, channel"
 
 
-def with_regular_price(lines: DataFrame, dated: Column, prices: DataFrame, rule: str) -> DataFrame:
+def with_regular_price(lines: Rows, dated: Sql, prices: Rows, rule: str) -> Rows:
     """Return the lines, whose original price is the commonest or highest of their product.
 
     `prices` counts those of the views, and `dated` picks the lines of the same days.
     """
-    paid = lines.where(dated & ~F.col("free") & F.col("final_price").isNotNull())
-    shown = prices.select("item_id", "_price", "count")
-    both = shown.union(paid.select("item_id", "final_price", F.lit(1)))
-    counted = both.groupBy("item_id", "_price").agg(F.sum("count").alias("count"))
-    rank = F.struct("count", "_price") if rule == "commonest" else F.col("_price")
-    regular = counted.groupBy("item_id").agg(F.max_by("_price", rank).alias("original_price"))
-    return lines.drop("original_price").join(regular, "item_id", "left")
+    counted = f"""(
+        SELECT item_id, _price, CAST(sum(_count) AS BIGINT) AS _count
+        FROM (
+            SELECT item_id, _price, _count FROM {prices}
+            UNION ALL
+            SELECT item_id, final_price, 1 FROM {lines}
+            WHERE {dated} AND _fate IS NULL AND NOT free AND final_price IS NOT NULL)
+        GROUP BY item_id, _price)"""
+    rank = ranked(seen="_count" if rule == "commonest" else "0", price="_price")
+    regular = f"(SELECT item_id, (max({rank})).price AS _regular FROM {counted} GROUP BY item_id)"
+    return f"""(
+        SELECT {_UNCHANGED}, _regular AS original_price
+        FROM {lines} l LEFT JOIN {regular} r USING (item_id))"""
 
 
-def with_discount(lines: DataFrame, options: SessionOptions) -> DataFrame:
+def with_discount(lines: Rows, options: SessionOptions) -> Rows:
     # Rounded, because 10.005 − 10 is a little more than 0.005 in binary.
-    reduction = F.round(F.col("original_price") - F.col("final_price"), 9)
-    return lines.withColumn("discounted", reduction > options.min_discount)
+    reduction = rounded("original_price - final_price")
+    return f"(SELECT *, {reduction} > {literal(options.min_discount)} AS discounted FROM {lines})"
 
 
-def by_view(lines: DataFrame, options: SessionOptions) -> DataFrame:
-    """Return the lines that have a view, keyed as that view's piece is."""
-    line = F.struct(
-        *("_time", "order_id", "original_price", "final_price", "quantity", "unit_cost"),
-        *("discounted", "free"),
-    )
-    day = times.local_day(F.col("viewed"), options.time_zone).alias("_day")
-    matched = lines.where(F.col("viewed").isNotNull())
-    return matched.select("user_id", "item_id", "channel", day, "viewed", line.alias("_line"))
+def by_view(lines: Rows, options: SessionOptions) -> Rows:
+    """Return the lines with the day of their view, which is that of its piece."""
+    return f"(SELECT *, {times.local_day('viewed', options.time_zone)} AS _view_day FROM {lines})"
 
 
-def purchases(pieces: DataFrame, lines: DataFrame, options: SessionOptions) -> DataFrame:
+def purchases(pieces: Rows, chains: Rows, lines: Rows, options: SessionOptions) -> Rows:
     """Return one row for each visit that has lines (rule 5). `lines` are from `by_view`.
 
     A line meets only the pieces of its own user, product and day, which are few.
     """
-    owned = pieces.join(lines, ["user_id", "item_id", "channel", "_day"], "inner").where(
-        F.col("viewed").between(F.col("_first"), F.col("_last"))
-    )
-    paid = F.when(~F.col("_line.free"), F.col("_line"))
-    # With an unpriced line, "no discount" is not known, but "a discount" still is.
-    discount = F.max(
-        F.when(paid["discounted"], 2).when(~paid["discounted"], 0).when(paid.isNotNull(), 1)
-    )
-    original = _per_unit(F.when(paid["discounted"].isNotNull(), paid), "original_price")
-    final = _per_unit(F.when(paid["discounted"].isNotNull(), paid), "final_price")
-    # Null, not an error, where a price is 0: the logarithm of such a number is.
-    depth = F.round(F.log(original) - F.log(final), 9)
-    figures = {
-        "_only_free": discount.isNull(),
-        "discounted": F.when(discount != 1, (discount == 2).cast("int")),
-        "_depth": F.when(discount == 2, depth).when(discount == 0, 0.0),
-        "quantity": F.sum(paid["quantity"]),
-        "paid_price": _per_unit(paid, "final_price"),
-        "unit_cost": _per_unit(paid, "unit_cost"),
-    }
-    if options.price_rule == "nearest":
-        figures["_ordered_price"] = F.min(paid)["original_price"]
-    return owned.groupBy(*VISIT).agg(*(figure.alias(name) for name, figure in figures.items()))
+    owned = f"""(
+        SELECT l.*, _start FROM {pieces} p JOIN {lines} l
+        ON p.user_id = l.user_id AND p.item_id = l.item_id AND p.channel = l.channel
+            AND p._day = _view_day AND viewed BETWEEN _first AND _last)"""
+    paid, judged = "NOT free", "NOT free AND discounted IS NOT NULL"
+    line = ranked(at="_time", id="order_id", price="original_price")
+    first_price = f"(min(CASE WHEN {paid} THEN {line} END)).price"
+    # With an unpriced line, "no discount" (0) is not known (1), but "a discount" (2) still is.
+    summed = f"""(
+        SELECT user_id, channel, coalesce(_whole, _start) AS _start, item_id,
+            max(CASE WHEN {paid} THEN coalesce(2 * CAST(discounted AS INT), 1) END) AS _verdict,
+            {_per_unit("original_price", judged)} AS _original,
+            {_per_unit("final_price", judged)} AS _final,
+            {_per_unit("final_price", paid)} AS paid_price,
+            {_per_unit("unit_cost", paid)} AS unit_cost,
+            sum(CASE WHEN {paid} THEN quantity END) AS quantity,
+            {first_price if options.price_rule == "nearest" else "0"} AS _ordered_price
+        FROM {owned} o LEFT JOIN {chains} c USING ({SESSION})
+        GROUP BY user_id, channel, coalesce(_whole, _start), item_id)"""
+    depth = rounded("ln(_original) - ln(_final)")
+    return f"""(
+        SELECT {VISIT}, quantity, paid_price, unit_cost, _ordered_price,
+            _verdict IS NULL AS _only_free,
+            CASE _verdict WHEN 2 THEN 1 WHEN 0 THEN 0 END AS _paid_less,
+            CASE WHEN _verdict = 0 THEN 0e0
+                WHEN _verdict = 2 AND least(_original, _final) > 0 THEN {depth} END AS _depth
+        FROM {summed})"""
 
 
-def _per_unit(line: Column, name: str) -> Column:
-    units = F.when(
-        line[name].isNotNull(), F.when(line["quantity"] > 0, line["quantity"]).otherwise(1)
-    )
-    return F.round(F.sum(line[name] * units) / F.sum(units), 9)
+def _per_unit(value: Sql, among: Sql) -> Sql:
+    """Return the mean of a value over the units of the lines for which `among` holds."""
+    units = f"CASE WHEN {among} AND {value} IS NOT NULL THEN if(quantity > 0, quantity, 1e0) END"
+    return rounded(f"sum({value} * {units}) / sum({units})")

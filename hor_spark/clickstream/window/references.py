@@ -1,23 +1,22 @@
 """The tables that visits are joined to: users, products, audited views and promotions."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-
-from hor_spark.clickstream.fates import tally
-from hor_spark.clickstream.logs.sources import Sources
-from hor_spark.clickstream.window.holding import Holder, broadcast_if_small
+from hor_spark.clickstream.logs.sources import SideTable, Sources
 from hor_spark.clickstream.window.period import one_row_per_key
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import KeyedTable
+from hor_spark.sql.database import Database
+from hor_spark.sql.text import Rows, Sql, count_where, listed, name
 
 
 @dataclass(frozen=True)
 class Keyed:
     """A table with one row for each key, and what the funnel says of it."""
 
-    rows: DataFrame
+    rows: Rows
+    joinable: Rows  # the same, for a join
     counts: KeyedTable
 
 
@@ -28,51 +27,43 @@ class References:
     users: Keyed | None
     items: Keyed | None
     audited: Keyed | None
-    promotions: DataFrame | None
+    promotions: Rows | None
 
 
-def read_references(sources: Sources, hold: Holder) -> References:
+def read_references(sources: Sources) -> References:
     """Return the tables, each read once. Raises the first complaint about a value."""
-    users = _keyed(sources.users, "user_id", hold)
-    items = _keyed(sources.items, "item_id", hold)
-    audited = _keyed(sources.audited, "_view", hold)
-    if sources.promotions is not None:
-        tally(_without_fates(sources.promotions))
-    return References(users, items, audited, sources.promotions)
+    database, promotions = sources.database, None
+    users = _keyed(database, sources.users, ["user_id"], "user_id IS NOT NULL")
+    items = _keyed(database, sources.items, ["item_id"], "item_id IS NOT NULL")
+    audited = _keyed(database, sources.audited, ["user_id", "item_id", "_time"], "true")
+    if sources.promotions:
+        promotions = database.cached(sources.promotions.rows)
+        _checked(database, promotions)
+    return References(users, items, audited, promotions)
 
 
-def with_audited(visits: DataFrame, audited: Keyed, hold: Holder) -> tuple[DataFrame, KeyedTable]:
-    """Return the visits with the discounts that were looked up, and the counts of that match."""
-    view = F.struct(
-        F.col("user_id").alias("user"),
-        F.col("item_id").alias("item"),
-        F.col("_time").alias("time"),
-    )
-    visits = hold.cached(visits.withColumn("_view", view).join(audited.rows, "_view", "left"))
-    told = F.when(F.col("bought") == 0, F.col("_audited").cast("int"))
-    matched = visits.where(told.isNotNull()).count()
-    if not matched:
-        raise InputError(
-            f"None of the {audited.counts.keys:,} audited views has a discount "
-            "filled in and the user, product and time of an unbought visit."
-        )
-    visits = visits.withColumn("discounted", F.coalesce("discounted", told))
-    return visits, replace(audited.counts, matched=matched)
-
-
-def _keyed(table: DataFrame | None, key: str, hold: Holder) -> Keyed | None:
+def _keyed(
+    database: Database, table: SideTable | None, keys: Sequence[str], is_kept: Sql
+) -> Keyed | None:
     if table is None:
         return None
-    table = hold.cached(one_row_per_key(table, key))
-    counted = tally(_without_fates(table), rows=F.sum("_rows"), conflicts=F.count_if("_conflict"))
-    counts = KeyedTable(
-        keys=counted.kept,
-        duplicate_rows=counted.sums["rows"] - counted.kept,
-        conflicting_keys=counted.sums["conflicts"],
+    values = [own for own in table.columns if own not in keys]
+    # Cached first, or the filter would read each id a second time.
+    rows = database.cached(one_row_per_key(table.rows, keys, values))
+    rows = f"(SELECT * FROM {rows} WHERE {is_kept})"
+    count, read, conflicts = _checked(
+        database, rows, "count(*)", "coalesce(sum(_rows), 0)", count_where("_conflict")
     )
-    rows = table.drop("_rows", "_conflict", "_complaint")
-    return Keyed(broadcast_if_small(rows, counts.keys), counts)
+    rows = f"(SELECT {listed(map(name, table.columns))} FROM {rows})"
+    counts = KeyedTable(keys=count, duplicate_rows=read - count, conflicting_keys=conflicts)
+    return Keyed(rows, database.small(rows, count, len(table.columns)), counts)
 
 
-def _without_fates(table: DataFrame) -> DataFrame:
-    return table.withColumn("_fate", F.lit(None).cast("string"))
+def _checked(database: Database, rows: Rows, *figures: Sql) -> list[int]:
+    """Return the figures, unless some row has a complaint."""
+    ((complaint, *found),) = database.fetch(
+        f"(SELECT {listed(('min(_complaint)', *figures))} FROM {rows})"
+    )
+    if complaint:
+        raise InputError(complaint)
+    return found

@@ -1,49 +1,42 @@
-"""Looking up a product's state at a visit's time, without pairing its visits with its events."""
+"""Looking up a product's state at a visit's time, without moving the visits.
 
-from pyspark.sql import DataFrame, Window
-from pyspark.sql import functions as F
+A state changes in steps. Joining each visit to all steps of its product would be quadratic for a
+hot product, so the steps form a search tree, and a visit goes down it with one join per level.
+"""
 
-from hor_spark.clickstream import times
-from hor_spark.clickstream.days.daily import SO_FAR
+from hor_spark.clickstream.times import NEVER
+from hor_spark.sql.database import Database
+from hor_spark.sql.text import Rows
+
+BRANCHES = 16
 
 
-def as_of(
-    visits: DataFrame,
-    timeline: DataFrame,
-    name: str,
-    inclusive: bool,
-    backwards: bool = True,
-    plain: DataFrame | None = None,
-) -> DataFrame:
-    """Return the visits, with the `value` of the product's latest event before each as `name`.
+def as_of(database: Database, visits: Rows, timeline: Rows, name: str) -> Rows:
+    """Return the visits, with the `_value` that their product has at their `_time` as `name`.
 
-    `timeline` has `item_id`, `_time` and `value`, and one event per product and instant. With
-    `inclusive`, an event at the visit's own instant counts. With `backwards` off, the result is
-    the earliest event after the visit. The visits are read twice, so where they are costly, `plain`
-    gives the same ones in a cheaper form.
-
-    Each product's day is searched on its own, from the state that earlier days left behind.
+    `timeline` has `item_id`, and a `_value` that holds `_from` some time on. It has one row per
+    product and time, and no nulls.
     """
-    clock = F.col("_time") * (1 if backwards else -1)
-    place = {"_clock": clock, "_day": times.period(clock, times.DAY)}
-    events = timeline.withColumns(place).select(
-        "item_id", "_day", "_clock", F.col("value").alias("_value")
-    )
-    visited = (visits if plain is None else plain).withColumns(place).select("item_id", "_day")
-    visits = visits.withColumns(place)
+    in_turn = "OVER (PARTITION BY item_id ORDER BY _from)"
+    steps = database.cached(f"""(
+        SELECT item_id, _value, _from, lead(_from, 1, {NEVER}) {in_turn} AS _to,
+            row_number() {in_turn} - 1 AS _place
+        FROM (SELECT *, lag(_value) {in_turn} AS _before FROM {timeline})
+        WHERE _value IS DISTINCT FROM _before)""")
+    ((count, last),) = database.fetch(f"(SELECT count(*), coalesce(max(_place), 0) FROM {steps})")
+    sizes = [1]  # the steps below one node, at each level from the top
+    while sizes[0] * BRANCHES <= last:
+        sizes.insert(0, sizes[0] * BRANCHES)
 
-    days = events.unionByName(visited, allowMissingColumns=True)
-    closing = days.groupBy("item_id", "_day").agg(F.max_by("_value", "_clock").alias("_value"))
-    earlier = (
-        Window.partitionBy("item_id").orderBy("_day").rowsBetween(Window.unboundedPreceding, -1)
-    )
-    opening = closing.withColumn("_value", F.last("_value", ignorenulls=True).over(earlier))
-
-    known = events.unionByName(opening, allowMissingColumns=True).where(F.col("_value").isNotNull())
-    is_visit = F.col("_value").isNull()
-    within_day = Window.partitionBy("item_id", "_day").orderBy(
-        F.asc_nulls_first("_clock"), is_visit if inclusive else ~is_visit
-    )
-    latest = F.last("_value", ignorenulls=True).over(within_day.rowsBetween(*SO_FAR))
-    both = visits.unionByName(known, allowMissingColumns=True).withColumn(name, latest)
-    return both.where(is_visit).drop("_clock", "_day", "_value")
+    joins, parent = [], "0"
+    for size in sizes:
+        level = f"""(
+            SELECT item_id, $div(_place, {size}) AS _place, min(_from) AS _from, max(_to) AS _to
+            FROM {steps} GROUP BY item_id, $div(_place, {size}))"""
+        node = f"n{size}"
+        joins.append(f"""
+            LEFT JOIN {database.small(level if size > 1 else steps, count, width=5)} {node}
+            ON v.item_id = {node}.item_id AND $div({node}._place, {BRANCHES}) = {parent}
+                AND v._time >= {node}._from AND v._time < {node}._to""")
+        parent = f"{node}._place"
+    return f"(SELECT v.*, n1._value AS {name} FROM {visits} v {' '.join(joins)})"

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-from pyspark.sql import DataFrame
-
 from hor_spark.pipeline.config import LogPipeline
 from hor_spark.progress import step
 from hor_spark.results import Model
 from hor_spark.storage.places import table_name
+from hor_spark.tables.opening import Data
 from hor_spark.tables.writers import check_table_output, write_table
 
 
@@ -33,9 +32,9 @@ def check(pipeline: LogPipeline) -> None:
         check_table_output(place, kind, pipeline.source, table_format)
 
 
-def write(pipeline: LogPipeline, model: Model, visits: DataFrame) -> None:
+def write(pipeline: LogPipeline, model: Model, visits: Data) -> None:
     """Replace each table, with the visits or with the model's scores of them."""
     for place, kind, table_format in wanted(pipeline):
         with step(f"Writing {kind}"):
             rows = model.transform(visits) if kind == "scores" else visits
-            write_table(rows, place, kind, table_format)
+            write_table(rows, place, kind, table_format, in_parts=True)

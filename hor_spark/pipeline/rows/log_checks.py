@@ -28,8 +28,6 @@ def check_log_pipeline(pipeline: LogPipeline) -> None:
 def _check_fit(pipeline: LogPipeline) -> None:
     """Find the fit's mistakes now, not after the sessionizing."""
     options, mapping = pipeline.fit, pipeline.mapping
-    if options.engine == "local" and pipeline.output is None:
-        raise InputError("engine='local' reads the visits from the output folder: give an output.")
     if mapping.knows_discounts and not options.unbought:
         raise_all(robust_only(options, "This mapping knows the discount of every view."))
     elif options.treatment in (None, "discounted"):

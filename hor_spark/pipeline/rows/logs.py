@@ -3,70 +3,96 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-
-from pyspark.sql import SparkSession
+from typing import TYPE_CHECKING
 
 from hor_spark.clickstream.days.stores import Store
 from hor_spark.clickstream.days.work import Work
 from hor_spark.clickstream.logs.sources import Sources, open_sources
 from hor_spark.clickstream.stages import Sessionized, sessionized
+from hor_spark.errors import InputError
 from hor_spark.pipeline.config import LogPipeline
+from hor_spark.pipeline.engines import need_of_spark, use_for_spark
 from hor_spark.pipeline.manifest import Provenance, name_of
 from hor_spark.pipeline.rows import further_tables
 from hor_spark.pipeline.rows.log_checks import check_log_pipeline
-from hor_spark.pipeline.seams import KeptVisits, Output, Rows
+from hor_spark.pipeline.seams import Output, Rows
 from hor_spark.progress import log
 from hor_spark.results import Model
-from hor_spark.spark.frames import setting
-from hor_spark.spark.session import get_spark, using
+from hor_spark.sql import choice
+from hor_spark.sql.database import Database
 from hor_spark.storage import runs
 from hor_spark.storage.places import Place
 from hor_spark.tables.files import Input, require_existing
-from hor_spark.tables.opening import Data, is_path, is_spark, needs_spark
-from hor_spark.tables.spark_errors import strict_reading
+from hor_spark.tables.opening import Data, is_path, is_spark, needs_spark, opened
 
-_ANSI = "spark.sql.ansi.enabled"
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+_FIT_BYTES = 400  # that a visit takes in a fit in process, at its peak
 
 
-@dataclass(frozen=True)
+def engine_for(
+    pipeline: LogPipeline, engine: str, spark: "SparkSession | None"
+) -> AbstractContextManager[Database]:
+    """Return the block that holds the engine. A missing source is found first."""
+    source = pipeline.source
+    if is_path(source) and not needs_spark(source):
+        require_existing(source)
+    spark = spark or (source.sparkSession if is_spark(source) else None)
+    name = name_of(source) or "The input"
+    return choice.opened(engine, pipeline.engines, spark, pipeline.spark, name)
+
+
+def sources_of(pipeline: LogPipeline, database: Database) -> Sources:
+    """Return the mapping's tables. A misnamed file or column shows here, before any write."""
+    return open_sources(database, pipeline.source, pipeline.mapping, pipeline.sessions.time_zone)
+
+
 class FromLogs:
     """The `Origin` of visits."""
 
-    pipeline: LogPipeline
-    spark: SparkSession | None  # the caller's
+    def __init__(self, pipeline: LogPipeline, spark: "SparkSession | None") -> None:
+        self._pipeline, self._spark = pipeline, spark  # the caller's
 
     def check(self) -> None:
-        check_log_pipeline(self.pipeline)
+        check_log_pipeline(self._pipeline)
 
     @contextmanager
-    def session(self) -> Iterator[SparkSession]:
-        """Yield the session, which `get_spark` gives too. A missing source is found first."""
-        source, spark = self.pipeline.source, self.spark
-        if is_path(source) and not needs_spark(source):
-            require_existing(source)
-        if spark is None:
-            spark = source.sparkSession if is_spark(source) else get_spark(self.pipeline.spark)
-        # Unless the session says otherwise, a mapping's bad cast is an error on Spark 3.5 too.
-        strict = setting(spark, _ANSI, spark.conf.get(_ANSI, None) or "true")
-        with using(spark), strict, strict_reading(spark, name_of(source) or "The input"):
-            yield spark
+    def session(self) -> Iterator[None]:
+        with engine_for(self._pipeline, self._engine(), self._spark) as self._database:
+            yield
+
+    def _engine(self) -> str:
+        pipeline, publish = self._pipeline, self._pipeline.publish
+        needs = need_of_spark(pipeline, pipeline.output, publish.visits, publish.scores)
+        if needs and pipeline.engines.engine == "local":
+            log.info("Engine: Spark for the logs, as %s. The fit is in this process.", needs)
+            engine = "spark"
+        else:
+            prefers = use_for_spark(pipeline, to_memory=pipeline.output is None)
+            engine = choice.choose(pipeline.engines, needs, prefers)
+        if engine == "spark" and pipeline.fit.engine == "local" and pipeline.output is None:
+            raise InputError(
+                "engine='local' reads the visits from the output folder: give an output."
+            )
+        return engine
 
     def check_in_session(self) -> None:
-        further_tables.check(self.pipeline)
-
-    def sources(self) -> Sources:
-        """Return the mapping's tables. A misnamed file or column shows here, before any write."""
-        pipeline = self.pipeline
-        zone = pipeline.sessions.time_zone
-        return open_sources(get_spark(), pipeline.source, pipeline.mapping, zone)
+        further_tables.check(self._pipeline)
 
     @contextmanager
     def rows(self, output: Output) -> Iterator[Rows]:
-        pipeline, sources = self.pipeline, self.sources()
-        store = output.day_store(sources.spark)
-        with sessionized_by(pipeline, sources, store) as made:
-            kept = output.keep_visits(made, pipeline)
-        yield _Visits(pipeline, kept, sources.inputs, made.work)
+        pipeline, database = self._pipeline, self._database
+        sources = sources_of(pipeline, database)
+        with sessionized_by(pipeline, sources, output.day_store(database)) as made:
+            folder = output.keep_visits(made, pipeline)
+            data = folder.path if folder else database.result(made.visits, made.roles)
+        engine, visits = database.name, made.funnel.visits.rows_out
+        is_too_large = engine == "local" and visits * _FIT_BYTES > choice.machine_memory()
+        if is_too_large and pipeline.engines.engine == pipeline.fit.engine == "auto":
+            log.info("The fit is on Spark, as %s visits are too many to hold.", f"{visits:,}")
+            engine = "spark"
+        yield _Visits(pipeline, data, engine, folder, sources.inputs, made.work)
 
 
 def sessionized_by(
@@ -79,18 +105,18 @@ def sessionized_by(
 @dataclass(frozen=True)
 class _Visits:
     pipeline: LogPipeline
-    kept: KeptVisits
+    data: Data
+    served_by: str  # the engine that suits them
+    folder: Place | None  # where they are as Parquet, if anywhere
     inputs: dict[str, Input]
     work: Work
 
     @property
-    def data(self) -> Data:
-        """Return the visits, as their folder's path for the engine that cannot take a DataFrame."""
-        folder = self.kept.folder
-        return folder.path if folder and self.pipeline.fit.engine == "local" else self.kept.frame
+    def engine(self) -> str:
+        return self.served_by if self.pipeline.fit.engine == "auto" else self.pipeline.fit.engine
 
     def provenance(self, output: Place) -> Provenance:
-        folder = self.kept.folder
+        folder = self.folder
         return Provenance(
             backfill=self._is_backfill(output),
             input=name_of(self.pipeline.source),
@@ -100,7 +126,9 @@ class _Visits:
         )
 
     def write_further_tables(self, model: Model) -> None:
-        further_tables.write(self.pipeline, model, self.kept.frame)
+        if further_tables.wanted(self.pipeline):
+            with opened(self.data, self.served_by) as visits:
+                further_tables.write(self.pipeline, model, visits)
 
     def _is_backfill(self, output: Place) -> bool:
         """Return whether this reruns an old night, which must not replace a newer model."""

@@ -40,19 +40,20 @@ class FromTable:
     def rows(self, output: Output) -> Iterator[Rows]:
         source, sql = self.pipeline.source, self.pipeline.sql
         if not sql:
-            yield _TableRows(source, source)
+            yield _TableRows(source, source, self.pipeline.fit.engine)
             return
         request = Request(
             dict.fromkeys(names_in(sql), Use.VALUE), options=Written.of(self.pipeline.fit)
         )
         with opened(source, "spark", request) as frame:
-            yield _TableRows(_queried(sql, frame), source)
+            yield _TableRows(_queried(sql, frame), source, self.pipeline.fit.engine)
 
 
 @dataclass(frozen=True)
 class _TableRows:
     data: Data
     source: Data
+    engine: str
 
     def provenance(self, output: Place) -> Provenance:
         source, name = self.source, name_of(self.source)

@@ -1,9 +1,11 @@
 """The formats that carry their own types: Parquet, Feather and ORC."""
 
+import json
 from typing import Any, BinaryIO
 
 import pyarrow as pa
 
+from hor_spark.model.roles import SPARK_SCHEMA
 from hor_spark.tables.formats.base import Format, Layout, with_layout
 from hor_spark.tables.request import Request
 
@@ -31,13 +33,16 @@ class Parquet(Format):
 
 
 def _opened(stream: BinaryIO) -> tuple[Any, pa.Schema]:
-    """Return the file and its schema. Spark writes instants as INT96, which has no zone."""
+    """Return the file and its schema. Spark writes instants without a zone, and so do we."""
     from pyarrow import parquet
 
     # As nanoseconds, INT96 would overflow outside 1677 to 2262.
     file = parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us")
     instants = {column.path for column in file.schema if column.physical_type == "INT96"}
     schema, instant = file.schema_arrow, pa.timestamp("us", "UTC")
+    recorded = json.loads((file.metadata.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", ())
+    stamps = {own.name for own in schema if pa.types.is_timestamp(own.type)}
+    instants |= stamps & {own["name"] for own in recorded if own["type"] == "timestamp"}
     fields = [own.with_type(instant) if own.name in instants else own for own in schema]
     return file, pa.schema(fields, schema.metadata)
 

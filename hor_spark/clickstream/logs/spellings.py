@@ -1,0 +1,131 @@
+"""Reading ids, numbers and times from a log's values, in SQL.
+
+The plain forms are read here. All others go to `tables.spelled`, as in any other table.
+"""
+
+import pyarrow as pa
+
+from hor_spark.clickstream import times
+from hor_spark.model.spellings import BLANK, PADDING
+from hor_spark.sql.database import Database
+from hor_spark.sql.text import Sql, Steps, among, literal, matches
+from hor_spark.tables import spelled
+
+_YEARS = (-(10**16), 10**17)  # about 1650 to 5100; systems write the years 1 and 9999 for "none"
+# An epoch's size tells its unit, from seconds to nanoseconds. Each runs from 1973 to 2286, since
+# anything else, such as 20180301, is more likely not an epoch at all.
+_TO_MICROSECONDS = {8: "1000000", 11: "1000", 14: "1", 17: "0.001"}  # by its least power of ten
+
+
+def is_number(dtype: pa.DataType) -> bool:
+    return pa.types.is_integer(dtype) or is_fraction(dtype)
+
+
+def is_fraction(dtype: pa.DataType) -> bool:
+    return pa.types.is_floating(dtype) or pa.types.is_decimal(dtype)
+
+
+def stated(text: Sql) -> Sql:
+    """Return the text, and null where it spells "missing". Mostly its first letter tells."""
+    is_no_blank = f"{text} >= '0' AND {text} < ':' OR {text} >= 'a' AND {text} < 'm'"
+    is_blank = among(f"lower($strip({text}, {literal(PADDING)}))", BLANK)
+    return f"CASE WHEN {is_no_blank} THEN {text} WHEN NOT {is_blank} THEN {text} END"
+
+
+def whole_as_such(number: Sql, text: Sql) -> Sql:
+    """Return a whole `number`'s digits, so that it matches its integer twin; else the text."""
+    exact = f"try_cast({number} AS DECIMAL(38, 10))"
+    return f"if({exact} % 1 = 0, CAST(CAST({exact} AS DECIMAL(38, 0)) AS STRING), {text})"
+
+
+def identifier(text: Sql, decimal: str | None, where: str) -> Sql:
+    """Return an id. NULL is none, and 3000.0, 3e+03 or 3,000 is 3000. 007 and 123e4 stay."""
+    mark, group = (",", ".") if decimal == "comma" else (".", ",")
+    digits = rf"(0|[1-9]\d*|[1-9]\d{{0,2}}([{group}]\d{{3}})+)"
+    whole = rf"^-?({digits}([{mark}]0*|[.,]00?)?|\d([.,]\d+[eE]\+?|[eE]\+)\d+)$"
+    shortened, thousands = r"^\d[.,]\d{5}E\+1[1-9]$", literal(rf"[{group}](\d{{3}})")
+    number = f"replace($first_groups({text}, {thousands}), ',', '.')"
+    before = literal(f"Unreadable input: {where}, the id ")
+    after = literal(" has lost digits, as in a spreadsheet. Export that column as text.")
+    return f"""CASE
+        WHEN NOT (contains({text}, '.') OR contains({text}, ',') OR contains({text}, '+'))
+            THEN {stated(text)}
+        WHEN {matches(text, shortened)} THEN $fail({before} || {text} || {after})
+        WHEN {matches(text, whole)} THEN {whole_as_such(number, text)}
+        ELSE {stated(text)} END"""
+
+
+def plain_number(text: Sql) -> Sql:
+    """Return the number, if a cast reads it. Spark's would also take 3d, and DuckDB's 1_0."""
+    is_plain = f"right({text}, 1) < 'A' AND NOT contains({text}, '_')"
+    return f"CASE WHEN {is_plain} THEN try_cast({text} AS DOUBLE) END"
+
+
+def plausible(time: Sql) -> Sql:
+    return f"CASE WHEN {time} BETWEEN {_YEARS[0]} AND {_YEARS[1]} THEN {time} END"
+
+
+def instant(
+    value: Sql,
+    dtype: pa.DataType,
+    zone: str,
+    pattern: str | None,
+    order: str | None,
+    steps: Steps,
+    database: Database,
+) -> Sql:
+    """Return microseconds, or null where unreadable. A time without an offset is in `zone`."""
+    let = steps.let
+    if getattr(dtype, "tz", None):
+        return f"$micros({value})"
+    if pa.types.is_timestamp(dtype) or pa.types.is_date(dtype):
+        return times.from_wall_clock(let(f"$wall_of_stamp({value})"), zone)
+    raw = f"CAST({value} AS STRING)"
+    if pattern:
+        return _by_pattern(f"$trim({raw})", pattern, zone)
+    if is_number(dtype):
+        return _epoch(let(raw) if pa.types.is_floating(dtype) else value)
+    # Most logs write this one form, which is read without any regular expression.
+    is_plain = f"$bytes({raw}) = 19 AND substr({raw}, 17, 1) = ':' AND substr({raw}, 5, 1) = '-'"
+    common = let(f"CASE WHEN {is_plain} THEN $wall_of_text({raw}) END")
+    other = let(f"CASE WHEN {common} IS NULL THEN $trim({raw}) END")
+    is_epoch = matches(other, r"^\d+(\.\d*)?$")
+    epoch = let(f"CASE WHEN {is_epoch} THEN {_epoch(other)} END")
+    unread = let(f"CASE WHEN {epoch} IS NULL THEN {other} END")
+    iso = let(database.apply(spelled.READINGS[order or "ymd"], unread))
+    return f"""CASE
+        WHEN {common} IS NOT NULL THEN {times.from_wall_clock(common, zone)}
+        WHEN {iso} IS NOT NULL THEN {_of_iso(iso, zone)}
+        ELSE {epoch} END"""
+
+
+def _of_iso(text: Sql, zone: str) -> Sql:
+    """Return the time of a date, perhaps with a clock, and then perhaps with its own zone."""
+    parts = literal(r"^(.{19}[.\d]*)(.*)$")
+    clock, own = (f"regexp_extract({text}, {parts}, {group})" for group in (1, 2))
+    wall = f"$wall_of_text(if(length({text}) = 10, {text} || ' 00:00:00', {text}))"
+    return f"if({own} = '', {times.from_wall_clock(wall, zone)}, $of_text_and_zone({clock}, {own}))"
+
+
+def _by_pattern(text: Sql, pattern: str, zone: str) -> Sql:
+    """A pattern is in Spark's letters, so this is for Spark alone."""
+    if not set(pattern) & set("XxZzVO"):
+        text, pattern = f"{text} || {literal(f' {zone}')}", f"{pattern} VV"
+    return f"$micros(try_to_timestamp({text}, {literal(pattern)}))"
+
+
+def _epoch(value: Sql) -> Sql:
+    size, exact = f"try_cast({value} AS DOUBLE)", f"try_cast({value} AS DECIMAL(26, 6))"
+    cases = " ".join(
+        f"WHEN {size} >= 1e{power} AND {size} < 1e{power + 2} "
+        f"THEN try_cast(floor({exact} * {factor}) AS BIGINT)"
+        for power, factor in _TO_MICROSECONDS.items()
+    )
+    return f"CASE {cases} END"
+
+
+def is_whole_day(text: Sql, dtype: pa.DataType, pattern: str | None) -> Sql:
+    """Return whether a time names a day and no moment in it."""
+    if pattern and dtype == pa.string():
+        return str(not set(pattern) & set("HhKk"))
+    return "NOT " + matches(text, r":|^\d+(\.\d*)?(E\d+)?$")

@@ -1,0 +1,138 @@
+"""All that Spark and DuckDB spell differently: each macro, with its two spellings side by side.
+
+Times are microseconds since 1970. A wall time is what a clock shows, counted as if it were UTC.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+
+class Macro(NamedTuple):
+    """`{0}` is the first argument, `{all}` all of them, and `{rest}` all but the first."""
+
+    spark: str
+    duckdb: str
+
+
+MACROS = {
+    # Whole numbers. `div` rounds towards zero, and `hash` has 32 bits that differ by engine.
+    "div": Macro("(({0}) DIV ({1}))", "(({0}) // ({1}))"),
+    "pmod": Macro("pmod({0}, {1})", "((({0}) % ({1}) + ({1})) % ({1}))"),
+    "hash": Macro("shiftright(xxhash64({all}), 32)", "CAST(hash({all}) >> 32 AS BIGINT)"),
+    "shift": Macro("shiftright({0}, {1})", "(({0}) >> {1})"),
+    "xor": Macro("(({0}) ^ ({1}))", "xor({0}, {1})"),
+    "pick": Macro("array({rest})[CAST({0} AS INT)]", "list_extract([{rest}], {0} + 1)"),
+    "random": Macro("rand(0)", "random()"),
+    # Text. `digits` writes a floating-point number as Java does.
+    "among": Macro("({0} IN ({rest}))", "list_contains([{rest}], {0})"),
+    "matches": Macro("({0} RLIKE {1})", "regexp_matches({0}, {1})"),
+    "first_groups": Macro("regexp_replace({0}, {1}, '$1')", r"regexp_replace({0}, {1}, '\1', 'g')"),
+    "strip": Macro("btrim({0}, {1})", "trim({0}, {1})"),
+    "trim": Macro("trim({0})", "if(prefix({0}, ' ') OR suffix({0}, ' '), trim({0}, ' '), {0})"),
+    "bytes": Macro("octet_length({0})", "strlen({0})"),
+    "digits": Macro(
+        "CAST({0} AS STRING)",
+        "if({0} = 0 OR abs({0}) >= 1e-3 AND abs({0}) < 1e7, CAST({0} AS STRING),"
+        " scientific(CAST({0} AS STRING)))",
+    ),
+    "fail": Macro("raise_error({0})", "error({0})"),
+    # Structs, rows and windows.
+    "struct": Macro("named_struct({all})", "struct_pack({all})"),
+    "field": Macro("'{0}', {1}", "{0} := {1}"),
+    "each": Macro("explode(array({all}))", "unnest([{all}])"),
+    "last_known": Macro("last({0}, true)", "last_value({0} IGNORE NULLS)"),
+    # Times. Of a wall time that occurs twice, `from_wall` takes the first.
+    "micros": Macro("unix_micros({0})", "epoch_us({0})"),
+    "timestamp": Macro("timestamp_micros({0})", "make_timestamptz({0})"),
+    "clock": Macro(  # seconds as text, in UTC
+        "CAST(TIMESTAMP_NTZ '1970-01-01 00:00:00'"
+        " + make_dt_interval(({0}) DIV 86400, 0, 0, ({0}) % 86400) AS STRING)",
+        "CAST(make_timestamp(({0}) * 1000000) AS STRING)",
+    ),
+    "to_wall": Macro(
+        "unix_micros(from_utc_timestamp(timestamp_micros({0}), {1}))",
+        "epoch_us(timezone({1}, make_timestamptz({0})))",
+    ),
+    "from_wall": Macro(
+        "unix_micros(to_utc_timestamp(timestamp_micros({0}), {1}))", "from_wall({0}, {1})"
+    ),
+    "wall_of_stamp": Macro(
+        "unix_micros(try_cast(CAST(CAST({0} AS TIMESTAMP_NTZ) AS STRING) || 'Z' AS TIMESTAMP))",
+        "epoch_us(CAST({0} AS TIMESTAMP))",
+    ),
+    "wall_of_text": Macro(
+        "unix_micros(try_cast({0} || 'Z' AS TIMESTAMP))",
+        "if(contains({0}, '24:00:00'), NULL, epoch_us(try_cast({0} AS TIMESTAMP)))",
+    ),
+    "of_text_and_zone": Macro(
+        "unix_micros(try_cast({0} || {1} AS TIMESTAMP))", "of_text_and_zone({0}, {1})"
+    ),
+}
+
+# Spark reads a time faster if it need not be told the zone with every value.
+SPARK_IN_UTC = {"wall_of_text": "unix_micros(try_cast({0} AS TIMESTAMP))"}
+
+# What DuckDB's spellings call. ICU takes the second of two equal wall times, and Java the first.
+DUCKDB_DEFINITIONS = """
+CREATE TEMP MACRO by_icu(wall, zone) AS epoch_us(timezone(zone, make_timestamp(wall)));
+CREATE TEMP MACRO hours_ago(wall, zone) AS by_icu(wall - 10800000000, zone) + 10800000000;
+CREATE TEMP MACRO from_wall(wall, zone) AS if(
+    epoch_us(timezone(zone, make_timestamptz(hours_ago(wall, zone)))) = wall,
+    hours_ago(wall, zone),
+    by_icu(wall, zone)
+);
+CREATE TEMP MACRO of_text_and_zone(text, zone) AS CASE
+    WHEN contains(text, '24:00:00') THEN NULL
+    WHEN zone = 'Z' OR zone < 'A' THEN epoch_us(try_cast(text || zone AS TIMESTAMPTZ))
+    ELSE try(from_wall(epoch_us(CAST(text AS TIMESTAMP)), zone))
+END;
+"""
+
+_TOKEN = re.compile(r"(\$\w+\(|'[^']*'|[(),])")
+
+
+class Dialect(NamedTuple):
+    macros: Mapping[str, str]
+    quote: str  # around a name
+    spells_text: bool  # a literal may hold any character, whatever the session's settings
+
+    def expand(self, sql: str) -> str:
+        """Return the SQL in this engine's own words."""
+        # Each open bracket has its opening token, and its arguments so far.
+        stack: list[tuple[str, list[str]]] = [("", [""])]
+        for token in _TOKEN.split(sql):
+            opening, arguments = stack[-1]
+            if token.endswith("("):
+                stack.append((token, [""]))
+            elif token == ")":
+                stack.pop()
+                stack[-1][1][-1] += self._closed(opening, arguments)
+            elif token == "," and opening.startswith("$"):
+                arguments.append("")
+            else:
+                arguments[-1] += token
+        ((_, (whole,)),) = stack
+        return whole
+
+    def _closed(self, opening: str, arguments: list[str]) -> str:
+        if opening == "(":
+            return f"({arguments[0]})"
+        macro, arguments = opening[1:-1], [own.strip() for own in arguments]
+        if macro in ("text", "name", "verbatim"):
+            return self._unpacked(macro, arguments[0])
+        whole, rest = ", ".join(arguments), ", ".join(arguments[1:])
+        return self.macros[macro].format(*arguments, all=whole, rest=rest)
+
+    def _unpacked(self, macro: str, packed: str) -> str:
+        text = bytes.fromhex(packed).decode()
+        if macro == "verbatim":
+            return f"({text}\n)"  # it may end in a comment
+        if macro == "text" and not self.spells_text:
+            return f"CAST(X'{packed}' AS STRING)"
+        quote = "'" if macro == "text" else self.quote
+        return quote + text.replace(quote, quote * 2) + quote
+
+
+SPARK = Dialect({name: macro.spark for name, macro in MACROS.items()}, "`", False)
+DUCKDB = Dialect({name: macro.duckdb for name, macro in MACROS.items()}, '"', True)

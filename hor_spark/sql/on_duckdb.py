@@ -1,0 +1,234 @@
+"""The shared SQL, run in this process by DuckDB. What its memory cannot hold goes to disk."""
+
+import re
+import secrets
+import tempfile
+import uuid
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from decimal import Decimal
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from hor_spark.errors import InputError, first_line
+from hor_spark.model.roles import SPARK_SCHEMA, Roles
+from hor_spark.sql.database import Reading, UnresolvedError
+from hor_spark.sql.dialects import DUCKDB, DUCKDB_DEFINITIONS
+from hor_spark.sql.duckdb_errors import explained
+from hor_spark.sql.duckdb_files import DuckFiles, file_list
+from hor_spark.sql.text import Rows, Sql, aliased, listed, literal, name
+from hor_spark.sql.xxhash import xxhash64
+from hor_spark.storage.parts import data_files
+from hor_spark.storage.places import PathLike, Place
+from hor_spark.tables.opening import Data, as_arrow
+from hor_spark.tables.request import Request, Use
+from hor_spark.tables.spark_types import for_spark, spark_layout
+from hor_spark.tables.survey import Survey
+from hor_spark.tables.text_types import Clues, choose, converted
+
+_SETTINGS = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+_ZONED = "TIMESTAMP WITH TIME ZONE"
+
+
+@contextmanager
+def on_duckdb(memory_limit: str | None = None) -> Iterator["OnDuckDB"]:
+    """Yield the engine. Without a limit, it takes up to four fifths of the machine's memory."""
+    with tempfile.TemporaryDirectory(prefix="hor-spark-") as spill:
+        settings: dict[str, Any] = _SETTINGS | {"temp_directory": spill}
+        settings |= {"memory_limit": memory_limit} if memory_limit else {}
+        with explained(), duckdb.connect(config=settings) as connection:
+            yield OnDuckDB(connection)
+
+
+class OnDuckDB:
+    name = "local"
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self._connection = connection
+        self._functions: dict[Reading, str] = {}
+        self._cached: list[Rows] = []
+        connection.execute(
+            "SET TimeZone = 'UTC'; SET enable_progress_bar = false;"
+            "SET python_enable_replacements = false; SET enable_external_file_cache = false;"
+        )
+        connection.execute(DUCKDB_DEFINITIONS)
+        connection.create_function("scientific", _scientific, [self._text], self._text)
+        of_arrays: dict[str, Any] = {"type": "arrow"}
+        connection.create_function(
+            "xxhash64", xxhash64, None, connection.type("BIGINT"), **of_arrays
+        )
+
+    @property
+    def _text(self) -> Any:
+        return self._connection.type("VARCHAR")
+
+    def _relation(self, rows: Rows) -> duckdb.DuckDBPyRelation:
+        try:
+            return self._connection.sql(DUCKDB.expand(f"SELECT * FROM {rows}"))
+        except (duckdb.BinderException, duckdb.CatalogException) as error:
+            raise UnresolvedError(first_line(error)) from None
+
+    def _in_any_order(self, statement: str) -> None:
+        """Run a statement that stores rows. Keeping their order would cost time and memory."""
+        self._connection.execute("SET preserve_insertion_order = false")
+        self._connection.execute(DUCKDB.expand(statement))
+        self._connection.execute("SET preserve_insertion_order = true")
+
+    def types(self, schema: pa.Schema) -> dict[str, str]:
+        """Return DuckDB's names for the types that Spark would give these columns."""
+        empty = for_spark(schema.empty_table())
+        found = self._connection.from_arrow(empty).types
+        return {
+            own.name: "STRING" if own.type == pa.null() else str(dtype)
+            for own, dtype in zip(empty.schema, found, strict=True)
+        }
+
+    def files(self, path: PathLike, request: Request) -> DuckFiles:
+        return DuckFiles(self, path, request)
+
+    def given(self, data: Data) -> Rows:
+        table, view = for_spark(as_arrow(data)), _new_name()
+        self._connection.register(view, table)
+        return f"(SELECT {_cast(self.types(table.schema))} FROM {view})"
+
+    def stored(self, table: pa.Table) -> Rows:
+        """Return a copy of the table, which can go to disk where the table itself could not."""
+        view = _new_name()
+        self._connection.register(view, for_spark(table))
+        self._connection.execute(f"CREATE TEMP TABLE {view}_copy AS FROM {view}")
+        self._connection.unregister(view)
+        return f"{view}_copy"
+
+    def query(self, sql: str, source: Rows | None) -> Rows:
+        raise InputError("A mapping's sql is Spark's, and so needs engine='spark'.")
+
+    def read(self, folders: Sequence[Place], like: Rows) -> Rows:
+        files = [folder.at(file.path) for folder in folders for file in data_files(folder)]
+        if not files:
+            return self.computed(f"(SELECT * FROM {like} LIMIT 0)")
+        relation = self._relation(like)
+        types = dict(zip(relation.columns, map(str, relation.types), strict=True))
+        scan = f"read_parquet({file_list(files)}, hive_partitioning = false)"
+        return f"(SELECT {_cast(types)} FROM {scan})"
+
+    def schema(self, rows: Rows) -> pa.Schema:
+        return pa.table(self._relation(rows).limit(0)).schema
+
+    def fetch(self, rows: Rows) -> list[tuple[Any, ...]]:
+        return self._relation(rows).fetchall()
+
+    def surveys(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
+        found = {own: Survey() for own in uses}
+        selected = self._relation(f"(SELECT {listed(map(name, uses))} FROM {rows})")
+        for batch in pa.RecordBatchReader.from_stream(selected):
+            for own, use in uses.items():
+                found[own].merge(Survey.of(batch[own], use))
+        return found
+
+    def session_zone(self) -> str:
+        return "UTC"
+
+    def apply(self, reading: Reading, text: Sql) -> Sql:
+        if reading not in self._functions:
+            read = partial(_on_distinct, reading)
+            self._functions[reading] = self.function(read, ["VARCHAR"], "VARCHAR")
+        return f"CASE WHEN {text} IS NOT NULL THEN {self._functions[reading]}({text}) END"
+
+    def function(self, compute: Callable[..., pa.Array], takes: list[str], gives: str) -> str:
+        """Return the name by which SQL calls a function of Arrow arrays."""
+        own, typed = _new_name(), self._connection.type
+        options: dict[str, Any] = {"type": "arrow", "null_handling": "special"}
+        self._connection.create_function(
+            own, compute, list(map(typed, takes)), typed(gives), **options
+        )
+        return own
+
+    def typed(self, rows: Rows, uses: Mapping[str, Use], clues: Clues) -> Rows:
+        columns = {own: name(own) for own in self._relation(rows).columns}
+        for own, survey in self.surveys(rows, uses).items():
+            if chosen := choose(survey, own, uses[own], clues):
+                convert = partial(converted, chosen)
+                dtype = self.types(pa.schema({own: convert(pa.array([], pa.string())).type}))[own]
+                columns[own] = f"{self.function(convert, ['VARCHAR'], dtype)}({name(own)})"
+        return f"(SELECT {aliased(columns)} FROM {rows})"
+
+    def cached(self, rows: Rows) -> Rows:
+        self._cached.append(self.computed(rows))
+        return self._cached[-1]
+
+    def computed(self, rows: Rows) -> Rows:
+        table = _new_name()
+        self._in_any_order(f"CREATE TEMP TABLE {table} AS SELECT * FROM {rows}")
+        return table
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        before = len(self._cached)
+        yield  # after an error, the connection's end drops them
+        while len(self._cached) > before:
+            self._connection.execute(f"DROP TABLE {self._cached.pop()}")
+
+    def small(self, rows: Rows, count: int, width: int = 8) -> Rows:
+        return rows
+
+    def spread(self, rows: Rows, keys: Collection[str], tasks: int) -> Rows:
+        return rows
+
+    def require_shared(self, file: Place) -> None:
+        if not file.is_local:
+            raise InputError(f"Only Spark can write to {file.parent}. Use engine='spark'.")
+
+    def write(
+        self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
+    ) -> None:
+        """Write as Spark does: its names of files, its schema, and instants without a zone."""
+        relation, path = self._relation(rows), Path(folder.path).absolute()
+        columns = {
+            own: f"make_timestamp(epoch_us({name(own)}))" if str(dtype) == _ZONED else name(own)
+            for own, dtype in zip(relation.columns, relation.types, strict=True)
+        }
+        kept = pa.schema([own for own in self.schema(rows) if own.name != by])
+        options = f"KV_METADATA {{'{SPARK_SCHEMA.decode()}': {literal(spark_layout(kept, roles))}}}"
+        path.mkdir(parents=True, exist_ok=True)
+        if by:
+            options += f", PARTITION_BY ({by}), FILENAME_PATTERN 'part-{{i}}-{{uuid}}', APPEND"
+        target = path if by else path / f"part-0-{uuid.uuid4()}.parquet"
+        self._in_any_order(
+            f"COPY (SELECT {aliased(columns)} FROM {rows}) TO {literal(str(target))} "
+            f"(FORMAT parquet, {options})"
+        )
+        (path / "_SUCCESS").touch()
+
+    def write_csv(self, rows: Rows, file: Place) -> None:
+        options = "FORMAT csv, HEADER true, USE_TMP_FILE true"
+        self._connection.execute(DUCKDB.expand(f"COPY {rows} TO {literal(file.key)} ({options})"))
+
+    def result(self, rows: Rows, roles: Roles | None = None) -> pa.Table:
+        return self.frame(rows, roles)
+
+    def frame(self, rows: Rows, roles: Roles | None = None) -> pa.Table:
+        table = pa.table(self._relation(rows))
+        return table.replace_schema_metadata({SPARK_SCHEMA: spark_layout(table.schema, roles)})
+
+
+def _new_name() -> str:
+    return f"hor_{secrets.token_hex(8)}"
+
+
+def _cast(types: Mapping[str, str]) -> Sql:
+    return aliased({own: f"CAST({name(own)} AS {dtype})" for own, dtype in types.items()})
+
+
+def _on_distinct(reading: Reading, texts: pa.ChunkedArray) -> pa.Array:
+    values = texts.combine_chunks().dictionary_encode()
+    return reading(values.dictionary).take(values.indices)
+
+
+def _scientific(number: str) -> str:
+    """Return 1.5E-7 for 1.5e-07, and 1.0E8 for 100000000.0."""
+    written = f"{Decimal(number).normalize():E}".replace("+", "")
+    return re.sub(r"^(-?\d)E", r"\1.0E", written)
