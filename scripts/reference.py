@@ -4,6 +4,7 @@ from pathlib import Path
 
 from hor_spark.cli.flags import default_text, default_value, value_hint
 from hor_spark.options import (
+    EngineOptions,
     FitOptions,
     GateOptions,
     OutputOptions,
@@ -24,6 +25,7 @@ GROUPS: dict[str, type[Declared]] = {
     "Fitting": FitOptions,
     "Sessionizing": SessionOptions,
     "The period": PeriodOptions,
+    "The engine": EngineOptions,
     "Gates": GateOptions,
     "Publishing": OutputOptions,
     "Simulating": StoreOptions,

@@ -4,6 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from hor_spark.options import EngineOptions
+from hor_spark.sql.choice import opened
+
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -50,6 +53,12 @@ def engine(request):
     if request.param == "spark":
         request.getfixturevalue("spark")
     return request.param
+
+
+@pytest.fixture
+def database(engine):
+    with opened(engine, EngineOptions()) as own:
+        yield own
 
 
 @pytest.fixture(scope="session")

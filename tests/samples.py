@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from hor_spark import HORTree
+from hor_spark.options import EngineOptions
+from hor_spark.simulate.store import write_store
 from hor_spark.stats.effects.registry import EFFECTS
 
 MIXED = ["number", "whole", "gappy", "colour"]
@@ -69,3 +71,8 @@ def found(model):
     """What a model says, without its options and notes."""
     summary = model.summary()
     return {key: summary[key] for key in ("model_id", "rows", "overall", "splits", "segments")}
+
+
+def store_in(folder, options):
+    """Write a simulated store in process, and return its truth."""
+    return write_store(None, folder, options, EngineOptions(engine="local"))

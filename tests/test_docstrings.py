@@ -14,7 +14,7 @@ import hor_spark
 from hor_spark import HORForest, HORTree, RobustHORTree, ml
 from hor_spark.options import FitOptions, StoreOptions
 from hor_spark.results import Evaluation, Policy
-from hor_spark.simulate.store import write_store
+from tests.samples import store_in
 
 NAMES = {name: getattr(hor_spark, name) for name in hor_spark.__all__}
 NAMES |= {name: getattr(ml, name) for name in ("HOREstimator", "HORModel", "QiniEvaluator")}
@@ -67,7 +67,7 @@ def test_its_example_runs(name, given, request, tmp_path, monkeypatch):
     if re.search(r"\bframe\b", text):
         names["frame"] = request.getfixturevalue("spark").createDataFrame(given["rows"])
     if "data/demo" in text:
-        write_store(request.getfixturevalue("spark"), "data/demo", StoreOptions(clicks=5_000))
+        store_in("data/demo", StoreOptions(clicks=5_000))
     example = doctest.DocTestParser().get_doctest(text, names, name, None, None)
     result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
     assert result.attempted and not result.failed

@@ -37,6 +37,12 @@ def plan(files: Sequence[Path], cores: int) -> list[list[Piece]]:
     return [[piece for _, piece in pieces[task::count]] for task in range(min(count, len(pieces)))]
 
 
+def column_names(file: Path) -> list[str]:
+    from pyarrow import parquet
+
+    return parquet.read_schema(file).names
+
+
 def read_chunks(
     tasks: list[list[Piece]], columns: list[str], task_numbers: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.Table]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import DoubleType, FractionalType
+from pyspark.sql.types import DoubleType, FloatType, FractionalType
 
 from hor_spark.engine import parquet, tasks
 from hor_spark.engine.base import (
@@ -173,15 +173,17 @@ class SparkSource:
     def _read(self, columns: Sequence[str]) -> tuple[DataFrame, tasks.Chunks]:
         """Return a frame to map over, and a function that turns its batches into chunks."""
         schema = self._frame.schema
-        doubles = [name for name in columns if isinstance(schema[name].dataType, DoubleType)]
-        others = [name for name in columns if name not in doubles]
-        # The JVM hands doubles over faster in one array. And `mapInArrow` cannot resolve names
-        # with dots, so columns travel under their positions.
-        sent = [named(name) for name in others]
-        if doubles:
-            sent.append(F.array(*map(named, doubles)))
+        packs = [
+            own
+            for dtype in (DoubleType(), FloatType())
+            if (own := [name for name in columns if schema[name].dataType == dtype])
+        ]
+        others = [name for name in columns if not any(name in own for own in packs)]
+        # The JVM hands such numbers over faster in one array. And `mapInArrow` cannot resolve
+        # names with dots, so columns travel under their positions.
+        sent = [*map(named, others), *(F.array(*map(named, own)) for own in packs)]
         selected = self._frame.select([column.alias(f"c{i}") for i, column in enumerate(sent)])
-        return selected, partial(tasks.renamed_chunks, others, doubles)
+        return selected, partial(tasks.renamed_chunks, others, packs)
 
 
 def _merged_summaries(staged: DataFrame) -> Summaries:
@@ -198,6 +200,7 @@ class ParquetSource(SparkSource):
     def __init__(self, frame: DataFrame, files: Sequence[Path]) -> None:
         super().__init__(frame)
         self._tasks = parquet.plan(files, cores(frame.sparkSession))
+        self._in_files = parquet.column_names(files[0])
 
     def census(self, taker: CensusTaker) -> Census | None:
         return self.summarize(taker.columns, taker)
@@ -208,6 +211,8 @@ class ParquetSource(SparkSource):
         return _Reread(*self._read(columns), stager), summaries
 
     def _read(self, columns: Sequence[str]) -> tuple[DataFrame, tasks.Chunks]:
+        if not set(columns) <= set(self._in_files):  # some are in the names of folders
+            return super()._read(columns)
         count = len(self._tasks)
         numbers = self._frame.sparkSession.range(count, numPartitions=count)
         return numbers, partial(parquet.read_chunks, self._tasks, list(columns))

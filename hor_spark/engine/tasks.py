@@ -50,18 +50,20 @@ def unwrap(batches: Batches) -> Iterator[tuple[str, Any]]:
             yield name, pickle.loads(parcel.as_buffer())
 
 
-def renamed_chunks(names: list[str], doubles: list[str], batches: Batches) -> Iterator[pa.Table]:
+def renamed_chunks(
+    names: list[str], packs: list[list[str]], batches: Batches
+) -> Iterator[pa.Table]:
     """Return the rows under their names.
 
-    A last column holds the `doubles` as an array, in which a null becomes NaN.
+    Each of the last columns holds one of the `packs` as an array, in which a null becomes NaN.
     """
 
     def renamed(batch: pa.RecordBatch) -> pa.RecordBatch:
-        columns = batch.columns
-        if doubles:
-            values = columns.pop().flatten().to_numpy(zero_copy_only=False)
-            columns += list(np.ascontiguousarray(values.reshape(-1, len(doubles)).T))
-        return pa.record_batch(columns, names=[*names, *doubles])
+        columns = dict(zip(names, batch.columns, strict=False))
+        for pack, arrays in zip(packs, batch.columns[len(names) :], strict=True):
+            values = arrays.flatten().to_numpy(zero_copy_only=False).reshape(-1, len(pack))
+            columns |= zip(pack, np.ascontiguousarray(values.T), strict=True)
+        return pa.record_batch(columns)
 
     return in_chunks(map(renamed, batches))
 

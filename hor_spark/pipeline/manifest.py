@@ -18,7 +18,7 @@ from hor_spark.storage.runs import FORMAT_VERSION
 from hor_spark.tables.files import Input
 from hor_spark.tables.opening import Data, is_path, needs_spark
 
-_LIBRARIES = ("pyspark", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
+_LIBRARIES = ("pyspark", "duckdb", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -71,8 +71,8 @@ def sessionize(
         >>> visits = hor_spark.sessionize("data/demo", "jd", gap_minutes=30)
         >>> model = hor_spark.RobustHORTree().fit(visits)
     """
-    places = {"output": output, "work": work, "table_format": table_format}
-    return make_visits(source, layout, spark, True, engine=engine, **places, **options).visits
+    places = output, work, table_format
+    return make_visits(source, layout, spark, True, *places, engine=engine, **options).visits
 
 
 def make_visits(

@@ -79,15 +79,6 @@ def from_arrow(spark: SparkSession, table: pa.Table, schema: T.StructType) -> Da
     return spark.createDataFrame(packed, "part binary").mapInArrow(unpack, schema)
 
 
-def try_cast(column: Column, dtype: str) -> Column:
-    """Return the column as this type, with null where a value does not have it."""
-    if hasattr(type(column), "try_cast"):
-        return column.try_cast(dtype)
-    # In Spark 3.5, a cast keeps the mode in which it was written down.
-    with setting(SparkSession.active(), "spark.sql.ansi.enabled", "false"):
-        return column.cast(dtype)
-
-
 def query(sql: str, source: DataFrame) -> DataFrame:
     """Return the result of `sql`, in which {source} stands for the frame. Other braces stay."""
     escaped = sql.replace("{", "{{").replace("}", "}}").replace("{{source}}", "{source}")

@@ -48,7 +48,7 @@ MACROS = {
     "clock": Macro(  # seconds as text, in UTC
         "CAST(TIMESTAMP_NTZ '1970-01-01 00:00:00'"
         " + make_dt_interval(({0}) DIV 86400, 0, 0, ({0}) % 86400) AS STRING)",
-        "CAST(make_timestamp(({0}) * 1000000) AS STRING)",
+        "CAST(make_timestamp(CAST({0} AS BIGINT) * 1000000) AS STRING)",
     ),
     "to_wall": Macro(
         "unix_micros(from_utc_timestamp(timestamp_micros({0}), {1}))",

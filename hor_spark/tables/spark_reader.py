@@ -70,13 +70,15 @@ class SparkFiles:
 
     @property
     def plain_parquet(self) -> list[Place]:
-        """Return the files if they are local Parquet that holds the table just as it is."""
+        """Return the files if they are local Parquet that holds all but `folders` just as it is."""
         found = self.found
-        if not found or found.format is not PARQUET or any(part.values for part in found.parts):
+        if not found or found.format is not PARQUET or found.declared:
             return []
-        is_same = all(layout.schema == self._table for layout in self.layouts)
+        own = pa.schema([column for column in self._table if column.name not in self.folders])
+        is_same = all(layout.schema == own for layout in self.layouts)
+        is_told = any(name not in self.folders for part in found.parts for name in part.values)
         files = [part.file for part in found.parts]
-        return files if is_same and not found.declared and all(f.is_local for f in files) else []
+        return files if is_same and not is_told and all(f.is_local for f in files) else []
 
     def typed(self) -> DataFrame:
         """Return the rows, with the types that the request's uses call for."""

@@ -16,14 +16,18 @@ IN_PROCESS = {
     "start-up": in_process.start_up,
     "lightgbm": in_process.beside_lightgbm,
     "uplift": in_process.beside_uplift_trees,
+    "duckdb": clickstream.in_process,
+    "spilling": clickstream.spilling,
 }
 ON_SPARK = {
+    "mllib": on_spark.beside_mllib,
     "trees": on_spark.trees,
     "forests": on_spark.forests,
     "doses": on_spark.doses,
     "intervals": on_spark.intervals,
     "scoring": on_spark.scoring,
-    "sessionizing": clickstream.sessionizing,
+    "sessionizing": clickstream.on_spark,
+    "nightly": clickstream.nightly,
     "shelf": shelf.witnesses,
 }
 
@@ -38,7 +42,7 @@ def main() -> None:
         "--folder", type=Path, default=Path("data/benchmark"), help="for the tables"
     )
     parser.add_argument(
-        "--memory", default="2g", help="of Spark's driver, which is also its executor"
+        "--memory", default="4g", help="of Spark's driver, which is also its executor"
     )
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)

@@ -1,85 +1,147 @@
-"""Sessionizing, on an even store and on one with a hot user and a hot product."""
+"""Sessionizing on both engines, beside a bare query that must find the same visits."""
 
 import json
+import os
 import shutil
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
+from pyarrow import parquet
 from pyspark.sql import SparkSession
 
-from hor_spark import sessionize
-from hor_spark.options import StoreOptions
-from hor_spark.simulate.store import write_store
+from hor_spark import run
+from hor_spark.pipeline.sessionizing import make_visits
+from scripts.benchmarks import bare_query
 from scripts.benchmarks.race import Pair, Race, require
+from scripts.benchmarks.stores import LOGS, daily_store, even_store, skewed_store
 from scripts.benchmarks.tables import Tables
 
-CLICKS, HOT_SHARE, CLICK_FILE = 20_000_000, 0.1, "JD_click_data.csv"
+FEW, CLICKS, MANY = 1_000_000, 20_000_000, 100_000_000
+_NIGHT, _NIGHT_BEFORE, _WINDOW = "2018-03-31", "2018-03-30", 28
+Store = Callable[[Tables, int, bool], Path]
 
 
-def even_store(spark: SparkSession, tables: Tables, small: bool) -> Path:
-    folder = tables.folder / f"store-{tables.size(CLICKS, small)}"
-    if not (folder / "truth.json").exists():
-        write_store(spark, folder, StoreOptions(clicks=tables.size(CLICKS, small)))
-    return folder
+def _layout(listed_only: bool) -> dict[str, Any]:
+    return {"layout": "jd", "users": {"listed_only": listed_only}}
 
 
-def skewed_store(spark: SparkSession, tables: Tables, small: bool) -> Path:
-    """One listed user gets a tenth of the clicks and order lines, and so does one product."""
-    even = even_store(spark, tables, small)
-    folder, generator = even.with_name(f"{even.name}-skewed"), np.random.default_rng(0)
-    if (folder / "JD_sku_data.csv").exists():
-        return folder
-    folder.mkdir(exist_ok=True)
-    as_text = csv.ConvertOptions(
-        column_types=dict.fromkeys(("user_ID", "sku_ID", "request_time", "order_time"), pa.string())
-    )
-    orders = csv.read_csv(even / "JD_order_data.csv", convert_options=as_text)
-    for name in (CLICK_FILE, "JD_order_data.csv"):
-        table = csv.read_csv(even / name, convert_options=as_text)
-        for column in ("user_ID", "sku_ID"):
-            hot = pc.if_else(
-                generator.random(len(table)) < HOT_SHARE, orders[column][0], table[column]
-            )
-            table = table.set_column(table.column_names.index(column), column, hot)
-        with (folder / name).open("wb") as file:
-            file.write(f"{','.join(table.column_names)}\n".encode())
-            csv.write_csv(table, file, csv.WriteOptions(include_header=False, quoting_style="none"))
-    for name in ("JD_user_data.csv", "JD_sku_data.csv"):
-        shutil.copy(even / name, folder)
-    return folder
+@dataclass
+class _Sides:
+    """Ours and the query, on Spark if there is a session. They write Parquet, as users do."""
+
+    tables: Tables
+    spark: SparkSession | None = None
+    _found: dict[tuple[Path, bool], tuple[int, int]] = field(default_factory=dict)
+
+    def ours(
+        self, clicks: int, listed_only: bool, small: bool, store: Store = even_store, **options: Any
+    ) -> None:
+        source, output = store(self.tables, clicks, small), self.tables.folder / "visits"
+        options |= {"engine": "spark" if self.spark else "local", "rebuild": True}
+        made = make_visits(source, _layout(listed_only), self.spark, False, output, **options)
+        require(made.funnel.views.rows_in == self.tables.size(clicks, small), "clicks were lost")
+        self._agree(source, listed_only, made.funnel.visits.rows_out, made.funnel.bought)
+
+    def query(self, clicks: int, listed_only: bool, small: bool) -> None:
+        source = even_store(self.tables, clicks, small)
+        output = self.tables.folder / ("queried" if self.spark else "queried.parquet")
+        if self.spark:
+            bare_query.on_spark(self.spark, source, output, listed_only)
+        else:
+            bare_query.on_duckdb(source, output, listed_only)
+        bought = parquet.read_table(output, columns=["bought"])["bought"]
+        self._agree(source, listed_only, len(bought), pc.sum(bought).as_py())
+
+    def _agree(self, source: Path, listed_only: bool, visits: int, bought: int) -> None:
+        """The query keeps the few visits that led only to a gift, and so has a little more."""
+        other, others_bought = self._found.setdefault((source, listed_only), (visits, bought))
+        is_same = bought == others_bought and abs(visits / other - 1) < 0.01
+        require(is_same, f"{visits, bought} visits and purchases beside {other, others_bought}")
 
 
-def sessionizing(spark: SparkSession, tables: Tables) -> Race:
-    skewed_store(spark, tables, False)
+def in_process(tables: Tables) -> Race:
+    sides = _Sides(tables)
+    skewed_store(tables, CLICKS)
 
-    def sort(small: bool) -> None:
-        file = even_store(spark, tables, small) / CLICK_FILE
-        schema = "sku_ID string, user_ID string, request_time timestamp, channel string"
-        clicks = spark.read.csv(str(file), schema, header=True).orderBy("user_ID", "request_time")
-        clicks.write.mode("overwrite").parquet(str(tables.folder / "written"))
+    def whole_run(small: bool) -> None:
+        source, output = even_store(tables, CLICKS, small), tables.folder / "run"
+        model = run(_layout(False), source=source, output=output, engine="local", rebuild=True)
+        require(model.summary()["rows"] > tables.size(CLICKS, small) / 2, "visits were lost")
 
-    def ours(store: Callable[[SparkSession, Tables, bool], Path], small: bool) -> None:
-        source = store(spark, tables, small)
-        sessionize(source, "jd", spark, output=tables.folder / "visits", rebuild=True)
-        audit = json.loads((tables.folder / "visits" / "_audit.json").read_text())
-        require(
-            audit["views"]["in"] == tables.size(CLICKS, small) and audit["bought"],
-            "clicks were lost",
-        )
-
-    name, rival, hot = (
-        "sessionizing 20M clicks",
-        "reading, sorting and writing them",
-        "with a hot user and product",
-    )
+    ours, query = "sessionizing 20M clicks in process", "the query on DuckDB"
+    whole, hot = "their whole `run` in process", "a hot user and product in process"
     contenders: dict[str, Callable[[bool], None]] = {
-        rival: sort,
-        name: partial(ours, even_store),
-        hot: partial(ours, skewed_store),
+        query: partial(sides.query, CLICKS, False),
+        ours: partial(sides.ours, CLICKS, False),
+        whole: whole_run,
+        hot: partial(sides.ours, CLICKS, False, store=skewed_store),
     }
-    return Race(contenders, [Pair(name, (rival,), 2.5), Pair(hot, (name,), 1.5)])
+    pairs = [Pair(ours, (query,), 2), Pair(whole, (query,), 3), Pair(hot, (ours,), 1.5)]
+    return Race(contenders, pairs)
+
+
+def spilling(tables: Tables) -> Race:
+    sides = _Sides(tables)
+    even_store(tables, CLICKS), even_store(tables, MANY)
+    many, fewer = "100M clicks in process, within 4 GB", "20M clicks"
+    contenders: dict[str, Callable[[bool], None]] = {
+        fewer: partial(sides.ours, CLICKS, False, memory_limit="4GB"),
+        many: partial(sides.ours, MANY, False, memory_limit="4GB"),
+    }
+    return Race(contenders, [Pair(many, (fewer,), 6)])
+
+
+def on_spark(spark: SparkSession, tables: Tables) -> Race:
+    sides, race = _Sides(tables, spark), Race({}, [])
+    even_store(tables, FEW), skewed_store(tables, CLICKS)
+    listed, hot = "20M clicks on Spark, listed users only", "a hot user and product on Spark"
+    for name, rival, clicks, listed_only, most in (
+        ("sessionizing 20M clicks on Spark", "the query on Spark", CLICKS, False, 1.3),
+        ("1M clicks on Spark, warm", "the query on them", FEW, False, 2),
+        (listed, "the query that drops the others first", CLICKS, True, 2),
+    ):
+        race.contenders[rival] = partial(sides.query, clicks, listed_only)
+        race.contenders[name] = partial(sides.ours, clicks, listed_only)
+        race.pairs.append(Pair(name, (rival,), most))
+    race.contenders[hot] = partial(sides.ours, CLICKS, True, store=skewed_store)
+    race.pairs.append(Pair(hot, (listed,), 1.5))
+    return race
+
+
+def nightly(spark: SparkSession, tables: Tables) -> Race:
+    """The `jd` layout as it is. The night before ran when the last day's files were not there."""
+    output = tables.folder / "night"
+
+    def night(small: bool, date: str, days: int) -> None:
+        source = daily_store(tables, CLICKS, small)
+        run("jd", spark, source=source, output=output, date=date, window=_WINDOW)
+        work = json.loads((output / "manifest.json").read_text())["work"]
+        require(len(work["days_sessionized"]) == days, f"it did {work['days_sessionized']}")
+
+    for small in (True, False):
+        files = [daily_store(tables, CLICKS, small) / log / f"{_NIGHT}.csv" for log in LOGS]
+        hidden = [file.rename(file.with_name(f"_{file.name}")) for file in files]
+        try:
+            shutil.rmtree(output, ignore_errors=True)
+            night(small, _NIGHT_BEFORE, _WINDOW)
+        finally:
+            for own, file in zip(hidden, files, strict=True):
+                own.rename(file)
+        shutil.rmtree(f"{output}-{small}", ignore_errors=True)
+        output.rename(f"{output}-{small}")
+
+    def one_more(small: bool) -> None:
+        shutil.rmtree(output, ignore_errors=True)
+        shutil.copytree(f"{output}-{small}", output, copy_function=os.link)
+        night(small, _NIGHT, 1)
+
+    def from_nothing(small: bool) -> None:
+        shutil.rmtree(output, ignore_errors=True)
+        night(small, _NIGHT, _WINDOW)
+
+    name, rival = "one more night on 28 days, whole run on Spark", "the same run from nothing"
+    return Race({rival: from_nothing, name: one_more}, [Pair(name, (rival,), 0.6)])

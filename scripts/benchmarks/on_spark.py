@@ -36,40 +36,46 @@ def _vectors(spark: SparkSession, path: str) -> DataFrame:
     )
 
 
+def beside_mllib(spark: SparkSession, tables: Tables) -> Race:
+    def from_path(precision: str, small: bool) -> None:
+        grow(tables.path(STANDARD, small, precision), small, engine="spark")
+
+    def from_frame(precision: str, small: bool) -> None:
+        grow(spark.read.parquet(tables.path(STANDARD, small, precision)), small)
+
+    def mllib(precision: str, small: bool) -> None:
+        tree = DecisionTreeClassifier(labelCol="y", maxDepth=DEPTH, maxBins=BINS)
+        depth = tree.fit(_vectors(spark, tables.path(STANDARD, small, precision))).depth
+        require(small or depth == DEPTH, f"MLlib's tree has depth {depth}")
+
+    race = Race({}, [])
+    for precision in ("double", "single"):
+        tables.path(STANDARD, precision=precision)
+        race.contenders[rival := f"MLlib tree, {precision}s"] = partial(mllib, precision)
+        for source, ours, most in (("Parquet path", from_path, 8), ("DataFrame", from_frame, 3)):
+            name = f"tree from a {source}, {precision}s"
+            race.contenders[name] = partial(ours, precision)
+            race.pairs.append(Pair(name, (rival,), 1 / most))
+    return race
+
+
 def trees(spark: SparkSession, tables: Tables) -> Race:
     tables.path(STANDARD), tables.path(LARGE)
 
     def ours(rows: int = STANDARD, **options: Any) -> Callable[[bool], None]:
         return lambda small: grow(tables.path(rows, small), small, engine="spark", **options)
 
-    def mllib(small: bool) -> None:
-        tree = DecisionTreeClassifier(labelCol="y", maxDepth=DEPTH, maxBins=BINS)
-        depth = tree.fit(_vectors(spark, tables.path(STANDARD, small))).depth
-        require(small or depth == DEPTH, f"MLlib's tree has depth {depth}")
-
     robust = partial(ours, estimator=RobustHORTree, **BELIEF)
-    plain, rival, given = "tree from a Parquet path", "MLlib tree", "R-HOR, score given"
+    plain, given = "tree from a Parquet path", "R-HOR, score given"
     contenders = {
-        rival: mllib,
         plain: ours(),
-        "tree from a DataFrame": lambda small: grow(
-            spark.read.parquet(tables.path(STANDARD, small)), small
-        ),
         given: robust(score_column="score"),
         "R-HOR, score learned": robust(),
         "R-HOR, 1,600 scenarios": robust(score_column="score", scenarios=1_600),
         "tree with `cluster`": ours(cluster="user"),
         "tree on 100M rows": ours(LARGE),
     }
-    beside = [
-        (rival, 1 / 7),
-        (rival, 1 / 3.5),
-        (plain, 2),
-        (plain, 4),
-        (given, 1.1),
-        (plain, 2),
-        (plain, 11),
-    ]
+    beside = [(plain, 2), (plain, 4), (given, 1.1), (plain, 2), (plain, 11)]
     pairs = [
         Pair(name, (other,), most)
         for name, (other, most) in zip(list(contenders)[1:], beside, strict=True)

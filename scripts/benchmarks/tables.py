@@ -13,7 +13,7 @@ DEPTH, BINS = 6, 64
 _FILE_ROWS = 1_000_000
 
 
-def draw(rows: int, seed: int) -> pa.Table:
+def draw(rows: int, seed: int, precision: str = "double") -> pa.Table:
     """Six features each shift the log odds ratio, so that every node has a real split.
 
     About half of the rows buy, or MLlib would prune its tree to one leaf that predicts "no".
@@ -31,7 +31,8 @@ def draw(rows: int, seed: int) -> pa.Table:
         "user": generator.integers(0, _FILE_ROWS // 2, rows),
         "dose": t * generator.uniform(0.8, 1.2, rows),
     }
-    return pa.table(dict(zip(FEATURES, x, strict=True)) | others)
+    stored = x.astype(precision)
+    return pa.table(dict(zip(FEATURES, stored, strict=True)) | others)
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,13 @@ class Tables:
     def size(self, rows: int, small: bool) -> int:
         return round(min(rows // 10, _FILE_ROWS) * self.scale if small else rows * self.scale)
 
-    def path(self, rows: int, small: bool = False) -> str:
+    def path(self, rows: int, small: bool = False, precision: str = "double") -> str:
         rows = self.size(rows, small)
-        folder, files = self.folder / f"table-{rows}", max(2, rows // _FILE_ROWS)
+        folder, files = self.folder / f"{precision}s-{rows}", max(2, rows // _FILE_ROWS)
         if not (folder / "_SUCCESS").exists():
             folder.mkdir(parents=True, exist_ok=True)
             for part in range(files):
-                parquet.write_table(draw(rows // files, part), folder / f"part-{part}.parquet")
+                table = draw(rows // files, part, precision)
+                parquet.write_table(table, folder / f"part-{part}.parquet")
             (folder / "_SUCCESS").touch()
         return str(folder)

@@ -2,6 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+
+from hor_spark import sessionize
+from hor_spark.spark.frames import to_arrow
 
 ZONE = "America/New_York"  # its clocks went forward on the 11th
 DATES = [f"2018-03-{day:02}" for day in range(8, 15)]
@@ -76,4 +80,13 @@ def write_week(folder, seed=0):
 
 def ordered(visits):
     visits = visits.drop(columns="hor_date", errors="ignore")
+    visits["viewed_at"] = visits.viewed_at.dt.as_unit("us")  # Spark's INT96 is read as nanoseconds
     return visits.sort_values(["session_id", "item_id"]).reset_index(drop=True)
+
+
+def visits_on(engine, *arguments, **options):
+    """Return the visits in pandas, by user, and with their times in UTC."""
+    made = sessionize(*arguments, engine=engine, **options)
+    if not isinstance(made, pa.Table):
+        made = to_arrow(made)
+    return made.to_pandas().sort_values("user_id", ignore_index=True)

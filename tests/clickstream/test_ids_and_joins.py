@@ -3,13 +3,15 @@
 from decimal import Decimal
 
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from hor_spark import GateError, InputError, run, sessionize
 from hor_spark.clickstream.logs.mapping import Table, Value
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.model.roles import recorded_roles
-from hor_spark.spark.frames import arrow_schema
+from tests.clickstream.logs import visits_on
 from tests.tables.reading import write
 
 COLUMNS = {"user": "user", "item": "item", "time": "time"}
@@ -27,19 +29,20 @@ FORMS = {
 
 
 @pytest.mark.short
-def test_every_form_of_an_id(spark):
+def test_every_form_of_an_id(database):
     def ids(values, dtype):
-        frame = spark.createDataFrame([(value,) for value in values], f"id {dtype}")
-        reader = Reader(spark, frame, "views", Table(), "UTC")
-        return [row[0] for row in reader.frame.select(reader.id(Value(column="id"))).collect()]
+        table = pa.table({"id": pa.array(values, dtype)})
+        reader = Reader(database, table, "views", Table(), "UTC")
+        rows = reader.select({"own": reader.id(Value(column="id"))})
+        return [own for (own,) in database.fetch(rows)]
 
     pairs = [(form, meant) for meant, forms in FORMS.items() for form in forms]
     assert ids([form for form, _ in pairs], "string") == [meant for _, meant in pairs]
-    assert ids([3e15, 2.5, float("nan")], "double") == ["3" + "0" * 15, "2.5", None]
-    assert ids([Decimal(3000)], "decimal(10,2)") == ["3000"]
+    assert ids([3e15, 2.5, float("nan")], pa.float64()) == ["3" + "0" * 15, "2.5", None]
+    assert ids([Decimal(3000)], pa.decimal128(10, 2)) == ["3000"]
 
 
-def test_a_shops_logs_as_they_really_come(spark, tmp_path):
+def test_a_shops_logs_as_they_really_come(engine, tmp_path):
     at = pd.Timestamp("2026-04-13 08:00")
     views = pd.DataFrame({"user": ["41", "42", "NULL", "43"], "item": [1, 1, 2, 2], "time": at})
     views.to_parquet(tmp_path / "views.parquet")  # in nanoseconds
@@ -50,16 +53,16 @@ def test_a_shops_logs_as_they_really_come(spark, tmp_path):
     )
     second = '43.0,2.0,"Apr 13, 2026 8:05 PM","$1,200.50","$1,200.50",1,mail'
     write(tmp_path / "orders/dt=2/a.csv", f"{header},utm\n{second}\n{first[0]},\n")
-    visits = sessionize(tmp_path, MAPPING, spark)
-    found = visits.orderBy("user_id").select("user_id", "bought", "paid_price").collect()
-    assert list(map(tuple, found)) == [("41", 1, 8), ("42", 0, None), ("43", 1, 1_200.5)]
-    funnel = recorded_roles(arrow_schema(visits)).funnel
+    visits = visits_on(engine, tmp_path, MAPPING, output=tmp_path / "out").fillna({"paid_price": 0})
+    found = visits[["user_id", "bought", "paid_price"]].to_numpy().tolist()
+    assert found == [["41", 1, 8], ["42", 0, 0], ["43", 1, 1_200.5]]
+    funnel = recorded_roles(parquet.ParquetDataset(tmp_path / "out").schema).funnel
     removed = {why: rows for why, rows in funnel.lines.removed.items() if rows}
     assert removed == {"duplicate": 1, "returned": 1, "incomplete": 1}
     assert funnel.views.removed["no_user"] == 1 and not funnel.poor_joins
 
 
-def test_joins_that_fail_are_said_first_and_stop_at_the_gate(spark, tmp_path):
+def test_joins_that_fail_are_said_first_and_stop_at_the_gate(engine, tmp_path):
     days = pd.date_range("2026-03-01 08:00", periods=10)
     views = pd.DataFrame([(n, 1, day) for day in days for n in range(100, 160)], columns=[*COLUMNS])
     views.to_csv(tmp_path / "views.csv", index=False)
@@ -71,6 +74,7 @@ def test_joins_that_fail_are_said_first_and_stop_at_the_gate(spark, tmp_path):
     write(tmp_path / "users.csv", "user,level\n" + "".join(f"0{n},1\n" for n in range(100, 160)))
     write(tmp_path / "items.csv", "item\n" + "".join(f"{n}\n" for n in range(50)))
     pipeline = MAPPING | {"users": {"path": "users.csv", "user": "user"}, "fit": {"max_depth": 0}}
+    pipeline["engine"] = engine
     pipeline["items"] = {"path": "items.csv", "item": "item"}  # it holds more than was viewed
     top = " ".join(str(run(pipeline, source=tmp_path)).split()[:100])
     assert "Only 0 of the 30 order lines of 2026-03-05 match a view" in top
@@ -81,9 +85,9 @@ def test_joins_that_fail_are_said_first_and_stop_at_the_gate(spark, tmp_path):
         run(pipeline, source=tmp_path, max_dropped=0.2)  # a tenth of all lines is lost
 
 
-def test_an_id_that_a_spreadsheet_rounded_stops_the_run(spark, tmp_path):
+def test_an_id_that_a_spreadsheet_rounded_stops_the_run(engine, tmp_path):
     write(tmp_path / "views.csv", "user,item,time\n1.23457E+11,1,2026-04-13 08:00:00\n")
     line = "5,1,2026-04-13 08:05:00,10,8,1"
     write(tmp_path / "orders/a.csv", f"user,item,time,listed,paid,units\n{line}\n")
     with pytest.raises(InputError, match=r"the id 1.23457E\+11 has lost digits"):
-        sessionize(tmp_path, MAPPING, spark)
+        sessionize(tmp_path, MAPPING, engine=engine)

@@ -1,10 +1,11 @@
 import pandas as pd
+import pyarrow as pa
 import pytest
-from pyspark.sql import functions as F
-from pyspark.sql.types import StringType
 
 from hor_spark import InputError, sessionize
-from hor_spark.clickstream import times
+from hor_spark.clickstream.logs import spellings
+from hor_spark.sql.text import Steps
+from tests.clickstream.logs import visits_on
 
 EVENTS = pd.DataFrame(
     [
@@ -19,33 +20,34 @@ EVENTS = pd.DataFrame(
 )
 
 
-def discounts(visits):
-    return [row.discounted for row in visits.orderBy("user_id").collect()]
+def discounts(*arguments, **options):
+    told = visits_on(*arguments, **options).discounted
+    return [None if pd.isna(own) else own for own in told]
 
 
 @pytest.mark.parametrize(("rule", "expected"), [(None, [1, None, 0]), ("highest", [1, None, 1])])
-def test_the_regular_price_rule(spark, caplog, rule, expected):
-    assert discounts(sessionize(EVENTS, "events", spark, regular_price=rule)) == expected
+def test_the_regular_price_rule(engine, caplog, rule, expected):
+    assert discounts(engine, EVENTS, "events", regular_price=rule) == expected
     assert f"{rule or 'commonest'} price" in caplog.text
     assert f"flags {expected[2] + 1} of 2 paid lines" in caplog.text
 
 
-def test_the_noise_of_arithmetic_makes_no_other_price(spark):
+def test_the_noise_of_arithmetic_makes_no_other_price(engine):
     noisy = 5.989999999999999  # a total of 5.99 a unit, divided by its quantity
     shown = [5.99, 5.99, noisy, noisy, 4.0, 4.0]
     rows = [(f"2019-10-01 10:0{i}:00", "view", 7, price, i) for i, price in enumerate(shown)]
     rows += [("2019-10-01 11:00:00", "purchase", 7, 4.0, 5)]
-    visits = sessionize(pd.DataFrame(rows, columns=EVENTS.columns[:5]), "events", spark).toPandas()
+    visits = visits_on(engine, pd.DataFrame(rows, columns=EVENTS.columns[:5]), "events")
     assert set(visits.price) == {4.0, 5.99}
     assert visits.discounted.sum() == 1  # 5.99 is the commonest price, by four to three
 
 
-def test_discounts_known_at_the_view_replace_the_checkouts(spark):
+def test_discounts_known_at_the_view_replace_the_checkouts(engine):
     layout = {"layout": "events", "views": {"discounted": "on_sale"}}
-    assert discounts(sessionize(EVENTS, layout, spark)) == [0, 1, 0]
+    assert discounts(engine, EVENTS, layout) == [0, 1, 0]
 
 
-def test_a_promotion_calendar_includes_its_last_day(spark, tmp_path):
+def test_a_promotion_calendar_includes_its_last_day(engine, tmp_path):
     file = tmp_path / "calendar.csv"
     file.write_text(
         "sku,a,b\n7,2019-10-02,2019-10-02\n7,2019-10-01 10:00:01,2019-10-02 12:00\n8,,\n"
@@ -54,7 +56,7 @@ def test_a_promotion_calendar_includes_its_last_day(spark, tmp_path):
         "layout": "events",
         "promotions": {"path": str(file), "item": "sku", "from": "a", "to": "b"},
     }
-    assert discounts(sessionize(EVENTS, layout, spark)) == [0, 1, 0]
+    assert discounts(engine, EVENTS, layout) == [0, 1, 0]
 
 
 def test_tables_may_be_queries_on_nested_data(spark):
@@ -82,49 +84,57 @@ def test_tables_may_be_queries_on_nested_data(spark):
     ],
     ids=["german", "american"],
 )
-def test_a_spreadsheets_log_gives_the_same_visits(spark, tmp_path, pattern, written):
+def test_a_spreadsheets_log_gives_the_same_visits(engine, tmp_path, pattern, written):
     times = pd.to_datetime(EVENTS.event_time) + pd.Timedelta(days=11)
     events = EVENTS.assign(event_time=times.dt.strftime(pattern), price=EVENTS.price * 100.25)
     events.rename(columns=str.upper).to_csv(tmp_path / "log.csv", index=False, **written)
-    visits = sessionize(tmp_path / "log.csv", "events", spark).orderBy("user_id")
-    assert list(map(tuple, visits.select(F.unix_seconds("viewed_at"), "price").collect())) == [
-        (times[row].timestamp(), events.price[row]) for row in (0, 2, 3)
+    visits = visits_on(engine, tmp_path / "log.csv", "events")
+    assert list(zip(visits.viewed_at, visits.price, strict=True)) == [
+        (times[row], events.price[row]) for row in (0, 2, 3)
     ]
 
 
-def test_a_point_between_semicolons_may_be_for_thousands(spark, tmp_path):
+def test_a_point_between_semicolons_may_be_for_thousands(engine, tmp_path):
     EVENTS.assign(price=["1.200", "950"] * 3).to_csv(tmp_path / "log.csv", index=False, sep=";")
     with pytest.raises(InputError, match=r"log\.csv, price holds '1\.200'.*option decimal"):
-        sessionize(tmp_path / "log.csv", "events", spark)
+        sessionize(tmp_path / "log.csv", "events", engine=engine)
 
 
-def test_a_time_that_the_sessions_own_zone_skips(spark):
-    column = times.instant(F.lit("2018-03-11 02:30:00"), StringType(), "UTC", None)
-    assert (
-        spark.range(1).select(column).first()[0] == pd.Timestamp("2018-03-11 02:30").value // 1_000
-    )
+def instants(database, texts, zone, pattern=None):
+    steps = Steps()
+    time = spellings.instant("text", pa.string(), zone, pattern, None, steps, database)
+    rows = steps.select({"own": time}, database.given(pa.table({"text": texts})))
+    return [own for (own,) in database.fetch(rows)]
+
+
+@pytest.mark.parametrize(
+    ("text", "zone", "meant"),
+    [
+        ("2018-03-11 02:30:00", "UTC", "2018-03-11 02:30Z"),  # the session's own zone skips it
+        ("2018-03-11 02:30:00", "America/New_York", "2018-03-11 03:30-04:00"),
+        ("2018-11-04 01:30:00", "America/New_York", "2018-11-04 01:30-04:00"),
+        ("2018-11-04 02:30:00", "America/New_York", "2018-11-04 02:30-05:00"),
+        ("2018-04-01 01:45:00", "Australia/Lord_Howe", "2018-04-01 01:45+11:00"),
+    ],
+)
+def test_times_around_a_change_of_the_clocks(database, text, zone, meant):
+    assert instants(database, [text], zone) == [pd.Timestamp(meant).value // 1_000]
 
 
 @pytest.mark.short
-def test_spellings_of_one_instant(spark):
-    spellings = [
+def test_spellings_of_one_instant(database):
+    same = [
         *("2018-03-01 08:00:00", "2018-03-01T08:00:00.0", "2018-03-01T00:00:00Z"),
         *("2018-03-01 00:00:00 UTC", "2018-03-01T02:00:00+02:00", " 2018-3-1 8:00 "),
         *("2018-03-01T00:00Z", "2018-03-01 02:00+02:00"),
         *("1519862400", "1519862400000", "1519862400000000", "1519862400000000000"),
     ]
     unreadable = ["03/04/2018", "2018", "20180301", "2018-02-30 10:00:00", "soon"]
-    frame = spark.createDataFrame([(text,) for text in spellings + unreadable], ["text"])
-
-    def read(pattern):
-        column = times.instant(F.col("text"), StringType(), "Asia/Shanghai", pattern)
-        return [row[0] for row in frame.select(column).collect()]
-
-    assert read(None) == [1519862400 * 10**6] * len(spellings) + [None] * len(unreadable)
-    assert (
-        read("dd/MM/yyyy")[len(spellings)]
-        == pd.Timestamp("2018-04-03", tz="Asia/Shanghai").value // 1_000
-    )
+    found = instants(database, same + unreadable, "Asia/Shanghai")
+    assert found == [1519862400 * 10**6] * len(same) + [None] * len(unreadable)
+    if database.name == "spark":
+        found = instants(database, ["03/04/2018"], "Asia/Shanghai", "dd/MM/yyyy")
+        assert found == [pd.Timestamp("2018-04-03", tz="Asia/Shanghai").value // 1_000]
 
 
 @pytest.mark.parametrize(
@@ -146,7 +156,6 @@ def test_spellings_of_one_instant(spark):
         (EVENTS.assign(event_time="noon"), "events", "'noon'.*time_format"),
         (EVENTS.assign(event_time="03/04/2018"), "events", "'03/04/2018'.*time_format"),
         (EVENTS, {"layout": "events", "views": {"time_format": "%Y-%m-%d"}}, "Spark's letters"),
-        (EVENTS, {"layout": "events", "views": {"where": "on_sale > 0"}}, "where.*CAST_INVALID"),
         (EVENTS.assign(event_type="click"), "events", "No view"),
         (EVENTS, {"layout": "events", "views": {"chanel": "x"}}, "mean 'channel'"),
         (
@@ -159,6 +168,14 @@ def test_spellings_of_one_instant(spark):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_mistakes_are_named(spark, events, layout, message):
+def test_mistakes_are_named(engine, events, layout, message):
     with pytest.raises(InputError, match=message):
-        sessionize(events, layout, spark)
+        sessionize(events, layout, engine=engine)
+
+
+def test_a_users_own_sql_is_sparks(spark):
+    layout = {"layout": "events", "views": {"where": "on_sale > 0"}}
+    with pytest.raises(InputError, match=r"where.*CAST_INVALID"):
+        sessionize(EVENTS, layout, engine="auto")
+    with pytest.raises(InputError, match=r"\[views\] has SQL of its own. Use engine='spark'"):
+        sessionize(EVENTS, layout, engine="local")

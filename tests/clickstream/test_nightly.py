@@ -1,6 +1,7 @@
 import json
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from hor_spark import InputError, run, sessionize
@@ -31,13 +32,16 @@ def assert_as_the_oracle(got, tables, first, end):
 
 
 def test_seven_nights_give_the_visits_of_one_run(spark, tmp_path):
+    """Two nights are on Spark, and the others in process."""
     tables, source, output = logs.week(), tmp_path / "logs", tmp_path / "out"
     logs.write(tables["users"], source / "users.csv")
     late = {name: logs.on(tables[name], DATES[1])[::3] for name in ("views", "orders")}
     conf = MAPPING | {"source": str(source), "output": str(output), "fit": {"max_depth": 0}}
+    conf["publish"] = {"scores": str(tmp_path / "scores")}
 
     def night(date):
-        run(conf, spark, date=date, engine="local", score_model="tree", keep=2)
+        engine = "spark" if date in (DATES[2], DATES[5]) else "local"
+        run(conf, spark, date=date, engine=engine, score_model="tree", keep=2)
         return json.loads((output / "manifest.json").read_text())
 
     work = {}
@@ -67,6 +71,8 @@ def test_seven_nights_give_the_visits_of_one_run(spark, tmp_path):
 
     nightly = pd.read_parquet(output / manifest["visits"])
     assert sorted(nightly.hor_date.unique()) == DATES[:6]
+    scores = pd.read_parquet(tmp_path / "scores")
+    assert sorted(scores.hor_date.unique()) == DATES[:6] and len(scores) == len(nightly)
     whole = logs.write_week(tmp_path / "whole")
     sessionize(whole, MAPPING, spark, output=tmp_path / "once", date=DATES[-1])
     once = pd.read_parquet(tmp_path / "once")
@@ -76,12 +82,12 @@ def test_seven_nights_give_the_visits_of_one_run(spark, tmp_path):
     assert nightly.query("user_id == 'bot'").session_id.nunique() == 1
 
 
-def test_a_window_slides_and_a_changed_file_is_noticed(spark, tmp_path):
+def test_a_window_slides_and_a_changed_file_is_noticed(engine, tmp_path):
     tables, source, output = logs.week(), logs.write_week(tmp_path / "logs"), tmp_path / "visits"
-    sessionize(source, MAPPING, spark, output=output, date=DATES[4], window=3)
+    sessionize(source, MAPPING, engine=engine, output=output, date=DATES[4], window=3)
     tables["orders"] = tables["orders"][::2]
     logs.write(tables["orders"], source / "orders" / "all.csv")
-    sessionize(source, MAPPING, spark, output=output, date=DATES[6], window=3)
+    sessionize(source, MAPPING, engine=engine, output=output, date=DATES[6], window=3)
     first, end = logs.midnight(DATES[4]), logs.midnight("2018-03-15")
     assert_as_the_oracle(pd.read_parquet(output), tables, first, end)
     audit = json.loads((output / "_audit.json").read_text())
@@ -89,26 +95,22 @@ def test_a_window_slides_and_a_changed_file_is_noticed(spark, tmp_path):
         assert audit[name]["in"] == (tables[table].time >= first).sum()
     assert audit["lines"]["removed"]["earlier_view"] > 0
     with pytest.raises(InputError, match=r"within since 2019-01-01.*2018-03-08 to 2018-03-14"):
-        sessionize(source, MAPPING, spark, output=output, since="2019-01-01")
+        sessionize(source, MAPPING, engine=engine, output=output, since="2019-01-01")
 
 
-def test_a_value_that_moves_to_another_column_changes_its_days_digest(spark):
-    columns = (
-        "_file string, _day int, _fate string, _time long, _time_text string, _complaint string"
-    )
-    rows = [
-        (name, 0, None, 0, None, None, *own)
-        for name, own in (("f", ["x", None]), ("g", [None, "x"]))
-    ]
-    found = ledger.scan(spark.createDataFrame(rows, f"{columns}, a string, b string"))
+def test_a_value_that_moves_to_another_column_changes_its_days_digest(database):
+    same = {"_day": [0, 0], "_time": [0, 0]}
+    same |= dict.fromkeys(("_fate", "_time_text", "_complaint"), pa.nulls(2, pa.string()))
+    rows = pa.table({"_file": ["f", "g"], "a": ["x", None], "b": [None, "x"], **same})
+    found = ledger.scan(database, database.given(rows))
     assert found["f"][0].digest != found["g"][0].digest
 
 
-def test_logs_that_reach_up_to_now_have_open_visits(spark):
+def test_logs_that_reach_up_to_now_have_open_visits(engine):
     ago = pd.Timestamp.now("UTC") - pd.to_timedelta([50, 20, 1], unit="h")
     events = pd.DataFrame({"event_time": ago, "user_id": [1, 2, 3]})
     events = events.assign(event_type="view", product_id=7, price=1.0)
-    assert [row.user_id for row in sessionize(events, "events", spark).collect()] == ["1"]
+    assert list(logs.visits_on(engine, events, "events").user_id) == ["1"]
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 
 from hor_spark import sessionize
 from tests.clickstream import oracle
+from tests.clickstream.logs import ordered
 
 # The night in which New York's clocks went forward.
 START = int(pd.Timestamp("2018-03-10 23:00", tz="UTC").timestamp())
@@ -86,13 +87,18 @@ def write(tables, folder):
         (3, {"gap_minutes": 5, "order_hours": 0.5}, {"gap": 300, "reach": 1_800}),
     ],
 )
-def test_equals_the_pandas_oracle(spark, tmp_path, seed, options, settings, monkeypatch):
+def test_both_engines_equal_the_pandas_oracle(
+    spark, tmp_path, seed, options, settings, monkeypatch
+):
     if seed % 2:  # about half of the users then count as hot
         monkeypatch.setattr("hor_spark.clickstream.days.daily.HOT_VIEWS", 115)
     tables = generated(seed)
     write(tables, tmp_path)
     sessionize(tmp_path, MAPPING, spark, output=tmp_path / "visits", **options)
+    sessionize(tmp_path, MAPPING, engine="local", output=tmp_path / "local", **options)
     got, expected = pd.read_parquet(tmp_path / "visits"), oracle.visits(**tables, **settings)
+    local = pd.read_parquet(tmp_path / "local")
+    pd.testing.assert_frame_equal(ordered(local), ordered(got), check_exact=True)
 
     got["viewed_at"] = got.viewed_at.dt.as_unit("s").astype("int64")
     expected["session_id"] = [
@@ -106,6 +112,7 @@ def test_equals_the_pandas_oracle(spark, tmp_path, seed, options, settings, monk
     pd.testing.assert_frame_equal(got, expected, check_dtype=False, atol=1e-8)
 
     audit = json.loads((tmp_path / "visits" / "_audit.json").read_text())
+    assert audit == json.loads((tmp_path / "local" / "_audit.json").read_text())
     assert (audit["views"]["in"], audit["lines"]["in"]) == (
         len(tables["views"]),
         len(tables["orders"]),

@@ -43,6 +43,17 @@ def test_parquet_files_give_the_same_model(engine, table, expected, tmp_path):
     assert fit(tmp_path, FEATURES, engine=engine).to_json() == expected
 
 
+@pytest.mark.parametrize("features", [["fine", "number"], ["fine", "band"]])
+def test_singles_and_columns_in_folders_give_the_same_model(spark, table, tmp_path, features):
+    table = table.select(["t", "y", "number", "fine"])
+    table = table.set_column(3, "fine", table["fine"].cast(pa.float32(), safe=False))
+    table = table.append_column(
+        "band", pa.array(np.where(table["number"].to_numpy() > 0, "a", "b"))
+    )
+    parquet.write_to_dataset(table, tmp_path, partition_cols=["band"])
+    assert fit(tmp_path, features, engine="spark").to_json() == fit(table, features).to_json()
+
+
 def test_nodes_are_batched_under_the_byte_budget(table, expected, monkeypatch):
     monkeypatch.setattr(histograms, "BYTE_BUDGET", 1)
     assert fit(table, FEATURES).to_json() == expected

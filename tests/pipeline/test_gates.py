@@ -1,4 +1,5 @@
 import json
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -59,20 +60,20 @@ def test_a_range_drifts_by_its_low_end(publish):
     assert statuses == [0, 0, 2]
 
 
-def test_a_pipelines_gates_and_manifest(spark, tmp_path):
+def test_a_pipelines_gates_and_manifest(engine, tmp_path):
     source = logs.write_week(tmp_path / "logs")
     conf = logs.MAPPING | {"source": str(source), "output": str(tmp_path / "out")}
     conf |= {"gates": {"require_logs": True, "max_dropped": 0.3}, "spark": {"secret": "hunter2"}}
-    conf |= {"fit": {"max_depth": 0, "seed": 5, "engine": "local", "score_model": "tree"}}
-    model = run(conf, spark, date=logs.DATES[-1])
+    conf |= {"fit": {"max_depth": 0, "seed": 5, "engine": engine, "score_model": "tree"}}
+    model = run(conf, date=logs.DATES[-1])
     orders = logs.week()["orders"]
     logs.write(orders.drop(logs.on(orders, "2018-03-10").index[2:]), source / "orders" / "all.csv")
     failures = r"(?s)max_dropped.*of the lines.*no views on 2018-03-15.*few lines on '2018-03-10'\."
     with pytest.raises(GateError, match=failures):
-        run(conf, spark, date="2018-03-15", max_dropped=0.01)
+        run(conf, date="2018-03-15", max_dropped=0.01)
     assert load(tmp_path / "out").model_id == model.model_id
     assert len(list((tmp_path / "out" / "runs").iterdir())) == 1
-    backfill = run(conf, spark, date=logs.DATES[1], keep=1, max_dropped=1)
+    backfill = run(conf, date=logs.DATES[1], keep=1, max_dropped=1)
     assert [load(own).model_id for own in sorted((tmp_path / "out" / "runs").iterdir())] == [
         model.model_id,
         backfill.model_id,
@@ -81,7 +82,8 @@ def test_a_pipelines_gates_and_manifest(spark, tmp_path):
     text = (tmp_path / "out" / "manifest.json").read_text()
     manifest, size = json.loads(text), (source / "views" / "all.csv").stat().st_size
     assert manifest["inputs"]["views"] == {"from": f"{source}/views", "files": 1, "bytes": size}
-    assert (manifest["seed"], manifest["versions"]["pyspark"]) == (5, spark.version)
+    library = {"local": "duckdb", "spark": "pyspark"}[engine]
+    assert (manifest["seed"], manifest["versions"][library]) == (5, version(library))
     assert manifest["audit"]["period"]["date"] == logs.DATES[-1]
     assert 0 < manifest["timings"]["Collapsing sessions into visits"] < manifest["seconds"]
     assert "hunter2" not in text

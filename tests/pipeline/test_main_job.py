@@ -13,17 +13,18 @@ from statsmodels.stats.contingency_tables import Table2x2
 
 from hor_spark import load, run
 from hor_spark.options import StoreOptions
-from hor_spark.simulate.store import write_store
 from hor_spark.simulate.world import World
+from hor_spark.sql.on_duckdb import on_duckdb
+from tests.samples import store_in
 
 ROOT = Path(__file__).parents[2]
 CLICKS = 120_001
 
 
 @pytest.fixture(scope="module")
-def store(spark, tmp_path_factory):
+def store(tmp_path_factory):
     folder = tmp_path_factory.mktemp("store")
-    write_store(spark, folder, StoreOptions(clicks=CLICKS, odds_ratios=[1], base_rate=0.1))
+    store_in(folder, StoreOptions(clicks=CLICKS, odds_ratios=[1], base_rate=0.1))
     return folder
 
 
@@ -73,7 +74,7 @@ def test_sessionizing_recovers_the_true_visits(store, output):
 
 
 @pytest.mark.parametrize("per", ["visit", "product"])
-def test_the_world_has_the_stated_odds_ratios_and_targeting(spark, per):
+def test_the_world_has_the_stated_odds_ratios_and_targeting(per):
     options = StoreOptions(
         clicks=300_000,
         base_rate=0.2,
@@ -81,9 +82,10 @@ def test_the_world_has_the_stated_odds_ratios_and_targeting(spark, per):
         sensitivity_by="gender",
         discount_per=per,
     )
-    world = World(spark, options)
-    visits = world.visits(world.clicks()).toPandas()
-    shoppers = visits[visits.groupby("user").bought.transform("sum") - visits.bought > 0]
+    world = World(options)
+    with on_duckdb() as database:
+        visits = database.frame(world.visits(world.clicks())).to_pandas()
+    shoppers = visits[visits.groupby("person").bought.transform("sum") - visits.bought > 0]
     for segment, rows in shoppers[~shoppers.gift].groupby("segment"):
         low, high = Table2x2(
             pd.crosstab(rows.discounted, rows.bought).to_numpy()
@@ -115,7 +117,7 @@ def test_no_output_says_that_useless_discounts_work(cli, output, tmp_path):
 
 
 def test_sessionize_then_fit_equals_run(cli, store, output, tmp_path):
-    status, audit, _ = cli("sessionize", store, "--layout", "jd", "--output", tmp_path)
+    status, audit, _ = cli("sessionize", store, "--engine", "local", "--output", tmp_path)
     assert (status, "unlisted user" in audit) == (0, True)
     assert json.loads(cli("fit", tmp_path, "--json")[1]) == load(output).summary()
     assert "bought visits only" in cli("fit", tmp_path, "--features", "hour,paid_price")[2]
@@ -135,6 +137,7 @@ def test_an_audit_goes_from_the_plan_through_the_pipeline(cli, store, output, tm
     pd.concat([drawn, simulated, drawn[:1].assign(user_id="stranger")]).to_csv(file, index=False)
 
     arguments = ["--source", store, "--audited", file, "--output", tmp_path / "out", "--json"]
+    arguments += ["--engine", "local"]
     summary = json.loads(cli("run", "jd", *arguments)[1])
     visits = pd.read_parquet(next(tmp_path.glob("out/runs/*/visits")))
     told = visits.query("bought == 0").set_index(["session_id", "item_id"]).discounted.dropna()

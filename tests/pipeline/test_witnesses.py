@@ -13,20 +13,20 @@ from hor_spark import GateError, InputError, RobustHORTree, load, run, sessioniz
 from hor_spark.engine.keys import Purpose, column_keys, uniform
 from hor_spark.options import StoreOptions
 from hor_spark.pipeline.config import read_pipeline
-from hor_spark.simulate.store import write_store
+from tests.samples import store_in
 from tests.unbought import oracle
 
 ROOT = Path(__file__).parents[2]
 DEMO = ROOT / "conf" / "demo.toml"
 
 
-def test_nights_with_gates(spark, tmp_path):
+def test_nights_with_gates(tmp_path):
     store = StoreOptions(clicks=150_000, discount_per="shelf", base_rate=0.15, odds_ratios=[2])
-    truth = write_store(spark, tmp_path / "store", store)
+    truth = store_in(tmp_path / "store", store)
     places = {"source": tmp_path / "store", "output": tmp_path / "out", "max_depth": 0}
 
     def night(date, **gates):
-        return run(DEMO, spark, date=date, **places, **gates)
+        return run(DEMO, engine="local", date=date, **places, **gates)
 
     first = night("2018-03-30", max_drift=0.3)
     (effect,) = first.summary()["overall"]
@@ -58,7 +58,7 @@ def test_a_released_visit_table_says_how_to_get_its_depths():
 
 
 @pytest.mark.parametrize("feature", ["level", "depth"])
-def test_a_visit_tables_depth_gives_elasticities_and_is_never_a_feature(spark, tmp_path, feature):
+def test_a_visit_tables_depth_gives_elasticities_and_is_never_a_feature(tmp_path, feature):
     """A feature of the user's own may be called depth, too."""
     rng, rows = np.random.default_rng(0), 12_000
     item, day, user = (rng.integers(0, top, rows) for top in (30, 12, 400))
@@ -76,7 +76,7 @@ def test_a_visit_tables_depth_gives_elasticities_and_is_never_a_feature(spark, t
     }
     views.to_csv(tmp_path / "views.csv", index=False)
     orders.to_csv(tmp_path / "orders.csv", index=False)
-    sessionize(tmp_path, mapping, spark, output=tmp_path / "visits")
+    sessionize(tmp_path, mapping, engine="local", output=tmp_path / "visits")
     tree = partial(RobustHORTree, unbought="witness", effect="elasticity", max_depth=0)
     summary, own = tree(features="all").fit(tmp_path / "visits").summary(), "depth"
     own = "hor_depth" if feature == own else own

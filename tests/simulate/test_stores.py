@@ -11,8 +11,8 @@ import pytest
 from hor_spark.cli.simulating import _truth_section
 from hor_spark.model.records import from_plain
 from hor_spark.options import StoreOptions
-from hor_spark.simulate.store import write_store
 from hor_spark.simulate.truth import Truth
+from tests.samples import store_in
 
 Z = 4
 # At a base rate of 0.2, odds ratios of 1 and 8/3 give chances of 0.2 and 0.4.
@@ -47,9 +47,9 @@ def read(folder: Path) -> Store:
 
 
 @pytest.fixture(scope="module")
-def shelf(spark, tmp_path_factory):
+def shelf(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shelf")
-    write_store(spark, folder, SHELF)
+    store_in(folder, SHELF)
     return read(folder)
 
 
@@ -161,9 +161,9 @@ def test_the_command_prints_risk_ratios_for_a_shelf_store(shelf):
     assert "odds ratio" not in printed
 
 
-def test_another_store_has_risk_ratios_and_nothing_of_the_shelf(spark, tmp_path):
+def test_another_store_has_risk_ratios_and_nothing_of_the_shelf(tmp_path):
     options = StoreOptions(clicks=5_000, **RATES)
-    write_store(spark, tmp_path, options)
+    store_in(tmp_path, options)
     store = read(tmp_path)
     assert "depth" not in store.visits
     assert store.truth.sale_dates is None

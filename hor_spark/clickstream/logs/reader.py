@@ -182,7 +182,8 @@ class Reader:
                 seen = self._database.surveys(dates, {"own": Use.VALUE})["own"]
                 holds = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds"
                 self.guesses[key] = settle(seen, TIMES, holds, self._clues)
-        return (self.guesses[key] and str(self.guesses[key])) or None
+        order: str | None = self.guesses[key]
+        return order
 
     def end_time(self, value: Value) -> Sql:
         """Return the first moment after an inclusive end. A bare date includes its whole day."""

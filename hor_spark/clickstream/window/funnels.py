@@ -70,12 +70,12 @@ def of_lines(database: Database, days: Days, lines: Rows, early: Sql) -> LineCou
     fates = Counter({reason: rows for reason, rows in days.orders.fates(None).items() if reason})
     matched, counting = Counter[int](), Counter[int]()
     for day, reason, rows, copies, _, _ in groups:
-        fates.update({reason: rows, "duplicate": copies})
+        fates.update({reason or "kept": rows, "duplicate": copies})
         if reason is None or reason in reasons:
             counting[day] += rows
             matched[day] += 0 if reason == "no_view" else rows
     return LineCounts(
-        flow=_flow(fates.pop(None, 0), fates, _LINE_FATES),
+        flow=_flow(fates.pop("kept", 0), fates, _LINE_FATES),
         paid=sum(group[-2] for group in groups),
         discounted=sum(group[-1] for group in groups),
         by_day={day: (matched[day], rows) for day, rows in counting.items()},
