@@ -22,6 +22,7 @@ _scramble = _compile(scramble)
 
 _GRID = 8_192
 _STRETCH = 128  # rows whose integers stay within the fastest cache
+_DIGIT_BITS, _SHORT = 10, 16  # of a radix sort, and of a stretch that it leaves to insertion
 _SLOT_BITS = 15  # at least twice the largest `limit`, which keeps probing short
 
 
@@ -281,3 +282,62 @@ def dot_rows(table: Array, index: Array, vectors: Array, out: Array) -> None:
             for column in range(table.shape[1]):
                 total += table[np.uint32(index[row]), column] * vectors[row, i, column]
             out[row, i] = total
+
+
+@_compile
+def sort_keys(keys: Array) -> tuple[Array, Array]:
+    """Deal each stretch into buckets by its first bits that differ, until the stretch is short."""
+    keys, order = keys.copy(), np.arange(len(keys))
+    dealt, dealt_order = np.empty_like(keys), np.empty_like(order)
+    ends, stretches = np.empty(1 + (1 << _DIGIT_BITS), np.int64), [(0, len(keys))]
+    while stretches:
+        start, stop = stretches.pop()
+        own, own_order = keys[start:stop], order[start:stop]
+        differing = np.uint64(0)
+        for key in own:
+            differing |= key ^ own[0]
+        if not differing:
+            continue
+        bits = min(_DIGIT_BITS, _bit_length(np.uint64(len(own))))
+        shift, mask = np.uint64(max(0, _bit_length(differing) - bits)), np.uint64((1 << bits) - 1)
+        ends[: 1 + (1 << bits)] = 0
+        for key in own:
+            ends[(key >> shift & mask) + np.uint64(1)] += 1
+        for digit in range(1 << bits):
+            if ends[digit + 1] > _SHORT:
+                stretches.append((start + ends[digit], start + ends[digit] + ends[digit + 1]))
+            ends[digit + 1] += ends[digit]
+        for place, key in enumerate(own):
+            to = np.uint64(ends[key >> shift & mask])
+            ends[key >> shift & mask] += 1
+            dealt[to], dealt_order[to] = key, own_order[place]
+        for place in range(len(own)):
+            own[place], own_order[place] = dealt[place], dealt_order[place]
+    for place in range(1, len(keys)):  # by now every key is near its place
+        key, was, to = keys[place], order[place], place
+        while to and keys[to - 1] > key:
+            keys[to], order[to] = keys[to - 1], order[to - 1]
+            to -= 1
+        keys[to], order[to] = key, was
+    return keys, order
+
+
+@_compile
+def _bit_length(bits: np.uint64) -> int:
+    length = 0
+    while bits:
+        bits, length = bits >> np.uint64(1), length + 1
+    return length
+
+
+@_compile
+def sum_runs(keys: Array, order: Array, values: Array) -> tuple[Array, Array]:
+    count = 1 + (keys[1:] != keys[:-1]).sum()
+    distinct, sums = np.empty(count, keys.dtype), np.zeros((count, values.shape[1]), values.dtype)
+    run = -1
+    for place in range(len(keys)):
+        run += place == 0 or keys[place] != keys[place - 1]
+        distinct[run], row = keys[place], np.uint64(order[place])
+        for column in range(values.shape[1]):
+            sums[run, column] += values[row, column]
+    return distinct, sums

@@ -120,3 +120,15 @@ def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Ar
 def dot_rows(table: Array, index: Array, vectors: Array, out: Array) -> None:
     """Set `out[row, i]` to the product of `table[index[row]]` and `vectors[row, i]`."""
     out[:] = np.einsum("rc,ric->ri", table[index], vectors)
+
+
+def sort_keys(keys: Array) -> tuple[Array, Array]:
+    """Return the unsigned keys in order, and where each one was. Equal keys come in any order."""
+    order = keys.argsort()
+    return keys[order], order
+
+
+def sum_runs(keys: Array, order: Array, values: Array) -> tuple[Array, Array]:
+    """Return each of the sorted keys once, with the sum of its rows of `values[order]`."""
+    starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
+    return keys[starts], np.add.reduceat(values[order], starts)

@@ -8,6 +8,7 @@ import numpy as np
 
 from hor_spark.engine.base import Blocks
 from hor_spark.engine.block import Block
+from hor_spark.engine.kernels import kernels
 from hor_spark.stats.cells import Array
 
 Records = tuple[Array, Array]  # uint64 keys, and int64 [record, integer] (empty for 1 each)
@@ -27,8 +28,9 @@ def merged(parts: Sequence[Records], how: np.ufunc = np.add) -> Records:
     if not len(values):
         keys, counts = np.unique(keys, return_counts=True)
         return keys, counts[:, None]
-    order = keys.argsort()
-    keys = keys[order]
+    keys, order = kernels().sort_keys(keys)
+    if how is np.add:
+        return kernels().sum_runs(keys, order, np.ascontiguousarray(values))
     starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
     return keys[starts], how.reduceat(values[order], starts)
 

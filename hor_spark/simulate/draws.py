@@ -28,7 +28,7 @@ class Dice:
 
     def uniform(self, name: str) -> Sql:
         keys = listed(f"CAST({key} AS BIGINT)" for key in self.keys)
-        bits = f"xxhash64({literal(self.seed)}, {literal(name)}, {keys})"
+        bits = f"$salted($listed({literal(self.seed)}, {literal(name)}), {keys})"
         return f"(CAST($shift({bits}, 11) & {2**53 - 1} AS DOUBLE) / {literal(2.0**53)})"
 
     def chance(self, name: str, probability: float | Sql) -> Sql:

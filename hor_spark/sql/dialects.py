@@ -23,6 +23,9 @@ MACROS = {
     "shift": Macro("shiftright({0}, {1})", "(({0}) >> {1})"),
     "xor": Macro("(({0}) ^ ({1}))", "xor({0}, {1})"),
     "pick": Macro("array({rest})[CAST({0} AS INT)]", "list_extract([{rest}], {0} + 1)"),
+    # Spark's hash of some constants, which are `listed` as one argument, and then of BIGINT keys.
+    "salted": Macro("xxhash64({all})", "xxhash64_after(xxhash64({0}), {rest})"),
+    "listed": Macro("{all}", "{all}"),
     "random": Macro("rand(0)", "random()"),
     # Text. `digits` writes a floating-point number as Java does.
     "among": Macro("({0} IN ({rest}))", "list_contains([{rest}], {0})"),

@@ -21,7 +21,7 @@ from hor_spark.sql.dialects import DUCKDB, DUCKDB_DEFINITIONS
 from hor_spark.sql.duckdb_errors import explained
 from hor_spark.sql.duckdb_files import DuckFiles, file_list
 from hor_spark.sql.text import Rows, Sql, aliased, listed, literal, name
-from hor_spark.sql.xxhash import xxhash64
+from hor_spark.sql.xxhash import xxhash64, xxhash64_after
 from hor_spark.storage.parts import data_files
 from hor_spark.storage.places import PathLike, Place
 from hor_spark.tables.opening import Data, as_arrow
@@ -58,9 +58,12 @@ class OnDuckDB:
         connection.execute(DUCKDB_DEFINITIONS)
         connection.create_function("scientific", _scientific, [self._text], self._text)
         of_arrays: dict[str, Any] = {"type": "arrow"}
-        connection.create_function(
-            "xxhash64", xxhash64, None, connection.type("BIGINT"), **of_arrays
-        )
+        for own in (xxhash64, xxhash64_after):
+            connection.create_function(own.__name__, own, None, self._long, **of_arrays)
+
+    @property
+    def _long(self) -> Any:
+        return self._connection.type("BIGINT")
 
     @property
     def _text(self) -> Any:

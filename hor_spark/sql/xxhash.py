@@ -14,20 +14,29 @@ _P1, _P2, _P3, _P4, _P5 = np.array(
     ],
     np.uint64,
 )
-_SPARKS_SEED = 42
+_P5_AND_8, _SPARKS_SEED = _P5 + np.uint64(8), 42
 
 
 def xxhash64(*columns: pa.ChunkedArray) -> pa.Array:
     """Return each row's hash. Columns hold integers or text, and no nulls."""
-    rows, state = len(columns[0]), np.array([_SPARKS_SEED], np.uint64)
+    state = np.full(len(columns[0]), _SPARKS_SEED, np.uint64)
     for column in (own.combine_chunks() for own in columns):
-        if len(state) == 1 and not pc.not_equal(column, column[0]).true_count:
-            column = column[:1]  # such as a draw's name, which need be hashed only once
         if pa.types.is_integer(column.type):
             state = _of_bytes(column.to_numpy()[:, None].view(np.uint8), state)
         else:
-            state = _of_text(column, np.broadcast_to(state, max(len(state), len(column))))
-    return pa.array(np.broadcast_to(state, rows).astype(np.int64))
+            state = _of_text(column, state)
+    return pa.array(state.view(np.int64))
+
+
+def xxhash64_after(*columns: pa.ChunkedArray) -> pa.Array:
+    """Return the hashes of the first column, continued over the others' 64-bit integers.
+
+    It is the short way of `xxhash64` for what most draws hash.
+    """
+    state, *keys = (own.to_numpy().view(np.uint64) for own in columns)
+    for key in keys:
+        state = _mixed(_with_lane(state + _P5_AND_8, key))
+    return pa.array(state.view(np.int64))
 
 
 def _of_text(column: pa.Array, seeds: np.ndarray) -> np.ndarray:
@@ -58,14 +67,22 @@ def _of_bytes(data: np.ndarray, seed: np.ndarray) -> np.ndarray:
             state = (state ^ _round(np.uint64(0), own)) * _P1 + _P4
     state = state + np.uint64(length)
     while length - done >= 8:
-        state, done = _turn(state ^ _round(np.uint64(0), lane(done, 8)), 27) * _P1 + _P4, done + 8
+        state, done = _with_lane(state, lane(done, 8)), done + 8
     if length - done >= 4:
         state, done = _turn(state ^ lane(done, 4) * _P1, 23) * _P2 + _P3, done + 4
     for place in range(done, length):
         state = _turn(state ^ lane(place, 1) * _P5, 11) * _P1
-    state = (state ^ state >> np.uint64(33)) * _P2
-    state = (state ^ state >> np.uint64(29)) * _P3
-    return state ^ state >> np.uint64(32)
+    return _mixed(state)
+
+
+def _with_lane(state: np.ndarray, lane: np.ndarray) -> np.ndarray:
+    return _turn(state ^ _turn(lane * _P2, 31) * _P1, 27) * _P1 + _P4
+
+
+def _mixed(state: np.ndarray) -> np.ndarray:
+    state = (state ^ state >> 33) * _P2
+    state = (state ^ state >> 29) * _P3
+    return state ^ state >> 32
 
 
 def _round(state: np.ndarray | np.uint64, lane: np.ndarray) -> np.ndarray:
@@ -73,4 +90,4 @@ def _round(state: np.ndarray | np.uint64, lane: np.ndarray) -> np.ndarray:
 
 
 def _turn(bits: np.ndarray, places: int) -> np.ndarray:
-    return bits << np.uint64(places) | bits >> np.uint64(64 - places)
+    return bits << places | bits >> (64 - places)

@@ -96,3 +96,17 @@ def test_fixed_products_and_dot_rows(seed, fine):
     for kernels in BOTH:
         kernels.dot_rows(terms, index, vectors, out := np.empty((9, 2)))
         np.testing.assert_allclose(out, (terms[index, None] * vectors).sum(axis=-1))
+
+
+@given(seeds, st.integers(1, 5_000), st.integers(1, 3_000), st.integers(0, 63))
+def test_sort_keys_and_sum_runs(seed, size, distinct, shift):
+    generator = np.random.default_rng(seed)
+    pool = generator.integers(0, 2**64, distinct, dtype=np.uint64) >> np.uint64(shift)
+    keys = generator.choice(pool, size) ^ generator.integers(0, 4, size, dtype=np.uint64)
+    values, expected = generator.integers(-9, 9, (size, 2)), {}
+    for key, row in zip(keys.tolist(), values, strict=True):
+        expected[key] = expected.get(key, 0) + row
+    for kernels in BOTH:
+        found, sums = kernels.sum_runs(*kernels.sort_keys(keys), values)
+        assert found.tolist() == sorted(expected)
+        assert (sums == [expected[key] for key in sorted(expected)]).all()
