@@ -1,10 +1,13 @@
 """The Spark engine: blocks are persisted rows of bytes, and `groupBy` merges partial sums."""
 
+import secrets
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -30,14 +33,25 @@ from hor_spark.engine.base import (
 )
 from hor_spark.engine.block import Block
 from hor_spark.engine.census import Census, CensusTaker
+from hor_spark.engine.spool import spooled
 from hor_spark.engine.staging import pack
 from hor_spark.model.bins import Feature
-from hor_spark.spark.frames import arrow_schema, cores, is_connect, named, setting, to_arrow
+from hor_spark.spark.frames import (
+    arrow_schema,
+    cores,
+    is_connect,
+    is_one_process,
+    named,
+    setting,
+    to_arrow,
+)
 from hor_spark.stats.cells import Array
 
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _BLOCKS_PER_BATCH = "4"  # Spark's default of 10,000 would put a whole partition in one batch
 _BLOCKS_PER_TASK = 400
+# Under any other limit, Spark weighs its batch after each row. Rows are still limited in number.
+_UNWEIGHED = "spark.sql.execution.arrow.maxBytesPerBatch", str(2**31 - 1)
 
 
 def _collect_parcels(frame: DataFrame) -> list[tuple[str, Any]]:
@@ -50,6 +64,8 @@ class SparkBlocks:
         self._frame = frame
         self._persisted = list(persisted)
         self._broadcasts: list[Any] = []
+        self._spool: TemporaryDirectory[str] | None = None
+        self._spooled: list[Path] = []  # a folder for each form of the blocks
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
         self.rewrite(partial(in_turn, [partial(pack, features), *then]))
@@ -58,6 +74,10 @@ class SparkBlocks:
         self._replace(partial(tasks.rewrite, change))
 
     def _replace(self, task: Callable[[tasks.Batches], Iterator[pa.RecordBatch]]) -> None:
+        if is_one_process(self._spark):
+            self._spool = self._spool or TemporaryDirectory(prefix="hor-spark-")
+            self._spooled.append(Path(self._spool.name, secrets.token_hex(4)))
+            task = partial(spooled, self._spooled[-1], task)
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
             changed = self._frame.mapInArrow(task, tasks.PARCELS)
             self._frame = changed.persist(StorageLevel.MEMORY_AND_DISK)
@@ -117,6 +137,8 @@ class SparkBlocks:
             self._persisted.pop().unpersist()
         while self._broadcasts:
             self._broadcasts.pop().destroy()
+        if self._spool:
+            self._spool.cleanup()
 
     @contextmanager
     def _pass(self) -> Iterator[None]:
@@ -124,7 +146,9 @@ class SparkBlocks:
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
             yield
         while len(self._persisted) > 1:
-            self._persisted.pop(0).unpersist()
+            self._persisted.pop(0).unpersist(blocking=len(self._spooled) > 1)
+        while len(self._spooled) > 1:
+            shutil.rmtree(self._spooled.pop(0), ignore_errors=True)
 
 
 class SparkSource:
@@ -155,6 +179,8 @@ class SparkSource:
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
         staged = self._staged(columns, stager).persist(StorageLevel.MEMORY_AND_DISK)
         try:
+            with setting(staged.sparkSession, *_UNWEIGHED):
+                staged.write.format("noop").mode("overwrite").save()
             summaries = _merged_summaries(staged)
         except BaseException:
             staged.unpersist()

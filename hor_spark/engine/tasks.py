@@ -39,7 +39,7 @@ SUM_WIDTH = 16  # sums per shuffled row: enough to amortize a row, few enough fo
 SUMS = ", ".join(["place long", *(f"s{i} long" for i in range(SUM_WIDTH))])
 
 
-def _wrap(content: Any, name: str | None = None) -> pa.RecordBatch:
+def wrap(content: Any, name: str | None = None) -> pa.RecordBatch:
     parcel = pa.array([pickle.dumps(content, pickle.HIGHEST_PROTOCOL)], pa.binary())
     return pa.record_batch([pa.array([name], pa.string()), parcel], names=["name", "parcel"])
 
@@ -73,7 +73,7 @@ def summarize(
 ) -> Iterator[pa.RecordBatch]:
     merged = merge_all(map(summary, chunks(batches)))
     if merged is not None:
-        yield _wrap(merged)
+        yield wrap(merged)
 
 
 def _partition() -> int:
@@ -88,31 +88,31 @@ def stage_packed(
     chunks: Chunks, stager: Stager, change: Callable[[Block], Block], batches: Batches
 ) -> Iterator[pa.RecordBatch]:
     for block in stager(chunks(batches), _partition(), {}):
-        yield _wrap(change(block))
+        yield wrap(change(block))
 
 
 def stage(chunks: Chunks, stager: Stager, batches: Batches) -> Iterator[pa.RecordBatch]:
     summaries: Summaries = {BLOCKS: Tally()}
     for block in stager(chunks(batches), _partition(), summaries):
         summaries[BLOCKS].total += 1
-        yield _wrap(block)
+        yield wrap(block)
     for name, summary in summaries.items():
-        yield _wrap(summary, name)
+        yield wrap(summary, name)
 
 
 def merge_summaries(batches: Batches) -> Iterator[pa.RecordBatch]:
     for name, summary in merge_by_name(unwrap(batches)).items():
-        yield _wrap(summary, name)
+        yield wrap(summary, name)
 
 
 def rewrite(change: Callable[[Block], T], batches: Batches) -> Iterator[pa.RecordBatch]:
     for _, block in unwrap(batches):
-        yield _wrap(change(block))
+        yield wrap(change(block))
 
 
 def scatter(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
     for name, parcel in job.scatter(block for _, block in unwrap(batches)):
-        yield _wrap(parcel, name)
+        yield wrap(parcel, name)
 
 
 def reduce(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
@@ -120,20 +120,20 @@ def reduce(job: Exchange, batches: Batches) -> Iterator[pa.RecordBatch]:
     groups = groupby(unwrap(batches), key=itemgetter(0))
     merged = merge_all(job.reduce(name, [part for _, part in group]) for name, group in groups)
     if merged is not None:
-        yield _wrap(merged)
+        yield wrap(merged)
 
 
 def send(job: Regrouping, batches: Batches) -> Iterator[pa.RecordBatch]:
     """Yield the job's parcels, under names that sort by range and then by turn."""
     for number, turn, parcel in job.scatter(block for _, block in unwrap(batches)):
-        yield _wrap(parcel, f"{number:0{RANGE_DIGITS}}{turn}")
+        yield wrap(parcel, f"{number:0{RANGE_DIGITS}}{turn}")
 
 
 def receive(job: Regrouping, batches: Batches) -> Iterator[pa.RecordBatch]:
     """Yield what the job makes of each range, whose parcels come sorted by name."""
     for number, group in groupby(unwrap(batches), key=lambda named: named[0][:RANGE_DIGITS]):
         parcels = ((int(name[RANGE_DIGITS:]), parcel) for name, parcel in group)
-        yield from map(_wrap, job.receive(int(number), parcels))
+        yield from map(wrap, job.receive(int(number), parcels))
 
 
 @cache
