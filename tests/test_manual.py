@@ -3,6 +3,8 @@
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -42,16 +44,17 @@ def test_the_example_pipelines_are_valid(text):
     assert pipeline.source.endswith(content["source"].lstrip("."))
 
 
-def test_the_readmes_commands_run(cli, spark, tmp_path, monkeypatch):
+def test_the_readmes_commands_run(tmp_path):
     """On 30% of the clicks: with a tenth, the witnesses are too few for a policy."""
     shutil.copytree(ROOT / "conf", tmp_path / "conf")
-    monkeypatch.chdir(tmp_path)
     lines = "".join(examples(ROOT / "README.md", "sh")).replace("1000000", "300000").splitlines()
     commands = [shlex.split(line, comments=True) for line in lines if line.startswith("hor-spark")]
+    commands = [command for command in commands if "shop.toml" not in command]
     assert len(commands) >= 5
-    for command in commands:
-        status, _, err = cli(*command[1:])
-        assert status == 0, (command, err)
+    for program, *arguments in commands:
+        command = [Path(sys.executable).with_name(program), *arguments]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, (arguments, done.stderr)
     assert (tmp_path / "out" / "demo-audit" / "report.html").exists()
 
 

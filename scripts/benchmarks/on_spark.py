@@ -24,8 +24,8 @@ def grow(data: Any, small: bool, estimator: Any = HORTree, **options: Any) -> An
     if estimator is HORForest:
         depth, leaves = model.tree.flat()[0].depth, min(len(t.shares) for t in model.tree.trees)
     else:
-        summary = model.summary()
-        depth, leaves = 1 + max(s["depth"] for s in summary["splits"]), len(summary["segments"])
+        paths = [len(path) for _, path in model.tree.walk()]
+        depth, leaves = max(paths), (len(paths) + 1) // 2
     require(small or (depth == DEPTH and leaves > 2 ** (DEPTH - 2)), f"ours has {leaves} leaves")
     return model
 
