@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -12,7 +13,7 @@ from hor_spark.options import EngineOptions, StoreOptions
 from hor_spark.simulate.store import write_store
 from scripts.benchmarks.tables import Tables
 
-HOT_SHARE = 0.1
+HOT_SHARE, _COPIES = 0.1, 5
 LOGS = {"JD_click_data.csv": "request_time", "JD_order_data.csv": "order_time"}  # and their times
 _AS_TEXT = csv.ConvertOptions(
     column_types=dict.fromkeys(("user_ID", "sku_ID", *LOGS.values()), pa.string())
@@ -59,6 +60,25 @@ def daily_store(tables: Tables, clicks: int, small: bool = False) -> Path:
         for date in pc.unique(dates):
             _write(table.filter(pc.equal(dates, date)), folder / name / f"{date}.csv")
     return _with_side_tables(folder, even)
+
+
+def repeated_store(tables: Tables, clicks: int, small: bool = False) -> Path:
+    """A store of a fifth of the clicks, five times over with other users and orders."""
+    even = even_store(tables, clicks // _COPIES, small)
+    folder = even.with_name(f"{even.name}-repeated")
+    if (folder / "JD_sku_data.csv").exists():
+        return folder
+    folder.mkdir(exist_ok=True)
+    for name in (*LOGS, "JD_user_data.csv"):
+        rows = duckdb.read_csv(str(even / name), all_varchar=True)
+        others = ", ".join(
+            f"if({own} = '-', '-', {own} || copy) AS {own}"
+            for own in {"user_ID", "order_ID"}.intersection(rows.columns)
+        )
+        copies = rows.cross(duckdb.sql(f"FROM range({_COPIES}) r(copy)"))
+        copies.select(f"* EXCLUDE (copy) REPLACE ({others})").to_csv(str(folder / name))
+    shutil.copy(even / "JD_sku_data.csv", folder)
+    return folder
 
 
 def _write(table: pa.Table, path: Path) -> None:

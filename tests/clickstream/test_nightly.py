@@ -72,7 +72,7 @@ def test_seven_nights_give_the_visits_of_one_run(spark, tmp_path):
     nightly = pd.read_parquet(output / manifest["visits"])
     assert sorted(nightly.hor_date.unique()) == DATES[:6]
     scores = pd.read_parquet(tmp_path / "scores")
-    assert sorted(scores.hor_date.unique()) == DATES[:6] and len(scores) == len(nightly)
+    assert sorted(map(str, scores.hor_date.unique())) == DATES[:6] and len(scores) == len(nightly)
     whole = logs.write_week(tmp_path / "whole")
     sessionize(whole, MAPPING, spark, output=tmp_path / "once", date=DATES[-1])
     once = pd.read_parquet(tmp_path / "once")

@@ -15,6 +15,7 @@ from hor_spark import load, run
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.world import World
 from hor_spark.sql.on_duckdb import on_duckdb
+from tests.clickstream.logs import ordered
 from tests.samples import store_in
 
 ROOT = Path(__file__).parents[2]
@@ -66,7 +67,7 @@ def test_sessionizing_recovers_the_true_visits(store, output):
     truth = pd.read_parquet(store / "truth_visits.parquet").query("kept")
     truth["discounted"] = truth.discounted.where(truth.bought == 1)
     shared = ["user_id", "channel", "viewed_at", "bought", "discounted"]
-    got, expected = (table.set_index(keys).sort_index()[shared] for table in (visits, truth))
+    got, expected = (ordered(table)[[*keys, *shared]] for table in (visits, truth))
     pd.testing.assert_frame_equal(got, expected)
     assert len(load(output).summary()["features"]) == 15
     assert visits.education.isna().any() and (visits.user_level == -1).any()

@@ -30,7 +30,11 @@ def find_header(text: bytes, name: str, request: Request) -> Header:
     candidates: list[tuple[tuple[int, ...], Header]] = []
     for separator in hint[1].decode() if hint else ",;\t|":
         reader = csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=True)
-        rows = [([cell.strip() for cell in row], reader.line_num) for row in reader]
+        try:
+            rows = [([cell.strip() for cell in row], reader.line_num) for row in reader]
+        except csv.Error as error:
+            cause = "has a row of more than 16 MB" if "limit" in str(error) else "is not CSV"
+            raise InputError(f"{name} {cause}: {error}.") from None
         widths = Counter(len(cells) for cells, _ in rows if any(cells) and len(cells) > 1)
         usual, agreeing = max(widths.items(), key=lambda pair: pair[::-1], default=(1, 0))
         for place, (cells, end) in islice(enumerate(rows), bool(hint), 40):
