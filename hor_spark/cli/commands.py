@@ -55,6 +55,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
         click.echo(without_secrets(f"Error: {error}"), err=True)
         sys.exit(2)
+    except MemoryError as error:
+        click.echo(f"Error: out of memory. {error}", err=True)
+        sys.exit(1)
     except Exception as error:
         if not (full := re.search(_NO_ROOM, str(error))):
             raise

@@ -23,8 +23,7 @@ from hor_spark.options import (
 @click.option("--output", metavar="DIR", help="The output folder, instead of the pipeline's.")
 @audited_flag
 @json_flag
-@flags(EngineOptions, PeriodOptions, GateOptions, OutputOptions, SessionOptions)
-@flags(FitOptions, only=tuple(name for name in FitOptions.names() if name != "engine"))
+@flags(PeriodOptions, GateOptions, OutputOptions, SessionOptions, FitOptions, EngineOptions)
 def run(conf: str, as_json: bool, **overrides: Any) -> None:
     """Sessionize, fit and report, as the TOML file CONF says. Flags override it."""
     from hor_spark.pipeline import running

@@ -17,5 +17,5 @@ class EngineOptions(Declared):
         None,
         "In process, the memory above which sessionizing and simulating spill to disk, such as "
         "4GB. By default four fifths of the machine's.",
-        pattern=r"(?i)^\d+(\.\d+)? ?[MGT]i?B$",
+        pattern=r"(?i)^\d+(\.\d+)? ?[MGT](i?B)?$",
     )

@@ -40,7 +40,14 @@ MACROS = {
         " scientific(CAST({0} AS STRING)))",
     ),
     "fail": Macro("raise_error({0})", "error({0})"),
-    # Structs, rows and windows.
+    "of_bytes": Macro(
+        "CAST({0} AS STRING)",
+        "CASE WHEN {0} IS NOT NULL THEN coalesce(try(decode({0})), error('Unreadable input: a "
+        'column holds bytes that are no text. Convert it, as with sql = "hex(NAME)".\')) END',
+    ),
+    "of_instant": Macro("CAST({0} AS STRING)", "CAST(CAST({0} AS TIMESTAMP) AS STRING)"),
+    # Structs, rows and windows. Spark moves no filter past what is `opaque`.
+    "opaque": Macro("if(spark_partition_id() >= 0, {0}, NULL)", "{0}"),
     "struct": Macro("named_struct({all})", "struct_pack({all})"),
     "field": Macro("'{0}', {1}", "{0} := {1}"),
     "each": Macro("explode(array({all}))", "unnest([{all}])"),

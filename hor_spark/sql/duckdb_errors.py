@@ -43,6 +43,8 @@ def _cause(error: duckdb.Error) -> str | None:
     text = str(error)
     if ours := re.search(_OURS, text):
         return ours[1]
+    if zone := re.search("Unknown TimeZone '(.*?)'", text):
+        return f"DuckDB does not know the time zone {zone[1]!r}. Upgrade it, or use engine='spark'."
     if file := re.search(r"^\s*file = (.*)", text, re.MULTILINE):
         what = next(what for sign, what in _CSV_FAULTS.items() if sign in text)
         line, row = re.search(r"on Line: (\d+)", text), re.search("Original Line: (.+)", text)

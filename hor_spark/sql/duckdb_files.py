@@ -5,6 +5,7 @@ DuckDB's own readers take the files that Spark's would. The others go through ou
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import pyarrow as pa
@@ -18,7 +19,7 @@ from hor_spark.tables.files import Files, Part, find_files
 from hor_spark.tables.formats.base import Layout
 from hor_spark.tables.formats.registry import CSV, PARQUET
 from hor_spark.tables.request import Request, Use
-from hor_spark.tables.streams import packing_of, reading
+from hor_spark.tables.streams import has_even_lines, packing_of, reading
 from hor_spark.tables.text_types import typed
 
 
@@ -68,7 +69,16 @@ class DuckFiles:
             return self._read(part)[1]
         with reading(str(part.file)), part.file.open() as stream:
             most = parts.bytes_to_look_at(self._files, part)
-            return self.format.layout(stream, str(part.file), self._request, most)
+            layout = self.format.layout(stream, str(part.file), self._request, most)
+        if layout.on_spark is None or self._suits_duckdb(part.file, layout):
+            return layout
+        return replace(layout, on_spark=None)
+
+    def _suits_duckdb(self, file: Place, layout: Layout) -> bool:
+        if self.format is not CSV:  # such a column would hide DuckDB's own
+            return "file_index" not in map(str.lower, layout.schema.names)
+        with reading(str(file)), file.open() as stream:
+            return has_even_lines(stream, file.name)
 
     def _read(self, part: Part) -> tuple[pa.Table, Layout]:
         with reading(str(part.file)), pa.OSFile(part.file.path) as stream:
@@ -102,9 +112,7 @@ class DuckFiles:
             columns = {own: f"nullif($trim(c{at(its)}), '')" for own, its in own_names.items()}
         else:
             scan = _parquet_scan(files)
-            columns = {
-                n: "NULL" if its in layout.void else name(its) for n, its in own_names.items()
-            }
+            columns = {own: _parquet_column(its, layout) for own, its in own_names.items()}
         cast = {}
         for own, dtype in self._types.items():
             value = columns.get(own) or _by_file([self._fixed[own][place] for place in places])
@@ -140,6 +148,15 @@ def _numbered(scan: str) -> Rows:
 
 def _parquet_scan(files: Sequence[Place]) -> Rows:
     return _numbered(f"read_parquet({file_list(files)}, hive_partitioning = false)")
+
+
+def _parquet_column(own: str, layout: Layout) -> Sql:
+    if own in layout.void:
+        return "NULL"
+    dtype = layout.schema.field(own).type
+    if pa.types.is_timestamp(dtype) and dtype.unit == "ns":  # a cast would round, and Spark cuts
+        return f"make_timestamp{'tz' if dtype.tz else ''}(epoch_ns({name(own)}) // 1000)"
+    return name(own)
 
 
 def _csv_scan(files: Sequence[Place], layout: Layout) -> Rows:

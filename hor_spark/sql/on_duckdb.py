@@ -73,7 +73,9 @@ class OnDuckDB:
         try:
             return self._connection.sql(DUCKDB.expand(f"SELECT * FROM {rows}"))
         except (duckdb.BinderException, duckdb.CatalogException) as error:
-            raise UnresolvedError(first_line(error)) from None
+            near = re.search("Candidate bindings: (.*)", str(error))
+            hint = f" The nearest are {near[1]}." if near else ""
+            raise UnresolvedError(first_line(error).removeprefix("Binder Error: ") + hint) from None
 
     def _in_any_order(self, statement: str) -> None:
         """Run a statement that stores rows. Keeping their order would cost time and memory."""

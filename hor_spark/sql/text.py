@@ -93,8 +93,12 @@ class Steps:
         return self._names[value]
 
     def select(self, columns: Mapping[str, Sql], rows: Rows) -> Rows:
-        """Return these columns of the rows, by way of the steps that they need."""
-        selected = aliased(columns)
+        """Return these columns of the rows, by way of the steps that they need.
+
+        To move a later filter below the steps, Spark would write each one out wherever it is
+        used. That grows exponentially, until the driver is out of memory.
+        """
+        selected = aliased({own: f"$opaque({value})" for own, value in columns.items()})
         needed, layers = set(self._STEP.findall(selected)), dict[int, list[Sql]]()
         for value, own in reversed(self._names.items()):
             if own in needed:

@@ -4,6 +4,7 @@ A reading turns text into the plain text that every engine can cast, or into nul
 travels to executors by value, so it imports nothing of hor-spark.
 """
 
+import zoneinfo
 from collections.abc import Callable
 from functools import partial
 
@@ -27,7 +28,10 @@ _HOURS = _DIGITS | {
     for half, hours in (("am", 0), ("pm", 12))
 }
 _MONTHS |= {name[:3]: f"{n:02}" for n, name in enumerate(_NAMES.split(), 1)}
-_ISO = r"^\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-]\d\d:\d\d)?)?$"
+_ISO = r"^\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-](0\d|1[0-7]):[0-5]\d)?)?$"
+# Java knows more short names, but BST there is Bangladesh and AST is Alaska.
+_ZONE = r"^(|Z|CAT|CST|EAT|IST|JST|PST|(UTC?|GMT)?[+-](0?\d|1[0-7])(:?[0-5]\d){0,2})$"
+_ZONE_NAMES: list[str] = []
 _MOMENT = (
     rf"(?i)^(?P<year>\d{{4}})[-./](?P<month>\d\d?|{_NAME})[-./](?P<day>\d\d?)"
     r"(?:,?[ T](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:(?P<part>\.\d{1,6})\d*)?)?"
@@ -101,8 +105,22 @@ def times(order: str | None, text: pa.Array) -> pa.Array:
         ":",
         pc.utf8_lpad(second, 2, "0"),
     )
-    moment = _joined(date, " ", *clock, part, _rewritten(zone, ("(?i)^(z|UTC|GMT)$", "Z")))
+    moment = _joined(date, " ", *clock, part, _known_zones(zone))
     return pc.if_else(pc.equal(hour, ""), date, moment)
+
+
+def _known_zones(zone: pa.Array) -> pa.Array:
+    zone = _rewritten(zone, ("(?i)^(z|UTC|GMT)$", "Z"))
+    is_known = pc.match_substring_regex(zone, _ZONE)
+    if is_known.false_count:
+        is_known = pc.or_(is_known, pc.is_in(zone, _zone_names()))
+    return pc.if_else(is_known, zone, None)
+
+
+def _zone_names() -> pa.Array:
+    if not _ZONE_NAMES:  # Spark would pickle a cached function by its name
+        _ZONE_NAMES.extend(zoneinfo.available_timezones())
+    return pa.array(_ZONE_NAMES)
 
 
 def flags(text: pa.Array) -> pa.Array:

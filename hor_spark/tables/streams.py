@@ -14,6 +14,7 @@ import pyarrow as pa
 from hor_spark.errors import InputError, first_line
 
 PACKINGS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}
+_CHUNK_BYTES, _ONLY_SPACES = 4 << 20, re.compile(rb"\n  *+\r?\n")
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
@@ -39,6 +40,28 @@ def unpacked(stream: BinaryIO, name: str, most: int | None = None) -> bytes:
     while most and most <= len(content) and not content[end - 2 : end].isascii():
         end -= 4
     return content[:end]
+
+
+def has_even_lines(stream: BinaryIO, name: str) -> bool:
+    """Return whether all lines end alike, and none is only spaces.
+
+    Unpacking all of a file also checks its CRC.
+    """
+    packing, ends = packing_of(name), set[str]()
+    text = pa.input_stream(stream, packing) if packing else stream  # type: ignore[arg-type]
+    held = b""  # the last line end and what follows, which the next chunk may go on with
+    while chunk := text.read(_CHUNK_BYTES):
+        lines = held + chunk
+        last = lines.rfind(b"\n")
+        lines, held = lines[: last + 1], lines[max(last, 0) :]
+        if len(held) > _CHUNK_BYTES or _ONLY_SPACES.search(lines):
+            return False
+        if b"\r" in lines:
+            own = lines.count(b"\n", 1)
+            ends.add("CRLF" if lines.count(b"\r") == lines.count(b"\r\n") == own else "mixed")
+        elif len(lines) > 1:
+            ends.add("LF")
+    return len(ends) <= 1 and "mixed" not in ends and not re.search(rb"\r|\n +$", held)
 
 
 def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, str]:

@@ -130,6 +130,8 @@ def test_spellings_of_one_instant(database):
         *("1519862400", "1519862400000", "1519862400000000", "1519862400000000000"),
     ]
     unreadable = ["03/04/2018", "2018", "20180301", "2018-02-30 10:00:00", "soon"]
+    same += ["2018-03-01 09:00:00 Asia/Tokyo", "2018-02-28 16:00:00 PST", "2018-03-01 02:00 GMT+2"]
+    unreadable += [f"2018-03-01 10:00:00{own}" for own in (" CEST", " BST", "+25:00", " Nowhere")]
     found = instants(database, same + unreadable, "Asia/Shanghai")
     assert found == [1519862400 * 10**6] * len(same) + [None] * len(unreadable)
     if database.name == "spark":

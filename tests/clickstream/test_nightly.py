@@ -6,8 +6,10 @@ import pytest
 
 from hor_spark import InputError, run, sessionize
 from hor_spark.clickstream.days import ledger
+from hor_spark.options import StoreOptions
 from tests.clickstream import logs, oracle
 from tests.clickstream.logs import DATES, MAPPING
+from tests.samples import store_in
 
 KEYS = ["user_id", "item_id", "channel", "viewed_at"]
 
@@ -126,3 +128,13 @@ def test_logs_that_reach_up_to_now_have_open_visits(engine):
 def test_mistakes_are_named(options, message):
     with pytest.raises(InputError, match=message):
         run("jd", **options)
+
+
+def test_a_later_night_of_the_jd_layout_on_spark(spark, tmp_path):
+    """Its ids and times take the most steps, which a filter on the days must not multiply."""
+    store_in(store := tmp_path / "store", StoreOptions(clicks=3_000))
+    sessionize(store, engine="local", output=tmp_path / "nightly", date="2018-03-20", window=14)
+    for engine, output in (("spark", "nightly"), ("local", "once")):
+        sessionize(store, engine=engine, output=tmp_path / output, date="2018-03-21", window=14)
+    found = (logs.ordered(pd.read_parquet(tmp_path / own)) for own in ("nightly", "once"))
+    pd.testing.assert_frame_equal(*found)

@@ -99,3 +99,11 @@ def test_both_engines_simulate_the_same_store(spark, tmp_path):
         logs.ordered(pd.read_parquet(own / "truth_visits.parquet")) for own in (local, on_spark)
     )
     pd.testing.assert_frame_equal(ours, theirs)
+
+
+def test_the_command_names_too_little_memory_and_repeats_no_flag(cli, tmp_path, recwarn):
+    EVENTS.to_csv(tmp_path / "log.csv", index=False)
+    flags = ["--source", tmp_path / "log.csv", "--engine", "local", "--memory-limit", "1m"]
+    status, _, err = cli("run", "events", *flags)
+    assert status == 1 and "Raise memory_limit" in err
+    assert not [own for own in recwarn if "more than once" in str(own.message)]

@@ -138,6 +138,12 @@ class Reader:
         """Return the column as text. The reader of CSV has trimmed its own already."""
         if pa.types.is_floating(dtype):
             return f"$digits({column})"
+        if pa.types.is_binary(dtype):
+            return f"$trim($of_bytes({column}))"
+        if getattr(dtype, "tz", None):
+            return f"$of_instant({column})"
+        if pa.types.is_decimal(dtype):  # with no room before the point, DuckDB writes .25
+            return f"CAST(CAST({column} AS DECIMAL(38, {dtype.scale})) AS STRING)"
         is_trimmed = value and value.column and self.is_text and not self.table.sql
         text = f"CAST({column} AS STRING)"
         return text if is_trimmed or is_number(dtype) else f"$trim({text})"
