@@ -314,11 +314,11 @@ def sort_keys(keys: Array) -> tuple[Array, Array]:
         for place in range(len(own)):
             own[place], own_order[place] = dealt[place], dealt_order[place]
     for place in range(1, len(keys)):  # by now every key is near its place
-        key, was, to = keys[place], order[place], place
-        while to and keys[to - 1] > key:
-            keys[to], order[to] = keys[to - 1], order[to - 1]
-            to -= 1
-        keys[to], order[to] = key, was
+        key, was, gap = keys[place], order[place], place
+        while gap and keys[gap - 1] > key:
+            keys[gap], order[gap] = keys[gap - 1], order[gap - 1]
+            gap -= 1
+        keys[gap], order[gap] = key, was
     return keys, order
 
 

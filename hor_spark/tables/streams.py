@@ -48,7 +48,7 @@ def has_even_lines(stream: BinaryIO, name: str) -> bool:
     Unpacking all of a file also checks its CRC.
     """
     packing, ends = packing_of(name), set[str]()
-    text = pa.input_stream(stream, packing) if packing else stream  # type: ignore[arg-type]
+    text = pa.input_stream(stream, packing) if packing else stream
     held = b""  # the last line end and what follows, which the next chunk may go on with
     while chunk := text.read(_CHUNK_BYTES):
         lines = held + chunk

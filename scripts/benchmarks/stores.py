@@ -75,7 +75,7 @@ def repeated_store(tables: Tables, clicks: int, small: bool = False) -> Path:
             f"if({own} = '-', '-', {own} || copy) AS {own}"
             for own in {"user_ID", "order_ID"}.intersection(rows.columns)
         )
-        copies = rows.cross(duckdb.sql(f"FROM range({_COPIES}) r(copy)"))
+        copies = rows.cross(duckdb.table_function("range", [_COPIES]).select("range AS copy"))
         copies.select(f"* EXCLUDE (copy) REPLACE ({others})").to_csv(str(folder / name))
     shutil.copy(even / "JD_sku_data.csv", folder)
     return folder
