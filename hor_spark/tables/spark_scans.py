@@ -84,7 +84,9 @@ class CsvScan(Scan):
             is_row = F.when(garbled, F.raise_error(fault).isNull()).otherwise(is_row)
         if (self.layout.on_spark or {})["multiLine"] == "True":
             columns = {name: F.nullif(F.trim(own), F.lit("")) for name, own in columns.items()}
-        return frame.where(is_row), columns
+        # Spark infers nothing from a filter that may vary. From this one it would infer a fact for
+        # each mix of the columns' old and new names, which for 17 of them fills the driver.
+        return frame.where(F.when(F.spark_partition_id() >= 0, is_row)), columns
 
 
 class ParquetScan(Scan):

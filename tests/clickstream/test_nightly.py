@@ -131,9 +131,18 @@ def test_mistakes_are_named(options, message):
 
 
 def test_a_later_night_of_the_jd_layout_on_spark(spark, tmp_path):
-    """Its ids and times take the most steps, which a filter on the days must not multiply."""
+    """Its ids and times take the most steps, and its orders have the most columns.
+
+    A filter on the days must multiply neither, or planning would fill the driver.
+    """
     store_in(store := tmp_path / "store", StoreOptions(clicks=3_000))
+    orders = pd.read_csv(file := store / "JD_order_data.csv", dtype=str, keep_default_na=False)
+    file.unlink(), file.mkdir()
+    orders = orders.assign(**{f"more{n}": "x" for n in range(20)})
+    is_late = orders.order_time >= "2018-03-21"
+    orders[~is_late].to_csv(file / "early.csv", index=False)
     sessionize(store, engine="local", output=tmp_path / "nightly", date="2018-03-20", window=14)
+    orders[is_late].to_csv(file / "late.csv", index=False)
     for engine, output in (("spark", "nightly"), ("local", "once")):
         sessionize(store, engine=engine, output=tmp_path / output, date="2018-03-21", window=14)
     found = (logs.ordered(pd.read_parquet(tmp_path / own)) for own in ("nightly", "once"))
