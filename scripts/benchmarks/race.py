@@ -20,7 +20,7 @@ class Pair:
         ratio = seconds[self.ours] / seconds[rival]
         target, found = f"≤ {self.most:g}× the time", f"{ratio:.2f}×"
         if self.most <= 1:
-            target, found = f"≥ {1 / self.most:g}× as fast", f"{1 / ratio:.1f}×"
+            target, found = f"≥ {1 / self.most:.3g}× as fast", f"{1 / ratio:.1f}×"
         met = ratio <= self.most
         times = [f"{name}: {seconds[name]:.3g} s" for name in (self.ours, rival)]
         return f"| {' | '.join(times)} | {target} | {found}{'' if met else ' **missed**'} |", met

@@ -3,6 +3,7 @@
 import argparse
 import logging
 import resource
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +22,17 @@ WIDE_ROWS, WIDE_FEATURES, WIDE_DEPTH = 200_000, 500, 10
 class Meter(logging.Handler):
     """After each step, prints the shuffled bytes and the blocks' size in memory and on disk."""
 
-    def __init__(self, context: Any) -> None:
+    def __init__(self, context: Any, spool: Path) -> None:
         super().__init__()
-        self._context, self._shuffled = context, 0
+        self._context, self._spool, self._shuffled = context, spool, 0
 
     def held(self) -> list[int]:
         stored = list(self._context.getRDDStorageInfo())
-        return [sum(rdd.memSize() for rdd in stored), sum(rdd.diskSize() for rdd in stored)]
+        spooled = sum(file.stat().st_size for file in self._spool.glob("hor-spark-*/*/*"))
+        return [
+            sum(own.memSize() for own in stored),
+            spooled + sum(own.diskSize() for own in stored),
+        ]
 
     def emit(self, record: logging.LogRecord) -> None:
         if hasattr(record, "seconds"):
@@ -52,11 +57,14 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=STANDARD)
     parser.add_argument("--wide", action="store_true", help="500 features at depth 10 instead")
     parser.add_argument("--folder", type=Path, default=Path("data/benchmark"))
-    parser.add_argument("--memory", default="2g", help="of the JVM; with less, blocks spill")
+    parser.add_argument("--memory", default="2g", help="of the JVM")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     spark: Any = get_spark({"spark.driver.memory": arguments.memory})
-    meter, log = Meter(spark.sparkContext._jsc.sc()), logging.getLogger("hor_spark")
+    tempfile.tempdir = str(
+        spool := arguments.folder.absolute()
+    )  # where local mode keeps its blocks
+    meter, log = Meter(spark.sparkContext._jsc.sc(), spool), logging.getLogger("hor_spark")
     log.addHandler(meter)
     log.setLevel(logging.INFO)
     print("| step | MB shuffled | MB in memory | MB on disk |\n|---|---|---|---|")
