@@ -3,7 +3,7 @@
 import sys
 
 from hor_spark.cli import main
-from hor_spark.sql.choice import as_spark_job
+from hor_spark.spark.presence import as_spark_job
 
 if __name__ == "__main__":
     with as_spark_job():

@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from hor_spark.options import EngineOptions
 from hor_spark.sql.choice import opened
+from tests.object_store import new_bucket, object_store
 
 settings.register_profile(
     "quick",
@@ -18,6 +19,8 @@ settings.register_profile(
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parent.parent
+# Arrow reads this once, when it first meets S3. No test may ask a cloud who it is.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
 @pytest.fixture(scope="session")
@@ -59,6 +62,20 @@ def engine(request):
 def database(engine):
     with opened(engine, EngineOptions()) as own:
         yield own
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    """A real object store on loopback. Gives the environment in which clients find it."""
+    with object_store(tmp_path_factory.mktemp("s3")) as environment:
+        yield environment
+
+
+@pytest.fixture
+def bucket(s3, monkeypatch):
+    for name, value in s3.items():
+        monkeypatch.setenv(name, value)
+    return new_bucket(s3)
 
 
 @pytest.fixture(scope="session")

@@ -47,9 +47,10 @@ def test_cross_validation_prefers_the_tree_that_ranks(spark):
     estimator, evaluator = HOREstimator(**COLUMNS, features=MIXED), QiniEvaluator(**COLUMNS)
     grid = ParamGridBuilder().addGrid(estimator.max_depth, [0, 1]).build()
     frame = spark.createDataFrame(TABLE)
-    tuned = CrossValidator(
-        estimator=estimator, estimatorParamMaps=grid, evaluator=evaluator, numFolds=2, seed=0
-    ).fit(frame)
+    tuner = CrossValidator(estimator=estimator, estimatorParamMaps=grid, evaluator=evaluator)
+    settings = spark.sql("SET").collect()
+    tuned = tuner.setNumFolds(2).setSeed(0).setParallelism(2).fit(frame)
+    assert spark.sql("SET").collect() == settings
     assert tuned.avgMetrics[0] == 0 < tuned.avgMetrics[1]
     (qini,) = tuned.bestModel.model.evaluate(TABLE)["qini"]
     assert evaluator.evaluate(tuned.transform(frame)) == pytest.approx(qini["area"]["estimate"])

@@ -16,7 +16,7 @@ from hor_spark.model.tree import Tree
 from hor_spark.model.values import kind_of
 from hor_spark.options import ReadOptions
 from hor_spark.report.sql import segment_sql
-from hor_spark.tables import opening
+from hor_spark.tables import opening, polars
 from hor_spark.tables.request import Request, Use, Written, respelled
 from hor_spark.tables.spelled import unified
 
@@ -65,6 +65,8 @@ def transform(
     if opening.is_path(data):
         with scored(tree, data, "auto", reading or ReadOptions(), wanted) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
+    if opening.is_polars(data) and hasattr(data, "collect"):
+        return transform(tree, data.collect(), wanted).lazy()
     names = wanted.names(tree.arms)
     given = data if opening.is_spark(data) else opening.as_arrow(data)
     own = opening.column_names(given)
@@ -81,6 +83,9 @@ def transform(
         columns = {SEGMENT: segments} | {name: own[segments] for name, own in by_segment}
     if opening.is_pandas(data):
         return data.assign(**columns)
+    if opening.is_polars(data):
+        added = pa.table({name: as_arrow(name, values) for name, values in columns.items()})
+        return polars.with_columns(data, added)
     for name, values in columns.items():
         given = given.append_column(name, as_arrow(name, values))
     return given

@@ -14,6 +14,7 @@ from hor_spark.cli.applying import evaluate, plan_audit, score, show
 from hor_spark.cli.deciding import plan_experiment, policy
 from hor_spark.cli.fitting import fit, run, sessionize
 from hor_spark.cli.simulating import demo, simulate
+from hor_spark.cli.status import status
 from hor_spark.errors import InputError
 
 # The system's own words, which Python, Arrow and the JVM all pass on.
@@ -31,6 +32,7 @@ _NO_ROOM = "No space left on device|Disk quota exceeded|File too large"
         plan_experiment,
         plan_audit,
         show,
+        status,
         simulate,
         demo,
     ],
@@ -59,6 +61,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         click.echo(f"Error: out of memory. {error}", err=True)
         sys.exit(1)
     except Exception as error:
+        if isinstance(error, OSError) and "AWS Error" in str(error):
+            click.echo(f"Error: the object store failed. {error}", err=True)
+            sys.exit(1)
         if not (full := re.search(_NO_ROOM, str(error))):
             raise
         click.echo(

@@ -33,7 +33,7 @@ def run(conf: str, as_json: bool, **overrides: Any) -> None:
 
 @click.command()
 @click.argument("source", metavar="INPUT")
-@click.option("--layout", default="jd", metavar="jd|events|CONF", help="[default: jd]")
+@click.option("--layout", default="jd", metavar="jd|events|ga4|CONF", help="[default: jd]")
 @click.option("--output", required=True, metavar="DIR", help="Parquet folder, or table:NAME.")
 @click.option("--work", metavar="DIR", help="With a table: a folder that keeps the days' work.")
 @flags(OutputOptions, only=("table_format",))

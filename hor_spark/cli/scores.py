@@ -5,7 +5,7 @@ from hor_spark.apply.score import scored
 from hor_spark.model.tree import Tree
 from hor_spark.options import ReadOptions
 from hor_spark.progress import log, step
-from hor_spark.storage.places import without_secrets
+from hor_spark.storage.places import place_of, without_secrets
 from hor_spark.tables.formats.registry import CSV, format_of
 from hor_spark.tables.opening import needs_spark
 from hor_spark.tables.writers import check_table_output, write_table
@@ -22,7 +22,8 @@ def write_scores(
 ) -> None:
     check_table_output(output, "scores", source, table_format)
     as_text = format_of(output) is CSV
-    engine = "spark" if needs_spark(output) else engine
+    if needs_spark(output) or (engine == "auto" and place_of(output).is_hadoops):
+        engine = "spark"
     with scored(tree, source, engine, reading, wanted, as_text) as table, step("Writing scores"):
         write_table(table, output, "scores", table_format)
     log.info("Wrote %s", without_secrets(output))

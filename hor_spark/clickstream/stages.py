@@ -12,6 +12,7 @@ from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.clickstream.notes import notes
 from hor_spark.clickstream.table import public_columns, visit_roles
+from hor_spark.clickstream.window.funnels import UnbalancedError
 from hor_spark.clickstream.window.references import read_references
 from hor_spark.clickstream.window.visits import SecondStage
 from hor_spark.model.funnel import Funnel
@@ -21,6 +22,8 @@ from hor_spark.progress import log, step
 from hor_spark.sql.database import Database
 from hor_spark.sql.text import Rows
 from hor_spark.tables.request import Use
+
+_SECOND_STAGE = "Adding prices and features"
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,22 @@ def sessionized(
     database, period = sources.database, Period.of(dates, options.time_zone)
     with database.holding():
         references = read_references(sources)  # first, as their mistakes show quickly
-        days = FirstStage(sources, mapping, options, period, store).run(dates.rebuild)
-        with step("Adding prices and features"):
-            second = SecondStage(
-                database, days, references, sources.shown, mapping, options, period
-            )
-            visits, funnel = second.run()
+
+        def both_stages(afresh: bool) -> tuple[Rows, Funnel, Work]:
+            first = FirstStage(sources, mapping, options, period, store, reads_once=afresh)
+            days = first.run(afresh or dates.rebuild)
+            with step(_SECOND_STAGE):
+                second = SecondStage(
+                    database, days, references, sources.shown, mapping, options, period
+                )
+                return *second.run(), days.work
+
+        try:
+            visits, funnel, work = both_stages(afresh=False)
+        except UnbalancedError as error:
+            log.warning("%s Stored days or logs have changed, so all days are redone.", error)
+            visits, funnel, work = both_stages(afresh=True)
+        with step(_SECOND_STAGE):
             visits = public_columns(visits, mapping, sources.features, options.time_zone)
             if sources.untyped:
                 uses = dict.fromkeys(sources.untyped, Use.VALUE)
@@ -58,4 +71,4 @@ def sessionized(
             for note in funnel.notes:
                 log.warning("%s", note)
             roles = visit_roles(mapping, [*sources.features, *mapping.visits.features], funnel)
-            yield Sessionized(database, visits, roles, funnel, days.work)
+            yield Sessionized(database, visits, roles, funnel, work)

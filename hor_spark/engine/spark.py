@@ -3,7 +3,7 @@
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import DoubleType, FloatType, FractionalType
@@ -36,15 +35,9 @@ from hor_spark.engine.census import Census, CensusTaker
 from hor_spark.engine.spool import spooled
 from hor_spark.engine.staging import pack
 from hor_spark.model.bins import Feature
-from hor_spark.spark.frames import (
-    arrow_schema,
-    cores,
-    is_connect,
-    is_one_process,
-    named,
-    setting,
-    to_arrow,
-)
+from hor_spark.spark.frames import arrow_schema, cores, is_connect, is_one_process, named, to_arrow
+from hor_spark.spark.holding import let_go, persisted
+from hor_spark.spark.settings import setting
 from hor_spark.stats.cells import Array
 
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
@@ -56,6 +49,11 @@ _UNWEIGHED = "spark.sql.execution.arrow.maxBytesPerBatch", str(2**31 - 1)
 
 def _collect_parcels(frame: DataFrame) -> list[tuple[str, Any]]:
     return list(tasks.unwrap(to_arrow(frame).to_batches()))
+
+
+def _in_whole_batches(rows: DataFrame) -> AbstractContextManager[None]:
+    """Return a block for reading rows, which another thread's pass would cut into fours."""
+    return setting(rows.sparkSession, _BATCH_ROWS, None)
 
 
 class SparkBlocks:
@@ -80,7 +78,7 @@ class SparkBlocks:
             task = partial(spooled, self._spooled[-1], task)
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
             changed = self._frame.mapInArrow(task, tasks.PARCELS)
-            self._frame = changed.persist(StorageLevel.MEMORY_AND_DISK)
+            self._frame = persisted(changed)
         self._persisted.append(self._frame)
 
     def regroup(self, job: Regrouping) -> None:
@@ -99,7 +97,7 @@ class SparkBlocks:
             ranges = parcels.repartition(max(cores(self._spark), job.ranges // 64), number)
             ordered = ranges.sortWithinPartitions("name")
             made = ordered.mapInArrow(partial(tasks.receive, job), tasks.PARCELS)
-            return made.persist(StorageLevel.MEMORY_AND_DISK)
+            return persisted(made)
 
     def total(self, job: Job) -> Array:
         partials = self._frame.mapInArrow(partial(tasks.add_up, job), tasks.SUMS)
@@ -134,7 +132,7 @@ class SparkBlocks:
 
     def release(self) -> None:
         while self._persisted:
-            self._persisted.pop().unpersist()
+            let_go(self._persisted.pop())
         while self._broadcasts:
             self._broadcasts.pop().destroy()
         if self._spool:
@@ -146,7 +144,7 @@ class SparkBlocks:
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
             yield
         while len(self._persisted) > 1:
-            self._persisted.pop(0).unpersist(blocking=len(self._spooled) > 1)
+            let_go(self._persisted.pop(0), blocking=len(self._spooled) > 1)
         while len(self._spooled) > 1:
             shutil.rmtree(self._spooled.pop(0), ignore_errors=True)
 
@@ -162,7 +160,8 @@ class SparkSource:
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
         frame, chunks = self._read(columns)
         summaries = frame.mapInArrow(partial(tasks.summarize, chunks, summary), tasks.PARCELS)
-        return merge_all(part for _, part in _collect_parcels(summaries))
+        with _in_whole_batches(summaries):
+            return merge_all(part for _, part in _collect_parcels(summaries))
 
     def census(self, taker: CensusTaker) -> Census | None:
         """Return the census. Where it only counts pairs of labels, the JVM does the counting."""
@@ -177,13 +176,14 @@ class SparkSource:
         return SparkSource(pairs.count()).summarize(counter.columns, counter)
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
-        staged = self._staged(columns, stager).persist(StorageLevel.MEMORY_AND_DISK)
+        with _in_whole_batches(self._frame):
+            staged = persisted(self._staged(columns, stager))
         try:
-            with setting(staged.sparkSession, *_UNWEIGHED):
+            with _in_whole_batches(staged), setting(staged.sparkSession, *_UNWEIGHED):
                 staged.write.format("noop").mode("overwrite").save()
             summaries = _merged_summaries(staged)
         except BaseException:
-            staged.unpersist()
+            let_go(staged)
             raise
         blocks, count = staged.where(F.col("name").isNull()), summaries.pop(tasks.BLOCKS).total
         if not is_connect(staged.sparkSession):
@@ -232,12 +232,18 @@ class ParquetSource(SparkSource):
         return self.summarize(taker.columns, taker)
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
+        if not self._holds(columns):
+            return super().stage(columns, stager)
         summaries = _merged_summaries(self._staged(columns, stager.surveying()))
         del summaries[tasks.BLOCKS]
         return _Reread(*self._read(columns), stager), summaries
 
+    def _holds(self, columns: Sequence[str]) -> bool:
+        """Return whether the files have these columns. Others are in the names of folders."""
+        return set(columns) <= set(self._in_files)
+
     def _read(self, columns: Sequence[str]) -> tuple[DataFrame, tasks.Chunks]:
-        if not set(columns) <= set(self._in_files):  # some are in the names of folders
+        if not self._holds(columns):
             return super()._read(columns)
         count = len(self._tasks)
         numbers = self._frame.sparkSession.range(count, numPartitions=count)

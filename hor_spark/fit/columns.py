@@ -51,6 +51,12 @@ _REFERENCE = "reference, which is 'paper', 'flat' or a column"
 _DESCRIBING = ("id", "price", "cluster", "strata", "confounders", "user", "item", "time", "within")
 
 
+def taken_columns(options: FitOptions) -> set[str]:
+    """Return the columns that have a role which keeps them from being features too."""
+    roles = (role for role in _ROLES if role not in _DESCRIBING[1:])
+    return {name for role in roles for name in role_columns(options, role)}
+
+
 def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[str]) -> FitOptions:
     """Return the options, with the columns that they leave open as the table records them."""
     if roles is None:
@@ -64,8 +70,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     if options.depth and "depth" not in stated and DEPTH_COLUMN not in roles.after_purchase:
         stated["depth"] = f"hor_{DEPTH_COLUMN}"  # the table has none, or a feature took the name
         options = options.model_copy(update={"depth": stated["depth"]})
-    own = [role for role in _ROLES if role not in _DESCRIBING[1:]]
-    taken = {name for role in own for name in role_columns(options, role)}
+    taken = taken_columns(options)
     recorded: dict[str, object] = {
         "treatment": roles.treatment,
         "outcome": roles.outcome,

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from hor_spark.clickstream.logs.mapping import LAYOUTS, LogMapping, mapping_tables, read_toml
-from hor_spark.errors import InputError, raise_all, suggestion
+from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.fit.method import checked_options
 from hor_spark.options import (
     EngineOptions,
@@ -59,6 +59,11 @@ class Pipeline:
     spark: dict[str, str] = field(default_factory=dict)  # settings of a session that we start
 
     @property
+    def date(self) -> str | None:
+        """Return the night that the run is for, if it is for one."""
+        return None
+
+    @property
     def looks_at_runs(self) -> bool:
         """Return whether an option is about the earlier runs of an output."""
         return bool(self.publish.keep) or self.gates.max_drift is not None
@@ -72,6 +77,10 @@ class LogPipeline(Pipeline):
     sessions: SessionOptions
     period: PeriodOptions
     engines: EngineOptions = field(default_factory=EngineOptions)
+
+    @property
+    def date(self) -> str | None:
+        return str(self.period.date) if self.period.date else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +102,8 @@ def read_pipeline(
     elif conf in LAYOUTS:
         content, where, base = {"layout": conf}, str(conf), "."
     else:
-        content, where, base = mapping_tables(conf), str(place_of(conf)), place_of(conf).parent.path
+        content, place = mapping_tables(conf), place_of(conf)
+        where, base = str(place), place.parent.path
     known = [*_File.names(), *_MAPPING_KEYS]
     raise_all(
         [f"{where}: Unknown key {k!r}. {suggestion(k, known)}" for k in content if k not in known]
@@ -181,7 +191,7 @@ def _mapping(
         )
         tables = _merged(inherited, tables)
     elif not tables:
-        raise InputError(f"{where} needs a layout ('jd' or 'events'), or [views] and [orders].")
+        raise InputError(f"{where} needs a layout ({listing(LAYOUTS)}), or [views] and [orders].")
     if audited := overrides.get("audited"):
         path = _resolved(str(audited), os.getcwd())
         tables = _merged(tables, {"audited": {"path": path}})

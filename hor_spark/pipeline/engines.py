@@ -6,8 +6,9 @@ from hor_spark.clickstream.logs.locating import whereabouts
 from hor_spark.clickstream.logs.portable import sparks_own
 from hor_spark.errors import InputError
 from hor_spark.pipeline.config import LogPipeline
+from hor_spark.spark.presence import spark_is_set_up
 from hor_spark.sql.choice import machine_memory
-from hor_spark.storage.places import PathLike, without_secrets
+from hor_spark.storage.places import PathLike, is_s3, without_secrets
 from hor_spark.tables.files import find_files
 from hor_spark.tables.opening import Data, is_path, is_spark, needs_spark
 
@@ -26,10 +27,14 @@ def need_of_spark(pipeline: LogPipeline, *outputs: PathLike | None) -> str | Non
     return None
 
 
-def use_for_spark(pipeline: LogPipeline, to_memory: bool) -> str | None:
-    """Return why Spark is the better engine, if it is. Visits `to_memory` must fit there."""
+def use_for_spark(pipeline: LogPipeline, to_memory: bool, *outputs: PathLike | None) -> str | None:
+    """Return why "auto" should take Spark, if it should. Visits `to_memory` must fit there."""
+    if pipeline.engines.engine != "auto":
+        return None
     if pipeline.spark:
         return "the pipeline has a [spark] table"
+    if any(map(is_s3, (*_inputs(pipeline), *outputs))) and (sign := spark_is_set_up()):
+        return sign
     size = 0
     for path in {str(d) for d in _inputs(pipeline) if is_path(d) and not needs_spark(d)}:
         with suppress(InputError):  # either engine's reader says what is wrong

@@ -16,7 +16,7 @@ from hor_spark.results import Model
 from hor_spark.storage.places import Place, place_of, without_secrets
 from hor_spark.storage.runs import FORMAT_VERSION
 from hor_spark.tables.files import Input
-from hor_spark.tables.opening import Data, is_path, needs_spark
+from hor_spark.tables.opening import Data, is_on_disk, is_path
 
 _LIBRARIES = ("pyspark", "duckdb", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
 
@@ -89,7 +89,7 @@ def name_of(source: Data) -> str | None:
     """Return the input's name, without the password or token that a URI may hold."""
     if not is_path(source):
         return None if source is None else type(source).__name__
-    if needs_spark(source):
+    if not is_on_disk(source):
         return without_secrets(str(source))
     return place_of(source).uri.removeprefix("file:")
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from hor_spark.pipeline.config import LogPipeline, Pipeline
 from hor_spark.pipeline.publish import NoSlot, RunSlot
 from hor_spark.pipeline.seams import Output, Rows, Slot
-from hor_spark.storage import runs
+from hor_spark.storage import attempts, runs
 from hor_spark.storage.claims import Claim, claimed
 from hor_spark.storage.places import Place, place_of
 
@@ -28,7 +28,7 @@ def open_output(pipeline: Pipeline) -> Iterator[Output]:
         yield Nowhere()
         return
     with ExitStack() as cleanup:
-        yield Folder(place_of(pipeline.output), pipeline.publish.keep, cleanup)
+        yield Folder(place_of(pipeline.output), pipeline.publish.keep, pipeline.date, cleanup)
 
 
 class Nowhere:
@@ -53,14 +53,18 @@ class Folder:
     fit, and leaves nothing behind if that fails.
     """
 
-    def __init__(self, place: Place, keep: int | None, cleanup: ExitStack) -> None:
-        self._place, self._keep, self._cleanup = place, keep, cleanup
+    def __init__(
+        self, place: Place, keep: int | None, date: str | None, cleanup: ExitStack
+    ) -> None:
+        self._place, self._keep, self._date, self._cleanup = place, keep, date, cleanup
 
     @cached_property
     def _claimed(self) -> tuple[Claim, Place]:
         """Return the lock on the output, and this run's own folder in it."""
         claim = self._cleanup.enter_context(claimed(self._place, "run"))
-        return claim, self._cleanup.enter_context(runs.new_run(claim))
+        run = self._cleanup.enter_context(runs.new_run(claim))
+        self._cleanup.enter_context(attempts.recorded(claim, run, self._date))
+        return claim, run
 
     def day_store(self, database: "Database") -> "Store":
         from hor_spark.clickstream.days.stores import InFolder

@@ -27,8 +27,8 @@ def run(
     `layout = "table"` fits its source as it is, or as its `sql` shapes it.
 
     Args:
-        conf: The pipeline, as a TOML file or as a dict with the same content. "jd" and "events"
-            stand for a pipeline with that layout and nothing else.
+        conf: The pipeline, as a TOML file or as a dict with the same content. "jd", "events" and
+            "ga4" stand for a pipeline with that layout and nothing else.
         spark: The session to use. By default it is the running one. Without one, local files
             are done in this process, and all else in a new one with the `[spark]` settings.
         **overrides: What replaces the pipeline's own values: `source`, `output`, `audited` (a

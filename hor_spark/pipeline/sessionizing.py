@@ -20,7 +20,8 @@ from hor_spark.sql.database import Database
 from hor_spark.storage.claims import claimed
 from hor_spark.storage.parts import replacing
 from hor_spark.storage.places import PathLike, table_name
-from hor_spark.tables.opening import Data, needs_spark, opened
+from hor_spark.tables.opening import Data, is_on_disk, is_polars, is_spark, opened
+from hor_spark.tables.polars import as_polars
 from hor_spark.tables.writers import check_table_output, write_table
 
 if TYPE_CHECKING:
@@ -46,9 +47,9 @@ def sessionize(
     """Turn clicks and orders into visits, and return them: one row per session and product.
 
     Args:
-        source: A path or `table:NAME`. If the layout has only one table, it may also be a Spark
-            DataFrame, a pandas DataFrame or an Arrow table.
-        layout: "jd", "events", or a mapping as a TOML file or a dict.
+        source: A path or `table:NAME`. If the layout has only one table, it may also be a Spark,
+            pandas or Polars DataFrame, or an Arrow table.
+        layout: "jd", "events", "ga4", or a mapping as a TOML file or a dict.
         spark: The session to use. By default it is the source's, the running one, or a new one.
         engine: "spark", "local" (this process, with no Java), or "auto" for whichever suits.
         output: A folder or `table:NAME` to which the visits are also written. A folder keeps each
@@ -61,7 +62,9 @@ def sessionize(
 
     Returns:
         A Spark DataFrame, or in process an Arrow table. It records its columns' roles and the
-        funnel of what each rule removed, so a fit need not be told any columns.
+        funnel of what each rule removed, so a fit need not be told any columns. In process, a
+        Polars source gives a Polars DataFrame, which has no room for that record: use `run`, or
+        `output`, to fit without naming columns.
 
     Raises:
         InputError: The mapping, an option or the logs have a mistake.
@@ -72,7 +75,8 @@ def sessionize(
         >>> model = hor_spark.RobustHORTree().fit(visits)
     """
     places = output, work, table_format
-    return make_visits(source, layout, spark, True, *places, engine=engine, **options).visits
+    visits = make_visits(source, layout, spark, True, *places, engine=engine, **options).visits
+    return as_polars(visits) if is_polars(source) and not is_spark(visits) else visits
 
 
 def make_visits(
@@ -97,15 +101,16 @@ def make_visits(
         in_catalog = table_name(output)
         if work is not None and output is not None and not in_catalog:
             raise InputError("work is for a catalog table: an output folder keeps its own days.")
-        if output is not None and not needs_spark(output):
+        if output is not None and is_on_disk(output):
             check_table_output(output, "visits", None, table_format)
         needs = need_of_spark(pipeline, output, work)
-        engine = choice.choose(pipeline.engines, needs, use_for_spark(pipeline, returns_rows))
+        prefers = use_for_spark(pipeline, returns_rows, output, work)
+        engine = choice.choose(pipeline.engines, needs, prefers)
         with engine_for(pipeline, engine, spark) as database:
             if output is None:
-                return _to_engine(pipeline, sources_of(pipeline, database), work)
+                return _to_engine(pipeline, sources_of(pipeline, database, work), work)
             check_table_output(output, "visits", pipeline.source, table_format)
-            sources = sources_of(pipeline, database)
+            sources = sources_of(pipeline, database, work if in_catalog else output)
             if in_catalog:
                 funnel = _to_catalog(pipeline, sources, work, output, table_format)
             else:

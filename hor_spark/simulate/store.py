@@ -8,10 +8,12 @@ from hor_spark.progress import step
 from hor_spark.simulate import logs
 from hor_spark.simulate.truth import Truth, audited_views, store_truth, true_visits
 from hor_spark.simulate.world import World
+from hor_spark.spark.presence import spark_is_set_up
 from hor_spark.sql import choice
 from hor_spark.sql.database import Database
 from hor_spark.storage.claims import claimed
-from hor_spark.storage.places import PathLike, Place, as_json, is_remote
+from hor_spark.storage.places import PathLike, Place, as_json, is_s3
+from hor_spark.tables.opening import needs_spark
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -27,8 +29,9 @@ def write_store(
 ) -> Truth:
     """Write the store, and return the content of its `truth.json`. Both engines write the same."""
     engines = engines or EngineOptions(engine="spark" if spark else "auto")
-    needs = "the output is not on a local disk" if is_remote(output) else None
+    needs = "the output is not on a local disk" if needs_spark(output) else None
     prefers = f"there are {options.clicks:,} clicks" if options.clicks > MOST_CLICKS else None
+    prefers = prefers or (spark_is_set_up() if is_s3(output) else None)
     with (
         choice.opened(choice.choose(engines, needs, prefers), engines, spark) as database,
         claimed(output, "store") as claim,

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
 from typing import Any
 
 import pyarrow as pa
@@ -89,36 +88,6 @@ def resolved(frame: DataFrame) -> DataFrame:
     """Return the frame, after raising what Spark Connect would raise only at its first use."""
     _ = frame.schema
     return frame
-
-
-def checkpoint(frame: DataFrame) -> DataFrame:
-    """Return the frame, computed and held by the executors.
-
-    Unlike `cache`, it is not served for changed files.
-    """
-    with suppress(NotImplementedError):  # Connect before Spark 4
-        return frame.localCheckpoint()
-    frame.persist().count()
-    return frame
-
-
-def shuffle_partitions(spark: SparkSession) -> int:
-    stated = spark.conf.get("spark.sql.shuffle.partitions") or ""
-    return int(stated) if stated.isdigit() else 200  # some platforms say "auto"
-
-
-@contextmanager
-def setting(spark: SparkSession, key: str, value: str) -> Iterator[None]:
-    """Change one of the session's settings, and give the session back as it was."""
-    before = spark.conf.get(key, None)
-    spark.conf.set(key, value)
-    try:
-        yield
-    finally:
-        if before is None:
-            spark.conf.unset(key)
-        else:
-            spark.conf.set(key, before)
 
 
 def arrow_schema(frame: DataFrame) -> pa.Schema:

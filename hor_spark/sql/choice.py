@@ -1,37 +1,19 @@
 """Which engine runs a job. Nothing here starts Spark or imports it."""
 
 import os
-import sys
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING
 
 from hor_spark.errors import InputError
 from hor_spark.options import EngineOptions
 from hor_spark.progress import log
+from hor_spark.spark.presence import spark_at_hand
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from hor_spark.sql.database import Database
-
-_SIGNS = {
-    "PYSPARK_GATEWAY_PORT": "this is spark-submit",
-    "PYSPARK_SUBMIT_ARGS": "PYSPARK_SUBMIT_ARGS is set",
-    "SPARK_REMOTE": "SPARK_REMOTE is set",
-}
-_is_job: ContextVar[bool] = ContextVar("is_job", default=False)
-
-
-@contextmanager
-def as_spark_job() -> Iterator[None]:
-    """Within this block engine="auto" means Spark, however Python was started."""
-    token = _is_job.set(True)
-    try:
-        yield
-    finally:
-        _is_job.reset(token)
 
 
 def using_given(spark: "SparkSession | None") -> AbstractContextManager[object]:
@@ -45,19 +27,6 @@ def using_given(spark: "SparkSession | None") -> AbstractContextManager[object]:
 
 def machine_memory() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
-def spark_at_hand() -> str | None:
-    """Return the sign that the user works with Spark, if there is one."""
-    if sign := next((words for name, words in _SIGNS.items() if name in os.environ), None):
-        return sign
-    if _is_job.get():
-        return "this is a Spark job"
-    if "pyspark.sql" in sys.modules:
-        from hor_spark.spark.session import running_session
-
-        return "a Spark session is running" if running_session() else None
-    return None
 
 
 def choose(options: EngineOptions, needs: str | None, prefers: str | None = None) -> str:
@@ -91,4 +60,5 @@ def opened(
     from hor_spark.spark.session import get_spark
     from hor_spark.sql.on_spark import on_spark
 
-    return on_spark(spark or get_spark(dict(settings or {})), source)
+    with using_given(spark):
+        return on_spark(get_spark(settings), source)

@@ -12,9 +12,9 @@ from hor_spark.sql.text import Rows, Sql
 from hor_spark.storage.places import PathLike, Place
 from hor_spark.tables.files import Files
 from hor_spark.tables.formats.base import Format, Layout
+from hor_spark.tables.memory import Memory
 from hor_spark.tables.opening import Data
 from hor_spark.tables.request import Request, Use
-from hor_spark.tables.survey import Survey
 from hor_spark.tables.text_types import Clues
 
 FILE = "_hor_file"
@@ -52,7 +52,9 @@ class Database(Protocol):
 
     # Where rows come from.
 
-    def files(self, path: PathLike, request: Request) -> FileTable: ...
+    def files(
+        self, path: PathLike, request: Request, memory: Memory | None = None
+    ) -> FileTable: ...
 
     def given(self, data: Data) -> Rows:
         """Return the rows of a DataFrame, an Arrow table or `table:NAME`."""
@@ -69,9 +71,6 @@ class Database(Protocol):
         """Return the columns, without reading a row. Raises `UnresolvedError`."""
 
     def fetch(self, rows: Rows) -> list[tuple[Any, ...]]: ...
-
-    def surveys(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
-        """Return what the values of these columns of text allow."""
 
     def session_zone(self) -> str:
         """Return the time zone that a user's SQL sees."""
@@ -104,13 +103,16 @@ class Database(Protocol):
     def require_shared(self, file: Place) -> None:
         """Raise an `InputError` unless all that writes rows sees this file."""
 
+    def scratch(self, folder: Place) -> Place:
+        """Return where to put what only this job reads: in this folder, or somewhere nearer."""
+
     def write(
         self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
     ) -> None:
         """Write Parquet files to a new folder, with a folder in it for each value of `by`."""
 
     def write_csv(self, rows: Rows, file: Place) -> None:
-        """Replace a CSV file with the rows, in their order. Off a local disk it has parts."""
+        """Replace a CSV file with the rows, in their order. On Hadoop it has parts."""
 
     def frame(self, rows: Rows, roles: Roles | None = None) -> Data:
         """Return the rows as a Spark DataFrame or an Arrow table, for use within the job."""

@@ -51,6 +51,7 @@ MACROS = {
     "struct": Macro("named_struct({all})", "struct_pack({all})"),
     "field": Macro("'{0}', {1}", "{0} := {1}"),
     "each": Macro("explode(array({all}))", "unnest([{all}])"),
+    "unnest": Macro("explode({0})", "unnest({0})"),
     "last_known": Macro("last({0}, true)", "last_value({0} IGNORE NULLS)"),
     # Times. Of a wall time that occurs twice, `from_wall` takes the first.
     "micros": Macro("unix_micros({0})", "epoch_us({0})"),

@@ -2,7 +2,7 @@
 
 import errno
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import duckdb
@@ -20,7 +20,7 @@ _CSV_FAULTS = {
 
 
 @contextmanager
-def explained() -> Iterator[None]:
+def explained(reworded: Callable[[str], str]) -> Iterator[None]:
     """Within this block a broken input file is an `InputError`, whichever query meets it."""
     try:
         yield
@@ -35,7 +35,7 @@ def explained() -> Iterator[None]:
         if "Query interrupted" in str(error):
             raise KeyboardInterrupt from None
         if message := _cause(error):
-            raise InputError(message) from None
+            raise InputError(reworded(message)) from None
         raise
 
 

@@ -4,18 +4,19 @@ DuckDB's own readers take the files that Spark's would. The others go through ou
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import pyarrow as pa
 
-from hor_spark.errors import InputError
 from hor_spark.sql.database import FILE
 from hor_spark.sql.text import Rows, Sql, aliased, listed, literal, name
-from hor_spark.storage.places import PathLike, Place
+from hor_spark.storage.copies import Copies
+from hor_spark.storage.places import Place
 from hor_spark.tables import parts
-from hor_spark.tables.files import Files, Part, find_files
+from hor_spark.tables.files import Files, Part
 from hor_spark.tables.formats.base import Layout
 from hor_spark.tables.formats.registry import CSV, PARQUET
 from hor_spark.tables.request import Request, Use
@@ -24,18 +25,24 @@ from hor_spark.tables.text_types import typed
 
 
 class _Database(Protocol):
+    copies: Copies
+
+    def deferred(self, types: Mapping[str, str], rows: Callable[[], Rows]) -> Rows: ...
+
     def types(self, schema: pa.Schema) -> dict[str, str]: ...
 
     def stored(self, table: pa.Table) -> Rows: ...
 
 
 class DuckFiles:
-    def __init__(self, database: _Database, path: PathLike, request: Request) -> None:
-        self._database, self._request, self.name = database, request, str(path)
-        self._files = files = find_files(path)
+    def __init__(self, database: _Database, files: Files, request: Request, name: str) -> None:
+        self._database, self._files, self._request, self.name = database, files, request, name
         self.found: Files | None = files
         self.format = files.format
-        self.layouts = [self._layout(part) for part in files.parts]
+        self.layouts = [
+            parts.layout_of(files, part, request, "duckdb", partial(self._layout, part))
+            for part in files.parts
+        ]
         self._table = parts.common_schema(files, self.layouts, request)
         self.folders = parts.in_folders_only(files, self.layouts, self._table)
         self.clues = parts.clues_of(self.name, request, self.layouts)
@@ -52,6 +59,10 @@ class DuckFiles:
         self._types = database.types(pa.schema(schema))
 
     def table(self, only: Sequence[Place] | None = None, tagged: bool = False) -> Rows:
+        types = self._types | ({FILE: "INTEGER"} if tagged else {})
+        return self._database.deferred(types, partial(self._scans, only, tagged))
+
+    def _scans(self, only: Sequence[Place] | None, tagged: bool) -> Rows:
         wanted, groups = set(only or ()), dict[str, list[int]]()
         for place, part in enumerate(self._files.parts):
             if not only or part.file in wanted:
@@ -62,13 +73,14 @@ class DuckFiles:
     def key_of(self, tag: Any) -> str:
         return self._files.parts[tag].file.key
 
-    def _layout(self, part: Part) -> Layout:
-        if not part.file.is_local:
-            raise InputError(f"Only Spark can read {part.file}. Use engine='spark'.")
+    def _here(self, *files: Place) -> list[Place]:
+        with reading(self.name):
+            return self._database.copies.of(*files)
+
+    def _layout(self, part: Part, most: int) -> Layout:
         if self.format.is_sparse:  # only all of its rows tell all of its columns
             return self._read(part)[1]
-        with reading(str(part.file)), part.file.open() as stream:
-            most = parts.bytes_to_look_at(self._files, part)
+        with reading(str(part.file)), self._here(part.file)[0].open() as stream:
             layout = self.format.layout(stream, str(part.file), self._request, most)
         if layout.on_spark is None or self._suits_duckdb(part.file, layout):
             return layout
@@ -77,11 +89,11 @@ class DuckFiles:
     def _suits_duckdb(self, file: Place, layout: Layout) -> bool:
         if self.format is not CSV:  # such a column would hide DuckDB's own
             return "file_index" not in map(str.lower, layout.schema.names)
-        with reading(str(file)), file.open() as stream:
+        with reading(str(file)), self._here(file)[0].open() as stream:
             return has_even_lines(stream, file.name)
 
     def _read(self, part: Part) -> tuple[pa.Table, Layout]:
-        with reading(str(part.file)), pa.OSFile(part.file.path) as stream:
+        with reading(str(part.file)), pa.OSFile(self._here(part.file)[0].path) as stream:
             return self.format.read(stream, str(part.file), self._request)
 
     def _is_native(self, place: int) -> bool:
@@ -107,11 +119,11 @@ class DuckFiles:
         if not self._is_native(places[0]):
             scan, columns = self._by_our_reader(places[0]), {own: name(own) for own in own_names}
         elif self.format is CSV:
-            scan = _csv_scan(files, layout)
+            scan = _csv_scan(self._here(*files), layout)
             at = layout.schema.get_field_index
             columns = {own: f"nullif($trim(c{at(its)}), '')" for own, its in own_names.items()}
         else:
-            scan = _parquet_scan(files)
+            scan = _parquet_scan(self._here(*files))
             columns = {own: _parquet_column(its, layout) for own, its in own_names.items()}
         cast = {}
         for own, dtype in self._types.items():

@@ -7,9 +7,8 @@ import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
-from functools import partial
-from pathlib import Path
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import duckdb
 import pyarrow as pa
@@ -22,8 +21,11 @@ from hor_spark.sql.duckdb_errors import explained
 from hor_spark.sql.duckdb_files import DuckFiles, file_list
 from hor_spark.sql.text import Rows, Sql, aliased, listed, literal, name
 from hor_spark.sql.xxhash import xxhash64, xxhash64_after
+from hor_spark.storage.copies import Copies, written_here
 from hor_spark.storage.parts import data_files
-from hor_spark.storage.places import PathLike, Place
+from hor_spark.storage.places import PathLike, Place, place_of, without_secrets
+from hor_spark.tables.files import find_files
+from hor_spark.tables.memory import Memory
 from hor_spark.tables.opening import Data, as_arrow
 from hor_spark.tables.request import Request, Use
 from hor_spark.tables.spark_types import for_spark, spark_layout
@@ -31,6 +33,7 @@ from hor_spark.tables.survey import Survey
 from hor_spark.tables.text_types import Clues, choose, converted
 
 _SETTINGS = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+_DEFERRED = re.compile(r"\bhor_[0-9a-f]{16}_deferred\b")
 _ZONED = "TIMESTAMP WITH TIME ZONE"
 
 
@@ -40,15 +43,24 @@ def on_duckdb(memory_limit: str | None = None) -> Iterator["OnDuckDB"]:
     with tempfile.TemporaryDirectory(prefix="hor-spark-") as spill:
         settings: dict[str, Any] = _SETTINGS | {"temp_directory": spill}
         settings |= {"memory_limit": memory_limit} if memory_limit else {}
-        with explained(), duckdb.connect(config=settings) as connection:
-            yield OnDuckDB(connection)
+        copies = Copies(spill)
+        with explained(copies.by_their_names), duckdb.connect(config=settings) as connection:
+            yield OnDuckDB(connection, place_of(spill), copies)
+
+
+class _Deferred(NamedTuple):
+    """A table whose files are opened only once its rows are asked for."""
+
+    columns: Rows  # with no rows
+    rows: Callable[[], Rows]
 
 
 class OnDuckDB:
     name = "local"
 
-    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
-        self._connection = connection
+    def __init__(self, connection: duckdb.DuckDBPyConnection, spill: Place, copies: Copies) -> None:
+        self._connection, self._spill, self.copies = connection, spill, copies
+        self._deferred: dict[Rows, _Deferred] = {}
         self._functions: dict[Reading, str] = {}
         self._cached: list[Rows] = []
         connection.execute(
@@ -69,9 +81,23 @@ class OnDuckDB:
     def _text(self) -> Any:
         return self._connection.type("VARCHAR")
 
+    def deferred(self, types: Mapping[str, str], rows: Callable[[], Rows]) -> Rows:
+        """Return a table with columns of these types. `rows` is not called to tell the columns."""
+        nothing = aliased({own: f"CAST(NULL AS {dtype})" for own, dtype in types.items()})
+        table = f"{_new_name()}_deferred"
+        self._deferred[table] = _Deferred(f"(SELECT {nothing} WHERE false)", cache(rows))
+        return table
+
+    def _with_rows(self, sql: str) -> str:
+        return _DEFERRED.sub(lambda table: self._deferred[table[0]].rows(), sql)
+
+    def _without_rows(self, sql: str) -> str:
+        return _DEFERRED.sub(lambda table: self._deferred[table[0]].columns, sql)
+
     def _relation(self, rows: Rows) -> duckdb.DuckDBPyRelation:
+        query = DUCKDB.expand(self._with_rows(f"SELECT * FROM {rows}"))
         try:
-            return self._connection.sql(DUCKDB.expand(f"SELECT * FROM {rows}"))
+            return self._connection.sql(query)
         except (duckdb.BinderException, duckdb.CatalogException) as error:
             near = re.search("Candidate bindings: (.*)", str(error))
             hint = f" The nearest are {near[1]}." if near else ""
@@ -79,8 +105,9 @@ class OnDuckDB:
 
     def _in_any_order(self, statement: str) -> None:
         """Run a statement that stores rows. Keeping their order would cost time and memory."""
+        statement = DUCKDB.expand(self._with_rows(statement))
         self._connection.execute("SET preserve_insertion_order = false")
-        self._connection.execute(DUCKDB.expand(statement))
+        self._connection.execute(statement)
         self._connection.execute("SET preserve_insertion_order = true")
 
     def types(self, schema: pa.Schema) -> dict[str, str]:
@@ -92,8 +119,8 @@ class OnDuckDB:
             for own, dtype in zip(empty.schema, found, strict=True)
         }
 
-    def files(self, path: PathLike, request: Request) -> DuckFiles:
-        return DuckFiles(self, path, request)
+    def files(self, path: PathLike, request: Request, memory: Memory | None = None) -> DuckFiles:
+        return DuckFiles(self, find_files(path, memory), request, without_secrets(str(path)))
 
     def given(self, data: Data) -> Rows:
         table, view = for_spark(as_arrow(data)), _new_name()
@@ -113,20 +140,21 @@ class OnDuckDB:
 
     def read(self, folders: Sequence[Place], like: Rows) -> Rows:
         files = [folder.at(file.path) for folder in folders for file in data_files(folder)]
+        like = self._without_rows(like)
         if not files:
             return self.computed(f"(SELECT * FROM {like} LIMIT 0)")
         relation = self._relation(like)
         types = dict(zip(relation.columns, map(str, relation.types), strict=True))
-        scan = f"read_parquet({file_list(files)}, hive_partitioning = false)"
+        scan = f"read_parquet({file_list(self.copies.of(*files))}, hive_partitioning = false)"
         return f"(SELECT {_cast(types)} FROM {scan})"
 
     def schema(self, rows: Rows) -> pa.Schema:
-        return pa.table(self._relation(rows).limit(0)).schema
+        return pa.table(self._relation(self._without_rows(rows)).limit(0)).schema
 
     def fetch(self, rows: Rows) -> list[tuple[Any, ...]]:
         return self._relation(rows).fetchall()
 
-    def surveys(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
+    def _surveys(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
         found = {own: Survey() for own in uses}
         selected = self._relation(f"(SELECT {listed(map(name, uses))} FROM {rows})")
         for batch in pa.RecordBatchReader.from_stream(selected):
@@ -154,7 +182,7 @@ class OnDuckDB:
 
     def typed(self, rows: Rows, uses: Mapping[str, Use], clues: Clues) -> Rows:
         columns = {own: name(own) for own in self._relation(rows).columns}
-        for own, survey in self.surveys(rows, uses).items():
+        for own, survey in self._surveys(rows, uses).items():
             if chosen := choose(survey, own, uses[own], clues):
                 convert = partial(converted, chosen)
                 dtype = self.types(pa.schema({own: convert(pa.array([], pa.string())).type}))[own]
@@ -184,33 +212,38 @@ class OnDuckDB:
         return rows
 
     def require_shared(self, file: Place) -> None:
-        if not file.is_local:
-            raise InputError(f"Only Spark can write to {file.parent}. Use engine='spark'.")
+        pass
+
+    def scratch(self, folder: Place) -> Place:
+        return folder if folder.is_local else self._spill
 
     def write(
         self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
     ) -> None:
         """Write as Spark does: its names of files, its schema, and instants without a zone."""
-        relation, path = self._relation(rows), Path(folder.path).absolute()
+        relation = self._relation(rows)
         columns = {
             own: f"make_timestamp(epoch_us({name(own)}))" if str(dtype) == _ZONED else name(own)
             for own, dtype in zip(relation.columns, relation.types, strict=True)
         }
         kept = pa.schema([own for own in self.schema(rows) if own.name != by])
         options = f"KV_METADATA {{'{SPARK_SCHEMA.decode()}': {literal(spark_layout(kept, roles))}}}"
-        path.mkdir(parents=True, exist_ok=True)
         if by:
             options += f", PARTITION_BY ({by}), FILENAME_PATTERN 'part-{{i}}-{{uuid}}', APPEND"
-        target = path if by else path / f"part-0-{uuid.uuid4()}.parquet"
-        self._in_any_order(
-            f"COPY (SELECT {aliased(columns)} FROM {rows}) TO {literal(str(target))} "
-            f"(FORMAT parquet, {options})"
-        )
-        (path / "_SUCCESS").touch()
+        with written_here(folder) as path:
+            path.mkdir(exist_ok=True)
+            target = path if by else path / f"part-0-{uuid.uuid4()}.parquet"
+            self._in_any_order(
+                f"COPY (SELECT {aliased(columns)} FROM {rows}) TO {literal(str(target))} "
+                f"(FORMAT parquet, {options})"
+            )
+            (path / "_SUCCESS").touch()
 
     def write_csv(self, rows: Rows, file: Place) -> None:
         options = "FORMAT csv, HEADER true, USE_TMP_FILE true"
-        self._connection.execute(DUCKDB.expand(f"COPY {rows} TO {literal(file.key)} ({options})"))
+        with written_here(file) as path:
+            statement = f"COPY {self._with_rows(rows)} TO {literal(str(path))} ({options})"
+            self._connection.execute(DUCKDB.expand(statement))
 
     def result(self, rows: Rows, roles: Roles | None = None) -> pa.Table:
         return self.frame(rows, roles)

@@ -8,6 +8,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -15,19 +16,20 @@ from pyspark.sql import functions as F
 from hor_spark.errors import first_line
 from hor_spark.model.roles import Roles
 from hor_spark.spark import frames
-from hor_spark.spark.frames import setting
+from hor_spark.spark.holding import checkpoint, let_go, persisted
 from hor_spark.spark.session import using
+from hor_spark.spark.settings import in_force, setting, shuffle_partitions, stated
 from hor_spark.sql.database import Reading, UnresolvedError
 from hor_spark.sql.dialects import SPARK, SPARK_IN_UTC
 from hor_spark.sql.text import Rows, Sql, listed
 from hor_spark.storage.places import PathLike, Place, table_name
 from hor_spark.storage.sharing import require_shared
 from hor_spark.tables import spark_types
+from hor_spark.tables.memory import Memory
 from hor_spark.tables.opening import Data, is_spark, to_spark
 from hor_spark.tables.request import Request, Use
 from hor_spark.tables.spark_errors import strict_reading
 from hor_spark.tables.spark_reader import SparkFiles, read_table
-from hor_spark.tables.survey import Survey
 from hor_spark.tables.text_types import Clues
 
 _ANSI = "spark.sql.ansi.enabled"
@@ -45,9 +47,11 @@ def on_spark(spark: SparkSession, source: str = "The input") -> Iterator["OnSpar
     with (
         using(spark),
         # Unless the session says otherwise, a mapping's bad cast is an error on Spark 3.5 too.
-        setting(spark, _ANSI, spark.conf.get(_ANSI, None) or "true"),
+        setting(spark, _ANSI, stated(spark, _ANSI) or "true"),
         # The JVM interprets methods above this size, so Spark should rather split them.
         setting(spark, "spark.sql.codegen.hugeMethodLimit", "8000"),
+        # What Spark infers from a filter doubles with each of its columns that a query renames.
+        setting(spark, "spark.sql.constraintPropagation.enabled", "false"),
         strict_reading(spark, source),
         ExitStack() as cleanup,
     ):
@@ -88,9 +92,9 @@ class OnSpark:
             with suppress(Exception):  # a lost session must not hide the error that lost it
                 self.spark.sql(statement)
 
-    def files(self, path: PathLike, request: Request) -> "_Files":
+    def files(self, path: PathLike, request: Request, memory: Memory | None = None) -> "_Files":
         with _resolving():
-            return _Files(self, path, request)
+            return _Files(self, path, request, memory)
 
     def given(self, data: Data) -> Rows:
         if name := table_name(data):
@@ -116,9 +120,6 @@ class OnSpark:
     def fetch(self, rows: Rows) -> list[tuple[Any, ...]]:
         return [tuple(row) for row in self.frame(rows).collect()]
 
-    def surveys(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
-        return spark_types.surveys(self.frame(rows), uses)
-
     def session_zone(self) -> str:
         return str(self.spark.conf.get("spark.sql.session.timeZone"))
 
@@ -133,11 +134,11 @@ class OnSpark:
         return self.view(spark_types.with_types(self.frame(rows), uses, clues))
 
     def cached(self, rows: Rows) -> Rows:
-        self._cached.append(self.frame(rows).persist())
+        self._cached.append(persisted(self.frame(rows), StorageLevel.MEMORY_AND_DISK_DESER))
         return self.view(self._cached[-1])
 
     def computed(self, rows: Rows) -> Rows:
-        return self.view(frames.checkpoint(self.frame(rows)))
+        return self.view(checkpoint(self.frame(rows)))
 
     @contextmanager
     def holding(self) -> Iterator[None]:
@@ -146,22 +147,24 @@ class OnSpark:
             yield
         finally:
             while len(self._cached) > before:
-                with suppress(Exception):  # as in `_forget`
-                    self._cached.pop().unpersist()
+                let_go(self._cached.pop())
 
     def small(self, rows: Rows, count: int, width: int = 8) -> Rows:
         """By its own estimate of the table's size, Spark would shuffle all visits for it."""
-        limit = str(self.spark.conf.get("spark.sql.autoBroadcastJoinThreshold"))
+        limit = in_force(self.spark, "spark.sql.autoBroadcastJoinThreshold") or ""
         if limit.startswith("-") or count > min(_BROADCAST_ROWS, _BROADCAST_VALUES / width):
             return rows
         return f"(SELECT /*+ BROADCAST(small) */ * FROM {rows} small)"
 
     def spread(self, rows: Rows, keys: Collection[str], tasks: int) -> Rows:
-        tasks = max(tasks, frames.shuffle_partitions(self.spark))
+        tasks = max(tasks, shuffle_partitions(self.spark))
         return f"(SELECT /*+ REPARTITION({tasks}, {listed(keys)}) */ * FROM {rows})"
 
     def require_shared(self, file: Place) -> None:
         require_shared(self.spark, file)
+
+    def scratch(self, folder: Place) -> Place:
+        return folder
 
     def write(
         self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
@@ -190,14 +193,16 @@ class OnSpark:
 
     def result(self, rows: Rows, roles: Roles | None = None) -> DataFrame:
         frame = self.frame(rows, roles)
-        held = frames.checkpoint(frame)
+        held = checkpoint(frame)
         self._is_needed_later |= held is frame  # Connect 3.5 sends the query again at each use
         return held
 
 
 class _Files(SparkFiles):
-    def __init__(self, database: OnSpark, path: PathLike, request: Request) -> None:
-        super().__init__(database.spark, path, request)
+    def __init__(
+        self, database: OnSpark, path: PathLike, request: Request, memory: Memory | None
+    ) -> None:
+        super().__init__(database.spark, path, request, memory)
         self._database = database
 
     def table(self, only: Sequence[Place] | None = None, tagged: bool = False) -> Rows:

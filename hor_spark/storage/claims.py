@@ -28,6 +28,14 @@ _CLAIM = "_claim-"
 def check_output(path: PathLike | Place, kind: str) -> Place:
     """Return the folder, unless it holds anything but our own earlier output of this `kind`."""
     folder = place_of(path)
+    try:
+        _check_output(folder, kind)
+    except OSError as error:
+        raise InputError(f"The output {folder} cannot be opened: {error}") from None
+    return folder
+
+
+def _check_output(folder: Place, kind: str) -> None:
     if folder.is_local:
         above = (Path(folder.path), *Path(folder.path).absolute().parents)
         existing = next(place for place in above if place.exists())
@@ -43,7 +51,6 @@ def check_output(path: PathLike | Place, kind: str) -> Place:
             f"The output {folder} is not empty, and is not a {kind} folder of hor-spark. "
             "Choose a new folder: nothing in this one is overwritten."
         )
-    return folder
 
 
 def _machine() -> str:

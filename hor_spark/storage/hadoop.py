@@ -1,13 +1,14 @@
-"""The file operations of `filesystems.FileSystem`, through the session's JVM."""
+"""The file operations of `filesystems.FileSystem`, through the driver's JVM."""
 
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
-from hor_spark.storage.filesystems import Entry
+from hor_spark.storage.filesystems import Content, Entry, Local
 
 _CHUNK = 4 << 20
+_RENAMING_AT_ONCE = ("hdfs", "webhdfs", "swebhdfs")
 
 
 @contextmanager
@@ -25,15 +26,27 @@ def _from_java() -> Iterator[None]:
 
 
 class Hadoop:
-    """Any file system that the session's JVM has, with the session's settings and credentials."""
+    """Any file system that the JVM has, with the settings and credentials of `spark`.
+
+    Without a session, they are those that the JVM was started with.
+    """
 
     def __init__(self, spark: Any, uri: str) -> None:
-        self._jvm = spark._jvm
-        self._classes = self._jvm.org.apache.hadoop.fs
+        from hor_spark.spark.launch import bare_jvm
+
+        self._jvm = jvm = spark._jvm if spark else bare_jvm()
+        self._classes = jvm.org.apache.hadoop.fs
         self._path = self._classes.Path
-        self._settings = spark._jsparkSession.sessionState().newHadoopConf()
         with _from_java():
-            self._system = self._path(uri).getFileSystem(self._settings)
+            if spark:
+                self._settings = spark._jsparkSession.sessionState().newHadoopConf()
+                self._system = self._path(uri).getFileSystem(self._settings)
+                return
+            helper, given = jvm.org.apache.spark.deploy.SparkHadoopUtil, jvm.SparkConf()
+            self._settings = helper.get().newConfiguration(given)
+            # Hadoop would hand a shared one to the later session, whatever that one's settings.
+            own = self._path(uri).toUri()
+            self._system = self._classes.FileSystem.newInstance(own, self._settings)
 
     @staticmethod
     def _entry(status: Any) -> Entry:
@@ -61,7 +74,7 @@ class Hadoop:
             stream = self._system.open(self._path(path))
         return io.BufferedReader(_JavaStream(self._jvm, stream, size), 1 << 16)
 
-    def write(self, path: str, content: bytes) -> None:
+    def write(self, path: str, content: Content) -> None:
         with _from_java():
             stream = self._system.create(self._path(path), True)
             try:
@@ -71,26 +84,37 @@ class Hadoop:
                 stream.close()
 
     def move(self, path: str, to: str) -> None:
+        """Hadoop's overwriting rename deletes the target first, anywhere but on HDFS."""
         source, target = self._path(path), self._path(to)
         with _from_java():
-            self._system.mkdirs(target.getParent())
-        with suppress(OSError), _from_java():
-            if self._system.rename(source, target):
-                return
-        # The target exists. HDFS replaces it at once through its other interface.
-        with suppress(OSError), _from_java():
-            from pyspark import SparkContext
+            if not self.entry(to):
+                self._system.mkdirs(target.getParent())
+                if self._system.rename(source, target):
+                    return
+            source, target = map(self._system.resolvePath, (source, target))  # past any mounts
+        scheme = self._scheme_of(target)
+        if scheme == "file":
+            Local().move(source.toUri().getPath(), target.toUri().getPath())
+        elif scheme in _RENAMING_AT_ONCE:
+            self._rename_over(source, target)
+        else:  # in an object store, writing an object replaces it at once
+            with self.open(path) as stream:
+                self.write(to, stream.read())
+            self.remove(path)
 
+    @staticmethod
+    def _scheme_of(path: Any) -> str:
+        return path.toUri().getScheme()
+
+    def _rename_over(self, source: Any, target: Any) -> None:
+        from pyspark import SparkContext
+
+        with _from_java():
             kinds = getattr(self._classes, "Options$Rename")
             options = SparkContext._gateway.new_array(kinds, 1)  # type: ignore[union-attr]
             options[0] = kinds.OVERWRITE
             context = self._classes.FileContext.getFileContext(target.toUri(), self._settings)
             context.rename(source, target, options)
-            return
-        # What is left are object stores, where writing an object replaces it at once.
-        with self.open(path) as stream:
-            self.write(to, stream.read())
-        self.remove(path)
 
     def remove(self, path: str) -> None:
         with suppress(FileNotFoundError), _from_java():

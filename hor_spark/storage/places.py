@@ -8,7 +8,8 @@ from typing import Any, BinaryIO
 from urllib.parse import unquote, urlparse
 
 from hor_spark.errors import InputError
-from hor_spark.storage.filesystems import Arrow, Entry, FileSystem, Local, draft_name
+from hor_spark.spark.presence import spark_is_set_up
+from hor_spark.storage.filesystems import Entry, FileSystem, Local, draft_name
 from hor_spark.storage.hadoop import Hadoop
 
 PathLike = str | os.PathLike[str]
@@ -26,6 +27,11 @@ def table_name(data: object) -> str | None:
 
 def is_remote(path: PathLike) -> bool:
     return bool(re.match(r"(?!file:)[a-zA-Z][\w+.-]+:/", str(path)))
+
+
+def is_s3(path: object) -> bool:
+    """Return whether this is an `s3://` URI: the one remote kind that needs no Spark."""
+    return isinstance(path, str) and path.startswith("s3://")
 
 
 def without_secrets(text: str) -> str:
@@ -54,6 +60,10 @@ class Place:
     @property
     def is_local(self) -> bool:
         return isinstance(self.system, Local)
+
+    @property
+    def is_hadoops(self) -> bool:
+        return isinstance(self.system, Hadoop)
 
     @property
     def name(self) -> str:
@@ -121,7 +131,7 @@ class Place:
 
 
 def place_of(path: "PathLike | Place") -> Place:
-    """Return the path with its file system. A remote one starts Spark, whose JVM has those."""
+    """Return the path with its file system. Most remote ones need Spark's JVM, and start it."""
     if isinstance(path, Place):
         return path
     text = os.fspath(path)
@@ -130,12 +140,27 @@ def place_of(path: "PathLike | Place") -> Place:
     if not is_remote(text):
         text = unquote(urlparse(text).path) if text.startswith("file:") else text
         return Place(os.path.expanduser(text).rstrip("/") or text, Local())
-
-    from hor_spark.spark.frames import is_connect
-    from hor_spark.spark.session import get_spark
-
-    spark = get_spark()
     try:
-        return Place(text.rstrip("/"), Arrow(text) if is_connect(spark) else Hadoop(spark, text))
+        return Place(text.rstrip("/"), _remote_system(text))
     except OSError as error:
         raise InputError(without_secrets(f"{text} cannot be opened: {error}.")) from None
+
+
+def _remote_system(uri: str) -> FileSystem:
+    from hor_spark.storage.arrow import Arrow
+
+    if is_s3(uri) and not spark_is_set_up():
+        return Arrow(uri)
+
+    from hor_spark.spark.frames import is_connect
+    from hor_spark.spark.session import running_session
+
+    spark = running_session()
+    if is_connect(spark) if spark else "SPARK_REMOTE" in os.environ:
+        return Arrow(uri)
+    try:
+        return Hadoop(spark, uri)
+    except OSError as error:
+        if is_s3(uri) and "No FileSystem for scheme" in str(error):
+            return Arrow(uri)
+        raise

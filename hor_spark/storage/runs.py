@@ -8,7 +8,7 @@ import json
 import re
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -35,8 +35,11 @@ def new_run(claim: Claim) -> Iterator[Place]:
     What killed runs left goes too.
     """
     output = claim.folder
+    current = None
+    with suppress(InputError):  # a damaged manifest is about to be replaced
+        current = current_run(output)
     for run in _runs(output):
-        if not (run / MANIFEST).is_file():
+        if run != current and not (run / MANIFEST).is_file():
             run.remove()
     for child in output.children():
         if child.name.endswith(".draft") and MARKER not in child.name:
@@ -55,12 +58,27 @@ def finish(claim: Claim, run: Place, files: dict[str, str]) -> None:
 
 
 def make_current(claim: Claim, run: Place, files: dict[str, str], keep: int | None) -> None:
-    """Copy a finished run's `files` to the top, and delete all but the latest `keep` runs."""
+    """Copy a finished run's `files` to the top, and delete what ran before the latest `keep`.
+
+    Backfills are not counted, and so stay for as long as the runs of their own time.
+    """
     _write(claim, claim.folder, files)
-    others = [other for other in _runs(claim.folder) if other != run]
-    for old in others[::-1][keep - 1 :] if keep else ():
-        (old / MANIFEST).remove()
-        old.remove()
+    if not keep:
+        return
+    kept = 1
+    for other in (other for other in _runs(claim.folder)[::-1] if other != run):
+        if kept < keep:
+            kept += _was_to_be_current(other)
+        else:
+            (other / MANIFEST).remove()
+            other.remove()
+
+
+def _was_to_be_current(run: Place) -> bool:
+    """Return whether a run is whole, and no backfill."""
+    with suppress(InputError, FileNotFoundError):
+        return not _manifest(run).get("backfill")
+    return False
 
 
 def _write(claim: Claim, folder: Place, files: dict[str, str]) -> None:
@@ -71,9 +89,9 @@ def _write(claim: Claim, folder: Place, files: dict[str, str]) -> None:
 
 
 def current_run(output: Place) -> Place | None:
-    if not (output / MANIFEST).is_file():
-        # On a file system that cannot replace a file at once, a kill may leave none.
-        return next((run for run in _runs(output)[::-1] if (run / MANIFEST).is_file()), None)
+    if not (entry := (output / MANIFEST).entry()) or not entry.size:
+        # Somebody deleted it, or the file system shows a file before its content.
+        return next(filter(_was_to_be_current, _runs(output)[::-1]), None)
     manifest = _manifest(output)
     if manifest["format_version"] != FORMAT_VERSION:
         raise InputError(f"A newer hor-spark wrote {output}. Upgrade to open it.")
@@ -83,18 +101,20 @@ def current_run(output: Place) -> Place | None:
 def current_date(output: Place) -> str | None:
     """Return the `date` of the current run, if it has one."""
     run = current_run(output)
-    manifest = _manifest(run) if run and (run / MANIFEST).is_file() else {}
+    # The two copies are alike, and a retention job may have taken either.
+    homes = [own for own in (run, output) if run and own and (own / MANIFEST).is_file()]
+    manifest = _manifest(homes[0]) if homes else {}
     return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
 
 
 def _manifest(folder: Place) -> dict[str, Any]:
     """Return the manifest as plain JSON: one of an older release lacks most of today's keys."""
-    try:
-        manifest = json.loads((folder / MANIFEST).read(16 << 20))
-        if "format_version" in manifest and _RUN.fullmatch(manifest["run"].removeprefix("runs/")):
-            return manifest
-    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-        pass
+    for _ in range(2):  # an object store may replace it between telling its size and its bytes
+        with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            manifest = json.loads((folder / MANIFEST).read(16 << 20))
+            run = manifest["run"].removeprefix("runs/")
+            if "format_version" in manifest and _RUN.fullmatch(run):
+                return manifest
     raise InputError(f"{folder / MANIFEST} is damaged: it names no run.")
 
 

@@ -1,4 +1,4 @@
-"""A local folder serves a cluster only if the executors see it too."""
+"""Whether Spark's executors can reach a place that the driver can."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -19,6 +19,17 @@ def _sees(path: str, tasks: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch
         yield pa.record_batch([pa.array([os.path.exists(path)])], names=["seen"])
 
 
+def require_reachable(spark: "SparkSession", place: Place) -> None:
+    """Refuse a remote place for which only this process has a file system."""
+    from hor_spark.spark.frames import is_connect
+
+    if not (place.is_local or place.is_hadoops or is_connect(spark)):
+        raise InputError(
+            f"This Spark has no file system for {place}. Use engine='local', or give Spark the "
+            "hadoop-aws package and write s3a:// instead."
+        )
+
+
 def require_shared(spark: "SparkSession", file: Place) -> None:
     """Refuse a local file that the executors cannot see.
 
@@ -26,6 +37,7 @@ def require_shared(spark: "SparkSession", file: Place) -> None:
     """
     from hor_spark.spark.frames import cores, is_one_process
 
+    require_reachable(spark, file.parent)
     if not file.is_local or is_one_process(spark):
         return
     tasks = spark.range(2 * cores(spark), numPartitions=2 * cores(spark))

@@ -2,7 +2,6 @@
 
 import pyarrow as pa
 
-from hor_spark.errors import InputError
 from hor_spark.tables.files import Files
 from hor_spark.tables.parts import clues_of, common_schema, conformed, in_folders_only
 from hor_spark.tables.request import Request
@@ -13,9 +12,7 @@ from hor_spark.tables.text_types import typed
 def read_arrow(files: Files, request: Request) -> pa.Table:
     tables, layouts = [], []
     for file in (part.file for part in files.parts):
-        if not file.is_local:
-            raise InputError(f"Only Spark can read {file}. Use engine='spark'.")
-        with reading(str(file)), pa.OSFile(file.path) as stream:
+        with reading(str(file)), pa.OSFile(file.path) if file.is_local else file.open() as stream:
             rows, layout = files.format.read(stream, str(file), request)
         tables.append(rows)
         layouts.append(layout)

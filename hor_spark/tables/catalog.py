@@ -1,11 +1,13 @@
 """Writing catalog tables. A property marks ours, and no other table is replaced."""
 
+import re
 import secrets
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from hor_spark.errors import InputError, first_line
+from hor_spark.spark.settings import in_force
 
 _KIND = "hor_spark.kind"
 
@@ -14,7 +16,7 @@ def check_table(spark: SparkSession, name: str, kind: str) -> bool:
     """Return whether the table exists. It must then be our own earlier output of this `kind`."""
     try:
         if not spark.catalog.tableExists(name):
-            if namespace := name.rpartition(".")[0]:
+            if namespace := ".".join(_parts(name)[:-1]):
                 spark.sql(f"SHOW TABLES IN {namespace} LIKE 'hor'").collect()
             return False
         properties = {row[0]: row[1] for row in spark.sql(f"SHOW TBLPROPERTIES {name}").collect()}
@@ -31,7 +33,7 @@ def check_table(spark: SparkSession, name: str, kind: str) -> bool:
 def write_table(frame: DataFrame, name: str, kind: str, table_format: str | None) -> None:
     spark = frame.sparkSession
     exists = check_table(spark, name, kind)
-    provider = table_format or spark.conf.get("spark.sql.sources.default") or "parquet"
+    provider = table_format or in_force(spark, "spark.sql.sources.default") or "parquet"
     try:
         frame.writeTo(name).using(provider).tableProperty(_KIND, kind).createOrReplace()
         return
@@ -47,18 +49,27 @@ def write_table(frame: DataFrame, name: str, kind: str, table_format: str | None
     try:
         frame.writeTo(draft).using(provider).tableProperty(_KIND, kind).create()
         if exists:
-            spark.sql(f"ALTER TABLE {name} RENAME TO {old}")
+            _rename(spark, name, old)
         try:
-            spark.sql(f"ALTER TABLE {draft} RENAME TO {name}")
+            _rename(spark, draft, name)
         except Exception:
             if exists:
-                spark.sql(f"ALTER TABLE {old} RENAME TO {name}")
+                _rename(spark, old, name)
             raise
         spark.sql(f"DROP TABLE IF EXISTS {old}")
     except AnalysisException as error:
         raise InputError(f"table:{name} cannot be written: {first_line(error)}") from None
     finally:
         spark.sql(f"DROP TABLE IF EXISTS {draft}")
+
+
+def _parts(name: str) -> list[str]:
+    return re.findall(r"(?:`[^`]*`)+|[^.`]+", name)
+
+
+def _rename(spark: SparkSession, name: str, to: str) -> None:
+    """A table stays in its catalog, which the new name must not repeat."""
+    spark.sql(f"ALTER TABLE {name} RENAME TO {'.'.join(_parts(to)[-2:])}")
 
 
 def _beside(name: str, ending: str) -> str:

@@ -2,8 +2,8 @@
 
 import os
 import re
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import PurePosixPath
 from urllib.parse import unquote
 
@@ -16,9 +16,10 @@ from hor_spark.storage.filesystems import DANGLING, Entry
 from hor_spark.storage.parts import current_files
 from hor_spark.storage.places import PathLike, Place, place_of
 from hor_spark.tables.formats.base import Format
-from hor_spark.tables.formats.registry import format_of, identify
+from hor_spark.tables.formats.registry import FORMATS, format_of, identify
 from hor_spark.tables.lakes.base import Lake, Values
 from hor_spark.tables.lakes.finding import lake_at, lakes_around
+from hor_spark.tables.memory import Memory
 from hor_spark.tables.streams import packing_of, reading
 
 _UNFINISHED = ("._COPYING_", ".tmp", ".inprogress", ".crdownload", ".filepart")
@@ -38,9 +39,24 @@ class Files:
     """The data files of one table."""
 
     place: Place
-    format: Format
     parts: tuple[Part, ...]
     declared: pa.Schema | None = None  # by the table's log
+    memory: Memory = field(default_factory=Memory, compare=False)
+
+    @cached_property
+    def format(self) -> Format:
+        """Return the format. Only the first file of each ending is opened to see what it is."""
+        firsts = {PurePosixPath(part.file.name).suffix: part for part in reversed(self.parts)}
+        others = (part for part in self.parts if part not in firsts.values())
+        names = {own.name for part in others if (own := format_of(part.file.name))}
+        for part in firsts.values():
+            names.add(self.memory.recall("format", [part], partial(_format_name, part.file)))
+        if len(names) > 1:
+            raise InputError(
+                f"{self.place} mixes files of the formats {listing(sorted(names))}. Name them by "
+                "a pattern."
+            )
+        return next(own for own in FORMATS if own.name in names)
 
     @cached_property
     def size(self) -> int:
@@ -81,8 +97,12 @@ def require_existing(path: PathLike) -> list[Entry]:
     raise InputError(f"{place} does not exist. {hint}".strip())
 
 
-def find_files(path: PathLike) -> Files:
-    """Return the data files that a file, a folder or a glob stands for."""
+def find_files(path: PathLike, memory: Memory | None = None) -> Files:
+    """Return the data files that a file, a folder or a glob stands for. None is opened."""
+    return replace(_found(path), memory=memory or Memory())
+
+
+def _found(path: PathLike) -> Files:
     place, matches = place_of(path), require_existing(path)
     with reading(str(place)):
         if lake := lake_at(place):
@@ -107,9 +127,8 @@ def find_files(path: PathLike) -> Files:
     is_pattern = matches[0].path != place.path
     base = place.at(re.sub(r"[^/]*[*?\[{].*", "", place.path) or ".") if is_pattern else place
     files = {place.at(entry.path): entry for entry in entries}
-    return _files(
-        place, [Part(f, e.size, e.changed, folder_values(f, base)) for f, e in files.items()]
-    )
+    parts = (Part(f, e.size, e.changed, folder_values(f, base)) for f, e in files.items())
+    return Files(place, tuple(parts))
 
 
 def folder_values(file: Place, base: Place) -> Values:
@@ -119,15 +138,8 @@ def folder_values(file: Place, base: Place) -> Values:
     return {name: None if value in ("", _NULL_FOLDER) else value for name, value in pairs}
 
 
-def _files(place: Place, parts: list[Part], declared: pa.Schema | None = None) -> Files:
-    # Only the first of each ending is opened to see what it is.
-    by_ending = {PurePosixPath(part.file.name).suffix: part.file for part in reversed(parts)}
-    formats = {format_of(part.file.name) for part in parts if part.file not in by_ending.values()}
-    found = {*filter(None, formats), *map(identify, by_ending.values())}
-    if len(found) > 1:
-        names = listing(sorted(own.name for own in found))
-        raise InputError(f"{place} mixes files of the formats {names}. Name them by a pattern.")
-    return Files(place, found.pop(), tuple(parts), declared)
+def _format_name(file: Place) -> str:
+    return identify(file).name
 
 
 def _real(file: Place) -> str:
@@ -161,7 +173,7 @@ def _of_lake(place: Place, lake: Lake, among: set[str] | None) -> Files:
             parts += [Part(file, entry.size, entry.changed, own)] if entry.size else []
     if not parts:
         raise InputError(f"{place} holds no current rows of the {lake.kind} table {lake.root}.")
-    return _files(place, parts, snapshot.schema)
+    return Files(place, tuple(parts), snapshot.schema)
 
 
 def _finished(place: Place, entries: list[Entry]) -> list[Entry]:

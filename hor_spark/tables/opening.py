@@ -12,13 +12,15 @@ import pyarrow as pa
 from hor_spark.engine.base import Source
 from hor_spark.engine.local import LocalSource
 from hor_spark.errors import InputError
-from hor_spark.storage.places import Place, is_remote, table_name, without_secrets
+from hor_spark.spark.presence import spark_is_set_up
+from hor_spark.storage.places import Place, is_remote, is_s3, table_name, without_secrets
 from hor_spark.tables.arrow_reader import read_arrow
 from hor_spark.tables.files import find_files, require_existing
 from hor_spark.tables.from_pandas import from_pandas
+from hor_spark.tables.polars import from_polars
 from hor_spark.tables.request import Request, respelled
 
-Data = Any  # a Spark DataFrame, a pandas DataFrame, an Arrow table or a path, or table:NAME
+Data = Any  # a Spark, pandas or Polars DataFrame, an Arrow table or a path, or table:NAME
 
 IN_PROCESS_BYTES = 256 << 20  # engine="auto" gives larger files to Spark
 
@@ -37,14 +39,21 @@ def is_pandas(data: Data) -> bool:
     return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
 
 
+def is_polars(data: Data) -> bool:
+    polars = sys.modules.get("polars")
+    return polars is not None and isinstance(data, polars.DataFrame | polars.LazyFrame)
+
+
 def as_arrow(data: Data) -> pa.Table:
     if isinstance(data, pa.Table):
         return data
     if isinstance(data, pa.RecordBatch):
         return pa.Table.from_batches([data])
+    if is_polars(data):
+        return from_polars(data)
     if not is_pandas(data):
         raise InputError(
-            "data must be a Spark DataFrame, a pandas DataFrame, an Arrow table or a path, "
+            "data must be a Spark, pandas or Polars DataFrame, an Arrow table or a path, "
             f"not {type(data).__name__}."
         )
     return from_pandas(data)
@@ -63,8 +72,12 @@ def column_names(table: Any) -> list[str]:
     return table.column_names if isinstance(table, pa.Table) else table.columns
 
 
+def is_on_disk(data: Data) -> bool:
+    return is_path(data) and not is_remote(data) and not table_name(data)
+
+
 def needs_spark(data: Data) -> bool:
-    return is_spark(data) or (is_path(data) and (is_remote(data) or bool(table_name(data))))
+    return is_spark(data) or (is_path(data) and not is_on_disk(data) and not is_s3(data))
 
 
 @contextmanager
@@ -77,18 +90,21 @@ def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[
 @contextmanager
 def _opened(data: Data, engine: str, request: Request) -> Iterator[tuple[Any, list[Place]]]:
     """Yield the table, and its files if executors can decode them by themselves."""
-    is_local = is_path(data) and not needs_spark(data)
-    files = find_files(data) if is_local and engine != "spark" else None
-    if is_local and not files:
+    if engine == "auto" and is_s3(data) and spark_is_set_up():
+        engine = "spark"
+    files = None
+    if engine != "spark" and is_path(data) and not needs_spark(data):
+        files = find_files(data)
+    elif is_on_disk(data):
         require_existing(data)  # before Spark starts
     if engine == "auto":
-        large = files is not None and files.size > IN_PROCESS_BYTES
+        large = files is not None and files.place.is_local and files.size > IN_PROCESS_BYTES
         engine = "spark" if large or needs_spark(data) else "local"
     if engine == "local":
         if needs_spark(data):
             raise InputError(
                 "engine='local' would bring every row of a Spark DataFrame, a catalog table or a "
-                "remote file to the driver. If it is small, pass it as a pandas DataFrame."
+                "Hadoop URI to the driver. If it is small, pass it as a pandas DataFrame."
             )
         yield read_arrow(files, request) if files else as_arrow(data), []
         return

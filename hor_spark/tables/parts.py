@@ -1,6 +1,6 @@
 """One table from many files, whose columns may differ in order, case, type and number."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import pyarrow as pa
 
@@ -20,6 +20,15 @@ def bytes_to_look_at(files: Files, part: Part) -> int:
     """Return how much of a file tells its layout: all of it, if it and the table are small."""
     is_small = files.size <= _ALL_WHOLE_BYTES and 2 * part.size < _WHOLE_BYTES
     return _WHOLE_BYTES if is_small else _HEAD_BYTES
+
+
+def layout_of(
+    files: Files, part: Part, request: Request, reader: str, look: Callable[[int], Layout]
+) -> Layout:
+    """Return a file's layout for this `reader`. `look` is told how many bytes to look at."""
+    most, uses = bytes_to_look_at(files, part), sorted(request.uses.items())
+    topic = "layout", reader, most, uses, request.others, request.options, request.takes_all
+    return Layout.of_fact(files.memory.recall(topic, [part], lambda: look(most).as_fact()))
 
 
 def common_schema(files: Files, layouts: Sequence[Layout], request: Request) -> pa.Schema:

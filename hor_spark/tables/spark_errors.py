@@ -8,7 +8,7 @@ from urllib.parse import unquote
 from pyspark.sql import SparkSession
 
 from hor_spark.errors import InputError
-from hor_spark.spark.frames import setting
+from hor_spark.spark.settings import setting
 from hor_spark.storage.places import without_secrets
 
 _OURS = r"(?:Unreadable input|hor_spark\.errors\.InputError): (.*?)(?: SQLSTATE.*)?$"

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -13,12 +13,14 @@ from pyspark.sql.types import StructType
 
 from hor_spark.errors import InputError, first_line
 from hor_spark.spark.frames import is_connect, named, resolved
-from hor_spark.storage.places import PathLike, Place, is_remote, without_secrets
+from hor_spark.storage.places import PathLike, Place, is_remote, is_s3, place_of, without_secrets
+from hor_spark.storage.sharing import require_reachable
 from hor_spark.tables import parts, unlisted
 from hor_spark.tables.files import Files, Part, find_files, folder_values
 from hor_spark.tables.formats.base import Layout
 from hor_spark.tables.formats.registry import PARQUET
 from hor_spark.tables.lakes.base import Values
+from hor_spark.tables.memory import Memory
 from hor_spark.tables.request import Request, Use, folded
 from hor_spark.tables.spark_scans import FILE, SCANS, OnExecutors, Scan
 from hor_spark.tables.spark_types import spark_schema, with_types
@@ -48,18 +50,26 @@ class _Group:
 class SparkFiles:
     """A table of files. Some tables only the session can list, and those have none `found`."""
 
-    def __init__(self, spark: SparkSession, path: PathLike, request: Request | None = None) -> None:
+    def __init__(
+        self,
+        spark: SparkSession,
+        path: PathLike,
+        request: Request | None = None,
+        memory: Memory | None = None,
+    ) -> None:
         self._spark, self._request = spark, request or Request()
         self.name = without_secrets(str(path))
         self.found: Files | None = None
         self.layouts: list[Layout] = []
         self.folders: list[str] = []  # the columns that are in the names of folders only
+        if is_s3(path) and not is_connect(spark):
+            require_reachable(spark, place_of(path))
         if is_remote(path) and is_connect(spark):
             self._frame, self.format = unlisted.on_the_server(spark, str(path), self._request)
         elif (frame := unlisted.by_its_own_reader(spark, path)) is not None:
             self._frame, self.format = frame, PARQUET
         else:
-            self.found = files = find_files(path)
+            self.found = files = find_files(path, memory)
             self.format = files.format
             with ThreadPoolExecutor(1 if files.place.is_local else 16) as pool:
                 self.layouts = list(pool.map(lambda part: self._layout(files, part), files.parts))
@@ -106,19 +116,34 @@ class SparkFiles:
         }
 
     def _layout(self, files: Files, part: Part) -> Layout:
-        file, most = part.file, parts.bytes_to_look_at(files, part)
+        file = part.file
         if ":" in file.name and file.is_local:
             raise InputError(f"Spark cannot read {file}, as its name has a colon. Rename it.")
         if file.name.startswith(("_", ".")):
             raise InputError(f"Spark skips {file}, as its name starts with _ or a dot. Rename it.")
-        with reading(str(file)), file.open() as stream:
-            layout = self.format.layout(stream, str(file), self._request, most)
+        layout = parts.layout_of(files, part, self._request, "spark", partial(self._look, file))
         if layout.on_spark is None and part.size > _MOST_WHOLE:
             raise InputError(
                 f"One task must take {file} whole, and so it may have {_MOST_WHOLE >> 20:,} MB. "
                 "Split it, or save it as Parquet or as UTF-8 CSV with its header on top."
             )
         return layout
+
+    def _look(self, file: Place, most: int) -> Layout:
+        with reading(str(file)), file.open() as stream:
+            return self.format.layout(stream, str(file), self._request, most)
+
+    def _own_schema(self, group: _Group) -> StructType:
+        """Return the columns as Spark finds them: in the first file, or if sparse in them all."""
+        assert self.found
+        files = group.files if self.format.is_sparse else group.files[:1]
+        wanted, uris = set(files), [file.pattern for file in files]
+        fact = self.found.memory.recall(
+            ("schema", self._spark.version, group.scan.layout.schema.names),
+            (part for part in self.found.parts if part.file in wanted),
+            lambda: group.scan.own_schema(uris).jsonValue(),
+        )
+        return StructType.fromJson(fact)
 
     def _grouped(self, files: Files) -> list[_Group]:
         groups: dict[str, _Group] = {}
@@ -167,7 +192,7 @@ class SparkFiles:
     def _scanned(self, group: _Group, files: Sequence[Place]) -> DataFrame:
         """Return some of a group's files in the table's columns and types."""
         scan, table = group.scan, self._table
-        group.schema = group.schema or scan.own_schema([file.pattern for file in group.files])
+        group.schema = group.schema or self._own_schema(group)
         frame = scan.rows([file.pattern for file in files], group.schema)
         if self.format.is_sparse:  # Spark has found all columns, and their types
             held = set(map(folded, frame.columns))

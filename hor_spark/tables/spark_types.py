@@ -115,7 +115,7 @@ class _Surveys:
         return self
 
 
-def surveys(frame: DataFrame, uses: Mapping[str, Use]) -> dict[str, Survey]:
+def _surveys(frame: DataFrame, uses: Mapping[str, Use]) -> dict[str, Survey]:
     """Return what the values of these columns of text allow, from one pass."""
     found = SparkSource(frame).summarize(list(uses), partial(_Surveys.of, uses)) if uses else None
     return found.by_column if found else {}
@@ -125,7 +125,7 @@ def with_types(
     frame: DataFrame, uses: Mapping[str, Use], clues: Clues, known: Mapping[str, Survey] = {}
 ) -> DataFrame:
     """Return the frame, each of these columns of text as the first type of all its values."""
-    found = {**surveys(frame, {n: use for n, use in uses.items() if n not in known}), **known}
+    found = {**_surveys(frame, {n: use for n, use in uses.items() if n not in known}), **known}
     chosen = {
         name: choose(found[name], name, use, clues) for name, use in uses.items() if name in found
     }

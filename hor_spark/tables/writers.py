@@ -1,7 +1,6 @@
 """Writing a table of results. A path's ending chooses CSV; anything else is Parquet."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -12,6 +11,7 @@ from hor_spark.model.roles import SPARK_SCHEMA, recorded_roles
 from hor_spark.model.spellings import FORMULA_START
 from hor_spark.model.values import is_text
 from hor_spark.storage.claims import check_output, claimed
+from hor_spark.storage.copies import written_here
 from hor_spark.storage.filesystems import draft_name
 from hor_spark.storage.parts import replacing
 from hor_spark.storage.places import PathLike, Place, place_of, table_name
@@ -48,7 +48,7 @@ def check_table_output(
         )
         if f"{inner}/".startswith(f"{outer}/"):
             raise InputError(f"The output {place} would overwrite the input.")
-    if not (place.is_file() and kind == "scores" and place.is_local):
+    if not (place.is_file() and kind == "scores" and not place.is_hadoops):
         check_output(place, kind)
     elif "hor_effect" not in _column_names(place):
         raise InputError(f"{place} exists and holds no scores, so it is not overwritten.")
@@ -83,6 +83,8 @@ def write_table(
             draft.move(place)
         finally:
             draft.remove()
+    elif place.is_file() and not place.is_local:
+        raise InputError(f"{place} is one file, and these {kind} have parts. Choose a new name.")
     elif place.is_file():
         # A folder cannot take a file's place in one step, so it is finished beside it.
         draft = place.parent / f"{draft_name(place.name)}-{place.name}"
@@ -142,21 +144,25 @@ def _write_csv(table: pa.Table, stream: pa.NativeFile, name: str) -> None:
 
 
 def _write_arrow(table: pa.Table, file: Place, name: str) -> None:
+    with written_here(file) as path:
+        if format_of(name) is CSV:
+            _write_csv(table, pa.OSFile(str(path), "wb"), name)
+        else:
+            _write_parquet(table, str(path))
+
+
+def _write_parquet(table: pa.Table, path: str) -> None:
     from pyarrow import parquet
 
-    Path(file.path).parent.mkdir(parents=True, exist_ok=True)
-    if format_of(name) is CSV:
-        _write_csv(table, pa.OSFile(file.path, "wb"), name)
-        return
     if roles := recorded_roles(table.schema):  # Spark sees only the columns that this record lists
         from hor_spark.tables.spark_types import spark_layout
 
         table = table.replace_schema_metadata({SPARK_SCHEMA: spark_layout(table.schema, roles)})
     # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
     try:
-        parquet.write_table(table, file.path, coerce_timestamps="us")
+        parquet.write_table(table, path, coerce_timestamps="us")
     except pa.ArrowInvalid:
-        parquet.write_table(table, file.path)
+        parquet.write_table(table, path)
 
 
 def _write_spark(frame: Any, folder: Place, name: str) -> None:

@@ -11,6 +11,7 @@ from hor_spark import GateError, InputError, run, sessionize
 from hor_spark.clickstream.logs.mapping import Table, Value
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.model.roles import recorded_roles
+from hor_spark.tables.memory import Memory
 from tests.clickstream.logs import visits_on
 from tests.tables.reading import write
 
@@ -32,7 +33,7 @@ FORMS = {
 def test_every_form_of_an_id(database):
     def ids(values, dtype):
         table = pa.table({"id": pa.array(values, dtype)})
-        reader = Reader(database, table, "views", Table(), "UTC")
+        reader = Reader(database, table, "views", Table(), "UTC", Memory())
         rows = reader.select({"own": reader.id(Value(column="id"))})
         return [own for (own,) in database.fetch(rows)]
 

@@ -39,13 +39,21 @@ def groups(seed, high):
     ],
     ids=["rows", "dropped", "drift"],
 )
-def test_a_gate_leaves_the_last_run_in_place(publish, tmp_path, frame, flags, message):
+def test_a_gate_leaves_the_last_run_in_place(cli, publish, tmp_path, frame, flags, message):
     for seed in (2, 3):
         assert publish(groups(seed, 2), "x", *flags)[0] == 0
-    before = {file: file.read_bytes() for file in (tmp_path / "o").rglob("*.*") if file.is_file()}
+
+    def published():
+        files = (tmp_path / "o").rglob("*.*")
+        return {f: f.read_bytes() for f in files if f.is_file() and f.parent.name != "status"}
+
+    before = published()
+    assert cli("status", tmp_path / "o")[0] == 0
     status, out, err = publish(frame, "x", *flags)
     assert (status, out) == (2, "") and message in err and "last run stays" in err
-    assert {f: f.read_bytes() for f in (tmp_path / "o").rglob("*.*") if f.is_file()} == before
+    assert published() == before
+    status, out, _ = cli("status", tmp_path / "o")
+    assert status == 2 and out.startswith("stopped") and message in out
     assert list(json.loads(before[tmp_path / "o" / "manifest.json"])["gates"]) == [
         flags[0][2:].replace("-", "_")
     ]

@@ -8,11 +8,11 @@ import sys
 import pandas as pd
 import pyspark
 import pytest
+from pyarrow import parquet
 
 from hor_spark import InputError, load, run, sessionize
-from hor_spark.spark.session import _own_settings, get_spark
 from scripts import cluster
-from tests.clickstream import logs
+from tests.clickstream import ga4, logs
 from tests.samples import MIXED, fit, mixed_table
 from tests.test_manual import ROOT, examples
 
@@ -70,39 +70,25 @@ def test_a_nightly_pipeline_lives_on_viewfs(spark, mounted):
 
 @pytest.mark.short
 def test_a_nested_catalog_table_becomes_scores_in_a_catalog_table(cli, spark, tmp_path):
-    """The manual's own mapping. Every third of 600 users buys, and every ninth at a discount."""
+    """The manual's own pipeline."""
     spark.sql("CREATE DATABASE analytics")
     spark.sql("CREATE DATABASE pricing")
-    spark.sql(
-        """
-        CREATE TABLE analytics.events USING parquet AS
-        SELECT event_name, 1519862400000000 + id * 60000000 + wait AS event_timestamp,
-            string(id) AS user_pseudo_id, 'WEB' AS platform,
-            named_struct('category', if(id % 2 = 0, 'mobile', 'desktop')) AS device,
-            named_struct('transaction_id', if(wait > 0, string(id), NULL)) AS ecommerce,
-            array(named_struct(
-                'item_id', string(id % 50), 'item_category', 'shoes', 'quantity', 1,
-                'price', if(wait > 0 AND id % 9 = 0, 8D, 10D),
-                'discount', if(wait > 0 AND id % 9 = 0, 2D, NULL)
-            )) AS items
-        FROM range(600) JOIN VALUES ('view_item', 0), ('purchase', 5000000) AS (event_name, wait)
-        WHERE wait = 0 OR id % 3 = 0
-        """
-    )
-    conf = next(text for text in examples(ROOT / "docs" / "cluster.md", "toml") if "inline" in text)
+    parquet.write_table(ga4.events(), tmp_path / "events.parquet")
+    spark.read.parquet(str(tmp_path / "events.parquet")).write.saveAsTable("analytics.events")
+    conf = next(text for text in examples(ROOT / "docs" / "cluster.md", "toml") if "ga4" in text)
     (tmp_path / "ga4.toml").write_text(conf)
     status, _, err = cli(
         "run", tmp_path / "ga4.toml", "--output", tmp_path / "out", "--max-depth", 0
     )
     assert status == 0, err
     scores = spark.table("pricing.scores").toPandas()
-    assert (len(scores), scores.bought.sum(), scores.discounted.sum()) == (600, 200, 67)
-    assert set(scores.hor_segment) == {0} and set(scores.device) == {"mobile", "desktop"}
+    ga4.assert_visits(scores)
+    assert set(scores.hor_segment) == {0}
 
     refit = json.loads(cli("fit", "table:pricing.visits", "--max-depth", 0, "--json")[1])
     assert refit["model_id"] == load(tmp_path / "out").model_id
     scoring = ["score", tmp_path / "out", "table:pricing.visits", "--output"]
-    assert cli(*scoring, "table:pricing.scores", "--table-format", "orc")[0] == 0
+    assert cli(*scoring, "table:spark_catalog.pricing.`scores`", "--table-format", "orc")[0] == 0
     assert all(".orc" in file for file in spark.table("pricing.scores").inputFiles())
     assert sorted(table.name for table in spark.catalog.listTables("pricing")) == [
         "scores",
@@ -111,19 +97,10 @@ def test_a_nested_catalog_table_becomes_scores_in_a_catalog_table(cli, spark, tm
     assert "not overwritten" in cli(*scoring, "table:analytics.events")[2]
     assert "cannot be written" in cli(*scoring, "table:nowhere.scores")[2]
     assert cli(*scoring, "table:pricing.scores", "--table-format", "nothing")[0] == 2
-    assert spark.table("pricing.scores").count() == 600
+    assert spark.table("pricing.scores").count() == len(scores)
     assert "table:pricing.visits" in cli("fit", "pricing.visits")[2]
     with pytest.raises(InputError, match="cannot be read"):
         sessionize("table:analytics.absent", "events", spark)
-
-
-def test_a_running_session_is_left_as_it_is(spark):
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(1) as other_thread:
-        found = other_thread.submit(get_spark, {"spark.sql.shuffle.partitions": "77"}).result()
-    assert found is spark and spark.conf.get("spark.sql.shuffle.partitions") == "2"
-    assert _own_settings({"spark.sql.shuffle.partitions": "77"}) == {}
 
 
 def test_local_workers_are_reached_without_tcp(spark):

@@ -17,12 +17,13 @@ from hor_spark.clickstream.logs.mapping import Table, Value
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.sql.on_duckdb import on_duckdb
 from hor_spark.tables import streams
+from hor_spark.tables.memory import Memory
 from tests.tables.reading import write
 
 
 def read(database, path, **how):
     """Return the sorted rows. `how` names the reader's method for each column."""
-    reader = Reader(database, path, "views", Table(), "UTC")
+    reader = Reader(database, path, "views", Table(), "UTC", Memory())
     columns = {own: getattr(reader, method)(Value(column=own)) for own, method in how.items()}
     return sorted(database.fetch(reader.select(columns)))
 

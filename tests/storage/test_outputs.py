@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 
 import pandas as pd
@@ -17,6 +18,8 @@ from hor_spark.options import FitOptions, OutputOptions
 from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.sequence import run_table
 from hor_spark.storage import claims, filesystems
+from hor_spark.storage.arrow import Arrow
+from hor_spark.storage.hadoop import Hadoop
 from hor_spark.storage.parts import replacing
 from hor_spark.storage.places import Place, place_of, without_secrets
 from hor_spark.tables.opening import opened
@@ -31,13 +34,15 @@ def table(tmp_path):
     return tmp_path / "rows.csv"
 
 
-@pytest.fixture(params=["local", "hadoop", "arrow"])
+@pytest.fixture(params=["local", "hadoop", "arrow", "s3"])
 def folder(request, tmp_path):
     if request.param == "hadoop":
         request.getfixturevalue("spark")
         return place_of(f"viewfs://test/mount/{tmp_path.name}/a b")
     if request.param == "arrow":
-        return Place(f"{tmp_path.as_uri()}/a", filesystems.Arrow(f"{tmp_path.as_uri()}/a"))
+        return Place(f"{tmp_path.as_uri()}/a", Arrow(f"{tmp_path.as_uri()}/a"))
+    if request.param == "s3":
+        return place_of(f"{request.getfixturevalue('bucket')}/a b")
     return place_of(tmp_path / "a b")
 
 
@@ -59,6 +64,33 @@ def test_every_file_system_does_the_same(folder):
     with claims.claimed(folder, "run"):
         assert len(folder.children()) == 2
     assert [child.name for child in folder.children()] == [claims.MARKER]
+
+
+def assert_never_absent(file, on_disk):
+    file.replace("0")
+    done, seen = threading.Event(), set()
+
+    def watch():
+        while not done.is_set():
+            seen.add(on_disk.exists())
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(watch)
+        try:
+            for number in range(20):
+                file.replace(str(number))
+        finally:
+            done.set()
+    assert seen == {True} and file.read() == b"19" and file.parent.children() == [file]
+
+
+@pytest.mark.parametrize("scheme", ["file", "s3a"])
+def test_hadoop_replaces_a_file_that_is_never_absent(spark, mounted, monkeypatch, scheme):
+    """The JVM here has no object store, so a mounted folder is treated as one."""
+    if scheme == "s3a":
+        monkeypatch.setattr(Hadoop, "_scheme_of", staticmethod(lambda path: scheme))
+    file = place_of(f"viewfs://test/mount/{scheme}/manifest.json")
+    assert_never_absent(file, mounted / scheme / "manifest.json")
 
 
 class Killed(BaseException):
@@ -107,7 +139,7 @@ def test_a_run_that_dies_at_any_step_leaves_a_whole_one(table, tmp_path, monkeyp
         for name in manifest["files"]:
             assert seen[-1] in (tmp_path / "out" / manifest["run"] / name).read_text()
         assert publish(1) == old
-        assert len(list((tmp_path / "out").rglob("*"))) == 11  # two runs' files, and no litter
+        assert len(list((tmp_path / "out").rglob("*"))) == 13  # a run and its copy, no litter
     assert len(seen) > 15 and seen == [old] * seen.count(old) + [new] * seen.count(new)
 
 

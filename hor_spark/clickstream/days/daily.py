@@ -130,11 +130,11 @@ def pieces(
     view = f"min({_dating_view(shown, options)}) AS _view," if shown else ""
     grouped = f"""(
         SELECT {cut}, _start, item_id, min(_time) AS _first, max(_time) AS _last, {view}
-            count(_opening) > 0 AS _opens, max(_latest) AS _latest
+            count(*) AS _views, count(_opening) > 0 AS _opens, max(_latest) AS _latest
         FROM {started} GROUP BY {cut}, _start, item_id)"""
     return f"""(
         SELECT user_id, channel, _start, item_id, _day, _first, _last, {"_view," if shown else ""}
-            _opens, {is_hot} OR {before} <> {after} AS _edge
+            _views, _opens, {is_hot} OR {before} <> {after} AS _edge
         FROM {grouped})"""
 
 

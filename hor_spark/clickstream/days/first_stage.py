@@ -10,7 +10,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
-from hor_spark import __version__
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period, date_of
 from hor_spark.clickstream.days import daily
@@ -27,8 +26,6 @@ from hor_spark.model.records import as_plain
 from hor_spark.options import SessionOptions
 from hor_spark.progress import log, step
 from hor_spark.sql.text import Rows
-
-RULES_VERSION = 4  # raise it with any change to what a stored day holds
 
 
 @dataclass(frozen=True)
@@ -48,6 +45,7 @@ class FirstStage:
     options: SessionOptions
     period: Period
     store: Store
+    reads_once: bool = False  # even where that means to hold the views from before the period
 
     def run(self, rebuild: bool) -> Days:
         """Return the period's days, after redoing and storing those whose logs have changed."""
@@ -73,7 +71,13 @@ class FirstStage:
                 self._match(orders.of_days(line_days, lambda own: own), rows, stale_lines, orders)
             with step("Collapsing sessions into visits"):
                 self._collapse(within(rows, set(stale_views)), stale_views)
-        store.commit({"views": views.ledger.stored(), "orders": orders.ledger.stored()})
+        # Days after the period are a later night's. Lines before it still give prices.
+        from_now = {day for day in seen if day >= period.first}
+        store.commit(
+            {"views": views.ledger.stored(), "orders": orders.ledger.stored()},
+            {"visits": from_now, "prices": from_now, "lines": orders.ledger.digests().keys()},
+            self.sources.memory,
+        )
         if earlier:
             log.info("Sessionized %d of %d days anew.", len(stale_views), len(view_keys))
         return Days(
@@ -106,7 +110,7 @@ class FirstStage:
             self.sources.views,
             partial(daily.mark_views, shown=self.sources.shown, options=self.options),
             earlier.get("views"),
-            None if earlier or self.period.has_start else hold,
+            None if earlier or (self.period.has_start and not self.reads_once) else hold,
         )
         return orders, views
 
@@ -118,7 +122,7 @@ class FirstStage:
         """Return a digest of all that a stored day depends on, but for its rows."""
         rules = {"gap_minutes", "order_hours", "free_price", "time_zone", "visit_time"}
         facts = [
-            *(__version__, RULES_VERSION, self._infers_prices),
+            self._infers_prices,
             self.mapping.model_dump(mode="json", include={"views", "orders"}),
             self.options.model_dump(mode="json", include=rules),
             *(log.reading for log in (self.sources.views, self.sources.lines)),

@@ -7,6 +7,7 @@ from hor_spark.errors import InputError
 from hor_spark.sql.database import Database, FileTable
 from hor_spark.sql.text import Rows
 from hor_spark.storage.places import is_remote, table_name
+from hor_spark.tables.memory import Memory
 from hor_spark.tables.opening import Data, is_path
 from hor_spark.tables.request import Request, Use, Written
 
@@ -31,11 +32,11 @@ def whereabouts(source: Data, name: str, table: Table) -> Data:
     return path or source
 
 
-def locate(database: Database, source: Data, name: str, table: Table) -> Located:
+def locate(database: Database, source: Data, name: str, table: Table, memory: Memory) -> Located:
     """Return the rows of the mapping's table `name`, before its `sql` and `where`."""
     data = whereabouts(source, name, table)
     if table_name(data) or not is_path(data):
         return Located(database.given(data), data if is_path(data) else "a DataFrame")
     request = Request(dict.fromkeys(table.needed(), Use.TEXT), options=Written.of(table))
-    files = database.files(data, request)
+    files = database.files(data, request, memory)
     return Located(files.table(), files.name, files)

@@ -16,12 +16,13 @@ from hor_spark.options.base import Declared
 from hor_spark.storage.places import PathLike, place_of
 from hor_spark.tables.request import names_in
 
-LAYOUTS = ("jd", "events")
+LAYOUTS = ("jd", "events", "ga4")
 AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # never features
 VISIT_COLUMNS = (
     *("user_id", "item_id", "channel", "session_id", "viewed_at", "bought", "discounted"),
     *("price", "day_of_week", "hour", *AFTER_PURCHASE),
 )
+_NOT_BY_FILE = re.compile(r"(?i)\b(select|over|current_\w+|now|curdate|unix_timestamp|rand\w*)\b")
 
 
 class Value(Declared):
@@ -30,7 +31,7 @@ class Value(Declared):
     column: str | None = None
     sql: str | None = None
     missing: tuple[str, ...] = ()  # values that mean "unknown"
-    optional: bool = False  # skipped when the table lacks the column
+    optional: bool = False  # skipped when the table lacks the column, or what the SQL names
 
     @model_validator(mode="before")
     @classmethod
@@ -55,6 +56,7 @@ class Table(ReadOptions):
     table: str | None = None
     sql: str | None = None
     where: str | None = None
+    unnest: str | None = None  # a column of lists, which then holds one of its elements in each row
     time_format: str | None = None
 
     @model_validator(mode="after")
@@ -73,7 +75,12 @@ class Table(ReadOptions):
         values = [*vars(self).values(), *getattr(self, "features", {}).values()]
         values = [own for own in values if isinstance(own, Value) and not own.optional]
         sql = " ".join(filter(None, (self.sql, self.where, *(own.sql for own in values))))
-        return names_in(sql) | {own.column for own in values if own.column}
+        return names_in(sql) | {name for name in (self.unnest, *(v.column for v in values)) if name}
+
+    @property
+    def is_by_file(self) -> bool:
+        """Return whether a file's rows depend on no other file, nor on the day of the run."""
+        return not (self.sql or _NOT_BY_FILE.search(self.model_dump_json()))
 
 
 class WithFeatures(Table):

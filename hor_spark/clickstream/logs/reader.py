@@ -10,6 +10,7 @@ import pyarrow as pa
 from hor_spark.clickstream import times
 from hor_spark.clickstream.logs import spellings
 from hor_spark.clickstream.logs.complaints import Checked
+from hor_spark.clickstream.logs.glimpses import Glimpses
 from hor_spark.clickstream.logs.locating import locate
 from hor_spark.clickstream.logs.mapping import FeatureValue, Table, Value
 from hor_spark.clickstream.logs.spellings import is_fraction, is_number, stated, whole_as_such
@@ -22,6 +23,7 @@ from hor_spark.sql.text import (
     Rows,
     Sql,
     Steps,
+    aliased,
     among,
     literal,
     matches,
@@ -30,21 +32,24 @@ from hor_spark.sql.text import (
     verbatim,
 )
 from hor_spark.storage.places import Place
+from hor_spark.tables.memory import Memory
 from hor_spark.tables.opening import Data
 from hor_spark.tables.parts import clues_of
 from hor_spark.tables.request import Request, Use, Written, respelled
 from hor_spark.tables.spelled import CURRENCY, DAY_OR_MONTH_FIRST, READINGS, decimal_mark
-from hor_spark.tables.survey import TIMES
+from hor_spark.tables.survey import TIMES, Survey
 from hor_spark.tables.text_types import settle
 
-_PEEKED = 200
+_ABSENT = (
+    "UNRESOLVED_COLUMN|FIELD_NOT_FOUND|not found|Could not find key"  # in either engine's words
+)
 
 
 class Reader:
     """Builds typed columns. Those whose values may lack the type come with their complaints."""
 
     def __init__(
-        self, database: Database, source: Data, name: str, table: Table, zone: str
+        self, database: Database, source: Data, name: str, table: Table, zone: str, memory: Memory
     ) -> None:
         self.name, self.table, self._zone, self._database = name, table, zone, database
         self.files: FileTable | None = None
@@ -56,7 +61,7 @@ class Reader:
         with self._explaining("its source"):
             rows = None
             if not table.sql or "{source}" in table.sql:
-                rows, self.origin, self.files = locate(database, source, name, table)
+                rows, self.origin, self.files = locate(database, source, name, table, memory)
             if table.sql or rows is None:
                 rows = database.query(table.sql or "", rows)
             self.rows = self._filtered(rows)
@@ -64,6 +69,9 @@ class Reader:
         self._clues = (
             self.files.clues if self.files else clues_of("", Request(options=Written.of(table)))
         )
+        by_file = self.files if table.is_by_file else None
+        how = table.where, table.unnest, Written.of(table)
+        self._glimpses = Glimpses(database, self._steps, self.rows, by_file, self.part, how)
 
     @property
     def is_text(self) -> bool:
@@ -84,8 +92,16 @@ class Reader:
         return self._steps.select(columns, rows or self.rows)
 
     def _filtered(self, rows: Rows) -> Rows:
-        where = self.table.where
-        return f"(SELECT * FROM {rows} WHERE {verbatim(where)})" if where else rows
+        """Return the rows that `where` keeps, and of those one for each element of `unnest`."""
+        where, nested = self.table.where, self.table.unnest
+        rows = f"(SELECT * FROM {rows} WHERE {verbatim(where)})" if where else rows
+        if not nested:
+            return rows
+        names = self._database.schema(rows).names
+        if nested not in names:
+            raise InputError(f"[{self.name}] has no column {nested!r}. {suggestion(nested, names)}")
+        columns = {own: name(own) for own in names} | {nested: f"$unnest({name(nested)})"}
+        return f"(SELECT {aliased(columns)} FROM {rows})"
 
     @contextmanager
     def _explaining(self, what: str) -> Iterator[None]:
@@ -97,7 +113,17 @@ class Reader:
             raise InputError(f"[{self.name}] cannot use {what}: {error}{hint}") from None
 
     def has(self, value: Value) -> bool:
-        return not (value.optional and value.column and self._find(value.column) is None)
+        if not value.optional:
+            return True
+        if value.column:
+            return self._find(value.column) is not None
+        try:
+            self._typed(value)
+        except InputError as error:
+            if not re.search(_ABSENT, str(error)):
+                raise
+            return False
+        return True
 
     def _find(self, name: str) -> str | None:
         spelled = respelled(self.schema.names, [name])
@@ -170,8 +196,7 @@ class Reader:
         return self.let(spellings.instant(column, dtype, *how))
 
     def _peek(self, value: Value) -> pa.Array:
-        first = f"(SELECT * FROM {self.select({'text': self._stated(value)})} LIMIT {_PEEKED})"
-        return pa.array([text for (text,) in self._database.fetch(first) if text], pa.string())
+        return pa.array(self._glimpses.first(self._stated(value)), pa.string())
 
     def _date_order(self, value: Value) -> str | None:
         """Return whether the day or the month is first, if the first times have either first."""
@@ -182,10 +207,8 @@ class Reader:
             self.guesses[key] = None
             if any(re.match(DAY_OR_MONTH_FIRST, own) for own in self._peek(value).to_pylist()):
                 date = f"regexp_extract({self.text(value)}, {literal(DAY_OR_MONTH_FIRST)}, 0)"
-                dates = (
-                    f"(SELECT DISTINCT nullif(own, '') AS own FROM {self.select({'own': date})})"
-                )
-                seen = self._database.surveys(dates, {"own": Use.VALUE})["own"]
+                dates = pa.array(sorted(self._glimpses.distinct(date)), pa.string())
+                seen = Survey.of(dates, Use.VALUE)
                 holds = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds"
                 self.guesses[key] = settle(seen, TIMES, holds, self._clues)
         order: str | None = self.guesses[key]

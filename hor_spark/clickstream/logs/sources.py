@@ -4,7 +4,6 @@ Building them reads few rows, so a misnamed file or column is reported before an
 Columns that are ours start with "_" wherever they sit beside the user's features.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -27,13 +26,12 @@ from hor_spark.model.spellings import FORMULA_START
 from hor_spark.sql.database import FILE, Database
 from hor_spark.sql.text import Rows, Sql, listed, literal, matches, name
 from hor_spark.tables.files import Input, describe_input
+from hor_spark.tables.memory import Memory
 from hor_spark.tables.parts import clues_of
 from hor_spark.tables.request import Request, Written
 from hor_spark.tables.text_types import Clues
 
 _A_TIME = "a time (see time_format)"
-# SQL whose result for one file may depend on other files, or on the day on which it runs.
-_NOT_BY_FILE = re.compile(r"(?i)\b(select|over|current_\w+|now|curdate|unix_timestamp|rand\w*)\b")
 
 
 Columns = Mapping[str, Sql | Checked]
@@ -45,8 +43,7 @@ class Log:
     def __init__(self, database: Database, read: Reader, columns: Columns) -> None:
         self._read, self._columns = read, with_complaint(columns)
         found = read.files.found if read.files else None
-        by_file = not (read.table.sql or _NOT_BY_FILE.search(read.table.model_dump_json()))
-        parts = found.parts if found and by_file else ()
+        parts = found.parts if found and read.table.is_by_file else ()
         self._files = {part.file.key: part.file for part in parts}
         # What tells that a file is unchanged. Without any, the log is looked at whole each time.
         self.stamps = {part.file.key: [part.size, part.changed] for part in parts}
@@ -92,11 +89,14 @@ class Sources:
     shown: list[str]  # the columns of a view that its visit keeps
     untyped: list[str]  # features from CSV whose type their values must tell
     clues: Clues  # for those
+    memory: Memory  # of what the files showed
 
 
-def open_sources(database: Database, source: Any, mapping: LogMapping, zone: str) -> Sources:
+def open_sources(
+    database: Database, source: Any, mapping: LogMapping, zone: str, memory: Memory
+) -> Sources:
     readers = {
-        name: Reader(database, source, name, table, zone)
+        name: Reader(database, source, name, table, zone, memory)
         for name, table in mapping.tables().items()
     }
     features = {
@@ -127,6 +127,7 @@ def open_sources(database: Database, source: Any, mapping: LogMapping, zone: str
             if value.type == "auto" and readers[table].is_untyped(value)
         ],
         clues=_clues([readers[table] for table, values in features.items() if values]),
+        memory=memory,
     )
 
 

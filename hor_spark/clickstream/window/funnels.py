@@ -37,6 +37,7 @@ class LineCounts:
 @dataclass(frozen=True)
 class VisitCounts:
     flow: Flow
+    repeat_views: int  # of all visits, kept or not
     sessions: int
     bought: int
     bought_discounted: int  # at the checkout, even where the views or a calendar tell discounts
@@ -52,14 +53,27 @@ class LogGaps:
     missing_on_date: list[str] | None  # None if the period has no end
 
 
-def of_views(days: Days, formed: int, period: Period) -> Flow:
-    """Return the way from the period's views to the `formed` visits."""
+class UnbalancedError(RuntimeError):
+    """The rows that a log's scan found are not those that the funnel counted afterwards."""
+
+
+def of_views(days: Days, visits: VisitCounts, period: Period) -> Flow:
+    """Return the way from the period's views to all visits that they form."""
     fates = days.views.fates(period)
     removed = {reason: rows for reason, rows in fates.items() if reason}
-    return _flow(formed, removed | {"repeat_view": fates[None] - formed}, _VIEW_FATES)
+    flow = _flow(visits.flow.rows_in, removed | {"repeat_view": visits.repeat_views}, _VIEW_FATES)
+    return _balanced(flow, fates.total(), "views")
 
 
-def of_lines(database: Database, days: Days, lines: Rows, early: Sql) -> LineCounts:
+def _balanced(flow: Flow, scanned: int, what: str) -> Flow:
+    if flow.rows_in != scanned:
+        raise UnbalancedError(
+            f"The logs have {scanned:,} {what}, but {flow.rows_in:,} were counted."
+        )
+    return flow
+
+
+def of_lines(database: Database, days: Days, lines: Rows, early: Sql, period: Period) -> LineCounts:
     """Count the period's lines. The `early` ones were viewed before it."""
     reasons = {"no_view": "viewed IS NULL", "earlier_view": early, "free": "free"}
     is_paid = "_fate IS NULL AND NOT free"
@@ -74,8 +88,9 @@ def of_lines(database: Database, days: Days, lines: Rows, early: Sql) -> LineCou
         if reason is None or reason in reasons:
             counting[day] += rows
             matched[day] += 0 if reason == "no_view" else rows
+    flow = _flow(fates.pop("kept", 0), fates, _LINE_FATES)
     return LineCounts(
-        flow=_flow(fates.pop("kept", 0), fates, _LINE_FATES),
+        flow=_balanced(flow, days.orders.fates(period).total(), "order lines"),
         paid=sum(group[-2] for group in groups),
         discounted=sum(group[-1] for group in groups),
         by_day={day: (matched[day], rows) for day, rows in counting.items()},
@@ -96,14 +111,15 @@ def of_visits(
         marked = f"(SELECT * FROM {visits} v LEFT JOIN {starts} s USING (_start))"
     session = listed(f"if(_apart = 1, {key}, NULL)" for key in SESSION.split(", "))
     groups = database.fetch(f"""(
-        SELECT _fate, sum(visits), sum(sessions), sum(bought), sum(discounted), sum(audited)
+        SELECT _fate, sum(visits), sum(sessions), sum(bought), sum(discounted), sum(audited),
+            sum(repeats)
         FROM (
             SELECT _fate, count(*) AS visits, coalesce(_apart, {count_where("_opens")}) AS sessions,
                 sum(bought) AS bought, {count_where("_paid_less = 1")} AS discounted,
-                count(_told) AS audited
+                count(_told) AS audited, sum(_views - 1) AS repeats
             FROM {marked} GROUP BY _fate, _apart, {session})
         GROUP BY _fate)""")
-    by_fate = {reason: figures for reason, *figures in groups}
+    by_fate = {reason: figures for reason, *figures, _ in groups}
     kept, sessions, bought, discounted, audited = by_fate.pop(None, [0] * 5)
     removed = {reason: rows for reason, (rows, *_) in by_fate.items()}
     if removed.get("still_open") and not kept:
@@ -111,7 +127,8 @@ def of_visits(
             f"All {removed['still_open']:,} visits are still open: they may lead to an order "
             f"for {order_hours:g} hours. Run again with the next day's logs."
         )
-    return VisitCounts(_flow(kept, removed, _VISIT_FATES), sessions, bought, discounted, audited)
+    flow, repeats = _flow(kept, removed, _VISIT_FATES), sum(group[-1] for group in groups)
+    return VisitCounts(flow, repeats, sessions, bought, discounted, audited)
 
 
 def log_gaps(days: Days, period: Period) -> LogGaps:

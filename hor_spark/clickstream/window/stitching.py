@@ -27,11 +27,11 @@ def stitch(database: Database, pieces: Rows, has_view: bool, options: SessionOpt
     joined = database.cached(f"""(
         SELECT user_id, channel, coalesce(_whole, _start) AS _start, item_id,
             min(_first) AS _first, max(_last) AS _last, {"min(_view) AS _view," if has_view else ""}
-            bool_or(_opens AND _whole IS NULL) AS _opens
+            CAST(sum(_views) AS BIGINT) AS _views, bool_or(_opens AND _whole IS NULL) AS _opens
         FROM {edges} e LEFT JOIN {chains} c USING ({SESSION})
         GROUP BY user_id, channel, coalesce(_whole, _start), item_id)""")
     visits = f"""(
-        SELECT {VISIT}, _first, _last, {"_view," if has_view else ""} _opens
+        SELECT {VISIT}, _first, _last, {"_view," if has_view else ""} _views, _opens
         FROM {pieces} WHERE NOT _edge
         UNION ALL
         SELECT * FROM {joined})"""

@@ -34,7 +34,7 @@ class SecondStage:
         database, days, options, known = self.database, self.days, self.options, self.references
         all_lines = self._lines()
         early = f"{times.local_day('viewed', options.time_zone)} < {self.period.first}"
-        of_lines = funnels.of_lines(database, days, self._dated(all_lines), early)
+        of_lines = funnels.of_lines(database, days, self._dated(all_lines), early, self.period)
         lines = survivors(all_lines)
         owned = f"(SELECT * FROM {self._dated(lines)} WHERE NOT {early})"
         poor_joins = self._poor_joins(of_lines, lines, owned)
@@ -57,7 +57,7 @@ class SecondStage:
             sessions=of_visits.sessions,
             bought=of_visits.bought,
             bought_discounted=of_visits.bought_discounted,
-            views=funnels.of_views(days, of_visits.flow.rows_in, self.period),
+            views=funnels.of_views(days, of_visits, self.period),
             unreadable_times=gaps.unreadable_times,
             period=self.period.dates(),
             thin_days=gaps.thin_days,

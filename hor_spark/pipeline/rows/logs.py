@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from hor_spark.clickstream.days.stores import Store
+from hor_spark.clickstream.days.stores import Store, stored_memory
 from hor_spark.clickstream.days.work import Work
 from hor_spark.clickstream.logs.sources import Sources, open_sources
 from hor_spark.clickstream.stages import Sessionized, sessionized
@@ -21,9 +21,10 @@ from hor_spark.results import Model
 from hor_spark.sql import choice
 from hor_spark.sql.database import Database
 from hor_spark.storage import runs
-from hor_spark.storage.places import Place
+from hor_spark.storage.places import PathLike, Place, place_of
 from hor_spark.tables.files import Input, require_existing
-from hor_spark.tables.opening import Data, is_path, is_spark, needs_spark, opened
+from hor_spark.tables.memory import Memory
+from hor_spark.tables.opening import Data, is_on_disk, is_spark, opened
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -36,16 +37,22 @@ def engine_for(
 ) -> AbstractContextManager[Database]:
     """Return the block that holds the engine. A missing source is found first."""
     source = pipeline.source
-    if is_path(source) and not needs_spark(source):
+    if is_on_disk(source):
         require_existing(source)
     spark = spark or (source.sparkSession if is_spark(source) else None)
     name = name_of(source) or "The input"
     return choice.opened(engine, pipeline.engines, spark, pipeline.spark, name)
 
 
-def sources_of(pipeline: LogPipeline, database: Database) -> Sources:
-    """Return the mapping's tables. A misnamed file or column shows here, before any write."""
-    return open_sources(database, pipeline.source, pipeline.mapping, pipeline.sessions.time_zone)
+def sources_of(pipeline: LogPipeline, database: Database, home: PathLike | None) -> Sources:
+    """Return the mapping's tables. A misnamed file or column shows here, before any write.
+
+    `home` is the folder in which earlier runs kept their days, if there is one.
+    """
+    is_fresh = home is None or pipeline.period.rebuild
+    memory = Memory() if is_fresh else stored_memory(place_of(home or ""))
+    zone = pipeline.sessions.time_zone
+    return open_sources(database, pipeline.source, pipeline.mapping, zone, memory)
 
 
 class FromLogs:
@@ -64,12 +71,13 @@ class FromLogs:
 
     def _engine(self) -> str:
         pipeline, publish = self._pipeline, self._pipeline.publish
-        needs = need_of_spark(pipeline, pipeline.output, publish.visits, publish.scores)
+        outputs = pipeline.output, publish.visits, publish.scores
+        needs = need_of_spark(pipeline, *outputs)
         if needs and pipeline.engines.engine == "local":
             log.info("Engine: Spark for the logs, as %s. The fit is in this process.", needs)
             engine = "spark"
         else:
-            prefers = use_for_spark(pipeline, to_memory=pipeline.output is None)
+            prefers = use_for_spark(pipeline, pipeline.output is None, *outputs)
             engine = choice.choose(pipeline.engines, needs, prefers)
         if engine == "spark" and pipeline.fit.engine == "local" and pipeline.output is None:
             raise InputError(
@@ -83,13 +91,18 @@ class FromLogs:
     @contextmanager
     def rows(self, output: Output) -> Iterator[Rows]:
         pipeline, database = self._pipeline, self._database
-        sources = sources_of(pipeline, database)
+        sources = sources_of(pipeline, database, pipeline.output)
         with sessionized_by(pipeline, sources, output.day_store(database)) as made:
             folder = output.keep_visits(made, pipeline)
             data = folder.path if folder else database.result(made.visits, made.roles)
         engine, visits = database.name, made.funnel.visits.rows_out
         is_too_large = engine == "local" and visits * _FIT_BYTES > choice.machine_memory()
-        if is_too_large and pipeline.engines.engine == pipeline.fit.engine == "auto":
+        is_in_reach = not folder or folder.is_local  # of a Spark that we would start
+        if (
+            is_too_large
+            and is_in_reach
+            and pipeline.engines.engine == pipeline.fit.engine == "auto"
+        ):
             log.info("The fit is on Spark, as %s visits are too many to hold.", f"{visits:,}")
             engine = "spark"
         yield _Visits(pipeline, data, engine, folder, sources.inputs, made.work)
@@ -132,8 +145,8 @@ class _Visits:
 
     def _is_backfill(self, output: Place) -> bool:
         """Return whether this reruns an old night, which must not replace a newer model."""
-        date, current = self.pipeline.period.date, runs.current_date(output)
-        if not (date and current and str(date) < current) or self.pipeline.publish.backdate:
+        date, current = self.pipeline.date, runs.current_date(output)
+        if not (date and current and date < current) or self.pipeline.publish.backdate:
             return False
         log.warning("The run of %s stays the current one. To replace it, set backdate.", current)
         return True

@@ -1,11 +1,13 @@
 """What a file format offers to both engines."""
 
+from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import BinaryIO, ClassVar
+from typing import BinaryIO, ClassVar, Self
 
 import pyarrow as pa
 
+from hor_spark.tables.memory import Fact
 from hor_spark.tables.request import Request
 
 
@@ -21,6 +23,15 @@ class Layout:
     decimal: str | None = None  # the mark, if the first rows tell it
     point_is_likely: bool = True
     remarks: Mapping[str, str] = field(default_factory=dict)  # by topic; each is logged once
+
+    def as_fact(self) -> Fact:
+        schema = b64encode(self.schema.serialize()).decode()
+        return vars(self) | {"schema": schema, "void": sorted(self.void)}
+
+    @classmethod
+    def of_fact(cls, fact: Fact) -> Self:
+        schema = pa.ipc.read_schema(pa.py_buffer(b64decode(fact["schema"])))
+        return cls(**fact | {"schema": schema, "void": frozenset(fact["void"])})
 
 
 class Format:

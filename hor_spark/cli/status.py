@@ -1,0 +1,32 @@
+"""The command with which a scheduler learns how a run ended."""
+
+import click
+
+from hor_spark.cli.flags import json_flag
+from hor_spark.cli.printing import print_json
+from hor_spark.options import PeriodOptions
+
+
+@click.command()
+@click.argument("output")
+@click.option("--date", metavar="DATE", help="The night to ask about. By default the latest run.")
+@json_flag
+def status(output: str, date: str | None, as_json: bool) -> None:
+    """Say how a run on OUTPUT ended. Exit with 0 if it is done, 2 if a gate stopped it, else 1."""
+    from hor_spark.model.records import as_plain
+    from hor_spark.storage import attempts
+    from hor_spark.storage.places import without_secrets
+
+    PeriodOptions.parse({"date": date})
+    if not (attempt := attempts.last_attempt(output, date)):
+        asked = f" for {date}" if date else ""
+        raise click.ClickException(f"No run{asked} has got as far as {without_secrets(output)}.")
+    if as_json:
+        print_json(as_plain(attempt))
+    else:
+        click.echo(
+            f"{attempt.state}: the run for {attempt.date or 'all dates'}, begun {attempt.started}"
+        )
+        if attempt.message:
+            click.echo(attempt.message)
+    raise SystemExit({attempts.DONE: 0, attempts.STOPPED: 2}.get(attempt.state, 1))

@@ -1,0 +1,131 @@
+"""The settings of a new session: what `spark-submit` was told, then ours, then the defaults."""
+
+import atexit
+import os
+import re
+import shutil
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from pyspark import SparkConf, SparkContext, __version__
+
+from hor_spark.errors import InputError
+
+_DEFAULTS = "spark-defaults.conf"
+_LOGGING = Path(__file__).with_name("quiet-log4j2.properties")
+_QUIET = f" -Dlog4j2.configurationFile={_LOGGING.as_uri()}" if _LOGGING.is_file() else ""
+# Only for a local session that we start ourselves.
+_LOCAL = {
+    "spark.master": "local[*]",
+    "spark.app.name": "hor-spark",
+    "spark.driver.memory": "4g",
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.python.sql.dataFrameDebugging.enabled": "false",  # it slows every column expression
+    "spark.sql.codegen.cache.maxEntries": "2000",
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
+    "spark.driver.extraJavaOptions": f"-XX:+UseParallelGC{_QUIET}",
+}
+_AT_LAUNCH = re.compile(
+    r"spark\.(master$|submit\.|jars|pyspark\.|driver\.(memory|cores|extra|default|userClassPath))"
+)
+
+
+class Launch(NamedTuple):
+    settings: dict[str, Any]
+    too_late: list[str]  # the wanted settings that only a JVM's start could have taken
+
+
+def plan_launch(wanted: dict[str, str]) -> Launch:
+    if "SPARK_REMOTE" in os.environ or "spark.remote" in wanted:
+        return Launch(wanted, [])
+    is_submitted = bool({"PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS"} & os.environ.keys())
+    if not (is_submitted or SparkContext._gateway):
+        return Launch(_of_our_own(wanted), [])
+    SparkContext._ensure_initialized()
+    given = dict(SparkConf().getAll())
+    at_launch = {key for key in (*wanted, *given) if _AT_LAUNCH.match(key)}
+    if not is_submitted and wanted.get("spark.master", "").startswith("local"):
+        at_launch.remove("spark.master")  # a JVM of our own serves any local one
+    late = [key for key in wanted if key in at_launch and given.get(key) != wanted[key]]
+    if SparkContext._active_spark_context:
+        return Launch({}, late)
+    fixed = (at_launch & given.keys()) | (_told_to_spark_submit(given) if is_submitted else set())
+    settings = {key: value for key, value in wanted.items() if key not in fixed}
+    return Launch(settings if is_submitted else _of_our_own(settings), late)
+
+
+def bare_jvm() -> Any:
+    """Return the driver's JVM. No session is started, so a later one can still get its settings."""
+    settings = SparkConf().setAll(list(plan_launch({}).settings.items()))
+    SparkContext._ensure_initialized(conf=settings)
+    return SparkContext._jvm
+
+
+def _told_to_spark_submit(given: dict[str, str]) -> set[str]:
+    """Return the settings that are no defaults. The JVM gets both kinds in one heap."""
+    jvm: Any = SparkContext._jvm
+    command = jvm.java.lang.System.getProperty("sun.java.command") or ""
+    named = re.search(rf"--properties-file (\S*{_DEFAULTS})", command)
+    defaults = _site_defaults() | (_properties(Path(named[1])) if named else {})
+    return {k for k, value in given.items() if defaults.get(k) != value or f" {k}=" in command}
+
+
+def _of_our_own(wanted: dict[str, str]) -> dict[str, str]:
+    defaults = _site_defaults()
+    if not (defaults | wanted).get("spark.master", "local").startswith("local"):
+        return wanted
+    _prepare_local_machine()
+    local = _LOCAL | _unix_sockets()
+    return {key: value for key, value in local.items() if key not in defaults} | wanted
+
+
+@cache
+def _unix_sockets() -> dict[str, str]:
+    """Return the settings that put Python workers on Unix sockets, where that is possible.
+
+    Loopback TCP can stall for good when the JVM and a worker both send more than it buffers.
+    Spark has Unix sockets from 4.1 on. Their paths must be short, and their folder guards them.
+    """
+    version = tuple(map(int, __version__.split(".")[:2]))
+    if version < (4, 1) or os.name != "posix" or not os.access("/tmp", os.W_OK):
+        return {}
+    folder = tempfile.mkdtemp(prefix="hor-spark-", dir="/tmp")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return {
+        "spark.python.unix.domain.socket.enabled": "true",
+        "spark.python.unix.domain.socket.dir": folder,
+        "spark.python.daemon.module": "hor_spark.spark.worker_daemon",
+    }
+
+
+def _site_defaults() -> dict[str, str]:
+    """Return what the machine's own spark-defaults.conf says."""
+    folder = os.environ.get("SPARK_CONF_DIR") or Path(os.environ.get("SPARK_HOME", ""), "conf")
+    is_named = {"SPARK_CONF_DIR", "SPARK_HOME"} & os.environ.keys()
+    return _properties(Path(folder, _DEFAULTS)) if is_named else {}
+
+
+def _properties(file: Path) -> dict[str, str]:
+    text = file.read_text(encoding="utf-8", errors="replace") if file.is_file() else ""
+    return dict(re.findall(r"^[ \t]*(spark\.[^\s=:]+)[ \t=:]+(.*?)\s*$", text, re.MULTILINE))
+
+
+def _prepare_local_machine() -> None:
+    # Workers would otherwise start whichever Python is first on the PATH.
+    os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    installed = Path(sys.prefix, "java", "lib", "jvm")  # where `scripts/env` puts one
+    if installed.is_dir():
+        os.environ["JAVA_HOME"] = str(installed)
+    if not os.environ.get("JAVA_HOME") and not shutil.which("java"):
+        raise InputError(
+            "Spark needs Java 17, and none was found. Install it, or set JAVA_HOME. In a checkout, "
+            "`source scripts/env` installs one."
+        )

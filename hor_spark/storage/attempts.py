@@ -1,0 +1,75 @@
+"""How the last attempt for each date ended, as `status/DATE.json` in its output folder.
+
+A scheduler can ask here, where `spark-submit` does not pass the driver's exit status on.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+from hor_spark.errors import GateError, InputError
+from hor_spark.model.records import as_plain, from_plain
+from hor_spark.storage.claims import Claim
+from hor_spark.storage.places import PathLike, Place, as_json, place_of, without_secrets
+
+FORMAT_VERSION = 1
+UNFINISHED, DONE, STOPPED, FAILED = "unfinished", "done", "stopped", "failed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attempt:
+    format_version: int = FORMAT_VERSION
+    state: str  # a killed run stays UNFINISHED, and a gate leaves it STOPPED
+    date: str | None
+    run: str  # its folder, from the output
+    started: str
+    message: str | None = None  # of the gate or the error
+
+
+def _file(output: Place, date: str | None) -> Place:
+    return output / "status" / f"{date or 'undated'}.json"
+
+
+@contextmanager
+def recorded(claim: Claim, run: Place, date: str | None) -> Iterator[None]:
+    """Record that the run in this block has begun, and then how it ended."""
+    file, now = _file(claim.folder, date), datetime.now(UTC).isoformat(timespec="seconds")
+    for draft in (own for own in file.parent.children() if own.name.endswith(".draft")):
+        draft.remove()
+    begun = Attempt(state=UNFINISHED, date=date, run=f"runs/{run.name}", started=now)
+
+    def write(attempt: Attempt) -> None:
+        claim.confirm()
+        file.replace(as_json(as_plain(attempt)))
+
+    write(begun)
+    try:
+        yield
+    except Exception as error:
+        state = STOPPED if isinstance(error, GateError) else FAILED
+        # Other errors can quote SQL and settings, which the log has anyway.
+        message = str(error) if isinstance(error, InputError) else type(error).__name__
+        with suppress(OSError, RuntimeError):
+            write(replace(begun, state=state, message=without_secrets(message)))
+        raise
+    write(replace(begun, state=DONE))
+
+
+def last_attempt(output: PathLike, date: str | None) -> Attempt | None:
+    """Return the last attempt for this date, or without one the latest of all."""
+    folder = place_of(output)
+    files = [_file(folder, date)] if date else (folder / "status").children()
+    found = [_read(file) for file in files if file.name.endswith(".json") and file.is_file()]
+    return max(found, key=lambda attempt: attempt.run, default=None)  # runs are named by their time
+
+
+def _read(file: Place) -> Attempt:
+    try:
+        record = json.loads(file.read())
+        if record["format_version"] == FORMAT_VERSION:
+            return from_plain(Attempt, record)
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{file} is damaged.") from None
+    raise InputError(f"A newer hor-spark wrote {file}. Upgrade to open it.")

@@ -1,0 +1,72 @@
+"""Reruns of old nights, and what a scheduler can learn about each night."""
+
+import json
+import shutil
+
+import pytest
+
+from hor_spark import GateError, InputError, load, run
+from tests.clickstream import logs
+from tests.clickstream.logs import DATES
+
+
+@pytest.fixture
+def night(tmp_path):
+    conf = logs.MAPPING | {"source": str(logs.write_week(tmp_path / "logs")), "engine": "local"}
+    conf |= {"output": str(tmp_path / "out"), "fit": {"max_depth": 0, "score_model": "tree"}}
+    return lambda day, **options: run(conf, date=DATES[day], **options).model_id
+
+
+def days_kept(tmp_path):
+    manifests = sorted(tmp_path.glob("out/runs/*/manifest.json"))
+    dates = (json.loads(own.read_text())["audit"]["period"]["date"] for own in manifests)
+    return list(map(DATES.index, dates))
+
+
+def test_backfills_do_not_use_up_keep(night, tmp_path):
+    for day in (3, 4, 1, 2, 5):
+        night(day, keep=3)
+    assert days_kept(tmp_path) == [3, 4, 1, 2, 5]
+    night(6, keep=2)
+    assert days_kept(tmp_path) == [5, 6]
+
+
+@pytest.mark.parametrize("harm", [lambda file: file.unlink(), lambda file: file.write_text("")])
+def test_without_a_manifest_a_backfill_never_becomes_current(night, tmp_path, harm):
+    latest, old = night(5), night(2)
+    harm(tmp_path / "out" / "manifest.json")
+    assert load(tmp_path / "out").model_id == latest != old
+    night(3)
+    assert load(tmp_path / "out").model_id == latest
+
+
+def test_the_current_night_outlives_a_retention_job(night, tmp_path):
+    latest = night(5)
+    next(tmp_path.glob("out/runs/*/manifest.json")).unlink()
+    with pytest.raises(GateError):
+        night(6, min_rows=10**6)
+    assert load(tmp_path / "out").model_id == latest
+    shutil.rmtree(tmp_path / "out" / "runs")
+    night(2)
+    assert json.loads((tmp_path / "out" / "manifest.json").read_text())["model_id"] == latest
+
+
+def test_status_tells_how_each_night_ended(cli, night, tmp_path):
+    def status(day):
+        code, out, err = cli("status", tmp_path / "out", "--date", DATES[day])
+        return code, out + err
+
+    night(3)
+    with pytest.raises(GateError):
+        night(4, min_rows=10**6)
+    with pytest.raises(InputError):
+        night(0)
+    night(2)
+    assert [status(day)[0] for day in range(6)] == [1, 1, 0, 0, 2, 1]
+    assert "min_rows=1,000,000" in status(4)[1] and "still open" in status(0)[1]
+    assert f"No run for {DATES[5]}" in status(5)[1]
+    latest = json.loads(cli("status", tmp_path / "out", "--json")[1])
+    assert (latest["state"], latest["date"]) == ("done", DATES[2])
+    assert (tmp_path / "out" / latest["run"] / "model.json").exists()
+    night(4)
+    assert status(4)[0] == 0
