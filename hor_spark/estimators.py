@@ -1,21 +1,25 @@
 """The estimators: options in, and a model out of `fit`."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from inspect import Parameter, Signature, cleandoc
 from textwrap import fill
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from hor_spark.errors import InputError, raise_all
+from hor_spark.fit.columns import taken_columns
 from hor_spark.fit.method import checked_options
 from hor_spark.fit.sequence import fit_table
 from hor_spark.options import FitOptions
 from hor_spark.options.conflicts import robust_only
 from hor_spark.options.describing import choices
 from hor_spark.results import ForestModel, Model, TreeModel, model_of
+from hor_spark.stats.cells import Array
+from hor_spark.tables.arrays import Values, given_apart, is_matrix, joined
 from hor_spark.tables.opening import Data
 from hor_spark.unbought.choice import ALL_KNOWN, EITHER, NOTHING_KNOWN
 
 FOREST_TREES = 100
+M = TypeVar("M", bound=Model)
 
 
 def fit(data: Data, options: FitOptions) -> Model:
@@ -23,10 +27,14 @@ def fit(data: Data, options: FitOptions) -> Model:
     return model_of(fit_table(data, options, EITHER))
 
 
-class _Estimator:
-    """Its subclasses take their keywords, and the help on each, from the options' declarations."""
+class _Estimator(Generic[M]):
+    """Its subclasses take their keywords, and the help on each, from the options' declarations.
+
+    It has scikit-learn's methods without its base class, whose import would slow every start.
+    """
 
     options: FitOptions
+    model_: M  # of the last fit
     __signature__: ClassVar[Signature]
 
     def __init_subclass__(
@@ -54,6 +62,165 @@ class _Estimator:
         about, heading, example = cleandoc(cls.__doc__ or "").partition("Example:")
         cls.__doc__ = "\n".join([f"{about}Args:", *lines, "", heading + example])
 
+    def __init__(self, **options: Any) -> None:
+        self.options, self._given = self._checked(options), options
+
+    def _checked(self, given: dict[str, Any]) -> FitOptions:
+        raise NotImplementedError
+
+    def _grown(self, data: Data, options: FitOptions) -> M:
+        raise NotImplementedError
+
+    def fit(
+        self,
+        data: Data = None,
+        *arrays: Values,
+        X: Data = None,
+        treatment: Values = None,
+        y: Values = None,
+    ) -> M:
+        """Fit to a table, or to features with their treatments and outcomes beside them.
+
+        Args:
+            data: A Spark, pandas or Polars DataFrame, an Arrow table or a path. Only Spark's, and
+                large files, start a JVM. An unknown treatment is null. Beside `y` it may be an
+                array, and all its columns are features unless the options say otherwise.
+            *arrays: `treatment` and `y` by position, or `y` alone.
+            X: Another name for `data`.
+            treatment: Each row's treatment, if `data` lacks it.
+            y: Each row's outcome, if `data` lacks it.
+
+        Returns:
+            The model, and not this estimator, which keeps it as `model_`.
+
+        Example:
+            >>> model = HORTree(treatment="mailed", outcome="bought", features=["age"]).fit(rows)
+            >>> model.summary()["splits"][0]["left"]
+            'age <= 39'
+            >>> model = HORTree().fit(rows[["age"]], treatment=rows.mailed, y=rows.bought)
+            >>> model.summary()["splits"][0]["left"]
+            'age <= 39'
+        """
+        if X is not None and data is not None:
+            raise InputError("X is another name for data: give one of them.")
+        data, options = data if X is None else X, self.options
+        if (apart := given_apart(arrays, treatment, y)) or is_matrix(data):
+            data, options = self._as_one_table(data, apart)
+        self.model_ = self._grown(data, options)
+        return self.model_
+
+    def _as_one_table(self, data: Data, apart: dict[str, Values]) -> tuple[Data, FitOptions]:
+        stated = self.options.stated()
+        features: Sequence[str] = (
+            () if self.options.features == ("all",) else self.options.features or ()
+        )
+        table, columns = joined(data, apart, stated, features)
+        taken = {*taken_columns(self._checked(stated | columns)), *self.options.cluster}
+        features = features or [name for name in table.column_names if name not in taken]
+        return table, self._checked(stated | columns | {"features": features})
+
+    def predict(self, X: Data, all_arms: bool = False) -> Array:
+        """Give each row's effect, by the last fit.
+
+        Args:
+            X: A table in memory, or an array with the fit's features in order.
+            all_arms: Give a column for each treated arm.
+
+        Returns:
+            What the model's `predict` does.
+
+        Example:
+            >>> tree = HORTree(max_depth=1)
+            >>> _ = tree.fit(rows[["age"]].to_numpy(), treatment=rows.mailed, y=rows.bought)
+            >>> young, old = tree.predict([[25], [60]])
+            >>> bool(young > old)
+            True
+        """
+        return self._fitted().predict(X, all_arms)
+
+    def score(self, X: Data, *arrays: Values, treatment: Values = None, y: Values = None) -> float:
+        """Say how well the last fit ranks these rows. `GridSearchCV` gives it held-out ones.
+
+        Args:
+            X: A table or path, or the features alone.
+            *arrays: `treatment` and `y` by position, or `y` alone.
+            treatment: Each row's treatment, if `X` lacks it.
+            y: Each row's outcome, if `X` lacks it.
+
+        Returns:
+            What the model's `score` does: the Qini area.
+
+        Example:
+            >>> from sklearn.model_selection import GridSearchCV
+            >>> tree = HORTree(treatment="mailed", outcome="bought", features=["age"])
+            >>> GridSearchCV(tree, {"max_depth": [0, 1]}, cv=2).fit(rows).best_params_
+            {'max_depth': 1}
+        """
+        return self._fitted().score(X, *arrays, treatment=treatment, y=y)
+
+    def _fitted(self) -> M:
+        if not hasattr(self, "model_"):
+            from sklearn.exceptions import NotFittedError
+
+            raise NotFittedError(f"This {type(self).__name__} has no model yet. Call fit first.")
+        return self.model_
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """List the options as they were given.
+
+        Args:
+            deep: Not used: no option is an estimator.
+
+        Returns:
+            A dict with every option. One that was not given is None, as its default may depend on
+            the others.
+
+        Example:
+            >>> HORTree(max_depth=2).get_params()["max_depth"]
+            2
+        """
+        return dict.fromkeys(self.__signature__.parameters) | self._given
+
+    def set_params(self, **options: Any) -> Self:
+        """Change some options. If they have a mistake, none is changed.
+
+        Args:
+            **options: The new values. None takes an option back.
+
+        Returns:
+            This same estimator.
+
+        Example:
+            >>> HORTree(max_depth=2).set_params(max_depth=None, holdout=0.5)
+            HORTree(holdout=0.5)
+        """
+        given = self._given | options
+        self.options, self._given = self._checked(given), given
+        return self
+
+    def get_metadata_routing(self) -> Any:
+        """Ask scikit-learn's searches and pipelines to pass `treatment` on.
+
+        Returns:
+            The request, which they heed after `sklearn.set_config(enable_metadata_routing=True)`.
+
+        Example:
+            >>> HORTree().get_metadata_routing().fit.requests
+            {'treatment': True}
+        """
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        request = MetadataRequest(owner=type(self).__name__)
+        for method in (request.fit, request.score):
+            method.add_request(param="treatment", alias=True)
+        request.score.add_request(param="sample_weight", alias=None)  # a Pipeline always offers it
+        return request
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.base import BaseEstimator
+
+        return BaseEstimator().__sklearn_tags__()
+
     def __repr__(self) -> str:
         stated = ", ".join(f"{k}={v!r}" for k, v in sorted(self.options.stated().items()))
         return f"{type(self).__name__}({stated})"
@@ -66,7 +233,7 @@ def _tree_options(given: dict[str, Any]) -> FitOptions:
     return options
 
 
-class HORTree(_Estimator, without=FitOptions.ROBUST_ONLY + FitOptions.FOREST_ONLY):
+class HORTree(_Estimator[TreeModel], without=FitOptions.ROBUST_ONLY + FitOptions.FOREST_ONLY):
     """A tree that splits rows where the treatment's effects differ most.
 
     Every row's treatment must be known, as in an experiment. `treatment`, `outcome` and `features`
@@ -78,65 +245,41 @@ class HORTree(_Estimator, without=FitOptions.ROBUST_ONLY + FitOptions.FOREST_ONL
         'age'
     """
 
-    def __init__(self, **options: Any) -> None:
-        self.options = _tree_options(options)
-        raise_all(robust_only(self.options, "Use RobustHORTree."))
+    def _checked(self, given: dict[str, Any]) -> FitOptions:
+        options = _tree_options(given)
+        raise_all(robust_only(options, "Use RobustHORTree."))
+        return options
 
-    def fit(self, data: Data) -> TreeModel:
-        """Grow the tree.
-
-        Args:
-            data: A Spark DataFrame, a pandas DataFrame, an Arrow table or a path. pandas and Arrow
-                start no JVM.
-
-        Returns:
-            The model, with each segment's effects and decision.
-
-        Example:
-            >>> model = HORTree(treatment="mailed", outcome="bought", features=["age"]).fit(rows)
-            >>> model.summary()["splits"][0]["left"]
-            'age <= 39'
-        """
-        return TreeModel(fit_table(data, self.options, [ALL_KNOWN]))
+    def _grown(self, data: Data, options: FitOptions) -> TreeModel:
+        return TreeModel(fit_table(data, options, [ALL_KNOWN]))
 
 
-class RobustHORTree(_Estimator, without=FitOptions.FOREST_ONLY):
+class RobustHORTree(_Estimator[TreeModel], without=FitOptions.FOREST_ONLY):
     """The tree for logs that show the treatment on bought rows only.
 
     An adversary undoes the splits that the unknown treatments could explain, and each segment
     gets a range instead of an estimate. With evidence (`unbought`), it gets an estimate again:
-    from an audit, an instrument, or other customers' purchases in the same logs.
+    from an audit, an instrument, or other customers' purchases in the same logs. A visit table
+    needs no column options.
 
     Example:
         >>> tree = RobustHORTree(treatment="mailed", outcome="bought", features=["age"])
         >>> tree.fit(logs).summary()["overall"][0]["estimate"] is None
         True
+        >>> believing = tree.set_params(reference="flat", share=0.5, gamma=0.02)
+        >>> believing.fit(logs).summary()["splits"][0]["verdict"]
+        'certified'
     """
 
-    def __init__(self, **options: Any) -> None:
-        self.options = _tree_options(options)
+    def _checked(self, given: dict[str, Any]) -> FitOptions:
+        return _tree_options(given)
 
-    def fit(self, data: Data) -> TreeModel:
-        """Grow the tree, and undo the splits that do not hold.
-
-        Args:
-            data: A Spark DataFrame, a pandas DataFrame, an Arrow table or a path. The treatment is
-                null where it is unknown. A visit table needs no column options.
-
-        Returns:
-            The model, with each segment's range, or with evidence its estimate.
-
-        Example:
-            >>> columns = dict(treatment="mailed", outcome="bought", features=["age"])
-            >>> model = RobustHORTree(**columns, reference="flat", share=0.5, gamma=0.02).fit(logs)
-            >>> model.summary()["splits"][0]["verdict"]
-            'certified'
-        """
-        return TreeModel(fit_table(data, self.options, [NOTHING_KNOWN]))
+    def _grown(self, data: Data, options: FitOptions) -> TreeModel:
+        return TreeModel(fit_table(data, options, [NOTHING_KNOWN]))
 
 
 class HORForest(
-    _Estimator,
+    _Estimator[ForestModel],
     without=(*FitOptions.AMBIGUOUS_ONLY, "stability"),
     defaults={"trees": FOREST_TREES, **FitOptions.FOREST},
 ):
@@ -148,25 +291,12 @@ class HORForest(
         10
     """
 
-    def __init__(self, **options: Any) -> None:
-        if options.get("trees") is None:
-            options["trees"] = FOREST_TREES
-        self.options = checked_options(options)
-        if not self.options.unbought:
-            raise_all(robust_only(self.options, "Use RobustHORTree."))
+    def _checked(self, given: dict[str, Any]) -> FitOptions:
+        trees = FOREST_TREES if given.get("trees") is None else given["trees"]
+        options = checked_options(given | {"trees": trees})
+        if not options.unbought:
+            raise_all(robust_only(options, "Use RobustHORTree."))
+        return options
 
-    def fit(self, data: Data) -> ForestModel:
-        """Grow the trees, and check their ranking on the rows that each did not draw.
-
-        Args:
-            data: A Spark DataFrame, a pandas DataFrame, an Arrow table or a path.
-
-        Returns:
-            The model, whose `transform` gives each row's effect.
-
-        Example:
-            >>> forest = HORForest(treatment="mailed", outcome="bought", features=["age"], trees=10)
-            >>> forest.fit(rows).transform(rows).hor_effect.notna().all().item()
-            True
-        """
-        return ForestModel(fit_table(data, self.options, [ALL_KNOWN]))
+    def _grown(self, data: Data, options: FitOptions) -> ForestModel:
+        return ForestModel(fit_table(data, options, [ALL_KNOWN]))

@@ -176,7 +176,7 @@ class Model:
         """Score rows.
 
         Args:
-            data: A Spark DataFrame, a pandas DataFrame, an Arrow table or a path, with the features
+            data: A Spark, pandas or Polars DataFrame, an Arrow table or a path, with the features
                 that the model splits on.
             all_arms: Also add `hor_effect_ARM` for every treated arm.
             intervals: Also add `hor_effect_low` and `hor_effect_high`: the 95% interval of a row's
@@ -200,6 +200,46 @@ class Model:
 
         wanted = Wanted(all_arms, intervals, actions)
         return transform(self.tree, data, wanted, ReadOptions.parse(reading))
+
+    def predict(self, X: Any, all_arms: bool = False) -> "Array":
+        """Give each row's effect, as scikit-learn's and causalml's models do.
+
+        Args:
+            X: A table in memory or a small file, or an array with the fit's features in order.
+            all_arms: Give a column for each treated arm.
+
+        Returns:
+            A NumPy array of `transform`'s `hor_effect`. It is on the fit's scale, by default that
+            of odds ratios, and NaN where only a range is known.
+
+        Example:
+            >>> model.predict([[25], [60]]).round().tolist()
+            [2.0, 1.0]
+        """
+        from hor_spark.apply.predicting import predict
+
+        return predict(self.tree, X, all_arms)
+
+    def score(self, X: Any, *arrays: Any, treatment: Any = None, y: Any = None) -> float:
+        """Say in one number how well the model ranks new rows. More is better, and 0 is chance.
+
+        Args:
+            X: A table or path as for `evaluate`, or the features alone.
+            *arrays: `treatment` and `y` by position, or `y` alone.
+            treatment: Each row's treatment, if `X` lacks it.
+            y: Each row's outcome, if `X` lacks it.
+
+        Returns:
+            The Qini area of `evaluate`, as the mean over the treated arms.
+
+        Example:
+            >>> model.score(rows) == model.evaluate(rows)["qini"][0]["area"]["estimate"]
+            True
+        """
+        from hor_spark.apply.predicting import qini_score
+        from hor_spark.tables.arrays import given_apart
+
+        return qini_score(self.tree, self.model_id, X, given_apart(arrays, treatment, y))
 
     def segments(self) -> "pandas.DataFrame":
         """List the segments with their effects and decisions, as segments.csv does.
@@ -396,7 +436,7 @@ class TreeModel(Model):
         shares = [share] if isinstance(share, int | float) else share or ()
         return [as_plain(plan) for plan in plan_audit(self.tree, ratio, shares)]
 
-    def draw_audit(self, data: Any, rows: int, seed: int = 0) -> "pandas.DataFrame":
+    def draw_audit(self, data: Any, rows: int, seed: int = 0) -> Any:
         """Draw the unbought rows to look up. The fit must have had `id`.
 
         Args:
@@ -405,7 +445,8 @@ class TreeModel(Model):
             seed: Another one gives another sample.
 
         Returns:
-            A pandas DataFrame with the rows' ids, and an empty treatment column to fill in.
+            A pandas DataFrame with the rows' ids, and an empty treatment column to fill in. For
+            a Polars table it is a Polars one.
 
         Example:
             >>> columns = dict(treatment="mailed", outcome="bought", features=["age"], id="row")
@@ -413,8 +454,11 @@ class TreeModel(Model):
             (500, 2)
         """
         from hor_spark.apply.audit_sample import draw_audit
+        from hor_spark.tables.opening import is_polars
+        from hor_spark.tables.polars import as_polars
 
-        return draw_audit(self.tree, data, rows, seed).to_pandas()
+        drawn = draw_audit(self.tree, data, rows, seed)
+        return as_polars(drawn) if is_polars(data) else drawn.to_pandas()
 
     def __repr__(self) -> str:
         return f"<TreeModel {self.model_id}: {len(self.tree.segment_ids())} segments>"

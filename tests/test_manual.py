@@ -30,9 +30,10 @@ def test_the_readmes_example_finds_its_segment(capsys):
     assert "age <= 39" in capsys.readouterr().out
 
 
-def test_the_spark_ml_example_is_valid(spark):
+def test_the_examples_for_scikit_learn_and_spark_ml_run(spark):
     exec("\n".join(examples(ROOT / "docs" / "decisions.md", "python")), names := {})
     assert len(names["tuner"].getEstimatorParamMaps()) == 2
+    assert names["model"].summary()["splits"][0]["feature"] == "a"
 
 
 @pytest.mark.parametrize(

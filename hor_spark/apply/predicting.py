@@ -1,0 +1,49 @@
+"""A model's effects as an array, and its merit as one number: what scikit-learn asks of it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hor_spark.apply.effects import Wanted
+from hor_spark.apply.evaluate import evaluate
+from hor_spark.apply.score import transform
+from hor_spark.errors import InputError
+from hor_spark.model.tree import Tree
+from hor_spark.stats.cells import Array
+from hor_spark.tables import arrays, opening
+
+
+def predict(tree: Tree, data: opening.Data, all_arms: bool) -> Array:
+    """Return each row's effect, or with `all_arms` a column for each treated arm."""
+    wanted = Wanted(all_arms=all_arms)
+    if arrays.is_matrix(data):
+        data = arrays.of_matrix(data, features := tree.options["features"])
+        is_unnamed = list(features) == [f"x{n}" for n in range(len(features))]
+        if is_unnamed and data.num_columns != len(features):
+            raise InputError(f"X has {data.num_columns} columns, and the fit had {len(features)}.")
+    scored = None if opening.needs_spark(data) else transform(tree, data, wanted)
+    if scored is None or opening.is_spark(scored):
+        raise InputError("predict would bring every row's effect to the driver. Use transform.")
+    best, *by_arm = (
+        own.to_numpy() for own in opening.as_arrow(scored).select(wanted.names(tree.arms))
+    )
+    return np.column_stack(by_arm) if all_arms else best
+
+
+def qini_score(
+    tree: Tree, model_id: str, data: opening.Data, apart: Mapping[str, arrays.Values]
+) -> float:
+    """Return the Qini area on these rows, as the mean over the treated arms."""
+    if apart or arrays.is_matrix(data):
+        data, _ = arrays.joined(data, apart, tree.options, tree.options["features"])
+        if tree.options["treatment"] not in data.column_names:
+            raise InputError(
+                "score needs the treatment. A search passes it on only after "
+                "sklearn.set_config(enable_metadata_routing=True); or search on one table."
+            )
+    found = evaluate(tree, model_id, data, {})
+    areas = [curve.area.estimate for curve in found.qini or ()]
+    if not areas or None in areas:
+        why = found.left_out.get("qini", "these rows are too few")
+        raise InputError(f"There is no score, as {why}. Use evaluate.")
+    return float(np.mean(np.array(areas, dtype=float)))
