@@ -1,9 +1,9 @@
-"""`kill -9` of a whole run, with its JVM, at random moments."""
+"""`kill -9` of a whole run, with any JVM, at random moments."""
 
+import io
 import json
 import os
 import random
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +14,9 @@ import pandas as pd
 import pytest
 
 from hor_spark import load, run
+from hor_spark.storage.attempts import last_attempt
+from hor_spark.storage.parts import data_files
+from hor_spark.storage.places import place_of
 from tests.clickstream import logs
 
 KILLS = 20
@@ -23,44 +26,54 @@ SPARK = {"sql.shuffle.partitions": 2, "driver.defaultJavaOptions": "-XX:TieredSt
 
 def published(output):
     """The current run's model and visits, after checking that all of it is there."""
-    manifest = json.loads((output / "manifest.json").read_text())
-    for folder in (output, output / manifest["run"]):
-        assert all(manifest["model_id"] in (folder / f).read_text() for f in manifest["files"])
-    visits = logs.ordered(pd.read_parquet(output / manifest["visits"]))
+    manifest = json.loads((output / "manifest.json").read())
+    for name in manifest["files"]:
+        assert manifest["model_id"].encode() in (output / manifest["run"] / name).read()
+    parts = (output.at(own.path).read() for own in data_files(output / manifest["visits"]))
+    visits = logs.ordered(pd.concat(pd.read_parquet(io.BytesIO(part)) for part in parts))
     assert len(visits) == manifest["rows"]
-    return load(output).to_json(), visits.to_csv()
+    return load(output.path).to_json(), visits.to_csv()
+
+
+def copy(folder, to):
+    for entry in folder.entries():
+        own = folder.at(entry.path)
+        copy(own, to / own.name) if entry.is_folder else to.system.write(
+            (to / own.name).path, own.read()
+        )
 
 
 @pytest.mark.drill
-def test_the_last_output_survives_and_the_next_run_is_right(spark, tmp_path):
-    output, saved = tmp_path / "out", tmp_path / "saved"
-    conf = logs.MAPPING | {"source": str(logs.write_week(tmp_path / "logs")), "output": str(output)}
-    conf |= {"fit": {"max_depth": 1, "engine": "local", "score_model": "tree"}, "spark": SPARK}
-    run(conf, spark, date=logs.DATES[4])
+@pytest.mark.parametrize("where", ["local", "s3", "spark"])
+def test_the_last_output_survives_and_the_next_run_is_right(request, tmp_path, where):
+    home = request.getfixturevalue("bucket") if where == "s3" else tmp_path
+    output, saved = place_of(home) / "out", place_of(tmp_path / "saved")
+    conf = logs.MAPPING | {"source": str(logs.write_week(tmp_path / "logs")), "output": output.path}
+    conf |= {"fit": {"max_depth": 1, "engine": "local", "score_model": "tree"}}
+    conf |= {"engine": "spark", "spark": SPARK} if where == "spark" else {"engine": "local"}
+    if where == "spark":
+        request.getfixturevalue("spark")
+    run(conf, date=logs.DATES[4])
     before = published(output)
-    shutil.copytree(output, saved)
+    copy(output, saved)
     conf |= {"period": {"date": logs.DATES[6]}, "publish": {"keep": 1}}
 
     def start():
         """Returns once the run has claimed the output: before that it has changed nothing."""
-        shutil.rmtree(output)
-        shutil.copytree(saved, output)
+        output.remove()
+        copy(saved, output)
         job = subprocess.Popen(
             [sys.executable, "-c", JOB, json.dumps(conf)], start_new_session=True
         )
-        while not any(output.glob("_claim-*")):
+        while not any(child.name.startswith("_claim-") for child in output.children()):
             assert job.poll() is None
             time.sleep(0.02)
         return job
 
     job, started = start(), time.monotonic()
     assert job.wait() == 0
-    duration, after, moments, kills = (
-        time.monotonic() - started,
-        published(output),
-        random.Random(0),
-        0,
-    )
+    duration, after = time.monotonic() - started, published(output)
+    moments, kills = random.Random(0), 0
     assert after != before
     while kills < KILLS:
         job = start()
@@ -68,9 +81,9 @@ def test_the_last_output_survives_and_the_next_run_is_right(spark, tmp_path):
         with suppress(ProcessLookupError):
             os.killpg(job.pid, signal.SIGKILL)
         kills += job.wait() == -signal.SIGKILL
-        found = published(output)
-        assert found in (before, after)
+        found, attempt = published(output), last_attempt(output.path, logs.DATES[6])
+        assert found == after or (found == before and not (attempt and attempt.state == "done"))
         print(f"at {moment:.1f} of {duration:.1f} s: the {'old' if found == before else 'new'} run")
-        run(conf, spark)
+        run(conf)
         assert published(output) == after
-        assert len(list((output / "runs").iterdir())) == 1
+        assert sum(bool(own.children()) for own in (output / "runs").children()) == 1

@@ -4,16 +4,16 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 from hor_spark import load, run
 from scripts import cluster
+from tests.drills.environments import OUTSIDE, ROOT, call, environment
 
 pytestmark = pytest.mark.drill
-ROOT = Path(__file__).parents[2]
-OUTSIDE = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "PYSPARK_PYTHON")}
 
 
 @pytest.fixture(scope="module")
@@ -73,18 +73,11 @@ def test_a_cluster_gives_the_local_model_even_if_an_executor_dies(spark, store, 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_package_simulates_and_runs(dist, tmp_path, origin):
-    def call(program, *arguments):
-        command = [tmp_path / "venv" / "bin" / program, *arguments]
-        done = subprocess.run(command, cwd=tmp_path, env=OUTSIDE, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr[-3_000:]
-        return done.stdout
-
-    subprocess.run([sys.executable, "-m", "venv", tmp_path / "venv"], check=True)
     package = next(dist.glob("*.whl")) if origin == "wheel" else f"git+{ROOT.as_uri()}"
-    call("pip", "install", "--no-compile", package)
+    command = partial(call, environment(tmp_path, package) / "hor-spark", cwd=tmp_path)
     if origin == "wheel":
-        assert "The simulated truth" in call("hor-spark", "demo", "--clicks", "100000")
+        assert "The simulated truth" in command("demo", "--clicks", "100000")
     else:
-        call("hor-spark", "simulate", "--clicks", "100000", "--output", "store")
-        call("hor-spark", "run", "jd", "--source", "store", "--output", "out/demo")
+        command("simulate", "--clicks", "100000", "--output", "store")
+        command("run", "jd", "--source", "store", "--output", "out/demo")
     assert load(tmp_path / "out/demo").model_id in (tmp_path / "out/demo/report.html").read_text()
