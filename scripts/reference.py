@@ -15,7 +15,7 @@ from hor_spark.options import (
 from hor_spark.options.base import Declared
 
 PAGE = Path(__file__).parent.parent / "docs" / "options.md"
-HEAD = """# Options
+HEAD = """# Which options are there?
 
 Each option is a keyword in Python (`max_depth=2`), a flag (`--max-depth 2`) and a key in a
 pipeline's TOML file. A stated option wins over the preset. `python scripts/reference.py` writes
