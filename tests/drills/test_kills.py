@@ -35,6 +35,11 @@ def published(output):
     return load(output.path).to_json(), visits.to_csv()
 
 
+def holds_files(folder):
+    """SeaweedFS goes on listing a folder for a while after its last object has gone."""
+    return any(not own.is_folder or holds_files(folder.at(own.path)) for own in folder.entries())
+
+
 def copy(folder, to):
     for entry in folder.entries():
         own = folder.at(entry.path)
@@ -86,4 +91,4 @@ def test_the_last_output_survives_and_the_next_run_is_right(request, tmp_path, w
         print(f"at {moment:.1f} of {duration:.1f} s: the {'old' if found == before else 'new'} run")
         run(conf)
         assert published(output) == after
-        assert sum(bool(own.children()) for own in (output / "runs").children()) == 1
+        assert sum(map(holds_files, (output / "runs").children())) == 1
