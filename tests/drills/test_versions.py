@@ -1,8 +1,9 @@
-"""The oldest libraries that we declare, and the newest Pythons, give the model that we get here."""
+"""The oldest libraries that we declare, and the newest Pythons, give the figures that we get here."""
 
 import re
 import tomllib
 
+import pandas as pd
 import pytest
 
 from hor_spark import load, run
@@ -34,8 +35,10 @@ def test_both_engines_run(store, tmp_path, python, packages):
     for engine in ("local", "spark"):
         flags = ["--source", store, "--audited", audited, "--engine", engine, "--output", engine]
         call(programs / "hor-spark", "run", "jd", *flags, cwd=tmp_path)
-        assert load(tmp_path / engine).summary()["segments"][0]["rule"] != "everybody"
-        assert load(tmp_path / engine).model_id == expected.model_id
+        # Versions of SciPy differ in a quantile's tenth digit, and so do the models' ids.
+        found = load(tmp_path / engine).segments().assign(model_id=expected.model_id)
+        pd.testing.assert_frame_equal(found, expected.segments(), rtol=1e-8)
+        assert len(found) > 1
     assert "simulated truth" in call(
         programs / "hor-spark", "demo", "--clicks=100000", cwd=tmp_path
     )
