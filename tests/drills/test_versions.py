@@ -1,4 +1,4 @@
-"""The oldest libraries that we declare, and the newest Pythons, give the figures that we get here."""
+"""The oldest libraries that we declare, and the newest Pythons, give the same figures."""
 
 import re
 import tomllib
