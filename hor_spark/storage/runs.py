@@ -100,10 +100,10 @@ def current_run(output: Place) -> Place | None:
 
 def current_date(output: Place) -> str | None:
     """Return the `date` of the current run, if it has one."""
-    run = current_run(output)
+    if not (run := current_run(output)):
+        return None
     # The two copies are alike, and a retention job may have taken either.
-    homes = [own for own in (run, output) if run and own and (own / MANIFEST).is_file()]
-    manifest = _manifest(homes[0]) if homes else {}
+    manifest = _manifest(run if (run / MANIFEST).is_file() else output)
     return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
 
 

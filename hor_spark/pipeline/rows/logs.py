@@ -49,8 +49,7 @@ def sources_of(pipeline: LogPipeline, database: Database, home: PathLike | None)
 
     `home` is the folder in which earlier runs kept their days, if there is one.
     """
-    is_fresh = home is None or pipeline.period.rebuild
-    memory = Memory() if is_fresh else stored_memory(place_of(home or ""))
+    memory = Memory() if home is None or pipeline.period.rebuild else stored_memory(place_of(home))
     zone = pipeline.sessions.time_zone
     return open_sources(database, pipeline.source, pipeline.mapping, zone, memory)
 
