@@ -26,6 +26,8 @@ def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> I
             "Results describe the users in the user table only; "
             f"{funnel.visits.removed['unlisted_user']:,} visits of others were left out."
         )
+    if mapping.currency:
+        yield f"Only views and order lines that say they are in {mapping.currency} were read."
     if not mapping.orders.original_price and not mapping.knows_discounts:
         yield (
             f"The source has one price column, so each product's {options.regular_price} price is "

@@ -25,12 +25,13 @@ SCHEMA = pa.schema(
 )
 
 
-def _event(user, name, seconds, items):
+def event(user, name, seconds, items, currency="EUR"):
+    stated = {"ga_session_id": {"int_value": user}, "currency": {"string_value": currency}}
     return {
         "event_date": "20180301",
         "event_timestamp": START + 1_000_000 * (60 * user + seconds),
         "event_name": name,
-        "event_params": [{"key": "ga_session_id", "value": {"int_value": user}}],
+        "event_params": [{"key": key, "value": value} for key, value in stated.items()],
         "user_pseudo_id": f"{1_000_000 + user}.1519862400",
         "device": {"category": "mobile" if user % 2 else "desktop"},
         "geo": {"country": "France" if user % 5 else "(not set)"},
@@ -41,18 +42,18 @@ def _event(user, name, seconds, items):
     }
 
 
-def events():
+def events(*more):
     """All view shoes and socks. Every third user buys both, and every ninth gets shoes for less."""
     rows = []
     for user in range(USERS):
         shoes = {"item_id": f"shoe-{user % 50}", "item_category": "shoes", "price": 10.0}
         socks = {"item_id": "socks", "item_category": "(not set)", "price": 2.0}
-        rows += [_event(user, "page_view", 0, []), _event(user, "view_item", 1, [shoes])]
-        rows += [_event(user, "view_item", 2, [socks]), _event(user, "add_to_cart", 3, [socks])]
+        rows += [event(user, "page_view", 0, []), event(user, "view_item", 1, [shoes])]
+        rows += [event(user, "view_item", 2, [socks]), event(user, "add_to_cart", 3, [socks])]
         if user % 3 == 0:
             paid = shoes | {"price": 10.0 if user % 9 else 8.0, "quantity": 1}
-            rows.append(_event(user, "purchase", 5, [paid, socks | {"quantity": 3}]))
-    return pa.Table.from_pylist(rows, SCHEMA)
+            rows.append(event(user, "purchase", 5, [paid, socks | {"quantity": 3}]))
+    return pa.Table.from_pylist([*rows, *more], SCHEMA)
 
 
 def assert_visits(visits):

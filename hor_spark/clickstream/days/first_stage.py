@@ -123,7 +123,7 @@ class FirstStage:
         rules = {"gap_minutes", "order_hours", "free_price", "time_zone", "visit_time"}
         facts = [
             self._infers_prices,
-            self.mapping.model_dump(mode="json", include={"views", "orders"}),
+            self.mapping.model_dump(mode="json", include={"views", "orders", "currency"}),
             self.options.model_dump(mode="json", include=rules),
             *(log.reading for log in (self.sources.views, self.sources.lines)),
             self.sources.database.session_zone() if sparks_own(self.mapping) else None,

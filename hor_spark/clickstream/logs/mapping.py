@@ -94,6 +94,7 @@ class Views(WithFeatures):
     channel: Value | None = None
     price: Value | None = None
     discounted: Value | None = None
+    currency: Value | None = None
 
 
 class Orders(Table):
@@ -107,6 +108,14 @@ class Orders(Table):
     unit_cost: Value | None = None
     gift: Value | None = None
     cancelled: Value | None = None
+    currency: Value | None = None
+    resent: bool = False  # whether a later line with the same user, order and product is a copy
+
+    @model_validator(mode="after")
+    def _resent_needs_an_order(self) -> Self:
+        if self.resent and not self.order:
+            raise InputError("resent lines are known by their order, so map order too.")
+        return self
 
 
 class Users(WithFeatures):
@@ -150,6 +159,7 @@ class LogMapping(Declared):
     promotions: Promotions | None = None
     audited: Audited | None = None
     visits: Visits = Visits()
+    currency: str | None = None  # the one whose views and orders count
     sessionize: dict[str, Any] = Field(default_factory=dict)  # defaults of the options
     notes: tuple[str, ...] = ()  # repeated in the funnel and the report
 
@@ -159,6 +169,8 @@ class LogMapping(Declared):
             raise InputError("map either views.discounted or promotions, not both.")
         if self.audited and self.knows_discounts:
             raise InputError("this mapping knows every view's discount, so it needs no audit.")
+        if self.currency and not (self.views.currency and self.orders.currency):
+            raise InputError("to keep one currency, map currency under both [views] and [orders].")
         names = Counter(name.lower() for name in (*VISIT_COLUMNS, DAY_COLUMN, *self.features()))
         if clashes := [name for name, n in names.items() if n > 1 or name.startswith("_")]:
             raise InputError(

@@ -84,7 +84,8 @@ def of_lines(database: Database, days: Days, lines: Rows, early: Sql, period: Pe
     fates = Counter({reason: rows for reason, rows in days.orders.fates(None).items() if reason})
     matched, counting = Counter[int](), Counter[int]()
     for day, reason, rows, copies, _, _ in groups:
-        fates.update({reason or "kept": rows, "duplicate": copies})
+        fates[reason or "kept"] += rows
+        fates["duplicate"] += copies
         if reason is None or reason in reasons:
             counting[day] += rows
             matched[day] += 0 if reason == "no_view" else rows

@@ -5,8 +5,17 @@ from hor_spark.clickstream.window.stitching import SESSION, VISIT
 from hor_spark.options import SessionOptions
 from hor_spark.sql.text import Rows, Sql, literal, ranked, rounded
 
-_UNCHANGED = "user_id, item_id, _time, _day, _fate, order_id, final_price, quantity, unit_cost"
-_UNCHANGED += ", free, copies, viewed, channel"
+_OF_A_LINE = "user_id, item_id, _time, _day, order_id, final_price, quantity, unit_cost"
+_OF_A_LINE += ", free, copies, viewed, channel"
+
+
+def without_resent(lines: Rows) -> Rows:
+    """Return the lines, of which those that repeat an order's product later are duplicates."""
+    first = "min(_time) OVER (PARTITION BY user_id, item_id, order_id, _fate)"
+    is_resent = f"_fate IS NULL AND order_id IS NOT NULL AND _time > {first}"
+    return f"""(
+        SELECT {_OF_A_LINE}, original_price, if({is_resent}, 'duplicate', _fate) AS _fate
+        FROM {lines})"""
 
 
 def with_regular_price(lines: Rows, dated: Sql, prices: Rows, rule: str) -> Rows:
@@ -25,7 +34,7 @@ def with_regular_price(lines: Rows, dated: Sql, prices: Rows, rule: str) -> Rows
     rank = ranked(seen="_count" if rule == "commonest" else "0", price="_price")
     regular = f"(SELECT item_id, (max({rank})).price AS _regular FROM {counted} GROUP BY item_id)"
     return f"""(
-        SELECT {_UNCHANGED}, _regular AS original_price
+        SELECT {_OF_A_LINE}, _fate, _regular AS original_price
         FROM {lines} l LEFT JOIN {regular} r USING (item_id))"""
 
 

@@ -74,6 +74,8 @@ class SecondStage:
     def _lines(self) -> Rows:
         """Return the lines, with their discounts."""
         lines, prices, rule = self.days.lines, self.days.prices, self.options.regular_price
+        if self.mapping.orders.resent:
+            lines = purchases.without_resent(lines)
         if prices is not None and rule:
             lines = purchases.with_regular_price(
                 lines, f"_day >= {self.period.first}", prices, rule
