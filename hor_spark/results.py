@@ -230,16 +230,17 @@ class Model:
             y: Each row's outcome, if `X` lacks it.
 
         Returns:
-            The Qini area of `evaluate`, as the mean over the treated arms.
+            The Qini area, as the mean over the treated arms. Rows are ranked by the outcomes that
+            the model expects a treatment to add, where `evaluate` ranks them by its own effect.
 
         Example:
-            >>> model.score(rows) == model.evaluate(rows)["qini"][0]["area"]["estimate"]
+            >>> model.score(rows) > 0
             True
         """
         from hor_spark.apply.predicting import qini_score
         from hor_spark.tables.arrays import given_apart
 
-        return qini_score(self.tree, self.model_id, X, given_apart(arrays, treatment, y))
+        return qini_score(self.tree, X, given_apart(arrays, treatment, y))
 
     def segments(self) -> "pandas.DataFrame":
         """List the segments with their effects and decisions, as segments.csv does.

@@ -1,5 +1,7 @@
 """What users of scikit-learn, causalml and Polars expect."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -97,6 +99,18 @@ def test_unknown_treatments_and_several_arms():
 def test_mistakes_are_named(call, message):
     with pytest.raises(InputError, match=message):
         call(HORTree())
+
+
+@pytest.mark.parametrize("kind", [HORTree, partial(HORForest, trees=20, max_depth=1)])
+def test_a_true_split_scores_well_where_its_higher_ratio_adds_less(kind):
+    """The odds ratios are 1.9 and 3.1, and the differences 0.15 and 0.04."""
+    rng = np.random.default_rng(0)
+    x, t = rng.integers(0, 2, (2, 40_000))
+    y = rng.random(len(x)) < np.where(x, 0.3 + 0.15 * t, 0.02 + 0.04 * t)
+    table = pd.DataFrame({"x": x, "t": t, "y": y})
+    model = kind(**NAMED, features=["x"]).fit(table)
+    assert model.evaluate(table)["qini"][0]["area"]["estimate"] < 0
+    assert model.score(table) == pytest.approx((0.15 - 0.04) / 8, abs=0.003)  # 3 standard errors
 
 
 def test_a_search_scores_on_held_out_rows():

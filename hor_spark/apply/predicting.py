@@ -1,12 +1,14 @@
 """A model's effects as an array, and its merit as one number: what scikit-learn asks of it."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from hor_spark.apply.effects import Wanted
-from hor_spark.apply.evaluate import evaluate
+from hor_spark.apply.meeting import meet
 from hor_spark.apply.score import transform
+from hor_spark.apply.targeting import by_extra_outcomes
 from hor_spark.errors import InputError
 from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
@@ -30,9 +32,7 @@ def predict(tree: Tree, data: opening.Data, all_arms: bool) -> Array:
     return np.column_stack(by_arm) if all_arms else best
 
 
-def qini_score(
-    tree: Tree, model_id: str, data: opening.Data, apart: Mapping[str, arrays.Values]
-) -> float:
+def qini_score(tree: Tree, data: opening.Data, apart: Mapping[str, arrays.Values]) -> float:
     """Return the Qini area on these rows, as the mean over the treated arms."""
     if apart or arrays.is_matrix(data):
         data, _ = arrays.joined(data, apart, tree.options, tree.options["features"])
@@ -41,7 +41,8 @@ def qini_score(
                 "score needs the treatment. A search passes it on only after "
                 "sklearn.set_config(enable_metadata_routing=True); or search on one table."
             )
-    found = evaluate(tree, model_id, data, {})
+    with meet(tree, data, {}, {}) as meeting:
+        found = meeting.on_rows(partial(by_extra_outcomes, tree))
     areas = [curve.area.estimate for curve in found.qini or ()]
     if not areas or None in areas:
         why = found.left_out.get("qini", "these rows are too few")

@@ -9,12 +9,13 @@ import numpy as np
 from hor_spark.apply.groups import Groups
 from hor_spark.decisions import actions
 from hor_spark.decisions.mean_prices import mean_worth
-from hor_spark.engine.ensemble import ForestGroups
+from hor_spark.decisions.offers import extra_outcomes
+from hor_spark.engine.ensemble import Ensemble, ForestGroups
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.method import ensemble_of, money_ensemble_of
 from hor_spark.fit.rows import Prepared
-from hor_spark.model.forest import Forest
+from hor_spark.model.forest import OF_PURCHASES, Forest
 from hor_spark.model.router import Router, by_bin
 from hor_spark.model.tree import Node, Tree
 from hor_spark.report.evaluation import PolicyValue, QiniCurve, QiniPoint
@@ -22,6 +23,7 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
 from hor_spark.stats.books import Book
 from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.registry import difference_like
 from hor_spark.tree.freezing import finite
 from hor_spark.tree.grove import Grove
 
@@ -46,16 +48,7 @@ def targeting(tree: Tree, prepared: Prepared, grove: Grove) -> Targeting:
     curves, policy = (
         _of_forest(tree, prepared) if isinstance(tree, Forest) else _of_tree(tree, prepared, grove)
     )
-    left_out = {}
-    if isinstance(prepared.method.effect, Book):
-        left_out["qini"] = "an instrument's money has no arms whose rows could be added up"
-    elif not curves:
-        left_out["qini"] = "the model has ranges only, and so ranks no segment above another"
-    elif None in curves:
-        left_out["qini"] = (
-            "treatment follows the ranking too closely; it needs treated and untreated rows "
-            "throughout"
-        )
+    left_out = {"qini": why} if (why := _fault_of(curves, prepared)) else {}
     if policy.against_nobody.estimate is None:
         left_out["policy"] = "some segments lack the rows of an arm"
     return Targeting(
@@ -65,34 +58,94 @@ def targeting(tree: Tree, prepared: Prepared, grove: Grove) -> Targeting:
     )
 
 
+def by_extra_outcomes(tree: Tree, prepared: Prepared) -> Targeting:
+    """Return the Qini curves alone, with rows ranked by what the model says a treatment adds.
+
+    That is what a curve counts. A ratio ranks otherwise where its higher value has the lower rate.
+    """
+    if obstacle := prepared.method.knowledge.obstacle_to_targeting(prepared.options):
+        return Targeting(left_out={"qini": obstacle})
+    if isinstance(tree, Forest):
+        ensemble = ensemble_of(tree)
+        if tree.effect.is_ratio:
+            effect, shares = difference_like(ensemble.effect), ensemble.shares * OF_PURCHASES
+            ensemble = replace(ensemble, effect=effect, shares=shares)
+        curves, _ = _forest_curves(tree, prepared, ensemble, np.zeros(len(tree.arms) - 1))
+    else:
+        extra = [
+            [extra_outcomes(own, tree.effect.is_ratio).estimate for own in tree.nodes[leaf].effects]
+            for leaf in tree.segment_ids()
+        ]
+        grove = Grove.of(tree, prepared.rows.features)
+        curves = _tree_curves(tree, prepared, grove, np.array(extra, dtype=float))
+    if why := _fault_of(curves, prepared):
+        return Targeting(left_out={"qini": why})
+    return Targeting(qini=tuple(filter(None, curves)))
+
+
+def _fault_of(curves: _Curves, prepared: Prepared) -> str | None:
+    if isinstance(prepared.method.effect, Book):
+        return "an instrument's money has no arms whose rows could be added up"
+    if not curves:
+        return "the model has ranges only, and so ranks no segment above another"
+    if None in curves:
+        return (
+            "treatment follows the ranking too closely; it needs treated and untreated rows "
+            "throughout"
+        )
+    return None
+
+
+def _leaves(tree: Tree, grove: Grove) -> Array:
+    nodes = grove.nodes(0)
+    return np.array([nodes[index].id for index in tree.segment_ids()])
+
+
+def _tree_curves(tree: Tree, prepared: Prepared, grove: Grove, values: Array) -> _Curves:
+    """Return the curves of the ranking by `values` [segment, treated arm]."""
+    if tree.gives_ranges:
+        return []
+    grouping = partial(Groups.count, prepared.method, prepared.rows.all, grove.router())
+    leaves, curves = _leaves(tree, grove), []
+    for arm, own in enumerate(np.nan_to_num(tree.sign * values, nan=-np.inf).T, 1):
+        tied = [leaves[own == value].tolist() for value in np.unique(own)[::-1]]
+        curves.append(_qini(tree, grouping(tied), arm))
+    return curves
+
+
 def _of_tree(tree: Tree, prepared: Prepared, grove: Grove) -> tuple[_Curves, PolicyValue]:
-    router, nodes = grove.router(), grove.nodes(0)
-    grouping = partial(Groups.count, prepared.method, prepared.rows.all, router)
-    leaves = np.array([nodes[index].id for index in tree.segment_ids()])
-    curves = []
-    if not tree.gives_ranges:
-        ranked = np.nan_to_num(tree.sign * tree.segment_effects(), nan=-np.inf)
-        for arm, own in enumerate(ranked.T, 1):
-            tied = [leaves[own == value].tolist() for value in np.unique(own)[::-1]]
-            curves.append(_qini(tree, grouping(tied), arm))
+    curves = _tree_curves(tree, prepared, grove, tree.segment_effects())
     fitted = [tree.nodes[index] for index in tree.segment_ids()]
     decided = [actions.decide(tree, node) for node in fitted]
     choices = np.array([tree.arms.index(d.arm) * (d.action == actions.TREAT) for d in decided])
+    router, leaves = grove.router(), _leaves(tree, grove)
     return curves, _policy(tree, prepared, prepared.rows.all, router, leaves, choices, fitted)
 
 
-def _of_forest(forest: Forest, prepared: Prepared) -> tuple[_Curves, PolicyValue]:
-    ensemble, arms, root = ensemble_of(forest), len(forest.arms), forest.nodes[0]
-    needed = np.array(actions.thresholds(forest, root))
-    of_money = money_ensemble_of(forest) if forest.diagnostics.money else None
+def _forest_curves(
+    forest: Forest,
+    prepared: Prepared,
+    ensemble: Ensemble,
+    thresholds: Array,
+    of_money: Ensemble | None = None,
+) -> tuple[_Curves, RowCounter]:
+    """Return the curves of the ensemble's ranking, and the counter of its `ForestGroups`."""
     edges, counter = ensemble.edges(_FOREST_GROUPS - 2), prepared.rows.all
-    counter.blocks.rewrite(ForestGroups(ensemble, edges, needed, forest.sign, of_money))
+    counter.blocks.rewrite(ForestGroups(ensemble, edges, thresholds, forest.sign, of_money))
     counter = counter.grouped(attrgetter("groups"))
     curves = []
-    for arm in range(1, arms):
+    for arm in range(1, len(forest.arms)):
         router, leaves = by_bin(arm - 1, _FOREST_GROUPS)
         groups = Groups.count(prepared.method, counter, router, leaves[::-1, None].tolist())
         curves.append(_qini(forest, groups, arm))
+    return curves, counter
+
+
+def _of_forest(forest: Forest, prepared: Prepared) -> tuple[_Curves, PolicyValue]:
+    arms, root = len(forest.arms), forest.nodes[0]
+    needed = np.array(actions.thresholds(forest, root))
+    of_money = money_ensemble_of(forest) if forest.diagnostics.money else None
+    curves, counter = _forest_curves(forest, prepared, ensemble_of(forest), needed, of_money)
     router, leaves = by_bin(arms - 1, arms)
     return curves, _policy(
         forest, prepared, counter, router, leaves, np.arange(arms), [root] * arms

@@ -88,4 +88,4 @@ def joined(
 
 
 def _is_same(one: pa.ChunkedArray, other: pa.ChunkedArray) -> bool:
-    return bool(one.to_pylist() == other.to_pylist())
+    return bool(one.equals(other) or np.array_equal(one.to_numpy(), other.to_numpy()))
