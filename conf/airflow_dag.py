@@ -43,8 +43,8 @@ with DAG(
     # In cluster mode spark-submit may exit with 0 after a gate has stopped the run.
     published = BashOperator(
         task_id="published",
-        bash_command='hor-spark status "$OUTPUT" --date "$NIGHT"',
-        env={"OUTPUT": OUTPUT, "NIGHT": NIGHT},
+        bash_command='hor-spark status "$OUTPUT" --date "$NIGHT" --since "$BEGUN"',
+        env={"OUTPUT": OUTPUT, "NIGHT": NIGHT, "BEGUN": "{{ dag_run.start_date }}"},
         append_env=True,
     )
     fit >> published

@@ -48,3 +48,11 @@ def test_stored_visit_tables_open(visits, engine):
     audit = json.loads((visits / "_audit.json").read_text())
     assert (summary["rows"], summary["bought"]) == (audit["visits"]["out"], audit["bought"])
     assert summary["audit"] == audit
+
+
+def test_stored_ends_of_nights_open(cli):
+    """Its folder holds nothing else: a retention job may take the runs."""
+    asked = "status", FORMATS / "1" / "ended-nights", "--date"
+    assert cli(*asked, "2018-03-11")[0] == 0
+    code, out, _ = cli(*asked, "2018-03-12")
+    assert code == 2 and "min_rows=1,000,000" in out

@@ -1,5 +1,7 @@
 """The command with which a scheduler learns how a run ended."""
 
+from datetime import datetime
+
 import click
 
 from hor_spark.cli.flags import json_flag
@@ -10,16 +12,22 @@ from hor_spark.options import PeriodOptions
 @click.command()
 @click.argument("output")
 @click.option("--date", metavar="DATE", help="The night to ask about. By default the latest run.")
+@click.option(
+    "--since",
+    metavar="TIME",
+    type=datetime.fromisoformat,
+    help="Count only a run that began at this time or later, such as 2018-03-21T02:30+08:00.",
+)
 @json_flag
-def status(output: str, date: str | None, as_json: bool) -> None:
+def status(output: str, date: str | None, since: datetime | None, as_json: bool) -> None:
     """Say how a run on OUTPUT ended. Exit with 0 if it is done, 2 if a gate stopped it, else 1."""
     from hor_spark.model.records import as_plain
     from hor_spark.storage import attempts
     from hor_spark.storage.places import without_secrets
 
     PeriodOptions.parse({"date": date})
-    if not (attempt := attempts.last_attempt(output, date)):
-        asked = f" for {date}" if date else ""
+    if not (attempt := attempts.last_attempt(output, date, since)):
+        asked = (f" for {date}" if date else "") + (f" since {since}" if since else "")
         raise click.ClickException(f"No run{asked} has got as far as {without_secrets(output)}.")
     if as_json:
         print_json(as_plain(attempt))

@@ -36,8 +36,7 @@ def _file(output: Place, date: str | None) -> Place:
 def recorded(claim: Claim, run: Place, date: str | None) -> Iterator[None]:
     """Record that the run in this block has begun, and then how it ended."""
     file, now = _file(claim.folder, date), datetime.now(UTC).isoformat(timespec="seconds")
-    for draft in (own for own in file.parent.children() if own.name.endswith(".draft")):
-        draft.remove()
+    claim.clear_drafts(file.parent)
     begun = Attempt(state=UNFINISHED, date=date, run=f"runs/{run.name}", started=now)
 
     def write(attempt: Attempt) -> None:
@@ -57,11 +56,19 @@ def recorded(claim: Claim, run: Place, date: str | None) -> Iterator[None]:
     write(replace(begun, state=DONE))
 
 
-def last_attempt(output: PathLike, date: str | None) -> Attempt | None:
-    """Return the last attempt for this date, or without one the latest of all."""
+def last_attempt(
+    output: PathLike, date: str | None, since: datetime | None = None
+) -> Attempt | None:
+    """Return the last attempt for this date, or without one the latest of all.
+
+    One that began before `since` is left out. A time without a zone is this machine's.
+    """
     folder = place_of(output)
     files = [_file(folder, date)] if date else (folder / "status").children()
     found = [_read(file) for file in files if file.name.endswith(".json") and file.is_file()]
+    if since:
+        earliest = since.replace(microsecond=0).astimezone(UTC).isoformat()
+        found = [attempt for attempt in found if attempt.started >= earliest]
     return max(found, key=lambda attempt: attempt.run, default=None)  # runs are named by their time
 
 

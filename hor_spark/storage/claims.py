@@ -90,6 +90,12 @@ class Claim:
                 f"{ABANDONED_SECONDS:.0f} seconds. This one publishes nothing."
             )
 
+    def clear_drafts(self, folder: Place) -> None:
+        """Remove the drafts that killed runs left. The marker's may be a waiting run's."""
+        for child in folder.children():
+            if child.name.endswith(".draft") and MARKER not in child.name:
+                child.remove()
+
     def _write(self) -> None:
         owner = {"machine": _machine(), "process": os.getpid(), "beat": time.time()}
         self.folder.system.write(self.file.path, json.dumps(owner).encode())

@@ -15,7 +15,7 @@ from typing import Any
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import FUNNEL_KEY
 from hor_spark.model.storage import MOST_BYTES
-from hor_spark.storage.claims import MARKER, Claim
+from hor_spark.storage.claims import Claim
 from hor_spark.storage.places import PathLike, Place, place_of
 
 FORMAT_VERSION = 1
@@ -41,9 +41,7 @@ def new_run(claim: Claim) -> Iterator[Place]:
     for run in _runs(output):
         if run != current and not (run / MANIFEST).is_file():
             run.remove()
-    for child in output.children():
-        if child.name.endswith(".draft") and MARKER not in child.name:
-            child.remove()
+    claim.clear_drafts(output)
     run = output / "runs" / f"{datetime.now(UTC):%Y%m%dT%H%M%S%fZ}-{secrets.token_hex(3)}"
     try:
         yield run
@@ -99,12 +97,12 @@ def current_run(output: Place) -> Place | None:
 
 
 def current_date(output: Place) -> str | None:
-    """Return the `date` of the current run, if it has one."""
+    """Return the `date` of the current run. One without a date has that of the night before it."""
     if not (run := current_run(output)):
         return None
     # The two copies are alike, and a retention job may have taken either.
     manifest = _manifest(run if (run / MANIFEST).is_file() else output)
-    return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
+    return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date") or manifest.get("follows")
 
 
 def _manifest(folder: Place) -> dict[str, Any]:

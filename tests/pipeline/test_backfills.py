@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from datetime import datetime, timedelta, timezone
 
 import pytest
 
@@ -14,7 +15,9 @@ from tests.clickstream.logs import DATES
 def night(tmp_path):
     conf = logs.MAPPING | {"source": str(logs.write_week(tmp_path / "logs")), "engine": "local"}
     conf |= {"output": str(tmp_path / "out"), "fit": {"max_depth": 0, "score_model": "tree"}}
-    return lambda day, **options: run(conf, date=DATES[day], **options).model_id
+    return lambda day, **options: (
+        run(conf, date=None if day is None else DATES[day], **options).model_id
+    )
 
 
 def days_kept(tmp_path):
@@ -38,6 +41,24 @@ def test_without_a_manifest_a_backfill_never_becomes_current(night, tmp_path, ha
     assert load(tmp_path / "out").model_id == latest != old
     night(3)
     assert load(tmp_path / "out").model_id == latest
+
+
+def test_a_run_without_a_date_stands_for_the_night_before_it(night, tmp_path):
+    night(4), night(None, keep=1)
+    whole, _ = night(None, keep=1), night(2)
+    assert load(tmp_path / "out").model_id == whole
+    assert night(5) == load(tmp_path / "out").model_id != whole
+
+
+def test_an_earlier_attempt_does_not_answer_for_a_rerun(cli, night, tmp_path):
+    begun = datetime.now(timezone(timedelta(hours=8)))
+    night(3)
+    asked = "status", tmp_path / "out", "--date", DATES[3], "--since"
+    assert cli(*asked, str(begun))[0] == 0
+    code, _, err = cli(*asked, str(datetime.now() + timedelta(seconds=1)))
+    assert code == 1 and f"No run for {DATES[3]} since" in err
+    code, _, err = cli(*asked, "yesterday")
+    assert code == 2 and "--since" in err
 
 
 def test_the_current_night_outlives_a_retention_job(night, tmp_path):

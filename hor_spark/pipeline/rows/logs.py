@@ -128,9 +128,10 @@ class _Visits:
         return self.served_by if self.pipeline.fit.engine == "auto" else self.pipeline.fit.engine
 
     def provenance(self, output: Place) -> Provenance:
-        folder = self.folder
+        folder, current = self.folder, runs.current_date(output)
         return Provenance(
-            backfill=self._is_backfill(output),
+            backfill=self._is_backfill(current),
+            follows=None if self.pipeline.date else current,
             input=name_of(self.pipeline.source),
             inputs=self.inputs,
             visits=f"runs/{folder.parent.name}/{folder.name}" if folder else None,
@@ -142,9 +143,9 @@ class _Visits:
             with opened(self.data, self.served_by) as visits:
                 further_tables.write(self.pipeline, model, visits)
 
-    def _is_backfill(self, output: Place) -> bool:
+    def _is_backfill(self, current: str | None) -> bool:
         """Return whether this reruns an old night, which must not replace a newer model."""
-        date, current = self.pipeline.date, runs.current_date(output)
+        date = self.pipeline.date
         if not (date and current and date < current) or self.pipeline.publish.backdate:
             return False
         log.warning("The run of %s stays the current one. To replace it, set backdate.", current)
