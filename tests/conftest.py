@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from hor_spark.options import EngineOptions
 from hor_spark.sql.choice import opened
 from tests.object_store import new_bucket, object_store
+from tests.samples import QUICK_JVM
 
 settings.register_profile(
     "quick",
@@ -21,6 +23,10 @@ settings.load_profile("quick")
 ROOT = Path(__file__).parent.parent
 # Arrow reads this once, when it first meets S3. No test may ask a cloud who it is.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection walks all that the tests import
 
 
 @pytest.fixture(scope="session")
@@ -42,9 +48,7 @@ def spark(mounted, tmp_path_factory):
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
             "spark.hadoop.fs.viewfs.mounttable.test.link./mount": mounted.as_uri(),
             "spark.sql.maxPlanStringLength": "1000",
-            # Most queries here are tiny, so the JVM's optimizing compiler would only compete.
-            "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1 "
-            "-XX:ReservedCodeCacheSize=512m",
+            "spark.driver.defaultJavaOptions": f"{QUICK_JVM} -XX:ReservedCodeCacheSize=512m",
         }
     )
     yield session

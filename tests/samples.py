@@ -10,6 +10,8 @@ from hor_spark.simulate.store import write_store
 from hor_spark.stats.effects.registry import EFFECTS
 
 MIXED = ["number", "whole", "gappy", "colour"]
+# Most queries here are tiny, so the JVM's optimizing compiler would only compete.
+QUICK_JVM = "-XX:TieredStopAtLevel=1"
 
 
 def respond(frame, log_ratio, generator, base=0.3):

@@ -9,7 +9,7 @@ from pyspark.ml.tuning import CrossValidator, ParamGridBuilder
 
 from hor_spark import InputError
 from hor_spark.ml import HOREstimator, QiniEvaluator
-from tests.samples import MIXED, fit, mixed_table
+from tests.samples import MIXED, QUICK_JVM, fit, mixed_table
 
 TABLE = mixed_table(3, 6_000)
 COLUMNS = {"treatment": "t", "outcome": "y"}
@@ -27,11 +27,11 @@ def test_a_pipeline_saved_here_scores_the_same_in_another_process(spark, tmp_pat
     direct = fit(TABLE.assign(doubled=2 * TABLE.whole), "doubled,colour", max_depth=2)
     assert fitted.stages[-1].model.summary() == direct.summary()
     fitted.save(str(tmp_path / "fitted"))
-    program = """
+    program = f"""
 import json
 from pyspark.ml import PipelineModel
 from hor_spark.spark.session import get_spark
-rows = get_spark().read.parquet("rows.parquet")
+rows = get_spark({{"spark.driver.defaultJavaOptions": "{QUICK_JVM}"}}).read.parquet("rows.parquet")
 scored = PipelineModel.load("fitted").transform(rows)
 print(json.dumps(scored.select("hor_segment", "hor_effect").collect()))
 """

@@ -83,7 +83,7 @@ def test_joins_that_fail_are_said_first_and_stop_at_the_gate(engine, tmp_path):
     assert "Only 0 of the 60 ids in [users] match a view. One that does not is '0100'" in top
     assert "[items]" not in top
     with pytest.raises(GateError, match=r"max_dropped=0.2: 100.0% .* of 2026-03-05"):
-        run(pipeline, source=tmp_path, max_dropped=0.2)  # a tenth of all lines is lost
+        run(pipeline, source=tmp_path, max_dropped=0.2, engine="local")  # a tenth of all is lost
 
 
 def test_an_id_that_a_spreadsheet_rounded_stops_the_run(engine, tmp_path):

@@ -76,7 +76,7 @@ def test_seven_nights_give_the_visits_of_one_run(spark, tmp_path):
     scores = pd.read_parquet(tmp_path / "scores")
     assert sorted(map(str, scores.hor_date.unique())) == DATES[:6] and len(scores) == len(nightly)
     whole = logs.write_week(tmp_path / "whole")
-    sessionize(whole, MAPPING, spark, output=tmp_path / "once", date=DATES[-1])
+    sessionize(whole, MAPPING, engine="local", output=tmp_path / "once", date=DATES[-1])
     once = pd.read_parquet(tmp_path / "once")
     pd.testing.assert_frame_equal(logs.ordered(nightly), logs.ordered(once))
     assert manifest["audit"] == json.loads((tmp_path / "once" / "_audit.json").read_text())

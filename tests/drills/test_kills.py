@@ -18,10 +18,11 @@ from hor_spark.storage.attempts import last_attempt
 from hor_spark.storage.parts import data_files
 from hor_spark.storage.places import place_of
 from tests.clickstream import logs
+from tests.samples import QUICK_JVM
 
 KILLS = 20
 JOB = "import json, sys, hor_spark; hor_spark.run(json.loads(sys.argv[1]))"
-SPARK = {"sql.shuffle.partitions": 2, "driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1"}
+SPARK = {"sql.shuffle.partitions": 2, "driver.defaultJavaOptions": QUICK_JVM}
 
 
 def published(output):

@@ -72,7 +72,7 @@ def test_a_pipelines_gates_and_manifest(engine, tmp_path):
     source = logs.write_week(tmp_path / "logs")
     conf = logs.MAPPING | {"source": str(source), "output": str(tmp_path / "out")}
     conf |= {"gates": {"require_logs": True, "max_dropped": 0.3}, "spark": {"secret": "hunter2"}}
-    conf |= {"fit": {"max_depth": 0, "seed": 5, "engine": engine, "score_model": "tree"}}
+    conf |= {"engine": engine, "fit": {"max_depth": 0, "seed": 5, "score_model": "tree"}}
     model = run(conf, date=logs.DATES[-1])
     orders = logs.week()["orders"]
     logs.write(orders.drop(logs.on(orders, "2018-03-10").index[2:]), source / "orders" / "all.csv")

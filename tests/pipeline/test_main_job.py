@@ -16,7 +16,7 @@ from hor_spark.options import StoreOptions
 from hor_spark.simulate.world import World
 from hor_spark.sql.on_duckdb import on_duckdb
 from tests.clickstream.logs import ordered
-from tests.samples import store_in
+from tests.samples import QUICK_JVM, store_in
 
 ROOT = Path(__file__).parents[2]
 CLICKS = 120_001
@@ -153,6 +153,7 @@ def test_an_audit_goes_from_the_plan_through_the_pipeline(cli, store, output, tm
 def test_spark_submit_runs_the_job(store, output, tmp_path):
     folder = Path(sys.executable).parent
     command = [folder / "spark-submit", "--master", "local[2]", "--conf", "spark.ui.enabled=false"]
+    command += ["--driver-java-options", QUICK_JVM, "--conf", "spark.sql.maxPlanStringLength=1000"]
     command += ["--conf", "spark.sql.shuffle.partitions=3", ROOT / "jobs" / "run.py"]
     command += [ROOT / "conf" / "demo.toml", "--source", store, "--output", tmp_path / "out"]
     path = f"{folder}{os.pathsep}{os.environ['PATH']}"

@@ -13,7 +13,7 @@ from pyarrow import parquet
 from hor_spark import InputError, load, run, sessionize
 from scripts import cluster
 from tests.clickstream import ga4, logs
-from tests.samples import MIXED, fit, mixed_table
+from tests.samples import MIXED, QUICK_JVM, fit, mixed_table
 from tests.test_manual import ROOT, examples
 
 FLAGS = ["--treatment", "t", "--outcome", "y", "--features", ",".join(MIXED)]
@@ -157,7 +157,7 @@ def test_a_fit_and_a_score_run_over_spark_connect(cli, tmp_path, from_logs):
         f"spark.connect.grpc.binding.address={cluster.HOST}",
         f"spark.connect.grpc.binding.port={port}",
         f"spark.pyspark.python={sys.executable}",
-        "spark.driver.extraJavaOptions=-XX:TieredStopAtLevel=1",
+        f"spark.driver.extraJavaOptions={QUICK_JVM}",
         "spark.sql.shuffle.partitions=2",
         "spark.ui.enabled=false",
     ):

@@ -61,6 +61,7 @@ def test_a_week_of_nights(s3, bucket, tmp_path):
     assert not [name for name in names if "draft/" in name or "_claim" in name]
 
 
+@pytest.mark.drill
 def test_two_runs_at_once_take_turns(s3, bucket, tmp_path):
     upload(s3, logs.write_week(tmp_path / "logs"), f"{bucket}/logs")
     conf = CONF | {"source": f"{bucket}/logs", "output": f"{bucket}/out"}
