@@ -113,6 +113,30 @@ def test_a_true_split_scores_well_where_its_higher_ratio_adds_less(kind):
     assert model.score(table) == pytest.approx((0.15 - 0.04) / 8, abs=0.003)  # 3 standard errors
 
 
+@pytest.mark.parametrize("kind", [HORTree, partial(HORForest, trees=20, max_depth=1)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"effect": "difference"},
+        {"effect": "profit", "price": 10, "contact_cost": 0.3},
+        {"price": 10, "contact_cost": 0.3},
+        {"weight": "w", "strata": "s"},
+        {"treatment": "seen", "unbought": "instrument", "instrument": "t"},
+        {"treatment": "seen", "unbought": "untargeted", "treated_share": 0.5},
+        {"treatment": "audited", "unbought": "audit"},
+    ],
+    ids=str,
+)
+def test_every_kind_of_fit_scores_as_it_evaluates_where_the_rankings_agree(kind, options):
+    table = two_groups(np.repeat([0, 1], 6_000))
+    table = table.assign(w=1 + table.index % 3, s=table.index % 2, seen=table.t.where(table.y == 1))
+    table["audited"] = table.t.where((table.y == 1) | (table.index % 3 == 0))
+    kind = RobustHORTree if kind is HORTree and "unbought" in options else kind
+    model = kind(**NAMED | options, features=["x"]).fit(table)
+    area = model.evaluate(table)["qini"][0]["area"]["estimate"]
+    assert model.score(table) == pytest.approx(area) and area > 0
+
+
 def test_a_search_scores_on_held_out_rows():
     """The score is scikit-uplift's Qini curve, less the diagonal, per treated row."""
     table, folds = two_groups(np.repeat([0, 1], 4_000)), KFold(2, shuffle=True, random_state=0)

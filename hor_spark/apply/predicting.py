@@ -10,6 +10,7 @@ from hor_spark.apply.meeting import meet
 from hor_spark.apply.score import transform
 from hor_spark.apply.targeting import by_extra_outcomes
 from hor_spark.errors import InputError
+from hor_spark.model.amounts import amounts_in
 from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
 from hor_spark.tables import arrays, opening
@@ -41,8 +42,9 @@ def qini_score(tree: Tree, data: opening.Data, apart: Mapping[str, arrays.Values
                 "score needs the treatment. A search passes it on only after "
                 "sklearn.set_config(enable_metadata_routing=True); or search on one table."
             )
-    with meet(tree, data, {}, {}) as meeting:
-        found = meeting.on_rows(partial(by_extra_outcomes, tree))
+    amounts = amounts_in(tree.options) if tree.effect.is_money else {}
+    with meet(tree, data, {}, amounts) as meeting:
+        found = meeting.on_rows(partial(by_extra_outcomes, tree), amounts or None)
     areas = [curve.area.estimate for curve in found.qini or ()]
     if not areas or None in areas:
         why = found.left_out.get("qini", "these rows are too few")

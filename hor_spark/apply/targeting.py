@@ -10,12 +10,12 @@ from hor_spark.apply.groups import Groups
 from hor_spark.decisions import actions
 from hor_spark.decisions.mean_prices import mean_worth
 from hor_spark.decisions.offers import extra_outcomes
-from hor_spark.engine.ensemble import Ensemble, ForestGroups
+from hor_spark.engine.ensemble import Ensemble, ExtraOutcomes, ForestGroups
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.method import ensemble_of, money_ensemble_of
 from hor_spark.fit.rows import Prepared
-from hor_spark.model.forest import OF_PURCHASES, Forest
+from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router, by_bin
 from hor_spark.model.tree import Node, Tree
 from hor_spark.report.evaluation import PolicyValue, QiniCurve, QiniPoint
@@ -23,7 +23,6 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
 from hor_spark.stats.books import Book
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.registry import difference_like
 from hor_spark.tree.freezing import finite
 from hor_spark.tree.grove import Grove
 
@@ -67,10 +66,8 @@ def by_extra_outcomes(tree: Tree, prepared: Prepared) -> Targeting:
         return Targeting(left_out={"qini": obstacle})
     if isinstance(tree, Forest):
         ensemble = ensemble_of(tree)
-        if tree.effect.is_ratio:
-            effect, shares = difference_like(ensemble.effect), ensemble.shares * OF_PURCHASES
-            ensemble = replace(ensemble, effect=effect, shares=shares)
-        curves, _ = _forest_curves(tree, prepared, ensemble, np.zeros(len(tree.arms) - 1))
+        ensemble = ExtraOutcomes(**vars(ensemble)) if tree.effect.is_ratio else ensemble
+        curves, _ = _forest_curves(tree, prepared, ensemble, np.ones(len(tree.arms) - 1))
     else:
         extra = [
             [extra_outcomes(own, tree.effect.is_ratio).estimate for own in tree.nodes[leaf].effects]

@@ -101,6 +101,14 @@ class Ensemble:
         return bins
 
 
+class ExtraOutcomes(Ensemble):
+    """A forest of a ratio, whose values are what each arm adds to a row's mean outcome."""
+
+    def point(self, sums: Array) -> Array:
+        treated, untreated = self.effect.rates_of(sums)
+        return treated - untreated
+
+
 @dataclass(frozen=True)
 class OutOfBagRanks:
     """Adds `rank` [treated arm, row]: 0 without an out-of-bag effect, and else its bin from 1."""

@@ -17,8 +17,6 @@ LEAF = -1
 FEWEST_BAGS = 5  # for an interval
 # Two rows help to rank each other, so each pair's noise enters a check out of bag twice.
 PAIRS = 2.0
-# Times a ratio's one sum [outcome, 1], this gives the sums of 1 and of the outcome.
-OF_PURCHASES = np.array([[1, 0], [1, 1]])
 
 
 @dataclass(frozen=True)
@@ -125,7 +123,7 @@ class Forest(Tree):
         """Return the same for the shares of its book."""
         router, shares = self.flat()
         if self.trees[0].money is None:
-            return router, shares * OF_PURCHASES
+            return router, shares * np.array([[1, 0], [1, 1]])
         at_leaves = np.array([own for tree in self.trees for own in tree.money or ()])
         found = np.zeros((len(shares), at_leaves.shape[1]))
         found[router.child == np.arange(len(shares))] = at_leaves

@@ -195,10 +195,6 @@ class Reader:
         how = self._zone, pattern, self._date_order(value), self._steps, self._database
         return self.let(spellings.instant(column, dtype, *how))
 
-    def distinct(self, text: Sql) -> set[str]:
-        """Return all values of a text that has few."""
-        return self._glimpses.distinct(text)
-
     def _peek(self, value: Value) -> pa.Array:
         return pa.array(self._glimpses.first(self._stated(value)), pa.string())
 
@@ -211,7 +207,7 @@ class Reader:
             self.guesses[key] = None
             if any(re.match(DAY_OR_MONTH_FIRST, own) for own in self._peek(value).to_pylist()):
                 date = f"regexp_extract({self.text(value)}, {literal(DAY_OR_MONTH_FIRST)}, 0)"
-                dates = pa.array(sorted(self.distinct(date)), pa.string())
+                dates = pa.array(sorted(self._glimpses.distinct(date)), pa.string())
                 seen = Survey.of(dates, Use.VALUE)
                 holds = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds"
                 self.guesses[key] = settle(seen, TIMES, holds, self._clues)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hor_spark.clickstream.logs.complaints import Checked, with_complaint
-from hor_spark.clickstream.logs.currencies import in_one_currency
 from hor_spark.clickstream.logs.mapping import (
     Audited,
     Items,
@@ -39,12 +38,10 @@ Columns = Mapping[str, Sql | Checked]
 
 
 class Log:
-    """Views or order lines, in the given columns, and with `_file`. `only` picks some of them."""
+    """Views or order lines, in the given columns, and with `_file`."""
 
-    def __init__(
-        self, database: Database, read: Reader, columns: Columns, only: Sql | None
-    ) -> None:
-        self._read, self._columns, self._only = read, with_complaint(columns), only
+    def __init__(self, database: Database, read: Reader, columns: Columns) -> None:
+        self._read, self._columns = read, with_complaint(columns)
         found = read.files.found if read.files else None
         parts = found.parts if found and read.table.is_by_file else ()
         self._files = {part.file.key: part.file for part in parts}
@@ -61,11 +58,7 @@ class Log:
             else None
         )
         tag = FILE if part and len(files) > 1 else "''"
-        columns = self._columns | {"_file": tag}
-        if not self._only:
-            return self._read.select(columns, part)
-        marked = self._read.select(columns | {"_counts": self._only}, part)
-        return f"(SELECT {listed(map(name, columns))} FROM {marked} WHERE _counts)"
+        return self._read.select(self._columns | {"_file": tag}, part)
 
     def file_named(self, tag: Any, among: Sequence[str]) -> str:
         """Return the file that a `_file` of `rows(among)` means."""
@@ -111,8 +104,7 @@ def open_sources(
         for name, reader in readers.items()
         if isinstance(table := getattr(mapping, name), WithFeatures)
     }
-    calendar, views, orders = mapping.promotions, readers["views"], readers["orders"]
-    some_views, some_orders = in_one_currency(mapping, views, orders)
+    calendar = mapping.promotions
     at_view = {"_price": mapping.views.price, "_shown_discount": mapping.views.discounted}
     return Sources(
         database=database,
@@ -120,8 +112,8 @@ def open_sources(
             name: describe_input(read.origin, read.files.found if read.files else None)
             for name, read in readers.items()
         },
-        views=Log(database, views, _views(views, mapping.views), some_views),
-        lines=Log(database, orders, _lines(orders, mapping.orders), some_orders),
+        views=Log(database, readers["views"], _views(readers["views"], mapping.views)),
+        lines=Log(database, readers["orders"], _lines(readers["orders"], mapping.orders)),
         users=_users(readers["users"], mapping.users) if mapping.users else None,
         items=_items(readers["items"], mapping.items) if mapping.items else None,
         promotions=_promotions(readers["promotions"], calendar) if calendar else None,

@@ -175,9 +175,12 @@ class Effect(ABC):
 
     def rates(self, cells: Cells) -> tuple[Array, Array]:
         """Return the mean outcome with and without each treatment, on one mix of the strata."""
-        sums = self.completed(self.sums(cells))
+        return self.rates_of(self.sums(cells))
+
+    def rates_of(self, sums: Array) -> tuple[Array, Array]:
+        sums = self.completed(sums)
         means, mix = np.nan_to_num(self.means(sums)), stratum_mix(sums)
-        if cells.shape[-4] == 1:  # an arm has its rate even where the other one is empty
+        if sums.shape[-4] == 1:  # an arm has its rate even where the other one is empty
             means = self.means(sums)[..., 0, :]
             return means[..., 1:], means[..., :1] + np.zeros_like(means[..., 1:])
         treated, control = ((mix * side).sum(axis=-2) for side in (means[..., 1:], means[..., :1]))

@@ -48,14 +48,10 @@ def as_risk_ratio(effect: Effect) -> Effect:
     return risk_ratio.RiskRatio(effect.continuity, weighted=effect.weighted)
 
 
-def difference_like(effect: Effect) -> Effect:
-    """Return a difference in means that weighs and completes its rows as this ratio does."""
-    of_means = difference.Difference(weighted=effect.weighted)
-    return replace(effect, base=of_means) if isinstance(effect, Completed) else of_means
-
-
 def as_difference(effect: Effect, cells: Cells) -> tuple[Effect, Cells]:
     """Return a difference in means, and this ratio's tables as its own, of an outcome 0 or 1."""
-    wanted = difference.Difference(weighted=effect.weighted).moments
-    moments = [effect.moment(cells, a, 0) * np.array([b == 0, 1]) for a, b in wanted]
-    return difference_like(effect), np.stack(moments, axis=-1)
+    of_means: Effect = difference.Difference(weighted=effect.weighted)
+    moments = [effect.moment(cells, a, 0) * np.array([b == 0, 1]) for a, b in of_means.moments]
+    if isinstance(effect, Completed):
+        of_means = replace(effect, base=of_means)
+    return of_means, np.stack(moments, axis=-1)
