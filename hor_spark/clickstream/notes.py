@@ -7,6 +7,8 @@ from hor_spark.errors import listing
 from hor_spark.model.funnel import Funnel
 from hor_spark.options import SessionOptions
 
+_NOT_IN_CURRENCY = ("other_currency", "no_currency")
+
 
 def notes(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> tuple[str, ...]:
     """Return the joins that failed, the mapping's own notes, and those on the funnel."""
@@ -27,7 +29,11 @@ def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> I
             f"{funnel.visits.removed['unlisted_user']:,} visits of others were left out."
         )
     if mapping.currency:
-        yield f"Only views and order lines that say they are in {mapping.currency} were read."
+        others, unstated = (funnel.views.removed.get(why, 0) for why in _NOT_IN_CURRENCY)
+        yield (
+            f"Results describe the views in {mapping.currency} only. Left out are {others:,} in "
+            f"other currencies, and {unstated:,} that state none."
+        )
     if not mapping.orders.original_price and not mapping.knows_discounts:
         yield (
             f"The source has one price column, so each product's {options.regular_price} price is "

@@ -17,7 +17,10 @@ from hor_spark.storage.places import Place
 from hor_spark.tables.opening import Data
 
 # Rows that a fault in the logs removes, unlike those that a rule removes by design.
-_DROPPED = {"views": ("no_user", "no_time", "no_product"), "lines": ("incomplete", "no_view")}
+_DROPPED = {
+    "views": ("no_user", "no_time", "no_product", "no_currency"),
+    "lines": ("incomplete", "no_view"),
+}
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,7 @@ def _dropped(summary: Summary) -> Iterator[tuple[float, str]]:
     yield left_out / (left_out + summary.rows), f"rows were left out: {summary.left_out}"
     if funnel := summary.diagnostics.funnel:
         for table, flow in (("views", funnel.views), ("lines", funnel.lines)):
-            lost = {reason: flow.removed[reason] for reason in _DROPPED[table]}
+            lost = {why: flow.removed[why] for why in _DROPPED[table] if why in flow.removed}
             yield sum(lost.values()) / max(flow.rows_in, 1), f"{table} were left out: {lost}"
         for join in (join for join in funnel.poor_joins or () if join.day):
             yield 1 - join.matched / join.rows, f"lines of a day were left out. {join}".rstrip(".")

@@ -41,16 +41,34 @@ def test_a_purchase_that_fires_again_counts_once(tmp_path):
 
 
 def test_another_currency_is_no_discount(tmp_path):
-    parquet.write_table(ga4.events(*IN_POUNDS), source := tmp_path / "events.parquet")
+    """One user's view states no currency, and another one's purchase."""
+    stated = {8_000: (None, "EUR"), 8_001: ("EUR", None)}
+    unstated = [
+        ga4.event(user, name, seconds, [SOCKS], currency)
+        for user, both in stated.items()
+        for name, seconds, currency in zip(("view_item", "purchase"), (1, 2), both, strict=True)
+    ]
+    parquet.write_table(ga4.events(*IN_POUNDS, *unstated), source := tmp_path / "events.parquet")
 
-    def rows(**keys):
-        return len(logs.visits_on("local", source, {"layout": "ga4", **keys}))
+    def visits(date=None, **keys):
+        layout = {"layout": "ga4", **keys}
+        sessionize(source, layout, engine="local", output=tmp_path / "out", date=date)
+        return pd.read_parquet(tmp_path / "out")
 
-    with pytest.raises(InputError, match=r"prices in 'EUR', 'GBP'.*currency = "):
-        rows()
-    with pytest.raises(InputError, match="no row in 'EURO', only 'EUR', 'GBP'"):
-        rows(currency="euro")
-    assert (rows(currency="EUR"), rows(currency="GBP")) == (1_200, 1)
+    with pytest.raises(InputError, match=r'1,602 in EUR, 2 in GBP.*currency = "EUR"'):
+        visits()
+    with pytest.raises(InputError, match="in 'euro', only in 'EUR', 'GBP'"):
+        visits(currency="euro")
+    assert len(visits("2018-03-03")) == 1_200  # the pounds come later
+    assert len(visits(currency="GBP")) == 1
+    kept = visits(currency="eur")
+    assert (len(kept), kept.bought.sum(), kept.discounted.sum()) == (1_201, 401, 67)
+    funnel = json.loads((tmp_path / "out" / "_audit.json").read_text())
+    views, lines = (
+        {k: n for k, n in funnel[t]["removed"].items() if n} for t in ("views", "lines")
+    )
+    assert views == {"no_currency": 1, "other_currency": 1}
+    assert lines == {"other_currency": 1, "no_view": 1}
 
 
 def test_the_export_as_json(engine, tmp_path):

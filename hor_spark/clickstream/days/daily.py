@@ -5,6 +5,7 @@ cut by the hour instead, so that no task sees all their rows. `stitching` joins 
 """
 
 from hor_spark.clickstream import times
+from hor_spark.clickstream.days.currencies import foreign_lines, foreign_views
 from hor_spark.clickstream.fates import fate, survivors
 from hor_spark.options import SessionOptions
 from hor_spark.sql.database import Database
@@ -17,26 +18,30 @@ _SEPARATOR = literal("\x1f")
 _OF_A_LINE = ("order_id", "original_price", "final_price", "quantity", "unit_cost", "free")
 
 
-def mark_views(views: Rows, shown: list[str], options: SessionOptions) -> Rows:
+def mark_views(
+    views: Rows, shown: list[str], options: SessionOptions, currency: str | None
+) -> Rows:
     """Return the views with their days and fates (rule 1)."""
     kept = {"_price": "_price"} | {own: name(own) for own in shown}
     if "_price" in shown:  # a price at which a line would be free is no price
         kept["_price"] = f"CASE WHEN _price > {literal(options.free_price)} THEN _price END"
     lacks = {"no_user": "user_id", "no_time": "_time", "no_product": "item_id"}
-    kept["_fate"] = fate({reason: f"{own} IS NULL" for reason, own in lacks.items()})
+    reasons = {reason: f"{own} IS NULL" for reason, own in lacks.items()}
+    kept["_fate"] = fate(reasons | foreign_views(currency))
     return f"""(
         SELECT user_id, item_id, coalesce(channel, {NO_CHANNEL}) AS channel, _time,
             {times.local_day("_time", options.time_zone)} AS _day,
-            {aliased(kept)}, _file, _time_text, _complaint
+            {aliased(kept)}, _file, _currency, _time_text, _complaint
         FROM {views})"""
 
 
-def mark_lines(lines: Rows, options: SessionOptions) -> Rows:
+def mark_lines(lines: Rows, options: SessionOptions, currency: str | None) -> Rows:
     """Return the lines, marked as cancelled, returned, incomplete or free (most of rule 3)."""
     reasons = {
         "cancelled": "cancelled",
         "returned": "quantity <= 0",
         "incomplete": "user_id IS NULL OR item_id IS NULL OR _time IS NULL",
+        **foreign_lines(currency),
     }
     is_free = f"gift OR least(original_price, final_price) <= {literal(options.free_price)}"
     return f"""(

@@ -13,6 +13,7 @@ from functools import partial
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period, date_of
 from hor_spark.clickstream.days import daily
+from hor_spark.clickstream.days.currencies import require_one_currency
 from hor_spark.clickstream.days.ledger import Ledger, StoredLedger
 from hor_spark.clickstream.days.scanning import ScannedLog, Step, scan_log, within
 from hor_spark.clickstream.days.stores import Key, Store
@@ -58,6 +59,8 @@ class FirstStage:
 
             with step("Reading orders and views"):
                 orders, views = self._scan(earlier, hold)
+            if any(map(period.holds, views.ledger.digests())):
+                require_one_currency(self.mapping.currency, views.ledger, orders.ledger, period)
             self._require_views(views.ledger)
             seen = views.ledger.digests()
             view_keys = {day: key for day, key in seen.items() if period.holds(day)}
@@ -96,11 +99,12 @@ class FirstStage:
 
     def _scan(self, earlier: dict[str, StoredLedger], hold: Step) -> tuple[ScannedLog, ScannedLog]:
         """Return the orders and the views. Their rows are held if all of them will be needed."""
+        options, currency = self.options, self.mapping.currency
         orders = scan_log(
             self.sources.database,
             "orders",
             self.sources.lines,
-            partial(daily.mark_lines, options=self.options),
+            partial(daily.mark_lines, options=options, currency=currency),
             earlier.get("orders"),
             None if earlier else hold,
         )
@@ -108,7 +112,7 @@ class FirstStage:
             self.sources.database,
             "views",
             self.sources.views,
-            partial(daily.mark_views, shown=self.sources.shown, options=self.options),
+            partial(daily.mark_views, shown=self.sources.shown, options=options, currency=currency),
             earlier.get("views"),
             None if earlier or (self.period.has_start and not self.reads_once) else hold,
         )

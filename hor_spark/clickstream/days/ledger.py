@@ -17,6 +17,7 @@ _FEW_EXPECTED = 15  # below this, chance could empty a day
 class Line(NamedTuple):
     day: int | None  # None for rows without a time
     fate: str | None
+    currency: str | None
     rows: int
     digest: int  # a sum of the rows' hashes, so neither order nor division into files matters
     latest: int | None
@@ -37,7 +38,7 @@ def scan(database: Database, rows: Rows) -> dict[Any, list[Line]]:
     Raises the first complaint about a value. Each engine has its own hash, so a file that the
     other one scans anew counts as changed.
     """
-    groups = ("_file", "_day", "_fate")
+    groups = ("_file", "_day", "_fate", "_currency")
     values = [name(own) for own in database.schema(rows).names if own not in groups]
     values += [f"{value} IS NULL" for value in values]  # a hash may skip nulls, and their places
     found = database.fetch(f"""(
@@ -109,6 +110,14 @@ class Ledger:
         for line in self._all():
             if line.day is None or (period and period.holds(line.day)):
                 counted[line.fate] += line.rows
+        return counted
+
+    def currencies(self, first: int | None, last: int) -> Counter[str]:
+        """Count by currency the rows of these days that state one."""
+        counted: Counter[str] = Counter()
+        for line in self._all():
+            if line.currency and line.day is not None and (first or line.day) <= line.day <= last:
+                counted[line.currency] += line.rows
         return counted
 
     def latest_until(self, last_day: int) -> int | None:

@@ -24,7 +24,7 @@ from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.clickstream.logs.spellings import plausible
 from hor_spark.model.spellings import FORMULA_START
 from hor_spark.sql.database import FILE, Database
-from hor_spark.sql.text import Rows, Sql, listed, literal, matches, name
+from hor_spark.sql.text import NO_TEXT, Rows, Sql, listed, literal, matches, name
 from hor_spark.tables.files import Input, describe_input
 from hor_spark.tables.memory import Memory
 from hor_spark.tables.parts import clues_of
@@ -146,7 +146,14 @@ def _event(read: Reader, table: Views | Orders) -> dict[str, Sql | Checked]:
     user, item = read.id(table.user), read.id(table.item)
     time = read.let(plausible(read.time(table.time)))
     unreadable = f"CASE WHEN {time} IS NULL THEN {read.text(table.time)} END"
-    return {"user_id": user, "item_id": item, "_time": time, "_time_text": unreadable}
+    currency = f"upper({read.text(table.currency)})" if table.currency else NO_TEXT
+    return {
+        "user_id": user,
+        "item_id": item,
+        "_time": time,
+        "_time_text": unreadable,
+        "_currency": currency,
+    }
 
 
 def _views(read: Reader, views: Views) -> Columns:

@@ -149,6 +149,10 @@ def log_gaps(days: Days, period: Period) -> LogGaps:
 
 
 def _flow(out: int, removed: dict[str, int], reasons: tuple[str, ...]) -> Flow:
-    """Return a flow that lists all the `reasons` in their order, even those that are 0."""
-    in_order = {reason: removed.get(reason, 0) for reason in reasons}
+    """Return a flow that lists all the `reasons` in their order, even those that are 0.
+
+    Those that only some mappings have come first, where they removed anything.
+    """
+    rare = {reason: removed[reason] for reason in sorted(removed) if reason not in reasons}
+    in_order = rare | {reason: removed.get(reason, 0) for reason in reasons}
     return Flow(rows_in=out + sum(removed.values()), removed=in_order, rows_out=out)

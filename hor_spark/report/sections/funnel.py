@@ -45,9 +45,10 @@ def funnel_section(counts: Funnel) -> Section:
 
 def _draw(counts: Funnel, axes: "Axes") -> None:
     views = counts.views
+    lacking = sum(views.removed[why] for why in ("no_user", "no_time", "no_product"))
     steps = {
         "clicks": views.rows_in,
-        "with a user, a product and a time": views.rows_out + views.removed["repeat_view"],
+        "with a user, a product and a time": views.rows_in - lacking,
         "product visits": counts.visits.rows_in,
         "visits kept": counts.visits.rows_out,
         "bought": counts.bought,
