@@ -130,7 +130,7 @@ class Staged:
                     f"{role} {name!r} is missing on {rows:,} unbought rows. Each of them needs one."
                 )
         if roles.cluster and (rows := self.sketches[lacking("cluster")].total):
-            return [f"{rows:,} rows lack a value of their cluster. They count as one cluster."]
+            return [f"The cluster columns have {rows:,} blanks. A column's blanks are one cluster."]
         return []
 
 

@@ -10,7 +10,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import FUNNEL_KEY
@@ -96,13 +96,19 @@ def current_run(output: Place) -> Place | None:
     return output / manifest["run"]
 
 
-def current_date(output: Place) -> str | None:
-    """Return the `date` of the current run. One without a date has that of the night before it."""
+class Night(NamedTuple):
+    date: str | None
+    is_own: bool  # a run without a date has that of the last night before it, if there was one
+
+
+def current_night(output: Place) -> Night | None:
+    """Return the date that the current run stands for, or None if there is no run."""
     if not (run := current_run(output)):
         return None
     # The two copies are alike, and a retention job may have taken either.
     manifest = _manifest(run if (run / MANIFEST).is_file() else output)
-    return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date") or manifest.get("follows")
+    own = manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
+    return Night(own or manifest.get("follows"), bool(own))
 
 
 def _manifest(folder: Place) -> dict[str, Any]:

@@ -141,4 +141,4 @@ def test_rows_of_weight_zero_and_missing_clusters_are_reported():
     frame = TABLE.assign(w=TABLE.w.where(TABLE.index >= 10, 0))
     summary = fit(frame, MIXED, weight="w", cluster="store").summary()
     assert (summary["rows"], summary["left_out"]) == (len(frame) - 10, {"weight 0": 10})
-    assert f"{frame.store[10:].isna().sum():,} rows lack a value" in summary["notes"][1]
+    assert f"have {frame.store[10:].isna().sum():,} blanks" in summary["notes"][1]

@@ -43,11 +43,12 @@ def test_without_a_manifest_a_backfill_never_becomes_current(night, tmp_path, ha
     assert load(tmp_path / "out").model_id == latest
 
 
-def test_a_run_without_a_date_stands_for_the_night_before_it(night, tmp_path):
+def test_a_run_without_a_date_stands_for_the_night_before_it(night, tmp_path, caplog):
     night(4), night(None, keep=1)
     whole, _ = night(None, keep=1), night(2)
     assert load(tmp_path / "out").model_id == whole
     assert night(5) == load(tmp_path / "out").model_id != whole
+    assert f"{DATES[5]} replaces one of all dates" in caplog.text
 
 
 def test_an_earlier_attempt_does_not_answer_for_a_rerun(cli, night, tmp_path):

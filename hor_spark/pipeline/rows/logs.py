@@ -128,10 +128,10 @@ class _Visits:
         return self.served_by if self.pipeline.fit.engine == "auto" else self.pipeline.fit.engine
 
     def provenance(self, output: Place) -> Provenance:
-        folder, current = self.folder, runs.current_date(output)
+        folder, current = self.folder, runs.current_night(output)
         return Provenance(
             backfill=self._is_backfill(current),
-            follows=None if self.pipeline.date else current,
+            follows=current.date if current and not self.pipeline.date else None,
             input=name_of(self.pipeline.source),
             inputs=self.inputs,
             visits=f"runs/{folder.parent.name}/{folder.name}" if folder else None,
@@ -143,10 +143,15 @@ class _Visits:
             with opened(self.data, self.served_by) as visits:
                 further_tables.write(self.pipeline, model, visits)
 
-    def _is_backfill(self, current: str | None) -> bool:
+    def _is_backfill(self, current: runs.Night | None) -> bool:
         """Return whether this reruns an old night, which must not replace a newer model."""
         date = self.pipeline.date
-        if not (date and current and date < current) or self.pipeline.publish.backdate:
+        if not (date and current) or self.pipeline.publish.backdate:
             return False
-        log.warning("The run of %s stays the current one. To replace it, set backdate.", current)
-        return True
+        if current.date and date < current.date:
+            which = current.date if current.is_own else "all dates"
+            log.warning("The run of %s stays the current one. To replace it, set backdate.", which)
+            return True
+        if not current.is_own:
+            log.warning("The run of %s replaces one of all dates, which may know later logs.", date)
+        return False
