@@ -71,6 +71,20 @@ def test_another_currency_is_no_discount(tmp_path):
     assert lines == {"other_currency": 1, "no_view": 1}
 
 
+def test_a_file_with_only_its_currencies_corrected_is_redone(tmp_path):
+    """Two users swap currencies, so every count of the day stays as it was."""
+    source, output = tmp_path / "events.parquet", tmp_path / "out"
+    for currencies, kept in ((("EUR", "GBP"), "1007000"), (("GBP", "EUR"), "1007001")):
+        views = [
+            ga4.event(7_000 + place, "view_item", 1, [SOCKS], currency)
+            for place, currency in enumerate(currencies)
+        ]
+        parquet.write_table(ga4.events(*views), source)
+        sessionize(source, {"layout": "ga4", "currency": "EUR"}, engine="local", output=output)
+        users = pd.read_parquet(output).user_id
+        assert list(users[users.str.startswith("1007")]) == [f"{kept}.1519862400"]
+
+
 def test_the_export_as_json(engine, tmp_path):
     """No brand was ever sent, and the first file has no purchase."""
     events = ga4.events(*RELOADED, *IN_POUNDS).to_pylist()

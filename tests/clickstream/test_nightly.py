@@ -102,7 +102,8 @@ def test_a_window_slides_and_a_changed_file_is_noticed(engine, tmp_path):
 
 def test_a_value_that_moves_to_another_column_changes_its_days_digest(database):
     same = {"_day": [0, 0], "_time": [0, 0]}
-    same |= dict.fromkeys(("_fate", "_time_text", "_complaint"), pa.nulls(2, pa.string()))
+    unset = ("_fate", "_currency", "_time_text", "_complaint")
+    same |= dict.fromkeys(unset, pa.nulls(2, pa.string()))
     rows = pa.table({"_file": ["f", "g"], "a": ["x", None], "b": [None, "x"], **same})
     found = ledger.scan(database, database.given(rows))
     assert found["f"][0].digest != found["g"][0].digest

@@ -39,7 +39,7 @@ def scan(database: Database, rows: Rows) -> dict[Any, list[Line]]:
     other one scans anew counts as changed.
     """
     groups = ("_file", "_day", "_fate", "_currency")
-    values = [name(own) for own in database.schema(rows).names if own not in groups]
+    values = [name(own) for own in database.schema(rows).names if own not in ("_file", "_day")]
     values += [f"{value} IS NULL" for value in values]  # a hash may skip nulls, and their places
     found = database.fetch(f"""(
         SELECT {listed(groups)}, count(*), sum($hash({listed(values)})), max(_time),
