@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from hor_spark.pipeline.sessionizing import sessionize
     from hor_spark.results import ForestModel, Model, TreeModel, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ForestModel",
     "GateError",

@@ -65,6 +65,20 @@ class _Estimator(Generic[M]):
     def __init__(self, **options: Any) -> None:
         self.options, self._given = self._checked(options), options
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Setting an option as an attribute is `set_params`, as in scikit-learn."""
+        # A subclass may store its own arguments before it has any options.
+        if name in FitOptions.model_fields and "_given" in vars(self):
+            self.set_params(**{name: value})
+            vars(self).pop(name, None)
+        else:
+            super().__setattr__(name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in FitOptions.model_fields or "_given" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return self._given.get(name)
+
     def _checked(self, given: dict[str, Any]) -> FitOptions:
         raise NotImplementedError
 
@@ -83,7 +97,7 @@ class _Estimator(Generic[M]):
 
         Args:
             data: A Spark, pandas or Polars DataFrame, an Arrow table or a path. Only Spark's, and
-                large files, start a JVM. An unknown treatment is null. Beside `y` it may be an
+                huge files, start a JVM. An unknown treatment is null. Beside `y` it may be an
                 array, and all its columns are features unless the options say otherwise.
             *arrays: `treatment` and `y` by position, or `y` alone.
             X: Another name for `data`.

@@ -91,7 +91,7 @@ class Policy(dict[str, Any]):
 
         Args:
             data: A table or path, as for `Model.transform`.
-            **reading: For a path, the options `encoding`, `decimal`, `date_format` and `columns`.
+            **reading: How a file is read: `encoding`, `decimal`, `date_format`, `columns`, `sheet`.
 
         Returns:
             The scored table, plus `hor_offer_ARM` for each treated arm. That is 1 or 0, or where
@@ -183,13 +183,13 @@ class Model:
                 effect in a forest, or its segment's interval or range in a tree.
             actions: Also add `hor_action`, the `hor_arm` that it is about, and that arm's gain per
                 row: `hor_gain`, `hor_gain_low` and `hor_gain_high`.
-            **reading: For a path, the options `encoding`, `decimal`, `date_format` and `columns`.
+            **reading: How a file is read: `encoding`, `decimal`, `date_format`, `columns`, `sheet`.
 
         Returns:
             The same kind of table, plus `hor_effect` and, for a tree, `hor_segment`. `hor_effect`
             is the best arm's; with prices or actions, that is the action's arm. It is null where
             only a range is known. A path gives a pandas DataFrame, or a Spark one if the file is
-            large or remote.
+            remote or its rows do not fit in memory.
 
         Example:
             >>> list(model.transform(rows[["age"]]))

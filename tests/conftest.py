@@ -25,6 +25,19 @@ ROOT = Path(__file__).parent.parent
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
+_NEEDS = {"spark": "spark", "s3": "service", "postgresql": "service", "browser": "service"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark each test by the fixtures that it uses, or that its parameters name."""
+    for item in items:
+        given = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        for name in (*item.fixturenames, *(own for own in given if isinstance(own, str))):
+            if name in _NEEDS:
+                item.add_marker(_NEEDS[name])
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every full collection walks all that the tests import
 

@@ -60,7 +60,12 @@ def test_it_explains_its_arguments_and_result(name):
     assert signature.return_annotation is None or re.search("Returns:|Raises:", text)
 
 
-@pytest.mark.parametrize("name", PUBLIC)
+def with_its_needs(name):
+    needs_spark = re.search(r"\bframe\b|\.sessionize\(", PUBLIC[name].__doc__)
+    return pytest.param(name, marks=[pytest.mark.spark] if needs_spark else [])
+
+
+@pytest.mark.parametrize("name", list(map(with_its_needs, PUBLIC)))
 def test_its_example_runs(name, given, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = PUBLIC[name].__doc__, dict(given)

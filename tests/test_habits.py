@@ -42,7 +42,7 @@ def test_a_clone_has_the_options_and_no_model(kind):
         lambda tree: tree.fit(X, T, Y),
         lambda tree: tree.fit(X, Y, treatment=T),
         lambda tree: tree.fit(X=X.to_numpy(), treatment=list(T), y=Y[:, None]),
-        lambda tree: tree.fit(X.set_index(X.index[::-1]), TABLE.t, TABLE.y),
+        lambda tree: tree.fit(X.set_index(X.index[::-1]), T, Y),
         lambda tree: tree.fit(X.assign(t=T), Y),
         lambda tree: tree.fit(pl.from_pandas(X), pl.Series(T), pl.Series(Y)),
     ],

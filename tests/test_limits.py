@@ -33,6 +33,7 @@ def assert_refused(cases):
         assert message in answer and len(answer) < 2_000, answer[:2_000]
 
 
+@pytest.mark.slow
 def test_input_past_each_limit(tmp_path):
     numbers = np.arange(20_000)
     frame = pd.DataFrame({"t": numbers % 2, "y": numbers // 2 % 2, "x": np.sin(numbers)})
@@ -76,6 +77,7 @@ def test_input_past_each_limit(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["tree", "forest"])
+@pytest.mark.slow
 def test_damaged_and_oversized_models(tmp_path, kind):
     options = {"estimator": HORForest, "trees": 2} if kind == "forest" else {}
     text = fit(mixed_table(0), MIXED, **options).to_json()

@@ -14,7 +14,7 @@ from hor_spark.pipeline.config import read_pipeline
 from scripts import reference
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page, language):
@@ -45,6 +45,7 @@ def test_the_example_pipelines_are_valid(text):
     assert pipeline.source.endswith(content["source"].lstrip("."))
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_run(tmp_path):
     """On 30% of the clicks: with a tenth, the witnesses are too few for a policy."""
     shutil.copytree(ROOT / "conf", tmp_path / "conf")

@@ -65,7 +65,7 @@ def draw_audit(tree: Tree, data: Data, rows: int, seed: int = 0, engine: str = "
         raise InputError(f"rows={rows!r} is not a whole number from 1 to {MOST_ROWS:,}.")
     seed = FitOptions.parse({"seed": seed}).seed
     uses = dict.fromkeys(ids, Use.KEPT) | {options["outcome"]: Use.VALUE}
-    with open_source(data, engine, Request(uses, Use.TEXT)) as source:
+    with open_source(data, engine, Request(uses, Use.TEXT), streams=True) as source:
         names, outcome = source.schema.names, options["outcome"]
         raise_all(
             [

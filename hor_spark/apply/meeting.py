@@ -84,6 +84,6 @@ def meet(
     own = new_data.own_columns() | {name for a in amounts.values() for name in columns_of(a)}
     uses = dict.fromkeys(own, Use.VALUE) | dict(asked.uses) | feature_uses(tree, features)
     request = replace(asked, uses=uses, takes_all=False)
-    with open_source(data, options.engine, request) as source:
+    with open_source(data, options.engine, request, streams=True) as source:
         check_features(features, source.schema)
         yield Meeting(tree, features, source, new_data)

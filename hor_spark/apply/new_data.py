@@ -31,7 +31,7 @@ class NewData:
         self._model = tree.options
         self._changes = {name: value for name, value in changes.items() if value is not None}
         # What was known of the fit's unbought rows need not be known of these.
-        names = [name for name in FitOptions.OF_THE_DATA if name not in _OF_KNOWLEDGE]
+        names = [name for name in FitOptions.OF_THE_DATA if name not in (*_OF_KNOWLEDGE, "sheet")]
         names += ["effect", "goal", *["continuity"] * tree.effect.is_ratio]
         self._kept = {name: tree.options.get(name) for name in names}
         self._effect = tree.effect

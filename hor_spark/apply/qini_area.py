@@ -28,7 +28,8 @@ def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object])
         design = read_design(take_census(source, options), options, [ALL_KNOWN])
         method = assemble(options, design)
         with staged(source, design, method, sketched=kinds) as rows:
-            binned = bin_features(kinds, rows.sketches, MOST_BINS)
+            finest = options.model_copy(update={"max_bins": MOST_BINS})
+            binned = bin_features(kinds, rows.sketches, finest)
             counter = rows.pack(binned.features, binned.notes).rows.all
             if binned.left_out.get(prediction) is Useless.ALWAYS_MISSING:
                 raise InputError(f"{prediction} is null on every row, so it ranks nothing.")

@@ -1,8 +1,8 @@
 """Adding each row's segment and effect to a table."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,83 +16,154 @@ from hor_spark.model.tree import Tree
 from hor_spark.model.values import kind_of
 from hor_spark.options import ReadOptions
 from hor_spark.report.sql import segment_sql
+from hor_spark.stats.cells import Array
 from hor_spark.tables import opening, polars
+from hor_spark.tables.arrow_reader import FileRows
+from hor_spark.tables.frames import in_types
 from hor_spark.tables.request import Request, Use, Written, respelled
 from hor_spark.tables.spelled import unified
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
+_ORIGINAL = "_hor_original"  # names a feature's column while its typed twin is scored
+
 
 def feature_uses(tree: Tree, features: Sequence[Feature]) -> dict[str, Use]:
-    """Return how a file's text is read for each feature. What was a category stays text."""
+    """Return how text is read for each feature. What was a category stays text."""
     # Version 0.1.0, whose models have no goal, made the spaces and digits in a CSV file plain.
     was_unified = "goal" not in tree.options
 
     def use(feature: Feature) -> Use:
-        if feature.ordered or feature.is_flag:
-            return Use.ORDERED if feature.kind == "number" else Use.VALUE
+        if feature.ordered:
+            return Use.ORDERED if feature.kind == "number" else Use.TIME
+        if feature.is_flag:
+            return Use.VALUE
         names = pa.array(feature.categories, pa.string())
         return Use.UNIFIED if was_unified and unified(names).equals(names) else Use.TEXT
 
     return {feature.name: use(feature) for feature in features}
 
 
+class _Scorer:
+    """Gives tables in memory their columns. What all their rows share is worked out once."""
+
+    def __init__(self, tree: Tree, wanted: Wanted, reading: ReadOptions) -> None:
+        self._tree, self._names = tree, wanted.names(tree.arms)
+        self._request = _request_for_routing(tree, reading)
+        self._forest = ForestColumns.of(tree, wanted) if isinstance(tree, Forest) else None
+        self._by_segment = [] if self._forest else segment_columns(tree, wanted)
+
+    def columns(self, data: opening.Data) -> dict[str, Array]:
+        table = self._features(data)
+        if self._forest:
+            return dict(zip(self._names, self._forest(table), strict=True))
+        segments = self._tree.assign(table)
+        by_segment = zip(self._names, self._by_segment, strict=True)
+        return {SEGMENT: segments} | {name: values[segments] for name, values in by_segment}
+
+    def arrow_columns(self, data: opening.Data) -> dict[str, pa.Array]:
+        if self._forest:
+            return {name: as_arrow(name, values) for name, values in self.columns(data).items()}
+        segments = pa.array(self._tree.assign(self._features(data)))
+        by_segment = zip(self._names, self._by_segment, strict=True)
+        return {SEGMENT: segments} | {n: as_arrow(n, own).take(segments) for n, own in by_segment}
+
+    def appended(self, table: pa.Table) -> pa.Table:
+        for name, column in self.arrow_columns(table).items():
+            table = table.append_column(name, column)
+        return table
+
+    def _features(self, data: opening.Data) -> pa.Table:
+        table = opening.as_asked(data, self._request)
+        table = opening.renamed(table, respelled(table.column_names, self._request.uses))
+        _check(self._tree, table.schema, self._names)
+        return table
+
+
+def _request_for_routing(tree: Tree, reading: ReadOptions) -> Request:
+    return Request(feature_uses(tree, tree.used_features()), Use.TEXT, Written.of(reading))
+
+
+@dataclass(frozen=True)
+class ScoredRows:
+    """Files' rows with their scores, a batch at a time."""
+
+    rows: FileRows
+    score: Callable[[pa.Table], pa.Table]
+    schema: pa.Schema
+
+    def batches(self) -> Iterator[pa.Table]:
+        return map(self.score, self.rows.batches())
+
+
 @contextmanager
 def scored(
     tree: Tree,
-    data: opening.Data,
+    path: opening.Data,
     engine: str,
     reading: ReadOptions,
     wanted: Wanted,
+    streams: bool = False,
     as_text: bool = False,
-) -> Iterator["pa.Table | DataFrame"]:
-    """Open `data` and score it.
+) -> Iterator["pa.Table | ScoredRows | DataFrame"]:
+    """Open a path and score it. A job that `streams` gets `ScoredRows` in process.
 
     A file's other columns of text get a type only if that loses nothing, and none with `as_text`.
     """
     used = tree.used_features()
-    uses = feature_uses(tree, used) | {f.name: Use.TEXT for f in used if f.is_flag and as_text}
-    with opening.opened(
-        data, engine, Request(uses, Use.TEXT if as_text else Use.KEPT, Written.of(reading))
-    ) as table:
-        yield transform(tree, table, wanted)
+    # These come out as they went in. Either can be read a batch at a time, as it has one reading.
+    kept = [f.name for f in used if f.kind == "duration" or (f.is_flag and as_text)]
+    uses = feature_uses(tree, used) | dict.fromkeys(kept, Use.TEXT)
+    request = Request(
+        uses, Use.TEXT if as_text else Use.KEPT, Written.of(reading), passes_all_on=True
+    )
+    with opening.opened(path, engine, request, streams) as table:
+        if isinstance(table, FileRows):
+            score = _Scorer(tree, wanted, reading).appended
+            yield ScoredRows(table, score, score(pa.Table.from_batches([], table.schema)).schema)
+        else:
+            yield transform(tree, table, wanted, reading)
 
 
 def transform(
     tree: Tree, data: opening.Data, wanted: Wanted, reading: ReadOptions | None = None
 ) -> Any:
+    reading = reading or ReadOptions()
     if opening.is_path(data):
-        with scored(tree, data, "auto", reading or ReadOptions(), wanted) as table:
+        with scored(tree, data, "auto", reading, wanted) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
-    if opening.is_polars(data) and hasattr(data, "collect"):
-        return transform(tree, data.collect(), wanted).lazy()
-    names = wanted.names(tree.arms)
-    given = data if opening.is_spark(data) else opening.as_arrow(data)
-    own = opening.column_names(given)
-    table = opening.renamed(given, respelled(own, [f.name for f in tree.used_features()]))
     if opening.is_spark(data):
-        table = _on_spark(tree, table, wanted)
-        return opening.renamed(table, own + table.columns[len(own) :])
-    _check(tree, table.schema, names)
-    if isinstance(tree, Forest):
-        columns = dict(zip(names, ForestColumns.of(tree, wanted)(table), strict=True))
-    else:
-        segments = tree.assign(table)
-        by_segment = zip(names, segment_columns(tree, wanted), strict=True)
-        columns = {SEGMENT: segments} | {name: own[segments] for name, own in by_segment}
+        return _on_spark(tree, data, wanted, _request_for_routing(tree, reading))
+    if opening.is_polars(data) and hasattr(data, "collect"):
+        return transform(tree, data.collect(), wanted, reading).lazy()
+    scorer = _Scorer(tree, wanted, reading)
     if opening.is_pandas(data):
-        return data.assign(**columns)
+        return data.assign(**scorer.columns(data))
     if opening.is_polars(data):
-        added = pa.table({name: as_arrow(name, values) for name, values in columns.items()})
-        return polars.with_columns(data, added)
-    for name, values in columns.items():
-        given = given.append_column(name, as_arrow(name, values))
-    return given
+        return polars.with_columns(data, pa.table(scorer.arrow_columns(data)))
+    return scorer.appended(opening.as_arrow(data))
 
 
-def _on_spark(tree: Tree, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
-    """Return the scored frame. A tree becomes column expressions, so no Python worker runs."""
+def _on_spark(tree: Tree, frame: "DataFrame", wanted: Wanted, request: Request) -> "DataFrame":
+    """Return the scored frame, with its own columns as they were."""
+    from hor_spark.spark.frames import named
+
+    own, names = frame.columns, respelled(frame.columns, request.uses)
+    frame = opening.renamed(frame, names)
+    texts = [n for n, dtype in frame.dtypes if dtype == "string" and names.count(n) == 1]
+    to_type = [name for name in texts if name in request.uses and request.uses[name].needs_a_type]
+    originals = {name: f"{_ORIGINAL}{place}" for place, name in enumerate(to_type)}
+    if originals:
+        frame = in_types(frame.withColumns({o: named(n) for n, o in originals.items()}), request)
+    frame = _with_scores(tree, frame, wanted)
+    for name, original in originals.items():
+        frame = frame.withColumn(name, named(original)).drop(original)
+    return opening.renamed(frame, own + frame.columns[len(own) :])
+
+
+def _with_scores(tree: Tree, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
+    """A tree becomes column expressions, so no Python worker runs."""
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 

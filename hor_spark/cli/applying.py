@@ -96,6 +96,7 @@ def plan_audit(
     plans = plan_audit(tree, ratio, () if share is None else (share,))
     if output:
         from hor_spark.apply.audit_sample import draw_audit
+        from hor_spark.storage.overlap import require_outside
         from hor_spark.tables.writers import write_new_csv
 
         if rows is None and not plans:
@@ -104,7 +105,9 @@ def plan_audit(
             )
         if rows is None and not (rows := max((plan.rows or 0 for plan in plans), default=0)):
             raise InputError("No audit can settle a split at that ratio. Raise it, or set --rows.")
-        write_new_csv(draw_audit(tree, source or runs.visits_of(model), rows, seed), output)
+        source = source or runs.visits_of(model)
+        require_outside([source], output, are_files=True)
+        write_new_csv(draw_audit(tree, source, rows, seed), output)
         log.info("Wrote %s rows to look up to %s", f"{rows:,}", output)
     elif source or rows is not None:
         raise InputError("INPUT and --rows are for drawing a sample: give --output too.")

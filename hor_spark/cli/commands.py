@@ -3,7 +3,6 @@
 In every command's module, heavy imports wait until the command needs them.
 """
 
-import re
 import sys
 from collections.abc import Sequence
 
@@ -16,12 +15,22 @@ from hor_spark.cli.fitting import fit, run, sessionize
 from hor_spark.cli.simulating import demo, simulate
 from hor_spark.cli.status import status
 from hor_spark.errors import InputError
+from hor_spark.host.signals import interruptible, interruption
 
-# The system's own words, which Python, Arrow and the JVM all pass on.
-_NO_ROOM = "No space left on device|Disk quota exceeded|File too large"
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> object:
+        try:
+            return super().invoke(context)
+        except BaseException as error:  # click would say "Aborted!", whichever signal it was
+            if stop := interruption(error):
+                click.echo(f"Error: {stop}", err=True)
+                sys.exit(128 + stop.by)
+            raise
 
 
 @click.group(
+    cls=_Commands,
     commands=[
         run,
         sessionize,
@@ -49,26 +58,17 @@ def commands(context: click.Context, quiet: bool) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exit with 0 on success, 2 for a mistake in input or options, and 1 for anything else."""
-    try:
-        commands.main(arguments, prog_name="hor-spark")
-    except InputError as error:
-        from hor_spark.storage.places import without_secrets
+    """Exit with 0 on success, 2 for a mistake in input or options, and 1 for anything else.
 
-        click.echo(without_secrets(f"Error: {error}"), err=True)
-        sys.exit(2)
-    except MemoryError as error:
-        click.echo(f"Error: out of memory. {error}", err=True)
-        sys.exit(1)
+    A signal gives 128 and its number, as in a shell.
+    """
+    try:
+        with interruptible():
+            commands.main(arguments, prog_name="hor-spark")
     except Exception as error:
-        if isinstance(error, OSError) and "AWS Error" in str(error):
-            click.echo(f"Error: the object store failed. {error}", err=True)
-            sys.exit(1)
-        if not (full := re.search(_NO_ROOM, str(error))):
+        from hor_spark.storage.failures import cause_of
+
+        if not (cause := cause_of(error)):
             raise
-        click.echo(
-            f"Error: {full[0]}. Make room for the output, and in the folder for temporary files "
-            "(TMPDIR, or on Spark spark.local.dir). Then run again.",
-            err=True,
-        )
-        sys.exit(1)
+        click.echo(f"Error: {cause}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -34,7 +34,7 @@ def policy(
     from hor_spark.apply.effects import Wanted
     from hor_spark.apply.policy import allocate
     from hor_spark.cli import terminal
-    from hor_spark.cli.scores import write_scores
+    from hor_spark.cli.scores import check_scores_output, write_scores
     from hor_spark.model.records import as_plain
     from hor_spark.report.policy_text import budget_drawing
     from hor_spark.report.text import policy_parts
@@ -43,6 +43,8 @@ def policy(
     check_plot_file(plot)
     if output and not source:
         raise InputError("--output writes the rows of INPUT with their offers: give INPUT too.")
+    if source and output:  # before the long work
+        check_scores_output(source, output, table_format)
     loaded = load(model)
     found, shares = allocate(loaded.tree, loaded.model_id, source, budget, given)
     if source and output:

@@ -5,10 +5,17 @@ from hor_spark.apply.score import scored
 from hor_spark.model.tree import Tree
 from hor_spark.options import ReadOptions
 from hor_spark.progress import log, step
+from hor_spark.storage.overlap import require_outside
 from hor_spark.storage.places import place_of, without_secrets
 from hor_spark.tables.formats.registry import CSV, format_of
 from hor_spark.tables.opening import needs_spark
 from hor_spark.tables.writers import check_table_output, write_table
+
+
+def check_scores_output(source: str, output: str, table_format: str | None) -> None:
+    """Refuse an output that would replace something else, or become part of the input."""
+    check_table_output(output, "scores", source, table_format)
+    require_outside([source], output, are_files=bool(format_of(output)))
 
 
 def write_scores(
@@ -20,10 +27,13 @@ def write_scores(
     engine: str,
     table_format: str | None,
 ) -> None:
-    check_table_output(output, "scores", source, table_format)
+    check_scores_output(source, output, table_format)
     as_text = format_of(output) is CSV
     if needs_spark(output) or (engine == "auto" and place_of(output).is_hadoops):
         engine = "spark"
-    with scored(tree, source, engine, reading, wanted, as_text) as table, step("Writing scores"):
+    with (
+        scored(tree, source, engine, reading, wanted, streams=True, as_text=as_text) as table,
+        step("Writing scores"),
+    ):
         write_table(table, output, "scores", table_format)
     log.info("Wrote %s", without_secrets(output))

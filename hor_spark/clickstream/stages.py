@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import datetime
+from zoneinfo import ZoneInfo
 
-from hor_spark.clickstream.calendar import Period
-from hor_spark.clickstream.days.first_stage import FirstStage
+from hor_spark.clickstream.calendar import Period, date_of, day_of
+from hor_spark.clickstream.days.first_stage import Days, FirstStage
 from hor_spark.clickstream.days.stores import Store
 from hor_spark.clickstream.days.work import Work
 from hor_spark.clickstream.logs.mapping import LogMapping
@@ -33,6 +35,7 @@ class Sessionized:
     roles: Roles  # of their columns
     funnel: Funnel
     work: Work
+    last_day: str  # on which the logs have a view, up to today
 
 
 @contextmanager
@@ -45,23 +48,23 @@ def sessionized(
 ) -> Iterator[Sessionized]:
     """Yield the visits. Store them within the block, since their inputs are held no longer."""
     database, period = sources.database, Period.of(dates, options.time_zone)
-    with database.holding():
+    with sources.naming_lines(), database.holding():
         references = read_references(sources)  # first, as their mistakes show quickly
 
-        def both_stages(afresh: bool) -> tuple[Rows, Funnel, Work]:
+        def both_stages(afresh: bool) -> tuple[Rows, Funnel, Days]:
             first = FirstStage(sources, mapping, options, period, store, reads_once=afresh)
             days = first.run(afresh or dates.rebuild)
             with step(_SECOND_STAGE):
                 second = SecondStage(
                     database, days, references, sources.shown, mapping, options, period
                 )
-                return *second.run(), days.work
+                return *second.run(), days
 
         try:
-            visits, funnel, work = both_stages(afresh=False)
+            visits, funnel, days = both_stages(afresh=False)
         except UnbalancedError as error:
             log.warning("%s Stored days or logs have changed, so all days are redone.", error)
-            visits, funnel, work = both_stages(afresh=True)
+            visits, funnel, days = both_stages(afresh=True)
         with step(_SECOND_STAGE):
             visits = public_columns(visits, mapping, sources.features, options.time_zone)
             if sources.untyped:
@@ -70,5 +73,14 @@ def sessionized(
             funnel = replace(funnel, notes=notes(mapping, options, funnel))
             for note in funnel.notes:
                 log.warning("%s", note)
+            funnel = funnel.shareable()  # the log alone shows the ids themselves
             roles = visit_roles(mapping, [*sources.features, *mapping.visits.features], funnel)
-            yield Sessionized(database, visits, roles, funnel, work)
+            if sources.has_zoneless_times and "time_zone" not in options.model_fields_set:
+                roles = replace(roles, time_is_clock=True)
+            yield Sessionized(database, visits, roles, funnel, days.work, _last_day(days, period))
+
+
+def _last_day(days: Days, period: Period) -> str:
+    """A device with a wrong clock may date its views years ahead, so those do not count."""
+    today = day_of(datetime.now(ZoneInfo(period.zone)).date())
+    return str(date_of(max((day for day in days.views.digests() if day <= today), default=today)))

@@ -39,8 +39,9 @@ class Stager(Protocol):
     """Turns one partition's rows into blocks, and fills `summaries` on the way."""
 
     def __call__(
-        self, chunks: Iterable[pa.Table], partition: int, summaries: Summaries
-    ) -> Iterator[Block]: ...
+        self, chunks: Iterable[pa.Table], partition: int, summaries: Summaries, position: int = 0
+    ) -> Iterator[Block]:
+        """Yield the blocks. The partition has `position` rows before these chunks."""
 
     def surveying(self) -> "Stager":
         """Return a stager that gives the same summaries, and no blocks."""

@@ -11,7 +11,6 @@ from hor_spark.stats.cells import Array
 
 BLOCK_ROWS = 65_000  # below 2^16, so that codes into a block's dictionary fit 16 bits
 SCORE_STEPS = 65_535
-NO_TIME = np.iinfo(np.int64).min
 TO_ARM_1 = 2  # the bit of a cell code that tells the arms apart, in a table with two of them
 
 
@@ -60,7 +59,7 @@ class Block:
 
     # Where rows are compared within groups, or an instrument stands in for the treatment.
     user: Array | None = None  # uint64 keys
-    time: Array | None = None  # int64 microseconds, and `NO_TIME` without a time or a product
+    time: Array | None = None  # int64 microseconds
     unit: Array | None = None  # uint64: the key of the product, which holds whole groups
     group: Array | None = None  # uint64: rows are compared within these,
     period: Array | None = None  # uint64: and within these

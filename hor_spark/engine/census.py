@@ -1,6 +1,7 @@
 """The first pass: which treatments and outcomes occur, and how often together."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -8,7 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hor_spark.engine.gaps import lacks_id, lacks_time
 from hor_spark.engine.keys import column_keys
+from hor_spark.model.amounts import LARGEST
 from hor_spark.model.spellings import NOTHING, as_flag
 from hor_spark.model.values import categories, floats, kind_of
 from hor_spark.stats.cells import Array
@@ -16,7 +19,7 @@ from hor_spark.stats.cells import Array
 FRACTION = "a fraction"  # the label of every number strictly between 0 and 1
 MOST_LABELS = 200  # far more than any valid column has, and few enough to send to the driver
 MAX_STRATA = 1_000
-LARGEST = 1e30  # of an outcome or a weight, whose fourth powers must stay finite
+NO_EXPOSURE, NO_PRICE = "no exposure", "a price of 0 or less"
 
 Label = str | None
 
@@ -31,6 +34,9 @@ class RoleColumns:
     dose: bool = False  # the treatment is a number
     logged: bool = False  # ... and counts by its logarithm
     exposure: str | None = None
+    within: tuple[str, ...] = ()
+    item: str | None = None  # with `time`, for witnesses
+    time: str | None = None
     count: str | None = None
     weight: str | None = None
     strata: tuple[str, ...] = ()
@@ -47,10 +53,26 @@ class RoleColumns:
             self.count,
             self.weight,
             self.exposure,
+            self.item,
+            self.time,
+            *self.within,
             *self.strata,
         )
         names += tuple(name for name in self.amounts.values() if isinstance(name, str))
         return list(dict.fromkeys([*filter(None, names), *self.probabilities.values()]))
+
+    def unusable(self, chunk: pa.Table) -> Iterator[tuple[str, Array]]:
+        """Yield each reason to leave rows out, with the rows to which it applies."""
+        if self.weight:
+            yield "weight 0", floats(chunk[self.weight]) == 0
+        if self.exposure:
+            yield NO_EXPOSURE, np.isnan(floats(chunk[self.exposure]))
+        if self.logged:
+            yield NO_PRICE, floats(chunk[self.treatment]) <= 0
+        for name in filter(None, (*self.within, self.item)):
+            yield f"no {name}", lacks_id(chunk[name])
+        if self.time:
+            yield "no time", lacks_time(chunk[self.time])
 
 
 def _label(value: Any) -> Label:
@@ -110,10 +132,11 @@ class Census:
 
     pairs: Counter[tuple[Label, Label]] = field(default_factory=Counter)
     bad_values: dict[str, float] = field(default_factory=dict)  # one from each column with any
+    huge_amounts: dict[str, float] = field(default_factory=dict)  # likewise, by the amount's name
     extremes: dict[str, tuple[float, float]] = field(default_factory=dict)
     strata: Array = field(default_factory=lambda: np.empty(0, dtype=np.uint64))  # sorted keys
-    weightless: int = 0
-    no_exposure: int = 0
+    unusable: Counter[str] = field(default_factory=Counter)  # rows, by their first reason
+    sold_free: int = 0  # of the rows without a price, those with an outcome
     instant: int = 0  # rows with an outcome at exposure 0
     # By treatment: a numeric outcome's least value other than 0, and the rows that have it.
     floors: dict[Label, tuple[float, int]] = field(default_factory=dict)
@@ -123,11 +146,12 @@ class Census:
             if pair in self.pairs or len(self.pairs) < 20 * MOST_LABELS:
                 self.pairs[pair] += rows
         self.bad_values = other.bad_values | self.bad_values
+        self.huge_amounts = other.huge_amounts | self.huge_amounts
         for role, ends in other.extremes.items():
             self.widen(role, np.array(ends))
         self.strata = np.union1d(self.strata, other.strata)[: MAX_STRATA + 1]
-        self.weightless += other.weightless
-        self.no_exposure += other.no_exposure
+        self.unusable.update(other.unusable)
+        self.sold_free += other.sold_free
         self.instant += other.instant
         for label, floor in other.floors.items():
             self.lower(label, *floor)
@@ -187,6 +211,8 @@ class CensusTaker:
         for name, amount in roles.amounts.items():
             values = amount_values(chunk, amount)[counted]
             census.widen("amounts", np.abs(values))
+            if (is_huge := np.abs(values) > LARGEST).any():
+                census.huge_amounts[name] = float(values[is_huge][0])
             census.widen(ends_of(name), values)
         if roles.strata:
             census.strata = np.unique(column_keys(chunk, roles.strata)[counted])[: MAX_STRATA + 1]
@@ -204,38 +230,39 @@ class CensusTaker:
         if not self.roles.dose:
             return column
         values = floats(column)
-        if self.roles.logged:
-            census.check("price", values, ~(values <= 0))
         census.check("dose", values, ~(np.abs(values) > LARGEST))
         census.widen("dose", dose_values(chunk, self.roles)[counted])
         return above(values, 0)
 
     def _counts(self, chunk: pa.Table, census: Census) -> Array | None:
-        """Return the rows that each row stands for, which is none at weight 0."""
-        counts = None
-        if self.roles.count:
-            counts = floats(chunk[self.roles.count])
-            valid = np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))
+        """Return the rows that each row stands for, which is none if it is left out."""
+        roles, counts = self.roles, None
+        if roles.count:
+            counts = floats(chunk[roles.count])
+            valid = (counts >= 0) & (counts <= LARGEST) & (counts == np.floor(counts))
             census.check("count", counts, valid)
             counts = np.where(valid, counts, 0)
-        if self.roles.weight:
-            weights = floats(chunk[self.roles.weight])
+        for reason, applies in roles.unusable(chunk):
+            census.unusable[reason] += 0  # so that the reasons keep their order
+            if applies.any():
+                counts = np.ones(len(applies)) if counts is None else counts
+                census.unusable[reason] += int(counts[applies].sum())
+                if reason == NO_PRICE:
+                    census.sold_free = self._with_outcome(chunk, counts, applies)
+                counts = np.where(applies, 0, counts)
+        counted = slice(None) if counts is None else counts > 0
+        if roles.weight:
+            weights = floats(chunk[roles.weight])
             census.check("weight", weights, (weights >= 0) & (weights <= LARGEST))
-            counts = np.ones(len(weights)) if counts is None else counts
-            census.weightless = int(counts[weights == 0].sum())
-            counts = np.where(weights > 0, counts, 0)
-            census.widen("weight", weights[counts > 0])
-        return self._exposed(chunk, census, counts)
+            census.widen("weight", weights[counted])
+        if roles.exposure:
+            values = floats(chunk[roles.exposure])
+            census.check("exposure", values, ~((values < 0) | (values > LARGEST)))
+            census.widen("exposure", values[counted])
+            census.instant = self._with_outcome(chunk, counts, values == 0)
+        return counts
 
-    def _exposed(self, chunk: pa.Table, census: Census, counts: Array | None) -> Array | None:
-        """Return the counts, with none where an exposure is missing."""
-        if not self.roles.exposure:
-            return counts
-        values = floats(chunk[self.roles.exposure])
-        counts = np.ones(len(values)) if counts is None else counts
-        census.check("exposure", values, ~((values < 0) | (values > LARGEST)))
-        census.widen("exposure", values[counts > 0])
-        census.no_exposure = int(counts[np.isnan(values)].sum())
-        has_outcome = outcome_values(chunk[self.roles.outcome]) > 0
-        census.instant = int(counts[(values == 0) & has_outcome].sum())
-        return np.where(np.isnan(values), 0, counts)
+    def _with_outcome(self, chunk: pa.Table, counts: Array | None, among: Array) -> int:
+        """Return how many of these rows have an outcome above 0."""
+        rows = among & (outcome_values(chunk[self.roles.outcome]) > 0)
+        return int(rows.sum() if counts is None else counts[rows].sum())

@@ -1,10 +1,11 @@
 """The in-process engine: the same kernels over the same blocks, on threads. It starts no JVM."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import islice
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -24,9 +25,10 @@ from hor_spark.engine.base import (
     merge_all,
     merge_by_name,
 )
-from hor_spark.engine.block import Block
+from hor_spark.engine.block import BLOCK_ROWS, Block
 from hor_spark.engine.census import Census, CensusTaker
 from hor_spark.engine.staging import pack
+from hor_spark.host.spill import Keeper, Kept, in_memory
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
@@ -43,38 +45,52 @@ def _on_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return list(pool.map(work, items))
 
 
+def _loaded(kept: Iterable[Kept[T]]) -> Iterator[T]:
+    return (load() for load in kept)
+
+
 class LocalBlocks:
-    def __init__(self, blocks: list[Block]) -> None:
-        self._blocks = blocks
+    """Blocks, and whatever else grows with the rows, are held by `keep`."""
+
+    def __init__(self, blocks: list[Kept[Block]], keep: Keeper) -> None:
+        self._blocks, self._keep = blocks, keep
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
         self.rewrite(partial(in_turn, [partial(pack, features), *then]))
 
     def rewrite(self, change: Callable[[Block], Block]) -> None:
-        self._blocks = _on_threads(change, self._blocks)
+        self._blocks = _on_threads(lambda load: self._keep(change(load())), self._blocks)
 
     def regroup(self, job: Regrouping) -> None:
         self._blocks = self.derive(job)._blocks
 
     def derive(self, job: Regrouping) -> "LocalBlocks":
-        ranges: dict[int, list[tuple[int, Any]]] = {}
-        for parcels in _on_threads(lambda blocks: list(job.scatter(blocks)), self._shares()):
+        def scatter(share: list[Kept[Block]]) -> list[tuple[int, int, Kept[Any]]]:
+            return [
+                (n, turn, self._keep(parcel)) for n, turn, parcel in job.scatter(_loaded(share))
+            ]
+
+        ranges: dict[int, list[tuple[int, Kept[Any]]]] = {}
+        for parcels in _on_threads(scatter, self._shares()):
             for number, turn, parcel in parcels:
                 ranges.setdefault(number, []).append((turn, parcel))
 
-        def receive(number: int) -> list[Any]:
-            return list(job.receive(number, iter(sorted(ranges.pop(number), key=itemgetter(0)))))
+        def receive(number: int) -> list[Kept[Any]]:
+            in_turns = sorted(ranges.pop(number), key=itemgetter(0))
+            made = job.receive(number, ((turn, load()) for turn, load in in_turns))
+            return list(map(self._keep, made))
 
-        return LocalBlocks([part for made in _on_threads(receive, sorted(ranges)) for part in made])
+        parts = [part for made in _on_threads(receive, sorted(ranges)) for part in made]
+        return LocalBlocks(parts, self._keep)
 
-    def _shares(self) -> list[list[Block]]:
+    def _shares(self) -> list[list[Kept[Block]]]:
         """Return the blocks that each thread takes."""
         return [self._blocks[i :: pa.cpu_count()] for i in range(pa.cpu_count())]
 
     def total(self, job: Job) -> Array:
-        def add_up(blocks: list[Block]) -> Array:
+        def add_up(share: list[Kept[Block]]) -> Array:
             out = np.zeros(job.shape, dtype=np.int64)
-            for block in blocks:
+            for block in _loaded(share):
                 job.add(block, out)
             return out
 
@@ -86,14 +102,19 @@ class LocalBlocks:
         return first
 
     def exchange(self, job: Exchange) -> Any:
-        groups: dict[str, list[Any]] = {}
-        for parcels in _on_threads(lambda blocks: list(job.scatter(blocks)), self._shares()):
+        def scatter(share: list[Kept[Block]]) -> list[tuple[str, Kept[Any]]]:
+            return [(name, self._keep(parcel)) for name, parcel in job.scatter(_loaded(share))]
+
+        groups: dict[str, list[Kept[Any]]] = {}
+        for parcels in _on_threads(scatter, self._shares()):
             for name, parcel in parcels:
                 groups.setdefault(name, []).append(parcel)
-        return merge_all(_on_threads(lambda group: job.reduce(*group), list(groups.items())))
+        return merge_all(
+            _on_threads(lambda name: job.reduce(name, list(_loaded(groups[name]))), list(groups))
+        )
 
     def gather(self, pick: Callable[[Block], T]) -> list[T]:
-        return _on_threads(pick, self._blocks)
+        return _on_threads(lambda load: pick(load()), self._blocks)
 
     def share(self, value: Any) -> Shared:
         return Inline(value)
@@ -103,29 +124,61 @@ class LocalBlocks:
 
 
 class LocalSource:
-    def __init__(self, table: pa.Table) -> None:
-        self._table = table
+    """A table in memory."""
 
-    @property
-    def schema(self) -> pa.Schema:
-        return self._table.schema
+    def __init__(self, table: pa.Table) -> None:
+        self._table, self.schema = table, table.schema
+        self._keep: Keeper = in_memory
 
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
-        return merge_all(_on_threads(summary, self._chunks(columns)))
+        return merge_all(
+            part for turn in self._turns(columns) for part in _on_threads(summary, turn)
+        )
 
     def census(self, taker: CensusTaker) -> Census | None:
         return self.summarize(taker.columns, taker)
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[LocalBlocks, Summaries]:
-        chunks = self._chunks(columns)
+        blocks: list[list[Kept[Block]]] = [[] for _ in range(_PARTITIONS)]
+        summaries: list[Summaries] = [{} for _ in range(_PARTITIONS)]
 
-        def stage_partition(partition: int) -> tuple[list[Block], Summaries]:
-            summaries: Summaries = {}
-            return list(stager(chunks[partition::_PARTITIONS], partition, summaries)), summaries
+        def stage_partition(chunks: list[pa.Table], position: int, partition: int) -> None:
+            own = chunks[partition::_PARTITIONS]
+            staged = stager(own, partition, summaries[partition], position)
+            blocks[partition] += map(self._keep, staged)
 
-        staged = _on_threads(stage_partition, range(min(_PARTITIONS, len(chunks))))
-        blocks = [block for part, _ in staged for block in part]
-        return LocalBlocks(blocks), merge_by_name(p for _, part in staged for p in part.items())
+        position = 0
+        for chunks in self._turns(columns):
+            partitions = range(min(_PARTITIONS, len(chunks)))
+            _on_threads(partial(stage_partition, chunks, position), partitions)
+            position += BLOCK_ROWS * len(chunks) // _PARTITIONS
+        merged = merge_by_name(named for part in summaries for named in part.items())
+        return LocalBlocks([block for part in blocks for block in part], self._keep), merged
 
-    def _chunks(self, columns: Sequence[str]) -> list[pa.Table]:
-        return list(in_chunks(self._table.select(columns).to_batches()))
+    def _turns(self, columns: Sequence[str]) -> Iterable[list[pa.Table]]:
+        """Return the chunks, in lists that threads work on together."""
+        return [list(in_chunks(self._table.select(columns).to_batches()))]
+
+
+class Batches(Protocol):
+    """A table that is read anew for each pass."""
+
+    schema: pa.Schema
+
+    def batches(self, columns: Sequence[str] | None = None) -> Iterator[pa.Table]: ...
+
+
+class StreamedSource(LocalSource):
+    """A table of which a chunk for each partition is in memory at a time. It has new `names`."""
+
+    def __init__(self, rows: Batches, names: Sequence[str], keep: Keeper) -> None:
+        self._keep = keep
+        self._rows, self._stored_as = rows, dict(zip(names, rows.schema.names, strict=True))
+        fields = (field.with_name(name) for field, name in zip(rows.schema, names, strict=True))
+        self.schema = pa.schema(fields, rows.schema.metadata)
+
+    def _turns(self, columns: Sequence[str]) -> Iterator[list[pa.Table]]:
+        read = self._rows.batches([self._stored_as[name] for name in columns])
+        chunks = in_chunks(b for rows in read for b in rows.rename_columns(columns).to_batches())
+        while turn := list(islice(chunks, _PARTITIONS)):
+            yield turn

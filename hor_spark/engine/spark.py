@@ -3,11 +3,10 @@
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -34,6 +33,7 @@ from hor_spark.engine.block import Block
 from hor_spark.engine.census import Census, CensusTaker
 from hor_spark.engine.spool import spooled
 from hor_spark.engine.staging import pack
+from hor_spark.host.scratch import scratch_folder
 from hor_spark.model.bins import Feature
 from hor_spark.spark.frames import arrow_schema, cores, is_connect, is_one_process, named, to_arrow
 from hor_spark.spark.holding import let_go, persisted
@@ -62,7 +62,8 @@ class SparkBlocks:
         self._frame = frame
         self._persisted = list(persisted)
         self._broadcasts: list[Any] = []
-        self._spool: TemporaryDirectory[str] | None = None
+        self._spool: Path | None = None
+        self._cleanup = ExitStack()
         self._spooled: list[Path] = []  # a folder for each form of the blocks
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
@@ -73,8 +74,8 @@ class SparkBlocks:
 
     def _replace(self, task: Callable[[tasks.Batches], Iterator[pa.RecordBatch]]) -> None:
         if is_one_process(self._spark):
-            self._spool = self._spool or TemporaryDirectory(prefix="hor-spark-")
-            self._spooled.append(Path(self._spool.name, secrets.token_hex(4)))
+            self._spool = self._spool or self._cleanup.enter_context(scratch_folder())
+            self._spooled.append(self._spool / secrets.token_hex(4))
             task = partial(spooled, self._spooled[-1], task)
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
             changed = self._frame.mapInArrow(task, tasks.PARCELS)
@@ -135,8 +136,7 @@ class SparkBlocks:
             let_go(self._persisted.pop())
         while self._broadcasts:
             self._broadcasts.pop().destroy()
-        if self._spool:
-            self._spool.cleanup()
+        self._cleanup.close()
 
     @contextmanager
     def _pass(self) -> Iterator[None]:

@@ -68,9 +68,8 @@ class RowStager:
         return replace(self, sketched={}, binned=(*self.binned, *features))
 
     def __call__(
-        self, chunks: Iterable[pa.Table], partition: int, summaries: Summaries
+        self, chunks: Iterable[pa.Table], partition: int, summaries: Summaries, position: int = 0
     ) -> Iterator[Block]:
-        position = 0
         for chunk in chunks:
             block, keep = self._cells(chunk)
             block = replace(block, key=self._keys(chunk, partition, position))
@@ -104,11 +103,10 @@ class RowStager:
             count=floats(chunk[roles.count]).astype(np.int64) if roles.count else None,
             weight=floats(chunk[roles.weight]) if roles.weight else None,
         )
-        for size in (block.count, block.weight):
-            if size is not None:
-                keep &= size > 0
-        if block.exposure is not None:
-            keep &= ~np.isnan(block.exposure)
+        if block.count is not None:
+            keep &= block.count > 0
+        for _, applies in roles.unusable(chunk):
+            keep &= ~applies
         return block, keep
 
     def _keys(self, chunk: pa.Table, partition: int, position: int) -> Array | None:

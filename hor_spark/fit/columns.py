@@ -45,6 +45,7 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "time": ("timestamp", "local-timestamp", "date"),
     "within": None,
 }
+_SHARES = ("score_column", "reference_column", "weight")  # which may be written as percentages
 _NEVER_FEATURES = ("treatment", "outcome", "count", "paid_price", "quantity", "instrument", "depth")
 _REFERENCE = "reference, which is 'paper', 'flat' or a column"
 # A column may have several of these.
@@ -126,7 +127,16 @@ def request_for(options: FitOptions) -> Request:
         for role in roles
         for name in role_columns(options, role)
     }
-    if options.treatment and not effect_under(vars(options)).is_dosed:
+    effect = effect_under(vars(options))
+    for role in (role for role, kinds in _ROLES.items() if kinds == _NUMBERS):
+        use = Use.ORDERED if role in _SHARES else Use.NUMBER
+        uses |= dict.fromkeys(role_columns(options, role), use)
+    uses |= dict.fromkeys(role_columns(options, "time"), Use.TIME)
+    if options.treatment and isinstance(effect, OfDose):
+        is_the_dose = _dose_column(options) == options.treatment
+        of_dose = Use.NUMBER if effect.of_price else Use.ORDERED
+        uses[options.treatment] = of_dose if is_the_dose else Use.VALUE
+    elif options.treatment:
         is_named = (options.control or "0").lower() in BLANK - NOTHING
         uses[options.treatment] = Use.TEXT if is_named else Use.ARM
     if takes_all := options.features == ("all",):
@@ -154,6 +164,9 @@ def counted_columns(options: FitOptions) -> RoleColumns:
         dose=effect.is_dosed,
         logged=isinstance(effect, OfDose) and effect.of_price and not knowledge.hides_treatments,
         exposure=options.exposure,
+        within=options.within,
+        item=options.item if "item" in knowledge.required else None,
+        time=options.time if "time" in knowledge.required else None,
         outcome=options.outcome,
         numeric_outcome=effect.numeric_outcome,
         count=options.count,

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from hor_spark.engine.base import Source
-from hor_spark.engine.census import MAX_STRATA, Census, CensusTaker
+from hor_spark.engine.census import MAX_STRATA, NO_EXPOSURE, Census, CensusTaker
 from hor_spark.engine.coding import CellCoding
 from hor_spark.errors import InputError, listing, raise_all
 from hor_spark.fit.columns import counted_columns
@@ -21,6 +21,7 @@ from hor_spark.unbought.choice import choose_knowledge
 from hor_spark.unbought.knowledge import Knowledge
 
 MAX_ROWS = 10**13
+_MOST_SOLD_FREE = 0.1  # of the sales. With more at a price of 0, the column is rather a discount.
 
 _VALID = {
     "count": "whole numbers from 0 up",
@@ -28,7 +29,6 @@ _VALID = {
     "outcome": "finite numbers",
     "exposure": "finite numbers from 0 up",
     "dose": "finite numbers",
-    "price": "the prices offered, above 0. For depths or amounts, use a slope",
     "score_column": "probabilities from 0 to 1",
     "reference": "probabilities from 0 to 1",
 }
@@ -83,8 +83,7 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
 
     kept = treatments.kept
     lacking = {
-        "weight 0": census.weightless,
-        "no exposure": census.no_exposure,
+        **census.unusable,
         "no outcome": census.pairs.total() - pairs.total(),
         "no treatment": pairs.total() - kept.total(),
     }
@@ -117,14 +116,29 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
 
 def _check_values(census: Census, options: FitOptions) -> None:
     for role, value in census.bad_values.items():
-        is_dose = role in ("dose", "price")
+        is_dose = role == "dose"
         name = counted_columns(options).treatment if is_dose else getattr(options, role)
         raise InputError(
             f"{'treatment' if is_dose else role} column {name!r} holds {value:g}; "
             f"it must hold {_VALID[role]}."
         )
-    if census.no_exposure and not census.pairs:
+    for name, value in census.huge_amounts.items():
+        raise InputError(
+            f"{name!r} holds {value:g}, which is no price, cost or quantity. Correct it, or leave "
+            "it empty if it is unknown."
+        )
+    sold = sum(rows for (_, outcome), rows in census.pairs.items() if as_flag(outcome or "") != 0)
+    if census.sold_free > _MOST_SOLD_FREE * (census.sold_free + sold):
+        raise InputError(
+            f"treatment column {options.treatment!r} holds 0 or less on {census.sold_free:,} rows "
+            "with an outcome; it must hold the prices offered, above 0. For depths or amounts, use "
+            "a slope."
+        )
+    if census.unusable[NO_EXPOSURE] and not census.pairs:
         raise InputError(f"exposure {options.exposure!r} is missing on every row.")
+    if census.unusable.total() and not census.pairs:
+        reasons = ", ".join(f"{rows:,} with {why}" for why, rows in (+census.unusable).items())
+        raise InputError(f"Every row is left out: {reasons}.")
     if not census.pairs:
         raise InputError("The table has no rows.")
 

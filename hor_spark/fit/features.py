@@ -10,8 +10,11 @@ import pyarrow.compute as pc
 
 from hor_spark.engine.sketches import MAX_CATEGORIES, CategorySketch, NumberSketch, Sketch
 from hor_spark.errors import InputError
+from hor_spark.fit.people import holds_personal_values, is_named_for_people, looks_hashed
 from hor_spark.model.bins import MOST_BINS, POOL_BIN, Feature, equal_mass_ends, readable_cut
+from hor_spark.model.privacy import shareable_word
 from hor_spark.model.values import WIDEST, Kind
+from hor_spark.options import FitOptions
 
 RARE_BELOW = 10  # a category with fewer rows joins the pool
 _MOST_POOLED = 0.02  # of a confounder's rows
@@ -30,6 +33,8 @@ class Useless(Enum):
     NAMED_AS_ID = "it looks like an id (by its name; store it as text to use it as a category)"
     TOO_MANY_VALUES = f"it looks like an id (more than {MAX_CATEGORIES:,} different values)"
     ALL_RARE = f"it looks like an id (no value has {RARE_BELOW} rows)"
+    OF_PEOPLE = "it looks like an id of people, which a model must not hold"
+    SPREAD_THIN = "it looks like an id (it has very many values; name it under features to use it)"
 
 
 @dataclass(frozen=True)
@@ -41,16 +46,20 @@ class Binned:
     notes: tuple[str, ...]
 
 
-def bin_features(kinds: dict[str, Kind], sketches: Mapping[str, Sketch], max_bins: int) -> Binned:
+def bin_features(
+    kinds: dict[str, Kind], sketches: Mapping[str, Sketch], options: FitOptions
+) -> Binned:
     """Return the features that these columns make."""
     features, left_out, notes = [], {}, []
     for name, kind in kinds.items():
         if (stray := stray_text(sketches[name])) is not None:
             notes.append(
-                f"{name!r} holds {stray!r} among its numbers, so it is read as categories. If that "
-                "means unknown, leave it empty."
+                f"{name!r} holds {shareable_word(stray)!r} among its numbers, so it is read as "
+                "categories. If that means unknown, leave it empty."
             )
-        found = fix_bins(name, kind, sketches[name], max_bins)
+        found = fix_bins(name, kind, sketches[name], options.max_bins)
+        if isinstance(found, Feature):
+            found = _as_an_id(found, sketches[name], options) or found
         if isinstance(found, Useless):
             left_out[name] = found
             notes.append(f"Left out the feature {name!r}: {found.value}.")
@@ -59,6 +68,29 @@ def bin_features(kinds: dict[str, Kind], sketches: Mapping[str, Sketch], max_bin
     if not features:
         notes.append("No usable feature is left, so no split was tried.")
     return Binned(tuple(features), left_out, tuple(notes))
+
+
+def _as_an_id(feature: Feature, sketch: Sketch, options: FitOptions) -> Useless | None:
+    """Return why a usable feature must not be one: its categories or cuts would name people."""
+    name, was_named = feature.name, options.features != ("all",)
+    if name == options.user:
+        return Useless.OF_PEOPLE
+    if isinstance(sketch, NumberSketch):
+        _, highs, _ = sketch.present()
+        is_whole = feature.kind == "number" and (np.floor(highs) == highs).all()
+        is_id = is_whole and len(highs) >= _FEWEST_IDS and is_named_for_people(name, len(highs))
+        return Useless.OF_PEOPLE if is_id else None
+    totals = sketch.totals()
+    assert totals
+    values = totals["value"].drop_null()
+    if is_named_for_people(name, len(values)) or holds_personal_values(values):
+        return Useless.OF_PEOPLE
+    if was_named or len(values) <= options.max_bins:
+        return None
+    pooled = np.average(
+        feature.bin(totals["value"]) == POOL_BIN, weights=totals["count"].to_numpy()
+    )
+    return Useless.SPREAD_THIN if pooled > 0.5 or looks_hashed(values) else None
 
 
 def fix_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | Useless:

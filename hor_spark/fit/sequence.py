@@ -37,6 +37,6 @@ def _fit(source: Source, options: FitOptions, offered: Collection[str], so_far: 
     kinds = feature_kinds(options, source.schema)
     design = read_design(take_census(source, options), options, offered)
     with staged(source, design, assemble(options, design), sketched=kinds) as rows:
-        binned = bin_features(kinds, rows.sketches, options.max_bins)
+        binned = bin_features(kinds, rows.sketches, options)
         prepared = rows.pack(binned.features, binned.notes).after(so_far)
         return fit_forest(prepared) if options.trees else fit_tree(prepared)

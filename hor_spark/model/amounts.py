@@ -8,6 +8,8 @@ from hor_spark.model.spellings import as_flag
 
 AMOUNTS = ("price", "paid_price", "unit_cost", "quantity", "contact_cost")
 
+LARGEST = 1e30  # of an amount, an outcome or a weight, whose fourth powers must stay finite
+
 Single = float | str
 Given = Single | dict[str, Single]
 

@@ -95,7 +95,7 @@ def value_text(feature: Feature, cut: int | float) -> str:
     if feature.kind.endswith("timestamp"):
         moment = (datetime(1970, 1, 1) + timedelta(microseconds=cut)).isoformat(" ")
         return moment + ("Z" if feature.kind == "timestamp" else "")
-    return repr(cut)
+    return str(timedelta(microseconds=cut)) if feature.kind == "duration" else repr(cut)
 
 
 def with_short_cuts(tree: Tree) -> Tree:

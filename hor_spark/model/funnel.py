@@ -3,9 +3,11 @@
 It travels from the visit table into the model, its summary and its run's manifest.
 """
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from typing import Any
 
+from hor_spark.model.privacy import EMAIL, pattern_of, shareable_word
 from hor_spark.model.records import optional, stored_as
 
 FUNNEL_KEY = "audit"  # under which all of those store it
@@ -51,6 +53,18 @@ class PoorJoin:
             + (", and their times." if self.table == "orders" else ".")
         )
 
+    def shareable(self) -> "PoorJoin":
+        """Return the same with the patterns of its ids. Only a side table's products stay."""
+
+        def masked(example: str) -> str:
+            if self.table in ("orders", "users"):
+                pair = re.fullmatch("user '(.*)' with product '(.*)'", example, re.DOTALL)
+                ids = map(pattern_of, pair.groups() if pair else [example])
+                return ("user '{}' with product '{}'" if pair else "{}").format(*ids)
+            return re.sub(EMAIL, lambda address: pattern_of(address[0]), example)
+
+        return replace(self, own=masked(self.own), in_views=self.in_views and masked(self.in_views))
+
 
 @dataclass(frozen=True)
 class Dates:
@@ -82,3 +96,16 @@ class Funnel:
     poor_joins: list[PoorJoin] | None = optional()
     notes: tuple[str, ...]
     options: dict[str, Any]  # of sessionizing
+
+    def shareable(self) -> "Funnel":
+        """Return the funnel without the examples that could be people's ids, in its notes too."""
+        joins = {str(join): join.shareable() for join in self.poor_joins or ()}
+        times = {log: shareable_word(text) for log, text in self.unreadable_times.items()}
+
+        def masked(note: str) -> str:
+            for log, text in self.unreadable_times.items():
+                note = note.replace(f"times such as {text!r}", f"times such as {times[log]!r}")
+            return str(joins.get(note, note))
+
+        notes, poor_joins = tuple(map(masked, self.notes)), list(joins.values()) or None
+        return replace(self, poor_joins=poor_joins, unreadable_times=times, notes=notes)

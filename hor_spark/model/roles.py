@@ -5,7 +5,7 @@ trip through Parquet.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import pyarrow as pa
@@ -34,6 +34,8 @@ class Roles:
     notes: tuple[str, ...] = ()
     funnel: Funnel | None = optional(FUNNEL_KEY)
     unbought: str | None = None  # the option's value, if the table holds evidence for one
+    # `time` is in UTC, unless this is true: the logs' times had no zone, and none was stated.
+    time_is_clock: bool | None = optional()
 
     # Every visit table has these three, so none records them.
     user: ClassVar[str] = "user_id"
@@ -53,5 +55,8 @@ def recorded_roles(schema: pa.Schema) -> Roles | None:
             record = json.loads(column["metadata"][_KEY])
             if record.pop("format_version") != FORMAT_VERSION:
                 raise InputError("A newer hor-spark wrote this visit table. Upgrade to open it.")
-            return from_plain(Roles, record)
+            roles = from_plain(Roles, record)
+            # A table may have been stored with people's ids in its notes, which no model may get.
+            funnel = roles.funnel and roles.funnel.shareable()
+            return replace(roles, funnel=funnel, notes=funnel.notes) if funnel else roles
     return None

@@ -15,8 +15,8 @@ from hor_spark.model.tree import Tree
 
 # A model has the lowest version that holds it, so older releases open what they can read right.
 # Version 2 adds instruments. Version 3 adds rates (doses, exposure, `within`) and forests' bags.
-# Version 4 adds money from rows, and harms.
-FORMAT_VERSIONS = (1, 2, 3, 4)
+# Version 4 adds money from rows, and harms. Version 5 adds durations as features.
+FORMAT_VERSIONS = (1, 2, 3, 4, 5)
 # Within these, reading takes under 2 GB, whatever the file holds.
 MOST_BYTES, _MOST_VALUES, _MOST_GROUPS = 128 << 20, 8_000_000, 2_000_000
 _DEEPEST = 30
@@ -43,6 +43,8 @@ def dumps(tree: Tree, identity: str) -> str:
 
 
 def _version(tree: Tree) -> int:
+    if any(feature.kind == "duration" for feature in tree.features):
+        return 5
     if tree.diagnostics.money or tree.sign < 0 or (isinstance(tree, Forest) and tree.money):
         return 4
     if tree.effect.fits_rates or (isinstance(tree, Forest) and tree.bagging):

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from hor_spark.stats.cells import Array
 
-Kind = Literal["number", "category", "date", "timestamp", "local-timestamp"]
+Kind = Literal["number", "category", "date", "timestamp", "local-timestamp", "duration"]
 
 WIDEST = 2**63 - 1
 
@@ -34,6 +34,8 @@ def kind_of(dtype: pa.DataType) -> Kind | None:
         return "date"
     if types.is_timestamp(dtype):
         return "timestamp" if dtype.tz else "local-timestamp"
+    if types.is_duration(dtype):
+        return "duration"
     numeric = (types.is_integer, types.is_floating, types.is_decimal, types.is_null)
     return "number" if any(test(dtype) for test in numeric) else None
 
@@ -60,7 +62,8 @@ def categories(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 def numbers(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
     """Return an ordered column's values, and where they are missing (null or NaN).
 
-    Integers, dates (days) and times (microseconds) come as exact int64, the rest as float64.
+    Integers, dates (days), times and durations (microseconds) come as exact int64, and the rest
+    as float64.
     """
     column = plain(column)
     dtype = column.type
@@ -68,6 +71,8 @@ def numbers(column: pa.Array | pa.ChunkedArray) -> tuple[Array, Array]:
         column = column.cast(pa.date32()).cast(pa.int32())
     elif pa.types.is_timestamp(dtype):
         column = column.cast(pa.timestamp("us", dtype.tz), safe=False).cast(pa.int64())
+    elif pa.types.is_duration(dtype):
+        column = column.cast(pa.duration("us"), safe=False).cast(pa.int64())
     elif is_wide_integer(dtype):
         ends = (pa.scalar(end, pa.decimal128(38)) for end in (-WIDEST, WIDEST))
         wide = pc.max_element_wise(column.cast(pa.decimal128(38)), next(ends), skip_nulls=False)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator
 
 from hor_spark.errors import InputError
-from hor_spark.model.amounts import Given, amounts_in
+from hor_spark.model.amounts import AMOUNTS, LARGEST, Given, amounts_in, singles
 from hor_spark.options.base import Declared, Listed, Names, WithPreset, known_zone, option
 from hor_spark.stats.effects.registry import EFFECTS
 
@@ -58,6 +58,14 @@ class ReadOptions(Declared):
     columns: Names | None = option(
         None, "The names of all columns, in order, for CSV files and sheets without a header."
     )
+    sheet: str | None = option(
+        None, "The sheet of a workbook. By default the first visible one that has the columns."
+    )
+
+    @field_validator("sheet", mode="before")
+    @classmethod
+    def _sheet_as_text(cls, name: object) -> object:
+        return str(name) if isinstance(name, int) else name  # a sheet may be named 2024
 
     @field_validator("encoding")
     @classmethod
@@ -221,7 +229,9 @@ class FitOptions(WithPreset, ReadOptions):
         le=8_784,
     )
     day_zone: str | None = option(
-        None, "For witnesses: the zone in which the store's days end. By default the table's own."
+        None,
+        "For witnesses: the zone in which the store's days end. By default the table's own. "
+        "Times without a zone are the store's clock already.",
     )
     instrument: str | None = option(
         None, "Column that moves the discount and has no other bearing: a number, or two labels."
@@ -270,13 +280,22 @@ class FitOptions(WithPreset, ReadOptions):
 
     seed: int = option(0, "Seed of every random choice.", ge=0, lt=2**63)
     engine: Literal["auto", "spark", "local"] = option(
-        "auto", "Where to compute. 'auto' takes Spark for its DataFrames and for large files."
+        "auto",
+        "Where to compute. 'auto' takes Spark for its DataFrames, and if rows outgrow memory.",
     )
 
     @field_validator("day_zone")
     @classmethod
     def _known_zone(cls, name: str | None) -> str | None:
         return name and known_zone(name)
+
+    @field_validator(*AMOUNTS)
+    @classmethod
+    def _of_a_real_size(cls, amount: Given | None) -> Given | None:
+        for number in singles(amount):
+            if not isinstance(number, str) and abs(number) > LARGEST:
+                raise InputError(f"{number:g} is too large for an amount.")
+        return amount
 
     @field_validator("control", mode="before")
     @classmethod

@@ -2,14 +2,20 @@
 
 import os
 import posixpath
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field
 
-from hor_spark.clickstream.logs.mapping import LAYOUTS, LogMapping, mapping_tables, read_toml
+from hor_spark.clickstream.logs.mapping import (
+    LAYOUTS,
+    VISIT_COLUMNS,
+    LogMapping,
+    mapping_tables,
+    read_toml,
+)
 from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.fit.method import checked_options
 from hor_spark.options import (
@@ -67,6 +73,19 @@ class Pipeline:
     def looks_at_runs(self) -> bool:
         """Return whether an option is about the earlier runs of an output."""
         return bool(self.publish.keep) or self.gates.max_drift is not None
+
+    def stated_names(self) -> set[str]:
+        """Return the columns and other words of the options and the mapping. None is data."""
+        groups = [group for group in vars(self).values() if isinstance(group, Declared)]
+        return {*VISIT_COLUMNS, *_words([group.model_dump() for group in groups])}
+
+
+def _words(content: object) -> Iterator[str]:
+    if isinstance(content, str):
+        yield content
+    elif isinstance(content, dict | list | tuple):
+        for part in content.items() if isinstance(content, dict) else content:
+            yield from _words(part)
 
 
 @dataclass(frozen=True, kw_only=True)

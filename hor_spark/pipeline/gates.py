@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from hor_spark.apply.evaluate import evaluate
 from hor_spark.errors import GateError, InputError, listing
 from hor_spark.model.funnel import Funnel
+from hor_spark.model.privacy import shareable_message
 from hor_spark.model.records import optional
 from hor_spark.options import FitOptions, GateOptions
-from hor_spark.progress import step
+from hor_spark.progress import log, step
 from hor_spark.report.summarizing import summarize
 from hor_spark.report.summary import Summary
 from hor_spark.results import Model, load
@@ -120,7 +121,9 @@ def _moves(last: Model, new: Summary, data: Data, options: FitOptions) -> list[t
     try:
         segments = evaluate(last.tree, last.model_id, data, stated).segments
     except InputError as error:
-        return [(float("inf"), f"the last model does not fit this data ({error})")]
+        log.warning("%s", error)
+        why = shareable_message(str(error), {feature.name for feature in last.tree.features})
+        return [(float("inf"), f"the last model does not fit this data ({why})")]
     moves = []
     for segment in segments:
         for effect in segment.effects:

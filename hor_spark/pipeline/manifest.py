@@ -26,7 +26,7 @@ class Provenance:
     """Where a run's rows came from. Only a run on logs has the optional fields."""
 
     backfill: bool | None = optional()  # whether a run of a later date stays the current one
-    follows: str | None = optional()  # for a run without a date, the last night that was current
+    last_day: str | None = optional()  # of the logs, for a run without a date
     input: str | None  # None if there is no source, or if a query made the rows from it
     inputs: dict[str, Input]  # by table
     visits: str | None = optional()  # their folder, from the output

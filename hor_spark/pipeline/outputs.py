@@ -28,7 +28,7 @@ def open_output(pipeline: Pipeline) -> Iterator[Output]:
         yield Nowhere()
         return
     with ExitStack() as cleanup:
-        yield Folder(place_of(pipeline.output), pipeline.publish.keep, pipeline.date, cleanup)
+        yield Folder(place_of(pipeline.output), pipeline, cleanup)
 
 
 class Nowhere:
@@ -53,17 +53,16 @@ class Folder:
     fit, and leaves nothing behind if that fails.
     """
 
-    def __init__(
-        self, place: Place, keep: int | None, date: str | None, cleanup: ExitStack
-    ) -> None:
-        self._place, self._keep, self._date, self._cleanup = place, keep, date, cleanup
+    def __init__(self, place: Place, pipeline: Pipeline, cleanup: ExitStack) -> None:
+        self._place, self._pipeline, self._cleanup = place, pipeline, cleanup
 
     @cached_property
     def _claimed(self) -> tuple[Claim, Place]:
         """Return the lock on the output, and this run's own folder in it."""
         claim = self._cleanup.enter_context(claimed(self._place, "run"))
         run = self._cleanup.enter_context(runs.new_run(claim))
-        self._cleanup.enter_context(attempts.recorded(claim, run, self._date))
+        date, names = self._pipeline.date, self._pipeline.stated_names()
+        self._cleanup.enter_context(attempts.recorded(claim, run, date, names))
         return claim, run
 
     def day_store(self, database: "Database") -> "Store":
@@ -86,4 +85,4 @@ class Folder:
         # provenance depends on the output's current run, hold the lock already.
         provenance = rows.provenance(self._place)
         claim, run = self._claimed
-        return RunSlot(claim, run, rows, provenance, self._keep)
+        return RunSlot(claim, run, rows, provenance, self._pipeline.publish.keep)

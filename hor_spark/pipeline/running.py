@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from hor_spark.host.signals import cleaning_up_before_exit
 from hor_spark.pipeline.config import LogPipeline, read_pipeline
 from hor_spark.pipeline.rows.logs import FromLogs
 from hor_spark.pipeline.sequence import run_pipeline, run_table
@@ -47,7 +48,7 @@ def run(
         >>> model = hor_spark.run("jd", source="data/demo", output="out/demo", max_depth=2)
         >>> segments = model.segments()
     """
-    with stopwatch() as watch, using_given(spark):
+    with cleaning_up_before_exit(), stopwatch() as watch, using_given(spark):
         pipeline = read_pipeline(conf, overrides)
         if isinstance(pipeline, LogPipeline):
             return run_pipeline(pipeline, FromLogs(pipeline, spark), watch)

@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from hor_spark.clickstream.days.stores import InEngine, InFolder, Store
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.errors import InputError, raise_all, suggestion
+from hor_spark.host.signals import cleaning_up_before_exit
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import recorded_roles
 from hor_spark.options import EngineOptions, PeriodOptions, ReadOptions, SessionOptions
 from hor_spark.pipeline.config import LogPipeline, read_pipeline
-from hor_spark.pipeline.engines import need_of_spark, use_for_spark
+from hor_spark.pipeline.engines import inputs_of, need_of_spark, use_for_spark
 from hor_spark.pipeline.rows.logs import engine_for, sessionized_by, sources_of
 from hor_spark.pipeline.visit_files import FUNNEL_FILE, funnel_json, write_visits
 from hor_spark.progress import log
 from hor_spark.sql import choice
 from hor_spark.sql.database import Database
 from hor_spark.storage.claims import claimed
+from hor_spark.storage.overlap import require_outside
 from hor_spark.storage.parts import replacing
 from hor_spark.storage.places import PathLike, table_name
 from hor_spark.tables.opening import Data, is_on_disk, is_polars, is_spark, opened
@@ -94,7 +96,7 @@ def make_visits(
     groups = (SessionOptions, PeriodOptions, ReadOptions, EngineOptions)
     known = [*(name for group in groups for name in group.names()), "audited"]
     raise_all([f"Unknown option {k!r}. {suggestion(k, known)}" for k in options if k not in known])
-    with choice.using_given(spark):
+    with cleaning_up_before_exit(), choice.using_given(spark):
         pipeline = read_pipeline(layout, {"source": source, **options})
         if not isinstance(pipeline, LogPipeline):
             raise InputError("With layout 'table' there is nothing to sessionize.")
@@ -103,6 +105,7 @@ def make_visits(
             raise InputError("work is for a catalog table: an output folder keeps its own days.")
         if output is not None and is_on_disk(output):
             check_table_output(output, "visits", None, table_format)
+        require_outside(inputs_of(pipeline), output, work)
         needs = need_of_spark(pipeline, output, work)
         prefers = use_for_spark(pipeline, returns_rows, output, work)
         engine = choice.choose(pipeline.engines, needs, prefers)
@@ -146,7 +149,7 @@ def _to_folder(pipeline: LogPipeline, sources: Sources, output: PathLike) -> Fun
     with (
         claimed(output, "visits") as claim,
         sessionized_by(pipeline, sources, InFolder(sources.database, claim)) as made,
-        replacing(claim, {FUNNEL_FILE: funnel_json(made.funnel)}) as draft,
+        replacing(claim, {FUNNEL_FILE: funnel_json(made.funnel)}, made.database.spark) as draft,
     ):
         write_visits(made, draft, pipeline)
     return made.funnel

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from decimal import Decimal
 
 from hor_spark.errors import InputError, suggestion
 from hor_spark.model.bins import Feature
@@ -39,6 +40,8 @@ class Dialect:
     is_nan: str
     instant: str
     wall_time: str
+    lasts_at_most: str  # a column's duration or time of day, against seconds or microseconds
+    trimmed: str = "trim({0})"  # without plain spaces, and with any others
 
 
 DIALECTS = {
@@ -51,6 +54,7 @@ DIALECTS = {
         "isnan({0})",
         "TIMESTAMP",
         "TIMESTAMP_NTZ",
+        "CAST({column} AS INTERVAL HOUR TO SECOND) <= INTERVAL '{seconds}' SECOND",
     ),
     "postgresql": Dialect(
         '"',
@@ -61,6 +65,7 @@ DIALECTS = {
         "{0} = 'NaN'",
         "TIMESTAMPTZ",
         "TIMESTAMP",
+        "EXTRACT(EPOCH FROM {column}) <= {seconds}",
     ),
     # DuckDB's own cast of a wide decimal can miss the nearest double, and so cross a cut.
     "duckdb": Dialect(
@@ -72,6 +77,8 @@ DIALECTS = {
         "isnan({0})",
         "TIMESTAMPTZ",
         "TIMESTAMP",
+        "epoch_us({column}) <= {micros}",
+        "trim({0}, ' ')",
     ),
 }
 
@@ -118,7 +125,7 @@ def _predicate(left: Condition, dialect: Dialect) -> str:
         if names := left.categories(left.bins):
             text = f"CAST({column} AS {dialect.string_type})"
             text = f"lower({text})" if feature.is_flag else text
-            text = f"trim({text})" if feature.trims else text
+            text = dialect.trimmed.format(text) if feature.trims else text
             listed = ", ".join(dialect.text(feature.compared(name)) for name in names)
             terms.append(f"{text} IN ({listed})")
     elif (high := left.bounds()[1]) is None:
@@ -130,6 +137,9 @@ def _predicate(left: Condition, dialect: Dialect) -> str:
 
 def _at_most(column: str, feature: Feature, cut: int | float, dialect: Dialect) -> str:
     """Return the test of a cut. NaN is above every number in all three dialects, so it fails."""
+    if feature.kind == "duration":
+        seconds = f"{Decimal(cut).scaleb(-6):f}"
+        return dialect.lasts_at_most.format(column=column, seconds=seconds, micros=cut)
     text = value_text(feature, cut)
     times = {"date": "DATE", "timestamp": dialect.instant, "local-timestamp": dialect.wall_time}
     if feature.kind in times:

@@ -26,6 +26,7 @@ _ARROW_TYPES = {
     T.DateType: pa.date32(),
     T.TimestampType: pa.timestamp("us", "UTC"),
     T.TimestampNTZType: pa.timestamp("us"),
+    T.DayTimeIntervalType: pa.duration("us"),
 }
 
 

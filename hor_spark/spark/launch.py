@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import sys
-import tempfile
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from pyspark import SparkConf, SparkContext, __version__
 
 from hor_spark.errors import InputError
+from hor_spark.host.scratch import scratch_folder
 
 _DEFAULTS = "spark-defaults.conf"
 _LOGGING = Path(__file__).with_name("quiet-log4j2.properties")
@@ -96,8 +97,9 @@ def _unix_sockets() -> dict[str, str]:
     version = tuple(map(int, __version__.split(".")[:2]))
     if version < (4, 1) or os.name != "posix" or not os.access("/tmp", os.W_OK):
         return {}
-    folder = tempfile.mkdtemp(prefix="hor-spark-", dir="/tmp")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    until_exit = ExitStack()
+    folder = str(until_exit.enter_context(scratch_folder("/tmp")))
+    atexit.register(until_exit.close)
     return {
         "spark.python.unix.domain.socket.enabled": "true",
         "spark.python.unix.domain.socket.dir": folder,

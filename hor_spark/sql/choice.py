@@ -1,6 +1,5 @@
 """Which engine runs a job. Nothing here starts Spark or imports it."""
 
-import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING
@@ -23,10 +22,6 @@ def using_given(spark: "SparkSession | None") -> AbstractContextManager[object]:
     from hor_spark.spark.session import using
 
     return using(spark)
-
-
-def machine_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def choose(options: EngineOptions, needs: str | None, prefers: str | None = None) -> str:

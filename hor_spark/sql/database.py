@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
 
@@ -16,6 +16,9 @@ from hor_spark.tables.memory import Memory
 from hor_spark.tables.opening import Data
 from hor_spark.tables.request import Request, Use
 from hor_spark.tables.text_types import Clues
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 FILE = "_hor_file"
 Reading = Callable[[pa.Array], pa.Array]  # from text to text
@@ -49,6 +52,13 @@ class Database(Protocol):
     """One engine, for the length of one job. All that it holds is let go afterwards."""
 
     name: str  # as the option `engine` has it
+
+    @property
+    def spark(self) -> "SparkSession | None":
+        """Return the session, if the engine is Spark."""
+
+    def explaining(self) -> AbstractContextManager[None]:
+        """Return a block that words the engine's errors, as the end of the job would."""
 
     # Where rows come from.
 

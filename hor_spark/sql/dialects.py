@@ -52,9 +52,15 @@ MACROS = {
     "field": Macro("'{0}', {1}", "{0} := {1}"),
     "each": Macro("explode(array({all}))", "unnest([{all}])"),
     "unnest": Macro("explode({0})", "unnest({0})"),
+    "is_empty": Macro("(coalesce(size({0}), 0) <= 0)", "(coalesce(len({0}), 0) = 0)"),
+    "listing": Macro("array({all})", "[{all}]"),
     "last_known": Macro("last({0}, true)", "last_value({0} IGNORE NULLS)"),
     # Times. Of a wall time that occurs twice, `from_wall` takes the first.
     "micros": Macro("unix_micros({0})", "epoch_us({0})"),
+    "seconds": Macro(  # of a duration
+        "CAST(CAST(CAST({0} AS INTERVAL SECOND) AS DECIMAL(19, 6)) AS DOUBLE)",
+        "(epoch_us({0}) / 1e6)",
+    ),
     "timestamp": Macro("timestamp_micros({0})", "make_timestamptz({0})"),
     "clock": Macro(  # seconds as text, in UTC
         "CAST(TIMESTAMP_NTZ '1970-01-01 00:00:00'"

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import duckdb
 
 from hor_spark.errors import InputError, first_line
+from hor_spark.host.signals import interruption
 
 _OURS = r"(?:Unreadable input|InputError): (.*)"
 _CSV_FAULTS = {
@@ -29,11 +30,13 @@ def explained(reworded: Callable[[str], str]) -> Iterator[None]:
             f"{first_line(error)} Raise memory_limit, free the temporary folder's disk (see "
             "TMPDIR), or use engine='spark'."
         ) from None
+    except RuntimeError as error:
+        if "Query interrupted" in str(error):
+            raise interruption(error) or KeyboardInterrupt from None
+        raise
     except duckdb.Error as error:
         if "No space left" in str(error):
             raise OSError(errno.ENOSPC, first_line(error)) from None
-        if "Query interrupted" in str(error):
-            raise KeyboardInterrupt from None
         if message := _cause(error):
             raise InputError(reworded(message)) from None
         raise

@@ -29,7 +29,7 @@ class _Database(Protocol):
 
     def deferred(self, types: Mapping[str, str], rows: Callable[[], Rows]) -> Rows: ...
 
-    def types(self, schema: pa.Schema) -> dict[str, str]: ...
+    def types(self, schema: pa.Schema, source: str) -> dict[str, str]: ...
 
     def stored(self, table: pa.Table) -> Rows: ...
 
@@ -56,7 +56,7 @@ class DuckFiles:
                 pa.chunked_array([self._fixed[own]], "string"), own, Use.KEPT, self.clues
             )
             self._fixed[own], schema[own] = column.cast("string").to_pylist(), column.type
-        self._types = database.types(pa.schema(schema))
+        self._types = database.types(pa.schema(schema), self.name)
 
     def table(self, only: Sequence[Place] | None = None, tagged: bool = False) -> Rows:
         types = self._types | ({FILE: "INTEGER"} if tagged else {})
@@ -100,7 +100,8 @@ class DuckFiles:
         layout, file = self.layouts[place], self._files.parts[place].file
         if self.format is CSV and (self._request.options.encoding and not layout.is_whole):
             return False  # the option also says to go on where bytes are not of that encoding
-        is_known = self.format in (CSV, PARQUET) and packing_of(file.name) in (None, "gzip")
+        is_known = self.format.name in (CSV.name, PARQUET.name)
+        is_known &= packing_of(file.name) in (None, "gzip")
         return is_known and layout.on_spark is not None
 
     def _scan_of(self, place: int) -> str:

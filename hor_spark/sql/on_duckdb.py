@@ -2,10 +2,10 @@
 
 import re
 import secrets
-import tempfile
 import uuid
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from decimal import Decimal
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import duckdb
 import pyarrow as pa
 
-from hor_spark.errors import InputError, first_line
+from hor_spark.errors import InputError, first_line, listing
+from hor_spark.host.scratch import scratch_folder
+from hor_spark.host.signals import cancelling_on_signal
 from hor_spark.model.roles import SPARK_SCHEMA, Roles
 from hor_spark.sql.database import Reading, UnresolvedError
 from hor_spark.sql.dialects import DUCKDB, DUCKDB_DEFINITIONS
@@ -39,12 +41,16 @@ _ZONED = "TIMESTAMP WITH TIME ZONE"
 
 @contextmanager
 def on_duckdb(memory_limit: str | None = None) -> Iterator["OnDuckDB"]:
-    """Yield the engine. Without a limit, it takes up to four fifths of the machine's memory."""
-    with tempfile.TemporaryDirectory(prefix="hor-spark-") as spill:
-        settings: dict[str, Any] = _SETTINGS | {"temp_directory": spill}
+    """Yield the engine. Without a limit, it takes up to four fifths of the usable memory."""
+    with scratch_folder() as spill:
+        settings: dict[str, Any] = _SETTINGS | {"temp_directory": str(spill)}
         settings |= {"memory_limit": memory_limit} if memory_limit else {}
-        copies = Copies(spill)
-        with explained(copies.by_their_names), duckdb.connect(config=settings) as connection:
+        copies = Copies(str(spill))
+        with (
+            explained(copies.by_their_names),
+            duckdb.connect(config=settings) as connection,
+            cancelling_on_signal(connection.interrupt),
+        ):
             yield OnDuckDB(connection, place_of(spill), copies)
 
 
@@ -56,7 +62,7 @@ class _Deferred(NamedTuple):
 
 
 class OnDuckDB:
-    name = "local"
+    name, spark = "local", None
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, spill: Place, copies: Copies) -> None:
         self._connection, self._spill, self.copies = connection, spill, copies
@@ -80,6 +86,9 @@ class OnDuckDB:
     @property
     def _text(self) -> Any:
         return self._connection.type("VARCHAR")
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return explained(self.copies.by_their_names)
 
     def deferred(self, types: Mapping[str, str], rows: Callable[[], Rows]) -> Rows:
         """Return a table with columns of these types. `rows` is not called to tell the columns."""
@@ -110,8 +119,13 @@ class OnDuckDB:
         self._connection.execute(statement)
         self._connection.execute("SET preserve_insertion_order = true")
 
-    def types(self, schema: pa.Schema) -> dict[str, str]:
+    def types(self, schema: pa.Schema, source: str = "A table") -> dict[str, str]:
         """Return DuckDB's names for the types that Spark would give these columns."""
+        folded = Counter(map(str.lower, schema.names))
+        if twins := [own for own in schema.names if folded[own.lower()] > 1]:
+            raise InputError(
+                f"{source} has the columns {listing(twins)}, and SQL ignores case. Rename one."
+            )
         empty = for_spark(schema.empty_table())
         found = self._connection.from_arrow(empty).types
         return {
@@ -124,8 +138,9 @@ class OnDuckDB:
 
     def given(self, data: Data) -> Rows:
         table, view = for_spark(as_arrow(data)), _new_name()
+        types = self.types(table.schema)
         self._connection.register(view, table)
-        return f"(SELECT {_cast(self.types(table.schema))} FROM {view})"
+        return f"(SELECT {_cast(types)} FROM {view})"
 
     def stored(self, table: pa.Table) -> Rows:
         """Return a copy of the table, which can go to disk where the table itself could not."""

@@ -3,7 +3,7 @@
 import secrets
 import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -55,20 +55,23 @@ def on_spark(spark: SparkSession, source: str = "The input") -> Iterator["OnSpar
         strict_reading(spark, source),
         ExitStack() as cleanup,
     ):
-        yield OnSpark(spark, cleanup)
+        yield OnSpark(spark, cleanup, source)
 
 
 class OnSpark:
     name = "spark"
 
-    def __init__(self, spark: SparkSession, cleanup: ExitStack) -> None:
-        self.spark, self._cleanup = spark, cleanup
+    def __init__(self, spark: SparkSession, cleanup: ExitStack, source: str) -> None:
+        self.spark, self._cleanup, self._source = spark, cleanup, source
         self._views: dict[Rows, DataFrame] = {}
         self._functions: dict[Reading, str] = {}
         self._cached: list[DataFrame] = []
         self._is_needed_later = False
         faster = SPARK_IN_UTC if self.session_zone() == "UTC" else {}
         self._dialect = SPARK._replace(macros={**SPARK.macros, **faster})
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return strict_reading(self.spark, self._source)
 
     def frame(self, rows: Rows, roles: Roles | None = None) -> DataFrame:
         """Return the rows as a DataFrame, which is good for as long as the job lasts."""

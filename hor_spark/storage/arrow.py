@@ -7,7 +7,7 @@ import os
 import re
 from contextlib import suppress
 from fnmatch import fnmatchcase
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 from pyarrow import fs
@@ -18,15 +18,26 @@ _WITHOUT_FOLDERS = ("s3", "gcs")
 _MOVING_AT_ONCE = ("local", *_WITHOUT_FOLDERS)  # on the others, Arrow deletes the target first
 
 
+class Endpoint(NamedTuple):
+    url: str
+    region: str
+
+
+def s3_endpoint() -> Endpoint | None:
+    """Return the object store that the environment names in place of Amazon's, if any."""
+    url = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
+    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or "us-east-1"
+    return Endpoint(url, region) if url else None
+
+
 def _opened(uri: str) -> tuple[Any, str]:
     """Return the file system, and the URI's path in it."""
     if not (s3 := re.fullmatch(r"s3://([^/@]+)(/.*)?", uri)):
         return fs.FileSystem.from_uri(uri)
-    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-    if not endpoint:
+    if not (endpoint := s3_endpoint()):
         return fs.FileSystem.from_uri(f"s3://{s3[1]}")[0], uri.removeprefix("s3://")
-    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or "us-east-1"
-    return fs.S3FileSystem(endpoint_override=endpoint, region=region), uri.removeprefix("s3://")
+    system = fs.S3FileSystem(endpoint_override=endpoint.url, region=endpoint.region)
+    return system, uri.removeprefix("s3://")
 
 
 class Arrow:

@@ -4,15 +4,17 @@ A scheduler can ask here, where `spark-submit` does not pass the driver's exit s
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from hor_spark.errors import GateError, InputError
+from hor_spark.model.privacy import shareable_message
 from hor_spark.model.records import as_plain, from_plain
 from hor_spark.storage.claims import Claim
-from hor_spark.storage.places import PathLike, Place, as_json, place_of, without_secrets
+from hor_spark.storage.failures import cause_of
+from hor_spark.storage.places import PathLike, Place, as_json, place_of
 
 FORMAT_VERSION = 1
 UNFINISHED, DONE, STOPPED, FAILED = "unfinished", "done", "stopped", "failed"
@@ -33,8 +35,11 @@ def _file(output: Place, date: str | None) -> Place:
 
 
 @contextmanager
-def recorded(claim: Claim, run: Place, date: str | None) -> Iterator[None]:
-    """Record that the run in this block has begun, and then how it ended."""
+def recorded(claim: Claim, run: Place, date: str | None, names: Collection[str]) -> Iterator[None]:
+    """Record that the run in this block has begun, and then how it ended.
+
+    An error may quote the data, so of all that it quotes only the pipeline's own `names` are kept.
+    """
     file, now = _file(claim.folder, date), datetime.now(UTC).isoformat(timespec="seconds")
     claim.clear_drafts(file.parent)
     begun = Attempt(state=UNFINISHED, date=date, run=f"runs/{run.name}", started=now)
@@ -46,12 +51,13 @@ def recorded(claim: Claim, run: Place, date: str | None) -> Iterator[None]:
     write(begun)
     try:
         yield
-    except Exception as error:
-        state = STOPPED if isinstance(error, GateError) else FAILED
-        # Other errors can quote SQL and settings, which the log has anyway.
-        message = str(error) if isinstance(error, InputError) else type(error).__name__
+    except BaseException as error:
+        # Faults of ours can quote SQL and settings, which the log has anyway.
+        state, message = STOPPED, cause_of(error) or type(error).__name__
+        if not isinstance(error, GateError):
+            state, message = FAILED, shareable_message(message, names)
         with suppress(OSError, RuntimeError):
-            write(replace(begun, state=state, message=without_secrets(message)))
+            write(replace(begun, state=state, message=message))
         raise
     write(replace(begun, state=DONE))
 
@@ -64,6 +70,8 @@ def last_attempt(
     One that began before `since` is left out. A time without a zone is this machine's.
     """
     folder = place_of(output)
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give the run's output folder, which holds status/.")
     files = [_file(folder, date)] if date else (folder / "status").children()
     found = [_read(file) for file in files if file.name.endswith(".json") and file.is_file()]
     if since:

@@ -18,6 +18,7 @@ from pathlib import Path
 
 from hor_spark.errors import InputError
 from hor_spark.progress import log
+from hor_spark.storage.filesystems import DRAFT
 from hor_spark.storage.places import PathLike, Place, place_of
 
 MARKER = "_hor_spark"
@@ -76,16 +77,23 @@ def _has_died(content: bytes) -> bool:
     return False
 
 
+class LostClaimError(RuntimeError):
+    """Another run took the folder over."""
+
+
 class Claim:
     def __init__(self, folder: Place) -> None:
         self.folder, self.file = folder, folder / f"{_CLAIM}{secrets.token_hex(6)}"
         self._seen: dict[str, tuple[bytes, float]] = {}
         self._released = threading.Event()
+        self._renewed = time.monotonic()  # when the last heartbeat that was written began
+        self._beating_since: float | None = None
+        self._is_lost = False
 
     def confirm(self) -> None:
         """Raise if the claim was lost. Call this before any change that others would see."""
-        if not self.file.is_file():
-            raise RuntimeError(
+        if not self.file.is_file() or self._is_stalled() or self._is_lost:
+            raise LostClaimError(
                 f"Another run took over {self.folder}, as this one gave no sign of life for "
                 f"{ABANDONED_SECONDS:.0f} seconds. This one publishes nothing."
             )
@@ -93,16 +101,18 @@ class Claim:
     def clear_drafts(self, folder: Place) -> None:
         """Remove the drafts that killed runs left. The marker's may be a waiting run's."""
         for child in folder.children():
-            if child.name.endswith(".draft") and MARKER not in child.name:
+            if child.name.endswith(DRAFT) and MARKER not in child.name:
                 child.remove()
 
     def _write(self) -> None:
         owner = {"machine": _machine(), "process": os.getpid(), "beat": time.time()}
         self.folder.system.write(self.file.path, json.dumps(owner).encode())
 
+    def _others(self) -> list[Place]:
+        return [c for c in self.folder.children() if c.name.startswith(_CLAIM) and c != self.file]
+
     def _has_rivals(self) -> bool:
-        others = [c for c in self.folder.children() if c.name.startswith(_CLAIM) and c != self.file]
-        return sum(map(self._is_live, others)) > 0
+        return sum(map(self._is_live, self._others())) > 0
 
     def _is_live(self, claim: Place) -> bool:
         """Return whether a claim's owner is still at work, and remove the claim if not.
@@ -125,6 +135,7 @@ class Claim:
         told = False
         while True:
             if not self._has_rivals():
+                self._renewed = time.monotonic()
                 self._write()
                 if not self._has_rivals():
                     return
@@ -135,10 +146,25 @@ class Claim:
             time.sleep(BEAT_SECONDS * random.uniform(0.02, 0.2))
 
     def _beat(self) -> None:
-        while not self._released.wait(BEAT_SECONDS):
+        while not (self._released.wait(BEAT_SECONDS) or self._is_lost):
+            self._beating_since = began = time.monotonic()
             with suppress(OSError):
                 if self.file.is_file():
                     self._write()
+                    # After a long silence, that write may have restored a claim that was removed.
+                    if self._is_stalled() or (self._is_overdue() and self._others()):
+                        self._is_lost = True
+                        self.file.remove()
+                    self._renewed = began
+            self._beating_since = None
+
+    def _is_overdue(self) -> bool:
+        return time.monotonic() - self._renewed > ABANDONED_SECONDS
+
+    def _is_stalled(self) -> bool:
+        """Return whether a heartbeat has hung for so long that a rival may have come and gone."""
+        since = self._beating_since
+        return since is not None and time.monotonic() - since > BEAT_SECONDS and self._is_overdue()
 
 
 @contextmanager

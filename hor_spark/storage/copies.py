@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory, mkdtemp
+from tempfile import mkdtemp
 
+from hor_spark.host.scratch import scratch_folder
+from hor_spark.storage.filesystems import DRAFT, draft_name
 from hor_spark.storage.places import Place, place_of
 
 _CHUNK_BYTES, _AT_ONCE = 32 << 20, 8
@@ -47,15 +49,40 @@ def written_here(place: Place) -> Iterator[Path]:
         Path(place.path).parent.mkdir(parents=True, exist_ok=True)
         yield Path(place.path).absolute()
         return
-    with TemporaryDirectory(prefix="hor-spark-") as folder:
-        yield Path(folder, place.name)
-        files = [file for file in Path(folder).rglob("*") if file.is_file()]
+    with scratch_folder() as folder:
+        yield folder / place.name
+        files = [file for file in folder.rglob("*") if file.is_file()]
         targets = [place.parent / file.relative_to(folder).as_posix() for file in files]
         with ThreadPoolExecutor(_AT_ONCE) as pool:
-            list(pool.map(_upload, files, targets))
+            list(pool.map(upload, files, targets))
 
 
-def _upload(file: Path, to: Place) -> None:
+@contextmanager
+def drafting_beside(place: Place) -> Iterator[Place]:
+    """Yield a private folder beside a local `place`, after clearing those that killed runs left."""
+    with scratch_folder(place.parent.path, f".{place.name}.", DRAFT) as folder:
+        yield place.at(str(folder))
+
+
+@contextmanager
+def replacing_file(place: Place) -> Iterator[Path]:
+    """Yield a private file on this disk. What is written to it replaces `place` in one step.
+
+    An object store gets it without a draft. Its uploads show only once they are whole, and S3 moves
+    an object by a copy that stops at 5 GB.
+    """
+    if not place.is_local:
+        with written_here(place) as path:
+            yield path
+        return
+    with drafting_beside(place) as folder:
+        draft = folder / draft_name("file")
+        draft.system.write(draft.path, b"")
+        yield Path(draft.path)
+        draft.move(place)
+
+
+def upload(file: Path, to: Place) -> None:
     with file.open("rb") as stream:
         is_empty = not file.stat().st_size
         content = b"" if is_empty else mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)

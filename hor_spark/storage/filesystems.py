@@ -10,11 +10,13 @@ import shutil
 import stat
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from mmap import mmap
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Protocol
 
 Content = bytes | mmap
+DRAFT = ".draft"  # ends the name of a file that only its owner may read until it is moved
 DANGLING = -1  # the size of a listed link that leads nowhere
 
 
@@ -41,14 +43,35 @@ class FileSystem(Protocol):
         """Write a file, and create the folders above it. A reader may see a part."""
 
     def move(self, path: str, to: str) -> None:
-        """Move a file. A reader of `to` sees its old content or the new."""
+        """Move a file. A reader of `to` sees its old content or the new, and its mode stays."""
 
     def remove(self, path: str) -> None:
         """Remove a file, or a folder with all that it holds, if it exists."""
 
 
 def draft_name(name: str) -> str:
-    return f".{name}.{secrets.token_hex(4)}.draft"
+    return f".{name}.{secrets.token_hex(4)}{DRAFT}"
+
+
+def copy_access(old: str, new: str) -> None:
+    """Give `new` the mode and group of the file that it replaces, if there is one."""
+    with suppress(OSError):  # there is no such file, or its file system has no modes
+        status = os.stat(old)
+        mode = stat.S_IMODE(status.st_mode)
+        if os.path.isdir(new) and not stat.S_ISDIR(status.st_mode):
+            mode |= (mode & 0o444) >> 2  # whoever may read it may enter it
+        try:
+            os.chown(new, -1, status.st_gid)
+        except OSError:
+            mode &= ~0o070  # those rights were meant for another group
+        os.chmod(new, mode)
+
+
+def _usual_mode() -> int:
+    """Return the mode of a new file. Only setting the mask tells what it was."""
+    mask = os.umask(0o077)
+    os.umask(mask)
+    return 0o666 & ~mask
 
 
 class Local:
@@ -63,7 +86,7 @@ class Local:
     def entries(self, folder: str) -> list[Entry]:
         try:
             names = os.listdir(folder)
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
         return self._listed(os.path.join(folder, name) for name in names)
 
@@ -79,7 +102,8 @@ class Local:
 
     def write(self, path: str, content: Content) -> None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with open(path, "wb") as file:
+        mode = 0o600 if path.endswith(DRAFT) else 0o666
+        with open(path, "wb", opener=partial(os.open, mode=mode)) as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -87,6 +111,10 @@ class Local:
     def move(self, path: str, to: str) -> None:
         Path(to).parent.mkdir(parents=True, exist_ok=True)
         self._forget_checksum(path, to)
+        if path.endswith(DRAFT) and not os.path.exists(to):
+            with suppress(PermissionError):  # some file systems have no modes
+                os.chmod(path, _usual_mode())
+        copy_access(to, path)
         os.replace(path, to)
 
     def remove(self, path: str) -> None:

@@ -9,11 +9,18 @@ import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hor_spark.errors import InputError
+from hor_spark.host.scratch import scratch_folder
 from hor_spark.storage.claims import MARKER, Claim
-from hor_spark.storage.filesystems import Entry
-from hor_spark.storage.places import Place, as_json
+from hor_spark.storage.copies import upload
+from hor_spark.storage.filesystems import DRAFT, Entry, copy_access
+from hor_spark.storage.places import Place, as_json, place_of
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 FORMAT_VERSION = 1
 _LIST, _SUCCESS, _DRAFT = "_parts.json", "_SUCCESS", "_draft"
@@ -57,14 +64,18 @@ def current_files(folder: Place) -> list[Entry]:
 
 
 @contextmanager
-def replacing(claim: Claim, beside: dict[str, str] | None = None) -> Iterator[Place]:
-    """Yield a folder to write to. Its parts then replace the table's, as do the files `beside`."""
+def replacing(
+    claim: Claim, beside: dict[str, str] | None = None, spark: "SparkSession | None" = None
+) -> Iterator[Place]:
+    """Yield a folder to write to. Its parts then replace the table's, as do the files `beside`.
+
+    `spark` is the session that writes them, unless this process does.
+    """
     folder = claim.folder
     for child in folder.children():
-        if child.name.startswith(_DRAFT) or child.name.endswith(".draft"):
+        if child.name.startswith(_DRAFT) or child.name.endswith(DRAFT):
             child.remove()
-    draft = folder / f"{_DRAFT}-{secrets.token_hex(4)}"
-    try:
+    with _draft_folder(folder, spark) as draft:
         yield draft
         old = [f for f in data_files(folder) if _PART.fullmatch(f.path[len(folder.path) + 1 :])]
         new = [file.path.removeprefix(f"{draft.path}/") for file in data_files(draft)]
@@ -72,7 +83,12 @@ def replacing(claim: Claim, beside: dict[str, str] | None = None) -> Iterator[Pl
         claim.confirm()
         (folder / _SUCCESS).remove()
         for name in new:
-            (draft / name).move(folder / name)
+            if old and folder.is_local:
+                copy_access(old[0].path, (draft / name).path)
+            if draft.is_local and not folder.is_local:
+                upload(Path((draft / name).path), folder / name)
+            else:
+                (draft / name).move(folder / name)
         listing.move(folder / _LIST)
         for name, text in (beside or {}).items():
             (folder / name).replace(text)
@@ -82,5 +98,26 @@ def replacing(claim: Claim, beside: dict[str, str] | None = None) -> Iterator[Pl
             if all(left.name.endswith(".crc") for left in child.children()):
                 child.remove()
         (folder / _SUCCESS).replace("")
+
+
+@contextmanager
+def _draft_folder(table: Place, spark: "SparkSession | None") -> Iterator[Place]:
+    """Yield a folder that does not exist yet. It is private, unless a cluster must write to it.
+
+    Parts that this process writes for an object store wait on this disk, so they need no copy
+    there, which S3 refuses above 5 GB.
+    """
+    name, is_ours = f"{_DRAFT}-{secrets.token_hex(4)}", spark is None
+    if spark and table.is_local:
+        from hor_spark.spark.frames import is_one_process
+
+        is_ours = is_one_process(spark)
+    if is_ours:
+        private = scratch_folder(table.path, f"{_DRAFT}-") if table.is_local else scratch_folder()
+        with private as parent:
+            yield place_of(parent / name)
+        return
+    try:
+        yield table / name
     finally:
-        draft.remove()
+        (table / name).remove()

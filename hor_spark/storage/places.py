@@ -109,6 +109,12 @@ class Place:
     def open(self) -> BinaryIO:
         return self.system.open(self.path)
 
+    def open_for_arrow(self) -> BinaryIO:
+        """Return a stream that Arrow's threads read without holding up Python's."""
+        import pyarrow
+
+        return pyarrow.OSFile(self.path) if self.is_local else self.open()
+
     def read(self, most: int | None = None) -> bytes:
         with self.open() as stream:
             return stream.read(most)  # type: ignore[arg-type]
@@ -121,7 +127,12 @@ class Place:
 
     def replace(self, text: str) -> None:
         """Write the file so that a reader sees the old content or the new, never a part."""
-        self.draft(text).move(self)
+        draft = self.draft(text)
+        try:
+            draft.move(self)
+        except BaseException:
+            draft.remove()
+            raise
 
     def move(self, to: "Place") -> None:
         self.system.move(self.path, to.path)

@@ -16,6 +16,7 @@ from hor_spark.errors import InputError
 from hor_spark.model.funnel import FUNNEL_KEY
 from hor_spark.model.storage import MOST_BYTES
 from hor_spark.storage.claims import Claim
+from hor_spark.storage.copies import replacing_file
 from hor_spark.storage.places import PathLike, Place, place_of
 
 FORMAT_VERSION = 1
@@ -58,18 +59,32 @@ def finish(claim: Claim, run: Place, files: dict[str, str]) -> None:
 def make_current(claim: Claim, run: Place, files: dict[str, str], keep: int | None) -> None:
     """Copy a finished run's `files` to the top, and delete what ran before the latest `keep`.
 
-    Backfills are not counted, and so stay for as long as the runs of their own time.
+    Backfills are not counted, and so stay for as long as the runs of their own time. A night's
+    earlier attempts stay only while there is room beside the other nights.
     """
     _write(claim, claim.folder, files)
     if not keep:
         return
-    kept = 1
+    nights, superseded, expired = {_night_key(run)}, [], []
     for other in (other for other in _runs(claim.folder)[::-1] if other != run):
-        if kept < keep:
-            kept += _was_to_be_current(other)
-        else:
-            (other / MANIFEST).remove()
-            other.remove()
+        if len(nights) >= keep:
+            expired.append(other)
+        elif _was_to_be_current(other):
+            night = _night_key(other)
+            superseded += [other] if night in nights else []
+            nights.add(night)
+    for other in (*superseded[keep - len(nights) :], *expired):
+        (other / MANIFEST).remove()
+        other.remove()
+
+
+def _night_key(run: Place) -> str:
+    """Return a whole run's date. One without a date is a night of its own."""
+    return _date(_manifest(run)) or run.name
+
+
+def _date(manifest: dict[str, Any]) -> str | None:
+    return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
 
 
 def _was_to_be_current(run: Place) -> bool:
@@ -98,17 +113,25 @@ def current_run(output: Place) -> Place | None:
 
 class Night(NamedTuple):
     date: str | None
-    is_own: bool  # a run without a date has that of the last night before it, if there was one
+    is_own: bool  # a run without a date stands for the last day of its logs
 
 
-def current_night(output: Place) -> Night | None:
-    """Return the date that the current run stands for, or None if there is no run."""
+def current_night(output: Place, last_day: str) -> Night | None:
+    """Return the date that the current run stands for, or None if there is no run.
+
+    `last_day` is the last one in the logs as they are now. A manifest that does not record its
+    own saw no later day than that one, or than the day on which it began.
+    """
     if not (run := current_run(output)):
         return None
     # The two copies are alike, and a retention job may have taken either.
     manifest = _manifest(run if (run / MANIFEST).is_file() else output)
-    own = manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
-    return Night(own or manifest.get("follows"), bool(own))
+    if date := _date(manifest):
+        return Night(date, is_own=True)
+    if "visits" not in manifest:  # it was fitted to a table, which has no days
+        return Night(None, is_own=False)
+    at_most = min(last_day, manifest.get("started", last_day)[:10])
+    return Night(manifest.get("last_day", at_most), is_own=False)
 
 
 def _manifest(folder: Place) -> dict[str, Any]:
@@ -162,6 +185,10 @@ def write_model(path: PathLike, text: str) -> None:
         head = file.read(4_096) if file.is_file() else b""
         if head and b'"model_id"' not in head:
             raise InputError(f"{file} exists and is no model, so it is not overwritten.")
-        file.replace(text)
+        if file.is_hadoops:
+            file.replace(text)
+        else:
+            with replacing_file(file) as draft:
+                draft.write_bytes(text.encode())
     except OSError as error:
         raise InputError(f"{place} cannot be written: {error}.") from None

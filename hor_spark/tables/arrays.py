@@ -1,6 +1,8 @@
 """Features, treatments and outcomes that come apart, as scikit-learn and causalml pass them."""
 
+import sys
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,17 @@ import pyarrow as pa
 
 from hor_spark.errors import InputError
 from hor_spark.tables.from_pandas import from_pandas
-from hor_spark.tables.opening import Data, as_arrow, is_path, is_spark
+from hor_spark.tables.opening import Data, as_arrow, is_pandas, is_path, is_spark
 
 Values = Any  # one for each row: a list, a NumPy or Arrow array, or a pandas or Polars Series
 
 
 def is_matrix(data: Data) -> bool:
-    return isinstance(data, np.ndarray | list)
+    return isinstance(data, np.ndarray | list) or _is_sparse(data)
+
+
+def _is_sparse(data: Data) -> bool:
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(data)
 
 
 def of_matrix(matrix: Any, features: Sequence[str]) -> pa.Table:
@@ -25,7 +31,7 @@ def of_matrix(matrix: Any, features: Sequence[str]) -> pa.Table:
         raise InputError(
             "X must have two dimensions: a row for each unit, a column for each feature."
         )
-    frame = pandas.DataFrame(matrix).infer_objects()
+    frame = pandas.DataFrame(matrix.toarray() if _is_sparse(matrix) else matrix).infer_objects()
     names = (
         features if len(features) == frame.shape[1] else [f"x{n}" for n in range(frame.shape[1])]
     )
@@ -59,7 +65,9 @@ def joined(
             "Arrays go with rows in memory. For a Spark DataFrame or a path, name its columns "
             "with the options treatment and outcome."
         )
-    table, columns = of_matrix(data, features) if is_matrix(data) else as_arrow(data), {}
+    _require_one_index({"X": data, **apart})
+    in_order = features or (list(map(str, data.columns)) if is_pandas(data) else ())
+    table, columns = of_matrix(data, features) if is_matrix(data) else as_arrow(data, in_order), {}
     given = set(table.column_names)
     for role, values in apart.items():
         word = "y" if role == "outcome" else role
@@ -85,6 +93,24 @@ def joined(
             name += "_"
         table, columns[role] = table.append_column(name, column), name
     return table, columns
+
+
+def _require_one_index(given: Mapping[str, Values]) -> None:
+    """Refuse pandas objects whose labels say that their rows do not match by position."""
+    import pandas
+
+    indexes = {
+        "y" if role == "outcome" else role: values.index
+        for role, values in given.items()
+        if isinstance(values, pandas.Series | pandas.DataFrame)
+    }
+    for (first, index), (second, other) in pairwise(indexes.items()):
+        if len(index) == len(other) and not index.equals(other):
+            raise InputError(
+                f"The index of {second} differs from that of {first}, so their rows may not "
+                f"match. To match them by label, give {second}.loc[{first}.index]; by position, "
+                f"{second}.to_numpy()."
+            )
 
 
 def _is_same(one: pa.ChunkedArray, other: pa.ChunkedArray) -> bool:

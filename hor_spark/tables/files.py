@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import PurePosixPath
@@ -15,14 +17,17 @@ from hor_spark.progress import log
 from hor_spark.storage.filesystems import DANGLING, Entry
 from hor_spark.storage.parts import current_files
 from hor_spark.storage.places import PathLike, Place, place_of
-from hor_spark.tables.formats.base import Format
+from hor_spark.tables.formats.base import Extent, Format
 from hor_spark.tables.formats.registry import FORMATS, format_of, identify
 from hor_spark.tables.lakes.base import Lake, Values
 from hor_spark.tables.lakes.finding import lake_at, lakes_around
 from hor_spark.tables.memory import Memory
+from hor_spark.tables.request import Request
 from hor_spark.tables.streams import packing_of, reading
 
 _UNFINISHED = ("._COPYING_", ".tmp", ".inprogress", ".crdownload", ".filepart")
+_SAMPLED_PARTS = 3
+_MOST_SEARCHED = 512 << 20  # bytes that the driver reads to name a line in a message
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -41,11 +46,14 @@ class Files:
     place: Place
     parts: tuple[Part, ...]
     declared: pa.Schema | None = None  # by the table's log
+    reader: Format | None = None  # if the log has a say in how the files are read
     memory: Memory = field(default_factory=Memory, compare=False)
 
     @cached_property
     def format(self) -> Format:
         """Return the format. Only the first file of each ending is opened to see what it is."""
+        if self.reader:
+            return self.reader
         firsts = {PurePosixPath(part.file.name).suffix: part for part in reversed(self.parts)}
         others = (part for part in self.parts if part not in firsts.values())
         names = {own.name for part in others if (own := format_of(part.file.name))}
@@ -57,6 +65,32 @@ class Files:
                 "a pattern."
             )
         return next(own for own in FORMATS if own.name in names)
+
+    @cached_property
+    def declared_ids(self) -> str | None:
+        """Return the declared columns with their ids, which say what a file's columns mean."""
+        return self.declared.serialize().hex().decode() if self.reader and self.declared else None
+
+    def extent(self, sample: Sequence[Part] = ()) -> Extent:
+        """Return an estimate for all files, from a `sample` of them: by default the largest."""
+        sample = sample or sorted(self.parts, key=lambda part: part.size)[-_SAMPLED_PARTS:]
+        extents = []
+        for part in sample:
+            with reading(str(part.file)):
+                extents.append(self.format.extent(part.file, part.size))
+        factor = sum(part.size for part in self.parts) / sum(part.size for part in sample)
+        return Extent(*(round(factor * sum(figures)) for figures in zip(*extents, strict=True)))
+
+    def place_of(self, request: Request, column: str, value: str) -> str | None:
+        """Return the file and line in which a column holds this text, if it is soon found."""
+        searched = 0
+        for part in self.parts:
+            if (searched := searched + part.size) > _MOST_SEARCHED:
+                break
+            with suppress(InputError), reading(str(part.file)):
+                if found := self.format.place_of(part.file, request, column, value):
+                    return f"{part.file}, {found}"
+        return None
 
     @cached_property
     def size(self) -> int:
@@ -173,7 +207,7 @@ def _of_lake(place: Place, lake: Lake, among: set[str] | None) -> Files:
             parts += [Part(file, entry.size, entry.changed, own)] if entry.size else []
     if not parts:
         raise InputError(f"{place} holds no current rows of the {lake.kind} table {lake.root}.")
-    return Files(place, tuple(parts), snapshot.schema)
+    return Files(place, tuple(parts), snapshot.schema, snapshot.reader)
 
 
 def _finished(place: Place, entries: list[Entry]) -> list[Entry]:

@@ -2,27 +2,30 @@
 
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
 from hor_spark.engine.base import Source
-from hor_spark.engine.local import LocalSource
+from hor_spark.engine.local import LocalSource, StreamedSource
 from hor_spark.errors import InputError
+from hor_spark.host.spill import spilling
 from hor_spark.spark.presence import spark_is_set_up
 from hor_spark.storage.places import Place, is_remote, is_s3, table_name, without_secrets
-from hor_spark.tables.arrow_reader import read_arrow
+from hor_spark.tables.arrow_reader import FileRows, read_arrow, streamed
+from hor_spark.tables.engines import suits_spark
 from hor_spark.tables.files import find_files, require_existing
+from hor_spark.tables.frames import in_types, require_no_strays
 from hor_spark.tables.from_pandas import from_pandas
+from hor_spark.tables.ordered import wanted_in_order
 from hor_spark.tables.polars import from_polars
 from hor_spark.tables.request import Request, respelled
+from hor_spark.tables.strays import StrayTextError
 
 Data = Any  # a Spark, pandas or Polars DataFrame, an Arrow table or a path, or table:NAME
-
-IN_PROCESS_BYTES = 256 << 20  # engine="auto" gives larger files to Spark
 
 
 def is_path(data: Data) -> bool:
@@ -44,7 +47,8 @@ def is_polars(data: Data) -> bool:
     return polars is not None and isinstance(data, polars.DataFrame | polars.LazyFrame)
 
 
-def as_arrow(data: Data) -> pa.Table:
+def as_arrow(data: Data, in_order: Collection[str] = ()) -> pa.Table:
+    """Return a table in memory as Arrow's. Periods are text, unless they are wanted `in_order`."""
     if isinstance(data, pa.Table):
         return data
     if isinstance(data, pa.RecordBatch):
@@ -56,7 +60,13 @@ def as_arrow(data: Data) -> pa.Table:
             "data must be a Spark, pandas or Polars DataFrame, an Arrow table or a path, "
             f"not {type(data).__name__}."
         )
-    return from_pandas(data)
+    return from_pandas(data, in_order)
+
+
+def as_asked(data: Data, request: Request) -> pa.Table:
+    """Return a table in memory as Arrow's, in the types that the request's uses call for."""
+    names = list(map(str, data.columns)) if is_pandas(data) else []
+    return in_types(as_arrow(data, wanted_in_order(names, request)), request)
 
 
 def renamed(table: Any, names: list[str]) -> Any:
@@ -81,14 +91,21 @@ def needs_spark(data: Data) -> bool:
 
 
 @contextmanager
-def opened(data: Data, engine: str, request: Request | None = None) -> Iterator[Any]:
-    """Yield an Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`."""
-    with _opened(data, engine, request or Request()) as (table, _):
+def opened(
+    data: Data, engine: str, request: Request | None = None, streams: bool = False
+) -> Iterator[Any]:
+    """Yield an Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`.
+
+    A job that `streams` gets files in process as `FileRows`.
+    """
+    with _opened(data, engine, request or Request(), streams) as (table, _):
         yield table
 
 
 @contextmanager
-def _opened(data: Data, engine: str, request: Request) -> Iterator[tuple[Any, list[Place]]]:
+def _opened(
+    data: Data, engine: str, request: Request, streams: bool
+) -> Iterator[tuple[Any, list[Place]]]:
     """Yield the table, and its files if executors can decode them by themselves."""
     if engine == "auto" and is_s3(data) and spark_is_set_up():
         engine = "spark"
@@ -98,31 +115,54 @@ def _opened(data: Data, engine: str, request: Request) -> Iterator[tuple[Any, li
     elif is_on_disk(data):
         require_existing(data)  # before Spark starts
     if engine == "auto":
-        large = files is not None and files.place.is_local and files.size > IN_PROCESS_BYTES
-        engine = "spark" if large or needs_spark(data) else "local"
-    if engine == "local":
-        if needs_spark(data):
-            raise InputError(
-                "engine='local' would bring every row of a Spark DataFrame, a catalog table or a "
-                "Hadoop URI to the driver. If it is small, pass it as a pandas DataFrame."
-            )
-        yield read_arrow(files, request) if files else as_arrow(data), []
-        return
+        engine = (
+            "spark" if needs_spark(data) or (files and suits_spark(files, streams)) else "local"
+        )
+    if engine == "local" and needs_spark(data):
+        raise InputError(
+            "engine='local' would bring every row of a Spark DataFrame, a catalog table or a "
+            "Hadoop URI to the driver. If it is small, pass it as a pandas DataFrame."
+        )
+    if not (is_path(data) or is_spark(data)):
+        require_no_strays(data := as_asked(data, request), request)
+    with _naming_the_line(data, request):
+        if engine == "spark":
+            with _on_spark(data, request) as found:
+                yield found
+        elif files and streams:
+            with spilling() as keep:
+                yield streamed(files, request, keep), []
+        else:
+            yield read_arrow(files, request) if files else data, []
 
+
+@contextmanager
+def _on_spark(data: Data, request: Request) -> Iterator[tuple[Any, list[Place]]]:
     from hor_spark.spark.session import get_spark
     from hor_spark.tables.spark_errors import strict_reading
     from hor_spark.tables.spark_reader import SparkFiles, read_table
 
-    data = data if is_path(data) or is_spark(data) else as_arrow(data)
     spark = data.sparkSession if is_spark(data) else get_spark()
     with strict_reading(spark, without_secrets(str(data)) if is_path(data) else "The input"):
         if name := table_name(data):
-            yield read_table(spark, name), []
+            yield in_types(read_table(spark, name), request), []
         elif is_path(data):
             found = SparkFiles(spark, data, request)
             yield found.typed(), found.plain_parquet
         else:
-            yield data if is_spark(data) else to_spark(spark, data), []
+            yield in_types(data, request) if is_spark(data) else to_spark(spark, data), []
+
+
+@contextmanager
+def _naming_the_line(data: Data, request: Request) -> Iterator[None]:
+    try:
+        yield
+    except StrayTextError as stray:
+        place = None
+        if is_path(data) and not table_name(data):
+            with suppress(InputError):  # only the session may be able to list the files
+                place = find_files(data).place_of(request, stray.column, stray.value)
+        raise stray.at(place or stray.where) from None
 
 
 def to_spark(spark: Any, data: Data) -> Any:
@@ -146,10 +186,16 @@ def to_spark(spark: Any, data: Data) -> Any:
 
 
 @contextmanager
-def open_source(data: Data, engine: str, request: Request | None = None) -> Iterator[Source]:
+def open_source(
+    data: Data, engine: str, request: Request | None = None, streams: bool = False
+) -> Iterator[Source]:
     """Yield the table on its engine, with the requested columns spelled as they were asked for."""
     request = request or Request()
-    with _opened(data, engine, request) as (found, files):
+    with _opened(data, engine, request, streams) as (found, files):
+        if isinstance(found, FileRows):
+            with spilling() as keep:
+                yield StreamedSource(found, respelled(found.schema.names, request.uses), keep)
+            return
         table = renamed(found, respelled(column_names(found), request.uses))
         if isinstance(table, pa.Table):
             yield LocalSource(table)

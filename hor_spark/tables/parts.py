@@ -1,18 +1,21 @@
 """One table from many files, whose columns may differ in order, case, type and number."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 
 import pyarrow as pa
 
 from hor_spark.errors import InputError, first_line, listing
+from hor_spark.model.values import is_text as is_text_type
 from hor_spark.progress import log
+from hor_spark.tables.casting import cast
 from hor_spark.tables.files import Files, Part
 from hor_spark.tables.formats.base import Layout
+from hor_spark.tables.formats.columnar import FIELD_ID
 from hor_spark.tables.lakes.base import Values
-from hor_spark.tables.request import Request, respelled
+from hor_spark.tables.request import Request, Use, respelled
 from hor_spark.tables.text_types import Clues
 
-_ID = b"PARQUET:field_id"
 _HEAD_BYTES, _WHOLE_BYTES, _ALL_WHOLE_BYTES = 1 << 20, 32 << 20, 256 << 20
 
 
@@ -27,7 +30,8 @@ def layout_of(
 ) -> Layout:
     """Return a file's layout for this `reader`. `look` is told how many bytes to look at."""
     most, uses = bytes_to_look_at(files, part), sorted(request.uses.items())
-    topic = "layout", reader, most, uses, request.others, request.options, request.takes_all
+    asked = uses, request.others, request.options, request.takes_all
+    topic = "layout", reader, most, asked, files.declared_ids
     return Layout.of_fact(files.memory.recall(topic, [part], lambda: look(most).as_fact()))
 
 
@@ -51,18 +55,26 @@ def common_schema(files: Files, layouts: Sequence[Layout], request: Request) -> 
                 types.setdefault(name, {}).setdefault(own.type, str(part.file))
         held.append(set(names))
     order = sorted(first) if files.format.is_sparse else first
-    strict = () if files.format.is_text else needed(list(first), request)
+    strict = () if files.format.is_text else request.needed(list(first))
     columns = {n: _common_type(n, types.get(n), n in strict) or first[n] for n in order}
     for part, own in zip(files.parts, held, strict=True):
         own.update(names := respelled(list(part.values), columns))
         columns |= {name: pa.string() for name in names if name not in columns}
-    _check_needed(files, layouts, held, needed(list(columns), request))
+    _check_needed(files, layouts, held, request.needed(list(columns)))
     return pa.schema(columns, layouts[0].schema.metadata)
 
 
-def needed(names: Sequence[str], request: Request) -> list[str]:
-    asked = zip(names, respelled(names, request.uses), strict=True)
-    return [name for name, spelled in asked if request.takes_all or spelled in request.uses]
+def of_all_pieces(layouts: Sequence[Layout]) -> Layout:
+    """Return a file's layout from those of its pieces. Only in JSON do their columns differ."""
+    types: dict[str, dict[pa.DataType, str]] = {}
+    for layout in layouts:
+        for own in layout.schema:
+            types.setdefault(own.name, {}).update({} if own.name in layout.void else {own.type: ""})
+    void = frozenset(name for name, found in types.items() if not found)
+    if all(layout.schema == layouts[0].schema for layout in layouts):
+        return replace(layouts[-1], void=void)
+    columns = {name: _common_type(name, types[name], False) or pa.null() for name in sorted(types)}
+    return replace(layouts[-1], schema=pa.schema(columns), void=void)
 
 
 def _common_type(
@@ -81,6 +93,7 @@ def _common_type(
         if not is_strict:
             return pa.string()
     seen = " and ".join(f"{dtype} in {file}" for dtype, file in types.items())
+    seen = seen.replace("large_string", "string")
     raise InputError(f"The column {name!r} is {seen}. Write it with one type.")
 
 
@@ -106,7 +119,9 @@ def _check_needed(
 
 def own_names(own: pa.Schema, table: pa.Schema) -> dict[str, str]:
     """Return a file's names, by the table's. Iceberg's ids follow a column through renamings."""
-    ids, wanted = ({(f.metadata or {}).get(_ID): f.name for f in schema} for schema in (own, table))
+    ids, wanted = (
+        {(f.metadata or {}).get(FIELD_ID): f.name for f in schema} for schema in (own, table)
+    )
     if None not in ids and None not in wanted:
         return {name: ids[number] for number, name in wanted.items() if number in ids}
     return dict(zip(respelled(own.names, table.names), own.names, strict=True))
@@ -131,7 +146,7 @@ def conformed(rows: pa.Table, values: Values, table: pa.Schema, file: str) -> pa
         )
         try:
             is_void = column.null_count == len(rows)
-            columns.append(pa.nulls(len(rows), field.type) if is_void else column.cast(field.type))
+            columns.append(pa.nulls(len(rows), field.type) if is_void else cast(column, field.type))
         except pa.ArrowException as error:
             raise InputError(
                 f"In {file}, column {field.name!r} does not fit the other parts' type "
@@ -146,6 +161,22 @@ def in_folders_only(files: Files, layouts: Iterable[Layout], table: pa.Schema) -
         return []
     held = {name for layout in layouts for name in own_names(layout.schema, table)}
     return [name for name in table.names if name not in held]
+
+
+def to_be_typed(
+    table: pa.Schema, is_text: bool, folders: Collection[str], request: Request
+) -> dict[str, Use]:
+    """Return the columns whose text is read for a type, with their uses.
+
+    In a format with types, text stays text, unless a folder's name gave it or a use needs more.
+    """
+    uses = request.use_of(table.names)
+    return {
+        own.name: uses[own.name]
+        for own in table
+        if own.name in uses and is_text_type(own.type)
+        if is_text or own.name in folders or uses[own.name].needs_a_type
+    }
 
 
 def clues_of(source: str, request: Request, layouts: Sequence[Layout] = ()) -> Clues:

@@ -13,10 +13,18 @@ class Use(Enum):
 
     VALUE = "a number, a flag or a time, however it is spelled"
     ARM = "the same, but 'none' may be the name of an arm"
-    ORDERED = "a value, where a model has a number, so the month 01 is 1"
+    NUMBER = "a number, as a price must be: other text is an error"
+    ORDERED = "the same, as a dose or a model's feature must be. The month 01 is 1, and 10% is 0.1"
+    TIME = "a date, a time or a duration: other text is an error"
     KEPT = "an id, or only passed through: it gets a type only if that loses nothing"
     TEXT = "text"
     UNIFIED = "text, with plain spaces and digits"
+    MAPPED = "as the file has it, for a log's mapping to read"
+
+    @property
+    def needs_a_type(self) -> bool:
+        """Whether text must be read for it, even where the table says that it is text."""
+        return self in (Use.NUMBER, Use.ORDERED, Use.TIME)
 
 
 def folded(name: str) -> str:
@@ -45,6 +53,7 @@ class Written(NamedTuple):
     decimal: str | None = None
     date_format: str | None = None
     columns: tuple[str, ...] | None = None
+    sheet: str | None = None
 
     @classmethod
     def of(cls, options: object) -> "Written":
@@ -57,11 +66,22 @@ class Request:
     others: Use = Use.VALUE
     options: Written = field(default_factory=Written)
     takes_all: bool = False  # every column is needed, named or not
+    passes_all_on: bool = False  # every column will be written out again
 
     def with_encoding(self, encoding: str | None) -> "Request":
         return replace(self, options=self.options._replace(encoding=encoding))
 
+    def every_use(self, names: Sequence[str]) -> dict[str, Use]:
+        """Return the use of each of a table's columns."""
+        uses = (self.uses.get(name, self.others) for name in respelled(names, self.uses))
+        return dict(zip(names, uses, strict=True))
+
     def use_of(self, names: Sequence[str]) -> dict[str, Use]:
-        """Return the use of each of a table's columns, but for those that stay as they are."""
-        uses = [self.uses.get(name, self.others) for name in respelled(names, self.uses)]
-        return {name: use for name, use in zip(names, uses, strict=True) if use != Use.TEXT}
+        """Return the same, but for the columns whose text stays as it is."""
+        uses = self.every_use(names).items()
+        return {name: use for name, use in uses if use not in (Use.TEXT, Use.MAPPED)}
+
+    def needed(self, names: Sequence[str]) -> list[str]:
+        """Return those of a table's columns that will be asked for."""
+        asked = zip(names, respelled(names, self.uses), strict=True)
+        return [name for name, spelled in asked if self.takes_all or spelled in self.uses]

@@ -11,7 +11,7 @@ from hor_spark.errors import InputError
 from hor_spark.spark.settings import setting
 from hor_spark.storage.places import without_secrets
 
-_OURS = r"(?:Unreadable input|hor_spark\.errors\.InputError): (.*?)(?: SQLSTATE.*)?$"
+_OURS = r"(?:Unreadable input|hor_spark\.[\w.]+Error): (.*?)(?: SQLSTATE.*)?$"
 _BAD_EXPRESSION = (
     r"\[(CAST_INVALID_INPUT|DIVIDE_BY_ZERO|INVALID_DATETIME_PATTERN|INCONSISTENT_BEHAVIOR_CROSS).*"
 )

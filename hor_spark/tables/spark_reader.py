@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from hor_spark.errors import InputError, first_line
-from hor_spark.spark.frames import is_connect, named, resolved
+from hor_spark.spark.frames import arrow_schema, is_connect, named, resolved
 from hor_spark.storage.places import PathLike, Place, is_remote, is_s3, place_of, without_secrets
 from hor_spark.storage.sharing import require_reachable
 from hor_spark.tables import parts, unlisted
@@ -85,17 +85,17 @@ class SparkFiles:
         if not found or found.format is not PARQUET or found.declared:
             return []
         own = pa.schema([column for column in self._table if column.name not in self.folders])
-        is_same = all(layout.schema == own for layout in self.layouts)
+        is_same = all(it.schema == own and it.on_spark is not None for it in self.layouts)
+        is_same &= not parts.to_be_typed(own, False, (), self._request)
         is_told = any(name not in self.folders for part in found.parts for name in part.values)
         files = [part.file for part in found.parts]
         return files if is_same and not is_told and all(f.is_local for f in files) else []
 
     def typed(self) -> DataFrame:
         """Return the rows, with the types that the request's uses call for."""
-        frame = self._text(None)
-        texts = [name for name, dtype in frame.dtypes if dtype == "string" and self.format.is_text]
-        uses = self._request.use_of([name for name in texts or self.folders if name != FILE])
-        return with_types(frame.drop(FILE), uses, self.clues, self._of_folders(uses))
+        frame, is_text = self._text(None).drop(FILE), self.format.is_text
+        uses = parts.to_be_typed(arrow_schema(frame), is_text, self.folders, self._request)
+        return with_types(frame, uses, self.clues, self._of_folders(uses))
 
     def rows(self, only: Collection[Place] | None = None, tagged: bool = False) -> DataFrame:
         """Return the rows of all files, or of `only` some. A CSV file's own columns are text."""

@@ -16,7 +16,7 @@ from hor_spark.spark.frames import named
 from hor_spark.storage.places import without_secrets
 from hor_spark.tables.formats.base import Format, Layout
 from hor_spark.tables.lakes.base import Values
-from hor_spark.tables.parts import conformed, needed, own_names
+from hor_spark.tables.parts import conformed, own_names
 from hor_spark.tables.request import Request
 from hor_spark.tables.spark_types import for_spark, spark_schema
 from hor_spark.tables.streams import reading
@@ -148,7 +148,7 @@ class OnExecutors:
             with reading(name):
                 rows, _ = self.format.read(pa.BufferReader(content.as_buffer()), name, request)
             held = own_names(rows.schema, self.table)
-            lacking = [own for own in needed(self.table.names, request) if own not in held]
+            lacking = [own for own in request.needed(self.table.names) if own not in held]
             if lacking and not self.known:
                 raise InputError(f"{name} lacks the columns {listing(lacking)}.")
             table = for_spark(conformed(rows, values, self.table, name))

@@ -19,8 +19,9 @@ from hor_spark.model.spellings import BLANK, PADDING
 from hor_spark.model.values import is_text
 from hor_spark.spark.frames import named
 from hor_spark.tables import spelled
+from hor_spark.tables.casting import cast
 from hor_spark.tables.request import Use
-from hor_spark.tables.survey import Survey
+from hor_spark.tables.survey import DURATION, Survey
 from hor_spark.tables.text_types import Clues, Spelling, choose
 
 cloudpickle.register_pickle_by_value(spelled)  # so sessionizing needs no hor-spark on executors
@@ -53,7 +54,7 @@ def spark_type(dtype: pa.DataType) -> pa.DataType:
 
 
 def for_spark(table: pa.Table) -> pa.Table:
-    columns = [column.cast(spark_type(column.type), safe=False) for column in table.columns]
+    columns = [cast(column, spark_type(column.type), safe=False) for column in table.columns]
     return pa.table(columns, names=table.column_names)
 
 
@@ -93,6 +94,8 @@ def spelled_as(spelling: Spelling | None, text: Column) -> Column:
         return F.lit(None) if spelling else text
     text = stated(text) if spelling.has_blanks else text
     plain = text_function(spelled.READINGS[spelling.reading])(text) if spelling.reading else text
+    if spelling.dtype == DURATION:
+        return F.expr("INTERVAL '0 00:00:00.000001' DAY TO SECOND") * plain.cast("long")
     return plain.cast(spelling.dtype)
 
 

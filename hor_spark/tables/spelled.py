@@ -37,6 +37,10 @@ _MOMENT = (
     r"(?:,?[ T](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:(?P<part>\.\d{1,6})\d*)?)?"
     r" ?(?P<half>[AP]M\b)? ?(?P<zone>[A-Z+-][\w/+:-]*)?)?$"
 )
+_DURATION = (
+    r"(?i)^(?:(?P<days>-?\d{1,6}) days?,? \+?)?(?P<hour>\d{1,4}):(?P<minute>[0-5]\d)"
+    r"(?::(?P<second>[0-5]\d)(?:\.(?P<part>\d{1,6})\d*)?)? ?(?P<half>[AP]M)?$"
+)
 
 
 def unified(text: pa.Array) -> pa.Array:
@@ -47,18 +51,20 @@ def unified(text: pa.Array) -> pa.Array:
 
 
 def numbers(mark: str, text: pa.Array) -> pa.Array:
-    """Read 1,234.5 or 1.234,5 by their decimal `mark`, with a currency, or (negative)."""
+    """Read 1,234.5 or 1.234,5 by their decimal `mark`, with a currency, as 10%, or (negative)."""
     is_plain = pc.match_substring_regex(text, _PLAIN if mark == "." else rf"^-?{_WHOLE}$")
     if not is_plain.false_count:
         return text
     group, signed = "," if mark == "." else ".", pc.utf8_trim(unified(text), " \t")
     digits = rf"([1-9]\d{{0,2}}([{group}'’ ]\d{{3}}){{1,5}}|{_WHOLE}"
     digits += r"|[1-9]\d?(,\d\d){1,6},\d{3})" if mark == "." else ")"  # as in India
-    body = rf"(({digits}([{mark}]\d*)?|[{mark}]\d+){_POWER}|(?i:inf|infinity))"
-    amount = rf"({CURRENCY} ?)?{body}( ?{CURRENCY})?"
+    fraction = rf"({digits}([{mark}]\d*)?|[{mark}]\d+)"
+    body = rf"({fraction}{_POWER}|(?i:inf|infinity))"
+    amount = rf"(({CURRENCY} ?)?{body}( ?{CURRENCY})?|{fraction} ?%)"
     pattern = rf"^([+−-]?{amount}|{CURRENCY} ?[−-]{body}|\({amount}\))$"
     number = pc.if_else(pc.match_substring_regex(signed, pattern), signed, None)
-    return _rewritten(number, (rf"{CURRENCY}|^\+|[{group}'’ )]", ""), ("^[(−]", "-"), (",", "."))
+    bare = _rewritten(number, (rf"{CURRENCY}|^\+|[{group}'’ )]", ""), ("^[(−]", "-"), (",", "."))
+    return pc.replace_substring(bare, "%", "e-2")
 
 
 def sure_numbers(point_is_likely: bool, text: pa.Array) -> pa.Array:
@@ -123,6 +129,18 @@ def _zone_names() -> pa.Array:
     return pa.array(_ZONE_NAMES)
 
 
+def durations(text: pa.Array) -> pa.Array:
+    """Read 13:45, 1:45:30 PM or pandas' "3 days 04:00:00" as microseconds."""
+    found = pc.extract_regex(text, _DURATION).flatten()
+    days, hour, minute, second, part, half = found
+    hour = pc.if_else(pc.equal(half, ""), hour, _looked_up(_joined(hour, half), _HOURS))
+    total = pa.scalar(0)
+    for digits, size in ((days, 1), (hour, 24), (minute, 60), (second, 60)):
+        total = pc.add(pc.multiply(total, size), pc.utf8_lpad(digits, 1, "0").cast(pa.int64()))
+    micros = pc.utf8_rpad(part, 6, "0").cast(pa.int64())
+    return pc.add(pc.multiply(total, 1_000_000), micros).cast(pa.string())
+
+
 def flags(text: pa.Array) -> pa.Array:
     return pc.if_else(pc.match_substring_regex(text, "(?i)^(true|false)$"), text, None)
 
@@ -147,6 +165,7 @@ READINGS: dict[str, Callable[[pa.Array], pa.Array]] = {
     "sure": partial(sure_numbers, False),
     "likely point": partial(sure_numbers, True),
     "flag": flags,
+    "duration": durations,
     "ymd": partial(times, None),
     "dmy": partial(times, "dmy"),
     "mdy": partial(times, "mdy"),

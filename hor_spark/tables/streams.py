@@ -1,20 +1,23 @@
 """A file's bytes, unpacked and as UTF-8, with its faults as messages."""
 
 import codecs
+import io
 import math
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import PurePosixPath
 from typing import BinaryIO
 
 import pyarrow as pa
 
 from hor_spark.errors import InputError, first_line
+from hor_spark.storage.places import Place
 
 PACKINGS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}
 _CHUNK_BYTES, _ONLY_SPACES = 4 << 20, re.compile(rb"\n  *+\r?\n")
+_START_BYTES, END_BYTES = 1 << 20, 1 << 16  # which tell how a file begins, and how it ends
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
@@ -66,15 +69,80 @@ def has_even_lines(stream: BinaryIO, name: str) -> bool:
 
 def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, str]:
     """Return the text with plain line ends, and the encoding that it had."""
-    try:
-        encoding = codecs.lookup(encoding or _encoding_of(content)).name
+    encoding = codecs.lookup(encoding or _encoding_of(content)).name
+    with _decoding(name, encoding):
         text = content.decode(encoding).replace("\ufeff", "").encode()  # joined files repeat it
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text, encoding
+
+
+@contextmanager
+def _decoding(name: str, encoding: str) -> Iterator[None]:
+    try:
+        yield
     except UnicodeError:
         raise InputError(
             f"{name} is not {encoding} text throughout. If it is text, name its encoding with the "
             "option encoding (--encoding), such as 'windows-1252' or 'shift_jis'."
         ) from None
-    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text, encoding
+
+
+@contextmanager
+def _unpacking(file: Place) -> Iterator[BinaryIO]:
+    with file.open() as stream:
+        packing = packing_of(file.name)
+        yield pa.input_stream(stream, packing) if packing else stream
+
+
+def encoding_of_file(file: Place, stated: str | None) -> str:
+    """Return the encoding that `as_utf8` would find in all of a file, without holding it."""
+    if stated:
+        return codecs.lookup(stated).name
+    with file.open() as stream:
+        start = unpacked(stream, file.name, _START_BYTES)
+    if (encoding := codecs.lookup(_encoding_of(start)).name) != "utf-8":
+        return encoding
+    try:
+        for _ in text_blocks(file, encoding):
+            pass
+    except InputError:  # so the start was plain ASCII, or the file is damaged
+        return "cp1252"
+    return encoding
+
+
+def text_blocks(file: Place, encoding: str, size: int = _CHUNK_BYTES) -> Iterator[str]:
+    """Yield a file's text with plain line ends, in blocks that may end anywhere."""
+    with _unpacking(file) as stream, _decoding(str(file), encoding):
+        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
+        while block := stream.read(size):
+            yield decoder.decode(block).replace("\ufeff", "")
+        yield decoder.decode(b"", final=True)
+
+
+def lines(blocks: Iterable[str]) -> Iterator[str]:
+    """Yield the lines of a text that comes in blocks, each with its end."""
+    held = ""
+    for block in blocks:
+        *whole, held = (held + block).split("\n")
+        yield from (line + "\n" for line in whole)
+    yield from filter(None, [held])
+
+
+def last_lines(stream: BinaryIO, encoding: str) -> bytes:
+    """Return the last lines of a file that is not packed, as UTF-8. The first may be a part."""
+    stream.seek(max(stream.seek(0, io.SEEK_END) - END_BYTES, 0) // 4 * 4)
+    return re.sub("\r\n?", "\n", stream.read().decode(encoding, "replace")).encode()
+
+
+def text_extent(file: Place, size: int) -> tuple[bytes, int]:
+    """Return the start of a file's text, and an estimate of the bytes in all of it."""
+    if not (packing := packing_of(file.name)):
+        return file.read(_START_BYTES), size
+    # All that a slice of the file unpacks to tells the factor.
+    packed, start, total = file.read(_START_BYTES), b"", 0
+    with suppress(OSError), pa.input_stream(pa.py_buffer(packed), packing) as stream:
+        while block := stream.read(END_BYTES):
+            start, total = start or block, total + len(block)
+    return start, total * size // len(packed)
 
 
 def _encoding_of(content: bytes) -> str:

@@ -10,15 +10,19 @@ import pyarrow.compute as pc
 from hor_spark.model.spellings import BLANK, PADDING
 from hor_spark.tables.request import Use
 from hor_spark.tables.spelled import CURRENCY, READINGS
+from hor_spark.tables.strays import Strays
 
 NUMBERS, TIMES = ("point", "comma"), ("dmy", "mdy")
+DURATION = "interval day to second"
 _OF_NUMBERS = {"long": pa.int64(), "double": pa.float64()}
 _OF_TIMES = {"date": pa.date32(), "timestamp_ntz": pa.timestamp("us")}
 _OF_TIMES["timestamp"] = pa.timestamp("us", "UTC")
 # What each reading may give, by Spark's names and in order of preference.
 TYPES = {**dict.fromkeys(NUMBERS, _OF_NUMBERS), "flag": {"boolean": pa.bool_()}}
 TYPES |= dict.fromkeys(TIMES, _OF_TIMES)
+TYPES["duration"] = {DURATION: pa.duration("us")}
 FEW = 3
+PERCENT = "%"
 
 
 @dataclass
@@ -27,12 +31,10 @@ class Fit:
 
     misfits: set[str] = field(default_factory=set)  # up to `FEW` + 1 that it refuses
     unfit_types: set[str] = field(default_factory=set)
-    currencies: set[str] = field(default_factory=set)
+    currencies: set[str] = field(default_factory=set)  # and the percent sign
+    has_wholes: bool = False  # a number from 1 up without that sign, which may be one of percent
     needs_reading: bool = False  # a cast is not enough
     is_lossy: bool = False  # the value would not be written as it was
-    # Where these differ, and one ends in 0, two ids such as 1.1 and 1.10 could become one number.
-    decimals: set[int] = field(default_factory=set)
-    ends_in_zero: bool = False
 
     def merge(self, other: Self) -> None:
         for name, own in vars(other).items():
@@ -46,6 +48,10 @@ class Survey:
     examples: set[str] = field(default_factory=set)  # of the other values, with the least
     twofold: set[str] = field(default_factory=set)  # a few that two readings read differently
     fits: dict[str, Fit] = field(default_factory=lambda: {name: Fit() for name in TYPES})
+    strays: dict[tuple[str, str], Strays] = field(
+        default_factory=lambda: {pair: Strays() for pair in (NUMBERS, TIMES)}
+    )
+    typed_cells: set[str] = field(default_factory=set)  # examples from beside a workbook's text
     is_padded: bool = False  # with zeros in front, which only a plain cast ignores
 
     @classmethod
@@ -70,11 +76,22 @@ class Survey:
                 plain[name] = read
         for first, second in (pair for pair in (NUMBERS, TIMES) if set(pair) <= plain.keys()):
             found.twofold |= _some(values.filter(pc.not_equal(plain[first], plain[second])), 1)
+        if len(values) and use != Use.KEPT:
+            rows = len(text) - text.null_count - found.blanks.total()
+            for pair in found.strays:
+                if plain.keys() & set(pair):
+                    found.strays[pair] = Strays.none_in(values, rows)
+                elif plain:  # they are all of another kind
+                    found.strays[pair] = Strays(0, rows, words={min(found.examples)})
+                else:
+                    found.strays[pair] = Strays.among(text, values, rows, pair)
         return found
 
     def merge(self, other: Self) -> Self:
         for name, fit in self.fits.items():
             fit.merge(other.fits[name])
+        for pair, strays in self.strays.items():
+            strays.merge(other.strays[pair])
         self.blanks += other.blanks
         self.examples = set(sorted(self.examples | other.examples)[:9])
         self.twofold |= other.twofold
@@ -102,6 +119,9 @@ def _read(reading: str, values: pa.Array, fit: Fit, use: Use) -> pa.Array | None
             break
     if fit.misfits:
         return None
+    if reading == "duration":  # its plain text counts microseconds
+        fit.needs_reading, fit.is_lossy = True, use in (Use.KEPT, Use.ARM)
+        return plain
     for name, dtype in TYPES[reading].items():
         try:
             plain[:100].cast(dtype), plain.cast(dtype)
@@ -111,8 +131,11 @@ def _read(reading: str, values: pa.Array, fit: Fit, use: Use) -> pa.Array | None
             break
     fit.needs_reading = not plain.equals(values)
     if fit.needs_reading and reading in NUMBERS:
-        signs = pc.extract_regex(values, f"(?P<sign>{CURRENCY})").flatten()[0]
+        signs = pc.extract_regex(values, f"(?P<sign>{CURRENCY}|{PERCENT})").flatten()[0]
         fit.currencies = set(pc.unique(signs.drop_null()).to_pylist())
+    if reading in NUMBERS:
+        bare = plain.filter(signs.is_null()) if PERCENT in fit.currencies else plain[:100]
+        fit.has_wholes = pc.match_substring_regex(bare, r"^-?[1-9][\d.]*$").true_count > 0
     if use == Use.KEPT and reading in NUMBERS:
         _weigh_losses(values, plain, fit)
     elif use == Use.KEPT and reading in TIMES:
@@ -130,6 +153,5 @@ def _weigh_losses(values: pa.Array, plain: pa.Array, fit: Fit) -> None:
         for own in (plain, again)
     )
     is_bare = not decimals.null_count and plain.equals(pc.replace_substring(values, ",", "."))
-    fit.is_lossy = not (is_bare and given.equals(kept))
-    fit.decimals = set(pc.unique(pc.utf8_length(decimals)).to_pylist())
-    fit.ends_in_zero = pc.match_substring_regex(decimals, r"\d0$").true_count > 0
+    ends_in_zero = pc.match_substring_regex(decimals, r"\d0$").true_count > 0  # as the code 1.10
+    fit.is_lossy = ends_in_zero or not (is_bare and given.equals(kept))

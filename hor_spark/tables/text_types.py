@@ -13,7 +13,8 @@ from hor_spark.model.spellings import NO, NOTHING
 from hor_spark.progress import log
 from hor_spark.tables.request import Use
 from hor_spark.tables.spelled import READINGS
-from hor_spark.tables.survey import FEW, NUMBERS, TIMES, TYPES, Survey, is_blank
+from hor_spark.tables.strays import StrayTextError
+from hor_spark.tables.survey import DURATION, FEW, NUMBERS, PERCENT, TIMES, TYPES, Survey, is_blank
 
 _VERSION = re.compile(r"\d\d?[-.]\d\d?[-.]\d\d")  # is no date
 _QUESTIONS = {
@@ -37,6 +38,8 @@ class Clues:
     decimal: str | None = None
     date_format: str | None = None
     point_is_likely: bool = True  # not so between semicolons, where 1.234 may be a thousand
+    reads_durations: bool = True  # a visit table has no such type
+    for_codes: str = "If the column holds codes, give it as text in Parquet, or as a category."
 
 
 def choose(survey: Survey, column: str, use: Use, clues: Clues) -> Spelling | None:
@@ -44,37 +47,69 @@ def choose(survey: Survey, column: str, use: Use, clues: Clues) -> Spelling | No
     if use == Use.UNIFIED:
         return Spelling("unified", "string")
     holds = f"In {clues.source}, column {column!r} holds"
-    has_zero = bool(NO & {value.lower() for value in survey.examples})
-    may_name = use == Use.KEPT or (use == Use.ARM and not has_zero) or not survey.examples
+    examples = survey.examples | survey.typed_cells
+    has_zero = bool(NO & {value.lower() for value in examples})
+    may_name = use == Use.KEPT or (use == Use.ARM and not has_zero)
+    may_name |= not examples and not use.needs_a_type
     if may_name and any(blank.strip().lower() not in NOTHING for blank in survey.blanks):
         return None  # "None" or "-" may be meant as it stands
     if not survey.examples:
+        if survey.typed_cells:
+            _tell_of_blanks(survey, holds)
         return Spelling(None, "void")
     if use == Use.KEPT:
         with suppress(InputError):
             return _spelling(survey, holds, clues)
         return None
-    chosen, strays = _spelling(survey, holds, clues), sorted(survey.fits["point"].misfits)
-    if chosen and survey.blanks:
+    if any(PERCENT in survey.fits[name].currencies for name in NUMBERS):
+        if use == Use.ARM:
+            return None  # "10%" and "20%" are the names of arms
+        if use == Use.NUMBER:
+            raise InputError(f"{holds} percentages, where an amount is needed. Convert them.")
+    if chosen := _spelling(survey, holds, clues):
+        _tell_of_blanks(survey, holds)
+        return chosen
+    refuse_strays(survey, column, use, clues)
+    strays = sorted(survey.fits["point"].misfits)
+    if 0 < len(strays) <= FEW and len(survey.examples) > 2 * FEW:
+        log.warning("%s %s among its numbers, so it stays text.", holds, listing(strays))
+    return None
+
+
+def _tell_of_blanks(survey: Survey, holds: str) -> None:
+    if survey.blanks:
         blanks, rows = listing(sorted(survey.blanks)), f"{survey.blanks.total():,}"
         log.warning("%s %s on %s rows, read as missing.", holds, blanks, rows)
-    elif not chosen and 0 < len(strays) <= FEW and len(survey.examples) > 2 * FEW:
-        log.warning("%s %s among its numbers, so it stays text.", holds, listing(strays))
-    return chosen
+
+
+def refuse_strays(survey: Survey, column: str, use: Use, clues: Clues) -> None:
+    """Raise if text keeps a column from the type that its use needs, or its other values have."""
+    for pair, kind in ((NUMBERS, "a number"), (TIMES, "a date or a time")):
+        strays, is_needed = survey.strays[pair], use.needs_a_type
+        if is_needed and strays.words and (use == Use.TIME) == (pair == TIMES):
+            raise StrayTextError(clues.source, column, min(strays.words), kind)
+        if not is_needed and strays.slip:
+            raise StrayTextError(clues.source, column, strays.slip, kind, clues.for_codes)
 
 
 def _spelling(survey: Survey, holds: str, clues: Clues) -> Spelling | None:
     name = "flag" if not survey.fits["flag"].misfits else settle(survey, NUMBERS, holds, clues)
     if not name and not _VERSION.fullmatch(min(survey.examples)):
         name = settle(survey, TIMES, holds, clues)
+    if not name and clues.reads_durations and not survey.fits["duration"].misfits:
+        name = "duration"
     if not name:
         return None
     fit = survey.fits[name]
     if len(fit.currencies) > 1:
         raise InputError(f"{holds} amounts in {listing(sorted(fit.currencies))}. Convert them.")
-    is_lossy = fit.is_lossy or (fit.ends_in_zero and len(fit.decimals) > 1)
+    if PERCENT in fit.currencies and fit.has_wholes:
+        raise InputError(
+            f"{holds} percentages, and numbers from 1 up without that sign, among "
+            f"{listing(sorted(survey.examples), 4)}. Write all one way."
+        )
     dtypes = [dtype for dtype in TYPES[name] if dtype not in fit.unfit_types]
-    if is_lossy or not dtypes or (survey.is_padded and fit.needs_reading):
+    if fit.is_lossy or not dtypes or (survey.is_padded and fit.needs_reading):
         return None
     return Spelling(name if fit.needs_reading else None, dtypes[0], bool(survey.blanks))
 
@@ -101,11 +136,15 @@ def settle(survey: Survey, pair: tuple[str, str], holds: str, clues: Clues) -> s
 
 def typed(text: pa.ChunkedArray, column: str, use: Use, clues: Clues) -> pa.ChunkedArray:
     """Return a column of text, as the first type that all its values have."""
+    chosen = choose(surveyed(text, use), column, use, clues)
+    return converted(chosen, text) if chosen else text
+
+
+def surveyed(text: pa.ChunkedArray, use: Use) -> Survey:
     survey = Survey()
     for chunk in text.chunks:
         survey.merge(Survey.of(chunk, use))
-    chosen = choose(survey, column, use, clues)
-    return converted(chosen, text) if chosen else text
+    return survey
 
 
 def converted(chosen: Spelling, text: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -116,5 +155,6 @@ def converted(chosen: Spelling, text: pa.ChunkedArray) -> pa.ChunkedArray:
     if chosen.reading:
         values = pc.unique(text)
         text = READINGS[chosen.reading](values).take(pc.index_in(text, values))
+    text = text.cast(pa.int64()) if chosen.dtype == DURATION else text
     arrow_types = {name: dtype for own in TYPES.values() for name, dtype in own.items()}
     return text.cast(arrow_types.get(chosen.dtype, pa.string()))

@@ -1,6 +1,10 @@
 """Writing a table of results. A path's ending chooses CSV; anything else is Parquet."""
 
 import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -9,19 +13,22 @@ import pyarrow.compute as pc
 from hor_spark.errors import InputError, first_line
 from hor_spark.model.roles import SPARK_SCHEMA, recorded_roles
 from hor_spark.model.spellings import FORMULA_START
-from hor_spark.model.values import is_text
+from hor_spark.model.values import is_text, kind_of, plain
 from hor_spark.storage.claims import check_output, claimed
-from hor_spark.storage.copies import written_here
-from hor_spark.storage.filesystems import draft_name
-from hor_spark.storage.parts import replacing
+from hor_spark.storage.copies import drafting_beside, replacing_file, written_here
+from hor_spark.storage.filesystems import copy_access
+from hor_spark.storage.parts import data_files, replacing
 from hor_spark.storage.places import PathLike, Place, place_of, table_name
 from hor_spark.tables.formats.registry import CSV, PARQUET, format_of
+from hor_spark.tables.opening import is_spark
 from hor_spark.tables.request import Request, Use
 from hor_spark.tables.streams import reading
 
 # Neither a signed number nor a lone sign is a formula, and scores keep those as they came.
 _HARMLESS = r"^[+-]?[\d.,]*([eE][+-]?\d+)?$"
 _FORMULA = f"^{FORMULA_START}"
+_SAMPLE_ROWS = 10_000
+_ROW_GROUP_BYTES = 16 << 20  # small batches are gathered up to this
 
 
 def check_table_output(
@@ -68,7 +75,8 @@ def write_table(
 ) -> None:
     """Replace our earlier output there, which `check_table_output` has found to be ours.
 
-    Spark writes a folder of parts. Arrow writes one file, unless it is to write `in_parts`.
+    Spark writes a folder of parts. An Arrow table, or anything with its `schema` and `batches()`,
+    becomes one file, unless it is to be written `in_parts`.
     """
     if name := table_name(path):
         from hor_spark.tables import catalog
@@ -76,38 +84,35 @@ def write_table(
         catalog.write_table(table, name, kind, table_format)
         return
     place = place_of(path)
-    if isinstance(table, pa.Table) and not (in_parts or place.is_folder()):
-        draft = place.parent / draft_name(place.name)
-        try:
+    if not (is_spark(table) or in_parts or place.is_folder()):
+        with replacing_file(place) as draft:
             _write_arrow(table, draft, place.name)
-            draft.move(place)
-        finally:
-            draft.remove()
     elif place.is_file() and not place.is_local:
         raise InputError(f"{place} is one file, and these {kind} have parts. Choose a new name.")
     elif place.is_file():
         # A folder cannot take a file's place in one step, so it is finished beside it.
-        draft = place.parent / f"{draft_name(place.name)}-{place.name}"
-        try:
-            _write_parts(table, draft, kind, place.name)
+        with drafting_beside(place) as private:
+            _write_parts(table, folder := private / "parts", kind, place.name)
+            for written in (folder.path, *(part.path for part in data_files(folder))):
+                copy_access(place.path, written)
             place.remove()
-            draft.move(place)
-        finally:
-            draft.remove()
+            folder.move(place)
     else:
         _write_parts(table, place, kind, place.name)
 
 
 def _write_parts(table: Any, folder: Place, kind: str, name: str) -> None:
-    with claimed(folder, kind) as claim, replacing(claim) as draft:
-        if isinstance(table, pa.Table):
-            ending = name if format_of(name) else ".parquet"
-            _write_arrow(table, draft / f"part{draft.name}-{ending}", ending)
-        else:
+    spark = table.sparkSession if is_spark(table) else None
+    with claimed(folder, kind) as claim, replacing(claim, spark=spark) as draft:
+        if spark:
             from hor_spark.storage.sharing import require_shared
 
-            require_shared(table.sparkSession, claim.file)
+            require_shared(spark, claim.file)
             _write_spark(table, draft, name)
+        else:
+            ending = name if format_of(name) else ".parquet"
+            with written_here(draft / f"part{draft.name}-{ending}") as path:
+                _write_arrow(table, path, ending)
 
 
 def write_new_csv(table: pa.Table, path: PathLike) -> None:
@@ -121,6 +126,9 @@ def write_new_csv(table: pa.Table, path: PathLike) -> None:
 
 def _inert(text: pa.ChunkedArray) -> pa.ChunkedArray:
     text = text.cast(pa.string())
+    initials = pc.unique(pc.binary_slice(text.cast(pa.binary()), 0, 1))
+    if not pc.any(pc.match_substring_regex(initials, _FORMULA)).as_py():  # which saves two passes
+        return text
     harmless = pc.match_substring_regex(text, _HARMLESS)
     return pc.if_else(harmless, text, pc.replace_substring_regex(text, f"({_FORMULA})", r"'\1"))
 
@@ -129,40 +137,91 @@ def _inert_names(names: list[str]) -> list[str]:
     return _inert(pa.chunked_array([names], pa.string())).to_pylist()
 
 
-def _write_csv(table: pa.Table, stream: pa.NativeFile, name: str) -> None:
-    from pyarrow import csv
+def _write_arrow(table: Any, path: Path, name: str) -> None:
+    if format_of(name) is CSV:
+        _write_csv(table, pa.OSFile(str(path), "wb"), name)
+        return
+    # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
+    try:
+        _write_parquet(table, path, "us")
+    except pa.ArrowInvalid:
+        _write_parquet(table, path, None)
 
+
+def _write_batches(batches: Iterator[pa.Table], write: Callable[[pa.Table], object]) -> None:
+    """Write each batch on another thread, while this one makes the next."""
+    with ThreadPoolExecutor(1) as pool:
+        writing: Future[object] = pool.submit(object)
+        for rows in batches:
+            writing.result()
+            writing = pool.submit(write, rows)
+        writing.result()
+
+
+def _batches(table: Any) -> Iterator[pa.Table]:
+    """Yield the rows in batches that suit a row group. A table without rows gives one too."""
+    held, size = [pa.Table.from_batches([], table.schema)], 0
+    for rows in [table] if isinstance(table, pa.Table) else table.batches():
+        held.append(rows)
+        if (size := size + rows.nbytes) >= _ROW_GROUP_BYTES:
+            yield pa.concat_tables(held)
+            held, size = [], 0
+    if held:
+        yield pa.concat_tables(held)
+
+
+def _for_csv(table: pa.Table) -> pa.Table:
     columns = [
         _inert(c) if is_text(getattr(c.type, "value_type", c.type)) and not c.type.num_fields else c
         for c in table.columns
     ]
+    columns = [_clock_text(c) if pa.types.is_duration(c.type) else c for c in columns]
+    return pa.table(columns, names=_inert_names(table.column_names))
+
+
+def _clock_text(durations: pa.ChunkedArray) -> pa.Array:
+    """Arrow would write a bare count, which says nothing of its unit."""
+    series = durations.to_pandas()
+    return pa.array(series.astype(str).where(series.notna(), None), pa.string(), from_pandas=True)
+
+
+def _write_csv(table: Any, stream: pa.NativeFile, name: str) -> None:
+    from pyarrow import csv
+
+    schema = _for_csv(pa.Table.from_batches([], table.schema)).schema
     try:
-        with pa.CompressedOutputStream(stream, "gzip") if name.endswith(".gz") else stream as out:
-            csv.write_csv(pa.table(columns, names=_inert_names(table.column_names)), out)
+        with (
+            pa.CompressedOutputStream(stream, "gzip") if name.endswith(".gz") else stream as out,
+            csv.CSVWriter(out, schema) as writer,
+        ):
+            _write_batches(_batches(table), lambda rows: writer.write_table(_for_csv(rows)))
     except pa.ArrowException as error:
         raise InputError(f"This table cannot be written as CSV ({error}). Use Parquet.") from None
 
 
-def _write_arrow(table: pa.Table, file: Place, name: str) -> None:
-    with written_here(file) as path:
-        if format_of(name) is CSV:
-            _write_csv(table, pa.OSFile(str(path), "wb"), name)
-        else:
-            _write_parquet(table, str(path))
-
-
-def _write_parquet(table: pa.Table, path: str) -> None:
+def _write_parquet(table: Any, path: Path, time_unit: str | None) -> None:
     from pyarrow import parquet
 
-    if roles := recorded_roles(table.schema):  # Spark sees only the columns that this record lists
+    schema = table.schema
+    if roles := recorded_roles(schema):  # Spark sees only the columns that this record lists
         from hor_spark.tables.spark_types import spark_layout
 
-        table = table.replace_schema_metadata({SPARK_SCHEMA: spark_layout(table.schema, roles)})
-    # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
-    try:
-        parquet.write_table(table, path, coerce_timestamps="us")
-    except pa.ArrowInvalid:
-        parquet.write_table(table, path)
+        schema = schema.with_metadata({SPARK_SCHEMA: spark_layout(schema, roles)})
+    first = next(batches := _batches(table))
+    options = {"coerce_timestamps": time_unit, "use_dictionary": _repetitive(first)}
+    with parquet.ParquetWriter(path, schema, **options) as writer:
+        _write_batches(chain([first], batches), writer.write_table)
+
+
+def _repetitive(rows: pa.Table) -> list[str]:
+    """Return the columns that repay a dictionary. Building one takes most of a writer's time."""
+    sample = rows[:_SAMPLE_ROWS]
+    return [
+        name
+        for name, column in zip(sample.column_names, sample.columns, strict=True)
+        if kind_of(column.type) and column.type != pa.float16()
+        if 10 * len(pc.unique(plain(column))) <= 9 * len(sample)
+    ]
 
 
 def _write_spark(frame: Any, folder: Place, name: str) -> None:

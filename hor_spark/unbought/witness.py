@@ -23,6 +23,7 @@ from hor_spark.unbought.instrumented.knowledge import WithInstrument
 from hor_spark.unbought.instrumented.timeline import DAY, Marks, Witnessing
 
 _BOTH_COLUMNS = 2  # the grouping of two cluster columns together
+_OF_EVERY_VISIT_TABLE = {Roles.user, Roles.item, "session_id", "day_of_week", "hour"}
 _STACKING = (
     " Where coupons stack on shelf discounts, the ratio is overstated. An elasticity counts them."
 )
@@ -122,14 +123,19 @@ class Witness(WithInstrument):
 
 
 def _zone(options: FitOptions, schema: pa.Schema) -> str | None:
-    """Return the zone in which the times' days end, if anything tells it.
+    """Return the zone into which to move the times, so that days end at their midnight.
 
-    Spark gives every instant as UTC, so that zone tells nothing.
+    It is None if nothing tells it. Spark gives every instant as UTC, so that zone tells nothing.
+    Times that are the store's clock already stay as they are, which the zone "UTC" does for them.
     """
-    roles, dtype = recorded_roles(schema), schema.field(options.time).type
-    own = getattr(dtype, "tz", None)
-    if roles and roles.funnel and options.time == roles.time:
-        return options.day_zone or roles.funnel.options.get("time_zone", "UTC")
+    roles, own = recorded_roles(schema), getattr(schema.field(options.time).type, "tz", None)
+    if roles and options.time == roles.time:
+        stated = roles.funnel.options.get("time_zone", "UTC") if roles.funnel else None
+        return "UTC" if roles.time_is_clock else options.day_zone or stated
+    # pandas and Polars read a visit table without its record, and its instants without their zone.
+    is_of_visits = options.time == Roles.time and set(schema.names) >= _OF_EVERY_VISIT_TABLE
+    if not own and not is_of_visits:
+        return "UTC"
     return options.day_zone or (None if own == "UTC" else own)
 
 

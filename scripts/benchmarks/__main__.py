@@ -9,7 +9,7 @@ import logging
 from pathlib import Path
 
 from hor_spark.spark.session import get_spark
-from scripts.benchmarks import clickstream, in_process, on_spark, shelf
+from scripts.benchmarks import clickstream, in_process, on_spark, scoring, shelf
 from scripts.benchmarks.tables import Tables
 
 IN_PROCESS = {
@@ -18,6 +18,7 @@ IN_PROCESS = {
     "uplift": in_process.beside_uplift_trees,
     "duckdb": clickstream.in_process,
     "spilling": clickstream.spilling,
+    "streaming": scoring.from_the_command_line,
 }
 ON_SPARK = {
     "mllib": on_spark.beside_mllib,

@@ -49,6 +49,7 @@ def test_the_policys_value_equals_a_sum_over_rows(engine):
 
 
 @pytest.mark.parametrize("copies", [1, 4])
+@pytest.mark.simulations
 def test_intervals_match_the_spread_over_new_data_sets(copies):
     """With copies, each row's cluster holds that many equal rows."""
     model, options = fit(trial(0)), {"cluster": "index"} if copies > 1 else {}

@@ -99,3 +99,70 @@ def test_the_export_as_json(engine, tmp_path):
 def test_an_export_without_items_is_named(engine):
     with pytest.raises(InputError, match=r"\[views\] has no column 'items'"):
         logs.visits_on(engine, ga4.events().drop_columns("items"), "ga4")
+
+
+def line(price=10.0, **more):
+    return {"item_id": "tea", "price": price, "quantity": 1} | more
+
+
+def shop(*baskets):
+    """Each user views the first list's items and buys the second's."""
+    return [
+        ga4.event(user, name, seconds, items)
+        for user, basket in enumerate(baskets)
+        for name, seconds, items in zip(("view_item", "purchase"), (1, 5), basket, strict=True)
+        if items
+    ]
+
+
+def visits_of(events, engine, tmp_path, layout="ga4"):
+    lines = (json.dumps(as_bigquery_writes_json(event)) for event in events)
+    (tmp_path / "events.json").write_text("\n".join(lines))
+    sessionize(tmp_path / "events.json", layout, engine=engine, output=tmp_path / "visits")
+    return pd.read_parquet(tmp_path / "visits").sort_values("user_id")
+
+
+@pytest.mark.parametrize("views_name_them", [True, False])
+def test_each_pack_size_has_its_own_regular_price(engine, tmp_path, views_name_them):
+    large, small = line(10.0, item_variant="1 kg"), line(4.0, item_variant="250 g")
+    viewed = [own if views_name_them else line(own["price"]) for own in (large, small)]
+    baskets = [([viewed[0]], [large])] * 6 + [([viewed[1]], [small])] * 3
+    baskets += [([viewed[1]], [small | {"price": 3.0}]), ([viewed[0]], [large | {"price": 4.0}])]
+    visits = visits_of(shop(*baskets), engine, tmp_path)
+    assert visits.discounted.tolist() == [0] * 9 + [1, 1]
+
+
+def test_a_name_stands_for_an_id_and_a_line_has_one_unit(engine, tmp_path):
+    tea = {"item_name": "Green tea", "price": 4.0}
+    visits = visits_of(shop(([tea], [tea]), ([tea], [])), engine, tmp_path)
+    found = visits[["item_id", "bought", "quantity"]].fillna(0).values.tolist()
+    assert found == [["Green tea", 1, 1], ["Green tea", 0, 0]]
+
+
+def test_refunds_take_purchases_back(engine, tmp_path):
+    two, mug = line(quantity=2), line(item_id="mug", quantity=None)
+    refunded = [None, [], [two], [line()], [{"item_id": "tea"}]]  # the empty one is the whole order
+    events = shop(*[([two, mug], [two, mug])] * len(refunded))
+    for user, items in list(enumerate(refunded))[1:]:
+        refund = ga4.event(900, "refund", 86_400, items)  # as a server sends it
+        events.append(refund | {"ecommerce": {"transaction_id": f"T{user}"}})
+    visits = visits_of(events, engine, tmp_path).fillna({"quantity": 0})
+    assert visits[visits.item_id == "tea"].quantity.tolist() == [2, 0, 0, 1, 0]
+    assert visits[visits.item_id == "mug"].bought.tolist() == [1, 0, 1, 1, 1]
+    removed = json.loads((tmp_path / "visits" / "_audit.json").read_text())["lines"]["removed"]
+    assert (removed["refund"], removed["refunded"]) == (4, 4)
+
+
+def test_vat_in_the_views_alone_is_named_by_its_factor(engine, tmp_path):
+    prices = [(round(1.19 * (5 + n), 2), 5.0 + n) for n in range(12)] + [(5.95, 4.0)]
+    pairs = [[[line(own, item_id=f"p{n % 12}")] for own in pair] for n, pair in enumerate(prices)]
+    with pytest.raises(InputError, match=r"1\.19 times .*VAT.*tax_factor = 1\.19"):
+        visits_of(shop(*pairs), engine, tmp_path)
+    layout = {"layout": "ga4", "views": {"tax_factor": 1.19}}
+    assert visits_of(shop(*pairs), engine, tmp_path, layout).discounted.tolist() == [0] * 12 + [1]
+
+
+def test_fields_that_are_always_null(engine, tmp_path):
+    events = shop(([line(coupon=None)], [line(coupon=None)]), ([line(coupon=None)], []))
+    (tmp_path / "events.json").write_text("\n".join(map(json.dumps, events)))
+    assert logs.visits_on(engine, tmp_path / "events.json", "ga4").bought.tolist() == [1, 0]

@@ -63,7 +63,7 @@ def test_a_shops_logs_as_they_really_come(engine, tmp_path):
     assert funnel.views.removed["no_user"] == 1 and not funnel.poor_joins
 
 
-def test_joins_that_fail_are_said_first_and_stop_at_the_gate(engine, tmp_path):
+def test_joins_that_fail_are_said_first_and_stop_at_the_gate(engine, tmp_path, caplog):
     days = pd.date_range("2026-03-01 08:00", periods=10)
     views = pd.DataFrame([(n, 1, day) for day in days for n in range(100, 160)], columns=[*COLUMNS])
     views.to_csv(tmp_path / "views.csv", index=False)
@@ -79,8 +79,10 @@ def test_joins_that_fail_are_said_first_and_stop_at_the_gate(engine, tmp_path):
     pipeline["items"] = {"path": "items.csv", "item": "item"}  # it holds more than was viewed
     top = " ".join(str(run(pipeline, source=tmp_path)).split()[:100])
     assert "Only 0 of the 30 order lines of 2026-03-05 match a view" in top
-    assert "is user 'C100' with product '1', and the views have user '100' with" in top
-    assert "Only 0 of the 60 ids in [users] match a view. One that does not is '0100'" in top
+    assert "is user 'C100' with product '1', and the views have user '100' with" in caplog.text
+    assert "is user 'A000' with product '0', and the views have user '000' with" in top
+    assert "Only 0 of the 60 ids in [users] match a view. One that does not is '0000'" in top
+    assert "One that does not is '0100'" in caplog.text
     assert "[items]" not in top
     with pytest.raises(GateError, match=r"max_dropped=0.2: 100.0% .* of 2026-03-05"):
         run(pipeline, source=tmp_path, max_dropped=0.2, engine="local")  # a tenth of all is lost
@@ -92,3 +94,20 @@ def test_an_id_that_a_spreadsheet_rounded_stops_the_run(engine, tmp_path):
     write(tmp_path / "orders/a.csv", f"user,item,time,listed,paid,units\n{line}\n")
     with pytest.raises(InputError, match=r"the id 1.23457E\+11 has lost digits"):
         sessionize(tmp_path, MAPPING, engine=engine)
+
+
+CANCELLED = {
+    "text": ["", "2026-04-13 09:00:00 -0400", "13/04/2026", "no", "yes", "0000-00-00 00:00:00"],
+    "typed": pd.to_datetime([None, "2026-04-13", "2026-04-14", None, "2026-04-15", "1900-01-01"]),
+}
+
+
+@pytest.mark.parametrize("kind", CANCELLED)
+def test_a_time_of_cancellation_says_cancelled(engine, tmp_path, kind):
+    views = pd.DataFrame({"user": range(6), "item": 1, "time": "2026-04-13 08:00:00"})
+    write(tmp_path / "views.csv", views.to_csv(index=False))
+    (tmp_path / "orders").mkdir()
+    lines = views.assign(listed=10, paid=10, units=1, cancelled_at=CANCELLED[kind])
+    lines.to_parquet(tmp_path / "orders" / "a.parquet")
+    mapping = MAPPING | {"orders": MAPPING["orders"] | {"cancelled": "cancelled_at"}}
+    assert visits_on(engine, tmp_path, mapping).bought.tolist() == [1, 0, 0, 1, 0, 1]

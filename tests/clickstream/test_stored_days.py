@@ -30,6 +30,7 @@ def stored(folder, table, date="*"):
 
 @pytest.mark.parametrize("table", ["visits", "lines"])
 @pytest.mark.parametrize("harm", [os.remove, lambda file: os.truncate(file, 100)])
+@pytest.mark.slow
 def test_days_whose_files_are_gone_or_cut_are_redone(tmp_path, caplog, table, harm):
     logs.write_week(tmp_path / "logs")
     whole = night(tmp_path, DATES[6])
@@ -86,6 +87,7 @@ SAVED = {
     [*(("local", own) for own in SAVED), ("spark", "parquet")],
     indirect=["engine"],
 )
+@pytest.mark.slow
 def test_unchanged_files_are_not_opened_again(engine, saved, tmp_path, monkeypatch):
     """Old files are filled with rubbish, in a way that their sizes and times do not show."""
     entry, tables = Local.entry, logs.week(size=9_000)

@@ -203,6 +203,7 @@ def test_a_plan_has_statsmodels_power(power):
     assert found == pytest.approx(power, abs=0.002)
 
 
+@pytest.mark.simulations
 def test_planned_experiments_settle_most_cases_when_carried_out():
     settled = [planned(np.random.default_rng([7, run])) for run in range(150)]
     assert 0.7 <= np.mean(settled) <= 0.9

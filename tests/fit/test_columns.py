@@ -194,7 +194,8 @@ def test_a_treated_majority_keeps_the_direction():
     [
         (CLEAN.assign(hor_effect=1), "'hor_effect'.*overwrite"),
         (CLEAN.drop(columns="x"), "needs the column 'x'"),
-        (CLEAN.assign(x="a"), "was a number"),
+        (CLEAN.assign(x="a"), "'x' holds 'a', which is not a number"),
+        (CLEAN.assign(x=True), "was a number"),
     ],
 )
 def test_mistakes_in_scoring(engine, frame, message, request):
@@ -210,7 +211,10 @@ def test_mistakes_in_scoring(engine, frame, message, request):
             CLEAN.assign(t=(CLEAN.t * CLEAN.y).mask(CLEAN.index == CLEAN.y.idxmin(), 1)),
             "nearly every",
         ),
-        (CLEAN.assign(x=["?", *(CLEAN.index[1:] % 20)]), "holds '?' among its numbers"),
+        (
+            CLEAN.assign(x=pd.Categorical(["?", *map(str, CLEAN.index[1:] % 20)])),
+            "holds '?' among its numbers",
+        ),
         (CLEAN.assign(t=np.array(["control", "Mail", "mail"])[CLEAN.index % 3]), "letter case"),
     ],
 )

@@ -55,6 +55,7 @@ def fit_kind(kind, data=None, **options):
 @pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=12)
 @given(data=st.data())
+@pytest.mark.slow
 def test_every_option_changes_the_result(kind, data):
     choices = EACH if kind == "robust" else EACH | KNOWN
     options = data.draw(st.fixed_dictionaries({}, optional=choices).filter(bool))

@@ -46,6 +46,7 @@ def test_a_bags_trees_halve_the_same_half_of_the_rows(count):
 @pytest.mark.parametrize(
     ("cluster", "factor"), [((), 1), (("user",), 1), (("user", "item"), 1.23)], ids=str
 )
+@pytest.mark.simulations
 def test_without_splits_an_interval_is_as_wide_as_the_overall_one(cluster, factor):
     """With two columns, the rows' own noise counts 1 + √2 times. Here it is 38% of the variance."""
     rng, rows = np.random.default_rng(0), 20_000

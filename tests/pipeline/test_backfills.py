@@ -4,6 +4,7 @@ import json
 import shutil
 from datetime import datetime, timedelta, timezone
 
+import pandas as pd
 import pytest
 
 from hor_spark import GateError, InputError, load, run
@@ -26,6 +27,7 @@ def days_kept(tmp_path):
     return list(map(DATES.index, dates))
 
 
+@pytest.mark.slow
 def test_backfills_do_not_use_up_keep(night, tmp_path):
     for day in (3, 4, 1, 2, 5):
         night(day, keep=3)
@@ -35,6 +37,7 @@ def test_backfills_do_not_use_up_keep(night, tmp_path):
 
 
 @pytest.mark.parametrize("harm", [lambda file: file.unlink(), lambda file: file.write_text("")])
+@pytest.mark.slow
 def test_without_a_manifest_a_backfill_never_becomes_current(night, tmp_path, harm):
     latest, old = night(5), night(2)
     harm(tmp_path / "out" / "manifest.json")
@@ -43,12 +46,34 @@ def test_without_a_manifest_a_backfill_never_becomes_current(night, tmp_path, ha
     assert load(tmp_path / "out").model_id == latest
 
 
-def test_a_run_without_a_date_stands_for_the_night_before_it(night, tmp_path, caplog):
-    night(4), night(None, keep=1)
-    whole, _ = night(None, keep=1), night(2)
-    assert load(tmp_path / "out").model_id == whole
-    assert night(5) == load(tmp_path / "out").model_id != whole
-    assert f"{DATES[5]} replaces one of all dates" in caplog.text
+@pytest.mark.parametrize("is_recorded", [True, False])
+def test_a_run_without_a_date_stands_for_its_logs_last_day(night, tmp_path, caplog, is_recorded):
+    whole = night(None)
+    for file in () if is_recorded else tmp_path.glob("out/**/manifest.json"):
+        manifest = json.loads(file.read_text())
+        assert manifest.pop("last_day") == DATES[6]
+        file.write_text(json.dumps(manifest))
+    assert night(5, window=2) != whole == load(tmp_path / "out").model_id
+    assert f"all dates up to {DATES[6]} stays the current one" in caplog.text
+    assert night(6) == load(tmp_path / "out").model_id != whole
+
+
+def test_a_backfill_leaves_the_published_scores(night, tmp_path):
+    night(None, scores=str(tmp_path / "scores"))
+    before = pd.read_parquet(tmp_path / "scores")
+    night(2, window=2, scores=str(tmp_path / "scores"))
+    assert len(before) == load(tmp_path / "out").summary()["rows"]
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "scores"), before)
+
+
+@pytest.mark.slow
+def test_reruns_of_a_night_do_not_use_up_keep(night, tmp_path):
+    for day in (3, 4, 4, 4):
+        night(day, keep=3)
+    assert days_kept(tmp_path) == [3, 4, 4]
+    for day in (5, 5):
+        night(day, keep=3)
+    assert days_kept(tmp_path) == [3, 4, 5]
 
 
 def test_an_earlier_attempt_does_not_answer_for_a_rerun(cli, night, tmp_path):

@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[2]
 DEMO = ROOT / "conf" / "demo.toml"
 
 
+@pytest.mark.slow
 def test_nights_with_gates(tmp_path):
     store = StoreOptions(clicks=150_000, discount_per="shelf", base_rate=0.15, odds_ratios=[2])
     truth = store_in(tmp_path / "store", store)

@@ -50,6 +50,19 @@ COLUMNS = {
         [None],
     ),
     "wall time": (pa.timestamp("us"), "timestamp", [MOMENT + n * TICK for n in range(3)], [None]),
+    "duration": (
+        pa.duration("us"),
+        "interval",
+        [-TICK, TICK, datetime.timedelta(40), None],
+        [0 * TICK],
+    ),
+    "time of day": (
+        pa.time64("us"),
+        "time",
+        [datetime.time(n, 0, 0, 1) for n in (0, 9, 23)],
+        [None],
+    ),
+    "spaces": (pa.string(), "text", ["a\u00a0", "a", "\u2003a", "b"], [" a ", "b\u00a0"]),
     "boolean": (pa.bool_(), "bool", [True, False], [None]),
     "text": (
         pa.string(),

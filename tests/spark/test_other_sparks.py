@@ -147,6 +147,7 @@ if os.path.exists(f"{folder}/logs"):
 
 @pytest.mark.skipif(pyspark.__version__ < "4", reason="Spark 3.5's package has no Connect server")
 @pytest.mark.parametrize("from_logs", [False, pytest.param(True, marks=pytest.mark.drill)])
+@pytest.mark.spark
 def test_a_fit_and_a_score_run_over_spark_connect(cli, tmp_path, from_logs):
     frame, port = mixed_table(0), cluster.free_port()
     frame.to_csv(tmp_path / "rows.csv", index=False, sep=";", decimal=",")

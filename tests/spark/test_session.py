@@ -122,6 +122,7 @@ driver.memory = "3g"
 
 
 @pytest.mark.parametrize("is_submitted", [True, False], ids=["spark-submit", "python"])
+@pytest.mark.spark
 def test_a_remote_pipelines_settings_take_effect_or_are_named(tmp_path, is_submitted):
     (tmp_path / "driver.py").write_text(DRIVER)
     (tmp_path / "shop.toml").write_text(PIPELINE)

@@ -19,6 +19,7 @@ from tests.samples import store_in
 from tests.test_manual import ROOT
 
 
+@pytest.mark.slow
 def test_the_demo_needs_no_java_and_says_which_engine_it_took(tmp_path):
     command = [sys.executable, "-m", "hor_spark", "demo", "--clicks", "100000"]
     environment = {"PATH": "", "JAVA_HOME": str(tmp_path)}
@@ -74,6 +75,7 @@ def test_duckdb_fetches_no_extension():
     assert found == [("false",), ("false",)]
 
 
+@pytest.mark.slow
 def test_a_large_sort_spills_under_the_limit():
     rows = "(SELECT md5(CAST(range AS STRING)) AS own FROM range(3000000) ORDER BY 1)"
     with on_duckdb("64MB") as database:

@@ -137,6 +137,7 @@ def test_a_stratified_difference_equals_a_regression_with_intercepts():
 
 @pytest.mark.parametrize("name", EFFECTS[:2])
 @pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.simulations
 def test_pooled_variances_match_a_simulation(name, weighted):
     """Many small strata, where a wrong formula would show."""
     generator = np.random.default_rng(0)

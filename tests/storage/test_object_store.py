@@ -6,10 +6,14 @@ import subprocess
 import sys
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 from pyarrow import fs
+from pyiceberg.catalog.sql import SqlCatalog
 
 from hor_spark import InputError, load, run, sessionize
+from hor_spark.pipeline import engines
+from hor_spark.storage import arrow, places
 from tests.clickstream import logs
 from tests.clickstream.logs import DATES, MAPPING
 from tests.object_store import client
@@ -110,3 +114,47 @@ def test_mistakes_are_named(s3, bucket, spark, tmp_path, monkeypatch):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "another-made-up-secret")
     with pytest.raises(InputError, match="ACCESS_DENIED"):
         run(CONF, source=source, output=f"{bucket}/out", date=DATES[6], engine="local")
+
+
+def test_tables_reach_a_bucket_without_a_copy(s3, bucket, tmp_path, monkeypatch, cli):
+    """S3 copies at most 5 GB in one request, and Arrow moves an object by such a copy."""
+    move, moved = arrow.Arrow.move, []
+    monkeypatch.setattr(arrow.Arrow, "move", lambda *given: moved.append(given[2]) or move(*given))
+    monkeypatch.setattr(places, "spark_is_set_up", lambda: None)
+    monkeypatch.setattr(engines, "spark_is_set_up", lambda: None)
+    (table := mixed_table(0)).to_parquet(tmp_path / "a.parquet")
+    fit(table, MIXED).save(tmp_path / "model.json")
+    arguments = tmp_path, tmp_path / "a.parquet", "--output", f"{bucket}/s.csv"
+    assert cli("score", *arguments, "--engine", "local")[0] == 0
+    assert fetched(s3, f"{bucket}/s.csv").count(b"\n") == len(table) + 1
+    source = logs.write_week(tmp_path / "logs")
+    run(CONF, source=source, date=DATES[4], engine="local", scores=f"{bucket}/scores")
+    sessionize(source, MAPPING, engine="local", output=f"{bucket}/visits")
+    assert len(visits_at(s3, f"{bucket}/visits")) > len(visits_at(s3, f"{bucket}/scores")) > 0
+    assert moved and not [path for path in moved if path.endswith((".csv", ".parquet"))]
+
+
+READ = """
+import sys, pyspark
+from hor_spark.tables.opening import opened
+with opened(sys.argv[1], "auto") as table:
+    print(sorted(table["number"].to_pylist()))
+assert not pyspark.SparkContext._gateway
+"""
+
+
+def test_an_iceberg_table_that_spark_wrote_to_s3a_is_read_in_process(s3, bucket):
+    keys = {"endpoint": "ENDPOINT_URL", "region": "REGION"}
+    keys |= {"access-key-id": "ACCESS_KEY_ID", "secret-access-key": "SECRET_ACCESS_KEY"}
+    properties = {f"s3.{key}": s3[f"AWS_{name}"] for key, name in keys.items()}
+    catalog = SqlCatalog("test", uri="sqlite:///:memory:", **properties)
+    catalog.create_namespace("shop")
+    rows, home = pa.table({"n": [1, 2, 3]}), bucket.replace("s3:", "s3a:") + "/t"
+    table = catalog.create_table("shop.rows", rows.schema, location=home)
+    table.append(rows)
+    with table.update_schema() as schema:
+        schema.rename_column("n", "number")
+    done = subprocess.run(
+        [sys.executable, "-c", READ, f"{bucket}/t"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout) == (0, "[1, 2, 3]\n"), done.stderr

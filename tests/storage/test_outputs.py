@@ -34,7 +34,7 @@ def table(tmp_path):
     return tmp_path / "rows.csv"
 
 
-@pytest.fixture(params=["local", "hadoop", "arrow", "s3"])
+@pytest.fixture(params=["local", pytest.param("hadoop", marks=pytest.mark.spark), "arrow", "s3"])
 def folder(request, tmp_path):
     if request.param == "hadoop":
         request.getfixturevalue("spark")
@@ -124,6 +124,7 @@ def dead_owners(monkeypatch):
     monkeypatch.setattr(claims, "_has_died", lambda content: True)
 
 
+@pytest.mark.slow
 def test_a_run_that_dies_at_any_step_leaves_a_whole_one(table, tmp_path, monkeypatch, dead_owners):
     def publish(depth):
         options = FitOptions(treatment="t", outcome="y", features=",".join(MIXED), max_depth=depth)
@@ -194,6 +195,7 @@ def test_a_silent_writer_loses_its_turn_and_cannot_publish(tmp_path, monkeypatch
             silent.confirm()
 
 
+@pytest.mark.slow
 def test_commands_that_race_leave_one_consistent_output(table, tmp_path):
     command = [
         sys.executable,

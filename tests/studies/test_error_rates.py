@@ -140,6 +140,7 @@ def one_thread():
 
 
 @pytest.mark.parametrize("check", CHECKS, ids=str)
+@pytest.mark.simulations
 def test_errors_stay_within_what_the_target_allows(check, record_property):
     runs, allowed = check.plan()
     errors = sum(check.errs(number) for number in range(runs))
@@ -148,6 +149,7 @@ def test_errors_stay_within_what_the_target_allows(check, record_property):
 
 
 @pytest.mark.parametrize("case", STUDIES.values(), ids=list(STUDIES))
+@pytest.mark.simulations
 def test_a_trial_runs_once_and_its_judge_takes_the_result(case):
     """This keeps the studies runnable. One run says nothing about a rate."""
     (_, measured), _ = case.judge([run_once(case, 0)])
@@ -155,6 +157,7 @@ def test_a_trial_runs_once_and_its_judge_takes_the_result(case):
 
 
 @pytest.mark.parametrize("panel", elasticities.CASES[3:5], ids=lambda panel: panel.name)
+@pytest.mark.simulations
 def test_a_panel_runs_once_and_its_judges_take_the_result(panel):
     rows = list(judged(panel, [run_once(panel, 0)]))
     assert [measured[0].isdigit() for _, (_, measured), _ in rows] == [True] * len(panel.measures)

@@ -44,6 +44,7 @@ def test_the_peers_qini_curve_is_scikit_uplifts():
     ],
     ids=lambda value: value if isinstance(value, str) and value.isidentifier() else "",
 )
+@pytest.mark.simulations
 def test_a_study_writes_its_table_and_figure(
     public_data, tmp_path, monkeypatch, study, arguments, finding
 ):

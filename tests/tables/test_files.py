@@ -155,10 +155,10 @@ def test_copies_beside_the_data_never_double_its_rows(tmp_path):
         rows(tmp_path, "local")
 
 
-def test_a_footer_that_keeps_a_column_text_is_named(engine, tmp_path, caplog):
-    (tmp_path / "a.csv").write_text("a,b\n" + "".join(f"{n},1\n" for n in range(9)) + "Total,\n")
+def test_a_word_that_keeps_a_short_column_text_is_named(engine, tmp_path, caplog):
+    (tmp_path / "a.csv").write_text("a,b\n" + "".join(f"{n},1\n" for n in range(9)) + "more,1\n")
     rows(tmp_path / "a.csv", engine)
-    assert "column 'a' holds 'Total' among its numbers" in caplog.text
+    assert "column 'a' holds 'more' among its numbers" in caplog.text
 
 
 def test_json_lines(engine, tmp_path):

@@ -14,6 +14,9 @@ from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.types import StringType
 
 from hor_spark import InputError
+from hor_spark.spark.frames import to_arrow
+from hor_spark.tables.opening import opened
+from hor_spark.tables.request import Request
 from tests.samples import fit, found, two_groups
 from tests.tables.reading import in_order, rows, write
 
@@ -167,3 +170,50 @@ def test_a_copied_iceberg_table_says_whose_files_it_reads(tmp_path, caplog):
     shutil.copytree(tmp_path / "first", tmp_path / "second")
     assert rows(tmp_path / "second", "local") == rows(tmp_path / "first", "local")
     assert caplog.text.count("is a copy. Its log names the files in") == 1
+
+
+def test_a_dropped_table_is_not_read_for_its_successor(tmp_path):
+    """The dropped one has lost its first metadata files, and has the highest number."""
+    iceberg(tmp_path, [])
+    for file in sorted(tmp_path.glob("metadata/*.metadata.json"))[:3]:
+        file.unlink()
+    iceberg_table(tmp_path).append(batch(900))
+    with pytest.raises(InputError, match=r"rival histories.*metadata file"):
+        rows(tmp_path, "local")
+
+
+def taken_over(table, root):
+    parquet.write_table(batch(0), root / "old.parquet")
+    table.add_files([str(root / "old.parquet")])
+    with table.update_schema() as schema:
+        schema.rename_column("n", "number")
+
+
+def nested(table, root):
+    with table.update_schema() as schema:
+        schema.union_by_name(pa.schema({"about": pa.struct({"a": pa.string(), "b": pa.string()})}))
+    table.append(batch(0).append_column("about", pa.array([{"a": "kept", "b": "dropped"}] * 12)))
+    with table.update_schema() as schema:
+        schema.rename_column("about.a", "renamed").delete_column("about.b")
+    with table.update_schema() as schema:
+        schema.add_column(("about", "b"), StringType())
+
+
+@pytest.mark.parametrize(
+    ("change", "first"),
+    [
+        (taken_over, {"number": 0, "site": SITES[0]}),
+        (nested, {"n": 0, "about": {"renamed": "kept", "b": None}}),
+    ],
+)
+def test_icebergs_fields_follow_their_ids(engine, database, tmp_path, change, first):
+    table = iceberg_table(tmp_path / "t")
+    change(table, tmp_path)
+    expected = table.scan().to_arrow().to_pylist()
+    assert expected[0].items() >= first.items()
+    assert in_order(rows(tmp_path / "t", engine)) == in_order(expected)
+    as_a_log = database.frame(database.files(tmp_path / "t", Request()).table())
+    as_a_log = as_a_log if engine == "local" else to_arrow(as_a_log)
+    assert in_order(as_a_log.to_pylist()) == in_order(expected)
+    with opened(tmp_path / "t", "local", streams=True) as streamed:
+        assert in_order(pa.concat_tables(streamed.batches()).to_pylist()) == in_order(expected)

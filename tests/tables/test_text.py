@@ -65,6 +65,7 @@ PASSED = {
     "client": ["1400000001.1609840007", "1400000001.1609840008"],
     "build": ["1.1", "1.10"],
     "code": ["12e3", "7"],
+    "chapter": ["1.10", "2.10"],
     "phone": ["+4915112", "+4915113"],
     "zip": ["01234", "12345"],
     "when": ["03/04/2018", "04/03/2018"],
@@ -79,7 +80,7 @@ def test_columns_that_only_pass_through_are_unchanged(cli, engine, tmp_path):
     plain = {
         "n": [1, 2],
         "share": [0.1 + 0.2, 1e-07],
-        "price": ["1.50", "2.25"],
+        "price": ["1.5", "2.25"],
         "ok": [True, False],
     }
     pd.DataFrame({"x": [0, 99], **PASSED, **plain}).to_csv(tmp_path / "a.csv", index=False)

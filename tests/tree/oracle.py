@@ -93,7 +93,7 @@ def predicts_outcome(rows, column, node):
 
     if len(set(rows.y[node])) == 1:
         return False
-    if column.dtype == object:
+    if column.dtype.kind == "O":
         labels = column.fillna("").to_numpy()
         return pearson([node & (labels == label) for label in set(labels[node])]).pvalue <= 0.01
     lefts = [left for left in numeric_scans(column, node)[0] if (node & ~left).any()]
@@ -106,7 +106,7 @@ def best_split(rows, node, corrected, p_max=0.05, min_ratio=1.0, **limits):
     candidates, tested, favoured = [], [], []
     for name, column in rows.features.items():
         group_p = None
-        if column.dtype == object:
+        if column.dtype.kind == "O":
             scans, group_p = category_scan(rows, column, node)
         else:
             scans = numeric_scans(column, node)

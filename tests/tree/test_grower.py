@@ -84,6 +84,7 @@ def test_a_feature_that_predicts_purchases_gets_half_the_budget(base, options, m
     assert split["p_adjusted"] / split["p_value"] == pytest.approx(multiplier)
 
 
+@pytest.mark.simulations
 def test_noise_is_rarely_split_by_default_and_nearly_always_by_the_paper():
     runs, false = 150, {None: 0, "paper": 0}
     for seed in range(runs):

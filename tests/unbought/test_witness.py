@@ -131,7 +131,7 @@ def test_counts_give_the_model_of_their_rows(small):
     assert counted.summary()["segments"] == repeated.summary()["segments"]
 
 
-def test_rows_without_a_time_or_a_product_have_no_reading(small):
+def test_rows_without_a_time_or_a_product_are_left_out(small):
     frame = small.to_pandas()
     again = pd.concat([frame, frame[:600]], ignore_index=True).astype({"item": float})
     place = again.index - len(frame)
@@ -141,7 +141,8 @@ def test_rows_without_a_time_or_a_product_have_no_reading(small):
     more = fit(again, max_depth=0).summary()
     assert more["overall"][0]["estimate"] == pytest.approx(whole["overall"][0]["estimate"])
     read = [own["instrument"]["coverage"] * own["rows"] for own in (whole, more)]
-    assert more["rows"] == whole["rows"] + 600 and read[0] == pytest.approx(read[1])
+    assert more["rows"] == whole["rows"] and read[0] == pytest.approx(read[1])
+    assert more["left_out"] == {"no item": 300, "no time": 300}
 
 
 def test_a_csv_file_gives_the_tables_model_and_evaluation(small, tmp_path):

@@ -15,7 +15,15 @@ NO_CHANNEL = "''"  # joins need a value; no real channel is empty
 HOT_VIEWS, _MOST_HOT = 1_000_000, 1_000  # a hot user has that many views, and that part of all
 _TASK_VIEWS, _SLICES_PER_TASK = 500_000, 3
 _SEPARATOR = literal("\x1f")
-_OF_A_LINE = ("order_id", "original_price", "final_price", "quantity", "unit_cost", "free")
+_OF_A_LINE = (
+    "_variant",
+    "order_id",
+    "original_price",
+    "final_price",
+    "quantity",
+    "unit_cost",
+    "free",
+)
 
 
 def mark_views(
@@ -31,14 +39,15 @@ def mark_views(
     return f"""(
         SELECT user_id, item_id, coalesce(channel, {NO_CHANNEL}) AS channel, _time,
             {times.local_day("_time", options.time_zone)} AS _day,
-            {aliased(kept)}, _file, _currency, _time_text, _complaint
+            {aliased(kept)}, _variant, _file, _currency, _time_text, _complaint
         FROM {views})"""
 
 
 def mark_lines(lines: Rows, options: SessionOptions, currency: str | None) -> Rows:
-    """Return the lines, marked as cancelled, returned, incomplete or free (most of rule 3)."""
+    """Return the lines, each with any reason to drop it, and whether it is free (rule 3)."""
     reasons = {
         "cancelled": "cancelled",
+        "refund": "refund",
         "returned": "quantity <= 0",
         "incomplete": "user_id IS NULL OR item_id IS NULL OR _time IS NULL",
         **foreign_lines(currency),
@@ -154,10 +163,10 @@ def _dating_view(shown: list[str], options: SessionOptions) -> Sql:
 
 
 def shown_prices(views: Rows) -> Rows:
-    """Return how often each product showed each price on each day."""
+    """Return how often each variant of a product showed each price on each day."""
     return f"""(
-        SELECT _day, item_id, _price, count(*) AS _count FROM {views}
-        WHERE _price IS NOT NULL GROUP BY _day, item_id, _price)"""
+        SELECT _day, item_id, _variant, _price, count(*) AS _count FROM {views}
+        WHERE _price IS NOT NULL GROUP BY _day, item_id, _variant, _price)"""
 
 
 def session_id(user: Sql, channel: Sql, start: Sql) -> Sql:

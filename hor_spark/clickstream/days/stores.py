@@ -25,7 +25,7 @@ from hor_spark.storage.places import Place
 from hor_spark.tables.memory import Memory
 
 Key = Any  # what a day was made from, as JSON values
-RULES_VERSION = 7  # raise it with any change to what a stored day, or a remembered fact, holds
+RULES_VERSION = 8  # raise it with any change to what a stored day, or a remembered fact, holds
 _FOLDER, _INDEX, _SEEN = "_daily", "index.json", "seen.json"
 _VERSION = f"{__version__} {RULES_VERSION}"
 

@@ -37,6 +37,9 @@ def locate(database: Database, source: Data, name: str, table: Table, memory: Me
     data = whereabouts(source, name, table)
     if table_name(data) or not is_path(data):
         return Located(database.given(data), data if is_path(data) else "a DataFrame")
-    request = Request(dict.fromkeys(table.needed(), Use.TEXT), options=Written.of(table))
-    files = database.files(data, request, memory)
+    files = database.files(data, request_for(table), memory)
     return Located(files.table(), files.name, files)
+
+
+def request_for(table: Table) -> Request:
+    return Request(dict.fromkeys(table.needed(), Use.MAPPED), Use.MAPPED, Written.of(table))

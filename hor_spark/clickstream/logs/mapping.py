@@ -90,9 +90,12 @@ class WithFeatures(Table):
 class Views(WithFeatures):
     user: Value
     item: Value
+    item_name: Value | None = None  # the product's id, where `item` has none
+    variant: Value | None = None  # such as a pack size, with a regular price of its own
     time: Value
     channel: Value | None = None
     price: Value | None = None
+    tax_factor: float = Field(1.0, gt=0)  # by which `price` exceeds the orders' prices
     discounted: Value | None = None
     currency: Value | None = None
 
@@ -100,6 +103,8 @@ class Views(WithFeatures):
 class Orders(Table):
     user: Value
     item: Value
+    item_name: Value | None = None
+    variant: Value | None = None
     time: Value
     final_price: Value
     original_price: Value | None = None
@@ -107,14 +112,16 @@ class Orders(Table):
     quantity: Value | None = None
     unit_cost: Value | None = None
     gift: Value | None = None
-    cancelled: Value | None = None
+    cancelled: Value | None = None  # yes or no, or the time of the cancellation
+    refund: Value | None = None  # the line takes back its order's product, or without one all of it
     currency: Value | None = None
     resent: bool = False  # whether a later line with the same user, order and product is a copy
 
     @model_validator(mode="after")
-    def _resent_needs_an_order(self) -> Self:
-        if self.resent and not self.order:
-            raise InputError("resent lines are known by their order, so map order too.")
+    def _needs_an_order(self) -> Self:
+        if (self.resent or self.refund) and not self.order:
+            kind = "resent" if self.resent else "refunded"
+            raise InputError(f"{kind} lines are known by their order, so map order too.")
         return self
 
 
@@ -176,6 +183,14 @@ class LogMapping(Declared):
             raise InputError(
                 f"the feature names {listing(clashes)} are taken or start with '_'. Rename them."
             )
+        keyed: list[Views | Users] = [self.views, *filter(None, [self.users])]
+        for table in keyed:
+            for name, value in table.features.items():
+                is_same = (value.column, value.sql) == (table.user.column, table.user.sql)
+                if is_same and value.type != "is-missing":
+                    raise InputError(
+                        f"the feature {name!r} is the user's id, which no model may hold."
+                    )
         return self
 
     def tables(self) -> dict[str, Table]:

@@ -6,13 +6,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hor_spark.clickstream import times
 from hor_spark.clickstream.logs import spellings
 from hor_spark.clickstream.logs.complaints import Checked
 from hor_spark.clickstream.logs.glimpses import Glimpses
-from hor_spark.clickstream.logs.locating import locate
-from hor_spark.clickstream.logs.mapping import FeatureValue, Table, Value
+from hor_spark.clickstream.logs.locating import locate, request_for
+from hor_spark.clickstream.logs.mapping import FeatureValue, Orders, Table, Value, Views
 from hor_spark.clickstream.logs.spellings import is_fraction, is_number, stated, whole_as_such
 from hor_spark.errors import InputError, suggestion
 from hor_spark.model.spellings import NO, YES
@@ -25,6 +26,7 @@ from hor_spark.sql.text import (
     Steps,
     aliased,
     among,
+    listed,
     literal,
     matches,
     name,
@@ -43,6 +45,8 @@ from hor_spark.tables.text_types import settle
 _ABSENT = (
     "UNRESOLVED_COLUMN|FIELD_NOT_FOUND|not found|Could not find key"  # in either engine's words
 )
+_REQUIRED = {"optional": False}
+_NO_TIME_AT_ALL = "^0000-00-00"  # as MySQL writes it
 
 
 class Reader:
@@ -100,7 +104,12 @@ class Reader:
         names = self._database.schema(rows).names
         if nested not in names:
             raise InputError(f"[{self.name}] has no column {nested!r}. {suggestion(nested, names)}")
-        columns = {own: name(own) for own in names} | {nested: f"$unnest({name(nested)})"}
+        elements = name(nested)
+        if refund := getattr(self.table, "refund", None):  # that of a whole order lists nothing
+            flag = verbatim(refund.sql) if refund.sql else name(refund.column)
+            is_refund = among(f"lower(CAST({flag} AS STRING))", YES)
+            elements = f"if({is_refund} AND $is_empty({elements}), $listing(NULL), {elements})"
+        columns = {own: name(own) for own in names} | {nested: f"$unnest({elements})"}
         return f"(SELECT {aliased(columns)} FROM {rows})"
 
     @contextmanager
@@ -155,8 +164,8 @@ class Reader:
         if pa.types.is_floating(dtype):
             column = self.let(f"CASE WHEN NOT isnan({column}) THEN {column} END")
         if value.missing:
-            listed = [*value.missing, *(f"{own}.0" for own in value.missing)]
-            is_missing = among(self._trimmed(value, column, dtype), listed)
+            spelled = [*value.missing, *(f"{own}.0" for own in value.missing)]
+            is_missing = among(self._trimmed(value, column, dtype), spelled)
             column = self.let(f"CASE WHEN NOT {is_missing} THEN {column} END")
         return column, pa.string() if is_text(dtype) else dtype
 
@@ -190,6 +199,24 @@ class Reader:
         where = f"[{self.name}] In {self.origin}"
         return self.let(spellings.identifier(self.text(value), self._clues.decimal, where))
 
+    def item(self, table: Views | Orders) -> Sql:
+        """Return the product's id, or where that is missing its name."""
+        known = [value for value in (table.item, table.item_name) if value and self.has(value)]
+        ids = [self.id(value) for value in known] or [
+            self.id(table.item.model_copy(update=_REQUIRED))
+        ]
+        return ids[0] if len(ids) == 1 else self.let(f"coalesce({listed(ids)})")
+
+    def is_zoneless(self, value: Value) -> bool:
+        """Return whether the times lack a zone, as far as the first ones tell."""
+        dtype, pattern = self.raw(value)[1], self.table.time_format
+        if pa.types.is_temporal(dtype):
+            return not getattr(dtype, "tz", None)
+        if pattern or is_number(dtype):
+            return bool(pattern) and not spellings.names_a_zone(pattern or "")
+        as_iso = READINGS[self._date_order(value) or "ymd"](self._peek(value)).drop_null()
+        return bool(pc.all(pc.match_substring_regex(as_iso, r"^.{10}[ T\d:.]*$")).as_py())
+
     def time(self, value: Value) -> Sql:
         (column, dtype), pattern = self.raw(value), self.table.time_format
         how = self._zone, pattern, self._date_order(value), self._steps, self._database
@@ -220,7 +247,7 @@ class Reader:
         is_day = spellings.is_whole_day(self.text(value), dtype, self.table.time_format)
         return self.let(f"if({is_day}, {times.next_local_midnight(end, self._zone)}, {end} + 1)")
 
-    def number(self, value: Value | None) -> Checked:
+    def number(self, value: Value | None, may_be_percent: bool = False) -> Checked:
         column, dtype = self.raw(value)
         if is_number(dtype) or dtype == pa.bool_() or not (value and self.has(value)):
             return Checked(f"CAST({column} AS DOUBLE)")
@@ -233,7 +260,8 @@ class Reader:
         castable = text if has_point else self.let(f"if(contains({text}, '.'), NULL, {text})")
         plain = self.let(spellings.plain_number(castable))
         reading = READINGS[mark or ("likely point" if has_point else "sure")]
-        unread = self.let(f"CASE WHEN {plain} IS NULL THEN {text} END")
+        is_allowed = "true" if may_be_percent else f"NOT contains({text}, '%')"
+        unread = self.let(f"CASE WHEN {plain} IS NULL AND {is_allowed} THEN {text} END")
         spelled = self.let(self._database.apply(reading, unread))
         number = self.let(f"coalesce({plain}, CAST({spelled} AS DOUBLE))")
         how = f"with a decimal {mark}" if mark else "whose decimal mark is certain"
@@ -244,10 +272,11 @@ class Reader:
         foreign = self.complaint(f"NOT {is_own}", text, value, f"in {currency} like the others")
         return Checked(number, (foreign, *checked.complaints))
 
-    def price(self, value: Value | None) -> Checked:
+    def price(self, value: Value | None, divisor: float = 1.0) -> Checked:
         """Return the number, rounded: a division's 5.989999999999999 is the price 5.99."""
         number = self.number(value)
-        return Checked(rounded(number.value), number.complaints) if value else number
+        price = number.value if divisor == 1 else f"{number.value} / {literal(divisor)}"
+        return Checked(rounded(price), number.complaints) if value else number
 
     def flag(self, value: Value | None) -> Checked:
         if value is None:
@@ -257,9 +286,28 @@ class Reader:
         flag = self.let(f"CASE WHEN {yes} THEN true WHEN {no} THEN false END")
         return self.checked(flag, text, value, "yes or no")
 
+    def flag_or_time(self, value: Value | None) -> Checked:
+        """Return whether something has happened: it says yes, or when. A placeholder says no."""
+        dtype = self.raw(value)[1]
+        if value is None or dtype == pa.bool_():
+            return self.flag(value)
+        flag, text = self.flag(value).value, self._stated(value)
+        if pa.types.is_temporal(dtype):
+            time = self.time(value)
+        else:  # either order of day and month says that there was a time
+            rest = self.let(f"CASE WHEN {flag} IS NULL THEN {text} END")
+            how = self._steps, self._database
+            orders = [(None, "dmy"), (None, "mdy"), (self.table.time_format, None)]
+            read = (spellings.instant(rest, pa.string(), "UTC", *o, *how) for o in orders if any(o))
+            time = self.let(f"coalesce({listed(map(self.let, read))})")
+        happened = f"""CASE WHEN {flag} IS NOT NULL THEN {flag}
+            WHEN {time} IS NOT NULL THEN {spellings.plausible(f"nullif({time}, 0)")} IS NOT NULL
+            WHEN {matches(text, _NO_TIME_AT_ALL)} THEN false END"""
+        return self.checked(self.let(happened), text, value, "yes, no or a time")
+
     def feature(self, value: FeatureValue) -> Sql | Checked:
         if value.type == "number":
-            return self.number(value)
+            return self.number(value, may_be_percent=True)
         if value.type == "category":
             return self.text(value)
         if value.type == "is-missing":
@@ -270,7 +318,15 @@ class Reader:
             number = f"CAST(substr({text}, 1, 4) AS INT) * 12 + CAST(substr({text}, 6, 2) AS INT)"
             month = self.let(f"CASE WHEN {is_month} THEN {number} END")
             return self.checked(month, text, value, "a month such as 2017-08")
-        return self.raw(value)[0]
+        column, dtype = self.raw(value)
+        is_duration = pa.types.is_duration(dtype) or pa.types.is_interval(dtype)
+        return f"$seconds({column})" if is_duration else column
+
+    def place_of(self, column: str, text: str) -> str | None:
+        """Return the file and line in which a column holds this text, if that can be found."""
+        if not (self.files and self.files.found):
+            return None
+        return self.files.found.place_of(request_for(self.table), column, text)
 
     def checked(self, typed: Sql, text: Sql, value: Value, kind: str) -> Checked:
         """Return `typed`, with a complaint wherever it is null though there was a `text`."""

@@ -4,8 +4,10 @@ Building them reads few rows, so a misnamed file or column is reported before an
 Columns that are ours start with "_" wherever they sit beside the user's features.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hor_spark.clickstream.logs.complaints import Checked, with_complaint
@@ -22,6 +24,7 @@ from hor_spark.clickstream.logs.mapping import (
 )
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.clickstream.logs.spellings import plausible
+from hor_spark.errors import InputError
 from hor_spark.model.spellings import FORMULA_START
 from hor_spark.sql.database import FILE, Database
 from hor_spark.sql.text import NO_TEXT, Rows, Sql, listed, literal, matches, name
@@ -29,6 +32,7 @@ from hor_spark.tables.files import Input, describe_input
 from hor_spark.tables.memory import Memory
 from hor_spark.tables.parts import clues_of
 from hor_spark.tables.request import Request, Written
+from hor_spark.tables.strays import StrayTextError
 from hor_spark.tables.text_types import Clues
 
 _A_TIME = "a time (see time_format)"
@@ -48,7 +52,8 @@ class Log:
         # What tells that a file is unchanged. Without any, the log is looked at whole each time.
         self.stamps = {part.file.key: [part.size, part.changed] for part in parts}
         schema = database.schema(self.rows([]))
-        self.reading = [read.guesses, [[own.name, str(own.type)] for own in schema]]
+        types = [[own.name, str(own.type)] for own in schema]
+        self.reading = [read.guesses, types, found and found.declared_ids]
 
     def rows(self, files: Sequence[str]) -> Rows:
         """Return the rows of these files, or all rows if none is named."""
@@ -90,6 +95,30 @@ class Sources:
     untyped: list[str]  # features from CSV whose type their values must tell
     clues: Clues  # for those
     memory: Memory  # of what the files showed
+    has_zoneless_times: bool  # in the views
+    readers: dict[str, Reader]  # by table
+
+    @contextmanager
+    def naming_lines(self) -> Iterator[None]:
+        """Within this block, a message about a value gets the file and line that hold it."""
+        try:
+            yield
+        except StrayTextError as stray:
+            for read in self.readers.values():
+                if (
+                    value := getattr(read.table, "features", {}).get(stray.column)
+                ) and value.column:
+                    raise stray.at(
+                        read.place_of(value.column, stray.value) or read.origin
+                    ) from None
+            raise
+        except InputError as error:
+            for table, read in self.readers.items():
+                start = f"[{table}] In {read.origin}, "
+                found = re.match(f"{re.escape(start)}(.*?) holds '(.*)', which is not", str(error))
+                if found and (place := read.place_of(*found.groups())):
+                    raise InputError(f"{error} The value is in {place}.") from None
+            raise
 
 
 def open_sources(
@@ -128,13 +157,17 @@ def open_sources(
         ],
         clues=_clues([readers[table] for table, values in features.items() if values]),
         memory=memory,
+        has_zoneless_times=readers["views"].is_zoneless(mapping.views.time),
+        readers=readers,
     )
 
 
 def _clues(readers: list[Reader]) -> Clues:
     stated = {k: v for read in readers for k in Written._fields if (v := getattr(read.table, k))}
     layouts = [layout for read in readers if read.files for layout in read.files.layouts]
-    return clues_of("the mapping's features", Request(options=Written(**stated)), layouts)
+    clues = clues_of("the mapping's features", Request(options=Written(**stated)), layouts)
+    for_codes = 'If the column holds codes, give the feature type = "category".'
+    return replace(clues, reads_durations=False, for_codes=for_codes)
 
 
 def _features(read: Reader, table: WithFeatures) -> dict[str, Sql | Checked]:
@@ -143,13 +176,14 @@ def _features(read: Reader, table: WithFeatures) -> dict[str, Sql | Checked]:
 
 def _event(read: Reader, table: Views | Orders) -> dict[str, Sql | Checked]:
     """Return who, what and when, with `_time_text` only where the time is unreadable."""
-    user, item = read.id(table.user), read.id(table.item)
+    user, item = read.id(table.user), read.item(table)
     time = read.let(plausible(read.time(table.time)))
     unreadable = f"CASE WHEN {time} IS NULL THEN {read.text(table.time)} END"
     currency = f"upper({read.text(table.currency)})" if table.currency else NO_TEXT
     return {
         "user_id": user,
         "item_id": item,
+        "_variant": read.text(table.variant),
         "_time": time,
         "_time_text": unreadable,
         "_currency": currency,
@@ -159,7 +193,7 @@ def _event(read: Reader, table: Views | Orders) -> dict[str, Sql | Checked]:
 def _views(read: Reader, views: Views) -> Columns:
     own: dict[str, Sql | Checked] = {
         "channel": read.text(views.channel),
-        "_price": read.price(views.price),
+        "_price": read.price(views.price, views.tax_factor),
         "_shown_discount": read.flag(views.discounted),
     }
     return _event(read, views) | own | _features(read, views)
@@ -170,14 +204,20 @@ def _lines(read: Reader, orders: Orders) -> Columns:
     written = set(read.schema.names).difference(read.files.folders if read.files else ())
     between, nothing = literal("\x1f"), literal("\x1e")
     cells = (f"coalesce(CAST({name(own)} AS STRING), {nothing})" for own in sorted(written))
+    quantity = read.number(orders.quantity)
+    refund = read.flag(orders.refund).otherwise("false")
+    if not orders.quantity or orders.quantity.optional:
+        # A line without a quantity has one unit, and such a refund takes back all.
+        quantity = quantity.otherwise(f"if({refund.value}, NULL, 1e0)")
     return _event(read, orders) | {
         "order_id": read.id(orders.order),
         "original_price": read.price(orders.original_price),
         "final_price": read.price(orders.final_price),
-        "quantity": read.number(orders.quantity) if orders.quantity else "1e0",
+        "quantity": quantity,
         "unit_cost": read.number(orders.unit_cost),
         "gift": read.flag(orders.gift).otherwise("false"),
-        "cancelled": read.flag(orders.cancelled).otherwise("false"),
+        "cancelled": read.flag_or_time(orders.cancelled).otherwise("false"),
+        "refund": refund,
         "_identity": f"md5(concat_ws({between}, {listed(cells)}))",
     }
 

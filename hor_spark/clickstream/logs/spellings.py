@@ -6,12 +6,11 @@ The plain forms are read here. All others go to `tables.spelled`, as in any othe
 import pyarrow as pa
 
 from hor_spark.clickstream import times
-from hor_spark.model.spellings import BLANK, PADDING
+from hor_spark.model.spellings import BLANK, PADDING, REAL_TIMES
 from hor_spark.sql.database import Database
 from hor_spark.sql.text import Sql, Steps, among, literal, matches
 from hor_spark.tables import spelled
 
-_YEARS = (-(10**16), 10**17)  # about 1650 to 5100; systems write the years 1 and 9999 for "none"
 # An epoch's size tells its unit, from seconds to nanoseconds. Each runs from 1973 to 2286, since
 # anything else, such as 20180301, is more likely not an epoch at all.
 _TO_MICROSECONDS = {8: "1000000", 11: "1000", 14: "1", 17: "0.001"}  # by its least power of ten
@@ -62,7 +61,7 @@ def plain_number(text: Sql) -> Sql:
 
 
 def plausible(time: Sql) -> Sql:
-    return f"CASE WHEN {time} BETWEEN {_YEARS[0]} AND {_YEARS[1]} THEN {time} END"
+    return f"CASE WHEN {time} BETWEEN {REAL_TIMES[0]} AND {REAL_TIMES[1]} THEN {time} END"
 
 
 def instant(
@@ -109,9 +108,13 @@ def _of_iso(text: Sql, zone: str) -> Sql:
 
 def _by_pattern(text: Sql, pattern: str, zone: str) -> Sql:
     """A pattern is in Spark's letters, so this is for Spark alone."""
-    if not set(pattern) & set("XxZzVO"):
+    if not names_a_zone(pattern):
         text, pattern = f"{text} || {literal(f' {zone}')}", f"{pattern} VV"
     return f"$micros(try_to_timestamp({text}, {literal(pattern)}))"
+
+
+def names_a_zone(pattern: str) -> bool:
+    return bool(set(pattern) & set("XxZzVO"))
 
 
 def _epoch(value: Sql) -> Sql:

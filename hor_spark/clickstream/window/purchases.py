@@ -3,39 +3,50 @@
 from hor_spark.clickstream import times
 from hor_spark.clickstream.window.stitching import SESSION, VISIT
 from hor_spark.options import SessionOptions
-from hor_spark.sql.text import Rows, Sql, literal, ranked, rounded
+from hor_spark.sql.text import SO_FAR, Rows, Sql, literal, ranked, rounded
 
-_OF_A_LINE = "user_id, item_id, _time, _day, order_id, final_price, quantity, unit_cost"
+_OF_A_LINE = "user_id, item_id, _variant, _time, _day, order_id, final_price, unit_cost"
 _OF_A_LINE += ", free, copies, viewed, channel"
 
 
 def without_resent(lines: Rows) -> Rows:
     """Return the lines, of which those that repeat an order's product later are duplicates."""
-    first = "min(_time) OVER (PARTITION BY user_id, item_id, order_id, _fate)"
+    first = "min(_time) OVER (PARTITION BY user_id, item_id, _variant, order_id, _fate)"
     is_resent = f"_fate IS NULL AND order_id IS NOT NULL AND _time > {first}"
     return f"""(
-        SELECT {_OF_A_LINE}, original_price, if({is_resent}, 'duplicate', _fate) AS _fate
+        SELECT {_OF_A_LINE}, quantity, original_price, if({is_resent}, 'duplicate', _fate) AS _fate
         FROM {lines})"""
 
 
-def with_regular_price(lines: Rows, dated: Sql, prices: Rows, rule: str) -> Rows:
-    """Return the lines, whose original price is the commonest or highest of their product.
+def without_refunded(lines: Rows) -> Rows:
+    """Return the lines, less the units that their orders' refunds took back.
 
-    `prices` counts those of the views, and `dated` picks the lines of the same days.
+    A refund without a product takes back the whole order, and one without a quantity all units.
+    Where a product has several lines, those of the refund's own variant come first.
     """
-    counted = f"""(
-        SELECT item_id, _price, CAST(sum(_count) AS BIGINT) AS _count
-        FROM (
-            SELECT item_id, _price, _count FROM {prices}
-            UNION ALL
-            SELECT item_id, final_price, 1 FROM {lines}
-            WHERE {dated} AND _fate IS NULL AND NOT free AND final_price IS NOT NULL)
-        GROUP BY item_id, _price)"""
-    rank = ranked(seen="_count" if rule == "commonest" else "0", price="_price")
-    regular = f"(SELECT item_id, (max({rank})).price AS _regular FROM {counted} GROUP BY item_id)"
+    is_refund, of_product = "_fate = 'refund'", "PARTITION BY order_id, item_id"
+    units = f"if({is_refund}, coalesce(abs(quantity), 1e30), 0e0)"
+    marked = f"""(
+        SELECT *, if(_fate IS NULL, coalesce(quantity, 1e0), 0e0) AS _units,
+            sum({units}) OVER ({of_product}) AS _returned,
+            sum({units}) OVER ({of_product}, _variant) AS _of_variant,
+            bool_or({is_refund} AND item_id IS NULL) OVER (PARTITION BY order_id) AS _is_undone
+        FROM {lines})"""
+    in_turn = f"{of_product} ORDER BY _of_variant DESC, final_price, _time, _units {SO_FAR}"
+    kept = f"if(_is_undone, 0e0, least(_units, sum(_units) OVER ({in_turn}) - _returned))"
+    is_touched = "order_id IS NOT NULL AND _fate IS NULL AND (_is_undone OR _returned > 0)"
     return f"""(
-        SELECT {_OF_A_LINE}, _fate, _regular AS original_price
-        FROM {lines} l LEFT JOIN {regular} r USING (item_id))"""
+        SELECT {_OF_A_LINE}, original_price, if({is_touched}, _kept, quantity) AS quantity,
+            if({is_touched} AND _kept <= 0, 'refunded', _fate) AS _fate
+        FROM (SELECT *, {kept} AS _kept FROM {marked}))"""
+
+
+def with_regular_price(lines: Rows, regular: Rows) -> Rows:
+    """Return the lines, with the `regular` price of their product and variant as the original."""
+    return f"""(
+        SELECT {_OF_A_LINE}, quantity, _fate, _regular AS original_price
+        FROM (SELECT *, coalesce(_variant, '') AS _kind FROM {lines}) l
+        LEFT JOIN {regular} r USING (item_id, _kind))"""
 
 
 def with_discount(lines: Rows, options: SessionOptions) -> Rows:

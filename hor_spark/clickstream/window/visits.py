@@ -8,7 +8,7 @@ from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.first_stage import Days
 from hor_spark.clickstream.fates import fate, survivors
 from hor_spark.clickstream.logs.mapping import LogMapping
-from hor_spark.clickstream.window import funnels, joins, period, purchases
+from hor_spark.clickstream.window import funnels, joins, period, purchases, regular_prices
 from hor_spark.clickstream.window.references import References
 from hor_spark.clickstream.window.stitching import VISIT, stitch
 from hor_spark.clickstream.window.timeline import as_of
@@ -76,10 +76,16 @@ class SecondStage:
         lines, prices, rule = self.days.lines, self.days.prices, self.options.regular_price
         if self.mapping.orders.resent:
             lines = purchases.without_resent(lines)
+        if self.mapping.orders.refund:
+            lines = purchases.without_refunded(lines)
         if prices is not None and rule:
-            lines = purchases.with_regular_price(
-                lines, f"_day >= {self.period.first}", prices, rule
-            )
+            lines, dated = self.database.cached(lines), f"_day >= {self.period.first}"
+            counted = self.database.cached(regular_prices.counted_prices(lines, dated, prices))
+            if not self.mapping.knows_discounts:
+                regular_prices.require_alike(self.database, counted)
+            has_variants = bool(self.mapping.views.variant or self.mapping.orders.variant)
+            regular = regular_prices.regular_prices(counted, rule, has_variants)
+            lines = purchases.with_regular_price(lines, regular)
         return self.database.cached(purchases.with_discount(lines, self.options))
 
     def _poor_joins(self, counts: funnels.LineCounts, lines: Rows, owned: Rows) -> list[PoorJoin]:

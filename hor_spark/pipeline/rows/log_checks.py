@@ -9,7 +9,9 @@ from hor_spark.fit.columns import feature_kinds, with_recorded_roles
 from hor_spark.model.roles import Roles
 from hor_spark.options.conflicts import robust_only
 from hor_spark.pipeline.config import LogPipeline
+from hor_spark.pipeline.engines import inputs_of
 from hor_spark.pipeline.rows import further_tables
+from hor_spark.storage.overlap import require_outside
 from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
 
 
@@ -23,6 +25,8 @@ def check_log_pipeline(pipeline: LogPipeline) -> None:
     formats = [table.table_format for table in further_tables.wanted(pipeline)]
     if pipeline.publish.table_format and not any(formats):
         raise InputError("table_format needs visits or scores to be a catalog table (table:NAME).")
+    outputs = pipeline.output, pipeline.publish.visits, pipeline.publish.scores
+    require_outside(inputs_of(pipeline), *outputs)
 
 
 def _check_fit(pipeline: LogPipeline) -> None:

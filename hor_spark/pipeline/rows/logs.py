@@ -10,8 +10,9 @@ from hor_spark.clickstream.days.work import Work
 from hor_spark.clickstream.logs.sources import Sources, open_sources
 from hor_spark.clickstream.stages import Sessionized, sessionized
 from hor_spark.errors import InputError
+from hor_spark.host.memory import usable_memory
 from hor_spark.pipeline.config import LogPipeline
-from hor_spark.pipeline.engines import need_of_spark, use_for_spark
+from hor_spark.pipeline.engines import VISIT_BYTES, need_of_spark, use_for_spark
 from hor_spark.pipeline.manifest import Provenance, name_of
 from hor_spark.pipeline.rows import further_tables
 from hor_spark.pipeline.rows.log_checks import check_log_pipeline
@@ -28,8 +29,6 @@ from hor_spark.tables.opening import Data, is_on_disk, is_spark, opened
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
-
-_FIT_BYTES = 400  # that a visit takes in a fit in process, at its peak
 
 
 def engine_for(
@@ -91,11 +90,13 @@ class FromLogs:
     def rows(self, output: Output) -> Iterator[Rows]:
         pipeline, database = self._pipeline, self._database
         sources = sources_of(pipeline, database, pipeline.output)
-        with sessionized_by(pipeline, sources, output.day_store(database)) as made:
+        store = output.day_store(database)
+        # Worded here, an error reaches the status file with its cause.
+        with database.explaining(), sessionized_by(pipeline, sources, store) as made:
             folder = output.keep_visits(made, pipeline)
             data = folder.path if folder else database.result(made.visits, made.roles)
         engine, visits = database.name, made.funnel.visits.rows_out
-        is_too_large = engine == "local" and visits * _FIT_BYTES > choice.machine_memory()
+        is_too_large = engine == "local" and visits * VISIT_BYTES > usable_memory()
         is_in_reach = not folder or folder.is_local  # of a Spark that we would start
         if (
             is_too_large
@@ -104,7 +105,7 @@ class FromLogs:
         ):
             log.info("The fit is on Spark, as %s visits are too many to hold.", f"{visits:,}")
             engine = "spark"
-        yield _Visits(pipeline, data, engine, folder, sources.inputs, made.work)
+        yield _Visits(pipeline, data, engine, folder, sources.inputs, made.work, made.last_day)
 
 
 def sessionized_by(
@@ -122,16 +123,17 @@ class _Visits:
     folder: Place | None  # where they are as Parquet, if anywhere
     inputs: dict[str, Input]
     work: Work
+    last_day: str  # of the logs
 
     @property
     def engine(self) -> str:
         return self.served_by if self.pipeline.fit.engine == "auto" else self.pipeline.fit.engine
 
     def provenance(self, output: Place) -> Provenance:
-        folder, current = self.folder, runs.current_night(output)
+        folder, current = self.folder, runs.current_night(output, self.last_day)
         return Provenance(
             backfill=self._is_backfill(current),
-            follows=current.date if current and not self.pipeline.date else None,
+            last_day=None if self.pipeline.date else self.last_day,
             input=name_of(self.pipeline.source),
             inputs=self.inputs,
             visits=f"runs/{folder.parent.name}/{folder.name}" if folder else None,
@@ -149,9 +151,7 @@ class _Visits:
         if not (date and current) or self.pipeline.publish.backdate:
             return False
         if current.date and date < current.date:
-            which = current.date if current.is_own else "all dates"
+            which = current.date if current.is_own else f"all dates up to {current.date}"
             log.warning("The run of %s stays the current one. To replace it, set backdate.", which)
             return True
-        if not current.is_own:
-            log.warning("The run of %s replaces one of all dates, which may know later logs.", date)
         return False

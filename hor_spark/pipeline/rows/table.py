@@ -12,6 +12,7 @@ from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.manifest import Provenance, name_of
 from hor_spark.pipeline.seams import Output, Rows
 from hor_spark.results import Model
+from hor_spark.storage.overlap import require_outside
 from hor_spark.storage.places import Place
 from hor_spark.tables.files import describe_input, find_files
 from hor_spark.tables.opening import Data, is_path, needs_spark, opened
@@ -26,6 +27,7 @@ class FromTable:
 
     def check(self) -> None:
         pipeline = self.pipeline
+        require_outside([pipeline.source], pipeline.output)
         if pipeline.output is None and pipeline.looks_at_runs:
             raise InputError("keep and max_drift are about the runs of an output: give --output.")
 

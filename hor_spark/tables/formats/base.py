@@ -1,14 +1,18 @@
 """What a file format offers to both engines."""
 
 from base64 import b64decode, b64encode
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import BinaryIO, ClassVar, Self
+from typing import BinaryIO, ClassVar, NamedTuple, Self
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from hor_spark.storage.places import Place
 from hor_spark.tables.memory import Fact
-from hor_spark.tables.request import Request
+from hor_spark.tables.request import Request, respelled
+
+PIECE_BYTES = 8 << 20  # of a file's text or decoded rows, taken at a time when it streams
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,17 @@ class Layout:
         return cls(**fact | {"schema": schema, "void": frozenset(fact["void"])})
 
 
+class HasTotalsError(Exception):
+    """A file that was read in pieces ends in a total. Only all rows together tell its subtotals."""
+
+
+class Extent(NamedTuple):
+    """A table's rows, and the bytes that they take in memory. Both may be estimates."""
+
+    rows: int
+    size: int
+
+
 class Format:
     """Executors call `read` wherever a layout has nothing `on_spark`."""
 
@@ -49,6 +64,32 @@ class Format:
     def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
         """Return the layout for Spark's driver, from about the `most` first bytes."""
         raise NotImplementedError
+
+    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, Layout]]:
+        """Yield the file's rows a piece at a time. Some formats have only one piece."""
+        with file.open() as stream:
+            yield self.read(stream, str(file), request)
+
+    def extent(self, file: Place, size: int) -> Extent:
+        """Return the extent of a file of `size` bytes. It is 0 where Spark would hold it too."""
+        return Extent(0, 0)
+
+    def place_of(self, file: Place, request: Request, column: str, value: str) -> str | None:
+        """Return where a column first holds this text, such as "line 12"."""
+        before = 0
+        for rows, _ in self.pieces(file, Request(options=request.options)):
+            if found := row_of(rows, column, value):
+                return f"row {before + found:,}"
+            before += len(rows)
+        return None
+
+
+def row_of(table: pa.Table, column: str, value: str) -> int | None:
+    """Return the first row in which a column holds this text, counted from 1."""
+    names = respelled(table.column_names, [column])
+    if column not in names:
+        return None
+    return pc.index(table.column(names.index(column)).cast(pa.string()), value).as_py() + 1 or None
 
 
 def with_layout(table: pa.Table) -> tuple[pa.Table, Layout]:

@@ -2,8 +2,10 @@
 
 import csv
 import re
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import reduce
+from itertools import chain
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,17 +13,26 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.errors import InputError
-from hor_spark.tables.formats.base import Format, Layout
+from hor_spark.storage.places import Place
+from hor_spark.tables import streams
+from hor_spark.tables.formats.base import PIECE_BYTES, Extent, Format, HasTotalsError, Layout
+from hor_spark.tables.formats.footers import LAST_ROWS, footer_remark, footer_start
 from hor_spark.tables.formats.header import Header, find_header
-from hor_spark.tables.request import Request
+from hor_spark.tables.formats.totals import may_have_totals, total_rows, totals_remark
+from hor_spark.tables.request import Request, respelled
 from hor_spark.tables.spelled import decimal_mark
-from hor_spark.tables.streams import as_utf8, packing_of, unpacked
+from hor_spark.tables.streams import END_BYTES, as_utf8, packing_of, unpacked
 
 _QUOTED = rb'"(?:[^"]++|"")*+"'
 _ROW_NAMES = (
     " If the rows start with row names, as R writes them, give those a name in the header, or "
     "write with row.names = FALSE."
 )
+_MOST_HELD = 8 * PIECE_BYTES  # a quote that is still open after so much text never closes
+
+
+class _QuoteError(InputError):
+    """A quote is stray or unclosed. In a piece of a file, the next piece may close it."""
 
 
 class Csv(Format):
@@ -30,13 +41,53 @@ class Csv(Format):
     def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
         text, encoding = as_utf8(unpacked(stream, name), name, request.options.encoding)
         header = find_header(text, name, request)
-        return _table(text, header, name), _layout(header, name, encoding, request)
+        table, remarks = _to_the_end(text[header.start :], header, name, _lines_above(text, header))
+        layout = _layout(header, name, encoding, request)
+        return table, replace(layout, remarks={**layout.remarks, **remarks})
+
+    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, Layout]]:
+        name, encoding = str(file), streams.encoding_of_file(file, request.options.encoding)
+        blocks = (block.encode() for block in streams.text_blocks(file, encoding, PIECE_BYTES))
+        start = next(blocks) + next(blocks, b"")
+        header = find_header(start, name, request)
+        layout, above = _layout(header, name, encoding, request), _lines_above(start, header)
+        rows = chain([start[header.start :]], blocks)
+        for place, (table, remarks) in enumerate(_in_pieces(rows, header, name, above)):
+            if not place:
+                first = table[:1]
+            if remarks is None:
+                yield table, layout
+            elif place and may_have_totals(pa.concat_tables([first, table])):
+                raise HasTotalsError
+            else:
+                table, more = (table, {}) if place else _without_totals(table, name)
+                yield table, replace(layout, remarks={**layout.remarks, **remarks, **more})
+
+    def extent(self, file: Place, size: int) -> Extent:
+        start, text_size = streams.text_extent(file, size)
+        lines = max(start.count(b"\n"), start.count(b"\r"))
+        return Extent(lines * text_size // max(len(start), 1), 2 * text_size)
+
+    def place_of(self, file: Place, request: Request, column: str, value: str) -> str | None:
+        encoding = streams.encoding_of_file(file, request.options.encoding)
+        start = next(streams.text_blocks(file, encoding))
+        header = find_header(start.encode(), str(file), request)
+        if column not in (names := respelled(header.names, [column])):
+            return None
+        lines, place = streams.lines(streams.text_blocks(file, encoding)), names.index(column)
+        reader = csv.reader(lines, delimiter=header.separator, skipinitialspace=True)
+        found = (reader.line_num for row in reader if row[place:] and row[place].strip() == value)
+        return next((f"line {line}" for line in found), None)
 
     def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
         sample = unpacked(stream, name, most)
         text, encoding = as_utf8(sample, name, request.options.encoding)
         header, is_whole = find_header(text, name, request), len(sample) < most // 2
         layout = replace(_layout(header, name, encoding, request), is_whole=is_whole)
+        if is_whole or not packing_of(name):
+            end = text[header.start :] if is_whole else streams.last_lines(stream, encoding)
+            if remarks := _remarks_on_end(end, header, name, is_whole):
+                return replace(layout, remarks={**layout.remarks, **remarks})
         mark, lines = header.separator.encode(), text.split(b"\n")
         # One task reads a file with quotes either way, so there Spark's reader only saves memory.
         if quoted := b'"' in text:
@@ -55,6 +106,91 @@ class Csv(Format):
             return layout
         options = {"sep": header.separator, "multiLine": quoted, "header": header.start > 0}
         return replace(layout, on_spark={key: str(value) for key, value in options.items()})
+
+
+def _lines_above(text: bytes, header: Header) -> int:
+    return text.count(b"\n", 0, header.start)
+
+
+def _last_rows(body: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
+    """Return the last rows of some text, and the number of bytes from each one's start on."""
+    lines = body[-END_BYTES:].splitlines(keepends=True)[len(body) > END_BYTES :]
+    # After a line with an odd number of quotes, a row may go on. Count those from the end.
+    is_inside = np.cumsum([line.count(b'"') for line in lines[::-1]])[::-1] % 2
+    lines = lines[
+        next((n for n in range(len(lines))[-LAST_ROWS:] if not is_inside[n]), len(lines)) :
+    ]
+    sizes = np.cumsum([len(line) for line in lines[::-1]])[::-1].tolist()
+    reader = csv.reader(map(bytes.decode, lines), delimiter=separator, skipinitialspace=True)
+    rows = [([cell.strip() for cell in row], reader.line_num) for row in reader]
+    return [row for row, _ in rows], [sizes[line] for line in [0, *(end for _, end in rows)][:-1]]
+
+
+def _without_footer(body: bytes, header: Header, name: str) -> tuple[bytes, dict[str, str]]:
+    rows, sizes = _last_rows(body, header.separator)
+    if (start := footer_start(rows)) is None:
+        return body, {}
+    return body[: -sizes[start]], footer_remark(name, rows[start])
+
+
+def _without_totals(table: pa.Table, name: str) -> tuple[pa.Table, dict[str, str]]:
+    if not (is_total := total_rows(table)).any():
+        return table, {}
+    return table.filter(~is_total), totals_remark(name, table.filter(is_total))
+
+
+def _to_the_end(
+    body: bytes, header: Header, name: str, above: int
+) -> tuple[pa.Table, dict[str, str]]:
+    """Return the rows of all text below a header, and remarks on what is no row."""
+    body, on_footer = _without_footer(body, header, name)
+    table, on_totals = _without_totals(_table(body, header, name, above), name)
+    return table, on_footer | on_totals
+
+
+def _remarks_on_end(end: bytes, header: Header, name: str, is_whole: bool) -> dict[str, str]:
+    """Return remarks if a file has a footer or totals, which only our reader leaves out."""
+    body, on_footer = _without_footer(end, header, name)
+    width, rows = len(header.names), _last_rows(body, header.separator)[0]
+    first = [] if is_whole and len(rows) < LAST_ROWS // 2 else header.rows[bool(header.start) :][:1]
+    cells = [(row + [""] * width)[:width] for row in (*first, *rows) if any(row)]
+    columns = [pa.array([row[n] or None for row in cells], pa.string()) for n in range(width)]
+    if not may_have_totals(pa.table(columns, header.names)):
+        return on_footer
+    if is_whole:
+        return _to_the_end(end, header, name, header.above + bool(header.start))[1]
+    return on_footer | {
+        "totals": f"{name} seems to have rows of totals. Any that it has are left out."
+    }
+
+
+def _in_pieces(
+    blocks: Iterable[bytes], header: Header, name: str, above: int
+) -> Iterator[tuple[pa.Table, dict[str, str] | None]]:
+    """Yield the rows below a header. The last piece comes with any remark on a footer."""
+    held = b""
+    for block in blocks:
+        if len(held) >= PIECE_BYTES + END_BYTES and (end := _end_of_a_row(held[:-END_BYTES])):
+            try:
+                yield _table(held[:end], header, name, above), None
+            except _QuoteError:
+                if len(held) > _MOST_HELD:
+                    raise
+            else:
+                above, held = above + held.count(b"\n", 0, end), held[end:]
+        held += block
+    body, remarks = _without_footer(held, header, name)
+    yield _table(body, header, name, above), remarks
+
+
+def _end_of_a_row(text: bytes) -> int:
+    """Return the end of the last line that seems to close all quotes, or else of the last line."""
+    last = end = text.rfind(b"\n") + 1
+    quotes = text.count(b'"', 0, end)
+    while quotes % 2 and end > max(last - END_BYTES, 0):
+        start = text.rfind(b"\n", 0, end - 1) + 1
+        quotes, end = quotes - text.count(b'"', start, end), start
+    return last if quotes % 2 else end
 
 
 def _layout(header: Header, name: str, encoding: str, request: Request) -> Layout:
@@ -87,21 +223,22 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(pc.equal(column, ""), None, column)
 
 
-def _table(text: bytes, header: Header, name: str) -> pa.Table:
+def _table(text: bytes, header: Header, name: str, above: int) -> pa.Table:
+    """Return the rows in some text, which has so many of its file's lines `above` it."""
     from pyarrow import csv as arrow
 
     separator, names, odd = header.separator, header.names, list[Any]()
-    body = _unpadded(text[header.start :], separator.encode()) or b"\n"
+    body = _unpadded(text, separator.encode()) or b"\n"
 
-    def fault(place: int, what: str) -> InputError:
-        line = text.count(b"\n", 0, header.start) + body.count(b"\n", 0, place) + 1
-        return InputError(f"{name}, line {line}, {what}")
+    def at(place: int) -> str:
+        line = above + body.count(b"\n", 0, place) + 1
+        return f"{name}, line {line},"
 
     # An unclosed quote would swallow the rows below it, and Arrow would not say.
     inner = rb"[^%b\n]" % re.escape(separator.encode())
     sound = rb'(?:[^"]*+(?:(?<=%b)"|%b *+(?!%b)))*+[^"]*+' % (inner, _QUOTED, inner)
     if b'"' in body and (found := re.match(sound, body)) and found.end() < len(body):
-        raise fault(found.end(), "has a stray or unclosed quote.")
+        raise _QuoteError(f"{at(found.end())} has a stray or unclosed quote.")
 
     def set_aside(row: Any) -> str:
         odd.append(row)
@@ -126,7 +263,7 @@ def _table(text: bytes, header: Header, name: str) -> pa.Table:
             place = (b"\n" + body + b"\n").find(f"\n{row.text}\n".encode())
             hint = _ROW_NAMES if len(cells) == len(names) + 1 and not len(table) else ""
             counts = f"{len(cells)} fields for {len(names)} names"
-            raise fault(place, f"has {counts}: {row.text[:200]!r}.{hint}")
+            raise InputError(f"{at(place)} has {counts}: {row.text[:200]!r}.{hint}")
     if odd:
         mended = [
             dict(zip(names, (cell or None for cell in cells), strict=False)) for cells in rows

@@ -1,23 +1,21 @@
-"""Excel and Stata files, through pandas. Only the whole of one tells its columns."""
+"""Files of which only the whole tells the columns: Stata's, and the base of workbooks."""
 
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from typing import BinaryIO
 
 import pyarrow as pa
 
-from hor_spark.errors import InputError, first_line, listing, needing
+from hor_spark.errors import InputError, first_line, needing
 from hor_spark.tables.formats.base import Format, Layout, with_layout
-from hor_spark.tables.formats.delimited import Csv
 from hor_spark.tables.from_pandas import from_pandas
-from hor_spark.tables.request import Request, respelled
+from hor_spark.tables.request import Request
 
 _MOST_BYTES = 256 << 20
 
 
-class _ReadWhole(Format):
+class ReadWhole(Format):
     def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
         if stream.seek(0, io.SEEK_END) > _MOST_BYTES:
             raise InputError(
@@ -28,53 +26,20 @@ class _ReadWhole(Format):
         return self.read(stream, name, request)[1]
 
     @contextmanager
-    def _through_pandas(self, name: str) -> Iterator[None]:
+    def asking_its_library(self, name: str) -> Iterator[None]:
         with needing("excel", name):
             try:
                 yield
-            except ImportError:
+            except (ImportError, InputError):
                 raise
-            except Exception as error:  # each of pandas' readers has errors of its own
+            except Exception as error:  # each library has errors of its own
                 raise InputError(
                     f"{name} is no {self.name} file, or a damaged one: {first_line(error)}"
                 ) from None
 
 
-class Excel(_ReadWhole):
-    """The first sheet that has the columns asked for, read like the CSV file saved from it."""
-
-    name, endings, is_text = "workbook", (".xlsx", ".xlsm", ".xls"), True
-
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
-        import pandas as pd
-
-        with self._through_pandas(name):
-            sheets = pd.read_excel(stream, None, header=None, dtype=str, na_filter=False)
-        request = request.with_encoding("utf-8")
-        found, faults = {}, []
-        for title, cells in sheets.items():
-            days = cells.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1", regex=True)
-            text = io.BytesIO(days.to_csv(index=False, header=False).encode())
-            try:
-                found[title] = Csv().read(text, f"{name} (sheet {title!r})", request)
-            except InputError as fault:
-                faults.append(fault)
-        if not found:
-            raise faults[0]
-        held = {
-            title: len(request.uses.keys() & respelled(table.column_names, request.uses))
-            for title, (table, _) in found.items()
-        }
-        first, *others = (title for title in held if held[title] == max(held.values()))
-        table, layout = found[first]
-        remark = {
-            "sheet": f"Of {name}, only the sheet {first!r} is read, and not {listing(others)}."
-        }
-        return table, replace(layout, remarks={**layout.remarks, **(remark if others else {})})
-
-
-class Stata(_ReadWhole):
-    """Values that all have labels are read as those."""
+class Stata(ReadWhole):
+    """A column whose values all have labels, no two the same, is read as those."""
 
     name, endings, magic = "Stata", (".dta",), (b"<stata_dta>",)
 
@@ -82,11 +47,20 @@ class Stata(_ReadWhole):
         import pandas as pd
 
         content = stream.read()
-        with self._through_pandas(name):
+        with self.asking_its_library(name):
             frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-        with suppress(ValueError):  # pandas refuses labels that repeat
-            labelled = pd.read_stata(io.BytesIO(content)).select_dtypes("category")
-            for column, labels in labelled.items():
-                if labels.cat.categories.inferred_type == "string":
-                    frame[column] = labels.astype(object)
+
+        def with_labels(columns: list[str]) -> Iterator[tuple[str, pd.Series]]:
+            """pandas refuses all of them if one repeats a label, so halve them to find that one."""
+            with suppress(ValueError):
+                read = pd.read_stata(io.BytesIO(content), columns=columns)
+                yield from read.select_dtypes("category").items()
+                return
+            if half := len(columns) // 2:
+                yield from with_labels(columns[:half])
+                yield from with_labels(columns[half:])
+
+        for column, labels in with_labels(list(frame)):
+            if labels.cat.categories.inferred_type == "string":
+                frame[column] = labels.astype(object)
         return with_layout(from_pandas(frame.replace({"": None})))

@@ -7,8 +7,9 @@ from hor_spark.storage.places import Place
 from hor_spark.tables.formats.base import Format
 from hor_spark.tables.formats.columnar import Feather, Orc, Parquet
 from hor_spark.tables.formats.delimited import Csv
-from hor_spark.tables.formats.desktop import Excel, Stata
+from hor_spark.tables.formats.desktop import Stata
 from hor_spark.tables.formats.json_lines import JsonLines
+from hor_spark.tables.formats.workbook import Excel
 from hor_spark.tables.streams import packing_of, reading, unpacked
 
 CSV, PARQUET = Csv(), Parquet()

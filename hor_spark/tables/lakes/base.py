@@ -1,5 +1,6 @@
 """What a table format tells about its current files."""
 
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,7 +9,8 @@ from typing import ClassVar
 import pyarrow as pa
 
 from hor_spark.errors import InputError, first_line, needing
-from hor_spark.storage.places import Place
+from hor_spark.storage.places import Place, is_remote, place_of
+from hor_spark.tables.formats.base import Format
 
 Values = Mapping[str, str | None]  # of the columns that are the same throughout a file, as text
 
@@ -17,6 +19,7 @@ Values = Mapping[str, str | None]  # of the columns that are the same throughout
 class Snapshot:
     files: Mapping[Place, Values]
     schema: pa.Schema | None = None
+    reader: Format | None = None  # if the files' own format cannot tell what their columns mean
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,13 @@ class Lake:
     def location(self) -> str:
         """Return what Spark's own reader of the format is given."""
         return self.root.uri
+
+    def place_in_log(self, path: str) -> Place:
+        """Return a path that the log names. Spark writes s3a://, which needs no Spark to read."""
+        if not self.root.is_hadoops:
+            path = re.sub("^s3[an]://", "s3://", path)
+        is_beside = is_remote(path) and path.startswith(f"{self.root.path}/")
+        return self.root.at(path) if is_beside else place_of(path)
 
     def refusal(self, feature: str) -> InputError:
         return InputError(

@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from hor_spark.storage.places import Place, place_of
+from hor_spark.storage.places import Place
 from hor_spark.tables.lakes.base import Lake, Snapshot, as_text
 
 # The features of the protocol that change nothing in how a file is read, or that are checked below.
@@ -40,7 +40,7 @@ class Delta(Lake):
     def _file(self, path: str) -> Place:
         """Return a file of the log. A shallow clone names another table's by their whole URIs."""
         if re.match(r"\w+:/", path):
-            return place_of(path if path.startswith("file:") else unquote(path))
+            return self.place_in_log(path if path.startswith("file:") else unquote(path))
         return self.root / unquote(path)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,12 @@ import pyarrow as pa
 
 from hor_spark.errors import InputError, listing
 from hor_spark.progress import log
-from hor_spark.storage.places import Place, place_of
+from hor_spark.storage.arrow import s3_endpoint
+from hor_spark.storage.places import Place
+from hor_spark.tables.formats.registry import PARQUET, format_of
 from hor_spark.tables.lakes.base import Lake, Snapshot, Values, as_text
+from hor_spark.tables.lakes.iceberg_files import IcebergFiles
+from hor_spark.tables.streams import unpacked
 
 METADATA = ".metadata.json"
 
@@ -35,7 +40,7 @@ class Iceberg(Lake):
         versions = self._versions()
         newest = [file for file, number in versions.items() if number == max(versions.values())]
         firsts = [file for file, number in versions.items() if number == 0]
-        if len(rivals := max(newest, firsts, key=len)) > 1:
+        if len(rivals := max(newest, firsts, self._one_of_each_table(versions), key=len)) > 1:
             raise InputError(
                 f"The Iceberg table {self.root} has rival histories, in "
                 f"{listing(file.name for file in rivals)}. Give the path of the metadata file that "
@@ -44,13 +49,30 @@ class Iceberg(Lake):
         log.info("Reading the Iceberg table %s as of %s.", self.root, newest[0].name)
         return newest[0].uri
 
+    def _one_of_each_table(self, versions: dict[Place, int]) -> list[Place]:
+        """Return a metadata file of each table that has lived here: a dropped one leaves its own.
+
+        A successor counts from 0 again, so it has the lowest number, a repeated one, or the last
+        file to be written.
+        """
+        changed = {entry.path: entry.changed for entry in (self.root / self.mark).entries()}
+        counts, in_order = Counter(versions.values()), sorted(versions, key=versions.__getitem__)
+        repeated = [file for file in in_order if counts[versions[file]] > 1]
+        latest = max(versions, key=lambda file: changed.get(file.path, 0))
+        told = (in_order[0], *repeated[:4], latest, in_order[-1])
+        return list({_table_uuid(file): file for file in dict.fromkeys(told)}.values())
+
+    def _place(self, path: str) -> Place:
+        """Iceberg writes paths as they are, without a URI's escapes."""
+        return self.place_in_log(re.sub("^file:(//)?", "", path))
+
     def snapshot(self) -> Snapshot:
         with self.asking_its_library():
             from pyiceberg.table import StaticTable
 
-            table = StaticTable.from_metadata(self.location().removeprefix("file:"))
+            table = StaticTable.from_metadata(self.location().removeprefix("file:"), _properties())
             schema, current = table.schema(), table.current_snapshot()
-            home = place_of(re.sub("^file:(//)?", "", table.location()))
+            home = self._place(table.location())
             if home.is_local and os.path.realpath(home.path) != os.path.realpath(self.root.path):
                 log.warning("%s is a copy. Its log names the files in %s.", self.root, home)
             if any(own.initial_default is not None for own in schema.fields):
@@ -58,17 +80,24 @@ class Iceberg(Lake):
             for manifest in current.manifests(table.io) if current else ():
                 if manifest.content and manifest.fetch_manifest_entry(table.io):
                     raise self.refusal("delete files or deletion vectors")
-            files, columns = [task.file for task in table.scan().plan_files()], schema.as_arrow()
-            # Iceberg writes paths as they are, without a URI's escapes.
-            return Snapshot(
-                {
-                    place_of(re.sub("^file:(//)?", "", file.file_path)): _values(
-                        table, file, columns
-                    )
-                    for file in files
-                },
-                columns,
-            )
+            tasks = {self._place(task.file.file_path): task for task in table.scan().plan_files()}
+            columns = schema.as_arrow()
+            files = {file: _values(table, task.file, columns) for file, task in tasks.items()}
+            others = {file.key for file in tasks if format_of(file.name) not in (PARQUET, None)}
+            return Snapshot(files, columns, IcebergFiles.of(table, tasks, others))
+
+
+def _properties() -> dict[str, str]:
+    """Return what tells pyiceberg of an object store other than Amazon's."""
+    endpoint = s3_endpoint()
+    return {"s3.endpoint": endpoint.url, "s3.region": endpoint.region} if endpoint else {}
+
+
+def _table_uuid(file: Place) -> bytes | None:
+    with file.open() as stream:
+        content = unpacked(stream, ".gz" if ".gz" in file.name else file.name)
+    found = re.search(rb'"table-uuid"\s*:\s*"(.*?)"', content)
+    return found[1] if found else None
 
 
 def _values(table: Any, file: Any, columns: pa.Schema) -> Values:

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.engine.base import Blocks
-from hor_spark.engine.block import NO_TIME, Block, present
+from hor_spark.engine.block import Block, present
 from hor_spark.engine.census import Label, labelled
 from hor_spark.engine.keys import column_keys
 from hor_spark.engine.records import Records, sums_by_key
 from hor_spark.model.spellings import as_flag
-from hor_spark.model.values import floats, is_missing, kind_of, numbers
+from hor_spark.model.values import floats, kind_of, numbers
 from hor_spark.stats.cells import Array
 from hor_spark.unbought.instrumented.timeline import DAY, Calendar
 
@@ -35,8 +35,7 @@ class VisitColumns:
         return [self.user, self.item, self.time]
 
     def __call__(self, chunk: pa.Table, block: Block) -> Block:
-        time, missing = numbers(chunk[self.time])
-        time = np.where(missing, 0, time).astype(np.int64)
+        time = numbers(chunk[self.time])[0]
         if kind_of(chunk[self.time].type) == "date":
             time = local = time * DAY
         else:
@@ -46,7 +45,7 @@ class VisitColumns:
             block,
             user=column_keys(chunk, [self.user]),
             unit=column_keys(chunk, [self.item]),
-            time=np.where(missing | is_missing(chunk[self.item]), NO_TIME, time),
+            time=time,
             period=(local // DAY).view(np.uint64),
         )
 
@@ -62,8 +61,7 @@ def store_calendar(blocks: Blocks, rows: int) -> Calendar:
 
 
 def _visits_by_hour(block: Block) -> Records:
-    timed = block.time != NO_TIME
-    (hour, rest), counts = np.divmod(present(block.time)[timed], _HOUR), block.counts[timed]
+    (hour, rest), counts = np.divmod(present(block.time), _HOUR), block.counts
     return hour.view(np.uint64), np.column_stack([counts, counts * (rest // _SECOND)])
 
 

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hor_spark.engine.block import BLOCK_ROWS, NO_TIME, Block, present
+from hor_spark.engine.block import BLOCK_ROWS, Block, present
+from hor_spark.engine.gaps import DAY
 from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.stats.cells import Array, divide
 
 FOLDS = 4
-DAY = 86_400_000_000  # microseconds
 LEAD_DAYS = 7
 # The kinds of a block's `reading`. Any marks beside "discounted" follow the first two.
 NOW, LATER, FIRST_MARK, USUAL = 0, 1, 2, -1
@@ -123,7 +123,7 @@ class Witnessing:
         return (uniform(present(block.user), self.seed, Purpose.WITNESS) * FOLDS).astype(np.int64)
 
     def _purchases(self, block: Block) -> Purchases:
-        own = block.take(np.flatnonzero(block.bought & (block.time != NO_TIME)))
+        own = block.take(np.flatnonzero(block.bought))
         marks = np.vstack([own.arm(2), *(self.marks(own) if self.marks else ())])
         return Purchases(present(own.unit), self._folds(own), present(own.time), marks, own.counts)
 
@@ -150,7 +150,7 @@ class Witnessing:
             item, time, fold = present(block.unit), present(block.time), self._folds(block)
             reading = np.full((2 + len(purchases.marks), len(block)), np.nan, dtype=np.float32)
             if timeline:
-                series = np.where(time == NO_TIME, -1, timeline.series(item, fold))
+                series = timeline.series(item, fold)
                 time = np.where(series < 0, 0, time)
                 marks = timeline.reading(series, time)
                 reading[NOW], reading[FIRST_MARK:USUAL] = marks[0], marks[1:]

@@ -180,7 +180,7 @@ def test_a_model_is_stored_scored_and_evaluated(options, tmp_path):
             "must vary inside the values of product",
         ),
         ({"price": BOUGHT.regular * (1 + BOUGHT.week)}, {"within": BOTH}, "must vary inside"),
-        ({"price": BOUGHT.arm}, {}, "cannot serve as a numeric treatment"),
+        ({"price": BOUGHT.arm}, {}, "holds 'control', which is not a number"),
         ({"price": BOUGHT.price.where(BOUGHT.y == 1)}, {}, "witnesses or an instrument"),
         ({"price": BOUGHT.off * BOUGHT.y}, {"effect": "slope"}, "probably filled with 0"),
         ({"y": BOUGHT.y - 0.5}, {}, "cannot be negative"),

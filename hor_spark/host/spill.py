@@ -1,0 +1,60 @@
+"""Keeping the parts of a table for later passes: the first in memory, and the others on disk."""
+
+import pickle
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hor_spark.host.scratch import scratch_folder
+
+T = TypeVar("T")
+Kept = Callable[[], T]  # gives the value back. Once nothing refers to it, its room is free again.
+Keeper = Callable[[Any], Kept[Any]]
+
+HELD_BYTES = 32 << 20
+
+
+def in_memory(value: T) -> Kept[T]:
+    """The `Keeper` for a table that fits in memory."""
+    return lambda: value
+
+
+@contextmanager
+def spilling() -> Iterator[Keeper]:
+    """Yield a `Keeper` that holds up to `HELD_BYTES`. What it keeps is good within this block."""
+    with ExitStack() as cleanup:
+        yield _Spill(cleanup).keep
+
+
+class _Spill:
+    def __init__(self, cleanup: ExitStack) -> None:
+        self._cleanup = cleanup
+        self._folder: Path | None = None
+        self._held, self._numbers, self._lock = 0, count(), threading.RLock()
+
+    def keep(self, value: T) -> Kept[T]:
+        content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+        with self._lock:
+            if self._held + len(content) <= HELD_BYTES:
+                self._count(len(content))
+                weakref.finalize(kept := partial(pickle.loads, content), self._count, -len(content))
+                return kept
+            self._folder = self._folder or self._cleanup.enter_context(scratch_folder())
+            file = self._folder / str(next(self._numbers))
+        file.write_bytes(content)
+        weakref.finalize(stored := partial(_load, file), file.unlink, missing_ok=True)
+        return stored
+
+    def _count(self, size: int) -> None:
+        with self._lock:
+            self._held += size
+
+
+def _load(file: Path) -> Any:
+    with file.open("rb") as stream:
+        return pickle.load(stream)
