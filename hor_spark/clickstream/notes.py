@@ -41,6 +41,8 @@ def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> I
             f"{funnel.paid_lines:,} paid lines as discounted "
             f"({funnel.discounted_lines / max(funnel.paid_lines, 1):.0%})."
         )
+    if unmatched := funnel.lines.removed.get("unmatched_refund"):
+        yield f"{unmatched:,} refunded lines match no purchase in the logs, and take nothing back."
     if still_open := funnel.visits.removed["still_open"]:
         yield (
             f"{still_open:,} visits from the last {options.order_hours:g} hours of the logs were "

@@ -9,33 +9,37 @@ from hor_spark.model.privacy import EMAIL
 
 _PERSON = (
     "user|customer|cust|client|member|visitor|shopper|buyer|household|patient|person|subscriber"
-    "|account|cookie|device|loyalty|contact|recipient|respondent|participant|employee|kunde[nr]?"
+    "|recipient|respondent|participant|employee|kunden?"
 )
-_ITS_ID = "pseudo_id|id|no|nr|num|number|key|code|name|uuid|guid|hash|ref|card|login|mail|email"
-_OWN_NAME = (
-    "e_?mail(_address)?|mail|(tele)?phone(_number)?|mobile_number|(first|last|full|sur)_?name|login"
-    "|ssn|iban|ip(_address)?|(street_)?address"
+_HAS_AN_ID = f"{_PERSON}|account|contact|cookie|device|loyalty|card|anonymous|distinct"
+_ID = "pseudo_id|id|no|nr|num|number|nummer|key|code|name|uuid|guid|hash|ref|card|login"
+# Names in lower case, with "_" between their words. A plural, such as "visitors", is a count.
+_NAMES_OF_IDS = rf"^({_PERSON}|uid|ssn)$|(^|_)(({_HAS_AN_ID})_?({_ID})|({_ID})_({_PERSON}))"
+_NAMES_OF_NUMBERS = re.compile(rf"{_NAMES_OF_IDS}(_[xy]|_hash)?$|^(tele)?phone(_number)?$")
+_NAMES_OF_TEXT = re.compile(
+    rf"{_NAMES_OF_IDS}(_|$)|^(name|id|mobile|login|ip|address)$|(^|_)(e_?mail(_address)?|iban"
+    r"|(tele)?phone(_number)?|(ip|street|billing|shipping)_address\d?"
+    r"|(first|last|full|sur|billing|shipping)_?name)$"
 )
-_NAMED_AS_PEOPLE = re.compile(rf"(^|_)(({_PERSON})s?_?({_ITS_ID})?|{_OWN_NAME})$")
-_PERSONAL_VALUE = rf"{EMAIL}|^\+\d[\d ()./-]{{7,}}$|^\d{{1,3}}(\.\d{{1,3}}){{3}}$"
+_PHONE_OR_IP = r"^\+\d[\d ()./-]{7,}$|^\d{2,3}(\.\d{1,3}){3}$"
+_IMAGE = r"@\dx\."  # as in banner@2x.png, which is no address
 _HASH = r"(?i)^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12,}$"
 _FEWEST_PEOPLE = 20  # with fewer values, a column "customer" rather holds kinds of customers
 
 
-def is_named_for_people(name: str, values: int) -> bool:
+def is_named_for_people(name: str, values: int, is_text: bool) -> bool:
     """Return whether a column with so many different values is, by its name, one of people."""
     words = re.sub(r"[\W_]+", "_", re.sub("([a-z])([A-Z])", r"\1_\2", name)).lower().strip("_")
-    found = _NAMED_AS_PEOPLE.search(words)
-    # "orders_per_customer" is a measurement, and "billing_email" is not.
-    is_measure = bool(re.search(r"(^|_)(per|of|as|since|n|num)_", words))
-    return bool(found) and not is_measure and values >= _FEWEST_PEOPLE
+    names = _NAMES_OF_TEXT if is_text else _NAMES_OF_NUMBERS
+    return values >= _FEWEST_PEOPLE and bool(names.search(words))
 
 
 def holds_personal_values(values: pa.ChunkedArray) -> bool:
     """Return whether categories hold e-mail addresses, or mostly phone numbers or IP addresses."""
-    if pc.any(pc.match_substring_regex(values, EMAIL)).as_py():
+    is_address = pc.and_not(*(pc.match_substring_regex(values, own) for own in (EMAIL, _IMAGE)))
+    if pc.any(is_address).as_py():
         return True
-    return len(values) >= _FEWEST_PEOPLE and _mostly(values, _PERSONAL_VALUE)
+    return len(values) >= _FEWEST_PEOPLE and _mostly(values, _PHONE_OR_IP)
 
 
 def looks_hashed(values: pa.ChunkedArray) -> bool:

@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hor_spark.model.privacy import EMAIL, pattern_of, shareable_word
+from hor_spark.model.privacy import pattern_of, shareable_word
 from hor_spark.model.records import optional, stored_as
 
 FUNNEL_KEY = "audit"  # under which all of those store it
@@ -54,14 +54,12 @@ class PoorJoin:
         )
 
     def shareable(self) -> "PoorJoin":
-        """Return the same with the patterns of its ids. Only a side table's products stay."""
+        """Return the same with the patterns of its ids. In a wrong mapping any may be people's."""
 
         def masked(example: str) -> str:
-            if self.table in ("orders", "users"):
-                pair = re.fullmatch("user '(.*)' with product '(.*)'", example, re.DOTALL)
-                ids = map(pattern_of, pair.groups() if pair else [example])
-                return ("user '{}' with product '{}'" if pair else "{}").format(*ids)
-            return re.sub(EMAIL, lambda address: pattern_of(address[0]), example)
+            pair = re.fullmatch("user '(.*)' with product '(.*)'", example, re.DOTALL)
+            ids = map(pattern_of, pair.groups() if pair else [example])
+            return ("user '{}' with product '{}'" if pair else "{}").format(*ids)
 
         return replace(self, own=masked(self.own), in_views=self.in_views and masked(self.in_views))
 

@@ -118,7 +118,8 @@ class OnSpark:
         return self.view(reader.parquet(*(folder.pattern for folder in folders)))
 
     def schema(self, rows: Rows) -> pa.Schema:
-        return frames.arrow_schema(self.frame(rows))
+        with _without_error_log():
+            return frames.arrow_schema(self.frame(rows))
 
     def fetch(self, rows: Rows) -> list[tuple[Any, ...]]:
         return [tuple(row) for row in self.frame(rows).collect()]
@@ -214,6 +215,23 @@ class _Files(SparkFiles):
 
     def key_of(self, tag: Any) -> str:
         return unquote(urlsplit(tag).path)
+
+
+@contextmanager
+def _without_error_log() -> Iterator[None]:
+    """Spark 4 logs a stack for each unknown name, though we may only ask if a field exists."""
+
+    def never(record: object) -> bool:
+        return False
+
+    with ExitStack() as cleanup:
+        with suppress(ImportError):
+            from pyspark.logger import PySparkLogger
+
+            logger = PySparkLogger.getLogger("SQLQueryContextLogger")
+            logger.addFilter(never)
+            cleanup.callback(logger.removeFilter, never)
+        yield
 
 
 @contextmanager

@@ -185,10 +185,10 @@ def write_model(path: PathLike, text: str) -> None:
         head = file.read(4_096) if file.is_file() else b""
         if head and b'"model_id"' not in head:
             raise InputError(f"{file} exists and is no model, so it is not overwritten.")
-        if file.is_hadoops:
-            file.replace(text)
-        else:
+        if file.is_local:  # where no claim on a folder clears the drafts of killed runs
             with replacing_file(file) as draft:
                 draft.write_bytes(text.encode())
+        else:
+            file.replace(text)
     except OSError as error:
         raise InputError(f"{place} cannot be written: {error}.") from None

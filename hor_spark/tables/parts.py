@@ -174,7 +174,8 @@ def to_be_typed(
     return {
         own.name: uses[own.name]
         for own in table
-        if own.name in uses and is_text_type(own.type)
+        if own.name in uses
+        if is_text_type(own.type.value_type if pa.types.is_dictionary(own.type) else own.type)
         if is_text or own.name in folders or uses[own.name].needs_a_type
     }
 

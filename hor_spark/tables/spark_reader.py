@@ -125,7 +125,8 @@ class SparkFiles:
         if layout.on_spark is None and part.size > _MOST_WHOLE:
             raise InputError(
                 f"One task must take {file} whole, and so it may have {_MOST_WHOLE >> 20:,} MB. "
-                "Split it, or save it as Parquet or as UTF-8 CSV with its header on top."
+                "Split it, or save it as Parquet or as UTF-8 CSV with its header on top and no "
+                "totals or footer."
             )
         return layout
 

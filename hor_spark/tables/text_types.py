@@ -39,7 +39,9 @@ class Clues:
     date_format: str | None = None
     point_is_likely: bool = True  # not so between semicolons, where 1.234 may be a thousand
     reads_durations: bool = True  # a visit table has no such type
-    for_codes: str = "If the column holds codes, give it as text in Parquet, or as a category."
+    for_codes: str = (
+        "If the column holds codes, give it as a category or as text in Parquet, or leave it out."
+    )
 
 
 def choose(survey: Survey, column: str, use: Use, clues: Clues) -> Spelling | None:
@@ -106,7 +108,7 @@ def _spelling(survey: Survey, holds: str, clues: Clues) -> Spelling | None:
     if PERCENT in fit.currencies and fit.has_wholes:
         raise InputError(
             f"{holds} percentages, and numbers from 1 up without that sign, among "
-            f"{listing(sorted(survey.examples), 4)}. Write all one way."
+            f"{listing(sorted(survey.examples | survey.typed_cells), 4)}. Write all one way."
         )
     dtypes = [dtype for dtype in TYPES[name] if dtype not in fit.unfit_types]
     if fit.is_lossy or not dtypes or (survey.is_padded and fit.needs_reading):

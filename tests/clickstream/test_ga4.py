@@ -166,3 +166,42 @@ def test_fields_that_are_always_null(engine, tmp_path):
     events = shop(([line(coupon=None)], [line(coupon=None)]), ([line(coupon=None)], []))
     (tmp_path / "events.json").write_text("\n".join(map(json.dumps, events)))
     assert logs.visits_on(engine, tmp_path / "events.json", "ga4").bought.tolist() == [1, 0]
+
+
+def test_refunds_that_fire_twice_or_say_little(engine, tmp_path, caplog):
+    two = line(quantity=2, item_name="Green tea")
+    events = shop(*[([two], [two])] * 4)
+    events += [ga4.event(0, "refund", at, [line()]) for at in (900, 960)]
+    events += [ga4.event(1, "refund", 900, [{"item_name": "Green tea"}])]
+    for refund, order in zip(events[-3:], ("T0", "T0", "T1"), strict=True):
+        refund["ecommerce"] = {"transaction_id": order}
+    events += [ga4.event(user, "refund", 900, [two]) for user in (2, 900)]  # without an order
+    assert visits_of(events, engine, tmp_path).quantity.fillna(0).tolist() == [1, 0, 0, 2]
+    assert "1 refunded lines match no purchase" in caplog.text
+
+
+def priced_store(factors, coupons):
+    """Each product's views show its price times a factor, and a line is sold for each coupon."""
+    return shop(
+        *(
+            [[line(round(own * (10.0 + n), 2), item_id=f"p{n}")] for own in (factor, 1 - off)]
+            for n, factor in enumerate(factors)
+            for off in coupons
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("factors", "named"), [([1.2] * 7 + [1] * 3, "1.2"), ([1.19] * 6 + [1.07] * 4, "1.19 or 1.07")]
+)
+def test_several_rates_of_vat_are_named(tmp_path, factors, named):
+    with pytest.raises(InputError, match=f"show {named} times .* without the tax"):
+        visits_of(priced_store(factors, [0, 0, 0, 0.1]), "local", tmp_path)
+
+
+def test_coupons_on_every_line_are_no_vat(tmp_path):
+    events = priced_store([1] * 10, [0.1, 0.2, 0.3])
+    views = [
+        ga4.event(500 + n, "view_item", 1, [line(10.0 + n, item_id=f"p{n}")]) for n in range(10)
+    ]
+    assert visits_of(events + views, "local", tmp_path).discounted.sum() == 30

@@ -30,12 +30,22 @@ def elasticity(data, **options):
         ("price", -3, "a price of 0 or less"),
     ],
 )
-def test_rows_are_left_out_and_counted(engine, column, value, reason):
+def test_rows_are_left_out_and_counted(column, value, reason):
     spoiled = SALES.assign(**{column: SALES[column].mask(IS_SPOILED, value)})
-    model, clean = elasticity(spoiled, engine=engine), SALES[~IS_SPOILED]
+    model, clean = elasticity(spoiled), SALES[~IS_SPOILED]
     assert found(model) == found(elasticity(clean))
     assert model.summary()["left_out"] == {reason: 120}
-    assert model.evaluate(spoiled, engine=engine)["segments"] == model.evaluate(clean)["segments"]
+    assert model.evaluate(spoiled)["segments"] == model.evaluate(clean)["segments"]
+
+
+def test_both_engines_leave_out_the_same_rows(engine):
+    kind = SALES.index % 25
+    product = SALES["product"].mask(kind == 0, None).mask(kind == 1, " N/A")
+    spoiled = SALES.assign(product=product, price=SALES.price.mask(kind == 2, 0))
+    options = {"effect": "elasticity", "within": "product", "max_depth": 0}
+    model = fitted(spoiled, "price", engine=engine, **options)
+    assert found(model) == found(fitted(SALES[kind > 2], "price", **options))
+    assert model.summary()["left_out"] == {"a price of 0 or less": 120, "no product": 240}
 
 
 def test_weeks_without_sales_may_all_lack_a_price():
@@ -60,12 +70,12 @@ def test_an_amount_beyond_all_reason_is_named(engine, role):
         fitted(frame, "mailed", engine=engine, **amounts | {role: 1e300})
 
 
-@pytest.mark.parametrize("placeholder", [(9999, 12, 31), (1, 1, 1), (1900, 1, 1), None])
-def test_placeholder_times_are_left_out(engine, placeholder):
+def test_placeholder_times_are_left_out(engine):
     variant = stores.Variant(visits=20_000, products=40, users=900, ratio=1.8)
     table = stores.draw(variant, np.random.default_rng(0)).table
     is_spoiled = np.arange(len(table)) % 100 == 0
-    moment = pa.scalar(placeholder and datetime.datetime(*placeholder), pa.timestamp("us"))
+    placeholders = [datetime.datetime(*day) for day in ((9999, 12, 31), (1, 1, 1), (1900, 1, 1))]
+    moment = pa.array([*placeholders, None], "timestamp[us]").take(np.arange(len(table)) // 100 % 4)
     times = pa.compute.if_else(is_spoiled, moment, table["time"].cast(pa.timestamp("us")))
     spoiled = table.set_column(table.column_names.index("time"), "time", times)
     tree = RobustHORTree(**stores.ROLES | stores.WITNESS, max_depth=0)

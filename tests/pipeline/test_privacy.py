@@ -60,6 +60,11 @@ FAULTS = {
         lambda own: own.assign(item=own.item.mask(own.index == 1_400, "a|b")),
         {},
     ),
+    "users as products": (
+        "views",
+        lambda own: own,
+        {"items": {"path": "users.csv", "item": "user"}},
+    ),
     "an id as a feature": ("views", lambda own: own, with_features(login="login")),
     "the key as a feature": ("views", lambda own: own, with_features(who="user")),
 }
@@ -84,7 +89,7 @@ def test_no_shared_file_of_a_run_holds_an_id(tmp_path, monkeypatch, fault, kind,
     tables, (name, change, more) = store(IDS[kind]), FAULTS[fault]
     for own, table in (tables | {name: change(tables[name])}).items():
         (tmp_path / f"{own}.csv").write_text(table.to_csv(index=False).replace("|", ","))
-    pipeline = PIPELINE | {key: value for key, value in more.items() if key == "users"}
+    pipeline = PIPELINE | {key: value for key, value in more.items() if key in ("users", "items")}
     with suppress(InputError):
         run(
             pipeline,
@@ -126,6 +131,7 @@ def test_a_visit_table_that_was_stored_with_ids_passes_none_on(tmp_path):
         ("c7", "secret{}@example.org", ["x", "c7"]),
         ("CustomerID", "secret-{}", ["x", "CustomerID"]),
         ("who", "secret {}", "all"),
+        *((name, "secret {}", ["x", name]) for name in ("Billing Name", "uid", "num_client")),
         ("c7", "+49 151 7357{:04}", ["x", "c7"]),
     ],
 )
@@ -140,6 +146,12 @@ def test_a_column_of_people_is_no_feature(engine, name, written, features):
 @pytest.mark.parametrize("name", ["store_id", "city", "orders_per_customer", "customer_type"])
 def test_other_columns_with_many_values_are(name):
     table = pa.table(two_groups([f"v{n // 80}" for n in range(4_000)]).rename(columns={"x": name}))
+    assert HORTree(treatment="t", outcome="y", features="all").fit(table).summary()["splits"]
+
+
+@pytest.mark.parametrize("name", ["days_last_login", "age_patient", "visitors", "clicks_email"])
+def test_measurements_of_people_are_features(name):
+    table = two_groups(np.arange(4_000) // 20).rename(columns={"x": name})
     assert HORTree(treatment="t", outcome="y", features="all").fit(table).summary()["splits"]
 
 

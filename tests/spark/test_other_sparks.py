@@ -43,7 +43,8 @@ def test_input_output_and_model_go_through_viewfs(cli, spark, mounted):
     assert sorted(scores.hor_segment) == sorted(expected.transform(frame).hor_segment)
     expected.save(f"{uri}/saved.json")
     assert load(f"{uri}/saved.json").model_id == expected.model_id
-    assert "not a run folder" in cli("fit", f"{uri}/rows", *FLAGS, "--output", f"{uri}/rows")[2]
+    assert "not a run folder" in cli("fit", f"{uri}/rows", *FLAGS, "--output", f"{uri}/scores")[2]
+    assert "within the input" in cli("fit", f"{uri}/rows", *FLAGS, "--output", f"{uri}/rows")[2]
     assert "Did you mean 'rows'" in cli("fit", f"{uri}/row", *FLAGS)[2]
     status, _, err = cli("show", "nothing://key:hunter2@bucket/model")
     assert status == 2 and "nothing://bucket/model" in err and "hunter2" not in err

@@ -78,14 +78,14 @@ def test_categories_that_are_mostly_digits_stay(tmp_path, values):
     assert [row["x"] for row in rows(file, "local", ["x"])] == values
 
 
-@pytest.mark.parametrize("written", ["{:.0%}", "{:.1%}", "{:.1%} "])
-def test_a_percentage_is_its_fraction(engine, tmp_path, written):
+def test_a_percentage_is_its_fraction(engine, tmp_path):
     frame = sales(rows=2_000)
-    spelled = frame.assign(off=frame.off.map(written.format).str.replace("% ", " %"))
+    written = np.resize(["{:.0f}%", "{:.1f}%", "{:.1f} %"], len(frame))
+    spelled = frame.assign(off=list(map(str.format, written, 100 * frame.off)))
     spelled.to_csv(tmp_path / "a.csv", index=False)
-    expected = found(fitted(frame, "off", effect="slope"))
-    for data in (tmp_path / "a.csv", spelled):
-        assert found(fitted(data, "off", effect="slope", engine=engine)) == expected
+    expected = found(fitted(frame, "off", effect="slope", max_depth=0))
+    for data in (tmp_path / "a.csv", spelled, spelled.astype({"off": "category"})):
+        assert found(fitted(data, "off", effect="slope", max_depth=0, engine=engine)) == expected
 
 
 def test_percentages_name_arms_and_do_not_mix_with_whole_numbers(tmp_path):

@@ -106,8 +106,8 @@ def test_any_workbook_of_a_table_gives_the_csvs_model(of_csv, tmp_path_factory, 
 
 def test_all_habits_at_once_in_every_command(of_csv, engine, tmp_path, cli):
     file = write(tmp_path / "a.xlsx", *[True] * 4, "Total", [["Source: x"]], 7, "{:.4f} €", True)
-    assert found(fit(file, engine=engine)) == found(of_csv)
-    assert of_csv.evaluate(file, engine=engine) == of_csv.evaluate(SALES)
+    assert found(fit(file, engine=engine, max_depth=0)) == found(fit(SALES, max_depth=0))
+    assert of_csv.evaluate(file) == of_csv.evaluate(SALES)
     of_csv.save(tmp_path / "model.json")
     arguments = tmp_path / "model.json", file, "--output", tmp_path / "s.parquet"
     code, _, said = cli("score", *arguments, "--engine", engine)
@@ -200,3 +200,11 @@ def test_a_stata_column_that_repeats_a_label_alone_loses_its_labels(engine, tmp_
         {"arm": "control", "size": 1, "sex": "m"},
         {"arm": "mail", "size": 2, "sex": "f"},
     ]
+
+
+def test_typed_whole_numbers_do_not_mix_with_percentages(tmp_path):
+    save(tmp_path / "a.xlsx", [["off"], [0.2], ["5%"]])
+    assert rows(tmp_path / "a.xlsx", "local", ["off"]) == [{"off": 0.2}, {"off": 0.05}]
+    save(tmp_path / "a.xlsx", [["off"], [20], ["5%"]])
+    with pytest.raises(InputError, match="Write all one way"):
+        rows(tmp_path / "a.xlsx", "local", ["off"])

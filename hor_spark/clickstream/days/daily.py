@@ -17,6 +17,7 @@ _TASK_VIEWS, _SLICES_PER_TASK = 500_000, 3
 _SEPARATOR = literal("\x1f")
 _OF_A_LINE = (
     "_variant",
+    "_item_name",
     "order_id",
     "original_price",
     "final_price",

@@ -210,6 +210,7 @@ def _lines(read: Reader, orders: Orders) -> Columns:
         # A line without a quantity has one unit, and such a refund takes back all.
         quantity = quantity.otherwise(f"if({refund.value}, NULL, 1e0)")
     return _event(read, orders) | {
+        "_item_name": read.id(orders.item_name),
         "order_id": read.id(orders.order),
         "original_price": read.price(orders.original_price),
         "final_price": read.price(orders.final_price),

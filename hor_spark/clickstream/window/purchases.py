@@ -5,14 +5,18 @@ from hor_spark.clickstream.window.stitching import SESSION, VISIT
 from hor_spark.options import SessionOptions
 from hor_spark.sql.text import SO_FAR, Rows, Sql, literal, ranked, rounded
 
-_OF_A_LINE = "user_id, item_id, _variant, _time, _day, order_id, final_price, unit_cost"
+_OF_A_LINE = "user_id, item_id, _item_name, _variant, _time, _day, order_id, final_price, unit_cost"
 _OF_A_LINE += ", free, copies, viewed, channel"
 
 
 def without_resent(lines: Rows) -> Rows:
-    """Return the lines, of which those that repeat an order's product later are duplicates."""
+    """Return the lines, of which those that repeat an order's product later are duplicates.
+
+    A second refund is one too, unless it comes a day later and so takes back more.
+    """
     first = "min(_time) OVER (PARTITION BY user_id, item_id, _variant, order_id, _fate)"
-    is_resent = f"_fate IS NULL AND order_id IS NOT NULL AND _time > {first}"
+    repeats = f"(_fate IS NULL OR _fate = 'refund' AND _time < {first} + {times.DAY})"
+    is_resent = f"{repeats} AND order_id IS NOT NULL AND _time > {first}"
     return f"""(
         SELECT {_OF_A_LINE}, quantity, original_price, if({is_resent}, 'duplicate', _fate) AS _fate
         FROM {lines})"""
@@ -22,22 +26,40 @@ def without_refunded(lines: Rows) -> Rows:
     """Return the lines, less the units that their orders' refunds took back.
 
     A refund without a product takes back the whole order, and one without a quantity all units.
-    Where a product has several lines, those of the refund's own variant come first.
+    One without an order is of its user's last purchase of the product. Where a product has several
+    lines, those of the refund's own variant come first.
     """
-    is_refund, of_product = "_fate = 'refund'", "PARTITION BY order_id, item_id"
+    is_refund, is_bought = "_fate = 'refund'", "_fate IS NULL"
+    own_order = "coalesce(order_id, user_id || ' ' || CAST(_time AS STRING))"
+    so_far = f"PARTITION BY user_id, item_id ORDER BY _time, _fate NULLS FIRST {SO_FAR}"
+    last_order = f"$last_known(if({is_bought}, {own_order}, NULL)) OVER ({so_far})"
+    ordered = f"""(
+        SELECT *, if({is_refund} AND order_id IS NULL, coalesce({last_order}, {own_order}),
+            {own_order}) AS _order
+        FROM {lines})"""
+    of_that_name = f"max(if({is_bought}, item_id, NULL)) OVER (PARTITION BY _order, _item_name)"
+    named = f"""(
+        SELECT *, if({is_refund} AND item_id = _item_name, coalesce({of_that_name}, item_id),
+            item_id) AS _product
+        FROM {ordered})"""
+    of_order, of_product = "PARTITION BY _order", "PARTITION BY _order, _product"
     units = f"if({is_refund}, coalesce(abs(quantity), 1e30), 0e0)"
     marked = f"""(
-        SELECT *, if(_fate IS NULL, coalesce(quantity, 1e0), 0e0) AS _units,
+        SELECT *, if({is_bought}, coalesce(quantity, 1e0), 0e0) AS _units,
             sum({units}) OVER ({of_product}) AS _returned,
             sum({units}) OVER ({of_product}, _variant) AS _of_variant,
-            bool_or({is_refund} AND item_id IS NULL) OVER (PARTITION BY order_id) AS _is_undone
-        FROM {lines})"""
+            bool_or({is_refund} AND item_id IS NULL) OVER ({of_order}) AS _is_undone,
+            if(item_id IS NULL, bool_or({is_bought}) OVER ({of_order}),
+                bool_or({is_bought}) OVER ({of_product})) AS _was_bought
+        FROM {named})"""
     in_turn = f"{of_product} ORDER BY _of_variant DESC, final_price, _time, _units {SO_FAR}"
     kept = f"if(_is_undone, 0e0, least(_units, sum(_units) OVER ({in_turn}) - _returned))"
-    is_touched = "order_id IS NOT NULL AND _fate IS NULL AND (_is_undone OR _returned > 0)"
+    is_touched = f"{is_bought} AND (_is_undone OR _returned > 0)"
     return f"""(
         SELECT {_OF_A_LINE}, original_price, if({is_touched}, _kept, quantity) AS quantity,
-            if({is_touched} AND _kept <= 0, 'refunded', _fate) AS _fate
+            CASE WHEN {is_touched} AND _kept <= 0 THEN 'refunded'
+                WHEN {is_refund} AND NOT _was_bought THEN 'unmatched_refund'
+                ELSE _fate END AS _fate
         FROM (SELECT *, {kept} AS _kept FROM {marked}))"""
 
 

@@ -4,12 +4,15 @@ It is the commonest or the highest of the prices that its views and its order li
 such as pack sizes, each have their own.
 """
 
+from collections import Counter
+
 from hor_spark.errors import InputError
 from hor_spark.sql.database import Database
 from hor_spark.sql.text import Rows, Sql, ranked
 
 _FEWEST_LINES = 10  # from which prices that no view showed are no chance
-_MOSTLY = 0.9
+_SEVERAL_LINES, _NEARLY_ALL = 3, 0.9
+_LEAST_WITHOUT_TAX = 0.78  # of a price with it, where only the orders include it
 _CENT = "1.1e-2"  # prices that were rounded apart may differ by this
 
 
@@ -77,20 +80,47 @@ def _regular(rule: str) -> Sql:
 def require_alike(database: Database, counted: Rows) -> None:
     """Stop if the views' prices are a multiple of the lines', as when only those include VAT.
 
-    Every line would look discounted, or none would. A real sale shows in the views too.
+    Every line would look discounted, or none would. A product is `_shifted` if none of its lines
+    has a price that its views show, which a real sale does. Coupons leave some lines at the full
+    price, or spread them over several. A tax puts most at one price, by one or two factors.
     """
-    viewed = f"(SELECT item_id, _price AS _seen, _shown FROM {counted} WHERE _shown > 0)"
-    ((lines, unseen, factor),) = database.fetch(f"""(
-        SELECT sum(_sold), sum(if(_is_seen, 0, _sold)), median(if(_is_seen, NULL, _usual / _price))
-        FROM (
-            SELECT _sold, _price, bool_or(abs(_seen - _price) <= {_CENT}) AS _is_seen,
-                (max({ranked(seen="v._shown", price="_seen")})).price AS _usual
-            FROM (SELECT * FROM {counted} WHERE _sold > 0) l JOIN {viewed} v USING (item_id)
-            GROUP BY item_id, _kind, _price, _sold))""")
-    if (lines or 0) >= _FEWEST_LINES and unseen >= _MOSTLY * lines:
-        raise InputError(
-            f"{unseen:,} of {lines:,} order lines have a price that no view of their product "
-            f"shows. The views' prices are typically {factor:.3g} times the orders', as when only "
-            "one log includes VAT, so discounts cannot be told. If that is so, state the exact "
-            f"factor in a pipeline file, as in tax_factor = {factor:.3g} under [views]."
+    viewed = f"""(
+        SELECT item_id, _kind AS _viewed_kind, _price AS _seen, _shown FROM {counted}
+        WHERE _shown > 0)"""
+    by_price = f"""(
+        SELECT item_id, _kind, _price, _sold, bool_or(abs(_seen - _price) <= {_CENT}) AS _is_seen,
+            (max({ranked(seen="v._shown", price="_seen")})).price AS _usual
+        FROM (SELECT * FROM {counted} WHERE _sold > 0) l JOIN {viewed} v USING (item_id)
+        WHERE _kind = _viewed_kind OR _kind = '' OR _viewed_kind = ''
+        GROUP BY item_id, _kind, _price, _sold)"""
+    by_product = f"""(
+        SELECT sum(_sold) AS _lines, NOT bool_or(_is_seen) AS _shifted,
+            round(least(max(_usual) / max(_price), 1e3), 2) AS _factor,
+            (max({ranked(price="_price", sold="_sold")})).sold AS _at_the_top
+        FROM {by_price} GROUP BY item_id, _kind)"""
+    groups = database.fetch(f"""(
+        SELECT _shifted, _lines >= {_SEVERAL_LINES}, if(_shifted, _factor, 1e0), sum(_lines),
+            sum(_at_the_top)
+        FROM {by_product} GROUP BY 1, 2, 3)""")
+    # A product with a line or two is often shifted by chance, unless nearly all products are.
+    if sum(group[3] for group in groups if group[0]) < _NEARLY_ALL * sum(g[3] for g in groups):
+        groups = [group for group in groups if group[1]]
+    lines, by_factor = sum(group[3] for group in groups), Counter[float]()
+    for is_shifted, _, factor, _, at_the_top in groups:
+        if is_shifted and (factor > 1.01 or _LEAST_WITHOUT_TAX <= factor < 0.99 or factor < 0.02):
+            by_factor[factor] += at_the_top
+    rates = [(factor, count) for factor, count in by_factor.most_common(2) if 10 * count >= lines]
+    if lines < _FEWEST_LINES or 2 * (shifted := sum(count for _, count in rates)) <= lines:
+        return
+    factors = " or ".join(f"{factor:g}" for factor, _ in rates)
+    is_one_rate = 10 * by_factor.total() < 11 * rates[0][1] and all(own[0] for own in groups)
+    raise InputError(
+        f"On {shifted:,} of {lines:,} order lines, the product's views show {factors} times the "
+        "price paid and never that price, as when only one log includes VAT. So discounts cannot "
+        "be told. "
+        + (
+            f"State the factor in a pipeline file, as in tax_factor = {factors} under [views]."
+            if is_one_rate
+            else "Map the views' price without the tax, or map original_price under [orders]."
         )
+    )

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from hor_spark.tables.formats.sheets import Unsaved
 from hor_spark.tables.request import Use
 from hor_spark.tables.strays import StrayTextError
-from hor_spark.tables.survey import Survey
+from hor_spark.tables.survey import NUMBERS, Survey
 from hor_spark.tables.text_types import Clues, choose, converted
 
 _EXACT = 2**53  # a double holds all whole numbers below this
@@ -83,6 +83,9 @@ def _with_text(
     use = Use.VALUE if use == Use.MAPPED else use
     survey = Survey.of(texts, use)
     survey.typed_cells = set(map(as_text, pc.unique(typed.drop_null())[:100].to_pylist()))
+    if pa.types.is_integer(typed.type) or pa.types.is_floating(typed.type):
+        for mark in NUMBERS:  # beside the text "10%", a typed 15 may mean 15% too
+            survey.fits[mark].has_wholes |= (pc.max(pc.abs(typed)).as_py() or 0) > 1
     try:
         chosen = choose(survey, name, use, clues)
     except StrayTextError:  # whether it is one, only the whole column tells

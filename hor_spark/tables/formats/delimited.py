@@ -57,7 +57,7 @@ class Csv(Format):
                 first = table[:1]
             if remarks is None:
                 yield table, layout
-            elif place and may_have_totals(pa.concat_tables([first, table])):
+            elif place and may_have_totals(pa.concat_tables([first, table]), False):
                 raise HasTotalsError
             else:
                 table, more = (table, {}) if place else _without_totals(table, name)
@@ -130,11 +130,11 @@ def _without_footer(body: bytes, header: Header, name: str) -> tuple[bytes, dict
     rows, sizes = _last_rows(body, header.separator)
     if (start := footer_start(rows)) is None:
         return body, {}
-    return body[: -sizes[start]], footer_remark(name, rows[start])
+    return body[: -sizes[start]], footer_remark(name, rows[start:])
 
 
 def _without_totals(table: pa.Table, name: str) -> tuple[pa.Table, dict[str, str]]:
-    if not (is_total := total_rows(table)).any():
+    if not (is_total := total_rows(table, name)).any():
         return table, {}
     return table.filter(~is_total), totals_remark(name, table.filter(is_total))
 
@@ -155,7 +155,7 @@ def _remarks_on_end(end: bytes, header: Header, name: str, is_whole: bool) -> di
     first = [] if is_whole and len(rows) < LAST_ROWS // 2 else header.rows[bool(header.start) :][:1]
     cells = [(row + [""] * width)[:width] for row in (*first, *rows) if any(row)]
     columns = [pa.array([row[n] or None for row in cells], pa.string()) for n in range(width)]
-    if not may_have_totals(pa.table(columns, header.names)):
+    if not may_have_totals(pa.table(columns, header.names), is_whole):
         return on_footer
     if is_whole:
         return _to_the_end(end, header, name, header.above + bool(header.start))[1]

@@ -1,6 +1,7 @@
 """Excel workbooks: which sheet holds the table, and which of its cells are the table's rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, BinaryIO
 
 import pyarrow as pa
@@ -20,12 +21,11 @@ from hor_spark.tables.text_types import Clues
 
 
 @dataclass(frozen=True)
-class _Rows:
-    """The table in a sheet."""
-
+class _SheetTable:
     title: str
-    names: list[str]
-    cells: dict[int, list[Any]]  # by the row's number, as the sheet shows it
+    where: str  # the file and the sheet, for messages
+    columns: dict[str, list[Any]]  # of cells
+    row_numbers: list[int]  # as the sheet shows them
     remarks: dict[str, str]
 
 
@@ -33,38 +33,46 @@ class Excel(ReadWhole):
     name, endings, is_text = "workbook", (".xlsx", ".xlsm", ".xls"), True
 
     def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
-        rows = self._rows(stream, name, request)
-        where = f"{name} (sheet {rows.title!r})"
-        by_column = {n: [row[i] for row in rows.cells.values()] for i, n in enumerate(rows.names)}
-        _require_values(where, rows, request)
-        texts = {cell for cells in by_column.values() for cell in cells if isinstance(cell, str)}
+        sheet = self._table(stream, name, request)
+        _require_values(sheet, request)
+        texts = {cell for cells in sheet.columns.values() for cell in cells if type(cell) is str}
         mark = request.options.decimal or decimal_mark(pa.array(texts, pa.string()))
-        clues = Clues(where, mark, request.options.date_format)
-        columns = {
-            own: column_of(
-                [None if type(c) is Unsaved else c for c in by_column[own]], own, use, clues
-            )
-            for own, use in request.every_use(rows.names).items()
-        }
+        clues, columns = Clues(sheet.where, mark, request.options.date_format), {}
+        for column, use in request.every_use(list(sheet.columns)).items():
+            cells = [None if type(cell) is Unsaved else cell for cell in sheet.columns[column]]
+            columns[column] = column_of(cells, column, use, clues)
         table, layout = with_layout(pa.table(columns))
-        return table, Layout(layout.schema, layout.void, decimal=mark, remarks=rows.remarks)
+        return table, replace(layout, decimal=mark, remarks=sheet.remarks)
 
     def place_of(self, file: Place, request: Request, column: str, value: str) -> str | None:
         with file.open() as stream:
-            rows = self._rows(stream, str(file), request)
-        if column not in (names := respelled(rows.names, [column])):
-            return None
-        place = names.index(column)
-        found = (number for number, row in rows.cells.items() if as_text(row[place]) == value)
-        return next((f"sheet {rows.title!r}, row {number}" for number in found), None)
+            sheet = self._table(stream, str(file), request)
+        names = respelled(list(sheet.columns), [column])
+        cells = dict(zip(names, sheet.columns.values(), strict=True)).get(column, [])
+        for number, cell in zip(sheet.row_numbers, cells, strict=False):
+            if as_text(cell) == value:
+                return f"sheet {sheet.title!r}, row {number}"
+        return None
 
-    def _rows(self, stream: BinaryIO, name: str, request: Request) -> _Rows:
+    def _table(self, stream: BinaryIO, name: str, request: Request) -> _SheetTable:
         with self.asking_its_library(name):
             sheet, remarks = _chosen(sheets_of(stream.read()), name, request)
             grid, merged = sheet.whole()
-        return _table_in(
-            grid, merged, sheet.title, f"{name} (sheet {sheet.title!r})", request, remarks
-        )
+        where = f"{name} (sheet {sheet.title!r})"
+        grid, texts = _trimmed(grid)
+        # Text is filled downwards only, so that a title across the table looks like no full row.
+        for area in merged:
+            _fill(texts, Merged(area.rows, area.columns[:1]))
+        header = header_of_sheet(texts, where, request)
+        if header.above:
+            remarks["title"] = f"The header of {where} is in row {header.above + 1}."
+        places = _above_the_footer(texts, header, where, remarks)
+        names = header.names[: _width(header, [texts[place] for place in places], where)]
+        places = _without_totals(grid, texts, places, names, where, remarks)
+        for area in merged:
+            _fill(grid, area)
+        columns = {own: [grid[place][n] for place in places] for n, own in enumerate(names)}
+        return _SheetTable(sheet.title, where, columns, [place + 1 for place in places], remarks)
 
 
 def _chosen(sheets: list[Sheet], name: str, request: Request) -> tuple[Sheet, dict[str, str]]:
@@ -93,50 +101,37 @@ def _chosen(sheets: list[Sheet], name: str, request: Request) -> tuple[Sheet, di
     return visible[0], {"sheet": f"{remark} The option sheet names another."} if others else {}
 
 
-def _table_in(
+def _above_the_footer(
+    texts: list[list[str]], header: Header, where: str, remarks: dict[str, str]
+) -> list[int]:
+    """Return the places of the filled rows below the header. A footer gets a remark."""
+    places = range(header.start, len(texts))
+    last_rows = [texts[place] for place in places[-LAST_ROWS:]]
+    if (footer := footer_start(last_rows)) is not None:
+        places = places[: footer - len(last_rows)]
+        remarks |= footer_remark(where, last_rows[footer:])
+    repeated_header = texts[header.above] if header.start > header.above else None
+    return [place for place in places if any(texts[place]) and texts[place] != repeated_header]
+
+
+def _without_totals(
     grid: Grid,
-    merged: list[Merged],
-    title: str,
+    texts: list[list[str]],
+    places: list[int],
+    names: list[str],
     where: str,
-    request: Request,
     remarks: dict[str, str],
-) -> _Rows:
-    grid, texts = _trimmed(grid)
-    # A title or a note that is merged across the table must not look like a full row.
-    for rows, columns in merged:
-        _fill(texts, Merged(rows, columns[:1]))
-    header = header_of_sheet(texts, where, request)
-    if header.above:
-        remarks = remarks | {"title": f"The header of {where} is in row {header.above + 1}."}
-    places = range(header.start, len(grid))
-    ending = [texts[place] for place in places[-LAST_ROWS:]]
-    if (footer := footer_start(ending)) is not None:
-        places, remarks = (
-            places[: footer - len(ending)],
-            remarks | footer_remark(where, ending[footer]),
-        )
-    width = _width(header, [texts[place] for place in places], where)
-    repeated = texts[header.above] if header.start > header.above else None
-    kept = [place for place in places if any(texts[place]) and texts[place] != repeated]
-    shown = pa.table(
-        [
-            pa.array(
-                [None if type(grid[p][n]) is Unsaved else texts[p][n] or None for p in kept],
-                pa.string(),
-            )
-            for n in range(width)
-        ],
-        header.names[:width],
-    )
-    is_total = total_rows(shown)
-    for area in merged:
-        _fill(grid, area)
-    cells = {
-        place + 1: grid[place] for place, total in zip(kept, is_total, strict=True) if not total
-    }
-    return _Rows(
-        title, shown.column_names, cells, remarks | totals_remark(where, shown.filter(is_total))
-    )
+) -> list[int]:
+    """Return those of the rows' places that hold no total. Totals get a remark."""
+
+    def shown(place: int, column: int) -> str | None:
+        return None if type(grid[place][column]) is Unsaved else texts[place][column] or None
+
+    columns = ([shown(place, column) for place in places] for column in range(len(names)))
+    table = pa.table([pa.array(cells, pa.string()) for cells in columns], names)
+    is_total = total_rows(table, where)
+    remarks |= totals_remark(where, table.filter(is_total))
+    return list(compress(places, ~is_total))
 
 
 def _trimmed(grid: Grid) -> tuple[Grid, list[list[str]]]:
@@ -170,14 +165,13 @@ def _width(header: Header, rows: list[list[str]], where: str) -> int:
     return width
 
 
-def _require_values(where: str, rows: _Rows, request: Request) -> None:
+def _require_values(sheet: _SheetTable, request: Request) -> None:
     """Refuse a formula without its value, in a column that is needed or passed on."""
-    for name in rows.names if request.passes_all_on else request.needed(rows.names):
-        place = rows.names.index(name)
-        for number, row in rows.cells.items():
-            if type(row[place]) is Unsaved:
+    for name in sheet.columns if request.passes_all_on else request.needed(list(sheet.columns)):
+        for number, cell in zip(sheet.row_numbers, sheet.columns[name], strict=True):
+            if type(cell) is Unsaved:
                 raise InputError(
-                    f"In {where}, row {number}, column {name!r} holds the formula "
-                    f"{row[place].formula!r} without a saved value. Open the workbook in a "
-                    "spreadsheet program and save it again, or write values in place of formulas."
+                    f"In {sheet.where}, row {number}, column {name!r} holds the formula "
+                    f"{cell.formula!r} without a saved value. Open the workbook in a spreadsheet "
+                    "program and save it again, or write values in place of formulas."
                 )
