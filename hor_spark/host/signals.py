@@ -1,5 +1,6 @@
 """Stopping on a scheduler's SIGTERM as on Ctrl-C: by an exception, so that cleaning up runs."""
 
+import logging
 import signal
 import socket
 import threading
@@ -34,6 +35,11 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
         raise Interrupted(_received[0])
 
 
+def _is_no_interruption(record: logging.LogRecord) -> bool:
+    """Py4J logs an interruption with its traceback before it passes it on."""
+    return not (record.exc_info and isinstance(record.exc_info[1], KeyboardInterrupt))
+
+
 @contextmanager
 def interruptible() -> Iterator[None]:
     """Within this block, SIGTERM, SIGHUP and Ctrl-C raise `Interrupted`.
@@ -45,6 +51,8 @@ def interruptible() -> Iterator[None]:
     before = {s: handler for s in signals if (handler := signal.getsignal(s)) in _DEFAULT_HANDLERS}
     for number in before:
         signal.signal(number, _interrupt)
+    if before:
+        logging.root.addFilter(_is_no_interruption)
     try:
         yield
     except Exception as error:
@@ -56,6 +64,7 @@ def interruptible() -> Iterator[None]:
             if signal.getsignal(number) is _interrupt:  # Spark installs its own for Ctrl-C
                 signal.signal(number, handler)
         if before:
+            logging.root.removeFilter(_is_no_interruption)
             _received.clear()
 
 

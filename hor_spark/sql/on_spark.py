@@ -4,6 +4,7 @@ import secrets
 import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
@@ -14,6 +15,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from hor_spark.errors import first_line
+from hor_spark.host.signals import cancelling_on_signal
 from hor_spark.model.roles import Roles
 from hor_spark.spark import frames
 from hor_spark.spark.holding import checkpoint, let_go, persisted
@@ -53,9 +55,16 @@ def on_spark(spark: SparkSession, source: str = "The input") -> Iterator["OnSpar
         # What Spark infers from a filter doubles with each of its columns that a query renames.
         setting(spark, "spark.sql.constraintPropagation.enabled", "false"),
         strict_reading(spark, source),
+        cancelling_on_signal(partial(_cancel_jobs, spark)),
         ExitStack() as cleanup,
     ):
         yield OnSpark(spark, cleanup, source)
+
+
+def _cancel_jobs(spark: SparkSession) -> None:
+    """Left running, they would write into the folders that are being cleared."""
+    with suppress(Exception):  # the signal may have ended the JVM too
+        spark.interruptAll() if frames.is_connect(spark) else spark.sparkContext.cancelAllJobs()
 
 
 class OnSpark:
