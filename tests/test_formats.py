@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from hor_spark import RobustHORTree, load
+from hor_spark.model.migrations import MODEL_VERSION
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -56,3 +57,13 @@ def test_stored_ends_of_nights_open(cli):
     assert cli(*asked, "2018-03-11")[0] == 0
     code, out, _ = cli(*asked, "2018-03-12")
     assert code == 2 and "min_rows=1,000,000" in out
+
+
+@pytest.mark.parametrize("expected", sorted(FORMATS.glob("*/*.summary.json")), ids=lambda p: p.name)
+def test_a_stored_model_is_saved_again_in_the_newest_format(expected, tmp_path):
+    model = load(expected.with_name(expected.name.removesuffix(".summary.json")))
+    model.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["format_version"] == MODEL_VERSION
+    again = load(tmp_path / "again.json")
+    assert (again.model_id, again.tree) == (model.model_id, model.tree)
+    assert again.tree.options.keys() == load(FORMATS / "5" / "durations.json").tree.options.keys()

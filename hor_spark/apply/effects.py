@@ -10,6 +10,7 @@ import pyarrow as pa
 from hor_spark.decisions.actions import VERDICTS
 from hor_spark.decisions.deciding import decision_for
 from hor_spark.decisions.policy import targets_rows
+from hor_spark.engine.bags import BAG_TREES
 from hor_spark.engine.bands import Banding, verdicts
 from hor_spark.engine.ensemble import Ensemble
 from hor_spark.engine.intervals import RowIntervals
@@ -102,14 +103,11 @@ class _Figures:
     def of(cls, forest: Forest, ensemble: Ensemble, with_intervals: bool) -> Self:
         if not with_intervals:
             return cls(ensemble, None)
-        if not forest.bagging:
-            raise InputError(
-                "This forest was stored without the bags that intervals come from. Fit it again."
-            )
         if not forest.has_intervals:
-            fewest = FEWEST_BAGS * forest.bagging.trees
             raise InputError(
-                f"Intervals need at least {fewest} trees, and this forest has {len(forest.trees)}."
+                f"Intervals need at least {FEWEST_BAGS * BAG_TREES} trees in bags of {BAG_TREES}, "
+                f"and this forest has {len(forest.trees)} in bags of {forest.bagging.trees}. Fit "
+                "it again with enough trees."
             )
         return cls(ensemble, RowIntervals.of(ensemble, forest))
 

@@ -77,13 +77,13 @@ def _segments(
         for index in ids
         for pair in zip(tree.nodes[index].effects, findings.effects(nodes[index]), strict=True)
     ]
-    references = tree.options.get("reference", "paper"), prepared.options.reference
+    references = tree.options["reference"], prepared.options.reference
     stated_ranges = all(
         reference != "paper"
         for effect, reference in zip(pairs[0], references, strict=True)
         if effect.range
     )
-    selected = len(ids) > 1 and not tree.options.get("holdout")
+    selected = len(ids) > 1 and not tree.options["holdout"]
     compared = iter(drifts(pairs, tree.effect.is_ratio, selected, stated_ranges))
     return tuple(
         EvaluatedSegment(

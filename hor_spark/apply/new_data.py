@@ -78,6 +78,6 @@ class NewData:
         beliefs = {name: self._model.get(name) for name in knowledge.beliefs}
         if knowledge.required:  # it has no use for continuity, and its own default for cluster
             renamed = {self._model.get(k): self._changes.get(k) for k in knowledge.required}
-            cluster = [renamed.get(name) or name for name in self._model.get("cluster", ())]
+            cluster = [renamed.get(name) or name for name in self._model["cluster"]]
             kept |= {"continuity": None, "cluster": cluster or None}
         return checked_options(kept | beliefs | {"unbought": knowledge.name} | self._changes)

@@ -42,7 +42,7 @@ def allocate(
     _check(tree, data, budget, given)
     prices = {name: value for name, value in given.items() if name in AMOUNTS}
     amounts = repriced(tree, prices, has_rows=data is not None)
-    tariff = tariff_under({"goal": tree.options.get("goal")} | amounts.choosing, tree.arms)
+    tariff = tariff_under({"goal": tree.options["goal"]} | amounts.choosing, tree.arms)
     groups, in_sample = fitted_groups(tree, tariff), True
     notes = [*alarms(tree.diagnostics.instrument), *(tree.diagnostics.doubts or ()), *amounts.notes]
     notes += tree.diagnostics.hints or ()
@@ -58,7 +58,7 @@ def allocate(
         model_id=model_id,
         basis=_basis(tree, amounts),
         outcome=tree.options["outcome"],
-        goal=tree.options.get("goal", "higher"),
+        goal=tree.options["goal"],
         budget=budget,
         rows=round(groups.rows.sum()),
         in_sample=in_sample,

@@ -31,8 +31,6 @@ _ORIGINAL = "_hor_original"  # names a feature's column while its typed twin is 
 
 def feature_uses(tree: Tree, features: Sequence[Feature]) -> dict[str, Use]:
     """Return how text is read for each feature. What was a category stays text."""
-    # Version 0.1.0, whose models have no goal, made the spaces and digits in a CSV file plain.
-    was_unified = "goal" not in tree.options
 
     def use(feature: Feature) -> Use:
         if feature.ordered:
@@ -40,7 +38,8 @@ def feature_uses(tree: Tree, features: Sequence[Feature]) -> dict[str, Use]:
         if feature.is_flag:
             return Use.VALUE
         names = pa.array(feature.categories, pa.string())
-        return Use.UNIFIED if was_unified and unified(names).equals(names) else Use.TEXT
+        is_plain = tree.reads_text_plainly and unified(names).equals(names)
+        return Use.UNIFIED if is_plain else Use.TEXT
 
     return {feature.name: use(feature) for feature in features}
 

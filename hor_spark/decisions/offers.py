@@ -68,7 +68,7 @@ def own_tariff(tree: Tree) -> Tariff:
     """Return the prices that the model decides by."""
     if is_priced(tree):
         return tree.tariff
-    return tariff_under({"goal": tree.options.get("goal")}, tree.arms)
+    return tariff_under({"goal": tree.options["goal"]}, tree.arms)
 
 
 def ledgers_of(tree: Tree, node: Node) -> list[Ledger | None]:
@@ -95,7 +95,7 @@ def _of_rates(tree: Tree, node: Node, arm: int) -> Ledger | None:
     if None in (extra, low, high, effect.control_rate) or tree.effect.is_dosed:
         return None
     untreated, ratio = effect.control_rate, effect.interval.estimate
-    if tree.options.get("exposure"):  # then the rates are per unit of that, and not per row
+    if tree.options["exposure"]:  # then the rates are per unit of that, and not per row
         untreated = extra / (ratio - 1) if ratio and ratio != 1 else node.bought / node.rows
     levels, variance = untreated + np.array([0, extra]), ((high - low) / 2 / Z_95) ** 2
     counts = np.array([node.counts[0], node.counts[arm]])

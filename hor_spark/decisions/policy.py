@@ -153,9 +153,7 @@ def segment_groups(tree: Tree, tariff: Tariff) -> Groups:
 
 
 def _overall(tree: Tree, tariff: Tariff) -> Offers | None:
-    return (
-        Offers.of(ledgers_of(tree, tree.nodes[0]), tariff) if tree.options.get("cluster") else None
-    )
+    return Offers.of(ledgers_of(tree, tree.nodes[0]), tariff) if tree.options["cluster"] else None
 
 
 def offered(tree: Tree, groups: Groups, shares: Array) -> tuple[Offered, ...]:

@@ -32,7 +32,7 @@ def repriced(tree: Tree, prices: Mapping[str, object], has_rows: bool) -> Repric
     own = amounts_in(tree.options) if is_priced(tree) else {}
     given = FitOptions.parse(prices).amounts
     valuing, choosing = own | given, dict(own)
-    options = FitOptions.parse(valuing | {"goal": tree.options.get("goal")})
+    options = FitOptions.parse(valuing | {"goal": tree.options["goal"]})
     options = options.with_defaults(tree.effect.defaults())
     if given:
         raise_all(

@@ -25,7 +25,6 @@ class RowIntervals:
 
     @classmethod
     def of(cls, ensemble: Ensemble, forest: Forest) -> Self:
-        assert forest.bagging
         bag_trees, cluster_columns = forest.bagging.trees, len(forest.options["cluster"])
         by_tree = np.hstack([own for _, own in ensemble.routed(ensemble.probe())])
         influences = _influences(ensemble, by_tree, ensemble.summed(by_tree))

@@ -77,8 +77,6 @@ def read_design(census: Census, options: FitOptions, offered: Collection[str]) -
         )
     if treatments.fractional and effect.is_money:
         problems.append("A profit needs each row's arm, and this treatment is only a probability.")
-    if not (options.cluster_search or options.cluster):
-        problems.append("cluster_search is for a fit with cluster.")
     raise_all(problems)
 
     kept = treatments.kept

@@ -57,7 +57,6 @@ def fit_forest(prepared: Prepared) -> Forest:
     forest = Forest(
         **vars(prepared.model(root, remarks + on_root)),
         trees=tuple(_flat(prepared, grove.nodes(top.tree), shares, money) for top in grove.roots),
-        strata=max(len(prepared.design.coding.strata), 1),
         bagging=bagging,
         money=RowMoney(keeper.layout) if keeper else None,
     )

@@ -119,10 +119,8 @@ def book_under(stored: Mapping[str, Any], arms: Sequence[str], layout: BookLayou
 
 def ensemble_of(forest: Forest) -> Ensemble:
     """Return the forest with the effect that reads its leaves, as they were counted."""
-    effect: Effect = forest.effect
-    if forest.bagging:
-        stored = FitOptions.model_construct(**forest.options)
-        effect = knowledge_named(stored.unbought).completing(effect, stored)
+    stored = FitOptions.model_construct(**forest.options)
+    effect = knowledge_named(stored.unbought).completing(forest.effect, stored)
     if len(effect.linear) != forest.cell_shape[-1]:
         raise InputError("This forest is damaged: its leaves do not fit its effect.")
     return Ensemble.of(forest, effect)
@@ -139,7 +137,7 @@ def money_ensemble_of(forest: Forest) -> Ensemble:
 
 def assumption(stored: Mapping[str, Any]) -> str:
     """Return what a model with these stored options rests on, in words an analyst can repeat."""
-    knowledge, variance = knowledge_named(stored["unbought"]), _variance(stored.get("cluster", ()))
+    knowledge, variance = knowledge_named(stored["unbought"]), _variance(stored["cluster"])
     return f"{knowledge.assumption(stored)} {variance.assumption()}"
 
 

@@ -56,14 +56,12 @@ class RowMoney:
     bands: tuple[RowBand, ...] = ()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Forest(Tree):
     """Its `nodes` hold the root alone, with the overall effects."""
 
-    trees: tuple[FlatTree, ...] = ()
-    strata: int = 1
-    # Without it the trees grew on bootstraps, and a leaf holds sums with every row in its arm.
-    bagging: Bagging | None = optional()
+    trees: tuple[FlatTree, ...]
+    bagging: Bagging
     money: RowMoney | None = optional()
 
     def row_money(self) -> RowMoney:
@@ -79,14 +77,12 @@ class Forest(Tree):
     @property
     def cell_shape(self) -> tuple[int, ...]:
         """The strata, arms, outcomes and sums of a leaf's shares."""
-        if self.bagging:
-            strata, arms, sums = self.bagging.cells
-            return strata, arms, 2, sums
-        return self.strata, len(self.arms), 2, len(self.effect.linear)
+        strata, arms, sums = self.bagging.cells
+        return strata, arms, 2, sums
 
     @property
     def has_intervals(self) -> bool:
-        return bool(self.bagging and len(self.trees) >= FEWEST_BAGS * self.bagging.trees)
+        return self.bagging.trees > 1 and len(self.trees) >= FEWEST_BAGS * self.bagging.trees
 
     @property
     def ranks_well(self) -> bool:

@@ -10,13 +10,10 @@ from pydantic_core import SchemaValidator
 from hor_spark.errors import InputError
 from hor_spark.model.bins import MOST_BINS
 from hor_spark.model.forest import LEAF, Forest
+from hor_spark.model.migrations import MODEL_VERSION, upgraded_model
 from hor_spark.model.records import as_plain, stored_fields
 from hor_spark.model.tree import Tree
 
-# A model has the lowest version that holds it, so older releases open what they can read right.
-# Version 2 adds instruments. Version 3 adds rates (doses, exposure, `within`) and forests' bags.
-# Version 4 adds money from rows, and harms. Version 5 adds durations as features.
-FORMAT_VERSIONS = (1, 2, 3, 4, 5)
 # Within these, reading takes under 2 GB, whatever the file holds.
 MOST_BYTES, _MOST_VALUES, _MOST_GROUPS = 128 << 20, 8_000_000, 2_000_000
 _DEEPEST = 30
@@ -33,23 +30,13 @@ def model_id(tree: Tree) -> str:
 
 def dumps(tree: Tree, identity: str) -> str:
     kind = "forest" if isinstance(tree, Forest) else "tree"
-    content = {"format_version": _version(tree), "kind": kind, "model_id": identity}
+    content = {"format_version": MODEL_VERSION, "kind": kind, "model_id": identity}
     content |= stored_fields(tree)
     content["diagnostics"] = as_plain(tree.diagnostics)
     indent = 1 if kind == "tree" else None
     text = json.dumps(content, indent=indent, allow_nan=False, default=stored_fields) + "\n"
     _check_size(text.encode(), "This model")
     return text
-
-
-def _version(tree: Tree) -> int:
-    if any(feature.kind == "duration" for feature in tree.features):
-        return 5
-    if tree.diagnostics.money or tree.sign < 0 or (isinstance(tree, Forest) and tree.money):
-        return 4
-    if tree.effect.fits_rates or (isinstance(tree, Forest) and tree.bagging):
-        return 3
-    return 2 if tree.diagnostics.instrument else 1
 
 
 def _check_size(text: bytes, source: str) -> None:
@@ -77,11 +64,15 @@ def loads(text: bytes, source: str) -> tuple[Tree, str]:
         version, identity = content["format_version"], str(content["model_id"])
     except (ValueError, KeyError, TypeError, RecursionError):
         raise InputError(f"{source} is not a hor-spark model, or it is damaged.") from None
-    if version not in FORMAT_VERSIONS:
+    if version not in range(1, MODEL_VERSION + 1):
         raise InputError(
             f"{source} has format_version {version!r}, and this hor-spark reads up to "
-            f"{FORMAT_VERSIONS[-1]}. Upgrade hor-spark to open it."
+            f"{MODEL_VERSION}. Upgrade hor-spark to open it."
         )
+    try:
+        content = upgraded_model(content)
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"{source} is damaged: its parts do not fit ({error!r}).") from None
     try:
         schema = TypeAdapter(Forest if content.get("kind") == "forest" else Tree).core_schema
         tree: Tree = SchemaValidator(_failing_fast(schema)).validate_python(content)
@@ -130,4 +121,4 @@ def _has_whole_trees(forest: Forest) -> bool:
         forest.flat_money() if forest.money else forest.flat()
     except (ValueError, KeyError, TypeError):
         return False
-    return forest.bagging is None or forest.bagging.trees > 1
+    return forest.bagging.trees > 0

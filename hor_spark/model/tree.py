@@ -10,6 +10,7 @@ import pyarrow as pa
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.estimates import ArmEffect
+from hor_spark.model.records import optional
 from hor_spark.model.tariffs import goal_sign, tariff_under
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.named import NamedEffect
@@ -103,13 +104,15 @@ Path = tuple[tuple[Split, bool], ...]  # the splits above a node, and whether it
 class Tree:
     """Nodes are listed level by level, from the root."""
 
-    options: dict[str, Any]  # as they are stored: an older model lacks newer options
+    options: dict[str, Any]  # those of the fit, as plain JSON values
     arms: tuple[str, ...]  # the control first
     features: tuple[Feature, ...]
     nodes: tuple[Node, ...]
     left_out: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    # Its categories came from CSV text with plain spaces and digits, in place of their lookalikes.
+    reads_text_plainly: bool | None = optional()
 
     @property
     def effect(self) -> NamedEffect:

@@ -138,11 +138,6 @@ class FitOptions(WithPreset, ReadOptions):
         "product; give none ('') to turn that off.",
         max_length=2,
     )
-    cluster_search: bool = option(
-        True,
-        "With cluster, test each feature's best split among clusters. If false, only the winner "
-        "for independent rows is tested, and no runner-up.",
-    )
     strata: Names = option((), "Columns within whose values arms are compared.")
     confounders: Names = option(
         (), "Columns that drove the treatment. Propensity weights balance them.", max_length=50

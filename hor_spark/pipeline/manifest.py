@@ -35,7 +35,7 @@ class Provenance:
 
 @dataclass(frozen=True, kw_only=True)
 class Manifest:
-    """The manifest that this release writes. `storage/runs.py` reads those of any release."""
+    """The manifest that this release writes. `model/migrations.py` upgrades earlier ones."""
 
     format_version: int = FORMAT_VERSION
     run: str  # its folder, from the output

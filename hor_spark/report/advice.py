@@ -90,11 +90,6 @@ def cautions(summary: Summary) -> list[str]:
         said.append(
             f'If {summary.outcome} is a harm, set goal="lower": the advice then turns round.'
         )
-    if summary.is_priced and summary.advice and not summary.diagnostics.money:
-        said.append(
-            "This model was stored with mean prices. Where margins differ between rows, that can "
-            "get the sign wrong: fit it again."
-        )
     return said
 
 

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 from hor_spark.errors import InputError
 from hor_spark.host.scratch import scratch_folder
+from hor_spark.model.migrations import all_parts_are_current
 from hor_spark.storage.claims import MARKER, Claim
 from hor_spark.storage.copies import upload
 from hor_spark.storage.filesystems import DRAFT, Entry, copy_access
@@ -41,7 +42,7 @@ def current_files(folder: Place) -> list[Entry]:
     """Return the data files of any folder; of one of ours, those that were last published."""
     entries = folder.entries()
     names, files = {folder.at(entry.path).name for entry in entries}, _below(folder, entries)
-    if MARKER not in names or (_SUCCESS in names and _LIST not in names):
+    if MARKER not in names or all_parts_are_current(names):
         return files
     if _LIST not in names:
         kind = (folder / MARKER).read(100).decode().strip()

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import FUNNEL_KEY
+from hor_spark.model.migrations import upgraded_manifest
 from hor_spark.model.storage import MOST_BYTES
 from hor_spark.storage.claims import Claim
 from hor_spark.storage.copies import replacing_file
@@ -84,13 +85,13 @@ def _night_key(run: Place) -> str:
 
 
 def _date(manifest: dict[str, Any]) -> str | None:
-    return manifest.get(FUNNEL_KEY, {}).get("period", {}).get("date")
+    return manifest[FUNNEL_KEY]["period"]["date"]
 
 
 def _was_to_be_current(run: Place) -> bool:
     """Return whether a run is whole, and no backfill."""
     with suppress(InputError, FileNotFoundError):
-        return not _manifest(run).get("backfill")
+        return not _manifest(run)["backfill"]
     return False
 
 
@@ -119,8 +120,7 @@ class Night(NamedTuple):
 def current_night(output: Place, last_day: str) -> Night | None:
     """Return the date that the current run stands for, or None if there is no run.
 
-    `last_day` is the last one in the logs as they are now. A manifest that does not record its
-    own saw no later day than that one, or than the day on which it began.
+    `last_day` is the last one in the logs as they are now, and no earlier run saw a later one.
     """
     if not (run := current_run(output)):
         return None
@@ -128,20 +128,19 @@ def current_night(output: Place, last_day: str) -> Night | None:
     manifest = _manifest(run if (run / MANIFEST).is_file() else output)
     if date := _date(manifest):
         return Night(date, is_own=True)
-    if "visits" not in manifest:  # it was fitted to a table, which has no days
-        return Night(None, is_own=False)
-    at_most = min(last_day, manifest.get("started", last_day)[:10])
-    return Night(manifest.get("last_day", at_most), is_own=False)
+    if at_most := manifest.get("last_day_at_most"):
+        return Night(min(at_most, last_day), is_own=False)
+    return Night(manifest["last_day"], is_own=False)  # a run on a table has none
 
 
 def _manifest(folder: Place) -> dict[str, Any]:
-    """Return the manifest as plain JSON: one of an older release lacks most of today's keys."""
+    """Return a folder's manifest, as plain JSON values in today's form."""
     for _ in range(2):  # an object store may replace it between telling its size and its bytes
         with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
             manifest = json.loads((folder / MANIFEST).read(16 << 20))
             run = manifest["run"].removeprefix("runs/")
             if "format_version" in manifest and _RUN.fullmatch(run):
-                return manifest
+                return upgraded_manifest(manifest)
     raise InputError(f"{folder / MANIFEST} is damaged: it names no run.")
 
 
@@ -170,8 +169,8 @@ def visits_of(path: PathLike) -> str:
     run = model_file(path).parent
     if (run / "visits").is_folder():
         return (run / "visits").path
-    manifest = _manifest(run) if (run / MANIFEST).is_file() else {}
-    if "visits" in manifest or not manifest.get("input"):
+    manifest = _manifest(run) if (run / MANIFEST).is_file() else None
+    if not manifest or manifest["visits"] or not manifest["input"]:
         raise InputError(f"{place_of(path)} holds no visits, so name the table as INPUT.")
     return manifest["input"]
 

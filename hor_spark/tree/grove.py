@@ -23,11 +23,6 @@ class GrowingNode:
     children: "tuple[GrowingNode, GrowingNode] | None" = None
     undone_because: str | None = None
 
-    @property
-    def awaits_retest(self) -> bool:
-        """Whether it has a split that was tested for independent rows only."""
-        return bool(self.children and self.split and self.split.clustered_q is None)
-
     def table(self) -> Cells:
         """Return the table that the search counted for it."""
         assert self.cells is not None

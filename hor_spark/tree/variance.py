@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hor_spark.model.router import Router
-from hor_spark.progress import step
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.clusters import NodeForms, SplitForms, Spread
 from hor_spark.stats.effects.base import Effect
 from hor_spark.tree.cluster_search import ClusterCounts, ClusterJudge
 from hor_spark.tree.grove import Grove, GrowingNode
 from hor_spark.tree.grower import Judge
-from hor_spark.tree.rule import FAILS_WITH_CLUSTERS, SplitRule
+from hor_spark.tree.rule import SplitRule
 
 Spreads = dict[GrowingNode, Spread]  # a node without one keeps its intervals as they are
 Tables = Callable[[GrowingNode], Cells]
@@ -49,22 +48,15 @@ class Variance(ABC):
         return None
 
     @abstractmethod
-    def retest(
+    def spreads(
         self,
         grove: Grove,
         counts: ClusterCounts,
         rule: SplitRule,
         cells: Tables,
-        splits: Sequence[GrowingNode],
-        nodes: Sequence[GrowingNode],
+        nodes: Sequence[GrowingNode] | None = None,
     ) -> Spreads:
-        """Give the `splits` their tests under this variance, and return the `nodes`' spreads."""
-
-    @abstractmethod
-    def confirm(
-        self, grove: Grove, counts: ClusterCounts, rule: SplitRule, nodes: Sequence[GrowingNode]
-    ) -> Spreads:
-        """Undo each split that no judge chose and that fails its retest. Returns the spreads."""
+        """Return the spreads of these nodes' effects, or by default of the first tree's."""
 
     @abstractmethod
     def compare(
@@ -89,12 +81,6 @@ class Variance(ABC):
     ) -> dict[int, Spread]:
         """Return the spreads of the effects in a router's nodes that have these tables."""
 
-    def spreads(
-        self, grove: Grove, counts: ClusterCounts, rule: SplitRule, cells: Tables
-    ) -> Spreads:
-        """Return the spreads of the first tree's nodes."""
-        return self.retest(grove, counts, rule, cells, [], grove.nodes(0))
-
 
 class Independent(Variance):
     """The histograms' variances stand, so nothing takes a pass."""
@@ -104,10 +90,7 @@ class Independent(Variance):
     def assumption(self) -> str:
         return "Rows are taken as independent."
 
-    def retest(self, *_: object, **__: object) -> Spreads:
-        return {}
-
-    def confirm(self, *_: object, **__: object) -> Spreads:
+    def spreads(self, *_: object, **__: object) -> Spreads:
         return {}
 
     def compare(self, *_: object, **__: object) -> tuple[float, Sequence[Spread | None]]:
@@ -130,44 +113,22 @@ class Clustered(Variance):
         return f"Rows may be related if they share their {' or '.join(self.units)}."
 
     def judge(self, counts: ClusterCounts, rule: SplitRule) -> Judge | None:
-        return ClusterJudge(counts, rule) if rule.options.cluster_search else None
+        return ClusterJudge(counts, rule)
 
-    def retest(
+    def spreads(
         self,
         grove: Grove,
         counts: ClusterCounts,
         rule: SplitRule,
         cells: Tables,
-        splits: Sequence[GrowingNode],
-        nodes: Sequence[GrowingNode],
+        nodes: Sequence[GrowingNode] | None = None,
     ) -> Spreads:
-        tests, targets = [], []
-        for node in splits:
-            assert node.children
-            sides = cells(node.children[0]), cells(node.children[1])
-            tests.append(SplitForms(rule.effect, sides, *rule.contrast(*sides)))
-            targets.append({c.id: f for c, f in zip(node.children, tests[-1].forms, strict=True)})
-        intervals = [NodeForms.of_effects(rule.effect, cells(node)) for node in nodes]
-        targets += [{node.id: own.forms} for node, own in zip(nodes, intervals, strict=True)]
-        if not targets:
+        nodes = grove.nodes(0) if nodes is None else nodes
+        if not nodes:
             return {}
-        sums = iter(counts.cluster_sums(grove.router(), rule.effect.linear, targets))
-        for node, test in zip(splits, tests, strict=True):
-            assert node.split
-            node.split = node.split.among_clusters(*test.tests(next(sums)))
-        return {node: own.spread(next(sums)) for node, own in zip(nodes, intervals, strict=True)}
-
-    def confirm(
-        self, grove: Grove, counts: ClusterCounts, rule: SplitRule, nodes: Sequence[GrowingNode]
-    ) -> Spreads:
-        # Without an adversary nothing depends on the order, so one pass can confirm all levels.
-        with step("Confirming splits by cluster"):
-            splits = [node for node in grove.nodes() if node.awaits_retest]
-            spreads = self.retest(grove, counts, rule, GrowingNode.table, splits, nodes)
-        for node in splits:
-            if node.split and not node.split.stands:
-                grove.undo(node, FAILS_WITH_CLUSTERS)
-        return spreads
+        tables = {node.id: cells(node) for node in nodes}
+        by_id = self.of_nodes(grove.router(), tables, counts, rule.effect)
+        return {node: by_id[node.id] for node in nodes}
 
     def compare(
         self, groups: TwoGroups, counts: ClusterCounts, effect: Effect

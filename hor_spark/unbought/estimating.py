@@ -26,11 +26,10 @@ def grow_and_estimate(
         counter = counter.summing(moments=search.effect.moments, terms=tempered_weights)
     grove = grow_tested(rows, counter, search, variance)
     if tempered or rows.has_holdout or grove.roots[0].cells is None:
-        variance.confirm(grove, rows.searching(), rule, [])
         with step("Estimating effects"):
             return grove, estimate(grove, rows, rule, variance)
-    # The search has counted these very rows, and the confirming pass can give their spreads too.
-    spreads = variance.confirm(grove, rows.searching(), rule, grove.nodes(0))
+    # The search has counted these very rows, so only their spreads take a pass.
+    spreads = variance.spreads(grove, rows.searching(), rule, GrowingNode.table)
     cells = {node: node.table() for node in grove.nodes(0)}
     return grove, Estimates(rule.effect, rows.arms, cells, spreads)
 

@@ -72,13 +72,13 @@ class Known(Knowledge):
 def random_assignment(options: Mapping[str, Any]) -> str:
     """Return the sentence that says when a model's effects are causal."""
     alike = [
-        *options.get("strata", ()),
-        *options.get("confounders", ()),
-        *options.get("within", ()),
+        *options["strata"],
+        *options["confounders"],
+        *options["within"],
     ]
-    same = (" and " if options.get("within") else ", ").join(alike)
+    same = (" and " if options["within"] else ", ").join(alike)
     among = f"among rows with the same {same}" if alike else "within each segment"
-    weighted = f", once weighted by {options['weight']}" if options.get("weight") else ""
+    weighted = f", once weighted by {options['weight']}" if options["weight"] else ""
     return (
         f"Effects are causal if the treatment was assigned at random {among}{weighted}, and "
         "associations otherwise."

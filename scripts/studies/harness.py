@@ -57,16 +57,6 @@ class WorstRate(Rate):
 
 
 @dataclass(frozen=True)
-class HigherRate(Rate):
-    """A rate that must be above each of those beside it, on the same data sets."""
-
-    def judge(self, results: list[Any], confidence: float = 0.95) -> tuple[list[str], bool]:
-        (_, shown), met = super().judge(results, confidence)
-        own, *others = np.mean(results, axis=0)
-        return [f"above the {' and '.join(self.beside)}", shown], met and bool(own > max(others))
-
-
-@dataclass(frozen=True)
 class Median:
     """A case whose trial gives an estimate, or None if it has none, and the truth."""
 

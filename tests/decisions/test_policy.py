@@ -1,7 +1,6 @@
 """Policies against a linear program and naive sums, and planned experiments when carried out."""
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from statsmodels.stats.proportion import power_proportions_2indep
 
-from hor_spark import HORForest, HORTree, InputError, RobustHORTree, TreeModel
-from hor_spark.results import Policy
+from hor_spark import HORForest, HORTree, InputError, RobustHORTree
+from hor_spark.results import Policy, from_json
 from hor_spark.stats.knapsack import solve
 from scripts.studies.policies import ARMS, CONTACT, OPTIONS, Shop, linear_program, planned
 from tests.decisions.shops import ONE_ANSWERS_TEN, SAME_LIFT, exact, fitted, true_gain
@@ -96,7 +95,9 @@ def test_dearer_new_rows_do_not_break_the_budget(tree):
 def test_a_model_stored_with_mean_prices_plans_like_a_new_one():
     table = exact([{"cost": 40.0, "rates": {0: 0.1, 10: 0.13}}], rows=2_000)
     model = fitted(table, price=100, paid_price=90, unit_cost=40)
-    stored = TreeModel(replace(model.tree, diagnostics=replace(model.tree.diagnostics, money=None)))
+    content = json.loads(model.to_json()) | {"format_version": 1}
+    del content["diagnostics"]["money"]
+    stored = from_json(json.dumps(content).encode(), "the old model")
     (old,), (new,) = stored.plan_experiment(), model.plan_experiment()
     assert old["rows_per_arm"] == pytest.approx(new["rows_per_arm"], rel=0.01)
     assert "stored with mean prices" in str(stored)

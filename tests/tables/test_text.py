@@ -52,7 +52,8 @@ def test_a_category_is_the_same_by_every_route(engine, tmp_path, kind, fitted_fr
 def test_a_released_model_still_finds_the_text_that_its_reader_rewrote(cli, engine, tmp_path):
     fit(two_groups(np.repeat(["Le Mans", "3号館"], 600))).save(tmp_path / "model.json")
     stored = json.loads((tmp_path / "model.json").read_text())
-    del stored["options"]["goal"]  # as version 0.1.0 wrote it
+    del stored["options"]["goal"]  # as the first release wrote it
+    stored["format_version"] = 1
     (tmp_path / "model.json").write_text(json.dumps(stored))
     pd.DataFrame({"x": np.repeat(PAIRS["lookalikes"], 600)}).to_csv(tmp_path / "a.csv")
     files = [tmp_path / "model.json", tmp_path / "a.csv", "--output", tmp_path / "s.parquet"]

@@ -28,11 +28,10 @@ def test_a_large_products_noise_does_not_hide_a_true_split(engine):
         t=t, y=rng.random(rows) < 0.1 + t * (0.5 * (item == 0) + 0.1 * frame.member)
     )
     options = {"features": ["own_brand", "member"], "cluster": "item", "max_depth": 1}
-    searched, retested = (
-        fit(frame, **options, cluster_search=own, engine=engine).summary() for own in (True, False)
-    )
+    searched = fit(frame, **options, engine=engine).summary()
+    as_if_independent = fit(frame, **options | {"cluster": None}).summary()
     assert [split["feature"] for split in searched["splits"]] == ["member"]
-    assert (retested["splits"], retested["undone"][0]["feature"]) == ([], "own_brand")
+    assert [split["feature"] for split in as_if_independent["splits"]] == ["own_brand"]
     # Tempering is for the search alone.
     counts = frame[frame.member == 1].groupby(["t", "y"]).size() + 0.5
     odds = counts.unstack()[True] / counts.unstack()[False]

@@ -271,7 +271,7 @@ def test_an_evaluation_finds_drift_and_only_that(large):
 def test_the_report_shows_the_evidence(large, tmp_path):
     fit(large.table, max_depth=0).save(tmp_path)
     model, frame = load(tmp_path), large.known().to_pandas()
-    assert json.loads(model.to_json())["format_version"] == 2
+    assert json.loads(model.to_json())["format_version"] == 5
     report = model.summary()["instrument"]
     own = frame[frame["item"] == int(report["example"]["item"])]
     by_day = own.groupby(own.time.dt.strftime("%Y-%m-%d")).agg({"t": "mean", "y": "sum"})

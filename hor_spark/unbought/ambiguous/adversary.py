@@ -133,8 +133,7 @@ class Adversary:
         leaves = {root.tree: grove.leaves(root.tree) for root in grove.roots if root.children}
         every = [leaf for own in leaves.values() for leaf in own]
         counter = self.completing(self._counter, self._growing)
-        untested = [node for node in fresh if node.awaits_retest]
-        spreads = self.variance.retest(grove, counter, self.rule, self._table, untested, every)
+        spreads = self.variance.spreads(grove, counter, self.rule, self._table, every)
         for tree, own in leaves.items():
             self.current[tree] = self._most_alike(own, spreads)
         objections = {node: self._objection(node) for node in fresh}

@@ -84,7 +84,7 @@ def _unopposed(rows: PackedRows, adversary: Adversary) -> tuple[PlainSegment, ..
 
 
 def _belief(options: Mapping[str, Any]) -> str:
-    reference, share = options.get("reference", "paper"), options.get("share", ())
+    reference, share = options["reference"], options["share"]
     off = f"give or take {100 * options['gamma']:g} points on average"
     if reference == "flat":
         return f"that every unbought visit had a {sum(share) / len(share):.1%} chance of one, {off}"

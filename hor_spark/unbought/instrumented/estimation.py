@@ -63,9 +63,7 @@ class Estimation:
     def grow(
         self, rows: PackedRows, counter: RowCounter, rule: SplitRule, variance: Variance
     ) -> Grove:
-        grove = grow_tested(rows, counter, rule, variance)
-        variance.confirm(grove, counter, rule, [])
-        return grove
+        return grow_tested(rows, counter, rule, variance)
 
     def findings(
         self, grove: Grove, rows: PackedRows, rule: SplitRule, variance: Variance

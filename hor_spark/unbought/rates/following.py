@@ -5,7 +5,6 @@ where they share one effect, however their doses differ.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -17,8 +16,8 @@ from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells, Moment
 from hor_spark.stats.clusters import ClusterSums
 from hor_spark.tree.grove import Grove, GrowingNode
-from hor_spark.tree.grower import Judge, grow
-from hor_spark.tree.rule import Candidate, SplitRule
+from hor_spark.tree.grower import grow
+from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance
 
 
@@ -45,12 +44,7 @@ class Following:
 
     def grow(self, features: Sequence[Feature], rule: SplitRule, variance: Variance) -> Grove:
         """Return the tree and its resamples."""
-        # A retest needs the parent's estimate too, so no split can wait for the end of growth.
-        searching = replace(rule, options=rule.options.model_copy(update={"cluster_search": True}))
-        judge = variance.judge(self, searching)
-        if judge and not rule.options.cluster_search:
-            judge = _WinnerOnly(judge)
-        trees = 1 + rule.options.stability
+        trees, judge = 1 + rule.options.stability, variance.judge(self, rule)
         return grow(features, self, rule, trees=trees, judge=judge, on_level=self.follow)
 
     def follow(self, router: Router, nodes: Sequence[GrowingNode]) -> None:
@@ -79,15 +73,3 @@ class Following:
         self, router: Router, linear: tuple[Moment, ...], forms: Sequence[Mapping[int, Array]]
     ) -> list[ClusterSums]:
         return self._at(router).cluster_sums(router, linear, forms)
-
-
-@dataclass(frozen=True)
-class _WinnerOnly:
-    """The `Judge` of `cluster_search=False`."""
-
-    judge: Judge
-
-    def choose(
-        self, router: Router, candidates: dict[GrowingNode, list[Candidate]]
-    ) -> dict[GrowingNode, Candidate]:
-        return self.judge.choose(router, {node: own[:1] for node, own in candidates.items()})

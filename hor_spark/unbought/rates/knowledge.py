@@ -131,7 +131,7 @@ class KnownRates(Known):
     def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
         assert self.root
         counter = self._searching(rows)
-        if variance.units and rule.options.cluster_search and temper(rows, by_rows(rows)):
+        if variance.units and temper(rows, by_rows(rows)):
             counter = counter.summing(terms=tempered_weights, is_coarse=False)
         following = self._following(counter, rows, rule.options)
         grove = following.grow(rows.features, rule, variance)
@@ -170,7 +170,7 @@ class KnownRates(Known):
     ) -> Effects:
         """Return the leaves' effects: with their rates, or with their response by depth."""
         leaves, counter = grove.leaves(0), fitted.counter
-        spreads = variance.retest(grove, counter, rule, fitted.tables.__getitem__, [], leaves)
+        spreads = variance.spreads(grove, counter, rule, fitted.tables.__getitem__, leaves)
         effects = estimates(fitted, spreads, rows.arms)
         if self.bands is None:
             return with_rates(effects, fitted, grove, rows.extremes.get("exposure", (1, 1))[1])

@@ -153,9 +153,7 @@ def test_an_arm_without_purchases_has_no_estimate_and_spoils_no_other():
     assert np.log(large["estimate"]) == pytest.approx(expected[0], rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    "options", [{"holdout": 0.5, "stability": 3}, {"cluster": "product", "cluster_search": False}]
-)
+@pytest.mark.parametrize("options", [{"holdout": 0.5, "stability": 3}, {"cluster": "product"}])
 def test_a_model_is_stored_scored_and_evaluated(options, tmp_path):
     model = fitted(
         UNITS, "price", effect="elasticity", within="product", exposure="visits", **options

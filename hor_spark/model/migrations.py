@@ -1,0 +1,91 @@
+"""Upgrades of what earlier releases stored. All other code sees today's records only.
+
+Each function takes a stored record as plain JSON values, and returns it in today's form. A change
+to a stored record adds a step here, and an example of the old form to `tests/formats`.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from hor_spark.model.funnel import FUNNEL_KEY
+from hor_spark.stats.effects.registry import effect_under
+
+Plain = dict[str, Any]
+
+# 2 added instruments, 3 rates and forests' bags, and 4 money from rows and harms. 5 added durations
+# as features. Up to 4 a model had the lowest version that held it, whichever release wrote it.
+MODEL_VERSION = 5
+
+# What a fit did before it had these options. These are no defaults, which may change.
+_OPTIONS_ONCE_ABSENT: Plain = {
+    **dict.fromkeys(("exposure", "quantity", "contact_cost", "instrument", "depth")),
+    **dict.fromkeys(("user", "item", "time", "day_zone")),
+    "witness_hours": 72.0,
+    "within": [],
+    "goal": "higher",
+    "compare_plain": False,
+}
+_BY_MEAN_PRICES = (
+    "This model was stored with mean prices. Where margins differ between rows, that can get the "
+    "sign wrong: fit it again."
+)
+
+
+def upgraded_model(model: Plain) -> Plain:
+    """Return a model of any version as one of `MODEL_VERSION`."""
+    if model["format_version"] == MODEL_VERSION:
+        return model
+    stored = model["options"]
+    options = {name: value for name, value in stored.items() if name != "cluster_search"}
+    model = model | {"options": _OPTIONS_ONCE_ABSENT | options}
+    if "goal" not in stored:  # those releases made the spaces and digits in a CSV file plain
+        model["reads_text_plainly"] = True
+    if model.get("kind") == "forest" and not model.get("bagging"):
+        model |= _as_bags_of_one_tree(model)
+    diagnostics, at_the_root = model.get("diagnostics", {}), model["nodes"][0]["effects"]
+    has_mean_prices = any(own.get("prices") and not own.get("range") for own in at_the_root)
+    if has_mean_prices and not diagnostics.get("money"):
+        hints = [*diagnostics.get("hints", ()), _BY_MEAN_PRICES]
+        model["diagnostics"] = diagnostics | {"hints": hints}
+    return model
+
+
+def _as_bags_of_one_tree(forest: Plain) -> Plain:
+    """Return the bags and the trees of a forest that grew each tree on a bootstrap.
+
+    Its leaves had every unbought row in an arm already. An audit's leaves now count the unaudited
+    rows apart, so they get a place for those, with none in it.
+    """
+    options, strata, arms = forest["options"], forest.get("strata", 1), len(forest["arms"])
+    sums, unaudited = len(effect_under(options).linear), int(options["unbought"] == "audit")
+
+    def padded(shares: list[list[float]]) -> list[list[float]]:
+        by_arm = np.reshape(shares, (len(shares), strata, arms, 2 * sums))
+        wider = np.pad(by_arm, [(0, 0), (0, 0), (0, unaudited), (0, 0)])
+        return list(wider.reshape(len(shares), -1).tolist())
+
+    return {
+        "bagging": {"trees": 1, "cells": [strata, arms + unaudited, sums]},
+        "trees": [tree | {"shares": padded(tree["shares"])} for tree in forest["trees"]],
+    }
+
+
+def upgraded_manifest(manifest: Plain) -> Plain:
+    """Return a run's manifest with all the keys that later runs read.
+
+    A run of all dates once did not record its logs' last day. `last_day_at_most` is then the day
+    on which it began.
+    """
+    funnel = manifest.get(FUNNEL_KEY, {})
+    known: Plain = {"backfill": False, "input": None, "visits": None, "last_day": None}
+    is_of_all_dates = "visits" in manifest and not funnel.get("period", {}).get("date")
+    if is_of_all_dates and "last_day" not in manifest:
+        known["last_day_at_most"] = manifest["started"][:10]
+    return known | manifest | {FUNNEL_KEY: {"period": {"date": None}} | funnel}
+
+
+def all_parts_are_current(names: Collection[str]) -> bool:
+    """Return whether a folder of ours with these files was finished before folders listed parts."""
+    return "_SUCCESS" in names and "_parts.json" not in names
