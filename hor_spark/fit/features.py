@@ -78,14 +78,13 @@ def _as_an_id(feature: Feature, sketch: Sketch, options: FitOptions) -> Useless 
     if isinstance(sketch, NumberSketch):
         _, highs, _ = sketch.present()
         is_whole = feature.kind == "number" and (np.floor(highs) == highs).all()
-        is_id = (
-            is_whole and len(highs) >= _FEWEST_IDS and is_named_for_people(name, len(highs), False)
-        )
+        could_be_ids = is_whole and len(highs) >= _FEWEST_IDS
+        is_id = could_be_ids and is_named_for_people(name, len(highs), is_text=False)
         return Useless.OF_PEOPLE if is_id else None
     totals = sketch.totals()
     assert totals
     values = totals["value"].drop_null()
-    if is_named_for_people(name, len(values), True) or holds_personal_values(values):
+    if is_named_for_people(name, len(values), is_text=True) or holds_personal_values(values):
         return Useless.OF_PEOPLE
     if was_named or len(values) <= options.max_bins:
         return None

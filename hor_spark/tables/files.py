@@ -81,14 +81,14 @@ class Files:
         factor = sum(part.size for part in self.parts) / sum(part.size for part in sample)
         return Extent(*(round(factor * sum(figures)) for figures in zip(*extents, strict=True)))
 
-    def place_of(self, request: Request, column: str, value: str) -> str | None:
+    def find_value(self, request: Request, column: str, value: str) -> str | None:
         """Return the file and line in which a column holds this text, if it is soon found."""
         searched = 0
         for part in self.parts:
             if (searched := searched + part.size) > _MOST_SEARCHED:
                 break
             with suppress(InputError), reading(str(part.file)):
-                if found := self.format.place_of(part.file, request, column, value):
+                if found := self.format.find_value(part.file, request, column, value):
                     return f"{part.file}, {found}"
         return None
 

@@ -48,9 +48,8 @@ def require_no_strays(table: pa.Table, request: Request) -> None:
     for name, column in zip(table.column_names, table.columns, strict=True):
         if name in needed and uses[name] in (Use.VALUE, Use.ARM) and is_text(column.type):
             text = column.cast(pa.string())
-            if (
-                pc.mean(pc.match_substring_regex(text[:_PROBE_ROWS], r"^\W*\d")).as_py() or 0
-            ) > 0.4:
+            starts_as_number = pc.match_substring_regex(text[:_PROBE_ROWS], r"^\W*\d")
+            if (pc.mean(starts_as_number).as_py() or 0) > 0.4:
                 survey = surveyed(text, uses[name])
                 survey.strays[NUMBERS].add_blanks(survey.blanks)
                 with _naming_the_row(table):

@@ -161,7 +161,7 @@ def _naming_the_line(data: Data, request: Request) -> Iterator[None]:
         place = None
         if is_path(data) and not table_name(data):
             with suppress(InputError):  # only the session may be able to list the files
-                place = find_files(data).place_of(request, stray.column, stray.value)
+                place = find_files(data).find_value(request, stray.column, stray.value)
         raise stray.at(place or stray.where) from None
 
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from hor_spark.errors import InputError
 from hor_spark.tables.spelled import READINGS
 
-_FEW_WORDS = 3  # more different ones are a vocabulary, and no slips
+_FEW_WORDS = 3  # more different ones are a vocabulary, and no strays
 _RARE_ROWS = 10  # no category is kept with fewer
 _SOME_VALUES, _MANY_VALUES = 8, 64  # a feature keeps no more categories than the second by default
 _PROBE = 100
@@ -42,7 +42,7 @@ class Strays:
     word_rows: int = 0
     values: set[str] = field(default_factory=set)  # up to `_MANY_VALUES` + 1
     words: set[str] = field(default_factory=set)  # the least `_FEW_WORDS` + 1
-    has_codes: bool = False  # digits such as 007, which are no number and no slip either
+    has_codes: bool = False  # digits such as 007, which are no number and no stray word either
 
     @classmethod
     def none_in(cls, distinct: pa.Array, rows: int) -> Self:
@@ -82,17 +82,17 @@ class Strays:
         self.has_codes |= other.has_codes
 
     @property
-    def slip(self) -> str | None:
+    def stray_word(self) -> str | None:
         """Return a word, if the words are too rare or the values too many for categories."""
         if not self.word_rows or self.has_codes:
             return None
         share = self.word_rows / (self.word_rows + self.value_rows)
-        is_slip = (
+        is_stray = (
             (self.word_rows < _RARE_ROWS and share <= 0.05)
             or (len(self.values) >= _SOME_VALUES and share <= 0.01)
             or (len(self.values) > _MANY_VALUES and len(self.words) <= _FEW_WORDS and share <= 0.5)
         )
-        return min(self.words) if is_slip else None
+        return min(self.words) if is_stray else None
 
 
 def _several(values: pa.Array) -> set[str]:

@@ -31,8 +31,8 @@ class Fit:
 
     misfits: set[str] = field(default_factory=set)  # up to `FEW` + 1 that it refuses
     unfit_types: set[str] = field(default_factory=set)
-    currencies: set[str] = field(default_factory=set)  # and the percent sign
-    has_wholes: bool = False  # a number from 1 up without that sign, which may be one of percent
+    units: set[str] = field(default_factory=set)  # currencies, and the percent sign
+    has_wholes: bool = False  # it has a bare number from 1 up, such as 15, which may mean 15%
     needs_reading: bool = False  # a cast is not enough
     is_lossy: bool = False  # the value would not be written as it was
 
@@ -132,9 +132,9 @@ def _read(reading: str, values: pa.Array, fit: Fit, use: Use) -> pa.Array | None
     fit.needs_reading = not plain.equals(values)
     if fit.needs_reading and reading in NUMBERS:
         signs = pc.extract_regex(values, f"(?P<sign>{CURRENCY}|{PERCENT})").flatten()[0]
-        fit.currencies = set(pc.unique(signs.drop_null()).to_pylist())
+        fit.units = set(pc.unique(signs.drop_null()).to_pylist())
     if reading in NUMBERS:
-        bare = plain.filter(signs.is_null()) if PERCENT in fit.currencies else plain[:100]
+        bare = plain.filter(signs.is_null()) if PERCENT in fit.units else plain[:100]
         fit.has_wholes = pc.match_substring_regex(bare, r"^-?[1-9][\d.]*$").true_count > 0
     if use == Use.KEPT and reading in NUMBERS:
         _weigh_losses(values, plain, fit)

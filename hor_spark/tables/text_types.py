@@ -63,7 +63,7 @@ def choose(survey: Survey, column: str, use: Use, clues: Clues) -> Spelling | No
         with suppress(InputError):
             return _spelling(survey, holds, clues)
         return None
-    if any(PERCENT in survey.fits[name].currencies for name in NUMBERS):
+    if any(PERCENT in survey.fits[name].units for name in NUMBERS):
         if use == Use.ARM:
             return None  # "10%" and "20%" are the names of arms
         if use == Use.NUMBER:
@@ -90,8 +90,8 @@ def refuse_strays(survey: Survey, column: str, use: Use, clues: Clues) -> None:
         strays, is_needed = survey.strays[pair], use.needs_a_type
         if is_needed and strays.words and (use == Use.TIME) == (pair == TIMES):
             raise StrayTextError(clues.source, column, min(strays.words), kind)
-        if not is_needed and strays.slip:
-            raise StrayTextError(clues.source, column, strays.slip, kind, clues.for_codes)
+        if not is_needed and strays.stray_word:
+            raise StrayTextError(clues.source, column, strays.stray_word, kind, clues.for_codes)
 
 
 def _spelling(survey: Survey, holds: str, clues: Clues) -> Spelling | None:
@@ -103,9 +103,9 @@ def _spelling(survey: Survey, holds: str, clues: Clues) -> Spelling | None:
     if not name:
         return None
     fit = survey.fits[name]
-    if len(fit.currencies) > 1:
-        raise InputError(f"{holds} amounts in {listing(sorted(fit.currencies))}. Convert them.")
-    if PERCENT in fit.currencies and fit.has_wholes:
+    if len(fit.units) > 1:
+        raise InputError(f"{holds} amounts in {listing(sorted(fit.units))}. Convert them.")
+    if PERCENT in fit.units and fit.has_wholes:
         raise InputError(
             f"{holds} percentages, and numbers from 1 up without that sign, among "
             f"{listing(sorted(survey.examples | survey.typed_cells), 4)}. Write all one way."

@@ -322,11 +322,11 @@ class Reader:
         is_duration = pa.types.is_duration(dtype) or pa.types.is_interval(dtype)
         return f"$seconds({column})" if is_duration else column
 
-    def place_of(self, column: str, text: str) -> str | None:
+    def find_value(self, column: str, text: str) -> str | None:
         """Return the file and line in which a column holds this text, if that can be found."""
         if not (self.files and self.files.found):
             return None
-        return self.files.found.place_of(request_for(self.table), column, text)
+        return self.files.found.find_value(request_for(self.table), column, text)
 
     def checked(self, typed: Sql, text: Sql, value: Value, kind: str) -> Checked:
         """Return `typed`, with a complaint wherever it is null though there was a `text`."""

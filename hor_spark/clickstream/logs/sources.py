@@ -109,14 +109,14 @@ class Sources:
                     value := getattr(read.table, "features", {}).get(stray.column)
                 ) and value.column:
                     raise stray.at(
-                        read.place_of(value.column, stray.value) or read.origin
+                        read.find_value(value.column, stray.value) or read.origin
                     ) from None
             raise
         except InputError as error:
             for table, read in self.readers.items():
                 start = f"[{table}] In {read.origin}, "
                 found = re.match(f"{re.escape(start)}(.*?) holds '(.*)', which is not", str(error))
-                if found and (place := read.place_of(*found.groups())):
+                if found and (place := read.find_value(*found.groups())):
                     raise InputError(f"{error} The value is in {place}.") from None
             raise
 

@@ -5,6 +5,7 @@ such as pack sizes, each have their own.
 """
 
 from collections import Counter
+from typing import NamedTuple
 
 from hor_spark.errors import InputError
 from hor_spark.sql.database import Database
@@ -22,14 +23,14 @@ def counted_prices(lines: Rows, dated: Sql, shown: Rows) -> Rows:
     `shown` counts the views' prices, and `dated` picks the lines of the same days. A kind is a
     variant, or '' for none. Every line's kind has a row, even without a price.
     """
-    counts = f"{dated} AND _fate IS NULL AND NOT free AND final_price IS NOT NULL"
+    is_paid = f"{dated} AND _fate IS NULL AND NOT free AND final_price IS NOT NULL"
     return f"""(
         SELECT item_id, coalesce(_variant, '') AS _kind, _price,
             CAST(sum(_shown) AS BIGINT) AS _shown, CAST(sum(_sold) AS BIGINT) AS _sold
         FROM (
             SELECT item_id, _variant, _price, _count AS _shown, 0 AS _sold FROM {shown}
             UNION ALL
-            SELECT item_id, _variant, if({counts}, final_price, NULL), 0, if({counts}, 1, 0)
+            SELECT item_id, _variant, if({is_paid}, final_price, NULL), 0, if({is_paid}, 1, 0)
             FROM {lines} WHERE _fate IS NULL)
         GROUP BY item_id, coalesce(_variant, ''), _price)"""
 
@@ -77,7 +78,21 @@ def _regular(rule: str) -> Sql:
     return f"(max({_rank(rule, '_shown + _sold')})).price"
 
 
-def require_alike(database: Database, counted: Rows) -> None:
+class _Products(NamedTuple):
+    """The products whose order lines compare alike with their views."""
+
+    is_shifted: bool  # no line has a price that the views show
+    has_several_lines: bool  # each of the products has
+    factor: float  # the views' usual price over the highest one paid
+    lines: int
+    lines_at_top_price: int
+
+
+def _could_be_a_tax_or_cents(factor: float) -> bool:
+    return factor > 1.01 or _LEAST_WITHOUT_TAX <= factor < 0.99 or factor < 0.02
+
+
+def require_comparable_prices(database: Database, counted: Rows) -> None:
     """Stop if the views' prices are a multiple of the lines', as when only those include VAT.
 
     Every line would look discounted, or none would. A product is `_shifted` if none of its lines
@@ -98,22 +113,25 @@ def require_alike(database: Database, counted: Rows) -> None:
             round(least(max(_usual) / max(_price), 1e3), 2) AS _factor,
             (max({ranked(price="_price", sold="_sold")})).sold AS _at_the_top
         FROM {by_price} GROUP BY item_id, _kind)"""
-    groups = database.fetch(f"""(
+    fetched = database.fetch(f"""(
         SELECT _shifted, _lines >= {_SEVERAL_LINES}, if(_shifted, _factor, 1e0), sum(_lines),
             sum(_at_the_top)
         FROM {by_product} GROUP BY 1, 2, 3)""")
+    groups = [_Products(*row) for row in fetched]
     # A product with a line or two is often shifted by chance, unless nearly all products are.
-    if sum(group[3] for group in groups if group[0]) < _NEARLY_ALL * sum(g[3] for g in groups):
-        groups = [group for group in groups if group[1]]
-    lines, by_factor = sum(group[3] for group in groups), Counter[float]()
-    for is_shifted, _, factor, _, at_the_top in groups:
-        if is_shifted and (factor > 1.01 or _LEAST_WITHOUT_TAX <= factor < 0.99 or factor < 0.02):
-            by_factor[factor] += at_the_top
+    shifted_lines = sum(group.lines for group in groups if group.is_shifted)
+    if shifted_lines < _NEARLY_ALL * sum(group.lines for group in groups):
+        groups = [group for group in groups if group.has_several_lines]
+    lines, by_factor = sum(group.lines for group in groups), Counter[float]()
+    for group in groups:
+        if group.is_shifted and _could_be_a_tax_or_cents(group.factor):
+            by_factor[group.factor] += group.lines_at_top_price
     rates = [(factor, count) for factor, count in by_factor.most_common(2) if 10 * count >= lines]
     if lines < _FEWEST_LINES or 2 * (shifted := sum(count for _, count in rates)) <= lines:
         return
     factors = " or ".join(f"{factor:g}" for factor, _ in rates)
-    is_one_rate = 10 * by_factor.total() < 11 * rates[0][1] and all(own[0] for own in groups)
+    are_all_shifted = all(group.is_shifted for group in groups)
+    is_one_rate = are_all_shifted and 10 * by_factor.total() < 11 * rates[0][1]
     raise InputError(
         f"On {shifted:,} of {lines:,} order lines, the product's views show {factors} times the "
         "price paid and never that price, as when only one log includes VAT. So discounts cannot "

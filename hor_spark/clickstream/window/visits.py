@@ -82,7 +82,7 @@ class SecondStage:
             lines, dated = self.database.cached(lines), f"_day >= {self.period.first}"
             counted = self.database.cached(regular_prices.counted_prices(lines, dated, prices))
             if not self.mapping.knows_discounts:
-                regular_prices.require_alike(self.database, counted)
+                regular_prices.require_comparable_prices(self.database, counted)
             has_variants = bool(self.mapping.views.variant or self.mapping.orders.variant)
             regular = regular_prices.regular_prices(counted, rule, has_variants)
             lines = purchases.with_regular_price(lines, regular)

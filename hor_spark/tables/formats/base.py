@@ -74,7 +74,7 @@ class Format:
         """Return the extent of a file of `size` bytes. It is 0 where Spark would hold it too."""
         return Extent(0, 0)
 
-    def place_of(self, file: Place, request: Request, column: str, value: str) -> str | None:
+    def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
         """Return where a column first holds this text, such as "line 12"."""
         before = 0
         for rows, _ in self.pieces(file, Request(options=request.options)):

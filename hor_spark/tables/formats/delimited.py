@@ -57,7 +57,7 @@ class Csv(Format):
                 first = table[:1]
             if remarks is None:
                 yield table, layout
-            elif place and may_have_totals(pa.concat_tables([first, table]), False):
+            elif place and may_have_totals(pa.concat_tables([first, table]), is_at_hand=False):
                 raise HasTotalsError
             else:
                 table, more = (table, {}) if place else _without_totals(table, name)
@@ -68,7 +68,7 @@ class Csv(Format):
         lines = max(start.count(b"\n"), start.count(b"\r"))
         return Extent(lines * text_size // max(len(start), 1), 2 * text_size)
 
-    def place_of(self, file: Place, request: Request, column: str, value: str) -> str | None:
+    def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
         encoding = streams.encoding_of_file(file, request.options.encoding)
         start = next(streams.text_blocks(file, encoding))
         header = find_header(start.encode(), str(file), request)

@@ -46,7 +46,7 @@ class JsonLines(Format):
         rows = len(re.findall(rb"}\s*,?\s*{", start)) * text_size // max(len(start), 1)
         return Extent(rows, 3 * text_size)  # they pass through Python's objects
 
-    def place_of(self, file: Place, request: Request, column: str, value: str) -> str | None:
+    def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
         for line, row in _in_file(file):
             if any(own == value and folded(name) == folded(column) for name, own in row.items()):
                 return f"line {line}"

@@ -44,7 +44,7 @@ class Excel(ReadWhole):
         table, layout = with_layout(pa.table(columns))
         return table, replace(layout, decimal=mark, remarks=sheet.remarks)
 
-    def place_of(self, file: Place, request: Request, column: str, value: str) -> str | None:
+    def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
         with file.open() as stream:
             sheet = self._table(stream, str(file), request)
         names = respelled(list(sheet.columns), [column])
