@@ -144,6 +144,8 @@ class OnExecutors:
         for uri, content in (file for batch in files for file in zip(*batch.columns, strict=True)):
             name = without_secrets(unquote(uri.as_py()))
             values, encoding = self.known.get(unquote(urlsplit(uri.as_py()).path), ({}, None))
+            if encoding == "cp1252":  # only all of the file tells that none of it is UTF-8
+                encoding = None
             request = self.request.with_encoding(encoding or self.request.options.encoding)
             with reading(name):
                 rows, _ = self.format.read(pa.BufferReader(content.as_buffer()), name, request)

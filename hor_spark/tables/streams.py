@@ -18,6 +18,11 @@ from hor_spark.storage.places import Place
 PACKINGS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}
 _CHUNK_BYTES, _ONLY_SPACES = 4 << 20, re.compile(rb"\n  *+\r?\n")
 _START_BYTES, END_BYTES = 1 << 20, 1 << 16  # which tell how a file begins, and how it ends
+# Windows-1252 would garble these, as ü into Ã¼. A file with them is UTF-8, or else it is refused.
+_UTF8_LETTERS = re.compile(
+    rb"[\xc3-\xc5][\x80-\xbf]|\xe2[\x80-\x82][\x80-\xbf]"
+    rb"|(?:[\xc6-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}){2}"
+)
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
@@ -82,7 +87,8 @@ def _decoding(name: str, encoding: str) -> Iterator[None]:
     except UnicodeError:
         raise InputError(
             f"{name} is not {encoding} text throughout. If it is text, name its encoding with the "
-            "option encoding (--encoding), such as 'windows-1252' or 'shift_jis'."
+            "option encoding (--encoding), such as 'windows-1252' or 'shift_jis'. If it was joined "
+            "from files of two encodings, save it in one."
         ) from None
 
 
@@ -99,14 +105,15 @@ def encoding_of_file(file: Place, stated: str | None) -> str:
         return codecs.lookup(stated).name
     with file.open() as stream:
         start = unpacked(stream, file.name, _START_BYTES)
-    if (encoding := codecs.lookup(_encoding_of(start)).name) != "utf-8":
+    if (encoding := codecs.lookup(_encoding_of(start)).name) not in ("utf-8", "cp1252"):
         return encoding
-    try:
-        for _ in text_blocks(file, encoding):
+    with suppress(InputError):
+        for _ in text_blocks(file, "utf-8"):
             pass
-    except InputError:  # so the start was plain ASCII, or the file is damaged
-        return "cp1252"
-    return encoding
+        return "utf-8"
+    with _unpacking(file) as stream:
+        blocks = iter(lambda: stream.read(_CHUNK_BYTES), b"")
+        return "utf-8" if any(map(_UTF8_LETTERS.search, blocks)) else "cp1252"
 
 
 def text_blocks(file: Place, encoding: str, size: int = _CHUNK_BYTES) -> Iterator[str]:
@@ -154,4 +161,5 @@ def _encoding_of(content: bytes) -> str:
     # The library ranks by likeness to prose, which tables lack: it can put UTF-16 before UTF-8.
     texts = {own.encoding: str(own) for own in found}
     names = [n for n, t in texts.items() if 4 * t.count("\0") <= len(t) and re.search("[\r\n]", t)]
-    return min(names, key=lambda name: (name != "utf_8", name != "cp1252"), default="utf_8")
+    best = min(names, key=lambda name: (name != "utf_8", name != "cp1252"), default="utf_8")
+    return "utf_8" if best == "cp1252" and _UTF8_LETTERS.search(content) else best

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hor_spark import InputError
+from hor_spark.tables.opening import opened
 from hor_spark.tables.request import Use
 from hor_spark.tables.text_types import Clues, typed
 from tests.samples import MIXED, fit, found, mixed_table
@@ -190,6 +191,29 @@ def test_an_accent_far_down_a_large_file_is_not_garbled(engine, tmp_path, monkey
             rows(tmp_path / "a.csv", engine)
         options = {"encoding": "windows-1252"}
     assert rows(tmp_path / "a.csv", engine, **options)[-1] == {"a": 2, "b": "é"}
+
+
+@pytest.mark.parametrize("between", [0, 200_000])
+@pytest.mark.parametrize(("first", "last"), [("utf-8", "cp1252"), ("cp1252", "utf-8")])
+def test_a_file_of_two_encodings_is_refused(engine, tmp_path, monkeypatch, first, last, between):
+    monkeypatch.setattr("hor_spark.tables.parts._ALL_WHOLE_BYTES", 0)
+    row, file = "2,Müller\n", tmp_path / "a.csv"
+    file.write_bytes(b"a,b\n" + row.encode(first) + b"1,plain\n" * between + row.encode(last))
+    with pytest.raises(InputError, match=r"(?i)a\.csv is not utf-8"):
+        rows(file, engine)
+    with (
+        pytest.raises(InputError, match="two encodings"),
+        opened(file, "local", streams=True),
+    ):
+        pass
+
+
+def test_western_text_is_not_taken_for_two_encodings(engine, tmp_path):
+    texts = ["«\xa0café\xa0»", "„Spaß“", "SÃO PAULO", "5\xa0€ – 10\xa0€", "ÄÖÜ ÅÆØ"]
+    (tmp_path / "a.csv").write_bytes(
+        "\n".join(["a,b", *(f"1,{t}" for t in texts)]).encode("cp1252")
+    )
+    assert [row["b"] for row in rows(tmp_path / "a.csv", engine)] == texts
 
 
 @pytest.mark.parametrize(
