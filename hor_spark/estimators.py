@@ -5,18 +5,18 @@ from inspect import Parameter, Signature, cleandoc
 from textwrap import fill
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
+from hor_spark.designs.choice import ALL_KNOWN, EITHER, NOTHING_KNOWN
 from hor_spark.errors import InputError, raise_all
 from hor_spark.fit.columns import taken_columns
 from hor_spark.fit.method import checked_options
 from hor_spark.fit.sequence import fit_table
+from hor_spark.io.tables.arrays import Values, given_apart, is_matrix, joined
+from hor_spark.io.tables.opening import Data
 from hor_spark.options import FitOptions
 from hor_spark.options.conflicts import robust_only
 from hor_spark.options.describing import choices
 from hor_spark.results import ForestModel, Model, TreeModel, model_of
 from hor_spark.stats.cells import Array
-from hor_spark.tables.arrays import Values, given_apart, is_matrix, joined
-from hor_spark.tables.opening import Data
-from hor_spark.unbought.choice import ALL_KNOWN, EITHER, NOTHING_KNOWN
 
 FOREST_TREES = 100
 M = TypeVar("M", bound=Model)

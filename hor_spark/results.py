@@ -5,21 +5,21 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from hor_spark.decisions.audit_plan import plan_audit
-from hor_spark.decisions.experiments import plan_experiment
-from hor_spark.decisions.policy import Allocation
 from hor_spark.errors import InputError
+from hor_spark.io.storage import runs
 from hor_spark.model import storage
 from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.forest import Forest
 from hor_spark.model.records import as_plain, from_plain
 from hor_spark.model.tree import Tree
 from hor_spark.options import ReadOptions
+from hor_spark.policy.audit_plan import plan_audit
+from hor_spark.policy.budget import Allocation
+from hor_spark.policy.experiments import plan_experiment
 from hor_spark.report.csv import segment_rows
 from hor_spark.report.evaluation import read_evaluation
 from hor_spark.report.sql import segment_sql
 from hor_spark.report.summarizing import summarize
-from hor_spark.storage import runs
 
 if TYPE_CHECKING:
     import pandas
@@ -238,7 +238,7 @@ class Model:
             True
         """
         from hor_spark.apply.predicting import qini_score
-        from hor_spark.tables.arrays import given_apart
+        from hor_spark.io.tables.arrays import given_apart
 
         return qini_score(self.tree, X, given_apart(arrays, treatment, y))
 
@@ -455,8 +455,8 @@ class TreeModel(Model):
             (500, 2)
         """
         from hor_spark.apply.audit_sample import draw_audit
-        from hor_spark.tables.opening import is_polars
-        from hor_spark.tables.polars import as_polars
+        from hor_spark.io.tables.opening import is_polars
+        from hor_spark.io.tables.polars import as_polars
 
         drawn = draw_audit(self.tree, data, rows, seed)
         return as_polars(drawn) if is_polars(data) else drawn.to_pandas()

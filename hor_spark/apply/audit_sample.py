@@ -8,15 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.engine.base import Tally
-from hor_spark.engine.census import outcome_values
 from hor_spark.engine.keys import Purpose, column_keys, uniform
+from hor_spark.engine.profile import outcome_values
 from hor_spark.errors import InputError, raise_all, suggestion
+from hor_spark.io.tables.opening import Data, open_source
+from hor_spark.io.tables.request import Request, Use
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
-from hor_spark.tables.opening import Data, open_source
-from hor_spark.tables.request import Request, Use
 
 MOST_ROWS = 1_000_000
 VIEW_COLUMNS = ("user_id", "item_id", "channel", "viewed_at")  # they find a visit in the logs

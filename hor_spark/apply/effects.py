@@ -7,20 +7,20 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.decisions.actions import VERDICTS
-from hor_spark.decisions.deciding import decision_for
-from hor_spark.decisions.policy import targets_rows
-from hor_spark.engine.bags import BAG_TREES
-from hor_spark.engine.bands import Banding, verdicts
-from hor_spark.engine.ensemble import Ensemble
-from hor_spark.engine.intervals import RowIntervals
 from hor_spark.errors import InputError, suggestion
 from hor_spark.fit.method import ensemble_of, money_ensemble_of
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
 from hor_spark.model.tree import Tree
+from hor_spark.policy.actions import VERDICTS
+from hor_spark.policy.budget import targets_rows
+from hor_spark.policy.deciding import decision_for
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.base import best_place
+from hor_spark.tree.forest.bags import BAG_TREES
+from hor_spark.tree.forest.bands import Banding, verdicts
+from hor_spark.tree.forest.ensemble import Ensemble
+from hor_spark.tree.forest.intervals import RowIntervals
 
 SEGMENT, EFFECT = "hor_segment", "hor_effect"
 TEXTS = ("hor_action", "hor_arm")  # all other columns but the segment are doubles

@@ -5,11 +5,12 @@ from dataclasses import replace
 from functools import partial
 
 from hor_spark.apply.drift import drifts
-from hor_spark.apply.meeting import meet
+from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.targeting import targeting
 from hor_spark.errors import listing
 from hor_spark.fit.method import assumption
 from hor_spark.fit.rows import Prepared
+from hor_spark.io.tables.opening import Data
 from hor_spark.model.amounts import amounts_in, columns_of
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.forest import Forest
@@ -18,42 +19,41 @@ from hor_spark.progress import step
 from hor_spark.report.evaluation import Evaluated, EvaluatedSegment
 from hor_spark.report.summary import EffectSummary
 from hor_spark.stats import cells as tables
-from hor_spark.tables.opening import Data
-from hor_spark.tree.freezing import Findings
-from hor_spark.tree.grove import Grove
+from hor_spark.tree.export import Findings
+from hor_spark.tree.growing import GrowingTrees
 
 
 def evaluate(tree: Tree, model_id: str, data: Data, changes: Mapping[str, object]) -> Evaluated:
     """Return how the model does on `data`. `changes` are options that differ from the fit's."""
     amounts = amounts_in(tree.options) if tree.diagnostics.money else {}
-    with meet(tree, data, changes, amounts) as meeting:
+    with open_new_table(tree, data, changes, amounts) as new_table:
         columns = {name for amount in amounts.values() for name in columns_of(amount)}
-        lacking = sorted(columns - set(meeting.source.schema.names))
+        lacking = sorted(columns - set(new_table.source.schema.names))
         if not lacking or tree.effect.is_money:
-            return meeting.on_rows(partial(_evaluated, tree, model_id), amounts or None)
-        found = meeting.on_rows(partial(_evaluated, tree, model_id))
+            return new_table.on_rows(partial(_evaluated, tree, model_id), amounts or None)
+        found = new_table.on_rows(partial(_evaluated, tree, model_id))
     note = f"The table lacks {listing(lacking)}, so the policy is valued at the fit's mean prices."
     return replace(found, notes=(*found.notes, note))
 
 
 @step("Evaluating the model")
 def _evaluated(tree: Tree, model_id: str, prepared: Prepared) -> Evaluated:
-    method, grove = prepared.method, Grove.of(tree, prepared.rows.features)
-    findings = method.knowledge.findings(grove, prepared.rows, method.rule, method.variance)
-    segments = _segments(tree, prepared, grove, findings)
+    method, growing = prepared.method, GrowingTrees.of(tree, prepared.rows.features)
+    findings = method.design.findings(growing, prepared.rows, method.rule, method.variance)
+    segments = _segments(tree, prepared, growing, findings)
     verdicts = [e.drift for segment in segments for e in segment.effects if e.drift is not None]
     left_out = {}
     if not verdicts:
         left_out["drift"] = "no segment has an estimate from both times to compare"
-    targeted = targeting(tree, prepared, grove)
+    targeted = targeting(tree, prepared, growing)
     return Evaluated(
         model_id=model_id,
         rows=prepared.rows.total,
         effect=prepared.options.effect,
         forest=isinstance(tree, Forest),
-        unbought=method.knowledge.name,
+        unbought=method.design.name,
         assumption=assumption(method.stored_options()),
-        overall=tuple(map(EffectSummary.of, findings.effects(grove.roots[0]))),
+        overall=tuple(map(EffectSummary.of, findings.effects(growing.roots[0]))),
         segments=segments,
         drift=any(verdicts) if verdicts else None,
         qini=targeted.qini,
@@ -68,10 +68,10 @@ def _evaluated(tree: Tree, model_id: str, prepared: Prepared) -> Evaluated:
 
 
 def _segments(
-    tree: Tree, prepared: Prepared, grove: Grove, findings: Findings
+    tree: Tree, prepared: Prepared, growing: GrowingTrees, findings: Findings
 ) -> tuple[EvaluatedSegment, ...]:
     """Return each segment's effects now, beside the fitted ones."""
-    nodes, ids, paths = grove.nodes(0), tree.segment_ids(), dict(tree.walk())
+    nodes, ids, paths = growing.nodes(0), tree.segment_ids(), dict(tree.walk())
     pairs = [
         pair
         for index in ids

@@ -13,9 +13,9 @@ from hor_spark.model.router import Router
 from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.clusters import NodeForms
+from hor_spark.stats.clusters import NodeInfluence
 from hor_spark.stats.effects.base import Estimate
-from hor_spark.tree.freezing import finite
+from hor_spark.tree.export import finite
 
 _MOST_LACKING = 0.01  # of rows, in groups without treated or untreated ones
 
@@ -49,7 +49,7 @@ class Groups:
 
     def rows_compared(self, arm: int) -> Array:
         """Return each group's rows that had this arm or the control."""
-        if self.method.knowledge.hides_treatments:  # then there is no third arm
+        if self.method.design.hides_treatments:  # then there is no third arm
             return tables.rows(self.cells)
         return self.method.effect.arm_rows(self.cells)[:, [0, arm]].sum(axis=1)
 
@@ -58,13 +58,13 @@ class Groups:
 
         A Qini curve pools its groups, so it would take a difference in shares for an effect.
         """
-        effect, knowledge = self.method.effect, self.method.knowledge
+        effect, design = self.method.effect, self.method.design
         size = np.nan_to_num(effect.completed(self.sums))[..., 0].sum(axis=(1, -1))[:, [0, arm]]
-        telling = knowledge.rows_that_show_shares(tables.counts(self.cells)[:, [0, arm]])
+        telling = design.rows_that_show_shares(tables.counts(self.cells)[:, [0, arm]])
         if not uplift.shares_differ(size, telling):
             return self
         lacking = size[(size == 0).any(axis=1)].sum()
-        if knowledge.hides_treatments or lacking > _MOST_LACKING * size.sum():
+        if design.hides_treatments or lacking > _MOST_LACKING * size.sum():
             return None
         by_group = effect.stratum_factors(self.sums.swapaxes(0, 1))
         return replace(self, factors=self.factors * by_group[:, None, :, None, None])
@@ -73,12 +73,12 @@ class Groups:
         """Return the figures that `function` makes of the groups' sums, with their intervals."""
         effect, df = self.method.effect, None
         gradient = uplift.gradient(function, self.sums) * self.factors[..., None]
-        forms, variance = NodeForms.of_gradient(effect, self.cells, gradient)
-        spread = self.method.variance.of_figures(
-            self.router, self.leaves, forms, self.counter, effect
+        influences, variance = NodeInfluence.of_gradient(effect, self.cells, gradient)
+        design_effect = self.method.variance.of_figures(
+            self.router, self.leaves, influences, self.counter, effect
         )
-        if spread:
-            variance, df = variance * spread.factor, spread.df
+        if design_effect:
+            variance, df = variance * design_effect.factor, design_effect.df
         estimate = Estimate(function(self.sums), variance)
         ends = np.array([estimate.value, *estimate.interval(df)]).T
         return [Interval(*map(finite, figure)) for figure in ends]

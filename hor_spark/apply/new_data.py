@@ -1,83 +1,91 @@
-"""The options under which a model meets new data."""
+"""A model meets a table with treatments and outcomes: from that table to rows that are packed."""
 
-from collections.abc import Mapping
-from copy import copy
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
-from hor_spark.engine.census import Census
-from hor_spark.errors import raise_all, suggestion
-from hor_spark.fit.method import checked_options
-from hor_spark.model.amounts import Given
-from hor_spark.model.spellings import as_flag
+from hor_spark.apply.new_options import NewOptions
+from hor_spark.apply.score import check_features, feature_uses
+from hor_spark.designs.base import WeakInstrument
+from hor_spark.designs.choice import EITHER
+from hor_spark.engine.base import Source
+from hor_spark.engine.profile import Profile
+from hor_spark.errors import InputError, listing
+from hor_spark.fit.columns import feature_kinds, request_for, with_evidence_columns
+from hor_spark.fit.encoding import encode, take_profile
+from hor_spark.fit.method import after_declining, assemble
+from hor_spark.fit.rows import Prepared, staged
+from hor_spark.io.tables.opening import Data, open_source
+from hor_spark.io.tables.request import Use
+from hor_spark.model.amounts import Given, columns_of
+from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import Remarks
+from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
-from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
-from hor_spark.unbought.knowledge import Knowledge
 
-_OF_KNOWLEDGE = (*FitOptions.ROBUST_ONLY, *FitOptions.OF_EVIDENCE)
+T = TypeVar("T")
 
 
-class NewData:
-    """A model's own options, as far as they describe a table, with the user's `changes`."""
+@dataclass(frozen=True)
+class NewTable:
+    """An open table that has the model's features."""
 
-    def __init__(self, tree: Tree, features: list[str], changes: Mapping[str, object]) -> None:
-        unknown = [name for name in changes if name not in FitOptions.OF_THE_DATA]
-        raise_all(
-            [
-                f"evaluate has no option {name!r}. {suggestion(name, FitOptions.OF_THE_DATA)}"
-                for name in unknown
-            ]
-        )
-        self._model = tree.options
-        self._changes = {name: value for name, value in changes.items() if value is not None}
-        # What was known of the fit's unbought rows need not be known of these.
-        names = [name for name in FitOptions.OF_THE_DATA if name not in (*_OF_KNOWLEDGE, "sheet")]
-        names += ["effect", "goal", *["continuity"] * tree.effect.is_ratio]
-        self._kept = {name: tree.options.get(name) for name in names}
-        self._effect = tree.effect
-        control = None if tree.effect.is_dosed else tree.arms[0]
-        self._kept |= {"control": control, "features": features}
+    tree: Tree
+    features: tuple[Feature, ...]
+    source: Source
+    new_options: NewOptions
 
-    def priced(self, amounts: Mapping[str, Given]) -> "NewData":
-        """Return the same with these prices and costs."""
-        priced = copy(self)
-        priced._kept = self._kept | dict(amounts)
-        return priced
+    def on_rows(
+        self, work: Callable[[Prepared], T], amounts: Mapping[str, Given] | None = None
+    ) -> T:
+        """Return what `work` makes of the rows. With `amounts`, even {}, they have money."""
+        schema, new_options = self.source.schema, self.new_options.priced(amounts or {})
+        options = new_options.stated()
+        feature_kinds(with_evidence_columns(options, schema), schema)
+        profile = take_profile(self.source, options)
+        options = with_evidence_columns(new_options.given(profile), schema)
+        try:
+            return self._on_rows(work, profile, options, amounts is not None, Remarks())
+        except WeakInstrument as declined:
+            options, why = after_declining(options, declined)
+        return self._on_rows(work, profile, options, amounts is not None, why)
 
-    def column(self, option: str) -> Any:
-        """Return what an option that describes the table holds."""
-        return (self._kept | self._changes)[option]
+    def _on_rows(
+        self,
+        work: Callable[[Prepared], T],
+        profile: Profile,
+        options: FitOptions,
+        valued: bool,
+        so_far: Remarks,
+    ) -> T:
+        encoding = encode(profile, options, EITHER)
+        feature_kinds(options, self.source.schema)  # the model's beliefs may name further columns
+        if encoding.arms != self.tree.arms:
+            raise InputError(
+                f"The model has the arms {listing(self.tree.arms)}, and this data has "
+                f"{listing(encoding.arms)}."
+            )
+        with staged(
+            self.source, encoding, assemble(options, encoding), binned=self.features
+        ) as rows:
+            return work(rows.pack(valued=valued).after(so_far))
 
-    def stated(self) -> FitOptions:
-        """Return the options that hold before any row is read."""
-        if mode := FitOptions.parse({"unbought": self._changes.get("unbought")}).unbought:
-            return self._knowing(knowledge_named(mode))
-        # Options of the model's own evidence may be restated without naming it again.
-        own = knowledge_named(self._model["unbought"])
-        if self._effect.fits_rates or (own.required and self._changes.keys() & set(own.beliefs)):
-            return self._knowing(own)
-        return checked_options(self._kept | self._changes)
 
-    def own_columns(self) -> set[str]:
-        """Return the names that the model's beliefs hold, some of which are columns."""
-        beliefs = map(self._model.get, knowledge_named(self._model["unbought"]).beliefs)
-        listed = (own if isinstance(own, list) else [own] for own in beliefs)
-        return {name for names in listed for name in names if isinstance(name, str)}
-
-    def given(self, census: Census) -> FitOptions:
-        """Return them with the model's own knowledge, if these rows have what that needs."""
-        unbought = {label for label, outcome in census.pairs if outcome and as_flag(outcome) == 0}
-        if unbought and "unbought" not in self._changes and not self._effect.fits_rates:
-            for knowledge in map(knowledge_named, (self._model["unbought"], NOTHING_KNOWN)):
-                if knowledge.suits(unbought):
-                    return self._knowing(knowledge)
-        return self.stated()
-
-    def _knowing(self, knowledge: Knowledge) -> FitOptions:
-        kept = {name: value for name, value in self._kept.items() if name not in knowledge.refused}
-        beliefs = {name: self._model.get(name) for name in knowledge.beliefs}
-        if knowledge.required:  # it has no use for continuity, and its own default for cluster
-            renamed = {self._model.get(k): self._changes.get(k) for k in knowledge.required}
-            cluster = [renamed.get(name) or name for name in self._model["cluster"]]
-            kept |= {"continuity": None, "cluster": cluster or None}
-        return checked_options(kept | beliefs | {"unbought": knowledge.name} | self._changes)
+@contextmanager
+def open_new_table(
+    tree: Tree, data: Data, changes: Mapping[str, object], amounts: Mapping[str, Given]
+) -> Iterator[NewTable]:
+    """Open `data`. `changes` are options that differ from the fit's, and `amounts` may be read."""
+    # A forest's trees name features by their place, so it keeps them all.
+    features = tree.features if isinstance(tree, Forest) else tuple(tree.used_features())
+    new_options = NewOptions(tree, [feature.name for feature in features], changes)
+    options = new_options.priced(amounts).stated()
+    asked = request_for(options)
+    own = new_options.own_columns() | {name for a in amounts.values() for name in columns_of(a)}
+    uses = dict.fromkeys(own, Use.VALUE) | dict(asked.uses) | feature_uses(tree, features)
+    request = replace(asked, uses=uses, takes_all=False)
+    with open_source(data, options.engine, request, streams=True) as source:
+        check_features(features, source.schema)
+        yield NewTable(tree, features, source, new_options)

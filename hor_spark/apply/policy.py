@@ -10,20 +10,20 @@ from numbers import Real
 
 import numpy as np
 
-from hor_spark.apply.meeting import meet
+from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.policy_rows import in_new_rows
-from hor_spark.decisions import actions
-from hor_spark.decisions.policy import Allocation, Groups, fitted_groups, offered
-from hor_spark.decisions.repricing import Repriced, repriced
 from hor_spark.errors import raise_all, suggestion
+from hor_spark.io.tables.opening import Data
 from hor_spark.model.amounts import AMOUNTS
 from hor_spark.model.forest import Forest
-from hor_spark.model.tariffs import tariff_under
+from hor_spark.model.pricings import pricing_under
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
+from hor_spark.policy import actions
+from hor_spark.policy.budget import Allocation, Groups, fitted_groups, offered
+from hor_spark.policy.repricing import Repriced, repriced
 from hor_spark.report.readings import alarms
 from hor_spark.stats.cells import Array
-from hor_spark.tables.opening import Data
 
 _IN_SAMPLE = (
     "These gains are in-sample: the rows that chose the offers also value them, which flatters "
@@ -42,18 +42,18 @@ def allocate(
     _check(tree, data, budget, given)
     prices = {name: value for name, value in given.items() if name in AMOUNTS}
     amounts = repriced(tree, prices, has_rows=data is not None)
-    tariff = tariff_under({"goal": tree.options["goal"]} | amounts.choosing, tree.arms)
-    groups, in_sample = fitted_groups(tree, tariff), True
+    pricing = pricing_under({"goal": tree.options["goal"]} | amounts.choosing, tree.arms)
+    groups, in_sample = fitted_groups(tree, pricing), True
     notes = [*alarms(tree.diagnostics.instrument), *(tree.diagnostics.doubts or ()), *amounts.notes]
     notes += tree.diagnostics.hints or ()
     if data is not None:
         changes = {name: value for name, value in given.items() if name not in prices}
-        with meet(tree, data, changes, amounts.valuing) as meeting:
-            groups, in_sample, on_rows = in_new_rows(meeting, groups, amounts)
+        with open_new_table(tree, data, changes, amounts.valuing) as new_table:
+            groups, in_sample, on_rows = in_new_rows(new_table, groups, amounts)
         notes += on_rows
     budget = None if budget is None or budget == math.inf else float(budget)
     shares = groups.path().shares(budget)
-    notes += _notes(groups, shares, budget is not None and not tariff.has_costs)
+    notes += _notes(groups, shares, budget is not None and not pricing.has_costs)
     allocation = Allocation(
         model_id=model_id,
         basis=_basis(tree, amounts),

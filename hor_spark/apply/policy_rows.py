@@ -7,11 +7,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.apply.meeting import Meeting
-from hor_spark.decisions.offers import Offers
-from hor_spark.decisions.policy import Groups, targets_rows
-from hor_spark.decisions.repricing import Repriced
-from hor_spark.engine.bands import Banding
+from hor_spark.apply.new_data import NewTable
 from hor_spark.errors import InputError
 from hor_spark.fit.balance import check_balance
 from hor_spark.fit.forest_money import count_bands
@@ -21,25 +17,29 @@ from hor_spark.fit.rows import Prepared
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.model.values import floats
+from hor_spark.policy.budget import Groups, targets_rows
+from hor_spark.policy.repricing import Repriced
+from hor_spark.policy.values import Offers
 from hor_spark.progress import step
 from hor_spark.report.readings import alarms
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
-from hor_spark.tree.grove import Grove
+from hor_spark.tree.forest.bands import Banding
+from hor_spark.tree.growing import GrowingTrees
 
 _STANDARD_ERRORS, _OTHER_COST = 4.0, 0.1  # from which new rows' costs replace the fit's
 
 
 def in_new_rows(
-    meeting: Meeting, fitted: Groups, amounts: Repriced
+    new_table: NewTable, fitted: Groups, amounts: Repriced
 ) -> tuple[Groups, bool, list[str]]:
     """Return the groups in this table, whether their gains are still the fit's, and notes."""
-    tree, names = meeting.tree, meeting.source.schema.names
-    treatment, outcome, count = map(meeting.new_data.column, ("treatment", "outcome", "count"))
+    tree, names = new_table.tree, new_table.source.schema.names
+    treatment, outcome, count = map(new_table.new_options.column, ("treatment", "outcome", "count"))
     if treatment in names or outcome in names:
-        return meeting.on_rows(partial(_valued, tree, fitted), amounts.valuing)
+        return new_table.on_rows(partial(_valued, tree, fitted), amounts.valuing)
     sizer = _Sizer(tree, _banding(tree), count if count in names else None, len(fitted.rows))
-    if not (sizes := meeting.source.summarize(sizer.columns(names), sizer)):
+    if not (sizes := new_table.source.summarize(sizer.columns(names), sizer)):
         raise InputError("The table has no rows.")
     note = f"Without {treatment!r} and {outcome!r}, the table only gives the rows to choose among."
     note += " Their prices and costs are taken to be those of the fit's rows." * bool(
@@ -50,7 +50,7 @@ def in_new_rows(
 
 def _valued(tree: Tree, fitted: Groups, prepared: Prepared) -> tuple[Groups, bool, list[str]]:
     method, rows = prepared.method, prepared.rows
-    if method.knowledge.gives_ranges or not rows.money:
+    if method.design.gives_ranges or not rows.money:
         raise InputError(
             "These rows cannot value a policy: they lack the prices, or the treatment of unbought "
             f"rows and any evidence of it. {' '.join(prepared.remarks.notes)}".strip()
@@ -60,14 +60,14 @@ def _valued(tree: Tree, fitted: Groups, prepared: Prepared) -> tuple[Groups, boo
             keeper = Bookkeeper.of(prepared, rows.all)
             counted, leaves = count_bands(keeper, banding)
         else:
-            grove = Grove.of(tree, rows.features)
-            nodes, router = grove.nodes(0), grove.router()
+            growing = GrowingTrees.of(tree, rows.features)
+            nodes, router = growing.nodes(0), growing.router()
             keeper, leaves = (
                 Bookkeeper.of(prepared, rows.all, router),
                 [nodes[i].id for i in tree.segment_ids()],
             )
             counted = keeper.count(router, leaves)
-    valued = {node: Offers.of(own, keeper.book.tariff) for node, own in counted.ledgers.items()}
+    valued = {node: Offers.of(own, keeper.book.pricing) for node, own in counted.ledgers.items()}
     sizes = np.array([tables.rows(counted.cells[leaf]) for leaf in leaves])
     overall = valued[0] if method.variance.units else None
     groups = Groups.of(sizes, fitted.planned, Offers.stacked([valued[i] for i in leaves]), overall)

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 
 from hor_spark.apply.effects import Wanted
-from hor_spark.apply.meeting import meet
+from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.score import transform
 from hor_spark.apply.targeting import by_extra_outcomes
 from hor_spark.errors import InputError
+from hor_spark.io.tables import arrays, opening
 from hor_spark.model.amounts import amounts_in
 from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
-from hor_spark.tables import arrays, opening
 
 
 def predict(tree: Tree, data: opening.Data, all_arms: bool) -> Array:
@@ -43,8 +43,8 @@ def qini_score(tree: Tree, data: opening.Data, apart: Mapping[str, arrays.Values
                 "sklearn.set_config(enable_metadata_routing=True); or search on one table."
             )
     amounts = amounts_in(tree.options) if tree.effect.is_money else {}
-    with meet(tree, data, {}, amounts) as meeting:
-        found = meeting.on_rows(partial(by_extra_outcomes, tree), amounts or None)
+    with open_new_table(tree, data, {}, amounts) as new_table:
+        found = new_table.on_rows(partial(by_extra_outcomes, tree), amounts or None)
     areas = [curve.area.estimate for curve in found.qini or ()]
     if not areas or None in areas:
         why = found.left_out.get("qini", "these rows are too few")

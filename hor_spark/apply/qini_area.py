@@ -4,19 +4,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hor_spark.designs.choice import ALL_KNOWN
 from hor_spark.errors import InputError
 from hor_spark.fit.columns import feature_kinds, request_for, with_recorded_roles
-from hor_spark.fit.design import read_design, take_census
+from hor_spark.fit.encoding import encode, take_profile
 from hor_spark.fit.features import Useless, bin_features
 from hor_spark.fit.method import assemble, checked_options
 from hor_spark.fit.rows import staged
+from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.model.bins import MOST_BINS
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.stats.effects.registry import OF_ANY_OUTCOME
 from hor_spark.stats.uplift import qini_area
-from hor_spark.tables.opening import Data, open_source
-from hor_spark.unbought.choice import ALL_KNOWN
 
 
 def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object]) -> float:
@@ -25,9 +25,9 @@ def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object])
     with open_source(data, "auto", request_for(options)) as source:
         options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
         kinds = feature_kinds(options, source.schema)
-        design = read_design(take_census(source, options), options, [ALL_KNOWN])
-        method = assemble(options, design)
-        with staged(source, design, method, sketched=kinds) as rows:
+        encoding = encode(take_profile(source, options), options, [ALL_KNOWN])
+        method = assemble(options, encoding)
+        with staged(source, encoding, method, sketched=kinds) as rows:
             finest = options.model_copy(update={"max_bins": MOST_BINS})
             binned = bin_features(kinds, rows.sketches, finest)
             counter = rows.pack(binned.features, binned.notes).rows.all

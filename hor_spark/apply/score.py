@@ -10,6 +10,11 @@ import pyarrow as pa
 
 from hor_spark.apply.effects import SEGMENT, TEXTS, ForestColumns, Wanted, as_arrow, segment_columns
 from hor_spark.errors import raise_all, suggestion
+from hor_spark.io.tables import opening, polars
+from hor_spark.io.tables.arrow_reader import FileRows
+from hor_spark.io.tables.frames import in_types
+from hor_spark.io.tables.request import Request, Use, Written, respelled
+from hor_spark.io.tables.spelled import unified
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
@@ -17,11 +22,6 @@ from hor_spark.model.values import kind_of
 from hor_spark.options import ReadOptions
 from hor_spark.report.sql import segment_sql
 from hor_spark.stats.cells import Array
-from hor_spark.tables import opening, polars
-from hor_spark.tables.arrow_reader import FileRows
-from hor_spark.tables.frames import in_types
-from hor_spark.tables.request import Request, Use, Written, respelled
-from hor_spark.tables.spelled import unified
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

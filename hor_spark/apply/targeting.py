@@ -7,10 +7,6 @@ from operator import attrgetter
 import numpy as np
 
 from hor_spark.apply.groups import Groups
-from hor_spark.decisions import actions
-from hor_spark.decisions.mean_prices import mean_worth
-from hor_spark.decisions.offers import extra_outcomes
-from hor_spark.engine.ensemble import Ensemble, ExtraOutcomes, ForestGroups
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.method import ensemble_of, money_ensemble_of
@@ -18,13 +14,17 @@ from hor_spark.fit.rows import Prepared
 from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router, by_bin
 from hor_spark.model.tree import Node, Tree
+from hor_spark.policy import actions
+from hor_spark.policy.mean_prices import mean_worth
+from hor_spark.policy.values import extra_outcomes
 from hor_spark.report.evaluation import PolicyValue, QiniCurve, QiniPoint
 from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
-from hor_spark.stats.books import Book
+from hor_spark.stats.books import ValueEstimator
 from hor_spark.stats.cells import Array
-from hor_spark.tree.freezing import finite
-from hor_spark.tree.grove import Grove
+from hor_spark.tree.export import finite
+from hor_spark.tree.forest.ensemble import Ensemble, ExtraOutcomes, ForestGroups
+from hor_spark.tree.growing import GrowingTrees
 
 _FOREST_GROUPS = 250
 
@@ -40,12 +40,14 @@ class Targeting:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def targeting(tree: Tree, prepared: Prepared, grove: Grove) -> Targeting:
+def targeting(tree: Tree, prepared: Prepared, growing: GrowingTrees) -> Targeting:
     """Return the Qini curves and the policy's value, as far as these rows can give them."""
-    if obstacle := prepared.method.knowledge.obstacle_to_targeting(prepared.options):
+    if obstacle := prepared.method.design.obstacle_to_targeting(prepared.options):
         return Targeting(left_out={"qini": obstacle, "policy": obstacle})
     curves, policy = (
-        _of_forest(tree, prepared) if isinstance(tree, Forest) else _of_tree(tree, prepared, grove)
+        _of_forest(tree, prepared)
+        if isinstance(tree, Forest)
+        else _of_tree(tree, prepared, growing)
     )
     left_out = {"qini": why} if (why := _fault_of(curves, prepared)) else {}
     if policy.against_nobody.estimate is None:
@@ -62,7 +64,7 @@ def by_extra_outcomes(tree: Tree, prepared: Prepared) -> Targeting:
 
     That is what a curve counts. A ratio ranks otherwise where its higher value has the lower rate.
     """
-    if obstacle := prepared.method.knowledge.obstacle_to_targeting(prepared.options):
+    if obstacle := prepared.method.design.obstacle_to_targeting(prepared.options):
         return Targeting(left_out={"qini": obstacle})
     if isinstance(tree, Forest):
         ensemble = ensemble_of(tree)
@@ -73,15 +75,15 @@ def by_extra_outcomes(tree: Tree, prepared: Prepared) -> Targeting:
             [extra_outcomes(own, tree.effect.is_ratio).estimate for own in tree.nodes[leaf].effects]
             for leaf in tree.segment_ids()
         ]
-        grove = Grove.of(tree, prepared.rows.features)
-        curves = _tree_curves(tree, prepared, grove, np.array(extra, dtype=float))
+        growing = GrowingTrees.of(tree, prepared.rows.features)
+        curves = _tree_curves(tree, prepared, growing, np.array(extra, dtype=float))
     if why := _fault_of(curves, prepared):
         return Targeting(left_out={"qini": why})
     return Targeting(qini=tuple(filter(None, curves)))
 
 
 def _fault_of(curves: _Curves, prepared: Prepared) -> str | None:
-    if isinstance(prepared.method.effect, Book):
+    if isinstance(prepared.method.effect, ValueEstimator):
         return "an instrument's money has no arms whose rows could be added up"
     if not curves:
         return "the model has ranges only, and so ranks no segment above another"
@@ -93,29 +95,29 @@ def _fault_of(curves: _Curves, prepared: Prepared) -> str | None:
     return None
 
 
-def _leaves(tree: Tree, grove: Grove) -> Array:
-    nodes = grove.nodes(0)
+def _leaves(tree: Tree, growing: GrowingTrees) -> Array:
+    nodes = growing.nodes(0)
     return np.array([nodes[index].id for index in tree.segment_ids()])
 
 
-def _tree_curves(tree: Tree, prepared: Prepared, grove: Grove, values: Array) -> _Curves:
+def _tree_curves(tree: Tree, prepared: Prepared, growing: GrowingTrees, values: Array) -> _Curves:
     """Return the curves of the ranking by `values` [segment, treated arm]."""
     if tree.gives_ranges:
         return []
-    grouping = partial(Groups.count, prepared.method, prepared.rows.all, grove.router())
-    leaves, curves = _leaves(tree, grove), []
+    grouping = partial(Groups.count, prepared.method, prepared.rows.all, growing.router())
+    leaves, curves = _leaves(tree, growing), []
     for arm, own in enumerate(np.nan_to_num(tree.sign * values, nan=-np.inf).T, 1):
         tied = [leaves[own == value].tolist() for value in np.unique(own)[::-1]]
         curves.append(_qini(tree, grouping(tied), arm))
     return curves
 
 
-def _of_tree(tree: Tree, prepared: Prepared, grove: Grove) -> tuple[_Curves, PolicyValue]:
-    curves = _tree_curves(tree, prepared, grove, tree.segment_effects())
+def _of_tree(tree: Tree, prepared: Prepared, growing: GrowingTrees) -> tuple[_Curves, PolicyValue]:
+    curves = _tree_curves(tree, prepared, growing, tree.segment_effects())
     fitted = [tree.nodes[index] for index in tree.segment_ids()]
     decided = [actions.decide(tree, node) for node in fitted]
     choices = np.array([tree.arms.index(d.arm) * (d.action == actions.TREAT) for d in decided])
-    router, leaves = grove.router(), _leaves(tree, grove)
+    router, leaves = growing.router(), _leaves(tree, growing)
     return curves, _policy(tree, prepared, prepared.rows.all, router, leaves, choices, fitted)
 
 

@@ -85,19 +85,19 @@ def plan_audit(
 ) -> None:
     """Say how many unbought views to audit, and draw them. A run's folder has its own INPUT."""
     from hor_spark.cli import terminal
-    from hor_spark.decisions.audit_plan import plan_audit
+    from hor_spark.io.storage import runs
     from hor_spark.model.records import as_plain
+    from hor_spark.policy.audit_plan import plan_audit
     from hor_spark.report.sections.audit_plans import plans_section
     from hor_spark.report.text import section_parts
     from hor_spark.results import load
-    from hor_spark.storage import runs
 
     tree = load(model).tree
     plans = plan_audit(tree, ratio, () if share is None else (share,))
     if output:
         from hor_spark.apply.audit_sample import draw_audit
-        from hor_spark.storage.overlap import require_outside
-        from hor_spark.tables.writers import write_new_csv
+        from hor_spark.io.storage.overlap import require_outside
+        from hor_spark.io.tables.writers import write_new_csv
 
         if rows is None and not plans:
             raise InputError(

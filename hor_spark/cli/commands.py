@@ -66,7 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         with interruptible():
             commands.main(arguments, prog_name="hor-spark")
     except Exception as error:
-        from hor_spark.storage.failures import cause_of
+        from hor_spark.io.storage.failures import cause_of
 
         if not (cause := cause_of(error)):
             raise

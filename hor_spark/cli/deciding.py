@@ -68,8 +68,8 @@ def policy(
 def plan_experiment(model: str, power: float, as_json: bool) -> None:
     """Say how many rows per arm would settle each "cannot tell"."""
     from hor_spark.cli import terminal
-    from hor_spark.decisions.experiments import plan_experiment
     from hor_spark.model.records import as_plain
+    from hor_spark.policy.experiments import plan_experiment
     from hor_spark.report.policy_text import experiments
     from hor_spark.report.text import section_parts
     from hor_spark.results import load

@@ -3,6 +3,8 @@
 from pathlib import Path
 from textwrap import fill
 
+from hor_spark.backends.choice import choose
+from hor_spark.io.storage.runs import visits_of
 from hor_spark.options import EngineOptions, FitOptions, StoreOptions
 from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.running import run
@@ -11,8 +13,6 @@ from hor_spark.report.answer import answer
 from hor_spark.report.formatting import effect_text, number
 from hor_spark.report.summarizing import summarize
 from hor_spark.simulate.store import write_store
-from hor_spark.sql.choice import choose
-from hor_spark.storage.runs import visits_of
 
 
 def _part(heading: str, sentences: list[str]) -> str:

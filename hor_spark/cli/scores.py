@@ -2,14 +2,14 @@
 
 from hor_spark.apply.effects import Wanted
 from hor_spark.apply.score import scored
+from hor_spark.io.storage.overlap import require_outside
+from hor_spark.io.storage.places import place_of, without_secrets
+from hor_spark.io.tables.formats.registry import CSV, format_of
+from hor_spark.io.tables.opening import needs_spark
+from hor_spark.io.tables.writers import check_table_output, write_table
 from hor_spark.model.tree import Tree
 from hor_spark.options import ReadOptions
 from hor_spark.progress import log, step
-from hor_spark.storage.overlap import require_outside
-from hor_spark.storage.places import place_of, without_secrets
-from hor_spark.tables.formats.registry import CSV, format_of
-from hor_spark.tables.opening import needs_spark
-from hor_spark.tables.writers import check_table_output, write_table
 
 
 def check_scores_output(source: str, output: str, table_format: str | None) -> None:

@@ -23,10 +23,10 @@ def simulate(output: str, as_json: bool, **given: Any) -> None:
     engines = EngineOptions.parse({name: given.pop(name) for name in EngineOptions.names()})
     options = StoreOptions.parse(given)
     from hor_spark.cli import terminal
+    from hor_spark.io.storage.claims import check_output
     from hor_spark.model.records import as_plain
     from hor_spark.report.text import section_parts
     from hor_spark.simulate.store import write_store
-    from hor_spark.storage.claims import check_output
 
     check_output(output, "store")
     truth = write_store(None, output, options, engines)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from hor_spark.sql.text import Rows, Sql
+from hor_spark.backends.text import Rows, Sql
 
 
 def fate(reasons: Mapping[str, Sql]) -> Sql:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows
 from hor_spark.clickstream.calendar import Period, date_of, day_of
 from hor_spark.clickstream.days.first_stage import Days, FirstStage
 from hor_spark.clickstream.days.stores import Store
@@ -17,13 +19,11 @@ from hor_spark.clickstream.table import public_columns, visit_roles
 from hor_spark.clickstream.window.funnels import UnbalancedError
 from hor_spark.clickstream.window.references import read_references
 from hor_spark.clickstream.window.visits import SecondStage
+from hor_spark.io.tables.request import Use
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import Roles
 from hor_spark.options import PeriodOptions, SessionOptions
 from hor_spark.progress import log, step
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows
-from hor_spark.tables.request import Use
 
 _SECOND_STAGE = "Adding prices and features"
 

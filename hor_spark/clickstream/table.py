@@ -1,11 +1,11 @@
 """The visit table as users see it: its columns, and the roles that it records for them."""
 
+from hor_spark.backends.text import Rows, aliased, name
 from hor_spark.clickstream import times
 from hor_spark.clickstream.days import daily
 from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, LogMapping
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import Roles
-from hor_spark.sql.text import Rows, aliased, name
 
 AUDIT = "audit"  # the look-up sample, as the option `unbought` names it
 

@@ -1,6 +1,6 @@
 """Times as microseconds since 1970, so that no engine's own time zone has a say in any rule."""
 
-from hor_spark.sql.text import Sql, literal
+from hor_spark.backends.text import Sql, literal
 
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE

@@ -11,7 +11,7 @@ from typing import Any, Protocol, Self, TypeVar
 import pyarrow as pa
 
 from hor_spark.engine.block import BLOCK_ROWS, Block
-from hor_spark.engine.census import Census, CensusTaker
+from hor_spark.engine.profile import Profile, Profiler
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
@@ -43,7 +43,7 @@ class Stager(Protocol):
     ) -> Iterator[Block]:
         """Yield the blocks. The partition has `position` rows before these chunks."""
 
-    def surveying(self) -> "Stager":
+    def sketching_only(self) -> "Stager":
         """Return a stager that gives the same summaries, and no blocks."""
 
     def packing(self, features: tuple[Feature, ...]) -> "Stager":
@@ -143,7 +143,7 @@ class Source(Protocol):
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
         """Merge the small summaries of all chunks, in one pass. An empty table gives None."""
 
-    def census(self, taker: CensusTaker) -> Census | None:
+    def profile(self, profiler: Profiler) -> Profile | None:
         """Return what `summarize` would, by whatever shortcut the engine has."""
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[Blocks, Summaries]:

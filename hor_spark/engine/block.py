@@ -53,7 +53,7 @@ class Block:
     dose: Array | None = None  # float64: a treatment that is a number, or a price's logarithm
     exposure: Array | None = None  # float64
     amounts: Array | None = None  # float64 [amount, row]: prices, costs and quantities as given
-    money: Array | None = None  # float64 [kind, row]: what a `Till` made of those
+    money: Array | None = None  # float64 [kind, row]: what a `RowAmounts` made of those
     score: Array | None = None  # uint16: the discount score, in 1/`SCORE_STEPS`
     reference: Array | None = None  # likewise: the user's own guess of the discount
 

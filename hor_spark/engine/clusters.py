@@ -14,8 +14,8 @@ import numpy as np
 
 from hor_spark.engine.block import Block, present
 from hor_spark.engine.kernels import kernels
+from hor_spark.engine.keyed_sums import HELD_RECORDS, Records, by_range, merged
 from hor_spark.engine.keys import mix
-from hor_spark.engine.records import HELD_RECORDS, Records, by_range, merged
 from hor_spark.engine.routing import Routing
 from hor_spark.engine.statistics import times
 from hor_spark.stats.cells import Array
@@ -41,7 +41,7 @@ class ClusterJob:
     routing: Routing
     terms: Array  # int32 [node, step]: the terms of a leaf and its ancestors, then −1
     target: Array  # int32 [term]
-    forms: Array  # [term, cell, linear sum, form]
+    influences: Array  # [term, cell, linear sum, form]
     by_purchases: tuple[int, ...]  # see `RowCounter`
 
     @classmethod
@@ -50,13 +50,15 @@ class ClusterJob:
     ) -> Self:
         router, statistics = routing.router, routing.statistics
         listed = [
-            (t, node, form) for t, forms in enumerate(targets) for node, form in forms.items()
+            (t, node, form)
+            for t, influences in enumerate(targets)
+            for node, form in influences.items()
         ]
         cells, size = statistics.raw_shape[0], max(form.shape[-1] for *_, form in listed)
-        forms = np.zeros((len(listed), cells, len(statistics.moments), size))
+        influences = np.zeros((len(listed), cells, len(statistics.moments), size))
         paths: list[list[int]] = [[] for _ in router.child]
         for term, (_, node, form) in enumerate(listed):
-            forms[term, ..., : form.shape[-1]] = form.reshape(cells, -1, form.shape[-1])
+            influences[term, ..., : form.shape[-1]] = form.reshape(cells, -1, form.shape[-1])
             paths[node].append(term)
         for node, parent in enumerate(router.parents()):  # parents come before their children
             paths[node] += paths[parent] if parent >= 0 else []
@@ -64,11 +66,11 @@ class ClusterJob:
         for node, path in enumerate(paths):
             terms[node, : len(path)] = path
         target = np.array([t for t, *_ in listed], dtype=np.int32)
-        return cls(routing, terms, target, forms, by_purchases)
+        return cls(routing, terms, target, influences, by_purchases)
 
     @property
     def _cell_bits(self) -> int:
-        return (self.forms.shape[1] - 1).bit_length()
+        return (self.influences.shape[1] - 1).bit_length()
 
     @property
     def _place_bits(self) -> int:
@@ -121,13 +123,13 @@ class ClusterJob:
             np.ascontiguousarray(self.routing.statistics.real(values)),
             self.terms,
             self.target,
-            self.forms,
+            self.influences,
         )
         sums = np.concatenate([products, fourths[..., None]], axis=-1) * _EXACT
         return Products({int(name.split()[0]): np.frompyfunc(int, 1, 1)(sums)})
 
     def read(self, found: Products | None) -> list[ClusterSums]:
-        size = self.forms.shape[-1]
+        size = self.influences.shape[-1]
         sums = np.zeros((self.target.max() + 1, 1, size, size + 1))
         if found:
             groupings = range(3 if max(found.by_grouping) else 1)

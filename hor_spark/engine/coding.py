@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.engine.block import cell_code
-from hor_spark.engine.census import Label, RoleColumns, above, dose_values, labelled
 from hor_spark.engine.keys import column_keys
+from hor_spark.engine.profile import Label, RoleColumns, above, dose_values, labelled
 from hor_spark.stats.cells import Array
 
 LEFT_OUT = -1

@@ -64,7 +64,7 @@ def _poisson(means: Array, draw: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Part:
+class RowSubset:
     """The rows that a pass counts. Trees from `first_resample` on take a bootstrap of them."""
 
     name: Literal["count", "search", "held"] = "count"

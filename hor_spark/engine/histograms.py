@@ -9,7 +9,7 @@ import numpy as np
 from hor_spark.engine.base import Blocks
 from hor_spark.engine.block import Block
 from hor_spark.engine.clusters import ClusterJob
-from hor_spark.engine.draws import Part
+from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.routing import Binning, Routing, own_bins
 from hor_spark.engine.statistics import Statistics
@@ -73,7 +73,7 @@ class RowCounter:
     blocks: Blocks
     statistics: Statistics
     width: int  # bins of the widest feature
-    part: Part = field(default_factory=Part)
+    part: RowSubset = field(default_factory=RowSubset)
     bins: Binning = own_bins  # the columns that routers refer to
     # The groupings of clusters (first column, second, both) in which only purchases are summed,
     # which spares the shuffle most rows. They count at half their weight: if that is a baseline μ,
@@ -126,12 +126,12 @@ class RowCounter:
         return self.statistics.real(self.blocks.total(job)[:, 0, 0, 0])
 
     def cluster_sums(
-        self, router: Router, linear: tuple[Moment, ...], forms: Sequence[Mapping[int, Array]]
+        self, router: Router, linear: tuple[Moment, ...], influences: Sequence[Mapping[int, Array]]
     ) -> list[ClusterSums]:
         """Return sums over clusters for each target, which has a linear form for each node."""
         statistics = replace(self.statistics, moments=linear)
         job = ClusterJob.of(
-            Routing(router, statistics, self.part, self.bins), forms, self.by_purchases
+            Routing(router, statistics, self.part, self.bins), influences, self.by_purchases
         )
         return job.read(self.blocks.exchange(job))
 

@@ -26,7 +26,7 @@ from hor_spark.engine.base import (
     merge_by_name,
 )
 from hor_spark.engine.block import BLOCK_ROWS, Block
-from hor_spark.engine.census import Census, CensusTaker
+from hor_spark.engine.profile import Profile, Profiler
 from hor_spark.engine.staging import pack
 from hor_spark.host.spill import Keeper, Kept, in_memory
 from hor_spark.model.bins import Feature
@@ -135,8 +135,8 @@ class LocalSource:
             part for turn in self._turns(columns) for part in _on_threads(summary, turn)
         )
 
-    def census(self, taker: CensusTaker) -> Census | None:
-        return self.summarize(taker.columns, taker)
+    def profile(self, profiler: Profiler) -> Profile | None:
+        return self.summarize(profiler.columns, profiler)
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[LocalBlocks, Summaries]:
         blocks: list[list[Kept[Block]]] = [[] for _ in range(_PARTITIONS)]

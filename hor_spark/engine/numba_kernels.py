@@ -208,9 +208,15 @@ def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
 
 @_compile
 def cluster_products(
-    cluster: Array, leaf: Array, cell: Array, sums: Array, terms: Array, target: Array, forms: Array
+    cluster: Array,
+    leaf: Array,
+    cell: Array,
+    sums: Array,
+    terms: Array,
+    target: Array,
+    influences: Array,
 ) -> tuple[Array, Array]:
-    targets, size = target.max() + 1, forms.shape[-1]
+    targets, size = target.max() + 1, influences.shape[-1]
     products, fourths = np.zeros((targets, size, size)), np.zeros((targets, size))
     u, is_open = np.zeros((targets, size)), np.zeros(targets, dtype=np.bool_)
     opened, count = np.empty(targets, dtype=np.uint32), 0
@@ -225,7 +231,7 @@ def cluster_products(
                 count += 1
             for k in range(sums.shape[1]):
                 for i in range(size):
-                    u[to, i] += sums[record, k] * forms[np.uint32(term), cell[record], k, i]
+                    u[to, i] += sums[record, k] * influences[np.uint32(term), cell[record], k, i]
         if record + 1 == len(cluster) or cluster[record + 1] != cluster[record]:
             for place in range(count):
                 to = opened[place]

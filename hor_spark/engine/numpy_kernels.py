@@ -74,7 +74,13 @@ def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
 
 
 def cluster_products(
-    cluster: Array, leaf: Array, cell: Array, sums: Array, terms: Array, target: Array, forms: Array
+    cluster: Array,
+    leaf: Array,
+    cell: Array,
+    sums: Array,
+    terms: Array,
+    target: Array,
+    influences: Array,
 ) -> tuple[Array, Array]:
     """Return sums over clusters of U Uᵀ and of U⁴, for each target's vector U.
 
@@ -85,8 +91,8 @@ def cluster_products(
     term, targets = terms[leaf[record], step], target.max() + 1
     place = np.unique(cluster, return_inverse=True)[1][record] * targets + target[term]
     pairs, pair = np.unique(place, return_inverse=True)
-    u = np.zeros((len(pairs), forms.shape[-1]))
-    np.add.at(u, pair, np.einsum("rl,rlf->rf", sums[record], forms[term, cell[record]]))
+    u = np.zeros((len(pairs), influences.shape[-1]))
+    np.add.at(u, pair, np.einsum("rl,rlf->rf", sums[record], influences[term, cell[record]]))
     products, fourths = np.zeros((targets, u.shape[1], u.shape[1])), np.zeros((targets, u.shape[1]))
     np.add.at(products, pairs % targets, u[:, :, None] * u[:, None, :])
     np.add.at(fourths, pairs % targets, u**4)

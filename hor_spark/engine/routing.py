@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from hor_spark.engine.block import Block
-from hor_spark.engine.draws import Part
+from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.kernels import leaves
 from hor_spark.engine.statistics import Statistics
 from hor_spark.model.router import Router
@@ -23,7 +23,7 @@ class Routing:
 
     router: Router
     statistics: Statistics
-    part: Part
+    part: RowSubset
     bins: Binning = own_bins  # the columns that the router's splits refer to
 
     def __call__(

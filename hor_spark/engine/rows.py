@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from hor_spark.engine.draws import Part
+from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.till import MoneySizes
 from hor_spark.model.bins import Feature
@@ -30,9 +30,9 @@ class PackedRows:
 
         Trees after the first count a bootstrap of those.
         """
-        part = Part("search" if self.has_holdout else "count", 1, self.seed)
+        part = RowSubset("search" if self.has_holdout else "count", 1, self.seed)
         return replace(self.all, part=part)
 
     def estimating(self) -> RowCounter:
         """Return a counter of the rows that effects and intervals come from."""
-        return replace(self.all, part=Part("held" if self.has_holdout else "count"))
+        return replace(self.all, part=RowSubset("held" if self.has_holdout else "count"))

@@ -30,7 +30,7 @@ from hor_spark.engine.base import (
     merge_all,
 )
 from hor_spark.engine.block import Block
-from hor_spark.engine.census import Census, CensusTaker
+from hor_spark.engine.profile import Profile, Profiler
 from hor_spark.engine.spool import spooled
 from hor_spark.engine.staging import pack
 from hor_spark.host.scratch import scratch_folder
@@ -163,16 +163,16 @@ class SparkSource:
         with _in_whole_batches(summaries):
             return merge_all(part for _, part in _collect_parcels(summaries))
 
-    def census(self, taker: CensusTaker) -> Census | None:
+    def profile(self, profiler: Profiler) -> Profile | None:
         """Return the census. Where it only counts pairs of labels, the JVM does the counting."""
-        roles = taker.roles
-        if len(taker.columns) > 2 or roles.numeric_outcome:
-            return self.summarize(taker.columns, taker)
+        roles = profiler.roles
+        if len(profiler.columns) > 2 or roles.numeric_outcome:
+            return self.summarize(profiler.columns, profiler)
         treatment = named(roles.treatment)
         if isinstance(self._frame.schema[roles.treatment].dataType, FractionalType):
             treatment = F.when((treatment > 0) & (treatment < 1), 0.5).otherwise(treatment)
         pairs = self._frame.groupBy(treatment.alias("t"), named(roles.outcome).alias("y"))
-        counter = CensusTaker(replace(roles, treatment="t", outcome="y", count="count"))
+        counter = Profiler(replace(roles, treatment="t", outcome="y", count="count"))
         return SparkSource(pairs.count()).summarize(counter.columns, counter)
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
@@ -228,13 +228,13 @@ class ParquetSource(SparkSource):
         self._tasks = parquet.plan(files, cores(frame.sparkSession))
         self._in_files = parquet.column_names(files[0])
 
-    def census(self, taker: CensusTaker) -> Census | None:
-        return self.summarize(taker.columns, taker)
+    def profile(self, profiler: Profiler) -> Profile | None:
+        return self.summarize(profiler.columns, profiler)
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
         if not self._holds(columns):
             return super().stage(columns, stager)
-        summaries = _merged_summaries(self._staged(columns, stager.surveying()))
+        summaries = _merged_summaries(self._staged(columns, stager.sketching_only()))
         del summaries[tasks.BLOCKS]
         return _Reread(*self._read(columns), stager), summaries
 

@@ -9,10 +9,10 @@ import pyarrow as pa
 
 from hor_spark.engine.base import Summaries, Tally
 from hor_spark.engine.block import Block, score_steps
-from hor_spark.engine.census import RoleColumns, amount_values, dose_values, outcome_values
 from hor_spark.engine.coding import CellCoding
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import column_keys, position_keys
+from hor_spark.engine.profile import RoleColumns, amount_values, dose_values, outcome_values
 from hor_spark.engine.sketches import CategorySketch, NumberSketch
 from hor_spark.model.bins import Feature
 from hor_spark.model.values import Kind, floats, is_missing
@@ -61,7 +61,7 @@ class RowStager:
         ]
         return list(dict.fromkeys(names))
 
-    def surveying(self) -> "RowStager":
+    def sketching_only(self) -> "RowStager":
         return replace(self, key=None, binned=(), evidence=None, yields=False)
 
     def packing(self, features: tuple[Feature, ...]) -> "RowStager":

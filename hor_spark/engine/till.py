@@ -7,9 +7,9 @@ import numpy as np
 
 from hor_spark.engine.block import Block, present
 from hor_spark.engine.statistics import Terms, power_above
-from hor_spark.stats.books import Book, CentredBook
+from hor_spark.stats.books import CentredValues, ValueEstimator
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.tariff import CONTACT, COST, LISTED, PAID, REGULAR, UNITS
+from hor_spark.stats.pricing import CONTACT, COST, LISTED, PAID, REGULAR, UNITS
 
 T = TypeVar("T")
 Places = tuple[int | float | None, ...]  # by arm: a row of a block's `amounts`, a number, or none
@@ -27,7 +27,7 @@ class Amounts(NamedTuple, Generic[T]):
 
 
 @dataclass(frozen=True)
-class Reader:
+class AmountReader:
     """Where a block has each of the amounts, in each arm."""
 
     places: Amounts[Places]
@@ -49,7 +49,7 @@ class Reader:
         return found
 
 
-class Survey(NamedTuple):
+class AmountProfile(NamedTuple):
     """Sums [arm, ...] over the rows of each arm."""
 
     needed: Array  # [arm, amount]: purchases, and for the contact cost all rows
@@ -62,16 +62,16 @@ class Survey(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SurveyJob:
+class AmountProfiler:
     """The `Job` that finds what is missing, and the means that can stand in for it."""
 
-    reader: Reader
+    reader: AmountReader
     rows: int
     largest: float
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return len(self.reader.places.price), len(Survey._fields), len(Amounts._fields)
+        return len(self.reader.places.price), len(AmountProfile._fields), len(Amounts._fields)
 
     @property
     def _scales(self) -> Array:
@@ -100,16 +100,16 @@ class SurveyJob:
         for power, values in enumerate((~np.isnan(price), price, price**2)):
             add(len(sums), power, _ALL, values)
 
-    def read(self, sums: Array) -> Survey:
+    def read(self, sums: Array) -> AmountProfile:
         *fields, listed = np.moveaxis(sums / self._scales, 1, 0)
-        return Survey(*fields, listed[:, :3])  # type: ignore[call-arg]
+        return AmountProfile(*fields, listed[:, :3])  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True)
-class Till:
+class RowAmounts:
     """Gives a block its `money`, and for a profit its `value`."""
 
-    reader: Reader
+    reader: AmountReader
     kinds: tuple[str, ...]
     means: Amounts[Array]  # by arm: they stand in for what is missing
     shares: Amounts[Array]  # of the regular price, for a missing paid price or cost
@@ -167,23 +167,23 @@ class MoneySizes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BookTerms:
+class ValueTerms:
     """The `RowModel` of a book's tables. For a centred one, the rows' own terms are μ and w."""
 
-    book: Book
+    book: ValueEstimator
     sizes: MoneySizes
     by_leaf = False
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
         own = [self.sizes.largest_weight * size for size in (1.0, *self.sizes.largest)]
-        if isinstance(self.book, CentredBook):
+        if isinstance(self.book, CentredValues):
             crossed = [weight, *(own[1 + place] for place in self.book.compared)]
             own += [weight, *(size * value for size in crossed for _ in self.book.ratios)]
         return tuple(own)
 
     def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
         found = np.vstack([np.ones(len(block)), present(block.money)]) * block.weights
-        if not isinstance(self.book, CentredBook):
+        if not isinstance(self.book, CentredValues):
             return found
         fitted, centred = own[0], np.atleast_2d(own[1])
         crossed = [fitted, *found[1:][self.book.compared]]

@@ -9,12 +9,12 @@ from hor_spark.engine.statistics import own_terms
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import BalanceCheck, Diagnostics, Remarks, doubt
 from hor_spark.model.router import ROOT_ONLY
+from hor_spark.nuisance.overlap import POOR_BALANCE
 from hor_spark.progress import step
 from hor_spark.stats.balance import imbalance, imbalance_within
 from hor_spark.stats.cells import Array, divide, product
 from hor_spark.stats.effects.poisson import FIRST_DOSE, MEAN
 from hor_spark.stats.effects.registry import EFFECTS, OF_ANY_OUTCOME, effect_under
-from hor_spark.weighting.diagnostics import POOR_BALANCE
 
 _LEVEL = 0.001
 _GROUPS = 8  # of an ordered feature's bins
@@ -26,8 +26,8 @@ def check_balance(prepared: Prepared, root_counts: Array | None = None) -> Remar
     `root_counts` are the search's own [feature, bin, stratum, arm, outcome], which spare a pass.
     With `within`, the check must come before a search fits the groups again.
     """
-    options, rows, knowledge = prepared.options, prepared.rows, prepared.method.knowledge
-    if not (rows.features and knowledge.rows_that_show_shares(np.ones((1, 2, 2))).any()):
+    options, rows, design = prepared.options, prepared.rows, prepared.method.design
+    if not (rows.features and design.rows_that_show_shares(np.ones((1, 2, 2))).any()):
         return Remarks()
     test: Callable[..., tuple[Array, Array]] = imbalance_within if options.within else imbalance
     parts = [_centred_sums(prepared)] if options.within else _sizes(prepared, root_counts)
@@ -82,7 +82,7 @@ def _sizes(prepared: Prepared, counts: Array | None) -> tuple[Array, Array]:
         cells = counts[..., None]
     # An audit's unbought rows stand for all the others.
     seen = cells[0, ..., :1].sum(axis=0)
-    full = method.knowledge.completing(EFFECTS[OF_ANY_OUTCOME], method.options).completed(seen)
+    full = method.design.completing(EFFECTS[OF_ANY_OUTCOME], method.options).completed(seen)
     arms = len(rows.arms)
     scale, known = divide(full, seen[:, :arms], 0.0)[..., 0], cells[..., :arms, :, :]
     return (known[..., 0] * scale).sum(axis=-1), (known[..., -1] * scale**2).sum(axis=-1)
@@ -97,7 +97,7 @@ def _warning(prepared: Prepared, check: BalanceCheck, names: list[str]) -> str:
         "Name what drove it under within"
         if is_dosed
         else "Name what drove it under strata"
-        if "confounders" in prepared.method.knowledge.refused
+        if "confounders" in prepared.method.design.refused
         else f"Set confounders={[*options.confounders, *names][:12]!r} to adjust for that"
     )
     return (

@@ -4,9 +4,11 @@ from collections import Counter
 
 import pyarrow as pa
 
-from hor_spark.engine.census import RoleColumns
+from hor_spark.designs.choice import design_named
+from hor_spark.engine.profile import RoleColumns
 from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.fit.method import checked_options
+from hor_spark.io.tables.request import Request, Use, Written
 from hor_spark.model.amounts import columns_of, singles
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN, Roles, recorded_roles
 from hor_spark.model.spellings import BLANK, NOTHING
@@ -16,8 +18,6 @@ from hor_spark.options.conflicts import price_problems
 from hor_spark.progress import log
 from hor_spark.stats.effects.doses import OfDose
 from hor_spark.stats.effects.registry import effect_under
-from hor_spark.tables.request import Request, Use, Written
-from hor_spark.unbought.choice import knowledge_named
 
 _LABELS, _NUMBERS = ("number", "category"), ("number",)
 # The kinds of column that each role takes; None is any kind.
@@ -80,7 +80,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
         "cluster": [name for name in roles.cluster if name in names],
     }
-    recorded |= knowledge_named(options.unbought).recorded_columns(roles)
+    recorded |= design_named(options.unbought).recorded_columns(roles)
     if effect.takes_prices and options.goal != "lower" and {"price", "paid_price"} <= set(names):
         amounts = ["price", "unit_cost"] + ([] if effect.is_dosed else ["paid_price"])
         if not effect.is_dosed and options.outcome in (None, roles.outcome):
@@ -109,7 +109,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
 def with_evidence_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
     """Return the options, with any columns of their evidence that a visit table supplies."""
     roles = recorded_roles(schema)
-    supplied = knowledge_named(options.unbought).recorded_columns(roles) if roles else {}
+    supplied = design_named(options.unbought).recorded_columns(roles) if roles else {}
     return checked_options(supplied | options.stated()) if supplied else options
 
 
@@ -151,22 +151,22 @@ def request_for(options: FitOptions) -> Request:
 
 def _dose_column(options: FitOptions) -> str | None:
     is_dosed = effect_under(vars(options)).is_dosed
-    return knowledge_named(options.unbought).dose_column(options) if is_dosed else None
+    return design_named(options.unbought).dose_column(options) if is_dosed else None
 
 
 def counted_columns(options: FitOptions) -> RoleColumns:
     """Return the columns that are not features, as executors know them."""
     assert options.treatment and options.outcome
     probabilities = {"score_column": options.score_column, "reference": options.reference_column}
-    effect, knowledge = effect_under(vars(options)), knowledge_named(options.unbought)
+    effect, design = effect_under(vars(options)), design_named(options.unbought)
     return RoleColumns(
         treatment=_dose_column(options) or options.treatment,
         dose=effect.is_dosed,
-        logged=isinstance(effect, OfDose) and effect.of_price and not knowledge.hides_treatments,
+        logged=isinstance(effect, OfDose) and effect.of_price and not design.hides_treatments,
         exposure=options.exposure,
         within=options.within,
-        item=options.item if "item" in knowledge.required else None,
-        time=options.time if "time" in knowledge.required else None,
+        item=options.item if "item" in design.required else None,
+        time=options.time if "time" in design.required else None,
         outcome=options.outcome,
         numeric_outcome=effect.numeric_outcome,
         count=options.count,
@@ -194,7 +194,7 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
             "treatment",
             "outcome",
             "features",
-            *knowledge_named(options.unbought).required,
+            *design_named(options.unbought).required,
         )
         if getattr(options, role) is None
     ]

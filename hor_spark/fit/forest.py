@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.engine.bags import BAG_TREES, Bags
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
 from hor_spark.fit.balance import check_balance
@@ -20,8 +19,9 @@ from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.effects.base import Effect
-from hor_spark.tree.grove import Grove, GrowingNode
+from hor_spark.tree.forest.bags import BAG_TREES, Bags
 from hor_spark.tree.grower import grow
+from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
 MOST_SHARES = 4_000_000  # numbers in a model's leaves
 # As in grf. Rare outcomes allow few splits, which must not go to whatever features were drawn.
@@ -39,24 +39,26 @@ def fit_forest(prepared: Prepared) -> Forest:
 
     per_node = options.max_features or math.ceil(math.sqrt(len(rows.features))) + _MORE_FEATURES
     rule = replace(method.rule, effect=method.effect.lean())
-    counter = _in_bags(prepared, method.knowledge.for_forests(rows, rule.effect), fills=False)
-    grove = grow(rows.features, counter, rule, trees=options.trees, per_node=per_node)
+    counter = _in_bags(prepared, method.design.for_forests(rows, rule.effect), fills=False)
+    growing = grow(rows.features, counter, rule, trees=options.trees, per_node=per_node)
     with step("Filling the leaves"):
         filling = rows.searching() if options.checks_on_holdout else rows.estimating()
-        shares, bagging = _leaf_shares(prepared, grove, filling, method.effect)
+        shares, bagging = _leaf_shares(prepared, growing, filling, method.effect)
         keeper = Bookkeeper.of(prepared, filling) if rows.money else None
         money = None
         if keeper and not _told_by_purchases(prepared, keeper):
-            money, _ = _leaf_shares(prepared, grove, keeper.counter, keeper.book)
-    remarks += remark(_doubts(prepared, grove)) + check_balance(prepared)
+            money, _ = _leaf_shares(prepared, growing, keeper.counter, keeper.book)
+    remarks += remark(_doubts(prepared, growing)) + check_balance(prepared)
 
-    bare = Grove(1)
+    bare = GrowingTrees(1)
     with step("Estimating effects"):
-        overall = method.knowledge.findings(bare, rows, method.rule, method.variance)
+        overall = method.design.findings(bare, rows, method.rule, method.variance)
     root, on_root = fitted_nodes(prepared, bare, overall)
     forest = Forest(
         **vars(prepared.model(root, remarks + on_root)),
-        trees=tuple(_flat(prepared, grove.nodes(top.tree), shares, money) for top in grove.roots),
+        trees=tuple(
+            _flat(prepared, growing.nodes(top.tree), shares, money) for top in growing.roots
+        ),
         bagging=bagging,
         money=RowMoney(keeper.layout) if keeper else None,
     )
@@ -64,7 +66,7 @@ def fit_forest(prepared: Prepared) -> Forest:
     with step("Checking the ranking out of bag"):
         checked = check_ranking(prepared, forest)
         forest = with_bands(prepared, forest) if keeper else forest
-    importances = Remarks(diagnostics=Diagnostics(importances=_importances(prepared, grove)))
+    importances = Remarks(diagnostics=Diagnostics(importances=_importances(prepared, growing)))
     remarks = Remarks(forest.notes, forest.diagnostics) + importances + checked
     return replace(forest, notes=remarks.notes, diagnostics=remarks.diagnostics)
 
@@ -73,13 +75,13 @@ def _in_bags(prepared: Prepared, counter: RowCounter, fills: bool) -> RowCounter
     return replace(counter, part=Bags(counter.part.name, seed=prepared.rows.seed, fills=fills))
 
 
-def _doubts(prepared: Prepared, grove: Grove) -> list[str]:
+def _doubts(prepared: Prepared, growing: GrowingTrees) -> list[str]:
     options, features, said = prepared.options, len(prepared.rows.features), []
     if (options.max_features or 0) > features > 0:
         said.append(
             f"max_features is {options.max_features}, so every node tries all {features} features."
         )
-    if 2 * sum(not root.children for root in grove.roots) > len(grove.roots):
+    if 2 * sum(not root.children for root in growing.roots) > len(growing.roots):
         said.append(
             f"Most trees could not split with min_cell={options.min_cell:g} and "
             f"max_depth={options.max_depth}, so the effects hardly differ between rows."
@@ -106,12 +108,12 @@ def _told_by_purchases(prepared: Prepared, keeper: Bookkeeper) -> bool:
 
 
 def _leaf_shares(
-    prepared: Prepared, grove: Grove, counter: RowCounter, effect: Effect
+    prepared: Prepared, growing: GrowingTrees, counter: RowCounter, effect: Effect
 ) -> tuple[Shares, Bagging]:
     """Return each leaf's sums over its size, from rows that had no say in its tree's splits."""
-    leaves = grove.leaves()
+    leaves = growing.leaves()
     counter = _in_bags(prepared, counter.summing(moments=effect.linear), fills=True)
-    sums = counter.tables(grove.router(), [leaf.id for leaf in leaves])[:, 0]
+    sums = counter.tables(growing.router(), [leaf.id for leaf in leaves])[:, 0]
     shares = divide(sums.reshape(len(sums), -1), sums[..., 0].sum(axis=(1, 2, 3))[:, None], 0.0)
     # Seven digits halve the model's file, and are far below a leaf's noise.
     short = shares.astype(np.float32).astype(str).astype(float)
@@ -133,11 +135,11 @@ def _flat(
     )
 
 
-def _importances(prepared: Prepared, grove: Grove) -> dict[str, float]:
+def _importances(prepared: Prepared, growing: GrowingTrees) -> dict[str, float]:
     """Return each feature's share of the evidence: −log of a split's corrected p × its rows."""
     features = prepared.rows.features
     evidence = np.zeros(len(features))
-    for node in grove.nodes():
+    for node in growing.nodes():
         if node.split and node.cells is not None:
             evidence[node.split.feature] -= node.split.log_p(node.split.q) * tables.rows(node.cells)
     shares = evidence / (evidence.sum() or 1.0)

@@ -5,17 +5,17 @@ from operator import attrgetter
 
 import numpy as np
 
-from hor_spark.engine.bands import Banding, verdicts
-from hor_spark.engine.intervals import RowIntervals
 from hor_spark.fit.ledgers import Bookkeeper, Counted
 from hor_spark.fit.method import money_ensemble_of
 from hor_spark.fit.out_of_bag import unseen_rows
 from hor_spark.fit.rows import Prepared
-from hor_spark.model.estimates import Ledger
+from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.forest import Forest, RowBand
 from hor_spark.model.router import by_bin
-from hor_spark.side_models.sample import draw_sample
+from hor_spark.nuisance.sample import draw_sample
 from hor_spark.stats.cells import Array, divide
+from hor_spark.tree.forest.bands import Banding, verdicts
+from hor_spark.tree.forest.intervals import RowIntervals
 
 _MOST_BANDS, _JUDGED_ROWS = 24, 10_000
 _PURCHASES_IN_A_BAND = 100  # and ten times as many where an instrument must tell their effect
@@ -28,7 +28,7 @@ def with_bands(prepared: Prepared, forest: Forest) -> Forest:
     sample = draw_sample(rows.all, rows.total, rows.seed, columns)
     banding = Banding(money_ensemble_of(forest))
     levels = banding.levels(sample.bins)
-    hidden = money.layout.ratios and prepared.method.knowledge.hides_treatments
+    hidden = money.layout.ratios and prepared.method.design.hides_treatments
     wanted = rows.purchases // (_PURCHASES_IN_A_BAND * (10 if hidden else 1))
     banding = banding.with_edges(levels, min(max(wanted, 2), _MOST_BANDS))
     counter, bags = unseen_rows(prepared)
@@ -61,12 +61,12 @@ def count_bands(keeper: Bookkeeper, banding: Banding) -> tuple[Counted, list[int
     return by_band.count(router, leaves.tolist()), leaves.tolist()
 
 
-def _predicted(levels: Array, kinds: tuple[str, ...]) -> tuple[Ledger | None, ...]:
+def _predicted(levels: Array, kinds: tuple[str, ...]) -> tuple[OutcomeMeans | None, ...]:
     """Return the mean predictions of some rows, as ledgers that have no errors of their own."""
     found = []
     for own in np.moveaxis(levels, 1, 0):
         known = own[np.isfinite(own).all(axis=(1, 2))]
         none = ((0.0,) * 2 * len(kinds),) * 2 * len(kinds)
         means = tuple(known.mean(axis=0).ravel().tolist()) if len(known) else ()
-        found.append(Ledger(kinds, means, none, None, 0.0) if means else None)
+        found.append(OutcomeMeans(kinds, means, none, None, 0.0) if means else None)
     return tuple(found)

@@ -7,19 +7,19 @@ import numpy as np
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
-from hor_spark.engine.till import BookTerms
+from hor_spark.engine.till import ValueTerms
 from hor_spark.fit.method import book_under
 from hor_spark.fit.rows import Prepared
-from hor_spark.model.diagnostics import BookLayout
-from hor_spark.model.estimates import Ledger
+from hor_spark.model.diagnostics import ValueLayout
+from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.router import Router
 from hor_spark.stats import cells as tables
-from hor_spark.stats.books import Book
+from hor_spark.stats.books import ValueEstimator
 from hor_spark.stats.cells import Cells
-from hor_spark.stats.clusters import Spread
-from hor_spark.tree.freezing import finite
+from hor_spark.stats.clusters import DesignEffect
+from hor_spark.tree.export import finite
 
-Ledgers = tuple[Ledger | None, ...]  # by treated arm
+Ledgers = tuple[OutcomeMeans | None, ...]  # by treated arm
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,8 @@ class Bookkeeper:
     """A fit's book, and the counter of its tables."""
 
     prepared: Prepared
-    layout: BookLayout
-    book: Book
+    layout: ValueLayout
+    book: ValueEstimator
     counter: RowCounter
 
     @classmethod
@@ -47,11 +47,11 @@ class Bookkeeper:
         method, rows = prepared.method, prepared.rows
         assert rows.money
         in_leaves = tree if tree and tree.depth else None
-        counter, ratios = method.knowledge.centred_for_money(counter, in_leaves) or (counter, None)
-        layout = BookLayout(rows.money.kinds, ratios)
+        counter, ratios = method.design.centred_for_money(counter, in_leaves) or (counter, None)
+        layout = ValueLayout(rows.money.kinds, ratios)
         book = book_under(method.stored_options(), rows.arms, layout)
         return cls(
-            prepared, layout, book, counting(counter, BookTerms(book, rows.money), book.moments)
+            prepared, layout, book, counting(counter, ValueTerms(book, rows.money), book.moments)
         )
 
     def tables(self, router: Router, leaves: Sequence[int]) -> dict[int, Cells]:
@@ -63,20 +63,22 @@ class Bookkeeper:
         """Return their ledgers too. That takes one pass, and with clusters two."""
         cells = self.tables(router, leaves)
         book = self.book.knowing(cells[0])
-        spreads = self.prepared.method.variance.of_nodes(router, cells, self.counter, book)
-        ledgers = {node: _frozen(book, own, spreads.get(node)) for node, own in cells.items()}
+        design_effects = self.prepared.method.variance.of_nodes(router, cells, self.counter, book)
+        ledgers = {
+            node: _frozen(book, own, design_effects.get(node)) for node, own in cells.items()
+        }
         return Counted(cells, ledgers)
 
 
-def _frozen(book: Book, cells: Cells, spread: Spread | None) -> Ledgers:
+def _frozen(book: ValueEstimator, cells: Cells, design_effect: DesignEffect | None) -> Ledgers:
     levels, covariance = book.levels(book.sums(cells)), book.level_covariance(cells)
     gains, row_variances = book.estimate(cells).value, book.row_variance(cells)
-    factors, df = spread or Spread(np.ones(len(gains)), np.full(len(gains), np.inf))
+    factors, df = design_effect or DesignEffect(np.ones(len(gains)), np.full(len(gains), np.inf))
     rows, found = tables.arm_rows(cells), []
     for arm, own in enumerate(levels):
         known = np.isfinite(own).all(axis=0)
         both = np.tile(known, 2)
-        ledger = Ledger(
+        ledger = OutcomeMeans(
             kinds=tuple(np.array(book.kinds)[known].tolist()),
             levels=tuple(own.ravel()[both].tolist()),
             covariance=tuple(map(tuple, (covariance[arm][both][:, both] * factors[arm]).tolist())),

@@ -7,24 +7,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from hor_spark.engine.ensemble import Ensemble
+from hor_spark.designs.base import Design, WeakInstrument
+from hor_spark.designs.choice import NOTHING_KNOWN, design_named
 from hor_spark.errors import InputError, raise_all
-from hor_spark.model.diagnostics import BookLayout, Diagnostics, Remarks, remark
+from hor_spark.model.diagnostics import Diagnostics, Remarks, ValueLayout, remark
 from hor_spark.model.forest import Forest
-from hor_spark.model.tariffs import tariff_under
+from hor_spark.model.pricings import pricing_under
 from hor_spark.options import FitOptions, ReadOptions
 from hor_spark.options.conflicts import conflicts
 from hor_spark.options.fit import UNBOUGHT
-from hor_spark.stats.books import Book, CentredBook, PlainBook
+from hor_spark.stats.books import ArmValues, CentredValues, ValueEstimator
 from hor_spark.stats.effects.base import Effect
 from hor_spark.stats.effects.registry import EFFECTS, OF_ANY_OUTCOME, effect_under
+from hor_spark.tree.forest.ensemble import Ensemble
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Clustered, Independent, Variance
-from hor_spark.unbought.choice import NOTHING_KNOWN, knowledge_named
-from hor_spark.unbought.knowledge import Declined, Knowledge
 
 if TYPE_CHECKING:
-    from hor_spark.fit.design import Design
+    from hor_spark.fit.encoding import Encoding
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Method:
     """The parts of one fit."""
 
     options: FitOptions
-    effect: Effect  # it reads the tables that `knowledge` has rows counted into
-    knowledge: Knowledge
+    effect: Effect  # it reads the tables that `design` has rows counted into
+    design: Design
     variance: Variance
 
     @property
@@ -43,28 +43,28 @@ class Method:
     def stored_options(self) -> dict[str, Any]:
         """Return the options as a model keeps them: those that can change its content."""
         stored = self.options.model_dump(mode="json", exclude={"engine", *ReadOptions.names()})
-        return stored | {"unbought": self.knowledge.name}
+        return stored | {"unbought": self.design.name}
 
 
 def checked_options(given: Mapping[str, Any]) -> FitOptions:
     """Return a fit's options, or raise every conflict that shows before any row is read."""
     options = FitOptions.parse(given)
-    knowledge = knowledge_named(options.unbought)
-    options = options.with_defaults(knowledge.defaults(options))
+    design = design_named(options.unbought)
+    options = options.with_defaults(design.defaults(options))
     effect = effect_under(vars(options))
     options = options.with_defaults(effect.defaults())
     problems = conflicts(options) + effect.conflicts(options)
     stated = [name for name in options.OF_EVIDENCE if options.stated().get(name)]
-    problems += [_not_its_own(name) for name in stated if name not in knowledge.beliefs]
-    problems += knowledge.conflicts(options) if options.unbought else knowledge.misfits(options)
+    problems += [_not_its_own(name) for name in stated if name not in design.parameters]
+    problems += design.conflicts(options) if options.unbought else design.misfits(options)
     raise_all(problems)
     return options
 
 
 def _not_its_own(option: str) -> str:
-    owners = [repr(name) for name in UNBOUGHT if option in knowledge_named(name).beliefs]
+    owners = [repr(name) for name in UNBOUGHT if option in design_named(name).parameters]
     uses = [f"unbought={' or '.join(owners)}"] if owners else []
-    if option in knowledge_named(None).beliefs:
+    if option in design_named(None).parameters:
         uses.append("a treatment that is known on every row")
     said = f"{option} is for {', or '.join(uses)}."
     if option == "treated_share":
@@ -72,14 +72,14 @@ def _not_its_own(option: str) -> str:
     return said
 
 
-def after_declining(options: FitOptions, declined: Declined) -> tuple[FitOptions, Remarks]:
+def after_declining(options: FitOptions, declined: WeakInstrument) -> tuple[FitOptions, Remarks]:
     """Return the options of the fit that knows nothing of unbought rows, and why it stands in."""
     if options.trees:
         raise InputError(f"{declined} A forest needs an estimate; a tree would give ranges.")
     kept = {k: v for k, v in options.stated().items() if k not in options.OF_EVIDENCE}
     effect, dose = (
         effect_under(vars(options)),
-        knowledge_named(options.unbought).dose_column(options),
+        design_named(options.unbought).dose_column(options),
     )
     if effect.is_dosed and dose == options.treatment:
         raise InputError(f"{declined} A yes/no treatment would at least get ranges.")
@@ -92,35 +92,37 @@ def after_declining(options: FitOptions, declined: Declined) -> tuple[FitOptions
 
 def offers() -> list[str]:
     """Return a note from each kind of knowledge that a visit table is enough for."""
-    return [note for name in UNBOUGHT if (note := knowledge_named(name).on_visit_tables)]
+    return [note for name in UNBOUGHT if (note := design_named(name).on_visit_tables)]
 
 
-def assemble(options: FitOptions, design: "Design") -> Method:
+def assemble(options: FitOptions, encoding: "Encoding") -> Method:
     """Return the parts that the options and the rows call for."""
-    options = options.for_cells(design.smallest_cell)
+    options = options.for_cells(encoding.smallest_cell)
     weighted = bool(options.weight or options.confounders)
-    named = effect_under(vars(options)).for_arms(len(design.arms))
-    named = named.under(tariff_under(vars(options), design.arms))
-    named = named.configured(options.continuity, weighted, design.coding.origin)
-    knowledge = design.knowledge
-    effect = knowledge.completing(named, options)
-    return Method(options, effect, knowledge, _variance(options.cluster))
+    named = effect_under(vars(options)).for_arms(len(encoding.arms))
+    named = named.under(pricing_under(vars(options), encoding.arms))
+    named = named.configured(options.continuity, weighted, encoding.coding.origin)
+    design = encoding.design
+    effect = design.completing(named, options)
+    return Method(options, effect, design, _variance(options.cluster))
 
 
-def book_under(stored: Mapping[str, Any], arms: Sequence[str], layout: BookLayout) -> Book:
+def book_under(
+    stored: Mapping[str, Any], arms: Sequence[str], layout: ValueLayout
+) -> ValueEstimator:
     """Return the book that reads tables of this layout, at the options' prices."""
-    tariff = tariff_under(stored, arms)
+    pricing = pricing_under(stored, arms)
     if layout.ratios:
-        return CentredBook(tariff=tariff, kinds=layout.kinds, ratios=layout.ratios)
+        return CentredValues(pricing=pricing, kinds=layout.kinds, ratios=layout.ratios)
     options, plain = FitOptions.model_construct(**stored), EFFECTS[OF_ANY_OUTCOME]
-    of_means = knowledge_named(options.unbought).completing(plain.with_weights(True), options)
-    return PlainBook(tariff=tariff, kinds=layout.kinds, of_means=of_means)
+    of_means = design_named(options.unbought).completing(plain.with_weights(True), options)
+    return ArmValues(pricing=pricing, kinds=layout.kinds, of_means=of_means)
 
 
 def ensemble_of(forest: Forest) -> Ensemble:
     """Return the forest with the effect that reads its leaves, as they were counted."""
     stored = FitOptions.model_construct(**forest.options)
-    effect = knowledge_named(stored.unbought).completing(forest.effect, stored)
+    effect = design_named(stored.unbought).completing(forest.effect, stored)
     if len(effect.linear) != forest.cell_shape[-1]:
         raise InputError("This forest is damaged: its leaves do not fit its effect.")
     return Ensemble.of(forest, effect)
@@ -137,8 +139,8 @@ def money_ensemble_of(forest: Forest) -> Ensemble:
 
 def assumption(stored: Mapping[str, Any]) -> str:
     """Return what a model with these stored options rests on, in words an analyst can repeat."""
-    knowledge, variance = knowledge_named(stored["unbought"]), _variance(stored["cluster"])
-    return f"{knowledge.assumption(stored)} {variance.assumption()}"
+    design, variance = design_named(stored["unbought"]), _variance(stored["cluster"])
+    return f"{design.assumption(stored)} {variance.assumption()}"
 
 
 def _variance(cluster: Sequence[str]) -> Variance:

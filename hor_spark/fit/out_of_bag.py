@@ -11,8 +11,6 @@ from operator import attrgetter
 import numpy as np
 from scipy.special import ndtr
 
-from hor_spark.engine.bags import Bags
-from hor_spark.engine.ensemble import OutOfBagRanks, by_halves
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.fit.method import ensemble_of
 from hor_spark.fit.rows import Prepared
@@ -22,8 +20,10 @@ from hor_spark.model.forest import PAIRS, Forest
 from hor_spark.model.router import by_bin
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.clusters import Spread
-from hor_spark.tree.freezing import bounds, finite
+from hor_spark.stats.clusters import DesignEffect
+from hor_spark.tree.export import bounds, finite
+from hor_spark.tree.forest.bags import Bags
+from hor_spark.tree.forest.ensemble import OutOfBagRanks, by_halves
 from hor_spark.tree.variance import TwoGroups
 
 _RANKS, _LEVEL = 1_024, 0.05
@@ -63,17 +63,17 @@ def _compare_halves(
     upper, lower = (effect.estimate(cells, parent) for cells in halves)
     gap: Array = (upper.value - lower.value)[arm : arm + 1]
     q = float(tables.divide(gap**2, (upper.variance + lower.variance)[arm])[0])
-    spreads: Sequence[Spread | None] = (None, None)
+    design_effects: Sequence[DesignEffect | None] = (None, None)
     if np.isfinite(q):
         router, (_, below, above) = by_bin(0, 3)
         groups = TwoGroups(router, (above, below), halves, arm, gap)
         by_half = counter.grouped(partial(by_halves, arm, middle))
-        largest_q, spreads = prepared.method.variance.compare(groups, by_half, effect)
+        largest_q, design_effects = prepared.method.variance.compare(groups, by_half, effect)
         q = min(q, largest_q)
     p = finite(ndtr(-np.sign(gap[0]) * np.sqrt(q / PAIRS)))
     upper_half, lower_half = (
-        Interval(*map(finite, bounds(effect, cells, spread)[:, arm]))
-        for cells, spread in zip(halves, spreads, strict=True)
+        Interval(*map(finite, bounds(effect, cells, design_effect)[:, arm]))
+        for cells, design_effect in zip(halves, design_effects, strict=True)
     )
     return RankingCheck(
         arm=arms[arm + 1],

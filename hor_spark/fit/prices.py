@@ -8,14 +8,14 @@ import numpy as np
 from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Remarks, doubt, remark
-from hor_spark.model.estimates import Prices
+from hor_spark.model.estimates import MeanPrices
 from hor_spark.model.tree import Node
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
-from hor_spark.stats.books import Book
+from hor_spark.stats.books import ValueEstimator
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.tariff import of_kinds
-from hor_spark.tree.grove import Grove
+from hor_spark.stats.pricing import of_kinds
+from hor_spark.tree.growing import GrowingTrees
 
 _PURCHASE, _UNIT = 0, 1  # their places among the sums
 _SAME_DEPTH = 1e-4
@@ -30,7 +30,7 @@ class _Purchases(NamedTuple):
     squares: Array
 
     @classmethod
-    def of(cls, book: Book, cells: Cells, arm: int) -> "_Purchases":
+    def of(cls, book: ValueEstimator, cells: Cells, arm: int) -> "_Purchases":
         own, terms = cells[:, arm, 1].sum(axis=0), np.s_[: 1 + len(book.kinds)]
         return cls(own[tables.COUNT], book.sums(own)[terms], book.squares(own)[terms, terms])
 
@@ -54,17 +54,17 @@ class _Purchases(NamedTuple):
 
 
 def with_prices(
-    prepared: Prepared, grove: Grove, nodes: tuple[Node, ...]
+    prepared: Prepared, growing: GrowingTrees, nodes: tuple[Node, ...]
 ) -> tuple[tuple[Node, ...], Remarks]:
     """Return the nodes with their money, and what a reader must know about it."""
-    router, leaves = grove.router(), [leaf.id for leaf in grove.leaves(0)]
-    gives_ranges = prepared.method.knowledge.gives_ranges
+    router, leaves = growing.router(), [leaf.id for leaf in growing.leaves(0)]
+    gives_ranges = prepared.method.design.gives_ranges
     with step("Counting money"):
         keeper = Bookkeeper.of(prepared, prepared.rows.estimating(), router)
         counted = None if gives_ranges else keeper.count(router, leaves)
         cells = counted.cells if counted else keeper.tables(router, leaves)
     priced, remarks = [], _on_prices(prepared, keeper.book, cells[0], gives_ranges)
-    for frozen, node in zip(nodes, grove.nodes(0), strict=True):
+    for frozen, node in zip(nodes, growing.nodes(0), strict=True):
         if node.id not in cells:  # no report shows a node between the root and the leaves
             priced.append(frozen)
             continue
@@ -79,16 +79,21 @@ def with_prices(
 
 
 def _prices(
-    prepared: Prepared, book: Book, cells: Cells, everybody: Cells, arm: int, gives_ranges: bool
-) -> Prices | None:
+    prepared: Prepared,
+    book: ValueEstimator,
+    cells: Cells,
+    everybody: Cells,
+    arm: int,
+    gives_ranges: bool,
+) -> MeanPrices | None:
     """Return one arm's mean prices in one node. Without purchases there, they are everybody's."""
-    money, tariff = prepared.remarks.diagnostics.money, book.tariff
+    money, pricing = prepared.remarks.diagnostics.money, book.pricing
     own, control = (_Purchases.of(book, cells, side) for side in (arm, 0))
     own = own if own.units > 0 else _Purchases.of(book, everybody, arm)
     if not (money and own.units > 0 and prepared.options.price is not None):
         return None
     regular, paid, cost = (
-        of_kinds(part[arm], book.kinds) for part in (tariff.regular, tariff.paid, tariff.cost)
+        of_kinds(part[arm], book.kinds) for part in (pricing.regular, pricing.paid, pricing.cost)
     )
     found = {"regular": own.per_unit(regular), "paid": own.per_unit(paid)}
     if money.has_unit_cost:
@@ -101,20 +106,22 @@ def _prices(
         per_purchase = own.units / own.sums[0]
         if gives_ranges and control.exceeds(own, regular - cost, _PURCHASE):
             found["untreated_margin"] = control.mean(regular - cost, _PURCHASE)[0] / per_purchase
-    if gives_ranges and (contact := tariff.extra_contact[0]) > 0:
+    if gives_ranges and (contact := pricing.extra_contact[0]) > 0:
         # At worst every untreated purchase that the log shows is all that the rows would make.
         lowest_rate = max(control.sums[0], 1e-9) / book.sums(cells)[..., 0].sum()
         found["contact"] = contact / lowest_rate / (own.units / own.sums[0])
-    return Prices(**{name: float(f"{value:.7g}") for name, value in found.items()})
+    return MeanPrices(**{name: float(f"{value:.7g}") for name, value in found.items()})
 
 
-def _on_prices(prepared: Prepared, book: Book, everybody: Cells, gives_ranges: bool) -> Remarks:
-    options, tariff, said = prepared.options, book.tariff, []
-    control, *treated = (_Purchases.of(book, everybody, a) for a in range(len(tariff.worth)))
-    regular = of_kinds(tariff.regular[0], book.kinds)
+def _on_prices(
+    prepared: Prepared, book: ValueEstimator, everybody: Cells, gives_ranges: bool
+) -> Remarks:
+    options, pricing, said = prepared.options, book.pricing, []
+    control, *treated = (_Purchases.of(book, everybody, a) for a in range(len(pricing.worth)))
+    regular = of_kinds(pricing.regular[0], book.kinds)
     sold = [(arm, own) for arm, own in enumerate(treated, 1) if own.units > 0]
     depths = [
-        1 - own.per_unit(of_kinds(tariff.paid[arm], book.kinds)) / (own.per_unit(regular) or 1)
+        1 - own.per_unit(of_kinds(pricing.paid[arm], book.kinds)) / (own.per_unit(regular) or 1)
         for arm, own in sold
     ]
     paid, is_alike = options.paid_price, len(depths) > 1 and np.ptp(depths) < _SAME_DEPTH

@@ -16,7 +16,7 @@ from hor_spark.engine.staging import RowStager, lacking
 from hor_spark.engine.statistics import Statistics, logged_probability
 from hor_spark.errors import InputError
 from hor_spark.fit.columns import counted_columns
-from hor_spark.fit.design import Design
+from hor_spark.fit.encoding import Encoding
 from hor_spark.fit.features import confounder_bins
 from hor_spark.fit.method import Method
 from hor_spark.fit.till import with_money
@@ -25,11 +25,11 @@ from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.tree import Node, Tree
 from hor_spark.model.values import Kind, kind_of
+from hor_spark.nuisance import sample
+from hor_spark.nuisance.overlap import warnings
+from hor_spark.nuisance.weights import LARGEST_WEIGHT, assign_folds
 from hor_spark.options import FitOptions
 from hor_spark.progress import log, step
-from hor_spark.side_models import sample
-from hor_spark.weighting.diagnostics import warnings
-from hor_spark.weighting.weigher import LARGEST_WEIGHT, assign_folds
 
 _LARGEST_NODE = 256 << 20  # bytes of one node's histogram
 
@@ -38,7 +38,7 @@ _LARGEST_NODE = 256 << 20  # bytes of one node's histogram
 class Prepared:
     """All that is settled before a tree grows."""
 
-    design: Design
+    encoding: Encoding
     method: Method
     rows: PackedRows
     remarks: Remarks
@@ -59,7 +59,7 @@ class Prepared:
             arms=self.rows.arms,
             features=self.rows.features,
             nodes=nodes,
-            left_out=self.design.left_out,
+            left_out=self.encoding.left_out,
             notes=remarks.notes,
             diagnostics=remarks.diagnostics,
         )
@@ -69,7 +69,7 @@ class Prepared:
 class Staged:
     """Rows that were read, with a sketch of each column whose bins are still open."""
 
-    design: Design
+    encoding: Encoding
     method: Method
     stager: RowStager
     blocks: Blocks
@@ -84,7 +84,7 @@ class Staged:
         `features` are the bins that were chosen for the sketched columns, and `notes` are on those.
         Rows get their money if they have prices, and also if they are to be `valued` without.
         """
-        design, options = self.design, self.method.options
+        encoding, options = self.encoding, self.method.options
         confounders = [
             confounder_bins(name, self.stager.sketched[name], self.sketches[name])
             for name in options.confounders
@@ -92,35 +92,37 @@ class Staged:
         remarks = self._remarks(notes)
         every = (*self.stager.binned, *features)
         width = max((feature.size for feature in every), default=1)
-        counter = RowCounter(self.blocks, _statistics(design, self.method), width)
+        counter = RowCounter(self.blocks, _statistics(encoding, self.method), width)
         _check_size(counter, len(every))
         self.blocks.pack((*features, *confounders), list(_random_steps(options)))
         rows = PackedRows(
             every,
-            design.arms,
-            design.purchases,
+            encoding.arms,
+            encoding.purchases,
             counter,
             options.holdout > 0,
             options.seed,
-            design.extremes,
+            encoding.extremes,
         )
         if confounders:
             remarks += _weigh(rows, confounders)
         method = self.method
         if (valued or options.amounts or options.trees) and not self.stager.roles.dose:
-            rows, on_money = with_money(rows, design, method, list(self.stager.roles.amounts))
+            rows, on_money = with_money(rows, encoding, method, list(self.stager.roles.amounts))
             remarks += on_money
-        examined = method.knowledge.examine(rows, method.rule, method.variance, self.source)
-        method = replace(method, knowledge=examined.knowledge)
-        return Prepared(design, method, examined.rows, remarks + examined.remarks)
+        examined = method.design.examine(rows, method.rule, method.variance, self.source)
+        method = replace(method, design=examined.design)
+        return Prepared(encoding, method, examined.rows, remarks + examined.remarks)
 
     def _remarks(self, on_features: Sequence[str]) -> Remarks:
         # A visit table's own notes were logged when it was made.
-        recorded, design = recorded_roles(self.source.schema), self.design.remarks
+        recorded, encoding = recorded_roles(self.source.schema), self.encoding.remarks
         carried = (
             Remarks(recorded.notes, Diagnostics(funnel=recorded.funnel)) if recorded else Remarks()
         )
-        return carried + remark([*design.notes, *self._lacking(), *on_features], design.diagnostics)
+        return carried + remark(
+            [*encoding.notes, *self._lacking(), *on_features], encoding.diagnostics
+        )
 
     def _lacking(self) -> list[str]:
         roles = self.stager.roles
@@ -137,7 +139,7 @@ class Staged:
 @contextmanager
 def staged(
     source: Source,
-    design: Design,
+    encoding: Encoding,
     method: Method,
     *,
     binned: tuple[Feature, ...] = (),
@@ -150,23 +152,23 @@ def staged(
     options, schema = method.options, source.schema
     confounders = {name: kind_of(schema.field(name).type) for name in options.confounders}
     open_bins = {name: kind for name, kind in confounders.items() if kind} | dict(sketched or {})
-    key = _key_columns(design, method, list(open_bins))
-    evidence = method.knowledge.evidence(options, schema)
-    stager = RowStager(design.coding, counted_columns(options), binned, open_bins, key, evidence)
+    key = _key_columns(encoding, method, list(open_bins))
+    evidence = method.design.evidence(options, schema)
+    stager = RowStager(encoding.coding, counted_columns(options), binned, open_bins, key, evidence)
     with step("Reading and packing rows"):
         blocks, sketches = source.stage(stager.columns, stager)
     try:
-        yield Staged(design, method, stager, blocks, sketches, source)
+        yield Staged(encoding, method, stager, blocks, sketches, source)
     finally:
         blocks.release()
 
 
-def _key_columns(design: Design, method: Method, sketched: list[str]) -> tuple[str, ...] | None:
+def _key_columns(encoding: Encoding, method: Method, sketched: list[str]) -> tuple[str, ...] | None:
     """Return what a row's own key hashes: columns, () for its position, or None for no key."""
     options, units = method.options, method.variance.units
-    sampled_from = design.rows if options.confounders or options.trees else 0
-    if method.knowledge.learns_from_purchases(options):
-        sampled_from = design.purchases
+    sampled_from = encoding.rows if options.confounders or options.trees else 0
+    if method.design.learns_from_purchases(options):
+        sampled_from = encoding.purchases
     draws = options.holdout or options.stability or options.trees or options.confounders
     if sampled_from <= sample.SAMPLE_ROWS and (units or not draws):
         return None
@@ -179,15 +181,17 @@ def _key_columns(design: Design, method: Method, sketched: list[str]) -> tuple[s
     return ()
 
 
-def _statistics(design: Design, method: Method) -> Statistics:
-    coding, weight = design.coding, design.extremes.get("weight", (1.0, 1.0))[1]
+def _statistics(encoding: Encoding, method: Method) -> Statistics:
+    coding, weight = encoding.coding, encoding.extremes.get("weight", (1.0, 1.0))[1]
     return Statistics(
         arms=coding.arms.places,
-        rows=design.rows,
+        rows=encoding.rows,
         strata=max(len(coding.strata), 1),
         moments=method.effect.moments,
         largest_weight=weight * (LARGEST_WEIGHT if method.options.confounders else 1),
-        largest_value=max(abs(end - coding.origin) for end in design.extremes.get("outcome", [1])),
+        largest_value=max(
+            abs(end - coding.origin) for end in encoding.extremes.get("outcome", [1])
+        ),
         treated=logged_probability if coding.fractional else None,
     )
 
@@ -210,7 +214,7 @@ def _random_steps(options: FitOptions) -> Iterator[Callable[[Block], Block]]:
 
 def _weigh(rows: PackedRows, confounders: Sequence[Feature]) -> Remarks:
     with step("Learning propensity weights"):
-        from hor_spark.weighting.setup import weigh
+        from hor_spark.nuisance.weighting import weigh
 
         places = np.arange(len(confounders), dtype=np.int32) + len(rows.features)
         counter = replace(rows.all, width=max(column.size for column in confounders))

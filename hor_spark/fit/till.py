@@ -4,21 +4,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.engine.census import ends_of
+from hor_spark.engine.profile import ends_of
 from hor_spark.engine.rows import PackedRows
-from hor_spark.engine.till import Amounts, MoneySizes, Places, Reader, Survey, SurveyJob, Till
+from hor_spark.engine.till import (
+    AmountProfile,
+    AmountProfiler,
+    AmountReader,
+    Amounts,
+    MoneySizes,
+    Places,
+    RowAmounts,
+)
 from hor_spark.errors import InputError
-from hor_spark.fit.design import Design
+from hor_spark.fit.encoding import Encoding
 from hor_spark.fit.method import Method
 from hor_spark.model.amounts import by_arm, columns_of, singles
 from hor_spark.model.diagnostics import Diagnostics, Money, Remarks, doubt, remark
-from hor_spark.model.tariffs import tariff_under
+from hor_spark.model.pricings import pricing_under
+from hor_spark.nuisance.weights import LARGEST_WEIGHT
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.effects.registry import effect_under
-from hor_spark.stats.tariff import CONTACT, LISTED, UNITS, of_kinds
-from hor_spark.weighting.weigher import LARGEST_WEIGHT
+from hor_spark.stats.pricing import CONTACT, LISTED, UNITS, of_kinds
 
 _BY_ARM = ("paid_price", "contact_cost")
 _MANY_MISSING = 0.05  # of the rows that need an amount
@@ -26,35 +34,35 @@ _STANDARD_ERRORS, _LEAST_GAP = 4.0, 0.01  # from which the arms' regular prices 
 
 
 def with_money(
-    rows: PackedRows, design: Design, method: Method, columns: list[str]
+    rows: PackedRows, encoding: Encoding, method: Method, columns: list[str]
 ) -> tuple[PackedRows, Remarks]:
     """Return the rows with their money. `columns` are those in the blocks' `amounts`."""
     options, effect = method.options, effect_under(vars(method.options))
-    tariff = tariff_under(vars(options), rows.arms)
-    reader = Reader(_places(options, rows.arms, columns), rows.all.statistics.arms)
+    pricing = pricing_under(vars(options), rows.arms)
+    reader = AmountReader(_places(options, rows.arms, columns), rows.all.statistics.arms)
     largest = Amounts(*(_largest(options, name, rows) for name in Amounts._fields))
-    kinds, remarks = tariff.kinds, Remarks()
+    kinds, remarks = pricing.kinds, Remarks()
     means = shares = np.zeros((len(largest), len(rows.arms)))
     money = Money(options.unit_cost is not None, {})
     if columns:
-        job = SurveyJob(reader, rows.total, max(largest))
+        job = AmountProfiler(reader, rows.total, max(largest))
         with step("Checking prices"):
-            survey = job.read(rows.all.blocks.total(job))
-        means, shares = _stand_ins(survey)
-        survey = _of_needed(survey, options)
-        if lacking := _without_prices(survey, options):
+            profile = job.read(rows.all.blocks.total(job))
+        means, shares = _stand_ins(profile)
+        profile = _of_needed(profile, options)
+        if lacking := _without_prices(profile, options):
             if effect.is_money:
                 raise InputError(f"{lacking} A profit needs them.")
             return rows, remark([f"{lacking} So decisions take no money into account."])
-        money, remarks = _on_missing(survey, options)
+        money, remarks = _on_missing(profile, options)
         remarks += _on_signs(options, rows)
-        if _differ_in_price(survey, design, method):
+        if _differ_in_price(profile, encoding, method):
             kinds += () if effect.is_money else (LISTED,)
             remarks += doubt([_on_prices(options, evened=LISTED in kinds)])
 
-    worth = of_kinds(tariff.worth, kinds) if effect.is_money else None
+    worth = of_kinds(pricing.worth, kinds) if effect.is_money else None
     rows.all.blocks.rewrite(
-        Till(reader, kinds, Amounts(*means), Amounts(*shares), design.coding.origin, worth)
+        RowAmounts(reader, kinds, Amounts(*means), Amounts(*shares), encoding.coding.origin, worth)
     )
     sizes = _sizes(kinds, largest, shares, rows, options)
     rows = replace(rows, money=sizes)
@@ -98,12 +106,12 @@ def _sizes(
     return MoneySizes(kinds, tuple(own.get(kind, units * price) for kind in kinds), weight)
 
 
-def _of_needed(survey: Survey, options: FitOptions) -> Survey:
+def _of_needed(profile: AmountProfile, options: FitOptions) -> AmountProfile:
     """Return the survey, in which untreated purchases lack no paid price that they do not need."""
-    needed, paid = survey.needed.copy(), Amounts._fields.index("paid_price")
+    needed, paid = profile.needed.copy(), Amounts._fields.index("paid_price")
     if isinstance(options.paid_price, str):
-        needed[0, paid] = survey.known[0, paid]
-    return survey._replace(needed=needed)
+        needed[0, paid] = profile.known[0, paid]
+    return profile._replace(needed=needed)
 
 
 def _on_signs(options: FitOptions, rows: PackedRows) -> Remarks:
@@ -123,9 +131,9 @@ def _on_signs(options: FitOptions, rows: PackedRows) -> Remarks:
     return doubt(said)
 
 
-def _without_prices(survey: Survey, options: FitOptions) -> str:
+def _without_prices(profile: AmountProfile, options: FitOptions) -> str:
     """Return what is missing so wholly that no mean can stand in, if anything is."""
-    needed, known = Amounts(*survey.needed.T), Amounts(*survey.known.T)
+    needed, known = Amounts(*profile.needed.T), Amounts(*profile.known.T)
     if not known.price.any() or ((needed.paid_price > 0) & (known.paid_price == 0)).any():
         return "An arm has no purchase with both prices."
     if not known.quantity.any():
@@ -135,7 +143,7 @@ def _without_prices(survey: Survey, options: FitOptions) -> str:
     return ""
 
 
-def _stand_ins(survey: Survey) -> tuple[Array, Array]:
+def _stand_ins(profile: AmountProfile) -> tuple[Array, Array]:
     """Return the means and the shares of the regular price, as [amount, arm]."""
     by_arm_only = np.isin(Amounts._fields, _BY_ARM)
 
@@ -143,11 +151,11 @@ def _stand_ins(survey: Survey) -> tuple[Array, Array]:
         pooled = divide(top.sum(axis=0), bottom.sum(axis=0), 0.0)
         return np.where(by_arm_only, divide(top, bottom, 0.0), pooled).T
 
-    return ratio(survey.total, survey.known), ratio(survey.priced, survey.regular)
+    return ratio(profile.total, profile.known), ratio(profile.priced, profile.regular)
 
 
-def _on_missing(survey: Survey, options: FitOptions) -> tuple[Money, Remarks]:
-    needed, known = survey.needed.sum(axis=0), survey.known.sum(axis=0)
+def _on_missing(profile: AmountProfile, options: FitOptions) -> tuple[Money, Remarks]:
+    needed, known = profile.needed.sum(axis=0), profile.known.sum(axis=0)
     has_cost = options.unit_cost is not None and Amounts(*known).unit_cost > 0
     filled, remarks = {}, Remarks()
     for name, rows, having in zip(Amounts._fields, needed, known, strict=True):
@@ -161,7 +169,7 @@ def _on_missing(survey: Survey, options: FitOptions) -> tuple[Money, Remarks]:
                 how += " share of the price"
             elif name == "price" and columns_of(options.paid_price):
                 how = "get it from what was paid, at their arm's mean depth"
-                guessed -= Amounts(*(survey.known - survey.both).sum(axis=0)).paid_price
+                guessed -= Amounts(*(profile.known - profile.both).sum(axis=0)).paid_price
                 how += f", or on {guessed:,.0f} take the others' mean" if guessed else ""
             said = f"{name} is missing on {filled[name]:,} {what}, which {how}."
             if guessed > _MANY_MISSING * rows:
@@ -171,20 +179,20 @@ def _on_missing(survey: Survey, options: FitOptions) -> tuple[Money, Remarks]:
     return Money(bool(has_cost), filled), remarks
 
 
-def _differ_in_price(survey: Survey, design: Design, method: Method) -> bool:
+def _differ_in_price(profile: AmountProfile, encoding: Encoding, method: Method) -> bool:
     """Return whether treated rows show other regular prices, bought or not, with no adjustment."""
     options = method.options
     adjusted = options.strata or options.confounders or options.weight or options.within
-    if adjusted or method.knowledge.hides_treatments or not columns_of(options.price):
+    if adjusted or method.design.hides_treatments or not columns_of(options.price):
         return False
-    rows, total, squares = survey.listed.T
-    if design.coding.fractional or rows.sum() < design.rows or not total.all():
+    rows, total, squares = profile.listed.T
+    if encoding.coding.fractional or rows.sum() < encoding.rows or not total.all():
         return False
-    mean = total.sum() / design.rows
-    variance = max(squares.sum() / design.rows - mean**2, 0) * (1 / rows[1:] + 1 / rows[0])
+    mean = total.sum() / encoding.rows
+    variance = max(squares.sum() / encoding.rows - mean**2, 0) * (1 / rows[1:] + 1 / rows[0])
     gaps = np.abs(total[1:] / rows[1:] - total[0] / rows[0])
     # One filler on all unbought rows would part the arms too, by their purchase rates alone.
-    unbought = divide(total - survey.total[:, 0], rows - survey.known[:, 0], 0.0)
+    unbought = divide(total - profile.total[:, 0], rows - profile.known[:, 0], 0.0)
     gaps = np.minimum(gaps, 2 * np.abs(unbought[1:] - unbought[0]))
     return bool((gaps > np.maximum(_STANDARD_ERRORS * variance**0.5, _LEAST_GAP * mean)).any())
 

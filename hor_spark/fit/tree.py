@@ -1,19 +1,19 @@
 """One tree, from prepared rows to the fitted model."""
 
+from hor_spark.designs.estimating import node_tables
 from hor_spark.errors import InputError
 from hor_spark.fit.balance import check_balance
+from hor_spark.fit.hints import second_look
 from hor_spark.fit.method import offers
 from hor_spark.fit.prices import with_prices
 from hor_spark.fit.rows import Prepared
-from hor_spark.fit.second_look import second_look
 from hor_spark.model.diagnostics import Diagnostics, Holdout, Remarks, remark
 from hor_spark.model.tree import Node, Tree
 from hor_spark.stats import cells as tables
 from hor_spark.stats.effects.registry import effect_under
-from hor_spark.tree.freezing import Findings, freeze
-from hor_spark.tree.grove import Grove
+from hor_spark.tree.export import Findings, export_nodes
+from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.stability import stability
-from hor_spark.unbought.estimating import node_tables
 
 _FEW_OUTCOMES = 30
 
@@ -24,20 +24,20 @@ def fit_tree(prepared: Prepared) -> Tree:
     on_holdout = check_holdout(prepared)
     fits_rates = effect_under(vars(method.options)).fits_rates
     on_balance = check_balance(prepared) if fits_rates else None
-    growth = method.knowledge.grow(prepared.rows, method.rule, method.variance)
-    nodes, on_nodes = fitted_nodes(prepared, growth.grove, growth.findings)
-    remarks = on_holdout + (on_balance or check_balance(prepared, growth.grove.root_counts))
+    growth = method.design.grow(prepared.rows, method.rule, method.variance)
+    nodes, on_nodes = fitted_nodes(prepared, growth.growing, growth.findings)
+    remarks = on_holdout + (on_balance or check_balance(prepared, growth.growing.root_counts))
     remarks += growth.remarks + on_nodes
     known = prepared.remarks.diagnostics
     if nodes[0].effects[0].range and known.funnel and not known.instrument:
         remarks += remark(offers())
-    remarks += second_look(prepared, growth.grove, prepared.model(nodes, remarks))
+    remarks += second_look(prepared, growth.growing, prepared.model(nodes, remarks))
     return prepared.model(nodes, remarks)
 
 
 def check_holdout(prepared: Prepared) -> Remarks:
     """Return the sizes of a holdout's two parts, and stop if either is empty."""
-    rows, bare = prepared.rows, Grove(1)
+    rows, bare = prepared.rows, GrowingTrees(1)
     if not rows.has_holdout:
         return Remarks()
     search, held = (
@@ -59,15 +59,15 @@ def check_holdout(prepared: Prepared) -> Remarks:
 
 
 def fitted_nodes(
-    prepared: Prepared, grove: Grove, findings: Findings
+    prepared: Prepared, growing: GrowingTrees, findings: Findings
 ) -> tuple[tuple[Node, ...], Remarks]:
     """Return the first tree's nodes with their prices, and what a reader must know about them."""
     options, rows = prepared.options, prepared.rows
-    all_rows = node_tables(grove, rows.all.of_rows()) if rows.has_holdout else None
-    stable = stability(grove, rows.features) if options.stability else None
-    nodes, remarks = freeze(grove, rows.features, findings, all_rows, stable), Remarks()
+    all_rows = node_tables(growing, rows.all.of_rows()) if rows.has_holdout else None
+    stable = stability(growing, rows.features) if options.stability else None
+    nodes, remarks = export_nodes(growing, rows.features, findings, all_rows, stable), Remarks()
     if prepared.remarks.diagnostics.money:
-        nodes, remarks = with_prices(prepared, grove, nodes)
+        nodes, remarks = with_prices(prepared, growing, nodes)
     return nodes, remarks + remark(_doubts_of_intervals(prepared, nodes))
 
 

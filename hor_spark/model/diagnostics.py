@@ -206,7 +206,7 @@ class InstrumentReport:
 
 
 @dataclass(frozen=True)
-class BookLayout:
+class ValueLayout:
     """What the tables of a book hold."""
 
     kinds: tuple[str, ...]

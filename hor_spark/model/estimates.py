@@ -29,7 +29,7 @@ class Range:
 
 
 @dataclass(frozen=True)
-class Prices:
+class MeanPrices:
     """Means over an arm's purchases."""
 
     regular: float
@@ -42,10 +42,10 @@ class Prices:
 
 
 @dataclass(frozen=True)
-class Ledger:
+class OutcomeMeans:
     """The means that a node's rows would have if none were treated, and if all had one arm."""
 
-    kinds: tuple[str, ...]  # see `stats.tariff`
+    kinds: tuple[str, ...]  # see `stats.pricing`
     levels: tuple[float, ...]  # each kind untreated, and then each treated
     covariance: tuple[tuple[float, ...], ...]
     df: float | None  # where a few clusters call for Student's t
@@ -114,10 +114,10 @@ class ArmEffect:
     # For decisions, where the outcome is yes or no. A range has ends and no estimate.
     risk_ratio: Interval | None = None
     risk_difference: Interval | None = None
-    prices: Prices | None = None
+    prices: MeanPrices | None = None
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number
-    ledger: Ledger | None = optional()  # where money is counted from rows
+    ledger: OutcomeMeans | None = optional()  # where money is counted from rows
 
     @property
     def ends(self) -> tuple[float | None, float | None]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from hor_spark.errors import InputError
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import BookLayout
-from hor_spark.model.estimates import Ledger
+from hor_spark.model.diagnostics import ValueLayout
+from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.records import optional
 from hor_spark.model.router import Router
 from hor_spark.model.tree import Tree
@@ -42,8 +42,10 @@ class RowBand:
     """Rows that are alike in their best arm, and in what it gains for its cost."""
 
     rows: float
-    predicted: tuple[Ledger | None, ...]  # by treated arm: the mean of the forest's own
-    observed: tuple[Ledger | None, ...]  # in the rows that the trees which banded them had not seen
+    predicted: tuple[OutcomeMeans | None, ...]  # by treated arm: the mean of the forest's own
+    observed: tuple[
+        OutcomeMeans | None, ...
+    ]  # in the rows that the trees which banded them had not seen
     verdicts: tuple[tuple[float, ...], ...]  # its rows' shares [do not, cannot tell, treat][arm]
 
 
@@ -51,7 +53,7 @@ class RowBand:
 class RowMoney:
     """What actions and policies need. Trees lack `money` where their purchases tell all of it."""
 
-    layout: BookLayout
+    layout: ValueLayout
     edges: tuple[tuple[float, ...], ...] = ()  # of the bands, for each treated arm
     bands: tuple[RowBand, ...] = ()
 

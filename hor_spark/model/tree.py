@@ -10,12 +10,12 @@ import pyarrow as pa
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.estimates import ArmEffect
+from hor_spark.model.pricings import goal_sign, pricing_under
 from hor_spark.model.records import optional
-from hor_spark.model.tariffs import goal_sign, tariff_under
 from hor_spark.stats.cells import Array
 from hor_spark.stats.effects.named import NamedEffect
 from hor_spark.stats.effects.registry import effect_under
-from hor_spark.stats.tariff import Tariff
+from hor_spark.stats.pricing import Pricing
 
 
 @dataclass(frozen=True)
@@ -117,11 +117,11 @@ class Tree:
     @property
     def effect(self) -> NamedEffect:
         named = effect_under(self.options).for_arms(len(self.arms))
-        return named.under(self.tariff)
+        return named.under(self.pricing)
 
     @property
-    def tariff(self) -> Tariff:
-        return tariff_under(self.options, self.arms)
+    def pricing(self) -> Pricing:
+        return pricing_under(self.options, self.arms)
 
     @property
     def sign(self) -> int:

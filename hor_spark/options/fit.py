@@ -13,7 +13,7 @@ from hor_spark.stats.effects.registry import EFFECTS
 
 MAX_FEATURES = 5_000
 
-# What may be known of unbought rows. Each is the module of that name in `hor_spark.unbought`.
+# What may be known of unbought rows. Each is the module of that name in `hor_spark.designs`.
 UNBOUGHT = (
     "ambiguous",
     "untargeted",
@@ -100,7 +100,7 @@ class FitOptions(WithPreset, ReadOptions):
         *("score_model", "score_column", "compare_scores", "compare_imputations"),
         "compare_plain",
     )
-    # Each is for the kinds of knowledge that have it among their `beliefs`.
+    # Each is for the kinds of knowledge that have it among their `parameters`.
     OF_HIDDEN: ClassVar[tuple[str, ...]] = (
         *("treated_share", "user", "item", "time", "witness_hours", "day_zone", "instrument"),
         "depth",

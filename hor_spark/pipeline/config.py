@@ -16,8 +16,11 @@ from hor_spark.clickstream.logs.mapping import (
     mapping_tables,
     read_toml,
 )
+from hor_spark.designs.witness import Witness
 from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.fit.method import checked_options
+from hor_spark.io.storage.places import PathLike, is_remote, place_of, table_name
+from hor_spark.io.tables.opening import Data
 from hor_spark.options import (
     EngineOptions,
     FitOptions,
@@ -28,9 +31,6 @@ from hor_spark.options import (
     SessionOptions,
 )
 from hor_spark.options.base import Declared
-from hor_spark.storage.places import PathLike, is_remote, place_of, table_name
-from hor_spark.tables.opening import Data
-from hor_spark.unbought.witness import Witness
 
 _MAPPING_KEYS = [key for key in LogMapping.names() if key != "sessionize"]
 
@@ -190,7 +190,7 @@ def _options_of_witnesses(file: _File) -> dict[str, None]:
     """Return the file's options that belong to witnesses, as not given."""
     if file.fit.get("unbought") != Witness.name:
         return {}
-    return dict.fromkeys(("unbought", *Witness.beliefs))
+    return dict.fromkeys(("unbought", *Witness.parameters))
 
 
 def _mapping(

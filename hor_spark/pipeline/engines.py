@@ -6,11 +6,11 @@ from hor_spark.clickstream.logs.locating import whereabouts
 from hor_spark.clickstream.logs.portable import sparks_own
 from hor_spark.errors import InputError
 from hor_spark.host.memory import usable_memory
+from hor_spark.io.storage.places import PathLike, is_s3, without_secrets
+from hor_spark.io.tables.files import find_files
+from hor_spark.io.tables.opening import Data, is_path, is_spark, needs_spark
 from hor_spark.pipeline.config import LogPipeline
 from hor_spark.spark.presence import spark_is_set_up
-from hor_spark.storage.places import PathLike, is_s3, without_secrets
-from hor_spark.tables.files import find_files
-from hor_spark.tables.opening import Data, is_path, is_spark, needs_spark
 
 MOST_ROWS = 10**9  # of logs that one machine serves well
 VISIT_BYTES = 400  # that a visit takes in a fit in process, at its peak

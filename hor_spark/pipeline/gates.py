@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from hor_spark.apply.evaluate import evaluate
 from hor_spark.errors import GateError, InputError, listing
+from hor_spark.io.storage import runs
+from hor_spark.io.storage.places import Place
+from hor_spark.io.tables.opening import Data
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.privacy import shareable_message
 from hor_spark.model.records import optional
@@ -13,9 +16,6 @@ from hor_spark.progress import log, step
 from hor_spark.report.summarizing import summarize
 from hor_spark.report.summary import Summary
 from hor_spark.results import Model, load
-from hor_spark.storage import runs
-from hor_spark.storage.places import Place
-from hor_spark.tables.opening import Data
 
 # Rows that a fault in the logs removes, unlike those that a rule removes by design.
 _DROPPED = {

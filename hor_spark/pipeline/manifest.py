@@ -7,16 +7,16 @@ from datetime import UTC, datetime
 
 from hor_spark import __version__
 from hor_spark.clickstream.days.work import Work
+from hor_spark.io.storage.places import Place, place_of, without_secrets
+from hor_spark.io.storage.runs import FORMAT_VERSION
+from hor_spark.io.tables.files import Input
+from hor_spark.io.tables.opening import Data, is_on_disk, is_path
 from hor_spark.model.funnel import FUNNEL_KEY, Funnel
 from hor_spark.model.records import inlined, optional
 from hor_spark.pipeline.gates import PassedGates
 from hor_spark.progress import Stopwatch
 from hor_spark.report.summarizing import summarize
 from hor_spark.results import Model
-from hor_spark.storage.places import Place, place_of, without_secrets
-from hor_spark.storage.runs import FORMAT_VERSION
-from hor_spark.tables.files import Input
-from hor_spark.tables.opening import Data, is_on_disk, is_path
 
 _LIBRARIES = ("pyspark", "duckdb", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
 

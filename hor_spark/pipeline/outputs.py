@@ -8,17 +8,17 @@ from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from hor_spark.io.storage import attempts, runs
+from hor_spark.io.storage.claims import Claim, claimed
+from hor_spark.io.storage.places import Place, place_of
 from hor_spark.pipeline.config import LogPipeline, Pipeline
 from hor_spark.pipeline.publish import NoSlot, RunSlot
 from hor_spark.pipeline.seams import Output, Rows, Slot
-from hor_spark.storage import attempts, runs
-from hor_spark.storage.claims import Claim, claimed
-from hor_spark.storage.places import Place, place_of
 
 if TYPE_CHECKING:
+    from hor_spark.backends.database import Database
     from hor_spark.clickstream.days.stores import Store
     from hor_spark.clickstream.stages import Sessionized
-    from hor_spark.sql.database import Database
 
 
 @contextmanager

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from hor_spark.io.storage.claims import check_output
+from hor_spark.io.tables.opening import is_on_disk
 from hor_spark.pipeline.config import Pipeline
 from hor_spark.pipeline.outputs import open_output
 from hor_spark.pipeline.seams import Origin, Output
-from hor_spark.storage.claims import check_output
-from hor_spark.tables.opening import is_on_disk
 
 
 @contextmanager

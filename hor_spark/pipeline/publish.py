@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+from hor_spark.io.storage import runs
+from hor_spark.io.storage.claims import Claim
+from hor_spark.io.storage.places import Place, as_json
 from hor_spark.model.records import as_plain
 from hor_spark.pipeline.gates import PassedGates
 from hor_spark.pipeline.manifest import Provenance, manifest_of
@@ -9,9 +12,6 @@ from hor_spark.pipeline.seams import Rows
 from hor_spark.progress import Stopwatch, log
 from hor_spark.report.csv import segments_csv
 from hor_spark.results import Model
-from hor_spark.storage import runs
-from hor_spark.storage.claims import Claim
-from hor_spark.storage.places import Place, as_json
 
 
 @dataclass(frozen=True)

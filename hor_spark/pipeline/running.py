@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from hor_spark.backends.choice import using_given
 from hor_spark.host.signals import cleaning_up_before_exit
+from hor_spark.io.storage.places import PathLike
+from hor_spark.io.tables.opening import needs_spark
 from hor_spark.pipeline.config import LogPipeline, read_pipeline
 from hor_spark.pipeline.rows.logs import FromLogs
 from hor_spark.pipeline.sequence import run_pipeline, run_table
 from hor_spark.progress import stopwatch
 from hor_spark.results import Model
-from hor_spark.sql.choice import using_given
-from hor_spark.storage.places import PathLike
-from hor_spark.tables.opening import needs_spark
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

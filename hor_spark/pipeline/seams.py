@@ -7,18 +7,18 @@ An `Output` gives a `Slot`: `outputs.py` has a folder and nowhere, and `publish.
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Protocol
 
+from hor_spark.io.storage.places import Place
+from hor_spark.io.tables.opening import Data
 from hor_spark.pipeline.config import LogPipeline
 from hor_spark.pipeline.gates import PassedGates
 from hor_spark.pipeline.manifest import Provenance
 from hor_spark.progress import Stopwatch
 from hor_spark.results import Model
-from hor_spark.storage.places import Place
-from hor_spark.tables.opening import Data
 
 if TYPE_CHECKING:
+    from hor_spark.backends.database import Database
     from hor_spark.clickstream.days.stores import Store
     from hor_spark.clickstream.stages import Sessionized
-    from hor_spark.sql.database import Database
 
 
 class Origin(Protocol):

@@ -4,10 +4,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from hor_spark.backends import choice
+from hor_spark.backends.database import Database
 from hor_spark.clickstream.days.stores import InEngine, InFolder, Store
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.host.signals import cleaning_up_before_exit
+from hor_spark.io.storage.claims import claimed
+from hor_spark.io.storage.overlap import require_outside
+from hor_spark.io.storage.parts import replacing
+from hor_spark.io.storage.places import PathLike, table_name
+from hor_spark.io.tables.opening import Data, is_on_disk, is_polars, is_spark, opened
+from hor_spark.io.tables.polars import as_polars
+from hor_spark.io.tables.writers import check_table_output, write_table
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import recorded_roles
 from hor_spark.options import EngineOptions, PeriodOptions, ReadOptions, SessionOptions
@@ -16,15 +25,6 @@ from hor_spark.pipeline.engines import inputs_of, need_of_spark, use_for_spark
 from hor_spark.pipeline.rows.logs import engine_for, sessionized_by, sources_of
 from hor_spark.pipeline.visit_files import FUNNEL_FILE, funnel_json, write_visits
 from hor_spark.progress import log
-from hor_spark.sql import choice
-from hor_spark.sql.database import Database
-from hor_spark.storage.claims import claimed
-from hor_spark.storage.overlap import require_outside
-from hor_spark.storage.parts import replacing
-from hor_spark.storage.places import PathLike, table_name
-from hor_spark.tables.opening import Data, is_on_disk, is_polars, is_spark, opened
-from hor_spark.tables.polars import as_polars
-from hor_spark.tables.writers import check_table_output, write_table
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -2,11 +2,11 @@
 
 from hor_spark.clickstream import times
 from hor_spark.clickstream.stages import Sessionized
+from hor_spark.io.storage.places import Place, as_json
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.records import as_plain
 from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.pipeline.config import LogPipeline
-from hor_spark.storage.places import Place, as_json
 
 FUNNEL_FILE = "_audit.json"
 

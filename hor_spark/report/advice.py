@@ -1,7 +1,7 @@
 """A model's decisions in sentences: whom to treat, what that earns, and how sure that is."""
 
-from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, REVENUE, TREAT
-from hor_spark.decisions.advice import Advice, Advised
+from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, REVENUE, TREAT
+from hor_spark.policy.advice import Advice, Advised
 from hor_spark.report import doses
 from hor_spark.report.formatting import amount, number, plural, share_text, total_text
 from hor_spark.report.summary import Summary

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hor_spark.decisions.policy import CurvePoint, Total
+from hor_spark.policy.budget import CurvePoint, Total
 from hor_spark.report.drawing import GREEN, GREY, INK, WIDTH, label
 
 if TYPE_CHECKING:

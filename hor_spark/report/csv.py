@@ -6,11 +6,11 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from hor_spark.decisions.actions import TREAT
-from hor_spark.decisions.deciding import decisions_by_arm
 from hor_spark.model.records import as_plain
 from hor_spark.model.spellings import FORMULA_START
 from hor_spark.model.tree import Tree
+from hor_spark.policy.actions import TREAT
+from hor_spark.policy.deciding import decisions_by_arm
 from hor_spark.report.summarizing import summarize
 
 

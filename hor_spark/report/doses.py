@@ -1,6 +1,6 @@
 """What a report says where the treatment is a number: its meaning, its doubts and its advice."""
 
-from hor_spark.decisions.actions import CANNOT_TELL, DO_NOT_TREAT, OUTCOME, PROFIT, TREAT
+from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, OUTCOME, PROFIT, TREAT
 from hor_spark.report.formatting import spanned
 from hor_spark.report.summary import Group, Summary
 from hor_spark.stats.effects.doses import OfDose

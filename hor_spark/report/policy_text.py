@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from hor_spark.decisions.experiments import ExperimentPlan
-from hor_spark.decisions.policy import Allocation
+from hor_spark.policy.budget import Allocation
+from hor_spark.policy.experiments import ExperimentPlan
 from hor_spark.report.advice import measure_of
 from hor_spark.report.budget_plot import draw_budget
 from hor_spark.report.drawing import Drawing

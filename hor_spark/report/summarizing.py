@@ -2,14 +2,14 @@
 
 import math
 
-from hor_spark.decisions.actions import Decision, thresholds
-from hor_spark.decisions.advice import advise
-from hor_spark.decisions.audit_plan import plan_audit
-from hor_spark.decisions.deciding import decision_for
 from hor_spark.fit.method import assumption
 from hor_spark.model.conditions import rule_text, value_text
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Node, Path, Split, Tree
+from hor_spark.policy.actions import Decision, thresholds
+from hor_spark.policy.advice import advise
+from hor_spark.policy.audit_plan import plan_audit
+from hor_spark.policy.deciding import decision_for
 from hor_spark.report.summary import (
     BoundPart,
     EffectSummary,

@@ -6,13 +6,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from hor_spark.decisions.actions import PROFIT, REVENUE, Decision
-from hor_spark.decisions.advice import Advice
-from hor_spark.decisions.audit_plan import AuditPlan
 from hor_spark.model.diagnostics import Diagnostics, InstrumentReport
 from hor_spark.model.estimates import ArmEffect, Implied, Interval, Range, Response, ends_of
 from hor_spark.model.records import inlined, optional
 from hor_spark.model.tree import Verdict
+from hor_spark.policy.actions import PROFIT, REVENUE, Decision
+from hor_spark.policy.advice import Advice
+from hor_spark.policy.audit_plan import AuditPlan
 from hor_spark.stats.effects.named import NamedEffect
 from hor_spark.stats.effects.registry import effect_under
 

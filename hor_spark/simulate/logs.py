@@ -1,8 +1,8 @@
 """The store as its logs show it: the four tables of the `jd` layout, with their dirt."""
 
+from hor_spark.backends.text import Rows, Sql, aliased, listed
 from hor_spark.simulate.draws import Dice, hex_id
 from hor_spark.simulate.world import World
-from hor_spark.sql.text import Rows, Sql, aliased, listed
 
 _NO_CLICK, _DUPLICATES = 0.06, 0.01
 _PHONE_USERS = 2**38  # where the numbers start of buyers who never click

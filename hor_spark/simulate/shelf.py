@@ -6,10 +6,10 @@ one visit. Each draws its own depth. Offers do not stack: a visit gets the deepe
 
 import random
 
+from hor_spark.backends.text import Rows, Sql, literal
 from hor_spark.options import StoreOptions
 from hor_spark.options.store import MONTH_DAYS, raised
 from hor_spark.simulate.draws import Dice, pick
-from hor_spark.sql.text import Rows, Sql, literal
 
 ON_SALE = 0.7  # the share of products that take part in the sale days
 

@@ -2,6 +2,11 @@
 
 from typing import TYPE_CHECKING
 
+from hor_spark.backends import choice
+from hor_spark.backends.database import Database
+from hor_spark.io.storage.claims import claimed
+from hor_spark.io.storage.places import PathLike, Place, as_json, is_s3
+from hor_spark.io.tables.opening import needs_spark
 from hor_spark.model.records import as_plain
 from hor_spark.options import EngineOptions, StoreOptions
 from hor_spark.progress import step
@@ -9,11 +14,6 @@ from hor_spark.simulate import logs
 from hor_spark.simulate.truth import Truth, audited_views, store_truth, true_visits
 from hor_spark.simulate.world import World
 from hor_spark.spark.presence import spark_is_set_up
-from hor_spark.sql import choice
-from hor_spark.sql.database import Database
-from hor_spark.storage.claims import claimed
-from hor_spark.storage.places import PathLike, Place, as_json, is_s3
-from hor_spark.tables.opening import needs_spark
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -5,6 +5,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows
 from hor_spark.clickstream.days.daily import session_id
 from hor_spark.clickstream.table import AUDIT
 from hor_spark.model.records import optional
@@ -13,8 +15,6 @@ from hor_spark.simulate.draws import Dice
 from hor_spark.simulate.logs import ITEM_ID, USER_ID
 from hor_spark.simulate.shelf import sale_days
 from hor_spark.simulate.world import DAY, MONTH_START, TRAIT_RULES, is_sale_day
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows
 from hor_spark.stats.cells import from_counts
 from hor_spark.stats.effects.odds_ratio import OddsRatio
 

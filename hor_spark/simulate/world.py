@@ -11,11 +11,11 @@ day, and the odds ratio on the ordinary days. A discount's depth moves its price
 
 from dataclasses import dataclass
 
+from hor_spark.backends.text import Rows, Sql, listed, literal
 from hor_spark.options import StoreOptions
 from hor_spark.options.store import MONTH_DAYS, SALE_DEMAND
 from hor_spark.simulate import shelf
 from hor_spark.simulate.draws import Dice, floor, pick
-from hor_spark.sql.text import Rows, Sql, listed, literal
 
 MONTH_START = 1_519_862_400  # 2018-03-01 00:00 UTC, in seconds
 DAY = 86_400

@@ -1,6 +1,6 @@
 """Money from rows: what each arm brings per row, from the sums of the rows' own amounts.
 
-A book is an effect, whose value is the gain under a `Tariff`. Its tables hold the sums of a row's
+A book is an effect, whose value is the gain under a `Pricing`. Its tables hold the sums of a row's
 terms and of all their products, so the variation of prices and costs is in its intervals. Term 0
 is the row's weight, and the kinds follow. A *level* is one kind's mean over all of a node's rows,
 had they all been untreated (side 0) or in one treated arm (side 1).
@@ -17,7 +17,7 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide, product
 from hor_spark.stats.effects.base import Effect, Estimate, stratum_mix
 from hor_spark.stats.effects.instrumented import STRONG
-from hor_spark.stats.tariff import (
+from hor_spark.stats.pricing import (
     CONTACT,
     COST,
     KINDS,
@@ -25,7 +25,7 @@ from hor_spark.stats.tariff import (
     PAID,
     REGULAR,
     UNITS,
-    Tariff,
+    Pricing,
     contrast,
     of_kinds,
 )
@@ -45,8 +45,8 @@ def _layout(terms: int) -> tuple[tuple[Moment, ...], Array]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Book(Effect):
-    tariff: Tariff
+class ValueEstimator(Effect):
+    pricing: Pricing
     kinds: tuple[str, ...]
     typical: Array | None = None  # the statistics of a typical purchase; see `adjusted`
 
@@ -76,16 +76,16 @@ class Book(Effect):
         return cells[..., _layout(self.terms)[1]]
 
     def point(self, sums: Array) -> Array:
-        return self.tariff.gain(self.levels(sums), self.kinds)
+        return self.pricing.gain(self.levels(sums), self.kinds)
 
     def slopes(self, sums: Array) -> Array:
-        return self.slopes_of(self.tariff.worth, sums)
+        return self.slopes_of(self.pricing.worth, sums)
 
     def means(self, sums: Array) -> Array:
         """Return what a row brings in each arm."""
-        levels, worth = self.levels(sums), of_kinds(self.tariff.worth, self.kinds)
+        levels, worth = self.levels(sums), of_kinds(self.pricing.worth, self.kinds)
         own = np.concatenate([levels[..., :1, 0, :], levels[..., 1, :]], axis=-2)
-        brings = np.where(worth != 0, own * worth, 0.0).sum(axis=-1) - self.tariff.flat_contact
+        brings = np.where(worth != 0, own * worth, 0.0).sum(axis=-1) - self.pricing.flat_contact
         return brings[..., None, :]
 
     def rates(self, cells: Cells) -> tuple[Array, Array]:
@@ -119,7 +119,7 @@ class Book(Effect):
 
     def level_covariance(self, cells: Cells) -> Array:
         """Return one table's [treated arm, level, level] for independent rows."""
-        arms, sums, slopes = len(self.tariff.worth), self.sums(cells), []
+        arms, sums, slopes = len(self.pricing.worth), self.sums(cells), []
         for side in (-np.eye(arms)[0], 1 - np.eye(arms)[0]):
             for kind in self.kinds:
                 slopes.append(self.slopes_of(np.outer(side, np.array(KINDS) == kind), sums))
@@ -129,13 +129,15 @@ class Book(Effect):
 
     def row_variance(self, cells: Cells) -> Array:
         """Return the variance of one row's money in each treated arm, plus that in the control."""
-        sums, worth = self.sums(cells), of_kinds(self.tariff.worth, self.kinds)
+        sums, worth = self.sums(cells), of_kinds(self.pricing.worth, self.kinds)
         own = np.s_[1 : 1 + len(self.kinds)]
         squares = self.squares(self.adjusted(cells)).sum(axis=(0, 2))[: len(worth)]
         weights = self.squares(cells).sum(axis=(0, 2))[: len(worth), 0]
         mean_square = np.einsum("ai,aij,aj->a", worth, squares[:, own, own], worth)
         variances = self._second_moments(mean_square, weights, sums)
-        variances = np.maximum(variances - (self.means(sums)[0] + self.tariff.flat_contact) ** 2, 0)
+        variances = np.maximum(
+            variances - (self.means(sums)[0] + self.pricing.flat_contact) ** 2, 0
+        )
         return variances[1:] + variances[0]
 
     def _second_moments(self, squares: Array, weights: Array, sums: Array) -> Array:
@@ -145,7 +147,7 @@ class Book(Effect):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PlainBook(Book):
+class ArmValues(ValueEstimator):
     """Levels are the arms' own means, on one mix of the strata.
 
     With the kind `listed`, each arm's money is scaled to the mean regular price of all rows.
@@ -182,7 +184,7 @@ class PlainBook(Book):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CentredBook(Book):
+class CentredValues(ValueEstimator):
     """Levels come from a centred instrument w, or from arms that are centred within their groups.
 
     With μ a row's fitted rate, Σ(w − c)·ρ·v = 0 over the rows of stratum 0, where c = Σwμ/Σμ. That

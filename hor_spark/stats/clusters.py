@@ -33,7 +33,7 @@ class ClusterSums(NamedTuple):
         return _combined(self.products)
 
 
-class Spread(NamedTuple):
+class DesignEffect(NamedTuple):
     """How clusters change a node's intervals, by treated arm."""
 
     factor: Array  # on the variance
@@ -53,14 +53,14 @@ def _unclustered(effect: Effect, cells: Cells, influence: Array) -> Array:
     return np.einsum("kaylm,kaylj,kayjn->mn", influence, added, influence)
 
 
-class NodeForms:
+class NodeInfluence:
     """For each of some figures: a cluster's influence, and its share of the plain variance."""
 
-    def __init__(self, forms: Array, added: Array) -> None:
-        self.forms, self._added = forms, added
+    def __init__(self, influences: Array, added: Array) -> None:
+        self.influences, self._added = influences, added
 
     @classmethod
-    def of_effects(cls, effect: Effect, cells: Cells) -> "NodeForms":
+    def of_effects(cls, effect: Effect, cells: Cells) -> "NodeInfluence":
         """Return the forms whose figures are a node's effects."""
         variance = np.nan_to_num(effect.estimate(cells).variance)
         influence = np.moveaxis(effect.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
@@ -72,7 +72,7 @@ class NodeForms:
     @classmethod
     def of_gradient(
         cls, effect: Effect, cells: Cells, gradient: Array
-    ) -> tuple["NodeForms", Array]:
+    ) -> tuple["NodeInfluence", Array]:
         """Return the forms for figures of several groups' tables, and their plain variances."""
         parts = np.einsum("gkaylf,gkaylj,gkayjf->gkaf", gradient, effect.squares(cells), gradient)
         variance = np.maximum(parts.sum(axis=(0, 1, 2)), 0)
@@ -80,7 +80,7 @@ class NodeForms:
         share = effect.by_size(cells, divide(parts, variance, 0.0))
         return cls(np.concatenate([influence, share], axis=-1), np.zeros(len(variance))), variance
 
-    def spread(self, sums: ClusterSums) -> Spread:
+    def design_effect(self, sums: ClusterSums) -> DesignEffect:
         """Liang and Zeger's variance, widened where a few clusters dominate it."""
         squares, shares = np.split(np.einsum("gii->gi", sums.products), 2, axis=1)
         factor, one_way = _combined(squares) + self._added, squares[:2] + self._added
@@ -97,10 +97,10 @@ class NodeForms:
         # Residuals are too small by about a cluster's share, and two clusters leave none at all.
         widened = safe * divide(1.0, np.where(clusters > 2.01, 1 - 1 / clusters, 0.0))
         factor = np.where(few, widened, np.where(factor > 0, factor, safe))
-        return Spread(factor, np.where(few, np.maximum(clusters - 1, 1), np.inf))
+        return DesignEffect(factor, np.where(few, np.maximum(clusters - 1, 1), np.inf))
 
 
-class SplitForms:
+class SplitInfluence:
     """A cluster's influence on the children's gap, as fitted and as if there were no gap.
 
     Residuals from the fit understate the variance when a few clusters carry the gap, because
@@ -117,11 +117,11 @@ class SplitForms:
         unit = divide(1.0, np.sqrt(np.diag(covariance)), 0.0)
         self._gap, self._known = gap * unit, unit > 0
         pull = precision(covariance, self._known) @ gap
-        self.forms, self._added = [], np.zeros_like(covariance)
+        self.influences, self._added = [], np.zeros_like(covariance)
         for (cells, pick), part in zip(pairs, parts, strict=True):
             influence = np.moveaxis(effect.gradient(cells), 0, -1) @ pick.T * unit
             restricted = influence + effect.hand_out(cells, part @ pull * unit)
-            self.forms.append(np.concatenate([influence, restricted], axis=-1))
+            self.influences.append(np.concatenate([influence, restricted], axis=-1))
             self._added += _unclustered(effect, cells, influence)
 
     def tests(self, sums: ClusterSums, exact_tail: bool = False) -> tuple[float, float]:
@@ -150,7 +150,7 @@ class SplitForms:
         return float(quadratic(self._gap[self._known], np.linalg.inv(covariance)))
 
 
-class CategoryForms:
+class CategoryInfluence:
     """A cluster's influence on each category's effect, and its share of that category.
 
     The test is Cochran's Q with each category's variance taken from residuals that assume one
@@ -162,12 +162,12 @@ class CategoryForms:
         value, variance = effect.tested(groups, groups.sum(axis=0, keepdims=True))
         self.bins = np.flatnonzero(~np.isnan(value[:, 0]) & (variance[:, 0] > 0))
         self._value, self._plain = value[self.bins, 0], variance[self.bins, 0]
-        self.forms = []
+        self.influences = []
         for cells in groups[self.bins]:
             parts = effect.sandwich(cells)[..., 0]
             share = effect.hand_out(cells, divide(parts, parts.sum(), 0.0))
             influence = np.moveaxis(effect.gradient(cells), 0, -1)
-            self.forms.append(np.concatenate([influence, share], axis=-1))
+            self.influences.append(np.concatenate([influence, share], axis=-1))
 
     def q(self, sums: Sequence[ClusterSums]) -> float:
         """Return the least Q over all common effects, from each category's sums."""

@@ -6,22 +6,22 @@ import numpy as np
 
 from hor_spark.model.bins import MISSING_BIN, Feature
 from hor_spark.model.tree import Stability
-from hor_spark.tree.grove import Grove, GrowingNode
+from hor_spark.tree.growing import GrowingNode, GrowingTrees
 from hor_spark.tree.rule import Candidate
 
 
-def stability(grove: Grove, features: Sequence[Feature]) -> dict[GrowingNode, Stability]:
+def stability(growing: GrowingTrees, features: Sequence[Feature]) -> dict[GrowingNode, Stability]:
     """Tree 0 is the fit, and the others are its resamples.
 
     A node's twins are the resamples' nodes that were reached by the same features and sides.
     """
-    resamples = len(grove.roots) - 1
+    resamples = len(growing.roots) - 1
     used = [
-        {node.split.feature for node in grove.nodes(root.tree) if node.split and node.children}
-        for root in grove.roots[1:]
+        {node.split.feature for node in growing.nodes(root.tree) if node.split and node.children}
+        for root in growing.roots[1:]
     ]
-    twins, found = {grove.roots[0]: grove.roots[1:]}, {}
-    for node in grove.nodes(0):
+    twins, found = {growing.roots[0]: growing.roots[1:]}, {}
+    for node in growing.nodes(0):
         if not (node.split and node.children):
             continue
         split, agreements, cuts = node.split, [], []

@@ -12,14 +12,16 @@ import numpy as np
 
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.clusters import NodeForms, SplitForms, Spread
+from hor_spark.stats.clusters import DesignEffect, NodeInfluence, SplitInfluence
 from hor_spark.stats.effects.base import Effect
-from hor_spark.tree.cluster_search import ClusterCounts, ClusterJudge
-from hor_spark.tree.grove import Grove, GrowingNode
-from hor_spark.tree.grower import Judge
+from hor_spark.tree.cluster_test import ClusterCounts, ClusterRobustTest
+from hor_spark.tree.grower import SplitTest
+from hor_spark.tree.growing import GrowingNode, GrowingTrees
 from hor_spark.tree.rule import SplitRule
 
-Spreads = dict[GrowingNode, Spread]  # a node without one keeps its intervals as they are
+DesignEffects = dict[
+    GrowingNode, DesignEffect
+]  # a node without one keeps its intervals as they are
 Tables = Callable[[GrowingNode], Cells]
 
 
@@ -43,25 +45,25 @@ class Variance(ABC):
     def assumption(self) -> str:
         """Return what the intervals rest on, as a sentence."""
 
-    def judge(self, counts: ClusterCounts, rule: SplitRule) -> Judge | None:
+    def split_test(self, counts: ClusterCounts, rule: SplitRule) -> SplitTest | None:
         """Return what chooses among a node's splits, unless their histograms' own test does."""
         return None
 
     @abstractmethod
-    def spreads(
+    def design_effects(
         self,
-        grove: Grove,
+        growing: GrowingTrees,
         counts: ClusterCounts,
         rule: SplitRule,
         cells: Tables,
         nodes: Sequence[GrowingNode] | None = None,
-    ) -> Spreads:
+    ) -> DesignEffects:
         """Return the spreads of these nodes' effects, or by default of the first tree's."""
 
     @abstractmethod
     def compare(
         self, groups: TwoGroups, counts: ClusterCounts, effect: Effect
-    ) -> tuple[float, Sequence[Spread | None]]:
+    ) -> tuple[float, Sequence[DesignEffect | None]]:
         """Return the largest Q that the two groups' gap may claim, and their spreads."""
 
     @abstractmethod
@@ -69,16 +71,16 @@ class Variance(ABC):
         self,
         router: Router,
         groups: Sequence[Sequence[int]],
-        forms: NodeForms,
+        influences: NodeInfluence,
         counts: ClusterCounts,
         effect: Effect,
-    ) -> Spread | None:
+    ) -> DesignEffect | None:
         """Return the spread of figures that are made of several groups of leaves."""
 
     @abstractmethod
     def of_nodes(
         self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, effect: Effect
-    ) -> dict[int, Spread]:
+    ) -> dict[int, DesignEffect]:
         """Return the spreads of the effects in a router's nodes that have these tables."""
 
 
@@ -90,16 +92,16 @@ class Independent(Variance):
     def assumption(self) -> str:
         return "Rows are taken as independent."
 
-    def spreads(self, *_: object, **__: object) -> Spreads:
+    def design_effects(self, *_: object, **__: object) -> DesignEffects:
         return {}
 
-    def compare(self, *_: object, **__: object) -> tuple[float, Sequence[Spread | None]]:
+    def compare(self, *_: object, **__: object) -> tuple[float, Sequence[DesignEffect | None]]:
         return np.inf, (None, None)
 
     def of_figures(self, *_: object, **__: object) -> None:
         return None
 
-    def of_nodes(self, *_: object, **__: object) -> dict[int, Spread]:
+    def of_nodes(self, *_: object, **__: object) -> dict[int, DesignEffect]:
         return {}
 
 
@@ -112,54 +114,61 @@ class Clustered(Variance):
     def assumption(self) -> str:
         return f"Rows may be related if they share their {' or '.join(self.units)}."
 
-    def judge(self, counts: ClusterCounts, rule: SplitRule) -> Judge | None:
-        return ClusterJudge(counts, rule)
+    def split_test(self, counts: ClusterCounts, rule: SplitRule) -> SplitTest | None:
+        return ClusterRobustTest(counts, rule)
 
-    def spreads(
+    def design_effects(
         self,
-        grove: Grove,
+        growing: GrowingTrees,
         counts: ClusterCounts,
         rule: SplitRule,
         cells: Tables,
         nodes: Sequence[GrowingNode] | None = None,
-    ) -> Spreads:
-        nodes = grove.nodes(0) if nodes is None else nodes
+    ) -> DesignEffects:
+        nodes = growing.nodes(0) if nodes is None else nodes
         if not nodes:
             return {}
         tables = {node.id: cells(node) for node in nodes}
-        by_id = self.of_nodes(grove.router(), tables, counts, rule.effect)
+        by_id = self.of_nodes(growing.router(), tables, counts, rule.effect)
         return {node: by_id[node.id] for node in nodes}
 
     def compare(
         self, groups: TwoGroups, counts: ClusterCounts, effect: Effect
-    ) -> tuple[float, Sequence[Spread | None]]:
+    ) -> tuple[float, Sequence[DesignEffect | None]]:
         treated_arms = effect.filled(groups.cells[0]).shape[-1] - 1
         pick = np.eye(treated_arms)[groups.arm : groups.arm + 1]
-        test = SplitForms(effect, groups.cells, (pick, -pick), groups.gap)
-        intervals = [NodeForms.of_effects(effect, cells) for cells in groups.cells]
-        targets = [dict(zip(groups.leaves, test.forms, strict=True))]
-        targets += [{leaf: own.forms} for leaf, own in zip(groups.leaves, intervals, strict=True)]
+        test = SplitInfluence(effect, groups.cells, (pick, -pick), groups.gap)
+        intervals = [NodeInfluence.of_effects(effect, cells) for cells in groups.cells]
+        targets = [dict(zip(groups.leaves, test.influences, strict=True))]
+        targets += [
+            {leaf: own.influences} for leaf, own in zip(groups.leaves, intervals, strict=True)
+        ]
         tested, *sums = counts.cluster_sums(groups.router, effect.linear, targets)
-        spreads = [own.spread(found) for own, found in zip(intervals, sums, strict=True)]
-        return test.tests(tested)[1], spreads
+        design_effects = [
+            own.design_effect(found) for own, found in zip(intervals, sums, strict=True)
+        ]
+        return test.tests(tested)[1], design_effects
 
     def of_figures(
         self,
         router: Router,
         groups: Sequence[Sequence[int]],
-        forms: NodeForms,
+        influences: NodeInfluence,
         counts: ClusterCounts,
         effect: Effect,
-    ) -> Spread:
-        pairs = zip(groups, forms.forms, strict=True)
+    ) -> DesignEffect:
+        pairs = zip(groups, influences.influences, strict=True)
         target = {leaf: form for group, form in pairs for leaf in group}
         (sums,) = counts.cluster_sums(router, effect.linear, [target])
-        return forms.spread(sums)
+        return influences.design_effect(sums)
 
     def of_nodes(
         self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, effect: Effect
-    ) -> dict[int, Spread]:
-        forms = {node: NodeForms.of_effects(effect, own) for node, own in cells.items()}
-        targets = [{node: own.forms} for node, own in forms.items()]
+    ) -> dict[int, DesignEffect]:
+        influences = {node: NodeInfluence.of_effects(effect, own) for node, own in cells.items()}
+        targets = [{node: own.influences} for node, own in influences.items()]
         sums = counts.cluster_sums(router, effect.linear, targets)
-        return {node: forms[node].spread(own) for node, own in zip(forms, sums, strict=True)}
+        return {
+            node: influences[node].design_effect(own)
+            for node, own in zip(influences, sums, strict=True)
+        }

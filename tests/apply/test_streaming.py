@@ -15,12 +15,12 @@ from pyarrow import feather, orc, parquet
 from hor_spark import HORForest
 from hor_spark.engine import base, local
 from hor_spark.host import memory, spill
-from hor_spark.tables import engines
-from hor_spark.tables.files import find_files
-from hor_spark.tables.formats import columnar, delimited, json_lines
-from hor_spark.tables.opening import opened
+from hor_spark.io.tables import engines
+from hor_spark.io.tables.files import find_files
+from hor_spark.io.tables.formats import columnar, delimited, json_lines
+from hor_spark.io.tables.opening import opened
+from tests.io.tables.reading import write
 from tests.samples import MIXED, fit, mixed_table
-from tests.tables.reading import write
 
 TABLE = mixed_table(0).assign(row=range(3_000), code=[*map(str, range(2_999)), "007"])
 TABLE["note"] = np.where(TABLE.row % 50, "plain", 'two\n"lines", here')
@@ -43,7 +43,7 @@ def in_small_pieces(patch, size=4_000):
     patch.setattr(delimited, "END_BYTES", size // 4)
     patch.setattr(json_lines, "_PIECE_VALUES", 3_000)
     patch.setattr(spill, "HELD_BYTES", 2 * size)
-    patch.setattr("hor_spark.tables.streams._START_BYTES", 1_000)
+    patch.setattr("hor_spark.io.tables.streams._START_BYTES", 1_000)
 
 
 @pytest.fixture(scope="module")

@@ -10,10 +10,10 @@ from pyarrow import parquet
 from hor_spark import GateError, InputError, run, sessionize
 from hor_spark.clickstream.logs.mapping import Table, Value
 from hor_spark.clickstream.logs.reader import Reader
+from hor_spark.io.tables.memory import Memory
 from hor_spark.model.roles import recorded_roles
-from hor_spark.tables.memory import Memory
 from tests.clickstream.logs import visits_on
-from tests.tables.reading import write
+from tests.io.tables.reading import write
 
 COLUMNS = {"user": "user", "item": "item", "time": "time"}
 MAPPING = {

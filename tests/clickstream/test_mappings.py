@@ -3,8 +3,8 @@ import pyarrow as pa
 import pytest
 
 from hor_spark import InputError, sessionize
+from hor_spark.backends.text import Steps
 from hor_spark.clickstream.logs import spellings
-from hor_spark.sql.text import Steps
 from tests.clickstream.logs import visits_on
 
 EVENTS = pd.DataFrame(

@@ -10,7 +10,7 @@ from pyarrow import parquet
 
 from hor_spark import sessionize
 from hor_spark.clickstream.days.stores import InFolder
-from hor_spark.storage.filesystems import Local
+from hor_spark.io.storage.filesystems import Local
 from tests.clickstream import logs
 from tests.clickstream.logs import DATES, MAPPING
 

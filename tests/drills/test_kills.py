@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 
 from hor_spark import load, run
-from hor_spark.storage.attempts import last_attempt
-from hor_spark.storage.parts import data_files
-from hor_spark.storage.places import place_of
+from hor_spark.io.storage.attempts import last_attempt
+from hor_spark.io.storage.parts import data_files
+from hor_spark.io.storage.places import place_of
 from tests.clickstream import logs
 from tests.samples import QUICK_JVM
 

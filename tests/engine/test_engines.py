@@ -9,7 +9,7 @@ from pyarrow import parquet
 
 from hor_spark import InputError
 from hor_spark.engine import histograms
-from hor_spark.tables.opening import to_spark
+from hor_spark.io.tables.opening import to_spark
 from tests.samples import MIXED, fit, found, mixed_table
 
 FEATURES = [*MIXED, "fine"]
@@ -62,7 +62,7 @@ def test_nodes_are_batched_under_the_byte_budget(table, expected, monkeypatch):
 @pytest.mark.parametrize("options", [{"stability": 3, "holdout": 0.3}, {"count": "whole"}], ids=str)
 def test_subtracting_siblings_changes_nothing(table, monkeypatch, options):
     subtracted = fit(table, ["number", "gappy", "colour"], **options)
-    monkeypatch.setattr("hor_spark.unbought.estimating.Subtracting", lambda counter: counter)
+    monkeypatch.setattr("hor_spark.designs.estimating.Subtracting", lambda counter: counter)
     assert len(subtracted.summary()["splits"]) > 2
     assert fit(table, ["number", "gappy", "colour"], **options).to_json() == subtracted.to_json()
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import chi2
 
 from hor_spark import HORTree, InputError, RobustHORTree
-from hor_spark.tables.opening import to_spark
+from hor_spark.io.tables.opening import to_spark
 from tests.samples import fit, found, two_groups
 
 CLEAN = two_groups(np.repeat([0, 1], 600))

@@ -9,7 +9,7 @@ from scipy.stats import chisquare, poisson
 from hor_spark import HORForest, InputError, load
 from hor_spark.engine import histograms
 from hor_spark.engine.block import Block
-from hor_spark.engine.draws import Part
+from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.local import LocalBlocks
 from tests.samples import MIXED, fit, mixed_table, respond
 
@@ -66,7 +66,7 @@ def test_bootstraps_are_poisson_and_differ_by_tree(count):
         key=np.arange(rows, dtype=np.uint64),
         count=np.full(rows, count) if count else None,
     )
-    first, second = (Part(first_resample=0).copies(block, tree) for tree in range(2))
+    first, second = (RowSubset(first_resample=0).copies(block, tree) for tree in range(2))
     edges = np.unique(poisson.ppf(np.linspace(0.05, 0.99, 12), count or 1))
     expected = np.diff(np.r_[0, poisson.cdf(edges, count or 1), 1]) * len(first)
     assert chisquare(np.bincount(edges.searchsorted(first)), expected).pvalue > 0.001

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from hor_spark import HORForest, InputError, load
-from hor_spark.engine.bags import BAG_TREES, Bags
 from hor_spark.engine.block import Block
+from hor_spark.tree.forest.bags import BAG_TREES, Bags
+from tests.designs.rates.tables import fitted, sales
 from tests.samples import MIXED, fit, mixed_table
-from tests.unbought.rates.tables import fitted, sales
 
 ENDS = ["hor_effect_low", "hor_effect", "hor_effect_high"]
 TABLE = mixed_table(3, 6_000, arms=3)

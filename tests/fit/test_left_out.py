@@ -9,8 +9,8 @@ import pytest
 
 from hor_spark import InputError, RobustHORTree
 from scripts.studies import stores
+from tests.designs.rates.tables import fitted, sales
 from tests.samples import found
-from tests.unbought.rates.tables import fitted, sales
 
 SALES = sales(rows=3_000, units=True)
 IS_SPOILED = SALES.index % 25 == 0

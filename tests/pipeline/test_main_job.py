@@ -12,9 +12,9 @@ import pytest
 from statsmodels.stats.contingency_tables import Table2x2
 
 from hor_spark import load, run
+from hor_spark.backends.on_duckdb import on_duckdb
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.world import World
-from hor_spark.sql.on_duckdb import on_duckdb
 from tests.clickstream.logs import ordered
 from tests.samples import QUICK_JVM, store_in
 

@@ -11,9 +11,9 @@ import pytest
 from pyarrow import parquet
 
 from hor_spark import HORTree, InputError, RobustHORTree, run, sessionize
+from hor_spark.io.tables import parts
 from hor_spark.model.privacy import shareable_message
 from hor_spark.model.roles import SPARK_SCHEMA
-from hor_spark.tables import parts
 from tests.samples import two_groups
 
 IDS = {"address": "zq.o'secret{}@example.org", "code": "ZQSECRET-{}"}

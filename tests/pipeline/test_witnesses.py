@@ -13,8 +13,8 @@ from hor_spark import GateError, InputError, RobustHORTree, load, run, sessioniz
 from hor_spark.engine.keys import Purpose, column_keys, uniform
 from hor_spark.options import StoreOptions
 from hor_spark.pipeline.config import read_pipeline
+from tests.designs import oracle
 from tests.samples import store_in
-from tests.unbought import oracle
 
 ROOT = Path(__file__).parents[2]
 DEMO = ROOT / "conf" / "demo.toml"

@@ -5,8 +5,8 @@ import pandas as pd
 
 from hor_spark import HORForest, HORTree, RobustHORTree
 from scripts.studies.policies import OPTIONS, Shop
+from tests.designs.rates.tables import fitted, sales
 from tests.samples import MIXED, fit, hidden_log, mixed_table, respond
-from tests.unbought.rates.tables import fitted, sales
 
 MARKUP = "<img src=x onerror=alert(1)> & $\\frac$"
 _SHOP = Shop.draw(np.random.default_rng(0), 60_000)

@@ -16,9 +16,9 @@ import pytest
 from psycopg import sql
 
 from hor_spark import InputError
-from hor_spark.tables.opening import to_spark
+from hor_spark.io.tables.opening import to_spark
 from tests import programs
-from tests.decisions.shops import exact, fitted
+from tests.policy.shops import exact, fitted
 from tests.samples import fit, respond, two_groups
 
 NAME = "a.b `c` 'ü' \"q\" \\ <i>%s ${x} {0}"

@@ -1,7 +1,7 @@
 """An example of a new kind of evidence: a coin gave half of all rows the discount."""
 
-from hor_spark.unbought.hidden import Hidden
-from hor_spark.unbought.untargeted import Untargeted
+from hor_spark.designs.hidden import Hidden
+from hor_spark.designs.untargeted import Untargeted
 
 
 class Halved(Hidden):
@@ -14,4 +14,4 @@ class Halved(Hidden):
         return "This assumes that a coin gave out the discounts."
 
 
-KNOWLEDGE = Halved()
+DESIGN = Halved()

@@ -21,7 +21,7 @@ PARTS = {
         '"difference.Difference",',
         '"kept_ratio.KeptRatio",',
     ),
-    "halved.py": ("unbought", "../options/fit.py", '    "audit",', '"halved",'),
+    "halved.py": ("designs", "../options/fit.py", '    "audit",', '"halved",'),
     "sizes.py": ("report/sections", "order.py", '"weights.balance",', '"sizes.sizes",'),
 }
 ROWS = two_groups([0] * 10_000 + [1] * 10_000)

@@ -70,5 +70,5 @@ def test_the_cuts_of_one_pass_do_not_disturb_each_other(monkeypatch):
     frame = frame.assign(**{f"x{j}": odd + own for j, own in enumerate(noise)})
     options = {"features": ["x0", "x1", "x2", "x3"], "effect": "difference", "cluster": "shop"}
     together = found(fit(frame, **options))["splits"]
-    monkeypatch.setattr("hor_spark.tree.cluster_search._CUTS_AT_ONCE", 1)
+    monkeypatch.setattr("hor_spark.tree.cluster_test._CUTS_AT_ONCE", 1)
     assert together and found(fit(frame, **options))["splits"] == list(map(pytest.approx, together))

@@ -2,10 +2,10 @@
 
 from collections import Counter
 
+from hor_spark.backends.text import Sql, literal
 from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.ledger import Ledger
 from hor_spark.errors import InputError, listing
-from hor_spark.sql.text import Sql, literal
 
 
 def foreign_lines(kept: str | None) -> dict[str, Sql]:

@@ -4,12 +4,12 @@ Sessions and visits come from one shuffle of the views, by user and day. A user 
 cut by the hour instead, so that no task sees all their rows. `stitching` joins what was cut.
 """
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import SO_FAR, Rows, Sql, aliased, among, listed, literal, name, ranked
 from hor_spark.clickstream import times
 from hor_spark.clickstream.days.currencies import foreign_lines, foreign_views
 from hor_spark.clickstream.fates import fate, survivors
 from hor_spark.options import SessionOptions
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import SO_FAR, Rows, Sql, aliased, among, listed, literal, name, ranked
 
 NO_CHANNEL = "''"  # joins need a value; no real channel is empty
 HOT_VIEWS, _MOST_HOT = 1_000_000, 1_000  # a hot user has that many views, and that part of all

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
+from hor_spark.backends.text import Rows
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period, date_of
 from hor_spark.clickstream.days import daily
@@ -26,7 +27,6 @@ from hor_spark.errors import InputError
 from hor_spark.model.records import as_plain
 from hor_spark.options import SessionOptions
 from hor_spark.progress import log, step
-from hor_spark.sql.text import Rows
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Any, NamedTuple, TypedDict
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows, listed, name
 from hor_spark.clickstream.calendar import Period
 from hor_spark.errors import InputError
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows, listed, name
 
 _MANY_UNREADABLE = 100  # in one file
 _FEW_EXPECTED = 15  # below this, chance could empty a day

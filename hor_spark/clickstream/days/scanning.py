@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows, listed
 from hor_spark.clickstream.days.ledger import Ledger, StoredLedger, scan
 from hor_spark.clickstream.logs.sources import Log
 from hor_spark.progress import log
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows, listed
 
 Step = Callable[[Rows], Rows]
 

@@ -12,17 +12,17 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, Protocol, TypedDict
 
 from hor_spark import __version__
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import date_of
 from hor_spark.clickstream.days.ledger import StoredLedger
+from hor_spark.io.storage.claims import Claim
+from hor_spark.io.storage.parts import data_files
+from hor_spark.io.storage.places import Place
+from hor_spark.io.tables.memory import Memory
 from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.progress import log
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows
-from hor_spark.storage.claims import Claim
-from hor_spark.storage.parts import data_files
-from hor_spark.storage.places import Place
-from hor_spark.tables.memory import Memory
 
 Key = Any  # what a day was made from, as JSON values
 RULES_VERSION = 8  # raise it with any change to what a stored day, or a remembered fact, holds

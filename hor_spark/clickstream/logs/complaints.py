@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hor_spark.sql.text import NO_TEXT, Sql, listed
+from hor_spark.backends.text import NO_TEXT, Sql, listed
 
 
 class Checked(NamedTuple):

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from hor_spark.sql.database import FILE, Database, FileTable
-from hor_spark.sql.text import Rows, Sql, Steps
-from hor_spark.storage.places import Place
-from hor_spark.tables.files import Part
+from hor_spark.backends.database import FILE, Database, FileTable
+from hor_spark.backends.text import Rows, Sql, Steps
+from hor_spark.io.storage.places import Place
+from hor_spark.io.tables.files import Part
 
 _FIRST_ROWS = 200
 

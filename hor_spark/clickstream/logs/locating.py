@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
+from hor_spark.backends.database import Database, FileTable
+from hor_spark.backends.text import Rows
 from hor_spark.clickstream.logs.mapping import Table
 from hor_spark.errors import InputError
-from hor_spark.sql.database import Database, FileTable
-from hor_spark.sql.text import Rows
-from hor_spark.storage.places import is_remote, table_name
-from hor_spark.tables.memory import Memory
-from hor_spark.tables.opening import Data, is_path
-from hor_spark.tables.request import Request, Use, Written
+from hor_spark.io.storage.places import is_remote, table_name
+from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.opening import Data, is_path
+from hor_spark.io.tables.request import Request, Use, Written
 
 
 class Located(NamedTuple):

@@ -10,11 +10,11 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.io.storage.places import PathLike, place_of
+from hor_spark.io.tables.request import names_in
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN
 from hor_spark.options import ReadOptions, SessionOptions
 from hor_spark.options.base import Declared
-from hor_spark.storage.places import PathLike, place_of
-from hor_spark.tables.request import names_in
 
 LAYOUTS = ("jd", "events", "ga4")
 AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # never features

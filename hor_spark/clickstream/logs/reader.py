@@ -8,18 +8,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.clickstream import times
-from hor_spark.clickstream.logs import spellings
-from hor_spark.clickstream.logs.complaints import Checked
-from hor_spark.clickstream.logs.glimpses import Glimpses
-from hor_spark.clickstream.logs.locating import locate, request_for
-from hor_spark.clickstream.logs.mapping import FeatureValue, Orders, Table, Value, Views
-from hor_spark.clickstream.logs.spellings import is_fraction, is_number, stated, whole_as_such
-from hor_spark.errors import InputError, suggestion
-from hor_spark.model.spellings import NO, YES
-from hor_spark.model.values import is_text
-from hor_spark.sql.database import Database, FileTable, UnresolvedError
-from hor_spark.sql.text import (
+from hor_spark.backends.database import Database, FileTable, UnresolvedError
+from hor_spark.backends.text import (
     NO_TEXT,
     Rows,
     Sql,
@@ -33,14 +23,24 @@ from hor_spark.sql.text import (
     rounded,
     verbatim,
 )
-from hor_spark.storage.places import Place
-from hor_spark.tables.memory import Memory
-from hor_spark.tables.opening import Data
-from hor_spark.tables.parts import clues_of
-from hor_spark.tables.request import Request, Use, Written, respelled
-from hor_spark.tables.spelled import CURRENCY, DAY_OR_MONTH_FIRST, READINGS, decimal_mark
-from hor_spark.tables.survey import TIMES, Survey
-from hor_spark.tables.text_types import settle
+from hor_spark.clickstream import times
+from hor_spark.clickstream.logs import spellings
+from hor_spark.clickstream.logs.complaints import Checked
+from hor_spark.clickstream.logs.glimpses import Glimpses
+from hor_spark.clickstream.logs.locating import locate, request_for
+from hor_spark.clickstream.logs.mapping import FeatureValue, Orders, Table, Value, Views
+from hor_spark.clickstream.logs.spellings import is_fraction, is_number, stated, whole_as_such
+from hor_spark.errors import InputError, suggestion
+from hor_spark.io.storage.places import Place
+from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.opening import Data
+from hor_spark.io.tables.parts import clues_of
+from hor_spark.io.tables.request import Request, Use, Written, respelled
+from hor_spark.io.tables.spelled import CURRENCY, DAY_OR_MONTH_FIRST, READINGS, decimal_mark
+from hor_spark.io.tables.survey import TIMES, Survey
+from hor_spark.io.tables.text_types import settle
+from hor_spark.model.spellings import NO, YES
+from hor_spark.model.values import is_text
 
 _ABSENT = (
     "UNRESOLVED_COLUMN|FIELD_NOT_FOUND|not found|Could not find key"  # in either engine's words

@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from hor_spark.backends.database import FILE, Database
+from hor_spark.backends.text import NO_TEXT, Rows, Sql, listed, literal, matches, name
 from hor_spark.clickstream.logs.complaints import Checked, with_complaint
 from hor_spark.clickstream.logs.mapping import (
     Audited,
@@ -25,15 +27,13 @@ from hor_spark.clickstream.logs.mapping import (
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.clickstream.logs.spellings import plausible
 from hor_spark.errors import InputError
+from hor_spark.io.tables.files import Input, describe_input
+from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.parts import clues_of
+from hor_spark.io.tables.request import Request, Written
+from hor_spark.io.tables.strays import StrayTextError
+from hor_spark.io.tables.text_types import Clues
 from hor_spark.model.spellings import FORMULA_START
-from hor_spark.sql.database import FILE, Database
-from hor_spark.sql.text import NO_TEXT, Rows, Sql, listed, literal, matches, name
-from hor_spark.tables.files import Input, describe_input
-from hor_spark.tables.memory import Memory
-from hor_spark.tables.parts import clues_of
-from hor_spark.tables.request import Request, Written
-from hor_spark.tables.strays import StrayTextError
-from hor_spark.tables.text_types import Clues
 
 _A_TIME = "a time (see time_format)"
 

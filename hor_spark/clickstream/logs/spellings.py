@@ -5,11 +5,11 @@ The plain forms are read here. All others go to `tables.spelled`, as in any othe
 
 import pyarrow as pa
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Sql, Steps, among, literal, matches
 from hor_spark.clickstream import times
+from hor_spark.io.tables import spelled
 from hor_spark.model.spellings import BLANK, PADDING, REAL_TIMES
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Sql, Steps, among, literal, matches
-from hor_spark.tables import spelled
 
 # An epoch's size tells its unit, from seconds to nanoseconds. Each runs from 1973 to 2286, since
 # anything else, such as 20180301, is more likely not an epoch at all.

@@ -3,6 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows, Sql, count_where, listed
 from hor_spark.clickstream.calendar import Period, date_of
 from hor_spark.clickstream.days.first_stage import Days
 from hor_spark.clickstream.days.ledger import thin_days
@@ -10,8 +12,6 @@ from hor_spark.clickstream.fates import fate
 from hor_spark.clickstream.window.stitching import SESSION
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import Flow
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows, Sql, count_where, listed
 
 _VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
 _LINE_FATES = (

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 from scipy.special import bdtr
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows, Sql, count_where, literal
 from hor_spark.clickstream.calendar import date_of
 from hor_spark.model.funnel import PoorJoin
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows, Sql, count_where, literal
 
 _CHANCE = 1e-3
 _USUAL_AT_MOST = 0.95

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from hor_spark.backends.text import SO_FAR, Rows, Sql, count_where, listed, literal, name, ranked
 from hor_spark.clickstream.times import NEVER
 from hor_spark.options import SessionOptions
-from hor_spark.sql.text import SO_FAR, Rows, Sql, count_where, listed, literal, name, ranked
 
 _PRICED = "NOT free AND original_price IS NOT NULL"
 

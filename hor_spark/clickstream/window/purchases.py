@@ -1,9 +1,9 @@
 """What the order lines say of their visits: bought or not, at a discount or not, at what price."""
 
+from hor_spark.backends.text import SO_FAR, Rows, Sql, literal, ranked, rounded
 from hor_spark.clickstream import times
 from hor_spark.clickstream.window.stitching import SESSION, VISIT
 from hor_spark.options import SessionOptions
-from hor_spark.sql.text import SO_FAR, Rows, Sql, literal, ranked, rounded
 
 _OF_A_LINE = "user_id, item_id, _item_name, _variant, _time, _day, order_id, final_price, unit_cost"
 _OF_A_LINE += ", free, copies, viewed, channel"

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows, Sql, count_where, listed, name
 from hor_spark.clickstream.logs.sources import SideTable, Sources
 from hor_spark.clickstream.window.period import one_row_per_key
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import KeyedTable
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows, Sql, count_where, listed, name
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ such as pack sizes, each have their own.
 from collections import Counter
 from typing import NamedTuple
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows, Sql, ranked
 from hor_spark.errors import InputError
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows, Sql, ranked
 
 _FEWEST_LINES = 10  # from which prices that no view showed are no chance
 _SEVERAL_LINES, _NEARLY_ALL = 3, 0.9

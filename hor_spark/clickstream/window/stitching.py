@@ -5,10 +5,10 @@ Only the few pieces at an `_edge` are shuffled for this.
 
 from typing import NamedTuple
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows
 from hor_spark.clickstream import times
 from hor_spark.options import SessionOptions
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows
 
 SESSION = "user_id, channel, _start"
 VISIT = f"{SESSION}, item_id"

@@ -4,9 +4,9 @@ A state changes in steps. Joining each visit to all steps of its product would b
 hot product, so the steps form a search tree, and a visit goes down it with one join per level.
 """
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import Rows
 from hor_spark.clickstream.times import NEVER
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import Rows
 
 BRANCHES = 16
 

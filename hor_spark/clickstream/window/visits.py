@@ -3,6 +3,8 @@
 import time
 from dataclasses import dataclass, replace
 
+from hor_spark.backends.database import Database
+from hor_spark.backends.text import NO_NUMBER, Rows, Sql, aliased, literal
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.first_stage import Days
@@ -15,8 +17,6 @@ from hor_spark.clickstream.window.timeline import as_of
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import Funnel, KeyedTable, PoorJoin
 from hor_spark.options import SessionOptions
-from hor_spark.sql.database import Database
-from hor_spark.sql.text import NO_NUMBER, Rows, Sql, aliased, literal
 
 
 @dataclass(frozen=True)

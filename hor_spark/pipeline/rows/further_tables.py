@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+from hor_spark.io.storage.places import table_name
+from hor_spark.io.tables.opening import Data
+from hor_spark.io.tables.writers import check_table_output, write_table
 from hor_spark.pipeline.config import LogPipeline
 from hor_spark.progress import step
 from hor_spark.results import Model
-from hor_spark.storage.places import table_name
-from hor_spark.tables.opening import Data
-from hor_spark.tables.writers import check_table_output, write_table
 
 
 class FurtherTable(NamedTuple):

@@ -5,12 +5,19 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from hor_spark.backends import choice
+from hor_spark.backends.database import Database
 from hor_spark.clickstream.days.stores import Store, stored_memory
 from hor_spark.clickstream.days.work import Work
 from hor_spark.clickstream.logs.sources import Sources, open_sources
 from hor_spark.clickstream.stages import Sessionized, sessionized
 from hor_spark.errors import InputError
 from hor_spark.host.memory import usable_memory
+from hor_spark.io.storage import runs
+from hor_spark.io.storage.places import PathLike, Place, place_of
+from hor_spark.io.tables.files import Input, require_existing
+from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.opening import Data, is_on_disk, is_spark, opened
 from hor_spark.pipeline.config import LogPipeline
 from hor_spark.pipeline.engines import VISIT_BYTES, need_of_spark, use_for_spark
 from hor_spark.pipeline.manifest import Provenance, name_of
@@ -19,13 +26,6 @@ from hor_spark.pipeline.rows.log_checks import check_log_pipeline
 from hor_spark.pipeline.seams import Output, Rows
 from hor_spark.progress import log
 from hor_spark.results import Model
-from hor_spark.sql import choice
-from hor_spark.sql.database import Database
-from hor_spark.storage import runs
-from hor_spark.storage.places import PathLike, Place, place_of
-from hor_spark.tables.files import Input, require_existing
-from hor_spark.tables.memory import Memory
-from hor_spark.tables.opening import Data, is_on_disk, is_spark, opened
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -8,15 +8,15 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import dataclass
 
 from hor_spark.errors import InputError, first_line
+from hor_spark.io.storage.overlap import require_outside
+from hor_spark.io.storage.places import Place
+from hor_spark.io.tables.files import describe_input, find_files
+from hor_spark.io.tables.opening import Data, is_path, needs_spark, opened
+from hor_spark.io.tables.request import Request, Use, Written, names_in
 from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.manifest import Provenance, name_of
 from hor_spark.pipeline.seams import Output, Rows
 from hor_spark.results import Model
-from hor_spark.storage.overlap import require_outside
-from hor_spark.storage.places import Place
-from hor_spark.tables.files import describe_input, find_files
-from hor_spark.tables.opening import Data, is_path, needs_spark, opened
-from hor_spark.tables.request import Request, Use, Written, names_in
 
 
 @dataclass(frozen=True)

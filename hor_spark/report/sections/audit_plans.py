@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from hor_spark.decisions.audit_plan import AuditPlan
+from hor_spark.policy.audit_plan import AuditPlan
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
 

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from hor_spark.decisions.actions import PROFIT, REVENUE, Decision
 from hor_spark.model.estimates import Interval
+from hor_spark.policy.actions import PROFIT, REVENUE, Decision
 from hor_spark.report.advice import measure
 from hor_spark.report.doses import depth_text, gain_text
 from hor_spark.report.formatting import number, spanned, total_text

@@ -8,7 +8,7 @@ import numpy as np
 
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.effects.base import Effect, Estimate
-from hor_spark.stats.tariff import Tariff
+from hor_spark.stats.pricing import Pricing
 
 if TYPE_CHECKING:
     from hor_spark.options import FitOptions
@@ -43,7 +43,7 @@ class NamedEffect(Effect):
         """Return the effect for that many arms, the control included."""
         return self
 
-    def under(self, tariff: Tariff) -> Self:
+    def under(self, pricing: Pricing) -> Self:
         """Return the effect at these prices."""
         return self
 

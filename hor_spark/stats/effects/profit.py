@@ -8,7 +8,7 @@ import numpy as np
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.effects.base import Estimate
 from hor_spark.stats.effects.difference import OfMeans
-from hor_spark.stats.tariff import Tariff
+from hor_spark.stats.pricing import Pricing
 
 if TYPE_CHECKING:
     from hor_spark.options import FitOptions
@@ -40,8 +40,8 @@ class Profit(OfMeans):
             )
         return found
 
-    def under(self, tariff: Tariff) -> Self:
-        return replace(self, contact=tuple(tariff.flat_contact.tolist()))
+    def under(self, pricing: Pricing) -> Self:
+        return replace(self, contact=tuple(pricing.flat_contact.tolist()))
 
     @property
     def _extra(self) -> Array:

@@ -1,0 +1,287 @@
+"""The shared SQL, run in this process by DuckDB. What its memory cannot hold goes to disk."""
+
+import re
+import secrets
+import uuid
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from decimal import Decimal
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import duckdb
+import pyarrow as pa
+
+from hor_spark.backends.database import Reading, UnresolvedError
+from hor_spark.backends.dialects import DUCKDB, DUCKDB_DEFINITIONS
+from hor_spark.backends.duckdb_errors import explained
+from hor_spark.backends.duckdb_files import DuckFiles, file_list
+from hor_spark.backends.text import Rows, Sql, aliased, listed, literal, name
+from hor_spark.backends.xxhash import xxhash64, xxhash64_after
+from hor_spark.errors import InputError, first_line, listing
+from hor_spark.host.scratch import scratch_folder
+from hor_spark.host.signals import cancelling_on_signal
+from hor_spark.io.storage.copies import Copies, written_here
+from hor_spark.io.storage.parts import data_files
+from hor_spark.io.storage.places import PathLike, Place, place_of, without_secrets
+from hor_spark.io.tables.files import find_files
+from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.opening import Data, as_arrow
+from hor_spark.io.tables.request import Request, Use
+from hor_spark.io.tables.spark_types import for_spark, spark_layout
+from hor_spark.io.tables.survey import Survey
+from hor_spark.io.tables.text_types import Clues, choose, converted
+from hor_spark.model.roles import SPARK_SCHEMA, Roles
+
+_SETTINGS = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+_DEFERRED = re.compile(r"\bhor_[0-9a-f]{16}_deferred\b")
+_ZONED = "TIMESTAMP WITH TIME ZONE"
+
+
+@contextmanager
+def on_duckdb(memory_limit: str | None = None) -> Iterator["OnDuckDB"]:
+    """Yield the engine. Without a limit, it takes up to four fifths of the usable memory."""
+    with scratch_folder() as spill:
+        settings: dict[str, Any] = _SETTINGS | {"temp_directory": str(spill)}
+        settings |= {"memory_limit": memory_limit} if memory_limit else {}
+        copies = Copies(str(spill))
+        with (
+            explained(copies.by_their_names),
+            duckdb.connect(config=settings) as connection,
+            cancelling_on_signal(connection.interrupt),
+        ):
+            yield OnDuckDB(connection, place_of(spill), copies)
+
+
+class _Deferred(NamedTuple):
+    """A table whose files are opened only once its rows are asked for."""
+
+    columns: Rows  # with no rows
+    rows: Callable[[], Rows]
+
+
+class OnDuckDB:
+    name, spark = "local", None
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection, spill: Place, copies: Copies) -> None:
+        self._connection, self._spill, self.copies = connection, spill, copies
+        self._deferred: dict[Rows, _Deferred] = {}
+        self._functions: dict[Reading, str] = {}
+        self._cached: list[Rows] = []
+        connection.execute(
+            "SET TimeZone = 'UTC'; SET enable_progress_bar = false;"
+            "SET python_enable_replacements = false; SET enable_external_file_cache = false;"
+        )
+        connection.execute(DUCKDB_DEFINITIONS)
+        connection.create_function("scientific", _scientific, [self._text], self._text)
+        of_arrays: dict[str, Any] = {"type": "arrow"}
+        for own in (xxhash64, xxhash64_after):
+            connection.create_function(own.__name__, own, None, self._long, **of_arrays)
+
+    @property
+    def _long(self) -> Any:
+        return self._connection.type("BIGINT")
+
+    @property
+    def _text(self) -> Any:
+        return self._connection.type("VARCHAR")
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return explained(self.copies.by_their_names)
+
+    def deferred(self, types: Mapping[str, str], rows: Callable[[], Rows]) -> Rows:
+        """Return a table with columns of these types. `rows` is not called to tell the columns."""
+        nothing = aliased({own: f"CAST(NULL AS {dtype})" for own, dtype in types.items()})
+        table = f"{_new_name()}_deferred"
+        self._deferred[table] = _Deferred(f"(SELECT {nothing} WHERE false)", cache(rows))
+        return table
+
+    def _with_rows(self, sql: str) -> str:
+        return _DEFERRED.sub(lambda table: self._deferred[table[0]].rows(), sql)
+
+    def _without_rows(self, sql: str) -> str:
+        return _DEFERRED.sub(lambda table: self._deferred[table[0]].columns, sql)
+
+    def _relation(self, rows: Rows) -> duckdb.DuckDBPyRelation:
+        query = DUCKDB.expand(self._with_rows(f"SELECT * FROM {rows}"))
+        try:
+            return self._connection.sql(query)
+        except (duckdb.BinderException, duckdb.CatalogException) as error:
+            near = re.search("Candidate bindings: (.*)", str(error))
+            hint = f" The nearest are {near[1]}." if near else ""
+            raise UnresolvedError(first_line(error).removeprefix("Binder Error: ") + hint) from None
+
+    def _in_any_order(self, statement: str) -> None:
+        """Run a statement that stores rows. Keeping their order would cost time and memory."""
+        statement = DUCKDB.expand(self._with_rows(statement))
+        self._connection.execute("SET preserve_insertion_order = false")
+        self._connection.execute(statement)
+        self._connection.execute("SET preserve_insertion_order = true")
+
+    def types(self, schema: pa.Schema, source: str = "A table") -> dict[str, str]:
+        """Return DuckDB's names for the types that Spark would give these columns."""
+        folded = Counter(map(str.lower, schema.names))
+        if twins := [own for own in schema.names if folded[own.lower()] > 1]:
+            raise InputError(
+                f"{source} has the columns {listing(twins)}, and SQL ignores case. Rename one."
+            )
+        empty = for_spark(schema.empty_table())
+        found = self._connection.from_arrow(empty).types
+        return {
+            own.name: "STRING" if own.type == pa.null() else str(dtype)
+            for own, dtype in zip(empty.schema, found, strict=True)
+        }
+
+    def files(self, path: PathLike, request: Request, memory: Memory | None = None) -> DuckFiles:
+        return DuckFiles(self, find_files(path, memory), request, without_secrets(str(path)))
+
+    def given(self, data: Data) -> Rows:
+        table, view = for_spark(as_arrow(data)), _new_name()
+        types = self.types(table.schema)
+        self._connection.register(view, table)
+        return f"(SELECT {_cast(types)} FROM {view})"
+
+    def stored(self, table: pa.Table) -> Rows:
+        """Return a copy of the table, which can go to disk where the table itself could not."""
+        view = _new_name()
+        self._connection.register(view, for_spark(table))
+        self._connection.execute(f"CREATE TEMP TABLE {view}_copy AS FROM {view}")
+        self._connection.unregister(view)
+        return f"{view}_copy"
+
+    def query(self, sql: str, source: Rows | None) -> Rows:
+        raise InputError("A mapping's sql is Spark's, and so needs engine='spark'.")
+
+    def read(self, folders: Sequence[Place], like: Rows) -> Rows:
+        files = [folder.at(file.path) for folder in folders for file in data_files(folder)]
+        like = self._without_rows(like)
+        if not files:
+            return self.computed(f"(SELECT * FROM {like} LIMIT 0)")
+        relation = self._relation(like)
+        types = dict(zip(relation.columns, map(str, relation.types), strict=True))
+        scan = f"read_parquet({file_list(self.copies.of(*files))}, hive_partitioning = false)"
+        return f"(SELECT {_cast(types)} FROM {scan})"
+
+    def schema(self, rows: Rows) -> pa.Schema:
+        return pa.table(self._relation(self._without_rows(rows)).limit(0)).schema
+
+    def fetch(self, rows: Rows) -> list[tuple[Any, ...]]:
+        return self._relation(rows).fetchall()
+
+    def _surveys(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
+        found = {own: Survey() for own in uses}
+        selected = self._relation(f"(SELECT {listed(map(name, uses))} FROM {rows})")
+        for batch in pa.RecordBatchReader.from_stream(selected):
+            for own, use in uses.items():
+                found[own].merge(Survey.of(batch[own], use))
+        return found
+
+    def session_zone(self) -> str:
+        return "UTC"
+
+    def apply(self, reading: Reading, text: Sql) -> Sql:
+        if reading not in self._functions:
+            read = partial(_on_distinct, reading)
+            self._functions[reading] = self.function(read, ["VARCHAR"], "VARCHAR")
+        return f"CASE WHEN {text} IS NOT NULL THEN {self._functions[reading]}({text}) END"
+
+    def function(self, compute: Callable[..., pa.Array], takes: list[str], gives: str) -> str:
+        """Return the name by which SQL calls a function of Arrow arrays."""
+        own, typed = _new_name(), self._connection.type
+        options: dict[str, Any] = {"type": "arrow", "null_handling": "special"}
+        self._connection.create_function(
+            own, compute, list(map(typed, takes)), typed(gives), **options
+        )
+        return own
+
+    def typed(self, rows: Rows, uses: Mapping[str, Use], clues: Clues) -> Rows:
+        columns = {own: name(own) for own in self._relation(rows).columns}
+        for own, survey in self._surveys(rows, uses).items():
+            if chosen := choose(survey, own, uses[own], clues):
+                convert = partial(converted, chosen)
+                dtype = self.types(pa.schema({own: convert(pa.array([], pa.string())).type}))[own]
+                columns[own] = f"{self.function(convert, ['VARCHAR'], dtype)}({name(own)})"
+        return f"(SELECT {aliased(columns)} FROM {rows})"
+
+    def cached(self, rows: Rows) -> Rows:
+        self._cached.append(self.computed(rows))
+        return self._cached[-1]
+
+    def computed(self, rows: Rows) -> Rows:
+        table = _new_name()
+        self._in_any_order(f"CREATE TEMP TABLE {table} AS SELECT * FROM {rows}")
+        return table
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        before = len(self._cached)
+        yield  # after an error, the connection's end drops them
+        while len(self._cached) > before:
+            self._connection.execute(f"DROP TABLE {self._cached.pop()}")
+
+    def small(self, rows: Rows, count: int, width: int = 8) -> Rows:
+        return rows
+
+    def spread(self, rows: Rows, keys: Collection[str], tasks: int) -> Rows:
+        return rows
+
+    def require_shared(self, file: Place) -> None:
+        pass
+
+    def scratch(self, folder: Place) -> Place:
+        return folder if folder.is_local else self._spill
+
+    def write(
+        self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
+    ) -> None:
+        """Write as Spark does: its names of files, its schema, and instants without a zone."""
+        relation = self._relation(rows)
+        columns = {
+            own: f"make_timestamp(epoch_us({name(own)}))" if str(dtype) == _ZONED else name(own)
+            for own, dtype in zip(relation.columns, relation.types, strict=True)
+        }
+        kept = pa.schema([own for own in self.schema(rows) if own.name != by])
+        options = f"KV_METADATA {{'{SPARK_SCHEMA.decode()}': {literal(spark_layout(kept, roles))}}}"
+        if by:
+            options += f", PARTITION_BY ({by}), FILENAME_PATTERN 'part-{{i}}-{{uuid}}', APPEND"
+        with written_here(folder) as path:
+            path.mkdir(exist_ok=True)
+            target = path if by else path / f"part-0-{uuid.uuid4()}.parquet"
+            self._in_any_order(
+                f"COPY (SELECT {aliased(columns)} FROM {rows}) TO {literal(str(target))} "
+                f"(FORMAT parquet, {options})"
+            )
+            (path / "_SUCCESS").touch()
+
+    def write_csv(self, rows: Rows, file: Place) -> None:
+        options = "FORMAT csv, HEADER true, USE_TMP_FILE true"
+        with written_here(file) as path:
+            statement = f"COPY {self._with_rows(rows)} TO {literal(str(path))} ({options})"
+            self._connection.execute(DUCKDB.expand(statement))
+
+    def result(self, rows: Rows, roles: Roles | None = None) -> pa.Table:
+        return self.frame(rows, roles)
+
+    def frame(self, rows: Rows, roles: Roles | None = None) -> pa.Table:
+        table = pa.table(self._relation(rows))
+        return table.replace_schema_metadata({SPARK_SCHEMA: spark_layout(table.schema, roles)})
+
+
+def _new_name() -> str:
+    return f"hor_{secrets.token_hex(8)}"
+
+
+def _cast(types: Mapping[str, str]) -> Sql:
+    return aliased({own: f"CAST({name(own)} AS {dtype})" for own, dtype in types.items()})
+
+
+def _on_distinct(reading: Reading, texts: pa.ChunkedArray) -> pa.Array:
+    values = texts.combine_chunks().dictionary_encode()
+    return reading(values.dictionary).take(values.indices)
+
+
+def _scientific(number: str) -> str:
+    """Return 1.5E-7 for 1.5e-07, and 1.0E8 for 100000000.0."""
+    written = f"{Decimal(number).normalize():E}".replace("+", "")
+    return re.sub(r"^(-?\d)E", r"\1.0E", written)

@@ -1,0 +1,119 @@
+"""An audit: someone looked up the discounts of a random sample of the unbought rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hor_spark.designs.arms import Pairs, Treatments
+from hor_spark.designs.hidden import Hidden
+from hor_spark.designs.known import random_assignment
+from hor_spark.engine.coding import ArmCoding
+from hor_spark.engine.profile import Label
+from hor_spark.errors import InputError
+from hor_spark.model.diagnostics import AuditSample, Diagnostics
+from hor_spark.options import FitOptions
+from hor_spark.stats import cells as tables
+from hor_spark.stats.cells import Array, Cells, divide
+from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.effects.completed import Completed
+
+_UNAUDITED = 2  # their place on the arm axis, after the two arms
+
+
+class Audit(Hidden):
+    """The treatment is known on the purchases and on the audited rows, and null on the others."""
+
+    name = "audit"
+    refused = ("confounders",)
+
+    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+        found = self._read_labels({label for label, _ in pairs}, pairs, options)
+        sample = _sample(found, options)
+        notes = []
+        if sample.audited_rows == sample.unbought_rows:
+            notes.append(
+                "The audit covers every unbought row. If those that nobody looked up were filled "
+                "with 0, the effects are far too large: leave them null."
+            )
+        arm_of = found.coding.of_bought
+        return replace(
+            found,
+            coding=ArmCoding(_UNAUDITED + 1, arm_of, arm_of, other_unbought=_UNAUDITED),
+            notes=tuple(notes),
+            diagnostics=Diagnostics(audited=sample),
+        )
+
+    def completing(self, effect: Effect, options: FitOptions) -> Effect:
+        return Audited(effect, weighted=effect.weighted)
+
+    def assumption(self, options: Mapping[str, Any]) -> str:
+        return (
+            "This assumes that the audited visits are a random sample of the unbought ones. "
+            + random_assignment(options)
+        )
+
+    def suits(self, unbought: set[Label]) -> bool:
+        return None in unbought and len(unbought) > 1
+
+    def rows_that_show_shares(self, counts: Array) -> Array:
+        return counts[..., 0].sum(axis=-1)
+
+
+def _sample(found: Treatments, options: FitOptions) -> AuditSample:
+    """Return what the audit found. It must hold unbought rows of both arms."""
+    rows = found.by_arm()
+    audited = rows[0, 0] + rows[1, 0]
+    if not (rows[0, 0] and rows[1, 0]):
+        raise InputError(
+            f"unbought='audit' needs unbought rows with and without a discount. "
+            f"{options.treatment!r} is known on {audited:,} unbought rows, and 1 on {rows[1, 0]:,}."
+        )
+    return AuditSample(audited, audited + rows[None, 0], rows[1, 0] / audited)
+
+
+@dataclass(frozen=True)
+class Audited(Completed):
+    """The audited unbought rows are scaled up to all of them. An odds ratio stays as it is."""
+
+    @property
+    def ignores_rate(self) -> bool:
+        return self.base.ignores_rate
+
+    def _sizes(self, sums: Array) -> tuple[Array, Array]:
+        """Return the audited and the unaudited unbought rows, with axes for stratum and arm."""
+        unbought = sums[..., 0, 0].sum(axis=-2, keepdims=True)
+        audited = unbought[..., :_UNAUDITED].sum(axis=-1, keepdims=True)
+        return audited, unbought[..., _UNAUDITED:]
+
+    def completed(self, sums: Array) -> Array:
+        audited, others = self._sizes(sums)
+        full = sums[..., :_UNAUDITED, :, :].copy()
+        full[..., 0, 0] *= 1 + divide(others, audited)
+        return full
+
+    def adjusted(self, cells: Cells) -> Cells:
+        known, others = np.split(cells, [_UNAUDITED], axis=-3)
+        return np.concatenate([self.base.adjusted(known), others], axis=-3)
+
+    def filled(self, cells: Cells) -> Array:
+        return tables.counts(cells)[..., :_UNAUDITED, :].min(axis=-1)
+
+    def arm_rows(self, cells: Cells) -> Array:
+        return tables.arm_rows(cells)[..., :_UNAUDITED]
+
+    def _chain(self, sums: Array, slopes: Array) -> Array:
+        audited, others = self._sizes(sums)
+        scale = 1 + divide(others, audited, 0.0)
+        unbought = slopes[..., 0, 0]
+        in_scale = (unbought * sums[..., :_UNAUDITED, 0, 0]).sum(axis=(-2, -1), keepdims=True)
+        per_row = divide(in_scale, audited, 0.0)
+        found = np.zeros_like(sums)
+        found[..., :_UNAUDITED, :, :] = slopes
+        found[..., :_UNAUDITED, 0, 0] = unbought * scale - per_row * (scale - 1)
+        found[..., _UNAUDITED:, 0, 0] = per_row
+        return found
+
+
+DESIGN = Audit()

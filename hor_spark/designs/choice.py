@@ -1,0 +1,103 @@
+"""Which knowledge a fit has: the one that is named, or the one that the table shows."""
+
+from collections.abc import Collection, Mapping
+from importlib import import_module
+from math import inf
+
+from hor_spark.designs.arms import Pairs
+from hor_spark.designs.base import Design
+from hor_spark.designs.rates.knowledge import KnownRates
+from hor_spark.engine.profile import FRACTION, Label
+from hor_spark.errors import InputError
+from hor_spark.model.spellings import as_flag
+from hor_spark.options import FitOptions
+from hor_spark.options.fit import UNBOUGHT
+from hor_spark.stats.effects.registry import effect_under
+
+# The two that a table can show by itself. Any other rests on something that the user must state.
+ALL_KNOWN, NOTHING_KNOWN = "known", "ambiguous"
+EITHER = (ALL_KNOWN, NOTHING_KNOWN)
+
+Floors = Mapping[Label, tuple[float, int]]  # as a census has them
+
+
+def design_named(name: str | None) -> Design:
+    """Return the knowledge that a value of the option `unbought` stands for."""
+    name = name or ALL_KNOWN
+    if name not in (ALL_KNOWN, *UNBOUGHT):  # a model's file may say anything
+        raise KeyError(name)
+    return import_module(f"hor_spark.designs.{name}").DESIGN
+
+
+def choose_design(
+    pairs: Pairs, floors: Floors, options: FitOptions, offered: Collection[str]
+) -> Design:
+    """Return the knowledge that the options name, or else the `offered` one that the rows show."""
+    if options.unbought:
+        return design_named(options.unbought)
+    effect = effect_under(vars(options))
+    if {label for label, outcome in pairs if not outcome} == {None}:
+        if effect.is_dosed:
+            raise InputError(
+                f"Treatment {options.treatment!r} is missing on every unbought row. Its "
+                f"{effect.label} then needs RobustHORTree with witnesses or an instrument: set "
+                "unbought."
+            )
+        if NOTHING_KNOWN not in offered:
+            raise InputError(
+                f"Treatment {options.treatment!r} is missing on every unbought row, so no odds "
+                "ratio can be computed. Use RobustHORTree, which is made for that."
+            )
+        return design_named(NOTHING_KNOWN)
+    _refuse_unstated_audit(pairs, options)
+    if ALL_KNOWN not in offered:
+        return design_named(NOTHING_KNOWN)
+    if not _treating_moves_the_floor(pairs, floors):
+        _refuse_filler(pairs, options)
+    return KnownRates() if effect.fits_rates else design_named(ALL_KNOWN)
+
+
+def _refuse_unstated_audit(pairs: Pairs, options: FitOptions) -> None:
+    if (None, 0) in pairs and not pairs[None, 1]:
+        raise InputError(
+            f"Treatment {options.treatment!r} is missing on {pairs[None, 0]:,} unbought rows, "
+            "known on the other unbought rows, and never missing on a bought one. Is it an audit "
+            "sample? Then set unbought='audit', if the sample was random, and else 'ambiguous'. "
+            "Leaving those rows out would inflate the purchase rates."
+        )
+
+
+def _treating_moves_the_floor(pairs: Pairs, floors: Floors) -> bool:
+    """Return whether the arms without a 0 have a cost in its place, as a net profit does."""
+    with_zero = {label for label, outcome in pairs if not outcome}
+    purchase = min((floors[label][0] for label in with_zero if label in floors), default=inf)
+
+    def is_cost(label: Label) -> bool:
+        least, rows = floors[label]
+        is_common = 5 * rows >= pairs[label, 1]
+        return least < 0 < purchase or (is_common and least < max(purchase / 4, 0))
+
+    return bool(others := floors.keys() - with_zero - {None}) and all(map(is_cost, others))
+
+
+def _refuse_filler(pairs: Pairs, options: FitOptions) -> None:
+    """Stop if all unbought rows have one treatment, and purchases have others too."""
+
+    def folded(label: str) -> str:
+        flag = as_flag(label)
+        return label if flag is None else str(flag)
+
+    fillers = {folded(label) for label, outcome in pairs if label and not outcome}
+    others = any(label and folded(label) not in fillers for label, _ in pairs)
+    # A continuous outcome may be exactly 0 on a few rows of one arm by chance.
+    unbought = sum(rows for (_, outcome), rows in pairs.items() if not outcome)
+    effect = effect_under(vars(options))
+    many = not effect.numeric_outcome or 4 * unbought > pairs.total()
+    if effect.is_dosed and fillers != {"0"}:  # a dose's labels only tell whether it is above 0
+        return
+    if len(fillers) == 1 and others and many and fillers != {FRACTION}:
+        (filler,) = fillers
+        raise InputError(
+            f"Treatment {options.treatment!r} is {filler} on every unbought row: unknown was "
+            f"probably filled with {filler}. Leave it null there, or set unbought='ambiguous'."
+        )

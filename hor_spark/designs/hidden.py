@@ -1,0 +1,106 @@
+"""What all kinds of knowledge share in which only the purchases are sure to show their discount."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from hor_spark.designs.arms import (
+    Pairs,
+    Treatments,
+    require_purchases,
+    require_treated_purchases,
+    yes_no_arms,
+)
+from hor_spark.designs.base import Design
+from hor_spark.engine.coding import ArmCoding
+from hor_spark.engine.profile import Label
+from hor_spark.errors import InputError, listing
+from hor_spark.model.amounts import columns_of
+from hor_spark.options import FitOptions
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.registry import effect_under
+
+
+class Hidden(Design):
+    """A purchase is discounted or not. Unless a subclass knows more, unbought rows are in arm 0."""
+
+    hides_treatments = True
+    refused: ClassVar[tuple[str, ...]] = ("confounders", "strata")
+    why_refused: ClassVar[Mapping[str, str]] = {
+        "confounders": "confounders need every row's treatment, to learn its propensity from.",
+        "strata": "strata need every row's treatment or an audit: the result would depend on the "
+        "unknown discounts of each stratum. Make the column a feature instead.",
+    }
+    reads_doses: ClassVar[bool] = False
+    has_adversary: ClassVar[bool] = False
+    may_decline: ClassVar[bool] = False  # and leave the fit to the adversary
+
+    def conflicts(self, options: FitOptions) -> list[str]:
+        found = [self.why_refused[name] for name in self.refused if getattr(options, name)]
+        effect = effect_under(vars(options))
+        if effect.is_dosed and not self.reads_doses:
+            found.append(
+                f"unbought={self.name!r} only tells discounted from not. effect={effect.name!r} "
+                "needs the treatment on every row, witnesses or an instrument."
+            )
+        elif effect.fits_rates and not effect.is_dosed and not options.unbought:
+            found.append("within and exposure need every row's treatment. Use HORTree.")
+        if columns_of(options.contact_cost):
+            found.append(
+                "contact_cost must be a number here: it is not known which unbought rows had one."
+            )
+        if effect.is_money and self.gives_ranges:
+            found.append(
+                f"effect={effect.name!r} needs estimates, and these logs give ranges. Use "
+                "witnesses, an instrument or an audit, or fit a ratio with the same prices."
+            )
+        stated = [name for name in options.AMBIGUOUS_ONLY if name in options.model_fields_set]
+        if stated and not (self.has_adversary or self.may_decline):
+            found.append(
+                f"{listing(stated)} can only be set for unbought='ambiguous': with {self.name!r} "
+                "there are no scenarios and no adversary."
+            )
+        return found
+
+    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+        found = self._read_labels({label for label, outcome in pairs if outcome}, pairs, options)
+        ignored = sum(n for (label, outcome), n in pairs.items() if label and not outcome)
+        if not ignored:
+            return found
+        note = f"The robust fit ignores the treatment that {ignored:,} unbought rows have."
+        return replace(found, notes=(note,))
+
+    def suits(self, unbought: set[Label]) -> bool:
+        return unbought == {None}
+
+    def obstacle_to_targeting(self, options: FitOptions) -> str | None:
+        return "with strata it needs every row's treatment" if options.strata else None
+
+    def rows_that_show_shares(self, counts: Array) -> Array:
+        return np.zeros(len(counts))
+
+    def _read_labels(self, used: set[Label], pairs: Pairs, options: FitOptions) -> Treatments:
+        """Return the two arms that the `used` labels name. Purchases must fall in both."""
+        name = repr(options.treatment)
+        kept = Counter({pair: rows for pair, rows in pairs.items() if pair != (None, 1)})
+        require_purchases(kept, options)
+        labels = sorted(label for label in used if label is not None)
+        if not (read := yes_no_arms(labels, options)):
+            raise InputError(
+                f"The robust fit needs a yes/no treatment on bought rows; {name} holds "
+                f"{listing(labels, 6)}."
+            )
+        arms, arm_of = read
+        if arms[0] != "0":
+            raise InputError("The robust fit needs 1 to mean discounted, so control must be 0.")
+        found = Treatments(arms, ArmCoding(len(arms), arm_of, {}, other_unbought=0), kept)
+        require_treated_purchases(found, options)
+        if not found.by_arm()[0, 1]:
+            raise InputError(
+                f"Every purchase was discounted ({name} is 1 on all bought rows), so there is no "
+                "undiscounted purchase to compare with."
+            )
+        return found

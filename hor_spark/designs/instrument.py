@@ -1,0 +1,65 @@
+"""The user's own instrument, such as the arm of a test whose discount shows at the checkout."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.designs.instrumented.columns import FIRST_LABEL, OwnColumn, few_values, rescaled
+from hor_spark.designs.instrumented.design import WithInstrument
+from hor_spark.designs.instrumented.timeline import Marks
+from hor_spark.engine.rows import PackedRows
+from hor_spark.errors import InputError
+from hor_spark.options import FitOptions
+
+
+@dataclass(frozen=True)
+class OwnInstrument(WithInstrument):
+    """A row's reading is its value in the column `instrument`: a number, or one of two labels."""
+
+    name = "instrument"
+    required = (name,)
+    parameters = (*required, "within", "depth")
+    what = "The instrument's values"
+    needs = "That takes many purchases, and a column that clearly moves the discount."
+    may_fall = True
+    reads_marks = False
+
+    def evidence(self, options: FitOptions, schema: pa.Schema) -> OwnColumn:
+        assert options.instrument
+        return OwnColumn(options.instrument, options.within)
+
+    def take_readings(
+        self, rows: PackedRows, options: FitOptions, marks: Marks | None
+    ) -> PackedRows:
+        blocks, name = rows.all.blocks, repr(options.instrument)
+        values = np.unique(np.concatenate(blocks.gather(few_values)))
+        if np.isinf(values).any():
+            raise InputError(f"instrument {name} holds an infinite value.")
+        if len(values) < 2:
+            raise InputError(f"instrument {name} never varies, so it can move no discount.")
+        if len(values) > 2 and values.min() >= FIRST_LABEL:
+            raise InputError(
+                f"instrument {name} holds more than two labels. Keep two of them, or give each a "
+                "number, such as its share of discounts."
+            )
+        blocks.rewrite(partial(rescaled, values[0], values[-1]))
+        return rows
+
+    def assumption(self, options: Mapping[str, Any]) -> str:
+        within = " and ".join(options["within"])
+        among = (
+            f" once {within} {'are' if len(options['within']) > 1 else 'is'} allowed for"
+            if within
+            else ""
+        )
+        return (
+            f"This assumes that {options[self.name]} is as good as random{among}, and changes "
+            "purchases only through the discount. The logs cannot show that."
+        )
+
+
+DESIGN = OwnInstrument()

@@ -1,0 +1,109 @@
+"""The columns that readings come from, as executors put them into blocks."""
+
+from dataclasses import dataclass, replace
+from zlib import crc32
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hor_spark.designs.instrumented.timeline import Calendar
+from hor_spark.engine.base import Blocks
+from hor_spark.engine.block import Block, present
+from hor_spark.engine.gaps import DAY
+from hor_spark.engine.keyed_sums import Records, sums_by_key
+from hor_spark.engine.keys import column_keys
+from hor_spark.engine.profile import Label, labelled
+from hor_spark.model.spellings import as_flag
+from hor_spark.model.values import floats, kind_of, numbers
+from hor_spark.stats.cells import Array
+
+_SECOND, _HOUR = 1_000_000, DAY // 24
+FIRST_LABEL = 2.0**300  # labels become multiples of this, which tells them from a table's numbers
+
+
+@dataclass(frozen=True)
+class VisitColumns:
+    """Who looked at what, and when. Days end at midnight in `zone`."""
+
+    user: str
+    item: str
+    time: str
+    zone: str
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.user, self.item, self.time]
+
+    def __call__(self, chunk: pa.Table, block: Block) -> Block:
+        time = numbers(chunk[self.time])[0]
+        if kind_of(chunk[self.time].type) == "date":
+            time = local = time * DAY
+        else:
+            instants = pa.array(time, pa.timestamp("us", self.zone))
+            local = time if self.zone == "UTC" else numbers(pc.local_timestamp(instants))[0]
+        return replace(
+            block,
+            user=column_keys(chunk, [self.user]),
+            unit=column_keys(chunk, [self.item]),
+            time=time,
+            period=(local // DAY).view(np.uint64),
+        )
+
+
+def store_calendar(blocks: Blocks, rows: int) -> Calendar:
+    """Return the hours that have visits, in one pass."""
+    keys, sums = sums_by_key(blocks, rows, _visits_by_hour)
+    if not len(keys):
+        return Calendar(np.empty(0, np.int64), np.empty(0))
+    visits, seconds = sums.T
+    times = keys.view(np.int64) * _HOUR + seconds // visits * _SECOND
+    return Calendar(np.sort(times), visits[times.argsort()].astype(np.float64))
+
+
+def _visits_by_hour(block: Block) -> Records:
+    (hour, rest), counts = np.divmod(present(block.time), _HOUR), block.counts
+    return hour.view(np.uint64), np.column_stack([counts, counts * (rest // _SECOND)])
+
+
+@dataclass(frozen=True)
+class OwnColumn:
+    """The user's instrument, and the columns within whose values it is compared."""
+
+    instrument: str
+    within: tuple[str, ...]
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.instrument, *self.within]
+
+    def __call__(self, chunk: pa.Table, block: Block) -> Block:
+        column = chunk[self.instrument]
+        if kind_of(column.type) == "number":
+            reading = floats(column)
+        else:
+            codes, labels = labelled(column)
+            reading = np.array([_number_of(label) for label in labels])[codes]
+        group, period = column_keys(chunk, self.within[:1]), column_keys(chunk, self.within[1:])
+        return replace(block, reading=reading[None], unit=group, group=group, period=period)
+
+
+def _number_of(label: Label) -> float:
+    if label is None:
+        return np.nan
+    flag = as_flag(label)
+    return FIRST_LABEL * (3 + crc32(label.encode()) if flag is None else 1 + flag)
+
+
+def few_values(block: Block) -> Array:
+    """Return the block's lowest reading and its two highest, which show whether there are three."""
+    values = np.unique(present(block.reading))
+    values = values[~np.isnan(values)]
+    return np.r_[values[:1], values[-2:]]
+
+
+def rescaled(low: float, high: float, block: Block) -> Block:
+    """Return the block with its readings from 0 to 1."""
+    return replace(
+        block, reading=((present(block.reading) - low) / (high - low)).astype(np.float32)
+    )

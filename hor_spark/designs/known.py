@@ -1,0 +1,123 @@
+"""Every row's treatment is known, bought or not, as in an experiment."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from hor_spark.designs.arms import (
+    FOR_NUMBERS,
+    Pairs,
+    Treatments,
+    are_many_numbers,
+    named_arms,
+    probability_arms,
+    require_purchases,
+    yes_no_arms,
+)
+from hor_spark.designs.base import Design
+from hor_spark.engine.coding import ArmCoding
+from hor_spark.engine.profile import FRACTION, Label
+from hor_spark.errors import InputError, listing
+from hor_spark.options import FitOptions
+from hor_spark.options.conflicts import robust_only
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.registry import OF_RATES, effect_under
+
+
+class Known(Design):
+    """The treatment is yes or no, one of several arms, or a probability."""
+
+    name = None
+    hides_treatments = False
+
+    parameters = ("within", "exposure")
+
+    def defaults(self, options: FitOptions) -> dict[str, object]:
+        return {"effect": OF_RATES} if options.within or options.exposure else {}
+
+    def misfits(self, options: FitOptions) -> list[str]:
+        effect = effect_under(vars(options))
+        return [
+            f"{name} needs a risk ratio, a slope or an elasticity, and not effect={effect.name!r}."
+            + (" For that, compare rows within strata." if name == "within" else "")
+            for name in self.parameters
+            if getattr(options, name) and not effect.fits_rates
+        ]
+
+    def conflicts(self, options: FitOptions) -> list[str]:
+        return robust_only(options, "Here the treatment of unbought rows is known.")
+
+    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+        kept = Counter({pair: rows for pair, rows in pairs.items() if pair[0] is not None})
+        require_purchases(kept, options)
+        labels = sorted({label for label, _ in kept if label is not None})
+        other_arms = probability_arms if FRACTION in labels else named_arms
+        arms, arm_of = yes_no_arms(labels, options) or other_arms(labels, options)
+        found = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept)
+        if not found.fractional:
+            _require_two_arms(found, options)
+        return replace(found, notes=tuple(_doubts(found, options)))
+
+    def assumption(self, options: Mapping[str, Any]) -> str:
+        return random_assignment(options)
+
+    def suits(self, unbought: set[Label]) -> bool:
+        return None not in unbought
+
+    def rows_that_show_shares(self, counts: Array) -> Array:
+        return counts.sum(axis=-1).sum(axis=-1)
+
+
+def random_assignment(options: Mapping[str, Any]) -> str:
+    """Return the sentence that says when a model's effects are causal."""
+    alike = [
+        *options["strata"],
+        *options["confounders"],
+        *options["within"],
+    ]
+    same = (" and " if options["within"] else ", ").join(alike)
+    among = f"among rows with the same {same}" if alike else "within each segment"
+    weighted = f", once weighted by {options['weight']}" if options["weight"] else ""
+    return (
+        f"Effects are causal if the treatment was assigned at random {among}{weighted}, and "
+        "associations otherwise."
+    )
+
+
+def _require_two_arms(found: Treatments, options: FitOptions) -> None:
+    present = set(found.coding.of_bought.values())
+    if len(present) == 1:
+        raise InputError(
+            f"Treatment {options.treatment!r} has one arm only, {found.arms[present.pop()]!r}: "
+            "there is nothing to compare it with."
+        )
+
+
+def _doubts(found: Treatments, options: FitOptions) -> list[str]:
+    """Return notes on treatments that are possible, but more likely a mistake."""
+    said, pairs, arms = [], found.kept, found.arms
+    unbought = Counter({label: rows for (label, outcome), rows in pairs.items() if not outcome})
+    bought = pairs.total() - unbought.total()
+    # A numeric outcome that is 0 in one arm alone has been judged by its floors.
+    is_judged = len(unbought) == 1 and effect_under(vars(options)).numeric_outcome
+    for label, rows in () if is_judged else unbought.most_common(1):
+        if label and rows > 0.99 * unbought.total() > 100 and pairs[label, 1] < 0.8 * bought:
+            said.append(
+                f"{options.treatment!r} is {label!r} on nearly every unbought row. If that stands "
+                "for unknown, the effects are wrong: leave it null instead."
+            )
+    if len({arm.casefold() for arm in arms}) < len(arms):
+        said.append(f"Some arms differ in letter case only, and are kept apart: {listing(arms)}.")
+    if found.fractional:
+        said.append(
+            f"{options.treatment!r} holds fractions, read as each row's probability of "
+            f"treatment. If they are not: {FOR_NUMBERS.replace('For', 'for', 1)} Stored as text, "
+            "they become arms."
+        )
+    elif are_many_numbers(list(arms)):
+        said.append(f"{options.treatment!r} is read as {len(arms)} arms. {FOR_NUMBERS}")
+    return said
+
+
+DESIGN = Known()

@@ -1,0 +1,143 @@
+"""Witnesses: other customers' purchases show what was on the shelf during a visit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import pyarrow as pa
+
+from hor_spark.designs.instrumented.centring import Centring
+from hor_spark.designs.instrumented.checks import run_checks
+from hor_spark.designs.instrumented.columns import VisitColumns, store_calendar
+from hor_spark.designs.instrumented.design import WithInstrument
+from hor_spark.designs.instrumented.entries import ranges_for
+from hor_spark.designs.instrumented.evidence import gather_evidence
+from hor_spark.designs.instrumented.timeline import Marks, Witnessing
+from hor_spark.engine.base import Parts, Source
+from hor_spark.engine.gaps import DAY
+from hor_spark.engine.rows import PackedRows
+from hor_spark.model.diagnostics import InstrumentReport
+from hor_spark.model.roles import Roles, recorded_roles
+from hor_spark.model.values import kind_of
+from hor_spark.options import FitOptions
+from hor_spark.progress import step
+from hor_spark.stats.effects.registry import effect_under
+
+_BOTH_COLUMNS = 2  # the grouping of two cluster columns together
+_OF_EVERY_VISIT_TABLE = {Roles.user, Roles.item, "session_id", "day_of_week", "hour"}
+_STACKING = (
+    " Where coupons stack on shelf discounts, the ratio is overstated. An elasticity counts them."
+)
+
+
+@dataclass(frozen=True)
+class Witness(WithInstrument):
+    """A visit's reading is the discount on the nearest purchase of its product by other users."""
+
+    name = "witness"
+    required = ("user", "item", "time")
+    parameters = (*required, "witness_hours", "day_zone", "depth")
+    what = "Readings from other customers' purchases"
+    needs = "That takes many products, whose discounts come and go on different days for everybody."
+    may_fall = False
+    reads_marks = True
+    on_visit_tables: ClassVar[str] = (
+        "For an estimate from these same logs, set unbought='witness' (--unbought witness): it "
+        "reads each visit's discount off other customers' purchases."
+    )
+
+    def defaults(self, options: FitOptions) -> dict[str, object]:
+        cluster = tuple(filter(None, (options.user, options.item)))
+        return super().defaults(options) | {"cluster": cluster}
+
+    def recorded_columns(self, roles: Roles) -> dict[str, str]:
+        return {"user": roles.user, "item": roles.item, "time": roles.time}
+
+    def conflicts(self, options: FitOptions) -> list[str]:
+        found = super().conflicts(options)
+        if options.item and options.item not in options.cluster:
+            found.append(
+                f"cluster must hold {options.item!r}: a product's visits share their readings, so "
+                "they are never independent."
+            )
+        if options.item and options.item == options.user:
+            found.append(f"{options.item!r} cannot be both user and item.")
+        return found
+
+    def evidence(self, options: FitOptions, schema: pa.Schema) -> VisitColumns:
+        assert options.user and options.item and options.time
+        return VisitColumns(
+            options.user, options.item, options.time, _zone(options, schema) or "UTC"
+        )
+
+    def doubts(self, options: FitOptions, schema: pa.Schema) -> list[str]:
+        if _zone(options, schema) or kind_of(schema.field(options.time).type) != "timestamp":
+            return []
+        return [
+            "Days are taken to end at midnight UTC. If the store's do not, set day_zone: a sale "
+            "day that straddles two of them makes the effect look larger."
+        ]
+
+    def take_readings(
+        self, rows: PackedRows, options: FitOptions, marks: Marks | None
+    ) -> PackedRows:
+        blocks, reach = rows.all.blocks, round(options.witness_hours * DAY / 24)
+        with step("Finding witnesses"):
+            calendar = store_calendar(blocks, rows.total)
+            blocks.regroup(Witnessing(ranges_for(rows.total), reach, calendar, options.seed, marks))
+        if options.user not in options.cluster:
+            return rows
+        # A reading is nothing of the user's own, so it averages out over a user's unbought visits.
+        by_purchases = options.cluster.index(options.user), _BOTH_COLUMNS
+        return replace(rows, all=replace(rows.all, by_purchases=by_purchases))
+
+    def checked(
+        self,
+        report: InstrumentReport,
+        entries: Parts,
+        centring: Centring,
+        ratio: float,
+        options: FitOptions,
+        source: Source,
+    ) -> InstrumentReport:
+        assert options.item
+        checks = run_checks(entries, centring, ratio)
+        shown = gather_evidence(entries, centring, source, options.item)
+        return replace(
+            report,
+            alarms=checks.alarms,
+            lead_z=checks.lead,
+            traffic_z=checks.traffic,
+            per_day=checks.per_day if "traffic" in checks.alarms else None,
+            leading_share=shown.leading_share,
+            example=shown.example,
+            around_start=shown.around_start,
+        )
+
+    def assumption(self, options: Mapping[str, Any]) -> str:
+        return (
+            "Each visit's discount is read off other customers' purchases of its product within "
+            f"{options['witness_hours']:g} hours. This assumes that the store does not time a "
+            "product's discounts to the very days on which it would sell better anyway, which no "
+            "log can show."
+        ) + ("" if effect_under(options).is_dosed else _STACKING)
+
+
+def _zone(options: FitOptions, schema: pa.Schema) -> str | None:
+    """Return the zone into which to move the times, so that days end at their midnight.
+
+    It is None if nothing tells it. Spark gives every instant as UTC, so that zone tells nothing.
+    Times that are the store's clock already stay as they are, which the zone "UTC" does for them.
+    """
+    roles, own = recorded_roles(schema), getattr(schema.field(options.time).type, "tz", None)
+    if roles and options.time == roles.time:
+        stated = roles.funnel.options.get("time_zone", "UTC") if roles.funnel else None
+        return "UTC" if roles.time_is_clock else options.day_zone or stated
+    # pandas and Polars read a visit table without its record, and its instants without their zone.
+    is_of_visits = options.time == Roles.time and set(schema.names) >= _OF_EVERY_VISIT_TABLE
+    if not own and not is_of_visits:
+        return "UTC"
+    return options.day_zone or (None if own == "UTC" else own)
+
+
+DESIGN = Witness()

@@ -1,0 +1,268 @@
+"""The first pass: which treatments and outcomes occur, and how often together."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hor_spark.engine.gaps import lacks_id, lacks_time
+from hor_spark.engine.keys import column_keys
+from hor_spark.model.amounts import LARGEST
+from hor_spark.model.spellings import NOTHING, as_flag
+from hor_spark.model.values import categories, floats, kind_of
+from hor_spark.stats.cells import Array
+
+FRACTION = "a fraction"  # the label of every number strictly between 0 and 1
+MOST_LABELS = 200  # far more than any valid column has, and few enough to send to the driver
+MAX_STRATA = 1_000
+NO_EXPOSURE, NO_PRICE = "no exposure", "a price of 0 or less"
+
+Label = str | None
+
+
+@dataclass(frozen=True)
+class RoleColumns:
+    """The columns that are not features, as executors know them."""
+
+    treatment: str
+    outcome: str
+    numeric_outcome: bool = False
+    dose: bool = False  # the treatment is a number
+    logged: bool = False  # ... and counts by its logarithm
+    exposure: str | None = None
+    within: tuple[str, ...] = ()
+    item: str | None = None  # with `time`, for witnesses
+    time: str | None = None
+    count: str | None = None
+    weight: str | None = None
+    strata: tuple[str, ...] = ()
+    cluster: tuple[str, ...] = ()
+    probabilities: dict[str, str] = field(default_factory=dict)  # by the option that names each
+    amounts: dict[str, float | str] = field(default_factory=dict)  # columns or numbers, by name
+
+    @property
+    def counted(self) -> list[str]:
+        """Those that the census reads."""
+        names: tuple[str | None, ...] = (
+            self.treatment,
+            self.outcome,
+            self.count,
+            self.weight,
+            self.exposure,
+            self.item,
+            self.time,
+            *self.within,
+            *self.strata,
+        )
+        names += tuple(name for name in self.amounts.values() if isinstance(name, str))
+        return list(dict.fromkeys([*filter(None, names), *self.probabilities.values()]))
+
+    def unusable(self, chunk: pa.Table) -> Iterator[tuple[str, Array]]:
+        """Yield each reason to leave rows out, with the rows to which it applies."""
+        if self.weight:
+            yield "weight 0", floats(chunk[self.weight]) == 0
+        if self.exposure:
+            yield NO_EXPOSURE, np.isnan(floats(chunk[self.exposure]))
+        if self.logged:
+            yield NO_PRICE, floats(chunk[self.treatment]) <= 0
+        for name in filter(None, (*self.within, self.item)):
+            yield f"no {name}", lacks_id(chunk[name])
+        if self.time:
+            yield "no time", lacks_time(chunk[self.time])
+
+
+def _label(value: Any) -> Label:
+    if isinstance(value, float):
+        if np.isnan(value):
+            return None
+        return FRACTION if 0 < value < 1 else str(int(value)) if value.is_integer() else str(value)
+    return None if value is None or value.strip().lower() in NOTHING else value.strip()
+
+
+def labelled(column: pa.ChunkedArray) -> tuple[Array, list[Label]]:
+    """Return each row's index into a list of labels.
+
+    Values past `MOST_LABELS` share the last one.
+    """
+    if kind_of(column.type) == "number":
+        values = floats(column)
+        array = pa.array(np.where((values > 0) & (values < 1), 0.5, values))
+    else:
+        array = categories(column)
+    encoded = pc.dictionary_encode(array, null_encoding="encode")
+    labels = [_label(value) for value in encoded.dictionary[:MOST_LABELS].to_pylist()]
+    return np.minimum(encoded.indices.to_numpy(), MOST_LABELS - 1), labels
+
+
+def outcome_values(column: pa.ChunkedArray) -> Array:
+    """Return a numeric or yes/no outcome as float64, with NaN where it is neither."""
+    if kind_of(column.type) == "number":
+        return floats(column)
+    codes, labels = labelled(column)
+    return np.array([as_flag(label or "") for label in labels], dtype=float)[codes]
+
+
+def dose_values(chunk: pa.Table, roles: RoleColumns) -> Array:
+    """Return a numeric treatment as the fit counts it, with NaN where it is missing."""
+    values = floats(chunk[roles.treatment])
+    return np.log(np.where(values > 0, values, np.nan)) if roles.logged else values
+
+
+def above(values: Array, threshold: float) -> pa.ChunkedArray:
+    """Return a treatment of two arms: 1 where the value exceeds the threshold, and else 0."""
+    return pa.chunked_array([np.where(np.isnan(values), np.nan, values > threshold)])
+
+
+def ends_of(amount: str) -> str:
+    """Return the name under which a census has the extremes of one amount."""
+    return f"amount {amount}"
+
+
+def amount_values(chunk: pa.Table, amount: float | str) -> Array:
+    return floats(chunk[amount]) if isinstance(amount, str) else np.full(chunk.num_rows, amount)
+
+
+@dataclass
+class Profile:
+    """Rows by (treatment, outcome) label, and what else a fit must know before it packs them."""
+
+    pairs: Counter[tuple[Label, Label]] = field(default_factory=Counter)
+    bad_values: dict[str, float] = field(default_factory=dict)  # one from each column with any
+    huge_amounts: dict[str, float] = field(default_factory=dict)  # likewise, by the amount's name
+    extremes: dict[str, tuple[float, float]] = field(default_factory=dict)
+    strata: Array = field(default_factory=lambda: np.empty(0, dtype=np.uint64))  # sorted keys
+    unusable: Counter[str] = field(default_factory=Counter)  # rows, by their first reason
+    sold_free: int = 0  # of the rows without a price, those with an outcome
+    instant: int = 0  # rows with an outcome at exposure 0
+    # By treatment: a numeric outcome's least value other than 0, and the rows that have it.
+    floors: dict[Label, tuple[float, int]] = field(default_factory=dict)
+
+    def merge(self, other: Self) -> Self:
+        for pair, rows in other.pairs.items():
+            if pair in self.pairs or len(self.pairs) < 20 * MOST_LABELS:
+                self.pairs[pair] += rows
+        self.bad_values = other.bad_values | self.bad_values
+        self.huge_amounts = other.huge_amounts | self.huge_amounts
+        for role, ends in other.extremes.items():
+            self.widen(role, np.array(ends))
+        self.strata = np.union1d(self.strata, other.strata)[: MAX_STRATA + 1]
+        self.unusable.update(other.unusable)
+        self.sold_free += other.sold_free
+        self.instant += other.instant
+        for label, floor in other.floors.items():
+            self.lower(label, *floor)
+        return self
+
+    def lower(self, label: Label, value: float, rows: int) -> None:
+        least, held = self.floors.get(label, (value, 0))
+        if value <= least and (label in self.floors or len(self.floors) < MOST_LABELS):
+            self.floors[label] = value, rows + held * (value == least)
+
+    def check(self, role: str, values: Array, valid: Array) -> None:
+        if not valid.all():
+            self.bad_values[role] = float(values[~valid][0])
+
+    def widen(self, role: str, values: Array) -> None:
+        values = np.append(values[np.isfinite(values)], self.extremes.get(role, ()))
+        if len(values):
+            self.extremes[role] = float(values.min()), float(values.max())
+
+
+def _find_floors(
+    profile: Profile, labels: list[Label], arm: Array, values: Array, counts: Array | None
+) -> None:
+    least = np.full(len(labels), np.inf)
+    np.minimum.at(least, arm, np.where(np.abs(values) > 0, values, np.inf))
+    rows = np.bincount(arm, (values == least[arm]) * (1 if counts is None else counts))
+    for place in np.flatnonzero(rows):
+        profile.lower(labels[place], float(least[place]), int(rows[place]))
+
+
+@dataclass(frozen=True)
+class Profiler:
+    roles: RoleColumns
+
+    @property
+    def columns(self) -> list[str]:
+        return self.roles.counted
+
+    def __call__(self, chunk: pa.Table) -> Profile:
+        profile, roles = Profile(), self.roles
+        counts = self._counts(chunk, profile)
+        counted = slice(None) if counts is None else counts > 0
+        arm, arms = labelled(self._treatment(chunk, profile, counted))
+        column = chunk[roles.outcome]
+        if roles.numeric_outcome:
+            values = outcome_values(column)
+            profile.check("outcome", values, ~(np.abs(values) > LARGEST))
+            profile.widen("outcome", values[counted])
+            _find_floors(profile, arms, arm, values, counts)
+            if kind_of(column.type) == "number":
+                column = pa.chunked_array([np.abs(np.sign(values))])
+        outcome, outcomes = labelled(column)
+        for role, name in roles.probabilities.items():
+            # Only unbought rows need these, and those are not told apart yet.
+            values = floats(chunk[name])
+            profile.check(role, values, ~((values < 0) | (values > 1)))
+        for name, amount in roles.amounts.items():
+            values = amount_values(chunk, amount)[counted]
+            profile.widen("amounts", np.abs(values))
+            if (is_huge := np.abs(values) > LARGEST).any():
+                profile.huge_amounts[name] = float(values[is_huge][0])
+            profile.widen(ends_of(name), values)
+        if roles.strata:
+            profile.strata = np.unique(column_keys(chunk, roles.strata)[counted])[: MAX_STRATA + 1]
+        rows = np.bincount(arm * len(outcomes) + outcome, weights=counts)
+        for pair in np.flatnonzero(rows):
+            labels = arms[pair // len(outcomes)], outcomes[pair % len(outcomes)]
+            profile.pairs[labels] += int(rows[pair])
+        return profile
+
+    def _treatment(
+        self, chunk: pa.Table, profile: Profile, counted: Array | slice
+    ) -> pa.ChunkedArray:
+        """Return the column to label. Of a dose, the labels only tell whether there is any."""
+        column = chunk[self.roles.treatment]
+        if not self.roles.dose:
+            return column
+        values = floats(column)
+        profile.check("dose", values, ~(np.abs(values) > LARGEST))
+        profile.widen("dose", dose_values(chunk, self.roles)[counted])
+        return above(values, 0)
+
+    def _counts(self, chunk: pa.Table, profile: Profile) -> Array | None:
+        """Return the rows that each row stands for, which is none if it is left out."""
+        roles, counts = self.roles, None
+        if roles.count:
+            counts = floats(chunk[roles.count])
+            valid = (counts >= 0) & (counts <= LARGEST) & (counts == np.floor(counts))
+            profile.check("count", counts, valid)
+            counts = np.where(valid, counts, 0)
+        for reason, applies in roles.unusable(chunk):
+            profile.unusable[reason] += 0  # so that the reasons keep their order
+            if applies.any():
+                counts = np.ones(len(applies)) if counts is None else counts
+                profile.unusable[reason] += int(counts[applies].sum())
+                if reason == NO_PRICE:
+                    profile.sold_free = self._with_outcome(chunk, counts, applies)
+                counts = np.where(applies, 0, counts)
+        counted = slice(None) if counts is None else counts > 0
+        if roles.weight:
+            weights = floats(chunk[roles.weight])
+            profile.check("weight", weights, (weights >= 0) & (weights <= LARGEST))
+            profile.widen("weight", weights[counted])
+        if roles.exposure:
+            values = floats(chunk[roles.exposure])
+            profile.check("exposure", values, ~((values < 0) | (values > LARGEST)))
+            profile.widen("exposure", values[counted])
+            profile.instant = self._with_outcome(chunk, counts, values == 0)
+        return counts
+
+    def _with_outcome(self, chunk: pa.Table, counts: Array | None, among: Array) -> int:
+        """Return how many of these rows have an outcome above 0."""
+        rows = among & (outcome_values(chunk[self.roles.outcome]) > 0)
+        return int(rows.sum() if counts is None else counts[rows].sum())

@@ -1,0 +1,90 @@
+"""How the last attempt for each date ended, as `status/DATE.json` in its output folder.
+
+A scheduler can ask here, where `spark-submit` does not pass the driver's exit status on.
+"""
+
+import json
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+
+from hor_spark.errors import GateError, InputError
+from hor_spark.io.storage.claims import Claim
+from hor_spark.io.storage.failures import cause_of
+from hor_spark.io.storage.places import PathLike, Place, as_json, place_of
+from hor_spark.model.privacy import shareable_message
+from hor_spark.model.records import as_plain, from_plain
+
+FORMAT_VERSION = 1
+UNFINISHED, DONE, STOPPED, FAILED = "unfinished", "done", "stopped", "failed"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attempt:
+    format_version: int = FORMAT_VERSION
+    state: str  # a killed run stays UNFINISHED, and a gate leaves it STOPPED
+    date: str | None
+    run: str  # its folder, from the output
+    started: str
+    message: str | None = None  # of the gate or the error
+
+
+def _file(output: Place, date: str | None) -> Place:
+    return output / "status" / f"{date or 'undated'}.json"
+
+
+@contextmanager
+def recorded(claim: Claim, run: Place, date: str | None, names: Collection[str]) -> Iterator[None]:
+    """Record that the run in this block has begun, and then how it ended.
+
+    An error may quote the data, so of all that it quotes only the pipeline's own `names` are kept.
+    """
+    file, now = _file(claim.folder, date), datetime.now(UTC).isoformat(timespec="seconds")
+    claim.clear_drafts(file.parent)
+    begun = Attempt(state=UNFINISHED, date=date, run=f"runs/{run.name}", started=now)
+
+    def write(attempt: Attempt) -> None:
+        claim.confirm()
+        file.replace(as_json(as_plain(attempt)))
+
+    write(begun)
+    try:
+        yield
+    except BaseException as error:
+        # Faults of ours can quote SQL and settings, which the log has anyway.
+        state, message = STOPPED, cause_of(error) or type(error).__name__
+        if not isinstance(error, GateError):
+            state, message = FAILED, shareable_message(message, names)
+        with suppress(OSError, RuntimeError):
+            write(replace(begun, state=state, message=message))
+        raise
+    write(replace(begun, state=DONE))
+
+
+def last_attempt(
+    output: PathLike, date: str | None, since: datetime | None = None
+) -> Attempt | None:
+    """Return the last attempt for this date, or without one the latest of all.
+
+    One that began before `since` is left out. A time without a zone is this machine's.
+    """
+    folder = place_of(output)
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give the run's output folder, which holds status/.")
+    files = [_file(folder, date)] if date else (folder / "status").children()
+    found = [_read(file) for file in files if file.name.endswith(".json") and file.is_file()]
+    if since:
+        earliest = since.replace(microsecond=0).astimezone(UTC).isoformat()
+        found = [attempt for attempt in found if attempt.started >= earliest]
+    return max(found, key=lambda attempt: attempt.run, default=None)  # runs are named by their time
+
+
+def _read(file: Place) -> Attempt:
+    try:
+        record = json.loads(file.read())
+        if record["format_version"] == FORMAT_VERSION:
+            return from_plain(Attempt, record)
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{file} is damaged.") from None
+    raise InputError(f"A newer hor-spark wrote {file}. Upgrade to open it.")

@@ -1,0 +1,32 @@
+"""The cause of a failure in one line, for the terminal and for a run's status file."""
+
+import re
+
+from hor_spark.errors import InputError, first_line
+from hor_spark.host.signals import interruption
+from hor_spark.io.storage.claims import LostClaimError
+from hor_spark.io.storage.places import without_secrets
+
+# The system's own words, which Python, Arrow and the JVM all pass on.
+_NO_ROOM = "No space left on device|Disk quota exceeded|File too large"
+
+
+def cause_of(error: BaseException) -> str | None:
+    """Return what a user needs to know of a failure, or None if it is a fault of ours."""
+    text = without_secrets(str(error))
+    if stop := interruption(error):
+        return str(stop)
+    if isinstance(error, InputError | LostClaimError):
+        return text
+    if isinstance(error, MemoryError):
+        return f"out of memory. {text}".strip()
+    if isinstance(error, OSError) and "AWS Error" in text:
+        return f"the object store failed. {text}"
+    if full := re.search(_NO_ROOM, text):
+        return (
+            f"{full[0]}. Make room for the output, and in the folder for temporary files "
+            "(TMPDIR, or on Spark spark.local.dir). Then run again."
+        )
+    if isinstance(error, OSError) and error.filename:
+        return without_secrets(f"{error.filename}: {error.strerror or first_line(error)}.")
+    return None

@@ -1,0 +1,49 @@
+"""Refusing an output that lies within an input, where the next read would take it for data."""
+
+import os
+import re
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+
+from hor_spark.errors import InputError
+from hor_spark.io.storage.places import is_remote, place_of, table_name, without_secrets
+
+
+def require_outside(inputs: Iterable[object], *outputs: object, are_files: bool = False) -> None:
+    """Refuse each output that an input's folder or pattern covers. Only paths count.
+
+    An output is a folder, whose parts a pattern may reach too, unless all `are_files`.
+    """
+    for source in filter(_is_path, inputs):
+        for output in filter(_is_path, outputs):
+            if _covers(_names(source), _names(output), are_files):
+                raise InputError(
+                    without_secrets(
+                        f"The output {output} lies within the input {source}, so the next run "
+                        "would read it as data. Write it somewhere else."
+                    )
+                )
+
+
+def _is_path(data: object) -> bool:
+    return isinstance(data, str | os.PathLike) and not table_name(data)
+
+
+def _names(path: object) -> list[str]:
+    """Return the names along a path, past any links. s3a:// and s3:// are one place."""
+    text = str(path)
+    if is_remote(text):
+        return list(filter(None, re.sub("^s3[an]:", "s3:", text).split("/")))
+    return list(filter(None, os.path.realpath(place_of(text).path).split("/")))
+
+
+def _covers(source: list[str], output: list[str], is_file: bool) -> bool:
+    for pattern, name in zip(source, output, strict=False):
+        is_skipped = name.startswith(("_", "."))  # as readers skip it, unless it is named outright
+        if name != pattern and (is_skipped or not fnmatchcase(name, pattern)):
+            return False
+    if len(output) >= len(source):
+        return not any(name.startswith(("_", ".")) for name in output[len(source) :])
+    # A folder of outputs that holds the input, as a run holds its visits, changes nothing in it.
+    is_matched = source[: len(output)] != output
+    return is_matched and not is_file

@@ -1,0 +1,227 @@
+"""What a path names: which files, in which format, and with which columns in their folders."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import PurePosixPath
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.io.storage.filesystems import DANGLING, Entry
+from hor_spark.io.storage.parts import current_files
+from hor_spark.io.storage.places import PathLike, Place, place_of
+from hor_spark.io.tables.formats.base import Extent, Format
+from hor_spark.io.tables.formats.registry import FORMATS, format_of, identify
+from hor_spark.io.tables.lakes.base import Lake, Values
+from hor_spark.io.tables.lakes.finding import lake_at, lakes_around
+from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.request import Request
+from hor_spark.io.tables.streams import packing_of, reading
+from hor_spark.model.records import optional, stored_as
+from hor_spark.progress import log
+
+_UNFINISHED = ("._COPYING_", ".tmp", ".inprogress", ".crdownload", ".filepart")
+_SAMPLED_PARTS = 3
+_MOST_SEARCHED = 512 << 20  # bytes that the driver reads to name a line in a message
+_NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class Part:
+    file: Place
+    size: int
+    changed: int
+    values: Values
+
+
+@dataclass(frozen=True)
+class Files:
+    """The data files of one table."""
+
+    place: Place
+    parts: tuple[Part, ...]
+    declared: pa.Schema | None = None  # by the table's log
+    reader: Format | None = None  # if the log has a say in how the files are read
+    memory: Memory = field(default_factory=Memory, compare=False)
+
+    @cached_property
+    def format(self) -> Format:
+        """Return the format. Only the first file of each ending is opened to see what it is."""
+        if self.reader:
+            return self.reader
+        firsts = {PurePosixPath(part.file.name).suffix: part for part in reversed(self.parts)}
+        others = (part for part in self.parts if part not in firsts.values())
+        names = {own.name for part in others if (own := format_of(part.file.name))}
+        for part in firsts.values():
+            names.add(self.memory.recall("format", [part], partial(_format_name, part.file)))
+        if len(names) > 1:
+            raise InputError(
+                f"{self.place} mixes files of the formats {listing(sorted(names))}. Name them by "
+                "a pattern."
+            )
+        return next(own for own in FORMATS if own.name in names)
+
+    @cached_property
+    def declared_ids(self) -> str | None:
+        """Return the declared columns with their ids, which say what a file's columns mean."""
+        return self.declared.serialize().hex().decode() if self.reader and self.declared else None
+
+    def extent(self, sample: Sequence[Part] = ()) -> Extent:
+        """Return an estimate for all files, from a `sample` of them: by default the largest."""
+        sample = sample or sorted(self.parts, key=lambda part: part.size)[-_SAMPLED_PARTS:]
+        extents = []
+        for part in sample:
+            with reading(str(part.file)):
+                extents.append(self.format.extent(part.file, part.size))
+        factor = sum(part.size for part in self.parts) / sum(part.size for part in sample)
+        return Extent(*(round(factor * sum(figures)) for figures in zip(*extents, strict=True)))
+
+    def find_value(self, request: Request, column: str, value: str) -> str | None:
+        """Return the file and line in which a column holds this text, if it is soon found."""
+        searched = 0
+        for part in self.parts:
+            if (searched := searched + part.size) > _MOST_SEARCHED:
+                break
+            with suppress(InputError), reading(str(part.file)):
+                if found := self.format.find_value(part.file, request, column, value):
+                    return f"{part.file}, {found}"
+        return None
+
+    @cached_property
+    def size(self) -> int:
+        """Return the bytes of all files, with a guess of 5 for the factor of compression."""
+        return sum(part.size * (5 if packing_of(part.file.name) else 1) for part in self.parts)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Input:
+    """What a table was read from, as a manifest records it. Only files have a count and a size."""
+
+    origin: str = stored_as("from")
+    files: int | None = optional()
+    size: int | None = optional("bytes")
+
+
+def describe_input(name: str, files: Files | None) -> Input:
+    """Return the record of an input, with the number and size of its `files` if it has any."""
+    sizes = [part.size for part in files.parts] if files else []
+    return Input(origin=name, files=len(sizes), size=sum(sizes)) if sizes else Input(origin=name)
+
+
+def require_existing(path: PathLike) -> list[Entry]:
+    """Return the file or folder, or the matches of a glob. Finding none is an `InputError`."""
+    place = place_of(path)
+    with reading(str(place)):
+        found = place.entry()
+        matches = [found] if found else sorted(place.system.matches(place.path))
+    if not found and not place.name.startswith(("_", ".")):
+        matches = [m for m in matches if not place.at(m.path).name.startswith(("_", "."))]
+    if matches:
+        return matches
+    siblings = [child.name for child in place.parent.children()] if place.parent.is_folder() else []
+    hint = suggestion(place.name, siblings)
+    if not hint.startswith("Did"):
+        is_name = place.path.replace(".", "").isidentifier() and not format_of(place.path)
+        hint = f"For a catalog table, write table:{place}." if is_name else ""
+    raise InputError(f"{place} does not exist. {hint}".strip())
+
+
+def find_files(path: PathLike, memory: Memory | None = None) -> Files:
+    """Return the data files that a file, a folder or a glob stands for. None is opened."""
+    return replace(_found(path), memory=memory or Memory())
+
+
+def _found(path: PathLike) -> Files:
+    place, matches = place_of(path), require_existing(path)
+    with reading(str(place)):
+        if lake := lake_at(place):
+            return _of_lake(place, lake, None)
+        entries = [
+            entry
+            for match in matches
+            for entry in (current_files(place.at(match.path)) if match.is_folder else [match])
+        ]
+        for link in (entry for entry in entries if entry.size == DANGLING):
+            raise InputError(f"{place.at(link.path)} is a link to a file that does not exist.")
+        if lake := _lake_of(place, [place.at(entry.path) for entry in entries]):
+            return _of_lake(place, lake, {_real(place.at(entry.path)) for entry in entries})
+    entries = _finished(place, entries) if len(entries) > 1 else entries
+    if not entries:
+        raise InputError(f"{place} holds no data files.")
+    empty = [str(place.at(entry.path)) for entry in entries if not entry.size]
+    if not (entries := [entry for entry in entries if entry.size]):
+        raise InputError(f"{place} is empty.")
+    if empty:
+        log.warning("These files are empty: %s.", listing(empty, 3))
+    is_pattern = matches[0].path != place.path
+    base = place.at(re.sub(r"[^/]*[*?\[{].*", "", place.path) or ".") if is_pattern else place
+    files = {place.at(entry.path): entry for entry in entries}
+    parts = (Part(f, e.size, e.changed, folder_values(f, base)) for f, e in files.items())
+    return Files(place, tuple(parts))
+
+
+def folder_values(file: Place, base: Place) -> Values:
+    """Return what the folders between `base` and the file say, in the form name=value."""
+    folders = file.key.removeprefix(base.key).split("/")[:-1]
+    pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:])
+    return {name: None if value in ("", _NULL_FOLDER) else value for name, value in pairs}
+
+
+def _format_name(file: Place) -> str:
+    return identify(file).name
+
+
+def _real(file: Place) -> str:
+    return os.path.realpath(file.path) if file.is_local else file.key
+
+
+def _lake_of(place: Place, files: list[Place]) -> Lake | None:
+    """Return the one table with a log that holds all these files, if any holds some of them."""
+    for lake in reversed(lakes_around({file.parent for file in files})):
+        inside = [file for file in files if _real(file).startswith(f"{_real(lake.root)}/")]
+        # A CSV file that merely lies in a table's folder is none of its own.
+        if lake.on_spark and all(getattr(format_of(f.name), "is_text", False) for f in inside):
+            continue
+        if len(inside) < len(files):
+            raise InputError(
+                f"{place} holds the {lake.kind} table {lake.root} among other files, and that "
+                "table's files include rows that are not current. Name one table by its own folder."
+            )
+        return lake
+    return None
+
+
+def _of_lake(place: Place, lake: Lake, among: set[str] | None) -> Files:
+    """Return the table's current files, or those of them that are `among` the named ones."""
+    snapshot, parts = lake.snapshot(), []
+    for file, values in sorted(snapshot.files.items(), key=lambda pair: pair[0].path):
+        if among is None or _real(file) in among:
+            if not (entry := file.entry()):
+                raise InputError(f"The {lake.kind} table {lake.root} lacks its file {file}.")
+            own = values if snapshot.schema else folder_values(file, lake.root)
+            parts += [Part(file, entry.size, entry.changed, own)] if entry.size else []
+    if not parts:
+        raise InputError(f"{place} holds no current rows of the {lake.kind} table {lake.root}.")
+    return Files(place, tuple(parts), snapshot.schema, snapshot.reader)
+
+
+def _finished(place: Place, entries: list[Entry]) -> list[Entry]:
+    """Return the files without uploads in progress, which are left for the next run.
+
+    A file of no known format is refused, since a stray copy would double its rows.
+    """
+    if unfinished := [e for e in entries if e.path.endswith(_UNFINISHED)]:
+        log.warning("%s is still being written, and is left out.", place.at(unfinished[0].path))
+    entries = [entry for entry in entries if not entry.path.endswith(_UNFINISHED)]
+    odd = [e for e in entries if PurePosixPath(e.path).suffix and not format_of(e.path)]
+    if odd and (known := [entry.path for entry in entries if format_of(entry.path)]):
+        raise InputError(
+            f"{place} holds {place.at(odd[0].path).name!r} among its data files. Name those by a "
+            f"pattern such as *{PurePosixPath(known[0]).suffix}."
+        )
+    return entries

@@ -1,0 +1,246 @@
+"""Writing a table of results. A path's ending chooses CSV; anything else is Parquet."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hor_spark.errors import InputError, first_line
+from hor_spark.io.storage.claims import check_output, claimed
+from hor_spark.io.storage.copies import drafting_beside, replacing_file, written_here
+from hor_spark.io.storage.filesystems import copy_access
+from hor_spark.io.storage.parts import data_files, replacing
+from hor_spark.io.storage.places import PathLike, Place, place_of, table_name
+from hor_spark.io.tables.formats.registry import CSV, PARQUET, format_of
+from hor_spark.io.tables.opening import is_spark
+from hor_spark.io.tables.request import Request, Use
+from hor_spark.io.tables.streams import reading
+from hor_spark.model.roles import SPARK_SCHEMA, recorded_roles
+from hor_spark.model.spellings import FORMULA_START
+from hor_spark.model.values import is_text, kind_of, plain
+
+# Neither a signed number nor a lone sign is a formula, and scores keep those as they came.
+_HARMLESS = r"^[+-]?[\d.,]*([eE][+-]?\d+)?$"
+_FORMULA = f"^{FORMULA_START}"
+_SAMPLE_ROWS = 10_000
+_ROW_GROUP_BYTES = 16 << 20  # small batches are gathered up to this
+
+
+def check_table_output(
+    path: PathLike, kind: str, source: Any = None, table_format: str | None = None
+) -> None:
+    """Refuse, before any work, an output that would replace something that is not ours."""
+    if name := table_name(path):
+        from hor_spark.io.tables.catalog import check_table
+        from hor_spark.spark.session import get_spark
+
+        if name.lower() == (table_name(source) or "").lower():
+            raise InputError(f"The output {path} would overwrite the input.")
+        check_table(get_spark(), name, kind)
+        return
+    place = place_of(path)
+    if table_format:
+        raise InputError(f"table_format is for a catalog table (table:NAME), and not for {place}.")
+    is_other = format_of(place.name) not in (None, CSV, PARQUET)
+    if is_other or place.name.lower().endswith((".tsv", ".txt", ".bz2", ".zst", ".zstd")):
+        raise InputError(f"Tables are written as .csv, .csv.gz or Parquet, not as {place}.")
+    if isinstance(source, str | os.PathLike) and not table_name(source):
+        inner, outer = (
+            os.path.realpath(p.path) if p.is_local else p.path for p in (place_of(source), place)
+        )
+        if f"{inner}/".startswith(f"{outer}/"):
+            raise InputError(f"The output {place} would overwrite the input.")
+    if not (place.is_file() and kind == "scores" and not place.is_hadoops):
+        check_output(place, kind)
+    elif "hor_effect" not in _column_names(place):
+        raise InputError(f"{place} exists and holds no scores, so it is not overwritten.")
+
+
+def _column_names(file: Place) -> tuple[str, ...]:
+    request, written = Request({"hor_effect": Use.TEXT}), format_of(file.name) or PARQUET
+    try:
+        with reading(str(file)), file.open() as stream:
+            return tuple(written.layout(stream, file.name, request, 1 << 20).schema.names)
+    except InputError:
+        return ()
+
+
+def write_table(
+    table: Any, path: PathLike, kind: str, table_format: str | None = None, in_parts: bool = False
+) -> None:
+    """Replace our earlier output there, which `check_table_output` has found to be ours.
+
+    Spark writes a folder of parts. An Arrow table, or anything with its `schema` and `batches()`,
+    becomes one file, unless it is to be written `in_parts`.
+    """
+    if name := table_name(path):
+        from hor_spark.io.tables import catalog
+
+        catalog.write_table(table, name, kind, table_format)
+        return
+    place = place_of(path)
+    if not (is_spark(table) or in_parts or place.is_folder()):
+        with replacing_file(place) as draft:
+            _write_arrow(table, draft, place.name)
+    elif place.is_file() and not place.is_local:
+        raise InputError(f"{place} is one file, and these {kind} have parts. Choose a new name.")
+    elif place.is_file():
+        # A folder cannot take a file's place in one step, so it is finished beside it.
+        with drafting_beside(place) as private:
+            _write_parts(table, folder := private / "parts", kind, place.name)
+            for written in (folder.path, *(part.path for part in data_files(folder))):
+                copy_access(place.path, written)
+            place.remove()
+            folder.move(place)
+    else:
+        _write_parts(table, place, kind, place.name)
+
+
+def _write_parts(table: Any, folder: Place, kind: str, name: str) -> None:
+    spark = table.sparkSession if is_spark(table) else None
+    with claimed(folder, kind) as claim, replacing(claim, spark=spark) as draft:
+        if spark:
+            from hor_spark.io.storage.sharing import require_shared
+
+            require_shared(spark, claim.file)
+            _write_spark(table, draft, name)
+        else:
+            ending = name if format_of(name) else ".parquet"
+            with written_here(draft / f"part{draft.name}-{ending}") as path:
+                _write_arrow(table, path, ending)
+
+
+def write_new_csv(table: pa.Table, path: PathLike) -> None:
+    """Write a file for people to fill in. It may hold their work, so it is never replaced."""
+    file, content = place_of(path), pa.BufferOutputStream()
+    if file.entry():
+        raise InputError(f"{file} exists, and is not overwritten. Choose a new file.")
+    _write_csv(table, content, file.name)
+    file.system.write(file.path, content.getvalue().to_pybytes())
+
+
+def _inert(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    text = text.cast(pa.string())
+    initials = pc.unique(pc.binary_slice(text.cast(pa.binary()), 0, 1))
+    if not pc.any(pc.match_substring_regex(initials, _FORMULA)).as_py():  # which saves two passes
+        return text
+    harmless = pc.match_substring_regex(text, _HARMLESS)
+    return pc.if_else(harmless, text, pc.replace_substring_regex(text, f"({_FORMULA})", r"'\1"))
+
+
+def _inert_names(names: list[str]) -> list[str]:
+    return _inert(pa.chunked_array([names], pa.string())).to_pylist()
+
+
+def _write_arrow(table: Any, path: Path, name: str) -> None:
+    if format_of(name) is CSV:
+        _write_csv(table, pa.OSFile(str(path), "wb"), name)
+        return
+    # Spark cannot read nanoseconds. The writer refuses to drop any that are not zero.
+    try:
+        _write_parquet(table, path, "us")
+    except pa.ArrowInvalid:
+        _write_parquet(table, path, None)
+
+
+def _write_batches(batches: Iterator[pa.Table], write: Callable[[pa.Table], object]) -> None:
+    """Write each batch on another thread, while this one makes the next."""
+    with ThreadPoolExecutor(1) as pool:
+        writing: Future[object] = pool.submit(object)
+        for rows in batches:
+            writing.result()
+            writing = pool.submit(write, rows)
+        writing.result()
+
+
+def _batches(table: Any) -> Iterator[pa.Table]:
+    """Yield the rows in batches that suit a row group. A table without rows gives one too."""
+    held, size = [pa.Table.from_batches([], table.schema)], 0
+    for rows in [table] if isinstance(table, pa.Table) else table.batches():
+        held.append(rows)
+        if (size := size + rows.nbytes) >= _ROW_GROUP_BYTES:
+            yield pa.concat_tables(held)
+            held, size = [], 0
+    if held:
+        yield pa.concat_tables(held)
+
+
+def _for_csv(table: pa.Table) -> pa.Table:
+    columns = [
+        _inert(c) if is_text(getattr(c.type, "value_type", c.type)) and not c.type.num_fields else c
+        for c in table.columns
+    ]
+    columns = [_clock_text(c) if pa.types.is_duration(c.type) else c for c in columns]
+    return pa.table(columns, names=_inert_names(table.column_names))
+
+
+def _clock_text(durations: pa.ChunkedArray) -> pa.Array:
+    """Arrow would write a bare count, which says nothing of its unit."""
+    series = durations.to_pandas()
+    return pa.array(series.astype(str).where(series.notna(), None), pa.string(), from_pandas=True)
+
+
+def _write_csv(table: Any, stream: pa.NativeFile, name: str) -> None:
+    from pyarrow import csv
+
+    schema = _for_csv(pa.Table.from_batches([], table.schema)).schema
+    try:
+        with (
+            pa.CompressedOutputStream(stream, "gzip") if name.endswith(".gz") else stream as out,
+            csv.CSVWriter(out, schema) as writer,
+        ):
+            _write_batches(_batches(table), lambda rows: writer.write_table(_for_csv(rows)))
+    except pa.ArrowException as error:
+        raise InputError(f"This table cannot be written as CSV ({error}). Use Parquet.") from None
+
+
+def _write_parquet(table: Any, path: Path, time_unit: str | None) -> None:
+    from pyarrow import parquet
+
+    schema = table.schema
+    if roles := recorded_roles(schema):  # Spark sees only the columns that this record lists
+        from hor_spark.io.tables.spark_types import spark_layout
+
+        schema = schema.with_metadata({SPARK_SCHEMA: spark_layout(schema, roles)})
+    first = next(batches := _batches(table))
+    options = {"coerce_timestamps": time_unit, "use_dictionary": _repetitive(first)}
+    with parquet.ParquetWriter(path, schema, **options) as writer:
+        _write_batches(chain([first], batches), writer.write_table)
+
+
+def _repetitive(rows: pa.Table) -> list[str]:
+    """Return the columns that repay a dictionary. Building one takes most of a writer's time."""
+    sample = rows[:_SAMPLE_ROWS]
+    return [
+        name
+        for name, column in zip(sample.column_names, sample.columns, strict=True)
+        if kind_of(column.type) and column.type != pa.float16()
+        if 10 * len(pc.unique(plain(column))) <= 9 * len(sample)
+    ]
+
+
+def _write_spark(frame: Any, folder: Place, name: str) -> None:
+    from pyspark.errors import AnalysisException
+    from pyspark.sql import functions as F
+
+    from hor_spark.spark.frames import named
+
+    def inert(text: Any) -> Any:
+        is_formula = text.rlike(_FORMULA) & ~text.rlike(_HARMLESS)
+        return F.when(is_formula, F.concat(F.lit("'"), text)).otherwise(text)
+
+    try:
+        if format_of(name) is not CSV:
+            frame.write.parquet(folder.uri)
+            return
+        columns = [inert(named(c)) if dtype == "string" else named(c) for c, dtype in frame.dtypes]
+        compression = "gzip" if name.endswith(".gz") else None
+        safe = frame.select(columns).toDF(*_inert_names(frame.columns))
+        safe.write.csv(folder.uri, header=True, escape='"', compression=compression)
+    except AnalysisException as error:
+        raise InputError(f"{folder.parent} cannot be written: {first_line(error)}") from None

@@ -1,0 +1,83 @@
+"""From confounders to weighted blocks."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.errors import InputError
+from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import Weights
+from hor_spark.model.router import ROOT_ONLY
+from hor_spark.nuisance import sample as sampling
+from hor_spark.nuisance.basis import Basis
+from hor_spark.nuisance.overlap import balance, overlap
+from hor_spark.nuisance.propensity import learn_propensity
+from hor_spark.nuisance.weights import FOLDS, LARGEST_WEIGHT, Weigher
+from hor_spark.stats.cells import Array
+
+_FEWEST_PER_ARM = 10  # in the rows that a fold's model learns from
+_CALIBRATION_STEPS = 2
+
+
+def weigh(
+    counter: RowCounter,
+    confounders: Sequence[Feature],
+    columns: Array,
+    arms: Sequence[str],
+    seed: int,
+) -> Weights:
+    """Give the counter's blocks their weights. Returns the report of overlap and balance."""
+    rows = counter.statistics.rows
+    sample = sampling.draw_sample(counter, rows, seed, columns)
+    training = [sample.take(sample.fold != fold) for fold in range(FOLDS)]
+    for part in training:
+        seen = np.bincount(part.arm, minlength=len(arms))
+        rarest = arms[int(seen.argmin())]
+        if seen.min() < _FEWEST_PER_ARM:
+            raise InputError(
+                f"Arm {rarest!r} has too few rows or clusters to learn its propensity "
+                f"from: {seen.min()} outside one of {FOLDS} folds. Use strata instead."
+            )
+    basis = Basis(confounders, counter.width)
+    weigher = Weigher(
+        columns,
+        tuple(learn_propensity(part, confounders, basis, seed) for part in training),
+        shares=np.bincount(sample.arm, sample.weight) / len(sample.arm),
+        tilt=np.zeros((*basis.shape, len(arms))),
+    )
+    sizes = replace(counter.statistics, moments=((0, 0), (1, 0), (2, 0)))
+    counter = replace(counter, statistics=sizes)
+
+    def margins() -> Array:
+        """Return the sums [confounder, bin, arm, statistic] under the blocks' present weights."""
+        (cells,) = counter.histograms(ROOT_ONLY, [0], columns[None, :])
+        return cells[0].sum(axis=(2, 4))
+
+    before = margins()[..., 1]  # by the user's own weights, if any
+    counter.blocks.rewrite(weigher)
+    # A sample's error in the propensities would outweigh the standard error of all the rows. So
+    # Newton steps on the full data bring each arm's weighted confounders to everybody's.
+    for _ in range(_CALIBRATION_STEPS if rows > sampling.SAMPLE_ROWS else 0):
+        tilt = _newton_step(basis, sample, before, margins()[..., 1])
+        weigher = replace(weigher, tilt=weigher.tilt + tilt)
+        counter.blocks.rewrite(weigher)
+    after = margins()
+    return Weights(
+        folds=FOLDS,
+        largest_weight=LARGEST_WEIGHT,
+        overlap=overlap(counter, arms, weigher.shares, after[0].sum(axis=0)),
+        balance=balance(confounders, before, after[..., 1]),
+    )
+
+
+def _newton_step(basis: Basis, sample: sampling.Sample, before: Array, now: Array) -> Array:
+    target = before.sum(axis=-1, keepdims=True) / before[0].sum()
+    lacking = target - now / now[0].sum(axis=0)
+    functions = basis.at(sample.bins)
+    curvature = (functions.T @ functions.multiply(sample.weight[:, None])).toarray()
+    # The ridge keeps a category that the sample hardly saw from taking a wild step.
+    curvature = (curvature + 5 * np.eye(len(curvature))) / len(sample.arm)
+    step = np.linalg.solve(curvature, basis.by_bin.T @ lacking.reshape(-1, now.shape[-1]))
+    return np.clip(basis.table(step), -0.5, 0.5)

@@ -1,0 +1,35 @@
+"""What an outcome is worth at a fit's mean prices, for new rows that have none of their own."""
+
+import numpy as np
+
+from hor_spark.model.tree import Node, Tree
+from hor_spark.policy import actions
+from hor_spark.policy.values import decision_pricing
+from hor_spark.stats.cells import Array
+from hor_spark.stats.pricing import of_kinds
+
+
+def mean_worth(tree: Tree, node: Node) -> Array:
+    """Return [2, arm]: what one outcome brings, and what a row's contact costs."""
+    if tree.diagnostics.money and not tree.gives_ranges:
+        own = _from_ledgers(tree, node)
+        return np.where(np.isnan(own), _from_ledgers(tree, tree.nodes[0]), own)
+    margins = [actions.margins(effect.prices) for effect in node.effects]
+    regular = margins[tree.arms.index(actions.decide(tree, node).arm) - 1][0]
+    # Arms' purchases differ in their mix of products, so each keeps only its relative discount.
+    treated = [regular * paid / full if full > 0 else paid for full, paid in margins]
+    return np.array([tree.sign * np.r_[regular, treated], decision_pricing(tree).flat_contact])
+
+
+def _from_ledgers(tree: Tree, node: Node) -> Array:
+    pricing, found = tree.pricing, np.full((2, len(tree.arms)), np.nan)
+    for arm, effect in enumerate(node.effects, 1):
+        if effect.ledger and effect.control_rate and effect.treated_rate:
+            sides, levels = [0, arm], np.reshape(effect.ledger.levels, (2, -1))
+            sales, contacts = (
+                (of_kinds(part[sides], effect.ledger.kinds) * levels).sum(axis=1)
+                for part in (pricing.paid - pricing.cost, pricing.contact)
+            )
+            found[0, sides] = sales / [effect.control_rate, effect.treated_rate]
+            found[1, sides] = contacts + pricing.flat_contact[sides]
+    return found

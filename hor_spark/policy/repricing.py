@@ -1,0 +1,83 @@
+"""New prices for a fitted model, as far as its estimates still hold under them.
+
+Costs change nothing that a customer sees, so any new number is valid. A price is part of the
+treatment: the response was measured for one depth, and is not known for another.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from hor_spark.errors import InputError, raise_all
+from hor_spark.model.amounts import Given, amounts_in, by_arm, columns_of
+from hor_spark.model.tree import Tree
+from hor_spark.options import FitOptions
+from hor_spark.options.conflicts import conflicts, price_problems
+from hor_spark.policy.values import is_priced
+from hor_spark.stats.cells import Array
+
+_SAME_DEPTH = 0.005
+_SEEN = ("price", "paid_price")
+
+
+class Repriced(NamedTuple):
+    choosing: dict[str, Given]  # the amounts that the fit's own figures are read with
+    valuing: dict[str, Given]  # those of new rows, whose columns may have other names
+    notes: list[str]
+
+
+def repriced(tree: Tree, prices: Mapping[str, object], has_rows: bool) -> Repriced:
+    """Return the model's amounts with these in their place, or raise why that needs a new fit."""
+    own = amounts_in(tree.options) if is_priced(tree) else {}
+    given = FitOptions.parse(prices).amounts
+    valuing, choosing = own | given, dict(own)
+    options = FitOptions.parse(valuing | {"goal": tree.options["goal"]})
+    options = options.with_defaults(tree.effect.defaults())
+    if given:
+        raise_all(
+            conflicts(options)
+            + price_problems(options, tree.effect)
+            + tree.effect.conflicts(options)
+        )
+    for name, amount in given.items():
+        if amount == own.get(name):
+            continue
+        if columns_of(amount) and not (has_rows and columns_of(own.get(name))):
+            raise InputError(
+                f"{name} names a column that the fit did not count, so the model cannot choose by "
+                "it. Give a number, or fit again with that column."
+            )
+        if not columns_of(amount):
+            choosing[name] = amount
+    if choosing.get("quantity") != own.get("quantity"):
+        raise InputError("Another quantity needs a new fit.")
+    if not tree.diagnostics.money and any(map(columns_of, choosing.values())):
+        raise InputError("This model was stored with mean prices. For a policy, fit it again.")
+    return Repriced(choosing, valuing, _on_prices(tree, own, choosing))
+
+
+def _on_prices(tree: Tree, own: dict[str, Given], new: dict[str, Given]) -> list[str]:
+    if all(own.get(name) == new.get(name) for name in _SEEN):
+        return []
+    if "price" not in own:
+        return ["The fit had no prices. These are taken for the ones that its rows were offered."]
+    if any(columns_of(own.get(name)) for name in _SEEN):
+        raise InputError(
+            "The fit counted each row's own price, and one number cannot stand in for those. Only "
+            "unit_cost and contact_cost can change without a new fit."
+        )
+    before, after = _depths(own, tree.arms), _depths(new, tree.arms)
+    if (moved := np.flatnonzero(np.abs(after - before) > _SAME_DEPTH)).size:
+        arm = moved[0]
+        raise InputError(
+            f"Arm {tree.arms[arm]!r} was tried at {before[arm]:.1%} off, and these prices make it "
+            f"{after[arm]:.1%}. The response to that is not known: it takes a new experiment."
+        )
+    return ["The response is taken to be the same at these prices, since the depths are."]
+
+
+def _depths(amounts: dict[str, Given], arms: tuple[str, ...]) -> Array:
+    price = amounts["price"]
+    paid = [price if own is None else own for own in by_arm(amounts, "paid_price", arms)]
+    return 1 - np.array(paid, dtype=float) / (price or 1.0)

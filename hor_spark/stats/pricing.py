@@ -1,0 +1,88 @@
+"""What a row is worth in each arm, as a linear function of a few sums.
+
+Each sum is of one `kind`. An amount that is one number multiplies the units sold. An amount from a
+column is summed row by row, as a kind of its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hor_spark.stats.cells import Array
+
+UNITS, REGULAR, PAID, COST, CONTACT, LISTED = KINDS = (
+    "units",  # outcome × quantity
+    "regular",  # units × regular price
+    "paid",  # units × price paid
+    "cost",  # units × unit cost
+    "contact",  # the cost of treating the row, bought or not
+    "listed",  # the row's regular price, bought or not
+)
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """Coefficients [arm, kind] on the means of all `KINDS`. The control comes first."""
+
+    regular: Array  # what the units would bring at the regular price
+    paid: Array
+    cost: Array
+    contact: Array
+    flat_contact: Array  # [arm]
+
+    @property
+    def worth(self) -> Array:
+        """What a row brings, but for its flat contact cost."""
+        return self.paid - self.cost - self.contact
+
+    @property
+    def spend(self) -> Array:
+        """The discounts and contacts that a row costs, but for its flat contact cost."""
+        return self.regular - self.paid + self.contact
+
+    @property
+    def extra_contact(self) -> Array:
+        """Each treated arm's flat contact cost, beyond the control's."""
+        return self.flat_contact[1:] - self.flat_contact[0]
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether treating a row takes anything from a budget."""
+        return bool(self.spend.any() or self.extra_contact.any())
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        """Those that must be counted."""
+        used = {kind for arm in range(len(self.paid) - 1) for kind in self.kinds_in_use(arm)}
+        return tuple(kind for kind in KINDS if kind in used | {UNITS})
+
+    def kinds_in_use(self, treated_arm: int) -> list[str]:
+        """Return those that one treated arm's gain and cost depend on."""
+        parts = np.array([self.regular, self.paid, self.cost, self.contact])
+        return [kind for at, kind in enumerate(KINDS) if parts[:, [0, treated_arm + 1], at].any()]
+
+    def gain(self, levels: Array, kinds: Sequence[str]) -> Array:
+        """Return what treating a row earns, from the means [..., treated arm, side, kind]."""
+        return contrast(self.worth, levels, kinds) - self.extra_contact
+
+    def outlay(self, levels: Array, kinds: Sequence[str]) -> Array:
+        """Return what treating a row costs, likewise. A price rise refunds nothing."""
+        return np.maximum(contrast(self.spend, levels, kinds) + self.extra_contact, 0)
+
+
+def of_kinds(coefficients: Array, kinds: Sequence[str]) -> Array:
+    """Return the coefficients of these kinds only, on the last axis."""
+    return coefficients[..., [KINDS.index(kind) for kind in kinds]]
+
+
+def on_sides(coefficients: Array, kinds: Sequence[str]) -> Array:
+    """Return [treated arm, side, kind]: the control's coefficients negated, and the arm's own."""
+    own = of_kinds(coefficients, kinds)
+    return np.stack([np.broadcast_to(-own[0], own[1:].shape), own[1:]], axis=1)
+
+
+def contrast(coefficients: Array, levels: Array, kinds: Sequence[str]) -> Array:
+    """Return each treated arm's value less the control's. A mean that has no part may be NaN."""
+    weights = on_sides(coefficients, kinds)
+    return np.where(weights != 0, weights * levels, 0.0).sum(axis=(-2, -1))

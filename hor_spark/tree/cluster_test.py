@@ -1,0 +1,150 @@
+"""Choosing a node's split where rows share clusters.
+
+The split that looks best for independent rows is often one large cluster's own noise. So each
+feature's best cut is tested among clusters, and the smallest corrected p wins. A clustered p is
+never below the plain one, so only cuts that could still win take part in a pass.
+
+A pass tests several cuts at once: the tree is extended below each node by one cut after another,
+which gives every combination of their sides a leaf.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from hor_spark.model.router import Router
+from hor_spark.stats.cells import Array, Moment
+from hor_spark.stats.clusters import CategoryInfluence, ClusterSums, SplitInfluence
+from hor_spark.tree.growing import GrowingNode
+from hor_spark.tree.rule import Candidate, SplitRule
+
+_CUTS_AT_ONCE = 6  # below one node; each doubles its leaves
+
+
+class ClusterCounts(Protocol):
+    def cluster_sums(
+        self, router: Router, linear: tuple[Moment, ...], influences: Sequence[Mapping[int, Array]]
+    ) -> list[ClusterSums]: ...
+
+
+class _Extension:
+    """A router with further splits below its leaves, and the forms to sum at the new nodes."""
+
+    def __init__(self, router: Router) -> None:
+        self._roots, self._depths = router.roots, [router.depth] * len(router.child)
+        self._feature, self._child = list(router.feature), list(router.child)
+        self._goes_right = list(router.goes_right)
+        self.targets: list[dict[int, Array]] = []
+
+    def split(self, leaf: int, feature: int, goes_right: Array) -> tuple[int, int]:
+        """Return the two new leaves."""
+        left = len(self._child)
+        self._feature[leaf], self._child[leaf], self._goes_right[leaf] = feature, left, goes_right
+        self._feature += [0, 0]
+        self._child += [left, left + 1]
+        self._goes_right += [np.zeros_like(goes_right)] * 2
+        self._depths += [self._depths[leaf] + 1] * 2
+        return left, left + 1
+
+    def by_bin(self, leaf: int, feature: int, bins: Array) -> dict[int, int]:
+        """Return a new leaf for each of these bins, which are all that the leaf's rows have."""
+        if len(bins) == 1:
+            return {int(bins[0]): leaf}
+        halves = np.array_split(bins, 2)
+        goes_right = np.isin(np.arange(len(self._goes_right[leaf])), halves[1])
+        left, right = self.split(leaf, feature, goes_right)
+        return self.by_bin(left, feature, halves[0]) | self.by_bin(right, feature, halves[1])
+
+    def router(self) -> Router:
+        feature, child = np.array(self._feature, np.int32), np.array(self._child, np.int32)
+        goes_right = np.array(self._goes_right, np.uint8)
+        return Router(self._roots, feature, child, goes_right, max(self._depths))
+
+
+@dataclass(frozen=True)
+class _Test:
+    """One cut's test, and for a feature of several categories that of them all."""
+
+    node: GrowingNode
+    split: Candidate
+    cut: SplitInfluence
+    categories: CategoryInfluence | None
+
+    def result(self, sums: Iterator[ClusterSums]) -> Candidate:
+        split = replace(
+            self.split.among_clusters(*self.cut.tests(next(sums), exact_tail=True)), by_bin=None
+        )
+        if not self.categories:
+            return split
+        # Both this Q and the cut's own are lower bounds on that of all differences together.
+        groups_q = self.categories.q([next(sums) for _ in self.categories.bins])
+        factor = max(groups_q * split.inflation / split.q, split.correction.q_factor)
+        return replace(split, correction=replace(split.correction, q_factor=factor))
+
+
+@dataclass(frozen=True)
+class ClusterRobustTest:
+    """The grower's `SplitTest` among clusters."""
+
+    counts: ClusterCounts
+    rule: SplitRule
+
+    def choose(
+        self, router: Router, candidates: dict[GrowingNode, list[Candidate]]
+    ) -> dict[GrowingNode, Candidate]:
+        best: dict[GrowingNode, Candidate] = {}
+        waiting = candidates
+        while waiting:
+            extension, tests, later = _Extension(router), [], {}
+            for node, splits in waiting.items():
+                now, later[node] = _next_batch(splits)
+                tests += self._add(extension, node, now)
+            linear = self.rule.effect.linear
+            sums = iter(self.counts.cluster_sums(extension.router(), linear, extension.targets))
+            for test in tests:
+                tested = test.result(sums)
+                best[test.node] = min(best.get(test.node, tested), tested, key=_log_p)
+            hopeful = {
+                node: [split for split in splits if _log_p(split) < _log_p(best[node])]
+                for node, splits in later.items()
+            }
+            waiting = {node: splits for node, splits in hopeful.items() if splits}
+        return best
+
+    def _add(self, extension: _Extension, node: GrowingNode, cuts: list[Candidate]) -> list[_Test]:
+        effect, leaves, tests = self.rule.effect, [node.id], []
+        for split in cuts:
+            sides = split.left, split.right
+            cut = SplitInfluence(effect, sides, *self.rule.contrast(*sides))
+            pairs = [extension.split(leaf, split.feature, split.goes_right) for leaf in leaves]
+            leaves = [leaf for pair in pairs for leaf in pair]
+            extension.targets.append({leaf: cut.influences[i % 2] for i, leaf in enumerate(leaves)})
+            categories = None
+            if split.by_bin is not None:
+                categories = CategoryInfluence(effect, split.by_bin)
+                leaf_of: dict[int, int] = {}
+                for leaf, side in zip(leaves, (~split.goes_right, split.goes_right), strict=True):
+                    bins = np.flatnonzero(side & (split.rows > 0))
+                    leaf_of |= extension.by_bin(leaf, split.feature, bins)
+                own = zip(categories.bins.tolist(), categories.influences, strict=True)
+                extension.targets += [{leaf_of[category]: form} for category, form in own]
+            tests.append(_Test(node, split, cut, categories))
+        return tests
+
+
+def _next_batch(splits: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
+    """Return the cuts that one pass tests below a node, and the others.
+
+    Categories take a leaf each, and so a pass of their own.
+    """
+    now = splits[:1]
+    if now[0].by_bin is None:
+        now = [split for split in splits if split.by_bin is None][:_CUTS_AT_ONCE]
+    taken = {split.feature for split in now}
+    return now, [split for split in splits if split.feature not in taken]
+
+
+def _log_p(split: Candidate) -> float:
+    return float(split.log_p(split.q))

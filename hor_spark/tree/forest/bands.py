@@ -1,0 +1,84 @@
+"""A forest's rows in bands: by the arm that gains them most, and by their gain for the cost."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from hor_spark.engine.block import Block
+from hor_spark.stats.books import ValueEstimator
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.base import best_place
+from hor_spark.tree.forest.bags import Bags
+from hor_spark.tree.forest.ensemble import Ensemble, out_of_bag
+
+Edges = tuple[tuple[float, ...], ...]  # for each treated arm
+
+
+def verdicts(gains: Array) -> tuple[Array, Array]:
+    """Return each row's best arm, and its verdict: 0 below break-even, 2 above, and 1 for neither.
+
+    `gains` is [3, row, arm] with the intervals' ends, or [1, row, arm] without.
+    """
+    verdict = 1 + (gains[1 % len(gains)] > 0).astype(int) - (gains[-1] < 0)
+    best = verdict.max(axis=-1)
+    return best_place(np.where(verdict == best[:, None], gains[0], np.nan)), best
+
+
+@dataclass(frozen=True)
+class Banding:
+    """The last band holds the rows without a prediction."""
+
+    ensemble: Ensemble  # its effect is a book
+    edges: Edges = ()
+    part: Bags | None = None  # with it, only the trees that did not draw a row speak for it
+
+    @property
+    def book(self) -> ValueEstimator:
+        assert isinstance(self.ensemble.effect, ValueEstimator)
+        return self.ensemble.effect
+
+    @property
+    def size(self) -> int:
+        return sum(len(own) + 1 for own in self.edges) + 1
+
+    def levels(self, bins: Array) -> Array:
+        """Return the rows' predicted [row, treated arm, side, kind]."""
+        return self.ensemble.applied(self.book.levels, bins)
+
+    def with_edges(self, levels: Array, bands: int) -> Self:
+        """Return it with about that many even bands of these rows. Break-even is always an edge."""
+        (arm, merit), edges = self._merit(levels), []
+        for own in range(levels.shape[1]):
+            merits = merit[(arm == own) & ~np.isnan(merit)]
+            found = [0.0]
+            for side in (merits[merits <= 0], merits[merits > 0]):
+                parts = round(bands * len(side) / len(merit))
+                if parts > 1:
+                    inner = np.quantile(side, np.arange(1, parts) / parts)
+                    found += [float(f"{edge:.6g}") for edge in inner]
+            edges.append(tuple(sorted(set(found))))
+        return replace(self, edges=tuple(edges))
+
+    def of_levels(self, levels: Array) -> Array:
+        """Return each row's band."""
+        arm, merit = self._merit(levels)
+        found, first = np.full(len(arm), self.size - 1), 0
+        for own, edges in enumerate(self.edges):
+            rows = (arm == own) & ~np.isnan(merit)
+            found[rows] = first + np.searchsorted(edges, merit[rows])
+            first += len(edges) + 1
+        return found
+
+    def _merit(self, levels: Array) -> tuple[Array, Array]:
+        pricing, kinds = self.book.pricing, self.book.kinds
+        gain = merit = pricing.gain(levels, kinds)
+        if pricing.has_costs:
+            merit = gain / np.maximum(pricing.outlay(levels, kinds), 1e-12)
+        return best_place(gain), np.fmax.reduce(merit, axis=-1)
+
+    def __call__(self, block: Block) -> Block:
+        heard = partial(out_of_bag, self.part, block) if self.part else None
+        bands = self.of_levels(self.ensemble.applied(self.book.levels, block.bins, heard))
+        return replace(block, groups=bands.astype(np.uint8)[None])

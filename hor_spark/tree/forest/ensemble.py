@@ -1,0 +1,162 @@
+"""A forest's effects for rows: sum the leaves' cell shares, then take the effect of the sums.
+
+Averaging the trees' ratios would be wrong, because ratios are not collapsible.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from hor_spark.engine.block import Block, present
+from hor_spark.engine.kernels import kernels, leaves
+from hor_spark.engine.keys import mix
+from hor_spark.model.bins import Feature
+from hor_spark.model.forest import Forest
+from hor_spark.model.router import Router
+from hor_spark.stats.cells import Array
+from hor_spark.stats.effects.base import Effect
+from hor_spark.tree.forest.bags import Bags
+
+_CELLS_AT_ONCE = 1 << 20
+_PROBE_ROWS = 2_000
+
+Heard = Callable[[slice, int], Array]
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """A fitted forest in the form that executors apply."""
+
+    router: Router
+    shares: Array
+    effect: Effect  # it reads sums of the shares
+    features: tuple[Feature, ...]
+
+    @classmethod
+    def of(cls, forest: Forest, effect: Effect) -> Self:
+        return cls(*forest.flat(), effect, forest.features)
+
+    def values(self, bins: Array, heard: Heard | None = None) -> Array:
+        """Return the effects [row, treated arm], on the scale where they are compared.
+
+        `heard` tells which of some rows a tree may speak for. Without it all trees speak.
+        """
+        return self.applied(self.point, bins, heard)
+
+    def applied(
+        self, function: Callable[[Array], Array], bins: Array, heard: Heard | None = None
+    ) -> Array:
+        """Return what a function makes of each row's sums."""
+        found = []
+        for rows, by_tree in self.routed(bins):
+            if heard:
+                for tree, leaf in enumerate(by_tree):
+                    leaf[~heard(rows, tree)] = -1
+            found.append(function(self.summed(by_tree)))
+        return np.concatenate(found)
+
+    def routed(self, bins: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield stretches of the rows, each with its leaves [tree, row]."""
+        trees = range(len(self.router.roots))
+        step = max(1, _CELLS_AT_ONCE // max(self.shares[0].size, len(trees)))
+        for first in range(0, max(bins.shape[1], 1), step):
+            some = np.ascontiguousarray(bins[:, first : first + step])
+            by_tree = np.array([leaves(self.router, some, tree) for tree in trees])
+            yield slice(first, first + step), by_tree
+
+    def summed(self, by_tree: Array) -> Array:
+        """Return the sums [row, *cell] of the shares in each row's leaves."""
+        flat = self.shares.reshape(len(self.shares), -1)
+        total = np.zeros((by_tree.shape[1], flat.shape[1]))
+        for leaf in by_tree:
+            kernels().add_rows(flat, leaf, total)
+        return total.reshape(-1, *self.shares.shape[1:])
+
+    def point(self, sums: Array) -> Array:
+        return self.effect.point(self.effect.completed(sums))
+
+    def probe(self) -> Array:
+        """Return the bins of made-up rows that spread evenly over every feature's values."""
+        keys = np.arange(_PROBE_ROWS, dtype=np.uint64)
+        drawn = [mix(keys, j) % np.uint64(own.size) for j, own in enumerate(self.features)]
+        return np.array(drawn, dtype=np.uint8).reshape(-1, _PROBE_ROWS)
+
+    def edges(self, count: int) -> Array:
+        """Return [treated arm, edge]: quantiles of the leaves' values, which span the rows'."""
+        known = [own[~np.isnan(own)] for own in self.point(self.shares).T]
+        return np.array(
+            [np.quantile(own if len(own) else [0], np.linspace(0, 1, count)) for own in known]
+        )
+
+    def bins(self, table: pa.Table) -> Array:
+        """Return the bins [feature, row] of a table, which needs only the features in use."""
+        bins = np.zeros((len(self.features), table.num_rows), dtype=np.uint8)
+        inner = self.router.child != np.arange(len(self.router.child))
+        for j in np.unique(self.router.feature[inner]):
+            bins[j] = self.features[j].bin(table[self.features[j].name])
+        return bins
+
+
+class ExtraOutcomes(Ensemble):
+    """A forest of a ratio, whose values are what each arm adds to a row's mean outcome."""
+
+    def point(self, sums: Array) -> Array:
+        treated, untreated = self.effect.rates_of(sums)
+        return treated - untreated
+
+
+@dataclass(frozen=True)
+class OutOfBagRanks:
+    """Adds `rank` [treated arm, row]: 0 without an out-of-bag effect, and else its bin from 1."""
+
+    ensemble: Ensemble
+    part: Bags | None  # None lets all trees speak
+    edges: Array  # [treated arm, edge]
+
+    def __call__(self, block: Block) -> Block:
+        heard = partial(out_of_bag, self.part, block) if self.part else None
+        values = self.ensemble.values(block.bins, heard).T
+        bins = [edges.searchsorted(own) + 1 for edges, own in zip(self.edges, values, strict=True)]
+        return replace(block, rank=np.where(np.isnan(values), 0, bins).astype(np.uint16))
+
+
+def out_of_bag(part: Bags, block: Block, rows: slice, tree: int) -> Array:
+    return part.left_out(block.take(rows), tree)
+
+
+def by_halves(arm: int, middle: int, block: Block) -> Array:
+    """Return one column of bins: 0 without a rank, 1 up to `middle`, and 2 above it."""
+    rank = present(block.rank)[arm]
+    return ((rank > 0).astype(np.uint8) + (rank > middle))[None, :]
+
+
+@dataclass(frozen=True)
+class ForestGroups:
+    """Adds the `groups` that an evaluation counts.
+
+    There is a column for each treated arm, with the row's rank by its effect, and a last one with
+    the arm that the policy gives it: the one furthest above its break-even, if any is.
+    """
+
+    ensemble: Ensemble
+    edges: Array
+    thresholds: Array  # [treated arm], on the natural scale
+    sign: int  # −1 for a harm, where the lowest effects come first
+    of_money: Ensemble | None = None  # with it, a row's own gain decides
+
+    def __call__(self, block: Block) -> Block:
+        # On the natural scale, so that rows with one `hor_effect` stay together.
+        values, edges = map(
+            self.ensemble.effect.natural, (self.ensemble.values(block.bins).T, self.edges)
+        )
+        ranks = [cuts.searchsorted(own) + 1 for cuts, own in zip(edges, values, strict=True)]
+        above = values.T / self.thresholds - 1 if self.ensemble.effect.is_ratio else values.T
+        above = self.of_money.values(block.bins) if self.of_money else self.sign * above
+        choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
+        ranks = ranks if self.sign > 0 else [len(edges[0]) + 2 - own for own in ranks]
+        groups = np.vstack([np.where(np.isnan(values), 0, ranks), choice])
+        return replace(block, groups=groups.astype(np.uint8))

@@ -1,0 +1,111 @@
+"""A forest's intervals for rows, from how its bags of trees disagree.
+
+Let W be the variance of the trees within a bag, and q·W that of the bags' means. Of the latter,
+W/size is the trees' own noise, and the rest is the sampling variance of the forest. With a few
+dozen bags, one row's q is mostly noise, so it is shrunk toward that of all rows (empirical Bayes).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import stdtrit
+
+from hor_spark.engine.kernels import kernels
+from hor_spark.model.forest import Forest
+from hor_spark.stats.cells import Array, divide
+from hor_spark.tree.forest.bags import unit_share
+from hor_spark.tree.forest.ensemble import Ensemble
+
+
+class Scatter(NamedTuple):
+    """The variances of the trees' influences on some estimates."""
+
+    between: Array
+    within: Array
+    bags: int
+    size: int  # trees in a bag
+
+    @classmethod
+    def of(cls, influences: Array, size: int) -> Self:
+        """Return the scatter of influences [tree, ...]. A last, smaller bag is not looked at."""
+        bags = len(influences) // size
+        whole = influences[: bags * size].reshape(bags, size, *influences.shape[1:])
+        means = whole.mean(axis=1)
+        squares = np.einsum("bt...,bt...->...", whole, whole) - size * (means**2).sum(axis=0)
+        within = np.maximum(squares, 0) / (bags * (size - 1))
+        return cls(means.var(axis=0, ddof=1), within, bags, size)
+
+    @property
+    def noise(self) -> float:
+        """The squared relative error of between/within."""
+        return 2 / (self.bags - 1) + 2 / (self.bags * (self.size - 1))
+
+
+class Shrinkage(NamedTuple):
+    """What many rows' q have in common, and how far one row's own is believed."""
+
+    common: float
+    trust: float
+
+    @classmethod
+    def of(cls, scatter: Scatter) -> Self:
+        q = divide(scatter.between, scatter.within)
+        q = q[np.isfinite(q)]
+        if not len(q) or not q.var():
+            return cls(0.0, 1.0)
+        by_chance = np.mean(q**2) * scatter.noise / (1 + scatter.noise)
+        return cls(float(q.mean()), max(1 - float(by_chance / q.var()), 0.0))
+
+    def variance(self, scatter: Scatter, inflation: float) -> Array:
+        """Return the forest's variance: that of the sample, and that of having so few bags.
+
+        `inflation` is the sample's variance over that of a bag drawn from it.
+        """
+        between = self.trust * scatter.between + (1 - self.trust) * self.common * scatter.within
+        of_trees = scatter.within / scatter.size
+        sampling = np.maximum(between - of_trees, 0) * inflation
+        return sampling + np.maximum(between, of_trees) / scatter.bags
+
+
+@dataclass(frozen=True)
+class RowIntervals:
+    """95% intervals from the forest's little bags. A row's depends on no other row."""
+
+    ensemble: Ensemble
+    bag_trees: int
+    shrinkage: Shrinkage
+    inflation: float
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, forest: Forest) -> Self:
+        bag_trees, cluster_columns = forest.bagging.trees, len(forest.options["cluster"])
+        by_tree = np.hstack([own for _, own in ensemble.routed(ensemble.probe())])
+        influences = _influences(ensemble, by_tree, ensemble.summed(by_tree))
+        # A bag that takes a share s of the clusters scatters by (1 − s)/s of the sample's variance.
+        share = unit_share(cluster_columns)
+        shrinkage = Shrinkage.of(Scatter.of(influences, bag_trees))
+        return cls(ensemble, bag_trees, shrinkage, share / (1 - share))
+
+    def __call__(self, bins: Array) -> Array:
+        """Return the effects and their intervals' ends, as they are compared: [3, row, arm]."""
+        found = []
+        for _, by_tree in self.ensemble.routed(bins):
+            sums = self.ensemble.summed(by_tree)
+            scatter = Scatter.of(_influences(self.ensemble, by_tree, sums), self.bag_trees)
+            variance = self.shrinkage.variance(scatter, self.inflation)
+            half = stdtrit(scatter.bags - 1, 0.975) * np.sqrt(variance)
+            value = self.ensemble.point(sums)
+            found.append([value, value - half, value + half])
+        return np.concatenate(found, axis=1)
+
+
+def _influences(ensemble: Ensemble, by_tree: Array, sums: Array) -> Array:
+    """Return [tree, row, arm]. To first order, a row's error is their mean over the trees."""
+    flat = ensemble.shares.reshape(len(ensemble.shares), -1)
+    slopes = np.nan_to_num(ensemble.effect.slopes(sums)) * len(by_tree)
+    slopes = np.ascontiguousarray(slopes.reshape(*slopes.shape[:2], flat.shape[1]))
+    found = np.empty((*by_tree.shape, slopes.shape[1]))
+    for leaf, out in zip(by_tree, found, strict=True):
+        kernels().dot_rows(flat, leaf, slopes, out)
+    return found

@@ -1,0 +1,78 @@
+"""Tempering large clusters, for the split search only.
+
+If clusters' own effects scatter with variance τ², one with the information I counts as if it had
+I/(1 + τ²I). Without that weight, a few best-sellers' noise decides every cut. Estimates use the
+rows as they are.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from hor_spark.engine.base import Shared
+from hor_spark.engine.block import Block, present
+from hor_spark.engine.keyed_sums import Records, looked_up, sums_by_key
+from hor_spark.engine.rows import PackedRows
+from hor_spark.engine.statistics import Terms, own_terms
+from hor_spark.stats.cells import Array
+
+Information = Callable[[Block], Array | float]  # about the log effect, in each row; at most about 1
+
+_SCATTER = 0.03  # τ²
+_LEAST_LOAD = 0.25  # τ²I up to which a cluster keeps its whole weight
+_MOST_CLUSTERS = 100_000  # that are tempered, and so reach the driver
+_LEAST_RATE = 0.02  # a numeric outcome may never be 0
+
+
+def by_rows(rows: PackedRows) -> Information:
+    """Return the information of a row whose treatment is known, in an even experiment."""
+    rate = rows.purchases / rows.total
+    return partial(_constant, max(rate * (1 - rate), rate * _LEAST_RATE) / 4)
+
+
+def _constant(information: float, block: Block) -> float:
+    return information
+
+
+def temper(rows: PackedRows, information: Information) -> bool:
+    """Give the blocks their `temper` if any cluster is large, and return whether one is."""
+    scale = 2.0**56 / rows.total
+    # No row holds more than a quarter on average, which bounds the clusters above this load.
+    least = max(_LEAST_LOAD, _SCATTER * rows.total / 4 / _MOST_CLUSTERS)
+    loads = partial(_loads, information, scale * _SCATTER)
+    keys, sums = sums_by_key(rows.all.blocks, rows.total, loads, above=int(least * scale))
+    if not len(keys):
+        return False
+    weights = (1 + least) / (1 + sums[:, 0] / scale)
+    rows.all.blocks.rewrite(_Temperer(rows.all.blocks.share((keys, weights))))
+    return True
+
+
+def _salted(block: Block) -> Array:
+    """Return the clusters' keys [column, row], made to differ between the columns."""
+    clusters = present(block.clusters)
+    return clusters + np.arange(len(clusters), dtype=np.uint64)[:, None]
+
+
+def _loads(information: Information, scale: float, block: Block) -> Records:
+    keys = _salted(block)
+    load = np.rint(np.multiply(information(block), scale)).astype(np.int64) * block.counts
+    return keys.ravel(), np.tile(load, len(keys))[:, None]
+
+
+@dataclass(frozen=True)
+class _Temperer:
+    table: Shared
+
+    def __call__(self, block: Block) -> Block:
+        keys, weights = self.table.value
+        by_column = [looked_up(keys, weights, own, 1.0) for own in _salted(block)]
+        return replace(block, temper=np.min(by_column, axis=0).astype(np.float32))
+
+
+def tempered_weights(block: Block) -> Terms:
+    """Return the rows' own terms, with their weights tempered."""
+    weight, value = own_terms(block)
+    return present(block.temper).astype(np.float64) * weight, value

@@ -1,1 +1,0 @@
-"""Propensity weights from confounders, with their overlap and balance."""
