@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import attrgetter
+from operator import itemgetter
 
 import numpy as np
 
@@ -131,7 +131,7 @@ def _forest_curves(
     """Return the curves of the ensemble's ranking, and the counter of its `ForestGroups`."""
     edges, counter = ensemble.edges(_FOREST_GROUPS - 2), prepared.rows.all
     counter.blocks.rewrite(ForestGroups(ensemble, edges, thresholds, forest.sign, of_money))
-    counter = counter.grouped(attrgetter("groups"))
+    counter = counter.grouped(itemgetter("groups"))
     curves = []
     for arm in range(1, len(forest.arms)):
         router, leaves = by_bin(arm - 1, _FOREST_GROUPS)

@@ -1,6 +1,7 @@
 """Growing a tree and estimating its effects, wherever a node's table is all that they need."""
 
 from dataclasses import replace
+from functools import partial
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.rows import PackedRows
@@ -23,7 +24,9 @@ def grow_and_estimate(
     tempered = variance.split_test(counter, rule) and temper(rows, by_rows(rows))
     if tempered:
         search = replace(rule, effect=rule.effect.with_weights(True))
-        counter = counter.summing(moments=search.effect.moments, terms=tempered_weights)
+        counter = counter.summing(
+            moments=search.effect.moments, terms=partial(tempered_weights, counter.statistics.terms)
+        )
     growing = grow_tested(rows, counter, search, variance)
     if tempered or rows.has_holdout or growing.roots[0].cells is None:
         with step("Estimating effects"):

@@ -1,6 +1,6 @@
-"""A block: up to 65,000 rows as typed arrays, and the code that places a row in a count table."""
+"""A block: up to 65,000 rows as named arrays, and the code that places a row in a count table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -24,12 +24,6 @@ def score_steps(scores: Array) -> Array:
     return np.floor(scores * SCORE_STEPS).astype(np.uint16)
 
 
-def present(array: Array | None) -> Array:
-    """Return one of a block's optional arrays, which this fit must have filled."""
-    assert array is not None
-    return array
-
-
 class Encoded(NamedTuple):
     """A feature whose bins are not fixed yet."""
 
@@ -39,52 +33,34 @@ class Encoded(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Block:
-    """Every array has the rows on its last axis. One that the fit does not need is None."""
+    """Rows with their cells, their bins and named columns. The row is each array's last axis.
+
+    The code that adds a column says what it holds, and a name keeps its meaning for the whole fit.
+    `engine/staging.py` adds those that come straight from the table.
+    """
 
     cell: Array  # uint16: see `cell_code`
     bins: Array  # uint8 [feature, row]; confounders follow the features
+    columns: Mapping[str, Array] = field(default_factory=dict)
     encoded: dict[str, Encoded] = field(default_factory=dict)  # packing turns these into bins
-
-    # From the table's own columns.
-    count: Array | None = None  # int64: the rows that each stands for
-    weight: Array | None = None  # float64
-    value: Array | None = None  # float64: a numeric outcome less its origin
-    treated: Array | None = None  # float64: a treatment that is a probability
-    dose: Array | None = None  # float64: a treatment that is a number, or a price's logarithm
-    exposure: Array | None = None  # float64
-    amounts: Array | None = None  # float64 [amount, row]: prices, costs and quantities as given
-    money: Array | None = None  # float64 [kind, row]: what a `RowAmounts` made of those
-    score: Array | None = None  # uint16: the discount score, in 1/`SCORE_STEPS`
-    reference: Array | None = None  # likewise: the user's own guess of the discount
-
-    # Where rows are compared within groups, or an instrument stands in for the treatment.
-    user: Array | None = None  # uint64 keys
-    time: Array | None = None  # int64 microseconds
-    unit: Array | None = None  # uint64: the key of the product, which holds whole groups
-    group: Array | None = None  # uint64: rows are compared within these,
-    period: Array | None = None  # uint64: and within these
-    reading: Array | None = None  # float [kind, row]: the instrument as it is; NaN without one
-    centred: Array | None = None  # float32: the instrument w
-    centred_bands: Array | None = None  # float32 [band, row]: likewise, of each band of depth
-    baseline: Array | None = None  # float32: μ, the fitted rate at full price
-
-    # For random draws.
-    clusters: Array | None = None  # uint64 [column, row]: the keys of the row's clusters
-    key: Array | None = None  # uint64: the row's own key
-    search: Array | None = None  # integers: the rows that it adds to a holdout's first part
-    held: Array | None = None  # ... and to the second
-    fold: Array | None = None  # uint8: its fold in cross-fitting
-
-    # From models that were applied to the rows.
-    slots: Array | None = None  # int32 [column, row]: its group and period among all leaves'
-    temper: Array | None = None  # float32: what a large cluster's rows weigh in the split search
-    given_weight: Array | None = None  # float64: `weight` before the propensities
-    propensity: Array | None = None  # uint8 [arm, row]: on the grid of the overlap report
-    rank: Array | None = None  # uint16 [treated arm, row]: the bin of a forest's out-of-bag effect
-    groups: Array | None = None  # uint8 [column, row]: the groups that an evaluation counts
 
     def __len__(self) -> int:
         return len(self.cell)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.columns[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def get(self, name: str, default: Any = None) -> Any:
+        """Return a column that only some fits have."""
+        return self.columns.get(name, default)
+
+    def with_columns(self, **columns: Array | None) -> "Block":
+        """Return the block with these columns added or replaced. None drops a column."""
+        merged = {**self.columns, **columns}
+        return replace(self, columns={k: array for k, array in merged.items() if array is not None})
 
     @property
     def bought(self) -> Array:
@@ -97,36 +73,39 @@ class Block:
     @property
     def weights(self) -> Array:
         """Each row's weight, which is 1 in a fit without weights."""
-        return np.ones(len(self)) if self.weight is None else self.weight
-
-    @property
-    def units(self) -> Array:
-        """The keys of what a random draw takes or leaves together: [column, row]."""
-        return present(self.key)[None, :] if self.clusters is None else self.clusters
-
-    @property
-    def holds_many_units(self) -> bool:
-        """Whether each row stands for independent rows, which a draw may take some of."""
-        return self.count is not None and self.clusters is None
+        return self["weight"] if "weight" in self else np.ones(len(self))
 
     @property
     def counts(self) -> Array:
-        """The rows that each stands for."""
-        return np.ones(len(self), dtype=np.int64) if self.count is None else self.count
+        """How many rows each row stands for, which is 1 in a fit without `count`."""
+        return self["count"] if "count" in self else np.ones(len(self), dtype=np.int64)
+
+    @property
+    def units(self) -> Array:
+        """The keys that random draws hash: the row's clusters, or else its own. [column, row]"""
+        return self["clusters"] if "clusters" in self else self["key"][None, :]
+
+    @property
+    def holds_many_units(self) -> bool:
+        """Whether each row stands for several independent rows, of which a draw may take some."""
+        return "count" in self and "clusters" not in self
 
     def take(self, rows: Array | slice) -> "Block":
         """Return a block of these rows: a mask, a slice, or places that may repeat."""
-        arrays: dict[str, Any] = {name: own[..., rows] for name, own in self._arrays().items()}
-        return replace(self, **arrays)
+        columns = {name: array[..., rows] for name, array in self.columns.items()}
+        return replace(self, cell=self.cell[rows], bins=self.bins[..., rows], columns=columns)
 
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":
         """Return the rows of packed blocks as one block, whose arrays are contiguous."""
-        arrays: dict[str, Any] = {
-            name: np.ascontiguousarray(np.concatenate([vars(b)[name] for b in blocks], axis=-1))
-            for name in blocks[0]._arrays()
-        }
-        return Block(**arrays)
 
-    def _arrays(self) -> dict[str, Array]:
-        return {name: own for name, own in vars(self).items() if isinstance(own, np.ndarray)}
+        def concatenated(arrays: Iterable[Array]) -> Array:
+            return np.ascontiguousarray(np.concatenate(list(arrays), axis=-1))
+
+        return Block(
+            cell=concatenated(block.cell for block in blocks),
+            bins=concatenated(block.bins for block in blocks),
+            columns={
+                name: concatenated(block[name] for block in blocks) for name in blocks[0].columns
+            },
+        )

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keyed_sums import HELD_RECORDS, Records, by_range, merged
 from hor_spark.engine.keys import mix
@@ -87,7 +87,7 @@ class ClusterJob:
             yield from self._ranges(grouping, parts)
 
     def _records(self, block: Block) -> Iterator[tuple[int, Records]]:
-        groupings = list(present(block.clusters))
+        groupings = list(block["clusters"])
         if len(groupings) == 2:
             groupings.append(mix(*groupings))
         upper = [keys >> self._place_bits << self._place_bits for keys in groupings]

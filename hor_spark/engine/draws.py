@@ -6,13 +6,13 @@ only if both its clusters are, and its bootstrap weight is the product of theirs
 pigeonhole bootstrap).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Literal
 
 import numpy as np
 
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import Purpose, stream, uniform
 from hor_spark.stats.cells import Array
@@ -27,16 +27,16 @@ def hold_out(share: float, seed: int, block: Block) -> Block:
     if block.holds_many_units:
         from scipy.stats import binom
 
-        count, draw = present(block.count), uniform(keys[0], seed, Purpose.HOLDOUT)
+        count, draw = block["count"], uniform(keys[0], seed, Purpose.HOLDOUT)
         held = np.maximum(binom.ppf(draw, count, share), 0).astype(np.int64)
-        return replace(block, search=count - held, held=held)
+        return block.with_columns(search=count - held, held=held)
     odds = (share / (1 - share)) ** (1 / len(keys))
     sides = [uniform(k, seed, Purpose.HOLDOUT, i) < odds / (1 + odds) for i, k in enumerate(keys)]
     search, held = (
-        part.view(np.uint8) if block.count is None else part * block.count
+        part.view(np.uint8) if "count" not in block else part * block["count"]
         for part in (~np.any(sides, axis=0), np.all(sides, axis=0))
     )
-    return replace(block, search=search, held=held)
+    return block.with_columns(search=search, held=held)
 
 
 @cache
@@ -73,16 +73,16 @@ class RowSubset:
 
     def rows(self, block: Block) -> Array | None:
         """Return the rows that each of the block's adds to this part. None is one each."""
-        return {"count": block.count, "search": block.search, "held": block.held}[self.name]
+        return block.get(self.name)
 
     def copies(self, block: Block, tree: int) -> Array | None:
         """Return how often that tree counts each row. None is once each."""
         rows = self.rows(block)
         if self.first_resample is None or tree < self.first_resample:
             return rows
-        if block.holds_many_units:
+        if block.holds_many_units and rows is not None:
             draw = uniform(block.units[0], self.seed, Purpose.BOOTSTRAP, tree)
-            return _poisson(present(rows), draw)
+            return _poisson(rows, draw)
         drawn, *other = self._draws(block, tree)
         drawn = np.minimum(drawn * other[0], MOST_COPIES) if other else drawn
         return drawn if rows is None else rows.astype(np.int64) * drawn

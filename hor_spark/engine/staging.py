@@ -1,4 +1,19 @@
-"""Rows to blocks: staging encodes the features, and packing turns their codes into bins."""
+"""Rows to blocks: staging encodes the features, and packing turns their codes into bins.
+
+A block gets those of these columns that the fit has a use for:
+
+    count        int64: how many rows each one stands for
+    weight       float64
+    outcome      float64: a numeric outcome, less its origin
+    probability  float64: a treatment that is a probability
+    dose         float64: a treatment that is a number, or a price's logarithm
+    exposure     float64
+    amounts      float64 [amount, row]: prices, costs and quantities as the table gives them
+    score        uint16: the chance that a purchase had a discount, in steps of 1/`SCORE_STEPS`
+    reference    uint16: the user's own guess of that chance for an unbought row, likewise
+    clusters     uint64 [column, row]: the keys of the row's clusters
+    key          uint64: the row's own key, for random draws
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -72,7 +87,7 @@ class RowStager:
     ) -> Iterator[Block]:
         for chunk in chunks:
             block, keep = self._cells(chunk)
-            block = replace(block, key=self._keys(chunk, partition, position))
+            block = block.with_columns(key=self._keys(chunk, partition, position))
             position += chunk.num_rows
             if not keep.any():
                 continue
@@ -93,18 +108,16 @@ class RowStager:
         coding, roles = self.coding, self.roles
         outcome = outcome_values(chunk[roles.outcome])
         cell, keep = coding.cells(chunk, roles, outcome)
-        block = Block(
-            cell=cell,
-            bins=np.empty((0, len(cell)), dtype=np.uint8),
-            value=outcome - coding.origin if roles.numeric_outcome else None,
-            treated=floats(chunk[roles.treatment]) if coding.fractional else None,
+        block = Block(cell=cell, bins=np.empty((0, len(cell)), dtype=np.uint8)).with_columns(
+            outcome=outcome - coding.origin if roles.numeric_outcome else None,
+            probability=floats(chunk[roles.treatment]) if coding.fractional else None,
             dose=np.nan_to_num(dose_values(chunk, roles)) if roles.dose else None,
             exposure=floats(chunk[roles.exposure]) if roles.exposure else None,
             count=floats(chunk[roles.count]).astype(np.int64) if roles.count else None,
             weight=floats(chunk[roles.weight]) if roles.weight else None,
         )
-        if block.count is not None:
-            keep &= block.count > 0
+        if "count" in block:
+            keep &= block["count"] > 0
         for _, applies in roles.unusable(chunk):
             keep &= ~applies
         return block, keep
@@ -135,9 +148,8 @@ class RowStager:
         }
         amounts = [amount_values(chunk, amount) for amount in roles.amounts.values()]
         clusters = [column_keys(chunk, [name]) for name in roles.cluster]
-        return replace(
-            self.evidence(chunk, block) if self.evidence else block,
-            bins=bins,
+        block = self.evidence(chunk, block) if self.evidence else block
+        return replace(block, bins=bins).with_columns(
             score=steps.get("score_column"),
             reference=steps.get("reference"),
             amounts=np.stack(amounts) if amounts else None,

@@ -11,7 +11,7 @@ from math import prod
 
 import numpy as np
 
-from hor_spark.engine.block import TO_ARM_1, Block, present
+from hor_spark.engine.block import TO_ARM_1, Block
 from hor_spark.engine.draws import MOST_COPIES
 from hor_spark.stats.cells import Array, Cells, Moment
 
@@ -26,14 +26,14 @@ def power_above(value: float) -> float:
 
 
 def logged_probability(block: Block, tree: int) -> Array:
-    return present(block.treated)
+    return block["probability"]
 
 
 def own_terms(block: Block) -> Terms:
     """Return the rows' weight and numeric outcome, each 1 where the table has none."""
     return (
-        1.0 if block.weight is None else block.weight,
-        1.0 if block.value is None else block.value,
+        block.get("weight", 1.0),
+        block.get("outcome", 1.0),
     )
 
 

@@ -1,11 +1,11 @@
 """From each row's prices, costs and quantity to its money, and to the terms that a book sums."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms, power_above
 from hor_spark.stats.books import CentredValues, ValueEstimator
 from hor_spark.stats.cells import Array, divide
@@ -35,7 +35,7 @@ class AmountReader:
 
     def arm(self, block: Block) -> Array:
         """Return each row's arm. Where the treatment is a probability, any row may be treated."""
-        arm = block.arm(self.arms) | (block.treated is not None)
+        arm = block.arm(self.arms) | ("probability" in block)
         return np.minimum(arm, len(self.places.price) - 1)
 
     def read(self, places: Places, block: Block, rows: Array | slice = _ALL) -> Array:
@@ -44,7 +44,7 @@ class AmountReader:
         found = np.array([0.0 if place is None else place for place in places], float).take(arm)
         for column in {place for place in places if isinstance(place, int)}:
             its_own = np.array([isinstance(own, int) and own == column for own in places])
-            np.copyto(found, present(block.amounts)[column, rows], where=its_own.take(arm))
+            np.copyto(found, block["amounts"][column, rows], where=its_own.take(arm))
         found[np.isinf(found)] = np.nan
         return found
 
@@ -125,7 +125,7 @@ class RowAmounts:
             values = reader.read(places, block, rows)
             return np.where(np.isnan(values), stand_ins, values)
 
-        outcome = 1.0 if block.value is None else block.value[bought] + self.origin
+        outcome = 1.0 if "outcome" not in block else block["outcome"][bought] + self.origin
         units = outcome * filled(given.quantity, means.quantity[arm])
         from_paid = divide(reader.read(given.paid_price, block, bought), shares.paid_price[arm])
         price = filled(given.price, np.where(np.isnan(from_paid), means.price[arm], from_paid))
@@ -142,16 +142,21 @@ class RowAmounts:
                 own[bought] = units * per_unit[kind]
             else:  # the regular price is listed only where no row lacks it
                 own[:] = filled(per_row[kind], means.contact_cost[every_arm], _ALL)
-        block = replace(block, money=money, amounts=None)
+        block = block.with_columns(money=money, amounts=None)
         if self.worth is None:
             return block
-        return replace(block, value=own_money(self.worth, self.reader.arms, block))
+        return block.with_columns(row_value=own_money(self.worth, self.reader.arms, block))
+
+
+def value_terms(block: Block) -> Terms:
+    """Return the rows' weight and what each one brought, which is the outcome of a profit."""
+    return block.get("weight", 1.0), block["row_value"]
 
 
 def own_money(worth: Array, arms: int, block: Block) -> Array:
     """Return what each row brought under `worth` [arm, kind], on an arm axis of that length."""
     by_row = worth.take(block.arm(arms), axis=0, mode="clip")
-    return np.einsum("rk,kr->r", by_row, present(block.money))
+    return np.einsum("rk,kr->r", by_row, block["money"])
 
 
 class MoneySizes(NamedTuple):
@@ -182,7 +187,7 @@ class ValueTerms:
         return tuple(own)
 
     def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
-        found = np.vstack([np.ones(len(block)), present(block.money)]) * block.weights
+        found = np.vstack([np.ones(len(block)), block["money"]]) * block.weights
         if not isinstance(self.book, CentredValues):
             return found
         fitted, centred = own[0], np.atleast_2d(own[1])

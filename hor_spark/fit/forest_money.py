@@ -1,7 +1,7 @@
 """What a forest needs for actions and policies: money in its leaves, and bands of its rows."""
 
 from dataclasses import replace
-from operator import attrgetter
+from operator import itemgetter
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def count_bands(keeper: Bookkeeper, banding: Banding) -> tuple[Counted, list[int
     """Return the ledgers of the keeper's rows by band, and each band's node among them."""
     keeper.counter.blocks.rewrite(banding)
     router, leaves = by_bin(0, banding.size)
-    by_band = replace(keeper, counter=keeper.counter.grouped(attrgetter("groups")))
+    by_band = replace(keeper, counter=keeper.counter.grouped(itemgetter("groups")))
     return by_band.count(router, leaves.tolist()), leaves.tolist()
 
 

@@ -6,7 +6,7 @@ in the upper half of that ranking with the one in the lower half.
 
 from collections.abc import Sequence
 from functools import partial
-from operator import attrgetter
+from operator import itemgetter
 
 import numpy as np
 from scipy.special import ndtr
@@ -42,7 +42,7 @@ def check_ranking(prepared: Prepared, forest: Forest) -> Remarks:
     ensemble, (counter, bags) = ensemble_of(forest), unseen_rows(prepared)
     edges = ensemble.edges(_RANKS - 2)
     counter.blocks.rewrite(OutOfBagRanks(ensemble, bags, edges))
-    by_arm = counter.margins(attrgetter("rank"), len(edges), _RANKS)
+    by_arm = counter.margins(itemgetter("rank"), len(edges), _RANKS)
     checks = tuple(
         _compare_halves(prepared, counter, arm, by_rank) for arm, by_rank in enumerate(by_arm)
     )

@@ -14,6 +14,7 @@ from hor_spark.engine.till import (
     MoneySizes,
     Places,
     RowAmounts,
+    value_terms,
 )
 from hor_spark.errors import InputError
 from hor_spark.fit.encoding import Encoding
@@ -67,7 +68,9 @@ def with_money(
     sizes = _sizes(kinds, largest, shares, rows, options)
     rows = replace(rows, money=sizes)
     if worth is not None:
-        rows = replace(rows, all=rows.all.summing(largest_value=sizes.bound(worth)))
+        rows = replace(
+            rows, all=rows.all.summing(terms=value_terms, largest_value=sizes.bound(worth))
+        )
     return rows, remarks + Remarks(
         diagnostics=Diagnostics(money=money if options.amounts else None)
     )

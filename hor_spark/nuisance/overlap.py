@@ -1,7 +1,7 @@
 """Whether the weights can work (overlap), and whether they did (balance)."""
 
 from collections.abc import Sequence
-from operator import attrgetter
+from operator import itemgetter
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def overlap(
     counter: RowCounter, arms: Sequence[str], shares: Array, totals: Array
 ) -> tuple[Overlap, ...]:
     """Return each arm's propensity over all rows. `totals` is [arm, (rows, Σw, Σw²)]."""
-    by_arm = tables.rows(counter.margins(attrgetter("propensity"), len(arms), STEPS))
+    by_arm = tables.rows(counter.margins(itemgetter("propensity"), len(arms), STEPS))
     ratio = np.exp((np.arange(STEPS) - STEPS // 2) * STEP)
     found = []
     for arm, rows, share, (own, size, squares) in zip(arms, by_arm, shares, totals, strict=True):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.keys import Purpose, uniform
@@ -89,9 +89,9 @@ class _Picker:
             copies = copies * self.eligible(block)
         if self.rate < 1:
             expected = self.rate * copies
-            copies = np.floor(expected + uniform(present(block.key), self.seed, Purpose.SAMPLE))
+            copies = np.floor(expected + uniform(block["key"], self.seed, Purpose.SAMPLE))
             if copies.sum() > 10 * expected.sum() + 1_000:
                 return None
         drawn = block.take(np.repeat(np.arange(len(block)), copies.astype(np.int64)))
-        fold = np.zeros(len(drawn), dtype=np.uint8) if drawn.fold is None else drawn.fold
+        fold = drawn.get("fold", np.zeros(len(drawn), dtype=np.uint8))
         return Sample(drawn.bins[self.columns], drawn.arm(self.arms), drawn.weights, fold)

@@ -1,7 +1,7 @@
 """A side model on the executors: flat trees over the bins, without scikit-learn."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -79,4 +79,4 @@ class Scorer:
         return 1 / (1 + np.exp(-total)) if self.logistic else np.clip(total, 0, 1)
 
     def __call__(self, block: Block) -> Block:
-        return replace(block, score=score_steps(self.predict(block.bins)))
+        return block.with_columns(score=score_steps(self.predict(block.bins)))

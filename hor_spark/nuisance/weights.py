@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.nuisance.scorer import TreeSum, additive
 from hor_spark.stats.cells import Array
@@ -18,16 +18,14 @@ def assign_folds(seed: int, block: Block) -> Block:
     """Return the block with each row's fold."""
     fold = (uniform(block.units[0], seed, Purpose.FOLD) * FOLDS).astype(np.uint8)
     if not block.holds_many_units:
-        return replace(block, fold=fold)
+        return block.with_columns(fold=fold)
     # The rows behind a count are dealt out: together, they would be missing from their own model.
     dealt = block.take(np.repeat(np.arange(len(block)), FOLDS))
     turn = np.tile(np.arange(FOLDS, dtype=np.uint8), len(block))
-    return replace(
-        dealt,
-        bins=np.ascontiguousarray(dealt.bins),
+    return replace(dealt, bins=np.ascontiguousarray(dealt.bins)).with_columns(
         fold=(np.repeat(fold, FOLDS) + turn) % FOLDS,
-        count=(present(dealt.count) + turn) // FOLDS,
-        key=mix(present(dealt.key), turn),
+        count=(dealt["count"] + turn) // FOLDS,
+        key=mix(dealt["key"], turn),
     )
 
 
@@ -59,15 +57,14 @@ class Weigher:
         bins, arms = block.bins[self.columns], len(self.shares)
         ratio = np.empty((bins.shape[1], arms))
         for fold, model in enumerate(self.models):
-            rows = block.fold == fold
+            rows = block["fold"] == fold
             ratio[rows] = model(np.ascontiguousarray(bins[:, rows])) / self.shares
         log_ratio = np.log(np.maximum(ratio, 1e-300))
         own = np.arange(len(ratio)), block.arm(arms)
         log_weight = (additive(self.tilt, bins) - log_ratio)[own]
-        given = block.weights if block.given_weight is None else block.given_weight
+        given = block.get("given_weight", block.weights)
         grid = np.clip(np.rint(log_ratio.T / STEP) + STEPS // 2, 0, STEPS - 1)
-        return replace(
-            block,
+        return block.with_columns(
             given_weight=given,
             weight=given * np.exp(np.minimum(log_weight, np.log(LARGEST_WEIGHT))),
             propensity=np.ascontiguousarray(grid, dtype=np.uint8),

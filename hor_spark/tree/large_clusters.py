@@ -6,16 +6,16 @@ rows as they are.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from hor_spark.engine.base import Shared
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.keyed_sums import Records, looked_up, sums_by_key
 from hor_spark.engine.rows import PackedRows
-from hor_spark.engine.statistics import Terms, own_terms
+from hor_spark.engine.statistics import Terms
 from hor_spark.stats.cells import Array
 
 Information = Callable[[Block], Array | float]  # about the log effect, in each row; at most about 1
@@ -52,7 +52,7 @@ def temper(rows: PackedRows, information: Information) -> bool:
 
 def _salted(block: Block) -> Array:
     """Return the clusters' keys [column, row], made to differ between the columns."""
-    clusters = present(block.clusters)
+    clusters = block["clusters"]
     return clusters + np.arange(len(clusters), dtype=np.uint64)[:, None]
 
 
@@ -69,10 +69,10 @@ class _Temperer:
     def __call__(self, block: Block) -> Block:
         keys, weights = self.table.value
         by_column = [looked_up(keys, weights, own, 1.0) for own in _salted(block)]
-        return replace(block, temper=np.min(by_column, axis=0).astype(np.float32))
+        return block.with_columns(down_weight=np.min(by_column, axis=0).astype(np.float32))
 
 
-def tempered_weights(block: Block) -> Terms:
-    """Return the rows' own terms, with their weights tempered."""
-    weight, value = own_terms(block)
-    return present(block.temper).astype(np.float64) * weight, value
+def tempered_weights(terms: Callable[[Block], Terms], block: Block) -> Terms:
+    """Return the rows' terms, with less weight on the rows of large clusters."""
+    weight, value = terms(block)
+    return block["down_weight"].astype(np.float64) * weight, value

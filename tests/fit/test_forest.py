@@ -63,6 +63,7 @@ def test_bootstraps_are_poisson_and_differ_by_tree(count):
     block = Block(
         cell=np.zeros(rows, dtype=np.uint16),
         bins=np.empty((0, rows), dtype=np.uint8),
+    ).with_columns(
         key=np.arange(rows, dtype=np.uint64),
         count=np.full(rows, count) if count else None,
     )

@@ -27,6 +27,7 @@ def test_a_bags_trees_halve_the_same_half_of_the_rows(count):
     block = Block(
         cell=np.zeros(rows, dtype=np.uint16),
         bins=np.empty((0, rows), dtype=np.uint8),
+    ).with_columns(
         key=np.arange(rows, dtype=np.uint64),
         count=np.full(rows, count) if count else None,
     )

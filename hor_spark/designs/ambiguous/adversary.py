@@ -14,7 +14,7 @@ from hor_spark.designs.ambiguous.certificate import Certificate
 from hor_spark.designs.ambiguous.observed import Observed
 from hor_spark.designs.ambiguous.scenarios import Scenarios, ScoreBins
 from hor_spark.engine.base import Shared
-from hor_spark.engine.block import SCORE_STEPS, Block, present
+from hor_spark.engine.block import SCORE_STEPS, Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells, Moment
@@ -31,7 +31,7 @@ NOT_CERTIFIED = "some assignment of discounts within the budget undoes it"
 
 
 def reference_column(block: Block, tree: int = 0) -> Array:
-    return np.where(block.bought, 0.0, present(block.reference) / SCORE_STEPS)
+    return np.where(block.bought, 0.0, block["reference"] / SCORE_STEPS)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class _Lookup:
     current: tuple[int, ...] = ()  # each tree's scenario
 
     def score_bin(self, block: Block) -> Array:
-        return self.tables.value[0][block.score]
+        return self.tables.value[0][block["score"]]
 
     def treated(self, block: Block, tree: int) -> Array:
         scenarios: Scenarios = self.tables.value[1]

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 
 import numpy as np
 
 from hor_spark.designs.ambiguous.adversary import Adversary, reference_column
 from hor_spark.designs.ambiguous.observed import Observed
 from hor_spark.designs.ambiguous.scenarios import Scenarios, ScoreBins, sample_within
-from hor_spark.engine.block import SCORE_STEPS, Block, present
+from hor_spark.engine.block import SCORE_STEPS, Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.rows import PackedRows
 from hor_spark.errors import InputError
@@ -46,7 +46,7 @@ def make_adversary(
                 counter.blocks.rewrite(scorer)
     with step("Scoring rows and sampling scenarios"):
         by_column = counter.treating(reference_column if options.reference_column else None)
-        (table,) = by_column.margins(attrgetter("score"), 1, SCORE_STEPS + 1)
+        (table,) = by_column.margins(itemgetter("score"), 1, SCORE_STEPS + 1)
         by_step = Observed.from_table(table, rule.effect)
         bins = ScoreBins.from_counts(by_step.unbought_by_bin, options.score_bins)
         by_bin = np.bincount(bins.of_step, weights=by_step.unbought_by_bin)
@@ -97,7 +97,7 @@ def _scenarios(counter: RowCounter, rule: SplitRule, root: Observed, bins: Score
 
 
 def _bin_and_level(of_step: Array, block: Block) -> Array:
-    return of_step[block.score].astype(np.uint32) * _LEVELS + (present(block.reference) >> 8)
+    return of_step[block["score"]].astype(np.uint32) * _LEVELS + (block["reference"] >> 8)
 
 
 def _describe_reference(adversary: Adversary, bins: ScoreBins) -> Reference:

@@ -18,7 +18,7 @@ import numpy as np
 
 from hor_spark.designs.instrumented.entries import DISCOUNTED, FULL_PRICE, Entries
 from hor_spark.engine.base import Parts, Shared
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.keyed_sums import looked_up
 from hor_spark.stats.cells import Array, divide
 
@@ -139,20 +139,19 @@ class RowCentring:
     def __call__(self, block: Block) -> Block:
         (keys, factors, effects), own = self.groups.value, self.centring
         kinds = slice(self.kind, len(own.effects) if self.kind else 1)
-        reading = present(block.reading)[kinds]
-        group = looked_up(keys, np.arange(len(keys)), present(block.group), 0)
-        period = looked_up(own.periods, np.arange(len(own.periods)), present(block.period), 0)
+        reading = block["instrument"][kinds]
+        group = looked_up(keys, np.arange(len(keys)), block["group"], 0)
+        period = looked_up(own.periods, np.arange(len(own.periods)), block["period"], 0)
         unread = np.isnan(reading[0])
         centred = self.sign * (reading - effects[kinds, group] - own.effects[kinds, period])
         centred = np.where(unread, 0, centred).astype(np.float32)
-        return replace(
-            block,
-            cell=(block.cell + _UNREAD_CELLS * unread).astype(np.uint16),
-            centred=centred[0],
+        cell = (block.cell + _UNREAD_CELLS * unread).astype(np.uint16)
+        return block.with_columns(cell=cell).with_columns(
+            centred_instrument=centred[0],
             centred_bands=centred[1:] if len(centred) > 1 else None,
             baseline=np.where(unread, 0, factors[group] * own.factors[period]).astype(np.float32),
-            reading=None,
-            unit=None,
+            instrument=None,
+            product=None,
             period=None,
         )
 

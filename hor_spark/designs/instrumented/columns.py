@@ -1,6 +1,6 @@
 """The columns that readings come from, as executors put them into blocks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from zlib import crc32
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from hor_spark.designs.instrumented.timeline import Calendar
 from hor_spark.engine.base import Blocks
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.gaps import DAY
 from hor_spark.engine.keyed_sums import Records, sums_by_key
 from hor_spark.engine.keys import column_keys
@@ -42,10 +42,9 @@ class VisitColumns:
         else:
             instants = pa.array(time, pa.timestamp("us", self.zone))
             local = time if self.zone == "UTC" else numbers(pc.local_timestamp(instants))[0]
-        return replace(
-            block,
+        return block.with_columns(
             user=column_keys(chunk, [self.user]),
-            unit=column_keys(chunk, [self.item]),
+            product=column_keys(chunk, [self.item]),
             time=time,
             period=(local // DAY).view(np.uint64),
         )
@@ -62,7 +61,7 @@ def store_calendar(blocks: Blocks, rows: int) -> Calendar:
 
 
 def _visits_by_hour(block: Block) -> Records:
-    (hour, rest), counts = np.divmod(present(block.time), _HOUR), block.counts
+    (hour, rest), counts = np.divmod(block["time"], _HOUR), block.counts
     return hour.view(np.uint64), np.column_stack([counts, counts * (rest // _SECOND)])
 
 
@@ -85,7 +84,9 @@ class OwnColumn:
             codes, labels = labelled(column)
             reading = np.array([_number_of(label) for label in labels])[codes]
         group, period = column_keys(chunk, self.within[:1]), column_keys(chunk, self.within[1:])
-        return replace(block, reading=reading[None], unit=group, group=group, period=period)
+        return block.with_columns(
+            instrument=reading[None], product=group, group=group, period=period
+        )
 
 
 def _number_of(label: Label) -> float:
@@ -97,13 +98,13 @@ def _number_of(label: Label) -> float:
 
 def few_values(block: Block) -> Array:
     """Return the block's lowest reading and its two highest, which show whether there are three."""
-    values = np.unique(present(block.reading))
+    values = np.unique(block["instrument"])
     values = values[~np.isnan(values)]
     return np.r_[values[:1], values[-2:]]
 
 
 def rescaled(low: float, high: float, block: Block) -> Block:
     """Return the block with its readings from 0 to 1."""
-    return replace(
-        block, reading=((present(block.reading) - low) / (high - low)).astype(np.float32)
+    return block.with_columns(
+        instrument=((block["instrument"] - low) / (high - low)).astype(np.float32)
     )

@@ -17,7 +17,7 @@ from hor_spark.designs.instrumented.estimation import Estimation, OfDoses, OfMon
 from hor_spark.designs.instrumented.findings import Measured, centred_in_leaves, centred_terms
 from hor_spark.designs.instrumented.timeline import FIRST_MARK, NOW, Marks
 from hor_spark.engine.base import Parts, Source
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.profile import Label
 from hor_spark.engine.rows import PackedRows
@@ -251,4 +251,4 @@ def _centred(
 
 def _tempered_terms(block: Block) -> Terms:
     baseline, centred = centred_terms(block)
-    return baseline, centred * present(block.temper)
+    return baseline, centred * block["down_weight"]

@@ -11,7 +11,7 @@ from hor_spark.designs.rates.bands import Bands
 from hor_spark.designs.rates.findings import Effects
 from hor_spark.designs.rates.fitting import SETTLED
 from hor_spark.designs.rates.response import BandRatios, response
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
 from hor_spark.engine.rows import PackedRows
@@ -55,11 +55,9 @@ class DoseModel:
 
     def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
         start = self.parameters[leaf if self.by_leaf and leaf is not None else 0, 0]
-        dose = present(block.dose)
+        dose = block["dose"]
         undone = np.minimum(-self.effect.sign * start * dose, np.log(_HIGHEST_UNDOSED))
-        return np.stack(
-            np.broadcast_arrays(*own, present(block.value) * np.exp(undone), dose, start)
-        )
+        return np.stack(np.broadcast_arrays(*own, block["outcome"] * np.exp(undone), dose, start))
 
 
 def settled(growing: GrowingTrees, counter: RowCounter, model: DoseModel) -> DoseModel:
@@ -78,7 +76,7 @@ def settled(growing: GrowingTrees, counter: RowCounter, model: DoseModel) -> Dos
 
 def dose_marks(bands: Bands, largest: float, block: Block) -> Array:
     """Return what a witness tells beside "discounted": its dose, and its band [kind, purchase]."""
-    dose = np.rint(present(block.dose) / largest * _STEPS) / _STEPS
+    dose = np.rint(block["dose"] / largest * _STEPS) / _STEPS
     return np.vstack([dose, np.nan_to_num(bands.indicators(block))])
 
 
@@ -130,7 +128,7 @@ class _BandTerms:
         return weight, self.largest_outcome, *[value] * self.bands
 
     def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
-        return np.vstack([own[0], present(block.value), present(block.centred_bands)])
+        return np.vstack([own[0], block["outcome"], block["centred_bands"]])
 
 
 def _band_ratios(

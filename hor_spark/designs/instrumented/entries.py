@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hor_spark.designs.instrumented.timeline import USUAL
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.keyed_sums import HELD_RECORDS
 from hor_spark.engine.keys import mix
 from hor_spark.stats.cells import Array
@@ -100,7 +100,7 @@ class Tallying:
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
         held: list[_Sums] = []
         for block in blocks:
-            read = np.flatnonzero(~np.isnan(present(block.reading)[0]))
+            read = np.flatnonzero(~np.isnan(block["instrument"][0]))
             held += [self._sums(block, read)] if len(read) else []
             if sum(len(part.kind) for part in held) >= HELD_RECORDS:
                 yield from self._by_range(_merged(held))
@@ -108,11 +108,9 @@ class Tallying:
         yield from self._by_range(_merged(held)) if held else ()
 
     def _sums(self, block: Block, read: Array) -> _Sums:
-        unit, group, period = (
-            present(own)[read] for own in (block.unit, block.group, block.period)
-        )
+        unit, group, period = (block[name][read] for name in ("product", "group", "period"))
         kind = (block.bought * (1 + block.arm(2)))[read].astype(np.uint8)
-        every = present(block.reading).take(read, axis=-1)
+        every = block["instrument"].take(read, axis=-1)
         has_usual = len(every) > 1
         readings = (every[:USUAL] if has_usual else every).astype(np.float64)
         usual_reading = every[USUAL] if has_usual else np.full(len(read), np.nan)

@@ -8,7 +8,7 @@ import numpy as np
 
 from hor_spark.designs.estimating import node_tables
 from hor_spark.engine.base import Shared
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.kernels import leaves
@@ -29,7 +29,7 @@ _FAR = 1e12  # a risk ratio that stands for an open end
 
 def centred_terms(block: Block) -> Terms:
     """Return μ and w, of which an instrumented table's moments are powers."""
-    return present(block.baseline).astype(np.float64), present(block.centred).astype(np.float64)
+    return block["baseline"].astype(np.float64), block["centred_instrument"].astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def centred_in_leaves(counter: RowCounter, router: Router) -> RowCounter:
 
 
 def _keys_in_leaves(router: Router, block: Block) -> Array:
-    return mix(present(block.group), leaves(router, block.bins))
+    return mix(block["group"], leaves(router, block.bins))
 
 
 def _baseline_sums(

@@ -8,13 +8,13 @@ stream past those a block at a time, so a best-seller's visits are never in memo
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hor_spark.engine.block import BLOCK_ROWS, Block, present
+from hor_spark.engine.block import BLOCK_ROWS, Block
 from hor_spark.engine.gaps import DAY
 from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.stats.cells import Array, divide
@@ -111,7 +111,7 @@ class Witnessing:
         blocks = iter(blocks)
         while held := list(islice(blocks, _BLOCKS_AT_ONCE)):
             rows = Block.joined(held)
-            number = (present(rows.unit) % np.uint64(self.ranges)).astype(np.uint16)
+            number = (rows["product"] % np.uint64(self.ranges)).astype(np.uint16)
             order = number.argsort(kind="stable")
             for own in np.split(order, np.flatnonzero(np.diff(number[order])) + 1):
                 for first in range(0, len(own), BLOCK_ROWS):
@@ -120,12 +120,12 @@ class Witnessing:
                     yield int(number[own[0]]), _VISITS, block
 
     def _folds(self, block: Block) -> Array:
-        return (uniform(present(block.user), self.seed, Purpose.WITNESS) * FOLDS).astype(np.int64)
+        return (uniform(block["user"], self.seed, Purpose.WITNESS) * FOLDS).astype(np.int64)
 
     def _purchases(self, block: Block) -> Purchases:
         own = block.take(np.flatnonzero(block.bought))
         marks = np.vstack([own.arm(2), *(self.marks(own) if self.marks else ())])
-        return Purchases(present(own.unit), self._folds(own), present(own.time), marks, own.counts)
+        return Purchases(own["product"], self._folds(own), own["time"], marks, own.counts)
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Block]:
         witnesses, read = [], None
@@ -147,7 +147,7 @@ class Witnessing:
         means = timeline.usual_readings(self.calendar) if timeline else np.empty(0)
 
         def read(block: Block) -> Block:
-            item, time, fold = present(block.unit), present(block.time), self._folds(block)
+            item, time, fold = block["product"], block["time"], self._folds(block)
             reading = np.full((2 + len(purchases.marks), len(block)), np.nan, dtype=np.float32)
             if timeline:
                 series = timeline.series(item, fold)
@@ -156,6 +156,8 @@ class Witnessing:
                 reading[NOW], reading[FIRST_MARK:USUAL] = marks[0], marks[1:]
                 reading[LATER] = timeline.reading(series, time + LEAD_DAYS * DAY)[0]
                 reading[USUAL] = means[series]
-            return replace(block, reading=reading, group=mix(item, fold), user=None, time=None)
+            return block.with_columns(
+                instrument=reading, group=mix(item, fold), user=None, time=None
+            )
 
         return read

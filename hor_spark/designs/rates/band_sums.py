@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hor_spark.designs.rates.bands import Bands
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
 from hor_spark.engine.rows import PackedRows
@@ -60,12 +60,12 @@ class _Described:
     def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
         weight, outcome = own_terms(block)
         level, found = self.bands.levels(block), np.zeros((len(self.largest), len(block)))
-        found[_SIZE] = weight * (1.0 if block.exposure is None else block.exposure)
+        found[_SIZE] = weight * (block.get("exposure", 1.0))
         found[_OUTCOME] = weight * outcome
         found[_LEVEL] = np.clip(np.nan_to_num(level), -self.largest[_LEVEL], self.largest[_LEVEL])
         if "unit_cost" in self.amounts:
-            given = dict(zip(self.amounts, present(block.amounts), strict=True))
-            regular = given["price"] if "price" in given else np.exp(present(block.dose) - level)
+            given = dict(zip(self.amounts, block["amounts"], strict=True))
+            regular = given["price"] if "price" in given else np.exp(block["dose"] - level)
             costed = np.isfinite(regular) & np.isfinite(given["unit_cost"])
             found[_COSTED:] = np.where(costed, [costed, regular, given["unit_cost"]], 0)
         return found

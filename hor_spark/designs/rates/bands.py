@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.bins import equal_mass_ends
 from hor_spark.model.router import ROOT_ONLY
@@ -20,7 +20,7 @@ _MOST_BANDS, _LEAST_SHARE, _FEWEST_PURCHASES = 5, 0.02, 20
 
 
 def scaled_dose(factor: float, block: Block) -> Array:
-    return factor * present(block.dose)
+    return factor * block["dose"]
 
 
 @dataclass(frozen=True)

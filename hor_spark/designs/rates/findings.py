@@ -94,4 +94,4 @@ def _sizes(growing: GrowingTrees, counter: RowCounter, exposure: float) -> Array
 
 
 def _exposure_terms(block: Block) -> Terms:
-    return block.weights, 1.0 if block.exposure is None else block.exposure
+    return block.weights, block.get("exposure", 1.0)

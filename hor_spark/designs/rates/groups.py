@@ -5,7 +5,7 @@ a few numbers for each slot.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from hor_spark.designs.rates.model import GroupFit, RateModel
 from hor_spark.engine.base import Shared
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.kernels import leaves
 from hor_spark.engine.keyed_sums import Records, sums_by_key
@@ -31,7 +31,7 @@ class GroupColumns:
 
     def __call__(self, chunk: pa.Table, block: Block) -> Block:
         group, *period = (column_keys(chunk, [name]) for name in self.columns)
-        return replace(block, group=group, period=period[0] if period else None)
+        return block.with_columns(group=group, period=period[0] if period else None)
 
 
 def unfitted_groups(
@@ -51,7 +51,7 @@ def unfitted_groups(
 
 
 def _slot_keys(block: Block, column: int, leaf: Array) -> Array:
-    return mix(present(block.period if column else block.group), leaf)
+    return mix(block["period" if column else "group"], leaf)
 
 
 def _leaf_of_slots(router: Router, column: int, block: Block) -> Records:
@@ -62,11 +62,11 @@ def _leaf_of_slots(router: Router, column: int, block: Block) -> Records:
 def _with_slots(router: Router, keys: Shared, block: Block) -> Block:
     leaf = leaves(router, block.bins)
     slots = [own.searchsorted(_slot_keys(block, i, leaf)) for i, own in enumerate(keys.value)]
-    return replace(block, slots=np.array(slots, dtype=np.int32))
+    return block.with_columns(slots=np.array(slots, dtype=np.int32))
 
 
 def _slots_in(column: int, block: Block) -> Array:
-    return present(block.slots)[column]
+    return block["slots"][column]
 
 
 def refitted_groups(

@@ -23,7 +23,7 @@ from hor_spark.designs.rates.model import Doses, RateModel, arm_indicators, own_
 from hor_spark.designs.rates.regular import known_levels
 from hor_spark.designs.rates.response import BandRatios, response
 from hor_spark.engine.base import Source
-from hor_spark.engine.block import Block, cell_code, present
+from hor_spark.engine.block import Block, cell_code
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import Products
@@ -132,7 +132,9 @@ class KnownRates(Known):
         assert self.root
         counter = self._searching(rows)
         if variance.units and temper(rows, by_rows(rows)):
-            counter = counter.summing(terms=tempered_weights, is_coarse=False)
+            counter = counter.summing(
+                terms=partial(tempered_weights, counter.statistics.terms), is_coarse=False
+            )
         following = self._following(counter, rows, rule.options)
         growing = following.grow(rows.features, rule, variance)
         start = _neutral(rows, _poisson(rule), growing)
@@ -244,18 +246,18 @@ def _ratios_within(
 def _parted_by_dose(model: RateModel, block: Block) -> Block:
     """Return the block with arm 1 for the rows whose dose is high for their group."""
     w: Array = model.terms(block, own_terms(block), None)[FIRST_DOSE]
-    return replace(block, cell=cell_code(0, w > 0, 2, block.bought))
+    return block.with_columns(cell=cell_code(0, w > 0, 2, block.bought))
 
 
 def _with_fit(model: RateModel, block: Block) -> Block:
     """Return the block with each row's μ and centred arms, which later fits leave alone."""
     terms = model.terms(block, own_terms(block), None)
     centred = terms[FIRST_DOSE:][: model.effect.doses]
-    return replace(block, baseline=terms[MEAN].copy(), centred_bands=centred.copy())
+    return block.with_columns(baseline=terms[MEAN].copy(), centred_arms=centred.copy())
 
 
 def _fit_terms(block: Block) -> Terms:
-    return present(block.baseline), present(block.centred_bands)
+    return block["baseline"], block["centred_arms"]
 
 
 def _require_estimate(root: Fitted, options: FitOptions) -> None:

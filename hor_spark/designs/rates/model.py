@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from hor_spark.engine.base import Shared
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms
 from hor_spark.stats.cells import Array, Cells, divide
 from hor_spark.stats.effects.poisson import FIRST_DOSE, LEVERAGE, MEAN, OUTCOME, Poisson
@@ -22,7 +22,7 @@ _MOST_LEVERAGE = 4.0
 
 
 def own_dose(block: Block) -> Array:
-    return present(block.dose)[None]
+    return block["dose"][None]
 
 
 def arm_indicators(arms: int, block: Block) -> Array:
@@ -85,9 +85,7 @@ class RateModel:
         found = np.empty((FIRST_DOSE + 2 * len(slopes), len(block)))
         w, found[FIRST_DOSE + len(slopes) :] = found[FIRST_DOSE:][: len(slopes)], slopes
         np.subtract(self.doses(block), centre, out=w)
-        groups = (
-            list(zip(self.groups.value, present(block.slots), strict=True)) if self.groups else []
-        )
+        groups = list(zip(self.groups.value, block["slots"], strict=True)) if self.groups else []
         for fit, slot in groups:
             w -= fit.centre.take(slot, axis=1)
             factor = factor * fit.factor.take(slot)
@@ -96,7 +94,7 @@ class RateModel:
         w[np.isnan(w)] = 0
         np.clip(w, -2 * self.span, 2 * self.span, out=w)
         mean = np.exp(np.minimum((slopes * w).sum(axis=0), 300)) * factor[0] * weight
-        mean = mean if block.exposure is None else mean * block.exposure
+        mean = mean if "exposure" not in block else mean * block["exposure"]
         found[MEAN] = np.minimum(mean, _HIGHEST_MEAN * self.largest_outcome)
         found[OUTCOME], found[LEVERAGE] = outcome * weight, 1
         for fit, slot in groups:

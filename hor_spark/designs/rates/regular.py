@@ -10,7 +10,7 @@ import numpy as np
 
 from hor_spark.designs.rates.bands import Levels, scaled_dose
 from hor_spark.engine.base import Shared
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.keyed_sums import Records, looked_up, sums_by_key
 from hor_spark.engine.rows import PackedRows
 from hor_spark.options import FitOptions
@@ -53,7 +53,7 @@ def _products(rows: PackedRows, columns: int) -> tuple[int | None, Array, Array]
 def _keys(column: int | None, block: Block) -> Array:
     if column is None:
         return np.zeros(len(block), np.uint64)
-    return present(block.period if column else block.group)
+    return block["period" if column else "group"]
 
 
 def _of_keys(table: Shared, wanted: Array) -> Array:
@@ -62,21 +62,23 @@ def _of_keys(table: Shared, wanted: Array) -> Array:
 
 
 def _powers(column: int | None, block: Block) -> Records:
-    powers = np.rint(present(block.dose) * _COARSE).astype(np.int64)[:, None] ** np.arange(3)
-    return _keys(column, block), powers if block.count is None else powers * block.count[:, None]
+    powers = np.rint(block["dose"] * _COARSE).astype(np.int64)[:, None] ** np.arange(3)
+    return _keys(column, block), powers if "count" not in block else powers * block["count"][
+        :, None
+    ]
 
 
 def _believed_prices(column: int | None, means: Shared, block: Block) -> Records:
-    keys, dose = _keys(column, block), present(block.dose)
+    keys, dose = _keys(column, block), block["dose"]
     believed = np.where(dose < _of_keys(means, keys) + _FURTHEST, dose, _NO_PRICE)
     return keys, np.rint(believed * _FINE).astype(np.int64)[:, None]
 
 
 def _below_highest(column: int | None, highest: Shared, block: Block) -> Array:
-    return present(block.dose) - _of_keys(highest, _keys(column, block))
+    return block["dose"] - _of_keys(highest, _keys(column, block))
 
 
 def _below_stated(block: Block) -> Array:
-    regular = present(block.amounts)[0].astype(np.float64)
+    regular = block["amounts"][0].astype(np.float64)
     usable = (regular > 0) & (regular < np.inf)
-    return present(block.dose) - np.log(np.where(usable, regular, np.nan))
+    return block["dose"] - np.log(np.where(usable, regular, np.nan))

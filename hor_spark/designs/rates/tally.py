@@ -12,7 +12,7 @@ import numpy as np
 
 from hor_spark.designs.rates.following import Following
 from hor_spark.designs.rates.model import RateModel
-from hor_spark.engine.block import Block, cell_code, present
+from hor_spark.engine.block import Block, cell_code
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import Products
 from hor_spark.engine.statistics import Terms, own_terms
@@ -41,7 +41,7 @@ class _Stretches:
         return (self._place(block) - 0.5 - self.of(block))[None]
 
     def _place(self, block: Block) -> Array:
-        return (present(block.dose) - self.low) / self.width
+        return (block["dose"] - self.low) / self.width
 
     def of(self, block: Block) -> Array:
         """Return each row's stretch."""
@@ -103,7 +103,9 @@ class Tallying(Following):
         stretch = np.arange(_STRETCHES)[:, None, None]
         dose = self._stretches.low + (stretch + 0.5 + places) * self._stretches.width
         bought = np.tile([0, 1], dose.size // 2)
-        stand_ins = Block(cell=bought, bins=np.empty((0, dose.size)), dose=dose.ravel())
+        stand_ins = Block(
+            cell=bought, bins=np.empty((0, dose.size)), columns={"dose": dose.ravel()}
+        )
         terms, found = model.terms(stand_ins, (1.0, bought), None), []
         for moment in model.effect.moments:
             added = rows.ravel()

@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import Purpose, mix, stream, uniform
@@ -35,7 +35,7 @@ class Bags(RowSubset):
     def copies(self, block: Block, tree: int) -> Array:
         rows = self.rows(block)
         if block.holds_many_units:
-            bag = self._half_of(present(rows), block, Purpose.BAG, tree // BAG_TREES)
+            bag = self._half_of(block[self.name], block, Purpose.BAG, tree // BAG_TREES)
             filling = self._half_of(bag, block, Purpose.HONESTY, tree)
             return filling if self.fills else bag - filling
         filling = self._drawn(reduce(mix, block.units), 0.5, Purpose.HONESTY, tree)
@@ -45,7 +45,7 @@ class Bags(RowSubset):
     def left_out(self, block: Block, tree: int) -> Array:
         """Return the rows of which the tree saw nothing, not even through a shared cluster."""
         if block.holds_many_units:
-            rows = present(self.rows(block))
+            rows = block[self.name]
             return self._half_of(rows, block, Purpose.BAG, tree // BAG_TREES) == 0
         return self._in_bag(block, tree).max(axis=0) == 0
 

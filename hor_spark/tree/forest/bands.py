@@ -81,4 +81,4 @@ class Banding:
     def __call__(self, block: Block) -> Block:
         heard = partial(out_of_bag, self.part, block) if self.part else None
         bands = self.of_levels(self.ensemble.applied(self.book.levels, block.bins, heard))
-        return replace(block, groups=bands.astype(np.uint8)[None])
+        return block.with_columns(groups=bands.astype(np.uint8)[None])

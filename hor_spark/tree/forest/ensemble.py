@@ -4,14 +4,14 @@ Averaging the trees' ratios would be wrong, because ratios are not collapsible.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.engine.block import Block, present
+from hor_spark.engine.block import Block
 from hor_spark.engine.kernels import kernels, leaves
 from hor_spark.engine.keys import mix
 from hor_spark.model.bins import Feature
@@ -121,7 +121,7 @@ class OutOfBagRanks:
         heard = partial(out_of_bag, self.part, block) if self.part else None
         values = self.ensemble.values(block.bins, heard).T
         bins = [edges.searchsorted(own) + 1 for edges, own in zip(self.edges, values, strict=True)]
-        return replace(block, rank=np.where(np.isnan(values), 0, bins).astype(np.uint16))
+        return block.with_columns(rank=np.where(np.isnan(values), 0, bins).astype(np.uint16))
 
 
 def out_of_bag(part: Bags, block: Block, rows: slice, tree: int) -> Array:
@@ -130,7 +130,7 @@ def out_of_bag(part: Bags, block: Block, rows: slice, tree: int) -> Array:
 
 def by_halves(arm: int, middle: int, block: Block) -> Array:
     """Return one column of bins: 0 without a rank, 1 up to `middle`, and 2 above it."""
-    rank = present(block.rank)[arm]
+    rank = block["rank"][arm]
     return ((rank > 0).astype(np.uint8) + (rank > middle))[None, :]
 
 
@@ -159,4 +159,4 @@ class ForestGroups:
         choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
         ranks = ranks if self.sign > 0 else [len(edges[0]) + 2 - own for own in ranks]
         groups = np.vstack([np.where(np.isnan(values), 0, ranks), choice])
-        return replace(block, groups=groups.astype(np.uint8))
+        return block.with_columns(groups=groups.astype(np.uint8))
