@@ -5,16 +5,16 @@ from inspect import Parameter, Signature, cleandoc
 from textwrap import fill
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
-from hor_spark.designs.choice import ALL_KNOWN, EITHER, NOTHING_KNOWN
+from hor_spark.designs.choice import EITHER, NOTHING_KNOWN
+from hor_spark.designs.options import checked_options
 from hor_spark.errors import InputError, raise_all
 from hor_spark.fit.columns import taken_columns
-from hor_spark.fit.method import checked_options
 from hor_spark.fit.sequence import fit_table
 from hor_spark.io.tables.arrays import Values, given_apart, is_matrix, joined
 from hor_spark.io.tables.opening import Data
 from hor_spark.options import FitOptions
-from hor_spark.options.conflicts import robust_only
 from hor_spark.options.describing import choices
+from hor_spark.options.support import KNOWN, robust_only
 from hor_spark.results import ForestModel, Model, TreeModel, model_of
 from hor_spark.stats.cells import Array
 
@@ -265,7 +265,7 @@ class HORTree(_Estimator[TreeModel], without=FitOptions.ROBUST_ONLY + FitOptions
         return options
 
     def _grown(self, data: Data, options: FitOptions) -> TreeModel:
-        return TreeModel(fit_table(data, options, [ALL_KNOWN]))
+        return TreeModel(fit_table(data, options, [KNOWN]))
 
 
 class RobustHORTree(_Estimator[TreeModel], without=FitOptions.FOREST_ONLY):
@@ -313,4 +313,4 @@ class HORForest(
         return options
 
     def _grown(self, data: Data, options: FitOptions) -> ForestModel:
-        return ForestModel(fit_table(data, options, [ALL_KNOWN]))
+        return ForestModel(fit_table(data, options, [KNOWN]))

@@ -11,8 +11,8 @@ from pyspark.sql import DataFrame
 
 from hor_spark import estimators
 from hor_spark.apply.qini_area import scored_qini_area
+from hor_spark.designs.options import checked_options
 from hor_spark.errors import raise_all, suggestion
-from hor_spark.fit.method import checked_options
 from hor_spark.options import FitOptions
 from hor_spark.results import Model, from_json
 

@@ -5,9 +5,12 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from hor_spark import HORTree
+from hor_spark.estimation.equations import equation_of
+from hor_spark.model.amounts import pricing_under
+from hor_spark.model.effects import EFFECTS
 from hor_spark.options import EngineOptions
 from hor_spark.simulate.store import write_store
-from hor_spark.stats.effects.registry import EFFECTS
+from hor_spark.stats.equation import Settings
 
 MIXED = ["number", "whole", "gappy", "colour"]
 # Most queries here are tiny, so the JVM's optimizing compiler would only compete.
@@ -66,7 +69,10 @@ def fit(data, features=("x",), estimator=HORTree, **options):
 
 
 def effect_named(name, continuity=0.0, weighted=False):
-    return EFFECTS[name].configured(continuity, weighted, origin=0.0)
+    return equation_of(
+        EFFECTS[name],
+        Settings(2, EFFECTS[name].is_ratio, pricing_under({}, "01"), continuity, weighted),
+    )
 
 
 def found(model):

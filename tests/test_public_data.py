@@ -6,9 +6,9 @@ import pytest
 from scipy.stats import ttest_ind
 
 from hor_spark import HORForest, HORTree, InputError, RobustHORTree, load, run, sessionize
+from hor_spark.estimation.tables.ratios import OddsRatio
 from hor_spark.stats.cells import from_counts
-from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.odds_ratio import OddsRatio
+from hor_spark.stats.equation import Estimate
 from hor_spark.stats.heterogeneity import cochran
 from scripts.studies.coffee import net_revenue
 

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from hor_spark.model.estimates import ArmEffect
 from hor_spark.report.evaluation import EffectThenAndNow
 from hor_spark.report.summary import EffectSummary
-from hor_spark.stats.effects.base import Z_95
+from hor_spark.stats.equation import Z_95
 
 LEVEL = 0.025  # half of 5%: a split that was noise in the fit also looks like drift
 # In-sample estimates were chosen for standing out, so they fall back even when nothing changes.

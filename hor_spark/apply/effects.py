@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.errors import InputError, suggestion
+from hor_spark.estimation.money.bands import Banding, verdicts
 from hor_spark.fit.method import ensemble_of, money_ensemble_of
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
@@ -16,9 +17,8 @@ from hor_spark.policy.actions import VERDICTS
 from hor_spark.policy.budget import targets_rows
 from hor_spark.policy.deciding import decision_for
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.base import best_place
+from hor_spark.stats.equation import best_place
 from hor_spark.tree.forest.bags import BAG_TREES
-from hor_spark.tree.forest.bands import Banding, verdicts
 from hor_spark.tree.forest.ensemble import Ensemble
 from hor_spark.tree.forest.intervals import RowIntervals
 
@@ -74,7 +74,7 @@ def segment_columns(tree: Tree, wanted: Wanted) -> list[Array]:
     if wanted.actions or tree.diagnostics.money:
         decisions = [decision_for(tree, leaf) for leaf in leaves]
         arm = np.array([tree.arms.index(own.arm) - 1 for own in decisions])
-        named = [(own.action, None if tree.effect.is_dosed else own.arm) for own in decisions]
+        named = [(own.action, None if tree.effect.dose else own.arm) for own in decisions]
         gains = [list(vars(own.gain or Interval()).values()) for own in decisions]
         decided = [*np.array(named, dtype=object).T, *np.array(gains, dtype=float).T]
     offered = () if wanted.offers is None else wanted.offers.T
@@ -114,7 +114,7 @@ class _Figures:
     def __call__(self, bins: Array) -> Array:
         """Return [1 or 3, row, treated arm], on the natural scale."""
         found = self.intervals(bins) if self.intervals else self.ensemble.values(bins)[None]
-        return self.ensemble.effect.natural(found)
+        return self.ensemble.equation.natural(found)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from hor_spark.apply.drift import drifts
 from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.targeting import targeting
 from hor_spark.errors import listing
+from hor_spark.estimation.estimates import Findings
 from hor_spark.fit.method import assumption
 from hor_spark.fit.rows import Prepared
 from hor_spark.io.tables.opening import Data
@@ -19,7 +20,6 @@ from hor_spark.progress import step
 from hor_spark.report.evaluation import Evaluated, EvaluatedSegment
 from hor_spark.report.summary import EffectSummary
 from hor_spark.stats import cells as tables
-from hor_spark.tree.export import Findings
 from hor_spark.tree.growing import GrowingTrees
 
 

@@ -12,10 +12,9 @@ from hor_spark.model.estimates import Interval
 from hor_spark.model.router import Router
 from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
-from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.cells import Array, Cells, finite
 from hor_spark.stats.clusters import NodeInfluence
-from hor_spark.stats.effects.base import Estimate
-from hor_spark.tree.export import finite
+from hor_spark.stats.equation import Estimate
 
 _MOST_LACKING = 0.01  # of rows, in groups without treated or untreated ones
 
@@ -39,43 +38,43 @@ class Groups:
         every = [leaf for group in leaves for leaf in group]
         starts = np.cumsum([0, *map(len, leaves)])[:-1]
         cells = np.add.reduceat(counter.tables(router, every)[:, 0], starts)
-        factors = method.effect.stratum_factors(method.effect.sums(cells))[..., None, None]
+        factors = method.equation.stratum_factors(method.equation.sums(cells))[..., None, None]
         return cls(method, counter, router, leaves, cells, factors)
 
     @property
     def sums(self) -> Array:
         """The groups' linear sums, with the strata merged into one."""
-        return (self.method.effect.sums(self.cells) * self.factors).sum(axis=1, keepdims=True)
+        return (self.method.equation.sums(self.cells) * self.factors).sum(axis=1, keepdims=True)
 
     def rows_compared(self, arm: int) -> Array:
         """Return each group's rows that had this arm or the control."""
         if self.method.design.hides_treatments:  # then there is no third arm
             return tables.rows(self.cells)
-        return self.method.effect.arm_rows(self.cells)[:, [0, arm]].sum(axis=1)
+        return self.method.equation.arm_rows(self.cells)[:, [0, arm]].sum(axis=1)
 
     def evened_out(self, arm: int) -> Self | None:
         """Return the groups reweighted to one treated share; None if that is impossible.
 
         A Qini curve pools its groups, so it would take a difference in shares for an effect.
         """
-        effect, design = self.method.effect, self.method.design
-        size = np.nan_to_num(effect.completed(self.sums))[..., 0].sum(axis=(1, -1))[:, [0, arm]]
+        equation, design = self.method.equation, self.method.design
+        size = np.nan_to_num(equation.completed(self.sums))[..., 0].sum(axis=(1, -1))[:, [0, arm]]
         telling = design.rows_that_show_shares(tables.counts(self.cells)[:, [0, arm]])
         if not uplift.shares_differ(size, telling):
             return self
         lacking = size[(size == 0).any(axis=1)].sum()
         if design.hides_treatments or lacking > _MOST_LACKING * size.sum():
             return None
-        by_group = effect.stratum_factors(self.sums.swapaxes(0, 1))
+        by_group = equation.stratum_factors(self.sums.swapaxes(0, 1))
         return replace(self, factors=self.factors * by_group[:, None, :, None, None])
 
     def estimates(self, function: Callable[[Array], Array]) -> list[Interval]:
         """Return the figures that `function` makes of the groups' sums, with their intervals."""
-        effect, df = self.method.effect, None
+        equation, df = self.method.equation, None
         gradient = uplift.gradient(function, self.sums) * self.factors[..., None]
-        influences, variance = NodeInfluence.of_gradient(effect, self.cells, gradient)
+        influences, variance = NodeInfluence.of_gradient(equation, self.cells, gradient)
         design_effect = self.method.variance.of_figures(
-            self.router, self.leaves, influences, self.counter, effect
+            self.router, self.leaves, influences, self.counter, equation
         )
         if design_effect:
             variance, df = variance * design_effect.factor, design_effect.df

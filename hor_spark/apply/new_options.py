@@ -6,13 +6,14 @@ from typing import Any
 
 from hor_spark.designs.base import Design
 from hor_spark.designs.choice import NOTHING_KNOWN, design_named
+from hor_spark.designs.options import checked_options
 from hor_spark.engine.profile import Profile
 from hor_spark.errors import raise_all, suggestion
-from hor_spark.fit.method import checked_options
 from hor_spark.model.amounts import Given
 from hor_spark.model.spellings import as_flag
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
+from hor_spark.options.support import adjustments_refused_by, parameters_of
 
 _OF_KNOWLEDGE = (*FitOptions.ROBUST_ONLY, *FitOptions.OF_EVIDENCE)
 
@@ -35,7 +36,7 @@ class NewOptions:
         names += ["effect", "goal", *["continuity"] * tree.effect.is_ratio]
         self._kept = {name: tree.options.get(name) for name in names}
         self._effect = tree.effect
-        control = None if tree.effect.is_dosed else tree.arms[0]
+        control = None if tree.effect.dose else tree.arms[0]
         self._kept |= {"control": control, "features": features}
 
     def priced(self, amounts: Mapping[str, Given]) -> "NewOptions":
@@ -54,13 +55,15 @@ class NewOptions:
             return self._knowing(design_named(mode))
         # Options of the model's own evidence may be restated without naming it again.
         own = design_named(self._model["unbought"])
-        if self._effect.fits_rates or (own.required and self._changes.keys() & set(own.parameters)):
+        if self._effect.fits_rates or (
+            own.required and self._changes.keys() & set(parameters_of(own.name))
+        ):
             return self._knowing(own)
         return checked_options(self._kept | self._changes)
 
     def own_columns(self) -> set[str]:
         """Return the names that the model's beliefs hold, some of which are columns."""
-        parameters = map(self._model.get, design_named(self._model["unbought"]).parameters)
+        parameters = map(self._model.get, parameters_of(self._model["unbought"]))
         listed = (own if isinstance(own, list) else [own] for own in parameters)
         return {name for names in listed for name in names if isinstance(name, str)}
 
@@ -74,8 +77,12 @@ class NewOptions:
         return self.stated()
 
     def _knowing(self, design: Design) -> FitOptions:
-        kept = {name: value for name, value in self._kept.items() if name not in design.refused}
-        parameters = {name: self._model.get(name) for name in design.parameters}
+        kept = {
+            name: value
+            for name, value in self._kept.items()
+            if name not in adjustments_refused_by(design.name)
+        }
+        parameters = {name: self._model.get(name) for name in parameters_of(design.name)}
         if design.required:  # it has no use for continuity, and its own default for cluster
             renamed = {self._model.get(k): self._changes.get(k) for k in design.required}
             cluster = [renamed.get(name) or name for name in self._model["cluster"]]

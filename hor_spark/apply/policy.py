@@ -14,9 +14,8 @@ from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.policy_rows import in_new_rows
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io.tables.opening import Data
-from hor_spark.model.amounts import AMOUNTS
+from hor_spark.model.amounts import AMOUNTS, pricing_under
 from hor_spark.model.forest import Forest
-from hor_spark.model.pricings import pricing_under
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
 from hor_spark.policy import actions
@@ -81,7 +80,7 @@ def _check(tree: Tree, data: Data | None, budget: object, given: Mapping[str, ob
     is_number = isinstance(budget, Real) and not isinstance(budget, bool)
     if budget is not None and not (is_number and float(budget) >= 0):  # type: ignore[arg-type]
         problems.append(f"budget={budget!r} is not valid: it is an amount from 0 up.")
-    if tree.effect.is_dosed:
+    if tree.effect.dose:
         problems.append(
             "A policy chooses among arms, and this treatment is a number. Store its values as text "
             "to make them arms. With unit_cost, each segment's decision has its best depth."

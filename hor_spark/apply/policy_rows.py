@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from hor_spark.apply.new_data import NewTable
 from hor_spark.errors import InputError
+from hor_spark.estimation.money.bands import Banding
 from hor_spark.fit.balance import check_balance
 from hor_spark.fit.forest_money import count_bands
 from hor_spark.fit.ledgers import Bookkeeper
@@ -24,7 +25,6 @@ from hor_spark.progress import step
 from hor_spark.report.readings import alarms
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
-from hor_spark.tree.forest.bands import Banding
 from hor_spark.tree.growing import GrowingTrees
 
 _STANDARD_ERRORS, _OTHER_COST = 4.0, 0.1  # from which new rows' costs replace the fit's

@@ -8,6 +8,7 @@ import numpy as np
 
 from hor_spark.apply.groups import Groups
 from hor_spark.engine.histograms import RowCounter
+from hor_spark.estimation.money.values import ValueEstimator
 from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.method import ensemble_of, money_ensemble_of
 from hor_spark.fit.rows import Prepared
@@ -20,9 +21,7 @@ from hor_spark.policy.values import extra_outcomes
 from hor_spark.report.evaluation import PolicyValue, QiniCurve, QiniPoint
 from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
-from hor_spark.stats.books import ValueEstimator
-from hor_spark.stats.cells import Array
-from hor_spark.tree.export import finite
+from hor_spark.stats.cells import Array, finite
 from hor_spark.tree.forest.ensemble import Ensemble, ExtraOutcomes, ForestGroups
 from hor_spark.tree.growing import GrowingTrees
 
@@ -83,7 +82,7 @@ def by_extra_outcomes(tree: Tree, prepared: Prepared) -> Targeting:
 
 
 def _fault_of(curves: _Curves, prepared: Prepared) -> str | None:
-    if isinstance(prepared.method.effect, ValueEstimator):
+    if isinstance(prepared.method.equation, ValueEstimator):
         return "an instrument's money has no arms whose rows could be added up"
     if not curves:
         return "the model has ranges only, and so ranks no segment above another"
@@ -155,7 +154,7 @@ def _qini(tree: Tree, groups: Groups, arm: int) -> QiniCurve | None:
     """Return one arm's curve. The groups are in the order in which the model would treat them."""
     if not (even := groups.evened_out(arm)):
         return None
-    effect = even.method.effect
+    effect = even.method.equation
     share, gain, _ = uplift.qini_curve(effect, arm, even.sums)
     rows, gain = even.rows_compared(arm), tree.sign * gain
     points = zip(rows.cumsum()[rows > 0], share[rows > 0], gain[rows > 0], strict=True)
@@ -179,7 +178,7 @@ def _policy(
     method, everybody = prepared.method, tree.arms.index(actions.decide(tree, tree.nodes[0]).arm)
     if prepared.rows.money and not tree.effect.is_money:
         keeper = Bookkeeper.of(prepared, counter)
-        method, counter = replace(method, effect=keeper.book), keeper.counter
+        method, counter = replace(method, equation=keeper.book), keeper.counter
     if prepared.rows.money:  # then an arm's mean is money already
         worth = np.ones((len(leaves), len(tree.arms)))
         contacts = np.zeros_like(worth)
@@ -187,7 +186,7 @@ def _policy(
         worth, contacts = np.stack([mean_worth(tree, node) for node in fitted], axis=1)
     groups = Groups.count(method, counter, router, leaves[:, None].tolist())
     rivals = np.array([choices, np.zeros_like(choices), np.full_like(choices, everybody)])
-    values = partial(uplift.policy_values, method.effect, rivals, worth, contacts)
+    values = partial(uplift.policy_values, method.equation, rivals, worth, contacts)
 
     def compared(sums: Array) -> Array:
         own = values(sums)

@@ -12,12 +12,12 @@ from hor_spark.designs.known import random_assignment
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import Label
 from hor_spark.errors import InputError
+from hor_spark.estimation.tables.completed import Completed
 from hor_spark.model.diagnostics import AuditSample, Diagnostics
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
-from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.completed import Completed
+from hor_spark.stats.equation import Equation
 
 _UNAUDITED = 2  # their place on the arm axis, after the two arms
 
@@ -26,7 +26,6 @@ class Audit(Hidden):
     """The treatment is known on the purchases and on the audited rows, and null on the others."""
 
     name = "audit"
-    refused = ("confounders",)
 
     def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
         found = self._read_labels({label for label, _ in pairs}, pairs, options)
@@ -45,8 +44,8 @@ class Audit(Hidden):
             diagnostics=Diagnostics(audited=sample),
         )
 
-    def completing(self, effect: Effect, options: FitOptions) -> Effect:
-        return Audited(effect, weighted=effect.weighted)
+    def completing(self, equation: Equation, options: FitOptions) -> Equation:
+        return Audited(equation, weighted=equation.weighted)
 
     def assumption(self, options: Mapping[str, Any]) -> str:
         return (

@@ -12,15 +12,15 @@ from hor_spark.designs.estimating import estimate, grow_and_estimate
 from hor_spark.engine.base import Source
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.profile import Label
-from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.staging import Evidence
+from hor_spark.estimation.estimates import Findings
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.model.diagnostics import InstrumentReport, Remarks
 from hor_spark.model.roles import Roles
 from hor_spark.model.router import Router
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.base import Effect
-from hor_spark.tree.export import Findings
+from hor_spark.stats.equation import Equation
 from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance
@@ -81,19 +81,11 @@ class Design(ABC):
         """Return the column that an effect of a number reads."""
         return options.treatment
 
-    def misfits(self, options: FitOptions) -> list[str]:
-        """Return those `conflicts` that hold even if the rows show another knowledge."""
-        return []
-
-    @abstractmethod
-    def conflicts(self, options: FitOptions) -> list[str]:
-        """Return a reason for each of the options that cannot be honoured."""
-
     @abstractmethod
     def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
         """Return the arms and how rows are coded into them, or raise why no fit makes sense."""
 
-    def completing(self, effect: Effect, options: FitOptions) -> Effect:
+    def completing(self, effect: Equation, options: FitOptions) -> Equation:
         """Return the effect that reads tables of that coding."""
         return effect
 
@@ -123,7 +115,7 @@ class Design(ABC):
         """
         return None
 
-    def for_forests(self, rows: PackedRows, effect: Effect) -> RowCounter:
+    def for_forests(self, rows: PackedRows, effect: Equation) -> RowCounter:
         """Return the counter that a forest's trees grow on, for the lean form of the effect."""
         return rows.searching()
 
@@ -136,9 +128,6 @@ class Design(ABC):
         """Return what a model with these stored options rests on, in an analyst's words."""
 
     # A model on new data.
-
-    parameters: ClassVar[tuple[str, ...]] = ()  # its own options, which hold for new data too
-    refused: ClassVar[tuple[str, ...]] = ()  # those that need treatments which such data lacks
 
     @abstractmethod
     def suits(self, unbought: set[Label]) -> bool:

@@ -12,19 +12,19 @@ from hor_spark.errors import InputError
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
 from hor_spark.options.fit import UNBOUGHT
-from hor_spark.stats.effects.registry import effect_under
+from hor_spark.options.support import KNOWN
 
 # The two that a table can show by itself. Any other rests on something that the user must state.
-ALL_KNOWN, NOTHING_KNOWN = "known", "ambiguous"
-EITHER = (ALL_KNOWN, NOTHING_KNOWN)
+NOTHING_KNOWN = "ambiguous"
+EITHER = (KNOWN, NOTHING_KNOWN)
 
 Floors = Mapping[Label, tuple[float, int]]  # as a census has them
 
 
 def design_named(name: str | None) -> Design:
     """Return the knowledge that a value of the option `unbought` stands for."""
-    name = name or ALL_KNOWN
-    if name not in (ALL_KNOWN, *UNBOUGHT):  # a model's file may say anything
+    name = name or KNOWN
+    if name not in (KNOWN, *UNBOUGHT):  # a model's file may say anything
         raise KeyError(name)
     return import_module(f"hor_spark.designs.{name}").DESIGN
 
@@ -35,9 +35,9 @@ def choose_design(
     """Return the knowledge that the options name, or else the `offered` one that the rows show."""
     if options.unbought:
         return design_named(options.unbought)
-    effect = effect_under(vars(options))
+    effect = options.estimand
     if {label for label, outcome in pairs if not outcome} == {None}:
-        if effect.is_dosed:
+        if effect.dose:
             raise InputError(
                 f"Treatment {options.treatment!r} is missing on every unbought row. Its "
                 f"{effect.label} then needs RobustHORTree with witnesses or an instrument: set "
@@ -50,11 +50,11 @@ def choose_design(
             )
         return design_named(NOTHING_KNOWN)
     _refuse_unstated_audit(pairs, options)
-    if ALL_KNOWN not in offered:
+    if KNOWN not in offered:
         return design_named(NOTHING_KNOWN)
     if not _treating_moves_the_floor(pairs, floors):
         _refuse_filler(pairs, options)
-    return KnownRates() if effect.fits_rates else design_named(ALL_KNOWN)
+    return KnownRates() if effect.fits_rates else design_named(KNOWN)
 
 
 def _refuse_unstated_audit(pairs: Pairs, options: FitOptions) -> None:
@@ -91,9 +91,9 @@ def _refuse_filler(pairs: Pairs, options: FitOptions) -> None:
     others = any(label and folded(label) not in fillers for label, _ in pairs)
     # A continuous outcome may be exactly 0 on a few rows of one arm by chance.
     unbought = sum(rows for (_, outcome), rows in pairs.items() if not outcome)
-    effect = effect_under(vars(options))
+    effect = options.estimand
     many = not effect.numeric_outcome or 4 * unbought > pairs.total()
-    if effect.is_dosed and fillers != {"0"}:  # a dose's labels only tell whether it is above 0
+    if effect.dose and fillers != {"0"}:  # a dose's labels only tell whether it is above 0
         return
     if len(fillers) == 1 and others and many and fillers != {FRACTION}:
         (filler,) = fillers

@@ -4,11 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.subtraction import Subtracting
+from hor_spark.estimation.estimates import Estimates
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.progress import step
 from hor_spark.stats.cells import Cells
-from hor_spark.tree.export import Estimates
 from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import GrowingNode, GrowingTrees, summed_up
 from hor_spark.tree.large_clusters import by_rows, temper, tempered_weights
@@ -21,11 +21,14 @@ def grow_and_estimate(
 ) -> tuple[GrowingTrees, Estimates]:
     """Return the HOR tree with its resamples, and the tree's effects."""
     counter, search = rows.searching(), rule
-    tempered = variance.split_test(counter, rule) and temper(rows, by_rows(rows))
+    tempered = variance.split_test(counter, rule) and temper(
+        rows.all, by_rows(rows.purchases / rows.total)
+    )
     if tempered:
-        search = replace(rule, effect=rule.effect.with_weights(True))
+        search = replace(rule, equation=rule.equation.with_weights(True))
         counter = counter.summing(
-            moments=search.effect.moments, terms=partial(tempered_weights, counter.statistics.terms)
+            moments=search.equation.moments,
+            terms=partial(tempered_weights, counter.statistics.terms),
         )
     growing = grow_tested(rows, counter, search, variance)
     if tempered or rows.has_holdout or growing.roots[0].cells is None:
@@ -34,7 +37,7 @@ def grow_and_estimate(
     # The search has counted these very rows, so only their spreads take a pass.
     design_effects = variance.design_effects(growing, rows.searching(), rule, GrowingNode.table)
     cells = {node: node.table() for node in growing.nodes(0)}
-    return growing, Estimates(rule.effect, rows.arms, cells, design_effects)
+    return growing, Estimates(rule.equation, rows.arms, cells, design_effects)
 
 
 def grow_tested(
@@ -53,7 +56,7 @@ def estimate(
     """Return the effects in the first tree's nodes, from a fresh count of the estimating rows."""
     cells = node_tables(growing, rows.estimating())
     design_effects = variance.design_effects(growing, rows.estimating(), rule, cells.__getitem__)
-    return Estimates(rule.effect, rows.arms, cells, design_effects)
+    return Estimates(rule.equation, rows.arms, cells, design_effects)
 
 
 def node_tables(growing: GrowingTrees, counter: RowCounter) -> dict[GrowingNode, Cells]:

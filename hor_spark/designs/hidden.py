@@ -1,9 +1,7 @@
 """What all kinds of knowledge share in which only the purchases are sure to show their discount."""
 
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -18,52 +16,14 @@ from hor_spark.designs.base import Design
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import Label
 from hor_spark.errors import InputError, listing
-from hor_spark.model.amounts import columns_of
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.registry import effect_under
 
 
 class Hidden(Design):
     """A purchase is discounted or not. Unless a subclass knows more, unbought rows are in arm 0."""
 
     hides_treatments = True
-    refused: ClassVar[tuple[str, ...]] = ("confounders", "strata")
-    why_refused: ClassVar[Mapping[str, str]] = {
-        "confounders": "confounders need every row's treatment, to learn its propensity from.",
-        "strata": "strata need every row's treatment or an audit: the result would depend on the "
-        "unknown discounts of each stratum. Make the column a feature instead.",
-    }
-    reads_doses: ClassVar[bool] = False
-    has_adversary: ClassVar[bool] = False
-    may_decline: ClassVar[bool] = False  # and leave the fit to the adversary
-
-    def conflicts(self, options: FitOptions) -> list[str]:
-        found = [self.why_refused[name] for name in self.refused if getattr(options, name)]
-        effect = effect_under(vars(options))
-        if effect.is_dosed and not self.reads_doses:
-            found.append(
-                f"unbought={self.name!r} only tells discounted from not. effect={effect.name!r} "
-                "needs the treatment on every row, witnesses or an instrument."
-            )
-        elif effect.fits_rates and not effect.is_dosed and not options.unbought:
-            found.append("within and exposure need every row's treatment. Use HORTree.")
-        if columns_of(options.contact_cost):
-            found.append(
-                "contact_cost must be a number here: it is not known which unbought rows had one."
-            )
-        if effect.is_money and self.gives_ranges:
-            found.append(
-                f"effect={effect.name!r} needs estimates, and these logs give ranges. Use "
-                "witnesses, an instrument or an audit, or fit a ratio with the same prices."
-            )
-        stated = [name for name in options.AMBIGUOUS_ONLY if name in options.model_fields_set]
-        if stated and not (self.has_adversary or self.may_decline):
-            found.append(
-                f"{listing(stated)} can only be set for unbought='ambiguous': with {self.name!r} "
-                "there are no scenarios and no adversary."
-            )
-        return found
 
     def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
         found = self._read_labels({label for label, outcome in pairs if outcome}, pairs, options)

@@ -11,8 +11,8 @@ import pyarrow as pa
 from hor_spark.designs.instrumented.columns import FIRST_LABEL, OwnColumn, few_values, rescaled
 from hor_spark.designs.instrumented.design import WithInstrument
 from hor_spark.designs.instrumented.timeline import Marks
-from hor_spark.engine.rows import PackedRows
 from hor_spark.errors import InputError
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.options import FitOptions
 
 
@@ -22,7 +22,6 @@ class OwnInstrument(WithInstrument):
 
     name = "instrument"
     required = (name,)
-    parameters = (*required, "within", "depth")
     what = "The instrument's values"
     needs = "That takes many purchases, and a column that clearly moves the discount."
     may_fall = True

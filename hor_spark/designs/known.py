@@ -19,10 +19,9 @@ from hor_spark.designs.base import Design
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import FRACTION, Label
 from hor_spark.errors import InputError, listing
+from hor_spark.model.effects import RISK_RATIO
 from hor_spark.options import FitOptions
-from hor_spark.options.conflicts import robust_only
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.registry import OF_RATES, effect_under
 
 
 class Known(Design):
@@ -31,22 +30,8 @@ class Known(Design):
     name = None
     hides_treatments = False
 
-    parameters = ("within", "exposure")
-
     def defaults(self, options: FitOptions) -> dict[str, object]:
-        return {"effect": OF_RATES} if options.within or options.exposure else {}
-
-    def misfits(self, options: FitOptions) -> list[str]:
-        effect = effect_under(vars(options))
-        return [
-            f"{name} needs a risk ratio, a slope or an elasticity, and not effect={effect.name!r}."
-            + (" For that, compare rows within strata." if name == "within" else "")
-            for name in self.parameters
-            if getattr(options, name) and not effect.fits_rates
-        ]
-
-    def conflicts(self, options: FitOptions) -> list[str]:
-        return robust_only(options, "Here the treatment of unbought rows is known.")
+        return {"effect": RISK_RATIO.name} if options.within or options.exposure else {}
 
     def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
         kept = Counter({pair: rows for pair, rows in pairs.items() if pair[0] is not None})
@@ -100,7 +85,7 @@ def _doubts(found: Treatments, options: FitOptions) -> list[str]:
     unbought = Counter({label: rows for (label, outcome), rows in pairs.items() if not outcome})
     bought = pairs.total() - unbought.total()
     # A numeric outcome that is 0 in one arm alone has been judged by its floors.
-    is_judged = len(unbought) == 1 and effect_under(vars(options)).numeric_outcome
+    is_judged = len(unbought) == 1 and options.estimand.numeric_outcome
     for label, rows in () if is_judged else unbought.most_common(1):
         if label and rows > 0.99 * unbought.total() > 100 and pairs[label, 1] < 0.8 * bought:
             said.append(

@@ -9,27 +9,17 @@ import numpy as np
 from hor_spark.designs.arms import Pairs, Treatments
 from hor_spark.designs.hidden import Hidden
 from hor_spark.errors import InputError
+from hor_spark.estimation.tables.completed import Completed
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.completed import Completed
+from hor_spark.stats.equation import Equation
 
 
 class KnownShare(Hidden):
     """The treatment is known on the purchases, and `treated_share` gives that of the others."""
 
     name = "untargeted"
-    parameters = ("treated_share",)
-
-    def conflicts(self, options: FitOptions) -> list[str]:
-        found = super().conflicts(options)
-        if options.treated_share:
-            return found
-        return [
-            "unbought='untargeted' needs treated_share: the discounted share of all rows.",
-            *found,
-        ]
 
     def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
         found, share = super().read(pairs, options), _share(options)
@@ -42,8 +32,8 @@ class KnownShare(Hidden):
             )
         return found
 
-    def completing(self, effect: Effect, options: FitOptions) -> Effect:
-        return Untargeted(effect, _share(options), weighted=effect.weighted)
+    def completing(self, equation: Equation, options: FitOptions) -> Equation:
+        return Untargeted(equation, _share(options), weighted=equation.weighted)
 
     def assumption(self, options: Mapping[str, Any]) -> str:
         return (

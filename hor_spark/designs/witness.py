@@ -15,13 +15,13 @@ from hor_spark.designs.instrumented.evidence import gather_evidence
 from hor_spark.designs.instrumented.timeline import Marks, Witnessing
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.gaps import DAY
-from hor_spark.engine.rows import PackedRows
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.model.diagnostics import InstrumentReport
+from hor_spark.model.effects import effect_under
 from hor_spark.model.roles import Roles, recorded_roles
 from hor_spark.model.values import kind_of
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
-from hor_spark.stats.effects.registry import effect_under
 
 _BOTH_COLUMNS = 2  # the grouping of two cluster columns together
 _OF_EVERY_VISIT_TABLE = {Roles.user, Roles.item, "session_id", "day_of_week", "hour"}
@@ -36,7 +36,6 @@ class Witness(WithInstrument):
 
     name = "witness"
     required = ("user", "item", "time")
-    parameters = (*required, "witness_hours", "day_zone", "depth")
     what = "Readings from other customers' purchases"
     needs = "That takes many products, whose discounts come and go on different days for everybody."
     may_fall = False
@@ -52,17 +51,6 @@ class Witness(WithInstrument):
 
     def recorded_columns(self, roles: Roles) -> dict[str, str]:
         return {"user": roles.user, "item": roles.item, "time": roles.time}
-
-    def conflicts(self, options: FitOptions) -> list[str]:
-        found = super().conflicts(options)
-        if options.item and options.item not in options.cluster:
-            found.append(
-                f"cluster must hold {options.item!r}: a product's visits share their readings, so "
-                "they are never independent."
-            )
-        if options.item and options.item == options.user:
-            found.append(f"{options.item!r} cannot be both user and item.")
-        return found
 
     def evidence(self, options: FitOptions, schema: pa.Schema) -> VisitColumns:
         assert options.user and options.item and options.time
@@ -120,7 +108,7 @@ class Witness(WithInstrument):
             f"{options['witness_hours']:g} hours. This assumes that the store does not time a "
             "product's discounts to the very days on which it would sell better anyway, which no "
             "log can show."
-        ) + ("" if effect_under(options).is_dosed else _STACKING)
+        ) + ("" if effect_under(options).dose else _STACKING)
 
 
 def _zone(options: FitOptions, schema: pa.Schema) -> str | None:

@@ -6,15 +6,16 @@ import numpy as np
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.statistics import own_terms
+from hor_spark.estimation.score.poisson import FIRST_DOSE, MEAN
+from hor_spark.estimation.tables.differences import Difference
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import BalanceCheck, Diagnostics, Remarks, doubt
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.nuisance.overlap import POOR_BALANCE
+from hor_spark.options.support import adjustments_refused_by
 from hor_spark.progress import step
 from hor_spark.stats.balance import imbalance, imbalance_within
 from hor_spark.stats.cells import Array, divide, product
-from hor_spark.stats.effects.poisson import FIRST_DOSE, MEAN
-from hor_spark.stats.effects.registry import EFFECTS, OF_ANY_OUTCOME, effect_under
 
 _LEVEL = 0.001
 _GROUPS = 8  # of an ordered feature's bins
@@ -73,16 +74,16 @@ def _centred_sums(prepared: Prepared) -> Array:
 def _sizes(prepared: Prepared, counts: Array | None) -> tuple[Array, Array]:
     """Return the sums of the rows' weights and of their squares: [feature, bin, stratum, arm]."""
     rows, method = prepared.rows, prepared.method
-    if counts is None or method.effect.weighted:
+    if counts is None or method.equation.weighted:
         counter = rows.all.of_rows().summing(terms=own_terms)
-        if method.effect.weighted:
+        if method.equation.weighted:
             counter = counter.summing(moments=((1, 0), (2, 0)))
         cells = _by_feature(prepared, counter)
     else:
         cells = counts[..., None]
     # An audit's unbought rows stand for all the others.
     seen = cells[0, ..., :1].sum(axis=0)
-    full = method.design.completing(EFFECTS[OF_ANY_OUTCOME], method.options).completed(seen)
+    full = method.design.completing(Difference(), method.options).completed(seen)
     arms = len(rows.arms)
     scale, known = divide(full, seen[:, :arms], 0.0)[..., 0], cells[..., :arms, :, :]
     return (known[..., 0] * scale).sum(axis=-1), (known[..., -1] * scale**2).sum(axis=-1)
@@ -90,14 +91,14 @@ def _sizes(prepared: Prepared, counts: Array | None) -> tuple[Array, Array]:
 
 def _warning(prepared: Prepared, check: BalanceCheck, names: list[str]) -> str:
     options = prepared.options
-    is_dosed = effect_under(vars(options)).is_dosed
+    is_dosed = options.estimand.dose
     who = f"rows with a high and a low {options.treatment}" if is_dosed else "the arms"
     still = " still" if check.is_adjusted else ""
     remedy = (
         "Name what drove it under within"
         if is_dosed
         else "Name what drove it under strata"
-        if "confounders" in prepared.method.design.refused
+        if "confounders" in adjustments_refused_by(prepared.method.design.name)
         else f"Set confounders={[*options.confounders, *names][:12]!r} to adjust for that"
     )
     return (

@@ -5,19 +5,17 @@ from collections import Counter
 import pyarrow as pa
 
 from hor_spark.designs.choice import design_named
+from hor_spark.designs.options import checked_options
 from hor_spark.engine.profile import RoleColumns
 from hor_spark.errors import InputError, listing, raise_all, suggestion
-from hor_spark.fit.method import checked_options
 from hor_spark.io.tables.request import Request, Use, Written
 from hor_spark.model.amounts import columns_of, singles
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN, Roles, recorded_roles
 from hor_spark.model.spellings import BLANK, NOTHING
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.options import MAX_FEATURES, FitOptions
-from hor_spark.options.conflicts import price_problems
+from hor_spark.options.support import missing_amounts
 from hor_spark.progress import log
-from hor_spark.stats.effects.doses import OfDose
-from hor_spark.stats.effects.registry import effect_under
 
 _LABELS, _NUMBERS = ("number", "category"), ("number",)
 # The kinds of column that each role takes; None is any kind.
@@ -62,8 +60,8 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     """Return the options, with the columns that they leave open as the table records them."""
     if roles is None:
         return options
-    stated, effect = options.stated(), effect_under(vars(options))
-    if effect.is_dosed and not options.unbought and options.treatment in (None, roles.treatment):
+    stated, effect = options.stated(), options.estimand
+    if effect.dose and not options.unbought and options.treatment in (None, roles.treatment):
         raise InputError(
             f"A visit table shows prices on purchases only. For its {effect.label}, set "
             "unbought='witness', or name the column with every visit's price as the treatment."
@@ -82,8 +80,8 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     }
     recorded |= design_named(options.unbought).recorded_columns(roles)
     if effect.takes_prices and options.goal != "lower" and {"price", "paid_price"} <= set(names):
-        amounts = ["price", "unit_cost"] + ([] if effect.is_dosed else ["paid_price"])
-        if not effect.is_dosed and options.outcome in (None, roles.outcome):
+        amounts = ["price", "unit_cost"] + ([] if effect.dose else ["paid_price"])
+        if not effect.dose and options.outcome in (None, roles.outcome):
             amounts += {"quantity"} & set(roles.after_purchase)
         recorded |= {role: role for role in amounts if role in names}
     if options.features == ("all",):
@@ -127,14 +125,14 @@ def request_for(options: FitOptions) -> Request:
         for role in roles
         for name in role_columns(options, role)
     }
-    effect = effect_under(vars(options))
+    effect = options.estimand
     for role in (role for role, kinds in _ROLES.items() if kinds == _NUMBERS):
         use = Use.ORDERED if role in _SHARES else Use.NUMBER
         uses |= dict.fromkeys(role_columns(options, role), use)
     uses |= dict.fromkeys(role_columns(options, "time"), Use.TIME)
-    if options.treatment and isinstance(effect, OfDose):
+    if options.treatment and effect.dose:
         is_the_dose = _dose_column(options) == options.treatment
-        of_dose = Use.NUMBER if effect.of_price else Use.ORDERED
+        of_dose = Use.NUMBER if effect.dose.of_price else Use.ORDERED
         uses[options.treatment] = of_dose if is_the_dose else Use.VALUE
     elif options.treatment:
         is_named = (options.control or "0").lower() in BLANK - NOTHING
@@ -150,7 +148,7 @@ def request_for(options: FitOptions) -> Request:
 
 
 def _dose_column(options: FitOptions) -> str | None:
-    is_dosed = effect_under(vars(options)).is_dosed
+    is_dosed = options.estimand.dose
     return design_named(options.unbought).dose_column(options) if is_dosed else None
 
 
@@ -158,11 +156,11 @@ def counted_columns(options: FitOptions) -> RoleColumns:
     """Return the columns that are not features, as executors know them."""
     assert options.treatment and options.outcome
     probabilities = {"score_column": options.score_column, "reference": options.reference_column}
-    effect, design = effect_under(vars(options)), design_named(options.unbought)
+    effect, design = options.estimand, design_named(options.unbought)
     return RoleColumns(
         treatment=_dose_column(options) or options.treatment,
-        dose=effect.is_dosed,
-        logged=isinstance(effect, OfDose) and effect.of_price and not design.hides_treatments,
+        dose=bool(effect.dose),
+        logged=bool(effect.dose and effect.dose.of_price) and not design.hides_treatments,
         exposure=options.exposure,
         within=options.within,
         item=options.item if "item" in design.required else None,
@@ -173,14 +171,14 @@ def counted_columns(options: FitOptions) -> RoleColumns:
         weight=options.weight,
         strata=options.strata,
         cluster=options.cluster,
-        amounts=_counted_amounts(options, effect.is_dosed),
+        amounts=_counted_amounts(options),
         probabilities={role: name for role, name in probabilities.items() if name},
     )
 
 
-def _counted_amounts(options: FitOptions, is_dosed: bool) -> dict[str, float | str]:
+def _counted_amounts(options: FitOptions) -> dict[str, float | str]:
     """Return a dose's amounts by their options' names, and else each column under its own."""
-    if is_dosed:
+    if options.estimand.dose:
         return {name: singles(amount)[0] for name, amount in options.amounts.items()}
     return {name: name for amount in options.amounts.values() for name in columns_of(amount)}
 
@@ -200,10 +198,7 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
     ]
     if dose := _dose_column(options):
         problems += _dose_problems(dose, options, schema)
-        if options.unbought and options.unit_cost is not None and options.price is None:
-            problems.append("With hidden discounts, unit_cost needs price: the regular one.")
-    else:
-        problems += price_problems(options, effect_under(vars(options)))
+    problems += missing_amounts(options)
     role_of: dict[str, str] = {}
     for role, kinds in _ROLES.items():
         for name in role_columns(options, role):

@@ -13,12 +13,11 @@ from hor_spark.engine.profile import MAX_STRATA, NO_EXPOSURE, Profile, Profiler
 from hor_spark.errors import InputError, listing, raise_all
 from hor_spark.fit.columns import counted_columns
 from hor_spark.model.diagnostics import Remarks
+from hor_spark.model.effects import Effect
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
-from hor_spark.options.conflicts import applying
+from hor_spark.options.support import KNOWN, applying, conflicts
 from hor_spark.progress import step
-from hor_spark.stats.effects.doses import OfDose
-from hor_spark.stats.effects.registry import effect_under
 
 MAX_ROWS = 10**13
 _MOST_SOLD_FREE = 0.1  # of the sales. With more at a price of 0, the column is rather a discount.
@@ -60,7 +59,7 @@ def encode(profile: Profile, options: FitOptions, offered: Collection[str]) -> E
     _check_values(profile, options)
     pairs = _by_outcome(profile, options)
     design = choose_design(pairs, profile.floors, options, offered)
-    effect = effect_under(vars(options))
+    effect = options.estimand
     needs_unbought = design.hides_treatments or not effect.numeric_outcome
     if needs_unbought and all(outcome for _, outcome in pairs):
         raise InputError(
@@ -68,7 +67,7 @@ def encode(profile: Profile, options: FitOptions, offered: Collection[str]) -> E
         )
     treatments = design.read(pairs, options)
     _check_limits(profile, treatments, options)
-    problems = design.conflicts(options)
+    problems = conflicts(options, design.name or KNOWN)
     if effect.fits_rates:
         problems += _rate_problems(profile, treatments, options)
     if treatments.fractional and options.confounders:
@@ -143,10 +142,10 @@ def _check_values(profile: Profile, options: FitOptions) -> None:
 
 def _by_outcome(profile: Profile, options: FitOptions) -> Pairs:
     """Return the rows that have an outcome, with that read as 0 or 1."""
-    effect, name = effect_under(vars(options)), repr(options.outcome)
+    effect, name = options.estimand, repr(options.outcome)
     values = sorted({y for _, y in profile.pairs if y is not None})
     if any(as_flag(value) is None for value in values):
-        raise InputError(f"Outcome {name} holds {listing(values, 6)}. {effect.outcome_advice}")
+        raise InputError(f"Outcome {name} holds {listing(values, 6)}. {_outcome_advice(effect)}")
     pairs: Pairs = Counter()
     for (treatment, outcome), rows in profile.pairs.items():
         if outcome is not None:
@@ -158,10 +157,23 @@ def _by_outcome(profile: Profile, options: FitOptions) -> Pairs:
     return pairs
 
 
+def _outcome_advice(effect: Effect) -> str:
+    if not effect.numeric_outcome:
+        return (
+            "A ratio needs 0/1, true/false, yes/no or Y/N; a numeric outcome needs a difference in "
+            "means (effect='difference'), or a rate (exposure, within, or a slope)."
+        )
+    if effect.fits_rates:
+        return "That is text, and a rate needs a yes/no column, or numbers such as units."
+    if effect.is_money:
+        return "That is text, and a profit needs a yes/no column, or the units sold."
+    return "That is text, and a difference needs a numeric or yes/no column."
+
+
 def _rate_problems(profile: Profile, treatments: Treatments, options: FitOptions) -> list[str]:
     lowest, doses = profile.extremes["outcome"][0], profile.extremes.get("dose", (0.0, 1.0))
-    name, effect = repr(counted_columns(options).treatment), effect_under(vars(options))
-    is_amount = isinstance(effect, OfDose) and not effect.of_price
+    name, effect = repr(counted_columns(options).treatment), options.estimand
+    is_amount = effect.dose and not effect.dose.of_price
     return applying(
         {
             f"Outcome {options.outcome!r} holds {lowest:g}, and a rate cannot be negative. Leave "

@@ -18,7 +18,7 @@ from hor_spark.model.forest import LEAF, Bagging, FlatTree, Forest, RowMoney
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.equation import Equation
 from hor_spark.tree.forest.bags import BAG_TREES, Bags
 from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
@@ -38,12 +38,12 @@ def fit_forest(prepared: Prepared) -> Forest:
     remarks = check_holdout(prepared)
 
     per_node = options.max_features or math.ceil(math.sqrt(len(rows.features))) + _MORE_FEATURES
-    rule = replace(method.rule, effect=method.effect.lean())
-    counter = _in_bags(prepared, method.design.for_forests(rows, rule.effect), fills=False)
+    rule = replace(method.rule, equation=method.equation.lean())
+    counter = _in_bags(prepared, method.design.for_forests(rows, rule.equation), fills=False)
     growing = grow(rows.features, counter, rule, trees=options.trees, per_node=per_node)
     with step("Filling the leaves"):
         filling = rows.searching() if options.checks_on_holdout else rows.estimating()
-        shares, bagging = _leaf_shares(prepared, growing, filling, method.effect)
+        shares, bagging = _leaf_shares(prepared, growing, filling, method.equation)
         keeper = Bookkeeper.of(prepared, filling) if rows.money else None
         money = None
         if keeper and not _told_by_purchases(prepared, keeper):
@@ -93,7 +93,7 @@ def _check_size(prepared: Prepared, trees: int) -> None:
     options = prepared.options
     fewest_rows = 4 * max(options.min_leaf, 3 * options.min_cell)  # a quarter of them grow a tree
     leaves = trees * min(2**options.max_depth, prepared.rows.total / fewest_rows)
-    per_leaf = prepared.rows.all.statistics.raw_shape[0] * len(prepared.method.effect.linear)
+    per_leaf = prepared.rows.all.statistics.raw_shape[0] * len(prepared.method.equation.linear)
     if leaves * per_leaf > MOST_SHARES:
         raise InputError(
             f"This forest's leaves could hold more than the limit of {MOST_SHARES:,} numbers. "
@@ -103,12 +103,12 @@ def _check_size(prepared: Prepared, trees: int) -> None:
 
 def _told_by_purchases(prepared: Prepared, keeper: Bookkeeper) -> bool:
     """Return whether the leaves' own shares of rows and purchases are all that the book sums."""
-    counts_only = len(prepared.method.effect.linear) == 1 and prepared.options.quantity is None
+    counts_only = len(prepared.method.equation.linear) == 1 and prepared.options.quantity is None
     return counts_only and keeper.book.terms == 2
 
 
 def _leaf_shares(
-    prepared: Prepared, growing: GrowingTrees, counter: RowCounter, effect: Effect
+    prepared: Prepared, growing: GrowingTrees, counter: RowCounter, effect: Equation
 ) -> tuple[Shares, Bagging]:
     """Return each leaf's sums over its size, from rows that had no say in its tree's splits."""
     leaves = growing.leaves()

@@ -5,6 +5,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from hor_spark.estimation.money.bands import Banding, verdicts
 from hor_spark.fit.ledgers import Bookkeeper, Counted
 from hor_spark.fit.method import money_ensemble_of
 from hor_spark.fit.out_of_bag import unseen_rows
@@ -14,7 +15,6 @@ from hor_spark.model.forest import Forest, RowBand
 from hor_spark.model.router import by_bin
 from hor_spark.nuisance.sample import draw_sample
 from hor_spark.stats.cells import Array, divide
-from hor_spark.tree.forest.bands import Banding, verdicts
 from hor_spark.tree.forest.intervals import RowIntervals
 
 _MOST_BANDS, _JUDGED_ROWS = 24, 10_000

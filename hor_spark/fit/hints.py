@@ -12,17 +12,19 @@ import numpy as np
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.statistics import Terms
-from hor_spark.engine.till import own_money
+from hor_spark.estimation.money.row_amounts import own_money
+from hor_spark.estimation.tables.differences import Profit
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.amounts import columns_of
 from hor_spark.model.conditions import rule_text, with_short_cuts
 from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
+from hor_spark.model.effects import PROFIT_PER_ROW
 from hor_spark.model.tree import Split, Tree
 from hor_spark.policy import actions
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.registry import EFFECTS, OF_MONEY
+from hor_spark.stats.equation import Settings
 from hor_spark.stats.pricing import LISTED, of_kinds
 from hor_spark.tree.grower import every_feature, next_splits
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
@@ -36,7 +38,7 @@ _MANY = 0.2  # of a segment's treated purchases
 def second_look(prepared: Prepared, growing: GrowingTrees, tree: Tree) -> Remarks:
     """Return a hint for each way in which a finer or another tree would change the advice."""
     effect, options = tree.effect, prepared.options
-    if effect.is_dosed or effect.is_money or tree.gives_ranges:
+    if effect.dose or effect.is_money or tree.gives_ranges:
         return Remarks()
     look, said = _Look(prepared, growing, with_short_cuts(tree)), []
     is_priced = tree.diagnostics.money and options.price is not None
@@ -68,7 +70,9 @@ class _Look:
     def by_money(self) -> list[str]:
         method, rows, pricing = self.prepared.method, self.prepared.rows, self.tree.pricing
         assert rows.money
-        named = EFFECTS[OF_MONEY].under(pricing).configured(0.0, method.effect.weighted, 0.0)
+        named = Profit.of(
+            Settings(len(rows.arms), False, pricing, weighted=method.equation.weighted)
+        )
         effect, worth = (
             method.design.completing(named, method.options),
             of_kinds(pricing.worth, rows.money.kinds),
@@ -79,7 +83,7 @@ class _Look:
             largest_value=rows.money.bound(worth),
         )
         said = []
-        for leaf, split in self._splits(counter, replace(method.rule, effect=effect)):
+        for leaf, split in self._splits(counter, replace(method.rule, equation=effect)):
             gains, variances = effect.estimate(np.stack([split.left, split.right]))
             gains = np.c_[np.zeros(2), np.nan_to_num(gains, nan=-np.inf)]
             best = gains.argmax(axis=1)
@@ -91,7 +95,7 @@ class _Look:
                 said.append(
                     f"One advice does not fit {self._name(leaf)}: it earns most to {first} where "
                     f"{self._rule(split)}, and to {second} elsewhere. Set "
-                    f'effect="{named.name}" to split on money.{also}'
+                    f'effect="{PROFIT_PER_ROW.name}" to split on money.{also}'
                 )
         return said
 
@@ -128,7 +132,7 @@ class _Look:
                 said.append(
                     f"Margins differ within {self._name(leaf)}: at its risk ratio, {paying:.0%} of "
                     f"the treated purchases would pay and {losing:.0%} would not. Make the cost or "
-                    f'the margin a feature, and set effect="{OF_MONEY}".'
+                    f'the margin a feature, and set effect="{PROFIT_PER_ROW.name}".'
                 )
         return said
 

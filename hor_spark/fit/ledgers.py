@@ -7,17 +7,16 @@ import numpy as np
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
-from hor_spark.engine.till import ValueTerms
+from hor_spark.estimation.money.row_amounts import ValueTerms
+from hor_spark.estimation.money.values import ValueEstimator
 from hor_spark.fit.method import book_under
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import ValueLayout
 from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.router import Router
 from hor_spark.stats import cells as tables
-from hor_spark.stats.books import ValueEstimator
-from hor_spark.stats.cells import Cells
+from hor_spark.stats.cells import Cells, finite
 from hor_spark.stats.clusters import DesignEffect
-from hor_spark.tree.export import finite
 
 Ledgers = tuple[OutcomeMeans | None, ...]  # by treated arm
 

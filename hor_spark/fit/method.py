@@ -5,26 +5,25 @@ Later steps ask the parts, or their traits such as `is_ratio`, and never for the
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hor_spark.designs.base import Design, WeakInstrument
 from hor_spark.designs.choice import NOTHING_KNOWN, design_named
-from hor_spark.errors import InputError, raise_all
+from hor_spark.designs.options import checked_options
+from hor_spark.errors import InputError
+from hor_spark.estimation.equations import equation_of
+from hor_spark.estimation.money.values import ArmValues, CentredValues, ValueEstimator
+from hor_spark.estimation.tables.differences import Difference
+from hor_spark.fit.encoding import Encoding
+from hor_spark.model.amounts import pricing_under
 from hor_spark.model.diagnostics import Diagnostics, Remarks, ValueLayout, remark
 from hor_spark.model.forest import Forest
-from hor_spark.model.pricings import pricing_under
 from hor_spark.options import FitOptions, ReadOptions
-from hor_spark.options.conflicts import conflicts
 from hor_spark.options.fit import UNBOUGHT
-from hor_spark.stats.books import ArmValues, CentredValues, ValueEstimator
-from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.registry import EFFECTS, OF_ANY_OUTCOME, effect_under
+from hor_spark.stats.equation import Equation, Settings
 from hor_spark.tree.forest.ensemble import Ensemble
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Clustered, Independent, Variance
-
-if TYPE_CHECKING:
-    from hor_spark.fit.encoding import Encoding
 
 
 @dataclass(frozen=True)
@@ -32,44 +31,18 @@ class Method:
     """The parts of one fit."""
 
     options: FitOptions
-    effect: Effect  # it reads the tables that `design` has rows counted into
+    equation: Equation  # it reads the tables that `design` has rows counted into
     design: Design
     variance: Variance
 
     @property
     def rule(self) -> SplitRule:
-        return SplitRule(self.effect, self.options)
+        return SplitRule(self.equation, self.options)
 
     def stored_options(self) -> dict[str, Any]:
         """Return the options as a model keeps them: those that can change its content."""
         stored = self.options.model_dump(mode="json", exclude={"engine", *ReadOptions.names()})
         return stored | {"unbought": self.design.name}
-
-
-def checked_options(given: Mapping[str, Any]) -> FitOptions:
-    """Return a fit's options, or raise every conflict that shows before any row is read."""
-    options = FitOptions.parse(given)
-    design = design_named(options.unbought)
-    options = options.with_defaults(design.defaults(options))
-    effect = effect_under(vars(options))
-    options = options.with_defaults(effect.defaults())
-    problems = conflicts(options) + effect.conflicts(options)
-    stated = [name for name in options.OF_EVIDENCE if options.stated().get(name)]
-    problems += [_not_its_own(name) for name in stated if name not in design.parameters]
-    problems += design.conflicts(options) if options.unbought else design.misfits(options)
-    raise_all(problems)
-    return options
-
-
-def _not_its_own(option: str) -> str:
-    owners = [repr(name) for name in UNBOUGHT if option in design_named(name).parameters]
-    uses = [f"unbought={' or '.join(owners)}"] if owners else []
-    if option in design_named(None).parameters:
-        uses.append("a treatment that is known on every row")
-    said = f"{option} is for {', or '.join(uses)}."
-    if option == "treated_share":
-        return f"{said} To narrow the ranges of an ambiguous fit, set share."
-    return said
 
 
 def after_declining(options: FitOptions, declined: WeakInstrument) -> tuple[FitOptions, Remarks]:
@@ -78,10 +51,10 @@ def after_declining(options: FitOptions, declined: WeakInstrument) -> tuple[FitO
         raise InputError(f"{declined} A forest needs an estimate; a tree would give ranges.")
     kept = {k: v for k, v in options.stated().items() if k not in options.OF_EVIDENCE}
     effect, dose = (
-        effect_under(vars(options)),
+        options.estimand,
         design_named(options.unbought).dose_column(options),
     )
-    if effect.is_dosed and dose == options.treatment:
+    if effect.dose and dose == options.treatment:
         raise InputError(f"{declined} A yes/no treatment would at least get ranges.")
     if effect.numeric_outcome:
         kept = {k: v for k, v in kept.items() if k not in ("effect", "min_difference")}
@@ -95,16 +68,17 @@ def offers() -> list[str]:
     return [note for name in UNBOUGHT if (note := design_named(name).on_visit_tables)]
 
 
-def assemble(options: FitOptions, encoding: "Encoding") -> Method:
+def assemble(options: FitOptions, encoding: Encoding) -> Method:
     """Return the parts that the options and the rows call for."""
     options = options.for_cells(encoding.smallest_cell)
     weighted = bool(options.weight or options.confounders)
-    named = effect_under(vars(options)).for_arms(len(encoding.arms))
-    named = named.under(pricing_under(vars(options), encoding.arms))
-    named = named.configured(options.continuity, weighted, encoding.coding.origin)
+    effect, pricing = options.estimand, pricing_under(vars(options), encoding.arms)
+    origin, arms = encoding.coding.origin, len(encoding.arms)
+    named = equation_of(
+        effect, Settings(arms, effect.is_ratio, pricing, options.continuity, weighted, origin)
+    )
     design = encoding.design
-    effect = design.completing(named, options)
-    return Method(options, effect, design, _variance(options.cluster))
+    return Method(options, design.completing(named, options), design, _variance(options.cluster))
 
 
 def book_under(
@@ -114,7 +88,7 @@ def book_under(
     pricing = pricing_under(stored, arms)
     if layout.ratios:
         return CentredValues(pricing=pricing, kinds=layout.kinds, ratios=layout.ratios)
-    options, plain = FitOptions.model_construct(**stored), EFFECTS[OF_ANY_OUTCOME]
+    options, plain = FitOptions.model_construct(**stored), Difference()
     of_means = design_named(options.unbought).completing(plain.with_weights(True), options)
     return ArmValues(pricing=pricing, kinds=layout.kinds, of_means=of_means)
 
@@ -122,7 +96,12 @@ def book_under(
 def ensemble_of(forest: Forest) -> Ensemble:
     """Return the forest with the effect that reads its leaves, as they were counted."""
     stored = FitOptions.model_construct(**forest.options)
-    effect = design_named(stored.unbought).completing(forest.effect, stored)
+    effect = design_named(stored.unbought).completing(
+        equation_of(
+            forest.effect, Settings(len(forest.arms), forest.effect.is_ratio, forest.pricing)
+        ),
+        stored,
+    )
     if len(effect.linear) != forest.cell_shape[-1]:
         raise InputError("This forest is damaged: its leaves do not fit its effect.")
     return Ensemble.of(forest, effect)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from hor_spark.engine.histograms import RowCounter
+from hor_spark.estimation.estimates import bounds
 from hor_spark.fit.method import ensemble_of
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Diagnostics, RankingCheck, Remarks, remark
@@ -19,9 +20,8 @@ from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import PAIRS, Forest
 from hor_spark.model.router import by_bin
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.cells import Array, Cells, finite
 from hor_spark.stats.clusters import DesignEffect
-from hor_spark.tree.export import bounds, finite
 from hor_spark.tree.forest.bags import Bags
 from hor_spark.tree.forest.ensemble import OutOfBagRanks, by_halves
 from hor_spark.tree.variance import TwoGroups
@@ -55,7 +55,7 @@ def check_ranking(prepared: Prepared, forest: Forest) -> Remarks:
 def _compare_halves(
     prepared: Prepared, counter: RowCounter, arm: int, by_rank: Cells
 ) -> RankingCheck:
-    effect, arms = prepared.method.effect, prepared.rows.arms
+    effect, arms = prepared.method.equation, prepared.rows.arms
     ranked = tables.rows(by_rank[1:]).cumsum()
     middle = 1 + int(np.abs(ranked - ranked[-1] / 2).argmin())
     halves = by_rank[middle + 1 :].sum(axis=0), by_rank[1 : middle + 1].sum(axis=0)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hor_spark.estimation.money.values import ValueEstimator
 from hor_spark.fit.ledgers import Bookkeeper
 from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Remarks, doubt, remark
@@ -12,7 +13,6 @@ from hor_spark.model.estimates import MeanPrices
 from hor_spark.model.tree import Node
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
-from hor_spark.stats.books import ValueEstimator
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.pricing import of_kinds
 from hor_spark.tree.growing import GrowingTrees

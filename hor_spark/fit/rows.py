@@ -11,10 +11,10 @@ from hor_spark.engine.base import Blocks, Source, Summaries
 from hor_spark.engine.block import Block
 from hor_spark.engine.draws import hold_out
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.staging import RowStager, lacking
 from hor_spark.engine.statistics import Statistics, logged_probability
 from hor_spark.errors import InputError
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.fit.columns import counted_columns
 from hor_spark.fit.encoding import Encoding
 from hor_spark.fit.features import confounder_bins
@@ -187,7 +187,7 @@ def _statistics(encoding: Encoding, method: Method) -> Statistics:
         arms=coding.arms.places,
         rows=encoding.rows,
         strata=max(len(coding.strata), 1),
-        moments=method.effect.moments,
+        moments=method.equation.moments,
         largest_weight=weight * (LARGEST_WEIGHT if method.options.confounders else 1),
         largest_value=max(
             abs(end - coding.origin) for end in encoding.extremes.get("outcome", [1])

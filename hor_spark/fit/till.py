@@ -5,28 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from hor_spark.engine.profile import ends_of
-from hor_spark.engine.rows import PackedRows
-from hor_spark.engine.till import (
+from hor_spark.errors import InputError
+from hor_spark.estimation.money.row_amounts import (
     AmountProfile,
     AmountProfiler,
     AmountReader,
     Amounts,
-    MoneySizes,
     Places,
     RowAmounts,
     value_terms,
 )
-from hor_spark.errors import InputError
+from hor_spark.estimation.rows import MoneySizes, PackedRows
 from hor_spark.fit.encoding import Encoding
 from hor_spark.fit.method import Method
-from hor_spark.model.amounts import by_arm, columns_of, singles
+from hor_spark.model.amounts import by_arm, columns_of, pricing_under, singles
 from hor_spark.model.diagnostics import Diagnostics, Money, Remarks, doubt, remark
-from hor_spark.model.pricings import pricing_under
 from hor_spark.nuisance.weights import LARGEST_WEIGHT
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.registry import effect_under
 from hor_spark.stats.pricing import CONTACT, LISTED, UNITS, of_kinds
 
 _BY_ARM = ("paid_price", "contact_cost")
@@ -38,7 +35,7 @@ def with_money(
     rows: PackedRows, encoding: Encoding, method: Method, columns: list[str]
 ) -> tuple[PackedRows, Remarks]:
     """Return the rows with their money. `columns` are those in the blocks' `amounts`."""
-    options, effect = method.options, effect_under(vars(method.options))
+    options, effect = method.options, method.options.estimand
     pricing = pricing_under(vars(options), rows.arms)
     reader = AmountReader(_places(options, rows.arms, columns), rows.all.statistics.arms)
     largest = Amounts(*(_largest(options, name, rows) for name in Amounts._fields))

@@ -2,6 +2,8 @@
 
 from hor_spark.designs.estimating import node_tables
 from hor_spark.errors import InputError
+from hor_spark.estimation.estimates import Findings
+from hor_spark.estimation.export import export_nodes
 from hor_spark.fit.balance import check_balance
 from hor_spark.fit.hints import second_look
 from hor_spark.fit.method import offers
@@ -10,8 +12,6 @@ from hor_spark.fit.rows import Prepared
 from hor_spark.model.diagnostics import Diagnostics, Holdout, Remarks, remark
 from hor_spark.model.tree import Node, Tree
 from hor_spark.stats import cells as tables
-from hor_spark.stats.effects.registry import effect_under
-from hor_spark.tree.export import Findings, export_nodes
 from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.stability import stability
 
@@ -22,7 +22,7 @@ def fit_tree(prepared: Prepared) -> Tree:
     """Grow the tree as the knowledge of unbought rows allows, and freeze it."""
     method = prepared.method
     on_holdout = check_holdout(prepared)
-    fits_rates = effect_under(vars(method.options)).fits_rates
+    fits_rates = method.options.estimand.fits_rates
     on_balance = check_balance(prepared) if fits_rates else None
     growth = method.design.grow(prepared.rows, method.rule, method.variance)
     nodes, on_nodes = fitted_nodes(prepared, growth.growing, growth.findings)
@@ -77,7 +77,7 @@ def _doubts_of_intervals(prepared: Prepared, nodes: tuple[Node, ...]) -> list[st
         said.append(
             "A few clusters dominate some intervals, which were widened for that (marked †)."
         )
-    arms, effect = len(prepared.rows.arms), effect_under(vars(prepared.options))
+    arms, effect = len(prepared.rows.arms), prepared.options.estimand
     fewest = min(arm[1] for node in shown for arm in node.counts[:arms] if sum(arm))
     if not (effect.is_ratio or effect.fits_rates) and fewest < _FEW_OUTCOMES:
         said.append(

@@ -71,7 +71,7 @@ class Forest(Tree):
         if self.money is None:
             raise InputError(
                 "A forest of a dose has no arms to choose among. Fit a tree for the best depth."
-                if self.effect.is_dosed
+                if self.effect.dose
                 else "This forest was stored without its rows' gains. Fit it again."
             )
         return self.money

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from hor_spark.model.funnel import FUNNEL_KEY
-from hor_spark.stats.effects.registry import effect_under
 
 Plain = dict[str, Any]
 
@@ -59,7 +58,8 @@ def _as_bags_of_one_tree(forest: Plain) -> Plain:
     rows apart, so they get a place for those, with none in it.
     """
     options, strata, arms = forest["options"], forest.get("strata", 1), len(forest["arms"])
-    sums, unaudited = len(effect_under(options).linear), int(options["unbought"] == "audit")
+    sums = 2 if options["effect"] == "difference" else 1  # rows, and for a difference outcomes
+    unaudited = int(options["unbought"] == "audit")
 
     def padded(shares: list[list[float]]) -> list[list[float]]:
         by_arm = np.reshape(shares, (len(shares), strata, arms, 2 * sums))

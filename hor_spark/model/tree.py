@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from hor_spark.model.amounts import goal_sign, pricing_under
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.estimates import ArmEffect
-from hor_spark.model.pricings import goal_sign, pricing_under
 from hor_spark.model.records import optional
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.named import NamedEffect
-from hor_spark.stats.effects.registry import effect_under
 from hor_spark.stats.pricing import Pricing
 
 
@@ -115,9 +114,8 @@ class Tree:
     reads_text_plainly: bool | None = optional()
 
     @property
-    def effect(self) -> NamedEffect:
-        named = effect_under(self.options).for_arms(len(self.arms))
-        return named.under(self.pricing)
+    def effect(self) -> Effect:
+        return effect_under(self.options)
 
     @property
     def pricing(self) -> Pricing:

@@ -1,6 +1,6 @@
 """The base of every options class: typed fields, and mistakes in the user's words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -58,6 +58,10 @@ class Declared(BaseModel):
         if isinstance(given, Mapping) and (unknown := cls._unknown(given)):
             raise InputError(" ".join(unknown))
         return given
+
+    def stated_among(self, names: Iterable[str]) -> list[str]:
+        """Return those of these options that were given outright."""
+        return [name for name in names if name in self.model_fields_set]
 
     def stated(self) -> dict[str, Any]:
         """Return the options that were given outright."""

@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from hor_spark.errors import InputError
 from hor_spark.model.amounts import AMOUNTS, LARGEST, Given, amounts_in, singles
+from hor_spark.model.effects import EFFECTS, Effect, effect_under
 from hor_spark.options.base import Declared, Listed, Names, WithPreset, known_zone, option
-from hor_spark.stats.effects.registry import EFFECTS
 
 MAX_FEATURES = 5_000
 
@@ -100,7 +100,7 @@ class FitOptions(WithPreset, ReadOptions):
         *("score_model", "score_column", "compare_scores", "compare_imputations"),
         "compare_plain",
     )
-    # Each is for the kinds of knowledge that have it among their `parameters`.
+    # Each is for some designs only: see `options/support.py`.
     OF_HIDDEN: ClassVar[tuple[str, ...]] = (
         *("treated_share", "user", "item", "time", "witness_hours", "day_zone", "instrument"),
         "depth",
@@ -296,6 +296,11 @@ class FitOptions(WithPreset, ReadOptions):
     @classmethod
     def _as_text(cls, value: object) -> str | None:
         return None if value is None else str(value)
+
+    @property
+    def estimand(self) -> Effect:
+        """The effect that the fit estimates."""
+        return effect_under(vars(self))
 
     @property
     def amounts(self) -> dict[str, Given]:

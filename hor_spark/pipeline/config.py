@@ -16,9 +16,9 @@ from hor_spark.clickstream.logs.mapping import (
     mapping_tables,
     read_toml,
 )
+from hor_spark.designs.options import checked_options
 from hor_spark.designs.witness import Witness
 from hor_spark.errors import InputError, listing, raise_all, suggestion
-from hor_spark.fit.method import checked_options
 from hor_spark.io.storage.places import PathLike, is_remote, place_of, table_name
 from hor_spark.io.tables.opening import Data
 from hor_spark.options import (
@@ -31,6 +31,7 @@ from hor_spark.options import (
     SessionOptions,
 )
 from hor_spark.options.base import Declared
+from hor_spark.options.support import parameters_of
 
 _MAPPING_KEYS = [key for key in LogMapping.names() if key != "sessionize"]
 
@@ -190,7 +191,7 @@ def _options_of_witnesses(file: _File) -> dict[str, None]:
     """Return the file's options that belong to witnesses, as not given."""
     if file.fit.get("unbought") != Witness.name:
         return {}
-    return dict.fromkeys(("unbought", *Witness.parameters))
+    return dict.fromkeys(("unbought", *parameters_of("witness")))
 
 
 def _mapping(

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hor_spark.model.amounts import pricing_under
 from hor_spark.model.estimates import ArmEffect, Interval, MeanPrices, OutcomeMeans
-from hor_spark.model.pricings import pricing_under
 from hor_spark.model.records import optional
 from hor_spark.model.tree import Node, Tree
 from hor_spark.policy.values import Offers, decision_pricing, extra_outcomes, is_priced, ledgers_of

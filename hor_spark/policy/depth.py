@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hor_spark.model.effects import DoseScale, Effect
 from hor_spark.model.estimates import ArmEffect, Interval, Margin, Response
 from hor_spark.policy.actions import (
     CANNOT_TELL,
@@ -23,22 +24,23 @@ from hor_spark.policy.actions import (
     action_by,
 )
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.base import Z_95
-from hor_spark.stats.effects.doses import OfDose
+from hor_spark.stats.equation import Z_95
 
 _POINTS = 401
 _OPEN = 1e3  # a ψ that stands for an open end
 
 
-def decide_dose(effect: ArmEffect, scale: OfDose, has_costs: bool, sign: int) -> Decision:
+def decide_dose(effect: ArmEffect, scale: Effect, has_costs: bool, sign: int) -> Decision:
     """Return whether a deeper discount, or a larger dose, pays.
 
     Without costs a price is judged by revenue, which a cut raises if the elasticity is below −1.
     `sign` is −1 for a harm, which has no revenue.
     """
     nothing, slopes = Interval(), _slopes(effect.interval, scale)
-    for_revenue = scale.of_price and sign > 0
-    gains = -1 - slopes[1:] if for_revenue else slopes[1:] * (-sign if scale.of_price else sign)
+    for_revenue = _dose(scale).of_price and sign > 0
+    gains = (
+        -1 - slopes[1:] if for_revenue else slopes[1:] * (-sign if _dose(scale).of_price else sign)
+    )
     decision = Decision(
         action=action_by(gains.min(), gains.max()),
         arm=effect.arm,
@@ -60,7 +62,7 @@ def decide_dose(effect: ArmEffect, scale: OfDose, has_costs: bool, sign: int) ->
     return _for_profit(decision, shown, shown.margin, slopes, scale)
 
 
-def _slopes(interval: Interval, scale: OfDose) -> Array:
+def _slopes(interval: Interval, scale: Effect) -> Array:
     """Return ψ and the ends of its interval."""
     values = np.array(list(vars(interval).values()), dtype=float)
     values = np.log(np.maximum(values, 1e-300)) if scale.is_ratio else values
@@ -72,7 +74,7 @@ def _slopes(interval: Interval, scale: OfDose) -> Array:
 
 
 def _for_profit(
-    decision: Decision, shown: Response, margin: Margin, slopes: Array, scale: OfDose
+    decision: Decision, shown: Response, margin: Margin, slopes: Array, scale: Effect
 ) -> Decision:
     usual = next((band.depth for band in shown.bands if band.is_reference), None)
     if usual is None or len(shown.bands) < 2:
@@ -94,8 +96,8 @@ def _for_profit(
         else depths[np.append(gains.argmax(axis=-1), best)]
     )
     # At the margin, ψ must make up for what the next step of depth takes off a unit's earnings.
-    price = margin.regular * (1 - usual if scale.of_price else 1)
-    needed = price / margin.at(usual) * (-1 if scale.of_price else 1)
+    price = margin.regular * (1 - usual if _dose(scale).of_price else 1)
+    needed = price / margin.at(usual) * (-1 if _dose(scale).of_price else 1)
     return replace(
         decision,
         action=action_by(lows[deeper].max(initial=-1), highs[deeper].max(initial=-1)),
@@ -122,7 +124,7 @@ def _at_own_margins(shown: Response, depths: Array, sales: Array) -> list[Array]
     return [np.vstack([sales[:1], np.sort(sales[1:], axis=0)]) * margins / earned[usual]]
 
 
-def _sales(shown: Response, usual: float, slopes: Array, scale: OfDose) -> tuple[Array, Array]:
+def _sales(shown: Response, usual: float, slopes: Array, scale: Effect) -> tuple[Array, Array]:
     """Return the depths to choose from, and their sales over the usual depth's: [3, depth]."""
     if shown.disagrees:
         bands = [band for band in shown.bands if band.ratio.estimate is not None]
@@ -130,5 +132,10 @@ def _sales(shown: Response, usual: float, slopes: Array, scale: OfDose) -> tuple
         return np.array([band.depth for band in bands]), np.array(ratios, dtype=float).T
     held = [band.depth for band in shown.bands]
     depths = np.union1d(np.linspace(held[0], held[-1], _POINTS), [usual])
-    steps = scale.level(depths) - scale.level(np.array(usual))
+    steps = _dose(scale).level(depths) - _dose(scale).level(np.array(usual))
     return depths, np.exp(np.minimum(np.outer(slopes, steps), 50))
+
+
+def _dose(effect: Effect) -> DoseScale:
+    assert effect.dose
+    return effect.dose

@@ -12,7 +12,7 @@ from hor_spark.model.tree import Node, Tree
 from hor_spark.policy.actions import CANNOT_TELL, Decision, margins
 from hor_spark.policy.deciding import decision_for
 from hor_spark.policy.values import ledgers_of
-from hor_spark.stats.effects.base import Z_95
+from hor_spark.stats.equation import Z_95
 
 _LEAST_GAIN = 0.002  # in standard deviations of a row; a smaller one takes over 4M rows per arm
 _ASSUMED_LIFT = 1.2  # over break-even, where there is no estimate
@@ -41,7 +41,7 @@ def plan_experiment(tree: Tree, power: float) -> list[ExperimentPlan]:
         if (decision := decision_for(tree, node)).action == CANNOT_TELL:
             gain, variance, from_estimate = _assumed(tree, node, decision)
             rows = math.ceil(needed * variance / gain**2) if gain and variance else None
-            gain_shown = None if tree.effect.is_dosed or rows is None else gain
+            gain_shown = None if tree.effect.dose or rows is None else gain
             rule = rule_text(tree, paths[index])
             plans.append(
                 ExperimentPlan(
@@ -53,7 +53,7 @@ def plan_experiment(tree: Tree, power: float) -> list[ExperimentPlan]:
 
 def _assumed(tree: Tree, node: Node, decision: Decision) -> tuple[float, float, bool]:
     """Return the gain to find, one pair of rows' variance, and whether the gain is the estimate."""
-    if tree.effect.is_dosed:
+    if tree.effect.dose:
         gain, variance = _of_dose(tree, node, decision)
     else:
         ledger = ledgers_of(tree, node)[tree.arms.index(decision.arm) - 1]

@@ -13,7 +13,7 @@ from hor_spark.errors import InputError, raise_all
 from hor_spark.model.amounts import Given, amounts_in, by_arm, columns_of
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
-from hor_spark.options.conflicts import conflicts, price_problems
+from hor_spark.options.support import conflicts, missing_amounts
 from hor_spark.policy.values import is_priced
 from hor_spark.stats.cells import Array
 
@@ -32,14 +32,10 @@ def repriced(tree: Tree, prices: Mapping[str, object], has_rows: bool) -> Repric
     own = amounts_in(tree.options) if is_priced(tree) else {}
     given = FitOptions.parse(prices).amounts
     valuing, choosing = own | given, dict(own)
-    options = FitOptions.parse(valuing | {"goal": tree.options["goal"]})
-    options = options.with_defaults(tree.effect.defaults())
     if given:
-        raise_all(
-            conflicts(options)
-            + price_problems(options, tree.effect)
-            + tree.effect.conflicts(options)
-        )
+        as_fitted = {name: tree.options[name] for name in ("goal", "effect")}
+        options = FitOptions.parse(valuing | as_fitted).with_defaults(tree.effect.defaults)
+        raise_all(conflicts(options) + missing_amounts(options))
     for name, amount in given.items():
         if amount == own.get(name):
             continue

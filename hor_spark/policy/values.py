@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hor_spark.model.amounts import pricing_under
 from hor_spark.model.estimates import ArmEffect, Interval, OutcomeMeans
-from hor_spark.model.pricings import pricing_under
 from hor_spark.model.tree import Node, Tree
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.base import Z_95, Estimate
+from hor_spark.stats.equation import Z_95, Estimate
 from hor_spark.stats.pricing import UNITS, Pricing, of_kinds, on_sides
 
 
@@ -92,7 +92,7 @@ def _of_rates(tree: Tree, node: Node, arm: int) -> OutcomeMeans | None:
     """
     effect, is_ratio = node.effects[arm - 1], tree.effect.is_ratio
     extra, low, high = vars(extra_outcomes(effect, is_ratio)).values()
-    if None in (extra, low, high, effect.control_rate) or tree.effect.is_dosed:
+    if None in (extra, low, high, effect.control_rate) or tree.effect.dose:
         return None
     untreated, ratio = effect.control_rate, effect.interval.estimate
     if tree.options["exposure"]:  # then the rates are per unit of that, and not per row

@@ -15,7 +15,7 @@ _FOR_EVERYBODY = {
 
 def headline(summary: Summary) -> str:
     """Return the aim, and whom to treat for it."""
-    if scale := doses.scale_of(summary):
+    if scale := summary.scale.dose:
         return doses.advice(summary, scale)
     assert summary.advice
     aim = f"To {'lower' if summary.goal == 'lower' else 'raise'} {summary.outcome}"

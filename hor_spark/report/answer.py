@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from hor_spark.model.diagnostics import ConstantScore
 from hor_spark.report import advice
-from hor_spark.report.doses import meaning, scale_of
+from hor_spark.report.doses import meaning
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text, share_text
 from hor_spark.report.readings import alarms, whom_it_describes
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
@@ -15,7 +15,7 @@ _LARGE_SHARE = 0.1
 
 def title(summary: Summary) -> str:
     kind = "HOR forest" if summary.forest else "HOR tree"
-    scale = scale_of(summary)
+    scale = summary.scale.dose
     by = "price" if scale and scale.of_price and summary.unbought else summary.treatment
     what = "from" if summary.scale.is_money else f"of {summary.outcome} by"
     return (
@@ -141,7 +141,7 @@ def _ranking(summary: Summary) -> str:
     if passed := [check for check in checks if check.better_than_chance]:
         p = p_text(min(check.p_value or 0.0 for check in passed))
         arms = ", ".join(check.arm for check in passed)
-        how = "out of bag" if summary.scale.is_dosed else f"out of bag, arm {arms}"
+        how = "out of bag" if summary.scale.dose else f"out of bag, arm {arms}"
         said = f"The forest ranks rows better than chance ({how}, p = {p})."
         if summary.several_arms or not summary.diagnostics.importances:
             return said

@@ -1,16 +1,11 @@
 """What a report says where the treatment is a number: its meaning, its doubts and its advice."""
 
+from hor_spark.model.effects import DoseScale
 from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, OUTCOME, PROFIT, TREAT
 from hor_spark.report.formatting import spanned
 from hor_spark.report.summary import Group, Summary
-from hor_spark.stats.effects.doses import OfDose
 
 _MOST_NAMED = 4  # more segments than that are left to the table
-
-
-def scale_of(summary: Summary) -> OfDose | None:
-    """Return the model's effect, if it is that of a dose."""
-    return scale if isinstance(scale := summary.scale, OfDose) else None
 
 
 def depth_text(depth: float, is_share: bool = True) -> str:
@@ -30,7 +25,7 @@ def _where(some: list[Group], summary: Summary, even_if_all: bool = False) -> st
 
 def meaning(summary: Summary) -> list[str]:
     """Return the overall estimate in everyday words, and where the curve does not fit."""
-    scale, estimate = scale_of(summary), summary.overall[0].interval.estimate
+    scale, estimate = summary.scale.dose, summary.overall[0].interval.estimate
     if scale is None or estimate is None:
         return []
     said = [f"One more unit of {summary.treatment} multiplies the rate by that."]
@@ -47,13 +42,13 @@ def meaning(summary: Summary) -> list[str]:
     if misfits:
         where = _where(misfits, summary, even_if_all=True)
         said.append(
-            f"The bands of depth disagree with the curve{where}, so the {scale.label} is only an "
-            "average over the depths seen. Read the bands."
+            f"The bands of depth disagree with the curve{where}, so the {summary.scale.label} is "
+            "only an average over the depths seen. Read the bands."
         )
     return said
 
 
-def advice(summary: Summary, scale: OfDose) -> str:
+def advice(summary: Summary, scale: DoseScale) -> str:
     """Return the aim, and where a deeper discount or a larger dose serves it."""
     basis, groups = summary.decision.basis, summary.groups
     more = "a lower price" if scale.of_price else f"raising {summary.treatment}"

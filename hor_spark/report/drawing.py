@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+from hor_spark.model.effects import Effect
 from hor_spark.model.estimates import Interval
 from hor_spark.report.summary import EffectSummary
-from hor_spark.stats.effects.named import NamedEffect
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,7 +97,7 @@ def draw_spans(
         axes.locator_params(axis="x", nbins=6)
 
 
-def draw_effects(lines: Sequence[PlottedEffect], scale: NamedEffect, axes: "Axes") -> None:
+def draw_effects(lines: Sequence[PlottedEffect], scale: Effect, axes: "Axes") -> None:
     """Draw each effect with its interval or range, beside a line for no effect."""
     spans = [Span(name, Interval(own.interval.estimate, *own.ends)) for name, own, _ in lines]
     for place, line in enumerate(lines[:_MOST_LINES]):

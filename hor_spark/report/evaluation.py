@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from hor_spark.model.diagnostics import InstrumentReport
+from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.estimates import Interval
 from hor_spark.model.records import from_plain, inlined, optional
 from hor_spark.report.summary import EffectSummary
-from hor_spark.stats.effects.named import NamedEffect
-from hor_spark.stats.effects.registry import effect_under
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +85,7 @@ class Evaluated:
     goal: str | None = optional()
 
     @property
-    def scale(self) -> NamedEffect:
+    def scale(self) -> Effect:
         """The effect itself, with its label and its neutral value."""
         return effect_under(vars(self))
 

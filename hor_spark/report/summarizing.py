@@ -36,7 +36,7 @@ def summarize(tree: Tree, model_id: str) -> Summary:
     ]
     forest = _forest_part(tree) if isinstance(tree, Forest) else None
     ids = {} if forest else tree.segment_ids()
-    is_bounded = tree.effect.has_error_bound and not (forest or options["unbought"])
+    is_bounded = tree.effect.of_odds and not (forest or options["unbought"])
     decisions = {index: decision_for(tree, tree.nodes[index]) for index in tree.segment_ids()}
     return Summary(
         model_id=model_id,
@@ -56,7 +56,7 @@ def summarize(tree: Tree, model_id: str) -> Summary:
         features=tuple(feature.name for feature in tree.features),
         overall=tuple(map(EffectSummary.of, root.effects)),
         decision=decision_for(tree, root),
-        advice=None if tree.effect.is_dosed else advise(tree, decisions),
+        advice=None if tree.effect.dose else advise(tree, decisions),
         splits=tuple(split for node, split in splits if node.children),
         segments=tuple(_segment(tree, tree.nodes[i], paths[i], ids[i], decisions[i]) for i in ids),
         left_out=tree.left_out,
@@ -121,7 +121,7 @@ def _ranges_part(tree: Tree) -> RangesPart:
 
 
 def _forest_part(forest: Forest) -> ForestPart:
-    if forest.effect.is_dosed:  # how much to give is no matter of one threshold
+    if forest.effect.dose:  # how much to give is no matter of one threshold
         return ForestPart(len(forest.trees), dict.fromkeys(forest.arms[1:]), forest.has_intervals)
     needed = zip(forest.arms[1:], thresholds(forest, forest.nodes[0]), strict=True)
     reachable = {arm: value if value < math.inf else None for arm, value in needed}

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from hor_spark.model.diagnostics import Diagnostics, InstrumentReport
+from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.estimates import ArmEffect, Implied, Interval, Range, Response, ends_of
 from hor_spark.model.records import inlined, optional
 from hor_spark.model.tree import Verdict
 from hor_spark.policy.actions import PROFIT, REVENUE, Decision
 from hor_spark.policy.advice import Advice
 from hor_spark.policy.audit_plan import AuditPlan
-from hor_spark.stats.effects.named import NamedEffect
-from hor_spark.stats.effects.registry import effect_under
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,7 +170,7 @@ class Summary:
     diagnostics: Diagnostics = inlined()
 
     @property
-    def scale(self) -> NamedEffect:
+    def scale(self) -> Effect:
         """The effect itself, with its label and its neutral value."""
         return effect_under(vars(self))
 

@@ -9,6 +9,7 @@ from hor_spark.backends.database import Database
 from hor_spark.backends.text import Rows
 from hor_spark.clickstream.days.daily import session_id
 from hor_spark.clickstream.table import AUDIT
+from hor_spark.estimation.tables.ratios import OddsRatio
 from hor_spark.model.records import optional
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.draws import Dice
@@ -16,7 +17,6 @@ from hor_spark.simulate.logs import ITEM_ID, USER_ID
 from hor_spark.simulate.shelf import sale_days
 from hor_spark.simulate.world import DAY, MONTH_START, TRAIT_RULES, is_sale_day
 from hor_spark.stats.cells import from_counts
-from hor_spark.stats.effects.odds_ratio import OddsRatio
 
 _SECONDS = "$div($micros(viewed_at), 1000000)"
 

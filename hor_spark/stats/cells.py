@@ -47,3 +47,8 @@ def divide(top: Array | float, bottom: Array, empty: float = np.nan) -> Array:
 def from_counts(by_arm: Array) -> Cells:
     """Return tables with one stratum, from counts shaped [..., arm, outcome]."""
     return np.asarray(by_arm, dtype=np.float64)[..., None, :, :, None]
+
+
+def finite(value: float) -> float | None:
+    """Return the number as records hold it, with None for NaN and infinity."""
+    return float(value) if np.isfinite(value) else None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hor_spark.stats.cells import Array, Cells, divide
-from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.equation import Equation
 from hor_spark.stats.heterogeneity import precision, quadratic
 
 FEW_CLUSTERS = 30  # effective ones; with fewer, Σ U² covers the truth in under 93%
@@ -45,11 +45,11 @@ def _combined(by_grouping: Array) -> Array:
     return np.tensordot([1, 1, -1][: len(by_grouping)], by_grouping, 1)
 
 
-def _unclustered(effect: Effect, cells: Cells, influence: Array) -> Array:
+def _unclustered(equation: Equation, cells: Cells, influence: Array) -> Array:
     """Return the continuity correction's part of the covariance: its rows are clusters of their
     own.
     """
-    added = effect.squares(effect.adjusted(cells) - cells)
+    added = equation.squares(equation.adjusted(cells) - cells)
     return np.einsum("kaylm,kaylj,kayjn->mn", influence, added, influence)
 
 
@@ -60,24 +60,24 @@ class NodeInfluence:
         self.influences, self._added = influences, added
 
     @classmethod
-    def of_effects(cls, effect: Effect, cells: Cells) -> "NodeInfluence":
+    def of_effects(cls, equation: Equation, cells: Cells) -> "NodeInfluence":
         """Return the forms whose figures are a node's effects."""
-        variance = np.nan_to_num(effect.estimate(cells).variance)
-        influence = np.moveaxis(effect.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
-        parts = np.einsum("kamm->kam", effect.sandwich(cells))
-        share = effect.by_size(cells, divide(parts, parts.sum(axis=(0, 1)), 0.0))
-        added = np.diag(_unclustered(effect, cells, influence))
+        variance = np.nan_to_num(equation.estimate(cells).variance)
+        influence = np.moveaxis(equation.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
+        parts = np.einsum("kamm->kam", equation.sandwich(cells))
+        share = equation.by_size(cells, divide(parts, parts.sum(axis=(0, 1)), 0.0))
+        added = np.diag(_unclustered(equation, cells, influence))
         return cls(np.concatenate([influence, share], axis=-1), added)
 
     @classmethod
     def of_gradient(
-        cls, effect: Effect, cells: Cells, gradient: Array
+        cls, equation: Equation, cells: Cells, gradient: Array
     ) -> tuple["NodeInfluence", Array]:
         """Return the forms for figures of several groups' tables, and their plain variances."""
-        parts = np.einsum("gkaylf,gkaylj,gkayjf->gkaf", gradient, effect.squares(cells), gradient)
+        parts = np.einsum("gkaylf,gkaylj,gkayjf->gkaf", gradient, equation.squares(cells), gradient)
         variance = np.maximum(parts.sum(axis=(0, 1, 2)), 0)
         influence = gradient * divide(1.0, variance**0.5, 0.0)
-        share = effect.by_size(cells, divide(parts, variance, 0.0))
+        share = equation.by_size(cells, divide(parts, variance, 0.0))
         return cls(np.concatenate([influence, share], axis=-1), np.zeros(len(variance))), variance
 
     def design_effect(self, sums: ClusterSums) -> DesignEffect:
@@ -108,21 +108,21 @@ class SplitInfluence:
     """
 
     def __init__(
-        self, effect: Effect, sides: tuple[Cells, Cells], picks: tuple[Array, Array], gap: Array
+        self, equation: Equation, sides: tuple[Cells, Cells], picks: tuple[Array, Array], gap: Array
     ) -> None:
         """`gap` is the vector `picks[0]` @ left effects + `picks[1]` @ right effects."""
         pairs = list(zip(sides, picks, strict=True))
-        parts = [pick @ effect.sandwich(cells) @ pick.T for cells, pick in pairs]
+        parts = [pick @ equation.sandwich(cells) @ pick.T for cells, pick in pairs]
         covariance = np.sum(parts, axis=(0, 1, 2))
         unit = divide(1.0, np.sqrt(np.diag(covariance)), 0.0)
         self._gap, self._known = gap * unit, unit > 0
         pull = precision(covariance, self._known) @ gap
         self.influences, self._added = [], np.zeros_like(covariance)
         for (cells, pick), part in zip(pairs, parts, strict=True):
-            influence = np.moveaxis(effect.gradient(cells), 0, -1) @ pick.T * unit
-            restricted = influence + effect.hand_out(cells, part @ pull * unit)
+            influence = np.moveaxis(equation.gradient(cells), 0, -1) @ pick.T * unit
+            restricted = influence + equation.hand_out(cells, part @ pull * unit)
             self.influences.append(np.concatenate([influence, restricted], axis=-1))
-            self._added += _unclustered(effect, cells, influence)
+            self._added += _unclustered(equation, cells, influence)
 
     def tests(self, sums: ClusterSums, exact_tail: bool = False) -> tuple[float, float]:
         """Return the clustered Q, and the smallest Q under any of the guard's variances.
@@ -157,16 +157,16 @@ class CategoryInfluence:
     effect for all. So a category of few clusters can add little, however far out it lies.
     """
 
-    def __init__(self, effect: Effect, groups: Cells) -> None:
+    def __init__(self, equation: Equation, groups: Cells) -> None:
         """`groups` are the tables [bin, *cell] of a feature's categories, with one treated arm."""
-        value, variance = effect.tested(groups, groups.sum(axis=0, keepdims=True))
+        value, variance = equation.tested(groups, groups.sum(axis=0, keepdims=True))
         self.bins = np.flatnonzero(~np.isnan(value[:, 0]) & (variance[:, 0] > 0))
         self._value, self._plain = value[self.bins, 0], variance[self.bins, 0]
         self.influences = []
         for cells in groups[self.bins]:
-            parts = effect.sandwich(cells)[..., 0]
-            share = effect.hand_out(cells, divide(parts, parts.sum(), 0.0))
-            influence = np.moveaxis(effect.gradient(cells), 0, -1)
+            parts = equation.sandwich(cells)[..., 0]
+            share = equation.hand_out(cells, divide(parts, parts.sum(), 0.0))
+            influence = np.moveaxis(equation.gradient(cells), 0, -1)
             self.influences.append(np.concatenate([influence, share], axis=-1))
 
     def q(self, sums: Sequence[ClusterSums]) -> float:

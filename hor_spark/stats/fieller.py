@@ -3,7 +3,7 @@
 import math
 
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.base import Z_95
+from hor_spark.stats.equation import Z_95
 
 
 def fieller(top: float, bottom: float, covariances: Array) -> tuple[float, float]:

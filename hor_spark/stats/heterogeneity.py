@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.base import Estimate
+from hor_spark.stats.equation import Estimate
 
 
 class Cochran(NamedTuple):

@@ -2,7 +2,7 @@
 
 A treatment that moves one group more than another usually shows in their purchase rates too. The
 comparison of odds ratios is independent of those rates in large samples, so they may steer the
-budget without spending any. `Effect.ignores_rate` tells where that holds.
+budget without spending any. `Equation.ignores_rate` tells where that holds.
 """
 
 import numpy as np

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.equation import Equation
 from hor_spark.stats.pvalues import log_chi2_tail
 
 _STEP = 1e-6
@@ -28,30 +28,30 @@ def shares_differ(size: Array, rows: Array) -> bool:
     return bool(log_chi2_tail(q, len(rows) - 1) < np.log(0.001))
 
 
-def qini_curve(effect: Effect, arm: int, sums: Array) -> tuple[Array, Array, Array]:
+def qini_curve(equation: Equation, arm: int, sums: Array) -> tuple[Array, Array, Array]:
     """Return the share of rows targeted, the gain Y_T − Y_C · N_T/N_C, and all N_T.
 
     `sums` is [..., group, stratum, arm, outcome, sum] with one stratum, and the groups in the order
     in which they would be treated. The curve starts at the origin, which is not listed.
     """
-    full = np.nan_to_num(effect.completed(sums.cumsum(axis=-5)))
-    size, mean = full[..., 0, :, :, 0].sum(axis=-1), effect.means(full)[..., 0, :]
+    full = np.nan_to_num(equation.completed(sums.cumsum(axis=-5)))
+    size, mean = full[..., 0, :, :, 0].sum(axis=-1), equation.means(full)[..., 0, :]
     # Until a control row comes, there is nothing to subtract.
     gain = size[..., arm] * (np.nan_to_num(mean[..., arm]) - np.nan_to_num(mean[..., 0]))
     both = size[..., arm] + size[..., 0]
     return divide(both, both[..., -1:]), gain, size[..., -1, arm]
 
 
-def qini_area(effect: Effect, arm: int, sums: Array) -> Array:
+def qini_area(equation: Equation, arm: int, sums: Array) -> Array:
     """Return the area between the curve and random targeting, per treated row: [..., 1]."""
-    share, gain, treated = qini_curve(effect, arm, sums)
+    share, gain, treated = qini_curve(equation, arm, sums)
     width = np.diff(share, prepend=0.0)
     area = (width * (gain - np.diff(gain, prepend=0.0) / 2)).sum(axis=-1)
     return divide(area - gain[..., -1] / 2, treated)[..., None]
 
 
 def policy_values(
-    effect: Effect, choices: Array, worth: Array, contacts: Array, sums: Array
+    equation: Equation, choices: Array, worth: Array, contacts: Array, sums: Array
 ) -> Array:
     """Return each policy's mean value per row: [..., policy].
 
@@ -59,7 +59,7 @@ def policy_values(
     `contacts` [group, arm] is taken off.
     """
     size = sums[..., 0].sum(axis=(-3, -2, -1))
-    values = effect.means(effect.completed(sums))[..., 0, :] * worth - contacts
+    values = equation.means(equation.completed(sums))[..., 0, :] * worth - contacts
     chosen = values[..., np.arange(len(worth)), choices]
     return np.where(size[..., None, :] > 0, chosen * size[..., None, :], 0).sum(axis=-1) / size.sum(
         axis=-1, keepdims=True

@@ -101,7 +101,7 @@ class ClusterRobustTest:
             for node, splits in waiting.items():
                 now, later[node] = _next_batch(splits)
                 tests += self._add(extension, node, now)
-            linear = self.rule.effect.linear
+            linear = self.rule.equation.linear
             sums = iter(self.counts.cluster_sums(extension.router(), linear, extension.targets))
             for test in tests:
                 tested = test.result(sums)
@@ -114,16 +114,16 @@ class ClusterRobustTest:
         return best
 
     def _add(self, extension: _Extension, node: GrowingNode, cuts: list[Candidate]) -> list[_Test]:
-        effect, leaves, tests = self.rule.effect, [node.id], []
+        equation, leaves, tests = self.rule.equation, [node.id], []
         for split in cuts:
             sides = split.left, split.right
-            cut = SplitInfluence(effect, sides, *self.rule.contrast(*sides))
+            cut = SplitInfluence(equation, sides, *self.rule.contrast(*sides))
             pairs = [extension.split(leaf, split.feature, split.goes_right) for leaf in leaves]
             leaves = [leaf for pair in pairs for leaf in pair]
             extension.targets.append({leaf: cut.influences[i % 2] for i, leaf in enumerate(leaves)})
             categories = None
             if split.by_bin is not None:
-                categories = CategoryInfluence(effect, split.by_bin)
+                categories = CategoryInfluence(equation, split.by_bin)
                 leaf_of: dict[int, int] = {}
                 for leaf, side in zip(leaves, (~split.goes_right, split.goes_right), strict=True):
                     bins = np.flatnonzero(side & (split.rows > 0))

@@ -13,8 +13,8 @@ import numpy as np
 
 from hor_spark.engine.base import Shared
 from hor_spark.engine.block import Block
+from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.keyed_sums import Records, looked_up, sums_by_key
-from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms
 from hor_spark.stats.cells import Array
 
@@ -26,9 +26,8 @@ _MOST_CLUSTERS = 100_000  # that are tempered, and so reach the driver
 _LEAST_RATE = 0.02  # a numeric outcome may never be 0
 
 
-def by_rows(rows: PackedRows) -> Information:
+def by_rows(rate: float) -> Information:
     """Return the information of a row whose treatment is known, in an even experiment."""
-    rate = rows.purchases / rows.total
     return partial(_constant, max(rate * (1 - rate), rate * _LEAST_RATE) / 4)
 
 
@@ -36,17 +35,19 @@ def _constant(information: float, block: Block) -> float:
     return information
 
 
-def temper(rows: PackedRows, information: Information) -> bool:
+def temper(counter: RowCounter, information: Information) -> bool:
     """Give the blocks their `temper` if any cluster is large, and return whether one is."""
-    scale = 2.0**56 / rows.total
+    scale = 2.0**56 / counter.statistics.rows
     # No row holds more than a quarter on average, which bounds the clusters above this load.
-    least = max(_LEAST_LOAD, _SCATTER * rows.total / 4 / _MOST_CLUSTERS)
+    least = max(_LEAST_LOAD, _SCATTER * counter.statistics.rows / 4 / _MOST_CLUSTERS)
     loads = partial(_loads, information, scale * _SCATTER)
-    keys, sums = sums_by_key(rows.all.blocks, rows.total, loads, above=int(least * scale))
+    keys, sums = sums_by_key(
+        counter.blocks, counter.statistics.rows, loads, above=int(least * scale)
+    )
     if not len(keys):
         return False
     weights = (1 + least) / (1 + sums[:, 0] / scale)
-    rows.all.blocks.rewrite(_Temperer(rows.all.blocks.share((keys, weights))))
+    counter.blocks.rewrite(_Temperer(counter.blocks.share((keys, weights))))
     return True
 
 

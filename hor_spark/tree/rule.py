@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hor_spark.model.pricings import goal_sign
+from hor_spark.model.amounts import goal_sign
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
-from hor_spark.stats.effects.base import Effect, Estimate, best_arm, best_place
+from hor_spark.stats.equation import Equation, Estimate, best_arm, best_place
 from hor_spark.stats.heterogeneity import (
     cochran,
     cochran_of_arms,
@@ -114,13 +114,15 @@ class Candidate:
 
 @dataclass(frozen=True)
 class SplitRule:
-    effect: Effect
+    equation: Equation
     options: FitOptions
 
     @property
     def min_gap(self) -> float:
         options = self.options
-        return float(np.log(options.min_ratio)) if self.effect.is_ratio else options.min_difference
+        return (
+            float(np.log(options.min_ratio)) if self.equation.is_ratio else options.min_difference
+        )
 
     @property
     def has_budget(self) -> bool:
@@ -129,7 +131,7 @@ class SplitRule:
     @property
     def screens(self) -> bool:
         """Whether features that predict the outcome get more of the budget."""
-        return self.has_budget and self.effect.ignores_rate
+        return self.has_budget and self.equation.ignores_rate
 
     def level(self, share_of_rows: float) -> float:
         """Return the largest corrected p that passes in a leaf.
@@ -142,7 +144,7 @@ class SplitRule:
         return self.options.arms == "any" and treated_arms > 1
 
     def value(self, cells: Cells) -> Estimate:
-        return self._best(self.effect.estimate(cells))
+        return self._best(self.equation.estimate(cells))
 
     @property
     def _sign(self) -> int:
@@ -157,14 +159,14 @@ class SplitRule:
 
     def compare(self, left: Cells, right: Cells, usable: Array | bool = True) -> Comparison:
         """Q = (θL − θR)² / (vL + vR), over the treated arms that both children can estimate."""
-        guarded = self.options.corrected and self.effect.is_guarded
+        guarded = self.options.corrected and self.equation.is_guarded
         parent = left + right if guarded else None
-        on_left, on_right = self.effect.tested(left, parent), self.effect.tested(right, parent)
+        on_left, on_right = self.equation.tested(left, parent), self.equation.tested(right, parent)
         gaps = on_left.value - on_right.value
         usable = usable & ~np.isnan(gaps) & (on_left.variance + on_right.variance > 0)
         if self.tests_all(gaps.shape[-1]):
             gaps, df = np.where(usable, gaps, 0.0), np.sum(usable, axis=-1)
-            both = self.effect.covariance(left, parent) + self.effect.covariance(right, parent)
+            both = self.equation.covariance(left, parent) + self.equation.covariance(right, parent)
             q = np.where(df > 0, quadratic(gaps, precision(both, np.asarray(usable))), np.nan)
             widest = np.take_along_axis(gaps, np.abs(gaps).argmax(axis=-1)[..., None], axis=-1)
             return Comparison(q, widest[..., 0], np.full(q.shape, np.nan), df)
@@ -177,9 +179,9 @@ class SplitRule:
         them.
         """
         parent = groups.sum(axis=1, keepdims=True) if self.options.corrected else None
-        effects = self.effect.tested(groups, parent)
+        effects = self.equation.tested(groups, parent)
         if self.tests_all(effects.value.shape[-1]):
-            q, df, values = cochran_of_arms(effects.value, self.effect.covariance(groups, parent))
+            q, df, values = cochran_of_arms(effects.value, self.equation.covariance(groups, parent))
             return q, df, shrunken_order(values, cochran(values))
         values = self._best(effects)
         test = cochran(values)
@@ -187,7 +189,7 @@ class SplitRule:
 
     def contrast(self, left: Cells, right: Cells) -> tuple[tuple[Array, Array], Array]:
         """Return what one split's test compares: a matrix on each child's effects, and the gaps."""
-        values = self.effect.estimate(np.stack([left, right])).value
+        values = self.equation.estimate(np.stack([left, right])).value
         usable = self.usable_arms(left, right) & ~np.isnan(values).any(axis=0)
         arms = np.eye(len(usable))
         if self.tests_all(len(usable)):
@@ -201,9 +203,9 @@ class SplitRule:
         A treated arm that is too rare in a child is left out and does not block the cut, unless
         `min_arm` asks for more than one row.
         """
-        options, effect = self.options, self.effect
-        filled = np.minimum(effect.filled(left), effect.filled(right)) >= options.min_cell
-        arm_rows = np.minimum(effect.arm_rows(left), effect.arm_rows(right))
+        options, equation = self.options, self.equation
+        filled = np.minimum(equation.filled(left), equation.filled(right)) >= options.min_cell
+        arm_rows = np.minimum(equation.arm_rows(left), equation.arm_rows(right))
         filled &= arm_rows >= options.min_arm
         left_rows, right_rows = tables.rows(left), tables.rows(right)
         # Fractional counts add up to whole rows only to within rounding.

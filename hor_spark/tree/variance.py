@@ -13,7 +13,7 @@ import numpy as np
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.clusters import DesignEffect, NodeInfluence, SplitInfluence
-from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.equation import Equation
 from hor_spark.tree.cluster_test import ClusterCounts, ClusterRobustTest
 from hor_spark.tree.grower import SplitTest
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
@@ -62,7 +62,7 @@ class Variance(ABC):
 
     @abstractmethod
     def compare(
-        self, groups: TwoGroups, counts: ClusterCounts, effect: Effect
+        self, groups: TwoGroups, counts: ClusterCounts, equation: Equation
     ) -> tuple[float, Sequence[DesignEffect | None]]:
         """Return the largest Q that the two groups' gap may claim, and their spreads."""
 
@@ -73,13 +73,13 @@ class Variance(ABC):
         groups: Sequence[Sequence[int]],
         influences: NodeInfluence,
         counts: ClusterCounts,
-        effect: Effect,
+        equation: Equation,
     ) -> DesignEffect | None:
         """Return the spread of figures that are made of several groups of leaves."""
 
     @abstractmethod
     def of_nodes(
-        self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, effect: Effect
+        self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
     ) -> dict[int, DesignEffect]:
         """Return the spreads of the effects in a router's nodes that have these tables."""
 
@@ -129,21 +129,21 @@ class Clustered(Variance):
         if not nodes:
             return {}
         tables = {node.id: cells(node) for node in nodes}
-        by_id = self.of_nodes(growing.router(), tables, counts, rule.effect)
+        by_id = self.of_nodes(growing.router(), tables, counts, rule.equation)
         return {node: by_id[node.id] for node in nodes}
 
     def compare(
-        self, groups: TwoGroups, counts: ClusterCounts, effect: Effect
+        self, groups: TwoGroups, counts: ClusterCounts, equation: Equation
     ) -> tuple[float, Sequence[DesignEffect | None]]:
-        treated_arms = effect.filled(groups.cells[0]).shape[-1] - 1
+        treated_arms = equation.filled(groups.cells[0]).shape[-1] - 1
         pick = np.eye(treated_arms)[groups.arm : groups.arm + 1]
-        test = SplitInfluence(effect, groups.cells, (pick, -pick), groups.gap)
-        intervals = [NodeInfluence.of_effects(effect, cells) for cells in groups.cells]
+        test = SplitInfluence(equation, groups.cells, (pick, -pick), groups.gap)
+        intervals = [NodeInfluence.of_effects(equation, cells) for cells in groups.cells]
         targets = [dict(zip(groups.leaves, test.influences, strict=True))]
         targets += [
             {leaf: own.influences} for leaf, own in zip(groups.leaves, intervals, strict=True)
         ]
-        tested, *sums = counts.cluster_sums(groups.router, effect.linear, targets)
+        tested, *sums = counts.cluster_sums(groups.router, equation.linear, targets)
         design_effects = [
             own.design_effect(found) for own, found in zip(intervals, sums, strict=True)
         ]
@@ -155,19 +155,19 @@ class Clustered(Variance):
         groups: Sequence[Sequence[int]],
         influences: NodeInfluence,
         counts: ClusterCounts,
-        effect: Effect,
+        equation: Equation,
     ) -> DesignEffect:
         pairs = zip(groups, influences.influences, strict=True)
         target = {leaf: form for group, form in pairs for leaf in group}
-        (sums,) = counts.cluster_sums(router, effect.linear, [target])
+        (sums,) = counts.cluster_sums(router, equation.linear, [target])
         return influences.design_effect(sums)
 
     def of_nodes(
-        self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, effect: Effect
+        self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
     ) -> dict[int, DesignEffect]:
-        influences = {node: NodeInfluence.of_effects(effect, own) for node, own in cells.items()}
+        influences = {node: NodeInfluence.of_effects(equation, own) for node, own in cells.items()}
         targets = [{node: own.influences} for node, own in influences.items()]
-        sums = counts.cluster_sums(router, effect.linear, targets)
+        sums = counts.cluster_sums(router, equation.linear, targets)
         return {
             node: influences[node].design_effect(own)
             for node, own in zip(influences, sums, strict=True)

@@ -7,8 +7,8 @@ from hor_spark.designs.untargeted import Untargeted
 class Halved(Hidden):
     name = "halved"
 
-    def completing(self, effect, options):
-        return Untargeted(effect, 0.5, weighted=effect.weighted)
+    def completing(self, equation, options):
+        return Untargeted(equation, 0.5, weighted=equation.weighted)
 
     def assumption(self, options):
         return "This assumes that a coin gave out the discounts."

@@ -4,15 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.ratio import Ratio
+from hor_spark.estimation.tables.ratios import Ratio
+from hor_spark.stats.equation import Estimate
 
 
 @dataclass(frozen=True)
 class KeptRatio(Ratio):
     """log d/(c + d) − log b/(a + b)."""
-
-    name = "kept-ratio"
 
     def _by_arm(self, cells, parent):
         bought, unbought, variance = self._log_odds(cells)

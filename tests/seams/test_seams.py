@@ -16,10 +16,11 @@ HERE = Path(__file__).parent
 # Each example's folder, the file that registers it, the line that it follows, and its own line.
 PARTS = {
     "kept_ratio.py": (
-        "stats/effects",
-        "registry.py",
-        '"difference.Difference",',
-        '"kept_ratio.KeptRatio",',
+        "estimation/tables",
+        "../../model/effects.py",
+        "_OFFERED = (",
+        'Effect(name="kept-ratio", label="kept ratio", equation="tables.kept_ratio.KeptRatio", '
+        "is_ratio=True),",
     ),
     "halved.py": ("designs", "../options/fit.py", '    "audit",', '"halved",'),
     "sizes.py": ("report/sections", "order.py", '"weights.balance",', '"sizes.sizes",'),

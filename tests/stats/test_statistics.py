@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from statsmodels.stats.contingency_tables import Table2x2
 from statsmodels.stats.meta_analysis import combine_effects
 
+from hor_spark.estimation.tables.ratios import OddsRatio
 from hor_spark.stats.cells import from_counts
-from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.odds_ratio import OddsRatio
+from hor_spark.stats.equation import Estimate
 from hor_spark.stats.heterogeneity import cochran
 from hor_spark.stats.pvalues import cut_steps, log_chi2_tail, log_max_tail
 

@@ -19,7 +19,7 @@ from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells, Moment
 from hor_spark.stats.clusters import ClusterSums, DesignEffect
-from hor_spark.stats.effects.base import Estimate
+from hor_spark.stats.equation import Estimate
 from hor_spark.stats.heterogeneity import cochran
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 from hor_spark.tree.rule import FAILS_WITH_CLUSTERS, Comparison, SplitRule
@@ -116,7 +116,7 @@ class Adversary:
         counter = counter.treating(reference_column if self.scenarios.by_column else None)
         width = self.scenarios.drawn.shape[1]
         found = counter.tables(router, nodes, self._lookup.score_bin, width)
-        return [Observed.from_table(table, self.rule.effect) for table in found]
+        return [Observed.from_table(table, self.rule.equation) for table in found]
 
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
         return self.completing(self._counter, self._growing).histograms(router, nodes, features)

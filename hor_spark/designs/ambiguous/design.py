@@ -11,13 +11,14 @@ from hor_spark.designs.ambiguous.setup import describe_scenarios, make_adversary
 from hor_spark.designs.base import Growth
 from hor_spark.designs.estimating import node_tables
 from hor_spark.designs.hidden import Hidden
-from hor_spark.engine.rows import PackedRows
+from hor_spark.estimation.estimates import Estimates, Findings
+from hor_spark.estimation.export import export_nodes
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.diagnostics import PlainSegment, Remarks, remark
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
-from hor_spark.tree.export import Estimates, Findings, export_nodes
 from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.rule import SplitRule
@@ -29,18 +30,6 @@ class Ambiguous(Hidden):
 
     name = "ambiguous"
     gives_ranges = True
-    parameters = ("share", "reference", "gamma")
-    has_adversary = True
-
-    def conflicts(self, options: FitOptions) -> list[str]:
-        found = super().conflicts(options)
-        if not options.trees:
-            return found
-        return [
-            "A forest needs an effect for each row, and unknown discounts leave only ranges. Use "
-            "the robust tree, or an audit.",
-            *found,
-        ]
 
     def learns_from_purchases(self, options: FitOptions) -> bool:
         return needs_sample(options)
@@ -74,7 +63,7 @@ def _unopposed(rows: PackedRows, adversary: Adversary) -> tuple[PlainSegment, ..
     rule, reference = adversary.rule, [adversary.scenarios.reference]
     growing = grow(rows.features, adversary.completing(rows.searching(), reference), rule)
     cells = node_tables(growing, adversary.completing(rows.estimating(), reference))
-    nodes = export_nodes(growing, rows.features, Estimates(rule.effect, rows.arms, cells))
+    nodes = export_nodes(growing, rows.features, Estimates(rule.equation, rows.arms, cells))
     tree = Tree({}, rows.arms, rows.features, nodes)
     return tuple(
         PlainSegment(rule_text(tree, path), nodes[i].rows, **vars(nodes[i].effects[0].interval))

@@ -8,11 +8,11 @@ from hor_spark.designs.ambiguous.adversary import Adversary
 from hor_spark.designs.ambiguous.certificate import critical_q
 from hor_spark.designs.ambiguous.ranges import allowed_shares
 from hor_spark.engine.histograms import RowCounter
+from hor_spark.estimation.estimates import arm_effects, bounds, decision_bounds
 from hor_spark.model.estimates import ArmEffect, Interval, Range
 from hor_spark.model.tree import CurvePoint, Side, Verdict
-from hor_spark.stats.cells import Array, Cells, divide
+from hor_spark.stats.cells import Array, Cells, divide, finite
 from hor_spark.stats.clusters import DesignEffect
-from hor_spark.tree.export import arm_effects, bounds, decision_bounds, finite
 from hor_spark.tree.growing import GrowingNode, GrowingTrees, summed_up
 
 _SHARES, _CURVE_POINTS = 257, 9
@@ -47,16 +47,18 @@ class Ranges:
             self._observed[node],
             self._design_effects.get(node),
         )
-        (worst,) = arm_effects(adversary.rule.effect, ("0", "1"), self._worst(node), design_effect)
+        (worst,) = arm_effects(
+            adversary.rule.equation, ("0", "1"), self._worst(node), design_effect
+        )
         inside = set(self._grove.below(node))
         others = [self._observed[leaf] for leaf in self._grove.leaves(0) if leaf not in inside]
         least, most = allowed_shares(observed, others, adversary.scenarios, adversary.rule.options)
-        effect, allowed = (
-            adversary.rule.effect,
+        equation, allowed = (
+            adversary.rule.equation,
             observed.completed(np.linspace(least, most, _SHARES)),
         )
         capped = design_effect and self._capped(design_effect, node, allowed)
-        scales = [bounds(effect, allowed, capped), *decision_bounds(effect, allowed, capped)]
+        scales = [bounds(equation, allowed, capped), *decision_bounds(equation, allowed, capped)]
         # If no unbought row need have been discounted, the effect has no upper bound.
         own, *for_decisions = (
             Interval(None, low, high if least > 0 else None)
@@ -64,7 +66,7 @@ class Ranges:
             else Interval()
             for low, high in map(_envelope, scales)
         )
-        sampled = _envelope(bounds(effect, adversary.tables(observed), design_effect))
+        sampled = _envelope(bounds(equation, adversary.tables(observed), design_effect))
         return (
             ArmEffect(
                 "1",
@@ -116,8 +118,8 @@ class Ranges:
         """Return the spread for each table. Near a share of 0 or 1 it fades, as the variance is
         then that of an empty cell, which has no clusters.
         """
-        effect = self.adversary.rule.effect
-        measured, own = (effect.estimate(cells).variance for cells in (self._worst(node), tables))
+        equation = self.adversary.rule.equation
+        measured, own = (equation.estimate(cells).variance for cells in (self._worst(node), tables))
         weight = np.minimum(divide(measured, own, 1.0), 1)
         return DesignEffect(1 + (design_effect.factor - 1) * weight, design_effect.df)
 

@@ -19,8 +19,7 @@ from hor_spark.nuisance.basis import Basis
 from hor_spark.nuisance.sample import Sample
 from hor_spark.nuisance.scorer import COARSE_STEPS, logistic_steps
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Array, Cells
-from hor_spark.tree.export import finite
+from hor_spark.stats.cells import Array, Cells, finite
 
 _DATA_SETS, _ITERATIONS = 5, 5
 
@@ -39,7 +38,7 @@ def compare_imputations(
     def imputed(by_chance: Cells, draws: int | None = None) -> Array:
         """Return the expected share, or random ones, from a table over evenly spaced chances."""
         rows = np.rint(tables.counts(by_chance)[..., 0].sum(axis=1)).astype(np.int64)
-        size = rule.effect.moment(by_chance, 1, 0)[:, 0, :, 0].sum(axis=1)
+        size = rule.equation.moment(by_chance, 1, 0)[:, 0, :, 0].sum(axis=1)
         used = rows > 0
         share = np.linspace(0, 1, len(rows))[used][None, :]
         if draws:
@@ -55,7 +54,7 @@ def compare_imputations(
 
     found = []
     for method, own in shares.items():
-        effects = rule.effect.natural(rule.value(root.completed(own)).value)
+        effects = rule.equation.natural(rule.value(root.completed(own)).value)
         found.append(
             Imputation(
                 method=method,

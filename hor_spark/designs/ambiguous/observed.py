@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.equation import Equation
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Observed:
     bought_cells: Array  # [arm, statistic]
 
     @classmethod
-    def from_table(cls, by_score_bin: Cells, effect: Effect) -> Self:
-        sizes, cells = effect.moment(by_score_bin[:, 0], 1, 0), by_score_bin[:, 0].sum(axis=0)
+    def from_table(cls, by_score_bin: Cells, equation: Equation) -> Self:
+        sizes, cells = equation.moment(by_score_bin[:, 0], 1, 0), by_score_bin[:, 0].sum(axis=0)
         return cls(
             sizes[..., 0].sum(axis=1),
             float(sizes[:, 1, 0].sum()),

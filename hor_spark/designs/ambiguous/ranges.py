@@ -7,7 +7,7 @@ import numpy as np
 from hor_spark.designs.ambiguous.observed import Observed
 from hor_spark.designs.ambiguous.scenarios import Scenarios
 from hor_spark.options import FitOptions
-from hor_spark.stats.effects.base import Z_95
+from hor_spark.stats.equation import Z_95
 
 
 def allowed_shares(

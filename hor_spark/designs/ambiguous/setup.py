@@ -11,8 +11,8 @@ from hor_spark.designs.ambiguous.observed import Observed
 from hor_spark.designs.ambiguous.scenarios import Scenarios, ScoreBins, sample_within
 from hor_spark.engine.block import SCORE_STEPS, Block
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.rows import PackedRows
 from hor_spark.errors import InputError
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.model.diagnostics import Diagnostics, Reference, SampledScenarios, ScoreColumn
 from hor_spark.nuisance.sample import draw_sample
 from hor_spark.options import FitOptions
@@ -47,7 +47,7 @@ def make_adversary(
     with step("Scoring rows and sampling scenarios"):
         by_column = counter.treating(reference_column if options.reference_column else None)
         (table,) = by_column.margins(itemgetter("score"), 1, SCORE_STEPS + 1)
-        by_step = Observed.from_table(table, rule.effect)
+        by_step = Observed.from_table(table, rule.equation)
         bins = ScoreBins.from_counts(by_step.unbought_by_bin, options.score_bins)
         by_bin = np.bincount(bins.of_step, weights=by_step.unbought_by_bin)
         root = replace(by_step, unbought_by_bin=by_bin)
@@ -67,7 +67,7 @@ def _scenarios(counter: RowCounter, rule: SplitRule, root: Observed, bins: Score
     drawn = sample_within(bins, options.scenarios, options.share, options.seed)
     if options.reference == "paper":
         overall = rule.value(root.completed(root.shares(drawn))).value
-        from_neutral = np.abs(rule.effect.natural(overall) - rule.effect.neutral)
+        from_neutral = np.abs(rule.equation.natural(overall) - rule.equation.neutral)
         nearest = int(np.nan_to_num(from_neutral, nan=np.inf).argmin())
         return Scenarios(drawn, np.abs(drawn - drawn[nearest]) @ bins.mass, nearest)
     if options.reference == "flat":
@@ -86,7 +86,8 @@ def _scenarios(counter: RowCounter, rule: SplitRule, root: Observed, bins: Score
     by_level = partial(_bin_and_level, bins.of_step)
     (table,) = counter.margins(by_level, 1, len(bins.mass) * _LEVELS)
     mass = (
-        Observed.from_table(table, rule.effect).unbought_by_bin.reshape(-1, _LEVELS) / root.unbought
+        Observed.from_table(table, rule.equation).unbought_by_bin.reshape(-1, _LEVELS)
+        / root.unbought
     )
     # Half a level is added, so that rounding never lets a scenario past the budget.
     distance = np.full(len(drawn), 0.5 / _LEVELS)

@@ -17,10 +17,9 @@ from hor_spark.designs.instrumented.entries import DISCOUNTED, FULL_PRICE, Entri
 from hor_spark.designs.instrumented.timeline import LATER, NOW
 from hor_spark.engine.base import Parts
 from hor_spark.model.estimates import Interval
-from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.base import Z_95
+from hor_spark.stats.cells import Array, divide, finite
+from hor_spark.stats.equation import Z_95
 from hor_spark.stats.fieller import fieller
-from hor_spark.tree.export import finite
 
 _Z_ONE_SIDED = 1.6448536269514722
 

@@ -1,7 +1,6 @@
 """What the two kinds of knowledge with an instrument share: all but where the reading is from."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -20,25 +19,24 @@ from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.profile import Label
-from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms
 from hor_spark.errors import InputError, listing
+from hor_spark.estimation.estimates import Findings
+from hor_spark.estimation.money.values import CentredValues
+from hor_spark.estimation.rows import PackedRows
+from hor_spark.estimation.score.instrumented import STRONG, Instrumented
+from hor_spark.estimation.score.instrumented_dose import InstrumentedDose
+from hor_spark.estimation.tables.ratios import RiskRatio
+from hor_spark.model.amounts import pricing_under
 from hor_spark.model.diagnostics import Diagnostics, InstrumentReport, remark
-from hor_spark.model.pricings import pricing_under
+from hor_spark.model.effects import EFFECTS, RISK_RATIO
 from hor_spark.model.roles import DEPTH_COLUMN
 from hor_spark.model.router import Router
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
-from hor_spark.stats.books import CentredValues
 from hor_spark.stats.cells import divide
-from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.doses import OfDose
-from hor_spark.stats.effects.instrumented import STRONG, Instrumented
-from hor_spark.stats.effects.instrumented_dose import InstrumentedDose
-from hor_spark.stats.effects.named import NamedEffect
-from hor_spark.stats.effects.registry import EFFECTS, OF_RATES
-from hor_spark.tree.export import Findings
+from hor_spark.stats.equation import Equation
 from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.large_clusters import temper
 from hor_spark.tree.rule import SplitRule
@@ -53,15 +51,6 @@ class WithInstrument(Hidden):
 
     estimation: Estimation | None = None  # once the rows are examined
 
-    may_decline = True
-    reads_doses = True
-    refused = ("confounders", "strata", "weight")
-    why_refused: ClassVar[Mapping[str, str]] = {
-        **Hidden.why_refused,
-        "strata": "strata need every row's treatment. An instrument is compared `within` groups, "
-        "and a witness within products and days.",
-        "weight": "weight cannot go with an instrument, which weights the rows by itself.",
-    }
     what: ClassVar[str]  # the readings, at the start of a sentence
     needs: ClassVar[str]  # what would make them strong, as a sentence
     may_fall: ClassVar[bool]  # a higher reading may mean fewer discounts
@@ -69,15 +58,15 @@ class WithInstrument(Hidden):
 
     def defaults(self, options: FitOptions) -> dict[str, object]:
         effect = EFFECTS[options.effect]
-        if isinstance(effect, OfDose) and effect.of_price:
+        if effect.dose and effect.dose.of_price:
             return {"depth": DEPTH_COLUMN}
-        return {"effect": OF_RATES}
+        return {"effect": RISK_RATIO.name}
 
     def dose_column(self, options: FitOptions) -> str | None:
         return options.depth or options.treatment
 
     def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
-        if EFFECTS[options.effect].is_dosed:
+        if EFFECTS[options.effect].dose:
             name, bought = self.dose_column(options), {label for label, y in pairs if y}
             if len(bought - {None}) == 1:
                 raise InputError(
@@ -86,25 +75,10 @@ class WithInstrument(Hidden):
                 )
         return super().read(pairs, options)
 
-    def conflicts(self, options: FitOptions) -> list[str]:
-        found = super().conflicts(options)
-        effect = EFFECTS[options.effect]
-        if options.depth and not effect.is_dosed:
-            found.append("depth is for an elasticity.")
-        if effect.numeric_outcome and not (effect.is_dosed or effect.is_money):
-            found.append(
-                f"unbought={self.name!r} estimates the factor by which a discount changes the "
-                f"purchase rate, so it cannot give effect={options.effect!r}. Each segment's "
-                "decision has its extra purchases."
-            )
-        if "continuity" in options.model_fields_set and options.continuity:
-            found.append("continuity corrects counts, and has no part in an instrument's estimate.")
-        return found
-
-    def completing(self, effect: Effect, options: FitOptions) -> Effect:
-        if isinstance(effect, OfDose):
-            return InstrumentedDose(effect, sign=-1.0 if effect.of_price else 1.0)
-        if isinstance(effect, NamedEffect) and effect.is_money:
+    def completing(self, effect: Equation, options: FitOptions) -> Equation:
+        if dose := options.estimand.dose:
+            return InstrumentedDose(effect, sign=-1.0 if dose.of_price else 1.0)
+        if options.estimand.is_money:
             pricing = pricing_under(vars(options), _ARMS)
             return CentredValues(pricing=pricing, kinds=pricing.kinds, ratios=_NO_EFFECT)
         return Instrumented(effect)
@@ -116,7 +90,7 @@ class WithInstrument(Hidden):
         return centred_in_leaves(counter, router) if router else counter, _NO_EFFECT
 
     def obstacle_to_targeting(self, options: FitOptions) -> str | None:
-        if EFFECTS[options.effect].is_dosed:
+        if EFFECTS[options.effect].dose:
             return "it compares treated rows with untreated ones, and a dose has neither"
         return super().obstacle_to_targeting(options)
 
@@ -211,7 +185,7 @@ class WithInstrument(Hidden):
     def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
         assert self.estimation
         counter = rows.searching()
-        if variance.split_test(counter, rule) and temper(rows, self.estimation.information()):
+        if variance.split_test(counter, rule) and temper(rows.all, self.estimation.information()):
             counter = counter.summing(terms=_tempered_terms)
         growing = self.estimation.grow(rows, counter, rule, variance)
         with step("Estimating effects"):
@@ -225,12 +199,12 @@ class WithInstrument(Hidden):
 
 
 def _estimation(rows: PackedRows, rule: SplitRule, reads_marks: bool) -> Estimation:
-    if isinstance(rule.effect, CentredValues):
-        return OfMoney(Instrumented(EFFECTS[OF_RATES]), book=rule.effect)
-    assert isinstance(rule.effect, Instrumented)
-    if isinstance(rule.effect, InstrumentedDose):
-        return OfDoses.of(rows, rule.effect, reads_marks)
-    return Estimation(rule.effect)
+    if isinstance(rule.equation, CentredValues):
+        return OfMoney(Instrumented(RiskRatio()), book=rule.equation)
+    assert isinstance(rule.equation, Instrumented)
+    if isinstance(rule.equation, InstrumentedDose):
+        return OfDoses.of(rows, rule.equation, rule.options.estimand, reads_marks)
+    return Estimation(rule.equation)
 
 
 def _centred(

@@ -14,14 +14,13 @@ from hor_spark.designs.rates.response import BandRatios, response
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
-from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms
+from hor_spark.estimation.rows import PackedRows
+from hor_spark.estimation.score.instrumented import STRONG
+from hor_spark.estimation.score.instrumented_dose import InstrumentedDose
 from hor_spark.model.estimates import ArmEffect, Implied, Interval
 from hor_spark.options import FitOptions
-from hor_spark.stats.cells import Array, Cells, divide, product
-from hor_spark.stats.effects.instrumented import STRONG
-from hor_spark.stats.effects.instrumented_dose import InstrumentedDose
-from hor_spark.tree.export import finite
+from hor_spark.stats.cells import Array, Cells, divide, finite, product
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
 _MOST_ROUNDS = 12
@@ -100,7 +99,7 @@ def dose_effects(
         values = _values(measured[leaf])
         shown = response(bands, by_leaf[leaf], own, values[0], measured[leaf].design_effect)
         interval = Interval(
-            *map(finite, np.where(np.isinf(values), np.nan, bands.effect.natural(values)))
+            *map(finite, np.where(np.isinf(values), np.nan, measured[leaf].effect.natural(values)))
         )
         found[leaf] = (ArmEffect("1", interval, implied=Implied(None), response=shown),)
     return found

@@ -22,16 +22,16 @@ from hor_spark.designs.rates.following import Following
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
-from hor_spark.engine.rows import PackedRows
-from hor_spark.engine.till import ValueTerms
 from hor_spark.errors import InputError
+from hor_spark.estimation.estimates import Estimates, Findings
+from hor_spark.estimation.money.row_amounts import ValueTerms
+from hor_spark.estimation.money.values import CentredValues
+from hor_spark.estimation.rows import PackedRows
+from hor_spark.estimation.score.instrumented import Instrumented
+from hor_spark.estimation.score.instrumented_dose import InstrumentedDose
+from hor_spark.model.effects import Effect
 from hor_spark.model.estimates import ArmEffect
-from hor_spark.stats.books import CentredValues
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.doses import OfDose
-from hor_spark.stats.effects.instrumented import Instrumented
-from hor_spark.stats.effects.instrumented_dose import InstrumentedDose
-from hor_spark.tree.export import Estimates, Findings
 from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.large_clusters import Information
 from hor_spark.tree.rule import SplitRule
@@ -114,12 +114,14 @@ class OfDoses(Estimation):
     of_root: tuple[ArmEffect, ...] = ()
 
     @classmethod
-    def of(cls, rows: PackedRows, effect: InstrumentedDose, reads_marks: bool) -> Self:
-        assert isinstance(effect.base, OfDose)
+    def of(
+        cls, rows: PackedRows, effect: InstrumentedDose, estimand: Effect, reads_marks: bool
+    ) -> Self:
+        assert estimand.dose
         doses = rows.extremes["dose"]
-        bands = Bands.of(rows.all, effect.base, partial(scaled_dose, effect.sign), doses)
+        bands = Bands.of(rows.all, estimand.dose, partial(scaled_dose, effect.sign), doses)
         if (
-            effect.base.of_price
+            estimand.dose.of_price
             and 2 * bands.rows[bands.grid > 0.97].sum() > bands.rows[bands.grid > 0].sum()
         ):
             raise InputError(

@@ -15,12 +15,11 @@ from hor_spark.engine.kernels import leaves
 from hor_spark.engine.keyed_sums import Records, looked_up, sums_by_key
 from hor_spark.engine.keys import mix
 from hor_spark.engine.statistics import Statistics, Terms, times
+from hor_spark.estimation.score.instrumented import Instrumented, Sides
 from hor_spark.model.estimates import ArmEffect, Implied, Interval
 from hor_spark.model.router import Router
-from hor_spark.stats.cells import Array, Cells, divide
-from hor_spark.stats.effects.instrumented import Instrumented, Sides
+from hor_spark.stats.cells import Array, Cells, divide, finite
 from hor_spark.stats.fieller import fieller
-from hor_spark.tree.export import finite
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 from hor_spark.tree.variance import Variance
 

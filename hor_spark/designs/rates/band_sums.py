@@ -9,8 +9,8 @@ from hor_spark.designs.rates.bands import Bands
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
-from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms, own_terms
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, product
@@ -78,7 +78,7 @@ def sums_by_band(
     weight = rows.extremes.get("weight", (1.0, 1.0))[1]
     exposure, amount = (rows.extremes.get(name, (1.0, 1.0))[1] for name in ("exposure", "amounts"))
     level = max(map(abs, rows.extremes["dose"]))
-    if bands.effect.of_price:
+    if bands.scale.of_price:
         level, amount = _FURTHEST_PRICE, max(amount, np.exp(rows.extremes["dose"][1]))
     largest = (weight * exposure, weight * rows.extremes["outcome"][1], level, 1, amount, amount)
     moments = _MOMENTS if options.unit_cost is None else _MOMENTS + _OF_COSTS

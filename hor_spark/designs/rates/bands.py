@@ -10,12 +10,12 @@ import numpy as np
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.bins import equal_mass_ends
+from hor_spark.model.effects import DoseScale
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.doses import OfDose
 
-Levels = Callable[[Block], Array]  # gives each row's x, or NaN: see `OfDose`
+Levels = Callable[[Block], Array]  # gives each row's x, or NaN: see `DoseScale`
 _MOST_BANDS, _LEAST_SHARE, _FEWEST_PURCHASES = 5, 0.02, 20
 
 
@@ -27,7 +27,7 @@ def scaled_dose(factor: float, block: Block) -> Array:
 class Bands:
     """Depths are rounded to a grid, and each band is a stretch of its points."""
 
-    effect: OfDose
+    scale: DoseScale
     levels: Levels
     grid: Array  # the depths, evenly spaced
     firsts: Array  # [band]: the first and the last point that has a purchase
@@ -37,13 +37,13 @@ class Bands:
 
     @classmethod
     def of(
-        cls, counter: RowCounter, effect: OfDose, levels: Levels, doses: tuple[float, float]
+        cls, counter: RowCounter, scale: DoseScale, levels: Levels, doses: tuple[float, float]
     ) -> Self:
         """Return the bands of the purchases, in one pass. `doses` are the lowest and highest."""
-        low, high = (-1.0, 1.0) if effect.of_price else doses
+        low, high = (-1.0, 1.0) if scale.of_price else doses
         step = 10.0 ** math.floor(math.log10(high - low)) / 100
         grid = np.arange(math.floor(low / step), math.ceil(high / step) + 1) * step
-        empty = cls(effect, levels, grid, np.empty(0, int), np.empty(0, int), np.empty((0, 2)))
+        empty = cls(scale, levels, grid, np.empty(0, int), np.empty(0, int), np.empty((0, 2)))
         by_point = counter.of_rows().tables(ROOT_ONLY, [0], empty.points, len(grid) + 1)[0, :-1]
         empty = replace(empty, rows=tables.counts(by_point).sum(axis=-2))
         purchases = empty.rows[:, 1]
@@ -60,7 +60,7 @@ class Bands:
 
     def points(self, block: Block) -> Array:
         """Return each row's point of the grid; one past the last where it has no depth."""
-        depth = self.effect.depth(self.levels(block))
+        depth = self.scale.depth(self.levels(block))
         points = np.rint((depth - self.grid[0]) / (self.grid[1] - self.grid[0]))
         points = np.nan_to_num(np.clip(points, 0, len(self.grid) - 1), nan=len(self.grid))
         return points.astype(np.uint16)

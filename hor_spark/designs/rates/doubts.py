@@ -3,8 +3,8 @@
 import numpy as np
 
 from hor_spark.designs.rates.bands import Bands
-from hor_spark.engine.rows import PackedRows
 from hor_spark.errors import InputError
+from hor_spark.estimation.rows import PackedRows
 from hor_spark.options import FitOptions
 
 _WIDE_PRICES = 3.0  # highest over lowest, from which they are hardly one product's
@@ -32,7 +32,7 @@ def far_doses(bands: Bands, rows: PackedRows, options: FitOptions, informative: 
     """Return a note if a few rows decide the slope, as one mistyped price does."""
     if informative >= _FEW or rows.purchases < _MANY:
         return []
-    low, high = np.exp(rows.extremes["dose"]) if bands.effect.of_price else rows.extremes["dose"]
+    low, high = np.exp(rows.extremes["dose"]) if bands.scale.of_price else rows.extremes["dose"]
     return [
         f"The estimate rests on the few rows with the furthest values of {options.treatment!r}, "
         f"which runs from {low:.3g} to {high:.3g}. Check those: one mistake there decides it."
@@ -43,7 +43,7 @@ def stray_prices(bands: Bands, options: FitOptions) -> list[str]:
     """Return a note if a few prices lie far from their regular one."""
     rows = bands.rows.sum(axis=1)
     stray = round(rows[(bands.grid < -0.999) | (bands.grid > _STRAY_DEPTH)].sum())
-    if not bands.effect.of_price or not 0 < stray <= max(_STRAY_SHARE * rows.sum(), 1):
+    if not bands.scale.of_price or not 0 < stray <= max(_STRAY_SHARE * rows.sum(), 1):
         return []
     return [
         f"On {stray:,} of the rows, {options.treatment!r} is under {1 - _STRAY_DEPTH:.0%} of the "
@@ -54,7 +54,7 @@ def stray_prices(bands: Bands, options: FitOptions) -> list[str]:
 def several_products(bands: Bands, rows: PackedRows, options: FitOptions) -> list[str]:
     """Return a note if prices that are hardly one product's are compared with each other."""
     low, high = rows.extremes["dose"]
-    if not bands.effect.of_price or high - low < np.log(_WIDE_PRICES):
+    if not bands.scale.of_price or high - low < np.log(_WIDE_PRICES):
         return []
     # In groups that mix products, many rows seem to be deep below their regular price.
     if options.within and 4 * bands.rows[bands.grid > 0.5].sum() <= bands.rows.sum():

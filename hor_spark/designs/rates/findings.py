@@ -8,10 +8,10 @@ from hor_spark.designs.rates.fitting import Fitted
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.statistics import Terms
+from hor_spark.estimation.estimates import bounds
 from hor_spark.model.estimates import ArmEffect, Interval
-from hor_spark.stats.cells import Array, Cells, divide
+from hor_spark.stats.cells import Array, Cells, divide, finite
 from hor_spark.stats.clusters import DesignEffect
-from hor_spark.tree.export import bounds, finite
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
 Effects = dict[GrowingNode, tuple[ArmEffect, ...]]
@@ -43,7 +43,7 @@ def estimates(fitted: Fitted, design_effects: DesignEffects, arms: tuple[str, ..
     for leaf, cells in fitted.tables.items():
         design_effect = design_effects.get(leaf)
         ends = np.where(
-            fitted.estimable[leaf], bounds(fitted.model.effect, cells, design_effect), np.nan
+            fitted.estimable[leaf], bounds(fitted.model.equation, cells, design_effect), np.nan
         )
         few = (
             np.isfinite(design_effect.df) if design_effect else np.zeros(len(arms) - 1, dtype=bool)
@@ -61,7 +61,7 @@ def with_rates(effects: Effects, fitted: Fitted, growing: GrowingTrees, exposure
     `exposure` is the largest. Rates are per unit of it, and their difference is per row.
     """
     sizes = _sizes(growing, fitted.counter, exposure)
-    at, found = fitted.model.effect.layout, {}
+    at, found = fitted.model.equation.layout, {}
     for (leaf, cells), (rows, exposed) in zip(fitted.tables.items(), sizes, strict=True):
         means = cells[..., at.means[0, 0]].sum(axis=(0, 2))
         untreated = means @ np.exp(-np.r_[0, np.clip(fitted.model.slopes[leaf.id], -300, 300)])

@@ -41,24 +41,24 @@ def fit_leaves(
 
     `model` is where the rounds start, and has parameters for each of the grove's nodes.
     """
-    router, leaves, effect = growing.router(), growing.leaves(0), model.effect
+    router, leaves, equation = growing.router(), growing.leaves(0), model.equation
     ids = [leaf.id for leaf in leaves]
-    groups = unfitted_groups(counter, router, columns, effect.doses) if columns else []
+    groups = unfitted_groups(counter, router, columns, equation.doses) if columns else []
     if groups:
         model = replace(model, groups=counter.blocks.share(list(groups)))
     relaxation = _Relaxation()
     # Groups take many rounds, so it pays to leave the sandwich's sums to one pass more.
-    in_rounds = effect.linear if columns else effect.moments
+    in_rounds = equation.linear if columns else equation.moments
     for number in count(1):
         moved = np.zeros(len(router.child))
         for column in range(columns):
             groups[column], moved = refitted_groups(
-                counting(counter, model, effect.moments), router, model, column, relaxation.factor
+                counting(counter, model, equation.moments), router, model, column, relaxation.factor
             )
             model = replace(model, groups=counter.blocks.share(list(groups)))
         moved = moved[ids] if columns > 1 else np.zeros(len(ids))  # one column's fit is exact
         cells = counting(counter, model, in_rounds).tables(router, ids)[:, 0]
-        score, tilt, exists = effect.solved(cells)
+        score, tilt, exists = equation.solved(cells)
         settled = exists & (np.abs(tilt.step) * model.span < SETTLED)
         error = np.sqrt(np.einsum("nii->ni", score.plain)) * model.span
         # One far dose keeps the steps short, so a solution may be many rounds away.
@@ -71,7 +71,7 @@ def fit_leaves(
         parameters[ids] = model.refitted(parameters[ids], cells)
         model = model.at(parameters)
         relaxation.observe(moved[waiting.any(axis=1)].max())
-    at_model = counting(counter, model, effect.moments)
+    at_model = counting(counter, model, equation.moments)
     if columns:
         cells = at_model.tables(router, ids)[:, 0]
     estimable = settled & (moved < _GROUPS_NEARLY)[:, None]

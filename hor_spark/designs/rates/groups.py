@@ -18,9 +18,9 @@ from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.kernels import leaves
 from hor_spark.engine.keyed_sums import Records, sums_by_key
 from hor_spark.engine.keys import column_keys, mix
+from hor_spark.estimation.score.poisson import FIRST_DOSE, MEAN, OUTCOME
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, divide, product
-from hor_spark.stats.effects.poisson import FIRST_DOSE, MEAN, OUTCOME
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def refitted_groups(
     """
     assert model.groups
     old: GroupFit = model.groups.value[column]
-    by_dose = [product(MEAN, FIRST_DOSE + dose) for dose in range(model.effect.doses)]
+    by_dose = [product(MEAN, FIRST_DOSE + dose) for dose in range(model.equation.doses)]
     counter = counter.summing(moments=(product(OUTCOME), product(MEAN), *by_dose))
     sums = counter.by_slot(router, partial(_slots_in, column), len(old.leaf)).T
     outcomes, factor, centre = (

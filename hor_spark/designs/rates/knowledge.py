@@ -28,21 +28,25 @@ from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import Products
 from hor_spark.engine.profile import Label
-from hor_spark.engine.rows import PackedRows
 from hor_spark.engine.statistics import Terms, own_terms
 from hor_spark.errors import InputError
+from hor_spark.estimation.estimates import Findings
+from hor_spark.estimation.rows import PackedRows
+from hor_spark.estimation.score.poisson import (
+    FIRST_DOSE,
+    LEVERAGE,
+    MEAN,
+    KnownArms,
+    KnownDose,
+    Poisson,
+)
 from hor_spark.model.diagnostics import doubt
 from hor_spark.model.estimates import ArmEffect
 from hor_spark.model.router import Router
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.stats.cells import Array, product
-from hor_spark.stats.effects.base import Effect
-from hor_spark.stats.effects.doses import OfDose
-from hor_spark.stats.effects.poisson import FIRST_DOSE, LEVERAGE, MEAN, Poisson
-from hor_spark.stats.effects.rate_ratio import RateRatio
-from hor_spark.stats.effects.registry import effect_under
-from hor_spark.tree.export import Findings
+from hor_spark.stats.equation import Equation
 from hor_spark.tree.growing import GrowingTrees, summed_up
 from hor_spark.tree.large_clusters import by_rows, temper, tempered_weights
 from hor_spark.tree.rule import SplitRule
@@ -61,7 +65,7 @@ class KnownRates(Known):
     overall: tuple[ArmEffect, ...] = ()
 
     def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
-        if not effect_under(vars(options)).is_dosed:
+        if not options.estimand.dose:
             return super().read(pairs, options)
         kept = Counter({pair: rows for pair, rows in pairs.items() if pair[0] is not None})
         require_purchases(kept, options)
@@ -80,9 +84,9 @@ class KnownRates(Known):
         effect, options, bare, bands = _poisson(rule), rule.options, GrowingTrees(1), None
         doubts = []
         with step("Fitting the rates"):
-            if isinstance(effect, OfDose):
-                levels = known_levels(rows, effect, options)
-                bands = Bands.of(rows.all, effect, levels, rows.extremes["dose"])
+            if scale := options.estimand.dose:
+                levels = known_levels(rows, scale, options)
+                bands = Bands.of(rows.all, scale, levels, rows.extremes["dose"])
                 doubts = filled_in(bands, rows, options) + several_products(bands, rows, options)
             start = _neutral(rows, effect, bare)
             root = fit_leaves(bare, rows.all, start, len(options.within))
@@ -93,7 +97,7 @@ class KnownRates(Known):
                 doubts = doubts or stray_prices(bands, options)
             design = replace(self, root=root, bands=bands)
             (overall,) = design._effects(bare, root, rows, rule, variance).values()
-        if effect.is_dosed and options.within:
+        if scale and options.within:
             rows.all.blocks.rewrite(partial(_parted_by_dose, root.model))
         if rows.money:
             rows.all.blocks.rewrite(partial(_with_fit, root.model))
@@ -115,14 +119,14 @@ class KnownRates(Known):
         ratios = np.exp(np.clip(model.slopes[0], -300, 300))
         return replace(counter, statistics=replace(own, terms=_fit_terms)), tuple(ratios.tolist())
 
-    def for_forests(self, rows: PackedRows, effect: Effect) -> RowCounter:
+    def for_forests(self, rows: PackedRows, effect: Equation) -> RowCounter:
         return self._searching(rows).summing(moments=effect.moments)
 
     def _searching(self, rows: PackedRows) -> RowCounter:
         """Return the search's counter, with one integer for each statistic if that is enough."""
         statistics = rows.all.statistics
         assert self.root and isinstance(statistics, Products)
-        (cells,), effect = self.root.tables.values(), self.root.model.effect
+        (cells,), effect = self.root.tables.values(), self.root.model.equation
         information = np.diag(effect.score(cells).plain)
         variance = np.nanmin(effect.estimate(cells).variance / information**2) / rows.total
         rounding = statistics.resolution(product(MEAN, MEAN, LEVERAGE, FIRST_DOSE, FIRST_DOSE))
@@ -131,7 +135,7 @@ class KnownRates(Known):
     def grow(self, rows: PackedRows, rule: SplitRule, variance: Variance) -> Growth:
         assert self.root
         counter = self._searching(rows)
-        if variance.units and temper(rows, by_rows(rows)):
+        if variance.units and temper(rows.all, by_rows(rows.purchases / rows.total)):
             counter = counter.summing(
                 terms=partial(tempered_weights, counter.statistics.terms), is_coarse=False
             )
@@ -197,7 +201,7 @@ class KnownRates(Known):
             ratios = [BandRatios.of_rates(self.bands, by_leaf[leaf]) for leaf in leaves]
         for leaf, own in zip(leaves, ratios, strict=True):
             (slope,) = np.where(
-                fitted.estimable[leaf], rule.effect.point(fitted.tables[leaf]), np.nan
+                fitted.estimable[leaf], rule.equation.point(fitted.tables[leaf]), np.nan
             )
             widened = (
                 np.nan_to_num(design_effects[leaf].factor[0], nan=1) if design_effects else 1.0
@@ -208,16 +212,18 @@ class KnownRates(Known):
 
 
 def _poisson(rule: SplitRule) -> Poisson:
-    assert isinstance(rule.effect, Poisson)
-    return rule.effect
+    assert isinstance(rule.equation, Poisson)
+    return rule.equation
 
 
 def _neutral(
     rows: PackedRows, effect: Poisson, growing: GrowingTrees, doses: Doses | None = None
 ) -> RateModel:
     """Return the model that a fit starts from: no effect, and one rate for all rows."""
-    low, high = rows.extremes["dose"] if effect.is_dosed else (0.0, 1.0)
-    doses = doses or (own_dose if effect.is_dosed else partial(arm_indicators, len(rows.arms)))
+    low, high = rows.extremes["dose"] if isinstance(effect, KnownDose) else (0.0, 1.0)
+    doses = doses or (
+        own_dose if isinstance(effect, KnownDose) else partial(arm_indicators, len(rows.arms))
+    )
     largest, exposure = rows.extremes["outcome"][1], rows.extremes.get("exposure", (1, 1))[1]
     start = np.repeat([largest / exposure, 0, (low + high) / 2], [1, effect.doses, effect.doses])
     parameters = np.tile(start, (len(growing.router().child), 1))
@@ -231,7 +237,7 @@ def _ratios_within(
     """Return the leaves' ratios of bands, from a fit that takes the bands for arms."""
     if len(bands) < 2:
         return [BandRatios.unknown(bands)] * len(growing.leaves(0))
-    effect = RateRatio().for_arms(len(bands))
+    effect = KnownArms(len(bands) - 1)
     fitted = fit_leaves(
         growing, counter, _neutral(rows, effect, growing, bands.indicators), columns
     )
@@ -252,7 +258,7 @@ def _parted_by_dose(model: RateModel, block: Block) -> Block:
 def _with_fit(model: RateModel, block: Block) -> Block:
     """Return the block with each row's μ and centred arms, which later fits leave alone."""
     terms = model.terms(block, own_terms(block), None)
-    centred = terms[FIRST_DOSE:][: model.effect.doses]
+    centred = terms[FIRST_DOSE:][: model.equation.doses]
     return block.with_columns(baseline=terms[MEAN].copy(), centred_arms=centred.copy())
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from hor_spark.engine.base import Shared
 from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms
+from hor_spark.estimation.score.poisson import FIRST_DOSE, LEVERAGE, MEAN, OUTCOME, Poisson
 from hor_spark.stats.cells import Array, Cells, divide
-from hor_spark.stats.effects.poisson import FIRST_DOSE, LEVERAGE, MEAN, OUTCOME, Poisson
 
 Doses = Callable[[Block], Array]  # gives [dose, row]; NaN leaves a row out
 _HIGHEST_MEAN = 16  # times the largest outcome; only a provisional fit gets there
@@ -42,7 +42,7 @@ class GroupFit(NamedTuple):
 class RateModel:
     """The `RowModel` of Poisson tables."""
 
-    effect: Poisson
+    equation: Poisson
     doses: Doses
     span: float  # from the lowest dose to the highest
     largest_outcome: float  # with its weight
@@ -59,13 +59,13 @@ class RateModel:
         return self._parts(self.parameters)[1]
 
     def _parts(self, parameters: Array) -> list[Array]:
-        return np.split(parameters, [1, 1 + self.effect.doses], axis=-1)
+        return np.split(parameters, [1, 1 + self.equation.doses], axis=-1)
 
     def at(self, parameters: Array) -> Self:
         return replace(self, parameters=parameters)
 
     def refitted(self, parameters: Array, cells: Cells) -> Array:
-        score, tilt, _ = self.effect.solved(cells)
+        score, tilt, _ = self.equation.solved(cells)
         factor, slopes, centre = self._parts(parameters)
         slopes = slopes + tilt.step
         moved = np.clip((slopes * tilt.mean).sum(axis=-1) - tilt.log_total, -300, 300)
@@ -73,7 +73,7 @@ class RateModel:
         return np.hstack([factor, slopes, centre + tilt.mean])
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
-        steepest, doses = max(np.abs(self.slopes).max(), 1e-100), self.effect.doses
+        steepest, doses = max(np.abs(self.slopes).max(), 1e-100), self.equation.doses
         own = _HIGHEST_MEAN * self.largest_outcome, self.largest_outcome, _MOST_LEVERAGE
         return (*own, *[2 * self.span] * doses, *[steepest] * doses)
 

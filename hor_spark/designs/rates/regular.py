@@ -12,10 +12,10 @@ from hor_spark.designs.rates.bands import Levels, scaled_dose
 from hor_spark.engine.base import Shared
 from hor_spark.engine.block import Block
 from hor_spark.engine.keyed_sums import Records, looked_up, sums_by_key
-from hor_spark.engine.rows import PackedRows
+from hor_spark.estimation.rows import PackedRows
+from hor_spark.model.effects import DoseScale
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.doses import OfDose
 
 _FURTHEST = np.log(3)
 # Log prices are whole multiples of one over these: for the highest, and for sums of squares.
@@ -23,9 +23,9 @@ _FINE, _COARSE = 2.0**40, 2.0**6
 _NO_PRICE = -1e3
 
 
-def known_levels(rows: PackedRows, effect: OfDose, options: FitOptions) -> Levels:
+def known_levels(rows: PackedRows, scale: DoseScale, options: FitOptions) -> Levels:
     """Return x for doses that every row has."""
-    if not effect.of_price:
+    if not scale.of_price:
         return partial(scaled_dose, 1.0)
     if options.price is not None:
         return _below_stated

@@ -8,10 +8,9 @@ import numpy as np
 from hor_spark.designs.rates.band_sums import BandSums
 from hor_spark.designs.rates.bands import Bands
 from hor_spark.model.estimates import Band, Interval, Margin, Response
-from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.effects.base import Estimate
+from hor_spark.stats.cells import Array, divide, finite
+from hor_spark.stats.equation import Estimate
 from hor_spark.stats.pvalues import log_chi2_tail
-from hor_spark.tree.export import finite
 
 _FEWEST_PURCHASES = 10  # in a node's band, for the data to hold that depth
 # Bands and curve disagree if chance rarely parts them so far, and by enough to matter.
@@ -61,7 +60,7 @@ def response(
     intervals.insert(bands.reference, Interval(1.0, 1.0, 1.0))
     curve = np.exp(np.minimum(slope * steps, 700) if held[bands.reference] else steps * np.nan)
     lows, highs = (np.round(bands.grid[points], 12) for points in (bands.firsts, bands.lasts))
-    depths = np.clip(bands.effect.depth(level), lows, highs)
+    depths = np.clip(bands.scale.depth(level), lows, highs)
     cost_shares = np.round(divide(band_sums.cost, band_sums.regular), 6)
     p_value, gap = _test(value, covariance, steps[bands.others])
     return Response(

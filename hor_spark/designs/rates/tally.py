@@ -17,6 +17,7 @@ from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import Products
 from hor_spark.engine.statistics import Terms, own_terms
 from hor_spark.engine.subtraction import Subtracting
+from hor_spark.estimation.score.poisson import KnownDose
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells, divide
 
@@ -65,11 +66,11 @@ def suits(counter: RowCounter, model: RateModel, cells: Cells) -> bool:
     """
     statistics = counter.statistics
     is_yes_no = model.largest_outcome == 1 and np.isclose(
-        model.effect.score(cells).outcomes, cells[..., 1, 0].sum(), rtol=1e-9
+        model.equation.score(cells).outcomes, cells[..., 1, 0].sum(), rtol=1e-9
     )
     return (
         bool(is_yes_no)
-        and model.effect.is_dosed
+        and isinstance(model.equation, KnownDose)
         and model.groups is None
         and statistics.terms is own_terms
         and statistics.rows >= FEWEST_ROWS
@@ -107,7 +108,7 @@ class Tallying(Following):
             cell=bought, bins=np.empty((0, dose.size)), columns={"dose": dose.ravel()}
         )
         terms, found = model.terms(stand_ins, (1.0, bought), None), []
-        for moment in model.effect.moments:
+        for moment in model.equation.moments:
             added = rows.ravel()
             for term in np.repeat(np.arange(len(moment)), moment):
                 added = added * terms[term]

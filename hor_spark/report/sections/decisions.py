@@ -13,7 +13,7 @@ from hor_spark.report.summary import Summary
 
 
 def decisions(summary: Summary) -> Section:
-    if summary.scale.is_dosed:
+    if summary.scale.dose:
         return _of_doses(summary)
     columns: dict[str, Callable[[Decision], str]] = {"decision": lambda d: d.action}
     if summary.several_arms:

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hor_spark.model.effects import DoseScale
 from hor_spark.model.estimates import Band
-from hor_spark.report.doses import depth_text, scale_of
+from hor_spark.report.doses import depth_text
 from hor_spark.report.drawing import GREY, INK
 from hor_spark.report.formatting import interval_text, number
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Group, Summary
-from hor_spark.stats.effects.doses import OfDose
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ _MARKERS = "os^vDP<>"
 
 
 def by_depth(summary: Summary) -> Section | None:
-    if not (scale := scale_of(summary)):
+    if not (scale := summary.scale.dose):
         return None
     rows = []
     for group in summary.groups:
@@ -59,16 +59,16 @@ def by_depth(summary: Summary) -> Section | None:
     )
 
 
-def _axis(summary: Summary, scale: OfDose) -> str:
+def _axis(summary: Summary, scale: DoseScale) -> str:
     return "off the regular price" if scale.of_price else summary.treatment
 
 
-def _span(band: Band, scale: OfDose) -> str:
+def _span(band: Band, scale: DoseScale) -> str:
     ends = (depth_text(end, scale.of_price) for end in (band.depth_low, band.depth_high))
     return " to ".join(dict.fromkeys(ends))
 
 
-def _draw(groups: list[Group], scale: OfDose, label: str, axes: "Axes") -> None:
+def _draw(groups: list[Group], scale: DoseScale, label: str, axes: "Axes") -> None:
     from matplotlib import colormaps
 
     axes.figure.set_size_inches(7, 3.8)  # type: ignore[union-attr]

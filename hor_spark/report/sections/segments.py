@@ -18,7 +18,7 @@ def estimates(summary: Summary) -> Section | None:
     if summary.ranges:
         return None
     rate, rows = number if summary.scale.numeric_outcome else percent, []
-    shown = 0 if summary.scale.is_dosed else 2  # a dose's rates are in its bands
+    shown = 0 if summary.scale.dose else 2  # a dose's rates are in its bands
     for segment in summary.segments:
         lead = [str(segment.id), segment.rule, f"{segment.rows:,}"]
         for effect in segment.effects:

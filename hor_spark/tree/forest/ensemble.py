@@ -18,7 +18,7 @@ from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.base import Effect
+from hor_spark.stats.equation import Equation
 from hor_spark.tree.forest.bags import Bags
 
 _CELLS_AT_ONCE = 1 << 20
@@ -33,12 +33,12 @@ class Ensemble:
 
     router: Router
     shares: Array
-    effect: Effect  # it reads sums of the shares
+    equation: Equation  # it reads sums of the shares
     features: tuple[Feature, ...]
 
     @classmethod
-    def of(cls, forest: Forest, effect: Effect) -> Self:
-        return cls(*forest.flat(), effect, forest.features)
+    def of(cls, forest: Forest, equation: Equation) -> Self:
+        return cls(*forest.flat(), equation, forest.features)
 
     def values(self, bins: Array, heard: Heard | None = None) -> Array:
         """Return the effects [row, treated arm], on the scale where they are compared.
@@ -77,7 +77,7 @@ class Ensemble:
         return total.reshape(-1, *self.shares.shape[1:])
 
     def point(self, sums: Array) -> Array:
-        return self.effect.point(self.effect.completed(sums))
+        return self.equation.point(self.equation.completed(sums))
 
     def probe(self) -> Array:
         """Return the bins of made-up rows that spread evenly over every feature's values."""
@@ -105,7 +105,7 @@ class ExtraOutcomes(Ensemble):
     """A forest of a ratio, whose values are what each arm adds to a row's mean outcome."""
 
     def point(self, sums: Array) -> Array:
-        treated, untreated = self.effect.rates_of(sums)
+        treated, untreated = self.equation.rates_of(sums)
         return treated - untreated
 
 
@@ -151,10 +151,10 @@ class ForestGroups:
     def __call__(self, block: Block) -> Block:
         # On the natural scale, so that rows with one `hor_effect` stay together.
         values, edges = map(
-            self.ensemble.effect.natural, (self.ensemble.values(block.bins).T, self.edges)
+            self.ensemble.equation.natural, (self.ensemble.values(block.bins).T, self.edges)
         )
         ranks = [cuts.searchsorted(own) + 1 for cuts, own in zip(edges, values, strict=True)]
-        above = values.T / self.thresholds - 1 if self.ensemble.effect.is_ratio else values.T
+        above = values.T / self.thresholds - 1 if self.ensemble.equation.is_ratio else values.T
         above = self.of_money.values(block.bins) if self.of_money else self.sign * above
         choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
         ranks = ranks if self.sign > 0 else [len(edges[0]) + 2 - own for own in ranks]

@@ -1,11 +1,26 @@
 """A fit's packed rows, and the parts of them that its passes count."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.till import MoneySizes
 from hor_spark.model.bins import Feature
+from hor_spark.stats.cells import Array
+
+
+class MoneySizes(NamedTuple):
+    """What blocks' `money` holds, and the bounds that fix the precision of its sums."""
+
+    kinds: tuple[str, ...]
+    largest: tuple[float, ...]
+    largest_weight: float
+
+    def bound(self, worth: Array) -> float:
+        """Return the largest size of a row's money under the coefficients [arm, kind]."""
+        return float((np.abs(worth) @ self.largest).max())
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from typing import Self
 
 import numpy as np
 
+from hor_spark.estimation.score.instrumented import STRONG
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide, product
-from hor_spark.stats.effects.base import Effect, Estimate, stratum_mix
-from hor_spark.stats.effects.instrumented import STRONG
+from hor_spark.stats.equation import Equation, Estimate, stratum_mix
 from hor_spark.stats.pricing import (
     CONTACT,
     COST,
@@ -45,7 +45,7 @@ def _layout(terms: int) -> tuple[tuple[Moment, ...], Array]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ValueEstimator(Effect):
+class ValueEstimator(Equation):
     pricing: Pricing
     kinds: tuple[str, ...]
     typical: Array | None = None  # the statistics of a typical purchase; see `adjusted`
@@ -153,7 +153,7 @@ class ArmValues(ValueEstimator):
     With the kind `listed`, each arm's money is scaled to the mean regular price of all rows.
     """
 
-    of_means: Effect  # the difference of two means, as the fit's knowledge completes it
+    of_means: Equation  # the difference of two means, as the fit's knowledge completes it
 
     def levels(self, sums: Array) -> Array:
         full = self.of_means.completed(sums)

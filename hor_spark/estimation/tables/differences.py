@@ -1,39 +1,30 @@
-"""The difference in means of a numeric outcome: the paper's CATE.
+"""Differences in means: of a numeric outcome, which is the paper's CATE, and of rows' money.
 
 Over strata it is their differences' mean under Mantel and Haenszel's weights, which is also the
 coefficient of a regression with an intercept for each stratum.
 """
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from hor_spark.estimation.tables.by_arm import OfArms
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects.base import Estimate, stratum_mix
-from hor_spark.stats.effects.named import OfArms
-
-if TYPE_CHECKING:
-    from hor_spark.options import FitOptions
+from hor_spark.stats.equation import Estimate, Settings, stratum_mix
 
 
 @dataclass(frozen=True)
-class OfMeans(OfArms):
-    """The arithmetic of a difference in the means of the rows' values."""
+class Difference(OfArms):
+    """The difference between two arms' mean outcomes."""
 
     is_ratio = False
-    numeric_outcome = True
     origin: float = 0.0  # outcomes are summed from here, so that large ones keep their variance
 
-    def configured(self, continuity: float, weighted: bool, origin: float) -> Self:
-        return replace(self, origin=origin, weighted=weighted)
-
-    def conflicts(self, options: "FitOptions") -> list[str]:
-        found, stated = super().conflicts(options), options.model_fields_set
-        if "continuity" in stated and options.continuity:
-            found.append("continuity corrects ratios, and has no part in a difference.")
-        return found
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        return cls(settings.origin, weighted=settings.weighted)
 
     @property
     def moments(self) -> tuple[Moment, ...]:
@@ -112,18 +103,29 @@ class OfMeans(OfArms):
 
 
 @dataclass(frozen=True)
-class Difference(OfMeans):
-    name = "difference"
-    outcome_advice = "That is text, and a difference needs a numeric or yes/no column."
+class Profit(Difference):
+    """A row's value is what it brought. Flat contact costs are taken off the arms' means."""
 
-    def conflicts(self, options: "FitOptions") -> list[str]:
-        found = super().conflicts(options)
-        if options.amounts.keys() - {"contact_cost"}:
-            found.append(
-                "Prices are for a ratio or a profit. A difference is already in the outcome's own "
-                "units."
-            )
-        return found
+    contact: tuple[float, ...] = (0.0, 0.0)  # by arm
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        contact = tuple(settings.pricing.flat_contact.tolist())
+        return cls(settings.origin, contact, weighted=settings.weighted)
+
+    @property
+    def _extra(self) -> Array:
+        return np.array(self.contact[1:]) - self.contact[0]
+
+    def point(self, sums: Array) -> Array:
+        return super().point(sums) - self._extra
+
+    def means(self, sums: Array) -> Array:
+        return super().means(sums) - self.contact
+
+    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
+        level, variance = super()._by_arm(cells, parent)
+        return Estimate(level - self.contact, variance)
 
 
 def _gaps(sums: Array) -> Array:

@@ -5,15 +5,15 @@ bought and unbought sums, c and d the control's, and n their total.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from hor_spark.estimation.tables.by_arm import OfArms
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.named import OfArms
+from hor_spark.stats.equation import Estimate, Settings
 
 
 class Fourfold(NamedTuple):
@@ -40,15 +40,11 @@ def _total(by_stratum: Array) -> Array:
 @dataclass(frozen=True)
 class Ratio(OfArms):
     is_ratio = True
-    takes_prices = True
-    outcome_advice = (
-        "A ratio needs 0/1, true/false, yes/no or Y/N; a numeric outcome needs a difference in "
-        "means (effect='difference'), or a rate (exposure, within, or a slope)."
-    )
     continuity: float = 0.5
 
-    def configured(self, continuity: float, weighted: bool, origin: float) -> Self:
-        return replace(self, continuity=continuity, weighted=weighted)
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        return cls(settings.continuity, weighted=settings.weighted)
 
     @property
     def moments(self) -> tuple[Moment, ...]:
@@ -126,3 +122,48 @@ class Ratio(OfArms):
         through_n = terms[1] / s - terms[0] / r
         a, b, c, d = ((part + through_n) * t.per_n for part in self._partials(t, r, s))
         return np.stack([b, a], axis=-1)[..., None], np.stack([d, c], axis=-1)[..., None]
+
+
+@dataclass(frozen=True)
+class OddsRatio(Ratio):
+    """Woolf's log a − log b − log c + log d, with variance Σ 1/n."""
+
+    @property
+    def ignores_rate(self) -> bool:
+        return not self.weighted
+
+    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
+        bought, unbought, variance = self._log_odds(cells)
+        level = np.log(divide(bought, unbought))
+        return Estimate(level, np.where(np.isnan(level), np.nan, variance))
+
+    def _terms(self, t: Fourfold) -> tuple[Array, Array]:
+        return t.a * t.d * t.per_n, t.b * t.c * t.per_n
+
+    def _partials(self, t: Fourfold, r: Array, s: Array) -> tuple[Array, Array, Array, Array]:
+        return t.d / r, -t.c / s, -t.b / s, t.a / r
+
+    def _pooled_variance(self, t: Fourfold, r: Array, s: Array) -> Array:
+        """Return each stratum's part of the variance that Robins, Breslow and Greenland give."""
+        own_r, own_s = self._terms(t)
+        return ((t.a + t.d) / r + (t.b + t.c) / s) * t.per_n * (own_r / r + own_s / s) / 2
+
+
+@dataclass(frozen=True)
+class RiskRatio(Ratio):
+    """log a/(a + b) − log c/(c + d), with variance 1/a − 1/(a + b) + 1/c − 1/(c + d)."""
+
+    def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
+        bought, unbought, variance = self._log_odds(cells)
+        size = bought + unbought
+        return Estimate(np.log(bought / size), variance * (unbought / size) ** 2)
+
+    def _terms(self, t: Fourfold) -> tuple[Array, Array]:
+        return t.a * (t.c + t.d) * t.per_n, t.c * (t.a + t.b) * t.per_n
+
+    def _partials(self, t: Fourfold, r: Array, s: Array) -> tuple[Array, Array, Array, Array]:
+        return (t.c + t.d) / r - t.c / s, -t.c / s, t.a / r - (t.a + t.b) / s, t.a / r
+
+    def _pooled_variance(self, t: Fourfold, r: Array, s: Array) -> Array:
+        """Return each stratum's part of the variance that Greenland and Robins give."""
+        return (t.a * t.d * (t.a + t.b) + t.b * t.c * (t.c + t.d)) * t.per_n**2 / (r * s)

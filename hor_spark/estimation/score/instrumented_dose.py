@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hor_spark.estimation.score.instrumented import Instrumented
 from hor_spark.stats.cells import Array, Moment, divide, product
-from hor_spark.stats.effects.instrumented import Instrumented
 
 BASELINE, CENTRED, UNDOSED, DOSE, START = range(5)  # the terms: μ, w, H, D and the value at ψ₀
 _LINEAR = (

@@ -11,14 +11,14 @@ import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects.base import Effect, Estimate
+from hor_spark.stats.equation import Equation, Estimate
 
 
 @dataclass(frozen=True)
-class Completed(Effect):
+class Completed(Equation):
     """The `base` effect of the table that a kind of evidence completes."""
 
-    base: Effect
+    base: Equation
 
     @property
     def is_ratio(self) -> bool:
@@ -36,7 +36,7 @@ class Completed(Effect):
         """Return the gradient in the observed sums, from the one in the completed sums."""
         raise NotImplementedError("A subclass has either this or `slopes` of its own.")
 
-    def with_weights(self, weighted: bool) -> Effect:
+    def with_weights(self, weighted: bool) -> Equation:
         return replace(self, base=self.base.with_weights(weighted), weighted=weighted)
 
     def means(self, sums: Array) -> Array:

@@ -14,10 +14,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from hor_spark.estimation.tables.completed import Completed
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
-from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.completed import Completed
+from hor_spark.stats.equation import Estimate
 
 STRONG = 4.0  # standard errors by which A and B must each exceed 0
 

@@ -13,17 +13,13 @@ each arm, and the fit counts rows again until δ vanishes.
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations_with_replacement
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide, product
-from hor_spark.stats.effects.base import Estimate
-from hor_spark.stats.effects.named import NamedEffect
-
-if TYPE_CHECKING:
-    from hor_spark.options import FitOptions
+from hor_spark.stats.equation import Equation, Estimate, Settings
 
 MEAN, OUTCOME, LEVERAGE, FIRST_DOSE = range(4)  # the terms; the provisional ψ follow the doses
 _STEPS, _LONGEST_STEP, _SETTLED = 7, 2.0, 0.02  # the last two in log rate, at the furthest arm
@@ -176,35 +172,19 @@ class Mixture(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Poisson(NamedEffect):
+class Poisson(Equation):
     """ψ for each of `doses`: one number, or an indicator for each treated arm."""
 
-    numeric_outcome = True
-    fits_rates = True
-    outcome_advice = "That is text, and a rate needs a yes/no column, or numbers such as units."
-
     doses: int = 1
+    is_ratio: bool = True
     is_lean: bool = False  # its tables lack the sandwich's sums, so y is taken for Poisson
 
-    def configured(self, continuity: float, weighted: bool, origin: float) -> Self:
-        return replace(self, weighted=weighted)
-
-    def for_arms(self, arms: int) -> Self:
-        return replace(self, doses=arms - 1)
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        return cls(settings.arms - 1, settings.is_ratio, weighted=settings.weighted)
 
     def lean(self) -> Self:
         return replace(self, is_lean=True)
-
-    def defaults(self) -> dict[str, object]:
-        return {"continuity": 0.0}
-
-    def conflicts(self, options: "FitOptions") -> list[str]:
-        found = super().conflicts(options)
-        if options.continuity:
-            found.append(f"continuity corrects counts, and has no part in this {self.label}.")
-        if options.strata:
-            found.append(f"This {self.label} takes no strata. Name the columns under within.")
-        return found
 
     @property
     def is_guarded(self) -> bool:
@@ -343,3 +323,19 @@ class Poisson(NamedEffect):
         share = divide(share, (self.sums(cells) @ share).sum(), 0.0)
         form = share[:, None] * by_arm.sum(axis=(0, 1))
         return np.broadcast_to(form, (*cells.shape[:-1], *form.shape))
+
+
+@dataclass(frozen=True)
+class KnownDose(Poisson):
+    """The treatment is a number. The table's arm axis only parts low doses from high ones."""
+
+    def arm_rows(self, cells: Cells) -> Array:
+        return tables.rows(cells)[..., None] * [0.5, 0.5]
+
+
+@dataclass(frozen=True)
+class KnownArms(Poisson):
+    """Each treated arm's indicator is a dose."""
+
+    def filled(self, cells: Cells) -> Array:
+        return np.minimum(tables.counts(cells)[..., 1], 2 * super().filled(cells))

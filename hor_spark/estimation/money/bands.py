@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from hor_spark.engine.block import Block
-from hor_spark.stats.books import ValueEstimator
+from hor_spark.estimation.money.values import ValueEstimator
 from hor_spark.stats.cells import Array
-from hor_spark.stats.effects.base import best_place
+from hor_spark.stats.equation import best_place
 from hor_spark.tree.forest.bags import Bags
 from hor_spark.tree.forest.ensemble import Ensemble, out_of_bag
 
@@ -36,8 +36,8 @@ class Banding:
 
     @property
     def book(self) -> ValueEstimator:
-        assert isinstance(self.ensemble.effect, ValueEstimator)
-        return self.ensemble.effect
+        assert isinstance(self.ensemble.equation, ValueEstimator)
+        return self.ensemble.equation
 
     @property
     def size(self) -> int:

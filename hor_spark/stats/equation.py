@@ -1,4 +1,4 @@
-"""What every effect provides: each treated arm against the control, with its variance.
+"""What every equation provides: each treated arm's effect against the control, with its variance.
 
 An effect is a function of *linear sums*: each cell's Σ weight and, for a numeric outcome, its
 Σ weight · outcome. Its gradient in those sums gives every sandwich variance, for weights and for
@@ -13,6 +13,7 @@ import numpy as np
 
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
+from hor_spark.stats.pricing import Pricing
 
 Z_95 = 1.959963984540054
 
@@ -31,8 +32,19 @@ class Estimate(NamedTuple):
         return self.value - half, self.value + half
 
 
+class Settings(NamedTuple):
+    """What an equation's `of` may ask of a fit."""
+
+    arms: int  # the control included
+    is_ratio: bool
+    pricing: Pricing
+    continuity: float = 0.5
+    weighted: bool = False
+    origin: float = 0.0  # from which a numeric outcome is summed
+
+
 @dataclass(frozen=True, kw_only=True)
-class Effect(ABC):
+class Equation(ABC):
     """The arithmetic that the split search, the intervals and the forest ask of an effect."""
 
     weighted: bool = False
@@ -87,7 +99,7 @@ class Effect(ABC):
         """Whether a split test takes the parent's table, to guard the children's variances."""
         return self.weighted or not self.is_ratio
 
-    def lean(self) -> "Effect":
+    def lean(self) -> "Equation":
         """Return the effect with only the statistics that rank cuts, for trees that test none."""
         return self
 
@@ -106,7 +118,7 @@ class Effect(ABC):
     def natural(self, value: Array) -> Array:
         return np.exp(np.minimum(value, 700)) if self.is_ratio else value
 
-    def with_weights(self, weighted: bool) -> "Effect":
+    def with_weights(self, weighted: bool) -> "Equation":
         return replace(self, weighted=weighted)
 
     def tested(self, cells: Cells, parent: Cells | None) -> Estimate:

@@ -7,7 +7,8 @@ import numpy as np
 
 from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms, power_above
-from hor_spark.stats.books import CentredValues, ValueEstimator
+from hor_spark.estimation.money.values import CentredValues, ValueEstimator
+from hor_spark.estimation.rows import MoneySizes
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import CONTACT, COST, LISTED, PAID, REGULAR, UNITS
 
@@ -157,18 +158,6 @@ def own_money(worth: Array, arms: int, block: Block) -> Array:
     """Return what each row brought under `worth` [arm, kind], on an arm axis of that length."""
     by_row = worth.take(block.arm(arms), axis=0, mode="clip")
     return np.einsum("rk,kr->r", by_row, block["money"])
-
-
-class MoneySizes(NamedTuple):
-    """What blocks' `money` holds, and the bounds that fix the precision of its sums."""
-
-    kinds: tuple[str, ...]
-    largest: tuple[float, ...]
-    largest_weight: float
-
-    def bound(self, worth: Array) -> float:
-        """Return the largest size of a row's money under the coefficients [arm, kind]."""
-        return float((np.abs(worth) @ self.largest).max())
 
 
 @dataclass(frozen=True)

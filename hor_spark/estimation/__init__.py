@@ -1,0 +1,1 @@
+"""From rows' sums to estimates: the two kinds of equation, their solver, and money."""

@@ -1,1 +1,0 @@
-"""The effects that a tree can compare between segments, one to a module."""
