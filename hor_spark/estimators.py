@@ -6,9 +6,9 @@ from textwrap import fill
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from hor_spark.designs.choice import EITHER, NOTHING_KNOWN
+from hor_spark.designs.columns import taken_columns
 from hor_spark.designs.options import checked_options
 from hor_spark.errors import InputError, raise_all
-from hor_spark.fit.columns import taken_columns
 from hor_spark.fit.sequence import fit_table
 from hor_spark.io.tables.arrays import Values, given_apart, is_matrix, joined
 from hor_spark.io.tables.opening import Data

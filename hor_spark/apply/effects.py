@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from hor_spark.designs.stored import ensemble_of, money_ensemble_of
 from hor_spark.errors import InputError, suggestion
 from hor_spark.estimation.money.bands import Banding, verdicts
-from hor_spark.fit.method import ensemble_of, money_ensemble_of
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
 from hor_spark.model.tree import Tree
@@ -71,7 +71,7 @@ def segment_columns(tree: Tree, wanted: Wanted) -> list[Array]:
     listed = [[(own.interval.estimate, *own.ends) for own in leaf.effects] for leaf in leaves]
     figures = np.moveaxis(np.array(listed, dtype=float), -1, 0)
     arm, decided = best_place(tree.sign * figures[0]), []
-    if wanted.actions or tree.diagnostics.money:
+    if wanted.actions or tree.prices_by_row:
         decisions = [decision_for(tree, leaf) for leaf in leaves]
         arm = np.array([tree.arms.index(own.arm) - 1 for own in decisions])
         named = [(own.action, None if tree.effect.dose else own.arm) for own in decisions]
@@ -135,7 +135,7 @@ class ForestColumns:
         ensemble = ensemble_of(forest)
         effects = _Figures.of(forest, ensemble, wanted.intervals)
         plain = cls(wanted, forest.arms[1:], forest.sign, effects)
-        decides = wanted.actions or (forest.diagnostics.money and len(forest.arms) > 2)
+        decides = wanted.actions or (forest.prices_by_row and len(forest.arms) > 2)
         if not decides and wanted.offers is None:
             return plain
         of_money = money_ensemble_of(forest)

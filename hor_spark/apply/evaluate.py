@@ -5,18 +5,18 @@ from dataclasses import replace
 from functools import partial
 
 from hor_spark.apply.drift import drifts
-from hor_spark.apply.new_data import open_new_table
+from hor_spark.apply.new_data import NewRows, open_new_table
 from hor_spark.apply.targeting import targeting
-from hor_spark.errors import listing
-from hor_spark.estimation.estimates import Findings
-from hor_spark.fit.method import assumption
-from hor_spark.fit.rows import Prepared
+from hor_spark.designs.stored import assumption
+from hor_spark.estimation.inference import Estimates
 from hor_spark.io.tables.opening import Data
 from hor_spark.model.amounts import amounts_in, columns_of
 from hor_spark.model.conditions import rule_text
+from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.progress import step
+from hor_spark.report.diagnostics import all_notes, sentence
 from hor_spark.report.evaluation import Evaluated, EvaluatedSegment
 from hor_spark.report.summary import EffectSummary
 from hor_spark.stats import cells as tables
@@ -25,59 +25,60 @@ from hor_spark.tree.growing import GrowingTrees
 
 def evaluate(tree: Tree, model_id: str, data: Data, changes: Mapping[str, object]) -> Evaluated:
     """Return how the model does on `data`. `changes` are options that differ from the fit's."""
-    amounts = amounts_in(tree.options) if tree.diagnostics.money else {}
+    amounts = amounts_in(tree.options) if tree.reports.money else {}
     with open_new_table(tree, data, changes, amounts) as new_table:
         columns = {name for amount in amounts.values() for name in columns_of(amount)}
         lacking = sorted(columns - set(new_table.source.schema.names))
         if not lacking or tree.effect.is_money:
             return new_table.on_rows(partial(_evaluated, tree, model_id), amounts or None)
         found = new_table.on_rows(partial(_evaluated, tree, model_id))
-    note = f"The table lacks {listing(lacking)}, so the policy is valued at the fit's mean prices."
+    note = sentence(Diagnostic("valued_at_mean_prices", {"columns": lacking}))
     return replace(found, notes=(*found.notes, note))
 
 
 @step("Evaluating the model")
-def _evaluated(tree: Tree, model_id: str, prepared: Prepared) -> Evaluated:
-    method, growing = prepared.method, GrowingTrees.of(tree, prepared.rows.features)
-    findings = method.design.findings(growing, prepared.rows, method.rule, method.variance)
-    segments = _segments(tree, prepared, growing, findings)
+def _evaluated(tree: Tree, model_id: str, new: NewRows) -> Evaluated:
+    encoding, estimator = new
+    growing = GrowingTrees.of(tree, estimator.rows.features)
+    estimates = estimator.estimate(growing)
+    segments = _segments(tree, new, growing, estimates)
     verdicts = [e.drift for segment in segments for e in segment.effects if e.drift is not None]
     left_out = {}
     if not verdicts:
         left_out["drift"] = "no segment has an estimate from both times to compare"
-    targeted = targeting(tree, prepared, growing)
+    targeted = targeting(tree, new, growing)
     return Evaluated(
         model_id=model_id,
-        rows=prepared.rows.total,
-        effect=prepared.options.effect,
+        rows=new.estimator.rows.total,
+        effect=new.estimator.options.effect,
         forest=isinstance(tree, Forest),
-        unbought=method.design.name,
-        assumption=assumption(method.stored_options()),
-        overall=tuple(map(EffectSummary.of, findings.effects(growing.roots[0]))),
+        unbought=encoding.design.name,
+        assumption=assumption(encoding.stored_options()),
+        overall=tuple(map(EffectSummary.of, estimates[growing.roots[0]].effects)),
         segments=segments,
         drift=any(verdicts) if verdicts else None,
         qini=targeted.qini,
         policy=targeted.policy,
         left_out=left_out | targeted.left_out,
-        notes=prepared.remarks.notes,
-        instrument=prepared.remarks.diagnostics.instrument,
-        exposure=prepared.options.exposure,
-        outcome=prepared.options.outcome,
-        goal=prepared.options.goal,
+        notes=all_notes(estimator.diagnostics.noted),
+        instrument=estimator.diagnostics.reports.instrument,
+        exposure=new.estimator.options.exposure,
+        outcome=new.estimator.options.outcome,
+        goal=new.estimator.options.goal,
     )
 
 
 def _segments(
-    tree: Tree, prepared: Prepared, growing: GrowingTrees, findings: Findings
+    tree: Tree, new: NewRows, growing: GrowingTrees, estimates: Estimates
 ) -> tuple[EvaluatedSegment, ...]:
     """Return each segment's effects now, beside the fitted ones."""
     nodes, ids, paths = growing.nodes(0), tree.segment_ids(), dict(tree.walk())
     pairs = [
         pair
         for index in ids
-        for pair in zip(tree.nodes[index].effects, findings.effects(nodes[index]), strict=True)
+        for pair in zip(tree.nodes[index].effects, estimates[nodes[index]].effects, strict=True)
     ]
-    references = tree.options["reference"], prepared.options.reference
+    references = tree.options["reference"], new.estimator.options.reference
     stated_ranges = all(
         reference != "paper"
         for effect, reference in zip(pairs[0], references, strict=True)
@@ -89,7 +90,7 @@ def _segments(
         EvaluatedSegment(
             id=segment,
             rule=rule_text(tree, paths[index]),
-            rows=round(float(tables.rows(findings.cells(nodes[index])))),
+            rows=round(float(tables.rows(estimates[nodes[index]].cells))),
             effects=tuple(next(compared) for _ in tree.arms[1:]),
         )
         for index, segment in ids.items()

@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
+from hor_spark.apply.new_data import NewRows
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.fit.method import Method
 from hor_spark.model.estimates import Interval
 from hor_spark.model.router import Router
 from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
 from hor_spark.stats.cells import Array, Cells, finite
 from hor_spark.stats.clusters import NodeInfluence
-from hor_spark.stats.equation import Estimate
+from hor_spark.stats.equation import Equation, Estimate
 
 _MOST_LACKING = 0.01  # of rows, in groups without treated or untreated ones
 
@@ -23,7 +23,8 @@ _MOST_LACKING = 0.01  # of rows, in groups without treated or untreated ones
 class Groups:
     """The rows of a router's leaves. Leaves that are listed together form one group."""
 
-    method: Method
+    new: NewRows
+    equation: Equation
     counter: RowCounter
     router: Router
     leaves: Sequence[Sequence[int]]
@@ -32,32 +33,37 @@ class Groups:
 
     @classmethod
     def count(
-        cls, method: Method, counter: RowCounter, router: Router, leaves: Sequence[Sequence[int]]
+        cls,
+        new: NewRows,
+        equation: Equation,
+        counter: RowCounter,
+        router: Router,
+        leaves: Sequence[Sequence[int]],
     ) -> Self:
         """Return the groups with their tables, in one pass."""
         every = [leaf for group in leaves for leaf in group]
         starts = np.cumsum([0, *map(len, leaves)])[:-1]
         cells = np.add.reduceat(counter.tables(router, every)[:, 0], starts)
-        factors = method.equation.stratum_factors(method.equation.sums(cells))[..., None, None]
-        return cls(method, counter, router, leaves, cells, factors)
+        factors = equation.stratum_factors(equation.sums(cells))[..., None, None]
+        return cls(new, equation, counter, router, leaves, cells, factors)
 
     @property
     def sums(self) -> Array:
         """The groups' linear sums, with the strata merged into one."""
-        return (self.method.equation.sums(self.cells) * self.factors).sum(axis=1, keepdims=True)
+        return (self.equation.sums(self.cells) * self.factors).sum(axis=1, keepdims=True)
 
     def rows_compared(self, arm: int) -> Array:
         """Return each group's rows that had this arm or the control."""
-        if self.method.design.hides_treatments:  # then there is no third arm
+        if self.new.encoding.design.hides_treatments:  # then there is no third arm
             return tables.rows(self.cells)
-        return self.method.equation.arm_rows(self.cells)[:, [0, arm]].sum(axis=1)
+        return self.equation.arm_rows(self.cells)[:, [0, arm]].sum(axis=1)
 
     def evened_out(self, arm: int) -> Self | None:
         """Return the groups reweighted to one treated share; None if that is impossible.
 
         A Qini curve pools its groups, so it would take a difference in shares for an effect.
         """
-        equation, design = self.method.equation, self.method.design
+        equation, design = self.equation, self.new.encoding.design
         size = np.nan_to_num(equation.completed(self.sums))[..., 0].sum(axis=(1, -1))[:, [0, arm]]
         telling = design.rows_that_show_shares(tables.counts(self.cells)[:, [0, arm]])
         if not uplift.shares_differ(size, telling):
@@ -70,10 +76,10 @@ class Groups:
 
     def estimates(self, function: Callable[[Array], Array]) -> list[Interval]:
         """Return the figures that `function` makes of the groups' sums, with their intervals."""
-        equation, df = self.method.equation, None
+        equation, df = self.equation, None
         gradient = uplift.gradient(function, self.sums) * self.factors[..., None]
         influences, variance = NodeInfluence.of_gradient(equation, self.cells, gradient)
-        design_effect = self.method.variance.of_figures(
+        design_effect = self.new.estimator.variance.of_figures(
             self.router, self.leaves, influences, self.counter, equation
         )
         if design_effect:

@@ -1,31 +1,39 @@
-"""A model meets a table with treatments and outcomes: from that table to rows that are packed."""
+"""New data for a fitted model: from a table with treatments and outcomes to its estimator."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from functools import partial
+from typing import NamedTuple, TypeVar
 
-from hor_spark.apply.new_options import NewOptions
 from hor_spark.apply.score import check_features, feature_uses
-from hor_spark.designs.base import WeakInstrument
 from hor_spark.designs.choice import EITHER
+from hor_spark.designs.columns import feature_kinds, request_for, with_evidence_columns
+from hor_spark.designs.encoding import Encoding, encode, take_profile
+from hor_spark.designs.new_options import NewOptions
 from hor_spark.engine.base import Source
 from hor_spark.engine.profile import Profile
 from hor_spark.errors import InputError, listing
-from hor_spark.fit.columns import feature_kinds, request_for, with_evidence_columns
-from hor_spark.fit.encoding import encode, take_profile
-from hor_spark.fit.method import after_declining, assemble
-from hor_spark.fit.rows import Prepared, staged
+from hor_spark.estimation.estimator import Estimator
+from hor_spark.fit.packing import stage
+from hor_spark.fit.sequence import learn_nuisances, with_fallback
 from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.io.tables.request import Use
 from hor_spark.model.amounts import Given, columns_of
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import Remarks
+from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.options import FitOptions
 
 T = TypeVar("T")
+
+
+class NewRows(NamedTuple):
+    """A new table's rows, after the first two steps of a fit."""
+
+    encoding: Encoding
+    estimator: Estimator
 
 
 @dataclass(frozen=True)
@@ -38,7 +46,7 @@ class NewTable:
     new_options: NewOptions
 
     def on_rows(
-        self, work: Callable[[Prepared], T], amounts: Mapping[str, Given] | None = None
+        self, work: Callable[[NewRows], T], amounts: Mapping[str, Given] | None = None
     ) -> T:
         """Return what `work` makes of the rows. With `amounts`, even {}, they have money."""
         schema, new_options = self.source.schema, self.new_options.priced(amounts or {})
@@ -46,31 +54,26 @@ class NewTable:
         feature_kinds(with_evidence_columns(options, schema), schema)
         profile = take_profile(self.source, options)
         options = with_evidence_columns(new_options.given(profile), schema)
-        try:
-            return self._on_rows(work, profile, options, amounts is not None, Remarks())
-        except WeakInstrument as declined:
-            options, why = after_declining(options, declined)
-        return self._on_rows(work, profile, options, amounts is not None, why)
+        attempt = partial(self._on_rows, work, profile, amounts is not None)
+        return with_fallback(attempt, self.source, options)
 
     def _on_rows(
         self,
-        work: Callable[[Prepared], T],
+        work: Callable[[NewRows], T],
         profile: Profile,
+        with_money: bool,
         options: FitOptions,
-        valued: bool,
-        so_far: Remarks,
+        diagnostics: Diagnostics,
     ) -> T:
-        encoding = encode(profile, options, EITHER)
-        feature_kinds(options, self.source.schema)  # the model's beliefs may name further columns
+        encoding = encode(profile, options, EITHER, diagnostics)
+        feature_kinds(options, self.source.schema)  # the model's design may name further columns
         if encoding.arms != self.tree.arms:
             raise InputError(
                 f"The model has the arms {listing(self.tree.arms)}, and this data has "
                 f"{listing(encoding.arms)}."
             )
-        with staged(
-            self.source, encoding, assemble(options, encoding), binned=self.features
-        ) as rows:
-            return work(rows.pack(valued=valued).after(so_far))
+        with stage(self.source, encoding, diagnostics, binned=self.features) as staged:
+            return work(NewRows(encoding, learn_nuisances(staged, staged.pack(), with_money)))
 
 
 @contextmanager

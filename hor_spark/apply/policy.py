@@ -21,6 +21,7 @@ from hor_spark.options import FitOptions
 from hor_spark.policy import actions
 from hor_spark.policy.budget import Allocation, Groups, fitted_groups, offered
 from hor_spark.policy.repricing import Repriced, repriced
+from hor_spark.report.diagnostics import doubts, hints
 from hor_spark.report.readings import alarms
 from hor_spark.stats.cells import Array
 
@@ -43,8 +44,8 @@ def allocate(
     amounts = repriced(tree, prices, has_rows=data is not None)
     pricing = pricing_under({"goal": tree.options["goal"]} | amounts.choosing, tree.arms)
     groups, in_sample = fitted_groups(tree, pricing), True
-    notes = [*alarms(tree.diagnostics.instrument), *(tree.diagnostics.doubts or ()), *amounts.notes]
-    notes += tree.diagnostics.hints or ()
+    notes = [*alarms(tree.reports.instrument), *doubts(tree.diagnostics), *amounts.notes]
+    notes += hints(tree.diagnostics)
     if data is not None:
         changes = {name: value for name, value in given.items() if name not in prices}
         with open_new_table(tree, data, changes, amounts.valuing) as new_table:

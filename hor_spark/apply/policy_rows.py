@@ -7,14 +7,12 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.apply.new_data import NewTable
+from hor_spark.apply.new_data import NewRows, NewTable
+from hor_spark.designs.balance import check_balance
+from hor_spark.designs.stored import money_ensemble_of
 from hor_spark.errors import InputError
 from hor_spark.estimation.money.bands import Banding
-from hor_spark.fit.balance import check_balance
 from hor_spark.fit.forest_money import count_bands
-from hor_spark.fit.ledgers import Bookkeeper
-from hor_spark.fit.method import money_ensemble_of
-from hor_spark.fit.rows import Prepared
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
 from hor_spark.model.values import floats
@@ -22,6 +20,7 @@ from hor_spark.policy.budget import Groups, targets_rows
 from hor_spark.policy.repricing import Repriced
 from hor_spark.policy.values import Offers
 from hor_spark.progress import step
+from hor_spark.report.diagnostics import all_notes
 from hor_spark.report.readings import alarms
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
@@ -48,32 +47,34 @@ def in_new_rows(
     return fitted._replace(rows=sizes.rows), True, [note]
 
 
-def _valued(tree: Tree, fitted: Groups, prepared: Prepared) -> tuple[Groups, bool, list[str]]:
-    method, rows = prepared.method, prepared.rows
-    if method.design.gives_ranges or not rows.money:
+def _valued(tree: Tree, fitted: Groups, new: NewRows) -> tuple[Groups, bool, list[str]]:
+    estimator = new.estimator
+    rows, diagnostics = estimator.rows, estimator.diagnostics
+    if estimator.gives_ranges or not rows.money:
         raise InputError(
             "These rows cannot value a policy: they lack the prices, or the treatment of unbought "
-            f"rows and any evidence of it. {' '.join(prepared.remarks.notes)}".strip()
+            f"rows and any evidence of it. {' '.join(all_notes(diagnostics.noted))}".strip()
         )
     with step("Valuing the policy"):
         if banding := _banding(tree):
-            keeper = Bookkeeper.of(prepared, rows.all)
+            keeper = estimator.valuation(rows.all)
             counted, leaves = count_bands(keeper, banding)
         else:
             growing = GrowingTrees.of(tree, rows.features)
             nodes, router = growing.nodes(0), growing.router()
             keeper, leaves = (
-                Bookkeeper.of(prepared, rows.all, router),
+                estimator.valuation(rows.all, router),
                 [nodes[i].id for i in tree.segment_ids()],
             )
-            counted = keeper.count(router, leaves)
-    valued = {node: Offers.of(own, keeper.book.pricing) for node, own in counted.ledgers.items()}
+            counted = keeper.value(router, leaves)
+    valued = {node: Offers.of(own, keeper.equation.pricing) for node, own in counted.means.items()}
     sizes = np.array([tables.rows(counted.cells[leaf]) for leaf in leaves])
-    overall = valued[0] if method.variance.units else None
+    overall = valued[0] if estimator.variance.units else None
     groups = Groups.of(sizes, fitted.planned, Offers.stacked([valued[i] for i in leaves]), overall)
+    check_balance(new.encoding.design, estimator)
     notes = [
-        *alarms(prepared.remarks.diagnostics.instrument),
-        *(prepared.remarks + check_balance(prepared)).notes,
+        *alarms(diagnostics.reports.instrument),
+        *all_notes(diagnostics.noted),
     ]
     groups, on_costs = _at_new_costs(groups)
     notes += on_costs

@@ -4,19 +4,21 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hor_spark.designs.columns import feature_kinds, request_for, with_recorded_roles
+from hor_spark.designs.encoding import encode, take_profile
 from hor_spark.designs.options import checked_options
 from hor_spark.errors import InputError
-from hor_spark.fit.columns import feature_kinds, request_for, with_recorded_roles
-from hor_spark.fit.encoding import encode, take_profile
 from hor_spark.fit.features import Useless, bin_features
-from hor_spark.fit.method import assemble
-from hor_spark.fit.rows import staged
+from hor_spark.fit.packing import stage
+from hor_spark.fit.sequence import learn_nuisances
 from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.model.bins import MOST_BINS
+from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.effects import DIFFERENCE
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.options.support import KNOWN
+from hor_spark.report.diagnostics import announce
 from hor_spark.stats.uplift import qini_area
 
 
@@ -26,17 +28,19 @@ def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object])
     with open_source(data, "auto", request_for(options)) as source:
         options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
         kinds = feature_kinds(options, source.schema)
-        encoding = encode(take_profile(source, options), options, [KNOWN])
-        method = assemble(options, encoding)
-        with staged(source, encoding, method, sketched=kinds) as rows:
+        diagnostics = Diagnostics(announce)
+        encoding = encode(take_profile(source, options), options, [KNOWN], diagnostics)
+        with stage(source, encoding, diagnostics, sketched=kinds) as staged:
             finest = options.model_copy(update={"max_bins": MOST_BINS})
-            binned = bin_features(kinds, rows.sketches, finest)
-            counter = rows.pack(binned.features, binned.notes).rows.all
-            if binned.left_out.get(prediction) is Useless.ALWAYS_MISSING:
+            features = bin_features(kinds, staged.sketches, finest, diagnostics)
+            if any(
+                noted.values.get("why") == Useless.ALWAYS_MISSING for noted in diagnostics.noted
+            ):
                 raise InputError(f"{prediction} is null on every row, so it ranks nothing.")
-            if not binned.features:
+            if not features:
                 return 0.0
+            counter = learn_nuisances(staged, staged.pack(features), with_money=False).rows.all
             (cells,) = counter.histograms(ROOT_ONLY, [0], np.zeros((1, 1), dtype=np.int32))
-    sums = method.equation.sums(cells[0, 0, ::-1])
+    sums = encoding.equation.sums(cells[0, 0, ::-1])
     pooled = np.stack([sums[:, :, 0], sums[:, :, 1:].sum(axis=2)], axis=2)
-    return float(qini_area(method.equation, 1, pooled)[0])
+    return float(qini_area(encoding.equation, 1, pooled)[0])

@@ -1,17 +1,15 @@
 """How well a model's ranking and its policy do on new rows."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
 
 import numpy as np
 
 from hor_spark.apply.groups import Groups
+from hor_spark.apply.new_data import NewRows
+from hor_spark.designs.stored import ensemble_of, money_ensemble_of
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.estimation.money.values import ValueEstimator
-from hor_spark.fit.ledgers import Bookkeeper
-from hor_spark.fit.method import ensemble_of, money_ensemble_of
-from hor_spark.fit.rows import Prepared
 from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router, by_bin
 from hor_spark.model.tree import Node, Tree
@@ -39,16 +37,14 @@ class Targeting:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def targeting(tree: Tree, prepared: Prepared, growing: GrowingTrees) -> Targeting:
+def targeting(tree: Tree, new: NewRows, growing: GrowingTrees) -> Targeting:
     """Return the Qini curves and the policy's value, as far as these rows can give them."""
-    if obstacle := prepared.method.design.obstacle_to_targeting(prepared.options):
+    if obstacle := new.encoding.design.obstacle_to_targeting(new.estimator.options):
         return Targeting(left_out={"qini": obstacle, "policy": obstacle})
     curves, policy = (
-        _of_forest(tree, prepared)
-        if isinstance(tree, Forest)
-        else _of_tree(tree, prepared, growing)
+        _of_forest(tree, new) if isinstance(tree, Forest) else _of_tree(tree, new, growing)
     )
-    left_out = {"qini": why} if (why := _fault_of(curves, prepared)) else {}
+    left_out = {"qini": why} if (why := _fault_of(curves, new)) else {}
     if policy.against_nobody.estimate is None:
         left_out["policy"] = "some segments lack the rows of an arm"
     return Targeting(
@@ -58,32 +54,32 @@ def targeting(tree: Tree, prepared: Prepared, growing: GrowingTrees) -> Targetin
     )
 
 
-def by_extra_outcomes(tree: Tree, prepared: Prepared) -> Targeting:
+def by_extra_outcomes(tree: Tree, new: NewRows) -> Targeting:
     """Return the Qini curves alone, with rows ranked by what the model says a treatment adds.
 
     That is what a curve counts. A ratio ranks otherwise where its higher value has the lower rate.
     """
-    if obstacle := prepared.method.design.obstacle_to_targeting(prepared.options):
+    if obstacle := new.encoding.design.obstacle_to_targeting(new.estimator.options):
         return Targeting(left_out={"qini": obstacle})
     if isinstance(tree, Forest):
         ensemble = ensemble_of(tree)
         ensemble = ExtraOutcomes(**vars(ensemble)) if tree.effect.is_ratio else ensemble
-        curves, _ = _forest_curves(tree, prepared, ensemble, np.ones(len(tree.arms) - 1))
+        curves, _ = _forest_curves(tree, new, ensemble, np.ones(len(tree.arms) - 1))
     else:
         extra = [
             [extra_outcomes(own, tree.effect.is_ratio).estimate for own in tree.nodes[leaf].effects]
             for leaf in tree.segment_ids()
         ]
-        growing = GrowingTrees.of(tree, prepared.rows.features)
-        curves = _tree_curves(tree, prepared, growing, np.array(extra, dtype=float))
-    if why := _fault_of(curves, prepared):
+        growing = GrowingTrees.of(tree, new.estimator.rows.features)
+        curves = _tree_curves(tree, new, growing, np.array(extra, dtype=float))
+    if why := _fault_of(curves, new):
         return Targeting(left_out={"qini": why})
     return Targeting(qini=tuple(filter(None, curves)))
 
 
-def _fault_of(curves: _Curves, prepared: Prepared) -> str | None:
-    if isinstance(prepared.method.equation, ValueEstimator):
-        return "an instrument's money has no arms whose rows could be added up"
+def _fault_of(curves: _Curves, new: NewRows) -> str | None:
+    if obstacle := new.encoding.design.obstacle_to_curves(new.estimator.options):
+        return obstacle
     if not curves:
         return "the model has ranges only, and so ranks no segment above another"
     if None in curves:
@@ -99,11 +95,13 @@ def _leaves(tree: Tree, growing: GrowingTrees) -> Array:
     return np.array([nodes[index].id for index in tree.segment_ids()])
 
 
-def _tree_curves(tree: Tree, prepared: Prepared, growing: GrowingTrees, values: Array) -> _Curves:
+def _tree_curves(tree: Tree, new: NewRows, growing: GrowingTrees, values: Array) -> _Curves:
     """Return the curves of the ranking by `values` [segment, treated arm]."""
     if tree.gives_ranges:
         return []
-    grouping = partial(Groups.count, prepared.method, prepared.rows.all, growing.router())
+    grouping = partial(
+        Groups.count, new, new.estimator.equation, new.estimator.rows.all, growing.router()
+    )
     leaves, curves = _leaves(tree, growing), []
     for arm, own in enumerate(np.nan_to_num(tree.sign * values, nan=-np.inf).T, 1):
         tied = [leaves[own == value].tolist() for value in np.unique(own)[::-1]]
@@ -111,50 +109,50 @@ def _tree_curves(tree: Tree, prepared: Prepared, growing: GrowingTrees, values: 
     return curves
 
 
-def _of_tree(tree: Tree, prepared: Prepared, growing: GrowingTrees) -> tuple[_Curves, PolicyValue]:
-    curves = _tree_curves(tree, prepared, growing, tree.segment_effects())
+def _of_tree(tree: Tree, new: NewRows, growing: GrowingTrees) -> tuple[_Curves, PolicyValue]:
+    curves = _tree_curves(tree, new, growing, tree.segment_effects())
     fitted = [tree.nodes[index] for index in tree.segment_ids()]
     decided = [actions.decide(tree, node) for node in fitted]
     choices = np.array([tree.arms.index(d.arm) * (d.action == actions.TREAT) for d in decided])
     router, leaves = growing.router(), _leaves(tree, growing)
-    return curves, _policy(tree, prepared, prepared.rows.all, router, leaves, choices, fitted)
+    return curves, _policy(tree, new, new.estimator.rows.all, router, leaves, choices, fitted)
 
 
 def _forest_curves(
     forest: Forest,
-    prepared: Prepared,
+    new: NewRows,
     ensemble: Ensemble,
     thresholds: Array,
     of_money: Ensemble | None = None,
 ) -> tuple[_Curves, RowCounter]:
     """Return the curves of the ensemble's ranking, and the counter of its `ForestGroups`."""
-    edges, counter = ensemble.edges(_FOREST_GROUPS - 2), prepared.rows.all
+    edges, counter = ensemble.edges(_FOREST_GROUPS - 2), new.estimator.rows.all
     counter.blocks.rewrite(ForestGroups(ensemble, edges, thresholds, forest.sign, of_money))
     counter = counter.grouped(itemgetter("groups"))
     curves = []
     for arm in range(1, len(forest.arms)):
         router, leaves = by_bin(arm - 1, _FOREST_GROUPS)
-        groups = Groups.count(prepared.method, counter, router, leaves[::-1, None].tolist())
+        groups = Groups.count(
+            new, new.estimator.equation, counter, router, leaves[::-1, None].tolist()
+        )
         curves.append(_qini(forest, groups, arm))
     return curves, counter
 
 
-def _of_forest(forest: Forest, prepared: Prepared) -> tuple[_Curves, PolicyValue]:
+def _of_forest(forest: Forest, new: NewRows) -> tuple[_Curves, PolicyValue]:
     arms, root = len(forest.arms), forest.nodes[0]
     needed = np.array(actions.thresholds(forest, root))
-    of_money = money_ensemble_of(forest) if forest.diagnostics.money else None
-    curves, counter = _forest_curves(forest, prepared, ensemble_of(forest), needed, of_money)
+    of_money = money_ensemble_of(forest) if forest.prices_by_row else None
+    curves, counter = _forest_curves(forest, new, ensemble_of(forest), needed, of_money)
     router, leaves = by_bin(arms - 1, arms)
-    return curves, _policy(
-        forest, prepared, counter, router, leaves, np.arange(arms), [root] * arms
-    )
+    return curves, _policy(forest, new, counter, router, leaves, np.arange(arms), [root] * arms)
 
 
 def _qini(tree: Tree, groups: Groups, arm: int) -> QiniCurve | None:
     """Return one arm's curve. The groups are in the order in which the model would treat them."""
     if not (even := groups.evened_out(arm)):
         return None
-    effect = even.method.equation
+    effect = even.equation
     share, gain, _ = uplift.qini_curve(effect, arm, even.sums)
     rows, gain = even.rows_compared(arm), tree.sign * gain
     points = zip(rows.cumsum()[rows > 0], share[rows > 0], gain[rows > 0], strict=True)
@@ -167,7 +165,7 @@ def _qini(tree: Tree, groups: Groups, arm: int) -> QiniCurve | None:
 
 def _policy(
     tree: Tree,
-    prepared: Prepared,
+    new: NewRows,
     counter: RowCounter,
     router: Router,
     leaves: Array,
@@ -175,18 +173,21 @@ def _policy(
     fitted: list[Node],
 ) -> PolicyValue:
     """Return the value of giving each leaf its choice. `fitted` are the nodes with their prices."""
-    method, everybody = prepared.method, tree.arms.index(actions.decide(tree, tree.nodes[0]).arm)
-    if prepared.rows.money and not tree.effect.is_money:
-        keeper = Bookkeeper.of(prepared, counter)
-        method, counter = replace(method, equation=keeper.book), keeper.counter
-    if prepared.rows.money:  # then an arm's mean is money already
+    equation, everybody = (
+        new.estimator.equation,
+        tree.arms.index(actions.decide(tree, tree.nodes[0]).arm),
+    )
+    if new.estimator.rows.money and not tree.effect.is_money:
+        valuation = new.estimator.valuation(counter)
+        equation, counter = valuation.equation, valuation.counter
+    if new.estimator.rows.money:  # then an arm's mean is money already
         worth = np.ones((len(leaves), len(tree.arms)))
         contacts = np.zeros_like(worth)
     else:
         worth, contacts = np.stack([mean_worth(tree, node) for node in fitted], axis=1)
-    groups = Groups.count(method, counter, router, leaves[:, None].tolist())
+    groups = Groups.count(new, equation, counter, router, leaves[:, None].tolist())
     rivals = np.array([choices, np.zeros_like(choices), np.full_like(choices, everybody)])
-    values = partial(uplift.policy_values, method.equation, rivals, worth, contacts)
+    values = partial(uplift.policy_values, equation, rivals, worth, contacts)
 
     def compared(sums: Array) -> Array:
         own = values(sums)

@@ -2,12 +2,11 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import FRACTION, Label
 from hor_spark.errors import InputError, listing, suggestion
-from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
 
@@ -29,8 +28,6 @@ class Treatments:
     arms: tuple[str, ...]
     coding: ArmCoding
     kept: Pairs  # the rows that have a place on the arm axis
-    notes: tuple[str, ...] = ()
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
     @property
     def fractional(self) -> bool:

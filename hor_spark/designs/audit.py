@@ -13,7 +13,8 @@ from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import Label
 from hor_spark.errors import InputError
 from hor_spark.estimation.tables.completed import Completed
-from hor_spark.model.diagnostics import AuditSample, Diagnostics
+from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.reports import AuditSample
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
@@ -27,22 +28,15 @@ class Audit(Hidden):
 
     name = "audit"
 
-    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+    def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
         found = self._read_labels({label for label, _ in pairs}, pairs, options)
         sample = _sample(found, options)
-        notes = []
+        diagnostics.report(audited=sample)
         if sample.audited_rows == sample.unbought_rows:
-            notes.append(
-                "The audit covers every unbought row. If those that nobody looked up were filled "
-                "with 0, the effects are far too large: leave them null."
-            )
+            diagnostics.add("audit_of_every_row")
         arm_of = found.coding.of_bought
-        return replace(
-            found,
-            coding=ArmCoding(_UNAUDITED + 1, arm_of, arm_of, other_unbought=_UNAUDITED),
-            notes=tuple(notes),
-            diagnostics=Diagnostics(audited=sample),
-        )
+        coding = ArmCoding(_UNAUDITED + 1, arm_of, arm_of, other_unbought=_UNAUDITED)
+        return replace(found, coding=coding)
 
     def completing(self, equation: Equation, options: FitOptions) -> Equation:
         return Audited(equation, weighted=equation.weighted)

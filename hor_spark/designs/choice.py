@@ -6,7 +6,7 @@ from math import inf
 
 from hor_spark.designs.arms import Pairs
 from hor_spark.designs.base import Design
-from hor_spark.designs.rates.knowledge import KnownRates
+from hor_spark.designs.rates import KnownRates
 from hor_spark.engine.profile import FRACTION, Label
 from hor_spark.errors import InputError
 from hor_spark.model.spellings import as_flag

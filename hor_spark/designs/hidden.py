@@ -1,7 +1,6 @@
 """What all kinds of knowledge share in which only the purchases are sure to show their discount."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from hor_spark.designs.base import Design
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import Label
 from hor_spark.errors import InputError, listing
+from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 
@@ -25,13 +25,12 @@ class Hidden(Design):
 
     hides_treatments = True
 
-    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+    def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
         found = self._read_labels({label for label, outcome in pairs if outcome}, pairs, options)
         ignored = sum(n for (label, outcome), n in pairs.items() if label and not outcome)
-        if not ignored:
-            return found
-        note = f"The robust fit ignores the treatment that {ignored:,} unbought rows have."
-        return replace(found, notes=(note,))
+        if ignored:
+            diagnostics.add("treatments_ignored", rows=ignored)
+        return found
 
     def suits(self, unbought: set[Label]) -> bool:
         return unbought == {None}

@@ -1,7 +1,6 @@
 """The user's own instrument, such as the arm of a test whose discount shows at the checkout."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,22 +15,19 @@ from hor_spark.estimation.rows import PackedRows
 from hor_spark.options import FitOptions
 
 
-@dataclass(frozen=True)
 class OwnInstrument(WithInstrument):
     """A row's reading is its value in the column `instrument`: a number, or one of two labels."""
 
     name = "instrument"
     required = (name,)
-    what = "The instrument's values"
-    needs = "That takes many purchases, and a column that clearly moves the discount."
     may_fall = True
-    reads_marks = False
+    tells_doses = False
 
     def evidence(self, options: FitOptions, schema: pa.Schema) -> OwnColumn:
         assert options.instrument
         return OwnColumn(options.instrument, options.within)
 
-    def take_readings(
+    def with_instrument(
         self, rows: PackedRows, options: FitOptions, marks: Marks | None
     ) -> PackedRows:
         blocks, name = rows.all.blocks, repr(options.instrument)

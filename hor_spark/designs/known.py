@@ -2,11 +2,9 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from hor_spark.designs.arms import (
-    FOR_NUMBERS,
     Pairs,
     Treatments,
     are_many_numbers,
@@ -18,7 +16,8 @@ from hor_spark.designs.arms import (
 from hor_spark.designs.base import Design
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import FRACTION, Label
-from hor_spark.errors import InputError, listing
+from hor_spark.errors import InputError
+from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.effects import RISK_RATIO
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
@@ -33,7 +32,7 @@ class Known(Design):
     def defaults(self, options: FitOptions) -> dict[str, object]:
         return {"effect": RISK_RATIO.name} if options.within or options.exposure else {}
 
-    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
+    def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
         kept = Counter({pair: rows for pair, rows in pairs.items() if pair[0] is not None})
         require_purchases(kept, options)
         labels = sorted({label for label, _ in kept if label is not None})
@@ -42,7 +41,8 @@ class Known(Design):
         found = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept)
         if not found.fractional:
             _require_two_arms(found, options)
-        return replace(found, notes=tuple(_doubts(found, options)))
+        _check_labels(found, options, diagnostics)
+        return found
 
     def assumption(self, options: Mapping[str, Any]) -> str:
         return random_assignment(options)
@@ -79,30 +79,22 @@ def _require_two_arms(found: Treatments, options: FitOptions) -> None:
         )
 
 
-def _doubts(found: Treatments, options: FitOptions) -> list[str]:
-    """Return notes on treatments that are possible, but more likely a mistake."""
-    said, pairs, arms = [], found.kept, found.arms
+def _check_labels(treatments: Treatments, options: FitOptions, diagnostics: Diagnostics) -> None:
+    """Note treatments that are possible, but more likely a mistake."""
+    pairs, arms, treatment = treatments.kept, list(treatments.arms), options.treatment
     unbought = Counter({label: rows for (label, outcome), rows in pairs.items() if not outcome})
     bought = pairs.total() - unbought.total()
-    # A numeric outcome that is 0 in one arm alone has been judged by its floors.
+    # `choose_design` has judged a numeric outcome that is 0 in one arm alone.
     is_judged = len(unbought) == 1 and options.estimand.numeric_outcome
     for label, rows in () if is_judged else unbought.most_common(1):
         if label and rows > 0.99 * unbought.total() > 100 and pairs[label, 1] < 0.8 * bought:
-            said.append(
-                f"{options.treatment!r} is {label!r} on nearly every unbought row. If that stands "
-                "for unknown, the effects are wrong: leave it null instead."
-            )
+            diagnostics.add("one_unbought_label", treatment=treatment, label=label)
     if len({arm.casefold() for arm in arms}) < len(arms):
-        said.append(f"Some arms differ in letter case only, and are kept apart: {listing(arms)}.")
-    if found.fractional:
-        said.append(
-            f"{options.treatment!r} holds fractions, read as each row's probability of "
-            f"treatment. If they are not: {FOR_NUMBERS.replace('For', 'for', 1)} Stored as text, "
-            "they become arms."
-        )
-    elif are_many_numbers(list(arms)):
-        said.append(f"{options.treatment!r} is read as {len(arms)} arms. {FOR_NUMBERS}")
-    return said
+        diagnostics.add("arms_differ_in_case", arms=arms)
+    if treatments.fractional:
+        diagnostics.add("read_as_probability", treatment=treatment)
+    elif are_many_numbers(arms):
+        diagnostics.add("numbers_as_arms", treatment=treatment, arms=len(arms))
 
 
 DESIGN = Known()

@@ -1,10 +1,10 @@
-"""Completing and checking a fit's options."""
+"""Completing a fit's options with their design's defaults, and replacing a design that fails."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from hor_spark.designs.choice import design_named
-from hor_spark.errors import raise_all
+from hor_spark.designs.choice import NOTHING_KNOWN, design_named
+from hor_spark.errors import InputError, raise_all
 from hor_spark.options import FitOptions
 from hor_spark.options.support import conflicts
 
@@ -16,3 +16,18 @@ def checked_options(given: Mapping[str, Any]) -> FitOptions:
     options = options.with_defaults(options.estimand.defaults)
     raise_all(conflicts(options))
     return options
+
+
+def without_instrument(options: FitOptions, why: str) -> FitOptions:
+    """Return the options of the paper's robust tree, which stands in for a weak instrument.
+
+    Where no such tree can stand in, this raises an error that begins with `why`.
+    """
+    if options.trees:
+        raise InputError(f"{why} A forest needs an estimate; a tree would give ranges.")
+    effect, dose_column = options.estimand, design_named(options.unbought).dose_column(options)
+    if effect.dose and dose_column == options.treatment:
+        raise InputError(f"{why} A yes/no treatment would at least get ranges.")
+    dropped = (*options.OF_EVIDENCE, *["effect", "min_difference"] * effect.numeric_outcome)
+    kept = {name: value for name, value in options.stated().items() if name not in dropped}
+    return checked_options(kept | {"unbought": NOTHING_KNOWN, "cluster": options.cluster})

@@ -10,6 +10,7 @@ from hor_spark.designs.arms import Pairs, Treatments
 from hor_spark.designs.hidden import Hidden
 from hor_spark.errors import InputError
 from hor_spark.estimation.tables.completed import Completed
+from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
@@ -21,8 +22,8 @@ class KnownShare(Hidden):
 
     name = "untargeted"
 
-    def read(self, pairs: Pairs, options: FitOptions) -> Treatments:
-        found, share = super().read(pairs, options), _share(options)
+    def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
+        found, share = super().read(pairs, options, diagnostics), _share(options)
         rows = found.by_arm()
         low, high = rows[1, 1] / rows.total(), 1 - rows[0, 1] / rows.total()
         if not (low < share < high or options.weight):

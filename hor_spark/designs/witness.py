@@ -1,8 +1,8 @@
 """Witnesses: other customers' purchases show what was on the shelf during a visit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -15,8 +15,8 @@ from hor_spark.designs.instrumented.evidence import gather_evidence
 from hor_spark.designs.instrumented.timeline import Marks, Witnessing
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.gaps import DAY
+from hor_spark.estimation.estimator import Problem
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.model.diagnostics import InstrumentReport
 from hor_spark.model.effects import effect_under
 from hor_spark.model.roles import Roles, recorded_roles
 from hor_spark.model.values import kind_of
@@ -30,20 +30,13 @@ _STACKING = (
 )
 
 
-@dataclass(frozen=True)
 class Witness(WithInstrument):
     """A visit's reading is the discount on the nearest purchase of its product by other users."""
 
     name = "witness"
     required = ("user", "item", "time")
-    what = "Readings from other customers' purchases"
-    needs = "That takes many products, whose discounts come and go on different days for everybody."
     may_fall = False
-    reads_marks = True
-    on_visit_tables: ClassVar[str] = (
-        "For an estimate from these same logs, set unbought='witness' (--unbought witness): it "
-        "reads each visit's discount off other customers' purchases."
-    )
+    tells_doses = True
 
     def defaults(self, options: FitOptions) -> dict[str, object]:
         cluster = tuple(filter(None, (options.user, options.item)))
@@ -58,15 +51,7 @@ class Witness(WithInstrument):
             options.user, options.item, options.time, _zone(options, schema) or "UTC"
         )
 
-    def doubts(self, options: FitOptions, schema: pa.Schema) -> list[str]:
-        if _zone(options, schema) or kind_of(schema.field(options.time).type) != "timestamp":
-            return []
-        return [
-            "Days are taken to end at midnight UTC. If the store's do not, set day_zone: a sale "
-            "day that straddles two of them makes the effect look larger."
-        ]
-
-    def take_readings(
+    def with_instrument(
         self, rows: PackedRows, options: FitOptions, marks: Marks | None
     ) -> PackedRows:
         blocks, reach = rows.all.blocks, round(options.witness_hours * DAY / 24)
@@ -79,20 +64,15 @@ class Witness(WithInstrument):
         by_purchases = options.cluster.index(options.user), _BOTH_COLUMNS
         return replace(rows, all=replace(rows.all, by_purchases=by_purchases))
 
-    def checked(
-        self,
-        report: InstrumentReport,
-        entries: Parts,
-        centring: Centring,
-        ratio: float,
-        options: FitOptions,
-        source: Source,
-    ) -> InstrumentReport:
-        assert options.item
+    def check_instrument(
+        self, problem: Problem, source: Source, entries: Parts, centring: Centring, ratio: float
+    ) -> None:
+        options, diagnostics = problem.options, problem.diagnostics
+        assert options.item and diagnostics.reports.instrument
         checks = run_checks(entries, centring, ratio)
         shown = gather_evidence(entries, centring, source, options.item)
-        return replace(
-            report,
+        report = replace(
+            diagnostics.reports.instrument,
             alarms=checks.alarms,
             lead_z=checks.lead,
             traffic_z=checks.traffic,
@@ -101,6 +81,10 @@ class Witness(WithInstrument):
             example=shown.example,
             around_start=shown.around_start,
         )
+        diagnostics.report(instrument=report)
+        has_instants = kind_of(source.schema.field(options.time).type) == "timestamp"
+        if has_instants and not _zone(options, source.schema):
+            diagnostics.add("days_in_utc")
 
     def assumption(self, options: Mapping[str, Any]) -> str:
         return (

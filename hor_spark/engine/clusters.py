@@ -25,7 +25,7 @@ _EXACT = 2.0**200  # a range's floats become Python integers, whose sum has no o
 
 
 @dataclass
-class Products:
+class ClusterProducts:
     by_grouping: dict[int, Array]  # exact integers [target, form, form + 1]; the last is U⁴
 
     def merge(self, other: Self) -> Self:
@@ -113,7 +113,7 @@ class ClusterJob:
         for number, records in by_range(parts, expected):
             yield f"{grouping} {number}", records
 
-    def reduce(self, name: str, parts: list[Records]) -> Products:
+    def reduce(self, name: str, parts: list[Records]) -> ClusterProducts:
         keys, values = parts[0] if len(parts) == 1 else merged(parts)
         place = (keys & ((1 << self._place_bits) - 1)).astype(np.uint32)
         products, fourths = kernels().cluster_products(
@@ -126,9 +126,9 @@ class ClusterJob:
             self.influences,
         )
         sums = np.concatenate([products, fourths[..., None]], axis=-1) * _EXACT
-        return Products({int(name.split()[0]): np.frompyfunc(int, 1, 1)(sums)})
+        return ClusterProducts({int(name.split()[0]): np.frompyfunc(int, 1, 1)(sums)})
 
-    def read(self, found: Products | None) -> list[ClusterSums]:
+    def read(self, found: ClusterProducts | None) -> list[ClusterSums]:
         size = self.influences.shape[-1]
         sums = np.zeros((self.target.max() + 1, 1, size, size + 1))
         if found:

@@ -34,3 +34,11 @@ def as_difference(ratio: Equation, cells: Cells) -> tuple[Equation, Cells]:
     if isinstance(ratio, Completed):
         difference = replace(ratio, base=difference)
     return difference, np.stack(moments, axis=-1)
+
+
+def as_means(equation: Equation) -> Equation:
+    """Return the difference in weighted means that completes its tables as this equation does."""
+    difference = Difference(weighted=True)
+    if isinstance(equation, Completed):
+        return replace(equation, base=difference, weighted=True)
+    return difference

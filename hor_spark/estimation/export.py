@@ -1,14 +1,14 @@
-"""From the grown tree to the fitted one's records."""
+"""From a grown tree and its estimates to the nodes that a model stores."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hor_spark.estimation.estimates import Findings
+from hor_spark.estimation.inference import Estimates
 from hor_spark.model.bins import Feature
-from hor_spark.model.tree import Node, Split, Stability
+from hor_spark.model.tree import Node, Split, Stability, Verdict
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Cells
+from hor_spark.stats.cells import Cells, finite
 from hor_spark.stats.pvalues import log_chi2_tail
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
@@ -16,32 +16,36 @@ from hor_spark.tree.growing import GrowingNode, GrowingTrees
 def export_nodes(
     growing: GrowingTrees,
     features: Sequence[Feature],
-    findings: Findings,
+    estimates: Estimates,
     all_rows: Mapping[GrowingNode, Cells] | None = None,
     stabilities: Mapping[GrowingNode, Stability] | None = None,
 ) -> tuple[Node, ...]:
-    """Return the first tree. `all_rows` holds the nodes' tables if the findings saw only a part."""
-    grown = growing.nodes(0)
-    index = {node: place for place, node in enumerate(grown)}
-    frozen = []
-    for node in grown:
-        counts = tables.counts(findings.cells(node))
+    """Return the first tree. `all_rows` holds the nodes' tables if estimates saw only a part."""
+    places = {node: place for place, node in enumerate(growing.nodes(0))}
+    nodes = []
+    for node in places:
+        estimate = estimates[node]
+        counts = tables.counts(estimate.cells)
         everybody = tables.counts(all_rows[node]) if all_rows else counts
-        frozen.append(
+        nodes.append(
             Node(
                 rows=round(everybody.sum()),
                 bought=round(everybody[:, 1].sum()),
-                effects=findings.effects(node),
+                effects=estimate.effects,
                 counts=tuple((float(unbought), float(bought)) for unbought, bought in counts),
-                split=_split(node, features, findings, (stabilities or {}).get(node)),
-                children=node.children and (index[node.children[0]], index[node.children[1]]),
+                covariance=tuple(tuple(map(finite, row)) for row in estimate.covariance),
+                split=_split(node, features, estimate.verdict, (stabilities or {}).get(node)),
+                children=node.children and (places[node.children[0]], places[node.children[1]]),
             )
         )
-    return tuple(frozen)
+    return tuple(nodes)
 
 
 def _split(
-    node: GrowingNode, features: Sequence[Feature], findings: Findings, stable: Stability | None
+    node: GrowingNode,
+    features: Sequence[Feature],
+    verdict: Verdict | None,
+    stable: Stability | None,
 ) -> Split | None:
     if (split := node.split) is None:
         return None
@@ -55,7 +59,7 @@ def _split(
         p_value=float(np.exp(log_chi2_tail(q, split.correction.cut_df))),
         p_adjusted=float(np.exp(split.log_p(split.q))),
         q_unclustered=None if split.clustered_q is None else split.q,
-        robust=findings.verdict(node),
+        robust=verdict,
         undone_because=node.undone_because,
         stability=stable,
     )

@@ -2,72 +2,69 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from enum import Enum
+from enum import StrEnum, auto
 
 import numpy as np
 import pyarrow.compute as pc
 
-from hor_spark.engine.sketches import MAX_CATEGORIES, CategorySketch, NumberSketch, Sketch
+from hor_spark.engine.sketches import CategorySketch, NumberSketch, Sketch
 from hor_spark.errors import InputError
 from hor_spark.fit.people import holds_personal_values, is_named_for_people, looks_hashed
-from hor_spark.model.bins import MOST_BINS, POOL_BIN, Feature, equal_mass_ends, readable_cut
+from hor_spark.model.bins import (
+    MOST_BINS,
+    POOL_BIN,
+    RARE_BELOW,
+    Feature,
+    equal_mass_ends,
+    readable_cut,
+)
+from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.privacy import shareable_word
 from hor_spark.model.values import WIDEST, Kind
 from hor_spark.options import FitOptions
+from hor_spark.report.diagnostics import USELESS_BECAUSE
 
-RARE_BELOW = 10  # a category with fewer rows joins the pool
 _MOST_POOLED = 0.02  # of a confounder's rows
 _FEWEST_IDS = 100  # a shorter run of consecutive numbers may well be a measurement
 _MANY_NUMBERS, _NUMBER = 8, r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 
 
-class Useless(Enum):
-    """Why a column is left out. The value is the reason in words."""
+class Useless(StrEnum):
+    """Why a column is no use as a feature. `report/diagnostics.py` has the words."""
 
-    ALWAYS_MISSING = "it is always missing"
-    CONSTANT = "it is constant"
-    HUGE_NUMBERS = "it looks like an id (it has whole numbers beyond 2^63)"
-    ROW_NUMBERS = "it looks like an id (it numbers the rows)"
-    NAMED_AS_ID = "it looks like an id (by its name; store it as text to use it as a category)"
-    TOO_MANY_VALUES = f"it looks like an id (more than {MAX_CATEGORIES:,} different values)"
-    ALL_RARE = f"it looks like an id (no value has {RARE_BELOW} rows)"
-    OF_PEOPLE = "it looks like an id of people, which a model must not hold"
-    SPREAD_THIN = "it looks like an id (it has very many values; name it under features to use it)"
-
-
-@dataclass(frozen=True)
-class Binned:
-    """The usable features, the others with their reasons, and notes on both."""
-
-    features: tuple[Feature, ...]
-    left_out: dict[str, Useless]
-    notes: tuple[str, ...]
+    ALWAYS_MISSING = auto()
+    CONSTANT = auto()
+    HUGE_NUMBERS = auto()
+    ROW_NUMBERS = auto()
+    NAMED_AS_ID = auto()
+    TOO_MANY_VALUES = auto()
+    ALL_RARE = auto()
+    OF_PEOPLE = auto()
+    SPREAD_THIN = auto()
 
 
 def bin_features(
-    kinds: dict[str, Kind], sketches: Mapping[str, Sketch], options: FitOptions
-) -> Binned:
-    """Return the features that these columns make."""
-    features, left_out, notes = [], {}, []
+    kinds: dict[str, Kind],
+    sketches: Mapping[str, Sketch],
+    options: FitOptions,
+    diagnostics: Diagnostics,
+) -> tuple[Feature, ...]:
+    """Return the features that these columns make, and note the columns that make none."""
+    features = []
     for name, kind in kinds.items():
         if (stray := stray_text(sketches[name])) is not None:
-            notes.append(
-                f"{name!r} holds {shareable_word(stray)!r} among its numbers, so it is read as "
-                "categories. If that means unknown, leave it empty."
-            )
-        found = fix_bins(name, kind, sketches[name], options.max_bins)
-        if isinstance(found, Feature):
-            found = _as_an_id(found, sketches[name], options) or found
-        if isinstance(found, Useless):
-            left_out[name] = found
-            notes.append(f"Left out the feature {name!r}: {found.value}.")
+            diagnostics.add("text_among_numbers", feature=name, text=shareable_word(stray))
+        binned = fix_bins(name, kind, sketches[name], options.max_bins)
+        if isinstance(binned, Feature):
+            binned = _as_an_id(binned, sketches[name], options) or binned
+        if isinstance(binned, Useless):
+            diagnostics.add("feature_left_out", feature=name, why=binned.value)
         else:
-            features.append(found)
+            features.append(binned)
     if not features:
-        notes.append("No usable feature is left, so no split was tried.")
-    return Binned(tuple(features), left_out, tuple(notes))
+        diagnostics.add("no_features")
+    return tuple(features)
 
 
 def _as_an_id(feature: Feature, sketch: Sketch, options: FitOptions) -> Useless | None:
@@ -105,7 +102,9 @@ def confounder_bins(name: str, kind: Kind, sketch: Sketch) -> Feature:
     """Return bins as fine as a byte allows, since whatever shares a bin stays confounded."""
     found = fix_bins(name, kind, sketch, MOST_BINS)
     if isinstance(found, Useless):
-        raise InputError(f"The confounder {name!r} cannot be adjusted for: {found.value}.")
+        raise InputError(
+            f"The confounder {name!r} cannot be adjusted for: {USELESS_BECAUSE[found]}."
+        )
     if isinstance(sketch, CategorySketch) and (totals := sketch.totals()):
         counts = totals["count"].to_numpy()
         pooled = np.average(found.bin(totals["value"]) == POOL_BIN, weights=counts)

@@ -1,20 +1,17 @@
-"""A forest, from prepared rows to the fitted model."""
+"""The two steps that a forest has of its own: growing its trees, and filling their leaves."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from hor_spark.designs.base import Design
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
-from hor_spark.fit.balance import check_balance
+from hor_spark.estimation.estimator import Estimator
 from hor_spark.fit.forest_money import with_bands
-from hor_spark.fit.ledgers import Bookkeeper
-from hor_spark.fit.out_of_bag import check_ranking
-from hor_spark.fit.rows import Prepared
-from hor_spark.fit.tree import check_holdout, fitted_nodes
-from hor_spark.model.diagnostics import Diagnostics, Remarks, remark
 from hor_spark.model.forest import LEAF, Bagging, FlatTree, Forest, RowMoney
+from hor_spark.model.tree import Tree
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
@@ -30,70 +27,58 @@ _MORE_FEATURES = 20
 Shares = dict[GrowingNode, Array]
 
 
-def fit_forest(prepared: Prepared) -> Forest:
-    """Grow the trees, estimate the overall effects, and check the ranking out of bag."""
-    options, rows, method = prepared.options, prepared.rows, prepared.method
+def grow_forest(estimator: Estimator) -> GrowingTrees:
+    """Return the forest's trees, each grown on the splitting half of its bag."""
+    options, features, diagnostics = (
+        estimator.options,
+        estimator.rows.features,
+        estimator.diagnostics,
+    )
     assert options.trees
-    _check_size(prepared, options.trees)
-    remarks = check_holdout(prepared)
+    _check_size(estimator, options.trees)
+    per_node = options.max_features or math.ceil(math.sqrt(len(features))) + _MORE_FEATURES
+    counter, rule = estimator.forest_search()
+    counter = _in_bags(estimator, counter, fills=False)
+    growing = grow(features, counter, rule, trees=options.trees, per_node=per_node)
+    if (options.max_features or 0) > len(features) > 0:
+        diagnostics.add("all_features_tried", max_features=per_node, features=len(features))
+    if 2 * sum(not root.children for root in growing.roots) > options.trees:
+        diagnostics.add(
+            "trees_did_not_split", min_cell=options.min_cell, max_depth=options.max_depth
+        )
+    diagnostics.report(importances=_importances(estimator, growing))
+    return growing
 
-    per_node = options.max_features or math.ceil(math.sqrt(len(rows.features))) + _MORE_FEATURES
-    rule = replace(method.rule, equation=method.equation.lean())
-    counter = _in_bags(prepared, method.design.for_forests(rows, rule.equation), fills=False)
-    growing = grow(rows.features, counter, rule, trees=options.trees, per_node=per_node)
+
+def as_forest(root: Tree, growing: GrowingTrees, estimator: Estimator, design: Design) -> Forest:
+    """Return the fitted forest. `root` is the model of all rows together."""
+    options, rows, equation = estimator.options, estimator.rows, estimator.equation
     with step("Filling the leaves"):
         filling = rows.searching() if options.checks_on_holdout else rows.estimating()
-        shares, bagging = _leaf_shares(prepared, growing, filling, method.equation)
-        keeper = Bookkeeper.of(prepared, filling) if rows.money else None
-        money = None
-        if keeper and not _told_by_purchases(prepared, keeper):
-            money, _ = _leaf_shares(prepared, growing, keeper.counter, keeper.book)
-    remarks += remark(_doubts(prepared, growing)) + check_balance(prepared)
-
-    bare = GrowingTrees(1)
-    with step("Estimating effects"):
-        overall = method.design.findings(bare, rows, method.rule, method.variance)
-    root, on_root = fitted_nodes(prepared, bare, overall)
-    forest = Forest(
-        **vars(prepared.model(root, remarks + on_root)),
-        trees=tuple(
-            _flat(prepared, growing.nodes(top.tree), shares, money) for top in growing.roots
-        ),
-        bagging=bagging,
-        money=RowMoney(keeper.layout) if keeper else None,
-    )
-
-    with step("Checking the ranking out of bag"):
-        checked = check_ranking(prepared, forest)
-        forest = with_bands(prepared, forest) if keeper else forest
-    importances = Remarks(diagnostics=Diagnostics(importances=_importances(prepared, growing)))
-    remarks = Remarks(forest.notes, forest.diagnostics) + importances + checked
-    return replace(forest, notes=remarks.notes, diagnostics=remarks.diagnostics)
+        shares, bagging = _leaf_shares(estimator, growing, filling, equation)
+        valuation, money = estimator.valuation(filling) if rows.money else None, None
+        # Where a purchase is one unit at a fixed price, the leaves' counts tell all the money.
+        has_counts_only = len(equation.linear) == 1 and options.quantity is None
+        if valuation and not (has_counts_only and valuation.equation.terms == 2):
+            money, _ = _leaf_shares(estimator, growing, valuation.counter, valuation.equation)
+    trees = (_flat(estimator, growing.nodes(top.tree), shares, money) for top in growing.roots)
+    forest = Forest(**vars(root), trees=tuple(trees), bagging=bagging)
+    if not valuation:
+        return forest
+    with step("Valuing the forest's rows"):
+        forest = replace(forest, money=RowMoney(valuation.equation.layout))
+        return with_bands(forest, estimator, design.hides_treatments)
 
 
-def _in_bags(prepared: Prepared, counter: RowCounter, fills: bool) -> RowCounter:
-    return replace(counter, part=Bags(counter.part.name, seed=prepared.rows.seed, fills=fills))
+def _in_bags(estimator: Estimator, counter: RowCounter, fills: bool) -> RowCounter:
+    return replace(counter, part=Bags(counter.part.name, seed=estimator.rows.seed, fills=fills))
 
 
-def _doubts(prepared: Prepared, growing: GrowingTrees) -> list[str]:
-    options, features, said = prepared.options, len(prepared.rows.features), []
-    if (options.max_features or 0) > features > 0:
-        said.append(
-            f"max_features is {options.max_features}, so every node tries all {features} features."
-        )
-    if 2 * sum(not root.children for root in growing.roots) > len(growing.roots):
-        said.append(
-            f"Most trees could not split with min_cell={options.min_cell:g} and "
-            f"max_depth={options.max_depth}, so the effects hardly differ between rows."
-        )
-    return said
-
-
-def _check_size(prepared: Prepared, trees: int) -> None:
-    options = prepared.options
+def _check_size(estimator: Estimator, trees: int) -> None:
+    options = estimator.options
     fewest_rows = 4 * max(options.min_leaf, 3 * options.min_cell)  # a quarter of them grow a tree
-    leaves = trees * min(2**options.max_depth, prepared.rows.total / fewest_rows)
-    per_leaf = prepared.rows.all.statistics.raw_shape[0] * len(prepared.method.equation.linear)
+    leaves = trees * min(2**options.max_depth, estimator.rows.total / fewest_rows)
+    per_leaf = estimator.rows.all.statistics.raw_shape[0] * len(estimator.equation.linear)
     if leaves * per_leaf > MOST_SHARES:
         raise InputError(
             f"This forest's leaves could hold more than the limit of {MOST_SHARES:,} numbers. "
@@ -101,18 +86,12 @@ def _check_size(prepared: Prepared, trees: int) -> None:
         )
 
 
-def _told_by_purchases(prepared: Prepared, keeper: Bookkeeper) -> bool:
-    """Return whether the leaves' own shares of rows and purchases are all that the book sums."""
-    counts_only = len(prepared.method.equation.linear) == 1 and prepared.options.quantity is None
-    return counts_only and keeper.book.terms == 2
-
-
 def _leaf_shares(
-    prepared: Prepared, growing: GrowingTrees, counter: RowCounter, effect: Equation
+    estimator: Estimator, growing: GrowingTrees, counter: RowCounter, equation: Equation
 ) -> tuple[Shares, Bagging]:
     """Return each leaf's sums over its size, from rows that had no say in its tree's splits."""
     leaves = growing.leaves()
-    counter = _in_bags(prepared, counter.summing(moments=effect.linear), fills=True)
+    counter = _in_bags(estimator, counter.summing(moments=equation.linear), fills=True)
     sums = counter.tables(growing.router(), [leaf.id for leaf in leaves])[:, 0]
     shares = divide(sums.reshape(len(sums), -1), sums[..., 0].sum(axis=(1, 2, 3))[:, None], 0.0)
     # Seven digits halve the model's file, and are far below a leaf's noise.
@@ -122,9 +101,9 @@ def _leaf_shares(
 
 
 def _flat(
-    prepared: Prepared, nodes: list[GrowingNode], shares: Shares, money: Shares | None
+    estimator: Estimator, nodes: list[GrowingNode], shares: Shares, money: Shares | None
 ) -> FlatTree:
-    width = max((feature.size for feature in prepared.rows.features), default=1)
+    width = max((feature.size for feature in estimator.rows.features), default=1)
     splits = [node.split for node in nodes if node.split]
     leaves = [node for node in nodes if not node.split]
     return FlatTree(
@@ -135,9 +114,9 @@ def _flat(
     )
 
 
-def _importances(prepared: Prepared, growing: GrowingTrees) -> dict[str, float]:
+def _importances(estimator: Estimator, growing: GrowingTrees) -> dict[str, float]:
     """Return each feature's share of the evidence: −log of a split's corrected p × its rows."""
-    features = prepared.rows.features
+    features = estimator.rows.features
     evidence = np.zeros(len(features))
     for node in growing.nodes():
         if node.split and node.cells is not None:

@@ -5,11 +5,11 @@ from operator import itemgetter
 
 import numpy as np
 
+from hor_spark.designs.stored import money_ensemble_of
+from hor_spark.estimation.estimator import Estimator
 from hor_spark.estimation.money.bands import Banding, verdicts
-from hor_spark.fit.ledgers import Bookkeeper, Counted
-from hor_spark.fit.method import money_ensemble_of
+from hor_spark.estimation.money.valuation import Valuation, Valued
 from hor_spark.fit.out_of_bag import unseen_rows
-from hor_spark.fit.rows import Prepared
 from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.forest import Forest, RowBand
 from hor_spark.model.router import by_bin
@@ -21,18 +21,18 @@ _MOST_BANDS, _JUDGED_ROWS = 24, 10_000
 _PURCHASES_IN_A_BAND = 100  # and ten times as many where an instrument must tell their effect
 
 
-def with_bands(prepared: Prepared, forest: Forest) -> Forest:
+def with_bands(forest: Forest, estimator: Estimator, hides_treatments: bool) -> Forest:
     """Return the forest with its bands: as it predicts them, and as rows out of bag show them."""
-    rows, money = prepared.rows, forest.row_money()
+    rows, money = estimator.rows, forest.row_money()
     columns = np.arange(len(rows.features))
     sample = draw_sample(rows.all, rows.total, rows.seed, columns)
     banding = Banding(money_ensemble_of(forest))
     levels = banding.levels(sample.bins)
-    hidden = money.layout.ratios and prepared.method.design.hides_treatments
+    hidden = money.layout.ratios and hides_treatments
     wanted = rows.purchases // (_PURCHASES_IN_A_BAND * (10 if hidden else 1))
     banding = banding.with_edges(levels, min(max(wanted, 2), _MOST_BANDS))
-    counter, bags = unseen_rows(prepared)
-    counted, leaves = count_bands(Bookkeeper.of(prepared, counter), replace(banding, part=bags))
+    counter, bags = unseen_rows(estimator)
+    counted, leaves = count_bands(estimator.valuation(counter), replace(banding, part=bags))
     places, ensemble = banding.of_levels(levels), banding.ensemble
     some = np.s_[:: -(-len(places) // _JUDGED_ROWS)]
     judge = RowIntervals.of(ensemble, forest) if forest.has_intervals else None
@@ -45,7 +45,7 @@ def with_bands(prepared: Prepared, forest: Forest) -> Forest:
         RowBand(
             rows=rows.total * float(np.mean(places == band)),
             predicted=_predicted(levels[places == band], money.layout.kinds),
-            observed=counted.ledgers[leaf],
+            observed=counted.means[leaf],
             verdicts=tuple(map(tuple, judged[band].tolist())),
         )
         for band, leaf in enumerate(leaves)
@@ -53,12 +53,12 @@ def with_bands(prepared: Prepared, forest: Forest) -> Forest:
     return replace(forest, money=replace(money, edges=banding.edges, bands=bands))
 
 
-def count_bands(keeper: Bookkeeper, banding: Banding) -> tuple[Counted, list[int]]:
-    """Return the ledgers of the keeper's rows by band, and each band's node among them."""
-    keeper.counter.blocks.rewrite(banding)
+def count_bands(valuation: Valuation, banding: Banding) -> tuple[Valued, list[int]]:
+    """Return the value of the rows by band, and each band's node among the results."""
+    valuation.counter.blocks.rewrite(banding)
     router, leaves = by_bin(0, banding.size)
-    by_band = replace(keeper, counter=keeper.counter.grouped(itemgetter("groups")))
-    return by_band.count(router, leaves.tolist()), leaves.tolist()
+    by_band = replace(valuation, counter=valuation.counter.grouped(itemgetter("band")))
+    return by_band.value(router, leaves.tolist()), leaves.tolist()
 
 
 def _predicted(levels: Array, kinds: tuple[str, ...]) -> tuple[OutcomeMeans | None, ...]:

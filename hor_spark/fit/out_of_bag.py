@@ -11,14 +11,15 @@ from operator import itemgetter
 import numpy as np
 from scipy.special import ndtr
 
+from hor_spark.designs.stored import ensemble_of
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.estimation.estimates import bounds
-from hor_spark.fit.method import ensemble_of
-from hor_spark.fit.rows import Prepared
-from hor_spark.model.diagnostics import Diagnostics, RankingCheck, Remarks, remark
+from hor_spark.estimation.estimator import Estimator
+from hor_spark.estimation.inference import wald_ends
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import PAIRS, Forest
+from hor_spark.model.reports import RankingCheck
 from hor_spark.model.router import by_bin
+from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, finite
 from hor_spark.stats.clusters import DesignEffect
@@ -29,38 +30,38 @@ from hor_spark.tree.variance import TwoGroups
 _RANKS, _LEVEL = 1_024, 0.05
 
 
-def unseen_rows(prepared: Prepared) -> tuple[RowCounter, Bags | None]:
+def unseen_rows(estimator: Estimator) -> tuple[RowCounter, Bags | None]:
     """Return the rows to check a forest on, and the bags that tell which trees saw them."""
-    options, rows = prepared.options, prepared.rows
+    options, rows = estimator.options, estimator.rows
     if options.checks_on_holdout and options.holdout:
         return rows.estimating(), None
     return rows.searching(), Bags(rows.searching().part.name, seed=rows.seed)
 
 
-def check_ranking(prepared: Prepared, forest: Forest) -> Remarks:
-    """Return a check for each treated arm."""
-    ensemble, (counter, bags) = ensemble_of(forest), unseen_rows(prepared)
+@step("Checking the ranking out of bag")
+def check_ranking(forest: Forest, estimator: Estimator) -> None:
+    """Report a check for each treated arm."""
+    ensemble, (counter, bags) = ensemble_of(forest), unseen_rows(estimator)
     edges = ensemble.edges(_RANKS - 2)
     counter.blocks.rewrite(OutOfBagRanks(ensemble, bags, edges))
     by_arm = counter.margins(itemgetter("rank"), len(edges), _RANKS)
     checks = tuple(
-        _compare_halves(prepared, counter, arm, by_rank) for arm, by_rank in enumerate(by_arm)
+        _compare_halves(estimator, counter, arm, by_rank) for arm, by_rank in enumerate(by_arm)
     )
-    notes = []
+    estimator.diagnostics.report(out_of_bag=checks)
     if not any(check.rows for check in checks):
-        notes.append("No row was out of bag, so the forest's ranking is unchecked.")
-    return remark(notes, Diagnostics(out_of_bag=checks))
+        estimator.diagnostics.add("ranking_unchecked")
 
 
 def _compare_halves(
-    prepared: Prepared, counter: RowCounter, arm: int, by_rank: Cells
+    estimator: Estimator, counter: RowCounter, arm: int, by_rank: Cells
 ) -> RankingCheck:
-    effect, arms = prepared.method.equation, prepared.rows.arms
+    equation, arms = estimator.equation, estimator.rows.arms
     ranked = tables.rows(by_rank[1:]).cumsum()
     middle = 1 + int(np.abs(ranked - ranked[-1] / 2).argmin())
     halves = by_rank[middle + 1 :].sum(axis=0), by_rank[1 : middle + 1].sum(axis=0)
     parent = halves[0] + halves[1]
-    upper, lower = (effect.estimate(cells, parent) for cells in halves)
+    upper, lower = (equation.estimate(cells, parent) for cells in halves)
     gap: Array = (upper.value - lower.value)[arm : arm + 1]
     q = float(tables.divide(gap**2, (upper.variance + lower.variance)[arm])[0])
     design_effects: Sequence[DesignEffect | None] = (None, None)
@@ -68,11 +69,11 @@ def _compare_halves(
         router, (_, below, above) = by_bin(0, 3)
         groups = TwoGroups(router, (above, below), halves, arm, gap)
         by_half = counter.grouped(partial(by_halves, arm, middle))
-        largest_q, design_effects = prepared.method.variance.compare(groups, by_half, effect)
+        largest_q, design_effects = estimator.variance.compare(groups, by_half, equation)
         q = min(q, largest_q)
     p = finite(ndtr(-np.sign(gap[0]) * np.sqrt(q / PAIRS)))
     upper_half, lower_half = (
-        Interval(*map(finite, bounds(effect, cells, design_effect)[:, arm]))
+        Interval(*map(finite, wald_ends(equation, cells, design_effect)[:, arm]))
         for cells, design_effect in zip(halves, design_effects, strict=True)
     )
     return RankingCheck(

@@ -32,6 +32,11 @@ def columns_of(amount: Given | None) -> list[str]:
     return list(dict.fromkeys(own for own in singles(amount) if isinstance(own, str)))
 
 
+def amount_columns(amounts: Mapping[str, Given]) -> list[str]:
+    """Return the columns that these options name, each once."""
+    return list(dict.fromkeys(name for amount in amounts.values() for name in columns_of(amount)))
+
+
 def by_arm(amounts: Mapping[str, Given], name: str, arms: Sequence[str]) -> list[Single | None]:
     """Return an option's value in each arm. The control has one only if a mapping names it."""
     amount = amounts.get(name)

@@ -18,10 +18,11 @@ from hor_spark.model.values import WIDEST, Kind, categories, numbers
 from hor_spark.stats.cells import Array
 
 MISSING_BIN, POOL_BIN = 0, 1
+RARE_BELOW = 10  # a category with fewer rows joins the pool
 MOST_BINS = 254  # with those two, a byte
 
 
-Search = Callable[[Array, Array, Array], Array]
+BinSearch = Callable[[Array, Array, Array], Array]
 
 
 def search_bins(cuts: Array, values: Array, missing: Array) -> Array:
@@ -57,7 +58,7 @@ class Feature:
         """The number of bins, the missing one included."""
         return 2 + len(self.cuts) + len(self.categories)
 
-    def bin(self, column: pa.Array | pa.ChunkedArray, search: Search = search_bins) -> Array:
+    def bin(self, column: pa.Array | pa.ChunkedArray, search: BinSearch = search_bins) -> Array:
         """Return each value's bin, as uint8. The engine passes a compiled `search`."""
         if self.ordered:
             values, missing = numbers(column)

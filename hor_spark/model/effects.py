@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from hor_spark.stats.cells import Array
 
@@ -50,7 +50,7 @@ class Effect:
         """Return values as users see them, from the scale on which they are compared."""
         return np.exp(np.minimum(theta, 700)) if self.is_ratio else theta
 
-    def compared(self, natural: ArrayLike) -> Array:
+    def compared(self, natural: Any) -> Array:
         """Return values on the scale on which they are compared. None becomes NaN."""
         values = np.array(natural, dtype=float)
         return np.log(np.maximum(values, 1e-300)) if self.is_ratio else values

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from hor_spark.model.records import optional
+from hor_spark.stats.cells import Array
 
 _MIXED_MARGINS = 0.03  # between bands, in their costs' share of the regular price
 
@@ -15,6 +18,11 @@ class Interval:
     estimate: float | None = None
     ci_low: float | None = None
     ci_high: float | None = None
+
+    @property
+    def values(self) -> Array:
+        """The three as an array, with NaN for None."""
+        return np.array([self.estimate, self.ci_low, self.ci_high], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -115,6 +123,8 @@ class ArmEffect:
     risk_ratio: Interval | None = None
     risk_difference: Interval | None = None
     prices: MeanPrices | None = None
+    df: float | None = optional()  # where its interval is by Student's t
+    difference_variance: float | None = optional()  # of what the arm adds to a row's outcome
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number
     ledger: OutcomeMeans | None = optional()  # where money is counted from rows

@@ -6,9 +6,9 @@ import numpy as np
 
 from hor_spark.errors import InputError
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import ValueLayout
 from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.records import optional
+from hor_spark.model.reports import ValueLayout
 from hor_spark.model.router import Router
 from hor_spark.model.tree import Tree
 from hor_spark.stats.cells import Array
@@ -89,7 +89,7 @@ class Forest(Tree):
     @property
     def ranks_well(self) -> bool:
         """Whether its ranking proved better than chance out of bag."""
-        return any(check.better_than_chance for check in self.diagnostics.out_of_bag or ())
+        return any(check.better_than_chance for check in self.reports.out_of_bag or ())
 
     def used_features(self) -> list[Feature]:
         used = {feature for tree in self.trees for feature in tree.feature}

@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.funnel import FUNNEL_KEY
+from hor_spark.stats.cells import finite
+from hor_spark.stats.equation import Z_95
 
 Plain = dict[str, Any]
 
 # 2 added instruments, 3 rates and forests' bags, and 4 money from rows and harms. 5 added durations
-# as features. Up to 4 a model had the lowest version that held it, whichever release wrote it.
+# as features, covariances and coded diagnostics. Up to 4 a model had the lowest version that held
+# it, whichever release wrote it.
 MODEL_VERSION = 5
 
 # What a fit did before it had these options. These are no defaults, which may change.
@@ -26,10 +30,6 @@ _OPTIONS_ONCE_ABSENT: Plain = {
     "goal": "higher",
     "compare_plain": False,
 }
-_BY_MEAN_PRICES = (
-    "This model was stored with mean prices. Where margins differ between rows, that can get the "
-    "sign wrong: fit it again."
-)
 
 
 def upgraded_model(model: Plain) -> Plain:
@@ -43,12 +43,65 @@ def upgraded_model(model: Plain) -> Plain:
         model["reads_text_plainly"] = True
     if model.get("kind") == "forest" and not model.get("bagging"):
         model |= _as_bags_of_one_tree(model)
-    diagnostics, at_the_root = model.get("diagnostics", {}), model["nodes"][0]["effects"]
-    has_mean_prices = any(own.get("prices") and not own.get("range") for own in at_the_root)
-    if has_mean_prices and not diagnostics.get("money"):
-        hints = [*diagnostics.get("hints", ()), _BY_MEAN_PRICES]
-        model["diagnostics"] = diagnostics | {"hints": hints}
-    return model
+    model = _with_coded_diagnostics(model)
+    effect = effect_under(model["options"])
+    model["nodes"] = [_with_variances(node, effect) for node in model["nodes"]]
+    return _with_money_report(model)
+
+
+def _with_coded_diagnostics(model: Plain) -> Plain:
+    """Return the model with its sentences as diagnostics, each in the place that it had."""
+    reports = dict(model.get("diagnostics", {}))
+    doubts, hints = reports.pop("doubts", ()), reports.pop("hints", ())
+    poor_joins = len(reports.get(FUNNEL_KEY, {}).get("poor_joins", ()))
+    funnel_notes = reports.get(FUNNEL_KEY, {}).get("notes", [])
+    codes = dict.fromkeys(funnel_notes[:poor_joins], "poor_join")
+    codes |= dict.fromkeys(doubts, "worded_doubt") | dict.fromkeys(hints, "worded_hint")
+    diagnostics = [
+        {"code": codes.get(note, "worded_note"), "values": {"text": note}}
+        for note in model.get("notes", ())
+    ]
+    return model | {"diagnostics": diagnostics, "reports": reports}
+
+
+def _with_variances(node: Plain, effect: Effect) -> Plain:
+    """Return the node with the variances that its intervals have if they are normal ones.
+
+    Nothing else tells them. The covariances between arms stay unknown.
+    """
+
+    def variance(interval: Plain | None, is_compared: bool) -> float | None:
+        ends = [(interval or {}).get(end) for end in ("ci_low", "ci_high")]
+        low, high = effect.compared(ends) if is_compared else np.array(ends, dtype=float)
+        return finite(((high - low) / 2 / Z_95) ** 2)
+
+    effects, covariance = [], []
+    for place, arm in enumerate(node["effects"]):
+        difference = arm.get("risk_difference") if effect.is_ratio else arm["interval"]
+        added: Plain = {"difference_variance": variance(difference, is_compared=False)}
+        if effect.is_ratio and not effect.dose and not arm.get("risk_ratio"):
+            added["risk_ratio"] = {}
+        effects.append(arm | added)
+        own_variance = variance(arm["interval"], is_compared=True)
+        covariance.append(
+            [own_variance if i == place else None for i in range(len(node["effects"]))]
+        )
+    return node | {"effects": effects, "covariance": covariance}
+
+
+def _with_money_report(model: Plain) -> Plain:
+    """Return the model with a report on any money. Before version 4, prices were always means."""
+    reports, at_the_root = model["reports"], model["nodes"][0]["effects"]
+    gives_ranges = bool(at_the_root[0].get("range"))
+    prices = [arm["prices"] for arm in at_the_root if arm.get("prices")]
+    if reports.get("money") or not prices:
+        return model | {"prices_by_row": bool(reports.get("money")) and not gives_ranges}
+    money = {"has_unit_cost": any(mean.get("cost") is not None for mean in prices), "filled_in": {}}
+    hints = [] if gives_ranges else [{"code": "mean_prices", "values": {}}]
+    return model | {
+        "reports": reports | {"money": money},
+        "diagnostics": model["diagnostics"] + hints,
+    }
 
 
 def _as_bags_of_one_tree(forest: Plain) -> Plain:

@@ -1,7 +1,7 @@
 """Frozen records, and the plain JSON values that users and stored files see of them.
 
-A record is a frozen dataclass, and its fields' names are its keys. Three markers on a field say
-where the stored form differs from that: `optional`, `inlined` and `stored_as`.
+A record is a frozen dataclass, and its fields' names are its keys. Markers on a field say where
+the stored form differs from that: `optional`, `inlined`, `unlisted` and `stored_as`.
 """
 
 from dataclasses import field, fields, is_dataclass
@@ -20,6 +20,11 @@ def inlined(**default: Any) -> Any:
     return field(metadata={"inlined": True}, **default)
 
 
+def unlisted() -> Any:
+    """Mark a field that has no key: only code reads it."""
+    return field(metadata={"unlisted": True})
+
+
 def stored_as(key: str) -> Any:
     """Mark a field whose key is not its name."""
     return field(metadata={"alias": key})
@@ -29,6 +34,8 @@ def as_plain(record: Any) -> dict[str, Any]:
     """Return a record as new dicts and lists, which share nothing with it."""
     plain: dict[str, Any] = {}
     for own in fields(record):
+        if own.metadata.get("unlisted"):
+            continue
         value = _plain_value(getattr(record, own.name))
         if own.metadata.get("inlined"):
             plain |= value or {}

@@ -32,7 +32,7 @@ def dumps(tree: Tree, identity: str) -> str:
     kind = "forest" if isinstance(tree, Forest) else "tree"
     content = {"format_version": MODEL_VERSION, "kind": kind, "model_id": identity}
     content |= stored_fields(tree)
-    content["diagnostics"] = as_plain(tree.diagnostics)
+    content["reports"] = as_plain(tree.reports)
     indent = 1 if kind == "tree" else None
     text = json.dumps(content, indent=indent, allow_nan=False, default=stored_fields) + "\n"
     _check_size(text.encode(), "This model")

@@ -9,10 +9,11 @@ import pyarrow as pa
 
 from hor_spark.model.amounts import goal_sign, pricing_under
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.estimates import ArmEffect
 from hor_spark.model.records import optional
+from hor_spark.model.reports import Reports
 from hor_spark.stats.cells import Array
 from hor_spark.stats.pricing import Pricing
 
@@ -87,6 +88,8 @@ class Node:
     effects: tuple[ArmEffect, ...]
     # The rows that the effects come from, [arm][outcome]. An unknown treatment counts as arm 0.
     counts: tuple[tuple[float, float], ...]
+    # Of the treated arms' effects, on the scale on which they are compared. None is not estimable.
+    covariance: tuple[tuple[float | None, ...], ...] | None = optional()
     split: Split | None = None  # on a leaf, the split that was undone
     children: tuple[int, int] | None = None
 
@@ -108,8 +111,10 @@ class Tree:
     features: tuple[Feature, ...]
     nodes: tuple[Node, ...]
     left_out: dict[str, int] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
-    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    diagnostics: tuple[Diagnostic, ...] = ()
+    reports: Reports = field(default_factory=Reports)
+    # Its decisions count each row's own prices. Without, any prices are means over purchases.
+    prices_by_row: bool = False
     # Its categories came from CSV text with plain spaces and digits, in place of their lookalikes.
     reads_text_plainly: bool | None = optional()
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import Balance, Overlap, Weights
+from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.reports import Balance, Overlap, Weights
 from hor_spark.nuisance.weights import LARGEST_WEIGHT, STEP, STEPS
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
@@ -59,17 +60,12 @@ def balance(confounders: Sequence[Feature], before: Array, after: Array) -> tupl
     return tuple(found)
 
 
-def warnings(report: Weights) -> list[str]:
-    """Return a note for each arm with poor overlap, and each confounder with poor balance."""
-    said = [
-        f"Poor overlap: {arm.without_overlap:.0%} of rows had almost no chance of arm "
-        f"{arm.arm!r}. No weights can tell what it would do for them; leave such rows out."
-        for arm in report.overlap
-        if arm.without_overlap > POOR_OVERLAP
-    ]
-    return said + [
-        f"Poor balance: after weighting, the arms still differ in {row.confounder!r} by "
-        f"{row.after:.2f} standard deviations, so the effects may be confounded."
-        for row in report.balance
-        if row.after > POOR_BALANCE
-    ]
+def check_weights(weights: Weights, diagnostics: Diagnostics) -> None:
+    """Report the weights, and note each arm with poor overlap and confounder with poor balance."""
+    diagnostics.report(weights=weights)
+    for arm in weights.overlap:
+        if arm.without_overlap > POOR_OVERLAP:
+            diagnostics.add("poor_overlap", arm=arm.arm, share=arm.without_overlap)
+    for row in weights.balance:
+        if row.after > POOR_BALANCE:
+            diagnostics.add("poor_balance", confounder=row.confounder, difference=row.after)

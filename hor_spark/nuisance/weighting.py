@@ -8,7 +8,7 @@ import numpy as np
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import Weights
+from hor_spark.model.reports import Weights
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.nuisance import sample as sampling
 from hor_spark.nuisance.basis import Basis
@@ -24,11 +24,16 @@ _CALIBRATION_STEPS = 2
 def weigh(
     counter: RowCounter,
     confounders: Sequence[Feature],
-    columns: Array,
+    first_column: int,
     arms: Sequence[str],
     seed: int,
 ) -> Weights:
-    """Give the counter's blocks their weights. Returns the report of overlap and balance."""
+    """Give the counter's blocks their weights. Return the report of overlap and balance.
+
+    The confounders' bins follow each other in the blocks, from `first_column` on.
+    """
+    columns = np.arange(len(confounders), dtype=np.int32) + first_column
+    counter = replace(counter, width=max(confounder.size for confounder in confounders))
     rows = counter.statistics.rows
     sample = sampling.draw_sample(counter, rows, seed, columns)
     training = [sample.take(sample.fold != fold) for fold in range(FOLDS)]

@@ -51,7 +51,7 @@ def check_gates(
     summary = summarize(model.tree, model.model_id)
     min_rows, too_few = _min_rows(gates.min_rows, summary)
     max_dropped, too_many = _max_dropped(gates.max_dropped, summary)
-    require_logs, missing = _require_logs(gates.require_logs, summary.diagnostics.funnel)
+    require_logs, missing = _require_logs(gates.require_logs, summary.reports.funnel)
     failures, max_drift = too_few + too_many + missing, None
     last = (
         runs.current_run(output) if output and (failures or gates.max_drift is not None) else None
@@ -86,7 +86,7 @@ def _max_dropped(limit: float | None, summary: Summary) -> _Checked:
 def _dropped(summary: Summary) -> Iterator[tuple[float, str]]:
     left_out = sum(summary.left_out.values())
     yield left_out / (left_out + summary.rows), f"rows were left out: {summary.left_out}"
-    if funnel := summary.diagnostics.funnel:
+    if funnel := summary.reports.funnel:
         for table, flow in (("views", funnel.views), ("lines", funnel.lines)):
             lost = {why: flow.removed[why] for why in _DROPPED[table] if why in flow.removed}
             yield sum(lost.values()) / max(flow.rows_in, 1), f"{table} were left out: {lost}"

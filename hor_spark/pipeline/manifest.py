@@ -80,7 +80,7 @@ def manifest_of(
         seconds=round((datetime.now(UTC) - watch.started).total_seconds(), 1),
         timings={name: round(seconds, 2) for name, seconds in watch.seconds.items()},
         versions=_versions(),
-        funnel=summary.diagnostics.funnel,
+        funnel=summary.reports.funnel,
         provenance=provenance,
         gates=gates,
     )

@@ -62,7 +62,7 @@ def basis(tree: Tree) -> str:
     """Return what the decisions about arms raise."""
     if not is_priced(tree) or tree.options["price"] is None:
         return PURCHASES if tree.nodes[0].effects[0].risk_ratio else OUTCOME
-    money, prices = tree.diagnostics.money, [own.prices for own in tree.nodes[0].effects]
+    money, prices = tree.reports.money, [own.prices for own in tree.nodes[0].effects]
     costed = money.has_unit_cost if money else any(p and p.cost is not None for p in prices)
     return PROFIT if costed or tree.effect.is_money else REVENUE
 
@@ -128,7 +128,7 @@ def margins(prices: MeanPrices | None) -> tuple[float, float]:
 
 
 def _by_rows(tree: Tree) -> bool:
-    return bool(tree.diagnostics.money) and not tree.gives_ranges
+    return tree.prices_by_row
 
 
 def _promise(tree: Tree, decision: Decision, effect: ArmEffect) -> tuple[int, float]:

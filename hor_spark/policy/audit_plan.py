@@ -71,7 +71,7 @@ def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[Au
 
 
 def _search_rows(tree: Tree) -> int:
-    holdout = tree.diagnostics.holdout
+    holdout = tree.reports.holdout
     return holdout.search_rows if holdout else tree.nodes[0].rows
 
 
@@ -81,6 +81,6 @@ def _halves(tree: Tree) -> tuple[float, tuple[Side, ...]]:
     (unbought, full_price), (_, discounted) = (
         [round(n * part / 2) for n in arm] for arm in root.counts
     )
-    assert tree.diagnostics.scenarios
-    half = Side(unbought, tree.diagnostics.scenarios.reference_share, full_price, discounted)
+    assert tree.reports.scenarios
+    half = Side(unbought, tree.reports.scenarios.reference_share, full_price, discounted)
     return float(ndtri(tree.options["p_max"] / tests / 2) ** 2), (half, half)

@@ -11,7 +11,7 @@ from hor_spark.stats.pricing import of_kinds
 
 def mean_worth(tree: Tree, node: Node) -> Array:
     """Return [2, arm]: what one outcome brings, and what a row's contact costs."""
-    if tree.diagnostics.money and not tree.gives_ranges:
+    if tree.prices_by_row:
         own = _from_ledgers(tree, node)
         return np.where(np.isnan(own), _from_ledgers(tree, tree.nodes[0]), own)
     margins = [actions.margins(effect.prices) for effect in node.effects]

@@ -48,7 +48,7 @@ def repriced(tree: Tree, prices: Mapping[str, object], has_rows: bool) -> Repric
             choosing[name] = amount
     if choosing.get("quantity") != own.get("quantity"):
         raise InputError("Another quantity needs a new fit.")
-    if not tree.diagnostics.money and any(map(columns_of, choosing.values())):
+    if not tree.prices_by_row and any(map(columns_of, choosing.values())):
         raise InputError("This model was stored with mean prices. For a policy, fit it again.")
     return Repriced(choosing, valuing, _on_prices(tree, own, choosing))
 

@@ -61,7 +61,7 @@ def interval_of(gain: float, error: float, df: float) -> Interval:
 
 def is_priced(tree: Tree) -> bool:
     """Return whether the model's decisions count money."""
-    return bool(tree.diagnostics.money) or any(own.prices for own in tree.nodes[0].effects)
+    return tree.reports.money is not None
 
 
 def decision_pricing(tree: Tree) -> Pricing:
@@ -73,7 +73,7 @@ def decision_pricing(tree: Tree) -> Pricing:
 
 def ledgers_of(tree: Tree, node: Node) -> list[OutcomeMeans | None]:
     """Return each treated arm's ledger. Where no money was counted, one follows from the rates."""
-    if tree.diagnostics.money:
+    if tree.prices_by_row:
         return [effect.ledger for effect in node.effects]
     return [_of_rates(tree, node, arm) for arm in range(1, len(tree.arms))]
 

@@ -21,7 +21,7 @@ def headline(summary: Summary) -> str:
     aim = f"To {'lower' if summary.goal == 'lower' else 'raise'} {summary.outcome}"
     if summary.is_priced:
         aim = f"For {summary.decision.basis}"
-    if summary.diagnostics.balance and summary.diagnostics.balance.predicts_arm:
+    if summary.reports.balance and summary.reports.balance.predicts_arm:
         aim = f"Only if the arms were alike, {aim[0].lower()}{aim[1:]}"
     return f"{aim}: {_by_rows(summary) or _by_groups(summary, summary.advice)}."
 
@@ -83,7 +83,7 @@ def sureness(summary: Summary) -> list[str]:
 
 def cautions(summary: Summary) -> list[str]:
     """Return what would change the advice."""
-    said = list(summary.diagnostics.hints or ())
+    said = list(summary.hints or ())
     lowers = any(group.decision.action == DO_NOT_TREAT for group in summary.groups)
     has_costs = summary.is_priced or (summary.advice and summary.advice.curve)
     if lowers and summary.goal == "higher" and not has_costs:
@@ -95,9 +95,9 @@ def cautions(summary: Summary) -> list[str]:
 
 def _by_rows(summary: Summary) -> str:
     """Return the advice of a forest whose ranking holds, and else nothing."""
-    checks, forest = summary.diagnostics.out_of_bag or (), summary.forest
+    checks, forest = summary.reports.out_of_bag or (), summary.forest
     # Without money or intervals, a threshold on the effect says it all.
-    by_gain = forest and (forest.has_intervals or summary.diagnostics.money)
+    by_gain = forest and (forest.has_intervals or summary.reports.money)
     if forest and by_gain and summary.advice and summary.advice.by_rows:
         share = share_text(summary.advice.total.rows / summary.rows)
         if not forest.has_intervals:

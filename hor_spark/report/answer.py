@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from hor_spark.model.diagnostics import ConstantScore
+from hor_spark.model.reports import ConstantScore
 from hor_spark.report import advice
+from hor_spark.report.diagnostics import side_notes
 from hor_spark.report.doses import meaning
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text, share_text
 from hor_spark.report.readings import alarms, whom_it_describes
@@ -43,10 +44,10 @@ def answer(summary: Summary) -> Answer:
     warnings = [f"Warning: {join}" for join in _poor_joins(summary)]
     warnings += [
         *alarms(summary.readings),
-        *(summary.diagnostics.doubts or ()),
+        *(summary.doubts or ()),
         *_left_out(summary),
     ]
-    declined, sureness = summary.diagnostics.instrument, advice.sureness(summary)
+    declined, sureness = summary.reports.instrument, advice.sureness(summary)
     if ranges := summary.ranges:
         warnings += [declined.reason] if declined and declined.reason else []
         sureness = [" ".join([_overall_range(summary), *sureness])]
@@ -69,15 +70,14 @@ def answer(summary: Summary) -> Answer:
 
 def remarks(summary: Summary) -> list[str]:
     """Return the notes that stand beside the answer."""
-    in_answer = (*(summary.diagnostics.doubts or ()), *(summary.diagnostics.hints or ()))
-    said = [note for note in summary.notes if note not in (*in_answer, *_poor_joins(summary))]
-    if isinstance(summary.diagnostics.score_model, ConstantScore):
+    said = list(side_notes(summary.diagnostics))
+    if isinstance(summary.reports.score_model, ConstantScore):
         said.append("There is too little to learn a score from, so all rows have the same score.")
     return said
 
 
 def _poor_joins(summary: Summary) -> list[str]:
-    funnel = summary.diagnostics.funnel
+    funnel = summary.reports.funnel
     return [str(join) for join in (funnel.poor_joins if funnel else None) or ()]
 
 
@@ -90,7 +90,7 @@ def _left_out(summary: Summary) -> list[str]:
             f"Warning: {share_text(lost / (summary.rows + lost))} of the rows were left out "
             f"({reasons}). If those differ from the others, the advice does not hold for them."
         )
-    visits = summary.diagnostics.funnel and summary.diagnostics.funnel.visits
+    visits = summary.reports.funnel and summary.reports.funnel.visits
     if visits and visits.rows_out < (1 - _LARGE_SHARE) * visits.rows_in:
         why = max(visits.removed, key=visits.removed.__getitem__).replace("_", " ")
         said.append(
@@ -106,12 +106,12 @@ def _overall(summary: Summary) -> list[str]:
         for effect in summary.overall
     ]
     said += meaning(summary)
-    if audited := summary.diagnostics.audited:
+    if audited := summary.reports.audited:
         said.append(
             f"The audit covers {audited.audited_rows:,} of {audited.unbought_rows:,} "
             f"unbought visits, and {audited.discounted_share:.1%} of them were discounted."
         )
-    if (check := summary.diagnostics.balance) and not check.predicts_arm:
+    if (check := summary.reports.balance) and not check.predicts_arm:
         how = "After the adjustments" if check.is_adjusted else "As in a random assignment"
         said.append(f"{how}, no feature predicts a row's treatment.")
     return said
@@ -137,15 +137,15 @@ def _segments(summary: Summary) -> str:
 
 
 def _ranking(summary: Summary) -> str:
-    checks = summary.diagnostics.out_of_bag or ()
+    checks = summary.reports.out_of_bag or ()
     if passed := [check for check in checks if check.better_than_chance]:
         p = p_text(min(check.p_value or 0.0 for check in passed))
         arms = ", ".join(check.arm for check in passed)
         how = "out of bag" if summary.scale.dose else f"out of bag, arm {arms}"
         said = f"The forest ranks rows better than chance ({how}, p = {p})."
-        if summary.several_arms or not summary.diagnostics.importances:
+        if summary.several_arms or not summary.reports.importances:
             return said
-        return f"{said} Its main feature is {next(iter(summary.diagnostics.importances))}."
+        return f"{said} Its main feature is {next(iter(summary.reports.importances))}."
     if summary.advice and summary.advice.by_rows:
         return f"Out of bag, the forest ranks rows by their gain, but not by {summary.scale.label}."
     if all(check.p_value is None for check in checks):
@@ -170,7 +170,7 @@ def _overall_range(summary: Summary) -> str:
 
 
 def _judged_splits(summary: Summary, ranges: RangesPart) -> str:
-    splits, stated = summary.splits, summary.diagnostics.reference
+    splits, stated = summary.splits, summary.reports.reference
     certified = sum(split.robust.verdict == "certified" for split in splits if split.robust)
     if splits and certified == len(splits):
         is_own = stated and stated.kind != "paper"

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hor_spark.model.diagnostics import InstrumentReport
 from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.estimates import Interval
 from hor_spark.model.records import from_plain, inlined, optional
+from hor_spark.model.reports import InstrumentReport
 from hor_spark.report.summary import EffectSummary
 
 

@@ -1,6 +1,6 @@
 """What a reader must be told of an estimate from an instrument."""
 
-from hor_spark.model.diagnostics import InstrumentReport
+from hor_spark.model.reports import InstrumentReport
 from hor_spark.report.formatting import interval_text
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from hor_spark.fit.method import assumption
+from hor_spark.designs.stored import assumption
 from hor_spark.model.conditions import rule_text, value_text
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Node, Path, Split, Tree
@@ -10,6 +10,7 @@ from hor_spark.policy.actions import Decision, thresholds
 from hor_spark.policy.advice import advise
 from hor_spark.policy.audit_plan import plan_audit
 from hor_spark.policy.deciding import decision_for
+from hor_spark.report.diagnostics import all_notes, doubts, hints
 from hor_spark.report.summary import (
     BoundPart,
     EffectSummary,
@@ -60,12 +61,15 @@ def summarize(tree: Tree, model_id: str) -> Summary:
         splits=tuple(split for node, split in splits if node.children),
         segments=tuple(_segment(tree, tree.nodes[i], paths[i], ids[i], decisions[i]) for i in ids),
         left_out=tree.left_out,
-        notes=tree.notes,
+        notes=all_notes(tree.diagnostics),
+        doubts=doubts(tree.diagnostics) or None,
+        hints=hints(tree.diagnostics) or None,
+        diagnostics=tree.diagnostics,
         undone=tuple(split for node, split in splits if not node.children),
         ranges=_ranges_part(tree) if tree.gives_ranges else None,
         forest=forest,
         bound=BoundPart(_error_bound(tree)) if is_bounded else None,
-        diagnostics=tree.diagnostics,
+        reports=tree.reports,
     )
 
 

@@ -6,10 +6,11 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
-from hor_spark.model.diagnostics import Diagnostics, InstrumentReport
+from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.estimates import ArmEffect, Implied, Interval, Range, Response, ends_of
-from hor_spark.model.records import inlined, optional
+from hor_spark.model.records import inlined, optional, unlisted
+from hor_spark.model.reports import InstrumentReport, Reports
 from hor_spark.model.tree import Verdict
 from hor_spark.policy.actions import PROFIT, REVENUE, Decision
 from hor_spark.policy.advice import Advice
@@ -163,11 +164,14 @@ class Summary:
     segments: tuple[Segment, ...]  # a forest has none
     left_out: dict[str, int]
     notes: tuple[str, ...]
+    doubts: tuple[str, ...] | None = optional()  # the notes that a report puts before its answer
+    hints: tuple[str, ...] | None = optional()  # those on how other splits change the advice
+    diagnostics: tuple[Diagnostic, ...] = unlisted()  # what those three are the words for
     undone: tuple[SplitSummary, ...]
     ranges: RangesPart | None = inlined()
     forest: ForestPart | None = inlined()
     bound: BoundPart | None = inlined()
-    diagnostics: Diagnostics = inlined()
+    reports: Reports = inlined()
 
     @property
     def scale(self) -> Effect:
@@ -187,7 +191,7 @@ class Summary:
     @property
     def readings(self) -> InstrumentReport | None:
         """The report on the instrument, if the estimates are from one."""
-        report = self.diagnostics.instrument
+        report = self.reports.instrument
         return report if report and report.usable else None
 
     @property

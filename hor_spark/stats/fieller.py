@@ -5,6 +5,8 @@ import math
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import Z_95
 
+STRONG = 4.0  # standard errors by which A and B must each exceed 0, for an estimate
+
 
 def fieller(top: float, bottom: float, covariances: Array) -> tuple[float, float]:
     """Return the ends of every R ≥ 0 with (A − R·B)² ≤ 3.84·Var(A − R·B), for positive A and B.

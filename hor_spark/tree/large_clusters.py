@@ -1,4 +1,4 @@
-"""Tempering large clusters, for the split search only.
+"""Giving large clusters less weight, for the split search only.
 
 If clusters' own effects scatter with variance τ², one with the information I counts as if it had
 I/(1 + τ²I). Without that weight, a few best-sellers' noise decides every cut. Estimates use the
@@ -22,11 +22,11 @@ Information = Callable[[Block], Array | float]  # about the log effect, in each 
 
 _SCATTER = 0.03  # τ²
 _LEAST_LOAD = 0.25  # τ²I up to which a cluster keeps its whole weight
-_MOST_CLUSTERS = 100_000  # that are tempered, and so reach the driver
+_MOST_CLUSTERS = 100_000  # that get less weight, and so reach the driver
 _LEAST_RATE = 0.02  # a numeric outcome may never be 0
 
 
-def by_rows(rate: float) -> Information:
+def information_of_arms(rate: float) -> Information:
     """Return the information of a row whose treatment is known, in an even experiment."""
     return partial(_constant, max(rate * (1 - rate), rate * _LEAST_RATE) / 4)
 
@@ -35,8 +35,8 @@ def _constant(information: float, block: Block) -> float:
     return information
 
 
-def temper(counter: RowCounter, information: Information) -> bool:
-    """Give the blocks their `temper` if any cluster is large, and return whether one is."""
+def down_weight_clusters(counter: RowCounter, information: Information) -> bool:
+    """Give the blocks their `down_weight` if any cluster is large, and return whether one is."""
     scale = 2.0**56 / counter.statistics.rows
     # No row holds more than a quarter on average, which bounds the clusters above this load.
     least = max(_LEAST_LOAD, _SCATTER * counter.statistics.rows / 4 / _MOST_CLUSTERS)
@@ -47,7 +47,7 @@ def temper(counter: RowCounter, information: Information) -> bool:
     if not len(keys):
         return False
     weights = (1 + least) / (1 + sums[:, 0] / scale)
-    counter.blocks.rewrite(_Temperer(counter.blocks.share((keys, weights))))
+    counter.blocks.rewrite(_DownWeights(counter.blocks.share((keys, weights))))
     return True
 
 
@@ -64,7 +64,7 @@ def _loads(information: Information, scale: float, block: Block) -> Records:
 
 
 @dataclass(frozen=True)
-class _Temperer:
+class _DownWeights:
     table: Shared
 
     def __call__(self, block: Block) -> Block:
@@ -73,7 +73,7 @@ class _Temperer:
         return block.with_columns(down_weight=np.min(by_column, axis=0).astype(np.float32))
 
 
-def tempered_weights(terms: Callable[[Block], Terms], block: Block) -> Terms:
+def down_weighted(terms: Callable[[Block], Terms], block: Block) -> Terms:
     """Return the rows' terms, with less weight on the rows of large clusters."""
     weight, value = terms(block)
     return block["down_weight"].astype(np.float64) * weight, value

@@ -172,3 +172,8 @@ class Clustered(Variance):
             node: influences[node].design_effect(own)
             for node, own in zip(influences, sums, strict=True)
         }
+
+
+def variance_for(cluster: Sequence[str]) -> Variance:
+    """Return the variance for rows that are clustered by these columns, if by any."""
+    return Clustered(tuple(cluster)) if cluster else Independent()

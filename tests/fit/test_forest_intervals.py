@@ -9,7 +9,7 @@ import pytest
 from hor_spark import HORForest, InputError, load
 from hor_spark.engine.block import Block
 from hor_spark.tree.forest.bags import BAG_TREES, Bags
-from tests.designs.rates.tables import fitted, sales
+from tests.estimation.tables import fitted, sales
 from tests.samples import MIXED, fit, mixed_table
 
 ENDS = ["hor_effect_low", "hor_effect", "hor_effect_high"]

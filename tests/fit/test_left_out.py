@@ -9,7 +9,7 @@ import pytest
 
 from hor_spark import InputError, RobustHORTree
 from scripts.studies import stores
-from tests.designs.rates.tables import fitted, sales
+from tests.estimation.tables import fitted, sales
 from tests.samples import found
 
 SALES = sales(rows=3_000, units=True)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from hor_spark import HORForest, HORTree, RobustHORTree
 from scripts.studies.policies import OPTIONS, Shop
-from tests.designs.rates.tables import fitted, sales
+from tests.estimation.tables import fitted, sales
 from tests.samples import MIXED, fit, hidden_log, mixed_table, respond
 
 MARKUP = "<img src=x onerror=alert(1)> & $\\frac$"

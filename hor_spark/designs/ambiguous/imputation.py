@@ -14,7 +14,7 @@ from hor_spark.designs.ambiguous.adversary import Adversary
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.routing import Binning
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import Imputation
+from hor_spark.model.reports import Imputation
 from hor_spark.nuisance.basis import Basis
 from hor_spark.nuisance.sample import Sample
 from hor_spark.nuisance.scorer import COARSE_STEPS, logistic_steps

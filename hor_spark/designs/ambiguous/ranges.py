@@ -6,6 +6,7 @@ import numpy as np
 
 from hor_spark.designs.ambiguous.observed import Observed
 from hor_spark.designs.ambiguous.scenarios import Scenarios
+from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.options import FitOptions
 from hor_spark.stats.equation import Z_95
 
@@ -40,20 +41,12 @@ def _half_width(options: FitOptions) -> float:
     return (options.share[-1] - options.share[0]) / 2 if options.reference == "flat" else 0.0
 
 
-def doubts(root: Observed, options: FitOptions) -> list[str]:
-    """Return notes on statements that do not fit the log, or each other."""
-    said = []
+def check_statements(root: Observed, options: FitOptions, diagnostics: Diagnostics) -> None:
+    """Note statements of the user's that do not fit the log, or each other."""
     if _half_width(options) > options.gamma:
-        said.append(
-            f"share is wider than gamma ({options.gamma:g}) on either side. The ranges cover all "
-            "of it, but a certificate covers only gamma around its middle."
-        )
+        diagnostics.add("share_wider_than_gamma", gamma=options.gamma)
     if options.share and options.share[0] > _most_discounted(root):
-        said.append(
-            f"share is above the {root.discount_rate:.1%} of purchases that were discounted. "
-            "Either it is wrong, or discounted visits buy less. The ranges follow the share."
-        )
-    return said
+        diagnostics.add("share_above_purchases", share=root.discount_rate)
 
 
 def _most_discounted(node: Observed) -> float:

@@ -10,7 +10,8 @@ from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.tree import DecisionTreeClassifier
 
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import ConstantScore, Diagnostics, LearnedScore, ScoreGroup
+from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.reports import ConstantScore, LearnedScore, ScoreGroup
 from hor_spark.nuisance.neighbours import Neighbours
 from hor_spark.nuisance.sample import Sample
 from hor_spark.nuisance.scorer import Scorer, TreeSum
@@ -24,18 +25,19 @@ _PERMUTED_ROWS = 2_000
 
 
 def learn_scores(
-    sample: Sample, features: Sequence[Feature], options: FitOptions
-) -> tuple[Scorer, Diagnostics]:
-    """Return the chosen model's scorer, and the reports on it and its rivals."""
+    sample: Sample, features: Sequence[Feature], options: FitOptions, diagnostics: Diagnostics
+) -> Scorer:
+    """Return the chosen model's scorer, and report on it and its rivals."""
     if not features or np.bincount(sample.arm, minlength=2).min() < _FEWEST_PER_CLASS:
         rate = float(np.average(sample.arm, weights=sample.weight))
-        report = ConstantScore(purchases=len(sample.arm))
-        return Scorer(TreeSum.of([], np.empty(0), float), rate), Diagnostics(score_model=report)
+        diagnostics.report(score_model=ConstantScore(purchases=len(sample.arm)))
+        return Scorer(TreeSum.of([], np.empty(0), float), rate)
     names = MODELS if options.compare_scores else (options.score_model,)
     learned = {name: _learn(sample, features, name, options.seed % 2**32) for name in names}
     scorer, chosen = learned[options.score_model]
     rivals = tuple(report for _, report in learned.values()) if options.compare_scores else None
-    return scorer, Diagnostics(score_model=chosen, score_models=rivals)
+    diagnostics.report(score_model=chosen, score_models=rivals)
+    return scorer
 
 
 def _learn(

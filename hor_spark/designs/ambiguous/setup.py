@@ -13,7 +13,8 @@ from hor_spark.engine.block import SCORE_STEPS, Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.model.diagnostics import Diagnostics, Reference, SampledScenarios, ScoreColumn
+from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.reports import Reference, SampledScenarios, ScoreColumn
 from hor_spark.nuisance.sample import draw_sample
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
@@ -30,11 +31,12 @@ def needs_sample(options: FitOptions) -> bool:
 
 
 def make_adversary(
-    rows: PackedRows, rule: SplitRule, variance: Variance
-) -> tuple[Adversary, Diagnostics]:
-    """Return the adversary of the rows that search, and the reports of what it rests on."""
+    rows: PackedRows, rule: SplitRule, variance: Variance, diagnostics: Diagnostics
+) -> Adversary:
+    """Return the adversary of the rows that search, and report what it rests on."""
     options, counter, features = rule.options, rows.searching(), rows.features
-    reports = Diagnostics(score_model=ScoreColumn(column=options.score_column or ""))
+    if options.score_column:
+        diagnostics.report(score_model=ScoreColumn(column=options.score_column))
     if needs_sample(options):
         with step("Learning which purchases were discounted"):
             columns, bought = np.arange(len(features)), attrgetter("bought")
@@ -42,7 +44,7 @@ def make_adversary(
             if not options.score_column:
                 from hor_spark.designs.ambiguous.score_model import learn_scores
 
-                scorer, reports = learn_scores(sample, features, options)
+                scorer = learn_scores(sample, features, options, diagnostics)
                 counter.blocks.rewrite(scorer)
     with step("Scoring rows and sampling scenarios"):
         by_column = counter.treating(reference_column if options.reference_column else None)
@@ -58,8 +60,9 @@ def make_adversary(
             from hor_spark.designs.ambiguous.imputation import compare_imputations
 
             imputations = compare_imputations(counter, adversary, table, sample, features)
-            reports = replace(reports, imputations=imputations)
-    return adversary, replace(reports, reference=_describe_reference(adversary, bins))
+            diagnostics.report(imputations=imputations)
+    diagnostics.report(reference=_describe_reference(adversary, bins))
+    return adversary
 
 
 def _scenarios(counter: RowCounter, rule: SplitRule, root: Observed, bins: ScoreBins) -> Scenarios:

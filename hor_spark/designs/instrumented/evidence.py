@@ -13,7 +13,7 @@ from hor_spark.designs.instrumented.entries import UNBOUGHT, Entries
 from hor_spark.designs.instrumented.timeline import NOW
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.keys import column_keys
-from hor_spark.model.diagnostics import AroundStart, ExampleProduct, ProductDay
+from hor_spark.model.reports import AroundStart, ExampleProduct, ProductDay
 from hor_spark.stats.cells import Array, divide
 
 LEADING_PRODUCTS = 10

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from hor_spark.engine.block import Block
-from hor_spark.estimation.money.values import ValueEstimator
+from hor_spark.estimation.money.values import ValueEquation
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import best_place
 from hor_spark.tree.forest.bags import Bags
@@ -35,8 +35,8 @@ class Banding:
     part: Bags | None = None  # with it, only the trees that did not draw a row speak for it
 
     @property
-    def book(self) -> ValueEstimator:
-        assert isinstance(self.ensemble.equation, ValueEstimator)
+    def equation(self) -> ValueEquation:
+        assert isinstance(self.ensemble.equation, ValueEquation)
         return self.ensemble.equation
 
     @property
@@ -45,7 +45,7 @@ class Banding:
 
     def levels(self, bins: Array) -> Array:
         """Return the rows' predicted [row, treated arm, side, kind]."""
-        return self.ensemble.applied(self.book.levels, bins)
+        return self.ensemble.applied(self.equation.levels, bins)
 
     def with_edges(self, levels: Array, bands: int) -> Self:
         """Return it with about that many even bands of these rows. Break-even is always an edge."""
@@ -72,7 +72,7 @@ class Banding:
         return found
 
     def _merit(self, levels: Array) -> tuple[Array, Array]:
-        pricing, kinds = self.book.pricing, self.book.kinds
+        pricing, kinds = self.equation.pricing, self.equation.kinds
         gain = merit = pricing.gain(levels, kinds)
         if pricing.has_costs:
             merit = gain / np.maximum(pricing.outlay(levels, kinds), 1e-12)
@@ -80,5 +80,5 @@ class Banding:
 
     def __call__(self, block: Block) -> Block:
         heard = partial(out_of_bag, self.part, block) if self.part else None
-        bands = self.of_levels(self.ensemble.applied(self.book.levels, block.bins, heard))
-        return block.with_columns(groups=bands.astype(np.uint8)[None])
+        bands = self.of_levels(self.ensemble.applied(self.equation.levels, block.bins, heard))
+        return block.with_columns(band=bands.astype(np.uint8)[None])

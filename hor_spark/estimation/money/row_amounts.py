@@ -7,8 +7,6 @@ import numpy as np
 
 from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms, power_above
-from hor_spark.estimation.money.values import CentredValues, ValueEstimator
-from hor_spark.estimation.rows import MoneySizes
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import CONTACT, COST, LISTED, PAID, REGULAR, UNITS
 
@@ -146,7 +144,7 @@ class RowAmounts:
         block = block.with_columns(money=money, amounts=None)
         if self.worth is None:
             return block
-        return block.with_columns(row_value=own_money(self.worth, self.reader.arms, block))
+        return block.with_columns(row_value=row_values(self.worth, self.reader.arms, block))
 
 
 def value_terms(block: Block) -> Terms:
@@ -154,31 +152,12 @@ def value_terms(block: Block) -> Terms:
     return block.get("weight", 1.0), block["row_value"]
 
 
-def own_money(worth: Array, arms: int, block: Block) -> Array:
+def money_terms(worth: Array, arms: int, block: Block) -> Terms:
+    """Return the rows' weight, and what each one brought under `worth`."""
+    return block.weights, row_values(worth, arms, block)
+
+
+def row_values(worth: Array, arms: int, block: Block) -> Array:
     """Return what each row brought under `worth` [arm, kind], on an arm axis of that length."""
     by_row = worth.take(block.arm(arms), axis=0, mode="clip")
     return np.einsum("rk,kr->r", by_row, block["money"])
-
-
-@dataclass(frozen=True)
-class ValueTerms:
-    """The `RowModel` of a book's tables. For a centred one, the rows' own terms are μ and w."""
-
-    book: ValueEstimator
-    sizes: MoneySizes
-    by_leaf = False
-
-    def bounds(self, weight: float, value: float) -> tuple[float, ...]:
-        own = [self.sizes.largest_weight * size for size in (1.0, *self.sizes.largest)]
-        if isinstance(self.book, CentredValues):
-            crossed = [weight, *(own[1 + place] for place in self.book.compared)]
-            own += [weight, *(size * value for size in crossed for _ in self.book.ratios)]
-        return tuple(own)
-
-    def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
-        found = np.vstack([np.ones(len(block)), block["money"]]) * block.weights
-        if not isinstance(self.book, CentredValues):
-            return found
-        fitted, centred = own[0], np.atleast_2d(own[1])
-        crossed = [fitted, *found[1:][self.book.compared]]
-        return np.vstack([found, fitted, *(term * centred for term in crossed)])

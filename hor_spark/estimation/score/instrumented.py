@@ -18,11 +18,11 @@ from hor_spark.estimation.tables.completed import Completed
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
 from hor_spark.stats.equation import Estimate
-
-STRONG = 4.0  # standard errors by which A and B must each exceed 0
+from hor_spark.stats.fieller import STRONG
 
 _SIGN = np.array([-1.0, 1.0])  # B and A are these times Σ(w − c) over their purchases
 _STEP = 1e-5
+_FAR = 1e12  # a risk ratio that stands for an open end
 
 
 class Sides(NamedTuple):
@@ -51,6 +51,7 @@ class Sides(NamedTuple):
 
     def table(self, ratio: Array) -> Array:
         """Return the linear sums of an even experiment on these rows, at that risk ratio."""
+        ratio = np.clip(ratio, 1 / _FAR, _FAR)
         full_price = self.purchases[..., 0] + self.purchases[..., 1] / ratio
         bought = np.stack([full_price, full_price * ratio], axis=-1) / 2
         return np.stack([self.rows[..., None] / 2 - bought, bought], axis=-1)[..., None, :, :, None]
@@ -174,6 +175,11 @@ class Instrumented(Completed):
     def _relative_forms(self, sums: Array) -> Array:
         per_side = divide(1.0, self.sides(sums).sums, 0.0)
         return self.forms(sums) * per_side[..., None, None, None, None]
+
+    def interval_from(self, cells: Cells, ratios: Array) -> Array:
+        """Return the effect and its interval's ends as users see them, from those of A/B."""
+        values = self.natural(self.point(self.sides(cells).table(ratios)))[:, 0]
+        return np.where(np.isinf(ratios), np.nan, np.where(ratios > 0, values, 0.0))
 
     def value_and_slope(self, sums: Array) -> tuple[Array, Array]:
         """Return the effect [..., 1], and its derivative in log(A/B)."""

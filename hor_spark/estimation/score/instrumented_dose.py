@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hor_spark.estimation.score.instrumented import Instrumented
-from hor_spark.stats.cells import Array, Moment, divide, product
+from hor_spark.stats.cells import Array, Cells, Moment, divide, product
 
 BASELINE, CENTRED, UNDOSED, DOSE, START = range(5)  # the terms: μ, w, H, D and the value at ψ₀
 _LINEAR = (
@@ -56,3 +56,9 @@ class InstrumentedDose(Instrumented):
         rows, (doses, weighted, start) = total[0], total[6:9]
         slope = self.sign * divide(sides.sums[..., 1], weighted - sides.centre * doses)
         return (divide(start, rows) + slope * np.log(sides.ratio))[..., None], slope[..., None]
+
+    def interval_from(self, cells: Cells, ratios: Array) -> Array:
+        (value,), (slope,) = self.value_and_slope(cells)
+        with np.errstate(divide="ignore"):  # an end of 0 is an open one
+            values = np.r_[value, np.sort(value + slope * np.log(ratios[1:] / ratios[0]))]
+        return np.where(np.isinf(values), np.nan, self.natural(values))

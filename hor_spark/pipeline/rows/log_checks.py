@@ -5,8 +5,8 @@ import pyarrow as pa
 from hor_spark.clickstream.logs.mapping import VISIT_COLUMNS
 from hor_spark.clickstream.table import AUDIT, visit_roles
 from hor_spark.designs.choice import NOTHING_KNOWN
+from hor_spark.designs.columns import feature_kinds, with_recorded_roles
 from hor_spark.errors import InputError, raise_all
-from hor_spark.fit.columns import feature_kinds, with_recorded_roles
 from hor_spark.io.storage.overlap import require_outside
 from hor_spark.model.roles import Roles
 from hor_spark.options.support import conflicts, robust_only

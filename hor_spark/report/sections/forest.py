@@ -20,7 +20,7 @@ def ranking_check(summary: Summary) -> Section:
         ["arm", ">ranked lower", ">ranked higher", ">p"],
         [
             [c.arm, interval_text(c.lower_half), interval_text(c.upper_half), p_text(c.p_value)]
-            for c in summary.diagnostics.out_of_bag or ()
+            for c in summary.reports.out_of_bag or ()
         ],
         f"The observed {summary.scale.label} in each half of the rows, ranked by the trees "
         "that did not draw them. On noise, that tends to reverse the halves.",
@@ -28,7 +28,7 @@ def ranking_check(summary: Summary) -> Section:
 
 
 def importances(summary: Summary) -> Section:
-    shares = dict(list((summary.diagnostics.importances or {}).items())[:_MOST_FEATURES])
+    shares = dict(list((summary.reports.importances or {}).items())[:_MOST_FEATURES])
     caption = "Shares of the splits' evidence. They mean nothing unless the check passes."
     if summary.several_arms:
         caption += " With arms='best' they describe the best arm only."

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def funnel(summary: Summary) -> Section | None:
-    return funnel_section(summary.diagnostics.funnel) if summary.diagnostics.funnel else None
+    return funnel_section(summary.reports.funnel) if summary.reports.funnel else None
 
 
 def funnel_section(counts: Funnel) -> Section:

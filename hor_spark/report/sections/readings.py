@@ -4,19 +4,19 @@ from datetime import date
 from functools import partial
 from typing import TYPE_CHECKING
 
-from hor_spark.estimation.score.instrumented import STRONG
-from hor_spark.model.diagnostics import AroundStart, ExampleProduct
+from hor_spark.model.reports import AroundStart, ExampleProduct
 from hor_spark.report.drawing import GREY, INK
 from hor_spark.report.formatting import percent
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
+from hor_spark.stats.fieller import STRONG
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def checks(summary: Summary) -> Section | None:
-    if not (report := summary.diagnostics.instrument):
+    if not (report := summary.reports.instrument):
         return None
     verdict = "passes" if report.usable else "too weak"
     rows = [

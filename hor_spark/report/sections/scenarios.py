@@ -44,7 +44,7 @@ def imputations(summary: Summary) -> Section:
                 f"{row.share:.1%} ({row.share_sd:.1%})",
                 f"{number(row.effect)} ({number(row.effect_sd)})",
             ]
-            for row in summary.diagnostics.imputations or ()
+            for row in summary.reports.imputations or ()
         ],
         "The imputations assume that unbought visits were discounted like similar purchases, which "
         "is to assume that discounts do nothing.",
@@ -58,7 +58,7 @@ def plain_tree(summary: Summary) -> Section:
         ["rule", ">rows", f">{summary.scale.label}"],
         [
             [s.rule, f"{s.rows:,}", interval_text(Interval(s.estimate, s.ci_low, s.ci_high))]
-            for s in summary.diagnostics.plain_tree or ()
+            for s in summary.reports.plain_tree or ()
         ],
         "The tree that grows if the reference scenario is taken for the truth, and rows for "
         "independent.",

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from hor_spark.model.diagnostics import LearnedScore
+from hor_spark.model.reports import LearnedScore
 from hor_spark.report.drawing import GREY, INK
 from hor_spark.report.sections.section import RowSubset, Section
 from hor_spark.report.summary import Summary
@@ -13,10 +13,10 @@ if TYPE_CHECKING:
 
 
 def score_models(summary: Summary) -> Section | None:
-    used = summary.diagnostics.score_model
+    used = summary.reports.score_model
     if not isinstance(used, LearnedScore):
         return None
-    models, rows = summary.diagnostics.score_models or (used,), []
+    models, rows = summary.reports.score_models or (used,), []
     for model in models:
         marked = len(models) > 1 and model.model == used.model
         figures = model.auc, model.brier, model.calibration_error

@@ -54,7 +54,7 @@ def ranges(summary: Summary) -> Section | None:
         )
     headers = [">id", "rule", ">rows", ">bought", ">of those discounted"]
     headers.append(f">{summary.scale.label}'s range")
-    caption = _source_of_intervals(summary) if summary.diagnostics.holdout else ""
+    caption = _source_of_intervals(summary) if summary.reports.holdout else ""
     return _section(summary, headers, rows, caption)
 
 
@@ -76,7 +76,7 @@ def _section(summary: Summary, headers: list[str], rows: list[list[str]], captio
 def _source_of_intervals(summary: Summary) -> str:
     # The overall figure of an instrument or a rate is from all rows, as is that of a lone segment.
     from_all = summary.readings or summary.scale.fits_rates
-    if (holdout := summary.diagnostics.holdout) and (summary.splits or not from_all):
+    if (holdout := summary.reports.holdout) and (summary.splits or not from_all):
         return (
             f"Rates and intervals are from a holdout: {holdout.held_rows:,} rows that had no say "
             "in the splits."

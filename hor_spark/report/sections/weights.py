@@ -6,7 +6,7 @@ from hor_spark.report.summary import Summary
 
 
 def overlap(summary: Summary) -> Section | None:
-    if not (weights := summary.diagnostics.weights):
+    if not (weights := summary.reports.weights):
         return None
     return Section(
         "Overlap",
@@ -25,7 +25,7 @@ def overlap(summary: Summary) -> Section | None:
 
 
 def balance(summary: Summary) -> Section | None:
-    if not (weights := summary.diagnostics.weights):
+    if not (weights := summary.reports.weights):
         return None
     return Section(
         "Balance",

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from hor_spark import InputError, sessionize
-from tests.designs.rates.tables import fitted, sales
+from tests.estimation.tables import fitted, sales
 from tests.io.tables.reading import rows, write
 from tests.samples import fit, found, two_groups
 

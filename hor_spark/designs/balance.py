@@ -1,0 +1,99 @@
+"""Do the features predict a row's arm? Then the treatment was not assigned at random."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hor_spark.designs.base import Design
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.statistics import own_terms
+from hor_spark.estimation.equations import as_means
+from hor_spark.estimation.estimator import Estimator
+from hor_spark.estimation.rows import PackedRows
+from hor_spark.estimation.score.poisson import FIRST_DOSE, MEAN
+from hor_spark.model.reports import BalanceCheck
+from hor_spark.model.router import ROOT_ONLY
+from hor_spark.nuisance.overlap import POOR_BALANCE
+from hor_spark.options.support import adjustments_refused_by
+from hor_spark.progress import step
+from hor_spark.stats.balance import imbalance, imbalance_within
+from hor_spark.stats.cells import Array, divide, product
+
+_LEVEL = 0.001
+_GROUPS = 8  # of an ordered feature's bins
+
+
+def check_balance(design: Design, estimator: Estimator, root_counts: Array | None = None) -> None:
+    """Report the feature that best predicts the arm, where the rows show their arms.
+
+    `root_counts` are the search's own [feature, bin, stratum, arm, outcome], which spare a pass.
+    """
+    options, rows = estimator.options, estimator.rows
+    if not (rows.features and design.rows_that_show_shares(np.ones((1, 2, 2))).any()):
+        return
+    test: Callable[..., tuple[Array, Array]] = imbalance_within if options.within else imbalance
+    parts = [_centred_sums(rows)] if options.within else _sizes(estimator, root_counts)
+    by_feature = []
+    for place, feature in enumerate(rows.features):
+        starts = np.arange(feature.size)
+        if feature.ordered:  # the missing values stay apart
+            starts = np.unique(np.r_[0, np.linspace(1, feature.size, _GROUPS, False).astype(int)])
+        by_feature.append(test(*(np.add.reduceat(part[place], starts) for part in parts)))
+    differences, log_p = np.moveaxis(np.array(by_feature), 1, 0)
+    p = np.minimum(np.exp(log_p) * log_p.size, 1)
+    failing = (p < _LEVEL) & (differences > POOR_BALANCE)
+    worst = np.unravel_index(np.where(failing, differences + 1, -p).argmax(), p.shape)
+    check = BalanceCheck(
+        rows.features[worst[0]].name,
+        float(differences[worst]),
+        float(p[worst]),
+        bool(failing.any()),
+        is_adjusted=bool(options.confounders or options.weight or options.strata or options.within),
+    )
+    estimator.diagnostics.report(balance=check)
+    if names := [rows.features[j].name for j in np.flatnonzero(failing.any(axis=1))]:
+        unnamed = [name for name in names if name not in options.confounders] or names
+        dose = options.treatment if options.estimand.dose else None
+        can_weight = not dose and "confounders" not in adjustments_refused_by(design.name)
+        estimator.diagnostics.add(
+            "not_random",
+            feature=check.feature,
+            difference=check.difference,
+            is_adjusted=check.is_adjusted,
+            dose=dose,
+            confounders=[*options.confounders, *unnamed] if can_weight else [],
+        )
+
+
+def _by_feature(rows: PackedRows, counter: RowCounter) -> Array:
+    every = np.arange(len(rows.features), dtype=np.int32)[None]
+    with step("Checking the balance"):
+        ((cells,),) = counter.histograms(ROOT_ONLY, [0], every)
+    return cells
+
+
+def _centred_sums(rows: PackedRows) -> Array:
+    """Return what `imbalance_within` takes, for each feature."""
+    doses = range(FIRST_DOSE, FIRST_DOSE + len(rows.arms) - 1)
+    terms = [((MEAN,), (MEAN, w), (MEAN, w, w), (MEAN, MEAN, w, w)) for w in doses]
+    moments = tuple(product(*own) for of_dose in terms for own in of_dose)
+    cells = _by_feature(rows, rows.all.summing(moments=moments))
+    return cells.sum(axis=(2, 3, 4)).reshape(*cells.shape[:2], len(doses), -1)
+
+
+def _sizes(estimator: Estimator, counts: Array | None) -> tuple[Array, Array]:
+    """Return the sums of the rows' weights and of their squares: [feature, bin, stratum, arm]."""
+    rows, equation = estimator.rows, estimator.equation
+    if counts is None or equation.weighted:
+        counter = rows.all.of_rows().summing(terms=own_terms)
+        if equation.weighted:
+            counter = counter.summing(moments=((1, 0), (2, 0)))
+        cells = _by_feature(rows, counter)
+    else:
+        cells = counts[..., None]
+    # An audit's unbought rows stand for all the others.
+    seen = cells[0, ..., :1].sum(axis=0)
+    full = as_means(equation).completed(seen)
+    arms = len(rows.arms)
+    scale, known = divide(full, seen[:, :arms], 0.0)[..., 0], cells[..., :arms, :, :]
+    return (known[..., 0] * scale).sum(axis=-1), (known[..., -1] * scale**2).sum(axis=-1)

@@ -1,0 +1,264 @@
+"""Checking a fit's column options against the table, before any pass over its rows."""
+
+from collections import Counter
+
+import pyarrow as pa
+
+from hor_spark.designs.choice import design_named
+from hor_spark.designs.options import checked_options
+from hor_spark.engine.profile import RoleColumns
+from hor_spark.errors import InputError, listing, raise_all, suggestion
+from hor_spark.io.tables.request import Request, Use, Written
+from hor_spark.model.amounts import amount_columns, columns_of, singles
+from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN, Roles, recorded_roles
+from hor_spark.model.spellings import BLANK, NOTHING
+from hor_spark.model.values import Kind, kind_of
+from hor_spark.options import MAX_FEATURES, FitOptions
+from hor_spark.options.support import missing_amounts
+from hor_spark.progress import log
+
+_LABELS, _NUMBERS = ("number", "category"), ("number",)
+# The kinds of column that each role takes; None is any kind.
+_ROLES: dict[str, tuple[str, ...] | None] = {
+    "treatment": _LABELS,
+    "outcome": _LABELS,
+    "count": _NUMBERS,
+    "score_column": _NUMBERS,
+    "reference_column": _NUMBERS,
+    "weight": _NUMBERS,
+    "exposure": _NUMBERS,
+    "paid_price": _NUMBERS,
+    "unit_cost": _NUMBERS,
+    "quantity": _NUMBERS,
+    "contact_cost": _NUMBERS,
+    "instrument": _LABELS,
+    "depth": _NUMBERS,
+    "id": None,
+    "price": _NUMBERS,
+    "cluster": None,
+    "strata": None,
+    "confounders": None,
+    "user": None,
+    "item": None,
+    "time": ("timestamp", "local-timestamp", "date"),
+    "within": None,
+}
+_SHARES = ("score_column", "reference_column", "weight")  # which may be written as percentages
+_NEVER_FEATURES = ("treatment", "outcome", "count", "paid_price", "quantity", "instrument", "depth")
+_REFERENCE = "reference, which is 'paper', 'flat' or a column"
+# A column may have several of these.
+_DESCRIBING = ("id", "price", "cluster", "strata", "confounders", "user", "item", "time", "within")
+
+
+def taken_columns(options: FitOptions) -> set[str]:
+    """Return the columns that have a role which keeps them from being features too."""
+    roles = (role for role in _ROLES if role not in _DESCRIBING[1:])
+    return {name for role in roles for name in role_columns(options, role)}
+
+
+def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[str]) -> FitOptions:
+    """Return the options, with the columns that they leave open as the table records them."""
+    if roles is None:
+        return options
+    stated, effect = options.stated(), options.estimand
+    if effect.dose and not options.unbought and options.treatment in (None, roles.treatment):
+        raise InputError(
+            f"A visit table shows prices on purchases only. For its {effect.label}, set "
+            "unbought='witness', or name the column with every visit's price as the treatment."
+        )
+    if options.depth and "depth" not in stated and DEPTH_COLUMN not in roles.after_purchase:
+        stated["depth"] = f"hor_{DEPTH_COLUMN}"  # the table has none, or a feature took the name
+        options = options.model_copy(update={"depth": stated["depth"]})
+    taken = taken_columns(options)
+    recorded: dict[str, object] = {
+        "treatment": roles.treatment,
+        "outcome": roles.outcome,
+        "features": [name for name in roles.features if name in names and name not in taken],
+        "id": roles.id if set(roles.id) <= set(names) else None,
+        "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
+        "cluster": [name for name in roles.cluster if name in names],
+    }
+    recorded |= design_named(options.unbought).recorded_columns(roles)
+    if effect.takes_prices and options.goal != "lower" and {"price", "paid_price"} <= set(names):
+        amounts = ["price", "unit_cost"] + ([] if effect.dose else ["paid_price"])
+        if not effect.dose and options.outcome in (None, roles.outcome):
+            amounts += {"quantity"} & set(roles.after_purchase)
+        recorded |= {role: role for role in amounts if role in names}
+    if options.features == ("all",):
+        unusable = {
+            *roles.id,
+            *roles.cluster,
+            *roles.after_purchase,
+            roles.treatment,
+            roles.outcome,
+            DAY_COLUMN,
+        }
+        stated["features"] = [name for name in names if name not in unusable | taken]
+        log.warning("features='all' takes %s.", listing(stated["features"], most=200))
+    described = {*(options.features or ()), *options.strata, *options.confounders}
+    if leaks := described & set(roles.after_purchase):
+        raise InputError(
+            f"{listing(sorted(leaks))} cannot be a feature, stratum or confounder: it is known for "
+            "bought visits only."
+        )
+    return checked_options(recorded | stated)
+
+
+def with_evidence_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
+    """Return the options, with any columns of their evidence that a visit table supplies."""
+    roles = recorded_roles(schema)
+    supplied = design_named(options.unbought).recorded_columns(roles) if roles else {}
+    return checked_options(supplied | options.stated()) if supplied else options
+
+
+def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
+    value = getattr(options, role)
+    return value if isinstance(value, tuple) else tuple(columns_of(value))
+
+
+def request_for(options: FitOptions) -> Request:
+    """Return what to ask a reader for. Only columns in use get a type, so no other can fail."""
+    keys = ("id", "cluster", "user", "item", "within")
+    roles = [*keys, *(role for role in (*_ROLES, "features") if role not in keys)]
+    uses = {
+        name: Use.KEPT if role in keys else Use.VALUE
+        for role in roles
+        for name in role_columns(options, role)
+    }
+    effect = options.estimand
+    for role in (role for role, kinds in _ROLES.items() if kinds == _NUMBERS):
+        use = Use.ORDERED if role in _SHARES else Use.NUMBER
+        uses |= dict.fromkeys(role_columns(options, role), use)
+    uses |= dict.fromkeys(role_columns(options, "time"), Use.TIME)
+    if options.treatment and effect.dose:
+        is_the_dose = _dose_column(options) == options.treatment
+        of_dose = Use.NUMBER if effect.dose.of_price else Use.ORDERED
+        uses[options.treatment] = of_dose if is_the_dose else Use.VALUE
+    elif options.treatment:
+        is_named = (options.control or "0").lower() in BLANK - NOTHING
+        uses[options.treatment] = Use.TEXT if is_named else Use.ARM
+    if takes_all := options.features == ("all",):
+        del uses["all"]
+    return Request(
+        uses,
+        Use.VALUE if takes_all or not options.features else Use.TEXT,
+        Written.of(options),
+        takes_all,
+    )
+
+
+def _dose_column(options: FitOptions) -> str | None:
+    is_dosed = options.estimand.dose
+    return design_named(options.unbought).dose_column(options) if is_dosed else None
+
+
+def counted_columns(options: FitOptions) -> RoleColumns:
+    """Return the columns that are not features, as executors know them."""
+    assert options.treatment and options.outcome
+    probabilities = {"score_column": options.score_column, "reference": options.reference_column}
+    effect, design = options.estimand, design_named(options.unbought)
+    return RoleColumns(
+        treatment=_dose_column(options) or options.treatment,
+        dose=bool(effect.dose),
+        logged=bool(effect.dose and effect.dose.of_price) and not design.hides_treatments,
+        exposure=options.exposure,
+        within=options.within,
+        item=options.item if "item" in design.required else None,
+        time=options.time if "time" in design.required else None,
+        outcome=options.outcome,
+        numeric_outcome=effect.numeric_outcome,
+        count=options.count,
+        weight=options.weight,
+        strata=options.strata,
+        cluster=options.cluster,
+        amounts=_counted_amounts(options),
+        probabilities={role: name for role, name in probabilities.items() if name},
+    )
+
+
+def _counted_amounts(options: FitOptions) -> dict[str, float | str]:
+    """Return a dose's amounts by their options' names, and else each column under its own."""
+    if options.estimand.dose:
+        return {name: singles(amount)[0] for name, amount in options.amounts.items()}
+    return {name: name for name in amount_columns(options.amounts)}
+
+
+def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
+    """Check every column that the options name. Return the features, with their kinds."""
+    problems = [
+        f"{role} is required (--{role}): the table does not record its columns' roles."
+        + (" Name them, or say 'all'." if role == "features" else "")
+        for role in (
+            "treatment",
+            "outcome",
+            "features",
+            *design_named(options.unbought).required,
+        )
+        if getattr(options, role) is None
+    ]
+    if dose := _dose_column(options):
+        problems += _dose_problems(dose, options, schema)
+    problems += missing_amounts(options)
+    role_of: dict[str, str] = {}
+    for role, kinds in _ROLES.items():
+        for name in role_columns(options, role):
+            problems += _column_problems(
+                name, role.replace("reference_column", _REFERENCE), kinds, schema
+            )
+            if name in role_of and not _may_share(role_of[name], role):
+                problems.append(f"{name!r} cannot be both {role_of[name]} and {role}.")
+            role_of.setdefault(name, role)
+
+    names = list(dict.fromkeys(options.features or ()))
+    everything = names == ["all"] and "all" not in schema.names
+    if everything:
+        free = [
+            f for f in schema if role_of.get(f.name) in (None, "price", "strata", "confounders")
+        ]
+        names = [field.name for field in free if kind_of(field.type)]
+    for name in names:
+        problems += _column_problems(name, "feature", None, schema)
+        if role_of.get(name) in _NEVER_FEATURES:
+            problems.append(f"{name!r} is the {role_of[name]}, so it cannot be a feature.")
+    raise_all(list(dict.fromkeys(problems)))
+    if len(names) > MAX_FEATURES:
+        raise InputError(f"{len(names):,} features pass the limit of {MAX_FEATURES:,}.")
+    if everything:
+        log.warning("features='all' takes %s.", listing(names, most=200) or "no column")
+    return {name: kind for name in names if (kind := kind_of(schema.field(name).type))}
+
+
+def _dose_problems(name: str, options: FitOptions, schema: pa.Schema) -> list[str]:
+    if name == options.depth and name not in schema.names:
+        return [
+            "With hidden discounts, the estimate needs log(original/paid) on each purchase. Name "
+            "that column under depth. A visit table that lacks it gets it by sessionizing again."
+        ]
+    if name == options.treatment and schema.names.count(name) == 1:
+        return _column_problems(name, "a numeric treatment", _NUMBERS, schema)
+    return []
+
+
+def _may_share(first: str, second: str) -> bool:
+    if second == "id" or (first, second) in (
+        ("score_column", "reference_column"),
+        ("treatment", "depth"),
+        ("paid_price", "price"),
+    ):
+        return True
+    return second in _DESCRIBING and first in ("weight", "unit_cost", *_DESCRIBING)
+
+
+def _column_problems(
+    name: str, role: str, kinds: tuple[str, ...] | None, schema: pa.Schema
+) -> list[str]:
+    occurrences = Counter(schema.names)[name]
+    if occurrences == 0:
+        return [f"The table has no column {name!r} ({role}). {suggestion(name, schema.names)}"]
+    if occurrences > 1:
+        return [f"The table has {occurrences} columns named {name!r} ({role})."]
+    dtype = schema.field(name).type
+    if kind_of(dtype) is None or (kinds and kind_of(dtype) not in kinds):
+        remedy = " Convert it to timestamps or dates." if kinds and "date" in kinds else ""
+        return [f"Column {name!r} has type {dtype}, which cannot serve as {role}.{remedy}"]
+    return []

@@ -1,0 +1,239 @@
+"""From a table's profile to its encoding, or to the mistake that makes a fit meaningless."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from hor_spark.designs.arms import FOR_NUMBERS, Pairs, Treatments
+from hor_spark.designs.base import Design
+from hor_spark.designs.choice import choose_design
+from hor_spark.designs.columns import counted_columns
+from hor_spark.engine.base import Source
+from hor_spark.engine.coding import CellCoding
+from hor_spark.engine.profile import MAX_STRATA, NO_EXPOSURE, Profile, Profiler
+from hor_spark.errors import InputError, listing, raise_all
+from hor_spark.estimation.equations import equation_of
+from hor_spark.model.amounts import pricing_under
+from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.effects import Effect
+from hor_spark.model.spellings import as_flag
+from hor_spark.options import FitOptions
+from hor_spark.options.fit import ReadOptions
+from hor_spark.options.support import KNOWN, applying, conflicts
+from hor_spark.progress import step
+from hor_spark.stats.equation import Equation, Settings
+
+MAX_ROWS = 10**13
+_MOST_SOLD_FREE = 0.1  # of the sales. With more at a price of 0, the column is rather a discount.
+
+_VALID = {
+    "count": "whole numbers from 0 up",
+    "weight": "finite numbers from 0 up, on every row",
+    "outcome": "finite numbers",
+    "exposure": "finite numbers from 0 up",
+    "dose": "finite numbers",
+    "score_column": "probabilities from 0 to 1",
+    "reference": "probabilities from 0 to 1",
+}
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """What the treatment and outcome columns hold, and how their rows will be counted."""
+
+    options: FitOptions  # with the defaults that depend on the rows
+    design: Design
+    equation: Equation  # it reads the tables that rows are counted into
+    arms: tuple[str, ...]  # the control first
+    coding: CellCoding
+    rows: int
+    purchases: int
+    left_out: dict[str, int]  # rows, by the reason
+    extremes: dict[str, tuple[float, float]]  # of a numeric outcome, the weights and the prices
+
+    def stored_options(self) -> dict[str, Any]:
+        """Return the options as a model keeps them: those that can change its content."""
+        stored = self.options.model_dump(mode="json", exclude={"engine", *ReadOptions.names()})
+        return stored | {"unbought": self.design.name}
+
+
+def take_profile(source: Source, options: FitOptions) -> Profile:
+    """Return the census of the table, in one pass over a few of its columns."""
+    with step("Checking treatments and outcomes"):
+        return source.profile(Profiler(counted_columns(options))) or Profile()
+
+
+def encode(
+    profile: Profile, options: FitOptions, offered: Collection[str], diagnostics: Diagnostics
+) -> Encoding:
+    """Choose the design, the arms and the equation. See `choose_design` for `offered`."""
+    _check_values(profile, options)
+    pairs, effect = _by_outcome(profile, options), options.estimand
+    design = choose_design(pairs, profile.floors, options, offered)
+    needs_unbought = design.hides_treatments or not effect.numeric_outcome
+    if needs_unbought and all(outcome for _, outcome in pairs):
+        raise InputError(
+            f"Outcome {options.outcome!r} is never 0. The fit needs unbought rows too."
+        )
+    treatments = design.read(pairs, options, diagnostics)
+    _check_limits(profile, treatments, options)
+    raise_all(conflicts(options, design.name or KNOWN) + _problems(profile, treatments, options))
+    left_out = _left_out(profile, pairs, treatments)
+    for why, rows in left_out.items():
+        diagnostics.add("rows_left_out", rows=rows, why=why)
+    if profile.instant:
+        diagnostics.add("outcome_without_exposure", rows=profile.instant, outcome=options.outcome)
+
+    options = options.for_cells(_smallest_cell(treatments))
+    coding = _cell_coding(profile, treatments, design, effect)
+    settings = Settings(
+        arms=len(treatments.arms),
+        is_ratio=effect.is_ratio,
+        pricing=pricing_under(vars(options), treatments.arms),
+        continuity=options.continuity,
+        weighted=bool(options.weight or options.confounders),
+        origin=coding.origin,
+    )
+    return Encoding(
+        options=options,
+        design=design,
+        equation=design.completing(equation_of(effect, settings), options),
+        arms=treatments.arms,
+        coding=coding,
+        rows=treatments.kept.total(),
+        purchases=sum(rows for (_, outcome), rows in treatments.kept.items() if outcome),
+        left_out=left_out,
+        extremes=profile.extremes,
+    )
+
+
+def _left_out(profile: Profile, pairs: Pairs, treatments: Treatments) -> dict[str, int]:
+    lacking = {
+        **profile.unusable,
+        "no outcome": profile.pairs.total() - pairs.total(),
+        "no treatment": pairs.total() - treatments.kept.total(),
+    }
+    return {why: rows for why, rows in lacking.items() if rows}
+
+
+def _cell_coding(
+    profile: Profile, treatments: Treatments, design: Design, effect: Effect
+) -> CellCoding:
+    low, high = profile.extremes.get("outcome", (0.0, 0.0))
+    # Where only differences count, outcomes are summed from the value nearest 0 in their range.
+    origin = 0.0 if effect.fits_rates or effect.is_money else min(max(low, 0.0), high)
+    dose_cut = 0.0 if design.hides_treatments else sum(profile.extremes.get("dose", (0, 0))) / 2
+    return CellCoding(treatments.coding, profile.strata, origin, treatments.fractional, dose_cut)
+
+
+def _problems(profile: Profile, treatments: Treatments, options: FitOptions) -> list[str]:
+    """Return why these rows do not suit the options, if they do not."""
+    effect = options.estimand
+    problems = _rate_problems(profile, treatments, options) if effect.fits_rates else []
+    is_probability = "each row's arm, and this treatment is only a probability."
+    return problems + applying(
+        {
+            f"confounders need {is_probability}": treatments.fractional and options.confounders,
+            f"A profit needs {is_probability}": treatments.fractional and effect.is_money,
+        }
+    )
+
+
+def _check_values(profile: Profile, options: FitOptions) -> None:
+    for role, value in profile.bad_values.items():
+        is_dose = role == "dose"
+        name = counted_columns(options).treatment if is_dose else getattr(options, role)
+        raise InputError(
+            f"{'treatment' if is_dose else role} column {name!r} holds {value:g}; "
+            f"it must hold {_VALID[role]}."
+        )
+    for name, value in profile.huge_amounts.items():
+        raise InputError(
+            f"{name!r} holds {value:g}, which is no price, cost or quantity. Correct it, or leave "
+            "it empty if it is unknown."
+        )
+    sold = sum(rows for (_, outcome), rows in profile.pairs.items() if as_flag(outcome or "") != 0)
+    if profile.sold_free > _MOST_SOLD_FREE * (profile.sold_free + sold):
+        raise InputError(
+            f"treatment column {options.treatment!r} holds 0 or less on {profile.sold_free:,} rows "
+            "with an outcome; it must hold the prices offered, above 0. For depths or amounts, use "
+            "a slope."
+        )
+    if profile.unusable[NO_EXPOSURE] and not profile.pairs:
+        raise InputError(f"exposure {options.exposure!r} is missing on every row.")
+    if profile.unusable.total() and not profile.pairs:
+        reasons = ", ".join(f"{rows:,} with {why}" for why, rows in (+profile.unusable).items())
+        raise InputError(f"Every row is left out: {reasons}.")
+    if not profile.pairs:
+        raise InputError("The table has no rows.")
+
+
+def _by_outcome(profile: Profile, options: FitOptions) -> Pairs:
+    """Return the rows that have an outcome, with that read as 0 or 1."""
+    effect, name = options.estimand, repr(options.outcome)
+    values = sorted({y for _, y in profile.pairs if y is not None})
+    if any(as_flag(value) is None for value in values):
+        raise InputError(f"Outcome {name} holds {listing(values, 6)}. {_outcome_advice(effect)}")
+    pairs: Pairs = Counter()
+    for (treatment, outcome), rows in profile.pairs.items():
+        if outcome is not None:
+            pairs[treatment, as_flag(outcome) or 0] += rows
+    if not any(outcome for _, outcome in pairs):
+        raise InputError(f"There are no purchases: outcome {name} is never 1.")
+    if effect.numeric_outcome and len(set(profile.extremes["outcome"])) == 1:
+        raise InputError(f"Outcome {name} has the same value on every row.")
+    return pairs
+
+
+def _outcome_advice(effect: Effect) -> str:
+    if not effect.numeric_outcome:
+        return (
+            "A ratio needs 0/1, true/false, yes/no or Y/N; a numeric outcome needs a difference in "
+            "means (effect='difference'), or a rate (exposure, within, or a slope)."
+        )
+    if effect.fits_rates:
+        return "That is text, and a rate needs a yes/no column, or numbers such as units."
+    if effect.is_money:
+        return "That is text, and a profit needs a yes/no column, or the units sold."
+    return "That is text, and a difference needs a numeric or yes/no column."
+
+
+def _rate_problems(profile: Profile, treatments: Treatments, options: FitOptions) -> list[str]:
+    lowest, doses = profile.extremes["outcome"][0], profile.extremes.get("dose", (0.0, 1.0))
+    name, effect = repr(counted_columns(options).treatment), options.estimand
+    is_amount = effect.dose and not effect.dose.of_price
+    return applying(
+        {
+            f"Outcome {options.outcome!r} holds {lowest:g}, and a rate cannot be negative. Leave "
+            "returns out, or net them against their sales.": lowest < 0,
+            f"Treatment {name} has the same value on every row.": doses[0] == doses[1],
+            f"unit_cost needs a depth as a share of the price, and {name} runs from {doses[0]:g} "
+            f"to {doses[1]:g}.": is_amount
+            and options.unit_cost is not None
+            and max(map(abs, doses)) > 1,
+            f"exposure {options.exposure!r} is 0 on every row.": (
+                profile.extremes.get("exposure") == (0, 0)
+            ),
+            f"Treatment {name} holds fractions, and within and exposure need each row's arm. "
+            + FOR_NUMBERS: treatments.fractional,
+        }
+    )
+
+
+def _check_limits(profile: Profile, treatments: Treatments, options: FitOptions) -> None:
+    if treatments.kept.total() > MAX_ROWS:
+        raise InputError(f"The counts add up to more than the limit of {MAX_ROWS:,} rows.")
+    most_strata = min(MAX_STRATA, 2**15 // len(treatments.arms))
+    if len(profile.strata) > most_strata:
+        raise InputError(
+            f"strata {listing(options.strata)} have more than the limit of {most_strata:,} "
+            "values. Group them into bands, or name them under confounders."
+        )
+
+
+def _smallest_cell(treatments: Treatments) -> int:
+    cells: Counter[tuple[bool, int]] = Counter()
+    for (arm, outcome), rows in treatments.by_arm().items():
+        cells[arm == 0, outcome] += rows
+    return min(cells.values())

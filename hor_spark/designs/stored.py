@@ -1,0 +1,50 @@
+"""A stored model's design: what it assumed, and the equations that read a forest's leaves."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hor_spark.designs.choice import design_named
+from hor_spark.errors import InputError
+from hor_spark.estimation.equations import as_means, equation_of
+from hor_spark.estimation.money.values import ArmValues, ValueEquation
+from hor_spark.estimation.score.centred_values import CentredValues
+from hor_spark.model.forest import Forest
+from hor_spark.options import FitOptions
+from hor_spark.stats.equation import Equation, Settings
+from hor_spark.tree.forest.ensemble import Ensemble
+from hor_spark.tree.variance import variance_for
+
+
+def assumption(stored: Mapping[str, Any]) -> str:
+    """Return what a model with these stored options rests on, in words an analyst can repeat."""
+    design, variance = design_named(stored["unbought"]), variance_for(stored["cluster"])
+    return f"{design.assumption(stored)} {variance.assumption()}"
+
+
+def ensemble_of(forest: Forest) -> Ensemble:
+    """Return the forest in the form that gives rows their effects."""
+    equation = _equation(forest)
+    if len(equation.linear) != forest.cell_shape[-1]:
+        raise InputError("This forest is damaged: its leaves do not fit its effect.")
+    return Ensemble.of(forest, equation)
+
+
+def money_ensemble_of(forest: Forest) -> Ensemble:
+    """Return the forest in the form that gives rows their gains."""
+    layout, pricing = forest.row_money().layout, forest.pricing
+    equation: ValueEquation
+    if layout.ratios:
+        equation = CentredValues(pricing=pricing, kinds=layout.kinds, ratios=layout.ratios)
+    else:
+        of_means = as_means(_equation(forest))
+        equation = ArmValues(pricing=pricing, kinds=layout.kinds, of_means=of_means)
+    router, shares = forest.flat_money()
+    if equation.terms != shares.shape[-1]:
+        raise InputError("This forest is damaged: its leaves do not fit its prices.")
+    return Ensemble(router, shares, equation, forest.features)
+
+
+def _equation(forest: Forest) -> Equation:
+    options, effect = FitOptions.model_construct(**forest.options), forest.effect
+    known = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
+    return design_named(options.unbought).completing(known, options)

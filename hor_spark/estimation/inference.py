@@ -1,0 +1,120 @@
+"""A node's estimate: its effects, their covariance and their 95% intervals."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from hor_spark.estimation.equations import as_difference, as_risk_ratio
+from hor_spark.model.estimates import ArmEffect, Interval
+from hor_spark.model.tree import Verdict
+from hor_spark.stats.cells import Array, Cells, divide, finite
+from hor_spark.stats.clusters import DesignEffect
+from hor_spark.stats.equation import Equation, Estimate
+from hor_spark.tree.growing import GrowingNode
+
+
+@dataclass(frozen=True)
+class NodeEstimate:
+    """What every estimator says of one node."""
+
+    cells: Cells  # the table of the rows that it comes from
+    effects: tuple[ArmEffect, ...]
+    covariance: Array  # [treated arm, treated arm], on the scale of comparison; NaN where unknown
+    verdict: Verdict | None = None  # the adversary's, on the node's split
+
+    @classmethod
+    def of(
+        cls, cells: Cells, arms: Sequence[str], ends: Array, covariance: Array, df: Array | None
+    ) -> Self:
+        """Return the estimate. `ends` is [estimate, low and high, treated arm], as users see it."""
+        effects = tuple(
+            ArmEffect(arm, as_interval(ends[:, i]), df=None if df is None else finite(df[i]))
+            for i, arm in enumerate(arms[1:])
+        )
+        is_known = np.isfinite(ends[0])
+        return cls(cells, effects, np.where(np.outer(is_known, is_known), covariance, np.nan))
+
+    @classmethod
+    def unknown(cls, cells: Cells, arms: Sequence[str]) -> Self:
+        """Return the result for a node that has rows and no estimate."""
+        treated = len(arms) - 1
+        return cls.of(cells, arms, np.full((3, treated), np.nan), np.eye(treated), None)
+
+    def with_fields(self, **by_arm: Iterable[Any]) -> Self:
+        """Return the estimate with these fields of its effects set. Each has a value per arm."""
+        changes = zip(self.effects, *by_arm.values(), strict=True)
+        effects = (replace(old, **dict(zip(by_arm, new, strict=True))) for old, *new in changes)
+        return replace(self, effects=tuple(effects))
+
+
+Estimates = dict[GrowingNode, NodeEstimate]
+
+
+def as_interval(ends: Iterable[float]) -> Interval:
+    """Return an estimate and its two ends as a record, with None for NaN and for an open end."""
+    return Interval(*map(finite, ends))
+
+
+def wald_ends(equation: Equation, cells: Cells, design_effect: DesignEffect | None) -> Array:
+    """Return the estimates and their intervals' ends, as users see them: [3, ..., treated arm]."""
+    estimate, df = _clustered(equation, cells, design_effect)
+    return equation.natural(np.array([estimate.value, *estimate.interval(df)]))
+
+
+def _clustered(
+    equation: Equation, cells: Cells, design_effect: DesignEffect | None
+) -> tuple[Estimate, Array | None]:
+    """Return the estimate with its variance among clusters, and any degrees of freedom."""
+    value, variance = equation.estimate(cells)
+    if design_effect is None:
+        return Estimate(value, variance), equation.degrees(cells)
+    return Estimate(value, variance * design_effect.factor), design_effect.df
+
+
+def wald_estimate(
+    equation: Equation,
+    arms: Sequence[str],
+    cells: Cells,
+    design_effect: DesignEffect | None,
+    estimable: Array | bool = True,
+) -> NodeEstimate:
+    """Return a node's estimate with Wald's intervals, widened by the design effect of clusters."""
+    estimate, df = _clustered(equation, cells, design_effect)
+    ends = np.where(estimable, wald_ends(equation, cells, design_effect), np.nan)
+    covariance = estimate.variance[:, None]
+    if len(arms) > 2:  # the arms keep the correlations that they have for independent rows
+        unclustered = equation.covariance(cells)
+        scale = np.sqrt(divide(estimate.variance, np.diag(unclustered), 0.0))
+        covariance = unclustered * np.outer(scale, scale)
+    has_few_clusters = np.isfinite(design_effect.df) if design_effect else np.zeros(len(ends.T))
+    result = NodeEstimate.of(cells, arms, ends, covariance, df)
+    return result.with_fields(few_clusters=map(bool, has_few_clusters))
+
+
+def decision_scales(equation: Equation, cells: Cells) -> list[tuple[Equation, Cells]]:
+    """Return how a ratio's table reads as a risk ratio and as a risk difference."""
+    if not equation.is_ratio:
+        return []
+    return [(as_risk_ratio(equation), cells), as_difference(equation, cells)]
+
+
+def table_estimate(
+    equation: Equation, arms: Sequence[str], cells: Cells, design_effect: DesignEffect | None
+) -> NodeEstimate:
+    """Return `wald_estimate` with the arms' mean outcomes, and on the scales that decisions use."""
+    estimate = wald_estimate(equation, arms, cells, design_effect)
+    difference = equation, cells
+    if scales := decision_scales(equation, cells):
+        ratios, differences = (wald_ends(*scale, design_effect).T for scale in scales)
+        estimate = estimate.with_fields(
+            risk_ratio=map(as_interval, ratios), risk_difference=map(as_interval, differences)
+        )
+        difference = scales[-1]
+    treated_rates, control_rates = equation.rates(cells)
+    return estimate.with_fields(
+        treated_rate=map(finite, treated_rates),
+        control_rate=map(finite, control_rates),
+        difference_variance=map(finite, _clustered(*difference, design_effect)[0].variance),
+    )

@@ -1,0 +1,161 @@
+"""The estimators for rows with a centred instrument: of a discount, its money, and its dose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from hor_spark.engine.block import Block
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.products import counting
+from hor_spark.engine.statistics import Terms
+from hor_spark.estimation.depth.band_sums import sums_by_band
+from hor_spark.estimation.depth.bands import Bands
+from hor_spark.estimation.depth.response import BandRatios
+from hor_spark.estimation.estimator import Problem, Search, node_tables
+from hor_spark.estimation.inference import Estimates
+from hor_spark.estimation.money.valuation import Valuation
+from hor_spark.estimation.score.centred_values import CentredValues
+from hor_spark.estimation.score.estimator import ScoreEstimator
+from hor_spark.estimation.score.fieller import Measured, centred_in_leaves, centred_terms, measure
+from hor_spark.estimation.score.hidden_dose import DoseModel, band_ratios, settled
+from hor_spark.estimation.score.instrumented import Instrumented
+from hor_spark.estimation.score.instrumented_dose import InstrumentedDose
+from hor_spark.estimation.score.search import AtNodeEstimates
+from hor_spark.estimation.tables.ratios import RiskRatio
+from hor_spark.model.router import Router
+from hor_spark.stats.cells import Array
+from hor_spark.stats.pricing import Pricing
+from hor_spark.tree.growing import GrowingNode, GrowingTrees
+
+_NO_EFFECT = (1.0,)  # the provisional ratio at which money is counted
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstrumentEstimator(ScoreEstimator):
+    """Estimates the effect of a discount that is there or not."""
+
+    root: Measured  # the instrument's equation on all rows, by which its strength is judged
+
+    @classmethod
+    def fitted(cls, problem: Problem) -> "InstrumentEstimator":
+        """Fit the root node on all rows, and return the estimator that starts from that fit."""
+        assert isinstance(problem.equation, Instrumented)
+        root = _measure_root(problem, problem.rows.all, problem.equation)
+        return cls(**vars(problem), root=root, overall=root.ratio_estimate())
+
+    def search(self) -> Search:
+        return self._search(self._searching(1.0), self.rule)
+
+    def _searching(self, information_scale: float) -> RowCounter:
+        counter = self.rows.searching()
+        if self._down_weight(partial(_information, information_scale)):
+            return counter.summing(terms=_down_weighted_terms)
+        return counter
+
+    def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
+        counter = centred_in_leaves(self.rows.estimating(), growing.router())
+        measured = measure(growing, counter, self.root.equation, self.variance)
+        return {node: of_node.ratio_estimate() for node, of_node in measured.items()}
+
+    def valuation(self, counter: RowCounter, router: Router | None = None) -> Valuation:
+        counter = replace(counter, statistics=counter.statistics.plain())
+        if router and router.depth:
+            counter = centred_in_leaves(counter, router)
+        return self._centred_valuation(counter, _NO_EFFECT)
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstrumentProfit(InstrumentEstimator):
+    """Estimates a discount's gain per row. The instrument's strength is judged on purchases."""
+
+    @staticmethod
+    def equation_for(pricing: Pricing) -> CentredValues:
+        """Return the equation whose value is the gain at these prices."""
+        return CentredValues(pricing=pricing, kinds=pricing.kinds, ratios=_NO_EFFECT)
+
+    @classmethod
+    def fitted(cls, problem: Problem) -> "InstrumentProfit":
+        rows, of_purchases = problem.rows, Instrumented(RiskRatio())
+        counter = rows.all.summing(moments=of_purchases.moments)
+        estimator = cls(**vars(problem), root=_measure_root(problem, counter, of_purchases))
+        return replace(estimator, rows=replace(rows, all=estimator.valuation(rows.all).counter))
+
+    def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
+        counter = self.valuation(self.rows.estimating(), growing.router()).counter
+        return self._from_tables(growing, counter, node_tables(growing, counter))
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstrumentDose(InstrumentEstimator):
+    """Estimates a dose's effect. Its tables are counted again until the estimates settle."""
+
+    model: DoseModel  # at the root's estimate
+    bands: Bands
+    has_band_instruments: bool  # a witness tells the dose and its band, beside "discounted"
+
+    @classmethod
+    def fitted_in_bands(cls, problem: Problem, bands: Bands, has_band_instruments: bool) -> Self:
+        """Fit the root node on all rows, and return the estimator that starts from that fit."""
+        rows, equation, unsplit = problem.rows, problem.equation, GrowingTrees(1)
+        assert isinstance(equation, InstrumentedDose)
+        largest_dose, largest_outcome = (
+            max(map(abs, rows.extremes["dose"])),
+            rows.extremes["outcome"][1],
+        )
+        start = DoseModel(equation, largest_dose, largest_outcome, np.zeros((1, 1)))
+        model = settled(unsplit, rows.all, start)
+        counter = counting(rows.all, model, equation.moments)
+        estimator = cls(
+            **vars(replace(problem, rows=replace(rows, all=counter))),
+            root=_measure_root(problem, counter, equation),
+            model=model,
+            bands=bands,
+            has_band_instruments=has_band_instruments,
+        )
+        (overall,) = estimator._of_leaves(
+            unsplit, counter, {unsplit.roots[0]: estimator.root}
+        ).values()
+        return replace(estimator, overall=overall)
+
+    def search(self) -> Search:
+        # A witness's value is its dose over the largest, and A/J is one over a typical dose.
+        (per_dose,) = self.root.equation.value_and_slope(self.root.cells)[1]
+        scale = (per_dose * self.model.largest_dose) ** 2 if self.has_band_instruments else 1.0
+        return self._search_at_estimates(AtNodeEstimates(self._searching(scale), self.model))
+
+    def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
+        counter = centred_in_leaves(self.rows.estimating(), growing.router())
+        counter = counting(counter, settled(growing, counter, self.model), self.equation.moments)
+        measured = measure(growing, counter, self.root.equation, self.variance)
+        return self._with_inner_nodes(growing, self._of_leaves(growing, counter, measured))
+
+    def _of_leaves(
+        self, growing: GrowingTrees, counter: RowCounter, measured: Mapping[GrowingNode, Measured]
+    ) -> Estimates:
+        leaves, bands = growing.leaves(0), self.bands
+        sums = sums_by_band(growing, counter, self.rows, bands, self.options)
+        ratios = [BandRatios.unknown(bands)] * len(leaves)
+        if self.has_band_instruments and len(bands) > 1:
+            ratios = band_ratios(growing, counter, bands, self.model.largest_outcome)
+        estimates = {leaf: measured[leaf].estimate() for leaf in leaves}
+        widened = [measured[leaf].design_effect for leaf in leaves]
+        return self._with_responses(estimates, bands, sums, ratios, widened)
+
+
+def _measure_root(problem: Problem, counter: RowCounter, equation: Instrumented) -> Measured:
+    (root,) = measure(GrowingTrees(1), counter, equation, problem.variance).values()
+    return root
+
+
+def _information(scale: float, block: Block) -> Array:
+    """Return what each row tells of a typical discount's log ratio."""
+    baseline, centred = centred_terms(block)
+    return np.asarray(scale * baseline * centred**2)
+
+
+def _down_weighted_terms(block: Block) -> Terms:
+    baseline, centred = centred_terms(block)
+    return baseline, centred * block["down_weight"]

@@ -1,0 +1,245 @@
+"""The estimator for known treatments whose effect comes from a Poisson fit of the rows' rates."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from hor_spark.engine.block import Block, cell_code
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.products import Products
+from hor_spark.engine.statistics import Terms, own_terms
+from hor_spark.errors import InputError
+from hor_spark.estimation.depth.band_sums import sums_by_band
+from hor_spark.estimation.depth.bands import Bands
+from hor_spark.estimation.depth.checks import check_doses, refuse_filled_in
+from hor_spark.estimation.depth.regular_price import known_levels
+from hor_spark.estimation.depth.response import BandRatios
+from hor_spark.estimation.estimator import Problem, Search
+from hor_spark.estimation.inference import Estimates, as_interval, wald_estimate
+from hor_spark.estimation.money.valuation import Valuation
+from hor_spark.estimation.rows import PackedRows
+from hor_spark.estimation.score.estimator import ScoreEstimator
+from hor_spark.estimation.score.poisson import (
+    FIRST_DOSE,
+    LEVERAGE,
+    MEAN,
+    KnownArms,
+    KnownDose,
+    Poisson,
+)
+from hor_spark.estimation.score.rate_model import Doses, RateModel, arm_indicators, own_dose
+from hor_spark.estimation.score.search import AtNodeEstimates
+from hor_spark.estimation.score.solver import Solution, fit_leaves
+from hor_spark.estimation.score.tally import TalliedCounts, can_tally
+from hor_spark.model.router import Router
+from hor_spark.options import FitOptions
+from hor_spark.progress import step
+from hor_spark.stats.cells import divide, finite, product
+from hor_spark.tree.growing import GrowingTrees
+from hor_spark.tree.large_clusters import down_weighted, information_of_arms
+from hor_spark.tree.rule import SplitRule
+
+_COARSE_ENOUGH = 1e-3  # rounding's share of a row's variance, up to which the search may be coarse
+
+
+@dataclass(frozen=True, kw_only=True)
+class RateEstimator(ScoreEstimator):
+    """Estimates a dose's effect, or that of arms within groups or per exposure."""
+
+    equation: Poisson
+    root: Solution[RateModel]  # the fit of all rows
+    bands: Bands | None  # of a dose
+
+    @classmethod
+    def fitted(cls, problem: Problem) -> Self:
+        """Fit the root node on all rows, and return the estimator that starts from that fit."""
+        rows, options, equation = problem.rows, problem.options, problem.equation
+        assert isinstance(equation, Poisson)
+        unsplit, bands = GrowingTrees(1), None
+        with step("Fitting the rates"):
+            if scale := options.estimand.dose:
+                levels = known_levels(rows, scale, options)
+                bands = Bands.of(rows.all, scale, levels, rows.extremes["dose"])
+                refuse_filled_in(bands, rows, options)
+            start = _neutral_model(rows, equation)
+            root = fit_leaves(unsplit, rows.all, start, len(options.within))
+            _require_estimate(root, options)
+            if bands is not None:
+                (informative,) = equation.informative(*root.tables.values())
+                check_doses(bands, rows, options, informative, problem.diagnostics)
+            at_root = replace(problem, rows=replace(rows, all=root.counter))
+            estimator = cls(**vars(at_root), root=root, bands=bands)
+            (overall,) = estimator._of_leaves(unsplit, root).values()
+        if scale and options.within:
+            rows.all.blocks.rewrite(partial(_parted_by_dose, root.model))
+        if rows.money:
+            rows.all.blocks.rewrite(partial(_with_root_fit, root.model))
+        return replace(estimator, overall=overall)
+
+    def search(self) -> Search:
+        rows, model, counter = self.rows, self.root.model, self._searching()
+        if self._down_weight(information_of_arms(rows.purchases / rows.total)):
+            terms = partial(down_weighted, counter.statistics.terms)
+            counter = counter.summing(terms=terms, is_coarse=False)
+        (cells,) = self.root.tables.values()
+        if self.options.weight or self.options.exposure or not can_tally(counter, model, cells):
+            return self._search_at_estimates(AtNodeEstimates(counter, model))
+        lowest_dose = rows.extremes["dose"][0]
+        return self._search_at_estimates(TalliedCounts(counter, model, lowest_dose, rows.purchases))
+
+    def forest_search(self) -> tuple[RowCounter, SplitRule]:
+        lean = self.equation.lean()
+        return self._searching().summing(moments=lean.moments), replace(self.rule, equation=lean)
+
+    def _searching(self) -> RowCounter:
+        """Return the search's counter, with one integer for each statistic if that is enough."""
+        statistics, (cells,) = self.rows.all.statistics, self.root.tables.values()
+        assert isinstance(statistics, Products)
+        per_information = np.diag(self.equation.score(cells).plain)
+        variances = self.equation.estimate(cells).variance / per_information**2
+        rounding = statistics.resolution(product(MEAN, MEAN, LEVERAGE, FIRST_DOSE, FIRST_DOSE))
+        is_coarse = rounding < _COARSE_ENOUGH * np.nanmin(variances) / self.rows.total
+        return self.rows.searching().summing(is_coarse=bool(is_coarse))
+
+    def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
+        start, within = _neutral_model(self.rows, self.equation), len(self.options.within)
+        if search and isinstance(search.counts, AtNodeEstimates) and not within:
+            search.counts.follow(growing.router(), growing.leaves(0))  # which saves a pass
+            start = start.at(search.counts.parameters(growing.router()))
+        solution = fit_leaves(growing, self.rows.estimating(), start, within)
+        return self._with_inner_nodes(growing, self._of_leaves(growing, solution))
+
+    def _of_leaves(self, growing: GrowingTrees, solution: Solution[RateModel]) -> Estimates:
+        """Return the leaves' estimates: with their rates, or with their responses by depth."""
+        leaves, counter, cells = growing.leaves(0), solution.counter, solution.tables
+        clustered = self.variance.design_effects(
+            growing, counter, self.rule, cells.__getitem__, leaves
+        )
+        estimates = {
+            leaf: wald_estimate(
+                self.equation,
+                self.rows.arms,
+                cells[leaf],
+                clustered.get(leaf),
+                solution.estimable[leaf],
+            )
+            for leaf in leaves
+        }
+        if self.bands is None:
+            return self._with_rates(growing, estimates, solution)
+        sums = sums_by_band(growing, counter, self.rows, self.bands, self.options)
+        if self.options.within:
+            ratios = self._band_ratios_within(growing, counter, self.bands)
+        else:
+            ratios = [BandRatios.of_rates(self.bands, sums[leaf]) for leaf in leaves]
+        widened = [
+            np.nan_to_num(clustered[leaf].factor[0], nan=1) if clustered else 1.0 for leaf in leaves
+        ]
+        return self._with_responses(estimates, self.bands, sums, ratios, widened)
+
+    def _band_ratios_within(
+        self, growing: GrowingTrees, counter: RowCounter, bands: Bands
+    ) -> list[BandRatios]:
+        """Return the leaves' ratios of bands, from a fit that takes the bands for arms."""
+        if len(bands) < 2:
+            return [BandRatios.unknown(bands)] * len(growing.leaves(0))
+        equation = KnownArms(len(bands) - 1)
+        start = _neutral_model(self.rows, equation, bands.indicators)
+        solution = fit_leaves(growing, counter, start, len(self.options.within))
+        return [
+            BandRatios(
+                np.where(solution.estimable[leaf], equation.point(cells), np.nan),
+                equation.covariance(cells),
+            )
+            for leaf, cells in solution.tables.items()
+        ]
+
+    def _with_rates(
+        self, growing: GrowingTrees, leaves: Estimates, solution: Solution[RateModel]
+    ) -> Estimates:
+        """Return the estimates of arms, with the rates that all the leaf's rows would have in each.
+
+        Rates are per unit of exposure, and their difference is per row.
+        """
+        sizing = solution.counter.of_rows().summing(
+            moments=((1, 0), (1, 1)),
+            terms=_exposure_terms,
+            largest_value=self.rows.extremes.get("exposure", (1, 1))[1],
+        )
+        sizes = sizing.tables(growing.router(), [leaf.id for leaf in leaves]).sum(axis=(1, 2, 3, 4))
+        estimates = {}
+        for (leaf, estimate), (rows, exposure) in zip(leaves.items(), sizes, strict=True):
+            fitted = estimate.cells[..., self.equation.layout.means[0, 0]].sum(axis=(0, 2))
+            log_ratios = np.r_[0, np.clip(solution.model.slopes[leaf.id], -300, 300)]
+            untreated = fitted @ np.exp(-log_ratios)
+            per_row, rate = (float(divide(untreated, size, 0.0)) for size in (rows, exposure))
+            ratios = np.array([effect.interval.values for effect in estimate.effects])
+            is_known = ~np.isnan(ratios[:, 0])
+            estimates[leaf] = estimate.with_fields(
+                control_rate=map(finite, np.where(is_known, rate, np.nan)),
+                treated_rate=map(finite, rate * ratios[:, 0]),
+                risk_ratio=map(as_interval, ratios),
+                risk_difference=map(as_interval, per_row * (ratios - 1)),
+                difference_variance=map(
+                    finite, (per_row * ratios[:, 0]) ** 2 * np.diag(estimate.covariance)
+                ),
+            )
+        return estimates
+
+    def valuation(self, counter: RowCounter, router: Router | None = None) -> Valuation:
+        model = self.root.model
+        statistics = replace(
+            counter.statistics.plain(),
+            largest_weight=model.bounds(1.0, 1.0)[MEAN],
+            largest_value=2 * model.span,
+            terms=_root_fit_terms,
+        )
+        ratios = np.exp(np.clip(model.slopes[0], -300, 300)).tolist()
+        return self._centred_valuation(replace(counter, statistics=statistics), tuple(ratios))
+
+
+def _neutral_model(rows: PackedRows, equation: Poisson, doses: Doses | None = None) -> RateModel:
+    """Return the model that a fit starts from: no effect, and one rate for all rows."""
+    low, high = 0.0, 1.0
+    if isinstance(equation, KnownDose):
+        doses, (low, high) = own_dose, rows.extremes["dose"]
+    doses = doses or partial(arm_indicators, len(rows.arms))
+    largest, exposure = rows.extremes["outcome"][1], rows.extremes.get("exposure", (1, 1))[1]
+    start = np.repeat(
+        [largest / exposure, 0, (low + high) / 2], [1, equation.doses, equation.doses]
+    )
+    weight = rows.all.statistics.largest_weight
+    return RateModel(equation, doses, high - low, weight * largest, start[None])
+
+
+def _require_estimate(root: Solution[RateModel], options: FitOptions) -> None:
+    (estimable,) = root.estimable.values()
+    if not estimable.any():
+        among = f" inside the values of {' and '.join(options.within)}" if options.within else ""
+        raise InputError(
+            f"No effect can be estimated: {options.treatment!r} must vary{among}, and purchases "
+            "must occur at more than one of its values."
+        )
+
+
+def _parted_by_dose(model: RateModel, block: Block) -> Block:
+    """Return the block with arm 1 for the rows whose dose is high for their group."""
+    centred_dose = model.terms(block, own_terms(block), None)[FIRST_DOSE]
+    return replace(block, cell=cell_code(0, centred_dose > 0, 2, block.bought))
+
+
+def _with_root_fit(model: RateModel, block: Block) -> Block:
+    """Return the block with each row's `baseline` μ and `centred_arms` w at the root's fit."""
+    terms = model.terms(block, own_terms(block), None)
+    centred_arms = terms[FIRST_DOSE:][: model.equation.doses]
+    return block.with_columns(baseline=terms[MEAN].copy(), centred_arms=centred_arms.copy())
+
+
+def _root_fit_terms(block: Block) -> Terms:
+    return block["baseline"], block["centred_arms"]
+
+
+def _exposure_terms(block: Block) -> Terms:
+    return block.weights, block.get("exposure", 1.0)

@@ -1,0 +1,247 @@
+"""What a fit records beside its nodes. A field's name is its key in the model and summary."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from hor_spark.model.estimates import Interval
+from hor_spark.model.funnel import FUNNEL_KEY, Funnel
+from hor_spark.model.records import optional
+
+
+@dataclass(frozen=True)
+class AuditSample:
+    """The unbought rows whose discounts were looked up."""
+
+    audited_rows: int
+    unbought_rows: int
+    discounted_share: float
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """One arm's propensity over all rows."""
+
+    arm: str
+    rows: int
+    effective_rows: int
+    propensity_low: float  # the 1% point
+    propensity_median: float
+    propensity_high: float  # the 99% point
+    without_overlap: float  # the share of rows that had almost no chance of this arm
+
+
+@dataclass(frozen=True)
+class Balance:
+    """The arms' largest standardized difference in one confounder, before and after weighting."""
+
+    confounder: str
+    before: float
+    after: float
+
+
+@dataclass(frozen=True)
+class Weights:
+    """How the propensity weights were learned, and how well they work."""
+
+    folds: int
+    largest_weight: float
+    overlap: tuple[Overlap, ...]
+    balance: tuple[Balance, ...]
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """The rows that chose the splits, and those that gave the intervals."""
+
+    search_rows: int
+    held_rows: int
+
+
+@dataclass(frozen=True)
+class ScoreGroup:
+    """Held-out purchases with similar scores, and their discounted share."""
+
+    purchases: int
+    predicted: float
+    observed: float
+
+
+@dataclass(frozen=True)
+class LearnedScore:
+    """A score model, as it did on held-out purchases."""
+
+    model: str
+    purchases: int
+    auc: float
+    brier: float
+    calibration_error: float
+    calibration: tuple[ScoreGroup, ...]
+    importances: dict[str, float]  # the largest first
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstantScore:
+    """One score for all rows, where there was too little to learn from."""
+
+    model: Literal["constant"] = "constant"
+    purchases: int
+    auc: None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoreColumn:
+    """Scores that the user supplied."""
+
+    model: Literal["column"] = "column"
+    column: str
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """The discounted share of unbought rows and the overall effect, over one method's data sets."""
+
+    method: str
+    data_sets: int
+    share: float | None
+    share_sd: float | None
+    effect: float | None
+    effect_sd: float | None
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The scenario that the adversary's budget is measured from."""
+
+    kind: str  # "paper", "flat" or "column"
+    share: float  # of unbought rows, discounted
+    score: list[float] | None = optional()  # the paper's is a curve: each score bin's mean,
+    discounted: list[float] | None = optional()  # and its discounted share
+
+
+@dataclass(frozen=True)
+class PlainSegment:
+    """A segment of the tree that grew without an adversary."""
+
+    rule: str
+    rows: int
+    estimate: float | None
+    ci_low: float | None
+    ci_high: float | None
+
+
+@dataclass(frozen=True)
+class SampledScenarios:
+    """The scenarios, by the discounted share of all unbought rows that each gives."""
+
+    count: int
+    within_budget: int
+    score_bins: int
+    treated_share_mean: float
+    treated_share_sd: float
+    reference_share: float
+    worst_case_share: float
+
+
+@dataclass(frozen=True)
+class RankingCheck:
+    """One arm's observed effect in the two halves of a forest's out-of-bag ranking."""
+
+    arm: str
+    rows: int
+    upper_half: Interval
+    lower_half: Interval
+    p_value: float | None
+    better_than_chance: bool
+
+
+@dataclass(frozen=True)
+class ProductDay:
+    """One day of one product, over its visits that have a reading."""
+
+    date: str
+    visits: int
+    reading: float  # the mean: 1 is discounted, and 0 is full price
+    bought: int
+
+
+@dataclass(frozen=True)
+class ExampleProduct:
+    """The product that weighs most in an estimate from witnesses."""
+
+    item: str
+    days: tuple[ProductDay, ...]
+
+
+@dataclass(frozen=True)
+class AroundStart:
+    """All visits this many days after the readings show a discount start."""
+
+    day: int
+    visits: int
+    reading: float
+    rate: float  # of purchases, on one mix of the products
+
+
+@dataclass(frozen=True, kw_only=True)
+class InstrumentReport:
+    """What the readings are worth. Only usable witnesses have the fields after `reason`."""
+
+    usable: bool
+    strength: float  # the least of the signed ratios that must reach 4
+    coverage: float  # the share of rows that have a reading
+    alarms: tuple[str, ...] = ()
+    reason: str | None = optional()  # why they are not usable
+    lead_z: float | None = optional()
+    traffic_z: float | None = optional()
+    per_day: Interval | None = optional()  # with the traffic alarm: the factor on purchases per day
+    leading_share: float | None = optional()  # of the evidence, in the ten leading products
+    example: ExampleProduct | None = optional()
+    around_start: tuple[AroundStart, ...] | None = optional()
+
+
+@dataclass(frozen=True)
+class ValueLayout:
+    """What the tables of a book hold."""
+
+    kinds: tuple[str, ...]
+    ratios: tuple[float, ...] | None = optional()  # a centred book's provisional ones
+
+
+@dataclass(frozen=True)
+class Money:
+    """That money was counted from each row's own amounts, and how many of those were missing."""
+
+    has_unit_cost: bool
+    filled_in: dict[str, int]  # rows, by the option that they lack
+
+
+@dataclass(frozen=True)
+class BalanceCheck:
+    """The feature that best predicts a row's arm."""
+
+    feature: str
+    difference: float  # between a treated arm and the control, in standard deviations
+    p_adjusted: float
+    predicts_arm: bool
+    is_adjusted: bool  # by weights, strata or groups
+
+
+@dataclass(frozen=True)
+class Reports:
+    """Each part is None, and has no key, unless the fit had the step that makes it."""
+
+    funnel: Funnel | None = optional(FUNNEL_KEY)
+    audited: AuditSample | None = optional()
+    instrument: InstrumentReport | None = optional()
+    weights: Weights | None = optional()
+    balance: BalanceCheck | None = optional()
+    money: Money | None = optional()
+    holdout: Holdout | None = optional()
+    score_model: LearnedScore | ConstantScore | ScoreColumn | None = optional()
+    score_models: tuple[LearnedScore, ...] | None = optional()
+    imputations: tuple[Imputation, ...] | None = optional()
+    reference: Reference | None = optional()
+    plain_tree: tuple[PlainSegment, ...] | None = optional()
+    scenarios: SampledScenarios | None = optional()
+    importances: dict[str, float] | None = optional()  # a forest's, the largest first
+    out_of_bag: tuple[RankingCheck, ...] | None = optional()
