@@ -1,1 +1,1 @@
-"""One SQL for two engines, Spark and DuckDB: how to write it, and how each of them runs it."""
+"""Writing SQL once, and running it on either engine: Spark or DuckDB."""

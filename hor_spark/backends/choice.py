@@ -1,9 +1,10 @@
-"""Which engine runs a job. Nothing here starts Spark or imports it."""
+"""Choosing the engine for a job, and opening it. Importing this module does not import Spark."""
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING
 
+from hor_spark.backends.database import Database
 from hor_spark.errors import InputError
 from hor_spark.options import EngineOptions
 from hor_spark.progress import log
@@ -12,11 +13,9 @@ from hor_spark.spark.presence import spark_at_hand
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from hor_spark.backends.database import Database
-
 
 def using_given(spark: "SparkSession | None") -> AbstractContextManager[object]:
-    """Return a block in which the caller's session, if they gave one, is the running one."""
+    """Return a context in which the caller's session, if they gave one, is the running one."""
     if spark is None:
         return nullcontext()
     from hor_spark.spark.session import using
@@ -25,9 +24,9 @@ def using_given(spark: "SparkSession | None") -> AbstractContextManager[object]:
 
 
 def choose(options: EngineOptions, needs: str | None, prefers: str | None = None) -> str:
-    """Return "spark" or "local", and say which one "auto" took.
+    """Return "spark" or "local". For engine="auto", log the choice and its reason.
 
-    `needs` is a reason why only Spark can do the job, and `prefers` one why it is the better.
+    `needs` is a reason why only Spark can do the job, and `prefers` a reason why Spark is better.
     """
     if options.engine == "local" and needs:
         raise InputError(f"engine='local' cannot do this, as {needs}. Use engine='spark'.")
@@ -46,8 +45,8 @@ def opened(
     spark: "SparkSession | None" = None,
     settings: Mapping[str, str] | None = None,
     source: str = "The input",
-) -> AbstractContextManager["Database"]:
-    """Return the block that holds the chosen engine. `settings` are for a new Spark session."""
+) -> AbstractContextManager[Database]:
+    """Return a context that yields the engine's `Database`. `settings` are for a new session."""
     if engine == "local":
         from hor_spark.backends.on_duckdb import on_duckdb
 

@@ -1,4 +1,4 @@
-"""What the rules ask of an engine. `on_spark` and `on_duckdb` are the two that answer."""
+"""The `Database` interface to a SQL engine. `on_spark` and `on_duckdb` implement it."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -10,7 +10,7 @@ from hor_spark.backends.text import Rows, Sql
 from hor_spark.errors import InputError
 from hor_spark.io.storage.places import PathLike, Place
 from hor_spark.io.tables.files import Files
-from hor_spark.io.tables.formats.base import Format, Layout
+from hor_spark.io.tables.formats.base import FileLayout, Format
 from hor_spark.io.tables.memory import Memory
 from hor_spark.io.tables.opening import Data
 from hor_spark.io.tables.request import Request, Use
@@ -20,26 +20,27 @@ from hor_spark.model.roles import Roles
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-FILE = "_hor_file"
-Reading = Callable[[pa.Array], pa.Array]  # from text to text
+FILE = "_hor_file"  # the column that tells each row's file
+TextParser = Callable[[pa.Array], pa.Array]  # turns text into plain text that a cast accepts
 
 
 class UnresolvedError(InputError):
-    """A query names what does not exist, or mixes types."""
+    """A query names a column or table that does not exist, or mixes types."""
 
 
 class FileTable(Protocol):
-    """A table of files. Some tables only Spark's session can list, and those have none `found`."""
+    """A table that is read from files."""
 
     name: str
-    found: Files | None
+    found: Files | None  # None if only the Spark session can list the files
     format: Format
-    layouts: list[Layout]
-    folders: list[str]  # the columns that are in the names of folders only
+    layouts: list[FileLayout]
+    # The columns whose values come only from folder names, as in date=2026-03-01.
+    folders: list[str]
     clues: Clues
 
     def table(self, only: Sequence[Place] | None = None, tagged: bool = False) -> Rows:
-        """Return the rows of all files, or of `only` some. A CSV file's own columns are text.
+        """Return the rows of all files, or of `only` some. Columns read from CSV are text.
 
         With `tagged`, the column `FILE` tells each row's file.
         """
@@ -49,18 +50,18 @@ class FileTable(Protocol):
 
 
 class Database(Protocol):
-    """One engine, for the length of one job. All that it holds is let go afterwards."""
+    """One engine, for the length of one job. Its tables and caches are dropped afterwards."""
 
-    name: str  # as the option `engine` has it
+    name: str  # "spark" or "local", as in the option `engine`
 
     @property
     def spark(self) -> "SparkSession | None":
         """Return the session, if the engine is Spark."""
 
     def explaining(self) -> AbstractContextManager[None]:
-        """Return a block that words the engine's errors, as the end of the job would."""
+        """Return a context that turns the engine's errors into messages, as the job's end does."""
 
-    # Where rows come from.
+    # Reading.
 
     def files(
         self, path: PathLike, request: Request, memory: Memory | None = None
@@ -75,7 +76,7 @@ class Database(Protocol):
     def read(self, folders: Sequence[Place], like: Rows) -> Rows:
         """Return what either engine's `write` put in these folders, in the columns of `like`."""
 
-    # Questions. Their answers are small.
+    # Queries with small results.
 
     def schema(self, rows: Rows) -> pa.Schema:
         """Return the columns, without reading a row. Raises `UnresolvedError`."""
@@ -87,34 +88,34 @@ class Database(Protocol):
 
     # Computing.
 
-    def apply(self, reading: Reading, text: Sql) -> Sql:
-        """Return the text as a Python function of Arrow arrays reads it."""
+    def apply(self, parser: TextParser, text: Sql) -> Sql:
+        """Return an expression that applies a Python function of Arrow arrays to `text`."""
 
     def typed(self, rows: Rows, uses: Mapping[str, Use], clues: Clues) -> Rows:
-        """Return the rows, each of these columns of text as the first type of all its values."""
+        """Return the rows, with each text column in `uses` as the first type that fits it all."""
 
     def cached(self, rows: Rows) -> Rows:
-        """Return the rows, which are computed only once."""
+        """Return the rows, cached so that they are computed only once."""
 
     def computed(self, rows: Rows) -> Rows:
-        """Return the rows, computed now, so that nothing they were made from is needed again."""
+        """Compute the rows now and return them, so that their inputs are not needed again."""
 
     def holding(self) -> AbstractContextManager[None]:
-        """Return a block, at whose end what was `cached` in it is let go."""
+        """Return a context at whose end everything that was `cached` in it is released."""
 
     def small(self, rows: Rows, count: int, width: int = 8) -> Rows:
-        """Return a table of known size, for a join that then need not move the other side."""
+        """Mark a table of `count` rows and `width` columns for a broadcast join, if it is small."""
 
     def spread(self, rows: Rows, keys: Collection[str], tasks: int) -> Rows:
-        """Return the rows, with equal keys together, in at least so many tasks."""
+        """Return the rows partitioned by `keys`, into at least `tasks` partitions."""
 
-    # Where rows go. `roles` are recorded with them.
+    # Writing. `roles` are recorded in the schema.
 
     def require_shared(self, file: Place) -> None:
-        """Raise an `InputError` unless all that writes rows sees this file."""
+        """Raise an `InputError` unless every process that writes rows can see this file."""
 
     def scratch(self, folder: Place) -> Place:
-        """Return where to put what only this job reads: in this folder, or somewhere nearer."""
+        """Return a folder for this job's temporary files: the given one, or a local one."""
 
     def write(
         self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
@@ -122,10 +123,10 @@ class Database(Protocol):
         """Write Parquet files to a new folder, with a folder in it for each value of `by`."""
 
     def write_csv(self, rows: Rows, file: Place) -> None:
-        """Replace a CSV file with the rows, in their order. On Hadoop it has parts."""
+        """Replace a CSV file with the rows, in order. On Hadoop it is a folder of parts."""
 
     def frame(self, rows: Rows, roles: Roles | None = None) -> Data:
         """Return the rows as a Spark DataFrame or an Arrow table, for use within the job."""
 
     def result(self, rows: Rows, roles: Roles | None = None) -> Data:
-        """Return the same, in a form that outlasts the job."""
+        """Like `frame`, but the result stays valid after the job."""

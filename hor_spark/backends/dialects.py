@@ -1,6 +1,7 @@
-"""All that Spark and DuckDB spell differently: each macro, with its two spellings side by side.
+"""The SQL that differs between Spark and DuckDB, as macros with both spellings side by side.
 
-Times are microseconds since 1970. A wall time is what a clock shows, counted as if it were UTC.
+Times are microseconds since 1970. A wall time is what a local clock shows, counted as if it were
+UTC.
 """
 
 import re
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 
 class Macro(NamedTuple):
-    """`{0}` is the first argument, `{all}` all of them, and `{rest}` all but the first."""
+    """Two SQL templates. `{0}` is the first argument, `{all}` all, `{rest}` all but the first."""
 
     spark: str
     duckdb: str
@@ -23,7 +24,7 @@ MACROS = {
     "shift": Macro("shiftright({0}, {1})", "(({0}) >> {1})"),
     "xor": Macro("(({0}) ^ ({1}))", "xor({0}, {1})"),
     "pick": Macro("array({rest})[CAST({0} AS INT)]", "list_extract([{rest}], {0} + 1)"),
-    # Spark's hash of some constants, which are `listed` as one argument, and then of BIGINT keys.
+    # Spark's hash of some constants, passed as one `listed` argument, followed by BIGINT keys.
     "salted": Macro("xxhash64({all})", "xxhash64_after(xxhash64({0}), {rest})"),
     "listed": Macro("{all}", "{all}"),
     "random": Macro("rand(0)", "random()"),
@@ -46,7 +47,7 @@ MACROS = {
         'column holds bytes that are no text. Convert it, as with sql = "hex(NAME)".\')) END',
     ),
     "of_instant": Macro("CAST({0} AS STRING)", "CAST(CAST({0} AS TIMESTAMP) AS STRING)"),
-    # Structs, rows and windows. Spark moves no filter past what is `opaque`.
+    # Structs, rows and windows. Spark pushes no filter down past an `opaque` value.
     "opaque": Macro("if(spark_partition_id() >= 0, {0}, NULL)", "{0}"),
     "struct": Macro("named_struct({all})", "struct_pack({all})"),
     "field": Macro("'{0}', {1}", "{0} := {1}"),
@@ -87,10 +88,11 @@ MACROS = {
     ),
 }
 
-# Spark reads a time faster if it need not be told the zone with every value.
+# Faster macros for a session in UTC, where Spark need not parse a zone with every value.
 SPARK_IN_UTC = {"wall_of_text": "unix_micros(try_cast({0} AS TIMESTAMP))"}
 
-# What DuckDB's spellings call. ICU takes the second of two equal wall times, and Java the first.
+# The functions that DuckDB's templates call. Of a wall time that occurs twice, DuckDB's ICU takes
+# the second and Java the first, so `from_wall` corrects ICU.
 DUCKDB_DEFINITIONS = """
 CREATE TEMP MACRO by_icu(wall, zone) AS epoch_us(timezone(zone, make_timestamp(wall)));
 CREATE TEMP MACRO hours_ago(wall, zone) AS by_icu(wall - 10800000000, zone) + 10800000000;
@@ -106,16 +108,16 @@ CREATE TEMP MACRO of_text_and_zone(text, zone) AS CASE
 END;
 """
 
-_TOKEN = re.compile(r"(\$\w+\(|'[^']*'|[(),])")
+_TOKEN = re.compile(r"(\$\w+\(|'[^']*'|[(),])")  # a macro's opening, a string, a bracket or a comma
 
 
-class Dialect(NamedTuple):
+class MacroDialect(NamedTuple):
     macros: Mapping[str, str]
     quote: str  # around a name
-    spells_text: bool  # a literal may hold any character, whatever the session's settings
+    has_safe_literals: bool  # a literal may hold any character, whatever the session's settings
 
     def expand(self, sql: str) -> str:
-        """Return the SQL in this engine's own words."""
+        """Return the SQL with all macros expanded for this engine."""
         # Each open bracket has its opening token, and its arguments so far.
         stack: list[tuple[str, list[str]]] = [("", [""])]
         for token in _TOKEN.split(sql):
@@ -124,32 +126,32 @@ class Dialect(NamedTuple):
                 stack.append((token, [""]))
             elif token == ")":
                 stack.pop()
-                stack[-1][1][-1] += self._closed(opening, arguments)
+                stack[-1][1][-1] += self._expand_bracket(opening, arguments)
             elif token == "," and opening.startswith("$"):
                 arguments.append("")
             else:
                 arguments[-1] += token
-        ((_, (whole,)),) = stack
-        return whole
+        ((_, (expanded,)),) = stack
+        return expanded
 
-    def _closed(self, opening: str, arguments: list[str]) -> str:
+    def _expand_bracket(self, opening: str, arguments: list[str]) -> str:
         if opening == "(":
             return f"({arguments[0]})"
-        macro, arguments = opening[1:-1], [own.strip() for own in arguments]
+        macro, arguments = opening[1:-1], [argument.strip() for argument in arguments]
         if macro in ("text", "name", "verbatim"):
-            return self._unpacked(macro, arguments[0])
-        whole, rest = ", ".join(arguments), ", ".join(arguments[1:])
-        return self.macros[macro].format(*arguments, all=whole, rest=rest)
+            return self._decode_hex(macro, arguments[0])
+        all_arguments, rest = ", ".join(arguments), ", ".join(arguments[1:])
+        return self.macros[macro].format(*arguments, all=all_arguments, rest=rest)
 
-    def _unpacked(self, macro: str, packed: str) -> str:
-        text = bytes.fromhex(packed).decode()
+    def _decode_hex(self, macro: str, hex_text: str) -> str:
+        text = bytes.fromhex(hex_text).decode()
         if macro == "verbatim":
             return f"({text}\n)"  # it may end in a comment
-        if macro == "text" and not self.spells_text:
-            return f"CAST(X'{packed}' AS STRING)"
+        if macro == "text" and not self.has_safe_literals:
+            return f"CAST(X'{hex_text}' AS STRING)"
         quote = "'" if macro == "text" else self.quote
         return quote + text.replace(quote, quote * 2) + quote
 
 
-SPARK = Dialect({name: macro.spark for name, macro in MACROS.items()}, "`", False)
-DUCKDB = Dialect({name: macro.duckdb for name, macro in MACROS.items()}, '"', True)
+SPARK = MacroDialect({name: macro.spark for name, macro in MACROS.items()}, "`", False)
+DUCKDB = MacroDialect({name: macro.duckdb for name, macro in MACROS.items()}, '"', True)

@@ -1,4 +1,4 @@
-"""The shared SQL, run in this process by DuckDB. What its memory cannot hold goes to disk."""
+"""The `Database` on DuckDB, in this process. Data that exceeds its memory spills to disk."""
 
 import re
 import secrets
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import duckdb
 import pyarrow as pa
 
-from hor_spark.backends.database import Reading, UnresolvedError
+from hor_spark.backends.database import TextParser, UnresolvedError
 from hor_spark.backends.dialects import DUCKDB, DUCKDB_DEFINITIONS
 from hor_spark.backends.duckdb_errors import explained
 from hor_spark.backends.duckdb_files import DuckFiles, file_list
@@ -22,7 +22,7 @@ from hor_spark.backends.xxhash import xxhash64, xxhash64_after
 from hor_spark.errors import InputError, first_line, listing
 from hor_spark.host.scratch import scratch_folder
 from hor_spark.host.signals import cancelling_on_signal
-from hor_spark.io.storage.copies import Copies, written_here
+from hor_spark.io.storage.copies import Copies, writing_locally
 from hor_spark.io.storage.parts import data_files
 from hor_spark.io.storage.places import PathLike, Place, place_of, without_secrets
 from hor_spark.io.tables.files import find_files
@@ -34,9 +34,11 @@ from hor_spark.io.tables.survey import Survey
 from hor_spark.io.tables.text_types import Clues, choose, converted
 from hor_spark.model.roles import SPARK_SCHEMA, Roles
 
+# DuckDB must not download or load extensions by itself.
 _SETTINGS = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+# Matches a deferred table's name in a query.
 _DEFERRED = re.compile(r"\bhor_[0-9a-f]{16}_deferred\b")
-_ZONED = "TIMESTAMP WITH TIME ZONE"
+_ZONED = "TIMESTAMP WITH TIME ZONE"  # DuckDB's name for an instant
 
 
 @contextmanager
@@ -47,7 +49,7 @@ def on_duckdb(memory_limit: str | None = None) -> Iterator["OnDuckDB"]:
         settings |= {"memory_limit": memory_limit} if memory_limit else {}
         copies = Copies(str(spill))
         with (
-            explained(copies.by_their_names),
+            explained(copies.with_remote_names),
             duckdb.connect(config=settings) as connection,
             cancelling_on_signal(connection.interrupt),
         ):
@@ -67,7 +69,7 @@ class OnDuckDB:
     def __init__(self, connection: duckdb.DuckDBPyConnection, spill: Place, copies: Copies) -> None:
         self._connection, self._spill, self.copies = connection, spill, copies
         self._deferred: dict[Rows, _Deferred] = {}
-        self._functions: dict[Reading, str] = {}
+        self._functions: dict[TextParser, str] = {}
         self._cached: list[Rows] = []
         connection.execute(
             "SET TimeZone = 'UTC'; SET enable_progress_bar = false;"
@@ -75,9 +77,11 @@ class OnDuckDB:
         )
         connection.execute(DUCKDB_DEFINITIONS)
         connection.create_function("scientific", _scientific, [self._text], self._text)
-        of_arrays: dict[str, Any] = {"type": "arrow"}
-        for own in (xxhash64, xxhash64_after):
-            connection.create_function(own.__name__, own, None, self._long, **of_arrays)
+        arrow_options: dict[str, Any] = {"type": "arrow"}
+        for function in (xxhash64, xxhash64_after):
+            connection.create_function(
+                function.__name__, function, None, self._long, **arrow_options
+            )
 
     @property
     def _long(self) -> Any:
@@ -88,13 +92,15 @@ class OnDuckDB:
         return self._connection.type("VARCHAR")
 
     def explaining(self) -> AbstractContextManager[None]:
-        return explained(self.copies.by_their_names)
+        return explained(self.copies.with_remote_names)
 
     def deferred(self, types: Mapping[str, str], rows: Callable[[], Rows]) -> Rows:
-        """Return a table with columns of these types. `rows` is not called to tell the columns."""
-        nothing = aliased({own: f"CAST(NULL AS {dtype})" for own, dtype in types.items()})
+        """Return a table with columns of these types. `rows` is called only when rows are read."""
+        null_columns = aliased(
+            {column: f"CAST(NULL AS {dtype})" for column, dtype in types.items()}
+        )
         table = f"{_new_name()}_deferred"
-        self._deferred[table] = _Deferred(f"(SELECT {nothing} WHERE false)", cache(rows))
+        self._deferred[table] = _Deferred(f"(SELECT {null_columns} WHERE false)", cache(rows))
         return table
 
     def _with_rows(self, sql: str) -> str:
@@ -108,11 +114,11 @@ class OnDuckDB:
         try:
             return self._connection.sql(query)
         except (duckdb.BinderException, duckdb.CatalogException) as error:
-            near = re.search("Candidate bindings: (.*)", str(error))
-            hint = f" The nearest are {near[1]}." if near else ""
+            candidates = re.search("Candidate bindings: (.*)", str(error))
+            hint = f" The nearest are {candidates[1]}." if candidates else ""
             raise UnresolvedError(first_line(error).removeprefix("Binder Error: ") + hint) from None
 
-    def _in_any_order(self, statement: str) -> None:
+    def _execute_unordered(self, statement: str) -> None:
         """Run a statement that stores rows. Keeping their order would cost time and memory."""
         statement = DUCKDB.expand(self._with_rows(statement))
         self._connection.execute("SET preserve_insertion_order = false")
@@ -121,16 +127,16 @@ class OnDuckDB:
 
     def types(self, schema: pa.Schema, source: str = "A table") -> dict[str, str]:
         """Return DuckDB's names for the types that Spark would give these columns."""
-        folded = Counter(map(str.lower, schema.names))
-        if twins := [own for own in schema.names if folded[own.lower()] > 1]:
+        counts = Counter(map(str.lower, schema.names))
+        if duplicates := [column for column in schema.names if counts[column.lower()] > 1]:
             raise InputError(
-                f"{source} has the columns {listing(twins)}, and SQL ignores case. Rename one."
+                f"{source} has the columns {listing(duplicates)}, and SQL ignores case. Rename one."
             )
         empty = for_spark(schema.empty_table())
-        found = self._connection.from_arrow(empty).types
+        duckdb_types = self._connection.from_arrow(empty).types
         return {
-            own.name: "STRING" if own.type == pa.null() else str(dtype)
-            for own, dtype in zip(empty.schema, found, strict=True)
+            field.name: "STRING" if field.type == pa.null() else str(dtype)
+            for field, dtype in zip(empty.schema, duckdb_types, strict=True)
         }
 
     def files(self, path: PathLike, request: Request, memory: Memory | None = None) -> DuckFiles:
@@ -143,7 +149,7 @@ class OnDuckDB:
         return f"(SELECT {_cast(types)} FROM {view})"
 
     def stored(self, table: pa.Table) -> Rows:
-        """Return a copy of the table, which can go to disk where the table itself could not."""
+        """Copy the table into DuckDB, which can spill its own tables to disk but not Arrow's."""
         view = _new_name()
         self._connection.register(view, for_spark(table))
         self._connection.execute(f"CREATE TEMP TABLE {view}_copy AS FROM {view}")
@@ -169,39 +175,43 @@ class OnDuckDB:
     def fetch(self, rows: Rows) -> list[tuple[Any, ...]]:
         return self._relation(rows).fetchall()
 
-    def _surveys(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
-        found = {own: Survey() for own in uses}
+    def _profiles(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
+        profiles = {column: Survey() for column in uses}
         selected = self._relation(f"(SELECT {listed(map(name, uses))} FROM {rows})")
         for batch in pa.RecordBatchReader.from_stream(selected):
-            for own, use in uses.items():
-                found[own].merge(Survey.of(batch[own], use))
-        return found
+            for column, use in uses.items():
+                profiles[column].merge(Survey.of(batch[column], use))
+        return profiles
 
     def session_zone(self) -> str:
         return "UTC"
 
-    def apply(self, reading: Reading, text: Sql) -> Sql:
-        if reading not in self._functions:
-            read = partial(_on_distinct, reading)
-            self._functions[reading] = self.function(read, ["VARCHAR"], "VARCHAR")
-        return f"CASE WHEN {text} IS NOT NULL THEN {self._functions[reading]}({text}) END"
+    def apply(self, parser: TextParser, text: Sql) -> Sql:
+        if parser not in self._functions:
+            read = partial(_on_distinct, parser)
+            self._functions[parser] = self.function(read, ["VARCHAR"], "VARCHAR")
+        return f"CASE WHEN {text} IS NOT NULL THEN {self._functions[parser]}({text}) END"
 
-    def function(self, compute: Callable[..., pa.Array], takes: list[str], gives: str) -> str:
-        """Return the name by which SQL calls a function of Arrow arrays."""
-        own, typed = _new_name(), self._connection.type
+    def function(
+        self, compute: Callable[..., pa.Array], argument_types: list[str], return_type: str
+    ) -> str:
+        """Register a function of Arrow arrays, and return the name by which SQL calls it."""
+        sql_name, sql_type = _new_name(), self._connection.type
         options: dict[str, Any] = {"type": "arrow", "null_handling": "special"}
         self._connection.create_function(
-            own, compute, list(map(typed, takes)), typed(gives), **options
+            sql_name, compute, list(map(sql_type, argument_types)), sql_type(return_type), **options
         )
-        return own
+        return sql_name
 
     def typed(self, rows: Rows, uses: Mapping[str, Use], clues: Clues) -> Rows:
-        columns = {own: name(own) for own in self._relation(rows).columns}
-        for own, survey in self._surveys(rows, uses).items():
-            if chosen := choose(survey, own, uses[own], clues):
-                convert = partial(converted, chosen)
-                dtype = self.types(pa.schema({own: convert(pa.array([], pa.string())).type}))[own]
-                columns[own] = f"{self.function(convert, ['VARCHAR'], dtype)}({name(own)})"
+        columns = {column: name(column) for column in self._relation(rows).columns}
+        for column, profile in self._profiles(rows, uses).items():
+            if conversion := choose(profile, column, uses[column], clues):
+                convert = partial(converted, conversion)
+                dtype = self.types(pa.schema({column: convert(pa.array([], pa.string())).type}))[
+                    column
+                ]
+                columns[column] = f"{self.function(convert, ['VARCHAR'], dtype)}({name(column)})"
         return f"(SELECT {aliased(columns)} FROM {rows})"
 
     def cached(self, rows: Rows) -> Rows:
@@ -210,14 +220,14 @@ class OnDuckDB:
 
     def computed(self, rows: Rows) -> Rows:
         table = _new_name()
-        self._in_any_order(f"CREATE TEMP TABLE {table} AS SELECT * FROM {rows}")
+        self._execute_unordered(f"CREATE TEMP TABLE {table} AS SELECT * FROM {rows}")
         return table
 
     @contextmanager
     def holding(self) -> Iterator[None]:
-        before = len(self._cached)
+        cached_before = len(self._cached)
         yield  # after an error, the connection's end drops them
-        while len(self._cached) > before:
+        while len(self._cached) > cached_before:
             self._connection.execute(f"DROP TABLE {self._cached.pop()}")
 
     def small(self, rows: Rows, count: int, width: int = 8) -> Rows:
@@ -235,20 +245,23 @@ class OnDuckDB:
     def write(
         self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
     ) -> None:
-        """Write as Spark does: its names of files, its schema, and instants without a zone."""
+        """Write as Spark does: its file names, its schema record, and instants without a zone."""
         relation = self._relation(rows)
         columns = {
-            own: f"make_timestamp(epoch_us({name(own)}))" if str(dtype) == _ZONED else name(own)
-            for own, dtype in zip(relation.columns, relation.types, strict=True)
+            column: f"make_timestamp(epoch_us({name(column)}))"
+            if str(dtype) == _ZONED
+            else name(column)
+            for column, dtype in zip(relation.columns, relation.types, strict=True)
         }
-        kept = pa.schema([own for own in self.schema(rows) if own.name != by])
-        options = f"KV_METADATA {{'{SPARK_SCHEMA.decode()}': {literal(spark_layout(kept, roles))}}}"
+        schema = pa.schema([field for field in self.schema(rows) if field.name != by])
+        spark_json = literal(spark_layout(schema, roles))
+        options = f"KV_METADATA {{'{SPARK_SCHEMA.decode()}': {spark_json}}}"
         if by:
             options += f", PARTITION_BY ({by}), FILENAME_PATTERN 'part-{{i}}-{{uuid}}', APPEND"
-        with written_here(folder) as path:
+        with writing_locally(folder) as path:
             path.mkdir(exist_ok=True)
             target = path if by else path / f"part-0-{uuid.uuid4()}.parquet"
-            self._in_any_order(
+            self._execute_unordered(
                 f"COPY (SELECT {aliased(columns)} FROM {rows}) TO {literal(str(target))} "
                 f"(FORMAT parquet, {options})"
             )
@@ -256,7 +269,7 @@ class OnDuckDB:
 
     def write_csv(self, rows: Rows, file: Place) -> None:
         options = "FORMAT csv, HEADER true, USE_TMP_FILE true"
-        with written_here(file) as path:
+        with writing_locally(file) as path:
             statement = f"COPY {self._with_rows(rows)} TO {literal(str(path))} ({options})"
             self._connection.execute(DUCKDB.expand(statement))
 
@@ -273,15 +286,16 @@ def _new_name() -> str:
 
 
 def _cast(types: Mapping[str, str]) -> Sql:
-    return aliased({own: f"CAST({name(own)} AS {dtype})" for own, dtype in types.items()})
+    return aliased({column: f"CAST({name(column)} AS {dtype})" for column, dtype in types.items()})
 
 
-def _on_distinct(reading: Reading, texts: pa.ChunkedArray) -> pa.Array:
+def _on_distinct(parser: TextParser, texts: pa.ChunkedArray) -> pa.Array:
+    """Run the parser on each distinct value only once."""
     values = texts.combine_chunks().dictionary_encode()
-    return reading(values.dictionary).take(values.indices)
+    return parser(values.dictionary).take(values.indices)
 
 
 def _scientific(number: str) -> str:
     """Return 1.5E-7 for 1.5e-07, and 1.0E8 for 100000000.0."""
-    written = f"{Decimal(number).normalize():E}".replace("+", "")
-    return re.sub(r"^(-?\d)E", r"\1.0E", written)
+    text = f"{Decimal(number).normalize():E}".replace("+", "")
+    return re.sub(r"^(-?\d)E", r"\1.0E", text)

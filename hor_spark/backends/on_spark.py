@@ -1,4 +1,4 @@
-"""The shared SQL, run by a Spark session. Tables that are no queries are temporary views."""
+"""The `Database` on a Spark session. DataFrames enter the SQL as temporary views."""
 
 import secrets
 import shutil
@@ -14,7 +14,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from hor_spark.backends.database import Reading, UnresolvedError
+from hor_spark.backends.database import TextParser, UnresolvedError
 from hor_spark.backends.dialects import SPARK, SPARK_IN_UTC
 from hor_spark.backends.text import Rows, Sql, listed
 from hor_spark.errors import first_line
@@ -34,10 +34,11 @@ from hor_spark.spark.holding import checkpoint, let_go, persisted
 from hor_spark.spark.session import using
 from hor_spark.spark.settings import in_force, setting, shuffle_partitions, stated
 
-_ANSI = "spark.sql.ansi.enabled"
-_BROADCAST_ROWS, _BROADCAST_VALUES = 1_000_000, 8_000_000
-# Building a dictionary of these takes longer than writing them.
-_MANY_VALUES = {
+_ANSI = "spark.sql.ansi.enabled"  # makes a bad cast an error instead of null
+_BROADCAST_ROWS = 1_000_000  # a longer table is not copied to every executor
+_BROADCAST_VALUES = 8_000_000  # nor is one with more rows times columns
+# These columns have so many values that a Parquet dictionary costs more time than writing them.
+_NO_DICTIONARY = {
     f"parquet.enable.dictionary#{name}": "false"
     for name in ("user_id", "session_id", "viewed_at", "_time", "_start", "_first", "_last")
 }
@@ -50,9 +51,9 @@ def on_spark(spark: SparkSession, source: str = "The input") -> Iterator["OnSpar
         using(spark),
         # Unless the session says otherwise, a mapping's bad cast is an error on Spark 3.5 too.
         setting(spark, _ANSI, stated(spark, _ANSI) or "true"),
-        # The JVM interprets methods above this size, so Spark should rather split them.
+        # The JVM does not compile methods above this size, so Spark should split them.
         setting(spark, "spark.sql.codegen.hugeMethodLimit", "8000"),
-        # What Spark infers from a filter doubles with each of its columns that a query renames.
+        # The constraints that Spark infers from a filter double with each column that is renamed.
         setting(spark, "spark.sql.constraintPropagation.enabled", "false"),
         strict_reading(spark, source),
         cancelling_on_signal(partial(_cancel_jobs, spark)),
@@ -62,7 +63,7 @@ def on_spark(spark: SparkSession, source: str = "The input") -> Iterator["OnSpar
 
 
 def _cancel_jobs(spark: SparkSession) -> None:
-    """Left running, they would write into the folders that are being cleared."""
+    """Cancel running jobs, which would otherwise write into the folders being cleared."""
     with suppress(Exception):  # the signal may have ended the JVM too
         spark.interruptAll() if frames.is_connect(spark) else spark.sparkContext.cancelAllJobs()
 
@@ -73,9 +74,9 @@ class OnSpark:
     def __init__(self, spark: SparkSession, cleanup: ExitStack, source: str) -> None:
         self.spark, self._cleanup, self._source = spark, cleanup, source
         self._views: dict[Rows, DataFrame] = {}
-        self._functions: dict[Reading, str] = {}
+        self._functions: dict[TextParser, str] = {}
         self._cached: list[DataFrame] = []
-        self._is_needed_later = False
+        self._keeps_views = False
         faster = SPARK_IN_UTC if self.session_zone() == "UTC" else {}
         self._dialect = SPARK._replace(macros={**SPARK.macros, **faster})
 
@@ -83,7 +84,7 @@ class OnSpark:
         return strict_reading(self.spark, self._source)
 
     def frame(self, rows: Rows, roles: Roles | None = None) -> DataFrame:
-        """Return the rows as a DataFrame, which is good for as long as the job lasts."""
+        """Return the rows as a DataFrame, which is valid until the job ends."""
         frame = self._views.get(rows)
         if frame is None:
             with _resolving():
@@ -96,11 +97,11 @@ class OnSpark:
         name = f"hor_{secrets.token_hex(8)}"
         frame.createTempView(name)
         self._views[name] = frame
-        self._cleanup.callback(self._forget, f"DROP VIEW IF EXISTS {name}")
+        self._cleanup.callback(self._drop, f"DROP VIEW IF EXISTS {name}")
         return name
 
-    def _forget(self, statement: str) -> None:
-        if not self._is_needed_later:
+    def _drop(self, statement: str) -> None:
+        if not self._keeps_views:
             with suppress(Exception):  # a lost session must not hide the error that lost it
                 self.spark.sql(statement)
 
@@ -112,7 +113,7 @@ class OnSpark:
         if name := table_name(data):
             data = read_table(self.spark, name)
         frame = data if is_spark(data) else to_spark(self.spark, data)
-        # Dropping a view of the user's very DataFrame would drop their cache of it.
+        # Dropping a view of the user's own DataFrame would also drop their cache of it.
         return self.view(frame.where(F.lit(True)))
 
     def query(self, sql: str, source: Rows | None) -> Rows:
@@ -136,12 +137,12 @@ class OnSpark:
     def session_zone(self) -> str:
         return str(self.spark.conf.get("spark.sql.session.timeZone"))
 
-    def apply(self, reading: Reading, text: Sql) -> Sql:
-        if reading not in self._functions:
-            name = self._functions[reading] = f"hor_{secrets.token_hex(8)}"
-            self.spark.udf.register(name, spark_types.text_function(reading))
-            self._cleanup.callback(self._forget, f"DROP TEMPORARY FUNCTION IF EXISTS {name}")
-        return f"{self._functions[reading]}({text})"
+    def apply(self, parser: TextParser, text: Sql) -> Sql:
+        if parser not in self._functions:
+            name = self._functions[parser] = f"hor_{secrets.token_hex(8)}"
+            self.spark.udf.register(name, spark_types.text_function(parser))
+            self._cleanup.callback(self._drop, f"DROP TEMPORARY FUNCTION IF EXISTS {name}")
+        return f"{self._functions[parser]}({text})"
 
     def typed(self, rows: Rows, uses: Mapping[str, Use], clues: Clues) -> Rows:
         return self.view(spark_types.with_types(self.frame(rows), uses, clues))
@@ -155,15 +156,15 @@ class OnSpark:
 
     @contextmanager
     def holding(self) -> Iterator[None]:
-        before = len(self._cached)
+        cached_before = len(self._cached)
         try:
             yield
         finally:
-            while len(self._cached) > before:
+            while len(self._cached) > cached_before:
                 let_go(self._cached.pop())
 
     def small(self, rows: Rows, count: int, width: int = 8) -> Rows:
-        """By its own estimate of the table's size, Spark would shuffle all visits for it."""
+        """Add a broadcast hint. Going by its own size estimate, Spark would shuffle all visits."""
         limit = in_force(self.spark, "spark.sql.autoBroadcastJoinThreshold") or ""
         if limit.startswith("-") or count > min(_BROADCAST_ROWS, _BROADCAST_VALUES / width):
             return rows
@@ -182,7 +183,7 @@ class OnSpark:
     def write(
         self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
     ) -> None:
-        writer = self.frame(rows, roles).write.mode("append").options(**_MANY_VALUES)
+        writer = self.frame(rows, roles).write.mode("append").options(**_NO_DICTIONARY)
         # With a writer for each value, Spark need not sort the rows.
         with setting(self.spark, "spark.sql.maxConcurrentOutputFileWriters", "64"):
             writer.parquet(folder.uri, partitionBy=by)
@@ -194,21 +195,21 @@ class OnSpark:
             return
         parts = file.parent / f"_{file.name}"
         frame.write.mode("overwrite").csv(parts.uri)
-        written = [part for part in parts.children() if part.name.startswith("part-")]
-        with open((parts / "whole").path, "wb") as whole:
-            whole.write((",".join(frame.columns) + "\n").encode())
-            for part in sorted(written, key=lambda part: int(part.name.split("-")[1])):
-                with part.open() as piece:
-                    shutil.copyfileobj(piece, whole)
+        part_files = [part for part in parts.children() if part.name.startswith("part-")]
+        with open((parts / "whole").path, "wb") as merged:
+            merged.write((",".join(frame.columns) + "\n").encode())
+            for part in sorted(part_files, key=lambda part: int(part.name.split("-")[1])):
+                with part.open() as stream:
+                    shutil.copyfileobj(stream, merged)
                 part.remove()
         (parts / "whole").move(file)
         parts.remove()
 
     def result(self, rows: Rows, roles: Roles | None = None) -> DataFrame:
         frame = self.frame(rows, roles)
-        held = checkpoint(frame)
-        self._is_needed_later |= held is frame  # Connect 3.5 sends the query again at each use
-        return held
+        checkpointed = checkpoint(frame)
+        self._keeps_views |= checkpointed is frame  # Connect 3.5 sends the query again at each use
+        return checkpointed
 
 
 class _Files(SparkFiles):
@@ -228,7 +229,7 @@ class _Files(SparkFiles):
 
 @contextmanager
 def _without_error_log() -> Iterator[None]:
-    """Spark 4 logs a stack for each unknown name, though we may only ask if a field exists."""
+    """Mute the stack that Spark 4 logs for an unknown name: we may only be testing for a field."""
 
     def never(record: object) -> bool:
         return False
@@ -245,6 +246,7 @@ def _without_error_log() -> Iterator[None]:
 
 @contextmanager
 def _resolving() -> Iterator[None]:
+    """Raise Spark's analysis errors in this block as `UnresolvedError`."""
     try:
         yield
     except AnalysisException as error:

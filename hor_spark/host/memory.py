@@ -1,12 +1,13 @@
-"""How much memory this process may really use."""
+"""How much memory this process may use."""
 
 import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-# By controller: the folder of its groups, and the files with a group's limits. Version 2 has "".
+_MEMBERSHIPS = Path("/proc/self/cgroup")  # lists this process's control groups
+_CGROUPS = Path("/sys/fs/cgroup")  # where the groups are mounted
+# For each controller: its folder, and the files with a group's limits. "" stands for cgroup v2.
 _LIMIT_FILES = {
     "": ("", ("memory.max", "memory.high")),
     "memory": ("memory", ("memory.limit_in_bytes",)),
@@ -14,7 +15,7 @@ _LIMIT_FILES = {
 
 
 def usable_memory() -> int:
-    """Return the machine's bytes, or fewer if a container or `ulimit -v` sets a limit."""
+    """Return the machine's memory in bytes, or less if a container or `ulimit -v` limits it."""
     import resource
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()]

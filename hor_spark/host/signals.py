@@ -1,4 +1,4 @@
-"""Stopping on a scheduler's SIGTERM as on Ctrl-C: by an exception, so that cleaning up runs."""
+"""Turning a scheduler's SIGTERM into an exception, like Ctrl-C, so that cleanup code runs."""
 
 import logging
 import signal
@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-_SIGNALS = (signal.SIGTERM, signal.SIGHUP, signal.SIGINT)
-_DEFAULT_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)
-_received: list[signal.Signals] = []
+_SIGNALS = (signal.SIGTERM, signal.SIGHUP, signal.SIGINT)  # those that ask a process to stop
+_DEFAULT_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)  # only these are replaced
+_received: list[signal.Signals] = []  # within the current `interruptible` block
 
 
 class Interrupted(KeyboardInterrupt):
@@ -36,7 +36,7 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 
 def _is_no_interruption(record: logging.LogRecord) -> bool:
-    """Py4J logs an interruption with its traceback before it passes it on."""
+    """Filter out the traceback that Py4J logs before it passes an interruption on."""
     return not (record.exc_info and isinstance(record.exc_info[1], KeyboardInterrupt))
 
 
@@ -44,14 +44,16 @@ def _is_no_interruption(record: logging.LogRecord) -> bool:
 def interruptible() -> Iterator[None]:
     """Within this block, SIGTERM, SIGHUP and Ctrl-C raise `Interrupted`.
 
-    A signal that the program handles or ignores itself is left to it.
+    A signal that the calling program already handles or ignores is left alone.
     """
     is_main = threading.current_thread() is threading.main_thread()
     signals = _SIGNALS if is_main else ()
-    before = {s: handler for s in signals if (handler := signal.getsignal(s)) in _DEFAULT_HANDLERS}
-    for number in before:
+    old_handlers = {
+        s: handler for s in signals if (handler := signal.getsignal(s)) in _DEFAULT_HANDLERS
+    }
+    for number in old_handlers:
         signal.signal(number, _interrupt)
-    if before:
+    if old_handlers:
         logging.root.addFilter(_is_no_interruption)
     try:
         yield
@@ -60,10 +62,10 @@ def interruptible() -> Iterator[None]:
             raise stop from None
         raise
     finally:
-        for number, handler in before.items():
+        for number, handler in old_handlers.items():
             if signal.getsignal(number) is _interrupt:  # Spark installs its own for Ctrl-C
                 signal.signal(number, handler)
-        if before:
+        if old_handlers:
             logging.root.removeFilter(_is_no_interruption)
             _received.clear()
 
@@ -72,29 +74,29 @@ def interruptible() -> Iterator[None]:
 def cancelling_on_signal(cancel: Callable[[], object]) -> Iterator[None]:
     """Within `interruptible`, have another thread call `cancel` as soon as a signal arrives.
 
-    Python runs a handler only between its own steps, so a long call into a library would go on.
+    Python runs signal handlers only between bytecodes, so a long library call would not be stopped.
     """
     handled = {number for number in _SIGNALS if signal.getsignal(number) is _interrupt}
     if not handled or threading.current_thread() is not threading.main_thread():
         yield
         return
-    listener, speaker = socket.socketpair()
-    speaker.setblocking(False)
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
 
     def listen() -> None:
-        while numbers := listener.recv(16):
+        while numbers := receiver.recv(16):
             if handled.intersection(numbers):
                 cancel()
 
-    thread, before = threading.Thread(target=listen), signal.set_wakeup_fd(speaker.fileno())
+    thread, old_wakeup_fd = threading.Thread(target=listen), signal.set_wakeup_fd(sender.fileno())
     thread.start()
     try:
         yield
     finally:
-        signal.set_wakeup_fd(before)
-        speaker.close()
+        signal.set_wakeup_fd(old_wakeup_fd)
+        sender.close()
         thread.join()
-        listener.close()
+        receiver.close()
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Keeping the parts of a table for later passes: the first in memory, and the others on disk."""
+"""Storing a table's batches for later passes: the first in memory, and the rest on disk."""
 
 import pickle
 import threading
@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 from hor_spark.host.scratch import scratch_folder
 
 T = TypeVar("T")
-Kept = Callable[[], T]  # gives the value back. Once nothing refers to it, its room is free again.
-Keeper = Callable[[Any], Kept[Any]]
+Kept = Callable[[], T]  # Returns a stored value. Its space is freed once nothing refers to it.
+Keeper = Callable[[Any], Kept[Any]]  # stores a value
 
-HELD_BYTES = 32 << 20
+HELD_BYTES = 32 << 20  # of pickled values that stay in memory. Further ones go to disk.
 
 
 def in_memory(value: T) -> Kept[T]:
@@ -26,7 +26,7 @@ def in_memory(value: T) -> Kept[T]:
 
 @contextmanager
 def spilling() -> Iterator[Keeper]:
-    """Yield a `Keeper` that holds up to `HELD_BYTES`. What it keeps is good within this block."""
+    """Yield a `Keeper` that spills to disk above `HELD_BYTES`. Its values last for this block."""
     with ExitStack() as cleanup:
         yield _Spill(cleanup).keep
 
@@ -35,12 +35,12 @@ class _Spill:
     def __init__(self, cleanup: ExitStack) -> None:
         self._cleanup = cleanup
         self._folder: Path | None = None
-        self._held, self._numbers, self._lock = 0, count(), threading.RLock()
+        self._bytes_in_memory, self._numbers, self._lock = 0, count(), threading.RLock()
 
     def keep(self, value: T) -> Kept[T]:
         content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
         with self._lock:
-            if self._held + len(content) <= HELD_BYTES:
+            if self._bytes_in_memory + len(content) <= HELD_BYTES:
                 self._count(len(content))
                 weakref.finalize(kept := partial(pickle.loads, content), self._count, -len(content))
                 return kept
@@ -52,7 +52,7 @@ class _Spill:
 
     def _count(self, size: int) -> None:
         with self._lock:
-            self._held += size
+            self._bytes_in_memory += size
 
 
 def _load(file: Path) -> Any:

@@ -2,5 +2,5 @@
 
 import warnings
 
-# PySpark says this at every Arrow call. All that we ask of it is tested with pandas 3.
+# PySpark warns of this at every Arrow call. Everything that we use is tested with pandas 3.
 warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas", FutureWarning)

@@ -1,4 +1,4 @@
-"""Small facts about Spark that several layers need, the same on 3.5, 4 and Connect."""
+"""Helpers for DataFrames and sessions that work alike on Spark 3.5, 4 and Connect."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -11,6 +11,7 @@ from pyspark.sql import types as T
 
 from hor_spark.model.roles import SPARK_SCHEMA
 
+# The Arrow type of each Spark type that a fit can use. Decimals are handled separately.
 _ARROW_TYPES = {
     T.NullType: pa.null(),
     T.BooleanType: pa.bool_(),
@@ -55,10 +56,10 @@ def to_arrow(frame: DataFrame) -> pa.Table:
         return frame.toArrow()
     from pyspark.sql.pandas.types import to_arrow_schema
 
-    old: Any = frame
+    legacy_frame: Any = frame
     if is_connect(frame.sparkSession):
-        return old._to_table()[0]
-    batches = old._collect_as_arrow()
+        return legacy_frame._to_table()[0]
+    batches = legacy_frame._collect_as_arrow()
     return pa.Table.from_batches(batches, None if batches else to_arrow_schema(frame.schema))
 
 
@@ -68,12 +69,12 @@ def from_arrow(spark: SparkSession, table: pa.Table, schema: T.StructType) -> Da
     # Spark 3.5 would go through pandas, which has no null for numbers.
     from pyspark.sql.pandas.types import to_arrow_schema
 
-    layout = to_arrow_schema(schema)
-    parts = table.cast(layout, safe=False).to_batches(50_000)
+    arrow_layout = to_arrow_schema(schema)
+    parts = table.cast(arrow_layout, safe=False).to_batches(50_000)
 
     def unpack(rows: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for part in (part for batch in rows for part in batch.column(0)):
-            yield pa.ipc.read_record_batch(pa.py_buffer(part.as_py()), layout)
+            yield pa.ipc.read_record_batch(pa.py_buffer(part.as_py()), arrow_layout)
 
     packed = [(bytearray(part.serialize().to_pybytes()),) for part in parts]
     return spark.createDataFrame(packed, "part binary").mapInArrow(unpack, schema)
@@ -86,7 +87,7 @@ def query(sql: str, source: DataFrame) -> DataFrame:
 
 
 def resolved(frame: DataFrame) -> DataFrame:
-    """Return the frame, after raising what Spark Connect would raise only at its first use."""
+    """Analyze the frame now and return it. Spark Connect would raise errors only at first use."""
     _ = frame.schema
     return frame
 
@@ -94,12 +95,12 @@ def resolved(frame: DataFrame) -> DataFrame:
 def arrow_schema(frame: DataFrame) -> pa.Schema:
     """Return the frame's schema, laid out as Arrow sees a Parquet file that Spark wrote."""
     fields = [pa.field(field.name, _arrow_type(field.dataType)) for field in frame.schema]
-    layout = json.dumps(frame.schema.jsonValue())
-    return pa.schema(fields, metadata={SPARK_SCHEMA: layout})
+    spark_json = json.dumps(frame.schema.jsonValue())
+    return pa.schema(fields, metadata={SPARK_SCHEMA: spark_json})
 
 
 def _arrow_type(dtype: T.DataType) -> pa.DataType:
     if isinstance(dtype, T.DecimalType):
         return pa.decimal128(dtype.precision, dtype.scale)
-    # Any type that is of no use in a fit can stand for the others.
+    # A fit can use none of the other types, so binary stands for them all.
     return _ARROW_TYPES.get(type(dtype), pa.binary())

@@ -1,6 +1,6 @@
-"""Keeping a DataFrame's rows on the executors, where the platform allows it.
+"""Caching and checkpointing DataFrames, where the platform allows it.
 
-Serverless platforms refuse. The rows are then computed anew at each use, to the same result.
+Serverless platforms refuse both. The rows are then recomputed at each use, with the same result.
 """
 
 import re
@@ -14,6 +14,7 @@ from pyspark.sql import DataFrame
 
 from hor_spark.progress import log
 
+# How such a platform words its refusal.
 _REFUSAL = r"(?i)NOT_SUPPORTED_WITH|(persist|cache|checkpoint).{0,40}not (supported|allowed)"
 
 
@@ -21,7 +22,7 @@ _REFUSAL = r"(?i)NOT_SUPPORTED_WITH|(persist|cache|checkpoint).{0,40}not (suppor
 def _unless_refused() -> Iterator[None]:
     try:
         yield
-    except NotImplementedError:  # as Connect says it of a checkpoint before Spark 4
+    except NotImplementedError:  # Connect raises this for a checkpoint before Spark 4
         pass
     except PySparkException as error:
         if not re.search(_REFUSAL, str(error)):
@@ -44,14 +45,15 @@ def persisted(frame: DataFrame, level: StorageLevel = StorageLevel.MEMORY_AND_DI
 
 
 def let_go(frame: DataFrame, blocking: bool = False) -> None:
+    """Unpersist the frame, ignoring any error."""
     with suppress(Exception):  # a lost session must not hide the error that lost it
         frame.unpersist(blocking)
 
 
 def checkpoint(frame: DataFrame) -> DataFrame:
-    """Return the frame, computed and held by the executors; the same object if it is not cut loose.
+    """Compute the frame and return its checkpoint. If that is refused, persist and return `frame`.
 
-    Unlike a cache, a checkpoint is not served for changed files.
+    A checkpoint is preferred because Spark may reuse a cache for a later read of changed files.
     """
     with _unless_refused():
         return frame.localCheckpoint()

@@ -1,4 +1,4 @@
-"""The settings of a new session: what `spark-submit` was told, then ours, then the defaults."""
+"""Choosing a new session's settings: `spark-submit`'s win over ours, and ours over defaults."""
 
 import atexit
 import os
@@ -15,10 +15,11 @@ from pyspark import SparkConf, SparkContext, __version__
 from hor_spark.errors import InputError
 from hor_spark.host.scratch import scratch_folder
 
-_DEFAULTS = "spark-defaults.conf"
-_LOGGING = Path(__file__).with_name("quiet-log4j2.properties")
+_DEFAULTS = "spark-defaults.conf"  # a site's default settings
+_LOGGING = Path(__file__).with_name("quiet-log4j2.properties")  # our configuration of the JVM's log
+# The JVM option that loads it.
 _QUIET = f" -Dlog4j2.configurationFile={_LOGGING.as_uri()}" if _LOGGING.is_file() else ""
-# Only for a local session that we start ourselves.
+# Our defaults, which apply only to a local session that we start ourselves.
 _LOCAL = {
     "spark.master": "local[*]",
     "spark.app.name": "hor-spark",
@@ -33,6 +34,7 @@ _LOCAL = {
     "spark.sql.shuffle.partitions": str(4 * (os.cpu_count() or 1)),
     "spark.driver.extraJavaOptions": f"-XX:+UseParallelGC{_QUIET}",
 }
+# The settings that take effect only when the JVM starts.
 _AT_LAUNCH = re.compile(
     r"spark\.(master$|submit\.|jars|pyspark\.|driver\.(memory|cores|extra|default|userClassPath))"
 )
@@ -40,26 +42,29 @@ _AT_LAUNCH = re.compile(
 
 class Launch(NamedTuple):
     settings: dict[str, Any]
-    too_late: list[str]  # the wanted settings that only a JVM's start could have taken
+    too_late: list[str]  # the wanted settings that cannot apply, because the JVM is already running
 
 
 def plan_launch(wanted: dict[str, str]) -> Launch:
+    """Return the settings to start a session with, given those that the user wants."""
     if "SPARK_REMOTE" in os.environ or "spark.remote" in wanted:
         return Launch(wanted, [])
     is_submitted = bool({"PYSPARK_GATEWAY_PORT", "PYSPARK_SUBMIT_ARGS"} & os.environ.keys())
     if not (is_submitted or SparkContext._gateway):
-        return Launch(_of_our_own(wanted), [])
+        return Launch(_with_local_defaults(wanted), [])
     SparkContext._ensure_initialized()
-    given = dict(SparkConf().getAll())
-    at_launch = {key for key in (*wanted, *given) if _AT_LAUNCH.match(key)}
+    jvm_settings = dict(SparkConf().getAll())
+    at_launch = {key for key in (*wanted, *jvm_settings) if _AT_LAUNCH.match(key)}
     if not is_submitted and wanted.get("spark.master", "").startswith("local"):
-        at_launch.remove("spark.master")  # a JVM of our own serves any local one
-    late = [key for key in wanted if key in at_launch and given.get(key) != wanted[key]]
+        at_launch.remove("spark.master")  # a JVM that we started can run any local master
+    too_late = [key for key in wanted if key in at_launch and jvm_settings.get(key) != wanted[key]]
     if SparkContext._active_spark_context:
-        return Launch({}, late)
-    fixed = (at_launch & given.keys()) | (_told_to_spark_submit(given) if is_submitted else set())
+        return Launch({}, too_late)
+    fixed = (at_launch & jvm_settings.keys()) | (
+        _set_by_spark_submit(jvm_settings) if is_submitted else set()
+    )
     settings = {key: value for key, value in wanted.items() if key not in fixed}
-    return Launch(settings if is_submitted else _of_our_own(settings), late)
+    return Launch(settings if is_submitted else _with_local_defaults(settings), too_late)
 
 
 def bare_jvm() -> Any:
@@ -69,16 +74,18 @@ def bare_jvm() -> Any:
     return SparkContext._jvm
 
 
-def _told_to_spark_submit(given: dict[str, str]) -> set[str]:
-    """Return the settings that are no defaults. The JVM gets both kinds in one heap."""
+def _set_by_spark_submit(jvm_settings: dict[str, str]) -> set[str]:
+    """Return the keys that were passed to `spark-submit`. The JVM mixes them with the defaults."""
     jvm: Any = SparkContext._jvm
     command = jvm.java.lang.System.getProperty("sun.java.command") or ""
-    named = re.search(rf"--properties-file (\S*{_DEFAULTS})", command)
-    defaults = _site_defaults() | (_properties(Path(named[1])) if named else {})
-    return {k for k, value in given.items() if defaults.get(k) != value or f" {k}=" in command}
+    properties_file = re.search(rf"--properties-file (\S*{_DEFAULTS})", command)
+    defaults = _site_defaults() | (_properties(Path(properties_file[1])) if properties_file else {})
+    return {
+        k for k, value in jvm_settings.items() if defaults.get(k) != value or f" {k}=" in command
+    }
 
 
-def _of_our_own(wanted: dict[str, str]) -> dict[str, str]:
+def _with_local_defaults(wanted: dict[str, str]) -> dict[str, str]:
     defaults = _site_defaults()
     if not (defaults | wanted).get("spark.master", "local").startswith("local"):
         return wanted
@@ -91,8 +98,8 @@ def _of_our_own(wanted: dict[str, str]) -> dict[str, str]:
 def _unix_sockets() -> dict[str, str]:
     """Return the settings that put Python workers on Unix sockets, where that is possible.
 
-    Loopback TCP can stall for good when the JVM and a worker both send more than it buffers.
-    Spark has Unix sockets from 4.1 on. Their paths must be short, and their folder guards them.
+    Loopback TCP can deadlock when the JVM and a worker both send more than it buffers. Spark has
+    Unix sockets from 4.1 on. Their paths must be short, and only a private folder protects them.
     """
     version = tuple(map(int, __version__.split(".")[:2]))
     if version < (4, 1) or os.name != "posix" or not os.access("/tmp", os.W_OK):
@@ -108,7 +115,7 @@ def _unix_sockets() -> dict[str, str]:
 
 
 def _site_defaults() -> dict[str, str]:
-    """Return what the machine's own spark-defaults.conf says."""
+    """Return the settings in this machine's spark-defaults.conf."""
     folder = os.environ.get("SPARK_CONF_DIR") or Path(os.environ.get("SPARK_HOME", ""), "conf")
     is_named = {"SPARK_CONF_DIR", "SPARK_HOME"} & os.environ.keys()
     return _properties(Path(folder, _DEFAULTS)) if is_named else {}

@@ -1,4 +1,4 @@
-"""The signs that a user works with Spark. Nothing here starts it or imports it."""
+"""Detecting whether the user works with Spark, without starting or importing it."""
 
 import os
 import sys
@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_SIGNS = {
+# The environment variables that show it, each with the reason that the log gives.
+_REASONS = {
     "PYSPARK_GATEWAY_PORT": "this is spark-submit",
     "PYSPARK_SUBMIT_ARGS": "PYSPARK_SUBMIT_ARGS is set",
     "SPARK_REMOTE": "SPARK_REMOTE is set",
 }
-_OF_A_SITE = ("SPARK_HOME", "SPARK_CONF_DIR", "HADOOP_CONF_DIR")
+# The environment variables that show that this machine has its own Spark installation.
+_SITE_VARIABLES = ("SPARK_HOME", "SPARK_CONF_DIR", "HADOOP_CONF_DIR")
 _is_job: ContextVar[bool] = ContextVar("is_job", default=False)
 
 
@@ -26,9 +28,9 @@ def as_spark_job() -> Iterator[None]:
 
 
 def spark_at_hand() -> str | None:
-    """Return the sign that the user works with Spark, if there is one."""
-    if sign := next((words for name, words in _SIGNS.items() if name in os.environ), None):
-        return sign
+    """Return why the user seems to work with Spark, such as "SPARK_REMOTE is set", or None."""
+    if reason := next((text for name, text in _REASONS.items() if name in os.environ), None):
+        return reason
     if _is_job.get():
         return "this is a Spark job"
     if "pyspark.sql" in sys.modules:
@@ -39,8 +41,10 @@ def spark_at_hand() -> str | None:
 
 
 def spark_is_set_up() -> str | None:
-    """Return the same, or else the sign that this machine has a Spark of its own.
+    """Like `spark_at_hand`, but a Spark installation on this machine counts too.
 
-    Such a Spark may have its own way to `s3://`, as on Amazon EMR.
+    Such a Spark may have its own connector for `s3://`, as on Amazon EMR.
     """
-    return spark_at_hand() or next((f"{v} is set" for v in _OF_A_SITE if v in os.environ), None)
+    return spark_at_hand() or next(
+        (f"{v} is set" for v in _SITE_VARIABLES if v in os.environ), None
+    )

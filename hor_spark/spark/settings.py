@@ -1,7 +1,7 @@
-"""Borrowing a session's settings for a step, from any number of threads.
+"""Changing a session's settings temporarily, safely from any number of threads.
 
-A session has one set of settings. Steps that want the same value share it, a step that wants
-another waits its turn, and the last one to leave puts back what the user had.
+All threads share a session's settings. Blocks that want the same value run together, a block that
+wants another value waits, and the last one to leave restores the user's value.
 """
 
 import threading
@@ -17,7 +17,7 @@ from hor_spark.spark.frames import is_connect
 
 
 def stated(spark: SparkSession, key: str) -> str | None:
-    """Return a setting, or None if nobody set it or the platform does not tell."""
+    """Return a setting, or None if nobody set it or the platform hides it."""
     with suppress(PySparkException):
         return spark.conf.get(key, None)
     return None
@@ -36,56 +36,59 @@ def shuffle_partitions(spark: SparkSession) -> int:
 
 
 @dataclass
-class _Loan:
-    users_own: str | None
+class _Override:
+    """One setting of one session, while some blocks override it."""
+
+    user_value: str | None
     current: str | None
-    borrowers: list[tuple[int, str | None]] = field(default_factory=list)  # thread and value
+    holders: list[tuple[int, str | None]] = field(default_factory=list)  # thread and value
 
     def admits(self, thread: int, value: str | None) -> bool:
-        return all(other == thread or own == value for other, own in self.borrowers)
+        """Return whether the thread may set this value now: no other thread holds another one."""
+        return all(other == thread or held_value == value for other, held_value in self.holders)
 
-    def settle(self, spark: SparkSession, key: str) -> None:
-        """Give the setting the value that is due now."""
-        if (found := stated(spark, key)) != self.current:  # the user has changed it meanwhile
-            self.users_own = self.current = found
-        due = (self.borrowers[-1][1] if self.borrowers else None) or self.users_own
-        if due == self.current:
+    def apply(self, spark: SparkSession, key: str) -> None:
+        """Set the newest holder's value, or the user's if no holder has one."""
+        if (actual := stated(spark, key)) != self.current:  # the user has changed it meanwhile
+            self.user_value = self.current = actual
+        wanted = (self.holders[-1][1] if self.holders else None) or self.user_value
+        if wanted == self.current:
             return
         try:
-            if due is None:
+            if wanted is None:
                 spark.conf.unset(key)
             else:
-                spark.conf.set(key, due)
+                spark.conf.set(key, wanted)
             self.current = stated(spark, key)
         except PySparkException:
             log.debug("This Spark refuses the setting %s, so the step goes on without it.", key)
 
 
-_loans: dict[tuple[object, str], _Loan] = {}
-_turn = threading.Condition()
+_overrides: dict[tuple[object, str], _Override] = {}
+_condition = threading.Condition()
 
 
 @contextmanager
 def setting(spark: SparkSession, key: str, value: str | None) -> Iterator[None]:
-    """Within this block the setting has this value, or with None the user's own.
+    """Within this block the setting has this value, or with None the user's value.
 
     Where the platform refuses the setting, the block runs without it.
     """
     # Several Python objects can stand for one session.
     session = spark.session_id if is_connect(spark) else spark._jsparkSession.hashCode()  # type: ignore[attr-defined]
-    name, borrower = (session, key), (threading.get_ident(), value)
-    with _turn:
-        _turn.wait_for(lambda: name not in _loans or _loans[name].admits(*borrower))
-        loan = _loans.setdefault(name, _Loan(None, None))
-        loan.borrowers.append(borrower)
+    name, holder = (session, key), (threading.get_ident(), value)
+    with _condition:
+        _condition.wait_for(lambda: name not in _overrides or _overrides[name].admits(*holder))
+        override = _overrides.setdefault(name, _Override(None, None))
+        override.holders.append(holder)
     try:
-        with _turn:
-            loan.settle(spark, key)
+        with _condition:
+            override.apply(spark, key)
         yield
     finally:
-        with _turn:
-            loan.borrowers.remove(borrower)
-            if not loan.borrowers:
-                del _loans[name]
-            _turn.notify_all()
-            loan.settle(spark, key)
+        with _condition:
+            override.holders.remove(holder)
+            if not override.holders:
+                del _overrides[name]
+            _condition.notify_all()
+            override.apply(spark, key)

@@ -1,7 +1,7 @@
-"""Spark's daemon of Python workers, for the local sessions that we start.
+"""Spark's daemon for Python workers, made quiet for the local sessions that we start.
 
 The JVM dismisses an idle worker by closing its socket. On a Unix socket the worker's reply then
-fails at once, and Spark's own daemon would print that as a traceback in the middle of a sound run.
+fails at once, and Spark's own daemon would print a traceback in the middle of a successful run.
 """
 
 from collections.abc import Callable

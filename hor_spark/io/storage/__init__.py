@@ -1,1 +1,1 @@
-"""Places, the lock on an output, runs, and tables that are replaced whole."""
+"""Storage paths, the lock on an output folder, run folders, and atomic replacement of tables."""

@@ -1,6 +1,6 @@
-"""How the last attempt for each date ended, as `status/DATE.json` in its output folder.
+"""Recording how each date's last attempt ended, as `status/DATE.json` in the output folder.
 
-A scheduler can ask here, where `spark-submit` does not pass the driver's exit status on.
+A scheduler can read this file when `spark-submit` does not pass on the driver's exit status.
 """
 
 import json
@@ -16,7 +16,8 @@ from hor_spark.io.storage.places import PathLike, Place, as_json, place_of
 from hor_spark.model.privacy import shareable_message
 from hor_spark.model.records import as_plain, from_plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # of a status file
+# The states of an attempt.
 UNFINISHED, DONE, STOPPED, FAILED = "unfinished", "done", "stopped", "failed"
 
 
@@ -25,7 +26,7 @@ class Attempt:
     format_version: int = FORMAT_VERSION
     state: str  # a killed run stays UNFINISHED, and a gate leaves it STOPPED
     date: str | None
-    run: str  # its folder, from the output
+    run: str  # the run's folder, relative to the output folder
     started: str
     message: str | None = None  # of the gate or the error
 
@@ -35,24 +36,25 @@ def _file(output: Place, date: str | None) -> Place:
 
 
 @contextmanager
-def recorded(claim: Claim, run: Place, date: str | None, names: Collection[str]) -> Iterator[None]:
+def recorded(lock: Claim, run: Place, date: str | None, names: Collection[str]) -> Iterator[None]:
     """Record that the run in this block has begun, and then how it ended.
 
-    An error may quote the data, so of all that it quotes only the pipeline's own `names` are kept.
+    An error message may quote the data. So quoted values are removed from it, except for `names`,
+    which come from the pipeline's configuration.
     """
-    file, now = _file(claim.folder, date), datetime.now(UTC).isoformat(timespec="seconds")
-    claim.clear_drafts(file.parent)
+    file, now = _file(lock.folder, date), datetime.now(UTC).isoformat(timespec="seconds")
+    lock.clear_drafts(file.parent)
     begun = Attempt(state=UNFINISHED, date=date, run=f"runs/{run.name}", started=now)
 
     def write(attempt: Attempt) -> None:
-        claim.confirm()
+        lock.confirm()
         file.replace(as_json(as_plain(attempt)))
 
     write(begun)
     try:
         yield
     except BaseException as error:
-        # Faults of ours can quote SQL and settings, which the log has anyway.
+        # Our bugs can quote SQL and settings, so only their type is kept. The log has the rest.
         state, message = STOPPED, cause_of(error) or type(error).__name__
         if not isinstance(error, GateError):
             state, message = FAILED, shareable_message(message, names)
@@ -65,19 +67,20 @@ def recorded(claim: Claim, run: Place, date: str | None, names: Collection[str])
 def last_attempt(
     output: PathLike, date: str | None, since: datetime | None = None
 ) -> Attempt | None:
-    """Return the last attempt for this date, or without one the latest of all.
+    """Return the last attempt for this date, or without a date the latest of all.
 
-    One that began before `since` is left out. A time without a zone is this machine's.
+    Attempts that began before `since` are ignored. A time without a zone is local time.
     """
     folder = place_of(output)
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give the run's output folder, which holds status/.")
     files = [_file(folder, date)] if date else (folder / "status").children()
-    found = [_read(file) for file in files if file.name.endswith(".json") and file.is_file()]
+    attempts = [_read(file) for file in files if file.name.endswith(".json") and file.is_file()]
     if since:
         earliest = since.replace(microsecond=0).astimezone(UTC).isoformat()
-        found = [attempt for attempt in found if attempt.started >= earliest]
-    return max(found, key=lambda attempt: attempt.run, default=None)  # runs are named by their time
+        attempts = [attempt for attempt in attempts if attempt.started >= earliest]
+    # Runs are named by their time.
+    return max(attempts, key=lambda attempt: attempt.run, default=None)
 
 
 def _read(file: Place) -> Attempt:

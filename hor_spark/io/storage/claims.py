@@ -1,8 +1,8 @@
-"""Output folders: telling ours from other people's, and letting one writer in at a time.
+"""Checking that an output folder is hor-spark's, and locking it for one writer at a time.
 
-A writer puts a claim file into the folder, and goes ahead if it then sees no other. That needs
-no atomic operation, only listings that show what was written. A claim is abandoned when its
-process is known to be dead, or when its heartbeat has stopped.
+A writer puts a lock file into the folder, and goes ahead if it then sees no other. That needs no
+atomic operation, only listings that show what was written. A lock is abandoned when its process is
+known to be dead, or when its heartbeat has stopped.
 """
 
 import json
@@ -21,13 +21,14 @@ from hor_spark.io.storage.filesystems import DRAFT
 from hor_spark.io.storage.places import PathLike, Place, place_of
 from hor_spark.progress import log
 
-MARKER = "_hor_spark"
-BEAT_SECONDS, ABANDONED_SECONDS = 10.0, 120.0
-_CLAIM = "_claim-"
+MARKER = "_hor_spark"  # the file that marks a folder as our output, and holds its kind
+BEAT_SECONDS = 10.0  # between two heartbeats, each of which rewrites the lock file
+ABANDONED_SECONDS = 120.0  # without a heartbeat, after which another run may take the lock
+_LOCK_PREFIX = "_claim-"  # starts the name of a lock file
 
 
 def check_output(path: PathLike | Place, kind: str) -> Place:
-    """Return the folder, unless it holds anything but our own earlier output of this `kind`."""
+    """Return the output folder. Raise unless it is new, empty or our output of this `kind`."""
     folder = place_of(path)
     try:
         _check_output(folder, kind)
@@ -38,8 +39,8 @@ def check_output(path: PathLike | Place, kind: str) -> Place:
 
 def _check_output(folder: Place, kind: str) -> None:
     if folder.is_local:
-        above = (Path(folder.path), *Path(folder.path).absolute().parents)
-        existing = next(place for place in above if place.exists())
+        ancestors = (Path(folder.path), *Path(folder.path).absolute().parents)
+        existing = next(ancestor for ancestor in ancestors if ancestor.exists())
         if not existing.is_dir():
             raise InputError(f"The output {folder} must be a folder, but {existing} is a file.")
         if not os.access(existing, os.W_OK):
@@ -54,8 +55,8 @@ def _check_output(folder: Place, kind: str) -> None:
         )
 
 
-def _machine() -> str:
-    """Return a name for the space in which process ids can be compared.
+def _machine_id() -> str:
+    """Return an id that is equal for processes that can see each other's process ids.
 
     A host name is not enough, since containers may share one.
     """
@@ -67,9 +68,10 @@ def _machine() -> str:
 
 
 def _has_died(content: bytes) -> bool:
+    """Return whether the process that wrote this lock file ran on this machine and has ended."""
     with suppress(ValueError, KeyError, PermissionError):
         owner = json.loads(content)
-        if owner["machine"] == _machine() and os.name == "posix":
+        if owner["machine"] == _machine_id() and os.name == "posix":
             try:
                 os.kill(owner["process"], 0)
             except ProcessLookupError:
@@ -77,72 +79,78 @@ def _has_died(content: bytes) -> bool:
     return False
 
 
-class LostClaimError(RuntimeError):
-    """Another run took the folder over."""
+class LostLockError(RuntimeError):
+    """Another run took over the lock on the folder."""
 
 
 class Claim:
+    """The lock on an output folder: a file in it that a thread rewrites as a heartbeat."""
+
     def __init__(self, folder: Place) -> None:
-        self.folder, self.file = folder, folder / f"{_CLAIM}{secrets.token_hex(6)}"
-        self._seen: dict[str, tuple[bytes, float]] = {}
+        self.folder, self.file = folder, folder / f"{_LOCK_PREFIX}{secrets.token_hex(6)}"
+        # For each other lock file: its content, and when we first saw that content.
+        self._last_change: dict[str, tuple[bytes, float]] = {}
         self._released = threading.Event()
         self._renewed = time.monotonic()  # when the last heartbeat that was written began
         self._beating_since: float | None = None
         self._is_lost = False
 
     def confirm(self) -> None:
-        """Raise if the claim was lost. Call this before any change that others would see."""
+        """Raise if the lock was lost. Call this before any change that others would see."""
         if not self.file.is_file() or self._is_stalled() or self._is_lost:
-            raise LostClaimError(
+            raise LostLockError(
                 f"Another run took over {self.folder}, as this one gave no sign of life for "
                 f"{ABANDONED_SECONDS:.0f} seconds. This one publishes nothing."
             )
 
     def clear_drafts(self, folder: Place) -> None:
-        """Remove the drafts that killed runs left. The marker's may be a waiting run's."""
+        """Remove the drafts that killed runs left. A draft of the marker may be a waiting run's."""
         for child in folder.children():
             if child.name.endswith(DRAFT) and MARKER not in child.name:
                 child.remove()
 
     def _write(self) -> None:
-        owner = {"machine": _machine(), "process": os.getpid(), "beat": time.time()}
+        owner = {"machine": _machine_id(), "process": os.getpid(), "beat": time.time()}
         self.folder.system.write(self.file.path, json.dumps(owner).encode())
 
-    def _others(self) -> list[Place]:
-        return [c for c in self.folder.children() if c.name.startswith(_CLAIM) and c != self.file]
+    def _other_locks(self) -> list[Place]:
+        return [
+            c for c in self.folder.children() if c.name.startswith(_LOCK_PREFIX) and c != self.file
+        ]
 
-    def _has_rivals(self) -> bool:
-        return sum(map(self._is_live, self._others())) > 0
+    def _has_other_holders(self) -> bool:
+        return sum(map(self._is_live, self._other_locks())) > 0
 
-    def _is_live(self, claim: Place) -> bool:
-        """Return whether a claim's owner is still at work, and remove the claim if not.
+    def _is_live(self, lock_file: Place) -> bool:
+        """Return whether another lock's owner is still at work, and remove that lock if not.
 
-        Silence is timed by our own clock, which need not agree with the owner's.
+        The time since its last heartbeat is measured on our clock, which may differ from the
+        owner's.
         """
         try:
-            content = claim.read()
+            content = lock_file.read()
         except OSError:
             content = b""
-        if self._seen.get(claim.name, (None,))[0] != content:
-            self._seen[claim.name] = content, time.monotonic()
-        silence = time.monotonic() - self._seen[claim.name][1]
+        if self._last_change.get(lock_file.name, (None,))[0] != content:
+            self._last_change[lock_file.name] = content, time.monotonic()
+        silence = time.monotonic() - self._last_change[lock_file.name][1]
         if _has_died(content) or silence > ABANDONED_SECONDS:
-            claim.remove()
+            lock_file.remove()
             return False
         return True
 
     def _acquire(self) -> None:
-        told = False
+        has_warned = False
         while True:
-            if not self._has_rivals():
+            if not self._has_other_holders():
                 self._renewed = time.monotonic()
                 self._write()
-                if not self._has_rivals():
+                if not self._has_other_holders():
                     return
                 self.file.remove()
-            if not told:
+            if not has_warned:
                 log.warning("Waiting for another run that writes to %s.", self.folder)
-                told = True
+                has_warned = True
             time.sleep(BEAT_SECONDS * random.uniform(0.02, 0.2))
 
     def _beat(self) -> None:
@@ -151,8 +159,8 @@ class Claim:
             with suppress(OSError):
                 if self.file.is_file():
                     self._write()
-                    # After a long silence, that write may have restored a claim that was removed.
-                    if self._is_stalled() or (self._is_overdue() and self._others()):
+                    # After a long pause, that write may have restored a lock that was removed.
+                    if self._is_stalled() or (self._is_overdue() and self._other_locks()):
                         self._is_lost = True
                         self.file.remove()
                     self._renewed = began
@@ -162,28 +170,28 @@ class Claim:
         return time.monotonic() - self._renewed > ABANDONED_SECONDS
 
     def _is_stalled(self) -> bool:
-        """Return whether a heartbeat has hung for so long that a rival may have come and gone."""
+        """Return whether a heartbeat has hung so long that another run may have held the lock."""
         since = self._beating_since
         return since is not None and time.monotonic() - since > BEAT_SECONDS and self._is_overdue()
 
 
 @contextmanager
 def claimed(path: PathLike | Place, kind: str) -> Iterator[Claim]:
-    """Mark the folder as ours, and yield the claim once no other run writes to it."""
+    """Mark the folder as our output, and yield its lock once no other run writes to it."""
     folder = check_output(path, kind)
     try:
         if not (folder / MARKER).is_file():
             (folder / MARKER).replace(kind + "\n")
     except OSError as error:
         raise InputError(f"The output {folder} cannot be written: {error}.") from None
-    claim = Claim(folder)
-    heart = threading.Thread(target=claim._beat, daemon=True)
+    lock = Claim(folder)
+    heartbeat = threading.Thread(target=lock._beat, daemon=True)
     try:
-        claim._acquire()
-        heart.start()
-        yield claim
+        lock._acquire()
+        heartbeat.start()
+        yield lock
     finally:
-        claim._released.set()
-        if heart.is_alive():
-            heart.join()
-        claim.file.remove()
+        lock._released.set()
+        if heartbeat.is_alive():
+            heartbeat.join()
+        lock.file.remove()

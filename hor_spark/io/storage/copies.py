@@ -1,4 +1,4 @@
-"""Local stand-ins for remote files, for the libraries that take only a path on this disk."""
+"""Local copies of remote files, for the libraries that read and write only local paths."""
 
 import mmap
 import shutil
@@ -12,20 +12,21 @@ from hor_spark.host.scratch import scratch_folder
 from hor_spark.io.storage.filesystems import DRAFT, draft_name
 from hor_spark.io.storage.places import Place, place_of
 
-_CHUNK_BYTES, _AT_ONCE = 32 << 20, 8
+_CHUNK_BYTES = 32 << 20  # copied at a time, so that a download never holds a whole file
+_THREADS = 8  # files that are downloaded or uploaded at once
 
 
 class Copies:
-    """Each remote file is fetched once, into a `folder` that the caller clears."""
+    """Downloads each remote file once, into a `folder` that the caller clears."""
 
     def __init__(self, folder: str) -> None:
         self._folder = folder
         self._fetched: dict[Place, Place] = {}
 
     def of(self, *files: Place) -> list[Place]:
-        """Return each file on this disk, under its own name."""
+        """Return a local path for each file. A copy has the same file name as its original."""
         absent = [file for file in files if not file.is_local and file not in self._fetched]
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
+        with ThreadPoolExecutor(_THREADS) as pool:
             self._fetched.update(zip(absent, pool.map(self._fetch, absent), strict=True))
         return [self._fetched.get(file, file) for file in files]
 
@@ -35,51 +36,51 @@ class Copies:
             shutil.copyfileobj(source, target, _CHUNK_BYTES)
         return copy
 
-    def by_their_names(self, message: str) -> str:
-        """Return the message, with each remote file in place of its copy."""
+    def with_remote_names(self, message: str) -> str:
+        """Return the message, with the path of each local copy replaced by its remote file's."""
         for file, copy in self._fetched.items():
             message = message.replace(copy.path, str(file))
         return message
 
 
 @contextmanager
-def written_here(place: Place) -> Iterator[Path]:
-    """Yield a path on this disk. The file or folder that is written there ends up at `place`."""
-    if place.is_local:
-        Path(place.path).parent.mkdir(parents=True, exist_ok=True)
-        yield Path(place.path).absolute()
+def writing_locally(target: Place) -> Iterator[Path]:
+    """Yield a local path. The file or folder that is written there ends up at `target`."""
+    if target.is_local:
+        Path(target.path).parent.mkdir(parents=True, exist_ok=True)
+        yield Path(target.path).absolute()
         return
     with scratch_folder() as folder:
-        yield folder / place.name
+        yield folder / target.name
         files = [file for file in folder.rglob("*") if file.is_file()]
-        targets = [place.parent / file.relative_to(folder).as_posix() for file in files]
-        with ThreadPoolExecutor(_AT_ONCE) as pool:
-            list(pool.map(upload, files, targets))
+        destinations = [target.parent / file.relative_to(folder).as_posix() for file in files]
+        with ThreadPoolExecutor(_THREADS) as pool:
+            list(pool.map(upload, files, destinations))
 
 
 @contextmanager
-def drafting_beside(place: Place) -> Iterator[Place]:
-    """Yield a private folder beside a local `place`, after clearing those that killed runs left."""
-    with scratch_folder(place.parent.path, f".{place.name}.", DRAFT) as folder:
-        yield place.at(str(folder))
+def drafting_beside(target: Place) -> Iterator[Place]:
+    """Yield a private folder beside a local `target`, after clearing those of killed runs."""
+    with scratch_folder(target.parent.path, f".{target.name}.", DRAFT) as folder:
+        yield target.at(str(folder))
 
 
 @contextmanager
-def replacing_file(place: Place) -> Iterator[Path]:
-    """Yield a private file on this disk. What is written to it replaces `place` in one step.
+def replacing_file(target: Place) -> Iterator[Path]:
+    """Yield a private local file. What is written to it replaces `target` atomically.
 
-    An object store gets it without a draft. Its uploads show only once they are whole, and S3 moves
-    an object by a copy that stops at 5 GB.
+    On an object store no draft is needed, since an upload is visible only once it is complete. Nor
+    would one work: S3 moves an object by copying it, which fails above 5 GB.
     """
-    if not place.is_local:
-        with written_here(place) as path:
+    if not target.is_local:
+        with writing_locally(target) as path:
             yield path
         return
-    with drafting_beside(place) as folder:
+    with drafting_beside(target) as folder:
         draft = folder / draft_name("file")
         draft.system.write(draft.path, b"")
         yield Path(draft.path)
-        draft.move(place)
+        draft.move(target)
 
 
 def upload(file: Path, to: Place) -> None:

@@ -1,6 +1,6 @@
-"""The few file operations that hor-spark needs, and the local disk's way of doing them.
+"""The `FileSystem` interface, and its implementation for the local disk.
 
-None of them renames a folder, which object stores cannot do at once.
+No operation renames a folder, because object stores cannot do that atomically.
 """
 
 import glob
@@ -17,18 +17,18 @@ from typing import BinaryIO, NamedTuple, Protocol
 
 Content = bytes | mmap
 DRAFT = ".draft"  # ends the name of a file that only its owner may read until it is moved
-DANGLING = -1  # the size of a listed link that leads nowhere
+DANGLING = -1  # the size recorded for a broken symbolic link
 
 
 class Entry(NamedTuple):
     path: str
     is_folder: bool
     size: int
-    changed: int  # a time that moves whenever the file does
+    changed: int  # a timestamp that changes whenever the file does
 
 
 class FileSystem(Protocol):
-    """Failures are `OSError`s."""
+    """The few file operations that hor-spark needs. Failures are `OSError`s."""
 
     def entry(self, path: str) -> Entry | None: ...
 
@@ -40,10 +40,10 @@ class FileSystem(Protocol):
     def open(self, path: str) -> BinaryIO: ...
 
     def write(self, path: str, content: Content) -> None:
-        """Write a file, and create the folders above it. A reader may see a part."""
+        """Write a file, and create the folders above it. A reader may see it half written."""
 
     def move(self, path: str, to: str) -> None:
-        """Move a file. A reader of `to` sees its old content or the new, and its mode stays."""
+        """Move a file atomically. If it replaces one at `to`, that file's mode is kept."""
 
     def remove(self, path: str) -> None:
         """Remove a file, or a folder with all that it holds, if it exists."""
@@ -68,7 +68,7 @@ def copy_access(old: str, new: str) -> None:
 
 
 def _usual_mode() -> int:
-    """Return the mode of a new file. Only setting the mask tells what it was."""
+    """Return the default mode of a new file. The umask can only be read by setting it."""
     mask = os.umask(0o077)
     os.umask(mask)
     return 0o666 & ~mask
@@ -77,11 +77,11 @@ def _usual_mode() -> int:
 class Local:
     def entry(self, path: str) -> Entry | None:
         try:
-            found = os.stat(path)
+            status = os.stat(path)
         except (FileNotFoundError, NotADirectoryError):
             return None
         # Copying tools restore the modification time, but cannot restore this one.
-        return Entry(path, stat.S_ISDIR(found.st_mode), found.st_size, found.st_ctime_ns)
+        return Entry(path, stat.S_ISDIR(status.st_mode), status.st_size, status.st_ctime_ns)
 
     def entries(self, folder: str) -> list[Entry]:
         try:
@@ -94,8 +94,8 @@ class Local:
         return self._listed(glob.glob(pattern))
 
     def _listed(self, paths: Iterable[str]) -> list[Entry]:
-        found = ((path, self.entry(path)) for path in paths)
-        return [e or Entry(p, False, DANGLING, 0) for p, e in found if e or os.path.islink(p)]
+        entries = ((path, self.entry(path)) for path in paths)
+        return [e or Entry(p, False, DANGLING, 0) for p, e in entries if e or os.path.islink(p)]
 
     def open(self, path: str) -> BinaryIO:
         return open(path, "rb")
@@ -126,7 +126,7 @@ class Local:
 
     @staticmethod
     def _forget_checksum(*paths: str) -> None:
-        """Remove the checksum that Hadoop keeps beside each local file it writes, and trusts."""
+        """Remove the `.crc` file that Hadoop keeps beside a local file, and would still trust."""
         for path in paths:
             with suppress(OSError):
                 os.unlink(os.path.join(os.path.dirname(path), f".{os.path.basename(path)}.crc"))

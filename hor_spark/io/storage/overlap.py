@@ -1,4 +1,4 @@
-"""Refusing an output that lies within an input, where the next read would take it for data."""
+"""Refusing an output that lies within an input, where the next run would read it as data."""
 
 import os
 import re
@@ -10,9 +10,10 @@ from hor_spark.io.storage.places import is_remote, place_of, table_name, without
 
 
 def require_outside(inputs: Iterable[object], *outputs: object, are_files: bool = False) -> None:
-    """Refuse each output that an input's folder or pattern covers. Only paths count.
+    """Raise if an input's folder or glob covers an output. Anything but a path is ignored.
 
-    An output is a folder, whose parts a pattern may reach too, unless all `are_files`.
+    Outputs are taken for folders, so a glob that could match files in them counts too. With
+    `are_files` they are single files.
     """
     for source in filter(_is_path, inputs):
         for output in filter(_is_path, outputs):
@@ -30,7 +31,7 @@ def _is_path(data: object) -> bool:
 
 
 def _names(path: object) -> list[str]:
-    """Return the names along a path, past any links. s3a:// and s3:// are one place."""
+    """Return a path's components, with links resolved. s3a:// and s3n:// count as s3://."""
     text = str(path)
     if is_remote(text):
         return list(filter(None, re.sub("^s3[an]:", "s3:", text).split("/")))
@@ -38,12 +39,13 @@ def _names(path: object) -> list[str]:
 
 
 def _covers(source: list[str], output: list[str], is_file: bool) -> bool:
+    """Return whether reading `source` would also read `output`. Both are lists of components."""
     for pattern, name in zip(source, output, strict=False):
-        is_skipped = name.startswith(("_", "."))  # as readers skip it, unless it is named outright
+        is_skipped = name.startswith(("_", "."))  # unless it is named without a glob
         if name != pattern and (is_skipped or not fnmatchcase(name, pattern)):
             return False
     if len(output) >= len(source):
         return not any(name.startswith(("_", ".")) for name in output[len(source) :])
-    # A folder of outputs that holds the input, as a run holds its visits, changes nothing in it.
+    # An output may contain the input, as a run's folder holds its visits: that is harmless.
     is_matched = source[: len(output)] != output
     return is_matched and not is_file

@@ -1,7 +1,7 @@
-"""A table that Spark writes as a folder of parts, replaced whole.
+"""Replacing a table that is a folder of part files, as Spark writes them, in one step.
 
-`_parts.json` lists the current parts, and hor-spark reads no others. Other readers take every
-file, so for them `_SUCCESS` is absent during the moment in which old and new parts lie together.
+`_parts.json` lists the current parts, and hor-spark reads no others. Other readers take every file,
+so to warn them `_SUCCESS` is absent while the folder holds both old and new parts.
 """
 
 import json
@@ -23,38 +23,41 @@ from hor_spark.model.migrations import all_parts_are_current
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-FORMAT_VERSION = 1
-_LIST, _SUCCESS, _DRAFT = "_parts.json", "_SUCCESS", "_draft"
-_PART = re.compile(r"(hor_date=[\d-]+/)?part(-\d+-[0-9a-f]{8}-|_draft-)[^/]*")  # as we name them
+FORMAT_VERSION = 1  # of `_parts.json`
+_PARTS_LIST = "_parts.json"  # names the current parts
+_SUCCESS = "_SUCCESS"  # tells other readers that the table is complete
+_DRAFT = "_draft"  # starts the name of the folder in which new parts are written
+# The names that we give to parts. No other file is deleted when a table is replaced.
+_PART = re.compile(r"(hor_date=[\d-]+/)?part(-\d+-[0-9a-f]{8}-|_draft-)[^/]*")
 
 
 def data_files(folder: Place) -> list[Entry]:
     """Return the files at any depth. Names that start with _ or . are not data."""
-    return _below(folder, folder.entries())
+    return _files_below(folder, folder.entries())
 
 
-def _below(folder: Place, entries: list[Entry]) -> list[Entry]:
-    shown = [e for e in entries if not folder.at(e.path).name.startswith(("_", "."))]
-    return [f for e in shown for f in (data_files(folder.at(e.path)) if e.is_folder else [e])]
+def _files_below(folder: Place, entries: list[Entry]) -> list[Entry]:
+    visible = [e for e in entries if not folder.at(e.path).name.startswith(("_", "."))]
+    return [f for e in visible for f in (data_files(folder.at(e.path)) if e.is_folder else [e])]
 
 
 def current_files(folder: Place) -> list[Entry]:
-    """Return the data files of any folder; of one of ours, those that were last published."""
+    """Return a folder's data files. In one of our outputs, only those in `_parts.json` count."""
     entries = folder.entries()
-    names, files = {folder.at(entry.path).name for entry in entries}, _below(folder, entries)
+    names, files = {folder.at(entry.path).name for entry in entries}, _files_below(folder, entries)
     if MARKER not in names or all_parts_are_current(names):
         return files
-    if _LIST not in names:
+    if _PARTS_LIST not in names:
         kind = (folder / MARKER).read(100).decode().strip()
         raise InputError(f"{folder} is a {kind} folder of hor-spark, and holds no finished table.")
     try:
-        record = json.loads((folder / _LIST).read())
+        record = json.loads((folder / _PARTS_LIST).read())
         listed, version = (
             {(folder / name).path for name in record["parts"]},
             record["format_version"],
         )
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{folder / _LIST} is damaged.") from None
+        raise InputError(f"{folder / _PARTS_LIST} is damaged.") from None
     if version != FORMAT_VERSION:
         raise InputError(f"A newer hor-spark wrote {folder}. Upgrade to open it.")
     if lost := listed - {file.path for file in files}:
@@ -66,13 +69,14 @@ def current_files(folder: Place) -> list[Entry]:
 
 @contextmanager
 def replacing(
-    claim: Claim, beside: dict[str, str] | None = None, spark: "SparkSession | None" = None
+    lock: Claim, beside: dict[str, str] | None = None, spark: "SparkSession | None" = None
 ) -> Iterator[Place]:
-    """Yield a folder to write to. Its parts then replace the table's, as do the files `beside`.
+    """Yield a draft folder to write to. Afterwards its parts replace those of the locked table.
 
-    `spark` is the session that writes them, unless this process does.
+    `beside` maps the names of further files in the table's folder to their new text. `spark` is the
+    session that writes the parts, or None if this process does.
     """
-    folder = claim.folder
+    folder = lock.folder
     for child in folder.children():
         if child.name.startswith(_DRAFT) or child.name.endswith(DRAFT):
             child.remove()
@@ -80,8 +84,10 @@ def replacing(
         yield draft
         old = [f for f in data_files(folder) if _PART.fullmatch(f.path[len(folder.path) + 1 :])]
         new = [file.path.removeprefix(f"{draft.path}/") for file in data_files(draft)]
-        listing = (folder / _LIST).draft(as_json({"format_version": FORMAT_VERSION, "parts": new}))
-        claim.confirm()
+        listing = (folder / _PARTS_LIST).draft(
+            as_json({"format_version": FORMAT_VERSION, "parts": new})
+        )
+        lock.confirm()
         (folder / _SUCCESS).remove()
         for name in new:
             if old and folder.is_local:
@@ -90,13 +96,13 @@ def replacing(
                 upload(Path((draft / name).path), folder / name)
             else:
                 (draft / name).move(folder / name)
-        listing.move(folder / _LIST)
+        listing.move(folder / _PARTS_LIST)
         for name, text in (beside or {}).items():
             (folder / name).replace(text)
         for file in old:
             folder.at(file.path).remove()
         for child in {folder.at(file.path).parent for file in old} - {folder}:
-            if all(left.name.endswith(".crc") for left in child.children()):
+            if all(remaining.name.endswith(".crc") for remaining in child.children()):
                 child.remove()
         (folder / _SUCCESS).replace("")
 
@@ -105,15 +111,15 @@ def replacing(
 def _draft_folder(table: Place, spark: "SparkSession | None") -> Iterator[Place]:
     """Yield a folder that does not exist yet. It is private, unless a cluster must write to it.
 
-    Parts that this process writes for an object store wait on this disk, so they need no copy
-    there, which S3 refuses above 5 GB.
+    Parts that this process writes for an object store are drafted on the local disk. Moving them
+    within the store would copy them, which S3 refuses above 5 GB.
     """
-    name, is_ours = f"{_DRAFT}-{secrets.token_hex(4)}", spark is None
+    name, is_written_locally = f"{_DRAFT}-{secrets.token_hex(4)}", spark is None
     if spark and table.is_local:
         from hor_spark.spark.frames import is_one_process
 
-        is_ours = is_one_process(spark)
-    if is_ours:
+        is_written_locally = is_one_process(spark)
+    if is_written_locally:
         private = scratch_folder(table.path, f"{_DRAFT}-") if table.is_local else scratch_folder()
         with private as parent:
             yield place_of(parent / name)

@@ -1,4 +1,4 @@
-"""A path or URI, with the file system that it is on. A path without a scheme is the driver's."""
+"""A path or URI together with its file system. Without a scheme, it is on the driver's disk."""
 
 import json
 import os
@@ -14,10 +14,10 @@ from hor_spark.spark.presence import spark_is_set_up
 
 PathLike = str | os.PathLike[str]
 
-_TABLE = "table:"
-# Azure puts a container's name where other URIs have their user and password.
+_TABLE = "table:"  # starts the name of a catalog table
+# The user and password in a URI. Azure's URIs have a container's name there, which is kept.
 _LOGIN = re.compile(r"\b(?!abfs|wasb)([a-zA-Z][\w+.-]*://)(?:[^/\s]*|[^/@\s:]*:(?!\d+/)[^@\s]*)@")
-_QUERY = re.compile(r"(://\S*?)\?\S*=\S*")
+_QUERY = re.compile(r"(://\S*?)\?\S*=\S*")  # a URI's query string, which may hold a token
 
 
 def table_name(data: object) -> str | None:
@@ -35,7 +35,7 @@ def is_s3(path: object) -> bool:
 
 
 def without_secrets(text: str) -> str:
-    """Return the text, less the passwords and tokens that its URIs may hold."""
+    """Return the text without the passwords and tokens that its URIs may hold."""
     return _QUERY.sub(r"\1", _LOGIN.sub(r"\1", text))
 
 
@@ -45,6 +45,8 @@ def as_json(content: Any) -> str:
 
 @dataclass(frozen=True)
 class Place:
+    """A file or folder on any file system. As a string, it shows no passwords or tokens."""
+
     path: str
     system: FileSystem = field(compare=False, repr=False)
 
@@ -55,6 +57,7 @@ class Place:
         return self.at(f"{self.path.rstrip('/')}/{name}")
 
     def at(self, path: str) -> "Place":
+        """Return another path on the same file system."""
         return Place(path, self.system)
 
     @property
@@ -71,8 +74,8 @@ class Place:
 
     @property
     def parent(self) -> "Place":
-        above = os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
-        return self.at(above or ".")
+        parent = os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
+        return self.at(parent or ".")
 
     @property
     def uri(self) -> str:
@@ -81,7 +84,7 @@ class Place:
 
     @property
     def key(self) -> str:
-        """Return the whole path, without the scheme and host, which each tool spells its way."""
+        """Return the absolute path without scheme and host, which each tool spells differently."""
         if self.is_local:
             return os.path.abspath(self.path)
         return re.sub(r"^[^/]*(//[^/]*)?", "", self.path)
@@ -95,10 +98,10 @@ class Place:
         return self.system.entry(self.path)
 
     def is_file(self) -> bool:
-        return (found := self.entry()) is not None and not found.is_folder
+        return (entry := self.entry()) is not None and not entry.is_folder
 
     def is_folder(self) -> bool:
-        return (found := self.entry()) is not None and found.is_folder
+        return (entry := self.entry()) is not None and entry.is_folder
 
     def entries(self) -> list[Entry]:
         return sorted(self.system.entries(self.path))
@@ -110,14 +113,14 @@ class Place:
         return self.system.open(self.path)
 
     def open_for_arrow(self) -> BinaryIO:
-        """Return a stream that Arrow's threads read without holding up Python's."""
+        """Return a stream that Arrow's threads can read without blocking Python's."""
         import pyarrow
 
         return pyarrow.OSFile(self.path) if self.is_local else self.open()
 
-    def read(self, most: int | None = None) -> bytes:
+    def read(self, max_bytes: int | None = None) -> bytes:
         with self.open() as stream:
-            return stream.read(most)  # type: ignore[arg-type]
+            return stream.read(max_bytes)  # type: ignore[arg-type]
 
     def draft(self, text: str) -> "Place":
         """Write the text beside this file, and return that draft, ready to be moved over it."""
@@ -126,7 +129,7 @@ class Place:
         return draft
 
     def replace(self, text: str) -> None:
-        """Write the file so that a reader sees the old content or the new, never a part."""
+        """Write the file atomically: a reader sees either the old content or the new."""
         draft = self.draft(text)
         try:
             draft.move(self)

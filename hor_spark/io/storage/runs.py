@@ -1,7 +1,7 @@
 """The run folders of `fit` and `run`, and the models in them.
 
-A run is first written whole under `runs/`. Its files are then copied to the top, and
-`manifest.json`, replaced last, names it as the current one. No folder is ever renamed.
+A run is first written completely under `runs/`. Its files are then copied to the output folder, and
+`manifest.json`, replaced last, names it as the current run. No folder is ever renamed.
 """
 
 import json
@@ -20,9 +20,10 @@ from hor_spark.model.funnel import FUNNEL_KEY
 from hor_spark.model.migrations import upgraded_manifest
 from hor_spark.model.storage import MOST_BYTES
 
-FORMAT_VERSION = 1
-MANIFEST, MODEL = "manifest.json", "model.json"
-_RUN = re.compile(r"\d{8}T\d{6,12}Z-[0-9a-f]{6}")
+FORMAT_VERSION = 1  # of the manifest
+MANIFEST = "manifest.json"  # written last, so a run that has one is complete
+MODEL = "model.json"
+_RUN = re.compile(r"\d{8}T\d{6,12}Z-[0-9a-f]{6}")  # a run's name: its start, and a random suffix
 
 
 def _runs(output: Place) -> list[Place]:
@@ -31,19 +32,19 @@ def _runs(output: Place) -> list[Place]:
 
 
 @contextmanager
-def new_run(claim: Claim) -> Iterator[Place]:
-    """Yield a fresh folder under `runs/`, which goes again if the run fails before it is whole.
+def new_run(lock: Claim) -> Iterator[Place]:
+    """Yield a new folder under `runs/`, which is removed if the run fails before it is complete.
 
-    What killed runs left goes too.
+    Incomplete folders that killed runs left are removed first.
     """
-    output = claim.folder
+    output = lock.folder
     current = None
     with suppress(InputError):  # a damaged manifest is about to be replaced
         current = current_run(output)
     for run in _runs(output):
         if run != current and not (run / MANIFEST).is_file():
             run.remove()
-    claim.clear_drafts(output)
+    lock.clear_drafts(output)
     run = output / "runs" / f"{datetime.now(UTC):%Y%m%dT%H%M%S%fZ}-{secrets.token_hex(3)}"
     try:
         yield run
@@ -52,25 +53,26 @@ def new_run(claim: Claim) -> Iterator[Place]:
             run.remove()
 
 
-def finish(claim: Claim, run: Place, files: dict[str, str]) -> None:
-    """Make `run` whole, by writing its `files`. The manifest must be the last of them."""
-    _write(claim, run, files)
+def finish(lock: Claim, run: Place, files: dict[str, str]) -> None:
+    """Complete `run` by writing its `files`. The manifest must be the last of them."""
+    _write(lock, run, files)
 
 
-def make_current(claim: Claim, run: Place, files: dict[str, str], keep: int | None) -> None:
-    """Copy a finished run's `files` to the top, and delete what ran before the latest `keep`.
+def make_current(lock: Claim, run: Place, files: dict[str, str], keep: int | None) -> None:
+    """Copy a finished run's `files` to the output folder, and keep only the latest `keep` runs.
 
-    Backfills are not counted, and so stay for as long as the runs of their own time. A night's
-    earlier attempts stay only while there is room beside the other nights.
+    Backfills are not counted: they are deleted together with the runs that were made at the same
+    time. Earlier attempts for a night are kept only while there are fewer than `keep` different
+    nights.
     """
-    _write(claim, claim.folder, files)
+    _write(lock, lock.folder, files)
     if not keep:
         return
     nights, superseded, expired = {_night_key(run)}, [], []
-    for other in (other for other in _runs(claim.folder)[::-1] if other != run):
+    for other in (other for other in _runs(lock.folder)[::-1] if other != run):
         if len(nights) >= keep:
             expired.append(other)
-        elif _was_to_be_current(other):
+        elif _is_regular_run(other):
             night = _night_key(other)
             superseded += [other] if night in nights else []
             nights.add(night)
@@ -80,7 +82,7 @@ def make_current(claim: Claim, run: Place, files: dict[str, str], keep: int | No
 
 
 def _night_key(run: Place) -> str:
-    """Return a whole run's date. One without a date is a night of its own."""
+    """Return a complete run's date. A run without a date counts as a separate night."""
     return _date(_manifest(run)) or run.name
 
 
@@ -88,16 +90,16 @@ def _date(manifest: dict[str, Any]) -> str | None:
     return manifest[FUNNEL_KEY]["period"]["date"]
 
 
-def _was_to_be_current(run: Place) -> bool:
-    """Return whether a run is whole, and no backfill."""
+def _is_regular_run(run: Place) -> bool:
+    """Return whether a run is complete and is not a backfill."""
     with suppress(InputError, FileNotFoundError):
         return not _manifest(run)["backfill"]
     return False
 
 
-def _write(claim: Claim, folder: Place, files: dict[str, str]) -> None:
+def _write(lock: Claim, folder: Place, files: dict[str, str]) -> None:
     drafts = {name: (folder / name).draft(text) for name, text in files.items()}
-    claim.confirm()
+    lock.confirm()
     for name, draft in drafts.items():
         draft.move(folder / name)
 
@@ -105,7 +107,7 @@ def _write(claim: Claim, folder: Place, files: dict[str, str]) -> None:
 def current_run(output: Place) -> Place | None:
     if not (entry := (output / MANIFEST).entry()) or not entry.size:
         # Somebody deleted it, or the file system shows a file before its content.
-        return next(filter(_was_to_be_current, _runs(output)[::-1]), None)
+        return next(filter(_is_regular_run, _runs(output)[::-1]), None)
     manifest = _manifest(output)
     if manifest["format_version"] != FORMAT_VERSION:
         raise InputError(f"A newer hor-spark wrote {output}. Upgrade to open it.")
@@ -114,17 +116,17 @@ def current_run(output: Place) -> Place | None:
 
 class Night(NamedTuple):
     date: str | None
-    is_own: bool  # a run without a date stands for the last day of its logs
+    is_own: bool  # False if the run had no date, and stands for the last day of its logs
 
 
 def current_night(output: Place, last_day: str) -> Night | None:
     """Return the date that the current run stands for, or None if there is no run.
 
-    `last_day` is the last one in the logs as they are now, and no earlier run saw a later one.
+    `last_day` is the last day in the logs as they are now. No earlier run saw a later day.
     """
     if not (run := current_run(output)):
         return None
-    # The two copies are alike, and a retention job may have taken either.
+    # The two manifests are equal, and a retention job may have deleted either.
     manifest = _manifest(run if (run / MANIFEST).is_file() else output)
     if date := _date(manifest):
         return Night(date, is_own=True)
@@ -135,7 +137,8 @@ def current_night(output: Place, last_day: str) -> Night | None:
 
 def _manifest(folder: Place) -> dict[str, Any]:
     """Return a folder's manifest, as plain JSON values in today's form."""
-    for _ in range(2):  # an object store may replace it between telling its size and its bytes
+    # An object store may replace the file between reading its size and its bytes.
+    for _ in range(2):
         with suppress(ValueError, KeyError, TypeError, AttributeError, RecursionError):
             manifest = json.loads((folder / MANIFEST).read(16 << 20))
             run = manifest["run"].removeprefix("runs/")
@@ -145,13 +148,13 @@ def _manifest(folder: Place) -> dict[str, Any]:
 
 
 def model_file(path: PathLike | Place) -> Place:
-    """Return the model that a path means: the file itself, or a folder's current one."""
-    file = place = place_of(path)
-    if place.is_folder():
-        file = ((place / "runs").is_folder() and current_run(place)) or place
+    """Return the model file that a path means: the file itself, or a folder's current model."""
+    file = location = place_of(path)
+    if location.is_folder():
+        file = ((location / "runs").is_folder() and current_run(location)) or location
         file /= MODEL
     if not file.is_file():
-        raise InputError(f"There is no model at {place}: {file} does not exist.")
+        raise InputError(f"There is no model at {location}: {file} does not exist.")
     return file
 
 
@@ -176,18 +179,19 @@ def visits_of(path: PathLike) -> str:
 
 
 def write_model(path: PathLike, text: str) -> None:
-    place = place_of(path)
-    file = place / MODEL if place.is_folder() or str(path).endswith("/") else place
+    location = place_of(path)
+    file = location / MODEL if location.is_folder() or str(path).endswith("/") else location
     if file.name == MODEL and (file.parent / MANIFEST).is_file():
         raise InputError(f"{file.parent} is a run's folder, whose model is not replaced by hand.")
     try:
         head = file.read(4_096) if file.is_file() else b""
         if head and b'"model_id"' not in head:
             raise InputError(f"{file} exists and is no model, so it is not overwritten.")
-        if file.is_local:  # where no claim on a folder clears the drafts of killed runs
+        # No folder lock clears the drafts of killed runs here, so `replacing_file` does.
+        if file.is_local:
             with replacing_file(file) as draft:
                 draft.write_bytes(text.encode())
         else:
             file.replace(text)
     except OSError as error:
-        raise InputError(f"{place} cannot be written: {error}.") from None
+        raise InputError(f"{location} cannot be written: {error}.") from None

@@ -1,4 +1,4 @@
-"""Whether Spark's executors can reach a place that the driver can."""
+"""Checking that Spark's executors can reach a path that the driver can."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -19,13 +19,13 @@ def _sees(path: str, tasks: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch
         yield pa.record_batch([pa.array([os.path.exists(path)])], names=["seen"])
 
 
-def require_reachable(spark: "SparkSession", place: Place) -> None:
-    """Refuse a remote place for which only this process has a file system."""
+def require_reachable(spark: "SparkSession", path: Place) -> None:
+    """Refuse a remote path that this process can open and Spark cannot."""
     from hor_spark.spark.frames import is_connect
 
-    if not (place.is_local or place.is_hadoops or is_connect(spark)):
+    if not (path.is_local or path.is_hadoops or is_connect(spark)):
         raise InputError(
-            f"This Spark has no file system for {place}. Use engine='local', or give Spark the "
+            f"This Spark has no file system for {path}. Use engine='local', or give Spark the "
             "hadoop-aws package and write s3a:// instead."
         )
 

@@ -1,1 +1,1 @@
-"""From bytes to tables and back, on both engines."""
+"""Reading and writing tables in all supported formats, on both engines."""

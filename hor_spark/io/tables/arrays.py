@@ -1,4 +1,4 @@
-"""Features, treatments and outcomes that come apart, as scikit-learn and causalml pass them."""
+"""Joining X, treatment and y, as scikit-learn and causalml pass them, into one table."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ def _is_sparse(data: Data) -> bool:
 
 
 def of_matrix(matrix: Any, features: Sequence[str]) -> pa.Table:
-    """Return the table. Its columns are the `features` if they are as many, else x0, x1, ..."""
+    """Return a matrix as a table. Columns are named by `features` if they fit, else x0, x1, ..."""
     import pandas
 
     if np.ndim(matrix) != 2:
@@ -38,25 +38,27 @@ def of_matrix(matrix: Any, features: Sequence[str]) -> pa.Table:
     return from_pandas(frame.set_axis(list(names), axis=1))
 
 
-def given_apart(more: Sequence[Values], treatment: Values, y: Values) -> dict[str, Values]:
-    """Return the arrays by the options that they stand for.
+def given_apart(positional: Sequence[Values], treatment: Values, y: Values) -> dict[str, Values]:
+    """Return the arrays that were passed, under the keys "treatment" and "outcome".
 
-    By position, causalml passes the treatment and then `y`, and scikit-learn `y` alone.
+    `positional` holds those that came without a keyword: causalml passes the treatment and then
+    `y`, and scikit-learn passes `y` alone.
     """
-    given = {"treatment": treatment, "outcome": y}
-    open_roles = [role for role, values in given.items() if values is None]
-    if len(more) > len(open_roles):
+    by_role = {"treatment": treatment, "outcome": y}
+    open_roles = [role for role, values in by_role.items() if values is None]
+    if len(positional) > len(open_roles):
         raise InputError("Give the treatment and y once each.")
-    given |= zip(open_roles[len(open_roles) - len(more) :], more, strict=True)
-    return {role: values for role, values in given.items() if values is not None}
+    by_role |= zip(open_roles[len(open_roles) - len(positional) :], positional, strict=True)
+    return {role: values for role, values in by_role.items() if values is not None}
 
 
 def joined(
-    data: Data, apart: Mapping[str, Values], names: Mapping[str, Any], features: Sequence[str]
+    data: Data, arrays: Mapping[str, Values], names: Mapping[str, Any], features: Sequence[str]
 ) -> tuple[pa.Table, dict[str, str]]:
-    """Return one table with the arrays as columns, and each one's name. Rows match by position.
+    """Append the `arrays` to the data as columns. Return the table, and each role's column name.
 
-    A column is named as its option in `names` says. One that the table has already takes its place.
+    Rows match by position. `names` gives the column name for a role. An array replaces an identical
+    column that the table already has.
     """
     import pandas
 
@@ -65,43 +67,47 @@ def joined(
             "Arrays go with rows in memory. For a Spark DataFrame or a path, name its columns "
             "with the options treatment and outcome."
         )
-    _require_one_index({"X": data, **apart})
+    _require_one_index({"X": data, **arrays})
     in_order = features or (list(map(str, data.columns)) if is_pandas(data) else ())
     table, columns = of_matrix(data, features) if is_matrix(data) else as_arrow(data, in_order), {}
-    given = set(table.column_names)
-    for role, values in apart.items():
-        word = "y" if role == "outcome" else role
+    original_names = set(table.column_names)
+    for role, values in arrays.items():
+        argument = "y" if role == "outcome" else role
         if np.shape(values) not in ((len(table),), (len(table), 1)):
             hint = f" To name a column, use the option {role}." if isinstance(values, str) else ""
             raise InputError(
-                f"{word} must have one value for each of the {len(table):,} rows.{hint}"
+                f"{argument} must have one value for each of the {len(table):,} rows.{hint}"
             )
-        own = values if isinstance(values, pandas.Series) else pandas.Series(np.ravel(values))
-        column = from_pandas(own.infer_objects().to_frame())[0]
+        series = values if isinstance(values, pandas.Series) else pandas.Series(np.ravel(values))
+        column = from_pandas(series.infer_objects().to_frame())[0]
         label = getattr(values, "name", None)
         label = label if isinstance(label, str) and label else None
-        if label and label != names.get(role) and label in (names.get(other) for other in apart):
+        if label and label != names.get(role) and label in (names.get(other) for other in arrays):
             raise InputError(
-                f"The Series {label!r} came as {word}. The order is treatment, then y."
+                f"The Series {label!r} came as {argument}. The order is treatment, then y."
             )
-        name = names.get(role) or label or word
-        twins = {n for n in (name, label) if n in given and _is_same(table[n], column)}
-        table, given = table.drop_columns(list(twins)), given - twins
+        name = names.get(role) or label or argument
+        duplicates = {
+            n for n in (name, label) if n in original_names and _is_same(table[n], column)
+        }
+        table, original_names = table.drop_columns(list(duplicates)), original_names - duplicates
         if names.get(role) in table.column_names:
-            raise InputError(f"{word} differs from the table's column {name!r}. Give one of them.")
+            raise InputError(
+                f"{argument} differs from the table's column {name!r}. Give one of them."
+            )
         while name in table.column_names:
             name += "_"
         table, columns[role] = table.append_column(name, column), name
     return table, columns
 
 
-def _require_one_index(given: Mapping[str, Values]) -> None:
-    """Refuse pandas objects whose labels say that their rows do not match by position."""
+def _require_one_index(by_role: Mapping[str, Values]) -> None:
+    """Refuse pandas objects whose indexes show that their rows do not match by position."""
     import pandas
 
     indexes = {
         "y" if role == "outcome" else role: values.index
-        for role, values in given.items()
+        for role, values in by_role.items()
         if isinstance(values, pandas.Series | pandas.DataFrame)
     }
     for (first, index), (second, other) in pairwise(indexes.items()):

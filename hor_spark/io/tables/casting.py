@@ -3,10 +3,12 @@
 import pyarrow as pa
 
 
-def retyped(table: pa.Table, place: int, column: pa.Array | pa.ChunkedArray) -> pa.Table:
-    """Return the table with a column in another type, and without pandas' record of the old one."""
-    metadata = {key: own for key, own in (table.schema.metadata or {}).items() if key != b"pandas"}
-    table = table.set_column(place, table.column_names[place], column)
+def retyped(table: pa.Table, index: int, column: pa.Array | pa.ChunkedArray) -> pa.Table:
+    """Replace the column at `index`, and drop pandas' metadata, which describes the old type."""
+    metadata = {
+        key: value for key, value in (table.schema.metadata or {}).items() if key != b"pandas"
+    }
+    table = table.set_column(index, table.column_names[index], column)
     return table.replace_schema_metadata(metadata or None)
 
 
@@ -20,16 +22,18 @@ def cast(column: pa.ChunkedArray, dtype: pa.DataType, safe: bool = True) -> pa.C
 
 
 def _has_null_field(dtype: pa.DataType) -> bool:
-    inner = (dtype.field(place).type for place in range(dtype.num_fields))
-    return any(own == pa.null() or _has_null_field(own) for own in inner)
+    inner = (dtype.field(index).type for index in range(dtype.num_fields))
+    return any(field_type == pa.null() or _has_null_field(field_type) for field_type in inner)
 
 
 def _rebuilt(values: pa.Array, dtype: pa.DataType, safe: bool) -> pa.Array:
     if values.type == pa.null():
         return pa.nulls(len(values), dtype)
     if pa.types.is_struct(values.type) and pa.types.is_struct(dtype):
-        held = dict(zip((own.name for own in values.type), values.flatten(), strict=True))
-        fields = [_rebuilt(held.get(f.name, pa.nulls(len(values))), f.type, safe) for f in dtype]
+        children = dict(zip((field.name for field in values.type), values.flatten(), strict=True))
+        fields = [
+            _rebuilt(children.get(f.name, pa.nulls(len(values))), f.type, safe) for f in dtype
+        ]
         return pa.StructArray.from_arrays(fields, fields=list(dtype), mask=values.is_null())
     if pa.types.is_list(dtype) and hasattr(values, "offsets"):
         elements = _rebuilt(values.values, dtype.value_type, safe)

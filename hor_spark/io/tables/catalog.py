@@ -1,4 +1,4 @@
-"""Writing catalog tables. A property marks ours, and no other table is replaced."""
+"""Writing catalog tables. A table property marks ours, and no other table is replaced."""
 
 import re
 import secrets
@@ -9,11 +9,11 @@ from pyspark.sql import DataFrame, SparkSession
 from hor_spark.errors import InputError, first_line
 from hor_spark.spark.settings import in_force
 
-_KIND = "hor_spark.kind"
+_KIND = "hor_spark.kind"  # that property
 
 
 def check_table(spark: SparkSession, name: str, kind: str) -> bool:
-    """Return whether the table exists. It must then be our own earlier output of this `kind`."""
+    """Return whether the table exists. Raise if it is not our earlier output of this `kind`."""
     try:
         if not spark.catalog.tableExists(name):
             if namespace := ".".join(_parts(name)[:-1]):
@@ -44,7 +44,8 @@ def write_table(frame: DataFrame, name: str, kind: str, table_format: str | None
         if "DATA_SOURCE_NOT_FOUND" not in str(error):
             raise
         raise InputError(f"This Spark has no table_format {provider!r}.") from None
-    # Plain files in Spark's own catalog have no transactions. A whole draft takes the name.
+    # Plain files in Spark's built-in catalog have no transactions. So write a complete draft table,
+    # and then rename it.
     draft, old = (_beside(name, f"{role}_{secrets.token_hex(4)}") for role in ("draft", "old"))
     try:
         frame.writeTo(draft).using(provider).tableProperty(_KIND, kind).create()
@@ -68,7 +69,7 @@ def _parts(name: str) -> list[str]:
 
 
 def _rename(spark: SparkSession, name: str, to: str) -> None:
-    """A table stays in its catalog, which the new name must not repeat."""
+    """Rename a table. It stays in its catalog, which the new name must not repeat."""
     spark.sql(f"ALTER TABLE {name} RENAME TO {'.'.join(_parts(to)[-2:])}")
 
 

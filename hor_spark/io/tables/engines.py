@@ -1,20 +1,21 @@
-"""Where engine="auto" reads a table of files: in this process, if its rows fit there."""
+"""Whether engine="auto" reads files with Spark, or in this process because their rows fit."""
 
 from hor_spark.host.memory import usable_memory
 from hor_spark.io.tables.files import Files
 from hor_spark.progress import log
 from hor_spark.spark.presence import spark_at_hand
 
-_LARGE_BYTES = 256 << 20  # on disk. A Spark that is at hand takes larger tables.
-_COPIES, _ROW_BYTES = 3, 100  # a fit's peak: so many decoded tables, and so much more for each row
+_LARGE_BYTES = 256 << 20  # on disk. Larger tables go to Spark if the user already works with it.
+_COPIES = 3  # a fit's peak memory holds so many copies of the decoded table
+_ROW_BYTES = 100  # and so many more bytes for each row
 
 
 def suits_spark(files: Files, streams: bool) -> bool:
-    """Return whether Spark should take these files. A job that `streams` them needs no room.
+    """Return whether Spark should read these files. A job that `streams` them needs no memory.
 
-    A Spark that we start could not read a bucket.
+    Remote files never go to Spark, since a session that we start could not read a bucket.
     """
-    if not files.place.is_local:
+    if not files.root.is_local:
         return False
     if files.size > _LARGE_BYTES and spark_at_hand():
         return True

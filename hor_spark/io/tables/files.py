@@ -1,4 +1,4 @@
-"""What a path names: which files, in which format, and with which columns in their folders."""
+"""Listing the data files that a path names, with their format and partition values."""
 
 import os
 import re
@@ -21,18 +21,21 @@ from hor_spark.io.tables.lakes.base import Lake, Values
 from hor_spark.io.tables.lakes.finding import lake_at, lakes_around
 from hor_spark.io.tables.memory import Memory
 from hor_spark.io.tables.request import Request
-from hor_spark.io.tables.streams import packing_of, reading
+from hor_spark.io.tables.streams import compression_of, explaining_read_errors
 from hor_spark.model.records import optional, stored_as
 from hor_spark.progress import log
 
+# The endings that tools give to a file while they are still writing it.
 _UNFINISHED = ("._COPYING_", ".tmp", ".inprogress", ".crdownload", ".filepart")
-_SAMPLED_PARTS = 3
-_MOST_SEARCHED = 512 << 20  # bytes that the driver reads to name a line in a message
-_NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
+_SAMPLED_PARTS = 3  # files that are opened to estimate a table's extent
+_MAX_SEARCH_BYTES = 512 << 20  # the most that the driver reads to name a line in a message
+_NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"  # how Hive and Spark write a null partition value
 
 
 @dataclass(frozen=True)
 class Part:
+    """One data file of a table, with its size, time of change and partition values."""
+
     file: Place
     size: int
     changed: int
@@ -43,10 +46,10 @@ class Part:
 class Files:
     """The data files of one table."""
 
-    place: Place
+    root: Place  # the file, folder or glob that the user named
     parts: tuple[Part, ...]
-    declared: pa.Schema | None = None  # by the table's log
-    reader: Format | None = None  # if the log has a say in how the files are read
+    declared: pa.Schema | None = None  # the schema in the table's log, if it has one
+    reader: Format | None = None  # set if the log decides how the files are read
     memory: Memory = field(default_factory=Memory, compare=False)
 
     @cached_property
@@ -56,19 +59,19 @@ class Files:
             return self.reader
         firsts = {PurePosixPath(part.file.name).suffix: part for part in reversed(self.parts)}
         others = (part for part in self.parts if part not in firsts.values())
-        names = {own.name for part in others if (own := format_of(part.file.name))}
+        names = {file_format.name for part in others if (file_format := format_of(part.file.name))}
         for part in firsts.values():
             names.add(self.memory.recall("format", [part], partial(_format_name, part.file)))
         if len(names) > 1:
             raise InputError(
-                f"{self.place} mixes files of the formats {listing(sorted(names))}. Name them by "
+                f"{self.root} mixes files of the formats {listing(sorted(names))}. Name them by "
                 "a pattern."
             )
-        return next(own for own in FORMATS if own.name in names)
+        return next(file_format for file_format in FORMATS if file_format.name in names)
 
     @cached_property
     def declared_ids(self) -> str | None:
-        """Return the declared columns with their ids, which say what a file's columns mean."""
+        """Return the declared schema with its field ids, as text for a cache key."""
         return self.declared.serialize().hex().decode() if self.reader and self.declared else None
 
     def extent(self, sample: Sequence[Part] = ()) -> Extent:
@@ -76,26 +79,26 @@ class Files:
         sample = sample or sorted(self.parts, key=lambda part: part.size)[-_SAMPLED_PARTS:]
         extents = []
         for part in sample:
-            with reading(str(part.file)):
+            with explaining_read_errors(str(part.file)):
                 extents.append(self.format.extent(part.file, part.size))
         factor = sum(part.size for part in self.parts) / sum(part.size for part in sample)
         return Extent(*(round(factor * sum(figures)) for figures in zip(*extents, strict=True)))
 
     def find_value(self, request: Request, column: str, value: str) -> str | None:
-        """Return the file and line in which a column holds this text, if it is soon found."""
+        """Return the file and line where a column holds this text, if a short search finds it."""
         searched = 0
         for part in self.parts:
-            if (searched := searched + part.size) > _MOST_SEARCHED:
+            if (searched := searched + part.size) > _MAX_SEARCH_BYTES:
                 break
-            with suppress(InputError), reading(str(part.file)):
-                if found := self.format.find_value(part.file, request, column, value):
-                    return f"{part.file}, {found}"
+            with suppress(InputError), explaining_read_errors(str(part.file)):
+                if location := self.format.find_value(part.file, request, column, value):
+                    return f"{part.file}, {location}"
         return None
 
     @cached_property
     def size(self) -> int:
-        """Return the bytes of all files, with a guess of 5 for the factor of compression."""
-        return sum(part.size * (5 if packing_of(part.file.name) else 1) for part in self.parts)
+        """Return the bytes of all files, guessing that compressed ones expand by a factor of 5."""
+        return sum(part.size * (5 if compression_of(part.file.name) else 1) for part in self.parts)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,58 +118,58 @@ def describe_input(name: str, files: Files | None) -> Input:
 
 def require_existing(path: PathLike) -> list[Entry]:
     """Return the file or folder, or the matches of a glob. Finding none is an `InputError`."""
-    place = place_of(path)
-    with reading(str(place)):
-        found = place.entry()
-        matches = [found] if found else sorted(place.system.matches(place.path))
-    if not found and not place.name.startswith(("_", ".")):
-        matches = [m for m in matches if not place.at(m.path).name.startswith(("_", "."))]
+    root = place_of(path)
+    with explaining_read_errors(str(root)):
+        entry = root.entry()
+        matches = [entry] if entry else sorted(root.system.matches(root.path))
+    if not entry and not root.name.startswith(("_", ".")):
+        matches = [m for m in matches if not root.at(m.path).name.startswith(("_", "."))]
     if matches:
         return matches
-    siblings = [child.name for child in place.parent.children()] if place.parent.is_folder() else []
-    hint = suggestion(place.name, siblings)
+    siblings = [child.name for child in root.parent.children()] if root.parent.is_folder() else []
+    hint = suggestion(root.name, siblings)
     if not hint.startswith("Did"):
-        is_name = place.path.replace(".", "").isidentifier() and not format_of(place.path)
-        hint = f"For a catalog table, write table:{place}." if is_name else ""
-    raise InputError(f"{place} does not exist. {hint}".strip())
+        is_name = root.path.replace(".", "").isidentifier() and not format_of(root.path)
+        hint = f"For a catalog table, write table:{root}." if is_name else ""
+    raise InputError(f"{root} does not exist. {hint}".strip())
 
 
 def find_files(path: PathLike, memory: Memory | None = None) -> Files:
-    """Return the data files that a file, a folder or a glob stands for. None is opened."""
-    return replace(_found(path), memory=memory or Memory())
+    """Return the data files that a file, a folder or a glob stands for, without opening them."""
+    return replace(_list_files(path), memory=memory or Memory())
 
 
-def _found(path: PathLike) -> Files:
-    place, matches = place_of(path), require_existing(path)
-    with reading(str(place)):
-        if lake := lake_at(place):
-            return _of_lake(place, lake, None)
+def _list_files(path: PathLike) -> Files:
+    root, matches = place_of(path), require_existing(path)
+    with explaining_read_errors(str(root)):
+        if lake := lake_at(root):
+            return _of_lake(root, lake, None)
         entries = [
             entry
             for match in matches
-            for entry in (current_files(place.at(match.path)) if match.is_folder else [match])
+            for entry in (current_files(root.at(match.path)) if match.is_folder else [match])
         ]
         for link in (entry for entry in entries if entry.size == DANGLING):
-            raise InputError(f"{place.at(link.path)} is a link to a file that does not exist.")
-        if lake := _lake_of(place, [place.at(entry.path) for entry in entries]):
-            return _of_lake(place, lake, {_real(place.at(entry.path)) for entry in entries})
-    entries = _finished(place, entries) if len(entries) > 1 else entries
+            raise InputError(f"{root.at(link.path)} is a link to a file that does not exist.")
+        if lake := _lake_of(root, [root.at(entry.path) for entry in entries]):
+            return _of_lake(root, lake, {_real(root.at(entry.path)) for entry in entries})
+    entries = _without_unfinished(root, entries) if len(entries) > 1 else entries
     if not entries:
-        raise InputError(f"{place} holds no data files.")
-    empty = [str(place.at(entry.path)) for entry in entries if not entry.size]
+        raise InputError(f"{root} holds no data files.")
+    empty = [str(root.at(entry.path)) for entry in entries if not entry.size]
     if not (entries := [entry for entry in entries if entry.size]):
-        raise InputError(f"{place} is empty.")
+        raise InputError(f"{root} is empty.")
     if empty:
         log.warning("These files are empty: %s.", listing(empty, 3))
-    is_pattern = matches[0].path != place.path
-    base = place.at(re.sub(r"[^/]*[*?\[{].*", "", place.path) or ".") if is_pattern else place
-    files = {place.at(entry.path): entry for entry in entries}
+    is_pattern = matches[0].path != root.path
+    base = root.at(re.sub(r"[^/]*[*?\[{].*", "", root.path) or ".") if is_pattern else root
+    files = {root.at(entry.path): entry for entry in entries}
     parts = (Part(f, e.size, e.changed, folder_values(f, base)) for f, e in files.items())
-    return Files(place, tuple(parts))
+    return Files(root, tuple(parts))
 
 
 def folder_values(file: Place, base: Place) -> Values:
-    """Return what the folders between `base` and the file say, in the form name=value."""
+    """Return the partition values in the folders between `base` and the file: name=value."""
     folders = file.key.removeprefix(base.key).split("/")[:-1]
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:])
     return {name: None if value in ("", _NULL_FOLDER) else value for name, value in pairs}
@@ -180,48 +183,48 @@ def _real(file: Place) -> str:
     return os.path.realpath(file.path) if file.is_local else file.key
 
 
-def _lake_of(place: Place, files: list[Place]) -> Lake | None:
-    """Return the one table with a log that holds all these files, if any holds some of them."""
+def _lake_of(root: Place, files: list[Place]) -> Lake | None:
+    """Return the table with a log that holds these files, if any. Raise if it holds only some."""
     for lake in reversed(lakes_around({file.parent for file in files})):
         inside = [file for file in files if _real(file).startswith(f"{_real(lake.root)}/")]
-        # A CSV file that merely lies in a table's folder is none of its own.
+        # A CSV file that merely lies in a table's folder is not part of the table.
         if lake.on_spark and all(getattr(format_of(f.name), "is_text", False) for f in inside):
             continue
         if len(inside) < len(files):
             raise InputError(
-                f"{place} holds the {lake.kind} table {lake.root} among other files, and that "
+                f"{root} holds the {lake.kind} table {lake.root} among other files, and that "
                 "table's files include rows that are not current. Name one table by its own folder."
             )
         return lake
     return None
 
 
-def _of_lake(place: Place, lake: Lake, among: set[str] | None) -> Files:
+def _of_lake(root: Place, lake: Lake, among: set[str] | None) -> Files:
     """Return the table's current files, or those of them that are `among` the named ones."""
     snapshot, parts = lake.snapshot(), []
     for file, values in sorted(snapshot.files.items(), key=lambda pair: pair[0].path):
         if among is None or _real(file) in among:
             if not (entry := file.entry()):
                 raise InputError(f"The {lake.kind} table {lake.root} lacks its file {file}.")
-            own = values if snapshot.schema else folder_values(file, lake.root)
-            parts += [Part(file, entry.size, entry.changed, own)] if entry.size else []
+            partition = values if snapshot.schema else folder_values(file, lake.root)
+            parts += [Part(file, entry.size, entry.changed, partition)] if entry.size else []
     if not parts:
-        raise InputError(f"{place} holds no current rows of the {lake.kind} table {lake.root}.")
-    return Files(place, tuple(parts), snapshot.schema, snapshot.reader)
+        raise InputError(f"{root} holds no current rows of the {lake.kind} table {lake.root}.")
+    return Files(root, tuple(parts), snapshot.schema, snapshot.reader)
 
 
-def _finished(place: Place, entries: list[Entry]) -> list[Entry]:
+def _without_unfinished(root: Place, entries: list[Entry]) -> list[Entry]:
     """Return the files without uploads in progress, which are left for the next run.
 
     A file of no known format is refused, since a stray copy would double its rows.
     """
     if unfinished := [e for e in entries if e.path.endswith(_UNFINISHED)]:
-        log.warning("%s is still being written, and is left out.", place.at(unfinished[0].path))
+        log.warning("%s is still being written, and is left out.", root.at(unfinished[0].path))
     entries = [entry for entry in entries if not entry.path.endswith(_UNFINISHED)]
     odd = [e for e in entries if PurePosixPath(e.path).suffix and not format_of(e.path)]
     if odd and (known := [entry.path for entry in entries if format_of(entry.path)]):
         raise InputError(
-            f"{place} holds {place.at(odd[0].path).name!r} among its data files. Name those by a "
+            f"{root} holds {root.at(odd[0].path).name!r} among its data files. Name those by a "
             f"pattern such as *{PurePosixPath(known[0]).suffix}."
         )
     return entries

@@ -1,4 +1,4 @@
-"""Tables that come with types of their own, in the types that a request's uses call for."""
+"""Parsing the text columns of DataFrames and Arrow tables, where a column's use needs a type."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,16 +14,16 @@ from hor_spark.io.tables.parts import clues_of, to_be_typed
 from hor_spark.io.tables.request import Request, Use
 from hor_spark.io.tables.strays import StrayTextError
 from hor_spark.io.tables.survey import NUMBERS
-from hor_spark.io.tables.text_types import refuse_strays, surveyed, typed
+from hor_spark.io.tables.text_types import profile_of, refuse_strays, typed
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.values import is_text
 
-_NAME = "the table"
-_PROBE_ROWS = 1_000
+_NAME = "the table"  # what messages call a table that has no path
+_PROBE_ROWS = 1_000  # sampled to see whether a text column is mostly numbers
 
 
 def in_types(table: Any, request: Request) -> Any:
-    """Return an Arrow table or a Spark DataFrame, its text read wherever a use needs a type."""
+    """Return an Arrow table or a Spark DataFrame, with text parsed where its use needs a type."""
     clues = clues_of(_NAME, request)
     if not isinstance(table, pa.Table):
         from hor_spark.io.tables.spark_types import with_types
@@ -34,14 +34,14 @@ def in_types(table: Any, request: Request) -> Any:
     table = with_order(table, request)
     with _naming_the_row(table):
         for name, use in to_be_typed(table.schema, False, (), request).items():
-            if (place := table.schema.get_field_index(name)) >= 0:  # unless several have that name
-                column = typed(table.column(place).cast(pa.string()), name, use, clues)
-                table = retyped(table, place, column)
+            if (index := table.schema.get_field_index(name)) >= 0:  # unless several have that name
+                column = typed(table.column(index).cast(pa.string()), name, use, clues)
+                table = retyped(table, index, column)
     return table
 
 
 def require_no_strays(table: pa.Table, request: Request) -> None:
-    """Refuse a column in memory that is text only for a stray word, as `read_csv` leaves one."""
+    """Refuse a numeric column that is text only because of a stray word, as from `read_csv`."""
     if recorded_roles(table.schema):  # a mapping has said which features are categories
         return
     uses, needed = request.every_use(table.column_names), request.needed(table.column_names)
@@ -50,10 +50,10 @@ def require_no_strays(table: pa.Table, request: Request) -> None:
             text = column.cast(pa.string())
             starts_as_number = pc.match_substring_regex(text[:_PROBE_ROWS], r"^\W*\d")
             if (pc.mean(starts_as_number).as_py() or 0) > 0.4:
-                survey = surveyed(text, uses[name])
-                survey.strays[NUMBERS].add_blanks(survey.blanks)
+                profile = profile_of(text, uses[name])
+                profile.strays[NUMBERS].add_blanks(profile.blanks)
                 with _naming_the_row(table):
-                    refuse_strays(survey, name, uses[name], clues_of(_NAME, request))
+                    refuse_strays(profile, name, uses[name], clues_of(_NAME, request))
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 
 def from_pandas(frame: Any, in_order: Collection[str] = ()) -> pa.Table:
-    """Return the table. Periods are text, but for those columns that are wanted `in_order`."""
+    """Convert a pandas DataFrame. Periods become text, except in the columns `in_order`."""
     names = [str(name) for name in frame.columns]
     columns = [_column(frame.iloc[:, i], name in in_order) for i, name in enumerate(names)]
     return pa.table(columns, names=names)
@@ -30,7 +30,7 @@ def _column(series: Any, keeps_periods: bool) -> pa.Array:
         if not isinstance(values, pa.BaseExtensionType) or (is_period and keeps_periods):
             return column
     if isinstance(series.dtype, pandas.CategoricalDtype):
-        # Named one by one, the band (0, 10] would become (0.0, 10.0] beside a missing value.
+        # Converted value by value, the band (0, 10] would become (0.0, 10.0] beside a null.
         names = pa.array(map(str, series.cat.categories), pa.string())
         codes = series.cat.codes.to_numpy()
         return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), names)

@@ -1,19 +1,18 @@
-"""What earlier runs saw in files, so that an unchanged one is not opened for it again."""
+"""A cache of what earlier runs found in files, so that unchanged files are not opened again."""
 
 import hashlib
 import json
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
-if TYPE_CHECKING:
-    from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.places import Place
 
 
-class Stamped(Protocol):
-    """A file, with what tells that it is unchanged."""
+class FileStamp(Protocol):
+    """A file with its size and time of change, which show whether it is unchanged."""
 
     @property
-    def file(self) -> "Place": ...
+    def file(self) -> Place: ...
 
     @property
     def size(self) -> int: ...
@@ -22,28 +21,37 @@ class Stamped(Protocol):
     def changed(self) -> int: ...
 
 
-Fact = Any  # plain JSON values
+CachedValue = Any  # plain JSON values
 
 
 class Memory:
-    """It only saves work: a fact is what looking at its files again would give."""
+    """Values computed from files, keyed by a topic and the files' stamps.
 
-    def __init__(self, earlier: dict[str, Fact] | None = None) -> None:
+    It only saves work: a cached value is what reading the files again would give.
+    """
+
+    def __init__(self, earlier: dict[str, CachedValue] | None = None) -> None:
         self._earlier = earlier or {}
-        self.used: dict[str, Fact] = {}  # by this run, and so worth keeping for the next
+        # The entries that this run used, and so keeps for the next.
+        self.used: dict[str, CachedValue] = {}
 
-    def knows(self, topic: object, files: Iterable[Stamped]) -> bool:
+    def knows(self, topic: object, files: Iterable[FileStamp]) -> bool:
         key = _key(topic, files)
         return key in self.used or key in self._earlier
 
-    def recall(self, topic: object, files: Iterable[Stamped], look: Callable[[], Fact]) -> Fact:
-        """Return the fact. `topic` has all that it depends on beside the files, in its `repr`."""
+    def recall(
+        self, topic: object, files: Iterable[FileStamp], compute: Callable[[], CachedValue]
+    ) -> CachedValue:
+        """Return the cached value, or else `compute` it.
+
+        The `repr` of `topic` must hold everything that the value depends on, besides the files.
+        """
         key = _key(topic, files)
         if key not in self.used:
-            self.used[key] = self._earlier[key] if key in self._earlier else look()
+            self.used[key] = self._earlier[key] if key in self._earlier else compute()
         return self.used[key]
 
 
-def _key(topic: object, files: Iterable[Stamped]) -> str:
-    stamps = [(own.file.path, own.size, own.changed) for own in files]
+def _key(topic: object, files: Iterable[FileStamp]) -> str:
+    stamps = [(stamp.file.path, stamp.size, stamp.changed) for stamp in files]
     return hashlib.sha256(json.dumps([repr(topic), stamps]).encode()).hexdigest()[:32]

@@ -1,4 +1,4 @@
-"""From whatever the user passes as data to a table on one of the engines."""
+"""Opening whatever the user passes as data, as a table on one of the engines."""
 
 import os
 import sys
@@ -34,8 +34,8 @@ def is_path(data: Data) -> bool:
 
 def is_spark(data: Data) -> bool:
     """Return whether this is a Spark DataFrame. Before Spark 4, Connect's has its own class."""
-    homes = filter(None, map(sys.modules.get, ("pyspark.sql", "pyspark.sql.connect.dataframe")))
-    return any(isinstance(data, home.DataFrame) for home in homes)
+    modules = filter(None, map(sys.modules.get, ("pyspark.sql", "pyspark.sql.connect.dataframe")))
+    return any(isinstance(data, module.DataFrame) for module in modules)
 
 
 def is_pandas(data: Data) -> bool:
@@ -48,7 +48,7 @@ def is_polars(data: Data) -> bool:
 
 
 def as_arrow(data: Data, in_order: Collection[str] = ()) -> pa.Table:
-    """Return a table in memory as Arrow's. Periods are text, unless they are wanted `in_order`."""
+    """Convert a table in memory to Arrow. Periods become text, except in the columns `in_order`."""
     if isinstance(data, pa.Table):
         return data
     if isinstance(data, pa.RecordBatch):
@@ -64,7 +64,7 @@ def as_arrow(data: Data, in_order: Collection[str] = ()) -> pa.Table:
 
 
 def as_asked(data: Data, request: Request) -> pa.Table:
-    """Return a table in memory as Arrow's, in the types that the request's uses call for."""
+    """Convert a table in memory to Arrow, in the types that the request's uses call for."""
     names = list(map(str, data.columns)) if is_pandas(data) else []
     return in_types(as_arrow(data, wanted_in_order(names, request)), request)
 
@@ -96,7 +96,7 @@ def opened(
 ) -> Iterator[Any]:
     """Yield an Arrow table or a Spark DataFrame, by `engine`. Broken files raise `InputError`.
 
-    A job that `streams` gets files in process as `FileRows`.
+    With `streams`, files that are read in this process come as `FileRows`.
     """
     with _opened(data, engine, request or Request(), streams) as (table, _):
         yield table
@@ -127,8 +127,8 @@ def _opened(
         require_no_strays(data := as_asked(data, request), request)
     with _naming_the_line(data, request):
         if engine == "spark":
-            with _on_spark(data, request) as found:
-                yield found
+            with _on_spark(data, request) as table_and_files:
+                yield table_and_files
         elif files and streams:
             with spilling() as keep:
                 yield streamed(files, request, keep), []
@@ -147,22 +147,23 @@ def _on_spark(data: Data, request: Request) -> Iterator[tuple[Any, list[Place]]]
         if name := table_name(data):
             yield in_types(read_table(spark, name), request), []
         elif is_path(data):
-            found = SparkFiles(spark, data, request)
-            yield found.typed(), found.plain_parquet
+            spark_files = SparkFiles(spark, data, request)
+            yield spark_files.typed(), spark_files.plain_parquet
         else:
             yield in_types(data, request) if is_spark(data) else to_spark(spark, data), []
 
 
 @contextmanager
 def _naming_the_line(data: Data, request: Request) -> Iterator[None]:
+    """Add the file and line to a `StrayTextError` that is raised in this block."""
     try:
         yield
     except StrayTextError as stray:
-        place = None
+        location = None
         if is_path(data) and not table_name(data):
             with suppress(InputError):  # only the session may be able to list the files
-                place = find_files(data).find_value(request, stray.column, stray.value)
-        raise stray.at(place or stray.where) from None
+                location = find_files(data).find_value(request, stray.column, stray.value)
+        raise stray.at(location or stray.where) from None
 
 
 def to_spark(spark: Any, data: Data) -> Any:
@@ -191,19 +192,21 @@ def open_source(
 ) -> Iterator[Source]:
     """Yield the table on its engine, with the requested columns spelled as they were asked for."""
     request = request or Request()
-    with _opened(data, engine, request, streams) as (found, files):
-        if isinstance(found, FileRows):
+    with _opened(data, engine, request, streams) as (opened_table, files):
+        if isinstance(opened_table, FileRows):
             with spilling() as keep:
-                yield StreamedSource(found, respelled(found.schema.names, request.uses), keep)
+                yield StreamedSource(
+                    opened_table, respelled(opened_table.schema.names, request.uses), keep
+                )
             return
-        table = renamed(found, respelled(column_names(found), request.uses))
+        table = renamed(opened_table, respelled(column_names(opened_table), request.uses))
         if isinstance(table, pa.Table):
             yield LocalSource(table)
             return
         from hor_spark.engine.spark import ParquetSource, SparkSource
         from hor_spark.spark.frames import is_connect
 
-        if files and table is found and not is_connect(table.sparkSession):
+        if files and table is opened_table and not is_connect(table.sparkSession):
             yield ParquetSource(table, [Path(file.path) for file in files])
         else:
             yield SparkSource(table)

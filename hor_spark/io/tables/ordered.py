@@ -1,4 +1,4 @@
-"""Times of day and pandas' periods, in types whose order both engines know."""
+"""Converting times of day and pandas' periods to types that both engines can order."""
 
 import json
 
@@ -7,8 +7,9 @@ import pyarrow as pa
 from hor_spark.io.tables.casting import retyped
 from hor_spark.io.tables.request import Request, Use
 
-_PERIOD = "pandas.period"
-_EXTENSION, _ABOUT = b"ARROW:extension:name", b"ARROW:extension:metadata"
+_PERIOD = "pandas.period"  # the name of pandas' Arrow extension type
+_EXTENSION_NAME = b"ARROW:extension:name"  # where a field's metadata names such a type
+_EXTENSION_METADATA = b"ARROW:extension:metadata"  # and where it holds the type's parameters
 
 
 def wanted_in_order(names: list[str], request: Request) -> set[str]:
@@ -18,33 +19,36 @@ def wanted_in_order(names: list[str], request: Request) -> set[str]:
 
 
 def with_order(table: pa.Table, request: Request) -> pa.Table:
-    """Return the table with each such time as the span since midnight, and period as its start."""
+    """Convert requested times of day to durations since midnight, and periods to their starts."""
     wanted = wanted_in_order(table.column_names, request)
-    for place, field in enumerate(table.schema):
-        column = table.column(place)
+    for index, field in enumerate(table.schema):
+        column = table.column(index)
         if field.name in wanted and pa.types.is_time(field.type):
             micros = column.cast(pa.time64("us"), safe=False).cast(pa.int64())
-            table = retyped(table, place, micros.cast(pa.duration("us")))
+            table = retyped(table, index, micros.cast(pa.duration("us")))
         elif field.name in wanted and (frequency := _frequency(field)):
-            table = retyped(table, place, _period_starts(column, frequency))
+            table = retyped(table, index, _period_starts(column, frequency))
     return table
 
 
 def _frequency(field: pa.Field) -> str | None:
-    """Arrow has the type only once pandas has told it of that, and else keeps it as metadata."""
+    """Return the frequency of a period column, or None for any other column.
+
+    Arrow knows the type only after pandas has registered it. Until then it is in the metadata.
+    """
     if getattr(field.type, "extension_name", None) == _PERIOD:
         return str(field.type.freq)
     metadata = field.metadata or {}
-    is_period = metadata.get(_EXTENSION) == _PERIOD.encode()
-    return json.loads(metadata[_ABOUT])["freq"] if is_period else None
+    is_period = metadata.get(_EXTENSION_NAME) == _PERIOD.encode()
+    return json.loads(metadata[_EXTENSION_METADATA])["freq"] if is_period else None
 
 
 def _period_starts(ordinals: pa.ChunkedArray, frequency: str) -> pa.Array:
     """Return each period's first day, or for periods within a day its first moment."""
     import pandas
 
-    whole = ordinals.cast(pa.int64()).fill_null(pandas.NaT.value).to_numpy()
-    starts = pandas.PeriodIndex.from_ordinals(whole, freq=frequency).to_timestamp()
+    integers = ordinals.cast(pa.int64()).fill_null(pandas.NaT.value).to_numpy()
+    starts = pandas.PeriodIndex.from_ordinals(integers, freq=frequency).to_timestamp()
     is_within_a_day = frequency.lstrip("0123456789") in ("h", "min", "s", "ms", "us", "ns")
     dtype = pa.timestamp("us") if is_within_a_day else pa.date32()
     return pa.array(starts, from_pandas=True).cast(dtype, safe=False)

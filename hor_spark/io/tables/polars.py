@@ -1,4 +1,4 @@
-"""Polars frames in and out. Polars is imported only once the user has given one of them."""
+"""Converting pandas and Polars frames to and from Arrow. Each library is imported on use."""
 
 import re
 from typing import Any
@@ -13,7 +13,7 @@ def from_polars(frame: Any) -> pa.Table:
     for name, dtype in frame.schema.items():
         if re.search(r"Int128|Object", str(dtype)):
             frame = frame.with_columns(_for_arrow(frame[name]))
-    # Its newer layouts of text are views, which few of Arrow's functions take.
+    # Polars' newer text layouts are string views, which few of Arrow's functions accept.
     return frame.to_arrow(compat_level=polars.CompatLevel.oldest())
 
 
@@ -36,5 +36,5 @@ def as_polars(table: pa.Table) -> Any:
 
 
 def with_columns(frame: Any, added: pa.Table) -> Any:
-    """Return the frame with these further columns. Its own keep their types."""
+    """Return the Polars frame with the `added` columns. Its existing columns keep their types."""
     return frame.hstack(as_polars(added))

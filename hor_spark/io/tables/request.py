@@ -1,4 +1,4 @@
-"""What a reader is told about the table that it opens."""
+"""A `Request`: which columns a reader is asked for, what they are for, and the read options."""
 
 import re
 import unicodedata
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 
 class Use(Enum):
-    """What a column is for, which decides what becomes of its text."""
+    """What a column is for, which decides how its text is parsed."""
 
     VALUE = "a number, a flag or a time, however it is spelled"
     ARM = "the same, but 'none' may be the name of an arm"
@@ -23,22 +23,26 @@ class Use(Enum):
 
     @property
     def needs_a_type(self) -> bool:
-        """Whether text must be read for it, even where the table says that it is text."""
+        """Whether text must be parsed for this use, even in a table that declares it as text."""
         return self in (Use.NUMBER, Use.ORDERED, Use.TIME)
 
 
 def folded(name: str) -> str:
+    """Return a name's form for comparison, ignoring case, and spaces against underscores."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name)).strip().casefold()
 
 
 def respelled(names: Sequence[str], wanted: Collection[str]) -> list[str]:
     """Return a table's `names`, in the `wanted` spelling where only case or spaces differ."""
-    found, absent = list(names), set(wanted) - set(names)
-    own = [folded(name) for name in names] if absent else []
+    result, absent = list(names), set(wanted) - set(names)
+    folded_names = [folded(name) for name in names] if absent else []
     for name in sorted(absent):
-        if own.count(folded(name)) == 1 and found[own.index(folded(name))] not in wanted:
-            found[own.index(folded(name))] = name
-    return found
+        if (
+            folded_names.count(folded(name)) == 1
+            and result[folded_names.index(folded(name))] not in wanted
+        ):
+            result[folded_names.index(folded(name))] = name
+    return result
 
 
 def names_in(sql: str) -> set[str]:
@@ -63,7 +67,7 @@ class Written(NamedTuple):
 @dataclass(frozen=True)
 class Request:
     uses: Mapping[str, Use] = field(default_factory=dict)  # the columns that will be asked for
-    others: Use = Use.VALUE
+    others: Use = Use.VALUE  # the use of the columns that `uses` does not name
     options: Written = field(default_factory=Written)
     takes_all: bool = False  # every column is needed, named or not
     passes_all_on: bool = False  # every column will be written out again
@@ -77,7 +81,7 @@ class Request:
         return dict(zip(names, uses, strict=True))
 
     def use_of(self, names: Sequence[str]) -> dict[str, Use]:
-        """Return the same, but for the columns whose text stays as it is."""
+        """Like `every_use`, but without the columns whose text stays as it is."""
         uses = self.every_use(names).items()
         return {name: use for name, use in uses if use not in (Use.TEXT, Use.MAPPED)}
 

@@ -11,17 +11,22 @@ from hor_spark.errors import InputError
 from hor_spark.io.storage.places import without_secrets
 from hor_spark.spark.settings import setting
 
-_OURS = r"(?:Unreadable input|hor_spark\.[\w.]+Error): (.*?)(?: SQLSTATE.*)?$"
+# Finds our own message within Spark's.
+_OUR_MESSAGE = r"(?:Unreadable input|hor_spark\.[\w.]+Error): (.*?)(?: SQLSTATE.*)?$"
+# Errors that a user's SQL causes.
 _BAD_EXPRESSION = (
     r"\[(CAST_INVALID_INPUT|DIVIDE_BY_ZERO|INVALID_DATETIME_PATTERN|INCONSISTENT_BEHAVIOR_CROSS).*"
 )
+# Finds the name of the file that Spark failed to read.
 _BAD_FILE = r"(?:while reading|Could not read footer for) file:? (?:.*?path=)?(\S+?)[.;]?\s"
+# Errors that mean a file's content is broken.
 _BAD_CONTENT = (
     "FAILED_READ_FILE|CANNOT_READ_FILE_FOOTER|MALFORMED_RECORD|Malformed records|EOFExc|"
     "TextParsingException|PARQUET_TYPE_ILLEGAL|CANNOT_MERGE_SCHEMAS"
     "|while reading file|native.*library"
 )
-_FAULTS = {
+# Patterns in such errors, with our wording of each. The empty pattern matches any error.
+_READ_ERRORS = {
     "FileNotFound|FILE_NOT_EXIST": "it was removed or replaced during the run",
     "EOFExc|Unexpected end of input stream": "it is cut off",
     "TextParsingException": "it has a stray or unclosed quote, or a value of over 4 MB",
@@ -32,8 +37,8 @@ _FAULTS = {
     "": "it is damaged, or not of the format that its name says",
 }
 # These fail a read too, but running again may help, so they are not the input's fault.
-_PASSING = "OutOfMemoryError|Timeout|ConnectException|SocketException|BlockMissingException"
-_PASSING += "|No space left"
+_TRANSIENT = "OutOfMemoryError|Timeout|ConnectException|SocketException|BlockMissingException"
+_TRANSIENT += "|No space left"
 
 
 @contextmanager
@@ -59,17 +64,21 @@ def _cause(error: Exception, source: str) -> str | None:
     text = str(error)
     if hasattr(error, "getStackTrace"):
         text += "\n" + (error.getStackTrace() or "")
-    if ours := [found for found in re.findall(_OURS, text, re.MULTILINE) if "{" not in found[:2]]:
-        return ours[0]
+    if our_messages := [
+        message
+        for message in re.findall(_OUR_MESSAGE, text, re.MULTILINE)
+        if "{" not in message[:2]
+    ]:
+        return our_messages[0]
     if failed := re.search(_BAD_EXPRESSION, text):
         return f"A mapping's sql, where or time_format fails: {failed[0]}"
-    if twice := re.search(r"COLUMN_ALREADY_EXISTS\] The column `(.*?)`", text):
-        return f"{source} has several columns named {twice[1]!r}, as Spark ignores letter case."
-    if not re.search(_BAD_CONTENT, text) or re.search(_PASSING, text):
+    if duplicate := re.search(r"COLUMN_ALREADY_EXISTS\] The column `(.*?)`", text):
+        return f"{source} has several columns named {duplicate[1]!r}, as Spark ignores letter case."
+    if not re.search(_BAD_CONTENT, text) or re.search(_TRANSIENT, text):
         return None
     file = re.search(_BAD_FILE, text)
     where = unquote(re.sub("^(file:)?//(?=/)", "", file[1])) if file else source
     if row := re.search(r"Malformed CSV record: (.*?)(?: SQLSTATE|$)", text, re.MULTILINE):
         return f"{where} has a row that does not fit its header: {row[1][:200]!r}."
-    what = next(what for sign, what in _FAULTS.items() if re.search(sign, text))
-    return f"{where} cannot be read: {what}."
+    problem = next(problem for pattern, problem in _READ_ERRORS.items() if re.search(pattern, text))
+    return f"{where} cannot be read: {problem}."

@@ -13,43 +13,46 @@ from pyspark.sql import types as T
 
 from hor_spark.errors import InputError, listing
 from hor_spark.io.storage.places import without_secrets
-from hor_spark.io.tables.formats.base import Format, Layout
+from hor_spark.io.tables.formats.base import FileLayout, Format
 from hor_spark.io.tables.lakes.base import Values
-from hor_spark.io.tables.parts import conformed, own_names
+from hor_spark.io.tables.parts import conformed, names_in_file
 from hor_spark.io.tables.request import Request
 from hor_spark.io.tables.spark_types import for_spark, spark_schema
-from hor_spark.io.tables.streams import reading
+from hor_spark.io.tables.streams import explaining_read_errors
 from hor_spark.spark.frames import named
 
 Columns = dict[str, Column]
-Finished = tuple[DataFrame, Columns]
+Finished = tuple[DataFrame, Columns]  # the filtered rows, and the columns to select from them
 
 FILE = "_hor_file"  # a column with the URI of each row's file
+# Options that make Spark's CSV reader agree with ours.
 _CSV = {"escape": '"', "unescapedQuoteHandling": "RAISE_ERROR", "maxCharsPerColumn": "4000000"}
 _CSV |= {"ignoreLeadingWhiteSpace": "true", "ignoreTrailingWhiteSpace": "true"}
 
 
 @dataclass(frozen=True)
 class Scan:
-    """Spark's own reader, for files with these `folders` in a row below `base`."""
+    """Spark's own reader, for files whose partition `folders` lie directly below `base`."""
 
     spark: SparkSession
     format: Format
     request: Request
-    layout: Layout
+    layout: FileLayout
     base: str | None
     folders: tuple[str, ...]
 
-    def own_schema(self, uris: Sequence[str]) -> T.StructType:
+    def file_schema(self, uris: Sequence[str]) -> T.StructType:
         """Return the files' columns as Spark is to read them."""
         return self._reader().load(list(uris)).schema
 
-    def rows(self, uris: Sequence[str], own: T.StructType) -> DataFrame:
-        """Return the files' own columns, those of their folders as text, and `FILE`."""
+    def rows(self, uris: Sequence[str], file_schema: T.StructType) -> DataFrame:
+        """Return the files' columns, their partition columns as text, and `FILE`."""
         folders = [T.StructField(name, T.StringType()) for name in self.folders]
-        reader = self._reader().schema(T.StructType([*own, *folders]))
+        reader = self._reader().schema(T.StructType([*file_schema, *folders]))
         frame = (reader.option("basePath", self.base) if self.base else reader).load(list(uris))
-        frame, columns = self._finished(frame, {name: named(name) for name in own.names}, uris)
+        frame, columns = self._finished(
+            frame, {name: named(name) for name in file_schema.names}, uris
+        )
         columns |= {name: named(name) for name in self.folders}
         columns[FILE] = F.col("_metadata.file_path")
         return frame.select([column.alias(name) for name, column in columns.items()])
@@ -63,9 +66,9 @@ class Scan:
 
 
 class CsvScan(Scan):
-    def own_schema(self, uris: Sequence[str]) -> T.StructType:
-        places = range(len(self.layout.schema))
-        return T.StructType([T.StructField(f"_hor_{i}", T.StringType()) for i in places])
+    def file_schema(self, uris: Sequence[str]) -> T.StructType:
+        indexes = range(len(self.layout.schema))
+        return T.StructType([T.StructField(f"_hor_{i}", T.StringType()) for i in indexes])
 
     def _reader(self) -> DataFrameReader:
         return super()._reader().options(**_CSV)
@@ -74,69 +77,78 @@ class CsvScan(Scan):
         columns = dict(zip(self.layout.schema.names, columns.values(), strict=True))
         is_row = F.coalesce(*columns.values()).isNotNull() | F.lit(len(columns) == 1)
         if not self.layout.is_whole:  # further down, it may repeat its header or not be UTF-8
-            is_row &= reduce(or_, (~own.eqNullSafe(n) for n, own in list(columns.items())[:3]))
+            is_row &= reduce(
+                or_, (~column.eqNullSafe(n) for n, column in list(columns.items())[:3])
+            )
         if not (self.layout.is_whole or self.request.options.encoding):
-            fault = (
+            message = (
                 f"Unreadable input: {uris[0]}{', or a part like it,' * (len(uris) > 1)} is not "
                 "UTF-8 throughout. Set encoding to 'windows-1252', say, or to 'utf-8' to go on."
             )
-            garbled = reduce(or_, (own.contains("\ufffd") for own in columns.values()))
-            is_row = F.when(garbled, F.raise_error(fault).isNull()).otherwise(is_row)
+            garbled = reduce(or_, (column.contains("\ufffd") for column in columns.values()))
+            is_row = F.when(garbled, F.raise_error(message).isNull()).otherwise(is_row)
         if (self.layout.on_spark or {})["multiLine"] == "True":
-            columns = {name: F.nullif(F.trim(own), F.lit("")) for name, own in columns.items()}
-        # Spark infers nothing from a filter that may vary. From this one it would infer a fact for
-        # each mix of the columns' old and new names, which for 17 of them fills the driver.
+            columns = {
+                name: F.nullif(F.trim(column), F.lit("")) for name, column in columns.items()
+            }
+        # The condition is made nondeterministic, so that Spark infers no constraints from it. It
+        # would infer one for each mix of the columns' old and new names, and 17 columns fill the
+        # driver.
         return frame.where(F.when(F.spark_partition_id() >= 0, is_row)), columns
 
 
 class ParquetScan(Scan):
     """Spark has no type for nanoseconds, which pandas writes, but takes them as integers."""
 
-    def own_schema(self, uris: Sequence[str]) -> T.StructType:
-        if not (fine := self._in_nanoseconds()):
-            return super().own_schema(uris[:1])
-        fields = [(f.name, pa.int64() if f.name in fine else f.type) for f in self.layout.schema]
+    def file_schema(self, uris: Sequence[str]) -> T.StructType:
+        if not (nanoseconds := self._in_nanoseconds()):
+            return super().file_schema(uris[:1])
+        fields = [
+            (f.name, pa.int64() if f.name in nanoseconds else f.type) for f in self.layout.schema
+        ]
         return spark_schema(pa.schema(fields))
 
     def _finished(self, frame: DataFrame, columns: Columns, uris: Sequence[str]) -> Finished:
-        fine = self._in_nanoseconds().items()
-        return frame, columns | {name: _from_nanoseconds(columns[name], tz) for name, tz in fine}
+        nanoseconds = self._in_nanoseconds().items()
+        return frame, columns | {
+            name: _from_nanoseconds(columns[name], tz) for name, tz in nanoseconds
+        }
 
     def _in_nanoseconds(self) -> dict[str, bool]:
-        """Return whether each such column has a zone."""
-        times = (own for own in self.layout.schema if pa.types.is_timestamp(own.type))
-        return {own.name: bool(own.type.tz) for own in times if own.type.unit == "ns"}
+        """Return the timestamp columns in nanoseconds, and whether each has a zone."""
+        times = (field for field in self.layout.schema if pa.types.is_timestamp(field.type))
+        return {field.name: bool(field.type.tz) for field in times if field.type.unit == "ns"}
 
 
 SCANS = {"csv": CsvScan, "json": Scan, "parquet": ParquetScan}
 
 
-def _from_nanoseconds(whole: Column, is_instant: bool) -> Column:
-    instant = F.timestamp_micros(F.call_function("div", whole, F.lit(1_000)))
+def _from_nanoseconds(nanoseconds: Column, is_instant: bool) -> Column:
+    instant = F.timestamp_micros(F.call_function("div", nanoseconds, F.lit(1_000)))
     if is_instant:
         return instant
-    since = instant - F.timestamp_micros(F.lit(0))
-    return F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'") + since
+    since_epoch = instant - F.timestamp_micros(F.lit(0))
+    return F.expr("TIMESTAMP_NTZ '1970-01-01 00:00:00'") + since_epoch
 
 
 @dataclass(frozen=True)
 class OnExecutors:
-    """Our own reader, which takes each file whole. It gives the table's columns, and `FILE`."""
+    """Our own reader, run on executors. It reads each file whole, and adds the column `FILE`."""
 
     format: Format
     request: Request
     table: pa.Schema
-    # Each file's values and encoding, by its key. Over Spark Connect the driver may know none.
+    # Each file's partition values and encoding, by its key. Over Spark Connect it may be empty.
     known: Mapping[str, tuple[Values, str | None]]
 
     def rows(self, spark: SparkSession, uris: Sequence[str]) -> DataFrame:
         files = spark.read.format("binaryFile").load(list(uris))
-        # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
-        placed = pa.schema(
-            [(f"c{i}", own) for i, own in enumerate([*self.table.types, pa.string()])]
+        # `mapInArrow` cannot resolve names with dots, so columns are named by position meanwhile.
+        positional = pa.schema(
+            [(f"c{i}", dtype) for i, dtype in enumerate([*self.table.types, pa.string()])]
         )
         rows = files.select("_metadata.file_path", "content").mapInArrow(
-            self._read, spark_schema(placed)
+            self._read, spark_schema(positional)
         )
         return rows.toDF(*self.table.names, FILE)
 
@@ -144,13 +156,15 @@ class OnExecutors:
         for uri, content in (file for batch in files for file in zip(*batch.columns, strict=True)):
             name = without_secrets(unquote(uri.as_py()))
             values, encoding = self.known.get(unquote(urlsplit(uri.as_py()).path), ({}, None))
-            if encoding == "cp1252":  # only all of the file tells that none of it is UTF-8
+            if encoding == "cp1252":  # only the whole file can show that none of it is UTF-8
                 encoding = None
             request = self.request.with_encoding(encoding or self.request.options.encoding)
-            with reading(name):
+            with explaining_read_errors(name):
                 rows, _ = self.format.read(pa.BufferReader(content.as_buffer()), name, request)
-            held = own_names(rows.schema, self.table)
-            lacking = [own for own in request.needed(self.table.names) if own not in held]
+            present = names_in_file(rows.schema, self.table)
+            lacking = [
+                column for column in request.needed(self.table.names) if column not in present
+            ]
             if lacking and not self.known:
                 raise InputError(f"{name} lacks the columns {listing(lacking)}.")
             table = for_spark(conformed(rows, values, self.table, name))

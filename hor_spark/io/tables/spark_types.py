@@ -1,4 +1,4 @@
-"""Arrow's types and typed text, as Spark holds them."""
+"""Converting Arrow types to Spark's, and parsing the text columns of a Spark DataFrame."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -18,7 +18,7 @@ from hor_spark.io.tables import spelled
 from hor_spark.io.tables.casting import cast
 from hor_spark.io.tables.request import Use
 from hor_spark.io.tables.survey import DURATION, Survey
-from hor_spark.io.tables.text_types import Clues, Spelling, choose
+from hor_spark.io.tables.text_types import Clues, Conversion, choose
 from hor_spark.model.roles import Roles
 from hor_spark.model.spellings import BLANK, PADDING
 from hor_spark.model.values import is_text
@@ -33,7 +33,7 @@ def spark_type(dtype: pa.DataType) -> pa.DataType:
     if types.is_dictionary(dtype) or isinstance(dtype, pa.BaseExtensionType):
         return spark_type(dtype.value_type if types.is_dictionary(dtype) else dtype.storage_type)
     if types.is_struct(dtype):
-        return pa.struct({own.name: spark_type(own.type) for own in dtype})
+        return pa.struct({field.name: spark_type(field.type) for field in dtype})
     if types.is_map(dtype):
         return pa.map_(spark_type(dtype.key_type), spark_type(dtype.item_type))
     if hasattr(dtype, "value_type"):
@@ -50,7 +50,7 @@ def spark_type(dtype: pa.DataType) -> pa.DataType:
         pa.string(): is_text(dtype) or types.is_time(dtype) or types.is_decimal256(dtype),
         pa.binary(): types.is_large_binary(dtype) or types.is_fixed_size_binary(dtype),
     }
-    return next((own for own, applies in nearest.items() if applies), dtype)
+    return next((candidate for candidate, applies in nearest.items() if applies), dtype)
 
 
 def for_spark(table: pa.Table) -> pa.Table:
@@ -59,8 +59,8 @@ def for_spark(table: pa.Table) -> pa.Table:
 
 
 def spark_schema(schema: pa.Schema) -> StructType:
-    """Return it for Spark, which left to itself would place zoneless times in the session's."""
-    nearest = pa.schema([(own.name, spark_type(own.type)) for own in schema])
+    """Convert an Arrow schema. Zoneless times stay zoneless, whatever the session's time zone."""
+    nearest = pa.schema([(field.name, spark_type(field.type)) for field in schema])
     return from_arrow_schema(nearest, prefer_timestamp_ntz=True)
 
 
@@ -73,38 +73,38 @@ def spark_layout(schema: pa.Schema, roles: Roles | None) -> str:
     return json.dumps(layout)
 
 
-def stated(text: Column) -> Column:
+def null_if_blank(text: Column) -> Column:
     """Return the text, and null where it spells "missing"."""
     return F.when(~F.lower(F.btrim(text, F.lit(PADDING))).isin(*sorted(BLANK)), text)
 
 
-def text_function(reading: Callable[[pa.Array], pa.Array]) -> Any:
-    """Return the very reading of the in-process engine as a UDF. Nulls cost next to nothing."""
+def text_function(parser: Callable[[pa.Array], pa.Array]) -> Any:
+    """Return a parser of the in-process engine as a UDF. Nulls cost next to nothing."""
 
     def read(texts: Any) -> Any:
         values = pa.array(texts, pa.string()).dictionary_encode()
-        return reading(values.dictionary).take(values.indices).to_pandas()
+        return parser(values.dictionary).take(values.indices).to_pandas()
 
     as_udf: Any = F.pandas_udf
-    return as_udf(lambda texts: read(texts), "string")  # Spark would judge the annotations
+    return as_udf(lambda texts: read(texts), "string")  # Spark would inspect `read`'s annotations
 
 
-def spelled_as(spelling: Spelling | None, text: Column) -> Column:
-    if not spelling or spelling.dtype == "void":
-        return F.lit(None) if spelling else text
-    text = stated(text) if spelling.has_blanks else text
-    plain = text_function(spelled.READINGS[spelling.reading])(text) if spelling.reading else text
-    if spelling.dtype == DURATION:
+def _converted_column(conversion: Conversion | None, text: Column) -> Column:
+    if not conversion or conversion.dtype == "void":
+        return F.lit(None) if conversion else text
+    text = null_if_blank(text) if conversion.has_blanks else text
+    plain = text_function(spelled.READINGS[conversion.parser])(text) if conversion.parser else text
+    if conversion.dtype == DURATION:
         return F.expr("INTERVAL '0 00:00:00.000001' DAY TO SECOND") * plain.cast("long")
-    return plain.cast(spelling.dtype)
+    return plain.cast(conversion.dtype)
 
 
 @dataclass
-class _Surveys:
+class _Profiles:
     by_column: dict[str, Survey]
 
     @classmethod
-    def of(cls, uses: Mapping[str, Use], text: pa.Table) -> "_Surveys":
+    def of(cls, uses: Mapping[str, Use], text: pa.Table) -> "_Profiles":
         return cls(
             {
                 name: Survey.of(text[name].cast(pa.string()).combine_chunks(), use)
@@ -113,28 +113,35 @@ class _Surveys:
         )
 
     def merge(self, other: Self) -> Self:
-        for name, survey in self.by_column.items():
-            survey.merge(other.by_column[name])
+        for name, profile in self.by_column.items():
+            profile.merge(other.by_column[name])
         return self
 
 
-def _surveys(frame: DataFrame, uses: Mapping[str, Use]) -> dict[str, Survey]:
-    """Return what the values of these columns of text allow, from one pass."""
-    found = SparkSource(frame).summarize(list(uses), partial(_Surveys.of, uses)) if uses else None
-    return found.by_column if found else {}
+def _profiles(frame: DataFrame, uses: Mapping[str, Use]) -> dict[str, Survey]:
+    """Return the profiles of these text columns, from one pass."""
+    profiles = (
+        SparkSource(frame).summarize(list(uses), partial(_Profiles.of, uses)) if uses else None
+    )
+    return profiles.by_column if profiles else {}
 
 
 def with_types(
     frame: DataFrame, uses: Mapping[str, Use], clues: Clues, known: Mapping[str, Survey] = {}
 ) -> DataFrame:
-    """Return the frame, each of these columns of text as the first type of all its values."""
-    found = {**_surveys(frame, {n: use for n, use in uses.items() if n not in known}), **known}
-    chosen = {
-        name: choose(found[name], name, use, clues) for name, use in uses.items() if name in found
+    """Return the frame, with each text column in `uses` as the first type that fits all its values.
+
+    `known` has the profiles that need no pass over the rows.
+    """
+    profiles = {**_profiles(frame, {n: use for n, use in uses.items() if n not in known}), **known}
+    conversions = {
+        name: choose(profiles[name], name, use, clues)
+        for name, use in uses.items()
+        if name in profiles
     }
     return frame.select(
         [
-            spelled_as(chosen[n], named(n)).alias(n) if chosen.get(n) else named(n)
+            _converted_column(conversions[n], named(n)).alias(n) if conversions.get(n) else named(n)
             for n in frame.columns
         ]
     )

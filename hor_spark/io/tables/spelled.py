@@ -1,7 +1,7 @@
-"""Numbers and times as people write them: the one definition, for tables and logs on any engine.
+"""Parsing numbers and times as people write them, for tables and logs on any engine.
 
-A reading turns text into the plain text that every engine can cast, or into null. This module
-travels to executors by value, so it imports nothing of hor-spark.
+A parser turns text such as "1.234,5 €" into plain text that every engine can cast, or into null.
+This module is pickled by value for executors, so it imports nothing from hor-spark.
 """
 
 import zoneinfo
@@ -11,15 +11,21 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
+# A currency's sign or code.
 CURRENCY = r"(?:(?:US|R|C|A)?\$|[€£¥￥₹₩₽₺]|USD|EUR|GBP|CHF|JPY|CNY|kr|zł)"
-DAY_OR_MONTH_FIRST = r"^\d\d?[-./]\d\d?[-./](\d{4}|\d\d)\b"
+DAY_OR_MONTH_FIRST = r"^\d\d?[-./]\d\d?[-./](\d{4}|\d\d)\b"  # as in 03/04/2026
 _WHOLE = r"(0|[1-9]\d{0,17}|[1-8]\d{18})"  # 007 and integers past 64 bits are no numbers
-_POWER = r"([eE][+-]?\d{1,3})?"
-_PLAIN = rf"^-?(({_WHOLE}(\.\d*)?|\.\d+){_POWER}|(?i:inf|infinity))$"
+_POWER = r"([eE][+-]?\d{1,3})?"  # an exponent
+_PLAIN = rf"^-?(({_WHOLE}(\.\d*)?|\.\d+){_POWER}|(?i:inf|infinity))$"  # needs only a cast
+# Spaces, digits and points that only look like ASCII's, with their replacements.
 _LOOKALIKES = dict(zip("\u00a0\u202f\u2009０１２３４５６７８９．", "   0123456789.", strict=True))
 
-_NAMES = "january february march april may june july august september october november december"
-_NAME = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _NAMES.split())
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+# Matches "jan" or "january", and so on.
+_MONTH_NAME = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTH_NAMES.split())
+# Lookup tables from a day, month or hour as it is written to its two digits, as "1pm" to "13".
 _DIGITS = {written: f"{n:02}" for n in range(32) for written in (str(n), f"{n:02}")}
 _MONTHS = {written: n for written, n in _DIGITS.items() if "01" <= n <= "12"}
 _HOURS = _DIGITS | {
@@ -27,16 +33,20 @@ _HOURS = _DIGITS | {
     for written, n in (_MONTHS | {"0": "0", "00": "0"}).items()
     for half, hours in (("am", 0), ("pm", 12))
 }
-_MONTHS |= {name[:3]: f"{n:02}" for n, name in enumerate(_NAMES.split(), 1)}
+_MONTHS |= {name[:3]: f"{n:02}" for n, name in enumerate(_MONTH_NAMES.split(), 1)}
+# A date or time that needs only a cast.
 _ISO = r"^\d{4}-\d\d-\d\d([ T]\d\d:\d\d:\d\d(\.\d{1,6})?(Z|[+-](0\d|1[0-7]):[0-5]\d)?)?$"
-# Java knows more short names, but BST there is Bangladesh and AST is Alaska.
+# The short zone names and offsets that we accept. Java knows more, but its BST is Bangladesh and
+# its AST is Alaska.
 _ZONE = r"^(|Z|CAT|CST|EAT|IST|JST|PST|(UTC?|GMT)?[+-](0?\d|1[0-7])(:?[0-5]\d){0,2})$"
-_ZONE_NAMES: list[str] = []
+_ZONE_NAMES: list[str] = []  # filled on first use
+# A date with the year first, and an optional clock time and zone.
 _MOMENT = (
-    rf"(?i)^(?P<year>\d{{4}})[-./](?P<month>\d\d?|{_NAME})[-./](?P<day>\d\d?)"
+    rf"(?i)^(?P<year>\d{{4}})[-./](?P<month>\d\d?|{_MONTH_NAME})[-./](?P<day>\d\d?)"
     r"(?:,?[ T](?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:(?P<part>\.\d{1,6})\d*)?)?"
     r" ?(?P<half>[AP]M\b)? ?(?P<zone>[A-Z+-][\w/+:-]*)?)?$"
 )
+# A duration or a time of day.
 _DURATION = (
     r"(?i)^(?:(?P<days>-?\d{1,6}) days?,? \+?)?(?P<hour>\d{1,4}):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-5]\d)(?:\.(?P<part>\d{1,6})\d*)?)? ?(?P<half>[AP]M)?$"
@@ -96,12 +106,12 @@ def times(order: str | None, text: pa.Array) -> pa.Array:
         unified(text),
         (r"^(\d\d?[-./ ]\w+[-./ ])(69|[7-9]\d)(\D|$)", r"\119\2\3"),
         (r"^(\d\d?[-./ ]\w+[-./ ])(\d\d)(\D|$)", r"\120\2\3"),
-        (rf"(?i)^(\d\d?)[- ]({_NAME})[- ](\d{{4}})", r"\3-\2-\1"),
-        (rf"(?i)^({_NAME}) (\d\d?),? (\d{{4}})", r"\3-\1-\2"),
+        (rf"(?i)^(\d\d?)[- ]({_MONTH_NAME})[- ](\d{{4}})", r"\3-\2-\1"),
+        (rf"(?i)^({_MONTH_NAME}) (\d\d?),? (\d{{4}})", r"\3-\1-\2"),
         (rf"^{day_and_month}[-./](\d{{4}})", r"\3-\2-\1" if order == "dmy" else r"\3-\1-\2"),
     )
-    found = pc.extract_regex(year_first, _MOMENT).flatten()
-    year, month, day, hour, minute, second, part, half, zone = found
+    fields = pc.extract_regex(year_first, _MOMENT).flatten()
+    year, month, day, hour, minute, second, fraction, half, zone = fields
     month = _looked_up(pc.utf8_slice_codeunits(month, 0, 3), _MONTHS)
     date = _joined(year, "-", month, "-", _looked_up(day, _DIGITS))
     clock = (
@@ -111,7 +121,7 @@ def times(order: str | None, text: pa.Array) -> pa.Array:
         ":",
         pc.utf8_lpad(second, 2, "0"),
     )
-    moment = _joined(date, " ", *clock, part, _known_zones(zone))
+    moment = _joined(date, " ", *clock, fraction, _known_zones(zone))
     return pc.if_else(pc.equal(hour, ""), date, moment)
 
 
@@ -131,13 +141,13 @@ def _zone_names() -> pa.Array:
 
 def durations(text: pa.Array) -> pa.Array:
     """Read 13:45, 1:45:30 PM or pandas' "3 days 04:00:00" as microseconds."""
-    found = pc.extract_regex(text, _DURATION).flatten()
-    days, hour, minute, second, part, half = found
+    fields = pc.extract_regex(text, _DURATION).flatten()
+    days, hour, minute, second, fraction, half = fields
     hour = pc.if_else(pc.equal(half, ""), hour, _looked_up(_joined(hour, half), _HOURS))
     total = pa.scalar(0)
     for digits, size in ((days, 1), (hour, 24), (minute, 60), (second, 60)):
         total = pc.add(pc.multiply(total, size), pc.utf8_lpad(digits, 1, "0").cast(pa.int64()))
-    micros = pc.utf8_rpad(part, 6, "0").cast(pa.int64())
+    micros = pc.utf8_rpad(fraction, 6, "0").cast(pa.int64())
     return pc.add(pc.multiply(total, 1_000_000), micros).cast(pa.string())
 
 
@@ -159,6 +169,7 @@ def _looked_up(text: pa.Array, table: dict[str, str]) -> pa.Array:
     return pa.array(table.values()).take(pc.index_in(pc.utf8_lower(text), pa.array(table.keys())))
 
 
+# The parsers by name.
 READINGS: dict[str, Callable[[pa.Array], pa.Array]] = {
     "point": partial(numbers, "."),
     "comma": partial(numbers, ","),

@@ -1,4 +1,4 @@
-"""A stray word among numbers or dates, which would turn a whole column into categories."""
+"""Detecting a stray word among numbers or dates, which would turn a column into categories."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,14 +10,15 @@ import pyarrow.compute as pc
 from hor_spark.errors import InputError
 from hor_spark.io.tables.spelled import READINGS
 
-_FEW_WORDS = 3  # more different ones are a vocabulary, and no strays
-_RARE_ROWS = 10  # no category is kept with fewer
-_SOME_VALUES, _MANY_VALUES = 8, 64  # a feature keeps no more categories than the second by default
-_PROBE = 100
+_FEW_WORDS = 3  # a column with more distinct words has categories, and no stray words
+_RARE_ROWS = 10  # words on fewer rows could not be kept as a category anyway
+_SOME_VALUES = 8  # with so many distinct numbers, words on 1% of rows are stray
+_MANY_VALUES = 64  # by default a feature keeps no more categories than this
+_PROBE = 100  # distinct values that are parsed first, to rule out a column of words cheaply
 
 
 class StrayTextError(InputError):
-    """A column holds a value that is not of its kind. Whoever has the rows adds its place."""
+    """A column holds a value of the wrong kind. A caller with the rows adds the line by `at`."""
 
     def __init__(self, where: str, column: str, value: str, kind: str, remedy: str = "") -> None:
         super().__init__(
@@ -36,12 +37,12 @@ class StrayTextError(InputError):
 
 @dataclass
 class Strays:
-    """How a column divides into values of one kind, and words. Those of its parts merge."""
+    """Counts of a column's numbers (or dates) and of its other words. Batches' counts merge."""
 
     value_rows: int = 0
     word_rows: int = 0
     values: set[str] = field(default_factory=set)  # up to `_MANY_VALUES` + 1
-    words: set[str] = field(default_factory=set)  # the least `_FEW_WORDS` + 1
+    words: set[str] = field(default_factory=set)  # the first `_FEW_WORDS` + 1 in sorted order
     has_codes: bool = False  # digits such as 007, which are no number and no stray word either
 
     @classmethod
@@ -50,20 +51,21 @@ class Strays:
 
     @classmethod
     def among(cls, text: pa.Array, distinct: pa.Array, rows: int, pair: tuple[str, str]) -> Self:
-        """Count the `rows` of text, whose values are `distinct`, by a `pair` of readings."""
+        """Count the values and words in `rows` of text. A word is what neither parser accepts."""
 
         def is_word(values: pa.Array) -> pa.Array:
             return pc.coalesce(*(READINGS[name](values) for name in pair)).is_null()
 
-        if not is_word(distinct[:_PROBE]).false_count:  # which saves reading all of a text
+        # This shortcut saves parsing a whole column of words.
+        if not is_word(distinct[:_PROBE]).false_count:
             return cls(0, rows, words={pc.min(distinct).as_py()})
-        unread = is_word(distinct)
-        words = pc.unique(distinct.filter(unread))
+        is_unparsed = is_word(distinct)
+        words = pc.unique(distinct.filter(is_unparsed))
         word_rows = pc.is_in(text, words).true_count
         return cls(
             rows - word_rows,
             word_rows,
-            _several(distinct.filter(pc.invert(unread))),
+            _several(distinct.filter(pc.invert(is_unparsed))),
             set(words.sort()[: _FEW_WORDS + 1].to_pylist()),
             pc.match_substring_regex(words, r"^\+?\d+$").true_count > 0,
         )
@@ -71,8 +73,8 @@ class Strays:
     def add_blanks(self, blanks: Mapping[str, int]) -> None:
         """Count "?" and the like as words, for a table in which they are not read as missing."""
         if len(self.values) >= _SOME_VALUES:
-            spelled = {blank: rows for blank, rows in blanks.items() if blank}
-            self.merge(type(self)(0, sum(spelled.values()), words=set(spelled)))
+            non_empty = {blank: rows for blank, rows in blanks.items() if blank}
+            self.merge(type(self)(0, sum(non_empty.values()), words=set(non_empty)))
 
     def merge(self, other: Self) -> None:
         self.value_rows += other.value_rows
@@ -83,7 +85,7 @@ class Strays:
 
     @property
     def stray_word(self) -> str | None:
-        """Return a word, if the words are too rare or the values too many for categories."""
+        """Return a stray word, if the words are too rare or the values too many for categories."""
         if not self.word_rows or self.has_codes:
             return None
         share = self.word_rows / (self.word_rows + self.value_rows)

@@ -1,4 +1,4 @@
-"""A file's bytes, unpacked and as UTF-8, with its faults as messages."""
+"""Reading a file's bytes: decompression, text encodings, and read errors as messages."""
 
 import codecs
 import io
@@ -15,23 +15,28 @@ import pyarrow as pa
 from hor_spark.errors import InputError, first_line
 from hor_spark.io.storage.places import Place
 
-PACKINGS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}
-_CHUNK_BYTES, _ONLY_SPACES = 4 << 20, re.compile(rb"\n  *+\r?\n")
-_START_BYTES, END_BYTES = 1 << 20, 1 << 16  # which tell how a file begins, and how it ends
-# Windows-1252 would garble these, as ü into Ã¼. A file with them is UTF-8, or else it is refused.
+COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}  # by file ending
+_CHUNK_BYTES = 4 << 20  # read at a time, so that a large file is never held whole
+_ONLY_SPACES = re.compile(rb"\n  *+\r?\n")  # a line of nothing but spaces
+_START_BYTES = 1 << 20  # read from a file's start, to guess its encoding and size
+END_BYTES = 1 << 16  # read from a file's end, to find a footer or totals
+# UTF-8 sequences that Windows-1252 would garble, as ü into Ã¼. A file that has them must be UTF-8
+# throughout, or it is refused.
 _UTF8_LETTERS = re.compile(
     rb"[\xc3-\xc5][\x80-\xbf]|\xe2[\x80-\x82][\x80-\xbf]"
     rb"|(?:[\xc6-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}){2}"
 )
+# The encodings that we detect.
 _ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
-def packing_of(name: str) -> str | None:
-    return PACKINGS.get(PurePosixPath(name.lower()).suffix)
+def compression_of(name: str) -> str | None:
+    return COMPRESSIONS.get(PurePosixPath(name.lower()).suffix)
 
 
 @contextmanager
-def reading(name: str) -> Iterator[None]:
+def explaining_read_errors(name: str) -> Iterator[None]:
+    """Turn a failure to read the file `name` in this block into an `InputError`."""
     try:
         yield
     except (OSError, EOFError, UnicodeError, pa.ArrowException) as error:
@@ -40,43 +45,46 @@ def reading(name: str) -> Iterator[None]:
         raise InputError(f"{name} cannot be read: {reason}.") from None
 
 
-def unpacked(stream: BinaryIO, name: str, most: int | None = None) -> bytes:
-    """Return all of a file, or its start up to the end of a character."""
-    packing = packing_of(name)
-    content = (pa.input_stream(stream, packing) if packing else stream).read(most)  # type: ignore[arg-type]
+def decompressed(stream: BinaryIO, name: str, max_bytes: int | None = None) -> bytes:
+    """Return a file's decompressed bytes: all, or up to `max_bytes` without a split character."""
+    compression = compression_of(name)
+    content = (pa.input_stream(stream, compression) if compression else stream).read(max_bytes)  # type: ignore[arg-type]
     end = len(content)
-    while most and most <= len(content) and not content[end - 2 : end].isascii():
+    while max_bytes and max_bytes <= len(content) and not content[end - 2 : end].isascii():
         end -= 4
     return content[:end]
 
 
 def has_even_lines(stream: BinaryIO, name: str) -> bool:
-    """Return whether all lines end alike, and none is only spaces.
+    """Return whether all lines have the same line ending, and none is only spaces.
 
-    Unpacking all of a file also checks its CRC.
+    Decompressing all of a file also checks its CRC.
     """
-    packing, ends = packing_of(name), set[str]()
-    text = pa.input_stream(stream, packing) if packing else stream
-    held = b""  # the last line end and what follows, which the next chunk may go on with
+    compression, ends = compression_of(name), set[str]()
+    text = pa.input_stream(stream, compression) if compression else stream
+    tail = b""  # the last line ending and what follows it, which the next chunk continues
     while chunk := text.read(_CHUNK_BYTES):
-        lines = held + chunk
+        lines = tail + chunk
         last = lines.rfind(b"\n")
-        lines, held = lines[: last + 1], lines[max(last, 0) :]
-        if len(held) > _CHUNK_BYTES or _ONLY_SPACES.search(lines):
+        lines, tail = lines[: last + 1], lines[max(last, 0) :]
+        if len(tail) > _CHUNK_BYTES or _ONLY_SPACES.search(lines):
             return False
         if b"\r" in lines:
-            own = lines.count(b"\n", 1)
-            ends.add("CRLF" if lines.count(b"\r") == lines.count(b"\r\n") == own else "mixed")
+            line_count = lines.count(b"\n", 1)
+            ends.add(
+                "CRLF" if lines.count(b"\r") == lines.count(b"\r\n") == line_count else "mixed"
+            )
         elif len(lines) > 1:
             ends.add("LF")
-    return len(ends) <= 1 and "mixed" not in ends and not re.search(rb"\r|\n +$", held)
+    return len(ends) <= 1 and "mixed" not in ends and not re.search(rb"\r|\n +$", tail)
 
 
 def as_utf8(content: bytes, name: str, encoding: str | None) -> tuple[bytes, str]:
     """Return the text with plain line ends, and the encoding that it had."""
     encoding = codecs.lookup(encoding or _encoding_of(content)).name
     with _decoding(name, encoding):
-        text = content.decode(encoding).replace("\ufeff", "").encode()  # joined files repeat it
+        # Concatenated files repeat the BOM.
+        text = content.decode(encoding).replace("\ufeff", "").encode()
     return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text, encoding
 
 
@@ -93,32 +101,32 @@ def _decoding(name: str, encoding: str) -> Iterator[None]:
 
 
 @contextmanager
-def _unpacking(file: Place) -> Iterator[BinaryIO]:
+def _decompressing(file: Place) -> Iterator[BinaryIO]:
     with file.open() as stream:
-        packing = packing_of(file.name)
-        yield pa.input_stream(stream, packing) if packing else stream
+        compression = compression_of(file.name)
+        yield pa.input_stream(stream, compression) if compression else stream
 
 
-def encoding_of_file(file: Place, stated: str | None) -> str:
+def encoding_of_file(file: Place, given_encoding: str | None) -> str:
     """Return the encoding that `as_utf8` would find in all of a file, without holding it."""
-    if stated:
-        return codecs.lookup(stated).name
+    if given_encoding:
+        return codecs.lookup(given_encoding).name
     with file.open() as stream:
-        start = unpacked(stream, file.name, _START_BYTES)
+        start = decompressed(stream, file.name, _START_BYTES)
     if (encoding := codecs.lookup(_encoding_of(start)).name) not in ("utf-8", "cp1252"):
         return encoding
     with suppress(InputError):
         for _ in text_blocks(file, "utf-8"):
             pass
         return "utf-8"
-    with _unpacking(file) as stream:
+    with _decompressing(file) as stream:
         blocks = iter(lambda: stream.read(_CHUNK_BYTES), b"")
         return "utf-8" if any(map(_UTF8_LETTERS.search, blocks)) else "cp1252"
 
 
 def text_blocks(file: Place, encoding: str, size: int = _CHUNK_BYTES) -> Iterator[str]:
     """Yield a file's text with plain line ends, in blocks that may end anywhere."""
-    with _unpacking(file) as stream, _decoding(str(file), encoding):
+    with _decompressing(file) as stream, _decoding(str(file), encoding):
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
         while block := stream.read(size):
             yield decoder.decode(block).replace("\ufeff", "")
@@ -127,39 +135,39 @@ def text_blocks(file: Place, encoding: str, size: int = _CHUNK_BYTES) -> Iterato
 
 def lines(blocks: Iterable[str]) -> Iterator[str]:
     """Yield the lines of a text that comes in blocks, each with its end."""
-    held = ""
+    tail = ""
     for block in blocks:
-        *whole, held = (held + block).split("\n")
-        yield from (line + "\n" for line in whole)
-    yield from filter(None, [held])
+        *complete, tail = (tail + block).split("\n")
+        yield from (line + "\n" for line in complete)
+    yield from filter(None, [tail])
 
 
 def last_lines(stream: BinaryIO, encoding: str) -> bytes:
-    """Return the last lines of a file that is not packed, as UTF-8. The first may be a part."""
+    """Return an uncompressed file's last lines as UTF-8. The first may be cut off."""
     stream.seek(max(stream.seek(0, io.SEEK_END) - END_BYTES, 0) // 4 * 4)
     return re.sub("\r\n?", "\n", stream.read().decode(encoding, "replace")).encode()
 
 
 def text_extent(file: Place, size: int) -> tuple[bytes, int]:
     """Return the start of a file's text, and an estimate of the bytes in all of it."""
-    if not (packing := packing_of(file.name)):
+    if not (compression := compression_of(file.name)):
         return file.read(_START_BYTES), size
-    # All that a slice of the file unpacks to tells the factor.
-    packed, start, total = file.read(_START_BYTES), b"", 0
-    with suppress(OSError), pa.input_stream(pa.py_buffer(packed), packing) as stream:
+    # Estimate the compression ratio from what the file's first bytes expand to.
+    compressed, start, total = file.read(_START_BYTES), b"", 0
+    with suppress(OSError), pa.input_stream(pa.py_buffer(compressed), compression) as stream:
         while block := stream.read(END_BYTES):
             start, total = start or block, total + len(block)
-    return start, total * size // len(packed)
+    return start, total * size // len(compressed)
 
 
 def _encoding_of(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    found = from_bytes(
+    matches = from_bytes(
         content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     )
     # The library ranks by likeness to prose, which tables lack: it can put UTF-16 before UTF-8.
-    texts = {own.encoding: str(own) for own in found}
+    texts = {match.encoding: str(match) for match in matches}
     names = [n for n, t in texts.items() if 4 * t.count("\0") <= len(t) and re.search("[\r\n]", t)]
     best = min(names, key=lambda name: (name != "utf_8", name != "cp1252"), default="utf_8")
     return "utf_8" if best == "cp1252" and _UTF8_LETTERS.search(content) else best

@@ -16,7 +16,7 @@ from hor_spark.spark.frames import resolved
 
 
 def by_its_own_reader(spark: SparkSession, path: PathLike) -> DataFrame | None:
-    """Return a Delta, Iceberg or Hudi table, if this is one's root and the session can read it."""
+    """Return a Delta, Iceberg or Hudi table, if this is its root and the session can read it."""
     lake = lake_at(place_of(path))
     return _loaded(spark, lake.on_spark, lake.location()) if lake and lake.on_spark else None
 
@@ -40,7 +40,9 @@ def on_the_server(spark: SparkSession, path: str, request: Request) -> tuple[Dat
         folders.append(above)
     for folder in folders:
         for kind in (kind for kind in LAKES if kind.on_spark):
-            log = f"{folder}/{kind.mark}" + ("/*.metadata.json" if kind.mark.isalpha() else "")
+            log = f"{folder}/{kind.log_folder}" + (
+                "/*.metadata.json" if kind.log_folder.isalpha() else ""
+            )
             if _exists(spark, log):
                 frame = _loaded(spark, str(kind.on_spark), path) if folder == path else None
                 if frame is None:
@@ -49,19 +51,19 @@ def on_the_server(spark: SparkSession, path: str, request: Request) -> tuple[Dat
                         f"name that folder, on a server that has {kind.kind}."
                     )
                 return frame, PARQUET
-    found = format_of(path) or PARQUET
-    if found is CSV:
+    file_format = format_of(path) or PARQUET
+    if file_format is CSV:
         top = "\n".join(row[0] for row in spark.read.text(path).limit(200).collect()).encode()
         schema = CSV.layout(io.BytesIO(top), without_secrets(path) + " ", request, 1 << 24).schema
         return OnExecutors(CSV, request, schema, {}).rows(spark, [path]).drop(FILE), CSV
-    if (frame := _loaded(spark, found.name, path)) is None:
-        raise InputError(f"Over Spark Connect, a remote {found.name} file cannot be read.")
-    return frame, found
+    if (frame := _loaded(spark, file_format.name, path)) is None:
+        raise InputError(f"Over Spark Connect, a remote {file_format.name} file cannot be read.")
+    return frame, file_format
 
 
 def _exists(spark: SparkSession, pattern: str) -> bool:
     try:
         resolved(spark.read.format("binaryFile").load(pattern))
-    except Exception:  # it is absent, or closed to us
+    except Exception:  # it does not exist, or we lack permission
         return False
     return True

@@ -12,23 +12,24 @@ import pyarrow.compute as pc
 
 from hor_spark.errors import InputError, first_line
 from hor_spark.io.storage.claims import check_output, claimed
-from hor_spark.io.storage.copies import drafting_beside, replacing_file, written_here
+from hor_spark.io.storage.copies import drafting_beside, replacing_file, writing_locally
 from hor_spark.io.storage.filesystems import copy_access
 from hor_spark.io.storage.parts import data_files, replacing
 from hor_spark.io.storage.places import PathLike, Place, place_of, table_name
 from hor_spark.io.tables.formats.registry import CSV, PARQUET, format_of
 from hor_spark.io.tables.opening import is_spark
 from hor_spark.io.tables.request import Request, Use
-from hor_spark.io.tables.streams import reading
+from hor_spark.io.tables.streams import explaining_read_errors
 from hor_spark.model.roles import SPARK_SCHEMA, recorded_roles
 from hor_spark.model.spellings import FORMULA_START
 from hor_spark.model.values import is_text, kind_of, plain
 
-# Neither a signed number nor a lone sign is a formula, and scores keep those as they came.
+# Spreadsheets run a cell that starts like a formula, so CSV output puts a quote before it. A signed
+# number or a lone sign is no formula, and is written unchanged.
 _HARMLESS = r"^[+-]?[\d.,]*([eE][+-]?\d+)?$"
 _FORMULA = f"^{FORMULA_START}"
-_SAMPLE_ROWS = 10_000
-_ROW_GROUP_BYTES = 16 << 20  # small batches are gathered up to this
+_SAMPLE_ROWS = 10_000  # examined to decide which columns get a Parquet dictionary
+_ROW_GROUP_BYTES = 16 << 20  # small batches are gathered up to this size
 
 
 def check_table_output(
@@ -43,29 +44,29 @@ def check_table_output(
             raise InputError(f"The output {path} would overwrite the input.")
         check_table(get_spark(), name, kind)
         return
-    place = place_of(path)
+    output = place_of(path)
     if table_format:
-        raise InputError(f"table_format is for a catalog table (table:NAME), and not for {place}.")
-    is_other = format_of(place.name) not in (None, CSV, PARQUET)
-    if is_other or place.name.lower().endswith((".tsv", ".txt", ".bz2", ".zst", ".zstd")):
-        raise InputError(f"Tables are written as .csv, .csv.gz or Parquet, not as {place}.")
+        raise InputError(f"table_format is for a catalog table (table:NAME), and not for {output}.")
+    is_other = format_of(output.name) not in (None, CSV, PARQUET)
+    if is_other or output.name.lower().endswith((".tsv", ".txt", ".bz2", ".zst", ".zstd")):
+        raise InputError(f"Tables are written as .csv, .csv.gz or Parquet, not as {output}.")
     if isinstance(source, str | os.PathLike) and not table_name(source):
-        inner, outer = (
-            os.path.realpath(p.path) if p.is_local else p.path for p in (place_of(source), place)
+        input_path, output_path = (
+            os.path.realpath(p.path) if p.is_local else p.path for p in (place_of(source), output)
         )
-        if f"{inner}/".startswith(f"{outer}/"):
-            raise InputError(f"The output {place} would overwrite the input.")
-    if not (place.is_file() and kind == "scores" and not place.is_hadoops):
-        check_output(place, kind)
-    elif "hor_effect" not in _column_names(place):
-        raise InputError(f"{place} exists and holds no scores, so it is not overwritten.")
+        if f"{input_path}/".startswith(f"{output_path}/"):
+            raise InputError(f"The output {output} would overwrite the input.")
+    if not (output.is_file() and kind == "scores" and not output.is_hadoops):
+        check_output(output, kind)
+    elif "hor_effect" not in _column_names(output):
+        raise InputError(f"{output} exists and holds no scores, so it is not overwritten.")
 
 
 def _column_names(file: Place) -> tuple[str, ...]:
-    request, written = Request({"hor_effect": Use.TEXT}), format_of(file.name) or PARQUET
+    request, file_format = Request({"hor_effect": Use.TEXT}), format_of(file.name) or PARQUET
     try:
-        with reading(str(file)), file.open() as stream:
-            return tuple(written.layout(stream, file.name, request, 1 << 20).schema.names)
+        with explaining_read_errors(str(file)), file.open() as stream:
+            return tuple(file_format.layout(stream, file.name, request, 1 << 20).schema.names)
     except InputError:
         return ()
 
@@ -73,7 +74,7 @@ def _column_names(file: Place) -> tuple[str, ...]:
 def write_table(
     table: Any, path: PathLike, kind: str, table_format: str | None = None, in_parts: bool = False
 ) -> None:
-    """Replace our earlier output there, which `check_table_output` has found to be ours.
+    """Write the table, replacing the earlier output that `check_table_output` has approved.
 
     Spark writes a folder of parts. An Arrow table, or anything with its `schema` and `batches()`,
     becomes one file, unless it is to be written `in_parts`.
@@ -83,35 +84,35 @@ def write_table(
 
         catalog.write_table(table, name, kind, table_format)
         return
-    place = place_of(path)
-    if not (is_spark(table) or in_parts or place.is_folder()):
-        with replacing_file(place) as draft:
-            _write_arrow(table, draft, place.name)
-    elif place.is_file() and not place.is_local:
-        raise InputError(f"{place} is one file, and these {kind} have parts. Choose a new name.")
-    elif place.is_file():
-        # A folder cannot take a file's place in one step, so it is finished beside it.
-        with drafting_beside(place) as private:
-            _write_parts(table, folder := private / "parts", kind, place.name)
+    output = place_of(path)
+    if not (is_spark(table) or in_parts or output.is_folder()):
+        with replacing_file(output) as draft:
+            _write_arrow(table, draft, output.name)
+    elif output.is_file() and not output.is_local:
+        raise InputError(f"{output} is one file, and these {kind} have parts. Choose a new name.")
+    elif output.is_file():
+        # A folder cannot replace a file atomically, so it is completed beside the file first.
+        with drafting_beside(output) as private:
+            _write_parts(table, folder := private / "parts", kind, output.name)
             for written in (folder.path, *(part.path for part in data_files(folder))):
-                copy_access(place.path, written)
-            place.remove()
-            folder.move(place)
+                copy_access(output.path, written)
+            output.remove()
+            folder.move(output)
     else:
-        _write_parts(table, place, kind, place.name)
+        _write_parts(table, output, kind, output.name)
 
 
 def _write_parts(table: Any, folder: Place, kind: str, name: str) -> None:
     spark = table.sparkSession if is_spark(table) else None
-    with claimed(folder, kind) as claim, replacing(claim, spark=spark) as draft:
+    with claimed(folder, kind) as lock, replacing(lock, spark=spark) as draft:
         if spark:
             from hor_spark.io.storage.sharing import require_shared
 
-            require_shared(spark, claim.file)
+            require_shared(spark, lock.file)
             _write_spark(table, draft, name)
         else:
             ending = name if format_of(name) else ".parquet"
-            with written_here(draft / f"part{draft.name}-{ending}") as path:
+            with writing_locally(draft / f"part{draft.name}-{ending}") as path:
                 _write_arrow(table, path, ending)
 
 
@@ -124,7 +125,8 @@ def write_new_csv(table: pa.Table, path: PathLike) -> None:
     file.system.write(file.path, content.getvalue().to_pybytes())
 
 
-def _inert(text: pa.ChunkedArray) -> pa.ChunkedArray:
+def _escape_formulas(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Put a quote before each value that a spreadsheet would run as a formula."""
     text = text.cast(pa.string())
     initials = pc.unique(pc.binary_slice(text.cast(pa.binary()), 0, 1))
     if not pc.any(pc.match_substring_regex(initials, _FORMULA)).as_py():  # which saves two passes
@@ -133,8 +135,8 @@ def _inert(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(harmless, text, pc.replace_substring_regex(text, f"({_FORMULA})", r"'\1"))
 
 
-def _inert_names(names: list[str]) -> list[str]:
-    return _inert(pa.chunked_array([names], pa.string())).to_pylist()
+def _escape_names(names: list[str]) -> list[str]:
+    return _escape_formulas(pa.chunked_array([names], pa.string())).to_pylist()
 
 
 def _write_arrow(table: Any, path: Path, name: str) -> None:
@@ -160,27 +162,29 @@ def _write_batches(batches: Iterator[pa.Table], write: Callable[[pa.Table], obje
 
 def _batches(table: Any) -> Iterator[pa.Table]:
     """Yield the rows in batches that suit a row group. A table without rows gives one too."""
-    held, size = [pa.Table.from_batches([], table.schema)], 0
+    pending, size = [pa.Table.from_batches([], table.schema)], 0
     for rows in [table] if isinstance(table, pa.Table) else table.batches():
-        held.append(rows)
+        pending.append(rows)
         if (size := size + rows.nbytes) >= _ROW_GROUP_BYTES:
-            yield pa.concat_tables(held)
-            held, size = [], 0
-    if held:
-        yield pa.concat_tables(held)
+            yield pa.concat_tables(pending)
+            pending, size = [], 0
+    if pending:
+        yield pa.concat_tables(pending)
 
 
 def _for_csv(table: pa.Table) -> pa.Table:
     columns = [
-        _inert(c) if is_text(getattr(c.type, "value_type", c.type)) and not c.type.num_fields else c
+        _escape_formulas(c)
+        if is_text(getattr(c.type, "value_type", c.type)) and not c.type.num_fields
+        else c
         for c in table.columns
     ]
     columns = [_clock_text(c) if pa.types.is_duration(c.type) else c for c in columns]
-    return pa.table(columns, names=_inert_names(table.column_names))
+    return pa.table(columns, names=_escape_names(table.column_names))
 
 
 def _clock_text(durations: pa.ChunkedArray) -> pa.Array:
-    """Arrow would write a bare count, which says nothing of its unit."""
+    """Return durations as text. Arrow would write a bare count without its unit."""
     series = durations.to_pandas()
     return pa.array(series.astype(str).where(series.notna(), None), pa.string(), from_pandas=True)
 
@@ -214,7 +218,7 @@ def _write_parquet(table: Any, path: Path, time_unit: str | None) -> None:
 
 
 def _repetitive(rows: pa.Table) -> list[str]:
-    """Return the columns that repay a dictionary. Building one takes most of a writer's time."""
+    """Return the columns that are worth a dictionary, which takes most of a writer's time."""
     sample = rows[:_SAMPLE_ROWS]
     return [
         name
@@ -230,7 +234,7 @@ def _write_spark(frame: Any, folder: Place, name: str) -> None:
 
     from hor_spark.spark.frames import named
 
-    def inert(text: Any) -> Any:
+    def escape_formulas(text: Any) -> Any:
         is_formula = text.rlike(_FORMULA) & ~text.rlike(_HARMLESS)
         return F.when(is_formula, F.concat(F.lit("'"), text)).otherwise(text)
 
@@ -238,9 +242,12 @@ def _write_spark(frame: Any, folder: Place, name: str) -> None:
         if format_of(name) is not CSV:
             frame.write.parquet(folder.uri)
             return
-        columns = [inert(named(c)) if dtype == "string" else named(c) for c, dtype in frame.dtypes]
+        columns = [
+            escape_formulas(named(c)) if dtype == "string" else named(c)
+            for c, dtype in frame.dtypes
+        ]
         compression = "gzip" if name.endswith(".gz") else None
-        safe = frame.select(columns).toDF(*_inert_names(frame.columns))
+        safe = frame.select(columns).toDF(*_escape_names(frame.columns))
         safe.write.csv(folder.uri, header=True, escape='"', compression=compression)
     except AnalysisException as error:
         raise InputError(f"{folder.parent} cannot be written: {first_line(error)}") from None

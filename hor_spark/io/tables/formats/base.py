@@ -1,4 +1,4 @@
-"""What a file format offers to both engines."""
+"""`Format`, the interface through which both engines read a file format."""
 
 from base64 import b64decode, b64encode
 from collections.abc import Iterator, Mapping
@@ -9,37 +9,42 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.io.storage.places import Place
-from hor_spark.io.tables.memory import Fact
+from hor_spark.io.tables.memory import CachedValue
 from hor_spark.io.tables.request import Request, respelled
 
-PIECE_BYTES = 8 << 20  # of a file's text or decoded rows, taken at a time when it streams
+PIECE_BYTES = 8 << 20  # of text or decoded rows that are read at a time when a file is streamed
 
 
 @dataclass(frozen=True)
-class Layout:
-    """One file's columns, and what its start tells about the rest."""
+class FileLayout:
+    """One file's columns, and what its first bytes tell about the rest.
+
+    Layouts are cached on disk between runs, under the names of these fields.
+    """
 
     schema: pa.Schema
-    void: frozenset[str] = frozenset()  # columns without a value, whose type says nothing
-    on_spark: Mapping[str, str] | None = None  # options under which Spark's own reader is right
+    # Columns that are all null, so that their type means nothing.
+    void: frozenset[str] = frozenset()
+    # Options for Spark's own reader, or None if that reader would misread the file.
+    on_spark: Mapping[str, str] | None = None
     is_whole: bool = True  # all of the file was seen
     encoding: str | None = None
-    decimal: str | None = None  # the mark, if the first rows tell it
+    decimal: str | None = None  # "point" or "comma", if the first rows show which
     point_is_likely: bool = True
-    remarks: Mapping[str, str] = field(default_factory=dict)  # by topic; each is logged once
+    remarks: Mapping[str, str] = field(default_factory=dict)  # warnings by topic, each logged once
 
-    def as_fact(self) -> Fact:
+    def to_record(self) -> CachedValue:
         schema = b64encode(self.schema.serialize()).decode()
         return vars(self) | {"schema": schema, "void": sorted(self.void)}
 
     @classmethod
-    def of_fact(cls, fact: Fact) -> Self:
-        schema = pa.ipc.read_schema(pa.py_buffer(b64decode(fact["schema"])))
-        return cls(**fact | {"schema": schema, "void": frozenset(fact["void"])})
+    def from_record(cls, record: CachedValue) -> Self:
+        schema = pa.ipc.read_schema(pa.py_buffer(b64decode(record["schema"])))
+        return cls(**record | {"schema": schema, "void": frozenset(record["void"])})
 
 
 class HasTotalsError(Exception):
-    """A file that was read in pieces ends in a total. Only all rows together tell its subtotals."""
+    """A streamed file ends in a total, so it must be read whole to find its subtotals."""
 
 
 class Extent(NamedTuple):
@@ -50,37 +55,37 @@ class Extent(NamedTuple):
 
 
 class Format:
-    """Executors call `read` wherever a layout has nothing `on_spark`."""
+    """A file format. Spark's executors call `read` for files whose layout has no `on_spark`."""
 
     name: ClassVar[str]
     endings: ClassVar[tuple[str, ...]]
     magic: ClassVar[tuple[bytes, ...]] = ()  # how a file without an ending starts
-    is_text: ClassVar[bool] = False  # its text may spell numbers and times
+    is_text: ClassVar[bool] = False  # numbers and times may be written as text
     is_sparse: ClassVar[bool] = False  # a file names only the columns in which it has values
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
         raise NotImplementedError
 
-    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
-        """Return the layout for Spark's driver, from about the `most` first bytes."""
+    def layout(self, stream: BinaryIO, name: str, request: Request, max_bytes: int) -> FileLayout:
+        """Return the layout for Spark's driver, from about the first `max_bytes` of the file."""
         raise NotImplementedError
 
-    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, Layout]]:
+    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
         """Yield the file's rows a piece at a time. Some formats have only one piece."""
         with file.open() as stream:
             yield self.read(stream, str(file), request)
 
     def extent(self, file: Place, size: int) -> Extent:
-        """Return the extent of a file of `size` bytes. It is 0 where Spark would hold it too."""
+        """Estimate the extent of a file of `size` bytes. It is 0 if Spark would need as much."""
         return Extent(0, 0)
 
     def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
         """Return where a column first holds this text, such as "line 12"."""
-        before = 0
+        rows_before = 0
         for rows, _ in self.pieces(file, Request(options=request.options)):
-            if found := row_of(rows, column, value):
-                return f"row {before + found:,}"
-            before += len(rows)
+            if row := row_of(rows, column, value):
+                return f"row {rows_before + row:,}"
+            rows_before += len(rows)
         return None
 
 
@@ -92,7 +97,10 @@ def row_of(table: pa.Table, column: str, value: str) -> int | None:
     return pc.index(table.column(names.index(column)).cast(pa.string()), value).as_py() + 1 or None
 
 
-def with_layout(table: pa.Table) -> tuple[pa.Table, Layout]:
+def with_layout(table: pa.Table) -> tuple[pa.Table, FileLayout]:
+    """Validate the table, and return it with its layout."""
     table.validate(full=True)  # damage can leave text that is no UTF-8
     columns = zip(table.column_names, table.columns, strict=True)
-    return table, Layout(table.schema, frozenset(n for n, c in columns if c.null_count == len(c)))
+    return table, FileLayout(
+        table.schema, frozenset(n for n, c in columns if c.null_count == len(c))
+    )

@@ -1,4 +1,4 @@
-"""A sheet's column as an Arrow array. Typed cells keep their values, and only text is parsed."""
+"""Converting a sheet's column to an Arrow array. Typed cells keep their values; text is parsed."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -14,7 +14,7 @@ from hor_spark.io.tables.strays import StrayTextError
 from hor_spark.io.tables.survey import NUMBERS, Survey
 from hor_spark.io.tables.text_types import Clues, choose, converted
 
-_EXACT = 2**53  # a double holds all whole numbers below this
+_EXACT = 2**53  # a double holds all whole numbers below this exactly
 
 
 def as_text(cell: Any) -> str:
@@ -29,28 +29,29 @@ def as_text(cell: Any) -> str:
 
 
 def column_of(cells: Sequence[Any], name: str, use: Use, clues: Clues) -> pa.Array:
-    """Return the cells in the one type that they all have or spell, and else as text."""
+    """Return the cells in the one type that they all have or can be parsed as, or else as text."""
     if use not in (Use.TEXT, Use.UNIFIED):
         typed = _typed([None if isinstance(cell, str) else cell for cell in cells], use)
         texts = [as_text(cell) or None if isinstance(cell, str) else None for cell in cells]
         if typed is not None and not any(texts):
             return typed
-        # A mapping reads text itself, unless typed cells stand between it.
+        # A log's mapping parses text itself, unless the text is mixed with typed cells.
         if typed is not None and (use != Use.MAPPED or typed.type != pa.null()):
             joined = _with_text(typed, pa.array(texts, pa.string()), name, use, clues)
             if joined is not None:
                 return joined
-    written = [as_text(cell) or None for cell in cells]
-    if use == Use.MAPPED and clues.decimal == "comma":  # the mapping will read them all that way
+    as_strings = [as_text(cell) or None for cell in cells]
+    # The mapping will parse them all with a comma.
+    if use == Use.MAPPED and clues.decimal == "comma":
         is_float = (isinstance(cell, float) for cell in cells)
-        written = [
-            w.replace(".", ",") if w and f else w for w, f in zip(written, is_float, strict=True)
+        as_strings = [
+            w.replace(".", ",") if w and f else w for w, f in zip(as_strings, is_float, strict=True)
         ]
-    return pa.array(written, pa.string())
+    return pa.array(as_strings, pa.string())
 
 
 def _typed(cells: list[Any], use: Use) -> pa.Array | None:
-    """Return the cells if they are of one kind."""
+    """Return the cells as an array, or None if they are not all of one kind."""
     present = [cell for cell in cells if cell is not None]
     kinds = set(map(type, present))
     if kinds <= {int, float} and kinds:
@@ -69,30 +70,30 @@ def _typed(cells: list[Any], use: Use) -> pa.Array | None:
     if kinds <= {time, timedelta} and kinds:
         if use not in (Use.VALUE, Use.TIME):
             return None
-        since = [
+        since_midnight = [
             datetime.combine(date.min, c) - datetime.min if type(c) is time else c for c in cells
         ]
-        return pa.array(since, pa.duration("us"))
+        return pa.array(since_midnight, pa.duration("us"))
     return pa.array(cells) if kinds <= {bool} else None
 
 
 def _with_text(
     typed: pa.Array, texts: pa.Array, name: str, use: Use, clues: Clues
 ) -> pa.Array | None:
-    """Return the typed cells with the text between them, if that spells values of their kind."""
+    """Merge the typed cells with the text cells, if the text parses as the same kind of value."""
     use = Use.VALUE if use == Use.MAPPED else use
-    survey = Survey.of(texts, use)
-    survey.typed_cells = set(map(as_text, pc.unique(typed.drop_null())[:100].to_pylist()))
+    profile = Survey.of(texts, use)
+    profile.typed_cells = set(map(as_text, pc.unique(typed.drop_null())[:100].to_pylist()))
     if pa.types.is_integer(typed.type) or pa.types.is_floating(typed.type):
         for mark in NUMBERS:  # beside the text "10%", a typed 15 may mean 15% too
-            survey.fits[mark].has_wholes |= (pc.max(pc.abs(typed)).as_py() or 0) > 1
+            profile.results[mark].has_wholes |= (pc.max(pc.abs(typed)).as_py() or 0) > 1
     try:
-        chosen = choose(survey, name, use, clues)
-    except StrayTextError:  # whether it is one, only the whole column tells
+        conversion = choose(profile, name, use, clues)
+    except StrayTextError:  # only the whole column can tell whether the word is a stray one
         return None
-    if chosen is None:
+    if conversion is None:
         return None
-    parsed = converted(chosen, pa.chunked_array([texts])).combine_chunks()
+    parsed = converted(conversion, pa.chunked_array([texts])).combine_chunks()
     if pa.null() in (typed.type, parsed.type):
         return parsed if typed.type == pa.null() else typed
     for kind in ({pa.int64(), pa.float64()}, {pa.date32(), pa.timestamp("us")}, {typed.type}):

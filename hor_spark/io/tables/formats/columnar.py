@@ -8,19 +8,20 @@ import pyarrow as pa
 
 from hor_spark.io.storage.places import Place
 from hor_spark.io.tables.casting import cast
-from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, Format, Layout, with_layout
+from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, FileLayout, Format, with_layout
 from hor_spark.io.tables.ordered import with_order
 from hor_spark.io.tables.request import Request
 from hor_spark.model.roles import SPARK_SCHEMA
 
 FIELD_ID = b"PARQUET:field_id"  # in the metadata of a field that has one
-_SAMPLE_ROWS = 1_024  # which tell how many bytes a row takes
+_SAMPLE_ROWS = 1_024  # read to estimate how many bytes a row takes
+# How the names of Spark's duration types start. In Parquet such columns are plain integers.
 _SPARKS_DURATIONS = tuple(f"interval {unit}" for unit in ("day", "hour", "minute", "second"))
-_BUFFER_BYTES = 1 << 16  # for each column of a Parquet file, whose row groups may be of any size
+_BUFFER_BYTES = 1 << 16  # read buffer per Parquet column, so that a huge row group is not loaded
 
 
 class Columnar(Format):
-    """A file's start or end tells its types, and its columns can be read one by one."""
+    """A format whose header or footer has the types, and whose columns can be read separately."""
 
     def batches(self, stream: BinaryIO, columns: Sequence[str] | None) -> Iterator[pa.Table]:
         """Yield these columns or all, a piece at a time."""
@@ -28,14 +29,14 @@ class Columnar(Format):
 
     def pieces(
         self, file: Place, request: Request, columns: Sequence[str] | None = None
-    ) -> Iterator[tuple[pa.Table, Layout]]:
+    ) -> Iterator[tuple[pa.Table, FileLayout]]:
         with file.open_for_arrow() as stream:
             for rows in self.batches(stream, columns):
                 yield with_layout(with_order(rows, request))
 
 
-def _layout(schema: pa.Schema, request: Request) -> Layout:
-    return Layout(with_order(_without_rows(schema), request).schema)
+def _layout(schema: pa.Schema, request: Request) -> FileLayout:
+    return FileLayout(with_order(_without_rows(schema), request).schema)
 
 
 def _without_rows(schema: pa.Schema) -> pa.Table:
@@ -43,19 +44,19 @@ def _without_rows(schema: pa.Schema) -> pa.Table:
 
 
 def _scaled(sample: pa.Table | pa.RecordBatch | None, rows: int) -> Extent:
-    """Return the extent of so many rows like these."""
+    """Estimate the extent of `rows` rows that are like the sample."""
     return Extent(rows, sample.nbytes * rows // len(sample) if sample else 0)
 
 
 class Parquet(Columnar):
     name, endings, magic = "parquet", (".parquet", ".pq"), (b"PAR1",)
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
-        file, schema = _opened(stream)
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
+        file, schema = _open_parquet(stream)
         return with_layout(with_order(_in_types(file.read(), schema), request))
 
     def batches(self, stream: BinaryIO, columns: Sequence[str] | None) -> Iterator[pa.Table]:
-        file, schema = _opened(stream, pre_buffer=False, buffer_size=_BUFFER_BYTES)
+        file, schema = _open_parquet(stream, pre_buffer=False, buffer_size=_BUFFER_BYTES)
         # Arrow takes a name with a dot for a path, which may match a struct's field as well.
         if columns is not None and any("." in name for name in columns):
             columns = None
@@ -66,34 +67,43 @@ class Parquet(Columnar):
 
     def extent(self, file: Place, size: int) -> Extent:
         with file.open_for_arrow() as stream:
-            opened, _ = _opened(stream, pre_buffer=False, buffer_size=_BUFFER_BYTES)
+            opened, _ = _open_parquet(stream, pre_buffer=False, buffer_size=_BUFFER_BYTES)
             return _scaled(next(opened.iter_batches(_SAMPLE_ROWS), None), opened.metadata.num_rows)
 
-    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
-        file, schema = _opened(stream)
+    def layout(self, stream: BinaryIO, name: str, request: Request, max_bytes: int) -> FileLayout:
+        file, schema = _open_parquet(stream)
         groups = [file.metadata.row_group(n) for n in range(file.num_row_groups)]
         void = {
             column.path
-            for place, column in enumerate(file.schema)
-            if all(_nulls(group.column(place)) == group.num_rows for group in groups)
+            for index, column in enumerate(file.schema)
+            if all(_nulls(group.column(index)) == group.num_rows for group in groups)
         }
-        void |= {own.name for own in schema if own.type == pa.null()}
-        is_legal = all(_suits_spark(column, column.path in schema.names) for column in file.schema)
-        is_legal &= not any(map(pa.types.is_duration, schema.types))  # Spark sees integers
+        void |= {field.name for field in schema if field.type == pa.null()}
+        is_spark_readable = all(
+            _suits_spark(column, column.path in schema.names) for column in file.schema
+        )
+        is_spark_readable &= not any(map(pa.types.is_duration, schema.types))  # Spark sees integers
         ordered = _layout(schema, request).schema
-        return Layout(ordered, frozenset(void), {} if is_legal and ordered == schema else None)
+        return FileLayout(
+            ordered, frozenset(void), {} if is_spark_readable and ordered == schema else None
+        )
 
 
 def _in_types(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """Return some of a file's columns in the types that `_opened` gives them."""
+    """Return some of a file's columns in the types that `_open_parquet` gives them."""
     names = table.column_names
     fields = list(schema) if names == schema.names else list(map(schema.field, names))
-    columns = [cast(column, own.type) for column, own in zip(table.columns, fields, strict=True)]
+    columns = [
+        cast(column, field.type) for column, field in zip(table.columns, fields, strict=True)
+    ]
     return pa.Table.from_arrays(columns, schema=pa.schema(fields, schema.metadata))
 
 
-def _opened(stream: BinaryIO, **options: Any) -> tuple[Any, pa.Schema]:
-    """Return the file and its schema. Spark writes instants without a zone, and so do we."""
+def _open_parquet(stream: BinaryIO, **options: Any) -> tuple[Any, pa.Schema]:
+    """Return the file and its schema, with the types that Spark recorded for instants and spans.
+
+    Spark writes instants without a zone, and so do we.
+    """
     from pyarrow import parquet
 
     # As nanoseconds, INT96 would overflow outside 1677 to 2262.
@@ -101,13 +111,15 @@ def _opened(stream: BinaryIO, **options: Any) -> tuple[Any, pa.Schema]:
     instants = {column.path for column in file.schema if column.physical_type == "INT96"}
     schema, instant = file.schema_arrow, pa.timestamp("us", "UTC")
     recorded = json.loads((file.metadata.metadata or {}).get(SPARK_SCHEMA, "{}")).get("fields", ())
-    stamps = {own.name for own in schema if pa.types.is_timestamp(own.type)}
-    instants |= stamps & {own["name"] for own in recorded if own["type"] == "timestamp"}
+    stamps = {field.name for field in schema if pa.types.is_timestamp(field.type)}
+    instants |= stamps & {column["name"] for column in recorded if column["type"] == "timestamp"}
     types = dict.fromkeys(instants, instant)
-    spans = (own["name"] for own in recorded if str(own["type"]).startswith(_SPARKS_DURATIONS))
-    whole = {own.name for own in schema if own.type == pa.int64()}
-    types |= dict.fromkeys(whole.intersection(spans), pa.duration("us"))
-    fields = [own.with_type(types.get(own.name, own.type)) for own in schema]
+    spans = (
+        column["name"] for column in recorded if str(column["type"]).startswith(_SPARKS_DURATIONS)
+    )
+    integers = {field.name for field in schema if field.type == pa.int64()}
+    types |= dict.fromkeys(integers.intersection(spans), pa.duration("us"))
+    fields = [field.with_type(types.get(field.name, field.type)) for field in schema]
     return file, pa.schema(fields, schema.metadata)
 
 
@@ -128,16 +140,16 @@ def _suits_spark(column: Any, is_flat: bool) -> bool:
 class Feather(Columnar):
     name, endings, magic = "feather", (".feather", ".arrow", ".ipc"), (b"ARROW1",)
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
         return with_layout(with_order(pa.ipc.open_file(stream).read_all(), request))
 
-    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
+    def layout(self, stream: BinaryIO, name: str, request: Request, max_bytes: int) -> FileLayout:
         return _layout(pa.ipc.open_file(stream).schema, request)
 
     def batches(self, stream: BinaryIO, columns: Sequence[str] | None) -> Iterator[pa.Table]:
         file = pa.ipc.open_file(stream)
-        for place in range(file.num_record_batches):
-            rows = pa.Table.from_batches([file.get_batch(place)])
+        for index in range(file.num_record_batches):
+            rows = pa.Table.from_batches([file.get_batch(index)])
             yield rows if columns is None else rows.select(columns)
 
     def extent(self, file: Place, size: int) -> Extent:
@@ -150,16 +162,16 @@ class Feather(Columnar):
 class Orc(Columnar):
     name, endings, magic = "orc", (".orc",), (b"ORC\n", b"ORC\x00")
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
         return with_layout(_orc_file(stream).read())
 
-    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
-        return Layout(_orc_file(stream).schema)
+    def layout(self, stream: BinaryIO, name: str, request: Request, max_bytes: int) -> FileLayout:
+        return FileLayout(_orc_file(stream).schema)
 
     def batches(self, stream: BinaryIO, columns: Sequence[str] | None) -> Iterator[pa.Table]:
         from pyarrow import dataset
 
-        # A stripe can hold millions of rows, and only this reader gives less than one at a time.
+        # A stripe can hold millions of rows, and only this reader can return part of one.
         fragment = dataset.OrcFileFormat().make_fragment(stream)
         for batch in fragment.to_batches(batch_size=65_536, batch_readahead=0, use_threads=False):
             rows = pa.Table.from_batches([batch])

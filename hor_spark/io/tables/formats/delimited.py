@@ -1,4 +1,4 @@
-"""CSV and its kin. Every column is text without the spaces around it, and null where empty."""
+"""CSV and other delimited text. Every column is read as trimmed text, and null where empty."""
 
 import csv
 import re
@@ -15,20 +15,22 @@ import pyarrow.compute as pc
 from hor_spark.errors import InputError
 from hor_spark.io.storage.places import Place
 from hor_spark.io.tables import streams
-from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, Format, HasTotalsError, Layout
+from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, FileLayout, Format, HasTotalsError
 from hor_spark.io.tables.formats.footers import LAST_ROWS, footer_remark, footer_start
 from hor_spark.io.tables.formats.header import Header, find_header
 from hor_spark.io.tables.formats.totals import may_have_totals, total_rows, totals_remark
 from hor_spark.io.tables.request import Request, respelled
 from hor_spark.io.tables.spelled import decimal_mark
-from hor_spark.io.tables.streams import END_BYTES, as_utf8, packing_of, unpacked
+from hor_spark.io.tables.streams import END_BYTES, as_utf8, compression_of, decompressed
 
-_QUOTED = rb'"(?:[^"]++|"")*+"'
+_QUOTED = rb'"(?:[^"]++|"")*+"'  # a quoted field, in which "" is one quote
+# The hint for a file whose rows have one more field than its header.
 _ROW_NAMES = (
     " If the rows start with row names, as R writes them, give those a name in the header, or "
     "write with row.names = FALSE."
 )
-_MOST_HELD = 8 * PIECE_BYTES  # a quote that is still open after so much text never closes
+# A quote that is still open after so much text is taken as unclosed.
+_MAX_BUFFER_BYTES = 8 * PIECE_BYTES
 
 
 class _QuoteError(InputError):
@@ -38,30 +40,30 @@ class _QuoteError(InputError):
 class Csv(Format):
     name, endings, is_text = "csv", (".csv", ".tsv", ".tab", ".txt"), True
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
-        text, encoding = as_utf8(unpacked(stream, name), name, request.options.encoding)
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
+        text, encoding = as_utf8(decompressed(stream, name), name, request.options.encoding)
         header = find_header(text, name, request)
-        table, remarks = _to_the_end(text[header.start :], header, name, _lines_above(text, header))
+        table, remarks = _parse_body(text[header.start :], header, name, _lines_above(text, header))
         layout = _layout(header, name, encoding, request)
         return table, replace(layout, remarks={**layout.remarks, **remarks})
 
-    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, Layout]]:
+    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
         name, encoding = str(file), streams.encoding_of_file(file, request.options.encoding)
         blocks = (block.encode() for block in streams.text_blocks(file, encoding, PIECE_BYTES))
         start = next(blocks) + next(blocks, b"")
         header = find_header(start, name, request)
         layout, above = _layout(header, name, encoding, request), _lines_above(start, header)
         rows = chain([start[header.start :]], blocks)
-        for place, (table, remarks) in enumerate(_in_pieces(rows, header, name, above)):
-            if not place:
+        for index, (table, remarks) in enumerate(_in_pieces(rows, header, name, above)):
+            if not index:
                 first = table[:1]
             if remarks is None:
                 yield table, layout
-            elif place and may_have_totals(pa.concat_tables([first, table]), is_at_hand=False):
+            elif index and may_have_totals(pa.concat_tables([first, table]), is_in_memory=False):
                 raise HasTotalsError
             else:
-                table, more = (table, {}) if place else _without_totals(table, name)
-                yield table, replace(layout, remarks={**layout.remarks, **remarks, **more})
+                table, on_totals = (table, {}) if index else _without_totals(table, name)
+                yield table, replace(layout, remarks={**layout.remarks, **remarks, **on_totals})
 
     def extent(self, file: Place, size: int) -> Extent:
         start, text_size = streams.text_extent(file, size)
@@ -74,34 +76,39 @@ class Csv(Format):
         header = find_header(start.encode(), str(file), request)
         if column not in (names := respelled(header.names, [column])):
             return None
-        lines, place = streams.lines(streams.text_blocks(file, encoding)), names.index(column)
+        lines, index = streams.lines(streams.text_blocks(file, encoding)), names.index(column)
         reader = csv.reader(lines, delimiter=header.separator, skipinitialspace=True)
-        found = (reader.line_num for row in reader if row[place:] and row[place].strip() == value)
-        return next((f"line {line}" for line in found), None)
+        line_numbers = (
+            reader.line_num for row in reader if row[index:] and row[index].strip() == value
+        )
+        return next((f"line {line}" for line in line_numbers), None)
 
-    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
-        sample = unpacked(stream, name, most)
+    def layout(self, stream: BinaryIO, name: str, request: Request, max_bytes: int) -> FileLayout:
+        sample = decompressed(stream, name, max_bytes)
         text, encoding = as_utf8(sample, name, request.options.encoding)
-        header, is_whole = find_header(text, name, request), len(sample) < most // 2
+        header, is_whole = find_header(text, name, request), len(sample) < max_bytes // 2
         layout = replace(_layout(header, name, encoding, request), is_whole=is_whole)
-        if is_whole or not packing_of(name):
+        if is_whole or not compression_of(name):
             end = text[header.start :] if is_whole else streams.last_lines(stream, encoding)
             if remarks := _remarks_on_end(end, header, name, is_whole):
                 return replace(layout, remarks={**layout.remarks, **remarks})
-        mark, lines = header.separator.encode(), text.split(b"\n")
-        # One task reads a file with quotes either way, so there Spark's reader only saves memory.
+        separator, lines = header.separator.encode(), text.split(b"\n")
+        # Spark cannot split a file with quotes into tasks, so its reader then only saves memory.
         if quoted := b'"' in text:
-            is_plain = not is_whole and _unpadded(text, mark) == text
+            is_plain = not is_whole and _unpadded(text, separator) == text
         else:
-            widths = {line.count(mark) + 1 for line in lines[: None if is_whole else -1] if line}
+            widths = {
+                line.count(separator) + 1 for line in lines[: None if is_whole else -1] if line
+            }
             is_plain = widths == {len(header.names)}
-        is_plain &= lines.count(lines[0]) == 1 or not header.start  # joined files repeat it
-        is_plain &= mark == b"\t" or b"\t" not in text  # Spark would trim tabs
+        # Concatenated files repeat the header.
+        is_plain &= lines.count(lines[0]) == 1 or not header.start
+        is_plain &= separator == b"\t" or b"\t" not in text  # Spark would trim tabs
         if (
             not is_plain
             or header.above
             or not encoding.startswith("utf-8")
-            or packing_of(name) == "zstd"
+            or compression_of(name) == "zstd"
         ):
             return layout
         options = {"sep": header.separator, "multiLine": quoted, "header": header.start > 0}
@@ -113,9 +120,9 @@ def _lines_above(text: bytes, header: Header) -> int:
 
 
 def _last_rows(body: bytes, separator: str) -> tuple[list[list[str]], list[int]]:
-    """Return the last rows of some text, and the number of bytes from each one's start on."""
+    """Return the last rows of some text, and for each the bytes from its start to the end."""
     lines = body[-END_BYTES:].splitlines(keepends=True)[len(body) > END_BYTES :]
-    # After a line with an odd number of quotes, a row may go on. Count those from the end.
+    # A quoted field can span lines. Count quotes from the end to find a line that starts a row.
     is_inside = np.cumsum([line.count(b'"') for line in lines[::-1]])[::-1] % 2
     lines = lines[
         next((n for n in range(len(lines))[-LAST_ROWS:] if not is_inside[n]), len(lines)) :
@@ -139,12 +146,12 @@ def _without_totals(table: pa.Table, name: str) -> tuple[pa.Table, dict[str, str
     return table.filter(~is_total), totals_remark(name, table.filter(is_total))
 
 
-def _to_the_end(
+def _parse_body(
     body: bytes, header: Header, name: str, above: int
 ) -> tuple[pa.Table, dict[str, str]]:
-    """Return the rows of all text below a header, and remarks on what is no row."""
+    """Parse all the text below a header. Return its rows, and remarks on a footer or totals."""
     body, on_footer = _without_footer(body, header, name)
-    table, on_totals = _without_totals(_table(body, header, name, above), name)
+    table, on_totals = _without_totals(_parse_rows(body, header, name, above), name)
     return table, on_footer | on_totals
 
 
@@ -158,7 +165,7 @@ def _remarks_on_end(end: bytes, header: Header, name: str, is_whole: bool) -> di
     if not may_have_totals(pa.table(columns, header.names), is_whole):
         return on_footer
     if is_whole:
-        return _to_the_end(end, header, name, header.above + bool(header.start))[1]
+        return _parse_body(end, header, name, header.above + bool(header.start))[1]
     return on_footer | {
         "totals": f"{name} seems to have rows of totals. Any that it has are left out."
     }
@@ -167,20 +174,20 @@ def _remarks_on_end(end: bytes, header: Header, name: str, is_whole: bool) -> di
 def _in_pieces(
     blocks: Iterable[bytes], header: Header, name: str, above: int
 ) -> Iterator[tuple[pa.Table, dict[str, str] | None]]:
-    """Yield the rows below a header. The last piece comes with any remark on a footer."""
-    held = b""
+    """Yield the rows below a header in pieces. The last has a dict of remarks, the others None."""
+    buffer = b""
     for block in blocks:
-        if len(held) >= PIECE_BYTES + END_BYTES and (end := _end_of_a_row(held[:-END_BYTES])):
+        if len(buffer) >= PIECE_BYTES + END_BYTES and (end := _end_of_a_row(buffer[:-END_BYTES])):
             try:
-                yield _table(held[:end], header, name, above), None
+                yield _parse_rows(buffer[:end], header, name, above), None
             except _QuoteError:
-                if len(held) > _MOST_HELD:
+                if len(buffer) > _MAX_BUFFER_BYTES:
                     raise
             else:
-                above, held = above + held.count(b"\n", 0, end), held[end:]
-        held += block
-    body, remarks = _without_footer(held, header, name)
-    yield _table(body, header, name, above), remarks
+                above, buffer = above + buffer.count(b"\n", 0, end), buffer[end:]
+        buffer += block
+    body, remarks = _without_footer(buffer, header, name)
+    yield _parse_rows(body, header, name, above), remarks
 
 
 def _end_of_a_row(text: bytes) -> int:
@@ -193,14 +200,14 @@ def _end_of_a_row(text: bytes) -> int:
     return last if quotes % 2 else end
 
 
-def _layout(header: Header, name: str, encoding: str, request: Request) -> Layout:
+def _layout(header: Header, name: str, encoding: str, request: Request) -> FileLayout:
     cells = pa.array({cell for row in header.rows for cell in row[:200]}, pa.string())
     remarks = {}
     if header.above:
         remarks["title"] = f"The header of {name} is in line {header.above + 1}."
     if encoding == "cp1252" and not request.options.encoding:
         remarks["encoding"] = f"{name} is not UTF-8, and is read as Windows-1252. See encoding."
-    return Layout(
+    return FileLayout(
         pa.schema(dict.fromkeys(header.names, pa.string())),
         decimal=decimal_mark(cells),
         point_is_likely=header.separator != ";",
@@ -209,10 +216,10 @@ def _layout(header: Header, name: str, encoding: str, request: Request) -> Layou
     )
 
 
-def _unpadded(text: bytes, mark: bytes) -> bytes:
+def _unpadded(text: bytes, separator: bytes) -> bytes:
     """Return the text without spaces before opening quotes, which Arrow would not see."""
-    is_padded = b' "' in text and any(before + b' "' in text for before in (mark, b" ", b"\n"))
-    opening = rb"(?<![^%b\n]) *+(%b)" % (re.escape(mark), _QUOTED)
+    is_padded = b' "' in text and any(before + b' "' in text for before in (separator, b" ", b"\n"))
+    opening = rb"(?<![^%b\n]) *+(%b)" % (re.escape(separator), _QUOTED)
     return re.sub(opening, rb"\1", text) if is_padded or text.startswith(b" ") else text
 
 
@@ -223,25 +230,25 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(pc.equal(column, ""), None, column)
 
 
-def _table(text: bytes, header: Header, name: str, above: int) -> pa.Table:
-    """Return the rows in some text, which has so many of its file's lines `above` it."""
+def _parse_rows(text: bytes, header: Header, name: str, above: int) -> pa.Table:
+    """Parse CSV text into a table. `above` is the number of lines before it in its file."""
     from pyarrow import csv as arrow
 
-    separator, names, odd = header.separator, header.names, list[Any]()
+    separator, names, ragged = header.separator, header.names, list[Any]()
     body = _unpadded(text, separator.encode()) or b"\n"
 
-    def at(place: int) -> str:
-        line = above + body.count(b"\n", 0, place) + 1
+    def location(offset: int) -> str:
+        line = above + body.count(b"\n", 0, offset) + 1
         return f"{name}, line {line},"
 
-    # An unclosed quote would swallow the rows below it, and Arrow would not say.
+    # An unclosed quote would swallow the rows below it without any error from Arrow.
     inner = rb"[^%b\n]" % re.escape(separator.encode())
-    sound = rb'(?:[^"]*+(?:(?<=%b)"|%b *+(?!%b)))*+[^"]*+' % (inner, _QUOTED, inner)
-    if b'"' in body and (found := re.match(sound, body)) and found.end() < len(body):
-        raise _QuoteError(f"{at(found.end())} has a stray or unclosed quote.")
+    well_quoted = rb'(?:[^"]*+(?:(?<=%b)"|%b *+(?!%b)))*+[^"]*+' % (inner, _QUOTED, inner)
+    if b'"' in body and (match := re.match(well_quoted, body)) and match.end() < len(body):
+        raise _QuoteError(f"{location(match.end())} has a stray or unclosed quote.")
 
     def set_aside(row: Any) -> str:
-        odd.append(row)
+        ragged.append(row)
         return "skip"
 
     table = arrow.read_csv(
@@ -256,24 +263,24 @@ def _table(text: bytes, header: Header, name: str, above: int) -> pa.Table:
             strings_can_be_null=True,
         ),
     )
-    # A row of another width is sound if it is empty, or only ends in further separators.
-    rows = list(csv.reader((row.text for row in odd), delimiter=separator))
-    for row, cells in zip(odd, rows, strict=True):
+    # A row of another width is accepted if it is empty, or only has extra separators at its end.
+    rows = list(csv.reader((row.text for row in ragged), delimiter=separator))
+    for row, cells in zip(ragged, rows, strict=True):
         if "".join(cells[len(names) :] if len(cells) > len(names) else cells).strip():
-            place = (b"\n" + body + b"\n").find(f"\n{row.text}\n".encode())
+            offset = (b"\n" + body + b"\n").find(f"\n{row.text}\n".encode())
             hint = _ROW_NAMES if len(cells) == len(names) + 1 and not len(table) else ""
             counts = f"{len(cells)} fields for {len(names)} names"
-            raise InputError(f"{at(place)} has {counts}: {row.text[:200]!r}.{hint}")
-    if odd:
+            raise InputError(f"{location(offset)} has {counts}: {row.text[:200]!r}.{hint}")
+    if ragged:
         mended = [
             dict(zip(names, (cell or None for cell in cells), strict=False)) for cells in rows
         ]
-        places = np.array([row.number - 1 for row in odd]) - np.arange(len(odd))
-        order = np.insert(np.arange(len(table)), places, len(table) + np.arange(len(odd)))
+        positions = np.array([row.number - 1 for row in ragged]) - np.arange(len(ragged))
+        order = np.insert(np.arange(len(table)), positions, len(table) + np.arange(len(ragged)))
         table = pa.concat_tables([table, pa.Table.from_pylist(mended, table.schema)]).take(order)
     columns = [_trimmed(column) if b" " in body else column for column in table.columns]
-    # Empty rows are no rows, and neither is the header where joined files repeat it.
+    # Drop empty rows, and the header where concatenated files repeat it.
     is_data = (pc.not_equal(column, name) for column, name in zip(columns, names, strict=True))
-    kept = pc.fill_null(reduce(pc.or_kleene, is_data), len(names) == 1)  # pandas' null is ""
+    is_kept = pc.fill_null(reduce(pc.or_kleene, is_data), len(names) == 1)  # pandas' null is ""
     table = pa.table(columns, names)
-    return table if pc.all(kept).as_py() else table.filter(kept)
+    return table if pc.all(is_kept).as_py() else table.filter(is_kept)

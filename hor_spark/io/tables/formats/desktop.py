@@ -1,4 +1,4 @@
-"""Files of which only the whole tells the columns: Stata's, and the base of workbooks."""
+"""Formats that must be read whole to find their columns: Stata, and the base for Excel."""
 
 import io
 from collections.abc import Iterator
@@ -8,18 +8,20 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from hor_spark.errors import InputError, first_line, needing
-from hor_spark.io.tables.formats.base import Format, Layout, with_layout
+from hor_spark.io.tables.formats.base import FileLayout, Format, with_layout
 from hor_spark.io.tables.from_pandas import from_pandas
 from hor_spark.io.tables.request import Request
 
-_MOST_BYTES = 256 << 20
+_MAX_FILE_BYTES = 256 << 20  # on Spark, since the driver reads the whole file to find its layout
 
 
 class ReadWhole(Format):
-    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
-        if stream.seek(0, io.SEEK_END) > _MOST_BYTES:
+    """A format that can only be read whole."""
+
+    def layout(self, stream: BinaryIO, name: str, request: Request, max_bytes: int) -> FileLayout:
+        if stream.seek(0, io.SEEK_END) > _MAX_FILE_BYTES:
             raise InputError(
-                f"On Spark, a file like {name} may have {_MOST_BYTES >> 20} MB. Save it as "
+                f"On Spark, a file like {name} may have {_MAX_FILE_BYTES >> 20} MB. Save it as "
                 "Parquet, or set engine='local'."
             )
         stream.seek(0)
@@ -27,6 +29,7 @@ class ReadWhole(Format):
 
     @contextmanager
     def asking_its_library(self, name: str) -> Iterator[None]:
+        """Turn a missing library, or any error that it raises, into an `InputError`."""
         with needing("excel", name):
             try:
                 yield
@@ -39,11 +42,11 @@ class ReadWhole(Format):
 
 
 class Stata(ReadWhole):
-    """A column whose values all have labels, no two the same, is read as those."""
+    """Stata's .dta. A column whose values all have distinct labels is read as those labels."""
 
     name, endings, magic = "Stata", (".dta",), (b"<stata_dta>",)
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
         import pandas as pd
 
         content = stream.read()
@@ -51,10 +54,13 @@ class Stata(ReadWhole):
             frame = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
 
         def with_labels(columns: list[str]) -> Iterator[tuple[str, pd.Series]]:
-            """pandas refuses all of them if one repeats a label, so halve them to find that one."""
+            """Yield the labelled columns.
+
+            pandas refuses them all if one column repeats a label, so bisect to leave that one out.
+            """
             with suppress(ValueError):
-                read = pd.read_stata(io.BytesIO(content), columns=columns)
-                yield from read.select_dtypes("category").items()
+                labelled = pd.read_stata(io.BytesIO(content), columns=columns)
+                yield from labelled.select_dtypes("category").items()
                 return
             if half := len(columns) // 2:
                 yield from with_labels(columns[:half])

@@ -1,4 +1,4 @@
-"""The notes below a table, such as its source or the date of its export."""
+"""Detecting a footer: notes below a table, such as its source or the date of its export."""
 
 import re
 from collections.abc import Sequence
@@ -6,10 +6,11 @@ from statistics import median
 
 from hor_spark.model.spellings import BLANK
 
-LAST_ROWS = 200  # of a table, which show what its rows look like
-_MOST_ROWS = 20  # of a footer
-_MORE_WORDS = 4  # than any value of its column has, which make a cell a sentence
-_NUMBER = re.compile(r"\W*\d[\d., ]*\W*")
+LAST_ROWS = 200  # examined at a table's end, to learn what its rows look like
+_MAX_FOOTER_ROWS = 20  # a longer run of sparse rows is taken for data
+_EXTRA_WORDS = 4  # a cell with so many more words than any value of its column is a sentence
+_NUMBER = re.compile(r"\W*\d[\d., ]*\W*")  # loosely, with any sign or currency symbol
+# Typical notes: "Source: ...", "* estimated", "(in thousands of dollars)", "Page 1".
 _LIKE_A_NOTE = re.compile(
     r"(?i):(\s|$)|^[*©†]|^\(.* .*\)$|^(source|notes?|exported|generated|created|printed|prepared"
     r"|confidential|copyright|page \d|end of|applied filters|quelle|stand|erstellt)\b"
@@ -19,7 +20,7 @@ Row = Sequence[str]  # with "" for an empty cell
 
 
 def footer_start(rows: Sequence[Row]) -> int | None:
-    """Return the place at which a footer begins among a table's last rows, if it has one.
+    """Return the index at which a footer begins among a table's last rows, if it has one.
 
     A footer's rows fill few cells, and none could be a row of the table with some values missing.
     """
@@ -27,16 +28,16 @@ def footer_start(rows: Sequence[Row]) -> int | None:
     usual = median(filter(None, counts)) if any(counts) else 0
     few = min(max(usual / 2, 2), usual - 1)  # at most half of the cells, or two, and never all
     end = len(rows)  # of the rows that are surely data
-    while end > max(len(rows) - _MOST_ROWS, 1) and counts[end - 1] <= few:
+    while end > max(len(rows) - _MAX_FOOTER_ROWS, 1) and counts[end - 1] <= few:
         end -= 1
     data, start = rows[:end], None
-    is_spaced = 4 * counts[:end].count(0) > end  # so an empty row sets nothing apart
-    for place in (place for place in range(end, len(rows)) if counts[place]):
-        if _could_be_data(rows[place], data):
+    is_spaced = 4 * counts[:end].count(0) > end  # then an empty row does not mark a footer
+    for index in (index for index in range(end, len(rows)) if counts[index]):
+        if _could_be_data(rows[index], data):
             start = None
         elif start is None:
-            stands_apart = not counts[place - 1] and not is_spaced
-            start = place if stands_apart or _is_out_of_place(rows[place], data) else None
+            stands_apart = not counts[index - 1] and not is_spaced
+            start = index if stands_apart or _is_out_of_place(rows[index], data) else None
     return start
 
 
@@ -54,7 +55,7 @@ def _reads_as_a_note(text: str, values: Sequence[str]) -> bool:
 
 
 def _could_be_data(row: Row, data: Sequence[Row]) -> bool:
-    """Return whether some cell holds what its column does, or the row is one id."""
+    """Return whether any cell looks like its column's values, or the row starts with an id."""
     filled = [(cell, _values(data, column)) for column, cell in enumerate(row) if cell]
     if _reads_as_a_note(*filled[0]):
         return False
@@ -70,7 +71,7 @@ def _is_out_of_place(row: Row, data: Sequence[Row]) -> bool:
     column, text = next((column, cell) for column, cell in enumerate(row) if cell)
     values = _values(data, column)
     most_words = max((len(value.split()) for value in values), default=0)
-    is_sentence = len(text.split()) >= most_words + _MORE_WORDS
+    is_sentence = len(text.split()) >= most_words + _EXTRA_WORDS
     is_words = bool(re.search(r"[^\W\d]{3}", text))
     return _reads_as_a_note(text, values) or is_sentence or (is_words and _are_numbers(values))
 

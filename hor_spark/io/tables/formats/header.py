@@ -1,4 +1,4 @@
-"""Where the header of a CSV file or a sheet is, and what separates a file's fields."""
+"""Finding the header of a CSV file or a sheet, and a CSV file's separator."""
 
 import csv
 import re
@@ -11,24 +11,24 @@ from hor_spark.errors import InputError, listing
 from hor_spark.io.tables.request import Request, folded
 from hor_spark.model.spellings import BLANK
 
-MOST_COLUMNS = 20_000
-FIRST_ROWS = 200  # among which a header is looked for, and by which it is judged
+MOST_COLUMNS = 20_000  # a wider table is refused
+FIRST_ROWS = 200  # examined to find the header, and to score the candidates for it
 csv.field_size_limit(max(csv.field_size_limit(), 16 << 20))
 
 
 class Header(NamedTuple):
     separator: str
     names: list[str]
-    above: int  # the lines above it
-    start: int  # of the rows: in bytes, or in a sheet's rows
-    rows: list[list[str]]  # the first few
+    above: int  # the number of lines above the header
+    start: int  # where the data starts: a byte offset, or a sheet's row index
+    rows: list[list[str]]  # the first few rows
 
 
 _Candidate = tuple[tuple[int, ...], Header]  # the highest score wins
 
 
 def find_header(text: bytes, name: str, request: Request) -> Header:
-    """Return the first line that holds the columns asked for; else the first that fills a row."""
+    """Return the first line with the requested columns, or else the first that fills a row."""
     lines = [line[0] for line in islice(re.finditer(rb".*\n|.+", text), FIRST_ROWS)]
     starts, hint = [0, *accumulate(map(len, lines))], re.match(rb'"?sep=(.)"?\s', text)
     candidates: list[_Candidate] = []
@@ -46,7 +46,7 @@ def find_header(text: bytes, name: str, request: Request) -> Header:
 
 
 def header_of_sheet(rows: list[list[str]], name: str, request: Request) -> Header:
-    """Return the same for a sheet's first rows, which are all as wide."""
+    """Like `find_header`, for a sheet's first rows, which all have the same width."""
     numbered = [(cells, number) for number, cells in enumerate(rows[:FIRST_ROWS], 1)]
     first = ",".join(rows[0]) if rows else ""
     return _best(list(_candidates(numbered, 0, request)), first, name, request)
@@ -56,29 +56,32 @@ def _candidates(
     rows: list[tuple[list[str], int]], skipped: int, request: Request
 ) -> Iterator[_Candidate]:
     """Yield the rows that could be the header. Each row comes with the number of its last line."""
-    asked, named = set(map(folded, request.uses)), request.options.columns
+    requested, given_names = set(map(folded, request.uses)), request.options.columns
     widths = Counter(len(cells) for cells, _ in rows if any(cells) and len(cells) > 1)
     usual, agreeing = max(widths.items(), key=lambda pair: pair[::-1], default=(1, 0))
-    for place, (cells, end) in islice(enumerate(rows), skipped, 40):
-        above, below = rows[place - 1][1] if place else 0, [row for row, _ in rows[place:]]
-        if any(cells) and named:
-            yield (len(cells) == len(named), agreeing), Header("", list(named), above, above, below)
+    for index, (cells, end) in islice(enumerate(rows), skipped, 40):
+        above, below = rows[index - 1][1] if index else 0, [row for row, _ in rows[index:]]
+        if any(cells) and given_names:
+            yield (
+                (len(cells) == len(given_names), agreeing),
+                Header("", list(given_names), above, above, below),
+            )
         elif any(cells):
             is_full = 2 * sum(map(bool, cells[1:])) >= len(cells) - 1 and cells[0][-1:] != ":"
-            held = len(asked.intersection(map(folded, cells)))
-            score = held, agreeing, usual, len(cells) == usual, is_full
+            matched = len(requested.intersection(map(folded, cells)))
+            score = matched, agreeing, usual, len(cells) == usual, is_full
             yield score, Header("", cells, above, end, below)
 
 
 def _best(candidates: list[_Candidate], first_line: str, name: str, request: Request) -> Header:
     if not candidates:
         raise InputError(f"{name} is empty.")
-    (held, *_), header = max(candidates, key=lambda candidate: candidate[0])
-    named = request.options.columns
+    (matched, *_), header = max(candidates, key=lambda candidate: candidate[0])
+    given_names = request.options.columns
     digits = [
         {i for i, cell in enumerate(row) if re.match(r"-?\d", cell)} for row in header.rows[:9]
     ]
-    if named and not digits[0] and header.rows[0] != header.names and len(digits) > 1:
+    if given_names and not digits[0] and header.rows[0] != header.names and len(digits) > 1:
         words = {
             header.rows[0][i].lower()
             for i in set.intersection(*digits[1:])
@@ -86,16 +89,16 @@ def _best(candidates: list[_Candidate], first_line: str, name: str, request: Req
         }
         if words - BLANK:
             raise InputError(f"{name} has a header. The option columns is for files without one.")
-    if request.uses and not (held or named) and digits[0] and digits[0] >= digits[:2][-1]:
+    if request.uses and not (matched or given_names) and digits[0] and digits[0] >= digits[:2][-1]:
         raise InputError(
             f"{name} seems to have no header: no line holds any of {listing(request.uses)}. The "
             f"first is {first_line.strip()[:100]!r}. Name all its columns in order, with "
             "the option columns (--columns A,B)."
         )
-    names = [cell or f"column_{place}" for place, cell in enumerate(header.names, 1)]
+    names = [cell or f"column_{number}" for number, cell in enumerate(header.names, 1)]
     if len(names) > MOST_COLUMNS:
         raise InputError(f"{name} has {len(names):,} columns; the limit is {MOST_COLUMNS:,}.")
     counts = Counter(map(str.lower, names))
-    if repeated := sorted({own for own in names if counts[own.lower()] > 1}):
+    if repeated := sorted({column for column in names if counts[column.lower()] > 1}):
         raise InputError(f"{name} has several columns named {listing(repeated)}.")
     return header._replace(names=names)

@@ -15,24 +15,24 @@ import pyarrow as pa
 from hor_spark.errors import InputError
 from hor_spark.io.storage.places import Place
 from hor_spark.io.tables import streams
-from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, Format, Layout, with_layout
+from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, FileLayout, Format, with_layout
 from hor_spark.io.tables.request import Request, folded
-from hor_spark.io.tables.streams import as_utf8, unpacked
+from hor_spark.io.tables.streams import as_utf8, decompressed
 
-_Row = tuple[int, dict[str, object]]  # with its line
-_BETWEEN = re.compile(r"[\s,\[\]]*")  # the objects of an array
-_PIECE_VALUES = 250_000  # as Python's objects they take about 100 bytes each
+_Row = tuple[int, dict[str, object]]  # an object and its line number
+_BETWEEN = re.compile(r"[\s,\[\]]*")  # what separates the objects of an array
+_PIECE_VALUES = 250_000  # in one piece. As Python objects they take about 100 bytes each.
 
 
 class JsonLines(Format):
     name, endings, magic = "json", (".json", ".jsonl", ".ndjson"), (b"{", b"\xef\xbb\xbf{")
     is_text = is_sparse = True
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
-        text = as_utf8(unpacked(stream, name), name, None)[0].decode()
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
+        text = as_utf8(decompressed(stream, name), name, None)[0].decode()
         return with_layout(_table(_objects([text], name)))
 
-    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, Layout]]:
+    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
         rows = _in_file(file)
         first = list(islice(rows, 100))
         count = 1 + _PIECE_VALUES * 20 * len(first) // (len(repr(first)) + 1)
@@ -44,28 +44,28 @@ class JsonLines(Format):
     def extent(self, file: Place, size: int) -> Extent:
         start, text_size = streams.text_extent(file, size)
         rows = len(re.findall(rb"}\s*,?\s*{", start)) * text_size // max(len(start), 1)
-        return Extent(rows, 3 * text_size)  # they pass through Python's objects
+        return Extent(rows, 3 * text_size)  # parsing goes through Python objects
 
     def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
         for line, row in _in_file(file):
-            if any(own == value and folded(name) == folded(column) for name, own in row.items()):
+            if any(cell == value and folded(name) == folded(column) for name, cell in row.items()):
                 return f"line {line}"
         return None
 
-    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
-        """Return only the names of the first rows. Spark finds the rest, and the types."""
-        sample = unpacked(stream, name, most := min(most, 1 << 18))
-        is_whole, (content, encoding) = len(sample) < most // 2, as_utf8(sample, name, None)
+    def layout(self, stream: BinaryIO, name: str, request: Request, max_bytes: int) -> FileLayout:
+        """Return only the column names of the first rows. Spark finds the rest, and the types."""
+        sample = decompressed(stream, name, max_bytes := min(max_bytes, 1 << 18))
+        is_whole, (content, encoding) = len(sample) < max_bytes // 2, as_utf8(sample, name, None)
         if not encoding.startswith("utf-8"):
             raise InputError(f"{name} is {encoding} text, and Spark takes JSON as UTF-8 only.")
         text = content.decode().lstrip()
         is_one_array = text.startswith("[") and not text.partition("\n")[0].rstrip().endswith("]")
         rows = _objects([content.decode()], name, is_whole)
         schema = pa.schema(
-            dict.fromkeys(sorted({own for _, row in rows for own in row}), pa.null())
+            dict.fromkeys(sorted({column for _, row in rows for column in row}), pa.null())
         )
         on_spark = {"multiLine": "true"} if is_one_array else {}
-        return Layout(schema, on_spark=on_spark, is_whole=is_whole)
+        return FileLayout(schema, on_spark=on_spark, is_whole=is_whole)
 
 
 def _in_file(file: Place) -> Iterator[_Row]:
@@ -83,10 +83,10 @@ def _objects(blocks: Iterable[str], name: str, is_whole: bool = True) -> Iterato
 
 def _of_lines(blocks: Iterable[str], name: str, is_whole: bool) -> Iterator[_Row]:
     for number, line in enumerate(streams.lines(blocks), 1):
-        found = None
+        parsed = None
         with suppress(ValueError, RecursionError):
-            found = json.loads(line.strip() or "[]")
-        for row in found if isinstance(found, list) else [found]:
+            parsed = json.loads(line.strip() or "[]")
+        for row in parsed if isinstance(parsed, list) else [parsed]:
             if isinstance(row, dict):
                 yield number, row
             elif is_whole or line.endswith("\n"):
@@ -96,19 +96,19 @@ def _of_lines(blocks: Iterable[str], name: str, is_whole: bool) -> Iterator[_Row
 def _of_array(blocks: Iterable[str], name: str, is_whole: bool) -> Iterator[_Row]:
     decoder, text, line, depth = json.JSONDecoder(), "", 1, 0
     for block in blocks:
-        text, place = text + block, 0
-        while gap := _BETWEEN.match(text, place):
-            line, place = line + gap[0].count("\n"), gap.end()
+        text, offset = text + block, 0
+        while gap := _BETWEEN.match(text, offset):
+            line, offset = line + gap[0].count("\n"), gap.end()
             depth += gap[0].count("[") - gap[0].count("]")
             try:
-                row, end = decoder.raw_decode(text, place)
+                row, end = decoder.raw_decode(text, offset)
             except (ValueError, RecursionError):
                 break  # the next block may complete it
             if not isinstance(row, dict):
-                raise _no_object(name, line, text[place:end])
+                raise _no_object(name, line, text[offset:end])
             yield line, row
-            line, place = line + text.count("\n", place, end), end
-        if len(text := text[place:]) > 8 * PIECE_BYTES:
+            line, offset = line + text.count("\n", offset, end), end
+        if len(text := text[offset:]) > 8 * PIECE_BYTES:
             break
     if is_whole and text:
         raise _no_object(name, line, text)
@@ -125,7 +125,7 @@ def _no_object(name: str, line: int, text: str) -> InputError:
 
 def _table(numbered: Iterable[_Row]) -> pa.Table:
     rows = [row for _, row in numbered]
-    names = sorted({own for row in rows for own in row})
+    names = sorted({column for row in rows for column in row})
     return pa.table({name: _column([row.get(name) for row in rows]) for name in names})
 
 

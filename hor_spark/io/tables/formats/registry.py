@@ -10,13 +10,14 @@ from hor_spark.io.tables.formats.delimited import Csv
 from hor_spark.io.tables.formats.desktop import Stata
 from hor_spark.io.tables.formats.json_lines import JsonLines
 from hor_spark.io.tables.formats.workbook import Excel
-from hor_spark.io.tables.streams import packing_of, reading, unpacked
+from hor_spark.io.tables.streams import compression_of, decompressed, explaining_read_errors
 
 CSV, PARQUET = Csv(), Parquet()
 FORMATS = (CSV, JsonLines(), PARQUET, Feather(), Orc(), Excel(), Stata())
 _SAVE = "Save the table as CSV or Parquet."
 _FROM_R = "an R file. In R, save the table with arrow::write_parquet() or write.csv()."
-_UNREAD = {
+# Files that we cannot read, by their endings or first bytes, with what to tell the user.
+_UNSUPPORTED = {
     (".rds", ".rda", ".rdata"): _FROM_R,
     (b"PK\x03\x04",): "a zip archive or a workbook. Unpack it, or give a workbook its ending.",
     (b"\xd0\xcf\x11\xe0",): "a workbook without the ending .xls. Rename it.",
@@ -34,22 +35,24 @@ _UNREAD = {
 
 def format_of(name: str) -> Format | None:
     path = PurePosixPath(name.lower())
-    ending = (path.with_suffix("") if packing_of(name) else path).suffix
-    return next((own for own in FORMATS if ending in own.endings), None)
+    ending = (path.with_suffix("") if compression_of(name) else path).suffix
+    return next((candidate for candidate in FORMATS if ending in candidate.endings), None)
 
 
 def identify(file: Place) -> Format:
-    """Return the format. A file that is no table of ours gets a message with the way out."""
-    named = format_of(file.name)
-    if named and named is not CSV:
-        return named
-    with reading(str(file)), file.open() as stream:
-        start = unpacked(stream, file.name, 64)
-    for signs, what in _UNREAD.items():
+    """Return a file's format. An unsupported one gets an error that says how to convert it."""
+    by_name = format_of(file.name)
+    if by_name and by_name is not CSV:
+        return by_name
+    with explaining_read_errors(str(file)), file.open() as stream:
+        start = decompressed(stream, file.name, 64)
+    for signatures, advice in _UNSUPPORTED.items():
         if any(
-            start.startswith(sign) if isinstance(sign, bytes) else file.name.lower().endswith(sign)
-            for sign in signs
+            start.startswith(signature)
+            if isinstance(signature, bytes)
+            else file.name.lower().endswith(signature)
+            for signature in signatures
         ):
-            raise InputError(f"{file} is {what}")
-    by_start = (own for own in FORMATS if start.startswith(own.magic))
-    return next((own for own in by_start if not (named and own.is_text)), CSV)
+            raise InputError(f"{file} is {advice}")
+    by_start = (candidate for candidate in FORMATS if start.startswith(candidate.magic))
+    return next((candidate for candidate in by_start if not (by_name and candidate.is_text)), CSV)

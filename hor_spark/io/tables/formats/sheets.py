@@ -8,8 +8,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 Grid = list[list[Any]]  # of cells, with None for an empty one. Rows may differ in length.
+# A merged range in a sheet's XML.
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell [^>]*ref=.([A-Z]+\d+:[A-Z]+\d+)")
-_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")  # a formula in a sheet's XML
 
 
 class Unsaved(NamedTuple):
@@ -25,7 +26,7 @@ class Merged(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """Its cells are read only when they are asked for."""
+    """One sheet, whose cells are read only when they are asked for."""
 
     title: str
     is_visible: bool
@@ -46,29 +47,29 @@ def _of_xlsx(content: bytes) -> Iterator[Sheet]:
             sheet.reset_dimensions()  # some programs record a wrong size
         return list(book.worksheets)
 
-    def with_formulas(place: int) -> Any:
-        return worksheets(False)[place]
+    def with_formulas(index: int) -> Any:
+        return worksheets(False)[index]
 
-    for place, sheet in enumerate(worksheets(True)):
-        whole = partial(_whole_xlsx, sheet, partial(with_formulas, place))
+    for index, sheet in enumerate(worksheets(True)):
+        whole = partial(_whole_xlsx, sheet, partial(with_formulas, index))
         yield Sheet(sheet.title, sheet.sheet_state == "visible", partial(_values, sheet), whole)
 
 
-def _values(sheet: Any, most: int | None = None) -> Grid:
-    """A formula that gave the empty text has no value either, but it has that type."""
+def _values(sheet: Any, max_bytes: int | None = None) -> Grid:
+    """Return the cells. A formula that gave "" has no saved value, but its type shows it."""
     return [
         ["" if cell.value is None and cell.data_type == "str" else cell.value for cell in row]
-        for row in sheet.iter_rows(max_row=most)
+        for row in sheet.iter_rows(max_row=max_bytes)
     ]
 
 
 def _whole_xlsx(sheet: Any, with_formulas: Callable[[], Any]) -> tuple[Grid, list[Merged]]:
     from openpyxl.utils import range_boundaries
 
-    # openpyxl tells merged ranges only after loading every sheet, at several times the memory.
+    # openpyxl lists merged ranges only after loading every sheet, at several times the memory.
     with sheet._get_source() as source:
         markup = source.read()
-    corners = (range_boundaries(found.decode()) for found in _MERGED.findall(markup))
+    corners = (range_boundaries(reference.decode()) for reference in _MERGED.findall(markup))
     merged = [
         Merged(range(top - 1, end), range(left - 1, right)) for left, top, right, end in corners
     ]
@@ -102,8 +103,8 @@ def _of_xls(content: bytes) -> Iterator[Sheet]:
             return xlrd.error_text_from_code[cell.value]
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    def rows(sheet: Any, most: int) -> Grid:
-        return [list(map(value, sheet.row(row))) for row in range(min(most, sheet.nrows))]
+    def rows(sheet: Any, max_bytes: int) -> Grid:
+        return [list(map(value, sheet.row(row))) for row in range(min(max_bytes, sheet.nrows))]
 
     def whole(sheet: Any) -> tuple[Grid, list[Merged]]:
         merged = [Merged(range(*ends[:2]), range(*ends[2:])) for ends in sheet.merged_cells]

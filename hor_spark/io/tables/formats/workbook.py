@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from hor_spark.errors import InputError, listing, suggestion
 from hor_spark.io.storage.places import Place
-from hor_spark.io.tables.formats.base import Layout, with_layout
+from hor_spark.io.tables.formats.base import FileLayout, with_layout
 from hor_spark.io.tables.formats.cells import as_text, column_of
 from hor_spark.io.tables.formats.desktop import ReadWhole
 from hor_spark.io.tables.formats.footers import LAST_ROWS, footer_remark, footer_start
@@ -32,17 +32,17 @@ class _SheetTable:
 class Excel(ReadWhole):
     name, endings, is_text = "workbook", (".xlsx", ".xlsm", ".xls"), True
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
         sheet = self._table(stream, name, request)
         _require_values(sheet, request)
         texts = {cell for cells in sheet.columns.values() for cell in cells if type(cell) is str}
-        mark = request.options.decimal or decimal_mark(pa.array(texts, pa.string()))
-        clues, columns = Clues(sheet.where, mark, request.options.date_format), {}
+        decimal = request.options.decimal or decimal_mark(pa.array(texts, pa.string()))
+        clues, columns = Clues(sheet.where, decimal, request.options.date_format), {}
         for column, use in request.every_use(list(sheet.columns)).items():
             cells = [None if type(cell) is Unsaved else cell for cell in sheet.columns[column]]
             columns[column] = column_of(cells, column, use, clues)
         table, layout = with_layout(pa.table(columns))
-        return table, replace(layout, decimal=mark, remarks=sheet.remarks)
+        return table, replace(layout, decimal=decimal, remarks=sheet.remarks)
 
     def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
         with file.open() as stream:
@@ -60,19 +60,19 @@ class Excel(ReadWhole):
             grid, merged = sheet.whole()
         where = f"{name} (sheet {sheet.title!r})"
         grid, texts = _trimmed(grid)
-        # Text is filled downwards only, so that a title across the table looks like no full row.
+        # Merged text is filled downwards only, so that a title across the table is not a full row.
         for area in merged:
             _fill(texts, Merged(area.rows, area.columns[:1]))
         header = header_of_sheet(texts, where, request)
         if header.above:
             remarks["title"] = f"The header of {where} is in row {header.above + 1}."
-        places = _above_the_footer(texts, header, where, remarks)
-        names = header.names[: _width(header, [texts[place] for place in places], where)]
-        places = _without_totals(grid, texts, places, names, where, remarks)
+        row_indexes = _above_the_footer(texts, header, where, remarks)
+        names = header.names[: _width(header, [texts[row] for row in row_indexes], where)]
+        row_indexes = _without_totals(grid, texts, row_indexes, names, where, remarks)
         for area in merged:
             _fill(grid, area)
-        columns = {own: [grid[place][n] for place in places] for n, own in enumerate(names)}
-        return _SheetTable(sheet.title, where, columns, [place + 1 for place in places], remarks)
+        columns = {column: [grid[row][n] for row in row_indexes] for n, column in enumerate(names)}
+        return _SheetTable(sheet.title, where, columns, [row + 1 for row in row_indexes], remarks)
 
 
 def _chosen(sheets: list[Sheet], name: str, request: Request) -> tuple[Sheet, dict[str, str]]:
@@ -83,14 +83,14 @@ def _chosen(sheets: list[Sheet], name: str, request: Request) -> tuple[Sheet, di
                 return sheet, {}
         titles = [sheet.title for sheet in sheets]
         raise InputError(f"{name} has no sheet {wanted!r}. {suggestion(wanted, titles)}")
-    held, asked = {}, set(map(folded, request.uses))
+    matches, requested = {}, set(map(folded, request.uses))
     for sheet in sheets:
         rows = [set(map(folded, map(as_text, row))) - {""} for row in sheet.first_rows(FIRST_ROWS)]
         if any(rows):
-            held[sheet] = max(len(asked & row) for row in rows)
-    if not held:
+            matches[sheet] = max(len(requested & row) for row in rows)
+    if not matches:
         raise InputError(f"{name} is empty.")
-    best = [sheet for sheet, count in held.items() if count == max(held.values())]
+    best = [sheet for sheet, count in matches.items() if count == max(matches.values())]
     if not (visible := [sheet for sheet in best if sheet.is_visible]):
         raise InputError(
             f"In {name}, only the hidden sheet {best[0].title!r} has the columns. To read that "
@@ -104,38 +104,38 @@ def _chosen(sheets: list[Sheet], name: str, request: Request) -> tuple[Sheet, di
 def _above_the_footer(
     texts: list[list[str]], header: Header, where: str, remarks: dict[str, str]
 ) -> list[int]:
-    """Return the places of the filled rows below the header. A footer gets a remark."""
-    places = range(header.start, len(texts))
-    last_rows = [texts[place] for place in places[-LAST_ROWS:]]
+    """Return the indexes of the filled rows between header and footer. A footer gets a remark."""
+    row_indexes = range(header.start, len(texts))
+    last_rows = [texts[row] for row in row_indexes[-LAST_ROWS:]]
     if (footer := footer_start(last_rows)) is not None:
-        places = places[: footer - len(last_rows)]
+        row_indexes = row_indexes[: footer - len(last_rows)]
         remarks |= footer_remark(where, last_rows[footer:])
     repeated_header = texts[header.above] if header.start > header.above else None
-    return [place for place in places if any(texts[place]) and texts[place] != repeated_header]
+    return [row for row in row_indexes if any(texts[row]) and texts[row] != repeated_header]
 
 
 def _without_totals(
     grid: Grid,
     texts: list[list[str]],
-    places: list[int],
+    row_indexes: list[int],
     names: list[str],
     where: str,
     remarks: dict[str, str],
 ) -> list[int]:
-    """Return those of the rows' places that hold no total. Totals get a remark."""
+    """Return the `row_indexes` without the rows of totals. Totals get a remark."""
 
-    def shown(place: int, column: int) -> str | None:
-        return None if type(grid[place][column]) is Unsaved else texts[place][column] or None
+    def shown(row: int, column: int) -> str | None:
+        return None if type(grid[row][column]) is Unsaved else texts[row][column] or None
 
-    columns = ([shown(place, column) for place in places] for column in range(len(names)))
+    columns = ([shown(row, column) for row in row_indexes] for column in range(len(names)))
     table = pa.table([pa.array(cells, pa.string()) for cells in columns], names)
     is_total = total_rows(table, where)
     remarks |= totals_remark(where, table.filter(is_total))
-    return list(compress(places, ~is_total))
+    return list(compress(row_indexes, ~is_total))
 
 
 def _trimmed(grid: Grid) -> tuple[Grid, list[list[str]]]:
-    """Return the cells and their text, as wide and as long as any cell is filled."""
+    """Return the cells and their text, cut to the last filled row and column."""
     texts = [list(map(as_text, row)) for row in grid]
     for row in texts:
         while row and not row[-1]:
@@ -157,8 +157,8 @@ def _fill(grid: Grid, area: Merged) -> None:
 
 def _width(header: Header, rows: list[list[str]], where: str) -> int:
     """Return the number of columns. A title or a footer may reach further than the table."""
-    named = header.rows[0] if header.start > header.above else header.names
-    filled = (place for row in (named, *rows) for place, cell in enumerate(row, 1) if cell)
+    header_row = header.rows[0] if header.start > header.above else header.names
+    filled = (number for row in (header_row, *rows) for number, cell in enumerate(row, 1) if cell)
     if (width := max(filled)) > len(header.names) or len(header.names) > len(header.rows[0]):
         names, cells = len(header.names), min(width, len(header.rows[0]))
         raise InputError(f"{where} has {cells} columns, and the option columns names {names}.")

@@ -1,4 +1,4 @@
-"""What a table format tells about its current files."""
+"""`Lake`, the base class of table formats whose log lists their current files."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -12,40 +12,46 @@ from hor_spark.errors import InputError, first_line, needing
 from hor_spark.io.storage.places import Place, is_remote, place_of
 from hor_spark.io.tables.formats.base import Format
 
-Values = Mapping[str, str | None]  # of the columns that are the same throughout a file, as text
+Values = Mapping[str, str | None]  # a file's partition values as text, by column
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """A table's current files, each with its partition values."""
+
     files: Mapping[Place, Values]
     schema: pa.Schema | None = None
-    reader: Format | None = None  # if the files' own format cannot tell what their columns mean
+    # Set if the files' format alone cannot tell what their columns mean.
+    reader: Format | None = None
 
 
 @dataclass(frozen=True)
 class Lake:
+    """A table with a log, such as a Delta or Iceberg table."""
+
     root: Place
 
     kind: ClassVar[str]
-    mark: ClassVar[str]  # the folder in the root that holds the log
-    on_spark: ClassVar[str | None] = None  # the format's name there, and that of our extra
+    log_folder: ClassVar[str]  # the folder in the root that holds the log
+    # The format's name in Spark, which is also the name of our pip extra.
+    on_spark: ClassVar[str | None] = None
 
     def exists(self) -> bool:
-        return (self.root / self.mark).is_folder()
+        return (self.root / self.log_folder).is_folder()
 
     def snapshot(self) -> Snapshot:
         raise NotImplementedError
 
     def location(self) -> str:
-        """Return what Spark's own reader of the format is given."""
+        """Return the path to pass to Spark's own reader of this format."""
         return self.root.uri
 
-    def place_in_log(self, path: str) -> Place:
-        """Return a path that the log names. Spark writes s3a://, which needs no Spark to read."""
+    def path_in_log(self, path: str) -> Place:
+        """Resolve a path from the log. Without Spark, its s3a:// is read as s3://."""
         if not self.root.is_hadoops:
             path = re.sub("^s3[an]://", "s3://", path)
-        is_beside = is_remote(path) and path.startswith(f"{self.root.path}/")
-        return self.root.at(path) if is_beside else place_of(path)
+        is_in_table = is_remote(path) and path.startswith(f"{self.root.path}/")
+        return self.root.at(path) if is_in_table else place_of(path)
 
     def refusal(self, feature: str) -> InputError:
         return InputError(
@@ -55,6 +61,7 @@ class Lake:
 
     @contextmanager
     def asking_its_library(self) -> Iterator[None]:
+        """Turn a missing library, or any error that it raises, into an `InputError`."""
         with needing(str(self.on_spark), f"The {self.kind} table {self.root}"):
             try:
                 yield

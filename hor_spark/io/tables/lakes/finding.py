@@ -1,4 +1,4 @@
-"""Whether a path lies in a table with a log, or has one below it."""
+"""Detecting whether a path lies in a table with a log, or has one below it."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -10,24 +10,24 @@ from hor_spark.io.tables.lakes.delta import Delta
 from hor_spark.io.tables.lakes.iceberg import METADATA, Iceberg
 from hor_spark.io.tables.lakes.others import Hudi, Sink
 
-LAKES = (Delta, Iceberg, Hudi, Sink)
+LAKES = (Delta, Iceberg, Hudi, Sink)  # tried in this order
 
 
-def lake_at(place: Place) -> Lake | None:
-    """Return the table of which this is the root, or a metadata file."""
-    if METADATA in place.name and place.parent.name == Iceberg.mark:
-        return Iceberg(place.parent.parent, place)
-    with suppress(OSError):  # a folder above the data may be closed to us
-        return next((lake for kind in LAKES if (lake := kind(place)).exists()), None)
+def lake_at(path: Place) -> Lake | None:
+    """Return the table whose root folder or metadata file this is, if any."""
+    if METADATA in path.name and path.parent.name == Iceberg.log_folder:
+        return Iceberg(path.parent.parent, path)
+    with suppress(OSError):  # we may lack permission for a folder above the data
+        return next((lake for kind in LAKES if (lake := kind(path)).exists()), None)
     return None
 
 
 def lakes_around(folders: Iterable[Place]) -> list[Lake]:
     """Return the tables whose root is one of these folders, or lies above one."""
-    above = {own for folder in folders for own in _upwards(folder)}
-    # Each look at a remote folder is a request, and partitions are many.
-    places = (own for own in above if own.is_local or "=" not in own.name)
-    return sorted(filter(None, map(lake_at, places)), key=lambda lake: lake.root.path)
+    ancestors = {path for folder in folders for path in _upwards(folder)}
+    # Checking a remote folder costs a request, so the many partition folders are skipped.
+    candidates = (path for path in ancestors if path.is_local or "=" not in path.name)
+    return sorted(filter(None, map(lake_at, candidates)), key=lambda lake: lake.root.path)
 
 
 def _upwards(folder: Place) -> Iterator[Place]:

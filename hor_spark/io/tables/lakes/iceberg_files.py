@@ -1,7 +1,7 @@
-"""An Iceberg table's data files, whose columns mean what their ids say and not their names.
+"""Reading an Iceberg table's data files, whose columns are matched by id and not by name.
 
-A file whose fields are the table's is plain Parquet, which each engine reads itself. pyiceberg
-reads the others.
+A file whose fields agree with the table's is plain Parquet, which each engine reads itself.
+pyiceberg reads the other files.
 """
 
 import os
@@ -15,7 +15,7 @@ import pyarrow as pa
 from hor_spark.errors import needing
 from hor_spark.io.storage.places import Place
 from hor_spark.io.tables.casting import cast
-from hor_spark.io.tables.formats.base import Extent, Layout, with_layout
+from hor_spark.io.tables.formats.base import Extent, FileLayout, with_layout
 from hor_spark.io.tables.formats.columnar import FIELD_ID, Parquet
 from hor_spark.io.tables.ordered import with_order
 from hor_spark.io.tables.request import Request
@@ -23,23 +23,29 @@ from hor_spark.io.tables.request import Request
 
 @dataclass(frozen=True)
 class IcebergFiles(Parquet):
-    """It travels to executors, so it holds the table's metadata as text."""
+    """The format of one table's files. It is sent to executors, so it holds metadata as text."""
 
     metadata: str
     properties: Mapping[str, str]  # of the table's file system
     columns: pa.Schema
-    tasks: Mapping[str, Any]  # pyiceberg's, by each file's `Place.key`
+    tasks: Mapping[str, Any]  # pyiceberg's scan tasks, by each file's `Place.key`
     not_parquet: Collection[str]
-    moved_names: frozenset[str]  # that once stood for another field, or for none that is left
+    moved_names: frozenset[str]  # names that once meant another field, or a dropped one
 
     @classmethod
     def of(cls, table: Any, tasks: Mapping[Place, Any], not_parquet: Collection[str]) -> Self:
-        now = {own.name: own.field_id for own in table.schema().fields}
+        current_ids = {field.name: field.field_id for field in table.schema().fields}
         mapping = table.name_mapping()
-        mapped = {
-            name: own.field_id for own in (mapping.root if mapping else ()) for name in own.names
+        mapped_ids = {
+            name: field.field_id
+            for field in (mapping.root if mapping else ())
+            for name in field.names
         }
-        moved = {name for name in {*mapped, *now} if mapping and mapped.get(name) != now.get(name)}
+        moved = {
+            name
+            for name in {*mapped_ids, *current_ids}
+            if mapping and mapped_ids.get(name) != current_ids.get(name)
+        }
         return cls(
             table.metadata.model_dump_json(),
             dict(table.io.properties),
@@ -49,12 +55,12 @@ class IcebergFiles(Parquet):
             frozenset(moved),
         )
 
-    def layout(self, stream: BinaryIO, name: str, request: Request, most: int) -> Layout:
+    def layout(self, stream: BinaryIO, name: str, request: Request, max_bytes: int) -> FileLayout:
         if self._is_plain(stream, name):
-            return super().layout(stream, name, request, most)
-        return Layout(with_order(pa.Table.from_batches([], self.columns), request).schema)
+            return super().layout(stream, name, request, max_bytes)
+        return FileLayout(with_order(pa.Table.from_batches([], self.columns), request).schema)
 
-    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, Layout]:
+    def read(self, stream: BinaryIO, name: str, request: Request) -> tuple[pa.Table, FileLayout]:
         if self._is_plain(stream, name):
             return super().read(stream, name, request)
         rows = pa.concat_tables([pa.Table.from_batches([], self.columns), *self._resolved(name)])
@@ -62,7 +68,7 @@ class IcebergFiles(Parquet):
 
     def pieces(
         self, file: Place, request: Request, columns: Sequence[str] | None = None
-    ) -> Iterator[tuple[pa.Table, Layout]]:
+    ) -> Iterator[tuple[pa.Table, FileLayout]]:
         with file.open_for_arrow() as stream:
             is_plain = self._is_plain(stream, str(file))
         if is_plain:
@@ -76,22 +82,28 @@ class IcebergFiles(Parquet):
         return super().extent(file, size)
 
     def _is_plain(self, stream: BinaryIO, name: str) -> bool:
-        """Return whether matching the file's columns to the table's gives the table's rows.
+        """Return whether the file can be read as plain Parquet, with its columns matched by us.
 
-        `parts.own_names` follows a column by its id, but not a field within a column.
+        `names_in_file` follows a renamed column by its id, but not a renamed field within a column.
         """
         from pyarrow import parquet
 
         if _key(name) in self.not_parquet:
             return False
-        held = parquet.read_schema(stream)
-        if not all(map(_id, held)):  # a file that `add_files` took over is matched by old names
-            is_nested = any(own.type.num_fields for own in held)
-            return not (is_nested or self.moved_names.intersection(held.names))
-        inside = {_id(own): _nested_ids(own.type) for own in self.columns}
-        return all(_nested_ids(own.type) == inside[_id(own)] for own in held if _id(own) in inside)
+        file_schema = parquet.read_schema(stream)
+        # A file imported by `add_files` has no ids, and is matched by its old names.
+        if not all(map(_id, file_schema)):
+            is_nested = any(field.type.num_fields for field in file_schema)
+            return not (is_nested or self.moved_names.intersection(file_schema.names))
+        nested_ids = {_id(field): _nested_ids(field.type) for field in self.columns}
+        return all(
+            _nested_ids(field.type) == nested_ids[_id(field)]
+            for field in file_schema
+            if _id(field) in nested_ids
+        )
 
     def _resolved(self, name: str) -> Iterator[pa.Table]:
+        """Yield the file's rows in the table's columns, as pyiceberg reads them."""
         with needing("iceberg", f"The Iceberg file {name}"):
             from pyiceberg.expressions import AlwaysTrue
             from pyiceberg.io import load_file_io
@@ -99,11 +111,11 @@ class IcebergFiles(Parquet):
             from pyiceberg.table.metadata import TableMetadataUtil
 
         metadata = TableMetadataUtil.parse_raw(self.metadata)
-        files = load_file_io(dict(self.properties), metadata.location)
-        scan = ArrowScan(metadata, files, metadata.schema(), AlwaysTrue())
+        file_io = load_file_io(dict(self.properties), metadata.location)
+        scan = ArrowScan(metadata, file_io, metadata.schema(), AlwaysTrue())
         for batch in scan.to_record_batches([self.tasks[_key(name)]]):
             rows = pa.Table.from_batches([batch])
-            columns = [cast(rows[own.name], own.type) for own in self.columns]
+            columns = [cast(rows[field.name], field.type) for field in self.columns]
             yield pa.Table.from_arrays(columns, schema=self.columns)
 
 
@@ -119,6 +131,8 @@ def _id(field: pa.Field) -> bytes | None:
 
 def _nested_ids(dtype: pa.DataType) -> list[object]:
     """Return the name and id of each field of each struct within a type."""
-    fields = [dtype.field(place) for place in range(dtype.num_fields)]
+    fields = [dtype.field(index) for index in range(dtype.num_fields)]
     is_struct = pa.types.is_struct(dtype)
-    return [((own.name, _id(own)) if is_struct else (), _nested_ids(own.type)) for own in fields]
+    return [
+        ((field.name, _id(field)) if is_struct else (), _nested_ids(field.type)) for field in fields
+    ]

@@ -10,12 +10,12 @@ from hor_spark.io.tables.lakes.base import Lake, Snapshot
 
 
 class Sink(Lake):
-    kind, mark = "streaming", "_spark_metadata"
+    kind, log_folder = "streaming", "_spark_metadata"
 
     def snapshot(self) -> Snapshot:
         logs = [
             f
-            for f in (self.root / self.mark).children()
+            for f in (self.root / self.log_folder).children()
             if re.fullmatch(r"\d+(\.compact)?", f.name)
         ]
         logs.sort(key=lambda file: int(file.name.partition(".")[0]))
@@ -25,13 +25,13 @@ class Sink(Lake):
             # Names are unique, and the sink may have been moved.
             names = {unquote(entry["path"]).rpartition("/")[2] for entry in entries}
         except (ValueError, KeyError, TypeError):
-            raise InputError(f"{self.root / self.mark} is damaged.") from None
+            raise InputError(f"{self.root / self.log_folder} is damaged.") from None
         files = (self.root.at(entry.path) for entry in data_files(self.root))
         return Snapshot({file: {} for file in files if file.name in names})
 
 
 class Hudi(Lake):
-    kind, mark, on_spark = "Hudi", ".hoodie", "hudi"
+    kind, log_folder, on_spark = "Hudi", ".hoodie", "hudi"
 
     def snapshot(self) -> Snapshot:
         raise self.refusal("a timeline of file versions")
