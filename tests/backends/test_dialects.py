@@ -49,8 +49,8 @@ def test_a_null_ranks_first(database):
 
 def test_awkward_texts_and_names_stay_as_they_are(database):
     assert values(database, *map(literal, AWKWARD)) == AWKWARD
-    names = [own for own in AWKWARD if own and own != "${x}"]
-    rows = database.given(pa.table({own: [own] for own in names}))
+    names = [column for column in AWKWARD if column and column != "${x}"]
+    rows = database.given(pa.table({column: [column] for column in names}))
     assert database.fetch(f"(SELECT {listed(map(name, names))} FROM {rows})") == [tuple(names)]
 
 
@@ -69,12 +69,12 @@ def test_our_hash_is_sparks(spark):
     columns = {"a": pa.array(range(-40, 40), pa.int32()), "b": texts, "c": [2**40] * 80}
     table = pa.table(columns)
     with on_spark(spark) as database:
-        found = database.fetch(
+        hashes = database.fetch(
             f"(SELECT xxhash64(a, b, c) FROM {database.given(table)} ORDER BY a)"
         )
-    assert xxhash64(*table.columns).to_pylist() == [own for (own,) in found]
+    assert xxhash64(*table.columns).to_pylist() == [value for (value,) in hashes]
 
 
 def test_a_first_letter_can_rule_out_a_blank():
     """`spellings.stated` relies on it."""
-    assert not [own for own in BLANK if "0" <= own < ":" or "a" <= own < "m"]
+    assert not [blank for blank in BLANK if "0" <= blank < ":" or "a" <= blank < "m"]

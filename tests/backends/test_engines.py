@@ -69,10 +69,10 @@ def test_a_users_cached_frame_stays_cached_and_no_view_is_left(spark):
 
 def test_duckdb_fetches_no_extension():
     with on_duckdb() as database:
-        found = database.fetch(
+        values = database.fetch(
             "(SELECT value FROM duckdb_settings() WHERE name LIKE 'auto%_known_extensions')"
         )
-    assert found == [("false",), ("false",)]
+    assert values == [("false",), ("false",)]
 
 
 @pytest.mark.slow
@@ -98,7 +98,8 @@ def test_both_engines_simulate_the_same_store(spark, tmp_path):
     for file in files:
         assert file.read_bytes() == (on_spark / file.name).read_bytes(), file.name
     ours, theirs = (
-        logs.ordered(pd.read_parquet(own / "truth_visits.parquet")) for own in (local, on_spark)
+        logs.ordered(pd.read_parquet(folder / "truth_visits.parquet"))
+        for folder in (local, on_spark)
     )
     pd.testing.assert_frame_equal(ours, theirs)
 
@@ -108,4 +109,4 @@ def test_the_command_names_too_little_memory_and_repeats_no_flag(cli, tmp_path, 
     flags = ["--source", tmp_path / "log.csv", "--engine", "local", "--memory-limit", "1m"]
     status, _, err = cli("run", "events", *flags)
     assert status == 1 and "Raise memory_limit" in err
-    assert not [own for own in recwarn if "more than once" in str(own.message)]
+    assert not [warning for warning in recwarn if "more than once" in str(warning.message)]

@@ -24,7 +24,9 @@ from tests.io.tables.reading import write
 def read(database, path, **how):
     """Return the sorted rows. `how` names the reader's method for each column."""
     reader = Reader(database, path, "views", Table(), "UTC", Memory())
-    columns = {own: getattr(reader, method)(Value(column=own)) for own, method in how.items()}
+    columns = {
+        column: getattr(reader, method)(Value(column=column)) for column, method in how.items()
+    }
     return sorted(database.fetch(reader.select(columns)))
 
 
@@ -42,9 +44,9 @@ def test_even_lines_are_told_across_chunks(parts):
     is_even = not re.search(r"\r|\n +(\n|$)", text)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(streams, "_CHUNK_BYTES", 8)
-        for own in (text, text.replace("\n", "\r\n")):
-            found = streams.has_even_lines(io.BytesIO(own.encode()), "a.csv")
-            assert found == is_even or (is_even and max(map(len, own.split("\n"))) > 7)
+        for variant in (text, text.replace("\n", "\r\n")):
+            answer = streams.has_even_lines(io.BytesIO(variant.encode()), "a.csv")
+            assert answer == is_even or (is_even and max(map(len, variant.split("\n"))) > 7)
 
 
 def test_a_flipped_bit_in_a_large_packed_file(tmp_path):
@@ -64,8 +66,8 @@ def test_parquets_odd_types(database, tmp_path):
         "raw": ["é".encode()],
     }
     parquet.write_table(pa.table(columns), tmp_path / "a.parquet")
-    found = read(database, tmp_path, plain="time", zoned="time", part="text", raw="id")
-    assert found == [(moment.value // 1_000, moment.value // 1_000, "0.25", "é")]
+    values = read(database, tmp_path, plain="time", zoned="time", part="text", raw="id")
+    assert values == [(moment.value // 1_000, moment.value // 1_000, "0.25", "é")]
 
 
 def test_a_column_with_the_name_of_duckdbs_own(database, tmp_path):

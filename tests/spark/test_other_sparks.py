@@ -115,9 +115,9 @@ def test_local_workers_are_reached_without_tcp(spark):
 
         for number in os.listdir("/dev/fd"):
             with suppress(OSError):
-                own = socket.socket(fileno=int(number))
-                yield own.family.name
-                own.detach()
+                inherited = socket.socket(fileno=int(number))
+                yield inherited.family.name
+                inherited.detach()
 
     assert set(spark.sparkContext.range(1, numSlices=1).mapPartitions(link).collect()) == {
         "AF_UNIX"

@@ -24,8 +24,8 @@ KEY = "spark.sql.execution.arrow.maxRecordsPerBatch"
 def test_a_running_session_is_left_as_it_is(spark, caplog):
     wanted = {"spark.sql.shuffle.partitions": "77", "spark.master": "local[2]"}
     with ThreadPoolExecutor(1) as other_thread:
-        found = other_thread.submit(get_spark, wanted).result()
-    assert found is spark and spark.conf.get("spark.sql.shuffle.partitions") == "2"
+        session = other_thread.submit(get_spark, wanted).result()
+    assert session is spark and spark.conf.get("spark.sql.shuffle.partitions") == "2"
     assert "cannot take effect: 'spark.sql.shuffle.partitions'. Here the session" in caplog.text
 
 
@@ -93,11 +93,11 @@ def test_a_platform_that_refuses_persist_and_settings(spark, tmp_path, monkeypat
     assert (
         fit(frame, MIXED, max_depth=2).model_id == fit(mixed_table(0), MIXED, max_depth=2).model_id
     )
-    found, expected = (
+    actual, expected = (
         logs.ordered(logs.visits_on(engine, source, logs.MAPPING, output=tmp_path / engine))
         for engine in ("spark", "local")
     )
-    assert found.to_csv() == expected.to_csv()
+    assert actual.to_csv() == expected.to_csv()
     assert caplog.text.count("refuses to persist") == 1
 
 
@@ -148,8 +148,8 @@ def test_a_remote_pipelines_settings_take_effect_or_are_named(tmp_path, is_submi
         text=True,
     )
     assert done.returncode == 0, done.stdout[-3_000:]
-    found = json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
+    settings = json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
     flagged = "flag" if is_submitted else "pipeline"
-    assert list(found.values())[:4] == ["pipeline", "pipeline", flagged, flagged]
+    assert list(settings.values())[:4] == ["pipeline", "pipeline", flagged, flagged]
     assert "effect: 'spark.driver.memory'. Here the driver has started" in done.stdout
     assert ("effect: 'spark.in.both', 'spark.as.flag'. Here" in done.stdout) == is_submitted

@@ -60,7 +60,7 @@ def test_a_week_of_nights(s3, bucket, tmp_path):
     pd.testing.assert_frame_equal(visits_at(s3, f"{bucket}/out/{manifest['visits']}"), once)
     assert len(visits_at(s3, f"{bucket}/scores")) == len(once)
     objects = client(s3).get_file_info(fs.FileSelector(bucket[5:], recursive=True))
-    names = [own.path for own in objects if own.is_file]
+    names = [info.path for info in objects if info.is_file]
     assert sum(name.endswith("/model.json") for name in names) == 3  # two runs, and the copy
     assert not [name for name in names if "draft/" in name or "_claim" in name]
 

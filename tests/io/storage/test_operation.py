@@ -45,7 +45,7 @@ def test_rewritten_scores_keep_their_mode(cli, engine, stored, tmp_path, name):
     output.chmod(0o600)
     for _ in range(2):  # on Spark, a folder takes the file's place and is then rewritten
         assert cli("score", *stored, "--output", output, "--engine", engine)[0] == 0
-        assert {mode(own) for own in output.glob("part*")} <= {0o600}
+        assert {mode(part) for part in output.glob("part*")} <= {0o600}
         assert mode(output) == (0o700 if output.is_dir() else 0o600)
 
 
@@ -181,8 +181,8 @@ def test_which_outputs_lie_within_an_input(
 def test_every_command_refuses_an_output_within_its_input(cli, stored, tmp_path):
     inside = "--output", stored[1] / "more"
     for arguments in (("score", *stored), ("policy", *stored), ("fit", stored[1], *FLAGS)):
-        code, _, said = cli(*arguments, *inside)
-        assert code == 2 and "lies within the input" in said
+        code, _, stderr = cli(*arguments, *inside)
+        assert code == 2 and "lies within the input" in stderr
     source, inner = logs.write_week(tmp_path / "logs"), str(tmp_path / "logs" / "views" / "more")
     for option in ("output", "visits", "scores"):
         with pytest.raises(InputError, match="lies within the input"):
@@ -223,14 +223,14 @@ def test_a_heartbeat_that_stalls_does_not_bring_its_claim_back(
 
 
 def test_mistakes_get_one_line(cli, stored, pipeline):
-    code, _, said = cli("status", stored[0])
-    assert (code, said) == (
+    code, _, stderr = cli("status", stored[0])
+    assert (code, stderr) == (
         2,
         f"Error: {stored[0]} is a file. Give the run's output folder, which holds status/.\n",
     )
     for limit in ("lots", "4", "0GB"):
-        code, _, said = cli("run", pipeline, "--memory-limit", limit)
-        assert code == 2 and said.endswith(
+        code, _, stderr = cli("run", pipeline, "--memory-limit", limit)
+        assert code == 2 and stderr.endswith(
             f"{limit!r} is not an amount of memory such as 512MB or 4GB.\n"
         )
 

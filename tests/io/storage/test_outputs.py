@@ -148,7 +148,7 @@ def test_a_table_that_dies_at_any_step_stays_whole(tmp_path, monkeypatch, dead_o
     names = count()
 
     def write(value):
-        with claims.claimed(tmp_path, "scores") as claim, replacing(claim) as draft:
+        with claims.claimed(tmp_path, "scores") as lock, replacing(lock) as draft:
             os.makedirs(draft.path)
             for _ in range(3):
                 pd.DataFrame({"x": [value]}).to_parquet(

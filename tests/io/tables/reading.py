@@ -13,8 +13,8 @@ def rows(path, engine, asked=(), **options):
         return (table if isinstance(table, pa.Table) else to_arrow(table)).to_pylist()
 
 
-def in_order(found):
-    return sorted(found, key=lambda row: [str(row[name]) for name in sorted(row)])
+def in_order(records):
+    return sorted(records, key=lambda row: [str(row[name]) for name in sorted(row)])
 
 
 def write(file, content):

@@ -128,7 +128,7 @@ def test_column_mapping_is_refused_by_name(tmp_path):
     schema = json.loads(about["schemaString"])
     for number, field in enumerate(schema["fields"], 1):
         mapped = {"id": number, "physicalName": field["name"]}
-        field["metadata"] = {f"delta.columnMapping.{key}": own for key, own in mapped.items()}
+        field["metadata"] = {f"delta.columnMapping.{key}": value for key, value in mapped.items()}
     about |= {"schemaString": json.dumps(schema)}
     about["configuration"] = {"delta.columnMapping.mode": "name"}
     commit(

@@ -87,11 +87,11 @@ def test_any_way_of_writing_gives_one_model(
     folder = tmp_path_factory.mktemp("ways")
     for number, types in enumerate(parts):
         part = TABLE[number :: len(parts)]
-        for key, own in part.groupby(in_folders) if in_folders else [((), part)]:
-            place = folder.joinpath(*map("{}={}".format, in_folders, key))
-            place.mkdir(parents=True, exist_ok=True)
-            written = own.astype(types).drop(columns=in_folders).iloc[:, :: 1 - 2 * (number % 2)]
-            WRITERS[ending](written.copy(), str(place / f"{number}.{ending}"))
+        for key, group in part.groupby(in_folders) if in_folders else [((), part)]:
+            partition = folder.joinpath(*map("{}={}".format, in_folders, key))
+            partition.mkdir(parents=True, exist_ok=True)
+            written = group.astype(types).drop(columns=in_folders).iloc[:, :: 1 - 2 * (number % 2)]
+            WRITERS[ending](written.copy(), str(partition / f"{number}.{ending}"))
     expected = clean.transform(TABLE).hor_segment.tolist()
     for engine in ("local", "spark"):
         assert found(fit(folder, FEATURES, engine=engine)) == found(clean)

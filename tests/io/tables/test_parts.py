@@ -52,8 +52,8 @@ def test_folders_give_the_same_columns_everywhere(engine, tmp_path, ending):
 
 def test_a_model_with_a_numeric_month_scores_the_folder_01(cli, engine, tmp_path):
     frame = two_groups(np.repeat([1, 11], 600))
-    for month, own in frame.groupby("x"):
-        save(own.drop(columns="x"), tmp_path / "in" / f"x={month:02}" / "part.parquet")
+    for month, group in frame.groupby("x"):
+        save(group.drop(columns="x"), tmp_path / "in" / f"x={month:02}" / "part.parquet")
     fit(frame).save(tmp_path / "model.json")
     files = [tmp_path / "model.json", tmp_path / "in", "--output", tmp_path / "s.parquet"]
     assert cli("score", *files, "--engine", engine)[0] == 0
@@ -86,7 +86,7 @@ UNUSED = {
 
 def test_an_unused_column_may_have_any_type(cli, engine, tmp_path):
     first = np.zeros(len(ROWS), int)
-    table = pa.table({**ROWS, **{name: own.take(first) for name, own in UNUSED.items()}})
+    table = pa.table({**ROWS, **{name: column.take(first) for name, column in UNUSED.items()}})
     parquet.write_table(table, tmp_path / "a.parquet")
     model = fit(tmp_path / "a.parquet", engine=engine)
     assert found(model) == found(fit(ROWS))
@@ -143,7 +143,7 @@ def test_times_are_the_same_instants_in_a_new_york_session(spark, tmp_path, fitt
     written = spark.read.parquet(str(tmp_path / "a"))
     counts = dict(model.transform(written).groupBy("hor_segment").count().collect())
     assert (
-        counts == {own["id"]: own["rows"] for own in model.summary()["segments"]}
+        counts == {segment["id"]: segment["rows"] for segment in model.summary()["segments"]}
         and len(counts) == 2
     )
     if fitted_on == "what Spark wrote":

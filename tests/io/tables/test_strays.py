@@ -28,9 +28,11 @@ def with_stray(column):
     ("ending", "column"), [*(("csv", name) for name in CLEAN), ("jsonl", "x"), ("xlsx", "x")]
 )
 def test_a_file_is_refused_with_the_value_and_its_line(engine, tmp_path, ending, column):
-    save, place = WRITERS[ending]
+    save, location = WRITERS[ending]
     save(with_stray(column), file := tmp_path / f"a.{ending}")
-    with pytest.raises(InputError, match=rf"a\.{ending}, {place}, column '{column}' holds 'oops'"):
+    with pytest.raises(
+        InputError, match=rf"a\.{ending}, {location}, column '{column}' holds 'oops'"
+    ):
         fit(file, engine=engine, price=10, contact_cost="cost")
 
 
@@ -46,8 +48,8 @@ def test_new_rows_are_refused_alike(cli, engine, tmp_path, command):
     fit(CLEAN).save(tmp_path / "model.json")
     with_stray("x").to_csv(tmp_path / "a.csv", index=False)
     output = ["--output", tmp_path / "s.csv"] * (command == "score")
-    code, _, said = cli(command, tmp_path, tmp_path / "a.csv", *output, "--engine", engine)
-    assert code == 2 and "line 43, column 'x' holds 'oops'" in said
+    code, _, stderr = cli(command, tmp_path, tmp_path / "a.csv", *output, "--engine", engine)
+    assert code == 2 and "line 43, column 'x' holds 'oops'" in stderr
 
 
 @pytest.mark.parametrize("column", ["price", "age"])

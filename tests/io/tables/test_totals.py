@@ -49,8 +49,8 @@ def test_a_large_files_end_is_looked_at_too(engine, tmp_path, monkeypatch):
 
 def test_subtotals_and_a_total_on_top(engine, tmp_path):
     groups = (
-        own.to_csv(index=False, header=False) + f"{shop} Total,,,{own.units.sum()}\n"
-        for shop, own in TABLE.groupby("shop")
+        sales.to_csv(index=False, header=False) + f"{shop} Total,,,{sales.units.sum()}\n"
+        for shop, sales in TABLE.groupby("shop")
     )
     file = write(tmp_path / "a.csv", f"shop,age,sku,units\nTotal,,,{SUM}\n{''.join(groups)}")
     assert in_order(rows(file, engine)) == in_order(TABLE.to_dict("records"))
@@ -90,8 +90,8 @@ def test_a_last_row_that_is_only_sparse_or_large_stays(tmp_path, last):
 
 def with_subtotals(row, is_above):
     groups = [
-        (own.to_csv(index=False, header=False), row.format(shop, own.units.sum()))
-        for shop, own in TABLE.groupby("shop")
+        (sales.to_csv(index=False, header=False), row.format(shop, sales.units.sum()))
+        for shop, sales in TABLE.groupby("shop")
     ]
     body = "".join("".join(group[:: -1 if is_above else 1]) for group in groups)
     return f"shop,age,sku,units\n{body}Grand Total,,,{SUM}\n"

@@ -40,9 +40,9 @@ def fit(data, **options):
 def of_csv(tmp_path_factory):
     SALES.to_csv(file := tmp_path_factory.mktemp("clean") / "sales.csv", index=False)
     model = fit(file)
-    assert [own["effects"][0]["estimate"] for own in model.summary()["segments"]] == pytest.approx(
-        [-3, -1], abs=0.15
-    )
+    assert [
+        segment["effects"][0]["estimate"] for segment in model.summary()["segments"]
+    ] == pytest.approx([-3, -1], abs=0.15)
     return model
 
 
@@ -75,11 +75,11 @@ WAYS = st.fixed_dictionaries(
 
 def write(file, hidden, title, merged, subtotals, total, footer, text_every, written, comma):
     table, ranges = [["Sales in March"], []] * title + [list(SALES)], ["A1:E1"] * title
-    for product, own in SALES.groupby("product"):
+    for product, sales in SALES.groupby("product"):
         if merged:
-            ranges.append(f"A{len(table) + 1}:A{len(table) + len(own)}")
-        for place, row in own.iterrows():
-            if (place + 1) % text_every == 0:
+            ranges.append(f"A{len(table) + 1}:A{len(table) + len(sales)}")
+        for index, row in sales.iterrows():
+            if (index + 1) % text_every == 0:
                 price = written.format(row.price).replace(".", "," if comma else ".")
                 row["price"], row["day"], row["units"] = (
                     price,
@@ -87,7 +87,7 @@ def write(file, hidden, title, merged, subtotals, total, footer, text_every, wri
                     str(row.units),
                 )
             table.append(list(row))
-        table += [[f"{product} Total", None, None, None, int(own.units.sum())]] * subtotals
+        table += [[f"{product} Total", None, None, None, int(sales.units.sum())]] * subtotals
     if total is not None and ((total.isascii() and total) or not subtotals):
         table.append([total, None, None, SALES.price.mean(), int(SALES.units.sum())])
     book = save(None, table + footer, hidden)
@@ -110,8 +110,8 @@ def test_all_habits_at_once_in_every_command(of_csv, engine, tmp_path, cli):
     assert of_csv.evaluate(file) == of_csv.evaluate(SALES)
     of_csv.save(tmp_path / "model.json")
     arguments = tmp_path / "model.json", file, "--output", tmp_path / "s.parquet"
-    code, _, said = cli("score", *arguments, "--engine", engine)
-    assert code == 0 and "7 rows of totals" in said and "footer" in said
+    code, _, stderr = cli("score", *arguments, "--engine", engine)
+    assert code == 0 and "7 rows of totals" in stderr and "footer" in stderr
     scored = pd.read_parquet(tmp_path / "s.parquet")
     assert sorted(zip(scored["product"], scored.hor_effect, strict=True)) == sorted(
         zip(SALES["product"], of_csv.predict(SALES), strict=True)
@@ -153,12 +153,12 @@ def test_the_old_format_has_merged_cells_and_hidden_sheets_too(of_csv, tmp_path)
     old.visibility = 1
     for column, name in enumerate(SALES):
         old.write(0, column, name), sheet.write(0, column, name)
-    for place, row in SALES.iterrows():
-        if place % 40 == 0:
-            sheet.write_merge(place + 1, place + 40, 0, 0, row["product"])
-        sheet.write(place + 1, 2, row.day, as_date)
+    for index, row in SALES.iterrows():
+        if index % 40 == 0:
+            sheet.write_merge(index + 1, index + 40, 0, 0, row["product"])
+        sheet.write(index + 1, 2, row.day, as_date)
         for column in (1, 3, 4):
-            sheet.write(place + 1, column, row.iloc[column])
+            sheet.write(index + 1, column, row.iloc[column])
     book.save(tmp_path / "a.xls")
     assert found(fit(tmp_path / "a.xls")) == found(of_csv)
 
