@@ -18,7 +18,7 @@ from hor_spark.io.storage.places import PathLike, Place, place_of
 from hor_spark.io.tables.formats.base import Extent, Format
 from hor_spark.io.tables.formats.registry import FORMATS, format_of, identify
 from hor_spark.io.tables.lakes.base import Lake, Values
-from hor_spark.io.tables.lakes.finding import lake_at, lakes_around
+from hor_spark.io.tables.lakes.detection import lake_at, lakes_around
 from hor_spark.io.tables.memory import Memory
 from hor_spark.io.tables.request import Request
 from hor_spark.io.tables.streams import compression_of, explaining_read_errors

@@ -18,9 +18,8 @@ from hor_spark.io.tables.arrow_reader import FileRows, read_arrow, streamed
 from hor_spark.io.tables.engines import suits_spark
 from hor_spark.io.tables.files import find_files, require_existing
 from hor_spark.io.tables.frames import in_types, require_no_strays
-from hor_spark.io.tables.from_pandas import from_pandas
 from hor_spark.io.tables.ordered import wanted_in_order
-from hor_spark.io.tables.polars import from_polars
+from hor_spark.io.tables.polars import from_pandas, from_polars
 from hor_spark.io.tables.request import Request, respelled
 from hor_spark.io.tables.strays import StrayTextError
 from hor_spark.spark.presence import spark_is_set_up

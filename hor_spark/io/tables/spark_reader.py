@@ -1,5 +1,10 @@
-"""Reading files and catalog tables with Spark, to the same values as `arrow_reader`."""
+"""Reading files and catalog tables with Spark, to the same values as `arrow_reader`.
 
+We list most tables' files ourselves. The session lists them if it has a reader for the table's
+log, such as Delta's, or if they are remote and we are a Spark Connect client.
+"""
+
+import io
 from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -14,11 +19,12 @@ from pyspark.sql.types import StructType
 from hor_spark.errors import InputError, first_line
 from hor_spark.io.storage.places import PathLike, Place, is_remote, is_s3, place_of, without_secrets
 from hor_spark.io.storage.sharing import require_reachable
-from hor_spark.io.tables import parts, unlisted
+from hor_spark.io.tables import parts
 from hor_spark.io.tables.files import Files, Part, find_files, folder_values
-from hor_spark.io.tables.formats.base import FileLayout
-from hor_spark.io.tables.formats.registry import PARQUET
+from hor_spark.io.tables.formats.base import FileLayout, Format
+from hor_spark.io.tables.formats.registry import CSV, PARQUET, format_of
 from hor_spark.io.tables.lakes.base import Values
+from hor_spark.io.tables.lakes.detection import LAKES, lake_at
 from hor_spark.io.tables.memory import Memory
 from hor_spark.io.tables.request import Request, Use, folded
 from hor_spark.io.tables.spark_scans import FILE, SCANS, OnExecutors, Scan
@@ -65,8 +71,8 @@ class SparkFiles:
         if is_s3(path) and not is_connect(spark):
             require_reachable(spark, place_of(path))
         if is_remote(path) and is_connect(spark):
-            self._frame, self.format = unlisted.on_the_server(spark, str(path), self._request)
-        elif (frame := unlisted.by_its_own_reader(spark, path)) is not None:
+            self._frame, self.format = _read_on_server(spark, str(path), self._request)
+        elif (frame := _read_lake(spark, path)) is not None:
             self._frame, self.format = frame, PARQUET
         else:
             self.found = files = find_files(path, memory)
@@ -235,3 +241,57 @@ class SparkFiles:
                 column.cast(spark_schema(pa.schema([field]))[0].dataType).alias(field.name)
             )
         return frame.select(*columns, FILE)
+
+
+def _read_lake(spark: SparkSession, path: PathLike) -> DataFrame | None:
+    """Return a Delta, Iceberg or Hudi table, if this is its root and the session can read it."""
+    lake = lake_at(place_of(path))
+    return _load(spark, lake.on_spark, lake.location()) if lake and lake.on_spark else None
+
+
+def _load(spark: SparkSession, format_name: str, path: str) -> DataFrame | None:
+    try:
+        return resolved(spark.read.format(format_name).option("mergeSchema", True).load(path))
+    except Exception as error:
+        if "DATA_SOURCE_NOT_FOUND" in str(error):
+            return None
+        if isinstance(error, AnalysisException):
+            why = first_line(error).partition("] ")[2].partition(" SQLSTATE")[0]
+            raise InputError(f"{without_secrets(path)} cannot be read: {why}") from None
+        raise
+
+
+def _read_on_server(spark: SparkSession, path: str, request: Request) -> tuple[DataFrame, Format]:
+    """Return a remote table over Spark Connect, whose client cannot list it."""
+    folders = [path := path.rstrip("/")]
+    while "/" in (above := folders[-1].rpartition("/")[0]).partition("//")[2]:
+        folders.append(above)
+    for folder in folders:
+        for kind in (kind for kind in LAKES if kind.on_spark):
+            log = f"{folder}/{kind.log_folder}" + (
+                "/*.metadata.json" if kind.log_folder.isalpha() else ""
+            )
+            if _exists(spark, log):
+                frame = _load(spark, str(kind.on_spark), path) if folder == path else None
+                if frame is None:
+                    raise InputError(
+                        f"{without_secrets(folder)} is a {kind.kind} table. Over Spark Connect, "
+                        f"name that folder, on a server that has {kind.kind}."
+                    )
+                return frame, PARQUET
+    file_format = format_of(path) or PARQUET
+    if file_format is CSV:
+        top = "\n".join(row[0] for row in spark.read.text(path).limit(200).collect()).encode()
+        schema = CSV.layout(io.BytesIO(top), without_secrets(path) + " ", request, 1 << 24).schema
+        return OnExecutors(CSV, request, schema, {}).rows(spark, [path]).drop(FILE), CSV
+    if (frame := _load(spark, file_format.name, path)) is None:
+        raise InputError(f"Over Spark Connect, a remote {file_format.name} file cannot be read.")
+    return frame, file_format
+
+
+def _exists(spark: SparkSession, pattern: str) -> bool:
+    try:
+        resolved(spark.read.format("binaryFile").load(pattern))
+    except Exception:  # it does not exist, or we lack permission
+        return False
+    return True

@@ -7,8 +7,8 @@ from hor_spark.io.storage.places import Place
 from hor_spark.io.tables.formats.base import Format
 from hor_spark.io.tables.formats.columnar import Feather, Orc, Parquet
 from hor_spark.io.tables.formats.delimited import Csv
-from hor_spark.io.tables.formats.desktop import Stata
 from hor_spark.io.tables.formats.json_lines import JsonLines
+from hor_spark.io.tables.formats.whole_files import Stata
 from hor_spark.io.tables.formats.workbook import Excel
 from hor_spark.io.tables.streams import compression_of, decompressed, explaining_read_errors
 

@@ -9,12 +9,12 @@ import pyarrow as pa
 from hor_spark.errors import InputError, listing, suggestion
 from hor_spark.io.storage.places import Place
 from hor_spark.io.tables.formats.base import FileLayout, with_layout
-from hor_spark.io.tables.formats.cells import as_text, column_of
-from hor_spark.io.tables.formats.desktop import ReadWhole
 from hor_spark.io.tables.formats.footers import LAST_ROWS, footer_remark, footer_start
 from hor_spark.io.tables.formats.header import FIRST_ROWS, Header, header_of_sheet
+from hor_spark.io.tables.formats.sheet_columns import as_text, column_of
 from hor_spark.io.tables.formats.sheets import Grid, Merged, Sheet, Unsaved, sheets_of
 from hor_spark.io.tables.formats.totals import total_rows, totals_remark
+from hor_spark.io.tables.formats.whole_files import ReadWhole
 from hor_spark.io.tables.request import Request, folded, respelled
 from hor_spark.io.tables.spelled import decimal_mark
 from hor_spark.io.tables.text_types import Clues
