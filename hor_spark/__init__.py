@@ -7,8 +7,8 @@ from hor_spark.errors import GateError, InputError
 
 if TYPE_CHECKING:
     from hor_spark.estimators import HORForest, HORTree, RobustHORTree
-    from hor_spark.pipeline.running import run
-    from hor_spark.pipeline.sessionizing import sessionize
+    from hor_spark.pipeline.runner import run
+    from hor_spark.pipeline.sessionizer import sessionize
     from hor_spark.results import ForestModel, Model, TreeModel, load
 
 __version__ = "0.2.0"
@@ -35,8 +35,8 @@ _HOMES = {
     "RobustHORTree": "estimators",
     "TreeModel": "results",
     "load": "results",
-    "run": "pipeline.running",
-    "sessionize": "pipeline.sessionizing",
+    "run": "pipeline.runner",
+    "sessionize": "pipeline.sessionizer",
 }
 
 

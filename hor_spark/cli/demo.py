@@ -7,8 +7,7 @@ from hor_spark.backends.choice import choose
 from hor_spark.io.storage.runs import visits_of
 from hor_spark.options import EngineOptions, FitOptions, StoreOptions
 from hor_spark.pipeline.config import TablePipeline
-from hor_spark.pipeline.running import run
-from hor_spark.pipeline.sequence import run_table
+from hor_spark.pipeline.runner import run, run_table
 from hor_spark.report.answer import answer
 from hor_spark.report.formatting import effect_text, number
 from hor_spark.report.summarizing import summarize

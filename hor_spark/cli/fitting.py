@@ -26,9 +26,9 @@ from hor_spark.options import (
 @flags(PeriodOptions, GateOptions, OutputOptions, SessionOptions, FitOptions, EngineOptions)
 def run(conf: str, as_json: bool, **overrides: Any) -> None:
     """Sessionize, fit and report, as the TOML file CONF says. Flags override it."""
-    from hor_spark.pipeline import running
+    from hor_spark.pipeline import runner
 
-    print_model(running.run(conf, **overrides), "json" if as_json else "text")
+    print_model(runner.run(conf, **overrides), "json" if as_json else "text")
 
 
 @click.command()
@@ -44,11 +44,11 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
     """Turn clicks and orders into one row per product visit, and print the funnel."""
     from hor_spark.cli import terminal
     from hor_spark.model.records import as_plain
-    from hor_spark.pipeline import sessionizing
+    from hor_spark.pipeline import sessionizer
     from hor_spark.report.sections.funnel import funnel_section
     from hor_spark.report.text import section_parts
 
-    funnel = sessionizing.make_visits(source, layout, None, False, output, **options).funnel
+    funnel = sessionizer.make_visits(source, layout, None, False, output, **options).funnel
     if as_json:
         print_json(as_plain(funnel))
     else:
@@ -68,7 +68,7 @@ def fit(source: str, output: str | None, keep: str | None, as_json: bool, **give
 
     options, publish = checked_options(given), OutputOptions.parse({"keep": keep})
     from hor_spark.pipeline.config import TablePipeline
-    from hor_spark.pipeline.sequence import run_table
+    from hor_spark.pipeline.runner import run_table
 
     pipeline = TablePipeline(
         source=source, output=output, fit=options, gates=gates, publish=publish

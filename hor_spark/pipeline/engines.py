@@ -1,20 +1,103 @@
-"""The engine for a pipeline's logs: what in it needs Spark, and what is better served by it."""
+"""Choosing between Spark and this process, for a run or for `sessionize`, and starting it."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
+from hor_spark.backends import choice
+from hor_spark.backends.database import Database
 from hor_spark.clickstream.logs.locating import whereabouts
 from hor_spark.clickstream.logs.portable import sparks_own
 from hor_spark.errors import InputError
 from hor_spark.host.memory import usable_memory
-from hor_spark.io.storage.places import PathLike, is_s3, without_secrets
-from hor_spark.io.tables.files import find_files
-from hor_spark.io.tables.opening import Data, is_path, is_spark, needs_spark
-from hor_spark.pipeline.config import LogPipeline
+from hor_spark.io.storage.places import PathLike, is_remote, is_s3, without_secrets
+from hor_spark.io.tables.files import find_files, require_existing
+from hor_spark.io.tables.opening import Data, is_on_disk, is_path, is_spark, needs_spark
+from hor_spark.pipeline.config import LogPipeline, TablePipeline
+from hor_spark.pipeline.provenance import source_name
+from hor_spark.progress import log
 from hor_spark.spark.presence import spark_is_set_up
 
-MOST_ROWS = 10**9  # of logs that one machine serves well
-VISIT_BYTES = 400  # that a visit takes in a fit in process, at its peak
-_MOST_ROWS_IN_A_BYTE = 20
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+MAX_LOCAL_ROWS = 10**9  # the most log rows that one machine sessionizes well
+VISIT_BYTES = 400  # the peak memory that one visit takes in a fit in this process
+_MAX_ROWS_PER_BYTE = 20  # a bound on compression, so that small logs need not be opened
+
+
+class SessionizeOnly(NamedTuple):
+    """Where a call of `sessionize`, which fits nothing, puts its results."""
+
+    output: PathLike | None
+    work: PathLike | None
+    returns_rows: bool
+
+
+@dataclass(frozen=True)
+class Engines:
+    """The engines of one job. Each is "spark", "local" or "auto"."""
+
+    rows: str  # sessionizes the logs, or reads the table; never "auto" for logs
+    fit: str  # "auto" follows the visits, or for a table leaves the choice to the fit
+    max_local_visits: int | None = None  # more visits than this are handed over to Spark
+
+    def for_visits(self, count: int) -> str:
+        """Return the engine that reads the visits, once sessionizing has shown their `count`."""
+        if self.max_local_visits is None or count <= self.max_local_visits:
+            return self.rows
+        log.info("The fit is on Spark, as %s visits are too many to hold.", f"{count:,}")
+        return "spark"
+
+
+def choose_engines(
+    pipeline: LogPipeline | TablePipeline, sessionize_only: SessionizeOnly | None = None
+) -> Engines:
+    """Choose the engines of a run, or of a call of `sessionize`. This starts neither of them."""
+    fit = pipeline.fit.engine
+    if isinstance(pipeline, TablePipeline):
+        uses_spark = pipeline.sql or pipeline.spark or needs_spark(pipeline.source)
+        return Engines("spark" if uses_spark else "auto", fit)
+
+    outputs: tuple[PathLike | None, ...]
+    if sessionize_only:
+        outputs = sessionize_only.output, sessionize_only.work
+        to_memory = sessionize_only.returns_rows
+    else:
+        outputs = pipeline.output, pipeline.publish.visits, pipeline.publish.scores
+        to_memory = pipeline.output is None
+
+    requested = pipeline.engines.engine
+    needs = need_of_spark(pipeline, *outputs)
+    if needs and requested == "local" and not sessionize_only:
+        # A run can still fit in this process. For `sessionize`, `choose` raises an error.
+        log.info("Engine: Spark for the logs, as %s. The fit is in this process.", needs)
+        rows = "spark"
+    else:
+        prefers = use_for_spark(pipeline, to_memory, *outputs)
+        rows = choice.choose(pipeline.engines, needs, prefers)
+    if sessionize_only:
+        return Engines(rows, fit)
+
+    if rows == "spark" and fit == "local" and pipeline.output is None:
+        raise InputError("engine='local' reads the visits from the output folder: give an output.")
+    # A Spark that we start ourselves may not be able to read visits from a remote output.
+    is_reachable = pipeline.output is None or not is_remote(pipeline.output)
+    if rows == "local" and requested == fit == "auto" and is_reachable:
+        return Engines(rows, fit, max_local_visits=usable_memory() // VISIT_BYTES)
+    return Engines(rows, fit)
+
+
+def open_database(
+    pipeline: LogPipeline, engine: str, spark: "SparkSession | None"
+) -> AbstractContextManager[Database]:
+    """Start the engine for the logs. A missing local source is reported before Spark starts."""
+    source = pipeline.source
+    if is_on_disk(source):
+        require_existing(source)
+    spark = spark or (source.sparkSession if is_spark(source) else None)
+    name = source_name(source) or "The input"
+    return choice.opened(engine, pipeline.engines, spark, pipeline.spark, name)
 
 
 def need_of_spark(pipeline: LogPipeline, *outputs: PathLike | None) -> str | None:
@@ -37,7 +120,7 @@ def use_for_spark(pipeline: LogPipeline, to_memory: bool, *outputs: PathLike | N
         return "the pipeline has a [spark] table"
     if any(map(is_s3, (*inputs_of(pipeline), *outputs))) and (sign := spark_is_set_up()):
         return sign
-    most = usable_memory() // VISIT_BYTES if to_memory else MOST_ROWS
+    most = usable_memory() // VISIT_BYTES if to_memory else MAX_LOCAL_ROWS
     paths = {str(d) for d in inputs_of(pipeline) if is_path(d) and not needs_spark(d)}
     rows = sum(_rows_in(path, most) for path in paths)
     return f"the logs have about {rows:,} rows" if rows > most else None
@@ -50,7 +133,7 @@ def _rows_in(path: str, most: int) -> int:
     """
     with suppress(InputError):  # either engine's reader says what is wrong
         files = find_files(path)
-        if files.size * _MOST_ROWS_IN_A_BYTE > most:
+        if files.size * _MAX_ROWS_PER_BYTE > most:
             return files.extent([max(files.parts, key=lambda part: part.changed)]).rows
     return 0
 

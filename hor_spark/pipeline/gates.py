@@ -1,4 +1,4 @@
-"""The checks that stand between a finished fit and its publication."""
+"""Step 4 of a run: the checks that a fitted model must pass before it is published."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from hor_spark.model.funnel import Funnel
 from hor_spark.model.privacy import shareable_message
 from hor_spark.model.records import optional
 from hor_spark.options import FitOptions, GateOptions
+from hor_spark.pipeline.output import OutputFolder
+from hor_spark.pipeline.rows import LogRows, TableRows
 from hor_spark.progress import log, step
 from hor_spark.report.summarizing import summarize
 from hor_spark.report.summary import Summary
@@ -45,20 +47,20 @@ _Checked = tuple[Reading | None, list[str]]
 
 
 def check_gates(
-    gates: GateOptions, model: Model, data: Data, options: FitOptions, output: Place | None
+    gates: GateOptions, model: Model, rows: LogRows | TableRows, output: OutputFolder | None
 ) -> PassedGates:
-    """Return what the gates saw, or raise a `GateError`. `output` holds any last model."""
+    """Return what the gates saw, or raise a `GateError`. This locks the output, if there is one."""
+    replaced = _lock_output(rows, output) if output else None
     summary = summarize(model.tree, model.model_id)
     min_rows, too_few = _min_rows(gates.min_rows, summary)
     max_dropped, too_many = _max_dropped(gates.max_dropped, summary)
     require_logs, missing = _require_logs(gates.require_logs, summary.reports.funnel)
     failures, max_drift = too_few + too_many + missing, None
-    last = (
-        runs.current_run(output) if output and (failures or gates.max_drift is not None) else None
-    )
+    needs_last_run = failures or gates.max_drift is not None
+    last = runs.current_run(replaced) if replaced and needs_last_run else None
     if last and gates.max_drift is not None and not failures:
         with step("Comparing with the last model"):
-            moves = _moves(load(last.path), summary, data, options)
+            moves = _moves(load(last.path), summary, rows.data, rows.fit_options)
         max_drift, failures = _max_drift(gates.max_drift, moves)
     if failures:
         kept = " The last run stays in place." if last else ""
@@ -66,6 +68,18 @@ def check_gates(
             "\n".join([f"A gate stopped the run; nothing was published.{kept}", *failures])
         )
     return PassedGates(min_rows, max_dropped, require_logs, max_drift)
+
+
+def _lock_output(rows: LogRows | TableRows, output: OutputFolder) -> Place | None:
+    """Lock the output, so that the run that the gates compare with is the one that is replaced.
+
+    Returns the output's folder, or None for a backfill, which replaces no run.
+    """
+    # Read the provenance first, as a table's files may change while we wait for the lock. A run
+    # on logs, whose provenance depends on the output's current run, holds the lock already.
+    is_backfill = rows.provenance.backfill
+    lock = output.open_run().lock
+    return None if is_backfill else lock.folder
 
 
 def _min_rows(limit: int | None, summary: Summary) -> _Checked:

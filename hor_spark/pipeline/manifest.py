@@ -6,31 +6,17 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from hor_spark import __version__
-from hor_spark.clickstream.days.work import Work
-from hor_spark.io.storage.places import Place, place_of, without_secrets
+from hor_spark.io.storage.places import Place
 from hor_spark.io.storage.runs import FORMAT_VERSION
-from hor_spark.io.tables.files import Input
-from hor_spark.io.tables.opening import Data, is_on_disk, is_path
 from hor_spark.model.funnel import FUNNEL_KEY, Funnel
 from hor_spark.model.records import inlined, optional
 from hor_spark.pipeline.gates import PassedGates
+from hor_spark.pipeline.provenance import Provenance
 from hor_spark.progress import Stopwatch
 from hor_spark.report.summarizing import summarize
 from hor_spark.results import Model
 
 _LIBRARIES = ("pyspark", "duckdb", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Provenance:
-    """Where a run's rows came from. Only a run on logs has the optional fields."""
-
-    backfill: bool | None = optional()  # whether a run of a later date stays the current one
-    last_day: str | None = optional()  # of the logs, for a run without a date
-    input: str | None  # None if there is no source, or if a query made the rows from it
-    inputs: dict[str, Input]  # by table
-    visits: str | None = optional()  # their folder, from the output
-    work: Work | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,15 +70,6 @@ def manifest_of(
         provenance=provenance,
         gates=gates,
     )
-
-
-def name_of(source: Data) -> str | None:
-    """Return the input's name, without the password or token that a URI may hold."""
-    if not is_path(source):
-        return None if source is None else type(source).__name__
-    if not is_on_disk(source):
-        return without_secrets(str(source))
-    return place_of(source).uri.removeprefix("file:")
 
 
 def _versions() -> dict[str, str]:

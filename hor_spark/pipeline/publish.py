@@ -1,56 +1,43 @@
-"""A run's last step: what a model that has passed its gates leaves behind."""
-
-from dataclasses import dataclass
+"""Step 5 of a run: write the model, its report and its manifest, and then the exports."""
 
 from hor_spark.io.storage import runs
-from hor_spark.io.storage.claims import Claim
-from hor_spark.io.storage.places import Place, as_json
+from hor_spark.io.storage.places import as_json
 from hor_spark.model.records import as_plain
+from hor_spark.pipeline.exports import write_exports
 from hor_spark.pipeline.gates import PassedGates
-from hor_spark.pipeline.manifest import Provenance, manifest_of
-from hor_spark.pipeline.seams import Rows
+from hor_spark.pipeline.manifest import manifest_of
+from hor_spark.pipeline.output import OutputFolder
+from hor_spark.pipeline.rows import LogRows, TableRows
 from hor_spark.progress import Stopwatch, log
 from hor_spark.report.csv import segments_csv
 from hor_spark.results import Model
 
 
-@dataclass(frozen=True)
-class RunSlot:
-    """A run's own folder in a locked output. A backfill writes there and nowhere else."""
+def publish(
+    model: Model,
+    rows: LogRows | TableRows,
+    gates: PassedGates,
+    output: OutputFolder | None,
+    watch: Stopwatch,
+) -> None:
+    """Write the run's files to the output, if there is one, and make it the current run.
 
-    claim: Claim
-    run: Place
-    rows: Rows
-    provenance: Provenance
-    keep: int | None
-
-    @property
-    def replaces(self) -> Place | None:
-        return None if self.provenance.backfill else self.claim.folder
-
-    def publish(self, model: Model, gates: PassedGates, watch: Stopwatch) -> None:
+    A backfill writes only to its own folder: the current run and the exports stay as they are.
+    """
+    if output:
+        lock, folder = output.open_run()
         files = {
             runs.MODEL: model.to_json(),
             "segments.csv": segments_csv(model.tree, model.model_id),
             "report.html": model.to_html(),
         }
-        manifest = manifest_of(model, self.run, sorted(files), self.provenance, gates, watch)
+        manifest = manifest_of(model, folder, sorted(files), rows.provenance, gates, watch)
         files[runs.MANIFEST] = as_json(as_plain(manifest))
-        runs.finish(self.claim, self.run, files)
-        if manifest.provenance.backfill:
-            log.info("Wrote %s", self.run / "report.html")
+        runs.finish(lock, folder, files)
+        if rows.provenance.backfill:
+            log.info("Wrote %s", folder / "report.html")
             return
-        runs.make_current(self.claim, self.run, files, self.keep)
-        log.info("Wrote %s", self.claim.folder / "report.html")
-        self.rows.write_further_tables(model)
-
-
-@dataclass(frozen=True)
-class NoSlot:
-    """Without an output, only the further tables are written."""
-
-    rows: Rows
-    replaces: None = None
-
-    def publish(self, model: Model, gates: PassedGates, watch: Stopwatch) -> None:
-        self.rows.write_further_tables(model)
+        runs.make_current(lock, folder, files, output.pipeline.publish.keep)
+        log.info("Wrote %s", lock.folder / "report.html")
+    if isinstance(rows, LogRows):
+        write_exports(rows.pipeline, model, rows.data, rows.engine)

@@ -14,7 +14,7 @@ from pyarrow import parquet
 from pyspark.sql import SparkSession
 
 from hor_spark import run
-from hor_spark.pipeline.sessionizing import make_visits
+from hor_spark.pipeline.sessionizer import make_visits
 from scripts.benchmarks import bare_query
 from scripts.benchmarks.race import Pair, Race, require
 from scripts.benchmarks.stores import LOGS, daily_store, even_store, repeated_store, skewed_store

@@ -22,7 +22,7 @@ from hor_spark.io.storage.places import Place, place_of, without_secrets
 from hor_spark.io.tables.opening import opened
 from hor_spark.options import FitOptions, OutputOptions
 from hor_spark.pipeline.config import TablePipeline
-from hor_spark.pipeline.sequence import run_table
+from hor_spark.pipeline.runner import run_table
 from tests.samples import MIXED, fit, mixed_table
 
 COLUMNS = ["--treatment", "t", "--outcome", "y", "--features", ",".join(MIXED)]

@@ -21,9 +21,14 @@ from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import recorded_roles
 from hor_spark.options import EngineOptions, PeriodOptions, ReadOptions, SessionOptions
 from hor_spark.pipeline.config import LogPipeline, read_pipeline
-from hor_spark.pipeline.engines import inputs_of, need_of_spark, use_for_spark
-from hor_spark.pipeline.rows.logs import engine_for, sessionized_by, sources_of
-from hor_spark.pipeline.visit_files import FUNNEL_FILE, funnel_json, write_visits
+from hor_spark.pipeline.engines import SessionizeOnly, choose_engines, inputs_of, open_database
+from hor_spark.pipeline.visits import (
+    FUNNEL_FILE,
+    funnel_json,
+    open_logs,
+    sessionize_logs,
+    write_visits,
+)
 from hor_spark.progress import log
 
 if TYPE_CHECKING:
@@ -106,14 +111,12 @@ def make_visits(
         if output is not None and is_on_disk(output):
             check_table_output(output, "visits", None, table_format)
         require_outside(inputs_of(pipeline), output, work)
-        needs = need_of_spark(pipeline, output, work)
-        prefers = use_for_spark(pipeline, returns_rows, output, work)
-        engine = choice.choose(pipeline.engines, needs, prefers)
-        with engine_for(pipeline, engine, spark) as database:
+        engine = choose_engines(pipeline, SessionizeOnly(output, work, returns_rows)).rows
+        with open_database(pipeline, engine, spark) as database:
             if output is None:
-                return _to_engine(pipeline, sources_of(pipeline, database, work), work)
+                return _to_engine(pipeline, open_logs(pipeline, database, work), work)
             check_table_output(output, "visits", pipeline.source, table_format)
-            sources = sources_of(pipeline, database, work if in_catalog else output)
+            sources = open_logs(pipeline, database, work if in_catalog else output)
             if in_catalog:
                 funnel = _to_catalog(pipeline, sources, work, output, table_format)
             else:
@@ -126,7 +129,7 @@ def make_visits(
 
 def _to_engine(pipeline: LogPipeline, sources: Sources, work: PathLike | None) -> Outcome:
     database = sources.database
-    with _day_store(database, work) as store, sessionized_by(pipeline, sources, store) as made:
+    with _day_store(database, work) as store, sessionize_logs(pipeline, sources, store) as made:
         return Outcome(made.funnel, database.result(made.visits, made.roles))
 
 
@@ -138,7 +141,7 @@ def _to_catalog(
     table_format: str | None,
 ) -> Funnel:
     database = sources.database
-    with _day_store(database, work) as store, sessionized_by(pipeline, sources, store) as made:
+    with _day_store(database, work) as store, sessionize_logs(pipeline, sources, store) as made:
         write_table(database.frame(made.visits, made.roles), table, "visits", table_format)
     if not recorded_roles(database.schema(database.given(table))):
         log.warning("This table's format keeps no column metadata, so name the columns in a fit.")
@@ -148,7 +151,7 @@ def _to_catalog(
 def _to_folder(pipeline: LogPipeline, sources: Sources, output: PathLike) -> Funnel:
     with (
         claimed(output, "visits") as claim,
-        sessionized_by(pipeline, sources, InFolder(sources.database, claim)) as made,
+        sessionize_logs(pipeline, sources, InFolder(sources.database, claim)) as made,
         replacing(claim, {FUNNEL_FILE: funnel_json(made.funnel)}, made.database.spark) as draft,
     ):
         write_visits(made, draft, pipeline)

@@ -1,20 +1,41 @@
-"""`run`, the main job: a pipeline's configuration in, and a published model out."""
+"""A run from top to bottom: preflight, rows, fit, gates, publish.
+
+Every run takes the five steps of `_run_steps`, on logs or on a table, with or without an output.
+The module is not called `run.py`, because importing it would hide the function `pipeline.run`.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from hor_spark import estimators
 from hor_spark.backends.choice import using_given
 from hor_spark.host.signals import cleaning_up_before_exit
 from hor_spark.io.storage.places import PathLike
-from hor_spark.io.tables.opening import needs_spark
-from hor_spark.pipeline.config import LogPipeline, read_pipeline
-from hor_spark.pipeline.rows.logs import FromLogs
-from hor_spark.pipeline.sequence import run_pipeline, run_table
-from hor_spark.progress import stopwatch
+from hor_spark.pipeline.config import LogPipeline, TablePipeline, read_pipeline
+from hor_spark.pipeline.engines import choose_engines
+from hor_spark.pipeline.gates import check_gates
+from hor_spark.pipeline.preflight import preflight
+from hor_spark.pipeline.publish import publish
+from hor_spark.pipeline.rows import open_rows
+from hor_spark.progress import Stopwatch, stopwatch
 from hor_spark.results import Model
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+
+def _run_steps(
+    pipeline: LogPipeline | TablePipeline, spark: "SparkSession | None", watch: Stopwatch
+) -> Model:
+    """Fit the pipeline's model, publish it if it passes the gates, and return it."""
+    with (
+        preflight(pipeline, spark) as setup,
+        open_rows(pipeline, setup) as rows,
+    ):
+        model = estimators.fit(rows.data, rows.fit_options)
+        gates = check_gates(pipeline.gates, model, rows, setup.output)
+        publish(model, rows, gates, setup.output, watch)
+    return model
 
 
 def run(
@@ -51,9 +72,15 @@ def run(
     with cleaning_up_before_exit(), stopwatch() as watch, using_given(spark):
         pipeline = read_pipeline(conf, overrides)
         if isinstance(pipeline, LogPipeline):
-            return run_pipeline(pipeline, FromLogs(pipeline, spark), watch)
-        if pipeline.sql or pipeline.spark or needs_spark(pipeline.source):
+            return _run_steps(pipeline, spark, watch)
+        if choose_engines(pipeline).rows == "spark":
             from hor_spark.spark.session import get_spark
 
             get_spark(pipeline.spark)  # or the fit would start a session without these settings
         return run_table(pipeline)
+
+
+def run_table(pipeline: TablePipeline) -> Model:
+    """Run a pipeline on a table, as `hor-spark fit` does, and return the model."""
+    with stopwatch() as watch:
+        return _run_steps(pipeline, None, watch)

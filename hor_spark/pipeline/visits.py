@@ -1,0 +1,50 @@
+"""Making a pipeline's visits and writing them as Parquet. A run and `sessionize` share this."""
+
+from contextlib import AbstractContextManager
+
+from hor_spark.backends.database import Database
+from hor_spark.clickstream import times
+from hor_spark.clickstream.days.stores import Store, stored_memory
+from hor_spark.clickstream.logs.sources import Sources, open_sources
+from hor_spark.clickstream.stages import Sessionized, sessionized
+from hor_spark.io.storage.places import PathLike, Place, as_json, place_of
+from hor_spark.io.tables.memory import Memory
+from hor_spark.model.funnel import Funnel
+from hor_spark.model.records import as_plain
+from hor_spark.model.roles import DAY_COLUMN
+from hor_spark.pipeline.config import LogPipeline
+
+FUNNEL_FILE = "_audit.json"  # beside the visits; Parquet readers skip names that start with "_"
+
+
+def open_logs(pipeline: LogPipeline, database: Database, work: PathLike | None) -> Sources:
+    """Open the mapping's tables. A misnamed file or column is reported here, before any write.
+
+    `work` is the folder in which earlier runs stored their days, if there is one.
+    """
+    memory = Memory() if work is None or pipeline.period.rebuild else stored_memory(place_of(work))
+    zone = pipeline.sessions.time_zone
+    return open_sources(database, pipeline.source, pipeline.mapping, zone, memory)
+
+
+def sessionize_logs(
+    pipeline: LogPipeline, sources: Sources, store: Store
+) -> AbstractContextManager[Sessionized]:
+    """Sessionize with the pipeline's mapping and options. The visits last until the block ends."""
+    return sessionized(sources, pipeline.mapping, pipeline.sessions, pipeline.period, store)
+
+
+def funnel_json(funnel: Funnel) -> str:
+    """Return the text of the funnel's file."""
+    return as_json(as_plain(funnel))
+
+
+def write_visits(made: Sessionized, folder: Place, pipeline: LogPipeline) -> None:
+    """Write the visits to a new folder. A run with a date partitions them by date."""
+    # Without rows there would be no file, and so no columns.
+    if not pipeline.period.date or not made.funnel.visits.rows_out:
+        made.database.write(made.visits, folder, roles=made.roles)
+        return
+    date = times.date(times.local_day("$micros(viewed_at)", pipeline.sessions.time_zone))
+    dated = f"(SELECT *, {date} AS {DAY_COLUMN} FROM {made.visits})"
+    made.database.write(dated, folder, DAY_COLUMN, made.roles)
