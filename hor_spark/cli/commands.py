@@ -1,6 +1,6 @@
 """The `hor-spark` command, and its exit codes.
 
-In every command's module, heavy imports wait until the command needs them.
+Each command imports heavy libraries inside its function, so that `--help` starts quickly.
 """
 
 import sys
@@ -9,16 +9,18 @@ from collections.abc import Sequence
 import click
 
 from hor_spark import __version__
-from hor_spark.cli.applying import evaluate, plan_audit, score, show
-from hor_spark.cli.deciding import plan_experiment, policy
-from hor_spark.cli.fitting import fit, run, sessionize
-from hor_spark.cli.simulating import demo, simulate
+from hor_spark.cli.plans import plan_experiment, policy
+from hor_spark.cli.run import fit, run, sessionize
+from hor_spark.cli.simulate import demo, simulate
 from hor_spark.cli.status import status
+from hor_spark.cli.stored_model import evaluate, plan_audit, score, show
 from hor_spark.errors import InputError
 from hor_spark.host.signals import interruptible, interruption
 
 
 class _Commands(click.Group):
+    """Reports which signal interrupted a command."""
+
     def invoke(self, context: click.Context) -> object:
         try:
             return super().invoke(context)
@@ -60,7 +62,7 @@ def commands(context: click.Context, quiet: bool) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 on success, 2 for a mistake in input or options, and 1 for anything else.
 
-    A signal gives 128 and its number, as in a shell.
+    After a signal the exit code is 128 plus the signal's number, as in a shell.
     """
     try:
         with interruptible():

@@ -1,4 +1,4 @@
-"""What the paper and what witnesses make of one store's logs, beside the simulated truth."""
+"""The demo: one simulated store, fitted by the paper's method and by witnesses, and its truth."""
 
 from pathlib import Path
 from textwrap import fill
@@ -14,55 +14,67 @@ from hor_spark.report.summarizing import summarize
 from hor_spark.simulate.store import write_store
 
 
-def _part(heading: str, sentences: list[str]) -> str:
+def _section(heading: str, sentences: list[str]) -> str:
+    """Return a heading with its sentences, wrapped and indented."""
     lines = (fill(text, 98, initial_indent="  ", subsequent_indent="    ") for text in sentences)
     return "\n".join(["", heading, *lines])
 
 
-def tell_story(folder: Path, options: StoreOptions, engines: EngineOptions) -> str:
+def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str:
     """Simulate the store under `folder`, fit its logs in both ways, and return what to print."""
-    store, shelf, paper = folder / "data/demo", folder / "out/demo", folder / "out/demo-paper"
+    store, witness_output, paper_output = (
+        folder / "data/demo",
+        folder / "out/demo",
+        folder / "out/demo-paper",
+    )
+    # The simulation and both fits use one engine, so that the choice is announced once.
     engines = EngineOptions.parse({"engine": choose(engines, None)})
     truth = write_store(None, store, options, engines)
-    ambiguity = FitOptions(engine=engines.engine)
+    paper_options = FitOptions(engine=engines.engine)
     models = (
-        run("jd", source=store, output=shelf, unbought="witness", engine=engines.engine),
-        run_table(TablePipeline(source=visits_of(shelf), output=paper, fit=ambiguity)),
+        run("jd", source=store, output=witness_output, unbought="witness", engine=engines.engine),
+        run_table(
+            TablePipeline(source=visits_of(witness_output), output=paper_output, fit=paper_options)
+        ),
     )
-    witnessed, ambiguous = (summarize(model.tree, model.model_id) for model in models)
+    witness_summary, paper_summary = (summarize(model.tree, model.model_id) for model in models)
 
-    found = [f"  {s.rule}: {effect_text(s.effects[0])}" for s in witnessed.segments]
-    said, ranges = answer(witnessed), answer(ambiguous)
-    real = [
-        f"  {s.rule}: {s.risk_ratio:.2f}, and {number(s.sample_risk_ratio)} in these very visits"
-        for s in truth.segments
+    estimates = [
+        f"  {segment.rule}: {effect_text(segment.effects[0])}"
+        for segment in witness_summary.segments
+    ]
+    witness_answer, paper_answer = answer(witness_summary), answer(paper_summary)
+    true_ratios = [
+        f"  {segment.rule}: {segment.risk_ratio:.2f}, "
+        f"and {number(segment.sample_risk_ratio)} in these very visits"
+        for segment in truth.segments
     ]
     setting = (
         "Products had promotions and sale days, and coupons were aimed at plus members. The "
         f"overall risk ratio is {number(truth.risk_ratio)}."
     )
-    if witnessed.readings and witnessed.readings.alarms:
-        real.append(
+    if witness_summary.readings and witness_summary.readings.alarms:
+        true_ratios.append(
             "Demand has no peaks here and discounts draw no visits, so any warning above is a "
             "false alarm. Each of the two sounds for about one sound store in twenty."
         )
-    parts = [
-        _part(
+    sections = [
+        _section(
             "1. The paper's robust tree, on logs that show no unbought visit's discount",
-            [*ranges.sureness, *ranges.findings[:1]],
+            [*paper_answer.sureness, *paper_answer.findings[:1]],
         ),
-        _part(
+        _section(
             "2. The same logs, with each discount read off other customers' purchases",
             [
-                *said.warnings,
-                said.headline,
-                *said.earnings,
-                *said.findings,
-                *found,
-                said.assumption,
+                *witness_answer.warnings,
+                witness_answer.headline,
+                *witness_answer.earnings,
+                *witness_answer.findings,
+                *estimates,
+                witness_answer.assumption,
             ],
         ),
-        _part("3. The simulated truth", [setting, *real]),
-        f"\nReports: {paper}/report.html and {shelf}/report.html",
+        _section("3. The simulated truth", [setting, *true_ratios]),
+        f"\nReports: {paper_output}/report.html and {witness_output}/report.html",
     ]
-    return "\n".join(parts)
+    return "\n".join(sections)

@@ -18,31 +18,34 @@ audited_flag = click.option(
 )
 
 
-def _takes_arms(field: FieldInfo) -> bool:
+def _takes_value_per_arm(field: FieldInfo) -> bool:
     return any(get_origin(part) is dict for part in type_parts(field.annotation))
 
 
-def _by_arm(context: click.Context, flag: click.Parameter, text: str | None) -> Any:
+def _parse_per_arm(context: click.Context, flag: click.Parameter, text: str | None) -> Any:
     """Return "a=1,b=2" as a mapping. Any other text stays as it is."""
     pairs = [part.rpartition("=") for part in (text or "").split(",")]
-    return {arm: value.strip() for arm, _, value in pairs} if all(p[0] for p in pairs) else text
+    return (
+        {arm: value.strip() for arm, _, value in pairs} if all(pair[0] for pair in pairs) else text
+    )
 
 
 def value_hint(field: FieldInfo) -> str:
-    """Return what a flag takes, as its help shows it."""
+    """Return the placeholder for a flag's value in its help, such as DATE or A,B."""
     parts = list(type_parts(field.annotation))
     if words := choices(field):
         return "|".join(words)
     if datetime.date in parts:
         return "DATE"
     if float in parts and str in parts:
-        return "NAME|X|ARM=X,..." if _takes_arms(field) else "NAME|X"
+        return "NAME|X|ARM=X,..." if _takes_value_per_arm(field) else "NAME|X"
     if any(get_origin(part) is tuple for part in parts):
         return "A,B"
-    return next(({int: "N", float: "X"}[p] for p in parts if p in (int, float)), "NAME")
+    return next(({int: "N", float: "X"}[kind] for kind in parts if kind in (int, float)), "NAME")
 
 
 def default_text(field: FieldInfo) -> str:
+    """Return an option's default as it would be typed, or "" if it has none."""
     default = field.default
     if isinstance(default, tuple):
         return ",".join(map(default_value, default))
@@ -56,7 +59,7 @@ def default_value(value: object) -> str:
 
 
 def flags(*groups: type[Declared], only: tuple[str, ...] = ()) -> Callable[[Command], Command]:
-    """Return a decorator that adds one flag per option.
+    """Return a decorator that adds one flag per option, or per option named in `only`.
 
     Values arrive as text or None, and the options' class checks them.
     """
@@ -66,16 +69,23 @@ def flags(*groups: type[Declared], only: tuple[str, ...] = ()) -> Callable[[Comm
     def decorate(command: Command) -> Command:
         for name, field in reversed(fields.items()):
             flag, default = name.replace("_", "-"), default_text(field)
-            text = (
+            help_text = (
                 f"{field.description} [default: {default}]"
                 if default and not only
                 else field.description
             )
             if field.annotation is bool:
-                command = click.option(f"--{flag}/--no-{flag}", default=None, help=text)(command)
+                command = click.option(f"--{flag}/--no-{flag}", default=None, help=help_text)(
+                    command
+                )
             else:
-                hint, read = value_hint(field), _by_arm if _takes_arms(field) else None
-                command = click.option(f"--{flag}", metavar=hint, help=text, callback=read)(command)
+                hint, callback = (
+                    value_hint(field),
+                    _parse_per_arm if _takes_value_per_arm(field) else None,
+                )
+                command = click.option(
+                    f"--{flag}", metavar=hint, help=help_text, callback=callback
+                )(command)
         return command
 
     return decorate

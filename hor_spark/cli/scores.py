@@ -1,4 +1,4 @@
-"""Scoring a command's input into its output."""
+"""Writing a table with its scores, for the commands `score` and `policy`."""
 
 from hor_spark.apply.effects import Wanted
 from hor_spark.apply.score import scored
@@ -23,16 +23,17 @@ def write_scores(
     source: str,
     output: str,
     wanted: Wanted,
-    reading: ReadOptions,
+    read_options: ReadOptions,
     engine: str,
     table_format: str | None,
 ) -> None:
+    """Write `source` to `output`, with the `wanted` columns of scores added."""
     check_scores_output(source, output, table_format)
     as_text = format_of(output) is CSV
     if needs_spark(output) or (engine == "auto" and place_of(output).is_hadoops):
         engine = "spark"
     with (
-        scored(tree, source, engine, reading, wanted, streams=True, as_text=as_text) as table,
+        scored(tree, source, engine, read_options, wanted, streams=True, as_text=as_text) as table,
         step("Writing scores"),
     ):
         write_table(table, output, "scores", table_format)

@@ -4,8 +4,8 @@ from datetime import datetime
 
 import click
 
+from hor_spark.cli.display import print_json
 from hor_spark.cli.flags import json_flag
-from hor_spark.cli.printing import print_json
 from hor_spark.options import PeriodOptions
 
 
@@ -27,8 +27,8 @@ def status(output: str, date: str | None, since: datetime | None, as_json: bool)
 
     PeriodOptions.parse({"date": date})
     if not (attempt := attempts.last_attempt(output, date, since)):
-        asked = (f" for {date}" if date else "") + (f" since {since}" if since else "")
-        raise click.ClickException(f"No run{asked} has got as far as {without_secrets(output)}.")
+        filters = (f" for {date}" if date else "") + (f" since {since}" if since else "")
+        raise click.ClickException(f"No run{filters} has got as far as {without_secrets(output)}.")
     if as_json:
         print_json(as_plain(attempt))
     else:

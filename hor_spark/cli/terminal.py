@@ -13,6 +13,7 @@ from hor_spark.report.text import as_plain_text
 
 
 def show(parts: list[RenderableType]) -> None:
+    """Print the parts: with styles on a terminal, and otherwise as plain text."""
     if sys.stdout.isatty():
         Console().print(Group(*parts))
     else:
@@ -20,7 +21,7 @@ def show(parts: list[RenderableType]) -> None:
 
 
 class _LiveSteps(logging.Handler):
-    """On a terminal, a running step is a spinner with a clock."""
+    """Shows each running step on a terminal as a spinner with a clock."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -54,6 +55,7 @@ class _LiveSteps(logging.Handler):
 
 @contextmanager
 def logging_to_stderr(quiet: bool) -> Iterator[None]:
+    """Send the library's log to stderr within this block. `quiet` keeps only warnings."""
     handler = _LiveSteps() if sys.stderr.isatty() else logging.StreamHandler(sys.stderr)
     level = log.level
     log.addHandler(handler)

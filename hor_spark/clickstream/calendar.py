@@ -9,7 +9,7 @@ from hor_spark.options import PeriodOptions
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _MICROSECOND = datetime.timedelta(microseconds=1)
-_ALWAYS = 10**8  # days
+_OPEN_END = 10**8  # a day number beyond any date, for a period without a start or an end
 
 
 def day_of(date: datetime.date) -> int:
@@ -22,25 +22,27 @@ def date_of(day: int) -> datetime.date:
 
 @dataclass(frozen=True)
 class Period:
+    """The days from `first` to `last`, both included, in the time zone `zone`."""
+
     zone: str
-    first: int = -_ALWAYS
-    last: int = _ALWAYS
+    first: int = -_OPEN_END
+    last: int = _OPEN_END
 
     @classmethod
     def of(cls, options: PeriodOptions, zone: str) -> "Period":
-        last = day_of(options.date) if options.date else _ALWAYS
-        first = day_of(options.since) if options.since else -_ALWAYS
+        last = day_of(options.date) if options.date else _OPEN_END
+        first = day_of(options.since) if options.since else -_OPEN_END
         return cls(zone, last - options.window + 1 if options.window else first, last)
 
     @property
     def has_start(self) -> bool:
-        return self.first > -_ALWAYS
+        return self.first > -_OPEN_END
 
     @property
     def has_end(self) -> bool:
-        return self.last < _ALWAYS
+        return self.last < _OPEN_END
 
-    def holds(self, day: int) -> bool:
+    def contains(self, day: int) -> bool:
         return self.first <= day <= self.last
 
     def midnight(self, day: int) -> int:
@@ -48,8 +50,11 @@ class Period:
         start = datetime.datetime.combine(date_of(day), datetime.time(), ZoneInfo(self.zone))
         return (start - _EPOCH) // _MICROSECOND
 
-    def reaching(self, day: int, reach: int) -> range:
-        """Return the days whose views may own an order line of this day."""
+    def days_in_reach(self, day: int, reach: int) -> range:
+        """Return the days that may hold the view of an order line of this day.
+
+        The view is at most `reach` microseconds before the order.
+        """
         earliest = _EPOCH + (self.midnight(day) - reach) * _MICROSECOND
         return range(day_of(earliest.astimezone(ZoneInfo(self.zone)).date()), day + 1)
 

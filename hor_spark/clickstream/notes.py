@@ -7,11 +7,11 @@ from hor_spark.errors import listing
 from hor_spark.model.funnel import Funnel
 from hor_spark.options import SessionOptions
 
-_NOT_IN_CURRENCY = ("other_currency", "no_currency")
+_NOT_IN_CURRENCY = ("other_currency", "no_currency")  # the drop reasons of `currencies.py`
 
 
 def notes(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> tuple[str, ...]:
-    """Return the joins that failed, the mapping's own notes, and those on the funnel."""
+    """Return all notes: poor joins first, then the mapping's own, then those from the funnel."""
     return (
         *map(str, funnel.poor_joins or ()),
         *mapping.notes,
@@ -23,13 +23,14 @@ def notes(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> tuple
 
 
 def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> Iterator[str]:
+    """Yield notes on what the rules left out or inferred."""
     if mapping.users and mapping.users.listed_only:
         yield (
             "Results describe the users in the user table only; "
             f"{funnel.visits.removed['unlisted_user']:,} visits of others were left out."
         )
     if mapping.currency:
-        others, unstated = (funnel.views.removed.get(why, 0) for why in _NOT_IN_CURRENCY)
+        others, unstated = (funnel.views.removed.get(reason, 0) for reason in _NOT_IN_CURRENCY)
         yield (
             f"Results describe the views in {mapping.currency} only. Left out are {others:,} in "
             f"other currencies, and {unstated:,} that state none."
@@ -51,6 +52,7 @@ def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> I
 
 
 def _on_logs(options: SessionOptions, funnel: Funnel) -> Iterator[str]:
+    """Yield notes on missing days and unreadable times."""
     date = funnel.period.date if funnel.period else None
     for table in funnel.missing_on_date or ():
         yield (
@@ -69,6 +71,7 @@ def _on_logs(options: SessionOptions, funnel: Funnel) -> Iterator[str]:
 
 
 def _on_keyed_tables(funnel: Funnel) -> Iterator[str]:
+    """Yield notes on unmatched audited views, and on keys with conflicting values."""
     if (audited := funnel.audited) and (lost := audited.keys - (audited.matched or 0)):
         yield (
             f"{lost:,} of {audited.keys:,} audited views are blank or match no unbought visit. "
@@ -83,6 +86,7 @@ def _on_keyed_tables(funnel: Funnel) -> Iterator[str]:
 
 
 def _on_risks(options: SessionOptions) -> Iterator[str]:
+    """Yield notes on options that can bias the result."""
     if options.visit_time == "last":
         yield (
             "Visits are dated by their last view, which may come after the order and so depend on "

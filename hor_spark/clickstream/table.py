@@ -7,7 +7,7 @@ from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, Lo
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import Roles
 
-AUDIT = "audit"  # the look-up sample, as the option `unbought` names it
+AUDIT = "audit"  # the value of the option `unbought` that uses audited views
 
 
 def visit_roles(mapping: LogMapping, features: list[str], funnel: Funnel | None = None) -> Roles:
@@ -28,7 +28,7 @@ def visit_roles(mapping: LogMapping, features: list[str], funnel: Funnel | None 
 def public_columns(visits: Rows, mapping: LogMapping, features: list[str], zone: str) -> Rows:
     """Return the visit table. `features` are those of the mapping that its tables have."""
     day = f"CAST({times.period('_wall', times.DAY)} AS INT)"
-    made = {
+    derived = {
         "channel": f"nullif(channel, {daily.NO_CHANNEL})",
         "session_id": daily.session_id("user_id", "channel", "_start"),
         "viewed_at": "$timestamp(_time)",
@@ -37,12 +37,19 @@ def public_columns(visits: Rows, mapping: LogMapping, features: list[str], zone:
         mapping.depth_column: "_depth",
     }
     for table in filter(None, (mapping.users, mapping.items, mapping.views)):
-        for own, value in table.features.items():
+        for column, value in table.features.items():
             if value.type == "months-since":
                 # A later month was not known at the view, and would give away a purchase.
-                made[own] = f"CAST(if(_month < {name(own)}, 0, _month - {name(own)}) AS INT)"
-    fixed = [own for own in VISIT_COLUMNS if own != "unit_cost" or mapping.orders.unit_cost]
-    columns = {own: made.get(own, name(own)) for own in (*fixed, *features, mapping.depth_column)}
+                derived[column] = (
+                    f"CAST(if(_month < {name(column)}, 0, _month - {name(column)}) AS INT)"
+                )
+    fixed = [
+        column for column in VISIT_COLUMNS if column != "unit_cost" or mapping.orders.unit_cost
+    ]
+    columns = {
+        column: derived.get(column, name(column))
+        for column in (*fixed, *features, mapping.depth_column)
+    }
     return f"""(
         SELECT {aliased(columns)} FROM (
             SELECT *, year({times.date(day)}) * 12 + month({times.date(day)}) AS _month

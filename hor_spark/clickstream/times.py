@@ -1,4 +1,4 @@
-"""Times as microseconds since 1970, so that no engine's own time zone has a say in any rule."""
+"""Times as microseconds since 1970, so that no rule depends on an engine's session time zone."""
 
 from hor_spark.backends.text import Sql, literal
 
@@ -9,7 +9,7 @@ NEVER = 2**62  # later than any time
 
 
 def period(time: Sql, length: int) -> Sql:
-    """Return the number of the period of this length that holds the time."""
+    """Return the number of the interval that holds the time, if all intervals have this length."""
     return f"$div({time} - $pmod({time}, {length}), {length})"
 
 
@@ -19,6 +19,7 @@ def wall_clock(time: Sql, zone: str) -> Sql:
 
 
 def from_wall_clock(wall: Sql, zone: str) -> Sql:
+    """Return the time at which a clock in `zone` shows `wall`. This inverts `wall_clock`."""
     return f"({wall})" if zone == "UTC" else f"$from_wall({wall}, {literal(zone)})"
 
 

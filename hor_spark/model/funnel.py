@@ -1,6 +1,6 @@
 """The funnel: how many views, order lines and visits each sessionizing rule removed.
 
-It travels from the visit table into the model, its summary and its run's manifest.
+It is stored with the visit table, and copied into the model, its summary and the run's manifest.
 """
 
 import re
@@ -10,12 +10,12 @@ from typing import Any
 from hor_spark.model.privacy import pattern_of, shareable_word
 from hor_spark.model.records import optional, stored_as
 
-FUNNEL_KEY = "audit"  # under which all of those store it
+FUNNEL_KEY = "audit"  # the funnel's key in all of those; documented, so it cannot change
 
 
 @dataclass(frozen=True, kw_only=True)
 class Flow:
-    """One table's way through the rules."""
+    """How many rows of one table went into the rules, were removed by each, and came out."""
 
     rows_in: int = stored_as("in")
     removed: dict[str, int]  # by reason, in the order of the rules
@@ -29,32 +29,35 @@ class KeyedTable:
     keys: int
     duplicate_rows: int
     conflicting_keys: int
-    matched: int | None = optional()  # of audited views: those that found their unbought visit
+    matched: int | None = optional()  # audited views that match an unbought visit
 
 
 @dataclass(frozen=True, kw_only=True)
 class PoorJoin:
-    """A table, or a day of order lines, that matches far too little of the views."""
+    """A side table, or order lines, of which far too few match a view."""
 
     table: str
     day: str | None = optional()
     rows: int  # order lines, or a side table's ids
     matched: int
-    own: str  # an example that has no match, in words
-    in_views: str | None  # one from the other side, if that has any
+    own: str  # an id from `table` that no view has, in words; the name is a stored key
+    in_views: str | None  # an id from the views, if there are any
 
     def __str__(self) -> str:
-        what = "order lines" if self.table == "orders" else f"ids in [{self.table}]"
-        other = f"and the views have {self.in_views}" if self.in_views else "and there are no views"
-        when = f" of {self.day}" if self.day else ""
+        subject = "order lines" if self.table == "orders" else f"ids in [{self.table}]"
+        views_example = (
+            f"and the views have {self.in_views}" if self.in_views else "and there are no views"
+        )
+        of_day = f" of {self.day}" if self.day else ""
         return (
-            f"Only {self.matched:,} of the {self.rows:,} {what}{when} match a view. One that does "
-            f"not is {self.own}, {other}. Check that both write their ids alike"
+            f"Only {self.matched:,} of the {self.rows:,} {subject}{of_day} match a view. "
+            f"One that does not is {self.own}, {views_example}. "
+            "Check that both write their ids alike"
             + (", and their times." if self.table == "orders" else ".")
         )
 
     def shareable(self) -> "PoorJoin":
-        """Return the same with the patterns of its ids. In a wrong mapping any may be people's."""
+        """Return a copy with each id masked by its pattern. A wrong mapping can expose any id."""
 
         def masked(example: str) -> str:
             pair = re.fullmatch("user '(.*)' with product '(.*)'", example, re.DOTALL)
@@ -74,7 +77,7 @@ class Dates:
 
 @dataclass(frozen=True, kw_only=True)
 class Funnel:
-    """What became of the logs' rows."""
+    """What sessionizing kept and removed, and the gaps that it found in the logs."""
 
     users: KeyedTable | None = optional()
     items: KeyedTable | None = optional()
@@ -85,7 +88,7 @@ class Funnel:
     visits: Flow
     sessions: int
     bought: int
-    bought_discounted: int  # at the checkout, even where the views or a calendar tell discounts
+    bought_discounted: int  # by the price paid, even if views or promotions state the discounts
     views: Flow
     unreadable_times: dict[str, str]  # an example from each log that has any
     period: Dates | None = optional()
@@ -96,7 +99,7 @@ class Funnel:
     options: dict[str, Any]  # of sessionizing
 
     def shareable(self) -> "Funnel":
-        """Return the funnel without the examples that could be people's ids, in its notes too."""
+        """Return a copy in which examples that could be people's ids are masked, notes included."""
         joins = {str(join): join.shareable() for join in self.poor_joins or ()}
         times = {log: shareable_word(text) for log, text in self.unreadable_times.items()}
 

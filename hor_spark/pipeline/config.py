@@ -33,10 +33,11 @@ from hor_spark.options import (
 from hor_spark.options.base import Declared
 from hor_spark.options.support import parameters_of
 
+# A pipeline's own [sessionize] table holds options, so it is not passed on to the mapping.
 _MAPPING_KEYS = [key for key in LogMapping.names() if key != "sessionize"]
 
 
-class _File(Declared):
+class _PipelineFile(Declared):
     """The keys of a pipeline that are not part of its mapping."""
 
     source: str | None = None
@@ -56,7 +57,7 @@ class _File(Declared):
 
 @dataclass(frozen=True, kw_only=True)
 class Pipeline:
-    """What every run is told."""
+    """The settings that runs on logs and on tables share."""
 
     source: Data
     output: PathLike | None
@@ -67,31 +68,32 @@ class Pipeline:
 
     @property
     def date(self) -> str | None:
-        """Return the night that the run is for, if it is for one."""
+        """Return the ISO date that the run is for, or None if it is for all dates."""
         return None
 
     @property
-    def looks_at_runs(self) -> bool:
+    def uses_earlier_runs(self) -> bool:
         """Return whether an option is about the earlier runs of an output."""
         return bool(self.publish.keep) or self.gates.max_drift is not None
 
-    def stated_names(self) -> set[str]:
-        """Return the columns and other words of the options and the mapping. None is data."""
+    def configured_names(self) -> set[str]:
+        """Return the strings in the options and the mapping, which are safe to quote: not data."""
         groups = [group for group in vars(self).values() if isinstance(group, Declared)]
-        return {*VISIT_COLUMNS, *_words([group.model_dump() for group in groups])}
+        return {*VISIT_COLUMNS, *_strings_in([group.model_dump() for group in groups])}
 
 
-def _words(content: object) -> Iterator[str]:
+def _strings_in(content: object) -> Iterator[str]:
+    """Yield every string in nested lists and dicts, keys included."""
     if isinstance(content, str):
         yield content
     elif isinstance(content, dict | list | tuple):
         for part in content.items() if isinstance(content, dict) else content:
-            yield from _words(part)
+            yield from _strings_in(part)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogPipeline(Pipeline):
-    """Its source is clicks and orders, which are sessionized."""
+    """A pipeline whose source is clicks and orders, which are sessionized."""
 
     mapping: LogMapping
     sessions: SessionOptions
@@ -105,7 +107,7 @@ class LogPipeline(Pipeline):
 
 @dataclass(frozen=True, kw_only=True)
 class TablePipeline(Pipeline):
-    """Its source has one row per unit already, such as a trial: `layout = "table"`."""
+    """A pipeline whose source has one row per unit, such as a trial: `layout = "table"`."""
 
     sql: str | None = None
 
@@ -118,58 +120,80 @@ def read_pipeline(
     Relative paths in a file start from the file's own folder.
     """
     if isinstance(conf, Mapping):
-        content, where, base = dict(conf), "conf", "."
+        content, conf_name, base_folder = dict(conf), "conf", "."
     elif conf in LAYOUTS:
-        content, where, base = {"layout": conf}, str(conf), "."
+        content, conf_name, base_folder = {"layout": conf}, str(conf), "."
     else:
         content, place = mapping_tables(conf), place_of(conf)
-        where, base = str(place), place.parent.path
-    known = [*_File.names(), *_MAPPING_KEYS]
+        conf_name, base_folder = str(place), place.parent.path
+    known_keys = [*_PipelineFile.names(), *_MAPPING_KEYS]
     raise_all(
-        [f"{where}: Unknown key {k!r}. {suggestion(k, known)}" for k in content if k not in known]
+        [
+            f"{conf_name}: Unknown key {key!r}. {suggestion(key, known_keys)}"
+            for key in content
+            if key not in known_keys
+        ]
     )
-    file = _File.parse({k: v for k, v in content.items() if k not in _MAPPING_KEYS}, where)
+    file = _PipelineFile.parse(
+        {key: value for key, value in content.items() if key not in _MAPPING_KEYS}, conf_name
+    )
 
-    given = {name: value for name, value in overrides.items() if value is not None}
+    flags = {name: value for name, value in overrides.items() if value is not None}
     groups = (SessionOptions, FitOptions, PeriodOptions, GateOptions, OutputOptions, EngineOptions)
-    options = ["source", "output", "audited", *(name for g in groups for name in g.names())]
+    known_options = [
+        "source",
+        "output",
+        "audited",
+        *(name for group in groups for name in group.names()),
+    ]
     raise_all(
-        [f"Unknown option {k!r}. {suggestion(k, options)}" for k in overrides if k not in options]
+        [
+            f"Unknown option {key!r}. {suggestion(key, known_options)}"
+            for key in overrides
+            if key not in known_options
+        ]
     )
 
-    def stated(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
+    def with_flags(table: dict[str, Any], names: list[str]) -> dict[str, Any]:
         preset = {"preset": file.preset} if "preset" in names else {}
-        return preset | table | {k: v for k, v in given.items() if k in names}
+        return preset | table | {key: value for key, value in flags.items() if key in names}
 
-    source, output = (given.get(k, _resolved(getattr(file, k), base)) for k in ("source", "output"))
-    # Audited views that a flag brings are evidence, and replace a file's reading of the logs alone.
-    replaced = _options_of_witnesses(file) if "audited" in given else {}
+    source, output = (
+        flags.get(key, _resolve_path(getattr(file, key), base_folder))
+        for key in ("source", "output")
+    )
+    # --audited brings direct evidence, which replaces the witnesses that the file asks for.
+    unset = _unset_witness_options(file) if "audited" in flags else {}
     engine = {"engine": file.engine} if file.engine else {}
-    fit = checked_options(stated(engine | file.fit | replaced, FitOptions.names()))
-    gates = GateOptions.parse(stated(file.gates, GateOptions.names()))
+    fit = checked_options(with_flags(engine | file.fit | unset, FitOptions.names()))
+    gates = GateOptions.parse(with_flags(file.gates, GateOptions.names()))
     if file.layout == "table":
-        used = {*_File.names(), *FitOptions.names(), *GateOptions.names(), "keep"}
-        unused = {*content, *given, *file.publish} - (
+        used = {*_PipelineFile.names(), *FitOptions.names(), *GateOptions.names(), "keep"}
+        unused = {*content, *flags, *file.publish} - (
             used - {"sessionize", "period", "memory_limit"}
         )
-        raise_all([f"{where}: {key} has no use with layout 'table'." for key in sorted(unused)])
+        raise_all([f"{conf_name}: {key} has no use with layout 'table'." for key in sorted(unused)])
         if source is None:
-            raise InputError(f"{where} has no source.")
+            raise InputError(f"{conf_name} has no source.")
         return TablePipeline(
             source=source,
             output=output,
             sql=file.sql,
             fit=fit,
             gates=gates,
-            publish=OutputOptions.parse(stated(file.publish, ["keep"])),
-            spark=_settings(file.spark),
+            publish=OutputOptions.parse(with_flags(file.publish, ["keep"])),
+            spark=_spark_settings(file.spark),
         )
 
-    mapping = _mapping(content, file, overrides, where, base)
-    places = {k: _resolved(v, base) for k, v in file.publish.items() if k in ("visits", "scores")}
-    # A flag replaces the file's way of saying where the period starts.
-    start = dict.fromkeys(("since", "window")) if {"since", "window"} & given.keys() else {}
-    # A fit in process says nothing of its logs, which a cluster may sessionize.
+    mapping = _read_mapping(content, file, overrides, conf_name, base_folder)
+    export_paths = {
+        key: _resolve_path(value, base_folder)
+        for key, value in file.publish.items()
+        if key in ("visits", "scores")
+    }
+    # Either --since or --window replaces both of them in the file.
+    unset_start = dict.fromkeys(("since", "window")) if {"since", "window"} & flags.keys() else {}
+    # engine = "spark" under [fit] covers the logs too. "local" does not: a cluster may do them.
     engines = {"engine": "spark" if fit.engine == "spark" else None} | engine
     engines["memory_limit"] = file.memory_limit
 
@@ -177,84 +201,93 @@ def read_pipeline(
         source=source,
         output=output,
         mapping=mapping,
-        sessions=mapping.options(stated(file.sessionize, SessionOptions.names())),
+        sessions=mapping.options(with_flags(file.sessionize, SessionOptions.names())),
         fit=fit,
-        period=PeriodOptions.parse(stated(file.period | start, PeriodOptions.names())),
-        engines=EngineOptions.parse(stated(engines, EngineOptions.names())),
+        period=PeriodOptions.parse(with_flags(file.period | unset_start, PeriodOptions.names())),
+        engines=EngineOptions.parse(with_flags(engines, EngineOptions.names())),
         gates=gates,
-        publish=OutputOptions.parse(stated(file.publish | places, OutputOptions.names())),
-        spark=_settings(file.spark),
+        publish=OutputOptions.parse(with_flags(file.publish | export_paths, OutputOptions.names())),
+        spark=_spark_settings(file.spark),
     )
 
 
-def _options_of_witnesses(file: _File) -> dict[str, None]:
-    """Return the file's options that belong to witnesses, as not given."""
+def _unset_witness_options(file: _PipelineFile) -> dict[str, None]:
+    """Return None for each witness option if the file asks for witnesses, to unset them."""
     if file.fit.get("unbought") != Witness.name:
         return {}
     return dict.fromkeys(("unbought", *parameters_of("witness")))
 
 
-def _mapping(
-    content: dict[str, Any], file: _File, overrides: dict[str, Any], where: str, base: str
+def _read_mapping(
+    content: dict[str, Any],
+    file: _PipelineFile,
+    overrides: dict[str, Any],
+    conf_name: str,
+    base_folder: str,
 ) -> LogMapping:
+    """Return the layout's mapping, overridden by the file's tables and then by the flags."""
     if file.sql:
         raise InputError(
-            f"{where}: sql belongs under a table such as [views], or to layout 'table'."
+            f"{conf_name}: sql belongs under a table such as [views], or to layout 'table'."
         )
     tables = {key: content[key] for key in _MAPPING_KEYS if key in content}
     if file.layout:
         is_file = file.layout not in LAYOUTS and Path(file.layout).suffix
         inherited = (
-            read_toml(_resolved(file.layout, base) or "")
+            read_toml(_resolve_path(file.layout, base_folder) or "")
             if is_file
             else mapping_tables(file.layout)
         )
-        tables = _merged(inherited, tables)
+        tables = _merge_tables(inherited, tables)
     elif not tables:
-        raise InputError(f"{where} needs a layout ({listing(LAYOUTS)}), or [views] and [orders].")
+        raise InputError(
+            f"{conf_name} needs a layout ({listing(LAYOUTS)}), or [views] and [orders]."
+        )
     if audited := overrides.get("audited"):
-        path = _resolved(str(audited), os.getcwd())
-        tables = _merged(tables, {"audited": {"path": path}})
+        path = _resolve_path(str(audited), os.getcwd())
+        tables = _merge_tables(tables, {"audited": {"path": path}})
     for name in ("views", "orders", "users", "items", "promotions", "audited"):
         if isinstance(tables.get(name), dict):
-            flagged = {k: v for k, v in overrides.items() if k in ReadOptions.names() and v}
-            tables = tables | {name: tables[name] | flagged}
-    return LogMapping.parse(tables, where)
+            read_flags = {
+                key: value
+                for key, value in overrides.items()
+                if key in ReadOptions.names() and value
+            }
+            tables = tables | {name: tables[name] | read_flags}
+    return LogMapping.parse(tables, conf_name)
 
 
-def _merged(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
-    """Return a layout with some of its tables' keys replaced.
-
-    Features are added to the layout's.
-    """
-    merged = dict(under)
-    for name, table in over.items():
-        inherited = under.get(name)
+def _merge_tables(layout: dict[str, Any], overrides: dict[str, Any]) -> dict[str, Any]:
+    """Return the layout with some keys of its tables overridden. Features are added to its own."""
+    merged = dict(layout)
+    for name, table in overrides.items():
+        inherited = layout.get(name)
         merged[name] = table
         if isinstance(table, dict) and isinstance(inherited, dict):
-            moved = {"path": None} if table.get("table") else {}
-            merged[name] = inherited | moved | table
-            if all(isinstance(t.get("features"), dict) for t in (table, inherited)):
+            unset_path = {"path": None} if table.get("table") else {}
+            merged[name] = inherited | unset_path | table
+            if all(isinstance(side.get("features"), dict) for side in (table, inherited)):
                 merged[name]["features"] = inherited["features"] | table["features"]
     return merged
 
 
-def _resolved(path: str | None, base: str) -> str | None:
+def _resolve_path(path: str | None, base: str) -> str | None:
+    """Return a relative path joined to the folder `base`. URIs and `table:NAME` are unchanged."""
     if not isinstance(path, str) or is_remote(path) or path.startswith("file:") or table_name(path):
         return path
     if is_remote(base) and not path.startswith(("/", "~")):
-        system, mark, folder = base.partition("://") if "://" in base else base.partition(":")
-        return system + mark + posixpath.normpath(f"{folder}/{path}")
+        scheme, separator, folder = base.partition("://") if "://" in base else base.partition(":")
+        return scheme + separator + posixpath.normpath(f"{folder}/{path}")
     return os.path.normpath(Path(base) / Path(path).expanduser())
 
 
-def _settings(table: dict[str, Any], prefix: str = "") -> dict[str, str]:
+def _spark_settings(table: dict[str, Any], prefix: str = "") -> dict[str, str]:
     """Return the Spark settings, whether TOML nested their dotted names or they were quoted."""
     settings: dict[str, str] = {}
     for key, value in table.items():
         name = prefix + key
         if isinstance(value, dict):
-            settings |= _settings(value, f"{name}.")
+            settings |= _spark_settings(value, f"{name}.")
         else:
             text = str(value).lower() if isinstance(value, bool) else str(value)
             settings[name if name.startswith("spark.") else f"spark.{name}"] = text

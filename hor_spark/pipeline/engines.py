@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from hor_spark.backends import choice
 from hor_spark.backends.database import Database
-from hor_spark.clickstream.logs.locating import whereabouts
-from hor_spark.clickstream.logs.portable import sparks_own
+from hor_spark.clickstream.logs.locations import location_of
+from hor_spark.clickstream.logs.portable import spark_only_part
 from hor_spark.errors import InputError
 from hor_spark.host.memory import usable_memory
 from hor_spark.io.storage.places import PathLike, is_remote, is_s3, without_secrets
@@ -102,8 +102,8 @@ def open_database(
 
 def need_of_spark(pipeline: LogPipeline, *outputs: PathLike | None) -> str | None:
     """Return why only Spark can read these logs or write these `outputs`, if that is so."""
-    if own := sparks_own(pipeline.mapping):
-        return own
+    if reason := spark_only_part(pipeline.mapping):
+        return reason
     for data in (*inputs_of(pipeline), *outputs):
         if is_spark(data):
             return "the source is a Spark DataFrame"
@@ -113,27 +113,30 @@ def need_of_spark(pipeline: LogPipeline, *outputs: PathLike | None) -> str | Non
 
 
 def use_for_spark(pipeline: LogPipeline, to_memory: bool, *outputs: PathLike | None) -> str | None:
-    """Return why "auto" should take Spark, if it should. Visits `to_memory` must fit there."""
+    """Return why engine="auto" should prefer Spark, or None if it should not.
+
+    `to_memory` says that the visits will be held in memory, so the logs must be small enough.
+    """
     if pipeline.engines.engine != "auto":
         return None
     if pipeline.spark:
         return "the pipeline has a [spark] table"
     if any(map(is_s3, (*inputs_of(pipeline), *outputs))) and (sign := spark_is_set_up()):
         return sign
-    most = usable_memory() // VISIT_BYTES if to_memory else MAX_LOCAL_ROWS
-    paths = {str(d) for d in inputs_of(pipeline) if is_path(d) and not needs_spark(d)}
-    rows = sum(_rows_in(path, most) for path in paths)
-    return f"the logs have about {rows:,} rows" if rows > most else None
+    max_rows = usable_memory() // VISIT_BYTES if to_memory else MAX_LOCAL_ROWS
+    paths = {str(data) for data in inputs_of(pipeline) if is_path(data) and not needs_spark(data)}
+    rows = sum(_rows_in(path, max_rows) for path in paths)
+    return f"the logs have about {rows:,} rows" if rows > max_rows else None
 
 
-def _rows_in(path: str, most: int) -> int:
-    """Return an estimate from the newest file, which a night has to open anyway.
+def _rows_in(path: str, max_rows: int) -> int:
+    """Estimate a table's rows from its newest file, which a nightly run has to open anyway.
 
-    It is 0 for a table too small to hold `most` rows, however well it is packed.
+    Returns 0 for a table too small to hold `max_rows` rows, however well it is compressed.
     """
-    with suppress(InputError):  # either engine's reader says what is wrong
+    with suppress(InputError):  # the engine's reader will report the same mistake
         files = find_files(path)
-        if files.size * _MAX_ROWS_PER_BYTE > most:
+        if files.size * _MAX_ROWS_PER_BYTE > max_rows:
             return files.extent([max(files.parts, key=lambda part: part.changed)]).rows
     return 0
 
@@ -141,4 +144,4 @@ def _rows_in(path: str, most: int) -> int:
 def inputs_of(pipeline: LogPipeline) -> list[Data]:
     """Return the path, catalog table or DataFrame of each of the mapping's tables."""
     tables = pipeline.mapping.tables().items()
-    return [whereabouts(pipeline.source, name, own) for name, own in tables if not own.sql]
+    return [location_of(pipeline.source, name, table) for name, table in tables if not table.sql]

@@ -16,6 +16,7 @@ from hor_spark.progress import Stopwatch
 from hor_spark.report.summarizing import summarize
 from hor_spark.results import Model
 
+# Their versions can change a result, so the manifest records those that the run loaded.
 _LIBRARIES = ("pyspark", "duckdb", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
 
 
@@ -24,7 +25,7 @@ class Manifest:
     """The manifest that this release writes. `model/migrations.py` upgrades earlier ones."""
 
     format_version: int = FORMAT_VERSION
-    run: str  # its folder, from the output
+    run: str  # the run's folder, relative to the output
     files: list[str]
     model_id: str
     rows: int

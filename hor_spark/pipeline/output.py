@@ -32,7 +32,7 @@ class OutputFolder:
         if self._run is None:
             lock = self._cleanup.enter_context(claimed(self.path, "run"))
             folder = self._cleanup.enter_context(runs.new_run(lock))
-            date, names = self.pipeline.date, self.pipeline.stated_names()
+            date, names = self.pipeline.date, self.pipeline.configured_names()
             self._cleanup.enter_context(attempts.recorded(lock, folder, date, names))
             self._run = OpenRun(lock, folder)
         return self._run

@@ -64,14 +64,14 @@ def preflight(
 def _check_table_options(pipeline: TablePipeline) -> None:
     """Raise an `InputError` if the options of a run on a table do not go together."""
     require_outside([pipeline.source], pipeline.output)
-    if pipeline.output is None and pipeline.looks_at_runs:
+    if pipeline.output is None and pipeline.uses_earlier_runs:
         raise InputError("keep and max_drift are about the runs of an output: give --output.")
 
 
 def _check_log_options(pipeline: LogPipeline) -> None:
     """Raise an `InputError` if the options of a run on logs do not go together."""
     _check_fit(pipeline)
-    if pipeline.output is None and pipeline.looks_at_runs:
+    if pipeline.output is None and pipeline.uses_earlier_runs:
         raise InputError("keep and max_drift are about the runs of an output: give an output.")
     if pipeline.gates.require_logs and not pipeline.period.date:
         raise InputError("require_logs checks the logs of date: give a date.")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hor_spark.clickstream.days.work import Work
+from hor_spark.clickstream.days.first_stage import Work
 from hor_spark.io.storage.places import place_of, without_secrets
 from hor_spark.io.tables.files import Input
 from hor_spark.io.tables.opening import Data, is_on_disk, is_path
@@ -17,7 +17,7 @@ class Provenance:
     last_day: str | None = optional()  # of the logs, for a run without a date
     input: str | None  # None if there is no source, or if a query made the rows from it
     inputs: dict[str, Input]  # by table
-    visits: str | None = optional()  # their folder, from the output
+    visits: str | None = optional()  # their folder, relative to the output
     work: Work | None = optional()
 
 

@@ -5,8 +5,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 
+from hor_spark.clickstream.days.first_stage import Work
 from hor_spark.clickstream.days.stores import InEngine, InFolder
-from hor_spark.clickstream.days.work import Work
 from hor_spark.errors import InputError, first_line
 from hor_spark.io.storage import runs
 from hor_spark.io.storage.places import Place

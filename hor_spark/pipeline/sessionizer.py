@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 
-class Outcome(NamedTuple):
+class SessionizeResult(NamedTuple):
     funnel: Funnel
     visits: Data | None  # if they were asked for
 
@@ -81,8 +81,8 @@ def sessionize(
         >>> visits = hor_spark.sessionize("data/demo", "jd", gap_minutes=30)
         >>> model = hor_spark.RobustHORTree().fit(visits)
     """
-    places = output, work, table_format
-    visits = make_visits(source, layout, spark, True, *places, engine=engine, **options).visits
+    destination = output, work, table_format
+    visits = make_visits(source, layout, spark, True, *destination, engine=engine, **options).visits
     return as_polars(visits) if is_polars(source) and not is_spark(visits) else visits
 
 
@@ -96,11 +96,17 @@ def make_visits(
     work: PathLike | None = None,
     table_format: str | None = None,
     **options: Any,
-) -> Outcome:
-    """Do what `sessionize` says. Without `returns_rows`, the visits are not read back."""
+) -> SessionizeResult:
+    """Do the work of `sessionize`. Without `returns_rows`, written visits are not read back."""
     groups = (SessionOptions, PeriodOptions, ReadOptions, EngineOptions)
-    known = [*(name for group in groups for name in group.names()), "audited"]
-    raise_all([f"Unknown option {k!r}. {suggestion(k, known)}" for k in options if k not in known])
+    known_options = [*(name for group in groups for name in group.names()), "audited"]
+    raise_all(
+        [
+            f"Unknown option {key!r}. {suggestion(key, known_options)}"
+            for key in options
+            if key not in known_options
+        ]
+    )
     with cleaning_up_before_exit(), choice.using_given(spark):
         pipeline = read_pipeline(layout, {"source": source, **options})
         if not isinstance(pipeline, LogPipeline):
@@ -122,15 +128,16 @@ def make_visits(
             else:
                 funnel = _to_folder(pipeline, sources, output)
             if not returns_rows:
-                return Outcome(funnel, None)
+                return SessionizeResult(funnel, None)
             with opened(output, engine) as visits:
-                return Outcome(funnel, visits)
+                return SessionizeResult(funnel, visits)
 
 
-def _to_engine(pipeline: LogPipeline, sources: Sources, work: PathLike | None) -> Outcome:
+def _to_engine(pipeline: LogPipeline, sources: Sources, work: PathLike | None) -> SessionizeResult:
+    """Sessionize without an output, and return the visits as a table of the engine."""
     database = sources.database
-    with _day_store(database, work) as store, sessionize_logs(pipeline, sources, store) as made:
-        return Outcome(made.funnel, database.result(made.visits, made.roles))
+    with _day_store(database, work) as store, sessionize_logs(pipeline, sources, store) as result:
+        return SessionizeResult(result.funnel, database.result(result.visits, result.roles))
 
 
 def _to_catalog(
@@ -140,26 +147,29 @@ def _to_catalog(
     table: PathLike,
     table_format: str | None,
 ) -> Funnel:
+    """Sessionize into a catalog table, and return the funnel."""
     database = sources.database
-    with _day_store(database, work) as store, sessionize_logs(pipeline, sources, store) as made:
-        write_table(database.frame(made.visits, made.roles), table, "visits", table_format)
+    with _day_store(database, work) as store, sessionize_logs(pipeline, sources, store) as result:
+        write_table(database.frame(result.visits, result.roles), table, "visits", table_format)
     if not recorded_roles(database.schema(database.given(table))):
         log.warning("This table's format keeps no column metadata, so name the columns in a fit.")
-    return made.funnel
+    return result.funnel
 
 
 def _to_folder(pipeline: LogPipeline, sources: Sources, output: PathLike) -> Funnel:
+    """Sessionize into a Parquet folder, which also stores the days, and return the funnel."""
     with (
         claimed(output, "visits") as claim,
-        sessionize_logs(pipeline, sources, InFolder(sources.database, claim)) as made,
-        replacing(claim, {FUNNEL_FILE: funnel_json(made.funnel)}, made.database.spark) as draft,
+        sessionize_logs(pipeline, sources, InFolder(sources.database, claim)) as result,
+        replacing(claim, {FUNNEL_FILE: funnel_json(result.funnel)}, result.database.spark) as draft,
     ):
-        write_visits(made, draft, pipeline)
-    return made.funnel
+        write_visits(result, draft, pipeline)
+    return result.funnel
 
 
 @contextmanager
 def _day_store(database: Database, work: PathLike | None) -> Iterator[Store]:
+    """Yield a store for the days: the folder `work`, locked, or without one the engine."""
     if work is None:
         yield InEngine(database)
         return

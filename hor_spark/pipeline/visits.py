@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager
 
 from hor_spark.backends.database import Database
 from hor_spark.clickstream import times
-from hor_spark.clickstream.days.stores import Store, stored_memory
+from hor_spark.clickstream.days.stores import Store, load_sniff_cache
 from hor_spark.clickstream.logs.sources import Sources, open_sources
 from hor_spark.clickstream.stages import Sessionized, sessionized
 from hor_spark.io.storage.places import PathLike, Place, as_json, place_of
@@ -22,7 +22,9 @@ def open_logs(pipeline: LogPipeline, database: Database, work: PathLike | None) 
 
     `work` is the folder in which earlier runs stored their days, if there is one.
     """
-    memory = Memory() if work is None or pipeline.period.rebuild else stored_memory(place_of(work))
+    memory = (
+        Memory() if work is None or pipeline.period.rebuild else load_sniff_cache(place_of(work))
+    )
     zone = pipeline.sessions.time_zone
     return open_sources(database, pipeline.source, pipeline.mapping, zone, memory)
 
@@ -39,12 +41,12 @@ def funnel_json(funnel: Funnel) -> str:
     return as_json(as_plain(funnel))
 
 
-def write_visits(made: Sessionized, folder: Place, pipeline: LogPipeline) -> None:
+def write_visits(result: Sessionized, folder: Place, pipeline: LogPipeline) -> None:
     """Write the visits to a new folder. A run with a date partitions them by date."""
     # Without rows there would be no file, and so no columns.
-    if not pipeline.period.date or not made.funnel.visits.rows_out:
-        made.database.write(made.visits, folder, roles=made.roles)
+    if not pipeline.period.date or not result.funnel.visits.rows_out:
+        result.database.write(result.visits, folder, roles=result.roles)
         return
     date = times.date(times.local_day("$micros(viewed_at)", pipeline.sessions.time_zone))
-    dated = f"(SELECT *, {date} AS {DAY_COLUMN} FROM {made.visits})"
-    made.database.write(dated, folder, DAY_COLUMN, made.roles)
+    dated = f"(SELECT *, {date} AS {DAY_COLUMN} FROM {result.visits})"
+    result.database.write(dated, folder, DAY_COLUMN, result.roles)

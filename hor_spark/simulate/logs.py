@@ -1,12 +1,14 @@
-"""The store as its logs show it: the four tables of the `jd` layout, with their dirt."""
+"""The store's logs: the four tables of the `jd` layout, with the flaws that real ones have."""
 
 from hor_spark.backends.text import Rows, Sql, aliased, listed
 from hor_spark.simulate.draws import Dice, hex_id
 from hor_spark.simulate.world import World
 
-_NO_CLICK, _DUPLICATES = 0.06, 0.01
-_PHONE_USERS = 2**38  # where the numbers start of buyers who never click
-USER_ID, ITEM_ID = hex_id("person", 1), hex_id("item", 2**39)
+_NO_CLICK = 0.06  # the share of order lines that follow no click
+_DUPLICATES = 0.01  # the share of order lines that are written twice
+_PHONE_USERS = 2**38  # buyers who never click are numbered from here, above all other users
+USER_ID = hex_id("person", 1)
+ITEM_ID = hex_id("item", 2**39)  # salted far from the users, so that no id is both
 
 
 def _cents(amount: Sql) -> Sql:
@@ -15,6 +17,7 @@ def _cents(amount: Sql) -> Sql:
 
 
 def click_table(world: World, clicks: Rows) -> Rows:
+    """Return the click file, shuffled. An anonymous click has "-" as its user."""
     return f"""(
         SELECT {ITEM_ID} AS sku_ID, coalesce({USER_ID}, '-') AS user_ID,
             $clock(moment) AS request_time, channel
@@ -24,17 +27,17 @@ def click_table(world: World, clicks: Rows) -> Rows:
 def order_lines(world: World, visits: Rows) -> Rows:
     """Return the visits' lines, and some more from buyers who ordered without a click."""
     is_unseen = world.dice("session", "item").chance("no click", _NO_CLICK / (1 - _NO_CLICK))
-    kept = "session, item, moment, gift, discounted"
-    kept += ", depth, by_coupon" if world.options.has_shelf else ""
+    columns = "session, item, moment, gift, discounted"
+    columns += ", depth, by_coupon" if world.options.has_shelf else ""
     lines = f"(SELECT * FROM {visits} WHERE bought OR gift)"
     return f"""(
-        SELECT {kept}, person, 1 AS clicked FROM {lines}
+        SELECT {columns}, person, 1 AS clicked FROM {lines}
         UNION ALL
-        SELECT {kept}, session + {_PHONE_USERS}, 0 FROM {lines} WHERE {is_unseen})"""
+        SELECT {columns}, session + {_PHONE_USERS}, 0 FROM {lines} WHERE {is_unseen})"""
 
 
 def _discount(world: World, line: Dice) -> tuple[Sql, Sql]:
-    """Return an order line's share off the price, and the kind of discount it is booked as."""
+    """Return an order line's share off the price, and the kind of discount it is recorded as."""
     if world.options.has_shelf:
         return "depth", "if(by_coupon, 'coupon', 'direct')"
     depth = f"if(discounted, {line.choice('depth', {0.1: 3, 0.2: 2, 0.3: 1})}, 0e0)"
@@ -42,6 +45,7 @@ def _discount(world: World, line: Dice) -> tuple[Sql, Sql]:
 
 
 def order_table(world: World, lines: Rows) -> Rows:
+    """Return the order file, shuffled and with some duplicate lines."""
     dice = world.dice("session", "item", "person")
     depth, kind = _discount(world, dice)
     priced = f"""(
@@ -64,7 +68,7 @@ def order_table(world: World, lines: Rows) -> Rows:
         "promise": dice.choice("promise", {"1": 3, "2": 3, "3": 1, "-": 3}),
         "original_unit_price": "original",
         "final_unit_price": _cents("original - reduction"),
-        **{f"{own}_discount_per_unit": f"if(kind = '{own}', reduction, 0e0)" for own in kinds},
+        **{f"{name}_discount_per_unit": f"if(kind = '{name}', reduction, 0e0)" for name in kinds},
         "gift_item": "CAST(gift AS INT)",
         "dc_ori": f"1 + {world.dice('item').below('warehouse', 60)}",
         "dc_des": f"1 + {world.dice('person').below('warehouse', 60)}",

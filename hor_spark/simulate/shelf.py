@@ -40,7 +40,7 @@ def with_offers(visits: Rows, options: StoreOptions) -> Rows:
     product_week, visit = dice("item", "week"), dice("session", "item")
     promoted = product_week.chance("promotion", options.discount_share)
     on_sale = f"sale_day AND {dice('item').chance('sale', ON_SALE)}"
-    holds_coupon = visit.chance("coupon", aimed(options.coupon_share, options))
+    holds_coupon = visit.chance("coupon", offer_chance(options.coupon_share, options))
     shelf = depth("promotion", product_week, promoted), depth("sale", dice("day"), on_sale)
     return f"""(
         SELECT *, greatest(shelf, coupon) AS depth, coupon > shelf AS by_coupon,
@@ -51,6 +51,6 @@ def with_offers(visits: Rows, options: StoreOptions) -> Rows:
             FROM {visits}))"""
 
 
-def aimed(share: float, options: StoreOptions) -> Sql:
+def offer_chance(share: float, options: StoreOptions) -> Sql:
     """Return a visit's chance of an offer, which is higher if the visit is `targeted`."""
     return f"if(targeted, {literal(raised(share, options.targeting))}, {literal(float(share))})"

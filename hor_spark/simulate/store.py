@@ -18,7 +18,7 @@ from hor_spark.spark.presence import spark_is_set_up
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-MOST_CLICKS = 10**9  # that one machine serves well
+MAX_LOCAL_CLICKS = 10**9  # the most that one machine simulates well
 
 
 def write_store(
@@ -30,7 +30,7 @@ def write_store(
     """Write the store, and return the content of its `truth.json`. Both engines write the same."""
     engines = engines or EngineOptions(engine="spark" if spark else "auto")
     needs = "the output is not on a local disk" if needs_spark(output) else None
-    prefers = f"there are {options.clicks:,} clicks" if options.clicks > MOST_CLICKS else None
+    prefers = f"there are {options.clicks:,} clicks" if options.clicks > MAX_LOCAL_CLICKS else None
     prefers = prefers or (spark_is_set_up() if is_s3(output) else None)
     with (
         choice.opened(choice.choose(engines, needs, prefers), engines, spark) as database,
@@ -54,10 +54,10 @@ def _write_store(database: Database, folder: Place, options: StoreOptions) -> Tr
         database.write_csv(logs.user_table(world, lines), folder / "JD_user_data.csv")
         database.write_csv(logs.item_table(world), folder / "JD_sku_data.csv")
     with step("Writing the truth"):
-        parts, rows = folder / "truth_visits.parquet", true_visits(visits, lines, options)
-        parts.remove()
-        database.write(rows, parts)
-        rows = database.read([parts], like=rows)
+        truth_folder, rows = folder / "truth_visits.parquet", true_visits(visits, lines, options)
+        truth_folder.remove()
+        database.write(rows, truth_folder)
+        rows = database.read([truth_folder], like=rows)
         truth = store_truth(database, visits, rows, options)
         database.write_csv(audited_views(rows, options), folder / "audited_views.csv")
     (folder / "truth.json").replace(as_json(as_plain(truth)))

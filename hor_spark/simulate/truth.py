@@ -18,20 +18,20 @@ from hor_spark.simulate.shelf import sale_days
 from hor_spark.simulate.world import DAY, MONTH_START, TRAIT_RULES, is_sale_day
 from hor_spark.stats.cells import from_counts
 
-_SECONDS = "$div($micros(viewed_at), 1000000)"
+_SECONDS = "$div($micros(viewed_at), 1000000)"  # a visit's time, in seconds since 1970
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrueSegment:
     segment: int
     rule: str
-    odds_ratio: float  # as the store was told to have it, which holds outside sale days
+    odds_ratio: float  # as configured; it holds outside sale days
     visits: int
     bought: int
     discounted: int
-    sample_odds_ratio: float | None  # as its visits outside sale days came out
-    risk_ratio: float  # which holds on every day
-    sample_risk_ratio: float | None  # as its visits came out, sale days and others compared apart
+    sample_odds_ratio: float | None  # measured on its visits outside sale days
+    risk_ratio: float  # holds on every day
+    sample_risk_ratio: float | None  # measured on its visits, stratified by sale day
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def audited_views(truth: Rows, options: StoreOptions) -> Rows:
 
 def store_truth(database: Database, visits: Rows, truth: Rows, options: StoreOptions) -> Truth:
     """Return the content of `truth.json`, from the world's visits and their `true_visits`."""
-    # Other stores refuse the shelf's options, and what is stored should make the store again.
+    # The stored options must reproduce the store, and other stores refuse the shelf's options.
     unused = set() if options.has_shelf else set(options.SHELF_ONLY)
     starts = (datetime.fromtimestamp(MONTH_START + day * DAY, UTC) for day in sale_days(options))
     return Truth(
@@ -90,7 +90,7 @@ def true_segments(database: Database, truth: Rows, options: StoreOptions) -> lis
     for segment, on_sale_day, discounted, bought, rows in database.fetch(cells):
         by_day[segment, on_sale_day, discounted, bought] = rows
     counts, ordinary = by_day.sum(axis=1), by_day[:, 0]
-    realized = np.exp(OddsRatio().estimate(from_counts(ordinary)).value[:, 0])
+    sample_odds_ratios = np.exp(OddsRatio().estimate(from_counts(ordinary)).value[:, 0])
     rules = TRAIT_RULES[options.sensitivity_by][: 1 if options.sensitivity_by == "none" else 2]
     return [
         TrueSegment(
@@ -100,7 +100,9 @@ def true_segments(database: Database, truth: Rows, options: StoreOptions) -> lis
             visits=int(counts[segment].sum()),
             bought=int(counts[segment, :, 1].sum()),
             discounted=int(counts[segment, 1].sum()),
-            sample_odds_ratio=None if np.isnan(realized[segment]) else float(realized[segment]),
+            sample_odds_ratio=None
+            if np.isnan(sample_odds_ratios[segment])
+            else float(sample_odds_ratios[segment]),
             risk_ratio=options.discounted_rates[segment] / options.base_rate,
             sample_risk_ratio=_sample_risk_ratio(by_day[segment]),
         )

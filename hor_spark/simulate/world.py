@@ -18,12 +18,16 @@ from hor_spark.simulate import shelf
 from hor_spark.simulate.draws import Dice, floor, pick
 
 MONTH_START = 1_519_862_400  # 2018-03-01 00:00 UTC, in seconds
-DAY = 86_400
-_MONTH, _WEEK = MONTH_DAYS * DAY, 7 * DAY
-_BLOCK = 8  # clicks that are cut into two sessions
-_SESSIONS = (24, 6)  # of a frequent and of an occasional user
-_REST = 3 * 3_600  # after a session's start, so that its orders precede the user's next session
-_SHOPPERS, _ANONYMOUS, _GIFTS, _REPEATS = 0.2, 0.11, 0.004, 0.4
+DAY = 86_400  # seconds
+_MONTH = MONTH_DAYS * DAY
+_WEEK = 7 * DAY
+_BLOCK = 8  # each block of this many clicks is cut into two sessions
+_SESSIONS = (24, 6)  # per month, of a frequent and of an occasional user
+_REST = 3 * 3_600  # seconds between a user's session starts, at least, so that orders come between
+_SHOPPERS = 0.2  # the share of users who may buy
+_ANONYMOUS = 0.11  # the share of sessions without a user id
+_GIFTS = 0.004  # the share of a shopper's visits that end in a free gift
+_REPEATS = 0.4  # the chance that every second click repeats the product before it
 
 # Each trait as a condition on the visit table, without and with it.
 TRAIT_RULES = {
@@ -38,10 +42,13 @@ TRAIT_RULES = {
 
 @dataclass(frozen=True)
 class World:
+    """Builds the SQL for the true state of a store with these options."""
+
     options: StoreOptions
 
     @property
     def items(self) -> int:
+        """Return the number of products, which grows with the square root of the clicks."""
         return max(50, round(self.options.clicks**0.5))
 
     def dice(self, *keys: str) -> Dice:
@@ -69,10 +76,12 @@ class World:
         return self.dice("item").choice("type", {1: 1, 2: 1})
 
     def list_price(self) -> Sql:
+        """Return a product's price, log-uniform from 11.90 to 299.90."""
         whole = floor(f"12 * pow(25e0, {self.dice('item').uniform('price')}) + 5e-1")
         return f"({whole} - 1e-1)"
 
-    def _has(self, trait: str) -> Sql:
+    def _has_trait(self, trait: str) -> Sql:
+        """Return whether a visit has this trait, a key of `TRAIT_RULES`."""
         user = self.user_traits()
         return {
             "none": "false",
@@ -121,8 +130,8 @@ class World:
         visits = self._with_discounts(f"""(
             SELECT *, $div(moment - {MONTH_START}, {_WEEK}) AS week, {day_of("moment")} AS day,
                 {is_sale_day("moment", options)} AS sale_day,
-                {self._has(options.target_by)} AS targeted,
-                CAST({self._has(options.sensitivity_by)} AS INT) AS segment,
+                {self._has_trait(options.target_by)} AS targeted,
+                CAST({self._has_trait(options.sensitivity_by)} AS INT) AS segment,
                 {self.dice("person").chance("shopper", _SHOPPERS)} AS shopper
             FROM (
                 SELECT session, person, channel, item, min(moment) AS moment FROM {clicks}
@@ -139,7 +148,9 @@ class World:
         if options.has_shelf:
             return shelf.with_offers(visits, options)
         keys = ("session", "item") if options.discount_per == "visit" else ("item", "week")
-        offered = self.dice(*keys).chance("offer", shelf.aimed(options.discount_share, options))
+        offered = self.dice(*keys).chance(
+            "offer", shelf.offer_chance(options.discount_share, options)
+        )
         return f"(SELECT *, {offered} AS discounted FROM {visits})"
 
 

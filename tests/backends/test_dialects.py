@@ -76,5 +76,5 @@ def test_our_hash_is_sparks(spark):
 
 
 def test_a_first_letter_can_rule_out_a_blank():
-    """`spellings.stated` relies on it."""
+    """`parsers.null_if_blank` relies on it."""
     assert not [blank for blank in BLANK if "0" <= blank < ":" or "a" <= blank < "m"]

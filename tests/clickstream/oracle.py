@@ -32,9 +32,9 @@ def visits(views, orders, users, items, paper=False, zone="UTC", gap=600, reach=
     rows = []
     for key, seen in views.groupby(["user", "channel", "start", "item"]):
         user, channel, start, item = key
-        own = lines[[owner == key for owner in owners]]
-        bought, history = own[~own.free], paid[paid.item == item]
-        if len(own) and not len(bought):
+        visit_lines = lines[[owner == key for owner in owners]]
+        bought, history = visit_lines[~visit_lines.free], paid[paid.item == item]
+        if len(visit_lines) and not len(bought):
             continue
         time = seen.time.max() if paper else seen.time.min()
         if paper:

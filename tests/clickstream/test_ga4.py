@@ -125,7 +125,7 @@ def visits_of(events, engine, tmp_path, layout="ga4"):
 @pytest.mark.parametrize("views_name_them", [True, False])
 def test_each_pack_size_has_its_own_regular_price(engine, tmp_path, views_name_them):
     large, small = line(10.0, item_variant="1 kg"), line(4.0, item_variant="250 g")
-    viewed = [own if views_name_them else line(own["price"]) for own in (large, small)]
+    viewed = [item if views_name_them else line(item["price"]) for item in (large, small)]
     baskets = [([viewed[0]], [large])] * 6 + [([viewed[1]], [small])] * 3
     baskets += [([viewed[1]], [small | {"price": 3.0}]), ([viewed[0]], [large | {"price": 4.0}])]
     visits = visits_of(shop(*baskets), engine, tmp_path)
@@ -135,8 +135,8 @@ def test_each_pack_size_has_its_own_regular_price(engine, tmp_path, views_name_t
 def test_a_name_stands_for_an_id_and_a_line_has_one_unit(engine, tmp_path):
     tea = {"item_name": "Green tea", "price": 4.0}
     visits = visits_of(shop(([tea], [tea]), ([tea], [])), engine, tmp_path)
-    found = visits[["item_id", "bought", "quantity"]].fillna(0).values.tolist()
-    assert found == [["Green tea", 1, 1], ["Green tea", 0, 0]]
+    outcomes = visits[["item_id", "bought", "quantity"]].fillna(0).values.tolist()
+    assert outcomes == [["Green tea", 1, 1], ["Green tea", 0, 0]]
 
 
 def test_refunds_take_purchases_back(engine, tmp_path):
@@ -155,7 +155,9 @@ def test_refunds_take_purchases_back(engine, tmp_path):
 
 def test_vat_in_the_views_alone_is_named_by_its_factor(engine, tmp_path):
     prices = [(round(1.19 * (5 + n), 2), 5.0 + n) for n in range(12)] + [(5.95, 4.0)]
-    pairs = [[[line(own, item_id=f"p{n % 12}")] for own in pair] for n, pair in enumerate(prices)]
+    pairs = [
+        [[line(price, item_id=f"p{n % 12}")] for price in pair] for n, pair in enumerate(prices)
+    ]
     with pytest.raises(InputError, match=r"1\.19 times .*VAT.*tax_factor = 1\.19"):
         visits_of(shop(*pairs), engine, tmp_path)
     layout = {"layout": "ga4", "views": {"tax_factor": 1.19}}
@@ -184,7 +186,7 @@ def priced_store(factors, coupons):
     """Each product's views show its price times a factor, and a line is sold for each coupon."""
     return shop(
         *(
-            [[line(round(own * (10.0 + n), 2), item_id=f"p{n}")] for own in (factor, 1 - off)]
+            [[line(round(scale * (10.0 + n), 2), item_id=f"p{n}")] for scale in (factor, 1 - off)]
             for n, factor in enumerate(factors)
             for off in coupons
         )

@@ -34,8 +34,8 @@ def test_every_form_of_an_id(database):
     def ids(values, dtype):
         table = pa.table({"id": pa.array(values, dtype)})
         reader = Reader(database, table, "views", Table(), "UTC", Memory())
-        rows = reader.select({"own": reader.id(Value(column="id"))})
-        return [own for (own,) in database.fetch(rows)]
+        rows = reader.select({"parsed": reader.id(Value(column="id"))})
+        return [parsed for (parsed,) in database.fetch(rows)]
 
     pairs = [(form, meant) for meant, forms in FORMS.items() for form in forms]
     assert ids([form for form, _ in pairs], "string") == [meant for _, meant in pairs]
@@ -55,8 +55,8 @@ def test_a_shops_logs_as_they_really_come(engine, tmp_path):
     second = '43.0,2.0,"Apr 13, 2026 8:05 PM","$1,200.50","$1,200.50",1,mail'
     write(tmp_path / "orders/dt=2/a.csv", f"{header},utm\n{second}\n{first[0]},\n")
     visits = visits_on(engine, tmp_path, MAPPING, output=tmp_path / "out").fillna({"paid_price": 0})
-    found = visits[["user_id", "bought", "paid_price"]].to_numpy().tolist()
-    assert found == [["41", 1, 8], ["42", 0, 0], ["43", 1, 1_200.5]]
+    outcomes = visits[["user_id", "bought", "paid_price"]].to_numpy().tolist()
+    assert outcomes == [["41", 1, 8], ["42", 0, 0], ["43", 1, 1_200.5]]
     funnel = recorded_roles(parquet.ParquetDataset(tmp_path / "out").schema).funnel
     removed = {why: rows for why, rows in funnel.lines.removed.items() if rows}
     assert removed == {"duplicate": 1, "returned": 1, "incomplete": 1}

@@ -4,7 +4,7 @@ import pytest
 
 from hor_spark import InputError, sessionize
 from hor_spark.backends.text import Steps
-from hor_spark.clickstream.logs import spellings
+from hor_spark.clickstream.logs import parsers
 from tests.clickstream.logs import visits_on
 
 EVENTS = pd.DataFrame(
@@ -22,7 +22,7 @@ EVENTS = pd.DataFrame(
 
 def discounts(*arguments, **options):
     told = visits_on(*arguments, **options).discounted
-    return [None if pd.isna(own) else own for own in told]
+    return [None if pd.isna(value) else value for value in told]
 
 
 @pytest.mark.parametrize(("rule", "expected"), [(None, [1, None, 0]), ("highest", [1, None, 1])])
@@ -102,9 +102,9 @@ def test_a_point_between_semicolons_may_be_for_thousands(engine, tmp_path):
 
 def instants(database, texts, zone, pattern=None):
     steps = Steps()
-    time = spellings.instant("text", pa.string(), zone, pattern, None, steps, database)
-    rows = steps.select({"own": time}, database.given(pa.table({"text": texts})))
-    return [own for (own,) in database.fetch(rows)]
+    time = parsers.instant("text", pa.string(), zone, pattern, None, steps, database)
+    rows = steps.select({"value": time}, database.given(pa.table({"text": texts})))
+    return [value for (value,) in database.fetch(rows)]
 
 
 @pytest.mark.parametrize(
@@ -131,12 +131,14 @@ def test_spellings_of_one_instant(database):
     ]
     unreadable = ["03/04/2018", "2018", "20180301", "2018-02-30 10:00:00", "soon"]
     same += ["2018-03-01 09:00:00 Asia/Tokyo", "2018-02-28 16:00:00 PST", "2018-03-01 02:00 GMT+2"]
-    unreadable += [f"2018-03-01 10:00:00{own}" for own in (" CEST", " BST", "+25:00", " Nowhere")]
-    found = instants(database, same + unreadable, "Asia/Shanghai")
-    assert found == [1519862400 * 10**6] * len(same) + [None] * len(unreadable)
+    unreadable += [
+        f"2018-03-01 10:00:00{suffix}" for suffix in (" CEST", " BST", "+25:00", " Nowhere")
+    ]
+    micros = instants(database, same + unreadable, "Asia/Shanghai")
+    assert micros == [1519862400 * 10**6] * len(same) + [None] * len(unreadable)
     if database.name == "spark":
-        found = instants(database, ["03/04/2018"], "Asia/Shanghai", "dd/MM/yyyy")
-        assert found == [pd.Timestamp("2018-04-03", tz="Asia/Shanghai").value // 1_000]
+        micros = instants(database, ["03/04/2018"], "Asia/Shanghai", "dd/MM/yyyy")
+        assert micros == [pd.Timestamp("2018-04-03", tz="Asia/Shanghai").value // 1_000]
 
 
 @pytest.mark.parametrize(

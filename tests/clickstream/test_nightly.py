@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from hor_spark import InputError, run, sessionize
-from hor_spark.clickstream.days import ledger
+from hor_spark.clickstream.days import file_index
 from hor_spark.options import StoreOptions
 from tests.clickstream import logs, oracle
 from tests.clickstream.logs import DATES, MAPPING
@@ -64,7 +64,7 @@ def test_seven_nights_give_the_visits_of_one_run(spark, tmp_path):
             assert (again["model_id"], again["audit"]) == (manifest["model_id"], manifest["audit"])
             assert (again["work"]["days_sessionized"], again["work"]["files_read"]) == ([], 0)
 
-    assert [own["days_sessionized"] for own in work.values()] == [
+    assert [record["days_sessionized"] for record in work.values()] == [
         [DATES[1], date] if date == DATES[5] else [date] for date in DATES[1:]
     ]
     assert work[DATES[5]]["days_matched"] == [DATES[1], DATES[2], DATES[5]]
@@ -105,8 +105,8 @@ def test_a_value_that_moves_to_another_column_changes_its_days_digest(database):
     unset = ("_fate", "_currency", "_time_text", "_complaint")
     same |= dict.fromkeys(unset, pa.nulls(2, pa.string()))
     rows = pa.table({"_file": ["f", "g"], "a": ["x", None], "b": [None, "x"], **same})
-    found = ledger.scan(database, database.given(rows))
-    assert found["f"][0].digest != found["g"][0].digest
+    entries = file_index.scan(database, database.given(rows))
+    assert entries["f"][0].digest != entries["g"][0].digest
 
 
 def test_logs_that_reach_up_to_now_have_open_visits(engine):
@@ -146,5 +146,5 @@ def test_a_later_night_of_the_jd_layout_on_spark(spark, tmp_path):
     orders[is_late].to_csv(file / "late.csv", index=False)
     for engine, output in (("spark", "nightly"), ("local", "once")):
         sessionize(store, engine=engine, output=tmp_path / output, date="2018-03-21", window=14)
-    found = (logs.ordered(pd.read_parquet(tmp_path / own)) for own in ("nightly", "once"))
-    pd.testing.assert_frame_equal(*found)
+    tables = (logs.ordered(pd.read_parquet(tmp_path / name)) for name in ("nightly", "once"))
+    pd.testing.assert_frame_equal(*tables)

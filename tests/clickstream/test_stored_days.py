@@ -84,7 +84,7 @@ SAVED = {
 
 @pytest.mark.parametrize(
     ("engine", "saved"),
-    [*(("local", own) for own in SAVED), ("spark", "parquet")],
+    [*(("local", kind) for kind in SAVED), ("spark", "parquet")],
     indirect=["engine"],
 )
 @pytest.mark.slow
@@ -95,7 +95,7 @@ def test_unchanged_files_are_not_opened_again(engine, saved, tmp_path, monkeypat
         Local,
         "entry",
         lambda self, path: (
-            (own := entry(self, path)) and own._replace(changed=os.stat(path).st_mtime_ns)
+            (listed := entry(self, path)) and listed._replace(changed=os.stat(path).st_mtime_ns)
         ),
     )
 

@@ -23,7 +23,7 @@ def night(tmp_path):
 
 def days_kept(tmp_path):
     manifests = sorted(tmp_path.glob("out/runs/*/manifest.json"))
-    dates = (json.loads(own.read_text())["audit"]["period"]["date"] for own in manifests)
+    dates = (json.loads(file.read_text())["audit"]["period"]["date"] for file in manifests)
     return list(map(DATES.index, dates))
 
 

@@ -43,7 +43,7 @@ def write_logs(folder, times):
     folder.mkdir()
     views = VISITS.assign(viewed_at=times)
     views[[*KEYS.values()]].to_csv(folder / "views.csv", index=False)
-    orders = views[views.bought].assign(listed=10, paid=lambda own: 10 - own.discounted)
+    orders = views[views.bought].assign(listed=10, paid=lambda rows: 10 - rows.discounted)
     orders.to_csv(folder / "orders.csv", index=False)
     return folder
 

@@ -82,7 +82,7 @@ def test_a_pipelines_gates_and_manifest(engine, tmp_path):
     assert load(tmp_path / "out").model_id == model.model_id
     assert len(list((tmp_path / "out" / "runs").iterdir())) == 1
     backfill = run(conf, date=logs.DATES[1], keep=1, max_dropped=1)
-    assert [load(own).model_id for own in sorted((tmp_path / "out" / "runs").iterdir())] == [
+    assert [load(path).model_id for path in sorted((tmp_path / "out" / "runs").iterdir())] == [
         model.model_id,
         backfill.model_id,
     ]

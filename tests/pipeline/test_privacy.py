@@ -47,26 +47,26 @@ def with_features(**features):
 
 # What goes wrong: the table, its change, and the pipeline's own changes.
 FAULTS = {
-    "none": ("views", lambda own: own, {}),
-    "users of another system": ("users", lambda own: own.assign(user="x" + own.user), {}),
-    "orders of another system": ("orders", lambda own: own.assign(user="x" + own.user), {}),
-    "and a gate": ("orders", lambda own: own.assign(user="x" + own.user), {"max_dropped": 0.1}),
-    "swapped columns": ("orders", lambda own: own.assign(user=own.item, item=own.user), {}),
-    "one id for a time": ("views", lambda own: in_one_row(own, "time"), {}),
-    "ids for times": ("views", lambda own: own.assign(time=own.user), {}),
-    "an id for a price": ("orders", lambda own: in_one_row(own, "paid"), {}),
+    "none": ("views", lambda rows: rows, {}),
+    "users of another system": ("users", lambda rows: rows.assign(user="x" + rows.user), {}),
+    "orders of another system": ("orders", lambda rows: rows.assign(user="x" + rows.user), {}),
+    "and a gate": ("orders", lambda rows: rows.assign(user="x" + rows.user), {"max_dropped": 0.1}),
+    "swapped columns": ("orders", lambda rows: rows.assign(user=rows.item, item=rows.user), {}),
+    "one id for a time": ("views", lambda rows: in_one_row(rows, "time"), {}),
+    "ids for times": ("views", lambda rows: rows.assign(time=rows.user), {}),
+    "an id for a price": ("orders", lambda rows: in_one_row(rows, "paid"), {}),
     "a ragged row": (
         "views",
-        lambda own: own.assign(item=own.item.mask(own.index == 1_400, "a|b")),
+        lambda rows: rows.assign(item=rows.item.mask(rows.index == 1_400, "a|b")),
         {},
     ),
     "users as products": (
         "views",
-        lambda own: own,
+        lambda rows: rows,
         {"items": {"path": "users.csv", "item": "user"}},
     ),
-    "an id as a feature": ("views", lambda own: own, with_features(login="login")),
-    "the key as a feature": ("views", lambda own: own, with_features(who="user")),
+    "an id as a feature": ("views", lambda rows: rows, with_features(login="login")),
+    "the key as a feature": ("views", lambda rows: rows, with_features(who="user")),
 }
 
 
@@ -87,8 +87,8 @@ def leaks(folder):
 def test_no_shared_file_of_a_run_holds_an_id(tmp_path, monkeypatch, fault, kind, engine):
     monkeypatch.setattr(parts, "bytes_to_look_at", lambda *_: 20_000)  # as if the logs were large
     tables, (name, change, more) = store(IDS[kind]), FAULTS[fault]
-    for own, table in (tables | {name: change(tables[name])}).items():
-        (tmp_path / f"{own}.csv").write_text(table.to_csv(index=False).replace("|", ","))
+    for stem, table in (tables | {name: change(tables[name])}).items():
+        (tmp_path / f"{stem}.csv").write_text(table.to_csv(index=False).replace("|", ","))
     pipeline = PIPELINE | {key: value for key, value in more.items() if key in ("users", "items")}
     with suppress(InputError):
         run(

@@ -79,12 +79,12 @@ def test_a_visit_tables_depth_gives_elasticities_and_is_never_a_feature(tmp_path
     orders.to_csv(tmp_path / "orders.csv", index=False)
     sessionize(tmp_path, mapping, engine="local", output=tmp_path / "visits")
     tree = partial(RobustHORTree, unbought="witness", effect="elasticity", max_depth=0)
-    summary, own = tree(features="all").fit(tmp_path / "visits").summary(), "depth"
-    own = "hor_depth" if feature == own else own
+    summary, depth = tree(features="all").fit(tmp_path / "visits").summary(), "depth"
+    depth = "hor_depth" if feature == depth else depth
     assert summary["overall"][0]["estimate"] == pytest.approx(-2, abs=0.4)
-    assert feature in summary["features"] and own not in summary["features"]
+    assert feature in summary["features"] and depth not in summary["features"]
     with pytest.raises(InputError, match="bought visits only"):
-        tree(features=own).fit(tmp_path / "visits")
+        tree(features=depth).fit(tmp_path / "visits")
     with pytest.raises(InputError, match="set unbought='witness'"):
         tree(unbought=None).fit(tmp_path / "visits")
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hor_spark.cli.simulating import _truth_section
+from hor_spark.cli.simulate import _truth_section
 from hor_spark.model.records import from_plain
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.truth import Truth
@@ -107,8 +107,8 @@ def test_most_products_are_on_sale_on_a_sale_day(shelf):
 @pytest.mark.parametrize("discounted", [0, 1])
 def test_a_sale_day_doubles_demand(shelf, discounted):
     visits = shelf.visits.query("kept and segment == 1 and discounted == @discounted")
-    found, margin = log_ratio(visits.bought[visits.sale_day], visits.bought[~visits.sale_day])
-    assert abs(found - np.log(2)) <= margin < np.log(2)
+    estimate, margin = log_ratio(visits.bought[visits.sale_day], visits.bought[~visits.sale_day])
+    assert abs(estimate - np.log(2)) <= margin < np.log(2)
 
 
 def test_an_order_line_shows_the_depth_of_its_visit(shelf, ordinary):
@@ -134,8 +134,8 @@ def test_the_sample_ratios_meet_the_true_ones(shelf, segment):
     assert true.risk_ratio == pytest.approx(RISK_RATIOS[segment])
     visits = shelf.visits.query("kept and segment == @segment")
     for _, days in visits.groupby("sale_day"):
-        found, margin = log_ratio(*by_discount(days))
-        assert abs(found - np.log(true.risk_ratio)) <= margin
+        estimate, margin = log_ratio(*by_discount(days))
+        assert abs(estimate - np.log(true.risk_ratio)) <= margin
     # The sale days add visits, so the ordinary days' margin is wide enough for all days.
     ordinary = visits[~visits.sale_day]
     _, margin = log_ratio(*by_discount(ordinary))
@@ -145,8 +145,8 @@ def test_the_sample_ratios_meet_the_true_ones(shelf, segment):
 
 
 def test_ignoring_the_day_credits_a_useless_discount(shelf):
-    found, margin = log_ratio(*by_discount(shelf.visits.query("kept and segment == 0")))
-    assert found > margin
+    estimate, margin = log_ratio(*by_discount(shelf.visits.query("kept and segment == 0")))
+    assert estimate > margin
 
 
 def test_the_overall_ratio_sets_discounted_purchases_against_full_price(shelf):
@@ -172,6 +172,6 @@ def test_another_store_has_risk_ratios_and_nothing_of_the_shelf(tmp_path):
     assert "risk ratio" not in repr(_truth_section(store.truth, options))
     for true, expected in zip(store.truth.segments, RISK_RATIOS, strict=True):
         visits = store.visits[store.visits.kept & (store.visits.segment == true.segment)]
-        found, _ = log_ratio(*by_discount(visits))
+        estimate, _ = log_ratio(*by_discount(visits))
         assert true.risk_ratio == pytest.approx(expected)
-        assert true.sample_risk_ratio == pytest.approx(np.exp(found))
+        assert true.sample_risk_ratio == pytest.approx(np.exp(estimate))

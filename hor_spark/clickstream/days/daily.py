@@ -1,21 +1,26 @@
-"""Rules 1 to 5, as far as they go within a day: pieces of visits, and each order line's view.
+"""Rules 1 to 5 within one day: group views into visits, and match order lines to views.
 
-Sessions and visits come from one shuffle of the views, by user and day. A user with very many is
-cut by the hour instead, so that no task sees all their rows. `stitching` joins what was cut.
+The views are shuffled once, by user and day. A user with very many views is cut by the hour
+instead, so that no task gets all their rows. The part of a session between two cuts is a "piece",
+and `window/stitching.py` joins the pieces again.
 """
 
 from hor_spark.backends.database import Database
 from hor_spark.backends.text import SO_FAR, Rows, Sql, aliased, among, listed, literal, name, ranked
 from hor_spark.clickstream import times
 from hor_spark.clickstream.days.currencies import foreign_lines, foreign_views
-from hor_spark.clickstream.fates import fate, survivors
+from hor_spark.clickstream.drop_reasons import drop_reason, kept_rows
 from hor_spark.options import SessionOptions
 
-NO_CHANNEL = "''"  # joins need a value; no real channel is empty
-HOT_VIEWS, _MOST_HOT = 1_000_000, 1_000  # a hot user has that many views, and that part of all
-_TASK_VIEWS, _SLICES_PER_TASK = 500_000, 3
-_SEPARATOR = literal("\x1f")
-_OF_A_LINE = (
+NO_CHANNEL = "''"  # stands for a missing channel, as joins need a value; no real one is empty
+HOT_VIEWS = 1_000_000  # a user with more views is "hot": too large for one task
+_MAX_HOT_USERS = 1_000  # a hot user also has 1/1,000 of all views, which keeps their list short
+_SAMPLED_VIEWS = 100  # expected in the sample from a user at the limit: enough to count them
+_TASK_VIEWS = 500_000  # the views that one task should get
+_SLICES_PER_TASK = 3  # a few, so that tasks are even and yet write few files
+_SEPARATOR = literal("\x1f")  # between the parts of a session's id; a control character
+# What a stored order line keeps, besides its user, product, time, day and drop reason.
+_LINE_COLUMNS = (
     "_variant",
     "_item_name",
     "order_id",
@@ -28,24 +33,24 @@ _OF_A_LINE = (
 
 
 def mark_views(
-    views: Rows, shown: list[str], options: SessionOptions, currency: str | None
+    views: Rows, view_columns: list[str], options: SessionOptions, currency: str | None
 ) -> Rows:
-    """Return the views with their days and fates (rule 1)."""
-    kept = {"_price": "_price"} | {own: name(own) for own in shown}
-    if "_price" in shown:  # a price at which a line would be free is no price
-        kept["_price"] = f"CASE WHEN _price > {literal(options.free_price)} THEN _price END"
-    lacks = {"no_user": "user_id", "no_time": "_time", "no_product": "item_id"}
-    reasons = {reason: f"{own} IS NULL" for reason, own in lacks.items()}
-    kept["_fate"] = fate(reasons | foreign_views(currency))
+    """Return the views with their days and drop reasons (rule 1)."""
+    columns = {"_price": "_price"} | {column: name(column) for column in view_columns}
+    if "_price" in view_columns:  # a price at which a line would be free is no price
+        columns["_price"] = f"CASE WHEN _price > {literal(options.free_price)} THEN _price END"
+    required = {"no_user": "user_id", "no_time": "_time", "no_product": "item_id"}
+    reasons = {reason: f"{column} IS NULL" for reason, column in required.items()}
+    columns["_fate"] = drop_reason(reasons | foreign_views(currency))
     return f"""(
         SELECT user_id, item_id, coalesce(channel, {NO_CHANNEL}) AS channel, _time,
             {times.local_day("_time", options.time_zone)} AS _day,
-            {aliased(kept)}, _variant, _file, _currency, _time_text, _complaint
+            {aliased(columns)}, _variant, _file, _currency, _time_text, _complaint
         FROM {views})"""
 
 
 def mark_lines(lines: Rows, options: SessionOptions, currency: str | None) -> Rows:
-    """Return the lines, each with any reason to drop it, and whether it is free (rule 3)."""
+    """Return the order lines with their days, drop reasons and whether they are free (rule 3)."""
     reasons = {
         "cancelled": "cancelled",
         "refund": "refund",
@@ -56,34 +61,35 @@ def mark_lines(lines: Rows, options: SessionOptions, currency: str | None) -> Ro
     is_free = f"gift OR least(original_price, final_price) <= {literal(options.free_price)}"
     return f"""(
         SELECT *, coalesce({is_free}, false) AS free,
-            {times.local_day("_time", options.time_zone)} AS _day, {fate(reasons)} AS _fate
+            {times.local_day("_time", options.time_zone)} AS _day, {drop_reason(reasons)} AS _fate
         FROM {lines})"""
 
 
 def distinct_lines(lines: Rows) -> Rows:
     """Return one row per distinct line of the source, with the number of its `copies`."""
-    kept = listed(("user_id", "item_id", "_time", "_day", "_fate", *_OF_A_LINE))
-    return f"(SELECT {kept}, count(*) AS copies FROM {lines} GROUP BY {kept}, _identity)"
+    columns = listed(("user_id", "item_id", "_time", "_day", "_fate", *_LINE_COLUMNS))
+    return f"(SELECT {columns}, count(*) AS copies FROM {lines} GROUP BY {columns}, _identity)"
 
 
-def attribute(
-    database: Database, lines: Rows, count: int, views: Rows, options: SessionOptions
+def match_lines_to_views(
+    database: Database, lines: Rows, line_count: int, views: Rows, options: SessionOptions
 ) -> Rows:
     """Return each line with the `viewed` time and `channel` of its view, or nulls (rule 4)."""
     reach = round(options.order_hours * times.HOUR)
     span = times.period("_time", max(reach, 1))
-    carried = ("_day", "_fate", *_OF_A_LINE, "copies")
+    carried = ("_day", "_fate", *_LINE_COLUMNS, "copies")
     line = listed(("user_id", "item_id", "_time", *carried))
-    ordered = database.small(f"(SELECT user_id, item_id FROM {lines})", count, width=2)
-    # An order's view lies in its own span or the one before, so views appear in both.
+    ordered_pairs = database.small(f"(SELECT user_id, item_id FROM {lines})", line_count, width=2)
+    # Time is cut into spans of length `reach`. A line's view is in the line's span or in the one
+    # before, so each view is copied into the next span too.
     events = f"""(
-        SELECT {line}, {span} AS span, NULL AS viewed, NULL AS channel FROM {survivors(lines)}
+        SELECT {line}, {span} AS span, NULL AS viewed, NULL AS channel FROM {kept_rows(lines)}
         UNION ALL
         SELECT user_id, item_id, _time, {listed(["NULL"] * len(carried))},
             $each({span}, {span} + 1), _time, channel
-        FROM {views} v SEMI JOIN {ordered} o USING (user_id, item_id))"""
+        FROM {views} v SEMI JOIN {ordered_pairs} o USING (user_id, item_id))"""
     # At one instant views come before lines, and of two views the later channel name wins.
-    found = f"""(
+    with_last_view = f"""(
         SELECT {line}, $last_known(viewed) OVER w AS viewed, $last_known(channel) OVER w AS channel
         FROM {events}
         WINDOW w AS (
@@ -91,76 +97,86 @@ def attribute(
     return f"""(
         SELECT {line}, CASE WHEN _time - viewed <= {reach} THEN viewed END AS viewed,
             CASE WHEN _time - viewed <= {reach} THEN channel END AS channel
-        FROM {found} WHERE copies IS NOT NULL
+        FROM {with_last_view} WHERE copies IS NOT NULL
         UNION ALL
         SELECT {line}, NULL, NULL FROM {lines} WHERE _fate IS NOT NULL)"""
 
 
 def hot_users(database: Database, views: Rows, daily_rows: list[int]) -> list[str]:
-    """Return the users with very many views, as a sample shows them.
+    """Return the users with very many views, estimated from a sample.
 
-    Hot or not, a user gets the same visits, so one near the limit may go either way.
+    The estimate need not be exact: a user gets the same visits whether hot or not.
     """
     if max(daily_rows, default=0) <= HOT_VIEWS:  # no task gets more of a user than one day
         return []
-    most = max(HOT_VIEWS, sum(daily_rows) // _MOST_HOT)
-    rate = min(1.0, 100 / most)
+    limit = max(HOT_VIEWS, sum(daily_rows) // _MAX_HOT_USERS)
+    rate = min(1.0, _SAMPLED_VIEWS / limit)
     sampled = f"""(
         SELECT user_id FROM {views} WHERE $random() < {literal(rate)}
-        GROUP BY user_id HAVING count(*) > {literal(most * rate)})"""
+        GROUP BY user_id HAVING count(*) > {literal(limit * rate)})"""
     return [user for (user,) in database.fetch(sampled)]
 
 
 def pieces(
-    database: Database, views: Rows, shown: list[str], options: SessionOptions, rows: list[int]
+    database: Database,
+    views: Rows,
+    view_columns: list[str],
+    options: SessionOptions,
+    daily_rows: list[int],
 ) -> Rows:
-    """Return one row per product and piece of a session, which began at `_start` (rules 2, 5).
+    """Return one row per product and piece of a session (rules 2 and 5).
 
-    `shown` are the views' own columns that a visit keeps, and `rows` count each day's views. One
-    row of each piece `_opens` it. `_edge` marks all rows of a piece that may go on beyond its cut.
+    `view_columns` are the columns of a view that its visit keeps, and `daily_rows` counts each
+    day's views. In the result, `_start` is when the piece began, `_opens` is true on one row of
+    each piece, and `_edge` is true on all rows of a piece that may continue across a cut.
     """
     gap, zone = round(options.gap_minutes * times.MINUTE), options.time_zone
-    hot = hot_users(database, views, rows)
+    hot = hot_users(database, views, daily_rows)
     is_hot = among("user_id", hot) if hot else "false"
-    # A task gets a few slices of days and not a little of each, and so writes few files.
-    slices = 1 + max(rows, default=0) * _SLICES_PER_TASK // _TASK_VIEWS
-    own_slice = (
+    # Each task gets a few large slices of a day, not a little of every day, so it writes few files.
+    slices = 1 + max(daily_rows, default=0) * _SLICES_PER_TASK // _TASK_VIEWS
+    view_slice = (
         f"if({is_hot}, -{times.period('_time', times.HOUR)}, $pmod($hash(user_id), {slices}))"
     )
-    kept = listed(("user_id", "item_id", "channel", "_time", "_day", *map(name, shown)))
-    sliced = f"(SELECT {kept}, {own_slice} AS _slice FROM {views})"
-    events = database.spread(sliced, ["_day", "_slice"], sum(rows) // _TASK_VIEWS)
+    columns = listed(("user_id", "item_id", "channel", "_time", "_day", *map(name, view_columns)))
+    sliced = f"(SELECT {columns}, {view_slice} AS _slice FROM {views})"
+    events = database.spread(sliced, ["_day", "_slice"], sum(daily_rows) // _TASK_VIEWS)
 
     cut = "_day, _slice, user_id, channel"
-    in_turn = f"PARTITION BY {cut} ORDER BY _time"
+    in_order = f"PARTITION BY {cut} ORDER BY _time"
     opened = f"""(
-        SELECT *, if(_time - lag(_time) OVER ({in_turn}) <= {gap}, NULL, _time) AS _opening
+        SELECT *, if(_time - lag(_time) OVER ({in_order}) <= {gap}, NULL, _time) AS _opening
         FROM {events})"""
     started = f"""(
-        SELECT *, max(_opening) OVER ({in_turn}) AS _start,
-            max(_time) OVER ({in_turn} ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
+        SELECT *, max(_opening) OVER ({in_order}) AS _start,
+            max(_time) OVER ({in_order} ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
                 AS _latest
         FROM {opened})"""
-    before, after = (times.local_day(own, zone) for own in (f"_start - {gap}", f"_latest + {gap}"))
-    view = f"min({_dating_view(shown, options)}) AS _view," if shown else ""
+    before, after = (
+        times.local_day(time, zone) for time in (f"_start - {gap}", f"_latest + {gap}")
+    )
+    view = f"min({_view_values(view_columns, options)}) AS _view," if view_columns else ""
     grouped = f"""(
         SELECT {cut}, _start, item_id, min(_time) AS _first, max(_time) AS _last, {view}
             count(*) AS _views, count(_opening) > 0 AS _opens, max(_latest) AS _latest
         FROM {started} GROUP BY {cut}, _start, item_id)"""
     return f"""(
-        SELECT user_id, channel, _start, item_id, _day, _first, _last, {"_view," if shown else ""}
-            _views, _opens, {is_hot} OR {before} <> {after} AS _edge
+        SELECT user_id, channel, _start, item_id, _day, _first, _last,
+            {"_view," if view_columns else ""} _views, _opens,
+            {is_hot} OR {before} <> {after} AS _edge
         FROM {grouped})"""
 
 
-def _dating_view(shown: list[str], options: SessionOptions) -> Sql:
-    """Return a view's values, which sort first for the view that dates the visit.
+def _view_values(view_columns: list[str], options: SessionOptions) -> Sql:
+    """Return a struct of a view's values, whose minimum is that of the view that dates the visit.
 
-    Between views at one instant, one with a price comes first.
+    Among views at one instant, one with a price comes first.
     """
     rank = {"at": "_time" if options.visit_time == "first" else "-_time"}
-    rank |= {"unpriced": "_price IS NULL"} if "_price" in shown else {}
-    return ranked(**rank, **{f"v{place}": name(own) for place, own in enumerate(shown)})
+    rank |= {"unpriced": "_price IS NULL"} if "_price" in view_columns else {}
+    return ranked(
+        **rank, **{f"v{index}": name(column) for index, column in enumerate(view_columns)}
+    )
 
 
 def shown_prices(views: Rows) -> Rows:

@@ -1,8 +1,8 @@
-"""Where the first stage is kept: in a folder for later runs, or by the engine for this one.
+"""Where the first stage's days are stored: in a folder for later runs, or in the engine.
 
-In a folder, each run writes its days under a name of its own, as `NAME/TABLE/hor_date=DATE`.
-`index.json`, replaced last, says where each day is, which files it has and what it was made from.
-`seen.json` keeps what the logs' files showed of themselves.
+In a folder, each run writes its days under a random name, as `NAME/TABLE/hor_date=DATE`.
+`index.json`, which is replaced last, lists each day's folder, files and fingerprint. `seen.json`
+caches what was sniffed from the logs' files, such as their date formats.
 """
 
 import json
@@ -16,7 +16,7 @@ from hor_spark.backends.database import Database
 from hor_spark.backends.text import Rows
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import date_of
-from hor_spark.clickstream.days.ledger import StoredLedger
+from hor_spark.clickstream.days.file_index import StoredFileIndex
 from hor_spark.io.storage.claims import Claim
 from hor_spark.io.storage.parts import data_files
 from hor_spark.io.storage.places import Place
@@ -24,14 +24,16 @@ from hor_spark.io.tables.memory import Memory
 from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.progress import log
 
-Key = Any  # what a day was made from, as JSON values
-RULES_VERSION = 8  # raise it with any change to what a stored day, or a remembered fact, holds
-_FOLDER, _INDEX, _SEEN = "_daily", "index.json", "seen.json"
-_VERSION = f"{__version__} {RULES_VERSION}"
+Fingerprint = Any  # digests of the rows that a day was made from, as JSON values
+RULES_VERSION = 8  # raise it with any change to what a stored day, or the sniff cache, holds
+_FOLDER = "_daily"  # within the output; Parquet readers skip names that start with "_"
+_INDEX = "index.json"
+_SNIFF_CACHE = "seen.json"
+_VERSION = f"{__version__} {RULES_VERSION}"  # days stored by any other version are redone
 
-# What a day was made from, the name of the run that wrote it, and the sizes of its files by name.
-_StoredDay = TypedDict("_StoredDay", {"from": Key, "in": str, "files": dict[str, int]})
-Needed = Mapping[str, Collection[int]]  # days, by table
+# A day's fingerprint, the name of the run that wrote it, and the sizes of its files by name.
+_StoredDay = TypedDict("_StoredDay", {"from": Fingerprint, "in": str, "files": dict[str, int]})
+DaysByTable = Mapping[str, Collection[int]]
 
 
 class _StoredTable(TypedDict):
@@ -40,34 +42,40 @@ class _StoredTable(TypedDict):
 
 class _Index(TypedDict):
     settings: str
-    ledgers: dict[str, StoredLedger]
+    ledgers: dict[str, StoredFileIndex]  # the file index of each log; the name is a stored key
     tables: dict[str, _StoredTable]
 
 
 class Store(Protocol):
-    def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
-        """Return the ledgers that a run with the same `settings` left."""
+    """Holds the first stage's tables, "visits", "lines" and "prices", day by day."""
+
+    def open(self, settings: str, rebuild: bool) -> dict[str, StoredFileIndex]:
+        """Return the file index of each log, if a run with the same `settings` stored them."""
 
     def hold(self, rows: Rows) -> AbstractContextManager[Rows]:
-        """Return a block that holds a large table, which is read several times and then no more."""
+        """Materialize a large table for the length of a block that reads it several times."""
 
-    def keys(self, table: str) -> dict[int, Key]: ...
+    def fingerprints(self, table: str) -> dict[int, Fingerprint]: ...
 
-    def write(self, table: str, rows: Rows, keys: dict[int, Key]) -> None:
-        """Replace these days. Their rows have the day in `_day`."""
+    def write(self, table: str, rows: Rows, fingerprints: dict[int, Fingerprint]) -> None:
+        """Replace the days in `fingerprints` with these rows, which have their day in `_day`."""
 
-    def commit(self, ledgers: dict[str, StoredLedger], needed: Needed, memory: Memory) -> None:
-        """Keep for later runs the days that they may still need, and no others."""
+    def commit(
+        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: Memory
+    ) -> None:
+        """Save the indexes and the sniff cache, and delete all stored days but the `needed`."""
 
     def read(self, table: str, days: Collection[int]) -> Rows: ...
 
 
 class InEngine:
+    """A store that lasts for one job, so every day is computed."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self._tables: dict[str, Rows] = {}
 
-    def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
+    def open(self, settings: str, rebuild: bool) -> dict[str, StoredFileIndex]:
         return {}
 
     @contextmanager
@@ -75,33 +83,37 @@ class InEngine:
         with self._database.holding():
             yield self._database.cached(rows)
 
-    def keys(self, table: str) -> dict[int, Key]:
+    def fingerprints(self, table: str) -> dict[int, Fingerprint]:
         return {}
 
-    def write(self, table: str, rows: Rows, keys: dict[int, Key]) -> None:
+    def write(self, table: str, rows: Rows, fingerprints: dict[int, Fingerprint]) -> None:
         self._tables[table] = self._database.computed(rows)
 
-    def commit(self, ledgers: dict[str, StoredLedger], needed: Needed, memory: Memory) -> None:
+    def commit(
+        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: Memory
+    ) -> None:
         pass
 
     def read(self, table: str, days: Collection[int]) -> Rows:
         return self._tables[table]
 
 
-def stored_memory(home: Place) -> Memory:
-    """Return what the last run on this folder saw. It holds for any run, so no lock is needed."""
+def load_sniff_cache(folder: Place) -> Memory:
+    """Return what the last run on this folder sniffed. It is valid for any run: no lock needed."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        return Memory(json.loads((home / _FOLDER / _SEEN).read())[_VERSION])
+        return Memory(json.loads((folder / _FOLDER / _SNIFF_CACHE).read())[_VERSION])
     return Memory()
 
 
 class InFolder:
+    """A store in a locked folder, whose days later runs reuse."""
+
     def __init__(self, database: Database, claim: Claim) -> None:
         database.require_shared(claim.file)
         self._database, self._claim, self._folder = database, claim, claim.folder / _FOLDER
         self._columns: dict[str, Rows] = {}  # each table without its rows
 
-    def open(self, settings: str, rebuild: bool) -> dict[str, StoredLedger]:
+    def open(self, settings: str, rebuild: bool) -> dict[str, StoredFileIndex]:
         self._name, settings = secrets.token_hex(4), f"{_VERSION} {settings}"
         self._index: _Index = {"settings": settings, "ledgers": {}, "tables": {}}
         try:
@@ -109,7 +121,7 @@ class InFolder:
             if stored["settings"] == settings and not rebuild:
                 self._index = stored
         except (FileNotFoundError, ValueError, KeyError, TypeError):
-            pass  # It only saves work, so without it all is redone.
+            pass  # The index only saves work, so without it every day is redone.
         broken = set()
         for table, record in self._index["tables"].items():
             for day, entry in list(record["days"].items()):
@@ -124,8 +136,9 @@ class InFolder:
         return self._index["ledgers"]
 
     def _files(self, name: str, table: str, day: int) -> dict[str, int]:
-        found = data_files(folder := self._day(name, table, day))
-        return {folder.at(file.path).name: file.size for file in found}
+        """Return the size of each file of a stored day, by name."""
+        files = data_files(folder := self._day(name, table, day))
+        return {folder.at(file.path).name: file.size for file in files}
 
     def _day(self, name: str, table: str, day: int) -> Place:
         return self._folder / name / table / f"{DAY_COLUMN}={date_of(day)}"
@@ -140,45 +153,49 @@ class InFolder:
         finally:
             folder.remove()
 
-    def keys(self, table: str) -> dict[int, Key]:
+    def fingerprints(self, table: str) -> dict[int, Fingerprint]:
         days = self._index["tables"].get(table, {"days": {}})["days"]
         return {int(day): entry["from"] for day, entry in days.items()}
 
-    def write(self, table: str, rows: Rows, keys: dict[int, Key]) -> None:
+    def write(self, table: str, rows: Rows, fingerprints: dict[int, Fingerprint]) -> None:
         folder = self._folder / self._name / table
-        if keys:
+        if fingerprints:
             dated = f"(SELECT *, {times.date('_day')} AS {DAY_COLUMN} FROM {rows})"
             self._database.write(dated, folder, by=DAY_COLUMN)
         record = self._index["tables"].setdefault(table, {"days": {}})
         self._columns[table] = self._database.read([], like=rows)
-        for day, key in keys.items():
+        for day, fingerprint in fingerprints.items():
             files = self._files(self._name, table, day)
-            record["days"][str(day)] = {"from": key, "in": self._name, "files": files}
+            record["days"][str(day)] = {"from": fingerprint, "in": self._name, "files": files}
 
-    def commit(self, ledgers: dict[str, StoredLedger], needed: Needed, memory: Memory) -> None:
+    def commit(
+        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: Memory
+    ) -> None:
         for table, record in self._index["tables"].items():
             record["days"] = {
-                d: own for d, own in record["days"].items() if int(d) in needed[table]
+                day: entry for day, entry in record["days"].items() if int(day) in needed[table]
             }
         self._claim.confirm()
-        (self._folder / _SEEN).replace(json.dumps({_VERSION: memory.used}))
-        (self._folder / _INDEX).replace(json.dumps(self._index | {"ledgers": ledgers}))
+        (self._folder / _SNIFF_CACHE).replace(json.dumps({_VERSION: memory.used}))
+        (self._folder / _INDEX).replace(json.dumps(self._index | {"ledgers": file_indexes}))
         used = {
             self._day(entry["in"], table, int(day))
             for table, record in self._index["tables"].items()
             for day, entry in record["days"].items()
             if entry["files"]
         }
-        names = {day.parent.parent for day in used}
+        run_folders = {folder.parent.parent for folder in used}
         for child in self._folder.children():
-            if child in names:
-                for day in (day for table in child.children() for day in table.children()):
-                    if day not in used:
-                        day.remove()
-            elif child.name not in (_INDEX, _SEEN):
+            if child in run_folders:
+                for folder in (day for table in child.children() for day in table.children()):
+                    if folder not in used:
+                        folder.remove()
+            elif child.name not in (_INDEX, _SNIFF_CACHE):
                 child.remove()
 
     def read(self, table: str, days: Collection[int]) -> Rows:
         stored = {day: self._index["tables"][table]["days"][str(day)] for day in sorted(days)}
-        folders = [self._day(own["in"], table, day) for day, own in stored.items() if own["files"]]
+        folders = [
+            self._day(entry["in"], table, day) for day, entry in stored.items() if entry["files"]
+        ]
         return self._database.read(folders, like=self._columns[table])

@@ -1,1 +1,1 @@
-"""What the user's tables mean: mappings, and their values in the rules' fixed columns."""
+"""Reading the user's tables, by a mapping, into the fixed columns that the rules work on."""

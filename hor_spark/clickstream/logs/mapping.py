@@ -16,12 +16,14 @@ from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN
 from hor_spark.options import ReadOptions, SessionOptions
 from hor_spark.options.base import Declared
 
-LAYOUTS = ("jd", "events", "ga4")
-AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # never features
+LAYOUTS = ("jd", "events", "ga4")  # built in, each a TOML file in `layouts/`
+AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # only purchases have them: never features
+# The visit table's fixed columns, in their order. No feature may take one of these names.
 VISIT_COLUMNS = (
     *("user_id", "item_id", "channel", "session_id", "viewed_at", "bought", "discounted"),
     *("price", "day_of_week", "hour", *AFTER_PURCHASE),
 )
+# SQL whose result depends on other rows, on the clock or on chance, so it cannot be cached by file.
 _NOT_BY_FILE = re.compile(r"(?i)\b(select|over|current_\w+|now|curdate|unix_timestamp|rand\w*)\b")
 
 
@@ -71,11 +73,13 @@ class Table(ReadOptions):
         return self
 
     def needed(self) -> set[str]:
-        """Return the columns that every file must have, and the other words of the SQL."""
+        """Return the columns that every file must have, mixed with all other names in the SQL."""
         values = [*vars(self).values(), *getattr(self, "features", {}).values()]
-        values = [own for own in values if isinstance(own, Value) and not own.optional]
-        sql = " ".join(filter(None, (self.sql, self.where, *(own.sql for own in values))))
-        return names_in(sql) | {name for name in (self.unnest, *(v.column for v in values)) if name}
+        values = [value for value in values if isinstance(value, Value) and not value.optional]
+        sql = " ".join(filter(None, (self.sql, self.where, *(value.sql for value in values))))
+        return names_in(sql) | {
+            name for name in (self.unnest, *(mapped.column for mapped in values)) if name
+        }
 
     @property
     def is_by_file(self) -> bool:
@@ -113,7 +117,7 @@ class Orders(Table):
     unit_cost: Value | None = None
     gift: Value | None = None
     cancelled: Value | None = None  # yes or no, or the time of the cancellation
-    refund: Value | None = None  # the line takes back its order's product, or without one all of it
+    refund: Value | None = None  # refunds that product, or without a product the whole order
     currency: Value | None = None
     resent: bool = False  # whether a later line with the same user, order and product is a copy
 
@@ -179,7 +183,7 @@ class LogMapping(Declared):
         if self.currency and not (self.views.currency and self.orders.currency):
             raise InputError("to keep one currency, map currency under both [views] and [orders].")
         names = Counter(name.lower() for name in (*VISIT_COLUMNS, DAY_COLUMN, *self.features()))
-        if clashes := [name for name, n in names.items() if n > 1 or name.startswith("_")]:
+        if clashes := [name for name, count in names.items() if count > 1 or name.startswith("_")]:
             raise InputError(
                 f"the feature names {listing(clashes)} are taken or start with '_'. Rename them."
             )
@@ -203,12 +207,13 @@ class LogMapping(Declared):
 
     @property
     def depth_column(self) -> str:
-        """The name of the visits' depth of discount. A feature that is called so keeps its name."""
+        """The name of the visits' discount depth. It gets a prefix if a feature has that name."""
         taken = DEPTH_COLUMN in (name.lower() for name in self.features())
         return f"hor_{DEPTH_COLUMN}" if taken else DEPTH_COLUMN
 
     @property
     def knows_discounts(self) -> bool:
+        """Whether the discount of every view is known, from the views or from promotions."""
         return bool(self.promotions or self.views.discounted)
 
     def options(self, stated: dict[str, Any]) -> SessionOptions:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from hor_spark.backends.database import FILE, Database
 from hor_spark.backends.text import NO_TEXT, Rows, Sql, listed, literal, matches, name
-from hor_spark.clickstream.logs.complaints import Checked, with_complaint
 from hor_spark.clickstream.logs.mapping import (
     Audited,
     Items,
@@ -24,8 +23,9 @@ from hor_spark.clickstream.logs.mapping import (
     Views,
     WithFeatures,
 )
+from hor_spark.clickstream.logs.parse_errors import ParsedColumn, with_parse_error
+from hor_spark.clickstream.logs.parsers import plausible_time
 from hor_spark.clickstream.logs.reader import Reader
-from hor_spark.clickstream.logs.spellings import plausible
 from hor_spark.errors import InputError
 from hor_spark.io.tables.files import Input, describe_input
 from hor_spark.io.tables.memory import Memory
@@ -35,53 +35,56 @@ from hor_spark.io.tables.strays import StrayTextError
 from hor_spark.io.tables.text_types import Clues
 from hor_spark.model.spellings import FORMULA_START
 
-_A_TIME = "a time (see time_format)"
+_A_TIME = "a time (see time_format)"  # what a parse error says was expected
 
 
-Columns = Mapping[str, Sql | Checked]
+Columns = Mapping[str, Sql | ParsedColumn]
 
 
 class Log:
-    """Views or order lines, in the given columns, and with `_file`."""
+    """The views or the order lines, in the given columns and with each row's `_file`."""
 
-    def __init__(self, database: Database, read: Reader, columns: Columns) -> None:
-        self._read, self._columns = read, with_complaint(columns)
-        found = read.files.found if read.files else None
-        parts = found.parts if found and read.table.is_by_file else ()
+    def __init__(self, database: Database, reader: Reader, columns: Columns) -> None:
+        self._reader, self._columns = reader, with_parse_error(columns)
+        listing = reader.files.found if reader.files else None
+        parts = listing.parts if listing and reader.table.is_by_file else ()
         self._files = {part.file.key: part.file for part in parts}
-        # What tells that a file is unchanged. Without any, the log is looked at whole each time.
+        # Each file's size and change time. A log without these is scanned in full by every run.
         self.stamps = {part.file.key: [part.size, part.changed] for part in parts}
         schema = database.schema(self.rows([]))
-        types = [[own.name, str(own.type)] for own in schema]
-        self.reading = [read.guesses, types, found and found.declared_ids]
+        types = [[field.name, str(field.type)] for field in schema]
+        # How the values are parsed. If this changes, all stored days are redone.
+        self.read_settings = [reader.guesses, types, listing and listing.declared_ids]
 
     def rows(self, files: Sequence[str]) -> Rows:
         """Return the rows of these files, or all rows if none is named."""
         part = (
-            self._read.part([self._files[file] for file in files])
+            self._reader.read_files([self._files[file] for file in files])
             if files and self._files
             else None
         )
         tag = FILE if part and len(files) > 1 else "''"
-        return self._read.select(self._columns | {"_file": tag}, part)
+        return self._reader.select(self._columns | {"_file": tag}, part)
 
-    def file_named(self, tag: Any, among: Sequence[str]) -> str:
-        """Return the file that a `_file` of `rows(among)` means."""
-        files = self._read.files
-        return files.key_of(tag) if files and tag != "" else next(iter(among), "")
+    def file_named(self, tag: Any, files_read: Sequence[str]) -> str:
+        """Return the file that a value of `_file` in `rows(files_read)` stands for."""
+        files = self._reader.files
+        return files.key_of(tag) if files and tag != "" else next(iter(files_read), "")
 
 
 class SideTable(NamedTuple):
-    rows: Rows  # with `_complaint`
-    columns: list[str]  # without it
+    rows: Rows  # with each row's parse error in `_complaint`
+    columns: list[str]  # all but `_complaint`
 
     @classmethod
-    def of(cls, read: Reader, columns: Columns) -> "SideTable":
-        return cls(read.select(with_complaint(columns)), list(columns))
+    def of(cls, reader: Reader, columns: Columns) -> "SideTable":
+        return cls(reader.select(with_parse_error(columns)), list(columns))
 
 
 @dataclass(frozen=True)
 class Sources:
+    """All tables of a mapping, opened on one engine."""
+
     database: Database
     inputs: dict[str, Input]  # what each table was read from
     views: Log
@@ -91,32 +94,30 @@ class Sources:
     promotions: SideTable | None
     audited: SideTable | None
     features: list[str]  # those of the mapping that the tables have
-    shown: list[str]  # the columns of a view that its visit keeps
-    untyped: list[str]  # features from CSV whose type their values must tell
-    clues: Clues  # for those
-    memory: Memory  # of what the files showed
+    view_columns: list[str]  # the columns of a view that its visit keeps
+    untyped: list[str]  # features from CSV, whose types are inferred from their values
+    clues: Clues  # for that inference
+    memory: Memory  # the cache of what was sniffed from the files
     has_zoneless_times: bool  # in the views
     readers: dict[str, Reader]  # by table
 
     @contextmanager
-    def naming_lines(self) -> Iterator[None]:
-        """Within this block, a message about a value gets the file and line that hold it."""
+    def locating_errors(self) -> Iterator[None]:
+        """Within this block, an error about a value also names the file and line that hold it."""
         try:
             yield
         except StrayTextError as stray:
-            for read in self.readers.values():
-                if (
-                    value := getattr(read.table, "features", {}).get(stray.column)
-                ) and value.column:
-                    raise stray.at(
-                        read.find_value(value.column, stray.value) or read.origin
-                    ) from None
+            for reader in self.readers.values():
+                value = getattr(reader.table, "features", {}).get(stray.column)
+                if value and value.column:
+                    location = reader.find_value(value.column, stray.value)
+                    raise stray.at(location or reader.origin) from None
             raise
         except InputError as error:
-            for table, read in self.readers.items():
-                start = f"[{table}] In {read.origin}, "
+            for table, reader in self.readers.items():
+                start = f"[{table}] In {reader.origin}, "
                 found = re.match(f"{re.escape(start)}(.*?) holds '(.*)', which is not", str(error))
-                if found and (place := read.find_value(*found.groups())):
+                if found and (place := reader.find_value(*found.groups())):
                     raise InputError(f"{error} The value is in {place}.") from None
             raise
 
@@ -124,12 +125,13 @@ class Sources:
 def open_sources(
     database: Database, source: Any, mapping: LogMapping, zone: str, memory: Memory
 ) -> Sources:
+    """Open each table of the mapping, and build the SQL of its columns."""
     readers = {
         name: Reader(database, source, name, table, zone, memory)
         for name, table in mapping.tables().items()
     }
     features = {
-        name: {n: v for n, v in table.features.items() if reader.has(v)}
+        name: {feature: mapped for feature, mapped in table.features.items() if reader.has(mapped)}
         for name, reader in readers.items()
         if isinstance(table := getattr(mapping, name), WithFeatures)
     }
@@ -138,8 +140,8 @@ def open_sources(
     return Sources(
         database=database,
         inputs={
-            name: describe_input(read.origin, read.files.found if read.files else None)
-            for name, read in readers.items()
+            name: describe_input(reader.origin, reader.files.found if reader.files else None)
+            for name, reader in readers.items()
         },
         views=Log(database, readers["views"], _views(readers["views"], mapping.views)),
         lines=Log(database, readers["orders"], _lines(readers["orders"], mapping.orders)),
@@ -147,8 +149,12 @@ def open_sources(
         items=_items(readers["items"], mapping.items) if mapping.items else None,
         promotions=_promotions(readers["promotions"], calendar) if calendar else None,
         audited=_audited(readers["audited"], mapping.audited) if mapping.audited else None,
-        features=[n for n in mapping.features() if any(n in own for own in features.values())],
-        shown=[*(name for name, value in at_view.items() if value), *features["views"]],
+        features=[
+            feature
+            for feature in mapping.features()
+            if any(feature in present for present in features.values())
+        ],
+        view_columns=[*(name for name, value in at_view.items() if value), *features["views"]],
         untyped=[
             name
             for table, values in features.items()
@@ -163,93 +169,113 @@ def open_sources(
 
 
 def _clues(readers: list[Reader]) -> Clues:
-    stated = {k: v for read in readers for k in Written._fields if (v := getattr(read.table, k))}
-    layouts = [layout for read in readers if read.files for layout in read.files.layouts]
+    """Return what the mapping and the files say about how the features' values are written."""
+    stated = {
+        option: value
+        for reader in readers
+        for option in Written._fields
+        if (value := getattr(reader.table, option))
+    }
+    layouts = [layout for reader in readers if reader.files for layout in reader.files.layouts]
     clues = clues_of("the mapping's features", Request(options=Written(**stated)), layouts)
     for_codes = 'If the column holds codes, give the feature type = "category".'
     return replace(clues, reads_durations=False, for_codes=for_codes)
 
 
-def _features(read: Reader, table: WithFeatures) -> dict[str, Sql | Checked]:
-    return {name: read.feature(v) for name, v in table.features.items() if read.has(v)}
+def _features(reader: Reader, table: WithFeatures) -> dict[str, Sql | ParsedColumn]:
+    return {
+        name: reader.feature(value) for name, value in table.features.items() if reader.has(value)
+    }
 
 
-def _event(read: Reader, table: Views | Orders) -> dict[str, Sql | Checked]:
-    """Return who, what and when, with `_time_text` only where the time is unreadable."""
-    user, item = read.id(table.user), read.item(table)
-    time = read.let(plausible(read.time(table.time)))
-    unreadable = f"CASE WHEN {time} IS NULL THEN {read.text(table.time)} END"
-    currency = f"upper({read.text(table.currency)})" if table.currency else NO_TEXT
+def _event(reader: Reader, table: Views | Orders) -> dict[str, Sql | ParsedColumn]:
+    """Return an event's user, product, time and currency. `_time_text` is an unreadable time."""
+    user, item = reader.id(table.user), reader.item(table)
+    time = reader.let(plausible_time(reader.time(table.time)))
+    unreadable = f"CASE WHEN {time} IS NULL THEN {reader.text(table.time)} END"
+    currency = f"upper({reader.text(table.currency)})" if table.currency else NO_TEXT
     return {
         "user_id": user,
         "item_id": item,
-        "_variant": read.text(table.variant),
+        "_variant": reader.text(table.variant),
         "_time": time,
         "_time_text": unreadable,
         "_currency": currency,
     }
 
 
-def _views(read: Reader, views: Views) -> Columns:
-    own: dict[str, Sql | Checked] = {
-        "channel": read.text(views.channel),
-        "_price": read.price(views.price, views.tax_factor),
-        "_shown_discount": read.flag(views.discounted),
+def _views(reader: Reader, views: Views) -> Columns:
+    columns: dict[str, Sql | ParsedColumn] = {
+        "channel": reader.text(views.channel),
+        "_price": reader.price(views.price, views.tax_factor),
+        "_shown_discount": reader.flag(views.discounted),
     }
-    return _event(read, views) | own | _features(read, views)
+    return _event(reader, views) | columns | _features(reader, views)
 
 
-def _lines(read: Reader, orders: Orders) -> Columns:
+def _lines(reader: Reader, orders: Orders) -> Columns:
     # An exact duplicate is one in all of the source's columns, mapped or not, and in any folder.
-    written = set(read.schema.names).difference(read.files.folders if read.files else ())
-    between, nothing = literal("\x1f"), literal("\x1e")
-    cells = (f"coalesce(CAST({name(own)} AS STRING), {nothing})" for own in sorted(written))
-    quantity = read.number(orders.quantity)
-    refund = read.flag(orders.refund).otherwise("false")
+    source_columns = set(reader.schema.names).difference(
+        reader.files.folders if reader.files else ()
+    )
+    separator, null_marker = literal("\x1f"), literal("\x1e")
+    cells = (
+        f"coalesce(CAST({name(column)} AS STRING), {null_marker})"
+        for column in sorted(source_columns)
+    )
+    quantity = reader.number(orders.quantity)
+    refund = reader.flag(orders.refund).otherwise("false")
     if not orders.quantity or orders.quantity.optional:
         # A line without a quantity has one unit, and such a refund takes back all.
         quantity = quantity.otherwise(f"if({refund.value}, NULL, 1e0)")
-    return _event(read, orders) | {
-        "_item_name": read.id(orders.item_name),
-        "order_id": read.id(orders.order),
-        "original_price": read.price(orders.original_price),
-        "final_price": read.price(orders.final_price),
+    return _event(reader, orders) | {
+        "_item_name": reader.id(orders.item_name),
+        "order_id": reader.id(orders.order),
+        "original_price": reader.price(orders.original_price),
+        "final_price": reader.price(orders.final_price),
         "quantity": quantity,
-        "unit_cost": read.number(orders.unit_cost),
-        "gift": read.flag(orders.gift).otherwise("false"),
-        "cancelled": read.flag_or_time(orders.cancelled).otherwise("false"),
+        "unit_cost": reader.number(orders.unit_cost),
+        "gift": reader.flag(orders.gift).otherwise("false"),
+        "cancelled": reader.flag_or_time(orders.cancelled).otherwise("false"),
         "refund": refund,
-        "_identity": f"md5(concat_ws({between}, {listed(cells)}))",
+        "_identity": f"md5(concat_ws({separator}, {listed(cells)}))",
     }
 
 
-def _users(read: Reader, users: Users) -> SideTable:
-    return SideTable.of(read, {"user_id": read.id(users.user), **_features(read, users)})
+def _users(reader: Reader, users: Users) -> SideTable:
+    return SideTable.of(reader, {"user_id": reader.id(users.user), **_features(reader, users)})
 
 
-def _items(read: Reader, items: Items) -> SideTable:
-    own: Columns = {"item_id": read.id(items.item), "_catalogue_price": read.price(items.price)}
-    return SideTable.of(read, {**own, **_features(read, items)})
+def _items(reader: Reader, items: Items) -> SideTable:
+    columns: Columns = {
+        "item_id": reader.id(items.item),
+        "_catalogue_price": reader.price(items.price),
+    }
+    return SideTable.of(reader, {**columns, **_features(reader, items)})
 
 
-def _promotions(read: Reader, promotions: Promotions) -> SideTable:
-    """Return the promotions, each `_from` a time up `_to` but not including one. Null is open."""
+def _promotions(reader: Reader, promotions: Promotions) -> SideTable:
+    """Return the promotions, from `_from` up to but not including `_to`. Null is an open end."""
     first, last = promotions.start, promotions.end
-    start = read.checked(read.time(first), read.text(first), first, _A_TIME)
-    end = read.checked(read.end_time(last), read.text(last), last, _A_TIME)
+    start = reader.checked(reader.time(first), reader.text(first), first, _A_TIME)
+    end = reader.checked(reader.end_time(last), reader.text(last), last, _A_TIME)
     is_backwards = f"{end.value} <= {start.value}"
-    backwards = read.complaint(is_backwards, read.text(last), last, "after its start")
-    end = Checked(end.value, (*end.complaints, backwards))
-    return SideTable.of(read, {"item_id": read.id(promotions.item), "_from": start, "_to": end})
+    backwards = reader.parse_error(is_backwards, reader.text(last), last, "after its start")
+    end = ParsedColumn(end.value, (*end.errors, backwards))
+    return SideTable.of(reader, {"item_id": reader.id(promotions.item), "_from": start, "_to": end})
 
 
-def _audited(read: Reader, audited: Audited) -> SideTable:
+def _audited(reader: Reader, audited: Audited) -> SideTable:
     def plain_id(value: Value) -> Sql:
         """`plan-audit` puts an apostrophe before an id that looks like a spreadsheet's formula."""
-        own = read.id(value)
-        is_guarded = matches(own, f"^'{FORMULA_START}")
-        return f"if({is_guarded}, substr({own}, 2), {own})"
+        text = reader.id(value)
+        is_guarded = matches(text, f"^'{FORMULA_START}")
+        return f"if({is_guarded}, substr({text}, 2), {text})"
 
-    time = read.checked(read.time(audited.time), read.text(audited.time), audited.time, _A_TIME)
+    time = reader.checked(
+        reader.time(audited.time), reader.text(audited.time), audited.time, _A_TIME
+    )
     view: Columns = {"user_id": plain_id(audited.user), "item_id": plain_id(audited.item)}
-    return SideTable.of(read, {**view, "_time": time, "_audited": read.flag(audited.discounted)})
+    return SideTable.of(
+        reader, {**view, "_time": time, "_audited": reader.flag(audited.discounted)}
+    )

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from hor_spark.backends.database import Database
 from hor_spark.backends.text import Rows, Sql, count_where, listed
 from hor_spark.clickstream.calendar import Period, date_of
+from hor_spark.clickstream.days.file_index import thin_days
 from hor_spark.clickstream.days.first_stage import Days
-from hor_spark.clickstream.days.ledger import thin_days
-from hor_spark.clickstream.fates import fate
+from hor_spark.clickstream.drop_reasons import drop_reason
 from hor_spark.clickstream.window.stitching import SESSION
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import Flow
 
-_VIEW_FATES = ("no_user", "no_time", "no_product", "repeat_view")
-_LINE_FATES = (
+# The drop reasons that every funnel lists, even with no rows, in the order of the rules.
+_VIEW_REASONS = ("no_user", "no_time", "no_product", "repeat_view")
+_LINE_REASONS = (
     "duplicate",
     "cancelled",
     "returned",
@@ -23,7 +24,7 @@ _LINE_FATES = (
     "earlier_view",
     "free",
 )
-_VISIT_FATES = ("unlisted_user", "still_open", "only_free", "never_bought", "price_changes")
+_VISIT_REASONS = ("unlisted_user", "still_open", "only_free", "never_bought", "price_changes")
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class LineCounts:
     flow: Flow
     paid: int
     discounted: int  # of the paid ones
-    by_day: dict[int, tuple[int, int]]  # the lines that follow a view, and all that count
+    by_day: dict[int, tuple[int, int]]  # (lines with a view, lines that should have one)
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class VisitCounts:
     repeat_views: int  # of all visits, kept or not
     sessions: int
     bought: int
-    bought_discounted: int  # at the checkout, even where the views or a calendar tell discounts
+    bought_discounted: int  # by the price paid, even if views or promotions state the discounts
     audited: int  # unbought, with a discount that was looked up
 
 
@@ -54,57 +55,62 @@ class LogGaps:
 
 
 class UnbalancedError(RuntimeError):
-    """The rows that a log's scan found are not those that the funnel counted afterwards."""
+    """The funnel counted a different number of rows than the scan of the logs did."""
 
 
-def of_views(days: Days, visits: VisitCounts, period: Period) -> Flow:
-    """Return the way from the period's views to all visits that they form."""
-    fates = days.views.fates(period)
-    removed = {reason: rows for reason, rows in fates.items() if reason}
-    flow = _flow(visits.flow.rows_in, removed | {"repeat_view": visits.repeat_views}, _VIEW_FATES)
-    return _balanced(flow, fates.total(), "views")
+def count_views(days: Days, visits: VisitCounts, period: Period) -> Flow:
+    """Count the period's views by drop reason. Each visit, kept or not, is one view out."""
+    drop_counts = days.views.drop_counts(period)
+    removed = {reason: rows for reason, rows in drop_counts.items() if reason}
+    flow = _flow(visits.flow.rows_in, removed | {"repeat_view": visits.repeat_views}, _VIEW_REASONS)
+    return _balanced(flow, drop_counts.total(), "views")
 
 
-def _balanced(flow: Flow, scanned: int, what: str) -> Flow:
+def _balanced(flow: Flow, scanned: int, unit: str) -> Flow:
+    """Return the flow, after checking that it accounts for every scanned row."""
     if flow.rows_in != scanned:
         raise UnbalancedError(
-            f"The logs have {scanned:,} {what}, but {flow.rows_in:,} were counted."
+            f"The logs have {scanned:,} {unit}, but {flow.rows_in:,} were counted."
         )
     return flow
 
 
-def of_lines(database: Database, days: Days, lines: Rows, early: Sql, period: Period) -> LineCounts:
-    """Count the period's lines. The `early` ones were viewed before it."""
+def count_lines(
+    database: Database, days: Days, lines: Rows, early: Sql, period: Period
+) -> LineCounts:
+    """Count the period's lines by drop reason. `early` is true if the view precedes the period."""
     reasons = {"no_view": "viewed IS NULL", "earlier_view": early, "free": "free"}
     is_paid = "_fate IS NULL AND NOT free"
     groups = database.fetch(f"""(
-        SELECT _day, coalesce(_fate, {fate(reasons)}), count(*), sum(copies - 1),
+        SELECT _day, coalesce(_fate, {drop_reason(reasons)}), count(*), sum(copies - 1),
             {count_where(is_paid)}, {count_where(f"{is_paid} AND discounted")}
         FROM {lines} GROUP BY 1, 2)""")
-    fates = Counter({reason: rows for reason, rows in days.orders.fates(None).items() if reason})
-    matched, counting = Counter[int](), Counter[int]()
+    drop_counts = Counter(
+        {reason: rows for reason, rows in days.orders.drop_counts(None).items() if reason}
+    )
+    matched, matchable = Counter[int](), Counter[int]()
     for day, reason, rows, copies, _, _ in groups:
-        fates[reason or "kept"] += rows
-        fates["duplicate"] += copies
+        drop_counts[reason or "kept"] += rows
+        drop_counts["duplicate"] += copies
         if reason is None or reason in reasons:
-            counting[day] += rows
+            matchable[day] += rows
             matched[day] += 0 if reason == "no_view" else rows
-    flow = _flow(fates.pop("kept", 0), fates, _LINE_FATES)
+    flow = _flow(drop_counts.pop("kept", 0), drop_counts, _LINE_REASONS)
     return LineCounts(
-        flow=_balanced(flow, days.orders.fates(period).total(), "order lines"),
+        flow=_balanced(flow, days.orders.drop_counts(period).total(), "order lines"),
         paid=sum(group[-2] for group in groups),
         discounted=sum(group[-1] for group in groups),
-        by_day={day: (matched[day], rows) for day, rows in counting.items()},
+        by_day={day: (matched[day], rows) for day, rows in matchable.items()},
     )
 
 
-def of_visits(
+def count_visits(
     database: Database, visits: Rows, partly_removed: Rows | None, order_hours: float
 ) -> VisitCounts:
-    """Count the `visits`, which have their fates, in one pass.
+    """Count the visits by drop reason, and the sessions of the kept ones, in one pass.
 
-    Most sessions are counted by the visit that `_opens` them. One that may have lost just that
-    visit, as its start is among the `partly_removed`, is counted as a group of its own.
+    Most sessions are counted by their one visit with `_opens`. A session whose start is in
+    `partly_removed` may have lost just that visit, so it is counted by grouping instead.
     """
     marked = f"(SELECT *, 1 AS _apart FROM {visits})"
     if partly_removed:
@@ -117,42 +123,42 @@ def of_visits(
         FROM (
             SELECT _fate, count(*) AS visits, coalesce(_apart, {count_where("_opens")}) AS sessions,
                 sum(bought) AS bought, {count_where("_paid_less = 1")} AS discounted,
-                count(_told) AS audited, sum(_views - 1) AS repeats
+                count(_audited_discount) AS audited, sum(_views - 1) AS repeats
             FROM {marked} GROUP BY _fate, _apart, {session})
         GROUP BY _fate)""")
-    by_fate = {reason: figures for reason, *figures, _ in groups}
-    kept, sessions, bought, discounted, audited = by_fate.pop(None, [0] * 5)
-    removed = {reason: rows for reason, (rows, *_) in by_fate.items()}
+    by_reason = {reason: figures for reason, *figures, _ in groups}
+    kept, sessions, bought, discounted, audited = by_reason.pop(None, [0] * 5)
+    removed = {reason: rows for reason, (rows, *_) in by_reason.items()}
     if removed.get("still_open") and not kept:
         raise InputError(
             f"All {removed['still_open']:,} visits are still open: they may lead to an order "
             f"for {order_hours:g} hours. Run again with the next day's logs."
         )
-    flow, repeats = _flow(kept, removed, _VISIT_FATES), sum(group[-1] for group in groups)
+    flow, repeats = _flow(kept, removed, _VISIT_REASONS), sum(group[-1] for group in groups)
     return VisitCounts(flow, repeats, sessions, bought, discounted, audited)
 
 
 def log_gaps(days: Days, period: Period) -> LogGaps:
-    """Return the unreadable times, thin days and missing last day that the ledgers show."""
+    """Return the unreadable times, thin days and missing last day that the file indexes show."""
     logs = {"views": days.views, "lines": days.orders}
-    examples = {name: own.unreadable_example() for name, own in logs.items()}
+    examples = {name: index.unreadable_example() for name, index in logs.items()}
     thin = {
         "views": thin_days(days.views, days.orders, period),
         "lines": thin_days(days.orders, days.views, period),
     }
-    absent = [name for name, own in logs.items() if period.last not in own.digests()]
+    absent = [name for name, index in logs.items() if period.last not in index.digests()]
     return LogGaps(
         unreadable_times={name: text for name, text in examples.items() if text},
-        thin_days={name: [str(date_of(day)) for day in own] for name, own in thin.items() if own},
+        thin_days={name: [str(date_of(day)) for day in gap] for name, gap in thin.items() if gap},
         missing_on_date=absent if period.has_end else None,
     )
 
 
-def _flow(out: int, removed: dict[str, int], reasons: tuple[str, ...]) -> Flow:
-    """Return a flow that lists all the `reasons` in their order, even those that are 0.
+def _flow(rows_out: int, removed: dict[str, int], reasons: tuple[str, ...]) -> Flow:
+    """Return a flow that lists all the `reasons` in their order, even those with no rows.
 
-    Those that only some mappings have come first, where they removed anything.
+    Reasons that only some mappings have come first, if they removed any rows.
     """
     rare = {reason: removed[reason] for reason in sorted(removed) if reason not in reasons}
     in_order = rare | {reason: removed.get(reason, 0) for reason in reasons}
-    return Flow(rows_in=out + sum(removed.values()), removed=in_order, rows_out=out)
+    return Flow(rows_in=rows_out + sum(removed.values()), removed=in_order, rows_out=rows_out)

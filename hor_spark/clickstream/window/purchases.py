@@ -5,41 +5,47 @@ from hor_spark.clickstream import times
 from hor_spark.clickstream.window.stitching import SESSION, VISIT
 from hor_spark.options import SessionOptions
 
-_OF_A_LINE = "user_id, item_id, _item_name, _variant, _time, _day, order_id, final_price, unit_cost"
-_OF_A_LINE += ", free, copies, viewed, channel"
+# The columns of an order line that every step here passes on unchanged.
+_LINE_COLUMNS = (
+    "user_id, item_id, _item_name, _variant, _time, _day, order_id, final_price, unit_cost, "
+    "free, copies, viewed, channel"
+)
 
 
 def without_resent(lines: Rows) -> Rows:
-    """Return the lines, of which those that repeat an order's product later are duplicates.
+    """Mark a line as a duplicate if an earlier one has the same order and product.
 
-    A second refund is one too, unless it comes a day later and so takes back more.
+    A second refund is a duplicate too, unless it comes a day later, when it takes back more units.
     """
     first = "min(_time) OVER (PARTITION BY user_id, item_id, _variant, order_id, _fate)"
     repeats = f"(_fate IS NULL OR _fate = 'refund' AND _time < {first} + {times.DAY})"
     is_resent = f"{repeats} AND order_id IS NOT NULL AND _time > {first}"
     return f"""(
-        SELECT {_OF_A_LINE}, quantity, original_price, if({is_resent}, 'duplicate', _fate) AS _fate
+        SELECT {_LINE_COLUMNS}, quantity, original_price,
+            if({is_resent}, 'duplicate', _fate) AS _fate
         FROM {lines})"""
 
 
 def without_refunded(lines: Rows) -> Rows:
     """Return the lines, less the units that their orders' refunds took back.
 
-    A refund without a product takes back the whole order, and one without a quantity all units.
-    One without an order is of its user's last purchase of the product. Where a product has several
-    lines, those of the refund's own variant come first.
+    A refund without a product takes back the whole order, and one without a quantity all units. One
+    without an order applies to its user's last purchase of the product. If a product has several
+    lines, those of the refund's variant are taken back first.
     """
     is_refund, is_bought = "_fate = 'refund'", "_fate IS NULL"
-    own_order = "coalesce(order_id, user_id || ' ' || CAST(_time AS STRING))"
+    order_key = "coalesce(order_id, user_id || ' ' || CAST(_time AS STRING))"
     so_far = f"PARTITION BY user_id, item_id ORDER BY _time, _fate NULLS FIRST {SO_FAR}"
-    last_order = f"$last_known(if({is_bought}, {own_order}, NULL)) OVER ({so_far})"
+    last_order = f"$last_known(if({is_bought}, {order_key}, NULL)) OVER ({so_far})"
     ordered = f"""(
-        SELECT *, if({is_refund} AND order_id IS NULL, coalesce({last_order}, {own_order}),
-            {own_order}) AS _order
+        SELECT *, if({is_refund} AND order_id IS NULL, coalesce({last_order}, {order_key}),
+            {order_key}) AS _order
         FROM {lines})"""
-    of_that_name = f"max(if({is_bought}, item_id, NULL)) OVER (PARTITION BY _order, _item_name)"
+    item_with_that_name = (
+        f"max(if({is_bought}, item_id, NULL)) OVER (PARTITION BY _order, _item_name)"
+    )
     named = f"""(
-        SELECT *, if({is_refund} AND item_id = _item_name, coalesce({of_that_name}, item_id),
+        SELECT *, if({is_refund} AND item_id = _item_name, coalesce({item_with_that_name}, item_id),
             item_id) AS _product
         FROM {ordered})"""
     of_order, of_product = "PARTITION BY _order", "PARTITION BY _order, _product"
@@ -52,11 +58,11 @@ def without_refunded(lines: Rows) -> Rows:
             if(item_id IS NULL, bool_or({is_bought}) OVER ({of_order}),
                 bool_or({is_bought}) OVER ({of_product})) AS _was_bought
         FROM {named})"""
-    in_turn = f"{of_product} ORDER BY _of_variant DESC, final_price, _time, _units {SO_FAR}"
-    kept = f"if(_is_undone, 0e0, least(_units, sum(_units) OVER ({in_turn}) - _returned))"
+    in_order = f"{of_product} ORDER BY _of_variant DESC, final_price, _time, _units {SO_FAR}"
+    kept = f"if(_is_undone, 0e0, least(_units, sum(_units) OVER ({in_order}) - _returned))"
     is_touched = f"{is_bought} AND (_is_undone OR _returned > 0)"
     return f"""(
-        SELECT {_OF_A_LINE}, original_price, if({is_touched}, _kept, quantity) AS quantity,
+        SELECT {_LINE_COLUMNS}, original_price, if({is_touched}, _kept, quantity) AS quantity,
             CASE WHEN {is_touched} AND _kept <= 0 THEN 'refunded'
                 WHEN {is_refund} AND NOT _was_bought THEN 'unmatched_refund'
                 ELSE _fate END AS _fate
@@ -66,57 +72,62 @@ def without_refunded(lines: Rows) -> Rows:
 def with_regular_price(lines: Rows, regular: Rows) -> Rows:
     """Return the lines, with the `regular` price of their product and variant as the original."""
     return f"""(
-        SELECT {_OF_A_LINE}, quantity, _fate, _regular AS original_price
+        SELECT {_LINE_COLUMNS}, quantity, _fate, _regular AS original_price
         FROM (SELECT *, coalesce(_variant, '') AS _kind FROM {lines}) l
         LEFT JOIN {regular} r USING (item_id, _kind))"""
 
 
 def with_discount(lines: Rows, options: SessionOptions) -> Rows:
     # Rounded, because 10.005 − 10 is a little more than 0.005 in binary.
+    """Return the lines, with whether each is `discounted` (rule 3)."""
     reduction = rounded("original_price - final_price")
     return f"(SELECT *, {reduction} > {literal(options.min_discount)} AS discounted FROM {lines})"
 
 
 def by_view(lines: Rows, options: SessionOptions) -> Rows:
-    """Return the lines with the day of their view, which is that of its piece."""
+    """Return the lines with the day of their view, on which they are joined to pieces."""
     return f"(SELECT *, {times.local_day('viewed', options.time_zone)} AS _view_day FROM {lines})"
 
 
 def purchases(pieces: Rows, chains: Rows, lines: Rows, options: SessionOptions) -> Rows:
-    """Return one row for each visit that has lines (rule 5). `lines` are from `by_view`.
+    """Return one row for each visit that has order lines (rule 5). `lines` are from `by_view`.
 
-    A line meets only the pieces of its own user, product and day, which are few.
+    Each line is compared only with the few pieces of its own user, product and day.
     """
-    owned = f"""(
+    with_piece = f"""(
         SELECT l.*, _start FROM {pieces} p JOIN {lines} l
         ON p.user_id = l.user_id AND p.item_id = l.item_id AND p.channel = l.channel
             AND p._day = _view_day AND viewed BETWEEN _first AND _last)"""
-    paid, judged = "NOT free", "NOT free AND discounted IS NOT NULL"
+    paid, priced = "NOT free", "NOT free AND discounted IS NOT NULL"
     line = ranked(at="_time", id="order_id", price="original_price")
     first_price = f"(min(CASE WHEN {paid} THEN {line} END)).price"
-    # With an unpriced line, "no discount" (0) is not known (1), but "a discount" (2) still is.
+    # A line's state is 0 at full price, 1 if unknown and 2 if discounted. A visit takes the
+    # highest, since an unpriced line leaves "no discount" in doubt, but not "a discount".
     summed = f"""(
         SELECT user_id, channel, coalesce(_whole, _start) AS _start, item_id,
-            max(CASE WHEN {paid} THEN coalesce(2 * CAST(discounted AS INT), 1) END) AS _verdict,
-            {_per_unit("original_price", judged)} AS _original,
-            {_per_unit("final_price", judged)} AS _final,
+            max(CASE WHEN {paid} THEN coalesce(2 * CAST(discounted AS INT), 1) END)
+                AS _discount_state,
+            {_per_unit("original_price", priced)} AS _original,
+            {_per_unit("final_price", priced)} AS _final,
             {_per_unit("final_price", paid)} AS paid_price,
             {_per_unit("unit_cost", paid)} AS unit_cost,
             sum(CASE WHEN {paid} THEN quantity END) AS quantity,
             {first_price if options.price_rule == "nearest" else "0"} AS _ordered_price
-        FROM {owned} o LEFT JOIN {chains} c USING ({SESSION})
+        FROM {with_piece} o LEFT JOIN {chains} c USING ({SESSION})
         GROUP BY user_id, channel, coalesce(_whole, _start), item_id)"""
     depth = rounded("ln(_original) - ln(_final)")
     return f"""(
         SELECT {VISIT}, quantity, paid_price, unit_cost, _ordered_price,
-            _verdict IS NULL AS _only_free,
-            CASE _verdict WHEN 2 THEN 1 WHEN 0 THEN 0 END AS _paid_less,
-            CASE WHEN _verdict = 0 THEN 0e0
-                WHEN _verdict = 2 AND least(_original, _final) > 0 THEN {depth} END AS _depth
+            _discount_state IS NULL AS _only_free,
+            CASE _discount_state WHEN 2 THEN 1 WHEN 0 THEN 0 END AS _paid_less,
+            CASE WHEN _discount_state = 0 THEN 0e0
+                WHEN _discount_state = 2 AND least(_original, _final) > 0 THEN {depth} END AS _depth
         FROM {summed})"""
 
 
-def _per_unit(value: Sql, among: Sql) -> Sql:
-    """Return the mean of a value over the units of the lines for which `among` holds."""
-    units = f"CASE WHEN {among} AND {value} IS NOT NULL THEN if(quantity > 0, quantity, 1e0) END"
+def _per_unit(value: Sql, condition: Sql) -> Sql:
+    """Return the mean of a value over the units of the lines for which `condition` holds."""
+    units = (
+        f"CASE WHEN {condition} AND {value} IS NOT NULL THEN if(quantity > 0, quantity, 1e0) END"
+    )
     return rounded(f"sum({value} * {units}) / sum({units})")

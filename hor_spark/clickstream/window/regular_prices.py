@@ -11,24 +11,26 @@ from hor_spark.backends.database import Database
 from hor_spark.backends.text import Rows, Sql, ranked
 from hor_spark.errors import InputError
 
-_FEWEST_LINES = 10  # from which prices that no view showed are no chance
-_SEVERAL_LINES, _NEARLY_ALL = 3, 0.9
-_LEAST_WITHOUT_TAX = 0.78  # of a price with it, where only the orders include it
-_CENT = "1.1e-2"  # prices that were rounded apart may differ by this
+_MIN_LINES = 10  # with fewer order lines, prices that no view showed could be chance
+_SEVERAL_LINES = 3  # a product with fewer lines is often shifted by chance
+_NEARLY_ALL = 0.9  # if this share of lines is shifted, products with few lines count too
+_MIN_NET_SHARE = 0.78  # a price without tax is at least this share of the price with it
+_CENT = "1.1e-2"  # two roundings of one price may differ by this
 
 
-def counted_prices(lines: Rows, dated: Sql, shown: Rows) -> Rows:
+def counted_prices(lines: Rows, in_period: Sql, shown_prices: Rows) -> Rows:
     """Return how often each `_kind` of a product was `_shown` and `_sold` at each price.
 
-    `shown` counts the views' prices, and `dated` picks the lines of the same days. A kind is a
+    `shown_prices` counts the views' prices, and `in_period` picks the lines of the same days. A
+    kind is a
     variant, or '' for none. Every line's kind has a row, even without a price.
     """
-    is_paid = f"{dated} AND _fate IS NULL AND NOT free AND final_price IS NOT NULL"
+    is_paid = f"{in_period} AND _fate IS NULL AND NOT free AND final_price IS NOT NULL"
     return f"""(
         SELECT item_id, coalesce(_variant, '') AS _kind, _price,
             CAST(sum(_shown) AS BIGINT) AS _shown, CAST(sum(_sold) AS BIGINT) AS _sold
         FROM (
-            SELECT item_id, _variant, _price, _count AS _shown, 0 AS _sold FROM {shown}
+            SELECT item_id, _variant, _price, _count AS _shown, 0 AS _sold FROM {shown_prices}
             UNION ALL
             SELECT item_id, _variant, if({is_paid}, final_price, NULL), 0, if({is_paid}, 1, 0)
             FROM {lines} WHERE _fate IS NULL)
@@ -40,14 +42,14 @@ def regular_prices(counted: Rows, rule: str, has_variants: bool) -> Rows:
     if not has_variants:
         return f"(SELECT item_id, _kind, {_regular(rule)} AS _regular FROM {counted} GROUP BY 1, 2)"
 
-    # Only one log may name variants. So each log's counts of a price that it gives no variant for
-    # go to the variants that the other log shows at that price.
-    def unnamed(count: Sql) -> Sql:
+    # One log may name variants while the other does not. The other's counts of a price then go to
+    # the variants that the first has at that price.
+    def with_unnamed(count: Sql) -> Sql:
         is_never_named = f"sum(if(_kind = '', 0, {count})) OVER (PARTITION BY item_id) = 0"
         at_this_price = f"sum({count}) OVER (PARTITION BY item_id, _price)"
         return f"if({is_never_named}, {at_this_price}, {count})"
 
-    def kinds(count: Sql) -> Sql:
+    def has_several_kinds(count: Sql) -> Sql:
         ends = (
             f"{end}(if({count} > 0, _kind, NULL)) OVER (PARTITION BY item_id)"
             for end in ("min", "max")
@@ -55,21 +57,23 @@ def regular_prices(counted: Rows, rule: str, has_variants: bool) -> Rows:
         return f"coalesce({' <> '.join(ends)}, false)"
 
     shared = f"""(
-        SELECT item_id, _kind, _price, {unnamed("_shown")} AS _shown, {unnamed("_sold")} AS _sold,
-            {kinds("_shown")} OR {kinds("_sold")} AS _has_several,
+        SELECT item_id, _kind, _price, {with_unnamed("_shown")} AS _shown,
+            {with_unnamed("_sold")} AS _sold,
+            {has_several_kinds("_shown")} OR {has_several_kinds("_sold")} AS _has_several,
             sum(_shown + _sold) OVER (PARTITION BY item_id, _price) AS _in_all
         FROM {counted})"""
     return f"""(
         SELECT item_id, _kind, coalesce(
-            if(_has_several, _own, NULL), (max(_of_all) OVER (PARTITION BY item_id)).price
+            if(_has_several, _of_variant, NULL), (max(_of_all) OVER (PARTITION BY item_id)).price
         ) AS _regular
         FROM (
-            SELECT item_id, _kind, _has_several, {_regular(rule)} AS _own,
+            SELECT item_id, _kind, _has_several, {_regular(rule)} AS _of_variant,
                 max({_rank(rule, "_in_all")}) AS _of_all
             FROM {shared} GROUP BY item_id, _kind, _has_several))"""
 
 
 def _rank(rule: str, count: Sql) -> Sql:
+    """Return a struct whose maximum holds the regular price: the commonest, or the highest."""
     rank = ranked(seen=count if rule == "commonest" else "0", price="_price")
     return f"CASE WHEN _price IS NOT NULL THEN {rank} END"
 
@@ -78,26 +82,27 @@ def _regular(rule: str) -> Sql:
     return f"(max({_rank(rule, '_shown + _sold')})).price"
 
 
-class _Products(NamedTuple):
-    """The products whose order lines compare alike with their views."""
+class _ProductGroup(NamedTuple):
+    """Products whose order lines compare with their views in the same way."""
 
     is_shifted: bool  # no line has a price that the views show
-    has_several_lines: bool  # each of the products has
+    has_several_lines: bool  # true of each product in the group
     factor: float  # the views' usual price over the highest one paid
     lines: int
     lines_at_top_price: int
 
 
 def _could_be_a_tax_or_cents(factor: float) -> bool:
-    return factor > 1.01 or _LEAST_WITHOUT_TAX <= factor < 0.99 or factor < 0.02
+    return factor > 1.01 or _MIN_NET_SHARE <= factor < 0.99 or factor < 0.02
 
 
 def require_comparable_prices(database: Database, counted: Rows) -> None:
-    """Stop if the views' prices are a multiple of the lines', as when only those include VAT.
+    """Raise an error if the views' prices are a multiple of the lines', as when one includes VAT.
 
-    Every line would look discounted, or none would. A product is `_shifted` if none of its lines
-    has a price that its views show, which a real sale does. Coupons leave some lines at the full
-    price, or spread them over several. A tax puts most at one price, by one or two factors.
+    Every line would look discounted, or none would. A product is "shifted" if none of its lines has
+    a price that its views show, whereas a real sale shows in the views too. Coupons leave some
+    lines at the full price, or spread them over several prices. A tax puts most lines at one price,
+    and the products share one or two factors.
     """
     viewed = f"""(
         SELECT item_id, _kind AS _viewed_kind, _price AS _seen, _shown FROM {counted}
@@ -117,7 +122,7 @@ def require_comparable_prices(database: Database, counted: Rows) -> None:
         SELECT _shifted, _lines >= {_SEVERAL_LINES}, if(_shifted, _factor, 1e0), sum(_lines),
             sum(_at_the_top)
         FROM {by_product} GROUP BY 1, 2, 3)""")
-    groups = [_Products(*row) for row in fetched]
+    groups = [_ProductGroup(*row) for row in fetched]
     # A product with a line or two is often shifted by chance, unless nearly all products are.
     shifted_lines = sum(group.lines for group in groups if group.is_shifted)
     if shifted_lines < _NEARLY_ALL * sum(group.lines for group in groups):
@@ -127,7 +132,7 @@ def require_comparable_prices(database: Database, counted: Rows) -> None:
         if group.is_shifted and _could_be_a_tax_or_cents(group.factor):
             by_factor[group.factor] += group.lines_at_top_price
     rates = [(factor, count) for factor, count in by_factor.most_common(2) if 10 * count >= lines]
-    if lines < _FEWEST_LINES or 2 * (shifted := sum(count for _, count in rates)) <= lines:
+    if lines < _MIN_LINES or 2 * (shifted := sum(count for _, count in rates)) <= lines:
         return
     factors = " or ".join(f"{factor:g}" for factor, _ in rates)
     are_all_shifted = all(group.is_shifted for group in groups)

@@ -10,8 +10,8 @@ from hor_spark.backends.text import Rows
 from hor_spark.clickstream import times
 from hor_spark.options import SessionOptions
 
-SESSION = "user_id, channel, _start"
-VISIT = f"{SESSION}, item_id"
+SESSION = "user_id, channel, _start"  # the columns that identify a session
+VISIT = f"{SESSION}, item_id"  # and a visit
 
 
 class Stitched(NamedTuple):
@@ -20,6 +20,7 @@ class Stitched(NamedTuple):
 
 
 def stitch(database: Database, pieces: Rows, has_view: bool, options: SessionOptions) -> Stitched:
+    """Join the pieces into visits. `has_view` says whether they have the column `_view`."""
     edges = database.cached(f"(SELECT * FROM {pieces} WHERE _edge)")
     chains = database.cached(_chains(edges, round(options.gap_minutes * times.MINUTE)))
     ((count,),) = database.fetch(f"(SELECT count(*) FROM {chains})")
@@ -39,11 +40,12 @@ def stitch(database: Database, pieces: Rows, has_view: bool, options: SessionOpt
 
 
 def _chains(edges: Rows, gap: int) -> Rows:
-    in_turn = "OVER (PARTITION BY user_id, channel ORDER BY _start)"
+    """Return each piece that continues an earlier one, with its `_whole` session's start."""
+    in_order = "OVER (PARTITION BY user_id, channel ORDER BY _start)"
     ends = f"(SELECT {SESSION}, max(_last) AS _last FROM {edges} GROUP BY {SESSION})"
     opened = f"""(
-        SELECT {SESSION}, if(_start - lag(_last) {in_turn} <= {gap}, NULL, _start) AS _opening
+        SELECT {SESSION}, if(_start - lag(_last) {in_order} <= {gap}, NULL, _start) AS _opening
         FROM {ends})"""
     return f"""(
-        SELECT * FROM (SELECT {SESSION}, max(_opening) {in_turn} AS _whole FROM {opened})
+        SELECT * FROM (SELECT {SESSION}, max(_opening) {in_order} AS _whole FROM {opened})
         WHERE _whole < _start)"""

@@ -1,14 +1,14 @@
-"""Looking up a product's state at a visit's time, without moving the visits.
+"""Looking up a product's price or promotion at a visit's time, without shuffling the visits.
 
-A state changes in steps. Joining each visit to all steps of its product would be quadratic for a
-hot product, so the steps form a search tree, and a visit goes down it with one join per level.
+Such a value changes in steps. Joining each visit to all steps of its product would be quadratic for
+a popular product, so the steps form a search tree, with one join per level.
 """
 
 from hor_spark.backends.database import Database
 from hor_spark.backends.text import Rows
 from hor_spark.clickstream.times import NEVER
 
-BRANCHES = 16
+BRANCHES = 16  # per node: more mean fewer joins, but more rows to compare in each
 
 
 def as_of(database: Database, visits: Rows, timeline: Rows, name: str) -> Rows:
@@ -17,11 +17,11 @@ def as_of(database: Database, visits: Rows, timeline: Rows, name: str) -> Rows:
     `timeline` has `item_id`, and a `_value` that holds `_from` some time on. It has one row per
     product and time, and no nulls.
     """
-    in_turn = "OVER (PARTITION BY item_id ORDER BY _from)"
+    in_order = "OVER (PARTITION BY item_id ORDER BY _from)"
     steps = database.cached(f"""(
-        SELECT item_id, _value, _from, lead(_from, 1, {NEVER}) {in_turn} AS _to,
-            row_number() {in_turn} - 1 AS _place
-        FROM (SELECT *, lag(_value) {in_turn} AS _before FROM {timeline})
+        SELECT item_id, _value, _from, lead(_from, 1, {NEVER}) {in_order} AS _to,
+            row_number() {in_order} - 1 AS _place
+        FROM (SELECT *, lag(_value) {in_order} AS _before FROM {timeline})
         WHERE _value IS DISTINCT FROM _before)""")
     ((count, last),) = database.fetch(f"(SELECT count(*), coalesce(max(_place), 0) FROM {steps})")
     sizes = [1]  # the steps below one node, at each level from the top

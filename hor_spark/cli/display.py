@@ -1,4 +1,4 @@
-"""Printing a command's result in the form that was asked for."""
+"""Printing a command's result as text, JSON or HTML, and saving its plot."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,10 +18,10 @@ def print_json(content: Any) -> None:
     click.echo(as_json(content), nl=False)
 
 
-def print_model(model: "Model", form: str, with_method: bool = False) -> None:
-    if form == "json":
+def print_model(model: "Model", output_format: str, with_method: bool = False) -> None:
+    if output_format == "json":
         print_json(model.summary())
-    elif form == "text":
+    elif output_format == "text":
         from hor_spark.cli import terminal
         from hor_spark.report.text import report_parts
 
@@ -31,6 +31,7 @@ def print_model(model: "Model", form: str, with_method: bool = False) -> None:
 
 
 def check_plot_file(path: str | None) -> None:
+    """Refuse a plot file of an unknown format, before the work that the plot needs."""
     if path and not path.lower().endswith((".png", ".svg", ".pdf")):
         raise InputError(f"--plot {path} must end in .png, .svg or .pdf.")
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
+from hor_spark.cli.display import check_plot_file, print_json, print_model, save_plot
 from hor_spark.cli.flags import flags, json_flag
-from hor_spark.cli.printing import check_plot_file, print_json, print_model, save_plot
 from hor_spark.errors import InputError
 from hor_spark.options import FitOptions, OutputOptions, ReadOptions
 from hor_spark.progress import log
@@ -30,14 +30,14 @@ def score(
     actions: bool,
     engine: str,
     table_format: str | None,
-    **reading: Any,
+    **read_flags: Any,
 ) -> None:
     """Write INPUT with each row's hor_segment and hor_effect."""
     from hor_spark.apply.effects import Wanted
     from hor_spark.cli.scores import write_scores
     from hor_spark.results import load
 
-    options, wanted = ReadOptions.parse(reading), Wanted(all_arms, intervals, actions)
+    options, wanted = ReadOptions.parse(read_flags), Wanted(all_arms, intervals, actions)
     write_scores(load(model).tree, source, output, wanted, options, engine, table_format)
 
 
@@ -55,13 +55,13 @@ def evaluate(model: str, source: str, plot: str | None, as_json: bool, **options
     from hor_spark.results import load
 
     check_plot_file(plot)
-    found = load(model).evaluate(source, **options)
+    evaluation = load(model).evaluate(source, **options)
     if as_json:
-        print_json(found)
+        print_json(evaluation)
     else:
-        terminal.show(evaluation_parts(read_evaluation(found)))
+        terminal.show(evaluation_parts(read_evaluation(evaluation)))
     if plot:
-        save_plot(found.plot(), plot)
+        save_plot(evaluation.plot(), plot)
 
 
 @click.command("plan-audit")
@@ -120,18 +120,20 @@ def plan_audit(
 @click.command()
 @click.argument("model")
 @click.option(
-    "--format", "form", type=click.Choice(["text", "json", "sql", "html"]), default="text"
+    "--format", "output_format", type=click.Choice(["text", "json", "sql", "html"]), default="text"
 )
 @click.option("--dialect", metavar="spark|postgresql|duckdb", help="Of the SQL. [default: spark]")
 @click.option("--column", metavar="NAME", help="That the SQL gives. [default: hor_segment]")
 @click.option("--method", is_flag=True, help="Add the part on method to the text.")
-def show(model: str, form: str, dialect: str | None, column: str | None, method: bool) -> None:
+def show(
+    model: str, output_format: str, dialect: str | None, column: str | None, method: bool
+) -> None:
     """Print a stored model."""
     from hor_spark.results import load
 
-    if (dialect or column) and form != "sql":
+    if (dialect or column) and output_format != "sql":
         raise InputError(f"--{'dialect' if dialect else 'column'} is for --format sql.")
-    if form == "sql":
+    if output_format == "sql":
         click.echo(load(model).to_sql(dialect or "spark", column or "hor_segment"))
     else:
-        print_model(load(model), form, method)
+        print_model(load(model), output_format, method)

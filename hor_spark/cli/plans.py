@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
+from hor_spark.cli.display import check_plot_file, print_json, save_plot
 from hor_spark.cli.flags import flags, json_flag
-from hor_spark.cli.printing import check_plot_file, print_json, save_plot
 from hor_spark.errors import InputError
 from hor_spark.model.amounts import AMOUNTS
 from hor_spark.options import FitOptions, OutputOptions, ReadOptions
@@ -28,7 +28,7 @@ def policy(
     plot: str | None,
     as_json: bool,
     table_format: str | None,
-    **given: Any,
+    **options: Any,
 ) -> None:
     """Choose the offers that gain most within a budget. New rows in INPUT value them honestly."""
     from hor_spark.apply.effects import Wanted
@@ -46,19 +46,19 @@ def policy(
     if source and output:  # before the long work
         check_scores_output(source, output, table_format)
     loaded = load(model)
-    found, shares = allocate(loaded.tree, loaded.model_id, source, budget, given)
+    allocation, shares = allocate(loaded.tree, loaded.model_id, source, budget, options)
     if source and output:
-        reading = ReadOptions.parse({name: given[name] for name in ReadOptions.names()})
-        wanted, engine = Wanted(offers=shares), given["engine"] or "auto"
-        write_scores(loaded.tree, source, output, wanted, reading, engine, table_format)
+        read_options = ReadOptions.parse({name: options[name] for name in ReadOptions.names()})
+        wanted, engine = Wanted(offers=shares), options["engine"] or "auto"
+        write_scores(loaded.tree, source, output, wanted, read_options, engine, table_format)
     if as_json:
-        print_json(as_plain(found))
+        print_json(as_plain(allocation))
     else:
-        terminal.show(policy_parts(found))
+        terminal.show(policy_parts(allocation))
     if plot:
         from hor_spark.report.plots import drawn
 
-        save_plot(drawn(budget_drawing(found)), plot)
+        save_plot(drawn(budget_drawing(allocation)), plot)
 
 
 @click.command("plan-experiment")

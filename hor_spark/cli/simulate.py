@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from hor_spark.cli.display import print_json
 from hor_spark.cli.flags import flags, json_flag
-from hor_spark.cli.printing import print_json
 from hor_spark.options import EngineOptions, StoreOptions
 
 if TYPE_CHECKING:
@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 @click.option("--output", required=True, metavar="DIR", help="Folder for the store.")
 @json_flag
 @flags(EngineOptions, StoreOptions)
-def simulate(output: str, as_json: bool, **given: Any) -> None:
+def simulate(output: str, as_json: bool, **store_flags: Any) -> None:
     """Make up a store in the jd layout, and write its truth beside it."""
-    engines = EngineOptions.parse({name: given.pop(name) for name in EngineOptions.names()})
-    options = StoreOptions.parse(given)
+    engines = EngineOptions.parse({name: store_flags.pop(name) for name in EngineOptions.names()})
+    options = StoreOptions.parse(store_flags)
     from hor_spark.cli import terminal
     from hor_spark.io.storage.claims import check_output
     from hor_spark.model.records import as_plain
@@ -37,24 +37,25 @@ def simulate(output: str, as_json: bool, **given: Any) -> None:
 
 
 def _truth_section(truth: "Truth", options: StoreOptions) -> "Section":
+    """Return a table of each segment's true effect, and its effect in the simulated sample."""
     from hor_spark.report.formatting import number
     from hor_spark.report.sections.section import Section
 
     note = "The logs show a discount only on what was bought, so no fit sees these figures."
     if options.has_shelf:
         effect = "risk ratio"
-        ratios = [(s.risk_ratio, s.sample_risk_ratio) for s in truth.segments]
+        ratios = [(segment.risk_ratio, segment.sample_risk_ratio) for segment in truth.segments]
         if truth.risk_ratio is not None:
             note = f"The whole store's risk ratio is {number(truth.risk_ratio)}. {note}"
     else:
         effect = "odds ratio"
-        ratios = [(s.odds_ratio, s.sample_odds_ratio) for s in truth.segments]
+        ratios = [(segment.odds_ratio, segment.sample_odds_ratio) for segment in truth.segments]
     return Section(
         "The simulated truth",
         ["segment", ">visits", f">{effect}", ">in this sample"],
         [
-            [s.rule, f"{s.visits:,}", number(true), number(sampled)]
-            for s, (true, sampled) in zip(truth.segments, ratios, strict=True)
+            [segment.rule, f"{segment.visits:,}", number(true), number(sampled)]
+            for segment, (true, sampled) in zip(truth.segments, ratios, strict=True)
         ],
         note,
     )
@@ -67,6 +68,6 @@ def _truth_section(truth: "Truth", options: StoreOptions) -> "Section":
 def demo(folder: str, clicks: str | None, engine: str | None) -> None:
     """Simulate a store, and set the paper's range and our estimate beside the truth."""
     options = StoreOptions.parse({"clicks": clicks, "discount_per": "shelf"})
-    from hor_spark.cli.demo import tell_story
+    from hor_spark.cli.demo import run_demo
 
-    click.echo(tell_story(Path(folder), options, EngineOptions.parse({"engine": engine})))
+    click.echo(run_demo(Path(folder), options, EngineOptions.parse({"engine": engine})))

@@ -1,16 +1,14 @@
-"""Rules 6 to 8, which look at the whole period: prices, products to leave out, and features."""
+"""Rules 6 and 7: each product's prices and promotions over time, and its price changes."""
 
-from collections.abc import Sequence
-
-from hor_spark.backends.text import SO_FAR, Rows, Sql, count_where, listed, literal, name, ranked
+from hor_spark.backends.text import SO_FAR, Rows, Sql, count_where, literal, ranked
 from hor_spark.clickstream.times import NEVER
 from hor_spark.options import SessionOptions
 
-_PRICED = "NOT free AND original_price IS NOT NULL"
+_PRICED = "NOT free AND original_price IS NOT NULL"  # the lines that show a regular price
 
 
 def price_timeline(lines: Rows, rule: str) -> Rows:
-    """Return each product's prices by its order lines, each `_from` when it counts (rule 6)."""
+    """Return each product's prices by its order lines, and the time `_from` which each holds."""
     line = ranked(id="order_id", price="original_price")
     instants = f"""(
         SELECT item_id, _time, ({"max" if rule == "known" else "min"}({line})).price AS _value
@@ -24,7 +22,7 @@ def price_timeline(lines: Rows, rule: str) -> Rows:
 
 
 def price(options: SessionOptions) -> Sql:
-    """Return a visit's price, given its product's `_line_price` from that timeline."""
+    """Return a visit's price (rule 6), given the `_line_price` from its product's timeline."""
     if options.price_rule == "nearest":
         return "coalesce(_ordered_price, _line_price)"
     in_catalogue = f"if(_catalogue_price > {literal(options.free_price)}, _catalogue_price, NULL)"
@@ -32,7 +30,7 @@ def price(options: SessionOptions) -> Sql:
 
 
 def promotion_timeline(promotions: Rows) -> Rows:
-    """Return whether any promotion of a product runs, `_from` each time that this may change."""
+    """Return whether a product is on promotion, `_from` each start or end of a promotion."""
     return f"""(
         SELECT item_id, _from,
             sum(sum(_change)) OVER (PARTITION BY item_id ORDER BY _from {SO_FAR}) > 0 AS _value
@@ -53,16 +51,3 @@ def price_changes(lines: Rows) -> Rows:
                 ORDER BY _time, order_id NULLS FIRST, original_price) AS _before
             FROM {lines} WHERE NOT free)
         GROUP BY item_id)"""
-
-
-def one_row_per_key(table: Rows, keys: Sequence[str], values: Sequence[str]) -> Rows:
-    """Return one row for each key (rule 8).
-
-    Where a key's rows disagree on a value it is unknown, and `_conflict` is set.
-    """
-    differs = {own: f"min({own}) <> max({own})" for own in map(name, values)}
-    agreed = (f"if({differ}, NULL, min({own})) AS {own}" for own, differ in differs.items())
-    return f"""(
-        SELECT {listed((*keys, *agreed))}, count(*) AS _rows, min(_complaint) AS _complaint,
-            {" OR ".join((*differs.values(), "false"))} AS _conflict
-        FROM {table} GROUP BY {listed(keys)})"""

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
+from hor_spark.cli.display import print_json, print_model
 from hor_spark.cli.flags import audited_flag, flags, json_flag
-from hor_spark.cli.printing import print_json, print_model
 from hor_spark.options import (
     EngineOptions,
     FitOptions,
@@ -61,12 +61,12 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
 @json_flag
 @flags(OutputOptions, only=("keep",))
 @flags(GateOptions, FitOptions)
-def fit(source: str, output: str | None, keep: str | None, as_json: bool, **given: Any) -> None:
+def fit(source: str, output: str | None, keep: str | None, as_json: bool, **fit_flags: Any) -> None:
     """Fit a tree, or with --trees a forest. It is robust if no unbought row has a treatment."""
-    gates = GateOptions.parse({name: given.pop(name) for name in GateOptions.names()})
-    from hor_spark.designs.options import checked_options
+    gates = GateOptions.parse({name: fit_flags.pop(name) for name in GateOptions.names()})
+    from hor_spark.fit.method import checked_options
 
-    options, publish = checked_options(given), OutputOptions.parse({"keep": keep})
+    options, publish = checked_options(fit_flags), OutputOptions.parse({"keep": keep})
     from hor_spark.pipeline.config import TablePipeline
     from hor_spark.pipeline.runner import run_table
 

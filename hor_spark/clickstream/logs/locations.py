@@ -18,7 +18,7 @@ class Located(NamedTuple):
     files: FileTable | None = None
 
 
-def whereabouts(source: Data, name: str, table: Table) -> Data:
+def location_of(source: Data, name: str, table: Table) -> Data:
     """Return the path, the `table:NAME` or the DataFrame that the mapping's table `name` reads."""
     path = table.path
     if in_catalog := table.table or table_name(path or source):
@@ -34,7 +34,7 @@ def whereabouts(source: Data, name: str, table: Table) -> Data:
 
 def locate(database: Database, source: Data, name: str, table: Table, memory: Memory) -> Located:
     """Return the rows of the mapping's table `name`, before its `sql` and `where`."""
-    data = whereabouts(source, name, table)
+    data = location_of(source, name, table)
     if table_name(data) or not is_path(data):
         return Located(database.given(data), data if is_path(data) else "a DataFrame")
     files = database.files(data, request_for(table), memory)
@@ -42,4 +42,5 @@ def locate(database: Database, source: Data, name: str, table: Table, memory: Me
 
 
 def request_for(table: Table) -> Request:
+    """Return the columns and the options with which the table's files are read."""
     return Request(dict.fromkeys(table.needed(), Use.MAPPED), Use.MAPPED, Written.of(table))
