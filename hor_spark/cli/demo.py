@@ -22,11 +22,8 @@ def _section(heading: str, sentences: list[str]) -> str:
 
 def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str:
     """Simulate the store under `folder`, fit its logs in both ways, and return what to print."""
-    store, witness_output, paper_output = (
-        folder / "data/demo",
-        folder / "out/demo",
-        folder / "out/demo-paper",
-    )
+    store = folder / "data/demo"
+    witness_output, paper_output = folder / "out/demo", folder / "out/demo-paper"
     # The simulation and both fits use one engine, so that the choice is announced once.
     engines = EngineOptions.parse({"engine": choose(engines, None)})
     truth = write_store(None, store, options, engines)

@@ -140,12 +140,8 @@ def read_pipeline(
 
     flags = {name: value for name, value in overrides.items() if value is not None}
     groups = (SessionOptions, FitOptions, PeriodOptions, GateOptions, OutputOptions, EngineOptions)
-    known_options = [
-        "source",
-        "output",
-        "audited",
-        *(name for group in groups for name in group.names()),
-    ]
+    known_options = ["source", "output", "audited"]
+    known_options += [name for group in groups for name in group.names()]
     raise_all(
         [
             f"Unknown option {key!r}. {suggestion(key, known_options)}"

@@ -72,8 +72,8 @@ class FirstStage:
         earlier = store.open(self._settings_digest(), rebuild)
         with ExitStack() as held, database.holding():
 
-            def hold(kept_views: Rows) -> Rows:
-                return held.enter_context(store.hold(kept_views))
+            def hold(rows: Rows) -> Rows:
+                return held.enter_context(store.hold(rows))
 
             with step("Reading orders and views"):
                 orders, views = self._scan(earlier, hold)
@@ -95,15 +95,12 @@ class FirstStage:
                 if period.contains(day)
                 for view_day in self._days_in_reach(day)
             }
-            view_days, line_days = (
-                (days_in_reach & view_digests.keys()) | stale_views.keys(),
-                set(stale_lines),
-            )
+            view_days = (days_in_reach & view_digests.keys()) | stale_views.keys()
+            line_days = set(stale_lines)
             kept_views = kept_rows(views.of_days(view_days, hold))
             with step("Matching order lines to views"):
-                self._match_lines(
-                    orders.of_days(line_days, lambda lines: lines), kept_views, stale_lines, orders
-                )
+                lines = orders.of_days(line_days, hold=lambda rows: rows)
+                self._match_lines(lines, kept_views, stale_lines, orders)
             with step("Collapsing sessions into visits"):
                 self._collapse_views(within(kept_views, set(stale_views)), stale_views)
         # Keep the days after the period for later runs, and earlier lines because they give prices.

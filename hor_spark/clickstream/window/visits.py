@@ -187,11 +187,8 @@ class SecondStage:
 
     def _with_features(self, visits: Rows, lines: Rows) -> Rows:
         """Return the visits with products' features, prices, and what is known of discounts."""
-        database, items, promotions = (
-            self.database,
-            self.side_tables.items,
-            self.side_tables.promotions,
-        )
+        database = self.database
+        items, promotions = self.side_tables.items, self.side_tables.promotions
         added = {"_price": NO_NUMBER} | ({} if items else {"_catalogue_price": NO_NUMBER})
         added |= {name: f"_view.v{index}" for index, name in enumerate(self.view_columns)}
         joined = f"LEFT JOIN {items.joinable} i USING (item_id)" if items else ""
