@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypedDict
 from hor_spark.backends.database import Database
 from hor_spark.backends.text import Rows, listed, name
 from hor_spark.clickstream.calendar import Period
+from hor_spark.clickstream.logs.parse_errors import ParseError
 from hor_spark.clickstream.logs.sources import Log
 from hor_spark.errors import InputError
 from hor_spark.progress import log
@@ -59,7 +60,7 @@ def scan(database: Database, rows: Rows) -> dict[Any, list[Entry]]:
         FROM {rows} GROUP BY {listed(keys)})""")
     # Examples get a query of their own: a minimum of texts would slow every row of the pass above.
     if any(group[-1] for group in summaries):
-        raise InputError(database.fetch(f"(SELECT min(_complaint) FROM {rows})")[0][0])
+        raise ParseError(database.fetch(f"(SELECT min(_complaint) FROM {rows})")[0][0])
     examples = {}
     if any(group[-2] for group in summaries):
         unreadable = f"FROM {rows} WHERE _time_text IS NOT NULL GROUP BY _file"

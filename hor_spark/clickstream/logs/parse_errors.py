@@ -4,10 +4,14 @@ The messages are SQL, so the pass that reads a table also finds its bad values. 
 column `_complaint`, whose name is part of the digest that stored days are checked against.
 """
 
+import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hor_spark.backends.text import NO_TEXT, Sql, listed
+from hor_spark.backends.text import NO_TEXT, Sql, listed, literal
+from hor_spark.errors import InputError
+
+_SEPARATOR = "\x1f"  # between a message and its details; JSON escapes it, so the details have none
 
 
 class ParsedColumn(NamedTuple):
@@ -28,3 +32,22 @@ def with_parse_error(columns: Mapping[str, Sql | ParsedColumn]) -> dict[str, Sql
     errors = [error for column in parsed.values() for error in column.errors]
     values = {name: column.value for name, column in parsed.items()}
     return values | {"_complaint": f"coalesce({listed([*errors, NO_TEXT])})"}
+
+
+def encode_parse_error(table: str, column: str, before: str, value: Sql, after: str) -> Sql:
+    """Return the message `before` + `value` + `after`, followed by details for `ParseError`."""
+    details = json.dumps([table, column, len(before), len(after)])
+    return f"{literal(before)} || {value} || {literal(after + _SEPARATOR + details)}"
+
+
+class ParseError(InputError):
+    """A `value` in a `column` of the mapping's `table` could not be parsed.
+
+    It is built from the text that `encode_parse_error` left in `_complaint`.
+    """
+
+    def __init__(self, encoded: str) -> None:
+        message, _, details = encoded.rpartition(_SEPARATOR)
+        super().__init__(message)
+        self.table, self.column, before, after = json.loads(details)
+        self.value = message[before : len(message) - after]

@@ -27,7 +27,7 @@ from hor_spark.clickstream import times
 from hor_spark.clickstream.logs import parsers
 from hor_spark.clickstream.logs.locations import locate, request_for
 from hor_spark.clickstream.logs.mapping import FeatureValue, Orders, Table, Value, Views
-from hor_spark.clickstream.logs.parse_errors import ParsedColumn
+from hor_spark.clickstream.logs.parse_errors import ParsedColumn, encode_parse_error
 from hor_spark.clickstream.logs.parsers import integer_text, is_fraction, is_number, null_if_blank
 from hor_spark.clickstream.logs.sniffer import Sniffer
 from hor_spark.errors import InputError, suggestion
@@ -354,6 +354,8 @@ class Reader:
 
     def parse_error(self, when: Sql, text: Sql, value: Value, kind: str) -> Sql:
         """Return the error that `text` is not of this `kind` where `when` holds, and else null."""
-        before = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds '"
+        column = value.column or value.sql or ""
+        before = f"[{self.name}] In {self.origin}, {column} holds '"
         after = f"', which is not {kind}. Correct it, list it under missing, or convert it by sql."
-        return f"CASE WHEN {when} THEN {literal(before)} || {text} || {literal(after)} END"
+        error = encode_parse_error(self.name, column, before, text, after)
+        return f"CASE WHEN {when} THEN {error} END"

@@ -4,7 +4,6 @@ Building them reads few rows, so a misnamed file or column is reported before an
 Columns that are ours start with "_" wherever they sit beside the user's features.
 """
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -23,7 +22,7 @@ from hor_spark.clickstream.logs.mapping import (
     Views,
     WithFeatures,
 )
-from hor_spark.clickstream.logs.parse_errors import ParsedColumn, with_parse_error
+from hor_spark.clickstream.logs.parse_errors import ParsedColumn, ParseError, with_parse_error
 from hor_spark.clickstream.logs.parsers import plausible_time
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.errors import InputError
@@ -113,13 +112,10 @@ class Sources:
                     location = reader.find_value(value.column, stray.value)
                     raise stray.at(location or reader.origin) from None
             raise
-        except InputError as error:
-            for table, reader in self.readers.items():
-                start = f"[{table}] In {reader.origin}, "
-                found = re.match(f"{re.escape(start)}(.*?) holds '(.*)', which is not", str(error))
-                if found and (place := reader.find_value(*found.groups())):
-                    raise InputError(f"{error} The value is in {place}.") from None
-            raise
+        except ParseError as error:
+            location = self.readers[error.table].find_value(error.column, error.value)
+            hint = f" The value is in {location}." if location else ""
+            raise InputError(f"{error}{hint}") from None
 
 
 def open_sources(

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from hor_spark.backends.database import Database
 from hor_spark.backends.text import Rows, Sql, count_where, listed, name
+from hor_spark.clickstream.logs.parse_errors import ParseError
 from hor_spark.clickstream.logs.sources import SideTable, Sources
-from hor_spark.errors import InputError
 from hor_spark.model.funnel import KeyedTable
 
 
@@ -65,7 +65,7 @@ def _fetch_checked(database: Database, rows: Rows, *aggregates: Sql) -> list[int
         f"(SELECT {listed(('min(_complaint)', *aggregates))} FROM {rows})"
     )
     if parse_error:
-        raise InputError(parse_error)
+        raise ParseError(parse_error)
     return values
 
 
