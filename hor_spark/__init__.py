@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hor_spark.errors import GateError, InputError
+from hor_spark.host.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hor_spark.estimators import HORForest, HORTree, RobustHORTree
@@ -11,7 +12,6 @@ if TYPE_CHECKING:
     from hor_spark.pipeline.sessionizer import sessionize
     from hor_spark.results import ForestModel, Model, TreeModel, load
 
-__version__ = "0.2.0"
 __all__ = [
     "ForestModel",
     "GateError",

@@ -456,7 +456,7 @@ class TreeModel(Model):
         """
         from hor_spark.apply.audit_sample import draw_audit
         from hor_spark.io.tables.opening import is_polars
-        from hor_spark.io.tables.polars import as_polars
+        from hor_spark.io.tables.pandas_polars import as_polars
 
         drawn = draw_audit(self.tree, data, rows, seed)
         return as_polars(drawn) if is_polars(data) else drawn.to_pandas()

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from hor_spark.backends.choice import opened
+from hor_spark.backends.engine_choice import opened
 from hor_spark.options import EngineOptions
 from tests.object_store import new_bucket, object_store
 from tests.samples import QUICK_JVM

@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from hor_spark.apply.effects import SEGMENT, TEXTS, ForestColumns, Wanted, as_arrow, segment_columns
 from hor_spark.errors import raise_all, suggestion
-from hor_spark.io.tables import opening, polars
+from hor_spark.io.tables import opening, pandas_polars
 from hor_spark.io.tables.arrow_reader import FileRows
-from hor_spark.io.tables.frames import in_types
 from hor_spark.io.tables.request import Request, Use, Written, respelled
 from hor_spark.io.tables.spelled import unified
+from hor_spark.io.tables.typed_frames import in_types
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import Tree
@@ -140,7 +140,7 @@ def transform(
     if opening.is_pandas(data):
         return data.assign(**scorer.columns(data))
     if opening.is_polars(data):
-        return polars.with_columns(data, pa.table(scorer.arrow_columns(data)))
+        return pandas_polars.with_columns(data, pa.table(scorer.arrow_columns(data)))
     return scorer.appended(opening.as_arrow(data))
 
 

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import pyarrow as pa
 
-from hor_spark.backends.text import Rows, Sql
+from hor_spark.backends.sql_text import Rows, Sql
 from hor_spark.errors import InputError
-from hor_spark.io.storage.places import PathLike, Place
+from hor_spark.io.storage.paths import PathLike, StoragePath
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.io.tables.files import Files
 from hor_spark.io.tables.formats.base import FileLayout, Format
-from hor_spark.io.tables.memory import Memory
 from hor_spark.io.tables.opening import Data
 from hor_spark.io.tables.request import Request, Use
 from hor_spark.io.tables.text_types import Clues
@@ -32,21 +32,21 @@ class FileTable(Protocol):
     """A table that is read from files."""
 
     name: str
-    found: Files | None  # None if only the Spark session can list the files
+    listed: Files | None  # None if only the Spark session can list the files
     format: Format
     layouts: list[FileLayout]
     # The columns whose values come only from folder names, as in date=2026-03-01.
     folders: list[str]
     clues: Clues
 
-    def table(self, only: Sequence[Place] | None = None, tagged: bool = False) -> Rows:
+    def table(self, only: Sequence[StoragePath] | None = None, tagged: bool = False) -> Rows:
         """Return the rows of all files, or of `only` some. Columns read from CSV are text.
 
         With `tagged`, the column `FILE` tells each row's file.
         """
 
     def key_of(self, tag: Any) -> str:
-        """Return the `Place.key` of the file that a value of `FILE` means."""
+        """Return the `StoragePath.key` of the file that a value of `FILE` means."""
 
 
 class Database(Protocol):
@@ -64,7 +64,7 @@ class Database(Protocol):
     # Reading.
 
     def files(
-        self, path: PathLike, request: Request, memory: Memory | None = None
+        self, path: PathLike, request: Request, file_cache: FileCache | None = None
     ) -> FileTable: ...
 
     def given(self, data: Data) -> Rows:
@@ -73,7 +73,7 @@ class Database(Protocol):
     def query(self, sql: str, source: Rows | None) -> Rows:
         """Return the rows of a user's query, in which {source} stands for `source`."""
 
-    def read(self, folders: Sequence[Place], like: Rows) -> Rows:
+    def read(self, folders: Sequence[StoragePath], like: Rows) -> Rows:
         """Return what either engine's `write` put in these folders, in the columns of `like`."""
 
     # Queries with small results.
@@ -111,18 +111,18 @@ class Database(Protocol):
 
     # Writing. `roles` are recorded in the schema.
 
-    def require_shared(self, file: Place) -> None:
+    def require_shared(self, file: StoragePath) -> None:
         """Raise an `InputError` unless every process that writes rows can see this file."""
 
-    def scratch(self, folder: Place) -> Place:
+    def scratch(self, folder: StoragePath) -> StoragePath:
         """Return a folder for this job's temporary files: the given one, or a local one."""
 
     def write(
-        self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
+        self, rows: Rows, folder: StoragePath, by: str | None = None, roles: Roles | None = None
     ) -> None:
         """Write Parquet files to a new folder, with a folder in it for each value of `by`."""
 
-    def write_csv(self, rows: Rows, file: Place) -> None:
+    def write_csv(self, rows: Rows, file: StoragePath) -> None:
         """Replace a CSV file with the rows, in order. On Hadoop it is a folder of parts."""
 
     def frame(self, rows: Rows, roles: Roles | None = None) -> Data:

@@ -13,10 +13,10 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from hor_spark.backends.database import FILE
-from hor_spark.backends.text import Rows, Sql, aliased, listed, literal, name
+from hor_spark.backends.sql_text import Rows, Sql, aliased, listed, literal, name
 from hor_spark.io.storage.copies import Copies
-from hor_spark.io.storage.places import Place
-from hor_spark.io.tables import parts
+from hor_spark.io.storage.paths import StoragePath
+from hor_spark.io.tables import merging
 from hor_spark.io.tables.files import Files, Part
 from hor_spark.io.tables.formats.base import FileLayout
 from hor_spark.io.tables.formats.registry import CSV, PARQUET
@@ -42,18 +42,18 @@ class DuckFiles:
 
     def __init__(self, database: _Database, files: Files, request: Request, name: str) -> None:
         self._database, self._files, self._request, self.name = database, files, request, name
-        self.found: Files | None = files
+        self.listed: Files | None = files
         self.format = files.format
         self.layouts = [
-            parts.layout_of(files, part, request, "duckdb", partial(self._layout, part))
+            merging.layout_of(files, part, request, "duckdb", partial(self._layout, part))
             for part in files.parts
         ]
-        self._schema = parts.common_schema(files, self.layouts, request)
-        self.folders = parts.in_folders_only(files, self.layouts, self._schema)
-        self.clues = parts.clues_of(self.name, request, self.layouts)
+        self._schema = merging.common_schema(files, self.layouts, request)
+        self.folders = merging.in_folders_only(files, self.layouts, self._schema)
+        self.clues = merging.clues_of(self.name, request, self.layouts)
         self._stored: dict[int, Rows] = {}
         # For each column, each file's partition value. It is used where the file lacks the column.
-        values = [parts.partition_values(part.values, (), self._schema) for part in files.parts]
+        values = [merging.partition_values(part.values, (), self._schema) for part in files.parts]
         self._partition_values = {
             column_name: [row.get(column_name) for row in values]
             for column_name in self._schema.names
@@ -72,11 +72,11 @@ class DuckFiles:
             )
         self._types = database.types(pa.schema(schema), self.name)
 
-    def table(self, only: Sequence[Place] | None = None, tagged: bool = False) -> Rows:
+    def table(self, only: Sequence[StoragePath] | None = None, tagged: bool = False) -> Rows:
         types = self._types | ({FILE: "INTEGER"} if tagged else {})
         return self._database.deferred(types, partial(self._scans, only, tagged))
 
-    def _scans(self, only: Sequence[Place] | None, tagged: bool) -> Rows:
+    def _scans(self, only: Sequence[StoragePath] | None, tagged: bool) -> Rows:
         wanted, groups = set(only or ()), dict[str, list[int]]()
         for index, part in enumerate(self._files.parts):
             if not only or part.file in wanted:
@@ -87,7 +87,7 @@ class DuckFiles:
     def key_of(self, tag: Any) -> str:
         return self._files.parts[tag].file.key
 
-    def _local(self, *files: Place) -> list[Place]:
+    def _local(self, *files: StoragePath) -> list[StoragePath]:
         with explaining_read_errors(self.name):
             return self._database.copies.of(*files)
 
@@ -100,7 +100,7 @@ class DuckFiles:
             return layout
         return replace(layout, on_spark=None)
 
-    def _suits_duckdb(self, file: Place, layout: FileLayout) -> bool:
+    def _suits_duckdb(self, file: StoragePath, layout: FileLayout) -> bool:
         if self.format is not CSV:  # a column of that name would hide DuckDB's own
             return "file_index" not in map(str.lower, layout.schema.names)
         with explaining_read_errors(str(file)), self._local(file)[0].open() as stream:
@@ -127,14 +127,14 @@ class DuckFiles:
         if not self._is_native(index):
             return str(index)
         layout, file = self.layouts[index], self._files.parts[index].file
-        names = parts.names_in_file(layout.schema, self._schema)
+        names = merging.names_in_file(layout.schema, self._schema)
         shape = layout.schema.names, layout.schema.types, names, layout.on_spark, layout.is_whole
         return repr((shape, sorted(layout.void), compression_of(file.name)))
 
     def _scan_query(self, indexes: list[int], tagged: bool) -> str:
         """Return the query for one scan's files, in the table's columns and types."""
         layout, files = self.layouts[indexes[0]], [self._files.parts[n].file for n in indexes]
-        source_names = parts.names_in_file(layout.schema, self._schema)
+        source_names = merging.names_in_file(layout.schema, self._schema)
         if not self._is_native(indexes[0]):
             scan, columns = (
                 self._by_our_reader(indexes[0]),
@@ -164,12 +164,12 @@ class DuckFiles:
     def _by_our_reader(self, index: int) -> Rows:
         if index not in self._stored:
             part = self._files.parts[index]
-            rows = parts.conformed(self._read(part)[0], part.values, self._schema, str(part.file))
+            rows = merging.conformed(self._read(part)[0], part.values, self._schema, str(part.file))
             self._stored[index] = self._database.stored(rows)
         return self._stored[index]
 
 
-def file_list(files: Sequence[Place]) -> Sql:
+def file_list(files: Sequence[StoragePath]) -> Sql:
     """Return the files for DuckDB's readers, which take every path for a glob."""
     paths = (re.sub(r"[*?\[]", r"[\g<0>]", file.key) for file in files)
     return f"list_value({listed(map(literal, paths))})"
@@ -187,7 +187,7 @@ def _with_file_index(scan: str) -> Rows:
     return f"(SELECT *, file_index AS _hor_index FROM {scan})"
 
 
-def _parquet_scan(files: Sequence[Place]) -> Rows:
+def _parquet_scan(files: Sequence[StoragePath]) -> Rows:
     return _with_file_index(f"read_parquet({file_list(files)}, hive_partitioning = false)")
 
 
@@ -201,7 +201,7 @@ def _parquet_column(column: str, layout: FileLayout) -> Sql:
     return name(column)
 
 
-def _csv_scan(files: Sequence[Place], layout: FileLayout) -> Rows:
+def _csv_scan(files: Sequence[StoragePath], layout: FileLayout) -> Rows:
     """Return the rows in columns c0, c1 and so on, without empty rows and repeated headers."""
     dialect, names = layout.on_spark or {}, layout.schema.names
     cells = [f"c{index}" for index in range(len(names))]

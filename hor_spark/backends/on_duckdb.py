@@ -17,20 +17,20 @@ from hor_spark.backends.database import TextParser, UnresolvedError
 from hor_spark.backends.dialects import DUCKDB, DUCKDB_DEFINITIONS
 from hor_spark.backends.duckdb_errors import explained
 from hor_spark.backends.duckdb_files import DuckFiles, file_list
-from hor_spark.backends.text import Rows, Sql, aliased, listed, literal, name
+from hor_spark.backends.sql_text import Rows, Sql, aliased, listed, literal, name
 from hor_spark.backends.xxhash import xxhash64, xxhash64_after
 from hor_spark.errors import InputError, first_line, listing
 from hor_spark.host.scratch import scratch_folder
 from hor_spark.host.signals import cancelling_on_signal
 from hor_spark.io.storage.copies import Copies, writing_locally
 from hor_spark.io.storage.parts import data_files
-from hor_spark.io.storage.places import PathLike, Place, place_of, without_secrets
+from hor_spark.io.storage.paths import PathLike, StoragePath, storage_path, without_secrets
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.io.tables.files import find_files
-from hor_spark.io.tables.memory import Memory
 from hor_spark.io.tables.opening import Data, as_arrow
 from hor_spark.io.tables.request import Request, Use
 from hor_spark.io.tables.spark_types import for_spark, spark_layout
-from hor_spark.io.tables.survey import Survey
+from hor_spark.io.tables.text_profile import TextProfile
 from hor_spark.io.tables.text_types import Clues, choose, converted
 from hor_spark.model.roles import SPARK_SCHEMA, Roles
 
@@ -53,7 +53,7 @@ def on_duckdb(memory_limit: str | None = None) -> Iterator["OnDuckDB"]:
             duckdb.connect(config=settings) as connection,
             cancelling_on_signal(connection.interrupt),
         ):
-            yield OnDuckDB(connection, place_of(spill), copies)
+            yield OnDuckDB(connection, storage_path(spill), copies)
 
 
 class _Deferred(NamedTuple):
@@ -66,7 +66,9 @@ class _Deferred(NamedTuple):
 class OnDuckDB:
     name, spark = "local", None
 
-    def __init__(self, connection: duckdb.DuckDBPyConnection, spill: Place, copies: Copies) -> None:
+    def __init__(
+        self, connection: duckdb.DuckDBPyConnection, spill: StoragePath, copies: Copies
+    ) -> None:
         self._connection, self._spill, self.copies = connection, spill, copies
         self._deferred: dict[Rows, _Deferred] = {}
         self._functions: dict[TextParser, str] = {}
@@ -139,8 +141,10 @@ class OnDuckDB:
             for field, dtype in zip(empty.schema, duckdb_types, strict=True)
         }
 
-    def files(self, path: PathLike, request: Request, memory: Memory | None = None) -> DuckFiles:
-        return DuckFiles(self, find_files(path, memory), request, without_secrets(str(path)))
+    def files(
+        self, path: PathLike, request: Request, file_cache: FileCache | None = None
+    ) -> DuckFiles:
+        return DuckFiles(self, find_files(path, file_cache), request, without_secrets(str(path)))
 
     def given(self, data: Data) -> Rows:
         table, view = for_spark(as_arrow(data)), _new_name()
@@ -159,7 +163,7 @@ class OnDuckDB:
     def query(self, sql: str, source: Rows | None) -> Rows:
         raise InputError("A mapping's sql is Spark's, and so needs engine='spark'.")
 
-    def read(self, folders: Sequence[Place], like: Rows) -> Rows:
+    def read(self, folders: Sequence[StoragePath], like: Rows) -> Rows:
         files = [folder.at(file.path) for folder in folders for file in data_files(folder)]
         like = self._without_rows(like)
         if not files:
@@ -175,12 +179,12 @@ class OnDuckDB:
     def fetch(self, rows: Rows) -> list[tuple[Any, ...]]:
         return self._relation(rows).fetchall()
 
-    def _profiles(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, Survey]:
-        profiles = {column: Survey() for column in uses}
+    def _profiles(self, rows: Rows, uses: Mapping[str, Use]) -> dict[str, TextProfile]:
+        profiles = {column: TextProfile() for column in uses}
         selected = self._relation(f"(SELECT {listed(map(name, uses))} FROM {rows})")
         for batch in pa.RecordBatchReader.from_stream(selected):
             for column, use in uses.items():
-                profiles[column].merge(Survey.of(batch[column], use))
+                profiles[column].merge(TextProfile.of(batch[column], use))
         return profiles
 
     def session_zone(self) -> str:
@@ -236,14 +240,14 @@ class OnDuckDB:
     def spread(self, rows: Rows, keys: Collection[str], tasks: int) -> Rows:
         return rows
 
-    def require_shared(self, file: Place) -> None:
+    def require_shared(self, file: StoragePath) -> None:
         pass
 
-    def scratch(self, folder: Place) -> Place:
+    def scratch(self, folder: StoragePath) -> StoragePath:
         return folder if folder.is_local else self._spill
 
     def write(
-        self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
+        self, rows: Rows, folder: StoragePath, by: str | None = None, roles: Roles | None = None
     ) -> None:
         """Write as Spark does: its file names, its schema record, and instants without a zone."""
         relation = self._relation(rows)
@@ -267,7 +271,7 @@ class OnDuckDB:
             )
             (path / "_SUCCESS").touch()
 
-    def write_csv(self, rows: Rows, file: Place) -> None:
+    def write_csv(self, rows: Rows, file: StoragePath) -> None:
         options = "FORMAT csv, HEADER true, USE_TMP_FILE true"
         with writing_locally(file) as path:
             statement = f"COPY {self._with_rows(rows)} TO {literal(str(path))} ({options})"

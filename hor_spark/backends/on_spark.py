@@ -16,13 +16,13 @@ from pyspark.sql import functions as F
 
 from hor_spark.backends.database import TextParser, UnresolvedError
 from hor_spark.backends.dialects import SPARK, SPARK_IN_UTC
-from hor_spark.backends.text import Rows, Sql, listed
+from hor_spark.backends.sql_text import Rows, Sql, listed
 from hor_spark.errors import first_line
 from hor_spark.host.signals import cancelling_on_signal
-from hor_spark.io.storage.places import PathLike, Place, table_name
+from hor_spark.io.storage.paths import PathLike, StoragePath, table_name
 from hor_spark.io.storage.sharing import require_shared
 from hor_spark.io.tables import spark_types
-from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.io.tables.opening import Data, is_spark, to_spark
 from hor_spark.io.tables.request import Request, Use
 from hor_spark.io.tables.spark_errors import strict_reading
@@ -105,9 +105,11 @@ class OnSpark:
             with suppress(Exception):  # a lost session must not hide the error that lost it
                 self.spark.sql(statement)
 
-    def files(self, path: PathLike, request: Request, memory: Memory | None = None) -> "_Files":
+    def files(
+        self, path: PathLike, request: Request, file_cache: FileCache | None = None
+    ) -> "_Files":
         with _resolving():
-            return _Files(self, path, request, memory)
+            return _Files(self, path, request, file_cache)
 
     def given(self, data: Data) -> Rows:
         if name := table_name(data):
@@ -121,7 +123,7 @@ class OnSpark:
             frame = self.spark.sql(sql.replace("{source}", source) if source else sql)
             return self.view(frame.where(F.lit(True)))
 
-    def read(self, folders: Sequence[Place], like: Rows) -> Rows:
+    def read(self, folders: Sequence[StoragePath], like: Rows) -> Rows:
         if not folders:
             return self.view(self.frame(like).limit(0))
         reader = self.spark.read.schema(self.frame(like).schema)
@@ -174,21 +176,21 @@ class OnSpark:
         tasks = max(tasks, shuffle_partitions(self.spark))
         return f"(SELECT /*+ REPARTITION({tasks}, {listed(keys)}) */ * FROM {rows})"
 
-    def require_shared(self, file: Place) -> None:
+    def require_shared(self, file: StoragePath) -> None:
         require_shared(self.spark, file)
 
-    def scratch(self, folder: Place) -> Place:
+    def scratch(self, folder: StoragePath) -> StoragePath:
         return folder
 
     def write(
-        self, rows: Rows, folder: Place, by: str | None = None, roles: Roles | None = None
+        self, rows: Rows, folder: StoragePath, by: str | None = None, roles: Roles | None = None
     ) -> None:
         writer = self.frame(rows, roles).write.mode("append").options(**_NO_DICTIONARY)
         # With a writer for each value, Spark need not sort the rows.
         with setting(self.spark, "spark.sql.maxConcurrentOutputFileWriters", "64"):
             writer.parquet(folder.uri, partitionBy=by)
 
-    def write_csv(self, rows: Rows, file: Place) -> None:
+    def write_csv(self, rows: Rows, file: StoragePath) -> None:
         frame = self.frame(rows)
         if not file.is_local:
             frame.write.mode("overwrite").csv(file.uri, header=True)
@@ -214,12 +216,12 @@ class OnSpark:
 
 class _Files(SparkFiles):
     def __init__(
-        self, database: OnSpark, path: PathLike, request: Request, memory: Memory | None
+        self, database: OnSpark, path: PathLike, request: Request, file_cache: FileCache | None
     ) -> None:
-        super().__init__(database.spark, path, request, memory)
+        super().__init__(database.spark, path, request, file_cache)
         self._database = database
 
-    def table(self, only: Sequence[Place] | None = None, tagged: bool = False) -> Rows:
+    def table(self, only: Sequence[StoragePath] | None = None, tagged: bool = False) -> Rows:
         with _resolving():
             return self._database.given(self.rows(only, tagged))
 

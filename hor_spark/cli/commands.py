@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import click
 
-from hor_spark import __version__
 from hor_spark.cli.plans import plan_experiment, policy
 from hor_spark.cli.run import fit, run, sessionize
 from hor_spark.cli.simulate import demo, simulate
@@ -16,6 +15,7 @@ from hor_spark.cli.status import status
 from hor_spark.cli.stored_model import evaluate, plan_audit, score, show
 from hor_spark.errors import InputError
 from hor_spark.host.signals import interruptible, interruption
+from hor_spark.host.version import __version__
 
 
 class _Commands(click.Group):

@@ -3,7 +3,7 @@
 from pathlib import Path
 from textwrap import fill
 
-from hor_spark.backends.choice import choose
+from hor_spark.backends.engine_choice import choose
 from hor_spark.io.storage.runs import visits_of
 from hor_spark.options import EngineOptions, FitOptions, StoreOptions
 from hor_spark.pipeline.config import TablePipeline

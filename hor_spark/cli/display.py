@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def print_json(content: Any) -> None:
-    from hor_spark.io.storage.places import as_json
+    from hor_spark.io.storage.paths import as_json
 
     click.echo(as_json(content), nl=False)
 

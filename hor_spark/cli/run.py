@@ -64,7 +64,7 @@ def sessionize(source: str, layout: str, output: str, as_json: bool, **options: 
 def fit(source: str, output: str | None, keep: str | None, as_json: bool, **fit_flags: Any) -> None:
     """Fit a tree, or with --trees a forest. It is robust if no unbought row has a treatment."""
     gates = GateOptions.parse({name: fit_flags.pop(name) for name in GateOptions.names()})
-    from hor_spark.fit.method import checked_options
+    from hor_spark.designs.options import checked_options
 
     options, publish = checked_options(fit_flags), OutputOptions.parse({"keep": keep})
     from hor_spark.pipeline.config import TablePipeline

@@ -2,8 +2,8 @@
 
 from hor_spark.apply.effects import Wanted
 from hor_spark.apply.score import scored
-from hor_spark.io.storage.overlap import require_outside
-from hor_spark.io.storage.places import place_of, without_secrets
+from hor_spark.io.storage.output_overlap import require_outside
+from hor_spark.io.storage.paths import storage_path, without_secrets
 from hor_spark.io.tables.formats.registry import CSV, format_of
 from hor_spark.io.tables.opening import needs_spark
 from hor_spark.io.tables.writers import check_table_output, write_table
@@ -30,7 +30,7 @@ def write_scores(
     """Write `source` to `output`, with the `wanted` columns of scores added."""
     check_scores_output(source, output, table_format)
     as_text = format_of(output) is CSV
-    if needs_spark(output) or (engine == "auto" and place_of(output).is_hadoops):
+    if needs_spark(output) or (engine == "auto" and storage_path(output).is_on_hadoop):
         engine = "spark"
     with (
         scored(tree, source, engine, read_options, wanted, streams=True, as_text=as_text) as table,

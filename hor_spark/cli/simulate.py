@@ -23,7 +23,7 @@ def simulate(output: str, as_json: bool, **store_flags: Any) -> None:
     engines = EngineOptions.parse({name: store_flags.pop(name) for name in EngineOptions.names()})
     options = StoreOptions.parse(store_flags)
     from hor_spark.cli import terminal
-    from hor_spark.io.storage.claims import check_output
+    from hor_spark.io.storage.locks import check_output
     from hor_spark.model.records import as_plain
     from hor_spark.report.text import section_parts
     from hor_spark.simulate.store import write_store

@@ -22,7 +22,7 @@ from hor_spark.options import PeriodOptions
 def status(output: str, date: str | None, since: datetime | None, as_json: bool) -> None:
     """Say how a run on OUTPUT ended. Exit with 0 if it is done, 2 if a gate stopped it, else 1."""
     from hor_spark.io.storage import attempts
-    from hor_spark.io.storage.places import without_secrets
+    from hor_spark.io.storage.paths import without_secrets
     from hor_spark.model.records import as_plain
 
     PeriodOptions.parse({"date": date})

@@ -96,7 +96,7 @@ def plan_audit(
     plans = plan_audit(tree, ratio, () if share is None else (share,))
     if output:
         from hor_spark.apply.audit_sample import draw_audit
-        from hor_spark.io.storage.overlap import require_outside
+        from hor_spark.io.storage.output_overlap import require_outside
         from hor_spark.io.tables.writers import write_new_csv
 
         if rows is None and not plans:

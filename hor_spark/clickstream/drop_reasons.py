@@ -5,7 +5,7 @@ The column `_fate` holds a row's first drop reason, or null. Stored days have it
 
 from collections.abc import Mapping
 
-from hor_spark.backends.text import Rows, Sql
+from hor_spark.backends.sql_text import Rows, Sql
 
 
 def drop_reason(reasons: Mapping[str, Sql]) -> Sql:

@@ -7,7 +7,7 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows
+from hor_spark.backends.sql_text import Rows
 from hor_spark.clickstream.calendar import Period, date_of, day_of
 from hor_spark.clickstream.days.first_stage import Days, FirstStage, Work
 from hor_spark.clickstream.days.stores import Store

@@ -1,6 +1,6 @@
 """The visit table as users see it: its columns, and the roles that it records for them."""
 
-from hor_spark.backends.text import Rows, aliased, name
+from hor_spark.backends.sql_text import Rows, aliased, name
 from hor_spark.clickstream import times
 from hor_spark.clickstream.days import daily
 from hor_spark.clickstream.logs.mapping import AFTER_PURCHASE, VISIT_COLUMNS, LogMapping

@@ -1,6 +1,6 @@
 """Times as microseconds since 1970, so that no rule depends on an engine's session time zone."""
 
-from hor_spark.backends.text import Sql, literal
+from hor_spark.backends.sql_text import Sql, literal
 
 MINUTE = 60_000_000
 HOUR = 60 * MINUTE

@@ -19,7 +19,7 @@ from hor_spark.clickstream.logs.mapping import (
 from hor_spark.designs.options import checked_options
 from hor_spark.designs.witness import Witness
 from hor_spark.errors import InputError, listing, raise_all, suggestion
-from hor_spark.io.storage.places import PathLike, is_remote, place_of, table_name
+from hor_spark.io.storage.paths import PathLike, is_remote, storage_path, table_name
 from hor_spark.io.tables.opening import Data
 from hor_spark.options import (
     EngineOptions,
@@ -124,7 +124,7 @@ def read_pipeline(
     elif conf in LAYOUTS:
         content, conf_name, base_folder = {"layout": conf}, str(conf), "."
     else:
-        content, place = mapping_tables(conf), place_of(conf)
+        content, place = mapping_tables(conf), storage_path(conf)
         conf_name, base_folder = str(place), place.parent.path
     known_keys = [*_PipelineFile.names(), *_MAPPING_KEYS]
     raise_all(

@@ -4,13 +4,13 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from hor_spark.backends import choice
+from hor_spark.backends import engine_choice
 from hor_spark.backends.database import Database
 from hor_spark.clickstream.logs.locations import location_of
 from hor_spark.clickstream.logs.portable import spark_only_part
 from hor_spark.errors import InputError
 from hor_spark.host.memory import usable_memory
-from hor_spark.io.storage.places import PathLike, is_remote, is_s3, without_secrets
+from hor_spark.io.storage.paths import PathLike, is_remote, is_s3, without_secrets
 from hor_spark.io.tables.files import find_files, require_existing
 from hor_spark.io.tables.opening import Data, is_on_disk, is_path, is_spark, needs_spark
 from hor_spark.pipeline.config import LogPipeline, TablePipeline
@@ -75,7 +75,7 @@ def choose_engines(
         rows = "spark"
     else:
         prefers = use_for_spark(pipeline, to_memory, *outputs)
-        rows = choice.choose(pipeline.engines, needs, prefers)
+        rows = engine_choice.choose(pipeline.engines, needs, prefers)
     if sessionize_only:
         return Engines(rows, fit)
 
@@ -97,7 +97,7 @@ def open_database(
         require_existing(source)
     spark = spark or (source.sparkSession if is_spark(source) else None)
     name = source_name(source) or "The input"
-    return choice.opened(engine, pipeline.engines, spark, pipeline.spark, name)
+    return engine_choice.opened(engine, pipeline.engines, spark, pipeline.spark, name)
 
 
 def need_of_spark(pipeline: LogPipeline, *outputs: PathLike | None) -> str | None:

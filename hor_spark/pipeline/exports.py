@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hor_spark.io.storage.places import table_name
+from hor_spark.io.storage.paths import table_name
 from hor_spark.io.tables.opening import Data, opened
 from hor_spark.io.tables.writers import check_table_output, write_table
 from hor_spark.pipeline.config import LogPipeline

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hor_spark.apply.evaluate import evaluate
 from hor_spark.errors import GateError, InputError, listing
 from hor_spark.io.storage import runs
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.opening import Data
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.privacy import shareable_message
@@ -77,7 +77,7 @@ def check_gates(
     return PassedGates(min_rows, max_dropped, require_logs, max_drift)
 
 
-def _lock_output(rows: LogRows | TableRows, output: OutputFolder) -> Place | None:
+def _lock_output(rows: LogRows | TableRows, output: OutputFolder) -> StoragePath | None:
     """Lock the output, so that the run that the gates compare with is the one that is replaced.
 
     Returns the output's folder, or None for a backfill, which replaces no run.

@@ -5,8 +5,8 @@ import sys
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from hor_spark import __version__
-from hor_spark.io.storage.places import Place
+from hor_spark.host.version import __version__
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.storage.runs import FORMAT_VERSION
 from hor_spark.model.funnel import FUNNEL_KEY, Funnel
 from hor_spark.model.records import inlined, optional
@@ -45,7 +45,7 @@ class Manifest:
 
 def manifest_of(
     model: Model,
-    run: Place,
+    run: StoragePath,
     files: list[str],
     provenance: Provenance,
     gates: PassedGates,

@@ -5,14 +5,14 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from hor_spark.io.storage import attempts, runs
-from hor_spark.io.storage.claims import Claim, claimed
-from hor_spark.io.storage.places import Place, place_of
+from hor_spark.io.storage.locks import OutputLock, locked
+from hor_spark.io.storage.paths import StoragePath, storage_path
 from hor_spark.pipeline.config import Pipeline
 
 
 class OpenRun(NamedTuple):
-    lock: Claim  # on the whole output
-    folder: Place  # of this run, under `runs/`
+    lock: OutputLock  # on the whole output
+    folder: StoragePath  # of this run, under `runs/`
 
 
 class OutputFolder:
@@ -22,7 +22,7 @@ class OutputFolder:
     and leaves nothing behind if the fit fails.
     """
 
-    def __init__(self, path: Place, pipeline: Pipeline, cleanup: ExitStack) -> None:
+    def __init__(self, path: StoragePath, pipeline: Pipeline, cleanup: ExitStack) -> None:
         self.path, self.pipeline = path, pipeline
         self._cleanup = cleanup
         self._run: OpenRun | None = None
@@ -30,7 +30,7 @@ class OutputFolder:
     def open_run(self) -> OpenRun:
         """Lock the output, create this run's folder and record the attempt, if not yet done."""
         if self._run is None:
-            lock = self._cleanup.enter_context(claimed(self.path, "run"))
+            lock = self._cleanup.enter_context(locked(self.path, "run"))
             folder = self._cleanup.enter_context(runs.new_run(lock))
             date, names = self.pipeline.date, self.pipeline.configured_names()
             self._cleanup.enter_context(attempts.recorded(lock, folder, date, names))
@@ -45,4 +45,4 @@ def open_output(pipeline: Pipeline) -> Iterator[OutputFolder | None]:
         yield None
         return
     with ExitStack() as cleanup:
-        yield OutputFolder(place_of(pipeline.output), pipeline, cleanup)
+        yield OutputFolder(storage_path(pipeline.output), pipeline, cleanup)

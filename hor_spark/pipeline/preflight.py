@@ -10,14 +10,14 @@ import pyarrow as pa
 from hor_spark.backends.database import Database
 from hor_spark.clickstream.logs.mapping import VISIT_COLUMNS
 from hor_spark.clickstream.table import AUDIT, visit_roles
-from hor_spark.designs.choice import NOTHING_KNOWN, design_named
+from hor_spark.designs.choice import NOTHING_KNOWN
+from hor_spark.designs.columns import feature_kinds, with_recorded_roles
 from hor_spark.errors import InputError, raise_all
-from hor_spark.fit.columns import feature_kinds, with_recorded_roles
-from hor_spark.io.storage.claims import check_output
-from hor_spark.io.storage.overlap import require_outside
+from hor_spark.io.storage.locks import check_output
+from hor_spark.io.storage.output_overlap import require_outside
 from hor_spark.io.tables.opening import is_on_disk
 from hor_spark.model.roles import Roles
-from hor_spark.options.conflicts import robust_only
+from hor_spark.options.support import conflicts, robust_only
 from hor_spark.pipeline.config import LogPipeline, TablePipeline
 from hor_spark.pipeline.engines import Engines, choose_engines, inputs_of, open_database
 from hor_spark.pipeline.exports import check_exports, requested_exports
@@ -91,7 +91,7 @@ def _check_fit(pipeline: LogPipeline) -> None:
         mode = options.unbought or (AUDIT if mapping.audited else NOTHING_KNOWN)
         if mode == AUDIT and not mapping.audited and not mapping.knows_discounts:
             raise InputError(f"unbought={mode!r} needs the audited views: --audited, or [audited].")
-        raise_all(design_named(mode).conflicts(options))
+        raise_all(conflicts(options, mode))
     names = [*VISIT_COLUMNS, *mapping.features(), mapping.depth_column]
     options = with_recorded_roles(options, visit_roles(mapping, mapping.features()), names)
     types = dict.fromkeys(names, pa.float64()) | {Roles.time: pa.timestamp("us")}

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hor_spark.clickstream.days.first_stage import Work
-from hor_spark.io.storage.places import place_of, without_secrets
+from hor_spark.io.storage.paths import storage_path, without_secrets
 from hor_spark.io.tables.files import Input
 from hor_spark.io.tables.opening import Data, is_on_disk, is_path
 from hor_spark.model.records import optional
@@ -27,4 +27,4 @@ def source_name(source: Data) -> str | None:
         return None if source is None else type(source).__name__
     if not is_on_disk(source):
         return without_secrets(str(source))
-    return place_of(source).uri.removeprefix("file:")
+    return storage_path(source).uri.removeprefix("file:")

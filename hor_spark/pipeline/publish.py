@@ -1,7 +1,7 @@
 """Step 5 of a run: write the model, its report and its manifest, and then the exports."""
 
 from hor_spark.io.storage import runs
-from hor_spark.io.storage.places import as_json
+from hor_spark.io.storage.paths import as_json
 from hor_spark.model.records import as_plain
 from hor_spark.pipeline.exports import write_exports
 from hor_spark.pipeline.gates import PassedGates

@@ -9,7 +9,7 @@ from hor_spark.clickstream.days.first_stage import Work
 from hor_spark.clickstream.days.stores import InEngine, InFolder
 from hor_spark.errors import InputError, first_line
 from hor_spark.io.storage import runs
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.files import Input, describe_input, find_files
 from hor_spark.io.tables.opening import Data, is_path, needs_spark, opened
 from hor_spark.io.tables.request import Request, Use, Written, names_in
@@ -56,7 +56,7 @@ class LogRows:
     fit_options: FitOptions
     pipeline: LogPipeline
     engine: str  # reads the visits for the exports
-    output: Place | None
+    output: StoragePath | None
     path_in_output: str | None
     inputs: dict[str, Input]  # by mapped table
     work: Work
@@ -81,7 +81,7 @@ class LogRows:
         if not (date and current) or self.pipeline.publish.backdate:
             return False
         if current.date and date < current.date:
-            dates = current.date if current.is_own else f"all dates up to {current.date}"
+            dates = current.date if current.is_explicit else f"all dates up to {current.date}"
             log.warning("The run of %s stays the current one. To replace it, set backdate.", dates)
             return True
         return False

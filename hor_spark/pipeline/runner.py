@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from hor_spark import estimators
-from hor_spark.backends.choice import using_given
+from hor_spark.backends.engine_choice import using_given
 from hor_spark.host.signals import cleaning_up_before_exit
-from hor_spark.io.storage.places import PathLike
+from hor_spark.io.storage.paths import PathLike
 from hor_spark.pipeline.config import LogPipeline, TablePipeline, read_pipeline
 from hor_spark.pipeline.engines import choose_engines
 from hor_spark.pipeline.gates import check_gates

@@ -4,18 +4,18 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from hor_spark.backends import choice
+from hor_spark.backends import engine_choice
 from hor_spark.backends.database import Database
 from hor_spark.clickstream.days.stores import InEngine, InFolder, Store
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.host.signals import cleaning_up_before_exit
-from hor_spark.io.storage.claims import claimed
-from hor_spark.io.storage.overlap import require_outside
+from hor_spark.io.storage.locks import locked
+from hor_spark.io.storage.output_overlap import require_outside
 from hor_spark.io.storage.parts import replacing
-from hor_spark.io.storage.places import PathLike, table_name
+from hor_spark.io.storage.paths import PathLike, table_name
 from hor_spark.io.tables.opening import Data, is_on_disk, is_polars, is_spark, opened
-from hor_spark.io.tables.polars import as_polars
+from hor_spark.io.tables.pandas_polars import as_polars
 from hor_spark.io.tables.writers import check_table_output, write_table
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import recorded_roles
@@ -107,7 +107,7 @@ def make_visits(
             if key not in known_options
         ]
     )
-    with cleaning_up_before_exit(), choice.using_given(spark):
+    with cleaning_up_before_exit(), engine_choice.using_given(spark):
         pipeline = read_pipeline(layout, {"source": source, **options})
         if not isinstance(pipeline, LogPipeline):
             raise InputError("With layout 'table' there is nothing to sessionize.")
@@ -159,9 +159,9 @@ def _to_catalog(
 def _to_folder(pipeline: LogPipeline, sources: Sources, output: PathLike) -> Funnel:
     """Sessionize into a Parquet folder, which also stores the days, and return the funnel."""
     with (
-        claimed(output, "visits") as claim,
-        sessionize_logs(pipeline, sources, InFolder(sources.database, claim)) as result,
-        replacing(claim, {FUNNEL_FILE: funnel_json(result.funnel)}, result.database.spark) as draft,
+        locked(output, "visits") as lock,
+        sessionize_logs(pipeline, sources, InFolder(sources.database, lock)) as result,
+        replacing(lock, {FUNNEL_FILE: funnel_json(result.funnel)}, result.database.spark) as draft,
     ):
         write_visits(result, draft, pipeline)
     return result.funnel
@@ -173,5 +173,5 @@ def _day_store(database: Database, work: PathLike | None) -> Iterator[Store]:
     if work is None:
         yield InEngine(database)
         return
-    with claimed(work, "work") as claim:
-        yield InFolder(database, claim)
+    with locked(work, "work") as lock:
+        yield InFolder(database, lock)

@@ -7,8 +7,8 @@ from hor_spark.clickstream import times
 from hor_spark.clickstream.days.stores import Store, load_sniff_cache
 from hor_spark.clickstream.logs.sources import Sources, open_sources
 from hor_spark.clickstream.stages import Sessionized, sessionized
-from hor_spark.io.storage.places import PathLike, Place, as_json, place_of
-from hor_spark.io.tables.memory import Memory
+from hor_spark.io.storage.paths import PathLike, StoragePath, as_json, storage_path
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.model.funnel import Funnel
 from hor_spark.model.records import as_plain
 from hor_spark.model.roles import DAY_COLUMN
@@ -23,7 +23,9 @@ def open_logs(pipeline: LogPipeline, database: Database, work: PathLike | None) 
     `work` is the folder in which earlier runs stored their days, if there is one.
     """
     memory = (
-        Memory() if work is None or pipeline.period.rebuild else load_sniff_cache(place_of(work))
+        FileCache()
+        if work is None or pipeline.period.rebuild
+        else load_sniff_cache(storage_path(work))
     )
     zone = pipeline.sessions.time_zone
     return open_sources(database, pipeline.source, pipeline.mapping, zone, memory)
@@ -41,7 +43,7 @@ def funnel_json(funnel: Funnel) -> str:
     return as_json(as_plain(funnel))
 
 
-def write_visits(result: Sessionized, folder: Place, pipeline: LogPipeline) -> None:
+def write_visits(result: Sessionized, folder: StoragePath, pipeline: LogPipeline) -> None:
     """Write the visits to a new folder. A run with a date partitions them by date."""
     # Without rows there would be no file, and so no columns.
     if not pipeline.period.date or not result.funnel.visits.rows_out:

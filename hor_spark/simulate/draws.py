@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
-from hor_spark.backends.text import Sql, listed, literal
+from hor_spark.backends.sql_text import Sql, listed, literal
 
 _ID_SPACE = 16**10  # JD's ids have ten hex digits
 

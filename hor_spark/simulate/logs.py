@@ -1,6 +1,6 @@
 """The store's logs: the four tables of the `jd` layout, with the flaws that real ones have."""
 
-from hor_spark.backends.text import Rows, Sql, aliased, listed
+from hor_spark.backends.sql_text import Rows, Sql, aliased, listed
 from hor_spark.simulate.draws import Dice, hex_id
 from hor_spark.simulate.world import World
 

@@ -6,7 +6,7 @@ one visit. Each draws its own depth. Offers do not stack: a visit gets the deepe
 
 import random
 
-from hor_spark.backends.text import Rows, Sql, literal
+from hor_spark.backends.sql_text import Rows, Sql, literal
 from hor_spark.options import StoreOptions
 from hor_spark.options.store import MONTH_DAYS, raised
 from hor_spark.simulate.draws import Dice, pick

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from hor_spark.backends import choice
+from hor_spark.backends import engine_choice
 from hor_spark.backends.database import Database
-from hor_spark.io.storage.claims import claimed
-from hor_spark.io.storage.places import PathLike, Place, as_json, is_s3
+from hor_spark.io.storage.locks import locked
+from hor_spark.io.storage.paths import PathLike, StoragePath, as_json, is_s3
 from hor_spark.io.tables.opening import needs_spark
 from hor_spark.model.records import as_plain
 from hor_spark.options import EngineOptions, StoreOptions
@@ -33,15 +33,17 @@ def write_store(
     prefers = f"there are {options.clicks:,} clicks" if options.clicks > MAX_LOCAL_CLICKS else None
     prefers = prefers or (spark_is_set_up() if is_s3(output) else None)
     with (
-        choice.opened(choice.choose(engines, needs, prefers), engines, spark) as database,
-        claimed(output, "store") as claim,
+        engine_choice.opened(
+            engine_choice.choose(engines, needs, prefers), engines, spark
+        ) as database,
+        locked(output, "store") as lock,
         database.holding(),
     ):
-        database.require_shared(claim.file)
-        return _write_store(database, claim.folder, options)
+        database.require_shared(lock.file)
+        return _write_store(database, lock.folder, options)
 
 
-def _write_store(database: Database, folder: Place, options: StoreOptions) -> Truth:
+def _write_store(database: Database, folder: StoragePath, options: StoreOptions) -> Truth:
     (folder / "truth.json").remove()
     world = World(options)
     with step("Simulating clicks"):

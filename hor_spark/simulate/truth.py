@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import numpy as np
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows
+from hor_spark.backends.sql_text import Rows
 from hor_spark.clickstream.days.daily import session_id
 from hor_spark.clickstream.table import AUDIT
 from hor_spark.estimation.tables.ratios import OddsRatio

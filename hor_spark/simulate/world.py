@@ -11,7 +11,7 @@ day, and the odds ratio on the ordinary days. A discount's depth moves its price
 
 from dataclasses import dataclass
 
-from hor_spark.backends.text import Rows, Sql, listed, literal
+from hor_spark.backends.sql_text import Rows, Sql, listed, literal
 from hor_spark.options import StoreOptions
 from hor_spark.options.store import MONTH_DAYS, SALE_DEMAND
 from hor_spark.simulate import shelf

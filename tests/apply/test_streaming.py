@@ -15,7 +15,7 @@ from pyarrow import feather, orc, parquet
 from hor_spark import HORForest
 from hor_spark.engine import base, local
 from hor_spark.host import memory, spill
-from hor_spark.io.tables import engines
+from hor_spark.io.tables import auto_engine
 from hor_spark.io.tables.files import find_files
 from hor_spark.io.tables.formats import columnar, delimited, json_lines
 from hor_spark.io.tables.opening import opened
@@ -151,13 +151,13 @@ def test_a_files_rows_are_estimated_however_it_is_packed(tmp_path, ending):
 def test_auto_goes_by_rows_and_by_a_containers_limit(tmp_path, monkeypatch):
     parquet.write_table(pa.table({"x": np.zeros(5_000_000)}), tmp_path / "a.parquet")
     files = find_files(tmp_path / "a.parquet")
-    assert files.size < 100_000 and not engines.suits_spark(files, False)
+    assert files.size < 100_000 and not auto_engine.suits_spark(files, False)
     write(tmp_path / "groups" / "pod" / "memory.max", "300000000\n")
     write(tmp_path / "groups" / "pod" / "job" / "memory.max", "max\n")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path / "groups")
     monkeypatch.setattr(memory, "_MEMBERSHIPS", write(tmp_path / "cgroup", "0::/pod/job\n"))
     assert memory.usable_memory() == 300_000_000
-    assert engines.suits_spark(files, streams=False) and not engines.suits_spark(
+    assert auto_engine.suits_spark(files, streams=False) and not auto_engine.suits_spark(
         files, streams=True
     )
     write(tmp_path / "groups" / "memory" / "memory.limit_in_bytes", "200000000\n")

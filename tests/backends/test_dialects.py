@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from hor_spark.backends.on_duckdb import on_duckdb
 from hor_spark.backends.on_spark import on_spark
-from hor_spark.backends.text import among, listed, literal, name, ranked, rounded
+from hor_spark.backends.sql_text import among, listed, literal, name, ranked, rounded
 from hor_spark.backends.xxhash import xxhash64
 from hor_spark.model.spellings import BLANK
 

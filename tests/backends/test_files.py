@@ -17,13 +17,13 @@ from hor_spark.backends.on_duckdb import on_duckdb
 from hor_spark.clickstream.logs.mapping import Table, Value
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.io.tables import streams
-from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.file_cache import FileCache
 from tests.io.tables.reading import write
 
 
 def read(database, path, **how):
     """Return the sorted rows. `how` names the reader's method for each column."""
-    reader = Reader(database, path, "views", Table(), "UTC", Memory())
+    reader = Reader(database, path, "views", Table(), "UTC", FileCache())
     columns = {
         column: getattr(reader, method)(Value(column=column)) for column, method in how.items()
     }

@@ -10,7 +10,7 @@ from pyarrow import parquet
 from hor_spark import GateError, InputError, run, sessionize
 from hor_spark.clickstream.logs.mapping import Table, Value
 from hor_spark.clickstream.logs.reader import Reader
-from hor_spark.io.tables.memory import Memory
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.model.roles import recorded_roles
 from tests.clickstream.logs import visits_on
 from tests.io.tables.reading import write
@@ -33,7 +33,7 @@ FORMS = {
 def test_every_form_of_an_id(database):
     def ids(values, dtype):
         table = pa.table({"id": pa.array(values, dtype)})
-        reader = Reader(database, table, "views", Table(), "UTC", Memory())
+        reader = Reader(database, table, "views", Table(), "UTC", FileCache())
         rows = reader.select({"parsed": reader.id(Value(column="id"))})
         return [parsed for (parsed,) in database.fetch(rows)]
 

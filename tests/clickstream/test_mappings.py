@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 
 from hor_spark import InputError, sessionize
-from hor_spark.backends.text import Steps
+from hor_spark.backends.sql_text import Steps
 from hor_spark.clickstream.logs import parsers
 from tests.clickstream.logs import visits_on
 

@@ -16,7 +16,7 @@ import pytest
 from hor_spark import load, run
 from hor_spark.io.storage.attempts import last_attempt
 from hor_spark.io.storage.parts import data_files
-from hor_spark.io.storage.places import place_of
+from hor_spark.io.storage.paths import storage_path
 from tests.clickstream import logs
 from tests.samples import QUICK_JVM
 
@@ -53,7 +53,7 @@ def copy(folder, to):
 @pytest.mark.parametrize("where", ["local", "s3", "spark"])
 def test_the_last_output_survives_and_the_next_run_is_right(request, tmp_path, where):
     home = request.getfixturevalue("bucket") if where == "s3" else tmp_path
-    output, saved = place_of(home) / "out", place_of(tmp_path / "saved")
+    output, saved = storage_path(home) / "out", storage_path(tmp_path / "saved")
     conf = logs.MAPPING | {"source": str(logs.write_week(tmp_path / "logs")), "output": output.path}
     conf |= {"fit": {"max_depth": 1, "engine": "local", "score_model": "tree"}}
     conf |= {"engine": "spark", "spark": SPARK} if where == "spark" else {"engine": "local"}

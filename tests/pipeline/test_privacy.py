@@ -11,7 +11,7 @@ import pytest
 from pyarrow import parquet
 
 from hor_spark import HORTree, InputError, RobustHORTree, run, sessionize
-from hor_spark.io.tables import parts
+from hor_spark.io.tables import merging
 from hor_spark.model.privacy import shareable_message
 from hor_spark.model.roles import SPARK_SCHEMA
 from tests.samples import two_groups
@@ -85,7 +85,7 @@ def leaks(folder):
     indirect=["engine"],
 )
 def test_no_shared_file_of_a_run_holds_an_id(tmp_path, monkeypatch, fault, kind, engine):
-    monkeypatch.setattr(parts, "bytes_to_look_at", lambda *_: 20_000)  # as if the logs were large
+    monkeypatch.setattr(merging, "bytes_to_look_at", lambda *_: 20_000)  # as if the logs were large
     tables, (name, change, more) = store(IDS[kind]), FAULTS[fault]
     for stem, table in (tables | {name: change(tables[name])}).items():
         (tmp_path / f"{stem}.csv").write_text(table.to_csv(index=False).replace("|", ","))

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from hor_spark.backends.text import Sql, literal
+from hor_spark.backends.sql_text import Sql, literal
 from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.file_index import FileIndex
 from hor_spark.errors import InputError, listing

@@ -6,7 +6,17 @@ and `window/stitching.py` joins the pieces again.
 """
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import SO_FAR, Rows, Sql, aliased, among, listed, literal, name, ranked
+from hor_spark.backends.sql_text import (
+    SO_FAR,
+    Rows,
+    Sql,
+    aliased,
+    among,
+    listed,
+    literal,
+    name,
+    ranked,
+)
 from hor_spark.clickstream import times
 from hor_spark.clickstream.days.currencies import foreign_lines, foreign_views
 from hor_spark.clickstream.drop_reasons import drop_reason, kept_rows

@@ -11,7 +11,7 @@ from statistics import median
 from typing import Any, NamedTuple, TypedDict
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows, listed, name
+from hor_spark.backends.sql_text import Rows, listed, name
 from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.logs.parse_errors import ParseError
 from hor_spark.clickstream.logs.sources import Log

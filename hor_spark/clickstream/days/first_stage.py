@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
-from hor_spark.backends.text import Rows
+from hor_spark.backends.sql_text import Rows
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period, date_of
 from hor_spark.clickstream.days import daily

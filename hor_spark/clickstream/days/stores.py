@@ -11,16 +11,16 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, Protocol, TypedDict
 
-from hor_spark import __version__
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows
+from hor_spark.backends.sql_text import Rows
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import date_of
 from hor_spark.clickstream.days.file_index import StoredFileIndex
-from hor_spark.io.storage.claims import Claim
+from hor_spark.host.version import __version__
+from hor_spark.io.storage.locks import OutputLock
 from hor_spark.io.storage.parts import data_files
-from hor_spark.io.storage.places import Place
-from hor_spark.io.tables.memory import Memory
+from hor_spark.io.storage.paths import StoragePath
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.progress import log
 
@@ -61,7 +61,7 @@ class Store(Protocol):
         """Replace the days in `fingerprints` with these rows, which have their day in `_day`."""
 
     def commit(
-        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: Memory
+        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: FileCache
     ) -> None:
         """Save the indexes and the sniff cache, and delete all stored days but the `needed`."""
 
@@ -90,7 +90,7 @@ class InEngine:
         self._tables[table] = self._database.computed(rows)
 
     def commit(
-        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: Memory
+        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: FileCache
     ) -> None:
         pass
 
@@ -98,19 +98,19 @@ class InEngine:
         return self._tables[table]
 
 
-def load_sniff_cache(folder: Place) -> Memory:
+def load_sniff_cache(folder: StoragePath) -> FileCache:
     """Return what the last run on this folder sniffed. It is valid for any run: no lock needed."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        return Memory(json.loads((folder / _FOLDER / _SNIFF_CACHE).read())[_VERSION])
-    return Memory()
+        return FileCache(json.loads((folder / _FOLDER / _SNIFF_CACHE).read())[_VERSION])
+    return FileCache()
 
 
 class InFolder:
     """A store in a locked folder, whose days later runs reuse."""
 
-    def __init__(self, database: Database, claim: Claim) -> None:
-        database.require_shared(claim.file)
-        self._database, self._claim, self._folder = database, claim, claim.folder / _FOLDER
+    def __init__(self, database: Database, lock: OutputLock) -> None:
+        database.require_shared(lock.file)
+        self._database, self._lock, self._folder = database, lock, lock.folder / _FOLDER
         self._columns: dict[str, Rows] = {}  # each table without its rows
 
     def open(self, settings: str, rebuild: bool) -> dict[str, StoredFileIndex]:
@@ -140,7 +140,7 @@ class InFolder:
         files = data_files(folder := self._day(name, table, day))
         return {folder.at(file.path).name: file.size for file in files}
 
-    def _day(self, name: str, table: str, day: int) -> Place:
+    def _day(self, name: str, table: str, day: int) -> StoragePath:
         return self._folder / name / table / f"{DAY_COLUMN}={date_of(day)}"
 
     @contextmanager
@@ -169,13 +169,13 @@ class InFolder:
             record["days"][str(day)] = {"from": fingerprint, "in": self._name, "files": files}
 
     def commit(
-        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: Memory
+        self, file_indexes: dict[str, StoredFileIndex], needed: DaysByTable, memory: FileCache
     ) -> None:
         for table, record in self._index["tables"].items():
             record["days"] = {
                 day: entry for day, entry in record["days"].items() if int(day) in needed[table]
             }
-        self._claim.confirm()
+        self._lock.confirm()
         (self._folder / _SNIFF_CACHE).replace(json.dumps({_VERSION: memory.used}))
         (self._folder / _INDEX).replace(json.dumps(self._index | {"ledgers": file_indexes}))
         used = {

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from hor_spark.backends.database import Database, FileTable
-from hor_spark.backends.text import Rows
+from hor_spark.backends.sql_text import Rows
 from hor_spark.clickstream.logs.mapping import Table
 from hor_spark.errors import InputError
-from hor_spark.io.storage.places import is_remote, table_name
-from hor_spark.io.tables.memory import Memory
+from hor_spark.io.storage.paths import is_remote, table_name
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.io.tables.opening import Data, is_path
 from hor_spark.io.tables.request import Request, Use, Written
 
@@ -32,7 +32,7 @@ def location_of(source: Data, name: str, table: Table) -> Data:
     return path or source
 
 
-def locate(database: Database, source: Data, name: str, table: Table, memory: Memory) -> Located:
+def locate(database: Database, source: Data, name: str, table: Table, memory: FileCache) -> Located:
     """Return the rows of the mapping's table `name`, before its `sql` and `where`."""
     data = location_of(source, name, table)
     if table_name(data) or not is_path(data):

@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hor_spark.errors import InputError, listing, suggestion
-from hor_spark.io.storage.places import PathLike, place_of
+from hor_spark.io.storage.paths import PathLike, storage_path
 from hor_spark.io.tables.request import names_in
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN
 from hor_spark.options import ReadOptions, SessionOptions
@@ -232,9 +232,11 @@ class LogMapping(Declared):
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     try:
-        return tomllib.loads(place_of(path).read().decode("utf-8-sig"))
+        return tomllib.loads(storage_path(path).read().decode("utf-8-sig"))
     except OSError as error:
-        raise InputError(f"{place_of(path)} cannot be read: {error.strerror or error}.") from None
+        raise InputError(
+            f"{storage_path(path)} cannot be read: {error.strerror or error}."
+        ) from None
     except InputError:
         raise
     except ValueError as error:
@@ -245,7 +247,7 @@ def mapping_tables(layout: PathLike) -> dict[str, Any]:
     """Return the TOML tables of a built-in layout, or of a file that holds a mapping."""
     if layout in LAYOUTS:
         return tomllib.loads((files(__package__) / "layouts" / f"{layout}.toml").read_text("utf-8"))
-    if not Path(layout).suffix and not place_of(layout).is_file():
+    if not Path(layout).suffix and not storage_path(layout).is_file():
         raise InputError(
             f"layout={str(layout)!r} is neither built in nor a TOML file. "
             + suggestion(str(layout), LAYOUTS)

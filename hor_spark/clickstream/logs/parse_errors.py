@@ -8,7 +8,7 @@ import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from hor_spark.backends.text import NO_TEXT, Sql, listed, literal
+from hor_spark.backends.sql_text import NO_TEXT, Sql, listed, literal
 from hor_spark.errors import InputError
 
 _SEPARATOR = "\x1f"  # between a message and its details; JSON escapes it, so the details have none

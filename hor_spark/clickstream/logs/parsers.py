@@ -6,7 +6,7 @@ The common forms are parsed here. The others go to the Python parsers that all t
 import pyarrow as pa
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Sql, Steps, among, literal, matches
+from hor_spark.backends.sql_text import Sql, Steps, among, literal, matches
 from hor_spark.clickstream import times
 from hor_spark.io.tables import spelled
 from hor_spark.model.spellings import BLANK, PADDING, REAL_TIMES
@@ -95,7 +95,7 @@ def instant(
     is_epoch = matches(other, r"^\d+(\.\d*)?$")
     epoch = let(f"CASE WHEN {is_epoch} THEN {_from_epoch(other)} END")
     unread = let(f"CASE WHEN {epoch} IS NULL THEN {other} END")
-    iso = let(database.apply(spelled.READINGS[order or "ymd"], unread))
+    iso = let(database.apply(spelled.PARSERS[order or "ymd"], unread))
     return f"""CASE
         WHEN {common} IS NOT NULL THEN {times.from_wall_clock(common, zone)}
         WHEN {iso} IS NOT NULL THEN {_from_iso(iso, zone)}

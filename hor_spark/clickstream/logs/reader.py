@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.backends.database import Database, FileTable, UnresolvedError
-from hor_spark.backends.text import (
+from hor_spark.backends.sql_text import (
     NO_TEXT,
     Rows,
     Sql,
@@ -31,13 +31,13 @@ from hor_spark.clickstream.logs.parse_errors import ParsedColumn, encode_parse_e
 from hor_spark.clickstream.logs.parsers import integer_text, is_fraction, is_number, null_if_blank
 from hor_spark.clickstream.logs.sniffer import Sniffer
 from hor_spark.errors import InputError, suggestion
-from hor_spark.io.storage.places import Place
-from hor_spark.io.tables.memory import Memory
+from hor_spark.io.storage.paths import StoragePath
+from hor_spark.io.tables.file_cache import FileCache
+from hor_spark.io.tables.merging import clues_of
 from hor_spark.io.tables.opening import Data
-from hor_spark.io.tables.parts import clues_of
 from hor_spark.io.tables.request import Request, Use, Written, respelled
-from hor_spark.io.tables.spelled import CURRENCY, DAY_OR_MONTH_FIRST, READINGS, decimal_mark
-from hor_spark.io.tables.survey import TIMES, Survey
+from hor_spark.io.tables.spelled import CURRENCY, DAY_OR_MONTH_FIRST, PARSERS, decimal_mark
+from hor_spark.io.tables.text_profile import TIMES, TextProfile
 from hor_spark.io.tables.text_types import settle
 from hor_spark.model.spellings import NO, YES
 from hor_spark.model.values import is_text
@@ -51,7 +51,13 @@ class Reader:
     """Builds the SQL that parses a table's mapped values, with parse errors where they can fail."""
 
     def __init__(
-        self, database: Database, source: Data, name: str, table: Table, zone: str, memory: Memory
+        self,
+        database: Database,
+        source: Data,
+        name: str,
+        table: Table,
+        zone: str,
+        memory: FileCache,
     ) -> None:
         self.name, self.table, self._zone, self._database = name, table, zone, database
         self.files: FileTable | None = None
@@ -86,7 +92,7 @@ class Reader:
         """Return whether this is a CSV column, whose type must be inferred from its values."""
         return bool(self.is_text and value.column and self.raw(value)[1] == pa.string())
 
-    def read_files(self, files: Sequence[Place]) -> Rows:
+    def read_files(self, files: Sequence[StoragePath]) -> Rows:
         """Return the rows of these files. If there are several, each is tagged with its file."""
         assert self.files
         return self._filtered(self.files.table(files, tagged=len(files) > 1))
@@ -221,7 +227,7 @@ class Reader:
             return not getattr(dtype, "tz", None)
         if pattern or is_number(dtype):
             return bool(pattern) and not parsers.names_a_zone(pattern or "")
-        as_iso = READINGS[self._date_order(value) or "ymd"](self._first_values(value)).drop_null()
+        as_iso = PARSERS[self._date_order(value) or "ymd"](self._first_values(value)).drop_null()
         return bool(pc.all(pc.match_substring_regex(as_iso, r"^.{10}[ T\d:.]*$")).as_py())
 
     def time(self, value: Value) -> Sql:
@@ -245,7 +251,7 @@ class Reader:
             ):
                 date = f"regexp_extract({self.text(value)}, {literal(DAY_OR_MONTH_FIRST)}, 0)"
                 dates = pa.array(sorted(self._sniffer.distinct_values(date)), pa.string())
-                survey = Survey.of(dates, Use.VALUE)
+                survey = TextProfile.of(dates, Use.VALUE)
                 message_start = f"[{self.name}] In {self.origin}, {value.column or value.sql} holds"
                 self.guesses[key] = settle(survey, TIMES, message_start, self._clues)
         order: str | None = self.guesses[key]
@@ -270,7 +276,7 @@ class Reader:
         has_point = mark == "point" or (not mark and self._clues.point_is_likely)
         castable = text if has_point else self.let(f"if(contains({text}, '.'), NULL, {text})")
         plain = self.let(parsers.plain_number(castable))
-        parser = READINGS[mark or ("likely point" if has_point else "sure")]
+        parser = PARSERS[mark or ("likely point" if has_point else "sure")]
         is_allowed = "true" if may_be_percent else f"NOT contains({text}, '%')"
         unparsed = self.let(f"CASE WHEN {plain} IS NULL AND {is_allowed} THEN {text} END")
         spelled = self.let(self._database.apply(parser, unparsed))
@@ -343,9 +349,9 @@ class Reader:
 
     def find_value(self, column: str, text: str) -> str | None:
         """Return the file and line in which a column holds this text, if that can be found."""
-        if not (self.files and self.files.found):
+        if not (self.files and self.files.listed):
             return None
-        return self.files.found.find_value(request_for(self.table), column, text)
+        return self.files.listed.find_value(request_for(self.table), column, text)
 
     def checked(self, typed: Sql, text: Sql, value: Value, kind: str) -> ParsedColumn:
         """Return `typed`, with a parse error wherever it is null although `text` is not."""

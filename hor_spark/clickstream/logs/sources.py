@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hor_spark.backends.database import FILE, Database
-from hor_spark.backends.text import NO_TEXT, Rows, Sql, listed, literal, matches, name
+from hor_spark.backends.sql_text import NO_TEXT, Rows, Sql, listed, literal, matches, name
 from hor_spark.clickstream.logs.mapping import (
     Audited,
     Items,
@@ -26,9 +26,9 @@ from hor_spark.clickstream.logs.parse_errors import ParsedColumn, ParseError, wi
 from hor_spark.clickstream.logs.parsers import plausible_time
 from hor_spark.clickstream.logs.reader import Reader
 from hor_spark.errors import InputError
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.io.tables.files import Input, describe_input
-from hor_spark.io.tables.memory import Memory
-from hor_spark.io.tables.parts import clues_of
+from hor_spark.io.tables.merging import clues_of
 from hor_spark.io.tables.request import Request, Written
 from hor_spark.io.tables.strays import StrayTextError
 from hor_spark.io.tables.text_types import Clues
@@ -45,7 +45,7 @@ class Log:
 
     def __init__(self, database: Database, reader: Reader, columns: Columns) -> None:
         self._reader, self._columns = reader, with_parse_error(columns)
-        listing = reader.files.found if reader.files else None
+        listing = reader.files.listed if reader.files else None
         parts = listing.parts if listing and reader.table.is_by_file else ()
         self._files = {part.file.key: part.file for part in parts}
         # Each file's size and change time. A log without these is scanned in full by every run.
@@ -96,7 +96,7 @@ class Sources:
     view_columns: list[str]  # the columns of a view that its visit keeps
     untyped: list[str]  # features from CSV, whose types are inferred from their values
     clues: Clues  # for that inference
-    memory: Memory  # the cache of what was sniffed from the files
+    memory: FileCache  # the cache of what was sniffed from the files
     has_zoneless_times: bool  # in the views
     readers: dict[str, Reader]  # by table
 
@@ -119,7 +119,7 @@ class Sources:
 
 
 def open_sources(
-    database: Database, source: Any, mapping: LogMapping, zone: str, memory: Memory
+    database: Database, source: Any, mapping: LogMapping, zone: str, memory: FileCache
 ) -> Sources:
     """Open each table of the mapping, and build the SQL of its columns."""
     readers = {
@@ -136,7 +136,7 @@ def open_sources(
     return Sources(
         database=database,
         inputs={
-            name: describe_input(reader.origin, reader.files.found if reader.files else None)
+            name: describe_input(reader.origin, reader.files.listed if reader.files else None)
             for name, reader in readers.items()
         },
         views=Log(database, readers["views"], _views(readers["views"], mapping.views)),

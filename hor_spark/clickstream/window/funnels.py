@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows, Sql, count_where, listed
+from hor_spark.backends.sql_text import Rows, Sql, count_where, listed
 from hor_spark.clickstream.calendar import Period, date_of
 from hor_spark.clickstream.days.file_index import thin_days
 from hor_spark.clickstream.days.first_stage import Days

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import bdtr
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows, Sql, count_where, literal
+from hor_spark.backends.sql_text import Rows, Sql, count_where, literal
 from hor_spark.clickstream.calendar import date_of
 from hor_spark.model.funnel import PoorJoin
 

@@ -1,6 +1,6 @@
 """Rules 6 and 7: each product's prices and promotions over time, and its price changes."""
 
-from hor_spark.backends.text import SO_FAR, Rows, Sql, count_where, literal, ranked
+from hor_spark.backends.sql_text import SO_FAR, Rows, Sql, count_where, literal, ranked
 from hor_spark.clickstream.times import NEVER
 from hor_spark.options import SessionOptions
 

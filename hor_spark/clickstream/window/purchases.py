@@ -1,6 +1,6 @@
 """What the order lines say of their visits: bought or not, at a discount or not, at what price."""
 
-from hor_spark.backends.text import SO_FAR, Rows, Sql, literal, ranked, rounded
+from hor_spark.backends.sql_text import SO_FAR, Rows, Sql, literal, ranked, rounded
 from hor_spark.clickstream import times
 from hor_spark.clickstream.window.stitching import SESSION, VISIT
 from hor_spark.options import SessionOptions

@@ -8,7 +8,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows, Sql, ranked
+from hor_spark.backends.sql_text import Rows, Sql, ranked
 from hor_spark.errors import InputError
 
 _MIN_LINES = 10  # with fewer order lines, prices that no view showed could be chance

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows, Sql, count_where, listed, name
+from hor_spark.backends.sql_text import Rows, Sql, count_where, listed, name
 from hor_spark.clickstream.logs.parse_errors import ParseError
 from hor_spark.clickstream.logs.sources import SideTable, Sources
 from hor_spark.model.funnel import KeyedTable

@@ -6,7 +6,7 @@ Only the few pieces at an `_edge` are shuffled for this.
 from typing import NamedTuple
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows
+from hor_spark.backends.sql_text import Rows
 from hor_spark.clickstream import times
 from hor_spark.options import SessionOptions
 

@@ -5,7 +5,7 @@ a popular product, so the steps form a search tree, with one join per level.
 """
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import Rows
+from hor_spark.backends.sql_text import Rows
 from hor_spark.clickstream.times import NEVER
 
 BRANCHES = 16  # per node: more mean fewer joins, but more rows to compare in each

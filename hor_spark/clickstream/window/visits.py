@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass, replace
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.text import NO_NUMBER, Rows, Sql, aliased, literal
+from hor_spark.backends.sql_text import NO_NUMBER, Rows, Sql, aliased, literal
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.first_stage import Days

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 
 from hor_spark.errors import GateError, InputError
-from hor_spark.io.storage.claims import Claim
 from hor_spark.io.storage.failures import cause_of
-from hor_spark.io.storage.places import PathLike, Place, as_json, place_of
+from hor_spark.io.storage.locks import OutputLock
+from hor_spark.io.storage.paths import PathLike, StoragePath, as_json, storage_path
 from hor_spark.model.privacy import shareable_message
 from hor_spark.model.records import as_plain, from_plain
 
@@ -31,12 +31,14 @@ class Attempt:
     message: str | None = None  # of the gate or the error
 
 
-def _file(output: Place, date: str | None) -> Place:
+def _file(output: StoragePath, date: str | None) -> StoragePath:
     return output / "status" / f"{date or 'undated'}.json"
 
 
 @contextmanager
-def recorded(lock: Claim, run: Place, date: str | None, names: Collection[str]) -> Iterator[None]:
+def recorded(
+    lock: OutputLock, run: StoragePath, date: str | None, names: Collection[str]
+) -> Iterator[None]:
     """Record that the run in this block has begun, and then how it ended.
 
     An error message may quote the data. So quoted values are removed from it, except for `names`,
@@ -71,7 +73,7 @@ def last_attempt(
 
     Attempts that began before `since` are ignored. A time without a zone is local time.
     """
-    folder = place_of(output)
+    folder = storage_path(output)
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give the run's output folder, which holds status/.")
     files = [_file(folder, date)] if date else (folder / "status").children()
@@ -83,7 +85,7 @@ def last_attempt(
     return max(attempts, key=lambda attempt: attempt.run, default=None)
 
 
-def _read(file: Place) -> Attempt:
+def _read(file: StoragePath) -> Attempt:
     try:
         record = json.loads(file.read())
         if record["format_version"] == FORMAT_VERSION:

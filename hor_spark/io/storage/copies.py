@@ -10,7 +10,7 @@ from tempfile import mkdtemp
 
 from hor_spark.host.scratch import scratch_folder
 from hor_spark.io.storage.filesystems import DRAFT, draft_name
-from hor_spark.io.storage.places import Place, place_of
+from hor_spark.io.storage.paths import StoragePath, storage_path
 
 _CHUNK_BYTES = 32 << 20  # copied at a time, so that a download never holds a whole file
 _THREADS = 8  # files that are downloaded or uploaded at once
@@ -21,17 +21,17 @@ class Copies:
 
     def __init__(self, folder: str) -> None:
         self._folder = folder
-        self._fetched: dict[Place, Place] = {}
+        self._fetched: dict[StoragePath, StoragePath] = {}
 
-    def of(self, *files: Place) -> list[Place]:
+    def of(self, *files: StoragePath) -> list[StoragePath]:
         """Return a local path for each file. A copy has the same file name as its original."""
         absent = [file for file in files if not file.is_local and file not in self._fetched]
         with ThreadPoolExecutor(_THREADS) as pool:
             self._fetched.update(zip(absent, pool.map(self._fetch, absent), strict=True))
         return [self._fetched.get(file, file) for file in files]
 
-    def _fetch(self, file: Place) -> Place:
-        copy = place_of(mkdtemp(dir=self._folder)) / file.name
+    def _fetch(self, file: StoragePath) -> StoragePath:
+        copy = storage_path(mkdtemp(dir=self._folder)) / file.name
         with file.open() as source, open(copy.path, "wb") as target:
             shutil.copyfileobj(source, target, _CHUNK_BYTES)
         return copy
@@ -44,7 +44,7 @@ class Copies:
 
 
 @contextmanager
-def writing_locally(target: Place) -> Iterator[Path]:
+def writing_locally(target: StoragePath) -> Iterator[Path]:
     """Yield a local path. The file or folder that is written there ends up at `target`."""
     if target.is_local:
         Path(target.path).parent.mkdir(parents=True, exist_ok=True)
@@ -59,14 +59,14 @@ def writing_locally(target: Place) -> Iterator[Path]:
 
 
 @contextmanager
-def drafting_beside(target: Place) -> Iterator[Place]:
+def drafting_beside(target: StoragePath) -> Iterator[StoragePath]:
     """Yield a private folder beside a local `target`, after clearing those of killed runs."""
     with scratch_folder(target.parent.path, f".{target.name}.", DRAFT) as folder:
         yield target.at(str(folder))
 
 
 @contextmanager
-def replacing_file(target: Place) -> Iterator[Path]:
+def replacing_file(target: StoragePath) -> Iterator[Path]:
     """Yield a private local file. What is written to it replaces `target` atomically.
 
     On an object store no draft is needed, since an upload is visible only once it is complete. Nor
@@ -83,7 +83,7 @@ def replacing_file(target: Place) -> Iterator[Path]:
         draft.move(target)
 
 
-def upload(file: Path, to: Place) -> None:
+def upload(file: Path, to: StoragePath) -> None:
     with file.open("rb") as stream:
         is_empty = not file.stat().st_size
         content = b"" if is_empty else mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)

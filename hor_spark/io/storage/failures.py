@@ -4,8 +4,8 @@ import re
 
 from hor_spark.errors import InputError, first_line
 from hor_spark.host.signals import interruption
-from hor_spark.io.storage.claims import LostLockError
-from hor_spark.io.storage.places import without_secrets
+from hor_spark.io.storage.locks import LostLockError
+from hor_spark.io.storage.paths import without_secrets
 
 # The operating system's messages for a full disk. Python, Arrow and the JVM all pass them on.
 _DISK_FULL = "No space left on device|Disk quota exceeded|File too large"

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING
 
 from hor_spark.errors import InputError
 from hor_spark.host.scratch import scratch_folder
-from hor_spark.io.storage.claims import MARKER, Claim
 from hor_spark.io.storage.copies import upload
 from hor_spark.io.storage.filesystems import DRAFT, Entry, copy_access
-from hor_spark.io.storage.places import Place, as_json, place_of
+from hor_spark.io.storage.locks import MARKER, OutputLock
+from hor_spark.io.storage.paths import StoragePath, as_json, storage_path
 from hor_spark.model.migrations import all_parts_are_current
 
 if TYPE_CHECKING:
@@ -31,17 +31,17 @@ _DRAFT = "_draft"  # starts the name of the folder in which new parts are writte
 _PART = re.compile(r"(hor_date=[\d-]+/)?part(-\d+-[0-9a-f]{8}-|_draft-)[^/]*")
 
 
-def data_files(folder: Place) -> list[Entry]:
+def data_files(folder: StoragePath) -> list[Entry]:
     """Return the files at any depth. Names that start with _ or . are not data."""
     return _files_below(folder, folder.entries())
 
 
-def _files_below(folder: Place, entries: list[Entry]) -> list[Entry]:
+def _files_below(folder: StoragePath, entries: list[Entry]) -> list[Entry]:
     visible = [e for e in entries if not folder.at(e.path).name.startswith(("_", "."))]
     return [f for e in visible for f in (data_files(folder.at(e.path)) if e.is_folder else [e])]
 
 
-def current_files(folder: Place) -> list[Entry]:
+def current_files(folder: StoragePath) -> list[Entry]:
     """Return a folder's data files. In one of our outputs, only those in `_parts.json` count."""
     entries = folder.entries()
     names, files = {folder.at(entry.path).name for entry in entries}, _files_below(folder, entries)
@@ -69,8 +69,8 @@ def current_files(folder: Place) -> list[Entry]:
 
 @contextmanager
 def replacing(
-    lock: Claim, beside: dict[str, str] | None = None, spark: "SparkSession | None" = None
-) -> Iterator[Place]:
+    lock: OutputLock, beside: dict[str, str] | None = None, spark: "SparkSession | None" = None
+) -> Iterator[StoragePath]:
     """Yield a draft folder to write to. Afterwards its parts replace those of the locked table.
 
     `beside` maps the names of further files in the table's folder to their new text. `spark` is the
@@ -108,7 +108,7 @@ def replacing(
 
 
 @contextmanager
-def _draft_folder(table: Place, spark: "SparkSession | None") -> Iterator[Place]:
+def _draft_folder(table: StoragePath, spark: "SparkSession | None") -> Iterator[StoragePath]:
     """Yield a folder that does not exist yet. It is private, unless a cluster must write to it.
 
     Parts that this process writes for an object store are drafted on the local disk. Moving them
@@ -122,7 +122,7 @@ def _draft_folder(table: Place, spark: "SparkSession | None") -> Iterator[Place]
     if is_written_locally:
         private = scratch_folder(table.path, f"{_DRAFT}-") if table.is_local else scratch_folder()
         with private as parent:
-            yield place_of(parent / name)
+            yield storage_path(parent / name)
         return
     try:
         yield table / name

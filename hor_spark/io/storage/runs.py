@@ -13,9 +13,9 @@ from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from hor_spark.errors import InputError
-from hor_spark.io.storage.claims import Claim
 from hor_spark.io.storage.copies import replacing_file
-from hor_spark.io.storage.places import PathLike, Place, place_of
+from hor_spark.io.storage.locks import OutputLock
+from hor_spark.io.storage.paths import PathLike, StoragePath, storage_path
 from hor_spark.model.funnel import FUNNEL_KEY
 from hor_spark.model.migrations import upgraded_manifest
 from hor_spark.model.storage import MOST_BYTES
@@ -26,13 +26,13 @@ MODEL = "model.json"
 _RUN = re.compile(r"\d{8}T\d{6,12}Z-[0-9a-f]{6}")  # a run's name: its start, and a random suffix
 
 
-def _runs(output: Place) -> list[Place]:
+def _runs(output: StoragePath) -> list[StoragePath]:
     """Return the output's run folders, oldest first."""
     return [run for run in (output / "runs").children() if _RUN.fullmatch(run.name)]
 
 
 @contextmanager
-def new_run(lock: Claim) -> Iterator[Place]:
+def new_run(lock: OutputLock) -> Iterator[StoragePath]:
     """Yield a new folder under `runs/`, which is removed if the run fails before it is complete.
 
     Incomplete folders that killed runs left are removed first.
@@ -53,12 +53,14 @@ def new_run(lock: Claim) -> Iterator[Place]:
             run.remove()
 
 
-def finish(lock: Claim, run: Place, files: dict[str, str]) -> None:
+def finish(lock: OutputLock, run: StoragePath, files: dict[str, str]) -> None:
     """Complete `run` by writing its `files`. The manifest must be the last of them."""
     _write(lock, run, files)
 
 
-def make_current(lock: Claim, run: Place, files: dict[str, str], keep: int | None) -> None:
+def make_current(
+    lock: OutputLock, run: StoragePath, files: dict[str, str], keep: int | None
+) -> None:
     """Copy a finished run's `files` to the output folder, and keep only the latest `keep` runs.
 
     Backfills are not counted: they are deleted together with the runs that were made at the same
@@ -81,7 +83,7 @@ def make_current(lock: Claim, run: Place, files: dict[str, str], keep: int | Non
         other.remove()
 
 
-def _night_key(run: Place) -> str:
+def _night_key(run: StoragePath) -> str:
     """Return a complete run's date. A run without a date counts as a separate night."""
     return _date(_manifest(run)) or run.name
 
@@ -90,21 +92,21 @@ def _date(manifest: dict[str, Any]) -> str | None:
     return manifest[FUNNEL_KEY]["period"]["date"]
 
 
-def _is_regular_run(run: Place) -> bool:
+def _is_regular_run(run: StoragePath) -> bool:
     """Return whether a run is complete and is not a backfill."""
     with suppress(InputError, FileNotFoundError):
         return not _manifest(run)["backfill"]
     return False
 
 
-def _write(lock: Claim, folder: Place, files: dict[str, str]) -> None:
+def _write(lock: OutputLock, folder: StoragePath, files: dict[str, str]) -> None:
     drafts = {name: (folder / name).draft(text) for name, text in files.items()}
     lock.confirm()
     for name, draft in drafts.items():
         draft.move(folder / name)
 
 
-def current_run(output: Place) -> Place | None:
+def current_run(output: StoragePath) -> StoragePath | None:
     if not (entry := (output / MANIFEST).entry()) or not entry.size:
         # Somebody deleted it, or the file system shows a file before its content.
         return next(filter(_is_regular_run, _runs(output)[::-1]), None)
@@ -116,10 +118,10 @@ def current_run(output: Place) -> Place | None:
 
 class Night(NamedTuple):
     date: str | None
-    is_own: bool  # False if the run had no date, and stands for the last day of its logs
+    is_explicit: bool  # False if the run had no date, and stands for the last day of its logs
 
 
-def current_night(output: Place, last_day: str) -> Night | None:
+def current_night(output: StoragePath, last_day: str) -> Night | None:
     """Return the date that the current run stands for, or None if there is no run.
 
     `last_day` is the last day in the logs as they are now. No earlier run saw a later day.
@@ -129,13 +131,13 @@ def current_night(output: Place, last_day: str) -> Night | None:
     # The two manifests are equal, and a retention job may have deleted either.
     manifest = _manifest(run if (run / MANIFEST).is_file() else output)
     if date := _date(manifest):
-        return Night(date, is_own=True)
+        return Night(date, is_explicit=True)
     if at_most := manifest.get("last_day_at_most"):
-        return Night(min(at_most, last_day), is_own=False)
-    return Night(manifest["last_day"], is_own=False)  # a run on a table has none
+        return Night(min(at_most, last_day), is_explicit=False)
+    return Night(manifest["last_day"], is_explicit=False)  # a run on a table has none
 
 
-def _manifest(folder: Place) -> dict[str, Any]:
+def _manifest(folder: StoragePath) -> dict[str, Any]:
     """Return a folder's manifest, as plain JSON values in today's form."""
     # An object store may replace the file between reading its size and its bytes.
     for _ in range(2):
@@ -147,9 +149,9 @@ def _manifest(folder: Place) -> dict[str, Any]:
     raise InputError(f"{folder / MANIFEST} is damaged: it names no run.")
 
 
-def model_file(path: PathLike | Place) -> Place:
+def model_file(path: PathLike | StoragePath) -> StoragePath:
     """Return the model file that a path means: the file itself, or a folder's current model."""
-    file = location = place_of(path)
+    file = location = storage_path(path)
     if location.is_folder():
         file = ((location / "runs").is_folder() and current_run(location)) or location
         file /= MODEL
@@ -158,7 +160,7 @@ def model_file(path: PathLike | Place) -> Place:
     return file
 
 
-def read_model(file: Place) -> bytes:
+def read_model(file: StoragePath) -> bytes:
     """Return the file's bytes. An oversized one is cut just past the limit, to be refused."""
     entry = file.entry()
     try:
@@ -174,12 +176,12 @@ def visits_of(path: PathLike) -> str:
         return (run / "visits").path
     manifest = _manifest(run) if (run / MANIFEST).is_file() else None
     if not manifest or manifest["visits"] or not manifest["input"]:
-        raise InputError(f"{place_of(path)} holds no visits, so name the table as INPUT.")
+        raise InputError(f"{storage_path(path)} holds no visits, so name the table as INPUT.")
     return manifest["input"]
 
 
 def write_model(path: PathLike, text: str) -> None:
-    location = place_of(path)
+    location = storage_path(path)
     file = location / MODEL if location.is_folder() or str(path).endswith("/") else location
     if file.name == MODEL and (file.parent / MANIFEST).is_file():
         raise InputError(f"{file.parent} is a run's folder, whose model is not replaced by hand.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from hor_spark.errors import InputError
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -19,18 +19,18 @@ def _sees(path: str, tasks: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch
         yield pa.record_batch([pa.array([os.path.exists(path)])], names=["seen"])
 
 
-def require_reachable(spark: "SparkSession", path: Place) -> None:
+def require_reachable(spark: "SparkSession", path: StoragePath) -> None:
     """Refuse a remote path that this process can open and Spark cannot."""
     from hor_spark.spark.frames import is_connect
 
-    if not (path.is_local or path.is_hadoops or is_connect(spark)):
+    if not (path.is_local or path.is_on_hadoop or is_connect(spark)):
         raise InputError(
             f"This Spark has no file system for {path}. Use engine='local', or give Spark the "
             "hadoop-aws package and write s3a:// instead."
         )
 
 
-def require_shared(spark: "SparkSession", file: Place) -> None:
+def require_shared(spark: "SparkSession", file: StoragePath) -> None:
     """Refuse a local file that the executors cannot see.
 
     Each of them would write its parts to its own disk, and Spark would report success.

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from hor_spark.errors import InputError
 from hor_spark.io.tables.opening import Data, as_arrow, is_pandas, is_path, is_spark
-from hor_spark.io.tables.polars import from_pandas
+from hor_spark.io.tables.pandas_polars import from_pandas
 
 Values = Any  # one for each row: a list, a NumPy or Arrow array, or a pandas or Polars Series
 

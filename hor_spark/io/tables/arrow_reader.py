@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pyarrow as pa
 
 from hor_spark.host.spill import Keeper
-from hor_spark.io.tables import parts
+from hor_spark.io.tables import merging
 from hor_spark.io.tables.casting import retyped
 from hor_spark.io.tables.files import Files, Part
 from hor_spark.io.tables.formats.base import FileLayout, HasTotalsError
 from hor_spark.io.tables.formats.columnar import Columnar
 from hor_spark.io.tables.request import Request
 from hor_spark.io.tables.streams import explaining_read_errors
-from hor_spark.io.tables.survey import Survey
+from hor_spark.io.tables.text_profile import TextProfile
 from hor_spark.io.tables.text_types import Conversion, choose, converted, profile_of
 
 # Yields a file's rows in pieces, with at least the given columns, or all of them for None. The
@@ -29,7 +29,7 @@ class FileRows:
     ) -> None:
         self._files, self._sources = files, sources
         layouts = [layout for _, layout in sources]
-        self._raw_schema = parts.common_schema(files, layouts, request)
+        self._raw_schema = merging.common_schema(files, layouts, request)
         self._conversions = self._choose_conversions(layouts, request)
         self.schema = self._typed(pa.Table.from_batches([], self._raw_schema)).schema
 
@@ -42,21 +42,21 @@ class FileRows:
         if columns is not None:
             schema = pa.schema(map(schema.field, columns), schema.metadata)
         for part, (pieces, layout) in zip(self._files.parts, self._sources, strict=True):
-            file_names = parts.names_in_file(layout.schema, self._raw_schema)
+            file_names = merging.names_in_file(layout.schema, self._raw_schema)
             # Read at least one column to get the row count, even if folder names give all values.
             wanted = [
                 file_names[name] for name in schema.names if name in file_names
             ] or layout.schema.names[:1]
             with explaining_read_errors(str(part.file)):
                 for rows in pieces(None if columns is None else wanted):
-                    yield parts.conformed(rows, part.values, schema, str(part.file))
+                    yield merging.conformed(rows, part.values, schema, str(part.file))
 
     def _choose_conversions(
         self, layouts: list[FileLayout], request: Request
     ) -> dict[str, Conversion]:
-        folders = parts.in_folders_only(self._files, layouts, self._raw_schema)
-        uses = parts.to_be_typed(self._raw_schema, self._files.format.is_text, folders, request)
-        profiles = {name: Survey() for name in uses}
+        folders = merging.in_folders_only(self._files, layouts, self._raw_schema)
+        uses = merging.to_be_typed(self._raw_schema, self._files.format.is_text, folders, request)
+        profiles = {name: TextProfile() for name in uses}
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             for rows in self._conformed(list(uses)) if uses else ():
                 texts = (column.cast(pa.string()) for column in rows.columns)
@@ -64,7 +64,7 @@ class FileRows:
                     uses, pool.map(profile_of, texts, uses.values()), strict=True
                 ):
                     profiles[name].merge(profile)
-        clues = parts.clues_of(str(self._files.root), request, layouts)
+        clues = merging.clues_of(str(self._files.root), request, layouts)
         chosen = {name: choose(profiles[name], name, use, clues) for name, use in uses.items()}
         return {name: conversion for name, conversion in chosen.items() if conversion}
 
@@ -110,5 +110,5 @@ def _in_pieces(
             kept = [(keep(rows), layout) for rows, layout in reader.pieces(file, request)]
         except HasTotalsError:
             return _read_whole(files, part, request)
-    layout = parts.of_all_pieces([layout for _, layout in kept])
+    layout = merging.of_all_pieces([layout for _, layout in kept])
     return lambda _: (load() for load, _ in kept), layout

@@ -14,12 +14,12 @@ import pyarrow as pa
 from hor_spark.errors import InputError, listing, suggestion
 from hor_spark.io.storage.filesystems import DANGLING, Entry
 from hor_spark.io.storage.parts import current_files
-from hor_spark.io.storage.places import PathLike, Place, place_of
+from hor_spark.io.storage.paths import PathLike, StoragePath, storage_path
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.io.tables.formats.base import Extent, Format
 from hor_spark.io.tables.formats.registry import FORMATS, format_of, identify
 from hor_spark.io.tables.lakes.base import Lake, Values
 from hor_spark.io.tables.lakes.detection import lake_at, lakes_around
-from hor_spark.io.tables.memory import Memory
 from hor_spark.io.tables.request import Request
 from hor_spark.io.tables.streams import compression_of, explaining_read_errors
 from hor_spark.model.records import optional, stored_as
@@ -36,7 +36,7 @@ _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"  # how Hive and Spark write a null p
 class Part:
     """One data file of a table, with its size, time of change and partition values."""
 
-    file: Place
+    file: StoragePath
     size: int
     changed: int
     values: Values
@@ -46,11 +46,11 @@ class Part:
 class Files:
     """The data files of one table."""
 
-    root: Place  # the file, folder or glob that the user named
+    root: StoragePath  # the file, folder or glob that the user named
     parts: tuple[Part, ...]
     declared: pa.Schema | None = None  # the schema in the table's log, if it has one
     reader: Format | None = None  # set if the log decides how the files are read
-    memory: Memory = field(default_factory=Memory, compare=False)
+    file_cache: FileCache = field(default_factory=FileCache, compare=False)
 
     @cached_property
     def format(self) -> Format:
@@ -61,7 +61,9 @@ class Files:
         others = (part for part in self.parts if part not in firsts.values())
         names = {file_format.name for part in others if (file_format := format_of(part.file.name))}
         for part in firsts.values():
-            names.add(self.memory.recall("format", [part], partial(_format_name, part.file)))
+            names.add(
+                self.file_cache.get_or_compute("format", [part], partial(_format_name, part.file))
+            )
         if len(names) > 1:
             raise InputError(
                 f"{self.root} mixes files of the formats {listing(sorted(names))}. Name them by "
@@ -118,7 +120,7 @@ def describe_input(name: str, files: Files | None) -> Input:
 
 def require_existing(path: PathLike) -> list[Entry]:
     """Return the file or folder, or the matches of a glob. Finding none is an `InputError`."""
-    root = place_of(path)
+    root = storage_path(path)
     with explaining_read_errors(str(root)):
         entry = root.entry()
         matches = [entry] if entry else sorted(root.system.matches(root.path))
@@ -134,13 +136,13 @@ def require_existing(path: PathLike) -> list[Entry]:
     raise InputError(f"{root} does not exist. {hint}".strip())
 
 
-def find_files(path: PathLike, memory: Memory | None = None) -> Files:
+def find_files(path: PathLike, file_cache: FileCache | None = None) -> Files:
     """Return the data files that a file, a folder or a glob stands for, without opening them."""
-    return replace(_list_files(path), memory=memory or Memory())
+    return replace(_list_files(path), file_cache=file_cache or FileCache())
 
 
 def _list_files(path: PathLike) -> Files:
-    root, matches = place_of(path), require_existing(path)
+    root, matches = storage_path(path), require_existing(path)
     with explaining_read_errors(str(root)):
         if lake := lake_at(root):
             return _of_lake(root, lake, None)
@@ -168,22 +170,22 @@ def _list_files(path: PathLike) -> Files:
     return Files(root, tuple(parts))
 
 
-def folder_values(file: Place, base: Place) -> Values:
+def folder_values(file: StoragePath, base: StoragePath) -> Values:
     """Return the partition values in the folders between `base` and the file: name=value."""
     folders = file.key.removeprefix(base.key).split("/")[:-1]
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:])
     return {name: None if value in ("", _NULL_FOLDER) else value for name, value in pairs}
 
 
-def _format_name(file: Place) -> str:
+def _format_name(file: StoragePath) -> str:
     return identify(file).name
 
 
-def _real(file: Place) -> str:
+def _real(file: StoragePath) -> str:
     return os.path.realpath(file.path) if file.is_local else file.key
 
 
-def _lake_of(root: Place, files: list[Place]) -> Lake | None:
+def _lake_of(root: StoragePath, files: list[StoragePath]) -> Lake | None:
     """Return the table with a log that holds these files, if any. Raise if it holds only some."""
     for lake in reversed(lakes_around({file.parent for file in files})):
         inside = [file for file in files if _real(file).startswith(f"{_real(lake.root)}/")]
@@ -199,7 +201,7 @@ def _lake_of(root: Place, files: list[Place]) -> Lake | None:
     return None
 
 
-def _of_lake(root: Place, lake: Lake, among: set[str] | None) -> Files:
+def _of_lake(root: StoragePath, lake: Lake, among: set[str] | None) -> Files:
     """Return the table's current files, or those of them that are `among` the named ones."""
     snapshot, parts = lake.snapshot(), []
     for file, values in sorted(snapshot.files.items(), key=lambda pair: pair[0].path):
@@ -213,7 +215,7 @@ def _of_lake(root: Place, lake: Lake, among: set[str] | None) -> Files:
     return Files(root, tuple(parts), snapshot.schema, snapshot.reader)
 
 
-def _without_unfinished(root: Place, entries: list[Entry]) -> list[Entry]:
+def _without_unfinished(root: StoragePath, entries: list[Entry]) -> list[Entry]:
     """Return the files without uploads in progress, which are left for the next run.
 
     A file of no known format is refused, since a stray copy would double its rows.

@@ -13,15 +13,15 @@ from hor_spark.engine.base import Source
 from hor_spark.engine.local import LocalSource, StreamedSource
 from hor_spark.errors import InputError
 from hor_spark.host.spill import spilling
-from hor_spark.io.storage.places import Place, is_remote, is_s3, table_name, without_secrets
+from hor_spark.io.storage.paths import StoragePath, is_remote, is_s3, table_name, without_secrets
 from hor_spark.io.tables.arrow_reader import FileRows, read_arrow, streamed
-from hor_spark.io.tables.engines import suits_spark
+from hor_spark.io.tables.auto_engine import suits_spark
 from hor_spark.io.tables.files import find_files, require_existing
-from hor_spark.io.tables.frames import in_types, require_no_strays
 from hor_spark.io.tables.ordered import wanted_in_order
-from hor_spark.io.tables.polars import from_pandas, from_polars
+from hor_spark.io.tables.pandas_polars import from_pandas, from_polars
 from hor_spark.io.tables.request import Request, respelled
 from hor_spark.io.tables.strays import StrayTextError
+from hor_spark.io.tables.typed_frames import in_types, require_no_strays
 from hor_spark.spark.presence import spark_is_set_up
 
 Data = Any  # a Spark, pandas or Polars DataFrame, an Arrow table or a path, or table:NAME
@@ -104,7 +104,7 @@ def opened(
 @contextmanager
 def _opened(
     data: Data, engine: str, request: Request, streams: bool
-) -> Iterator[tuple[Any, list[Place]]]:
+) -> Iterator[tuple[Any, list[StoragePath]]]:
     """Yield the table, and its files if executors can decode them by themselves."""
     if engine == "auto" and is_s3(data) and spark_is_set_up():
         engine = "spark"
@@ -136,7 +136,7 @@ def _opened(
 
 
 @contextmanager
-def _on_spark(data: Data, request: Request) -> Iterator[tuple[Any, list[Place]]]:
+def _on_spark(data: Data, request: Request) -> Iterator[tuple[Any, list[StoragePath]]]:
     from hor_spark.io.tables.spark_errors import strict_reading
     from hor_spark.io.tables.spark_reader import SparkFiles, read_table
     from hor_spark.spark.session import get_spark

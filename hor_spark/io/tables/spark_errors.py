@@ -8,7 +8,7 @@ from urllib.parse import unquote
 from pyspark.sql import SparkSession
 
 from hor_spark.errors import InputError
-from hor_spark.io.storage.places import without_secrets
+from hor_spark.io.storage.paths import without_secrets
 from hor_spark.spark.settings import setting
 
 # Finds our own message within Spark's.

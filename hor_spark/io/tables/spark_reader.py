@@ -17,20 +17,27 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from hor_spark.errors import InputError, first_line
-from hor_spark.io.storage.places import PathLike, Place, is_remote, is_s3, place_of, without_secrets
+from hor_spark.io.storage.paths import (
+    PathLike,
+    StoragePath,
+    is_remote,
+    is_s3,
+    storage_path,
+    without_secrets,
+)
 from hor_spark.io.storage.sharing import require_reachable
-from hor_spark.io.tables import parts
+from hor_spark.io.tables import merging
+from hor_spark.io.tables.file_cache import FileCache
 from hor_spark.io.tables.files import Files, Part, find_files, folder_values
 from hor_spark.io.tables.formats.base import FileLayout, Format
 from hor_spark.io.tables.formats.registry import CSV, PARQUET, format_of
 from hor_spark.io.tables.lakes.base import Values
 from hor_spark.io.tables.lakes.detection import LAKES, lake_at
-from hor_spark.io.tables.memory import Memory
 from hor_spark.io.tables.request import Request, Use, folded
 from hor_spark.io.tables.spark_scans import FILE, SCANS, OnExecutors, Scan
 from hor_spark.io.tables.spark_types import spark_schema, with_types
 from hor_spark.io.tables.streams import explaining_read_errors
-from hor_spark.io.tables.survey import Survey
+from hor_spark.io.tables.text_profile import TextProfile
 from hor_spark.spark.frames import arrow_schema, is_connect, named, resolved
 
 _MAX_WHOLE_BYTES = 1 << 30  # the largest file that one executor task reads whole
@@ -49,7 +56,7 @@ class _Group:
 
     scan: Scan
     constants: Values  # partition values that neither the files nor Spark's folder discovery give
-    files: list[Place]
+    files: list[StoragePath]
     schema: StructType | None = None
 
 
@@ -61,36 +68,36 @@ class SparkFiles:
         spark: SparkSession,
         path: PathLike,
         request: Request | None = None,
-        memory: Memory | None = None,
+        file_cache: FileCache | None = None,
     ) -> None:
         self._spark, self._request = spark, request or Request()
         self.name = without_secrets(str(path))
-        self.found: Files | None = None  # None if only the session can list the files
+        self.listed: Files | None = None  # None if only the session can list the files
         self.layouts: list[FileLayout] = []
         self.folders: list[str] = []  # the columns whose values come only from folder names
         if is_s3(path) and not is_connect(spark):
-            require_reachable(spark, place_of(path))
+            require_reachable(spark, storage_path(path))
         if is_remote(path) and is_connect(spark):
             self._frame, self.format = _read_on_server(spark, str(path), self._request)
         elif (frame := _read_lake(spark, path)) is not None:
             self._frame, self.format = frame, PARQUET
         else:
-            self.found = files = find_files(path, memory)
+            self.listed = files = find_files(path, file_cache)
             self.format = files.format
             with ThreadPoolExecutor(1 if files.root.is_local else 16) as pool:
                 self.layouts = list(pool.map(lambda part: self._layout(files, part), files.parts))
-            self._schema = parts.common_schema(files, self.layouts, self._request)
-            self.folders = parts.in_folders_only(files, self.layouts, self._schema)
+            self._schema = merging.common_schema(files, self.layouts, self._request)
+            self.folders = merging.in_folders_only(files, self.layouts, self._schema)
             self._groups = self._grouped(files)
-        self.clues = parts.clues_of(self.name, self._request, self.layouts)
+        self.clues = merging.clues_of(self.name, self._request, self.layouts)
 
     @property
-    def plain_parquet(self) -> list[Place]:
+    def plain_parquet(self) -> list[StoragePath]:
         """Return the files, if they are local Parquet that needs no conversion, or else nothing.
 
         Only the columns in `folders` may be missing from them.
         """
-        listed = self.found
+        listed = self.listed
         if not listed or listed.format is not PARQUET or listed.declared:
             return []
         file_schema = pa.schema(
@@ -99,7 +106,7 @@ class SparkFiles:
         is_same = all(
             layout.schema == file_schema and layout.on_spark is not None for layout in self.layouts
         )
-        is_same &= not parts.to_be_typed(file_schema, False, (), self._request)
+        is_same &= not merging.to_be_typed(file_schema, False, (), self._request)
         has_mixed_partitions = any(
             name not in self.folders for part in listed.parts for name in part.values
         )
@@ -111,24 +118,24 @@ class SparkFiles:
     def typed(self) -> DataFrame:
         """Return the rows, with the types that the request's uses call for."""
         frame, is_text = self._raw_rows(None).drop(FILE), self.format.is_text
-        uses = parts.to_be_typed(arrow_schema(frame), is_text, self.folders, self._request)
+        uses = merging.to_be_typed(arrow_schema(frame), is_text, self.folders, self._request)
         return with_types(frame, uses, self.clues, self._folder_profiles(uses))
 
-    def rows(self, only: Collection[Place] | None = None, tagged: bool = False) -> DataFrame:
+    def rows(self, only: Collection[StoragePath] | None = None, tagged: bool = False) -> DataFrame:
         """Return the rows of all files, or of `only` some. Columns read from CSV are text."""
         uses, frame = dict.fromkeys(self.folders, Use.KEPT), self._raw_rows(only)
         frame = with_types(frame, uses, self.clues, self._folder_profiles(uses)) if uses else frame
         return frame if tagged else frame.drop(FILE)
 
-    def _folder_profiles(self, uses: dict[str, Use]) -> dict[str, Survey]:
+    def _folder_profiles(self, uses: dict[str, Use]) -> dict[str, TextProfile]:
         """Return the profiles of the partition columns, from folder names alone."""
         values = (
-            [parts.partition_values(p.values, (), self._schema) for p in self.found.parts]
-            if self.found
+            [merging.partition_values(p.values, (), self._schema) for p in self.listed.parts]
+            if self.listed
             else []
         )
         return {
-            name: Survey.of(
+            name: TextProfile.of(
                 pa.array([partition.get(name) for partition in values], pa.string()), uses[name]
             )
             for name in self.folders
@@ -141,7 +148,7 @@ class SparkFiles:
             raise InputError(f"Spark cannot read {file}, as its name has a colon. Rename it.")
         if file.name.startswith(("_", ".")):
             raise InputError(f"Spark skips {file}, as its name starts with _ or a dot. Rename it.")
-        layout = parts.layout_of(files, part, self._request, "spark", partial(self._sniff, file))
+        layout = merging.layout_of(files, part, self._request, "spark", partial(self._sniff, file))
         if layout.on_spark is None and part.size > _MAX_WHOLE_BYTES:
             raise InputError(
                 f"One task must take {file} whole, and so it may have {_MAX_WHOLE_BYTES >> 20:,} "
@@ -150,18 +157,18 @@ class SparkFiles:
             )
         return layout
 
-    def _sniff(self, file: Place, max_bytes: int) -> FileLayout:
+    def _sniff(self, file: StoragePath, max_bytes: int) -> FileLayout:
         with explaining_read_errors(str(file)), file.open() as stream:
             return self.format.layout(stream, str(file), self._request, max_bytes)
 
     def _file_schema(self, group: _Group) -> StructType:
         """Return the columns as Spark finds them: in the first file, or for JSON in all."""
-        assert self.found
+        assert self.listed
         files = group.files if self.format.is_sparse else group.files[:1]
         wanted, uris = set(files), [file.pattern for file in files]
-        schema_json = self.found.memory.recall(
+        schema_json = self.listed.file_cache.get_or_compute(
             ("schema", self._spark.version, group.scan.layout.schema.names),
-            (part for part in self.found.parts if part.file in wanted),
+            (part for part in self.listed.parts if part.file in wanted),
             lambda: group.scan.file_schema(uris).jsonValue(),
         )
         return StructType.fromJson(schema_json)
@@ -172,11 +179,11 @@ class SparkFiles:
         for part, layout in zip(files.parts, self.layouts, strict=True):
             if layout.on_spark is None:
                 continue
-            names = parts.names_in_file(layout.schema, self._schema)
+            names = merging.names_in_file(layout.schema, self._schema)
             file_types = {name: layout.schema.field(source).type for name, source in names.items()}
             if any(t.num_fields and t != self._schema.field(n).type for n, t in file_types.items()):
                 continue  # Spark casts a struct's fields by position
-            values = parts.partition_values(part.values, names, self._schema)
+            values = merging.partition_values(part.values, names, self._schema)
             base = reduce(lambda folder, _: folder.parent, values, part.file.parent)
             is_discoverable = list(folder_values(part.file, base).items()) == list(values.items())
             folders, constants = (tuple(values), {}) if is_discoverable else ((), values)
@@ -198,18 +205,18 @@ class SparkFiles:
         ]
         return names, types, layout.is_whole, [names[name] in layout.void for name in cast]
 
-    def _raw_rows(self, only: Collection[Place] | None) -> DataFrame:
+    def _raw_rows(self, only: Collection[StoragePath] | None) -> DataFrame:
         """Return the rows of all files or of `only` some, before any text is parsed."""
-        if not self.found:
+        if not self.listed:
             return self._frame.withColumn(FILE, F.lit(""))
-        wanted = set(only or (part.file for part in self.found.parts))
+        wanted = set(only or (part.file for part in self.listed.parts))
         frames = [
             self._scanned(group, files)
             for group in self._groups
             if (files := [file for file in group.files if file in wanted])
         ]
         wanted.difference_update(*(group.files for group in self._groups))
-        laid_out = zip(self.found.parts, self.layouts, strict=True)
+        laid_out = zip(self.listed.parts, self.layouts, strict=True)
         if for_our_reader := {
             p.file: (p.values, layout.encoding) for p, layout in laid_out if p.file in wanted
         }:
@@ -218,7 +225,7 @@ class SparkFiles:
             frames.append(reader.rows(self._spark, [file.pattern for file in for_our_reader]))
         return resolved(reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames))
 
-    def _scanned(self, group: _Group, files: Sequence[Place]) -> DataFrame:
+    def _scanned(self, group: _Group, files: Sequence[StoragePath]) -> DataFrame:
         """Return some of a group's files in the table's columns and types."""
         scan, table = group.scan, self._schema
         group.schema = group.schema or self._file_schema(group)
@@ -228,7 +235,7 @@ class SparkFiles:
             for name in (name for name in table.names if folded(name) not in present):
                 frame = frame.withColumn(name, F.lit(group.constants.get(name)).cast("string"))
             return frame
-        names, columns = parts.names_in_file(scan.layout.schema, table), []
+        names, columns = merging.names_in_file(scan.layout.schema, table), []
         for field in table:
             source = names.get(field.name)
             if source and scan.layout.schema.field(source).type == field.type != pa.null():
@@ -245,7 +252,7 @@ class SparkFiles:
 
 def _read_lake(spark: SparkSession, path: PathLike) -> DataFrame | None:
     """Return a Delta, Iceberg or Hudi table, if this is its root and the session can read it."""
-    lake = lake_at(place_of(path))
+    lake = lake_at(storage_path(path))
     return _load(spark, lake.on_spark, lake.location()) if lake and lake.on_spark else None
 
 

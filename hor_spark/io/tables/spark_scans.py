@@ -12,10 +12,10 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hor_spark.errors import InputError, listing
-from hor_spark.io.storage.places import without_secrets
+from hor_spark.io.storage.paths import without_secrets
 from hor_spark.io.tables.formats.base import FileLayout, Format
 from hor_spark.io.tables.lakes.base import Values
-from hor_spark.io.tables.parts import conformed, names_in_file
+from hor_spark.io.tables.merging import conformed, names_in_file
 from hor_spark.io.tables.request import Request
 from hor_spark.io.tables.spark_types import for_spark, spark_schema
 from hor_spark.io.tables.streams import explaining_read_errors

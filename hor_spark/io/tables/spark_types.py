@@ -17,7 +17,7 @@ from hor_spark.engine.spark import SparkSource
 from hor_spark.io.tables import spelled
 from hor_spark.io.tables.casting import cast
 from hor_spark.io.tables.request import Use
-from hor_spark.io.tables.survey import DURATION, Survey
+from hor_spark.io.tables.text_profile import DURATION, TextProfile
 from hor_spark.io.tables.text_types import Clues, Conversion, choose
 from hor_spark.model.roles import Roles
 from hor_spark.model.spellings import BLANK, PADDING
@@ -93,7 +93,7 @@ def _converted_column(conversion: Conversion | None, text: Column) -> Column:
     if not conversion or conversion.dtype == "void":
         return F.lit(None) if conversion else text
     text = null_if_blank(text) if conversion.has_blanks else text
-    plain = text_function(spelled.READINGS[conversion.parser])(text) if conversion.parser else text
+    plain = text_function(spelled.PARSERS[conversion.parser])(text) if conversion.parser else text
     if conversion.dtype == DURATION:
         return F.expr("INTERVAL '0 00:00:00.000001' DAY TO SECOND") * plain.cast("long")
     return plain.cast(conversion.dtype)
@@ -101,13 +101,13 @@ def _converted_column(conversion: Conversion | None, text: Column) -> Column:
 
 @dataclass
 class _Profiles:
-    by_column: dict[str, Survey]
+    by_column: dict[str, TextProfile]
 
     @classmethod
     def of(cls, uses: Mapping[str, Use], text: pa.Table) -> "_Profiles":
         return cls(
             {
-                name: Survey.of(text[name].cast(pa.string()).combine_chunks(), use)
+                name: TextProfile.of(text[name].cast(pa.string()).combine_chunks(), use)
                 for name, use in uses.items()
             }
         )
@@ -118,7 +118,7 @@ class _Profiles:
         return self
 
 
-def _profiles(frame: DataFrame, uses: Mapping[str, Use]) -> dict[str, Survey]:
+def _profiles(frame: DataFrame, uses: Mapping[str, Use]) -> dict[str, TextProfile]:
     """Return the profiles of these text columns, from one pass."""
     profiles = (
         SparkSource(frame).summarize(list(uses), partial(_Profiles.of, uses)) if uses else None
@@ -127,7 +127,7 @@ def _profiles(frame: DataFrame, uses: Mapping[str, Use]) -> dict[str, Survey]:
 
 
 def with_types(
-    frame: DataFrame, uses: Mapping[str, Use], clues: Clues, known: Mapping[str, Survey] = {}
+    frame: DataFrame, uses: Mapping[str, Use], clues: Clues, known: Mapping[str, TextProfile] = {}
 ) -> DataFrame:
     """Return the frame, with each text column in `uses` as the first type that fits all its values.
 

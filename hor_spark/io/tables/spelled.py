@@ -170,7 +170,7 @@ def _looked_up(text: pa.Array, table: dict[str, str]) -> pa.Array:
 
 
 # The parsers by name.
-READINGS: dict[str, Callable[[pa.Array], pa.Array]] = {
+PARSERS: dict[str, Callable[[pa.Array], pa.Array]] = {
     "point": partial(numbers, "."),
     "comma": partial(numbers, ","),
     "sure": partial(sure_numbers, False),

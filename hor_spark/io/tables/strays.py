@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.errors import InputError
-from hor_spark.io.tables.spelled import READINGS
+from hor_spark.io.tables.spelled import PARSERS
 
 _FEW_WORDS = 3  # a column with more distinct words has categories, and no stray words
 _RARE_ROWS = 10  # words on fewer rows could not be kept as a category anyway
@@ -54,7 +54,7 @@ class Strays:
         """Count the values and words in `rows` of text. A word is what neither parser accepts."""
 
         def is_word(values: pa.Array) -> pa.Array:
-            return pc.coalesce(*(READINGS[name](values) for name in pair)).is_null()
+            return pc.coalesce(*(PARSERS[name](values) for name in pair)).is_null()
 
         # This shortcut saves parsing a whole column of words.
         if not is_word(distinct[:_PROBE]).false_count:

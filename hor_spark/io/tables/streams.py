@@ -13,7 +13,7 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from hor_spark.errors import InputError, first_line
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 
 COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd", ".zstd": "zstd"}  # by file ending
 _CHUNK_BYTES = 4 << 20  # read at a time, so that a large file is never held whole
@@ -101,13 +101,13 @@ def _decoding(name: str, encoding: str) -> Iterator[None]:
 
 
 @contextmanager
-def _decompressing(file: Place) -> Iterator[BinaryIO]:
+def _decompressing(file: StoragePath) -> Iterator[BinaryIO]:
     with file.open() as stream:
         compression = compression_of(file.name)
         yield pa.input_stream(stream, compression) if compression else stream
 
 
-def encoding_of_file(file: Place, given_encoding: str | None) -> str:
+def encoding_of_file(file: StoragePath, given_encoding: str | None) -> str:
     """Return the encoding that `as_utf8` would find in all of a file, without holding it."""
     if given_encoding:
         return codecs.lookup(given_encoding).name
@@ -124,7 +124,7 @@ def encoding_of_file(file: Place, given_encoding: str | None) -> str:
         return "utf-8" if any(map(_UTF8_LETTERS.search, blocks)) else "cp1252"
 
 
-def text_blocks(file: Place, encoding: str, size: int = _CHUNK_BYTES) -> Iterator[str]:
+def text_blocks(file: StoragePath, encoding: str, size: int = _CHUNK_BYTES) -> Iterator[str]:
     """Yield a file's text with plain line ends, in blocks that may end anywhere."""
     with _decompressing(file) as stream, _decoding(str(file), encoding):
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
@@ -148,7 +148,7 @@ def last_lines(stream: BinaryIO, encoding: str) -> bytes:
     return re.sub("\r\n?", "\n", stream.read().decode(encoding, "replace")).encode()
 
 
-def text_extent(file: Place, size: int) -> tuple[bytes, int]:
+def text_extent(file: StoragePath, size: int) -> tuple[bytes, int]:
     """Return the start of a file's text, and an estimate of the bytes in all of it."""
     if not (compression := compression_of(file.name)):
         return file.read(_START_BYTES), size

@@ -10,16 +10,16 @@ import pyarrow.compute as pc
 
 from hor_spark.errors import InputError, listing
 from hor_spark.io.tables.request import Use
-from hor_spark.io.tables.spelled import READINGS
+from hor_spark.io.tables.spelled import PARSERS
 from hor_spark.io.tables.strays import StrayTextError
-from hor_spark.io.tables.survey import (
+from hor_spark.io.tables.text_profile import (
     DURATION,
     FEW,
     NUMBERS,
     PERCENT,
     TIMES,
     TYPES,
-    Survey,
+    TextProfile,
     is_blank,
 )
 from hor_spark.model.spellings import NO, NOTHING
@@ -56,7 +56,7 @@ class Clues:
     )
 
 
-def choose(profile: Survey, column: str, use: Use, clues: Clues) -> Conversion | None:
+def choose(profile: TextProfile, column: str, use: Use, clues: Clues) -> Conversion | None:
     """Return how to convert the column, or None if it stays text."""
     if use == Use.UNIFIED:
         return Conversion("unified", "string")
@@ -92,13 +92,13 @@ def choose(profile: Survey, column: str, use: Use, clues: Clues) -> Conversion |
     return None
 
 
-def _warn_of_blanks(profile: Survey, prefix: str) -> None:
+def _warn_of_blanks(profile: TextProfile, prefix: str) -> None:
     if profile.blanks:
         blanks, rows = listing(sorted(profile.blanks)), f"{profile.blanks.total():,}"
         log.warning("%s %s on %s rows, read as missing.", prefix, blanks, rows)
 
 
-def refuse_strays(profile: Survey, column: str, use: Use, clues: Clues) -> None:
+def refuse_strays(profile: TextProfile, column: str, use: Use, clues: Clues) -> None:
     """Raise if stray text keeps a column from the type that its use or its other values imply."""
     for pair, kind in ((NUMBERS, "a number"), (TIMES, "a date or a time")):
         strays, is_needed = profile.strays[pair], use.needs_a_type
@@ -108,7 +108,7 @@ def refuse_strays(profile: Survey, column: str, use: Use, clues: Clues) -> None:
             raise StrayTextError(clues.source, column, strays.stray_word, kind, clues.for_codes)
 
 
-def _conversion(profile: Survey, prefix: str, clues: Clues) -> Conversion | None:
+def _conversion(profile: TextProfile, prefix: str, clues: Clues) -> Conversion | None:
     name = (
         "flag" if not profile.results["flag"].rejected else settle(profile, NUMBERS, prefix, clues)
     )
@@ -132,7 +132,7 @@ def _conversion(profile: Survey, prefix: str, clues: Clues) -> Conversion | None
     return Conversion(name if result.needs_parsing else None, dtypes[0], bool(profile.blanks))
 
 
-def settle(profile: Survey, pair: tuple[str, str], prefix: str, clues: Clues) -> str | None:
+def settle(profile: TextProfile, pair: tuple[str, str], prefix: str, clues: Clues) -> str | None:
     """Return which of two parsers accepts all values, if any. Raise if that is ambiguous.
 
     `prefix` starts an error message, as in "In a.csv, column 'x' holds".
@@ -140,7 +140,7 @@ def settle(profile: Survey, pair: tuple[str, str], prefix: str, clues: Clues) ->
     first, second = (profile.results[name].rejected for name in pair)
     if first and second:
         rejects = pa.array([min(second), min(first), *first, *second])
-        if not pc.coalesce(*(READINGS[name](rejects) for name in pair)).null_count:
+        if not pc.coalesce(*(PARSERS[name](rejects) for name in pair)).null_count:
             raise InputError(f"{prefix} {listing(rejects[:2].to_pylist())}. Write all one way.")
         return None
     if first or second or not profile.ambiguous:
@@ -161,10 +161,10 @@ def typed(text: pa.ChunkedArray, column: str, use: Use, clues: Clues) -> pa.Chun
     return converted(conversion, text) if conversion else text
 
 
-def profile_of(text: pa.ChunkedArray, use: Use) -> Survey:
-    profile = Survey()
+def profile_of(text: pa.ChunkedArray, use: Use) -> TextProfile:
+    profile = TextProfile()
     for chunk in text.chunks:
-        profile.merge(Survey.of(chunk, use))
+        profile.merge(TextProfile.of(chunk, use))
     return profile
 
 
@@ -175,7 +175,7 @@ def converted(conversion: Conversion, text: pa.ChunkedArray) -> pa.ChunkedArray:
     text = pc.if_else(is_blank(text), None, text) if conversion.has_blanks else text
     if conversion.parser:
         values = pc.unique(text)
-        text = READINGS[conversion.parser](values).take(pc.index_in(text, values))
+        text = PARSERS[conversion.parser](values).take(pc.index_in(text, values))
     text = text.cast(pa.int64()) if conversion.dtype == DURATION else text
     arrow_types = {name: dtype for types in TYPES.values() for name, dtype in types.items()}
     return text.cast(arrow_types.get(conversion.dtype, pa.string()))

@@ -11,11 +11,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.errors import InputError, first_line
-from hor_spark.io.storage.claims import check_output, claimed
 from hor_spark.io.storage.copies import drafting_beside, replacing_file, writing_locally
 from hor_spark.io.storage.filesystems import copy_access
+from hor_spark.io.storage.locks import check_output, locked
 from hor_spark.io.storage.parts import data_files, replacing
-from hor_spark.io.storage.places import PathLike, Place, place_of, table_name
+from hor_spark.io.storage.paths import PathLike, StoragePath, storage_path, table_name
 from hor_spark.io.tables.formats.registry import CSV, PARQUET, format_of
 from hor_spark.io.tables.opening import is_spark
 from hor_spark.io.tables.request import Request, Use
@@ -44,7 +44,7 @@ def check_table_output(
             raise InputError(f"The output {path} would overwrite the input.")
         check_table(get_spark(), name, kind)
         return
-    output = place_of(path)
+    output = storage_path(path)
     if table_format:
         raise InputError(f"table_format is for a catalog table (table:NAME), and not for {output}.")
     is_other = format_of(output.name) not in (None, CSV, PARQUET)
@@ -52,17 +52,18 @@ def check_table_output(
         raise InputError(f"Tables are written as .csv, .csv.gz or Parquet, not as {output}.")
     if isinstance(source, str | os.PathLike) and not table_name(source):
         input_path, output_path = (
-            os.path.realpath(p.path) if p.is_local else p.path for p in (place_of(source), output)
+            os.path.realpath(p.path) if p.is_local else p.path
+            for p in (storage_path(source), output)
         )
         if f"{input_path}/".startswith(f"{output_path}/"):
             raise InputError(f"The output {output} would overwrite the input.")
-    if not (output.is_file() and kind == "scores" and not output.is_hadoops):
+    if not (output.is_file() and kind == "scores" and not output.is_on_hadoop):
         check_output(output, kind)
     elif "hor_effect" not in _column_names(output):
         raise InputError(f"{output} exists and holds no scores, so it is not overwritten.")
 
 
-def _column_names(file: Place) -> tuple[str, ...]:
+def _column_names(file: StoragePath) -> tuple[str, ...]:
     request, file_format = Request({"hor_effect": Use.TEXT}), format_of(file.name) or PARQUET
     try:
         with explaining_read_errors(str(file)), file.open() as stream:
@@ -84,7 +85,7 @@ def write_table(
 
         catalog.write_table(table, name, kind, table_format)
         return
-    output = place_of(path)
+    output = storage_path(path)
     if not (is_spark(table) or in_parts or output.is_folder()):
         with replacing_file(output) as draft:
             _write_arrow(table, draft, output.name)
@@ -102,9 +103,9 @@ def write_table(
         _write_parts(table, output, kind, output.name)
 
 
-def _write_parts(table: Any, folder: Place, kind: str, name: str) -> None:
+def _write_parts(table: Any, folder: StoragePath, kind: str, name: str) -> None:
     spark = table.sparkSession if is_spark(table) else None
-    with claimed(folder, kind) as lock, replacing(lock, spark=spark) as draft:
+    with locked(folder, kind) as lock, replacing(lock, spark=spark) as draft:
         if spark:
             from hor_spark.io.storage.sharing import require_shared
 
@@ -118,7 +119,7 @@ def _write_parts(table: Any, folder: Place, kind: str, name: str) -> None:
 
 def write_new_csv(table: pa.Table, path: PathLike) -> None:
     """Write a file for people to fill in. It may hold their work, so it is never replaced."""
-    file, content = place_of(path), pa.BufferOutputStream()
+    file, content = storage_path(path), pa.BufferOutputStream()
     if file.entry():
         raise InputError(f"{file} exists, and is not overwritten. Choose a new file.")
     _write_csv(table, content, file.name)
@@ -228,7 +229,7 @@ def _repetitive(rows: pa.Table) -> list[str]:
     ]
 
 
-def _write_spark(frame: Any, folder: Place, name: str) -> None:
+def _write_spark(frame: Any, folder: StoragePath, name: str) -> None:
     from pyspark.errors import AnalysisException
     from pyspark.sql import functions as F
 

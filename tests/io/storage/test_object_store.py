@@ -12,7 +12,7 @@ from pyarrow import fs
 from pyiceberg.catalog.sql import SqlCatalog
 
 from hor_spark import InputError, load, run, sessionize
-from hor_spark.io.storage import arrow, places
+from hor_spark.io.storage import arrow, paths
 from hor_spark.pipeline import engines
 from tests.clickstream import logs
 from tests.clickstream.logs import DATES, MAPPING
@@ -120,7 +120,7 @@ def test_tables_reach_a_bucket_without_a_copy(s3, bucket, tmp_path, monkeypatch,
     """S3 copies at most 5 GB in one request, and Arrow moves an object by such a copy."""
     move, moved = arrow.Arrow.move, []
     monkeypatch.setattr(arrow.Arrow, "move", lambda *given: moved.append(given[2]) or move(*given))
-    monkeypatch.setattr(places, "spark_is_set_up", lambda: None)
+    monkeypatch.setattr(paths, "spark_is_set_up", lambda: None)
     monkeypatch.setattr(engines, "spark_is_set_up", lambda: None)
     (table := mixed_table(0)).to_parquet(tmp_path / "a.parquet")
     fit(table, MIXED).save(tmp_path / "model.json")

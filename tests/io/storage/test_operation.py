@@ -14,8 +14,8 @@ import pytest
 
 from hor_spark import InputError, run, sessionize
 from hor_spark.host.scratch import scratch_folder
-from hor_spark.io.storage import claims, filesystems
-from hor_spark.io.storage.overlap import require_outside
+from hor_spark.io.storage import filesystems, locks
+from hor_spark.io.storage.output_overlap import require_outside
 from hor_spark.io.tables import writers
 from tests.clickstream import logs
 from tests.samples import fit, two_groups
@@ -196,10 +196,10 @@ def test_every_command_refuses_an_output_within_its_input(cli, stored, tmp_path)
 def test_a_heartbeat_that_stalls_does_not_bring_its_claim_back(
     tmp_path, monkeypatch, rival_has_gone
 ):
-    monkeypatch.setattr(claims, "BEAT_SECONDS", 0.02)
-    monkeypatch.setattr(claims, "ABANDONED_SECONDS", 0.5)
+    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.02)
+    monkeypatch.setattr(locks, "ABANDONED_SECONDS", 0.5)
     write, may_go_on, has_written = filesystems.Local.write, threading.Event(), threading.Event()
-    with claims.claimed(tmp_path, "run") as stalled:
+    with locks.locked(tmp_path, "run") as stalled:
 
         def hanging(system, path, content):
             is_stalled = path == stalled.file.path and may_go_on.wait()
@@ -215,7 +215,7 @@ def test_a_heartbeat_that_stalls_does_not_bring_its_claim_back(
                 time.sleep(0.03)
 
         monkeypatch.setattr(filesystems.Local, "write", hanging)
-        with claims.claimed(tmp_path, "run") as rival:
+        with locks.locked(tmp_path, "run") as rival:
             if not rival_has_gone:
                 wake_and_fail()
             rival.confirm()

@@ -14,11 +14,11 @@ import pyarrow.parquet
 import pytest
 
 from hor_spark import InputError, load
-from hor_spark.io.storage import claims, filesystems
+from hor_spark.io.storage import filesystems, locks
 from hor_spark.io.storage.arrow import Arrow
 from hor_spark.io.storage.hadoop import Hadoop
 from hor_spark.io.storage.parts import replacing
-from hor_spark.io.storage.places import Place, place_of, without_secrets
+from hor_spark.io.storage.paths import StoragePath, storage_path, without_secrets
 from hor_spark.io.tables.opening import opened
 from hor_spark.options import FitOptions, OutputOptions
 from hor_spark.pipeline.config import TablePipeline
@@ -38,12 +38,12 @@ def table(tmp_path):
 def folder(request, tmp_path):
     if request.param == "hadoop":
         request.getfixturevalue("spark")
-        return place_of(f"viewfs://test/mount/{tmp_path.name}/a b")
+        return storage_path(f"viewfs://test/mount/{tmp_path.name}/a b")
     if request.param == "arrow":
-        return Place(f"{tmp_path.as_uri()}/a", Arrow(f"{tmp_path.as_uri()}/a"))
+        return StoragePath(f"{tmp_path.as_uri()}/a", Arrow(f"{tmp_path.as_uri()}/a"))
     if request.param == "s3":
-        return place_of(f"{request.getfixturevalue('bucket')}/a b")
-    return place_of(tmp_path / "a b")
+        return storage_path(f"{request.getfixturevalue('bucket')}/a b")
+    return storage_path(tmp_path / "a b")
 
 
 @pytest.mark.short
@@ -59,11 +59,11 @@ def test_every_file_system_does_the_same(folder):
     with pytest.raises(FileNotFoundError):
         (folder / "absent").read()
     with pytest.raises(InputError, match="not a run folder"):
-        claims.check_output(folder, "run")
+        locks.check_output(folder, "run")
     folder.remove()
-    with claims.claimed(folder, "run"):
+    with locks.locked(folder, "run"):
         assert len(folder.children()) == 2
-    assert [child.name for child in folder.children()] == [claims.MARKER]
+    assert [child.name for child in folder.children()] == [locks.MARKER]
 
 
 def assert_never_absent(file, on_disk):
@@ -89,7 +89,7 @@ def test_hadoop_replaces_a_file_that_is_never_absent(spark, mounted, monkeypatch
     """The JVM here has no object store, so a mounted folder is treated as one."""
     if scheme == "s3a":
         monkeypatch.setattr(Hadoop, "_scheme_of", staticmethod(lambda path: scheme))
-    file = place_of(f"viewfs://test/mount/{scheme}/manifest.json")
+    file = storage_path(f"viewfs://test/mount/{scheme}/manifest.json")
     assert_never_absent(file, mounted / scheme / "manifest.json")
 
 
@@ -121,7 +121,7 @@ def stopped_at(step, patch, work):
 
 @pytest.fixture
 def dead_owners(monkeypatch):
-    monkeypatch.setattr(claims, "_has_died", lambda content: True)
+    monkeypatch.setattr(locks, "_has_died", lambda content: True)
 
 
 @pytest.mark.slow
@@ -148,7 +148,7 @@ def test_a_table_that_dies_at_any_step_stays_whole(tmp_path, monkeypatch, dead_o
     names = count()
 
     def write(value):
-        with claims.claimed(tmp_path, "scores") as lock, replacing(lock) as draft:
+        with locks.locked(tmp_path, "scores") as lock, replacing(lock) as draft:
             os.makedirs(draft.path)
             for _ in range(3):
                 pd.DataFrame({"x": [value]}).to_parquet(
@@ -172,12 +172,12 @@ def test_a_table_that_dies_at_any_step_stays_whole(tmp_path, monkeypatch, dead_o
 
 
 def test_writers_take_turns(tmp_path, monkeypatch):
-    monkeypatch.setattr(claims, "BEAT_SECONDS", 0.05)
-    counter = place_of(tmp_path) / "counter"
+    monkeypatch.setattr(locks, "BEAT_SECONDS", 0.05)
+    counter = storage_path(tmp_path) / "counter"
 
     def add():
         for _ in range(10):
-            with claims.claimed(tmp_path, "run"):
+            with locks.locked(tmp_path, "run"):
                 counter.replace(str(int(counter.read() if counter.is_file() else 0) + 1))
 
     threads = [threading.Thread(target=add) for _ in range(4)]
@@ -188,8 +188,8 @@ def test_writers_take_turns(tmp_path, monkeypatch):
 
 
 def test_a_silent_writer_loses_its_turn_and_cannot_publish(tmp_path, monkeypatch):
-    monkeypatch.setattr(claims, "ABANDONED_SECONDS", 0.1)
-    with claims.claimed(tmp_path, "run") as silent, claims.claimed(tmp_path, "run") as next_one:
+    monkeypatch.setattr(locks, "ABANDONED_SECONDS", 0.1)
+    with locks.locked(tmp_path, "run") as silent, locks.locked(tmp_path, "run") as next_one:
         next_one.confirm()
         with pytest.raises(RuntimeError, match="took over"):
             silent.confirm()

@@ -183,7 +183,7 @@ def test_names_in_another_case_give_the_same_model_and_scores(engine, tmp_path):
 
 
 def test_an_accent_far_down_a_large_file_is_not_garbled(engine, tmp_path, monkeypatch):
-    monkeypatch.setattr("hor_spark.io.tables.parts._ALL_WHOLE_BYTES", 0)
+    monkeypatch.setattr("hor_spark.io.tables.merging._ALL_WHOLE_BYTES", 0)
     (tmp_path / "a.csv").write_bytes(b"a,b\n" + b"1,plain\n" * 200_000 + "2,é\n".encode("cp1252"))
     options = {}
     if engine == "spark":
@@ -196,7 +196,7 @@ def test_an_accent_far_down_a_large_file_is_not_garbled(engine, tmp_path, monkey
 @pytest.mark.parametrize("between", [0, 200_000])
 @pytest.mark.parametrize(("first", "last"), [("utf-8", "cp1252"), ("cp1252", "utf-8")])
 def test_a_file_of_two_encodings_is_refused(engine, tmp_path, monkeypatch, first, last, between):
-    monkeypatch.setattr("hor_spark.io.tables.parts._ALL_WHOLE_BYTES", 0)
+    monkeypatch.setattr("hor_spark.io.tables.merging._ALL_WHOLE_BYTES", 0)
     row, file = "2,Müller\n", tmp_path / "a.csv"
     file.write_bytes(b"a,b\n" + row.encode(first) + b"1,plain\n" * between + row.encode(last))
     with pytest.raises(InputError, match=r"(?i)a\.csv is not utf-8"):

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from hor_spark import HORTree, InputError, load
 from hor_spark.io.tables.request import Use
-from hor_spark.io.tables.spelled import READINGS
+from hor_spark.io.tables.spelled import PARSERS
 from hor_spark.io.tables.streams import as_utf8
 from hor_spark.io.tables.text_types import Clues, typed
 from tests.io.tables.reading import rows, write
@@ -179,7 +179,7 @@ def test_any_words_come_back_from_any_released_encoding(words, encoding):
 )
 def test_any_formatted_time_is_what_strptime_reads(moment, date, clock):
     text = moment.strftime(date + clock)
-    plain = READINGS["dmy"](pa.array([text])).cast(pa.timestamp("us"))
+    plain = PARSERS["dmy"](pa.array([text])).cast(pa.timestamp("us"))
     assert plain[0].as_py() == moment.strptime(text, date + clock)
 
 

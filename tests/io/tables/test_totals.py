@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hor_spark import InputError, sessionize
-from hor_spark.io.tables import parts
+from hor_spark.io.tables import merging
 from hor_spark.io.tables.formats.registry import CSV
 from hor_spark.io.tables.request import Request
 from tests.io.tables.reading import in_order, rows, write
@@ -41,8 +41,8 @@ def test_what_ends_a_table_is_left_out_and_said(engine, tmp_path, caplog, ending
 
 
 def test_a_large_files_end_is_looked_at_too(engine, tmp_path, monkeypatch):
-    monkeypatch.setattr(parts, "_WHOLE_BYTES", 0)
-    monkeypatch.setattr(parts, "_HEAD_BYTES", 2_000)
+    monkeypatch.setattr(merging, "_WHOLE_BYTES", 0)
+    monkeypatch.setattr(merging, "_HEAD_BYTES", 2_000)
     file = write(tmp_path / "a.csv", TEXT + ENDINGS["no label"])
     assert in_order(rows(file, engine)) == in_order(TABLE.to_dict("records"))
 

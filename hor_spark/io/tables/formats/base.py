@@ -8,8 +8,8 @@ from typing import BinaryIO, ClassVar, NamedTuple, Self
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.io.storage.places import Place
-from hor_spark.io.tables.memory import CachedValue
+from hor_spark.io.storage.paths import StoragePath
+from hor_spark.io.tables.file_cache import CachedValue
 from hor_spark.io.tables.request import Request, respelled
 
 PIECE_BYTES = 8 << 20  # of text or decoded rows that are read at a time when a file is streamed
@@ -70,16 +70,18 @@ class Format:
         """Return the layout for Spark's driver, from about the first `max_bytes` of the file."""
         raise NotImplementedError
 
-    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
+    def pieces(self, file: StoragePath, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
         """Yield the file's rows a piece at a time. Some formats have only one piece."""
         with file.open() as stream:
             yield self.read(stream, str(file), request)
 
-    def extent(self, file: Place, size: int) -> Extent:
+    def extent(self, file: StoragePath, size: int) -> Extent:
         """Estimate the extent of a file of `size` bytes. It is 0 if Spark would need as much."""
         return Extent(0, 0)
 
-    def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
+    def find_value(
+        self, file: StoragePath, request: Request, column: str, value: str
+    ) -> str | None:
         """Return where a column first holds this text, such as "line 12"."""
         rows_before = 0
         for rows, _ in self.pieces(file, Request(options=request.options)):

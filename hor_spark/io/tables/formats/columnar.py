@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.casting import cast
 from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, FileLayout, Format, with_layout
 from hor_spark.io.tables.ordered import with_order
@@ -28,7 +28,7 @@ class Columnar(Format):
         raise NotImplementedError
 
     def pieces(
-        self, file: Place, request: Request, columns: Sequence[str] | None = None
+        self, file: StoragePath, request: Request, columns: Sequence[str] | None = None
     ) -> Iterator[tuple[pa.Table, FileLayout]]:
         with file.open_for_arrow() as stream:
             for rows in self.batches(stream, columns):
@@ -65,7 +65,7 @@ class Parquet(Columnar):
         for batch in file.iter_batches(max(rows, 1), columns=columns):
             yield _in_types(pa.Table.from_batches([batch]), schema)
 
-    def extent(self, file: Place, size: int) -> Extent:
+    def extent(self, file: StoragePath, size: int) -> Extent:
         with file.open_for_arrow() as stream:
             opened, _ = _open_parquet(stream, pre_buffer=False, buffer_size=_BUFFER_BYTES)
             return _scaled(next(opened.iter_batches(_SAMPLE_ROWS), None), opened.metadata.num_rows)
@@ -152,7 +152,7 @@ class Feather(Columnar):
             rows = pa.Table.from_batches([file.get_batch(index)])
             yield rows if columns is None else rows.select(columns)
 
-    def extent(self, file: Place, size: int) -> Extent:
+    def extent(self, file: StoragePath, size: int) -> Extent:
         with file.open_for_arrow() as stream:
             opened = pa.ipc.open_file(stream)
             first = opened.get_batch(0) if opened.num_record_batches else None
@@ -177,7 +177,7 @@ class Orc(Columnar):
             rows = pa.Table.from_batches([batch])
             yield rows if columns is None else rows.select(columns)
 
-    def extent(self, file: Place, size: int) -> Extent:
+    def extent(self, file: StoragePath, size: int) -> Extent:
         with file.open_for_arrow() as stream:
             return _scaled(next(self.batches(stream, None), None), _orc_file(stream).nrows)
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.errors import InputError
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables import streams
 from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, FileLayout, Format, HasTotalsError
 from hor_spark.io.tables.formats.footers import LAST_ROWS, footer_remark, footer_start
@@ -47,7 +47,7 @@ class Csv(Format):
         layout = _layout(header, name, encoding, request)
         return table, replace(layout, remarks={**layout.remarks, **remarks})
 
-    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
+    def pieces(self, file: StoragePath, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
         name, encoding = str(file), streams.encoding_of_file(file, request.options.encoding)
         blocks = (block.encode() for block in streams.text_blocks(file, encoding, PIECE_BYTES))
         start = next(blocks) + next(blocks, b"")
@@ -65,12 +65,14 @@ class Csv(Format):
                 table, on_totals = (table, {}) if index else _without_totals(table, name)
                 yield table, replace(layout, remarks={**layout.remarks, **remarks, **on_totals})
 
-    def extent(self, file: Place, size: int) -> Extent:
+    def extent(self, file: StoragePath, size: int) -> Extent:
         start, text_size = streams.text_extent(file, size)
         lines = max(start.count(b"\n"), start.count(b"\r"))
         return Extent(lines * text_size // max(len(start), 1), 2 * text_size)
 
-    def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
+    def find_value(
+        self, file: StoragePath, request: Request, column: str, value: str
+    ) -> str | None:
         encoding = streams.encoding_of_file(file, request.options.encoding)
         start = next(streams.text_blocks(file, encoding))
         header = find_header(start.encode(), str(file), request)

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from hor_spark.errors import InputError
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables import streams
 from hor_spark.io.tables.formats.base import PIECE_BYTES, Extent, FileLayout, Format, with_layout
 from hor_spark.io.tables.request import Request, folded
@@ -32,7 +32,7 @@ class JsonLines(Format):
         text = as_utf8(decompressed(stream, name), name, None)[0].decode()
         return with_layout(_table(_objects([text], name)))
 
-    def pieces(self, file: Place, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
+    def pieces(self, file: StoragePath, request: Request) -> Iterator[tuple[pa.Table, FileLayout]]:
         rows = _in_file(file)
         first = list(islice(rows, 100))
         count = 1 + _PIECE_VALUES * 20 * len(first) // (len(repr(first)) + 1)
@@ -41,12 +41,14 @@ class JsonLines(Format):
         while piece := list(islice(rows, count)):
             yield with_layout(_table(piece))
 
-    def extent(self, file: Place, size: int) -> Extent:
+    def extent(self, file: StoragePath, size: int) -> Extent:
         start, text_size = streams.text_extent(file, size)
         rows = len(re.findall(rb"}\s*,?\s*{", start)) * text_size // max(len(start), 1)
         return Extent(rows, 3 * text_size)  # parsing goes through Python objects
 
-    def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
+    def find_value(
+        self, file: StoragePath, request: Request, column: str, value: str
+    ) -> str | None:
         for line, row in _in_file(file):
             if any(cell == value and folded(name) == folded(column) for name, cell in row.items()):
                 return f"line {line}"
@@ -68,7 +70,7 @@ class JsonLines(Format):
         return FileLayout(schema, on_spark=on_spark, is_whole=is_whole)
 
 
-def _in_file(file: Place) -> Iterator[_Row]:
+def _in_file(file: StoragePath) -> Iterator[_Row]:
     blocks = streams.text_blocks(file, streams.encoding_of_file(file, None))
     return _objects(blocks, str(file))
 

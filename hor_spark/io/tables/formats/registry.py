@@ -3,7 +3,7 @@
 from pathlib import PurePosixPath
 
 from hor_spark.errors import InputError
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.formats.base import Format
 from hor_spark.io.tables.formats.columnar import Feather, Orc, Parquet
 from hor_spark.io.tables.formats.delimited import Csv
@@ -39,7 +39,7 @@ def format_of(name: str) -> Format | None:
     return next((candidate for candidate in FORMATS if ending in candidate.endings), None)
 
 
-def identify(file: Place) -> Format:
+def identify(file: StoragePath) -> Format:
     """Return a file's format. An unsupported one gets an error that says how to convert it."""
     by_name = format_of(file.name)
     if by_name and by_name is not CSV:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from hor_spark.io.tables.formats.sheets import Unsaved
 from hor_spark.io.tables.request import Use
 from hor_spark.io.tables.strays import StrayTextError
-from hor_spark.io.tables.survey import NUMBERS, Survey
+from hor_spark.io.tables.text_profile import NUMBERS, TextProfile
 from hor_spark.io.tables.text_types import Clues, choose, converted
 
 _EXACT = 2**53  # a double holds all whole numbers below this exactly
@@ -82,7 +82,7 @@ def _with_text(
 ) -> pa.Array | None:
     """Merge the typed cells with the text cells, if the text parses as the same kind of value."""
     use = Use.VALUE if use == Use.MAPPED else use
-    profile = Survey.of(texts, use)
+    profile = TextProfile.of(texts, use)
     profile.typed_cells = set(map(as_text, pc.unique(typed.drop_null())[:100].to_pylist()))
     if pa.types.is_integer(typed.type) or pa.types.is_floating(typed.type):
         for mark in NUMBERS:  # beside the text "10%", a typed 15 may mean 15% too

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from hor_spark.errors import InputError
 from hor_spark.io.tables.formats.footers import LAST_ROWS
-from hor_spark.io.tables.spelled import READINGS, decimal_mark
+from hor_spark.io.tables.spelled import PARSERS, decimal_mark
 from hor_spark.stats.cells import Array
 
 # Labels that can only mean a total.
@@ -68,7 +68,7 @@ class _Cells:
         encoded = cells.cast(pa.large_string()).combine_chunks().dictionary_encode("encode")
         texts, codes = encoded.dictionary.cast(pa.string()), encoded.indices.to_numpy()
         marks = ("comma", "point") if decimal_mark(texts[:9_999]) == "comma" else ("point", "comma")
-        numbers = pc.coalesce(*(READINGS[mark](texts) for mark in marks)).cast(pa.float64())
+        numbers = pc.coalesce(*(PARSERS[mark](texts) for mark in marks)).cast(pa.float64())
         values, is_filled = numbers.to_numpy(zero_copy_only=False), np.array(texts.is_valid())
         label = np.zeros(len(texts), np.int8)
         for strength, pattern in _PATTERNS.items():

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from hor_spark.errors import InputError, first_line, needing
 from hor_spark.io.tables.formats.base import FileLayout, Format, with_layout
-from hor_spark.io.tables.polars import from_pandas
+from hor_spark.io.tables.pandas_polars import from_pandas
 from hor_spark.io.tables.request import Request
 
 _MAX_FILE_BYTES = 256 << 20  # on Spark, since the driver reads the whole file to find its layout

@@ -7,7 +7,7 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from hor_spark.errors import InputError, listing, suggestion
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.formats.base import FileLayout, with_layout
 from hor_spark.io.tables.formats.footers import LAST_ROWS, footer_remark, footer_start
 from hor_spark.io.tables.formats.header import FIRST_ROWS, Header, header_of_sheet
@@ -44,7 +44,9 @@ class Excel(ReadWhole):
         table, layout = with_layout(pa.table(columns))
         return table, replace(layout, decimal=decimal, remarks=sheet.remarks)
 
-    def find_value(self, file: Place, request: Request, column: str, value: str) -> str | None:
+    def find_value(
+        self, file: StoragePath, request: Request, column: str, value: str
+    ) -> str | None:
         with file.open() as stream:
             sheet = self._table(stream, str(file), request)
         names = respelled(list(sheet.columns), [column])

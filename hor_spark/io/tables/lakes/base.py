@@ -9,7 +9,7 @@ from typing import ClassVar
 import pyarrow as pa
 
 from hor_spark.errors import InputError, first_line, needing
-from hor_spark.io.storage.places import Place, is_remote, place_of
+from hor_spark.io.storage.paths import StoragePath, is_remote, storage_path
 from hor_spark.io.tables.formats.base import Format
 
 Values = Mapping[str, str | None]  # a file's partition values as text, by column
@@ -19,7 +19,7 @@ Values = Mapping[str, str | None]  # a file's partition values as text, by colum
 class Snapshot:
     """A table's current files, each with its partition values."""
 
-    files: Mapping[Place, Values]
+    files: Mapping[StoragePath, Values]
     schema: pa.Schema | None = None
     # Set if the files' format alone cannot tell what their columns mean.
     reader: Format | None = None
@@ -29,7 +29,7 @@ class Snapshot:
 class Lake:
     """A table with a log, such as a Delta or Iceberg table."""
 
-    root: Place
+    root: StoragePath
 
     kind: ClassVar[str]
     log_folder: ClassVar[str]  # the folder in the root that holds the log
@@ -46,12 +46,12 @@ class Lake:
         """Return the path to pass to Spark's own reader of this format."""
         return self.root.uri
 
-    def path_in_log(self, path: str) -> Place:
+    def path_in_log(self, path: str) -> StoragePath:
         """Resolve a path from the log. Without Spark, its s3a:// is read as s3://."""
-        if not self.root.is_hadoops:
+        if not self.root.is_on_hadoop:
             path = re.sub("^s3[an]://", "s3://", path)
         is_in_table = is_remote(path) and path.startswith(f"{self.root.path}/")
-        return self.root.at(path) if is_in_table else place_of(path)
+        return self.root.at(path) if is_in_table else storage_path(path)
 
     def refusal(self, feature: str) -> InputError:
         return InputError(

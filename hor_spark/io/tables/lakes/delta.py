@@ -6,7 +6,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.lakes.base import Lake, Snapshot, as_text
 
 # Features of the Delta protocol that do not change how a file is read.
@@ -39,7 +39,7 @@ class Delta(Lake):
             }
             return Snapshot(files, pa.schema(table.schema().to_arrow()))
 
-    def _file(self, path: str) -> Place:
+    def _file(self, path: str) -> StoragePath:
         """Resolve a file in the log. A shallow clone lists another table's files by full URI."""
         if re.match(r"\w+:/", path):
             return self.path_in_log(path if path.startswith("file:") else unquote(path))

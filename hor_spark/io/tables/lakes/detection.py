@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.lakes.base import Lake
 from hor_spark.io.tables.lakes.delta import Delta
 from hor_spark.io.tables.lakes.iceberg import METADATA, Iceberg
@@ -13,7 +13,7 @@ from hor_spark.io.tables.lakes.others import Hudi, Sink
 LAKES = (Delta, Iceberg, Hudi, Sink)  # tried in this order
 
 
-def lake_at(path: Place) -> Lake | None:
+def lake_at(path: StoragePath) -> Lake | None:
     """Return the table whose root folder or metadata file this is, if any."""
     if METADATA in path.name and path.parent.name == Iceberg.log_folder:
         return Iceberg(path.parent.parent, path)
@@ -22,7 +22,7 @@ def lake_at(path: Place) -> Lake | None:
     return None
 
 
-def lakes_around(folders: Iterable[Place]) -> list[Lake]:
+def lakes_around(folders: Iterable[StoragePath]) -> list[Lake]:
     """Return the tables whose root is one of these folders, or lies above one."""
     ancestors = {path for folder in folders for path in _upwards(folder)}
     # Checking a remote folder costs a request, so the many partition folders are skipped.
@@ -30,7 +30,7 @@ def lakes_around(folders: Iterable[Place]) -> list[Lake]:
     return sorted(filter(None, map(lake_at, candidates)), key=lambda lake: lake.root.path)
 
 
-def _upwards(folder: Place) -> Iterator[Place]:
+def _upwards(folder: StoragePath) -> Iterator[StoragePath]:
     folder = folder.at(os.path.realpath(folder.path)) if folder.is_local else folder
     while folder.key.strip("/"):
         yield folder

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from hor_spark.errors import InputError, listing
 from hor_spark.io.storage.arrow import s3_endpoint
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.formats.registry import PARQUET, format_of
 from hor_spark.io.tables.lakes.base import Lake, Snapshot, Values, as_text
 from hor_spark.io.tables.lakes.iceberg_files import IcebergFiles
@@ -22,14 +22,14 @@ METADATA = ".metadata.json"  # part of the name of every metadata file
 
 @dataclass(frozen=True)
 class Iceberg(Lake):
-    metadata_file: Place | None = None  # the metadata file, if the user chose one
+    metadata_file: StoragePath | None = None  # the metadata file, if the user chose one
 
     kind, log_folder, on_spark = "Iceberg", "metadata", "iceberg"
 
     def exists(self) -> bool:
         return super().exists() and bool(self._versions())
 
-    def _versions(self) -> dict[Place, int]:
+    def _versions(self) -> dict[StoragePath, int]:
         """Return each metadata file with its version number."""
         files = (file for file in (self.root / self.log_folder).children() if METADATA in file.name)
         return {file: int(n[1]) for file in files if (n := re.match(r"v?(\d+)[-.]", file.name))}
@@ -50,7 +50,7 @@ class Iceberg(Lake):
         log.info("Reading the Iceberg table %s as of %s.", self.root, newest[0].name)
         return newest[0].uri
 
-    def _one_of_each_table(self, versions: dict[Place, int]) -> list[Place]:
+    def _one_of_each_table(self, versions: dict[StoragePath, int]) -> list[StoragePath]:
         """Return one metadata file of each table that has been here: dropping one leaves its files.
 
         A new table counts versions from 0 again. So it has the lowest number, a repeated number, or
@@ -63,7 +63,7 @@ class Iceberg(Lake):
         candidates = (in_order[0], *repeated[:4], latest, in_order[-1])
         return list({_table_uuid(file): file for file in dict.fromkeys(candidates)}.values())
 
-    def _resolve(self, path: str) -> Place:
+    def _resolve(self, path: str) -> StoragePath:
         """Resolve a path from the log. Iceberg writes paths without a URI's percent escapes."""
         return self.path_in_log(re.sub("^file:(//)?", "", path))
 
@@ -98,7 +98,7 @@ def _properties() -> dict[str, str]:
     return {"s3.endpoint": endpoint.url, "s3.region": endpoint.region} if endpoint else {}
 
 
-def _table_uuid(file: Place) -> bytes | None:
+def _table_uuid(file: StoragePath) -> bytes | None:
     with file.open() as stream:
         content = decompressed(stream, ".gz" if ".gz" in file.name else file.name)
     match = re.search(rb'"table-uuid"\s*:\s*"(.*?)"', content)

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, Self
 import pyarrow as pa
 
 from hor_spark.errors import needing
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.casting import cast
 from hor_spark.io.tables.formats.base import Extent, FileLayout, with_layout
 from hor_spark.io.tables.formats.columnar import FIELD_ID, Parquet
@@ -28,12 +28,12 @@ class IcebergFiles(Parquet):
     metadata: str
     properties: Mapping[str, str]  # of the table's file system
     columns: pa.Schema
-    tasks: Mapping[str, Any]  # pyiceberg's scan tasks, by each file's `Place.key`
+    tasks: Mapping[str, Any]  # pyiceberg's scan tasks, by each file's `StoragePath.key`
     not_parquet: Collection[str]
     moved_names: frozenset[str]  # names that once meant another field, or a dropped one
 
     @classmethod
-    def of(cls, table: Any, tasks: Mapping[Place, Any], not_parquet: Collection[str]) -> Self:
+    def of(cls, table: Any, tasks: Mapping[StoragePath, Any], not_parquet: Collection[str]) -> Self:
         current_ids = {field.name: field.field_id for field in table.schema().fields}
         mapping = table.name_mapping()
         mapped_ids = {
@@ -67,7 +67,7 @@ class IcebergFiles(Parquet):
         return with_layout(with_order(rows, request))
 
     def pieces(
-        self, file: Place, request: Request, columns: Sequence[str] | None = None
+        self, file: StoragePath, request: Request, columns: Sequence[str] | None = None
     ) -> Iterator[tuple[pa.Table, FileLayout]]:
         with file.open_for_arrow() as stream:
             is_plain = self._is_plain(stream, str(file))
@@ -75,7 +75,7 @@ class IcebergFiles(Parquet):
             return super().pieces(file, request, columns)
         return (with_layout(with_order(rows, request)) for rows in self._resolved(str(file)))
 
-    def extent(self, file: Place, size: int) -> Extent:
+    def extent(self, file: StoragePath, size: int) -> Extent:
         if file.key in self.not_parquet:
             rows = self.tasks[file.key].file.record_count
             return Extent(rows, 16 * rows * len(self.columns))
@@ -120,7 +120,7 @@ class IcebergFiles(Parquet):
 
 
 def _key(name: str) -> str:
-    """Return the `Place.key` of a file, as the driver or an executor names it."""
+    """Return the `StoragePath.key` of a file, as the driver or an executor names it."""
     path = re.sub(r"^\w[\w+.-]*:(//[^/]*)?(?=/)", "", name)
     return path if path.startswith("/") else os.path.abspath(path)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from fnmatch import fnmatchcase
 
 from hor_spark.errors import InputError
-from hor_spark.io.storage.places import is_remote, place_of, table_name, without_secrets
+from hor_spark.io.storage.paths import is_remote, storage_path, table_name, without_secrets
 
 
 def require_outside(inputs: Iterable[object], *outputs: object, are_files: bool = False) -> None:
@@ -35,7 +35,7 @@ def _names(path: object) -> list[str]:
     text = str(path)
     if is_remote(text):
         return list(filter(None, re.sub("^s3[an]:", "s3:", text).split("/")))
-    return list(filter(None, os.path.realpath(place_of(text).path).split("/")))
+    return list(filter(None, os.path.realpath(storage_path(text).path).split("/")))
 
 
 def _covers(source: list[str], output: list[str], is_file: bool) -> bool:

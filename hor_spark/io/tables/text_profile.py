@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.io.tables.request import Use
-from hor_spark.io.tables.spelled import CURRENCY, READINGS
+from hor_spark.io.tables.spelled import CURRENCY, PARSERS
 from hor_spark.io.tables.strays import Strays
 from hor_spark.model.spellings import BLANK, PADDING
 
@@ -45,7 +45,7 @@ class ParseResult:
 
 
 @dataclass
-class Survey:
+class TextProfile:
     """What is known of a text column's values, for choosing its type."""
 
     blanks: Counter[str] = field(default_factory=Counter)  # counts of "NA" and the like
@@ -61,7 +61,7 @@ class Survey:
     is_padded: bool = False  # has leading zeros, which only a plain cast ignores
 
     @classmethod
-    def of(cls, text: pa.Array, use: Use = Use.VALUE) -> "Survey":
+    def of(cls, text: pa.Array, use: Use = Use.VALUE) -> "TextProfile":
         profile, plain = cls(), {}
         values = pc.unique(text) if len(pc.unique(text[:9_999])) < 5_000 else text
         if (blank := is_blank(values)).true_count:
@@ -121,7 +121,7 @@ def _try_parser(parser: str, values: pa.Array, result: ParseResult, use: Use) ->
     """Return the values as plain text if the parser accepts them all, and fill in its `result`."""
     # The first 100 values rule out most parsers cheaply.
     for sample in (values[:100], values) if len(values) > 100 else (values,):
-        plain = READINGS[parser](sample)
+        plain = PARSERS[parser](sample)
         result.rejected = _examples(sample.filter(plain.is_null()), FEW + 1)
         if len(result.rejected) > FEW:
             break

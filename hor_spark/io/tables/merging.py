@@ -35,7 +35,7 @@ def layout_of(
     asked = uses, request.others, request.options, request.takes_all
     topic = "layout", reader, max_bytes, asked, files.declared_ids
     return FileLayout.from_record(
-        files.memory.recall(topic, [part], lambda: sniff(max_bytes).to_record())
+        files.file_cache.get_or_compute(topic, [part], lambda: sniff(max_bytes).to_record())
     )
 
 

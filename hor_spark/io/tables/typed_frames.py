@@ -9,11 +9,11 @@ import pyarrow.compute as pc
 
 from hor_spark.io.tables.casting import retyped
 from hor_spark.io.tables.formats.base import row_of
+from hor_spark.io.tables.merging import clues_of, to_be_typed
 from hor_spark.io.tables.ordered import with_order
-from hor_spark.io.tables.parts import clues_of, to_be_typed
 from hor_spark.io.tables.request import Request, Use
 from hor_spark.io.tables.strays import StrayTextError
-from hor_spark.io.tables.survey import NUMBERS
+from hor_spark.io.tables.text_profile import NUMBERS
 from hor_spark.io.tables.text_types import profile_of, refuse_strays, typed
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.values import is_text

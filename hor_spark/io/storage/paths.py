@@ -44,7 +44,7 @@ def as_json(content: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Place:
+class StoragePath:
     """A file or folder on any file system. As a string, it shows no passwords or tokens."""
 
     path: str
@@ -53,19 +53,19 @@ class Place:
     def __str__(self) -> str:
         return without_secrets(self.path)
 
-    def __truediv__(self, name: str) -> "Place":
+    def __truediv__(self, name: str) -> "StoragePath":
         return self.at(f"{self.path.rstrip('/')}/{name}")
 
-    def at(self, path: str) -> "Place":
+    def at(self, path: str) -> "StoragePath":
         """Return another path on the same file system."""
-        return Place(path, self.system)
+        return StoragePath(path, self.system)
 
     @property
     def is_local(self) -> bool:
         return isinstance(self.system, Local)
 
     @property
-    def is_hadoops(self) -> bool:
+    def is_on_hadoop(self) -> bool:
         return isinstance(self.system, Hadoop)
 
     @property
@@ -73,7 +73,7 @@ class Place:
         return self.path.rpartition("/")[2]
 
     @property
-    def parent(self) -> "Place":
+    def parent(self) -> "StoragePath":
         parent = os.path.dirname(self.path) if self.is_local else self.path.rpartition("/")[0]
         return self.at(parent or ".")
 
@@ -106,7 +106,7 @@ class Place:
     def entries(self) -> list[Entry]:
         return sorted(self.system.entries(self.path))
 
-    def children(self) -> list["Place"]:
+    def children(self) -> list["StoragePath"]:
         return [self.at(entry.path) for entry in self.entries()]
 
     def open(self) -> BinaryIO:
@@ -122,7 +122,7 @@ class Place:
         with self.open() as stream:
             return stream.read(max_bytes)  # type: ignore[arg-type]
 
-    def draft(self, text: str) -> "Place":
+    def draft(self, text: str) -> "StoragePath":
         """Write the text beside this file, and return that draft, ready to be moved over it."""
         draft = self.parent / draft_name(self.name)
         self.system.write(draft.path, text.encode())
@@ -137,25 +137,25 @@ class Place:
             draft.remove()
             raise
 
-    def move(self, to: "Place") -> None:
+    def move(self, to: "StoragePath") -> None:
         self.system.move(self.path, to.path)
 
     def remove(self) -> None:
         self.system.remove(self.path)
 
 
-def place_of(path: "PathLike | Place") -> Place:
+def storage_path(path: "PathLike | StoragePath") -> StoragePath:
     """Return the path with its file system. Most remote ones need Spark's JVM, and start it."""
-    if isinstance(path, Place):
+    if isinstance(path, StoragePath):
         return path
     text = os.fspath(path)
     if table_name(text) is not None:
         raise InputError(f"{text} is a catalog table, and a file or folder is needed here.")
     if not is_remote(text):
         text = unquote(urlparse(text).path) if text.startswith("file:") else text
-        return Place(os.path.expanduser(text).rstrip("/") or text, Local())
+        return StoragePath(os.path.expanduser(text).rstrip("/") or text, Local())
     try:
-        return Place(text.rstrip("/"), _remote_system(text))
+        return StoragePath(text.rstrip("/"), _remote_system(text))
     except OSError as error:
         raise InputError(without_secrets(f"{text} cannot be opened: {error}.")) from None
 

@@ -5,14 +5,14 @@ import json
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
-from hor_spark.io.storage.places import Place
+from hor_spark.io.storage.paths import StoragePath
 
 
 class FileStamp(Protocol):
     """A file with its size and time of change, which show whether it is unchanged."""
 
     @property
-    def file(self) -> Place: ...
+    def file(self) -> StoragePath: ...
 
     @property
     def size(self) -> int: ...
@@ -24,7 +24,7 @@ class FileStamp(Protocol):
 CachedValue = Any  # plain JSON values
 
 
-class Memory:
+class FileCache:
     """Values computed from files, keyed by a topic and the files' stamps.
 
     It only saves work: a cached value is what reading the files again would give.
@@ -35,11 +35,11 @@ class Memory:
         # The entries that this run used, and so keeps for the next.
         self.used: dict[str, CachedValue] = {}
 
-    def knows(self, topic: object, files: Iterable[FileStamp]) -> bool:
+    def contains(self, topic: object, files: Iterable[FileStamp]) -> bool:
         key = _key(topic, files)
         return key in self.used or key in self._earlier
 
-    def recall(
+    def get_or_compute(
         self, topic: object, files: Iterable[FileStamp], compute: Callable[[], CachedValue]
     ) -> CachedValue:
         """Return the cached value, or else `compute` it.

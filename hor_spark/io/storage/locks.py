@@ -18,7 +18,7 @@ from pathlib import Path
 
 from hor_spark.errors import InputError
 from hor_spark.io.storage.filesystems import DRAFT
-from hor_spark.io.storage.places import PathLike, Place, place_of
+from hor_spark.io.storage.paths import PathLike, StoragePath, storage_path
 from hor_spark.progress import log
 
 MARKER = "_hor_spark"  # the file that marks a folder as our output, and holds its kind
@@ -27,9 +27,9 @@ ABANDONED_SECONDS = 120.0  # without a heartbeat, after which another run may ta
 _LOCK_PREFIX = "_claim-"  # starts the name of a lock file
 
 
-def check_output(path: PathLike | Place, kind: str) -> Place:
+def check_output(path: PathLike | StoragePath, kind: str) -> StoragePath:
     """Return the output folder. Raise unless it is new, empty or our output of this `kind`."""
-    folder = place_of(path)
+    folder = storage_path(path)
     try:
         _check_output(folder, kind)
     except OSError as error:
@@ -37,7 +37,7 @@ def check_output(path: PathLike | Place, kind: str) -> Place:
     return folder
 
 
-def _check_output(folder: Place, kind: str) -> None:
+def _check_output(folder: StoragePath, kind: str) -> None:
     if folder.is_local:
         ancestors = (Path(folder.path), *Path(folder.path).absolute().parents)
         existing = next(ancestor for ancestor in ancestors if ancestor.exists())
@@ -83,10 +83,10 @@ class LostLockError(RuntimeError):
     """Another run took over the lock on the folder."""
 
 
-class Claim:
+class OutputLock:
     """The lock on an output folder: a file in it that a thread rewrites as a heartbeat."""
 
-    def __init__(self, folder: Place) -> None:
+    def __init__(self, folder: StoragePath) -> None:
         self.folder, self.file = folder, folder / f"{_LOCK_PREFIX}{secrets.token_hex(6)}"
         # For each other lock file: its content, and when we first saw that content.
         self._last_change: dict[str, tuple[bytes, float]] = {}
@@ -103,7 +103,7 @@ class Claim:
                 f"{ABANDONED_SECONDS:.0f} seconds. This one publishes nothing."
             )
 
-    def clear_drafts(self, folder: Place) -> None:
+    def clear_drafts(self, folder: StoragePath) -> None:
         """Remove the drafts that killed runs left. A draft of the marker may be a waiting run's."""
         for child in folder.children():
             if child.name.endswith(DRAFT) and MARKER not in child.name:
@@ -113,7 +113,7 @@ class Claim:
         owner = {"machine": _machine_id(), "process": os.getpid(), "beat": time.time()}
         self.folder.system.write(self.file.path, json.dumps(owner).encode())
 
-    def _other_locks(self) -> list[Place]:
+    def _other_locks(self) -> list[StoragePath]:
         return [
             c for c in self.folder.children() if c.name.startswith(_LOCK_PREFIX) and c != self.file
         ]
@@ -121,7 +121,7 @@ class Claim:
     def _has_other_holders(self) -> bool:
         return sum(map(self._is_live, self._other_locks())) > 0
 
-    def _is_live(self, lock_file: Place) -> bool:
+    def _is_live(self, lock_file: StoragePath) -> bool:
         """Return whether another lock's owner is still at work, and remove that lock if not.
 
         The time since its last heartbeat is measured on our clock, which may differ from the
@@ -176,7 +176,7 @@ class Claim:
 
 
 @contextmanager
-def claimed(path: PathLike | Place, kind: str) -> Iterator[Claim]:
+def locked(path: PathLike | StoragePath, kind: str) -> Iterator[OutputLock]:
     """Mark the folder as our output, and yield its lock once no other run writes to it."""
     folder = check_output(path, kind)
     try:
@@ -184,7 +184,7 @@ def claimed(path: PathLike | Place, kind: str) -> Iterator[Claim]:
             (folder / MARKER).replace(kind + "\n")
     except OSError as error:
         raise InputError(f"The output {folder} cannot be written: {error}.") from None
-    lock = Claim(folder)
+    lock = OutputLock(folder)
     heartbeat = threading.Thread(target=lock._beat, daemon=True)
     try:
         lock._acquire()
