@@ -10,7 +10,7 @@ from hor_spark.model.tree import Tree
 from hor_spark.report import answer
 from hor_spark.report.outline import on_rounding, outline
 from hor_spark.report.sections import order
-from hor_spark.report.sections.section import RowSubset, Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
 
 MOST_BYTES = 2_000_000
@@ -52,9 +52,7 @@ def render_html(tree: Tree, model_id: str, whole: bool = True) -> str:
             answer=answer.answer(summary),
             root=root,
             deepest=most.bit_length() if len(summary.segments) > most else 99,
-            parts={
-                part.value: [own for own in pictured if own[0].part is part] for part in RowSubset
-            },
+            parts={part.value: [own for own in pictured if own[0].part is part] for part in Part},
             most=most,
             remarks=answer.remarks(summary) + on_rounding(tree, exact),
         )

@@ -15,7 +15,7 @@ from hor_spark.report import answer, evaluation_text, policy_text
 from hor_spark.report.evaluation import Evaluated
 from hor_spark.report.outline import Branch, on_rounding, outline
 from hor_spark.report.sections import order
-from hor_spark.report.sections.section import RowSubset, Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
 
 PIPED_WIDTH = 100
@@ -54,12 +54,12 @@ def report_parts(tree: Tree, model_id: str, with_method: bool = False) -> list[R
     ]
     parts += map(_text, answer.answer(summary).sentences())
     sections = order.sections(summary)
-    for part in RowSubset:
-        if part is RowSubset.FINDINGS and summary.splits:
+    for part in Part:
+        if part is Part.FINDINGS and summary.splits:
             parts += ["", _outline(outline(tree, summary))]
         for section in sections:
             if section.part is part and (
-                section.in_terminal or (with_method and part is RowSubset.METHOD)
+                section.in_terminal or (with_method and part is Part.METHOD)
             ):
                 parts += section_parts(section)
     if remarks := answer.remarks(summary) + on_rounding(tree, exact):

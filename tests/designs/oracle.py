@@ -90,7 +90,7 @@ def centred(frame, reading, groups):
     group = rows[groups[0]] if groups else pd.Series(0, index=rows.index)
     day = rows[groups[1]] if len(groups) == 2 else None
     w = _centre(reading, group, day, a, b)
-    for _ in range(2):
+    for _ in range(5):
         ratio = _ratio(rows, w - _quotient((w * a * b).sum(), (a * b).sum()))
         if ratio <= 0:
             raise ValueError(f"No baseline follows from a ratio of {ratio}.")
@@ -164,10 +164,13 @@ def traffic_z(frame, fold, hours):
     return _z(w, frame["item"].loc[w.index])
 
 
+_ROUNDS = 15  # of alternating projections: far more than these tests' tables need
+
+
 def _rake(h, group, day):
     b = pd.Series(1.0, index=h.index)
     if day is not None:
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             a = _within(group, h, b)
             b = _within(day, h, a)
     return _within(group, h, b), b
@@ -176,7 +179,7 @@ def _rake(h, group, day):
 def _centre(values, group, day, a, b):
     of_day = 0.0
     if day is not None:
-        for _ in range(4):
+        for _ in range(_ROUNDS):
             of_group = _within(group, b * (values - of_day), b)
             of_day = _within(day, a * (values - of_group), a)
     return values - of_day - _within(group, b * (values - of_day), b)

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.api import GLM, WLS
+from statsmodels.genmod.families import Poisson
 from statsmodels.stats.contingency_tables import StratifiedTable
 
 from hor_spark import InputError, RobustHORTree
@@ -47,6 +49,28 @@ def test_within_and_cluster_equal_the_oracle(within, engine):
     summary = fit(rows, within=within, cluster="shop", max_depth=0, engine=engine).summary()
     expected = oracle.estimate(rows, oracle.centred(rows, rows.z, within), "shop")
     assert figures(summary["overall"][0]) == pytest.approx(expected.figures, rel=1e-5)
+
+
+def test_shops_that_are_nearly_confounded_with_weeks_are_absorbed_in_full():
+    """The expected ratio solves the equation with dummy regressions in place of rounds."""
+    rng = np.random.default_rng(0)
+    shop = rng.integers(0, 30, 40_000)
+    week = shop + rng.integers(0, 3, len(shop))
+    z = rng.random(len(shop)) < 0.2 + 0.02 * shop
+    t = z & (rng.random(len(shop)) < 0.8)
+    y = rng.random(len(shop)) < 0.05 * np.exp(shop / 30) * 1.6**t
+    rows = pd.DataFrame({"shop": shop, "week": week, "z": z * 1, "y": y * 1, "x": 0})
+    rows["t"] = np.where(y, t, np.nan)
+    cells = rows.assign(n=1, full=y & ~t, cut=y & t).groupby(["shop", "week", "z"]).sum()
+    cells, ratio = cells.reset_index(), 1.0
+    dummies = pd.get_dummies(cells[["shop", "week"]].astype(str), dtype=float).iloc[:, 1:]
+    for _ in range(5):
+        at_full_price = cells.full + cells.cut / ratio
+        baseline = GLM(at_full_price, dummies, Poisson(), exposure=cells.n).fit().mu
+        centred = WLS(cells.z, dummies, baseline).fit().resid
+        ratio = -(centred @ cells.cut) / (centred @ cells.full)
+    (effect,) = fit(rows, within="shop,week", max_depth=0).summary()["overall"]
+    assert effect["estimate"] == pytest.approx(ratio, rel=2e-5)
 
 
 def test_independent_rows_are_clusters_of_their_own():

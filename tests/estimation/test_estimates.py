@@ -79,6 +79,18 @@ def test_products_that_are_nearly_confounded_with_weeks_still_settle():
     assert_equals_statsmodels(frame, "price", 0.03, within=BOTH)
 
 
+def test_a_long_chain_of_products_and_weeks_gives_statsmodels_estimate():
+    """Each product is sold for two weeks, so plain rounds would need thousands to converge."""
+    rng = np.random.default_rng(0)
+    product = rng.integers(0, 60, 12_000)
+    week = product + rng.integers(0, 2, len(product))
+    planned = rng.random((60, 61))[product, week] * 0.3 + 0.002 * product
+    frame = pd.DataFrame({"product": product, "week": week, "member": 0, "noise": 0})
+    frame["off"] = planned + 0.05 * rng.random(len(week))
+    frame["y"] = rng.poisson(np.exp(np.sin(product / 7) + np.cos(week / 5) + 2 * planned - 1))
+    assert_equals_statsmodels(frame, "off", 0.03, within=BOTH)
+
+
 def test_any_number_of_products_can_be_compared_within():
     frame = sales(3, 60_000, products=20_000, units=True, elasticities=(-2, -2))
     within, pooled = (

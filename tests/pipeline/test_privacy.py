@@ -85,7 +85,7 @@ def leaks(folder):
     indirect=["engine"],
 )
 def test_no_shared_file_of_a_run_holds_an_id(tmp_path, monkeypatch, fault, kind, engine):
-    monkeypatch.setattr(merging, "bytes_to_look_at", lambda *_: 20_000)  # as if the logs were large
+    monkeypatch.setattr(merging, "bytes_to_sniff", lambda *_: 20_000)  # as if the logs were large
     tables, (name, change, more) = store(IDS[kind]), FAULTS[fault]
     for stem, table in (tables | {name: change(tables[name])}).items():
         (tmp_path / f"{stem}.csv").write_text(table.to_csv(index=False).replace("|", ","))

@@ -96,7 +96,7 @@ def test_a_model_stored_with_mean_prices_plans_like_a_new_one():
     table = exact([{"cost": 40.0, "rates": {0: 0.1, 10: 0.13}}], rows=2_000)
     model = fitted(table, price=100, paid_price=90, unit_cost=40)
     content = json.loads(model.to_json()) | {"format_version": 1}
-    del content["diagnostics"]["money"]
+    content["diagnostics"] = {}  # that version's reports, with none on money
     stored = from_json(json.dumps(content).encode(), "the old model")
     (old,), (new,) = stored.plan_experiment(), model.plan_experiment()
     assert old["rows_per_arm"] == pytest.approx(new["rows_per_arm"], rel=0.01)

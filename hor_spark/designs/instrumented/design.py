@@ -19,15 +19,15 @@ from hor_spark.errors import InputError
 from hor_spark.estimation.depth.bands import Bands, scaled_dose
 from hor_spark.estimation.estimator import Estimator, Problem
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.estimation.score.fieller import Measured, centred_terms
+from hor_spark.estimation.score.fieller import Measured
 from hor_spark.estimation.score.hidden_dose import dose_marks
 from hor_spark.estimation.score.instrument import (
     InstrumentDose,
     InstrumentEstimator,
     InstrumentProfit,
 )
-from hor_spark.estimation.score.instrumented import Instrumented
-from hor_spark.estimation.score.instrumented_dose import InstrumentedDose
+from hor_spark.estimation.score.instrumented import Instrumented, InstrumentedDose
+from hor_spark.estimation.score.leaf_centring import centred_terms
 from hor_spark.model.amounts import pricing_under
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.effects import EFFECTS, RISK_RATIO, DoseScale
@@ -96,18 +96,21 @@ class WithInstrument(Hidden):
             with step("Centring the readings"):
                 if not (centred := centre(entries)):
                     raise WeakInstrument(0.0, 0.0)
-                centring, sides = centred
+                centring, conditions = centred
+                sides = conditions.sides
                 sign = -1 if self.may_fall and sides.sum() < 0 else 1
                 rows = _centred(rows, entries, centring, sign, FIRST_MARK if marks else NOW)
             with step("Checking the readings"):
                 estimator = self._estimator(replace(problem, rows=rows), bands)
                 root = estimator.root
-                coverage = float(root.sides.rows / tables.rows(root.cells))
+                coverage = float(root.totals.rows / tables.rows(root.cells))
                 if root.strength < STRONG:
                     raise WeakInstrument(root.strength, coverage)
                 report = InstrumentReport(usable=True, strength=root.strength, coverage=coverage)
                 problem.diagnostics.report(instrument=report)
-                ratio = divide(sign * sides[1], sign * sides[0], 1.0) if marks else root.sides.ratio
+                ratio = (
+                    divide(sign * sides[1], sign * sides[0], 1.0) if marks else root.totals.ratio
+                )
                 self.check_instrument(problem, source, entries, centring, float(ratio))
         finally:
             entries.release()
@@ -168,7 +171,7 @@ def _centred(
 
 
 def _note_limits(root: Measured, options: FitOptions, diagnostics: Diagnostics) -> None:
-    if lacking := round(float(tables.rows(root.cells) - root.sides.rows)):
+    if lacking := round(float(tables.rows(root.cells) - root.totals.rows)):
         diagnostics.add("rows_without_instrument", rows=lacking)
     if options.cluster and root.ratios()[2] == np.inf:
         diagnostics.add("open_interval", cluster=list(options.cluster))

@@ -10,6 +10,7 @@ from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.money.values import ValueEquation
 from hor_spark.estimation.rows import MoneySizes
+from hor_spark.estimation.score.moments import MomentConditions
 from hor_spark.model.reports import ValueLayout
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
@@ -21,12 +22,12 @@ _STEP = 1e-7
 
 @dataclass(frozen=True, kw_only=True)
 class CentredValues(ValueEquation):
-    """Levels come from a centred instrument w, or from arms that are centred within their groups.
+    """Means by the score equation, with each kind of amount as its outcome in turn.
 
-    With μ a row's fitted rate, Σ(w − c)·ρ·v = 0 over the rows of stratum 0, where c = Σwμ/Σμ. That
-    tells for each kind v the factor ρ by which a treated arm's `ratios` overstate its effect on
-    that kind. The price paid keeps its share of the regular price. After the kinds, the terms are
-    μ, each μw, and each compared kind times each w.
+    The instrument w is a centred one, or the arms' own indicators centred within their groups. Each
+    kind gets its own ratio, as a factor on the provisional `ratios`. The price paid keeps its share
+    of the regular price. After the kinds, the terms are μ, each μw, and each compared kind times
+    each w.
     """
 
     ratios: tuple[float, ...]  # provisional, for each treated arm
@@ -65,30 +66,28 @@ class CentredValues(ValueEquation):
     def stratum_factors(self, sums: Array) -> Array:
         return np.outer(np.arange(sums.shape[1]) == 0, np.ones(sums.shape[2]))
 
-    def _sides(self, sums: Array) -> tuple[Array, Array]:
-        """Return Σ(w − c)v as [..., kind, w, arm], and c."""
-        read, first, doses = (
-            sums[..., 0, :, :, :].sum(axis=-2),
-            1 + len(self.kinds),
-            len(self.ratios),
-        )
-        fitted = read[..., first : first + 1 + doses].sum(axis=-2)
-        centre = divide(fitted[..., 1:], fitted[..., :1], 0.0)
-        crossed = read[..., first + 1 + doses :].reshape(*read.shape[:-1], -1, doses)
-        plain = read[..., 1:][..., self.compared, None]
-        return np.moveaxis(crossed - centre[..., None, None, :] * plain, -3, -1), centre
+    def _conditions(self, sums: Array) -> MomentConditions:
+        """Return the equation of each compared kind. The kind is their last leading axis."""
+        by_arm, instruments = sums[..., 0, :, :, :].sum(axis=-2), len(self.ratios)
+        first = 1 + len(self.kinds)
+        baseline = by_arm[..., first : first + 1 + instruments].sum(axis=-2)
+        outcomes = by_arm[..., self._outcome_places].swapaxes(-2, -3)
+        return MomentConditions.of(baseline[..., None, :], outcomes)
+
+    @property
+    def _outcome_places(self) -> Array:
+        """Where the terms vx of each compared kind v lie: [kind, x]."""
+        crossed = np.arange(self.terms - len(self.compared) * len(self.ratios), self.terms)
+        return np.c_[1 + np.array(self.compared), crossed.reshape(len(self.compared), -1)]
 
     def _factors(self, sums: Array) -> Array:
         """Return each treated arm's effect on each compared kind: [..., kind, treated arm]."""
-        sides, _ = self._sides(sums)
-        system, identity = sides[..., 1:], np.eye(len(self.ratios))
-        present = np.einsum("...ii->...i", system) > 0
-        system = np.where(present[..., :, None] & present[..., None, :], system, identity)
-        singular = np.linalg.det(system)[..., None, None] == 0
-        found = np.linalg.solve(np.where(singular, identity, system), -sides[..., :1])[..., 0]
-        factors = divide(np.array(self.ratios), np.where(present & ~singular[..., 0], found, 0))
-        unused = np.abs(sides).sum(axis=(-2, -1))[..., None] == 0  # a cost that is 0 on every row
-        return np.where(unused, factors[..., :1, :], factors)
+        conditions = self._conditions(sums)
+        factors = np.array(self.ratios) * conditions.ratios()[0]
+        is_absent = (
+            np.abs(conditions.sums).sum(axis=(-2, -1)) == 0
+        )  # as a cost that is 0 on every row
+        return np.where(is_absent[..., None], factors[..., :1, :], factors)
 
     def levels(self, sums: Array) -> Array:
         by_arm = sums.sum(axis=(-4, -2))
@@ -129,16 +128,12 @@ class CentredValues(ValueEquation):
 
     def filled(self, cells: Cells) -> Array:
         """Return each arm's purchases, or −1 where one instrument says too little of the money."""
-        sides, centre = self._sides(self.sums(cells))
-        squares, centre = self.squares(cells)[..., 0, :, 1, :, :], centre[..., None, :]
-        plain = 1 + np.array(self.compared)
-        crossed = self.terms - len(plain) + np.arange(len(plain))
-        scatter = squares[..., crossed, crossed] - centre * (
-            2 * squares[..., plain, crossed] - centre * squares[..., plain, plain]
-        )
-        signed = np.moveaxis(sides[..., 0, :] * [-1, 1], -1, -2)
-        strong = (signed >= STRONG * np.sqrt(np.maximum(scatter, 0))).all(axis=-1)
-        return np.where(strong, cells[..., 0, :, 1, tables.COUNT], -1.0)
+        conditions, places = self._conditions(self.sums(cells)), self._outcome_places
+        of_purchases = self.squares(cells)[..., 0, :, 1, :, :]
+        squares = of_purchases[..., places[:, :, None], places[:, None, :]].swapaxes(-3, -4)
+        is_absent = ~squares.any(axis=(-2, -1))
+        is_strong = ((conditions.strength(squares) >= STRONG) | is_absent).all(axis=-2)
+        return np.where(is_strong, cells[..., 0, :, 1, tables.COUNT], -1.0)
 
     def arm_rows(self, cells: Cells) -> Array:
         return tables.rows(cells[..., :1, :, :, :])[..., None] * [0.5, 0.5]

@@ -1,7 +1,6 @@
-"""The groups of `within`: a factor and a mean dose for each of their values in each leaf.
+"""The groups of `within` in the blocks: each row's slots, and the pass that sums rows by slot.
 
-A column's fit is exact, given the other's, after one pass that sums rows by slot. The driver holds
-a few numbers for each slot.
+A slot is one value of a column in one leaf. The driver holds a few numbers for each.
 """
 
 from collections.abc import Sequence
@@ -17,9 +16,11 @@ from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.kernels import leaves
 from hor_spark.engine.keyed_sums import Records, sums_by_key
 from hor_spark.engine.keys import column_keys, mix
+from hor_spark.engine.products import counting
 from hor_spark.estimation.score.poisson import FIRST_DOSE, MEAN, OUTCOME
-from hor_spark.estimation.score.rate_model import GroupFit, RateModel
+from hor_spark.estimation.score.rate_model import RateModel
 from hor_spark.model.router import Router
+from hor_spark.nuisance.fixed_effects import GroupSums
 from hor_spark.stats.cells import Array, divide, product
 
 
@@ -34,20 +35,16 @@ class GroupColumns:
         return block.with_columns(group=group, period=period[0] if period else None)
 
 
-def unfitted_groups(
-    counter: RowCounter, router: Router, columns: int, doses: int
-) -> list[GroupFit]:
-    """Give the blocks their `slots` in the router's leaves, and return a neutral fit of each."""
+def assign_slots(counter: RowCounter, router: Router, columns: int) -> list[Array]:
+    """Give the blocks their slots in the router's leaves. Return each slot's leaf, by column."""
     blocks, rows = counter.blocks, counter.statistics.rows
-    found = [
+    by_column = [
         sums_by_key(blocks, rows, partial(_leaf_of_slots, router, column), how=np.maximum)
         for column in range(columns)
     ]
-    blocks.rewrite(partial(_with_slots, router, blocks.share([keys for keys, _ in found])))
-    return [
-        GroupFit(leaf[:, 0], np.ones(len(keys)), np.zeros((doses, len(keys))), np.zeros(len(keys)))
-        for keys, leaf in found
-    ]
+    if by_column:
+        blocks.rewrite(partial(_with_slots, router, blocks.share([keys for keys, _ in by_column])))
+    return [leaf[:, 0] for _, leaf in by_column]
 
 
 def slots_name(router: Router) -> str:
@@ -74,33 +71,11 @@ def _slots_in(name: str, column: int, block: Block) -> Array:
     return block[name][column]
 
 
-def refitted_groups(
-    counter: RowCounter, router: Router, model: RateModel, column: int, overshoot: float
-) -> tuple[GroupFit, Array]:
-    """Return the column's next fit, and how far that moved each node's log rates and doses.
-
-    `counter` counts at `model`. An `overshoot` of 1 gives the exact fit.
-    """
-    assert model.groups
-    old: GroupFit = model.groups.value[column]
+def sums_by_slot(
+    counter: RowCounter, router: Router, model: RateModel, column: int, slots: int
+) -> GroupSums:
+    """Return the sums over each slot of one column, at the model's fit."""
     by_dose = [product(MEAN, FIRST_DOSE + dose) for dose in range(model.equation.doses)]
-    counter = counter.summing(moments=(product(OUTCOME), product(MEAN), *by_dose))
-    sums = counter.by_slot(router, partial(_slots_in, model.slots, column), len(old.leaf)).T
-    outcomes, factor, centre = (
-        sums[0],
-        divide(sums[0], sums[1], 0.0),
-        divide(sums[2:], sums[1], 0.0),
-    )
-    # Moving w must leave μ as it is.
-    kept = np.exp(np.clip(overshoot * (model.slopes[old.leaf].T * centre).sum(axis=0), -300, 300))
-    new = GroupFit(
-        old.leaf,
-        old.factor * factor**overshoot * kept,
-        old.centre + overshoot * centre,
-        divide(1.0, outcomes, 0.0),
-    )
-    moved = np.log(np.where(factor > 0, factor, 1)) ** 2 + ((centre / model.span) ** 2).sum(axis=0)
-    total, squares = (
-        np.bincount(old.leaf, own, len(router.child)) for own in (outcomes, outcomes * moved)
-    )
-    return new, np.sqrt(divide(squares, total, 0.0))
+    counter = counting(counter, model, (product(OUTCOME), product(MEAN), *by_dose))
+    sums = counter.by_slot(router, partial(_slots_in, model.slots, column), slots).T
+    return GroupSums(sums[0], sums[1], divide(sums[2:], sums[1], 0.0))

@@ -11,13 +11,12 @@ from hor_spark.engine.products import counting
 from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.depth.bands import Bands
 from hor_spark.estimation.depth.response import BandRatios
-from hor_spark.estimation.score.instrumented_dose import InstrumentedDose
-from hor_spark.estimation.score.solver import SETTLED
-from hor_spark.stats.cells import Array, Cells, divide, product
+from hor_spark.estimation.score.instrumented import InstrumentedDose
+from hor_spark.estimation.score.moments import MomentConditions, applied, diagonal, outer, sandwich
+from hor_spark.stats.cells import Array, Cells, product
 from hor_spark.stats.fieller import STRONG
 from hor_spark.tree.growing import GrowingTrees
 
-_MOST_ROUNDS = 12
 _HIGHEST_UNDOSED = 1_024  # times the largest outcome
 _STEPS = 2.0**20  # a witness's dose is a whole multiple of its largest over this, so sums are exact
 
@@ -35,12 +34,21 @@ class DoseModel:
     def by_leaf(self) -> bool:
         return len(self.parameters) > 1
 
+    @property
+    def span(self) -> float:
+        return self.largest_dose
+
     def at(self, parameters: Array) -> Self:
         return replace(self, parameters=parameters)
 
     def refitted(self, parameters: Array, cells: Cells) -> Array:
         found = self.equation.point(cells)
         return np.where(np.isnan(found), parameters, found)
+
+    def progress(self, parameters: Array, cells: Cells) -> tuple[Array, Array]:
+        step = np.abs(self.equation.point(cells) - parameters) * self.span
+        # Steps are nearly exact, so more rounds help no θ that has none, or that keeps moving.
+        return step, np.where(np.isnan(step), 0.0, np.inf)
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
         start = max(np.abs(self.parameters).max(), 1e-100)
@@ -51,20 +59,6 @@ class DoseModel:
         dose = block["dose"]
         undone = np.minimum(-self.equation.sign * start * dose, np.log(_HIGHEST_UNDOSED))
         return np.stack(np.broadcast_arrays(*own, block["outcome"] * np.exp(undone), dose, start))
-
-
-def settled(growing: GrowingTrees, counter: RowCounter, model: DoseModel) -> DoseModel:
-    """Return the model at each leaf's own estimate, starting from that of all rows."""
-    router, ids = growing.router(), [leaf.id for leaf in growing.leaves(0)]
-    model = model.at(np.repeat(model.parameters[:1], len(router.child), axis=0))
-    for _ in range(_MOST_ROUNDS):
-        cells = counting(counter, model, model.equation.linear).tables(router, ids)[:, 0]
-        parameters = model.parameters.copy()
-        parameters[ids] = model.refitted(parameters[ids], cells)
-        moved, model = np.abs(parameters - model.parameters).max(), model.at(parameters)
-        if moved * model.largest_dose < 10 * SETTLED:  # measuring takes one more step
-            break
-    return model
 
 
 def dose_marks(bands: Bands, largest: float, block: Block) -> Array:
@@ -105,17 +99,16 @@ def band_ratios(
 def _solved(bands: Bands, sums: Array) -> BandRatios:
     size = len(bands)
     baseline, outcomes, squares = np.split(sums, [size, 2 * size], axis=-1)
-    centre = divide(baseline[:, 1:].sum(axis=0), baseline[:, 0].sum(), 0.0)
-    centring = np.c_[-centre, np.eye(size - 1)]
-    system = centring @ outcomes[:size].T  # [reading, band]
-    inverse = np.linalg.pinv(system[:, bands.others])
-    undoing = -inverse @ system[:, bands.reference]  # 1/R
-    scatter = centring @ squares[:size].reshape(size, size, size) @ centring.T
-    mixed = np.tensordot(np.insert(undoing, bands.reference, 1) ** 2, scatter, 1)
-    covariance = inverse @ mixed @ inverse.T
-    # As for the whole: a band has a ratio only if the readings clearly tell it from the others.
-    usable = (undoing > STRONG / 2 * np.sqrt(np.abs(np.diag(covariance)))) & (
-        np.diag(covariance) > 0
+    order = np.r_[bands.reference, bands.others]  # as arms, with the reference for their control
+    conditions = MomentConditions.of(baseline.sum(axis=0), outcomes[order])
+    ratios, inverse = conditions.ratios()
+    by_band = conditions.scatter(squares[order].reshape(size, size, size))
+    inverse_ratios = applied(inverse, -conditions.sums[:, 0])
+    covariance = sandwich(inverse, np.tensordot(np.r_[1, inverse_ratios] ** 2, by_band, 1))
+    of_logs = covariance * outer(ratios, ratios)
+    # As for the whole: a band has a ratio only if the instruments clearly tell it from the others.
+    is_usable = (diagonal(of_logs) > 0) & (diagonal(of_logs) < (2 / STRONG) ** 2)
+    return BandRatios(
+        np.where(is_usable, np.log(ratios), np.nan),
+        np.where(outer(is_usable, is_usable), of_logs, 0),
     )
-    undoing = np.where(usable, undoing, np.nan)
-    return BandRatios(-np.log(undoing), np.nan_to_num(covariance / np.outer(undoing, undoing)))

@@ -9,7 +9,6 @@ import numpy as np
 
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.products import counting
 from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.depth.band_sums import sums_by_band
 from hor_spark.estimation.depth.bands import Bands
@@ -19,13 +18,14 @@ from hor_spark.estimation.inference import Estimates
 from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.score.centred_values import CentredValues
 from hor_spark.estimation.score.estimator import ScoreEstimator
-from hor_spark.estimation.score.fieller import Measured, centred_in_leaves, centred_terms, measure
-from hor_spark.estimation.score.hidden_dose import DoseModel, band_ratios, settled
-from hor_spark.estimation.score.instrumented import Instrumented
-from hor_spark.estimation.score.instrumented_dose import InstrumentedDose
+from hor_spark.estimation.score.fieller import Measured, measure
+from hor_spark.estimation.score.hidden_dose import DoseModel, band_ratios
+from hor_spark.estimation.score.instrumented import Instrumented, InstrumentedDose
+from hor_spark.estimation.score.leaf_centring import centred_in_leaves, centred_terms
+from hor_spark.estimation.score.leaves import solve_leaves
 from hor_spark.estimation.score.search import AtNodeEstimates
 from hor_spark.estimation.tables.ratios import RiskRatio
-from hor_spark.model.router import Router
+from hor_spark.model.router import ROOT_ONLY, Router
 from hor_spark.stats.cells import Array
 from hor_spark.stats.pricing import Pricing
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
@@ -57,7 +57,8 @@ class InstrumentEstimator(ScoreEstimator):
 
     def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
         counter = centred_in_leaves(self.rows.estimating(), growing.router())
-        measured = measure(growing, counter, self.root.equation, self.variance)
+        cells, router = node_tables(growing, counter), growing.router()
+        measured = measure(cells, router, counter, self.root.equation, self.variance)
         return {node: of_node.ratio_estimate() for node, of_node in measured.items()}
 
     def valuation(self, counter: RowCounter, router: Router | None = None) -> Valuation:
@@ -106,11 +107,11 @@ class InstrumentDose(InstrumentEstimator):
             rows.extremes["outcome"][1],
         )
         start = DoseModel(equation, largest_dose, largest_outcome, np.zeros((1, 1)))
-        model = settled(unsplit, rows.all, start)
-        counter = counting(rows.all, model, equation.moments)
+        model, counter, cells, _ = solve_leaves(unsplit, rows.all, start)
+        (root,) = measure(cells, unsplit.router(), counter, equation, problem.variance).values()
         estimator = cls(
             **vars(replace(problem, rows=replace(rows, all=counter))),
-            root=_measure_root(problem, counter, equation),
+            root=root,
             model=model,
             bands=bands,
             has_band_instruments=has_band_instruments,
@@ -128,8 +129,8 @@ class InstrumentDose(InstrumentEstimator):
 
     def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
         counter = centred_in_leaves(self.rows.estimating(), growing.router())
-        counter = counting(counter, settled(growing, counter, self.model), self.equation.moments)
-        measured = measure(growing, counter, self.root.equation, self.variance)
+        _, counter, cells, _ = solve_leaves(growing, counter, self.model)
+        measured = measure(cells, growing.router(), counter, self.root.equation, self.variance)
         return self._with_inner_nodes(growing, self._of_leaves(growing, counter, measured))
 
     def _of_leaves(
@@ -146,7 +147,8 @@ class InstrumentDose(InstrumentEstimator):
 
 
 def _measure_root(problem: Problem, counter: RowCounter, equation: Instrumented) -> Measured:
-    (root,) = measure(GrowingTrees(1), counter, equation, problem.variance).values()
+    cells = node_tables(GrowingTrees(1), counter)
+    (root,) = measure(cells, ROOT_ONLY, counter, equation, problem.variance).values()
     return root
 
 

@@ -1,12 +1,10 @@
-"""A ratio from an instrument, for which the treatment is needed on purchases only.
+"""The score equation for a treatment that shows on purchases only.
 
-With R the risk ratio, H = Y/R on a discounted purchase and Y otherwise is what a visit would have
-bought at full price. The centred instrument w has no bearing on that, so Σ wH = 0 gives R. This is
-Robins' multiplicative structural mean model.
+H = y·exp(−θt) is what a visit would have bought at full price. The centred instrument w has no
+bearing on that, so Σ(w − c)H = 0 gives θ. This is Robins' multiplicative structural mean model.
 
-A table's weight is the baseline μ, and its value is w. Stratum 0 holds the rows that have a
-reading. Over its purchases with treatment t, n = Σ1 and a = Σw. Over all of it, c = Σwμ/Σμ centres
-w again within the node. Then R = A/B, with A = a₁ − c·n₁ and B = c·n₀ − a₀.
+With A = Σ(w − c)y over discounted purchases and B = −Σ(w − c)y over the others, a discount's risk
+ratio is A/B. A table's stratum 0 holds the rows that have the instrument.
 """
 
 from dataclasses import dataclass
@@ -14,40 +12,33 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from hor_spark.estimation.score.moments import MomentConditions, outer, sandwich
 from hor_spark.estimation.tables.completed import Completed
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Array, Cells, Moment, divide
+from hor_spark.stats.cells import Array, Cells, Moment, divide, product
 from hor_spark.stats.equation import Estimate
 from hor_spark.stats.fieller import STRONG
 
-_SIGN = np.array([-1.0, 1.0])  # B and A are these times Σ(w − c) over their purchases
-_STEP = 1e-5
+_SIGN = np.array([-1.0, 1.0])  # of log B and log A in the log ratio
+_STEP = 1e-5  # in the log ratio, for the derivative of an effect on another scale
 _FAR = 1e12  # a risk ratio that stands for an open end
+# The terms that rows supply: μ and w, and for a dose also H, the dose D and the provisional value.
+BASELINE, CENTRED, UNDOSED, DOSE, START = range(5)
+_ROWS, _INSTRUMENTS, _BASELINES = 0, 1, np.s_[2:4]  # the places of Σ1, Σw, and Σμ with Σμw
 
 
-class Sides(NamedTuple):
-    """A node's estimating equation. The last axis of the first two is the treatment."""
+class Totals(NamedTuple):
+    """What a node's rows that have the instrument add up to."""
 
-    sums: Array  # B and A
-    purchases: Array
-    centre: Array
+    conditions: MomentConditions
+    purchases: Array  # ΣH [..., arm]
     baseline: Array  # Σμ
     rows: Array
 
-    @classmethod
-    def of(cls, sums: Array, purchase_sums: tuple[int, int]) -> "Sides":
-        read = sums[..., 0, :, :, :]
-        rows, _, baseline, weighted = np.moveaxis(np.einsum("...ayl->...l", read[..., :4]), -1, 0)
-        purchases, readings = (read[..., 1, place] for place in purchase_sums)
-        centre = divide(weighted, baseline, 0.0)
-        signed = _SIGN * (readings - centre[..., None] * purchases)
-        return cls(signed, purchases, centre, baseline, rows)
-
     @property
     def ratio(self) -> Array:
-        """The risk ratio; NaN unless both sides are positive."""
-        bottom, top = self.sums[..., 0], self.sums[..., 1]
-        return divide(np.where(top > 0, top, np.nan), bottom)
+        """A/B; NaN unless both are positive."""
+        return self.conditions.ratios()[0][..., 0]
 
     def table(self, ratio: Array) -> Array:
         """Return the linear sums of an even experiment on these rows, at that risk ratio."""
@@ -61,9 +52,9 @@ class Sides(NamedTuple):
 class Instrumented(Completed):
     """The `base` ratio of the table that the instrument's risk ratio implies."""
 
-    # Where a purchase's cell has ΣH and ΣHw, and ΣH², ΣH²w and ΣH²w². Here H counts as 1.
-    purchase_sums: ClassVar[tuple[int, int]] = (0, 1)
-    purchase_squares: ClassVar[tuple[int, int, int]] = (0, 1, 4)
+    # Where a purchase's cell has ΣHx, and ΣH²xxᵀ, for x = (1, w). Here H counts as 1.
+    purchase_sums: ClassVar[Array] = np.array([0, 1])
+    purchase_squares: ClassVar[Array] = np.array([[0, 1], [1, 4]])
 
     @property
     def ignores_rate(self) -> bool:
@@ -81,49 +72,70 @@ class Instrumented(Completed):
     def linear(self) -> tuple[Moment, ...]:
         return (0, 0), (0, 1), (1, 0), (1, 1)
 
-    def sides(self, sums: Array) -> Sides:
-        """Return the estimating equation of these sums, or of a whole table."""
-        return Sides.of(sums, self.purchase_sums)
+    def totals(self, sums: Array) -> Totals:
+        """Return the equation of these sums, or of a whole table."""
+        with_instrument = sums[..., 0, :, :, :]
+        total = np.einsum("...ayl->...l", with_instrument[..., :4])
+        outcomes = with_instrument[..., 1, :][..., self.purchase_sums]
+        conditions = MomentConditions.of(total[..., _BASELINES], outcomes)
+        return Totals(conditions, outcomes[..., 0], total[..., _BASELINES.start], total[..., _ROWS])
 
     def completed(self, sums: Array) -> Array:
-        sides = self.sides(sums)
-        return sides.table(sides.ratio)
+        totals = self.totals(sums)
+        return totals.table(totals.ratio)
+
+    def value_and_slope(self, sums: Array) -> tuple[Array, Array]:
+        """Return the effect [..., 1], and its derivative in log(A/B)."""
+        totals = self.totals(sums)
+        ratio = totals.ratio
+        value, moved = (self.point(totals.table(ratio * np.exp(step))) for step in (0, _STEP))
+        return value, (moved - value) / _STEP
+
+    def interval_from(self, cells: Cells, ratios: Array) -> Array:
+        """Return the effect and its interval's ends as users see them, from those of A/B."""
+        values = self.natural(self.point(self.totals(cells).table(ratios)))[:, 0]
+        return np.where(np.isinf(ratios), np.nan, np.where(ratios > 0, values, 0.0))
 
     def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
-        sides = self.sides(cells)
         value, slope = self.value_and_slope(cells)
-        gradient = _SIGN * divide(1.0, sides.sums)
-        plain = np.einsum("...i,...ij,...j->...", gradient, self.side_covariance(cells), gradient)
-        variance = slope**2 * plain[..., None]
+        variance = slope**2 * self.log_ratio_variance(cells, self.side_covariance(cells))[..., None]
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
+    def log_ratio_variance(self, cells: Cells, side_covariance: Array) -> Array:
+        """Return the variance of log(A/B), given the covariance of B and A."""
+        gradient = _SIGN * divide(1.0, self.totals(cells).conditions.sides)
+        return sandwich(gradient[..., None, :], side_covariance)[..., 0, 0]
+
+    def _squares_of_purchases(self, cells: Cells) -> Array:
+        return cells[..., 0, :, 1, :][..., self.purchase_squares]
+
     def scatter(self, cells: Cells) -> Array:
-        """Return Σ(w − c)² over each treatment's purchases: B's and A's Poisson variances."""
-        bought, centre = cells[..., 0, :, 1, :], self.sides(cells).centre[..., None]
-        size, first, second = (bought[..., place] for place in self.purchase_squares)
-        return np.maximum(second - centre * (2 * first - centre * size), 0)
+        """Return Σ(w − c)²H² over each arm's purchases: B's and A's Poisson variances."""
+        scatter = self.totals(cells).conditions.scatter(self._squares_of_purchases(cells))
+        return np.maximum(scatter[..., 0, 0], 0)
 
     def side_covariance(self, cells: Cells) -> Array:
         """Return the covariance [..., 2, 2] of B and A for independent rows.
 
         The node's mean rates stand in for each row's, which errs on the wide side.
         """
-        sides, scatter = self.sides(cells), self.scatter(cells)
-        total, squares = np.einsum("...ayl->l...", cells[..., 0, :, :, :])[[1, len(self.linear)]]
-        everybody = squares - sides.centre * (2 * total - sides.centre * sides.rows)
-        rate = divide(sides.purchases, sides.rows[..., None], 0.0)
-        typical = divide(cells[..., 0, :, 1, self.purchase_squares[0]], sides.purchases, 1.0)
+        totals, scatter = self.totals(cells), self.scatter(cells)
+        of_rows = [[_ROWS, _INSTRUMENTS], [_INSTRUMENTS, len(self.linear)]]
+        squares = np.einsum("...ayl->...l", cells[..., 0, :, :, :])[..., of_rows]
+        everybody = totals.conditions.centred_squares(squares)[..., 0]  # Σ(w − c)²
+        rate = divide(totals.purchases, totals.rows[..., None], 0.0)
+        typical = divide(self._squares_of_purchases(cells)[..., 0, 0], totals.purchases, 1.0)
         once = scatter / np.where(typical > 0, typical, 1.0)  # Σ(w − c)²H
-        mixed = rate[..., :, None] * (rate * everybody[..., None] / 2 - once)[..., None, :]
+        mixed = outer(rate, rate * everybody / 2 - once)
         unsigned = scatter[..., None] * np.eye(2) + mixed + mixed.swapaxes(-1, -2)
         return unsigned * np.outer(_SIGN, _SIGN)
 
     def strength(self, cells: Cells) -> Array:
         """Return B and A in their plain standard errors."""
-        return divide(self.sides(cells).sums, np.sqrt(self.scatter(cells)), 0.0)
+        return self.totals(cells).conditions.strength(self._squares_of_purchases(cells))
 
     def filled(self, cells: Cells) -> Array:
-        """Return each treatment's purchases, or −1 where the instrument is too weak to use."""
+        """Return each arm's purchases, or −1 where the instrument is too weak to use."""
         return np.where(self.strength(cells) >= STRONG, cells[..., 0, :, 1, 0], -1.0)
 
     def arm_rows(self, cells: Cells) -> Array:
@@ -135,8 +147,8 @@ class Instrumented(Completed):
     def squares(self, cells: Cells) -> Array:
         """Return the sums of products, without those of μ. That errs on the wide side."""
         squares = np.zeros((*cells.shape[:-1], len(self.linear), len(self.linear)))
-        own, (size, first, second) = np.array(self.purchase_sums), self.purchase_squares
-        squares[..., own[:, None], own] = cells[..., [[size, first], [first, second]]]
+        places = self.purchase_sums
+        squares[..., places[:, None], places] = cells[..., self.purchase_squares]
         return squares
 
     def stratum_factors(self, sums: Array) -> Array:
@@ -144,45 +156,83 @@ class Instrumented(Completed):
         factors[0] = 1
         return factors
 
-    def forms(self, sums: Array) -> Array:
+    def side_gradients(self, sums: Array) -> Array:
         """Return the gradients of B and A: [..., side, stratum, arm, outcome, sum].
 
-        A cluster's part of a side is Σ(w − c)(Y − kμ), with k the side's purchases over Σμ.
+        A cluster's part of a side is Σ(w − c)(H − kμ), with k the side's purchases over Σμ.
         """
-        sides = self.sides(sums)
-        centre, rate = (
-            sides.centre[..., None],
-            divide(sides.purchases, sides.baseline[..., None], 0),
-        )
-        forms = np.zeros((*sums.shape[:-4], 2, *sums.shape[-4:]))
-        forms[..., 0, :, :, 2] = (rate * centre)[..., None, None]
-        forms[..., 0, :, :, 3] = -rate[..., None, None]
-        size, reading = self.purchase_sums
+        totals = self.totals(sums)
+        centre = totals.conditions.centre
+        centring = np.concatenate([-centre, np.ones_like(centre)], axis=-1)  # makes w − c of x
+        rate = divide(totals.purchases, totals.baseline[..., None], 0)
+        gradients = np.zeros((*sums.shape[:-4], 2, *sums.shape[-4:]))
+        gradients[..., 0, :, :, _BASELINES] = -outer(rate, centring)[..., None, None, :]
         for arm in range(2):
-            own = forms[..., arm, 0, arm, 1, :]
-            own[..., size], own[..., reading] = -sides.centre, 1
-        return forms * _SIGN[:, None, None, None, None]
+            gradients[..., arm, 0, arm, 1, :][..., self.purchase_sums] = centring
+        return gradients * _SIGN[:, None, None, None, None]
+
+    def _log_side_gradients(self, sums: Array) -> Array:
+        per_side = divide(1.0, self.totals(sums).conditions.sides, 0.0)
+        return self.side_gradients(sums) * per_side[..., None, None, None, None]
 
     def slopes(self, sums: Array) -> Array:
         _, slope = self.value_and_slope(sums)
-        gradient = np.einsum("...skayl,s->...kayl", self._relative_forms(sums), _SIGN)
+        gradient = np.einsum("...skayl,s->...kayl", self._log_side_gradients(sums), _SIGN)
         return (gradient * slope[..., None, None, None])[..., None, :, :, :, :]
 
     def hand_out(self, cells: Cells, by_arm: Array) -> Array:
-        """Return the form that hands out each arm's value by the rows' parts of its side."""
-        return np.einsum("skayl,sf->kaylf", self._relative_forms(self.sums(cells)), by_arm[0])
+        """Return the influence that hands out each arm's value by the rows' parts of its side."""
+        return np.einsum("skayl,sf->kaylf", self._log_side_gradients(self.sums(cells)), by_arm[0])
 
-    def _relative_forms(self, sums: Array) -> Array:
-        per_side = divide(1.0, self.sides(sums).sums, 0.0)
-        return self.forms(sums) * per_side[..., None, None, None, None]
 
-    def interval_from(self, cells: Cells, ratios: Array) -> Array:
-        """Return the effect and its interval's ends as users see them, from those of A/B."""
-        values = self.natural(self.point(self.sides(cells).table(ratios)))[:, 0]
-        return np.where(np.isinf(ratios), np.nan, np.where(ratios > 0, values, 0.0))
+_DOSE_SUMS = (
+    *(product(), product(CENTRED), product(BASELINE), product(BASELINE, CENTRED)),
+    *(product(UNDOSED), product(UNDOSED, CENTRED)),
+    *(product(UNDOSED, DOSE), product(UNDOSED, DOSE, CENTRED), product(START)),
+)
+_DOSED, _START = np.s_[6:8], 8  # the places of ΣHDx, and of the sum of the provisional value
+_DOSE_SQUARES = (
+    product(CENTRED, CENTRED),
+    *(product(UNDOSED, UNDOSED, *[CENTRED] * power) for power in range(3)),
+)
+
+
+@dataclass(frozen=True)
+class InstrumentedDose(Instrumented):
+    """The effect of a dose D. Its value is `sign` × θ, since a depth rises as the price falls.
+
+    Rows are counted at a provisional θ₀. With A and B of H, and J = Σ(w − c)DH, the step is
+    θ = θ₀ + (A/J)·log(A/B). That is exact if all discounts have one depth, and else is close.
+    """
+
+    sign: float = 1.0
+
+    purchase_sums = np.array([4, 5])
+    purchase_squares = np.array([[10, 11], [11, 12]])
+
+    @property
+    def moments(self) -> tuple[Moment, ...]:
+        return (*_DOSE_SUMS, *_DOSE_SQUARES)
+
+    @property
+    def linear(self) -> tuple[Moment, ...]:
+        return _DOSE_SUMS
+
+    def completed(self, sums: Array) -> Array:
+        return sums
+
+    def point(self, sums: Array) -> Array:
+        return self.value_and_slope(sums)[0]
 
     def value_and_slope(self, sums: Array) -> tuple[Array, Array]:
-        """Return the effect [..., 1], and its derivative in log(A/B)."""
-        sides = self.sides(sums)
-        value, moved = (self.point(sides.table(sides.ratio * np.exp(s))) for s in (0, _STEP))
-        return value, (moved - value) / _STEP
+        totals, total = self.totals(sums), np.einsum("...ayl->...l", sums[..., 0, :, :, :])
+        jacobian = MomentConditions.of(total[..., _BASELINES], total[..., None, _DOSED]).sums
+        slope = self.sign * divide(totals.conditions.sides[..., 1], jacobian[..., 0, 0])
+        value = divide(total[..., _START], totals.rows) + slope * np.log(totals.ratio)
+        return value[..., None], slope[..., None]
+
+    def interval_from(self, cells: Cells, ratios: Array) -> Array:
+        (value,), (slope,) = self.value_and_slope(cells)
+        with np.errstate(divide="ignore"):  # an end of 0 is an open one
+            values = np.r_[value, np.sort(value + slope * np.log(ratios[1:] / ratios[0]))]
+        return np.where(np.isinf(values), np.nan, self.natural(values))

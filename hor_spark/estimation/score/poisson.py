@@ -1,4 +1,4 @@
-"""Effects on a rate, by Poisson pseudo-likelihood: E[y] = baseline · exp(ψ · doses).
+"""The score equation for known treatments: Poisson pseudo-likelihood for E[y] = μ·exp(ψ·doses).
 
 Rows are counted at a provisional fit: μ is a row's fitted mean, and w its doses less their fitted
 means. A table then tells the step δ from that fit to its own, under an intercept of its own:
@@ -17,6 +17,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from hor_spark.estimation.score.moments import (
+    MomentConditions,
+    applied,
+    diagonal,
+    masked_inverse,
+    outer,
+    sandwich,
+)
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide, product
 from hor_spark.stats.equation import Equation, Estimate, Settings
@@ -65,36 +73,18 @@ def layout(doses: int) -> Layout:
     return Layout(tuple(places), outcomes, means, start, linear, higher, lean, residuals)
 
 
-def _outer(first: Array, second: Array) -> Array:
-    return first[..., :, None] * second[..., None, :]
-
-
-def _diagonal(matrix: Array) -> Array:
-    return np.einsum("...ii->...i", matrix)
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return np.einsum("...ij,...j->...i", matrix, vector)
-
-
 def _inverse(variance: Array, squares: Array) -> Array:
     """Return the inverse of the doses' covariance, with zeros for a dose that does not vary."""
-    varies = _diagonal(variance) > _FLAT * squares
-    both = _outer(varies, varies)
-    if varies.shape[-1] == 1:
-        return divide(1.0, variance * both, 0.0)
-    identity = np.eye(varies.shape[-1])
-    return np.linalg.inv(np.where(both, variance * (1 + 1e-9 * identity), identity)) * both
+    return masked_inverse(variance, diagonal(variance) > _FLAT * squares)
 
 
 class Score(NamedTuple):
-    """A table's estimating equation, at the provisional fit."""
+    """A table's score equation, at the provisional fit."""
 
+    conditions: MomentConditions  # over all arms together
     start: Array  # ψ [dose]
     outcomes: Array  # Σy
     factor: Array  # k
-    centre: Array  # c [dose]
-    observed: Array  # Σyw/Σy [dose]
     squares: Array  # Σμw²/Σμ [dose]
     variance: Array  # J/Σy [dose, dose]
 
@@ -102,17 +92,26 @@ class Score(NamedTuple):
     def of(cls, sums: Array, at: Layout) -> Self:
         total = np.einsum("...kayl->...l", sums)
         outcomes, means = total[..., at.outcomes], total[..., at.means]
+        conditions = MomentConditions.of(means[..., 0, :], outcomes[..., None, :])
         per_mean = divide(means, means[..., :1, :1], 0.0)
-        centre, second = per_mean[..., 0, 1:], per_mean[..., 1:, 1:]
         return cls(
+            conditions=conditions,
             start=divide(total[..., at.start], total[..., :1], 0.0),
             outcomes=outcomes[..., 0],
             factor=divide(outcomes[..., 0], means[..., 0, 0], 0.0),
-            centre=centre,
-            observed=divide(outcomes[..., 1:], outcomes[..., :1], 0.0),
-            squares=_diagonal(second),
-            variance=second - _outer(centre, centre),
+            squares=diagonal(per_mean)[..., 1:],
+            variance=conditions.centred_squares(per_mean),
         )
+
+    @property
+    def centre(self) -> Array:
+        """c [dose]."""
+        return self.conditions.centre
+
+    @property
+    def observed(self) -> Array:
+        """Σyw/Σy [dose]."""
+        return self.centre + divide(self.conditions.sums[..., 0], self.outcomes[..., None], 0.0)
 
     @property
     def plain(self) -> Array:
@@ -143,10 +142,10 @@ class Mixture(NamedTuple):
         means = np.einsum("...kayl->...al", sums)[..., at.means]
         per_mean = divide(means, means[..., :1, :1], 0.0)
         centres = per_mean[..., 0, 1:]
-        return cls(means[..., 0, 0], centres, per_mean[..., 1:, 1:] - _outer(centres, centres))
+        return cls(means[..., 0, 0], centres, per_mean[..., 1:, 1:] - outer(centres, centres))
 
     def tilted(self, step: Array) -> Tilted:
-        shift = _times(self.variances, step[..., None, :])
+        shift = applied(self.variances, step[..., None, :])
         logs = np.einsum("...aj,...j->...a", self.means + shift / 2, step)
         logs = np.where(self.sizes > 0, logs + np.log(np.maximum(self.sizes, 1e-300)), -1e300)
         top = logs.max(axis=-1)
@@ -155,20 +154,20 @@ class Mixture(NamedTuple):
         shares /= shares.sum(axis=-1, keepdims=True)
         mean = np.einsum("...a,...aj->...j", shares, self.means + shift)
         gaps = (self.means + shift - mean[..., None, :]) * (self.sizes > 0)[..., None]
-        variance = np.einsum("...a,...aij->...ij", shares, self.variances + _outer(gaps, gaps))
+        variance = np.einsum("...a,...aij->...ij", shares, self.variances + outer(gaps, gaps))
         return Tilted(step, log_total, shares, gaps, mean, variance)
 
     def solved(self, score: Score) -> tuple[Tilted, Array]:
         """Return the tilt whose mean w is the outcomes' own, and the doses for which one exists."""
-        spread = np.sqrt(np.maximum(_diagonal(self.variances), 0))
-        tilt = self.tilted(np.zeros_like(score.centre))
+        spread = np.sqrt(np.maximum(diagonal(self.variances), 0))
+        tilt, observed = self.tilted(np.zeros_like(score.centre)), score.observed
         for _ in range(_STEPS):
             inverse = _inverse(tilt.variance, score.squares) * (score.outcomes > 0)[..., None, None]
-            more = _times(inverse, score.observed - tilt.mean)
+            more = applied(inverse, observed - tilt.mean)
             reach = np.abs(more) * (np.abs(tilt.gaps) + spread).max(axis=-2)
             shortened = np.maximum(reach.max(axis=-1, keepdims=True) / _LONGEST_STEP, 1)
             tilt = self.tilted(tilt.step + more / shortened)
-        return tilt, (_diagonal(inverse) > 0) & (reach < _SETTLED)
+        return tilt, (diagonal(inverse) > 0) & (reach < _SETTLED)
 
 
 @dataclass(frozen=True)
@@ -229,7 +228,7 @@ class Poisson(Equation):
         score, total = self.score(cells), np.einsum("...kayl->...l", cells)
         size = total[..., self.layout.means[0, 0], None]
         third, fourth = (divide(total[..., own], size, 0.0) for own in self.layout.higher.T)
-        c, variance = score.centre, _diagonal(score.variance)
+        c, variance = score.centre, diagonal(score.variance)
         centred = fourth - c * (4 * third - c * (6 * score.squares - 3 * c**2))
         share = divide(variance**2, np.maximum(centred, variance**2), 0.0)
         outcomes = tables.counts(cells)[..., 1].sum(axis=-1, keepdims=True)
@@ -248,11 +247,11 @@ class Poisson(Equation):
     def tested(self, cells: Cells, parent: Cells | None) -> Estimate:
         score = self.score(cells)
         plain = score.plain
-        step = _times(plain, (score.observed - score.centre) * score.outcomes[..., None])
-        variance = _diagonal(plain)
+        step = applied(plain, score.conditions.sums[..., 0])
+        variance = diagonal(plain)
         if not self.is_lean:
             variance = self._guarded(cells, score, variance, parent)
-        known = (_diagonal(plain) > 0) & (variance > 0)
+        known = (diagonal(plain) > 0) & (variance > 0)
         return Estimate(*(np.where(known, own, np.nan) for own in (score.start + step, variance)))
 
     def _guarded(self, cells: Cells, score: Score, plain: Array, parent: Cells | None) -> Array:
@@ -263,7 +262,7 @@ class Poisson(Equation):
         if parent is None:
             return own
         above = self.score(parent)
-        dispersion = divide(self._sandwich(parent, above), _diagonal(above.plain), 0.0)
+        dispersion = divide(self._sandwich(parent, above), diagonal(above.plain), 0.0)
         borrowed = _PARENT_OUTCOMES / (_PARENT_OUTCOMES + np.maximum(outcomes, 0))
         return own + borrowed * np.maximum(dispersion * plain - own, 0)
 
@@ -275,9 +274,8 @@ class Poisson(Equation):
         return own - k * (2 * mixed - k * squared)
 
     def _sandwich(self, cells: Cells, score: Score) -> Array:
-        plain = score.plain
-        bread = np.concatenate([-_times(plain, score.centre)[..., None], plain], axis=-1)
-        return np.einsum("...mi,...ij,...mj->...m", bread, self._residuals(cells, score), bread)
+        scatter = score.conditions.centred_squares(self._residuals(cells, score))
+        return diagonal(sandwich(score.plain, scatter))
 
     def squares(self, cells: Cells) -> Array:
         at = self.layout
@@ -307,8 +305,8 @@ class Poisson(Equation):
         found[..., at.outcomes[0]] = -tilt.mean[..., None, :] * per_outcome
         found[..., at.outcomes[1:]] = identity * per_outcome[..., None]
         weight = divide(tilt.shares, mixture.sizes, 0.0)[..., None]
-        by_dose = identity + _outer(tilt.gaps, tilt.step[..., None, :])
-        found[..., at.means[0, 0]] = -weight * (tilt.gaps - _times(by_dose, mixture.means))
+        by_dose = identity + outer(tilt.gaps, tilt.step[..., None, :])
+        found[..., at.means[0, 0]] = -weight * (tilt.gaps - applied(by_dose, mixture.means))
         found[..., at.means[0, 1:]] = -weight[..., None] * by_dose
         found = np.einsum("...mj,...ajl->...mal", _inverse(tilt.variance, score.squares), found)
         shape = (*found.shape[:-2], *sums.shape[-4:])
@@ -319,7 +317,7 @@ class Poisson(Equation):
         at, centre = self.layout, self.score(cells).centre
         share = np.zeros(at.linear)
         share[at.means[0, 0]], share[at.means[0, 1:]] = centre @ centre, -2 * centre
-        share[_diagonal(at.means)[1:]] = 1
+        share[diagonal(at.means)[1:]] = 1
         share = divide(share, (self.sums(cells) @ share).sum(), 0.0)
         form = share[:, None] * by_arm.sum(axis=(0, 1))
         return np.broadcast_to(form, (*cells.shape[:-1], *form.shape))

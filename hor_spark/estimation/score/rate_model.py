@@ -6,13 +6,14 @@ under `within` so has each group and period of each leaf, but for ψ.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from hor_spark.engine.base import Shared
 from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms
+from hor_spark.estimation.score.moments import diagonal
 from hor_spark.estimation.score.poisson import FIRST_DOSE, LEVERAGE, MEAN, OUTCOME, Poisson
 from hor_spark.stats.cells import Array, Cells, divide
 
@@ -29,15 +30,6 @@ def arm_indicators(arms: int, block: Block) -> Array:
     return block.arm(arms) == np.arange(1, arms)[:, None]
 
 
-class GroupFit(NamedTuple):
-    """The fit of one `within` column. A slot is one of its values in one leaf."""
-
-    leaf: Array  # [slot]
-    factor: Array  # [slot]; 0 where nothing was bought, which leaves those rows out
-    centre: Array  # [dose, slot]
-    per_total: Array  # [slot]: 1/Σμ, from which a row's leverage follows
-
-
 @dataclass(frozen=True)
 class RateModel:
     """The `RowModel` of Poisson tables."""
@@ -47,7 +39,7 @@ class RateModel:
     span: float  # from the lowest dose to the highest
     largest_outcome: float  # with its weight
     parameters: Array  # [node, 1 + 2 × doses]: the factor, ψ, and the doses' means
-    groups: Shared | None = None  # a `GroupFit` for each column
+    groups: Shared | None = None  # a `FixedEffect` for each column
     slots: str = ""  # the blocks' column that holds each row's places in those
 
     @property
@@ -72,6 +64,15 @@ class RateModel:
         moved = np.clip((slopes * tilt.mean).sum(axis=-1) - tilt.log_total, -300, 300)
         factor = factor * (score.outcomes * np.exp(moved))[:, None]
         return np.hstack([factor, slopes, centre + tilt.mean])
+
+    def progress(self, parameters: Array, cells: Cells) -> tuple[Array, Array]:
+        score, tilt, exists = self.equation.solved(cells)
+        size = np.where(exists, np.abs(tilt.step), np.nan)
+        return size * self.span, np.sqrt(diagonal(score.plain)) * self.span
+
+    def within(self, groups: Shared, slots: str) -> Self:
+        """Return the model with these fixed effects."""
+        return replace(self, groups=groups, slots=slots)
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
         steepest, doses = max(np.abs(self.slopes).max(), 1e-100), self.equation.doses
@@ -99,6 +100,6 @@ class RateModel:
         found[MEAN] = np.minimum(mean, _HIGHEST_MEAN * self.largest_outcome)
         found[OUTCOME], found[LEVERAGE] = outcome * weight, 1
         for fit, slot in groups:
-            left = 1 - found[MEAN] * fit.per_total.take(slot)
+            left = 1 - divide(found[MEAN], fit.outcomes.take(slot), 0.0)
             found[LEVERAGE] = np.minimum(divide(found[LEVERAGE], left, np.inf), _MOST_LEVERAGE)
         return found

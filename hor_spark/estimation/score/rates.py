@@ -21,6 +21,7 @@ from hor_spark.estimation.inference import Estimates, as_interval, wald_estimate
 from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.estimation.score.estimator import ScoreEstimator
+from hor_spark.estimation.score.leaves import Solution, solve_leaves
 from hor_spark.estimation.score.poisson import (
     FIRST_DOSE,
     LEVERAGE,
@@ -31,7 +32,6 @@ from hor_spark.estimation.score.poisson import (
 )
 from hor_spark.estimation.score.rate_model import Doses, RateModel, arm_indicators, own_dose
 from hor_spark.estimation.score.search import AtNodeEstimates
-from hor_spark.estimation.score.solver import Solution, fit_leaves
 from hor_spark.estimation.score.tally import TalliedCounts, can_tally
 from hor_spark.model.router import Router
 from hor_spark.options import FitOptions
@@ -64,7 +64,7 @@ class RateEstimator(ScoreEstimator):
                 bands = Bands.of(rows.all, scale, levels, rows.extremes["dose"])
                 refuse_filled_in(bands, rows, options)
             start = _neutral_model(rows, equation)
-            root = fit_leaves(unsplit, rows.all, start, len(options.within))
+            root = solve_leaves(unsplit, rows.all, start, len(options.within))
             _require_estimate(root, options)
             if bands is not None:
                 (informative,) = equation.informative(*root.tables.values())
@@ -108,7 +108,7 @@ class RateEstimator(ScoreEstimator):
         if search and isinstance(search.counts, AtNodeEstimates) and not within:
             search.counts.follow(growing.router(), growing.leaves(0))  # which saves a pass
             start = start.at(search.counts.parameters(growing.router()))
-        solution = fit_leaves(growing, self.rows.estimating(), start, within)
+        solution = solve_leaves(growing, self.rows.estimating(), start, within)
         return self._with_inner_nodes(growing, self._of_leaves(growing, solution))
 
     def _of_leaves(self, growing: GrowingTrees, solution: Solution[RateModel]) -> Estimates:
@@ -147,7 +147,7 @@ class RateEstimator(ScoreEstimator):
             return [BandRatios.unknown(bands)] * len(growing.leaves(0))
         equation = KnownArms(len(bands) - 1)
         start = _neutral_model(self.rows, equation, bands.indicators)
-        solution = fit_leaves(growing, counter, start, len(self.options.within))
+        solution = solve_leaves(growing, counter, start, len(self.options.within))
         return [
             BandRatios(
                 np.where(solution.estimable[leaf], equation.point(cells), np.nan),

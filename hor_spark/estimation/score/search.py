@@ -5,30 +5,15 @@ where they share one effect, however their doses differ.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Protocol, Self
 
 import numpy as np
 
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.products import RowModel
+from hor_spark.estimation.score.leaves import NodeModel
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells, Moment
 from hor_spark.stats.clusters import ClusterSums
 from hor_spark.tree.growing import GrowingNode
-
-
-class NodeModel(RowModel, Protocol):
-    """A model of the rows that has parameters for each node."""
-
-    @property
-    def parameters(self) -> Array:
-        """[node, parameter]. A single node stands for all of them."""
-
-    def at(self, parameters: Array) -> Self:
-        """Return the model with these parameters."""
-
-    def refitted(self, parameters: Array, cells: Cells) -> Array:
-        """Return the parameters that fit tables [node, *cell] which were counted at the given."""
 
 
 class AtNodeEstimates:

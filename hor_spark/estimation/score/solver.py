@@ -1,101 +1,90 @@
-"""Fitting every leaf's Poisson regression in the same passes.
+"""The one solver: rounds of refitting the fixed effects and a Newton step, until nothing moves.
 
-Each round refits the groups of `within`, one column after the other, and then counts the leaves'
-tables, which give a Newton step in ψ. Two columns that are nearly confounded would take hundreds of
-rounds, so their steps overshoot by Young's factor (successive over-relaxation).
+It solves for all of a tree's leaves at once, so they share its passes over the rows.
 """
 
-from dataclasses import dataclass, replace
 from itertools import count
-from typing import Generic, TypeVar
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.products import counting
-from hor_spark.estimation.score.groups import refitted_groups, slots_name, unfitted_groups
-from hor_spark.estimation.score.rate_model import RateModel
-from hor_spark.estimation.score.search import NodeModel
-from hor_spark.stats.cells import Array, Cells
-from hor_spark.tree.growing import GrowingNode, GrowingTrees
+from hor_spark.nuisance.fixed_effects import Anderson, FixedEffect, GroupSums
+from hor_spark.stats.cells import Array
 
 # The last step is still taken, so it leaves an error of about its square.
-Model = TypeVar("Model", bound=NodeModel)
-SETTLED = 2e-3  # in log rate, across the doses' span
-_GROUPS_SETTLED, _GROUPS_NEARLY = 2e-5, 1e-2
-_HOPELESS = 30  # the standard error across the span, of a ψ that keeps moving
-_PATIENT_ROUNDS, _MOST_ROUNDS, _ROUNDS_PER_FACTOR = 8, 200, 4
+_SETTLED = 2e-3  # in log rate, across the doses' span
+_GROUPS_SETTLED = 3e-5  # a round's move of the fixed effects, or a tenth of the way that is left
+_GROUPS_NEARLY = 1e-2  # ... and the most that an estimate may be left with when rounds run out
+_HOPELESS = 30  # the standard error across the span, of a θ that keeps moving
+_PATIENT_ROUNDS = 8  # that such a θ gets
+_MOST_ROUNDS = 500
 
 
-@dataclass(frozen=True)
-class Solution(Generic[Model]):
-    """The leaves' tables, counted at their own estimates."""
+class Fit(NamedTuple):
+    """Where the rounds stand."""
 
-    model: Model
-    counter: RowCounter  # it counts at `model`
-    tables: dict[GrowingNode, Cells]
-    estimable: dict[GrowingNode, Array]  # bool [dose]
+    parameters: Array  # [node, parameter]
+    fixed_effects: tuple[FixedEffect, ...]
 
 
-def fit_leaves(
-    growing: GrowingTrees, counter: RowCounter, model: RateModel, columns: int
-) -> Solution[RateModel]:
-    """Return the fit of the first tree's leaves, within that many columns.
+class NewtonStep(NamedTuple):
+    """One step of every node. Its size and its error are in log rate across the doses' span."""
 
-    `model` is where the rounds start, and has parameters for each of the grove's nodes.
-    """
-    router, leaves, equation = growing.router(), growing.leaves(0), model.equation
-    ids = [leaf.id for leaf in leaves]
-    model = model.at(np.resize(model.parameters, (len(router.child), model.parameters.shape[1])))
-    groups = unfitted_groups(counter, router, columns, equation.doses) if columns else []
-    if groups:
-        model = replace(model, groups=counter.blocks.share(list(groups)), slots=slots_name(router))
-    relaxation = _Relaxation()
-    # Groups take many rounds, so it pays to leave the sandwich's sums to one pass more.
-    in_rounds = equation.linear if columns else equation.moments
+    parameters: Array  # [node, parameter], after it
+    size: Array  # [node, treatment]; NaN where no solution is in sight
+    error: Array  # [node, treatment]: the standard error; 0 where the treatment does not vary
+
+
+class System(Protocol):
+    """A score equation on some rows, as the solver asks for it."""
+
+    @property
+    def span(self) -> float:
+        """From the lowest value of an instrument to the highest."""
+
+    @property
+    def absorbs_exactly(self) -> bool:
+        """Whether one round fits the fixed effects, as with a single column."""
+
+    def group_sums(self, fit: Fit, column: int) -> tuple[GroupSums, Array | None]:
+        """Return what `FixedEffect.refitted` takes for one column."""
+
+    def newton_step(self, fit: Fit) -> NewtonStep: ...
+
+
+def solve(system: System, fit: Fit) -> tuple[Fit, Array]:
+    """Return the fit at which the last step was measured, and which θ [node, treatment] settled."""
+    acceleration = Anderson(system.span)
     for number in count(1):
-        moved = np.zeros(len(router.child))
-        for column in range(columns):
-            groups[column], moved = refitted_groups(
-                counting(counter, model, equation.moments), router, model, column, relaxation.factor
-            )
-            model = replace(model, groups=counter.blocks.share(list(groups)))
-        moved = moved[ids] if columns > 1 else np.zeros(len(ids))  # one column's fit is exact
-        cells = counting(counter, model, in_rounds).tables(router, ids)[:, 0]
-        score, tilt, exists = equation.solved(cells)
-        settled = exists & (np.abs(tilt.step) * model.span < SETTLED)
-        error = np.sqrt(np.einsum("nii->ni", score.plain)) * model.span
+        fit, next_start, remaining = _absorb(system, fit, acceleration)
+        parameters, size, error = system.newton_step(fit)
+        is_settled = size < _SETTLED
         # One far dose keeps the steps short, so a solution may be many rounds away.
-        hopeful = exists | ((error > 0) & ((number < 3) | (error < _HOPELESS)))
-        hopeful &= (error < _HOPELESS) | (number < _PATIENT_ROUNDS)
-        waiting = hopeful & ~(settled & (moved < _GROUPS_SETTLED)[:, None])
-        if not waiting.any() or number == _MOST_ROUNDS:
+        is_hopeful = ~np.isnan(size) | ((error > 0) & ((number < 3) | (error < _HOPELESS)))
+        is_hopeful &= (error < _HOPELESS) | (number < _PATIENT_ROUNDS)
+        is_done = ~is_hopeful | (is_settled & (remaining < _GROUPS_SETTLED)[:, None])
+        if is_done.all() or number == _MOST_ROUNDS:
             break
-        parameters = model.parameters.copy()
-        parameters[ids] = model.refitted(parameters[ids], cells)
-        model = model.at(parameters)
-        relaxation.observe(moved[waiting.any(axis=1)].max())
-    at_model = counting(counter, model, equation.moments)
-    if columns:
-        cells = at_model.tables(router, ids)[:, 0]
-    estimable = settled & (moved < _GROUPS_NEARLY)[:, None]
-    by_leaf = (dict(zip(leaves, own, strict=True)) for own in (cells, estimable))
-    return Solution(model, at_model, *by_leaf)
+        fit = Fit(parameters, next_start)
+    return fit, is_settled & (remaining < _GROUPS_NEARLY)[:, None]
 
 
-class _Relaxation:
-    """Young's factor 2/(1 + √(1 − ρ)), with ρ told by how slowly the moves shrink."""
+def _absorb(
+    system: System, fit: Fit, acceleration: Anderson
+) -> tuple[Fit, tuple[FixedEffect, ...], Array]:
+    """Refit each column once.
 
-    def __init__(self) -> None:
-        self.factor = 1.0
-        self._moves: list[float] = []
-
-    def observe(self, move: float) -> None:
-        self._moves.append(move)
-        if len(self._moves) <= _ROUNDS_PER_FACTOR or not 0 < move < min(self._moves[-2], 0.05):
-            return
-        rate = move / self._moves[-2]
-        if rate > self.factor - 1:
-            rho = min((rate + self.factor - 1) ** 2 / (rate * self.factor**2), 0.999)
-            self.factor = 2 / (1 + np.sqrt(1 - rho))
-        self._moves = []
+    Return that fit, the fixed effects to start the next round from, and how far each node's still
+    seem to be from converged.
+    """
+    before, nodes = fit.fixed_effects, len(fit.parameters)
+    for column, old in enumerate(before):
+        refitted = old.refitted(*system.group_sums(fit, column))
+        fit = Fit(fit.parameters, (*fit.fixed_effects[:column], refitted, *before[column + 1 :]))
+    if system.absorbs_exactly:
+        return fit, fit.fixed_effects, np.zeros(nodes)
+    *others, last = fit.fixed_effects
+    moved = last.distance(before[-1], system.span, nodes)
+    ahead = acceleration.extrapolated(before[-1], last, moved)
+    # Where rounds creep, a short move says little, and the jump tells the way that is left.
+    return fit, (*others, ahead), np.maximum(moved, last.distance(ahead, system.span, nodes) / 10)

@@ -9,7 +9,7 @@ from hor_spark.report.advice import measure
 from hor_spark.report.budget_plot import draw_budget
 from hor_spark.report.drawing import GREEN, GREY, RED, Span, draw_spans
 from hor_spark.report.formatting import amount, total_text
-from hor_spark.report.sections.section import RowSubset, Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def whom_to_treat(summary: Summary) -> Section | None:
         [list(row) for row in zip(*columns.values(), strict=True)],
         name="advice",
         plot=drawing,
-        part=RowSubset.ANSWER,
+        part=Part.ANSWER,
         action_column=1,
         in_notebook=True,
     )
@@ -64,7 +64,7 @@ def budget(summary: Summary) -> Section | None:
         [[amount(point.budget), total_text(point.gain)] for point in advice.curve],
         name="budget",
         plot=partial(draw_budget, advice.curve, measure(summary), advice.total, "the advice"),
-        part=RowSubset.ANSWER,
+        part=Part.ANSWER,
         table_on_page=False,
         in_terminal=False,
     )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from hor_spark.model.funnel import Funnel
 from hor_spark.report.drawing import draw_bars
 from hor_spark.report.formatting import plural
-from hor_spark.report.sections.section import RowSubset, Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def funnel_section(counts: Funnel) -> Section:
         f"{counts.bought_discounted:,} of them at a discount.",
         name="funnel",
         plot=partial(_draw, counts),
-        part=RowSubset.METHOD,
+        part=Part.METHOD,
         in_terminal=False,
     )
 

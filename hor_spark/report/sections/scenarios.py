@@ -2,7 +2,7 @@
 
 from hor_spark.model.estimates import Interval
 from hor_spark.report.formatting import interval_text, number, range_text
-from hor_spark.report.sections.section import RowSubset, Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import Summary
 
 _METHODS = {
@@ -28,7 +28,7 @@ def sampled(summary: Summary) -> Section:
         ],
         "The sampler builds an effect into every scenario, so these figures show one even "
         "where discounts do nothing. Base no decision on them.",
-        part=RowSubset.METHOD,
+        part=Part.METHOD,
         in_terminal=False,
     )
 
@@ -48,7 +48,7 @@ def imputations(summary: Summary) -> Section:
         ],
         "The imputations assume that unbought visits were discounted like similar purchases, which "
         "is to assume that discounts do nothing.",
-        part=RowSubset.METHOD,
+        part=Part.METHOD,
     )
 
 
@@ -62,5 +62,5 @@ def plain_tree(summary: Summary) -> Section:
         ],
         "The tree that grows if the reference scenario is taken for the truth, and rows for "
         "independent.",
-        part=RowSubset.METHOD,
+        part=Part.METHOD,
     )

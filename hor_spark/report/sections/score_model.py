@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from hor_spark.model.reports import LearnedScore
 from hor_spark.report.drawing import GREY, INK
-from hor_spark.report.sections.section import RowSubset, Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def score_models(summary: Summary) -> Section | None:
         "It predicts which purchases were discounted. Scenarios rest on it; certificates do not.",
         name="calibration",
         plot=partial(_draw_calibration, used),
-        part=RowSubset.METHOD,
+        part=Part.METHOD,
         in_terminal=len(models) > 1,
     )
 

@@ -6,7 +6,7 @@ from enum import Enum
 from hor_spark.report.drawing import Drawing
 
 
-class RowSubset(Enum):
+class Part(Enum):
     """Where a section stands."""
 
     ANSWER = "answer"  # on the first screen
@@ -24,7 +24,7 @@ class Section:
     caption: str = ""
     name: str = ""  # its anchor on the page, and the kind of its plot
     plot: Drawing | None = None  # the page shows it, and `Model.plot` gives it
-    part: RowSubset = RowSubset.FINDINGS
+    part: Part = Part.FINDINGS
     action_column: int | None = None  # the page marks its cells as decisions
     table_on_page: bool = True  # False where the plot holds all of it
     in_terminal: bool = True  # the part on method is printed whole if it is asked for

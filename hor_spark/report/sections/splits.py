@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from hor_spark.model.tree import Verdict
 from hor_spark.report.drawing import GREY, INK
 from hor_spark.report.formatting import number, p_text, plural
-from hor_spark.report.sections.section import RowSubset, Section
+from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import SplitSummary, Summary
 
 if TYPE_CHECKING:
@@ -33,11 +33,11 @@ def standing(summary: Summary) -> Section:
             [[*_row(split), split.robust.verdict] for split in summary.splits if split.robust],
             "A split breaks at this distance from the reference scenario. It is certified if that "
             f"exceeds gamma ({summary.ranges.gamma:g}); 'sampled' means not established.",
-            part=RowSubset.METHOD,
+            part=Part.METHOD,
             in_terminal=False,
         )
     rows = [_row(split) for split in summary.splits]
-    return Section("Splits", _headers(summary), rows, part=RowSubset.METHOD)
+    return Section("Splits", _headers(summary), rows, part=Part.METHOD)
 
 
 def bound(summary: Summary) -> Section | None:
@@ -47,7 +47,7 @@ def bound(summary: Summary) -> Section | None:
         "The paper's bound",
         [">on a log odds ratio's error", ">smallest segment", ">smallest share of a parent"],
         [[number(found.log_odds_ratio), f"{found.k:,}", f"{found.alpha:.1%}"]],
-        part=RowSubset.METHOD,
+        part=Part.METHOD,
         in_terminal=False,
     )
 
@@ -55,9 +55,7 @@ def bound(summary: Summary) -> Section | None:
 def undone(summary: Summary) -> Section:
     rows = [[*_row(split), split.reason or ""] for split in summary.undone]
     headers = [*_headers(summary), "undone because"]
-    return Section(
-        "Undone splits", headers, rows, part=RowSubset.METHOD, in_terminal=not summary.ranges
-    )
+    return Section("Undone splits", headers, rows, part=Part.METHOD, in_terminal=not summary.ranges)
 
 
 def gamma_curve(summary: Summary) -> Section | None:
@@ -80,7 +78,7 @@ def gamma_curve(summary: Summary) -> Section | None:
         "How far the true discounts may lie from the reference before the split fails its test.",
         name="gamma",
         plot=partial(_draw_gamma_curve, verdict, budget),
-        part=RowSubset.METHOD,
+        part=Part.METHOD,
         in_terminal=False,
     )
 
@@ -119,5 +117,5 @@ def stability(summary: Summary) -> Section:
         rows,
         f"In {plural(resamples, 'refit')} on bootstraps: how often the feature comes back, and, "
         "where it does so in the same place, the share of rows that keep their side.",
-        part=RowSubset.METHOD,
+        part=Part.METHOD,
     )

@@ -1,0 +1,94 @@
+"""Absorbing fixed effects: a factor on the baseline μ, and a mean of the instruments, by group.
+
+Refitting one column is exact given the others, so rounds of that converge (alternating projections,
+as in iterative proportional fitting). `estimation/score/solver.py` runs those rounds. Columns that
+nearly determine each other would need thousands of them, so `Anderson` extrapolates.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hor_spark.stats.cells import Array, divide
+
+_PLAIN_ROUNDS = 4  # most columns need no more than about these, and no extrapolation
+_HISTORY = 50  # earlier rounds that an extrapolation mixes,
+_HISTORY_NUMBERS = 10_000_000  # ... as far as their states fit into this many numbers
+_NEARLY_LINEAR = 0.05  # a move from which on the rounds are regular enough to extrapolate
+_LONGEST_JUMP = 2.0  # in log μ, and in spans of an instrument
+
+
+class GroupSums(NamedTuple):
+    """What one pass over the rows tells of a column's slots, at the present fit."""
+
+    outcomes: Array  # Σy [slot]
+    baseline: Array  # Σμ [slot]
+    shift: Array  # [instrument, slot]: the mean under μ of the instruments as they are centred now
+
+
+class FixedEffect(NamedTuple):
+    """The fit of one column. A slot is one of its values in one node of a tree."""
+
+    node: Array  # [slot]
+    factor: Array  # [slot]; 0 where nothing was bought, which leaves those rows out
+    centre: Array  # [instrument, slot]
+    outcomes: Array  # Σy [slot]
+
+    @classmethod
+    def neutral(cls, node: Array, instruments: int) -> Self:
+        """Return the fit that changes nothing, for slots in these nodes."""
+        return cls(
+            node, np.ones(len(node)), np.zeros((instruments, len(node))), np.zeros(len(node))
+        )
+
+    def refitted(self, sums: GroupSums, slopes: Array | None = None) -> Self:
+        """Return the fit under which each slot's Σμ is its Σy, and its instruments have mean 0.
+
+        Where μ holds exp(`slopes` · the centred instruments), centring them must leave μ as it is.
+        """
+        factor = self.factor * divide(sums.outcomes, sums.baseline, 0.0)
+        if slopes is not None:
+            factor *= np.exp(np.clip((slopes[self.node].T * sums.shift).sum(axis=0), -300, 300))
+        return self._replace(factor=factor, centre=self.centre + sums.shift, outcomes=sums.outcomes)
+
+    def state(self, span: float) -> Array:
+        """Return log factors, and centres in units of `span`: [1 + instrument, slot]."""
+        return np.vstack([np.log(np.where(self.factor > 0, self.factor, 1)), self.centre / span])
+
+    def at_state(self, state: Array, span: float) -> Self:
+        return self._replace(factor=np.exp(state[0]) * (self.factor > 0), centre=state[1:] * span)
+
+    def distance(self, other: "FixedEffect", span: float, nodes: int) -> Array:
+        """Return how far each node's rows lie from those of another fit, as a root mean square."""
+        squares = ((self.state(span) - other.state(span)) ** 2).sum(axis=0)
+        apart, total = (np.bincount(self.node, self.outcomes * v, nodes) for v in (squares, 1))
+        return np.sqrt(divide(apart, total, 0.0))
+
+
+class Anderson:
+    """Anderson's acceleration of one column's rounds, separately for each node.
+
+    It finds the mix of recent rounds whose moves come nearest to cancelling, and jumps there. Only
+    the last column needs that, as the next round fits the first one to it exactly.
+    """
+
+    def __init__(self, span: float) -> None:
+        self._span = span
+        self._rounds: list[tuple[Array, Array, Array]] = []  # state, move, and its size by node
+        self._count = 0
+
+    def extrapolated(self, before: FixedEffect, after: FixedEffect, moved: Array) -> FixedEffect:
+        """Return where the next round starts. This one `moved` from `before` to `after`."""
+        state, self._count = after.state(self._span), self._count + 1
+        kept = np.clip(_HISTORY_NUMBERS // state.size, 2, _HISTORY)
+        self._rounds = [*self._rounds[-kept:], (state, state - before.state(self._span), moved)]
+        if self._count <= _PLAIN_ROUNDS:
+            return after
+        states, moves, distances = map(np.array, zip(*self._rounds, strict=True))
+        moves, jump = moves * np.sqrt(after.outcomes), np.zeros_like(state)
+        for node in np.flatnonzero((moved > 0) & (distances[-2:] < _NEARLY_LINEAR).all(axis=0)):
+            slots, regular = after.node == node, distances[:, node] < _NEARLY_LINEAR
+            recent = moves[regular][..., slots].reshape(regular.sum(), -1)
+            mix = np.linalg.lstsq(np.diff(recent, axis=0).T, recent[-1], rcond=1e-8)[0]
+            jump[:, slots] = np.tensordot(mix, np.diff(states[regular][..., slots], axis=0), 1)
+        return after.at_state(state - np.clip(jump, -_LONGEST_JUMP, _LONGEST_JUMP), self._span)
