@@ -11,7 +11,7 @@ from hor_spark.model import storage
 from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.forest import Forest
 from hor_spark.model.records import as_plain, from_plain
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.options import ReadOptions
 from hor_spark.policy.audit_plan import plan_audit
 from hor_spark.policy.budget import Allocation
@@ -84,7 +84,7 @@ class Policy(dict[str, Any]):
         [('age <= 39', '1'), ('age > 39', None)]
     """
 
-    _source: "tuple[Tree, Array] | None" = None  # the model, and its groups' shares
+    _source: "tuple[FittedModel, Array] | None" = None  # the model, and its groups' shares
 
     def transform(self, data: Any, **reading: Any) -> Any:
         """Give rows their offers.
@@ -148,7 +148,7 @@ class Model:
         True
     """
 
-    def __init__(self, tree: Tree, model_id: str | None = None) -> None:
+    def __init__(self, tree: FittedModel, model_id: str | None = None) -> None:
         self.tree = tree
         self.model_id = model_id or storage.model_id(tree)
 
@@ -520,7 +520,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     return from_json(runs.read_model(file), str(file))
 
 
-def model_of(tree: Tree, model_id: str | None = None) -> Model:
+def model_of(tree: FittedModel, model_id: str | None = None) -> Model:
     """Return the kind of model that holds this tree or forest."""
     return (ForestModel if isinstance(tree, Forest) else TreeModel)(tree, model_id)
 

@@ -14,7 +14,7 @@ from hor_spark.errors import InputError, raise_all, suggestion
 from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.io.tables.request import Request, Use
 from hor_spark.model.roles import recorded_roles
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 
@@ -56,9 +56,11 @@ class _Drawer:
         return _Drawn(chunk.take(rows), numbers[rows], self.most)
 
 
-def draw_audit(tree: Tree, data: Data, rows: int, seed: int = 0, engine: str = "auto") -> pa.Table:
+def draw_audit(
+    model: FittedModel, data: Data, rows: int, seed: int = 0, engine: str = "auto"
+) -> pa.Table:
     """Return a simple random sample of unbought rows: their ids, and a treatment to fill in."""
-    options, ids = tree.options, tuple(tree.options["id"])
+    options, ids = model.options, tuple(model.options["id"])
     if not ids or options["count"]:
         raise InputError("An audit looks up single rows, so the fit needs id, and no count.")
     if not (isinstance(rows, Integral) and 0 < rows <= MOST_ROWS):

@@ -12,7 +12,7 @@ from hor_spark.errors import InputError, suggestion
 from hor_spark.estimation.money.bands import Banding, verdicts
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.policy.actions import VERDICTS
 from hor_spark.policy.budget import targets_rows
 from hor_spark.policy.deciding import decision_for
@@ -65,27 +65,27 @@ def _of_arm(figures: Array, arm: Array) -> Array:
     return np.take_along_axis(figures, arm[None, :, None], axis=-1)[..., 0]
 
 
-def segment_columns(tree: Tree, wanted: Wanted) -> list[Array]:
+def segment_columns(model: FittedModel, wanted: Wanted) -> list[Array]:
     """Return the columns with a value for each segment. A range stands in for an interval."""
-    leaves = [tree.nodes[index] for index in tree.segment_ids()]
+    leaves = [model.nodes[index] for index in model.segment_ids()]
     listed = [[(own.interval.estimate, *own.ends) for own in leaf.effects] for leaf in leaves]
     figures = np.moveaxis(np.array(listed, dtype=float), -1, 0)
-    arm, decided = best_place(tree.sign * figures[0]), []
-    if wanted.actions or tree.prices_by_row:
-        decisions = [decision_for(tree, leaf) for leaf in leaves]
-        arm = np.array([tree.arms.index(own.arm) - 1 for own in decisions])
-        named = [(own.action, None if tree.effect.dose else own.arm) for own in decisions]
+    arm, decided = best_place(model.sign * figures[0]), []
+    if wanted.actions or model.prices_by_row:
+        decisions = [decision_for(model, leaf) for leaf in leaves]
+        arm = np.array([model.arms.index(own.arm) - 1 for own in decisions])
+        named = [(own.action, None if model.effect.dose else own.arm) for own in decisions]
         gains = [list(vars(own.gain or Interval()).values()) for own in decisions]
         decided = [*np.array(named, dtype=object).T, *np.array(gains, dtype=float).T]
     offered = () if wanted.offers is None else wanted.offers.T
     return [*wanted.of_effects(figures, arm), *(decided if wanted.actions else ()), *offered]
 
 
-def segment_column(tree: Tree, name: str) -> Array | None:
+def segment_column(model: FittedModel, name: str) -> Array | None:
     """Return one column of `transform` by segment, or None for the segment's id itself."""
     columns: dict[str, Array | None] = {}
     for wanted in Wanted(actions=True), Wanted(all_arms=True), Wanted(intervals=True):
-        columns |= zip(wanted.names(tree.arms), segment_columns(tree, wanted), strict=True)
+        columns |= zip(wanted.names(model.arms), segment_columns(model, wanted), strict=True)
     columns[SEGMENT] = None
     if name not in columns:
         raise InputError(f"Scoring adds no column {name!r}. {suggestion(name, columns)}")
@@ -161,7 +161,7 @@ class ForestColumns:
             named = np.array(VERDICTS, object)[verdict], np.array(self.arms, object)[arm]
             more += [*named, *_of_arm(gains, arm)] if self.wanted.actions else []
         if self.banding and self.wanted.offers is not None:
-            more += list(self.wanted.offers[self.banding.of_levels(self.banding.levels(bins))].T)
+            more += list(self.wanted.offers[self.banding.assign(self.banding.arm_means(bins))].T)
         return [*self.wanted.of_effects(figures, arm), *more]
 
     def append(

@@ -14,7 +14,7 @@ from hor_spark.model.amounts import amounts_in, columns_of
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.forest import Forest
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.progress import step
 from hor_spark.report.diagnostics import all_notes, sentence
 from hor_spark.report.evaluation import Evaluated, EvaluatedSegment
@@ -23,35 +23,37 @@ from hor_spark.stats import cells as tables
 from hor_spark.tree.growing import GrowingTrees
 
 
-def evaluate(tree: Tree, model_id: str, data: Data, changes: Mapping[str, object]) -> Evaluated:
+def evaluate(
+    model: FittedModel, model_id: str, data: Data, changes: Mapping[str, object]
+) -> Evaluated:
     """Return how the model does on `data`. `changes` are options that differ from the fit's."""
-    amounts = amounts_in(tree.options) if tree.reports.money else {}
-    with open_new_table(tree, data, changes, amounts) as new_table:
+    amounts = amounts_in(model.options) if model.reports.money else {}
+    with open_new_table(model, data, changes, amounts) as new_table:
         columns = {name for amount in amounts.values() for name in columns_of(amount)}
         lacking = sorted(columns - set(new_table.source.schema.names))
-        if not lacking or tree.effect.is_money:
-            return new_table.on_rows(partial(_evaluated, tree, model_id), amounts or None)
-        found = new_table.on_rows(partial(_evaluated, tree, model_id))
+        if not lacking or model.effect.is_money:
+            return new_table.on_rows(partial(_evaluated, model, model_id), amounts or None)
+        found = new_table.on_rows(partial(_evaluated, model, model_id))
     note = sentence(Diagnostic("valued_at_mean_prices", {"columns": lacking}))
     return replace(found, notes=(*found.notes, note))
 
 
 @step("Evaluating the model")
-def _evaluated(tree: Tree, model_id: str, new: NewRows) -> Evaluated:
+def _evaluated(model: FittedModel, model_id: str, new: NewRows) -> Evaluated:
     encoding, estimator = new
-    growing = GrowingTrees.of(tree, estimator.rows.features)
+    growing = GrowingTrees.of(model, estimator.rows.features)
     estimates = estimator.estimate(growing)
-    segments = _segments(tree, new, growing, estimates)
+    segments = _segments(model, new, growing, estimates)
     verdicts = [e.drift for segment in segments for e in segment.effects if e.drift is not None]
     left_out = {}
     if not verdicts:
         left_out["drift"] = "no segment has an estimate from both times to compare"
-    targeted = targeting(tree, new, growing)
+    targeted = targeting(model, new, growing)
     return Evaluated(
         model_id=model_id,
         rows=new.estimator.rows.total,
         effect=new.estimator.options.effect,
-        forest=isinstance(tree, Forest),
+        forest=isinstance(model, Forest),
         unbought=encoding.design.name,
         assumption=assumption(encoding.stored_options()),
         overall=tuple(map(EffectSummary.of, estimates[growing.roots[0]].effects)),
@@ -69,29 +71,29 @@ def _evaluated(tree: Tree, model_id: str, new: NewRows) -> Evaluated:
 
 
 def _segments(
-    tree: Tree, new: NewRows, growing: GrowingTrees, estimates: Estimates
+    model: FittedModel, new: NewRows, growing: GrowingTrees, estimates: Estimates
 ) -> tuple[EvaluatedSegment, ...]:
     """Return each segment's effects now, beside the fitted ones."""
-    nodes, ids, paths = growing.nodes(0), tree.segment_ids(), dict(tree.walk())
+    nodes, ids, paths = growing.nodes(0), model.segment_ids(), dict(model.walk())
     pairs = [
         pair
         for index in ids
-        for pair in zip(tree.nodes[index].effects, estimates[nodes[index]].effects, strict=True)
+        for pair in zip(model.nodes[index].effects, estimates[nodes[index]].effects, strict=True)
     ]
-    references = tree.options["reference"], new.estimator.options.reference
+    references = model.options["reference"], new.estimator.options.reference
     stated_ranges = all(
         reference != "paper"
         for effect, reference in zip(pairs[0], references, strict=True)
         if effect.range
     )
-    selected = len(ids) > 1 and not tree.options["holdout"]
-    compared = iter(drifts(pairs, tree.effect.is_ratio, selected, stated_ranges))
+    selected = len(ids) > 1 and not model.options["holdout"]
+    compared = iter(drifts(pairs, model.effect.is_ratio, selected, stated_ranges))
     return tuple(
         EvaluatedSegment(
             id=segment,
-            rule=rule_text(tree, paths[index]),
+            rule=rule_text(model, paths[index]),
             rows=round(float(tables.rows(estimates[nodes[index]].cells))),
-            effects=tuple(next(compared) for _ in tree.arms[1:]),
+            effects=tuple(next(compared) for _ in model.arms[1:]),
         )
         for index, segment in ids.items()
     )

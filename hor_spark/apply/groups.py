@@ -20,7 +20,7 @@ _MOST_LACKING = 0.01  # of rows, in groups without treated or untreated ones
 
 
 @dataclass(frozen=True)
-class Groups:
+class NewGroups:
     """The rows of a router's leaves. Leaves that are listed together form one group."""
 
     new: NewRows

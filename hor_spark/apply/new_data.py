@@ -22,8 +22,7 @@ from hor_spark.io.tables.request import Use
 from hor_spark.model.amounts import Given, columns_of
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import Diagnostics
-from hor_spark.model.forest import Forest
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
 
 T = TypeVar("T")
@@ -40,7 +39,7 @@ class NewRows(NamedTuple):
 class NewTable:
     """An open table that has the model's features."""
 
-    tree: Tree
+    model: FittedModel
     features: tuple[Feature, ...]
     source: Source
     new_options: NewOptions
@@ -67,9 +66,9 @@ class NewTable:
     ) -> T:
         encoding = encode(profile, options, EITHER, diagnostics)
         feature_kinds(options, self.source.schema)  # the model's design may name further columns
-        if encoding.arms != self.tree.arms:
+        if encoding.arms != self.model.arms:
             raise InputError(
-                f"The model has the arms {listing(self.tree.arms)}, and this data has "
+                f"The model has the arms {listing(self.model.arms)}, and this data has "
                 f"{listing(encoding.arms)}."
             )
         with stage(self.source, encoding, diagnostics, binned=self.features) as staged:
@@ -78,17 +77,16 @@ class NewTable:
 
 @contextmanager
 def open_new_table(
-    tree: Tree, data: Data, changes: Mapping[str, object], amounts: Mapping[str, Given]
+    model: FittedModel, data: Data, changes: Mapping[str, object], amounts: Mapping[str, Given]
 ) -> Iterator[NewTable]:
     """Open `data`. `changes` are options that differ from the fit's, and `amounts` may be read."""
-    # A forest's trees name features by their place, so it keeps them all.
-    features = tree.features if isinstance(tree, Forest) else tuple(tree.used_features())
-    new_options = NewOptions(tree, [feature.name for feature in features], changes)
+    features = model.routing_features()
+    new_options = NewOptions(model, [feature.name for feature in features], changes)
     options = new_options.priced(amounts).stated()
     asked = request_for(options)
     own = new_options.own_columns() | {name for a in amounts.values() for name in columns_of(a)}
-    uses = dict.fromkeys(own, Use.VALUE) | dict(asked.uses) | feature_uses(tree, features)
+    uses = dict.fromkeys(own, Use.VALUE) | dict(asked.uses) | feature_uses(model, features)
     request = replace(asked, uses=uses, takes_all=False)
     with open_source(data, options.engine, request, streams=True) as source:
         check_features(features, source.schema)
-        yield NewTable(tree, features, source, new_options)
+        yield NewTable(model, features, source, new_options)

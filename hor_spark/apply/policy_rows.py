@@ -11,12 +11,11 @@ from hor_spark.apply.new_data import NewRows, NewTable
 from hor_spark.designs.balance import check_balance
 from hor_spark.designs.stored import money_ensemble_of
 from hor_spark.errors import InputError
-from hor_spark.estimation.money.bands import Banding
-from hor_spark.fit.forest_money import count_bands
+from hor_spark.estimation.money.bands import Banding, count_bands
 from hor_spark.model.forest import Forest
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.model.values import floats
-from hor_spark.policy.budget import Groups, targets_rows
+from hor_spark.policy.budget import PolicyGroups, targets_rows
 from hor_spark.policy.repricing import Repriced
 from hor_spark.policy.values import Offers
 from hor_spark.progress import step
@@ -30,14 +29,14 @@ _STANDARD_ERRORS, _OTHER_COST = 4.0, 0.1  # from which new rows' costs replace t
 
 
 def in_new_rows(
-    new_table: NewTable, fitted: Groups, amounts: Repriced
-) -> tuple[Groups, bool, list[str]]:
+    new_table: NewTable, fitted: PolicyGroups, amounts: Repriced
+) -> tuple[PolicyGroups, bool, list[str]]:
     """Return the groups in this table, whether their gains are still the fit's, and notes."""
-    tree, names = new_table.tree, new_table.source.schema.names
+    model, names = new_table.model, new_table.source.schema.names
     treatment, outcome, count = map(new_table.new_options.column, ("treatment", "outcome", "count"))
     if treatment in names or outcome in names:
-        return new_table.on_rows(partial(_valued, tree, fitted), amounts.valuing)
-    sizer = _Sizer(tree, _banding(tree), count if count in names else None, len(fitted.rows))
+        return new_table.on_rows(partial(_valued, model, fitted), amounts.valuing)
+    sizer = _Sizer(model, _banding(model), count if count in names else None, len(fitted.rows))
     if not (sizes := new_table.source.summarize(sizer.columns(names), sizer)):
         raise InputError("The table has no rows.")
     note = f"Without {treatment!r} and {outcome!r}, the table only gives the rows to choose among."
@@ -47,7 +46,9 @@ def in_new_rows(
     return fitted._replace(rows=sizes.rows), True, [note]
 
 
-def _valued(tree: Tree, fitted: Groups, new: NewRows) -> tuple[Groups, bool, list[str]]:
+def _valued(
+    model: FittedModel, fitted: PolicyGroups, new: NewRows
+) -> tuple[PolicyGroups, bool, list[str]]:
     estimator = new.estimator
     rows, diagnostics = estimator.rows, estimator.diagnostics
     if estimator.gives_ranges or not rows.money:
@@ -56,21 +57,23 @@ def _valued(tree: Tree, fitted: Groups, new: NewRows) -> tuple[Groups, bool, lis
             f"rows and any evidence of it. {' '.join(all_notes(diagnostics.noted))}".strip()
         )
     with step("Valuing the policy"):
-        if banding := _banding(tree):
+        if banding := _banding(model):
             keeper = estimator.valuation(rows.all)
             counted, leaves = count_bands(keeper, banding)
         else:
-            growing = GrowingTrees.of(tree, rows.features)
+            growing = GrowingTrees.of(model, rows.features)
             nodes, router = growing.nodes(0), growing.router()
             keeper, leaves = (
                 estimator.valuation(rows.all, router),
-                [nodes[i].id for i in tree.segment_ids()],
+                [nodes[i].id for i in model.segment_ids()],
             )
             counted = keeper.value(router, leaves)
     valued = {node: Offers.of(own, keeper.equation.pricing) for node, own in counted.means.items()}
     sizes = np.array([tables.rows(counted.cells[leaf]) for leaf in leaves])
     overall = valued[0] if estimator.variance.units else None
-    groups = Groups.of(sizes, fitted.planned, Offers.stacked([valued[i] for i in leaves]), overall)
+    groups = PolicyGroups.of(
+        sizes, fitted.planned, Offers.stacked([valued[i] for i in leaves]), overall
+    )
     check_balance(new.encoding.design, estimator)
     notes = [
         *alarms(diagnostics.reports.instrument),
@@ -78,13 +81,13 @@ def _valued(tree: Tree, fitted: Groups, new: NewRows) -> tuple[Groups, bool, lis
     ]
     groups, on_costs = _at_new_costs(groups)
     notes += on_costs
-    root, everybody = tree.nodes[0], tables.counts(counted.cells[0])
+    root, everybody = model.nodes[0], tables.counts(counted.cells[0])
     is_same = (root.rows, root.bought) == (round(everybody.sum()), round(everybody[:, 1].sum()))
-    is_same = is_same and (isinstance(tree, Forest) or np.allclose(sizes, fitted.rows))
+    is_same = is_same and (isinstance(model, Forest) or np.allclose(sizes, fitted.rows))
     return groups, is_same, notes + ["This table seems to be the fit's own."] * is_same
 
 
-def _at_new_costs(groups: Groups) -> tuple[Groups, list[str]]:
+def _at_new_costs(groups: PolicyGroups) -> tuple[PolicyGroups, list[str]]:
     """Return the groups with their costs scaled, if the new rows clearly cost more or less."""
     rows, planned, valued, _ = groups
     weights = rows[:, None] * (planned.gain > 0) * ~np.isnan(valued.cost)
@@ -99,10 +102,10 @@ def _at_new_costs(groups: Groups) -> tuple[Groups, list[str]]:
     return groups._replace(planned=planned._replace(cost=planned.cost * now / before)), [note]
 
 
-def _banding(tree: Tree) -> Banding | None:
-    if not (isinstance(tree, Forest) and targets_rows(tree)):
+def _banding(model: FittedModel) -> Banding | None:
+    if not (isinstance(model, Forest) and targets_rows(model)):
         return None
-    return Banding(money_ensemble_of(tree), tree.row_money().edges)
+    return Banding(money_ensemble_of(model), model.row_money().edges)
 
 
 @dataclass
@@ -117,20 +120,20 @@ class _Sizes:
 class _Sizer:
     """Counts a chunk's rows by group."""
 
-    tree: Tree
+    model: FittedModel
     banding: Banding | None
     count: str | None
     groups: int
 
     def columns(self, names: list[str]) -> list[str]:
-        used = [feature.name for feature in self.tree.used_features()]
+        used = [feature.name for feature in self.model.used_features()]
         return [*used, *filter(None, [self.count])] or names[:1]
 
     def __call__(self, chunk: pa.Table) -> _Sizes:
         if self.banding:
-            places = self.banding.of_levels(self.banding.levels(self.banding.ensemble.bins(chunk)))
+            places = self.banding.assign(self.banding.arm_means(self.banding.ensemble.bins(chunk)))
         else:
-            places = self.tree.assign(chunk)
+            places = self.model.assign(chunk)
         counts = floats(chunk[self.count]) if self.count else np.ones(len(places))
         if not (counts >= 0).all():
             raise InputError(f"count column {self.count!r} must hold whole numbers from 0 up.")

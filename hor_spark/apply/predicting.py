@@ -12,39 +12,39 @@ from hor_spark.apply.targeting import by_extra_outcomes
 from hor_spark.errors import InputError
 from hor_spark.io.tables import arrays, opening
 from hor_spark.model.amounts import amounts_in
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.stats.cells import Array
 
 
-def predict(tree: Tree, data: opening.Data, all_arms: bool) -> Array:
+def predict(model: FittedModel, data: opening.Data, all_arms: bool) -> Array:
     """Return each row's effect, or with `all_arms` a column for each treated arm."""
     wanted = Wanted(all_arms=all_arms)
     if arrays.is_matrix(data):
-        data = arrays.of_matrix(data, features := tree.options["features"])
+        data = arrays.of_matrix(data, features := model.options["features"])
         is_unnamed = list(features) == [f"x{n}" for n in range(len(features))]
         if is_unnamed and data.num_columns != len(features):
             raise InputError(f"X has {data.num_columns} columns, and the fit had {len(features)}.")
-    scored = None if opening.needs_spark(data) else transform(tree, data, wanted)
+    scored = None if opening.needs_spark(data) else transform(model, data, wanted)
     if scored is None or opening.is_spark(scored):
         raise InputError("predict would bring every row's effect to the driver. Use transform.")
     best, *by_arm = (
-        own.to_numpy() for own in opening.as_arrow(scored).select(wanted.names(tree.arms))
+        own.to_numpy() for own in opening.as_arrow(scored).select(wanted.names(model.arms))
     )
     return np.column_stack(by_arm) if all_arms else best
 
 
-def qini_score(tree: Tree, data: opening.Data, apart: Mapping[str, arrays.Values]) -> float:
+def qini_score(model: FittedModel, data: opening.Data, apart: Mapping[str, arrays.Values]) -> float:
     """Return the Qini area on these rows, as the mean over the treated arms."""
     if apart or arrays.is_matrix(data):
-        data, _ = arrays.joined(data, apart, tree.options, tree.options["features"])
-        if tree.options["treatment"] not in data.column_names:
+        data, _ = arrays.joined(data, apart, model.options, model.options["features"])
+        if model.options["treatment"] not in data.column_names:
             raise InputError(
                 "score needs the treatment. A search passes it on only after "
                 "sklearn.set_config(enable_metadata_routing=True); or search on one table."
             )
-    amounts = amounts_in(tree.options) if tree.effect.is_money else {}
-    with open_new_table(tree, data, {}, amounts) as new_table:
-        found = new_table.on_rows(partial(by_extra_outcomes, tree), amounts or None)
+    amounts = amounts_in(model.options) if model.effect.is_money else {}
+    with open_new_table(model, data, {}, amounts) as new_table:
+        found = new_table.on_rows(partial(by_extra_outcomes, model), amounts or None)
     areas = [curve.area.estimate for curve in found.qini or ()]
     if not areas or None in areas:
         why = found.left_out.get("qini", "these rows are too few")

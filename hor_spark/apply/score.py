@@ -17,7 +17,7 @@ from hor_spark.io.tables.spelled import unified
 from hor_spark.io.tables.typed_frames import in_types
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.model.values import kind_of
 from hor_spark.options import ReadOptions
 from hor_spark.report.sql import segment_sql
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _ORIGINAL = "_hor_original"  # names a feature's column while its typed twin is scored
 
 
-def feature_uses(tree: Tree, features: Sequence[Feature]) -> dict[str, Use]:
+def feature_uses(model: FittedModel, features: Sequence[Feature]) -> dict[str, Use]:
     """Return how text is read for each feature. What was a category stays text."""
 
     def use(feature: Feature) -> Use:
@@ -38,7 +38,7 @@ def feature_uses(tree: Tree, features: Sequence[Feature]) -> dict[str, Use]:
         if feature.is_flag:
             return Use.VALUE
         names = pa.array(feature.categories, pa.string())
-        is_plain = tree.reads_text_plainly and unified(names).equals(names)
+        is_plain = model.reads_text_plainly and unified(names).equals(names)
         return Use.UNIFIED if is_plain else Use.TEXT
 
     return {feature.name: use(feature) for feature in features}
@@ -47,11 +47,11 @@ def feature_uses(tree: Tree, features: Sequence[Feature]) -> dict[str, Use]:
 class _Scorer:
     """Gives tables in memory their columns. What all their rows share is worked out once."""
 
-    def __init__(self, tree: Tree, wanted: Wanted, reading: ReadOptions) -> None:
-        self._tree, self._names = tree, wanted.names(tree.arms)
-        self._request = _request_for_routing(tree, reading)
-        self._forest = ForestColumns.of(tree, wanted) if isinstance(tree, Forest) else None
-        self._by_segment = [] if self._forest else segment_columns(tree, wanted)
+    def __init__(self, model: FittedModel, wanted: Wanted, reading: ReadOptions) -> None:
+        self._tree, self._names = model, wanted.names(model.arms)
+        self._request = _request_for_routing(model, reading)
+        self._forest = ForestColumns.of(model, wanted) if isinstance(model, Forest) else None
+        self._by_segment = [] if self._forest else segment_columns(model, wanted)
 
     def columns(self, data: opening.Data) -> dict[str, Array]:
         table = self._features(data)
@@ -80,8 +80,8 @@ class _Scorer:
         return table
 
 
-def _request_for_routing(tree: Tree, reading: ReadOptions) -> Request:
-    return Request(feature_uses(tree, tree.used_features()), Use.TEXT, Written.of(reading))
+def _request_for_routing(model: FittedModel, reading: ReadOptions) -> Request:
+    return Request(feature_uses(model, model.used_features()), Use.TEXT, Written.of(reading))
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class ScoredRows:
 
 @contextmanager
 def scored(
-    tree: Tree,
+    model: FittedModel,
     path: opening.Data,
     engine: str,
     reading: ReadOptions,
@@ -110,33 +110,33 @@ def scored(
 
     A file's other columns of text get a type only if that loses nothing, and none with `as_text`.
     """
-    used = tree.used_features()
+    used = model.used_features()
     # These come out as they went in. Either can be read a batch at a time, as it has one reading.
     kept = [f.name for f in used if f.kind == "duration" or (f.is_flag and as_text)]
-    uses = feature_uses(tree, used) | dict.fromkeys(kept, Use.TEXT)
+    uses = feature_uses(model, used) | dict.fromkeys(kept, Use.TEXT)
     request = Request(
         uses, Use.TEXT if as_text else Use.KEPT, Written.of(reading), passes_all_on=True
     )
     with opening.opened(path, engine, request, streams) as table:
         if isinstance(table, FileRows):
-            score = _Scorer(tree, wanted, reading).appended
+            score = _Scorer(model, wanted, reading).appended
             yield ScoredRows(table, score, score(pa.Table.from_batches([], table.schema)).schema)
         else:
-            yield transform(tree, table, wanted, reading)
+            yield transform(model, table, wanted, reading)
 
 
 def transform(
-    tree: Tree, data: opening.Data, wanted: Wanted, reading: ReadOptions | None = None
+    model: FittedModel, data: opening.Data, wanted: Wanted, reading: ReadOptions | None = None
 ) -> Any:
     reading = reading or ReadOptions()
     if opening.is_path(data):
-        with scored(tree, data, "auto", reading, wanted) as table:
+        with scored(model, data, "auto", reading, wanted) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
     if opening.is_spark(data):
-        return _on_spark(tree, data, wanted, _request_for_routing(tree, reading))
+        return _on_spark(model, data, wanted, _request_for_routing(model, reading))
     if opening.is_polars(data) and hasattr(data, "collect"):
-        return transform(tree, data.collect(), wanted, reading).lazy()
-    scorer = _Scorer(tree, wanted, reading)
+        return transform(model, data.collect(), wanted, reading).lazy()
+    scorer = _Scorer(model, wanted, reading)
     if opening.is_pandas(data):
         return data.assign(**scorer.columns(data))
     if opening.is_polars(data):
@@ -144,7 +144,9 @@ def transform(
     return scorer.appended(opening.as_arrow(data))
 
 
-def _on_spark(tree: Tree, frame: "DataFrame", wanted: Wanted, request: Request) -> "DataFrame":
+def _on_spark(
+    model: FittedModel, frame: "DataFrame", wanted: Wanted, request: Request
+) -> "DataFrame":
     """Return the scored frame, with its own columns as they were."""
     from hor_spark.spark.frames import named
 
@@ -155,40 +157,40 @@ def _on_spark(tree: Tree, frame: "DataFrame", wanted: Wanted, request: Request) 
     originals = {name: f"{_ORIGINAL}{place}" for place, name in enumerate(to_type)}
     if originals:
         frame = in_types(frame.withColumns({o: named(n) for n, o in originals.items()}), request)
-    frame = _with_scores(tree, frame, wanted)
+    frame = _with_scores(model, frame, wanted)
     for name, original in originals.items():
         frame = frame.withColumn(name, named(original)).drop(original)
     return opening.renamed(frame, own + frame.columns[len(own) :])
 
 
-def _with_scores(tree: Tree, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
+def _with_scores(model: FittedModel, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
     """A tree becomes column expressions, so no Python worker runs."""
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 
     from hor_spark.spark.frames import arrow_schema
 
-    names = wanted.names(tree.arms)
+    names = wanted.names(model.arms)
     types = [T.StringType() if name in TEXTS else T.DoubleType() for name in names]
-    _check(tree, own := arrow_schema(frame), names)
-    if isinstance(tree, Forest):
+    _check(model, own := arrow_schema(frame), names)
+    if isinstance(model, Forest):
         # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
         placed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
         schema = T.StructType([*frame.schema, *map(T.StructField, names, types)])
-        append = partial(ForestColumns.of(tree, wanted).append, frame.columns, names)
+        append = partial(ForestColumns.of(model, wanted).append, frame.columns, names)
         return placed.mapInArrow(append, schema)
     # A cut has the column's own kind of time, or the session's zone would come between them.
     kinds = {field.name: kind_of(field.type) for field in own if pa.types.is_timestamp(field.type)}
-    features = tuple(replace(f, kind=kinds.get(f.name) or f.kind) for f in tree.features)
-    frame = frame.withColumn(SEGMENT, F.expr(segment_sql(replace(tree, features=features))))
-    for name, dtype, values in zip(names, types, segment_columns(tree, wanted), strict=True):
+    features = tuple(replace(f, kind=kinds.get(f.name) or f.kind) for f in model.features)
+    frame = frame.withColumn(SEGMENT, F.expr(segment_sql(replace(model, features=features))))
+    for name, dtype, values in zip(names, types, segment_columns(model, wanted), strict=True):
         listed = (F.lit(own).cast(dtype) for own in as_arrow(name, values).to_pylist())
         frame = frame.withColumn(name, F.array(*listed)[F.col(SEGMENT)])
     return frame
 
 
-def _check(tree: Tree, schema: pa.Schema, added: list[str]) -> None:
-    taken = [name.lower() for name in (added if isinstance(tree, Forest) else [SEGMENT, *added])]
+def _check(model: FittedModel, schema: pa.Schema, added: list[str]) -> None:
+    taken = [name.lower() for name in (added if isinstance(model, Forest) else [SEGMENT, *added])]
     problems = [
         f"The table already has a column {name!r}, which scoring would overwrite. Rename or "
         "drop it."
@@ -196,7 +198,7 @@ def _check(tree: Tree, schema: pa.Schema, added: list[str]) -> None:
         if name.lower() in taken
     ]
     raise_all(problems)
-    check_features(tree.used_features(), schema)
+    check_features(model.used_features(), schema)
 
 
 def check_features(features: Sequence[Feature], schema: pa.Schema) -> None:

@@ -6,13 +6,13 @@ from operator import itemgetter
 
 import numpy as np
 
-from hor_spark.apply.groups import Groups
+from hor_spark.apply.groups import NewGroups
 from hor_spark.apply.new_data import NewRows
 from hor_spark.designs.stored import ensemble_of, money_ensemble_of
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router, by_bin
-from hor_spark.model.tree import Node, Tree
+from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy import actions
 from hor_spark.policy.mean_prices import mean_worth
 from hor_spark.policy.values import extra_outcomes
@@ -37,12 +37,12 @@ class Targeting:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def targeting(tree: Tree, new: NewRows, growing: GrowingTrees) -> Targeting:
+def targeting(model: FittedModel, new: NewRows, growing: GrowingTrees) -> Targeting:
     """Return the Qini curves and the policy's value, as far as these rows can give them."""
     if obstacle := new.encoding.design.obstacle_to_targeting(new.estimator.options):
         return Targeting(left_out={"qini": obstacle, "policy": obstacle})
     curves, policy = (
-        _of_forest(tree, new) if isinstance(tree, Forest) else _of_tree(tree, new, growing)
+        _of_forest(model, new) if isinstance(model, Forest) else _of_tree(model, new, growing)
     )
     left_out = {"qini": why} if (why := _fault_of(curves, new)) else {}
     if policy.against_nobody.estimate is None:
@@ -54,24 +54,27 @@ def targeting(tree: Tree, new: NewRows, growing: GrowingTrees) -> Targeting:
     )
 
 
-def by_extra_outcomes(tree: Tree, new: NewRows) -> Targeting:
+def by_extra_outcomes(model: FittedModel, new: NewRows) -> Targeting:
     """Return the Qini curves alone, with rows ranked by what the model says a treatment adds.
 
     That is what a curve counts. A ratio ranks otherwise where its higher value has the lower rate.
     """
     if obstacle := new.encoding.design.obstacle_to_targeting(new.estimator.options):
         return Targeting(left_out={"qini": obstacle})
-    if isinstance(tree, Forest):
-        ensemble = ensemble_of(tree)
-        ensemble = ExtraOutcomes(**vars(ensemble)) if tree.effect.is_ratio else ensemble
-        curves, _ = _forest_curves(tree, new, ensemble, np.ones(len(tree.arms) - 1))
+    if isinstance(model, Forest):
+        ensemble = ensemble_of(model)
+        ensemble = ExtraOutcomes(**vars(ensemble)) if model.effect.is_ratio else ensemble
+        curves, _ = _forest_curves(model, new, ensemble, np.ones(len(model.arms) - 1))
     else:
         extra = [
-            [extra_outcomes(own, tree.effect.is_ratio).estimate for own in tree.nodes[leaf].effects]
-            for leaf in tree.segment_ids()
+            [
+                extra_outcomes(own, model.effect.is_ratio).estimate
+                for own in model.nodes[leaf].effects
+            ]
+            for leaf in model.segment_ids()
         ]
-        growing = GrowingTrees.of(tree, new.estimator.rows.features)
-        curves = _tree_curves(tree, new, growing, np.array(extra, dtype=float))
+        growing = GrowingTrees.of(model, new.estimator.rows.features)
+        curves = _tree_curves(model, new, growing, np.array(extra, dtype=float))
     if why := _fault_of(curves, new):
         return Targeting(left_out={"qini": why})
     return Targeting(qini=tuple(filter(None, curves)))
@@ -90,32 +93,34 @@ def _fault_of(curves: _Curves, new: NewRows) -> str | None:
     return None
 
 
-def _leaves(tree: Tree, growing: GrowingTrees) -> Array:
+def _leaves(model: FittedModel, growing: GrowingTrees) -> Array:
     nodes = growing.nodes(0)
-    return np.array([nodes[index].id for index in tree.segment_ids()])
+    return np.array([nodes[index].id for index in model.segment_ids()])
 
 
-def _tree_curves(tree: Tree, new: NewRows, growing: GrowingTrees, values: Array) -> _Curves:
+def _tree_curves(model: FittedModel, new: NewRows, growing: GrowingTrees, values: Array) -> _Curves:
     """Return the curves of the ranking by `values` [segment, treated arm]."""
-    if tree.gives_ranges:
+    if model.gives_ranges:
         return []
     grouping = partial(
-        Groups.count, new, new.estimator.equation, new.estimator.rows.all, growing.router()
+        NewGroups.count, new, new.estimator.equation, new.estimator.rows.all, growing.router()
     )
-    leaves, curves = _leaves(tree, growing), []
-    for arm, own in enumerate(np.nan_to_num(tree.sign * values, nan=-np.inf).T, 1):
+    leaves, curves = _leaves(model, growing), []
+    for arm, own in enumerate(np.nan_to_num(model.sign * values, nan=-np.inf).T, 1):
         tied = [leaves[own == value].tolist() for value in np.unique(own)[::-1]]
-        curves.append(_qini(tree, grouping(tied), arm))
+        curves.append(_qini(model, grouping(tied), arm))
     return curves
 
 
-def _of_tree(tree: Tree, new: NewRows, growing: GrowingTrees) -> tuple[_Curves, PolicyValue]:
-    curves = _tree_curves(tree, new, growing, tree.segment_effects())
-    fitted = [tree.nodes[index] for index in tree.segment_ids()]
-    decided = [actions.decide(tree, node) for node in fitted]
-    choices = np.array([tree.arms.index(d.arm) * (d.action == actions.TREAT) for d in decided])
-    router, leaves = growing.router(), _leaves(tree, growing)
-    return curves, _policy(tree, new, new.estimator.rows.all, router, leaves, choices, fitted)
+def _of_tree(
+    model: FittedModel, new: NewRows, growing: GrowingTrees
+) -> tuple[_Curves, PolicyValue]:
+    curves = _tree_curves(model, new, growing, model.segment_effects())
+    fitted = [model.nodes[index] for index in model.segment_ids()]
+    decided = [actions.decide(model, node) for node in fitted]
+    choices = np.array([model.arms.index(d.arm) * (d.action == actions.TREAT) for d in decided])
+    router, leaves = growing.router(), _leaves(model, growing)
+    return curves, _policy(model, new, new.estimator.rows.all, router, leaves, choices, fitted)
 
 
 def _forest_curves(
@@ -132,7 +137,7 @@ def _forest_curves(
     curves = []
     for arm in range(1, len(forest.arms)):
         router, leaves = by_bin(arm - 1, _FOREST_GROUPS)
-        groups = Groups.count(
+        groups = NewGroups.count(
             new, new.estimator.equation, counter, router, leaves[::-1, None].tolist()
         )
         curves.append(_qini(forest, groups, arm))
@@ -148,23 +153,23 @@ def _of_forest(forest: Forest, new: NewRows) -> tuple[_Curves, PolicyValue]:
     return curves, _policy(forest, new, counter, router, leaves, np.arange(arms), [root] * arms)
 
 
-def _qini(tree: Tree, groups: Groups, arm: int) -> QiniCurve | None:
+def _qini(model: FittedModel, groups: NewGroups, arm: int) -> QiniCurve | None:
     """Return one arm's curve. The groups are in the order in which the model would treat them."""
     if not (even := groups.evened_out(arm)):
         return None
     effect = even.equation
     share, gain, _ = uplift.qini_curve(effect, arm, even.sums)
-    rows, gain = even.rows_compared(arm), tree.sign * gain
+    rows, gain = even.rows_compared(arm), model.sign * gain
     points = zip(rows.cumsum()[rows > 0], share[rows > 0], gain[rows > 0], strict=True)
     curve = [QiniPoint(round(n), finite(s), finite(g)) for n, s, g in points]
     (area,) = even.estimates(partial(uplift.qini_area, effect, arm))
     return QiniCurve(
-        tree.arms[arm], actions.scaled(area, tree.sign), (QiniPoint(0, 0.0, 0.0), *curve)
+        model.arms[arm], actions.scaled(area, model.sign), (QiniPoint(0, 0.0, 0.0), *curve)
     )
 
 
 def _policy(
-    tree: Tree,
+    model: FittedModel,
     new: NewRows,
     counter: RowCounter,
     router: Router,
@@ -175,17 +180,17 @@ def _policy(
     """Return the value of giving each leaf its choice. `fitted` are the nodes with their prices."""
     equation, everybody = (
         new.estimator.equation,
-        tree.arms.index(actions.decide(tree, tree.nodes[0]).arm),
+        model.arms.index(actions.decide(model, model.nodes[0]).arm),
     )
-    if new.estimator.rows.money and not tree.effect.is_money:
+    if new.estimator.rows.money and not model.effect.is_money:
         valuation = new.estimator.valuation(counter)
         equation, counter = valuation.equation, valuation.counter
     if new.estimator.rows.money:  # then an arm's mean is money already
-        worth = np.ones((len(leaves), len(tree.arms)))
+        worth = np.ones((len(leaves), len(model.arms)))
         contacts = np.zeros_like(worth)
     else:
-        worth, contacts = np.stack([mean_worth(tree, node) for node in fitted], axis=1)
-    groups = Groups.count(new, equation, counter, router, leaves[:, None].tolist())
+        worth, contacts = np.stack([mean_worth(model, node) for node in fitted], axis=1)
+    groups = NewGroups.count(new, equation, counter, router, leaves[:, None].tolist())
     rivals = np.array([choices, np.zeros_like(choices), np.full_like(choices, everybody)])
     values = partial(uplift.policy_values, equation, rivals, worth, contacts)
 
@@ -197,9 +202,9 @@ def _policy(
     rows = tables.rows(groups.cells)
     return PolicyValue(
         treated_share=float(rows[choices > 0].sum() / rows.sum()),
-        everybody_arm=tree.arms[everybody],
+        everybody_arm=model.arms[everybody],
         value=value,
         against_nobody=over_nobody,
         against_everybody=over_everybody,
-        basis=actions.basis(tree),
+        basis=actions.basis(model),
     )

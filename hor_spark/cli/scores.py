@@ -7,7 +7,7 @@ from hor_spark.io.storage.paths import storage_path, without_secrets
 from hor_spark.io.tables.formats.registry import CSV, format_of
 from hor_spark.io.tables.opening import needs_spark
 from hor_spark.io.tables.writers import check_table_output, write_table
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.options import ReadOptions
 from hor_spark.progress import log, step
 
@@ -19,7 +19,7 @@ def check_scores_output(source: str, output: str, table_format: str | None) -> N
 
 
 def write_scores(
-    tree: Tree,
+    tree: FittedModel,
     source: str,
     output: str,
     wanted: Wanted,

@@ -11,7 +11,7 @@ from hor_spark.engine.profile import Profile
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.model.amounts import Given
 from hor_spark.model.spellings import as_flag
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
 from hor_spark.options.support import adjustments_refused_by, parameters_of
 
@@ -21,7 +21,9 @@ _OF_KNOWLEDGE = (*FitOptions.ROBUST_ONLY, *FitOptions.OF_EVIDENCE)
 class NewOptions:
     """A model's own options, as far as they describe a table, with the user's `changes`."""
 
-    def __init__(self, tree: Tree, features: list[str], changes: Mapping[str, object]) -> None:
+    def __init__(
+        self, model: FittedModel, features: list[str], changes: Mapping[str, object]
+    ) -> None:
         unknown = [name for name in changes if name not in FitOptions.OF_THE_DATA]
         raise_all(
             [
@@ -29,14 +31,14 @@ class NewOptions:
                 for name in unknown
             ]
         )
-        self._model = tree.options
+        self._fitted = model.options
         self._changes = {name: value for name, value in changes.items() if value is not None}
         # What was known of the fit's unbought rows need not be known of these.
         names = [name for name in FitOptions.OF_THE_DATA if name not in (*_OF_KNOWLEDGE, "sheet")]
-        names += ["effect", "goal", *["continuity"] * tree.effect.is_ratio]
-        self._kept = {name: tree.options.get(name) for name in names}
-        self._effect = tree.effect
-        control = None if tree.effect.dose else tree.arms[0]
+        names += ["effect", "goal", *["continuity"] * model.effect.is_ratio]
+        self._kept = {name: model.options.get(name) for name in names}
+        self._effect = model.effect
+        control = None if model.effect.dose else model.arms[0]
         self._kept |= {"control": control, "features": features}
 
     def priced(self, amounts: Mapping[str, Given]) -> "NewOptions":
@@ -54,7 +56,7 @@ class NewOptions:
         if mode := FitOptions.parse({"unbought": self._changes.get("unbought")}).unbought:
             return self._knowing(design_named(mode))
         # Options of the model's own evidence may be restated without naming it again.
-        own = design_named(self._model["unbought"])
+        own = design_named(self._fitted["unbought"])
         if self._effect.fits_rates or (
             own.required and self._changes.keys() & set(parameters_of(own.name))
         ):
@@ -63,7 +65,7 @@ class NewOptions:
 
     def own_columns(self) -> set[str]:
         """Return the names that the model's beliefs hold, some of which are columns."""
-        parameters = map(self._model.get, parameters_of(self._model["unbought"]))
+        parameters = map(self._fitted.get, parameters_of(self._fitted["unbought"]))
         listed = (own if isinstance(own, list) else [own] for own in parameters)
         return {name for names in listed for name in names if isinstance(name, str)}
 
@@ -71,7 +73,7 @@ class NewOptions:
         """Return them with the model's own knowledge, if these rows have what that needs."""
         unbought = {label for label, outcome in profile.pairs if outcome and as_flag(outcome) == 0}
         if unbought and "unbought" not in self._changes and not self._effect.fits_rates:
-            for design in map(design_named, (self._model["unbought"], NOTHING_KNOWN)):
+            for design in map(design_named, (self._fitted["unbought"], NOTHING_KNOWN)):
                 if design.suits(unbought):
                     return self._knowing(design)
         return self.stated()
@@ -82,9 +84,9 @@ class NewOptions:
             for name, value in self._kept.items()
             if name not in adjustments_refused_by(design.name)
         }
-        parameters = {name: self._model.get(name) for name in parameters_of(design.name)}
+        parameters = {name: self._fitted.get(name) for name in parameters_of(design.name)}
         if design.required:  # it has no use for continuity, and its own default for cluster
-            renamed = {self._model.get(k): self._changes.get(k) for k in design.required}
-            cluster = [renamed.get(name) or name for name in self._model["cluster"]]
+            renamed = {self._fitted.get(k): self._changes.get(k) for k in design.required}
+            cluster = [renamed.get(name) or name for name in self._fitted["cluster"]]
             kept |= {"continuity": None, "cluster": cluster or None}
         return checked_options(kept | parameters | {"unbought": design.name} | self._changes)

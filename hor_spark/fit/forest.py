@@ -11,7 +11,7 @@ from hor_spark.errors import InputError
 from hor_spark.estimation.estimator import Estimator
 from hor_spark.fit.forest_money import with_bands
 from hor_spark.model.forest import LEAF, Bagging, FlatTree, Forest, RowMoney
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
@@ -50,7 +50,9 @@ def grow_forest(estimator: Estimator) -> GrowingTrees:
     return growing
 
 
-def as_forest(root: Tree, growing: GrowingTrees, estimator: Estimator, design: Design) -> Forest:
+def as_forest(
+    root: FittedModel, growing: GrowingTrees, estimator: Estimator, design: Design
+) -> Forest:
     """Return the fitted forest. `root` is the model of all rows together."""
     options, rows, equation = estimator.options, estimator.rows, estimator.equation
     with step("Filling the leaves"):

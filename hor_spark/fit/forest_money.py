@@ -1,18 +1,15 @@
 """What a forest needs for actions and policies: money in its leaves, and bands of its rows."""
 
 from dataclasses import replace
-from operator import itemgetter
 
 import numpy as np
 
 from hor_spark.designs.stored import money_ensemble_of
 from hor_spark.estimation.estimator import Estimator
-from hor_spark.estimation.money.bands import Banding, verdicts
-from hor_spark.estimation.money.valuation import Valuation, Valued
+from hor_spark.estimation.money.bands import Banding, count_bands, verdicts
 from hor_spark.fit.out_of_bag import unseen_rows
 from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.forest import Forest, RowBand
-from hor_spark.model.router import by_bin
 from hor_spark.nuisance.sample import draw_sample
 from hor_spark.stats.cells import Array, divide
 from hor_spark.tree.forest.intervals import RowIntervals
@@ -27,13 +24,13 @@ def with_bands(forest: Forest, estimator: Estimator, hides_treatments: bool) -> 
     columns = np.arange(len(rows.features))
     sample = draw_sample(rows.all, rows.total, rows.seed, columns)
     banding = Banding(money_ensemble_of(forest))
-    levels = banding.levels(sample.bins)
+    arm_means = banding.arm_means(sample.bins)
     hidden = money.layout.ratios and hides_treatments
     wanted = rows.purchases // (_PURCHASES_IN_A_BAND * (10 if hidden else 1))
-    banding = banding.with_edges(levels, min(max(wanted, 2), _MOST_BANDS))
+    banding = banding.with_edges(arm_means, min(max(wanted, 2), _MOST_BANDS))
     counter, bags = unseen_rows(estimator)
     counted, leaves = count_bands(estimator.valuation(counter), replace(banding, part=bags))
-    places, ensemble = banding.of_levels(levels), banding.ensemble
+    places, ensemble = banding.assign(arm_means), banding.ensemble
     some = np.s_[:: -(-len(places) // _JUDGED_ROWS)]
     judge = RowIntervals.of(ensemble, forest) if forest.has_intervals else None
     gains = judge(sample.bins[:, some]) if judge else ensemble.values(sample.bins[:, some])[None]
@@ -44,7 +41,7 @@ def with_bands(forest: Forest, estimator: Estimator, hides_treatments: bool) -> 
     bands = tuple(
         RowBand(
             rows=rows.total * float(np.mean(places == band)),
-            predicted=_predicted(levels[places == band], money.layout.kinds),
+            predicted=_predicted(arm_means[places == band], money.layout.kinds),
             observed=counted.means[leaf],
             verdicts=tuple(map(tuple, judged[band].tolist())),
         )
@@ -53,18 +50,10 @@ def with_bands(forest: Forest, estimator: Estimator, hides_treatments: bool) -> 
     return replace(forest, money=replace(money, edges=banding.edges, bands=bands))
 
 
-def count_bands(valuation: Valuation, banding: Banding) -> tuple[Valued, list[int]]:
-    """Return the value of the rows by band, and each band's node among the results."""
-    valuation.counter.blocks.rewrite(banding)
-    router, leaves = by_bin(0, banding.size)
-    by_band = replace(valuation, counter=valuation.counter.grouped(itemgetter("band")))
-    return by_band.value(router, leaves.tolist()), leaves.tolist()
-
-
-def _predicted(levels: Array, kinds: tuple[str, ...]) -> tuple[OutcomeMeans | None, ...]:
+def _predicted(arm_means: Array, kinds: tuple[str, ...]) -> tuple[OutcomeMeans | None, ...]:
     """Return the mean predictions of some rows, as ledgers that have no errors of their own."""
     found = []
-    for own in np.moveaxis(levels, 1, 0):
+    for own in np.moveaxis(arm_means, 1, 0):
         known = own[np.isfinite(own).all(axis=(1, 2))]
         none = ((0.0,) * 2 * len(kinds),) * 2 * len(kinds)
         means = tuple(known.mean(axis=0).ravel().tolist()) if len(known) else ()

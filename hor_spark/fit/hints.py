@@ -16,7 +16,7 @@ from hor_spark.estimation.money.row_amounts import row_values
 from hor_spark.model.amounts import columns_of
 from hor_spark.model.conditions import rule_text, with_short_cuts
 from hor_spark.model.diagnostics import Diagnostic
-from hor_spark.model.tree import Split, Tree
+from hor_spark.model.tree import FittedModel, Split
 from hor_spark.policy.actions import TREAT, Decision
 from hor_spark.policy.deciding import decision_for
 from hor_spark.progress import step
@@ -33,7 +33,7 @@ _MANY = 0.2  # of a segment's treated purchases, on the other side of their own 
 
 
 @step("Looking inside the segments")
-def look_inside_segments(tree: Tree, growing: GrowingTrees, estimator: Estimator) -> None:
+def look_inside_segments(tree: FittedModel, growing: GrowingTrees, estimator: Estimator) -> None:
     """Note each way in which a finer or another tree would change the advice."""
     segments, hints = _Segments(with_short_cuts(tree), growing, estimator), []
     if search := estimator.search_by_money():
@@ -54,7 +54,7 @@ def look_inside_segments(tree: Tree, growing: GrowingTrees, estimator: Estimator
 
 @dataclass(frozen=True)
 class _Segments:
-    tree: Tree
+    tree: FittedModel
     growing: GrowingTrees
     estimator: Estimator
 

@@ -29,7 +29,7 @@ from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.model.diagnostics import Diagnostic, Diagnostics
 from hor_spark.model.reports import InstrumentReport
 from hor_spark.model.roles import recorded_roles
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel, Tree
 from hor_spark.nuisance.overlap import check_weights
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
@@ -41,7 +41,7 @@ from hor_spark.tree.stability import stability
 Result = TypeVar("Result")
 
 
-def fit_table(data: Data, options: FitOptions, offered: Collection[str]) -> Tree:
+def fit_table(data: Data, options: FitOptions, offered: Collection[str]) -> FittedModel:
     """Return the fitted tree, or with `trees` the forest.
 
     Unless the options or the table name a design, the rows choose among the `offered` ones.
@@ -53,7 +53,7 @@ def fit_table(data: Data, options: FitOptions, offered: Collection[str]) -> Tree
 
 def _fit(
     source: Source, offered: Collection[str], options: FitOptions, diagnostics: Diagnostics
-) -> Tree:
+) -> FittedModel:
     # 1. Encode. One pass profiles the treatments and outcomes, which settles the design, the arms
     # and the equation. Another reads the rows into blocks, with each feature's values as bins.
     kinds = feature_kinds(options, source.schema)
@@ -82,7 +82,7 @@ def _fit(
         estimator.check([estimates[node] for node in (growing.roots[0], *growing.leaves(0))])
 
         # 6. Build the model, and run the checks that need it.
-        model = _as_tree(encoding, estimator, growing, estimates)
+        model: FittedModel = _as_tree(encoding, estimator, growing, estimates)
         if forest:
             model = as_forest(model, forest, estimator, encoding.design)
             check_ranking(model, estimator)

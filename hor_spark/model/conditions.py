@@ -6,7 +6,7 @@ from decimal import ROUND_CEILING, Context, Decimal
 from itertools import pairwise
 
 from hor_spark.model.bins import MISSING_BIN, POOL_BIN, Feature
-from hor_spark.model.tree import Path, Split, Tree
+from hor_spark.model.tree import FittedModel, Path, Split
 
 _MOST_NAMED = 8  # longer lists are cut short where they are only a label
 _SHORT_ENOUGH = 4  # significant digits
@@ -21,8 +21,8 @@ class Condition:
     seen: frozenset[int]
 
     @classmethod
-    def of(cls, tree: Tree, split: Split, left: bool) -> "Condition":
-        feature = tree.feature(split.feature)
+    def of(cls, model: FittedModel, split: Split, left: bool) -> "Condition":
+        feature = model.feature(split.feature)
         bins = (
             frozenset(split.left_bins)
             if left
@@ -98,9 +98,9 @@ def value_text(feature: Feature, cut: int | float) -> str:
     return str(timedelta(microseconds=cut)) if feature.kind == "duration" else repr(cut)
 
 
-def with_short_cuts(tree: Tree) -> Tree:
+def with_short_cuts(model: FittedModel) -> FittedModel:
     """Return the tree for display, with its long cuts rounded up by at most a tenth of a bin."""
-    return replace(tree, features=tuple(map(_shortened, tree.features)))
+    return replace(model, features=tuple(map(_shortened, model.features)))
 
 
 def _shortened(feature: Feature) -> Feature:
@@ -116,11 +116,11 @@ def _shortened(feature: Feature) -> Feature:
     return replace(feature, cuts=tuple(cuts))
 
 
-def rule_text(tree: Tree, path: Path, short: bool = False) -> str:
+def rule_text(model: FittedModel, path: Path, short: bool = False) -> str:
     """Return the path's conditions in words, one per feature."""
     by_feature: dict[str, Condition] = {}
     for split, left in path:
-        condition = Condition.of(tree, split, left)
+        condition = Condition.of(model, split, left)
         if above := by_feature.get(split.feature):
             condition = replace(above, bins=above.bins & condition.bins)
         by_feature[split.feature] = condition

@@ -54,7 +54,7 @@ class OutcomeMeans:
     """The means that a node's rows would have if none were treated, and if all had one arm."""
 
     kinds: tuple[str, ...]  # see `stats.pricing`
-    levels: tuple[float, ...]  # each kind untreated, and then each treated
+    arm_means: tuple[float, ...]  # each kind untreated, and then each treated
     covariance: tuple[tuple[float, ...], ...]
     df: float | None  # where a few clusters call for Student's t
     row_variance: float  # of one row's money at the fit's prices, treated plus untreated
@@ -127,7 +127,7 @@ class ArmEffect:
     difference_variance: float | None = optional()  # of what the arm adds to a row's outcome
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number
-    ledger: OutcomeMeans | None = optional()  # where money is counted from rows
+    outcome_means: OutcomeMeans | None = optional()  # where money is counted from rows
 
     @property
     def ends(self) -> tuple[float | None, float | None]:

@@ -10,7 +10,7 @@ from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.records import optional
 from hor_spark.model.reports import ValueLayout
 from hor_spark.model.router import Router
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.stats.cells import Array
 
 LEAF = -1
@@ -59,7 +59,7 @@ class RowMoney:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Forest(Tree):
+class Forest(FittedModel):
     """Its `nodes` hold the root alone, with the overall effects."""
 
     trees: tuple[FlatTree, ...]
@@ -94,6 +94,9 @@ class Forest(Tree):
     def used_features(self) -> list[Feature]:
         used = {feature for tree in self.trees for feature in tree.feature}
         return [feature for j, feature in enumerate(self.features) if j in used]
+
+    def routing_features(self) -> tuple[Feature, ...]:
+        return self.features  # its trees name features by their place
 
     def flat(self) -> tuple[Router, Array]:
         """Return the trees as one router, and the shares [node, stratum, arm, outcome, sum]."""

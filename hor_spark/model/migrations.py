@@ -30,6 +30,7 @@ _OPTIONS_ONCE_ABSENT: Plain = {
     "goal": "higher",
     "compare_plain": False,
 }
+_NEW_KEYS = {"ledger": "outcome_means", "levels": "arm_means"}
 
 
 def upgraded_model(model: Plain) -> Plain:
@@ -44,9 +45,17 @@ def upgraded_model(model: Plain) -> Plain:
     if model.get("kind") == "forest" and not model.get("bagging"):
         model |= _as_bags_of_one_tree(model)
     model = _with_coded_diagnostics(model)
+    model |= {key: _renamed(model[key]) for key in ("nodes", "money") if key in model}
     effect = effect_under(model["options"])
     model["nodes"] = [_with_variances(node, effect) for node in model["nodes"]]
     return _with_money_report(model)
+
+
+def _renamed(part: Any) -> Any:
+    """Return a part of a model with today's keys for potential-outcome means."""
+    if isinstance(part, dict):
+        return {_NEW_KEYS.get(key, key): _renamed(value) for key, value in part.items()}
+    return [_renamed(value) for value in part] if isinstance(part, list) else part
 
 
 def _with_coded_diagnostics(model: Plain) -> Plain:

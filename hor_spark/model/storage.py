@@ -12,14 +12,14 @@ from hor_spark.model.bins import MOST_BINS
 from hor_spark.model.forest import LEAF, Forest
 from hor_spark.model.migrations import MODEL_VERSION, upgraded_model
 from hor_spark.model.records import as_plain, stored_fields
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel, Tree
 
 # Within these, reading takes under 2 GB, whatever the file holds.
 MOST_BYTES, _MOST_VALUES, _MOST_GROUPS = 128 << 20, 8_000_000, 2_000_000
 _DEEPEST = 30
 
 
-def model_id(tree: Tree) -> str:
+def model_id(tree: FittedModel) -> str:
     """Return a digest of the nodes and features, so equal fits have equal ids on any engine."""
     content: list[Any] = [tree.features, tree.nodes]
     content += tree.trees if isinstance(tree, Forest) else ()
@@ -28,7 +28,7 @@ def model_id(tree: Tree) -> str:
     ).hexdigest()[:12]
 
 
-def dumps(tree: Tree, identity: str) -> str:
+def dumps(tree: FittedModel, identity: str) -> str:
     kind = "forest" if isinstance(tree, Forest) else "tree"
     content = {"format_version": MODEL_VERSION, "kind": kind, "model_id": identity}
     content |= stored_fields(tree)
@@ -56,7 +56,7 @@ def _failing_fast(schema: Any) -> Any:
     return [_failing_fast(part) for part in schema] if isinstance(schema, list) else schema
 
 
-def loads(text: bytes, source: str) -> tuple[Tree, str]:
+def loads(text: bytes, source: str) -> tuple[FittedModel, str]:
     """Return the tree in `text`, and its id."""
     _check_size(text, source)
     try:
@@ -75,7 +75,7 @@ def loads(text: bytes, source: str) -> tuple[Tree, str]:
         raise InputError(f"{source} is damaged: its parts do not fit ({error!r}).") from None
     try:
         schema = TypeAdapter(Forest if content.get("kind") == "forest" else Tree).core_schema
-        tree: Tree = SchemaValidator(_failing_fast(schema)).validate_python(content)
+        tree: FittedModel = SchemaValidator(_failing_fast(schema)).validate_python(content)
     except ValidationError as error:
         first = error.errors(include_input=False)[0]
         place = ".".join(map(str, first["loc"]))
@@ -85,7 +85,7 @@ def loads(text: bytes, source: str) -> tuple[Tree, str]:
     return tree, identity
 
 
-def _well_formed(tree: Tree) -> bool:
+def _well_formed(tree: FittedModel) -> bool:
     sizes = {feature.name: feature.size for feature in tree.features}
     children = [child for node in tree.nodes for child in node.children or ()]
     if not tree.nodes or children != list(range(1, len(tree.nodes))):

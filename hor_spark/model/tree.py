@@ -1,5 +1,6 @@
 """The fitted tree: plain records that hold everything a report or a prediction needs."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -103,8 +104,8 @@ Path = tuple[tuple[Split, bool], ...]  # the splits above a node, and whether it
 
 
 @dataclass(frozen=True)
-class Tree:
-    """Nodes are listed level by level, from the root."""
+class FittedModel(ABC):
+    """What trees and forests share. The nodes, level by level, divide the rows into segments."""
 
     options: dict[str, Any]  # those of the fit, as plain JSON values
     arms: tuple[str, ...]  # the control first
@@ -139,9 +140,13 @@ class Tree:
     def feature(self, name: str) -> Feature:
         return next(feature for feature in self.features if feature.name == name)
 
+    @abstractmethod
     def used_features(self) -> list[Feature]:
-        used = {node.split.feature for node in self.nodes if node.split and node.children}
-        return [feature for feature in self.features if feature.name in used]
+        """Return the features that a table needs, to be scored."""
+
+    @abstractmethod
+    def routing_features(self) -> tuple[Feature, ...]:
+        """Return the features whose bins the model's routers expect, in their order."""
 
     def walk(self, index: int = 0, path: Path = ()) -> Iterator[tuple[int, Path]]:
         """Yield every node's index and path: a parent before its children, left before right."""
@@ -176,3 +181,15 @@ class Tree:
             else:
                 segments[here] = ids[index]
         return segments
+
+
+@dataclass(frozen=True)
+class Tree(FittedModel):
+    """One tree, whose leaves are the segments."""
+
+    def used_features(self) -> list[Feature]:
+        used = {node.split.feature for node in self.nodes if node.split and node.children}
+        return [feature for feature in self.features if feature.name in used]
+
+    def routing_features(self) -> tuple[Feature, ...]:
+        return tuple(self.used_features())

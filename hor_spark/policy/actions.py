@@ -13,8 +13,14 @@ import numpy as np
 from hor_spark.model.amounts import pricing_under
 from hor_spark.model.estimates import ArmEffect, Interval, MeanPrices, OutcomeMeans
 from hor_spark.model.records import optional
-from hor_spark.model.tree import Node, Tree
-from hor_spark.policy.values import Offers, decision_pricing, extra_outcomes, is_priced, ledgers_of
+from hor_spark.model.tree import FittedModel, Node
+from hor_spark.policy.values import (
+    Offers,
+    decision_pricing,
+    extra_outcomes,
+    is_priced,
+    outcome_means_of,
+)
 from hor_spark.stats.pricing import of_kinds
 
 TREAT, DO_NOT_TREAT, CANNOT_TELL = "treat", "do not treat", "cannot tell"
@@ -58,42 +64,45 @@ def action_by(lowest_gain: float | None, highest_gain: float | None) -> str:
     return DO_NOT_TREAT if highest_gain is not None and highest_gain < 0 else CANNOT_TELL
 
 
-def basis(tree: Tree) -> str:
+def basis(model: FittedModel) -> str:
     """Return what the decisions about arms raise."""
-    if not is_priced(tree) or tree.options["price"] is None:
-        return PURCHASES if tree.nodes[0].effects[0].risk_ratio else OUTCOME
-    money, prices = tree.reports.money, [own.prices for own in tree.nodes[0].effects]
+    if not is_priced(model) or model.options["price"] is None:
+        return PURCHASES if model.nodes[0].effects[0].risk_ratio else OUTCOME
+    money, prices = model.reports.money, [own.prices for own in model.nodes[0].effects]
     costed = money.has_unit_cost if money else any(p and p.cost is not None for p in prices)
-    return PROFIT if costed or tree.effect.is_money else REVENUE
+    return PROFIT if costed or model.effect.is_money else REVENUE
 
 
-def decide(tree: Tree, node: Node) -> Decision:
+def decide(model: FittedModel, node: Node) -> Decision:
     """Return the decision for the node, by its most promising arm."""
-    pairs = zip(by_arm(tree, node), node.effects, strict=True)
-    return max(pairs, key=lambda pair: _promise(tree, *pair))[0]
+    pairs = zip(by_arm(model, node), node.effects, strict=True)
+    return max(pairs, key=lambda pair: _promise(model, *pair))[0]
 
 
-def by_arm(tree: Tree, node: Node) -> list[Decision]:
+def by_arm(model: FittedModel, node: Node) -> list[Decision]:
     """Return the decision that each treated arm would get if it were the only one."""
-    ledgers, found = ledgers_of(tree, node), []
-    offers = Offers.of(ledgers, decision_pricing(tree))
-    for arm, (effect, ledger) in enumerate(zip(node.effects, ledgers, strict=True)):
-        ratio, extra = effect.risk_ratio or Interval(), extra_outcomes(effect, tree.effect.is_ratio)
-        gain = offers.interval(arm) if is_priced(tree) else scaled(extra, tree.sign)
-        if tree.effect.is_money:
-            gain, extra = effect.interval, _extra_units(ledger)
-        if _by_rows(tree):
+    by_arm_means, found = outcome_means_of(model, node), []
+    offers = Offers.of(by_arm_means, decision_pricing(model))
+    for arm, (effect, outcome_means) in enumerate(zip(node.effects, by_arm_means, strict=True)):
+        ratio, extra = (
+            effect.risk_ratio or Interval(),
+            extra_outcomes(effect, model.effect.is_ratio),
+        )
+        gain = offers.interval(arm) if is_priced(model) else scaled(extra, model.sign)
+        if model.effect.is_money:
+            gain, extra = effect.interval, _extra_units(outcome_means)
+        if _by_rows(model):
             action, needed = (
                 action_by(gain.ci_low, gain.ci_high),
-                _needed(tree, arm, effect, ledger),
+                _needed(model, arm, effect, outcome_means),
             )
         else:
-            action, needed = _by_break_even(tree, effect)
+            action, needed = _by_break_even(model, effect)
         found.append(
             Decision(
                 action=action,
                 arm=effect.arm,
-                basis=basis(tree),
+                basis=basis(model),
                 break_even=needed if needed is not None and needed < math.inf else None,
                 prices=effect.prices,
                 risk_ratio=_each(ratio, float),
@@ -107,13 +116,13 @@ def by_arm(tree: Tree, node: Node) -> list[Decision]:
     return found
 
 
-def thresholds(tree: Tree, node: Node) -> list[float]:
+def thresholds(model: FittedModel, node: Node) -> list[float]:
     """Return each arm's break-even on the scale of `hor_effect`, at the node's untreated rate."""
     return [
-        tree.effect.at_break_even(
+        model.effect.at_break_even(
             math.inf if own.break_even is None else own.break_even, effect.control_rate or 0.0
         )
-        for own, effect in zip(by_arm(tree, node), node.effects, strict=True)
+        for own, effect in zip(by_arm(model, node), node.effects, strict=True)
     ]
 
 
@@ -127,42 +136,44 @@ def margins(prices: MeanPrices | None) -> tuple[float, float]:
     return untreated, min(prices.paid, prices.regular) - cost
 
 
-def _by_rows(tree: Tree) -> bool:
-    return tree.prices_by_row
+def _by_rows(model: FittedModel) -> bool:
+    return model.prices_by_row
 
 
-def _promise(tree: Tree, decision: Decision, effect: ArmEffect) -> tuple[int, float]:
+def _promise(model: FittedModel, decision: Decision, effect: ArmEffect) -> tuple[int, float]:
     """Return a key that ranks arms by their verdict, and then by their estimate."""
     rank = VERDICTS.index(decision.action)
     estimate = (decision.gain or Interval()).estimate
-    if effect.risk_ratio and not _by_rows(tree):
+    if effect.risk_ratio and not _by_rows(model):
         ratio = effect.risk_ratio.estimate
-        estimate = ratio and tree.sign * ratio / (decision.break_even or math.inf)
+        estimate = ratio and model.sign * ratio / (decision.break_even or math.inf)
     return rank, -math.inf if estimate is None else estimate
 
 
-def _needed(tree: Tree, arm: int, effect: ArmEffect, ledger: OutcomeMeans | None) -> float | None:
+def _needed(
+    model: FittedModel, arm: int, effect: ArmEffect, outcome_means: OutcomeMeans | None
+) -> float | None:
     """Return the risk ratio or difference at which the arm's own purchases would just pay."""
-    if tree.effect.is_money or ledger is None:
-        return 0.0 if tree.effect.is_money else None
-    pricing, levels = tree.pricing, np.reshape(ledger.levels, (2, -1))
-    of_sales = of_kinds(pricing.paid - pricing.cost, ledger.kinds)[[0, arm + 1]]
-    untreated, treated = (of_sales * levels).sum(axis=1)
-    contacts = treated - untreated - pricing.gain(levels, ledger.kinds)[arm]
-    if not tree.effect.is_ratio:
-        return float(f"{tree.sign * contacts:.10g}")
+    if model.effect.is_money or outcome_means is None:
+        return 0.0 if model.effect.is_money else None
+    pricing, arm_means = model.pricing, np.reshape(outcome_means.arm_means, (2, -1))
+    of_sales = of_kinds(pricing.paid - pricing.cost, outcome_means.kinds)[[0, arm + 1]]
+    untreated, treated = (of_sales * arm_means).sum(axis=1)
+    contacts = treated - untreated - pricing.gain(arm_means, outcome_means.kinds)[arm]
+    if not model.effect.is_ratio:
+        return float(f"{model.sign * contacts:.10g}")
     if not (effect.control_rate and effect.treated_rate):
         return None
     ratio = effect.treated_rate / effect.control_rate
     return float(f"{ratio * (untreated + contacts) / treated:.10g}") if treated > 0 else math.inf
 
 
-def _by_break_even(tree: Tree, effect: ArmEffect) -> tuple[str, float | None]:
+def _by_break_even(model: FittedModel, effect: ArmEffect) -> tuple[str, float | None]:
     """Return the action, and the risk ratio or difference at which the treatment pays."""
     if effect.risk_ratio is None:
-        if tree.effect.is_ratio:  # it was stored without risk ratios
+        if model.effect.is_ratio:  # it was stored without risk ratios
             return CANNOT_TELL, None
-        gain = scaled(extra_outcomes(effect, is_ratio=False), tree.sign)
+        gain = scaled(extra_outcomes(effect, is_ratio=False), model.sign)
         return action_by(gain.ci_low, gain.ci_high), 0.0
     untreated, treated = margins(effect.prices)
     if treated <= 0:
@@ -172,7 +183,7 @@ def _by_break_even(tree: Tree, effect: ArmEffect) -> tuple[str, float | None]:
     beyond = Interval(
         None, None if low is None else low - most, None if high is None else high - least
     )
-    gain = scaled(beyond, tree.sign)
+    gain = scaled(beyond, model.sign)
     return action_by(gain.ci_low, gain.ci_high), most
 
 
@@ -189,10 +200,10 @@ def _largest_discount(prices: MeanPrices | None, ratio: Interval, needed: float 
     return _each(ratio, depth)
 
 
-def _extra_units(ledger: OutcomeMeans | None) -> Interval:
+def _extra_units(outcome_means: OutcomeMeans | None) -> Interval:
     """Return the extra units per row."""
     plain = pricing_under({}, ("untreated", "treated"))
-    return Offers.of([ledger], plain).interval(0)
+    return Offers.of([outcome_means], plain).interval(0)
 
 
 def _each(interval: Interval, convert: Callable[[float], float]) -> Interval:

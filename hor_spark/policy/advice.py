@@ -7,7 +7,7 @@ import numpy as np
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import Forest
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.policy.actions import (
     CANNOT_TELL,
     DO_NOT_TREAT,
@@ -17,8 +17,8 @@ from hor_spark.policy.actions import (
     scaled,
 )
 from hor_spark.policy.budget import (
-    CurvePoint,
-    Groups,
+    BudgetPoint,
+    PolicyGroups,
     Total,
     fitted_groups,
     targets_rows,
@@ -50,25 +50,25 @@ class Advised:
 class Advice:
     groups: tuple[Advised, ...]
     total: Total  # of the groups to treat
-    curve: tuple[CurvePoint, ...]  # of the policy, where treating has a cost
+    curve: tuple[BudgetPoint, ...]  # of the policy, where treating has a cost
     by_rows: bool = False  # the groups are a forest's rows with one verdict and one arm
 
 
-def advise(tree: Tree, decisions: dict[int, Decision]) -> Advice:
+def advise(model: FittedModel, decisions: dict[int, Decision]) -> Advice:
     """Return the advice for these decisions, which are by the index of each leaf."""
-    pricing = decision_pricing(tree)
-    groups = fitted_groups(tree, pricing)
-    curve = groups.curve() if pricing.has_costs and not tree.gives_ranges else ()
-    if isinstance(tree, Forest) and targets_rows(tree):
-        return _of_rows(tree, groups, curve)
-    merging = _Merging(tree, decisions, groups)
-    paths = dict(tree.walk())
-    found = [merging.advised(rule_text(tree, paths[i]), leaves) for i, leaves in merging.below(0)]
+    pricing = decision_pricing(model)
+    groups = fitted_groups(model, pricing)
+    curve = groups.curve() if pricing.has_costs and not model.gives_ranges else ()
+    if isinstance(model, Forest) and targets_rows(model):
+        return _of_rows(model, groups, curve)
+    merging = _Merging(model, decisions, groups)
+    paths = dict(model.walk())
+    found = [merging.advised(rule_text(model, paths[i]), leaves) for i, leaves in merging.below(0)]
     treated = [index for index, own in decisions.items() if own.action == TREAT]
     return Advice(tuple(found), merging.total(treated), curve)
 
 
-def _of_rows(forest: Forest, groups: Groups, curve: tuple[CurvePoint, ...]) -> Advice:
+def _of_rows(forest: Forest, groups: PolicyGroups, curve: tuple[BudgetPoint, ...]) -> Advice:
     """Return the advice by each row's own verdict. Rows gain what their bands do out of bag."""
     by_verdict = np.array([band.verdicts for band in forest.row_money().bands]).swapaxes(0, 1)
     found, arms = [], forest.arms[1:]
@@ -82,13 +82,13 @@ def _of_rows(forest: Forest, groups: Groups, curve: tuple[CurvePoint, ...]) -> A
 
 @dataclass(frozen=True)
 class _Merging:
-    tree: Tree
+    model: FittedModel
     decisions: dict[int, Decision]
-    groups: Groups
+    groups: PolicyGroups
 
     def below(self, index: int) -> list[tuple[int, list[int]]]:
         """Return the highest nodes under this one whose leaves agree, each with those leaves."""
-        if not (children := self.tree.nodes[index].children):
+        if not (children := self.model.nodes[index].children):
             return [(index, [index])]
         parts = [part for child in children for part in self.below(child)]
         leaves = [leaf for _, own in parts for leaf in own]
@@ -100,7 +100,7 @@ class _Merging:
         return own.action, own.arm if own.action == TREAT else None
 
     def advised(self, rule: str, leaves: list[int]) -> Advised:
-        ids, total = self.tree.segment_ids(), self.total(leaves)
+        ids, total = self.model.segment_ids(), self.total(leaves)
         arms = {self.decisions[leaf].arm for leaf in leaves}
         has_cost = all(self.decisions[leaf].cost is not None for leaf in leaves)
         return Advised(
@@ -116,11 +116,11 @@ class _Merging:
     def total(self, leaves: list[int]) -> Total:
         """Return what giving each of these leaves its own arm comes to."""
         total = self.groups.total(self._shares(leaves))
-        if len(leaves) != 1 and not self.tree.gives_ranges:
+        if len(leaves) != 1 and not self.model.gives_ranges:
             return total
         # One segment keeps its own interval, which need not be symmetric. Ranges add up.
         gains = [
-            scaled(self.decisions[leaf].gain or Interval(), self.tree.nodes[leaf].rows)
+            scaled(self.decisions[leaf].gain or Interval(), self.model.nodes[leaf].rows)
             for leaf in leaves
         ]
         parts = ([vars(own)[name] for own in gains] for name in vars(Interval()))
@@ -128,7 +128,7 @@ class _Merging:
         return Total(total.rows, total.cost, gain)
 
     def _shares(self, leaves: list[int]) -> Array:
-        ids, shares = self.tree.segment_ids(), np.zeros(self.groups.planned.gain.shape)
+        ids, shares = self.model.segment_ids(), np.zeros(self.groups.planned.gain.shape)
         for leaf in leaves:
-            shares[ids[leaf], self.tree.arms.index(self.decisions[leaf].arm) - 1] = 1
+            shares[ids[leaf], self.model.arms.index(self.decisions[leaf].arm) - 1] = 1
         return shares

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from hor_spark.errors import InputError
 from hor_spark.model.conditions import rule_text
-from hor_spark.model.tree import Side, Tree
+from hor_spark.model.tree import FittedModel, Side
 from hor_spark.stats.planning import audit_size
 
 _SEARCH = 10  # about as many independent tests as a scan over an ordered feature's cuts is
@@ -24,13 +24,13 @@ class AuditPlan:
     rows: int | None  # None if no audit suffices
 
 
-def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[AuditPlan]:
+def plan_audit(model: FittedModel, ratio: float, share: Sequence[float] = ()) -> list[AuditPlan]:
     """Return a plan for each undone or uncertified split, or one for two halves without any.
 
     `share` is the discounted share of unbought rows, in both children or in each. Without it, the
     reference's is taken.
     """
-    if not tree.gives_ranges:
+    if not model.gives_ranges:
         raise InputError(
             "Only a fit with unbought='ambiguous' leaves anything for an audit to settle."
         )
@@ -40,47 +40,47 @@ def plan_audit(tree: Tree, ratio: float, share: Sequence[float] = ()) -> list[Au
         )
     if len(share) > 2 or not all(0 < value < 1 for value in share):
         raise InputError("share is one or two numbers between 0 and 1.")
-    root, paths = tree.nodes[0], dict(tree.walk())
+    root, paths = model.nodes[0], dict(model.walk())
     unbought = root.rows - root.bought
     open_splits = [
         (
-            rule_text(tree, ((split, True),)),
-            rule_text(tree, paths[i]),
+            rule_text(model, ((split, True),)),
+            rule_text(model, paths[i]),
             verdict.critical_q,
             verdict.sides,
         )
-        for i, node in enumerate(tree.nodes)
+        for i, node in enumerate(model.nodes)
         if (split := node.split)
         and (verdict := split.robust)
         and verdict.sides
         and verdict.verdict != "certified"
     ]
     if not open_splits and not root.children:
-        open_splits = [("any split into equal halves", "everybody", *_halves(tree))]
-    searched = unbought * _search_rows(tree) / root.rows
+        open_splits = [("any split into equal halves", "everybody", *_halves(model))]
+    searched = unbought * _search_rows(model) / root.rows
     plans = []
     for rule, within, critical_q, sides in open_splits:
         shares = [share[0], share[-1]] if share else [side.reference_share for side in sides]
         groups = [(side.unbought / searched, s) for side, s in zip(sides, shares, strict=True)]
         purchases = [n for side in sides for n in (side.full_price, side.discounted)]
-        rows = audit_size(ratio, critical_q or 0.0, groups, purchases, tree.options["min_cell"])
+        rows = audit_size(ratio, critical_q or 0.0, groups, purchases, model.options["min_cell"])
         rows = rows and round(rows * unbought / searched)
         rows = rows if rows and rows <= unbought else None
         plans.append(AuditPlan(rule, within, ratio, shares, rows))
     return plans
 
 
-def _search_rows(tree: Tree) -> int:
-    holdout = tree.reports.holdout
-    return holdout.search_rows if holdout else tree.nodes[0].rows
+def _search_rows(model: FittedModel) -> int:
+    holdout = model.reports.holdout
+    return holdout.search_rows if holdout else model.nodes[0].rows
 
 
-def _halves(tree: Tree) -> tuple[float, tuple[Side, ...]]:
-    root, tests = tree.nodes[0], _SEARCH * max(len(tree.features), 1)
-    part = _search_rows(tree) / sum(map(sum, root.counts))
+def _halves(model: FittedModel) -> tuple[float, tuple[Side, ...]]:
+    root, tests = model.nodes[0], _SEARCH * max(len(model.features), 1)
+    part = _search_rows(model) / sum(map(sum, root.counts))
     (unbought, full_price), (_, discounted) = (
         [round(n * part / 2) for n in arm] for arm in root.counts
     )
-    assert tree.reports.scenarios
-    half = Side(unbought, tree.reports.scenarios.reference_share, full_price, discounted)
-    return float(ndtri(tree.options["p_max"] / tests / 2) ** 2), (half, half)
+    assert model.reports.scenarios
+    half = Side(unbought, model.reports.scenarios.reference_share, full_price, discounted)
+    return float(ndtri(model.options["p_max"] / tests / 2) ** 2), (half, half)

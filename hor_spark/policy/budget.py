@@ -10,8 +10,8 @@ from scipy.special import ndtr
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import PAIRS, Forest
-from hor_spark.model.tree import Tree
-from hor_spark.policy.values import Offers, decision_pricing, interval_of, ledgers_of
+from hor_spark.model.tree import FittedModel
+from hor_spark.policy.values import Offers, decision_pricing, interval_of, outcome_means_of
 from hor_spark.stats import knapsack
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import Pricing
@@ -43,7 +43,7 @@ class Total:
 
 
 @dataclass(frozen=True)
-class CurvePoint:
+class BudgetPoint:
     budget: float
     gain: Interval
 
@@ -61,11 +61,11 @@ class Allocation:
     in_sample: bool  # its gains are from the rows that the model was fitted to
     segments: tuple[Offered, ...]
     total: Total
-    curve: tuple[CurvePoint, ...]
+    curve: tuple[BudgetPoint, ...]
     notes: tuple[str, ...]
 
 
-class Groups(NamedTuple):
+class PolicyGroups(NamedTuple):
     """Rows that get their offers together: a tree's segments, or bands of a forest's ranking."""
 
     rows: Array  # [group]
@@ -74,7 +74,9 @@ class Groups(NamedTuple):
     correlation: float  # between the groups' errors, where they share clusters
 
     @classmethod
-    def of(cls, rows: Array, planned: Offers, valued: Offers, overall: Offers | None) -> "Groups":
+    def of(
+        cls, rows: Array, planned: Offers, valued: Offers, overall: Offers | None
+    ) -> "PolicyGroups":
         """Return the groups. Among clusters, the `overall` error tells how theirs correlate."""
         if overall is None:
             return cls(rows, planned, valued, 0.0)
@@ -101,82 +103,93 @@ class Groups(NamedTuple):
         gain = interval_of(np.nansum(rows * self.valued.gain), variance**0.5, df)
         return Total(round(rows.sum()), cost, gain)
 
-    def curve(self, budget: float | None = None) -> tuple[CurvePoint, ...]:
+    def curve(self, budget: float | None = None) -> tuple[BudgetPoint, ...]:
         """Return the gain at 0, where the offers change, and at this budget if it binds."""
         path = self.path()
         corners = np.unique(np.r_[0, path.spent])
         corners = corners[np.unique(np.linspace(0, len(corners) - 1, _MOST_POINTS).astype(int))]
         if budget is not None and budget < corners[-1]:
             corners = np.union1d(corners, [budget])
-        return tuple(CurvePoint(own, self.total(path.shares(own)).gain) for own in corners.tolist())
+        return tuple(
+            BudgetPoint(own, self.total(path.shares(own)).gain) for own in corners.tolist()
+        )
 
 
-def fitted_groups(tree: Tree, pricing: Pricing) -> Groups:
+def fitted_groups(model: FittedModel, pricing: Pricing) -> PolicyGroups:
     """Return the groups as the fit saw them."""
-    if isinstance(tree, Forest) and targets_rows(tree):
-        return band_groups(tree, pricing)
-    return segment_groups(tree, pricing)
+    if isinstance(model, Forest) and targets_rows(model):
+        return band_groups(model, pricing)
+    return segment_groups(model, pricing)
 
 
-def targets_rows(tree: Tree) -> bool:
+def targets_rows(model: FittedModel) -> bool:
     """Return whether it is a forest that tells rows apart better than chance, in effect or gain.
 
     If a forest does not, the overall figures speak for each of its rows.
     """
-    if not (isinstance(tree, Forest) and tree.money):
+    if not (isinstance(model, Forest) and model.money):
         return False
-    rows, planned, valued, _ = band_groups(tree, decision_pricing(tree))
+    rows, planned, valued, _ = band_groups(model, decision_pricing(model))
     weights = rows[:, None] * ~np.isnan(planned.gain + valued.gain)
     centre = divide(np.nansum(weights * planned.gain, axis=0), weights.sum(axis=0), 0.0)
     contrast = weights * (planned.gain - centre)
     error = np.sqrt(PAIRS * np.nansum((contrast * valued.error) ** 2, axis=0))
     z = divide(np.nansum(contrast * valued.gain, axis=0), error, 0.0)
-    return tree.ranks_well or bool(ndtr(-z.max()) * len(z) <= _LEVEL)
+    return model.ranks_well or bool(ndtr(-z.max()) * len(z) <= _LEVEL)
 
 
-def band_groups(tree: Forest, pricing: Pricing) -> Groups:
+def band_groups(model: Forest, pricing: Pricing) -> PolicyGroups:
     """Return a forest's bands."""
-    bands = tree.row_money().bands
+    bands = model.row_money().bands
     planned = Offers.stacked([Offers.of(band.predicted, pricing) for band in bands])
     valued = Offers.stacked([Offers.of(band.observed, pricing) for band in bands])
-    return Groups.of(
-        np.array([band.rows for band in bands]), planned, valued, _overall(tree, pricing)
+    return PolicyGroups.of(
+        np.array([band.rows for band in bands]), planned, valued, _overall(model, pricing)
     )
 
 
-def segment_groups(tree: Tree, pricing: Pricing) -> Groups:
+def segment_groups(model: FittedModel, pricing: Pricing) -> PolicyGroups:
     """Return a tree's segments, or all of a forest's rows as one."""
-    leaves = [tree.nodes[index] for index in tree.segment_ids()]
-    offers = Offers.stacked([Offers.of(ledgers_of(tree, leaf), pricing) for leaf in leaves])
+    leaves = [model.nodes[index] for index in model.segment_ids()]
+    offers = Offers.stacked([Offers.of(outcome_means_of(model, leaf), pricing) for leaf in leaves])
     rows = np.array([leaf.rows for leaf in leaves], dtype=float)
-    return Groups.of(rows, offers, offers, _overall(tree, pricing))
+    return PolicyGroups.of(rows, offers, offers, _overall(model, pricing))
 
 
-def _overall(tree: Tree, pricing: Pricing) -> Offers | None:
-    return Offers.of(ledgers_of(tree, tree.nodes[0]), pricing) if tree.options["cluster"] else None
+def _overall(model: FittedModel, pricing: Pricing) -> Offers | None:
+    return (
+        Offers.of(outcome_means_of(model, model.nodes[0]), pricing)
+        if model.options["cluster"]
+        else None
+    )
 
 
-def offered(tree: Tree, groups: Groups, shares: Array) -> tuple[Offered, ...]:
+def offered(model: FittedModel, groups: PolicyGroups, shares: Array) -> tuple[Offered, ...]:
     """Return an entry for each segment, and a second one where the budget ends between two arms.
 
     A forest's bands make one segment.
     """
-    if targets_rows(tree):
+    if targets_rows(model):
         order = "gain for their cost" if np.nansum(groups.planned.cost) else "gain"
         parts = [(f"the rows with the most {order}", np.ones(len(shares), dtype=bool))]
     else:
-        paths, places = dict(tree.walk()), np.arange(len(shares))
+        paths, places = dict(model.walk()), np.arange(len(shares))
         parts = [
-            (rule_text(tree, paths[i]), places == own) for i, own in tree.segment_ids().items()
+            (rule_text(model, paths[i]), places == own) for i, own in model.segment_ids().items()
         ]
     found = []
     for segment, (rule, members) in enumerate(parts):
-        found += _entries(segment, rule, tree.arms[1:], groups, shares * members[:, None], members)
+        found += _entries(segment, rule, model.arms[1:], groups, shares * members[:, None], members)
     return tuple(found)
 
 
 def _entries(
-    segment: int, rule: str, arms: Sequence[str], groups: Groups, shares: Array, members: Array
+    segment: int,
+    rule: str,
+    arms: Sequence[str],
+    groups: PolicyGroups,
+    shares: Array,
+    members: Array,
 ) -> list[Offered]:
     size, found = groups.rows[members].sum(), []
     for arm, only in zip(arms, np.eye(len(arms)), strict=True):

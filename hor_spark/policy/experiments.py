@@ -8,10 +8,10 @@ from scipy.special import ndtri
 
 from hor_spark.errors import InputError
 from hor_spark.model.conditions import rule_text
-from hor_spark.model.tree import Node, Tree
+from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy.actions import CANNOT_TELL, Decision, margins
 from hor_spark.policy.deciding import decision_for
-from hor_spark.policy.values import ledgers_of
+from hor_spark.policy.values import outcome_means_of
 from hor_spark.stats.equation import Z_95
 
 _LEAST_GAIN = 0.002  # in standard deviations of a row; a smaller one takes over 4M rows per arm
@@ -31,18 +31,18 @@ class ExperimentPlan:
     rows_so_far: int
 
 
-def plan_experiment(tree: Tree, power: float) -> list[ExperimentPlan]:
+def plan_experiment(model: FittedModel, power: float) -> list[ExperimentPlan]:
     """Return a plan for each segment whose action is "cannot tell". A forest has one segment."""
     if not (isinstance(power, float) and 0.05 < power < 1):
         raise InputError(f"power={power!r} is not valid: it is a chance such as 0.8, below 1.")
-    paths, needed, plans = dict(tree.walk()), (Z_95 + float(ndtri(power))) ** 2, []
-    for index, segment in tree.segment_ids().items():
-        node = tree.nodes[index]
-        if (decision := decision_for(tree, node)).action == CANNOT_TELL:
-            gain, variance, from_estimate = _assumed(tree, node, decision)
+    paths, needed, plans = dict(model.walk()), (Z_95 + float(ndtri(power))) ** 2, []
+    for index, segment in model.segment_ids().items():
+        node = model.nodes[index]
+        if (decision := decision_for(model, node)).action == CANNOT_TELL:
+            gain, variance, from_estimate = _assumed(model, node, decision)
             rows = math.ceil(needed * variance / gain**2) if gain and variance else None
-            gain_shown = None if tree.effect.dose or rows is None else gain
-            rule = rule_text(tree, paths[index])
+            gain_shown = None if model.effect.dose or rows is None else gain
+            rule = rule_text(model, paths[index])
             plans.append(
                 ExperimentPlan(
                     segment, rule, rows, decision.arm, gain_shown, from_estimate, node.rows
@@ -51,35 +51,35 @@ def plan_experiment(tree: Tree, power: float) -> list[ExperimentPlan]:
     return plans
 
 
-def _assumed(tree: Tree, node: Node, decision: Decision) -> tuple[float, float, bool]:
+def _assumed(model: FittedModel, node: Node, decision: Decision) -> tuple[float, float, bool]:
     """Return the gain to find, one pair of rows' variance, and whether the gain is the estimate."""
-    if tree.effect.dose:
-        gain, variance = _of_dose(tree, node, decision)
+    if model.effect.dose:
+        gain, variance = _of_dose(model, node, decision)
     else:
-        ledger = ledgers_of(tree, node)[tree.arms.index(decision.arm) - 1]
-        if not (ledger and decision.gain and decision.gain.estimate is not None):
-            return *_beyond_break_even(tree, node, decision), False
-        gain, variance = decision.gain.estimate, ledger.row_variance
+        outcome_means = outcome_means_of(model, node)[model.arms.index(decision.arm) - 1]
+        if not (outcome_means and decision.gain and decision.gain.estimate is not None):
+            return *_beyond_break_even(model, node, decision), False
+        gain, variance = decision.gain.estimate, outcome_means.row_variance
     least = _LEAST_GAIN * math.sqrt(variance)
     return math.copysign(max(abs(gain), least), gain), variance, abs(gain) >= least
 
 
-def _of_dose(tree: Tree, node: Node, decision: Decision) -> tuple[float, float]:
+def _of_dose(model: FittedModel, node: Node, decision: Decision) -> tuple[float, float]:
     """Return the slope's distance from break-even, for doses that vary as they did in the data."""
     values = np.array([decision.break_even, *vars(node.effects[0].interval).values()], dtype=float)
     needed, estimate, low, high = (
-        np.log(np.maximum(values, 1e-300)) if tree.effect.is_ratio else values
+        np.log(np.maximum(values, 1e-300)) if model.effect.is_ratio else values
     )
     variance = ((high - low) / 2 / Z_95) ** 2 * sum(map(sum, node.counts)) / 2
     return (float(estimate - needed), float(variance)) if np.isfinite(values).all() else (0.0, 0.0)
 
 
-def _beyond_break_even(tree: Tree, node: Node, decision: Decision) -> tuple[float, float]:
+def _beyond_break_even(model: FittedModel, node: Node, decision: Decision) -> tuple[float, float]:
     """Return the gain and variance if the risk ratio is a fifth beyond break-even."""
-    if not (tree.effect.is_ratio and node.rows):
+    if not (model.effect.is_ratio and node.rows):
         return 0.0, 0.0
-    ratio = (decision.break_even or 1.0) * _ASSUMED_LIFT**tree.sign
+    ratio = (decision.break_even or 1.0) * _ASSUMED_LIFT**model.sign
     untreated = 2 * node.bought / node.rows / (1 + ratio)
     rates, worth = np.minimum([untreated, untreated * ratio], 1), np.array(margins(decision.prices))
-    gain = tree.sign * worth[1] * rates[1] * (1 - _ASSUMED_LIFT**-tree.sign)
+    gain = model.sign * worth[1] * rates[1] * (1 - _ASSUMED_LIFT**-model.sign)
     return float(gain), float(worth**2 @ (rates * (1 - rates)))

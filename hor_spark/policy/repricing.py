@@ -11,7 +11,7 @@ import numpy as np
 
 from hor_spark.errors import InputError, raise_all
 from hor_spark.model.amounts import Given, amounts_in, by_arm, columns_of
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
 from hor_spark.options.support import conflicts, missing_amounts
 from hor_spark.policy.values import is_priced
@@ -27,14 +27,14 @@ class Repriced(NamedTuple):
     notes: list[str]
 
 
-def repriced(tree: Tree, prices: Mapping[str, object], has_rows: bool) -> Repriced:
+def repriced(model: FittedModel, prices: Mapping[str, object], has_rows: bool) -> Repriced:
     """Return the model's amounts with these in their place, or raise why that needs a new fit."""
-    own = amounts_in(tree.options) if is_priced(tree) else {}
+    own = amounts_in(model.options) if is_priced(model) else {}
     given = FitOptions.parse(prices).amounts
     valuing, choosing = own | given, dict(own)
     if given:
-        as_fitted = {name: tree.options[name] for name in ("goal", "effect")}
-        options = FitOptions.parse(valuing | as_fitted).with_defaults(tree.effect.defaults)
+        as_fitted = {name: model.options[name] for name in ("goal", "effect")}
+        options = FitOptions.parse(valuing | as_fitted).with_defaults(model.effect.defaults)
         raise_all(conflicts(options) + missing_amounts(options))
     for name, amount in given.items():
         if amount == own.get(name):
@@ -48,12 +48,12 @@ def repriced(tree: Tree, prices: Mapping[str, object], has_rows: bool) -> Repric
             choosing[name] = amount
     if choosing.get("quantity") != own.get("quantity"):
         raise InputError("Another quantity needs a new fit.")
-    if not tree.prices_by_row and any(map(columns_of, choosing.values())):
+    if not model.prices_by_row and any(map(columns_of, choosing.values())):
         raise InputError("This model was stored with mean prices. For a policy, fit it again.")
-    return Repriced(choosing, valuing, _on_prices(tree, own, choosing))
+    return Repriced(choosing, valuing, _on_prices(model, own, choosing))
 
 
-def _on_prices(tree: Tree, own: dict[str, Given], new: dict[str, Given]) -> list[str]:
+def _on_prices(model: FittedModel, own: dict[str, Given], new: dict[str, Given]) -> list[str]:
     if all(own.get(name) == new.get(name) for name in _SEEN):
         return []
     if "price" not in own:
@@ -63,11 +63,11 @@ def _on_prices(tree: Tree, own: dict[str, Given], new: dict[str, Given]) -> list
             "The fit counted each row's own price, and one number cannot stand in for those. Only "
             "unit_cost and contact_cost can change without a new fit."
         )
-    before, after = _depths(own, tree.arms), _depths(new, tree.arms)
+    before, after = _depths(own, model.arms), _depths(new, model.arms)
     if (moved := np.flatnonzero(np.abs(after - before) > _SAME_DEPTH)).size:
         arm = moved[0]
         raise InputError(
-            f"Arm {tree.arms[arm]!r} was tried at {before[arm]:.1%} off, and these prices make it "
+            f"Arm {model.arms[arm]!r} was tried at {before[arm]:.1%} off, and these prices make it "
             f"{after[arm]:.1%}. The response to that is not known: it takes a new experiment."
         )
     return ["The response is taken to be the same at these prices, since the depths are."]

@@ -8,7 +8,7 @@ import numpy as np
 
 from hor_spark.model.amounts import pricing_under
 from hor_spark.model.estimates import ArmEffect, Interval, OutcomeMeans
-from hor_spark.model.tree import Node, Tree
+from hor_spark.model.tree import FittedModel, Node
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.equation import Z_95, Estimate
 from hor_spark.stats.pricing import UNITS, Pricing, of_kinds, on_sides
@@ -24,18 +24,18 @@ class Offers(NamedTuple):
     cost_error: Array
 
     @classmethod
-    def of(cls, ledgers: Sequence[OutcomeMeans | None], pricing: Pricing) -> "Offers":
+    def of(cls, by_arm_means: Sequence[OutcomeMeans | None], pricing: Pricing) -> "Offers":
         """Return each treated arm's offer at these prices."""
-        found = np.full((len(cls._fields), len(ledgers)), np.nan)
-        for arm, ledger in enumerate(ledgers):
-            if ledger and set(pricing.kinds_in_use(arm)) <= set(ledger.kinds):
-                levels = np.reshape(ledger.levels, (2, -1))
+        found = np.full((len(cls._fields), len(by_arm_means)), np.nan)
+        for arm, outcome_means in enumerate(by_arm_means):
+            if outcome_means and set(pricing.kinds_in_use(arm)) <= set(outcome_means.kinds):
+                arm_means = np.reshape(outcome_means.arm_means, (2, -1))
                 found[:, arm] = (
-                    pricing.gain(levels, ledger.kinds)[arm],
-                    _error(pricing.worth, ledger, arm),
-                    ledger.df or math.inf,
-                    pricing.outlay(levels, ledger.kinds)[arm],
-                    _error(pricing.spend, ledger, arm),
+                    pricing.gain(arm_means, outcome_means.kinds)[arm],
+                    _error(pricing.worth, outcome_means, arm),
+                    outcome_means.df or math.inf,
+                    pricing.outlay(arm_means, outcome_means.kinds)[arm],
+                    _error(pricing.spend, outcome_means, arm),
                 )
         return cls(*found)
 
@@ -49,9 +49,9 @@ class Offers(NamedTuple):
         return interval_of(self.gain[place] * rows, self.error[place] * rows, self.df[place])
 
 
-def _error(coefficients: Array, ledger: OutcomeMeans, arm: int) -> float:
-    weights = on_sides(coefficients, ledger.kinds)[arm].ravel()
-    return math.sqrt(max(weights @ np.array(ledger.covariance) @ weights, 0))
+def _error(coefficients: Array, outcome_means: OutcomeMeans, arm: int) -> float:
+    weights = on_sides(coefficients, outcome_means.kinds)[arm].ravel()
+    return math.sqrt(max(weights @ np.array(outcome_means.covariance) @ weights, 0))
 
 
 def interval_of(gain: float, error: float, df: float) -> Interval:
@@ -59,23 +59,23 @@ def interval_of(gain: float, error: float, df: float) -> Interval:
     return Interval(*(float(own) if np.isfinite(own) else None for own in (gain, *ends)))
 
 
-def is_priced(tree: Tree) -> bool:
+def is_priced(model: FittedModel) -> bool:
     """Return whether the model's decisions count money."""
-    return tree.reports.money is not None
+    return model.reports.money is not None
 
 
-def decision_pricing(tree: Tree) -> Pricing:
+def decision_pricing(model: FittedModel) -> Pricing:
     """Return the prices that the model decides by."""
-    if is_priced(tree):
-        return tree.pricing
-    return pricing_under({"goal": tree.options["goal"]}, tree.arms)
+    if is_priced(model):
+        return model.pricing
+    return pricing_under({"goal": model.options["goal"]}, model.arms)
 
 
-def ledgers_of(tree: Tree, node: Node) -> list[OutcomeMeans | None]:
+def outcome_means_of(model: FittedModel, node: Node) -> list[OutcomeMeans | None]:
     """Return each treated arm's ledger. Where no money was counted, one follows from the rates."""
-    if tree.prices_by_row:
-        return [effect.ledger for effect in node.effects]
-    return [_of_rates(tree, node, arm) for arm in range(1, len(tree.arms))]
+    if model.prices_by_row:
+        return [effect.outcome_means for effect in node.effects]
+    return [_of_rates(model, node, arm) for arm in range(1, len(model.arms))]
 
 
 def extra_outcomes(effect: ArmEffect, is_ratio: bool) -> Interval:
@@ -85,28 +85,32 @@ def extra_outcomes(effect: ArmEffect, is_ratio: bool) -> Interval:
     return Interval(None, *effect.ends) if effect.range else effect.interval
 
 
-def _of_rates(tree: Tree, node: Node, arm: int) -> OutcomeMeans | None:
+def _of_rates(model: FittedModel, node: Node, arm: int) -> OutcomeMeans | None:
     """Return the ledger whose difference has the arm's own interval.
 
     Its variance is shared out between the two sides as it would be in a plain experiment.
     """
-    effect, is_ratio = node.effects[arm - 1], tree.effect.is_ratio
+    effect, is_ratio = node.effects[arm - 1], model.effect.is_ratio
     extra, low, high = vars(extra_outcomes(effect, is_ratio)).values()
-    if None in (extra, low, high, effect.control_rate) or tree.effect.dose:
+    if None in (extra, low, high, effect.control_rate) or model.effect.dose:
         return None
     untreated, ratio = effect.control_rate, effect.interval.estimate
-    if tree.options["exposure"]:  # then the rates are per unit of that, and not per row
+    if model.options["exposure"]:  # then the rates are per unit of that, and not per row
         untreated = extra / (ratio - 1) if ratio and ratio != 1 else node.bought / node.rows
-    levels, variance = untreated + np.array([0, extra]), ((high - low) / 2 / Z_95) ** 2
+    arm_means, variance = untreated + np.array([0, extra]), ((high - low) / 2 / Z_95) ** 2
     counts = np.array([node.counts[0], node.counts[arm]])
     parts = divide(1.0, counts.sum(axis=1), 1.0)
     row_variance = 2 * variance / parts.sum()
-    if not tree.effect.numeric_outcome:
-        by_row = np.maximum(levels * (1 - levels), 1e-12)
-        parts, row_variance = by_row * divide(levels, counts[:, 1], 0.0) + 1e-300, by_row.sum()
-    worth = of_kinds(decision_pricing(tree).worth[[0, arm]], [UNITS])[:, 0]
+    if not model.effect.numeric_outcome:
+        by_row = np.maximum(arm_means * (1 - arm_means), 1e-12)
+        parts, row_variance = by_row * divide(arm_means, counts[:, 1], 0.0) + 1e-300, by_row.sum()
+    worth = of_kinds(decision_pricing(model).worth[[0, arm]], [UNITS])[:, 0]
     row_variance *= np.average(worth**2, weights=parts * counts.sum(axis=1) + 1e-300)
     covariance = np.diag(variance * parts / parts.sum())
     return OutcomeMeans(
-        (UNITS,), tuple(levels.tolist()), tuple(map(tuple, covariance)), None, float(row_variance)
+        (UNITS,),
+        tuple(arm_means.tolist()),
+        tuple(map(tuple, covariance)),
+        None,
+        float(row_variance),
     )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hor_spark.policy.budget import CurvePoint, Total
+from hor_spark.policy.budget import BudgetPoint, Total
 from hor_spark.report.drawing import GREEN, GREY, INK, WIDTH, label
 
 if TYPE_CHECKING:
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def draw_budget(
-    curve: Sequence[CurvePoint], measure: str, chosen: Total, name: str, axes: "Axes"
+    curve: Sequence[BudgetPoint], measure: str, chosen: Total, name: str, axes: "Axes"
 ) -> None:
     """Draw the curve in its interval, and mark one choice on it."""
     axes.figure.set_size_inches(WIDTH, 2.5)  # type: ignore[union-attr]

@@ -8,21 +8,21 @@ from typing import Any
 
 from hor_spark.model.records import as_plain
 from hor_spark.model.spellings import FORMULA_START
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.policy.actions import TREAT
 from hor_spark.policy.deciding import decisions_by_arm
 from hor_spark.report.summarizing import summarize
 
 
-def segment_rows(tree: Tree, model_id: str) -> list[dict[str, Any]]:
+def segment_rows(model: FittedModel, model_id: str) -> list[dict[str, Any]]:
     """Return the rows. Each has its own arm's decision, and `offer` marks the one to act on."""
-    summary = summarize(tree, model_id)
+    summary = summarize(model, model_id)
     leads = [as_plain(segment) for segment in summary.segments]
     leads = leads or [{"rule": "everybody", "rows": summary.rows}]
     rows = []
-    for lead, group, index in zip(leads, summary.groups, tree.segment_ids(), strict=True):
+    for lead, group, index in zip(leads, summary.groups, model.segment_ids(), strict=True):
         shared = {key: value for key, value in lead.items() if key not in ("effects", "decision")}
-        by_arm = decisions_by_arm(tree, tree.nodes[index])
+        by_arm = decisions_by_arm(model, model.nodes[index])
         for effect, decision in zip(group.effects, by_arm, strict=True):
             own, figures = as_plain(replace(effect, response=None)), as_plain(decision)
             if effect.response:
@@ -42,9 +42,9 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def segments_csv(tree: Tree, model_id: str) -> str:
+def segments_csv(model: FittedModel, model_id: str) -> str:
     """Return the text of segments.csv, in which no cell can run as a formula."""
-    rows = segment_rows(tree, model_id)
+    rows = segment_rows(model, model_id)
     buffer = io.StringIO()
     writer = csv.DictWriter(buffer, list(rows[0]), lineterminator="\n")
     writer.writeheader()

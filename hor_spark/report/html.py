@@ -6,7 +6,7 @@ from importlib.resources import files
 from jinja2 import Environment, StrictUndefined, Template
 
 from hor_spark.model.conditions import with_short_cuts
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.report import answer
 from hor_spark.report.outline import on_rounding, outline
 from hor_spark.report.sections import order
@@ -35,13 +35,13 @@ def _picture(section: Section) -> str | None:
     return drawn(section.plot)._repr_svg_() if section.plot else None
 
 
-def render_html(tree: Tree, model_id: str, whole: bool = True) -> str:
+def render_html(model: FittedModel, model_id: str, whole: bool = True) -> str:
     """Return a page; or, unless `whole`, a fragment with the answer, the tree and the segments."""
-    tree, exact = with_short_cuts(tree), tree
-    summary = summarize(tree, model_id)
+    model, exact = with_short_cuts(model), model
+    summary = summarize(model, model_id)
     shown = [section for section in order.sections(summary) if whole or section.in_notebook]
     pictured = [(section, _picture(section) if whole else None) for section in shown]
-    root = outline(tree, summary) if summary.splits else None
+    root = outline(model, summary) if summary.splits else None
     # A huge tree shows its first rows and its upper levels, as many as fit.
     most = _MOST_ROWS
     while True:
@@ -54,7 +54,7 @@ def render_html(tree: Tree, model_id: str, whole: bool = True) -> str:
             deepest=most.bit_length() if len(summary.segments) > most else 99,
             parts={part.value: [own for own in pictured if own[0].part is part] for part in Part},
             most=most,
-            remarks=answer.remarks(summary) + on_rounding(tree, exact),
+            remarks=answer.remarks(summary) + on_rounding(model, exact),
         )
         if len(page.encode()) < MOST_BYTES or most == 1:
             return page

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from hor_spark.model.conditions import rule_text
-from hor_spark.model.tree import Path, Tree
+from hor_spark.model.tree import FittedModel, Path
 from hor_spark.report.formatting import estimate_text
 from hor_spark.report.summary import Summary
 
@@ -16,13 +16,13 @@ class Branch:
     children: tuple["Branch", ...] = ()
 
 
-def outline(tree: Tree, summary: Summary) -> Branch:
+def outline(model: FittedModel, summary: Summary) -> Branch:
     """Return the root's branch, with all the others below it."""
-    ids = tree.segment_ids()
+    ids = model.segment_ids()
 
     def branch(index: int, last_step: Path) -> Branch:
-        node = tree.nodes[index]
-        label, detail = rule_text(tree, last_step, short=True), f"{node.rows:,} rows"
+        node = model.nodes[index]
+        label, detail = rule_text(model, last_step, short=True), f"{node.rows:,} rows"
         if node.split and node.children:
             sides = zip(node.children, (True, False), strict=True)
             below = tuple(branch(child, ((node.split, left),)) for child, left in sides)
@@ -38,7 +38,7 @@ def outline(tree: Tree, summary: Summary) -> Branch:
     return branch(0, ())
 
 
-def on_rounding(shown: Tree, exact: Tree) -> list[str]:
+def on_rounding(shown: FittedModel, exact: FittedModel) -> list[str]:
     """Return a note if the shown tree's rules have shorter cuts than the model's own."""
     if all(rule_text(shown, path) == rule_text(exact, path) for _, path in exact.walk()):
         return []

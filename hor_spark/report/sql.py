@@ -1,4 +1,4 @@
-"""The tree as a SQL expression. It routes every value as `Tree.assign` does."""
+"""The tree as a SQL expression. It routes every value as `FittedModel.assign` does."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from decimal import Decimal
 from hor_spark.errors import InputError, suggestion
 from hor_spark.model.bins import Feature
 from hor_spark.model.conditions import Condition, value_text
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.stats.cells import Array
 
 
@@ -83,20 +83,20 @@ DIALECTS = {
 }
 
 
-def segment_sql(tree: Tree, dialect: str = "spark", values: Array | None = None) -> str:
+def segment_sql(model: FittedModel, dialect: str = "spark", values: Array | None = None) -> str:
     """Return the expression for each row's segment id, or for its segment's one of `values`."""
     name = {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
     if name not in DIALECTS:
         raise InputError(f"Unknown dialect {dialect!r}. {suggestion(dialect, DIALECTS)}")
-    ids = tree.segment_ids()
+    ids = model.segment_ids()
     results = list(map(str, ids.values())) if values is None else _literals(values, DIALECTS[name])
 
     def expression(index: int, indent: str) -> str:
-        node = tree.nodes[index]
+        node = model.nodes[index]
         if not (node.split and node.children):
             return results[ids[index]]
         left, right = (expression(child, indent + "  ") for child in node.children)
-        goes_left = _predicate(Condition.of(tree, node.split, left=True), DIALECTS[name])
+        goes_left = _predicate(Condition.of(model, node.split, left=True), DIALECTS[name])
         return f"CASE\n{indent}  WHEN {goes_left} THEN {left}\n{indent}  ELSE {right}\n{indent}END"
 
     return expression(0, "") if len(ids) > 1 else f"CASE WHEN TRUE THEN {results[0]} END"

@@ -6,10 +6,10 @@ from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
-from rich.tree import Tree as Outline
+from rich.tree import FittedModel as Outline
 
 from hor_spark.model.conditions import with_short_cuts
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.policy.budget import Allocation
 from hor_spark.report import answer, evaluation_text, policy_text
 from hor_spark.report.evaluation import Evaluated
@@ -45,9 +45,11 @@ def section_parts(section: Section) -> list[RenderableType]:
     return ["", _text(section.title, "bold"), table, *caption]
 
 
-def report_parts(tree: Tree, model_id: str, with_method: bool = False) -> list[RenderableType]:
-    tree, exact = with_short_cuts(tree), tree
-    summary = summarize(tree, model_id)
+def report_parts(
+    model: FittedModel, model_id: str, with_method: bool = False
+) -> list[RenderableType]:
+    model, exact = with_short_cuts(model), model
+    summary = summarize(model, model_id)
     parts: list[RenderableType] = [
         _text(f"{answer.title(summary)} (model {model_id})", "bold"),
         "",
@@ -56,13 +58,13 @@ def report_parts(tree: Tree, model_id: str, with_method: bool = False) -> list[R
     sections = order.sections(summary)
     for part in Part:
         if part is Part.FINDINGS and summary.splits:
-            parts += ["", _outline(outline(tree, summary))]
+            parts += ["", _outline(outline(model, summary))]
         for section in sections:
             if section.part is part and (
                 section.in_terminal or (with_method and part is Part.METHOD)
             ):
                 parts += section_parts(section)
-    if remarks := answer.remarks(summary) + on_rounding(tree, exact):
+    if remarks := answer.remarks(summary) + on_rounding(model, exact):
         parts += ["", _text("Notes", "bold"), *(_text(f"- {remark}") for remark in remarks)]
     return parts
 
@@ -86,5 +88,5 @@ def as_plain_text(parts: list[RenderableType]) -> str:
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
-def render_text(tree: Tree, model_id: str) -> str:
-    return as_plain_text(report_parts(tree, model_id))
+def render_text(model: FittedModel, model_id: str) -> str:
+    return as_plain_text(report_parts(model, model_id))

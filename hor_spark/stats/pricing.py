@@ -62,13 +62,13 @@ class Pricing:
         parts = np.array([self.regular, self.paid, self.cost, self.contact])
         return [kind for at, kind in enumerate(KINDS) if parts[:, [0, treated_arm + 1], at].any()]
 
-    def gain(self, levels: Array, kinds: Sequence[str]) -> Array:
+    def gain(self, arm_means: Array, kinds: Sequence[str]) -> Array:
         """Return what treating a row earns, from the means [..., treated arm, side, kind]."""
-        return contrast(self.worth, levels, kinds) - self.extra_contact
+        return contrast(self.worth, arm_means, kinds) - self.extra_contact
 
-    def outlay(self, levels: Array, kinds: Sequence[str]) -> Array:
+    def outlay(self, arm_means: Array, kinds: Sequence[str]) -> Array:
         """Return what treating a row costs, likewise. A price rise refunds nothing."""
-        return np.maximum(contrast(self.spend, levels, kinds) + self.extra_contact, 0)
+        return np.maximum(contrast(self.spend, arm_means, kinds) + self.extra_contact, 0)
 
 
 def of_kinds(coefficients: Array, kinds: Sequence[str]) -> Array:
@@ -82,7 +82,7 @@ def on_sides(coefficients: Array, kinds: Sequence[str]) -> Array:
     return np.stack([np.broadcast_to(-own[0], own[1:].shape), own[1:]], axis=1)
 
 
-def contrast(coefficients: Array, levels: Array, kinds: Sequence[str]) -> Array:
+def contrast(coefficients: Array, arm_means: Array, kinds: Sequence[str]) -> Array:
     """Return each treated arm's value less the control's. A mean that has no part may be NaN."""
     weights = on_sides(coefficients, kinds)
-    return np.where(weights != 0, weights * levels, 0.0).sum(axis=(-2, -1))
+    return np.where(weights != 0, weights * arm_means, 0.0).sum(axis=(-2, -1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from hor_spark.model.bins import Feature
 from hor_spark.model.router import Router
-from hor_spark.model.tree import Tree
+from hor_spark.model.tree import FittedModel
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.tree.rule import Candidate
 
@@ -39,7 +39,7 @@ class GrowingTrees:
         self._width = width
 
     @classmethod
-    def of(cls, tree: Tree, features: Sequence[Feature]) -> "GrowingTrees":
+    def of(cls, tree: FittedModel, features: Sequence[Feature]) -> "GrowingTrees":
         """Return a fitted tree's shape over these features, to count other rows in."""
         growing = cls(max((feature.size for feature in features), default=1))
         names, nodes = [feature.name for feature in features], list(growing.roots)

@@ -81,7 +81,7 @@ def priced(
             prices = _prices(equation, cells[node], everybody, arm, money, gives_ranges)
             effect = replace(effect, prices=prices)
         if valued and effect.interval.estimate is not None:
-            effect = replace(effect, ledger=valued.means[node][arm - 1])
+            effect = replace(effect, outcome_means=valued.means[node][arm - 1])
         return effect
 
     estimates = dict(estimates)

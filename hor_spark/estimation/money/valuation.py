@@ -79,16 +79,19 @@ class Valuation:
 
 
 def _means(equation: ValueEquation, cells: Cells, design_effect: DesignEffect | None) -> ByArm:
-    levels, covariance = equation.levels(equation.sums(cells)), equation.level_covariance(cells)
+    arm_means, covariance = (
+        equation.arm_means(equation.sums(cells)),
+        equation.means_covariance(cells),
+    )
     gains, row_variances = equation.estimate(cells).value, equation.row_variance(cells)
     factors, df = design_effect or DesignEffect(np.ones(len(gains)), np.full(len(gains), np.inf))
     rows, by_arm = tables.arm_rows(cells), []
-    for arm, sides in enumerate(levels):
+    for arm, sides in enumerate(arm_means):
         known = np.isfinite(sides).all(axis=0)
         both = np.tile(known, 2)
         means = OutcomeMeans(
             kinds=tuple(np.array(equation.kinds)[known].tolist()),
-            levels=tuple(sides.ravel()[both].tolist()),
+            arm_means=tuple(sides.ravel()[both].tolist()),
             covariance=tuple(map(tuple, (covariance[arm][both][:, both] * factors[arm]).tolist())),
             df=finite(df[arm]),
             row_variance=finite(row_variances[arm]) or 0.0,

@@ -56,7 +56,7 @@ class ValueEquation(Equation):
         return 1 + len(self.kinds)
 
     @abstractmethod
-    def levels(self, sums: Array) -> Array:
+    def arm_means(self, sums: Array) -> Array:
         """Return [..., treated arm, side, kind]. NaN is not estimable."""
 
     @abstractmethod
@@ -88,15 +88,15 @@ class ValueEquation(Equation):
         return cells[..., _layout(self.terms)[1]]
 
     def point(self, sums: Array) -> Array:
-        return self.pricing.gain(self.levels(sums), self.kinds)
+        return self.pricing.gain(self.arm_means(sums), self.kinds)
 
     def slopes(self, sums: Array) -> Array:
         return self.slopes_of(self.pricing.worth, sums)
 
     def means(self, sums: Array) -> Array:
         """Return what a row brings in each arm."""
-        levels, worth = self.levels(sums), of_kinds(self.pricing.worth, self.kinds)
-        own = np.concatenate([levels[..., :1, 0, :], levels[..., 1, :]], axis=-2)
+        arm_means, worth = self.arm_means(sums), of_kinds(self.pricing.worth, self.kinds)
+        own = np.concatenate([arm_means[..., :1, 0, :], arm_means[..., 1, :]], axis=-2)
         brings = np.where(worth != 0, own * worth, 0.0).sum(axis=-1) - self.pricing.flat_contact
         return brings[..., None, :]
 
@@ -129,7 +129,7 @@ class ValueEquation(Equation):
         found[..., 1, squared] += few * self.typical[squared] * _PHANTOMS / cells.shape[-4]
         return found
 
-    def level_covariance(self, cells: Cells) -> Array:
+    def means_covariance(self, cells: Cells) -> Array:
         """Return one table's [treated arm, level, level] for independent rows."""
         arms, sums, slopes = len(self.pricing.worth), self.sums(cells), []
         for side in (-np.eye(arms)[0], 1 - np.eye(arms)[0]):
@@ -154,7 +154,7 @@ class ValueEquation(Equation):
 
     def _second_moments(self, squares: Array, weights: Array, sums: Array) -> Array:
         """Return each arm's mean of money², from its sums of that and of weight × each term."""
-        units = self.levels(sums)[..., 0]
+        units = self.arm_means(sums)[..., 0]
         return divide(squares, np.abs(weights[:, 1])) * np.abs(np.r_[units[0, 0], units[:, 1]])
 
 
@@ -167,7 +167,7 @@ class ArmValues(ValueEquation):
 
     of_means: Equation  # the difference of two means, as the fit's knowledge completes it
 
-    def levels(self, sums: Array) -> Array:
+    def arm_means(self, sums: Array) -> Array:
         full = self.of_means.completed(sums)
         by_arm, mix = full.sum(axis=-2), stratum_mix(np.nan_to_num(full))[..., None, None]
         means = divide(by_arm[..., 1:], by_arm[..., :1], 0.0) * self._evening(sums)

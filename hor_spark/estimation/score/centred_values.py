@@ -89,7 +89,7 @@ class CentredValues(ValueEquation):
         )  # as a cost that is 0 on every row
         return np.where(is_absent[..., None], factors[..., :1, :], factors)
 
-    def levels(self, sums: Array) -> Array:
+    def arm_means(self, sums: Array) -> Array:
         by_arm = sums.sum(axis=(-4, -2))
         size, own = by_arm[..., 0], np.moveaxis(by_arm[..., 1 : 1 + len(self.kinds)], -1, -2)
         factors = self._factors(sums)
@@ -116,13 +116,13 @@ class CentredValues(ValueEquation):
         """Return the gradient by finite differences. It is the same for both outcomes."""
         figure = partial(contrast, coefficients, kinds=self.kinds)
         merged = sums.sum(axis=-2, keepdims=True)
-        value = figure(self.levels(merged))
+        value = figure(self.arm_means(merged))
         steps = _STEP * np.abs(merged).sum(axis=(-4, -3, -2))
         found = np.zeros((*value.shape, *sums.shape[-4:]))
         for stratum, arm, term in np.ndindex(*merged.shape[-4:-2], self.terms):
             moved = merged.copy()
             moved[..., stratum, arm, 0, term] += steps[..., term]
-            change = divide(figure(self.levels(moved)) - value, steps[..., term, None], 0.0)
+            change = divide(figure(self.arm_means(moved)) - value, steps[..., term, None], 0.0)
             found[..., stratum, arm, :, term] = change[..., None]
         return found
 
