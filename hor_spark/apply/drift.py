@@ -1,34 +1,43 @@
 """Has a segment's effect changed since the fit?"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import stdtr
 
+from hor_spark.model.effects import Effect
 from hor_spark.model.estimates import ArmEffect
 from hor_spark.report.evaluation import EffectThenAndNow
 from hor_spark.report.summary import EffectSummary
-from hor_spark.stats.equation import Z_95
+from hor_spark.stats.cells import divide
 
 LEVEL = 0.025  # half of 5%: a split that was noise in the fit also looks like drift
 # In-sample estimates were chosen for standing out, so they fall back even when nothing changes.
 _SELECTED = 2.0
 
 
+class Dated(NamedTuple):
+    """One arm's effect in one segment, at the time of the fit or in new rows."""
+
+    effect: ArmEffect
+    variance: float  # on the scale of comparison
+
+
 def drifts(
-    pairs: list[tuple[ArmEffect, ArmEffect]], is_ratio: bool, selected: bool, stated_ranges: bool
+    pairs: list[tuple[Dated, Dated]], estimand: Effect, selected: bool, stated_ranges: bool
 ) -> list[EffectThenAndNow]:
     """Return a verdict for each (fitted, new) pair, by Holm's rule.
 
     Where either is a range there is no test, and only ranges that do not meet count as drift.
     That takes `stated_ranges`: without a reference, a range's low end is itself an assumption.
     """
-    p_values = [_p_value(old, new, is_ratio, _SELECTED if selected else 1.0) for old, new in pairs]
+    p_values = [_p_value(old, new, estimand, _SELECTED if selected else 1.0) for old, new in pairs]
     order = sorted((p, i) for i, p in enumerate(p_values) if p is not None)
     stepped = np.maximum.accumulate([p * (len(order) - k) for k, (p, _) in enumerate(order)])
     adjusted = {i: min(float(p), 1.0) for p, (_, i) in zip(stepped, order, strict=True)}
     found = []
-    for i, (old, new) in enumerate(pairs):
+    for i, ((old, _), (new, _)) in enumerate(pairs):
         drift: bool | None = None
         if i in adjusted:
             drift = adjusted[i] <= LEVEL
@@ -43,11 +52,15 @@ def drifts(
     return found
 
 
-def _p_value(old: ArmEffect, new: ArmEffect, is_ratio: bool, old_factor: float) -> float | None:
-    figures = np.array([list(vars(effect.interval).values()) for effect in (old, new)], dtype=float)
-    value, low, high = (np.log(np.maximum(figures, 1e-300)) if is_ratio else figures).T
-    variance = ((high - low) / (2 * Z_95)) ** 2 @ [old_factor, 1]
-    return float(2 * ndtr(-abs(value[0] - value[1]) / variance**0.5)) if variance > 0 else None
+def _p_value(old: Dated, new: Dated, estimand: Effect, old_factor: float) -> float | None:
+    """Return Welch's test of the two effects. An open interval allows none."""
+    values = estimand.compared([old.effect.interval.values, new.effect.interval.values])
+    variances = np.array([old.variance * old_factor, new.variance])
+    if np.isnan(values).any() or not variances.sum() > 0:
+        return None
+    per_degree = variances**2 / [dated.effect.df or np.inf for dated in (old, new)]
+    df = divide(variances.sum() ** 2, per_degree.sum(), np.inf)
+    return float(2 * stdtr(df, -abs(values[0, 0] - values[1, 0]) / variances.sum() ** 0.5))
 
 
 def _apart(old: ArmEffect, new: ArmEffect) -> bool | None:

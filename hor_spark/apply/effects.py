@@ -7,15 +7,15 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.designs.stored import ensemble_of, money_ensemble_of
+from hor_spark.designs.stored import ensemble_of, gain_ensemble_of
 from hor_spark.errors import InputError, suggestion
-from hor_spark.estimation.money.bands import Banding, verdicts
+from hor_spark.estimation.money.bands import Banding
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
 from hor_spark.model.tree import FittedModel
-from hor_spark.policy.actions import VERDICTS
-from hor_spark.policy.budget import targets_rows
-from hor_spark.policy.deciding import decision_for
+from hor_spark.policy.actions import VERDICTS, choose
+from hor_spark.policy.decisions import decision_for
+from hor_spark.policy.grouping import ForestBands, grouping_of
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import best_place
 from hor_spark.tree.forest.bags import BAG_TREES
@@ -74,7 +74,7 @@ def segment_columns(model: FittedModel, wanted: Wanted) -> list[Array]:
     if wanted.actions or model.prices_by_row:
         decisions = [decision_for(model, leaf) for leaf in leaves]
         arm = np.array([model.arms.index(own.arm) - 1 for own in decisions])
-        named = [(own.action, None if model.effect.dose else own.arm) for own in decisions]
+        named = [(own.action, own.arm if own.gain else None) for own in decisions]
         gains = [list(vars(own.gain or Interval()).values()) for own in decisions]
         decided = [*np.array(named, dtype=object).T, *np.array(gains, dtype=float).T]
     offered = () if wanted.offers is None else wanted.offers.T
@@ -138,17 +138,16 @@ class ForestColumns:
         decides = wanted.actions or (forest.prices_by_row and len(forest.arms) > 2)
         if not decides and wanted.offers is None:
             return plain
-        of_money = money_ensemble_of(forest)
-        if not targets_rows(forest):
+        of_gains, grouping = gain_ensemble_of(forest), grouping_of(forest)
+        if not isinstance(grouping, ForestBands):
             arm = forest.arms.index(decision_for(forest, forest.nodes[0]).arm) - 1
             more = segment_columns(forest, replace(wanted, all_arms=False, intervals=False))[1:]
             return replace(plain, overall=(arm if decides else None, more))
-        of_gains = ensemble if forest.effect.is_money else of_money
         with_intervals = wanted.actions or forest.has_intervals
         return replace(
             plain,
             gains=_Figures.of(forest, of_gains, with_intervals) if decides else None,
-            banding=Banding(of_money, forest.row_money().edges),
+            banding=grouping.banding,
         )
 
     def __call__(self, table: pa.Table) -> list[Array]:
@@ -157,7 +156,7 @@ class ForestColumns:
         arm = best_place(self.sign * figures[0])
         arm = arm if own_arm is None else np.full_like(arm, own_arm)
         if self.gains:
-            arm, verdict = verdicts(gains := self.gains(bins))
+            arm, verdict = choose(gains := self.gains(bins))
             named = np.array(VERDICTS, object)[verdict], np.array(self.arms, object)[arm]
             more += [*named, *_of_arm(gains, arm)] if self.wanted.actions else []
         if self.banding and self.wanted.offers is not None:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
-from hor_spark.apply.drift import drifts
+from hor_spark.apply.drift import Dated, drifts
 from hor_spark.apply.new_data import NewRows, open_new_table
 from hor_spark.apply.targeting import targeting
 from hor_spark.designs.stored import assumption
@@ -31,7 +31,7 @@ def evaluate(
     with open_new_table(model, data, changes, amounts) as new_table:
         columns = {name for amount in amounts.values() for name in columns_of(amount)}
         lacking = sorted(columns - set(new_table.source.schema.names))
-        if not lacking or model.effect.is_money:
+        if not lacking or new_table.new_options.needed_amounts:
             return new_table.on_rows(partial(_evaluated, model, model_id), amounts or None)
         found = new_table.on_rows(partial(_evaluated, model, model_id))
     note = sentence(Diagnostic("valued_at_mean_prices", {"columns": lacking}))
@@ -76,18 +76,23 @@ def _segments(
     """Return each segment's effects now, beside the fitted ones."""
     nodes, ids, paths = growing.nodes(0), model.segment_ids(), dict(model.walk())
     pairs = [
-        pair
+        (
+            Dated(model.nodes[index].effects[arm], model.nodes[index].variance(arm)),
+            Dated(
+                estimates[nodes[index]].effects[arm], estimates[nodes[index]].covariance[arm, arm]
+            ),
+        )
         for index in ids
-        for pair in zip(model.nodes[index].effects, estimates[nodes[index]].effects, strict=True)
+        for arm in range(len(model.arms) - 1)
     ]
     references = model.options["reference"], new.estimator.options.reference
     stated_ranges = all(
         reference != "paper"
-        for effect, reference in zip(pairs[0], references, strict=True)
+        for (effect, _), reference in zip(pairs[0], references, strict=True)
         if effect.range
     )
     selected = len(ids) > 1 and not model.options["holdout"]
-    compared = iter(drifts(pairs, model.effect.is_ratio, selected, stated_ranges))
+    compared = iter(drifts(pairs, model.effect, selected, stated_ranges))
     return tuple(
         EvaluatedSegment(
             id=segment,

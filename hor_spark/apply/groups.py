@@ -16,8 +16,6 @@ from hor_spark.stats.cells import Array, Cells, finite
 from hor_spark.stats.clusters import NodeInfluence
 from hor_spark.stats.equation import Equation, Estimate
 
-_MOST_LACKING = 0.01  # of rows, in groups without treated or untreated ones
-
 
 @dataclass(frozen=True)
 class NewGroups:
@@ -54,9 +52,7 @@ class NewGroups:
 
     def rows_compared(self, arm: int) -> Array:
         """Return each group's rows that had this arm or the control."""
-        if self.new.encoding.design.hides_treatments:  # then there is no third arm
-            return tables.rows(self.cells)
-        return self.equation.arm_rows(self.cells)[:, [0, arm]].sum(axis=1)
+        return self.new.encoding.design.rows_compared(self.equation, self.cells, arm)
 
     def evened_out(self, arm: int) -> Self | None:
         """Return the groups reweighted to one treated share; None if that is impossible.
@@ -69,7 +65,7 @@ class NewGroups:
         if not uplift.shares_differ(size, telling):
             return self
         lacking = size[(size == 0).any(axis=1)].sum()
-        if design.hides_treatments or lacking > _MOST_LACKING * size.sum():
+        if not design.can_even_out(lacking / size.sum()):
             return None
         by_group = equation.stratum_factors(self.sums.swapaxes(0, 1))
         return replace(self, factors=self.factors * by_group[:, None, :, None, None])

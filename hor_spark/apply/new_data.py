@@ -48,6 +48,7 @@ class NewTable:
         self, work: Callable[[NewRows], T], amounts: Mapping[str, Given] | None = None
     ) -> T:
         """Return what `work` makes of the rows. With `amounts`, even {}, they have money."""
+        amounts = (self.new_options.needed_amounts or None) if amounts is None else amounts
         schema, new_options = self.source.schema, self.new_options.priced(amounts or {})
         options = new_options.stated()
         feature_kinds(with_evidence_columns(options, schema), schema)
@@ -82,6 +83,7 @@ def open_new_table(
     """Open `data`. `changes` are options that differ from the fit's, and `amounts` may be read."""
     features = model.routing_features()
     new_options = NewOptions(model, [feature.name for feature in features], changes)
+    amounts = amounts or new_options.needed_amounts
     options = new_options.priced(amounts).stated()
     asked = request_for(options)
     own = new_options.own_columns() | {name for a in amounts.values() for name in columns_of(a)}

@@ -11,7 +11,6 @@ from hor_spark.apply.score import transform
 from hor_spark.apply.targeting import by_extra_outcomes
 from hor_spark.errors import InputError
 from hor_spark.io.tables import arrays, opening
-from hor_spark.model.amounts import amounts_in
 from hor_spark.model.tree import FittedModel
 from hor_spark.stats.cells import Array
 
@@ -42,9 +41,8 @@ def qini_score(model: FittedModel, data: opening.Data, apart: Mapping[str, array
                 "score needs the treatment. A search passes it on only after "
                 "sklearn.set_config(enable_metadata_routing=True); or search on one table."
             )
-    amounts = amounts_in(model.options) if model.effect.is_money else {}
-    with open_new_table(model, data, {}, amounts) as new_table:
-        found = new_table.on_rows(partial(by_extra_outcomes, model), amounts or None)
+    with open_new_table(model, data, {}, {}) as new_table:
+        found = new_table.on_rows(partial(by_extra_outcomes, model))
     areas = [curve.area.estimate for curve in found.qini or ()]
     if not areas or None in areas:
         why = found.left_out.get("qini", "these rows are too few")

@@ -14,8 +14,8 @@ from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router, by_bin
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy import actions
+from hor_spark.policy.decisions import decision_for, thresholds
 from hor_spark.policy.mean_prices import mean_worth
-from hor_spark.policy.values import extra_outcomes
 from hor_spark.report.evaluation import PolicyValue, QiniCurve, QiniPoint
 from hor_spark.stats import cells as tables
 from hor_spark.stats import uplift
@@ -59,18 +59,15 @@ def by_extra_outcomes(model: FittedModel, new: NewRows) -> Targeting:
 
     That is what a curve counts. A ratio ranks otherwise where its higher value has the lower rate.
     """
-    if obstacle := new.encoding.design.obstacle_to_targeting(new.estimator.options):
+    design, options = new.encoding.design, new.estimator.options
+    if obstacle := design.obstacle_to_targeting(options) or design.obstacle_to_curves(options):
         return Targeting(left_out={"qini": obstacle})
     if isinstance(model, Forest):
-        ensemble = ensemble_of(model)
-        ensemble = ExtraOutcomes(**vars(ensemble)) if model.effect.is_ratio else ensemble
+        ensemble = ExtraOutcomes(**vars(ensemble_of(model)))
         curves, _ = _forest_curves(model, new, ensemble, np.ones(len(model.arms) - 1))
     else:
         extra = [
-            [
-                extra_outcomes(own, model.effect.is_ratio).estimate
-                for own in model.nodes[leaf].effects
-            ]
+            [own.extra_outcomes.estimate for own in model.nodes[leaf].effects]
             for leaf in model.segment_ids()
         ]
         growing = GrowingTrees.of(model, new.estimator.rows.features)
@@ -117,7 +114,7 @@ def _of_tree(
 ) -> tuple[_Curves, PolicyValue]:
     curves = _tree_curves(model, new, growing, model.segment_effects())
     fitted = [model.nodes[index] for index in model.segment_ids()]
-    decided = [actions.decide(model, node) for node in fitted]
+    decided = [decision_for(model, node) for node in fitted]
     choices = np.array([model.arms.index(d.arm) * (d.action == actions.TREAT) for d in decided])
     router, leaves = growing.router(), _leaves(model, growing)
     return curves, _policy(model, new, new.estimator.rows.all, router, leaves, choices, fitted)
@@ -127,12 +124,12 @@ def _forest_curves(
     forest: Forest,
     new: NewRows,
     ensemble: Ensemble,
-    thresholds: Array,
+    break_evens: Array,
     of_money: Ensemble | None = None,
 ) -> tuple[_Curves, RowCounter]:
     """Return the curves of the ensemble's ranking, and the counter of its `ForestGroups`."""
     edges, counter = ensemble.edges(_FOREST_GROUPS - 2), new.estimator.rows.all
-    counter.blocks.rewrite(ForestGroups(ensemble, edges, thresholds, forest.sign, of_money))
+    counter.blocks.rewrite(ForestGroups(ensemble, edges, break_evens, forest.sign, of_money))
     counter = counter.grouped(itemgetter("groups"))
     curves = []
     for arm in range(1, len(forest.arms)):
@@ -146,7 +143,7 @@ def _forest_curves(
 
 def _of_forest(forest: Forest, new: NewRows) -> tuple[_Curves, PolicyValue]:
     arms, root = len(forest.arms), forest.nodes[0]
-    needed = np.array(actions.thresholds(forest, root))
+    needed = np.array(thresholds(forest, root))
     of_money = money_ensemble_of(forest) if forest.prices_by_row else None
     curves, counter = _forest_curves(forest, new, ensemble_of(forest), needed, of_money)
     router, leaves = by_bin(arms - 1, arms)
@@ -163,9 +160,7 @@ def _qini(model: FittedModel, groups: NewGroups, arm: int) -> QiniCurve | None:
     points = zip(rows.cumsum()[rows > 0], share[rows > 0], gain[rows > 0], strict=True)
     curve = [QiniPoint(round(n), finite(s), finite(g)) for n, s, g in points]
     (area,) = even.estimates(partial(uplift.qini_area, effect, arm))
-    return QiniCurve(
-        model.arms[arm], actions.scaled(area, model.sign), (QiniPoint(0, 0.0, 0.0), *curve)
-    )
+    return QiniCurve(model.arms[arm], area.scaled(model.sign), (QiniPoint(0, 0.0, 0.0), *curve))
 
 
 def _policy(
@@ -180,12 +175,10 @@ def _policy(
     """Return the value of giving each leaf its choice. `fitted` are the nodes with their prices."""
     equation, everybody = (
         new.estimator.equation,
-        model.arms.index(actions.decide(model, model.nodes[0]).arm),
+        model.arms.index(decision_for(model, model.nodes[0]).arm),
     )
-    if new.estimator.rows.money and not model.effect.is_money:
-        valuation = new.estimator.valuation(counter)
-        equation, counter = valuation.equation, valuation.counter
-    if new.estimator.rows.money:  # then an arm's mean is money already
+    if new.estimator.rows.money:
+        equation, counter = new.estimator.in_money(counter)
         worth = np.ones((len(leaves), len(model.arms)))
         contacts = np.zeros_like(worth)
     else:
@@ -206,5 +199,5 @@ def _policy(
         value=value,
         against_nobody=over_nobody,
         against_everybody=over_everybody,
-        basis=actions.basis(model),
+        basis=decision_for(model, model.nodes[0]).basis,
     )

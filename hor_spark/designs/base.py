@@ -14,7 +14,7 @@ from hor_spark.estimation.estimator import Estimator, Problem
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.roles import Roles
 from hor_spark.options import FitOptions
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.equation import Equation
 
 
@@ -91,3 +91,14 @@ class Design(ABC):
     @abstractmethod
     def rows_that_show_shares(self, counts: Array) -> Array:
         """Return how many rows show each group's treated share, of counts [group, arm, outcome]."""
+
+    @abstractmethod
+    def rows_compared(self, equation: Equation, cells: Cells, arm: int) -> Array:
+        """Return each group's rows that had this arm or the control."""
+
+    def can_even_out(self, lacking: float) -> bool:
+        """Return whether groups can be reweighted to one treated share.
+
+        `lacking` is the share of rows in groups without treated or without untreated ones.
+        """
+        return False

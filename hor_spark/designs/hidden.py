@@ -17,7 +17,9 @@ from hor_spark.engine.profile import Label
 from hor_spark.errors import InputError, listing
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.options import FitOptions
-from hor_spark.stats.cells import Array
+from hor_spark.stats import cells as tables
+from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.equation import Equation
 
 
 class Hidden(Design):
@@ -37,6 +39,9 @@ class Hidden(Design):
 
     def obstacle_to_targeting(self, options: FitOptions) -> str | None:
         return "with strata it needs every row's treatment" if options.strata else None
+
+    def rows_compared(self, equation: Equation, cells: Cells, arm: int) -> Array:
+        return tables.rows(cells)  # there is no third arm
 
     def rows_that_show_shares(self, counts: Array) -> Array:
         return np.zeros(len(counts))

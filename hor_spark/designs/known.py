@@ -20,7 +20,10 @@ from hor_spark.errors import InputError
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.effects import RISK_RATIO
 from hor_spark.options import FitOptions
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.equation import Equation
+
+_MOST_LACKING = 0.01  # of rows, that reweighting may lose
 
 
 class Known(Design):
@@ -49,6 +52,12 @@ class Known(Design):
 
     def suits(self, unbought: set[Label]) -> bool:
         return None not in unbought
+
+    def rows_compared(self, equation: Equation, cells: Cells, arm: int) -> Array:
+        return equation.arm_rows(cells)[:, [0, arm]].sum(axis=1)
+
+    def can_even_out(self, lacking: float) -> bool:
+        return lacking <= _MOST_LACKING
 
     def rows_that_show_shares(self, counts: Array) -> Array:
         return counts.sum(axis=-1).sum(axis=-1)

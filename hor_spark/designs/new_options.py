@@ -9,7 +9,7 @@ from hor_spark.designs.choice import NOTHING_KNOWN, design_named
 from hor_spark.designs.options import checked_options
 from hor_spark.engine.profile import Profile
 from hor_spark.errors import raise_all, suggestion
-from hor_spark.model.amounts import Given
+from hor_spark.model.amounts import Given, amounts_in
 from hor_spark.model.spellings import as_flag
 from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
@@ -38,6 +38,8 @@ class NewOptions:
         names += ["effect", "goal", *["continuity"] * model.effect.is_ratio]
         self._kept = {name: model.options.get(name) for name in names}
         self._effect = model.effect
+        # The prices and costs without which the effect itself cannot be estimated.
+        self.needed_amounts = amounts_in(model.options) if model.effect.is_money else {}
         control = None if model.effect.dose else model.arms[0]
         self._kept |= {"control": control, "features": features}
 

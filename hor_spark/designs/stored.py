@@ -48,3 +48,9 @@ def _equation(forest: Forest) -> Equation:
     options, effect = FitOptions.model_construct(**forest.options), forest.effect
     known = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
     return design_named(options.unbought).completing(known, options)
+
+
+def gain_ensemble_of(forest: Forest) -> Ensemble:
+    """Return the form whose values are the gains that decide. A profit's are its own effects."""
+    of_money = money_ensemble_of(forest)
+    return ensemble_of(forest) if forest.effect.is_money else of_money

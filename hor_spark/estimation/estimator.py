@@ -79,6 +79,7 @@ class Estimator(Problem):
     """Its methods stand in the order in which a fit calls them."""
 
     gives_ranges: ClassVar[bool] = False  # in place of estimates
+    purchases_in_a_band: ClassVar[int] = 100  # of a forest's rows, for its gain to be told
     # The root's estimate from all rows, where preparing them gave one. No split was chosen for
     # the root's sake, so that needs no holdout.
     overall: NodeEstimate | None = None
@@ -147,6 +148,18 @@ class Estimator(Problem):
         )
         equation = ArmValues(pricing=pricing, kinds=money.kinds, of_means=of_means)
         return Valuation.of(equation, counter, money, self.variance)
+
+    @property
+    def can_value(self) -> bool:
+        """Whether it can tell what its rows would bring in each arm."""
+        return self.rows.money is not None and not self.gives_ranges
+
+    def in_money(self, counter: RowCounter) -> tuple[Equation, RowCounter]:
+        """Return an equation whose arms' means are money, with the counter of its tables."""
+        if self.options.estimand.is_money:
+            return self.equation, counter
+        valuation = self.valuation(counter)
+        return valuation.equation, valuation.counter
 
     def with_money(self, growing: GrowingTrees, estimates: Estimates) -> Estimates:
         """Return the estimates with the money of the root and the leaves, if rows have prices."""

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.designs.base import Design
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
 from hor_spark.estimation.estimator import Estimator
-from hor_spark.fit.forest_money import with_bands
+from hor_spark.fit.forest_bands import with_bands
 from hor_spark.model.forest import LEAF, Bagging, FlatTree, Forest, RowMoney
 from hor_spark.model.tree import FittedModel
 from hor_spark.progress import step
@@ -50,9 +49,7 @@ def grow_forest(estimator: Estimator) -> GrowingTrees:
     return growing
 
 
-def as_forest(
-    root: FittedModel, growing: GrowingTrees, estimator: Estimator, design: Design
-) -> Forest:
+def as_forest(root: FittedModel, growing: GrowingTrees, estimator: Estimator) -> Forest:
     """Return the fitted forest. `root` is the model of all rows together."""
     options, rows, equation = estimator.options, estimator.rows, estimator.equation
     with step("Filling the leaves"):
@@ -69,7 +66,7 @@ def as_forest(
         return forest
     with step("Valuing the forest's rows"):
         forest = replace(forest, money=RowMoney(valuation.equation.layout))
-        return with_bands(forest, estimator, design.hides_treatments)
+        return with_bands(forest, estimator)
 
 
 def _in_bags(estimator: Estimator, counter: RowCounter, fills: bool) -> RowCounter:

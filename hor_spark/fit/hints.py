@@ -18,7 +18,7 @@ from hor_spark.model.conditions import rule_text, with_short_cuts
 from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.tree import FittedModel, Split
 from hor_spark.policy.actions import TREAT, Decision
-from hor_spark.policy.deciding import decision_for
+from hor_spark.policy.decisions import decision_for
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide

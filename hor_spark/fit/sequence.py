@@ -84,7 +84,7 @@ def _fit(
         # 6. Build the model, and run the checks that need it.
         model: FittedModel = _as_tree(encoding, estimator, growing, estimates)
         if forest:
-            model = as_forest(model, forest, estimator, encoding.design)
+            model = as_forest(model, forest, estimator)
             check_ranking(model, estimator)
         else:
             look_inside_segments(model, growing, estimator)
@@ -136,7 +136,7 @@ def _as_tree(
         nodes=export_nodes(growing, rows.features, estimates, all_rows, stabilities),
         left_out=encoding.left_out,
         reports=reports,
-        prices_by_row=bool(reports.money) and not estimator.gives_ranges,
+        prices_by_row=bool(reports.money) and estimator.can_value,
     )
 
 

@@ -12,7 +12,7 @@ class Diagnostic:
     """One thing that a reader must know, such as "rows_left_out" with `rows` and `why`."""
 
     code: str
-    values: dict[str, Any]  # plain JSON values
+    values: dict[str, Any] = field(default_factory=dict)  # plain JSON values
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -45,6 +45,11 @@ class Effect:
     def neutral(self) -> int:
         """Its value where the treatment does nothing."""
         return 1 if self.is_ratio else 0
+
+    @property
+    def measures(self) -> Literal["dose", "money", "outcome"]:
+        """What it tells, from which follows how its actions are valued."""
+        return "dose" if self.dose else "money" if self.is_money else "outcome"
 
     def natural(self, theta: Array) -> Array:
         """Return values as users see them, from the scale on which they are compared."""

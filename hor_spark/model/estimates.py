@@ -1,5 +1,6 @@
 """What a fitted node says of each treated arm."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,15 @@ class Interval:
     def values(self) -> Array:
         """The three as an array, with NaN for None."""
         return np.array([self.estimate, self.ci_low, self.ci_high], dtype=float)
+
+    def mapped(self, rising: Callable[[float], float]) -> "Interval":
+        """Return the interval on another scale. 0 and None stay as they are."""
+        return Interval(*(value and rising(value) for value in vars(self).values()))
+
+    def scaled(self, factor: float) -> "Interval":
+        """Return the interval times a factor. A negative one turns it round."""
+        estimate, low, high = vars(self.mapped(lambda value: value * factor)).values()
+        return Interval(estimate, low, high) if factor >= 0 else Interval(estimate, high, low)
 
 
 @dataclass(frozen=True)
@@ -133,6 +143,13 @@ class ArmEffect:
     def ends(self) -> tuple[float | None, float | None]:
         """Those of its range if it has one, and else of its interval."""
         return ends_of(self.interval, self.range)
+
+    @property
+    def extra_outcomes(self) -> Interval:
+        """What the arm adds to a row's outcome. A range has ends and no estimate."""
+        if self.risk_ratio:
+            return self.risk_difference or Interval()
+        return Interval(None, *self.ends) if self.range else self.interval
 
 
 def ends_of(interval: Interval, range_: Range | None) -> tuple[float | None, float | None]:

@@ -67,12 +67,11 @@ class Forest(FittedModel):
     money: RowMoney | None = optional()
 
     def row_money(self) -> RowMoney:
-        """Return its `money`, or raise why it has none."""
+        """Return its `money`, or raise if it has none."""
         if self.money is None:
             raise InputError(
-                "A forest of a dose has no arms to choose among. Fit a tree for the best depth."
-                if self.effect.dose
-                else "This forest was stored without its rows' gains. Fit it again."
+                "This forest has no gains for its rows. If it is of a dose, it has no arms to "
+                "choose among: fit a tree for the best depth. Otherwise, fit it again."
             )
         return self.money
 

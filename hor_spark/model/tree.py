@@ -1,5 +1,6 @@
 """The fitted tree: plain records that hold everything a report or a prediction needs."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -93,6 +94,11 @@ class Node:
     covariance: tuple[tuple[float | None, ...], ...] | None = optional()
     split: Split | None = None  # on a leaf, the split that was undone
     children: tuple[int, int] | None = None
+
+    def variance(self, treated_arm: int) -> float:
+        """Return the variance of one arm's effect, on the scale of comparison; NaN if unknown."""
+        variance = self.covariance[treated_arm][treated_arm] if self.covariance else None
+        return math.nan if variance is None else variance
 
     def best(self, sign: int) -> ArmEffect | None:
         """Return the treated arm whose estimate is furthest in that direction, if any has one."""

@@ -3,9 +3,11 @@
 `scripts/reference.py` writes the support matrix of docs/options.md by asking `conflicts`.
 """
 
+from collections.abc import Mapping
+
 from hor_spark.errors import listing
 from hor_spark.model.amounts import columns_of, singles
-from hor_spark.model.effects import Effect
+from hor_spark.model.effects import Effect, effect_under
 from hor_spark.options import FitOptions
 from hor_spark.options.fit import UNBOUGHT
 
@@ -239,3 +241,17 @@ def robust_only(options: FitOptions, why: str) -> list[str]:
     """Return the problem, if options of the robust tree are set where it is not used."""
     stated = options.stated_among(options.ROBUST_ONLY)
     return [f"{listing(stated)} can only be set for the robust tree. {why}"] if stated else []
+
+
+def policy_conflicts(stored: Mapping[str, object]) -> list[str]:
+    """Return why a model with these stored options has no policy, if it has none."""
+    is_of_dose = effect_under(stored).dose
+    return applying(
+        {
+            "A policy chooses among arms, and this treatment is a number. Store its values as text "
+            "to make them arms. With unit_cost, each segment's decision has its best "
+            "depth.": is_of_dose,
+            "A policy needs estimates, and this model has ranges. Fit with witnesses, an "
+            "instrument or an audit.": stored["unbought"] == "ambiguous",
+        }
+    )

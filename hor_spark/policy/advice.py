@@ -8,22 +8,10 @@ from hor_spark.model.conditions import rule_text
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel
-from hor_spark.policy.actions import (
-    CANNOT_TELL,
-    DO_NOT_TREAT,
-    TREAT,
-    VERDICTS,
-    Decision,
-    scaled,
-)
-from hor_spark.policy.budget import (
-    BudgetPoint,
-    PolicyGroups,
-    Total,
-    fitted_groups,
-    targets_rows,
-)
-from hor_spark.policy.values import decision_pricing
+from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, VERDICTS, Decision
+from hor_spark.policy.budget import BudgetPoint, PolicyGroups, Total
+from hor_spark.policy.grouping import ForestBands, grouping_of
+from hor_spark.policy.offers import decision_pricing
 from hor_spark.stats.cells import Array
 
 _BY_SIGN = {
@@ -56,11 +44,11 @@ class Advice:
 
 def advise(model: FittedModel, decisions: dict[int, Decision]) -> Advice:
     """Return the advice for these decisions, which are by the index of each leaf."""
-    pricing = decision_pricing(model)
-    groups = fitted_groups(model, pricing)
+    pricing, grouping = decision_pricing(model), grouping_of(model)
+    groups = grouping.fitted(pricing)
     curve = groups.curve() if pricing.has_costs and not model.gives_ranges else ()
-    if isinstance(model, Forest) and targets_rows(model):
-        return _of_rows(model, groups, curve)
+    if isinstance(grouping, ForestBands):
+        return _of_rows(grouping.model, groups, curve)
     merging = _Merging(model, decisions, groups)
     paths = dict(model.walk())
     found = [merging.advised(rule_text(model, paths[i]), leaves) for i, leaves in merging.below(0)]
@@ -120,7 +108,7 @@ class _Merging:
             return total
         # One segment keeps its own interval, which need not be symmetric. Ranges add up.
         gains = [
-            scaled(self.decisions[leaf].gain or Interval(), self.model.nodes[leaf].rows)
+            (self.decisions[leaf].gain or Interval()).scaled(self.model.nodes[leaf].rows)
             for leaf in leaves
         ]
         parts = ([vars(own)[name] for own in gains] for name in vars(Interval()))

@@ -5,18 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
-from hor_spark.model.conditions import rule_text
 from hor_spark.model.estimates import Interval
-from hor_spark.model.forest import PAIRS, Forest
-from hor_spark.model.tree import FittedModel
-from hor_spark.policy.values import Offers, decision_pricing, interval_of, outcome_means_of
+from hor_spark.policy.offers import Offers, interval_of
 from hor_spark.stats import knapsack
 from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.pricing import Pricing
 
-_LEVEL = 0.05
 _MOST_POINTS = 100  # of a curve
 _MOST_UNVALUED = 0.02  # of the rows with an offer, which may count as gaining nothing
 
@@ -115,72 +109,18 @@ class PolicyGroups(NamedTuple):
         )
 
 
-def fitted_groups(model: FittedModel, pricing: Pricing) -> PolicyGroups:
-    """Return the groups as the fit saw them."""
-    if isinstance(model, Forest) and targets_rows(model):
-        return band_groups(model, pricing)
-    return segment_groups(model, pricing)
-
-
-def targets_rows(model: FittedModel) -> bool:
-    """Return whether it is a forest that tells rows apart better than chance, in effect or gain.
-
-    If a forest does not, the overall figures speak for each of its rows.
-    """
-    if not (isinstance(model, Forest) and model.money):
-        return False
-    rows, planned, valued, _ = band_groups(model, decision_pricing(model))
-    weights = rows[:, None] * ~np.isnan(planned.gain + valued.gain)
-    centre = divide(np.nansum(weights * planned.gain, axis=0), weights.sum(axis=0), 0.0)
-    contrast = weights * (planned.gain - centre)
-    error = np.sqrt(PAIRS * np.nansum((contrast * valued.error) ** 2, axis=0))
-    z = divide(np.nansum(contrast * valued.gain, axis=0), error, 0.0)
-    return model.ranks_well or bool(ndtr(-z.max()) * len(z) <= _LEVEL)
-
-
-def band_groups(model: Forest, pricing: Pricing) -> PolicyGroups:
-    """Return a forest's bands."""
-    bands = model.row_money().bands
-    planned = Offers.stacked([Offers.of(band.predicted, pricing) for band in bands])
-    valued = Offers.stacked([Offers.of(band.observed, pricing) for band in bands])
-    return PolicyGroups.of(
-        np.array([band.rows for band in bands]), planned, valued, _overall(model, pricing)
-    )
-
-
-def segment_groups(model: FittedModel, pricing: Pricing) -> PolicyGroups:
-    """Return a tree's segments, or all of a forest's rows as one."""
-    leaves = [model.nodes[index] for index in model.segment_ids()]
-    offers = Offers.stacked([Offers.of(outcome_means_of(model, leaf), pricing) for leaf in leaves])
-    rows = np.array([leaf.rows for leaf in leaves], dtype=float)
-    return PolicyGroups.of(rows, offers, offers, _overall(model, pricing))
-
-
-def _overall(model: FittedModel, pricing: Pricing) -> Offers | None:
-    return (
-        Offers.of(outcome_means_of(model, model.nodes[0]), pricing)
-        if model.options["cluster"]
-        else None
-    )
-
-
-def offered(model: FittedModel, groups: PolicyGroups, shares: Array) -> tuple[Offered, ...]:
+def offered(
+    segments: Sequence[tuple[str, Array]], arms: Sequence[str], groups: PolicyGroups, shares: Array
+) -> tuple[Offered, ...]:
     """Return an entry for each segment, and a second one where the budget ends between two arms.
 
-    A forest's bands make one segment.
+    A segment is its rule, and a mask of its groups.
     """
-    if targets_rows(model):
-        order = "gain for their cost" if np.nansum(groups.planned.cost) else "gain"
-        parts = [(f"the rows with the most {order}", np.ones(len(shares), dtype=bool))]
-    else:
-        paths, places = dict(model.walk()), np.arange(len(shares))
-        parts = [
-            (rule_text(model, paths[i]), places == own) for i, own in model.segment_ids().items()
-        ]
-    found = []
-    for segment, (rule, members) in enumerate(parts):
-        found += _entries(segment, rule, model.arms[1:], groups, shares * members[:, None], members)
-    return tuple(found)
+    return tuple(
+        entry
+        for segment, (rule, members) in enumerate(segments)
+        for entry in _entries(segment, rule, arms, groups, shares * members[:, None], members)
+    )
 
 
 def _entries(

@@ -9,9 +9,10 @@ from scipy.special import ndtri
 from hor_spark.errors import InputError
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.tree import FittedModel, Node
-from hor_spark.policy.actions import CANNOT_TELL, Decision, margins
-from hor_spark.policy.deciding import decision_for
-from hor_spark.policy.values import outcome_means_of
+from hor_spark.policy.actions import CANNOT_TELL, Decision
+from hor_spark.policy.arms import margins_per_purchase
+from hor_spark.policy.decisions import decision_for
+from hor_spark.policy.offers import outcome_means_of
 from hor_spark.stats.equation import Z_95
 
 _LEAST_GAIN = 0.002  # in standard deviations of a row; a smaller one takes over 4M rows per arm
@@ -41,7 +42,7 @@ def plan_experiment(model: FittedModel, power: float) -> list[ExperimentPlan]:
         if (decision := decision_for(model, node)).action == CANNOT_TELL:
             gain, variance, from_estimate = _assumed(model, node, decision)
             rows = math.ceil(needed * variance / gain**2) if gain and variance else None
-            gain_shown = None if model.effect.dose or rows is None else gain
+            gain_shown = gain if decision.gain and rows is not None else None
             rule = rule_text(model, paths[index])
             plans.append(
                 ExperimentPlan(
@@ -53,7 +54,7 @@ def plan_experiment(model: FittedModel, power: float) -> list[ExperimentPlan]:
 
 def _assumed(model: FittedModel, node: Node, decision: Decision) -> tuple[float, float, bool]:
     """Return the gain to find, one pair of rows' variance, and whether the gain is the estimate."""
-    if model.effect.dose:
+    if decision.gain is None:  # a dose has no gain per row
         gain, variance = _of_dose(model, node, decision)
     else:
         outcome_means = outcome_means_of(model, node)[model.arms.index(decision.arm) - 1]
@@ -66,20 +67,23 @@ def _assumed(model: FittedModel, node: Node, decision: Decision) -> tuple[float,
 
 def _of_dose(model: FittedModel, node: Node, decision: Decision) -> tuple[float, float]:
     """Return the slope's distance from break-even, for doses that vary as they did in the data."""
-    values = np.array([decision.break_even, *vars(node.effects[0].interval).values()], dtype=float)
-    needed, estimate, low, high = (
-        np.log(np.maximum(values, 1e-300)) if model.effect.is_ratio else values
+    needed, estimate, *ends = model.effect.compared(
+        [decision.break_even, *node.effects[0].interval.values]
     )
-    variance = ((high - low) / 2 / Z_95) ** 2 * sum(map(sum, node.counts)) / 2
-    return (float(estimate - needed), float(variance)) if np.isfinite(values).all() else (0.0, 0.0)
+    variance = node.variance(0) * sum(map(sum, node.counts)) / 2
+    is_known = np.isfinite([needed, estimate, variance, *ends]).all()
+    return (float(estimate - needed), variance) if is_known else (0.0, 0.0)
 
 
 def _beyond_break_even(model: FittedModel, node: Node, decision: Decision) -> tuple[float, float]:
     """Return the gain and variance if the risk ratio is a fifth beyond break-even."""
-    if not (model.effect.is_ratio and node.rows):
+    if not (node.effects[0].risk_ratio and node.rows):
         return 0.0, 0.0
     ratio = (decision.break_even or 1.0) * _ASSUMED_LIFT**model.sign
     untreated = 2 * node.bought / node.rows / (1 + ratio)
-    rates, worth = np.minimum([untreated, untreated * ratio], 1), np.array(margins(decision.prices))
+    rates, worth = (
+        np.minimum([untreated, untreated * ratio], 1),
+        np.array(margins_per_purchase(decision.prices)),
+    )
     gain = model.sign * worth[1] * rates[1] * (1 - _ASSUMED_LIFT**-model.sign)
     return float(gain), float(worth**2 @ (rates * (1 - rates)))

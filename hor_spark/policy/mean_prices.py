@@ -3,8 +3,9 @@
 import numpy as np
 
 from hor_spark.model.tree import FittedModel, Node
-from hor_spark.policy import actions
-from hor_spark.policy.values import decision_pricing
+from hor_spark.policy.arms import margins_per_purchase
+from hor_spark.policy.decisions import decision_for
+from hor_spark.policy.offers import decision_pricing
 from hor_spark.stats.cells import Array
 from hor_spark.stats.pricing import of_kinds
 
@@ -14,8 +15,8 @@ def mean_worth(model: FittedModel, node: Node) -> Array:
     if model.prices_by_row:
         own = _from_ledgers(model, node)
         return np.where(np.isnan(own), _from_ledgers(model, model.nodes[0]), own)
-    margins = [actions.margins(effect.prices) for effect in node.effects]
-    regular = margins[model.arms.index(actions.decide(model, node).arm) - 1][0]
+    margins = [margins_per_purchase(effect.prices) for effect in node.effects]
+    regular = margins[model.arms.index(decision_for(model, node).arm) - 1][0]
     # Arms' purchases differ in their mix of products, so each keeps only its relative discount.
     treated = [regular * paid / full if full > 0 else paid for full, paid in margins]
     return np.array([model.sign * np.r_[regular, treated], decision_pricing(model).flat_contact])

@@ -11,10 +11,10 @@ import numpy as np
 
 from hor_spark.errors import InputError, raise_all
 from hor_spark.model.amounts import Given, amounts_in, by_arm, columns_of
+from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
 from hor_spark.options.support import conflicts, missing_amounts
-from hor_spark.policy.values import is_priced
 from hor_spark.stats.cells import Array
 
 _SAME_DEPTH = 0.005
@@ -24,12 +24,12 @@ _SEEN = ("price", "paid_price")
 class Repriced(NamedTuple):
     choosing: dict[str, Given]  # the amounts that the fit's own figures are read with
     valuing: dict[str, Given]  # those of new rows, whose columns may have other names
-    notes: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def repriced(model: FittedModel, prices: Mapping[str, object], has_rows: bool) -> Repriced:
     """Return the model's amounts with these in their place, or raise why that needs a new fit."""
-    own = amounts_in(model.options) if is_priced(model) else {}
+    own = amounts_in(model.options) if model.reports.money else {}
     given = FitOptions.parse(prices).amounts
     valuing, choosing = own | given, dict(own)
     if given:
@@ -49,15 +49,17 @@ def repriced(model: FittedModel, prices: Mapping[str, object], has_rows: bool) -
     if choosing.get("quantity") != own.get("quantity"):
         raise InputError("Another quantity needs a new fit.")
     if not model.prices_by_row and any(map(columns_of, choosing.values())):
-        raise InputError("This model was stored with mean prices. For a policy, fit it again.")
+        raise InputError("This model has only its purchases' mean prices. Fit it again.")
     return Repriced(choosing, valuing, _on_prices(model, own, choosing))
 
 
-def _on_prices(model: FittedModel, own: dict[str, Given], new: dict[str, Given]) -> list[str]:
+def _on_prices(
+    model: FittedModel, own: dict[str, Given], new: dict[str, Given]
+) -> list[Diagnostic]:
     if all(own.get(name) == new.get(name) for name in _SEEN):
         return []
     if "price" not in own:
-        return ["The fit had no prices. These are taken for the ones that its rows were offered."]
+        return [Diagnostic("prices_taken_as_offered")]
     if any(columns_of(own.get(name)) for name in _SEEN):
         raise InputError(
             "The fit counted each row's own price, and one number cannot stand in for those. Only "
@@ -70,7 +72,7 @@ def _on_prices(model: FittedModel, own: dict[str, Given], new: dict[str, Given])
             f"Arm {model.arms[arm]!r} was tried at {before[arm]:.1%} off, and these prices make it "
             f"{after[arm]:.1%}. The response to that is not known: it takes a new experiment."
         )
-    return ["The response is taken to be the same at these prices, since the depths are."]
+    return [Diagnostic("same_depths")]
 
 
 def _depths(amounts: dict[str, Given], arms: tuple[str, ...]) -> Array:

@@ -10,7 +10,7 @@ from hor_spark.model.records import as_plain
 from hor_spark.model.spellings import FORMULA_START
 from hor_spark.model.tree import FittedModel
 from hor_spark.policy.actions import TREAT
-from hor_spark.policy.deciding import decisions_by_arm
+from hor_spark.policy.decisions import decisions_by_arm
 from hor_spark.report.summarizing import summarize
 
 

@@ -6,10 +6,10 @@ from hor_spark.designs.stored import assumption
 from hor_spark.model.conditions import rule_text, value_text
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel, Node, Path, Split
-from hor_spark.policy.actions import Decision, thresholds
+from hor_spark.policy.actions import Decision
 from hor_spark.policy.advice import advise
 from hor_spark.policy.audit_plan import plan_audit
-from hor_spark.policy.deciding import decision_for
+from hor_spark.policy.decisions import decision_for, thresholds
 from hor_spark.report.diagnostics import all_notes, doubts, hints
 from hor_spark.report.summary import (
     BoundPart,

@@ -6,7 +6,7 @@ from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
-from rich.tree import FittedModel as Outline
+from rich.tree import Tree as Outline
 
 from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.tree import FittedModel

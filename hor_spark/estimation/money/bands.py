@@ -19,16 +19,6 @@ from hor_spark.tree.forest.ensemble import Ensemble, out_of_bag
 Edges = tuple[tuple[float, ...], ...]  # for each treated arm
 
 
-def verdicts(gains: Array) -> tuple[Array, Array]:
-    """Return each row's best arm, and its verdict: 0 below break-even, 2 above, and 1 for neither.
-
-    `gains` is [3, row, arm] with the intervals' ends, or [1, row, arm] without.
-    """
-    verdict = 1 + (gains[1 % len(gains)] > 0).astype(int) - (gains[-1] < 0)
-    best = verdict.max(axis=-1)
-    return best_place(np.where(verdict == best[:, None], gains[0], np.nan)), best
-
-
 @dataclass(frozen=True)
 class Banding:
     """The last band holds the rows without a prediction."""

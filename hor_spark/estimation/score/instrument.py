@@ -37,6 +37,8 @@ _NO_EFFECT = (1.0,)  # the provisional ratio at which money is counted
 class InstrumentEstimator(ScoreEstimator):
     """Estimates the effect of a discount that is there or not."""
 
+    purchases_in_a_band = 1_000
+
     root: Measured  # the instrument's equation on all rows, by which its strength is judged
 
     @classmethod

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import TYPE_CHECKING
 
-from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, scaled
+from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
 from hor_spark.policy.advice import Advised
 from hor_spark.report.advice import measure
 from hor_spark.report.budget_plot import draw_budget
@@ -74,7 +74,7 @@ def _draw_gains(summary: Summary, groups: list[Advised], axes: "Axes") -> None:
     spans = []
     for group in groups:
         arm = f"arm {group.arm}: " if summary.several_arms and group.arm else ""
-        per_row = scaled(group.gain, 1 / max(group.rows, 1))
+        per_row = group.gain.scaled(1 / max(group.rows, 1))
         spans.append(Span(arm + group.rule, per_row, *_LOOKS[group.action]))
     draw_spans(spans, 0, axes, most=_MOST_DRAWN)
     mark = "break-even" if summary.is_priced or any(g.cost for g in groups) else "no effect"
@@ -83,7 +83,7 @@ def _draw_gains(summary: Summary, groups: list[Advised], axes: "Axes") -> None:
 
 def _draw_ranges(summary: Summary, axes: "Axes") -> None:
     spans = [
-        Span(g.rule, scaled(own.risk_ratio, 1 / own.break_even), *_LOOKS[own.action])
+        Span(g.rule, own.risk_ratio.scaled(1 / own.break_even), *_LOOKS[own.action])
         for g in summary.groups
         if (own := g.decision).break_even
     ]

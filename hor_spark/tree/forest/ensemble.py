@@ -102,7 +102,7 @@ class Ensemble:
 
 
 class ExtraOutcomes(Ensemble):
-    """A forest of a ratio, whose values are what each arm adds to a row's mean outcome."""
+    """A forest whose values are what each arm adds to a row's mean outcome, whatever its effect."""
 
     def point(self, sums: Array) -> Array:
         treated, untreated = self.equation.rates_of(sums)

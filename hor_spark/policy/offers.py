@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hor_spark.estimation.money.implied import implied_means
 from hor_spark.model.amounts import pricing_under
-from hor_spark.model.estimates import ArmEffect, Interval, OutcomeMeans
+from hor_spark.model.estimates import Interval, OutcomeMeans
 from hor_spark.model.tree import FittedModel, Node
-from hor_spark.stats.cells import Array, divide
-from hor_spark.stats.equation import Z_95, Estimate
-from hor_spark.stats.pricing import UNITS, Pricing, of_kinds, on_sides
+from hor_spark.stats.cells import Array
+from hor_spark.stats.equation import Estimate
+from hor_spark.stats.pricing import Pricing, on_sides
 
 
 class Offers(NamedTuple):
@@ -59,58 +60,16 @@ def interval_of(gain: float, error: float, df: float) -> Interval:
     return Interval(*(float(own) if np.isfinite(own) else None for own in (gain, *ends)))
 
 
-def is_priced(model: FittedModel) -> bool:
-    """Return whether the model's decisions count money."""
-    return model.reports.money is not None
-
-
 def decision_pricing(model: FittedModel) -> Pricing:
     """Return the prices that the model decides by."""
-    if is_priced(model):
+    if model.reports.money:
         return model.pricing
     return pricing_under({"goal": model.options["goal"]}, model.arms)
 
 
 def outcome_means_of(model: FittedModel, node: Node) -> list[OutcomeMeans | None]:
-    """Return each treated arm's ledger. Where no money was counted, one follows from the rates."""
+    """Return each treated arm's potential-outcome means."""
     if model.prices_by_row:
         return [effect.outcome_means for effect in node.effects]
-    return [_of_rates(model, node, arm) for arm in range(1, len(model.arms))]
-
-
-def extra_outcomes(effect: ArmEffect, is_ratio: bool) -> Interval:
-    """Return what the arm adds to a row's outcome. A range has ends and no estimate."""
-    if effect.risk_difference or is_ratio:
-        return effect.risk_difference or Interval()
-    return Interval(None, *effect.ends) if effect.range else effect.interval
-
-
-def _of_rates(model: FittedModel, node: Node, arm: int) -> OutcomeMeans | None:
-    """Return the ledger whose difference has the arm's own interval.
-
-    Its variance is shared out between the two sides as it would be in a plain experiment.
-    """
-    effect, is_ratio = node.effects[arm - 1], model.effect.is_ratio
-    extra, low, high = vars(extra_outcomes(effect, is_ratio)).values()
-    if None in (extra, low, high, effect.control_rate) or model.effect.dose:
-        return None
-    untreated, ratio = effect.control_rate, effect.interval.estimate
-    if model.options["exposure"]:  # then the rates are per unit of that, and not per row
-        untreated = extra / (ratio - 1) if ratio and ratio != 1 else node.bought / node.rows
-    arm_means, variance = untreated + np.array([0, extra]), ((high - low) / 2 / Z_95) ** 2
-    counts = np.array([node.counts[0], node.counts[arm]])
-    parts = divide(1.0, counts.sum(axis=1), 1.0)
-    row_variance = 2 * variance / parts.sum()
-    if not model.effect.numeric_outcome:
-        by_row = np.maximum(arm_means * (1 - arm_means), 1e-12)
-        parts, row_variance = by_row * divide(arm_means, counts[:, 1], 0.0) + 1e-300, by_row.sum()
-    worth = of_kinds(decision_pricing(model).worth[[0, arm]], [UNITS])[:, 0]
-    row_variance *= np.average(worth**2, weights=parts * counts.sum(axis=1) + 1e-300)
-    covariance = np.diag(variance * parts / parts.sum())
-    return OutcomeMeans(
-        (UNITS,),
-        tuple(arm_means.tolist()),
-        tuple(map(tuple, covariance)),
-        None,
-        float(row_variance),
-    )
+    pricing = decision_pricing(model)
+    return [implied_means(model, node, arm, pricing) for arm in range(1, len(model.arms))]

@@ -6,27 +6,26 @@ import numpy as np
 
 from hor_spark.designs.stored import money_ensemble_of
 from hor_spark.estimation.estimator import Estimator
-from hor_spark.estimation.money.bands import Banding, count_bands, verdicts
+from hor_spark.estimation.money.bands import Banding, count_bands
 from hor_spark.fit.out_of_bag import unseen_rows
 from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.forest import Forest, RowBand
 from hor_spark.nuisance.sample import draw_sample
+from hor_spark.policy.actions import choose
 from hor_spark.stats.cells import Array, divide
 from hor_spark.tree.forest.intervals import RowIntervals
 
 _MOST_BANDS, _JUDGED_ROWS = 24, 10_000
-_PURCHASES_IN_A_BAND = 100  # and ten times as many where an instrument must tell their effect
 
 
-def with_bands(forest: Forest, estimator: Estimator, hides_treatments: bool) -> Forest:
+def with_bands(forest: Forest, estimator: Estimator) -> Forest:
     """Return the forest with its bands: as it predicts them, and as rows out of bag show them."""
     rows, money = estimator.rows, forest.row_money()
     columns = np.arange(len(rows.features))
     sample = draw_sample(rows.all, rows.total, rows.seed, columns)
     banding = Banding(money_ensemble_of(forest))
     arm_means = banding.arm_means(sample.bins)
-    hidden = money.layout.ratios and hides_treatments
-    wanted = rows.purchases // (_PURCHASES_IN_A_BAND * (10 if hidden else 1))
+    wanted = rows.purchases // estimator.purchases_in_a_band
     banding = banding.with_edges(arm_means, min(max(wanted, 2), _MOST_BANDS))
     counter, bags = unseen_rows(estimator)
     counted, leaves = count_bands(estimator.valuation(counter), replace(banding, part=bags))
@@ -34,7 +33,7 @@ def with_bands(forest: Forest, estimator: Estimator, hides_treatments: bool) -> 
     some = np.s_[:: -(-len(places) // _JUDGED_ROWS)]
     judge = RowIntervals.of(ensemble, forest) if forest.has_intervals else None
     gains = judge(sample.bins[:, some]) if judge else ensemble.values(sample.bins[:, some])[None]
-    arm, verdict = verdicts(gains)
+    arm, verdict = choose(gains)
     judged = np.zeros((banding.size, 3, len(rows.arms) - 1))
     np.add.at(judged, (places[some], verdict, arm), 1)
     judged = divide(judged, judged.sum(axis=(1, 2), keepdims=True), 0.0)

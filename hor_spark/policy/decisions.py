@@ -1,0 +1,37 @@
+"""A node's decision: value each of its actions, and choose among them."""
+
+import math
+
+from hor_spark.model.tree import FittedModel, Node
+from hor_spark.policy.actions import ActionValues, Decision
+from hor_spark.policy.arms import arm_values, profit_values
+from hor_spark.policy.depths import depth_values
+
+_VALUED_BY = {"outcome": arm_values, "money": profit_values, "dose": depth_values}
+
+
+def action_values(model: FittedModel, node: Node) -> ActionValues:
+    """Return what each arm, or each depth, is worth in the node's rows."""
+    return _VALUED_BY[model.effect.measures](model, node)
+
+
+def decision_for(model: FittedModel, node: Node) -> Decision:
+    """Return what to do with the node's rows."""
+    return action_values(model, node).best()
+
+
+def decisions_by_arm(model: FittedModel, node: Node) -> list[Decision]:
+    """Return the decision that each treated arm would get if it were the only one."""
+    values = action_values(model, node)
+    return [values.of_arm(arm).best() for arm in model.arms[1:]]
+
+
+def thresholds(model: FittedModel, node: Node) -> list[float]:
+    """Return each arm's break-even on the scale of `hor_effect`, at the node's untreated rate."""
+    return [
+        model.effect.at_break_even(
+            math.inf if decision.break_even is None else decision.break_even,
+            effect.control_rate or 0.0,
+        )
+        for decision, effect in zip(decisions_by_arm(model, node), node.effects, strict=True)
+    ]

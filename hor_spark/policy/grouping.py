@@ -1,0 +1,118 @@
+"""How a model divides rows into the groups that get their offers together.
+
+A tree has its segments. A forest has bands of its ranking, if that is better than chance, and else
+one segment. A policy values either kind in the same way, on the fit's own rows or on new ones.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pyarrow as pa
+from scipy.special import ndtr
+
+from hor_spark.designs.stored import money_ensemble_of
+from hor_spark.estimation.estimator import Estimator
+from hor_spark.estimation.money.bands import Banding, count_bands
+from hor_spark.estimation.money.valuation import Valued
+from hor_spark.model.conditions import rule_text
+from hor_spark.model.forest import PAIRS, Forest
+from hor_spark.model.tree import FittedModel, Node
+from hor_spark.policy.budget import PolicyGroups
+from hor_spark.policy.offers import Offers, decision_pricing, outcome_means_of
+from hor_spark.stats.cells import Array, divide
+from hor_spark.stats.pricing import Pricing
+from hor_spark.tree.growing import GrowingTrees
+
+_LEVEL = 0.05  # of the test that a forest ranks rows by their gain
+
+
+@dataclass(frozen=True)
+class Segments:
+    """A tree's segments, or all of a forest's rows as one."""
+
+    model: FittedModel
+    has_exact_sizes: ClassVar[bool] = True
+
+    def _fitted(self, pricing: Pricing) -> tuple[Array, Offers, Offers]:
+        """Return the groups' rows, and their offers as planned and as valued."""
+        leaves = [self.model.nodes[index] for index in self.model.segment_ids()]
+        offers = Offers.stacked([self._offers(leaf, pricing) for leaf in leaves])
+        return np.array([leaf.rows for leaf in leaves], dtype=float), offers, offers
+
+    def _offers(self, node: Node, pricing: Pricing) -> Offers:
+        return Offers.of(outcome_means_of(self.model, node), pricing)
+
+    def fitted(self, pricing: Pricing) -> PolicyGroups:
+        """Return the groups as the fit saw them, at these prices."""
+        is_clustered = self.model.options["cluster"]
+        overall = self._offers(self.model.nodes[0], pricing) if is_clustered else None
+        return PolicyGroups.of(*self._fitted(pricing), overall)
+
+    def assign(self, table: pa.Table) -> Array:
+        """Return each row's group."""
+        return self.model.assign(table)
+
+    def value(self, estimator: Estimator) -> tuple[Valued, list[int]]:
+        """Return the value of the estimator's rows, and each group's node among the results."""
+        growing = GrowingTrees.of(self.model, estimator.rows.features)
+        nodes, router = growing.nodes(0), growing.router()
+        leaves = [nodes[index].id for index in self.model.segment_ids()]
+        return estimator.valuation(estimator.rows.all, router).value(router, leaves), leaves
+
+    def described(self, groups: PolicyGroups) -> list[tuple[str, Array]]:
+        """Return what a policy lists as its segments: each one's rule, and a mask of its groups."""
+        paths, places = dict(self.model.walk()), np.arange(len(groups.rows))
+        return [
+            (rule_text(self.model, paths[index]), places == segment)
+            for index, segment in self.model.segment_ids().items()
+        ]
+
+
+@dataclass(frozen=True)
+class ForestBands(Segments):
+    """Bands of a forest's rows. They are planned by its predictions, and valued out of bag."""
+
+    model: Forest
+    has_exact_sizes = False  # they are from a sample
+
+    @cached_property
+    def banding(self) -> Banding:
+        return Banding(money_ensemble_of(self.model), self.model.row_money().edges)
+
+    def _fitted(self, pricing: Pricing) -> tuple[Array, Offers, Offers]:
+        bands = self.model.row_money().bands
+        planned = Offers.stacked([Offers.of(band.predicted, pricing) for band in bands])
+        valued = Offers.stacked([Offers.of(band.observed, pricing) for band in bands])
+        return np.array([band.rows for band in bands]), planned, valued
+
+    def assign(self, table: pa.Table) -> Array:
+        return self.banding.assign(self.banding.arm_means(self.banding.ensemble.bins(table)))
+
+    def value(self, estimator: Estimator) -> tuple[Valued, list[int]]:
+        return count_bands(estimator.valuation(estimator.rows.all), self.banding)
+
+    def described(self, groups: PolicyGroups) -> list[tuple[str, Array]]:
+        order = "gain for their cost" if np.nansum(groups.planned.cost) else "gain"
+        return [(f"the rows with the most {order}", np.ones(len(groups.rows), dtype=bool))]
+
+    @property
+    def differ_in_gain(self) -> bool:
+        """Whether the bands that are predicted to gain more do so out of bag, beyond chance."""
+        rows, planned, valued = self._fitted(decision_pricing(self.model))
+        weights = rows[:, None] * ~np.isnan(planned.gain + valued.gain)
+        centre = divide(np.nansum(weights * planned.gain, axis=0), weights.sum(axis=0), 0.0)
+        contrast = weights * (planned.gain - centre)
+        error = np.sqrt(PAIRS * np.nansum((contrast * valued.error) ** 2, axis=0))
+        z = divide(np.nansum(contrast * valued.gain, axis=0), error, 0.0)
+        return bool(ndtr(-z.max()) * len(z) <= _LEVEL)
+
+
+def grouping_of(model: FittedModel) -> Segments:
+    """Return a forest's bands if it tells rows apart in effect or gain, and else the segments."""
+    if isinstance(model, Forest) and model.money:
+        bands = ForestBands(model)
+        if model.ranks_well or bands.differ_in_gain:
+            return bands
+    return Segments(model)
