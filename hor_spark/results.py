@@ -102,7 +102,7 @@ class Policy(dict[str, Any]):
             >>> sorted(set(policy.transform(rows).hor_offer_1))
             [0.0, 1.0]
         """
-        from hor_spark.apply.effects import Wanted
+        from hor_spark.apply.added_columns import Wanted
         from hor_spark.apply.score import transform
 
         if self._source is None:
@@ -195,7 +195,7 @@ class Model:
             >>> list(model.transform(rows[["age"]]))
             ['age', 'hor_segment', 'hor_effect']
         """
-        from hor_spark.apply.effects import Wanted
+        from hor_spark.apply.added_columns import Wanted
         from hor_spark.apply.score import transform
 
         wanted = Wanted(all_arms, intervals, actions)
@@ -349,7 +349,7 @@ class Model:
         Example:
             >>> query = f"SELECT *, {model.to_sql('duckdb')} AS segment FROM customers"
         """
-        from hor_spark.apply.effects import segment_column
+        from hor_spark.apply.added_columns import segment_column
 
         return segment_sql(self.tree, dialect, segment_column(self.tree, column))
 

@@ -16,9 +16,9 @@ from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel
 from hor_spark.progress import step
-from hor_spark.report.diagnostics import all_notes, sentence
 from hor_spark.report.evaluation import Evaluated, EvaluatedSegment
 from hor_spark.report.summary import EffectSummary
+from hor_spark.report.wording import all_notes, sentence
 from hor_spark.stats import cells as tables
 from hor_spark.tree.growing import GrowingTrees
 

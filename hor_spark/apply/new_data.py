@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from hor_spark.apply.score import check_features, feature_uses
 from hor_spark.designs.choice import EITHER
-from hor_spark.designs.columns import feature_kinds, request_for, with_evidence_columns
+from hor_spark.designs.columns import feature_kinds, request_for, with_design_columns
 from hor_spark.designs.encoding import Encoding, encode, take_profile
 from hor_spark.designs.new_options import NewOptions
 from hor_spark.engine.base import Source
@@ -51,9 +51,9 @@ class NewTable:
         amounts = (self.new_options.needed_amounts or None) if amounts is None else amounts
         schema, new_options = self.source.schema, self.new_options.priced(amounts or {})
         options = new_options.stated()
-        feature_kinds(with_evidence_columns(options, schema), schema)
+        feature_kinds(with_design_columns(options, schema), schema)
         profile = take_profile(self.source, options)
-        options = with_evidence_columns(new_options.given(profile), schema)
+        options = with_design_columns(new_options.given(profile), schema)
         attempt = partial(self._on_rows, work, profile, amounts is not None)
         return with_fallback(attempt, self.source, options)
 

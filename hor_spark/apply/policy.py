@@ -25,8 +25,8 @@ from hor_spark.policy.budget import Allocation, PolicyGroups, offered
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.grouping import grouping_of
 from hor_spark.policy.repricing import Repriced, repriced
-from hor_spark.report.diagnostics import all_notes, doubts, hints
 from hor_spark.report.readings import alarms
+from hor_spark.report.wording import all_notes, doubts, hints
 from hor_spark.stats.cells import Array
 
 

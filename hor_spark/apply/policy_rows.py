@@ -20,8 +20,8 @@ from hor_spark.policy.grouping import Segments
 from hor_spark.policy.offers import Offers
 from hor_spark.policy.repricing import Repriced
 from hor_spark.progress import step
-from hor_spark.report.diagnostics import all_notes, sentence
 from hor_spark.report.readings import alarms
+from hor_spark.report.wording import all_notes, sentence
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
 

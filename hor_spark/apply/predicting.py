@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hor_spark.apply.effects import Wanted
+from hor_spark.apply.added_columns import Wanted
 from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.score import transform
 from hor_spark.apply.targeting import by_extra_outcomes

@@ -18,7 +18,7 @@ from hor_spark.model.effects import DIFFERENCE
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.options.support import KNOWN
-from hor_spark.report.diagnostics import announce
+from hor_spark.report.wording import announce
 from hor_spark.stats.uplift import qini_area
 
 

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from hor_spark.apply.effects import SEGMENT, TEXTS, ForestColumns, Wanted, as_arrow, segment_columns
+from hor_spark.apply.added_columns import (
+    SEGMENT,
+    TEXTS,
+    ForestColumns,
+    Wanted,
+    as_arrow,
+    segment_columns,
+)
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io.tables import opening, pandas_polars
 from hor_spark.io.tables.arrow_reader import FileRows

@@ -6,8 +6,8 @@ from operator import itemgetter
 
 import numpy as np
 
-from hor_spark.apply.groups import NewGroups
 from hor_spark.apply.new_data import NewRows
+from hor_spark.apply.new_groups import NewGroups
 from hor_spark.designs.stored import ensemble_of, money_ensemble_of
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.forest import Forest

@@ -31,7 +31,7 @@ def policy(
     **options: Any,
 ) -> None:
     """Choose the offers that gain most within a budget. New rows in INPUT value them honestly."""
-    from hor_spark.apply.effects import Wanted
+    from hor_spark.apply.added_columns import Wanted
     from hor_spark.apply.policy import allocate
     from hor_spark.cli import terminal
     from hor_spark.cli.scores import check_scores_output, write_scores

@@ -33,7 +33,7 @@ def score(
     **read_flags: Any,
 ) -> None:
     """Write INPUT with each row's hor_segment and hor_effect."""
-    from hor_spark.apply.effects import Wanted
+    from hor_spark.apply.added_columns import Wanted
     from hor_spark.cli.scores import write_scores
     from hor_spark.results import load
 

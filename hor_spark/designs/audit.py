@@ -38,7 +38,7 @@ class Audit(Hidden):
         coding = ArmCoding(_UNAUDITED + 1, arm_of, arm_of, other_unbought=_UNAUDITED)
         return replace(found, coding=coding)
 
-    def completing(self, equation: Equation, options: FitOptions) -> Equation:
+    def equation_for(self, equation: Equation, options: FitOptions) -> Equation:
         return Audited(equation, weighted=equation.weighted)
 
     def assumption(self, options: Mapping[str, Any]) -> str:
@@ -90,7 +90,7 @@ class Audited(Completed):
         known, others = np.split(cells, [_UNAUDITED], axis=-3)
         return np.concatenate([self.base.adjusted(known), others], axis=-3)
 
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         return tables.counts(cells)[..., :_UNAUDITED, :].min(axis=-1)
 
     def arm_rows(self, cells: Cells) -> Array:

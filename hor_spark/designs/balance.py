@@ -16,8 +16,8 @@ from hor_spark.model.router import ROOT_ONLY
 from hor_spark.nuisance.overlap import POOR_BALANCE
 from hor_spark.options.support import adjustments_refused_by
 from hor_spark.progress import step
-from hor_spark.stats.balance import imbalance, imbalance_within
 from hor_spark.stats.cells import Array, divide, product
+from hor_spark.stats.imbalance import imbalance, imbalance_within
 
 _LEVEL = 0.001
 _GROUPS = 8  # of an ordered feature's bins

@@ -9,7 +9,7 @@ import pyarrow as pa
 from hor_spark.designs.arms import Pairs, Treatments
 from hor_spark.engine.base import Source
 from hor_spark.engine.profile import Label
-from hor_spark.engine.staging import Evidence
+from hor_spark.engine.staging import ColumnReader
 from hor_spark.estimation.estimator import Estimator, Problem
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.roles import Roles
@@ -54,7 +54,7 @@ class Design(ABC):
     def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
         """Return the arms and how rows are coded into them, or raise why no fit makes sense."""
 
-    def completing(self, equation: Equation, options: FitOptions) -> Equation:
+    def equation_for(self, equation: Equation, options: FitOptions) -> Equation:
         """Return the equation for this design's tables, given the one for known treatments."""
         return equation
 
@@ -62,7 +62,7 @@ class Design(ABC):
         """Return whether the fit draws a sample of the purchases, for which rows need keys."""
         return False
 
-    def evidence(self, options: FitOptions, schema: pa.Schema) -> Evidence | None:
+    def column_reader(self, options: FitOptions, schema: pa.Schema) -> ColumnReader | None:
         """Return what reads the design's own columns into the blocks, if it has any."""
         return None
 

@@ -104,7 +104,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     return checked_options(recorded | stated)
 
 
-def with_evidence_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
+def with_design_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
     """Return the options, with any columns of their evidence that a visit table supplies."""
     roles = recorded_roles(schema)
     supplied = design_named(options.unbought).recorded_columns(roles) if roles else {}

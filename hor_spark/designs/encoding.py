@@ -98,7 +98,7 @@ def encode(
     return Encoding(
         options=options,
         design=design,
-        equation=design.completing(equation_of(effect, settings), options),
+        equation=design.equation_for(equation_of(effect, settings), options),
         arms=treatments.arms,
         coding=coding,
         rows=treatments.kept.total(),

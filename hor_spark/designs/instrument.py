@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.designs.instrumented.columns import FIRST_LABEL, OwnColumn, few_values, rescaled
-from hor_spark.designs.instrumented.design import WithInstrument
+from hor_spark.designs.instrumented.readers import FIRST_LABEL, OwnColumn, few_values, rescaled
 from hor_spark.designs.instrumented.timeline import Marks
+from hor_spark.designs.instrumented.with_instrument import WithInstrument
 from hor_spark.errors import InputError
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.options import FitOptions
@@ -23,7 +23,7 @@ class OwnInstrument(WithInstrument):
     may_fall = True
     tells_doses = False
 
-    def evidence(self, options: FitOptions, schema: pa.Schema) -> OwnColumn:
+    def column_reader(self, options: FitOptions, schema: pa.Schema) -> OwnColumn:
         assert options.instrument
         return OwnColumn(options.instrument, options.within)
 

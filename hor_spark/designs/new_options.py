@@ -15,7 +15,7 @@ from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
 from hor_spark.options.support import adjustments_refused_by, parameters_of
 
-_OF_KNOWLEDGE = (*FitOptions.ROBUST_ONLY, *FitOptions.OF_EVIDENCE)
+_OF_KNOWLEDGE = (*FitOptions.ROBUST_ONLY, *FitOptions.OF_DESIGNS)
 
 
 class NewOptions:

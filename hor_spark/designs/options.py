@@ -28,6 +28,6 @@ def without_instrument(options: FitOptions, why: str) -> FitOptions:
     effect, dose_column = options.estimand, design_named(options.unbought).dose_column(options)
     if effect.dose and dose_column == options.treatment:
         raise InputError(f"{why} A yes/no treatment would at least get ranges.")
-    dropped = (*options.OF_EVIDENCE, *["effect", "min_difference"] * effect.numeric_outcome)
+    dropped = (*options.OF_DESIGNS, *["effect", "min_difference"] * effect.numeric_outcome)
     kept = {name: value for name, value in options.stated().items() if name not in dropped}
     return checked_options(kept | {"unbought": NOTHING_KNOWN, "cluster": options.cluster})

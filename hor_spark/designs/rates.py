@@ -10,8 +10,8 @@ from hor_spark.engine.base import Source
 from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import Label
 from hor_spark.estimation.estimator import Estimator, Problem
-from hor_spark.estimation.score.groups import GroupColumns
-from hor_spark.estimation.score.rates import RateEstimator
+from hor_spark.estimation.score.rate_estimator import RateEstimator
+from hor_spark.estimation.score.slots import GroupColumns
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.options import FitOptions
 
@@ -27,7 +27,7 @@ class KnownRates(Known):
         sides: dict[Label, int] = {"0": 0, "1": 1}  # low doses and high ones
         return Treatments(("0", "1"), ArmCoding(len(sides), sides, sides), kept)
 
-    def evidence(self, options: FitOptions, schema: pa.Schema) -> GroupColumns | None:
+    def column_reader(self, options: FitOptions, schema: pa.Schema) -> GroupColumns | None:
         return GroupColumns(options.within) if options.within else None
 
     def prepare(self, problem: Problem, source: Source) -> Estimator:

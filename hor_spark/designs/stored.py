@@ -47,7 +47,7 @@ def money_ensemble_of(forest: Forest) -> Ensemble:
 def _equation(forest: Forest) -> Equation:
     options, effect = FitOptions.model_construct(**forest.options), forest.effect
     known = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
-    return design_named(options.unbought).completing(known, options)
+    return design_named(options.unbought).equation_for(known, options)
 
 
 def gain_ensemble_of(forest: Forest) -> Ensemble:

@@ -33,7 +33,7 @@ class KnownShare(Hidden):
             )
         return found
 
-    def completing(self, equation: Equation, options: FitOptions) -> Equation:
+    def equation_for(self, equation: Equation, options: FitOptions) -> Equation:
         return Untargeted(equation, _share(options), weighted=equation.weighted)
 
     def assumption(self, options: Mapping[str, Any]) -> str:
@@ -67,9 +67,9 @@ class Untargeted(Completed):
         spread[..., 0, :] = cells[..., 0, :].mean(axis=-2, keepdims=True)
         return self.base.adjusted(spread)
 
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         counts = np.nan_to_num(self.completed(cells[..., :1]))
-        return self.base.filled(counts)
+        return self.base.support(counts)
 
     def arm_rows(self, cells: Cells) -> Array:
         return tables.rows(cells)[..., None] * [1 - self.share, self.share]

@@ -6,13 +6,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from hor_spark.designs.instrumented.centring import Centring
-from hor_spark.designs.instrumented.checks import run_checks
-from hor_spark.designs.instrumented.columns import VisitColumns, store_calendar
-from hor_spark.designs.instrumented.design import WithInstrument
+from hor_spark.designs.instrumented.absorbing import Centring
 from hor_spark.designs.instrumented.entries import ranges_for
 from hor_spark.designs.instrumented.evidence import gather_evidence
+from hor_spark.designs.instrumented.readers import VisitColumns, store_calendar
 from hor_spark.designs.instrumented.timeline import Marks, Witnessing
+from hor_spark.designs.instrumented.with_instrument import WithInstrument
+from hor_spark.designs.instrumented.witness_checks import run_checks
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.gaps import DAY
 from hor_spark.estimation.estimator import Problem
@@ -45,7 +45,7 @@ class Witness(WithInstrument):
     def recorded_columns(self, roles: Roles) -> dict[str, str]:
         return {"user": roles.user, "item": roles.item, "time": roles.time}
 
-    def evidence(self, options: FitOptions, schema: pa.Schema) -> VisitColumns:
+    def column_reader(self, options: FitOptions, schema: pa.Schema) -> VisitColumns:
         assert options.user and options.item and options.time
         return VisitColumns(
             options.user, options.item, options.time, _zone(options, schema) or "UTC"

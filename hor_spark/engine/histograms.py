@@ -8,7 +8,7 @@ import numpy as np
 
 from hor_spark.engine.base import Blocks
 from hor_spark.engine.block import Block
-from hor_spark.engine.clusters import ClusterJob
+from hor_spark.engine.cluster_sums import ClusterJob
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.routing import Binning, Routing, own_bins

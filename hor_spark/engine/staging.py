@@ -43,7 +43,7 @@ def _search(cuts: Array, values: Array, missing: Array) -> Array:
     return kernels().search_bins(cuts, values, missing)
 
 
-class Evidence(Protocol):
+class ColumnReader(Protocol):
     """Further columns that a kind of knowledge reads into the blocks."""
 
     @property
@@ -61,7 +61,7 @@ class RowStager:
     binned: tuple[Feature, ...]  # the columns whose bins are known already
     sketched: dict[str, Kind]  # those whose bins will follow from their sketches
     key: tuple[str, ...] | None = None  # () takes the row's position, and None makes no keys
-    evidence: Evidence | None = None
+    reader: ColumnReader | None = None
     yields: bool = True
 
     @property
@@ -72,12 +72,12 @@ class RowStager:
             *self.roles.counted,
             *self.roles.cluster,
             *(self.key or ()),
-            *(self.evidence.columns if self.evidence else ()),
+            *(self.reader.columns if self.reader else ()),
         ]
         return list(dict.fromkeys(names))
 
     def sketching_only(self) -> "RowStager":
-        return replace(self, key=None, binned=(), evidence=None, yields=False)
+        return replace(self, key=None, binned=(), reader=None, yields=False)
 
     def packing(self, features: tuple[Feature, ...]) -> "RowStager":
         return replace(self, sketched={}, binned=(*self.binned, *features))
@@ -148,7 +148,7 @@ class RowStager:
         }
         amounts = [amount_values(chunk, amount) for amount in roles.amounts.values()]
         clusters = [column_keys(chunk, [name]) for name in roles.cluster]
-        block = self.evidence(chunk, block) if self.evidence else block
+        block = self.reader(chunk, block) if self.reader else block
         return replace(block, bins=bins).with_columns(
             score=steps.get("score_column"),
             reference=steps.get("reference"),

@@ -22,7 +22,7 @@ from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.privacy import shareable_word
 from hor_spark.model.values import WIDEST, Kind
 from hor_spark.options import FitOptions
-from hor_spark.report.diagnostics import USELESS_BECAUSE
+from hor_spark.report.wording import USELESS_BECAUSE
 
 _MOST_POOLED = 0.02  # of a confounder's rows
 _FEWEST_IDS = 100  # a shorter run of consecutive numbers may well be a measurement
@@ -31,7 +31,7 @@ _ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
 
 
 class Useless(StrEnum):
-    """Why a column is no use as a feature. `report/diagnostics.py` has the words."""
+    """Why a column is no use as a feature. `report/wording.py` has the words."""
 
     ALWAYS_MISSING = auto()
     CONSTANT = auto()

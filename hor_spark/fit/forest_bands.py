@@ -6,7 +6,7 @@ import numpy as np
 
 from hor_spark.designs.stored import money_ensemble_of
 from hor_spark.estimation.estimator import Estimator
-from hor_spark.estimation.money.bands import Banding, count_bands
+from hor_spark.estimation.money.banding import Banding, count_bands
 from hor_spark.fit.out_of_bag import unseen_rows
 from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.forest import Forest, RowBand

@@ -91,8 +91,8 @@ def stage(
     confounders = {name: kind_of(schema.field(name).type) for name in options.confounders}
     open_bins = {name: kind for name, kind in confounders.items() if kind} | dict(sketched or {})
     key = _key_columns(encoding, list(open_bins))
-    evidence = encoding.design.evidence(options, schema)
-    stager = RowStager(encoding.coding, counted_columns(options), binned, open_bins, key, evidence)
+    reader = encoding.design.column_reader(options, schema)
+    stager = RowStager(encoding.coding, counted_columns(options), binned, open_bins, key, reader)
     with step("Reading and packing rows"):
         blocks, sketches = source.stage(stager.columns, stager)
     try:

@@ -33,7 +33,7 @@ from hor_spark.model.tree import FittedModel, Tree
 from hor_spark.nuisance.overlap import check_weights
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
-from hor_spark.report.diagnostics import announce, weak_instrument
+from hor_spark.report.wording import announce, weak_instrument
 from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.stability import stability

@@ -1,4 +1,4 @@
-"""Diagnostics: what a fit notices, as codes with values. `report/diagnostics.py` words them."""
+"""Diagnostics: what a fit notices, as codes with values. `report/wording.py` words them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace

@@ -105,11 +105,11 @@ class FitOptions(WithPreset, ReadOptions):
         *("treated_share", "user", "item", "time", "witness_hours", "day_zone", "instrument"),
         "depth",
     )
-    OF_EVIDENCE: ClassVar[tuple[str, ...]] = (*OF_HIDDEN, "within", "exposure")
+    OF_DESIGNS: ClassVar[tuple[str, ...]] = (*OF_HIDDEN, "within", "exposure")
     # What new data may name or state differently when a model is evaluated on it.
     OF_THE_DATA: ClassVar[tuple[str, ...]] = (
         *("treatment", "outcome", "control", "id", "count", "weight", "cluster", "strata"),
-        *("confounders", "unbought", *OF_EVIDENCE, "share", "reference", "gamma", "seed", "engine"),
+        *("confounders", "unbought", *OF_DESIGNS, "share", "reference", "gamma", "seed", "engine"),
         *ReadOptions.model_fields,
     )
     ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", *OF_HIDDEN, *AMBIGUOUS_ONLY)

@@ -144,7 +144,7 @@ def _misplaced(options: FitOptions, effect: Effect) -> Rules:
     given, allowed = options.stated(), parameters_of(options.unbought)
     rules: Rules = {
         _designs_that_take(name): given.get(name) and name not in allowed
-        for name in options.OF_EVIDENCE
+        for name in options.OF_DESIGNS
     }
     needs = f"needs a risk ratio, a slope or an elasticity, and not effect={effect.name!r}."
     lacks_rates = not (options.unbought or effect.fits_rates)

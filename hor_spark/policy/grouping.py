@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from hor_spark.designs.stored import money_ensemble_of
 from hor_spark.estimation.estimator import Estimator
-from hor_spark.estimation.money.bands import Banding, count_bands
+from hor_spark.estimation.money.banding import Banding, count_bands
 from hor_spark.estimation.money.valuation import Valued
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.forest import PAIRS, Forest

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from hor_spark.model.reports import ConstantScore
 from hor_spark.report import advice
-from hor_spark.report.diagnostics import side_notes
 from hor_spark.report.doses import meaning
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text, share_text
 from hor_spark.report.readings import alarms, whom_it_describes
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
+from hor_spark.report.wording import side_notes
 from hor_spark.tree.rule import FAILS_WITH_CLUSTERS
 
 _LARGE_SHARE = 0.1

@@ -10,7 +10,6 @@ from hor_spark.policy.actions import Decision
 from hor_spark.policy.advice import advise
 from hor_spark.policy.audit_plan import plan_audit
 from hor_spark.policy.decisions import decision_for, thresholds
-from hor_spark.report.diagnostics import all_notes, doubts, hints
 from hor_spark.report.summary import (
     BoundPart,
     EffectSummary,
@@ -22,6 +21,7 @@ from hor_spark.report.summary import (
     StabilitySummary,
     Summary,
 )
+from hor_spark.report.wording import all_notes, doubts, hints
 from hor_spark.stats.bound import error_bound
 
 _PLANNED_RATIOS = (1.5, 2.0, 3.0)

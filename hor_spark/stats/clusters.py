@@ -65,7 +65,7 @@ class NodeInfluence:
         variance = np.nan_to_num(equation.estimate(cells).variance)
         influence = np.moveaxis(equation.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
         parts = np.einsum("kamm->kam", equation.sandwich(cells))
-        share = equation.by_size(cells, divide(parts, parts.sum(axis=(0, 1)), 0.0))
+        share = equation.influence_by_size(cells, divide(parts, parts.sum(axis=(0, 1)), 0.0))
         added = np.diag(_unclustered(equation, cells, influence))
         return cls(np.concatenate([influence, share], axis=-1), added)
 
@@ -77,7 +77,7 @@ class NodeInfluence:
         parts = np.einsum("gkaylf,gkaylj,gkayjf->gkaf", gradient, equation.squares(cells), gradient)
         variance = np.maximum(parts.sum(axis=(0, 1, 2)), 0)
         influence = gradient * divide(1.0, variance**0.5, 0.0)
-        share = equation.by_size(cells, divide(parts, variance, 0.0))
+        share = equation.influence_by_size(cells, divide(parts, variance, 0.0))
         return cls(np.concatenate([influence, share], axis=-1), np.zeros(len(variance))), variance
 
     def design_effect(self, sums: ClusterSums) -> DesignEffect:
@@ -120,7 +120,7 @@ class SplitInfluence:
         self.influences, self._added = [], np.zeros_like(covariance)
         for (cells, pick), part in zip(pairs, parts, strict=True):
             influence = np.moveaxis(equation.gradient(cells), 0, -1) @ pick.T * unit
-            restricted = influence + equation.hand_out(cells, part @ pull * unit)
+            restricted = influence + equation.null_influence(cells, part @ pull * unit)
             self.influences.append(np.concatenate([influence, restricted], axis=-1))
             self._added += _unclustered(equation, cells, influence)
 
@@ -165,7 +165,7 @@ class CategoryInfluence:
         self.influences = []
         for cells in groups[self.bins]:
             parts = equation.sandwich(cells)[..., 0]
-            share = equation.hand_out(cells, divide(parts, parts.sum(), 0.0))
+            share = equation.null_influence(cells, divide(parts, parts.sum(), 0.0))
             influence = np.moveaxis(equation.gradient(cells), 0, -1)
             self.influences.append(np.concatenate([influence, share], axis=-1))
 

@@ -78,7 +78,7 @@ class Equation(ABC):
         """Return the mean outcome: [..., stratum, arm]."""
 
     @abstractmethod
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         """Return the rows that `min_cell` looks at: [..., arm]."""
 
     @abstractmethod
@@ -86,7 +86,7 @@ class Equation(ABC):
         """Return each treated arm's effect. A split test's `parent` guards the variance."""
 
     @abstractmethod
-    def slopes(self, sums: Array) -> Array:
+    def derivatives(self, sums: Array) -> Array:
         """Return the gradient [..., treated arm, stratum, arm, outcome, sum]; 0 if undefined."""
 
     @property
@@ -138,7 +138,7 @@ class Equation(ABC):
         )
 
     def gradient(self, cells: Cells) -> Array:
-        return np.nan_to_num(self.slopes(self.sums(self.adjusted(cells))))
+        return np.nan_to_num(self.derivatives(self.sums(self.adjusted(cells))))
 
     def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
         """Return the covariance [..., arm, arm] of the treated arms, which share the control."""
@@ -153,16 +153,16 @@ class Equation(ABC):
         scaled = np.einsum("...mkayl,...kaylj->...mkayj", gradient, squares)
         return np.einsum("...mkayj,...nkayj->...kamn", scaled, gradient)
 
-    def by_size(self, cells: Cells, by_arm: Array) -> Array:
+    def influence_by_size(self, cells: Cells, by_arm: Array) -> Array:
         """Return the form that hands out each [stratum, arm, form] value by the rows' weights."""
         sums = self.sums(cells)
         form = np.zeros((*sums.shape, by_arm.shape[-1]))
         form[..., 0, :] = divide(by_arm, sums[..., 0].sum(axis=-1)[..., None], 0.0)[..., None, :]
         return form
 
-    def hand_out(self, cells: Cells, by_arm: Array) -> Array:
+    def null_influence(self, cells: Cells, by_arm: Array) -> Array:
         """Return the form that adds to each row's residual its part of a shift in the effect."""
-        return self.by_size(cells, by_arm)
+        return self.influence_by_size(cells, by_arm)
 
     def stratum_factors(self, sums: Array) -> Array:
         """Return factors [stratum, arm] that merge the strata of [group, ...] sums into one."""

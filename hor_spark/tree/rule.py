@@ -204,7 +204,7 @@ class SplitRule:
         `min_arm` asks for more than one row.
         """
         options, equation = self.options, self.equation
-        filled = np.minimum(equation.filled(left), equation.filled(right)) >= options.min_cell
+        filled = np.minimum(equation.support(left), equation.support(right)) >= options.min_cell
         arm_rows = np.minimum(equation.arm_rows(left), equation.arm_rows(right))
         filled &= arm_rows >= options.min_arm
         left_rows, right_rows = tables.rows(left), tables.rows(right)

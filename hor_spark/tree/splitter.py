@@ -73,7 +73,7 @@ def _search(
     again = is_ordered & (rows[:, MISSING_BIN] > 0)
     second = _scan(pairs, rows, np.tile(np.arange(width), (len(pairs), 1)), again, rule, skip=1)
 
-    treated_arms = rule.equation.filled(pairs[0, 0]).shape[-1] - 1
+    treated_arms = rule.equation.support(pairs[0, 0]).shape[-1] - 1
     all_arms, corrected = rule.tests_all(treated_arms), rule.options.corrected
     all_q, all_df = np.hstack([first.q, second.q]), np.hstack([first.df, second.df])
     # Cuts that leave out a rare arm have fewer degrees of freedom, so their Qs do not compare.

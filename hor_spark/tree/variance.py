@@ -135,7 +135,7 @@ class Clustered(Variance):
     def compare(
         self, groups: TwoGroups, counts: ClusterCounts, equation: Equation
     ) -> tuple[float, Sequence[DesignEffect | None]]:
-        treated_arms = equation.filled(groups.cells[0]).shape[-1] - 1
+        treated_arms = equation.support(groups.cells[0]).shape[-1] - 1
         pick = np.eye(treated_arms)[groups.arm : groups.arm + 1]
         test = SplitInfluence(equation, groups.cells, (pick, -pick), groups.gap)
         intervals = [NodeInfluence.of_effects(equation, cells) for cells in groups.cells]

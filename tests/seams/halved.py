@@ -7,7 +7,7 @@ from hor_spark.designs.untargeted import Untargeted
 class Halved(Hidden):
     name = "halved"
 
-    def completing(self, equation, options):
+    def equation_for(self, equation, options):
         return Untargeted(equation, 0.5, weighted=equation.weighted)
 
     def assumption(self, options):

@@ -104,7 +104,7 @@ class Adversary:
         left, right = self.sides(node)
         return self.rule.compare(self.tables(left, gamma), self.tables(right, gamma))
 
-    def completing(self, counter: RowCounter, scenarios: Sequence[int]) -> RowCounter:
+    def under_scenarios(self, counter: RowCounter, scenarios: Sequence[int]) -> RowCounter:
         """Return a counter that divides unbought rows between the arms by each tree's scenario."""
         return counter.treating(replace(self._lookup, current=tuple(scenarios)).treated)
 
@@ -119,12 +119,14 @@ class Adversary:
         return [Observed.from_table(table, self.rule.equation) for table in found]
 
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
-        return self.completing(self._counter, self._growing).histograms(router, nodes, features)
+        return self.under_scenarios(self._counter, self._growing).histograms(
+            router, nodes, features
+        )
 
     def cluster_sums(
         self, router: Router, linear: tuple[Moment, ...], influences: Sequence[Mapping[int, Array]]
     ) -> list[ClusterSums]:
-        return self.completing(self._counter, self._growing).cluster_sums(
+        return self.under_scenarios(self._counter, self._growing).cluster_sums(
             router, linear, influences
         )
 
@@ -136,7 +138,7 @@ class Adversary:
             self._observed.update(zip(children, found, strict=True))
         leaves = {root.tree: growing.leaves(root.tree) for root in growing.roots if root.children}
         every = [leaf for own in leaves.values() for leaf in own]
-        counter = self.completing(self._counter, self._growing)
+        counter = self.under_scenarios(self._counter, self._growing)
         design_effects = self.variance.design_effects(
             growing, counter, self.rule, self._table, every
         )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hor_spark.designs.ambiguous.estimator import RangeEstimator
+from hor_spark.designs.ambiguous.range_estimator import RangeEstimator
 from hor_spark.designs.ambiguous.setup import needs_sample
 from hor_spark.designs.hidden import Hidden
 from hor_spark.engine.base import Source

@@ -1,56 +1,130 @@
-"""The discounted shares of a node's unbought rows that the user's statements allow."""
+"""What a robust fit can say: a range for each segment, and a verdict for each split."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.designs.ambiguous.observed import Observed
-from hor_spark.designs.ambiguous.scenarios import Scenarios
-from hor_spark.model.diagnostics import Diagnostics
-from hor_spark.options import FitOptions
-from hor_spark.stats.equation import Z_95
+from hor_spark.designs.ambiguous.adversary import Adversary
+from hor_spark.designs.ambiguous.allowed_shares import allowed_shares
+from hor_spark.designs.ambiguous.certificate import critical_q
+from hor_spark.engine.histograms import RowCounter
+from hor_spark.estimation.inference import decision_scales, wald_ends, wald_estimate
+from hor_spark.model.estimates import ArmEffect, Interval, Range
+from hor_spark.model.tree import CurvePoint, Side, Verdict
+from hor_spark.stats.cells import Array, Cells, divide, finite
+from hor_spark.stats.clusters import DesignEffect
+from hor_spark.tree.growing import GrowingNode, GrowingTrees, summed_up
+
+_SHARES, _CURVE_POINTS = 257, 9
 
 
-def allowed_shares(
-    node: Observed, others: Sequence[Observed], scenarios: Scenarios, options: FitOptions
-) -> tuple[float, float]:
-    """Return the lowest and the highest. `others` are the leaves outside the node."""
-    everybody = node.unbought + sum(other.unbought for other in others)
-    if not node.unbought:
-        return 0.0, 1.0
-    w = node.unbought / everybody
-    if scenarios.stated:
-        middle, reach = (
-            scenarios.reference_share(node),
-            max(options.gamma / w, _half_width(options)),
+class Ranges:
+    """The ranges and verdicts of a grown tree's nodes."""
+
+    def __init__(self, adversary: Adversary, growing: GrowingTrees, counter: RowCounter) -> None:
+        """`counter` counts the rows that ranges come from."""
+        self.adversary = adversary
+        leaves = growing.leaves(0)
+        ids = [leaf.id for leaf in leaves]
+        found = None if adversary.rule.options.holdout else adversary.already_observed(ids)
+        found = found or adversary.observe(counter, growing.router(), ids)
+        self._observed = summed_up(growing, dict(zip(leaves, found, strict=True)))
+        self._grove = growing
+        under_scenarios = adversary.under_scenarios(counter, adversary.current)
+        self._design_effects = adversary.variance.design_effects(
+            growing, under_scenarios, adversary.rule, self._worst
         )
-        return max(middle - reach, 0.0), min(middle + reach, 1.0)
-    # Where discounts never hurt, unbought rows had at most the purchases' share of them.
-    if not options.share:
-        return 0.0, node.discount_rate
-    elsewhere = sum(other.unbought * _most_discounted(other) for other in others) / everybody
-    low = max((options.share[0] - elsewhere) / w, 0.0)
-    high = min(options.share[-1] / w, node.discount_rate)
-    if low <= high:
-        return low, high
-    # The share leaves no room for that, and the share is what the user knows.
-    return max((options.share[0] - (1 - w)) / w, 0.0), min(options.share[-1] / w, 1.0)
+
+    def _worst(self, node: GrowingNode) -> Cells:
+        return self.adversary.tables(self._observed[node])[self.adversary.current[0]]
+
+    def cells(self, node: GrowingNode) -> Cells:
+        return self._observed[node].completed(0.0)
+
+    def effects(self, node: GrowingNode) -> tuple[ArmEffect, ...]:
+        adversary, observed, design_effect = (
+            self.adversary,
+            self._observed[node],
+            self._design_effects.get(node),
+        )
+        (worst,) = wald_estimate(
+            adversary.rule.equation, ("0", "1"), self._worst(node), design_effect
+        ).effects
+        inside = set(self._grove.below(node))
+        others = [self._observed[leaf] for leaf in self._grove.leaves(0) if leaf not in inside]
+        least, most = allowed_shares(observed, others, adversary.scenarios, adversary.rule.options)
+        equation, allowed = (
+            adversary.rule.equation,
+            observed.completed(np.linspace(least, most, _SHARES)),
+        )
+        capped = design_effect and self._capped(design_effect, node, allowed)
+        read_as = [(equation, allowed), *decision_scales(equation, allowed)]
+        scales = [wald_ends(*scale, capped) for scale in read_as]
+        # If no unbought row need have been discounted, the effect has no upper bound.
+        own, *for_decisions = (
+            Interval(None, low, high if least > 0 else None)
+            if observed.bought_by_arm.any()
+            else Interval()
+            for low, high in map(_envelope, scales)
+        )
+        sampled = _envelope(wald_ends(equation, adversary.tables(observed), design_effect))
+        return (
+            ArmEffect(
+                "1",
+                Interval(),
+                Range(own.ci_low, own.ci_high, *sampled, worst.interval),
+                few_clusters=worst.few_clusters,
+                risk_ratio=for_decisions[0] if for_decisions else None,
+                risk_difference=for_decisions[1] if for_decisions else None,
+            ),
+        )
+
+    def verdict(self, node: GrowingNode) -> Verdict:
+        adversary, split = self.adversary, node.split
+        assert split
+        certificate = adversary.certificate(node)
+        breakdown = certificate.breakdown_gamma()
+
+        # Fine steps around the breakdown point, and coarse ones up to twice the budget.
+        steps = np.linspace(0, 2, _CURVE_POINTS)
+        gammas = np.unique(np.minimum(np.r_[steps * breakdown, steps * adversary.gamma], 1))
+        q = np.nan_to_num(adversary.retest(node, gammas[:, None]).q)
+        least = np.where(adversary.scenarios.affordable(gammas[:, None]), q, np.inf).min(axis=1)
+        sampled = np.minimum.accumulate(least)
+        p_values = np.exp(
+            [split.log_p(sampled), certificate.split.log_p(certificate.worst_q(gammas))]
+        )
+        worst_q, certified = (
+            float(least[gammas.searchsorted(adversary.gamma)]),
+            breakdown > adversary.gamma,
+        )
+        sides = zip(adversary.sides(node), certificate.reference, strict=True)
+        return Verdict(
+            verdict="undone" if node.undone_because else "certified" if certified else "sampled",
+            breakdown_gamma=breakdown,
+            worst_q=worst_q,
+            worst_p_adjusted=float(np.exp(split.log_p(worst_q))),
+            level=float(split.level),
+            gamma_curve=tuple(CurvePoint(*point) for point in np.c_[gammas, p_values.T].tolist()),
+            critical_q=critical_q(replace(certificate.split, inflation=1.0)),
+            sides=tuple(
+                Side(round(side.unbought_cell[0]), share, *map(round, side.bought_cells[:, 0]))
+                for side, share in sides
+            ),
+        )
+
+    def _capped(
+        self, design_effect: DesignEffect, node: GrowingNode, tables: Cells
+    ) -> DesignEffect:
+        """Return the spread for each table. Near a share of 0 or 1 it fades, as the variance is
+        then that of an empty cell, which has no clusters.
+        """
+        equation = self.adversary.rule.equation
+        measured, own = (equation.estimate(cells).variance for cells in (self._worst(node), tables))
+        weight = np.minimum(divide(measured, own, 1.0), 1)
+        return DesignEffect(1 + (design_effect.factor - 1) * weight, design_effect.df)
 
 
-def _half_width(options: FitOptions) -> float:
-    return (options.share[-1] - options.share[0]) / 2 if options.reference == "flat" else 0.0
-
-
-def check_statements(root: Observed, options: FitOptions, diagnostics: Diagnostics) -> None:
-    """Note statements of the user's that do not fit the log, or each other."""
-    if _half_width(options) > options.gamma:
-        diagnostics.add("share_wider_than_gamma", gamma=options.gamma)
-    if options.share and options.share[0] > _most_discounted(root):
-        diagnostics.add("share_above_purchases", share=root.discount_rate)
-
-
-def _most_discounted(node: Observed) -> float:
-    """Return the upper end of Wilson's interval for the node's discounted share of purchases."""
-    n, rate = node.bought_cells[:, 0].sum(), node.discount_rate
-    half = Z_95 * np.sqrt(n * rate * (1 - rate) + Z_95**2 / 4)
-    return float((n * rate + Z_95**2 / 2 + half) / (n + Z_95**2))
+def _envelope(ends: Array) -> tuple[float | None, float | None]:
+    """Return the lowest and highest end of many intervals."""
+    return finite(np.fmin.reduce(ends[1], axis=None)), finite(np.fmax.reduce(ends[2], axis=None))

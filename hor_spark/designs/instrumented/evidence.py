@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.designs.instrumented.centring import Centring, from_parts
+from hor_spark.designs.instrumented.absorbing import Centring, from_parts
 from hor_spark.designs.instrumented.entries import UNBOUGHT, Entries
 from hor_spark.designs.instrumented.timeline import NOW
 from hor_spark.engine.base import Parts, Source

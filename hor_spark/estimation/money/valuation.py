@@ -72,7 +72,7 @@ class Valuation:
     def value(self, router: Router, leaves: Sequence[int]) -> Valued:
         """Return their tables and their means. That takes one pass, and with clusters two."""
         cells = self.tables(router, leaves)
-        equation = self.equation.knowing(cells[ALL_ROWS])
+        equation = self.equation.with_typical_purchase(cells[ALL_ROWS])
         clustered = self.variance.of_nodes(router, cells, self.counter, equation)
         means = {node: _means(equation, cells[node], clustered.get(node)) for node in cells}
         return Valued(cells, means)

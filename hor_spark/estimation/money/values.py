@@ -60,7 +60,7 @@ class ValueEquation(Equation):
         """Return [..., treated arm, side, kind]. NaN is not estimable."""
 
     @abstractmethod
-    def slopes_of(self, coefficients: Array, sums: Array) -> Array:
+    def derivatives_of(self, coefficients: Array, sums: Array) -> Array:
         """Return the gradient of the levels' `contrast` under these coefficients."""
 
     @property
@@ -90,8 +90,8 @@ class ValueEquation(Equation):
     def point(self, sums: Array) -> Array:
         return self.pricing.gain(self.arm_means(sums), self.kinds)
 
-    def slopes(self, sums: Array) -> Array:
-        return self.slopes_of(self.pricing.worth, sums)
+    def derivatives(self, sums: Array) -> Array:
+        return self.derivatives_of(self.pricing.worth, sums)
 
     def means(self, sums: Array) -> Array:
         """Return what a row brings in each arm."""
@@ -104,7 +104,7 @@ class ValueEquation(Equation):
         means = self.means(self.sums(cells))[..., 0, :]
         return means[..., 1:], means[..., :1] + np.zeros_like(means[..., 1:])
 
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         return tables.counts(cells)[..., 1]
 
     def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
@@ -112,7 +112,7 @@ class ValueEquation(Equation):
         variance = np.maximum(np.einsum("...kamm->...m", self.sandwich(cells)), 0)
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
-    def knowing(self, everybody: Cells) -> Self:
+    def with_typical_purchase(self, everybody: Cells) -> Self:
         """Return the book with the typical purchase of this table."""
         bought = everybody[..., 1, :].sum(axis=(0, 1))
         return replace(self, typical=divide(bought, bought[tables.COUNT], 0.0))
@@ -134,7 +134,7 @@ class ValueEquation(Equation):
         arms, sums, slopes = len(self.pricing.worth), self.sums(cells), []
         for side in (-np.eye(arms)[0], 1 - np.eye(arms)[0]):
             for kind in self.kinds:
-                slopes.append(self.slopes_of(np.outer(side, np.array(KINDS) == kind), sums))
+                slopes.append(self.derivatives_of(np.outer(side, np.array(KINDS) == kind), sums))
         gradient = np.nan_to_num(slopes)
         scaled = np.einsum("fmkayl,kaylj->fmkayj", gradient, self.squares(self.adjusted(cells)))
         return np.einsum("fmkayj,gmkayj->mfg", scaled, gradient)
@@ -175,12 +175,12 @@ class ArmValues(ValueEquation):
         sides = np.stack([np.broadcast_to(means[..., :1, :], treated.shape), treated], axis=-2)
         return divide((mix * sides).sum(axis=-4), mix.sum(axis=-4))
 
-    def slopes_of(self, coefficients: Array, sums: Array) -> Array:
+    def derivatives_of(self, coefficients: Array, sums: Array) -> Array:
         unaudited = sums.shape[-3] - len(coefficients)
         own = np.pad(of_kinds(coefficients, self.kinds), [(0, unaudited), (0, 0)])
         own = (own * self._evening(sums))[..., None, :]
         pairs = np.stack([sums[..., 0], (sums[..., 1:] * own).sum(axis=-1)], axis=-1)
-        slopes = self.of_means.slopes(pairs)
+        slopes = self.of_means.derivatives(pairs)
         own = np.broadcast_to(own, sums[..., 1:].shape)[..., None, :, :, :, :]
         return np.concatenate([slopes[..., :1], slopes[..., 1:] * own], axis=-1)
 

@@ -112,7 +112,7 @@ class CentredValues(ValueEquation):
         treated = found[..., 1:, :]
         return np.stack([np.broadcast_to(found[..., :1, :], treated.shape), treated], axis=-2)
 
-    def slopes_of(self, coefficients: Array, sums: Array) -> Array:
+    def derivatives_of(self, coefficients: Array, sums: Array) -> Array:
         """Return the gradient by finite differences. It is the same for both outcomes."""
         figure = partial(contrast, coefficients, kinds=self.kinds)
         merged = sums.sum(axis=-2, keepdims=True)
@@ -126,7 +126,7 @@ class CentredValues(ValueEquation):
             found[..., stratum, arm, :, term] = change[..., None]
         return found
 
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         """Return each arm's purchases, or −1 where one instrument says too little of the money."""
         conditions, places = self._conditions(self.sums(cells)), self._outcome_places
         of_purchases = self.squares(cells)[..., 0, :, 1, :, :]

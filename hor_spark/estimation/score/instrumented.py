@@ -134,7 +134,7 @@ class Instrumented(Completed):
         """Return B and A in their plain standard errors."""
         return self.totals(cells).conditions.strength(self._squares_of_purchases(cells))
 
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         """Return each arm's purchases, or −1 where the instrument is too weak to use."""
         return np.where(self.strength(cells) >= STRONG, cells[..., 0, :, 1, 0], -1.0)
 
@@ -175,12 +175,12 @@ class Instrumented(Completed):
         per_side = divide(1.0, self.totals(sums).conditions.sides, 0.0)
         return self.side_gradients(sums) * per_side[..., None, None, None, None]
 
-    def slopes(self, sums: Array) -> Array:
+    def derivatives(self, sums: Array) -> Array:
         _, slope = self.value_and_slope(sums)
         gradient = np.einsum("...skayl,s->...kayl", self._log_side_gradients(sums), _SIGN)
         return (gradient * slope[..., None, None, None])[..., None, :, :, :, :]
 
-    def hand_out(self, cells: Cells, by_arm: Array) -> Array:
+    def null_influence(self, cells: Cells, by_arm: Array) -> Array:
         """Return the influence that hands out each arm's value by the rows' parts of its side."""
         return np.einsum("skayl,sf->kaylf", self._log_side_gradients(self.sums(cells)), by_arm[0])
 

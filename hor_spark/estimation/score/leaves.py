@@ -7,8 +7,8 @@ import numpy as np
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import RowModel, counting
-from hor_spark.estimation.score.groups import assign_slots, slots_name, sums_by_slot
 from hor_spark.estimation.score.rate_model import RateModel
+from hor_spark.estimation.score.slots import assign_slots, slots_name, sums_by_slot
 from hor_spark.estimation.score.solver import Fit, NewtonStep, solve
 from hor_spark.model.router import Router
 from hor_spark.nuisance.fixed_effects import FixedEffect, GroupSums

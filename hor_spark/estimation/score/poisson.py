@@ -234,7 +234,7 @@ class Poisson(Equation):
         outcomes = tables.counts(cells)[..., 1].sum(axis=-1, keepdims=True)
         return np.where(variance > _FLAT * score.squares, outcomes * share, -1.0)
 
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         # Halved, because an even experiment has that many in each of its two arms.
         by_dose = self.informative(cells) / 2
         return np.concatenate([by_dose.max(axis=-1, keepdims=True), by_dose], axis=-1)
@@ -293,7 +293,7 @@ class Poisson(Equation):
         tilt = mixture.tilted(np.zeros_like(score.centre))
         return self._slopes(self.sums(cells), score, mixture, tilt)
 
-    def slopes(self, sums: Array) -> Array:
+    def derivatives(self, sums: Array) -> Array:
         score, mixture = self.score(sums), Mixture.of(sums, self.layout)
         return self._slopes(sums, score, mixture, mixture.solved(score)[0])
 
@@ -312,7 +312,7 @@ class Poisson(Equation):
         shape = (*found.shape[:-2], *sums.shape[-4:])
         return np.broadcast_to(found[..., None, :, None, :], shape)
 
-    def by_size(self, cells: Cells, by_arm: Array) -> Array:
+    def influence_by_size(self, cells: Cells, by_arm: Array) -> Array:
         """Return the form that hands out the values by the rows' information, μ(w − c)²."""
         at, centre = self.layout, self.score(cells).centre
         share = np.zeros(at.linear)
@@ -335,5 +335,5 @@ class KnownDose(Poisson):
 class KnownArms(Poisson):
     """Each treated arm's indicator is a dose."""
 
-    def filled(self, cells: Cells) -> Array:
-        return np.minimum(tables.counts(cells)[..., 1], 2 * super().filled(cells))
+    def support(self, cells: Cells) -> Array:
+        return np.minimum(tables.counts(cells)[..., 1], 2 * super().support(cells))

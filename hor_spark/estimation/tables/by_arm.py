@@ -22,7 +22,7 @@ class OfArms(Equation):
         """Return the estimate over several strata."""
 
     @abstractmethod
-    def _own_slopes(self, sums: Array) -> tuple[Array, Array]:
+    def _arm_derivatives(self, sums: Array) -> tuple[Array, Array]:
         """Return an effect's gradient in its own arm's sums and in the control's.
 
         Both are [..., stratum, treated arm, outcome, sum].
@@ -40,8 +40,8 @@ class OfArms(Equation):
             return variance[..., :1, None] + variance[..., 1:, None] * np.eye(cells.shape[-3] - 1)
         return super().covariance(cells, parent)
 
-    def slopes(self, sums: Array) -> Array:
-        own, control = self._own_slopes(sums)
+    def derivatives(self, sums: Array) -> Array:
+        own, control = self._arm_derivatives(sums)
         arms = np.eye(own.shape[-3] + 1)
         gradient = np.einsum("...kmyl,ma->...mkayl", np.nan_to_num(own), arms[1:])
         gradient[..., 0, :, :] = np.moveaxis(np.nan_to_num(control), -3, -4)

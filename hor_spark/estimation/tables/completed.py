@@ -34,7 +34,7 @@ class Completed(Equation):
 
     def _chain(self, sums: Array, slopes: Array) -> Array:
         """Return the gradient in the observed sums, from the one in the completed sums."""
-        raise NotImplementedError("A subclass has either this or `slopes` of its own.")
+        raise NotImplementedError("A subclass has either this or `derivatives` of its own.")
 
     def with_weights(self, weighted: bool) -> Equation:
         return replace(self, base=self.base.with_weights(weighted), weighted=weighted)
@@ -45,8 +45,8 @@ class Completed(Equation):
     def point(self, sums: Array) -> Array:
         return self.base.point(sums)
 
-    def slopes(self, sums: Array) -> Array:
-        full = self.base.slopes(self.completed(sums))[..., 0, :, :, :, :]
+    def derivatives(self, sums: Array) -> Array:
+        full = self.base.derivatives(self.completed(sums))[..., 0, :, :, :, :]
         return self._chain(sums, full)[..., None, :, :, :, :]
 
     def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:

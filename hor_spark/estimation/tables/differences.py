@@ -42,7 +42,7 @@ class Difference(OfArms):
     def means(self, sums: Array) -> Array:
         return _mean(sums) + self.origin
 
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         return tables.counts(cells)[..., 1]
 
     def degrees(self, cells: Cells) -> Array | None:
@@ -87,7 +87,7 @@ class Difference(OfArms):
         value = np.where((rows[..., 1:] > 1) & (rows[..., :1] > 1), self.point(sums), np.nan)
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
-    def _own_slopes(self, sums: Array) -> tuple[Array, Array]:
+    def _arm_derivatives(self, sums: Array) -> tuple[Array, Array]:
         size, mean = sums[..., 0].sum(axis=-1), np.nan_to_num(_mean(sums))
         treated = divide(size[..., 1:], size[..., 1:] + size[..., :1], 0.0)
         per_mix = divide(1.0, stratum_mix(sums).sum(axis=-2, keepdims=True))

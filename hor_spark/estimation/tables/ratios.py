@@ -73,7 +73,7 @@ class Ratio(OfArms):
     def means(self, sums: Array) -> Array:
         return divide(sums[..., 1, 0], sums[..., 0].sum(axis=-1))
 
-    def filled(self, cells: Cells) -> Array:
+    def support(self, cells: Cells) -> Array:
         counts = tables.counts(cells)
         return np.minimum(counts[..., 0], counts[..., 1])
 
@@ -115,7 +115,7 @@ class Ratio(OfArms):
             variance = self._pooled_variance(t, r, s).sum(axis=-2)
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
-    def _own_slopes(self, sums: Array) -> tuple[Array, Array]:
+    def _arm_derivatives(self, sums: Array) -> tuple[Array, Array]:
         t = Fourfold.of(sums)
         terms = self._terms(t)
         r, s = map(_total, terms)

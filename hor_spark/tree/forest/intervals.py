@@ -103,7 +103,7 @@ class RowIntervals:
 def _influences(ensemble: Ensemble, by_tree: Array, sums: Array) -> Array:
     """Return [tree, row, arm]. To first order, a row's error is their mean over the trees."""
     flat = ensemble.shares.reshape(len(ensemble.shares), -1)
-    slopes = np.nan_to_num(ensemble.equation.slopes(sums)) * len(by_tree)
+    slopes = np.nan_to_num(ensemble.equation.derivatives(sums)) * len(by_tree)
     slopes = np.ascontiguousarray(slopes.reshape(*slopes.shape[:2], flat.shape[1]))
     found = np.empty((*by_tree.shape, slopes.shape[1]))
     for leaf, out in zip(by_tree, found, strict=True):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from pyarrow import feather, orc, parquet
 
 from hor_spark import InputError
-from hor_spark.apply.effects import Wanted
+from hor_spark.apply.added_columns import Wanted
 from hor_spark.apply.score import scored
 from hor_spark.options import ReadOptions
 from tests.io.tables.reading import rows, write

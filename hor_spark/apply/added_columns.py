@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from hor_spark.designs.stored import ensemble_of, gain_ensemble_of
 from hor_spark.errors import InputError, suggestion
-from hor_spark.estimation.money.bands import Banding
+from hor_spark.estimation.money.banding import Banding
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
 from hor_spark.model.tree import FittedModel

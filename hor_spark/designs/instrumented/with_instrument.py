@@ -10,7 +10,7 @@ import numpy as np
 from hor_spark.designs.arms import Pairs, Treatments
 from hor_spark.designs.base import WeakInstrument
 from hor_spark.designs.hidden import Hidden
-from hor_spark.designs.instrumented.centring import Centring, RowCentring, centre, group_table
+from hor_spark.designs.instrumented.absorbing import Centring, RowCentring, centre, group_table
 from hor_spark.designs.instrumented.entries import Tallying, ranges_for
 from hor_spark.designs.instrumented.timeline import FIRST_MARK, NOW, Marks
 from hor_spark.engine.base import Parts, Source
@@ -19,13 +19,13 @@ from hor_spark.errors import InputError
 from hor_spark.estimation.depth.bands import Bands, scaled_dose
 from hor_spark.estimation.estimator import Estimator, Problem
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.estimation.score.fieller import Measured
 from hor_spark.estimation.score.hidden_dose import dose_marks
-from hor_spark.estimation.score.instrument import (
+from hor_spark.estimation.score.instrument_estimator import (
     InstrumentDose,
     InstrumentEstimator,
     InstrumentProfit,
 )
+from hor_spark.estimation.score.instrument_fit import InstrumentFit
 from hor_spark.estimation.score.instrumented import Instrumented, InstrumentedDose
 from hor_spark.estimation.score.leaf_centring import centred_terms
 from hor_spark.model.amounts import pricing_under
@@ -66,7 +66,7 @@ class WithInstrument(Hidden):
             )
         return super().read(pairs, options, diagnostics)
 
-    def completing(self, equation: Equation, options: FitOptions) -> Equation:
+    def equation_for(self, equation: Equation, options: FitOptions) -> Equation:
         if dose := options.estimand.dose:
             return InstrumentedDose(equation, sign=_sign(dose))
         if options.estimand.is_money:
@@ -170,7 +170,7 @@ def _centred(
     return replace(rows, all=counter)
 
 
-def _note_limits(root: Measured, options: FitOptions, diagnostics: Diagnostics) -> None:
+def _note_limits(root: InstrumentFit, options: FitOptions, diagnostics: Diagnostics) -> None:
     if lacking := round(float(tables.rows(root.cells) - root.totals.rows)):
         diagnostics.add("rows_without_instrument", rows=lacking)
     if options.cluster and root.ratios()[2] == np.inf:

@@ -26,7 +26,7 @@ from hor_spark.stats.cells import Array, divide, product
 
 @dataclass(frozen=True)
 class GroupColumns:
-    """The `Evidence` that reads `within` into the blocks."""
+    """The `ColumnReader` that reads `within` into the blocks."""
 
     columns: Sequence[str]
 

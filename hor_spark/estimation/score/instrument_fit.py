@@ -20,7 +20,7 @@ _ARMS = ("0", "1")
 
 
 @dataclass(frozen=True)
-class Measured:
+class InstrumentFit:
     """One node's table, with the covariances of its B and A."""
 
     equation: Instrumented
@@ -97,12 +97,12 @@ def measure(
     counter: RowCounter,
     equation: Instrumented,
     variance: Variance,
-) -> dict[GrowingNode, Measured]:
+) -> dict[GrowingNode, InstrumentFit]:
     """Return the nodes whose tables `counter` counted. With clusters that takes a pass."""
     if not variance.units:
         no_clusters = np.empty((0, 2))
         return {
-            node: Measured(equation, table, equation.side_covariance(table)[None], no_clusters)
+            node: InstrumentFit(equation, table, equation.side_covariance(table)[None], no_clusters)
             for node, table in cells.items()
         }
     targets = [{node.id: _cluster_influences(equation, table)} for node, table in cells.items()]
@@ -110,7 +110,7 @@ def measure(
     for (node, table), sums in zip(cells.items(), by_node, strict=True):
         one_way = sums.products[:2]
         covariances = np.concatenate([one_way, sums.combined[None]])[:, :2, :2]
-        measured[node] = Measured(equation, table, covariances, diagonal(one_way)[:, 2:])
+        measured[node] = InstrumentFit(equation, table, covariances, diagonal(one_way)[:, 2:])
     return measured
 
 

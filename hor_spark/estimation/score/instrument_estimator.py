@@ -17,12 +17,12 @@ from hor_spark.estimation.estimator import Problem, Search, node_tables
 from hor_spark.estimation.inference import Estimates
 from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.score.centred_values import CentredValues
-from hor_spark.estimation.score.estimator import ScoreEstimator
-from hor_spark.estimation.score.fieller import Measured, measure
 from hor_spark.estimation.score.hidden_dose import DoseModel, band_ratios
+from hor_spark.estimation.score.instrument_fit import InstrumentFit, measure
 from hor_spark.estimation.score.instrumented import Instrumented, InstrumentedDose
 from hor_spark.estimation.score.leaf_centring import centred_in_leaves, centred_terms
 from hor_spark.estimation.score.leaves import solve_leaves
+from hor_spark.estimation.score.score_estimator import ScoreEstimator
 from hor_spark.estimation.score.search import AtNodeEstimates
 from hor_spark.estimation.tables.ratios import RiskRatio
 from hor_spark.model.router import ROOT_ONLY, Router
@@ -39,7 +39,7 @@ class InstrumentEstimator(ScoreEstimator):
 
     purchases_in_a_band = 1_000
 
-    root: Measured  # the instrument's equation on all rows, by which its strength is judged
+    root: InstrumentFit  # the instrument's equation on all rows, by which its strength is judged
 
     @classmethod
     def fitted(cls, problem: Problem) -> "InstrumentEstimator":
@@ -136,7 +136,10 @@ class InstrumentDose(InstrumentEstimator):
         return self._with_inner_nodes(growing, self._of_leaves(growing, counter, measured))
 
     def _of_leaves(
-        self, growing: GrowingTrees, counter: RowCounter, measured: Mapping[GrowingNode, Measured]
+        self,
+        growing: GrowingTrees,
+        counter: RowCounter,
+        measured: Mapping[GrowingNode, InstrumentFit],
     ) -> Estimates:
         leaves, bands = growing.leaves(0), self.bands
         sums = sums_by_band(growing, counter, self.rows, bands, self.options)
@@ -148,7 +151,7 @@ class InstrumentDose(InstrumentEstimator):
         return self._with_responses(estimates, bands, sums, ratios, widened)
 
 
-def _measure_root(problem: Problem, counter: RowCounter, equation: Instrumented) -> Measured:
+def _measure_root(problem: Problem, counter: RowCounter, equation: Instrumented) -> InstrumentFit:
     cells = node_tables(GrowingTrees(1), counter)
     (root,) = measure(cells, ROOT_ONLY, counter, equation, problem.variance).values()
     return root

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from hor_spark.designs.instrumented.centring import Centring, from_parts
+from hor_spark.designs.instrumented.absorbing import Centring, from_parts
 from hor_spark.designs.instrumented.entries import DISCOUNTED, FULL_PRICE, Entries
 from hor_spark.designs.instrumented.timeline import LATER, NOW
 from hor_spark.engine.base import Parts

@@ -13,14 +13,13 @@ from hor_spark.engine.statistics import Terms, own_terms
 from hor_spark.errors import InputError
 from hor_spark.estimation.depth.band_sums import sums_by_band
 from hor_spark.estimation.depth.bands import Bands
-from hor_spark.estimation.depth.checks import check_doses, refuse_filled_in
+from hor_spark.estimation.depth.dose_checks import check_doses, refuse_filled_in
 from hor_spark.estimation.depth.regular_price import known_levels
 from hor_spark.estimation.depth.response import BandRatios
 from hor_spark.estimation.estimator import Problem, Search
 from hor_spark.estimation.inference import Estimates, as_interval, wald_estimate
 from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.estimation.score.estimator import ScoreEstimator
 from hor_spark.estimation.score.leaves import Solution, solve_leaves
 from hor_spark.estimation.score.poisson import (
     FIRST_DOSE,
@@ -31,6 +30,7 @@ from hor_spark.estimation.score.poisson import (
     Poisson,
 )
 from hor_spark.estimation.score.rate_model import Doses, RateModel, arm_indicators, own_dose
+from hor_spark.estimation.score.score_estimator import ScoreEstimator
 from hor_spark.estimation.score.search import AtNodeEstimates
 from hor_spark.estimation.score.tally import TalliedCounts, can_tally
 from hor_spark.model.router import Router

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hor_spark.designs.ambiguous.adversary import Adversary
-from hor_spark.designs.ambiguous.estimates import Ranges
-from hor_spark.designs.ambiguous.ranges import check_statements
+from hor_spark.designs.ambiguous.allowed_shares import check_statements
+from hor_spark.designs.ambiguous.ranges import Ranges
 from hor_spark.designs.ambiguous.setup import describe_scenarios, make_adversary
 from hor_spark.estimation.estimator import Estimator, Search, node_tables
 from hor_spark.estimation.export import export_nodes
@@ -39,8 +39,10 @@ class RangeEstimator(Estimator):
         """Return HOR's segments, which take the reference as true and rows as independent."""
         rows, adversary = self.rows, self._adversary
         reference = [adversary.scenarios.reference]
-        growing = grow(rows.features, adversary.completing(rows.searching(), reference), self.rule)
-        cells = node_tables(growing, adversary.completing(rows.estimating(), reference))
+        growing = grow(
+            rows.features, adversary.under_scenarios(rows.searching(), reference), self.rule
+        )
+        cells = node_tables(growing, adversary.under_scenarios(rows.estimating(), reference))
         estimates = {
             node: wald_estimate(self.equation, rows.arms, cells[node], None) for node in cells
         }
