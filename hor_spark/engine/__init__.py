@@ -1,1 +1,1 @@
-"""Rows to packed blocks to count tables, on Spark or in process."""
+"""Packs a table's rows into blocks and sums them into count tables, on Spark or in process."""

@@ -1,7 +1,8 @@
-"""What an engine must do. Everything above this interface is written once for both engines.
+"""The interface that the Spark and in-process engines implement.
 
-A fit reads its source twice: a few columns for the census, then all of them into blocks. From
-there on each pass runs a job over the blocks, and only the job's sums reach the driver.
+Everything above this interface is written once for both engines. A fit reads its source twice: a
+few columns to profile them, then all the columns it needs into blocks. From there on each pass runs
+a job over the blocks, and only the job's sums reach the driver.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -20,6 +21,8 @@ T = TypeVar("T")
 
 
 class Mergeable(Protocol):
+    """A summary of some rows that can be combined with the summary of other rows."""
+
     def merge(self, other: Self) -> Self: ...
 
 
@@ -28,6 +31,8 @@ M = TypeVar("M", bound=Mergeable)
 
 @dataclass
 class Tally:
+    """A mergeable count."""
+
     total: int = 0
 
     def merge(self, other: Self) -> Self:
@@ -36,12 +41,12 @@ class Tally:
 
 
 class Stager(Protocol):
-    """Turns one partition's rows into blocks, and fills `summaries` on the way."""
+    """Turns one partition's rows into blocks, and adds their sketches and counts to `summaries`."""
 
     def __call__(
         self, chunks: Iterable[pa.Table], partition: int, summaries: Summaries, position: int = 0
     ) -> Iterator[Block]:
-        """Yield the blocks. The partition has `position` rows before these chunks."""
+        """Yield a block per chunk. `position` counts the partition's rows before these chunks."""
 
     def sketching_only(self) -> "Stager":
         """Return a stager that gives the same summaries, and no blocks."""
@@ -51,7 +56,10 @@ class Stager(Protocol):
 
 
 class Job(Protocol):
-    """Adds blocks into integer sums, which makes the order of merging irrelevant."""
+    """A pass that adds each block into an int64 array `out` of the given `shape`.
+
+    Integer sums are exact, so the order in which partial sums are merged cannot change them.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -60,33 +68,36 @@ class Job(Protocol):
 
 
 class Exchange(Protocol):
-    """A pass that needs some things from all blocks in one place."""
+    """A map-reduce pass: pieces of data ("parcels") are shuffled into groups and reduced."""
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Any]]:
-        """Yield parcels, each with the name of its group."""
+        """Yield (group name, parcel) pairs for one task's blocks."""
 
     def reduce(self, name: str, parts: list[Any]) -> Any:
-        """Return a small, mergeable summary of one group."""
+        """Reduce all the parcels of one group to a small, mergeable summary."""
 
 
 class Regrouping(Protocol):
-    """A shuffle whose results stay with the executors."""
+    """A shuffle of data into numbered ranges, whose results stay on the executors."""
 
     @property
     def ranges(self) -> int: ...
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
-        """Yield parcels, each after the number of its range and its turn, from 0 to 9."""
+        """Yield (range number, turn, parcel) for one task's blocks.
+
+        A parcel is any piece of data. Its turn, from 0 to 9, sets the order in which it arrives.
+        """
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Any]:
-        """Yield what becomes of one range. Its parcels stream in with their turns, in order."""
+        """Yield the results for range `number`, from its (turn, parcel) pairs sorted by turn."""
 
 
 class Parts(Protocol):
-    """What a `Regrouping` made, held by the engine until `release`."""
+    """The results of a `Regrouping`, held by the engine until `release`."""
 
     def gather(self, pick: Callable[[Any], T]) -> list[T]:
-        """Bring something small of each part to the driver."""
+        """Apply `pick` to each result and collect its (small) return values on the driver."""
 
     def release(self) -> None: ...
 
@@ -100,7 +111,7 @@ class Shared(Protocol):
 
 @dataclass(frozen=True)
 class Inline:
-    """A shared value that travels with the job."""
+    """A `Shared` value that is pickled along with the job instead of being broadcast."""
 
     value: Any
 
@@ -109,25 +120,31 @@ class Blocks(Protocol):
     """A table's rows, packed and held by the engine until `release`."""
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
-        """Turn the staged blocks into packed ones, and apply further changes to those."""
+        """Bin these features in every staged block, then apply the functions in `then` in order."""
 
     def rewrite(self, change: Callable[[Block], Block]) -> None:
-        """Replace every block by one with further arrays. What earlier passes counted stays."""
+        """Replace every block by `change(block)`, which adds columns.
+
+        The change must leave what earlier passes counted as it is.
+        """
 
     def regroup(self, job: Regrouping) -> None:
-        """Replace the blocks by those that the job makes of their rows."""
+        """Shuffle the rows with `job`, and replace the blocks by the blocks that it yields."""
 
     def derive(self, job: Regrouping) -> Parts:
-        """Return what the job makes of the blocks, which stay as they are."""
+        """Run the shuffle `job` and return its results. The blocks stay as they are."""
 
     def total(self, job: Job) -> Array:
         """Return the job's int64 sums over all blocks, in one pass."""
 
     def exchange(self, job: Exchange) -> Any:
-        """Return the groups' summaries, merged, in one pass and a shuffle; None without groups."""
+        """Run `job` in one pass and one shuffle, and return its groups' merged summaries.
+
+        Returns None if the job scatters nothing.
+        """
 
     def gather(self, pick: Callable[[Block], T]) -> list[T]:
-        """Bring a part of each block to the driver. The caller bounds its size."""
+        """Collect `pick(block)` of every block on the driver. The caller must keep it small."""
 
     def share(self, value: Any) -> Shared: ...
 
@@ -141,16 +158,20 @@ class Source(Protocol):
     def schema(self) -> pa.Schema: ...
 
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
-        """Merge the small summaries of all chunks, in one pass. An empty table gives None."""
+        """Apply `summary` to each chunk of these columns and merge the results, in one pass.
+
+        Returns None for an empty table.
+        """
 
     def profile(self, profiler: Profiler) -> Profile | None:
-        """Return what `summarize` would, by whatever shortcut the engine has."""
+        """Return the same as `summarize` with this profiler, by a faster way if there is one."""
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[Blocks, Summaries]:
-        """Return the blocks, and the stager's summaries merged by name, in one pass."""
+        """Read the columns into blocks in one pass. Also return the stager's merged summaries."""
 
 
 def merge_all(parts: Iterable[M]) -> M | None:
+    """Merge summaries into one. Returns None if there are none."""
     merged = None
     for part in parts:
         merged = part if merged is None else merged.merge(part)
@@ -158,6 +179,7 @@ def merge_all(parts: Iterable[M]) -> M | None:
 
 
 def merge_by_name(parts: Iterable[tuple[str, M]]) -> dict[str, M]:
+    """Merge the summaries that share a name, from (name, summary) pairs."""
     merged: dict[str, M] = {}
     for name, part in parts:
         merged[name] = merged[name].merge(part) if name in merged else part
@@ -166,19 +188,19 @@ def merge_by_name(parts: Iterable[tuple[str, M]]) -> dict[str, M]:
 
 def in_chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     """Regroup batches of any size into tables of `BLOCK_ROWS` rows, and a last shorter one."""
-    held: list[pa.RecordBatch] = []
+    pending: list[pa.RecordBatch] = []
     rows = 0
     for batch in batches:
         while rows + batch.num_rows >= BLOCK_ROWS:
-            yield pa.Table.from_batches([*held, batch.slice(0, BLOCK_ROWS - rows)])
-            batch, held, rows = batch.slice(BLOCK_ROWS - rows), [], 0
-        held.append(batch)
+            yield pa.Table.from_batches([*pending, batch.slice(0, BLOCK_ROWS - rows)])
+            batch, pending, rows = batch.slice(BLOCK_ROWS - rows), [], 0
+        pending.append(batch)
         rows += batch.num_rows
     if rows:
-        yield pa.Table.from_batches(held)
+        yield pa.Table.from_batches(pending)
 
 
-def in_turn(changes: Sequence[Callable[[Block], Block]], block: Block) -> Block:
+def apply_changes(changes: Sequence[Callable[[Block], Block]], block: Block) -> Block:
     for change in changes:
         block = change(block)
     return block

@@ -1,4 +1,4 @@
-"""A block: up to 65,000 rows as named arrays, and the code that places a row in a count table."""
+"""The block, which holds up to 65,000 rows as named arrays, and the rows' cell codes."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,22 +10,25 @@ import pyarrow as pa
 from hor_spark.stats.cells import Array
 
 BLOCK_ROWS = 65_000  # below 2^16, so that codes into a block's dictionary fit 16 bits
-SCORE_STEPS = 65_535
+SCORE_STEPS = 65_535  # probabilities are stored as uint16, in steps of 1/65,535
 TO_ARM_1 = 2  # the bit of a cell code that tells the arms apart, in a table with two of them
 
 
 def cell_code(stratum: Array | int, arm: Array, arms: int, bought: Array) -> Array:
-    """Return each row's place in a flat table of stratum × arm × outcome."""
+    """Return each row's flat index (uint16) into a count table [stratum, arm, outcome]."""
     return ((stratum * arms + arm) * 2 + bought).astype(np.uint16)
 
 
 def score_steps(scores: Array) -> Array:
-    """Return probabilities as uint16. Rounding down keeps every scenario under its true cap."""
+    """Return probabilities as uint16 multiples of 1/`SCORE_STEPS`.
+
+    They are rounded down, so that a cap computed from a stored score never exceeds the true cap.
+    """
     return np.floor(scores * SCORE_STEPS).astype(np.uint16)
 
 
 class Encoded(NamedTuple):
-    """A feature whose bins are not fixed yet."""
+    """A dictionary-encoded feature column, whose bins are not fixed yet."""
 
     codes: Array  # uint16 [row]
     dictionary: pa.Array  # a value that stands for each code
@@ -33,10 +36,11 @@ class Encoded(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Block:
-    """Rows with their cells, their bins and named columns. The row is each array's last axis.
+    """Up to `BLOCK_ROWS` rows: their cell codes, their binned features and named columns.
 
-    The code that adds a column says what it holds, and a name keeps its meaning for the whole fit.
-    `engine/staging.py` adds those that come straight from the table.
+    The row is each array's last axis. The code that adds a column documents what it holds, and a
+    name keeps its meaning for the whole fit. `engine/staging.py` lists the columns that come
+    straight from the table.
     """
 
     cell: Array  # uint16: see `cell_code`
@@ -54,7 +58,7 @@ class Block:
         return name in self.columns
 
     def get(self, name: str, default: Any = None) -> Any:
-        """Return a column that only some fits have."""
+        """Return the named column, or `default` if the block does not have it."""
         return self.columns.get(name, default)
 
     def with_columns(self, **columns: Array | None) -> "Block":
@@ -67,7 +71,7 @@ class Block:
         return (self.cell & 1).astype(bool)
 
     def arm(self, arms: int) -> Array:
-        """Return each row's place on an arm axis of that length."""
+        """Return each row's arm index, in a count table with `arms` arms."""
         return self.cell // 2 % arms
 
     @property
@@ -82,16 +86,19 @@ class Block:
 
     @property
     def units(self) -> Array:
-        """The keys that random draws hash: the row's clusters, or else its own. [column, row]"""
+        """The keys [column, row] of the sampling units: the row's clusters, or else the row.
+
+        Holdouts, bootstraps and bags hash these keys to make their random draws.
+        """
         return self["clusters"] if "clusters" in self else self["key"][None, :]
 
     @property
     def holds_many_units(self) -> bool:
-        """Whether each row stands for several independent rows, of which a draw may take some."""
+        """Whether rows are aggregates of independent rows, so a draw may take part of one."""
         return "count" in self and "clusters" not in self
 
     def take(self, rows: Array | slice) -> "Block":
-        """Return a block of these rows: a mask, a slice, or places that may repeat."""
+        """Return a block of the rows chosen by a mask, a slice, or indices that may repeat."""
         columns = {name: array[..., rows] for name, array in self.columns.items()}
         return replace(self, cell=self.cell[rows], bins=self.bins[..., rows], columns=columns)
 

@@ -21,12 +21,17 @@ from hor_spark.engine.statistics import times
 from hor_spark.stats.cells import Array
 from hor_spark.stats.clusters import ClusterSums
 
-_EXACT = 2.0**200  # a range's floats become Python integers, whose sum has no order
+# Each range's float sums are scaled by this and turned into Python integers, so that adding the
+# ranges gives the same total in any order.
+_EXACT = 2.0**200
 
 
 @dataclass
 class ClusterProducts:
-    by_grouping: dict[int, Array]  # exact integers [target, form, form + 1]; the last is U⁴
+    # Python integers [target, influence, influence + 1]: Σ U Uᵀ, with Σ U⁴ as the last column.
+    """Sums over clusters for each grouping: 0 and 1 are the cluster columns, 2 is both."""
+
+    by_grouping: dict[int, Array]
 
     def merge(self, other: Self) -> Self:
         for grouping, sums in other.by_grouping.items():
@@ -36,36 +41,44 @@ class ClusterProducts:
 
 @dataclass(frozen=True)
 class ClusterJob:
-    """The `Exchange` that gives each target's sums of products over clusters."""
+    """The `Exchange` that computes Σ U Uᵀ and Σ U⁴ over clusters, for each target.
+
+    A target is a vector of estimates, and U is one cluster's influence on it. A term is one
+    target's influence function at one node, and applies to all the rows below that node.
+    """
 
     routing: Routing
     terms: Array  # int32 [node, step]: the terms of a leaf and its ancestors, then −1
-    target: Array  # int32 [term]
-    influences: Array  # [term, cell, linear sum, form]
+    target: Array  # int32 [term]: the target that each term belongs to
+    influences: Array  # [term, cell, linear sum, influence]
     by_purchases: tuple[int, ...]  # see `RowCounter`
 
     @classmethod
     def of(
         cls, routing: Routing, targets: Sequence[Mapping[int, Array]], by_purchases: tuple[int, ...]
     ) -> Self:
+        """Build the job. Each target maps nodes to arrays [*cell, linear sum, influence]."""
         router, statistics = routing.router, routing.statistics
-        listed = [
-            (t, node, form)
-            for t, influences in enumerate(targets)
-            for node, form in influences.items()
+        all_terms = [
+            (target_index, node, influence)
+            for target_index, influences in enumerate(targets)
+            for node, influence in influences.items()
         ]
-        cells, size = statistics.raw_shape[0], max(form.shape[-1] for *_, form in listed)
-        influences = np.zeros((len(listed), cells, len(statistics.moments), size))
+        cells = statistics.raw_shape[0]
+        size = max(influence.shape[-1] for *_, influence in all_terms)
+        influences = np.zeros((len(all_terms), cells, len(statistics.moments), size))
         paths: list[list[int]] = [[] for _ in router.child]
-        for term, (_, node, form) in enumerate(listed):
-            influences[term, ..., : form.shape[-1]] = form.reshape(cells, -1, form.shape[-1])
+        for term, (_, node, influence) in enumerate(all_terms):
+            influences[term, ..., : influence.shape[-1]] = influence.reshape(
+                cells, -1, influence.shape[-1]
+            )
             paths[node].append(term)
         for node, parent in enumerate(router.parents()):  # parents come before their children
             paths[node] += paths[parent] if parent >= 0 else []
         terms = np.full((len(paths), max(map(len, paths))), -1, dtype=np.int32)
         for node, path in enumerate(paths):
             terms[node, : len(path)] = path
-        target = np.array([t for t, *_ in listed], dtype=np.int32)
+        target = np.array([target_index for target_index, *_ in all_terms], dtype=np.int32)
         return cls(routing, terms, target, influences, by_purchases)
 
     @property
@@ -73,53 +86,58 @@ class ClusterJob:
         return (self.influences.shape[1] - 1).bit_length()
 
     @property
-    def _place_bits(self) -> int:
+    def _leaf_and_cell_bits(self) -> int:
         return self._cell_bits + len(self.terms).bit_length()
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Records]]:
-        held: dict[int, list[Records]] = {}
+        pending: dict[int, list[Records]] = {}
         for block in blocks:
             for grouping, records in self._records(block):
-                held.setdefault(grouping, []).append(records)
-                if sum(len(keys) for keys, _ in held[grouping]) >= HELD_RECORDS:
-                    yield from self._ranges(grouping, held.pop(grouping))
-        for grouping, parts in held.items():
+                pending.setdefault(grouping, []).append(records)
+                if sum(len(keys) for keys, _ in pending[grouping]) >= HELD_RECORDS:
+                    yield from self._ranges(grouping, pending.pop(grouping))
+        for grouping, parts in pending.items():
             yield from self._ranges(grouping, parts)
 
     def _records(self, block: Block) -> Iterator[tuple[int, Records]]:
+        """Yield (grouping, records) for a block, with a record per row that a target uses."""
         groupings = list(block["clusters"])
         if len(groupings) == 2:
             groupings.append(mix(*groupings))
-        upper = [keys >> self._place_bits << self._place_bits for keys in groupings]
+        cluster_bits = [
+            keys >> self._leaf_and_cell_bits << self._leaf_and_cell_bits for keys in groupings
+        ]
         trees = np.unique(self.routing.router.trees()[self.terms[:, 0] >= 0])
         for leaf, copies, added in self.routing(block, trees):
             wanted = self.terms[leaf, 0] >= 0
             wanted = wanted if copies is None else wanted & (copies > 0)
-            statistics, bought = self.routing.statistics, np.flatnonzero(wanted & block.bought)
+            statistics = self.routing.statistics
+            bought = np.flatnonzero(wanted & block.bought)
             for cell, values in statistics.by_cell(block.cell, added):
-                place = leaf.astype(np.uint64) << self._cell_bits | cell
-                once, values = values, times(values, copies)
-                own = values[wanted] if len(values) and not wanted.all() else values
-                for grouping, keys in enumerate(upper):
+                leaf_and_cell = leaf.astype(np.uint64) << self._cell_bits | cell
+                single_copy, values = values, times(values, copies)
+                wanted_values = values[wanted] if len(values) and not wanted.all() else values
+                for grouping, keys in enumerate(cluster_bits):
                     if grouping in self.by_purchases:
-                        lean = statistics.at_half_weight(once[bought])
-                        lean = times(lean, None if copies is None else copies[bought])
-                        yield grouping, (keys[bought] | place[bought], lean)
+                        halved = statistics.at_half_weight(single_copy[bought])
+                        halved = times(halved, None if copies is None else copies[bought])
+                        yield grouping, (keys[bought] | leaf_and_cell[bought], halved)
                     else:
-                        yield grouping, ((keys | place)[wanted], own)
+                        yield grouping, ((keys | leaf_and_cell)[wanted], wanted_values)
 
     def _ranges(self, grouping: int, parts: list[Records]) -> Iterator[tuple[str, Records]]:
+        """Merge the records and yield them by key range, named "<grouping> <range number>"."""
         expected = self.routing.statistics.rows * len(self.routing.router.roots)
         for number, records in by_range(parts, expected):
             yield f"{grouping} {number}", records
 
     def reduce(self, name: str, parts: list[Records]) -> ClusterProducts:
         keys, values = parts[0] if len(parts) == 1 else merged(parts)
-        place = (keys & ((1 << self._place_bits) - 1)).astype(np.uint32)
+        leaf_and_cell = (keys & ((1 << self._leaf_and_cell_bits) - 1)).astype(np.uint32)
         products, fourths = kernels().cluster_products(
-            keys >> self._place_bits,
-            place >> self._cell_bits,
-            place & ((1 << self._cell_bits) - 1),
+            keys >> self._leaf_and_cell_bits,
+            leaf_and_cell >> self._cell_bits,
+            leaf_and_cell & ((1 << self._cell_bits) - 1),
             np.ascontiguousarray(self.routing.statistics.real(values)),
             self.terms,
             self.target,
@@ -128,11 +146,12 @@ class ClusterJob:
         sums = np.concatenate([products, fourths[..., None]], axis=-1) * _EXACT
         return ClusterProducts({int(name.split()[0]): np.frompyfunc(int, 1, 1)(sums)})
 
-    def read(self, found: ClusterProducts | None) -> list[ClusterSums]:
+    def read(self, products: ClusterProducts | None) -> list[ClusterSums]:
+        """Convert the exchange's exact integers to floats, as one `ClusterSums` per target."""
         size = self.influences.shape[-1]
         sums = np.zeros((self.target.max() + 1, 1, size, size + 1))
-        if found:
-            groupings = range(3 if max(found.by_grouping) else 1)
-            exact = [found.by_grouping.get(grouping, sums[:, 0]) for grouping in groupings]
+        if products:
+            groupings = range(3 if max(products.by_grouping) else 1)
+            exact = [products.by_grouping.get(grouping, sums[:, 0]) for grouping in groupings]
             sums = np.stack(exact, axis=1).astype(float) / _EXACT
         return [ClusterSums(target[..., :-1], target[..., -1]) for target in sums]

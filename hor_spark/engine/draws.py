@@ -22,7 +22,10 @@ _EXACT_UP_TO = 40  # Poisson means above this use the Cornish–Fisher expansion
 
 
 def hold_out(share: float, seed: int, block: Block) -> Block:
-    """Return the block with `search` and `held`, in the proportion 1 − share to share."""
+    """Split the rows into a search part and a holdout, in the proportion 1 − share to share.
+
+    Adds the columns `search` and `held`: how many copies of each row belong to each part.
+    """
     keys = block.units
     if block.holds_many_units:
         from scipy.stats import binom
@@ -31,17 +34,19 @@ def hold_out(share: float, seed: int, block: Block) -> Block:
         held = np.maximum(binom.ppf(draw, count, share), 0).astype(np.int64)
         return block.with_columns(search=count - held, held=held)
     odds = (share / (1 - share)) ** (1 / len(keys))
-    sides = [uniform(k, seed, Purpose.HOLDOUT, i) < odds / (1 + odds) for i, k in enumerate(keys)]
+    unit_is_held = [
+        uniform(k, seed, Purpose.HOLDOUT, i) < odds / (1 + odds) for i, k in enumerate(keys)
+    ]
     search, held = (
         part.view(np.uint8) if "count" not in block else part * block["count"]
-        for part in (~np.any(sides, axis=0), np.all(sides, axis=0))
+        for part in (~np.any(unit_is_held, axis=0), np.all(unit_is_held, axis=0))
     )
     return block.with_columns(search=search, held=held)
 
 
 @cache
 def _poisson_cdf() -> Array:
-    """Return the distribution function as [mean, value], for whole means."""
+    """Return the Poisson distribution function [mean, value], for means 0 to `_EXACT_UP_TO`."""
     means, values = np.arange(_EXACT_UP_TO + 1.0)[:, None], np.arange(1, 3 * _EXACT_UP_TO)
     mass = np.hstack([np.ones_like(means), means / values]).cumprod(axis=1) * np.exp(-means)
     return mass.cumsum(axis=1)
@@ -49,34 +54,41 @@ def _poisson_cdf() -> Array:
 
 @cache
 def _unit_thresholds() -> Array:
-    """Return the 32-bit numbers from which a draw with mean 1 is at least 1, 2 and so on."""
+    """Return the thresholds that turn a uniform 32-bit number into a Poisson(1) draw.
+
+    The draw is the number of thresholds that the number reaches.
+    """
     return (_poisson_cdf()[1, :12] * 2.0**32).astype(np.uint32)
 
 
 def _poisson(means: Array, draw: Array) -> Array:
+    """Turn uniform numbers `draw` into Poisson counts with these integer means."""
     from scipy.special import ndtri
 
     z = ndtri(np.maximum(draw, 2.0**-54))
-    found = np.maximum(np.rint(means + np.sqrt(means) * z + (z**2 - 1) / 6), 0).astype(np.int64)
+    counts = np.maximum(np.rint(means + np.sqrt(means) * z + (z**2 - 1) / 6), 0).astype(np.int64)
     for mean in np.unique(means[means <= _EXACT_UP_TO]):
-        found[means == mean] = _poisson_cdf()[mean].searchsorted(draw[means == mean])
-    return found
+        counts[means == mean] = _poisson_cdf()[mean].searchsorted(draw[means == mean])
+    return counts
 
 
 @dataclass(frozen=True)
 class RowSubset:
-    """The rows that a pass counts. Trees from `first_resample` on take a bootstrap of them."""
+    """Which rows a pass counts: all ("count"), the search part, or the holdout ("held").
+
+    Trees numbered `first_resample` and up each count a Poisson bootstrap of those rows.
+    """
 
     name: Literal["count", "search", "held"] = "count"
     first_resample: int | None = None
     seed: int = 0
 
     def rows(self, block: Block) -> Array | None:
-        """Return the rows that each of the block's adds to this part. None is one each."""
+        """Return how many copies of each row are in the subset. None means one of each."""
         return block.get(self.name)
 
     def copies(self, block: Block, tree: int) -> Array | None:
-        """Return how often that tree counts each row. None is once each."""
+        """Return how many times this tree counts each row. None means once each."""
         rows = self.rows(block)
         if self.first_resample is None or tree < self.first_resample:
             return rows
@@ -90,8 +102,8 @@ class RowSubset:
     def _draws(self, block: Block, tree: int) -> Array:
         """Return a Poisson number with mean 1 for each of the row's units: uint8 [column, row]."""
         salts = (stream(self.seed, Purpose.BOOTSTRAP, 2 * tree + i) for i in range(2))
-        found = [
+        by_column = [
             kernels().count_thresholds(keys, salt, _unit_thresholds())
             for keys, salt in zip(block.units, salts, strict=False)
         ]
-        return np.stack(found)
+        return np.stack(by_column)

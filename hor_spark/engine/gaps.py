@@ -1,4 +1,4 @@
-"""Rows that lack a value without which a fit cannot use them."""
+"""Finds the rows whose id or time is missing, which a fit that needs them cannot use."""
 
 import numpy as np
 import pyarrow as pa
@@ -9,11 +9,13 @@ from hor_spark.model.values import categories, is_missing, kind_of, numbers
 from hor_spark.stats.cells import Array
 
 DAY = 86_400_000_000  # microseconds
-_NO_GROUP = BLANK - {"none", "nil"}  # which may well name one, as among kinds of promotion
+# Spellings of a missing id. "none" and "nil" are not among them, because they can name a real
+# group, such as a kind of promotion.
+_NO_GROUP = BLANK - {"none", "nil"}
 
 
 def lacks_id(column: pa.ChunkedArray) -> Array:
-    """Return where a column of ids is null, or spells "missing"."""
+    """Return a mask of the ids that are null, or are text that stands for a missing value."""
     if kind_of(column.type) != "category":
         return is_missing(column)
     encoded = categories(column).dictionary_encode(null_encoding="encode")

@@ -11,29 +11,33 @@ from hor_spark.engine.block import Block
 from hor_spark.engine.cluster_sums import ClusterJob
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.kernels import kernels
-from hor_spark.engine.routing import Binning, Routing, own_bins
+from hor_spark.engine.routing import Binning, Routing, feature_bins
 from hor_spark.engine.statistics import Statistics
 from hor_spark.model.router import ROOT_ONLY, Router
 from hor_spark.stats.cells import Array, Cells, Moment
 from hor_spark.stats.clusters import ClusterSums
 
-_ONE_EACH = np.empty(0, dtype=np.uint8)
+_ONE_EACH = np.empty(0, dtype=np.uint8)  # as `copies`, tells a kernel to count each row once
 BYTE_BUDGET = 64 << 20  # of one pass's sums. Nodes that do not fit wait for another pass.
 
 
 def one_bin(block: Block) -> Array:
+    """Return bin 0 for every row, to count rows without dividing them by a feature."""
     return np.zeros(len(block), dtype=np.uint8)
 
 
 @dataclass(frozen=True)
 class HistogramJob:
-    """The `Job` that adds rows to [slot, j, bin, cell, integer]."""
+    """The `Job` that sums rows into histograms [slot, j, bin, cell, fixed-point integer].
+
+    A slot is one of the nodes counted in this pass, and j indexes the features tried at it.
+    """
 
     routing: Routing
     slot: Array  # int32 [node]: the node's place in the histogram, or −1
     features: Array  # int32 [slot, j]: the features to count at that node
     width: int
-    trees: Array  # those that have a node with a slot
+    trees: Array  # the trees that have a node to count
     by: Binning  # the bins to count by
 
     @property
@@ -43,13 +47,17 @@ class HistogramJob:
     def add(self, block: Block, out: Array) -> None:
         bins, cell = np.atleast_2d(self.by(block)), self.routing.statistics.cells(block)
         for leaf, copies, values in self.routing(block, self.trees):
-            slot, copies = self.slot.take(leaf), _ONE_EACH if copies is None else copies
+            slot = self.slot.take(leaf)
+            copies = _ONE_EACH if copies is None else copies
             kernels().accumulate(bins, slot, self.features, cell, copies, values, out)
 
 
 @dataclass(frozen=True)
 class SlotJob:
-    """The `Job` that adds rows to [slot, integer], whatever their cells."""
+    """The `Job` that sums rows' fixed-point integers by the slot that `by` gives each row.
+
+    Cells and bins are ignored: their axes have length 1.
+    """
 
     routing: Routing
     by: Callable[[Block], Array]  # gives slots: int32 [row]
@@ -62,7 +70,8 @@ class SlotJob:
     def add(self, block: Block, out: Array) -> None:
         ((_, copies, values),) = self.routing(block, [0])
         bins, features = one_bin(block)[None], np.zeros((self.slots, 1), dtype=np.int32)
-        cell, copies = np.zeros_like(block.cell), _ONE_EACH if copies is None else copies
+        cell = np.zeros_like(block.cell)
+        copies = _ONE_EACH if copies is None else copies
         kernels().accumulate(bins, self.by(block), features, cell, copies, values, out)
 
 
@@ -74,7 +83,7 @@ class RowCounter:
     statistics: Statistics
     width: int  # bins of the widest feature
     part: RowSubset = field(default_factory=RowSubset)
-    bins: Binning = own_bins  # the columns that routers refer to
+    bins: Binning = feature_bins  # the columns that routers refer to
     # The groupings of clusters (first column, second, both) in which only purchases are summed,
     # which spares the shuffle most rows. They count at half their weight: if that is a baseline μ,
     # the squares of Y − μ/2 on purchases then add up to those of Y − μ on all rows, but for μ³/4.
@@ -85,7 +94,10 @@ class RowCounter:
         return BYTE_BUDGET
 
     def treating(self, treated: Callable[[Block, int], Array] | None) -> "RowCounter":
-        """Return a counter that moves this share of each row from the control to arm 1."""
+        """Return a counter that moves a share of each row from the control to arm 1.
+
+        `treated(block, tree)` gives each row's share. With None, rows stay in their recorded arms.
+        """
         return self.summing(treated=treated)
 
     def summing(self, **changes: Any) -> "RowCounter":
@@ -93,7 +105,7 @@ class RowCounter:
         return replace(self, statistics=replace(self.statistics, **changes))
 
     def of_rows(self) -> "RowCounter":
-        """Return a counter of the same cells' rows, and of nothing else."""
+        """Return a counter that only counts the rows in each cell, without weights or sums."""
         return replace(self, statistics=self.statistics.plain()).summing(moments=((0, 0),))
 
     def grouped(self, bins: Binning) -> "RowCounter":
@@ -112,23 +124,30 @@ class RowCounter:
         width: int = 1,
     ) -> Cells:
         """Return tables [node, bin, *cell] over the `width` bins that `by` gives."""
-        only = np.zeros((len(nodes), 1), dtype=np.int32)
-        return np.concatenate(list(self._count(router, nodes, only, width, by)))[:, 0]
+        first_column = np.zeros((len(nodes), 1), dtype=np.int32)
+        return np.concatenate(list(self._count(router, nodes, first_column, width, by)))[:, 0]
 
     def margins(self, by: Binning, columns: int, width: int) -> Cells:
         """Return tables [column, bin, *cell] of all rows, where `by` gives bins [column, row]."""
-        every = np.arange(columns, dtype=np.int32)[None, :]
-        return next(self._count(ROOT_ONLY, [0], every, width, by))[0]
+        all_columns = np.arange(columns, dtype=np.int32)[None, :]
+        return next(self._count(ROOT_ONLY, [0], all_columns, width, by))[0]
 
     def by_slot(self, router: Router, by: Callable[[Block], Array], slots: int) -> Array:
-        """Return the sums [slot, statistic] of the rows, as they count in the first tree."""
+        """Return sums [slot, statistic], where `by` gives each row's slot.
+
+        Rows are counted as the router's first tree counts them.
+        """
         job = SlotJob(Routing(router, self.statistics, self.part, self.bins), by, slots)
         return self.statistics.real(self.blocks.total(job)[:, 0, 0, 0])
 
     def cluster_sums(
         self, router: Router, linear: tuple[Moment, ...], influences: Sequence[Mapping[int, Array]]
     ) -> list[ClusterSums]:
-        """Return sums over clusters for each target, which has a linear form for each node."""
+        """Return the sums for cluster-robust variances, one `ClusterSums` per target, in one pass.
+
+        Each item of `influences` is a target: it maps nodes to influence functions, which are
+        coefficients [*cell, linear sum, influence] on the moments in `linear`.
+        """
         statistics = replace(self.statistics, moments=linear)
         job = ClusterJob.of(
             Routing(router, statistics, self.part, self.bins), influences, self.by_purchases
@@ -143,9 +162,11 @@ class RowCounter:
         width: int,
         by: Binning,
     ) -> Iterator[Cells]:
+        """Yield tables [node, j, bin, *cell], with a pass per batch that fits `BYTE_BUDGET`."""
         node_bytes = 8 * features.shape[1] * width * int(np.prod(self.statistics.raw_shape))
         batch = max(1, BYTE_BUDGET // node_bytes)
-        routing, tree_of = Routing(router, self.statistics, self.part, self.bins), router.trees()
+        routing = Routing(router, self.statistics, self.part, self.bins)
+        tree_of = router.trees()
         for first in range(0, len(nodes), batch):
             chosen = list(nodes[first : first + batch])
             slot = np.full(len(router.child), -1, dtype=np.int32)

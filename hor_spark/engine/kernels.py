@@ -10,6 +10,7 @@ from hor_spark.stats.cells import Array
 
 @cache
 def kernels() -> ModuleType:
+    """Return the module of kernels to use: Numba's if it can be imported, or else NumPy's."""
     try:
         from hor_spark.engine import numba_kernels
     except ImportError as error:

@@ -11,14 +11,17 @@ from hor_spark.engine.block import Block
 from hor_spark.engine.kernels import kernels
 from hor_spark.stats.cells import Array
 
-Records = tuple[Array, Array]  # uint64 keys, and int64 [record, integer] (empty for 1 each)
+# uint64 keys [record], and int64 values [record, integer]. Empty values mean 1 for each record.
+Records = tuple[Array, Array]
 
-HELD_RECORDS = 1 << 20  # by a task before it sends them, and in a range on average
-_RANGE_BITS = (3, 14)
+# The records that a task buffers before sending them, and about the most that a range of keys gets
+# on average.
+HELD_RECORDS = 1 << 20
+_RANGE_BITS = (3, 14)  # keys are divided into at least 2³ and at most 2¹⁴ ranges
 
 
 def merged(parts: Sequence[Records], how: np.ufunc = np.add) -> Records:
-    """Return one record for each key, in the keys' order."""
+    """Combine the values of equal keys with `how`, and return the records sorted by key."""
     if any(len(values) for _, values in parts):
         # A tree counts each row once, beside resamples that count it several times.
         parts = [(k, v if len(v) == len(k) else np.ones((len(k), 1), np.int64)) for k, v in parts]
@@ -38,7 +41,10 @@ def merged(parts: Sequence[Records], how: np.ufunc = np.add) -> Records:
 def by_range(
     parts: Sequence[Records], expected: int, how: np.ufunc = np.add
 ) -> Iterator[tuple[int, Records]]:
-    """Yield the merged records of each range of keys, out of `expected` from all tasks."""
+    """Merge the records, and yield (range number, records) for each nonempty range of keys.
+
+    `expected` is about how many records all tasks have together. It sets the number of ranges.
+    """
     keys, values = merged(parts, how)
     # The ranges depend on the rows' number alone, so that floats are summed in one order.
     bits = int(np.clip((expected // HELD_RECORDS).bit_length(), *_RANGE_BITS))
@@ -55,13 +61,17 @@ def sums_by_key(
     above: int | None = None,
     how: np.ufunc = np.add,
 ) -> Records:
-    """Return the records of all blocks, merged and in their keys' order.
+    """Group the `records` of all blocks by key, and return their sums sorted by key.
 
-    With `above`, only those reach the driver whose first sum is larger than that. `how` may
-    take their largest values in place of their sums.
+    `rows` is the table's row count, which sizes the shuffle. With `above`, only keys whose first
+    sum is larger than that reach the driver. `how=np.maximum` gives maxima instead of sums.
     """
-    found = blocks.exchange(_SumsByKey(rows, records, above, how))
-    return merged(found.parts) if found else (np.empty(0, np.uint64), np.empty((0, 1), np.int64))
+    collected = blocks.exchange(_SumsByKey(rows, records, above, how))
+    return (
+        merged(collected.parts)
+        if collected
+        else (np.empty(0, np.uint64), np.empty((0, 1), np.int64))
+    )
 
 
 @dataclass
@@ -81,16 +91,16 @@ class _SumsByKey:
     how: np.ufunc
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Records]]:
-        held: list[Records] = []
+        pending: list[Records] = []
         for block in blocks:
-            held.append(merged([self.records(block)], self.how))
-            if sum(len(keys) for keys, _ in held) >= HELD_RECORDS:
-                yield from self._named(held)
-                held = []
-        yield from self._named(held) if held else ()
+            pending.append(merged([self.records(block)], self.how))
+            if sum(len(keys) for keys, _ in pending) >= HELD_RECORDS:
+                yield from self._named(pending)
+                pending = []
+        yield from self._named(pending) if pending else ()
 
-    def _named(self, held: list[Records]) -> Iterator[tuple[str, Records]]:
-        return ((str(number), part) for number, part in by_range(held, self.rows, self.how))
+    def _named(self, pending: list[Records]) -> Iterator[tuple[str, Records]]:
+        return ((str(number), part) for number, part in by_range(pending, self.rows, self.how))
 
     def reduce(self, name: str, parts: list[Records]) -> _Collected:
         keys, values = merged(parts, self.how)
@@ -99,8 +109,8 @@ class _SumsByKey:
 
 
 def looked_up(keys: Array, table: Array, wanted: Array, missing: float) -> Array:
-    """Return the entry of `table` for each wanted key. `keys` are sorted."""
+    """Look up each `wanted` key in the sorted `keys`, and return its `table` entry or `missing`."""
     if not len(keys):
         return np.full(len(wanted), missing)
-    place = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
-    return np.where(keys[place] == wanted, table[place], missing)
+    index = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    return np.where(keys[index] == wanted, table[index], missing)

@@ -12,7 +12,7 @@ from hor_spark.stats.cells import Array
 
 
 class Purpose(IntEnum):
-    """Each has random numbers of its own."""
+    """What a random draw is for. Draws for different purposes are independent."""
 
     SAMPLE = 1
     HOLDOUT = 2
@@ -33,8 +33,11 @@ def scramble(z: Array) -> Array:
 
 
 def mix(keys: Array, salt: Array | int) -> Array:
-    spread = np.atleast_1d(np.asarray(salt, dtype=np.uint64)) * np.uint64(0xD1342543DE82EF95)
-    return scramble(keys ^ spread)
+    """Hash each key together with a salt, or with the matching entry of a second array of keys."""
+    multiplied_salt = np.atleast_1d(np.asarray(salt, dtype=np.uint64)) * np.uint64(
+        0xD1342543DE82EF95
+    )
+    return scramble(keys ^ multiplied_salt)
 
 
 def stream(seed: int, purpose: Purpose, number: int = 0) -> np.uint64:
@@ -43,11 +46,12 @@ def stream(seed: int, purpose: Purpose, number: int = 0) -> np.uint64:
 
 
 def uniform(keys: Array, seed: int, purpose: Purpose, number: int = 0) -> Array:
-    """Return a number in [0, 1) for each key."""
+    """Return a uniform number in [0, 1) for each key. The same arguments give the same numbers."""
     return (scramble(keys ^ stream(seed, purpose, number)) >> np.uint64(11)) * 2.0**-53
 
 
 def column_keys(chunk: pa.Table, columns: Sequence[str]) -> Array:
+    """Return a uint64 hash of each row's values in these columns."""
     keys = np.zeros(chunk.num_rows, dtype=np.uint64)
     for name in columns:
         keys = mix(keys, mix(_value_keys(chunk[name]), 0))
@@ -55,6 +59,7 @@ def column_keys(chunk: pa.Table, columns: Sequence[str]) -> Array:
 
 
 def position_keys(partition: int, first: int, rows: int) -> Array:
+    """Return uint64 keys for `rows` consecutive rows of a partition, from row number `first`."""
     return mix(mix(np.arange(first, first + rows, dtype=np.uint64), 0), partition)
 
 

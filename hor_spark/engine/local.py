@@ -20,8 +20,8 @@ from hor_spark.engine.base import (
     Stager,
     Summaries,
     T,
+    apply_changes,
     in_chunks,
-    in_turn,
     merge_all,
     merge_by_name,
 )
@@ -35,7 +35,7 @@ from hor_spark.stats.cells import Array
 R = TypeVar("R")
 
 _PARTITIONS = 8  # fixed, so that a row's position does not depend on the number of threads
-_PARTIALS_BYTES = 1 << 30
+_PARTIALS_BYTES = 1 << 30  # the most memory that all threads' partial sums may take together
 
 
 def _on_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
@@ -50,13 +50,13 @@ def _loaded(kept: Iterable[Kept[T]]) -> Iterator[T]:
 
 
 class LocalBlocks:
-    """Blocks, and whatever else grows with the rows, are held by `keep`."""
+    """The in-process `Blocks`. `keep` stores blocks and shuffled data, in memory or on disk."""
 
     def __init__(self, blocks: list[Kept[Block]], keep: Keeper) -> None:
         self._blocks, self._keep = blocks, keep
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
-        self.rewrite(partial(in_turn, [partial(pack, features), *then]))
+        self.rewrite(partial(apply_changes, [partial(pack, features), *then]))
 
     def rewrite(self, change: Callable[[Block], Block]) -> None:
         self._blocks = _on_threads(lambda load: self._keep(change(load())), self._blocks)
@@ -65,32 +65,33 @@ class LocalBlocks:
         self._blocks = self.derive(job)._blocks
 
     def derive(self, job: Regrouping) -> "LocalBlocks":
-        def scatter(share: list[Kept[Block]]) -> list[tuple[int, int, Kept[Any]]]:
+        def scatter(thread_blocks: list[Kept[Block]]) -> list[tuple[int, int, Kept[Any]]]:
             return [
-                (n, turn, self._keep(parcel)) for n, turn, parcel in job.scatter(_loaded(share))
+                (number, turn, self._keep(parcel))
+                for number, turn, parcel in job.scatter(_loaded(thread_blocks))
             ]
 
         ranges: dict[int, list[tuple[int, Kept[Any]]]] = {}
-        for parcels in _on_threads(scatter, self._shares()):
+        for parcels in _on_threads(scatter, self._blocks_by_thread()):
             for number, turn, parcel in parcels:
                 ranges.setdefault(number, []).append((turn, parcel))
 
         def receive(number: int) -> list[Kept[Any]]:
-            in_turns = sorted(ranges.pop(number), key=itemgetter(0))
-            made = job.receive(number, ((turn, load()) for turn, load in in_turns))
-            return list(map(self._keep, made))
+            by_turn = sorted(ranges.pop(number), key=itemgetter(0))
+            results = job.receive(number, ((turn, load()) for turn, load in by_turn))
+            return list(map(self._keep, results))
 
-        parts = [part for made in _on_threads(receive, sorted(ranges)) for part in made]
+        parts = [part for results in _on_threads(receive, sorted(ranges)) for part in results]
         return LocalBlocks(parts, self._keep)
 
-    def _shares(self) -> list[list[Kept[Block]]]:
+    def _blocks_by_thread(self) -> list[list[Kept[Block]]]:
         """Return the blocks that each thread takes."""
         return [self._blocks[i :: pa.cpu_count()] for i in range(pa.cpu_count())]
 
     def total(self, job: Job) -> Array:
-        def add_up(share: list[Kept[Block]]) -> Array:
+        def add_up(thread_blocks: list[Kept[Block]]) -> Array:
             out = np.zeros(job.shape, dtype=np.int64)
-            for block in _loaded(share):
+            for block in _loaded(thread_blocks):
                 job.add(block, out)
             return out
 
@@ -102,11 +103,13 @@ class LocalBlocks:
         return first
 
     def exchange(self, job: Exchange) -> Any:
-        def scatter(share: list[Kept[Block]]) -> list[tuple[str, Kept[Any]]]:
-            return [(name, self._keep(parcel)) for name, parcel in job.scatter(_loaded(share))]
+        def scatter(thread_blocks: list[Kept[Block]]) -> list[tuple[str, Kept[Any]]]:
+            return [
+                (name, self._keep(parcel)) for name, parcel in job.scatter(_loaded(thread_blocks))
+            ]
 
         groups: dict[str, list[Kept[Any]]] = {}
-        for parcels in _on_threads(scatter, self._shares()):
+        for parcels in _on_threads(scatter, self._blocks_by_thread()):
             for name, parcel in parcels:
                 groups.setdefault(name, []).append(parcel)
         return merge_all(
@@ -132,7 +135,7 @@ class LocalSource:
 
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
         return merge_all(
-            part for turn in self._turns(columns) for part in _on_threads(summary, turn)
+            part for chunks in self._chunk_groups(columns) for part in _on_threads(summary, chunks)
         )
 
     def profile(self, profiler: Profiler) -> Profile | None:
@@ -143,19 +146,19 @@ class LocalSource:
         summaries: list[Summaries] = [{} for _ in range(_PARTITIONS)]
 
         def stage_partition(chunks: list[pa.Table], position: int, partition: int) -> None:
-            own = chunks[partition::_PARTITIONS]
-            staged = stager(own, partition, summaries[partition], position)
+            partition_chunks = chunks[partition::_PARTITIONS]
+            staged = stager(partition_chunks, partition, summaries[partition], position)
             blocks[partition] += map(self._keep, staged)
 
         position = 0
-        for chunks in self._turns(columns):
+        for chunks in self._chunk_groups(columns):
             partitions = range(min(_PARTITIONS, len(chunks)))
             _on_threads(partial(stage_partition, chunks, position), partitions)
             position += BLOCK_ROWS * len(chunks) // _PARTITIONS
         merged = merge_by_name(named for part in summaries for named in part.items())
         return LocalBlocks([block for part in blocks for block in part], self._keep), merged
 
-    def _turns(self, columns: Sequence[str]) -> Iterable[list[pa.Table]]:
+    def _chunk_groups(self, columns: Sequence[str]) -> Iterable[list[pa.Table]]:
         """Return the chunks, in lists that threads work on together."""
         return [list(in_chunks(self._table.select(columns).to_batches()))]
 
@@ -169,7 +172,10 @@ class Batches(Protocol):
 
 
 class StreamedSource(LocalSource):
-    """A table of which a chunk for each partition is in memory at a time. It has new `names`."""
+    """A table that is streamed, with one chunk per partition in memory at a time.
+
+    `names` replaces the stored column names, in order.
+    """
 
     def __init__(self, rows: Batches, names: Sequence[str], keep: Keeper) -> None:
         self._keep = keep
@@ -177,8 +183,10 @@ class StreamedSource(LocalSource):
         fields = (field.with_name(name) for field, name in zip(rows.schema, names, strict=True))
         self.schema = pa.schema(fields, rows.schema.metadata)
 
-    def _turns(self, columns: Sequence[str]) -> Iterator[list[pa.Table]]:
-        read = self._rows.batches([self._stored_as[name] for name in columns])
-        chunks = in_chunks(b for rows in read for b in rows.rename_columns(columns).to_batches())
-        while turn := list(islice(chunks, _PARTITIONS)):
-            yield turn
+    def _chunk_groups(self, columns: Sequence[str]) -> Iterator[list[pa.Table]]:
+        tables = self._rows.batches([self._stored_as[name] for name in columns])
+        chunks = in_chunks(
+            batch for rows in tables for batch in rows.rename_columns(columns).to_batches()
+        )
+        while chunk_group := list(islice(chunks, _PARTITIONS)):
+            yield chunk_group

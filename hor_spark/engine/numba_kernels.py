@@ -20,10 +20,12 @@ def _compile(function: Any) -> Any:
 
 _scramble = _compile(scramble)
 
-_GRID = 8_192
-_STRETCH = 128  # rows whose integers stay within the fastest cache
-_DIGIT_BITS, _SHORT = 10, 16  # of a radix sort, and of a stretch that it leaves to insertion
-_SLOT_BITS = 15  # at least twice the largest `limit`, which keeps probing short
+_GRID = 8_192  # cells of the lookup grid that `search_bins` lays over the cuts
+_TILE_ROWS = 128  # rows that `fixed_products` handles at a time, so they stay in the L1 cache
+_DIGIT_BITS = 10  # bits that one radix sort step looks at: 1,024 buckets
+_INSERTION_SORT_KEYS = 16  # buckets up to this size are left to the final insertion sort
+# `index_keys` has 2¹⁵ hash slots: at least twice the largest `limit`, which keeps probing short.
+_SLOT_BITS = 15
 
 
 @_compile
@@ -36,6 +38,7 @@ def ranks(values: Array) -> Array:
 
 @_compile
 def _find(key: int, slots: Array, grown: Array) -> int:
+    """Return the hash slot that holds `key`, or the empty slot where it belongs."""
     slot = (np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - _SLOT_BITS)
     while slots[slot] >= 0 and grown[np.uint16(slots[slot])] != key:
         slot = (slot + np.uint64(1)) & np.uint64(len(slots) - 1)
@@ -73,9 +76,9 @@ def widen(codes: Array, lows: Array, highs: Array, counts: Array, buckets: Array
 
 @_compile
 def _grid_cell(value: float, low: float, scale: float) -> np.uint32:
-    """Return the value's cell: never lower for a higher value, whatever the rounding.
+    """Return the value's cell in the lookup grid, or 0 for NaN.
 
-    NaN gives 0.
+    A higher value never gets a lower cell, whatever the rounding.
     """
     place = (value - low) * scale + 1.0
     return np.uint32(min(place, _GRID + 1.0) if place > 0 else 0.0)
@@ -86,22 +89,22 @@ def search_bins(cuts: Array, values: Array, missing: Array) -> Array:
     # A fine grid over the cuts leaves most values nothing to search for.
     low, span = (float(cuts[0]), float(cuts[-1]) - float(cuts[0])) if len(cuts) else (0.0, 0.0)
     scale = _GRID / span if 1e-300 < span < 1e300 else 0.0
-    before = np.zeros(_GRID + 3, dtype=np.uint32)
+    cuts_before = np.zeros(_GRID + 3, dtype=np.uint32)
     for cut in cuts:
-        before[_grid_cell(cut, low, scale) + 1] += 1
-    before = np.cumsum(before).astype(np.uint8)
-    found = np.empty(len(values), dtype=np.uint8)
+        cuts_before[_grid_cell(cut, low, scale) + 1] += 1
+    cuts_before = np.cumsum(cuts_before).astype(np.uint8)
+    bins = np.empty(len(values), dtype=np.uint8)
     for row in range(len(values)):
         cell = _grid_cell(values[row], low, scale)
-        first, last = np.uint32(before[cell]), np.uint32(before[cell + np.uint32(1)])
+        first, last = np.uint32(cuts_before[cell]), np.uint32(cuts_before[cell + np.uint32(1)])
         while first < last:
             middle = np.uint32((first + last) >> 1)
             if values[row] > cuts[middle]:
                 first = np.uint32(middle + 1)
             else:
                 last = middle
-        found[row] = 0 if missing[row] else first + 1
-    return found
+        bins[row] = 0 if missing[row] else first + 1
+    return bins
 
 
 @_compile
@@ -119,24 +122,25 @@ def route(
 
 @_compile
 def _add_counts(
-    part: Array, starts: Array, own: Array, rows: Array, per_bin: np.uint64, times: Array
+    histogram: Array, starts: Array, row_bins: Array, rows: Array, per_bin: np.uint64, copies: Array
 ) -> None:
-    """Add counts.
+    """Add each listed row's number of copies to its bin and cell in a flat histogram.
 
-    Four places are found before any is written, or each read would wait for the last write.
+    The loop computes four indices before it writes to any, because each read would otherwise wait
+    for the previous write.
     """
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
-    for i in range(np.uint64(0), np.uint64(len(times) // 4 * 4), np.uint64(4)):
-        a = starts[i] + own[rows[i]] * per_bin
-        b = starts[i + one] + own[rows[i + one]] * per_bin
-        c = starts[i + two] + own[rows[i + two]] * per_bin
-        d = starts[i + three] + own[rows[i + three]] * per_bin
-        part[a] += times[i]
-        part[b] += times[i + one]
-        part[c] += times[i + two]
-        part[d] += times[i + three]
-    for last in range(len(times) // 4 * 4, len(times)):
-        part[starts[last] + own[rows[last]] * per_bin] += times[last]
+    for i in range(np.uint64(0), np.uint64(len(copies) // 4 * 4), np.uint64(4)):
+        a = starts[i] + row_bins[rows[i]] * per_bin
+        b = starts[i + one] + row_bins[rows[i + one]] * per_bin
+        c = starts[i + two] + row_bins[rows[i + two]] * per_bin
+        d = starts[i + three] + row_bins[rows[i + three]] * per_bin
+        histogram[a] += copies[i]
+        histogram[b] += copies[i + one]
+        histogram[c] += copies[i + two]
+        histogram[d] += copies[i + three]
+    for last in range(len(copies) // 4 * 4, len(copies)):
+        histogram[starts[last] + row_bins[rows[last]] * per_bin] += copies[last]
 
 
 @_compile
@@ -161,49 +165,49 @@ def accumulate(
     column = np.empty(len(slot), dtype=bins.dtype)
     for j in range(tried):
         if (features[:, j] == features[0, j]).all():
-            own = bins[features[0, j]]
+            row_bins = bins[features[0, j]]
         else:
-            own = column
+            row_bins = column
             for row in rows[:count]:
-                own[row] = bins[np.uint32(features[np.uint32(slot[row]), j]), row]
-        part = flat[j * per_feature :]
+                row_bins[row] = bins[np.uint32(features[np.uint32(slot[row]), j]), row]
+        histogram = flat[j * per_feature :]
         if len(values) == 0:
-            _add_counts(part, starts, own, rows, per_bin, times)
+            _add_counts(histogram, starts, row_bins, rows, per_bin, times)
         elif size == 2:
             for i in range(count):
-                at = starts[i] + own[rows[i]] * per_bin
-                part[at] += values[rows[i], 0] * times[i]
-                part[at + np.uint64(1)] += values[rows[i], 1] * times[i]
+                at = starts[i] + row_bins[rows[i]] * per_bin
+                histogram[at] += values[rows[i], 0] * times[i]
+                histogram[at + np.uint64(1)] += values[rows[i], 1] * times[i]
         elif size == 4:
             for i in range(count):
-                at, added = starts[i] + own[rows[i]] * per_bin, values[rows[i]]
+                at, added = starts[i] + row_bins[rows[i]] * per_bin, values[rows[i]]
                 a, b, c, d, n = added[0], added[1], added[2], added[3], times[i]
-                part[at] += a * n
-                part[at + np.uint64(1)] += b * n
-                part[at + np.uint64(2)] += c * n
-                part[at + np.uint64(3)] += d * n
+                histogram[at] += a * n
+                histogram[at + np.uint64(1)] += b * n
+                histogram[at + np.uint64(2)] += c * n
+                histogram[at + np.uint64(3)] += d * n
         elif len(copies) == 0:  # without a factor, the processor adds several statistics at once
             for i in range(count):
-                at = starts[i] + own[rows[i]] * per_bin
-                sums, added = part[at : at + size], values[rows[i]]
+                at = starts[i] + row_bins[rows[i]] * per_bin
+                sums, added = histogram[at : at + size], values[rows[i]]
                 for statistic in range(len(added)):
                     sums[statistic] += added[statistic]
         else:
             for i in range(count):
-                at = starts[i] + own[rows[i]] * per_bin
+                at = starts[i] + row_bins[rows[i]] * per_bin
                 for statistic in range(size):
-                    part[at + statistic] += values[rows[i], statistic] * times[i]
+                    histogram[at + statistic] += values[rows[i], statistic] * times[i]
 
 
 @_compile
 def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
-    numbers, found = np.empty(len(keys), dtype=np.uint32), np.zeros(len(keys), dtype=np.uint8)
+    numbers, reached = np.empty(len(keys), dtype=np.uint32), np.zeros(len(keys), dtype=np.uint8)
     for row in range(len(keys)):
         numbers[row] = _scramble(keys[row] ^ salt) >> np.uint64(32)
     for threshold in thresholds:  # in this order the processor compares many rows at once
         for row in range(len(keys)):
-            found[row] += np.uint8(numbers[row] >= threshold)
-    return found
+            reached[row] += np.uint8(numbers[row] >= threshold)
+    return reached
 
 
 @_compile
@@ -225,23 +229,25 @@ def cluster_products(
             term = terms[leaf[record], step]
             if term < 0:
                 break
-            to = np.uint32(target[term])
-            if not is_open[to]:
-                is_open[to], opened[count] = True, to
+            target_index = np.uint32(target[term])
+            if not is_open[target_index]:
+                is_open[target_index], opened[count] = True, target_index
                 count += 1
             for k in range(sums.shape[1]):
                 for i in range(size):
-                    u[to, i] += sums[record, k] * influences[np.uint32(term), cell[record], k, i]
+                    u[target_index, i] += (
+                        sums[record, k] * influences[np.uint32(term), cell[record], k, i]
+                    )
         if record + 1 == len(cluster) or cluster[record + 1] != cluster[record]:
             for place in range(count):
-                to = opened[place]
+                target_index = opened[place]
                 for i in range(size):
-                    fourths[to, i] += u[to, i] ** 4
+                    fourths[target_index, i] += u[target_index, i] ** 4
                     for j in range(size):
-                        products[to, i, j] += u[to, i] * u[to, j]
+                        products[target_index, i, j] += u[target_index, i] * u[target_index, j]
                 for i in range(size):
-                    u[to, i] = 0.0
-                is_open[to] = False
+                    u[target_index, i] = 0.0
+                is_open[target_index] = False
             count = 0
     return products, fourths
 
@@ -257,26 +263,26 @@ def add_rows(table: Array, index: Array, out: Array) -> None:
 @_compile
 def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Array:
     rows, width = terms.shape[1], len(factors) + fine * (factors[:, 0] >= 0).sum()
-    out, scaled = np.empty((rows, width), dtype=np.int64), np.empty(_STRETCH)
-    columns = np.empty((width, _STRETCH), dtype=np.int64)  # `out` is then written in its order
-    for first in range(0, rows, _STRETCH):
-        some, column = out[first : first + _STRETCH], 0
-        for listed in factors:
-            scaled[:] = scale if listed[0] >= 0 else 1.0
-            for term in listed:
+    out, scaled = np.empty((rows, width), dtype=np.int64), np.empty(_TILE_ROWS)
+    columns = np.empty((width, _TILE_ROWS), dtype=np.int64)  # `out` is then written in its order
+    for first in range(0, rows, _TILE_ROWS):
+        tile, column = out[first : first + _TILE_ROWS], 0
+        for product_terms in factors:
+            scaled[:] = scale if product_terms[0] >= 0 else 1.0
+            for term in product_terms:
                 if term >= 0:
-                    own = terms[term, first : first + _STRETCH]
-                    for row in range(len(some)):
-                        scaled[row] *= own[row]
-            for _ in range(2 if fine and listed[0] >= 0 else 1):
+                    term_values = terms[term, first : first + _TILE_ROWS]
+                    for row in range(len(tile)):
+                        scaled[row] *= term_values[row]
+            for _ in range(2 if fine and product_terms[0] >= 0 else 1):
                 integers = columns[column]
-                for row in range(len(some)):
+                for row in range(len(tile)):
                     whole = np.rint(scaled[row])
                     integers[row], scaled[row] = np.int64(whole), (scaled[row] - whole) * scale
                 column += 1
-        for row in range(len(some)):
+        for row in range(len(tile)):
             for column in range(width):
-                some[row, column] = columns[column, row]
+                tile[row, column] = columns[column, row]
     return out
 
 
@@ -292,39 +298,43 @@ def dot_rows(table: Array, index: Array, vectors: Array, out: Array) -> None:
 
 @_compile
 def sort_keys(keys: Array) -> tuple[Array, Array]:
-    """Deal each stretch into buckets by its first bits that differ, until the stretch is short."""
+    """Radix sort from the most significant bit. Return the sorted keys and their old indices.
+
+    Each span of keys is bucketed by the highest bits in which they differ, until the buckets are
+    short. One insertion sort then finishes them all.
+    """
     keys, order = keys.copy(), np.arange(len(keys))
-    dealt, dealt_order = np.empty_like(keys), np.empty_like(order)
-    ends, stretches = np.empty(1 + (1 << _DIGIT_BITS), np.int64), [(0, len(keys))]
-    while stretches:
-        start, stop = stretches.pop()
-        own, own_order = keys[start:stop], order[start:stop]
+    bucketed, bucketed_order = np.empty_like(keys), np.empty_like(order)
+    ends, spans = np.empty(1 + (1 << _DIGIT_BITS), np.int64), [(0, len(keys))]
+    while spans:
+        start, stop = spans.pop()
+        span_keys, span_order = keys[start:stop], order[start:stop]
         differing = np.uint64(0)
-        for key in own:
-            differing |= key ^ own[0]
+        for key in span_keys:
+            differing |= key ^ span_keys[0]
         if not differing:
             continue
-        bits = min(_DIGIT_BITS, _bit_length(np.uint64(len(own))))
+        bits = min(_DIGIT_BITS, _bit_length(np.uint64(len(span_keys))))
         shift, mask = np.uint64(max(0, _bit_length(differing) - bits)), np.uint64((1 << bits) - 1)
         ends[: 1 + (1 << bits)] = 0
-        for key in own:
+        for key in span_keys:
             ends[(key >> shift & mask) + np.uint64(1)] += 1
         for digit in range(1 << bits):
-            if ends[digit + 1] > _SHORT:
-                stretches.append((start + ends[digit], start + ends[digit] + ends[digit + 1]))
+            if ends[digit + 1] > _INSERTION_SORT_KEYS:
+                spans.append((start + ends[digit], start + ends[digit] + ends[digit + 1]))
             ends[digit + 1] += ends[digit]
-        for place, key in enumerate(own):
-            to = np.uint64(ends[key >> shift & mask])
+        for place, key in enumerate(span_keys):
+            destination = np.uint64(ends[key >> shift & mask])
             ends[key >> shift & mask] += 1
-            dealt[to], dealt_order[to] = key, own_order[place]
-        for place in range(len(own)):
-            own[place], own_order[place] = dealt[place], dealt_order[place]
+            bucketed[destination], bucketed_order[destination] = key, span_order[place]
+        for place in range(len(span_keys)):
+            span_keys[place], span_order[place] = bucketed[place], bucketed_order[place]
     for place in range(1, len(keys)):  # by now every key is near its place
-        key, was, gap = keys[place], order[place], place
+        key, original_index, gap = keys[place], order[place], place
         while gap and keys[gap - 1] > key:
             keys[gap], order[gap] = keys[gap - 1], order[gap - 1]
             gap -= 1
-        keys[gap], order[gap] = key, was
+        keys[gap], order[gap] = key, original_index
     return keys, order
 
 

@@ -20,9 +20,10 @@ def ranks(values: Array) -> Array:
 
 
 def index_keys(keys: Array, known: Array, limit: int) -> tuple[Array, Array]:
-    """Return each key's place in `known` (uint16), which grows by new keys in order of appearance.
+    """Dictionary-encode `keys`. Return their uint16 codes and the extended dictionary.
 
-    When it would pass `limit`, the grown list is longer than `limit` and the places are void.
+    The dictionary starts as `known`, and new keys are appended in order of appearance. If the
+    returned dictionary is longer than `limit`, the codes are invalid.
     """
     distinct, first, inverse = np.unique(
         np.concatenate([known, keys]), return_index=True, return_inverse=True
@@ -32,7 +33,7 @@ def index_keys(keys: Array, known: Array, limit: int) -> tuple[Array, Array]:
 
 
 def widen(codes: Array, lows: Array, highs: Array, counts: Array, buckets: Array) -> None:
-    """Fold entries into `buckets[code]`, which is (lowest, highest, count)."""
+    """Update each `buckets[code]`, which is (lowest, highest, count), with the entries given."""
     np.minimum.at(buckets[:, 0], codes, lows)
     np.maximum.at(buckets[:, 1], codes, highs)
     np.add.at(buckets[:, 2], codes, counts)
@@ -67,7 +68,7 @@ def accumulate(
 
 
 def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
-    """Return as uint8 how many of the rising `thresholds` each key's 32-bit draw reaches."""
+    """Hash each salted key to 32 bits, and count the ascending `thresholds` it reaches (uint8)."""
     return thresholds.searchsorted(
         (scramble(keys ^ salt) >> 32).astype(np.uint32), side="right"
     ).astype(np.uint8)
@@ -84,8 +85,8 @@ def cluster_products(
 ) -> tuple[Array, Array]:
     """Return sums over clusters of U Uᵀ and of U⁴, for each target's vector U.
 
-    A record adds `sums[record] @ forms[term, cell]` to its cluster's U of `target[term]`, for each
-    term in `terms[leaf]` up to a −1. Records are sorted by `cluster`.
+    A record adds `sums[record] @ influences[term, cell]` to its cluster's U of `target[term]`, for
+    each term in `terms[leaf]` up to a −1. Records are sorted by `cluster`.
     """
     record, step = np.nonzero(terms[leaf] >= 0)
     term, targets = terms[leaf[record], step], target.max() + 1
@@ -105,18 +106,19 @@ def add_rows(table: Array, index: Array, out: Array) -> None:
 
 
 def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Array:
-    """Return int64 [row, integer]: products of `terms` [term, row], in steps of 1/`scale`.
+    """Return products of `terms` [term, row] in fixed point, as int64 [row, integer].
 
-    `factors` [product, place] lists each product's terms, up to a −1. One without any is a plain 1.
-    If they are `fine`, each of the others has a second integer, for what rounding left.
+    The unit is 1/`scale`. Each row of `factors` lists one product's terms, padded with −1. A
+    product without terms is an unscaled 1, which counts rows. With `fine`, every other product gets
+    a second integer, which holds its rounding error in units of 1/`scale`².
     """
     columns = []
-    for listed in factors:
-        if listed[0] < 0:
+    for product_terms in factors:
+        if product_terms[0] < 0:
             columns.append(np.ones(terms.shape[1]))
             continue
         scaled = np.full(terms.shape[1], scale)
-        for term in listed[listed >= 0]:
+        for term in product_terms[product_terms >= 0]:
             scaled = scaled * terms[term]
         whole = np.rint(scaled)
         columns += [whole, np.rint((scaled - whole) * scale)] if fine else [whole]
@@ -124,7 +126,7 @@ def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Ar
 
 
 def dot_rows(table: Array, index: Array, vectors: Array, out: Array) -> None:
-    """Set `out[row, i]` to the product of `table[index[row]]` and `vectors[row, i]`."""
+    """Set `out[row, i]` to the dot product of `table[index[row]]` and `vectors[row, i]`."""
     out[:] = np.einsum("rc,ric->ri", table[index], vectors)
 
 
@@ -135,6 +137,6 @@ def sort_keys(keys: Array) -> tuple[Array, Array]:
 
 
 def sum_runs(keys: Array, order: Array, values: Array) -> tuple[Array, Array]:
-    """Return each of the sorted keys once, with the sum of its rows of `values[order]`."""
+    """Return the distinct values of the sorted `keys`, and the sum of `values[order]` for each."""
     starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
     return keys[starts], np.add.reduceat(values[order], starts)

@@ -11,7 +11,7 @@ from hor_spark.engine.base import in_chunks
 from hor_spark.engine.block import BLOCK_ROWS
 from hor_spark.errors import InputError
 
-_TASK_BYTES = 1 << 30
+_TASK_BYTES = 1 << 30  # about the most file bytes that one task reads
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ def column_names(file: Path) -> list[str]:
 def read_chunks(
     tasks: list[list[Piece]], columns: list[str], task_numbers: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.Table]:
+    """Yield these columns in chunks, for the tasks whose numbers Spark gives this executor."""
     from pyarrow import parquet
 
     numbers = (number for batch in task_numbers for number in batch.column(0).to_pylist())

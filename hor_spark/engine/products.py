@@ -17,22 +17,25 @@ from hor_spark.stats.cells import Array, Moment
 
 
 class RowModel(Protocol):
-    """What a row's terms are."""
+    """Computes per-row quantities ("terms"), such as a fitted mean, whose products are summed."""
 
     @property
     def by_leaf(self) -> bool:
-        """Whether they depend on the leaf that it is in."""
+        """Whether a row's terms depend on the leaf that the row is in."""
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
-        """Return the largest size of each term, given those of the rows' own two."""
+        """Return each term's largest absolute value, given the largest weight and value."""
 
-    def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
-        """Return [term, row], for rows in these leaves."""
+    def terms(self, block: Block, row_terms: Terms, leaf: Array | None) -> Array:
+        """Return the terms [term, row], given the rows' (weight, value) and their leaves."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Products(Statistics):
-    """A moment holds a power for each of the model's first terms."""
+    """`Statistics` whose moments are products of a `RowModel`'s terms.
+
+    A moment lists a power for each term: (1, 0, 2) stands for Σ term₀ · term₂².
+    """
 
     model: RowModel
     is_coarse: bool = False  # one integer holds a statistic, which halves the work
@@ -42,7 +45,7 @@ class Products(Statistics):
         return self.model.by_leaf
 
     def resolution(self, moment: Moment) -> float:
-        """Return the smallest amount of this statistic that a coarse row can add."""
+        """Return the step to which a row's statistic is rounded when `is_coarse` is set."""
         return self._unit(moment) / self._scale
 
     def _pieces(self, moment: Moment) -> int:
@@ -55,21 +58,23 @@ class Products(Statistics):
     def per_row(self, block: Block, tree: int, leaf: Array | None = None) -> Array:
         terms = self.model.terms(block, self.terms(block), leaf)
         factors = np.full((len(self.moments), max(map(sum, self.moments))), -1, dtype=np.int32)
-        for listed, moment in zip(factors, self.moments, strict=True):
-            listed[: sum(moment)] = np.repeat(np.arange(len(moment)), moment)
+        for product_terms, moment in zip(factors, self.moments, strict=True):
+            product_terms[: sum(moment)] = np.repeat(np.arange(len(moment)), moment)
         units = np.array([power_above(bound) for bound in self._bounds])
-        whole = kernels().fixed_products(
+        integers = kernels().fixed_products(
             terms / units[:, None], factors, self._scale, not self.is_coarse
         )
         if self.treated is None:
-            return whole
+            return integers
         if not any(self.moments[0]):
-            whole[:, 0] = self._scale
-        moved = np.rint(whole * self.treated(block, tree)[:, None]).astype(np.int64)
-        return np.hstack([whole - moved, moved])
+            integers[:, 0] = self._scale
+        moved = np.rint(integers * self.treated(block, tree)[:, None]).astype(np.int64)
+        return np.hstack([integers - moved, moved])
 
 
 def counting(counter: RowCounter, model: RowModel, moments: tuple[Moment, ...]) -> RowCounter:
     """Return a counter of the same rows, which sums these products of the model's terms."""
-    kept = vars(counter.statistics.plain())
-    return replace(counter, statistics=replace(Products(**kept, model=model), moments=moments))
+    base_fields = vars(counter.statistics.plain())
+    return replace(
+        counter, statistics=replace(Products(**base_fields, model=model), moments=moments)
+    )

@@ -18,15 +18,16 @@ from hor_spark.stats.cells import Array
 
 FRACTION = "a fraction"  # the label of every number strictly between 0 and 1
 MOST_LABELS = 200  # far more than any valid column has, and few enough to send to the driver
-MAX_STRATA = 1_000
-NO_EXPOSURE, NO_PRICE = "no exposure", "a price of 0 or less"
+MAX_STRATA = 1_000  # each stratum multiplies the size of every count table
+NO_EXPOSURE = "no exposure"  # the drop reason of a row whose exposure is missing
+NO_PRICE = "a price of 0 or less"  # the drop reason of a row whose dose has no logarithm
 
 Label = str | None
 
 
 @dataclass(frozen=True)
 class RoleColumns:
-    """The columns that are not features, as executors know them."""
+    """The names of the columns with a role other than feature, as sent to executors."""
 
     treatment: str
     outcome: str
@@ -46,7 +47,7 @@ class RoleColumns:
 
     @property
     def counted(self) -> list[str]:
-        """Those that the census reads."""
+        """The columns that the profiling pass reads, each once."""
         names: tuple[str | None, ...] = (
             self.treatment,
             self.outcome,
@@ -84,9 +85,9 @@ def _label(value: Any) -> Label:
 
 
 def labelled(column: pa.ChunkedArray) -> tuple[Array, list[Label]]:
-    """Return each row's index into a list of labels.
+    """Dictionary-encode a column. Return each row's code and the codes' labels.
 
-    Values past `MOST_LABELS` share the last one.
+    Only the first `MOST_LABELS` distinct values get a label. Later ones share the last code.
     """
     if kind_of(column.type) == "number":
         values = floats(column)
@@ -107,33 +108,34 @@ def outcome_values(column: pa.ChunkedArray) -> Array:
 
 
 def dose_values(chunk: pa.Table, roles: RoleColumns) -> Array:
-    """Return a numeric treatment as the fit counts it, with NaN where it is missing."""
+    """Return a numeric treatment, or its log if `roles.logged`, with NaN where it is missing."""
     values = floats(chunk[roles.treatment])
     return np.log(np.where(values > 0, values, np.nan)) if roles.logged else values
 
 
 def above(values: Array, threshold: float) -> pa.ChunkedArray:
-    """Return a treatment of two arms: 1 where the value exceeds the threshold, and else 0."""
+    """Return a binary treatment: 1 where the value exceeds the threshold, else 0. NaN stays NaN."""
     return pa.chunked_array([np.where(np.isnan(values), np.nan, values > threshold)])
 
 
 def ends_of(amount: str) -> str:
-    """Return the name under which a census has the extremes of one amount."""
+    """Return the key under which `Profile.extremes` has this amount's minimum and maximum."""
     return f"amount {amount}"
 
 
 def amount_values(chunk: pa.Table, amount: float | str) -> Array:
+    """Return an amount for each row: the named column, or the given number repeated."""
     return floats(chunk[amount]) if isinstance(amount, str) else np.full(chunk.num_rows, amount)
 
 
 @dataclass
 class Profile:
-    """Rows by (treatment, outcome) label, and what else a fit must know before it packs them."""
+    """Row counts by (treatment, outcome) label, and the other facts needed before packing."""
 
     pairs: Counter[tuple[Label, Label]] = field(default_factory=Counter)
     bad_values: dict[str, float] = field(default_factory=dict)  # one from each column with any
     huge_amounts: dict[str, float] = field(default_factory=dict)  # likewise, by the amount's name
-    extremes: dict[str, tuple[float, float]] = field(default_factory=dict)
+    extremes: dict[str, tuple[float, float]] = field(default_factory=dict)  # (min, max), by role
     strata: Array = field(default_factory=lambda: np.empty(0, dtype=np.uint64))  # sorted keys
     unusable: Counter[str] = field(default_factory=Counter)  # rows, by their first reason
     sold_free: int = 0  # of the rows without a price, those with an outcome
@@ -158,15 +160,18 @@ class Profile:
         return self
 
     def lower(self, label: Label, value: float, rows: int) -> None:
-        least, held = self.floors.get(label, (value, 0))
+        """Record `value` and its `rows` in `floors`, unless this treatment has a lower one."""
+        least, rows_at_least = self.floors.get(label, (value, 0))
         if value <= least and (label in self.floors or len(self.floors) < MOST_LABELS):
-            self.floors[label] = value, rows + held * (value == least)
+            self.floors[label] = value, rows + rows_at_least * (value == least)
 
     def check(self, role: str, values: Array, valid: Array) -> None:
+        """Record the first invalid value of a role's column, if there is one."""
         if not valid.all():
             self.bad_values[role] = float(values[~valid][0])
 
     def widen(self, role: str, values: Array) -> None:
+        """Extend a role's recorded minimum and maximum to cover the finite ones of `values`."""
         values = np.append(values[np.isfinite(values)], self.extremes.get(role, ()))
         if len(values):
             self.extremes[role] = float(values.min()), float(values.max())
@@ -175,15 +180,18 @@ class Profile:
 def _find_floors(
     profile: Profile, labels: list[Label], arm: Array, values: Array, counts: Array | None
 ) -> None:
+    """Record each arm's smallest nonzero outcome, and how many rows have it."""
     least = np.full(len(labels), np.inf)
     np.minimum.at(least, arm, np.where(np.abs(values) > 0, values, np.inf))
     rows = np.bincount(arm, (values == least[arm]) * (1 if counts is None else counts))
-    for place in np.flatnonzero(rows):
-        profile.lower(labels[place], float(least[place]), int(rows[place]))
+    for arm_index in np.flatnonzero(rows):
+        profile.lower(labels[arm_index], float(least[arm_index]), int(rows[arm_index]))
 
 
 @dataclass(frozen=True)
 class Profiler:
+    """Computes the `Profile` of one chunk of rows."""
+
     roles: RoleColumns
 
     @property
@@ -225,7 +233,7 @@ class Profiler:
     def _treatment(
         self, chunk: pa.Table, profile: Profile, counted: Array | slice
     ) -> pa.ChunkedArray:
-        """Return the column to label. Of a dose, the labels only tell whether there is any."""
+        """Return the treatment column to label. A dose is checked, and reduced to dose > 0."""
         column = chunk[self.roles.treatment]
         if not self.roles.dose:
             return column
@@ -235,7 +243,10 @@ class Profiler:
         return above(values, 0)
 
     def _counts(self, chunk: pa.Table, profile: Profile) -> Array | None:
-        """Return the rows that each row stands for, which is none if it is left out."""
+        """Return how many rows each row stands for: 0 if it is left out. None means 1 for all.
+
+        Also records the drop reasons, and checks counts, weights and exposures, in `profile`.
+        """
         roles, counts = self.roles, None
         if roles.count:
             counts = floats(chunk[roles.count])

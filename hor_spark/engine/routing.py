@@ -13,7 +13,7 @@ from hor_spark.stats.cells import Array
 Binning = Callable[[Block], Array]  # gives bins [column, row]
 
 
-def own_bins(block: Block) -> Array:
+def feature_bins(block: Block) -> Array:
     return block.bins
 
 
@@ -24,12 +24,15 @@ class Routing:
     router: Router
     statistics: Statistics
     part: RowSubset
-    bins: Binning = own_bins  # the columns that the router's splits refer to
+    bins: Binning = feature_bins  # the columns that the router's splits refer to
 
     def __call__(
         self, block: Block, trees: Iterable[int]
     ) -> Iterator[tuple[Array, Array | None, Array]]:
-        """Yield for each tree the rows' leaves, their copies, and their integers."""
+        """Yield (leaf [row], copies [row], fixed-point integers [row, integer]) for each tree.
+
+        `copies` is how many times the tree counts each row, or None for once each.
+        """
         bins, added = self.bins(block), None
         for tree in trees:
             leaf = leaves(self.router, bins, tree)

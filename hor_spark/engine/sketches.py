@@ -18,10 +18,11 @@ from hor_spark.engine.numpy_kernels import flip
 from hor_spark.model.values import categories, numbers
 from hor_spark.stats.cells import Array
 
-MAX_BUCKETS = 8_192
-MAX_CATEGORIES = 1_000_000
+MAX_BUCKETS = 8_192  # far more than a feature has bins, and few enough for 16-bit codes
+MAX_CATEGORIES = 1_000_000  # bounds the memory that a column of ids can take
 
-_MISSING, _TOP = np.iinfo(np.int64).min, np.iinfo(np.int64).max
+_MISSING = np.iinfo(np.int64).min  # the rank of a missing value, below that of every number
+_TOP = np.iinfo(np.int64).max  # the highest rank; the lowest of a number is its negative
 
 
 def _as_arrow(values: Array, valid: Array) -> pa.Array:
@@ -37,12 +38,15 @@ class NumberSketch:
     only. The level is the lowest at which the buckets fit, and levels nest.
     """
 
-    whole: bool = False
+    whole: bool = False  # the column holds integers
     level: int = 0
     keys: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    # [bucket, 3]: the lowest rank, the highest rank and the count. A rank is an int64 that sorts as
+    # its value does.
     buckets: Array = field(default_factory=lambda: np.empty((0, 3), dtype=np.int64))
 
     def add(self, column: pa.ChunkedArray, counts: Array) -> Encoded:
+        """Add a column whose rows stand for `counts` rows each, and return it encoded."""
         values, missing = numbers(column)
         whole = values.dtype.kind == "i"
         self.whole |= whole  # a file that lacks the column gives nulls of no type
@@ -61,8 +65,9 @@ class NumberSketch:
         return self
 
     def present(self) -> tuple[Array, Array, Array]:
-        """Return each bucket's lowest value, highest value and count, in order, without the
-        missing.
+        """Return the sorted buckets' lowest values, highest values and counts.
+
+        The bucket of missing values is left out.
         """
         buckets = self.buckets[self.buckets[:, 1] != _MISSING]
         lows, highs, counts = buckets[np.argsort(buckets[:, 1])].T
@@ -76,6 +81,7 @@ class NumberSketch:
         return ranks.copy() if self.whole else flip(ranks).view(np.float64)
 
     def _doubles(self, ranks: Array) -> Array:
+        """Return the ranks that these values have as doubles, also where they are integers."""
         if not self.whole:
             return ranks
         return np.where(ranks == _MISSING, _MISSING, flip(ranks.astype(np.float64).view(np.int64)))
@@ -84,7 +90,7 @@ class NumberSketch:
         return self._doubles(ranks) >> (self.level - 1) if self.level else ranks
 
     def _level_for(self, ranks: Array) -> int:
-        """Return the lowest level at which these ranks fit.
+        """Return the lowest level at which these ranks fall into at most `MAX_BUCKETS` buckets.
 
         Two neighbours stay apart until the highest bit in which they differ is dropped.
         """
@@ -93,6 +99,7 @@ class NumberSketch:
         return int(differences[-MAX_BUCKETS]).bit_length() + 1
 
     def _fold(self, lows: Array, highs: Array, counts: Array) -> Array:
+        """Add rank ranges with their counts, coarsening if needed. Return their bucket codes."""
         codes, keys = kernels().index_keys(self._keys(highs), self.keys, MAX_BUCKETS)
         if len(keys) > MAX_BUCKETS:
             self._coarsen(self._level_for(np.concatenate([self.buckets[:, 1], highs])))
@@ -118,6 +125,7 @@ class CategorySketch:
     overflowed: bool = False
 
     def add(self, column: pa.ChunkedArray, counts: Array) -> Encoded:
+        """Add a column whose rows stand for `counts` rows each, and return it encoded."""
         encoded = pc.dictionary_encode(categories(column), null_encoding="encode")
         codes = encoded.indices.to_numpy().astype(np.uint16)
         totals = np.bincount(codes, weights=counts).astype(np.int64)

@@ -26,7 +26,7 @@ from hor_spark.engine.base import (
     Stager,
     Summaries,
     T,
-    in_turn,
+    apply_changes,
     merge_all,
 )
 from hor_spark.engine.block import Block
@@ -42,9 +42,10 @@ from hor_spark.stats.cells import Array
 
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _BLOCKS_PER_BATCH = "4"  # Spark's default of 10,000 would put a whole partition in one batch
-_BLOCKS_PER_TASK = 400
-# Under any other limit, Spark weighs its batch after each row. Rows are still limited in number.
-_UNWEIGHED = "spark.sql.execution.arrow.maxBytesPerBatch", str(2**31 - 1)
+_BLOCKS_PER_TASK = 400  # about the most blocks that a task gets after coalescing
+# Under any other byte limit, Spark measures its Arrow batch after each row. The limit on the number
+# of rows still applies.
+_NO_BYTE_LIMIT = "spark.sql.execution.arrow.maxBytesPerBatch", str(2**31 - 1)
 
 
 def _collect_parcels(frame: DataFrame) -> list[tuple[str, Any]]:
@@ -52,11 +53,16 @@ def _collect_parcels(frame: DataFrame) -> list[tuple[str, Any]]:
 
 
 def _in_whole_batches(rows: DataFrame) -> AbstractContextManager[None]:
-    """Return a block for reading rows, which another thread's pass would cut into fours."""
+    """Return a context in which Spark's Arrow batches have their usual number of rows.
+
+    A pass on another thread would otherwise limit them to `_BLOCKS_PER_BATCH` rows.
+    """
     return setting(rows.sparkSession, _BATCH_ROWS, None)
 
 
 class SparkBlocks:
+    """The Spark `Blocks`: a persisted DataFrame with one pickled block in each row."""
+
     def __init__(self, frame: DataFrame, persisted: Sequence[DataFrame] = ()) -> None:
         self._spark = frame.sparkSession
         self._frame = frame
@@ -64,10 +70,10 @@ class SparkBlocks:
         self._broadcasts: list[Any] = []
         self._spool: Path | None = None
         self._cleanup = ExitStack()
-        self._spooled: list[Path] = []  # a folder for each form of the blocks
+        self._spooled: list[Path] = []  # a folder for each version of the blocks
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
-        self.rewrite(partial(in_turn, [partial(pack, features), *then]))
+        self.rewrite(partial(apply_changes, [partial(pack, features), *then]))
 
     def rewrite(self, change: Callable[[Block], Block]) -> None:
         self._replace(partial(tasks.rewrite, change))
@@ -97,8 +103,8 @@ class SparkBlocks:
             number = F.substring("name", 1, tasks.RANGE_DIGITS).cast("int")
             ranges = parcels.repartition(max(cores(self._spark), job.ranges // 64), number)
             ordered = ranges.sortWithinPartitions("name")
-            made = ordered.mapInArrow(partial(tasks.receive, job), tasks.PARCELS)
-            return persisted(made)
+            received = ordered.mapInArrow(partial(tasks.receive, job), tasks.PARCELS)
+            return persisted(received)
 
     def total(self, job: Job) -> Array:
         partials = self._frame.mapInArrow(partial(tasks.add_up, job), tasks.SUMS)
@@ -117,8 +123,10 @@ class SparkBlocks:
         parcels = self._frame.mapInArrow(partial(tasks.scatter, job), tasks.PARCELS)
         grouped = parcels.repartition("name").sortWithinPartitions("name")
         with self._pass():
-            found = _collect_parcels(grouped.mapInArrow(partial(tasks.reduce, job), tasks.PARCELS))
-        return merge_all(summary for _, summary in found)
+            summaries = _collect_parcels(
+                grouped.mapInArrow(partial(tasks.reduce, job), tasks.PARCELS)
+            )
+        return merge_all(summary for _, summary in summaries)
 
     def gather(self, pick: Callable[[Block], T]) -> list[T]:
         picked = self._frame.mapInArrow(partial(tasks.rewrite, pick), tasks.PARCELS)
@@ -140,7 +148,7 @@ class SparkBlocks:
 
     @contextmanager
     def _pass(self) -> Iterator[None]:
-        """Run a pass. It fills the latest blocks' cache, after which their earlier forms can go."""
+        """Wrap a pass. It caches the latest version of the blocks, so older ones are then freed."""
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
             yield
         while len(self._persisted) > 1:
@@ -150,6 +158,8 @@ class SparkBlocks:
 
 
 class SparkSource:
+    """A `Source` that reads a Spark DataFrame."""
+
     def __init__(self, frame: DataFrame) -> None:
         self._frame = frame
 
@@ -164,7 +174,7 @@ class SparkSource:
             return merge_all(part for _, part in _collect_parcels(summaries))
 
     def profile(self, profiler: Profiler) -> Profile | None:
-        """Return the census. Where it only counts pairs of labels, the JVM does the counting."""
+        """Return the profile. If it only needs counts of label pairs, the JVM does the counting."""
         roles = profiler.roles
         if len(profiler.columns) > 2 or roles.numeric_outcome:
             return self.summarize(profiler.columns, profiler)
@@ -179,13 +189,14 @@ class SparkSource:
         with _in_whole_batches(self._frame):
             staged = persisted(self._staged(columns, stager))
         try:
-            with _in_whole_batches(staged), setting(staged.sparkSession, *_UNWEIGHED):
+            with _in_whole_batches(staged), setting(staged.sparkSession, *_NO_BYTE_LIMIT):
                 staged.write.format("noop").mode("overwrite").save()
             summaries = _merged_summaries(staged)
         except BaseException:
             let_go(staged)
             raise
-        blocks, count = staged.where(F.col("name").isNull()), summaries.pop(tasks.BLOCKS).total
+        blocks = staged.where(F.col("name").isNull())
+        count = summaries.pop(tasks.BLOCKS).total
         if not is_connect(staged.sparkSession):
             # A pass over a block is so quick that starting tasks would otherwise dominate it.
             slots = cores(staged.sparkSession)
@@ -199,17 +210,22 @@ class SparkSource:
     def _read(self, columns: Sequence[str]) -> tuple[DataFrame, tasks.Chunks]:
         """Return a frame to map over, and a function that turns its batches into chunks."""
         schema = self._frame.schema
-        packs = [
-            own
+        float_groups = [
+            float_group
             for dtype in (DoubleType(), FloatType())
-            if (own := [name for name in columns if schema[name].dataType == dtype])
+            if (float_group := [name for name in columns if schema[name].dataType == dtype])
         ]
-        others = [name for name in columns if not any(name in own for own in packs)]
-        # The JVM hands such numbers over faster in one array. And `mapInArrow` cannot resolve
+        others = [
+            name for name in columns if not any(name in float_group for float_group in float_groups)
+        ]
+        # The JVM hands floats over faster in one array. And `mapInArrow` cannot resolve
         # names with dots, so columns travel under their positions.
-        sent = [*map(named, others), *(F.array(*map(named, own)) for own in packs)]
+        sent = [
+            *map(named, others),
+            *(F.array(*map(named, float_group)) for float_group in float_groups),
+        ]
         selected = self._frame.select([column.alias(f"c{i}") for i, column in enumerate(sent)])
-        return selected, partial(tasks.renamed_chunks, others, packs)
+        return selected, partial(tasks.renamed_chunks, others, float_groups)
 
 
 def _merged_summaries(staged: DataFrame) -> Summaries:
@@ -232,18 +248,18 @@ class ParquetSource(SparkSource):
         return self.summarize(profiler.columns, profiler)
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
-        if not self._holds(columns):
+        if not self._files_have(columns):
             return super().stage(columns, stager)
         summaries = _merged_summaries(self._staged(columns, stager.sketching_only()))
         del summaries[tasks.BLOCKS]
         return _Reread(*self._read(columns), stager), summaries
 
-    def _holds(self, columns: Sequence[str]) -> bool:
-        """Return whether the files have these columns. Others are in the names of folders."""
+    def _files_have(self, columns: Sequence[str]) -> bool:
+        """Return whether the files hold all these columns. Partition columns are not in them."""
         return set(columns) <= set(self._in_files)
 
     def _read(self, columns: Sequence[str]) -> tuple[DataFrame, tasks.Chunks]:
-        if not self._holds(columns):
+        if not self._files_have(columns):
             return super()._read(columns)
         count = len(self._tasks)
         numbers = self._frame.sparkSession.range(count, numPartitions=count)
@@ -251,12 +267,14 @@ class ParquetSource(SparkSource):
 
 
 class _Reread(SparkBlocks):
+    """Blocks that do not exist until `pack`, which reads the Parquet files a second time."""
+
     def __init__(self, frame: DataFrame, chunks: tasks.Chunks, stager: Stager) -> None:
         super().__init__(frame)
         self._chunks, self._stager = chunks, stager
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
-        change = partial(in_turn, then)
+        change = partial(apply_changes, then)
         self._replace(
             partial(tasks.stage_packed, self._chunks, self._stager.packing(features), change)
         )

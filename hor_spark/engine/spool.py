@@ -19,7 +19,7 @@ from hor_spark.engine import tasks
 def spooled(
     folder: Path, task: Callable[[tasks.Batches], tasks.Batches], batches: tasks.Batches
 ) -> Iterator[pa.RecordBatch]:
-    """Run a task that makes blocks, and yield a stand-in for each one."""
+    """Run a task that yields blocks, write each to a file, and yield a reference to that file."""
     folder.mkdir(exist_ok=True)
     for parcel in (parcel for batch in task(batches) for parcel in batch.column(1)):
         file = folder / secrets.token_hex(8)
@@ -29,7 +29,7 @@ def spooled(
 
 @dataclass(frozen=True)
 class _StandIn:
-    """Unpickling it gives the block."""
+    """A reference to a block's file. Unpickling the reference loads the block itself."""
 
     file: str
 

@@ -35,7 +35,10 @@ from hor_spark.stats.cells import Array
 
 
 def lacking(role: str) -> str:
-    """Return the name of the summary that counts rows without this value. No feature has it."""
+    """Return the key of the summary that counts rows missing this role's value.
+
+    It starts with a NUL character, so that it cannot clash with a feature's name.
+    """
     return f"\0{role}"
 
 
@@ -44,7 +47,7 @@ def _search(cuts: Array, values: Array, missing: Array) -> Array:
 
 
 class ColumnReader(Protocol):
-    """Further columns that a kind of knowledge reads into the blocks."""
+    """Adds to each block the extra columns that a design needs from the table."""
 
     @property
     def columns(self) -> Sequence[str]: ...
@@ -54,7 +57,7 @@ class ColumnReader(Protocol):
 
 @dataclass(frozen=True)
 class RowStager:
-    """The `Stager` of a fit."""
+    """The `Stager` of a fit: drops unusable rows, codes cells, and bins or sketches features."""
 
     coding: CellCoding
     roles: RoleColumns
@@ -62,7 +65,7 @@ class RowStager:
     sketched: dict[str, Kind]  # those whose bins will follow from their sketches
     key: tuple[str, ...] | None = None  # () takes the row's position, and None makes no keys
     reader: ColumnReader | None = None
-    yields: bool = True
+    yields: bool = True  # False only fills the summaries, and yields no blocks
 
     @property
     def columns(self) -> list[str]:
@@ -104,7 +107,7 @@ class RowStager:
                 yield replace(self._with_columns(chunk, block), encoded=encoded)
 
     def _cells(self, chunk: pa.Table) -> tuple[Block, Array]:
-        """Return a block that says what each row adds to which cell, and the rows to keep."""
+        """Return a block of cell codes and numeric role columns, and a mask of usable rows."""
         coding, roles = self.coding, self.roles
         outcome = outcome_values(chunk[roles.outcome])
         cell, keep = coding.cells(chunk, roles, outcome)
@@ -140,8 +143,8 @@ class RowStager:
         """Return the block with its known bins, and any scores, amounts and clusters."""
         roles = self.roles
         bins = np.empty((len(self.binned), len(block)), dtype=np.uint8)
-        for own, feature in zip(bins, self.binned, strict=True):
-            own[:] = feature.bin(chunk[feature.name], _search)
+        for feature_bins, feature in zip(bins, self.binned, strict=True):
+            feature_bins[:] = feature.bin(chunk[feature.name], _search)
         steps = {
             role: score_steps(np.nan_to_num(floats(chunk[name])))
             for role, name in roles.probabilities.items()
@@ -158,11 +161,11 @@ class RowStager:
 
 
 def pack(features: tuple[Feature, ...], staged: Block) -> Block:
-    """Return the block with these sketched features' bins after those that it has."""
+    """Bin a staged block's encoded features, and append them to the bins that it already has."""
     known = len(staged.bins)
     bins = np.empty((known + len(features), len(staged)), dtype=np.uint8)
     bins[:known] = staged.bins
-    for own, feature in zip(bins[known:], features, strict=True):
+    for feature_bins, feature in zip(bins[known:], features, strict=True):
         codes, dictionary = staged.encoded[feature.name]
-        feature.bin(dictionary, _search).take(codes, out=own, mode="clip")
+        feature.bin(dictionary, _search).take(codes, out=feature_bins, mode="clip")
     return replace(staged, bins=bins, encoded={})

@@ -16,16 +16,18 @@ from hor_spark.engine.draws import MOST_COPIES
 from hor_spark.stats.cells import Array, Cells, Moment
 
 ONES = np.empty((0, 1), dtype=np.int64)  # tells a kernel that each row adds 1
-_ROWS: Moment = (0, 0)
+_ROWS: Moment = (0, 0)  # the moment Σ weight⁰ · value⁰, which counts rows
 
 Terms = tuple[Array | float, Array | float]  # the weight and the value that moments are powers of
 
 
 def power_above(value: float) -> float:
+    """Return the smallest power of two that is strictly greater than a positive `value`."""
     return 2.0 ** int(np.frexp(value)[1])
 
 
 def logged_probability(block: Block, tree: int) -> Array:
+    """Return each row's recorded probability of treatment, for use as `Statistics.treated`."""
     return block["probability"]
 
 
@@ -38,7 +40,7 @@ def own_terms(block: Block) -> Terms:
 
 
 def times(values: Array, copies: Array | None) -> Array:
-    """Return what that many copies of each row add. Rounding came first, so that is exact."""
+    """Multiply each row's integers by its number of copies. They are rounded, so this is exact."""
     if copies is None:
         return values
     return values * copies[:, None] if len(values) else copies.astype(np.int64)[:, None]
@@ -46,7 +48,7 @@ def times(values: Array, copies: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class Statistics:
-    """The layout of a cell's sums, and the bounds that fix their precision."""
+    """Which sums a pass keeps in each cell, and the bounds that set their fixed-point scale."""
 
     arms: int
     rows: int
@@ -60,7 +62,7 @@ class Statistics:
 
     @property
     def raw_shape(self) -> tuple[int, int]:
-        """Cells × integers, as the kernel sees them."""
+        """(cells, integers per cell): the shape of one table as the kernels fill it."""
         return self.strata * self.arms * 2, self._width * (2 if self.treated else 1)
 
     @property
@@ -68,11 +70,11 @@ class Statistics:
         return sum(map(self._pieces, self.moments))
 
     def plain(self) -> "Statistics":
-        """Return the statistics without what a subclass adds."""
-        return Statistics(**{own.name: getattr(self, own.name) for own in fields(Statistics)})
+        """Return a copy as a base `Statistics`, without the fields of a subclass."""
+        return Statistics(**{field.name: getattr(self, field.name) for field in fields(Statistics)})
 
     def _pieces(self, moment: Moment) -> int:
-        """Return the integers that hold a statistic. One without any term counts rows."""
+        """Return how many integers hold this moment: one for a row count, and otherwise two."""
         return 2 if any(moment) else 1
 
     @property
@@ -86,9 +88,11 @@ class Statistics:
 
     @property
     def _scale(self) -> float:
+        """The integer that stands for 1: as large as is safe from overflow in an int64 sum."""
         return 2.0**63 / power_above(self.rows * MOST_COPIES)
 
     def _unit(self, moment: Moment) -> float:
+        """Return a power of two above any row's contribution to this moment."""
         return prod(power_above(b) ** n for b, n in zip(self._bounds, moment, strict=False))
 
     def cells(self, block: Block) -> Array:
@@ -96,7 +100,11 @@ class Statistics:
         return block.cell
 
     def per_row(self, block: Block, tree: int, leaf: Array | None = None) -> Array:
-        """Return each row's integers. A divided row has those that stay, then those that move."""
+        """Return the fixed-point integers that each row adds to its cell: int64 [row, integer].
+
+        `ONES` stands for a 1 in every row. With `treated`, a row has two sets of integers: first
+        the part that stays in its arm, then the part that moves to arm 1.
+        """
         if self.treated is None:
             return ONES if self.moments == (_ROWS,) else self._integers(block, None)
         moved = np.rint(self.treated(block, tree) * self._scale)
@@ -107,7 +115,7 @@ class Statistics:
         return both
 
     def by_cell(self, cell: Array, values: Array) -> list[tuple[Array, Array]]:
-        """Return `per_row`'s integers, with the cells that they belong to."""
+        """Return (cells, integers) pairs for `per_row`'s values: with `treated`, one per part."""
         if self.treated is None:
             return [(cell, values)]
         return list(zip((cell, cell | TO_ARM_1), np.split(values, 2, axis=-1), strict=True))
@@ -133,19 +141,20 @@ class Statistics:
         return integers >> np.array(powers)
 
     def real(self, sums: Array) -> Array:
-        """Return the statistics that sums of integers stand for, on the last axis."""
-        found, integers = [], iter(np.moveaxis(sums, -1, 0))
+        """Convert fixed-point sums [..., integer] to floats [..., statistic]."""
+        by_moment, integers = [], iter(np.moveaxis(sums, -1, 0))
         for moment in self.moments:
             if not any(moment):
-                found.append(next(integers) / (1.0 if self.treated is None else self._scale))
+                by_moment.append(next(integers) / (1.0 if self.treated is None else self._scale))
             else:
                 scaled = next(integers)
                 if self._pieces(moment) > 1:
                     scaled = scaled + next(integers) / self._scale
-                found.append(scaled / self._scale * self._unit(moment))
-        return found[0][..., None] if len(found) == 1 else np.stack(found, axis=-1)
+                by_moment.append(scaled / self._scale * self._unit(moment))
+        return by_moment[0][..., None] if len(by_moment) == 1 else np.stack(by_moment, axis=-1)
 
     def decode(self, sums: Array) -> Cells:
+        """Convert sums [..., cell, integer] to tables [..., stratum, arm, 2, statistic]."""
         if self.treated:
             sums, moved = np.split(sums, 2, axis=-1)
             cells = np.arange(sums.shape[-2])

@@ -32,37 +32,42 @@ from hor_spark.engine.block import Block
 Batches = Iterable[pa.RecordBatch]
 Chunks = Callable[[Batches], Iterator[pa.Table]]
 
-PARCELS = "name string, parcel binary"  # a block has no name; a summary has one
-BLOCKS = "\0blocks"  # the summary that counts them
-RANGE_DIGITS = 5
+# The schema of pickled values. A block's name is null, and a summary has a name.
+PARCELS = "name string, parcel binary"
+BLOCKS = "\0blocks"  # the name of the summary that counts the blocks
+RANGE_DIGITS = 5  # a range's number is padded to this width, so that names sort by range
 SUM_WIDTH = 16  # sums per shuffled row: enough to amortize a row, few enough for generated code
+# The schema of `add_up`.
 SUMS = ", ".join(["place long", *(f"s{i} long" for i in range(SUM_WIDTH))])
 
 
 def wrap(content: Any, name: str | None = None) -> pa.RecordBatch:
+    """Pickle a value into a one-row batch with the schema `PARCELS`."""
     parcel = pa.array([pickle.dumps(content, pickle.HIGHEST_PROTOCOL)], pa.binary())
     return pa.record_batch([pa.array([name], pa.string()), parcel], names=["name", "parcel"])
 
 
 def unwrap(batches: Batches) -> Iterator[tuple[str, Any]]:
+    """Yield the (name, unpickled value) of each row of `PARCELS` batches."""
     for batch in batches:
         for name, parcel in zip(batch.column(0).to_pylist(), batch.column(1), strict=True):
             yield name, pickle.loads(parcel.as_buffer())
 
 
 def renamed_chunks(
-    names: list[str], packs: list[list[str]], batches: Batches
+    names: list[str], float_groups: list[list[str]], batches: Batches
 ) -> Iterator[pa.Table]:
-    """Return the rows under their names.
+    """Restore the column names of Spark's batches, and regroup the rows into chunks.
 
-    Each of the last columns holds one of the `packs` as an array, in which a null becomes NaN.
+    The first columns are `names`. Each later one is an array column that holds one of the
+    `float_groups`, and is unpacked into a column per name, with NaN for null.
     """
 
     def renamed(batch: pa.RecordBatch) -> pa.RecordBatch:
         columns = dict(zip(names, batch.columns, strict=False))
-        for pack, arrays in zip(packs, batch.columns[len(names) :], strict=True):
-            values = arrays.flatten().to_numpy(zero_copy_only=False).reshape(-1, len(pack))
-            columns |= zip(pack, np.ascontiguousarray(values.T), strict=True)
+        for group, arrays in zip(float_groups, batch.columns[len(names) :], strict=True):
+            values = arrays.flatten().to_numpy(zero_copy_only=False).reshape(-1, len(group))
+            columns |= zip(group, np.ascontiguousarray(values.T), strict=True)
         return pa.record_batch(columns)
 
     return in_chunks(map(renamed, batches))
@@ -71,6 +76,7 @@ def renamed_chunks(
 def summarize(
     chunks: Chunks, summary: Callable[[pa.Table], M], batches: Batches
 ) -> Iterator[pa.RecordBatch]:
+    """Yield the merged summary of one partition's chunks, if it has any."""
     merged = merge_all(map(summary, chunks(batches)))
     if merged is not None:
         yield wrap(merged)
@@ -87,11 +93,13 @@ def _partition() -> int:
 def stage_packed(
     chunks: Chunks, stager: Stager, change: Callable[[Block], Block], batches: Batches
 ) -> Iterator[pa.RecordBatch]:
+    """Yield one partition's blocks, each after `change`. The stager's summaries are discarded."""
     for block in stager(chunks(batches), _partition(), {}):
         yield wrap(change(block))
 
 
 def stage(chunks: Chunks, stager: Stager, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """Yield one partition's blocks, and then its summaries under their names."""
     summaries: Summaries = {BLOCKS: Tally()}
     for block in stager(chunks(batches), _partition(), summaries):
         summaries[BLOCKS].total += 1
@@ -137,8 +145,8 @@ def receive(job: Regrouping, batches: Batches) -> Iterator[pa.RecordBatch]:
 
 
 @cache
-def _settle() -> None:
-    """Freeze what the worker has loaded, once.
+def _freeze_gc() -> None:
+    """Exempt the objects that the worker has loaded from garbage collection, once per process.
 
     Spark's workers collect garbage after each task, and would walk all of Numba every time. That
     takes as long as a level's counting. What is frozen is still freed unless it is in a cycle.
@@ -154,7 +162,7 @@ def add_up(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:
     out = sums.reshape(-1)[:size].reshape(job.shape)
     for _, block in unwrap(batches):
         job.add(block, out)
-    _settle()
+    _freeze_gc()
     place = np.flatnonzero(sums.any(axis=1))
     columns = [place, *np.ascontiguousarray(sums[place].T)]
     yield pa.record_batch(columns, names=["place", *(f"s{i}" for i in range(SUM_WIDTH))])

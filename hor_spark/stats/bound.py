@@ -4,10 +4,11 @@ import math
 
 
 def error_bound(rows: float, features: int, k: float, alpha: float, cell_share: float) -> float:
-    """Return 8f / (π₀√k), for (α, k)-valid partitions whose cells all hold a share π₀ of their
-    leaf.
+    """Return the paper's bound 8f / (π₀√k) on the error of any leaf's log odds ratio.
 
-    It is a limit for large samples, and usually far above the real error.
+    It holds for (α, k)-valid partitions in which every cell has at least the share π₀
+    (`cell_share`) of its leaf. It is a limit for large samples, and usually far above the real
+    error.
     """
     search = math.log(features * k) + 3 * math.log(math.log(rows))
     f = 4.5 * math.sqrt(math.log(rows / k) * search / -math.log1p(-alpha))

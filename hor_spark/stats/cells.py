@@ -1,7 +1,7 @@
 """The count table that every statistic is a function of.
 
 A table's last four axes are stratum × arm × outcome × statistic. Arm 0 is the control, outcome
-1 is a purchase (for a numeric outcome, any value but 0), and statistic 0 counts rows. The effect
+1 is a purchase (for a numeric outcome, any value but 0), and statistic 0 counts rows. The equation
 declares the other statistics. Any axes before these are a batch of tables. Tables add up, and
 counts may be fractional.
 """
@@ -16,11 +16,11 @@ Cells = NDArray[np.float64]
 
 Moment = tuple[int, ...]  # (a, b) stands for Σ weightᵃ · outcomeᵇ, and likewise for other terms
 
-COUNT = 0
+COUNT = 0  # the index of the row count on the statistic axis
 
 
 def product(*terms: int) -> Moment:
-    """Return the moment that multiplies these terms."""
+    """Return the moment that multiplies these terms: `product(0, 2, 2)` is (1, 0, 2)."""
     return tuple(terms.count(term) for term in range(max(terms, default=-1) + 1))
 
 
@@ -30,11 +30,13 @@ def counts(cells: Cells) -> Array:
 
 
 def arm_rows(cells: Cells) -> Array:
+    """Return the number of rows in each arm: [..., arm]."""
     by_outcome = counts(cells)
     return by_outcome[..., 0] + by_outcome[..., 1]
 
 
 def rows(cells: Cells) -> Array:
+    """Return the total number of rows in each table."""
     return np.einsum("...say->...", cells[..., COUNT])
 
 
@@ -50,5 +52,5 @@ def from_counts(by_arm: Array) -> Cells:
 
 
 def finite(value: float) -> float | None:
-    """Return the number as records hold it, with None for NaN and infinity."""
+    """Return the number as a Python float, or None for NaN and infinity, as records store it."""
     return float(value) if np.isfinite(value) else None

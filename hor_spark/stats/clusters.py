@@ -1,8 +1,10 @@
-"""Variances when rows share clusters.
+"""Cluster-robust variances.
 
-A cluster's influence U on an estimate is the estimate's gradient times the cluster's own linear
-sums, and the variance is Σ U². This module says which such linear forms to sum, and reads the sums.
-Every form is scaled by its standard error for independent rows, so Σ U² is the design effect.
+A cluster's influence U on an estimate is the estimate's gradient times the cluster's linear sums,
+and the variance is Σ U² over clusters. The classes here build the influence functions (arrays of
+coefficients on the linear sums) for the engine to sum, and turn its sums into design effects and
+tests. Influence functions are divided by the standard error for independent rows, so that Σ U² is
+the design effect. Only those of `CategoryInfluence` are not.
 """
 
 from collections.abc import Sequence
@@ -15,21 +17,23 @@ from hor_spark.stats.equation import Equation
 from hor_spark.stats.heterogeneity import precision, quadratic
 
 FEW_CLUSTERS = 30  # effective ones; with fewer, Σ U² covers the truth in under 93%
-_GRID, _ZOOMS = 129, 2
+_GRID = 129  # common effects that `CategoryInfluence.q` tries in each round of its search
+_ZOOMS = 2  # rounds of that search; each narrows the range 64-fold around the best point
 
 
 class ClusterSums(NamedTuple):
-    """Sums over clusters for one vector of forms, by grouping.
+    """Σ U Uᵀ and Σ U⁴ over clusters, for one vector U of influences, by grouping of the rows.
 
-    The groupings are one column, or two columns and then their intersection.
+    With one cluster column there is one grouping. With two there are three: each column, and then
+    their intersection.
     """
 
-    products: Array  # [grouping, form, form]
-    fourths: Array  # [grouping, form]
+    products: Array  # [grouping, influence, influence]
+    fourths: Array  # [grouping, influence]
 
     @property
     def combined(self) -> Array:
-        """The products under all groupings together."""
+        """The cluster-robust covariance: V₁ for one cluster column, V₁ + V₂ − V₁₂ for two."""
         return _combined(self.products)
 
 
@@ -46,22 +50,27 @@ def _combined(by_grouping: Array) -> Array:
 
 
 def _unclustered(equation: Equation, cells: Cells, influence: Array) -> Array:
-    """Return the continuity correction's part of the covariance: its rows are clusters of their
-    own.
+    """Return the covariance that the continuity correction's pseudo-rows add.
+
+    They belong to no cluster, so they count as independent.
     """
     added = equation.squares(equation.adjusted(cells) - cells)
     return np.einsum("kaylm,kaylj,kayjn->mn", influence, added, influence)
 
 
 class NodeInfluence:
-    """For each of some figures: a cluster's influence, and its share of the plain variance."""
+    """The influence functions from which the design effects of some estimates follow.
+
+    The last axis of `influences` has two halves: a cluster's influence on each estimate, and then
+    its share h of that estimate's variance for independent rows.
+    """
 
     def __init__(self, influences: Array, added: Array) -> None:
         self.influences, self._added = influences, added
 
     @classmethod
     def of_effects(cls, equation: Equation, cells: Cells) -> "NodeInfluence":
-        """Return the forms whose figures are a node's effects."""
+        """Return the influence functions of a node's effects, from its count table."""
         variance = np.nan_to_num(equation.estimate(cells).variance)
         influence = np.moveaxis(equation.gradient(cells), 0, -1) * divide(1.0, variance**0.5, 0.0)
         parts = np.einsum("kamm->kam", equation.sandwich(cells))
@@ -73,7 +82,11 @@ class NodeInfluence:
     def of_gradient(
         cls, equation: Equation, cells: Cells, gradient: Array
     ) -> tuple["NodeInfluence", Array]:
-        """Return the forms for figures of several groups' tables, and their plain variances."""
+        """Return the influence functions of estimates that combine several groups' tables.
+
+        `cells` is [group, *cell], and `gradient` is [group, stratum, arm, outcome, sum, estimate].
+        Also returns the estimates' variances for independent rows.
+        """
         parts = np.einsum("gkaylf,gkaylj,gkayjf->gkaf", gradient, equation.squares(cells), gradient)
         variance = np.maximum(parts.sum(axis=(0, 1, 2)), 0)
         influence = gradient * divide(1.0, variance**0.5, 0.0)
@@ -81,7 +94,11 @@ class NodeInfluence:
         return cls(np.concatenate([influence, share], axis=-1), np.zeros(len(variance))), variance
 
     def design_effect(self, sums: ClusterSums) -> DesignEffect:
-        """Liang and Zeger's variance, widened where a few clusters dominate it."""
+        """Return the design effect by Liang and Zeger's cluster-robust variance.
+
+        With fewer than `FEW_CLUSTERS` effective clusters, it is widened and has finite degrees of
+        freedom.
+        """
         squares, shares = np.split(np.einsum("gii->gi", sums.products), 2, axis=1)
         factor, one_way = _combined(squares) + self._added, squares[:2] + self._added
         # The effective number of clusters is 1/Σh² if their rows are independent, and Carter,
@@ -101,10 +118,12 @@ class NodeInfluence:
 
 
 class SplitInfluence:
-    """A cluster's influence on the children's gap, as fitted and as if there were no gap.
+    """The influence functions for a cluster-robust test of the gap between two children.
 
-    Residuals from the fit understate the variance when a few clusters carry the gap, because
-    the fit has absorbed them. Residuals from "no gap" do not. That score test is the guard.
+    There are two sets: with residuals from the fitted effects (a Wald test), and with residuals
+    under the null hypothesis of no gap (a score test). The first understate the variance when a few
+    clusters carry the gap, because the fit has absorbed them. The second do not, so the score test
+    guards the Wald test.
     """
 
     def __init__(
@@ -125,7 +144,9 @@ class SplitInfluence:
             self._added += _unclustered(equation, cells, influence)
 
     def tests(self, sums: ClusterSums, exact_tail: bool = False) -> tuple[float, float]:
-        """Return the clustered Q, and the smallest Q under any of the guard's variances.
+        """Return the cluster-robust Wald Q, and the guarded Q that decides the split.
+
+        The guarded Q is the least of the Wald and score Qs, clustered by each column and by both.
 
         A score Q is normalized by its own terms, so its tail is lighter than χ²'s: with
         κ = Σs⁴/(Σs²)², it is as rare as a χ² of Q + κQ²/6. `exact_tail` allows for that.
@@ -143,7 +164,10 @@ class SplitInfluence:
         return wald if np.isfinite(wald) else guarded, guarded
 
     def _q(self, covariance: Array) -> float:
-        """Infinite where the covariance is not positive, as V₁ + V₂ − V₁₂ need not be."""
+        """Return the gap's Q under this covariance, or infinity if it is not positive definite.
+
+        That can happen to V₁ + V₂ − V₁₂.
+        """
         covariance = (covariance + self._added)[self._known][:, self._known]
         if np.linalg.eigvalsh(covariance).min(initial=1.0) <= 1e-12:
             return np.inf
@@ -170,8 +194,11 @@ class CategoryInfluence:
             self.influences.append(np.concatenate([influence, share], axis=-1))
 
     def q(self, sums: Sequence[ClusterSums]) -> float:
-        """Return the least Q over all common effects, from each category's sums."""
-        products = np.stack([own.products[:, :2, :2] for own in sums], axis=1)
+        """Return Cochran's Q, minimized over the common effect by a grid search.
+
+        `sums` has one item for each category in `bins`.
+        """
+        products = np.stack([category_sums.products[:, :2, :2] for category_sums in sums], axis=1)
         variants = np.concatenate([products[:2], _combined(products)[None]])
         low, high, least = self._value.min(), self._value.max(), np.inf
         for _ in range(_ZOOMS):

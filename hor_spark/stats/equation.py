@@ -15,7 +15,7 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
 from hor_spark.stats.pricing import Pricing
 
-Z_95 = 1.959963984540054
+Z_95 = 1.959963984540054  # the normal quantile for a two-sided 95% interval
 
 
 class Estimate(NamedTuple):
@@ -26,37 +26,40 @@ class Estimate(NamedTuple):
 
     def interval(self, df: Array | None = None) -> tuple[Array, Array]:
         """Return the 95% Wald interval, by Student's t where degrees of freedom are given."""
-        from scipy.special import stdtrit  # here, because `--help` and executors import effects
+        from scipy.special import stdtrit  # here, because `--help` and executors import this
 
         half = (Z_95 if df is None else stdtrit(df, 0.975)) * np.sqrt(self.variance)
         return self.value - half, self.value + half
 
 
 class Settings(NamedTuple):
-    """What an equation's `of` may ask of a fit."""
+    """The facts about a fit from which an equation's `of` method builds the equation."""
 
     arms: int  # the control included
     is_ratio: bool
     pricing: Pricing
     continuity: float = 0.5
     weighted: bool = False
-    origin: float = 0.0  # from which a numeric outcome is summed
+    origin: float = 0.0  # subtracted from a numeric outcome before it is summed
 
 
 @dataclass(frozen=True, kw_only=True)
 class Equation(ABC):
-    """The arithmetic that the split search, the intervals and the forest ask of an effect."""
+    """How one kind of effect, such as an odds ratio, is estimated from count tables.
+
+    The split search, the intervals and the forest use effects only through this interface.
+    """
 
     weighted: bool = False
 
     @property
     @abstractmethod
     def is_ratio(self) -> bool:
-        """Whether it is compared on the log scale."""
+        """Whether the effect is a ratio, which is estimated and compared on the log scale."""
 
     @property
     def neutral(self) -> int:
-        """Its value, on the natural scale, where the treatment does nothing."""
+        """The effect, on the natural scale, of a treatment that does nothing."""
         return 1 if self.is_ratio else 0
 
     @property
@@ -67,7 +70,7 @@ class Equation(ABC):
     @property
     @abstractmethod
     def linear(self) -> tuple[Moment, ...]:
-        """Those of them that are its linear sums."""
+        """The moments that are linear sums: those that the point estimate is a function of."""
 
     @abstractmethod
     def point(self, sums: Array) -> Array:
@@ -79,11 +82,15 @@ class Equation(ABC):
 
     @abstractmethod
     def support(self, cells: Cells) -> Array:
-        """Return the rows that `min_cell` looks at: [..., arm]."""
+        """Return the counts [..., arm] that must reach `min_cell` for a split to be allowed."""
 
     @abstractmethod
     def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
-        """Return each treated arm's effect. A split test's `parent` guards the variance."""
+        """Return each treated arm's effect and variance: [..., treated arm].
+
+        A split test passes the `parent` node's table, to keep a child's variance from being too
+        small.
+        """
 
     @abstractmethod
     def derivatives(self, sums: Array) -> Array:
@@ -91,7 +98,7 @@ class Equation(ABC):
 
     @property
     def ignores_rate(self) -> bool:
-        """Whether its error is independent of the purchase rate's, over all arms together."""
+        """Whether the effect's error is independent of that of the purchase rate over all arms."""
         return False
 
     @property
@@ -100,11 +107,14 @@ class Equation(ABC):
         return self.weighted or not self.is_ratio
 
     def lean(self) -> "Equation":
-        """Return the effect with only the statistics that rank cuts, for trees that test none."""
+        """Return the equation with only the statistics needed to rank cuts, but not test them."""
         return self
 
     def completed(self, sums: Array) -> Array:
-        """Return the sums with every row in its arm, as `point` and `means` take them."""
+        """Return the linear sums by true arm, as `point` and `means` need them.
+
+        Equations for designs that do not record every row's arm override this to estimate them.
+        """
         return sums
 
     def adjusted(self, cells: Cells) -> Cells:
@@ -116,6 +126,7 @@ class Equation(ABC):
         return None
 
     def natural(self, value: Array) -> Array:
+        """Convert effects to the natural scale: exp of a log ratio, and a difference as it is."""
         return np.exp(np.minimum(value, 700)) if self.is_ratio else value
 
     def with_weights(self, weighted: bool) -> "Equation":
@@ -130,14 +141,18 @@ class Equation(ABC):
         value, variance = self.estimate(cells, parent)
         if parent is None or not (self.weighted and self.is_ratio):
             return Estimate(value, variance)
-        own, above = (
-            self.with_weights(False).estimate(t[..., :1]).variance for t in (cells, parent)
+        unweighted, parent_unweighted = (
+            self.with_weights(False).estimate(table[..., :1]).variance for table in (cells, parent)
         )
         return Estimate(
-            value, np.fmax(variance, own * divide(self.estimate(parent).variance, above))
+            value,
+            np.fmax(
+                variance, unweighted * divide(self.estimate(parent).variance, parent_unweighted)
+            ),
         )
 
     def gradient(self, cells: Cells) -> Array:
+        """Return `derivatives` at a table's continuity-corrected sums, with 0 for NaN."""
         return np.nan_to_num(self.derivatives(self.sums(self.adjusted(cells))))
 
     def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
@@ -148,31 +163,49 @@ class Equation(ABC):
         return sandwich * scale[..., :, None] * scale[..., None, :]
 
     def sandwich(self, cells: Cells) -> Array:
-        """Return each stratum's and arm's part of the covariance, for independent rows."""
+        """Return the sandwich covariance for independent rows, split by stratum and arm.
+
+        The shape is [..., stratum, arm, treated arm, treated arm].
+        """
         gradient, squares = self.gradient(cells), self.squares(self.adjusted(cells))
         scaled = np.einsum("...mkayl,...kaylj->...mkayj", gradient, squares)
         return np.einsum("...mkayj,...nkayj->...kamn", scaled, gradient)
 
     def influence_by_size(self, cells: Cells, by_arm: Array) -> Array:
-        """Return the form that hands out each [stratum, arm, form] value by the rows' weights."""
+        """Return an influence function that divides a value among rows in proportion to weight.
+
+        `by_arm` [..., stratum, arm, influence] is the total for each stratum and arm. The result is
+        [..., stratum, arm, outcome, sum, influence].
+        """
         sums = self.sums(cells)
-        form = np.zeros((*sums.shape, by_arm.shape[-1]))
-        form[..., 0, :] = divide(by_arm, sums[..., 0].sum(axis=-1)[..., None], 0.0)[..., None, :]
-        return form
+        influence = np.zeros((*sums.shape, by_arm.shape[-1]))
+        influence[..., 0, :] = divide(by_arm, sums[..., 0].sum(axis=-1)[..., None], 0.0)[
+            ..., None, :
+        ]
+        return influence
 
     def null_influence(self, cells: Cells, by_arm: Array) -> Array:
-        """Return the form that adds to each row's residual its part of a shift in the effect."""
+        """Return what the influence function gains when residuals are taken from a shifted effect.
+
+        `by_arm` [stratum, arm, influence] is each stratum's and arm's part of the shift. Score
+        tests use this to take residuals under the null hypothesis.
+        """
         return self.influence_by_size(cells, by_arm)
 
     def stratum_factors(self, sums: Array) -> Array:
-        """Return factors [stratum, arm] that merge the strata of [group, ...] sums into one."""
+        """Return weights [stratum, arm] that give every arm the same mix of strata.
+
+        `sums` is [group, stratum, arm, outcome, sum]. Once weighted, the strata can be added up.
+        """
         size = sums[..., 0].sum(axis=(0, -1))
         return divide(size.sum(axis=1, keepdims=True) * size.sum(axis=0) / size.sum(), size, 0.0)
 
     def moment(self, cells: Cells, a: int, b: int) -> Array:
+        """Return each cell's Σ weightᵃ · outcomeᵇ. Without weights, `a` is ignored."""
         return cells[..., self.moments.index((a if self.weighted else 0, b))]
 
     def sums(self, cells: Cells) -> Array:
+        """Return the tables' linear sums: [..., stratum, arm, outcome, sum]."""
         return cells[..., [self.moments.index(moment) for moment in self.linear]]
 
     def squares(self, cells: Cells) -> Array:
@@ -186,10 +219,14 @@ class Equation(ABC):
         return tables.arm_rows(cells)
 
     def rates(self, cells: Cells) -> tuple[Array, Array]:
-        """Return the mean outcome with and without each treatment, on one mix of the strata."""
+        """Return the treated and the control mean outcome, each [..., treated arm].
+
+        Both are averaged over the strata with the same Mantel–Haenszel weights.
+        """
         return self.rates_of(self.sums(cells))
 
     def rates_of(self, sums: Array) -> tuple[Array, Array]:
+        """Return the same as `rates`, from linear sums."""
         sums = self.completed(sums)
         means, mix = np.nan_to_num(self.means(sums)), stratum_mix(sums)
         if sums.shape[-4] == 1:  # an arm has its rate even where the other one is empty
@@ -219,4 +256,5 @@ def best_arm(effects: Estimate, usable: Array | bool = True) -> Estimate:
 
 
 def best_place(value: Array) -> Array:
+    """Return the index of the largest value on the last axis, ignoring NaN."""
     return np.where(np.isnan(value), -np.inf, value).argmax(axis=-1)

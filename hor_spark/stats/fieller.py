@@ -15,8 +15,12 @@ def fieller(top: float, bottom: float, covariances: Array) -> tuple[float, float
     infinite where B cannot be told from 0.
     """
     low = high = top / bottom
-    for (of_top, between), (_, of_bottom) in Z_95**2 * covariances:
-        square, half, constant = bottom**2 - of_bottom, top * bottom - between, top**2 - of_top
+    for (top_variance, covariance), (_, bottom_variance) in Z_95**2 * covariances:
+        square, half, constant = (
+            bottom**2 - bottom_variance,
+            top * bottom - covariance,
+            top**2 - top_variance,
+        )
         root = math.sqrt(max(half**2 - square * constant, 0.0))
         # This form of the lower root also holds where `square` is 0 or negative.
         low = min(low, constant / (half + root) if constant > 0 and half + root > 0 else 0.0)

@@ -24,8 +24,8 @@ def cochran(groups: Estimate) -> Cochran:
     mean = (weight * value).sum(axis=-1) / total
     q = np.nansum(weight * (value - mean[..., None]) ** 2, axis=-1)
     df = np.maximum(known.sum(axis=-1) - 1, 0)
-    spread = np.where(df > 0, total - (weight**2).sum(axis=-1) / total, np.inf)
-    between = np.maximum(q - df, 0) / np.maximum(spread, np.finfo(float).tiny ** 0.5)
+    denominator = np.where(df > 0, total - (weight**2).sum(axis=-1) / total, np.inf)
+    between = np.maximum(q - df, 0) / np.maximum(denominator, np.finfo(float).tiny ** 0.5)
     return Cochran(q, df, Estimate(mean, 1 / total), between)
 
 
@@ -48,6 +48,7 @@ def precision(covariance: Array, known: Array) -> Array:
 
 
 def quadratic(vector: Array, matrix: Array) -> Array:
+    """Return the quadratic form vᵀ M v, over any leading axes."""
     return np.einsum("...i,...ij,...j->...", vector, matrix, vector)
 
 

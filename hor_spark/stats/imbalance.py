@@ -1,11 +1,11 @@
-"""How far apart two arms lie on a binned feature."""
+"""Covariate imbalance: how much a binned feature's distribution differs between arms."""
 
 import numpy as np
 
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pvalues import log_chi2_tail
 
-_FURTHEST = 10.0  # standard deviations, for arms that a feature parts completely
+_FURTHEST = 10.0  # the cap in standard deviations, reached if a feature separates arms fully
 
 
 def imbalance(sizes: Array, squares: Array) -> tuple[Array, Array]:
@@ -13,7 +13,7 @@ def imbalance(sizes: Array, squares: Array) -> tuple[Array, Array]:
 
     The arrays are sums of weights and of their squares: [bin, stratum, arm]. The test is
     Pearson's, with the expected rows taken within strata. The difference is that of the score on
-    the bins which parts the arms best, less what chance alone would give.
+    the bins which separates the arms best, less what chance alone would give.
     """
     treated, control = sizes[..., 1:], sizes[..., :1]
     share = divide(treated.sum(axis=0), (treated + control).sum(axis=0), 0.0)
@@ -33,14 +33,15 @@ def imbalance(sizes: Array, squares: Array) -> tuple[Array, Array]:
 
 
 def imbalance_within(sums: Array) -> tuple[Array, Array]:
-    """Return the same for doses or arms w that are centred within groups, under weights μ.
+    """Return the same as `imbalance`, for doses or arms w with fixed effects absorbed.
 
-    `sums` is [bin, dose, (Σμ, Σμw, Σμw², Σμ²w²)]. The difference is as between two even arms.
+    `sums` is [bin, dose, (Σμ, Σμw, Σμw², Σμ²w²)], where μ is a row's weight. The difference is
+    scaled as if it were between two arms of equal size.
     """
     size, excess, squares, variance = np.moveaxis(sums, -1, 0)
-    spread = divide(squares.sum(axis=0), size.sum(axis=0), 0.0)
+    dose_variance = divide(squares.sum(axis=0), size.sum(axis=0), 0.0)
     variance = np.maximum(variance, size * divide(variance.sum(axis=0), size.sum(axis=0), 0.0))
-    r_squared, log_p = _explained(excess, variance, size * spread, size.sum(axis=0))
+    r_squared, log_p = _explained(excess, variance, size * dose_variance, size.sum(axis=0))
     return _difference(r_squared, np.array(0.25)), log_p
 
 
@@ -55,5 +56,6 @@ def _explained(
 
 
 def _difference(r_squared: Array, treatment_variance: Array) -> Array:
+    """Convert the share of the treatment's variance explained to a standardized difference."""
     between = divide(r_squared, treatment_variance, 0.0)
     return np.minimum(np.sqrt(divide(between, 1 - r_squared, _FURTHEST**2)), _FURTHEST)

@@ -10,11 +10,15 @@ import numpy as np
 
 from hor_spark.stats.cells import Array, divide
 
-_NO_ARM = -1
+_NO_ARM = -1  # as an index, the extra last column in `Path.shares`
 
 
 class Path(NamedTuple):
-    """Steps in their order. Each moves one group from an arm, or from none, to a dearer arm."""
+    """The solution for all budgets, as steps in order of falling gain per cost.
+
+    Each step moves one `group` from the arm `source` (−1 for none) to the arm `target`, for an
+    extra `cost`.
+    """
 
     shape: tuple[int, ...]  # groups and arms
     group: Array
@@ -33,18 +37,18 @@ class Path(NamedTuple):
         if budget is not None:
             taken = np.clip(divide(budget - (self.spent - self.cost), self.cost, 1.0), 0, 1)
             taken[self.spent <= budget] = 1
-        found = np.zeros((self.shape[0], self.shape[1] + 1))  # the last column is for no arm
-        np.add.at(found, (self.group, self.target), taken)
-        np.add.at(found, (self.group, self.source), -taken)
-        return found[:, :-1]
+        shares = np.zeros((self.shape[0], self.shape[1] + 1))  # the last column is for no arm
+        np.add.at(shares, (self.group, self.target), taken)
+        np.add.at(shares, (self.group, self.source), -taken)
+        return shares[:, :-1]
 
 
 def solve(gains: Array, costs: Array) -> Path:
     """Return the path for the groups' total gains and costs [group, arm]. NaN rules an arm out."""
     steps = [
         (slope, group, source, target, cost)
-        for group, own in enumerate(zip(gains, costs, strict=True))
-        for slope, source, target, cost in _hull(*own)
+        for group, gains_and_costs in enumerate(zip(gains, costs, strict=True))
+        for slope, source, target, cost in _hull(*gains_and_costs)
     ]
     steps.sort(key=lambda step: -step[0])  # stable, so a group's steps keep their order
     _, group, source, target, cost = np.array(steps).reshape(-1, 5).T

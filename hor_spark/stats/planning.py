@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from scipy.special import gammaincinv
 
-_Z_POWER = 0.8416212335729143  # for 80%
+_Z_POWER = 0.8416212335729143  # the normal quantile for 80% power
 
 
 def audit_size(
@@ -15,10 +15,13 @@ def audit_size(
     purchases: Sequence[float],
     min_cell: float,
 ) -> int | None:
-    """Return the rows that find two groups' odds ratios `ratio` apart; None if no number does.
+    """Return how many unbought rows to audit, to detect odds ratios a factor `ratio` apart.
 
-    Each group has its share w of all unbought rows, and the discounted share s of its own. An audit
-    of n rows adds Σ 1/(n·w·s(1 − s)) to the variance that the `purchases`' cells have.
+    The test has the threshold `critical_q` and 80% power. Returns None if no audit is large enough.
+
+    Each of the two `groups` is (w, s): its share w of all unbought rows, and the share s of its
+    unbought rows that were discounted. An audit of n rows adds Σ 1/(n·w·s(1 − s)) to the variance Σ
+    1/count of the cells in `purchases`.
     """
     if min(purchases) < max(min_cell, 1) or not all(w > 0 and 0 < s < 1 for w, s in groups):
         return None

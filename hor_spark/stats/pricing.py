@@ -33,12 +33,12 @@ class Pricing:
 
     @property
     def worth(self) -> Array:
-        """What a row brings, but for its flat contact cost."""
+        """Coefficients [arm, kind] of a row's profit, before the flat contact cost."""
         return self.paid - self.cost - self.contact
 
     @property
     def spend(self) -> Array:
-        """The discounts and contacts that a row costs, but for its flat contact cost."""
+        """Coefficients [arm, kind] of a row's discount and contact costs, except the flat one."""
         return self.regular - self.paid + self.contact
 
     @property
@@ -53,21 +53,30 @@ class Pricing:
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        """Those that must be counted."""
+        """The kinds of sums that a pass must compute: units, and any other that is in use."""
         used = {kind for arm in range(len(self.paid) - 1) for kind in self.kinds_in_use(arm)}
         return tuple(kind for kind in KINDS if kind in used | {UNITS})
 
     def kinds_in_use(self, treated_arm: int) -> list[str]:
-        """Return those that one treated arm's gain and cost depend on."""
+        """Return the kinds of sums that one treated arm's gain and cost depend on."""
         parts = np.array([self.regular, self.paid, self.cost, self.contact])
-        return [kind for at, kind in enumerate(KINDS) if parts[:, [0, treated_arm + 1], at].any()]
+        return [
+            kind for index, kind in enumerate(KINDS) if parts[:, [0, treated_arm + 1], index].any()
+        ]
 
     def gain(self, arm_means: Array, kinds: Sequence[str]) -> Array:
-        """Return what treating a row earns, from the means [..., treated arm, side, kind]."""
+        """Return the extra profit per row of each treated arm over the control.
+
+        `arm_means` are potential-outcome means [..., treated arm, side, kind], where side 0 is the
+        control and side 1 is the treated arm. `kinds` names the last axis.
+        """
         return contrast(self.worth, arm_means, kinds) - self.extra_contact
 
     def outlay(self, arm_means: Array, kinds: Sequence[str]) -> Array:
-        """Return what treating a row costs, likewise. A price rise refunds nothing."""
+        """Return the extra spend per row of each treated arm, from the same means as `gain`.
+
+        It is never negative: a price rise adds nothing to a budget.
+        """
         return np.maximum(contrast(self.spend, arm_means, kinds) + self.extra_contact, 0)
 
 
@@ -77,12 +86,18 @@ def of_kinds(coefficients: Array, kinds: Sequence[str]) -> Array:
 
 
 def on_sides(coefficients: Array, kinds: Sequence[str]) -> Array:
-    """Return [treated arm, side, kind]: the control's coefficients negated, and the arm's own."""
-    own = of_kinds(coefficients, kinds)
-    return np.stack([np.broadcast_to(-own[0], own[1:].shape), own[1:]], axis=1)
+    """Arrange coefficients as treated minus control: [treated arm, side, kind].
+
+    Side 0 holds the control's coefficients negated, and side 1 those of the treated arm.
+    """
+    by_arm = of_kinds(coefficients, kinds)
+    return np.stack([np.broadcast_to(-by_arm[0], by_arm[1:].shape), by_arm[1:]], axis=1)
 
 
 def contrast(coefficients: Array, arm_means: Array, kinds: Sequence[str]) -> Array:
-    """Return each treated arm's value less the control's. A mean that has no part may be NaN."""
+    """Return each treated arm's value minus the control's: [..., treated arm].
+
+    A mean whose coefficient is 0 is ignored, so it may be NaN.
+    """
     weights = on_sides(coefficients, kinds)
     return np.where(weights != 0, weights * arm_means, 0.0).sum(axis=(-2, -1))

@@ -6,9 +6,8 @@ from scipy import special
 
 from hor_spark.stats.cells import Array
 
-# Owen's T and the χ² tail are exact above these, and are replaced by expansions below.
-_LARGEST_B = 30.0
-_SMALLEST_P = 1e-290
+_LARGEST_B = 30.0  # from this √Q on, Owen's T nears underflow and a bound replaces it
+_SMALLEST_P = 1e-290  # below this, the χ² tail nears underflow and an expansion replaces it
 
 
 def log_chi2_tail(q: ArrayLike, df: ArrayLike = 1) -> Array:

@@ -11,13 +11,14 @@ from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.equation import Equation
 from hor_spark.stats.pvalues import log_chi2_tail
 
-_STEP = 1e-6
-_ELEMENTS_AT_ONCE = 1 << 21
+_STEP = 1e-6  # the relative step of the central differences
+_ELEMENTS_AT_ONCE = 1 << 21  # perturbed sums in one batch of `gradient`: 16 MB
 
 
 def shares_differ(size: Array, rows: Array) -> bool:
-    """Return whether the treated shares of groups with sizes [group, 2] and so many rows differ, by
-    Pearson's test at 0.1%.
+    """Return whether the treated share differs between groups, by Pearson's test at 0.1%.
+
+    `size` [group, (control, treated)] gives the shares, and `rows` [group] the sample sizes.
     """
     used = (size.sum(axis=1) > 0) & (rows > 0)
     share, rows = size[used, 1] / size[used].sum(axis=1), rows[used]
@@ -67,15 +68,16 @@ def policy_values(
 
 
 def gradient(function: Callable[[Array], Array], sums: Array) -> Array:
-    """Return [*sums.shape, figure] by central differences.
+    """Return the gradient of `function` at `sums` by central differences: [*sums.shape, output].
 
-    A sum that is 0 has no rows, and gets 0.
+    `function` must accept a leading batch axis. A sum that is 0 has no rows, and its derivative is
+    set to 0.
     """
     flat, used = sums.ravel(), np.flatnonzero(sums)
-    found = np.zeros((len(flat), function(sums).shape[-1]))
-    for places in np.array_split(used, 1 + len(used) * len(flat) // _ELEMENTS_AT_ONCE):
-        step = np.zeros((len(places), len(flat)))
-        step[np.arange(len(places)), places] = _STEP * flat[places]
+    derivatives = np.zeros((len(flat), function(sums).shape[-1]))
+    for indices in np.array_split(used, 1 + len(used) * len(flat) // _ELEMENTS_AT_ONCE):
+        step = np.zeros((len(indices), len(flat)))
+        step[np.arange(len(indices)), indices] = _STEP * flat[indices]
         above, below = (function((flat + s).reshape(-1, *sums.shape)) for s in (step, -step))
-        found[places] = (above - below) / (2 * _STEP * flat[places, None])
-    return np.nan_to_num(found).reshape(*sums.shape, -1)
+        derivatives[indices] = (above - below) / (2 * _STEP * flat[indices, None])
+    return np.nan_to_num(derivatives).reshape(*sums.shape, -1)

@@ -1,8 +1,9 @@
-"""Choosing a node's split where rows share clusters.
+"""The cluster-robust split test, which chooses a node's split when rows share clusters.
 
-The split that looks best for independent rows is often one large cluster's own noise. So each
-feature's best cut is tested among clusters, and the smallest corrected p wins. A clustered p is
-never below the plain one, so only cuts that could still win take part in a pass.
+The split that looks best for independent rows is often just the noise of one large cluster. So each
+feature's best cut is tested again with a cluster-robust variance, and the smallest corrected p
+wins. A clustered p is never below the p for independent rows, so only cuts that could still win
+take part in a pass.
 
 A pass tests several cuts at once: the tree is extended below each node by one cut after another,
 which gives every combination of their sides a leaf.
@@ -24,13 +25,15 @@ _CUTS_AT_ONCE = 6  # below one node; each doubles its leaves
 
 
 class ClusterCounts(Protocol):
+    """A source of sums over clusters. See `RowCounter.cluster_sums`."""
+
     def cluster_sums(
         self, router: Router, linear: tuple[Moment, ...], influences: Sequence[Mapping[int, Array]]
     ) -> list[ClusterSums]: ...
 
 
 class _Extension:
-    """A router with further splits below its leaves, and the forms to sum at the new nodes."""
+    """A router extended by trial splits, and the influence functions to sum at the new nodes."""
 
     def __init__(self, router: Router) -> None:
         self._roots, self._depths = router.roots, [router.depth] * len(router.child)
@@ -39,7 +42,7 @@ class _Extension:
         self.targets: list[dict[int, Array]] = []
 
     def split(self, leaf: int, feature: int, goes_right: Array) -> tuple[int, int]:
-        """Return the two new leaves."""
+        """Split a leaf, and return the ids of its left and right child."""
         left = len(self._child)
         self._feature[leaf], self._child[leaf], self._goes_right[leaf] = feature, left, goes_right
         self._feature += [0, 0]
@@ -49,7 +52,10 @@ class _Extension:
         return left, left + 1
 
     def by_bin(self, leaf: int, feature: int, bins: Array) -> dict[int, int]:
-        """Return a new leaf for each of these bins, which are all that the leaf's rows have."""
+        """Split a leaf until each of `bins` has a leaf, and return {bin: leaf}.
+
+        `bins` must include every bin that the leaf's rows have.
+        """
         if len(bins) == 1:
             return {int(bins[0]): leaf}
         halves = np.array_split(bins, 2)
@@ -65,7 +71,7 @@ class _Extension:
 
 @dataclass(frozen=True)
 class _Test:
-    """One cut's test, and for a feature of several categories that of them all."""
+    """The test of one cut and, for a categorical feature, the test of all its categories."""
 
     node: GrowingNode
     split: Candidate
@@ -73,6 +79,7 @@ class _Test:
     categories: CategoryInfluence | None
 
     def result(self, sums: Iterator[ClusterSums]) -> Candidate:
+        """Return the candidate with its clustered test, consuming this test's items of `sums`."""
         split = replace(
             self.split.among_clusters(*self.cut.tests(next(sums), exact_tail=True)), by_bin=None
         )
@@ -86,7 +93,7 @@ class _Test:
 
 @dataclass(frozen=True)
 class ClusterRobustTest:
-    """The grower's `SplitTest` among clusters."""
+    """The grower's `SplitTest` when rows share clusters."""
 
     counts: ClusterCounts
     rule: SplitRule
@@ -94,6 +101,7 @@ class ClusterRobustTest:
     def choose(
         self, router: Router, candidates: dict[GrowingNode, list[Candidate]]
     ) -> dict[GrowingNode, Candidate]:
+        """Return each node's candidate with the smallest cluster-robust corrected p."""
         best: dict[GrowingNode, Candidate] = {}
         waiting = candidates
         while waiting:
@@ -106,15 +114,17 @@ class ClusterRobustTest:
             for test in tests:
                 tested = test.result(sums)
                 best[test.node] = min(best.get(test.node, tested), tested, key=_log_p)
-            hopeful = {
+            could_win = {
                 node: [split for split in splits if _log_p(split) < _log_p(best[node])]
                 for node, splits in later.items()
             }
-            waiting = {node: splits for node, splits in hopeful.items() if splits}
+            waiting = {node: splits for node, splits in could_win.items() if splits}
         return best
 
     def _add(self, extension: _Extension, node: GrowingNode, cuts: list[Candidate]) -> list[_Test]:
-        equation, leaves, tests = self.rule.equation, [node.id], []
+        """Extend the router below `node` by these cuts, and return a test for each."""
+        equation = self.rule.equation
+        leaves, tests = [node.id], []
         for split in cuts:
             sides = split.left, split.right
             cut = SplitInfluence(equation, sides, *self.rule.contrast(*sides))
@@ -128,22 +138,24 @@ class ClusterRobustTest:
                 for leaf, side in zip(leaves, (~split.goes_right, split.goes_right), strict=True):
                     bins = np.flatnonzero(side & (split.rows > 0))
                     leaf_of |= extension.by_bin(leaf, split.feature, bins)
-                own = zip(categories.bins.tolist(), categories.influences, strict=True)
-                extension.targets += [{leaf_of[category]: form} for category, form in own]
+                by_category = zip(categories.bins.tolist(), categories.influences, strict=True)
+                extension.targets += [
+                    {leaf_of[category]: influence} for category, influence in by_category
+                ]
             tests.append(_Test(node, split, cut, categories))
         return tests
 
 
 def _next_batch(splits: list[Candidate]) -> tuple[list[Candidate], list[Candidate]]:
-    """Return the cuts that one pass tests below a node, and the others.
+    """Return the cuts that the next pass tests below a node, and those left for later.
 
-    Categories take a leaf each, and so a pass of their own.
+    A test of categories needs a leaf for each category, so it is tested alone.
     """
-    now = splits[:1]
-    if now[0].by_bin is None:
-        now = [split for split in splits if split.by_bin is None][:_CUTS_AT_ONCE]
-    taken = {split.feature for split in now}
-    return now, [split for split in splits if split.feature not in taken]
+    batch = splits[:1]
+    if batch[0].by_bin is None:
+        batch = [split for split in splits if split.by_bin is None][:_CUTS_AT_ONCE]
+    taken = {split.feature for split in batch}
+    return batch, [split for split in splits if split.feature not in taken]
 
 
 def _log_p(split: Candidate) -> float:

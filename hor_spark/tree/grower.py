@@ -1,13 +1,13 @@
-"""The one grower. It is the paper's Algorithm 1, from depth 0:
+"""Grows every kind of tree, level by level. This is the paper's Algorithm 1, from depth 0:
 
     for each depth:
         for each leaf at that depth:
             find the split with the largest Q, and make it if it passes its test
-        let the adversary choose a scenario, and undo the splits that now fail
+        let the pruner (the paper's adversary) choose a scenario, and undo the splits that now fail
 
-With clusters, a judge retests each feature's best split before one is made. Without an adversary
-it is the plain HOR tree. With many trees, and a few features for each node,
-it is the forest. It sees count tables only, never rows.
+With clusters, a cluster-robust test rechecks each feature's best split before one is made. Without
+a pruner, the result is the plain HOR tree. With many trees, and a few random features for each
+node, it is the forest. The grower sees count tables only, never rows.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -33,6 +33,8 @@ class Counts(Protocol):
 
 
 class Pruner(Protocol):
+    """Rechecks each level's splits, for example under an adversary's worst-case scenario."""
+
     def splits_to_undo(
         self, growing: GrowingTrees, fresh: list[GrowingNode]
     ) -> dict[GrowingNode, str]:
@@ -40,6 +42,8 @@ class Pruner(Protocol):
 
 
 class SplitTest(Protocol):
+    """Chooses among a node's candidate splits by a test that histograms alone cannot give."""
+
     def choose(
         self, router: Router, candidates: dict[GrowingNode, list[Candidate]]
     ) -> dict[GrowingNode, Candidate]:
@@ -50,16 +54,18 @@ def grow(
     features: Sequence[Feature],
     counts: Counts,
     rule: SplitRule,
-    adversary: Pruner | None = None,
+    pruner: Pruner | None = None,
     trees: int = 1,
     per_node: int | None = None,
     split_test: SplitTest | None = None,
     on_level: Callable[[Router, list[GrowingNode]], None] | None = None,
 ) -> GrowingTrees:
-    """Return the grown trees. Each node tries `per_node` random features, or all of them.
+    """Grow `trees` trees together, one level at a time, and return them.
 
-    A `split_test` picks among the features' best splits. Without one, the best of all is made.
-    `on_level` hears of each level's nodes before they are counted.
+    Each node tries `per_node` random features, or all of them if that is None. A `split_test`
+    chooses among the features' best splits; without one, the best of all is made. A `pruner` may
+    undo splits after each level. `on_level` is called with the router and each level's nodes before
+    they are counted.
     """
     growing = GrowingTrees(max((feature.size for feature in features), default=1), trees)
     generator = np.random.default_rng(rule.options.seed)
@@ -77,25 +83,25 @@ def grow(
                 growing.split(leaf, split)
             fresh = [node for node in level if node.children]
             failed = {
-                n: FAILS_WITH_CLUSTERS
-                for n in fresh
-                if split_test and n.split and not n.split.stands
+                node: FAILS_WITH_CLUSTERS
+                for node in fresh
+                if split_test and node.split and not node.split.stands
             }
             for node, reason in (
-                adversary.splits_to_undo(growing, fresh) if adversary else failed
+                pruner.splits_to_undo(growing, fresh) if pruner else failed
             ).items():
                 growing.undo(node, reason)
         level = [child for node in level for child in node.children or ()]
         if not level:
             # In the paper's loop the adversary has one more move, against the leaves that remain.
-            if adversary and fresh and depth + 1 < rule.options.max_depth:
-                adversary.splits_to_undo(growing, [])
+            if pruner and fresh and depth + 1 < rule.options.max_depth:
+                pruner.splits_to_undo(growing, [])
             break
     return growing
 
 
 def every_feature(features: Sequence[Feature], level: list[GrowingNode]) -> Array:
-    """Return the features to try [node, j], where each node tries them all."""
+    """Return feature indices [node, feature] that make every node try every feature."""
     return np.tile(np.arange(len(features), dtype=np.int32), (len(level), 1))
 
 
@@ -108,20 +114,24 @@ def next_splits(
     rule: SplitRule,
     split_test: SplitTest | None,
 ) -> list[tuple[GrowingNode, Candidate]]:
-    """Return the best split of each of these leaves that has one. A judge's may fail its test."""
+    """Return (leaf, best split) for each leaf of `level` that has a split to make.
+
+    `tried` [node, j] lists the features to search. A split chosen by `split_test` may have failed
+    that test, so the caller must check `Candidate.stands`.
+    """
     ordered = np.array([feature.ordered for feature in features])
-    found: list[list[Candidate]] = []
-    most = tried.shape[1] + 1 if split_test else 1
+    candidates: list[list[Candidate]] = []
+    max_candidates = tried.shape[1] + 1 if split_test else 1
     for histogram in counts.histograms(growing.router(), [leaf.id for leaf in level], tried):
-        batch = slice(len(found), len(found) + len(histogram))
+        batch = slice(len(candidates), len(candidates) + len(histogram))
         for leaf, by_feature in zip(level[batch], histogram, strict=True):
             if leaf.cells is None:
                 leaf.cells = by_feature[0].sum(axis=0)
             if leaf.id == 0 and len(by_feature) == len(features):
                 growing.root_counts = by_feature[..., tables.COUNT].copy()
-        all_rows = tables.rows(np.array([growing.roots[leaf.tree].cells for leaf in level[batch]]))
-        found += best_splits(histogram, tried[batch], ordered, rule, all_rows, most)
-    by_leaf = {leaf: splits for leaf, splits in zip(level, found, strict=True) if splits}
+        root_rows = tables.rows(np.array([growing.roots[leaf.tree].cells for leaf in level[batch]]))
+        candidates += best_splits(histogram, tried[batch], ordered, rule, root_rows, max_candidates)
+    by_leaf = {leaf: splits for leaf, splits in zip(level, candidates, strict=True) if splits}
     if split_test:
         return list(split_test.choose(growing.router(), by_leaf).items())
     return [(leaf, splits[0]) for leaf, splits in by_leaf.items()]

@@ -15,6 +15,8 @@ from hor_spark.tree.rule import Candidate
 
 @dataclass(eq=False)
 class GrowingNode:
+    """A node of a growing tree. Its `id` is its index in the trees' `Router`."""
+
     id: int
     tree: int
     depth: int
@@ -24,7 +26,7 @@ class GrowingNode:
     undone_because: str | None = None
 
     def table(self) -> Cells:
-        """Return the table that the search counted for it."""
+        """Return the node's count table from the split search."""
         assert self.cells is not None
         return self.cells
 
@@ -40,7 +42,7 @@ class GrowingTrees:
 
     @classmethod
     def of(cls, tree: FittedModel, features: Sequence[Feature]) -> "GrowingTrees":
-        """Return a fitted tree's shape over these features, to count other rows in."""
+        """Rebuild a fitted tree's splits over these features, so that new rows can be counted."""
         growing = cls(max((feature.size for feature in features), default=1))
         names, nodes = [feature.name for feature in features], list(growing.roots)
         for fitted, node in zip(tree.nodes, nodes, strict=True):  # `nodes` grows on the way
@@ -67,15 +69,16 @@ class GrowingTrees:
     @staticmethod
     def below(*tops: GrowingNode) -> list[GrowingNode]:
         """Return these nodes and their descendants."""
-        found = list(tops)
-        for node in found:
-            found.extend(node.children or ())
-        return found
+        nodes = list(tops)
+        for node in nodes:
+            nodes.extend(node.children or ())
+        return nodes
 
     def leaves(self, tree: int | None = None) -> list[GrowingNode]:
         return [node for node in self.nodes(tree) if not node.children]
 
     def router(self) -> Router:
+        """Return the trees in their current state as flat arrays, for routing rows to leaves."""
         feature, child = np.zeros(self._size, np.int32), np.arange(self._size, dtype=np.int32)
         goes_right = np.zeros((self._size, self._width), dtype=np.uint8)
         depth = 0
@@ -89,9 +92,9 @@ class GrowingTrees:
 
 
 def summed_up(growing: GrowingTrees, at_leaves: dict[GrowingNode, Any]) -> dict[GrowingNode, Any]:
-    """Return the tables of the first tree's leaves, and their sums at all its other nodes."""
-    found = dict(at_leaves)
+    """Return a table for every node of the first tree, by adding the leaves' tables upward."""
+    by_node = dict(at_leaves)
     for node in reversed(growing.nodes(0)):
         if node.children:
-            found[node] = found[node.children[0]] + found[node.children[1]]
-    return found
+            by_node[node] = by_node[node.children[0]] + by_node[node.children[1]]
+    return by_node

@@ -1,8 +1,8 @@
-"""Giving large clusters less weight, for the split search only.
+"""Down-weights large clusters, for the split search only.
 
-If clusters' own effects scatter with variance τ², one with the information I counts as if it had
-I/(1 + τ²I). Without that weight, a few best-sellers' noise decides every cut. Estimates use the
-rows as they are.
+If the clusters' true effects vary with variance τ², a cluster with Fisher information I is worth
+only I/(1 + τ²I). Without that weight, the noise of a few best-sellers would decide every cut. τ²I
+is called the cluster's load. The final estimates do not use these weights.
 """
 
 from collections.abc import Callable
@@ -18,16 +18,17 @@ from hor_spark.engine.keyed_sums import Records, looked_up, sums_by_key
 from hor_spark.engine.statistics import Terms
 from hor_spark.stats.cells import Array
 
-Information = Callable[[Block], Array | float]  # about the log effect, in each row; at most about 1
+# Gives each row's Fisher information about the log effect, which is at most about 1.
+Information = Callable[[Block], Array | float]
 
-_SCATTER = 0.03  # τ²
+_EFFECT_VARIANCE = 0.03  # τ²: the assumed variance of the clusters' log effects
 _LEAST_LOAD = 0.25  # τ²I up to which a cluster keeps its whole weight
-_MOST_CLUSTERS = 100_000  # that get less weight, and so reach the driver
-_LEAST_RATE = 0.02  # a numeric outcome may never be 0
+_MOST_CLUSTERS = 100_000  # the most that are down-weighted, since their keys reach the driver
+_LEAST_RATE = 0.02  # a floor on 1 − rate, which is 0 if a numeric outcome is never 0
 
 
 def information_of_arms(rate: float) -> Information:
-    """Return the information of a row whose treatment is known, in an even experiment."""
+    """Return the `Information` of rows with known arms, in a 50/50 test with this purchase rate."""
     return partial(_constant, max(rate * (1 - rate), rate * _LEAST_RATE) / 4)
 
 
@@ -36,17 +37,17 @@ def _constant(information: float, block: Block) -> float:
 
 
 def down_weight_clusters(counter: RowCounter, information: Information) -> bool:
-    """Give the blocks their `down_weight` if any cluster is large, and return whether one is."""
+    """Add a `down_weight` column to the blocks if any cluster is large. Return whether one is."""
     scale = 2.0**56 / counter.statistics.rows
-    # No row holds more than a quarter on average, which bounds the clusters above this load.
-    least = max(_LEAST_LOAD, _SCATTER * counter.statistics.rows / 4 / _MOST_CLUSTERS)
-    loads = partial(_loads, information, scale * _SCATTER)
+    # Rows average at most 1/4 of information, so at most `_MOST_CLUSTERS` a column exceed this.
+    least_load = max(_LEAST_LOAD, _EFFECT_VARIANCE * counter.statistics.rows / 4 / _MOST_CLUSTERS)
+    loads = partial(_loads, information, scale * _EFFECT_VARIANCE)
     keys, sums = sums_by_key(
-        counter.blocks, counter.statistics.rows, loads, above=int(least * scale)
+        counter.blocks, counter.statistics.rows, loads, above=int(least_load * scale)
     )
     if not len(keys):
         return False
-    weights = (1 + least) / (1 + sums[:, 0] / scale)
+    weights = (1 + least_load) / (1 + sums[:, 0] / scale)
     counter.blocks.rewrite(_DownWeights(counter.blocks.share((keys, weights))))
     return True
 
@@ -58,6 +59,7 @@ def _salted(block: Block) -> Array:
 
 
 def _loads(information: Information, scale: float, block: Block) -> Records:
+    """Return a record for each row and cluster column: the cluster's key, and the row's load."""
     keys = _salted(block)
     load = np.rint(np.multiply(information(block), scale)).astype(np.int64) * block.counts
     return keys.ravel(), np.tile(load, len(keys))[:, None]
@@ -65,11 +67,13 @@ def _loads(information: Information, scale: float, block: Block) -> Records:
 
 @dataclass(frozen=True)
 class _DownWeights:
+    """Adds the column `down_weight`: the smallest weight among each row's clusters."""
+
     table: Shared
 
     def __call__(self, block: Block) -> Block:
         keys, weights = self.table.value
-        by_column = [looked_up(keys, weights, own, 1.0) for own in _salted(block)]
+        by_column = [looked_up(keys, weights, column_keys, 1.0) for column_keys in _salted(block)]
         return block.with_columns(down_weight=np.min(by_column, axis=0).astype(np.float32))
 
 

@@ -1,4 +1,4 @@
-"""The split rule: which pairs of children are allowed, and when their difference counts."""
+"""The split rule: which splits are admissible, and when their children differ significantly."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -24,7 +24,7 @@ FAILS_WITH_CLUSTERS = "it fails its test once rows of one cluster are not taken 
 
 
 class Comparison(NamedTuple):
-    """Two children's test. NaN where they cannot be compared."""
+    """The test that two children have the same effect. NaN where they cannot be compared."""
 
     q: Array
     gap: Array  # the left child's value less the right one's
@@ -54,13 +54,13 @@ class Correction:
 def log_grouped_tail(
     cut_q: ArrayLike, groups_q: ArrayLike, df: ArrayLike, cut_df: ArrayLike
 ) -> Array:
-    """Return a categorical feature's log p: that of all its groups, never below the cut's own."""
+    """Return a categorical feature's log p: the larger of the all-categories test and the cut's."""
     return np.maximum(log_chi2_tail(groups_q, df), log_chi2_tail(cut_q, cut_df))
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """A node's best split, and the test that it must pass."""
+    """A possible split of a node on one feature, with the test that it must pass."""
 
     feature: int
     goes_right: Array  # bool [bin]
@@ -91,7 +91,11 @@ class Candidate:
         return replace(self, correction=replace(self.correction, q_factor=factor))
 
     def among_clusters(self, wald: float, guarded: float) -> "Candidate":
-        """Return the split with its clustered Q, and tested by the smaller, guarded one."""
+        """Return the split with its cluster-robust test.
+
+        `wald` is the clustered Q, which is reported. `guarded` is the smaller Q that decides the
+        test. See `SplitInfluence.tests`.
+        """
         return replace(
             self.by_cut_alone(),  # categories differ in their design effects
             clustered_q=min(wald, 1e300),
@@ -100,13 +104,13 @@ class Candidate:
 
     @property
     def stands(self) -> bool:
-        """Whether it passes its test, with any allowance for clusters."""
+        """Whether the split passes its test, after any allowance for clusters."""
         return bool(self.passes(self.q, self.min_gap))
 
     def passes(self, q: ArrayLike, gap: ArrayLike) -> Array:
-        """Return whether the split would stand with this Q and gap.
+        """Return whether the split would pass with this Q and this gap between its children.
 
-        A retest keeps the correction.
+        The multiple-testing correction stays that of the original search.
         """
         significant = self.log_p(q) <= np.log(self.level)
         return significant & (np.abs(gap) >= self.min_gap)
@@ -114,11 +118,14 @@ class Candidate:
 
 @dataclass(frozen=True)
 class SplitRule:
+    """Compares the effects in two children, under the fit's equation and options."""
+
     equation: Equation
     options: FitOptions
 
     @property
     def min_gap(self) -> float:
+        """The smallest difference between children that may split: a log, for ratios."""
         options = self.options
         return (
             float(np.log(options.min_ratio)) if self.equation.is_ratio else options.min_difference
@@ -126,6 +133,7 @@ class SplitRule:
 
     @property
     def has_budget(self) -> bool:
+        """Whether the tree's leaves share `p_max` as one error budget."""
         return self.options.corrected and not self.options.trees
 
     @property
@@ -134,16 +142,19 @@ class SplitRule:
         return self.has_budget and self.equation.ignores_rate
 
     def level(self, share_of_rows: float) -> float:
-        """Return the largest corrected p that passes in a leaf.
+        """Return the significance level for splitting a leaf that has this share of the rows.
 
-        Leaves' shares add up to 1, which is how a tree spends `p_max` once.
+        With an error budget it is `p_max` times the share. The leaves' shares add up to 1, so their
+        levels add up to `p_max`.
         """
         return self.options.p_max * (share_of_rows if self.has_budget else 1.0)
 
     def tests_all(self, treated_arms: int) -> bool:
+        """Return whether a split tests all treated arms jointly, and not just the best arm."""
         return self.options.arms == "any" and treated_arms > 1
 
     def value(self, cells: Cells) -> Estimate:
+        """Return the effect of the arm that serves the goal best, from count tables."""
         return self._best(self.equation.estimate(cells))
 
     @property
@@ -175,8 +186,10 @@ class SplitRule:
         return Comparison(divide(gap**2, variance), gap, divide(on_right.variance, variance))
 
     def compare_groups(self, groups: Cells) -> tuple[Array, Array, Array]:
-        """Return the Q of all categories of tables [pair, category], its df, and a key that orders
-        them.
+        """Test whether all categories share one effect, from tables [pair, category, *cell].
+
+        A pair is a node and a feature. Returns Cochran's Q [pair], its degrees of freedom, and a
+        key [pair, category] that sorts the categories by their shrunken effects.
         """
         parent = groups.sum(axis=1, keepdims=True) if self.options.corrected else None
         effects = self.equation.tested(groups, parent)
@@ -188,7 +201,11 @@ class SplitRule:
         return test.q, test.df, shrunken_order(values, test)
 
     def contrast(self, left: Cells, right: Cells) -> tuple[tuple[Array, Array], Array]:
-        """Return what one split's test compares: a matrix on each child's effects, and the gaps."""
+        """Return the contrast that a split tests, as ((L, R), gaps).
+
+        L and R are matrices [gap, treated arm] on the left and the right child's effects. There is
+        one gap per usable arm when all arms are tested, and otherwise one between the best arms.
+        """
         values = self.equation.estimate(np.stack([left, right])).value
         usable = self.usable_arms(left, right) & ~np.isnan(values).any(axis=0)
         arms = np.eye(len(usable))
@@ -198,10 +215,10 @@ class SplitRule:
         return (arms[best[:1]], -arms[best[1:]]), self.compare(left, right, usable).gap[None]
 
     def usable_arms(self, left: Cells, right: Cells) -> Array:
-        """Return the treated arms that each cut may be judged by; none where it is not admissible.
+        """Return a mask [..., treated arm] of the arms with enough rows to test each cut.
 
-        A treated arm that is too rare in a child is left out and does not block the cut, unless
-        `min_arm` asks for more than one row.
+        It is all False for a cut that is not admissible. A treated arm that is too rare in a child
+        is left out and does not block the cut, unless `min_arm` asks for more than one row.
         """
         options, equation = self.options, self.equation
         filled = np.minimum(equation.support(left), equation.support(right)) >= options.min_cell

@@ -23,6 +23,8 @@ _CHUNK_BYTES = 2 << 20  # the search's temporaries are many times its input
 
 @dataclass
 class _Scan:
+    """The tests of all cuts, with each pair's bins in one order."""
+
     order: Array  # [pair, bin]
     q: Array  # [pair, cut]; −1 where the cut is not admissible
     gap: Array
@@ -31,30 +33,43 @@ class _Scan:
 
 
 def best_splits(
-    histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array, most: int
+    histogram: Cells,
+    features: Array,
+    ordered: Array,
+    rule: SplitRule,
+    root_rows: Array,
+    max_candidates: int,
 ) -> list[list[Candidate]]:
-    """Return for each node the best splits of at most `most` features that pass, the best first.
+    """Return each node's splits that pass their test: the best first, and one per feature.
 
-    `histogram` is [node, j, bin, *cell] for `features[node, j]`, `ordered` tells each feature's
-    kind, and `all_rows` holds the rows at each node's root.
+    A node gets at most `max_candidates`. `histogram` is [node, j, bin, *cell] for the features
+    `features[node, j]`. `ordered` [feature] is False for categorical features, and `root_rows`
+    [node] is the number of rows in the root of each node's tree.
     """
     return [
         candidate
         for nodes in _chunks(np.arange(len(histogram)), histogram)
         for candidate in _search(
-            histogram[nodes], features[nodes], ordered, rule, all_rows[nodes], most
+            histogram[nodes], features[nodes], ordered, rule, root_rows[nodes], max_candidates
         )
     ]
 
 
-def _chunks(places: Array, among: Array) -> list[Array]:
-    size = max(1, _CHUNK_BYTES // among[0].nbytes)
-    return [places[first : first + size] for first in range(0, len(places), size)]
+def _chunks(indices: Array, array: Array) -> list[Array]:
+    """Divide `indices` into chunks that each select about `_CHUNK_BYTES` of `array`."""
+    size = max(1, _CHUNK_BYTES // array[0].nbytes)
+    return [indices[first : first + size] for first in range(0, len(indices), size)]
 
 
 def _search(
-    histogram: Cells, features: Array, ordered: Array, rule: SplitRule, all_rows: Array, most: int
+    histogram: Cells,
+    features: Array,
+    ordered: Array,
+    rule: SplitRule,
+    root_rows: Array,
+    max_candidates: int,
 ) -> list[list[Candidate]]:
+    """Do the work of `best_splits` for one chunk of nodes."""
     pairs = histogram.reshape(-1, *histogram.shape[2:])
     is_ordered, rows = ordered[features.ravel()], tables.rows(pairs)
     width = pairs.shape[1]
@@ -70,8 +85,10 @@ def _search(
         order[chunk], groups_df[chunk] = np.argsort(key, axis=1, kind="stable"), np.maximum(df, 1)
     first = _scan(pairs, rows, order, np.ones(len(pairs), dtype=bool), rule)
     # Missing values alone against the rest is a cut of the first scan already.
-    again = is_ordered & (rows[:, MISSING_BIN] > 0)
-    second = _scan(pairs, rows, np.tile(np.arange(width), (len(pairs), 1)), again, rule, skip=1)
+    has_missing = is_ordered & (rows[:, MISSING_BIN] > 0)
+    second = _scan(
+        pairs, rows, np.tile(np.arange(width), (len(pairs), 1)), has_missing, rule, skip=1
+    )
 
     treated_arms = rule.equation.support(pairs[0, 0]).shape[-1] - 1
     all_arms, corrected = rule.tests_all(treated_arms), rule.options.corrected
@@ -83,7 +100,8 @@ def _search(
         values[np.arange(len(pairs)), cut]
         for values in (all_q, np.hstack([first.gap, second.gap]), all_df)
     )
-    steps, cuts = np.hstack([first.steps, second.steps]), np.maximum((all_q >= 0).sum(axis=1), 1)
+    steps = np.hstack([first.steps, second.steps])
+    cuts = np.maximum((all_q >= 0).sum(axis=1), 1)
     scans = np.maximum((first.q.max(axis=1) >= 0).astype(int) + (second.q.max(axis=1) >= 0), 1)
     tested, q = q >= 0, np.maximum(q, 0)
 
@@ -110,7 +128,7 @@ def _search(
         scan, place = divmod(cut[pair], width - 1)
         left_bins = (second if scan else first).order[pair, : place + 1]
         goes_right = _sides(left_bins, rows[pair], is_ordered[pair])
-        has_groups = most > 1 and corrected and treated_arms == 1 and groups_df[pair] > 1
+        has_groups = max_candidates > 1 and corrected and treated_arms == 1 and groups_df[pair] > 1
         return Candidate(
             feature=int(features.flat[pair]),
             goes_right=goes_right,
@@ -119,15 +137,17 @@ def _search(
             right=pairs[pair][goes_right].sum(axis=0),
             q=float(q[pair]),
             correction=correction,
-            level=rule.level(rows[pair].sum() / all_rows[pair // features.shape[1]]),
+            level=rule.level(rows[pair].sum() / root_rows[pair // features.shape[1]]),
             min_gap=rule.min_gap,
             by_bin=pairs[pair].copy() if has_groups else None,
         )
 
-    ranked = np.argsort(-merit, axis=1, kind="stable")[:, :most]
+    ranked = np.argsort(-merit, axis=1, kind="stable")[:, :max_candidates]
     ranked += np.arange(len(ranked))[:, None] * features.shape[1]
-    made = ((candidate(pair) for pair in own[eligible[own]]) for own in ranked)
-    return [list(takewhile(attrgetter("stands"), own)) for own in made]
+    by_node = (
+        (candidate(pair) for pair in node_pairs[eligible[node_pairs]]) for node_pairs in ranked
+    )
+    return [list(takewhile(attrgetter("stands"), candidates)) for candidates in by_node]
 
 
 def _scan(
@@ -148,8 +168,8 @@ def _scan(
         # The right side is summed too, not subtracted, so that an empty cell is exactly 0.
         left, right = cells.cumsum(axis=1)[:, :-1], cells[:, ::-1].cumsum(axis=1)[:, -2::-1]
         # A cut after an empty bin repeats the one before it.
-        new = (rows[place][:, :-1] > 0) & (np.arange(cuts) >= skip)
-        test = rule.compare(left, right, rule.usable_arms(left, right) & new[..., None])
+        is_new_cut = (rows[place][:, :-1] > 0) & (np.arange(cuts) >= skip)
+        test = rule.compare(left, right, rule.usable_arms(left, right) & is_new_cut[..., None])
         admissible = ~np.isnan(test.q)
         scan.q[chunk] = np.where(admissible, np.maximum(test.q, 0), -1.0)
         scan.gap[chunk] = np.where(admissible, test.gap, 0.0)
@@ -159,17 +179,17 @@ def _scan(
 
 
 def _sides(left_bins: Array, rows: Array, ordered: bool) -> Array:
-    """Return whether each bin goes right, those without rows in this node too."""
+    """Return a mask of the bins that go right, including bins with no rows in this node."""
     goes_right = np.ones(len(rows), dtype=bool)
     goes_right[left_bins] = False
     seen = rows > 0
-    larger = rows[goes_right].sum() >= rows[~goes_right].sum()
+    right_is_larger = rows[goes_right].sum() >= rows[~goes_right].sum()
     if ordered:
         if not (goes_right & seen)[MISSING_BIN + 1 :].any():
             goes_right[MISSING_BIN + 1 :] = False  # missing against present: no cut at all
         if not seen[MISSING_BIN]:
-            goes_right[MISSING_BIN] = larger
+            goes_right[MISSING_BIN] = right_is_larger
         return goes_right
-    pool = goes_right[POOL_BIN] if seen[POOL_BIN] else larger
+    pool_goes_right = goes_right[POOL_BIN] if seen[POOL_BIN] else right_is_larger
     # Unseen categories go with the pool, and the pool goes right.
-    return (goes_right == pool) | ~seen
+    return (goes_right == pool_goes_right) | ~seen

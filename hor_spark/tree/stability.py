@@ -11,16 +11,18 @@ from hor_spark.tree.rule import Candidate
 
 
 def stability(growing: GrowingTrees, features: Sequence[Feature]) -> dict[GrowingNode, Stability]:
-    """Tree 0 is the fit, and the others are its resamples.
+    """Return how often each split of tree 0 recurs in the other trees, its bootstrap resamples.
 
-    A node's twins are the resamples' nodes that were reached by the same features and sides.
+    A node is compared with its "twins": the resamples' nodes that are reached by splits on the same
+    features, taking the same sides.
     """
     resamples = len(growing.roots) - 1
-    used = [
+    features_used = [
         {node.split.feature for node in growing.nodes(root.tree) if node.split and node.children}
         for root in growing.roots[1:]
     ]
-    twins, found = {growing.roots[0]: growing.roots[1:]}, {}
+    twins = {growing.roots[0]: growing.roots[1:]}
+    by_node = {}
     for node in growing.nodes(0):
         if not (node.split and node.children):
             continue
@@ -33,22 +35,23 @@ def stability(growing: GrowingTrees, features: Sequence[Feature]) -> dict[Growin
                 flipped = not features[split.feature].ordered and agrees < 0.5
                 agreements.append(1 - agrees if flipped else agrees)
                 cuts += _cut(twin.split, features[split.feature])
-                for child, other in zip(
+                for child, twin_child in zip(
                     node.children, twin.children[:: 1 - 2 * flipped], strict=True
                 ):
-                    twins[child].append(other)
+                    twins[child].append(twin_child)
         cuts.sort()
-        found[node] = Stability(
+        by_node[node] = Stability(
             resamples=resamples,
             same_place=len(agreements) / resamples,
-            anywhere=sum(split.feature in others for others in used) / resamples,
+            anywhere=sum(split.feature in tree_features for tree_features in features_used)
+            / resamples,
             agreement=float(np.mean(agreements)) if agreements else None,
             cuts=tuple(cuts[round(p * (len(cuts) - 1))] for p in (0.05, 0.5, 0.95) if cuts),
         )
-    return found
+    return by_node
 
 
 def _cut(split: Candidate, feature: Feature) -> list[int | float]:
-    """Return the value that an ordered split cuts at, if it does."""
+    """Return [the value at which an ordered split cuts], or [] if it has no such value."""
     left = int((~split.goes_right[MISSING_BIN + 1 : feature.size]).sum())
     return [feature.cuts[left - 1]] if 0 < left <= len(feature.cuts) else []

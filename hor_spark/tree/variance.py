@@ -1,6 +1,7 @@
-"""The seam for variances: rows are independent, or related within their clusters.
+"""The interface for variances: rows are either independent, or correlated within clusters.
 
-Histograms always give the variances of independent rows. A `Variance` says what becomes of those.
+Histograms always give the variances for independent rows. A `Variance` corrects them, by a design
+effect: the ratio of the true variance to the variance for independent rows.
 """
 
 from abc import ABC, abstractmethod
@@ -19,9 +20,8 @@ from hor_spark.tree.grower import SplitTest
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 from hor_spark.tree.rule import SplitRule
 
-DesignEffects = dict[
-    GrowingNode, DesignEffect
-]  # a node without one keeps its intervals as they are
+# A node without a design effect keeps its intervals for independent rows.
+DesignEffects = dict[GrowingNode, DesignEffect]
 Tables = Callable[[GrowingNode], Cells]
 
 
@@ -38,15 +38,16 @@ class TwoGroups(NamedTuple):
 class Variance(ABC):
     """How rows depend on each other. Each method takes at most one pass over them."""
 
-    # The columns whose values a holdout, a bootstrap or a fold takes whole. Without any, rows are.
+    # The cluster columns. Holdouts, bootstraps and folds draw whole clusters, or single rows if
+    # there are no such columns.
     units: tuple[str, ...]
 
     @abstractmethod
     def assumption(self) -> str:
-        """Return what the intervals rest on, as a sentence."""
+        """Return a sentence for reports, which states what the intervals assume about rows."""
 
     def split_test(self, counts: ClusterCounts, rule: SplitRule) -> SplitTest | None:
-        """Return what chooses among a node's splits, unless their histograms' own test does."""
+        """Return the test that chooses a node's split, or None if the histograms' test is valid."""
         return None
 
     @abstractmethod
@@ -58,13 +59,19 @@ class Variance(ABC):
         cells: Tables,
         nodes: Sequence[GrowingNode] | None = None,
     ) -> DesignEffects:
-        """Return the spreads of these nodes' effects, or by default of the first tree's."""
+        """Return the design effects of `nodes`, by default of all nodes of the first tree.
+
+        `cells` gives a node's count table.
+        """
 
     @abstractmethod
     def compare(
         self, groups: TwoGroups, counts: ClusterCounts, equation: Equation
     ) -> tuple[float, Sequence[DesignEffect | None]]:
-        """Return the largest Q that the two groups' gap may claim, and their spreads."""
+        """Return the cluster-robust Q of the two groups' gap, and each group's design effect.
+
+        The Q is an upper limit for the caller's own test. It is infinite for independent rows.
+        """
 
     @abstractmethod
     def of_figures(
@@ -75,17 +82,20 @@ class Variance(ABC):
         counts: ClusterCounts,
         equation: Equation,
     ) -> DesignEffect | None:
-        """Return the spread of figures that are made of several groups of leaves."""
+        """Return the design effect of estimates that combine several groups of leaves.
+
+        `groups` lists each group's leaves, and `influences` has an influence function per group.
+        """
 
     @abstractmethod
     def of_nodes(
         self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
     ) -> dict[int, DesignEffect]:
-        """Return the spreads of the effects in a router's nodes that have these tables."""
+        """Return the design effect of each node in `cells`, which maps node ids to count tables."""
 
 
 class Independent(Variance):
-    """The histograms' variances stand, so nothing takes a pass."""
+    """Rows are independent. The histograms' variances are right, so no method takes a pass."""
 
     units = ()
 
@@ -138,14 +148,16 @@ class Clustered(Variance):
         treated_arms = equation.support(groups.cells[0]).shape[-1] - 1
         pick = np.eye(treated_arms)[groups.arm : groups.arm + 1]
         test = SplitInfluence(equation, groups.cells, (pick, -pick), groups.gap)
-        intervals = [NodeInfluence.of_effects(equation, cells) for cells in groups.cells]
+        group_influences = [NodeInfluence.of_effects(equation, cells) for cells in groups.cells]
         targets = [dict(zip(groups.leaves, test.influences, strict=True))]
         targets += [
-            {leaf: own.influences} for leaf, own in zip(groups.leaves, intervals, strict=True)
+            {leaf: node_influence.influences}
+            for leaf, node_influence in zip(groups.leaves, group_influences, strict=True)
         ]
         tested, *sums = counts.cluster_sums(groups.router, equation.linear, targets)
         design_effects = [
-            own.design_effect(found) for own, found in zip(intervals, sums, strict=True)
+            node_influence.design_effect(group_sums)
+            for node_influence, group_sums in zip(group_influences, sums, strict=True)
         ]
         return test.tests(tested)[1], design_effects
 
@@ -158,19 +170,21 @@ class Clustered(Variance):
         equation: Equation,
     ) -> DesignEffect:
         pairs = zip(groups, influences.influences, strict=True)
-        target = {leaf: form for group, form in pairs for leaf in group}
+        target = {leaf: influence for group, influence in pairs for leaf in group}
         (sums,) = counts.cluster_sums(router, equation.linear, [target])
         return influences.design_effect(sums)
 
     def of_nodes(
         self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
     ) -> dict[int, DesignEffect]:
-        influences = {node: NodeInfluence.of_effects(equation, own) for node, own in cells.items()}
-        targets = [{node: own.influences} for node, own in influences.items()]
+        influences = {
+            node: NodeInfluence.of_effects(equation, table) for node, table in cells.items()
+        }
+        targets = [{node: influence.influences} for node, influence in influences.items()]
         sums = counts.cluster_sums(router, equation.linear, targets)
         return {
-            node: influences[node].design_effect(own)
-            for node, own in zip(influences, sums, strict=True)
+            node: influences[node].design_effect(node_sums)
+            for node, node_sums in zip(influences, sums, strict=True)
         }
 
 

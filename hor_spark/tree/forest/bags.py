@@ -1,8 +1,9 @@
-"""A forest's little bags (Athey, Tibshirani and Wager): which rows grow a tree, and which fill it.
+"""A forest's little bags (Athey, Tibshirani and Wager): which rows each tree uses, and how.
 
 A bag is a random half of the rows, and `BAG_TREES` trees share it. Each of them halves the bag
-again: one part chooses its splits, and the other gives its leaves' sums. So a leaf's noise never
-chose that leaf, and the bags' disagreement tells the forest's sampling error.
+again: one part chooses its splits, and the other fills its leaves with sums ("honesty"). So no
+leaf is estimated from the rows that chose it, and the variance between bags measures the forest's
+sampling error.
 
 Bags take whole clusters. With two cluster columns, a row is in a bag only if both its clusters are.
 """
@@ -18,7 +19,7 @@ from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keys import Purpose, mix, stream, uniform
 from hor_spark.stats.cells import Array
 
-BAG_TREES = 4
+BAG_TREES = 4  # trees that share a bag: at least 2, to tell their own noise from the bag's
 
 
 def unit_share(columns: int) -> float:
@@ -28,7 +29,7 @@ def unit_share(columns: int) -> float:
 
 @dataclass(frozen=True)
 class Bags(RowSubset):
-    """The rows that choose each tree's splits; or, if it `fills`, those that give its sums."""
+    """Selects the half of a tree's bag that chooses splits or, with `fills`, the other half."""
 
     fills: bool = False
 
@@ -43,7 +44,7 @@ class Bags(RowSubset):
         return taken if rows is None else rows.astype(np.int64) * taken
 
     def left_out(self, block: Block, tree: int) -> Array:
-        """Return the rows of which the tree saw nothing, not even through a shared cluster."""
+        """Return a mask of the tree's out-of-bag rows, which share no cluster with its bag."""
         if block.holds_many_units:
             rows = block[self.name]
             return self._half_of(rows, block, Purpose.BAG, tree // BAG_TREES) == 0
@@ -56,10 +57,12 @@ class Bags(RowSubset):
         return np.stack([self._drawn(keys, share, Purpose.BAG, n) for n, keys in columns])
 
     def _drawn(self, keys: Array, share: float, purpose: Purpose, number: int) -> Array:
+        """Return 1 for a random `share` of the keys, and 0 for the others."""
         threshold = np.array([(1 - share) * 2.0**32], dtype=np.uint32)
         return kernels().count_thresholds(keys, stream(self.seed, purpose, number), threshold)
 
     def _half_of(self, rows: Array, block: Block, purpose: Purpose, number: int) -> Array:
+        """Draw half of the independent rows that each row stands for: Binomial(rows, 1/2)."""
         from scipy.stats import binom
 
         draw = uniform(block.units[0], self.seed, purpose, number)

@@ -21,10 +21,11 @@ from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import Equation
 from hor_spark.tree.forest.bags import Bags
 
-_CELLS_AT_ONCE = 1 << 20
-_PROBE_ROWS = 2_000
+_CELLS_AT_ONCE = 1 << 20  # array elements per batch of rows, which bounds memory
+_PROBE_ROWS = 2_000  # synthetic rows from which the intervals' shrinkage is estimated
 
-Heard = Callable[[slice, int], Array]
+# (slice of rows, tree) to a mask of the rows that may use that tree.
+TreeMask = Callable[[slice, int], Array]
 
 
 @dataclass(frozen=True)
@@ -40,36 +41,40 @@ class Ensemble:
     def of(cls, forest: Forest, equation: Equation) -> Self:
         return cls(*forest.flat(), equation, forest.features)
 
-    def values(self, bins: Array, heard: Heard | None = None) -> Array:
-        """Return the effects [row, treated arm], on the scale where they are compared.
+    def values(self, bins: Array, mask: TreeMask | None = None) -> Array:
+        """Return effects [row, treated arm] for `bins` [feature, row]. Ratios are logs.
 
-        `heard` tells which of some rows a tree may speak for. Without it all trees speak.
+        `mask` selects the rows that each tree predicts, such as its out-of-bag rows. Without it,
+        every tree predicts every row.
         """
-        return self.applied(self.point, bins, heard)
+        return self.applied(self.point, bins, mask)
 
     def applied(
-        self, function: Callable[[Array], Array], bins: Array, heard: Heard | None = None
+        self, function: Callable[[Array], Array], bins: Array, mask: TreeMask | None = None
     ) -> Array:
-        """Return what a function makes of each row's sums."""
-        found = []
+        """Apply `function` to each row's leaf shares, summed over the trees: [row, *cell].
+
+        `mask` is as in `values`.
+        """
+        results = []
         for rows, by_tree in self.routed(bins):
-            if heard:
+            if mask:
                 for tree, leaf in enumerate(by_tree):
-                    leaf[~heard(rows, tree)] = -1
-            found.append(function(self.summed(by_tree)))
-        return np.concatenate(found)
+                    leaf[~mask(rows, tree)] = -1
+            results.append(function(self.summed(by_tree)))
+        return np.concatenate(results)
 
     def routed(self, bins: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield stretches of the rows, each with its leaves [tree, row]."""
+        """Yield (slice of rows, their leaves [tree, row]), in batches that bound memory."""
         trees = range(len(self.router.roots))
         step = max(1, _CELLS_AT_ONCE // max(self.shares[0].size, len(trees)))
         for first in range(0, max(bins.shape[1], 1), step):
-            some = np.ascontiguousarray(bins[:, first : first + step])
-            by_tree = np.array([leaves(self.router, some, tree) for tree in trees])
+            batch = np.ascontiguousarray(bins[:, first : first + step])
+            by_tree = np.array([leaves(self.router, batch, tree) for tree in trees])
             yield slice(first, first + step), by_tree
 
     def summed(self, by_tree: Array) -> Array:
-        """Return the sums [row, *cell] of the shares in each row's leaves."""
+        """Add up the shares of each row's leaves [tree, row] to [row, *cell], skipping any −1."""
         flat = self.shares.reshape(len(self.shares), -1)
         total = np.zeros((by_tree.shape[1], flat.shape[1]))
         for leaf in by_tree:
@@ -77,19 +82,26 @@ class Ensemble:
         return total.reshape(-1, *self.shares.shape[1:])
 
     def point(self, sums: Array) -> Array:
+        """Return the effects [..., treated arm] from summed shares."""
         return self.equation.point(self.equation.completed(sums))
 
     def probe(self) -> Array:
-        """Return the bins of made-up rows that spread evenly over every feature's values."""
+        """Return bins [feature, row] of synthetic rows, uniform over each feature's bins."""
         keys = np.arange(_PROBE_ROWS, dtype=np.uint64)
-        drawn = [mix(keys, j) % np.uint64(own.size) for j, own in enumerate(self.features)]
+        drawn = [mix(keys, j) % np.uint64(feature.size) for j, feature in enumerate(self.features)]
         return np.array(drawn, dtype=np.uint8).reshape(-1, _PROBE_ROWS)
 
     def edges(self, count: int) -> Array:
-        """Return [treated arm, edge]: quantiles of the leaves' values, which span the rows'."""
-        known = [own[~np.isnan(own)] for own in self.point(self.shares).T]
+        """Return `count` evenly spaced quantiles of the leaves' effects: [treated arm, edge].
+
+        They serve as bin edges for the rows' effects, whose range they span.
+        """
+        known = [arm_values[~np.isnan(arm_values)] for arm_values in self.point(self.shares).T]
         return np.array(
-            [np.quantile(own if len(own) else [0], np.linspace(0, 1, count)) for own in known]
+            [
+                np.quantile(arm_values if len(arm_values) else [0], np.linspace(0, 1, count))
+                for arm_values in known
+            ]
         )
 
     def bins(self, table: pa.Table) -> Array:
@@ -102,7 +114,7 @@ class Ensemble:
 
 
 class ExtraOutcomes(Ensemble):
-    """A forest whose values are what each arm adds to a row's mean outcome, whatever its effect."""
+    """A forest that predicts treated minus control mean outcome, whichever effect was fitted."""
 
     def point(self, sums: Array) -> Array:
         treated, untreated = self.equation.rates_of(sums)
@@ -111,20 +123,27 @@ class ExtraOutcomes(Ensemble):
 
 @dataclass(frozen=True)
 class OutOfBagRanks:
-    """Adds `rank` [treated arm, row]: 0 without an out-of-bag effect, and else its bin from 1."""
+    """Adds the column `rank` [treated arm, row]: the bin of each row's out-of-bag effect.
+
+    Bins count from 1. A row without an out-of-bag effect gets 0.
+    """
 
     ensemble: Ensemble
-    part: Bags | None  # None lets all trees speak
+    part: Bags | None  # None uses every tree for every row
     edges: Array  # [treated arm, edge]
 
     def __call__(self, block: Block) -> Block:
-        heard = partial(out_of_bag, self.part, block) if self.part else None
-        values = self.ensemble.values(block.bins, heard).T
-        bins = [edges.searchsorted(own) + 1 for edges, own in zip(self.edges, values, strict=True)]
+        mask = partial(out_of_bag, self.part, block) if self.part else None
+        values = self.ensemble.values(block.bins, mask).T
+        bins = [
+            edges.searchsorted(arm_values) + 1
+            for edges, arm_values in zip(self.edges, values, strict=True)
+        ]
         return block.with_columns(rank=np.where(np.isnan(values), 0, bins).astype(np.uint16))
 
 
 def out_of_bag(part: Bags, block: Block, rows: slice, tree: int) -> Array:
+    """Return a mask of the tree's out-of-bag rows. With `part` and `block` bound, a `TreeMask`."""
     return part.left_out(block.take(rows), tree)
 
 
@@ -153,10 +172,13 @@ class ForestGroups:
         values, edges = map(
             self.ensemble.equation.natural, (self.ensemble.values(block.bins).T, self.edges)
         )
-        ranks = [cuts.searchsorted(own) + 1 for cuts, own in zip(edges, values, strict=True)]
+        ranks = [
+            cuts.searchsorted(arm_values) + 1
+            for cuts, arm_values in zip(edges, values, strict=True)
+        ]
         above = values.T / self.thresholds - 1 if self.ensemble.equation.is_ratio else values.T
         above = self.of_money.values(block.bins) if self.of_money else self.sign * above
         choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
-        ranks = ranks if self.sign > 0 else [len(edges[0]) + 2 - own for own in ranks]
+        ranks = ranks if self.sign > 0 else [len(edges[0]) + 2 - rank for rank in ranks]
         groups = np.vstack([np.where(np.isnan(values), 0, ranks), choice])
         return block.with_columns(groups=groups.astype(np.uint8))

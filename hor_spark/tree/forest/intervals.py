@@ -19,7 +19,7 @@ from hor_spark.tree.forest.ensemble import Ensemble
 
 
 class Scatter(NamedTuple):
-    """The variances of the trees' influences on some estimates."""
+    """The variance between and within bags of the trees' influences on some estimates."""
 
     between: Array
     within: Array
@@ -28,11 +28,14 @@ class Scatter(NamedTuple):
 
     @classmethod
     def of(cls, influences: Array, size: int) -> Self:
-        """Return the scatter of influences [tree, ...]. A last, smaller bag is not looked at."""
+        """Return the variances of influences [tree, ...], in bags of `size` trees.
+
+        A last bag with fewer trees is ignored.
+        """
         bags = len(influences) // size
-        whole = influences[: bags * size].reshape(bags, size, *influences.shape[1:])
-        means = whole.mean(axis=1)
-        squares = np.einsum("bt...,bt...->...", whole, whole) - size * (means**2).sum(axis=0)
+        by_bag = influences[: bags * size].reshape(bags, size, *influences.shape[1:])
+        means = by_bag.mean(axis=1)
+        squares = np.einsum("bt...,bt...->...", by_bag, by_bag) - size * (means**2).sum(axis=0)
         within = np.maximum(squares, 0) / (bags * (size - 1))
         return cls(means.var(axis=0, ddof=1), within, bags, size)
 
@@ -43,10 +46,10 @@ class Scatter(NamedTuple):
 
 
 class Shrinkage(NamedTuple):
-    """What many rows' q have in common, and how far one row's own is believed."""
+    """Empirical Bayes shrinkage of each row's ratio q = between/within toward the mean q."""
 
-    common: float
-    trust: float
+    common: float  # the mean q over rows
+    trust: float  # the weight of a row's own q, from 0 to 1
 
     @classmethod
     def of(cls, scatter: Scatter) -> Self:
@@ -58,7 +61,7 @@ class Shrinkage(NamedTuple):
         return cls(float(q.mean()), max(1 - float(by_chance / q.var()), 0.0))
 
     def variance(self, scatter: Scatter, inflation: float) -> Array:
-        """Return the forest's variance: that of the sample, and that of having so few bags.
+        """Return the forest's variance: sampling error, plus Monte Carlo error from few bags.
 
         `inflation` is the sample's variance over that of a bag drawn from it.
         """
@@ -70,7 +73,7 @@ class Shrinkage(NamedTuple):
 
 @dataclass(frozen=True)
 class RowIntervals:
-    """95% intervals from the forest's little bags. A row's depends on no other row."""
+    """95% intervals from the forest's little bags. A row's interval depends on no other row."""
 
     ensemble: Ensemble
     bag_trees: int
@@ -80,7 +83,7 @@ class RowIntervals:
     @classmethod
     def of(cls, ensemble: Ensemble, forest: Forest) -> Self:
         bag_trees, cluster_columns = forest.bagging.trees, len(forest.options["cluster"])
-        by_tree = np.hstack([own for _, own in ensemble.routed(ensemble.probe())])
+        by_tree = np.hstack([batch_leaves for _, batch_leaves in ensemble.routed(ensemble.probe())])
         influences = _influences(ensemble, by_tree, ensemble.summed(by_tree))
         # A bag that takes a share s of the clusters scatters by (1 − s)/s of the sample's variance.
         share = unit_share(cluster_columns)
@@ -88,24 +91,27 @@ class RowIntervals:
         return cls(ensemble, bag_trees, shrinkage, share / (1 - share))
 
     def __call__(self, bins: Array) -> Array:
-        """Return the effects and their intervals' ends, as they are compared: [3, row, arm]."""
-        found = []
+        """Return [(effect, lower, upper), row, treated arm]. Ratios are on the log scale."""
+        batches = []
         for _, by_tree in self.ensemble.routed(bins):
             sums = self.ensemble.summed(by_tree)
             scatter = Scatter.of(_influences(self.ensemble, by_tree, sums), self.bag_trees)
             variance = self.shrinkage.variance(scatter, self.inflation)
-            half = stdtrit(scatter.bags - 1, 0.975) * np.sqrt(variance)
+            half_width = stdtrit(scatter.bags - 1, 0.975) * np.sqrt(variance)
             value = self.ensemble.point(sums)
-            found.append([value, value - half, value + half])
-        return np.concatenate(found, axis=1)
+            batches.append([value, value - half_width, value + half_width])
+        return np.concatenate(batches, axis=1)
 
 
 def _influences(ensemble: Ensemble, by_tree: Array, sums: Array) -> Array:
-    """Return [tree, row, arm]. To first order, a row's error is their mean over the trees."""
+    """Return each tree's influence on each row's effects: [tree, row, treated arm].
+
+    To first order, a row's error is the mean of these over the trees.
+    """
     flat = ensemble.shares.reshape(len(ensemble.shares), -1)
     slopes = np.nan_to_num(ensemble.equation.derivatives(sums)) * len(by_tree)
     slopes = np.ascontiguousarray(slopes.reshape(*slopes.shape[:2], flat.shape[1]))
-    found = np.empty((*by_tree.shape, slopes.shape[1]))
-    for leaf, out in zip(by_tree, found, strict=True):
+    influences = np.empty((*by_tree.shape, slopes.shape[1]))
+    for leaf, out in zip(by_tree, influences, strict=True):
         kernels().dot_rows(flat, leaf, slopes, out)
-    return found
+    return influences
