@@ -1,4 +1,4 @@
-"""The estimators: options in, and a model out of `fit`."""
+"""The estimators `HORTree`, `RobustHORTree` and `HORForest`, whose `fit` returns a model."""
 
 from collections.abc import Collection, Sequence
 from inspect import Parameter, Signature, cleandoc
@@ -18,17 +18,17 @@ from hor_spark.options.support import KNOWN, robust_only
 from hor_spark.results import ForestModel, Model, TreeModel, model_of
 from hor_spark.stats.cells import Array
 
-FOREST_TREES = 100
+FOREST_TREES = 100  # the default of `trees` in `HORForest`
 M = TypeVar("M", bound=Model)
 
 
 def fit(data: Data, options: FitOptions) -> Model:
-    """Return the model of `hor-spark fit`, whose options and rows decide what kind it is."""
+    """Fit a model as `hor-spark fit` does: the options and the rows decide which kind it is."""
     return model_of(fit_table(data, options, EITHER))
 
 
 class _Estimator(Generic[M]):
-    """Its subclasses take their keywords, and the help on each, from the options' declarations.
+    """The estimators' base class. It builds their signatures and `Args` from `FitOptions`.
 
     It has scikit-learn's methods without its base class, whose import would slow every start.
     """
@@ -43,27 +43,34 @@ class _Estimator(Generic[M]):
         defaults: dict[str, Any] | None = None,
         **others: Any,
     ) -> None:
+        """Give a subclass a keyword, with its help text, for each option that is not in `without`.
+
+        `defaults` replace the declared defaults in the signature and the help only.
+        """
         super().__init_subclass__(**others)
         if without is None:  # a user's own subclass inherits them
             return
         fields = {k: v for k, v in FitOptions.model_fields.items() if k not in without}
-        shown = {name: field.default for name, field in fields.items()} | (defaults or {})
+        shown_defaults = {name: field.default for name, field in fields.items()} | (defaults or {})
         cls.__signature__ = Signature(
-            [Parameter(name, Parameter.KEYWORD_ONLY, default=shown[name]) for name in fields]
+            [
+                Parameter(name, Parameter.KEYWORD_ONLY, default=shown_defaults[name])
+                for name in fields
+            ]
         )
         lines = []
         for name, field in fields.items():
             text = f"{name}: {field.description}"
             if allowed := choices(field):
                 text += f" Choices: {', '.join(map(repr, allowed))}."
-            if shown[name] not in (None, ()):
-                text += f" Default: {shown[name]!r}."
+            if shown_defaults[name] not in (None, ()):
+                text += f" Default: {shown_defaults[name]!r}."
             lines.append(fill(text, 92, initial_indent="    ", subsequent_indent="        "))
-        about, heading, example = cleandoc(cls.__doc__ or "").partition("Example:")
-        cls.__doc__ = "\n".join([f"{about}Args:", *lines, "", heading + example])
+        description, heading, example = cleandoc(cls.__doc__ or "").partition("Example:")
+        cls.__doc__ = "\n".join([f"{description}Args:", *lines, "", heading + example])
 
     def __init__(self, **options: Any) -> None:
-        self.options, self._given = self._checked(options), options
+        self.options, self._given = self._parse_options(options), options
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Setting an option as an attribute is `set_params`, as in scikit-learn."""
@@ -79,10 +86,12 @@ class _Estimator(Generic[M]):
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
         return self._given.get(name)
 
-    def _checked(self, given: dict[str, Any]) -> FitOptions:
+    def _parse_options(self, given: dict[str, Any]) -> FitOptions:
+        """Return the validated options, or raise if this estimator does not take them."""
         raise NotImplementedError
 
-    def _grown(self, data: Data, options: FitOptions) -> M:
+    def _fit_model(self, data: Data, options: FitOptions) -> M:
+        """Fit this estimator's kind of model to one table."""
         raise NotImplementedError
 
     def fit(
@@ -118,20 +127,29 @@ class _Estimator(Generic[M]):
         if X is not None and data is not None:
             raise InputError("X is another name for data: give one of them.")
         data, options = data if X is None else X, self.options
-        if (apart := given_apart(arrays, treatment, y)) or is_matrix(data):
-            data, options = self._as_one_table(data, apart)
-        self.model_ = self._grown(data, options)
+        if (separate_columns := given_apart(arrays, treatment, y)) or is_matrix(data):
+            data, options = self._as_one_table(data, separate_columns)
+        self.model_ = self._fit_model(data, options)
         return self.model_
 
-    def _as_one_table(self, data: Data, apart: dict[str, Values]) -> tuple[Data, FitOptions]:
+    def _as_one_table(
+        self, data: Data, separate_columns: dict[str, Values]
+    ) -> tuple[Data, FitOptions]:
+        """Join `X` with its separate treatment and outcome. Return that table and its options.
+
+        Unless features are named, every column that has no other role becomes one.
+        """
         stated = self.options.stated()
         features: Sequence[str] = (
             () if self.options.features == ("all",) else self.options.features or ()
         )
-        table, columns = joined(data, apart, stated, features)
-        taken = {*taken_columns(self._checked(stated | columns)), *self.options.cluster}
-        features = features or [name for name in table.column_names if name not in taken]
-        return table, self._checked(stated | columns | {"features": features})
+        table, columns = joined(data, separate_columns, stated, features)
+        non_features = {
+            *taken_columns(self._parse_options(stated | columns)),
+            *self.options.cluster,
+        }
+        features = features or [name for name in table.column_names if name not in non_features]
+        return table, self._parse_options(stated | columns | {"features": features})
 
     def predict(self, X: Data, all_arms: bool = False) -> Array:
         """Give each row's effect, by the last fit.
@@ -141,7 +159,7 @@ class _Estimator(Generic[M]):
             all_arms: Give a column for each treated arm.
 
         Returns:
-            What the model's `predict` does.
+            A NumPy array of effects, as from `Model.predict`.
 
         Example:
             >>> tree = HORTree(max_depth=1)
@@ -153,7 +171,7 @@ class _Estimator(Generic[M]):
         return self._fitted().predict(X, all_arms)
 
     def score(self, X: Data, *arrays: Values, treatment: Values = None, y: Values = None) -> float:
-        """Say how well the last fit ranks these rows. `GridSearchCV` gives it held-out ones.
+        """Measure how well the last fitted model ranks these rows, as `GridSearchCV` needs.
 
         Args:
             X: A table or path, or the features alone.
@@ -162,7 +180,7 @@ class _Estimator(Generic[M]):
             y: Each row's outcome, if `X` lacks it.
 
         Returns:
-            What the model's `score` does: the Qini area.
+            The Qini area, as from `Model.score`.
 
         Example:
             >>> from sklearn.model_selection import GridSearchCV
@@ -199,7 +217,7 @@ class _Estimator(Generic[M]):
         """Change some options. If they have a mistake, none is changed.
 
         Args:
-            **options: The new values. None takes an option back.
+            **options: The new values. None resets an option to its default.
 
         Returns:
             This same estimator.
@@ -209,7 +227,7 @@ class _Estimator(Generic[M]):
             HORTree(holdout=0.5)
         """
         given = self._given | options
-        self.options, self._given = self._checked(given), given
+        self.options, self._given = self._parse_options(given), given
         return self
 
     def get_metadata_routing(self) -> Any:
@@ -259,12 +277,12 @@ class HORTree(_Estimator[TreeModel], without=FitOptions.ROBUST_ONLY + FitOptions
         'age'
     """
 
-    def _checked(self, given: dict[str, Any]) -> FitOptions:
+    def _parse_options(self, given: dict[str, Any]) -> FitOptions:
         options = _tree_options(given)
         raise_all(robust_only(options, "Use RobustHORTree."))
         return options
 
-    def _grown(self, data: Data, options: FitOptions) -> TreeModel:
+    def _fit_model(self, data: Data, options: FitOptions) -> TreeModel:
         return TreeModel(fit_table(data, options, [KNOWN]))
 
 
@@ -285,10 +303,10 @@ class RobustHORTree(_Estimator[TreeModel], without=FitOptions.FOREST_ONLY):
         'certified'
     """
 
-    def _checked(self, given: dict[str, Any]) -> FitOptions:
+    def _parse_options(self, given: dict[str, Any]) -> FitOptions:
         return _tree_options(given)
 
-    def _grown(self, data: Data, options: FitOptions) -> TreeModel:
+    def _fit_model(self, data: Data, options: FitOptions) -> TreeModel:
         return TreeModel(fit_table(data, options, [NOTHING_KNOWN]))
 
 
@@ -305,12 +323,12 @@ class HORForest(
         10
     """
 
-    def _checked(self, given: dict[str, Any]) -> FitOptions:
+    def _parse_options(self, given: dict[str, Any]) -> FitOptions:
         trees = FOREST_TREES if given.get("trees") is None else given["trees"]
         options = checked_options(given | {"trees": trees})
         if not options.unbought:
             raise_all(robust_only(options, "Use RobustHORTree."))
         return options
 
-    def _grown(self, data: Data, options: FitOptions) -> ForestModel:
+    def _fit_model(self, data: Data, options: FitOptions) -> ForestModel:
         return ForestModel(fit_table(data, options, [KNOWN]))

@@ -32,11 +32,12 @@ def _params(descriptions: dict[str, str | None]) -> Any:
 
 
 def _option_params(names: Iterable[str]) -> dict[str, str | None]:
+    """Return the help text of each of these fit options, by name."""
     return {name: FitOptions.model_fields[name].description for name in names}
 
 
 class _Stored(Params, DefaultParamsReadable[Any], DefaultParamsWritable):
-    """Its Params are plain JSON values, and are all that is saved. Nothing is pickled."""
+    """A Spark ML stage that is saved as its Params alone, in JSON. Nothing is pickled."""
 
     def __init__(self, **values: Any) -> None:
         super().__init__()

@@ -107,8 +107,8 @@ class Policy(dict[str, Any]):
 
         if self._source is None:
             raise InputError("Only the policy that a model gave can score rows, and no copy of it.")
-        tree, shares = self._source
-        return transform(tree, data, Wanted(offers=shares), ReadOptions.parse(reading))
+        model, shares = self._source
+        return transform(model, data, Wanted(offers=shares), ReadOptions.parse(reading))
 
     def plot(self) -> "Plot":
         """Draw the gain against the budget.
@@ -153,7 +153,7 @@ class Model:
         self.model_id = model_id or storage.model_id(tree)
 
     def summary(self) -> dict[str, Any]:
-        """Say all that the model found.
+        """Return the model's estimates, splits, decisions and notes.
 
         Returns:
             A new dict of plain JSON values. Its main keys are `overall`, `splits`, `segments`,
@@ -221,7 +221,7 @@ class Model:
         return predict(self.tree, X, all_arms)
 
     def score(self, X: Any, *arrays: Any, treatment: Any = None, y: Any = None) -> float:
-        """Say in one number how well the model ranks new rows. More is better, and 0 is chance.
+        """Measure how well the model ranks new rows. More is better, and 0 is chance.
 
         Args:
             X: A table or path as for `evaluate`, or the features alone.
@@ -263,7 +263,7 @@ class Model:
         Args:
             data: A table or path with the features, the treatment and the outcome.
             **options: Those of a fit that describe a table, such as `treatment` or `cluster`.
-                Columns and beliefs that are not named are the fit's.
+                Columns and design parameters that are not named are the fit's.
 
         Returns:
             A dict that also prints and plots.
@@ -302,10 +302,10 @@ class Model:
         return policy
 
     def plan_experiment(self, power: float = 0.8) -> list[dict[str, Any]]:
-        """Say how large an experiment would settle each "cannot tell".
+        """Compute the size of an experiment that would settle each "cannot tell" segment.
 
         Args:
-            power: The chance that it does, if the segment's estimate is the truth.
+            power: The chance of a clear answer, if the segment's estimate is the true effect.
 
         Returns:
             A dict for each such segment, with `id`, `rule`, `rows_per_arm`, the `arm` to set
@@ -443,7 +443,7 @@ class TreeModel(Model):
         Args:
             data: The table that the model was fitted to.
             rows: How many to draw.
-            seed: Another one gives another sample.
+            seed: The random seed. A different seed gives a different sample.
 
         Returns:
             A pandas DataFrame with the rows' ids, and an empty treatment column to fill in. For
@@ -521,12 +521,15 @@ def load(path: str | os.PathLike[str]) -> Model:
 
 
 def model_of(tree: FittedModel, model_id: str | None = None) -> Model:
-    """Return the kind of model that holds this tree or forest."""
+    """Wrap a fitted tree in a `TreeModel`, or a fitted forest in a `ForestModel`."""
     return (ForestModel if isinstance(tree, Forest) else TreeModel)(tree, model_id)
 
 
 def from_json(text: bytes, source: str) -> Model:
-    """Return the model in `text`. `source` names it in the message if it is damaged."""
+    """Return the model stored in this JSON. `source` names the file in error messages.
+
+    The summary is built once here, so that a damaged model fails on loading and not later.
+    """
     model = model_of(*storage.loads(text, source))
     try:
         json.dumps(model.summary(), allow_nan=False)

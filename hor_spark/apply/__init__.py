@@ -1,1 +1,1 @@
-"""A fitted model meets data: scores, evaluations, drift and audit samples."""
+"""Applying a fitted model to data: scores, evaluations, policies and audit samples."""

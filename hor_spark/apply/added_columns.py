@@ -22,7 +22,8 @@ from hor_spark.tree.forest.bags import BAG_TREES
 from hor_spark.tree.forest.ensemble import Ensemble
 from hor_spark.tree.forest.intervals import RowIntervals
 
-SEGMENT, EFFECT = "hor_segment", "hor_effect"
+SEGMENT = "hor_segment"  # the id of a row's leaf; a forest has no such column
+EFFECT = "hor_effect"  # one arm's effect, and the prefix of the other effect columns
 TEXTS = ("hor_action", "hor_arm")  # all other columns but the segment are doubles
 _ENDS = (f"{EFFECT}_low", f"{EFFECT}_high")
 _GAINS = ("hor_gain", "hor_gain_low", "hor_gain_high")
@@ -30,7 +31,7 @@ _GAINS = ("hor_gain", "hor_gain_low", "hor_gain_high")
 
 @dataclass(frozen=True)
 class Wanted:
-    """What a user asks for beside one arm's effect."""
+    """Which optional columns scoring should add, beside `hor_effect`."""
 
     all_arms: bool = False
     intervals: bool = False
@@ -38,22 +39,26 @@ class Wanted:
     offers: Array | None = None  # a policy's shares [segment or band, treated arm]
 
     def names(self, arms: tuple[str, ...]) -> list[str]:
-        """Return the columns' names, in order."""
+        """Return the added columns' names in order, without `hor_segment`."""
         by_arm = [f"{EFFECT}_{arm}" for arm in arms[1:] if self.all_arms]
         ends = _ENDS if self.intervals else ()
-        if taken := [name for name in by_arm if name.lower() in ends]:
+        if clashes := [name for name in by_arm if name.lower() in ends]:
             raise InputError(
-                f"{taken[0]} would be both an arm's effect and the end of an interval. Ask for "
+                f"{clashes[0]} would be both an arm's effect and the end of an interval. Ask for "
                 "all arms and for intervals in turn."
             )
-        decided = (*TEXTS, *_GAINS) if self.actions else ()
-        offered = [f"hor_offer_{arm}" for arm in arms[1:] if self.offers is not None]
-        return [EFFECT, *ends, *by_arm, *decided, *offered]
+        action_names = (*TEXTS, *_GAINS) if self.actions else ()
+        offer_names = [f"hor_offer_{arm}" for arm in arms[1:] if self.offers is not None]
+        return [EFFECT, *ends, *by_arm, *action_names, *offer_names]
 
-    def of_effects(self, figures: Array, arm: Array) -> list[Array]:
-        """Return those columns, from the effects and any intervals' ends: [1 or 3, row, arm]."""
-        own = _of_arm(figures, arm)[: 3 if self.intervals else 1]
-        return [*own, *(figures[0].T if self.all_arms else ())]
+    def of_effects(self, effects: Array, arm: Array) -> list[Array]:
+        """Return the effect columns: `hor_effect`, then any interval's ends and each arm's effect.
+
+        `effects` [1 or 3, row, treated arm] holds the estimates, or those and their intervals' two
+        ends. `arm` [row] is the treated arm whose effect goes into `hor_effect`.
+        """
+        of_chosen_arm = _of_arm(effects, arm)[: 3 if self.intervals else 1]
+        return [*of_chosen_arm, *(effects[0].T if self.all_arms else ())]
 
 
 def as_arrow(name: str, values: Array) -> pa.Array:
@@ -61,28 +66,43 @@ def as_arrow(name: str, values: Array) -> pa.Array:
     return pa.array(values, pa.string() if name in TEXTS else None, from_pandas=True)
 
 
-def _of_arm(figures: Array, arm: Array) -> Array:
-    return np.take_along_axis(figures, arm[None, :, None], axis=-1)[..., 0]
+def _of_arm(values: Array, arm: Array) -> Array:
+    """Pick each row's `arm` [row] from `values` [1 or 3, row, treated arm]: [1 or 3, row]."""
+    return np.take_along_axis(values, arm[None, :, None], axis=-1)[..., 0]
 
 
 def segment_columns(model: FittedModel, wanted: Wanted) -> list[Array]:
-    """Return the columns with a value for each segment. A range stands in for an interval."""
+    """Return the added columns as arrays [segment], in the order of `wanted.names`.
+
+    A model that gives ranges has their ends in the columns of the interval.
+    """
     leaves = [model.nodes[index] for index in model.segment_ids()]
-    listed = [[(own.interval.estimate, *own.ends) for own in leaf.effects] for leaf in leaves]
-    figures = np.moveaxis(np.array(listed, dtype=float), -1, 0)
-    arm, decided = best_place(model.sign * figures[0]), []
+    by_leaf = [
+        [(effect.interval.estimate, *effect.ends) for effect in leaf.effects] for leaf in leaves
+    ]
+    effects = np.moveaxis(np.array(by_leaf, dtype=float), -1, 0)
+    arm, action_columns = best_place(model.sign * effects[0]), []
     if wanted.actions or model.prices_by_row:
         decisions = [decision_for(model, leaf) for leaf in leaves]
-        arm = np.array([model.arms.index(own.arm) - 1 for own in decisions])
-        named = [(own.action, own.arm if own.gain else None) for own in decisions]
-        gains = [list(vars(own.gain or Interval()).values()) for own in decisions]
-        decided = [*np.array(named, dtype=object).T, *np.array(gains, dtype=float).T]
-    offered = () if wanted.offers is None else wanted.offers.T
-    return [*wanted.of_effects(figures, arm), *(decided if wanted.actions else ()), *offered]
+        arm = np.array([model.arms.index(decision.arm) - 1 for decision in decisions])
+        actions_and_arms = [
+            (decision.action, decision.arm if decision.gain else None) for decision in decisions
+        ]
+        gains = [list(vars(decision.gain or Interval()).values()) for decision in decisions]
+        action_columns = [
+            *np.array(actions_and_arms, dtype=object).T,
+            *np.array(gains, dtype=float).T,
+        ]
+    offer_columns = () if wanted.offers is None else wanted.offers.T
+    return [
+        *wanted.of_effects(effects, arm),
+        *(action_columns if wanted.actions else ()),
+        *offer_columns,
+    ]
 
 
 def segment_column(model: FittedModel, name: str) -> Array | None:
-    """Return one column of `transform` by segment, or None for the segment's id itself."""
+    """Return the values [segment] of the added column `name`, or None for `hor_segment`."""
     columns: dict[str, Array | None] = {}
     for wanted in Wanted(actions=True), Wanted(all_arms=True), Wanted(intervals=True):
         columns |= zip(wanted.names(model.arms), segment_columns(model, wanted), strict=True)
@@ -93,8 +113,8 @@ def segment_column(model: FittedModel, name: str) -> Array | None:
 
 
 @dataclass(frozen=True)
-class _Figures:
-    """One ensemble's estimates for rows, with their intervals if those were asked for."""
+class _RowEstimator:
+    """Predicts rows' effects or gains from one ensemble, with intervals if those are wanted."""
 
     ensemble: Ensemble
     intervals: RowIntervals | None
@@ -112,61 +132,75 @@ class _Figures:
         return cls(ensemble, RowIntervals.of(ensemble, forest))
 
     def __call__(self, bins: Array) -> Array:
-        """Return [1 or 3, row, treated arm], on the natural scale."""
-        found = self.intervals(bins) if self.intervals else self.ensemble.values(bins)[None]
-        return self.ensemble.equation.natural(found)
+        """Return [1 or 3, row, treated arm]: the estimates, then any intervals' low and high ends.
+
+        `bins` are the rows' binned features. The values are on the natural scale.
+        """
+        estimates = self.intervals(bins) if self.intervals else self.ensemble.values(bins)[None]
+        return self.ensemble.equation.natural(estimates)
 
 
 @dataclass(frozen=True)
 class ForestColumns:
-    """Gives rows their columns, in process or on executors."""
+    """Computes a forest's added columns for a table of rows, in process or on Spark's executors."""
 
     wanted: Wanted
     arms: tuple[str, ...]
     sign: int
-    effects: _Figures
-    gains: _Figures | None = None  # where they choose each row's arm
+    effects: _RowEstimator
+    gains: _RowEstimator | None = None  # set if the gains choose each row's arm
     banding: Banding | None = None
-    # If it tells rows apart no better than chance: the arm, actions and offers of them all.
+    # For a forest that ranks no better than chance: the one arm, and the action and offer
+    # columns, that all rows get.
     overall: tuple[int | None, list[Array]] = (None, [])
 
     @classmethod
     def of(cls, forest: Forest, wanted: Wanted) -> Self:
+        """Prepare the ensembles that the wanted columns need."""
         ensemble = ensemble_of(forest)
-        effects = _Figures.of(forest, ensemble, wanted.intervals)
-        plain = cls(wanted, forest.arms[1:], forest.sign, effects)
-        decides = wanted.actions or (forest.prices_by_row and len(forest.arms) > 2)
-        if not decides and wanted.offers is None:
-            return plain
-        of_gains, grouping = gain_ensemble_of(forest), grouping_of(forest)
+        effects = _RowEstimator.of(forest, ensemble, wanted.intervals)
+        effects_only = cls(wanted, forest.arms[1:], forest.sign, effects)
+        chooses_arm = wanted.actions or (forest.prices_by_row and len(forest.arms) > 2)
+        if not chooses_arm and wanted.offers is None:
+            return effects_only
+        gain_ensemble, grouping = gain_ensemble_of(forest), grouping_of(forest)
         if not isinstance(grouping, ForestBands):
             arm = forest.arms.index(decision_for(forest, forest.nodes[0]).arm) - 1
-            more = segment_columns(forest, replace(wanted, all_arms=False, intervals=False))[1:]
-            return replace(plain, overall=(arm if decides else None, more))
+            overall_columns = segment_columns(
+                forest, replace(wanted, all_arms=False, intervals=False)
+            )[1:]
+            return replace(effects_only, overall=(arm if chooses_arm else None, overall_columns))
         with_intervals = wanted.actions or forest.has_intervals
         return replace(
-            plain,
-            gains=_Figures.of(forest, of_gains, with_intervals) if decides else None,
+            effects_only,
+            gains=_RowEstimator.of(forest, gain_ensemble, with_intervals) if chooses_arm else None,
             banding=grouping.banding,
         )
 
     def __call__(self, table: pa.Table) -> list[Array]:
-        bins, (own_arm, of_all) = self.effects.ensemble.bins(table), self.overall
-        figures, more = self.effects(bins), [own.repeat(table.num_rows) for own in of_all]
-        arm = best_place(self.sign * figures[0])
-        arm = arm if own_arm is None else np.full_like(arm, own_arm)
+        """Return the added columns as arrays [row], in the order of `wanted.names`."""
+        bins = self.effects.ensemble.bins(table)
+        overall_arm, overall_columns = self.overall
+        effects = self.effects(bins)
+        policy_columns = [column.repeat(table.num_rows) for column in overall_columns]
+        arm = best_place(self.sign * effects[0])
+        arm = arm if overall_arm is None else np.full_like(arm, overall_arm)
         if self.gains:
             arm, verdict = choose(gains := self.gains(bins))
-            named = np.array(VERDICTS, object)[verdict], np.array(self.arms, object)[arm]
-            more += [*named, *_of_arm(gains, arm)] if self.wanted.actions else []
+            actions_and_arms = np.array(VERDICTS, object)[verdict], np.array(self.arms, object)[arm]
+            policy_columns += (
+                [*actions_and_arms, *_of_arm(gains, arm)] if self.wanted.actions else []
+            )
         if self.banding and self.wanted.offers is not None:
-            more += list(self.wanted.offers[self.banding.assign(self.banding.arm_means(bins))].T)
-        return [*self.wanted.of_effects(figures, arm), *more]
+            policy_columns += list(
+                self.wanted.offers[self.banding.assign(self.banding.arm_means(bins))].T
+            )
+        return [*self.wanted.of_effects(effects, arm), *policy_columns]
 
     def append(
         self, columns: list[str], names: list[str], batches: Iterable[pa.RecordBatch]
     ) -> Iterator[pa.RecordBatch]:
-        """Add the columns, under `names`, to batches whose own stand for `columns`."""
+        """Yield each batch with its columns named `columns`, and the scores added as `names`."""
         for batch in batches:
             added = map(as_arrow, names, self(pa.table(batch.columns, names=columns)))
             yield pa.record_batch([*batch.columns, *added], names=[*columns, *names])

@@ -18,13 +18,13 @@ from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 
-MOST_ROWS = 1_000_000
+MOST_ROWS = 1_000_000  # the sample is collected on the driver
 VIEW_COLUMNS = ("user_id", "item_id", "channel", "viewed_at")  # they find a visit in the logs
 
 
 @dataclass
-class _Drawn:
-    """The rows with the smallest random numbers."""
+class _Sample:
+    """A partial sample: at most `most` rows, those with the smallest random `numbers` so far."""
 
     rows: pa.Table
     numbers: Array
@@ -39,7 +39,9 @@ class _Drawn:
 
 
 @dataclass(frozen=True)
-class _Drawer:
+class _Sampler:
+    """Samples a chunk's unbought rows, by a uniform random number that is hashed from their ids."""
+
     outcome: str
     ids: tuple[str, ...]
     seed: int
@@ -47,13 +49,14 @@ class _Drawer:
     below: float = 1.0  # spares the driver the rows that cannot be among the smallest
 
     def count(self, chunk: pa.Table) -> Tally:
+        """Return the number of unbought rows in the chunk."""
         return Tally(int((outcome_values(chunk[self.outcome]) == 0).sum()))
 
-    def __call__(self, chunk: pa.Table) -> _Drawn:
+    def __call__(self, chunk: pa.Table) -> _Sample:
         numbers = uniform(column_keys(chunk, self.ids), self.seed, Purpose.AUDIT)
         rows = np.flatnonzero((outcome_values(chunk[self.outcome]) == 0) & (numbers < self.below))
         rows = rows[numbers[rows].argsort()[: self.most]]
-        return _Drawn(chunk.take(rows), numbers[rows], self.most)
+        return _Sample(chunk.take(rows), numbers[rows], self.most)
 
 
 def draw_audit(
@@ -76,15 +79,19 @@ def draw_audit(
                 if c not in names
             ]
         )
-        views = [name for name in VIEW_COLUMNS if name in names and recorded_roles(source.schema)]
-        columns = list(dict.fromkeys([*views, *ids]))
-        unbought = source.summarize([outcome], _Drawer(outcome, ids, seed, rows).count)
+        view_columns = [
+            name for name in VIEW_COLUMNS if name in names and recorded_roles(source.schema)
+        ]
+        columns = list(dict.fromkeys([*view_columns, *ids]))
+        unbought = source.summarize([outcome], _Sampler(outcome, ids, seed, rows).count)
         if not unbought or unbought.total < rows:
             raise InputError(f"The table has fewer than {rows:,} unbought rows.")
         below = (rows + 8 * rows**0.5 + 30) / unbought.total
-        drawn = source.summarize([*columns, outcome], _Drawer(outcome, ids, seed, rows, below))
-    if not drawn or len(np.unique(drawn.numbers)) < rows:
+        sample = source.summarize([*columns, outcome], _Sampler(outcome, ids, seed, rows, below))
+    if not sample or len(np.unique(sample.numbers)) < rows:
         raise InputError(
             f"id {', '.join(ids)} does not tell the rows apart, so none can be looked up."
         )
-    return drawn.rows.select(columns).append_column(options["treatment"], pa.nulls(rows, pa.int8()))
+    return sample.rows.select(columns).append_column(
+        options["treatment"], pa.nulls(rows, pa.int8())
+    )

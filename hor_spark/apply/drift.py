@@ -1,4 +1,4 @@
-"""Has a segment's effect changed since the fit?"""
+"""Tests of drift: whether a segment's effect in new rows differs from the fitted one."""
 
 import math
 from typing import NamedTuple
@@ -13,47 +13,58 @@ from hor_spark.report.summary import EffectSummary
 from hor_spark.stats.cells import divide
 
 LEVEL = 0.025  # half of 5%: a split that was noise in the fit also looks like drift
-# In-sample estimates were chosen for standing out, so they fall back even when nothing changes.
-_SELECTED = 2.0
+# The factor on an in-sample estimate's variance. Its segment was chosen for standing out, so the
+# estimate regresses to the mean in new rows even when nothing has changed.
+_SELECTION_FACTOR = 2.0
 
 
 class Dated(NamedTuple):
     """One arm's effect in one segment, at the time of the fit or in new rows."""
 
     effect: ArmEffect
-    variance: float  # on the scale of comparison
+    variance: float  # of the log for a ratio, and otherwise of the effect itself
 
 
 def drifts(
     pairs: list[tuple[Dated, Dated]], estimand: Effect, selected: bool, stated_ranges: bool
 ) -> list[EffectThenAndNow]:
-    """Return a verdict for each (fitted, new) pair, by Holm's rule.
+    """Test each (fitted, new) pair of effects for drift, with Holm's correction over all pairs.
 
-    Where either is a range there is no test, and only ranges that do not meet count as drift.
-    That takes `stated_ranges`: without a reference, a range's low end is itself an assumption.
+    `selected` says that the fitted estimates are from the rows that chose the segments, which
+    doubles their variance here.
+
+    A pair with a range or an open interval has no p-value. It counts as drift if the two do not
+    overlap, and only with `stated_ranges`: unless the user stated a reference scenario, a range's
+    low end is itself an assumption.
     """
-    p_values = [_p_value(old, new, estimand, _SELECTED if selected else 1.0) for old, new in pairs]
+    p_values = [
+        _p_value(old, new, estimand, _SELECTION_FACTOR if selected else 1.0) for old, new in pairs
+    ]
     order = sorted((p, i) for i, p in enumerate(p_values) if p is not None)
-    stepped = np.maximum.accumulate([p * (len(order) - k) for k, (p, _) in enumerate(order)])
-    adjusted = {i: min(float(p), 1.0) for p, (_, i) in zip(stepped, order, strict=True)}
-    found = []
+    holm_p_values = np.maximum.accumulate([p * (len(order) - k) for k, (p, _) in enumerate(order)])
+    adjusted = {i: min(float(p), 1.0) for p, (_, i) in zip(holm_p_values, order, strict=True)}
+    comparisons = []
     for i, ((old, _), (new, _)) in enumerate(pairs):
         drift: bool | None = None
         if i in adjusted:
             drift = adjusted[i] <= LEVEL
         elif stated_ranges:
-            drift = _apart(old, new)
+            drift = _are_disjoint(old, new)
         now, fitted = EffectSummary.of(new), EffectSummary.of(old)
-        found.append(
+        comparisons.append(
             EffectThenAndNow(
                 now=now, fitted=fitted, p_value=p_values[i], p_adjusted=adjusted.get(i), drift=drift
             )
         )
-    return found
+    return comparisons
 
 
 def _p_value(old: Dated, new: Dated, estimand: Effect, old_factor: float) -> float | None:
-    """Return Welch's test of the two effects. An open interval allows none."""
+    """Return the two-sided p-value of Welch's test that the two effects are equal.
+
+    `old_factor` multiplies the old variance. Returns None if an estimate, an end of an interval or
+    a variance is missing, or if both variances are 0.
+    """
     values = estimand.compared([old.effect.interval.values, new.effect.interval.values])
     variances = np.array([old.variance * old_factor, new.variance])
     if np.isnan(values).any() or not variances.sum() > 0:
@@ -63,8 +74,8 @@ def _p_value(old: Dated, new: Dated, estimand: Effect, old_factor: float) -> flo
     return float(2 * stdtr(df, -abs(values[0, 0] - values[1, 0]) / variances.sum() ** 0.5))
 
 
-def _apart(old: ArmEffect, new: ArmEffect) -> bool | None:
-    """Return True if the two cannot both hold, and else None: nothing is known then."""
+def _are_disjoint(old: ArmEffect, new: ArmEffect) -> bool | None:
+    """Return True if the two ranges or intervals do not overlap, and otherwise None (unknown)."""
     lows, highs = zip(*map(_ends, (old, new)), strict=True)
     return max(lows) > min(highs) or None
 

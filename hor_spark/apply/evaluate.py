@@ -1,4 +1,4 @@
-"""One evaluation, from top to bottom: a model and new data to drift, Qini curves and a value."""
+"""Evaluating a model on new data: drift tests, Qini curves and the value of its policy."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -30,50 +30,51 @@ def evaluate(
     amounts = amounts_in(model.options) if model.reports.money else {}
     with open_new_table(model, data, changes, amounts) as new_table:
         columns = {name for amount in amounts.values() for name in columns_of(amount)}
-        lacking = sorted(columns - set(new_table.source.schema.names))
-        if not lacking or new_table.new_options.needed_amounts:
-            return new_table.on_rows(partial(_evaluated, model, model_id), amounts or None)
-        found = new_table.on_rows(partial(_evaluated, model, model_id))
-    note = sentence(Diagnostic("valued_at_mean_prices", {"columns": lacking}))
-    return replace(found, notes=(*found.notes, note))
+        missing_columns = sorted(columns - set(new_table.source.schema.names))
+        if not missing_columns or new_table.new_options.needed_amounts:
+            return new_table.on_rows(partial(_evaluate_rows, model, model_id), amounts or None)
+        evaluation = new_table.on_rows(partial(_evaluate_rows, model, model_id))
+    note = sentence(Diagnostic("valued_at_mean_prices", {"columns": missing_columns}))
+    return replace(evaluation, notes=(*evaluation.notes, note))
 
 
 @step("Evaluating the model")
-def _evaluated(model: FittedModel, model_id: str, new: NewRows) -> Evaluated:
-    encoding, estimator = new
+def _evaluate_rows(model: FittedModel, model_id: str, new_rows: NewRows) -> Evaluated:
+    """Estimate the model's segments again in the new rows, and test its drift and its targeting."""
+    encoding, estimator = new_rows
     growing = GrowingTrees.of(model, estimator.rows.features)
     estimates = estimator.estimate(growing)
-    segments = _segments(model, new, growing, estimates)
+    segments = _segments(model, new_rows, growing, estimates)
     verdicts = [e.drift for segment in segments for e in segment.effects if e.drift is not None]
     left_out = {}
     if not verdicts:
         left_out["drift"] = "no segment has an estimate from both times to compare"
-    targeted = targeting(model, new, growing)
+    targeting_result = targeting(model, new_rows, growing)
     return Evaluated(
         model_id=model_id,
-        rows=new.estimator.rows.total,
-        effect=new.estimator.options.effect,
+        rows=new_rows.estimator.rows.total,
+        effect=new_rows.estimator.options.effect,
         forest=isinstance(model, Forest),
         unbought=encoding.design.name,
         assumption=assumption(encoding.stored_options()),
         overall=tuple(map(EffectSummary.of, estimates[growing.roots[0]].effects)),
         segments=segments,
         drift=any(verdicts) if verdicts else None,
-        qini=targeted.qini,
-        policy=targeted.policy,
-        left_out=left_out | targeted.left_out,
+        qini=targeting_result.qini,
+        policy=targeting_result.policy,
+        left_out=left_out | targeting_result.left_out,
         notes=all_notes(estimator.diagnostics.noted),
         instrument=estimator.diagnostics.reports.instrument,
-        exposure=new.estimator.options.exposure,
-        outcome=new.estimator.options.outcome,
-        goal=new.estimator.options.goal,
+        exposure=new_rows.estimator.options.exposure,
+        outcome=new_rows.estimator.options.outcome,
+        goal=new_rows.estimator.options.goal,
     )
 
 
 def _segments(
-    model: FittedModel, new: NewRows, growing: GrowingTrees, estimates: Estimates
+    model: FittedModel, new_rows: NewRows, growing: GrowingTrees, estimates: Estimates
 ) -> tuple[EvaluatedSegment, ...]:
-    """Return each segment's effects now, beside the fitted ones."""
+    """Return each segment's effects in the new rows, beside the fitted ones and a test of drift."""
     nodes, ids, paths = growing.nodes(0), model.segment_ids(), dict(model.walk())
     pairs = [
         (
@@ -85,20 +86,20 @@ def _segments(
         for index in ids
         for arm in range(len(model.arms) - 1)
     ]
-    references = model.options["reference"], new.estimator.options.reference
+    references = model.options["reference"], new_rows.estimator.options.reference
     stated_ranges = all(
         reference != "paper"
         for (effect, _), reference in zip(pairs[0], references, strict=True)
         if effect.range
     )
     selected = len(ids) > 1 and not model.options["holdout"]
-    compared = iter(drifts(pairs, model.effect, selected, stated_ranges))
+    comparisons = iter(drifts(pairs, model.effect, selected, stated_ranges))
     return tuple(
         EvaluatedSegment(
             id=segment,
             rule=rule_text(model, paths[index]),
             rows=round(float(tables.rows(estimates[nodes[index]].cells))),
-            effects=tuple(next(compared) for _ in model.arms[1:]),
+            effects=tuple(next(comparisons) for _ in model.arms[1:]),
         )
         for index, segment in ids.items()
     )

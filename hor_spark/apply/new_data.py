@@ -1,4 +1,4 @@
-"""New data for a fitted model: from a table with treatments and outcomes to its estimator."""
+"""Preparing new data for a fitted model: open the table, encode it, and build its estimator."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -29,7 +29,7 @@ T = TypeVar("T")
 
 
 class NewRows(NamedTuple):
-    """A new table's rows, after the first two steps of a fit."""
+    """A new table's rows, encoded and with their nuisance models learned, as in a fit."""
 
     encoding: Encoding
     estimator: Estimator
@@ -47,7 +47,12 @@ class NewTable:
     def on_rows(
         self, work: Callable[[NewRows], T], amounts: Mapping[str, Given] | None = None
     ) -> T:
-        """Return what `work` makes of the rows. With `amounts`, even {}, they have money."""
+        """Encode the rows, learn their nuisance models, and return `work(new_rows)`.
+
+        `amounts` are the prices and costs to count on each row. An empty dict still gives the rows
+        values, from their outcomes alone. With None, money is counted only if the model's effect
+        needs it. If an instrument proves weak, the work starts again without it.
+        """
         amounts = (self.new_options.needed_amounts or None) if amounts is None else amounts
         schema, new_options = self.source.schema, self.new_options.priced(amounts or {})
         options = new_options.stated()
@@ -80,15 +85,25 @@ class NewTable:
 def open_new_table(
     model: FittedModel, data: Data, changes: Mapping[str, object], amounts: Mapping[str, Given]
 ) -> Iterator[NewTable]:
-    """Open `data`. `changes` are options that differ from the fit's, and `amounts` may be read."""
+    """Open `data`, and check that it has the model's features.
+
+    `changes` are the options that differ from the fit's. The columns that `amounts` name are
+    requested too, so that the rows can be valued in money.
+    """
     features = model.routing_features()
     new_options = NewOptions(model, [feature.name for feature in features], changes)
     amounts = amounts or new_options.needed_amounts
     options = new_options.priced(amounts).stated()
-    asked = request_for(options)
-    own = new_options.own_columns() | {name for a in amounts.values() for name in columns_of(a)}
-    uses = dict.fromkeys(own, Use.VALUE) | dict(asked.uses) | feature_uses(model, features)
-    request = replace(asked, uses=uses, takes_all=False)
+    fit_request = request_for(options)
+    value_columns = new_options.own_columns() | {
+        name for amount in amounts.values() for name in columns_of(amount)
+    }
+    uses = (
+        dict.fromkeys(value_columns, Use.VALUE)
+        | dict(fit_request.uses)
+        | feature_uses(model, features)
+    )
+    request = replace(fit_request, uses=uses, takes_all=False)
     with open_source(data, options.engine, request, streams=True) as source:
         check_features(features, source.schema)
         yield NewTable(model, features, source, new_options)

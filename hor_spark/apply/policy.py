@@ -1,7 +1,7 @@
-"""One policy, from top to bottom: a model, a budget and maybe new rows to an allocation.
+"""Building a policy: from a model, a budget and optionally new rows to an allocation of offers.
 
-Offers are always chosen by what the fit saw. New rows give the groups' sizes, and
-with their outcomes the gains, which are then free of the luck that chose the offers.
+Offers are always chosen by the fit's estimates. New rows give the groups' sizes. If they have
+treatments and outcomes they also give the gains, which are then free of selection bias.
 """
 
 import math
@@ -37,12 +37,12 @@ def allocate(
     budget: float | None,
     given: Mapping[str, object],
 ) -> tuple[Allocation, Array]:
-    """Return the policy, and its shares [group, treated arm].
+    """Return the policy, and the share of each group that gets each arm: [group, treated arm].
 
-    `given` holds new prices, and with `data` the options that describe that table.
+    `given` holds new prices and costs, and with `data` the options that describe that table.
     """
     given = {name: value for name, value in given.items() if value is not None}
-    _check(model, data, budget, given)
+    _check_arguments(model, data, budget, given)
     prices = {name: value for name, value in given.items() if name in AMOUNTS}
     amounts = repriced(model, prices, has_rows=data is not None)
     pricing = pricing_under({"goal": model.options["goal"]} | amounts.choosing, model.arms)
@@ -53,12 +53,12 @@ def allocate(
     if data is not None:
         changes = {name: value for name, value in given.items() if name not in prices}
         with open_new_table(model, data, changes, amounts.valuing) as new_table:
-            groups, in_sample, on_rows = in_new_rows(new_table, grouping, groups, amounts)
-        notes += on_rows
+            groups, in_sample, new_rows_notes = in_new_rows(new_table, grouping, groups, amounts)
+        notes += new_rows_notes
     budget = None if budget is None or budget == math.inf else float(budget)
     shares = groups.path().shares(budget)
     is_free = budget is not None and not pricing.has_costs
-    notes += all_notes(_limits(groups, shares, is_free, in_sample))
+    notes += all_notes(_caveats(groups, shares, is_free, in_sample))
     allocation = Allocation(
         model_id=model_id,
         basis=_basis(model, amounts),
@@ -75,9 +75,10 @@ def allocate(
     return allocation, shares
 
 
-def _check(
+def _check_arguments(
     model: FittedModel, data: Data | None, budget: object, given: Mapping[str, object]
 ) -> None:
+    """Raise an `InputError` if the options, the budget or the model cannot give a policy."""
     known = (*AMOUNTS, *FitOptions.OF_THE_DATA)
     problems = [
         f"policy has no option {k!r}. {suggestion(k, known)}" for k in given if k not in known
@@ -94,23 +95,26 @@ def _check(
 
 
 def _basis(model: FittedModel, amounts: Repriced) -> str:
-    own = decision_for(model, model.nodes[0]).basis
-    if "price" not in amounts.choosing or own == actions.PROFIT:
-        return own
-    is_new = amounts.choosing.get("unit_cost") != model.options["unit_cost"]
-    return actions.PROFIT if is_new else actions.REVENUE
+    """Return what the policy's gains are counted in: profit, revenue or the outcome itself."""
+    fitted_basis = decision_for(model, model.nodes[0]).basis
+    if "price" not in amounts.choosing or fitted_basis == actions.PROFIT:
+        return fitted_basis
+    has_new_cost = amounts.choosing.get("unit_cost") != model.options["unit_cost"]
+    return actions.PROFIT if has_new_cost else actions.REVENUE
 
 
-def _limits(
+def _caveats(
     groups: PolicyGroups, shares: Array, is_free: bool, in_sample: bool
 ) -> Iterator[Diagnostic]:
-    """Yield what the policy cannot tell, or tells less surely than it seems."""
+    """Yield a diagnostic for each limit of the policy, such as rows that have no estimate."""
     if is_free:
         yield Diagnostic("treating_is_free")
-    if unplanned := round(groups.rows[np.isnan(groups.planned.gain).all(axis=1)].sum()):
-        yield Diagnostic("rows_without_estimate", {"rows": unplanned})
-    if unvalued := round((shares * groups.rows[:, None])[np.isnan(groups.valued.gain)].sum()):
+    if without_estimate := round(groups.rows[np.isnan(groups.planned.gain).all(axis=1)].sum()):
+        yield Diagnostic("rows_without_estimate", {"rows": without_estimate})
+    if without_gain := round((shares * groups.rows[:, None])[np.isnan(groups.valued.gain)].sum()):
         count_as_zero = groups.total(shares).gain.estimate is not None
-        yield Diagnostic("rows_without_gain", {"rows": unvalued, "count_as_zero": count_as_zero})
+        yield Diagnostic(
+            "rows_without_gain", {"rows": without_gain, "count_as_zero": count_as_zero}
+        )
     if in_sample:
         yield Diagnostic("in_sample")

@@ -25,35 +25,45 @@ from hor_spark.report.wording import all_notes, sentence
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
 
-# New rows' costs replace the fit's where they differ by this many standard errors, and this share.
-_STANDARD_ERRORS, _OTHER_COST = 4.0, 0.1
+# The fit's costs are scaled to the new rows' only if the two differ by both of these.
+_STANDARD_ERRORS = 4.0  # so that the difference is not noise
+_MIN_COST_CHANGE = 0.1  # as a share of the fit's cost, so that the difference matters
 
 
 class InNewRows(NamedTuple):
+    """A policy's groups as measured in new rows, with the notes for its report."""
+
     groups: PolicyGroups
-    in_sample: bool  # their gains are still the fit's
+    in_sample: bool  # the gains are still from the rows of the fit
     notes: Sequence[str]
 
 
 def in_new_rows(
     new_table: NewTable, grouping: Segments, fitted: PolicyGroups, amounts: Repriced
 ) -> InNewRows:
-    """Return the groups as this table has them."""
+    """Return the `fitted` groups with their sizes in the new table, and if possible their gains.
+
+    A table with neither a treatment nor an outcome column gives only the sizes.
+    """
     names = new_table.source.schema.names
     treatment, outcome, count = map(new_table.new_options.column, ("treatment", "outcome", "count"))
     if treatment in names or outcome in names:
-        return new_table.on_rows(partial(_valued, grouping, fitted), amounts.valuing)
-    sizer = _Sizer(grouping, count if count in names else None, len(fitted.rows))
-    if not (sizes := new_table.source.summarize(sizer.columns(names), sizer)):
+        return new_table.on_rows(partial(_value_groups, grouping, fitted), amounts.valuing)
+    size_counter = _SizeCounter(grouping, count if count in names else None, len(fitted.rows))
+    if not (sizes := new_table.source.summarize(size_counter.columns(names), size_counter)):
         raise InputError("The table has no rows.")
-    lacking = {"treatment": treatment, "outcome": outcome, "is_priced": bool(amounts.valuing)}
+    note_values = {"treatment": treatment, "outcome": outcome, "is_priced": bool(amounts.valuing)}
     return InNewRows(
-        fitted._replace(rows=sizes.rows), True, [sentence(Diagnostic("rows_only", lacking))]
+        fitted._replace(rows=sizes.rows), True, [sentence(Diagnostic("rows_only", note_values))]
     )
 
 
-def _valued(grouping: Segments, fitted: PolicyGroups, new: NewRows) -> InNewRows:
-    estimator, diagnostics = new.estimator, new.estimator.diagnostics
+def _value_groups(grouping: Segments, fitted: PolicyGroups, new_rows: NewRows) -> InNewRows:
+    """Estimate each group's gains and costs in the new rows. The fit still chooses the offers.
+
+    If the counts match the fit's, the table is taken to be the fit's own, and so in-sample.
+    """
+    estimator, diagnostics = new_rows.estimator, new_rows.estimator.diagnostics
     if not estimator.can_value:
         raise InputError(
             "These rows cannot value a policy: they lack the prices, or the treatment of unbought "
@@ -67,31 +77,49 @@ def _valued(grouping: Segments, fitted: PolicyGroups, new: NewRows) -> InNewRows
     overall = offers[ALL_ROWS] if estimator.options.cluster else None
     by_group = Offers.stacked([offers[leaf] for leaf in leaves])
     groups = PolicyGroups.of(sizes, fitted.planned, by_group, overall)
-    check_balance(new.encoding.design, estimator)
-    noted = list(diagnostics.noted)
+    check_balance(new_rows.encoding.design, estimator)
+    all_diagnostics = list(diagnostics.noted)
     if (factor := _cost_factor(groups)) is not None:
         groups = groups._replace(planned=groups.planned._replace(cost=groups.planned.cost * factor))
-        noted.append(Diagnostic("costs_scaled", {"factor": factor}))
-    root, everybody = grouping.model.nodes[0], tables.counts(valued.cells[ALL_ROWS])
-    is_same = (root.rows, root.bought) == (round(everybody.sum()), round(everybody[:, 1].sum()))
-    is_same = is_same and (not grouping.has_exact_sizes or np.allclose(sizes, fitted.rows))
-    noted += [Diagnostic("same_table")] * is_same
-    return InNewRows(groups, is_same, [*alarms(diagnostics.reports.instrument), *all_notes(noted)])
+        all_diagnostics.append(Diagnostic("costs_scaled", {"factor": factor}))
+    root, total_counts = grouping.model.nodes[0], tables.counts(valued.cells[ALL_ROWS])
+    is_same_table = (root.rows, root.bought) == (
+        round(total_counts.sum()),
+        round(total_counts[:, 1].sum()),
+    )
+    is_same_table = is_same_table and (
+        not grouping.has_exact_sizes or np.allclose(sizes, fitted.rows)
+    )
+    all_diagnostics += [Diagnostic("same_table")] * is_same_table
+    return InNewRows(
+        groups,
+        is_same_table,
+        [*alarms(diagnostics.reports.instrument), *all_notes(all_diagnostics)],
+    )
 
 
 def _cost_factor(groups: PolicyGroups) -> float | None:
-    """Return by what factor the offers cost more in the new rows, if they clearly differ."""
+    """Return the gainful offers' cost in the new rows, over their cost by the fit's estimates.
+
+    Returns None unless the two clearly differ.
+    """
     rows, planned, valued, _ = groups
     weights = rows[:, None] * (planned.gain > 0) * ~np.isnan(valued.cost)
-    before, now = (np.nansum(weights * offers.cost) for offers in (planned, valued))
-    error = np.nansum((weights * np.hypot(planned.cost_error, valued.cost_error)) ** 2) ** 0.5
-    if not before or abs(now - before) < max(_STANDARD_ERRORS * error, _OTHER_COST * before):
+    fitted_cost, new_cost = (np.nansum(weights * offers.cost) for offers in (planned, valued))
+    standard_error = (
+        np.nansum((weights * np.hypot(planned.cost_error, valued.cost_error)) ** 2) ** 0.5
+    )
+    if not fitted_cost or abs(new_cost - fitted_cost) < max(
+        _STANDARD_ERRORS * standard_error, _MIN_COST_CHANGE * fitted_cost
+    ):
         return None
-    return float(now / before)
+    return float(new_cost / fitted_cost)
 
 
 @dataclass
 class _Sizes:
+    """The number of rows [group] in one or more chunks."""
+
     rows: Array
 
     def merge(self, other: Self) -> Self:
@@ -99,7 +127,7 @@ class _Sizes:
 
 
 @dataclass(frozen=True)
-class _Sizer:
+class _SizeCounter:
     """Counts a chunk's rows by group."""
 
     grouping: Segments
@@ -107,12 +135,13 @@ class _Sizer:
     groups: int
 
     def columns(self, names: list[str]) -> list[str]:
+        """Return the columns to read: the used features and any count, or else just the first."""
         used = [feature.name for feature in self.grouping.model.used_features()]
         return [*used, *filter(None, [self.count])] or names[:1]
 
     def __call__(self, chunk: pa.Table) -> _Sizes:
-        places = self.grouping.assign(chunk)
-        counts = floats(chunk[self.count]) if self.count else np.ones(len(places))
+        group_of_row = self.grouping.assign(chunk)
+        counts = floats(chunk[self.count]) if self.count else np.ones(len(group_of_row))
         if not (counts >= 0).all():
             raise InputError(f"count column {self.count!r} must hold whole numbers from 0 up.")
-        return _Sizes(np.bincount(places, counts, self.groups))
+        return _Sizes(np.bincount(group_of_row, counts, self.groups))

@@ -1,4 +1,4 @@
-"""A model's effects as an array, and its merit as one number: what scikit-learn asks of it."""
+"""scikit-learn's `predict` and `score` for a fitted model: an array of effects, and a Qini area."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -27,24 +27,29 @@ def predict(model: FittedModel, data: opening.Data, all_arms: bool) -> Array:
     if scored is None or opening.is_spark(scored):
         raise InputError("predict would bring every row's effect to the driver. Use transform.")
     best, *by_arm = (
-        own.to_numpy() for own in opening.as_arrow(scored).select(wanted.names(model.arms))
+        column.to_numpy() for column in opening.as_arrow(scored).select(wanted.names(model.arms))
     )
     return np.column_stack(by_arm) if all_arms else best
 
 
-def qini_score(model: FittedModel, data: opening.Data, apart: Mapping[str, arrays.Values]) -> float:
-    """Return the Qini area on these rows, as the mean over the treated arms."""
-    if apart or arrays.is_matrix(data):
-        data, _ = arrays.joined(data, apart, model.options, model.options["features"])
+def qini_score(
+    model: FittedModel, data: opening.Data, separate_columns: Mapping[str, arrays.Values]
+) -> float:
+    """Return the Qini area on these rows, as the mean over the treated arms.
+
+    `separate_columns` holds the treatment and the outcome, if they were passed beside `data`.
+    """
+    if separate_columns or arrays.is_matrix(data):
+        data, _ = arrays.joined(data, separate_columns, model.options, model.options["features"])
         if model.options["treatment"] not in data.column_names:
             raise InputError(
                 "score needs the treatment. A search passes it on only after "
                 "sklearn.set_config(enable_metadata_routing=True); or search on one table."
             )
     with open_new_table(model, data, {}, {}) as new_table:
-        found = new_table.on_rows(partial(by_extra_outcomes, model))
-    areas = [curve.area.estimate for curve in found.qini or ()]
+        result = new_table.on_rows(partial(by_extra_outcomes, model))
+    areas = [curve.area.estimate for curve in result.qini or ()]
     if not areas or None in areas:
-        why = found.left_out.get("qini", "these rows are too few")
-        raise InputError(f"There is no score, as {why}. Use evaluate.")
+        reason = result.left_out.get("qini", "these rows are too few")
+        raise InputError(f"There is no score, as {reason}. Use evaluate.")
     return float(np.mean(np.array(areas, dtype=float)))

@@ -23,7 +23,11 @@ from hor_spark.stats.uplift import qini_area
 
 
 def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object]) -> float:
-    """Return the area. Rows are grouped by the prediction's quantiles, with nulls last."""
+    """Return the Qini area of the ranking by the column `prediction`, with treated arms pooled.
+
+    `columns` holds the options that name the treatment, the outcome and so on. Rows are grouped by
+    the prediction's quantiles, the highest first and nulls last.
+    """
     options = checked_options({**columns, "features": [prediction], "effect": DIFFERENCE.name})
     with open_source(data, "auto", request_for(options)) as source:
         options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
@@ -34,7 +38,8 @@ def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object])
             finest = options.model_copy(update={"max_bins": MOST_BINS})
             features = bin_features(kinds, staged.sketches, finest, diagnostics)
             if any(
-                noted.values.get("why") == Useless.ALWAYS_MISSING for noted in diagnostics.noted
+                diagnostic.values.get("why") == Useless.ALWAYS_MISSING
+                for diagnostic in diagnostics.noted
             ):
                 raise InputError(f"{prediction} is null on every row, so it ranks nothing.")
             if not features:

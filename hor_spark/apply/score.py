@@ -33,11 +33,14 @@ from hor_spark.stats.cells import Array
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-_ORIGINAL = "_hor_original"  # names a feature's column while its typed twin is scored
+_ORIGINAL = "_hor_original"  # prefix for a text column's copy, kept while its parsed form is scored
 
 
 def feature_uses(model: FittedModel, features: Sequence[Feature]) -> dict[str, Use]:
-    """Return how text is read for each feature. What was a category stays text."""
+    """Return how a reader should parse each feature's column if it is stored as text.
+
+    A categorical feature stays text, unless it holds only true and false.
+    """
 
     def use(feature: Feature) -> Use:
         if feature.ordered:
@@ -52,28 +55,33 @@ def feature_uses(model: FittedModel, features: Sequence[Feature]) -> dict[str, U
 
 
 class _Scorer:
-    """Gives tables in memory their columns. What all their rows share is worked out once."""
+    """Computes the added columns for tables in memory. One instance scores many batches."""
 
-    def __init__(self, model: FittedModel, wanted: Wanted, reading: ReadOptions) -> None:
-        self._tree, self._names = model, wanted.names(model.arms)
-        self._request = _request_for_routing(model, reading)
+    def __init__(self, model: FittedModel, wanted: Wanted, read_options: ReadOptions) -> None:
+        self._model = model
+        self._names = wanted.names(model.arms)
+        self._request = _request_for_routing(model, read_options)
         self._forest = ForestColumns.of(model, wanted) if isinstance(model, Forest) else None
         self._by_segment = [] if self._forest else segment_columns(model, wanted)
 
     def columns(self, data: opening.Data) -> dict[str, Array]:
+        """Return the added columns as NumPy arrays [row], by name."""
         table = self._features(data)
         if self._forest:
             return dict(zip(self._names, self._forest(table), strict=True))
-        segments = self._tree.assign(table)
+        segments = self._model.assign(table)
         by_segment = zip(self._names, self._by_segment, strict=True)
         return {SEGMENT: segments} | {name: values[segments] for name, values in by_segment}
 
     def arrow_columns(self, data: opening.Data) -> dict[str, pa.Array]:
+        """Return the added columns as Arrow arrays with nulls for NaN, by name."""
         if self._forest:
             return {name: as_arrow(name, values) for name, values in self.columns(data).items()}
-        segments = pa.array(self._tree.assign(self._features(data)))
+        segments = pa.array(self._model.assign(self._features(data)))
         by_segment = zip(self._names, self._by_segment, strict=True)
-        return {SEGMENT: segments} | {n: as_arrow(n, own).take(segments) for n, own in by_segment}
+        return {SEGMENT: segments} | {
+            name: as_arrow(name, values).take(segments) for name, values in by_segment
+        }
 
     def appended(self, table: pa.Table) -> pa.Table:
         for name, column in self.arrow_columns(table).items():
@@ -83,17 +91,18 @@ class _Scorer:
     def _features(self, data: opening.Data) -> pa.Table:
         table = opening.as_asked(data, self._request)
         table = opening.renamed(table, respelled(table.column_names, self._request.uses))
-        _check(self._tree, table.schema, self._names)
+        _check_schema(self._model, table.schema, self._names)
         return table
 
 
-def _request_for_routing(model: FittedModel, reading: ReadOptions) -> Request:
-    return Request(feature_uses(model, model.used_features()), Use.TEXT, Written.of(reading))
+def _request_for_routing(model: FittedModel, read_options: ReadOptions) -> Request:
+    """Return the request that reads the model's features in the types that the fit had."""
+    return Request(feature_uses(model, model.used_features()), Use.TEXT, Written.of(read_options))
 
 
 @dataclass(frozen=True)
 class ScoredRows:
-    """Files' rows with their scores, a batch at a time."""
+    """The rows of files, read and scored one batch at a time."""
 
     rows: FileRows
     score: Callable[[pa.Table], pa.Table]
@@ -113,14 +122,16 @@ def scored(
     streams: bool = False,
     as_text: bool = False,
 ) -> Iterator["pa.Table | ScoredRows | DataFrame"]:
-    """Open a path and score it. A job that `streams` gets `ScoredRows` in process.
+    """Open the table at `path`, and yield it with its scores added.
 
-    A file's other columns of text get a type only if that loses nothing, and none with `as_text`.
+    With `streams`, files that are read in process come as `ScoredRows`. Text columns that are not
+    features are parsed only if that loses nothing, and with `as_text` never.
     """
     used = model.used_features()
-    # These come out as they went in. Either can be read a batch at a time, as it has one reading.
-    kept = [f.name for f in used if f.kind == "duration" or (f.is_flag and as_text)]
-    uses = feature_uses(model, used) | dict.fromkeys(kept, Use.TEXT)
+    # These features are written out as the text that they came as. Durations and flags can be
+    # parsed in only one way, so each batch can be parsed by itself.
+    kept_as_text = [f.name for f in used if f.kind == "duration" or (f.is_flag and as_text)]
+    uses = feature_uses(model, used) | dict.fromkeys(kept_as_text, Use.TEXT)
     request = Request(
         uses, Use.TEXT if as_text else Use.KEPT, Written.of(reading), passes_all_on=True
     )
@@ -133,17 +144,21 @@ def scored(
 
 
 def transform(
-    model: FittedModel, data: opening.Data, wanted: Wanted, reading: ReadOptions | None = None
+    model: FittedModel, data: opening.Data, wanted: Wanted, read_options: ReadOptions | None = None
 ) -> Any:
-    reading = reading or ReadOptions()
+    """Return `data` with the added columns, as the same kind of table.
+
+    A path gives a pandas DataFrame, or a Spark one if Spark reads it.
+    """
+    read_options = read_options or ReadOptions()
     if opening.is_path(data):
-        with scored(model, data, "auto", reading, wanted) as table:
+        with scored(model, data, "auto", read_options, wanted) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
     if opening.is_spark(data):
-        return _on_spark(model, data, wanted, _request_for_routing(model, reading))
+        return _on_spark(model, data, wanted, _request_for_routing(model, read_options))
     if opening.is_polars(data) and hasattr(data, "collect"):
-        return transform(model, data.collect(), wanted, reading).lazy()
-    scorer = _Scorer(model, wanted, reading)
+        return transform(model, data.collect(), wanted, read_options).lazy()
+    scorer = _Scorer(model, wanted, read_options)
     if opening.is_pandas(data):
         return data.assign(**scorer.columns(data))
     if opening.is_polars(data):
@@ -154,24 +169,29 @@ def transform(
 def _on_spark(
     model: FittedModel, frame: "DataFrame", wanted: Wanted, request: Request
 ) -> "DataFrame":
-    """Return the scored frame, with its own columns as they were."""
+    """Score a Spark DataFrame. Its existing columns keep their names, types and values."""
     from hor_spark.spark.frames import named
 
-    own, names = frame.columns, respelled(frame.columns, request.uses)
+    original_names, names = frame.columns, respelled(frame.columns, request.uses)
     frame = opening.renamed(frame, names)
-    texts = [n for n, dtype in frame.dtypes if dtype == "string" and names.count(n) == 1]
-    to_type = [name for name in texts if name in request.uses and request.uses[name].needs_a_type]
-    originals = {name: f"{_ORIGINAL}{place}" for place, name in enumerate(to_type)}
-    if originals:
-        frame = in_types(frame.withColumns({o: named(n) for n, o in originals.items()}), request)
+    text_columns = [n for n, dtype in frame.dtypes if dtype == "string" and names.count(n) == 1]
+    to_type = [
+        name for name in text_columns if name in request.uses and request.uses[name].needs_a_type
+    ]
+    copies = {name: f"{_ORIGINAL}{index}" for index, name in enumerate(to_type)}
+    if copies:
+        frame = in_types(frame.withColumns({o: named(n) for n, o in copies.items()}), request)
     frame = _with_scores(model, frame, wanted)
-    for name, original in originals.items():
-        frame = frame.withColumn(name, named(original)).drop(original)
-    return opening.renamed(frame, own + frame.columns[len(own) :])
+    for name, copy in copies.items():
+        frame = frame.withColumn(name, named(copy)).drop(copy)
+    return opening.renamed(frame, original_names + frame.columns[len(original_names) :])
 
 
 def _with_scores(model: FittedModel, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
-    """A tree becomes column expressions, so no Python worker runs."""
+    """Add the score columns to a Spark DataFrame whose features have the right types.
+
+    A tree becomes SQL expressions, so no Python worker runs. A forest runs in `mapInArrow`.
+    """
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 
@@ -179,36 +199,46 @@ def _with_scores(model: FittedModel, frame: "DataFrame", wanted: Wanted) -> "Dat
 
     names = wanted.names(model.arms)
     types = [T.StringType() if name in TEXTS else T.DoubleType() for name in names]
-    _check(model, own := arrow_schema(frame), names)
+    input_schema = arrow_schema(frame)
+    _check_schema(model, input_schema, names)
     if isinstance(model, Forest):
         # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
-        placed = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
+        by_position = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
         schema = T.StructType([*frame.schema, *map(T.StructField, names, types)])
         append = partial(ForestColumns.of(model, wanted).append, frame.columns, names)
-        return placed.mapInArrow(append, schema)
-    # A cut has the column's own kind of time, or the session's zone would come between them.
-    kinds = {field.name: kind_of(field.type) for field in own if pa.types.is_timestamp(field.type)}
+        return by_position.mapInArrow(append, schema)
+    # Write each cut as the column's own type of timestamp, with or without a zone. Otherwise Spark
+    # would convert between the two by the session's time zone.
+    kinds = {
+        field.name: kind_of(field.type)
+        for field in input_schema
+        if pa.types.is_timestamp(field.type)
+    }
     features = tuple(replace(f, kind=kinds.get(f.name) or f.kind) for f in model.features)
     frame = frame.withColumn(SEGMENT, F.expr(segment_sql(replace(model, features=features))))
     for name, dtype, values in zip(names, types, segment_columns(model, wanted), strict=True):
-        listed = (F.lit(own).cast(dtype) for own in as_arrow(name, values).to_pylist())
-        frame = frame.withColumn(name, F.array(*listed)[F.col(SEGMENT)])
+        literals = (F.lit(value).cast(dtype) for value in as_arrow(name, values).to_pylist())
+        frame = frame.withColumn(name, F.array(*literals)[F.col(SEGMENT)])
     return frame
 
 
-def _check(model: FittedModel, schema: pa.Schema, added: list[str]) -> None:
-    taken = [name.lower() for name in (added if isinstance(model, Forest) else [SEGMENT, *added])]
+def _check_schema(model: FittedModel, schema: pa.Schema, added: list[str]) -> None:
+    """Raise an `InputError` if scoring would overwrite a column, or cannot read a feature."""
+    added_names = [
+        name.lower() for name in (added if isinstance(model, Forest) else [SEGMENT, *added])
+    ]
     problems = [
         f"The table already has a column {name!r}, which scoring would overwrite. Rename or "
         "drop it."
         for name in schema.names
-        if name.lower() in taken
+        if name.lower() in added_names
     ]
     raise_all(problems)
     check_features(model.used_features(), schema)
 
 
 def check_features(features: Sequence[Feature], schema: pa.Schema) -> None:
+    """Raise an `InputError` that lists each feature that is absent, repeated or of a wrong type."""
     problems = []
     for feature in features:
         name, occurrences = feature.name, schema.names.count(feature.name)
@@ -218,7 +248,7 @@ def check_features(features: Sequence[Feature], schema: pa.Schema) -> None:
             )
         elif occurrences > 1:
             problems.append(f"The table has {occurrences} columns named {name!r}.")
-        elif not _fits(feature, schema.field(name).type):
+        elif not _accepts_type(feature, schema.field(name).type):
             problems.append(
                 f"Column {name!r} has type {schema.field(name).type}, but was a "
                 f"{feature.kind} in the fit."
@@ -226,7 +256,8 @@ def check_features(features: Sequence[Feature], schema: pa.Schema) -> None:
     raise_all(problems)
 
 
-def _fits(feature: Feature, dtype: pa.DataType) -> bool:
+def _accepts_type(feature: Feature, dtype: pa.DataType) -> bool:
+    """Return whether a column of this type can be read as the fitted feature."""
     if pa.types.is_dictionary(dtype):
         dtype = dtype.value_type
     kind = kind_of(dtype)

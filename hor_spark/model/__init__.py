@@ -1,1 +1,1 @@
-"""Bins, the flat fitted tree and its JSON. Never imports PySpark."""
+"""The records of a fitted tree or forest, and their JSON form. Never imports PySpark."""

@@ -12,24 +12,25 @@ from hor_spark.stats.pricing import CONTACT, COST, KINDS, PAID, REGULAR, UNITS, 
 
 AMOUNTS = ("price", "paid_price", "unit_cost", "quantity", "contact_cost")
 
-LARGEST = 1e30  # of an amount, an outcome or a weight, whose fourth powers must stay finite
+LARGEST = 1e30  # the limit on amounts, outcomes and weights, whose fourth powers must stay finite
 
-Single = float | str
-Given = Single | dict[str, Single]
+Single = float | str  # a number, or the name of a column
+Given = Single | dict[str, Single]  # one value for all treated arms, or one for each arm
 
 
 def amounts_in(options: Mapping[str, Any]) -> dict[str, Given]:
-    """Return those that the stated or stored options give, by their names."""
+    """Return the price, cost and quantity options that are set, keyed by option name."""
     return {name: options[name] for name in AMOUNTS if options.get(name) is not None}
 
 
 def singles(amount: Given | None) -> list[Single]:
-    """Return the numbers and columns that one option holds."""
+    """Return one option's numbers and column names as a list, which is empty if it is not set."""
     return [] if amount is None else list(amount.values()) if isinstance(amount, dict) else [amount]
 
 
 def columns_of(amount: Given | None) -> list[str]:
-    return list(dict.fromkeys(own for own in singles(amount) if isinstance(own, str)))
+    """Return the distinct column names in one price or cost option."""
+    return list(dict.fromkeys(single for single in singles(amount) if isinstance(single, str)))
 
 
 def amount_columns(amounts: Mapping[str, Given]) -> list[str]:
@@ -38,19 +39,26 @@ def amount_columns(amounts: Mapping[str, Given]) -> list[str]:
 
 
 def by_arm(amounts: Mapping[str, Given], name: str, arms: Sequence[str]) -> list[Single | None]:
-    """Return an option's value in each arm. The control has one only if a mapping names it."""
+    """Return the value of the option `name` for each arm, with the control first.
+
+    A single value applies to all treated arms. The control gets None, unless the option is a
+    mapping that names it.
+    """
     amount = amounts.get(name)
     if not isinstance(amount, dict):
         return [None, *[amount] * (len(arms) - 1)]
-    found = {_arm_named(key, name, arms): own for key, own in amount.items()}
-    if len(found) < len(amount):
+    value_by_arm = {_arm_named(key, name, arms): single for key, single in amount.items()}
+    if len(value_by_arm) < len(amount):
         raise InputError(f"{name} names one arm twice: {listing(list(amount))}.")
-    if lacking := [arm for arm in arms[1:] if arm not in found]:
-        raise InputError(f"{name} has no value for {listing(lacking)}. Each treated arm needs one.")
-    return [found.get(arm) for arm in arms]
+    if missing_arms := [arm for arm in arms[1:] if arm not in value_by_arm]:
+        raise InputError(
+            f"{name} has no value for {listing(missing_arms)}. Each treated arm needs one."
+        )
+    return [value_by_arm.get(arm) for arm in arms]
 
 
 def _arm_named(key: str, name: str, arms: Sequence[str]) -> str:
+    """Return the arm that a key of the option `name` means: "1.0" and "yes" can both mean "1"."""
     key = key.strip()
     for spelling in (key, key.removesuffix(".0"), str(as_flag(key))):
         if spelling in arms:
@@ -67,28 +75,39 @@ def goal_sign(options: Mapping[str, Any]) -> int:
 
 
 def pricing_under(options: Mapping[str, Any], arms: Sequence[str]) -> Pricing:
-    """Return the tariff. Without a price, a unit of the outcome is worth 1, and of a harm −1."""
+    """Return the `Pricing` that the options' prices and costs define for these arms.
+
+    Without a price, one unit of the outcome is worth 1, or −1 if the goal is to lower it.
+    """
     amounts = amounts_in(options)
     regular = _coefficients(options.get("price"), REGULAR, default=goal_sign(options))
     paid = [
-        regular if own is None else _coefficients(own, PAID)
-        for own in by_arm(amounts, "paid_price", arms)
+        regular if amount is None else _coefficients(amount, PAID)
+        for amount in by_arm(amounts, "paid_price", arms)
     ]
     contacts = by_arm(amounts, "contact_cost", arms)
     return Pricing(
         regular=np.tile(regular, (len(arms), 1)),
         paid=np.array(paid),
         cost=np.tile(_coefficients(options.get("unit_cost"), COST), (len(arms), 1)),
-        contact=np.outer([isinstance(own, str) for own in contacts], _only(CONTACT)),
-        flat_contact=np.array([0.0 if isinstance(own, str) else own or 0.0 for own in contacts]),
+        contact=np.outer([isinstance(amount, str) for amount in contacts], _unit_vector(CONTACT)),
+        flat_contact=np.array(
+            [0.0 if isinstance(amount, str) else amount or 0.0 for amount in contacts]
+        ),
     )
 
 
-def _only(kind: str) -> Array:
+def _unit_vector(kind: str) -> Array:
+    """Return coefficients [kind] that are 1 for this kind of sum, and 0 for the other `KINDS`."""
     return np.eye(len(KINDS))[KINDS.index(kind)]
 
 
 def _coefficients(amount: Single | None, kind: str, default: float = 0.0) -> Array:
+    """Return an amount as coefficients [kind] on the sums in `KINDS`.
+
+    A column has its own sum, `kind`, which gets the coefficient 1. A number is the coefficient on
+    the units sold.
+    """
     if isinstance(amount, str):
-        return _only(kind)
-    return _only(UNITS) * (default if amount is None else amount)
+        return _unit_vector(kind)
+    return _unit_vector(UNITS) * (default if amount is None else amount)

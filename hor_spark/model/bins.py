@@ -17,20 +17,24 @@ import pyarrow.compute as pc
 from hor_spark.model.values import WIDEST, Kind, categories, numbers
 from hor_spark.stats.cells import Array
 
-MISSING_BIN, POOL_BIN = 0, 1
+MISSING_BIN = 0  # nulls and NaN, for every kind of feature
+POOL_BIN = 1  # a categorical feature's rare and unseen categories
 RARE_BELOW = 10  # a category with fewer rows joins the pool
-MOST_BINS = 254  # with those two, a byte
+MOST_BINS = 254  # with the missing bin and the pool, a bin's index still fits in a byte
 
 
 BinSearch = Callable[[Array, Array, Array], Array]
 
 
 def search_bins(cuts: Array, values: Array, missing: Array) -> Array:
+    """Return each ordered value's bin as uint8 [row]. `missing` [row] marks those of bin 0."""
     return np.where(missing, MISSING_BIN, np.searchsorted(cuts, values) + 1).astype(np.uint8)
 
 
 @dataclass(frozen=True)
 class Feature:
+    """A column to split on, with the cut points or categories that map its values to bins."""
+
     name: str
     kind: Kind
     cuts: tuple[int | float, ...] = ()
@@ -42,15 +46,19 @@ class Feature:
 
     @property
     def is_flag(self) -> bool:
-        """It holds true and false, which tools write in any letter case."""
+        """Whether its only categories are "true" and "false", which then match in any case."""
         return not self.ordered and set(self.categories) <= {"false", "true"}
 
     @property
     def trims(self) -> bool:
-        """Spaces around a value do not count, as in a CSV file, unless they tell two apart."""
+        """Whether spaces around a value are ignored when it is matched to a category.
+
+        They are, as in a CSV file, unless two categories differ only in such spaces.
+        """
         return len({name.strip(" ") for name in self.categories}) == len(self.categories)
 
     def compared(self, category: str) -> str:
+        """Return a category as values are compared with it: trimmed, if the feature `trims`."""
         return category.strip(" ") if category != category.strip(" ") and self.trims else category
 
     @property
@@ -66,11 +74,12 @@ class Feature:
         text = pc.utf8_lower(categories(column)) if self.is_flag else categories(column)
         text = pc.utf8_trim(text, " ") if self.trims else text
         names = pa.array(map(self.compared, self.categories), pa.string())
-        place = pc.index_in(text, value_set=names)
-        bins = pc.fill_null(place, -1).to_numpy() + 2
+        positions = pc.index_in(text, value_set=names)
+        bins = pc.fill_null(positions, -1).to_numpy() + 2
         return np.where(text.is_null(), MISSING_BIN, bins).astype(np.uint8)
 
     def _cuts_like(self, values: Array) -> Array:
+        """Return the cuts as float64 if `values` are floats, or else rounded down to int64."""
         if values.dtype.kind == "f":
             return np.array(self.cuts, dtype=np.float64)
         # Compared as integers, which keeps values above 2^53 apart.
@@ -80,10 +89,13 @@ class Feature:
 
 
 def equal_mass_ends(counts: Array, most: int) -> Array:
-    """Group ordered values into at most `most` bins; return each bin's last index but the top's.
+    """Group sorted distinct values into at most `most` bins with about equal numbers of rows.
 
-    A value that would fill more than one bin counts as one, so that a feature that is mostly
-    zero still spends its other bins on the rest.
+    `counts` [value] holds each value's rows. The result holds the index of the last value in each
+    bin, except for the top bin.
+
+    A value with enough rows for several bins counts as one bin's worth, so that a feature that is
+    mostly zero still spends its other bins on the rest.
     """
     if len(counts) <= most:
         return np.arange(len(counts) - 1)
@@ -110,7 +122,7 @@ def readable_cut(below: int | float, above: int | float) -> int | float:
                 cut = rounded
                 break
     # A column may come back as float32, in which 0.1 is a little more than 0.1.
-    if abs(below) < 1e38 and cut < (single := float(np.float32(below))) < above < math.inf:
-        shortened = (float(f"{single / 2 + above / 2:.{digits}g}") for digits in range(1, 18))
-        cut = next((short for short in shortened if single <= short < above), cut)
+    if abs(below) < 1e38 and cut < (as_float32 := float(np.float32(below))) < above < math.inf:
+        shortened = (float(f"{as_float32 / 2 + above / 2:.{digits}g}") for digits in range(1, 18))
+        cut = next((short for short in shortened if as_float32 <= short < above), cut)
     return int(cut) if cut % 1 == 0 and abs(cut) < 2**53 else cut

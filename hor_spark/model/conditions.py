@@ -1,4 +1,4 @@
-"""A split's side as a condition on values, and a path of them as a rule in words."""
+"""Conditions on a feature's values, and the rules in words that describe a tree's nodes."""
 
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
@@ -8,13 +8,17 @@ from itertools import pairwise
 from hor_spark.model.bins import MISSING_BIN, POOL_BIN, Feature
 from hor_spark.model.tree import FittedModel, Path, Split
 
-_MOST_NAMED = 8  # longer lists are cut short where they are only a label
-_SHORT_ENOUGH = 4  # significant digits
+_MOST_NAMED = 8  # categories that a short label lists before it says "and 5 more"
+_SHORT_ENOUGH = 4  # a cut with at most this many significant digits is shown as it is
 
 
 @dataclass(frozen=True)
 class Condition:
-    """The bins of one feature that a node takes, and those that had rows when it was split."""
+    """A condition on one feature, such as "age <= 39".
+
+    `bins` are the bins that satisfy it. `seen` are the bins that had rows in the node that was
+    split.
+    """
 
     feature: Feature
     bins: frozenset[int]
@@ -22,6 +26,7 @@ class Condition:
 
     @classmethod
     def of(cls, model: FittedModel, split: Split, left: bool) -> "Condition":
+        """Return the condition that sends a row to the split's left child, or to its right one."""
         feature = model.feature(split.feature)
         bins = (
             frozenset(split.left_bins)
@@ -36,18 +41,24 @@ class Condition:
 
     @property
     def present(self) -> list[int]:
+        """The bins that satisfy the condition, in order, without the bin of missing values."""
         return sorted(self.bins - {MISSING_BIN})
 
     def bounds(self) -> tuple[int | float | None, int | float | None]:
-        """Return an ordered feature's (exclusive) lower and (inclusive) upper bound."""
+        """Return an ordered feature's exclusive lower and inclusive upper bound; None if open."""
         cuts, first, last = self.feature.cuts, self.present[0], self.present[-1]
         return cuts[first - 2] if first > 1 else None, cuts[last - 1] if last <= len(cuts) else None
 
     def categories(self, bins: frozenset[int]) -> list[str]:
+        """Return the names of the categories in `bins`. The pool and the missing bin have none."""
         return [self.feature.categories[b - 2] for b in sorted(bins) if b > POOL_BIN]
 
     def text(self, short: bool = False, alone: bool = False) -> str:
-        """Return it in words. Unless it stands `alone`, an "or" is put in brackets."""
+        """Return the condition in words, such as "age > 39 or missing".
+
+        `short` abbreviates a long list of categories. A text with "or missing" is put in brackets,
+        unless the condition stands `alone` in its rule.
+        """
         name = self.feature.name
         if self.bins & self.seen == {MISSING_BIN}:
             return f"{name} is missing"
@@ -85,11 +96,13 @@ class Condition:
 
 
 def _quoted(category: str) -> str:
+    """Return a category's name, in quotes if it would be ambiguous or unprintable in a rule."""
     bare = category and category == category.strip() and not set(category) & set(",{}'")
     return category if bare and category.isprintable() else repr(category)
 
 
 def value_text(feature: Feature, cut: int | float) -> str:
+    """Return a cut point as text: a date, a time, a duration or a number, by the feature's kind."""
     if feature.kind == "date":
         return (date(1970, 1, 1) + timedelta(days=cut)).isoformat()
     if feature.kind.endswith("timestamp"):
@@ -104,25 +117,29 @@ def with_short_cuts(model: FittedModel) -> FittedModel:
 
 
 def _shortened(feature: Feature) -> Feature:
+    """Return a numeric feature with each long cut rounded up to as few digits as its bin allows."""
     cuts = list(feature.cuts)
     if feature.kind != "number" or len(cuts) < 2:
         return feature
     widths = [above - cut for cut, above in pairwise(cuts)]
-    for place, (cut, width) in enumerate(zip(feature.cuts, [*widths, widths[-1]], strict=True)):
+    for index, (cut, width) in enumerate(zip(feature.cuts, [*widths, widths[-1]], strict=True)):
         if isinstance(cut, float) and float(f"{cut:.{_SHORT_ENOUGH}g}") != cut:
             rounded = (float(Context(n, ROUND_CEILING).plus(Decimal(cut))) for n in range(1, 18))
-            short = next((own for own in rounded if own - cut <= width / 10), cut)
-            cuts[place] = int(short) if short % 1 == 0 and abs(short) < 2**53 else short
+            short = next((candidate for candidate in rounded if candidate - cut <= width / 10), cut)
+            cuts[index] = int(short) if short % 1 == 0 and abs(short) < 2**53 else short
     return replace(feature, cuts=tuple(cuts))
 
 
 def rule_text(model: FittedModel, path: Path, short: bool = False) -> str:
-    """Return the path's conditions in words, one per feature."""
+    """Return the rule for the node at the end of `path`, such as "age > 39 and city = Oslo".
+
+    Conditions on the same feature are merged into one. The root's rule is "everybody".
+    """
     by_feature: dict[str, Condition] = {}
     for split, left in path:
         condition = Condition.of(model, split, left)
-        if above := by_feature.get(split.feature):
-            condition = replace(above, bins=above.bins & condition.bins)
+        if earlier := by_feature.get(split.feature):
+            condition = replace(earlier, bins=earlier.bins & condition.bins)
         by_feature[split.feature] = condition
     texts = [condition.text(short, len(by_feature) == 1) for condition in by_feature.values()]
     return " and ".join(texts) or "everybody"

@@ -1,4 +1,4 @@
-"""Diagnostics: what a fit notices, as codes with values. `report/wording.py` words them."""
+"""Warnings and notes from a fit, as codes with values. `report/wording.py` has their sentences."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,7 +9,7 @@ from hor_spark.model.reports import Reports
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """One thing that a reader must know, such as "rows_left_out" with `rows` and `why`."""
+    """One warning or note, such as the code "rows_left_out" with the values `rows` and `why`."""
 
     code: str
     values: dict[str, Any] = field(default_factory=dict)  # plain JSON values
@@ -19,7 +19,7 @@ class Diagnostic:
 class Diagnostics:
     """Collects the diagnostics and the reports of a fit's steps."""
 
-    announce: Callable[[Diagnostic], None]  # hears each at once, as a fit may take long
+    announce: Callable[[Diagnostic], None]  # called at once for each, as a fit may take long
     noted: list[Diagnostic] = field(default_factory=list)
     reports: Reports = field(default_factory=Reports)
 

@@ -1,4 +1,4 @@
-"""The effects that users can name under `effect`: what each one is, apart from its arithmetic."""
+"""The estimands that the option `effect` offers. `hor_spark.estimation` has their equations."""
 
 import math
 from collections.abc import Mapping
@@ -12,29 +12,36 @@ from hor_spark.stats.cells import Array
 
 @dataclass(frozen=True)
 class DoseScale:
-    """How a numeric treatment x, for which the rate is proportional to exp(θx), is shown."""
+    """Converts between a numeric treatment x and the "depth" that reports show for it.
+
+    The model is rate ∝ exp(θx). For a price, the depth is the discount: x = log(0.8) is a depth of
+    0.2. For any other treatment, the depth is x itself.
+    """
 
     of_price: bool  # x is log(price offered/regular price), and not the treatment itself
 
     def depth(self, x: Array) -> Array:
-        """Return the dose as people say it: for a price, the share off the regular one."""
+        """Return the depth for each x: for a price, the share off the regular price."""
         return -np.expm1(x) if self.of_price else x
 
     def level(self, depth: Array) -> Array:
-        """Return the x of that depth."""
+        """Return the x for each depth. This inverts `depth`, with discounts capped at 99.9%."""
         return np.log1p(-np.minimum(depth, 0.999)) if self.of_price else depth
 
 
 @dataclass(frozen=True, kw_only=True)
 class Effect:
-    """One effect. It must rise with the outcome, since rankings and best arms take the largest."""
+    """An estimand, such as the odds ratio, and the properties that other code branches on.
+
+    Its value must rise with the treated outcome, since rankings and best arms take the largest.
+    """
 
     name: str  # as the option spells it
-    label: str  # as a sentence does
+    label: str  # as reports spell it
     equation: str  # the class that estimates it from known treatments, within `estimation`
     is_ratio: bool = False  # it is compared on the log scale
-    numeric_outcome: bool = False  # it reads any number, and not only yes or no
-    is_money: bool = False  # a row's value is what it brought, and not its outcome
+    numeric_outcome: bool = False  # the outcome may be any number, and not only yes or no
+    is_money: bool = False  # it compares the money that rows bring, and not their outcomes
     fits_rates: bool = False  # it comes from a Poisson model of each row's rate
     dose: DoseScale | None = None  # the treatment is a number, and has no arms
     takes_prices: bool = False  # it uses the prices that a visit table supplies
@@ -43,25 +50,29 @@ class Effect:
 
     @property
     def neutral(self) -> int:
-        """Its value where the treatment does nothing."""
+        """The value that means no effect: 1 for a ratio, and otherwise 0."""
         return 1 if self.is_ratio else 0
 
     @property
     def measures(self) -> Literal["dose", "money", "outcome"]:
-        """What it tells, from which follows how its actions are valued."""
+        """What the effect measures, which decides how a policy values its actions."""
         return "dose" if self.dose else "money" if self.is_money else "outcome"
 
     def natural(self, theta: Array) -> Array:
-        """Return values as users see them, from the scale on which they are compared."""
+        """Return estimates on the scale that users see: exp(theta) for a ratio, else theta."""
         return np.exp(np.minimum(theta, 700)) if self.is_ratio else theta
 
     def compared(self, natural: Any) -> Array:
-        """Return values on the scale on which they are compared. None becomes NaN."""
+        """Return estimates on the scale of the tests: the log for a ratio. None becomes NaN."""
         values = np.array(natural, dtype=float)
         return np.log(np.maximum(values, 1e-300)) if self.is_ratio else values
 
     def at_break_even(self, needed: float, control_rate: float) -> float:
-        """Return its value at the risk ratio, or the difference, that just pays."""
+        """Convert a break-even risk ratio or difference, `needed`, to this effect's scale.
+
+        Only an odds ratio needs converting, which takes the untreated rate. It is infinite if the
+        treated rate would have to reach 1.
+        """
         if not self.of_odds:
             return needed
         treated_rate = needed * control_rate

@@ -1,4 +1,4 @@
-"""What a fitted node says of each treated arm."""
+"""The records that hold a fitted node's estimates for each treated arm."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,8 @@ import numpy as np
 from hor_spark.model.records import optional
 from hor_spark.stats.cells import Array
 
-_MIXED_MARGINS = 0.03  # between bands, in their costs' share of the regular price
+# Bands have different margins if their costs, as shares of the regular price, differ by more.
+_MIXED_MARGINS = 0.03
 
 
 @dataclass(frozen=True)
@@ -22,22 +23,26 @@ class Interval:
 
     @property
     def values(self) -> Array:
-        """The three as an array, with NaN for None."""
+        """The array [estimate, ci_low, ci_high], with NaN for None."""
         return np.array([self.estimate, self.ci_low, self.ci_high], dtype=float)
 
     def mapped(self, rising: Callable[[float], float]) -> "Interval":
-        """Return the interval on another scale. 0 and None stay as they are."""
+        """Apply the increasing function `rising` to all three values. 0 and None stay unchanged."""
         return Interval(*(value and rising(value) for value in vars(self).values()))
 
     def scaled(self, factor: float) -> "Interval":
-        """Return the interval times a factor. A negative one turns it round."""
+        """Return the interval times a factor. A negative factor swaps the two ends."""
         estimate, low, high = vars(self.mapped(lambda value: value * factor)).values()
         return Interval(estimate, low, high) if factor >= 0 else Interval(estimate, high, low)
 
 
 @dataclass(frozen=True)
 class Range:
-    """What stands in for an effect when unbought rows' treatment is unknown."""
+    """Bounds on an effect, given in place of an estimate when unbought rows' treatment is unknown.
+
+    `sampled_low` and `sampled_high` enclose the intervals of the sampled scenarios, and
+    `worst_case` is the estimate under the adversary's scenario.
+    """
 
     range_low: float | None
     range_high: float | None  # None: no upper bound
@@ -48,7 +53,7 @@ class Range:
 
 @dataclass(frozen=True)
 class MeanPrices:
-    """Means over an arm's purchases."""
+    """The mean regular price, price paid and unit cost over one treated arm's purchases."""
 
     regular: float
     paid: float
@@ -61,7 +66,11 @@ class MeanPrices:
 
 @dataclass(frozen=True)
 class OutcomeMeans:
-    """The means that a node's rows would have if none were treated, and if all had one arm."""
+    """A node's potential-outcome means: per row, if no row were treated and if all had one arm.
+
+    There is a pair of means for each of `kinds`, such as the units sold and the amount paid.
+    `covariance` is the covariance matrix of `arm_means`.
+    """
 
     kinds: tuple[str, ...]  # see `stats.pricing`
     arm_means: tuple[float, ...]  # each kind untreated, and then each treated
@@ -72,23 +81,26 @@ class OutcomeMeans:
 
 @dataclass(frozen=True)
 class Implied:
-    """What an instrument's risk ratio and the rate at full price come to."""
+    """The odds ratio that follows from an instrument's risk ratio and the rate at full price."""
 
     odds_ratio: float | None  # None where the discounted rate would reach 1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Band:
-    """A node's rows in one range of the dose. For a price, a depth is the share off the regular."""
+    """A node's rows within one range of the dose, and their rate relative to a reference band.
 
-    depth: float  # their mean
+    For a price, a depth is the discount as a share of the regular price.
+    """
+
+    depth: float  # the mean in the band
     depth_low: float
     depth_high: float
     purchases: int
     is_reference: bool  # the others are compared with this one
-    ratio: Interval  # of its own rate to the reference band's
-    curve: float | None  # what the node's estimate makes of that ratio
-    cost_share: float | None = optional()  # of the regular price, over what sold in it
+    ratio: Interval  # this band's rate over the reference band's
+    curve: float | None  # the same ratio, as the node's fitted curve predicts it
+    cost_share: float | None = optional()  # cost over regular price, for the band's sales
 
 
 @dataclass(frozen=True)
@@ -99,22 +111,22 @@ class Margin:
     cost: float
 
     def at(self, depth: Any) -> Any:
-        """Return what a unit earns at that share off the regular price."""
+        """Return the profit on one unit at a discount of `depth`, such as 0.2 for 20% off."""
         return self.regular * (1 - depth) - self.cost
 
 
 @dataclass(frozen=True)
 class Response:
-    """A dose's effect in the bands that hold a node's purchases."""
+    """A node's dose-response by band of the dose, and a test of the fitted curve against it."""
 
     bands: tuple[Band, ...]
-    p_value: float | None  # that one curve passes through them all
+    p_value: float | None  # for the hypothesis that one curve fits all the bands
     disagrees: bool
     margin: Margin | None
 
     @property
     def mixes_margins(self) -> bool:
-        """Whether what sells in one band has other margins than in another."""
+        """Whether the products that sell in different bands have clearly different margins."""
         shares = [band.cost_share for band in self.bands if band.cost_share is not None]
         return len(shares) == len(self.bands) > 1 and max(shares) - min(shares) > _MIXED_MARGINS
 
@@ -141,7 +153,7 @@ class ArmEffect:
 
     @property
     def ends(self) -> tuple[float | None, float | None]:
-        """Those of its range if it has one, and else of its interval."""
+        """The low and high end of the range if there is one, and otherwise of the interval."""
         return ends_of(self.interval, self.range)
 
     @property

@@ -13,20 +13,21 @@ from hor_spark.model.router import Router
 from hor_spark.model.tree import FittedModel
 from hor_spark.stats.cells import Array
 
-LEAF = -1
-FEWEST_BAGS = 5  # for an interval
-# Two rows help to rank each other, so each pair's noise enters a check out of bag twice.
+LEAF = -1  # stands in `FlatTree.feature` for a node that has no split
+FEWEST_BAGS = 5  # a row's interval comes from the variation between bags, so it needs several
+# The factor on the variance in an out-of-bag check. Each row of a pair helps to rank the other,
+# so the pair's noise enters the check twice.
 PAIRS = 2.0
 
 
 @dataclass(frozen=True)
 class FlatTree:
-    """Nodes level by level, so the k-th split has the children 2k + 1 and 2k + 2."""
+    """One tree of a forest, stored level by level: split k has the children 2k + 1 and 2k + 2."""
 
     feature: tuple[int, ...]  # for each node, or `LEAF`
     goes_right: tuple[str, ...]  # for each split: one bit for each bin, in hexadecimal
     shares: tuple[tuple[float, ...], ...]  # for each leaf: its linear sums over its size
-    money: tuple[tuple[float, ...], ...] | None = optional()  # likewise, a book's
+    money: tuple[tuple[float, ...], ...] | None = optional()  # the same for the value equation
 
 
 @dataclass(frozen=True)
@@ -39,19 +40,21 @@ class Bagging:
 
 @dataclass(frozen=True)
 class RowBand:
-    """Rows that are alike in their best arm, and in what it gains for its cost."""
+    """A group of rows for which a forest predicts the same best arm and a similar gain per cost."""
 
     rows: float
-    predicted: tuple[OutcomeMeans | None, ...]  # by treated arm: the mean of the forest's own
-    observed: tuple[
-        OutcomeMeans | None, ...
-    ]  # in the rows that the trees which banded them had not seen
+    predicted: tuple[OutcomeMeans | None, ...]  # by treated arm: the forest's mean prediction
+    # By treated arm, out of bag: each row is put in its band by trees that did not draw it.
+    observed: tuple[OutcomeMeans | None, ...]
     verdicts: tuple[tuple[float, ...], ...]  # its rows' shares [do not, cannot tell, treat][arm]
 
 
 @dataclass(frozen=True)
 class RowMoney:
-    """What actions and policies need. Trees lack `money` where their purchases tell all of it."""
+    """What a forest stores to value each row in money, for actions and policies.
+
+    The trees' own `money` is None where their `shares` already hold all the sums that this takes.
+    """
 
     layout: ValueLayout
     edges: tuple[tuple[float, ...], ...] = ()  # of the bands, for each treated arm
@@ -60,14 +63,14 @@ class RowMoney:
 
 @dataclass(frozen=True, kw_only=True)
 class Forest(FittedModel):
-    """Its `nodes` hold the root alone, with the overall effects."""
+    """A fitted forest. `nodes` holds only the root, with the overall effects."""
 
     trees: tuple[FlatTree, ...]
     bagging: Bagging
     money: RowMoney | None = optional()
 
     def row_money(self) -> RowMoney:
-        """Return its `money`, or raise if it has none."""
+        """Return `money`, or raise an `InputError` if this forest cannot value rows."""
         if self.money is None:
             raise InputError(
                 "This forest has no gains for its rows. If it is of a dose, it has no arms to "
@@ -77,12 +80,13 @@ class Forest(FittedModel):
 
     @property
     def cell_shape(self) -> tuple[int, ...]:
-        """The strata, arms, outcomes and sums of a leaf's shares."""
+        """The shape of one leaf's shares: (strata, arms, 2 outcomes, sums)."""
         strata, arms, sums = self.bagging.cells
         return strata, arms, 2, sums
 
     @property
     def has_intervals(self) -> bool:
+        """Whether there are enough bags, of more than one tree each, to give rows intervals."""
         return self.bagging.trees > 1 and len(self.trees) >= FEWEST_BAGS * self.bagging.trees
 
     @property
@@ -95,7 +99,7 @@ class Forest(FittedModel):
         return [feature for j, feature in enumerate(self.features) if j in used]
 
     def routing_features(self) -> tuple[Feature, ...]:
-        return self.features  # its trees name features by their place
+        return self.features  # the trees refer to features by their index in this tuple
 
     def flat(self) -> tuple[Router, Array]:
         """Return the trees as one router, and the shares [node, stratum, arm, outcome, sum]."""
@@ -120,11 +124,11 @@ class Forest(FittedModel):
         return router, shares.reshape(len(feature), *self.cell_shape)
 
     def flat_money(self) -> tuple[Router, Array]:
-        """Return the same for the shares of its book."""
+        """Return the router, and the value equation's shares [node, stratum, arm, outcome, sum]."""
         router, shares = self.flat()
         if self.trees[0].money is None:
             return router, shares * np.array([[1, 0], [1, 1]])
-        at_leaves = np.array([own for tree in self.trees for own in tree.money or ()])
-        found = np.zeros((len(shares), at_leaves.shape[1]))
-        found[router.child == np.arange(len(shares))] = at_leaves
-        return router, found.reshape(*shares.shape[:-1], -1)
+        at_leaves = np.array([leaf_sums for tree in self.trees for leaf_sums in tree.money or ()])
+        money_shares = np.zeros((len(shares), at_leaves.shape[1]))
+        money_shares[router.child == np.arange(len(shares))] = at_leaves
+        return router, money_shares.reshape(*shares.shape[:-1], -1)

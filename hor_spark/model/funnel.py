@@ -34,7 +34,7 @@ class KeyedTable:
 
 @dataclass(frozen=True, kw_only=True)
 class PoorJoin:
-    """A side table, or order lines, of which far too few match a view."""
+    """A side table or an order log in which far too few rows match a product view."""
 
     table: str
     day: str | None = optional()

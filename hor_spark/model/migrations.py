@@ -45,21 +45,24 @@ def upgraded_model(model: Plain) -> Plain:
     if model.get("kind") == "forest" and not model.get("bagging"):
         model |= _as_bags_of_one_tree(model)
     model = _with_coded_diagnostics(model)
-    model |= {key: _renamed(model[key]) for key in ("nodes", "money") if key in model}
+    model |= {key: _with_current_keys(model[key]) for key in ("nodes", "money") if key in model}
     effect = effect_under(model["options"])
     model["nodes"] = [_with_variances(node, effect) for node in model["nodes"]]
     return _with_money_report(model)
 
 
-def _renamed(part: Any) -> Any:
-    """Return a part of a model with today's keys for potential-outcome means."""
+def _with_current_keys(part: Any) -> Any:
+    """Return part of a stored model with the old keys in `_NEW_KEYS` replaced, at any depth."""
     if isinstance(part, dict):
-        return {_NEW_KEYS.get(key, key): _renamed(value) for key, value in part.items()}
-    return [_renamed(value) for value in part] if isinstance(part, list) else part
+        return {_NEW_KEYS.get(key, key): _with_current_keys(value) for key, value in part.items()}
+    return [_with_current_keys(value) for value in part] if isinstance(part, list) else part
 
 
 def _with_coded_diagnostics(model: Plain) -> Plain:
-    """Return the model with its sentences as diagnostics, each in the place that it had."""
+    """Return the model with its stored sentences turned into diagnostics, in the same order.
+
+    Each gets the code that keeps it in the part of the report where it used to appear.
+    """
     reports = dict(model.get("diagnostics", {}))
     doubts, hints = reports.pop("doubts", ()), reports.pop("hints", ())
     poor_joins = len(reports.get(FUNNEL_KEY, {}).get("poor_joins", ()))
@@ -74,9 +77,10 @@ def _with_coded_diagnostics(model: Plain) -> Plain:
 
 
 def _with_variances(node: Plain, effect: Effect) -> Plain:
-    """Return the node with the variances that its intervals have if they are normal ones.
+    """Return the node with variances worked out from the widths of its 95% intervals.
 
-    Nothing else tells them. The covariances between arms stay unknown.
+    Older models store no variances, so the intervals are taken to be normal ones. The covariances
+    between arms stay unknown.
     """
 
     def variance(interval: Plain | None, is_compared: bool) -> float | None:
@@ -85,24 +89,27 @@ def _with_variances(node: Plain, effect: Effect) -> Plain:
         return finite(((high - low) / 2 / Z_95) ** 2)
 
     effects, covariance = [], []
-    for place, arm in enumerate(node["effects"]):
+    for index, arm in enumerate(node["effects"]):
         difference = arm.get("risk_difference") if effect.is_ratio else arm["interval"]
         added: Plain = {"difference_variance": variance(difference, is_compared=False)}
         if effect.is_ratio and not effect.dose and not arm.get("risk_ratio"):
             added["risk_ratio"] = {}
         effects.append(arm | added)
-        own_variance = variance(arm["interval"], is_compared=True)
+        effect_variance = variance(arm["interval"], is_compared=True)
         covariance.append(
-            [own_variance if i == place else None for i in range(len(node["effects"]))]
+            [effect_variance if i == index else None for i in range(len(node["effects"]))]
         )
     return node | {"effects": effects, "covariance": covariance}
 
 
 def _with_money_report(model: Plain) -> Plain:
-    """Return the model with a report on any money. Before version 4, prices were always means."""
-    reports, at_the_root = model["reports"], model["nodes"][0]["effects"]
-    gives_ranges = bool(at_the_root[0].get("range"))
-    prices = [arm["prices"] for arm in at_the_root if arm.get("prices")]
+    """Return the model with `prices_by_row` set, and with a money report if it has prices.
+
+    Before version 4, a model held only mean prices over purchases, and no such report.
+    """
+    reports, root_effects = model["reports"], model["nodes"][0]["effects"]
+    gives_ranges = bool(root_effects[0].get("range"))
+    prices = [arm["prices"] for arm in root_effects if arm.get("prices")]
     if reports.get("money") or not prices:
         return model | {"prices_by_row": bool(reports.get("money")) and not gives_ranges}
     money = {"has_unit_cost": any(mean.get("cost") is not None for mean in prices), "filled_in": {}}
@@ -114,10 +121,10 @@ def _with_money_report(model: Plain) -> Plain:
 
 
 def _as_bags_of_one_tree(forest: Plain) -> Plain:
-    """Return the bags and the trees of a forest that grew each tree on a bootstrap.
+    """Return `bagging` and `trees` for an old forest, whose trees each had their own bootstrap.
 
-    Its leaves had every unbought row in an arm already. An audit's leaves now count the unaudited
-    rows apart, so they get a place for those, with none in it.
+    Such a forest's leaves had every unbought row assigned to an arm. With an audit, leaves now
+    count the unaudited rows as one more arm, so the old leaves get that arm, filled with zeros.
     """
     options, strata, arms = forest["options"], forest.get("strata", 1), len(forest["arms"])
     sums = 2 if options["effect"] == "difference" else 1  # rows, and for a difference outcomes
@@ -141,13 +148,16 @@ def upgraded_manifest(manifest: Plain) -> Plain:
     on which it began.
     """
     funnel = manifest.get(FUNNEL_KEY, {})
-    known: Plain = {"backfill": False, "input": None, "visits": None, "last_day": None}
+    defaults: Plain = {"backfill": False, "input": None, "visits": None, "last_day": None}
     is_of_all_dates = "visits" in manifest and not funnel.get("period", {}).get("date")
     if is_of_all_dates and "last_day" not in manifest:
-        known["last_day_at_most"] = manifest["started"][:10]
-    return known | manifest | {FUNNEL_KEY: {"period": {"date": None}} | funnel}
+        defaults["last_day_at_most"] = manifest["started"][:10]
+    return defaults | manifest | {FUNNEL_KEY: {"period": {"date": None}} | funnel}
 
 
 def all_parts_are_current(names: Collection[str]) -> bool:
-    """Return whether a folder of ours with these files was finished before folders listed parts."""
+    """Return whether an output folder with these file names is complete, but lists no parts.
+
+    Earlier releases wrote `_SUCCESS` and no `_parts.json`. All the parts in such a folder count.
+    """
     return "_SUCCESS" in names and "_parts.json" not in names

@@ -24,24 +24,28 @@ def pattern_of(value: str) -> str:
 
 
 def shareable_value(value: str) -> str:
-    """Return the pattern of a value from the data. What is written like a date stays."""
+    """Return a data value masked by `pattern_of`, unless it looks like a date or a timestamp."""
     return value if _TIME.fullmatch(value) else pattern_of(value)
 
 
 def shareable_word(value: str) -> str:
-    """Return the same, but a plain word such as "unknown" stays too."""
+    """Mask a value as `shareable_value` does, but keep a word of letters only, like "unknown"."""
     return value if value.isalpha() else shareable_value(value)
 
 
 def shareable_message(message: str, names: Collection[str] = ()) -> str:
-    """Return the message with patterns for all that it quotes, but for these `names`."""
+    """Return the message with its quoted values and email addresses masked by their patterns.
+
+    Quoted values that are among `names` stay readable, and so do dates.
+    """
 
     def masked(match: re.Match[str]) -> str:
-        return match[0] if match[2] in names else _quoted_like(match)
+        return match[0] if match[2] in names else _masked_match(match)
 
     return _QUOTED_OR_EMAIL.sub(masked, message)
 
 
-def _quoted_like(match: re.Match[str]) -> str:
+def _masked_match(match: re.Match[str]) -> str:
+    """Return a matched quotation or email address masked, with any quotation marks kept."""
     quote, value = (match[1], match[2]) if match[1] else ("", match[0])
     return quote + shareable_value(value) + quote

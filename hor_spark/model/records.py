@@ -11,45 +11,52 @@ R = TypeVar("R")
 
 
 def optional(key: str | None = None) -> Any:
-    """Mark a field that defaults to None, and then has no key. `key` replaces its name."""
+    """Mark a field that defaults to None, and is left out of the plain form when it is None.
+
+    `key` is its key in the plain form, if that differs from the field's name.
+    """
     return field(default=None, metadata={"optional": True} | ({"alias": key} if key else {}))
 
 
 def inlined(**default: Any) -> Any:
-    """Mark a field whose own keys stand among its parent's. `from_plain` needs them nested."""
+    """Mark a nested record whose keys `as_plain` merges into its parent's dict.
+
+    `from_plain` does not undo that: the caller must nest the keys again first.
+    """
     return field(metadata={"inlined": True}, **default)
 
 
 def unlisted() -> Any:
-    """Mark a field that has no key: only code reads it."""
+    """Mark a field that `as_plain` leaves out, because only code reads it."""
     return field(metadata={"unlisted": True})
 
 
 def stored_as(key: str) -> Any:
-    """Mark a field whose key is not its name."""
+    """Mark a field whose key in the plain form is `key`, in place of the field's name."""
     return field(metadata={"alias": key})
 
 
 def as_plain(record: Any) -> dict[str, Any]:
     """Return a record as new dicts and lists, which share nothing with it."""
     plain: dict[str, Any] = {}
-    for own in fields(record):
-        if own.metadata.get("unlisted"):
+    for record_field in fields(record):
+        if record_field.metadata.get("unlisted"):
             continue
-        value = _plain_value(getattr(record, own.name))
-        if own.metadata.get("inlined"):
+        value = _plain_value(getattr(record, record_field.name))
+        if record_field.metadata.get("inlined"):
             plain |= value or {}
-        elif value is not None or not own.metadata.get("optional"):
-            plain[own.metadata.get("alias", own.name)] = value
+        elif value is not None or not record_field.metadata.get("optional"):
+            plain[record_field.metadata.get("alias", record_field.name)] = value
     return plain
 
 
 def stored_fields(record: Any) -> dict[str, Any]:
-    """Return a record's own fields as they are, without the optional ones that are None."""
+    """Return a record's fields as a shallow dict, without the optional ones that are None."""
     return {
-        own.name: value
-        for own in fields(record)
-        if (value := getattr(record, own.name)) is not None or not own.metadata.get("optional")
+        record_field.name: value
+        for record_field in fields(record)
+        if (value := getattr(record, record_field.name)) is not None
+        or not record_field.metadata.get("optional")
     }
 
 

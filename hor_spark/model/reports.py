@@ -19,7 +19,7 @@ class AuditSample:
 
 @dataclass(frozen=True)
 class Overlap:
-    """One arm's propensity over all rows."""
+    """The distribution of one arm's propensity over all rows, and the arm's effective size."""
 
     arm: str
     rows: int
@@ -51,7 +51,7 @@ class Weights:
 
 @dataclass(frozen=True)
 class Holdout:
-    """The rows that chose the splits, and those that gave the intervals."""
+    """The numbers of rows that chose the splits, and that were held out for the intervals."""
 
     search_rows: int
     held_rows: int
@@ -68,7 +68,7 @@ class ScoreGroup:
 
 @dataclass(frozen=True)
 class LearnedScore:
-    """A score model, as it did on held-out purchases."""
+    """A model of which purchases were discounted, with its accuracy on held-out purchases."""
 
     model: str
     purchases: int
@@ -81,7 +81,7 @@ class LearnedScore:
 
 @dataclass(frozen=True, kw_only=True)
 class ConstantScore:
-    """One score for all rows, where there was too little to learn from."""
+    """Records that all rows got one discount score, because there was too little to learn from."""
 
     model: Literal["constant"] = "constant"
     purchases: int
@@ -90,7 +90,7 @@ class ConstantScore:
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreColumn:
-    """Scores that the user supplied."""
+    """Records that the discount scores came from a column of the user's, and not from a model."""
 
     model: Literal["column"] = "column"
     column: str
@@ -98,7 +98,10 @@ class ScoreColumn:
 
 @dataclass(frozen=True)
 class Imputation:
-    """The discounted share of unbought rows and the overall effect, over one method's data sets."""
+    """One imputation method's results: the mean and standard deviation over its data sets.
+
+    `share` is the discounted share of unbought rows, and `effect` is the overall effect.
+    """
 
     method: str
     data_sets: int
@@ -131,7 +134,7 @@ class PlainSegment:
 
 @dataclass(frozen=True)
 class SampledScenarios:
-    """The scenarios, by the discounted share of all unbought rows that each gives."""
+    """A summary of the sampled scenarios, by the share of unbought rows that each discounts."""
 
     count: int
     within_budget: int
@@ -156,7 +159,7 @@ class RankingCheck:
 
 @dataclass(frozen=True)
 class ProductDay:
-    """One day of one product, over its visits that have a reading."""
+    """One product on one day, counting only the visits that have a witness's reading."""
 
     date: str
     visits: int
@@ -174,7 +177,7 @@ class ExampleProduct:
 
 @dataclass(frozen=True)
 class AroundStart:
-    """All visits this many days after the readings show a discount start."""
+    """Visits to all products, `day` days after the witnesses' readings show a discount start."""
 
     day: int
     visits: int
@@ -184,13 +187,17 @@ class AroundStart:
 
 @dataclass(frozen=True, kw_only=True)
 class InstrumentReport:
-    """What the readings are worth. Only usable witnesses have the fields after `reason`."""
+    """The strength and the checks of an instrument, or of witnesses.
+
+    `reason` is set only if the instrument is too weak. The fields after it are set only for usable
+    witnesses.
+    """
 
     usable: bool
     strength: float  # the least of the signed ratios that must reach 4
-    coverage: float  # the share of rows that have a reading
+    coverage: float  # the share of rows that have a value of the instrument
     alarms: tuple[str, ...] = ()
-    reason: str | None = optional()  # why they are not usable
+    reason: str | None = optional()  # why the instrument is not usable
     lead_z: float | None = optional()
     traffic_z: float | None = optional()
     per_day: Interval | None = optional()  # with the traffic alarm: the factor on purchases per day
@@ -201,23 +208,23 @@ class InstrumentReport:
 
 @dataclass(frozen=True)
 class ValueLayout:
-    """What the tables of a book hold."""
+    """What a forest stores to rebuild its value equation: the kinds of sums that it counted."""
 
     kinds: tuple[str, ...]
-    ratios: tuple[float, ...] | None = optional()  # a centred book's provisional ones
+    ratios: tuple[float, ...] | None = optional()  # the provisional ratios of `CentredValues`
 
 
 @dataclass(frozen=True)
 class Money:
-    """That money was counted from each row's own amounts, and how many of those were missing."""
+    """Records that a fit counted money, and how many missing amounts it had to fill in."""
 
     has_unit_cost: bool
-    filled_in: dict[str, int]  # rows, by the option that they lack
+    filled_in: dict[str, int]  # the number of rows, by the name of the option that they lack
 
 
 @dataclass(frozen=True)
 class BalanceCheck:
-    """The feature that best predicts a row's arm."""
+    """A check of random assignment: the feature that best predicts a row's arm, with its test."""
 
     feature: str
     difference: float  # between a treated arm and the control, in standard deviations
@@ -228,7 +235,7 @@ class BalanceCheck:
 
 @dataclass(frozen=True)
 class Reports:
-    """Each part is None, and has no key, unless the fit had the step that makes it."""
+    """The reports of a fit's steps. A step that did not run leaves None, and no key in the JSON."""
 
     funnel: Funnel | None = optional(FUNNEL_KEY)
     audited: AuditSample | None = optional()

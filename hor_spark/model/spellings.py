@@ -11,7 +11,7 @@ BLANK = NOTHING | {"none", "nil", "undefined", "missing", "-", "--", "–", "—
 # In microseconds, from 2 January 1901 to the end of 2098. For "no time", systems write the years 1,
 # 1753, 1899, 1900, 2099, 2999 and 9999.
 REAL_TIMES = (-2_177_366_400_000_000, 4_070_908_799_999_999)
-PADDING = " \t\u00a0"  # around a number or one of those, it says nothing
+PADDING = " \t\u00a0"  # characters that are ignored around a number or one of these words
 # Text that starts so would run as a formula in a spreadsheet. An apostrophe before it stops that.
 FORMULA_START = r"[=+\-@\t\r]"
 

@@ -14,9 +14,11 @@ from hor_spark.model.migrations import MODEL_VERSION, upgraded_model
 from hor_spark.model.records import as_plain, stored_fields
 from hor_spark.model.tree import FittedModel, Tree
 
-# Within these, reading takes under 2 GB, whatever the file holds.
-MOST_BYTES, _MOST_VALUES, _MOST_GROUPS = 128 << 20, 8_000_000, 2_000_000
-_DEEPEST = 30
+# Within these three limits, reading a model takes under 2 GB, whatever the file holds.
+MOST_BYTES = 128 << 20  # the size of the file
+_MOST_VALUES = 8_000_000  # counted by their commas
+_MOST_GROUPS = 2_000_000  # lists and objects, counted by their opening brackets
+_DEEPEST = 30  # the largest `max_depth` that a fit accepts
 
 
 def model_id(tree: FittedModel) -> str:
@@ -29,6 +31,7 @@ def model_id(tree: FittedModel) -> str:
 
 
 def dumps(tree: FittedModel, identity: str) -> str:
+    """Return a tree or a forest as the text of model.json. `identity` is its model id."""
     kind = "forest" if isinstance(tree, Forest) else "tree"
     content = {"format_version": MODEL_VERSION, "kind": kind, "model_id": identity}
     content |= stored_fields(tree)
@@ -40,6 +43,7 @@ def dumps(tree: FittedModel, identity: str) -> str:
 
 
 def _check_size(text: bytes, source: str) -> None:
+    """Raise an `InputError` if this JSON exceeds the limits of a model file."""
     groups = text.count(b"[") + text.count(b"{")
     if len(text) > MOST_BYTES or text.count(b",") > _MOST_VALUES or groups > _MOST_GROUPS:
         raise InputError(
@@ -49,7 +53,10 @@ def _check_size(text: bytes, source: str) -> None:
 
 
 def _failing_fast(schema: Any) -> Any:
-    """Return a schema that stops at a list's first bad value, and does not describe millions."""
+    """Return a copy of a pydantic core schema that stops at the first bad value of each list.
+
+    Otherwise a damaged file could make pydantic describe millions of errors.
+    """
     if isinstance(schema, dict):
         fast = {"fail_fast": True} if schema.get("type") in ("tuple", "list") else {}
         return {key: _failing_fast(part) for key, part in schema.items()} | fast
@@ -57,7 +64,10 @@ def _failing_fast(schema: Any) -> Any:
 
 
 def loads(text: bytes, source: str) -> tuple[FittedModel, str]:
-    """Return the tree in `text`, and its id."""
+    """Parse, upgrade and validate the JSON of a model. Return the tree or forest, and its id.
+
+    `source` names the file in error messages.
+    """
     _check_size(text, source)
     try:
         content = json.loads(text)
@@ -77,15 +87,16 @@ def loads(text: bytes, source: str) -> tuple[FittedModel, str]:
         schema = TypeAdapter(Forest if content.get("kind") == "forest" else Tree).core_schema
         tree: FittedModel = SchemaValidator(_failing_fast(schema)).validate_python(content)
     except ValidationError as error:
-        first = error.errors(include_input=False)[0]
-        place = ".".join(map(str, first["loc"]))
-        raise InputError(f"{source} is damaged at {place}: {first['msg']}.") from None
-    if not _well_formed(tree) or (isinstance(tree, Forest) and not _has_whole_trees(tree)):
+        first_error = error.errors(include_input=False)[0]
+        location = ".".join(map(str, first_error["loc"]))
+        raise InputError(f"{source} is damaged at {location}: {first_error['msg']}.") from None
+    if not _well_formed(tree) or (isinstance(tree, Forest) and not _has_valid_trees(tree)):
         raise InputError(f"{source} is damaged: its nodes do not form a tree on its features.")
     return tree, identity
 
 
 def _well_formed(tree: FittedModel) -> bool:
+    """Return whether the nodes form one tree, level by level, with valid bins and sorted cuts."""
     sizes = {feature.name: feature.size for feature in tree.features}
     children = [child for node in tree.nodes for child in node.children or ()]
     if not tree.nodes or children != list(range(1, len(tree.nodes))):
@@ -106,14 +117,17 @@ def _well_formed(tree: FittedModel) -> bool:
     return all(list(feature.cuts) == sorted(feature.cuts) for feature in tree.features)
 
 
-def _has_whole_trees(forest: Forest) -> bool:
-    """Return whether every index is in range: compiled kernels follow them without checking."""
+def _has_valid_trees(forest: Forest) -> bool:
+    """Return whether all the forest's trees are complete, with every index in range.
+
+    The compiled kernels follow those indexes without checking them.
+    """
     for tree in forest.trees:
-        splits = [place for place, feature in enumerate(tree.feature) if feature != LEAF]
+        splits = [node for node, feature in enumerate(tree.feature) if feature != LEAF]
         sizes = len(tree.feature), len(tree.goes_right), len(tree.shares)
         if sizes != (2 * len(splits) + 1, len(splits), len(splits) + 1):
             return False
-        if any(place > 2 * k for k, place in enumerate(splits)):
+        if any(node > 2 * k for k, node in enumerate(splits)):
             return False
         if not set(tree.feature) <= set(range(LEAF, len(forest.features))):
             return False

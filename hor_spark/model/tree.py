@@ -22,7 +22,7 @@ from hor_spark.stats.pricing import Pricing
 
 @dataclass(frozen=True)
 class Stability:
-    """How a split fared in refits on resamples."""
+    """How often a split came back when the tree was grown again on bootstrap resamples."""
 
     resamples: int
     same_place: float  # the share of them that split on its feature at its node
@@ -33,7 +33,7 @@ class Stability:
 
 @dataclass(frozen=True)
 class CurvePoint:
-    """A split's worst corrected p-value within one budget."""
+    """A split's largest corrected p-value when the adversary has the budget `gamma`."""
 
     gamma: float
     p_sampled: float  # over the sampled scenarios, as in the paper
@@ -42,7 +42,7 @@ class CurvePoint:
 
 @dataclass(frozen=True)
 class Side:
-    """What the log shows of one child of a split."""
+    """One child of a robust tree's split: its counts of unbought rows and of purchases."""
 
     unbought: int
     reference_share: float  # of those, discounted under the reference
@@ -52,7 +52,10 @@ class Side:
 
 @dataclass(frozen=True)
 class Verdict:
-    """What the adversary made of a split."""
+    """Whether a split survives the adversary's choice of the unknown discounts, and by how much.
+
+    `breakdown_gamma` is the adversary's budget at which the split would fail its test.
+    """
 
     verdict: str  # "certified", "sampled" or "undone"
     breakdown_gamma: float
@@ -85,6 +88,8 @@ class Split:
 
 @dataclass(frozen=True)
 class Node:
+    """One node of a fitted tree: its size, each treated arm's effect, and any split."""
+
     rows: int
     bought: int
     effects: tuple[ArmEffect, ...]
@@ -101,9 +106,14 @@ class Node:
         return math.nan if variance is None else variance
 
     def best(self, sign: int) -> ArmEffect | None:
-        """Return the treated arm whose estimate is furthest in that direction, if any has one."""
-        known = [effect for effect in self.effects if effect.interval.estimate is not None]
-        return max(known, key=lambda own: sign * (own.interval.estimate or 0.0), default=None)
+        """Return the effect with the largest estimate, or with `sign` −1 the smallest.
+
+        Returns None if no arm has an estimate.
+        """
+        estimated = [effect for effect in self.effects if effect.interval.estimate is not None]
+        return max(
+            estimated, key=lambda effect: sign * (effect.interval.estimate or 0.0), default=None
+        )
 
 
 Path = tuple[tuple[Split, bool], ...]  # the splits above a node, and whether it lies left
@@ -111,7 +121,7 @@ Path = tuple[tuple[Split, bool], ...]  # the splits above a node, and whether it
 
 @dataclass(frozen=True)
 class FittedModel(ABC):
-    """What trees and forests share. The nodes, level by level, divide the rows into segments."""
+    """The base class of `Tree` and `Forest`. `nodes` are listed level by level, the root first."""
 
     options: dict[str, Any]  # those of the fit, as plain JSON values
     arms: tuple[str, ...]  # the control first
@@ -120,9 +130,9 @@ class FittedModel(ABC):
     left_out: dict[str, int] = field(default_factory=dict)
     diagnostics: tuple[Diagnostic, ...] = ()
     reports: Reports = field(default_factory=Reports)
-    # Its decisions count each row's own prices. Without, any prices are means over purchases.
+    # True if decisions count each row's own prices. Otherwise any prices are means over purchases.
     prices_by_row: bool = False
-    # Its categories came from CSV text with plain spaces and digits, in place of their lookalikes.
+    # True for an old model, whose fit turned lookalike spaces and digits in a CSV into plain ones.
     reads_text_plainly: bool | None = optional()
 
     @property
@@ -148,7 +158,7 @@ class FittedModel(ABC):
 
     @abstractmethod
     def used_features(self) -> list[Feature]:
-        """Return the features that a table needs, to be scored."""
+        """Return the features that the model splits on. Scoring needs only these columns."""
 
     @abstractmethod
     def routing_features(self) -> tuple[Feature, ...]:
@@ -178,14 +188,17 @@ class FittedModel(ABC):
         """Return each row's segment id."""
         bins = {feature.name: feature.bin(table[feature.name]) for feature in self.used_features()}
         segments, ids = np.zeros(table.num_rows, dtype=np.int32), self.segment_ids()
-        members = {0: np.arange(table.num_rows)}
+        rows_by_node = {0: np.arange(table.num_rows)}
         for index, node in enumerate(self.nodes):
-            here = members.pop(index)
+            node_rows = rows_by_node.pop(index)
             if node.split and node.children:
-                left = np.isin(bins[node.split.feature][here], node.split.left_bins)
-                members[node.children[0]], members[node.children[1]] = here[left], here[~left]
+                goes_left = np.isin(bins[node.split.feature][node_rows], node.split.left_bins)
+                rows_by_node[node.children[0]], rows_by_node[node.children[1]] = (
+                    node_rows[goes_left],
+                    node_rows[~goes_left],
+                )
             else:
-                segments[here] = ids[index]
+                segments[node_rows] = ids[index]
         return segments
 
 

@@ -10,7 +10,7 @@ from hor_spark.stats.cells import Array
 
 Kind = Literal["number", "category", "date", "timestamp", "local-timestamp", "duration"]
 
-WIDEST = 2**63 - 1
+WIDEST = 2**63 - 1  # the largest int64
 
 
 def is_text(dtype: pa.DataType) -> bool:
@@ -18,7 +18,10 @@ def is_text(dtype: pa.DataType) -> bool:
 
 
 def is_wide_integer(dtype: pa.DataType) -> bool:
-    """Whole numbers that may not fit int64. Those that do not are read as ±`WIDEST`."""
+    """Return whether this is an integer type whose values may not fit in int64.
+
+    `numbers` clips such values to ±`WIDEST`.
+    """
     return dtype == pa.uint64() or (pa.types.is_decimal128(dtype) and dtype.scale == 0)
 
 

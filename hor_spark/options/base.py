@@ -1,4 +1,4 @@
-"""The base of every options class: typed fields, and mistakes in the user's words."""
+"""The base classes of all options: typed fields, with readable messages for users' mistakes."""
 
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -27,11 +27,14 @@ class Declared(BaseModel):
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], where: str = "") -> Self:
-        """Validate `given`, in which None means "not given". Reports all mistakes at once."""
+        """Return the validated options, or raise one `InputError` that lists all the mistakes.
+
+        A value of None means "not given". `where` names the options' source in each message.
+        """
         prefix = f"{where}: " if where else ""
         problems = []
         stated = {k: v for k, v in given.items() if v is not None or k not in cls.names()}
-        unknown = cls._unknown(stated)
+        unknown = cls._unknown_name_problems(stated)
         try:
             parsed = cls.model_validate({k: v for k, v in stated.items() if k in cls.names()})
         except ValidationError as error:
@@ -41,10 +44,12 @@ class Declared(BaseModel):
 
     @classmethod
     def names(cls) -> list[str]:
+        """Return the options' names as users write them."""
         return [field.alias or name for name, field in cls.model_fields.items()]
 
     @classmethod
-    def _unknown(cls, given: Mapping[str, Any]) -> list[str]:
+    def _unknown_name_problems(cls, given: Mapping[str, Any]) -> list[str]:
+        """Return a message, with a suggestion, for each name in `given` that is not an option."""
         known = cls.names()
         return [
             f"Unknown option {name!r}. {suggestion(name, known)}"
@@ -55,31 +60,32 @@ class Declared(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown(cls, given: Any) -> Any:
-        if isinstance(given, Mapping) and (unknown := cls._unknown(given)):
+        if isinstance(given, Mapping) and (unknown := cls._unknown_name_problems(given)):
             raise InputError(" ".join(unknown))
         return given
 
     def stated_among(self, names: Iterable[str]) -> list[str]:
-        """Return those of these options that were given outright."""
+        """Return those of `names` that the user set explicitly."""
         return [name for name in names if name in self.model_fields_set]
 
     def stated(self) -> dict[str, Any]:
-        """Return the options that were given outright."""
+        """Return the options that the user set explicitly, with their values."""
         return {name: getattr(self, name) for name in self.model_fields_set}
 
 
 def _describe(detail: Mapping[str, Any]) -> str:
-    place = ".".join(str(part) for part in detail["loc"])
+    """Return one of pydantic's validation errors as a sentence about the option."""
+    location = ".".join(str(part) for part in detail["loc"])
     if detail["type"] == "missing":
-        return f"{place} is required."
+        return f"{location} is required."
     if detail["type"] == "value_error":
         reason = str(detail["ctx"]["error"])
-        return f"{place}: {reason}" if place else reason
+        return f"{location}: {reason}" if location else reason
     reason = detail["msg"].replace("Input should", "it should", 1)
     if detail["type"] == "too_long":
         reason = f"it takes at most {detail['ctx']['max_length']:,}"
     value = repr(detail["input"])
-    return f"{place}={value if len(value) <= 200 else value[:200] + '…'} is not valid: {reason}."
+    return f"{location}={value if len(value) <= 200 else value[:200] + '…'} is not valid: {reason}."
 
 
 def known_zone(name: str) -> str:
@@ -92,6 +98,7 @@ def known_zone(name: str) -> str:
 
 
 def option(default: Any, text: str, **limits: Any) -> Any:
+    """Declare an option with its default, its help text, and pydantic's limits such as `ge=0`."""
     return Field(default, description=text, **limits)
 
 
@@ -103,6 +110,7 @@ class WithPreset(Declared):
     preset: Literal["paper"] | None = option(None, "Use the published rules as the defaults.")
 
     def _other_defaults(self) -> dict[str, Any]:
+        """Return the defaults that replace the declared ones, given the other options."""
         return self.PAPER if self.preset == "paper" else {}
 
     @model_validator(mode="after")
@@ -110,7 +118,10 @@ class WithPreset(Declared):
         return self.with_defaults(self._other_defaults())
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> Self:
-        """Put these values in place of the options that were not stated, while parsing."""
+        """Set the options that the user did not state to these values, in place, and return self.
+
+        Options are otherwise frozen, so call this only while parsing.
+        """
         # Through __dict__, so that these values do not count as stated.
         self.__dict__.update({k: v for k, v in defaults.items() if k not in self.model_fields_set})
         return self

@@ -1,4 +1,4 @@
-"""What an option's declaration tells of the values that it takes."""
+"""Reads from an option's type annotation which values the option accepts."""
 
 from collections.abc import Iterator
 from typing import Any, Literal, get_args, get_origin
@@ -14,6 +14,6 @@ def type_parts(annotation: Any) -> Iterator[Any]:
 
 
 def choices(field: FieldInfo) -> list[str]:
-    """Return the words that the option chooses among, if it does."""
+    """Return the values of an option that is a `Literal`, or an empty list for any other."""
     literals = (part for part in type_parts(field.annotation) if get_origin(part) is Literal)
     return [word for literal in literals for word in get_args(literal)]

@@ -1,4 +1,4 @@
-"""The options of where logs are sessionized and stores simulated."""
+"""The options that choose the engine for sessionizing and simulating, and limit its memory."""
 
 import re
 from typing import Literal

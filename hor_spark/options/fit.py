@@ -11,7 +11,7 @@ from hor_spark.model.amounts import AMOUNTS, LARGEST, Given, amounts_in, singles
 from hor_spark.model.effects import EFFECTS, Effect, effect_under
 from hor_spark.options.base import Declared, Listed, Names, WithPreset, known_zone, option
 
-MAX_FEATURES = 5_000
+MAX_FEATURES = 5_000  # the most columns that one fit may split on
 
 # What may be known of unbought rows. Each is the module of that name in `hor_spark.designs`.
 UNBOUGHT = (
@@ -30,7 +30,10 @@ else:
 
 
 def _keys_as_text(value: Any) -> Any:
-    return {str(arm): own for arm, own in value.items()} if isinstance(value, Mapping) else value
+    """Turn a mapping's keys into text, so that {1: 8.0} can name the arm "1"."""
+    return (
+        {str(arm): amount for arm, amount in value.items()} if isinstance(value, Mapping) else value
+    )
 
 
 _IN_ORDER = Field(union_mode="left_to_right")
@@ -286,7 +289,7 @@ class FitOptions(WithPreset, ReadOptions):
 
     @field_validator(*AMOUNTS)
     @classmethod
-    def _of_a_real_size(cls, amount: Given | None) -> Given | None:
+    def _refuse_huge_amounts(cls, amount: Given | None) -> Given | None:
         for number in singles(amount):
             if not isinstance(number, str) and abs(number) > LARGEST:
                 raise InputError(f"{number:g} is too large for an amount.")
@@ -309,11 +312,15 @@ class FitOptions(WithPreset, ReadOptions):
 
     @property
     def reference_column(self) -> str | None:
+        """The column that `reference` names, or None if it is "paper" or "flat"."""
         return None if self.reference in ("paper", "flat") else self.reference
 
     @property
     def checks_on_holdout(self) -> bool:
-        """Whether a forest holds rows out: one that stands for many is in every bag."""
+        """Whether a forest checks its ranking on a holdout, and not out of bag.
+
+        That is so with `count` and no clusters: a row that stands for many rows is in every bag.
+        """
         return bool(self.trees and self.count and not self.cluster)
 
     def _other_defaults(self) -> dict[str, Any]:
@@ -321,7 +328,12 @@ class FitOptions(WithPreset, ReadOptions):
         return (forest if self.trees else {}) | super()._other_defaults()
 
     def for_cells(self, smallest: int) -> Self:
-        """Return the options with a forest's default `min_cell` lowered, if purchases are few."""
+        """Return the options with a forest's default `min_cell` lowered to suit a small table.
+
+        `smallest` is the smallest count in the table of treated or not by outcome. The default is
+        capped at a fortieth of that, but not below 2. A stated `min_cell` or a preset leaves the
+        options unchanged.
+        """
         if not self.trees or self.preset or "min_cell" in self.model_fields_set:
             return self
         return self.model_copy(update={"min_cell": min(self.min_cell, max(smallest // 40, 2.0))})

@@ -46,7 +46,7 @@ class SessionOptions(WithPreset):
 
 
 def _iso_date(value: Any) -> Any:
-    """Left alone, pydantic would read 20180301 as seconds since 1970."""
+    """Accept only a date or YYYY-MM-DD. Pydantic would read 20180301 as seconds since 1970."""
     if isinstance(value, datetime.date) or re.fullmatch(r"\d{4}-\d\d-\d\d", str(value)):
         return value
     raise InputError(f"{value!r} is not a date such as 2018-03-01.")

@@ -11,7 +11,7 @@ Trait = Literal["none", "product_type", "price", "plus", "purchase_power", "gend
 Ratio = Annotated[float, Field(gt=0)]
 Depth = Annotated[float, Field(ge=0.01, le=0.99)]  # so that a discount and a price are whole cents
 
-MONTH_DAYS = 31
+MONTH_DAYS = 31  # the length of a simulated store's logs
 SALE_DEMAND = 2  # the factor on every chance to buy on a sale day
 
 
@@ -71,7 +71,7 @@ class StoreOptions(Declared):
 
     @property
     def has_shelf(self) -> bool:
-        """Say whether this is a shelf store."""
+        """Whether the store has weekly promotions for everybody, sale days and coupons."""
         return self.discount_per == "shelf"
 
     @property

@@ -31,7 +31,7 @@ def parameters_of(design: str | None) -> tuple[str, ...]:
 
 
 def adjustments_refused_by(design: str | None) -> tuple[str, ...]:
-    """Return the adjustments that need more treatments than a design shows."""
+    """Return which of `confounders`, `strata` and `weight` this design cannot use."""
     if design in (None, KNOWN):
         return ()
     if design == "audit":
@@ -40,9 +40,10 @@ def adjustments_refused_by(design: str | None) -> tuple[str, ...]:
 
 
 def conflicts(options: FitOptions, design: str | None = None) -> list[str]:
-    """Return why these options cannot go together, if they cannot.
+    """Return a message for each conflict among the options. The list is empty if there is none.
 
-    `design` is the one that the rows show, where the options name none and the rows were seen.
+    If the options name no design, pass as `design` the one that was chosen from the rows, once they
+    have been read.
     """
     effect, design = options.estimand, options.unbought or design
     rules = _for_every_fit(options) | _for_effect(options, effect) | _misplaced(options, effect)
@@ -58,7 +59,7 @@ def conflicts(options: FitOptions, design: str | None = None) -> list[str]:
 
 
 def applying(rules: Rules) -> list[str]:
-    """Return the reasons whose conditions hold."""
+    """Return the messages of the rules whose conditions are true."""
     return [reason for reason, applies in rules.items() if applies]
 
 
@@ -147,14 +148,16 @@ def _misplaced(options: FitOptions, effect: Effect) -> Rules:
         for name in options.OF_DESIGNS
     }
     needs = f"needs a risk ratio, a slope or an elasticity, and not effect={effect.name!r}."
-    lacks_rates = not (options.unbought or effect.fits_rates)
+    lacks_rate_model = not (options.unbought or effect.fits_rates)
     return rules | {
-        f"within {needs} For that, compare rows within strata.": lacks_rates and options.within,
-        f"exposure {needs}": lacks_rates and options.exposure,
+        f"within {needs} For that, compare rows within strata.": lacks_rate_model
+        and options.within,
+        f"exposure {needs}": lacks_rate_model and options.exposure,
     }
 
 
 def _designs_that_take(option: str) -> str:
+    """Return the message for a misplaced option, which names the designs that it is for."""
     names = [repr(design) for design in UNBOUGHT if option in parameters_of(design)]
     uses = [f"unbought={' or '.join(names)}"] if names else []
     if option in parameters_of(KNOWN):
@@ -164,6 +167,7 @@ def _designs_that_take(option: str) -> str:
 
 
 def _for_hidden_treatments(options: FitOptions, effect: Effect, design: str) -> Rules:
+    """Return the rules for a design in which unbought rows do not show their treatment."""
     gives_ranges, has_instrument = design == "ambiguous", design in _WITH_INSTRUMENT
     refused = [name for name in adjustments_refused_by(design) if getattr(options, name)]
     for_adversary = options.stated_among(options.AMBIGUOUS_ONLY)
@@ -221,7 +225,10 @@ def _for_instruments(options: FitOptions, effect: Effect, design: str) -> Rules:
 
 
 def missing_amounts(options: FitOptions) -> list[str]:
-    """Return why the prices and costs do not suffice. Ask once a visit table has added its own."""
+    """Return a message if the prices and costs that are set need another one that is not.
+
+    Call this after a visit table has supplied its own price columns.
+    """
     given, effect = options.amounts.keys(), options.estimand
     if effect.dose:
         lacks_price = options.unbought and "unit_cost" in given and "price" not in given
@@ -238,13 +245,13 @@ def missing_amounts(options: FitOptions) -> list[str]:
 
 
 def robust_only(options: FitOptions, why: str) -> list[str]:
-    """Return the problem, if options of the robust tree are set where it is not used."""
+    """Return a message if any option of the robust tree is set. `why` is its last sentence."""
     stated = options.stated_among(options.ROBUST_ONLY)
     return [f"{listing(stated)} can only be set for the robust tree. {why}"] if stated else []
 
 
 def policy_conflicts(stored: Mapping[str, object]) -> list[str]:
-    """Return why a model with these stored options has no policy, if it has none."""
+    """Return the reasons why a model with these stored options cannot give a policy, if any."""
     is_of_dose = effect_under(stored).dose
     return applying(
         {

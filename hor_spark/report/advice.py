@@ -6,7 +6,8 @@ from hor_spark.report import doses
 from hor_spark.report.formatting import amount, number, plural, share_text, total_text
 from hor_spark.report.summary import Summary
 
-_MOST_NAMED, _MOST_LETTERS = 3, 120  # more groups than that are only counted
+_MOST_NAMED = 3  # the headline names at most this many groups, and otherwise counts them
+_MOST_LETTERS = 120  # it also counts them if their rules together are this long
 _FOR_EVERYBODY = {
     DO_NOT_TREAT: "treat nobody",
     CANNOT_TELL: "the data cannot tell whether to treat",
@@ -14,7 +15,7 @@ _FOR_EVERYBODY = {
 
 
 def headline(summary: Summary) -> str:
-    """Return the aim, and whom to treat for it."""
+    """Return the report's main sentence, such as "For profit: treat age <= 39 (40% of rows)"."""
     if scale := summary.scale.dose:
         return doses.advice(summary, scale)
     assert summary.advice
@@ -23,26 +24,27 @@ def headline(summary: Summary) -> str:
         aim = f"For {summary.decision.basis}"
     if summary.reports.balance and summary.reports.balance.predicts_arm:
         aim = f"Only if the arms were alike, {aim[0].lower()}{aim[1:]}"
-    return f"{aim}: {_by_rows(summary) or _by_groups(summary, summary.advice)}."
+    return f"{aim}: {_advice_by_row(summary) or _advice_by_group(summary, summary.advice)}."
 
 
 def measure(summary: Summary) -> str:
-    """Return what a gain is counted in."""
+    """Return the unit of this model's gains, such as "extra profit" or "deaths avoided"."""
     return measure_of(summary.decision.basis, summary.outcome, summary.goal)
 
 
 def measure_of(basis: str, outcome: str, goal: str) -> str:
+    """Return the unit of a gain in words, for a decision's `basis`, outcome column and goal."""
     if basis in (PROFIT, REVENUE):
         return f"extra {basis}"
     return f"{outcome} avoided" if goal == "lower" else f"extra {outcome}"
 
 
 def earnings(summary: Summary) -> list[str]:
-    """Return what following the advice would have brought in these rows."""
+    """Return a sentence on the total gain from following the advice, or none if it is unknown."""
     advice = summary.advice
     if not advice or not advice.total.rows or advice.total.gain.ci_low is None:
         return []
-    if _by_rows(summary) and not advice.by_rows:  # a stored forest, whose rows have no gains
+    if _advice_by_row(summary) and not advice.by_rows:  # a stored forest, whose rows have no gains
         return []
     total, over = advice.total, f"over these {summary.rows:,} rows"
     gain, cost = total_text(total.gain), amount(total.cost)
@@ -57,44 +59,51 @@ def earnings(summary: Summary) -> list[str]:
 
 
 def sureness(summary: Summary) -> list[str]:
-    """Return how far the advice can be relied on, and what would settle the rest."""
+    """Return a paragraph on how certain the advice is, as a list that is empty without advice."""
     if not (advice := summary.advice):
         return []
-    said, mark = [], "break-even" if summary.is_priced or advice.curve else "no effect"
+    sentences, threshold = [], "break-even" if summary.is_priced or advice.curve else "no effect"
     if advice.by_rows and summary.forest:
-        rule = f"A row's action is treat where its whole 95% interval is beyond {mark}."
+        rule = f"A row's action is treat where its whole 95% interval is beyond {threshold}."
         rule = rule if summary.forest.has_intervals else "So few trees give a row no interval."
         return [f"{rule} Totals are from similar rows that the trees had not seen."]
     if advice.total.rows:
-        what = "range" if summary.ranges else "95% interval"
-        said.append(f"Wherever it says treat, the whole {what} is beyond {mark}.")
-        if summary.splits and summary.interval_kind == "in-sample" and not summary.ranges:
-            said.append("The same rows chose the segments, so expect a little less from new ones.")
-    if open_rows := sum(group.rows for group in advice.groups if group.action == CANNOT_TELL):
-        whom = f"For {share_text(open_rows / summary.rows)} of rows the data cannot tell"
-        whom = whom if len(advice.groups) > 1 else "More data may tell"
-        said.append(f"{whom}: plan-experiment says how many rows would settle that.")
-    elif not advice.total.rows:
-        said.append(
-            f"The whole {'range' if summary.ranges else '95% interval'} falls short of {mark}."
+        interval_name = "range" if summary.ranges else "95% interval"
+        sentences.append(
+            f"Wherever it says treat, the whole {interval_name} is beyond {threshold}."
         )
-    return [" ".join(said)]
+        if summary.splits and summary.interval_kind == "in-sample" and not summary.ranges:
+            sentences.append(
+                "The same rows chose the segments, so expect a little less from new ones."
+            )
+    if undecided_rows := sum(group.rows for group in advice.groups if group.action == CANNOT_TELL):
+        opening = f"For {share_text(undecided_rows / summary.rows)} of rows the data cannot tell"
+        opening = opening if len(advice.groups) > 1 else "More data may tell"
+        sentences.append(f"{opening}: plan-experiment says how many rows would settle that.")
+    elif not advice.total.rows:
+        sentences.append(
+            f"The whole {'range' if summary.ranges else '95% interval'} falls short of {threshold}."
+        )
+    return [" ".join(sentences)]
 
 
 def cautions(summary: Summary) -> list[str]:
-    """Return what would change the advice."""
-    said = list(summary.hints or ())
+    """Return the hints on options that could change the advice, such as `goal="lower"`."""
+    sentences = list(summary.hints or ())
     lowers = any(group.decision.action == DO_NOT_TREAT for group in summary.groups)
     has_costs = summary.is_priced or (summary.advice and summary.advice.curve)
     if lowers and summary.goal == "higher" and not has_costs:
-        said.append(
+        sentences.append(
             f'If {summary.outcome} is a harm, set goal="lower": the advice then turns round.'
         )
-    return said
+    return sentences
 
 
-def _by_rows(summary: Summary) -> str:
-    """Return the advice of a forest whose ranking holds, and else nothing."""
+def _advice_by_row(summary: Summary) -> str:
+    """Return a forest's advice on which rows to treat, or "" if it cannot tell rows apart.
+
+    Also returns "" for a tree.
+    """
     checks, forest = summary.reports.out_of_bag or (), summary.forest
     # Without money or intervals, a threshold on the effect says it all.
     by_gain = forest and (forest.has_intervals or summary.reports.money)
@@ -106,38 +115,43 @@ def _by_rows(summary: Summary) -> str:
             return "no row is sure to gain"
         with_arm = ", each with its hor_arm" * summary.several_arms
         return f"score with actions, and treat the {share} of rows that it marks{with_arm}"
-    ranks = any(check.better_than_chance for check in checks)
-    if not (forest and (ranks or (summary.advice and summary.advice.by_rows))):
+    ranks_well = any(check.better_than_chance for check in checks)
+    if not (forest and (ranks_well or (summary.advice and summary.advice.by_rows))):
         return ""
     column = "hor_effect_{}" if summary.several_arms else "hor_effect"
     side = "below" if summary.goal == "lower" else "above"
-    needed = [
+    conditions = [
         f"{column.format(arm)} is {side} {number(value)}"
         for arm, value in forest.treat_above.items()
         if value is not None
     ]
-    return f"treat the rows whose {', or '.join(needed)}" if needed else ""
+    return f"treat the rows whose {', or '.join(conditions)}" if conditions else ""
 
 
-def _by_groups(summary: Summary, advice: Advice) -> str:
+def _advice_by_group(summary: Summary, advice: Advice) -> str:
+    """Return the advice on which groups to treat, as a clause for the headline."""
     if treated := [group for group in advice.groups if group.action == TREAT]:
         rest = {group.action for group in advice.groups} - {TREAT}
         return _offers(summary, treated) + (", and nobody else" * (rest == {DO_NOT_TREAT}))
     if len(advice.groups) == 1:
         return _FOR_EVERYBODY[advice.groups[0].action]
-    spared = [group for group in advice.groups if group.action == DO_NOT_TREAT]
-    return f"do not treat {_whom(summary, spared)}; for the others the data cannot tell"
+    untreated = [group for group in advice.groups if group.action == DO_NOT_TREAT]
+    return f"do not treat {_whom(summary, untreated)}; for the others the data cannot tell"
 
 
 def _offers(summary: Summary, groups: list[Advised]) -> str:
+    """Return a clause that names the groups to treat and, with several arms, each one's arm."""
     if not summary.several_arms:
         return f"treat {_whom(summary, groups)}"
     arms = dict.fromkeys(group.arm for group in groups)
-    said = [f"arm {arm} to {_whom(summary, [g for g in groups if g.arm == arm])}" for arm in arms]
-    return f"give {'; '.join(said)}"
+    clauses = [
+        f"arm {arm} to {_whom(summary, [g for g in groups if g.arm == arm])}" for arm in arms
+    ]
+    return f"give {'; '.join(clauses)}"
 
 
 def _whom(summary: Summary, groups: list[Advised]) -> str:
+    """Name the groups by their rules, or count them if that is too long, with their row share."""
     rules = [group.rule for group in groups]
     short = len(groups) <= _MOST_NAMED and sum(map(len, rules)) < _MOST_LETTERS
     whom = ", or ".join(rules) if short else f"the {plural(len(groups), 'group')} marked below"

@@ -1,4 +1,4 @@
-"""What a report says in sentences: its title, its answer and its notes."""
+"""The sentences of a model's report: its title, its answer and its notes."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ from hor_spark.report.summary import EffectSummary, RangesPart, Summary
 from hor_spark.report.wording import side_notes
 from hor_spark.tree.rule import FAILS_WITH_CLUSTERS
 
-_LARGE_SHARE = 0.1
+_LARGE_SHARE = 0.1  # leaving out this share of the rows or visits is worth a warning
 
 
 def title(summary: Summary) -> str:
+    """Return a title such as "HOR tree: odds ratio of bought by mailed, 20,000 rows"."""
     kind = "HOR forest" if summary.forest else "HOR tree"
     scale = summary.scale.dose
     by = "price" if scale and scale.of_price and summary.unbought else summary.treatment
@@ -26,7 +27,7 @@ def title(summary: Summary) -> str:
 
 
 class Answer(NamedTuple):
-    """The result in plain words, in the order of reading."""
+    """The sentences that open a report, in the order in which the terminal prints them."""
 
     warnings: list[str]
     headline: str
@@ -37,26 +38,30 @@ class Answer(NamedTuple):
     assumption: str
 
     def sentences(self) -> list[str]:
-        return [own for part in self for own in ([part] if isinstance(part, str) else part)]
+        """Return all the sentences as one flat list."""
+        return [
+            sentence for part in self for sentence in ([part] if isinstance(part, str) else part)
+        ]
 
 
 def answer(summary: Summary) -> Answer:
+    """Return the report's opening sentences: warnings, advice, main estimates and assumption."""
     warnings = [f"Warning: {join}" for join in _poor_joins(summary)]
     warnings += [
         *alarms(summary.readings),
         *(summary.doubts or ()),
         *_left_out(summary),
     ]
-    declined, sureness = summary.reports.instrument, advice.sureness(summary)
+    instrument = summary.reports.instrument
+    sureness = advice.sureness(summary)
     if ranges := summary.ranges:
-        warnings += [declined.reason] if declined and declined.reason else []
+        warnings += [instrument.reason] if instrument and instrument.reason else []
         sureness = [" ".join([_overall_range(summary), *sureness])]
-        findings = [_judged_splits(summary, ranges), *_next_audit(ranges)]
+        findings = [_certified_splits(summary, ranges), *_next_audit(ranges)]
     else:
         findings = [_ranking(summary) if summary.forest else _segments(summary), *_overall(summary)]
-        sureness = (
-            [" ".join(said)] if (said := sureness + whom_it_describes(summary.readings)) else []
-        )
+        sentences = sureness + whom_it_describes(summary.readings)
+        sureness = [" ".join(sentences)] if sentences else []
     return Answer(
         warnings=warnings,
         headline=advice.headline(summary),
@@ -68,12 +73,14 @@ def answer(summary: Summary) -> Answer:
     )
 
 
-def remarks(summary: Summary) -> list[str]:
-    """Return the notes that stand beside the answer."""
-    said = list(side_notes(summary.diagnostics))
+def notes(summary: Summary) -> list[str]:
+    """Return the minor notes, which a report lists below its answer."""
+    sentences = list(side_notes(summary.diagnostics))
     if isinstance(summary.reports.score_model, ConstantScore):
-        said.append("There is too little to learn a score from, so all rows have the same score.")
-    return said
+        sentences.append(
+            "There is too little to learn a score from, so all rows have the same score."
+        )
+    return sentences
 
 
 def _poor_joins(summary: Summary) -> list[str]:
@@ -83,43 +90,45 @@ def _poor_joins(summary: Summary) -> list[str]:
 
 def _left_out(summary: Summary) -> list[str]:
     """Return a warning for each step that left a large share of the rows out."""
-    said, lost = [], sum(summary.left_out.values())
-    if lost >= _LARGE_SHARE * (summary.rows + lost):
+    warnings, dropped = [], sum(summary.left_out.values())
+    if dropped >= _LARGE_SHARE * (summary.rows + dropped):
         reasons = ", ".join(f"{rows:,} with {why}" for why, rows in summary.left_out.items())
-        said.append(
-            f"Warning: {share_text(lost / (summary.rows + lost))} of the rows were left out "
+        warnings.append(
+            f"Warning: {share_text(dropped / (summary.rows + dropped))} of the rows were left out "
             f"({reasons}). If those differ from the others, the advice does not hold for them."
         )
     visits = summary.reports.funnel and summary.reports.funnel.visits
     if visits and visits.rows_out < (1 - _LARGE_SHARE) * visits.rows_in:
         why = max(visits.removed, key=visits.removed.__getitem__).replace("_", " ")
-        said.append(
+        warnings.append(
             f"Sessionizing left out {share_text(1 - visits.rows_out / visits.rows_in)} of "
             f"the visits, most as '{why}'. All figures are for the others."
         )
-    return said
+    return warnings
 
 
 def _overall(summary: Summary) -> list[str]:
-    said = [
+    """Return the sentences on the overall effects, and on any audit and check of balance."""
+    sentences = [
         f"The overall {summary.scale.label}{_against(summary, effect)} is {estimate_text(effect)}."
         for effect in summary.overall
     ]
-    said += meaning(summary)
+    sentences += meaning(summary)
     if audited := summary.reports.audited:
-        said.append(
+        sentences.append(
             f"The audit covers {audited.audited_rows:,} of {audited.unbought_rows:,} "
             f"unbought visits, and {audited.discounted_share:.1%} of them were discounted."
         )
     if (check := summary.reports.balance) and not check.predicts_arm:
         how = "After the adjustments" if check.is_adjusted else "As in a random assignment"
-        said.append(f"{how}, no feature predicts a row's treatment.")
-    return said
+        sentences.append(f"{how}, no feature predicts a row's treatment.")
+    return sentences
 
 
 def _against(summary: Summary, effect: EffectSummary) -> str:
-    plain = not summary.several_arms and (summary.control, effect.arm) == ("0", "1")
-    return "" if plain else f" of {effect.arm} against {summary.control}"
+    """Return " of ARM against CONTROL", or "" if the only arms are 0 and 1."""
+    is_yes_or_no = not summary.several_arms and (summary.control, effect.arm) == ("0", "1")
+    return "" if is_yes_or_no else f" of {effect.arm} against {summary.control}"
 
 
 def _split_features(summary: Summary) -> str:
@@ -137,15 +146,16 @@ def _segments(summary: Summary) -> str:
 
 
 def _ranking(summary: Summary) -> str:
+    """Return a sentence or two on whether the forest's ranking beat chance out of bag."""
     checks = summary.reports.out_of_bag or ()
     if passed := [check for check in checks if check.better_than_chance]:
         p = p_text(min(check.p_value or 0.0 for check in passed))
         arms = ", ".join(check.arm for check in passed)
         how = "out of bag" if summary.scale.dose else f"out of bag, arm {arms}"
-        said = f"The forest ranks rows better than chance ({how}, p = {p})."
+        sentence = f"The forest ranks rows better than chance ({how}, p = {p})."
         if summary.several_arms or not summary.reports.importances:
-            return said
-        return f"{said} Its main feature is {next(iter(summary.reports.importances))}."
+            return sentence
+        return f"{sentence} Its main feature is {next(iter(summary.reports.importances))}."
     if summary.advice and summary.advice.by_rows:
         return f"Out of bag, the forest ranks rows by their gain, but not by {summary.scale.label}."
     if all(check.p_value is None for check in checks):
@@ -157,6 +167,7 @@ def _ranking(summary: Summary) -> str:
 
 
 def _overall_range(summary: Summary) -> str:
+    """Return a sentence on whether the overall effect's range excludes no effect."""
     (low, high), neutral = summary.overall[0].ends, summary.scale.neutral
     verdict = "These logs cannot tell whether discounts change purchases"
     if low is not None and low > neutral:
@@ -169,12 +180,13 @@ def _overall_range(summary: Summary) -> str:
     )
 
 
-def _judged_splits(summary: Summary, ranges: RangesPart) -> str:
-    splits, stated = summary.splits, summary.reports.reference
+def _certified_splits(summary: Summary, ranges: RangesPart) -> str:
+    """Return the sentences on which splits of a robust tree are certified, or why it has none."""
+    splits, scenario = summary.splits, summary.reports.reference
     certified = sum(split.robust.verdict == "certified" for split in splits if split.robust)
     if splits and certified == len(splits):
-        is_own = stated and stated.kind != "paper"
-        reference = "your reference" if is_own else "the guess nearest no effect"
+        is_users_reference = scenario and scenario.kind != "paper"
+        reference = "your reference" if is_users_reference else "the guess nearest no effect"
         return (
             f"{_segments(summary)} That is certified if the true discounts lie within "
             f"{100 * ranges.gamma:g} points of {reference}, which the logs cannot confirm."
@@ -198,6 +210,7 @@ def _judged_splits(summary: Summary, ranges: RangesPart) -> str:
 
 
 def _next_audit(ranges: RangesPart) -> list[str]:
+    """Return a sentence on the size of the first audit plan that is feasible, if there is one."""
     if not (plan := next((plan for plan in ranges.audit_plans if plan.rows), None)):
         return []
     return [

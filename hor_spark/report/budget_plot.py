@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def draw_budget(
     curve: Sequence[BudgetPoint], measure: str, chosen: Total, name: str, axes: "Axes"
 ) -> None:
-    """Draw the curve in its interval, and mark one choice on it."""
+    """Draw gain against budget with its 95% band, and mark the policy `chosen` as `name`."""
     axes.figure.set_size_inches(WIDTH, 2.5)  # type: ignore[union-attr]
     budgets = [point.budget for point in curve]
     gain, low, high = np.array([list(vars(point.gain).values()) for point in curve], dtype=float).T

@@ -15,26 +15,35 @@ from hor_spark.report.summarizing import summarize
 
 
 def segment_rows(model: FittedModel, model_id: str) -> list[dict[str, Any]]:
-    """Return the rows. Each has its own arm's decision, and `offer` marks the one to act on."""
+    """Return one flat dict for each segment and treated arm.
+
+    Each has the decision for its own arm. `offer` is true for the arm that the segment should get.
+    """
     summary = summarize(model, model_id)
-    leads = [as_plain(segment) for segment in summary.segments]
-    leads = leads or [{"rule": "everybody", "rows": summary.rows}]
+    segments = [as_plain(segment) for segment in summary.segments]
+    segments = segments or [{"rule": "everybody", "rows": summary.rows}]
     rows = []
-    for lead, group, index in zip(leads, summary.groups, model.segment_ids(), strict=True):
-        shared = {key: value for key, value in lead.items() if key not in ("effects", "decision")}
+    for segment, group, index in zip(segments, summary.groups, model.segment_ids(), strict=True):
+        shared = {
+            key: value for key, value in segment.items() if key not in ("effects", "decision")
+        }
         by_arm = decisions_by_arm(model, model.nodes[index])
         for effect, decision in zip(group.effects, by_arm, strict=True):
-            own, figures = as_plain(replace(effect, response=None)), as_plain(decision)
+            row, decision_fields = as_plain(replace(effect, response=None)), as_plain(decision)
             if effect.response:
-                own["bands_disagree"] = effect.response.disagrees
-            del figures["prices"], figures["arm"]
-            own |= {"decision": figures.pop("action"), "decision_arm": group.decision.arm} | figures
-            own["offer"] = decision.action == TREAT and decision.arm == group.decision.arm
-            rows.append(_flat({"model_id": model_id} | shared | own))
+                row["bands_disagree"] = effect.response.disagrees
+            del decision_fields["prices"], decision_fields["arm"]
+            row |= {
+                "decision": decision_fields.pop("action"),
+                "decision_arm": group.decision.arm,
+            } | decision_fields
+            row["offer"] = decision.action == TREAT and decision.arm == group.decision.arm
+            rows.append(_flat({"model_id": model_id} | shared | row))
     return rows
 
 
 def _flat(record: dict[str, Any]) -> dict[str, Any]:
+    """Flatten one level of nested dicts: {"gain": {"ci_low": 1}} becomes {"gain_ci_low": 1}."""
     flat: dict[str, Any] = {}
     for key, value in record.items():
         nested = isinstance(value, dict)
@@ -48,9 +57,10 @@ def segments_csv(model: FittedModel, model_id: str) -> str:
     buffer = io.StringIO()
     writer = csv.DictWriter(buffer, list(rows[0]), lineterminator="\n")
     writer.writeheader()
-    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
+    writer.writerows({key: _escape_formula(value) for key, value in row.items()} for row in rows)
     return buffer.getvalue()
 
 
-def _inert(value: object) -> object:
+def _escape_formula(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{value}" if isinstance(value, str) and re.match(FORMULA_START, value) else value

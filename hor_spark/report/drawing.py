@@ -1,4 +1,7 @@
-"""What the plots share. They read without colour. Matplotlib is imported only to draw one."""
+"""Drawing code that the plots share. Every plot can be read without colour.
+
+Matplotlib is imported only when something is drawn.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -12,9 +15,12 @@ if TYPE_CHECKING:
 
 Drawing = Callable[["Axes"], None]
 
-INK, GREY, GREEN, RED = "#1d2733", "#7b8591", "#0b7a43", "#a32424"
+INK = "#1d2733"  # the data
+GREY = "#7b8591"  # reference lines, backgrounds and "cannot tell"
+GREEN = "#0b7a43"  # "treat", and the chosen policy
+RED = "#a32424"  # "do not treat"
 WIDTH = 4.6  # inches, at which a phone can still read the text
-_MOST_LINES = 40
+_MOST_LINES = 40  # a plot grows with each line, so a longer list is cut off
 
 
 class PlottedEffect(NamedTuple):
@@ -40,16 +46,20 @@ def label(text: str, most: int = 48) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def _list_down(axes: "Axes", labels: Sequence[str], most: int = _MOST_LINES) -> None:
-    """Give the plot a line for each of the first labels, which stands above it."""
+def _label_lines(axes: "Axes", labels: Sequence[str], most: int = _MOST_LINES) -> None:
+    """Size the plot for one line per label, up to `most`, and write each label above its line."""
     shown = labels[:most]
     axes.figure.set_size_inches(WIDTH, 0.7 + 0.36 * len(shown))  # type: ignore[union-attr]
-    ground = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
-    for place, text in enumerate(shown):
-        own = axes.text(
-            0, place - 0.25, label(text, 64), transform=axes.get_yaxis_transform(), bbox=ground
+    background = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
+    for position, text in enumerate(shown):
+        annotation = axes.text(
+            0,
+            position - 0.25,
+            label(text, 64),
+            transform=axes.get_yaxis_transform(),
+            bbox=background,
         )
-        own.set_in_layout(False)
+        annotation.set_in_layout(False)
     axes.set(yticks=[], ylim=(len(shown) - 0.6, -0.7))
     axes.spines["left"].set_visible(False)
     if len(labels) > len(shown):
@@ -57,8 +67,8 @@ def _list_down(axes: "Axes", labels: Sequence[str], most: int = _MOST_LINES) -> 
 
 
 def draw_bars(sizes: Mapping[str, float], axes: "Axes") -> None:
-    """Draw a bar under each name."""
-    _list_down(axes, list(sizes))
+    """Draw a horizontal bar for each entry of `sizes`, with its name above it."""
+    _label_lines(axes, list(sizes))
     axes.barh(range(len(sizes)), list(sizes.values()), height=0.3, color=INK)
 
 
@@ -69,24 +79,27 @@ def draw_spans(
     is_ratio: bool = False,
     most: int = _MOST_LINES,
 ) -> None:
-    """Draw each figure with its interval or range, beside a dashed line at `mark`."""
+    """Draw each span's estimate and interval on a line of its own, and a dashed line at `mark`.
+
+    With `is_ratio` the axis is logarithmic. Only the first `most` spans are drawn.
+    """
     from matplotlib.ticker import NullFormatter
 
-    _list_down(axes, [span.name for span in spans], most)
+    _label_lines(axes, [span.name for span in spans], most)
     spans = spans[:most]
     # A range without an upper bound runs past all other figures, and past the mark.
     ends = [mark, *(end for span in spans for end in vars(span.figure).values() if end is not None)]
-    beyond = 3 * max(ends) if is_ratio else max(ends) + (max(ends) - min(ends) or 1)
-    for place, (_, figure, colour, marker) in enumerate(spans):
+    open_end = 3 * max(ends) if is_ratio else max(ends) + (max(ends) - min(ends) or 1)
+    for position, (_, figure, colour, marker) in enumerate(spans):
         estimate, low, high = vars(figure).values()
         if low is not None and high is not None:
-            axes.plot([low, high], [place] * 2, color=colour, marker="|")
+            axes.plot([low, high], [position] * 2, color=colour, marker="|")
         elif low is not None:
-            axes.plot([low, beyond], [place] * 2, color=colour, marker="|", markevery=[0])
-            axes.plot(beyond, place, ">", color=colour)
+            axes.plot([low, open_end], [position] * 2, color=colour, marker="|", markevery=[0])
+            axes.plot(open_end, position, ">", color=colour)
             axes.set_title("arrow: no upper bound", loc="left", fontsize=9)
         if estimate is not None:
-            axes.plot(estimate, place, marker, color=colour, markersize=6)
+            axes.plot(estimate, position, marker, color=colour, markersize=6)
     axes.axvline(mark, color=GREY, linestyle="--", linewidth=1)
     if is_ratio:
         axes.set_xscale("log")
@@ -99,10 +112,12 @@ def draw_spans(
 
 def draw_effects(lines: Sequence[PlottedEffect], scale: Effect, axes: "Axes") -> None:
     """Draw each effect with its interval or range, beside a line for no effect."""
-    spans = [Span(name, Interval(own.interval.estimate, *own.ends)) for name, own, _ in lines]
-    for place, line in enumerate(lines[:_MOST_LINES]):
+    spans = [
+        Span(name, Interval(effect.interval.estimate, *effect.ends)) for name, effect, _ in lines
+    ]
+    for position, line in enumerate(lines[:_MOST_LINES]):
         if line.fitted is not None:
-            axes.plot(line.fitted, place, "o", color=GREY, fillstyle="none")
+            axes.plot(line.fitted, position, "o", color=GREY, fillstyle="none")
             axes.set_title("squares: now; circles: fitted", loc="right", fontsize=9)
     draw_spans(spans, scale.neutral, axes, scale.is_ratio)
     axes.set_xlabel(scale.label)

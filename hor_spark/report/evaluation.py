@@ -1,4 +1,4 @@
-"""What an evaluation found, as records. Their fields are named as the keys that users see."""
+"""The results of an evaluation, as records. Their fields are named as the keys that users see."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -86,7 +86,7 @@ class Evaluated:
 
     @property
     def scale(self) -> Effect:
-        """The effect itself, with its label and its neutral value."""
+        """The estimand, which gives its label and the value that means no effect."""
         return effect_under(vars(self))
 
     @property
@@ -96,15 +96,25 @@ class Evaluated:
 
 
 def read_evaluation(plain: Mapping[str, Any]) -> Evaluated:
-    """Return the record whose plain form this is, by nesting again what that form inlines."""
+    """Rebuild an `Evaluated` from its plain dict, by nesting the keys that `as_plain` inlined."""
 
-    def effect(own: Mapping[str, Any]) -> Mapping[str, Any]:
-        parts = {"range": "range_low" in own, "implied": "odds_ratio" in own, "interval": True}
-        return {**own, **{name: own if is_there else None for name, is_there in parts.items()}}
+    def effect(values: Mapping[str, Any]) -> Mapping[str, Any]:
+        parts = {
+            "range": "range_low" in values,
+            "implied": "odds_ratio" in values,
+            "interval": True,
+        }
+        return {
+            **values,
+            **{name: values if is_there else None for name, is_there in parts.items()},
+        }
 
-    def compared(own: Mapping[str, Any]) -> Mapping[str, Any]:
-        return {**own, "now": effect(own), "fitted": effect(own["fitted"])}
+    def compared(values: Mapping[str, Any]) -> Mapping[str, Any]:
+        return {**values, "now": effect(values), "fitted": effect(values["fitted"])}
 
-    segments = [{**s, "effects": list(map(compared, s["effects"]))} for s in plain["segments"]]
+    segments = [
+        {**segment, "effects": list(map(compared, segment["effects"]))}
+        for segment in plain["segments"]
+    ]
     overall = list(map(effect, plain["overall"]))
     return from_plain(Evaluated, {**plain, "overall": overall, "segments": segments})

@@ -19,56 +19,63 @@ _PARTS = {"drift": "The drift test", "qini": "The Qini curve", "policy": "The po
 _LINES = ("-", "--", ":", "-.")
 
 
-def title(found: Evaluated) -> str:
-    return f"Model {found.model_id} on {found.rows:,} new rows"
+def title(evaluation: Evaluated) -> str:
+    return f"Model {evaluation.model_id} on {evaluation.rows:,} new rows"
 
 
-def answer(found: Evaluated) -> list[str]:
-    """Return the result in plain words, then its assumption and notes."""
-    said, policy = alarms(found.instrument), found.policy
+def answer(evaluation: Evaluated) -> list[str]:
+    """Return the sentences on drift and the policy's value, then the assumption and the notes."""
+    sentences, policy = alarms(evaluation.instrument), evaluation.policy
     if policy and (policy.against_nobody.ci_high or 0) < 0:
-        said.append("The policy now does worse than treating nobody. Fit the model again.")
-    if any((curve.area.ci_high or 0) < 0 for curve in found.qini or ()):
-        said.append("The model now ranks rows worse than chance.")
-    if found.drift is not None:
-        said.append(_drift(found))
+        sentences.append("The policy now does worse than treating nobody. Fit the model again.")
+    if any((curve.area.ci_high or 0) < 0 for curve in evaluation.qini or ()):
+        sentences.append("The model now ranks rows worse than chance.")
+    if evaluation.drift is not None:
+        sentences.append(_drift(evaluation))
     if policy:
-        measure = measure_of(policy.basis, found.outcome or "outcomes", found.goal or "higher")
-        said.append(
+        measure = measure_of(
+            policy.basis, evaluation.outcome or "outcomes", evaluation.goal or "higher"
+        )
+        sentences.append(
             f"The policy treats {policy.treated_share:.0%} of rows. Per row, that is "
             f"{spanned(policy.against_nobody)} {measure} against treating nobody, "
             f"and {spanned(policy.against_everybody)} against treating everybody."
         )
-    said += [f"{_PARTS[part]} is left out: {why}." for part, why in found.left_out.items()]
-    return [*said, found.assumption, *found.notes]
+    sentences += [
+        f"{_PARTS[part]} is left out: {why}." for part, why in evaluation.left_out.items()
+    ]
+    return [*sentences, evaluation.assumption, *evaluation.notes]
 
 
-def _drift(found: Evaluated) -> str:
+def _drift(evaluation: Evaluated) -> str:
+    """Return the sentences that say whether, and in which segments, the effect has drifted."""
+
     def segments(verdict: bool | None) -> str:
-        listed = (s for s in found.segments if any(e.drift is verdict for e in s.effects))
-        return ", ".join(str(segment.id) for segment in listed)
+        matching = (s for s in evaluation.segments if any(e.drift is verdict for e in s.effects))
+        return ", ".join(str(segment.id) for segment in matching)
 
-    if found.forest:
-        verdict = "has drifted" if found.drift else "has not drifted beyond chance"
-        ranking = "The Qini area tells" if found.qini else "That does not tell"
+    if evaluation.forest:
+        verdict = "has drifted" if evaluation.drift else "has not drifted beyond chance"
+        ranking = "The Qini area tells" if evaluation.qini else "That does not tell"
         return f"The overall effect {verdict}. {ranking} whether the ranking holds."
-    if found.drift:
+    if evaluation.drift:
         return f"The effect has drifted in segment {segments(True)}. Fit the model again."
     if untested := segments(None):
         return f"Segment {untested} could not be tested. No other effect has drifted."
     return "No segment's effect has drifted beyond chance."
 
 
-def sections(found: Evaluated) -> list[Section]:
-    """Return its tables, each with its plot."""
-    return [_then_and_now(found), *([_qini(found.qini)] if found.qini else [])]
+def sections(evaluation: Evaluated) -> list[Section]:
+    """Return the evaluation's tables with their plots: the effects, and any Qini curves."""
+    return [_then_and_now(evaluation), *([_qini(evaluation.qini)] if evaluation.qini else [])]
 
 
-def _then_and_now(found: Evaluated) -> Section:
+def _then_and_now(evaluation: Evaluated) -> Section:
+    """Return the table of each segment's fitted and new effect, with its test of drift."""
     rows, plotted = [], []
-    for segment in found.segments:
+    for segment in evaluation.segments:
         for effect in segment.effects:
-            arm = [effect.now.arm] if found.several_arms else []
+            arm = [effect.now.arm] if evaluation.several_arms else []
             figures = effect_text(effect.fitted), effect_text(effect.now), p_text(effect.p_adjusted)
             verdict = "drift" if effect.drift else ""
             rows.append(
@@ -76,10 +83,10 @@ def _then_and_now(found: Evaluated) -> Section:
             )
             name = f"{', '.join([str(segment.id), *arm])}: {segment.rule}"
             plotted.append(PlottedEffect(name, effect.now, effect.fitted.interval.estimate))
-    arm = ["arm"] if found.several_arms else []
-    plot: Drawing = partial(draw_effects, plotted, found.scale)
+    arm = ["arm"] if evaluation.several_arms else []
+    plot: Drawing = partial(draw_effects, plotted, evaluation.scale)
     return Section(
-        f"The {found.scale.label}, then and now",
+        f"The {evaluation.scale.label}, then and now",
         [">id", "rule", ">rows", *arm, ">fitted", ">now", ">adjusted p", ""],
         rows,
         name="segments",
@@ -91,7 +98,7 @@ def _qini(curves: tuple[QiniCurve, ...]) -> Section:
     return Section(
         "Qini",
         ["arm", ">area over random targeting", ">gain from treating all"],
-        [[own.arm, spanned(own.area), f"{own.curve[-1].gain:,.1f}"] for own in curves],
+        [[qini.arm, spanned(qini.area), f"{qini.curve[-1].gain:,.1f}"] for qini in curves],
         "The area is per treated row. Above 0, the model ranks better than chance.",
         name="qini",
         plot=partial(_draw_qini, curves),
@@ -101,11 +108,11 @@ def _qini(curves: tuple[QiniCurve, ...]) -> Section:
 def _draw_qini(curves: tuple[QiniCurve, ...], axes: "Axes") -> None:
     from matplotlib.ticker import PercentFormatter
 
-    for place, own in enumerate(curves):
-        share, gain = np.array([(point.share, point.gain) for point in own.curve], dtype=float).T
-        axes.plot(share, gain, _LINES[place % 4], color=INK, label=f"arm {label(own.arm)}")
+    for index, qini in enumerate(curves):
+        share, gain = np.array([(point.share, point.gain) for point in qini.curve], dtype=float).T
+        axes.plot(share, gain, _LINES[index % 4], color=INK, label=f"arm {label(qini.arm)}")
         axes.plot(
-            [0, 1], [0, gain[-1]], color=GREY, linewidth=1, label="" if place else "at random"
+            [0, 1], [0, gain[-1]], color=GREY, linewidth=1, label="" if index else "at random"
         )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="rows targeted", ylabel="gain among the treated")

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from hor_spark.model.estimates import Interval
 from hor_spark.report.summary import EffectSummary
 
-_NARROW = 0.02  # an interval that two decimals would blur, as they do a slope per cent or euro
+# Two decimals would hide the width of a narrower interval, such as that of a slope per euro.
+_NARROW = 0.02
 
 
 def number(value: float | None) -> str:
+    """Format a number for a report: 0.053, 1.25, 12,345 or 1.2e+06. None becomes "n/a"."""
     if value is None:
         return "n/a"
     if value and not 0.01 <= abs(value) < 1e6:
@@ -20,14 +22,14 @@ def number(value: float | None) -> str:
 
 
 def amount(value: float | None) -> str:
-    """Return a total: whole from 100 up, and below that with the digits that it needs."""
+    """Format a total: no decimals if it is whole or at least 100, one from 10, else as `number`."""
     if value is None or (abs(value) < 10 and value % 1):
         return number(value)
     return f"{value + 0.0:,.0f}" if abs(value) >= 100 or value % 1 == 0 else f"{value:.1f}"
 
 
 def share_text(share: float) -> str:
-    """Return a share in whole per cent, which are never 0 or 100 unless it is."""
+    """Format a share as a whole percentage. Nearly none is "<1%", and nearly all is ">99%"."""
     return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
@@ -40,6 +42,7 @@ def percent(share: float | None) -> str:
 
 
 def p_text(p: float | None) -> str:
+    """Format a p-value with two significant digits. None becomes "n/a"."""
     return "n/a" if p is None else "<1e-300" if p < 1e-300 else f"{p:.2g}"
 
 
@@ -49,7 +52,7 @@ def interval_text(interval: Interval) -> str:
         return "not estimable"
     low, high = interval.ci_low, interval.ci_high
     if low and high and 0 < high - low < _NARROW < min(abs(low), abs(high)) / 10:
-        digits = min(1 - math.floor(math.log10(high - low)), 12)  # two of the width's
+        digits = min(1 - math.floor(math.log10(high - low)), 12)  # show the width to two digits
         return f"{interval.estimate:,.{digits}f} ({low:,.{digits}f} to {high:,.{digits}f})"
     span = (
         "no interval" if interval.ci_low is None else range_text(interval.ci_low, interval.ci_high)
@@ -57,28 +60,34 @@ def interval_text(interval: Interval) -> str:
     return f"{number(interval.estimate)} ({span})"
 
 
-def spanned(figure: Interval, shown: Callable[[float], str] = number) -> str:
-    """Return a decision's figure: an estimate with its interval, or a range."""
+def spanned(figure: Interval, format_value: Callable[[float], str] = number) -> str:
+    """Format an estimate with its interval, as "1.50 (1.20 to 1.80)", or a range as its ends."""
     estimate, low, high = figure.estimate, figure.ci_low, figure.ci_high
     if low is None:
-        return "n/a" if estimate is None else shown(estimate)
-    ends = f"{shown(low)} or more" if high is None else f"{shown(low)} to {shown(high)}"
-    return ends if estimate is None else f"{shown(estimate)} ({ends})"
+        return "n/a" if estimate is None else format_value(estimate)
+    ends = (
+        f"{format_value(low)} or more"
+        if high is None
+        else f"{format_value(low)} to {format_value(high)}"
+    )
+    return ends if estimate is None else f"{format_value(estimate)} ({ends})"
 
 
 def total_text(figure: Interval) -> str:
     """Return a total with its interval, in whole numbers if any of them reaches 100."""
-    is_large = any(abs(own or 0) >= 100 for own in vars(figure).values())
+    is_large = any(abs(part or 0) >= 100 for part in vars(figure).values())
     return spanned(figure, lambda value: amount(round(value) if is_large else value))
 
 
 def range_text(low: float | None, high: float | None) -> str:
+    """Format two ends as "1.20 to 1.80". If only `high` is None, there is no upper bound."""
     if low is None and high is None:
         return "not estimable"
     return f"{number(low)} to {'no upper bound' if high is None else number(high)}"
 
 
 def plural(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 split" or "3 splits"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 

@@ -13,8 +13,9 @@ from hor_spark.report.sections import order
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
 
-MOST_BYTES = 2_000_000
-_MOST_ROWS, _MOST_LETTERS = 400, 600
+MOST_BYTES = 2_000_000  # a larger page is rendered again with fewer rows
+_MOST_ROWS = 400  # of each table, at the first attempt
+_MOST_LETTERS = 600  # of one cell or sentence, since users' names and values can be of any length
 
 
 @cache
@@ -30,13 +31,18 @@ def _template() -> Template:
 
 
 def _picture(section: Section) -> str | None:
+    """Return the section's plot as SVG, or None if it has no plot."""
     from hor_spark.report.plots import drawn
 
     return drawn(section.plot)._repr_svg_() if section.plot else None
 
 
 def render_html(model: FittedModel, model_id: str, whole: bool = True) -> str:
-    """Return a page; or, unless `whole`, a fragment with the answer, the tree and the segments."""
+    """Return the report as an HTML page.
+
+    If `whole` is false, return a notebook's fragment: the answer, the tree and the main tables,
+    without plots.
+    """
     model, exact = with_short_cuts(model), model
     summary = summarize(model, model_id)
     shown = [section for section in order.sections(summary) if whole or section.in_notebook]
@@ -52,9 +58,11 @@ def render_html(model: FittedModel, model_id: str, whole: bool = True) -> str:
             answer=answer.answer(summary),
             root=root,
             deepest=most.bit_length() if len(summary.segments) > most else 99,
-            parts={part.value: [own for own in pictured if own[0].part is part] for part in Part},
+            parts={
+                part.value: [pair for pair in pictured if pair[0].part is part] for part in Part
+            },
             most=most,
-            remarks=answer.remarks(summary) + on_rounding(model, exact),
+            notes=answer.notes(summary) + on_rounding(model, exact),
         )
         if len(page.encode()) < MOST_BYTES or most == 1:
             return page

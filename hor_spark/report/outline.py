@@ -10,6 +10,8 @@ from hor_spark.report.summary import Summary
 
 @dataclass(frozen=True)
 class Branch:
+    """One node of the outline: the condition that leads to it, its figures, and its children."""
+
     label: str
     detail: str
     action: str = ""  # a segment's decision
@@ -39,7 +41,7 @@ def outline(model: FittedModel, summary: Summary) -> Branch:
 
 
 def on_rounding(shown: FittedModel, exact: FittedModel) -> list[str]:
-    """Return a note if the shown tree's rules have shorter cuts than the model's own."""
+    """Return a note if rounding the cuts for display changed the text of any rule."""
     if all(rule_text(shown, path) == rule_text(exact, path) for _, path in exact.walk()):
         return []
     return ["Cuts are rounded for reading. Scores, SQL and segments.csv have the exact ones."]

@@ -33,13 +33,13 @@ class Plot(Figure):
         text = io.StringIO()
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # the viewer's fonts draw the text
-            unsigned = dict.fromkeys(("Creator", "Date", "Format", "Type"))
-            self.savefig(text, format="svg", metadata=unsigned)
+            no_metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+            self.savefig(text, format="svg", metadata=no_metadata)
         return text.getvalue()[text.getvalue().index("<svg") :]
 
 
 def drawn(drawing: Drawing) -> Plot:
-    """Return a new figure with that drawing on it."""
+    """Return a new figure in the report's style, with `drawing` applied to its axes."""
     with matplotlib.rc_context(_STYLE):
         figure = Plot(figsize=(WIDTH, 3.3), layout="constrained")
         drawing(figure.add_subplot())

@@ -13,72 +13,84 @@ from hor_spark.report.drawing import Drawing
 from hor_spark.report.formatting import amount, number, share_text, total_text
 from hor_spark.report.sections.section import Section
 
-_LISTED_POINTS = 8
+_LISTED_POINTS = 8  # of the budget curve, evenly picked, to keep its table short
 
 
-def _measure(found: Allocation) -> str:
-    return measure_of(found.basis, found.outcome, found.goal)
+def _measure(allocation: Allocation) -> str:
+    return measure_of(allocation.basis, allocation.outcome, allocation.goal)
 
 
-def title(found: Allocation) -> str:
-    within = "" if found.budget is None else f", within a budget of {amount(found.budget)}"
-    return f"Policy of model {found.model_id} for {found.rows:,} rows{within}"
+def title(allocation: Allocation) -> str:
+    within = (
+        "" if allocation.budget is None else f", within a budget of {amount(allocation.budget)}"
+    )
+    return f"Policy of model {allocation.model_id} for {allocation.rows:,} rows{within}"
 
 
-def answer(found: Allocation) -> list[str]:
+def answer(allocation: Allocation) -> list[str]:
     """Return what the policy does and gains, and then its notes."""
-    total = found.total
+    total = allocation.total
     if not total.rows:
-        why = "The budget allows none" if len(found.curve) > 1 else "None is expected to gain"
-        return [f"Treat nobody. {why}.", *found.notes]
+        why = "The budget allows none" if len(allocation.curve) > 1 else "None is expected to gain"
+        return [f"Treat nobody. {why}.", *allocation.notes]
     spent = f", at a cost of {amount(total.cost)}" if total.cost else ""
-    source = "in-sample" if found.in_sample else "measured on these new rows"
-    said = [
-        f"Treat {total.rows:,} rows ({share_text(total.rows / found.rows)}){spent}.",
-        f"Against treating nobody, that brings {total_text(total.gain)} {_measure(found)}, "
+    source = "in-sample" if allocation.in_sample else "measured on these new rows"
+    sentences = [
+        f"Treat {total.rows:,} rows ({share_text(total.rows / allocation.rows)}){spent}.",
+        f"Against treating nobody, that brings {total_text(total.gain)} {_measure(allocation)}, "
         f"{source}.",
     ]
     if total.gain.ci_high is not None and total.gain.ci_high < 0:
-        said.append("So the policy does worse than treating nobody. Fit the model again.")
+        sentences.append("So the policy does worse than treating nobody. Fit the model again.")
     elif total.gain.ci_low is not None and total.gain.ci_low <= 0:
-        said.append("The data cannot tell whether that is a gain at all.")
-    return [*said, *found.notes]
+        sentences.append("The data cannot tell whether that is a gain at all.")
+    return [*sentences, *allocation.notes]
 
 
-def sections(found: Allocation) -> list[Section]:
+def sections(allocation: Allocation) -> list[Section]:
+    """Return the table of each segment's offers, and any table of gain against budget."""
     rows = [
         [
-            str(own.id),
-            own.rule,
-            own.arm,
-            share_text(own.share),
-            f"{own.rows:,}",
-            amount(own.cost),
-            total_text(own.gain),
+            str(offer.id),
+            offer.rule,
+            offer.arm,
+            share_text(offer.share),
+            f"{offer.rows:,}",
+            amount(offer.cost),
+            total_text(offer.gain),
         ]
-        if own.arm
-        else [str(own.id), own.rule, "none", "", "", "", ""]
-        for own in found.segments
+        if offer.arm
+        else [str(offer.id), offer.rule, "none", "", "", "", ""]
+        for offer in allocation.segments
     ]
-    gain = f">{_measure(found)} (95%)"
+    gain = f">{_measure(allocation)} (95%)"
     caption = "Estimates choose the arms, so a segment may get one where the data cannot tell."
-    listed = [
+    tables = [
         Section("Arms", [">id", "rule", "arm", ">share", ">rows", ">cost", gain], rows, caption)
     ]
-    if len(found.curve) > 1:
-        shown = np.unique(np.linspace(1, len(found.curve) - 1, _LISTED_POINTS).round().astype(int))
-        points = [[amount(found.curve[i].budget), total_text(found.curve[i].gain)] for i in shown]
-        listed.append(
+    if len(allocation.curve) > 1:
+        shown = np.unique(
+            np.linspace(1, len(allocation.curve) - 1, _LISTED_POINTS).round().astype(int)
+        )
+        points = [
+            [amount(allocation.curve[i].budget), total_text(allocation.curve[i].gain)]
+            for i in shown
+        ]
+        tables.append(
             Section("Gain against budget", [">budget", gain], points, "More buys nothing.")
         )
-    return listed
+    return tables
 
 
-def budget_drawing(found: Allocation) -> Drawing:
-    return partial(draw_budget, found.curve, _measure(found), found.total, "this policy")
+def budget_drawing(allocation: Allocation) -> Drawing:
+    """Return the drawing of gain against budget, with this policy marked on the curve."""
+    return partial(
+        draw_budget, allocation.curve, _measure(allocation), allocation.total, "this policy"
+    )
 
 
 def experiments(plans: Sequence[ExperimentPlan], power: float) -> Section:
+    """Return the table of experiment sizes that would settle the "cannot tell" segments."""
     rows = [
         [
             str(plan.id),

@@ -32,16 +32,18 @@ def _postgresql_text(value: str) -> str:
 
 @dataclass(frozen=True)
 class Dialect:
-    quote: str
-    text: Callable[[str], str]
+    """How one SQL dialect writes names, literals, types and the tests that a split needs."""
+
+    quote: str  # the character around a column's name
+    text: Callable[[str], str]  # writes a string literal
     string_type: str
     double_type: str
     double: str  # a column as the nearest double
     is_nan: str
-    instant: str
-    wall_time: str
+    instant: str  # the type of a timestamp with a time zone
+    wall_time: str  # the type of one without
     lasts_at_most: str  # a column's duration or time of day, against seconds or microseconds
-    trimmed: str = "trim({0})"  # without plain spaces, and with any others
+    trimmed: str = "trim({0})"  # strips plain spaces only, and no other white space
 
 
 DIALECTS = {
@@ -84,7 +86,10 @@ DIALECTS = {
 
 
 def segment_sql(model: FittedModel, dialect: str = "spark", values: Array | None = None) -> str:
-    """Return the expression for each row's segment id, or for its segment's one of `values`."""
+    """Return a SQL `CASE` expression that gives each row its segment id.
+
+    With `values` [segment], it gives the segment's value in place of the id.
+    """
     name = {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
     if name not in DIALECTS:
         raise InputError(f"Unknown dialect {dialect!r}. {suggestion(dialect, DIALECTS)}")
@@ -103,7 +108,7 @@ def segment_sql(model: FittedModel, dialect: str = "spark", values: Array | None
 
 
 def _literals(values: Array, dialect: Dialect) -> list[str]:
-    """Return texts or doubles, each with its type even if it is null."""
+    """Return a SQL literal for each string or double in `values`. Nulls are cast to their type."""
     if values.dtype == object:
         null = f"CAST(NULL AS {dialect.string_type})"
         return [null if value is None else dialect.text(value) for value in values]
@@ -112,7 +117,7 @@ def _literals(values: Array, dialect: Dialect) -> list[str]:
 
 
 def _predicate(left: Condition, dialect: Dialect) -> str:
-    """Return what is true for the left child's rows. A null, like false, falls to the ELSE."""
+    """Return the SQL condition for a split's left child. If it is null, a row goes to the right."""
     feature, quote = left.feature, dialect.quote
     column = quote + feature.name.replace(quote, 2 * quote) + quote
     if quote == "`" and "${" in column:
@@ -126,8 +131,8 @@ def _predicate(left: Condition, dialect: Dialect) -> str:
             text = f"CAST({column} AS {dialect.string_type})"
             text = f"lower({text})" if feature.is_flag else text
             text = dialect.trimmed.format(text) if feature.trims else text
-            listed = ", ".join(dialect.text(feature.compared(name)) for name in names)
-            terms.append(f"{text} IN ({listed})")
+            literals = ", ".join(dialect.text(feature.compared(name)) for name in names)
+            terms.append(f"{text} IN ({literals})")
     elif (high := left.bounds()[1]) is None:
         terms.append(f"NOT ({missing})")
     else:
@@ -136,7 +141,7 @@ def _predicate(left: Condition, dialect: Dialect) -> str:
 
 
 def _at_most(column: str, feature: Feature, cut: int | float, dialect: Dialect) -> str:
-    """Return the test of a cut. NaN is above every number in all three dialects, so it fails."""
+    """Return the SQL for `column <= cut`. NaN fails it, as all three dialects sort NaN last."""
     if feature.kind == "duration":
         seconds = f"{Decimal(cut).scaleb(-6):f}"
         return dialect.lasts_at_most.format(column=column, seconds=seconds, micros=cut)

@@ -24,6 +24,7 @@ from hor_spark.report.summary import (
 from hor_spark.report.wording import all_notes, doubts, hints
 from hor_spark.stats.bound import error_bound
 
+# A summary plans an audit for each of these factors between two segments' odds ratios.
 _PLANNED_RATIOS = (1.5, 2.0, 3.0)
 
 
@@ -94,12 +95,12 @@ def _split(model: FittedModel, node: Node, split: Split, path: Path) -> SplitSum
 
 
 def _stability(model: FittedModel, split: Split) -> StabilitySummary | None:
-    if not (found := split.stability):
+    if not (stability := split.stability):
         return None
     feature = model.feature(split.feature)
-    cuts = tuple(c if feature.kind == "number" else value_text(feature, c) for c in found.cuts)
+    cuts = tuple(c if feature.kind == "number" else value_text(feature, c) for c in stability.cuts)
     return StabilitySummary(
-        found.resamples, found.same_place, found.anywhere, found.agreement, cuts
+        stability.resamples, stability.same_place, stability.anywhere, stability.agreement, cuts
     )
 
 
@@ -129,14 +130,15 @@ def _ranges_part(model: FittedModel) -> RangesPart:
 
 
 def _forest_part(forest: Forest) -> ForestPart:
-    if forest.effect.dose:  # how much to give is no matter of one threshold
+    if forest.effect.dose:  # a dose has no single break-even above which to treat
         return ForestPart(len(forest.trees), dict.fromkeys(forest.arms[1:]), forest.has_intervals)
-    needed = zip(forest.arms[1:], thresholds(forest, forest.nodes[0]), strict=True)
-    reachable = {arm: value if value < math.inf else None for arm, value in needed}
+    break_evens = zip(forest.arms[1:], thresholds(forest, forest.nodes[0]), strict=True)
+    reachable = {arm: value if value < math.inf else None for arm, value in break_evens}
     return ForestPart(len(forest.trees), reachable, forest.has_intervals)
 
 
 def _error_bound(model: FittedModel) -> ErrorBound | None:
+    """Return the paper's bound on the leaves' errors; None without splits or with an empty cell."""
     sizes = [sum(map(sum, node.counts)) for node in model.nodes]
     leaves = list(model.segment_ids())
     if (

@@ -45,7 +45,7 @@ class EffectSummary:
 
     @property
     def ends(self) -> tuple[float | None, float | None]:
-        """Those of its range if it has one, and else of its interval."""
+        """The low and high end of the range if there is one, and otherwise of the interval."""
         return ends_of(self.interval, self.range)
 
 
@@ -106,7 +106,7 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class RangesPart:
-    """What a tree that gives ranges adds."""
+    """The summary's extra keys for a robust tree with ranges: its gamma, and its audit plans."""
 
     gamma: float
     audit_plans: tuple[AuditPlan, ...]
@@ -114,7 +114,7 @@ class RangesPart:
 
 @dataclass(frozen=True)
 class ForestPart:
-    """What a forest adds."""
+    """The summary's extra keys for a forest."""
 
     trees: int
     treat_above: dict[str, float | None]  # each arm's break-even, on the scale of `hor_effect`
@@ -133,14 +133,17 @@ class ErrorBound:
 
 @dataclass(frozen=True)
 class BoundPart:
-    """What a tree adds that the paper's bound is about. Without splits or cells it has none."""
+    """The summary's extra key for a tree of odds ratios with known treatments.
+
+    `error_bound` is None if the tree has no splits, or if a leaf has an empty cell.
+    """
 
     error_bound: ErrorBound | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """A whole model. docs/reference.md explains the keys."""
+    """Everything that the reports show of one model. docs/reference.md explains the keys."""
 
     model_id: str
     rows: int
@@ -166,7 +169,7 @@ class Summary:
     notes: tuple[str, ...]
     doubts: tuple[str, ...] | None = optional()  # the notes that a report puts before its answer
     hints: tuple[str, ...] | None = optional()  # those on how other splits change the advice
-    diagnostics: tuple[Diagnostic, ...] = unlisted()  # what those three are the words for
+    diagnostics: tuple[Diagnostic, ...] = unlisted()  # the codes behind notes, doubts and hints
     undone: tuple[SplitSummary, ...]
     ranges: RangesPart | None = inlined()
     forest: ForestPart | None = inlined()
@@ -175,7 +178,7 @@ class Summary:
 
     @property
     def scale(self) -> Effect:
-        """The effect itself, with its label and its neutral value."""
+        """The estimand, which gives its label and the value that means no effect."""
         return effect_under(vars(self))
 
     @property
@@ -196,6 +199,6 @@ class Summary:
 
     @property
     def groups(self) -> list[Group]:
-        """The segments, or a forest's one group."""
+        """The segments as groups. A forest has the single group "everybody"."""
         segments = [Group(str(s.id), s.rule, s.rows, s.effects, s.decision) for s in self.segments]
         return segments or [Group("", "everybody", self.rows, self.overall, self.decision)]

@@ -18,11 +18,11 @@ from hor_spark.report.sections import order
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
 
-PIPED_WIDTH = 100
+PIPED_WIDTH = 100  # columns of text, where there is no terminal to give a width
 
 
 def _text(words: str, style: str = "") -> Text:
-    """Return text in which nothing that a user wrote is markup, or a terminal's control code."""
+    """Return the words as rich `Text`, with markup ignored and control characters escaped."""
     return Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in words), style=style)
 
 
@@ -33,11 +33,12 @@ def _outline(branch: Branch) -> Outline:
 
 
 def section_parts(section: Section) -> list[RenderableType]:
+    """Return a section's title, table and caption, for rich to print."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for header in section.headers:
-        figures = header.startswith(">")
+        is_numeric = header.startswith(">")
         table.add_column(
-            header.lstrip(">"), justify="right" if figures else "left", overflow="fold"
+            header.lstrip(">"), justify="right" if is_numeric else "left", overflow="fold"
         )
     for row in section.rows:
         table.add_row(*map(_text, row))
@@ -48,6 +49,7 @@ def section_parts(section: Section) -> list[RenderableType]:
 def report_parts(
     model: FittedModel, model_id: str, with_method: bool = False
 ) -> list[RenderableType]:
+    """Return a model's report, for rich to print. `with_method` adds all the sections on method."""
     model, exact = with_short_cuts(model), model
     summary = summarize(model, model_id)
     parts: list[RenderableType] = [
@@ -64,24 +66,27 @@ def report_parts(
                 section.in_terminal or (with_method and part is Part.METHOD)
             ):
                 parts += section_parts(section)
-    if remarks := answer.remarks(summary) + on_rounding(model, exact):
-        parts += ["", _text("Notes", "bold"), *(_text(f"- {remark}") for remark in remarks)]
+    if notes := answer.notes(summary) + on_rounding(model, exact):
+        parts += ["", _text("Notes", "bold"), *(_text(f"- {note}") for note in notes)]
     return parts
 
 
-def policy_parts(found: Allocation) -> list[RenderableType]:
-    parts: list[RenderableType] = [_text(policy_text.title(found), "bold"), ""]
-    parts += map(_text, policy_text.answer(found))
-    return parts + [part for s in policy_text.sections(found) for part in section_parts(s)]
+def policy_parts(allocation: Allocation) -> list[RenderableType]:
+    """Return a policy's title, sentences and tables, for rich to print."""
+    parts: list[RenderableType] = [_text(policy_text.title(allocation), "bold"), ""]
+    parts += map(_text, policy_text.answer(allocation))
+    return parts + [part for s in policy_text.sections(allocation) for part in section_parts(s)]
 
 
-def evaluation_parts(found: Evaluated) -> list[RenderableType]:
-    parts: list[RenderableType] = [_text(evaluation_text.title(found), "bold"), ""]
-    parts += map(_text, evaluation_text.answer(found))
-    return parts + [part for s in evaluation_text.sections(found) for part in section_parts(s)]
+def evaluation_parts(evaluation: Evaluated) -> list[RenderableType]:
+    """Return an evaluation's title, sentences and tables, for rich to print."""
+    parts: list[RenderableType] = [_text(evaluation_text.title(evaluation), "bold"), ""]
+    parts += map(_text, evaluation_text.answer(evaluation))
+    return parts + [part for s in evaluation_text.sections(evaluation) for part in section_parts(s)]
 
 
 def as_plain_text(parts: list[RenderableType]) -> str:
+    """Render the parts as one string without colour, `PIPED_WIDTH` columns wide."""
     buffer = io.StringIO()
     console = Console(file=buffer, width=PIPED_WIDTH, color_system=None, force_jupyter=False)
     console.print(Group(*parts))

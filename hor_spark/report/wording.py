@@ -32,7 +32,7 @@ USELESS_BECAUSE = {
 
 
 def weak_instrument(design: str, strength: float, coverage: float) -> str:
-    """Return why an instrument gives no estimate."""
+    """Return the sentences that explain why an instrument, or witnesses, are too weak to use."""
     if not coverage:
         return "No row has a reading."
     subject = "The instrument's values"
@@ -47,21 +47,28 @@ def weak_instrument(design: str, strength: float, coverage: float) -> str:
 
 
 def _filled_in(option: str, rows: int, by_mean: int | None) -> str:
-    """`by_mean` is None unless most regular prices were worked out from the price paid."""
+    """Return the sentence on how missing values of a price or a cost were filled in.
+
+    `by_mean` is None unless missing regular prices could be worked out from a column of prices
+    paid. It then counts the rows that lacked that price too, and so got the mean.
+    """
     how = "take the others' mean"
     if option in ("paid_price", "unit_cost"):
         how += " share of the price"
     elif by_mean is not None:
         how = "get it from what was paid, at their arm's mean depth"
         how += f", or on {by_mean:,} take the others' mean" if by_mean else ""
-    lacking = "rows" if option == "contact_cost" else "purchases"
-    return f"{option} is missing on {rows:,} {lacking}, which {how}."
+    row_noun = "rows" if option == "contact_cost" else "purchases"
+    return f"{option} is missing on {rows:,} {row_noun}, which {how}."
 
 
 def _not_random(
     feature: str, difference: float, is_adjusted: bool, dose: str | None, confounders: list[str]
 ) -> str:
-    """`confounders` are those to set, and empty where the design takes none."""
+    """Return the warning that a feature predicts the treatment.
+
+    `confounders` are the columns to suggest for that option, and empty if the design takes none.
+    """
     groups = f"rows with a high and a low {dose}" if dose else "the arms"
     remedy = f"Name what drove it under {'within' if dose else 'strata'}"
     if confounders:
@@ -105,7 +112,10 @@ def _rows_of(segment: str | None) -> str:
 def _advice_differs(
     segment: str | None, split: str, best: list[str | None], names_arms: bool, try_any_arm: bool
 ) -> str:
-    """`best` holds the best arm on either side of the split, with None for the control."""
+    """Return the hint that the best action differs between two sides of a split that was not made.
+
+    `best` holds the best arm on each side of the split, with None for the control.
+    """
     inside, outside = (
         "leave rows untreated" if arm is None else f"give arm {arm}" if names_arms else "treat"
         for arm in best
@@ -273,7 +283,7 @@ def announce(diagnostic: Diagnostic) -> None:
 
 
 def all_notes(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
-    """Return a summary's `notes`: all that its fit said, which leaves out what loading added."""
+    """Return every diagnostic's sentence, except "mean_prices", which only loading a model adds."""
     return _worded(diagnostics, _WORDINGS.keys() - {"mean_prices"})
 
 
@@ -288,9 +298,10 @@ def hints(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
 
 
 def side_notes(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
-    """Return the sentences that are no part of a report's answer."""
+    """Return the sentences of the minor diagnostics, which a report lists below its answer."""
     return _worded(diagnostics, _NOTES)
 
 
 def _worded(diagnostics: Iterable[Diagnostic], codes: Collection[str]) -> tuple[str, ...]:
+    """Return the sentences of the diagnostics that have one of these codes, in their order."""
     return tuple(sentence(diagnostic) for diagnostic in diagnostics if diagnostic.code in codes)

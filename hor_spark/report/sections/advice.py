@@ -27,6 +27,7 @@ def _in_order(summary: Summary) -> list[Advised]:
 
 
 def whom_to_treat(summary: Summary) -> Section | None:
+    """Return the table of each group's action, rows, cost and gain, with a plot if there is one."""
     if not (groups := _in_order(summary)):
         return None
     columns = {"who": [g.rule for g in groups], "action": [g.action for g in groups]}
@@ -37,8 +38,10 @@ def whom_to_treat(summary: Summary) -> Section | None:
         columns[">cost"] = [amount(g.cost) for g in groups]
     drawing = None
     if any(g.gain.ci_low is not None for g in groups):
-        what = "range" if summary.ranges else "95%"
-        columns[f">{measure(summary)} if treated ({what})"] = [total_text(g.gain) for g in groups]
+        interval_name = "range" if summary.ranges else "95%"
+        columns[f">{measure(summary)} if treated ({interval_name})"] = [
+            total_text(g.gain) for g in groups
+        ]
         drawing = partial(_draw_gains, summary, groups)
     elif summary.ranges and summary.is_priced:
         drawing = partial(_draw_ranges, summary)
@@ -55,6 +58,7 @@ def whom_to_treat(summary: Summary) -> Section | None:
 
 
 def budget(summary: Summary) -> Section | None:
+    """Return the curve of gain against budget, or None if it has fewer than two points."""
     advice = summary.advice
     if not advice or len(advice.curve) < 2:
         return None
@@ -71,21 +75,27 @@ def budget(summary: Summary) -> Section | None:
 
 
 def _draw_gains(summary: Summary, groups: list[Advised], axes: "Axes") -> None:
+    """Draw each group's gain per treated row with its interval, marked by its action."""
     spans = []
     for group in groups:
         arm = f"arm {group.arm}: " if summary.several_arms and group.arm else ""
         per_row = group.gain.scaled(1 / max(group.rows, 1))
         spans.append(Span(arm + group.rule, per_row, *_LOOKS[group.action]))
     draw_spans(spans, 0, axes, most=_MOST_DRAWN)
-    mark = "break-even" if summary.is_priced or any(g.cost for g in groups) else "no effect"
-    axes.set_xlabel(f"{measure(summary)} per treated row; dashed: {mark}")
+    threshold = "break-even" if summary.is_priced or any(g.cost for g in groups) else "no effect"
+    axes.set_xlabel(f"{measure(summary)} per treated row; dashed: {threshold}")
 
 
 def _draw_ranges(summary: Summary, axes: "Axes") -> None:
+    """Draw each group's range of risk ratios, divided by its break-even ratio."""
     spans = [
-        Span(g.rule, own.risk_ratio.scaled(1 / own.break_even), *_LOOKS[own.action])
-        for g in summary.groups
-        if (own := g.decision).break_even
+        Span(
+            group.rule,
+            decision.risk_ratio.scaled(1 / decision.break_even),
+            *_LOOKS[decision.action],
+        )
+        for group in summary.groups
+        if (decision := group.decision).break_even
     ]
     draw_spans(spans, 1, axes, is_ratio=True, most=_MOST_DRAWN)
     axes.set_xlabel("risk ratio over the one that pays; dashed: break-even")

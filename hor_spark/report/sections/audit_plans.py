@@ -12,7 +12,7 @@ def audit_plans(summary: Summary) -> Section | None:
 
 
 def plans_section(plans: Sequence[AuditPlan]) -> Section:
-    """Return a row for each split, and a column for each ratio."""
+    """Return the table of audit sizes: a row for each split, and a column for each ratio."""
     ratios = dict.fromkeys(plan.ratio for plan in plans)
     rows: dict[tuple[str, str], list[str]] = {}
     for plan in plans:

@@ -13,45 +13,49 @@ from hor_spark.report.summary import Summary
 
 
 def decisions(summary: Summary) -> Section:
+    """Return the table of each segment's decision, with its ratio, break-even, gain or E-value."""
     if summary.scale.dose:
         return _of_doses(summary)
-    columns: dict[str, Callable[[Decision], str]] = {"decision": lambda d: d.action}
+    columns: dict[str, Callable[[Decision], str]] = {"decision": lambda decision: decision.action}
     if summary.several_arms:
-        columns["arm"] = lambda d: d.arm
+        columns["arm"] = lambda decision: decision.arm
     caption = "The figures are for treating all of a segment's rows instead of none"
     if summary.scale.is_ratio:
         ratio = summary.scale.label if summary.scale.fits_rates else "risk ratio"
-        columns[f">{ratio}"] = lambda d: spanned(d.risk_ratio)
+        columns[f">{ratio}"] = lambda decision: spanned(decision.risk_ratio)
         if summary.is_priced:
-            columns[">break-even"] = lambda d: number(d.break_even)
+            columns[">break-even"] = lambda decision: number(decision.break_even)
             caption += ". Break-even is the ratio at which each arm's own purchases earn the same"
     if summary.is_priced and not summary.ranges:
-        columns[f">{measure(summary)} per row"] = lambda d: spanned(d.gain or Interval())
+        columns[f">{measure(summary)} per row"] = lambda decision: spanned(
+            decision.gain or Interval()
+        )
         caption += ". Extra purchases may be earlier ones rather than new"
-    columns[f">change in {summary.outcome}"] = lambda d: total_text(d.extra_purchases)
+    columns[f">change in {summary.outcome}"] = lambda decision: total_text(decision.extra_purchases)
     if summary.scale.is_ratio and not summary.is_priced:
-        columns[">E-value"] = lambda d: number(d.e_value.limit)
-        what = "range" if summary.ranges else "interval"
+        columns[">E-value"] = lambda decision: number(decision.e_value.limit)
+        span = "range" if summary.ranges else "interval"
         caption += (
-            f". A confounder would need the E-value's strength to move the {what} to no effect"
+            f". A confounder would need the E-value's strength to move the {span} to no effect"
         )
     return replace(_section(summary, columns, caption), in_terminal=summary.is_priced)
 
 
 def _of_doses(summary: Summary) -> Section:
-    mark = "break-even" if summary.is_priced else "no effect"
+    """Return the decisions for a numeric treatment, with the best discount if profit is known."""
+    threshold = "break-even" if summary.is_priced else "no effect"
     columns: dict[str, Callable[[Decision], str]] = {
-        "decision": lambda d: d.action,
-        f">{mark}": lambda d: number(d.break_even),
+        "decision": lambda decision: decision.action,
+        f">{threshold}": lambda decision: number(decision.break_even),
     }
     if summary.decision.basis != PROFIT:
-        caption = f"Treat where the whole interval of the {summary.scale.label} is past {mark}"
+        caption = f"Treat where the whole interval of the {summary.scale.label} is past {threshold}"
         if summary.decision.basis == REVENUE:
             caption += ": a lower price then raises revenue. For profit and a depth, set unit_cost"
         return _section(summary, columns, caption)
     columns |= {
-        ">best depth": lambda d: spanned(d.best_depth or Interval(), depth_text),
-        ">profit there": lambda d: spanned(d.profit_gain or Interval(), gain_text),
+        ">best depth": lambda decision: spanned(decision.best_depth or Interval(), depth_text),
+        ">profit there": lambda decision: spanned(decision.profit_gain or Interval(), gain_text),
     }
     caption = (
         "Treat where some depth earns more than the band marked 1 below, over the whole interval. "
@@ -64,6 +68,7 @@ def _of_doses(summary: Summary) -> Section:
 def _section(
     summary: Summary, columns: dict[str, Callable[[Decision], str]], caption: str
 ) -> Section:
+    """Return the table with a row per group. `columns` maps each header to its cell's formatter."""
     rows = [
         [group.id, group.rule, *(text(group.decision) for text in columns.values())]
         for group in summary.groups

@@ -11,16 +11,22 @@ from hor_spark.report.summary import Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_FEATURES = 20
+_MOST_FEATURES = 20  # the most important ones, to keep the table and the plot short
 
 
 def ranking_check(summary: Summary) -> Section:
+    """Return the table of each arm's effect in the two halves of the out-of-bag ranking."""
     return Section(
         "Out-of-bag check",
         ["arm", ">ranked lower", ">ranked higher", ">p"],
         [
-            [c.arm, interval_text(c.lower_half), interval_text(c.upper_half), p_text(c.p_value)]
-            for c in summary.reports.out_of_bag or ()
+            [
+                check.arm,
+                interval_text(check.lower_half),
+                interval_text(check.upper_half),
+                p_text(check.p_value),
+            ]
+            for check in summary.reports.out_of_bag or ()
         ],
         f"The observed {summary.scale.label} in each half of the rows, ranked by the trees "
         "that did not draw them. On noise, that tends to reverse the halves.",
@@ -28,6 +34,7 @@ def ranking_check(summary: Summary) -> Section:
 
 
 def importances(summary: Summary) -> Section:
+    """Return the table and the bar chart of a forest's most important features."""
     shares = dict(list((summary.reports.importances or {}).items())[:_MOST_FEATURES])
     caption = "Shares of the splits' evidence. They mean nothing unless the check passes."
     if summary.several_arms:

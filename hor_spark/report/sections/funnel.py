@@ -18,7 +18,7 @@ def funnel(summary: Summary) -> Section | None:
 
 
 def funnel_section(counts: Funnel) -> Section:
-    """Return the rows that went into each table, those that each rule removed, and the rest."""
+    """Return the table of views, order lines and visits: rows in, removed by each rule, and out."""
     rows = []
     for table, flow in (
         ("views", counts.views),
@@ -45,10 +45,10 @@ def funnel_section(counts: Funnel) -> Section:
 
 def _draw(counts: Funnel, axes: "Axes") -> None:
     views = counts.views
-    lacking = sum(views.removed[why] for why in ("no_user", "no_time", "no_product"))
+    incomplete = sum(views.removed[why] for why in ("no_user", "no_time", "no_product"))
     steps = {
         "clicks": views.rows_in,
-        "with a user, a product and a time": views.rows_in - lacking,
+        "with a user, a product and a time": views.rows_in - incomplete,
         "product visits": counts.visits.rows_in,
         "visits kept": counts.visits.rows_out,
         "bought": counts.bought,

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def checks(summary: Summary) -> Section | None:
+    """Return the table of the instrument's checks: its strength, and any lead and traffic tests."""
     if not (report := summary.reports.instrument):
         return None
     verdict = "passes" if report.usable else "too weak"
@@ -37,6 +38,7 @@ def checks(summary: Summary) -> Section | None:
 
 
 def example_product(summary: Summary) -> Section | None:
+    """Return the daily readings and purchases of the product that weighs most in the estimate."""
     if not (summary.readings and (product := summary.readings.example)):
         return None
     return Section(
@@ -69,6 +71,7 @@ def _draw_product(product: ExampleProduct, axes: "Axes") -> None:
 
 
 def around_start(summary: Summary) -> Section | None:
+    """Return the witnesses' readings and the purchase rate, by day from the start of a discount."""
     if not (summary.readings and (days := summary.readings.around_start)):
         return None
     return Section(

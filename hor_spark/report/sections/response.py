@@ -16,22 +16,25 @@ from hor_spark.report.summary import Group, Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_DRAWN = 8
+_MOST_DRAWN = 8  # segments in the plot, each with a colour and a marker of its own
 _MARKERS = "os^vDP<>"
 
 
 def by_depth(summary: Summary) -> Section | None:
+    """Return the table of each band's rate ratio beside the fitted curve's, if there is a dose."""
     if not (scale := summary.scale.dose):
         return None
     rows = []
     for group in summary.groups:
-        shown, lead = group.effects[0].response, group.id
-        for band in shown.bands if shown and len(shown.bands) > 1 else ():
-            own = "1" if band.is_reference else interval_text(band.ratio)
-            verdict = "disagree" if shown and shown.disagrees and band is shown.bands[0] else ""
-            figures = f"{band.purchases:,}", own, number(band.curve)
-            rows.append([lead, _span(band, scale), *figures, verdict])
-            lead = ""
+        response, id_cell = group.effects[0].response, group.id
+        for band in response.bands if response and len(response.bands) > 1 else ():
+            ratio = "1" if band.is_reference else interval_text(band.ratio)
+            verdict = (
+                "disagree" if response and response.disagrees and band is response.bands[0] else ""
+            )
+            figures = f"{band.purchases:,}", ratio, number(band.curve)
+            rows.append([id_cell, _span(band, scale), *figures, verdict])
+            id_cell = ""
     caption = (
         "Each band's rate over that of the band marked 1, beside what the one fitted curve says."
     )
@@ -64,20 +67,22 @@ def _axis(summary: Summary, scale: DoseScale) -> str:
 
 
 def _span(band: Band, scale: DoseScale) -> str:
+    """Return a band's range of depths, such as "10% to 20%", or one depth if both are the same."""
     ends = (depth_text(end, scale.of_price) for end in (band.depth_low, band.depth_high))
     return " to ".join(dict.fromkeys(ends))
 
 
 def _draw(groups: list[Group], scale: DoseScale, label: str, axes: "Axes") -> None:
+    """Draw each group's bands as points with intervals, and its fitted curve as a line."""
     from matplotlib import colormaps
 
     axes.figure.set_size_inches(7, 3.8)  # type: ignore[union-attr]
-    for place, group in enumerate(groups):
-        shown = group.effects[0].response
-        bands = [band for band in (shown.bands if shown else ()) if band.curve]
+    for index, group in enumerate(groups):
+        response = group.effects[0].response
+        bands = [band for band in (response.bands if response else ()) if band.curve]
         if len(bands) < 2:
             continue
-        colour = colormaps["Dark2"](place) if len(groups) > 1 else INK
+        colour = colormaps["Dark2"](index) if len(groups) > 1 else INK
         depths = np.array([band.depth for band in bands])
         line = np.linspace(depths[0], depths[-1], 50)
         logs = np.log([band.curve or 1 for band in bands])
@@ -85,10 +90,12 @@ def _draw(groups: list[Group], scale: DoseScale, label: str, axes: "Axes") -> No
         x, on_line = scale.level(depths), scale.level(line)
         slope = (logs[-1] - logs[0]) / (x[-1] - x[0])
         axes.plot(line, np.exp(logs[0] + slope * (on_line - x[0])), color=colour, linewidth=1)
-        own, low, high = np.array([list(vars(b.ratio).values()) for b in bands], dtype=float).T
+        ratios, low, high = np.array([list(vars(b.ratio).values()) for b in bands], dtype=float).T
         name = f"segment {group.id}" if len(groups) > 1 else "bands"
-        marks = _MARKERS[place]
-        axes.errorbar(depths, own, [own - low, high - own], fmt=marks, color=colour, label=name)
+        marker = _MARKERS[index]
+        axes.errorbar(
+            depths, ratios, [ratios - low, high - ratios], fmt=marker, color=colour, label=name
+        )
     axes.axhline(1, color=GREY, linestyle="--", linewidth=1)
     if scale.of_price:
         axes.xaxis.set_major_formatter("{x:.0%}")

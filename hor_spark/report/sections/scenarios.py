@@ -14,17 +14,18 @@ _METHODS = {
 
 
 def sampled(summary: Summary) -> Section:
+    """Return the table of each segment's effect in the adversary's and in all sampled scenarios."""
     return Section(
         "Sampled scenarios (a description, not evidence)",
         [">id", ">adversary's scenario", ">all scenarios"],
         [
             [
                 str(segment.id),
-                interval_text(found.worst_case),
-                range_text(found.sampled_low, found.sampled_high),
+                interval_text(effect_range.worst_case),
+                range_text(effect_range.sampled_low, effect_range.sampled_high),
             ]
             for segment in summary.segments
-            if (found := segment.effects[0].range)
+            if (effect_range := segment.effects[0].range)
         ],
         "The sampler builds an effect into every scenario, so these figures show one even "
         "where discounts do nothing. Base no decision on them.",
@@ -34,6 +35,7 @@ def sampled(summary: Summary) -> Section:
 
 
 def imputations(summary: Summary) -> Section:
+    """Return the table of the discounted share and the overall effect, by imputation method."""
     return Section(
         "Imputations (a description, not evidence)",
         ["method", ">data sets", ">discounted (sd)", f">{summary.scale.label} (sd)"],
@@ -53,6 +55,7 @@ def imputations(summary: Summary) -> Section:
 
 
 def plain_tree(summary: Summary) -> Section:
+    """Return the table of the segments that the reference scenario gives with no adversary."""
     return Section(
         "Without the adversary (a description, not evidence)",
         ["rule", ">rows", f">{summary.scale.label}"],

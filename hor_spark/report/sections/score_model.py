@@ -13,19 +13,20 @@ if TYPE_CHECKING:
 
 
 def score_models(summary: Summary) -> Section | None:
+    """Return the table of the score models' held-out accuracy, or None if no model was learned."""
     used = summary.reports.score_model
     if not isinstance(used, LearnedScore):
         return None
     models, rows = summary.reports.score_models or (used,), []
     for model in models:
-        marked = len(models) > 1 and model.model == used.model
+        is_marked = len(models) > 1 and model.model == used.model
         figures = model.auc, model.brier, model.calibration_error
-        main = list(model.importances.items())[:3]
+        main_features = list(model.importances.items())[:3]
         rows.append(
             [
-                f"{model.model} (used)" if marked else model.model,
+                f"{model.model} (used)" if is_marked else model.model,
                 *(f"{figure:.3f}" for figure in figures),
-                ", ".join(f"{name} {share:.0%}" for name, share in main),
+                ", ".join(f"{name} {share:.0%}" for name, share in main_features),
             ]
         )
     return Section(

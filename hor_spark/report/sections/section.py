@@ -1,4 +1,4 @@
-"""The seam for the report: a titled table of text, with its own picture."""
+"""The interface between a report's content and its layouts: a titled table with any plot."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -7,7 +7,7 @@ from hor_spark.report.drawing import Drawing
 
 
 class Part(Enum):
-    """Where a section stands."""
+    """The part of a report in which a section appears."""
 
     ANSWER = "answer"  # on the first screen
     FINDINGS = "findings"
@@ -16,7 +16,7 @@ class Part(Enum):
 
 @dataclass(frozen=True)
 class Section:
-    """What one part of a report says. The terminal and the page lay it out."""
+    """One titled table of a report, with any plot. `text.py` and `html.py` each lay it out."""
 
     title: str
     headers: list[str]  # a header that starts with ">" has its column aligned right

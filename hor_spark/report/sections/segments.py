@@ -15,27 +15,29 @@ from hor_spark.report.summary import Summary
 
 
 def estimates(summary: Summary) -> Section | None:
+    """Return the table of each segment's rates and effects, or None if the model gives ranges."""
     if summary.ranges:
         return None
-    rate, rows = number if summary.scale.numeric_outcome else percent, []
-    shown = 0 if summary.scale.dose else 2  # a dose's rates are in its bands
+    format_rate, rows = number if summary.scale.numeric_outcome else percent, []
+    rate_columns = 0 if summary.scale.dose else 2  # a dose's rates are in its bands
     for segment in summary.segments:
-        lead = [str(segment.id), segment.rule, f"{segment.rows:,}"]
+        leading_cells = [str(segment.id), segment.rule, f"{segment.rows:,}"]
         for effect in segment.effects:
             marked = f"{effect.arm} *" if effect.arm == segment.decision.arm else effect.arm
             arm = [marked] if summary.several_arms else []
-            rates = rate(effect.control_rate), rate(effect.treated_rate)
-            rows.append([*lead, *arm, *rates[:shown], estimate_text(effect)])
-            lead = ["", "", ""]
+            rates = format_rate(effect.control_rate), format_rate(effect.treated_rate)
+            rows.append([*leading_cells, *arm, *rates[:rate_columns], estimate_text(effect)])
+            leading_cells = ["", "", ""]
     caption, arm = _source_of_intervals(summary), []
     if summary.several_arms:
         caption, arm = f"{caption} * marks the arm that the decision is about.", ["arm"]
-    headers = [">id", "rule", ">rows", *arm, *(">untreated", ">treated")[:shown]]
+    headers = [">id", "rule", ">rows", *arm, *(">untreated", ">treated")[:rate_columns]]
     headers.append(f">{summary.scale.label} (95%)")
     return _section(summary, headers, rows, caption)
 
 
 def ranges(summary: Summary) -> Section | None:
+    """Return the table of each segment's purchases and range, or None if there are no ranges."""
     if not summary.ranges:
         return None
     rows = []
@@ -75,6 +77,7 @@ def _section(summary: Summary, headers: list[str], rows: list[list[str]], captio
 
 def _source_of_intervals(summary: Summary) -> str:
     # The overall figure of an instrument or a rate is from all rows, as is that of a lone segment.
+    """Return the caption that says whether the intervals are in-sample or from a holdout."""
     from_all = summary.readings or summary.scale.fits_rates
     if (holdout := summary.reports.holdout) and (summary.splits or not from_all):
         return (

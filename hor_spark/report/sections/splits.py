@@ -12,7 +12,7 @@ from hor_spark.report.summary import SplitSummary, Summary
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SMALLEST_P = 1e-12  # that a plot shows
+_SMALLEST_P = 1e-12  # smaller p-values are drawn at this one, to keep the log axis readable
 
 
 def _headers(summary: Summary) -> list[str]:
@@ -26,6 +26,7 @@ def _row(split: SplitSummary) -> list[str]:
 
 
 def standing(summary: Summary) -> Section:
+    """Return the table of the tree's splits, with their tests and any adversary's verdicts."""
     if summary.ranges:
         return Section(
             "Splits",
@@ -41,27 +42,33 @@ def standing(summary: Summary) -> Section:
 
 
 def bound(summary: Summary) -> Section | None:
-    if not (summary.bound and (found := summary.bound.error_bound)):
+    """Return the table of the paper's bound on a leaf's error, or None if the tree has none."""
+    if not (summary.bound and (error_bound := summary.bound.error_bound)):
         return None
     return Section(
         "The paper's bound",
         [">on a log odds ratio's error", ">smallest segment", ">smallest share of a parent"],
-        [[number(found.log_odds_ratio), f"{found.k:,}", f"{found.alpha:.1%}"]],
+        [[number(error_bound.log_odds_ratio), f"{error_bound.k:,}", f"{error_bound.alpha:.1%}"]],
         part=Part.METHOD,
         in_terminal=False,
     )
 
 
 def undone(summary: Summary) -> Section:
+    """Return the table of the splits that were pruned, each with the reason."""
     rows = [[*_row(split), split.reason or ""] for split in summary.undone]
     headers = [*_headers(summary), "undone because"]
     return Section("Undone splits", headers, rows, part=Part.METHOD, in_terminal=not summary.ranges)
 
 
 def gamma_curve(summary: Summary) -> Section | None:
-    """Return the curve of the split nearest the root, at a few of its points."""
-    judged = [(s.left, s.robust) for s in (*summary.splits, *summary.undone) if s.robust]
-    curves = [(rule, verdict) for rule, verdict in judged if verdict.gamma_curve]
+    """Return how one split's worst p-value rises with the adversary's budget, gamma.
+
+    The split is the first that has such a curve: standing splits come before undone ones, and each
+    kind starts at the root. The table lists a few points, and the plot has them all.
+    """
+    verdicts = [(s.left, s.robust) for s in (*summary.splits, *summary.undone) if s.robust]
+    curves = [(rule, verdict) for rule, verdict in verdicts if verdict.gamma_curve]
     if not (summary.ranges and curves):
         return None
     (rule, verdict), budget = curves[0], summary.ranges.gamma
@@ -104,12 +111,13 @@ def _draw_gamma_curve(verdict: Verdict, budget: float, axes: "Axes") -> None:
 
 
 def stability(summary: Summary) -> Section:
+    """Return the table of how often each split came back in refits on bootstrap resamples."""
     rows, resamples = [], 0
     for split in summary.splits:
-        if found := split.stability:
-            resamples = found.resamples
-            cuts = "{1} ({0} to {2})".format(*found.cuts) if found.cuts else ""
-            shares = found.same_place, found.anywhere, found.agreement
+        if refits := split.stability:
+            resamples = refits.resamples
+            cuts = "{1} ({0} to {2})".format(*refits.cuts) if refits.cuts else ""
+            shares = refits.same_place, refits.anywhere, refits.agreement
             rows.append([split.left, *("n/a" if s is None else f"{s:.0%}" for s in shares), cuts])
     return Section(
         "Stability",

@@ -6,6 +6,7 @@ from hor_spark.report.summary import Summary
 
 
 def overlap(summary: Summary) -> Section | None:
+    """Return the table of each arm's propensities and effective rows, if weights were learned."""
     if not (weights := summary.reports.weights):
         return None
     return Section(
@@ -25,6 +26,7 @@ def overlap(summary: Summary) -> Section | None:
 
 
 def balance(summary: Summary) -> Section | None:
+    """Return the table of each confounder's imbalance before and after propensity weighting."""
     if not (weights := summary.reports.weights):
         return None
     return Section(
