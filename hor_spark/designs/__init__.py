@@ -1,1 +1,1 @@
-"""What is known of the treatment of unbought rows, with a module for each kind of knowledge."""
+"""Designs: what is known about the treatment of unbought rows. Each design has a module."""

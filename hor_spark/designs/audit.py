@@ -20,7 +20,7 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
 from hor_spark.stats.equation import Equation
 
-_UNAUDITED = 2  # their place on the arm axis, after the two arms
+_UNAUDITED = 2  # the index of the unaudited unbought rows on the arm axis, after the two arms
 
 
 class Audit(Hidden):
@@ -29,14 +29,14 @@ class Audit(Hidden):
     name = "audit"
 
     def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
-        found = self._read_labels({label for label, _ in pairs}, pairs, options)
-        sample = _sample(found, options)
+        treatments = self._read_labels({label for label, _ in pairs}, pairs, options)
+        sample = _sample(treatments, options)
         diagnostics.report(audited=sample)
         if sample.audited_rows == sample.unbought_rows:
             diagnostics.add("audit_of_every_row")
-        arm_of = found.coding.of_bought
+        arm_of = treatments.coding.of_bought
         coding = ArmCoding(_UNAUDITED + 1, arm_of, arm_of, other_unbought=_UNAUDITED)
-        return replace(found, coding=coding)
+        return replace(treatments, coding=coding)
 
     def equation_for(self, equation: Equation, options: FitOptions) -> Equation:
         return Audited(equation, weighted=equation.weighted)
@@ -54,9 +54,9 @@ class Audit(Hidden):
         return counts[..., 0].sum(axis=-1)
 
 
-def _sample(found: Treatments, options: FitOptions) -> AuditSample:
-    """Return what the audit found. It must hold unbought rows of both arms."""
-    rows = found.by_arm()
+def _sample(treatments: Treatments, options: FitOptions) -> AuditSample:
+    """Return the audit's size and discounted share. Raise unless it has rows of both arms."""
+    rows = treatments.by_arm()
     audited = rows[0, 0] + rows[1, 0]
     if not (rows[0, 0] and rows[1, 0]):
         raise InputError(
@@ -68,27 +68,31 @@ def _sample(found: Treatments, options: FitOptions) -> AuditSample:
 
 @dataclass(frozen=True)
 class Audited(Completed):
-    """The audited unbought rows are scaled up to all of them. An odds ratio stays as it is."""
+    """The equation of an audit: it scales the audited unbought rows up to all unbought rows.
+
+    If 1 in 10 was audited, each arm's unbought count is multiplied by 10. An odds ratio is not
+    changed by that.
+    """
 
     @property
     def ignores_rate(self) -> bool:
         return self.base.ignores_rate
 
     def _sizes(self, sums: Array) -> tuple[Array, Array]:
-        """Return the audited and the unaudited unbought rows, with axes for stratum and arm."""
+        """Return the totals of audited and of unaudited unbought rows, each [..., 1, 1]."""
         unbought = sums[..., 0, 0].sum(axis=-2, keepdims=True)
         audited = unbought[..., :_UNAUDITED].sum(axis=-1, keepdims=True)
         return audited, unbought[..., _UNAUDITED:]
 
     def completed(self, sums: Array) -> Array:
-        audited, others = self._sizes(sums)
+        audited, unaudited = self._sizes(sums)
         full = sums[..., :_UNAUDITED, :, :].copy()
-        full[..., 0, 0] *= 1 + divide(others, audited)
+        full[..., 0, 0] *= 1 + divide(unaudited, audited)
         return full
 
     def adjusted(self, cells: Cells) -> Cells:
-        known, others = np.split(cells, [_UNAUDITED], axis=-3)
-        return np.concatenate([self.base.adjusted(known), others], axis=-3)
+        known, unaudited = np.split(cells, [_UNAUDITED], axis=-3)
+        return np.concatenate([self.base.adjusted(known), unaudited], axis=-3)
 
     def support(self, cells: Cells) -> Array:
         return tables.counts(cells)[..., :_UNAUDITED, :].min(axis=-1)
@@ -97,16 +101,16 @@ class Audited(Completed):
         return tables.arm_rows(cells)[..., :_UNAUDITED]
 
     def _chain(self, sums: Array, slopes: Array) -> Array:
-        audited, others = self._sizes(sums)
-        scale = 1 + divide(others, audited, 0.0)
+        audited, unaudited = self._sizes(sums)
+        scale = 1 + divide(unaudited, audited, 0.0)
         unbought = slopes[..., 0, 0]
-        in_scale = (unbought * sums[..., :_UNAUDITED, 0, 0]).sum(axis=(-2, -1), keepdims=True)
-        per_row = divide(in_scale, audited, 0.0)
-        found = np.zeros_like(sums)
-        found[..., :_UNAUDITED, :, :] = slopes
-        found[..., :_UNAUDITED, 0, 0] = unbought * scale - per_row * (scale - 1)
-        found[..., _UNAUDITED:, 0, 0] = per_row
-        return found
+        slope_in_scale = (unbought * sums[..., :_UNAUDITED, 0, 0]).sum(axis=(-2, -1), keepdims=True)
+        per_row = divide(slope_in_scale, audited, 0.0)
+        gradient = np.zeros_like(sums)
+        gradient[..., :_UNAUDITED, :, :] = slopes
+        gradient[..., :_UNAUDITED, 0, 0] = unbought * scale - per_row * (scale - 1)
+        gradient[..., _UNAUDITED:, 0, 0] = per_row
+        return gradient
 
 
 DESIGN = Audit()

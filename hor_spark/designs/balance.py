@@ -1,4 +1,4 @@
-"""Do the features predict a row's arm? Then the treatment was not assigned at random."""
+"""The covariate balance check: if a feature predicts a row's arm, assignment was not random."""
 
 from collections.abc import Callable
 
@@ -19,26 +19,30 @@ from hor_spark.progress import step
 from hor_spark.stats.cells import Array, divide, product
 from hor_spark.stats.imbalance import imbalance, imbalance_within
 
-_LEVEL = 0.001
-_GROUPS = 8  # of an ordered feature's bins
+_LEVEL = 0.001  # for the Bonferroni-corrected p-value; strict, so that false warnings are rare
+_GROUPS = 8  # an ordered feature's bins are merged into at most this many groups for the test
 
 
 def check_balance(design: Design, estimator: Estimator, root_counts: Array | None = None) -> None:
-    """Report the feature that best predicts the arm, where the rows show their arms.
+    """Test each feature for imbalance between the arms, and report the worst one.
 
-    `root_counts` are the search's own [feature, bin, stratum, arm, outcome], which spare a pass.
+    Adds the diagnostic "not_random" if an imbalance is both significant and large. Does nothing
+    under designs that show the arm of no unbought row.
+
+    `root_counts` is the root's histogram [feature, bin, stratum, arm, outcome] from the split
+    search. Passing it can save a pass over the rows.
     """
     options, rows = estimator.options, estimator.rows
     if not (rows.features and design.rows_that_show_shares(np.ones((1, 2, 2))).any()):
         return
     test: Callable[..., tuple[Array, Array]] = imbalance_within if options.within else imbalance
-    parts = [_centred_sums(rows)] if options.within else _sizes(estimator, root_counts)
+    test_inputs = [_centred_sums(rows)] if options.within else _sizes(estimator, root_counts)
     by_feature = []
-    for place, feature in enumerate(rows.features):
+    for index, feature in enumerate(rows.features):
         starts = np.arange(feature.size)
         if feature.ordered:  # the missing values stay apart
             starts = np.unique(np.r_[0, np.linspace(1, feature.size, _GROUPS, False).astype(int)])
-        by_feature.append(test(*(np.add.reduceat(part[place], starts) for part in parts)))
+        by_feature.append(test(*(np.add.reduceat(sums[index], starts) for sums in test_inputs)))
     differences, log_p = np.moveaxis(np.array(by_feature), 1, 0)
     p = np.minimum(np.exp(log_p) * log_p.size, 1)
     failing = (p < _LEVEL) & (differences > POOR_BALANCE)
@@ -66,17 +70,21 @@ def check_balance(design: Design, estimator: Estimator, root_counts: Array | Non
 
 
 def _by_feature(rows: PackedRows, counter: RowCounter) -> Array:
-    every = np.arange(len(rows.features), dtype=np.int32)[None]
+    """Return the histogram of all rows: [feature, bin, stratum, arm, outcome, statistic]."""
+    all_features = np.arange(len(rows.features), dtype=np.int32)[None]
     with step("Checking the balance"):
-        ((cells,),) = counter.histograms(ROOT_ONLY, [0], every)
+        ((cells,),) = counter.histograms(ROOT_ONLY, [0], all_features)
     return cells
 
 
 def _centred_sums(rows: PackedRows) -> Array:
-    """Return what `imbalance_within` takes, for each feature."""
+    """Return the sums Σμ, Σμw, Σμw² and Σμ²w² for `imbalance_within`: [feature, bin, dose, 4].
+
+    μ is a row's fitted baseline, and w is its dose or arm indicator, centred within groups.
+    """
     doses = range(FIRST_DOSE, FIRST_DOSE + len(rows.arms) - 1)
     terms = [((MEAN,), (MEAN, w), (MEAN, w, w), (MEAN, MEAN, w, w)) for w in doses]
-    moments = tuple(product(*own) for of_dose in terms for own in of_dose)
+    moments = tuple(product(*factors) for of_dose in terms for factors in of_dose)
     cells = _by_feature(rows, rows.all.summing(moments=moments))
     return cells.sum(axis=(2, 3, 4)).reshape(*cells.shape[:2], len(doses), -1)
 
@@ -91,9 +99,9 @@ def _sizes(estimator: Estimator, counts: Array | None) -> tuple[Array, Array]:
         cells = _by_feature(rows, counter)
     else:
         cells = counts[..., None]
-    # An audit's unbought rows stand for all the others.
-    seen = cells[0, ..., :1].sum(axis=0)
-    full = as_means(equation).completed(seen)
+    # In an audit, the audited unbought rows are weighted up to all unbought rows.
+    observed = cells[0, ..., :1].sum(axis=0)
+    completed = as_means(equation).completed(observed)
     arms = len(rows.arms)
-    scale, known = divide(full, seen[:, :arms], 0.0)[..., 0], cells[..., :arms, :, :]
+    scale, known = divide(completed, observed[:, :arms], 0.0)[..., 0], cells[..., :arms, :, :]
     return (known[..., 0] * scale).sum(axis=-1), (known[..., -1] * scale**2).sum(axis=-1)

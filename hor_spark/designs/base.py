@@ -19,7 +19,7 @@ from hor_spark.stats.equation import Equation
 
 
 class WeakInstrument(Exception):
-    """The instrument says too little in these rows, so nothing is known of the unbought ones."""
+    """Raised when the instrument predicts the treatment too weakly to estimate an effect."""
 
     def __init__(self, strength: float, coverage: float) -> None:
         super().__init__(strength, coverage)
@@ -28,22 +28,22 @@ class WeakInstrument(Exception):
 
 
 class Design(ABC):
-    """All that depends on the option `unbought`, in the order in which a fit asks for it.
+    """Everything that depends on the option `unbought`, in the order in which a fit needs it.
 
     A design supplies columns, an equation and an estimator; `fit/sequence.py` runs the fit. Each
     value of the option names a module of this package, which holds its design as `DESIGN`.
     """
 
     name: ClassVar[str | None]  # the option's value; None where every row's treatment is known
-    hides_treatments: ClassVar[bool]  # some rows count in the tables without their treatment
-    required: ClassVar[tuple[str, ...]] = ()  # the options that name its own columns
+    hides_treatments: ClassVar[bool]  # rows whose treatment is unknown are counted too
+    required: ClassVar[tuple[str, ...]] = ()  # the column options that this design needs
 
     def defaults(self, options: FitOptions) -> dict[str, object]:
-        """Return the options whose defaults it changes."""
+        """Return the option defaults that differ under this design, by option name."""
         return {}
 
     def recorded_columns(self, roles: Roles) -> dict[str, str]:
-        """Return those of the `required` options that a visit table supplies."""
+        """Return the columns that a visit table records for the `required` options, by option."""
         return {}
 
     def dose_column(self, options: FitOptions) -> str | None:
@@ -52,53 +52,63 @@ class Design(ABC):
 
     @abstractmethod
     def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
-        """Return the arms and how rows are coded into them, or raise why no fit makes sense."""
+        """Return the arms, and how rows are coded into them, from counts by label and outcome.
+
+        Raises `InputError` if the treatment column does not suit this design.
+        """
 
     def equation_for(self, equation: Equation, options: FitOptions) -> Equation:
-        """Return the equation for this design's tables, given the one for known treatments."""
+        """Adapt the `equation` for fully known treatments to this design's count tables."""
         return equation
 
     def learns_from_purchases(self, options: FitOptions) -> bool:
-        """Return whether the fit draws a sample of the purchases, for which rows need keys."""
+        """Return whether the fit samples the purchases. Sampling needs a hash key on each row."""
         return False
 
     def column_reader(self, options: FitOptions, schema: pa.Schema) -> ColumnReader | None:
-        """Return what reads the design's own columns into the blocks, if it has any."""
+        """Return the reader that adds this design's extra columns to the blocks, if it has any."""
         return None
 
     def prepare(self, problem: Problem, source: Source) -> Estimator:
-        """Learn the design's nuisances, and return the estimator. May raise `WeakInstrument`."""
+        """Fit the design's nuisance models and return the estimator. May raise `WeakInstrument`."""
         return Estimator(**vars(problem))
 
     @abstractmethod
     def assumption(self, options: Mapping[str, Any]) -> str:
-        """Return what a model with these stored options rests on, in an analyst's words."""
+        """Return the causal assumption of a model with these stored options, as report text."""
 
-    # What an evaluation on new data asks.
+    # The remaining methods serve the evaluation of a model on new data.
 
     @abstractmethod
     def suits(self, unbought: set[Label]) -> bool:
-        """Return whether it can read a table whose unbought rows have these treatments."""
+        """Return whether this design fits a table whose unbought rows have these labels.
+
+        None among the labels stands for a missing treatment.
+        """
 
     def obstacle_to_targeting(self, options: FitOptions) -> str | None:
-        """Return why such rows give no Qini curve and no policy value, if they do not."""
+        """Return why this design gives neither a Qini curve nor a policy value, or else None."""
         return None
 
     def obstacle_to_curves(self, options: FitOptions) -> str | None:
-        """Return why such rows give no Qini curve even where they give a policy's value."""
+        """Return why this design gives no Qini curve even if it can value a policy, or None."""
         return None
 
     @abstractmethod
     def rows_that_show_shares(self, counts: Array) -> Array:
-        """Return how many rows show each group's treated share, of counts [group, arm, outcome]."""
+        """Return the number of rows [group] from which each group's treated share is observed.
+
+        `counts` is [group, arm, outcome]. The result is all rows in an experiment, the audited rows
+        in an audit, and 0 where no unbought row shows its treatment.
+        """
 
     @abstractmethod
     def rows_compared(self, equation: Equation, cells: Cells, arm: int) -> Array:
-        """Return each group's rows that had this arm or the control."""
+        """Return the number of rows [group] that are in `arm` or in the control."""
 
     def can_even_out(self, lacking: float) -> bool:
-        """Return whether groups can be reweighted to one treated share.
+        """Return whether groups of rows can be reweighted to have the same treated share.
 
-        `lacking` is the share of rows in groups without treated or without untreated ones.
+        `lacking` is the share of rows in groups that have no treated or no untreated row.
         """
         return False

@@ -17,7 +17,8 @@ from hor_spark.options import MAX_FEATURES, FitOptions
 from hor_spark.options.support import missing_amounts
 from hor_spark.progress import log
 
-_LABELS, _NUMBERS = ("number", "category"), ("number",)
+_LABELS = ("number", "category")  # the kinds of column whose values can serve as labels
+_NUMBERS = ("number",)  # for roles whose values are used in arithmetic
 # The kinds of column that each role takes; None is any kind.
 _ROLES: dict[str, tuple[str, ...] | None] = {
     "treatment": _LABELS,
@@ -44,20 +45,25 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "within": None,
 }
 _SHARES = ("score_column", "reference_column", "weight")  # which may be written as percentages
+# A split on one of these would leak the treatment or the outcome.
 _NEVER_FEATURES = ("treatment", "outcome", "count", "paid_price", "quantity", "instrument", "depth")
-_REFERENCE = "reference, which is 'paper', 'flat' or a column"
-# A column may have several of these.
+_REFERENCE = "reference, which is 'paper', 'flat' or a column"  # the role's name in messages
+# Roles that only describe a row. One column may have several of them.
 _DESCRIBING = ("id", "price", "cluster", "strata", "confounders", "user", "item", "time", "within")
 
 
 def taken_columns(options: FitOptions) -> set[str]:
-    """Return the columns that have a role which keeps them from being features too."""
+    """Return the columns to exclude when features are chosen automatically, such as the outcome."""
     roles = (role for role in _ROLES if role not in _DESCRIBING[1:])
     return {name for role in roles for name in role_columns(options, role)}
 
 
 def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[str]) -> FitOptions:
-    """Return the options, with the columns that they leave open as the table records them."""
+    """Fill in the column options that the user left unset from a visit table's recorded `roles`.
+
+    `names` are the table's columns. Raises `InputError` if a feature, stratum or confounder is
+    known for bought visits only. With `roles` None, the options are returned unchanged.
+    """
     if roles is None:
         return options
     stated, effect = options.stated(), options.estimand
@@ -105,19 +111,23 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
 
 
 def with_design_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
-    """Return the options, with any columns of their evidence that a visit table supplies."""
+    """Fill in the columns that the design requires, such as `user`, if the table records them."""
     roles = recorded_roles(schema)
     supplied = design_named(options.unbought).recorded_columns(roles) if roles else {}
     return checked_options(supplied | options.stated()) if supplied else options
 
 
 def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
+    """Return the names of the columns that the option `role` refers to. There may be none."""
     value = getattr(options, role)
     return value if isinstance(value, tuple) else tuple(columns_of(value))
 
 
 def request_for(options: FitOptions) -> Request:
-    """Return what to ask a reader for. Only columns in use get a type, so no other can fail."""
+    """Return the request that tells a table reader how to parse each column.
+
+    Only the columns in use are converted to a type, so a bad value in another cannot fail the read.
+    """
     keys = ("id", "cluster", "user", "item", "within")
     roles = [*keys, *(role for role in (*_ROLES, "features") if role not in keys)]
     uses = {
@@ -132,8 +142,8 @@ def request_for(options: FitOptions) -> Request:
     uses |= dict.fromkeys(role_columns(options, "time"), Use.TIME)
     if options.treatment and effect.dose:
         is_the_dose = _dose_column(options) == options.treatment
-        of_dose = Use.NUMBER if effect.dose.of_price else Use.ORDERED
-        uses[options.treatment] = of_dose if is_the_dose else Use.VALUE
+        dose_use = Use.NUMBER if effect.dose.of_price else Use.ORDERED
+        uses[options.treatment] = dose_use if is_the_dose else Use.VALUE
     elif options.treatment:
         is_named = (options.control or "0").lower() in BLANK - NOTHING
         uses[options.treatment] = Use.TEXT if is_named else Use.ARM
@@ -153,7 +163,7 @@ def _dose_column(options: FitOptions) -> str | None:
 
 
 def counted_columns(options: FitOptions) -> RoleColumns:
-    """Return the columns that are not features, as executors know them."""
+    """Return the columns other than features, by role, in the form that is sent to executors."""
     assert options.treatment and options.outcome
     probabilities = {"score_column": options.score_column, "reference": options.reference_column}
     effect, design = options.estimand, design_named(options.unbought)
@@ -177,14 +187,20 @@ def counted_columns(options: FitOptions) -> RoleColumns:
 
 
 def _counted_amounts(options: FitOptions) -> dict[str, float | str]:
-    """Return a dose's amounts by their options' names, and else each column under its own."""
+    """Return the prices, costs and quantities that executors read.
+
+    For a dose, they are keyed by option name. Otherwise each column is keyed by its column name.
+    """
     if options.estimand.dose:
         return {name: singles(amount)[0] for name, amount in options.amounts.items()}
     return {name: name for name in amount_columns(options.amounts)}
 
 
 def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
-    """Check every column that the options name. Return the features, with their kinds."""
+    """Check every column that the options name, and return each feature's kind by its name.
+
+    All problems with the columns are raised together, in one `InputError`.
+    """
     problems = [
         f"{role} is required (--{role}): the table does not record its columns' roles."
         + (" Name them, or say 'all'." if role == "features" else "")
@@ -210,12 +226,12 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
             role_of.setdefault(name, role)
 
     names = list(dict.fromkeys(options.features or ()))
-    everything = names == ["all"] and "all" not in schema.names
-    if everything:
-        free = [
+    takes_all = names == ["all"] and "all" not in schema.names
+    if takes_all:
+        unassigned = [
             f for f in schema if role_of.get(f.name) in (None, "price", "strata", "confounders")
         ]
-        names = [field.name for field in free if kind_of(field.type)]
+        names = [field.name for field in unassigned if kind_of(field.type)]
     for name in names:
         problems += _column_problems(name, "feature", None, schema)
         if role_of.get(name) in _NEVER_FEATURES:
@@ -223,7 +239,7 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
     raise_all(list(dict.fromkeys(problems)))
     if len(names) > MAX_FEATURES:
         raise InputError(f"{len(names):,} features pass the limit of {MAX_FEATURES:,}.")
-    if everything:
+    if takes_all:
         log.warning("features='all' takes %s.", listing(names, most=200) or "no column")
     return {name: kind for name in names if (kind := kind_of(schema.field(name).type))}
 
@@ -240,6 +256,7 @@ def _dose_problems(name: str, options: FitOptions, schema: pa.Schema) -> list[st
 
 
 def _may_share(first: str, second: str) -> bool:
+    """Return whether one column may have both roles. `first` comes before `second` in `_ROLES`."""
     if second == "id" or (first, second) in (
         ("score_column", "reference_column"),
         ("treatment", "depth"),
@@ -252,6 +269,7 @@ def _may_share(first: str, second: str) -> bool:
 def _column_problems(
     name: str, role: str, kinds: tuple[str, ...] | None, schema: pa.Schema
 ) -> list[str]:
+    """Return an error message, in a list, if the column is absent, repeated or of a wrong kind."""
     occurrences = Counter(schema.names)[name]
     if occurrences == 0:
         return [f"The table has no column {name!r} ({role}). {suggestion(name, schema.names)}"]

@@ -1,4 +1,4 @@
-"""From a table's profile to its encoding, or to the mistake that makes a fit meaningless."""
+"""Checking a table's profile, and deciding from it how the rows will be coded and counted."""
 
 from collections import Counter
 from collections.abc import Collection
@@ -24,9 +24,11 @@ from hor_spark.options.support import KNOWN, applying, conflicts
 from hor_spark.progress import step
 from hor_spark.stats.equation import Equation, Settings
 
-MAX_ROWS = 10**13
-_MOST_SOLD_FREE = 0.1  # of the sales. With more at a price of 0, the column is rather a discount.
+MAX_ROWS = 10**13  # keeps sums of counts exact, even as floats
+# If a larger share of the sales has a price of 0, the column probably holds discounts, not prices.
+_MOST_SOLD_FREE = 0.1
 
+# What each role's column must hold, in the words of the error message.
 _VALID = {
     "count": "whole numbers from 0 up",
     "weight": "finite numbers from 0 up, on every row",
@@ -44,22 +46,22 @@ class Encoding:
 
     options: FitOptions  # with the defaults that depend on the rows
     design: Design
-    equation: Equation  # it reads the tables that rows are counted into
+    equation: Equation  # computes the effect from the count tables
     arms: tuple[str, ...]  # the control first
     coding: CellCoding
     rows: int
     purchases: int
-    left_out: dict[str, int]  # rows, by the reason
-    extremes: dict[str, tuple[float, float]]  # of a numeric outcome, the weights and the prices
+    left_out: dict[str, int]  # the number of rows dropped for each reason
+    extremes: dict[str, tuple[float, float]]  # (min, max) of the outcome, weight, dose, etc.
 
     def stored_options(self) -> dict[str, Any]:
-        """Return the options as a model keeps them: those that can change its content."""
+        """Return the options to store in the model: all but the engine and the reader's options."""
         stored = self.options.model_dump(mode="json", exclude={"engine", *ReadOptions.names()})
         return stored | {"unbought": self.design.name}
 
 
 def take_profile(source: Source, options: FitOptions) -> Profile:
-    """Return the census of the table, in one pass over a few of its columns."""
+    """Profile the table in one pass: row counts by treatment and outcome, and value ranges."""
     with step("Checking treatments and outcomes"):
         return source.profile(Profiler(counted_columns(options))) or Profile()
 
@@ -67,7 +69,11 @@ def take_profile(source: Source, options: FitOptions) -> Profile:
 def encode(
     profile: Profile, options: FitOptions, offered: Collection[str], diagnostics: Diagnostics
 ) -> Encoding:
-    """Choose the design, the arms and the equation. See `choose_design` for `offered`."""
+    """Check the table's profile, and choose the design, the arms and the equation.
+
+    Raises `InputError` if the rows cannot be fitted with these options, and adds a diagnostic for
+    rows that are dropped. See `choose_design` for `offered`.
+    """
     _check_values(profile, options)
     pairs, effect = _by_outcome(profile, options), options.estimand
     design = choose_design(pairs, profile.floors, options, offered)
@@ -109,17 +115,19 @@ def encode(
 
 
 def _left_out(profile: Profile, pairs: Pairs, treatments: Treatments) -> dict[str, int]:
-    lacking = {
+    """Return the number of rows that the fit drops, by reason."""
+    dropped = {
         **profile.unusable,
         "no outcome": profile.pairs.total() - pairs.total(),
         "no treatment": pairs.total() - treatments.kept.total(),
     }
-    return {why: rows for why, rows in lacking.items() if rows}
+    return {reason: rows for reason, rows in dropped.items() if rows}
 
 
 def _cell_coding(
     profile: Profile, treatments: Treatments, design: Design, effect: Effect
 ) -> CellCoding:
+    """Return the coding that assigns each row to a cell: its stratum, arm and outcome."""
     low, high = profile.extremes.get("outcome", (0.0, 0.0))
     # Where only differences count, outcomes are summed from the value nearest 0 in their range.
     origin = 0.0 if effect.fits_rates or effect.is_money else min(max(low, 0.0), high)
@@ -128,7 +136,7 @@ def _cell_coding(
 
 
 def _problems(profile: Profile, treatments: Treatments, options: FitOptions) -> list[str]:
-    """Return why these rows do not suit the options, if they do not."""
+    """Return an error message for each way in which the rows do not suit the options."""
     effect = options.estimand
     problems = _rate_problems(profile, treatments, options) if effect.fits_rates else []
     is_probability = "each row's arm, and this treatment is only a probability."
@@ -141,6 +149,7 @@ def _problems(profile: Profile, treatments: Treatments, options: FitOptions) -> 
 
 
 def _check_values(profile: Profile, options: FitOptions) -> None:
+    """Raise `InputError` if a column holds invalid values, or if no usable row is left."""
     for role, value in profile.bad_values.items():
         is_dose = role == "dose"
         name = counted_columns(options).treatment if is_dose else getattr(options, role)
@@ -170,7 +179,7 @@ def _check_values(profile: Profile, options: FitOptions) -> None:
 
 
 def _by_outcome(profile: Profile, options: FitOptions) -> Pairs:
-    """Return the rows that have an outcome, with that read as 0 or 1."""
+    """Return row counts by (treatment label, outcome as 0 or 1), without missing outcomes."""
     effect, name = options.estimand, repr(options.outcome)
     values = sorted({y for _, y in profile.pairs if y is not None})
     if any(as_flag(value) is None for value in values):
@@ -200,6 +209,7 @@ def _outcome_advice(effect: Effect) -> str:
 
 
 def _rate_problems(profile: Profile, treatments: Treatments, options: FitOptions) -> list[str]:
+    """Return an error message for each reason why a rate model cannot be fitted to the rows."""
     lowest, doses = profile.extremes["outcome"][0], profile.extremes.get("dose", (0.0, 1.0))
     name, effect = repr(counted_columns(options).treatment), options.estimand
     is_amount = effect.dose and not effect.dose.of_price
@@ -233,6 +243,7 @@ def _check_limits(profile: Profile, treatments: Treatments, options: FitOptions)
 
 
 def _smallest_cell(treatments: Treatments) -> int:
+    """Return the smallest non-empty cell count of the table control/treated × bought/unbought."""
     cells: Counter[tuple[bool, int]] = Counter()
     for (arm, outcome), rows in treatments.by_arm().items():
         cells[arm == 0, outcome] += rows

@@ -1,4 +1,4 @@
-"""The user's own instrument, such as the arm of a test whose discount shows at the checkout."""
+"""An instrument that the user supplies, such as the arm of a test of a checkout discount."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.designs.instrumented.readers import FIRST_LABEL, OwnColumn, few_values, rescaled
+from hor_spark.designs.instrumented.readers import (
+    FIRST_LABEL,
+    InstrumentColumn,
+    few_values,
+    rescaled,
+)
 from hor_spark.designs.instrumented.timeline import Marks
 from hor_spark.designs.instrumented.with_instrument import WithInstrument
 from hor_spark.errors import InputError
@@ -15,17 +20,17 @@ from hor_spark.estimation.rows import PackedRows
 from hor_spark.options import FitOptions
 
 
-class OwnInstrument(WithInstrument):
-    """A row's reading is its value in the column `instrument`: a number, or one of two labels."""
+class UserInstrument(WithInstrument):
+    """The instrument is the column that the option `instrument` names: numbers, or two labels."""
 
     name = "instrument"
     required = (name,)
     may_fall = True
-    tells_doses = False
+    measures_doses = False
 
-    def column_reader(self, options: FitOptions, schema: pa.Schema) -> OwnColumn:
+    def column_reader(self, options: FitOptions, schema: pa.Schema) -> InstrumentColumn:
         assert options.instrument
-        return OwnColumn(options.instrument, options.within)
+        return InstrumentColumn(options.instrument, options.within)
 
     def with_instrument(
         self, rows: PackedRows, options: FitOptions, marks: Marks | None
@@ -57,4 +62,4 @@ class OwnInstrument(WithInstrument):
         )
 
 
-DESIGN = OwnInstrument()
+DESIGN = UserInstrument()

@@ -23,7 +23,7 @@ from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.equation import Equation
 
-_MOST_LACKING = 0.01  # of rows, that reweighting may lose
+_MOST_LACKING = 0.01  # the largest share of rows that reweighting groups may drop
 
 
 class Known(Design):
@@ -41,11 +41,11 @@ class Known(Design):
         labels = sorted({label for label, _ in kept if label is not None})
         other_arms = probability_arms if FRACTION in labels else named_arms
         arms, arm_of = yes_no_arms(labels, options) or other_arms(labels, options)
-        found = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept)
-        if not found.fractional:
-            _require_two_arms(found, options)
-        _check_labels(found, options, diagnostics)
-        return found
+        treatments = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept)
+        if not treatments.fractional:
+            _require_two_arms(treatments, options)
+        _check_labels(treatments, options, diagnostics)
+        return treatments
 
     def assumption(self, options: Mapping[str, Any]) -> str:
         return random_assignment(options)
@@ -64,14 +64,14 @@ class Known(Design):
 
 
 def random_assignment(options: Mapping[str, Any]) -> str:
-    """Return the sentence that says when a model's effects are causal."""
-    alike = [
+    """Return the report's sentence on the random assignment that makes the effects causal."""
+    covariates = [
         *options["strata"],
         *options["confounders"],
         *options["within"],
     ]
-    same = (" and " if options["within"] else ", ").join(alike)
-    among = f"among rows with the same {same}" if alike else "within each segment"
+    same = (" and " if options["within"] else ", ").join(covariates)
+    among = f"among rows with the same {same}" if covariates else "within each segment"
     weighted = f", once weighted by {options['weight']}" if options["weight"] else ""
     return (
         f"Effects are causal if the treatment was assigned at random {among}{weighted}, and "
@@ -79,23 +79,23 @@ def random_assignment(options: Mapping[str, Any]) -> str:
     )
 
 
-def _require_two_arms(found: Treatments, options: FitOptions) -> None:
-    present = set(found.coding.of_bought.values())
+def _require_two_arms(treatments: Treatments, options: FitOptions) -> None:
+    present = set(treatments.coding.of_bought.values())
     if len(present) == 1:
         raise InputError(
-            f"Treatment {options.treatment!r} has one arm only, {found.arms[present.pop()]!r}: "
-            "there is nothing to compare it with."
+            f"Treatment {options.treatment!r} has one arm only, "
+            f"{treatments.arms[present.pop()]!r}: there is nothing to compare it with."
         )
 
 
 def _check_labels(treatments: Treatments, options: FitOptions, diagnostics: Diagnostics) -> None:
-    """Note treatments that are possible, but more likely a mistake."""
+    """Add diagnostics for treatment labels that are valid but probably a mistake."""
     pairs, arms, treatment = treatments.kept, list(treatments.arms), options.treatment
     unbought = Counter({label: rows for (label, outcome), rows in pairs.items() if not outcome})
     bought = pairs.total() - unbought.total()
-    # `choose_design` has judged a numeric outcome that is 0 in one arm alone.
-    is_judged = len(unbought) == 1 and options.estimand.numeric_outcome
-    for label, rows in () if is_judged else unbought.most_common(1):
+    # `choose_design` has already checked a numeric outcome that is 0 in one arm only.
+    was_checked = len(unbought) == 1 and options.estimand.numeric_outcome
+    for label, rows in () if was_checked else unbought.most_common(1):
         if label and rows > 0.99 * unbought.total() > 100 and pairs[label, 1] < 0.8 * bought:
             diagnostics.add("one_unbought_label", treatment=treatment, label=label)
     if len({arm.casefold() for arm in arms}) < len(arms):

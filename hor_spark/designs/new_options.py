@@ -1,4 +1,4 @@
-"""The options under which a model meets new data."""
+"""The options with which a fitted model is evaluated on new data."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -15,11 +15,12 @@ from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
 from hor_spark.options.support import adjustments_refused_by, parameters_of
 
-_OF_KNOWLEDGE = (*FitOptions.ROBUST_ONLY, *FitOptions.OF_DESIGNS)
+# The options that belong to particular designs.
+_DESIGN_OPTIONS = (*FitOptions.ROBUST_ONLY, *FitOptions.OF_DESIGNS)
 
 
 class NewOptions:
-    """A model's own options, as far as they describe a table, with the user's `changes`."""
+    """A model's options that describe the data, overridden by the user's `changes` for new data."""
 
     def __init__(
         self, model: FittedModel, features: list[str], changes: Mapping[str, object]
@@ -33,8 +34,8 @@ class NewOptions:
         )
         self._fitted = model.options
         self._changes = {name: value for name, value in changes.items() if value is not None}
-        # What was known of the fit's unbought rows need not be known of these.
-        names = [name for name in FitOptions.OF_THE_DATA if name not in (*_OF_KNOWLEDGE, "sheet")]
+        # The new data may have another design, so the design's options are not carried over yet.
+        names = [name for name in FitOptions.OF_THE_DATA if name not in (*_DESIGN_OPTIONS, "sheet")]
         names += ["effect", "goal", *["continuity"] * model.effect.is_ratio]
         self._kept = {name: model.options.get(name) for name in names}
         self._effect = model.effect
@@ -44,50 +45,55 @@ class NewOptions:
         self._kept |= {"control": control, "features": features}
 
     def priced(self, amounts: Mapping[str, Given]) -> "NewOptions":
-        """Return the same with these prices and costs."""
+        """Return a copy that also has these prices and costs."""
         priced = copy(self)
         priced._kept = self._kept | dict(amounts)
         return priced
 
     def column(self, option: str) -> Any:
-        """Return what an option that describes the table holds."""
+        """Return the value of a data option, such as the column name in `treatment`."""
         return (self._kept | self._changes)[option]
 
     def stated(self) -> FitOptions:
-        """Return the options that hold before any row is read."""
-        if mode := FitOptions.parse({"unbought": self._changes.get("unbought")}).unbought:
-            return self._knowing(design_named(mode))
-        # Options of the model's own evidence may be restated without naming it again.
-        own = design_named(self._fitted["unbought"])
+        """Return the options as far as they are known before any row of the new data is read."""
+        if design_name := FitOptions.parse({"unbought": self._changes.get("unbought")}).unbought:
+            return self._under_design(design_named(design_name))
+        # The user may change options of the model's design without setting `unbought` again.
+        fitted_design = design_named(self._fitted["unbought"])
         if self._effect.fits_rates or (
-            own.required and self._changes.keys() & set(parameters_of(own.name))
+            fitted_design.required and self._changes.keys() & set(parameters_of(fitted_design.name))
         ):
-            return self._knowing(own)
+            return self._under_design(fitted_design)
         return checked_options(self._kept | self._changes)
 
     def own_columns(self) -> set[str]:
-        """Return the names that the model's beliefs hold, some of which are columns."""
+        """Return the strings among the parameters of the model's design. Some are column names."""
         parameters = map(self._fitted.get, parameters_of(self._fitted["unbought"]))
-        listed = (own if isinstance(own, list) else [own] for own in parameters)
+        listed = (value if isinstance(value, list) else [value] for value in parameters)
         return {name for names in listed for name in names if isinstance(name, str)}
 
     def given(self, profile: Profile) -> FitOptions:
-        """Return them with the model's own knowledge, if these rows have what that needs."""
+        """Return the final options, choosing the design from the new data's `profile`.
+
+        The model's design is kept if the unbought rows suit it. Otherwise "ambiguous" is used if
+        they suit that. A design that the user names, or that of a rate model, is never replaced.
+        """
         unbought = {label for label, outcome in profile.pairs if outcome and as_flag(outcome) == 0}
         if unbought and "unbought" not in self._changes and not self._effect.fits_rates:
             for design in map(design_named, (self._fitted["unbought"], NOTHING_KNOWN)):
                 if design.suits(unbought):
-                    return self._knowing(design)
+                    return self._under_design(design)
         return self.stated()
 
-    def _knowing(self, design: Design) -> FitOptions:
+    def _under_design(self, design: Design) -> FitOptions:
+        """Return the options under `design`, taking its parameters from the fitted model."""
         kept = {
             name: value
             for name, value in self._kept.items()
             if name not in adjustments_refused_by(design.name)
         }
         parameters = {name: self._fitted.get(name) for name in parameters_of(design.name)}
-        if design.required:  # it has no use for continuity, and its own default for cluster
+        if design.required:  # instruments use no continuity, and have a default for cluster
             renamed = {self._fitted.get(k): self._changes.get(k) for k in design.required}
             cluster = [renamed.get(name) or name for name in self._fitted["cluster"]]
             kept |= {"continuity": None, "cluster": cluster or None}

@@ -10,7 +10,10 @@ from hor_spark.options.support import conflicts
 
 
 def checked_options(given: Mapping[str, Any]) -> FitOptions:
-    """Return a fit's options, or raise every conflict that shows before any row is read."""
+    """Parse a fit's options, and fill in the defaults of their design and effect.
+
+    Raises one `InputError` with all conflicts that can be detected without reading a row.
+    """
     options = FitOptions.parse(given)
     options = options.with_defaults(design_named(options.unbought).defaults(options))
     options = options.with_defaults(options.estimand.defaults)
@@ -18,16 +21,17 @@ def checked_options(given: Mapping[str, Any]) -> FitOptions:
     return options
 
 
-def without_instrument(options: FitOptions, why: str) -> FitOptions:
-    """Return the options of the paper's robust tree, which stands in for a weak instrument.
+def without_instrument(options: FitOptions, reason: str) -> FitOptions:
+    """Return the options for the fallback from a weak instrument: `unbought="ambiguous"`.
 
-    Where no such tree can stand in, this raises an error that begins with `why`.
+    That is the paper's robust tree, which gives ranges. Where it cannot replace the fit, as for a
+    forest, this raises an `InputError` whose message begins with `reason`.
     """
     if options.trees:
-        raise InputError(f"{why} A forest needs an estimate; a tree would give ranges.")
+        raise InputError(f"{reason} A forest needs an estimate; a tree would give ranges.")
     effect, dose_column = options.estimand, design_named(options.unbought).dose_column(options)
     if effect.dose and dose_column == options.treatment:
-        raise InputError(f"{why} A yes/no treatment would at least get ranges.")
+        raise InputError(f"{reason} A yes/no treatment would at least get ranges.")
     dropped = (*options.OF_DESIGNS, *["effect", "min_difference"] * effect.numeric_outcome)
     kept = {name: value for name, value in options.stated().items() if name not in dropped}
     return checked_options(kept | {"unbought": NOTHING_KNOWN, "cluster": options.cluster})

@@ -24,8 +24,8 @@ class KnownRates(Known):
             return super().read(pairs, options, diagnostics)
         kept = Counter({pair: rows for pair, rows in pairs.items() if pair[0] is not None})
         require_purchases(kept, options)
-        sides: dict[Label, int] = {"0": 0, "1": 1}  # low doses and high ones
-        return Treatments(("0", "1"), ArmCoding(len(sides), sides, sides), kept)
+        arm_of: dict[Label, int] = {"0": 0, "1": 1}  # low doses and high ones
+        return Treatments(("0", "1"), ArmCoding(len(arm_of), arm_of, arm_of), kept)
 
     def column_reader(self, options: FitOptions, schema: pa.Schema) -> GroupColumns | None:
         return GroupColumns(options.within) if options.within else None

@@ -1,4 +1,4 @@
-"""A stored model's design: what it assumed, and the equations that read a forest's leaves."""
+"""Rebuilding from a stored model its assumptions, and the ensembles that predict from a forest."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,13 +16,13 @@ from hor_spark.tree.variance import variance_for
 
 
 def assumption(stored: Mapping[str, Any]) -> str:
-    """Return what a model with these stored options rests on, in words an analyst can repeat."""
+    """Return the assumptions of a model with these stored options, as sentences for a report."""
     design, variance = design_named(stored["unbought"]), variance_for(stored["cluster"])
     return f"{design.assumption(stored)} {variance.assumption()}"
 
 
 def ensemble_of(forest: Forest) -> Ensemble:
-    """Return the forest in the form that gives rows their effects."""
+    """Return the ensemble that predicts each row's treatment effects from a stored forest."""
     equation = _equation(forest)
     if len(equation.linear) != forest.cell_shape[-1]:
         raise InputError("This forest is damaged: its leaves do not fit its effect.")
@@ -30,7 +30,7 @@ def ensemble_of(forest: Forest) -> Ensemble:
 
 
 def money_ensemble_of(forest: Forest) -> Ensemble:
-    """Return the forest in the form that gives rows their gains."""
+    """Return the ensemble that predicts each row's gain in money from a stored forest."""
     layout, pricing = forest.row_money().layout, forest.pricing
     equation: ValueEquation
     if layout.ratios:
@@ -45,12 +45,17 @@ def money_ensemble_of(forest: Forest) -> Ensemble:
 
 
 def _equation(forest: Forest) -> Equation:
+    """Rebuild the equation that the forest was fitted with, from its stored options."""
     options, effect = FitOptions.model_construct(**forest.options), forest.effect
-    known = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
-    return design_named(options.unbought).equation_for(known, options)
+    base_equation = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
+    return design_named(options.unbought).equation_for(base_equation, options)
 
 
 def gain_ensemble_of(forest: Forest) -> Ensemble:
-    """Return the form whose values are the gains that decide. A profit's are its own effects."""
-    of_money = money_ensemble_of(forest)
-    return ensemble_of(forest) if forest.effect.is_money else of_money
+    """Return the ensemble that predicts the gains by which each row's action is chosen.
+
+    If the forest's effect is a profit, those are its effects. Otherwise they come from the amounts
+    of money in its leaves.
+    """
+    money_ensemble = money_ensemble_of(forest)
+    return ensemble_of(forest) if forest.effect.is_money else money_ensemble

@@ -23,15 +23,15 @@ class KnownShare(Hidden):
     name = "untargeted"
 
     def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
-        found, share = super().read(pairs, options, diagnostics), _share(options)
-        rows = found.by_arm()
+        treatments, share = super().read(pairs, options, diagnostics), _share(options)
+        rows = treatments.by_arm()
         low, high = rows[1, 1] / rows.total(), 1 - rows[0, 1] / rows.total()
         if not (low < share < high or options.weight):
             raise InputError(
                 f"treated_share={share:g} cannot be true. The purchases alone put it between "
                 f"{low:.3g} and {high:.3g}."
             )
-        return found
+        return treatments
 
     def equation_for(self, equation: Equation, options: FitOptions) -> Equation:
         return Untargeted(equation, _share(options), weighted=equation.weighted)
@@ -50,7 +50,11 @@ def _share(options: FitOptions) -> float:
 
 @dataclass(frozen=True)
 class Untargeted(Completed):
-    """A `share` of every node's rows was treated. All unbought rows are counted in arm 0."""
+    """The equation for a known treated `share`, which is taken to hold in every node.
+
+    The observed table has all unbought rows in arm 0. The completed table gives each arm its share
+    of all rows, less its purchases, as unbought rows.
+    """
 
     share: float
 
@@ -63,9 +67,9 @@ class Untargeted(Completed):
         return full
 
     def adjusted(self, cells: Cells) -> Cells:
-        spread = cells.copy()  # only the unbought rows' total matters, and both arms are present
-        spread[..., 0, :] = cells[..., 0, :].mean(axis=-2, keepdims=True)
-        return self.base.adjusted(spread)
+        evened = cells.copy()  # only the unbought rows' total matters, and both arms are present
+        evened[..., 0, :] = cells[..., 0, :].mean(axis=-2, keepdims=True)
+        return self.base.adjusted(evened)
 
     def support(self, cells: Cells) -> Array:
         counts = np.nan_to_num(self.completed(cells[..., :1]))
@@ -76,11 +80,11 @@ class Untargeted(Completed):
 
     def _chain(self, sums: Array, slopes: Array) -> Array:
         unbought = slopes[..., 0, 0]
-        found = slopes.copy()
-        found[..., 0, 0] = 0
-        found[..., 1, 0] -= unbought
-        found[..., 0] += (unbought @ [1 - self.share, self.share])[..., None, None]
-        return found
+        gradient = slopes.copy()
+        gradient[..., 0, 0] = 0
+        gradient[..., 1, 0] -= unbought
+        gradient[..., 0] += (unbought @ [1 - self.share, self.share])[..., None, None]
+        return gradient
 
 
 DESIGN = KnownShare()

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from hor_spark.designs.instrumented.absorbing import Centring
+from hor_spark.designs.instrumented.absorbing import AbsorbedEffects
 from hor_spark.designs.instrumented.entries import ranges_for
 from hor_spark.designs.instrumented.evidence import gather_evidence
 from hor_spark.designs.instrumented.readers import VisitColumns, store_calendar
@@ -23,8 +23,10 @@ from hor_spark.model.values import kind_of
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 
-_BOTH_COLUMNS = 2  # the grouping of two cluster columns together
-_OF_EVERY_VISIT_TABLE = {Roles.user, Roles.item, "session_id", "day_of_week", "hour"}
+_BOTH_COLUMNS = 2  # the index of the clustering by both cluster columns at once
+# These columns identify a visit table that has lost its metadata.
+_VISIT_TABLE_COLUMNS = {Roles.user, Roles.item, "session_id", "day_of_week", "hour"}
+# Appended to the assumption for a yes/no treatment, which cannot show how deep a discount is.
 _STACKING = (
     " Where coupons stack on shelf discounts, the ratio is overstated. An elasticity counts them."
 )
@@ -36,7 +38,7 @@ class Witness(WithInstrument):
     name = "witness"
     required = ("user", "item", "time")
     may_fall = False
-    tells_doses = True
+    measures_doses = True
 
     def defaults(self, options: FitOptions) -> dict[str, object]:
         cluster = tuple(filter(None, (options.user, options.item)))
@@ -60,26 +62,32 @@ class Witness(WithInstrument):
             blocks.regroup(Witnessing(ranges_for(rows.total), reach, calendar, options.seed, marks))
         if options.user not in options.cluster:
             return rows
-        # A reading is nothing of the user's own, so it averages out over a user's unbought visits.
+        # A reading comes from other users, so it averages out over a user's unbought visits.
         by_purchases = options.cluster.index(options.user), _BOTH_COLUMNS
         return replace(rows, all=replace(rows.all, by_purchases=by_purchases))
 
     def check_instrument(
-        self, problem: Problem, source: Source, entries: Parts, centring: Centring, ratio: float
+        self,
+        problem: Problem,
+        source: Source,
+        entries: Parts,
+        absorbed: AbsorbedEffects,
+        ratio: float,
     ) -> None:
+        """Add the lead and traffic checks, and example data, to the instrument's report."""
         options, diagnostics = problem.options, problem.diagnostics
         assert options.item and diagnostics.reports.instrument
-        checks = run_checks(entries, centring, ratio)
-        shown = gather_evidence(entries, centring, source, options.item)
+        checks = run_checks(entries, absorbed, ratio)
+        evidence = gather_evidence(entries, absorbed, source, options.item)
         report = replace(
             diagnostics.reports.instrument,
             alarms=checks.alarms,
             lead_z=checks.lead,
             traffic_z=checks.traffic,
             per_day=checks.per_day if "traffic" in checks.alarms else None,
-            leading_share=shown.leading_share,
-            example=shown.example,
-            around_start=shown.around_start,
+            leading_share=evidence.leading_share,
+            example=evidence.example,
+            around_start=evidence.around_start,
         )
         diagnostics.report(instrument=report)
         has_instants = kind_of(source.schema.field(options.time).type) == "timestamp"
@@ -96,20 +104,23 @@ class Witness(WithInstrument):
 
 
 def _zone(options: FitOptions, schema: pa.Schema) -> str | None:
-    """Return the zone into which to move the times, so that days end at their midnight.
+    """Return the time zone whose midnight ends a day, or None if it is unknown.
 
-    It is None if nothing tells it. Spark gives every instant as UTC, so that zone tells nothing.
-    Times that are the store's clock already stay as they are, which the zone "UTC" does for them.
+    Spark labels every timestamp as UTC, so that label on a column counts as unknown. For times that
+    are already the store's local clock, the result is "UTC", which leaves them unshifted.
     """
-    roles, own = recorded_roles(schema), getattr(schema.field(options.time).type, "tz", None)
+    roles, column_zone = (
+        recorded_roles(schema),
+        getattr(schema.field(options.time).type, "tz", None),
+    )
     if roles and options.time == roles.time:
         stated = roles.funnel.options.get("time_zone", "UTC") if roles.funnel else None
         return "UTC" if roles.time_is_clock else options.day_zone or stated
-    # pandas and Polars read a visit table without its record, and its instants without their zone.
-    is_of_visits = options.time == Roles.time and set(schema.names) >= _OF_EVERY_VISIT_TABLE
-    if not own and not is_of_visits:
+    # pandas and Polars drop a visit table's metadata, and with it the store's time zone.
+    is_visit_table = options.time == Roles.time and set(schema.names) >= _VISIT_TABLE_COLUMNS
+    if not column_zone and not is_visit_table:
         return "UTC"
-    return options.day_zone or (None if own == "UTC" else own)
+    return options.day_zone or (None if column_zone == "UTC" else column_zone)
 
 
 DESIGN = Witness()

@@ -1,4 +1,4 @@
-"""From the columns' sketches to their bins, or to the reason why one is no use as a feature."""
+"""Choosing each feature's bins from its sketch, or finding why the column cannot be a feature."""
 
 import re
 from collections.abc import Mapping
@@ -24,10 +24,11 @@ from hor_spark.model.values import WIDEST, Kind
 from hor_spark.options import FitOptions
 from hor_spark.report.wording import USELESS_BECAUSE
 
-_MOST_POOLED = 0.02  # of a confounder's rows
+_MOST_POOLED = 0.02  # the largest share of rows that a confounder may have in its pooled rare bin
 _FEWEST_IDS = 100  # a shorter run of consecutive numbers may well be a measurement
-_MANY_NUMBERS, _NUMBER = 8, r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")
+_MANY_NUMBERS = 8  # a text column with this many distinct numbers was probably meant to be numeric
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_ID_NAME = re.compile(r"(?i:(^|[\W_])id)$|[a-z]I[dD]$")  # as in "id", "store_id" or "storeId"
 
 
 class Useless(StrEnum):
@@ -50,14 +51,14 @@ def bin_features(
     options: FitOptions,
     diagnostics: Diagnostics,
 ) -> tuple[Feature, ...]:
-    """Return the features that these columns make, and note the columns that make none."""
+    """Return a binned feature for each usable column, and add a diagnostic for each other one."""
     features = []
     for name, kind in kinds.items():
         if (stray := stray_text(sketches[name])) is not None:
             diagnostics.add("text_among_numbers", feature=name, text=shareable_word(stray))
         binned = fix_bins(name, kind, sketches[name], options.max_bins)
         if isinstance(binned, Feature):
-            binned = _as_an_id(binned, sketches[name], options) or binned
+            binned = _identifier_reason(binned, sketches[name], options) or binned
         if isinstance(binned, Useless):
             diagnostics.add("feature_left_out", feature=name, why=binned.value)
         else:
@@ -67,9 +68,12 @@ def bin_features(
     return tuple(features)
 
 
-def _as_an_id(feature: Feature, sketch: Sketch, options: FitOptions) -> Useless | None:
-    """Return why a usable feature must not be one: its categories or cuts would name people."""
-    name, was_named = feature.name, options.features != ("all",)
+def _identifier_reason(feature: Feature, sketch: Sketch, options: FitOptions) -> Useless | None:
+    """Return why the column must be left out as an identifier, or None if it can stay.
+
+    The model would show an identifier's values in its categories or cuts, and so name people.
+    """
+    name, was_listed = feature.name, options.features != ("all",)
     if name == options.user:
         return Useless.OF_PEOPLE
     if isinstance(sketch, NumberSketch):
@@ -83,7 +87,7 @@ def _as_an_id(feature: Feature, sketch: Sketch, options: FitOptions) -> Useless 
     values = totals["value"].drop_null()
     if is_named_for_people(name, len(values), is_text=True) or holds_personal_values(values):
         return Useless.OF_PEOPLE
-    if was_named or len(values) <= options.max_bins:
+    if was_listed or len(values) <= options.max_bins:
         return None
     pooled = np.average(
         feature.bin(totals["value"]) == POOL_BIN, weights=totals["count"].to_numpy()
@@ -92,32 +96,38 @@ def _as_an_id(feature: Feature, sketch: Sketch, options: FitOptions) -> Useless 
 
 
 def fix_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | Useless:
-    """Return the feature, or why it is left out."""
+    """Choose a column's bins from its sketch. Return the feature, or why the column is useless."""
     if isinstance(sketch, CategorySketch):
         return _categorical(name, sketch, max_bins)
     return _ordered(name, kind, sketch, max_bins)
 
 
 def confounder_bins(name: str, kind: Kind, sketch: Sketch) -> Feature:
-    """Return bins as fine as a byte allows, since whatever shares a bin stays confounded."""
-    found = fix_bins(name, kind, sketch, MOST_BINS)
-    if isinstance(found, Useless):
+    """Bin a confounder as finely as a byte allows, since values in one bin stay confounded.
+
+    Raises `InputError` if the column is useless, or if too many rows have rare categories.
+    """
+    feature = fix_bins(name, kind, sketch, MOST_BINS)
+    if isinstance(feature, Useless):
         raise InputError(
-            f"The confounder {name!r} cannot be adjusted for: {USELESS_BECAUSE[found]}."
+            f"The confounder {name!r} cannot be adjusted for: {USELESS_BECAUSE[feature]}."
         )
     if isinstance(sketch, CategorySketch) and (totals := sketch.totals()):
         counts = totals["count"].to_numpy()
-        pooled = np.average(found.bin(totals["value"]) == POOL_BIN, weights=counts)
+        pooled = np.average(feature.bin(totals["value"]) == POOL_BIN, weights=counts)
         if pooled > _MOST_POOLED:
             raise InputError(
                 f"The confounder {name!r} has too many values: {pooled:.0%} of rows are in ones "
                 "too rare to adjust for. Name it under strata, or group its values."
             )
-    return found
+    return feature
 
 
 def stray_text(sketch: Sketch) -> str | None:
-    """Return a value that alone keeps a column of many different numbers from being numeric."""
+    """Return a text value, such as "n/a", that keeps an otherwise numeric column from parsing.
+
+    Returns None unless the column has many distinct numbers, and one to three other values.
+    """
     totals = sketch.totals() if isinstance(sketch, CategorySketch) else None
     if totals is None:
         return None
@@ -129,6 +139,7 @@ def stray_text(sketch: Sketch) -> str | None:
 
 
 def _ordered(name: str, kind: Kind, sketch: NumberSketch, max_bins: int) -> Feature | Useless:
+    """Cut a numeric or time column into bins of about equal size, or return why it is useless."""
     lows, highs, counts = sketch.present()
     if len(counts) == 0:
         return Useless.ALWAYS_MISSING
@@ -148,6 +159,7 @@ def _ordered(name: str, kind: Kind, sketch: NumberSketch, max_bins: int) -> Feat
 
 
 def _categorical(name: str, sketch: CategorySketch, max_bins: int) -> Feature | Useless:
+    """Give the most common categories a bin each, or return why the column is useless."""
     totals = sketch.totals()
     if totals is None:
         return Useless.TOO_MANY_VALUES

@@ -1,4 +1,4 @@
-"""The two steps that a forest has of its own: growing its trees, and filling their leaves."""
+"""The two steps that only a forest takes: growing its trees, and filling their leaves."""
 
 import math
 from dataclasses import replace
@@ -19,20 +19,21 @@ from hor_spark.tree.forest.bags import BAG_TREES, Bags
 from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
-MOST_SHARES = 4_000_000  # numbers in a model's leaves
-# As in grf. Rare outcomes allow few splits, which must not go to whatever features were drawn.
+MOST_SHARES = 4_000_000  # the most numbers in all of a forest's leaves, to bound the model's size
+# Each node tries √features plus this many, as in grf. Rare outcomes allow few splits, so each
+# split needs a wide choice of features.
 _MORE_FEATURES = 20
 
-Shares = dict[GrowingNode, Array]
+Shares = dict[GrowingNode, Array]  # each leaf's flattened table of sums, divided by its size
 
 
 def grow_forest(estimator: Estimator) -> GrowingTrees:
-    """Return the forest's trees, each grown on the splitting half of its bag."""
-    options, features, diagnostics = (
-        estimator.options,
-        estimator.rows.features,
-        estimator.diagnostics,
-    )
+    """Grow the forest's trees, and report feature importances.
+
+    Each tree splits on one half of its subsample (its bag). The other half later fills its leaves.
+    """
+    options, diagnostics = estimator.options, estimator.diagnostics
+    features = estimator.rows.features
     assert options.trees
     _check_size(estimator, options.trees)
     per_node = options.max_features or math.ceil(math.sqrt(len(features))) + _MORE_FEATURES
@@ -50,17 +51,25 @@ def grow_forest(estimator: Estimator) -> GrowingTrees:
 
 
 def as_forest(root: FittedModel, growing: GrowingTrees, estimator: Estimator) -> Forest:
-    """Return the fitted forest. `root` is the model of all rows together."""
+    """Fill the grown trees' leaves with sums, and return the fitted forest.
+
+    `root` is the single-node model of all rows. If the rows have prices, the forest also gets what
+    it needs to value rows in money.
+    """
     options, rows, equation = estimator.options, estimator.rows, estimator.equation
     with step("Filling the leaves"):
         filling = rows.searching() if options.checks_on_holdout else rows.estimating()
         shares, bagging = _leaf_shares(estimator, growing, filling, equation)
-        valuation, money = estimator.valuation(filling) if rows.money else None, None
-        # Where a purchase is one unit at a fixed price, the leaves' counts tell all the money.
+        valuation = estimator.valuation(filling) if rows.money else None
+        money = None
+        # Where a purchase is one unit at a fixed price, money follows from the leaves' counts.
         has_counts_only = len(equation.linear) == 1 and options.quantity is None
         if valuation and not (has_counts_only and valuation.equation.terms == 2):
             money, _ = _leaf_shares(estimator, growing, valuation.counter, valuation.equation)
-    trees = (_flat(estimator, growing.nodes(top.tree), shares, money) for top in growing.roots)
+    trees = (
+        _flat(estimator, growing.nodes(tree_root.tree), shares, money)
+        for tree_root in growing.roots
+    )
     forest = Forest(**vars(root), trees=tuple(trees), bagging=bagging)
     if not valuation:
         return forest
@@ -70,10 +79,12 @@ def as_forest(root: FittedModel, growing: GrowingTrees, estimator: Estimator) ->
 
 
 def _in_bags(estimator: Estimator, counter: RowCounter, fills: bool) -> RowCounter:
+    """Restrict the counter to half of each tree's bag: the leaf-filling or the splitting half."""
     return replace(counter, part=Bags(counter.part.name, seed=estimator.rows.seed, fills=fills))
 
 
 def _check_size(estimator: Estimator, trees: int) -> None:
+    """Raise `InputError` if the forest's leaves could hold more than `MOST_SHARES` numbers."""
     options = estimator.options
     fewest_rows = 4 * max(options.min_leaf, 3 * options.min_cell)  # a quarter of them grow a tree
     leaves = trees * min(2**options.max_depth, estimator.rows.total / fewest_rows)
@@ -88,20 +99,24 @@ def _check_size(estimator: Estimator, trees: int) -> None:
 def _leaf_shares(
     estimator: Estimator, growing: GrowingTrees, counter: RowCounter, equation: Equation
 ) -> tuple[Shares, Bagging]:
-    """Return each leaf's sums over its size, from rows that had no say in its tree's splits."""
+    """Return each leaf's sums divided by its size, and the `Bagging` that records their shape.
+
+    The sums are honest: they come from rows that were not used to choose the tree's splits.
+    """
     leaves = growing.leaves()
     counter = _in_bags(estimator, counter.summing(moments=equation.linear), fills=True)
     sums = counter.tables(growing.router(), [leaf.id for leaf in leaves])[:, 0]
     shares = divide(sums.reshape(len(sums), -1), sums[..., 0].sum(axis=(1, 2, 3))[:, None], 0.0)
     # Seven digits halve the model's file, and are far below a leaf's noise.
-    short = shares.astype(np.float32).astype(str).astype(float)
+    rounded = shares.astype(np.float32).astype(str).astype(float)
     _, strata, arms, _, width = sums.shape
-    return dict(zip(leaves, short, strict=True)), Bagging(BAG_TREES, (strata, arms, width))
+    return dict(zip(leaves, rounded, strict=True)), Bagging(BAG_TREES, (strata, arms, width))
 
 
 def _flat(
     estimator: Estimator, nodes: list[GrowingNode], shares: Shares, money: Shares | None
 ) -> FlatTree:
+    """Convert one tree's nodes to the flat form in which a forest stores them."""
     width = max((feature.size for feature in estimator.rows.features), default=1)
     splits = [node.split for node in nodes if node.split]
     leaves = [node for node in nodes if not node.split]
@@ -114,7 +129,10 @@ def _flat(
 
 
 def _importances(estimator: Estimator, growing: GrowingTrees) -> dict[str, float]:
-    """Return each feature's share of the evidence: −log of a split's corrected p × its rows."""
+    """Return each feature's importance, largest first, as a share of the total.
+
+    Each split adds −log(its corrected p-value) × its node's rows to its feature.
+    """
     features = estimator.rows.features
     evidence = np.zeros(len(features))
     for node in growing.nodes():

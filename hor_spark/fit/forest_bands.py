@@ -1,4 +1,4 @@
-"""What a forest needs for actions and policies: money in its leaves, and bands of its rows."""
+"""Grouping a forest's rows into bands of predicted gain, on which actions and policies rest."""
 
 from dataclasses import replace
 
@@ -15,34 +15,44 @@ from hor_spark.policy.actions import choose
 from hor_spark.stats.cells import Array, divide
 from hor_spark.tree.forest.intervals import RowIntervals
 
-_MOST_BANDS, _JUDGED_ROWS = 24, 10_000
+_MOST_BANDS = 24  # each band stores its outcome means in the model, so their number is bounded
+_VERDICT_ROWS = 10_000  # sampled rows that get a verdict; their intervals are costly to compute
 
 
 def with_bands(forest: Forest, estimator: Estimator) -> Forest:
-    """Return the forest with its bands: as it predicts them, and as rows out of bag show them."""
+    """Divide the rows into bands by predicted gain, and return the forest with those bands.
+
+    Each band holds its size, its predicted potential-outcome means, those observed on out-of-bag or
+    held-out rows, and the share of its rows with each verdict and arm.
+    """
     rows, money = estimator.rows, forest.row_money()
     columns = np.arange(len(rows.features))
     sample = draw_sample(rows.all, rows.total, rows.seed, columns)
     banding = Banding(money_ensemble_of(forest))
     arm_means = banding.arm_means(sample.bins)
-    wanted = rows.purchases // estimator.purchases_in_a_band
-    banding = banding.with_edges(arm_means, min(max(wanted, 2), _MOST_BANDS))
+    wanted_bands = rows.purchases // estimator.purchases_in_a_band
+    banding = banding.with_edges(arm_means, min(max(wanted_bands, 2), _MOST_BANDS))
     counter, bags = unseen_rows(estimator)
-    counted, leaves = count_bands(estimator.valuation(counter), replace(banding, part=bags))
-    places, ensemble = banding.assign(arm_means), banding.ensemble
-    some = np.s_[:: -(-len(places) // _JUDGED_ROWS)]
-    judge = RowIntervals.of(ensemble, forest) if forest.has_intervals else None
-    gains = judge(sample.bins[:, some]) if judge else ensemble.values(sample.bins[:, some])[None]
+    observed, leaves = count_bands(estimator.valuation(counter), replace(banding, part=bags))
+    band_of_row = banding.assign(arm_means)
+    ensemble = banding.ensemble
+    subsample = np.s_[:: -(-len(band_of_row) // _VERDICT_ROWS)]
+    intervals = RowIntervals.of(ensemble, forest) if forest.has_intervals else None
+    gains = (
+        intervals(sample.bins[:, subsample])
+        if intervals
+        else ensemble.values(sample.bins[:, subsample])[None]
+    )
     arm, verdict = choose(gains)
-    judged = np.zeros((banding.size, 3, len(rows.arms) - 1))
-    np.add.at(judged, (places[some], verdict, arm), 1)
-    judged = divide(judged, judged.sum(axis=(1, 2), keepdims=True), 0.0)
+    verdict_shares = np.zeros((banding.size, 3, len(rows.arms) - 1))
+    np.add.at(verdict_shares, (band_of_row[subsample], verdict, arm), 1)
+    verdict_shares = divide(verdict_shares, verdict_shares.sum(axis=(1, 2), keepdims=True), 0.0)
     bands = tuple(
         RowBand(
-            rows=rows.total * float(np.mean(places == band)),
-            predicted=_predicted(arm_means[places == band], money.layout.kinds),
-            observed=counted.means[leaf],
-            verdicts=tuple(map(tuple, judged[band].tolist())),
+            rows=rows.total * float(np.mean(band_of_row == band)),
+            predicted=_predicted(arm_means[band_of_row == band], money.layout.kinds),
+            observed=observed.means[leaf],
+            verdicts=tuple(map(tuple, verdict_shares[band].tolist())),
         )
         for band, leaf in enumerate(leaves)
     )
@@ -50,11 +60,15 @@ def with_bands(forest: Forest, estimator: Estimator) -> Forest:
 
 
 def _predicted(arm_means: Array, kinds: tuple[str, ...]) -> tuple[OutcomeMeans | None, ...]:
-    """Return the mean predictions of some rows, as ledgers that have no errors of their own."""
-    found = []
-    for own in np.moveaxis(arm_means, 1, 0):
-        known = own[np.isfinite(own).all(axis=(1, 2))]
-        none = ((0.0,) * 2 * len(kinds),) * 2 * len(kinds)
-        means = tuple(known.mean(axis=0).ravel().tolist()) if len(known) else ()
-        found.append(OutcomeMeans(kinds, means, none, None, 0.0) if means else None)
-    return tuple(found)
+    """Average a band's predictions into one `OutcomeMeans` per treated arm, with zero covariance.
+
+    `arm_means` is [row, treated arm, (control, treated), kind of amount]. An arm with no finite
+    prediction gets None.
+    """
+    by_arm = []
+    for predictions in np.moveaxis(arm_means, 1, 0):
+        finite_rows = predictions[np.isfinite(predictions).all(axis=(1, 2))]
+        zero_covariance = ((0.0,) * 2 * len(kinds),) * 2 * len(kinds)
+        means = tuple(finite_rows.mean(axis=0).ravel().tolist()) if len(finite_rows) else ()
+        by_arm.append(OutcomeMeans(kinds, means, zero_covariance, None, 0.0) if means else None)
+    return tuple(by_arm)

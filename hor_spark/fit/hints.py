@@ -1,7 +1,7 @@
-"""What a tree's segments hide: parts that differ in their money, or in their other arms.
+"""Hints that a segment mixes rows which differ in their profit, or in the effect of other arms.
 
-The tree splits on one effect. Each check here tries one more split of its leaves by another
-measure, and gives a hint where that would change the advice.
+The tree splits on one effect. The checks here divide its leaves once more by another measure, and
+give a hint where that would change the advice.
 """
 
 from collections.abc import Iterator
@@ -28,14 +28,16 @@ from hor_spark.tree.growing import GrowingNode, GrowingTrees
 from hor_spark.tree.rule import Candidate
 
 _MOST_HINTS = 3  # more would bury the advice
-_NEEDED = np.exp(np.linspace(0, 3, 121))  # the break-even ratios at which purchases are binned
-_MANY = 0.2  # of a segment's treated purchases, on the other side of their own break-even
+_BREAK_EVENS = np.exp(np.linspace(0, 3, 121))  # the break-even ratios at which purchases are binned
+# A hint on margins needs this share of a segment's treated purchases to differ from the rest.
+_NOTABLE_SHARE = 0.2
 
 
 @step("Looking inside the segments")
 def look_inside_segments(tree: FittedModel, growing: GrowingTrees, estimator: Estimator) -> None:
-    """Note each way in which a finer or another tree would change the advice."""
-    segments, hints = _Segments(with_short_cuts(tree), growing, estimator), []
+    """Add a few diagnostics on segments whose advice a further split would change."""
+    segments = _Segments(with_short_cuts(tree), growing, estimator)
+    hints = []
     if search := estimator.search_by_money():
         hints = list(segments.by_money(search))
     elif search := estimator.search_by_any_arm():
@@ -54,6 +56,8 @@ def look_inside_segments(tree: FittedModel, growing: GrowingTrees, estimator: Es
 
 @dataclass(frozen=True)
 class _Segments:
+    """The checks on a fitted tree's leaves. Each `by_` method yields hints of one kind."""
+
     tree: FittedModel
     growing: GrowingTrees
     estimator: Estimator
@@ -65,7 +69,9 @@ class _Segments:
             gains, variances = search.rule.equation.estimate(np.stack([split.left, split.right]))
             gains = np.c_[np.zeros(2), np.nan_to_num(gains, nan=-np.inf)]
             best = gains.argmax(axis=1)
-            if best[0] != best[1] and self._departs(leaf, gains, np.nan_to_num(variances), best):
+            if best[0] != best[1] and self._beats_segment(
+                leaf, gains, np.nan_to_num(variances), best
+            ):
                 yield self._hint(
                     "advice_differs",
                     leaf,
@@ -81,7 +87,11 @@ class _Segments:
             yield self._hint("other_arms_differ", leaf, split=self._rule(split))
 
     def by_margins(self) -> Iterator[Diagnostic]:
-        """Yield a hint where many purchases lie on the other side of their own break-even."""
+        """Yield a hint for each segment in which the discount pays on some purchases only.
+
+        A purchase's margins give the risk ratio that it needs to break even. It clearly pays if the
+        segment's interval lies above that ratio, and clearly loses if the interval lies below.
+        """
         rows, pricing, leaves = self.estimator.rows, self.tree.pricing, self.growing.leaves(0)
         assert rows.money
         margins = [
@@ -89,17 +99,21 @@ class _Segments:
             for price in (pricing.regular, pricing.paid)
         ]
         by_break_even = partial(_break_even_bins, margins, rows.all.statistics.arms)
-        router, ids = self.growing.router(), [leaf.id for leaf in leaves]
-        cells = rows.all.of_rows().tables(router, ids, by_break_even, len(_NEEDED) + 1)
+        router = self.growing.router()
+        ids = [leaf.id for leaf in leaves]
+        cells = rows.all.of_rows().tables(router, ids, by_break_even, len(_BREAK_EVENS) + 1)
         for leaf, counts in zip(leaves, tables.counts(cells), strict=True):
             decision = self._decision(leaf)
             low, high = decision.risk_ratio.ci_low, decision.risk_ratio.ci_high
             bought = counts[:, self.tree.arms.index(decision.arm), 1]
             if not (low and high and bought.sum()):
                 continue
-            losing = float(bought[1:][high < _NEEDED].sum() / bought.sum())
-            paying = float(bought[:-1][low > _NEEDED].sum() / bought.sum())
-            if max(min(losing, 1 - losing) * (paying > 0), min(paying, 1 - paying)) >= _MANY:
+            losing = float(bought[1:][high < _BREAK_EVENS].sum() / bought.sum())
+            paying = float(bought[:-1][low > _BREAK_EVENS].sum() / bought.sum())
+            if (
+                max(min(losing, 1 - losing) * (paying > 0), min(paying, 1 - paying))
+                >= _NOTABLE_SHARE
+            ):
                 yield self._hint("margins_differ", leaf, paying=paying, losing=losing)
 
     def _splits(self, search: Search) -> list[tuple[GrowingNode, Candidate]]:
@@ -113,11 +127,17 @@ class _Segments:
         )
         return [(leaf, split) for leaf, split in splits if split.stands]
 
-    def _departs(self, leaf: GrowingNode, gains: Array, variances: Array, best: Array) -> bool:
-        """Return whether a child's own best choice clearly beats the segment's."""
+    def _beats_segment(
+        self, leaf: GrowingNode, gains: Array, variances: Array, best: Array
+    ) -> bool:
+        """Return whether a child's best arm beats the segment's action by over a standard error.
+
+        `gains` is [child, arm], `variances` is [child, treated arm], and `best` is [child].
+        """
         decision = self._decision(leaf)
         chosen = self.tree.arms.index(decision.arm) if decision.action == TREAT else 0
-        variances, sides = np.c_[np.zeros(2), variances], np.arange(2)
+        variances = np.c_[np.zeros(2), variances]
+        sides = np.arange(2)
         errors = np.sqrt(variances[sides, best] + variances[:, chosen])
         return bool((gains[sides, best] - gains[:, chosen] > errors).any())
 
@@ -130,13 +150,18 @@ class _Segments:
         return Diagnostic(code, {"segment": segment, **values})
 
     def _rule(self, split: Candidate) -> str:
+        """Return the condition of the split's left side, as text."""
         feature = self.tree.features[split.feature]
-        left, seen = np.flatnonzero(~split.goes_right[: feature.size]), np.flatnonzero(split.rows)
+        left = np.flatnonzero(~split.goes_right[: feature.size])
+        seen = np.flatnonzero(split.rows)
         exported = Split(feature.name, tuple(left.tolist()), tuple(seen.tolist()), 0.0, 1.0, 1.0)
         return rule_text(self.tree, ((exported, True),), short=True)
 
 
 def _break_even_bins(margins: list[Array], arms: int, block: Block) -> Array:
-    """Return the bin of the risk ratio that each purchase would need to pay for its own arm."""
+    """Return each row's bin in `_BREAK_EVENS` of the risk ratio at which its discount breaks even.
+
+    That ratio is the margin at full price over the margin at the price paid.
+    """
     at_full_price, as_paid = (row_values(margin, arms, block) for margin in margins)
-    return _NEEDED.searchsorted(divide(at_full_price, as_paid, np.inf)).astype(np.uint8)
+    return _BREAK_EVENS.searchsorted(divide(at_full_price, as_paid, np.inf)).astype(np.uint8)

@@ -27,11 +27,15 @@ from hor_spark.tree.forest.bags import Bags
 from hor_spark.tree.forest.ensemble import OutOfBagRanks, by_halves
 from hor_spark.tree.variance import TwoGroups
 
-_RANKS, _LEVEL = 1_024, 0.05
+_RANKS = 1_024  # bins of predicted effect, fine enough to cut the rows near their median
+_LEVEL = 0.05  # of the one-sided test, Bonferroni-corrected for the treated arms
 
 
 def unseen_rows(estimator: Estimator) -> tuple[RowCounter, Bags | None]:
-    """Return the rows to check a forest on, and the bags that tell which trees saw them."""
+    """Return a counter of the rows to check a forest on, and the trees' bags.
+
+    The bags tell which trees drew each row. They are None for a holdout, which no tree has seen.
+    """
     options, rows = estimator.options, estimator.rows
     if options.checks_on_holdout and options.holdout:
         return rows.estimating(), None
@@ -40,8 +44,9 @@ def unseen_rows(estimator: Estimator) -> tuple[RowCounter, Bags | None]:
 
 @step("Checking the ranking out of bag")
 def check_ranking(forest: Forest, estimator: Estimator) -> None:
-    """Report a check for each treated arm."""
-    ensemble, (counter, bags) = ensemble_of(forest), unseen_rows(estimator)
+    """Test, for each treated arm, whether rows ranked higher have a larger effect. Report it."""
+    ensemble = ensemble_of(forest)
+    counter, bags = unseen_rows(estimator)
     edges = ensemble.edges(_RANKS - 2)
     counter.blocks.rewrite(OutOfBagRanks(ensemble, bags, edges))
     by_arm = counter.margins(itemgetter("rank"), len(edges), _RANKS)
@@ -56,6 +61,11 @@ def check_ranking(forest: Forest, estimator: Estimator) -> None:
 def _compare_halves(
     estimator: Estimator, counter: RowCounter, arm: int, by_rank: Cells
 ) -> RankingCheck:
+    """Test whether the upper half of the ranking has a larger effect than the lower half.
+
+    `by_rank` holds a count table for each rank bin, with unranked rows in bin 0. `arm` counts the
+    treated arms from 0.
+    """
     equation, arms = estimator.equation, estimator.rows.arms
     ranked = tables.rows(by_rank[1:]).cumsum()
     middle = 1 + int(np.abs(ranked - ranked[-1] / 2).argmin())

@@ -1,4 +1,8 @@
-"""From a table on either engine to packed blocks, in two steps: staging, and packing."""
+"""Turning a table into blocks of binned rows, in two steps.
+
+Staging reads the rows and sketches each column's values. Packing then replaces the values by the
+bins that were chosen from those sketches.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -30,12 +34,12 @@ from hor_spark.options import FitOptions
 from hor_spark.progress import log, step
 from hor_spark.stats import cells as tables
 
-_LARGEST_NODE = 256 << 20  # bytes of one node's histogram
+_LARGEST_NODE = 256 << 20  # the most bytes in one node's histogram, which must fit in memory
 
 
 @dataclass(frozen=True)
 class Staged:
-    """Rows that were read, with a sketch of each column whose bins are still open."""
+    """Rows that were read into blocks, with a sketch of each column that has no bins yet."""
 
     source: Source
     encoding: Encoding
@@ -46,14 +50,14 @@ class Staged:
 
     @cached_property
     def confounders(self) -> tuple[Feature, ...]:
-        """The confounders' bins."""
+        """The confounders, with bins chosen from their sketches."""
         return tuple(
             confounder_bins(name, self.stager.sketched[name], self.sketches[name])
             for name in self.encoding.options.confounders
         )
 
     def pack(self, features: tuple[Feature, ...] = ()) -> PackedRows:
-        """Return the rows as bins, and drawn into any folds and holdout.
+        """Replace the blocks' values by bins, and assign rows to any folds and holdout.
 
         `features` are the bins that were chosen for the sketched columns.
         """
@@ -83,16 +87,17 @@ def stage(
     binned: tuple[Feature, ...] = (),
     sketched: Mapping[str, Kind] | None = None,
 ) -> Iterator[Staged]:
-    """Read the table in one pass, and hold its rows on the engine until the block ends.
+    """Read the table into blocks in one pass, and keep them until the `with` statement ends.
 
-    The features are those that are `binned` already, and those that are to be `sketched`.
+    `binned` are features whose bins are known, as from a fitted model. `sketched` gives the kinds
+    of the columns whose bins are still to be chosen.
     """
     options, schema = encoding.options, source.schema
     confounders = {name: kind_of(schema.field(name).type) for name in options.confounders}
-    open_bins = {name: kind for name, kind in confounders.items() if kind} | dict(sketched or {})
-    key = _key_columns(encoding, list(open_bins))
+    to_sketch = {name: kind for name, kind in confounders.items() if kind} | dict(sketched or {})
+    key = _key_columns(encoding, list(to_sketch))
     reader = encoding.design.column_reader(options, schema)
-    stager = RowStager(encoding.coding, counted_columns(options), binned, open_bins, key, reader)
+    stager = RowStager(encoding.coding, counted_columns(options), binned, to_sketch, key, reader)
     with step("Reading and packing rows"):
         blocks, sketches = source.stage(stager.columns, stager)
     try:
@@ -103,6 +108,7 @@ def stage(
 
 
 def _check_gaps(roles: RoleColumns, sketches: Summaries, diagnostics: Diagnostics) -> None:
+    """Raise if an unbought row lacks its score or reference, and note rows without a cluster."""
     for role, name in roles.probabilities.items():
         if rows := sketches[lacking(role)].total:
             raise InputError(
@@ -113,16 +119,20 @@ def _check_gaps(roles: RoleColumns, sketches: Summaries, diagnostics: Diagnostic
 
 
 def _key_columns(encoding: Encoding, sketched: list[str]) -> tuple[str, ...] | None:
-    """Return what a row's own key hashes: columns, () for its position, or None for no key."""
-    options, units = encoding.options, encoding.options.cluster
+    """Return the columns to hash into a per-row key for random draws.
+
+    An empty tuple means the row's position. None means that no key is needed, because nothing is
+    drawn, or only whole clusters are.
+    """
+    options, cluster = encoding.options, encoding.options.cluster
     sampled_from = encoding.rows if options.confounders or options.trees else 0
     if encoding.design.learns_from_purchases(options):
         sampled_from = encoding.purchases
-    draws = options.holdout or options.stability or options.trees or options.confounders
-    if sampled_from <= sample.SAMPLE_ROWS and (units or not draws):
+    has_random_draws = options.holdout or options.stability or options.trees or options.confounders
+    if sampled_from <= sample.SAMPLE_ROWS and (cluster or not has_random_draws):
         return None
-    if options.id or units:
-        return options.id or (*units, *sketched)
+    if options.id or cluster:
+        return options.id or (*cluster, *sketched)
     log.warning(
         "Random choices follow the rows' positions, so another order or partitioning gives a "
         "slightly different model. Set id or cluster to prevent that."
@@ -131,13 +141,15 @@ def _key_columns(encoding: Encoding, sketched: list[str]) -> tuple[str, ...] | N
 
 
 def _statistics(encoding: Encoding) -> Statistics:
-    coding, weight = encoding.coding, encoding.extremes.get("weight", (1.0, 1.0))[1]
+    """Return the shape of the count tables, the moments that they sum, and bounds on the terms."""
+    coding = encoding.coding
+    largest_weight = encoding.extremes.get("weight", (1.0, 1.0))[1]
     return Statistics(
         arms=coding.arms.places,
         rows=encoding.rows,
         strata=max(len(coding.strata), 1),
         moments=encoding.equation.moments,
-        largest_weight=weight * (LARGEST_WEIGHT if encoding.options.confounders else 1),
+        largest_weight=largest_weight * (LARGEST_WEIGHT if encoding.options.confounders else 1),
         largest_value=max(
             abs(end - coding.origin) for end in encoding.extremes.get("outcome", [1])
         ),
@@ -155,6 +167,7 @@ def _check_size(counter: RowCounter, columns: int) -> None:
 
 
 def _random_steps(options: FitOptions) -> Iterator[Callable[[Block], Block]]:
+    """Yield the block transformations that assign cross-fitting folds and the holdout."""
     if options.confounders:
         yield partial(assign_folds, options.seed)
     if options.holdout:
@@ -162,7 +175,7 @@ def _random_steps(options: FitOptions) -> Iterator[Callable[[Block], Block]]:
 
 
 def check_holdout(rows: PackedRows, options: FitOptions, diagnostics: Diagnostics) -> None:
-    """Report the sizes of a holdout's two parts, and stop if either is empty."""
+    """Report the numbers of search rows and held-out rows. Raise `InputError` if either is 0."""
     if not rows.has_holdout:
         return
     search, held = (

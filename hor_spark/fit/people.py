@@ -1,4 +1,4 @@
-"""Features that name people. Their values would stand in the model and in the report."""
+"""Detecting columns that identify people, whose values must stay out of the model and report."""
 
 import re
 
@@ -7,6 +7,7 @@ import pyarrow.compute as pc
 
 from hor_spark.model.privacy import EMAIL
 
+# Words in column names: for a person, for anything else whose id identifies one, and for an id.
 _PERSON = (
     "user|customer|cust|client|member|visitor|shopper|buyer|household|patient|person|subscriber"
     "|recipient|respondent|participant|employee|kunden?"
@@ -21,28 +22,35 @@ _NAMES_OF_TEXT = re.compile(
     r"|(tele)?phone(_number)?|(ip|street|billing|shipping)_address\d?"
     r"|(first|last|full|sur|billing|shipping)_?name)$"
 )
+# Patterns of values, not of column names.
 _PHONE_OR_IP = r"^\+\d[\d ()./-]{7,}$|^\d{2,3}(\.\d{1,3}){3}$"
 _IMAGE = r"@\dx\."  # as in banner@2x.png, which is no address
-_HASH = r"(?i)^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12,}$"
-_FEWEST_PEOPLE = 20  # with fewer values, a column "customer" rather holds kinds of customers
+_HASH = r"(?i)^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12,}$"  # a UUID or a hex digest
+_FEWEST_PEOPLE = 20  # with fewer values, a column "customer" probably holds customer types
 
 
-def is_named_for_people(name: str, values: int, is_text: bool) -> bool:
-    """Return whether a column with so many different values is, by its name, one of people."""
+def is_named_for_people(name: str, distinct_values: int, is_text: bool) -> bool:
+    """Return whether a column's name, such as "customer_id", suggests that it identifies people.
+
+    A column with fewer than `_FEWEST_PEOPLE` distinct values never does.
+    """
     words = re.sub(r"[\W_]+", "_", re.sub("([a-z])([A-Z])", r"\1_\2", name)).lower().strip("_")
-    names = _NAMES_OF_TEXT if is_text else _NAMES_OF_NUMBERS
-    return values >= _FEWEST_PEOPLE and bool(names.search(words))
+    pattern = _NAMES_OF_TEXT if is_text else _NAMES_OF_NUMBERS
+    return distinct_values >= _FEWEST_PEOPLE and bool(pattern.search(words))
 
 
 def holds_personal_values(values: pa.ChunkedArray) -> bool:
     """Return whether categories hold e-mail addresses, or mostly phone numbers or IP addresses."""
-    is_address = pc.and_not(*(pc.match_substring_regex(values, own) for own in (EMAIL, _IMAGE)))
+    is_address = pc.and_not(
+        *(pc.match_substring_regex(values, pattern) for pattern in (EMAIL, _IMAGE))
+    )
     if pc.any(is_address).as_py():
         return True
     return len(values) >= _FEWEST_PEOPLE and _mostly(values, _PHONE_OR_IP)
 
 
 def looks_hashed(values: pa.ChunkedArray) -> bool:
+    """Return whether most values are UUIDs or hexadecimal hashes of 32 or more digits."""
     return _mostly(values, _HASH)
 
 

@@ -42,9 +42,10 @@ Result = TypeVar("Result")
 
 
 def fit_table(data: Data, options: FitOptions, offered: Collection[str]) -> FittedModel:
-    """Return the fitted tree, or with `trees` the forest.
+    """Fit a tree to the table, or a forest if the option `trees` is set.
 
-    Unless the options or the table name a design, the rows choose among the `offered` ones.
+    If neither the options nor the table's metadata name a design, it is inferred from the treatment
+    column, among the `offered` ones.
     """
     with open_source(data, options.engine, request_for(options)) as source:
         options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
@@ -62,7 +63,7 @@ def _fit(
         rows = staged.pack(bin_features(kinds, staged.sketches, options, diagnostics))
         check_holdout(rows, options, diagnostics)
 
-        # 2. Learn nuisances: propensities, missing prices, fixed effects, an instrument's centring.
+        # 2. Learn nuisances: propensities, missing prices, fixed effects, the instrument.
         estimator = learn_nuisances(staged, rows, with_money=bool(options.amounts or options.trees))
 
         # 3. Grow. A forest has many trees and no segments, so the next steps see only its root.
@@ -92,7 +93,11 @@ def _fit(
 
 
 def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estimator:
-    """Give the rows their weights, their money and their design's columns. Return the estimator."""
+    """Fit the nuisance models, write their results into the blocks, and return the estimator.
+
+    The results are propensity weights if there are confounders, each row's amounts of money if
+    `with_money`, and the columns that the design adds.
+    """
     encoding, diagnostics = staged.encoding, staged.diagnostics
     options, design = encoding.options, encoding.design
     if options.confounders:
@@ -111,7 +116,7 @@ def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estim
 
 
 def _grow_tree(search: Search, estimator: Estimator) -> GrowingTrees:
-    """Return the tree, and beside it the resamples that `stability` asks for."""
+    """Grow the tree as tree 0, together with the bootstrap trees that `stability` asks for."""
     return grow(
         estimator.rows.features,
         search.counts,
@@ -126,6 +131,7 @@ def _grow_tree(search: Search, estimator: Estimator) -> GrowingTrees:
 def _as_tree(
     encoding: Encoding, estimator: Estimator, growing: GrowingTrees, estimates: Estimates
 ) -> Tree:
+    """Build the fitted `Tree` from the grown nodes and their estimates."""
     rows, reports = estimator.rows, estimator.diagnostics.reports
     all_rows = node_tables(growing, rows.all.of_rows()) if rows.has_holdout else None
     stabilities = stability(growing, rows.features) if estimator.options.stability else None
@@ -143,7 +149,10 @@ def _as_tree(
 def with_fallback(
     work: Callable[[FitOptions, Diagnostics], Result], source: Source, options: FitOptions
 ) -> Result:
-    """Return the result of `work`. If the instrument proves weak, start again without it."""
+    """Return `work(options, diagnostics)`, retrying without the instrument if that is weak.
+
+    The retry uses the design "ambiguous", and its diagnostics say why.
+    """
     try:
         return work(options, _recorded_in(source, Diagnostics(announce)))
     except WeakInstrument as weak:
@@ -161,12 +170,15 @@ def with_fallback(
 
 
 def _recorded_in(source: Source, diagnostics: Diagnostics) -> Diagnostics:
-    """Add a visit table's own funnel and notes, which were announced when it was made."""
+    """Copy a visit table's recorded funnel and notes into the diagnostics, and return those.
+
+    The notes are not logged again: that happened when the table was made.
+    """
     if roles := recorded_roles(source.schema):
         diagnostics.report(funnel=roles.funnel)
-        poor_joins = len(roles.funnel.poor_joins or ()) if roles.funnel else 0  # they come first
+        poor_joins = len(roles.funnel.poor_joins or ()) if roles.funnel else 0  # the first notes
         diagnostics.noted += [
-            Diagnostic("poor_join" if place < poor_joins else "worded_note", {"text": note})
-            for place, note in enumerate(roles.notes)
+            Diagnostic("poor_join" if index < poor_joins else "worded_note", {"text": note})
+            for index, note in enumerate(roles.notes)
         ]
     return diagnostics

@@ -1,1 +1,1 @@
-"""Models that a fit needs and does not report: propensities, discount scores and fixed effects."""
+"""Nuisance models, which a fit needs only as a means: propensities, scores and fixed effects."""

@@ -1,4 +1,4 @@
-"""Smooth functions of single columns' bins, for logistic regressions."""
+"""Basis functions (indicators and splines) of binned columns, for additive logistic regressions."""
 
 from collections.abc import Sequence
 
@@ -9,11 +9,14 @@ from sklearn.preprocessing import SplineTransformer
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
-_FEW_VALUES = 8  # an ordered column with more gets a smooth curve
+_FEW_VALUES = 8  # an ordered column with more bins gets a spline, not one indicator per bin
 
 
 class Basis:
-    """The functions of single columns that the logit is a sum of."""
+    """The basis of an additive model: indicators or a spline for each binned column.
+
+    `width` is the length of the bin axis, at least the number of bins of any column.
+    """
 
     def __init__(self, columns: Sequence[Feature], width: int) -> None:
         self.shape = len(columns), width
@@ -21,18 +24,19 @@ class Basis:
         self.by_bin = sparse.csr_matrix(sparse.block_diag(parts))  # [column × bin, function]
 
     def at(self, bins: Array) -> sparse.csr_matrix:
-        """Return the functions' values at these bins: [row, function]."""
+        """Return the sparse design matrix [row, function] for `bins` [column, row]."""
         columns, rows = bins.shape
-        places = (bins + np.arange(columns)[:, None] * self.shape[1]).T.ravel()
-        entries = np.ones(len(places)), places, np.arange(rows + 1) * columns
+        indices = (bins + np.arange(columns)[:, None] * self.shape[1]).T.ravel()
+        entries = np.ones(len(indices)), indices, np.arange(rows + 1) * columns
         return sparse.csr_matrix(entries, shape=(rows, self.by_bin.shape[0])) @ self.by_bin
 
     def table(self, coefficients: Array) -> Array:
-        """Return the terms [column, bin, arm] of the coefficients [function, arm]."""
+        """Convert coefficients [function, arm] to a lookup table of terms [column, bin, arm]."""
         return (self.by_bin @ coefficients).reshape(*self.shape, -1)
 
 
 def _functions(feature: Feature, width: int) -> Array:
+    """Return the values [bin, function] of one column's basis functions."""
     if not feature.ordered or feature.size <= _FEW_VALUES:
         return np.eye(width, feature.size)
     # A spline in the bin's rank, and a straight line in its value for the tails.

@@ -11,15 +11,15 @@ import numpy as np
 
 from hor_spark.stats.cells import Array, divide
 
-_PLAIN_ROUNDS = 4  # most columns need no more than about these, and no extrapolation
-_HISTORY = 50  # earlier rounds that an extrapolation mixes,
-_HISTORY_NUMBERS = 10_000_000  # ... as far as their states fit into this many numbers
-_NEARLY_LINEAR = 0.05  # a move from which on the rounds are regular enough to extrapolate
-_LONGEST_JUMP = 2.0  # in log μ, and in spans of an instrument
+_PLAIN_ROUNDS = 4  # rounds before extrapolation starts; most fits converge in about this many
+_HISTORY = 50  # the most earlier rounds that an extrapolation combines
+_HISTORY_NUMBERS = 10_000_000  # fewer are kept if their states would exceed this many numbers
+_NEARLY_LINEAR = 0.05  # rounds that move less than this are regular enough to extrapolate from
+_LONGEST_JUMP = 2.0  # caps an extrapolation, in log μ and in units of an instrument's range
 
 
 class GroupSums(NamedTuple):
-    """What one pass over the rows tells of a column's slots, at the present fit."""
+    """The sums from one pass over the rows that refit one fixed-effect column, by slot."""
 
     outcomes: Array  # Σy [slot]
     baseline: Array  # Σμ [slot]
@@ -27,7 +27,10 @@ class GroupSums(NamedTuple):
 
 
 class FixedEffect(NamedTuple):
-    """The fit of one column. A slot is one of its values in one node of a tree."""
+    """The fitted effects of one column, such as the store: a baseline factor and instrument means.
+
+    There is one of each per slot. A slot is one value of the column within one node of a tree.
+    """
 
     node: Array  # [slot]
     factor: Array  # [slot]; 0 where nothing was bought, which leaves those rows out
@@ -36,7 +39,7 @@ class FixedEffect(NamedTuple):
 
     @classmethod
     def neutral(cls, node: Array, instruments: int) -> Self:
-        """Return the fit that changes nothing, for slots in these nodes."""
+        """Return the starting fit, with factors of 1 and means of 0. `node` is each slot's node."""
         return cls(
             node, np.ones(len(node)), np.zeros((instruments, len(node))), np.zeros(len(node))
         )
@@ -52,17 +55,20 @@ class FixedEffect(NamedTuple):
         return self._replace(factor=factor, centre=self.centre + sums.shift, outcomes=sums.outcomes)
 
     def state(self, span: float) -> Array:
-        """Return log factors, and centres in units of `span`: [1 + instrument, slot]."""
+        """Return the fit as an array [1 + instrument, slot]: log factors, then centres/`span`."""
         return np.vstack([np.log(np.where(self.factor > 0, self.factor, 1)), self.centre / span])
 
     def at_state(self, state: Array, span: float) -> Self:
+        """Return the fit for an array in the form of `state`. Factors of 0 stay 0."""
         return self._replace(factor=np.exp(state[0]) * (self.factor > 0), centre=state[1:] * span)
 
     def distance(self, other: "FixedEffect", span: float, nodes: int) -> Array:
-        """Return how far each node's rows lie from those of another fit, as a root mean square."""
+        """Return the root mean square difference [node] from another fit, weighted by outcomes."""
         squares = ((self.state(span) - other.state(span)) ** 2).sum(axis=0)
-        apart, total = (np.bincount(self.node, self.outcomes * v, nodes) for v in (squares, 1))
-        return np.sqrt(divide(apart, total, 0.0))
+        weighted_squares, total = (
+            np.bincount(self.node, self.outcomes * values, nodes) for values in (squares, 1)
+        )
+        return np.sqrt(divide(weighted_squares, total, 0.0))
 
 
 class Anderson:
@@ -78,16 +84,22 @@ class Anderson:
         self._count = 0
 
     def extrapolated(self, before: FixedEffect, after: FixedEffect, moved: Array) -> FixedEffect:
-        """Return where the next round starts. This one `moved` from `before` to `after`."""
-        state, self._count = after.state(self._span), self._count + 1
+        """Record a round that went from `before` to `after`, and return the next round's start.
+
+        `moved` [node] is the distance between the two.
+        """
+        state = after.state(self._span)
+        self._count += 1
         kept = np.clip(_HISTORY_NUMBERS // state.size, 2, _HISTORY)
         self._rounds = [*self._rounds[-kept:], (state, state - before.state(self._span), moved)]
         if self._count <= _PLAIN_ROUNDS:
             return after
         states, moves, distances = map(np.array, zip(*self._rounds, strict=True))
-        moves, jump = moves * np.sqrt(after.outcomes), np.zeros_like(state)
+        moves = moves * np.sqrt(after.outcomes)
+        jump = np.zeros_like(state)
         for node in np.flatnonzero((moved > 0) & (distances[-2:] < _NEARLY_LINEAR).all(axis=0)):
-            slots, regular = after.node == node, distances[:, node] < _NEARLY_LINEAR
+            slots = after.node == node
+            regular = distances[:, node] < _NEARLY_LINEAR
             recent = moves[regular][..., slots].reshape(regular.sum(), -1)
             mix = np.linalg.lstsq(np.diff(recent, axis=0).T, recent[-1], rcond=1e-8)[0]
             jump[:, slots] = np.tensordot(mix, np.diff(states[regular][..., slots], axis=0), 1)

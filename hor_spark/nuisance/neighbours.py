@@ -10,35 +10,38 @@ from sklearn.neighbors import NearestNeighbors
 from hor_spark.nuisance.sample import Sample, encoded
 from hor_spark.stats.cells import Array
 
-_SIZES = np.array([10, 30, 100, 300])
-_TUNING_ROWS, _ROWS_AT_ONCE = 2_000, 10_000
+_SIZES = np.array([10, 30, 100, 300])  # the numbers of neighbours that cross-validation tries
+_TUNING_ROWS = 2_000  # test rows per fold, which bounds the cost of tuning
+_ROWS_AT_ONCE = 10_000  # rows scored together, which bounds the memory of their neighbour lists
 
 
 @dataclass(frozen=True)
 class Neighbours:
-    """The discounted share of the nearest purchases, by standardized bins."""
+    """Scores a row by the discounted share of its `size` nearest purchases in the sample `known`.
+
+    Distances are Euclidean, between bins that `encoding` maps to standardized values.
+    """
 
     encoding: Array  # [feature, bin]
     known: Sample
     size: int
 
     @classmethod
-    def tuned(cls, train: Sample, encoding: Array, state: int) -> Self:
-        """Three folds choose the number of neighbours by the Brier score."""
-        spread = train.encoded(encoding).std(axis=0, dtype=float)
-        encoding = encoding / np.where(spread > 0, spread, 1)[:, None]
-        sizes, losses = np.minimum(_SIZES, len(train.arm) // 2), np.zeros(len(_SIZES))
-        for inside, outside in KFold(3, shuffle=True, random_state=state).split(train.arm):
-            test, model = (
-                train.take(outside[:_TUNING_ROWS]),
-                cls(encoding, train.take(inside), sizes[-1]),
-            )
+    def tuned(cls, train: Sample, encoding: Array, seed: int) -> Self:
+        """Return the model with the number of neighbours that has the best 3-fold Brier score."""
+        deviation = train.encoded(encoding).std(axis=0, dtype=float)
+        encoding = encoding / np.where(deviation > 0, deviation, 1)[:, None]
+        sizes = np.minimum(_SIZES, len(train.arm) // 2)
+        losses = np.zeros(len(_SIZES))
+        for train_rows, test_rows in KFold(3, shuffle=True, random_state=seed).split(train.arm):
+            test = train.take(test_rows[:_TUNING_ROWS])
+            model = cls(encoding, train.take(train_rows), sizes[-1])
             scores = model._running_means(test.bins)[:, sizes - 1]
             losses += test.weight @ (scores - test.arm[:, None]) ** 2
         return cls(encoding, train, int(sizes[losses.argmin()]))
 
     def _running_means(self, bins: Array) -> Array:
-        """Return [row, k]: the score by the k + 1 nearest."""
+        """Return [row, k]: the weighted discounted share of each row's k + 1 nearest purchases."""
         index = NearestNeighbors(n_neighbors=self.size, algorithm="brute")
         # Bins tie often. A fixed jitter settles each tie, the same way on any number of threads.
         points = self.known.encoded(self.encoding)
@@ -49,6 +52,6 @@ class Neighbours:
         return (weight * self.known.arm[nearest]).cumsum(axis=1) / weight.cumsum(axis=1)
 
     def __call__(self, bins: Array) -> Array:
-        distinct, back = np.unique(bins[: len(self.encoding)], axis=1, return_inverse=True)
+        distinct, inverse = np.unique(bins[: len(self.encoding)], axis=1, return_inverse=True)
         parts = np.array_split(distinct, 1 + distinct.shape[1] // _ROWS_AT_ONCE, axis=1)
-        return np.concatenate([self._running_means(part)[:, -1] for part in parts])[back.ravel()]
+        return np.concatenate([self._running_means(part)[:, -1] for part in parts])[inverse.ravel()]

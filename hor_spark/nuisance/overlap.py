@@ -13,23 +13,30 @@ from hor_spark.nuisance.weights import LARGEST_WEIGHT, STEP, STEPS
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
 
-POOR_OVERLAP, POOR_BALANCE = 0.01, 0.1
+POOR_OVERLAP = 0.01  # warn if a larger share of rows has almost no chance of being in an arm
+POOR_BALANCE = 0.1  # the customary limit on a standardized mean difference
 
 
 def overlap(
     counter: RowCounter, arms: Sequence[str], shares: Array, totals: Array
 ) -> tuple[Overlap, ...]:
-    """Return each arm's propensity over all rows. `totals` is [arm, (rows, Σw, Σw²)]."""
+    """Return each arm's overlap report: propensity quantiles over all rows, and effective size.
+
+    `shares` [arm] are the arms' shares of all rows, and `totals` is [arm, (rows, Σw, Σw²)]. A row
+    lacks overlap if its propensity is so low that its weight in that arm would be capped.
+    """
     by_arm = tables.rows(counter.margins(itemgetter("propensity"), len(arms), STEPS))
     ratio = np.exp((np.arange(STEPS) - STEPS // 2) * STEP)
-    found = []
-    for arm, rows, share, (own, size, squares) in zip(arms, by_arm, shares, totals, strict=True):
+    overlaps = []
+    for arm, rows, share, (arm_rows, size, squares) in zip(
+        arms, by_arm, shares, totals, strict=True
+    ):
         points = (rows.cumsum() / rows.sum()).searchsorted([0.01, 0.5, 0.99])
         low, median, high = np.minimum(ratio[points] * share, 1).tolist()
-        found.append(
+        overlaps.append(
             Overlap(
                 arm=arm,
-                rows=round(own),
+                rows=round(arm_rows),
                 effective_rows=round(size**2 / squares),
                 propensity_low=low,
                 propensity_median=median,
@@ -37,31 +44,33 @@ def overlap(
                 without_overlap=float(rows[ratio < 1 / LARGEST_WEIGHT].sum() / rows.sum()),
             )
         )
-    return tuple(found)
+    return tuple(overlaps)
 
 
 def balance(confounders: Sequence[Feature], before: Array, after: Array) -> tuple[Balance, ...]:
-    """Return the largest standardized difference between a treated arm and the control.
+    """Return each confounder's largest standardized mean difference, before and after weighting.
 
-    It is taken over an ordered confounder's rank and missingness, and over a category's values.
+    `before` and `after` are sums of weights [confounder, bin, arm]. Each treated arm is compared
+    with the control: on rank and missingness for an ordered confounder, and on the share of each
+    value for a categorical one.
     """
-    found = []
-    for feature, given, weighted in zip(confounders, before, after, strict=True):
-        everybody = given.sum(axis=1) / given.sum()
-        values = np.eye(len(everybody))
+    balances = []
+    for feature, unweighted, weighted in zip(confounders, before, after, strict=True):
+        bin_shares = unweighted.sum(axis=1) / unweighted.sum()
+        values = np.eye(len(bin_shares))
         if feature.ordered:
-            values = np.stack([everybody.cumsum() - everybody / 2, values[0]])
-        spread = np.sqrt(np.maximum(values**2 @ everybody - (values @ everybody) ** 2, 0))
+            values = np.stack([bin_shares.cumsum() - bin_shares / 2, values[0]])
+        deviation = np.sqrt(np.maximum(values**2 @ bin_shares - (values @ bin_shares) ** 2, 0))
         gaps = []
-        for sizes in (given, weighted):
+        for sizes in (unweighted, weighted):
             means = values @ (sizes / sizes.sum(axis=0))
-            gaps.append(divide(np.abs(means[:, 1:] - means[:, :1]), spread[:, None], 0.0).max())
-        found.append(Balance(feature.name, float(gaps[0]), float(gaps[1])))
-    return tuple(found)
+            gaps.append(divide(np.abs(means[:, 1:] - means[:, :1]), deviation[:, None], 0.0).max())
+        balances.append(Balance(feature.name, float(gaps[0]), float(gaps[1])))
+    return tuple(balances)
 
 
 def check_weights(weights: Weights, diagnostics: Diagnostics) -> None:
-    """Report the weights, and note each arm with poor overlap and confounder with poor balance."""
+    """Report the weights, and add a diagnostic for each case of poor overlap or poor balance."""
     diagnostics.report(weights=weights)
     for arm in weights.overlap:
         if arm.without_overlap > POOR_OVERLAP:

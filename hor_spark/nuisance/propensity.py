@@ -15,11 +15,14 @@ from hor_spark.nuisance.scorer import TreeSum
 from hor_spark.nuisance.weights import Propensity
 from hor_spark.stats.cells import Array
 
-_PATIENCE = 4  # rounds of boosting without progress
+_PATIENCE = 4  # boosting stops after this many rounds without progress on the validation rows
 
 
-class _Given(ClassifierMixin, BaseEstimator):
-    """Starts a booster from known probabilities. Its inputs are each bin's place in `order`."""
+class _AdditiveStart(ClassifierMixin, BaseEstimator):
+    """Wraps the additive model as a scikit-learn classifier, so that boosting can start from it.
+
+    Its inputs are bin ranks, which `order` [confounder, rank] maps back to bins.
+    """
 
     def __init__(self, additive: Propensity, order: Array) -> None:
         self.additive, self.order = additive, order
@@ -35,9 +38,9 @@ class _Given(ClassifierMixin, BaseEstimator):
 def learn_propensity(
     sample: Sample, confounders: Sequence[Feature], basis: Basis, seed: int
 ) -> Propensity:
-    """Return the learned model.
+    """Fit P(arm | confounders): an additive logistic regression, plus boosting for interactions.
 
-    Its additive part has almost no penalty, because shrinking it would leave confounding.
+    The additive part has almost no penalty, because shrinking it would leave confounding.
     """
     logit = LogisticRegression(C=10, solver="newton-cholesky", tol=1e-6)
     logit.fit(basis.at(sample.bins), sample.arm, sample_weight=sample.weight)
@@ -52,7 +55,7 @@ def learn_propensity(
     order = sample.encoding([c.ordered for c in confounders], basis.shape[1]).argsort(kind="stable")
     encoding = order.argsort().astype(np.float32)
     booster = GradientBoostingClassifier(
-        init=_Given(Propensity(table, {}), order),
+        init=_AdditiveStart(Propensity(table, {}), order),
         n_estimators=100,
         learning_rate=0.5,
         max_depth=4,

@@ -1,4 +1,4 @@
-"""The bounded sample that side models learn from: the only rows that reach the driver."""
+"""The bounded sample that nuisance models learn from: the only rows that reach the driver."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -12,12 +12,14 @@ from hor_spark.engine.keys import Purpose, uniform
 from hor_spark.errors import InputError
 from hor_spark.stats.cells import Array
 
-SAMPLE_ROWS = 50_000
-_PRIOR_ROWS = 20  # pulls a category's rate toward the overall one
+SAMPLE_ROWS = 50_000  # bounds the driver's memory and the time that scikit-learn takes
+_PRIOR_ROWS = 20  # pseudo-rows that shrink a category's treated share toward the overall one
 
 
 @dataclass(frozen=True)
 class Sample:
+    """Sampled rows: their bins, arm, weight and cross-fitting fold. The row is the last axis."""
+
     bins: Array  # [column, row]
     arm: Array
     weight: Array
@@ -29,12 +31,18 @@ class Sample:
         )
 
     def encoding(self, ordered: list[bool], width: int) -> Array:
-        """Return what trees see for each [column, bin]: its index, or its treated share."""
+        """Return the number [column, bin] that stands for each bin in a scikit-learn model.
+
+        It is the bin's index in an `ordered` column, and its smoothed treated share in a
+        categorical one (target encoding).
+        """
         encoding = np.tile(np.arange(width, dtype=np.float32), (len(ordered), 1))
         treated = self.weight * (self.arm > 0)
         for j in np.flatnonzero(np.logical_not(ordered)):
-            rows, hits = (np.bincount(self.bins[j], w, width) for w in (self.weight, treated))
-            encoding[j] = (hits + _PRIOR_ROWS * treated.mean()) / (rows + _PRIOR_ROWS)
+            rows, treated_rows = (
+                np.bincount(self.bins[j], w, width) for w in (self.weight, treated)
+            )
+            encoding[j] = (treated_rows + _PRIOR_ROWS * treated.mean()) / (rows + _PRIOR_ROWS)
         return encoding
 
     def encoded(self, encoding: Array) -> Array:
@@ -42,7 +50,7 @@ class Sample:
 
 
 def encoded(bins: Array, encoding: Array) -> Array:
-    """Return the inputs [row, column] for scikit-learn."""
+    """Return scikit-learn's inputs [row, column]: `bins` [column, row] looked up in `encoding`."""
     return np.take_along_axis(encoding, bins.astype(np.intp), axis=1).T
 
 
@@ -53,8 +61,13 @@ def draw_sample(
     columns: Array,
     eligible: Callable[[Block], Array] | None = None,
 ) -> Sample:
-    """Return about `SAMPLE_ROWS` of the `rows` eligible rows, or all. Weights average 1."""
-    arms, rate = counter.statistics.arms, SAMPLE_ROWS / rows
+    """Draw about `SAMPLE_ROWS` random rows to the driver, or all of them if there are fewer.
+
+    `eligible` gives a block's mask of the rows to draw from, and `rows` is their total number.
+    `columns` are the indices of the binned columns to keep. The weights are scaled to average 1.
+    """
+    arms = counter.statistics.arms
+    rate = SAMPLE_ROWS / rows
     picked = counter.blocks.gather(_Picker(counter.part, arms, eligible, columns, rate, seed))
     parts = [part for part in picked if part is not None]
     if len(parts) < len(picked) or not any(len(part.arm) for part in parts):
@@ -63,8 +76,8 @@ def draw_sample(
             "values. Set id to columns that tell rows apart."
         )
     bins, arm, weight, fold = (
-        np.concatenate([getattr(part, own.name) for part in parts], axis=-1)
-        for own in fields(Sample)
+        np.concatenate([getattr(part, field.name) for part in parts], axis=-1)
+        for field in fields(Sample)
     )
     # Sorted, so that the order in which blocks arrive cannot change a model.
     sample = Sample(bins, arm, weight, fold).take(np.lexsort([weight, fold, arm, *bins]))
@@ -73,6 +86,8 @@ def draw_sample(
 
 @dataclass(frozen=True)
 class _Picker:
+    """Draws one block's share of the sample on an executor, by hashing the rows' keys."""
+
     part: RowSubset
     arms: int
     eligible: Callable[[Block], Array] | None

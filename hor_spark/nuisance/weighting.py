@@ -1,4 +1,4 @@
-"""From confounders to weighted blocks."""
+"""Learning cross-fitted inverse propensity weights, and writing them into the blocks."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,8 +17,8 @@ from hor_spark.nuisance.propensity import learn_propensity
 from hor_spark.nuisance.weights import FOLDS, LARGEST_WEIGHT, Weigher
 from hor_spark.stats.cells import Array
 
-_FEWEST_PER_ARM = 10  # in the rows that a fold's model learns from
-_CALIBRATION_STEPS = 2
+_FEWEST_PER_ARM = 10  # rows that each fold's training sample needs in every arm
+_CALIBRATION_STEPS = 2  # Newton steps that balance the weights on the full data; each takes passes
 
 
 def weigh(
@@ -28,9 +28,10 @@ def weigh(
     arms: Sequence[str],
     seed: int,
 ) -> Weights:
-    """Give the counter's blocks their weights. Return the report of overlap and balance.
+    """Write inverse propensity weights into the counter's blocks. Report overlap and balance.
 
-    The confounders' bins follow each other in the blocks, from `first_column` on.
+    The propensities are cross-fitted on a sample. The confounders' bins follow each other in the
+    blocks, from the index `first_column` on.
     """
     columns = np.arange(len(confounders), dtype=np.int32) + first_column
     counter = replace(counter, width=max(confounder.size for confounder in confounders))
@@ -38,12 +39,12 @@ def weigh(
     sample = sampling.draw_sample(counter, rows, seed, columns)
     training = [sample.take(sample.fold != fold) for fold in range(FOLDS)]
     for part in training:
-        seen = np.bincount(part.arm, minlength=len(arms))
-        rarest = arms[int(seen.argmin())]
-        if seen.min() < _FEWEST_PER_ARM:
+        arm_rows = np.bincount(part.arm, minlength=len(arms))
+        rarest = arms[int(arm_rows.argmin())]
+        if arm_rows.min() < _FEWEST_PER_ARM:
             raise InputError(
                 f"Arm {rarest!r} has too few rows or clusters to learn its propensity "
-                f"from: {seen.min()} outside one of {FOLDS} folds. Use strata instead."
+                f"from: {arm_rows.min()} outside one of {FOLDS} folds. Use strata instead."
             )
     basis = Basis(confounders, counter.width)
     weigher = Weigher(
@@ -63,7 +64,7 @@ def weigh(
     before = margins()[..., 1]  # by the user's own weights, if any
     counter.blocks.rewrite(weigher)
     # A sample's error in the propensities would outweigh the standard error of all the rows. So
-    # Newton steps on the full data bring each arm's weighted confounders to everybody's.
+    # Newton steps on the full data bring each arm's weighted confounders to those of all rows.
     for _ in range(_CALIBRATION_STEPS if rows > sampling.SAMPLE_ROWS else 0):
         tilt = _newton_step(basis, sample, before, margins()[..., 1])
         weigher = replace(weigher, tilt=weigher.tilt + tilt)
@@ -77,12 +78,17 @@ def weigh(
     )
 
 
-def _newton_step(basis: Basis, sample: sampling.Sample, before: Array, now: Array) -> Array:
+def _newton_step(basis: Basis, sample: sampling.Sample, before: Array, current: Array) -> Array:
+    """Return a correction [confounder, bin, arm] to the log weights that improves balance.
+
+    `before` and `current` are sums of weights [confounder, bin, arm], without and with the
+    propensity weights. The step moves each arm's distribution toward that of all rows.
+    """
     target = before.sum(axis=-1, keepdims=True) / before[0].sum()
-    lacking = target - now / now[0].sum(axis=0)
+    shortfall = target - current / current[0].sum(axis=0)
     functions = basis.at(sample.bins)
     curvature = (functions.T @ functions.multiply(sample.weight[:, None])).toarray()
     # The ridge keeps a category that the sample hardly saw from taking a wild step.
     curvature = (curvature + 5 * np.eye(len(curvature))) / len(sample.arm)
-    step = np.linalg.solve(curvature, basis.by_bin.T @ lacking.reshape(-1, now.shape[-1]))
+    step = np.linalg.solve(curvature, basis.by_bin.T @ shortfall.reshape(-1, current.shape[-1]))
     return np.clip(basis.table(step), -0.5, 0.5)

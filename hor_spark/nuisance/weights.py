@@ -9,23 +9,25 @@ from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.nuisance.scorer import TreeSum, additive
 from hor_spark.stats.cells import Array
 
-FOLDS = 3
+FOLDS = 3  # for cross-fitting: a row's propensity comes from a model of the other folds
 LARGEST_WEIGHT = 50.0  # an arm's propensity counts as at least a fiftieth of its share of all rows
-STEPS, STEP = 255, 0.05  # the grid on which log(propensity / share) is reported
+STEPS = 255  # points of the grid on which log(propensity / share) is stored, to fit one byte
+STEP = 0.05  # that grid's spacing, which resolves a propensity to about 5%
 
 
 def assign_folds(seed: int, block: Block) -> Block:
-    """Return the block with each row's fold."""
+    """Add each row's cross-fitting `fold` to the block, by hashing its cluster or its key."""
     fold = (uniform(block.units[0], seed, Purpose.FOLD) * FOLDS).astype(np.uint8)
     if not block.holds_many_units:
         return block.with_columns(fold=fold)
-    # The rows behind a count are dealt out: together, they would be missing from their own model.
-    dealt = block.take(np.repeat(np.arange(len(block)), FOLDS))
-    turn = np.tile(np.arange(FOLDS, dtype=np.uint8), len(block))
-    return replace(dealt, bins=np.ascontiguousarray(dealt.bins)).with_columns(
-        fold=(np.repeat(fold, FOLDS) + turn) % FOLDS,
-        count=(dealt["count"] + turn) // FOLDS,
-        key=mix(dealt["key"], turn),
+    # A row with a count is divided among the folds. In a single fold, all rows with its values
+    # could be missing from the model that predicts them.
+    repeated = block.take(np.repeat(np.arange(len(block)), FOLDS))
+    offset = np.tile(np.arange(FOLDS, dtype=np.uint8), len(block))
+    return replace(repeated, bins=np.ascontiguousarray(repeated.bins)).with_columns(
+        fold=(np.repeat(fold, FOLDS) + offset) % FOLDS,
+        count=(repeated["count"] + offset) // FOLDS,
+        key=mix(repeated["key"], offset),
     )
 
 
@@ -46,9 +48,13 @@ class Propensity:
 
 @dataclass(frozen=True)
 class Weigher:
-    """Multiplies a block's weights by its arm's share over its cross-fitted propensity."""
+    """Multiplies each row's weight by its arm's share of all rows over its propensity for that arm.
 
-    columns: Array  # the confounders' places among the bins
+    The factor is corrected by `tilt` and capped at `LARGEST_WEIGHT`. The original weight is kept in
+    `given_weight`, so a second call replaces the factor and does not compound it.
+    """
+
+    columns: Array  # the confounders' indices in a block's bins
     models: tuple[Propensity, ...]  # each learned without its fold
     shares: Array  # [arm]
     tilt: Array  # [confounder, bin, arm], added to the log weight
@@ -60,12 +66,12 @@ class Weigher:
             rows = block["fold"] == fold
             ratio[rows] = model(np.ascontiguousarray(bins[:, rows])) / self.shares
         log_ratio = np.log(np.maximum(ratio, 1e-300))
-        own = np.arange(len(ratio)), block.arm(arms)
-        log_weight = (additive(self.tilt, bins) - log_ratio)[own]
-        given = block.get("given_weight", block.weights)
+        at_row_arm = np.arange(len(ratio)), block.arm(arms)
+        log_weight = (additive(self.tilt, bins) - log_ratio)[at_row_arm]
+        given_weight = block.get("given_weight", block.weights)
         grid = np.clip(np.rint(log_ratio.T / STEP) + STEPS // 2, 0, STEPS - 1)
         return block.with_columns(
-            given_weight=given,
-            weight=given * np.exp(np.minimum(log_weight, np.log(LARGEST_WEIGHT))),
+            given_weight=given_weight,
+            weight=given_weight * np.exp(np.minimum(log_weight, np.log(LARGEST_WEIGHT))),
             propensity=np.ascontiguousarray(grid, dtype=np.uint8),
         )

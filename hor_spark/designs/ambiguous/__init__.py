@@ -1,4 +1,4 @@
-"""R-HOR: the score model, the scenarios and the adversary."""
+"""The robust tree (R-HOR), for unknown discounts: the score model, scenarios and adversary."""
 
 from hor_spark.designs.ambiguous.design import Ambiguous
 

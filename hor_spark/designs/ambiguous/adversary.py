@@ -25,18 +25,23 @@ from hor_spark.tree.growing import GrowingNode, GrowingTrees
 from hor_spark.tree.rule import FAILS_WITH_CLUSTERS, Comparison, SplitRule
 from hor_spark.tree.variance import Variance
 
+# The reasons for undoing a split, as the model records them.
 FAILS_TEST = "it fails its test under the adversary's scenario"
 CHANGES_DIRECTION = "scenarios disagree on which side responds more"
 NOT_CERTIFIED = "some assignment of discounts within the budget undoes it"
 
 
 def reference_column(block: Block, tree: int = 0) -> Array:
+    """Return each row's discount probability from the reference column; 0 for purchases."""
     return np.where(block.bought, 0.0, block["reference"] / SCORE_STEPS)
 
 
 @dataclass(frozen=True)
 class _Lookup:
-    """The executors' view of the broadcast tables: score step → bin, and the scenarios."""
+    """Gives executors each row's score bin, and its discount probability under a scenario.
+
+    `tables` is the broadcast pair of `ScoreBins.of_step` and the `Scenarios`.
+    """
 
     tables: Shared
     gamma: float
@@ -46,6 +51,7 @@ class _Lookup:
         return self.tables.value[0][block["score"]]
 
     def treated(self, block: Block, tree: int) -> Array:
+        """Return each row's discount probability under the tree's scenario; 0 for purchases."""
         scenarios: Scenarios = self.tables.value[1]
         pull = scenarios.pull(self.gamma)[self.current[tree]]
         by_bin = (1 - pull) * scenarios.drawn[self.current[tree]] + pull * scenarios.drawn[0]
@@ -54,7 +60,12 @@ class _Lookup:
 
 
 class Adversary:
-    """Every tree of a grove has its own current scenario, within one budget."""
+    """The robust tree's pruner: it undoes splits that the unknown discounts could explain.
+
+    It also counts the grower's histograms, dividing unbought rows between the arms by a scenario.
+    The main tree and each stability resample has a current scenario, within `gamma` of the
+    reference.
+    """
 
     def __init__(
         self,
@@ -79,28 +90,29 @@ class Adversary:
         self._sides: dict[int, tuple[Observed, Observed]] = {}
 
     @property
-    def _growing(self) -> list[int]:
-        """The scenario that each tree's next splits are sought under."""
+    def _search_scenarios(self) -> list[int]:
+        """The index of the scenario under which each tree searches for its next splits."""
         # A certificate is measured from the reference, so its candidates are best sought there.
         return [self.scenarios.reference] * len(self.current) if self._certifies else self.current
 
     def certificate(self, node: GrowingNode) -> Certificate:
+        """Return the certificate of the node's split: how wrong the reference may be."""
         assert node.split
         left, right = sides = self.sides(node)
         reference = self.scenarios.reference_share(left), self.scenarios.reference_share(right)
         return Certificate(node.split, self.rule.compare, sides, reference, self.root.unbought)
 
     def sides(self, node: GrowingNode) -> tuple[Observed, Observed]:
-        """Return the children of a split that was reviewed, whether or not it stood."""
+        """Return the observed counts of a checked split's two children, even if it was undone."""
         return self._sides[node.id]
 
     def tables(self, observed: Observed, gamma: Array | None = None) -> Cells:
-        """Return a node's table under each scenario."""
+        """Return a node's completed count table under each scenario, along a first axis."""
         shares = self.scenarios.shares(observed, self.gamma if gamma is None else gamma)
         return observed.completed(shares)
 
     def retest(self, node: GrowingNode, gamma: Array | None = None) -> Comparison:
-        """Return a reviewed split's test under each scenario."""
+        """Repeat the node's split test under each scenario, at the budget `gamma` if given."""
         left, right = self.sides(node)
         return self.rule.compare(self.tables(left, gamma), self.tables(right, gamma))
 
@@ -109,57 +121,64 @@ class Adversary:
         return counter.treating(replace(self._lookup, current=tuple(scenarios)).treated)
 
     def already_observed(self, nodes: Sequence[int]) -> list[Observed] | None:
+        """Return these nodes' observed counts from the search, or None if any is missing."""
         known = all(node in self._observed for node in nodes)
         return [self._observed[node] for node in nodes] if known else None
 
     def observe(self, counter: RowCounter, router: Router, nodes: Sequence[int]) -> list[Observed]:
+        """Count each node's rows by score bin, in one pass."""
         counter = counter.treating(reference_column if self.scenarios.by_column else None)
         width = self.scenarios.drawn.shape[1]
-        found = counter.tables(router, nodes, self._lookup.score_bin, width)
-        return [Observed.from_table(table, self.rule.equation) for table in found]
+        node_tables = counter.tables(router, nodes, self._lookup.score_bin, width)
+        return [Observed.from_table(table, self.rule.equation) for table in node_tables]
 
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
-        return self.under_scenarios(self._counter, self._growing).histograms(
+        return self.under_scenarios(self._counter, self._search_scenarios).histograms(
             router, nodes, features
         )
 
     def cluster_sums(
         self, router: Router, linear: tuple[Moment, ...], influences: Sequence[Mapping[int, Array]]
     ) -> list[ClusterSums]:
-        return self.under_scenarios(self._counter, self._growing).cluster_sums(
+        return self.under_scenarios(self._counter, self._search_scenarios).cluster_sums(
             router, linear, influences
         )
 
     def splits_to_undo(
         self, growing: GrowingTrees, fresh: list[GrowingNode]
     ) -> dict[GrowingNode, str]:
+        """Move each tree to its worst scenario, and return the `fresh` splits that then fail.
+
+        `fresh` are the nodes that were just split. The result maps each failing node to the reason.
+        """
         if children := [child.id for node in fresh for child in node.children or ()]:
-            found = self.observe(self._counter, growing.router(), children)
-            self._observed.update(zip(children, found, strict=True))
+            observed = self.observe(self._counter, growing.router(), children)
+            self._observed.update(zip(children, observed, strict=True))
         leaves = {root.tree: growing.leaves(root.tree) for root in growing.roots if root.children}
-        every = [leaf for own in leaves.values() for leaf in own]
-        counter = self.under_scenarios(self._counter, self._growing)
+        all_leaves = [leaf for tree_leaves in leaves.values() for leaf in tree_leaves]
+        counter = self.under_scenarios(self._counter, self._search_scenarios)
         design_effects = self.variance.design_effects(
-            growing, counter, self.rule, self._table, every
+            growing, counter, self.rule, self._table, all_leaves
         )
-        for tree, own in leaves.items():
-            self.current[tree] = self._most_alike(own, design_effects)
+        for tree, tree_leaves in leaves.items():
+            self.current[tree] = self._most_alike(tree_leaves, design_effects)
         objections = {node: self._objection(node) for node in fresh}
         return {node: reason for node, reason in objections.items() if reason}
 
     def _table(self, node: GrowingNode) -> Cells:
-        return self.tables(self._observed[node.id])[self._growing[node.tree]]
+        return self.tables(self._observed[node.id])[self._search_scenarios[node.tree]]
 
     def _most_alike(
         self, leaves: list[GrowingNode], design_effects: dict[GrowingNode, DesignEffect]
     ) -> int:
-        """Return the scenario within the budget that has the smallest Q across the leaves."""
+        """Return the scenario within the budget with the smallest Cochran's Q across the leaves."""
         by_leaf = np.stack([self.tables(self._observed[leaf.id]) for leaf in leaves], axis=1)
         value, variance = self.rule.value(by_leaf[self.affordable])
         factors = [design_effects[leaf].factor[0] if design_effects else 1.0 for leaf in leaves]
         return int(self.affordable[cochran(Estimate(value, variance * factors)).q.argmin()])
 
     def _objection(self, node: GrowingNode) -> str | None:
+        """Return the reason to undo the node's split, or None if it stands."""
         assert node.split and node.children
         left, right = node.children
         self._sides[node.id] = self._observed[left.id], self._observed[right.id]

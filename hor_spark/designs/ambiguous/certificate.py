@@ -15,13 +15,16 @@ from hor_spark.designs.ambiguous.observed import Observed
 from hor_spark.stats.cells import Array, Cells
 from hor_spark.tree.rule import Candidate, Comparison
 
-_GRID, _ZOOMS = 33, 3  # along the left child's share
-_SECTIONS, _NARROWINGS = 8, 7  # along the right child's
-_DIRECTIONS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]  # the ends that each share nears
+_GRID = 33  # grid points for the left child's share
+_ZOOMS = 3  # grids in turn, each 16 times finer, around the previous one's best point
+_SECTIONS = 8  # parts into which each step divides the interval of the right child's share
+_NARROWINGS = 7  # such steps, which locate that share to within 8⁻⁷, about 5e-7
+# [child, direction, 1]: the four ways to move the two shares, each toward 0 or toward 1.
+_DIRECTIONS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])[..., None]
 
 
 def critical_q(split: Candidate) -> float:
-    """Return the Q at which the split's corrected p-value meets its level."""
+    """Return the test statistic Q at which the split's corrected p-value equals its level."""
 
     def excess(q: float) -> float:
         return float(split.log_p(q) - np.log(split.level))
@@ -30,6 +33,12 @@ def critical_q(split: Candidate) -> float:
 
 
 class Certificate:
+    """A sensitivity analysis of one split, over all assignments of the unknown discounts.
+
+    `sides` are the two children's observed counts, and `reference` the discounted shares of their
+    unbought rows under the reference. `all_unbought` is the whole tree's total of unbought rows.
+    """
+
     def __init__(
         self,
         split: Candidate,
@@ -38,8 +47,8 @@ class Certificate:
         reference: tuple[float, float],
         all_unbought: float,
     ) -> None:
-        # What categories differ by beyond the cut depends on more than two shares, so it is left
-        # out of their test.
+        # A categorical split's test also counts differences among the categories on each side.
+        # Those depend on more than two shares, so only the left-right difference is tested here.
         self.split = split.by_cut_alone()
         self.reference = reference
         self.weights = [side.unbought / all_unbought for side in sides]
@@ -56,39 +65,49 @@ class Certificate:
         directions. Closing the gap is nearly always cheapest, but a share near 0 or 1 can also fail
         by its variance.
         """
-        needed, (start_left, start_right) = critical_q(self.split), self.reference
+        needed_q = critical_q(self.split)
+        start_left, start_right = self.reference
         low, high = np.full((4, 1), start_left), _DIRECTIONS[0]
-        best, sections = 1.0, np.arange(_SECTIONS) / _SECTIONS
+        best = 1.0
+        sections = np.arange(_SECTIONS) / _SECTIONS
         for _ in range(_ZOOMS):
             left = low + (high - low) * np.linspace(0, 1, _GRID)
-            stands, fails = np.full(left.shape, start_right), np.zeros(left.shape, dtype=bool)
-            way = (_DIRECTIONS[1] - start_right)[..., None]
+            right = np.full(left.shape, start_right)
+            fails = np.zeros(left.shape, dtype=bool)
+            span = (_DIRECTIONS[1] - start_right)[..., None]
             for _ in range(_NARROWINGS):
-                test = self._test(left[..., None], stands[..., None] + way * sections)
+                test = self._test(left[..., None], right[..., None] + span * sections)
                 # A gap that changed its sign went through 0, and failed there.
-                holds = (test.q >= needed) & (test.gap * self._direction >= self.split.min_gap)
+                holds = (test.q >= needed_q) & (test.gap * self._direction >= self.split.min_gap)
                 fails |= ~holds.all(axis=-1)
-                way = way / _SECTIONS
-                stands = stands + way[..., 0] * np.maximum(
+                span = span / _SECTIONS
+                right = right + span[..., 0] * np.maximum(
                     holds.cumprod(axis=-1).sum(axis=-1) - 1, 0
                 )
             cost = self.weights[0] * abs(left - start_left) + self.weights[1] * abs(
-                stands - start_right
+                right - start_right
             )
             cost = np.where(fails, cost, np.inf)
-            best, at = min(best, cost.min()), cost.argmin(axis=1)[:, None]
+            best = min(best, cost.min())
+            cheapest = cost.argmin(axis=1)[:, None]
             low, high = (
-                np.take_along_axis(left, np.clip(at + d, 0, _GRID - 1), 1) for d in (-1, 1)
+                np.take_along_axis(left, np.clip(cheapest + offset, 0, _GRID - 1), 1)
+                for offset in (-1, 1)
             )
         return float(best)
 
     def worst_q(self, gammas: Array) -> Array:
-        """Return the smallest Q of any assignment within each of the rising `gammas`."""
-        part, signs = np.linspace(0, 1, 4 * _GRID), 2 * _DIRECTIONS - 1
+        """Return, for each budget in the ascending `gammas`, the smallest Q of any assignment.
+
+        It searches a grid of ways to divide the budget between the two children. Q counts as 0
+        where their difference changes sign.
+        """
+        left_fraction = np.linspace(0, 1, 4 * _GRID)
+        signs = 2 * _DIRECTIONS - 1
         shares = [
             start + sign * gammas[:, None, None] * spent / max(weight, 1e-300)
             for start, sign, spent, weight in zip(
-                self.reference, signs, (part, 1 - part), self.weights, strict=True
+                self.reference, signs, (left_fraction, 1 - left_fraction), self.weights, strict=True
             )
         ]
         test = self._test(*shares)

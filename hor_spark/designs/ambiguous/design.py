@@ -23,19 +23,21 @@ class Ambiguous(Hidden):
         return RangeEstimator(**vars(problem))
 
     def assumption(self, options: Mapping[str, Any]) -> str:
-        return f"Discounts on unbought visits are unknown. The ranges assume {_belief(options)}."
+        return f"Discounts on unbought visits are unknown. The ranges assume {_assumed(options)}."
 
     def obstacle_to_targeting(self, options: FitOptions) -> str:
         return "it needs the discounts of unbought rows, or an audit of them"
 
 
-def _belief(options: Mapping[str, Any]) -> str:
+def _assumed(options: Mapping[str, Any]) -> str:
+    """Return the clause that completes "The ranges assume ..." for these stored options."""
     reference, share = options["reference"], options["share"]
-    off = f"give or take {100 * options['gamma']:g} points on average"
+    tolerance = f"give or take {100 * options['gamma']:g} points on average"
     if reference == "flat":
-        return f"that every unbought visit had a {sum(share) / len(share):.1%} chance of one, {off}"
+        chance = sum(share) / len(share)
+        return f"that every unbought visit had a {chance:.1%} chance of one, {tolerance}"
     if reference != "paper":
-        return f"that {reference} is each unbought visit's chance of one, {off}"
+        return f"that {reference} is each unbought visit's chance of one, {tolerance}"
     never_lowers = "that, in each segment, a discount never lowers the chance of a purchase"
     if not share:
         return f"only {never_lowers}"

@@ -21,7 +21,8 @@ from hor_spark.nuisance.scorer import COARSE_STEPS, logistic_steps
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, finite
 
-_DATA_SETS, _ITERATIONS = 5, 5
+_DATA_SETS = 5  # imputed data sets of MICE, the customary number
+_ITERATIONS = 5  # of MICE for each data set; only the last one's draw is used
 
 
 def compare_imputations(
@@ -31,12 +32,19 @@ def compare_imputations(
     sample: Sample,
     features: Sequence[Feature],
 ) -> tuple[Imputation, ...]:
-    """Return for each method the discounted share of unbought rows and the overall effect."""
+    """Return each imputation method's discounted share of unbought rows, and overall effect.
+
+    The methods are the score itself, random draws from it, and MICE. The adversary's scenarios are
+    listed last, for comparison. `by_score` is the count table of all rows by score step.
+    """
     rule, root = adversary.rule, adversary.root
     generator = np.random.default_rng(rule.options.seed)
 
     def imputed(by_chance: Cells, draws: int | None = None) -> Array:
-        """Return the expected share, or random ones, from a table over evenly spaced chances."""
+        """Return the imputed discounted share of the unbought rows: its mean, or `draws` draws.
+
+        `by_chance` counts rows by their discount probability, in even steps from 0 to 1.
+        """
         rows = np.rint(tables.counts(by_chance)[..., 0].sum(axis=1)).astype(np.int64)
         size = rule.equation.moment(by_chance, 1, 0)[:, 0, :, 0].sum(axis=1)
         used = rows > 0
@@ -52,27 +60,30 @@ def compare_imputations(
         shares["mice"] = np.concatenate([imputed(table, 1) for table in by_chance])
     shares["scenarios"] = adversary.scenarios.shares(root, adversary.gamma)
 
-    found = []
-    for method, own in shares.items():
-        effects = rule.equation.natural(rule.value(root.completed(own)).value)
-        found.append(
+    imputations = []
+    for method, method_shares in shares.items():
+        effects = rule.equation.natural(rule.value(root.completed(method_shares)).value)
+        imputations.append(
             Imputation(
                 method=method,
-                data_sets=len(own),
-                share=finite(own.mean()),
-                share_sd=finite(own.std()),
+                data_sets=len(method_shares),
+                share=finite(method_shares.mean()),
+                share_sd=finite(method_shares.std()),
                 effect=finite(effects.mean()),
                 effect_sd=finite(effects.std().round(12)),
             )
         )
-    return tuple(found)
+    return tuple(imputations)
 
 
 def _chained_equations(sample: Sample, basis: Basis, generator: np.random.Generator) -> Binning:
-    """MICE with a Bayesian logistic regression. Returns each data set's chances, for a block.
+    """Fit MICE (multiple imputation by chained equations) with a Bayesian logistic regression.
 
-    A missing feature has a bin of its own, so the discount is the only incomplete column. Every
-    iteration then draws its coefficients from the same posterior, and the last one counts.
+    Returns a function that gives a block's discount probabilities [data set, row], in steps of
+    1/`COARSE_STEPS`.
+
+    A missing feature has a separate bin, so the discount is the only incomplete column. Every
+    iteration then draws its coefficients from the same posterior, and only the last one counts.
     """
     inputs = basis.at(sample.bins)
     logit = LogisticRegression(solver="newton-cholesky").fit(inputs, sample.arm, sample.weight)
@@ -80,7 +91,7 @@ def _chained_equations(sample: Sample, basis: Basis, generator: np.random.Genera
     information = (
         inputs.T @ inputs.multiply((sample.weight * chance * (1 - chance))[:, None])
     ).toarray()
-    lower = np.linalg.cholesky(information + np.eye(len(information)))  # the fit's own prior
+    cholesky = np.linalg.cholesky(information + np.eye(len(information)))  # the fit's own prior
     noise = generator.normal(size=(_ITERATIONS, len(information), _DATA_SETS))[-1]
-    coefficients = logit.coef_.T + np.linalg.solve(lower.T, noise)
+    coefficients = logit.coef_.T + np.linalg.solve(cholesky.T, noise)
     return partial(logistic_steps, basis.table(coefficients), logit.intercept_)

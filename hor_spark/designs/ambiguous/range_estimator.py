@@ -20,11 +20,13 @@ from hor_spark.tree.growing import GrowingTrees
 
 @dataclass(frozen=True, kw_only=True)
 class RangeEstimator(Estimator):
+    """Grows a tree against the adversary, and gives each node a range in place of an estimate."""
+
     gives_ranges = True
 
     @cached_property
     def _adversary(self) -> Adversary:
-        """The adversary. Making it takes a score model and some passes, so it is made late."""
+        """The adversary, built on first use because it needs a score model and several passes."""
         return make_adversary(self.rows, self.rule, self.variance, self.diagnostics)
 
     def search(self) -> Search:
@@ -36,7 +38,10 @@ class RangeEstimator(Estimator):
         return Search(adversary, self.rule, split_test, pruner=adversary)
 
     def _unopposed_segments(self) -> tuple[PlainSegment, ...]:
-        """Return HOR's segments, which take the reference as true and rows as independent."""
+        """Grow a plain HOR tree for comparison, and return its leaves.
+
+        That tree has no adversary: it takes the reference scenario as true and rows as independent.
+        """
         rows, adversary = self.rows, self._adversary
         reference = [adversary.scenarios.reference]
         growing = grow(

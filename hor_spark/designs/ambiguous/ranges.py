@@ -15,64 +15,68 @@ from hor_spark.stats.cells import Array, Cells, divide, finite
 from hor_spark.stats.clusters import DesignEffect
 from hor_spark.tree.growing import GrowingNode, GrowingTrees, summed_up
 
-_SHARES, _CURVE_POINTS = 257, 9
+_SHARES = 257  # grid points between the lowest and highest allowed share, to find a range's ends
+_CURVE_POINTS = 9  # budgets on a verdict's curve, in quarters from 0 to twice a given budget
 
 
 class Ranges:
     """The ranges and verdicts of a grown tree's nodes."""
 
     def __init__(self, adversary: Adversary, growing: GrowingTrees, counter: RowCounter) -> None:
-        """`counter` counts the rows that ranges come from."""
+        """`counter` counts the rows to estimate from: the holdout, if there is one."""
         self.adversary = adversary
         leaves = growing.leaves(0)
         ids = [leaf.id for leaf in leaves]
-        found = None if adversary.rule.options.holdout else adversary.already_observed(ids)
-        found = found or adversary.observe(counter, growing.router(), ids)
-        self._observed = summed_up(growing, dict(zip(leaves, found, strict=True)))
-        self._grove = growing
+        observed = None if adversary.rule.options.holdout else adversary.already_observed(ids)
+        observed = observed or adversary.observe(counter, growing.router(), ids)
+        self._observed = summed_up(growing, dict(zip(leaves, observed, strict=True)))
+        self._growing = growing
         under_scenarios = adversary.under_scenarios(counter, adversary.current)
         self._design_effects = adversary.variance.design_effects(
-            growing, under_scenarios, adversary.rule, self._worst
+            growing, under_scenarios, adversary.rule, self._worst_table
         )
 
-    def _worst(self, node: GrowingNode) -> Cells:
+    def _worst_table(self, node: GrowingNode) -> Cells:
+        """Return the node's count table under the adversary's final scenario."""
         return self.adversary.tables(self._observed[node])[self.adversary.current[0]]
 
     def cells(self, node: GrowingNode) -> Cells:
+        """Return the node's count table, with all unbought rows in arm 0."""
         return self._observed[node].completed(0.0)
 
     def effects(self, node: GrowingNode) -> tuple[ArmEffect, ...]:
-        adversary, observed, design_effect = (
-            self.adversary,
-            self._observed[node],
-            self._design_effects.get(node),
-        )
+        """Return the node's effect as a range that covers the intervals of all allowed shares.
+
+        The result also has the narrower range over the sampled scenarios, and the interval under
+        the adversary's scenario.
+        """
+        adversary = self.adversary
+        observed = self._observed[node]
+        design_effect = self._design_effects.get(node)
         (worst,) = wald_estimate(
-            adversary.rule.equation, ("0", "1"), self._worst(node), design_effect
+            adversary.rule.equation, ("0", "1"), self._worst_table(node), design_effect
         ).effects
-        inside = set(self._grove.below(node))
-        others = [self._observed[leaf] for leaf in self._grove.leaves(0) if leaf not in inside]
+        inside = set(self._growing.below(node))
+        others = [self._observed[leaf] for leaf in self._growing.leaves(0) if leaf not in inside]
         least, most = allowed_shares(observed, others, adversary.scenarios, adversary.rule.options)
-        equation, allowed = (
-            adversary.rule.equation,
-            observed.completed(np.linspace(least, most, _SHARES)),
-        )
-        capped = design_effect and self._capped(design_effect, node, allowed)
-        read_as = [(equation, allowed), *decision_scales(equation, allowed)]
-        scales = [wald_ends(*scale, capped) for scale in read_as]
+        equation = adversary.rule.equation
+        allowed = observed.completed(np.linspace(least, most, _SHARES))
+        capped = design_effect and self._shrunk_design_effect(design_effect, node, allowed)
+        scales = [(equation, allowed), *decision_scales(equation, allowed)]
+        ends_by_scale = [wald_ends(*scale, capped) for scale in scales]
         # If no unbought row need have been discounted, the effect has no upper bound.
-        own, *for_decisions = (
+        effect_range, *for_decisions = (
             Interval(None, low, high if least > 0 else None)
             if observed.bought_by_arm.any()
             else Interval()
-            for low, high in map(_envelope, scales)
+            for low, high in map(_envelope, ends_by_scale)
         )
         sampled = _envelope(wald_ends(equation, adversary.tables(observed), design_effect))
         return (
             ArmEffect(
                 "1",
                 Interval(),
-                Range(own.ci_low, own.ci_high, *sampled, worst.interval),
+                Range(effect_range.ci_low, effect_range.ci_high, *sampled, worst.interval),
                 few_clusters=worst.few_clusters,
                 risk_ratio=for_decisions[0] if for_decisions else None,
                 risk_difference=for_decisions[1] if for_decisions else None,
@@ -80,6 +84,11 @@ class Ranges:
         )
 
     def verdict(self, node: GrowingNode) -> Verdict:
+        """Return how robust the node's split is, with its worst p-value at a series of budgets.
+
+        A split is "certified" if no assignment of discounts within the budget undoes it, "sampled"
+        if it only survived the sampled scenarios, and otherwise "undone".
+        """
         adversary, split = self.adversary, node.split
         assert split
         certificate = adversary.certificate(node)
@@ -89,15 +98,13 @@ class Ranges:
         steps = np.linspace(0, 2, _CURVE_POINTS)
         gammas = np.unique(np.minimum(np.r_[steps * breakdown, steps * adversary.gamma], 1))
         q = np.nan_to_num(adversary.retest(node, gammas[:, None]).q)
-        least = np.where(adversary.scenarios.affordable(gammas[:, None]), q, np.inf).min(axis=1)
-        sampled = np.minimum.accumulate(least)
+        least_q = np.where(adversary.scenarios.affordable(gammas[:, None]), q, np.inf).min(axis=1)
+        sampled = np.minimum.accumulate(least_q)
         p_values = np.exp(
             [split.log_p(sampled), certificate.split.log_p(certificate.worst_q(gammas))]
         )
-        worst_q, certified = (
-            float(least[gammas.searchsorted(adversary.gamma)]),
-            breakdown > adversary.gamma,
-        )
+        worst_q = float(least_q[gammas.searchsorted(adversary.gamma)])
+        certified = breakdown > adversary.gamma
         sides = zip(adversary.sides(node), certificate.reference, strict=True)
         return Verdict(
             verdict="undone" if node.undone_because else "certified" if certified else "sampled",
@@ -113,18 +120,22 @@ class Ranges:
             ),
         )
 
-    def _capped(
+    def _shrunk_design_effect(
         self, design_effect: DesignEffect, node: GrowingNode, tables: Cells
     ) -> DesignEffect:
-        """Return the spread for each table. Near a share of 0 or 1 it fades, as the variance is
-        then that of an empty cell, which has no clusters.
+        """Return the design effect for each of `tables`, shrunk toward 1 where variance is high.
+
+        The design effect was measured under the adversary's scenario. Near a discounted share of 0
+        or 1, the variance comes from an almost empty cell, which clustering does not inflate.
         """
         equation = self.adversary.rule.equation
-        measured, own = (equation.estimate(cells).variance for cells in (self._worst(node), tables))
-        weight = np.minimum(divide(measured, own, 1.0), 1)
+        worst_variance, table_variance = (
+            equation.estimate(cells).variance for cells in (self._worst_table(node), tables)
+        )
+        weight = np.minimum(divide(worst_variance, table_variance, 1.0), 1)
         return DesignEffect(1 + (design_effect.factor - 1) * weight, design_effect.df)
 
 
 def _envelope(ends: Array) -> tuple[float | None, float | None]:
-    """Return the lowest and highest end of many intervals."""
+    """Return the lowest and highest end of many intervals, given as [(value, low, high), ...]."""
     return finite(np.fmin.reduce(ends[1], axis=None)), finite(np.fmax.reduce(ends[2], axis=None))

@@ -13,7 +13,7 @@ from hor_spark.engine.block import SCORE_STEPS
 from hor_spark.model.bins import equal_mass_ends
 from hor_spark.stats.cells import Array, divide
 
-_DRAWS = 20  # for each scenario that a stated share asks for
+_DRAWS = 20  # candidates drawn per scenario, so that enough of them match a stated share
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,13 @@ class ScoreBins:
 
 
 def sample_scenarios(cap: Array, count: int, seed: int) -> Array:
-    """Return [scenario, bin], by the paper's sampler.
+    """Draw `count` scenarios by the paper's sampler: discount probabilities [scenario, bin].
 
-    It visits the bins in random order, and draws each uniformly between its nearest drawn
-    neighbours, under its own cap. The draw covers 𝒯 but is not uniform on it.
+    It visits the score bins in random order, and draws each uniformly between its nearest drawn
+    neighbours, and at most its `cap` [bin]. The draws cover 𝒯 but are not uniform on it.
     """
-    # A visit to a random bin divides its stretch into two that are then independent, so all
-    # stretches of all scenarios can take their next visit together.
+    # Drawing one bin divides its run of undrawn bins into two independent runs, so the next bin
+    # of every run of every scenario can be drawn in one vectorized step.
     generator = np.random.default_rng(seed)
     table = np.empty((count, len(cap)))
     scenario, start, stop = np.arange(count), np.zeros(count, int), np.full(count, len(cap))
@@ -64,10 +64,10 @@ def sample_scenarios(cap: Array, count: int, seed: int) -> Array:
 
 
 def sample_within(bins: ScoreBins, count: int, share: tuple[float, ...], seed: int) -> Array:
-    """Return scenarios whose treated share is the stated one, if there is one.
+    """Draw scenarios [scenario, bin] whose overall discounted share matches the stated `share`.
 
-    Draws outside it are left out. Where that leaves too few, as a single number always does, the
-    nearest draws are scaled onto it.
+    `share` is empty (no constraint), one number, or a range. Draws outside it are dropped. Where
+    that leaves too few, as a single number always does, the nearest draws are scaled onto it.
     """
     if not share:
         return sample_scenarios(bins.cap, count, seed)
@@ -77,11 +77,13 @@ def sample_within(bins: ScoreBins, count: int, share: tuple[float, ...], seed: i
     kept = np.abs(wanted - shares).argsort(kind="stable")[:count]
     drawn, shares, wanted = drawn[kept], shares[kept, None], wanted[kept, None]
     # Toward φ = 0 or φ = z, which stays in 𝒯. Only a share above the mean score must leave it.
-    most = bins.cap @ bins.mass
-    top = bins.cap + (1 - bins.cap) * divide(np.maximum(wanted - most, 0), np.array(1 - most), 0.0)
+    mean_score = bins.cap @ bins.mass
+    top = bins.cap + (1 - bins.cap) * divide(
+        np.maximum(wanted - mean_score, 0), np.array(1 - mean_score), 0.0
+    )
     end = np.where(wanted < shares, 0.0, top)
-    way = (end @ bins.mass)[:, None] - shares
-    return drawn + (end - drawn) * divide(np.abs(wanted - shares), np.abs(way), 0.0)
+    gap = (end @ bins.mass)[:, None] - shares
+    return drawn + (end - drawn) * divide(np.abs(wanted - shares), np.abs(gap), 0.0)
 
 
 @dataclass(frozen=True)
@@ -99,9 +101,10 @@ class Scenarios:
     by_column: bool = False  # the reference is a column, and `drawn[0]` only holds its place
 
     def pull(self, gamma: float | Array) -> Array:
-        """Return the weight of the reference in each scenario.
+        """Return the weight [scenario] on the reference that brings each draw within the budget.
 
-        `gamma` may be a column of budgets.
+        A scenario is (1 − pull)·draw + pull·reference. With a column of budgets [budget, 1] as
+        `gamma`, the result is [budget, scenario].
         """
         if not self.stated:
             return np.zeros_like(self.distance * gamma)
@@ -112,8 +115,9 @@ class Scenarios:
         return self.stated | (self.distance <= gamma)
 
     def reference_share(self, node: Observed) -> float:
+        """Return the discounted share of the node's unbought rows under the reference."""
         if self.by_column:
-            return node.referenced / (node.unbought or 1.0)
+            return node.reference_discounted / (node.unbought or 1.0)
         return float(node.shares(self.drawn[self.reference]))
 
     def shares(self, node: Observed, gamma: float | Array) -> Array:

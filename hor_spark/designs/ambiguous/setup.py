@@ -22,7 +22,7 @@ from hor_spark.stats.cells import Array
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance
 
-_LEVELS = 256  # of a reference column, when its distance from the scenarios is measured
+_LEVELS = 256  # a reference column is rounded to this many levels to measure scenarios' distances
 
 
 def needs_sample(options: FitOptions) -> bool:
@@ -33,13 +33,17 @@ def needs_sample(options: FitOptions) -> bool:
 def make_adversary(
     rows: PackedRows, rule: SplitRule, variance: Variance, diagnostics: Diagnostics
 ) -> Adversary:
-    """Return the adversary of the rows that search, and report what it rests on."""
+    """Score the rows, sample the scenarios, and return the adversary for the split search.
+
+    Also reports the score model, the reference and, if asked for, the comparison with imputation.
+    """
     options, counter, features = rule.options, rows.searching(), rows.features
     if options.score_column:
         diagnostics.report(score_model=ScoreColumn(column=options.score_column))
     if needs_sample(options):
         with step("Learning which purchases were discounted"):
-            columns, bought = np.arange(len(features)), attrgetter("bought")
+            columns = np.arange(len(features))
+            bought = attrgetter("bought")
             sample = draw_sample(counter, rows.purchases, options.seed, columns, bought)
             if not options.score_column:
                 from hor_spark.designs.ambiguous.score_model import learn_scores
@@ -66,6 +70,11 @@ def make_adversary(
 
 
 def _scenarios(counter: RowCounter, rule: SplitRule, root: Observed, bins: ScoreBins) -> Scenarios:
+    """Sample the scenarios, and measure each one's distance from the reference.
+
+    The reference "paper" is the draw whose overall effect is nearest to no effect. "flat" gives
+    every unbought row the stated share. Any other value names a column of probabilities.
+    """
     options = rule.options
     drawn = sample_within(bins, options.scenarios, options.share, options.seed)
     if options.reference == "paper":
@@ -77,7 +86,7 @@ def _scenarios(counter: RowCounter, rule: SplitRule, root: Observed, bins: Score
         drawn = np.vstack([np.full(len(bins.mass), np.mean(options.share)), drawn])
         return Scenarios(drawn, np.abs(drawn - drawn[0]) @ bins.mass, 0, stated=True)
 
-    mean = root.referenced / root.unbought
+    mean = root.reference_discounted / root.unbought
     if (
         options.share
         and not options.share[0] - options.gamma <= mean <= options.share[-1] + options.gamma
@@ -101,6 +110,7 @@ def _scenarios(counter: RowCounter, rule: SplitRule, root: Observed, bins: Score
 
 
 def _bin_and_level(of_step: Array, block: Block) -> Array:
+    """Return one index per row for its score bin and its reference column's rounded level."""
     return of_step[block["score"]].astype(np.uint32) * _LEVELS + (block["reference"] >> 8)
 
 
@@ -120,7 +130,7 @@ def _describe_reference(adversary: Adversary, bins: ScoreBins) -> Reference:
 
 
 def describe_scenarios(adversary: Adversary) -> SampledScenarios:
-    """Return what the scenarios say of all unbought rows, once the adversary has made its moves."""
+    """Summarize the discounted share of all unbought rows over the scenarios, after the search."""
     scenarios = adversary.scenarios
     shares = scenarios.shares(adversary.root, adversary.gamma)
     return SampledScenarios(

@@ -1,5 +1,7 @@
-"""Estimates from an instrument: a reading that moves the discount and has no other bearing.
+"""Estimates from an instrument: a variable that affects purchases only through the discount.
 
-`witness` and `instrument` differ only in where the reading comes from. In reading order:
-timeline (a witness's readings), entries, centring, findings, checks and evidence.
+The designs `witness` and `instrument` differ only in where the instrument comes from, and
+`with_instrument.py` runs the steps for both. In order: `readers.py` reads the columns,
+`timeline.py` finds each visit's witness, `entries.py` aggregates the rows, and `absorbing.py`
+removes fixed effects. `witness_checks.py` and `evidence.py` add to the report on witnesses.
 """

@@ -1,10 +1,10 @@
-"""Absorbing an instrument's fixed effects, so that only its own variation is left.
+"""Absorbing the fixed effects of groups and periods from an instrument.
 
-A best-seller, or a sale day, has both more discounts and more purchases for reasons of its own.
-The baseline μ = a(group)·b(period) is fitted to what rows would buy at full price, and the
-instrument is centred with μ as its weight: w = instrument − c(group) − e(period).
+A best-seller, or a sale day, has both more discounts and more purchases for unrelated reasons. The
+baseline μ = a(group)·b(period) is fitted to what rows would buy at full price, and the instrument
+is centred with μ as its weight: w = instrument − c(group) − e(period).
 
-A part of the entries holds whole groups, so it works out a and c by itself. Only b and e, a few
+Each part of the entries holds whole groups, so it computes a and c by itself. Only b and e, a few
 numbers for each period, go to the driver and back, and so a round of the solver takes one pass.
 """
 
@@ -28,15 +28,20 @@ from hor_spark.stats.cells import Array, divide
 
 T = TypeVar("T")
 
-_FREE_ROUNDS = 30  # after which the ratio stays put: only that of a weak instrument still moves
-_FURTHEST = 7.0  # log ratio at which a baseline is fitted
-_UNREAD_CELLS = 4  # what a row without a reading adds to its cell code, to be in stratum 1
+# The ratio is held fixed after this many rounds. Only a weak instrument's still moves by then.
+_FREE_ROUNDS = 30
+_LARGEST_LOG_RATIO = (
+    7.0  # the baseline is fitted at a log risk ratio clipped to ± this, to stay finite
+)
+_NO_INSTRUMENT_OFFSET = (
+    4  # added to a row's cell code if it has no instrument, to put it in stratum 1
+)
 
 
 def from_parts(entries: Parts, job: Callable[[Entries], T]) -> list[T]:
-    """Return the job's result for each part, in the parts' own order."""
+    """Run `job` on each part of the entries, and return the results in order of part number."""
     return [
-        found for _, found in sorted(entries.gather(partial(_numbered, job)), key=itemgetter(0))
+        result for _, result in sorted(entries.gather(partial(_numbered, job)), key=itemgetter(0))
     ]
 
 
@@ -45,49 +50,55 @@ def _numbered(job: Callable[[Entries], T], part: Entries) -> tuple[int, T]:
 
 
 @dataclass(frozen=True)
-class Centring:
-    """What is known of the periods. The rest follows from it within each part."""
+class AbsorbedEffects:
+    """The fitted period effects b and e, from which each part derives its group effects a and c."""
 
     periods: Array  # their keys, sorted
     factors: Array  # b [period]
-    effects: Array  # e [kind of reading, period]
+    effects: Array  # e [instrument, period]
     ratio: float  # the risk ratio that the baseline is fitted at
 
     def at(self, part: Entries, by_period: Array) -> Array:
-        """Return values [..., period] as [..., entry]."""
+        """Look up each entry's period in `by_period` [..., period]. Returns [..., entry]."""
         return by_period[..., self.periods.searchsorted(part.periods)].take(part.period, axis=-1)
 
     def at_full_price(self, part: Entries) -> Array:
-        """Return H for a row of each entry."""
+        """Return the purchases that one row of each entry would make at full price: [entry].
+
+        That is 0 if unbought, 1 if bought at full price, and 1/`ratio` if bought at a discount.
+        """
         return np.array([0.0, 1.0, 1 / self.ratio])[part.kind]
 
     def group_factors(self, part: Entries) -> Array:
-        """Return a [group]."""
+        """Return a [group], each group's factor in the baseline purchase rate."""
         weights = np.stack([self.at_full_price(part), self.at(part, self.factors)])
         purchases, expected = part.by_group(part.rows[0] * weights)
         return divide(purchases, expected, 0.0)
 
     def group_effects(self, part: Entries) -> Array:
-        """Return c [kind of reading, group]."""
-        factors, left = (
-            self.at(part, self.factors),
-            part.readings - part.rows * self.at(part, self.effects),
-        )
-        return divide(part.by_group(factors * left), part.by_group(factors * part.rows), 0.0)
+        """Return c [instrument, group], each group's weighted mean of instrument − e(period)."""
+        factors = self.at(part, self.factors)
+        residuals = part.instrument_sums - part.rows * self.at(part, self.effects)
+        return divide(part.by_group(factors * residuals), part.by_group(factors * part.rows), 0.0)
 
     def centred(self, part: Entries) -> Array:
-        """Return Σw [kind of reading, entry]."""
+        """Return the centred instrument w, summed over each entry's rows: [instrument, entry]."""
         fitted = self.group_effects(part).take(part.group, axis=-1) + self.at(part, self.effects)
-        return part.readings - part.rows * fitted
+        return part.instrument_sums - part.rows * fitted
 
 
-def centre(entries: Parts) -> tuple[Centring, MomentConditions] | None:
-    """Return the centring and the equation that it gives, or None if no row has the instrument."""
+def absorb_fixed_effects(entries: Parts) -> tuple[AbsorbedEffects, MomentConditions] | None:
+    """Fit the fixed effects together with the overall risk ratio.
+
+    Returns them with the moment conditions of all rows, or None if no row has the instrument.
+    Raises `InputError` if the fit does not converge.
+    """
     by_part = from_parts(entries, _periods)
     if not by_part:
         return None
-    periods, kinds = np.unique(np.concatenate([keys for keys, _ in by_part])), by_part[0][1]
-    system = _Periods(entries, periods, kinds)
+    periods = np.unique(np.concatenate([keys for keys, _ in by_part]))
+    kinds = by_part[0][1]
+    system = _PeriodSystem(entries, periods, kinds)
     start = FixedEffect.neutral(np.zeros(len(periods), int), kinds)
     fit, settled = solve(system, Fit(np.zeros((1, 1)), (start,) * (len(periods) > 1)))
     if not settled.all():
@@ -95,16 +106,16 @@ def centre(entries: Parts) -> tuple[Centring, MomentConditions] | None:
             "The effects of groups and of periods cannot be told apart in these rows. Few groups "
             "have rows in more than one period."
         )
-    return system.centring(fit), system.conditions
+    return system.absorbed(fit), system.conditions
 
 
 @dataclass
-class _Periods:
+class _PeriodSystem:
     """The solver's `System` for entries. Its one parameter is the log risk ratio of all rows."""
 
     entries: Parts
     periods: Array
-    kinds: int  # of instruments
+    kinds: int  # the number of instruments
     rounds: int = 0
     conditions: MomentConditions = field(init=False)  # of the last pass
     span = 1.0
@@ -113,21 +124,27 @@ class _Periods:
     def absorbs_exactly(self) -> bool:
         return len(self.periods) == 1
 
-    def centring(self, fit: Fit) -> Centring:
-        (effect,) = fit.fixed_effects or [FixedEffect.neutral(np.zeros(1, int), self.kinds)]
-        return Centring(
-            self.periods, effect.factor, effect.centre, float(np.exp(fit.parameters[0, 0]))
+    def absorbed(self, fit: Fit) -> AbsorbedEffects:
+        (fixed_effect,) = fit.fixed_effects or [FixedEffect.neutral(np.zeros(1, int), self.kinds)]
+        return AbsorbedEffects(
+            self.periods,
+            fixed_effect.factor,
+            fixed_effect.centre,
+            float(np.exp(fit.parameters[0, 0])),
         )
 
     def group_sums(self, fit: Fit, column: int) -> tuple[GroupSums, None]:
-        centring = self.centring(fit)
-        by_period, by_arm = np.zeros((2 + 2 * self.kinds, len(self.periods))), np.zeros(2)
-        for periods, of_periods, of_arms in from_parts(self.entries, partial(_part_sums, centring)):
-            by_period[:, self.periods.searchsorted(periods)] += of_periods
-            by_arm += of_arms
+        absorbed = self.absorbed(fit)
+        by_period = np.zeros((2 + 2 * self.kinds, len(self.periods)))
+        by_arm = np.zeros(2)
+        for periods, period_sums, arm_sums in from_parts(
+            self.entries, partial(_part_sums, absorbed)
+        ):
+            by_period[:, self.periods.searchsorted(periods)] += period_sums
+            by_arm += arm_sums
         self.conditions = MomentConditions(np.zeros(1), by_arm[None])
         shift = divide(by_period[2 : 2 + self.kinds], by_period[2 + self.kinds :], 0.0)
-        return GroupSums(by_period[0], by_period[1] * centring.factors, shift), None
+        return GroupSums(by_period[0], by_period[1] * absorbed.factors, shift), None
 
     def newton_step(self, fit: Fit) -> NewtonStep:
         if not fit.fixed_effects:
@@ -138,18 +155,22 @@ class _Periods:
         rising = self.conditions._replace(
             sums=self.conditions.sums * np.sign(self.conditions.sides.sum())
         )
-        log_ratio = np.clip(np.nan_to_num(np.log(rising.ratios()[0])), -_FURTHEST, _FURTHEST)[None]
+        log_ratio = np.clip(
+            np.nan_to_num(np.log(rising.ratios()[0])), -_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO
+        )[None]
         log_ratio = log_ratio if self.rounds <= _FREE_ROUNDS else fit.parameters
         return NewtonStep(log_ratio, np.abs(log_ratio - fit.parameters), np.zeros((1, 1)))
 
 
-def _part_sums(centring: Centring, part: Entries) -> tuple[Array, Array, Array]:
-    """Return the part's periods, their sums, and Σw over the purchases of each arm.
+def _part_sums(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array, Array]:
+    """Return the part's period keys, sums by period, and Σw over each arm's purchases [arm].
 
-    The sums are of H, of a, of a·w for each kind of instrument, and of a where a row has that.
+    The sums are [2 + 2·instruments, period]: of the purchases at full price, of a, of a·w for each
+    instrument, and of a over the rows that have each instrument.
     """
-    factors, centred = centring.group_factors(part)[part.group], centring.centred(part)
-    outcomes = part.rows[0] * centring.at_full_price(part)
+    factors = absorbed.group_factors(part)[part.group]
+    centred = absorbed.centred(part)
+    outcomes = part.rows[0] * absorbed.at_full_price(part)
     terms = np.vstack([outcomes, factors * part.rows[0], factors * centred, factors * part.rows])
     by_arm = np.bincount(part.kind, centred[0], 3)[[FULL_PRICE, DISCOUNTED]]
     return part.periods, part.by_period(terms), by_arm
@@ -160,41 +181,48 @@ def _periods(part: Entries) -> tuple[Array, int]:
 
 
 @dataclass(frozen=True)
-class RowCentring:
-    """Gives blocks their `centred` reading and `baseline`, and sets unread rows apart."""
+class RowAbsorber:
+    """Adds each row's centred instrument w and baseline μ to a block.
 
-    centring: Centring
-    groups: Shared  # their sorted keys, a and c
-    sign: float  # −1 turns round a reading that falls with the discount
-    kind: int  # of the reading that is the instrument. Any later ones tell bands of depth.
+    The new columns are `centred_instrument`, `baseline` and, for a dose, `centred_bands`. Rows
+    without the instrument get zeros, and move to stratum 1.
+    """
+
+    absorbed: AbsorbedEffects
+    groups: Shared  # the result of `group_table`
+    sign: float  # −1 flips an instrument that falls with the discount
+    kind: int  # the main instrument's index. If above 0, those after it are for bands of depth.
 
     def __call__(self, block: Block) -> Block:
-        (keys, factors, effects), own = self.groups.value, self.centring
-        kinds = slice(self.kind, len(own.effects) if self.kind else 1)
-        reading = block["instrument"][kinds]
+        keys, factors, effects = self.groups.value
+        absorbed = self.absorbed
+        kinds = slice(self.kind, len(absorbed.effects) if self.kind else 1)
+        instrument = block["instrument"][kinds]
         group = looked_up(keys, np.arange(len(keys)), block["group"], 0)
-        period = looked_up(own.periods, np.arange(len(own.periods)), block["period"], 0)
-        unread = np.isnan(reading[0])
-        centred = self.sign * (reading - effects[kinds, group] - own.effects[kinds, period])
-        centred = np.where(unread, 0, centred).astype(np.float32)
-        cell = (block.cell + _UNREAD_CELLS * unread).astype(np.uint16)
+        period = looked_up(absorbed.periods, np.arange(len(absorbed.periods)), block["period"], 0)
+        is_missing = np.isnan(instrument[0])
+        centred = self.sign * (instrument - effects[kinds, group] - absorbed.effects[kinds, period])
+        centred = np.where(is_missing, 0, centred).astype(np.float32)
+        cell = (block.cell + _NO_INSTRUMENT_OFFSET * is_missing).astype(np.uint16)
         return replace(block, cell=cell).with_columns(
             centred_instrument=centred[0],
             centred_bands=centred[1:] if len(centred) > 1 else None,
-            baseline=np.where(unread, 0, factors[group] * own.factors[period]).astype(np.float32),
+            baseline=np.where(is_missing, 0, factors[group] * absorbed.factors[period]).astype(
+                np.float32
+            ),
             instrument=None,
             product=None,
             period=None,
         )
 
 
-def group_table(entries: Parts, centring: Centring) -> tuple[Array, Array, Array]:
-    """Return all groups' sorted keys, with their a and their c [kind of reading, group]."""
-    parts = from_parts(entries, partial(_of_groups, centring))
+def group_table(entries: Parts, absorbed: AbsorbedEffects) -> tuple[Array, Array, Array]:
+    """Return all groups' sorted keys, their factors a [group] and effects c [instrument, group]."""
+    parts = from_parts(entries, partial(_group_effects, absorbed))
     keys, factors, effects = map(np.hstack, zip(*parts, strict=True))
     order = keys.argsort()
     return keys[order], factors[order], effects[:, order]
 
 
-def _of_groups(centring: Centring, part: Entries) -> tuple[Array, Array, Array]:
-    return part.groups, centring.group_factors(part), centring.group_effects(part)
+def _group_effects(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array, Array]:
+    return part.groups, absorbed.group_factors(part), absorbed.group_effects(part)

@@ -1,7 +1,8 @@
-"""The rows with a reading, summed by group, period and kind of purchase.
+"""Entries: the rows that have the instrument, summed by group, period and kind of purchase.
 
-Centring takes some twenty passes, and they run over these sums in place of the rows. Each part
-holds whole products, in an order that depends on the rows alone. So its floating-point sums do too.
+Absorbing fixed effects takes some twenty passes, which run over these sums in place of the rows.
+Each part holds whole products, in an order that depends only on the data. Its floating-point sums
+are therefore the same however the table was partitioned.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -16,19 +17,26 @@ from hor_spark.engine.keyed_sums import HELD_RECORDS
 from hor_spark.engine.keys import mix
 from hor_spark.stats.cells import Array
 
-UNBOUGHT, FULL_PRICE, DISCOUNTED = range(3)  # the kinds
+UNBOUGHT, FULL_PRICE, DISCOUNTED = range(3)  # the values of `Entries.kind`
 
-_ROWS_IN_A_RANGE, _MOST_RANGES = 500_000, 1 << 16
+_ROWS_IN_A_RANGE = 500_000  # on average; few enough for one task's memory
+_MOST_RANGES = 1 << 16  # a range's number is stored in 16 bits
 
 
 def ranges_for(rows: int) -> int:
-    """Return into how many ranges of products a shuffle divides that many rows."""
+    """Return the number of shuffle partitions ("ranges" of products) for that many rows."""
     return min(1 + rows // _ROWS_IN_A_RANGE, _MOST_RANGES)
 
 
 @dataclass(frozen=True)
 class Entries:
-    """One range. `group`, `unit` and `period` are places among the distinct keys beside them."""
+    """The entries of one range of products. An entry sums rows of one group, period and kind.
+
+    `groups`, `periods` and `units` hold distinct keys, and `group`, `period` and `unit` index into
+    them. With witnesses, a unit is a product, a group is a product and a fold of users, and a
+    period is a day. With the user's instrument, the first `within` column gives units and groups,
+    and the other `within` columns give periods.
+    """
 
     number: int
     groups: Array
@@ -39,8 +47,8 @@ class Entries:
     group: Array  # [entry], like all that follow
     period: Array
     kind: Array
-    rows: Array  # [kind of reading, entry]: those that have it, and the present one
-    readings: Array  # [kind of reading, entry]: their sum
+    rows: Array  # [instrument, entry]: the number of rows that have it and the first instrument
+    instrument_sums: Array  # [instrument, entry]: the instrument's sum over those rows
 
     def by_group(self, values: Array) -> Array:
         """Return the sums [..., group] of values [..., entry]."""
@@ -55,67 +63,75 @@ class Entries:
         return _summed(self.unit[self.group], values, len(self.units))
 
 
-def _summed(places: Array, values: Array, size: int) -> Array:
+def _summed(indices: Array, values: Array, size: int) -> Array:
     rows = values.reshape(-1, values.shape[-1])
-    return np.array([np.bincount(places, own, size) for own in rows]).reshape(
+    return np.array([np.bincount(indices, row, size) for row in rows]).reshape(
         *values.shape[:-1], -1
     )
 
 
 class _Sums(NamedTuple):
-    """Entries on their way. The last axis is the entry."""
+    """Partial sums of entries, as they are shuffled. Each array's last axis is the entry."""
 
-    keys: Array  # [4]: the entry's own, then its unit's, its group's and its period's
+    keys: Array  # [4, entry]: the keys of the entry, its unit, its group and its period
     kind: Array
     usual_reading: Array
-    sums: Array  # whole numbers: each kind of reading's rows, and then their sums
+    sums: Array  # integers: each instrument's row count, and then each one's fixed-point sum
 
     def take(self, entries: Array) -> "_Sums":
         return _Sums(*(array.take(entries, axis=-1) for array in self))
 
 
 def _merged(parts: Sequence[_Sums]) -> _Sums:
-    every = _Sums(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
-    order = every.keys[0].argsort()
-    starts = np.flatnonzero(np.r_[True, np.diff(every.keys[0, order]) != 0])
-    sums = np.add.reduceat(every.sums.take(order, axis=-1), starts, axis=-1)
+    """Concatenate the parts, and add up entries with equal keys. The result is sorted by key."""
+    joined = _Sums(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+    order = joined.keys[0].argsort()
+    starts = np.flatnonzero(np.r_[True, np.diff(joined.keys[0, order]) != 0])
+    sums = np.add.reduceat(joined.sums.take(order, axis=-1), starts, axis=-1)
     first = order[starts]
     return _Sums(
-        every.keys.take(first, axis=-1), every.kind[first], every.usual_reading[first], sums
+        joined.keys.take(first, axis=-1), joined.kind[first], joined.usual_reading[first], sums
     )
 
 
 @dataclass(frozen=True)
-class Tallying:
-    """The `Regrouping` that makes `Entries` of blocks whose readings lie from −1 to 1."""
+class EntryAggregation:
+    """The shuffle (a `Regrouping`) that sums blocks into `Entries`.
+
+    The blocks' instruments must lie from −1 to 1. `rows` is the total number of rows.
+    """
 
     ranges: int
     rows: int
 
     @property
     def _steps(self) -> float:
-        """Readings are summed as whole multiples of one over this, so that no order matters."""
+        """The fixed-point scale. Instruments are summed as integers, so order cannot matter."""
         return 2.0 ** min(30, 62 - self.rows.bit_length())
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
-        held: list[_Sums] = []
+        pending: list[_Sums] = []
         for block in blocks:
-            read = np.flatnonzero(~np.isnan(block["instrument"][0]))
-            held += [self._sums(block, read)] if len(read) else []
-            if sum(len(part.kind) for part in held) >= HELD_RECORDS:
-                yield from self._by_range(_merged(held))
-                held = []
-        yield from self._by_range(_merged(held)) if held else ()
+            with_instrument = np.flatnonzero(~np.isnan(block["instrument"][0]))
+            pending += [self._sums(block, with_instrument)] if len(with_instrument) else []
+            if sum(len(part.kind) for part in pending) >= HELD_RECORDS:
+                yield from self._by_range(_merged(pending))
+                pending = []
+        yield from self._by_range(_merged(pending)) if pending else ()
 
-    def _sums(self, block: Block, read: Array) -> _Sums:
-        unit, group, period = (block[name][read] for name in ("product", "group", "period"))
-        kind = (block.bought * (1 + block.arm(2)))[read].astype(np.uint8)
-        every = block["instrument"].take(read, axis=-1)
-        has_usual = len(every) > 1
-        readings = (every[:USUAL] if has_usual else every).astype(np.float64)
-        usual_reading = every[USUAL] if has_usual else np.full(len(read), np.nan)
-        whole = np.rint(np.nan_to_num(readings) * self._steps)
-        sums = np.concatenate([~np.isnan(readings), whole]).astype(np.int64) * block.counts[read]
+    def _sums(self, block: Block, rows: Array) -> _Sums:
+        """Return one entry for each of the block's `rows`, which are indices."""
+        unit, group, period = (block[name][rows] for name in ("product", "group", "period"))
+        kind = (block.bought * (1 + block.arm(2)))[rows].astype(np.uint8)
+        all_values = block["instrument"].take(rows, axis=-1)
+        has_usual = len(all_values) > 1
+        instruments = (all_values[:USUAL] if has_usual else all_values).astype(np.float64)
+        usual_reading = all_values[USUAL] if has_usual else np.full(len(rows), np.nan)
+        fixed_point = np.rint(np.nan_to_num(instruments) * self._steps)
+        sums = (
+            np.concatenate([~np.isnan(instruments), fixed_point]).astype(np.int64)
+            * block.counts[rows]
+        )
         return _Sums(
             np.stack([mix(mix(group, period), kind), unit, group, period]),
             kind,
@@ -126,28 +142,28 @@ class Tallying:
     def _by_range(self, sums: _Sums) -> Iterator[tuple[int, int, _Sums]]:
         number = (sums.keys[1] % np.uint64(self.ranges)).astype(np.uint16)
         order = number.argsort(kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(number[order])) + 1):
-            yield int(number[own[0]]), 0, sums.take(own)
+        for in_range in np.split(order, np.flatnonzero(np.diff(number[order])) + 1):
+            yield int(number[in_range[0]]), 0, sums.take(in_range)
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Entries]:
         parts = [part for _, part in parcels]
-        found = parts[0] if len(parts) == 1 else _merged(parts)
-        groups, group = np.unique(found.keys[2], return_inverse=True)
-        periods, period = np.unique(found.keys[3], return_inverse=True)
-        example = np.empty(len(groups), dtype=np.intp)  # any entry: they agree on what it tells
+        merged = parts[0] if len(parts) == 1 else _merged(parts)
+        groups, group = np.unique(merged.keys[2], return_inverse=True)
+        periods, period = np.unique(merged.keys[3], return_inverse=True)
+        example = np.empty(len(groups), dtype=np.intp)  # any one entry of each group will do
         example[group] = np.arange(len(group))
-        units, unit = np.unique(found.keys[1, example], return_inverse=True)
-        rows, readings = np.split(found.sums, 2)
+        units, unit = np.unique(merged.keys[1, example], return_inverse=True)
+        rows, fixed_point_sums = np.split(merged.sums, 2)
         yield Entries(
             number=number,
             groups=groups,
             periods=periods,
             units=units,
             unit=unit,
-            usual_reading=found.usual_reading[example].astype(np.float64),
+            usual_reading=merged.usual_reading[example].astype(np.float64),
             group=group.astype(np.int32),
             period=period.astype(np.int32),
-            kind=found.kind,
+            kind=merged.kind,
             rows=rows.astype(np.float32),
-            readings=(readings / self._steps).astype(np.float32),
+            instrument_sums=(fixed_point_sums / self._steps).astype(np.float32),
         )

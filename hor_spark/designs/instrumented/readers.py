@@ -1,4 +1,4 @@
-"""The columns that readings come from, as executors put them into blocks."""
+"""Column readers that add the instrument, or the columns it is derived from, to the blocks."""
 
 from dataclasses import dataclass
 from zlib import crc32
@@ -18,13 +18,18 @@ from hor_spark.model.spellings import as_flag
 from hor_spark.model.values import floats, kind_of, numbers
 from hor_spark.stats.cells import Array
 
-_SECOND, _HOUR = 1_000_000, DAY // 24
-FIRST_LABEL = 2.0**300  # labels become multiples of this, which tells them from a table's numbers
+_SECOND = 1_000_000  # times are in microseconds
+_HOUR = DAY // 24
+# Text labels are coded as multiples of this, so they cannot be confused with a numeric instrument.
+FIRST_LABEL = 2.0**300
 
 
 @dataclass(frozen=True)
 class VisitColumns:
-    """Who looked at what, and when. Days end at midnight in `zone`."""
+    """Adds each visit's `user`, `product`, `time` and `period` to a block.
+
+    The period is the day, which ends at midnight in `zone`.
+    """
 
     user: str
     item: str
@@ -51,7 +56,7 @@ class VisitColumns:
 
 
 def store_calendar(blocks: Blocks, rows: int) -> Calendar:
-    """Return the hours that have visits, in one pass."""
+    """Return the number and the mean time of all visits in each hour that has any, in one pass."""
     keys, sums = sums_by_key(blocks, rows, _visits_by_hour)
     if not len(keys):
         return Calendar(np.empty(0, np.int64), np.empty(0))
@@ -66,8 +71,11 @@ def _visits_by_hour(block: Block) -> Records:
 
 
 @dataclass(frozen=True)
-class OwnColumn:
-    """The user's instrument, and the columns within whose values it is compared."""
+class InstrumentColumn:
+    """Adds the user's `instrument` to a block, with the keys of its fixed effects.
+
+    The first `within` column gives `group` and `product`. The others together give `period`.
+    """
 
     instrument: str
     within: tuple[str, ...]
@@ -79,17 +87,18 @@ class OwnColumn:
     def __call__(self, chunk: pa.Table, block: Block) -> Block:
         column = chunk[self.instrument]
         if kind_of(column.type) == "number":
-            reading = floats(column)
+            instrument = floats(column)
         else:
             codes, labels = labelled(column)
-            reading = np.array([_number_of(label) for label in labels])[codes]
+            instrument = np.array([_number_of(label) for label in labels])[codes]
         group, period = column_keys(chunk, self.within[:1]), column_keys(chunk, self.within[1:])
         return block.with_columns(
-            instrument=reading[None], product=group, group=group, period=period
+            instrument=instrument[None], product=group, group=group, period=period
         )
 
 
 def _number_of(label: Label) -> float:
+    """Code a label as a multiple of `FIRST_LABEL`: 1 for no, 2 for yes, or else by its hash."""
     if label is None:
         return np.nan
     flag = as_flag(label)
@@ -97,14 +106,17 @@ def _number_of(label: Label) -> float:
 
 
 def few_values(block: Block) -> Array:
-    """Return the block's lowest reading and its two highest, which show whether there are three."""
+    """Return the lowest and the two highest distinct values of the block's instrument.
+
+    Over all blocks, these give its range and show whether it has more than two values.
+    """
     values = np.unique(block["instrument"])
     values = values[~np.isnan(values)]
     return np.r_[values[:1], values[-2:]]
 
 
 def rescaled(low: float, high: float, block: Block) -> Block:
-    """Return the block with its readings from 0 to 1."""
+    """Return the block with its instrument rescaled linearly from [low, high] to [0, 1]."""
     return block.with_columns(
         instrument=((block["instrument"] - low) / (high - low)).astype(np.float32)
     )

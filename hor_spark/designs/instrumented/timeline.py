@@ -1,7 +1,8 @@
 """Reading each visit's discount off the nearest purchase of its product by other users.
 
-Users are hashed into folds, and a visit hears only of other folds. Leaving out just the user's own
-purchases would not do: whether a regular bought would then move the readings of everybody else.
+Users are hashed into folds, and a visit's witness always comes from another fold. Leaving out just
+the user's own purchases would not do: whether a regular bought would then move the readings of
+everybody else.
 
 Rows are shuffled by ranges of the product. A task holds one range's purchases, and its visits
 stream past those a block at a time, so a best-seller's visits are never in memory together.
@@ -19,24 +20,29 @@ from hor_spark.engine.gaps import DAY
 from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.stats.cells import Array, divide
 
-FOLDS = 4
-LEAD_DAYS = 7
-# The kinds of a block's `reading`. Any marks beside "discounted" follow the first two.
-NOW, LATER, FIRST_MARK, USUAL = 0, 1, 2, -1
-Marks = Callable[[Block], Array]  # gives [mark, purchase], whose sums are exact
+FOLDS = 4  # of users, so that three quarters of the purchases can be a visit's witness
+LEAD_DAYS = 7  # the lead check reads the discount a week later, on the same weekday
+# Indices along the first axis of a block's `instrument` column.
+NOW = 0  # whether the nearest purchase was discounted
+LATER = 1  # the same, `LEAD_DAYS` after the visit
+FIRST_MARK = 2  # where any further marks of that purchase begin, such as its depth
+USUAL = -1  # the mean reading if the product's visits followed the whole store's
+# A mark is a number that a purchase passes on to the visits that it witnesses. This function
+# gives [mark, purchase], in values that add up without rounding error.
+Marks = Callable[[Block], Array]
 
-_PURCHASES, _VISITS = range(2)  # their turns
-_BLOCKS_AT_ONCE = 8
+_PURCHASES, _VISITS = range(2)  # the order in which a task receives them: purchases first
+_BLOCKS_AT_ONCE = 8  # joined before they are divided by range, for fewer and larger parcels
 
 
 class Purchases(NamedTuple):
-    """The witnesses."""
+    """The purchases that can serve as witnesses. Each array's last axis is the purchase."""
 
     item: Array
     fold: Array
     time: Array
     marks: Array  # [mark, purchase]; the first is 1 where it was discounted
-    rows: Array  # that each stands for
+    rows: Array  # how many table rows each purchase stands for
 
 
 class Calendar(NamedTuple):
@@ -47,43 +53,55 @@ class Calendar(NamedTuple):
 
 
 class Timeline:
-    """For each product and fold, a series: the other folds' purchases, in order of time."""
+    """An index of purchases, for finding the one nearest in time to a visit.
+
+    It holds one series for each product and fold: the other folds' purchases, in order of time.
+    """
 
     def __init__(self, purchases: Purchases, reach: int) -> None:
-        """`reach` is the longest time between a visit and its witness."""
+        """`reach` is the longest time allowed between a visit and its witness, in microseconds."""
         self._reach = reach
         self._items, item = np.unique(purchases.item, return_inverse=True)
-        self._times, moment = np.unique(purchases.time, return_inverse=True)
-        heard_by = (purchases.fold + np.arange(1, FOLDS)[:, None]) % FOLDS
-        places = self._place(item * FOLDS + heard_by, moment).ravel()
-        # Purchases of one instant speak together, so that their order cannot matter.
-        self._places, together = np.unique(places, return_inverse=True)
+        self._times, time_rank = np.unique(purchases.time, return_inverse=True)
+        other_folds = (purchases.fold + np.arange(1, FOLDS)[:, None]) % FOLDS
+        sort_keys = self._sort_key(item * FOLDS + other_folds, time_rank).ravel()
+        # Purchases at the same instant are averaged, so that their order cannot matter.
+        self._sort_keys, key_index = np.unique(sort_keys, return_inverse=True)
         count, *marks = (
-            np.bincount(together, np.tile(own, FOLDS - 1))
-            for own in (purchases.rows, *(purchases.rows * purchases.marks))
+            np.bincount(key_index, np.tile(weights, FOLDS - 1))
+            for weights in (purchases.rows, *(purchases.rows * purchases.marks))
         )
         self._marks = np.array(marks) / count
-        self._series, moment = np.divmod(self._places, len(self._times) + 1)
-        self._time = self._times[moment]
+        self._series, time_rank = np.divmod(self._sort_keys, len(self._times) + 1)
+        self._time = self._times[time_rank]
 
-    def _place(self, series: Array, moment: Array) -> Array:
-        return series * (len(self._times) + 1) + moment
+    def _sort_key(self, series: Array, time_rank: Array) -> Array:
+        """Return one integer key that sorts by series, and then by time."""
+        return series * (len(self._times) + 1) + time_rank
 
     def series(self, item: Array, fold: Array) -> Array:
-        """Return each visit's series; −1 for a product that nobody bought."""
-        place = np.minimum(self._items.searchsorted(item), len(self._items) - 1)
-        return np.where(self._items[place] == item, place * FOLDS + fold, -1)
+        """Return the index of each visit's series, or −1 for a product that nobody bought."""
+        index = np.minimum(self._items.searchsorted(item), len(self._items) - 1)
+        return np.where(self._items[index] == item, index * FOLDS + fold, -1)
 
     def reading(self, series: Array, time: Array) -> Array:
-        """Return the nearest purchase's marks, or NaN beyond reach. Ties take the earlier."""
-        after = self._places.searchsorted(self._place(series, self._times.searchsorted(time)))
-        both = np.clip([after - 1, after], 0, len(self._places) - 1)
-        distance = np.where(self._series[both] == series, abs(self._time[both] - time), np.inf)
-        nearest = np.where(distance[0] <= distance[1], *both)
+        """Return the marks [mark, visit] of the purchase nearest to `time` in each visit's series.
+
+        They are NaN if no purchase is within reach. Of two equally near, the earlier one counts.
+        """
+        after = self._sort_keys.searchsorted(self._sort_key(series, self._times.searchsorted(time)))
+        neighbours = np.clip([after - 1, after], 0, len(self._sort_keys) - 1)
+        distance = np.where(
+            self._series[neighbours] == series, abs(self._time[neighbours] - time), np.inf
+        )
+        nearest = np.where(distance[0] <= distance[1], *neighbours)
         return np.where(distance.min(axis=0) <= self._reach, self._marks[:, nearest], np.nan)
 
     def usual_readings(self, calendar: Calendar) -> Array:
-        """Return the mean reading of each series if its visits followed the store's, and a NaN."""
+        """Return each series' mean reading if its visits were timed like the whole store's.
+
+        The result has a NaN appended, which the series −1 of an unbought product selects.
+        """
         # A purchase is the nearest one from the previous one's end to halfway to the next.
         has_next = np.r_[self._series[1:] == self._series[:-1], False]
         halfway = np.where(has_next, np.diff(self._time, append=0) // 2, self._reach)
@@ -91,15 +109,21 @@ class Timeline:
         end = calendar.times.searchsorted(last, side="right")
         first = calendar.times.searchsorted(self._time - self._reach)
         first = np.where(np.roll(has_next, 1), np.maximum(first, np.roll(end, 1)), first)
-        so_far = np.r_[0, calendar.visits.cumsum()]
-        size, visits = len(self._items) * FOLDS + 1, so_far[end] - so_far[first]
+        cumulative_visits = np.r_[0, calendar.visits.cumsum()]
+        size, visits = (
+            len(self._items) * FOLDS + 1,
+            cumulative_visits[end] - cumulative_visits[first],
+        )
         total = np.bincount(self._series, visits * self._marks[0], size)
         return divide(total, np.bincount(self._series, visits, size))
 
 
 @dataclass(frozen=True)
 class Witnessing:
-    """The `Regrouping` that gives every block its `reading` and its `group`."""
+    """The shuffle (a `Regrouping`) that gives each visit its witness's readings.
+
+    They go into the block's `instrument` column. Its `group` is the visit's product and fold.
+    """
 
     ranges: int
     reach: int
@@ -109,40 +133,43 @@ class Witnessing:
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
         blocks = iter(blocks)
-        while held := list(islice(blocks, _BLOCKS_AT_ONCE)):
-            rows = Block.joined(held)
+        while batch := list(islice(blocks, _BLOCKS_AT_ONCE)):
+            rows = Block.joined(batch)
             number = (rows["product"] % np.uint64(self.ranges)).astype(np.uint16)
             order = number.argsort(kind="stable")
-            for own in np.split(order, np.flatnonzero(np.diff(number[order])) + 1):
-                for first in range(0, len(own), BLOCK_ROWS):
-                    block = rows.take(own[first : first + BLOCK_ROWS])
-                    yield int(number[own[0]]), _PURCHASES, self._purchases(block)
-                    yield int(number[own[0]]), _VISITS, block
+            for in_range in np.split(order, np.flatnonzero(np.diff(number[order])) + 1):
+                for first in range(0, len(in_range), BLOCK_ROWS):
+                    block = rows.take(in_range[first : first + BLOCK_ROWS])
+                    yield int(number[in_range[0]]), _PURCHASES, self._purchases(block)
+                    yield int(number[in_range[0]]), _VISITS, block
 
     def _folds(self, block: Block) -> Array:
         return (uniform(block["user"], self.seed, Purpose.WITNESS) * FOLDS).astype(np.int64)
 
     def _purchases(self, block: Block) -> Purchases:
-        own = block.take(np.flatnonzero(block.bought))
-        marks = np.vstack([own.arm(2), *(self.marks(own) if self.marks else ())])
-        return Purchases(own["product"], self._folds(own), own["time"], marks, own.counts)
+        bought = block.take(np.flatnonzero(block.bought))
+        marks = np.vstack([bought.arm(2), *(self.marks(bought) if self.marks else ())])
+        return Purchases(
+            bought["product"], self._folds(bought), bought["time"], marks, bought.counts
+        )
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Block]:
         witnesses, read = [], None
-        held: list[Block] = []
+        pending: list[Block] = []
         for turn, parcel in parcels:
             if turn == _PURCHASES:
                 witnesses.append(parcel)
                 continue
             read = read or self._reader(Purchases(*map(np.hstack, zip(*witnesses, strict=True))))
-            if sum(map(len, held)) + len(parcel) > BLOCK_ROWS:
-                yield read(Block.joined(held))
-                held = []
-            held.append(parcel)
+            if sum(map(len, pending)) + len(parcel) > BLOCK_ROWS:
+                yield read(Block.joined(pending))
+                pending = []
+            pending.append(parcel)
         assert read
-        yield read(Block.joined(held))
+        yield read(Block.joined(pending))
 
     def _reader(self, purchases: Purchases) -> Callable[[Block], Block]:
+        """Return a function that adds the readings from these purchases to a block of visits."""
         timeline = Timeline(purchases, self.reach) if len(purchases.item) else None
         means = timeline.usual_readings(self.calendar) if timeline else np.empty(0)
 

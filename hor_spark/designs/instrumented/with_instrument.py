@@ -1,4 +1,4 @@
-"""What the two designs with an instrument share: all but where the instrument comes from."""
+"""The steps that the designs `witness` and `instrument` share, once rows have an instrument."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -10,8 +10,13 @@ import numpy as np
 from hor_spark.designs.arms import Pairs, Treatments
 from hor_spark.designs.base import WeakInstrument
 from hor_spark.designs.hidden import Hidden
-from hor_spark.designs.instrumented.absorbing import Centring, RowCentring, centre, group_table
-from hor_spark.designs.instrumented.entries import Tallying, ranges_for
+from hor_spark.designs.instrumented.absorbing import (
+    AbsorbedEffects,
+    RowAbsorber,
+    absorb_fixed_effects,
+    group_table,
+)
+from hor_spark.designs.instrumented.entries import EntryAggregation, ranges_for
 from hor_spark.designs.instrumented.timeline import FIRST_MARK, NOW, Marks
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.profile import Label
@@ -40,14 +45,14 @@ from hor_spark.stats.cells import divide
 from hor_spark.stats.equation import Equation
 from hor_spark.stats.fieller import STRONG
 
-_DEEPEST = 0.97  # a discount. If most are deeper, their column is no logarithm.
+_DEEPEST = 0.97  # if most discounts seem deeper than 97%, `depth` is probably not a log ratio
 
 
 class WithInstrument(Hidden):
-    """Gives estimates where the instrument says enough about the discounts."""
+    """A design that estimates effects by an instrumental variable for the hidden discounts."""
 
     may_fall: ClassVar[bool]  # a higher value of the instrument may mean fewer discounts
-    tells_doses: ClassVar[bool]  # it can tell a dose and its band, beside "discounted"
+    measures_doses: ClassVar[bool]  # it also measures the dose and its band of depth
 
     def defaults(self, options: FitOptions) -> dict[str, object]:
         dose = EFFECTS[options.effect].dose
@@ -77,29 +82,44 @@ class WithInstrument(Hidden):
     def with_instrument(
         self, rows: PackedRows, options: FitOptions, marks: Marks | None
     ) -> PackedRows:
-        """Return the rows with an `instrument` from 0 to 1, a `product`, `group` and `period`."""
+        """Add the columns `instrument` (from 0 to 1), `product`, `group` and `period` to the rows.
+
+        For a dose, `marks` gives the values of a purchase that serve as further instruments.
+        """
 
     def check_instrument(
-        self, problem: Problem, source: Source, entries: Parts, centring: Centring, ratio: float
+        self,
+        problem: Problem,
+        source: Source,
+        entries: Parts,
+        absorbed: AbsorbedEffects,
+        ratio: float,
     ) -> None:
-        """Add whatever a usable instrument can be checked by to its report."""
+        """Add this design's validity checks to the report of an instrument that is not weak."""
 
     def prepare(self, problem: Problem, source: Source) -> Estimator:
+        """Build the instrument, absorb its fixed effects, and return the estimator.
+
+        Raises `WeakInstrument` if no row has the instrument, or its strength is below `STRONG`.
+        """
         rows, options = problem.rows, problem.options
-        dose, marks = options.estimand.dose, None
+        dose = options.estimand.dose
+        marks = None
         bands = _bands(rows, dose) if dose else None
-        if bands is not None and self.tells_doses:
+        if bands is not None and self.measures_doses:
             marks = partial(dose_marks, bands, max(map(abs, rows.extremes["dose"])))
         rows = self.with_instrument(rows, options, marks)
-        entries = rows.all.blocks.derive(Tallying(ranges_for(rows.total), rows.total))
+        entries = rows.all.blocks.derive(EntryAggregation(ranges_for(rows.total), rows.total))
         try:
             with step("Centring the readings"):
-                if not (centred := centre(entries)):
+                if not (solution := absorb_fixed_effects(entries)):
                     raise WeakInstrument(0.0, 0.0)
-                centring, conditions = centred
-                sides = conditions.sides
-                sign = -1 if self.may_fall and sides.sum() < 0 else 1
-                rows = _centred(rows, entries, centring, sign, FIRST_MARK if marks else NOW)
+                absorbed, conditions = solution
+                moment_sums = conditions.sides
+                sign = -1 if self.may_fall and moment_sums.sum() < 0 else 1
+                rows = _with_centred_instrument(
+                    rows, entries, absorbed, sign, FIRST_MARK if marks else NOW
+                )
             with step("Checking the readings"):
                 estimator = self._estimator(replace(problem, rows=rows), bands)
                 root = estimator.root
@@ -109,9 +129,11 @@ class WithInstrument(Hidden):
                 report = InstrumentReport(usable=True, strength=root.strength, coverage=coverage)
                 problem.diagnostics.report(instrument=report)
                 ratio = (
-                    divide(sign * sides[1], sign * sides[0], 1.0) if marks else root.totals.ratio
+                    divide(sign * moment_sums[1], sign * moment_sums[0], 1.0)
+                    if marks
+                    else root.totals.ratio
                 )
-                self.check_instrument(problem, source, entries, centring, float(ratio))
+                self.check_instrument(problem, source, entries, absorbed, float(ratio))
         finally:
             entries.release()
         _note_limits(root, options, problem.diagnostics)
@@ -119,9 +141,11 @@ class WithInstrument(Hidden):
 
     def _estimator(self, problem: Problem, bands: Bands | None) -> InstrumentEstimator:
         if bands is not None:
-            return InstrumentDose.fitted_in_bands(problem, bands, self.tells_doses)
-        kind = InstrumentProfit if problem.options.estimand.is_money else InstrumentEstimator
-        return kind.fitted(problem)
+            return InstrumentDose.fitted_in_bands(problem, bands, self.measures_doses)
+        estimator_class = (
+            InstrumentProfit if problem.options.estimand.is_money else InstrumentEstimator
+        )
+        return estimator_class.fitted(problem)
 
     def suits(self, unbought: set[Label]) -> bool:
         return None in unbought or len(unbought) == 1  # one value stands for "unknown" too
@@ -143,6 +167,7 @@ def _sign(dose: DoseScale) -> float:
 
 
 def _bands(rows: PackedRows, dose: DoseScale) -> Bands:
+    """Return the bands of discount depth. Raise `InputError` if depths look like percentages."""
     extremes = rows.extremes["dose"]
     bands = Bands.of(rows.all, dose, partial(scaled_dose, _sign(dose)), extremes)
     too_deep, discounted = (bands.rows[bands.grid > depth].sum() for depth in (_DEEPEST, 0))
@@ -154,23 +179,28 @@ def _bands(rows: PackedRows, dose: DoseScale) -> Bands:
     return bands
 
 
-def _centred(
-    rows: PackedRows, entries: Parts, centring: Centring, sign: float, kind: int
+def _with_centred_instrument(
+    rows: PackedRows, entries: Parts, absorbed: AbsorbedEffects, sign: float, kind: int
 ) -> PackedRows:
-    """Return the rows with their μ and w, and a counter of the instrumented tables."""
-    blocks, groups = rows.all.blocks, group_table(entries, centring)
-    blocks.rewrite(RowCentring(centring, blocks.share(groups), sign, kind))
+    """Add the baseline μ and the centred instrument w to the blocks.
+
+    Returns the rows with a counter that sums those, in two strata: with and without the instrument.
+    """
+    blocks = rows.all.blocks
+    groups = group_table(entries, absorbed)
+    blocks.rewrite(RowAbsorber(absorbed, blocks.share(groups), sign, kind))
     _, factors, effects = groups
     counter = rows.all.summing(
         strata=2,
         terms=centred_terms,
-        largest_weight=max(1.0, factors.max() * centring.factors.max()),
-        largest_value=1 + np.abs(effects).max() + np.abs(centring.effects).max(),
+        largest_weight=max(1.0, factors.max() * absorbed.factors.max()),
+        largest_value=1 + np.abs(effects).max() + np.abs(absorbed.effects).max(),
     )
     return replace(rows, all=counter)
 
 
 def _note_limits(root: InstrumentFit, options: FitOptions, diagnostics: Diagnostics) -> None:
+    """Add diagnostics for rows without the instrument, an unbounded interval and unused options."""
     if lacking := round(float(tables.rows(root.cells) - root.totals.rows)):
         diagnostics.add("rows_without_instrument", rows=lacking)
     if options.cluster and root.ratios()[2] == np.inf:

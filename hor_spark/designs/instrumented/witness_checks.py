@@ -1,4 +1,4 @@
-"""Two checks of a witness's readings, for the ways of misleading that a log can show.
+"""Two checks for the biases of witnesses that can be detected in a log.
 
 Lead: if promotions sit inside wider peaks of demand, next week's reading predicts today's
 purchases, beyond what it says of today's discount.
@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from hor_spark.designs.instrumented.absorbing import Centring, from_parts
+from hor_spark.designs.instrumented.absorbing import AbsorbedEffects, from_parts
 from hor_spark.designs.instrumented.entries import DISCOUNTED, FULL_PRICE, Entries
 from hor_spark.designs.instrumented.timeline import LATER, NOW
 from hor_spark.engine.base import Parts
@@ -21,12 +21,15 @@ from hor_spark.stats.cells import Array, divide, finite
 from hor_spark.stats.equation import Z_95
 from hor_spark.stats.fieller import fieller
 
-_Z_ONE_SIDED = 1.6448536269514722
+_Z_ONE_SIDED = 1.6448536269514722  # the normal 95% quantile: only a positive lead is suspect
 
 
 @dataclass(frozen=True)
 class Checks:
-    """Each check as a z, clustered by product, and the ratio of purchases per day."""
+    """The two checks' z statistics, clustered by product, and a discount's effect on daily sales.
+
+    `per_day` is a ratio of purchases per day, so it includes the effect of any extra visits.
+    """
 
     lead: float
     traffic: float
@@ -34,39 +37,52 @@ class Checks:
 
     @property
     def alarms(self) -> tuple[str, ...]:
+        """The names of the checks that fail at the 5% level."""
         raised = {"lead": self.lead > _Z_ONE_SIDED, "traffic": abs(self.traffic) > Z_95}
         return tuple(name for name, is_raised in raised.items() if is_raised)
 
 
-def run_checks(entries: Parts, centring: Centring, ratio: float) -> Checks:
-    """Return both checks, at the fitted risk ratio."""
-    parts = from_parts(entries, partial(_sums, centring))
-    totals, products = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
+def run_checks(entries: Parts, absorbed: AbsorbedEffects, ratio: float) -> Checks:
+    """Compute the lead and traffic checks, at the fitted risk ratio `ratio`."""
+    parts = from_parts(entries, partial(_sums, absorbed))
+    totals, cross_products = (np.sum(by_part, axis=0) for by_part in zip(*parts, strict=True))
 
-    def z(mix: list[float]) -> float:
-        return float(divide(totals @ mix, np.sqrt(np.maximum(mix @ products @ mix, 0)), 0.0))
+    def z(contrast: list[float]) -> float:
+        return float(
+            divide(
+                totals @ contrast, np.sqrt(np.maximum(contrast @ cross_products @ contrast, 0)), 0.0
+            )
+        )
 
-    # Σw′H, less what the error in R itself adds to it.
+    # The lead statistic sums next week's centred reading times the purchases at full price, less
+    # the part of that sum which the error in the fitted ratio explains.
     slope = totals[3] / totals[1]
     lead = z([slope, -slope / ratio, -1, 1 / ratio, 0, 0, 0])
     per_day = Interval()
     if min(totals[4:6]) > 0:
-        ends = fieller(totals[5], totals[4], products[None, 5:3:-1, 5:3:-1])
+        ends = fieller(totals[5], totals[4], cross_products[None, 5:3:-1, 5:3:-1])
         per_day = Interval(float(totals[5] / totals[4]), *map(finite, ends))
     return Checks(lead, z([0, 0, 0, 0, 0, 0, 1]), per_day)
 
 
-def _sums(centring: Centring, part: Entries) -> tuple[Array, Array]:
-    """Return the sum over products of seven figures, and that of their products.
+def _sums(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array]:
+    """Return the totals [7] of seven per-product statistics, and their cross-products [7, 7].
 
-    They are B and A of the reading, of next week's, and of the reading less its usual one; and
-    then the sum of that last one over all visits.
+    The first six are pairs (B, A), for three instruments: the centred reading, next week's, and the
+    reading less its usual value, over the day's baseline factor. B is minus the instrument's sum
+    over full-price purchases and A its sum over discounted ones, so A/B estimates a ratio. The
+    seventh sums the reading less its usual value over all visits.
     """
-    centred, usual_reading = centring.centred(part), part.usual_reading[part.group]
-    against_usual = np.nan_to_num(part.readings[NOW] - part.rows[NOW] * usual_reading)
-    sides = -1.0 * (part.kind == FULL_PRICE), part.kind == DISCOUNTED
+    centred = absorbed.centred(part)
+    usual_reading = part.usual_reading[part.group]
+    against_usual = np.nan_to_num(part.instrument_sums[NOW] - part.rows[NOW] * usual_reading)
+    arm_signs = -1.0 * (part.kind == FULL_PRICE), part.kind == DISCOUNTED
     # A day on which everything sells better must not count for that day's discounts.
-    per_day = divide(against_usual, centring.at(part, centring.factors), 0.0)
-    figures = [own * side for own in (centred[NOW], centred[LATER], per_day) for side in sides]
+    per_day = divide(against_usual, absorbed.at(part, absorbed.factors), 0.0)
+    figures = [
+        instrument * sign
+        for instrument in (centred[NOW], centred[LATER], per_day)
+        for sign in arm_signs
+    ]
     by_product = part.by_unit(np.stack([*figures, against_usual]))
     return by_product.sum(axis=1), (by_product[:, None] * by_product).sum(axis=-1)
