@@ -1,1 +1,1 @@
-"""From rows' sums to estimates: the two kinds of equation, their solver, and money."""
+"""Estimating effects from sums over rows: closed-form tables, score equations, and money."""

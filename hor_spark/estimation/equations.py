@@ -1,4 +1,4 @@
-"""Building an effect's equation, and reading one table on the scales that decisions use."""
+"""Build the `Equation` for an effect, and convert it to the other scales that decisions use."""
 
 from dataclasses import replace
 from pkgutil import resolve_name
@@ -20,7 +20,7 @@ def equation_of(effect: Effect, settings: Settings) -> Equation:
 
 
 def as_risk_ratio(ratio: Equation) -> Equation:
-    """Return the risk ratio that reads the same tables as this ratio."""
+    """Return the risk-ratio equation that works on the same tables as the equation `ratio`."""
     if isinstance(ratio, Completed):
         return replace(ratio, base=as_risk_ratio(ratio.base))
     assert isinstance(ratio, Ratio)
@@ -28,7 +28,10 @@ def as_risk_ratio(ratio: Equation) -> Equation:
 
 
 def as_difference(ratio: Equation, cells: Cells) -> tuple[Equation, Cells]:
-    """Return a difference in means, and this ratio's tables as that difference reads them."""
+    """Return a difference-in-means equation, and the ratio's `cells` converted to its layout.
+
+    The outcome is 0 or 1, so the sums of the outcome and of its square follow from the counts.
+    """
     difference: Equation = Difference(weighted=ratio.weighted)
     moments = [ratio.moment(cells, a, 0) * np.array([b == 0, 1]) for a, b in difference.moments]
     if isinstance(ratio, Completed):
@@ -37,7 +40,10 @@ def as_difference(ratio: Equation, cells: Cells) -> tuple[Equation, Cells]:
 
 
 def as_means(equation: Equation) -> Equation:
-    """Return the difference in weighted means that completes its tables as this equation does."""
+    """Return an equation for the difference in weighted means, under the same design.
+
+    If `equation` infers the treatments of unbought rows (it is `Completed`), so does the result.
+    """
     difference = Difference(weighted=True)
     if isinstance(equation, Completed):
         return replace(equation, base=difference, weighted=True)

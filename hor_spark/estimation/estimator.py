@@ -1,8 +1,9 @@
 """The estimator: an equation bound to a table's rows.
 
-It tells the grower what to count, and estimates the nodes of any tree, whether that grew on these
-rows or on others. This class does so for tables with a closed form. `estimation/score` has the
-subclasses for score equations, and `designs/ambiguous` the one that gives ranges.
+It tells the grower what to count, and estimates the nodes of any tree, whether that tree was grown
+on these rows or on others. `Estimator` itself handles effects that have a closed form.
+`estimation/score` has the subclasses for score equations, and `designs/ambiguous` has the one that
+gives ranges.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -42,23 +43,25 @@ from hor_spark.tree.large_clusters import (
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance, variance_for
 
-_FEW_OUTCOMES = 30  # other than 0 in an arm, below which a skewed mean is far from normal
+_FEW_OUTCOMES = 30  # with fewer non-zero outcomes in an arm, a skewed mean is far from normal
 
 
 class Search(NamedTuple):
-    """What the grower takes to grow one tree."""
+    """The arguments that the grower needs to search for one tree's splits."""
 
     counts: Counts
     rule: SplitRule
     split_test: SplitTest | None = None
     pruner: Pruner | None = None
     on_level: Callable[[Router, list[GrowingNode]], None] | None = None
-    has_final_tables: bool = False  # it counts the very rows that estimates come from, as they are
+    # True if the search counts the same rows with the same weights as the final estimates do, so
+    # that its tables can be reused.
+    has_final_tables: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """What a design is given to make its estimator from."""
+    """The inputs from which a design builds its estimator."""
 
     rows: PackedRows
     equation: Equation
@@ -76,16 +79,19 @@ class Problem:
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(Problem):
-    """Its methods stand in the order in which a fit calls them."""
+    """Sets up the split search, and estimates the effects and the money in a tree's nodes.
 
-    gives_ranges: ClassVar[bool] = False  # in place of estimates
-    purchases_in_a_band: ClassVar[int] = 100  # of a forest's rows, for its gain to be told
-    # The root's estimate from all rows, where preparing them gave one. No split was chosen for
-    # the root's sake, so that needs no holdout.
+    The methods are listed in the order in which a fit calls them.
+    """
+
+    gives_ranges: ClassVar[bool] = False  # it reports bounds in place of point estimates
+    purchases_in_a_band: ClassVar[int] = 100  # needed to estimate the gain of a forest's band
+    # The root's estimate from all rows, if preparing the rows produced one. The root does not
+    # depend on any chosen split, so its estimate needs no holdout.
     overall: NodeEstimate | None = None
 
     def search(self) -> Search:
-        """Return the search for one tree's splits."""
+        """Return the counts, the split rule and the split test with which to grow one tree."""
         counter, rule = self.rows.searching(), self.rule
         if not self._down_weight(information_of_arms(self.rows.purchases / self.rows.total)):
             return self._search(counter, rule)._replace(has_final_tables=not self.rows.has_holdout)
@@ -95,7 +101,7 @@ class Estimator(Problem):
         return self._search(counter, replace(rule, equation=weighted))
 
     def _down_weight(self, information: Information) -> bool:
-        """Give the rows of large clusters less weight in the search. Return whether any have."""
+        """Down-weight large clusters for the split search. Return whether there were any."""
         return bool(self.options.cluster) and down_weight_clusters(self.rows.all, information)
 
     def _search(self, counter: RowCounter, rule: SplitRule) -> Search:
@@ -104,11 +110,17 @@ class Estimator(Problem):
         return Search(counts, rule, self.variance.split_test(counter, rule))
 
     def forest_search(self) -> tuple[RowCounter, SplitRule]:
-        """Return what a forest's trees count and compare. They rank cuts, and test none."""
+        """Return the row counter and the split rule for a forest.
+
+        A forest's trees rank cuts without testing them, so the rule uses the lean equation.
+        """
         return self.rows.searching(), replace(self.rule, equation=self.equation.lean())
 
     def estimate(self, growing: GrowingTrees, search: Search | None = None) -> Estimates:
-        """Return the estimates in the first tree's nodes. `search` grew it, if on these rows."""
+        """Return the estimate of every node of the first tree.
+
+        Pass `search` if it grew the tree on these rows: its results may save a pass over them.
+        """
         root = growing.roots[0]
         if self.overall and not root.children:
             return {root: self.overall}
@@ -127,42 +139,51 @@ class Estimator(Problem):
     def _from_tables(
         self, growing: GrowingTrees, counter: RowCounter, cells: Mapping[GrowingNode, Cells]
     ) -> Estimates:
-        clustered = self.variance.design_effects(growing, counter, self.rule, cells.__getitem__)
+        """Return each node's estimate from its table. With clusters, this takes another pass."""
+        design_effects = self.variance.design_effects(
+            growing, counter, self.rule, cells.__getitem__
+        )
         return {
-            node: table_estimate(self.equation, self.rows.arms, table, clustered.get(node))
+            node: table_estimate(self.equation, self.rows.arms, table, design_effects.get(node))
             for node, table in cells.items()
         }
 
-    def _with_inner_nodes(self, growing: GrowingTrees, leaves: Estimates) -> Estimates:
-        """Return the leaves' estimates, and only the tables of the nodes above them."""
-        cells = summed_up(growing, {leaf: estimate.cells for leaf, estimate in leaves.items()})
-        return {node: NodeEstimate.unknown(cells[node], self.rows.arms) for node in cells} | leaves
+    def _with_inner_nodes(self, growing: GrowingTrees, leaf_estimates: Estimates) -> Estimates:
+        """Add the inner nodes to the leaves' estimates, with summed tables and unknown effects."""
+        cells = summed_up(
+            growing, {leaf: estimate.cells for leaf, estimate in leaf_estimates.items()}
+        )
+        return {
+            node: NodeEstimate.unknown(cells[node], self.rows.arms) for node in cells
+        } | leaf_estimates
 
     def valuation(self, counter: RowCounter, router: Router | None = None) -> Valuation:
-        """Return what values the rows of `counter`, in the leaves of `router` if it is given."""
-        money = self.rows.money
-        assert money
-        pricing, of_means = (
-            pricing_under(vars(self.options), self.rows.arms),
-            as_means(self.equation),
-        )
-        equation = ArmValues(pricing=pricing, kinds=money.kinds, of_means=of_means)
-        return Valuation.of(equation, counter, money, self.variance)
+        """Return the `Valuation` that estimates what the rows of `counter` earn in each arm.
+
+        `router` is the tree whose leaves will be valued. Only subclasses that centre an instrument
+        within the leaves use it.
+        """
+        money_sizes = self.rows.money
+        assert money_sizes
+        pricing = pricing_under(vars(self.options), self.rows.arms)
+        of_means = as_means(self.equation)
+        equation = ArmValues(pricing=pricing, kinds=money_sizes.kinds, of_means=of_means)
+        return Valuation.of(equation, counter, money_sizes, self.variance)
 
     @property
     def can_value(self) -> bool:
-        """Whether it can tell what its rows would bring in each arm."""
+        """Whether it can estimate the money that its rows would earn in each arm."""
         return self.rows.money is not None and not self.gives_ranges
 
     def in_money(self, counter: RowCounter) -> tuple[Equation, RowCounter]:
-        """Return an equation whose arms' means are money, with the counter of its tables."""
+        """Return an equation whose arm means are money per row, and a counter for its tables."""
         if self.options.estimand.is_money:
             return self.equation, counter
         valuation = self.valuation(counter)
         return valuation.equation, valuation.counter
 
     def with_money(self, growing: GrowingTrees, estimates: Estimates) -> Estimates:
-        """Return the estimates with the money of the root and the leaves, if rows have prices."""
+        """Add money to the estimates of the root and the leaves, if the rows have prices."""
         if not self.diagnostics.reports.money:
             return estimates
         valuation = self.valuation(self.rows.estimating(), growing.router())
@@ -171,39 +192,53 @@ class Estimator(Problem):
         )
 
     def check(self, shown: Sequence[NodeEstimate]) -> None:
-        """Note what makes the intervals of the root and the leaves less sure than they look."""
+        """Add diagnostics if too few clusters or non-zero outcomes make an interval unreliable.
+
+        `shown` holds the estimates that reports show: those of the root and the leaves.
+        """
         if any(effect.few_clusters for estimate in shown for effect in estimate.effects):
             self.diagnostics.add("few_clusters")
-        effect = self.options.estimand
-        if not (effect.is_ratio or effect.fits_rates):
+        estimand = self.options.estimand
+        if not (estimand.is_ratio or estimand.fits_rates):
             counts = np.array([tables.counts(node.cells)[: len(self.rows.arms)] for node in shown])
             if (fewest := counts[counts.any(axis=-1), 1].min()) < _FEW_OUTCOMES:
                 self.diagnostics.add("few_outcomes", outcomes=float(fewest))
 
     def search_by_money(self) -> Search | None:
-        """Return a search that splits on money, if one can and the fit's own does not."""
-        options, money, statistics = self.options, self.rows.money, self.rows.all.statistics
+        """Return a search that splits on profit per row.
+
+        Return None if the fit already splits on money, or if the rows' money does not allow it.
+        """
+        options = self.options
+        money_sizes = self.rows.money
+        statistics = self.rows.all.statistics
         is_priced = self.diagnostics.reports.money and options.price is not None
-        if not (money and is_priced) or options.estimand.is_money:
+        if not (money_sizes and is_priced) or options.estimand.is_money:
             return None
-        if statistics.treated or LISTED in money.kinds:  # then no row's money is one arm's as it is
+        # A row's money cannot be credited to one arm as it is if its treatment is a probability,
+        # or if the arms must first be scaled to a common regular price.
+        if statistics.treated or LISTED in money_sizes.kinds:
             return None
-        pricing, weighted = pricing_under(vars(options), self.rows.arms), self.equation.weighted
+        pricing = pricing_under(vars(options), self.rows.arms)
+        weighted = self.equation.weighted
         equation: Equation = Profit.of(
             Settings(len(self.rows.arms), False, pricing, weighted=weighted)
         )
         if isinstance(self.equation, Completed):
             equation = replace(self.equation, base=equation)
-        worth = of_kinds(pricing.worth, money.kinds)
+        worth = of_kinds(pricing.worth, money_sizes.kinds)
         counter = self.rows.searching().summing(
             moments=equation.moments,
             terms=partial(money_terms, worth, statistics.arms),
-            largest_value=money.bound(worth),
+            largest_value=money_sizes.bound(worth),
         )
         return self._on_any_arm(counter, equation)
 
     def search_by_any_arm(self) -> Search | None:
-        """Return a search that compares every arm, if the fit's own compares only the best one."""
+        """Return a search that compares every arm, or None if the fit's own search would do.
+
+        It adds something only where the fit compares the best of several treated arms.
+        """
         if len(self.rows.arms) == 2 or self.options.arms == "any" or self.options.estimand.is_money:
             return None
         return self._on_any_arm(self.rows.searching(), self.equation)
@@ -214,7 +249,7 @@ class Estimator(Problem):
 
 
 def node_tables(growing: GrowingTrees, counter: RowCounter) -> dict[GrowingNode, Cells]:
-    """Return the table of every node of the first tree, in one pass."""
+    """Return the table of every node of the first tree, from one pass over the rows."""
     leaves = growing.leaves(0)
     cells = counter.tables(growing.router(), [leaf.id for leaf in leaves])[:, 0]
     return summed_up(growing, dict(zip(leaves, cells, strict=True)))

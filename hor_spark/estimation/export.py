@@ -1,4 +1,4 @@
-"""From a grown tree and its estimates to the nodes that a model stores."""
+"""Convert a grown tree and its estimates into the nodes that a model stores."""
 
 from collections.abc import Mapping, Sequence
 
@@ -20,22 +20,26 @@ def export_nodes(
     all_rows: Mapping[GrowingNode, Cells] | None = None,
     stabilities: Mapping[GrowingNode, Stability] | None = None,
 ) -> tuple[Node, ...]:
-    """Return the first tree. `all_rows` holds the nodes' tables if estimates saw only a part."""
-    places = {node: place for place, node in enumerate(growing.nodes(0))}
+    """Return the first tree's nodes as `Node` records, with the root first.
+
+    If the estimates come from a holdout, `all_rows` holds each node's table over all rows, and the
+    nodes' `rows` and `bought` are taken from it.
+    """
+    index_of = {node: index for index, node in enumerate(growing.nodes(0))}
     nodes = []
-    for node in places:
+    for node in index_of:
         estimate = estimates[node]
         counts = tables.counts(estimate.cells)
-        everybody = tables.counts(all_rows[node]) if all_rows else counts
+        all_counts = tables.counts(all_rows[node]) if all_rows else counts
         nodes.append(
             Node(
-                rows=round(everybody.sum()),
-                bought=round(everybody[:, 1].sum()),
+                rows=round(all_counts.sum()),
+                bought=round(all_counts[:, 1].sum()),
                 effects=estimate.effects,
                 counts=tuple((float(unbought), float(bought)) for unbought, bought in counts),
                 covariance=tuple(tuple(map(finite, row)) for row in estimate.covariance),
                 split=_split(node, features, estimate.verdict, (stabilities or {}).get(node)),
-                children=node.children and (places[node.children[0]], places[node.children[1]]),
+                children=node.children and (index_of[node.children[0]], index_of[node.children[1]]),
             )
         )
     return tuple(nodes)
@@ -45,8 +49,9 @@ def _split(
     node: GrowingNode,
     features: Sequence[Feature],
     verdict: Verdict | None,
-    stable: Stability | None,
+    stability: Stability | None,
 ) -> Split | None:
+    """Return the record of the node's split, or None if it has no split."""
     if (split := node.split) is None:
         return None
     feature = features[split.feature]
@@ -61,5 +66,5 @@ def _split(
         q_unclustered=None if split.clustered_q is None else split.q,
         robust=verdict,
         undone_because=node.undone_because,
-        stability=stable,
+        stability=stability,
     )

@@ -17,18 +17,22 @@ from hor_spark.tree.growing import GrowingNode
 
 @dataclass(frozen=True)
 class NodeEstimate:
-    """What every estimator says of one node."""
+    """The effects in one node and their covariance, in the form that every estimator returns."""
 
-    cells: Cells  # the table of the rows that it comes from
+    cells: Cells  # the table that the effects were estimated from
     effects: tuple[ArmEffect, ...]
     covariance: Array  # [treated arm, treated arm], on the scale of comparison; NaN where unknown
-    verdict: Verdict | None = None  # the adversary's, on the node's split
+    verdict: Verdict | None = None  # whether the node's split survives the adversary
 
     @classmethod
     def of(
         cls, cells: Cells, arms: Sequence[str], ends: Array, covariance: Array, df: Array | None
     ) -> Self:
-        """Return the estimate. `ends` is [estimate, low and high, treated arm], as users see it."""
+        """Build the estimate from arrays. The covariance of an unknown effect is set to NaN.
+
+        `ends` is [3, treated arm]: the estimate and its interval's lower and upper end, on the
+        natural scale (a ratio, not its log). `df` is [treated arm], or None for normal intervals.
+        """
         effects = tuple(
             ArmEffect(arm, as_interval(ends[:, i]), df=None if df is None else finite(df[i]))
             for i, arm in enumerate(arms[1:])
@@ -38,12 +42,12 @@ class NodeEstimate:
 
     @classmethod
     def unknown(cls, cells: Cells, arms: Sequence[str]) -> Self:
-        """Return the result for a node that has rows and no estimate."""
-        treated = len(arms) - 1
-        return cls.of(cells, arms, np.full((3, treated), np.nan), np.eye(treated), None)
+        """Return the result for a node that has a table but no estimate of any effect."""
+        treated_arms = len(arms) - 1
+        return cls.of(cells, arms, np.full((3, treated_arms), np.nan), np.eye(treated_arms), None)
 
     def with_fields(self, **by_arm: Iterable[Any]) -> Self:
-        """Return the estimate with these fields of its effects set. Each has a value per arm."""
+        """Return a copy with these `ArmEffect` fields set, each from one value per treated arm."""
         changes = zip(self.effects, *by_arm.values(), strict=True)
         effects = (replace(old, **dict(zip(by_arm, new, strict=True))) for old, *new in changes)
         return replace(self, effects=tuple(effects))
@@ -53,12 +57,15 @@ Estimates = dict[GrowingNode, NodeEstimate]
 
 
 def as_interval(ends: Iterable[float]) -> Interval:
-    """Return an estimate and its two ends as a record, with None for NaN and for an open end."""
+    """Return (estimate, low, high) as an `Interval`, with None for NaN and for infinity."""
     return Interval(*map(finite, ends))
 
 
 def wald_ends(equation: Equation, cells: Cells, design_effect: DesignEffect | None) -> Array:
-    """Return the estimates and their intervals' ends, as users see them: [3, ..., treated arm]."""
+    """Return the estimates with their 95% Wald intervals, on the natural scale.
+
+    The result is [3, ..., treated arm]: the estimate, the lower end and the upper end.
+    """
     estimate, df = _clustered(equation, cells, design_effect)
     return equation.natural(np.array([estimate.value, *estimate.interval(df)]))
 
@@ -66,7 +73,7 @@ def wald_ends(equation: Equation, cells: Cells, design_effect: DesignEffect | No
 def _clustered(
     equation: Equation, cells: Cells, design_effect: DesignEffect | None
 ) -> tuple[Estimate, Array | None]:
-    """Return the estimate with its variance among clusters, and any degrees of freedom."""
+    """Return the estimate with its cluster-adjusted variance, and its degrees of freedom if any."""
     value, variance = equation.estimate(cells)
     if design_effect is None:
         return Estimate(value, variance), equation.degrees(cells)
@@ -80,7 +87,10 @@ def wald_estimate(
     design_effect: DesignEffect | None,
     estimable: Array | bool = True,
 ) -> NodeEstimate:
-    """Return a node's estimate with Wald's intervals, widened by the design effect of clusters."""
+    """Return a node's estimate with Wald intervals, widened by the clusters' design effect.
+
+    Effects for which `estimable` [treated arm] is False are reported as unknown.
+    """
     estimate, df = _clustered(equation, cells, design_effect)
     ends = np.where(estimable, wald_ends(equation, cells, design_effect), np.nan)
     covariance = estimate.variance[:, None]
@@ -89,12 +99,15 @@ def wald_estimate(
         scale = np.sqrt(divide(estimate.variance, np.diag(unclustered), 0.0))
         covariance = unclustered * np.outer(scale, scale)
     has_few_clusters = np.isfinite(design_effect.df) if design_effect else np.zeros(len(ends.T))
-    result = NodeEstimate.of(cells, arms, ends, covariance, df)
-    return result.with_fields(few_clusters=map(bool, has_few_clusters))
+    node_estimate = NodeEstimate.of(cells, arms, ends, covariance, df)
+    return node_estimate.with_fields(few_clusters=map(bool, has_few_clusters))
 
 
 def decision_scales(equation: Equation, cells: Cells) -> list[tuple[Equation, Cells]]:
-    """Return how a ratio's table reads as a risk ratio and as a risk difference."""
+    """Return the (equation, table) pairs that give a ratio's risk ratio and risk difference.
+
+    The list is empty if the equation is not a ratio.
+    """
     if not equation.is_ratio:
         return []
     return [(as_risk_ratio(equation), cells), as_difference(equation, cells)]
@@ -103,7 +116,11 @@ def decision_scales(equation: Equation, cells: Cells) -> list[tuple[Equation, Ce
 def table_estimate(
     equation: Equation, arms: Sequence[str], cells: Cells, design_effect: DesignEffect | None
 ) -> NodeEstimate:
-    """Return `wald_estimate` with the arms' mean outcomes, and on the scales that decisions use."""
+    """Return `wald_estimate`, with the further figures that decisions use.
+
+    These are the arms' mean outcomes, the variance of their difference and, if the effect is a
+    ratio, the risk ratio and the risk difference.
+    """
     estimate = wald_estimate(equation, arms, cells, design_effect)
     difference = equation, cells
     if scales := decision_scales(equation, cells):

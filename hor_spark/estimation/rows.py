@@ -1,4 +1,4 @@
-"""A fit's packed rows, and the parts of them that its passes count."""
+"""A fit's rows, packed into blocks, and their division into search rows and estimation rows."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,20 +12,27 @@ from hor_spark.stats.cells import Array
 
 
 class MoneySizes(NamedTuple):
-    """What blocks' `money` holds, and the bounds that fix the precision of its sums."""
+    """The kinds of amount in the blocks' `money` column, with bounds on their sizes.
+
+    Sums are kept as scaled integers, so the bounds determine their precision.
+    """
 
     kinds: tuple[str, ...]
-    largest: tuple[float, ...]
+    largest: tuple[float, ...]  # the largest absolute value of each kind
     largest_weight: float
 
     def bound(self, worth: Array) -> float:
-        """Return the largest size of a row's money under the coefficients [arm, kind]."""
+        """Return a bound on one row's absolute money, for the coefficients `worth` [arm, kind]."""
         return float((np.abs(worth) @ self.largest).max())
 
 
 @dataclass(frozen=True)
 class PackedRows:
-    """Without a holdout, the rows that search and those that estimate are all of them."""
+    """A fit's rows in blocks, with their features, arms and totals.
+
+    With a holdout, one part of the rows chooses the splits and the other estimates the effects.
+    Without one, all rows do both.
+    """
 
     features: tuple[Feature, ...]
     arms: tuple[str, ...]  # the control first
@@ -33,8 +40,8 @@ class PackedRows:
     all: RowCounter
     has_holdout: bool
     seed: int
-    extremes: dict[str, tuple[float, float]]  # of the columns that the census measured
-    money: MoneySizes | None = None  # if the blocks have their `money`
+    extremes: dict[str, tuple[float, float]]  # each profiled column's lowest and highest value
+    money: MoneySizes | None = None  # set once the blocks have a `money` column
 
     @property
     def total(self) -> int:
@@ -43,10 +50,10 @@ class PackedRows:
     def searching(self) -> RowCounter:
         """Return a counter of the rows that choose the splits.
 
-        Trees after the first count a bootstrap of those.
+        Each tree after the first counts a bootstrap resample of those rows.
         """
-        part = RowSubset("search" if self.has_holdout else "count", 1, self.seed)
-        return replace(self.all, part=part)
+        subset = RowSubset("search" if self.has_holdout else "count", 1, self.seed)
+        return replace(self.all, part=subset)
 
     def estimating(self) -> RowCounter:
         """Return a counter of the rows that effects and intervals come from."""

@@ -1,1 +1,1 @@
-"""Whom to treat, what that is worth, and what to find out next. The report only words them."""
+"""Whom to treat, what that earns, and what to measure next. `report` puts the results in words."""

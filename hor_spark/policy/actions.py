@@ -1,4 +1,4 @@
-"""From what each action is worth to the one to take. An action is an arm, or a depth of discount.
+"""Choose an action from the value of each. An action is an arm, or a depth of discount.
 
 Segments, a forest's rows and depths all get their verdicts from `choose`.
 """
@@ -13,15 +13,24 @@ from hor_spark.model.estimates import Interval, MeanPrices
 from hor_spark.model.records import optional
 from hor_spark.stats.cells import Array
 
-TREAT, DO_NOT_TREAT, CANNOT_TELL = "treat", "do not treat", "cannot tell"
+TREAT = "treat"
+DO_NOT_TREAT = "do not treat"
+CANNOT_TELL = "cannot tell"
 VERDICTS = (DO_NOT_TREAT, CANNOT_TELL, TREAT)  # from the worst to the best
-PROFIT, REVENUE, PURCHASES, OUTCOME = "profit", "revenue", "purchases", "outcome"  # the bases
+# The values of `Decision.basis`: the quantity that a decision tries to improve.
+PROFIT = "profit"
+REVENUE = "revenue"
+PURCHASES = "purchases"
+OUTCOME = "outcome"
 _UNKNOWN = Interval()
 
 
 @dataclass(frozen=True)
 class EValues:
-    """How strong a confounder must be to explain away the estimate, and its interval's limit."""
+    """How strong a confounder must be to explain away a risk ratio, as E-values.
+
+    `estimate` is for the point estimate, and `limit` for the interval's value that is nearest to 1.
+    """
 
     estimate: float | None = None
     limit: float | None = None
@@ -29,7 +38,7 @@ class EValues:
 
 @dataclass(frozen=True)
 class Decision:
-    """What to do with one node's rows, and the figures of the arm that it was judged by."""
+    """Whether to treat one node's rows, with the figures of the arm that the decision rests on."""
 
     action: str
     arm: str
@@ -37,31 +46,33 @@ class Decision:
     break_even: float | None
     prices: MeanPrices | None = None
     risk_ratio: Interval = _UNKNOWN
-    # The largest that pays, as a share of the regular price; at most the one that was seen.
+    # The largest discount that pays, as a share of the regular price; at most the observed one.
     largest_discount: Interval = _UNKNOWN
     extra_purchases: Interval = _UNKNOWN  # from treating all its rows instead of none
     e_value: EValues = field(default_factory=EValues)
-    # Where the treatment is a depth or a price, and costs are known.
+    # The next two are set if the treatment is a depth or a price, and costs are known.
     best_depth: Interval | None = optional()
-    profit_gain: Interval | None = optional()  # there, as a share of that at the reference depth
-    # Where it has arms. Both are per row, in the units of `basis`; for a harm, what is avoided.
+    profit_gain: Interval | None = optional()  # at that depth, relative to the reference depth
+    # The next two are set if the treatment has arms. Both are per row, in the units of `basis`.
+    # For a harmful outcome, the gain is the amount avoided.
     gain: Interval | None = optional()
     cost: float | None = None  # discounts given and contacts
 
 
 class Choice(NamedTuple):
-    """The best of several actions. Each is a place, or an array of places."""
+    """The best action and its verdict, each as an index or an array of indices."""
 
     action: Array
-    verdict: Array  # in `VERDICTS`
+    verdict: Array  # an index into `VERDICTS`
 
 
 def choose(margins: Array) -> Choice:
-    """Return the action with the best verdict, and among those with the largest estimate.
+    """Return the action with the best verdict, breaking ties by the largest estimate.
 
-    `margins` [3, ..., action] say how far each action lies beyond break-even: an estimate, and the
-    ends of its interval, with NaN for an open one. An action pays if its whole interval is above 0,
-    and loses if that is below. With estimates alone, [1, ..., action], their signs decide.
+    `margins` [3, ..., action] says how far each action lies beyond break-even: the estimate and the
+    two ends of its interval, with NaN for an open end. The verdict is "treat" if the whole interval
+    is above 0, "do not treat" if it is all below, and otherwise "cannot tell". Given estimates
+    alone, as [1, ..., action], their signs decide.
     """
     estimate, low, high = np.broadcast_to(margins, (3, *margins.shape[1:]))
     verdicts = 1 + (low > 0).astype(int) - (high < 0)
@@ -73,7 +84,7 @@ def choose(margins: Array) -> Choice:
 class ActionValues(NamedTuple):
     """What each action is worth in one node."""
 
-    figures: Sequence[Decision]  # by action: the decision for it, but for the verdict
+    figures: Sequence[Decision]  # each action's decision, with its verdict still to be set
     margins: Array  # [3, action]: see `choose`
 
     def best(self) -> Decision:
@@ -82,6 +93,6 @@ class ActionValues(NamedTuple):
         return replace(self.figures[int(action)], action=VERDICTS[int(verdict)])
 
     def of_arm(self, arm: str) -> "ActionValues":
-        """Return those actions that are of one treated arm."""
-        places = [place for place, figures in enumerate(self.figures) if figures.arm == arm]
-        return ActionValues([self.figures[place] for place in places], self.margins[:, places])
+        """Return the values of only those actions that belong to the treated arm `arm`."""
+        indices = [index for index, figures in enumerate(self.figures) if figures.arm == arm]
+        return ActionValues([self.figures[index] for index in indices], self.margins[:, indices])

@@ -1,4 +1,4 @@
-"""A model's decisions as one who decides needs them: few groups, with what each earns and costs."""
+"""Summarize a model's decisions as a few groups of rows, with each group's gain and cost."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ from hor_spark.policy.grouping import ForestBands, grouping_of
 from hor_spark.policy.offers import decision_pricing
 from hor_spark.stats.cells import Array
 
+# How groups are named for a forest without intervals, whose verdicts follow the gain's sign.
 _BY_SIGN = {
     TREAT: "rows with a gain",
     CANNOT_TELL: "rows without an estimate",
@@ -23,7 +24,10 @@ _BY_SIGN = {
 
 @dataclass(frozen=True)
 class Advised:
-    """Sibling segments with one action. The figures are for treating all of their rows."""
+    """A group with one action: sibling segments, or a forest's rows with one verdict and arm.
+
+    The gain and the cost are totals for treating all of the group's rows.
+    """
 
     rule: str
     segments: tuple[int, ...]
@@ -36,6 +40,8 @@ class Advised:
 
 @dataclass(frozen=True)
 class Advice:
+    """The advised groups, the total for those to treat, and the gain at each budget."""
+
     groups: tuple[Advised, ...]
     total: Total  # of the groups to treat
     curve: tuple[BudgetPoint, ...]  # of the policy, where treating has a cost
@@ -43,52 +49,66 @@ class Advice:
 
 
 def advise(model: FittedModel, decisions: dict[int, Decision]) -> Advice:
-    """Return the advice for these decisions, which are by the index of each leaf."""
-    pricing, grouping = decision_pricing(model), grouping_of(model)
+    """Return the advice for a model. `decisions` maps each leaf's node index to its decision."""
+    pricing = decision_pricing(model)
+    grouping = grouping_of(model)
     groups = grouping.fitted(pricing)
     curve = groups.curve() if pricing.has_costs and not model.gives_ranges else ()
     if isinstance(grouping, ForestBands):
-        return _of_rows(grouping.model, groups, curve)
+        return _forest_advice(grouping.model, groups, curve)
     merging = _Merging(model, decisions, groups)
     paths = dict(model.walk())
-    found = [merging.advised(rule_text(model, paths[i]), leaves) for i, leaves in merging.below(0)]
-    treated = [index for index, own in decisions.items() if own.action == TREAT]
-    return Advice(tuple(found), merging.total(treated), curve)
+    advised = [
+        merging.advised(rule_text(model, paths[i]), leaves) for i, leaves in merging.below(0)
+    ]
+    treated = [index for index, decision in decisions.items() if decision.action == TREAT]
+    return Advice(tuple(advised), merging.total(treated), curve)
 
 
-def _of_rows(forest: Forest, groups: PolicyGroups, curve: tuple[BudgetPoint, ...]) -> Advice:
-    """Return the advice by each row's own verdict. Rows gain what their bands do out of bag."""
+def _forest_advice(forest: Forest, groups: PolicyGroups, curve: tuple[BudgetPoint, ...]) -> Advice:
+    """Return a forest's advice, with its rows grouped by their own verdict and arm.
+
+    Each row is credited with its band's out-of-bag gain.
+    """
     by_verdict = np.array([band.verdicts for band in forest.row_money().bands]).swapaxes(0, 1)
-    found, arms = [], forest.arms[1:]
+    advised = []
+    arms = forest.arms[1:]
     for action, shares in zip(VERDICTS, by_verdict, strict=True):
         rule = f"rows whose hor_action is {action}" if forest.has_intervals else _BY_SIGN[action]
-        for arm, only in zip(arms, np.eye(len(arms)), strict=True):
-            if (total := groups.total(shares * only)).rows:
-                found.append(Advised(rule, (), total.rows, action, arm, total.gain, total.cost))
-    return Advice(tuple(found), groups.total(by_verdict[-1]), curve, by_rows=True)
+        for arm, arm_mask in zip(arms, np.eye(len(arms)), strict=True):
+            if (total := groups.total(shares * arm_mask)).rows:
+                advised.append(Advised(rule, (), total.rows, action, arm, total.gain, total.cost))
+    return Advice(tuple(advised), groups.total(by_verdict[-1]), curve, by_rows=True)
 
 
 @dataclass(frozen=True)
 class _Merging:
+    """Merges sibling segments that have the same decision, and totals their gains and costs."""
+
     model: FittedModel
     decisions: dict[int, Decision]
     groups: PolicyGroups
 
     def below(self, index: int) -> list[tuple[int, list[int]]]:
-        """Return the highest nodes under this one whose leaves agree, each with those leaves."""
+        """Return the largest subtrees at or below node `index` whose leaves all decide alike.
+
+        Each is a pair of its root's index and its leaves' indices.
+        """
         if not (children := self.model.nodes[index].children):
             return [(index, [index])]
         parts = [part for child in children for part in self.below(child)]
-        leaves = [leaf for _, own in parts for leaf in own]
-        agreed = {self._deed(leaf) for leaf in leaves}
-        return [(index, leaves)] if len(agreed) == 1 else parts
+        leaves = [leaf for _, part_leaves in parts for leaf in part_leaves]
+        choices = {self._action_and_arm(leaf) for leaf in leaves}
+        return [(index, leaves)] if len(choices) == 1 else parts
 
-    def _deed(self, leaf: int) -> tuple[str, str | None]:
-        own = self.decisions[leaf]
-        return own.action, own.arm if own.action == TREAT else None
+    def _action_and_arm(self, leaf: int) -> tuple[str, str | None]:
+        """Return what leaves must share to be merged: the action, and the arm if they treat."""
+        decision = self.decisions[leaf]
+        return decision.action, decision.arm if decision.action == TREAT else None
 
     def advised(self, rule: str, leaves: list[int]) -> Advised:
-        ids, total = self.model.segment_ids(), self.total(leaves)
+        ids = self.model.segment_ids()
+        total = self.total(leaves)
         arms = {self.decisions[leaf].arm for leaf in leaves}
         has_cost = all(self.decisions[leaf].cost is not None for leaf in leaves)
         return Advised(
@@ -102,7 +122,7 @@ class _Merging:
         )
 
     def total(self, leaves: list[int]) -> Total:
-        """Return what giving each of these leaves its own arm comes to."""
+        """Return the rows, cost and gain of giving each of these leaves the arm of its decision."""
         total = self.groups.total(self._shares(leaves))
         if len(leaves) != 1 and not self.model.gives_ranges:
             return total
@@ -111,12 +131,14 @@ class _Merging:
             (self.decisions[leaf].gain or Interval()).scaled(self.model.nodes[leaf].rows)
             for leaf in leaves
         ]
-        parts = ([vars(own)[name] for own in gains] for name in vars(Interval()))
-        gain = Interval(*(None if None in own else float(sum(own)) for own in parts))
+        parts = ([vars(interval)[name] for interval in gains] for name in vars(Interval()))
+        gain = Interval(*(None if None in values else float(sum(values)) for values in parts))
         return Total(total.rows, total.cost, gain)
 
     def _shares(self, leaves: list[int]) -> Array:
-        ids, shares = self.model.segment_ids(), np.zeros(self.groups.planned.gain.shape)
+        """Return shares [segment, treated arm]: 1 for each of these leaves' arm, and else 0."""
+        ids = self.model.segment_ids()
+        shares = np.zeros(self.groups.planned.gain.shape)
         for leaf in leaves:
             shares[ids[leaf], self.model.arms.index(self.decisions[leaf].arm) - 1] = 1
         return shares

@@ -1,7 +1,8 @@
 """What each treated arm is worth in a node.
 
-Where money was counted from rows, an arm is judged by the interval of its gain. Otherwise its risk
-ratio, difference or range is set against break-even, which is no effect unless prices raise it.
+If money was summed from the rows, an arm's verdict comes from the interval of its gain. Otherwise
+its risk ratio, difference or range is compared with break-even. Break-even is "no effect", unless
+prices raise it.
 """
 
 import math
@@ -28,26 +29,30 @@ from hor_spark.stats.pricing import of_kinds
 
 
 def arm_values(model: FittedModel, node: Node) -> ActionValues:
-    """Return the values of the arms, where their effects are on the outcome."""
+    """Return each treated arm's figures in the node, for a model of effects on the outcome."""
     by_arm = outcome_means_of(model, node)
-    offers, figures, margins = Offers.of(by_arm, decision_pricing(model)), [], []
+    offers = Offers.of(by_arm, decision_pricing(model))
+    figures = []
+    margins = []
     for arm, (effect, means) in enumerate(zip(node.effects, by_arm, strict=True)):
-        ratio, extra = effect.risk_ratio or Interval(), effect.extra_outcomes
+        ratio = effect.risk_ratio or Interval()
+        extra = effect.extra_outcomes
         gain = offers.interval(arm) if model.reports.money else extra.scaled(model.sign)
         if model.prices_by_row:
-            margin, needed = gain, _break_even(model, arm, effect, means)
+            margin = gain
+            break_even = _break_even(model, arm, effect, means)
         else:
-            margin, needed = _beyond_break_even(effect, model.sign)
+            margin, break_even = _beyond_break_even(effect, model.sign)
         margins.append(margin.values)
         figures.append(
             Decision(
                 action=CANNOT_TELL,
                 arm=effect.arm,
                 basis=_basis(model),
-                break_even=None if needed is None else finite(needed),
+                break_even=None if break_even is None else finite(break_even),
                 prices=effect.prices,
                 risk_ratio=ratio,
-                largest_discount=_largest_discount(effect.prices, ratio, needed),
+                largest_discount=_largest_discount(effect.prices, ratio, break_even),
                 extra_purchases=extra.scaled(node.rows),
                 e_value=_e_values(ratio),
                 gain=gain,
@@ -58,7 +63,7 @@ def arm_values(model: FittedModel, node: Node) -> ActionValues:
 
 
 def profit_values(model: FittedModel, node: Node) -> ActionValues:
-    """Return the values of the arms, where their effects are gains per row already."""
+    """Return each treated arm's figures in the node, for a model whose effect is gain per row."""
     by_arm = outcome_means_of(model, node)
     costs = Offers.of(by_arm, model.pricing).cost
     in_units = Offers.of(by_arm, pricing_under({}, model.arms))
@@ -79,17 +84,17 @@ def profit_values(model: FittedModel, node: Node) -> ActionValues:
 
 
 def margins_per_purchase(prices: MeanPrices | None) -> tuple[float, float]:
-    """Return what a purchase brings without and with the treatment; 1 where prices are unknown."""
+    """Return a purchase's margin without and with the treatment; (1, 1) if prices are unknown."""
     if prices is None:
         return 1.0, 1.0
     cost = prices.cost or 0.0
-    mix = prices.untreated / prices.regular if prices.untreated and prices.regular else 1.0
-    untreated = prices.untreated_margin or (prices.regular - cost) * mix
+    price_ratio = prices.untreated / prices.regular if prices.untreated and prices.regular else 1.0
+    untreated = prices.untreated_margin or (prices.regular - cost) * price_ratio
     return untreated, min(prices.paid, prices.regular) - cost
 
 
 def _basis(model: FittedModel) -> str:
-    """Return what the decisions raise."""
+    """Return the quantity that decisions aim at: profit, revenue, purchases or the outcome."""
     if not (money := model.reports.money) or model.options["price"] is None:
         return PURCHASES if model.nodes[0].effects[0].risk_ratio else OUTCOME
     return PROFIT if money.has_unit_cost else REVENUE
@@ -98,12 +103,17 @@ def _basis(model: FittedModel) -> str:
 def _break_even(
     model: FittedModel, arm: int, effect: ArmEffect, means: OutcomeMeans | None
 ) -> float | None:
-    """Return the risk ratio or difference at which the arm's own purchases would just pay."""
+    """Return the risk ratio (or difference) at which the arm would gain exactly nothing.
+
+    It uses the money in `means`. `arm` counts treated arms from 0. The result is None if unknown,
+    and a ratio is infinite if treated sales earn nothing.
+    """
     if means is None:
         return None
-    pricing, by_side = model.pricing, np.reshape(means.arm_means, (2, -1))
-    of_sales = of_kinds(pricing.paid - pricing.cost, means.kinds)[[0, arm + 1]]
-    untreated, treated = (of_sales * by_side).sum(axis=1)
+    pricing = model.pricing
+    by_side = np.reshape(means.arm_means, (2, -1))
+    sales_coefficients = of_kinds(pricing.paid - pricing.cost, means.kinds)[[0, arm + 1]]
+    untreated, treated = (sales_coefficients * by_side).sum(axis=1)
     contacts = treated - untreated - pricing.gain(by_side, means.kinds)[arm]
     if effect.risk_ratio is None:
         return float(f"{model.sign * contacts:.10g}")
@@ -121,22 +131,37 @@ def _beyond_break_even(effect: ArmEffect, sign: int) -> tuple[Interval, float]:
     estimate, low, high = effect.risk_ratio.values
     if treated <= 0:
         return Interval(-1.0, -1.0, -1.0), math.inf  # each purchase loses
-    least = untreated / treated
-    most = least + ((effect.prices and effect.prices.contact) or 0.0) / treated
-    beyond = [(estimate / most if most else 0.0) - 1, low - most, high - least]
-    return as_interval(beyond).scaled(sign), most
+    lowest_break_even = untreated / treated
+    highest_break_even = (
+        lowest_break_even + ((effect.prices and effect.prices.contact) or 0.0) / treated
+    )
+    beyond = [
+        (estimate / highest_break_even if highest_break_even else 0.0) - 1,
+        low - highest_break_even,
+        high - lowest_break_even,
+    ]
+    return as_interval(beyond).scaled(sign), highest_break_even
 
 
-def _largest_discount(prices: MeanPrices | None, ratio: Interval, needed: float | None) -> Interval:
-    """Return the depth at which this response would just pay, as far as the data's depth goes."""
-    if not (prices and prices.paid < prices.regular and needed is not None):
+def _largest_discount(
+    prices: MeanPrices | None, ratio: Interval, break_even: float | None
+) -> Interval:
+    """Return the discount at which this risk ratio would just pay, as a share of the price.
+
+    It is capped at the observed discount, since the data say nothing about deeper ones.
+    """
+    if not (prices and prices.paid < prices.regular and break_even is not None):
         return Interval()
-    full, margin = prices.regular - (prices.cost or 0.0), prices.paid - (prices.cost or 0.0)
-    can_pay = margin > 0 and needed < math.inf
-    to_make_up = needed * margin if can_pay else margins_per_purchase(prices)[0]
+    full_margin = prices.regular - (prices.cost or 0.0)
+    margin = prices.paid - (prices.cost or 0.0)
+    can_pay = margin > 0 and break_even < math.inf
+    untreated_margin = break_even * margin if can_pay else margins_per_purchase(prices)[0]
 
-    def depth(value: float) -> float:
-        return min(max(full - to_make_up / value, 0), prices.regular - prices.paid) / prices.regular
+    def depth(risk_ratio: float) -> float:
+        return (
+            min(max(full_margin - untreated_margin / risk_ratio, 0), prices.regular - prices.paid)
+            / prices.regular
+        )
 
     return ratio.mapped(depth)
 

@@ -1,4 +1,4 @@
-"""The audit that would settle each split that the unknown discounts leave open."""
+"""Plan audits: how many unbought rows to look up, to settle splits that unknown discounts blur."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,12 +10,17 @@ from hor_spark.model.conditions import rule_text
 from hor_spark.model.tree import FittedModel, Side
 from hor_spark.stats.planning import audit_size
 
-_SEARCH = 10  # about as many independent tests as a scan over an ordered feature's cuts is
+_TESTS_PER_FEATURE = (
+    10  # scanning an ordered feature's cuts is like about this many independent tests
+)
 
 
 @dataclass(frozen=True)
 class AuditPlan:
-    """The unbought rows to look up, to tell whether one split's odds ratios are `ratio` apart."""
+    """How many unbought rows to look up to confirm one split.
+
+    The audit is sized to detect that the two children's odds ratios differ by the factor `ratio`.
+    """
 
     split: str
     within: str
@@ -25,10 +30,12 @@ class AuditPlan:
 
 
 def plan_audit(model: FittedModel, ratio: float, share: Sequence[float] = ()) -> list[AuditPlan]:
-    """Return a plan for each undone or uncertified split, or one for two halves without any.
+    """Return an audit plan for each split that was undone or not certified.
 
-    `share` is the discounted share of unbought rows, in both children or in each. Without it, the
-    reference's is taken.
+    If the tree has no splits at all, the one plan is for a split into equal halves. `ratio` is the
+    factor between the children's odds ratios to detect. `share` is the assumed discounted share of
+    unbought rows: one number for both children, or one for each. It defaults to the shares of the
+    reference scenario.
     """
     if not model.gives_ranges:
         raise InputError(
@@ -57,29 +64,34 @@ def plan_audit(model: FittedModel, ratio: float, share: Sequence[float] = ()) ->
     ]
     if not open_splits and not root.children:
         open_splits = [("any split into equal halves", "everybody", *_halves(model))]
-    searched = unbought * _search_rows(model) / root.rows
+    searched_unbought = unbought * _search_rows(model) / root.rows
     plans = []
     for rule, within, critical_q, sides in open_splits:
         shares = [share[0], share[-1]] if share else [side.reference_share for side in sides]
-        groups = [(side.unbought / searched, s) for side, s in zip(sides, shares, strict=True)]
+        groups = [
+            (side.unbought / searched_unbought, s) for side, s in zip(sides, shares, strict=True)
+        ]
         purchases = [n for side in sides for n in (side.full_price, side.discounted)]
         rows = audit_size(ratio, critical_q or 0.0, groups, purchases, model.options["min_cell"])
-        rows = rows and round(rows * unbought / searched)
+        rows = rows and round(rows * unbought / searched_unbought)
         rows = rows if rows and rows <= unbought else None
         plans.append(AuditPlan(rule, within, ratio, shares, rows))
     return plans
 
 
 def _search_rows(model: FittedModel) -> int:
+    """Return the number of rows that chose the splits."""
     holdout = model.reports.holdout
     return holdout.search_rows if holdout else model.nodes[0].rows
 
 
 def _halves(model: FittedModel) -> tuple[float, tuple[Side, ...]]:
-    root, tests = model.nodes[0], _SEARCH * max(len(model.features), 1)
-    part = _search_rows(model) / sum(map(sum, root.counts))
+    """Return the critical Q and the two `Side`s of a hypothetical split into equal halves."""
+    root = model.nodes[0]
+    tests = _TESTS_PER_FEATURE * max(len(model.features), 1)
+    search_scale = _search_rows(model) / sum(map(sum, root.counts))
     (unbought, full_price), (_, discounted) = (
-        [round(n * part / 2) for n in arm] for arm in root.counts
+        [round(n * search_scale / 2) for n in arm] for arm in root.counts
     )
     assert model.reports.scenarios
     half = Side(unbought, model.reports.scenarios.reference_share, full_price, discounted)

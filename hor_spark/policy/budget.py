@@ -1,4 +1,4 @@
-"""Whom to offer what within a budget, and what that gains against treating nobody."""
+"""Allocate offers to groups within a budget, and estimate the gain over treating nobody."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,8 +11,10 @@ from hor_spark.policy.offers import Offers, interval_of
 from hor_spark.stats import knapsack
 from hor_spark.stats.cells import Array, divide
 
-_MOST_POINTS = 100  # of a curve
-_MOST_UNVALUED = 0.02  # of the rows with an offer, which may count as gaining nothing
+_MOST_POINTS = 100  # of a budget curve, to keep the output short
+# Up to this share of the rows with an offer may lack an estimate, and count as gaining nothing.
+# With more, the total gain is unknown.
+_MOST_UNVALUED = 0.02
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class Offered:
 
 @dataclass(frozen=True)
 class Total:
+    """The number of rows that get an offer, with their total cost and total gain."""
+
     rows: int
     cost: float
     gain: Interval
@@ -38,20 +42,22 @@ class Total:
 
 @dataclass(frozen=True)
 class BudgetPoint:
+    """One point of a budget curve: the total gain of the planned offers at this budget."""
+
     budget: float
     gain: Interval
 
 
 @dataclass(frozen=True)
 class Allocation:
-    """A whole policy. Its fields are the keys that users see."""
+    """A whole policy: the offers by segment and their totals. Field names are user-visible keys."""
 
     model_id: str
     basis: str
     outcome: str
     goal: str
     budget: float | None
-    rows: int  # that it chose among
+    rows: int  # the number of rows that the policy chose among
     in_sample: bool  # its gains are from the rows that the model was fitted to
     segments: tuple[Offered, ...]
     total: Total
@@ -60,31 +66,39 @@ class Allocation:
 
 
 class PolicyGroups(NamedTuple):
-    """Rows that get their offers together: a tree's segments, or bands of a forest's ranking."""
+    """Groups of rows that get their offers together: a tree's segments, or a forest's bands."""
 
     rows: Array  # [group]
-    planned: Offers  # by which offers are chosen and paid for
-    valued: Offers  # by which their gains are told
+    planned: Offers  # [group, arm]: the estimates used to choose offers and to cost them
+    valued: Offers  # [group, arm]: the estimates used to report their gains
     correlation: float  # between the groups' errors, where they share clusters
 
     @classmethod
     def of(
         cls, rows: Array, planned: Offers, valued: Offers, overall: Offers | None
     ) -> "PolicyGroups":
-        """Return the groups. Among clusters, the `overall` error tells how theirs correlate."""
+        """Build the groups, and infer the correlation between their errors.
+
+        With clusters, pass the offers for all rows as `overall`. The correlation is then the one,
+        from 0 to 1, at which the groups' errors add up to the overall error. Otherwise it is 0.
+        """
         if overall is None:
             return cls(rows, planned, valued, 0.0)
         errors = np.nan_to_num(valued.error) * rows[:, None] / rows.sum()
-        apart, together = (errors**2).sum(), (errors.sum(axis=0) ** 2).sum()
-        excess = divide(np.nansum(overall.error**2) - apart, together - apart, 0.0)
-        return cls(rows, planned, valued, float(np.clip(excess, 0, 1)))
+        if_independent = (errors**2).sum()
+        if_correlated = (errors.sum(axis=0) ** 2).sum()
+        correlation = divide(
+            np.nansum(overall.error**2) - if_independent, if_correlated - if_independent, 0.0
+        )
+        return cls(rows, planned, valued, float(np.clip(correlation, 0, 1)))
 
     def path(self) -> knapsack.Path:
+        """Return the knapsack solution for every budget, from the planned gains and costs."""
         rows = self.rows[:, None]
         return knapsack.solve(self.planned.gain * rows, self.planned.cost * rows)
 
     def total(self, shares: Array) -> Total:
-        """Return what giving each arm to these shares [group, arm] of the groups comes to."""
+        """Return the rows, cost and gain of offering arms to `shares` [group, arm] of rows."""
         rows = shares * self.rows[:, None]
         cost = float(np.nansum(rows * self.planned.cost))
         unvalued = rows[np.isnan(self.valued.gain)].sum()
@@ -98,23 +112,28 @@ class PolicyGroups(NamedTuple):
         return Total(round(rows.sum()), cost, gain)
 
     def curve(self, budget: float | None = None) -> tuple[BudgetPoint, ...]:
-        """Return the gain at 0, where the offers change, and at this budget if it binds."""
+        """Return the gain as a function of the budget.
+
+        The points are 0 and the budgets at which the offers change, thinned to at most 100, and
+        also `budget` if it is too small for all the offers.
+        """
         path = self.path()
         corners = np.unique(np.r_[0, path.spent])
         corners = corners[np.unique(np.linspace(0, len(corners) - 1, _MOST_POINTS).astype(int))]
         if budget is not None and budget < corners[-1]:
             corners = np.union1d(corners, [budget])
         return tuple(
-            BudgetPoint(own, self.total(path.shares(own)).gain) for own in corners.tolist()
+            BudgetPoint(spent, self.total(path.shares(spent)).gain) for spent in corners.tolist()
         )
 
 
 def offered(
     segments: Sequence[tuple[str, Array]], arms: Sequence[str], groups: PolicyGroups, shares: Array
 ) -> tuple[Offered, ...]:
-    """Return an entry for each segment, and a second one where the budget ends between two arms.
+    """Return an `Offered` for each segment and arm that `shares` [group, arm] gives offers to.
 
-    A segment is its rule, and a mask of its groups.
+    Each of `segments` is a rule's text and a mask of its groups. A tree's segment has one entry, or
+    two if the budget runs out between two arms. A segment without offers gets an entry of zeros.
     """
     return tuple(
         entry
@@ -131,14 +150,15 @@ def _entries(
     shares: Array,
     members: Array,
 ) -> list[Offered]:
-    size, found = groups.rows[members].sum(), []
-    for arm, only in zip(arms, np.eye(len(arms)), strict=True):
-        if (own := shares * only).any():
-            total = groups.total(own)
-            share = float(groups.rows @ own.sum(axis=1) / size if size else own.sum())
-            found.append(
+    size = groups.rows[members].sum()
+    entries = []
+    for arm, arm_mask in zip(arms, np.eye(len(arms)), strict=True):
+        if (arm_shares := shares * arm_mask).any():
+            total = groups.total(arm_shares)
+            share = float(groups.rows @ arm_shares.sum(axis=1) / size if size else arm_shares.sum())
+            entries.append(
                 Offered(segment, rule, arm, share, **vars(total), segment_rows=round(size))
             )
-    return found or [
+    return entries or [
         Offered(segment, rule, None, 0.0, 0, 0.0, Interval(0.0, 0.0, 0.0), round(size))
     ]

@@ -16,7 +16,7 @@ def action_values(model: FittedModel, node: Node) -> ActionValues:
 
 
 def decision_for(model: FittedModel, node: Node) -> Decision:
-    """Return what to do with the node's rows."""
+    """Return the decision for the node's rows: the best action, its verdict and its figures."""
     return action_values(model, node).best()
 
 

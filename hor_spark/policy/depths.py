@@ -1,10 +1,12 @@
 """What a larger dose is worth in a node, and which depth of discount earns most.
 
-At a depth d, a unit earns regular·(1 − d) − cost, and sales change by the fitted curve. Where the
-bands disagree with that curve, their own ratios stand in. No depth outside the bands is considered.
+At a depth d, a unit earns regular·(1 − d) − cost, and sales follow the fitted curve. Where the
+bands disagree with that curve, their observed ratios are used instead. No depth outside the bands
+is considered.
 
-What sells in a deep band may have other margins: because those products respond more, or only
-because they were the ones discounted. Gains are then reckoned both ways: the interval holds both.
+Products sold at deep discounts may have different margins, either because those products respond
+more or only because they were the ones discounted. Gains are then computed under both explanations,
+and the interval covers both.
 """
 
 from dataclasses import replace
@@ -31,97 +33,126 @@ _LOSS = np.full((3, 1), -1.0)  # the margins of an action that cannot pay
 
 
 def depth_values(model: FittedModel, node: Node) -> ActionValues:
-    """Return the values of the deeper discounts, or without costs that of a larger dose as such.
+    """Return the value of each deeper discount or, without unit costs, of raising the dose at all.
 
-    Without costs a price is judged by revenue, which a cut raises if the elasticity is below −1.
-    A harm has no revenue.
+    Without costs, a price is decided on revenue, which a price cut raises if the elasticity is
+    below −1. Other doses, and harmful outcomes (which have no revenue), are decided on the sign of
+    the effect.
     """
-    (effect,), scale, sign = node.effects, model.effect.dose, model.sign
+    (effect,) = node.effects
+    scale = model.effect.dose
+    sign = model.sign
     assert scale
     slopes = model.effect.compared(effect.interval.values)
     if effect.interval.estimate is not None:
         slopes = np.where(np.isnan(slopes), [0, -_OPEN, _OPEN], slopes)
     if model.options["unit_cost"] is not None:
-        return _for_profit(effect, slopes, scale, model.effect)
+        return _profit_by_depth(effect, slopes, scale, model.effect)
     if scale.of_price and sign > 0:
-        basis, break_even, gains = REVENUE, -1.0, -1 - slopes
+        basis = REVENUE
+        break_even = -1.0
+        gains = -1 - slopes
     else:
-        basis, break_even = OUTCOME, float(model.effect.neutral)
+        basis = OUTCOME
+        break_even = float(model.effect.neutral)
         gains = slopes * (-sign if scale.of_price else sign)
     margins = np.array([[gains[0]], [gains[1:].min()], [gains[1:].max()]])
     return ActionValues([Decision(CANNOT_TELL, effect.arm, basis, break_even)], margins)
 
 
-def _for_profit(
+def _profit_by_depth(
     effect: ArmEffect, slopes: Array, scale: DoseScale, estimand: Effect
 ) -> ActionValues:
-    """Return each deeper discount's gain over the usual depth. `slopes` are θ and its ends."""
+    """Return each deeper discount's relative profit gain over the reference band's depth.
+
+    `slopes` [3] is θ and the ends of its interval.
+    """
     response, unknown = effect.response, Interval()
     decision = Decision(
         CANNOT_TELL, effect.arm, PROFIT, None, best_depth=unknown, profit_gain=unknown
     )
     bands = response.bands if response else ()
-    usual = next((band.depth for band in bands if band.is_reference), None)
-    if not (response and response.margin) or np.isnan(slopes[0]) or usual is None or len(bands) < 2:
+    reference_depth = next((band.depth for band in bands if band.is_reference), None)
+    if (
+        not (response and response.margin)
+        or np.isnan(slopes[0])
+        or reference_depth is None
+        or len(bands) < 2
+    ):
         return ActionValues([decision], np.full((3, 1), np.nan))
     margin = response.margin
-    if margin.at(usual) <= 0:
+    if margin.at(reference_depth) <= 0:
         return ActionValues([decision], _LOSS)
-    depths, sales = _sales(response, usual, slopes, scale)
-    profits = [sales * margin.at(depths) / margin.at(usual)]
+    depths, sales = _relative_sales(response, reference_depth, slopes, scale)
+    profits = [sales * margin.at(depths) / margin.at(reference_depth)]
     if response.mixes_margins:
-        profits += _at_own_margins(response, depths, sales)
+        profits += _at_band_margins(response, depths, sales)
     gains = np.array(profits) - 1  # [way of counting margins, estimate and ends, depth]
-    lows, highs = gains[:, 1:].min(axis=(0, 1)), gains[:, 1:].max(axis=(0, 1))
-    cautious = gains[:, 0].min(axis=0)
-    best = int(cautious.argmax())
+    lows = gains[:, 1:].min(axis=(0, 1))
+    highs = gains[:, 1:].max(axis=(0, 1))
+    lowest_estimates = gains[:, 0].min(axis=0)
+    best = int(lowest_estimates.argmax())
     # The depths that would be best somewhere within the interval.
-    rivals = depths[
+    plausible_depths = depths[
         highs >= lows.max() if response.disagrees else np.append(gains.argmax(axis=-1), best)
     ]
     # At the margin, θ must make up for what the next step of depth takes off a unit's earnings.
-    price = margin.regular * (1 - usual if scale.of_price else 1)
-    needed = price / margin.at(usual) * (-1 if scale.of_price else 1)
+    price = margin.regular * (1 - reference_depth if scale.of_price else 1)
+    break_even_slope = price / margin.at(reference_depth) * (-1 if scale.of_price else 1)
     decision = replace(
         decision,
-        break_even=float(estimand.natural(np.array(needed))),
-        best_depth=Interval(float(depths[best]), float(rivals.min()), float(rivals.max())),
-        profit_gain=Interval(float(cautious[best]), float(lows[best]), float(highs[best])),
+        break_even=float(estimand.natural(np.array(break_even_slope))),
+        best_depth=Interval(
+            float(depths[best]), float(plausible_depths.min()), float(plausible_depths.max())
+        ),
+        profit_gain=Interval(float(lowest_estimates[best]), float(lows[best]), float(highs[best])),
     )
-    deeper = np.array([cautious, lows, highs])[:, depths > usual]
+    deeper = np.array([lowest_estimates, lows, highs])[:, depths > reference_depth]
     margins = deeper if deeper.size else _LOSS
     return ActionValues([decision] * margins.shape[1], margins)
 
 
-def _at_own_margins(response: Response, depths: Array, sales: Array) -> list[Array]:
-    """Return profits over the usual depth's from each band's own sales and costs, if it has any."""
-    held, shares, purchases, is_usual = np.array(
+def _at_band_margins(response: Response, depths: Array, sales: Array) -> list[Array]:
+    """Return profit relative to the reference depth's, using each band's observed sales and costs.
+
+    The result is a list of one array [3, depth], with the estimate and its interval's ends. The
+    list is empty if the reference band earns nothing.
+    """
+    band_depths, cost_shares, purchases, is_reference = np.array(
         [
             (band.depth, band.cost_share, band.purchases, band.is_reference)
             for band in response.bands
         ]
     ).T
-    earned, usual = 1 - held - shares, is_usual.argmax()
-    if earned[usual] <= 0:
+    margin_shares = 1 - band_depths - cost_shares
+    reference = is_reference.argmax()
+    if margin_shares[reference] <= 0:
         return []
     ratios = np.array([list(vars(band.ratio).values()) for band in response.bands], dtype=float).T
     if (ratios > 0).all():
-        sales = np.exp([np.interp(depths, held, np.log(own)) for own in ratios])
+        sales = np.exp(
+            [np.interp(depths, band_depths, np.log(band_ratios)) for band_ratios in ratios]
+        )
     # A cost's share of the price has a standard deviation of at most a half.
-    error = Z_95 / 2 * np.sqrt(1 / purchases + 1 / purchases[usual]) * (1 - is_usual)
-    margins = np.array([np.interp(depths, held, earned + side * error) for side in (0, -1, 1)])
-    return [np.vstack([sales[:1], np.sort(sales[1:], axis=0)]) * margins / earned[usual]]
+    error = Z_95 / 2 * np.sqrt(1 / purchases + 1 / purchases[reference]) * (1 - is_reference)
+    margins = np.array(
+        [np.interp(depths, band_depths, margin_shares + side * error) for side in (0, -1, 1)]
+    )
+    return [np.vstack([sales[:1], np.sort(sales[1:], axis=0)]) * margins / margin_shares[reference]]
 
 
-def _sales(
-    response: Response, usual: float, slopes: Array, scale: DoseScale
+def _relative_sales(
+    response: Response, reference_depth: float, slopes: Array, scale: DoseScale
 ) -> tuple[Array, Array]:
-    """Return the depths to choose from, and their sales over the usual depth's: [3, depth]."""
+    """Return the candidate depths, and sales at each relative to the reference depth.
+
+    The sales are [3, depth]: the estimate, and the values at the two ends of the interval.
+    """
     if response.disagrees:
         bands = [band for band in response.bands if band.ratio.estimate is not None]
         ratios = [list(vars(band.ratio).values()) for band in bands]
         return np.array([band.depth for band in bands]), np.array(ratios, dtype=float).T
-    held = [band.depth for band in response.bands]
-    depths = np.union1d(np.linspace(held[0], held[-1], _POINTS), [usual])
-    steps = scale.level(depths) - scale.level(np.array(usual))
-    return depths, np.exp(np.minimum(np.outer(slopes, steps), 50))
+    band_depths = [band.depth for band in response.bands]
+    depths = np.union1d(np.linspace(band_depths[0], band_depths[-1], _POINTS), [reference_depth])
+    level_gaps = scale.level(depths) - scale.level(np.array(reference_depth))
+    return depths, np.exp(np.minimum(np.outer(slopes, level_gaps), 50))

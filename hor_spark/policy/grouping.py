@@ -1,7 +1,8 @@
 """How a model divides rows into the groups that get their offers together.
 
-A tree has its segments. A forest has bands of its ranking, if that is better than chance, and else
-one segment. A policy values either kind in the same way, on the fit's own rows or on new ones.
+A tree's groups are its segments. A forest's are bands of its ranking if that ranking is better than
+chance, and otherwise all rows form one segment. A policy values either kind in the same way, on the
+fit's own rows or on new ones.
 """
 
 from dataclasses import dataclass
@@ -30,13 +31,13 @@ _LEVEL = 0.05  # of the test that a forest ranks rows by their gain
 
 @dataclass(frozen=True)
 class Segments:
-    """A tree's segments, or all of a forest's rows as one."""
+    """Groups rows by a tree's segments. For a forest, all rows form one group."""
 
     model: FittedModel
     has_exact_sizes: ClassVar[bool] = True
 
     def _fitted(self, pricing: Pricing) -> tuple[Array, Offers, Offers]:
-        """Return the groups' rows, and their offers as planned and as valued."""
+        """Return each group's row count, and its `planned` and `valued` offers."""
         leaves = [self.model.nodes[index] for index in self.model.segment_ids()]
         offers = Offers.stacked([self._offers(leaf, pricing) for leaf in leaves])
         return np.array([leaf.rows for leaf in leaves], dtype=float), offers, offers
@@ -45,7 +46,7 @@ class Segments:
         return Offers.of(outcome_means_of(self.model, node), pricing)
 
     def fitted(self, pricing: Pricing) -> PolicyGroups:
-        """Return the groups as the fit saw them, at these prices."""
+        """Return the groups with their sizes, gains and costs in the fitted rows, at `pricing`."""
         is_clustered = self.model.options["cluster"]
         overall = self._offers(self.model.nodes[0], pricing) if is_clustered else None
         return PolicyGroups.of(*self._fitted(pricing), overall)
@@ -55,27 +56,34 @@ class Segments:
         return self.model.assign(table)
 
     def value(self, estimator: Estimator) -> tuple[Valued, list[int]]:
-        """Return the value of the estimator's rows, and each group's node among the results."""
+        """Estimate the money in each group of the estimator's rows, which may be new data.
+
+        Return the results, and for each group the node id under which they hold it.
+        """
         growing = GrowingTrees.of(self.model, estimator.rows.features)
         nodes, router = growing.nodes(0), growing.router()
         leaves = [nodes[index].id for index in self.model.segment_ids()]
         return estimator.valuation(estimator.rows.all, router).value(router, leaves), leaves
 
     def described(self, groups: PolicyGroups) -> list[tuple[str, Array]]:
-        """Return what a policy lists as its segments: each one's rule, and a mask of its groups."""
-        paths, places = dict(self.model.walk()), np.arange(len(groups.rows))
+        """Return the segments that a policy lists, each as rule text and a mask of groups."""
+        paths = dict(self.model.walk())
+        group_ids = np.arange(len(groups.rows))
         return [
-            (rule_text(self.model, paths[index]), places == segment)
+            (rule_text(self.model, paths[index]), group_ids == segment)
             for index, segment in self.model.segment_ids().items()
         ]
 
 
 @dataclass(frozen=True)
 class ForestBands(Segments):
-    """Bands of a forest's rows. They are planned by its predictions, and valued out of bag."""
+    """Groups a forest's rows into bands of predicted gain.
+
+    Offers are chosen by the forest's predictions, and their gains are estimated out of bag.
+    """
 
     model: Forest
-    has_exact_sizes = False  # they are from a sample
+    has_exact_sizes = False  # the bands' sizes are estimated from a sample
 
     @cached_property
     def banding(self) -> Banding:
@@ -99,7 +107,10 @@ class ForestBands(Segments):
 
     @property
     def differ_in_gain(self) -> bool:
-        """Whether the bands that are predicted to gain more do so out of bag, beyond chance."""
+        """Whether bands with a higher predicted gain also gain significantly more out of bag.
+
+        This is a one-sided test of trend at 5%, with a Bonferroni correction over the treated arms.
+        """
         rows, planned, valued = self._fitted(decision_pricing(self.model))
         weights = rows[:, None] * ~np.isnan(planned.gain + valued.gain)
         centre = divide(np.nansum(weights * planned.gain, axis=0), weights.sum(axis=0), 0.0)
@@ -110,7 +121,7 @@ class ForestBands(Segments):
 
 
 def grouping_of(model: FittedModel) -> Segments:
-    """Return a forest's bands if it tells rows apart in effect or gain, and else the segments."""
+    """Return a forest's bands if it ranks rows by effect or gain, and otherwise the segments."""
     if isinstance(model, Forest) and model.money:
         bands = ForestBands(model)
         if model.ranks_well or bands.differ_in_gain:

@@ -11,26 +11,32 @@ from hor_spark.stats.pricing import of_kinds
 
 
 def mean_worth(model: FittedModel, node: Node) -> Array:
-    """Return [2, arm]: what one outcome brings, and what a row's contact costs."""
+    """Return [2, arm]: what one outcome earns in the node, and what contacting one row costs."""
     if model.prices_by_row:
-        own = _from_ledgers(model, node)
-        return np.where(np.isnan(own), _from_ledgers(model, model.nodes[0]), own)
+        node_worth = _from_outcome_means(model, node)
+        return np.where(
+            np.isnan(node_worth), _from_outcome_means(model, model.nodes[0]), node_worth
+        )
     margins = [margins_per_purchase(effect.prices) for effect in node.effects]
     regular = margins[model.arms.index(decision_for(model, node).arm) - 1][0]
-    # Arms' purchases differ in their mix of products, so each keeps only its relative discount.
-    treated = [regular * paid / full if full > 0 else paid for full, paid in margins]
+    # The arms' purchases differ in their mix of products. So all arms get one untreated margin,
+    # and each keeps only its ratio of treated to untreated margin.
+    treated = [regular * paid / untreated if untreated > 0 else paid for untreated, paid in margins]
     return np.array([model.sign * np.r_[regular, treated], decision_pricing(model).flat_contact])
 
 
-def _from_ledgers(model: FittedModel, node: Node) -> Array:
-    pricing, found = model.pricing, np.full((2, len(model.arms)), np.nan)
+def _from_outcome_means(model: FittedModel, node: Node) -> Array:
+    """Return `mean_worth` from the node's potential-outcome means, with NaN where it has none."""
+    pricing = model.pricing
+    worth = np.full((2, len(model.arms)), np.nan)
     for arm, effect in enumerate(node.effects, 1):
         if effect.outcome_means and effect.control_rate and effect.treated_rate:
-            sides, arm_means = [0, arm], np.reshape(effect.outcome_means.arm_means, (2, -1))
+            sides = [0, arm]
+            arm_means = np.reshape(effect.outcome_means.arm_means, (2, -1))
             sales, contacts = (
-                (of_kinds(part[sides], effect.outcome_means.kinds) * arm_means).sum(axis=1)
-                for part in (pricing.paid - pricing.cost, pricing.contact)
+                (of_kinds(coefficients[sides], effect.outcome_means.kinds) * arm_means).sum(axis=1)
+                for coefficients in (pricing.paid - pricing.cost, pricing.contact)
             )
-            found[0, sides] = sales / [effect.control_rate, effect.treated_rate]
-            found[1, sides] = contacts + pricing.flat_contact[sides]
-    return found
+            worth[0, sides] = sales / [effect.control_rate, effect.treated_rate]
+            worth[1, sides] = contacts + pricing.flat_contact[sides]
+    return worth

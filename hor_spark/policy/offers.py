@@ -1,4 +1,4 @@
-"""What giving one arm to some rows gains and costs, per row."""
+"""The gain and the cost per row of giving a treated arm to a group of rows."""
 
 import math
 from collections.abc import Sequence
@@ -16,59 +16,64 @@ from hor_spark.stats.pricing import Pricing, on_sides
 
 
 class Offers(NamedTuple):
-    """Arrays [..., treated arm]. NaN is not known."""
+    """Each treated arm's gain and cost per row, as arrays [..., treated arm]. NaN is unknown."""
 
     gain: Array
     error: Array  # the gain's standard error
-    df: Array
-    cost: Array
-    cost_error: Array
+    df: Array  # the degrees of freedom of its interval
+    cost: Array  # discounts given and contacts
+    cost_error: Array  # the cost's standard error
 
     @classmethod
     def of(cls, by_arm_means: Sequence[OutcomeMeans | None], pricing: Pricing) -> "Offers":
-        """Return each treated arm's offer at these prices."""
-        found = np.full((len(cls._fields), len(by_arm_means)), np.nan)
+        """Return each treated arm's gain and cost at `pricing`, from its potential-outcome means.
+
+        An arm's figures are NaN if it has no means, or if they lack a kind that the pricing needs.
+        """
+        figures = np.full((len(cls._fields), len(by_arm_means)), np.nan)
         for arm, outcome_means in enumerate(by_arm_means):
             if outcome_means and set(pricing.kinds_in_use(arm)) <= set(outcome_means.kinds):
                 arm_means = np.reshape(outcome_means.arm_means, (2, -1))
-                found[:, arm] = (
+                figures[:, arm] = (
                     pricing.gain(arm_means, outcome_means.kinds)[arm],
                     _error(pricing.worth, outcome_means, arm),
                     outcome_means.df or math.inf,
                     pricing.outlay(arm_means, outcome_means.kinds)[arm],
                     _error(pricing.spend, outcome_means, arm),
                 )
-        return cls(*found)
+        return cls(*figures)
 
     @classmethod
     def stacked(cls, groups: Sequence["Offers"]) -> "Offers":
-        """Return those of several groups, as [group, treated arm]."""
+        """Stack the offers of several groups into arrays [group, treated arm]."""
         return cls(*np.stack(groups, axis=1))
 
-    def interval(self, place: int | tuple[int, int], rows: float = 1.0) -> Interval:
-        """Return the gain of one offer to that many rows."""
-        return interval_of(self.gain[place] * rows, self.error[place] * rows, self.df[place])
+    def interval(self, index: int | tuple[int, int], rows: float = 1.0) -> Interval:
+        """Return the total gain, with its 95% interval, of the offer at `index` to `rows` rows."""
+        return interval_of(self.gain[index] * rows, self.error[index] * rows, self.df[index])
 
 
 def _error(coefficients: Array, outcome_means: OutcomeMeans, arm: int) -> float:
+    """Return the standard error of the arm's contrast of means under `coefficients` [arm, kind]."""
     weights = on_sides(coefficients, outcome_means.kinds)[arm].ravel()
     return math.sqrt(max(weights @ np.array(outcome_means.covariance) @ weights, 0))
 
 
 def interval_of(gain: float, error: float, df: float) -> Interval:
+    """Return the gain with its 95% Student's t interval, from its standard error and `df`."""
     ends = Estimate(np.array(gain), np.array(error) ** 2).interval(np.array(df))
-    return Interval(*(float(own) if np.isfinite(own) else None for own in (gain, *ends)))
+    return Interval(*(float(value) if np.isfinite(value) else None for value in (gain, *ends)))
 
 
 def decision_pricing(model: FittedModel) -> Pricing:
-    """Return the prices that the model decides by."""
+    """Return the pricing that decisions use: the model's, or one that only counts outcomes."""
     if model.reports.money:
         return model.pricing
     return pricing_under({"goal": model.options["goal"]}, model.arms)
 
 
 def outcome_means_of(model: FittedModel, node: Node) -> list[OutcomeMeans | None]:
-    """Return each treated arm's potential-outcome means."""
+    """Return each treated arm's potential-outcome means: as stored, or else derived from rates."""
     if model.prices_by_row:
         return [effect.outcome_means for effect in node.effects]
     pricing = decision_pricing(model)

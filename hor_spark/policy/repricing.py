@@ -1,7 +1,7 @@
-"""New prices for a fitted model, as far as its estimates still hold under them.
+"""Apply new prices and costs to a fitted model, where its estimates still hold under them.
 
 Costs change nothing that a customer sees, so any new number is valid. A price is part of the
-treatment: the response was measured for one depth, and is not known for another.
+treatment: the response was measured for one depth of discount, and is not known for another.
 """
 
 from collections.abc import Mapping
@@ -17,55 +17,67 @@ from hor_spark.options import FitOptions
 from hor_spark.options.support import conflicts, missing_amounts
 from hor_spark.stats.cells import Array
 
-_SAME_DEPTH = 0.005
-_SEEN = ("price", "paid_price")
+_SAME_DEPTH = 0.005  # depths within half a percentage point count as equal, as prices are rounded
+_CUSTOMER_PRICES = ("price", "paid_price")  # the amounts that customers see
 
 
 class Repriced(NamedTuple):
-    choosing: dict[str, Given]  # the amounts that the fit's own figures are read with
-    valuing: dict[str, Given]  # those of new rows, whose columns may have other names
+    """A model's amounts (prices, costs and quantity) after the user's replacements."""
+
+    choosing: dict[str, Given]  # the amounts applied to the fit's estimates, to choose offers
+    valuing: dict[str, Given]  # the amounts that value new rows, whose columns may be named anew
     diagnostics: list[Diagnostic]
 
 
 def repriced(model: FittedModel, prices: Mapping[str, object], has_rows: bool) -> Repriced:
-    """Return the model's amounts with these in their place, or raise why that needs a new fit."""
-    own = amounts_in(model.options) if model.reports.money else {}
+    """Return the model's amounts with `prices` substituted.
+
+    Raise `InputError` if the change needs a new fit. `has_rows` says whether new rows are supplied:
+    only then may a column of the fit be replaced by another column.
+    """
+    fitted_amounts = amounts_in(model.options) if model.reports.money else {}
     given = FitOptions.parse(prices).amounts
-    valuing, choosing = own | given, dict(own)
+    valuing = fitted_amounts | given
+    choosing = dict(fitted_amounts)
     if given:
         as_fitted = {name: model.options[name] for name in ("goal", "effect")}
         options = FitOptions.parse(valuing | as_fitted).with_defaults(model.effect.defaults)
         raise_all(conflicts(options) + missing_amounts(options))
     for name, amount in given.items():
-        if amount == own.get(name):
+        if amount == fitted_amounts.get(name):
             continue
-        if columns_of(amount) and not (has_rows and columns_of(own.get(name))):
+        if columns_of(amount) and not (has_rows and columns_of(fitted_amounts.get(name))):
             raise InputError(
                 f"{name} names a column that the fit did not count, so the model cannot choose by "
                 "it. Give a number, or fit again with that column."
             )
         if not columns_of(amount):
             choosing[name] = amount
-    if choosing.get("quantity") != own.get("quantity"):
+    if choosing.get("quantity") != fitted_amounts.get("quantity"):
         raise InputError("Another quantity needs a new fit.")
     if not model.prices_by_row and any(map(columns_of, choosing.values())):
         raise InputError("This model has only its purchases' mean prices. Fit it again.")
-    return Repriced(choosing, valuing, _on_prices(model, own, choosing))
+    return Repriced(choosing, valuing, _check_price_change(model, fitted_amounts, choosing))
 
 
-def _on_prices(
-    model: FittedModel, own: dict[str, Given], new: dict[str, Given]
+def _check_price_change(
+    model: FittedModel, old: dict[str, Given], new: dict[str, Given]
 ) -> list[Diagnostic]:
-    if all(own.get(name) == new.get(name) for name in _SEEN):
+    """Return the diagnostics for a change in the prices that customers see.
+
+    Raise `InputError` if the fit read prices from columns, or if an arm's depth would change.
+    """
+    if all(old.get(name) == new.get(name) for name in _CUSTOMER_PRICES):
         return []
-    if "price" not in own:
+    if "price" not in old:
         return [Diagnostic("prices_taken_as_offered")]
-    if any(columns_of(own.get(name)) for name in _SEEN):
+    if any(columns_of(old.get(name)) for name in _CUSTOMER_PRICES):
         raise InputError(
             "The fit counted each row's own price, and one number cannot stand in for those. Only "
             "unit_cost and contact_cost can change without a new fit."
         )
-    before, after = _depths(own, model.arms), _depths(new, model.arms)
+    before = _depths(old, model.arms)
+    after = _depths(new, model.arms)
     if (moved := np.flatnonzero(np.abs(after - before) > _SAME_DEPTH)).size:
         arm = moved[0]
         raise InputError(
@@ -76,6 +88,10 @@ def _on_prices(
 
 
 def _depths(amounts: dict[str, Given], arms: tuple[str, ...]) -> Array:
+    """Return each arm's discount as a share of the regular price, for constant prices."""
     price = amounts["price"]
-    paid = [price if own is None else own for own in by_arm(amounts, "paid_price", arms)]
+    paid = [
+        price if paid_price is None else paid_price
+        for paid_price in by_arm(amounts, "paid_price", arms)
+    ]
     return 1 - np.array(paid, dtype=float) / (price or 1.0)

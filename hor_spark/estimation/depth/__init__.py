@@ -1,1 +1,1 @@
-"""The response by depth: bands of a dose, each with its own ratio beside the fitted curve."""
+"""The response by depth of discount: each band of depths' rate ratio, beside the fitted curve."""

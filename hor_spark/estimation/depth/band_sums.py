@@ -1,4 +1,4 @@
-"""One pass that describes each leaf's bands: their rates, their mean depths and their prices."""
+"""One pass over the rows that sums outcomes, doses and prices by leaf and band of depth."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,24 +16,29 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, product
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
+# The indices of a row's terms. `BandSums` says what they mean.
 _SIZE, _OUTCOME, _LEVEL, _COSTED, _REGULAR, _COST = range(6)
-_FURTHEST_PRICE = 16.0  # from the regular one, as a logarithm
+_FURTHEST_PRICE = 16.0  # bounds |log(price/regular price)|, as integer sums need a bound
 
 
 class BandSums(NamedTuple):
-    """Sums by band. E is a row's exposure and y its outcome, both with its weight."""
+    """One leaf's sums, each an array [band].
+
+    E is a row's exposure and y its outcome, both multiplied by its weight. x is its dose on the
+    model's scale (see `DoseScale`).
+    """
 
     purchases: Array  # rows with an outcome other than 0
     size: Array  # ΣE
     outcome: Array  # Σy
-    size_squares: Array
+    size_squares: Array  # ΣE²
     mixed: Array  # ΣEy
-    outcome_squares: Array
+    outcome_squares: Array  # Σy²
     level: Array  # Σyx
     level_squares: Array  # Σyx²
     costed: Array  # Σy, over rows that have a regular price and a cost
-    regular: Array  # Σy · price, over the same
-    cost: Array
+    regular: Array  # Σy · price, over the same rows
+    cost: Array  # Σy · unit cost, over the same rows
 
 
 _MOMENTS = (
@@ -42,51 +47,66 @@ _MOMENTS = (
     *(product(_SIZE, _SIZE), product(_SIZE, _OUTCOME), product(_OUTCOME, _OUTCOME)),
     *(product(_OUTCOME, _LEVEL), product(_OUTCOME, _LEVEL, _LEVEL)),
 )
-_OF_COSTS = tuple(product(_OUTCOME, term) for term in (_COSTED, _REGULAR, _COST))
+_COST_MOMENTS = tuple(product(_OUTCOME, term) for term in (_COSTED, _REGULAR, _COST))
 
 
 @dataclass(frozen=True)
-class _Described:
-    """The `RowModel` of a profile."""
+class _BandSumTerms:
+    """The `RowModel` that supplies the terms whose products `BandSums` holds."""
 
     bands: Bands
-    amounts: tuple[str, ...]  # the names of a block's
-    largest: tuple[float, ...]
+    amounts: tuple[str, ...]  # the name of each row of a block's `amounts` column
+    largest: tuple[float, ...]  # a bound on each term
     by_leaf = False
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
         return self.largest
 
-    def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
+    def terms(self, block: Block, base_terms: Terms, leaf: Array | None) -> Array:
         weight, outcome = own_terms(block)
-        level, found = self.bands.levels(block), np.zeros((len(self.largest), len(block)))
-        found[_SIZE] = weight * (block.get("exposure", 1.0))
-        found[_OUTCOME] = weight * outcome
-        found[_LEVEL] = np.clip(np.nan_to_num(level), -self.largest[_LEVEL], self.largest[_LEVEL])
+        level = self.bands.levels(block)
+        terms = np.zeros((len(self.largest), len(block)))
+        terms[_SIZE] = weight * (block.get("exposure", 1.0))
+        terms[_OUTCOME] = weight * outcome
+        terms[_LEVEL] = np.clip(np.nan_to_num(level), -self.largest[_LEVEL], self.largest[_LEVEL])
         if "unit_cost" in self.amounts:
-            given = dict(zip(self.amounts, block["amounts"], strict=True))
-            regular = given["price"] if "price" in given else np.exp(block["dose"] - level)
-            costed = np.isfinite(regular) & np.isfinite(given["unit_cost"])
-            found[_COSTED:] = np.where(costed, [costed, regular, given["unit_cost"]], 0)
-        return found
+            amounts = dict(zip(self.amounts, block["amounts"], strict=True))
+            regular = amounts["price"] if "price" in amounts else np.exp(block["dose"] - level)
+            has_cost = np.isfinite(regular) & np.isfinite(amounts["unit_cost"])
+            terms[_COSTED:] = np.where(has_cost, [has_cost, regular, amounts["unit_cost"]], 0)
+        return terms
 
 
 def sums_by_band(
     growing: GrowingTrees, counter: RowCounter, rows: PackedRows, bands: Bands, options: FitOptions
 ) -> dict[GrowingNode, BandSums]:
-    """Return the profile of each leaf of the first tree, over the rows that `counter` counts."""
-    weight = rows.extremes.get("weight", (1.0, 1.0))[1]
-    exposure, amount = (rows.extremes.get(name, (1.0, 1.0))[1] for name in ("exposure", "amounts"))
-    level = max(map(abs, rows.extremes["dose"]))
+    """Return the `BandSums` of each leaf of the first tree, over the rows of `counter`."""
+    largest_weight = rows.extremes.get("weight", (1.0, 1.0))[1]
+    largest_exposure, largest_amount = (
+        rows.extremes.get(name, (1.0, 1.0))[1] for name in ("exposure", "amounts")
+    )
+    largest_level = max(map(abs, rows.extremes["dose"]))
     if bands.scale.of_price:
-        level, amount = _FURTHEST_PRICE, max(amount, np.exp(rows.extremes["dose"][1]))
-    largest = (weight * exposure, weight * rows.extremes["outcome"][1], level, 1, amount, amount)
-    moments = _MOMENTS if options.unit_cost is None else _MOMENTS + _OF_COSTS
-    described = counting(counter, _Described(bands, tuple(options.amounts), largest), moments)
+        largest_level = _FURTHEST_PRICE
+        largest_amount = max(largest_amount, np.exp(rows.extremes["dose"][1]))
+    largest = (
+        largest_weight * largest_exposure,
+        largest_weight * rows.extremes["outcome"][1],
+        largest_level,
+        1,
+        largest_amount,
+        largest_amount,
+    )
+    moments = _MOMENTS if options.unit_cost is None else _MOMENTS + _COST_MOMENTS
+    band_counter = counting(counter, _BandSumTerms(bands, tuple(options.amounts), largest), moments)
     leaves = growing.leaves(0)
-    found = described.tables(growing.router(), [leaf.id for leaf in leaves], bands, len(bands) + 1)
-    found = np.pad(found, [(0, 0)] * 5 + [(0, len(_MOMENTS + _OF_COSTS) - len(moments))])
+    band_tables = band_counter.tables(
+        growing.router(), [leaf.id for leaf in leaves], bands, len(bands) + 1
+    )
+    band_tables = np.pad(
+        band_tables, [(0, 0)] * 5 + [(0, len(_MOMENTS + _COST_MOMENTS) - len(moments))]
+    )
     return {
         leaf: BandSums(tables.counts(cells)[..., 1].sum(axis=-1), *cells.sum(axis=(1, 2, 3)).T[1:])
-        for leaf, cells in zip(leaves, found[:, :-1], strict=True)
+        for leaf, cells in zip(leaves, band_tables[:, :-1], strict=True)
     }

@@ -1,4 +1,4 @@
-"""A node's response by depth: each band's own ratio beside the fitted curve's."""
+"""A node's response by depth: each band's observed rate ratio, beside the fitted curve's."""
 
 import math
 from typing import NamedTuple
@@ -12,33 +12,35 @@ from hor_spark.stats.cells import Array, divide, finite
 from hor_spark.stats.equation import Estimate
 from hor_spark.stats.pvalues import log_chi2_tail
 
-_FEWEST_PURCHASES = 10  # in a node's band, for the data to hold that depth
-# Bands and curve disagree if chance rarely parts them so far, and by enough to matter.
-_LEVEL, _LEAST_GAP = 0.01, math.log(1.05)
+_FEWEST_PURCHASES = 10  # a band with fewer purchases in a node is left out of its response
+# The bands disagree with the curve only if the misfit is both significant and large.
+_LEVEL = 0.01  # the significance level of the lack-of-fit test
+_LEAST_GAP = math.log(1.05)  # a misfit of under 5% in every band is too small to matter
 
 
 class BandRatios(NamedTuple):
-    """The other bands against the reference band."""
+    """The log rate ratios of the non-reference bands against the reference band."""
 
     log_ratios: Array  # [other band]; NaN where there is no estimate
-    covariance: Array
+    covariance: Array  # [other band, other band]
 
     @classmethod
     def unknown(cls, bands: Bands) -> "BandRatios":
+        """Return ratios that are all NaN, for a node whose bands cannot be compared."""
         size = len(bands.others)
         return cls(np.full(size, np.nan), np.zeros((size, size)))
 
     @classmethod
     def of_rates(cls, bands: Bands, band_sums: BandSums) -> "BandRatios":
-        """Return the ratios of the bands' plain rates, for rows that are not compared in groups."""
+        """Return the ratios of the bands' raw rates Σy/ΣE, for a fit without fixed effects."""
         rate = divide(band_sums.outcome, band_sums.size)
-        scatter = band_sums.outcome_squares - rate * (
+        squared_residuals = band_sums.outcome_squares - rate * (
             2 * band_sums.mixed - rate * band_sums.size_squares
         )
-        variance = np.nan_to_num(divide(np.maximum(scatter, 0), band_sums.outcome**2))
-        level = np.log(np.where(rate > 0, rate, np.nan))
+        variance = np.nan_to_num(divide(np.maximum(squared_residuals, 0), band_sums.outcome**2))
+        log_rate = np.log(np.where(rate > 0, rate, np.nan))
         return cls(
-            level[bands.others] - level[bands.reference],
+            log_rate[bands.others] - log_rate[bands.reference],
             np.diag(variance[bands.others]) + variance[bands.reference],
         )
 
@@ -46,23 +48,36 @@ class BandRatios(NamedTuple):
 def response(
     bands: Bands, band_sums: BandSums, ratios: BandRatios, slope: float, design_effect: float
 ) -> Response:
-    """Return the response. `slope` is the node's ψ, or NaN, and clusters had that effect on it."""
-    held = band_sums.purchases >= _FEWEST_PURCHASES
-    mean = divide(band_sums.level, band_sums.outcome, 0.0)
-    # Purchases crowd at a band's keener end. This is the x at which the curve has the band's rate.
-    spread = np.maximum(divide(band_sums.level_squares, band_sums.outcome, 0.0) - mean**2, 0)
-    level = mean - np.nan_to_num(slope) * spread / 2
-    steps = level - level[bands.reference]
-    value = np.where(held[bands.others] & held[bands.reference], ratios.log_ratios, np.nan)
+    """Return a node's `Response`: each band's ratio, the curve's, and a test that they agree.
+
+    `slope` is the node's θ in the curve exp(θx), or NaN if unknown. `design_effect` is the factor
+    by which clusters raise the variance of θ. It is applied to the bands' ratios too.
+    """
+    is_shown = band_sums.purchases >= _FEWEST_PURCHASES
+    mean_level = divide(band_sums.level, band_sums.outcome, 0.0)
+    # Purchases crowd at the end of a band where the rate is higher, so their mean x is shifted.
+    # `level` is the x at which the curve equals the band's mean rate.
+    level_variance = np.maximum(
+        divide(band_sums.level_squares, band_sums.outcome, 0.0) - mean_level**2, 0
+    )
+    level = mean_level - np.nan_to_num(slope) * level_variance / 2
+    level_gaps = level - level[bands.reference]
+    log_ratios = np.where(
+        is_shown[bands.others] & is_shown[bands.reference], ratios.log_ratios, np.nan
+    )
     covariance = ratios.covariance * design_effect
-    ends = np.exp(np.clip([value, *Estimate(value, np.diag(covariance)).interval()], -700, 700))
-    intervals = [Interval(*map(finite, own)) for own in ends.T]
+    ends = np.exp(
+        np.clip([log_ratios, *Estimate(log_ratios, np.diag(covariance)).interval()], -700, 700)
+    )
+    intervals = [Interval(*map(finite, band_ends)) for band_ends in ends.T]
     intervals.insert(bands.reference, Interval(1.0, 1.0, 1.0))
-    curve = np.exp(np.minimum(slope * steps, 700) if held[bands.reference] else steps * np.nan)
+    curve = np.exp(
+        np.minimum(slope * level_gaps, 700) if is_shown[bands.reference] else level_gaps * np.nan
+    )
     lows, highs = (np.round(bands.grid[points], 12) for points in (bands.firsts, bands.lasts))
     depths = np.clip(bands.scale.depth(level), lows, highs)
     cost_shares = np.round(divide(band_sums.cost, band_sums.regular), 6)
-    p_value, gap = _test(value, covariance, steps[bands.others])
+    p_value, largest_misfit = _lack_of_fit_test(log_ratios, covariance, level_gaps[bands.others])
     return Response(
         bands=tuple(
             Band(
@@ -75,32 +90,43 @@ def response(
                 curve=finite(curve[band]),
                 cost_share=finite(cost_shares[band]),
             )
-            for band in np.flatnonzero(held).tolist()
+            for band in np.flatnonzero(is_shown).tolist()
         ),
         p_value=p_value,
-        disagrees=p_value is not None and p_value < _LEVEL and gap > _LEAST_GAP,
-        margin=_margin(band_sums, np.exp(np.clip(-np.nan_to_num(slope) * steps, -300, 300))),
+        disagrees=p_value is not None and p_value < _LEVEL and largest_misfit > _LEAST_GAP,
+        margin=_margin(band_sums, np.exp(np.clip(-np.nan_to_num(slope) * level_gaps, -300, 300))),
     )
 
 
-def _test(value: Array, covariance: Array, steps: Array) -> tuple[float | None, float]:
-    """Return Wald's p that some curve passes through all bands, and the best one's widest miss."""
-    known = ~np.isnan(value) & (np.diag(covariance) > 0)
+def _lack_of_fit_test(
+    log_ratios: Array, covariance: Array, level_gaps: Array
+) -> tuple[float | None, float]:
+    """Test whether the bands' log ratios lie on a line through 0 in `level_gaps`.
+
+    Return the Wald test's p-value, and the largest absolute residual from the generalized least
+    squares line. With fewer than two known ratios, return (None, 0).
+    """
+    known = ~np.isnan(log_ratios) & (np.diag(covariance) > 0)
     if known.sum() < 2:
         return None, 0.0
-    value, steps = value[known], steps[known]
+    log_ratios, level_gaps = log_ratios[known], level_gaps[known]
     precision = np.linalg.pinv(covariance[known][:, known], hermitian=True)
-    missed = value - steps * (steps @ precision @ value) / (steps @ precision @ steps)
-    log_p = log_chi2_tail(np.maximum(missed @ precision @ missed, 0), len(value) - 1)
-    return float(np.exp(log_p)), float(np.abs(missed).max())
+    residuals = log_ratios - level_gaps * (level_gaps @ precision @ log_ratios) / (
+        level_gaps @ precision @ level_gaps
+    )
+    log_p = log_chi2_tail(np.maximum(residuals @ precision @ residuals, 0), len(log_ratios) - 1)
+    return float(np.exp(log_p)), float(np.abs(residuals).max())
 
 
 def _margin(band_sums: BandSums, at_reference: Array) -> Margin | None:
-    """Return the mean price and cost of what would have sold at the reference depth."""
-    size = band_sums.costed @ at_reference
-    if not size > 0:
+    """Return the mean regular price and unit cost of what would sell at the reference depth.
+
+    `at_reference` [band] holds the factors that scale each band's sales to that depth.
+    """
+    units = band_sums.costed @ at_reference
+    if not units > 0:
         return None
     regular, cost = (
-        float(f"{own @ at_reference / size:.7g}") for own in (band_sums.regular, band_sums.cost)
+        float(f"{sums @ at_reference / units:.7g}") for sums in (band_sums.regular, band_sums.cost)
     )
     return Margin(regular, cost)

@@ -1,1 +1,1 @@
-"""Money: each row's amounts, and what a node's rows would bring in each arm."""
+"""Money: each row's prices and costs, and what a node's rows would earn in each arm."""

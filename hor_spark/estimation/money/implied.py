@@ -1,4 +1,4 @@
-"""Potential-outcome means where no money was counted from rows: they follow from the rates."""
+"""Potential-outcome means derived from a node's rates, for fits that summed no money by row."""
 
 import numpy as np
 
@@ -11,16 +11,16 @@ from hor_spark.stats.pricing import UNITS, Pricing, of_kinds
 def implied_means(
     model: FittedModel, node: Node, arm: int, pricing: Pricing
 ) -> OutcomeMeans | None:
-    """Return the means whose difference is the arm's extra outcomes, with the variance of those.
+    """Return the mean outcomes without and with `arm` (1 is the first treated one), or None.
 
-    That variance is shared out between the two sides as it would be in a plain experiment.
+    The two means differ by the arm's extra outcomes per row. The variance of that difference is
+    divided between them as it would be in a simple randomized experiment. The result is None if the
+    node lacks the estimate, its interval or the control's rate.
     """
     effect = node.effects[arm - 1]
-    extra, variance, untreated = (
-        effect.extra_outcomes,
-        effect.difference_variance,
-        effect.control_rate,
-    )
+    extra = effect.extra_outcomes
+    variance = effect.difference_variance
+    untreated = effect.control_rate
     if (
         extra.estimate is None
         or variance is None
@@ -28,21 +28,20 @@ def implied_means(
         or np.isnan(extra.values).any()
     ):
         return None
-    if model.options["exposure"]:  # then the rates are per unit of that, and not per row
+    if model.options["exposure"]:  # the rates are then per unit of exposure, not per row
         ratio = effect.interval.estimate
         untreated = (
             extra.estimate / (ratio - 1) if ratio and ratio != 1 else node.bought / node.rows
         )
-    means, counts = (
-        untreated + np.array([0, extra.estimate]),
-        np.array([node.counts[0], node.counts[arm]]),
-    )
-    parts = divide(1.0, counts.sum(axis=1), 1.0)
-    row_variance = 2 * variance / parts.sum()
+    means = untreated + np.array([0, extra.estimate])
+    counts = np.array([node.counts[0], node.counts[arm]])
+    variance_shares = divide(1.0, counts.sum(axis=1), 1.0)
+    row_variance = 2 * variance / variance_shares.sum()
     if not model.effect.numeric_outcome:
-        by_row = np.maximum(means * (1 - means), 1e-12)
-        parts, row_variance = by_row * divide(means, counts[:, 1], 0.0) + 1e-300, by_row.sum()
+        bernoulli_variances = np.maximum(means * (1 - means), 1e-12)
+        variance_shares = bernoulli_variances * divide(means, counts[:, 1], 0.0) + 1e-300
+        row_variance = bernoulli_variances.sum()
     worth = of_kinds(pricing.worth[[0, arm]], [UNITS])[:, 0]
-    row_variance *= np.average(worth**2, weights=parts * counts.sum(axis=1) + 1e-300)
-    covariance = tuple(map(tuple, np.diag(variance * parts / parts.sum())))
+    row_variance *= np.average(worth**2, weights=variance_shares * counts.sum(axis=1) + 1e-300)
+    covariance = tuple(map(tuple, np.diag(variance * variance_shares / variance_shares.sum())))
     return OutcomeMeans((UNITS,), tuple(means.tolist()), covariance, effect.df, float(row_variance))

@@ -1,4 +1,4 @@
-"""Giving packed rows their money, with means in place of the amounts that they lack."""
+"""Add the `money` column to packed rows, filling in missing prices and costs from means."""
 
 from dataclasses import replace
 
@@ -25,9 +25,11 @@ from hor_spark.progress import step
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import CONTACT, LISTED, UNITS, of_kinds
 
-_BY_ARM = ("paid_price", "contact_cost")
-_MANY_MISSING = 0.05  # of the rows that need an amount
-_STANDARD_ERRORS, _LEAST_GAP = 4.0, 0.01  # from which the arms' regular prices count as different
+_BY_ARM = ("paid_price", "contact_cost")  # the amounts that depend on the arm
+_MANY_MISSING = 0.05  # filling in a larger share of an amount gets the stronger diagnostic
+# Two arms' mean regular prices count as different only if their gap exceeds both of these.
+_STANDARD_ERRORS = 4.0  # so that chance is no explanation
+_LEAST_GAP = 0.01  # as a share of the mean price, so that the gap matters
 
 
 def with_row_amounts(
@@ -37,88 +39,111 @@ def with_row_amounts(
     hides_treatments: bool,
     diagnostics: Diagnostics,
 ) -> PackedRows:
-    """Return the rows with their `money`. `origin` is that of a numeric outcome.
+    """Write each row's `money` into the blocks, and return the rows with its `MoneySizes`.
 
-    A dose has no arms to value, so its rows stay as they are.
+    `origin` is the offset that was subtracted from a numeric outcome. The rows are returned
+    unchanged for a dose, which has no arms to value, and if an arm has no prices (which is an error
+    if the effect itself is money).
     """
-    effect = options.estimand
-    if effect.dose:
+    estimand = options.estimand
+    if estimand.dose:
         return rows
-    columns, pricing = amount_columns(options.amounts), pricing_under(vars(options), rows.arms)
-    reader = AmountReader(_places(options, rows.arms, columns), rows.all.statistics.arms)
+    columns = amount_columns(options.amounts)
+    pricing = pricing_under(vars(options), rows.arms)
+    reader = AmountReader(_amount_places(options, rows.arms, columns), rows.all.statistics.arms)
     largest = Amounts(*(_largest(options, name, rows) for name in Amounts._fields))
-    kinds, money = pricing.kinds, Money(options.unit_cost is not None, {})
+    kinds = pricing.kinds
+    money_report = Money(options.unit_cost is not None, {})
     means = shares = np.zeros((len(largest), len(rows.arms)))
     if columns:
         profiler = AmountProfiler(reader, rows.total, max(largest))
         with step("Checking prices"):
             profile = profiler.read(rows.all.blocks.total(profiler))
         means, shares = _stand_ins(profile)
-        profile = _of_needed(profile, options)
+        profile = _without_unneeded_paid_prices(profile, options)
         if _lacks_prices(profile, options):
-            if effect.is_money:
+            if estimand.is_money:
                 raise InputError("An arm has no purchase with both prices. A profit needs them.")
             diagnostics.add("no_prices")
             return rows
-        money = _count_missing(profile, options, diagnostics)
+        money_report = _count_missing(profile, options, diagnostics)
         _check_signs(options, rows, diagnostics)
         if not hides_treatments and _differ_in_price(profile, rows, options):
-            kinds += () if effect.is_money else (LISTED,)
+            kinds += () if estimand.is_money else (LISTED,)
             diagnostics.add("arms_differ_in_price", price=options.price, is_scaled=LISTED in kinds)
     if options.amounts:
-        diagnostics.report(money=money)
-    worth = of_kinds(pricing.worth, kinds) if effect.is_money else None
+        diagnostics.report(money=money_report)
+    worth = of_kinds(pricing.worth, kinds) if estimand.is_money else None
     rows.all.blocks.rewrite(
         RowAmounts(reader, kinds, Amounts(*means), Amounts(*shares), origin, worth)
     )
-    sizes, counter = _sizes(kinds, largest, shares, rows, options), rows.all
+    sizes = _money_sizes(kinds, largest, shares, rows, options)
+    counter = rows.all
     if worth is not None:
         counter = counter.summing(terms=value_terms, largest_value=sizes.bound(worth))
     return replace(rows, all=counter, money=sizes)
 
 
-def _places(options: FitOptions, arms: tuple[str, ...], columns: list[str]) -> Amounts[Places]:
-    amounts, found = {"quantity": 1.0} | options.amounts, []
+def _amount_places(
+    options: FitOptions, arms: tuple[str, ...], columns: list[str]
+) -> Amounts[Places]:
+    """Return where each amount comes from in each arm: a column's index, a constant, or None."""
+    amounts = {"quantity": 1.0} | options.amounts
+    places = []
     for name in Amounts._fields:
-        own = by_arm(amounts, name, arms)
-        # An untreated purchase pays the regular price, but may tell a missing one by what it paid.
+        sources = by_arm(amounts, name, arms)
+        # An untreated purchase pays the regular price. Its paid price is still read, since that
+        # can stand in for a missing regular price.
         if name not in _BY_ARM or (name == "paid_price" and isinstance(amounts.get(name), str)):
-            own[0] = own[1]
-        found.append(tuple(columns.index(a) if isinstance(a, str) else a for a in own))
-    return Amounts(*found)
+            sources[0] = sources[1]
+        places.append(
+            tuple(
+                columns.index(source) if isinstance(source, str) else source for source in sources
+            )
+        )
+    return Amounts(*places)
 
 
 def _largest(options: FitOptions, name: str, rows: PackedRows) -> float:
+    """Return the largest absolute value of the amount `name`, or 1 if it is absent or 0."""
     sizes = [
-        max(map(abs, rows.extremes.get(ends_of(own), [0]))) if isinstance(own, str) else own
-        for own in singles(options.amounts.get(name))
+        max(map(abs, rows.extremes.get(ends_of(amount), [0])))
+        if isinstance(amount, str)
+        else amount
+        for amount in singles(options.amounts.get(name))
     ]
     return max(sizes, default=0.0) or 1.0
 
 
-def _sizes(
+def _money_sizes(
     kinds: tuple[str, ...],
     largest: Amounts[float],
     shares: Array,
     rows: PackedRows,
     options: FitOptions,
 ) -> MoneySizes:
+    """Return bounds on each kind of money in one row, and on a row's weight."""
     units = max(map(abs, rows.extremes.get("outcome", [1]))) * largest.quantity
     price = max(largest.paid_price, largest.unit_cost, largest.price * max(abs(shares).max(), 1))
-    own = {UNITS: units, CONTACT: largest.contact_cost, LISTED: largest.price}
+    bounds = {UNITS: units, CONTACT: largest.contact_cost, LISTED: largest.price}
     weight = rows.extremes.get("weight", (1, 1))[1] * (LARGEST_WEIGHT if options.confounders else 1)
-    return MoneySizes(kinds, tuple(own.get(kind, units * price) for kind in kinds), weight)
+    return MoneySizes(kinds, tuple(bounds.get(kind, units * price) for kind in kinds), weight)
 
 
-def _of_needed(profile: AmountProfile, options: FitOptions) -> AmountProfile:
-    """Return the survey, in which untreated purchases lack no paid price that they do not need."""
-    needed, paid = profile.needed.copy(), Amounts._fields.index("paid_price")
+def _without_unneeded_paid_prices(profile: AmountProfile, options: FitOptions) -> AmountProfile:
+    """Return the profile without counting untreated purchases' paid prices as missing.
+
+    Those purchases pay the regular price, so they do not need a `paid_price` column.
+    """
+    needed = profile.needed.copy()
+    paid = Amounts._fields.index("paid_price")
     if isinstance(options.paid_price, str):
         needed[0, paid] = profile.known[0, paid]
     return profile._replace(needed=needed)
 
 
 def _check_signs(options: FitOptions, rows: PackedRows, diagnostics: Diagnostics) -> None:
+    """Raise `InputError` for a negative contact cost, and note any other negative amount."""
     for name, amount in options.amounts.items():
         for column in columns_of(amount):
             if (lowest := rows.extremes.get(ends_of(column), [0])[0]) >= 0:
@@ -131,8 +156,12 @@ def _check_signs(options: FitOptions, rows: PackedRows, diagnostics: Diagnostics
 
 
 def _lacks_prices(profile: AmountProfile, options: FitOptions) -> bool:
-    """Return whether an arm has no prices at all. Lacking any other amount so is an error."""
-    needed, known = Amounts(*profile.needed.T), Amounts(*profile.known.T)
+    """Return whether no purchase has a regular price, or some arm's purchases have no paid price.
+
+    Raise `InputError` if the quantity, or an arm's contact cost, is missing everywhere.
+    """
+    needed = Amounts(*profile.needed.T)
+    known = Amounts(*profile.known.T)
     if not known.price.any() or ((needed.paid_price > 0) & (known.paid_price == 0)).any():
         return True
     if not known.quantity.any():
@@ -143,7 +172,10 @@ def _lacks_prices(profile: AmountProfile, options: FitOptions) -> bool:
 
 
 def _stand_ins(profile: AmountProfile) -> tuple[Array, Array]:
-    """Return the means and the shares of the regular price, as [amount, arm]."""
+    """Return each amount's mean, and its ratio to the regular price, both as [amount, arm].
+
+    They are used to fill in missing values. Amounts not in `_BY_ARM` are pooled over the arms.
+    """
     by_arm_only = np.isin(Amounts._fields, _BY_ARM)
 
     def ratio(top: Array, bottom: Array) -> Array:
@@ -154,36 +186,45 @@ def _stand_ins(profile: AmountProfile) -> tuple[Array, Array]:
 
 
 def _count_missing(profile: AmountProfile, options: FitOptions, diagnostics: Diagnostics) -> Money:
-    """Return how many rows lack each amount, and note what stands in for it."""
-    needed, known = profile.needed.sum(axis=0), profile.known.sum(axis=0)
+    """Return the `Money` report of how many rows lack each amount, and add diagnostics."""
+    needed = profile.needed.sum(axis=0)
+    known = profile.known.sum(axis=0)
     filled = {}
-    for name, rows, having in zip(Amounts._fields, needed, known, strict=True):
-        if not having and rows:
+    for name, needing, having in zip(Amounts._fields, needed, known, strict=True):
+        if not having and needing:
             diagnostics.add("no_unit_cost")
-        elif having < rows:
-            filled[name], by_mean = round(rows - having), None
+        elif having < needing:
+            filled[name], by_mean = round(needing - having), None
             if name == "price" and columns_of(options.paid_price):
                 from_paid = Amounts(*(profile.known - profile.both).sum(axis=0)).paid_price
                 by_mean = round(filled[name] - from_paid)
-            is_many = (filled[name] if by_mean is None else by_mean) > _MANY_MISSING * rows
+            is_many = (filled[name] if by_mean is None else by_mean) > _MANY_MISSING * needing
             code = "many_amounts_filled_in" if is_many else "amounts_filled_in"
             diagnostics.add(code, option=name, rows=filled[name], by_mean=by_mean)
     return Money(bool(options.unit_cost is not None and Amounts(*known).unit_cost > 0), filled)
 
 
 def _differ_in_price(profile: AmountProfile, rows: PackedRows, options: FitOptions) -> bool:
-    """Return whether treated rows show other regular prices, bought or not, with no adjustment."""
+    """Return whether a treated arm's mean regular price clearly differs from the control's.
+
+    All rows count, bought or not. The answer is False unless every row has a regular price and a
+    known arm, and False if the fit already adjusts by strata, confounders, weights or `within`.
+    """
     adjusted = options.strata or options.confounders or options.weight or options.within
     if adjusted or not columns_of(options.price):
         return False
-    all_rows, is_probability = rows.total, rows.all.statistics.treated is not None
-    priced, total, squares = profile.listed.T
-    if is_probability or priced.sum() < all_rows or not total.all():
+    all_rows = rows.total
+    is_probability = rows.all.statistics.treated is not None
+    priced_rows, total, squares = profile.listed.T
+    if is_probability or priced_rows.sum() < all_rows or not total.all():
         return False
     mean = total.sum() / all_rows
-    variance = max(squares.sum() / all_rows - mean**2, 0) * (1 / priced[1:] + 1 / priced[0])
-    gaps = np.abs(total[1:] / priced[1:] - total[0] / priced[0])
-    # One filler on all unbought rows would part the arms too, by their purchase rates alone.
-    unbought = divide(total - profile.total[:, 0], priced - profile.known[:, 0], 0.0)
-    gaps = np.minimum(gaps, 2 * np.abs(unbought[1:] - unbought[0]))
+    variance = max(squares.sum() / all_rows - mean**2, 0) * (
+        1 / priced_rows[1:] + 1 / priced_rows[0]
+    )
+    gaps = np.abs(total[1:] / priced_rows[1:] - total[0] / priced_rows[0])
+    # A placeholder price on all unbought rows would make the arms differ through their purchase
+    # rates alone, so the unbought rows' prices must differ too.
+    unbought_means = divide(total - profile.total[:, 0], priced_rows - profile.known[:, 0], 0.0)
+    gaps = np.minimum(gaps, 2 * np.abs(unbought_means[1:] - unbought_means[0]))
     return bool((gaps > np.maximum(_STANDARD_ERRORS * variance**0.5, _LEAST_GAP * mean)).any())

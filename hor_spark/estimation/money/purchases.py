@@ -1,4 +1,4 @@
-"""The money in a tree's root and leaves: each arm's means, and its purchases' mean prices."""
+"""Add money to a tree's root and leaves: potential-outcome means, and purchases' mean prices."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,23 +18,26 @@ from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.pricing import of_kinds
 from hor_spark.tree.growing import GrowingTrees
 
-_PURCHASE, _UNIT = 0, 1  # their places among the sums
-_SAME_DEPTH = 1e-4
-_STANDARD_ERRORS = 3.0  # between two arms' mean purchases, from which those count as different
+_PURCHASE, _UNIT = 0, 1  # indices in `_Purchases.sums`: of the purchases, and of their units
+_SAME_DEPTH = 1e-4  # depths of discount that are closer than this differ only by rounding
+_STANDARD_ERRORS = 3.0  # two arms' mean prices must be this far apart to count as different
 
 
 class _Purchases(NamedTuple):
-    """One arm's purchases in one node."""
+    """The sums over one arm's purchases in one node."""
 
     rows: float
-    sums: Array  # of their weights, and of each kind
-    squares: Array
+    sums: Array  # [1 + kind]: the sum of their weights, and then of each kind of amount
+    squares: Array  # [1 + kind, 1 + kind]: the sums of those terms' products
 
     @classmethod
     def of(cls, equation: ValueEquation, cells: Cells, arm: int) -> "_Purchases":
-        own, terms = cells[:, arm, 1].sum(axis=0), np.s_[: 1 + len(equation.kinds)]
+        bought = cells[:, arm, 1].sum(axis=0)
+        terms = np.s_[: 1 + len(equation.kinds)]
         return cls(
-            own[tables.COUNT], equation.sums(own)[terms], equation.squares(own)[terms, terms]
+            bought[tables.COUNT],
+            equation.sums(bought)[terms],
+            equation.squares(bought)[terms, terms],
         )
 
     @property
@@ -42,6 +45,7 @@ class _Purchases(NamedTuple):
         return float(self.sums[1])
 
     def per_unit(self, coefficients: Array) -> float:
+        """Return the mean per unit sold of the amount that `coefficients` [kind] define."""
         return float(self.sums[1:] @ coefficients / self.units)
 
     def mean(self, coefficients: Array, per: int) -> tuple[float, float]:
@@ -51,9 +55,13 @@ class _Purchases(NamedTuple):
         return float(mean), max(float(residual @ self.squares @ residual), 0.0)
 
     def exceeds(self, other: "_Purchases", coefficients: Array, per: int = _UNIT) -> bool:
-        """Return whether their mean of an amount is clearly above the others'."""
-        (own, first), (theirs, second) = (side.mean(coefficients, per) for side in (self, other))
-        return own - theirs > max(_STANDARD_ERRORS * (first + second) ** 0.5, 0.005 * abs(theirs))
+        """Return whether an amount's mean exceeds that in `other` by 3 standard errors and 0.5%."""
+        (mean, variance), (other_mean, other_variance) = (
+            side.mean(coefficients, per) for side in (self, other)
+        )
+        return mean - other_mean > max(
+            _STANDARD_ERRORS * (variance + other_variance) ** 0.5, 0.005 * abs(other_mean)
+        )
 
 
 def priced(
@@ -64,21 +72,24 @@ def priced(
     gives_ranges: bool,
     diagnostics: Diagnostics,
 ) -> Estimates:
-    """Return the estimates with money in the root and the leaves, which are all that reports show.
+    """Return the estimates with money added to the root and the leaves, which reports show.
 
-    Where there are only ranges, nodes get their purchases' mean prices and nothing more.
+    With `gives_ranges`, nodes get their purchases' mean prices but no potential-outcome means.
     """
-    router, leaves = growing.router(), [leaf.id for leaf in growing.leaves(0)]
+    router = growing.router()
+    leaves = [leaf.id for leaf in growing.leaves(0)]
     with step("Counting money"):
         valued = None if gives_ranges else valuation.value(router, leaves)
         cells = valued.cells if valued else valuation.tables(router, leaves)
-    equation, money, everybody = valuation.equation, diagnostics.reports.money, cells[ALL_ROWS]
-    assert money
-    _check_prices(equation, everybody, options, gives_ranges, diagnostics)
+    equation = valuation.equation
+    money_report = diagnostics.reports.money
+    root_cells = cells[ALL_ROWS]
+    assert money_report
+    _check_prices(equation, root_cells, options, gives_ranges, diagnostics)
 
     def with_money(node: int, arm: int, effect: ArmEffect) -> ArmEffect:
         if options.price is not None:
-            prices = _prices(equation, cells[node], everybody, arm, money, gives_ranges)
+            prices = _prices(equation, cells[node], root_cells, arm, money_report, gives_ranges)
             effect = replace(effect, prices=prices)
         if valued and effect.interval.estimate is not None:
             effect = replace(effect, outcome_means=valued.means[node][arm - 1])
@@ -95,62 +106,70 @@ def priced(
 def _prices(
     equation: ValueEquation,
     cells: Cells,
-    everybody: Cells,
+    root_cells: Cells,
     arm: int,
-    money: Money,
+    money_report: Money,
     gives_ranges: bool,
 ) -> MeanPrices | None:
-    """Return one arm's mean prices in one node. Without purchases there, they are everybody's."""
+    """Return the mean prices of one treated arm's purchases in one node.
+
+    If the arm sold nothing in the node, the root's purchases are used. If it sold nothing at all,
+    the result is None.
+    """
     pricing = equation.pricing
-    own, control = (_Purchases.of(equation, cells, side) for side in (arm, 0))
-    own = own if own.units > 0 else _Purchases.of(equation, everybody, arm)
-    if not own.units > 0:
+    treated, control = (_Purchases.of(equation, cells, side) for side in (arm, 0))
+    treated = treated if treated.units > 0 else _Purchases.of(equation, root_cells, arm)
+    if not treated.units > 0:
         return None
     regular, paid, cost = (
-        of_kinds(part[arm], equation.kinds)
-        for part in (pricing.regular, pricing.paid, pricing.cost)
+        of_kinds(coefficients[arm], equation.kinds)
+        for coefficients in (pricing.regular, pricing.paid, pricing.cost)
     )
-    found = {"regular": own.per_unit(regular), "paid": own.per_unit(paid)}
-    if money.has_unit_cost:
-        found["cost"] = own.per_unit(cost)
+    prices = {"regular": treated.per_unit(regular), "paid": treated.per_unit(paid)}
+    if money_report.has_unit_cost:
+        prices["cost"] = treated.per_unit(cost)
     if control.units > 0:
-        if control.exceeds(own, regular):
-            found["untreated"] = control.per_unit(regular)
-        # Cheaper untreated purchases may only mean that discounts went to dear items. A range
-        # cannot tell, so they never lower its break-even.
-        per_purchase = own.units / own.sums[0]
-        if gives_ranges and control.exceeds(own, regular - cost, _PURCHASE):
-            found["untreated_margin"] = control.mean(regular - cost, _PURCHASE)[0] / per_purchase
+        if control.exceeds(treated, regular):
+            prices["untreated"] = control.per_unit(regular)
+        # Cheaper untreated purchases may only mean that discounts went to expensive items. A fit
+        # with ranges cannot tell, so they never lower its break-even.
+        units_per_purchase = treated.units / treated.sums[0]
+        if gives_ranges and control.exceeds(treated, regular - cost, _PURCHASE):
+            prices["untreated_margin"] = (
+                control.mean(regular - cost, _PURCHASE)[0] / units_per_purchase
+            )
     if gives_ranges and (contact := pricing.extra_contact[0]) > 0:
-        # At worst every untreated purchase that the log shows is all that the rows would make.
+        # At worst, the observed untreated purchases are all that the rows would make untreated.
         lowest_rate = max(control.sums[0], 1e-9) / equation.sums(cells)[..., 0].sum()
-        found["contact"] = contact / lowest_rate / (own.units / own.sums[0])
-    return MeanPrices(**{name: float(f"{value:.7g}") for name, value in found.items()})
+        prices["contact"] = contact / lowest_rate / (treated.units / treated.sums[0])
+    return MeanPrices(**{name: float(f"{value:.7g}") for name, value in prices.items()})
 
 
 def _check_prices(
     equation: ValueEquation,
-    everybody: Cells,
+    root_cells: Cells,
     options: FitOptions,
     gives_ranges: bool,
     diagnostics: Diagnostics,
 ) -> None:
-    """Note prices that are possible, but more likely a mistake or a difference in products."""
-    pricing, kinds, paid = equation.pricing, equation.kinds, options.paid_price
-    control, *treated = (_Purchases.of(equation, everybody, a) for a in range(len(pricing.worth)))
+    """Add diagnostics for prices that suggest a mistake, or different products in the arms."""
+    pricing = equation.pricing
+    kinds = equation.kinds
+    paid_price = options.paid_price
+    control, *treated = (_Purchases.of(equation, root_cells, a) for a in range(len(pricing.worth)))
     regular = of_kinds(pricing.regular[0], kinds)
     sold = {arm: purchases for arm, purchases in enumerate(treated, 1) if purchases.units > 0}
     depths = [
         1 - sales.per_unit(of_kinds(pricing.paid[arm], kinds)) / (sales.per_unit(regular) or 1)
         for arm, sales in sold.items()
     ]
-    if (least := min(depths, default=1)) < -_SAME_DEPTH:
-        diagnostics.add("paid_above_regular", share=-least)
-    if len(treated) > 1 and isinstance(paid, float):
-        diagnostics.add("one_paid_price", arms=len(treated), paid_price=paid)
-    elif isinstance(paid, str) and len(depths) > 1 and np.ptp(depths) < _SAME_DEPTH:
+    if (least_depth := min(depths, default=1)) < -_SAME_DEPTH:
+        diagnostics.add("paid_above_regular", share=-least_depth)
+    if len(treated) > 1 and isinstance(paid_price, float):
+        diagnostics.add("one_paid_price", arms=len(treated), paid_price=paid_price)
+    elif isinstance(paid_price, str) and len(depths) > 1 and np.ptp(depths) < _SAME_DEPTH:
         diagnostics.add("one_paid_price", arms=len(treated), paid_price=None)
-    if paid is not None and options.contact_cost is None and -_SAME_DEPTH <= least <= 0:
+    if paid_price is not None and options.contact_cost is None and -_SAME_DEPTH <= least_depth <= 0:
         diagnostics.add("no_discount_seen")
     if control.units > 0 and any(
         sales.exceeds(control, regular) or control.exceeds(sales, regular)

@@ -1,4 +1,4 @@
-"""From each row's prices, costs and quantity to its money, and to the terms that a book sums."""
+"""Compute each row's money from its prices, costs and quantity, for a value equation to sum."""
 
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
@@ -11,12 +11,14 @@ from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import CONTACT, COST, LISTED, PAID, REGULAR, UNITS
 
 T = TypeVar("T")
-Places = tuple[int | float | None, ...]  # by arm: a row of a block's `amounts`, a number, or none
-_ALL = slice(None)
+# An amount's source in each arm: an index into a block's `amounts` (int), a constant (float), or
+# None, which counts as 0.
+Places = tuple[int | float | None, ...]
+_ALL = slice(None)  # selects every row of a block
 
 
 class Amounts(NamedTuple, Generic[T]):
-    """Something of each option that gives an amount."""
+    """One value, such as a mean or a source, for each of the five options that give an amount."""
 
     price: T
     paid_price: T
@@ -27,7 +29,7 @@ class Amounts(NamedTuple, Generic[T]):
 
 @dataclass(frozen=True)
 class AmountReader:
-    """Where a block has each of the amounts, in each arm."""
+    """Reads each row's amounts from a block, from the column or constant that its arm uses."""
 
     places: Amounts[Places]
     arms: int  # the length of the arm axis
@@ -38,31 +40,33 @@ class AmountReader:
         return np.minimum(arm, len(self.places.price) - 1)
 
     def read(self, places: Places, block: Block, rows: Array | slice = _ALL) -> Array:
-        """Return one amount of these rows, with NaN where it is missing."""
+        """Return one amount for the selected `rows`, with NaN where it is missing or infinite."""
         arm = self.arm(block)[rows]
-        found = np.array([0.0 if place is None else place for place in places], float).take(arm)
+        values = np.array([0.0 if place is None else place for place in places], float).take(arm)
         for column in {place for place in places if isinstance(place, int)}:
-            its_own = np.array([isinstance(own, int) and own == column for own in places])
-            np.copyto(found, block["amounts"][column, rows], where=its_own.take(arm))
-        found[np.isinf(found)] = np.nan
-        return found
+            uses_column = np.array(
+                [isinstance(source, int) and source == column for source in places]
+            )
+            np.copyto(values, block["amounts"][column, rows], where=uses_column.take(arm))
+        values[np.isinf(values)] = np.nan
+        return values
 
 
 class AmountProfile(NamedTuple):
-    """Sums [arm, ...] over the rows of each arm."""
+    """Counts and sums of each amount by arm, which show what is missing and give its means."""
 
-    needed: Array  # [arm, amount]: purchases, and for the contact cost all rows
-    known: Array  # [arm, amount]: those of them that have it
-    total: Array  # [arm, amount]
-    priced: Array  # [arm, amount]: its sum where the regular price is known too,
-    regular: Array  # [arm, amount]: and that of the regular price there
+    needed: Array  # [arm, amount]: the rows that need it: purchases, or all for contact cost
+    known: Array  # [arm, amount]: how many of those rows have it
+    total: Array  # [arm, amount]: its sum over them
+    priced: Array  # [arm, amount]: its sum where the regular price is known too
+    regular: Array  # [arm, amount]: the sum of the regular price over those rows
     both: Array  # [arm, amount]: the number of those rows
     listed: Array  # [arm, 3]: the rows with a regular price, its sum and that of its squares
 
 
 @dataclass(frozen=True)
 class AmountProfiler:
-    """The `Job` that finds what is missing, and the means that can stand in for it."""
+    """The `Job` that sums the `AmountProfile` in one pass over the blocks."""
 
     reader: AmountReader
     rows: int
@@ -74,73 +78,92 @@ class AmountProfiler:
 
     @property
     def _scales(self) -> Array:
+        """The factors [field, amount] that turn values into integers whose sums cannot overflow."""
         powers = np.zeros(self.shape[1:])
         powers[2:5], powers[-1, :3] = 1, range(3)
-        fine = 2.0**62 / power_above(self.rows) / power_above(self.largest) ** powers
-        return np.where(powers > 0, fine, 1.0)
+        scales = 2.0**62 / power_above(self.rows) / power_above(self.largest) ** powers
+        return np.where(powers > 0, scales, 1.0)
 
     def add(self, block: Block, out: Array) -> None:
-        reader, scales, every_arm = self.reader, self._scales, self.reader.arm(block)
-        bought, counts = np.flatnonzero(block.bought), block.counts
+        """Add the block's sums to `out` [arm, field, amount], as scaled integers."""
+        reader = self.reader
+        scales = self._scales
+        row_arms = self.reader.arm(block)
+        bought = np.flatnonzero(block.bought)
+        counts = block.counts
 
-        def add(field: int, place: int, rows: Array | slice, values: Array) -> None:
-            integers = np.rint(np.nan_to_num(values) * scales[field, place]).astype(np.int64)
-            np.add.at(out[:, field, place], every_arm[rows], integers * counts[rows])
+        def add(field: int, index: int, rows: Array | slice, values: Array) -> None:
+            integers = np.rint(np.nan_to_num(values) * scales[field, index]).astype(np.int64)
+            np.add.at(out[:, field, index], row_arms[rows], integers * counts[rows])
 
         price = reader.read(reader.places.price, block)
-        for place, (name, places) in enumerate(reader.places._asdict().items()):
+        for index, (name, places) in enumerate(reader.places._asdict().items()):
             rows = _ALL if name == "contact_cost" else bought
-            own = reader.read(places, block, rows)
-            known = ~np.isnan(own)
-            priced = own + 0 * price[rows]
-            sums = np.ones(len(own)), known, own, priced, price[rows] * known, ~np.isnan(priced)
+            amount = reader.read(places, block, rows)
+            known = ~np.isnan(amount)
+            priced = amount + 0 * price[rows]
+            sums = (
+                np.ones(len(amount)),
+                known,
+                amount,
+                priced,
+                price[rows] * known,
+                ~np.isnan(priced),
+            )
             for field, values in enumerate(sums):
-                add(field, place, rows, values)
+                add(field, index, rows, values)
         for power, values in enumerate((~np.isnan(price), price, price**2)):
             add(len(sums), power, _ALL, values)
 
     def read(self, sums: Array) -> AmountProfile:
+        """Return the profile from the scaled integer sums that `add` made."""
         *fields, listed = np.moveaxis(sums / self._scales, 1, 0)
         return AmountProfile(*fields, listed[:, :3])  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True)
 class RowAmounts:
-    """Gives a block its `money`, and for a profit its `value`."""
+    """Replaces a block's `amounts` by its `money` [kind, row], filling in missing values.
+
+    If `worth` is given, it also adds the column `row_value`: what each row earned.
+    """
 
     reader: AmountReader
     kinds: tuple[str, ...]
-    means: Amounts[Array]  # by arm: they stand in for what is missing
-    shares: Amounts[Array]  # of the regular price, for a missing paid price or cost
-    origin: float  # of a numeric outcome
+    means: Amounts[Array]  # [arm]: the means that replace missing values
+    shares: Amounts[Array]  # [arm]: ratios to the regular price, for a missing paid price or cost
+    origin: float  # the offset that was subtracted from a numeric outcome
     worth: Array | None = None  # [arm, kind], if a row's value is its money
 
     def __call__(self, block: Block) -> Block:
-        reader, means, shares = self.reader, self.means, self.shares
-        bought, every_arm = np.flatnonzero(block.bought), reader.arm(block)
-        arm, given = every_arm[bought], reader.places
+        reader = self.reader
+        means = self.means
+        shares = self.shares
+        bought = np.flatnonzero(block.bought)
+        row_arms = reader.arm(block)
+        arm, sources = row_arms[bought], reader.places
 
         def filled(places: Places, stand_ins: Array, rows: Array | slice = bought) -> Array:
             values = reader.read(places, block, rows)
             return np.where(np.isnan(values), stand_ins, values)
 
         outcome = 1.0 if "outcome" not in block else block["outcome"][bought] + self.origin
-        units = outcome * filled(given.quantity, means.quantity[arm])
-        from_paid = divide(reader.read(given.paid_price, block, bought), shares.paid_price[arm])
-        price = filled(given.price, np.where(np.isnan(from_paid), means.price[arm], from_paid))
+        units = outcome * filled(sources.quantity, means.quantity[arm])
+        from_paid = divide(reader.read(sources.paid_price, block, bought), shares.paid_price[arm])
+        price = filled(sources.price, np.where(np.isnan(from_paid), means.price[arm], from_paid))
         per_unit: dict[str, Array | float] = {
             UNITS: 1.0,
             REGULAR: price,
-            PAID: filled(given.paid_price, price * shares.paid_price[arm]),
-            COST: filled(given.unit_cost, price * shares.unit_cost[arm]),
+            PAID: filled(sources.paid_price, price * shares.paid_price[arm]),
+            COST: filled(sources.unit_cost, price * shares.unit_cost[arm]),
         }
-        per_row = {CONTACT: given.contact_cost, LISTED: given.price}
+        per_row = {CONTACT: sources.contact_cost, LISTED: sources.price}
         money = np.zeros((len(self.kinds), len(block)))
-        for own, kind in zip(money, self.kinds, strict=True):
+        for of_kind, kind in zip(money, self.kinds, strict=True):
             if kind in per_unit:
-                own[bought] = units * per_unit[kind]
+                of_kind[bought] = units * per_unit[kind]
             else:  # the regular price is listed only where no row lacks it
-                own[:] = filled(per_row[kind], means.contact_cost[every_arm], _ALL)
+                of_kind[:] = filled(per_row[kind], means.contact_cost[row_arms], _ALL)
         block = block.with_columns(money=money, amounts=None)
         if self.worth is None:
             return block
@@ -148,16 +171,19 @@ class RowAmounts:
 
 
 def value_terms(block: Block) -> Terms:
-    """Return the rows' weight and what each one brought, which is the outcome of a profit."""
+    """Return each row's weight and its stored `row_value`, which is the outcome of a profit fit."""
     return block.get("weight", 1.0), block["row_value"]
 
 
 def money_terms(worth: Array, arms: int, block: Block) -> Terms:
-    """Return the rows' weight, and what each one brought under `worth`."""
+    """Return each row's weight, and what it earned under the coefficients `worth` [arm, kind]."""
     return block.weights, row_values(worth, arms, block)
 
 
 def row_values(worth: Array, arms: int, block: Block) -> Array:
-    """Return what each row brought under `worth` [arm, kind], on an arm axis of that length."""
-    by_row = worth.take(block.arm(arms), axis=0, mode="clip")
-    return np.einsum("rk,kr->r", by_row, block["money"])
+    """Return what each row earned: its `money` times its arm's coefficients in `worth` [arm, kind].
+
+    `arms` is the length of the tables' arm axis, which is needed to decode each row's arm.
+    """
+    coefficients = worth.take(block.arm(arms), axis=0, mode="clip")
+    return np.einsum("rk,kr->r", coefficients, block["money"])

@@ -1,4 +1,4 @@
-"""Valuing groups of rows: what they would bring in each arm. A group is a leaf of any router.
+"""Estimate what groups of rows would earn in each arm. A group is a leaf of any router.
 
 A tree's segments, a forest's bands and the groups of new data are all valued here.
 """
@@ -23,11 +23,11 @@ from hor_spark.stats.clusters import DesignEffect
 from hor_spark.tree.variance import Variance
 
 ByArm = tuple[OutcomeMeans | None, ...]  # for each treated arm
-ALL_ROWS = 0  # the root of any router
+ALL_ROWS = 0  # the node id of any router's root
 
 
 class Valued(NamedTuple):
-    """Some leaves' tables and potential-outcome means, and under `ALL_ROWS` those of them all."""
+    """Tables and potential-outcome means by leaf id, and for all rows under `ALL_ROWS`."""
 
     cells: Mapping[int, Cells]
     means: Mapping[int, ByArm]
@@ -44,13 +44,13 @@ class _ValueTerms:
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
         return tuple(self.equation.bounds(self.sizes, weight, value))
 
-    def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
-        return self.equation.row_terms(block, own)
+    def terms(self, block: Block, base_terms: Terms, leaf: Array | None) -> Array:
+        return self.equation.row_terms(block, base_terms)
 
 
 @dataclass(frozen=True)
 class Valuation:
-    """A value equation, with the counter of its tables."""
+    """Estimates the potential-outcome means of money, from a value equation and a row counter."""
 
     equation: ValueEquation
     counter: RowCounter
@@ -65,34 +65,40 @@ class Valuation:
         return cls(equation, counting(counter, terms, equation.moments), variance)
 
     def tables(self, router: Router, leaves: Sequence[int]) -> dict[int, Cells]:
-        """Return the tables of these leaves and their sum, in one pass."""
+        """Return each leaf's table, and their sum under `ALL_ROWS`, from one pass over the rows."""
         cells = self.counter.tables(router, leaves)[:, 0]
         return dict(zip(leaves, cells, strict=True)) | {ALL_ROWS: cells.sum(axis=0)}
 
     def value(self, router: Router, leaves: Sequence[int]) -> Valued:
-        """Return their tables and their means. That takes one pass, and with clusters two."""
+        """Return the leaves' tables and potential-outcome means. Clusters take a second pass."""
         cells = self.tables(router, leaves)
         equation = self.equation.with_typical_purchase(cells[ALL_ROWS])
-        clustered = self.variance.of_nodes(router, cells, self.counter, equation)
-        means = {node: _means(equation, cells[node], clustered.get(node)) for node in cells}
+        design_effects = self.variance.of_nodes(router, cells, self.counter, equation)
+        means = {node: _means(equation, cells[node], design_effects.get(node)) for node in cells}
         return Valued(cells, means)
 
 
 def _means(equation: ValueEquation, cells: Cells, design_effect: DesignEffect | None) -> ByArm:
-    arm_means, covariance = (
-        equation.arm_means(equation.sums(cells)),
-        equation.means_covariance(cells),
-    )
-    gains, row_variances = equation.estimate(cells).value, equation.row_variance(cells)
+    """Return each treated arm's `OutcomeMeans` in one table, or None where it has no estimate."""
+    arm_means = equation.arm_means(equation.sums(cells))
+    covariance = equation.means_covariance(cells)
+    gains = equation.estimate(cells).value
+    row_variances = equation.row_variance(cells)
     factors, df = design_effect or DesignEffect(np.ones(len(gains)), np.full(len(gains), np.inf))
-    rows, by_arm = tables.arm_rows(cells), []
+    rows = tables.arm_rows(cells)
+    by_arm = []
     for arm, sides in enumerate(arm_means):
-        known = np.isfinite(sides).all(axis=0)
-        both = np.tile(known, 2)
+        is_known = np.isfinite(sides).all(axis=0)
+        on_both_sides = np.tile(is_known, 2)
         means = OutcomeMeans(
-            kinds=tuple(np.array(equation.kinds)[known].tolist()),
-            arm_means=tuple(sides.ravel()[both].tolist()),
-            covariance=tuple(map(tuple, (covariance[arm][both][:, both] * factors[arm]).tolist())),
+            kinds=tuple(np.array(equation.kinds)[is_known].tolist()),
+            arm_means=tuple(sides.ravel()[on_both_sides].tolist()),
+            covariance=tuple(
+                map(
+                    tuple,
+                    (covariance[arm][on_both_sides][:, on_both_sides] * factors[arm]).tolist(),
+                )
+            ),
             df=finite(df[arm]),
             row_variance=finite(row_variances[arm]) or 0.0,
         )

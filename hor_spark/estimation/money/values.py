@@ -1,9 +1,10 @@
-"""Money from rows: what each arm brings per row, from the sums of the rows' own amounts.
+"""Value equations: what a row earns in each arm, estimated from sums of the rows' amounts.
 
-A book is an effect, whose value is the gain under a `Pricing`. Its tables hold the sums of a row's
-terms and of all their products, so the variation of prices and costs is in its intervals. Term 0
-is the row's weight, and the kinds follow. A *level* is one kind's mean over all of a node's rows,
-had they all been untreated (side 0) or in one treated arm (side 1).
+A value equation is an `Equation` whose effect is the gain per row under a `Pricing`. Its tables
+hold the sums of each row's terms and of all their pairwise products, so its intervals include the
+variation of prices and costs. Term 0 is the row's weight, and the kinds of amount follow (see
+`stats/pricing.py`). A potential-outcome mean is one kind's mean over all of a node's rows, had they
+all been untreated (side 0) or all in one treated arm (side 1).
 """
 
 from abc import abstractmethod
@@ -30,21 +31,24 @@ from hor_spark.stats.pricing import (
     of_kinds,
 )
 
-_FEW_PURCHASES, _PHANTOMS = 10, 2
+_FEW_PURCHASES = 10  # an arm with fewer purchases understates its variance; see `adjusted`
+_PSEUDO_PURCHASES = 2  # the typical purchases that are added to the variance of such an arm
 
 
 @cache
 def _layout(terms: int) -> tuple[tuple[Moment, ...], Array]:
-    """Return the moments, and the place of each product of two terms among them."""
+    """Return a table's moments, and the index among them of each pairwise product: [term, term]."""
     first, second = np.triu_indices(terms)
-    places = np.empty((terms, terms), dtype=int)
-    places[first, second] = places[second, first] = 1 + terms + np.arange(len(first))
+    indices = np.empty((terms, terms), dtype=int)
+    indices[first, second] = indices[second, first] = 1 + terms + np.arange(len(first))
     pairs = map(product, first.tolist(), second.tolist())
-    return (product(), *map(product, range(terms)), *pairs), places
+    return (product(), *map(product, range(terms)), *pairs), indices
 
 
 @dataclass(frozen=True, kw_only=True)
 class ValueEquation(Equation):
+    """The gain per row from each treated arm. Subclasses estimate the potential-outcome means."""
+
     pricing: Pricing
     kinds: tuple[str, ...]
     typical: Array | None = None  # the statistics of a typical purchase; see `adjusted`
@@ -53,15 +57,19 @@ class ValueEquation(Equation):
 
     @property
     def terms(self) -> int:
+        """The number of terms that each row supplies."""
         return 1 + len(self.kinds)
 
     @abstractmethod
     def arm_means(self, sums: Array) -> Array:
-        """Return [..., treated arm, side, kind]. NaN is not estimable."""
+        """Return the potential-outcome means [..., treated arm, side, kind]; NaN if unknown."""
 
     @abstractmethod
     def derivatives_of(self, coefficients: Array, sums: Array) -> Array:
-        """Return the gradient of the levels' `contrast` under these coefficients."""
+        """Return the gradient of the potential-outcome means' `contrast` under `coefficients`.
+
+        `coefficients` is [arm, kind], over all `KINDS`. The result has the shape of `derivatives`.
+        """
 
     @property
     def moments(self) -> tuple[Moment, ...]:
@@ -76,8 +84,8 @@ class ValueEquation(Equation):
         """What a forest stores to build this equation again."""
         return ValueLayout(self.kinds)
 
-    def row_terms(self, block: Block, own: Terms) -> Array:
-        """Return the rows' terms: [term, row]."""
+    def row_terms(self, block: Block, base_terms: Terms) -> Array:
+        """Return each row's weight, and its weighted amount of each kind: [term, row]."""
         return np.vstack([np.ones(len(block)), block["money"]]) * block.weights
 
     def bounds(self, sizes: MoneySizes, weight: float, value: float) -> list[float]:
@@ -94,11 +102,14 @@ class ValueEquation(Equation):
         return self.derivatives_of(self.pricing.worth, sums)
 
     def means(self, sums: Array) -> Array:
-        """Return what a row brings in each arm."""
-        arm_means, worth = self.arm_means(sums), of_kinds(self.pricing.worth, self.kinds)
-        own = np.concatenate([arm_means[..., :1, 0, :], arm_means[..., 1, :]], axis=-2)
-        brings = np.where(worth != 0, own * worth, 0.0).sum(axis=-1) - self.pricing.flat_contact
-        return brings[..., None, :]
+        """Return the mean money per row in each arm, net of all costs: [..., 1, arm]."""
+        arm_means = self.arm_means(sums)
+        worth = of_kinds(self.pricing.worth, self.kinds)
+        by_arm = np.concatenate([arm_means[..., :1, 0, :], arm_means[..., 1, :]], axis=-2)
+        earnings = (
+            np.where(worth != 0, by_arm * worth, 0.0).sum(axis=-1) - self.pricing.flat_contact
+        )
+        return earnings[..., None, :]
 
     def rates(self, cells: Cells) -> tuple[Array, Array]:
         means = self.means(self.sums(cells))[..., 0, :]
@@ -112,26 +123,36 @@ class ValueEquation(Equation):
         variance = np.maximum(np.einsum("...kamm->...m", self.sandwich(cells)), 0)
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
-    def with_typical_purchase(self, everybody: Cells) -> Self:
-        """Return the book with the typical purchase of this table."""
-        bought = everybody[..., 1, :].sum(axis=(0, 1))
+    def with_typical_purchase(self, root_cells: Cells) -> Self:
+        """Return a copy whose `typical` purchase is the mean over the purchases in `root_cells`."""
+        bought = root_cells[..., 1, :].sum(axis=(0, 1))
         return replace(self, typical=divide(bought, bought[tables.COUNT], 0.0))
 
     def adjusted(self, cells: Cells) -> Cells:
-        """Return the table with two typical purchases more in the variance of an arm with few.
+        """Add two typical purchases to the sums of products of any arm with under 10 purchases.
 
-        An arm without purchases would otherwise seem to bring exactly nothing.
+        This widens the interval and leaves the estimate unchanged. An arm without purchases would
+        otherwise seem to earn exactly nothing, with no uncertainty.
         """
         if self.typical is None:
             return cells
-        few = tables.counts(cells)[..., None, :, 1, None] < _FEW_PURCHASES
-        squared, found = np.s_[1 + self.terms :], cells.copy()
-        found[..., 1, squared] += few * self.typical[squared] * _PHANTOMS / cells.shape[-4]
-        return found
+        has_few = tables.counts(cells)[..., None, :, 1, None] < _FEW_PURCHASES
+        squared = np.s_[1 + self.terms :]
+        adjusted = cells.copy()
+        adjusted[..., 1, squared] += (
+            has_few * self.typical[squared] * _PSEUDO_PURCHASES / cells.shape[-4]
+        )
+        return adjusted
 
     def means_covariance(self, cells: Cells) -> Array:
-        """Return one table's [treated arm, level, level] for independent rows."""
-        arms, sums, slopes = len(self.pricing.worth), self.sums(cells), []
+        """Return the covariance of one table's potential-outcome means, for independent rows.
+
+        It is [treated arm, mean, mean], where the means are each kind untreated and then each kind
+        treated.
+        """
+        arms = len(self.pricing.worth)
+        sums = self.sums(cells)
+        slopes = []
         for side in (-np.eye(arms)[0], 1 - np.eye(arms)[0]):
             for kind in self.kinds:
                 slopes.append(self.derivatives_of(np.outer(side, np.array(KINDS) == kind), sums))
@@ -141,11 +162,12 @@ class ValueEquation(Equation):
 
     def row_variance(self, cells: Cells) -> Array:
         """Return the variance of one row's money in each treated arm, plus that in the control."""
-        sums, worth = self.sums(cells), of_kinds(self.pricing.worth, self.kinds)
-        own = np.s_[1 : 1 + len(self.kinds)]
+        sums = self.sums(cells)
+        worth = of_kinds(self.pricing.worth, self.kinds)
+        kind_terms = np.s_[1 : 1 + len(self.kinds)]
         squares = self.squares(self.adjusted(cells)).sum(axis=(0, 2))[: len(worth)]
         weights = self.squares(cells).sum(axis=(0, 2))[: len(worth), 0]
-        mean_square = np.einsum("ai,aij,aj->a", worth, squares[:, own, own], worth)
+        mean_square = np.einsum("ai,aij,aj->a", worth, squares[:, kind_terms, kind_terms], worth)
         variances = self._second_moments(mean_square, weights, sums)
         variances = np.maximum(
             variances - (self.means(sums)[0] + self.pricing.flat_contact) ** 2, 0
@@ -153,43 +175,55 @@ class ValueEquation(Equation):
         return variances[1:] + variances[0]
 
     def _second_moments(self, squares: Array, weights: Array, sums: Array) -> Array:
-        """Return each arm's mean of money², from its sums of that and of weight × each term."""
+        """Return each arm's mean of money² per row.
+
+        `squares` [arm] holds the sums of money², and `weights` [arm, term] the sums of the weight
+        times each term.
+        """
         units = self.arm_means(sums)[..., 0]
         return divide(squares, np.abs(weights[:, 1])) * np.abs(np.r_[units[0, 0], units[:, 1]])
 
 
 @dataclass(frozen=True, kw_only=True)
 class ArmValues(ValueEquation):
-    """Levels are the arms' own means, on one mix of the strata.
+    """Estimates the potential-outcome means by each arm's observed means.
 
-    With the kind `listed`, each arm's money is scaled to the mean regular price of all rows.
+    Strata are pooled with the same weights on both sides of a comparison. With the kind `listed`,
+    each arm's money is scaled to the mean regular price of all rows.
     """
 
-    of_means: Equation  # the difference of two means, as the fit's knowledge completes it
+    of_means: Equation  # a difference in means, which completes the table as the design does
 
     def arm_means(self, sums: Array) -> Array:
-        full = self.of_means.completed(sums)
-        by_arm, mix = full.sum(axis=-2), stratum_mix(np.nan_to_num(full))[..., None, None]
-        means = divide(by_arm[..., 1:], by_arm[..., :1], 0.0) * self._evening(sums)
+        completed = self.of_means.completed(sums)
+        by_arm = completed.sum(axis=-2)
+        stratum_weights = stratum_mix(np.nan_to_num(completed))[..., None, None]
+        means = divide(by_arm[..., 1:], by_arm[..., :1], 0.0) * self._price_scaling(sums)
         treated = means[..., 1:, :]
         sides = np.stack([np.broadcast_to(means[..., :1, :], treated.shape), treated], axis=-2)
-        return divide((mix * sides).sum(axis=-4), mix.sum(axis=-4))
+        return divide((stratum_weights * sides).sum(axis=-4), stratum_weights.sum(axis=-4))
 
     def derivatives_of(self, coefficients: Array, sums: Array) -> Array:
-        unaudited = sums.shape[-3] - len(coefficients)
-        own = np.pad(of_kinds(coefficients, self.kinds), [(0, unaudited), (0, 0)])
-        own = (own * self._evening(sums))[..., None, :]
-        pairs = np.stack([sums[..., 0], (sums[..., 1:] * own).sum(axis=-1)], axis=-1)
+        extra_arms = sums.shape[-3] - len(coefficients)
+        arm_coefficients = np.pad(of_kinds(coefficients, self.kinds), [(0, extra_arms), (0, 0)])
+        arm_coefficients = (arm_coefficients * self._price_scaling(sums))[..., None, :]
+        pairs = np.stack([sums[..., 0], (sums[..., 1:] * arm_coefficients).sum(axis=-1)], axis=-1)
         slopes = self.of_means.derivatives(pairs)
-        own = np.broadcast_to(own, sums[..., 1:].shape)[..., None, :, :, :, :]
-        return np.concatenate([slopes[..., :1], slopes[..., 1:] * own], axis=-1)
+        arm_coefficients = np.broadcast_to(arm_coefficients, sums[..., 1:].shape)[
+            ..., None, :, :, :, :
+        ]
+        return np.concatenate([slopes[..., :1], slopes[..., 1:] * arm_coefficients], axis=-1)
 
-    def _evening(self, sums: Array) -> Array | float:
-        """Return factors [..., 1, arm, kind]."""
+    def _price_scaling(self, sums: Array) -> Array | float:
+        """Return the factors [..., 1, arm, kind] that scale each arm to the overall regular price.
+
+        They apply to the regular price, the price paid and the cost, and are 1 without `listed`.
+        """
         if LISTED not in self.kinds:
             return 1.0
         by_arm = sums.sum(axis=(-4, -2))[..., None, :, :]
-        size, listed = by_arm[..., :1], by_arm[..., [1 + self.kinds.index(LISTED)]]
-        overall = divide(*(own.sum(axis=-2, keepdims=True) for own in (listed, size)))
-        scaled = np.isin(self.kinds, (REGULAR, PAID, COST))
-        return np.where(scaled, divide(overall * size, listed, 1.0), 1.0)
+        size = by_arm[..., :1]
+        listed = by_arm[..., [1 + self.kinds.index(LISTED)]]
+        overall = divide(*(values.sum(axis=-2, keepdims=True) for values in (listed, size)))
+        is_scaled = np.isin(self.kinds, (REGULAR, PAID, COST))
+        return np.where(is_scaled, divide(overall * size, listed, 1.0), 1.0)

@@ -1,1 +1,1 @@
-"""The second kind of equation: Σ (z − c)·r(θ) = 0, for rates, doses, instruments and money."""
+"""Effects that solve a score equation Σ (z − c)·r(θ) = 0: rates, doses, instruments and money."""

@@ -1,4 +1,7 @@
-"""A dose that shows on purchases only: its estimate, and its ratios by band of depth."""
+"""A dose that is recorded on purchases only: its row model, and its ratios by band of depth.
+
+See `instrumented.py` for the equation and its notation.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -17,13 +20,19 @@ from hor_spark.stats.cells import Array, Cells, product
 from hor_spark.stats.fieller import STRONG
 from hor_spark.tree.growing import GrowingTrees
 
-_HIGHEST_UNDOSED = 1_024  # times the largest outcome
-_STEPS = 2.0**20  # a witness's dose is a whole multiple of its largest over this, so sums are exact
+_HIGHEST_UNDOSED = 1_024  # caps exp(−θ·dose), since integer sums need a bound on H
+_DOSE_STEPS = (
+    2.0**20
+)  # a witness's dose is rounded to 1/this of the largest, so that sums are exact
 
 
 @dataclass(frozen=True)
 class DoseModel:
-    """The `NodeModel` of an instrumented dose. The rows' own terms are μ and w."""
+    """The `NodeModel` of an instrumented dose.
+
+    A row's terms are its baseline μ, its centred instrument w, its outcome with the dose's effect
+    removed (H), its dose, and its node's provisional effect.
+    """
 
     equation: InstrumentedDose
     largest_dose: float
@@ -42,34 +51,43 @@ class DoseModel:
         return replace(self, parameters=parameters)
 
     def refitted(self, parameters: Array, cells: Cells) -> Array:
-        found = self.equation.point(cells)
-        return np.where(np.isnan(found), parameters, found)
+        estimates = self.equation.point(cells)
+        return np.where(np.isnan(estimates), parameters, estimates)
 
     def progress(self, parameters: Array, cells: Cells) -> tuple[Array, Array]:
         step = np.abs(self.equation.point(cells) - parameters) * self.span
-        # Steps are nearly exact, so more rounds help no θ that has none, or that keeps moving.
+        # Steps are nearly exact, so more rounds do not help a θ that has no step or keeps moving.
+        # An error of 0 makes the solver give up at once, and an infinite one after a few rounds.
         return step, np.where(np.isnan(step), 0.0, np.inf)
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
         start = max(np.abs(self.parameters).max(), 1e-100)
         return weight, value, _HIGHEST_UNDOSED * self.largest_outcome, self.largest_dose, start
 
-    def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
-        start = self.parameters[leaf if self.by_leaf and leaf is not None else 0, 0]
+    def terms(self, block: Block, base_terms: Terms, leaf: Array | None) -> Array:
+        provisional = self.parameters[leaf if self.by_leaf and leaf is not None else 0, 0]
         dose = block["dose"]
-        undone = np.minimum(-self.equation.sign * start * dose, np.log(_HIGHEST_UNDOSED))
-        return np.stack(np.broadcast_arrays(*own, block["outcome"] * np.exp(undone), dose, start))
+        log_factor = np.minimum(-self.equation.sign * provisional * dose, np.log(_HIGHEST_UNDOSED))
+        return np.stack(
+            np.broadcast_arrays(
+                *base_terms, block["outcome"] * np.exp(log_factor), dose, provisional
+            )
+        )
 
 
 def dose_marks(bands: Bands, largest: float, block: Block) -> Array:
-    """Return what a witness tells beside "discounted": its dose, and its band [kind, purchase]."""
-    dose = np.rint(block["dose"] / largest * _STEPS) / _STEPS
+    """Return what a witness records besides "discounted": [1 + non-reference band, row].
+
+    The first entry is the row's dose as a share of `largest`, and the others are its 0/1 indicators
+    of the bands.
+    """
+    dose = np.rint(block["dose"] / largest * _DOSE_STEPS) / _DOSE_STEPS
     return np.vstack([dose, np.nan_to_num(bands.indicators(block))])
 
 
 @dataclass(frozen=True)
 class _BandTerms:
-    """The `RowModel` whose terms are μ, Y, and the centred reading of each other band."""
+    """The `RowModel` whose terms are μ, y, and each non-reference band's centred instrument."""
 
     bands: int
     largest_outcome: float
@@ -78,25 +96,30 @@ class _BandTerms:
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
         return weight, self.largest_outcome, *[value] * self.bands
 
-    def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
-        return np.vstack([own[0], block["outcome"], block["centred_bands"]])
+    def terms(self, block: Block, base_terms: Terms, leaf: Array | None) -> Array:
+        return np.vstack([base_terms[0], block["outcome"], block["centred_bands"]])
 
 
 def band_ratios(
     growing: GrowingTrees, counter: RowCounter, bands: Bands, largest: float
 ) -> list[BandRatios]:
-    """Return each leaf's solution of Σ (wⱼ − cⱼ)·Y/R(own band) = 0, for all other bands j."""
-    size = len(bands.others)
-    x = [(), *((2 + band,) for band in range(size))]
-    moments = [product(term, *own) for term in (0, 1) for own in x]
+    """Return each leaf's rate ratios R of the bands against the reference band, in one pass.
+
+    They solve Σ (wⱼ − cⱼ)·y/R(the row's band) = 0, with one equation for the instrument wⱼ of each
+    non-reference band j. `largest` is the largest outcome.
+    """
+    other_bands = len(bands.others)
+    x = [(), *((2 + band,) for band in range(other_bands))]
+    moments = [product(term, *factors) for term in (0, 1) for factors in x]
     moments += [product(1, 1, *first, *second) for first in x for second in x]
-    by_band = counting(counter, _BandTerms(size, largest), tuple(moments))
+    by_band = counting(counter, _BandTerms(other_bands, largest), tuple(moments))
     ids = [leaf.id for leaf in growing.leaves(0)]
     cells = by_band.tables(growing.router(), ids, bands, len(bands) + 1)
-    return [_solved(bands, own) for own in cells[:, :, 0].sum(axis=(2, 3))]
+    return [_solve_band_ratios(bands, leaf_sums) for leaf_sums in cells[:, :, 0].sum(axis=(2, 3))]
 
 
-def _solved(bands: Bands, sums: Array) -> BandRatios:
+def _solve_band_ratios(bands: Bands, sums: Array) -> BandRatios:
+    """Return one leaf's band ratios and their sandwich covariance, from its sums by band."""
     size = len(bands)
     baseline, outcomes, squares = np.split(sums, [size, 2 * size], axis=-1)
     order = np.r_[bands.reference, bands.others]  # as arms, with the reference for their control
@@ -105,10 +128,10 @@ def _solved(bands: Bands, sums: Array) -> BandRatios:
     by_band = conditions.scatter(squares[order].reshape(size, size, size))
     inverse_ratios = applied(inverse, -conditions.sums[:, 0])
     covariance = sandwich(inverse, np.tensordot(np.r_[1, inverse_ratios] ** 2, by_band, 1))
-    of_logs = covariance * outer(ratios, ratios)
-    # As for the whole: a band has a ratio only if the instruments clearly tell it from the others.
-    is_usable = (diagonal(of_logs) > 0) & (diagonal(of_logs) < (2 / STRONG) ** 2)
+    log_covariance = covariance * outer(ratios, ratios)
+    # As with the overall effect, a band gets a ratio only if the instruments are strong for it.
+    is_usable = (diagonal(log_covariance) > 0) & (diagonal(log_covariance) < (2 / STRONG) ** 2)
     return BandRatios(
         np.where(is_usable, np.log(ratios), np.nan),
-        np.where(outer(is_usable, is_usable), of_logs, 0),
+        np.where(outer(is_usable, is_usable), log_covariance, 0),
     )

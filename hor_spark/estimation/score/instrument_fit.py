@@ -1,4 +1,7 @@
-"""A node's estimate from an instrument, with Fieller's interval and the strength behind it."""
+"""A node's estimate from an instrument, with Fieller's interval and the instrument's strength.
+
+The risk ratio is A/B, where A and B are the sums that `instrumented.py` defines.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,17 +19,19 @@ from hor_spark.stats.fieller import fieller
 from hor_spark.tree.growing import GrowingNode
 from hor_spark.tree.variance import Variance
 
-_ARMS = ("0", "1")
+_ARMS = ("0", "1")  # the labels of the control and of the one treated arm
 
 
 @dataclass(frozen=True)
 class InstrumentFit:
-    """One node's table, with the covariances of its B and A."""
+    """One node's table under an instrument, with the covariances of its sums B and A."""
 
     equation: Instrumented
     cells: Cells
-    covariances: Array  # [variant, 2, 2]; the interval must hold under each
-    unevenness: Array  # [column, 2]: Σ(part − share × whole)² over each cluster column's values
+    covariances: Array  # [way of clustering, 2, 2]; the interval must hold under each
+    # [cluster column, 2]: for B and for A, the sum over clusters of the squared gap between a
+    # cluster's contribution and its expected share of the total.
+    unevenness: Array
 
     @property
     def totals(self) -> Totals:
@@ -34,9 +39,10 @@ class InstrumentFit:
 
     @property
     def strength(self) -> float:
-        """The least of B and A in standard errors, over rows and over clusters.
+        """The instrument's strength: the smaller of B and A in standard errors, and at least 0.
 
-        The second kind fails where a few clusters carry a side that the others do not share.
+        Standard errors are taken over rows and over clusters, and the weakest result counts. The
+        one over clusters is weak where a few clusters account for most of B or of A.
         """
         by_cluster = divide(self.totals.conditions.sides, np.sqrt(self.unevenness), np.inf)
         least = min(self.equation.strength(self.cells).min(), by_cluster.min(initial=np.inf))
@@ -49,14 +55,14 @@ class InstrumentFit:
 
     @property
     def design_effect(self) -> float:
-        """The factor by which clusters raise that variance."""
-        plain = self.equation.log_ratio_variance(
+        """The factor by which clusters raise the variance of log(A/B)."""
+        unclustered = self.equation.log_ratio_variance(
             self.cells, self.equation.side_covariance(self.cells)
         )
-        return float(divide(self.log_ratio_variance, plain, 1.0))
+        return float(divide(self.log_ratio_variance, unclustered, 1.0))
 
     def ratios(self) -> Array:
-        """Return A/B and the ends of Fieller's interval for it. Both sides must be positive."""
+        """Return A/B and the two ends of its Fieller interval. A and B must be positive."""
         bottom, top = self.totals.conditions.sides
         return np.array([top / bottom, *fieller(top, bottom, self.covariances[:, ::-1, ::-1])])
 
@@ -71,7 +77,7 @@ class InstrumentFit:
         return estimate.with_fields(implied=[Implied(None)])
 
     def ratio_estimate(self) -> NodeEstimate:
-        """Return a ratio's `estimate` with its rates, and on the scales that decisions use."""
+        """Return `estimate` with the arms' rates, risk ratio, risk difference and odds ratio."""
         estimate, totals = self.estimate(), self.totals
         if np.isnan(totals.ratio):
             return estimate.with_fields(risk_ratio=[Interval()])
@@ -79,7 +85,7 @@ class InstrumentFit:
         control, treated = self.equation.means(totals.table(ratios))[:, 0].T
         odds_ratio = divide(ratios[0] * (1 - control[0]), 1 - treated[0])
         differences = np.where(np.isinf(ratios), np.nan, treated - control)
-        # The difference is (R − 1)(n₀ + n₁/R)/rows, and this its derivative in log R.
+        # The difference is (R − 1)(n₀ + n₁/R)/rows, and this is its derivative in log R.
         slope = totals.purchases @ [ratios[0], 1 / ratios[0]] / totals.rows
         return estimate.with_fields(
             treated_rate=[float(treated[0])],
@@ -91,14 +97,17 @@ class InstrumentFit:
         )
 
 
-def measure(
+def instrument_fits(
     cells: Mapping[GrowingNode, Cells],
     router: Router,
     counter: RowCounter,
     equation: Instrumented,
     variance: Variance,
 ) -> dict[GrowingNode, InstrumentFit]:
-    """Return the nodes whose tables `counter` counted. With clusters that takes a pass."""
+    """Return an `InstrumentFit` for each node, from the tables `cells` that `counter` counted.
+
+    With clusters, the covariances take another pass over the rows.
+    """
     if not variance.units:
         no_clusters = np.empty((0, 2))
         return {
@@ -106,20 +115,27 @@ def measure(
             for node, table in cells.items()
         }
     targets = [{node.id: _cluster_influences(equation, table)} for node, table in cells.items()]
-    by_node, measured = counter.cluster_sums(router, equation.moments, targets), {}
+    by_node = counter.cluster_sums(router, equation.moments, targets)
+    fits = {}
     for (node, table), sums in zip(cells.items(), by_node, strict=True):
         one_way = sums.products[:2]
         covariances = np.concatenate([one_way, sums.combined[None]])[:, :2, :2]
-        measured[node] = InstrumentFit(equation, table, covariances, diagonal(one_way)[:, 2:])
-    return measured
+        fits[node] = InstrumentFit(equation, table, covariances, diagonal(one_way)[:, 2:])
+    return fits
 
 
 def _cluster_influences(equation: Instrumented, cells: Cells) -> Array:
-    """Return a cluster's parts of B and A, and those less its share of Σ(w − c)²H² of each."""
+    """Return four influence functions, as coefficients [*cells.shape, 4] on a cluster's sums.
+
+    The first two give the cluster's contributions to B and A. The other two subtract from those its
+    expected share of B and A, which is its share of Σ(w − c)²H².
+    """
     sums = equation.sums(cells)
-    conditions, parts = equation.totals(sums).conditions, np.zeros((*cells.shape, 2))
-    parts[..., : len(equation.linear), :] = np.moveaxis(equation.side_gradients(sums), 0, -1)
-    share, (centre,) = np.zeros(cells.shape), conditions.centre
+    conditions = equation.totals(sums).conditions
+    influences = np.zeros((*cells.shape, 2))
+    influences[..., : len(equation.linear), :] = np.moveaxis(equation.side_gradients(sums), 0, -1)
+    share = np.zeros(cells.shape)
+    (centre,) = conditions.centre
     share[0, :, 1][:, np.unique(equation.purchase_squares)] = centre**2, -2 * centre, 1
     share = divide(share, equation.scatter(cells).sum(), 0.0)
-    return np.concatenate([parts, parts - share[..., None] * conditions.sides], axis=-1)
+    return np.concatenate([influences, influences - share[..., None] * conditions.sides], axis=-1)

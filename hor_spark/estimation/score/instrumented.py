@@ -1,10 +1,12 @@
-"""The score equation for a treatment that shows on purchases only.
+"""The score equation for a treatment that is recorded on purchases only.
 
-H = y·exp(−θt) is what a visit would have bought at full price. The centred instrument w has no
-bearing on that, so Σ(w − c)H = 0 gives θ. This is Robins' multiplicative structural mean model.
+For outcome y and treatment t, H = y·exp(−θt) is what a visit would have bought at full price. The
+centred instrument w is unrelated to H, so Σ(w − c)H = 0 gives θ. Here c is the mean of w, weighted
+by each row's fitted baseline μ. This is Robins' multiplicative structural mean model.
 
 With A = Σ(w − c)y over discounted purchases and B = −Σ(w − c)y over the others, a discount's risk
-ratio is A/B. A table's stratum 0 holds the rows that have the instrument.
+ratio is A/B. The code calls B and A the two `sides`. A table's stratum 0 holds the rows that have
+the instrument.
 """
 
 from dataclasses import dataclass
@@ -24,11 +26,14 @@ _STEP = 1e-5  # in the log ratio, for the derivative of an effect on another sca
 _FAR = 1e12  # a risk ratio that stands for an open end
 # The terms that rows supply: μ and w, and for a dose also H, the dose D and the provisional value.
 BASELINE, CENTRED, UNDOSED, DOSE, START = range(5)
-_ROWS, _INSTRUMENTS, _BASELINES = 0, 1, np.s_[2:4]  # the places of Σ1, Σw, and Σμ with Σμw
+# Indices among a cell's sums.
+_ROWS = 0  # Σ1
+_INSTRUMENTS = 1  # Σw
+_BASELINES = np.s_[2:4]  # Σμ and Σμw
 
 
 class Totals(NamedTuple):
-    """What a node's rows that have the instrument add up to."""
+    """The sums over those of a node's rows that have the instrument."""
 
     conditions: MomentConditions
     purchases: Array  # ΣH [..., arm]
@@ -37,11 +42,14 @@ class Totals(NamedTuple):
 
     @property
     def ratio(self) -> Array:
-        """A/B; NaN unless both are positive."""
+        """The risk ratio A/B, or NaN unless both A and B are positive."""
         return self.conditions.ratios()[0][..., 0]
 
     def table(self, ratio: Array) -> Array:
-        """Return the linear sums of an even experiment on these rows, at that risk ratio."""
+        """Return the table that a 50/50 experiment on these rows would give at this risk ratio.
+
+        It holds linear sums, as [..., 1 stratum, arm, outcome, 1 sum].
+        """
         ratio = np.clip(ratio, 1 / _FAR, _FAR)
         full_price = self.purchases[..., 0] + self.purchases[..., 1] / ratio
         bought = np.stack([full_price, full_price * ratio], axis=-1) / 2
@@ -50,9 +58,9 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class Instrumented(Completed):
-    """The `base` ratio of the table that the instrument's risk ratio implies."""
+    """Estimates the risk ratio A/B, and converts it to the `base` ratio, such as an odds ratio."""
 
-    # Where a purchase's cell has ΣHx, and ΣH²xxᵀ, for x = (1, w). Here H counts as 1.
+    # The indices of ΣHx and of ΣH²xxᵀ in a cell of purchases, for x = (1, w). Here H counts as 1.
     purchase_sums: ClassVar[Array] = np.array([0, 1])
     purchase_squares: ClassVar[Array] = np.array([[0, 1], [1, 4]])
 
@@ -73,7 +81,7 @@ class Instrumented(Completed):
         return (0, 0), (0, 1), (1, 0), (1, 1)
 
     def totals(self, sums: Array) -> Totals:
-        """Return the equation of these sums, or of a whole table."""
+        """Return the `Totals` of a table. `sums` may be its linear sums or all its statistics."""
         with_instrument = sums[..., 0, :, :, :]
         total = np.einsum("...ayl->...l", with_instrument[..., :4])
         outcomes = with_instrument[..., 1, :][..., self.purchase_sums]
@@ -92,7 +100,10 @@ class Instrumented(Completed):
         return value, (moved - value) / _STEP
 
     def interval_from(self, cells: Cells, ratios: Array) -> Array:
-        """Return the effect and its interval's ends as users see them, from those of A/B."""
+        """Convert `ratios`, which is A/B and its interval's ends, to the effect's natural scale.
+
+        The result is [3], with NaN for an infinite end.
+        """
         values = self.natural(self.point(self.totals(cells).table(ratios)))[:, 0]
         return np.where(np.isinf(ratios), np.nan, np.where(ratios > 0, values, 0.0))
 
@@ -117,21 +128,27 @@ class Instrumented(Completed):
     def side_covariance(self, cells: Cells) -> Array:
         """Return the covariance [..., 2, 2] of B and A for independent rows.
 
-        The node's mean rates stand in for each row's, which errs on the wide side.
+        The node's mean purchase rates are used in place of each row's, which errs toward wider
+        intervals.
         """
-        totals, scatter = self.totals(cells), self.scatter(cells)
-        of_rows = [[_ROWS, _INSTRUMENTS], [_INSTRUMENTS, len(self.linear)]]
-        squares = np.einsum("...ayl->...l", cells[..., 0, :, :, :])[..., of_rows]
-        everybody = totals.conditions.centred_squares(squares)[..., 0]  # Σ(w − c)²
+        totals = self.totals(cells)
+        scatter = self.scatter(cells)
+        row_indices = [[_ROWS, _INSTRUMENTS], [_INSTRUMENTS, len(self.linear)]]
+        squares = np.einsum("...ayl->...l", cells[..., 0, :, :, :])[..., row_indices]
+        instrument_squares = totals.conditions.centred_squares(squares)[..., 0]  # Σ(w − c)²
         rate = divide(totals.purchases, totals.rows[..., None], 0.0)
-        typical = divide(self._squares_of_purchases(cells)[..., 0, 0], totals.purchases, 1.0)
-        once = scatter / np.where(typical > 0, typical, 1.0)  # Σ(w − c)²H
-        mixed = outer(rate, rate * everybody / 2 - once)
+        typical_outcome = divide(
+            self._squares_of_purchases(cells)[..., 0, 0], totals.purchases, 1.0
+        )
+        outcome_weighted = scatter / np.where(
+            typical_outcome > 0, typical_outcome, 1.0
+        )  # Σ(w − c)²H
+        mixed = outer(rate, rate * instrument_squares / 2 - outcome_weighted)
         unsigned = scatter[..., None] * np.eye(2) + mixed + mixed.swapaxes(-1, -2)
         return unsigned * np.outer(_SIGN, _SIGN)
 
     def strength(self, cells: Cells) -> Array:
-        """Return B and A in their plain standard errors."""
+        """Return B and A divided by their Poisson standard errors, ignoring clusters: [..., 2]."""
         return self.totals(cells).conditions.strength(self._squares_of_purchases(cells))
 
     def support(self, cells: Cells) -> Array:
@@ -145,10 +162,13 @@ class Instrumented(Completed):
         return cells[..., : len(self.linear)]
 
     def squares(self, cells: Cells) -> Array:
-        """Return the sums of products, without those of μ. That errs on the wide side."""
+        """Return the sums of products of the linear terms: [..., sum, sum].
+
+        Products with μ are left at 0, which errs toward wider intervals.
+        """
         squares = np.zeros((*cells.shape[:-1], len(self.linear), len(self.linear)))
-        places = self.purchase_sums
-        squares[..., places[:, None], places] = cells[..., self.purchase_squares]
+        indices = self.purchase_sums
+        squares[..., indices[:, None], indices] = cells[..., self.purchase_squares]
         return squares
 
     def stratum_factors(self, sums: Array) -> Array:
@@ -159,11 +179,12 @@ class Instrumented(Completed):
     def side_gradients(self, sums: Array) -> Array:
         """Return the gradients of B and A: [..., side, stratum, arm, outcome, sum].
 
-        A cluster's part of a side is Σ(w − c)(H − kμ), with k the side's purchases over Σμ.
+        A cluster's contribution to a side is Σ(w − c)(H − kμ), where k is the side's purchases
+        divided by Σμ.
         """
         totals = self.totals(sums)
         centre = totals.conditions.centre
-        centring = np.concatenate([-centre, np.ones_like(centre)], axis=-1)  # makes w − c of x
+        centring = np.concatenate([-centre, np.ones_like(centre)], axis=-1)  # times (1, w) is w − c
         rate = divide(totals.purchases, totals.baseline[..., None], 0)
         gradients = np.zeros((*sums.shape[:-4], 2, *sums.shape[-4:]))
         gradients[..., 0, :, :, _BASELINES] = -outer(rate, centring)[..., None, None, :]
@@ -181,7 +202,10 @@ class Instrumented(Completed):
         return (gradient * slope[..., None, None, None])[..., None, :, :, :, :]
 
     def null_influence(self, cells: Cells, by_arm: Array) -> Array:
-        """Return the influence that hands out each arm's value by the rows' parts of its side."""
+        """Return influence functions that divide each arm's value in `by_arm` among the rows.
+
+        A row's share is its share of B for the control, and of A for the treated arm.
+        """
         return np.einsum("skayl,sf->kaylf", self._log_side_gradients(self.sums(cells)), by_arm[0])
 
 
@@ -190,7 +214,8 @@ _DOSE_SUMS = (
     *(product(UNDOSED), product(UNDOSED, CENTRED)),
     *(product(UNDOSED, DOSE), product(UNDOSED, DOSE, CENTRED), product(START)),
 )
-_DOSED, _START = np.s_[6:8], 8  # the places of ΣHDx, and of the sum of the provisional value
+_DOSED = np.s_[6:8]  # the indices of ΣHD and ΣHDw in `_DOSE_SUMS`
+_START = 8  # the index of the provisional value's sum over rows
 _DOSE_SQUARES = (
     product(CENTRED, CENTRED),
     *(product(UNDOSED, UNDOSED, *[CENTRED] * power) for power in range(3)),
@@ -201,8 +226,9 @@ _DOSE_SQUARES = (
 class InstrumentedDose(Instrumented):
     """The effect of a dose D. Its value is `sign` × θ, since a depth rises as the price falls.
 
-    Rows are counted at a provisional θ₀. With A and B of H, and J = Σ(w − c)DH, the step is
-    θ = θ₀ + (A/J)·log(A/B). That is exact if all discounts have one depth, and else is close.
+    Rows are counted at a provisional θ₀. With A and B summed over H in place of y, and J = Σ(w −
+    c)DH, the next estimate is θ = θ₀ + (A/J)·log(A/B). That step is exact if all discounts have one
+    depth, and close otherwise.
     """
 
     sign: float = 1.0
@@ -225,7 +251,8 @@ class InstrumentedDose(Instrumented):
         return self.value_and_slope(sums)[0]
 
     def value_and_slope(self, sums: Array) -> tuple[Array, Array]:
-        totals, total = self.totals(sums), np.einsum("...ayl->...l", sums[..., 0, :, :, :])
+        totals = self.totals(sums)
+        total = np.einsum("...ayl->...l", sums[..., 0, :, :, :])
         jacobian = MomentConditions.of(total[..., _BASELINES], total[..., None, _DOSED]).sums
         slope = self.sign * divide(totals.conditions.sides[..., 1], jacobian[..., 0, 0])
         value = divide(total[..., _START], totals.rows) + slope * np.log(totals.ratio)

@@ -1,4 +1,4 @@
-"""An instrument's terms, as they are and centred again within a tree's leaves."""
+"""Read the centred instrument from a block, and centre it again within a tree's leaves."""
 
 from functools import partial
 
@@ -17,21 +17,22 @@ from hor_spark.stats.cells import Array, divide
 
 
 def centred_terms(block: Block) -> Terms:
-    """Return μ and w, of which an instrumented table's moments are powers."""
+    """Return each row's baseline μ and centred instrument w, the terms of `Instrumented` tables."""
     return block["baseline"].astype(np.float64), block["centred_instrument"].astype(np.float64)
 
 
 def centred_in_leaves(counter: RowCounter, router: Router) -> RowCounter:
-    """Return a counter whose w is centred again within each group's rows of each leaf.
+    """Return a counter whose instrument w is centred again within each group in each leaf.
 
-    The search centres a child by one number. That leaves a bias where a group's readings differ
-    between the leaves, as when weekend products are promoted at weekends.
+    The split search centres a child by a single number. That leaves a bias where a group's
+    instrument differs between the leaves, as when weekend products are promoted at weekends.
+    Finding the new centres takes one pass over the rows.
     """
     statistics = counter.summing(moments=((1, 0), (1, 1))).statistics
     records = partial(_baseline_sums, router, statistics, counter.part)
     keys, sums = sums_by_key(counter.blocks, statistics.rows, records)
-    baseline, weighted = statistics.real(sums).T
-    centres = counter.blocks.share((keys, divide(weighted, baseline, 0.0)))
+    baseline, weighted_instrument = statistics.real(sums).T
+    centres = counter.blocks.share((keys, divide(weighted_instrument, baseline, 0.0)))
     terms = partial(_terms_in_leaves, router, centres)
     return counter.summing(terms=terms, largest_value=2 * statistics.largest_value)
 
@@ -41,9 +42,10 @@ def _keys_in_leaves(router: Router, block: Block) -> Array:
 
 
 def _baseline_sums(
-    router: Router, statistics: Statistics, part: RowSubset, block: Block
+    router: Router, statistics: Statistics, subset: RowSubset, block: Block
 ) -> Records:
-    return _keys_in_leaves(router, block), times(statistics.per_row(block, 0), part.rows(block))
+    """Return each row's key of group and leaf, with its μ and μw as scaled integers."""
+    return _keys_in_leaves(router, block), times(statistics.per_row(block, 0), subset.rows(block))
 
 
 def _terms_in_leaves(router: Router, centres: Shared, block: Block) -> Terms:

@@ -1,4 +1,4 @@
-"""Solving a score equation in each leaf of a tree, by counting its rows again and again."""
+"""Solve a score equation in each leaf of a tree, recounting the rows at each new estimate."""
 
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
@@ -18,50 +18,55 @@ from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
 
 class NodeModel(RowModel, Protocol):
-    """A model of the rows that has parameters for each node."""
+    """A `RowModel` with parameters for each node, which the solver can refit from tables."""
 
     @property
     def equation(self) -> Equation: ...
 
     @property
     def span(self) -> float:
-        """From the lowest dose to the highest."""
+        """The highest dose minus the lowest."""
 
     @property
     def parameters(self) -> Array:
-        """[node, parameter]. A single node stands for all of them."""
+        """The parameters [node, parameter]. If there is only one row, all nodes share it."""
 
     def at(self, parameters: Array) -> Self:
         """Return the model with these parameters."""
 
     def refitted(self, parameters: Array, cells: Cells) -> Array:
-        """Return the parameters that fit tables [node, *cell] which were counted at the given."""
+        """Return new parameters, fitted to tables [node, ...] counted at `parameters`."""
 
     def progress(self, parameters: Array, cells: Cells) -> tuple[Array, Array]:
-        """Return the size and the error of that step, as `NewtonStep` has them."""
+        """Return the size of the step that `refitted` takes, and θ's standard error.
+
+        Both are [node, treatment], in the units of `NewtonStep`.
+        """
 
 
 Model = TypeVar("Model", bound=NodeModel)
 
 
 class Solution(NamedTuple, Generic[Model]):
-    """The leaves' tables, counted at their own estimates."""
+    """The model fitted in a tree's leaves, with each leaf's table counted at its estimate."""
 
     model: Model
-    counter: RowCounter  # it counts at `model`
+    counter: RowCounter  # counts the rows at `model`'s parameters
     tables: dict[GrowingNode, Cells]
-    estimable: dict[GrowingNode, Array]  # bool [treatment]
+    estimable: dict[GrowingNode, Array]  # bool [treatment]: whether θ converged
 
 
 def solve_leaves(
     growing: GrowingTrees, counter: RowCounter, start: Model, columns: int = 0
 ) -> Solution[Model]:
-    """Return the solution in the first tree's leaves, within that many columns of fixed effects.
+    """Solve the score equation in every leaf of the first tree.
 
-    `start` has parameters for each of the nodes, or one row of them for all.
+    `columns` is the number of columns whose fixed effects are absorbed: 0, 1 or 2. `start` has
+    starting parameters for each node, or one row of them for all nodes.
     """
     router, leaves = growing.router(), growing.leaves(0)
-    ids, instruments = [leaf.id for leaf in leaves], start.parameters.shape[1] // 2
+    ids = [leaf.id for leaf in leaves]
+    instruments = start.parameters.shape[1] // 2
     parameters = np.resize(start.parameters, (len(router.child), start.parameters.shape[1]))
     slots = assign_slots(counter, router, columns)
     system = _Leaves(counter, router, ids, start, columns)
@@ -84,7 +89,7 @@ class _Leaves(Generic[Model]):
     ids: list[int]
     model: Model
     columns: int
-    cells: Cells = field(init=False)  # of the last step
+    cells: Cells = field(init=False)  # the leaves' tables from the latest Newton step
 
     @property
     def span(self) -> float:
@@ -95,6 +100,7 @@ class _Leaves(Generic[Model]):
         return self.columns <= 1
 
     def model_at(self, fit: Fit) -> Model:
+        """Return the row model with the parameters and the fixed effects of `fit`."""
         model = self.model.at(fit.parameters)
         if not self.columns:
             return model
@@ -109,12 +115,13 @@ class _Leaves(Generic[Model]):
 
     def newton_step(self, fit: Fit) -> NewtonStep:
         model, ids = self.model_at(fit), self.ids
-        # Fixed effects take many rounds, so it pays to leave the sandwich's sums to one pass more.
+        # Fixed effects take many rounds, so it is cheaper to count only the linear sums here, and
+        # the sums for the sandwich variance in one extra pass at the end.
         moments = model.equation.linear if self.columns else model.equation.moments
         self.cells = counting(self.counter, model, moments).tables(self.router, ids)[:, 0]
-        of_leaves = model.progress(fit.parameters[ids], self.cells)
-        size, error = np.zeros((2, len(fit.parameters), of_leaves[0].shape[1]))
+        leaf_progress = model.progress(fit.parameters[ids], self.cells)
+        size, error = np.zeros((2, len(fit.parameters), leaf_progress[0].shape[1]))
         parameters = fit.parameters.copy()
         parameters[ids] = model.refitted(parameters[ids], self.cells)
-        size[ids], error[ids] = of_leaves
+        size[ids], error[ids] = leaf_progress
         return NewtonStep(parameters, size, error)

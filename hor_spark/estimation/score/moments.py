@@ -1,4 +1,4 @@
-"""The one score equation: Σ (z − c)·r(θ) = 0, with c = Σμz/Σμ.
+"""The score equation that all the estimators here share: Σ (z − c)·r(θ) = 0, with c = Σμz/Σμ.
 
 z are a row's instruments, μ is its fitted baseline, and the residual r has mean 0 at the true θ.
 
@@ -6,9 +6,9 @@ z are a row's instruments, μ is its fitted baseline, and the residual r has mea
     on every row       t itself            y − μ·exp(θt)      `poisson.py`
     on purchases only  the instrument      y·exp(−θt) − μ     `instrumented.py`
 
-Since Σ(z − c)μ = 0, both come down to the sums Σ(z − c)y, which this module forms, solves and gives
-a sandwich variance. The outcome y may be purchases, units or an amount of money. Below, x stands
-for a row's 1 followed by its z.
+Since Σ(z − c)μ = 0, both cases reduce to the sums Σ(z − c)y. This module forms those sums, solves
+the equation and gives its sandwich variance. The outcome y may be purchases, units or an amount of
+money. Below, x is a row's vector (1, z).
 """
 
 from typing import NamedTuple, Self
@@ -21,7 +21,7 @@ _RIDGE = 1e-9  # keeps a Jacobian invertible where two treatments always go toge
 
 
 class MomentConditions(NamedTuple):
-    """A node's side of the equation, by arm."""
+    """A node's centre c and its sums Σ(z − c)y by arm, from which the equation is solved."""
 
     centre: Array  # c [..., instrument]
     sums: Array  # Σ(z − c)y [..., instrument, arm]
@@ -40,14 +40,15 @@ class MomentConditions(NamedTuple):
         return squares[..., 1:, 1:] - shift - shift.swapaxes(-1, -2)
 
     def scatter(self, squares: Array) -> Array:
-        """Return the same for each arm, from Σy²xxᵀ [..., arm, x, x]."""
+        """Return Σy²(z − c)(z − c)ᵀ for each arm, from Σy²xxᵀ [..., arm, x, x]."""
         return self._replace(centre=self.centre[..., None, :]).centred_squares(squares)
 
     def ratios(self) -> tuple[Array, Array]:
-        """Solve for hidden arms. Return each treated arm's ratio R, and the inverse Jacobian.
+        """Solve the equation for treatments that are recorded on purchases only.
 
-        The equation is then linear in 1/R, so one Newton step is exact. A ratio is NaN unless its
-        own instrument moves the arm and the solution is positive.
+        Return each treated arm's ratio R [..., treated arm], and the inverse Jacobian. The equation
+        is linear in 1/R, so one Newton step is exact. A ratio is NaN unless the arm's instrument
+        raises its purchases and the solution is positive.
         """
         jacobian = self.sums[..., 1:]
         inverse = masked_inverse(jacobian, diagonal(jacobian) > 0)
@@ -55,16 +56,19 @@ class MomentConditions(NamedTuple):
 
     @property
     def sides(self) -> Array:
-        """With one instrument and two arms: B and A [..., 2], of which the ratio is A/B."""
+        """The sums B and A [..., 2] whose ratio A/B is the effect, for one instrument and two arms.
+
+        A is Σ(z − c)y over the treated arm, and B is −Σ(z − c)y over the control.
+        """
         return self.sums[..., 0, :] * [-1, 1]
 
     def strength(self, squares: Array) -> Array:
-        """Return B and A in their standard errors, were the outcomes Poisson. See `scatter`."""
+        """Return B and A divided by their Poisson standard errors. `squares` is as in `scatter`."""
         return divide(self.sides, np.sqrt(np.maximum(self.scatter(squares)[..., 0, 0], 0)), 0.0)
 
 
 def masked_inverse(jacobian: Array, usable: Array) -> Array:
-    """Return the inverse over the usable treatments, with zeros for the others."""
+    """Invert the Jacobian over the `usable` [..., treatment] rows and columns; the rest are 0."""
     both = outer(usable, usable)
     if usable.shape[-1] == 1:
         return divide(1.0, jacobian * both, 0.0)
@@ -78,12 +82,15 @@ def sandwich(inverse: Array, scatter: Array) -> Array:
 
 
 def outer(first: Array, second: Array) -> Array:
+    """Return the outer products of two batches of vectors: [..., i, j]."""
     return first[..., :, None] * second[..., None, :]
 
 
 def diagonal(matrix: Array) -> Array:
+    """Return the diagonals [..., i] of a batch of matrices."""
     return np.einsum("...ii->...i", matrix)
 
 
 def applied(matrix: Array, vector: Array) -> Array:
+    """Return the matrix-vector products [..., i] of a batch of matrices and vectors."""
     return np.einsum("...ij,...j->...i", matrix, vector)

@@ -1,13 +1,15 @@
-"""The score equation for known treatments: Poisson pseudo-likelihood for E[y] = μ·exp(ψ·doses).
+"""The score equation for known treatments: Poisson pseudo-likelihood for E[y] = μ·exp(θ·doses).
 
-Rows are counted at a provisional fit: μ is a row's fitted mean, and w its doses less their fitted
-means. A table then tells the step δ from that fit to its own, under an intercept of its own:
+Rows are counted at a provisional fit: μ is a row's fitted mean, and w is its doses minus their
+fitted means. A table's sums then give the step δ from the provisional θ to the table's own,
+allowing the table its own intercept k:
 
     k = Σy/Σμ     c = Σμw/Σμ     U = Σ(w − c)y     J = k·Σμ(w − c)²     δ = U/J
 
-with the sandwich variance Σs(w − c)²(y − kμ)²/J². s undoes a row's pull on its own group's fit.
-That one step makes a split's Q a score test. Estimates solve for δ, taking w as normal within
-each arm, and the fit counts rows again until δ vanishes.
+The sandwich variance is Σs(w − c)²(y − kμ)²/J², where s corrects for a row's leverage on its own
+group's fixed effect. The split search takes only this one step, which makes its statistic Q a score
+test. Final estimates solve for δ, treating w as normal within each arm, and the rows are counted
+again until δ vanishes.
 """
 
 from dataclasses import dataclass, replace
@@ -29,48 +31,54 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide, product
 from hor_spark.stats.equation import Equation, Estimate, Settings
 
-MEAN, OUTCOME, LEVERAGE, FIRST_DOSE = range(4)  # the terms; the provisional ψ follow the doses
-_STEPS, _LONGEST_STEP, _SETTLED = 7, 2.0, 0.02  # the last two in log rate, at the furthest arm
-_FLAT = 1e-6  # of a dose's mean square: with less variance, it does not vary
-_FEW_OUTCOMES = 30  # below which a sandwich is not believed alone
-_PARENT_OUTCOMES = 50  # that a parent's dispersion counts for, in a child's
+# The indices of a row's terms: μ, y, s, and each dose's w. The provisional θ follow the doses.
+MEAN, OUTCOME, LEVERAGE, FIRST_DOSE = range(4)
+_NEWTON_STEPS = 7  # Newton steps on one table; they need no pass over the rows
+_LONGEST_STEP = 2.0  # limits a step's change in the furthest arm's log rate, against overshooting
+_SETTLED = 0.02  # a last step longer than this, in the same units, means no solution was reached
+_FLAT = 1e-6  # a dose whose variance is below this share of its mean square counts as constant
+_FEW_OUTCOMES = 30  # with fewer informative outcomes, the sandwich variance is given a floor
+_PARENT_OUTCOMES = 50  # in a child's variance, the parent's dispersion weighs as this many outcomes
 
 
 class Layout(NamedTuple):
-    """Where a table holds which sums. x is a row's 1 and then its w."""
+    """The index of each sum on a table's last axis. x is a row's vector (1, w)."""
 
     moments: tuple[Moment, ...]
     outcomes: Array  # [x]: Σyx
     means: Array  # [x, x]: Σμxxᵀ
-    start: Array  # [dose]: Σψ over rows
-    linear: int  # how many the sums up to here are
+    start: Array  # [dose]: Σθ over rows
+    linear: int  # the number of sums above, which are the linear sums
     higher: Array  # [dose, 2]: Σμw³ and Σμw⁴
-    lean: int  # likewise
+    lean: int  # the number of sums above, which are all that a lean table holds
     residuals: Array  # [2, 2, x, x]: Σs·(μ, y)(μ, y)ᵀ·xxᵀ
 
 
 @cache
 def layout(doses: int) -> Layout:
-    places: dict[Moment, int] = {(): 0}
+    """Return the `Layout` of a Poisson table with this many doses."""
+    indices: dict[Moment, int] = {(): 0}
 
     def place(*terms: int) -> int:
-        return places.setdefault(product(*terms), len(places))
+        return indices.setdefault(product(*terms), len(indices))
 
     w = range(FIRST_DOSE, FIRST_DOSE + doses)
     x = [(), *((term,) for term in w)]
 
     def square(*terms: int) -> Array:
-        found = np.empty((len(x), len(x)), dtype=int)
+        matrix = np.empty((len(x), len(x)), dtype=int)
         for i, j in combinations_with_replacement(range(len(x)), 2):
-            found[i, j] = found[j, i] = place(*terms, *x[i], *x[j])
-        return found
+            matrix[i, j] = matrix[j, i] = place(*terms, *x[i], *x[j])
+        return matrix
 
-    outcomes, means = np.array([place(OUTCOME, *own) for own in x]), square(MEAN)
-    start, linear = np.array([place(term + doses) for term in w]), len(places)
+    outcomes = np.array([place(OUTCOME, *factors) for factors in x])
+    means = square(MEAN)
+    start = np.array([place(term + doses) for term in w])
+    linear = len(indices)
     higher = np.array([[place(MEAN, *[term] * power) for power in (3, 4)] for term in w])
-    lean, pair = len(places), (MEAN, OUTCOME)
+    lean, pair = len(indices), (MEAN, OUTCOME)
     residuals = np.array([[square(LEVERAGE, first, second) for second in pair] for first in pair])
-    return Layout(tuple(places), outcomes, means, start, linear, higher, lean, residuals)
+    return Layout(tuple(indices), outcomes, means, start, linear, higher, lean, residuals)
 
 
 def _inverse(variance: Array, squares: Array) -> Array:
@@ -79,24 +87,25 @@ def _inverse(variance: Array, squares: Array) -> Array:
 
 
 class Score(NamedTuple):
-    """A table's score equation, at the provisional fit."""
+    """The parts of a table's score equation at the provisional fit, in the module's notation."""
 
     conditions: MomentConditions  # over all arms together
-    start: Array  # ψ [dose]
+    start: Array  # the provisional θ [dose]
     outcomes: Array  # Σy
     factor: Array  # k
     squares: Array  # Σμw²/Σμ [dose]
     variance: Array  # J/Σy [dose, dose]
 
     @classmethod
-    def of(cls, sums: Array, at: Layout) -> Self:
+    def of(cls, sums: Array, layout: Layout) -> Self:
         total = np.einsum("...kayl->...l", sums)
-        outcomes, means = total[..., at.outcomes], total[..., at.means]
+        outcomes = total[..., layout.outcomes]
+        means = total[..., layout.means]
         conditions = MomentConditions.of(means[..., 0, :], outcomes[..., None, :])
         per_mean = divide(means, means[..., :1, :1], 0.0)
         return cls(
             conditions=conditions,
-            start=divide(total[..., at.start], total[..., :1], 0.0),
+            start=divide(total[..., layout.start], total[..., :1], 0.0),
             outcomes=outcomes[..., 0],
             factor=divide(outcomes[..., 0], means[..., 0, 0], 0.0),
             squares=diagonal(per_mean)[..., 1:],
@@ -105,52 +114,56 @@ class Score(NamedTuple):
 
     @property
     def centre(self) -> Array:
-        """c [dose]."""
+        """c = Σμw/Σμ: the mean of w under the fitted means, [..., dose]."""
         return self.conditions.centre
 
     @property
     def observed(self) -> Array:
-        """Σyw/Σy [dose]."""
+        """Σyw/Σy: the mean of w under the observed outcomes, [..., dose]."""
         return self.centre + divide(self.conditions.sums[..., 0], self.outcomes[..., None], 0.0)
 
     @property
-    def plain(self) -> Array:
-        """1/J: the covariance of δ if y were Poisson."""
+    def poisson_covariance(self) -> Array:
+        """1/J [..., dose, dose]: the covariance of δ if y were Poisson."""
         return divide(_inverse(self.variance, self.squares), self.outcomes[..., None, None], 0.0)
 
 
 class Tilted(NamedTuple):
-    """The fitted means after a step δ, as a mixture of one normal law of w for each arm."""
+    """The distribution of w when rows are weighted by μ·exp(δw), their mean after a step δ.
+
+    It is approximated by a mixture with one normal component for each arm.
+    """
 
     step: Array  # δ [dose]
     log_total: Array  # log Σμ·exp(δw)
-    shares: Array  # [arm]
-    gaps: Array  # [arm, dose]: an arm's mean w, less that of all
+    shares: Array  # [arm]: each arm's share of that total
+    gaps: Array  # [arm, dose]: an arm's mean w, minus the overall mean
     mean: Array  # [dose]
     variance: Array  # [dose, dose]
 
 
 class Mixture(NamedTuple):
-    """A table's Σμ [arm], with the mean [arm, dose] and the covariance of w under μ."""
+    """The distribution of w when rows are weighted by μ, as one normal component for each arm."""
 
-    sizes: Array
-    means: Array
-    variances: Array
+    sizes: Array  # Σμ [arm]
+    means: Array  # [arm, dose]
+    variances: Array  # [arm, dose, dose]
 
     @classmethod
-    def of(cls, sums: Array, at: Layout) -> Self:
-        means = np.einsum("...kayl->...al", sums)[..., at.means]
+    def of(cls, sums: Array, layout: Layout) -> Self:
+        means = np.einsum("...kayl->...al", sums)[..., layout.means]
         per_mean = divide(means, means[..., :1, :1], 0.0)
         centres = per_mean[..., 0, 1:]
         return cls(means[..., 0, 0], centres, per_mean[..., 1:, 1:] - outer(centres, centres))
 
     def tilted(self, step: Array) -> Tilted:
+        """Return the mixture after its weights are multiplied by exp(`step`·w)."""
         shift = applied(self.variances, step[..., None, :])
         logs = np.einsum("...aj,...j->...a", self.means + shift / 2, step)
         logs = np.where(self.sizes > 0, logs + np.log(np.maximum(self.sizes, 1e-300)), -1e300)
-        top = logs.max(axis=-1)
-        shares = np.exp(logs - top[..., None])
-        log_total = top + np.log(shares.sum(axis=-1))
+        largest_log = logs.max(axis=-1)
+        shares = np.exp(logs - largest_log[..., None])
+        log_total = largest_log + np.log(shares.sum(axis=-1))
         shares /= shares.sum(axis=-1, keepdims=True)
         mean = np.einsum("...a,...aj->...j", shares, self.means + shift)
         gaps = (self.means + shift - mean[..., None, :]) * (self.sizes > 0)[..., None]
@@ -158,21 +171,28 @@ class Mixture(NamedTuple):
         return Tilted(step, log_total, shares, gaps, mean, variance)
 
     def solved(self, score: Score) -> tuple[Tilted, Array]:
-        """Return the tilt whose mean w is the outcomes' own, and the doses for which one exists."""
-        spread = np.sqrt(np.maximum(diagonal(self.variances), 0))
-        tilt, observed = self.tilted(np.zeros_like(score.centre)), score.observed
-        for _ in range(_STEPS):
+        """Find by Newton's method the step δ at which the fitted mean of w equals Σyw/Σy.
+
+        Return the mixture at that step, and a mask [..., dose] of the doses that converged.
+        """
+        deviations = np.sqrt(np.maximum(diagonal(self.variances), 0))
+        tilt = self.tilted(np.zeros_like(score.centre))
+        observed = score.observed
+        for _ in range(_NEWTON_STEPS):
             inverse = _inverse(tilt.variance, score.squares) * (score.outcomes > 0)[..., None, None]
-            more = applied(inverse, observed - tilt.mean)
-            reach = np.abs(more) * (np.abs(tilt.gaps) + spread).max(axis=-2)
-            shortened = np.maximum(reach.max(axis=-1, keepdims=True) / _LONGEST_STEP, 1)
-            tilt = self.tilted(tilt.step + more / shortened)
-        return tilt, (diagonal(inverse) > 0) & (reach < _SETTLED)
+            increment = applied(inverse, observed - tilt.mean)
+            log_rate_change = np.abs(increment) * (np.abs(tilt.gaps) + deviations).max(axis=-2)
+            damping = np.maximum(log_rate_change.max(axis=-1, keepdims=True) / _LONGEST_STEP, 1)
+            tilt = self.tilted(tilt.step + increment / damping)
+        return tilt, (diagonal(inverse) > 0) & (log_rate_change < _SETTLED)
 
 
 @dataclass(frozen=True)
 class Poisson(Equation):
-    """ψ for each of `doses`: one number, or an indicator for each treated arm."""
+    """The log rate ratio θ per unit of each dose, by Poisson pseudo-likelihood.
+
+    The doses are either one numeric treatment, or a 0/1 indicator for each treated arm.
+    """
 
     doses: int = 1
     is_ratio: bool = True
@@ -205,10 +225,11 @@ class Poisson(Equation):
         return cells[..., : self.layout.linear]
 
     def score(self, sums: Array) -> Score:
+        """Return the table's score equation at the provisional fit."""
         return Score.of(sums, self.layout)
 
     def solved(self, sums: Array) -> tuple[Score, Tilted, Array]:
-        """Return the equation, its solution, and the doses for which it has one."""
+        """Return the table's score, the mixture at its solution, and which doses have one."""
         score = self.score(sums)
         return score, *Mixture.of(sums, self.layout).solved(score)
 
@@ -221,16 +242,18 @@ class Poisson(Equation):
         return divide(by_arm[..., self.layout.outcomes[0]], by_arm[..., 0])
 
     def informative(self, cells: Cells) -> Array:
-        """Return the outcomes other than 0 that tell of each dose: all, over w's kurtosis.
+        """Return the effective number of outcomes behind each dose's estimate: [..., dose].
 
-        With 100 purchases and a discount on 5% of rows, that is about 5.
+        It is the number of non-zero outcomes divided by the kurtosis of w, or −1 if the dose does
+        not vary. With 100 purchases and a discount on 5% of rows, it is about 5.
         """
-        score, total = self.score(cells), np.einsum("...kayl->...l", cells)
+        score = self.score(cells)
+        total = np.einsum("...kayl->...l", cells)
         size = total[..., self.layout.means[0, 0], None]
-        third, fourth = (divide(total[..., own], size, 0.0) for own in self.layout.higher.T)
+        third, fourth = (divide(total[..., indices], size, 0.0) for indices in self.layout.higher.T)
         c, variance = score.centre, diagonal(score.variance)
-        centred = fourth - c * (4 * third - c * (6 * score.squares - 3 * c**2))
-        share = divide(variance**2, np.maximum(centred, variance**2), 0.0)
+        fourth_central = fourth - c * (4 * third - c * (6 * score.squares - 3 * c**2))
+        share = divide(variance**2, np.maximum(fourth_central, variance**2), 0.0)
         outcomes = tables.counts(cells)[..., 1].sum(axis=-1, keepdims=True)
         return np.where(variance > _FLAT * score.squares, outcomes * share, -1.0)
 
@@ -245,87 +268,122 @@ class Poisson(Equation):
         return Estimate(np.where(np.isnan(variance), np.nan, value), variance + 0 * value)
 
     def tested(self, cells: Cells, parent: Cells | None) -> Estimate:
+        """Return the one-step estimate θ + U/J and its variance, which split tests compare."""
         score = self.score(cells)
-        plain = score.plain
-        step = applied(plain, score.conditions.sums[..., 0])
-        variance = diagonal(plain)
+        poisson_covariance = score.poisson_covariance
+        step = applied(poisson_covariance, score.conditions.sums[..., 0])
+        variance = diagonal(poisson_covariance)
         if not self.is_lean:
-            variance = self._guarded(cells, score, variance, parent)
-        known = (diagonal(plain) > 0) & (variance > 0)
-        return Estimate(*(np.where(known, own, np.nan) for own in (score.start + step, variance)))
+            variance = self._guarded_variance(cells, score, variance, parent)
+        known = (diagonal(poisson_covariance) > 0) & (variance > 0)
+        return Estimate(
+            *(np.where(known, values, np.nan) for values in (score.start + step, variance))
+        )
 
-    def _guarded(self, cells: Cells, score: Score, plain: Array, parent: Cells | None) -> Array:
-        """Return the sandwich variance, raised where few outcomes leave it to chance."""
-        own, outcomes = self._sandwich(cells, score), self.informative(cells)
-        floor = divide(self._residuals(cells, score)[..., 0, 0], score.outcomes, 0.0)
-        own = np.where(outcomes < _FEW_OUTCOMES, np.maximum(own, floor[..., None] * plain), own)
+    def _guarded_variance(
+        self, cells: Cells, score: Score, poisson_variance: Array, parent: Cells | None
+    ) -> Array:
+        """Return the sandwich variance, raised where few outcomes make it unreliable.
+
+        With few outcomes it is at least the Poisson variance times the table's dispersion. With
+        `parent`, it is also raised toward what the parent's dispersion implies, if that is more.
+        """
+        variance = self._sandwich(cells, score)
+        outcomes = self.informative(cells)
+        row_dispersion = divide(self._residuals(cells, score)[..., 0, 0], score.outcomes, 0.0)
+        variance = np.where(
+            outcomes < _FEW_OUTCOMES,
+            np.maximum(variance, row_dispersion[..., None] * poisson_variance),
+            variance,
+        )
         if parent is None:
-            return own
-        above = self.score(parent)
-        dispersion = divide(self._sandwich(parent, above), diagonal(above.plain), 0.0)
-        borrowed = _PARENT_OUTCOMES / (_PARENT_OUTCOMES + np.maximum(outcomes, 0))
-        return own + borrowed * np.maximum(dispersion * plain - own, 0)
+            return variance
+        parent_score = self.score(parent)
+        dispersion = divide(
+            self._sandwich(parent, parent_score), diagonal(parent_score.poisson_covariance), 0.0
+        )
+        parent_weight = _PARENT_OUTCOMES / (_PARENT_OUTCOMES + np.maximum(outcomes, 0))
+        return variance + parent_weight * np.maximum(dispersion * poisson_variance - variance, 0)
 
     def _residuals(self, cells: Cells, score: Score) -> Array:
         """Return Σs(y − kμ)²xxᵀ."""
         total = np.einsum("...kayl->...l", cells)
-        (squared, mixed), (_, own) = ((total[..., p] for p in row) for row in self.layout.residuals)
+        (mean_squares, mixed), (_, outcome_squares) = (
+            (total[..., indices] for indices in row) for row in self.layout.residuals
+        )
         k = score.factor[..., None, None]
-        return own - k * (2 * mixed - k * squared)
+        return outcome_squares - k * (2 * mixed - k * mean_squares)
 
     def _sandwich(self, cells: Cells, score: Score) -> Array:
         scatter = score.conditions.centred_squares(self._residuals(cells, score))
-        return diagonal(sandwich(score.plain, scatter))
+        return diagonal(sandwich(score.poisson_covariance, scatter))
 
     def squares(self, cells: Cells) -> Array:
-        at = self.layout
-        places = np.array([at.means[0], at.outcomes])
-        squares = np.zeros((*cells.shape[:-1], at.linear, at.linear))
-        squares[..., places[:, None, :, None], places[None, :, None, :]] = cells[..., at.residuals]
+        layout = self.layout
+        indices = np.array([layout.means[0], layout.outcomes])
+        squares = np.zeros((*cells.shape[:-1], layout.linear, layout.linear))
+        squares[..., indices[:, None, :, None], indices[None, :, None, :]] = cells[
+            ..., layout.residuals
+        ]
         return squares
 
     def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
-        return self.score(cells).plain if self.is_lean else super().covariance(cells, parent)
+        return (
+            self.score(cells).poisson_covariance
+            if self.is_lean
+            else super().covariance(cells, parent)
+        )
 
     def gradient(self, cells: Cells) -> Array:
         """Return the gradient at the provisional fit, where the tests are made."""
-        score, mixture = self.score(cells), Mixture.of(cells, self.layout)
+        score = self.score(cells)
+        mixture = Mixture.of(cells, self.layout)
         tilt = mixture.tilted(np.zeros_like(score.centre))
-        return self._slopes(self.sums(cells), score, mixture, tilt)
+        return self._gradient_at(self.sums(cells), score, mixture, tilt)
 
     def derivatives(self, sums: Array) -> Array:
-        score, mixture = self.score(sums), Mixture.of(sums, self.layout)
-        return self._slopes(sums, score, mixture, mixture.solved(score)[0])
+        score = self.score(sums)
+        mixture = Mixture.of(sums, self.layout)
+        return self._gradient_at(sums, score, mixture, mixture.solved(score)[0])
 
-    def _slopes(self, sums: Array, score: Score, mixture: Mixture, tilt: Tilted) -> Array:
-        """Return the gradient of Σyw/Σy less the tilted mean of w, over that mean's derivative."""
-        at, identity = self.layout, np.eye(self.doses)
-        found = np.zeros((*tilt.gaps.shape, at.linear))  # [..., arm, dose, sum]
+    def _gradient_at(self, sums: Array, score: Score, mixture: Mixture, tilt: Tilted) -> Array:
+        """Return δ's gradient in the linear sums, in the shape of `derivatives`.
+
+        δ solves Σyw/Σy − (the tilted mean of w) = 0. So its gradient is that of the left side,
+        divided by the tilted mean's derivative in δ, which is the tilted variance.
+        """
+        layout, identity = self.layout, np.eye(self.doses)
+        gradient = np.zeros((*tilt.gaps.shape, layout.linear))  # [..., arm, dose, sum]
         per_outcome = divide(1.0, score.outcomes, 0.0)[..., None, None]
-        found[..., at.outcomes[0]] = -tilt.mean[..., None, :] * per_outcome
-        found[..., at.outcomes[1:]] = identity * per_outcome[..., None]
+        gradient[..., layout.outcomes[0]] = -tilt.mean[..., None, :] * per_outcome
+        gradient[..., layout.outcomes[1:]] = identity * per_outcome[..., None]
         weight = divide(tilt.shares, mixture.sizes, 0.0)[..., None]
         by_dose = identity + outer(tilt.gaps, tilt.step[..., None, :])
-        found[..., at.means[0, 0]] = -weight * (tilt.gaps - applied(by_dose, mixture.means))
-        found[..., at.means[0, 1:]] = -weight[..., None] * by_dose
-        found = np.einsum("...mj,...ajl->...mal", _inverse(tilt.variance, score.squares), found)
-        shape = (*found.shape[:-2], *sums.shape[-4:])
-        return np.broadcast_to(found[..., None, :, None, :], shape)
+        gradient[..., layout.means[0, 0]] = -weight * (tilt.gaps - applied(by_dose, mixture.means))
+        gradient[..., layout.means[0, 1:]] = -weight[..., None] * by_dose
+        gradient = np.einsum(
+            "...mj,...ajl->...mal", _inverse(tilt.variance, score.squares), gradient
+        )
+        shape = (*gradient.shape[:-2], *sums.shape[-4:])
+        return np.broadcast_to(gradient[..., None, :, None, :], shape)
 
     def influence_by_size(self, cells: Cells, by_arm: Array) -> Array:
-        """Return the form that hands out the values by the rows' information, μ(w − c)²."""
-        at, centre = self.layout, self.score(cells).centre
-        share = np.zeros(at.linear)
-        share[at.means[0, 0]], share[at.means[0, 1:]] = centre @ centre, -2 * centre
-        share[diagonal(at.means)[1:]] = 1
+        """Return influence functions that divide the values in `by_arm` among the rows.
+
+        A row's share is its share of the information Σμ(w − c)².
+        """
+        layout, centre = self.layout, self.score(cells).centre
+        share = np.zeros(layout.linear)
+        share[layout.means[0, 0]], share[layout.means[0, 1:]] = centre @ centre, -2 * centre
+        share[diagonal(layout.means)[1:]] = 1
         share = divide(share, (self.sums(cells) @ share).sum(), 0.0)
-        form = share[:, None] * by_arm.sum(axis=(0, 1))
-        return np.broadcast_to(form, (*cells.shape[:-1], *form.shape))
+        influence = share[:, None] * by_arm.sum(axis=(0, 1))
+        return np.broadcast_to(influence, (*cells.shape[:-1], *influence.shape))
 
 
 @dataclass(frozen=True)
 class KnownDose(Poisson):
-    """The treatment is a number. The table's arm axis only parts low doses from high ones."""
+    """The effect of a numeric treatment. The arm axis only separates low doses from high ones."""
 
     def arm_rows(self, cells: Cells) -> Array:
         return tables.rows(cells)[..., None] * [0.5, 0.5]
@@ -333,7 +391,7 @@ class KnownDose(Poisson):
 
 @dataclass(frozen=True)
 class KnownArms(Poisson):
-    """Each treated arm's indicator is a dose."""
+    """The effects of treated arms, each of which enters the model as a 0/1 dose."""
 
     def support(self, cells: Cells) -> Array:
         return np.minimum(tables.counts(cells)[..., 1], 2 * super().support(cells))

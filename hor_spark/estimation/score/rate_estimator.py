@@ -29,7 +29,7 @@ from hor_spark.estimation.score.poisson import (
     KnownDose,
     Poisson,
 )
-from hor_spark.estimation.score.rate_model import Doses, RateModel, arm_indicators, own_dose
+from hor_spark.estimation.score.rate_model import Doses, RateModel, arm_indicators, dose_column
 from hor_spark.estimation.score.score_estimator import ScoreEstimator
 from hor_spark.estimation.score.search import AtNodeEstimates
 from hor_spark.estimation.score.tally import TalliedCounts, can_tally
@@ -41,21 +41,24 @@ from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.large_clusters import down_weighted, information_of_arms
 from hor_spark.tree.rule import SplitRule
 
-_COARSE_ENOUGH = 1e-3  # rounding's share of a row's variance, up to which the search may be coarse
+# The search may use coarse, faster sums if rounding is below this share of a row's variance.
+_COARSE_ENOUGH = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
 class RateEstimator(ScoreEstimator):
-    """Estimates a dose's effect, or that of arms within groups or per exposure."""
+    """Estimates the effect of a dose, or of arms with fixed effects (`within`) or an exposure."""
 
     equation: Poisson
     root: Solution[RateModel]  # the fit of all rows
-    bands: Bands | None  # of a dose
+    bands: Bands | None  # the bands of depth, if the treatment is a dose
 
     @classmethod
     def fitted(cls, problem: Problem) -> Self:
         """Fit the root node on all rows, and return the estimator that starts from that fit."""
-        rows, options, equation = problem.rows, problem.options, problem.equation
+        rows = problem.rows
+        options = problem.options
+        equation = problem.equation
         assert isinstance(equation, Poisson)
         unsplit, bands = GrowingTrees(1), None
         with step("Fitting the rates"):
@@ -71,15 +74,17 @@ class RateEstimator(ScoreEstimator):
                 check_doses(bands, rows, options, informative, problem.diagnostics)
             at_root = replace(problem, rows=replace(rows, all=root.counter))
             estimator = cls(**vars(at_root), root=root, bands=bands)
-            (overall,) = estimator._of_leaves(unsplit, root).values()
+            (overall,) = estimator._leaf_estimates(unsplit, root).values()
         if scale and options.within:
-            rows.all.blocks.rewrite(partial(_parted_by_dose, root.model))
+            rows.all.blocks.rewrite(partial(_with_arms_by_dose, root.model))
         if rows.money:
             rows.all.blocks.rewrite(partial(_with_root_fit, root.model))
         return replace(estimator, overall=overall)
 
     def search(self) -> Search:
-        rows, model, counter = self.rows, self.root.model, self._searching()
+        rows = self.rows
+        model = self.root.model
+        counter = self._searching()
         if self._down_weight(information_of_arms(rows.purchases / rows.total)):
             terms = partial(down_weighted, counter.statistics.terms)
             counter = counter.summing(terms=terms, is_coarse=False)
@@ -94,27 +99,31 @@ class RateEstimator(ScoreEstimator):
         return self._searching().summing(moments=lean.moments), replace(self.rule, equation=lean)
 
     def _searching(self) -> RowCounter:
-        """Return the search's counter, with one integer for each statistic if that is enough."""
-        statistics, (cells,) = self.rows.all.statistics, self.root.tables.values()
+        """Return the search's counter, with coarse sums (one integer each) if precise enough."""
+        statistics = self.rows.all.statistics
+        (cells,) = self.root.tables.values()
         assert isinstance(statistics, Products)
-        per_information = np.diag(self.equation.score(cells).plain)
+        per_information = np.diag(self.equation.score(cells).poisson_covariance)
         variances = self.equation.estimate(cells).variance / per_information**2
         rounding = statistics.resolution(product(MEAN, MEAN, LEVERAGE, FIRST_DOSE, FIRST_DOSE))
         is_coarse = rounding < _COARSE_ENOUGH * np.nanmin(variances) / self.rows.total
         return self.rows.searching().summing(is_coarse=bool(is_coarse))
 
     def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
-        start, within = _neutral_model(self.rows, self.equation), len(self.options.within)
-        if search and isinstance(search.counts, AtNodeEstimates) and not within:
+        start = _neutral_model(self.rows, self.equation)
+        fixed_effect_columns = len(self.options.within)
+        if search and isinstance(search.counts, AtNodeEstimates) and not fixed_effect_columns:
             search.counts.follow(growing.router(), growing.leaves(0))  # which saves a pass
             start = start.at(search.counts.parameters(growing.router()))
-        solution = solve_leaves(growing, self.rows.estimating(), start, within)
-        return self._with_inner_nodes(growing, self._of_leaves(growing, solution))
+        solution = solve_leaves(growing, self.rows.estimating(), start, fixed_effect_columns)
+        return self._with_inner_nodes(growing, self._leaf_estimates(growing, solution))
 
-    def _of_leaves(self, growing: GrowingTrees, solution: Solution[RateModel]) -> Estimates:
-        """Return the leaves' estimates: with their rates, or with their responses by depth."""
-        leaves, counter, cells = growing.leaves(0), solution.counter, solution.tables
-        clustered = self.variance.design_effects(
+    def _leaf_estimates(self, growing: GrowingTrees, solution: Solution[RateModel]) -> Estimates:
+        """Return the leaves' estimates, with rates for arms or the response by depth for a dose."""
+        leaves = growing.leaves(0)
+        counter = solution.counter
+        cells = solution.tables
+        design_effects = self.variance.design_effects(
             growing, counter, self.rule, cells.__getitem__, leaves
         )
         estimates = {
@@ -122,7 +131,7 @@ class RateEstimator(ScoreEstimator):
                 self.equation,
                 self.rows.arms,
                 cells[leaf],
-                clustered.get(leaf),
+                design_effects.get(leaf),
                 solution.estimable[leaf],
             )
             for leaf in leaves
@@ -134,15 +143,16 @@ class RateEstimator(ScoreEstimator):
             ratios = self._band_ratios_within(growing, counter, self.bands)
         else:
             ratios = [BandRatios.of_rates(self.bands, sums[leaf]) for leaf in leaves]
-        widened = [
-            np.nan_to_num(clustered[leaf].factor[0], nan=1) if clustered else 1.0 for leaf in leaves
+        variance_factors = [
+            np.nan_to_num(design_effects[leaf].factor[0], nan=1) if design_effects else 1.0
+            for leaf in leaves
         ]
-        return self._with_responses(estimates, self.bands, sums, ratios, widened)
+        return self._with_responses(estimates, self.bands, sums, ratios, variance_factors)
 
     def _band_ratios_within(
         self, growing: GrowingTrees, counter: RowCounter, bands: Bands
     ) -> list[BandRatios]:
-        """Return the leaves' ratios of bands, from a fit that takes the bands for arms."""
+        """Return each leaf's band ratios, from a fixed-effects fit that treats bands as arms."""
         if len(bands) < 2:
             return [BandRatios.unknown(bands)] * len(growing.leaves(0))
         equation = KnownArms(len(bands) - 1)
@@ -157,20 +167,22 @@ class RateEstimator(ScoreEstimator):
         ]
 
     def _with_rates(
-        self, growing: GrowingTrees, leaves: Estimates, solution: Solution[RateModel]
+        self, growing: GrowingTrees, leaf_estimates: Estimates, solution: Solution[RateModel]
     ) -> Estimates:
-        """Return the estimates of arms, with the rates that all the leaf's rows would have in each.
+        """Add to each leaf's estimate the rate that all its rows would have in each arm.
 
-        Rates are per unit of exposure, and their difference is per row.
+        Rates are per unit of exposure, and the risk difference is per row.
         """
-        sizing = solution.counter.of_rows().summing(
+        size_counter = solution.counter.of_rows().summing(
             moments=((1, 0), (1, 1)),
             terms=_exposure_terms,
             largest_value=self.rows.extremes.get("exposure", (1, 1))[1],
         )
-        sizes = sizing.tables(growing.router(), [leaf.id for leaf in leaves]).sum(axis=(1, 2, 3, 4))
+        sizes = size_counter.tables(growing.router(), [leaf.id for leaf in leaf_estimates]).sum(
+            axis=(1, 2, 3, 4)
+        )
         estimates = {}
-        for (leaf, estimate), (rows, exposure) in zip(leaves.items(), sizes, strict=True):
+        for (leaf, estimate), (rows, exposure) in zip(leaf_estimates.items(), sizes, strict=True):
             fitted = estimate.cells[..., self.equation.layout.means[0, 0]].sum(axis=(0, 2))
             log_ratios = np.r_[0, np.clip(solution.model.slopes[leaf.id], -300, 300)]
             untreated = fitted @ np.exp(-log_ratios)
@@ -204,9 +216,10 @@ def _neutral_model(rows: PackedRows, equation: Poisson, doses: Doses | None = No
     """Return the model that a fit starts from: no effect, and one rate for all rows."""
     low, high = 0.0, 1.0
     if isinstance(equation, KnownDose):
-        doses, (low, high) = own_dose, rows.extremes["dose"]
+        doses, (low, high) = dose_column, rows.extremes["dose"]
     doses = doses or partial(arm_indicators, len(rows.arms))
-    largest, exposure = rows.extremes["outcome"][1], rows.extremes.get("exposure", (1, 1))[1]
+    largest = rows.extremes["outcome"][1]
+    exposure = rows.extremes.get("exposure", (1, 1))[1]
     start = np.repeat(
         [largest / exposure, 0, (low + high) / 2], [1, equation.doses, equation.doses]
     )
@@ -215,6 +228,7 @@ def _neutral_model(rows: PackedRows, equation: Poisson, doses: Doses | None = No
 
 
 def _require_estimate(root: Solution[RateModel], options: FitOptions) -> None:
+    """Raise `InputError` if no treatment's effect converged at the root."""
     (estimable,) = root.estimable.values()
     if not estimable.any():
         among = f" inside the values of {' and '.join(options.within)}" if options.within else ""
@@ -224,8 +238,8 @@ def _require_estimate(root: Solution[RateModel], options: FitOptions) -> None:
         )
 
 
-def _parted_by_dose(model: RateModel, block: Block) -> Block:
-    """Return the block with arm 1 for the rows whose dose is high for their group."""
+def _with_arms_by_dose(model: RateModel, block: Block) -> Block:
+    """Return the block with rows in arm 1 if their dose is above its fitted mean, else in arm 0."""
     centred_dose = model.terms(block, own_terms(block), None)[FIRST_DOSE]
     return replace(block, cell=cell_code(0, centred_dose > 0, 2, block.bought))
 

@@ -1,7 +1,8 @@
-"""The fitted rate of a row whose treatment is known: μ = exposure · factors · exp(ψ · w).
+"""The fitted mean of a row whose treatment is known: μ = exposure · factors · exp(θ · w).
 
-w is the row's doses less their fitted means. A node has a factor, a ψ and a mean of its own, and
-under `within` so has each group and period of each leaf, but for ψ.
+w is the row's doses minus their fitted means. Each node has its own factor, θ and dose means. With
+`within`, each group and each period in a leaf also has a factor and dose means (its fixed effects),
+but no θ of its own.
 """
 
 from collections.abc import Callable
@@ -18,29 +19,31 @@ from hor_spark.estimation.score.poisson import FIRST_DOSE, LEVERAGE, MEAN, OUTCO
 from hor_spark.stats.cells import Array, Cells, divide
 
 Doses = Callable[[Block], Array]  # gives [dose, row]; NaN leaves a row out
-_HIGHEST_MEAN = 16  # times the largest outcome; only a provisional fit gets there
-_MOST_LEVERAGE = 4.0
+_HIGHEST_MEAN = 16  # caps μ at this many times the largest outcome; only provisional fits reach it
+_MOST_LEVERAGE = 4.0  # caps the leverage correction, which is infinite for a group of one row
 
 
-def own_dose(block: Block) -> Array:
+def dose_column(block: Block) -> Array:
+    """Return the block's numeric treatment as the only dose: [1, row]."""
     return block["dose"][None]
 
 
 def arm_indicators(arms: int, block: Block) -> Array:
+    """Return whether each row is in each treated arm: [treated arm, row]."""
     return block.arm(arms) == np.arange(1, arms)[:, None]
 
 
 @dataclass(frozen=True)
 class RateModel:
-    """The `RowModel` of Poisson tables."""
+    """The `NodeModel` of Poisson tables, which computes each row's terms at the current fit."""
 
     equation: Poisson
     doses: Doses
     span: float  # from the lowest dose to the highest
     largest_outcome: float  # with its weight
-    parameters: Array  # [node, 1 + 2 × doses]: the factor, ψ, and the doses' means
+    parameters: Array  # [node, 1 + 2 × doses]: the factor, θ, and the doses' means
     groups: Shared | None = None  # a `FixedEffect` for each column
-    slots: str = ""  # the blocks' column that holds each row's places in those
+    slots: str = ""  # the name of the block column with each row's index into each `FixedEffect`
 
     @property
     def by_leaf(self) -> bool:
@@ -48,10 +51,11 @@ class RateModel:
 
     @property
     def slopes(self) -> Array:
-        """ψ [node, dose]."""
+        """The log rate ratios θ: [node, dose]."""
         return self._parts(self.parameters)[1]
 
     def _parts(self, parameters: Array) -> list[Array]:
+        """Split the parameters into the factor, θ and the doses' means."""
         return np.split(parameters, [1, 1 + self.equation.doses], axis=-1)
 
     def at(self, parameters: Array) -> Self:
@@ -61,45 +65,52 @@ class RateModel:
         score, tilt, _ = self.equation.solved(cells)
         factor, slopes, centre = self._parts(parameters)
         slopes = slopes + tilt.step
-        moved = np.clip((slopes * tilt.mean).sum(axis=-1) - tilt.log_total, -300, 300)
-        factor = factor * (score.outcomes * np.exp(moved))[:, None]
+        log_change = np.clip((slopes * tilt.mean).sum(axis=-1) - tilt.log_total, -300, 300)
+        factor = factor * (score.outcomes * np.exp(log_change))[:, None]
         return np.hstack([factor, slopes, centre + tilt.mean])
 
     def progress(self, parameters: Array, cells: Cells) -> tuple[Array, Array]:
         score, tilt, exists = self.equation.solved(cells)
         size = np.where(exists, np.abs(tilt.step), np.nan)
-        return size * self.span, np.sqrt(diagonal(score.plain)) * self.span
+        return size * self.span, np.sqrt(diagonal(score.poisson_covariance)) * self.span
 
     def within(self, groups: Shared, slots: str) -> Self:
         """Return the model with these fixed effects."""
         return replace(self, groups=groups, slots=slots)
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
-        steepest, doses = max(np.abs(self.slopes).max(), 1e-100), self.equation.doses
-        own = _HIGHEST_MEAN * self.largest_outcome, self.largest_outcome, _MOST_LEVERAGE
-        return (*own, *[2 * self.span] * doses, *[steepest] * doses)
+        steepest = max(np.abs(self.slopes).max(), 1e-100)
+        doses = self.equation.doses
+        first_bounds = _HIGHEST_MEAN * self.largest_outcome, self.largest_outcome, _MOST_LEVERAGE
+        return (*first_bounds, *[2 * self.span] * doses, *[steepest] * doses)
 
-    def terms(self, block: Block, own: Terms, leaf: Array | None) -> Array:
+    def terms(self, block: Block, base_terms: Terms, leaf: Array | None) -> Array:
+        """Return [term, row]: μ, y, the leverage correction s, each dose's w, and each θ.
+
+        Rows with an unknown dose, or in a group that bought nothing, get μ = y = 0.
+        """
         node = leaf if self.by_leaf and leaf is not None else [0]
         factor, slopes, centre = (
             part.T.take(node, axis=1) for part in self._parts(self.parameters)
         )
-        found = np.empty((FIRST_DOSE + 2 * len(slopes), len(block)))
-        w, found[FIRST_DOSE + len(slopes) :] = found[FIRST_DOSE:][: len(slopes)], slopes
+        terms = np.empty((FIRST_DOSE + 2 * len(slopes), len(block)))
+        w, terms[FIRST_DOSE + len(slopes) :] = terms[FIRST_DOSE:][: len(slopes)], slopes
         np.subtract(self.doses(block), centre, out=w)
         groups = list(zip(self.groups.value, block[self.slots], strict=True)) if self.groups else []
-        for fit, slot in groups:
-            w -= fit.centre.take(slot, axis=1)
-            factor = factor * fit.factor.take(slot)
-        weight, outcome = own
+        for fixed_effect, slot in groups:
+            w -= fixed_effect.centre.take(slot, axis=1)
+            factor = factor * fixed_effect.factor.take(slot)
+        weight, outcome = base_terms
         weight = weight * ((factor[0] > 0) & ~np.isnan(w[0]))
         w[np.isnan(w)] = 0
         np.clip(w, -2 * self.span, 2 * self.span, out=w)
         mean = np.exp(np.minimum((slopes * w).sum(axis=0), 300)) * factor[0] * weight
         mean = mean if "exposure" not in block else mean * block["exposure"]
-        found[MEAN] = np.minimum(mean, _HIGHEST_MEAN * self.largest_outcome)
-        found[OUTCOME], found[LEVERAGE] = outcome * weight, 1
-        for fit, slot in groups:
-            left = 1 - divide(found[MEAN], fit.outcomes.take(slot), 0.0)
-            found[LEVERAGE] = np.minimum(divide(found[LEVERAGE], left, np.inf), _MOST_LEVERAGE)
-        return found
+        terms[MEAN] = np.minimum(mean, _HIGHEST_MEAN * self.largest_outcome)
+        terms[OUTCOME], terms[LEVERAGE] = outcome * weight, 1
+        for fixed_effect, slot in groups:
+            one_minus_leverage = 1 - divide(terms[MEAN], fixed_effect.outcomes.take(slot), 0.0)
+            terms[LEVERAGE] = np.minimum(
+                divide(terms[LEVERAGE], one_minus_leverage, np.inf), _MOST_LEVERAGE
+            )
+        return terms

@@ -1,4 +1,4 @@
-"""What the estimators of all score equations share."""
+"""The base class of the estimators that solve a score equation."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,33 +18,45 @@ from hor_spark.tree.growing import GrowingNode
 
 @dataclass(frozen=True, kw_only=True)
 class ScoreEstimator(Estimator):
-    """Its arms cannot be compared by their plain means, so money needs a score equation too."""
+    """An estimator for arms whose raw means are not comparable.
+
+    Its money is therefore estimated by a score equation too.
+    """
 
     def _search_at_estimates(self, counts: AtNodeEstimates) -> Search:
+        """Return a search that counts each node's rows at that node's own estimate."""
         split_test = self.variance.split_test(counts, self.rule)
         return Search(counts, self.rule, split_test, on_level=counts.follow)
 
     def _centred_valuation(self, counter: RowCounter, ratios: tuple[float, ...]) -> Valuation:
-        """Return the valuation for a counter whose rows' own terms are μ and w."""
-        money, pricing = self.rows.money, pricing_under(vars(self.options), self.rows.arms)
-        assert money
-        equation = CentredValues(pricing=pricing, kinds=money.kinds, ratios=ratios)
-        return Valuation.of(equation, counter, money, self.variance)
+        """Return the valuation for a counter whose two base terms are μ and w.
+
+        `ratios` holds the provisional ratio of each treated arm.
+        """
+        money_sizes = self.rows.money
+        pricing = pricing_under(vars(self.options), self.rows.arms)
+        assert money_sizes
+        equation = CentredValues(pricing=pricing, kinds=money_sizes.kinds, ratios=ratios)
+        return Valuation.of(equation, counter, money_sizes, self.variance)
 
     def _with_responses(
         self,
-        leaves: Estimates,
+        leaf_estimates: Estimates,
         bands: Bands,
         sums: Mapping[GrowingNode, BandSums],
         ratios: Sequence[BandRatios],
         design_effects: Sequence[float],
     ) -> Estimates:
-        """Return the leaves' estimates of a dose with their responses by depth."""
+        """Add its response by depth to each leaf's estimate of a dose's effect."""
         estimates = {}
-        for leaf, of_bands, widened in zip(leaves, ratios, design_effects, strict=True):
-            slope = float(self.options.estimand.compared(leaves[leaf].effects[0].interval.estimate))
-            by_depth = response(bands, sums[leaf], of_bands, slope, max(widened, 1.0))
-            estimates[leaf] = leaves[leaf].with_fields(response=[by_depth])
+        for leaf, band_ratios, design_effect in zip(
+            leaf_estimates, ratios, design_effects, strict=True
+        ):
+            slope = float(
+                self.options.estimand.compared(leaf_estimates[leaf].effects[0].interval.estimate)
+            )
+            by_depth = response(bands, sums[leaf], band_ratios, slope, max(design_effect, 1.0))
+            estimates[leaf] = leaf_estimates[leaf].with_fields(response=[by_depth])
         return estimates
 
     def search_by_money(self) -> None:

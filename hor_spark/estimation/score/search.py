@@ -1,7 +1,7 @@
-"""Growing a tree whose every node is counted at its own estimate.
+"""Counts for a split search in which each node's rows are counted at that node's estimate.
 
-A cut's children are then compared at their parent's estimate. That is what keeps the test exact
-where they share one effect, however their doses differ.
+The two children of a cut are then compared at their parent's estimate. That keeps the test valid
+where they share one effect, however much their doses differ.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,35 +17,39 @@ from hor_spark.tree.growing import GrowingNode
 
 
 class AtNodeEstimates:
-    """The grower's `Counts`. `counter` counts at `model`, which is the fit of all rows."""
+    """The grower's `Counts`, with model parameters for each node that are refitted by level.
+
+    `model` is the fit of all rows, and `counter` counts at that fit.
+    """
 
     def __init__(self, counter: RowCounter, model: NodeModel) -> None:
         self._counter, self._model = counter, model
         self._fitted: dict[int, Array] = {}
 
     def follow(self, router: Router, nodes: Sequence[GrowingNode]) -> None:
-        """Give the nodes their own parameters, from the tables that their parents' search made."""
-        new = [node for node in nodes if node.depth and node.id not in self._fitted]
-        if new:
-            ids, cells = [node.id for node in new], np.array([node.table() for node in new])
+        """Fit parameters for the nodes that have none, from the tables of their parents' splits."""
+        new_nodes = [node for node in nodes if node.depth and node.id not in self._fitted]
+        if new_nodes:
+            ids = [node.id for node in new_nodes]
+            cells = np.array([node.table() for node in new_nodes])
             refitted = self._model.refitted(self.parameters(router)[ids], cells)
             self._fitted |= zip(ids, refitted, strict=True)
 
     def parameters(self, router: Router) -> Array:
-        """Return each node's parameters; its parent's where it has none of its own."""
-        found = np.repeat(self._model.parameters, len(router.child), axis=0)
+        """Return the parameters [node, parameter]. A node not yet fitted gets its parent's."""
+        parameters = np.repeat(self._model.parameters, len(router.child), axis=0)
         for node, parent in enumerate(router.parents()):  # parents come before their children
             if parent >= 0:
-                found[node] = self._fitted.get(node, found[parent])
-        return found
+                parameters[node] = self._fitted.get(node, parameters[parent])
+        return parameters
 
-    def _at(self, router: Router) -> RowCounter:
+    def _counter_for(self, router: Router) -> RowCounter:
         return self._counter.summing(model=self._model.at(self.parameters(router)))
 
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
-        return self._at(router).histograms(router, nodes, features)
+        return self._counter_for(router).histograms(router, nodes, features)
 
     def cluster_sums(
         self, router: Router, linear: tuple[Moment, ...], influences: Sequence[Mapping[int, Array]]
     ) -> list[ClusterSums]:
-        return self._at(router).cluster_sums(router, linear, influences)
+        return self._counter_for(router).cluster_sums(router, linear, influences)

@@ -1,6 +1,7 @@
-"""The groups of `within` in the blocks: each row's slots, and the pass that sums rows by slot.
+"""Index the fixed effects of `within` in the blocks, and sum the rows by that index.
 
-A slot is one value of a column in one leaf. The driver holds a few numbers for each.
+A slot is one value of a `within` column in one leaf, such as one product in one segment. The driver
+holds a few numbers for each slot.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ from hor_spark.stats.cells import Array, divide, product
 
 @dataclass(frozen=True)
 class GroupColumns:
-    """The `ColumnReader` that reads `within` into the blocks."""
+    """The `ColumnReader` that stores the keys of the `within` columns as `group` and `period`."""
 
     columns: Sequence[str]
 
@@ -36,7 +37,10 @@ class GroupColumns:
 
 
 def assign_slots(counter: RowCounter, router: Router, columns: int) -> list[Array]:
-    """Give the blocks their slots in the router's leaves. Return each slot's leaf, by column."""
+    """Write each row's slots into the blocks, for the leaves of `router`.
+
+    Return one array [slot] for each of the `columns` fixed-effect columns, with each slot's leaf.
+    """
     blocks, rows = counter.blocks, counter.statistics.rows
     by_column = [
         sums_by_key(blocks, rows, partial(_leaf_of_slots, router, column), how=np.maximum)
@@ -48,7 +52,10 @@ def assign_slots(counter: RowCounter, router: Router, columns: int) -> list[Arra
 
 
 def slots_name(router: Router) -> str:
-    """Return the column of slots for this tree. The root keeps its own while leaves are fitted."""
+    """Return the name of the block column that holds the slots for this tree.
+
+    An unsplit tree has a separate column, so the root's slots survive while leaves are fitted.
+    """
     return "leaf_slots" if router.depth else "root_slots"
 
 
@@ -63,7 +70,10 @@ def _leaf_of_slots(router: Router, column: int, block: Block) -> Records:
 
 def _with_slots(router: Router, keys: Shared, block: Block) -> Block:
     leaf = leaves(router, block.bins)
-    slots = [own.searchsorted(_slot_keys(block, i, leaf)) for i, own in enumerate(keys.value)]
+    slots = [
+        sorted_keys.searchsorted(_slot_keys(block, i, leaf))
+        for i, sorted_keys in enumerate(keys.value)
+    ]
     return block.with_columns(**{slots_name(router): np.array(slots, dtype=np.int32)})
 
 
@@ -74,7 +84,7 @@ def _slots_in(name: str, column: int, block: Block) -> Array:
 def sums_by_slot(
     counter: RowCounter, router: Router, model: RateModel, column: int, slots: int
 ) -> GroupSums:
-    """Return the sums over each slot of one column, at the model's fit."""
+    """Return Σy, Σμ and the μ-weighted mean of w in each slot of one column, in one pass."""
     by_dose = [product(MEAN, FIRST_DOSE + dose) for dose in range(model.equation.doses)]
     counter = counting(counter, model, (product(OUTCOME), product(MEAN), *by_dose))
     sums = counter.by_slot(router, partial(_slots_in, model.slots, column), slots).T

@@ -1,1 +1,1 @@
-"""The first kind of equation: closed forms of a table of strata, arms and outcomes."""
+"""Effects that are closed-form functions of a table of strata, arms and outcomes."""

@@ -1,4 +1,4 @@
-"""What the effects share that compare a level of each treated arm with the control's."""
+"""The base class of effects that compare each treated arm with the control."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -11,19 +11,23 @@ from hor_spark.stats.equation import Equation, Estimate
 
 @dataclass(frozen=True)
 class OfArms(Equation):
-    """An effect that is a difference of two arms' own levels, or pools those of strata."""
+    """An effect that is a treated arm's statistic minus the control's.
+
+    The statistic is, for example, a mean or a log odds. With several strata, the subclass pools the
+    comparisons made within them.
+    """
 
     @abstractmethod
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
-        """Return each arm's own level, without strata. An effect is a difference of two."""
+        """Return each arm's statistic and its variance [..., arm], for a table of one stratum."""
 
     @abstractmethod
     def _pooled(self, cells: Cells, parent: Cells | None) -> Estimate:
-        """Return the estimate over several strata."""
+        """Return each treated arm's effect, pooled over several strata."""
 
     @abstractmethod
     def _arm_derivatives(self, sums: Array) -> tuple[Array, Array]:
-        """Return an effect's gradient in its own arm's sums and in the control's.
+        """Return each effect's gradients with respect to its treated arm's and the control's sums.
 
         Both are [..., stratum, treated arm, outcome, sum].
         """
@@ -31,8 +35,8 @@ class OfArms(Equation):
     def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
         if cells.shape[-4] > 1:
             return self._pooled(cells, parent)
-        level, variance = self._by_arm(cells, parent)
-        return Estimate(level[..., 1:] - level[..., :1], variance[..., 1:] + variance[..., :1])
+        by_arm, variance = self._by_arm(cells, parent)
+        return Estimate(by_arm[..., 1:] - by_arm[..., :1], variance[..., 1:] + variance[..., :1])
 
     def covariance(self, cells: Cells, parent: Cells | None = None) -> Array:
         if cells.shape[-4] == 1 and not self.weighted:
@@ -41,8 +45,8 @@ class OfArms(Equation):
         return super().covariance(cells, parent)
 
     def derivatives(self, sums: Array) -> Array:
-        own, control = self._arm_derivatives(sums)
-        arms = np.eye(own.shape[-3] + 1)
-        gradient = np.einsum("...kmyl,ma->...mkayl", np.nan_to_num(own), arms[1:])
+        treated, control = self._arm_derivatives(sums)
+        identity = np.eye(treated.shape[-3] + 1)
+        gradient = np.einsum("...kmyl,ma->...mkayl", np.nan_to_num(treated), identity[1:])
         gradient[..., 0, :, :] = np.moveaxis(np.nan_to_num(control), -3, -4)
         return gradient

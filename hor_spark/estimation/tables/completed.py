@@ -1,8 +1,8 @@
-"""Effects where evidence supplies the treatment of unbought rows.
+"""Effects for designs in which the treatment of unbought rows is inferred from other evidence.
 
-Each completes the observed sums to a full table and takes an ordinary effect of that. The variance
-is the delta method's on what was observed. The completed table's own would be too small, since
-its unbought cells were never counted.
+Each such equation completes the observed sums to a full table of arms and outcomes, and computes an
+ordinary effect from that. The variance comes from the delta method on the observed sums. The usual
+variance of the completed table would be too small, since its unbought cells were never counted.
 """
 
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from hor_spark.stats.equation import Equation, Estimate
 
 @dataclass(frozen=True)
 class Completed(Equation):
-    """The `base` effect of the table that a kind of evidence completes."""
+    """The `base` effect, computed on a table whose unbought rows a subclass assigns to arms."""
 
     base: Equation
 
@@ -33,7 +33,7 @@ class Completed(Equation):
         return self.base.linear
 
     def _chain(self, sums: Array, slopes: Array) -> Array:
-        """Return the gradient in the observed sums, from the one in the completed sums."""
+        """Apply the chain rule: turn a gradient in the completed sums into one in the observed."""
         raise NotImplementedError("A subclass has either this or `derivatives` of its own.")
 
     def with_weights(self, weighted: bool) -> Equation:
@@ -46,8 +46,8 @@ class Completed(Equation):
         return self.base.point(sums)
 
     def derivatives(self, sums: Array) -> Array:
-        full = self.base.derivatives(self.completed(sums))[..., 0, :, :, :, :]
-        return self._chain(sums, full)[..., None, :, :, :, :]
+        completed_gradient = self.base.derivatives(self.completed(sums))[..., 0, :, :, :, :]
+        return self._chain(sums, completed_gradient)[..., None, :, :, :, :]
 
     def estimate(self, cells: Cells, parent: Cells | None = None) -> Estimate:
         value = self.point(self.completed(self.sums(self.adjusted(cells))))

@@ -1,7 +1,7 @@
-"""Differences in means: of a numeric outcome, which is the paper's CATE, and of rows' money.
+"""Differences in means: of a numeric outcome (the paper's CATE), and of the rows' money.
 
-Over strata it is their differences' mean under Mantel and Haenszel's weights, which is also the
-coefficient of a regression with an intercept for each stratum.
+With strata, the effect is the mean of the strata's differences under Mantel-Haenszel weights. That
+equals the treatment's coefficient in a regression with an intercept for each stratum.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Difference(OfArms):
     """The difference between two arms' mean outcomes."""
 
     is_ratio = False
-    origin: float = 0.0  # outcomes are summed from here, so that large ones keep their variance
+    origin: float = 0.0  # subtracted before summing, so that large outcomes keep their variance
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -37,7 +37,7 @@ class Difference(OfArms):
         return (int(self.weighted), 0), (int(self.weighted), 1)
 
     def point(self, sums: Array) -> Array:
-        return _gaps(sums)
+        return _pooled_differences(sums)
 
     def means(self, sums: Array) -> Array:
         return _mean(sums) + self.origin
@@ -46,65 +46,89 @@ class Difference(OfArms):
         return tables.counts(cells)[..., 1]
 
     def degrees(self, cells: Cells) -> Array | None:
-        """Return Welch and Satterthwaite's degrees of freedom, without weights or strata."""
+        """Return the Welch-Satterthwaite degrees of freedom, or None with weights or strata."""
         if self.weighted or cells.shape[-4] > 1:
             return None
         variance = self._by_arm(cells, None).variance
-        part = divide(variance**2, tables.arm_rows(cells) - 1)
+        by_arm = divide(variance**2, tables.arm_rows(cells) - 1)
         total = (variance[..., 1:] + variance[..., :1]) ** 2
-        return divide(total, part[..., 1:] + part[..., :1], np.inf)
+        return divide(total, by_arm[..., 1:] + by_arm[..., :1], np.inf)
 
-    def _spread(self, cells: Cells) -> tuple[Array, Array]:
-        """Return by stratum and arm a row's variance, and the share of it that the mean has."""
-        arm = cells[..., 0, :] + cells[..., 1, :]
-        size, squares = self.moment(arm, 1, 0), self.moment(arm, 2, 0)
-        mean = divide(self.moment(arm, 1, 1), size, 0.0)
-        scatter = self.moment(arm, 2, 2) - mean * (2 * self.moment(arm, 2, 1) - mean * squares)
-        # What rounding leaves of a constant outcome is no variance.
-        scatter = np.where(scatter > 1e-12 * self.moment(arm, 2, 2), scatter, 0.0)
-        row = divide(scatter, squares if self.weighted else size - 1, 0.0)
-        return row, divide(squares, size**2, 0.0)
+    def _row_variance(self, cells: Cells) -> tuple[Array, Array]:
+        """Return the variance of one row's outcome, and the factor that gives its mean's variance.
+
+        Both are [..., stratum, arm]. The factor is Σw²/(Σw)² for weights w, or 1/n without them.
+        """
+        by_arm = cells[..., 0, :] + cells[..., 1, :]
+        size = self.moment(by_arm, 1, 0)
+        squared_weights = self.moment(by_arm, 2, 0)
+        mean = divide(self.moment(by_arm, 1, 1), size, 0.0)
+        squared_deviations = self.moment(by_arm, 2, 2) - mean * (
+            2 * self.moment(by_arm, 2, 1) - mean * squared_weights
+        )
+        # A constant outcome leaves only rounding error here, which must count as 0.
+        squared_deviations = np.where(
+            squared_deviations > 1e-12 * self.moment(by_arm, 2, 2), squared_deviations, 0.0
+        )
+        row_variance = divide(
+            squared_deviations, squared_weights if self.weighted else size - 1, 0.0
+        )
+        return row_variance, divide(squared_weights, size**2, 0.0)
 
     def _mean_variance(self, cells: Cells, parent: Cells | None) -> Array:
-        row, share = self._spread(cells)
-        # A child that lacks an arm's rare large outcomes also understates their variance.
-        return share * (row if parent is None else np.maximum(row, self._spread(parent)[0]))
+        """Return the variance of each mean [..., stratum, arm].
+
+        A child that lacks an arm's rare large outcomes understates their variance, so with `parent`
+        a row's variance is taken to be at least the parent's.
+        """
+        row_variance, factor = self._row_variance(cells)
+        return factor * (
+            row_variance
+            if parent is None
+            else np.maximum(row_variance, self._row_variance(parent)[0])
+        )
 
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
         usable = tables.arm_rows(cells) > 1
-        mean, variance = _mean(self.sums(cells)), self._mean_variance(cells, parent)
+        mean = _mean(self.sums(cells))
+        variance = self._mean_variance(cells, parent)
         return Estimate(*(np.where(usable, part[..., 0, :], np.nan) for part in (mean, variance)))
 
     def _pooled(self, cells: Cells, parent: Cells | None) -> Estimate:
         sums = self.sums(cells)
-        mix, within = stratum_mix(sums), self._mean_variance(cells, parent)
-        squared = (mix**2 * (within[..., 1:] + within[..., :1])).sum(axis=-2)
-        # The sandwich also sees strata whose arms have one row each, as matched pairs do.
+        stratum_weights = stratum_mix(sums)
+        mean_variance = self._mean_variance(cells, parent)
+        weighted_variance = (
+            stratum_weights**2 * (mean_variance[..., 1:] + mean_variance[..., :1])
+        ).sum(axis=-2)
+        # The sandwich variance also covers strata with one row per arm, such as matched pairs.
         variance = np.maximum(
-            divide(squared, mix.sum(axis=-2) ** 2), np.einsum("...kamm->...m", self.sandwich(cells))
+            divide(weighted_variance, stratum_weights.sum(axis=-2) ** 2),
+            np.einsum("...kamm->...m", self.sandwich(cells)),
         )
         rows = tables.arm_rows(cells)
         value = np.where((rows[..., 1:] > 1) & (rows[..., :1] > 1), self.point(sums), np.nan)
         return Estimate(value, np.where(np.isnan(value), np.nan, variance))
 
     def _arm_derivatives(self, sums: Array) -> tuple[Array, Array]:
-        size, mean = sums[..., 0].sum(axis=-1), np.nan_to_num(_mean(sums))
-        treated = divide(size[..., 1:], size[..., 1:] + size[..., :1], 0.0)
-        per_mix = divide(1.0, stratum_mix(sums).sum(axis=-2, keepdims=True))
-        effect = _gaps(sums)[..., None, :]
-        baseline = treated * (mean[..., 1:] - effect) + (1 - treated) * mean[..., :1]
+        size = sums[..., 0].sum(axis=-1)
+        mean = np.nan_to_num(_mean(sums))
+        treated_share = divide(size[..., 1:], size[..., 1:] + size[..., :1], 0.0)
+        per_weight = divide(1.0, stratum_mix(sums).sum(axis=-2, keepdims=True))
+        effect = _pooled_differences(sums)[..., None, :]
+        baseline = treated_share * (mean[..., 1:] - effect) + (1 - treated_share) * mean[..., :1]
 
         def slopes(centred: Array, fitted: Array) -> Array:
-            """A row's influence is its centred treatment times its residual."""
-            by_sum = np.stack([-centred * fitted * per_mix, centred * per_mix], axis=-1)
+            """Return one arm's gradient: a row's centred treatment times its residual."""
+            by_sum = np.stack([-centred * fitted * per_weight, centred * per_weight], axis=-1)
             return np.stack([by_sum, by_sum], axis=-2)
 
-        return slopes(1 - treated, baseline + effect), slopes(-treated, baseline)
+        return slopes(1 - treated_share, baseline + effect), slopes(-treated_share, baseline)
 
 
 @dataclass(frozen=True)
 class Profit(Difference):
-    """A row's value is what it brought. Flat contact costs are taken off the arms' means."""
+    """The difference in mean money per row, after each arm's flat contact cost is subtracted."""
 
     contact: tuple[float, ...] = (0.0, 0.0)  # by arm
 
@@ -114,25 +138,28 @@ class Profit(Difference):
         return cls(settings.origin, contact, weighted=settings.weighted)
 
     @property
-    def _extra(self) -> Array:
+    def _extra_contact(self) -> Array:
+        """Each treated arm's flat contact cost minus the control's."""
         return np.array(self.contact[1:]) - self.contact[0]
 
     def point(self, sums: Array) -> Array:
-        return super().point(sums) - self._extra
+        return super().point(sums) - self._extra_contact
 
     def means(self, sums: Array) -> Array:
         return super().means(sums) - self.contact
 
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
-        level, variance = super()._by_arm(cells, parent)
-        return Estimate(level - self.contact, variance)
+        mean, variance = super()._by_arm(cells, parent)
+        return Estimate(mean - self.contact, variance)
 
 
-def _gaps(sums: Array) -> Array:
-    mean, mix = np.nan_to_num(_mean(sums)), stratum_mix(sums)
-    return divide((mix * (mean[..., 1:] - mean[..., :1])).sum(axis=-2), mix.sum(axis=-2))
+def _pooled_differences(sums: Array) -> Array:
+    """Return each treated arm's mean minus the control's, pooled over the strata."""
+    mean = np.nan_to_num(_mean(sums))
+    weights = stratum_mix(sums)
+    return divide((weights * (mean[..., 1:] - mean[..., :1])).sum(axis=-2), weights.sum(axis=-2))
 
 
 def _mean(sums: Array) -> Array:
-    arm = sums[..., 0, :] + sums[..., 1, :]
-    return divide(arm[..., 1], arm[..., 0])
+    by_arm = sums[..., 0, :] + sums[..., 1, :]
+    return divide(by_arm[..., 1], by_arm[..., 0])

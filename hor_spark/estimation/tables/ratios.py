@@ -1,7 +1,7 @@
-"""What the ratios of a yes/no outcome share. They are compared on the log scale.
+"""The odds ratio and the risk ratio of a yes/no outcome. Both are compared on the log scale.
 
-Over strata each is Mantel and Haenszel's ΣR / ΣS. In a stratum, a and b are the treated arm's
-bought and unbought sums, c and d the control's, and n their total.
+With strata, each is the Mantel-Haenszel estimate ΣR / ΣS. In a stratum, a and b are the treated
+arm's bought and unbought sums, c and d are the control's, and n is their total.
 """
 
 from abc import abstractmethod
@@ -17,13 +17,13 @@ from hor_spark.stats.equation import Estimate, Settings
 
 
 class Fourfold(NamedTuple):
-    """The fourfold tables of each treated arm and the control: [..., stratum, treated arm]."""
+    """The 2×2 tables of each treated arm against the control: [..., stratum, treated arm]."""
 
     a: Array
     b: Array
     c: Array
     d: Array
-    per_n: Array
+    per_n: Array  # 1/n, or 0 for an empty table
 
     @classmethod
     def of(cls, sums: Array) -> "Fourfold":
@@ -32,13 +32,15 @@ class Fourfold(NamedTuple):
 
 
 def _total(by_stratum: Array) -> Array:
-    """Return the sum over strata, which keeps its axis. It is NaN unless it is positive."""
+    """Return the sum over strata, keeping that axis. A sum that is not positive becomes NaN."""
     total = by_stratum.sum(axis=-2, keepdims=True)
     return np.where(total > 0, total, np.nan)
 
 
 @dataclass(frozen=True)
 class Ratio(OfArms):
+    """A log ratio of two arms. Subclasses supply its Mantel-Haenszel terms and its variance."""
+
     is_ratio = True
     continuity: float = 0.5
 
@@ -56,15 +58,18 @@ class Ratio(OfArms):
 
     @abstractmethod
     def _terms(self, t: Fourfold) -> tuple[Array, Array]:
-        """Return each stratum's R and S."""
+        """Return each stratum's terms R and S of the Mantel-Haenszel ratio ΣR / ΣS."""
 
     @abstractmethod
     def _partials(self, t: Fourfold, r: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-        """Return n times the gradient in a, b, c and d, with n fixed. `r` and `s` are totals."""
+        """Return n times the log ratio's derivatives in a, b, c and d, holding n fixed.
+
+        `r` and `s` are ΣR and ΣS over the strata.
+        """
 
     @abstractmethod
     def _pooled_variance(self, t: Fourfold, r: Array, s: Array) -> Array:
-        """Return each stratum's part of the variance for counts."""
+        """Return each stratum's contribution to the log ratio's variance, for unweighted rows."""
 
     def point(self, sums: Array) -> Array:
         r, s = map(_total, self._terms(Fourfold.of(sums)))
@@ -78,9 +83,10 @@ class Ratio(OfArms):
         return np.minimum(counts[..., 0], counts[..., 1])
 
     def adjusted(self, cells: Cells) -> Cells:
-        """Return the table with `continuity` more in each outcome of every arm that has rows.
+        """Return the table with `continuity` rows added to both outcomes of every arm with rows.
 
-        Strata share that amount: a half in each would pull a sparse table toward "no effect".
+        The strata share that amount between them. Adding a half to each stratum would pull a sparse
+        table toward "no effect".
         """
         counts = cells[..., :1]
         present = (counts[..., :1, :] + counts[..., 1:, :]) > 0
@@ -90,7 +96,7 @@ class Ratio(OfArms):
             extra = extra * divide(paired, paired.sum(axis=-4, keepdims=True), 0.0)
         if not self.weighted:
             return cells + extra
-        # An added row has its cell's typical weight, so that the weights' unit cannot matter.
+        # An added row has its cell's mean weight, so that rescaling the weights changes nothing.
         in_arm = divide(cells.sum(axis=-2, keepdims=True), counts.sum(axis=-2, keepdims=True), 0.0)
         return cells + extra * np.where(counts > 0, divide(cells, counts), in_arm)
 
@@ -120,13 +126,13 @@ class Ratio(OfArms):
         terms = self._terms(t)
         r, s = map(_total, terms)
         through_n = terms[1] / s - terms[0] / r
-        a, b, c, d = ((part + through_n) * t.per_n for part in self._partials(t, r, s))
+        a, b, c, d = ((partial + through_n) * t.per_n for partial in self._partials(t, r, s))
         return np.stack([b, a], axis=-1)[..., None], np.stack([d, c], axis=-1)[..., None]
 
 
 @dataclass(frozen=True)
 class OddsRatio(Ratio):
-    """Woolf's log a − log b − log c + log d, with variance Σ 1/n."""
+    """The log odds ratio log(ad/bc), with Woolf's variance 1/a + 1/b + 1/c + 1/d."""
 
     @property
     def ignores_rate(self) -> bool:
@@ -134,8 +140,8 @@ class OddsRatio(Ratio):
 
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
         bought, unbought, variance = self._log_odds(cells)
-        level = np.log(divide(bought, unbought))
-        return Estimate(level, np.where(np.isnan(level), np.nan, variance))
+        log_odds = np.log(divide(bought, unbought))
+        return Estimate(log_odds, np.where(np.isnan(log_odds), np.nan, variance))
 
     def _terms(self, t: Fourfold) -> tuple[Array, Array]:
         return t.a * t.d * t.per_n, t.b * t.c * t.per_n
@@ -144,14 +150,17 @@ class OddsRatio(Ratio):
         return t.d / r, -t.c / s, -t.b / s, t.a / r
 
     def _pooled_variance(self, t: Fourfold, r: Array, s: Array) -> Array:
-        """Return each stratum's part of the variance that Robins, Breslow and Greenland give."""
-        own_r, own_s = self._terms(t)
-        return ((t.a + t.d) / r + (t.b + t.c) / s) * t.per_n * (own_r / r + own_s / s) / 2
+        """Return each stratum's contribution to the Robins-Breslow-Greenland variance."""
+        stratum_r, stratum_s = self._terms(t)
+        return ((t.a + t.d) / r + (t.b + t.c) / s) * t.per_n * (stratum_r / r + stratum_s / s) / 2
 
 
 @dataclass(frozen=True)
 class RiskRatio(Ratio):
-    """log a/(a + b) − log c/(c + d), with variance 1/a − 1/(a + b) + 1/c − 1/(c + d)."""
+    """The log risk ratio, log(a/(a + b)) − log(c/(c + d)).
+
+    Its variance is 1/a − 1/(a + b) + 1/c − 1/(c + d).
+    """
 
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
         bought, unbought, variance = self._log_odds(cells)
@@ -165,5 +174,5 @@ class RiskRatio(Ratio):
         return (t.c + t.d) / r - t.c / s, -t.c / s, t.a / r - (t.a + t.b) / s, t.a / r
 
     def _pooled_variance(self, t: Fourfold, r: Array, s: Array) -> Array:
-        """Return each stratum's part of the variance that Greenland and Robins give."""
+        """Return each stratum's contribution to the Greenland-Robins variance."""
         return (t.a * t.d * (t.a + t.b) + t.b * t.c * (t.c + t.d)) * t.per_n**2 / (r * s)
