@@ -5,8 +5,8 @@ from inspect import Parameter, Signature, cleandoc
 from textwrap import fill
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
-from hor_spark.designs.choice import EITHER, NOTHING_KNOWN
-from hor_spark.designs.columns import taken_columns
+from hor_spark.designs.choice import INFERABLE_DESIGNS, NOTHING_KNOWN
+from hor_spark.designs.columns import non_feature_columns
 from hor_spark.designs.options import checked_options
 from hor_spark.errors import InputError, raise_all
 from hor_spark.fit.sequence import fit_table
@@ -24,7 +24,7 @@ M = TypeVar("M", bound=Model)
 
 def fit(data: Data, options: FitOptions) -> Model:
     """Fit a model as `hor-spark fit` does: the options and the rows decide which kind it is."""
-    return model_of(fit_table(data, options, EITHER))
+    return model_of(fit_table(data, options, INFERABLE_DESIGNS))
 
 
 class _Estimator(Generic[M]):
@@ -145,7 +145,7 @@ class _Estimator(Generic[M]):
         )
         table, columns = joined(data, separate_columns, stated, features)
         non_features = {
-            *taken_columns(self._parse_options(stated | columns)),
+            *non_feature_columns(self._parse_options(stated | columns)),
             *self.options.cluster,
         }
         features = features or [name for name in table.column_names if name not in non_features]

@@ -102,13 +102,13 @@ class Policy(dict[str, Any]):
             >>> sorted(set(policy.transform(rows).hor_offer_1))
             [0.0, 1.0]
         """
-        from hor_spark.apply.added_columns import Wanted
+        from hor_spark.apply.added_columns import RequestedColumns
         from hor_spark.apply.score import transform
 
         if self._source is None:
             raise InputError("Only the policy that a model gave can score rows, and no copy of it.")
         model, shares = self._source
-        return transform(model, data, Wanted(offers=shares), ReadOptions.parse(reading))
+        return transform(model, data, RequestedColumns(offers=shares), ReadOptions.parse(reading))
 
     def plot(self) -> "Plot":
         """Draw the gain against the budget.
@@ -195,10 +195,10 @@ class Model:
             >>> list(model.transform(rows[["age"]]))
             ['age', 'hor_segment', 'hor_effect']
         """
-        from hor_spark.apply.added_columns import Wanted
+        from hor_spark.apply.added_columns import RequestedColumns
         from hor_spark.apply.score import transform
 
-        wanted = Wanted(all_arms, intervals, actions)
+        wanted = RequestedColumns(all_arms, intervals, actions)
         return transform(self.tree, data, wanted, ReadOptions.parse(reading))
 
     def predict(self, X: Any, all_arms: bool = False) -> "Array":

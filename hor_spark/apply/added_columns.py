@@ -17,7 +17,7 @@ from hor_spark.policy.actions import VERDICTS, choose
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.grouping import ForestBands, grouping_of
 from hor_spark.stats.cells import Array
-from hor_spark.stats.equation import best_place
+from hor_spark.stats.equation import nan_argmax
 from hor_spark.tree.forest.bags import BAG_TREES
 from hor_spark.tree.forest.ensemble import Ensemble
 from hor_spark.tree.forest.intervals import RowIntervals
@@ -30,7 +30,7 @@ _GAINS = ("hor_gain", "hor_gain_low", "hor_gain_high")
 
 
 @dataclass(frozen=True)
-class Wanted:
+class RequestedColumns:
     """Which optional columns scoring should add, beside `hor_effect`."""
 
     all_arms: bool = False
@@ -71,7 +71,7 @@ def _of_arm(values: Array, arm: Array) -> Array:
     return np.take_along_axis(values, arm[None, :, None], axis=-1)[..., 0]
 
 
-def segment_columns(model: FittedModel, wanted: Wanted) -> list[Array]:
+def segment_columns(model: FittedModel, wanted: RequestedColumns) -> list[Array]:
     """Return the added columns as arrays [segment], in the order of `wanted.names`.
 
     A model that gives ranges has their ends in the columns of the interval.
@@ -81,7 +81,7 @@ def segment_columns(model: FittedModel, wanted: Wanted) -> list[Array]:
         [(effect.interval.estimate, *effect.ends) for effect in leaf.effects] for leaf in leaves
     ]
     effects = np.moveaxis(np.array(by_leaf, dtype=float), -1, 0)
-    arm, action_columns = best_place(model.sign * effects[0]), []
+    arm, action_columns = nan_argmax(model.sign * effects[0]), []
     if wanted.actions or model.prices_by_row:
         decisions = [decision_for(model, leaf) for leaf in leaves]
         arm = np.array([model.arms.index(decision.arm) - 1 for decision in decisions])
@@ -104,7 +104,11 @@ def segment_columns(model: FittedModel, wanted: Wanted) -> list[Array]:
 def segment_column(model: FittedModel, name: str) -> Array | None:
     """Return the values [segment] of the added column `name`, or None for `hor_segment`."""
     columns: dict[str, Array | None] = {}
-    for wanted in Wanted(actions=True), Wanted(all_arms=True), Wanted(intervals=True):
+    for wanted in (
+        RequestedColumns(actions=True),
+        RequestedColumns(all_arms=True),
+        RequestedColumns(intervals=True),
+    ):
         columns |= zip(wanted.names(model.arms), segment_columns(model, wanted), strict=True)
     columns[SEGMENT] = None
     if name not in columns:
@@ -144,7 +148,7 @@ class _RowEstimator:
 class ForestColumns:
     """Computes a forest's added columns for a table of rows, in process or on Spark's executors."""
 
-    wanted: Wanted
+    wanted: RequestedColumns
     arms: tuple[str, ...]
     sign: int
     effects: _RowEstimator
@@ -155,7 +159,7 @@ class ForestColumns:
     overall: tuple[int | None, list[Array]] = (None, [])
 
     @classmethod
-    def of(cls, forest: Forest, wanted: Wanted) -> Self:
+    def of(cls, forest: Forest, wanted: RequestedColumns) -> Self:
         """Prepare the ensembles that the wanted columns need."""
         ensemble = ensemble_of(forest)
         effects = _RowEstimator.of(forest, ensemble, wanted.intervals)
@@ -183,7 +187,7 @@ class ForestColumns:
         overall_arm, overall_columns = self.overall
         effects = self.effects(bins)
         policy_columns = [column.repeat(table.num_rows) for column in overall_columns]
-        arm = best_place(self.sign * effects[0])
+        arm = nan_argmax(self.sign * effects[0])
         arm = arm if overall_arm is None else np.full_like(arm, overall_arm)
         if self.gains:
             arm, verdict = choose(gains := self.gains(bins))

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from hor_spark.apply.score import check_features, feature_uses
-from hor_spark.designs.choice import EITHER
+from hor_spark.designs.choice import INFERABLE_DESIGNS
 from hor_spark.designs.columns import feature_kinds, request_for, with_design_columns
 from hor_spark.designs.encoding import Encoding, encode, take_profile
 from hor_spark.designs.new_options import NewOptions
@@ -70,7 +70,7 @@ class NewTable:
         options: FitOptions,
         diagnostics: Diagnostics,
     ) -> T:
-        encoding = encode(profile, options, EITHER, diagnostics)
+        encoding = encode(profile, options, INFERABLE_DESIGNS, diagnostics)
         feature_kinds(options, self.source.schema)  # the model's design may name further columns
         if encoding.arms != self.model.arms:
             raise InputError(
@@ -95,7 +95,7 @@ def open_new_table(
     amounts = amounts or new_options.needed_amounts
     options = new_options.priced(amounts).stated()
     fit_request = request_for(options)
-    value_columns = new_options.own_columns() | {
+    value_columns = new_options.design_columns() | {
         name for amount in amounts.values() for name in columns_of(amount)
     }
     uses = (

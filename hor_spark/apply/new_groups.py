@@ -66,7 +66,7 @@ class NewGroups:
         if not uplift.shares_differ(size, informative_rows):
             return self
         one_sided_rows = size[(size == 0).any(axis=1)].sum()
-        if not design.can_even_out(one_sided_rows / size.sum()):
+        if not design.can_reweight_groups(one_sided_rows / size.sum()):
             return None
         by_group = equation.stratum_factors(self.sums.swapaxes(0, 1))
         return replace(self, factors=self.factors * by_group[:, None, :, None, None])
@@ -79,7 +79,7 @@ class NewGroups:
         equation, df = self.equation, None
         gradient = uplift.gradient(function, self.sums) * self.factors[..., None]
         influences, variance = NodeInfluence.of_gradient(equation, self.cells, gradient)
-        design_effect = self.new_rows.estimator.variance.of_figures(
+        design_effect = self.new_rows.estimator.variance.design_effect_of_groups(
             self.router, self.leaves, influences, self.counter, equation
         )
         if design_effect:

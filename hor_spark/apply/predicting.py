@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from hor_spark.apply.added_columns import Wanted
+from hor_spark.apply.added_columns import RequestedColumns
 from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.score import transform
 from hor_spark.apply.targeting import by_extra_outcomes
@@ -17,7 +17,7 @@ from hor_spark.stats.cells import Array
 
 def predict(model: FittedModel, data: opening.Data, all_arms: bool) -> Array:
     """Return each row's effect, or with `all_arms` a column for each treated arm."""
-    wanted = Wanted(all_arms=all_arms)
+    wanted = RequestedColumns(all_arms=all_arms)
     if arrays.is_matrix(data):
         data = arrays.of_matrix(data, features := model.options["features"])
         is_unnamed = list(features) == [f"x{n}" for n in range(len(features))]

@@ -12,7 +12,7 @@ from hor_spark.apply.added_columns import (
     SEGMENT,
     TEXTS,
     ForestColumns,
-    Wanted,
+    RequestedColumns,
     as_arrow,
     segment_columns,
 )
@@ -57,7 +57,9 @@ def feature_uses(model: FittedModel, features: Sequence[Feature]) -> dict[str, U
 class _Scorer:
     """Computes the added columns for tables in memory. One instance scores many batches."""
 
-    def __init__(self, model: FittedModel, wanted: Wanted, read_options: ReadOptions) -> None:
+    def __init__(
+        self, model: FittedModel, wanted: RequestedColumns, read_options: ReadOptions
+    ) -> None:
         self._model = model
         self._names = wanted.names(model.arms)
         self._request = _request_for_routing(model, read_options)
@@ -118,7 +120,7 @@ def scored(
     path: opening.Data,
     engine: str,
     reading: ReadOptions,
-    wanted: Wanted,
+    wanted: RequestedColumns,
     streams: bool = False,
     as_text: bool = False,
 ) -> Iterator["pa.Table | ScoredRows | DataFrame"]:
@@ -144,7 +146,10 @@ def scored(
 
 
 def transform(
-    model: FittedModel, data: opening.Data, wanted: Wanted, read_options: ReadOptions | None = None
+    model: FittedModel,
+    data: opening.Data,
+    wanted: RequestedColumns,
+    read_options: ReadOptions | None = None,
 ) -> Any:
     """Return `data` with the added columns, as the same kind of table.
 
@@ -167,7 +172,7 @@ def transform(
 
 
 def _on_spark(
-    model: FittedModel, frame: "DataFrame", wanted: Wanted, request: Request
+    model: FittedModel, frame: "DataFrame", wanted: RequestedColumns, request: Request
 ) -> "DataFrame":
     """Score a Spark DataFrame. Its existing columns keep their names, types and values."""
     from hor_spark.spark.frames import named
@@ -187,7 +192,7 @@ def _on_spark(
     return opening.renamed(frame, original_names + frame.columns[len(original_names) :])
 
 
-def _with_scores(model: FittedModel, frame: "DataFrame", wanted: Wanted) -> "DataFrame":
+def _with_scores(model: FittedModel, frame: "DataFrame", wanted: RequestedColumns) -> "DataFrame":
     """Add the score columns to a Spark DataFrame whose features have the right types.
 
     A tree becomes SQL expressions, so no Python worker runs. A forest runs in `mapInArrow`.

@@ -31,7 +31,7 @@ def policy(
     **options: Any,
 ) -> None:
     """Choose the offers that gain most within a budget. New rows in INPUT value them honestly."""
-    from hor_spark.apply.added_columns import Wanted
+    from hor_spark.apply.added_columns import RequestedColumns
     from hor_spark.apply.policy import allocate
     from hor_spark.cli import terminal
     from hor_spark.cli.scores import check_scores_output, write_scores
@@ -49,7 +49,7 @@ def policy(
     allocation, shares = allocate(loaded.tree, loaded.model_id, source, budget, options)
     if source and output:
         read_options = ReadOptions.parse({name: options[name] for name in ReadOptions.names()})
-        wanted, engine = Wanted(offers=shares), options["engine"] or "auto"
+        wanted, engine = RequestedColumns(offers=shares), options["engine"] or "auto"
         write_scores(loaded.tree, source, output, wanted, read_options, engine, table_format)
     if as_json:
         print_json(as_plain(allocation))

@@ -1,6 +1,6 @@
 """Writing a table with its scores, for the commands `score` and `policy`."""
 
-from hor_spark.apply.added_columns import Wanted
+from hor_spark.apply.added_columns import RequestedColumns
 from hor_spark.apply.score import scored
 from hor_spark.io.storage.output_overlap import require_outside
 from hor_spark.io.storage.paths import storage_path, without_secrets
@@ -22,7 +22,7 @@ def write_scores(
     tree: FittedModel,
     source: str,
     output: str,
-    wanted: Wanted,
+    wanted: RequestedColumns,
     read_options: ReadOptions,
     engine: str,
     table_format: str | None,

@@ -33,11 +33,11 @@ def score(
     **read_flags: Any,
 ) -> None:
     """Write INPUT with each row's hor_segment and hor_effect."""
-    from hor_spark.apply.added_columns import Wanted
+    from hor_spark.apply.added_columns import RequestedColumns
     from hor_spark.cli.scores import write_scores
     from hor_spark.results import load
 
-    options, wanted = ReadOptions.parse(read_flags), Wanted(all_arms, intervals, actions)
+    options, wanted = ReadOptions.parse(read_flags), RequestedColumns(all_arms, intervals, actions)
     write_scores(load(model).tree, source, output, wanted, options, engine, table_format)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hor_spark.designs.base import Design
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.statistics import own_terms
+from hor_spark.engine.statistics import weight_and_outcome
 from hor_spark.estimation.equations import as_means
 from hor_spark.estimation.estimator import Estimator
 from hor_spark.estimation.rows import PackedRows
@@ -93,7 +93,7 @@ def _sizes(estimator: Estimator, counts: Array | None) -> tuple[Array, Array]:
     """Return the sums of the rows' weights and of their squares: [feature, bin, stratum, arm]."""
     rows, equation = estimator.rows, estimator.equation
     if counts is None or equation.weighted:
-        counter = rows.all.of_rows().summing(terms=own_terms)
+        counter = rows.all.of_rows().summing(terms=weight_and_outcome)
         if equation.weighted:
             counter = counter.summing(moments=((1, 0), (2, 0)))
         cells = _by_feature(rows, counter)

@@ -106,7 +106,7 @@ class Design(ABC):
     def rows_compared(self, equation: Equation, cells: Cells, arm: int) -> Array:
         """Return the number of rows [group] that are in `arm` or in the control."""
 
-    def can_even_out(self, lacking: float) -> bool:
+    def can_reweight_groups(self, lacking: float) -> bool:
         """Return whether groups of rows can be reweighted to have the same treated share.
 
         `lacking` is the share of rows in groups that have no treated or no untreated row.

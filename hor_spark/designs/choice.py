@@ -16,7 +16,7 @@ from hor_spark.options.support import KNOWN
 
 # Two designs can be recognized from the table alone. The user must ask for any other.
 NOTHING_KNOWN = "ambiguous"
-EITHER = (KNOWN, NOTHING_KNOWN)
+INFERABLE_DESIGNS = (KNOWN, NOTHING_KNOWN)
 
 # `Profile.floors`: by treatment, the least outcome other than 0, and how many rows have it.
 Floors = Mapping[Label, tuple[float, int]]

@@ -52,7 +52,7 @@ _REFERENCE = "reference, which is 'paper', 'flat' or a column"  # the role's nam
 _DESCRIBING = ("id", "price", "cluster", "strata", "confounders", "user", "item", "time", "within")
 
 
-def taken_columns(options: FitOptions) -> set[str]:
+def non_feature_columns(options: FitOptions) -> set[str]:
     """Return the columns to exclude when features are chosen automatically, such as the outcome."""
     roles = (role for role in _ROLES if role not in _DESCRIBING[1:])
     return {name for role in roles for name in role_columns(options, role)}
@@ -75,7 +75,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     if options.depth and "depth" not in stated and DEPTH_COLUMN not in roles.after_purchase:
         stated["depth"] = f"hor_{DEPTH_COLUMN}"  # the table has none, or a feature took the name
         options = options.model_copy(update={"depth": stated["depth"]})
-    taken = taken_columns(options)
+    taken = non_feature_columns(options)
     recorded: dict[str, object] = {
         "treatment": roles.treatment,
         "outcome": roles.outcome,

@@ -88,8 +88,10 @@ def encode(
     left_out = _left_out(profile, pairs, treatments)
     for why, rows in left_out.items():
         diagnostics.add("rows_left_out", rows=rows, why=why)
-    if profile.instant:
-        diagnostics.add("outcome_without_exposure", rows=profile.instant, outcome=options.outcome)
+    if profile.sales_at_zero_exposure:
+        diagnostics.add(
+            "outcome_without_exposure", rows=profile.sales_at_zero_exposure, outcome=options.outcome
+        )
 
     options = options.for_cells(_smallest_cell(treatments))
     coding = _cell_coding(profile, treatments, design, effect)
@@ -163,9 +165,9 @@ def _check_values(profile: Profile, options: FitOptions) -> None:
             "it empty if it is unknown."
         )
     sold = sum(rows for (_, outcome), rows in profile.pairs.items() if as_flag(outcome or "") != 0)
-    if profile.sold_free > _MOST_SOLD_FREE * (profile.sold_free + sold):
+    if profile.sales_without_price > _MOST_SOLD_FREE * (profile.sales_without_price + sold):
         raise InputError(
-            f"treatment column {options.treatment!r} holds 0 or less on {profile.sold_free:,} rows "
+            f"treatment column {options.treatment!r} holds 0 or less on {profile.sales_without_price:,} rows "
             "with an outcome; it must hold the prices offered, above 0. For depths or amounts, use "
             "a slope."
         )

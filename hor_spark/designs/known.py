@@ -56,7 +56,7 @@ class Known(Design):
     def rows_compared(self, equation: Equation, cells: Cells, arm: int) -> Array:
         return equation.arm_rows(cells)[:, [0, arm]].sum(axis=1)
 
-    def can_even_out(self, lacking: float) -> bool:
+    def can_reweight_groups(self, lacking: float) -> bool:
         return lacking <= _MOST_LACKING
 
     def rows_that_show_shares(self, counts: Array) -> Array:

@@ -66,7 +66,7 @@ class NewOptions:
             return self._under_design(fitted_design)
         return checked_options(self._kept | self._changes)
 
-    def own_columns(self) -> set[str]:
+    def design_columns(self) -> set[str]:
         """Return the strings among the parameters of the model's design. Some are column names."""
         parameters = map(self._fitted.get, parameters_of(self._fitted["unbought"]))
         listed = (value if isinstance(value, list) else [value] for value in parameters)

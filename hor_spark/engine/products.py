@@ -26,7 +26,7 @@ class RowModel(Protocol):
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
         """Return each term's largest absolute value, given the largest weight and value."""
 
-    def terms(self, block: Block, row_terms: Terms, leaf: Array | None) -> Array:
+    def terms(self, block: Block, base_terms: Terms, leaf: Array | None) -> Array:
         """Return the terms [term, row], given the rows' (weight, value) and their leaves."""
 
 

@@ -138,8 +138,8 @@ class Profile:
     extremes: dict[str, tuple[float, float]] = field(default_factory=dict)  # (min, max), by role
     strata: Array = field(default_factory=lambda: np.empty(0, dtype=np.uint64))  # sorted keys
     unusable: Counter[str] = field(default_factory=Counter)  # rows, by their first reason
-    sold_free: int = 0  # of the rows without a price, those with an outcome
-    instant: int = 0  # rows with an outcome at exposure 0
+    sales_without_price: int = 0  # of the rows without a price, those with an outcome
+    sales_at_zero_exposure: int = 0  # rows with an outcome at exposure 0
     # By treatment: a numeric outcome's least value other than 0, and the rows that have it.
     floors: dict[Label, tuple[float, int]] = field(default_factory=dict)
 
@@ -153,8 +153,8 @@ class Profile:
             self.widen(role, np.array(ends))
         self.strata = np.union1d(self.strata, other.strata)[: MAX_STRATA + 1]
         self.unusable.update(other.unusable)
-        self.sold_free += other.sold_free
-        self.instant += other.instant
+        self.sales_without_price += other.sales_without_price
+        self.sales_at_zero_exposure += other.sales_at_zero_exposure
         for label, floor in other.floors.items():
             self.lower(label, *floor)
         return self
@@ -259,7 +259,7 @@ class Profiler:
                 counts = np.ones(len(applies)) if counts is None else counts
                 profile.unusable[reason] += int(counts[applies].sum())
                 if reason == NO_PRICE:
-                    profile.sold_free = self._with_outcome(chunk, counts, applies)
+                    profile.sales_without_price = self._with_outcome(chunk, counts, applies)
                 counts = np.where(applies, 0, counts)
         counted = slice(None) if counts is None else counts > 0
         if roles.weight:
@@ -270,7 +270,7 @@ class Profiler:
             values = floats(chunk[roles.exposure])
             profile.check("exposure", values, ~((values < 0) | (values > LARGEST)))
             profile.widen("exposure", values[counted])
-            profile.instant = self._with_outcome(chunk, counts, values == 0)
+            profile.sales_at_zero_exposure = self._with_outcome(chunk, counts, values == 0)
         return counts
 
     def _with_outcome(self, chunk: pa.Table, counts: Array | None, among: Array) -> int:

@@ -31,7 +31,7 @@ def logged_probability(block: Block, tree: int) -> Array:
     return block["probability"]
 
 
-def own_terms(block: Block) -> Terms:
+def weight_and_outcome(block: Block) -> Terms:
     """Return the rows' weight and numeric outcome, each 1 where the table has none."""
     return (
         block.get("weight", 1.0),
@@ -58,7 +58,7 @@ class Statistics:
     largest_value: float = 1.0
     # For a tree, the share of each row that moves from the control to arm 1.
     treated: Callable[[Block, int], Array] | None = None
-    terms: Callable[[Block], Terms] = own_terms
+    terms: Callable[[Block], Terms] = weight_and_outcome
 
     @property
     def raw_shape(self) -> tuple[int, int]:

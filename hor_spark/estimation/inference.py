@@ -61,7 +61,7 @@ def as_interval(ends: Iterable[float]) -> Interval:
     return Interval(*map(finite, ends))
 
 
-def wald_ends(equation: Equation, cells: Cells, design_effect: DesignEffect | None) -> Array:
+def wald_intervals(equation: Equation, cells: Cells, design_effect: DesignEffect | None) -> Array:
     """Return the estimates with their 95% Wald intervals, on the natural scale.
 
     The result is [3, ..., treated arm]: the estimate, the lower end and the upper end.
@@ -92,7 +92,7 @@ def wald_estimate(
     Effects for which `estimable` [treated arm] is False are reported as unknown.
     """
     estimate, df = _clustered(equation, cells, design_effect)
-    ends = np.where(estimable, wald_ends(equation, cells, design_effect), np.nan)
+    ends = np.where(estimable, wald_intervals(equation, cells, design_effect), np.nan)
     covariance = estimate.variance[:, None]
     if len(arms) > 2:  # the arms keep the correlations that they have for independent rows
         unclustered = equation.covariance(cells)
@@ -124,7 +124,7 @@ def table_estimate(
     estimate = wald_estimate(equation, arms, cells, design_effect)
     difference = equation, cells
     if scales := decision_scales(equation, cells):
-        ratios, differences = (wald_ends(*scale, design_effect).T for scale in scales)
+        ratios, differences = (wald_intervals(*scale, design_effect).T for scale in scales)
         estimate = estimate.with_fields(
             risk_ratio=map(as_interval, ratios), risk_difference=map(as_interval, differences)
         )

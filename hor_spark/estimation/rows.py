@@ -11,7 +11,7 @@ from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
 
-class MoneySizes(NamedTuple):
+class MoneyBounds(NamedTuple):
     """The kinds of amount in the blocks' `money` column, with bounds on their sizes.
 
     Sums are kept as scaled integers, so the bounds determine their precision.
@@ -41,7 +41,7 @@ class PackedRows:
     has_holdout: bool
     seed: int
     extremes: dict[str, tuple[float, float]]  # each profiled column's lowest and highest value
-    money: MoneySizes | None = None  # set once the blocks have a `money` column
+    money: MoneyBounds | None = None  # set once the blocks have a `money` column
 
     @property
     def total(self) -> int:

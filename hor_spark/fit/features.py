@@ -56,7 +56,7 @@ def bin_features(
     for name, kind in kinds.items():
         if (stray := stray_text(sketches[name])) is not None:
             diagnostics.add("text_among_numbers", feature=name, text=shareable_word(stray))
-        binned = fix_bins(name, kind, sketches[name], options.max_bins)
+        binned = choose_bins(name, kind, sketches[name], options.max_bins)
         if isinstance(binned, Feature):
             binned = _identifier_reason(binned, sketches[name], options) or binned
         if isinstance(binned, Useless):
@@ -95,7 +95,7 @@ def _identifier_reason(feature: Feature, sketch: Sketch, options: FitOptions) ->
     return Useless.SPREAD_THIN if pooled > 0.5 or looks_hashed(values) else None
 
 
-def fix_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | Useless:
+def choose_bins(name: str, kind: Kind, sketch: Sketch, max_bins: int) -> Feature | Useless:
     """Choose a column's bins from its sketch. Return the feature, or why the column is useless."""
     if isinstance(sketch, CategorySketch):
         return _categorical(name, sketch, max_bins)
@@ -107,7 +107,7 @@ def confounder_bins(name: str, kind: Kind, sketch: Sketch) -> Feature:
 
     Raises `InputError` if the column is useless, or if too many rows have rare categories.
     """
-    feature = fix_bins(name, kind, sketch, MOST_BINS)
+    feature = choose_bins(name, kind, sketch, MOST_BINS)
     if isinstance(feature, Useless):
         raise InputError(
             f"The confounder {name!r} cannot be adjusted for: {USELESS_BECAUSE[feature]}."

@@ -125,7 +125,7 @@ class _Segments:
         splits = next_splits(
             self.growing, leaves, features, tried, search.counts, search.rule, search.split_test
         )
-        return [(leaf, split) for leaf, split in splits if split.stands]
+        return [(leaf, split) for leaf, split in splits if split.is_significant]
 
     def _beats_segment(
         self, leaf: GrowingNode, gains: Array, variances: Array, best: Array

@@ -17,7 +17,7 @@ LEAF = -1  # stands in `FlatTree.feature` for a node that has no split
 FEWEST_BAGS = 5  # a row's interval comes from the variation between bags, so it needs several
 # The factor on the variance in an out-of-bag check. Each row of a pair helps to rank the other,
 # so the pair's noise enters the check twice.
-PAIRS = 2.0
+OUT_OF_BAG_VARIANCE_FACTOR = 2.0
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _BY_SIGN = {
 
 
 @dataclass(frozen=True)
-class Advised:
+class AdvisedGroup:
     """A group with one action: sibling segments, or a forest's rows with one verdict and arm.
 
     The gain and the cost are totals for treating all of the group's rows.
@@ -42,7 +42,7 @@ class Advised:
 class Advice:
     """The advised groups, the total for those to treat, and the gain at each budget."""
 
-    groups: tuple[Advised, ...]
+    groups: tuple[AdvisedGroup, ...]
     total: Total  # of the groups to treat
     curve: tuple[BudgetPoint, ...]  # of the policy, where treating has a cost
     by_rows: bool = False  # the groups are a forest's rows with one verdict and one arm
@@ -77,7 +77,9 @@ def _forest_advice(forest: Forest, groups: PolicyGroups, curve: tuple[BudgetPoin
         rule = f"rows whose hor_action is {action}" if forest.has_intervals else _BY_SIGN[action]
         for arm, arm_mask in zip(arms, np.eye(len(arms)), strict=True):
             if (total := groups.total(shares * arm_mask)).rows:
-                advised.append(Advised(rule, (), total.rows, action, arm, total.gain, total.cost))
+                advised.append(
+                    AdvisedGroup(rule, (), total.rows, action, arm, total.gain, total.cost)
+                )
     return Advice(tuple(advised), groups.total(by_verdict[-1]), curve, by_rows=True)
 
 
@@ -106,12 +108,12 @@ class _Merging:
         decision = self.decisions[leaf]
         return decision.action, decision.arm if decision.action == TREAT else None
 
-    def advised(self, rule: str, leaves: list[int]) -> Advised:
+    def advised(self, rule: str, leaves: list[int]) -> AdvisedGroup:
         ids = self.model.segment_ids()
         total = self.total(leaves)
         arms = {self.decisions[leaf].arm for leaf in leaves}
         has_cost = all(self.decisions[leaf].cost is not None for leaf in leaves)
-        return Advised(
+        return AdvisedGroup(
             rule=rule,
             segments=tuple(ids[leaf] for leaf in leaves),
             rows=total.rows,

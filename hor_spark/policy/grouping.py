@@ -18,7 +18,7 @@ from hor_spark.estimation.estimator import Estimator
 from hor_spark.estimation.money.banding import Banding, count_bands
 from hor_spark.estimation.money.valuation import Valued
 from hor_spark.model.conditions import rule_text
-from hor_spark.model.forest import PAIRS, Forest
+from hor_spark.model.forest import OUT_OF_BAG_VARIANCE_FACTOR, Forest
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy.budget import PolicyGroups
 from hor_spark.policy.offers import Offers, decision_pricing, outcome_means_of
@@ -115,7 +115,9 @@ class ForestBands(Segments):
         weights = rows[:, None] * ~np.isnan(planned.gain + valued.gain)
         centre = divide(np.nansum(weights * planned.gain, axis=0), weights.sum(axis=0), 0.0)
         contrast = weights * (planned.gain - centre)
-        error = np.sqrt(PAIRS * np.nansum((contrast * valued.error) ** 2, axis=0))
+        error = np.sqrt(
+            OUT_OF_BAG_VARIANCE_FACTOR * np.nansum((contrast * valued.error) ** 2, axis=0)
+        )
         z = divide(np.nansum(contrast * valued.gain, axis=0), error, 0.0)
         return bool(ndtr(-z.max()) * len(z) <= _LEVEL)
 

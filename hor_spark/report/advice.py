@@ -1,7 +1,7 @@
 """A model's decisions in sentences: whom to treat, what that earns, and how sure that is."""
 
 from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, REVENUE, TREAT
-from hor_spark.policy.advice import Advice, Advised
+from hor_spark.policy.advice import Advice, AdvisedGroup
 from hor_spark.report import doses
 from hor_spark.report.formatting import amount, number, plural, share_text, total_text
 from hor_spark.report.summary import Summary
@@ -139,7 +139,7 @@ def _advice_by_group(summary: Summary, advice: Advice) -> str:
     return f"do not treat {_whom(summary, untreated)}; for the others the data cannot tell"
 
 
-def _offers(summary: Summary, groups: list[Advised]) -> str:
+def _offers(summary: Summary, groups: list[AdvisedGroup]) -> str:
     """Return a clause that names the groups to treat and, with several arms, each one's arm."""
     if not summary.several_arms:
         return f"treat {_whom(summary, groups)}"
@@ -150,7 +150,7 @@ def _offers(summary: Summary, groups: list[Advised]) -> str:
     return f"give {'; '.join(clauses)}"
 
 
-def _whom(summary: Summary, groups: list[Advised]) -> str:
+def _whom(summary: Summary, groups: list[AdvisedGroup]) -> str:
     """Name the groups by their rules, or count them if that is too long, with their row share."""
     rules = [group.rule for group in groups]
     short = len(groups) <= _MOST_NAMED and sum(map(len, rules)) < _MOST_LETTERS

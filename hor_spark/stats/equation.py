@@ -250,11 +250,11 @@ def best_arm(effects: Estimate, usable: Array | bool = True) -> Estimate:
     value = np.where(usable, effects.value, np.nan)
     if value.shape[-1] == 1:
         return Estimate(value[..., 0], effects.variance[..., 0])
-    best = best_place(value)[..., None]
+    best = nan_argmax(value)[..., None]
     top = np.take_along_axis(value, best, axis=-1)[..., 0]
     return Estimate(np.maximum(top, 0), np.take_along_axis(effects.variance, best, axis=-1)[..., 0])
 
 
-def best_place(value: Array) -> Array:
+def nan_argmax(value: Array) -> Array:
     """Return the index of the largest value on the last axis, ignoring NaN."""
     return np.where(np.isnan(value), -np.inf, value).argmax(axis=-1)

@@ -85,7 +85,7 @@ def grow(
             failed = {
                 node: FAILS_WITH_CLUSTERS
                 for node in fresh
-                if split_test and node.split and not node.split.stands
+                if split_test and node.split and not node.split.is_significant
             }
             for node, reason in (
                 pruner.splits_to_undo(growing, fresh) if pruner else failed
@@ -117,7 +117,7 @@ def next_splits(
     """Return (leaf, best split) for each leaf of `level` that has a split to make.
 
     `tried` [node, j] lists the features to search. A split chosen by `split_test` may have failed
-    that test, so the caller must check `Candidate.stands`.
+    that test, so the caller must check `Candidate.is_significant`.
     """
     ordered = np.array([feature.ordered for feature in features])
     candidates: list[list[Candidate]] = []

@@ -10,7 +10,7 @@ from hor_spark.model.amounts import goal_sign
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
-from hor_spark.stats.equation import Equation, Estimate, best_arm, best_place
+from hor_spark.stats.equation import Equation, Estimate, best_arm, nan_argmax
 from hor_spark.stats.heterogeneity import (
     cochran,
     cochran_of_arms,
@@ -103,7 +103,7 @@ class Candidate:
         )
 
     @property
-    def stands(self) -> bool:
+    def is_significant(self) -> bool:
         """Whether the split passes its test, after any allowance for clusters."""
         return bool(self.passes(self.q, self.min_gap))
 
@@ -211,7 +211,7 @@ class SplitRule:
         arms = np.eye(len(usable))
         if self.tests_all(len(usable)):
             return (arms[usable], -arms[usable]), (values[0] - values[1])[usable]
-        best = best_place(np.where(usable, self._sign * values, np.nan))
+        best = nan_argmax(np.where(usable, self._sign * values, np.nan))
         return (arms[best[:1]], -arms[best[1:]]), self.compare(left, right, usable).gap[None]
 
     def usable_arms(self, left: Cells, right: Cells) -> Array:

@@ -147,7 +147,7 @@ def _search(
     by_node = (
         (candidate(pair) for pair in node_pairs[eligible[node_pairs]]) for node_pairs in ranked
     )
-    return [list(takewhile(attrgetter("stands"), candidates)) for candidates in by_node]
+    return [list(takewhile(attrgetter("is_significant"), candidates)) for candidates in by_node]
 
 
 def _scan(

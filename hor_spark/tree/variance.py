@@ -74,7 +74,7 @@ class Variance(ABC):
         """
 
     @abstractmethod
-    def of_figures(
+    def design_effect_of_groups(
         self,
         router: Router,
         groups: Sequence[Sequence[int]],
@@ -88,7 +88,7 @@ class Variance(ABC):
         """
 
     @abstractmethod
-    def of_nodes(
+    def design_effects_of_nodes(
         self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
     ) -> dict[int, DesignEffect]:
         """Return the design effect of each node in `cells`, which maps node ids to count tables."""
@@ -108,10 +108,10 @@ class Independent(Variance):
     def compare(self, *_: object, **__: object) -> tuple[float, Sequence[DesignEffect | None]]:
         return np.inf, (None, None)
 
-    def of_figures(self, *_: object, **__: object) -> None:
+    def design_effect_of_groups(self, *_: object, **__: object) -> None:
         return None
 
-    def of_nodes(self, *_: object, **__: object) -> dict[int, DesignEffect]:
+    def design_effects_of_nodes(self, *_: object, **__: object) -> dict[int, DesignEffect]:
         return {}
 
 
@@ -139,7 +139,7 @@ class Clustered(Variance):
         if not nodes:
             return {}
         tables = {node.id: cells(node) for node in nodes}
-        by_id = self.of_nodes(growing.router(), tables, counts, rule.equation)
+        by_id = self.design_effects_of_nodes(growing.router(), tables, counts, rule.equation)
         return {node: by_id[node.id] for node in nodes}
 
     def compare(
@@ -161,7 +161,7 @@ class Clustered(Variance):
         ]
         return test.tests(tested)[1], design_effects
 
-    def of_figures(
+    def design_effect_of_groups(
         self,
         router: Router,
         groups: Sequence[Sequence[int]],
@@ -174,7 +174,7 @@ class Clustered(Variance):
         (sums,) = counts.cluster_sums(router, equation.linear, [target])
         return influences.design_effect(sums)
 
-    def of_nodes(
+    def design_effects_of_nodes(
         self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
     ) -> dict[int, DesignEffect]:
         influences = {

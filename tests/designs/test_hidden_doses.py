@@ -46,7 +46,7 @@ def instrumented(rows, **options):
 
 
 def root(rows, dose):
-    """Return the ψ that makes purchases without their dose unrelated to the arm, and its error."""
+    """Return the θ that makes purchases without their dose unrelated to the arm, and its error."""
     w, dose = rows.z - rows.z.mean(), rows[dose].fillna(0)
     value = brentq(lambda psi: (w * rows.y * np.exp(-psi * dose)).sum(), -20, 20, xtol=1e-12)
     undosed = rows.y * np.exp(-value * dose)

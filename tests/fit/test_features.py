@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from hor_spark.engine import sketches
 from hor_spark.engine.base import merge_all
-from hor_spark.fit.features import Useless, fix_bins
+from hor_spark.fit.features import Useless, choose_bins
 from hor_spark.model.bins import readable_cut
 
 SHAPES = {
@@ -24,7 +24,7 @@ def binned(parts, counts=None, max_bins=64):
         summaries.append(sketches.NumberSketch())
         weights = np.ones(len(part), dtype=np.int64) if counts is None else counts
         staged.append(summaries[-1].add(pa.chunked_array([part]), weights))
-    feature = fix_bins("x", "number", merge_all(summaries), max_bins)
+    feature = choose_bins("x", "number", merge_all(summaries), max_bins)
     return feature, np.concatenate([feature.bin(values)[codes] for codes, values in staged])
 
 
@@ -80,4 +80,4 @@ def test_too_many_categories_are_given_up(monkeypatch):
         names = pa.chunked_array([[str(n) for n in range(first, first + 50)]])
         sketch.add(names, np.full(50, 20))
         assert sum(map(len, sketch.parts)) <= 200
-    assert fix_bins("x", "category", sketch, 64) is Useless.TOO_MANY_VALUES
+    assert choose_bins("x", "category", sketch, 64) is Useless.TOO_MANY_VALUES

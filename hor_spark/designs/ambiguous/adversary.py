@@ -182,7 +182,7 @@ class Adversary:
         assert node.split and node.children
         left, right = node.children
         self._sides[node.id] = self._observed[left.id], self._observed[right.id]
-        if not node.split.stands:
+        if not node.split.is_significant:
             return FAILS_WITH_CLUSTERS
         if self._certifies:
             return None if self.certificate(node).breakdown_gamma() > self.gamma else NOT_CERTIFIED

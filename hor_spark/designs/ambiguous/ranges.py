@@ -8,7 +8,7 @@ from hor_spark.designs.ambiguous.adversary import Adversary
 from hor_spark.designs.ambiguous.allowed_shares import allowed_shares
 from hor_spark.designs.ambiguous.certificate import critical_q
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.estimation.inference import decision_scales, wald_ends, wald_estimate
+from hor_spark.estimation.inference import decision_scales, wald_estimate, wald_intervals
 from hor_spark.model.estimates import ArmEffect, Interval, Range
 from hor_spark.model.tree import CurvePoint, Side, Verdict
 from hor_spark.stats.cells import Array, Cells, divide, finite
@@ -63,7 +63,7 @@ class Ranges:
         allowed = observed.completed(np.linspace(least, most, _SHARES))
         capped = design_effect and self._shrunk_design_effect(design_effect, node, allowed)
         scales = [(equation, allowed), *decision_scales(equation, allowed)]
-        ends_by_scale = [wald_ends(*scale, capped) for scale in scales]
+        ends_by_scale = [wald_intervals(*scale, capped) for scale in scales]
         # If no unbought row need have been discounted, the effect has no upper bound.
         effect_range, *for_decisions = (
             Interval(None, low, high if least > 0 else None)
@@ -71,7 +71,7 @@ class Ranges:
             else Interval()
             for low, high in map(_envelope, ends_by_scale)
         )
-        sampled = _envelope(wald_ends(equation, adversary.tables(observed), design_effect))
+        sampled = _envelope(wald_intervals(equation, adversary.tables(observed), design_effect))
         return (
             ArmEffect(
                 "1",

@@ -24,7 +24,7 @@ from hor_spark.errors import InputError
 from hor_spark.estimation.depth.bands import Bands, scaled_dose
 from hor_spark.estimation.estimator import Estimator, Problem
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.estimation.score.hidden_dose import dose_marks
+from hor_spark.estimation.score.hidden_dose import witness_doses
 from hor_spark.estimation.score.instrument_estimator import (
     InstrumentDose,
     InstrumentEstimator,
@@ -107,7 +107,7 @@ class WithInstrument(Hidden):
         marks = None
         bands = _bands(rows, dose) if dose else None
         if bands is not None and self.measures_doses:
-            marks = partial(dose_marks, bands, max(map(abs, rows.extremes["dose"])))
+            marks = partial(witness_doses, bands, max(map(abs, rows.extremes["dose"])))
         rows = self.with_instrument(rows, options, marks)
         entries = rows.all.blocks.derive(EntryAggregation(ranges_for(rows.total), rows.total))
         try:

@@ -8,7 +8,7 @@ import numpy as np
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
-from hor_spark.engine.statistics import Terms, own_terms
+from hor_spark.engine.statistics import Terms, weight_and_outcome
 from hor_spark.estimation.depth.bands import Bands
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.options import FitOptions
@@ -63,7 +63,7 @@ class _BandSumTerms:
         return self.largest
 
     def terms(self, block: Block, base_terms: Terms, leaf: Array | None) -> Array:
-        weight, outcome = own_terms(block)
+        weight, outcome = weight_and_outcome(block)
         level = self.bands.levels(block)
         terms = np.zeros((len(self.largest), len(block)))
         terms[_SIZE] = weight * (block.get("exposure", 1.0))

@@ -12,7 +12,7 @@ from hor_spark.estimation.money.valuation import Valuation, Valued
 from hor_spark.estimation.money.values import ValueEquation
 from hor_spark.model.router import by_bin
 from hor_spark.stats.cells import Array
-from hor_spark.stats.equation import best_place
+from hor_spark.stats.equation import nan_argmax
 from hor_spark.tree.forest.bags import Bags
 from hor_spark.tree.forest.ensemble import Ensemble, out_of_bag
 
@@ -84,7 +84,7 @@ class Banding:
         gain = score = pricing.gain(arm_means, kinds)
         if pricing.has_costs:
             score = gain / np.maximum(pricing.outlay(arm_means, kinds), 1e-12)
-        return best_place(gain), np.fmax.reduce(score, axis=-1)
+        return nan_argmax(gain), np.fmax.reduce(score, axis=-1)
 
     def __call__(self, block: Block) -> Block:
         """Return the block with each row's band in the column `band`."""

@@ -15,7 +15,7 @@ from hor_spark.estimation.money.row_amounts import (
     RowAmounts,
     value_terms,
 )
-from hor_spark.estimation.rows import MoneySizes, PackedRows
+from hor_spark.estimation.rows import MoneyBounds, PackedRows
 from hor_spark.model.amounts import amount_columns, by_arm, columns_of, pricing_under, singles
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.reports import Money
@@ -39,7 +39,7 @@ def with_row_amounts(
     hides_treatments: bool,
     diagnostics: Diagnostics,
 ) -> PackedRows:
-    """Write each row's `money` into the blocks, and return the rows with its `MoneySizes`.
+    """Write each row's `money` into the blocks, and return the rows with its `MoneyBounds`.
 
     `origin` is the offset that was subtracted from a numeric outcome. The rows are returned
     unchanged for a dose, which has no arms to value, and if an arm has no prices (which is an error
@@ -121,13 +121,13 @@ def _money_sizes(
     shares: Array,
     rows: PackedRows,
     options: FitOptions,
-) -> MoneySizes:
+) -> MoneyBounds:
     """Return bounds on each kind of money in one row, and on a row's weight."""
     units = max(map(abs, rows.extremes.get("outcome", [1]))) * largest.quantity
     price = max(largest.paid_price, largest.unit_cost, largest.price * max(abs(shares).max(), 1))
     bounds = {UNITS: units, CONTACT: largest.contact_cost, LISTED: largest.price}
     weight = rows.extremes.get("weight", (1, 1))[1] * (LARGEST_WEIGHT if options.confounders else 1)
-    return MoneySizes(kinds, tuple(bounds.get(kind, units * price) for kind in kinds), weight)
+    return MoneyBounds(kinds, tuple(bounds.get(kind, units * price) for kind in kinds), weight)
 
 
 def _without_unneeded_paid_prices(profile: AmountProfile, options: FitOptions) -> AmountProfile:

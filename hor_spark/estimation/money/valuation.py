@@ -14,7 +14,7 @@ from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
 from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.money.values import ValueEquation
-from hor_spark.estimation.rows import MoneySizes
+from hor_spark.estimation.rows import MoneyBounds
 from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.router import Router
 from hor_spark.stats import cells as tables
@@ -38,7 +38,7 @@ class _ValueTerms:
     """The `RowModel` of a value equation's tables."""
 
     equation: ValueEquation
-    sizes: MoneySizes
+    sizes: MoneyBounds
     by_leaf = False
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
@@ -58,7 +58,7 @@ class Valuation:
 
     @classmethod
     def of(
-        cls, equation: ValueEquation, counter: RowCounter, sizes: MoneySizes, variance: Variance
+        cls, equation: ValueEquation, counter: RowCounter, sizes: MoneyBounds, variance: Variance
     ) -> Self:
         """Return the valuation of the rows that `counter` counts."""
         terms = _ValueTerms(equation, sizes)
@@ -73,7 +73,9 @@ class Valuation:
         """Return the leaves' tables and potential-outcome means. Clusters take a second pass."""
         cells = self.tables(router, leaves)
         equation = self.equation.with_typical_purchase(cells[ALL_ROWS])
-        design_effects = self.variance.of_nodes(router, cells, self.counter, equation)
+        design_effects = self.variance.design_effects_of_nodes(
+            router, cells, self.counter, equation
+        )
         means = {node: _means(equation, cells[node], design_effects.get(node)) for node in cells}
         return Valued(cells, means)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms
-from hor_spark.estimation.rows import MoneySizes
+from hor_spark.estimation.rows import MoneyBounds
 from hor_spark.model.reports import ValueLayout
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide, product
@@ -88,7 +88,7 @@ class ValueEquation(Equation):
         """Return each row's weight, and its weighted amount of each kind: [term, row]."""
         return np.vstack([np.ones(len(block)), block["money"]]) * block.weights
 
-    def bounds(self, sizes: MoneySizes, weight: float, value: float) -> list[float]:
+    def bounds(self, sizes: MoneyBounds, weight: float, value: float) -> list[float]:
         """Return the largest size of each term. See `RowModel`."""
         return [sizes.largest_weight * size for size in (1.0, *sizes.largest)]
 

@@ -9,7 +9,7 @@ import numpy as np
 from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.money.values import ValueEquation
-from hor_spark.estimation.rows import MoneySizes
+from hor_spark.estimation.rows import MoneyBounds
 from hor_spark.estimation.score.moments import MomentConditions
 from hor_spark.model.reports import ValueLayout
 from hor_spark.stats import cells as tables
@@ -62,7 +62,7 @@ class CentredValues(ValueEquation):
         crossed = [baseline, *money[1:][self.compared]]
         return np.vstack([money, baseline, *(term * centred for term in crossed)])
 
-    def bounds(self, sizes: MoneySizes, weight: float, value: float) -> list[float]:
+    def bounds(self, sizes: MoneyBounds, weight: float, value: float) -> list[float]:
         money = super().bounds(sizes, weight, value)
         crossed = [weight, *(money[1 + index] for index in self.compared)]
         return [*money, weight, *(size * value for size in crossed for _ in self.ratios)]

@@ -75,7 +75,7 @@ class DoseModel:
         )
 
 
-def dose_marks(bands: Bands, largest: float, block: Block) -> Array:
+def witness_doses(bands: Bands, largest: float, block: Block) -> Array:
     """Return what a witness records besides "discounted": [1 + non-reference band, row].
 
     The first entry is the row's dose as a share of `largest`, and the others are its 0/1 indicators

@@ -9,7 +9,7 @@ import numpy as np
 from hor_spark.engine.block import Block, cell_code
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import Products
-from hor_spark.engine.statistics import Terms, own_terms
+from hor_spark.engine.statistics import Terms, weight_and_outcome
 from hor_spark.errors import InputError
 from hor_spark.estimation.depth.band_sums import sums_by_band
 from hor_spark.estimation.depth.bands import Bands
@@ -240,13 +240,13 @@ def _require_estimate(root: Solution[RateModel], options: FitOptions) -> None:
 
 def _with_arms_by_dose(model: RateModel, block: Block) -> Block:
     """Return the block with rows in arm 1 if their dose is above its fitted mean, else in arm 0."""
-    centred_dose = model.terms(block, own_terms(block), None)[FIRST_DOSE]
+    centred_dose = model.terms(block, weight_and_outcome(block), None)[FIRST_DOSE]
     return replace(block, cell=cell_code(0, centred_dose > 0, 2, block.bought))
 
 
 def _with_root_fit(model: RateModel, block: Block) -> Block:
     """Return the block with each row's `baseline` μ and `centred_arms` w at the root's fit."""
-    terms = model.terms(block, own_terms(block), None)
+    terms = model.terms(block, weight_and_outcome(block), None)
     centred_arms = terms[FIRST_DOSE:][: model.equation.doses]
     return block.with_columns(baseline=terms[MEAN].copy(), centred_arms=centred_arms.copy())
 

@@ -14,7 +14,7 @@ import numpy as np
 from hor_spark.engine.block import Block, cell_code
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import Products
-from hor_spark.engine.statistics import Terms, own_terms
+from hor_spark.engine.statistics import Terms, weight_and_outcome
 from hor_spark.engine.subtraction import Subtracting
 from hor_spark.estimation.score.poisson import KnownDose
 from hor_spark.estimation.score.rate_model import RateModel
@@ -75,7 +75,7 @@ def can_tally(counter: RowCounter, model: RateModel, cells: Cells) -> bool:
         bool(is_yes_no)
         and isinstance(model.equation, KnownDose)
         and model.groups is None
-        and statistics.terms is own_terms
+        and statistics.terms is weight_and_outcome
         and statistics.rows >= FEWEST_ROWS
     )
 

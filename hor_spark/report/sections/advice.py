@@ -4,7 +4,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
-from hor_spark.policy.advice import Advised
+from hor_spark.policy.advice import AdvisedGroup
 from hor_spark.report.advice import measure
 from hor_spark.report.budget_plot import draw_budget
 from hor_spark.report.drawing import GREEN, GREY, RED, Span, draw_spans
@@ -20,7 +20,7 @@ _ORDER = [TREAT, CANNOT_TELL, DO_NOT_TREAT]
 _LOOKS = {TREAT: (GREEN, "s"), CANNOT_TELL: (GREY, "o"), DO_NOT_TREAT: (RED, "X")}
 
 
-def _in_order(summary: Summary) -> list[Advised]:
+def _in_order(summary: Summary) -> list[AdvisedGroup]:
     """Return the groups to treat first, and among each action the largest gain first."""
     groups = summary.advice.groups if summary.advice else ()
     return sorted(groups, key=lambda g: (_ORDER.index(g.action), -(g.gain.estimate or 0)))
@@ -74,7 +74,7 @@ def budget(summary: Summary) -> Section | None:
     )
 
 
-def _draw_gains(summary: Summary, groups: list[Advised], axes: "Axes") -> None:
+def _draw_gains(summary: Summary, groups: list[AdvisedGroup], axes: "Axes") -> None:
     """Draw each group's gain per treated row with its interval, marked by its action."""
     spans = []
     for group in groups:

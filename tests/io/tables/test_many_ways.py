@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from pyarrow import feather, orc, parquet
 
 from hor_spark import InputError
-from hor_spark.apply.added_columns import Wanted
+from hor_spark.apply.added_columns import RequestedColumns
 from hor_spark.apply.score import scored
 from hor_spark.options import ReadOptions
 from tests.io.tables.reading import rows, write
@@ -95,7 +95,7 @@ def test_any_way_of_writing_gives_one_model(
     expected = clean.transform(TABLE).hor_segment.tolist()
     for engine in ("local", "spark"):
         assert found(fit(folder, FEATURES, engine=engine)) == found(clean)
-        with scored(clean.tree, folder, engine, ReadOptions(), Wanted()) as rows_:
+        with scored(clean.tree, folder, engine, ReadOptions(), RequestedColumns()) as rows_:
             if engine == "local":
                 frame = rows_.to_pandas().sort_values("row")
                 by_sql = duckdb.sql(f"SELECT {clean.to_sql('duckdb')} AS s FROM frame").df().s

@@ -23,7 +23,7 @@ from tests.samples import fit, found, two_groups
 
 NUMBERS = two_groups(np.arange(1_200) // 12)
 HALVES = [0] * 600 + [1] * 600
-PAIRS = {
+OUT_OF_BAG_VARIANCE_FACTOR = {
     "lookalikes": ["Le\u00a0Mans", "３号館"],
     "decomposed": [unicodedata.normalize("NFD", name) for name in ("Köln", "Nîmes")],
     "padded": [" web", "app  "],
@@ -34,10 +34,10 @@ def sides(segments):
     return [len(set(segments[:600])), len(set(segments[600:])), len(set(segments))]
 
 
-@pytest.mark.parametrize("kind", PAIRS)
+@pytest.mark.parametrize("kind", OUT_OF_BAG_VARIANCE_FACTOR)
 @pytest.mark.parametrize("fitted_from", ["file", "frame"])
 def test_a_category_is_the_same_by_every_route(engine, tmp_path, kind, fitted_from, request):
-    frame = two_groups(np.repeat(PAIRS[kind], 600))
+    frame = two_groups(np.repeat(OUT_OF_BAG_VARIANCE_FACTOR[kind], 600))
     frame.to_csv(tmp_path / "a.csv", index=False)
     model = fit(tmp_path / "a.csv" if fitted_from == "file" else frame, engine=engine)
     again = pd.read_csv(tmp_path / "a.csv")
@@ -55,7 +55,9 @@ def test_a_released_model_still_finds_the_text_that_its_reader_rewrote(cli, engi
     del stored["options"]["goal"]  # as the first release wrote it
     stored["format_version"] = 1
     (tmp_path / "model.json").write_text(json.dumps(stored))
-    pd.DataFrame({"x": np.repeat(PAIRS["lookalikes"], 600)}).to_csv(tmp_path / "a.csv")
+    pd.DataFrame({"x": np.repeat(OUT_OF_BAG_VARIANCE_FACTOR["lookalikes"], 600)}).to_csv(
+        tmp_path / "a.csv"
+    )
     files = [tmp_path / "model.json", tmp_path / "a.csv", "--output", tmp_path / "s.parquet"]
     assert cli("score", *files, "--engine", engine)[0] == 0
     assert sides(list(pd.read_parquet(tmp_path / "s.parquet").hor_segment)) == [1, 1, 2]
