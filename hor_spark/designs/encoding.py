@@ -167,7 +167,8 @@ def _check_values(profile: Profile, options: FitOptions) -> None:
     sold = sum(rows for (_, outcome), rows in profile.pairs.items() if as_flag(outcome or "") != 0)
     if profile.sales_without_price > _MOST_SOLD_FREE * (profile.sales_without_price + sold):
         raise InputError(
-            f"treatment column {options.treatment!r} holds 0 or less on {profile.sales_without_price:,} rows "
+            f"treatment column {options.treatment!r} holds 0 or less on "
+            f"{profile.sales_without_price:,} rows "
             "with an outcome; it must hold the prices offered, above 0. For depths or amounts, use "
             "a slope."
         )

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hor_spark.model.effects import Effect, effect_under
-from hor_spark.model.funnel import FUNNEL_KEY
+from hor_spark.model.funnel import FUNNEL_KEY, Funnel
+from hor_spark.model.records import as_plain, from_plain
 from hor_spark.stats.cells import finite
 from hor_spark.stats.equation import Z_95
 
@@ -139,6 +140,14 @@ def _as_bags_of_one_tree(forest: Plain) -> Plain:
         "bagging": {"trees": 1, "cells": [strata, arms + unaudited, sums]},
         "trees": [tree | {"shares": padded(tree["shares"])} for tree in forest["trees"]],
     }
+
+
+def upgraded_roles(roles: Plain) -> Plain:
+    """Return a visit table's roles without the people's ids that its notes could once hold."""
+    if not roles.get(FUNNEL_KEY):
+        return roles
+    funnel = as_plain(from_plain(Funnel, roles[FUNNEL_KEY]).shareable())
+    return roles | {FUNNEL_KEY: funnel, "notes": funnel["notes"]}
 
 
 def upgraded_manifest(manifest: Plain) -> Plain:

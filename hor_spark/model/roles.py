@@ -5,13 +5,14 @@ trip through Parquet.
 """
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import pyarrow as pa
 
 from hor_spark.errors import InputError
 from hor_spark.model.funnel import FUNNEL_KEY, Funnel
+from hor_spark.model.migrations import upgraded_roles
 from hor_spark.model.records import as_plain, from_plain, optional
 
 FORMAT_VERSION = 1
@@ -55,8 +56,5 @@ def recorded_roles(schema: pa.Schema) -> Roles | None:
             record = json.loads(column["metadata"][_KEY])
             if record.pop("format_version") != FORMAT_VERSION:
                 raise InputError("A newer hor-spark wrote this visit table. Upgrade to open it.")
-            roles = from_plain(Roles, record)
-            # A table may have been stored with people's ids in its notes, which no model may get.
-            funnel = roles.funnel and roles.funnel.shareable()
-            return replace(roles, funnel=funnel, notes=funnel.notes) if funnel else roles
+            return from_plain(Roles, upgraded_roles(record))
     return None
