@@ -13,7 +13,7 @@ from hor_spark.fit.sequence import fit_table
 from hor_spark.io.tables.arrays import Values, given_apart, is_matrix, joined
 from hor_spark.io.tables.opening import Data
 from hor_spark.options import FitOptions
-from hor_spark.options.describing import choices
+from hor_spark.options.base import choices
 from hor_spark.options.support import KNOWN, robust_only
 from hor_spark.results import ForestModel, Model, TreeModel, model_of
 from hor_spark.stats.cells import Array

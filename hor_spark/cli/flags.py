@@ -7,8 +7,7 @@ from typing import Any, TypeVar, get_origin
 import click
 from pydantic.fields import FieldInfo
 
-from hor_spark.options.base import Declared
-from hor_spark.options.describing import choices, type_parts
+from hor_spark.options.base import Declared, choices, type_parts
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 

@@ -14,7 +14,7 @@ from hor_spark.designs.instrumented.timeline import Marks, Witnessing
 from hor_spark.designs.instrumented.with_instrument import WithInstrument
 from hor_spark.designs.instrumented.witness_checks import run_checks
 from hor_spark.engine.base import Parts, Source
-from hor_spark.engine.gaps import DAY
+from hor_spark.engine.profile import DAY
 from hor_spark.estimation.estimator import Problem
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.model.effects import effect_under

@@ -9,13 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.engine.gaps import lacks_id, lacks_time
 from hor_spark.engine.keys import column_keys
 from hor_spark.model.amounts import LARGEST
-from hor_spark.model.spellings import NOTHING, as_flag
-from hor_spark.model.values import categories, floats, kind_of
+from hor_spark.model.spellings import BLANK, NOTHING, PADDING, REAL_TIMES, as_flag
+from hor_spark.model.values import categories, floats, is_missing, kind_of, numbers
 from hor_spark.stats.cells import Array
 
+DAY = 86_400_000_000  # microseconds
+# Spellings of a missing id. "none" and "nil" are not among them, because they can name a real
+# group, such as a kind of promotion.
+_NO_GROUP = BLANK - {"none", "nil"}
 FRACTION = "a fraction"  # the label of every number strictly between 0 and 1
 MOST_LABELS = 200  # far more than any valid column has, and few enough to send to the driver
 MAX_STRATA = 1_000  # each stratum multiplies the size of every count table
@@ -277,3 +280,19 @@ class Profiler:
         """Return how many of these rows have an outcome above 0."""
         rows = among & (outcome_values(chunk[self.roles.outcome]) > 0)
         return int(rows.sum() if counts is None else counts[rows].sum())
+
+
+def lacks_id(column: pa.ChunkedArray) -> Array:
+    """Return a mask of the ids that are null, or are text that stands for a missing value."""
+    if kind_of(column.type) != "category":
+        return is_missing(column)
+    encoded = categories(column).dictionary_encode(null_encoding="encode")
+    spelled = pc.utf8_lower(pc.utf8_trim(encoded.dictionary, PADDING)).fill_null("")
+    return np.array(pc.is_in(spelled, pa.array(sorted(_NO_GROUP))))[encoded.indices.to_numpy()]
+
+
+def lacks_time(column: pa.ChunkedArray) -> Array:
+    """Return where a column of dates or times is null, or a placeholder such as 9999-12-31."""
+    times, missing = numbers(column)
+    earliest, latest = (end // DAY if kind_of(column.type) == "date" else end for end in REAL_TIMES)
+    return missing | (times < earliest) | (times > latest)

@@ -31,8 +31,8 @@ from hor_spark.engine.base import (
 )
 from hor_spark.engine.block import Block
 from hor_spark.engine.profile import Profile, Profiler
-from hor_spark.engine.spool import spooled
 from hor_spark.engine.staging import pack
+from hor_spark.engine.tasks import spooled
 from hor_spark.host.scratch import scratch_folder
 from hor_spark.model.bins import Feature
 from hor_spark.spark.frames import arrow_schema, cores, is_connect, is_one_process, named, to_arrow

@@ -1,14 +1,20 @@
 """What Spark's executors run: functions from Arrow batches to Arrow batches.
 
 Blocks and summaries cross the JVM as pickles. These live for one fit and are never stored.
+
+Where all tasks run on one machine, blocks are spooled to files, and Spark's cache holds only their
+names. Handing the blocks themselves from the JVM to Python would take half of each pass.
 """
 
 import gc
 import pickle
+import secrets
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cache
 from itertools import groupby
 from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -166,3 +172,29 @@ def add_up(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:
     place = np.flatnonzero(sums.any(axis=1))
     columns = [place, *np.ascontiguousarray(sums[place].T)]
     yield pa.record_batch(columns, names=["place", *(f"s{i}" for i in range(SUM_WIDTH))])
+
+
+def spooled(
+    folder: Path, task: Callable[[Batches], Batches], batches: Batches
+) -> Iterator[pa.RecordBatch]:
+    """Run a task that yields blocks, write each to a file, and yield a reference to that file."""
+    folder.mkdir(exist_ok=True)
+    for parcel in (parcel for batch in task(batches) for parcel in batch.column(1)):
+        file = folder / secrets.token_hex(8)
+        file.write_bytes(parcel.as_buffer())
+        yield wrap(_StandIn(str(file)))
+
+
+@dataclass(frozen=True)
+class _StandIn:
+    """A reference to a block's file. Unpickling the reference loads the block itself."""
+
+    file: str
+
+    def __reduce__(self) -> tuple[Callable[[str], Any], tuple[str]]:
+        return _load, (self.file,)
+
+
+def _load(file: str) -> Any:
+    with pa.memory_map(file) as mapped:
+        return pickle.loads(mapped.read_buffer())

@@ -13,8 +13,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.subtraction import Subtracting
+from hor_spark.engine.histograms import RowCounter, Subtracting
 from hor_spark.estimation.equations import as_means
 from hor_spark.estimation.inference import Estimates, NodeEstimate, table_estimate
 from hor_spark.estimation.money.purchases import priced

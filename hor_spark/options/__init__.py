@@ -4,9 +4,14 @@ The estimators' keywords, the command line's flags, the TOML keys and the refere
 derive from these classes.
 """
 
-from hor_spark.options.engine import EngineOptions
 from hor_spark.options.fit import MAX_FEATURES, FitOptions, ReadOptions
-from hor_spark.options.run import GateOptions, OutputOptions, PeriodOptions, SessionOptions
+from hor_spark.options.run import (
+    EngineOptions,
+    GateOptions,
+    OutputOptions,
+    PeriodOptions,
+    SessionOptions,
+)
 from hor_spark.options.store import StoreOptions
 
 __all__ = [

@@ -1,10 +1,11 @@
 """The base classes of all options: typed fields, with readable messages for users' mistakes."""
 
-from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 from zoneinfo import ZoneInfo
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic.fields import FieldInfo
 
 from hor_spark.errors import InputError, raise_all, suggestion
 
@@ -125,3 +126,16 @@ class WithPreset(Declared):
         # Through __dict__, so that these values do not count as stated.
         self.__dict__.update({k: v for k, v in defaults.items() if k not in self.model_fields_set})
         return self
+
+
+def type_parts(annotation: Any) -> Iterator[Any]:
+    """Yield a type, and every type that it is made of."""
+    yield annotation
+    for argument in get_args(annotation):
+        yield from type_parts(argument)
+
+
+def choices(field: FieldInfo) -> list[str]:
+    """Return the values of an option that is a `Literal`, or an empty list for any other."""
+    literals = (part for part in type_parts(field.annotation) if get_origin(part) is Literal)
+    return [word for literal in literals for word in get_args(literal)]

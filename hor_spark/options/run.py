@@ -1,4 +1,4 @@
-"""The options of sessionizing, of a night's run, and of publishing."""
+"""The options of sessionizing, of its engine, of a night's run, and of publishing."""
 
 import datetime
 import re
@@ -8,6 +8,8 @@ from pydantic import BeforeValidator, field_validator, model_validator
 
 from hor_spark.errors import InputError
 from hor_spark.options.base import Declared, WithPreset, known_zone, option
+
+_SIZE = re.compile(r"(?i)(?=.*[1-9])\d{1,6}(\.\d+)? ?[MGT](i?B)?")
 
 
 class SessionOptions(WithPreset):
@@ -109,3 +111,25 @@ class OutputOptions(Declared):
     table_format: str | None = option(
         None, "Format of catalog tables, such as delta or iceberg. By default the session's."
     )
+
+
+class EngineOptions(Declared):
+    """Where `run`, `sessionize` and `simulate` compute; keys at the top of a pipeline."""
+
+    engine: Literal["auto", "spark", "local"] = option(
+        "auto",
+        "Where to compute. 'local' is this process, with no Java. 'auto' takes it for local files, "
+        "unless Spark is running or needed.",
+    )
+    memory_limit: str | None = option(
+        None,
+        "In process, the memory above which sessionizing and simulating spill to disk, such as "
+        "4GB. By default four fifths of the machine's, or of a container's.",
+    )
+
+    @field_validator("memory_limit")
+    @classmethod
+    def _known_size(cls, size: str | None) -> str | None:
+        if size is not None and not _SIZE.fullmatch(size):
+            raise InputError(f"{size!r} is not an amount of memory such as 512MB or 4GB.")
+        return size

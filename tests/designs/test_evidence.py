@@ -11,7 +11,7 @@ from statsmodels.stats.contingency_tables import StratifiedTable, Table2x2
 from hor_spark import HORForest, InputError, RobustHORTree
 from hor_spark.designs.audit import Audited
 from hor_spark.designs.untargeted import Untargeted
-from hor_spark.stats.planning import audit_size
+from hor_spark.policy.audit_plan import audit_size
 from tests.samples import effect_named, fit, respond
 
 

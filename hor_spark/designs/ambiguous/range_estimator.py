@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hor_spark.designs.ambiguous.adversary import Adversary
-from hor_spark.designs.ambiguous.allowed_shares import check_statements
-from hor_spark.designs.ambiguous.ranges import Ranges
+from hor_spark.designs.ambiguous.ranges import Ranges, check_statements
 from hor_spark.designs.ambiguous.setup import describe_scenarios, make_adversary
 from hor_spark.estimation.estimator import Estimator, Search, node_tables
 from hor_spark.estimation.export import export_nodes

@@ -10,10 +10,9 @@ import pyarrow.compute as pc
 from hor_spark.designs.instrumented.timeline import Calendar
 from hor_spark.engine.base import Blocks
 from hor_spark.engine.block import Block
-from hor_spark.engine.gaps import DAY
 from hor_spark.engine.keyed_sums import Records, sums_by_key
 from hor_spark.engine.keys import column_keys
-from hor_spark.engine.profile import Label, labelled
+from hor_spark.engine.profile import DAY, Label, labelled
 from hor_spark.model.spellings import as_flag
 from hor_spark.model.values import floats, kind_of, numbers
 from hor_spark.stats.cells import Array

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hor_spark.engine.block import BLOCK_ROWS, Block
-from hor_spark.engine.gaps import DAY
 from hor_spark.engine.keys import Purpose, mix, uniform
+from hor_spark.engine.profile import DAY
 from hor_spark.stats.cells import Array, divide
 
 FOLDS = 4  # of users, so that three quarters of the purchases can be a visit's witness

@@ -21,9 +21,8 @@ from hor_spark.estimation.score.hidden_dose import DoseModel, band_ratios
 from hor_spark.estimation.score.instrument_fit import InstrumentFit, instrument_fits
 from hor_spark.estimation.score.instrumented import Instrumented, InstrumentedDose
 from hor_spark.estimation.score.leaf_centring import centred_in_leaves, centred_terms
-from hor_spark.estimation.score.leaves import solve_leaves
+from hor_spark.estimation.score.leaves import AtNodeEstimates, solve_leaves
 from hor_spark.estimation.score.score_estimator import ScoreEstimator
-from hor_spark.estimation.score.search import AtNodeEstimates
 from hor_spark.estimation.tables.ratios import RiskRatio
 from hor_spark.model.router import ROOT_ONLY, Router
 from hor_spark.stats.cells import Array

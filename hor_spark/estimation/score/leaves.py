@@ -1,5 +1,11 @@
-"""Solve a score equation in each leaf of a tree, recounting the rows at each new estimate."""
+"""Solve a score equation in each leaf of a tree, recounting the rows at each new estimate.
 
+A split search also counts each node's rows at that node's estimate, so the two children of a cut
+are compared at their parent's. That keeps the test valid where they share one effect, however much
+their doses differ.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -12,7 +18,8 @@ from hor_spark.estimation.score.slots import assign_slots, slots_name, sums_by_s
 from hor_spark.estimation.score.solver import Fit, NewtonStep, solve
 from hor_spark.model.router import Router
 from hor_spark.nuisance.fixed_effects import FixedEffect, GroupSums
-from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.cells import Array, Cells, Moment
+from hor_spark.stats.clusters import ClusterSums
 from hor_spark.stats.equation import Equation
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
@@ -125,3 +132,42 @@ class _Leaves(Generic[Model]):
         parameters[ids] = model.refitted(parameters[ids], self.cells)
         size[ids], error[ids] = leaf_progress
         return NewtonStep(parameters, size, error)
+
+
+class AtNodeEstimates:
+    """The grower's `Counts`, with model parameters for each node that are refitted by level.
+
+    `model` is the fit of all rows, and `counter` counts at that fit.
+    """
+
+    def __init__(self, counter: RowCounter, model: NodeModel) -> None:
+        self._counter, self._model = counter, model
+        self._fitted: dict[int, Array] = {}
+
+    def follow(self, router: Router, nodes: Sequence[GrowingNode]) -> None:
+        """Fit parameters for the nodes that have none, from the tables of their parents' splits."""
+        new_nodes = [node for node in nodes if node.depth and node.id not in self._fitted]
+        if new_nodes:
+            ids = [node.id for node in new_nodes]
+            cells = np.array([node.table() for node in new_nodes])
+            refitted = self._model.refitted(self.parameters(router)[ids], cells)
+            self._fitted |= zip(ids, refitted, strict=True)
+
+    def parameters(self, router: Router) -> Array:
+        """Return the parameters [node, parameter]. A node not yet fitted gets its parent's."""
+        parameters = np.repeat(self._model.parameters, len(router.child), axis=0)
+        for node, parent in enumerate(router.parents()):  # parents come before their children
+            if parent >= 0:
+                parameters[node] = self._fitted.get(node, parameters[parent])
+        return parameters
+
+    def _counter_for(self, router: Router) -> RowCounter:
+        return self._counter.summing(model=self._model.at(self.parameters(router)))
+
+    def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
+        return self._counter_for(router).histograms(router, nodes, features)
+
+    def cluster_sums(
+        self, router: Router, linear: tuple[Moment, ...], influences: Sequence[Mapping[int, Array]]
+    ) -> list[ClusterSums]:
+        return self._counter_for(router).cluster_sums(router, linear, influences)

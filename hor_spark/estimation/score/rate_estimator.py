@@ -20,7 +20,7 @@ from hor_spark.estimation.estimator import Problem, Search
 from hor_spark.estimation.inference import Estimates, as_interval, wald_estimate
 from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.estimation.score.leaves import Solution, solve_leaves
+from hor_spark.estimation.score.leaves import AtNodeEstimates, Solution, solve_leaves
 from hor_spark.estimation.score.poisson import (
     FIRST_DOSE,
     LEVERAGE,
@@ -31,7 +31,6 @@ from hor_spark.estimation.score.poisson import (
 )
 from hor_spark.estimation.score.rate_model import Doses, RateModel, arm_indicators, dose_column
 from hor_spark.estimation.score.score_estimator import ScoreEstimator
-from hor_spark.estimation.score.search import AtNodeEstimates
 from hor_spark.estimation.score.tally import TalliedCounts, can_tally
 from hor_spark.model.router import Router
 from hor_spark.options import FitOptions

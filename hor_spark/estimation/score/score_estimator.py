@@ -11,7 +11,7 @@ from hor_spark.estimation.estimator import Estimator, Search
 from hor_spark.estimation.inference import Estimates
 from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.score.centred_values import CentredValues
-from hor_spark.estimation.score.search import AtNodeEstimates
+from hor_spark.estimation.score.leaves import AtNodeEstimates
 from hor_spark.model.amounts import pricing_under
 from hor_spark.tree.growing import GrowingNode
 

@@ -12,13 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hor_spark.engine.block import Block, cell_code
-from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.histograms import RowCounter, Subtracting
 from hor_spark.engine.products import Products
 from hor_spark.engine.statistics import Terms, weight_and_outcome
-from hor_spark.engine.subtraction import Subtracting
+from hor_spark.estimation.score.leaves import AtNodeEstimates
 from hor_spark.estimation.score.poisson import KnownDose
 from hor_spark.estimation.score.rate_model import RateModel
-from hor_spark.estimation.score.search import AtNodeEstimates
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells, divide
 
