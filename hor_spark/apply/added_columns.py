@@ -129,9 +129,9 @@ class _RowEstimator:
             return cls(ensemble, None)
         if not forest.has_intervals:
             raise InputError(
-                f"Intervals need at least {FEWEST_BAGS * BAG_TREES} trees in bags of {BAG_TREES}, "
-                f"and this forest has {len(forest.trees)} in bags of {forest.bagging.trees}. Fit "
-                "it again with enough trees."
+                f"Intervals need at least {FEWEST_BAGS * BAG_TREES} trees that grew in bags, and "
+                f"this forest has {len(forest.trees) * (forest.bagging.trees > 1)}. Fit it again "
+                "with enough trees."
             )
         return cls(ensemble, RowIntervals.of(ensemble, forest))
 

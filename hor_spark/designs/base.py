@@ -62,7 +62,7 @@ class Design(ABC):
         return equation
 
     def learns_from_purchases(self, options: FitOptions) -> bool:
-        """Return whether the fit samples the purchases. Sampling needs a hash key on each row."""
+        """Return whether it trains a model on a sample of purchases, so that rows need keys."""
         return False
 
     def column_reader(self, options: FitOptions, schema: pa.Schema) -> ColumnReader | None:

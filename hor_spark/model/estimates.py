@@ -145,7 +145,7 @@ class ArmEffect:
     risk_ratio: Interval | None = None
     risk_difference: Interval | None = None
     prices: MeanPrices | None = None
-    df: float | None = optional()  # where its interval is by Student's t
+    df: float | None = optional()  # of Student's t, where its tails are heavier than normal
     difference_variance: float | None = optional()  # of what the arm adds to a row's outcome
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number

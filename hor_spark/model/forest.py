@@ -70,11 +70,12 @@ class Forest(FittedModel):
     money: RowMoney | None = optional()
 
     def row_money(self) -> RowMoney:
-        """Return `money`, or raise an `InputError` if this forest cannot value rows."""
+        """Return its `money`, or raise an `InputError` that says why it has none."""
         if self.money is None:
             raise InputError(
-                "This forest has no gains for its rows. If it is of a dose, it has no arms to "
-                "choose among: fit a tree for the best depth. Otherwise, fit it again."
+                "A forest of a dose has no arms to choose among. Fit a tree for the best depth."
+                if self.effect.dose
+                else "This forest was stored without its rows' gains. Fit it again."
             )
         return self.money
 

@@ -9,10 +9,11 @@ STRONG = 4.0  # standard errors by which A and B must each exceed 0, for an esti
 
 
 def fieller(top: float, bottom: float, covariances: Array) -> tuple[float, float]:
-    """Return the ends of every R ≥ 0 with (A − R·B)² ≤ 3.84·Var(A − R·B), for positive A and B.
+    """Return the 95% confidence interval of the ratio A/B of two positive estimates.
 
-    `covariances` is [variant, 2, 2], and an R is kept if any variant keeps it. The upper end is
-    infinite where B cannot be told from 0.
+    A is `top` and B `bottom`. The interval holds every R ≥ 0 with (A − R·B)² ≤ 3.84·Var(A − R·B).
+    `covariances` [variant, 2, 2] are rival estimates of their covariance, and the widest counts.
+    The upper end is infinite where B cannot be told from 0.
     """
     low = high = top / bottom
     for (top_variance, covariance), (_, bottom_variance) in Z_95**2 * covariances:

@@ -73,6 +73,21 @@ def test_shops_that_are_nearly_confounded_with_weeks_are_absorbed_in_full():
     assert effect["estimate"] == pytest.approx(ratio, rel=2e-5)
 
 
+def test_rows_that_no_purchase_pins_down_do_not_widen_the_interval():
+    """Six rows to a shop, in a chain of weeks. Clusters of one row give the variance exactly."""
+    rng = np.random.default_rng(0)
+    shop, z = rng.integers(0, 300, 1_800), rng.integers(0, 2, 1_800)
+    t = z * (rng.random(len(z)) < 0.9)
+    y = rng.random(len(z)) < 0.15 * np.exp(0.7 * t)
+    rows = pd.DataFrame({"shop": shop, "week": shop + rng.integers(0, 2, len(z)), "z": z, "x": 0})
+    rows = rows.assign(t=np.where(y, t, np.nan), y=y * 1, row=rows.index)
+    widths = []
+    for cluster in (None, "row"):
+        (effect,) = fit(rows, within="shop,week", cluster=cluster, max_depth=0).summary()["overall"]
+        widths.append(np.log(effect["ci_high"] / effect["ci_low"]))
+    assert widths[0] < 1.4 * widths[1]
+
+
 def test_independent_rows_are_clusters_of_their_own():
     rows = ROWS.reset_index(names="row")
     expected = oracle.estimate(rows, oracle.centred(rows, rows.z, []), "row")

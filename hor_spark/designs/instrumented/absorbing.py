@@ -192,6 +192,7 @@ class RowAbsorber:
     groups: Shared  # the result of `group_table`
     sign: float  # −1 flips an instrument that falls with the discount
     kind: int  # the main instrument's index. If above 0, those after it are for bands of depth.
+    negligible: float  # a baseline below which a row has no weight to speak of
 
     def __call__(self, block: Block) -> Block:
         keys, factors, effects = self.groups.value
@@ -202,27 +203,34 @@ class RowAbsorber:
         period = looked_up(absorbed.periods, np.arange(len(absorbed.periods)), block["period"], 0)
         is_missing = np.isnan(instrument[0])
         centred = self.sign * (instrument - effects[kinds, group] - absorbed.effects[kinds, period])
-        centred = np.where(is_missing, 0, centred).astype(np.float32)
+        baseline = np.where(is_missing, 0, factors[group] * absorbed.factors[period])
+        # w is fitted with μ as its weight, so where μ is next to 0 it can drift far beyond the
+        # instrument's own range. Such rows tell nothing, and would only inflate the variance.
+        is_adrift = (np.abs(centred) > 1) & (baseline < self.negligible) & ~block.bought
+        centred = np.where(is_missing | is_adrift, 0, centred).astype(np.float32)
         cell = (block.cell + _NO_INSTRUMENT_OFFSET * is_missing).astype(np.uint16)
         return replace(block, cell=cell).with_columns(
             centred_instrument=centred[0],
             centred_bands=centred[1:] if len(centred) > 1 else None,
-            baseline=np.where(is_missing, 0, factors[group] * absorbed.factors[period]).astype(
-                np.float32
-            ),
+            baseline=baseline.astype(np.float32),
             instrument=None,
             product=None,
             period=None,
         )
 
 
-def group_table(entries: Parts, absorbed: AbsorbedEffects) -> tuple[Array, Array, Array]:
-    """Return all groups' sorted keys, their factors a [group] and effects c [instrument, group]."""
+def group_table(entries: Parts, absorbed: AbsorbedEffects) -> tuple[tuple[Array, ...], float]:
+    """Return a table of all groups, and the largest baseline μ of any row.
+
+    The table holds their sorted keys, their factors a [group] and effects c [instrument, group].
+    """
     parts = from_parts(entries, partial(_group_effects, absorbed))
-    keys, factors, effects = map(np.hstack, zip(*parts, strict=True))
+    keys, factors, effects, baselines = map(np.hstack, zip(*parts, strict=True))
     order = keys.argsort()
-    return keys[order], factors[order], effects[:, order]
+    return (keys[order], factors[order], effects[:, order]), float(baselines.max())
 
 
-def _group_effects(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array, Array]:
-    return part.groups, absorbed.group_factors(part), absorbed.group_effects(part)
+def _group_effects(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array, Array, float]:
+    factors = absorbed.group_factors(part)
+    largest_baseline = (factors[part.group] * absorbed.at(part, absorbed.factors)).max()
+    return part.groups, factors, absorbed.group_effects(part), largest_baseline

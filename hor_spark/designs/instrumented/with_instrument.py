@@ -46,6 +46,7 @@ from hor_spark.stats.equation import Equation
 from hor_spark.stats.fieller import STRONG
 
 _DEEPEST = 0.97  # if most discounts seem deeper than 97%, `depth` is probably not a log ratio
+_NEGLIGIBLE = 0.01  # of the purchase rate: rows with a lower baseline hardly weigh in any sum
 
 
 class WithInstrument(Hidden):
@@ -187,13 +188,14 @@ def _with_centred_instrument(
     Returns the rows with a counter that sums those, in two strata: with and without the instrument.
     """
     blocks = rows.all.blocks
-    groups = group_table(entries, absorbed)
-    blocks.rewrite(RowAbsorber(absorbed, blocks.share(groups), sign, kind))
-    _, factors, effects = groups
+    groups, largest_baseline = group_table(entries, absorbed)
+    negligible = _NEGLIGIBLE * rows.purchases / rows.total
+    blocks.rewrite(RowAbsorber(absorbed, blocks.share(groups), sign, kind, negligible))
+    *_, effects = groups
     counter = rows.all.summing(
         strata=2,
         terms=centred_terms,
-        largest_weight=max(1.0, factors.max() * absorbed.factors.max()),
+        largest_weight=max(1.0, largest_baseline),
         largest_value=1 + np.abs(effects).max() + np.abs(absorbed.effects).max(),
     )
     return replace(rows, all=counter)

@@ -66,12 +66,11 @@ def run_checks(entries: Parts, absorbed: AbsorbedEffects, ratio: float) -> Check
 
 
 def _sums(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array]:
-    """Return the totals [7] of seven per-product statistics, and their cross-products [7, 7].
+    """Return what the checks need of one part: seven totals, and their covariance by product.
 
-    The first six are pairs (B, A), for three instruments: the centred reading, next week's, and the
-    reading less its usual value, over the day's baseline factor. B is minus the instrument's sum
-    over full-price purchases and A its sum over discounted ones, so A/B estimates a ratio. The
-    seventh sums the reading less its usual value over all visits.
+    The first six are pairs (B, A), whose A/B is a risk ratio: by today's reading, by next week's
+    (for the lead check), and per day instead of per visit. The last is for the traffic check: how
+    much more the visits were discounted than if they had followed the whole store's traffic.
     """
     centred = absorbed.centred(part)
     usual_reading = part.usual_reading[part.group]

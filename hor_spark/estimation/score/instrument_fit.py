@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtridf
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.estimation.inference import NodeEstimate, as_interval
@@ -15,6 +16,7 @@ from hor_spark.estimation.score.moments import diagonal
 from hor_spark.model.estimates import Implied, Interval
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array, Cells, divide, finite
+from hor_spark.stats.equation import Z_95
 from hor_spark.stats.fieller import fieller
 from hor_spark.tree.growing import GrowingNode
 from hor_spark.tree.variance import Variance
@@ -73,8 +75,20 @@ class InstrumentFit:
             return NodeEstimate.unknown(self.cells, _ARMS).with_fields(implied=[Implied(None)])
         ends = self.equation.interval_from(self.cells, self.ratios())
         covariance = np.array([[slope**2 * self.log_ratio_variance]])
-        estimate = NodeEstimate.of(self.cells, _ARMS, ends[:, None], covariance, None)
+        estimate = NodeEstimate.of(self.cells, _ARMS, ends[:, None], covariance, self._degrees())
         return estimate.with_fields(implied=[Implied(None)])
+
+    def _degrees(self) -> Array | None:
+        """Return the degrees of freedom at which Student's t has tails as heavy as Fieller's.
+
+        An uncertain B gives A/B heavier tails than a normal law. Tests and totals that use the
+        variance alone would then be too sure. None is for an interval that is open, or no wider.
+        """
+        _, low, high = self.ratios()
+        if not 0 < low < high < np.inf:
+            return None
+        standard_errors = np.log(high / low) / 2 / self.log_ratio_variance**0.5
+        return np.array([stdtridf(0.975, standard_errors)]) if standard_errors > Z_95 else None
 
     def ratio_estimate(self) -> NodeEstimate:
         """Return `estimate` with the arms' rates, risk ratio, risk difference and odds ratio."""
