@@ -49,7 +49,7 @@ def _evaluate_rows(model: FittedModel, model_id: str, new_rows: NewRows) -> Eval
     left_out = {}
     if not verdicts:
         left_out["drift"] = "no segment has an estimate from both times to compare"
-    targeting_result = targeting(model, new_rows, growing)
+    targeting_result = targeting(model, new_rows)
     return Evaluated(
         model_id=model_id,
         rows=new_rows.estimator.rows.total,
