@@ -4,6 +4,7 @@ See `instrumented.py` for the equation and its notation.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -114,8 +115,15 @@ def band_ratios(
     moments += [product(1, 1, *first, *second) for first in x for second in x]
     by_band = counting(counter, _BandTerms(other_bands, largest), tuple(moments))
     ids = [leaf.id for leaf in growing.leaves(0)]
-    cells = by_band.tables(growing.router(), ids, bands, len(bands) + 1)
+    cells = by_band.tables(
+        growing.router(), ids, partial(_band_of_purchases, bands), len(bands) + 1
+    )
     return [_solve_band_ratios(bands, leaf_sums) for leaf_sums in cells[:, :, 0].sum(axis=(2, 3))]
+
+
+def _band_of_purchases(bands: Bands, block: Block) -> Array:
+    """Return each purchase's band. Unbought rows get none, whatever dose the table gives them."""
+    return np.where(block.bought, bands(block), len(bands)).astype(np.uint8)
 
 
 def _solve_band_ratios(bands: Bands, sums: Array) -> BandRatios:
