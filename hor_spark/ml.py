@@ -66,12 +66,22 @@ class _Stored(Params, DefaultParamsReadable[Any], DefaultParamsWritable):
         return {param.name: value for param, value in self.extractParamMap().items()}
 
 
-class HOREstimator(ml.Estimator["HORModel"], _Stored, _params(_option_params(FitOptions.names()))):  # type: ignore[misc]
+_ACTIONS: dict[str, str | None] = {
+    "actions": "Whether transform also adds hor_action, hor_arm, hor_gain and hor_reason."
+}
+
+
+class HOREstimator(
+    ml.Estimator["HORModel"],
+    _Stored,
+    _params(_option_params(FitOptions.names()) | _ACTIONS),  # type: ignore[misc]
+):
     """A stage of a Spark ML pipeline, whose `fit` returns a `HORModel`.
 
     Args:
         **options: Those of `HORTree`, `RobustHORTree` and `HORForest`. Each is a Param, which a
             grid can vary. As with `hor-spark fit`, `trees` or `unbought` choose the kind of model.
+            `actions` is passed on to the `HORModel`.
 
     Example:
         >>> stage = HOREstimator(treatment="mailed", outcome="bought", features=["age"])
@@ -80,19 +90,26 @@ class HOREstimator(ml.Estimator["HORModel"], _Stored, _params(_option_params(Fit
     """
 
     def __init__(self, **options: Any) -> None:
-        checked_options(options)
+        checked_options({name: value for name, value in options.items() if name not in _ACTIONS})
         super().__init__(**options)
 
     def _fit(self, dataset: DataFrame) -> "HORModel":
-        fitted = estimators.fit(dataset, checked_options(self._values()))
-        return HORModel(model_json=fitted.to_json())
+        options = self._values()
+        scoring = {name: options.pop(name) for name in _ACTIONS if name in options}
+        fitted = estimators.fit(dataset, checked_options(options))
+        return HORModel(model_json=fitted.to_json(), **scoring)
 
 
-class HORModel(ml.Model, _Stored, _params({"model_json": "The content of model.json."})):  # type: ignore[misc]
+class HORModel(
+    ml.Model,
+    _Stored,
+    _params({"model_json": "The content of model.json."} | _ACTIONS),  # type: ignore[misc]
+):
     """A fitted stage, whose `transform` adds `hor_effect` and, for a tree, `hor_segment`.
 
     Args:
         model_json: The model, as `Model.to_json` gives it. It is all that a pipeline saves.
+        actions: Also add each row's action, and the reason if a check withholds it.
 
     Example:
         >>> HORModel(model_json=model.to_json()).transform(frame).columns[-1]
@@ -113,7 +130,7 @@ class HORModel(ml.Model, _Stored, _params({"model_json": "The content of model.j
         return from_json(self.getOrDefault("model_json").encode(), "This pipeline's model")
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        return self.model.transform(dataset)
+        return self.model.transform(dataset, actions=bool(self._values().get("actions")))
 
 
 class QiniEvaluator(

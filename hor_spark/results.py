@@ -18,7 +18,6 @@ from hor_spark.policy.budget import Allocation
 from hor_spark.policy.experiments import plan_experiment
 from hor_spark.report.csv import segment_rows
 from hor_spark.report.evaluation import read_evaluation
-from hor_spark.report.sql import segment_sql
 from hor_spark.report.summarizing import summarize
 
 if TYPE_CHECKING:
@@ -182,7 +181,8 @@ class Model:
             intervals: Also add `hor_effect_low` and `hor_effect_high`: the 95% interval of a row's
                 effect in a forest, or its segment's interval or range in a tree.
             actions: Also add `hor_action`, the `hor_arm` that it is about, and that arm's gain per
-                row: `hor_gain`, `hor_gain_low` and `hor_gain_high`.
+                row: `hor_gain`, `hor_gain_low` and `hor_gain_high`. Where a check withholds the
+                action, `hor_reason` has its code.
             **reading: How a file is read: `encoding`, `decimal`, `date_format`, `columns`, `sheet`.
 
         Returns:
@@ -349,9 +349,9 @@ class Model:
         Example:
             >>> query = f"SELECT *, {model.to_sql('duckdb')} AS segment FROM customers"
         """
-        from hor_spark.apply.added_columns import segment_column
+        from hor_spark.apply.added_columns import column_sql
 
-        return segment_sql(self.tree, dialect, segment_column(self.tree, column))
+        return column_sql(self.tree, column, dialect)
 
     def to_json(self) -> str:
         """Write the model as versioned JSON.

@@ -19,8 +19,19 @@ def as_far_as_seen(decision):
 
 
 def assert_holds(new, old):
-    """A later release may say more, but not less. A discount is advised no deeper than was seen."""
+    """A later release may say more, but not less. A discount is advised no deeper than was seen.
+
+    Alarms are among the checks, and no interval stands beside an action that it contradicts.
+    """
     if isinstance(old, dict):
+        if "instrument" in old:
+            alarms = [check for check in new["checks"] if check["code"] == "worded_alarm"]
+            assert len(alarms) == len(old["instrument"].pop("alarms"))
+        if (
+            old.get("rule") == "rows whose hor_action is do not treat"
+            and old["gain"]["ci_high"] > 0
+        ):
+            old["gain"] = {"estimate": old["gain"]["estimate"]}
         for key, value in old.items():
             assert_holds(new[key], as_far_as_seen(old) if key == "largest_discount" else value)
     elif isinstance(old, list):
@@ -39,6 +50,8 @@ def test_stored_models_and_runs_open(expected):
     features = scored.loc[:, ~scored.columns.str.startswith("hor_")]
     asked = {"intervals": "hor_effect_low" in scored, "actions": "hor_action" in scored}
     found = model.transform(features, **asked)
+    if "hor_reason" in found and "hor_reason" not in scored:
+        assert found.pop("hor_reason").isna().all()
     pd.testing.assert_frame_equal(found, scored, check_dtype=False)
     assert model.model_id in model.to_html()
 

@@ -109,7 +109,7 @@ def test_a_true_split_scores_well_where_its_higher_ratio_adds_less(kind):
     y = rng.random(len(x)) < np.where(x, 0.3 + 0.15 * t, 0.02 + 0.04 * t)
     table = pd.DataFrame({"x": x, "t": t, "y": y})
     model = kind(**NAMED, features=["x"]).fit(table)
-    assert model.evaluate(table)["qini"][0]["area"]["estimate"] < 0
+    assert model.evaluate(table)["qini"][0]["area"]["estimate"] == model.score(table)
     assert model.score(table) == pytest.approx((0.15 - 0.04) / 8, abs=0.003)  # 3 standard errors
 
 

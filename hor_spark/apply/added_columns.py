@@ -10,12 +10,15 @@ import pyarrow as pa
 from hor_spark.designs.stored import ensemble_of, gain_ensemble_of
 from hor_spark.errors import InputError, suggestion
 from hor_spark.estimation.money.banding import Banding
+from hor_spark.model.bins import Feature
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
+from hor_spark.model.scope import NO_OVERLAP, UNSEEN_VALUE, Scope
 from hor_spark.model.tree import FittedModel
-from hor_spark.policy.actions import VERDICTS, choose
+from hor_spark.policy.actions import CANNOT_TELL, VERDICTS, choose
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.grouping import ForestBands, grouping_of
+from hor_spark.report.sql import in_scope_sql, segment_sql
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import nan_argmax
 from hor_spark.tree.forest.bags import BAG_TREES
@@ -24,7 +27,9 @@ from hor_spark.tree.forest.intervals import RowIntervals
 
 SEGMENT = "hor_segment"  # the id of a row's leaf; a forest has no such column
 EFFECT = "hor_effect"  # one arm's effect, and the prefix of the other effect columns
-TEXTS = ("hor_action", "hor_arm")  # all other columns but the segment are doubles
+ACTION, REASON = "hor_action", "hor_reason"
+TEXTS = (ACTION, "hor_arm", REASON)  # all other columns but the segment are doubles
+_OFFER = "hor_offer_"
 _ENDS = (f"{EFFECT}_low", f"{EFFECT}_high")
 _GAINS = ("hor_gain", "hor_gain_low", "hor_gain_high")
 
@@ -47,9 +52,14 @@ class RequestedColumns:
                 f"{clashes[0]} would be both an arm's effect and the end of an interval. Ask for "
                 "all arms and for intervals in turn."
             )
-        action_names = (*TEXTS, *_GAINS) if self.actions else ()
-        offer_names = [f"hor_offer_{arm}" for arm in arms[1:] if self.offers is not None]
-        return [EFFECT, *ends, *by_arm, *action_names, *offer_names]
+        action_names = (*TEXTS[:2], *_GAINS) if self.actions else ()
+        offer_names = [f"{_OFFER}{arm}" for arm in arms[1:] if self.offers is not None]
+        return [EFFECT, *ends, *by_arm, *action_names, *offer_names, *[REASON] * self.has_reasons]
+
+    @property
+    def has_reasons(self) -> bool:
+        """Whether any of the columns tells what to do, and so may be withheld."""
+        return self.actions or self.offers is not None
 
     def of_effects(self, effects: Array, arm: Array) -> list[Array]:
         """Return the effect columns: `hor_effect`, then any interval's ends and each arm's effect.
@@ -59,6 +69,36 @@ class RequestedColumns:
         """
         of_chosen_arm = _of_arm(effects, arm)[: 3 if self.intervals else 1]
         return [*of_chosen_arm, *(effects[0].T if self.all_arms else ())]
+
+
+def when_withheld(name: str) -> dict[str, str | float | None]:
+    """Return the column's value on a row whose action is withheld, under the key "value".
+
+    The result is empty for the columns that stay as they are, and for `hor_reason`.
+    """
+    if name == ACTION:
+        return {"value": CANNOT_TELL}
+    if name.startswith(_OFFER):
+        return {"value": 0.0}
+    return {"value": None} if name in (TEXTS[1], *_GAINS) else {}
+
+
+def withhold(columns: dict[str, Array], reason: str, rows: Array) -> dict[str, Array]:
+    """Return the columns with the actions of the `rows` in a mask withheld, for this reason."""
+    changed = {name: blank["value"] for name in columns if (blank := when_withheld(name))}
+    columns = dict(columns)
+    for name, value in (changed | {REASON: reason}).items():
+        columns[name] = columns[name].copy()
+        columns[name][rows] = np.nan if value is None and name not in TEXTS else value
+    return columns
+
+
+def _with_reasons(names: list[str], columns: list[Array], reasons: Array) -> list[Array]:
+    """Return the columns and `hor_reason`, with the actions withheld wherever it has one."""
+    by_name = dict(zip(names, [*columns, reasons], strict=True))
+    for reason in set(reasons[reasons.astype(bool)]):
+        by_name = withhold(by_name, reason, reasons == reason)
+    return list(by_name.values())
 
 
 def as_arrow(name: str, values: Array) -> pa.Array:
@@ -94,14 +134,28 @@ def segment_columns(model: FittedModel, wanted: RequestedColumns) -> list[Array]
             *np.array(gains, dtype=float).T,
         ]
     offer_columns = () if wanted.offers is None else wanted.offers.T
-    return [
+    columns = [
         *wanted.of_effects(effects, arm),
         *(action_columns if wanted.actions else ()),
         *offer_columns,
     ]
+    if not wanted.has_reasons:
+        return columns
+    reasons = np.array([leaf.withheld for leaf in leaves], dtype=object)
+    return _with_reasons(wanted.names(model.arms), columns, reasons)
 
 
-def segment_column(model: FittedModel, name: str) -> Array | None:
+def column_sql(model: FittedModel, name: str, dialect: str) -> str:
+    """Return the SQL expression that gives each row the added column `name`."""
+    by_segment = segment_sql(model, dialect, _segment_column(model, name))
+    if name != REASON and not when_withheld(name):
+        return by_segment
+    value = when_withheld(name).get("value")
+    values = {reason: reason if name == REASON else value for reason in (NO_OVERLAP, UNSEEN_VALUE)}
+    return in_scope_sql(model, dialect, by_segment, values, is_text=name in TEXTS)
+
+
+def _segment_column(model: FittedModel, name: str) -> Array | None:
     """Return the values [segment] of the added column `name`, or None for `hor_segment`."""
     columns: dict[str, Array | None] = {}
     for wanted in (
@@ -146,24 +200,28 @@ class _RowEstimator:
 
 @dataclass(frozen=True)
 class ForestColumns:
-    """Computes a forest's added columns for a table of rows, in process or on Spark's executors."""
+    """Computes a forest's added columns for rows, in process or on Spark's executors."""
 
     wanted: RequestedColumns
-    arms: tuple[str, ...]
+    arms: tuple[str, ...]  # the control first
     sign: int
     effects: _RowEstimator
     gains: _RowEstimator | None = None  # set if the gains choose each row's arm
     banding: Banding | None = None
-    # For a forest that ranks no better than chance: the one arm, and the action and offer
+    withheld: tuple[str | None, ...] = ()  # by band
+    # For a forest that ranks no better than chance: the one arm, and the action, offer and reason
     # columns, that all rows get.
     overall: tuple[int | None, list[Array]] = (None, [])
 
     @classmethod
-    def of(cls, forest: Forest, wanted: RequestedColumns) -> Self:
-        """Prepare the ensembles that the wanted columns need."""
+    def of(cls, forest: Forest, wanted: RequestedColumns, needs_intervals: bool = True) -> Self:
+        """Prepare the ensembles that the wanted columns need.
+
+        Without `needs_intervals`, too few trees take their actions from the gains' signs.
+        """
         ensemble = ensemble_of(forest)
         effects = _RowEstimator.of(forest, ensemble, wanted.intervals)
-        effects_only = cls(wanted, forest.arms[1:], forest.sign, effects)
+        effects_only = cls(wanted, forest.arms, forest.sign, effects)
         chooses_arm = wanted.actions or (forest.prices_by_row and len(forest.arms) > 2)
         if not chooses_arm and wanted.offers is None:
             return effects_only
@@ -174,37 +232,68 @@ class ForestColumns:
                 forest, replace(wanted, all_arms=False, intervals=False)
             )[1:]
             return replace(effects_only, overall=(arm if chooses_arm else None, overall_columns))
-        with_intervals = wanted.actions or forest.has_intervals
+        with_intervals = (wanted.actions and needs_intervals) or forest.has_intervals
         return replace(
             effects_only,
             gains=_RowEstimator.of(forest, gain_ensemble, with_intervals) if chooses_arm else None,
             banding=grouping.banding,
+            withheld=grouping.withheld,
         )
 
-    def __call__(self, table: pa.Table) -> list[Array]:
-        """Return the added columns as arrays [row], in the order of `wanted.names`."""
-        bins = self.effects.ensemble.bins(table)
-        overall_arm, overall_columns = self.overall
-        effects = self.effects(bins)
-        policy_columns = [column.repeat(table.num_rows) for column in overall_columns]
+    def __call__(self, table: pa.Table) -> dict[str, Array]:
+        """Return the added columns as arrays [row], by name."""
+        return self.of_bins(self.effects.ensemble.bins(table))
+
+    def of_bins(self, bins: Array) -> dict[str, Array]:
+        """Return the added columns of rows with these bins [feature, row]."""
+        wanted, (overall_arm, overall_columns) = self.wanted, self.overall
+        effects, rows = self.effects(bins), bins.shape[1]
+        policy_columns = [column.repeat(rows) for column in overall_columns]
         arm = nan_argmax(self.sign * effects[0])
         arm = arm if overall_arm is None else np.full_like(arm, overall_arm)
         if self.gains:
             arm, verdict = choose(gains := self.gains(bins))
-            actions_and_arms = np.array(VERDICTS, object)[verdict], np.array(self.arms, object)[arm]
-            policy_columns += (
-                [*actions_and_arms, *_of_arm(gains, arm)] if self.wanted.actions else []
-            )
-        if self.banding and self.wanted.offers is not None:
-            policy_columns += list(
-                self.wanted.offers[self.banding.assign(self.banding.arm_means(bins))].T
-            )
-        return [*self.wanted.of_effects(effects, arm), *policy_columns]
+            texts = np.array(VERDICTS, object)[verdict], np.array(self.arms[1:], object)[arm]
+            ends = np.broadcast_to(_of_arm(gains, arm), (3, rows))
+            policy_columns += [*texts, *ends] if wanted.actions else []
+        names, columns = (
+            wanted.names(self.arms),
+            [*wanted.of_effects(effects, arm), *policy_columns],
+        )
+        if self.banding and wanted.has_reasons:
+            reasons = np.full(rows, None, dtype=object)
+            if wanted.offers is not None or any(self.withheld):
+                band = self.banding.assign(self.banding.arm_means(bins))
+                columns += [] if wanted.offers is None else list(wanted.offers[band].T)
+                reasons = np.array(self.withheld, dtype=object)[band]
+            columns = _with_reasons(names, columns, reasons)
+        return dict(zip(names, columns, strict=True))
 
-    def append(
-        self, columns: list[str], names: list[str], batches: Iterable[pa.RecordBatch]
-    ) -> Iterator[pa.RecordBatch]:
-        """Yield each batch with its columns named `columns`, and the scores added as `names`."""
-        for batch in batches:
-            added = map(as_arrow, names, self(pa.table(batch.columns, names=columns)))
-            yield pa.record_batch([*batch.columns, *added], names=[*columns, *names])
+
+@dataclass(frozen=True)
+class InScope:
+    """Withholds the actions of the rows that a model cannot speak for."""
+
+    scope: Scope
+    features: list[Feature]
+
+    def leaves_out_any(self, table: pa.Table) -> bool:
+        return any(rows.any() for rows in self.scope.outside(self.features, table).values())
+
+    def __call__(self, table: pa.Table, columns: dict[str, Array]) -> dict[str, Array]:
+        for reason, rows in (
+            self.scope.outside(self.features, table).items() if REASON in columns else ()
+        ):
+            columns = withhold(columns, reason, rows) if rows.any() else columns
+        return columns
+
+
+def appended_batches(
+    forest: ForestColumns, in_scope: InScope, names: list[str], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """Yield each batch with its columns named `names`, and a forest's scores added."""
+    for batch in batches:
+        table = pa.table(batch.columns, names=names)
+        added = in_scope(table, forest(table))
+        columns = [*batch.columns, *map(as_arrow, added, added.values())]
+        yield pa.record_batch(columns, names=[*names, *added])

@@ -7,23 +7,32 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from hor_spark.apply.score import check_features, feature_uses
+from hor_spark.checks.catalog import ON_NEW_ROWS, ON_ROWS, run_checks
+from hor_spark.checks.facts import RowFacts, TableFacts
+from hor_spark.designs.attempt import Attempt
 from hor_spark.designs.choice import INFERABLE_DESIGNS
-from hor_spark.designs.columns import feature_kinds, request_for, with_design_columns
-from hor_spark.designs.encoding import Encoding, encode, take_profile
+from hor_spark.designs.columns import (
+    counted_columns,
+    feature_kinds,
+    request_for,
+    with_design_columns,
+)
+from hor_spark.designs.encoding import Encoding, take_profile
 from hor_spark.designs.new_options import NewOptions
 from hor_spark.engine.base import Source
 from hor_spark.engine.profile import Profile
+from hor_spark.engine.repairs import Repairs
 from hor_spark.errors import InputError, listing
 from hor_spark.estimation.estimator import Estimator
+from hor_spark.fit.attempts import checked_encoding, until_checked
 from hor_spark.fit.packing import stage
-from hor_spark.fit.sequence import learn_nuisances, with_fallback
+from hor_spark.fit.sequence import learn_nuisances
 from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.io.tables.request import Use
 from hor_spark.model.amounts import Given, columns_of
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.scope import in_boxes
 from hor_spark.model.tree import FittedModel
-from hor_spark.options import FitOptions
 
 T = TypeVar("T")
 
@@ -51,34 +60,60 @@ class NewTable:
 
         `amounts` are the prices and costs to count on each row. An empty dict still gives the rows
         values, from their outcomes alone. With None, money is counted only if the model's effect
-        needs it. If an instrument proves weak, the work starts again without it.
+        needs it. The fit's checks run on these rows too.
         """
         amounts = (self.new_options.needed_amounts or None) if amounts is None else amounts
         schema, new_options = self.source.schema, self.new_options.priced(amounts or {})
-        options = new_options.stated()
-        feature_kinds(with_design_columns(options, schema), schema)
-        profile = take_profile(self.source, options)
-        options = with_design_columns(new_options.given(profile), schema)
-        attempt = partial(self._on_rows, work, profile, amounts is not None)
-        return with_fallback(attempt, self.source, options)
+        options = profiled = with_design_columns(new_options.stated(), schema)
+        feature_kinds(options, schema)
+        repairs, profile = self._out_of_scope(), None
+        if not (self.model.effect.fits_rates and options.unbought):  # or else the design is settled
+            profile = take_profile(self.source, Attempt(options, repairs))
+            options = new_options.given(profile)
+        first = Attempt(with_design_columns(options, schema), repairs)
+        if counted_columns(first.options) != counted_columns(profiled):
+            profile = None  # the design reads other columns
+
+        def on_rows(table: TableFacts) -> T:
+            known = profile if table.attempt is first else None
+            return self._on_rows(work, known, amounts is not None, table)
+
+        return until_checked(on_rows, self.source, first)
+
+    def _out_of_scope(self) -> Repairs:
+        """Return the repairs that leave out the rows which the model cannot speak for."""
+        scope, used, repairs = self.model.scope, self.model.used_features(), Repairs()
+        if scope.no_overlap:
+            names = [column.name for column in scope.confounders]
+            repairs = repairs.leaving_out("no overlap", partial(in_boxes, scope.no_overlap), *names)
+        if scope.met:
+            why = "a value that the fit never met"
+            repairs = repairs.leaving_out(why, partial(scope.unseen, used), *scope.met)
+        return repairs
 
     def _on_rows(
         self,
         work: Callable[[NewRows], T],
-        profile: Profile,
+        profile: Profile | None,
         with_money: bool,
-        options: FitOptions,
-        diagnostics: Diagnostics,
+        table: TableFacts,
     ) -> T:
-        encoding = encode(profile, options, INFERABLE_DESIGNS, diagnostics)
-        feature_kinds(options, self.source.schema)  # the model's design may name further columns
+        """Make one try. Pass the `profile` if it has been taken."""
+        feature_kinds(table.options, self.source.schema)  # the design may name further columns
+        encoded = checked_encoding(table, INFERABLE_DESIGNS, profile)
+        encoding = encoded.encoding
         if encoding.arms != self.model.arms:
             raise InputError(
                 f"The model has the arms {listing(self.model.arms)}, and this data has "
                 f"{listing(encoding.arms)}."
             )
-        with stage(self.source, encoding, diagnostics, binned=self.features) as staged:
-            return work(NewRows(encoding, learn_nuisances(staged, staged.pack(), with_money)))
+        with stage(self.source, encoding, table.diagnostics, binned=self.features) as staged:
+            estimator = learn_nuisances(staged, staged.pack(), with_money)
+            facts = RowFacts(
+                **vars(table), profile=encoded.profile, encoding=encoding, estimator=estimator
+            )
+            run_checks((*ON_ROWS, *ON_NEW_ROWS), facts)
+            return work(NewRows(encoding, estimator))
 
 
 @contextmanager
@@ -101,9 +136,9 @@ def open_new_table(
     uses = (
         dict.fromkeys(value_columns, Use.VALUE)
         | dict(fit_request.uses)
-        | feature_uses(model, features)
+        | feature_uses(model, [*model.scope.confounders, *features])
     )
     request = replace(fit_request, uses=uses, takes_all=False)
     with open_source(data, options.engine, request, streams=True) as source:
-        check_features(features, source.schema)
-        yield NewTable(model, features, source, new_options)
+        check_features([*features, *model.scope.confounders], source.schema)
+        yield NewTable(model, features, source, new_options.for_columns(source.schema.names))

@@ -14,7 +14,7 @@ from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.policy_rows import in_new_rows
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io.tables.opening import Data
-from hor_spark.model.amounts import AMOUNTS, pricing_under
+from hor_spark.model.amounts import AMOUNTS, amounts_in, pricing_under
 from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel
@@ -25,9 +25,9 @@ from hor_spark.policy.budget import Allocation, PolicyGroups, offered
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.grouping import grouping_of
 from hor_spark.policy.repricing import Repriced, repriced
-from hor_spark.report.readings import alarms
 from hor_spark.report.wording import all_notes, doubts, hints
 from hor_spark.stats.cells import Array
+from hor_spark.stats.equation import Z_95
 
 
 def allocate(
@@ -48,7 +48,7 @@ def allocate(
     pricing = pricing_under({"goal": model.options["goal"]} | amounts.choosing, model.arms)
     grouping = grouping_of(model)
     groups, in_sample = grouping.fitted(pricing), True
-    notes = [*alarms(model.reports.instrument), *doubts(model.diagnostics)]
+    notes = list(doubts(model.diagnostics))
     notes += [*all_notes(amounts.diagnostics), *hints(model.diagnostics)]
     if data is not None:
         changes = {name: value for name, value in given.items() if name not in prices}
@@ -59,6 +59,10 @@ def allocate(
     shares = groups.path().shares(budget)
     is_free = budget is not None and not pricing.has_costs
     notes += all_notes(_caveats(groups, shares, is_free, in_sample))
+    unsure = 1 - grouping.treated_shares()
+    if amounts.choosing != amounts_in(model.options) and grouping.has_exact_sizes:
+        planned = groups.planned  # the fit's own actions were for other prices
+        unsure = ~(planned.gain - Z_95 * planned.error - planned.slack > 0)
     allocation = Allocation(
         model_id=model_id,
         basis=_basis(model, amounts),
@@ -69,6 +73,7 @@ def allocate(
         in_sample=in_sample,
         segments=offered(grouping.described(groups), model.arms[1:], groups, shares),
         total=groups.total(shares),
+        unsure_gain=float(np.nansum(shares * unsure * groups.rows[:, None] * groups.valued.gain)),
         curve=groups.curve(budget),
         notes=tuple(dict.fromkeys(notes)),
     )

@@ -1,5 +1,6 @@
 """A policy's groups in new rows: their sizes, and with outcomes their gains."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.apply.new_data import NewRows, NewTable
-from hor_spark.designs.balance import check_balance
 from hor_spark.errors import InputError
 from hor_spark.estimation.money.valuation import ALL_ROWS
 from hor_spark.model.amounts import pricing_under
@@ -20,8 +20,7 @@ from hor_spark.policy.grouping import Segments
 from hor_spark.policy.offers import Offers
 from hor_spark.policy.repricing import Repriced
 from hor_spark.progress import step
-from hor_spark.report.readings import alarms
-from hor_spark.report.wording import all_notes, sentence
+from hor_spark.report.wording import all_notes, out_of_scope
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
 
@@ -53,9 +52,8 @@ def in_new_rows(
     if not (sizes := new_table.source.summarize(size_counter.columns(names), size_counter)):
         raise InputError("The table has no rows.")
     note_values = {"treatment": treatment, "outcome": outcome, "is_priced": bool(amounts.valuing)}
-    return InNewRows(
-        fitted._replace(rows=sizes.rows), True, [sentence(Diagnostic("rows_only", note_values))]
-    )
+    notes = [Diagnostic("rows_only", note_values), *out_of_scope(sizes.out_of_scope)]
+    return InNewRows(fitted._replace(rows=sizes.rows), True, all_notes(notes))
 
 
 def _value_groups(grouping: Segments, fitted: PolicyGroups, new_rows: NewRows) -> InNewRows:
@@ -77,7 +75,7 @@ def _value_groups(grouping: Segments, fitted: PolicyGroups, new_rows: NewRows) -
     overall = offers[ALL_ROWS] if estimator.options.cluster else None
     by_group = Offers.stacked([offers[leaf] for leaf in leaves])
     groups = PolicyGroups.of(sizes, fitted.planned, by_group, overall)
-    check_balance(new_rows.encoding.design, estimator)
+    groups = groups._replace(withheld=fitted.withheld)
     all_diagnostics = list(diagnostics.noted)
     if (factor := _cost_factor(groups)) is not None:
         groups = groups._replace(planned=groups.planned._replace(cost=groups.planned.cost * factor))
@@ -91,11 +89,7 @@ def _value_groups(grouping: Segments, fitted: PolicyGroups, new_rows: NewRows) -
         not grouping.has_exact_sizes or np.allclose(sizes, fitted.rows)
     )
     all_diagnostics += [Diagnostic("same_table")] * is_same_table
-    return InNewRows(
-        groups,
-        is_same_table,
-        [*alarms(diagnostics.reports.instrument), *all_notes(all_diagnostics)],
-    )
+    return InNewRows(groups, is_same_table, all_notes(all_diagnostics))
 
 
 def _cost_factor(groups: PolicyGroups) -> float | None:
@@ -103,7 +97,7 @@ def _cost_factor(groups: PolicyGroups) -> float | None:
 
     Returns None unless the two clearly differ.
     """
-    rows, planned, valued, _ = groups
+    rows, planned, valued = groups.rows, groups.planned, groups.valued
     weights = rows[:, None] * (planned.gain > 0) * ~np.isnan(valued.cost)
     fitted_cost, new_cost = (np.nansum(weights * offers.cost) for offers in (planned, valued))
     standard_error = (
@@ -121,9 +115,11 @@ class _Sizes:
     """The number of rows [group] in one or more chunks."""
 
     rows: Array
+    out_of_scope: Counter[str]  # the rows that are in no group, by reason
 
     def merge(self, other: Self) -> Self:
-        return replace(self, rows=self.rows + other.rows)
+        out_of_scope = self.out_of_scope + other.out_of_scope
+        return replace(self, rows=self.rows + other.rows, out_of_scope=out_of_scope)
 
 
 @dataclass(frozen=True)
@@ -136,7 +132,7 @@ class _SizeCounter:
 
     def columns(self, names: list[str]) -> list[str]:
         """Return the columns to read: the used features and any count, or else just the first."""
-        used = [feature.name for feature in self.grouping.model.used_features()]
+        used = [feature.name for feature in self.grouping.model.action_features()]
         return [*used, *filter(None, [self.count])] or names[:1]
 
     def __call__(self, chunk: pa.Table) -> _Sizes:
@@ -144,4 +140,8 @@ class _SizeCounter:
         counts = floats(chunk[self.count]) if self.count else np.ones(len(group_of_row))
         if not (counts >= 0).all():
             raise InputError(f"count column {self.count!r} must hold whole numbers from 0 up.")
-        return _Sizes(np.bincount(group_of_row, counts, self.groups))
+        model = self.grouping.model
+        outside = model.scope.outside(model.used_features(), chunk)
+        in_scope = counts * ~np.any(list(outside.values()), axis=0)
+        left_out = Counter({reason: int(counts[rows].sum()) for reason, rows in outside.items()})
+        return _Sizes(np.bincount(group_of_row, in_scope, self.groups), left_out)

@@ -8,7 +8,7 @@ import numpy as np
 from hor_spark.apply.added_columns import RequestedColumns
 from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.score import transform
-from hor_spark.apply.targeting import by_extra_outcomes
+from hor_spark.apply.targeting import curves_alone
 from hor_spark.errors import InputError
 from hor_spark.io.tables import arrays, opening
 from hor_spark.model.tree import FittedModel
@@ -47,7 +47,7 @@ def qini_score(
                 "sklearn.set_config(enable_metadata_routing=True); or search on one table."
             )
     with open_new_table(model, data, {}, {}) as new_table:
-        result = new_table.on_rows(partial(by_extra_outcomes, model))
+        result = new_table.on_rows(partial(curves_alone, model))
     areas = [curve.area.estimate for curve in result.qini or ()]
     if not areas or None in areas:
         reason = result.left_out.get("qini", "these rows are too few")

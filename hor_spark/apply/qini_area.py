@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hor_spark.designs.attempt import Attempt
 from hor_spark.designs.columns import feature_kinds, request_for, with_recorded_roles
 from hor_spark.designs.encoding import encode, take_profile
 from hor_spark.designs.options import checked_options
@@ -33,7 +34,8 @@ def scored_qini_area(data: Data, prediction: str, columns: Mapping[str, object])
         options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
         kinds = feature_kinds(options, source.schema)
         diagnostics = Diagnostics(announce)
-        encoding = encode(take_profile(source, options), options, [KNOWN], diagnostics)
+        attempt = Attempt(options)
+        encoding = encode(take_profile(source, attempt), attempt, [KNOWN], diagnostics)
         with stage(source, encoding, diagnostics, sketched=kinds) as staged:
             finest = options.model_copy(update={"max_bins": MOST_BINS})
             features = bin_features(kinds, staged.sketches, finest, diagnostics)

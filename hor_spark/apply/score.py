@@ -1,6 +1,7 @@
 """Adding each row's segment and effect to a table."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,12 +10,16 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from hor_spark.apply.added_columns import (
+    REASON,
     SEGMENT,
     TEXTS,
     ForestColumns,
+    InScope,
     RequestedColumns,
+    appended_batches,
     as_arrow,
     segment_columns,
+    when_withheld,
 )
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io.tables import opening, pandas_polars
@@ -24,10 +29,12 @@ from hor_spark.io.tables.spelled import unified
 from hor_spark.io.tables.typed_frames import in_types
 from hor_spark.model.bins import Feature
 from hor_spark.model.forest import Forest
+from hor_spark.model.scope import NO_OVERLAP, UNSEEN_VALUE
 from hor_spark.model.tree import FittedModel
 from hor_spark.model.values import kind_of
 from hor_spark.options import ReadOptions
-from hor_spark.report.sql import segment_sql
+from hor_spark.report.sql import in_scope_sql, segment_sql
+from hor_spark.report.wording import announce_out_of_scope
 from hor_spark.stats.cells import Array
 
 if TYPE_CHECKING:
@@ -54,6 +61,11 @@ def feature_uses(model: FittedModel, features: Sequence[Feature]) -> dict[str, U
     return {feature.name: use(feature) for feature in features}
 
 
+def _needed(model: FittedModel, has_reasons: bool) -> list[Feature]:
+    """Return the columns that scoring reads. Actions may depend on confounders too."""
+    return model.action_features() if has_reasons else model.used_features()
+
+
 class _Scorer:
     """Computes the added columns for tables in memory. One instance scores many batches."""
 
@@ -62,28 +74,42 @@ class _Scorer:
     ) -> None:
         self._model = model
         self._names = wanted.names(model.arms)
-        self._request = _request_for_routing(model, read_options)
+        self._request = _request_for_routing(model, wanted, read_options)
         self._forest = ForestColumns.of(model, wanted) if isinstance(model, Forest) else None
         self._by_segment = [] if self._forest else segment_columns(model, wanted)
+        self._in_scope = InScope(model.scope, model.used_features())
+        self._out_of_scope: Counter[str] = Counter()
 
     def columns(self, data: opening.Data) -> dict[str, Array]:
         """Return the added columns as NumPy arrays [row], by name."""
-        table = self._features(data)
+        return self._columns(self._features(data))
+
+    def _columns(self, table: pa.Table) -> dict[str, Array]:
         if self._forest:
-            return dict(zip(self._names, self._forest(table), strict=True))
-        segments = self._model.assign(table)
-        by_segment = zip(self._names, self._by_segment, strict=True)
-        return {SEGMENT: segments} | {name: values[segments] for name, values in by_segment}
+            columns = self._forest(table)
+        else:
+            segments = self._model.assign(table)
+            by_segment = zip(self._names, self._by_segment, strict=True)
+            columns = {SEGMENT: segments} | {name: own[segments] for name, own in by_segment}
+        if (checked := self._in_scope(table, columns)) is not columns:
+            for reason in (NO_OVERLAP, UNSEEN_VALUE):
+                self._out_of_scope[reason] += int((checked[REASON] == reason).sum())
+        return checked
 
     def arrow_columns(self, data: opening.Data) -> dict[str, pa.Array]:
         """Return the added columns as Arrow arrays with nulls for NaN, by name."""
-        if self._forest:
-            return {name: as_arrow(name, values) for name, values in self.columns(data).items()}
-        segments = pa.array(self._model.assign(self._features(data)))
+        table = self._features(data)
+        if self._forest or (REASON in self._names and self._in_scope.leaves_out_any(table)):
+            return {name: as_arrow(name, values) for name, values in self._columns(table).items()}
+        segments = pa.array(self._model.assign(table))
         by_segment = zip(self._names, self._by_segment, strict=True)
         return {SEGMENT: segments} | {
             name: as_arrow(name, values).take(segments) for name, values in by_segment
         }
+
+    def announce_out_of_scope(self) -> None:
+        """Log how many of the rows so far got no action because the fit met none like them."""
+        announce_out_of_scope(self._out_of_scope)
 
     def appended(self, table: pa.Table) -> pa.Table:
         for name, column in self.arrow_columns(table).items():
@@ -97,9 +123,13 @@ class _Scorer:
         return table
 
 
-def _request_for_routing(model: FittedModel, read_options: ReadOptions) -> Request:
+def _request_for_routing(
+    model: FittedModel, wanted: RequestedColumns, read_options: ReadOptions
+) -> Request:
     """Return the request that reads the model's features in the types that the fit had."""
-    return Request(feature_uses(model, model.used_features()), Use.TEXT, Written.of(read_options))
+    return Request(
+        feature_uses(model, _needed(model, wanted.has_reasons)), Use.TEXT, Written.of(read_options)
+    )
 
 
 @dataclass(frozen=True)
@@ -107,11 +137,12 @@ class ScoredRows:
     """The rows of files, read and scored one batch at a time."""
 
     rows: FileRows
-    score: Callable[[pa.Table], pa.Table]
+    scorer: _Scorer
     schema: pa.Schema
 
     def batches(self) -> Iterator[pa.Table]:
-        return map(self.score, self.rows.batches())
+        yield from map(self.scorer.appended, self.rows.batches())
+        self.scorer.announce_out_of_scope()
 
 
 @contextmanager
@@ -129,7 +160,7 @@ def scored(
     With `streams`, files that are read in process come as `ScoredRows`. Text columns that are not
     features are parsed only if that loses nothing, and with `as_text` never.
     """
-    used = model.used_features()
+    used = _needed(model, wanted.has_reasons)
     # These features are written out as the text that they came as. Durations and flags can be
     # parsed in only one way, so each batch can be parsed by itself.
     kept_as_text = [f.name for f in used if f.kind == "duration" or (f.is_flag and as_text)]
@@ -139,8 +170,9 @@ def scored(
     )
     with opening.opened(path, engine, request, streams) as table:
         if isinstance(table, FileRows):
-            score = _Scorer(model, wanted, reading).appended
-            yield ScoredRows(table, score, score(pa.Table.from_batches([], table.schema)).schema)
+            scorer = _Scorer(model, wanted, reading)
+            schema = scorer.appended(pa.Table.from_batches([], table.schema)).schema
+            yield ScoredRows(table, scorer, schema)
         else:
             yield transform(model, table, wanted, reading)
 
@@ -160,15 +192,18 @@ def transform(
         with scored(model, data, "auto", read_options, wanted) as table:
             return table.to_pandas() if isinstance(table, pa.Table) else table
     if opening.is_spark(data):
-        return _on_spark(model, data, wanted, _request_for_routing(model, read_options))
+        return _on_spark(model, data, wanted, _request_for_routing(model, wanted, read_options))
     if opening.is_polars(data) and hasattr(data, "collect"):
         return transform(model, data.collect(), wanted, read_options).lazy()
     scorer = _Scorer(model, wanted, read_options)
     if opening.is_pandas(data):
-        return data.assign(**scorer.columns(data))
-    if opening.is_polars(data):
-        return pandas_polars.with_columns(data, pa.table(scorer.arrow_columns(data)))
-    return scorer.appended(opening.as_arrow(data))
+        result = data.assign(**scorer.columns(data))
+    elif opening.is_polars(data):
+        result = pandas_polars.with_columns(data, pa.table(scorer.arrow_columns(data)))
+    else:
+        result = scorer.appended(opening.as_arrow(data))
+    scorer.announce_out_of_scope()
+    return result
 
 
 def _on_spark(
@@ -210,7 +245,8 @@ def _with_scores(model: FittedModel, frame: "DataFrame", wanted: RequestedColumn
         # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
         by_position = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
         schema = T.StructType([*frame.schema, *map(T.StructField, names, types)])
-        append = partial(ForestColumns.of(model, wanted).append, frame.columns, names)
+        in_scope = InScope(model.scope, model.used_features())
+        append = partial(appended_batches, ForestColumns.of(model, wanted), in_scope, frame.columns)
         return by_position.mapInArrow(append, schema)
     # Write each cut as the column's own type of timestamp, with or without a zone. Otherwise Spark
     # would convert between the two by the session's time zone.
@@ -219,12 +255,29 @@ def _with_scores(model: FittedModel, frame: "DataFrame", wanted: RequestedColumn
         for field in input_schema
         if pa.types.is_timestamp(field.type)
     }
-    features = tuple(replace(f, kind=kinds.get(f.name) or f.kind) for f in model.features)
-    frame = frame.withColumn(SEGMENT, F.expr(segment_sql(replace(model, features=features))))
+
+    def as_given(feature: Feature) -> Feature:
+        return replace(feature, kind=kinds.get(feature.name) or feature.kind)
+
+    boxes = tuple(
+        tuple(replace(bound, feature=as_given(bound.feature)) for bound in box)
+        for box in model.scope.no_overlap
+    )
+    scope = replace(model.scope, no_overlap=boxes)
+    model = replace(model, features=tuple(map(as_given, model.features)), scope=scope)
+    frame = frame.withColumn(SEGMENT, F.expr(segment_sql(model)))
+    reasons = {reason: reason for reason in (NO_OVERLAP, UNSEEN_VALUE)}
+    outside = F.expr(in_scope_sql(model, "spark", "CAST(NULL AS STRING)", reasons, is_text=True))
+    added = {}
     for name, dtype, values in zip(names, types, segment_columns(model, wanted), strict=True):
         literals = (F.lit(value).cast(dtype) for value in as_arrow(name, values).to_pylist())
-        frame = frame.withColumn(name, F.array(*literals)[F.col(SEGMENT)])
-    return frame
+        added[name] = F.array(*literals)[F.col(SEGMENT)]
+        if name == REASON:
+            added[name] = F.coalesce(outside, added[name])
+        elif blank := when_withheld(name):
+            value = F.lit(blank["value"]).cast(dtype)
+            added[name] = F.when(outside.isNull(), added[name]).otherwise(value)
+    return frame.withColumns(added)
 
 
 def _check_schema(model: FittedModel, schema: pa.Schema, added: list[str]) -> None:
@@ -239,7 +292,7 @@ def _check_schema(model: FittedModel, schema: pa.Schema, added: list[str]) -> No
         if name.lower() in added_names
     ]
     raise_all(problems)
-    check_features(model.used_features(), schema)
+    check_features(_needed(model, REASON in added), schema)
 
 
 def check_features(features: Sequence[Feature], schema: pa.Schema) -> None:

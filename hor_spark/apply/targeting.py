@@ -36,7 +36,7 @@ def targeting(model: FittedModel, new_rows: NewRows) -> Targeting:
     """Return the Qini curves and the policy's value, as far as these rows can give them."""
     if obstacle := new_rows.encoding.design.obstacle_to_targeting(new_rows.estimator.options):
         return Targeting(left_out={"qini": obstacle, "policy": obstacle})
-    ranking = ranking_of(model, new_rows.estimator.rows, by_extra_outcomes=False)
+    ranking = ranking_of(model, new_rows.estimator.rows, with_policy=True)
     curves, policy = _curves(model, new_rows, ranking), _policy_value(model, new_rows, ranking)
     left_out = {"qini": reason} if (reason := _why_no_curves(curves, new_rows)) else {}
     if policy.against_nobody.estimate is None:
@@ -48,16 +48,12 @@ def targeting(model: FittedModel, new_rows: NewRows) -> Targeting:
     )
 
 
-def by_extra_outcomes(model: FittedModel, new_rows: NewRows) -> Targeting:
-    """Return only the Qini curves, with rows ranked by the predicted risk difference.
-
-    A Qini curve counts extra outcomes, so that is the ranking that suits it. A ratio can rank rows
-    differently: doubling a rate of 1% adds less than raising one of 10% by half.
-    """
+def curves_alone(model: FittedModel, new_rows: NewRows) -> Targeting:
+    """Return the Qini curves of `targeting`, without the policy's value."""
     design, options = new_rows.encoding.design, new_rows.estimator.options
     if obstacle := design.obstacle_to_targeting(options) or design.obstacle_to_curves(options):
         return Targeting(left_out={"qini": obstacle})
-    ranking = ranking_of(model, new_rows.estimator.rows, by_extra_outcomes=True)
+    ranking = ranking_of(model, new_rows.estimator.rows, with_policy=False)
     curves = _curves(model, new_rows, ranking)
     if reason := _why_no_curves(curves, new_rows):
         return Targeting(left_out={"qini": reason})

@@ -50,11 +50,6 @@ def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str
         "Products had promotions and sale days, and coupons were aimed at plus members. The "
         f"overall risk ratio is {number(truth.risk_ratio)}."
     )
-    if witness_summary.readings and witness_summary.readings.alarms:
-        true_ratios.append(
-            "Demand has no peaks here and discounts draw no visits, so any warning above is a "
-            "false alarm. Each of the two sounds for about one sound store in twenty."
-        )
     sections = [
         _section(
             "1. The paper's robust tree, on logs that show no unbought visit's discount",

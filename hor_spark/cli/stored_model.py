@@ -17,7 +17,7 @@ from hor_spark.progress import log
 @click.option("--output", required=True, metavar="PATH", help="Parquet, .csv or table:NAME.")
 @click.option("--all-arms", is_flag=True, help="Add hor_effect_ARM for every treated arm.")
 @click.option("--intervals", is_flag=True, help="Add hor_effect_low and hor_effect_high.")
-@click.option("--actions", is_flag=True, help="Add hor_action, hor_arm and hor_gain with its ends.")
+@click.option("--actions", is_flag=True, help="Add hor_action, hor_arm, hor_gain and hor_reason.")
 @click.option("--engine", type=click.Choice(["auto", "spark", "local"]), default="auto")
 @flags(OutputOptions, only=("table_format",))
 @flags(ReadOptions)

@@ -60,9 +60,14 @@ def _on_logs(options: SessionOptions, funnel: Funnel) -> Iterator[str]:
             "unbought."
         )
     for table, dates in (funnel.thin_days or {}).items():
+        result = "If files are missing, the purchase rates are wrong."
+        if not options.preset:
+            result = "Files seem to be missing, so the visits of those days are left out."
+        yield f"The {table} of {listing(dates, 5)} are far too few for the other log. {result}"
+    if shared := funnel.visits.removed.get("shared_id"):
         yield (
-            f"The {table} of {listing(dates, 5)} are far too few for the other log. If files are "
-            "missing, the purchase rates are wrong."
+            f"Left out {shared:,} visits of an id such as 'guest', whose share of the views is too "
+            "large for one shopper. To keep them, map user to a cookie or a session there."
         )
     lost = {"views": funnel.views.removed["no_time"], "lines": funnel.lines.removed["incomplete"]}
     for table, example in funnel.unreadable_times.items():

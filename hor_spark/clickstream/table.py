@@ -21,6 +21,7 @@ def visit_roles(mapping: LogMapping, features: list[str], funnel: Funnel | None 
         after_purchase=[*AFTER_PURCHASE, mapping.depth_column],
         notes=funnel.notes if funnel else (),
         funnel=funnel,
+        store=mapping.store_column,
         unbought=AUDIT if funnel and funnel.audited else None,
     )
 
@@ -36,6 +37,7 @@ def public_columns(visits: Rows, mapping: LogMapping, features: list[str], zone:
         "hour": f"CAST($pmod({times.period('_wall', times.HOUR)}, 24) AS INT)",
         mapping.depth_column: "_depth",
     }
+    store = {mapping.store_column: "_store"} if mapping.store_column else {}
     for table in filter(None, (mapping.users, mapping.items, mapping.views)):
         for column, value in table.features.items():
             if value.type == "months-since":
@@ -51,6 +53,6 @@ def public_columns(visits: Rows, mapping: LogMapping, features: list[str], zone:
         for column in (*fixed, *features, mapping.depth_column)
     }
     return f"""(
-        SELECT {aliased(columns)} FROM (
+        SELECT {aliased(columns | store)} FROM (
             SELECT *, year({times.date(day)}) * 12 + month({times.date(day)}) AS _month
             FROM (SELECT *, {times.wall_clock("_time", zone)} AS _wall FROM {visits})))"""

@@ -11,6 +11,7 @@ from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
 
 MAX_ARMS = 50  # every count table has an axis of arms, so this bounds its size
+_MOST_DEPTHS = 10  # so many fractions, with a 0 among them, are taken for depths that were tested
 _MANY_NUMBERS = 6  # a treatment with this many numeric values is probably a dose, not arms
 FOR_NUMBERS = (
     "For one estimate over all its values, set effect='elasticity' if it is a price, or "
@@ -28,11 +29,7 @@ class Treatments:
     arms: tuple[str, ...]
     coding: ArmCoding
     kept: Pairs  # the counts of the rows that the fit uses
-
-    @property
-    def fractional(self) -> bool:
-        """Whether the treatment is a probability."""
-        return FRACTION in self.coding.of_bought
+    fractional: bool = False  # the treatment is a probability
 
     def by_arm(self) -> Counter[tuple[int | None, int]]:
         """Return row counts by (arm index, outcome). Labels without an arm go under None."""
@@ -68,7 +65,7 @@ def probability_arms(labels: list[str], options: FitOptions) -> Arms:
     name = repr(options.treatment)
     if others := set(labels) - {"0", "1", FRACTION}:
         raise InputError(
-            f"Treatment {name} mixes fractions with {listing(sorted(others), 3)}. A "
+            f"Treatment {name} holds {listing(sorted(others), 3)}. A "
             f"probability lies from 0 to 1. {FOR_NUMBERS}"
         )
     if options.control is not None and as_flag(options.control) != 0:
@@ -78,6 +75,18 @@ def probability_arms(labels: list[str], options: FitOptions) -> Arms:
 
 def named_arms(labels: list[str], options: FitOptions) -> Arms:
     """Return one arm for each label, the control first, and the arm index of each label."""
+    has_fractions = _are_numbers(labels) and any(0 < float(label) < 1 for label in labels)
+    if (
+        has_fractions
+        and options.control is None
+        and (len(labels) > _MOST_DEPTHS or "0" not in labels)
+    ):
+        raise InputError(
+            f"Treatment {options.treatment!r} holds fractions such as {listing(labels[-3:])}. They "
+            f"are arms only if control is named, or if they are at most {_MOST_DEPTHS} values with "
+            "a 0 among them. If each is a row's chance of having been treated, set probabilities. "
+            + FOR_NUMBERS
+        )
     if len(labels) > MAX_ARMS:
         raise InputError(
             f"Treatment {options.treatment!r} has more than the limit of {MAX_ARMS} arms: "
@@ -94,7 +103,7 @@ def are_many_numbers(labels: list[str]) -> bool:
 
 
 def _are_numbers(labels: list[str]) -> bool:
-    return all(re.fullmatch(r"-?[\d.]+(e[+-]?\d+)?", label) for label in labels)
+    return all(re.fullmatch(r"-?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", label) for label in labels)
 
 
 def _advice_if_numbers(labels: list[str]) -> str:

@@ -32,8 +32,6 @@ class Audit(Hidden):
         treatments = self._read_labels({label for label, _ in pairs}, pairs, options)
         sample = _sample(treatments, options)
         diagnostics.report(audited=sample)
-        if sample.audited_rows == sample.unbought_rows:
-            diagnostics.add("audit_of_every_row")
         arm_of = treatments.coding.of_bought
         coding = ArmCoding(_UNAUDITED + 1, arm_of, arm_of, other_unbought=_UNAUDITED)
         return replace(treatments, coding=coding)

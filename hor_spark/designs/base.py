@@ -42,8 +42,8 @@ class Design(ABC):
         """Return the option defaults that differ under this design, by option name."""
         return {}
 
-    def recorded_columns(self, roles: Roles) -> dict[str, str]:
-        """Return the columns that a visit table records for the `required` options, by option."""
+    def recorded_columns(self, roles: Roles, names: list[str]) -> dict[str, str]:
+        """Return the columns that a visit table with these `names` has for the design's options."""
         return {}
 
     def dose_column(self, options: FitOptions) -> str | None:

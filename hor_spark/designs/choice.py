@@ -111,7 +111,8 @@ def _refuse_filler(pairs: Pairs, options: FitOptions) -> None:
     has_many_unbought = not effect.numeric_outcome or 4 * unbought > pairs.total()
     if effect.dose and fillers != {"0"}:  # a dose's labels only tell whether it is above 0
         return
-    if len(fillers) == 1 and has_other_labels and has_many_unbought and fillers != {FRACTION}:
+    are_chances = options.probabilities and fillers == {FRACTION}
+    if len(fillers) == 1 and has_other_labels and has_many_unbought and not are_chances:
         (filler,) = fillers
         raise InputError(
             f"Treatment {options.treatment!r} is {filler} on every unbought row: unknown was "

@@ -1,12 +1,15 @@
 """Checking a fit's column options against the table, before any pass over its rows."""
 
 from collections import Counter
+from collections.abc import Collection
 
 import pyarrow as pa
 
 from hor_spark.designs.choice import design_named
 from hor_spark.designs.options import checked_options
+from hor_spark.engine.magnitudes import Watched
 from hor_spark.engine.profile import RoleColumns
+from hor_spark.engine.repairs import Repairs
 from hor_spark.errors import InputError, listing, raise_all, suggestion
 from hor_spark.io.tables.request import Request, Use, Written
 from hor_spark.model.amounts import amount_columns, columns_of, singles
@@ -41,6 +44,7 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "confounders": None,
     "user": None,
     "item": None,
+    "store": None,
     "time": ("timestamp", "local-timestamp", "date"),
     "within": None,
 }
@@ -49,7 +53,10 @@ _SHARES = ("score_column", "reference_column", "weight")  # which may be written
 _NEVER_FEATURES = ("treatment", "outcome", "count", "paid_price", "quantity", "instrument", "depth")
 _REFERENCE = "reference, which is 'paper', 'flat' or a column"  # the role's name in messages
 # Roles that only describe a row. One column may have several of them.
-_DESCRIBING = ("id", "price", "cluster", "strata", "confounders", "user", "item", "time", "within")
+_DESCRIBING = (
+    *("id", "price", "cluster", "strata", "confounders"),
+    *("user", "item", "store", "time", "within"),
+)
 
 
 def non_feature_columns(options: FitOptions) -> set[str]:
@@ -84,7 +91,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
         "cluster": [name for name in roles.cluster if name in names],
     }
-    recorded |= design_named(options.unbought).recorded_columns(roles)
+    recorded |= design_named(options.unbought).recorded_columns(roles, names)
     if effect.takes_prices and options.goal != "lower" and {"price", "paid_price"} <= set(names):
         amounts = ["price", "unit_cost"] + ([] if effect.dose else ["paid_price"])
         if not effect.dose and options.outcome in (None, roles.outcome):
@@ -113,7 +120,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
 def with_design_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
     """Fill in the columns that the design requires, such as `user`, if the table records them."""
     roles = recorded_roles(schema)
-    supplied = design_named(options.unbought).recorded_columns(roles) if roles else {}
+    supplied = design_named(options.unbought).recorded_columns(roles, schema.names) if roles else {}
     return checked_options(supplied | options.stated()) if supplied else options
 
 
@@ -128,7 +135,7 @@ def request_for(options: FitOptions) -> Request:
 
     Only the columns in use are converted to a type, so a bad value in another cannot fail the read.
     """
-    keys = ("id", "cluster", "user", "item", "within")
+    keys = ("id", "cluster", "user", "item", "store", "within")
     roles = [*keys, *(role for role in (*_ROLES, "features") if role not in keys)]
     uses = {
         name: Use.KEPT if role in keys else Use.VALUE
@@ -162,19 +169,22 @@ def _dose_column(options: FitOptions) -> str | None:
     return design_named(options.unbought).dose_column(options) if is_dosed else None
 
 
-def counted_columns(options: FitOptions) -> RoleColumns:
+def counted_columns(options: FitOptions, repairs: Repairs | None = None) -> RoleColumns:
     """Return the columns other than features, by role, in the form that is sent to executors."""
     assert options.treatment and options.outcome
     probabilities = {"score_column": options.score_column, "reference": options.reference_column}
     effect, design = options.estimand, design_named(options.unbought)
+    is_of_visits = "item" in design.required
     return RoleColumns(
         treatment=_dose_column(options) or options.treatment,
         dose=bool(effect.dose),
         logged=bool(effect.dose and effect.dose.of_price) and not design.hides_treatments,
+        is_probability=options.probabilities and not design.hides_treatments,
         exposure=options.exposure,
+        instrument=options.instrument,
         within=options.within,
-        item=options.item if "item" in design.required else None,
-        time=options.time if "time" in design.required else None,
+        item=options.item if is_of_visits else None,
+        time=options.time if is_of_visits else None,
         outcome=options.outcome,
         numeric_outcome=effect.numeric_outcome,
         count=options.count,
@@ -183,7 +193,51 @@ def counted_columns(options: FitOptions) -> RoleColumns:
         cluster=options.cluster,
         amounts=_counted_amounts(options),
         probabilities={role: name for role, name in probabilities.items() if name},
+        of_every_row=tuple(columns_of(options.contact_cost)),
+        watched=tuple(watched for _, watched in watched_columns(options)),
+        row_id=_row_id(options) if options.cluster else (),
+        repairs=repairs or Repairs(),
     )
+
+
+def _row_id(options: FitOptions) -> tuple[str, ...]:
+    """Return the columns that tell rows apart: `id`, or a visit's product and time."""
+    return options.id or tuple(filter(None, (options.item, options.time)))
+
+
+def watched_columns(options: FitOptions) -> list[tuple[str, Watched]]:
+    """Return the columns in which one wild value could decide the answer, each with its option.
+
+    A cost is watched twice: by itself, and over the regular price.
+    """
+    assert options.outcome
+    watched = [
+        (name, Watched(column, on_purchases=name != "contact_cost"))
+        for name, amount in options.amounts.items()
+        for column in columns_of(amount)
+    ]
+    if isinstance(options.unit_cost, str) and isinstance(options.price, str | float):
+        watched.append(("unit_cost", Watched(options.unit_cost, True, per=options.price)))
+    if options.exposure:  # a large exposure is real if its outcome is large too
+        watched.append(("exposure", Watched(options.exposure, False, options.outcome, plus=1.0)))
+    if options.instrument:
+        watched.append(("instrument", Watched(options.instrument, False)))
+    scale, is_hidden = options.estimand.dose, bool(options.unbought)
+    if scale and (is_hidden or not scale.of_price) and (dose := _dose_column(options)):
+        watched.append(("depth" if options.depth else "treatment", Watched(dose, is_hidden)))
+    return list(dict.fromkeys(watched))
+
+
+def derives_depth(options: FitOptions, schema: pa.Schema) -> bool:
+    """Return whether each purchase's depth is worked out from its two prices."""
+    has_prices = options.price is not None and isinstance(options.paid_price, str)
+    is_default = options.depth == DEPTH_COLUMN
+    return has_prices and is_default and DEPTH_COLUMN not in schema.names
+
+
+def columns_with_roles(options: FitOptions, but: Collection[str] = ()) -> set[str]:
+    """Return the columns that the options give a role, other than feature or one of `but`."""
+    return {name for role in _ROLES if role not in but for name in role_columns(options, role)}
 
 
 def _counted_amounts(options: FitOptions) -> dict[str, float | str]:
@@ -212,12 +266,13 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
         )
         if getattr(options, role) is None
     ]
-    if dose := _dose_column(options):
+    derived = ["depth"] * derives_depth(options, schema)
+    if not derived and (dose := _dose_column(options)):
         problems += _dose_problems(dose, options, schema)
     problems += missing_amounts(options)
     role_of: dict[str, str] = {}
     for role, kinds in _ROLES.items():
-        for name in role_columns(options, role):
+        for name in () if role in derived else role_columns(options, role):
             problems += _column_problems(
                 name, role.replace("reference_column", _REFERENCE), kinds, schema
             )
@@ -248,7 +303,8 @@ def _dose_problems(name: str, options: FitOptions, schema: pa.Schema) -> list[st
     if name == options.depth and name not in schema.names:
         return [
             "With hidden discounts, the estimate needs log(original/paid) on each purchase. Name "
-            "that column under depth. A visit table that lacks it gets it by sessionizing again."
+            "that column under depth, or name price and paid_price. A visit table that lacks it "
+            "gets it by sessionizing again."
         ]
     if name == options.treatment and schema.names.count(name) == 1:
         return _column_problems(name, "a numeric treatment", _NUMBERS, schema)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hor_spark.designs.arms import FOR_NUMBERS, Pairs, Treatments
+from hor_spark.designs.attempt import Attempt
 from hor_spark.designs.base import Design
 from hor_spark.designs.choice import choose_design
 from hor_spark.designs.columns import counted_columns
@@ -15,7 +16,7 @@ from hor_spark.engine.profile import MAX_STRATA, NO_EXPOSURE, Profile, Profiler
 from hor_spark.errors import InputError, listing, raise_all
 from hor_spark.estimation.equations import equation_of
 from hor_spark.model.amounts import pricing_under
-from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.diagnostics import CORRECTED, Diagnostics
 from hor_spark.model.effects import Effect
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
@@ -44,6 +45,7 @@ _VALID = {
 class Encoding:
     """What the treatment and outcome columns hold, and how their rows will be counted."""
 
+    attempt: Attempt
     options: FitOptions  # with the defaults that depend on the rows
     design: Design
     equation: Equation  # computes the effect from the count tables
@@ -51,6 +53,7 @@ class Encoding:
     coding: CellCoding
     rows: int
     purchases: int
+    pairs: Pairs  # of the rows that the fit uses
     left_out: dict[str, int]  # the number of rows dropped for each reason
     extremes: dict[str, tuple[float, float]]  # (min, max) of the outcome, weight, dose, etc.
 
@@ -60,20 +63,22 @@ class Encoding:
         return stored | {"unbought": self.design.name}
 
 
-def take_profile(source: Source, options: FitOptions) -> Profile:
+def take_profile(source: Source, attempt: Attempt) -> Profile:
     """Profile the table in one pass: row counts by treatment and outcome, and value ranges."""
     with step("Checking treatments and outcomes"):
-        return source.profile(Profiler(counted_columns(options))) or Profile()
+        roles = counted_columns(attempt.options, attempt.repairs)
+        return source.profile(Profiler(roles)) or Profile()
 
 
 def encode(
-    profile: Profile, options: FitOptions, offered: Collection[str], diagnostics: Diagnostics
+    profile: Profile, attempt: Attempt, offered: Collection[str], diagnostics: Diagnostics
 ) -> Encoding:
     """Check the table's profile, and choose the design, the arms and the equation.
 
     Raises `InputError` if the rows cannot be fitted with these options, and adds a diagnostic for
     rows that are dropped. See `choose_design` for `offered`.
     """
+    options = attempt.options
     _check_values(profile, options)
     pairs, effect = _by_outcome(profile, options), options.estimand
     design = choose_design(pairs, profile.floors, options, offered)
@@ -87,7 +92,7 @@ def encode(
     raise_all(conflicts(options, design.name or KNOWN) + _problems(profile, treatments, options))
     left_out = _left_out(profile, pairs, treatments)
     for why, rows in left_out.items():
-        diagnostics.add("rows_left_out", rows=rows, why=why)
+        diagnostics.add("rows_left_out", CORRECTED, rows=rows, why=why)
     if profile.sales_at_zero_exposure:
         diagnostics.add(
             "outcome_without_exposure", rows=profile.sales_at_zero_exposure, outcome=options.outcome
@@ -104,6 +109,7 @@ def encode(
         origin=coding.origin,
     )
     return Encoding(
+        attempt=attempt,
         options=options,
         design=design,
         equation=design.equation_for(equation_of(effect, settings), options),
@@ -111,6 +117,7 @@ def encode(
         coding=coding,
         rows=treatments.kept.total(),
         purchases=sum(rows for (_, outcome), rows in treatments.kept.items() if outcome),
+        pairs=treatments.kept,
         left_out=left_out,
         extremes=profile.extremes,
     )
@@ -228,7 +235,7 @@ def _rate_problems(profile: Profile, treatments: Treatments, options: FitOptions
             f"exposure {options.exposure!r} is 0 on every row.": (
                 profile.extremes.get("exposure") == (0, 0)
             ),
-            f"Treatment {name} holds fractions, and within and exposure need each row's arm. "
+            f"Treatment {name} is a probability, and within and exposure need each row's arm. "
             + FOR_NUMBERS: treatments.fractional,
         }
     )

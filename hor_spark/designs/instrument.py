@@ -16,6 +16,7 @@ from hor_spark.designs.instrumented.readers import (
 from hor_spark.designs.instrumented.timeline import Marks
 from hor_spark.designs.instrumented.with_instrument import WithInstrument
 from hor_spark.errors import InputError
+from hor_spark.estimation.estimator import Problem
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.options import FitOptions
 
@@ -32,10 +33,9 @@ class UserInstrument(WithInstrument):
         assert options.instrument
         return InstrumentColumn(options.instrument, options.within)
 
-    def with_instrument(
-        self, rows: PackedRows, options: FitOptions, marks: Marks | None
-    ) -> PackedRows:
-        blocks, name = rows.all.blocks, repr(options.instrument)
+    def with_instrument(self, problem: Problem, marks: Marks | None) -> PackedRows:
+        rows = problem.rows
+        blocks, name = rows.all.blocks, repr(problem.options.instrument)
         values = np.unique(np.concatenate(blocks.gather(few_values)))
         if np.isinf(values).any():
             raise InputError(f"instrument {name} holds an infinite value.")

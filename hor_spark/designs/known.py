@@ -15,7 +15,7 @@ from hor_spark.designs.arms import (
 )
 from hor_spark.designs.base import Design
 from hor_spark.engine.coding import ArmCoding
-from hor_spark.engine.profile import FRACTION, Label
+from hor_spark.engine.profile import Label
 from hor_spark.errors import InputError
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.effects import RISK_RATIO
@@ -39,9 +39,12 @@ class Known(Design):
         kept = Counter({pair: rows for pair, rows in pairs.items() if pair[0] is not None})
         require_purchases(kept, options)
         labels = sorted({label for label, _ in kept if label is not None})
-        other_arms = probability_arms if FRACTION in labels else named_arms
-        arms, arm_of = yes_no_arms(labels, options) or other_arms(labels, options)
-        treatments = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept)
+        yes_no = yes_no_arms(labels, options)
+        is_probability = options.probabilities and not yes_no
+        arms, arm_of = yes_no or (probability_arms if is_probability else named_arms)(
+            labels, options
+        )
+        treatments = Treatments(arms, ArmCoding(len(arms), arm_of, arm_of), kept, is_probability)
         if not treatments.fractional:
             _require_two_arms(treatments, options)
         _check_labels(treatments, options, diagnostics)
@@ -90,20 +93,11 @@ def _require_two_arms(treatments: Treatments, options: FitOptions) -> None:
 
 def _check_labels(treatments: Treatments, options: FitOptions, diagnostics: Diagnostics) -> None:
     """Add diagnostics for treatment labels that are valid but probably a mistake."""
-    pairs, arms, treatment = treatments.kept, list(treatments.arms), options.treatment
-    unbought = Counter({label: rows for (label, outcome), rows in pairs.items() if not outcome})
-    bought = pairs.total() - unbought.total()
-    # `choose_design` has already checked a numeric outcome that is 0 in one arm only.
-    was_checked = len(unbought) == 1 and options.estimand.numeric_outcome
-    for label, rows in () if was_checked else unbought.most_common(1):
-        if label and rows > 0.99 * unbought.total() > 100 and pairs[label, 1] < 0.8 * bought:
-            diagnostics.add("one_unbought_label", treatment=treatment, label=label)
+    arms = list(treatments.arms)
     if len({arm.casefold() for arm in arms}) < len(arms):
         diagnostics.add("arms_differ_in_case", arms=arms)
-    if treatments.fractional:
-        diagnostics.add("read_as_probability", treatment=treatment)
-    elif are_many_numbers(arms):
-        diagnostics.add("numbers_as_arms", treatment=treatment, arms=len(arms))
+    if are_many_numbers(arms):
+        diagnostics.add("numbers_as_arms", treatment=options.treatment, arms=len(arms))
 
 
 DESIGN = Known()

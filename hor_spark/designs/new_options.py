@@ -1,6 +1,6 @@
 """The options with which a fitted model is evaluated on new data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from copy import copy
 from typing import Any
 
@@ -38,11 +38,32 @@ class NewOptions:
         names = [name for name in FitOptions.OF_THE_DATA if name not in (*_DESIGN_OPTIONS, "sheet")]
         names += ["effect", "goal", *["continuity"] * model.effect.is_ratio]
         self._kept = {name: model.options.get(name) for name in names}
-        self._effect = model.effect
+        self._effect, self._turned_off = model.effect, model.turned_off
         # The prices and costs without which the effect itself cannot be estimated.
         self.needed_amounts = amounts_in(model.options) if model.effect.is_money else {}
+        if any(diagnostic.code == "derived_depth" for diagnostic in model.diagnostics):
+            self.needed_amounts = {name: model.options[name] for name in ("price", "paid_price")}
         control = None if model.effect.dose else model.arms[0]
         self._kept |= {"control": control, "features": features}
+        self._inferred = [d.values for d in model.diagnostics if d.values.get("under")]
+        for name in FitOptions.INFERRED:  # if one is empty, checks may fill it for the new data
+            if name in self._kept and not self._kept[name] and name not in model.turned_off:
+                self._kept[name] = None
+
+    def for_columns(self, names: Collection[str]) -> "NewOptions":
+        """Return a copy without the fit's corrections that a table of these columns cannot take.
+
+        Those are the ones whose columns it lacks, or whose columns' values the fit put in groups.
+        The checks decide again on the new rows.
+        """
+        fitting = copy(self)
+        fitting._kept = dict(self._kept)
+        for correction in self._inferred:
+            option, columns = correction["under"], correction["columns"]
+            dropped = set(columns) if correction.get("is_grouped") else set(columns) - set(names)
+            listed = fitting._kept.get(option) or self._fitted[option]
+            fitting._kept[option] = [name for name in listed if name not in dropped] or None
+        return fitting
 
     def priced(self, amounts: Mapping[str, Given]) -> "NewOptions":
         """Return a copy that also has these prices and costs."""
@@ -93,6 +114,9 @@ class NewOptions:
             if name not in adjustments_refused_by(design.name)
         }
         parameters = {name: self._fitted.get(name) for name in parameters_of(design.name)}
+        if "within" in parameters:
+            is_empty = not parameters["within"] and "within" not in self._turned_off
+            parameters["within"] = kept.get("within", None if is_empty else parameters["within"])
         if design.required:  # instruments use no continuity, and have a default for cluster
             renamed = {self._fitted.get(k): self._changes.get(k) for k in design.required}
             cluster = [renamed.get(name) or name for name in self._fitted["cluster"]]

@@ -12,7 +12,7 @@ from hor_spark.designs.instrumented.evidence import gather_evidence
 from hor_spark.designs.instrumented.readers import VisitColumns, store_calendar
 from hor_spark.designs.instrumented.timeline import Marks, Witnessing
 from hor_spark.designs.instrumented.with_instrument import WithInstrument
-from hor_spark.designs.instrumented.witness_checks import run_checks
+from hor_spark.designs.instrumented.witness_checks import with_witness_checks
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.profile import DAY
 from hor_spark.estimation.estimator import Problem
@@ -44,22 +44,23 @@ class Witness(WithInstrument):
         cluster = tuple(filter(None, (options.user, options.item)))
         return super().defaults(options) | {"cluster": cluster}
 
-    def recorded_columns(self, roles: Roles) -> dict[str, str]:
-        return {"user": roles.user, "item": roles.item, "time": roles.time}
+    def recorded_columns(self, roles: Roles, names: list[str]) -> dict[str, str]:
+        store = {"store": roles.store} if roles.store and roles.store in names else {}
+        return {"user": roles.user, "item": roles.item, "time": roles.time, **store}
 
     def column_reader(self, options: FitOptions, schema: pa.Schema) -> VisitColumns:
-        assert options.user and options.item and options.time
+        assert options.user and options.time
         return VisitColumns(
-            options.user, options.item, options.time, _zone(options, schema) or "UTC"
+            options.user, _product(options), options.time, _zone(options, schema) or "UTC"
         )
 
-    def with_instrument(
-        self, rows: PackedRows, options: FitOptions, marks: Marks | None
-    ) -> PackedRows:
+    def with_instrument(self, problem: Problem, marks: Marks | None) -> PackedRows:
+        rows, options = problem.rows, problem.options
         blocks, reach = rows.all.blocks, round(options.witness_hours * DAY / 24)
         with step("Finding witnesses"):
             calendar = store_calendar(blocks, rows.total)
-            blocks.regroup(Witnessing(ranges_for(rows.total), reach, calendar, options.seed, marks))
+            ranges, seed = ranges_for(rows.total), options.seed
+            blocks.regroup(Witnessing(ranges, reach, calendar, seed, marks, problem.near_changes))
         if options.user not in options.cluster:
             return rows
         # A reading comes from other users, so it averages out over a user's unbought visits.
@@ -74,33 +75,30 @@ class Witness(WithInstrument):
         absorbed: AbsorbedEffects,
         ratio: float,
     ) -> None:
-        """Add the lead and traffic checks, and example data, to the instrument's report."""
+        """Add the signs of traffic and of peaks, and example data, to the instrument's report."""
         options, diagnostics = problem.options, problem.diagnostics
-        assert options.item and diagnostics.reports.instrument
-        checks = run_checks(entries, absorbed, ratio)
-        evidence = gather_evidence(entries, absorbed, source, options.item)
-        report = replace(
-            diagnostics.reports.instrument,
-            alarms=checks.alarms,
-            lead_z=checks.lead,
-            traffic_z=checks.traffic,
-            per_day=checks.per_day if "traffic" in checks.alarms else None,
-            leading_share=evidence.leading_share,
-            example=evidence.example,
-            around_start=evidence.around_start,
-        )
-        diagnostics.report(instrument=report)
+        assert diagnostics.reports.instrument
+        if not problem.near_changes:  # or else the try before this one has done so
+            evidence = gather_evidence(entries, absorbed, source, _product(options))
+            report = with_witness_checks(diagnostics.reports.instrument, entries, absorbed, ratio)
+            diagnostics.report(instrument=replace(report, **vars(evidence)))
         has_instants = kind_of(source.schema.field(options.time).type) == "timestamp"
         if has_instants and not _zone(options, source.schema):
             diagnostics.add("days_in_utc")
 
     def assumption(self, options: Mapping[str, Any]) -> str:
         return (
-            "Each visit's discount is read off other customers' purchases of its product within "
+            "Each visit's discount is read off other customers' purchases of its product"
+            f"{' in its store' * bool(options['store'])} within "
             f"{options['witness_hours']:g} hours. This assumes that the store does not time a "
             "product's discounts to the very days on which it would sell better anyway, which no "
             "log can show."
         ) + ("" if effect_under(options).dose else _STACKING)
+
+
+def _product(options: FitOptions) -> tuple[str, ...]:
+    """Return the columns whose rows share a shelf price: the item, and any store."""
+    return tuple(filter(None, (options.item, options.store)))
 
 
 def _zone(options: FitOptions, schema: pa.Schema) -> str | None:

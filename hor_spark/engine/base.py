@@ -166,6 +166,9 @@ class Source(Protocol):
     def profile(self, profiler: Profiler) -> Profile | None:
         """Return the same as `summarize` with this profiler, by a faster way if there is one."""
 
+    def sample(self, columns: Sequence[str], rate: float) -> pa.Table:
+        """Return these columns of a random share `rate` of the rows. The caller keeps it small."""
+
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[Blocks, Summaries]:
         """Read the columns into blocks in one pass. Also return the stager's merged summaries."""
 

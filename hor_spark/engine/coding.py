@@ -49,9 +49,10 @@ class CellCoding:
     def cells(self, chunk: pa.Table, roles: RoleColumns, outcome: Array) -> tuple[Array, Array]:
         """Return each row's cell code, and a mask of the rows with a known arm and outcome."""
         bought = outcome != 0
-        treatment = chunk[roles.treatment]
         if roles.dose:
             treatment = above(dose_values(chunk, roles), self.dose_cut)
+        else:
+            treatment = roles.arm_labels(chunk)
         arm = self.arms.place(treatment, bought)
         stratum = self.strata.searchsorted(column_keys(chunk, roles.strata)) if roles.strata else 0
         known = (arm != LEFT_OUT) & ~np.isnan(outcome)

@@ -114,3 +114,29 @@ def looked_up(keys: Array, table: Array, wanted: Array, missing: float) -> Array
         return np.full(len(wanted), missing)
     index = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
     return np.where(keys[index] == wanted, table[index], missing)
+
+
+SLOT_BITS = 22  # in `squares_by_slot`, the lowest bits of a key
+
+
+def squares_by_slot(
+    blocks: Blocks, rows: int, records: Callable[[Block], Records], slots: int
+) -> Array:
+    """Sum the `records` by key, and return the sums of those sums' squares: [slot, integer].
+
+    A key's lowest `SLOT_BITS` bits are its slot. Only the result reaches the driver.
+    """
+    collected = blocks.exchange(_SquaresBySlot(rows, records, None, np.add, slots))
+    by_range = sorted(collected.parts, key=lambda part: part[0].item())
+    return np.sum([squares for _, squares in by_range], axis=0)
+
+
+@dataclass(frozen=True)
+class _SquaresBySlot(_SumsByKey):
+    slots: int
+
+    def reduce(self, name: str, parts: list[Records]) -> _Collected:
+        keys, sums = merged(parts)
+        slot = (keys % np.uint64(1 << SLOT_BITS)).astype(np.intp)
+        squares = [np.bincount(slot, column**2, self.slots) for column in sums.T.astype(float)]
+        return _Collected([(np.array(int(name)), np.transpose(squares))])

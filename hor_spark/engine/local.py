@@ -141,6 +141,17 @@ class LocalSource:
     def profile(self, profiler: Profiler) -> Profile | None:
         return self.summarize(profiler.columns, profiler)
 
+    def sample(self, columns: Sequence[str], rate: float) -> pa.Table:
+        generator = np.random.default_rng(0)
+
+        def drawn(rows: int) -> Array:
+            return generator.choice(rows, generator.binomial(rows, rate), replace=False)
+
+        chunks = (chunk for chunks in self._chunk_groups(columns) for chunk in chunks)
+        return pa.concat_tables(
+            chunk.take(drawn(chunk.num_rows)) if rate < 1 else chunk for chunk in chunks
+        )
+
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[LocalBlocks, Summaries]:
         blocks: list[list[Kept[Block]]] = [[] for _ in range(_PARTITIONS)]
         summaries: list[Summaries] = [{} for _ in range(_PARTITIONS)]

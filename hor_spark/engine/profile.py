@@ -10,6 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.engine.keys import column_keys
+from hor_spark.engine.magnitudes import Magnitudes, Watched
+from hor_spark.engine.repairs import Repairs
 from hor_spark.model.amounts import LARGEST
 from hor_spark.model.spellings import BLANK, NOTHING, PADDING, REAL_TIMES, as_flag
 from hor_spark.model.values import categories, floats, is_missing, kind_of, numbers
@@ -19,7 +21,7 @@ DAY = 86_400_000_000  # microseconds
 # Spellings of a missing id. "none" and "nil" are not among them, because they can name a real
 # group, such as a kind of promotion.
 _NO_GROUP = BLANK - {"none", "nil"}
-FRACTION = "a fraction"  # the label of every number strictly between 0 and 1
+FRACTION = "0.5"  # the label of every probability strictly between 0 and 1
 MOST_LABELS = 200  # far more than any valid column has, and few enough to send to the driver
 MAX_STRATA = 1_000  # each stratum multiplies the size of every count table
 NO_EXPOSURE = "no exposure"  # the drop reason of a row whose exposure is missing
@@ -37,7 +39,9 @@ class RoleColumns:
     numeric_outcome: bool = False
     dose: bool = False  # the treatment is a number
     logged: bool = False  # ... and counts by its logarithm
+    is_probability: bool = False  # the treatment is each row's chance of having been treated
     exposure: str | None = None
+    instrument: str | None = None
     within: tuple[str, ...] = ()
     item: str | None = None  # with `time`, for witnesses
     time: str | None = None
@@ -47,6 +51,11 @@ class RoleColumns:
     cluster: tuple[str, ...] = ()
     probabilities: dict[str, str] = field(default_factory=dict)  # by the option that names each
     amounts: dict[str, float | str] = field(default_factory=dict)  # columns or numbers, by name
+    of_every_row: tuple[str, ...] = ()  # the amounts that count on unbought rows too
+    watched: tuple[Watched, ...] = ()  # the columns that are checked for wild values
+    # The columns that tell apart rows without a cluster. Without any, their positions do.
+    row_id: tuple[str, ...] = ()
+    repairs: Repairs = field(default_factory=Repairs)
 
     @property
     def counted(self) -> list[str]:
@@ -57,16 +66,18 @@ class RoleColumns:
             self.count,
             self.weight,
             self.exposure,
+            self.instrument,
             self.item,
             self.time,
             *self.within,
             *self.strata,
         )
         names += tuple(name for name in self.amounts.values() if isinstance(name, str))
-        return list(dict.fromkeys([*filter(None, names), *self.probabilities.values()]))
+        names += (*self.probabilities.values(), *self.repairs.reads)
+        return [name for name in dict.fromkeys(names) if name and name not in self.repairs.derived]
 
     def unusable(self, chunk: pa.Table) -> Iterator[tuple[str, Array]]:
-        """Yield each reason to leave rows out, with the rows to which it applies."""
+        """Yield each reason to leave rows of a repaired chunk out, with a mask of those rows."""
         if self.weight:
             yield "weight 0", floats(chunk[self.weight]) == 0
         if self.exposure:
@@ -77,13 +88,24 @@ class RoleColumns:
             yield f"no {name}", lacks_id(chunk[name])
         if self.time:
             yield "no time", lacks_time(chunk[self.time])
+        yield from self.repairs.marked(chunk)
+
+    def arm_labels(self, chunk: pa.Table) -> pa.ChunkedArray:
+        """Return the treatment column. If it is a probability, all its fractions are `FRACTION`."""
+        column = chunk[self.treatment]
+        if not (self.is_probability and kind_of(column.type) == "number"):
+            return column
+        values = floats(column)
+        return pa.chunked_array([np.where((values > 0) & (values < 1), float(FRACTION), values)])
 
 
 def _label(value: Any) -> Label:
     if isinstance(value, float):
         if np.isnan(value):
             return None
-        return FRACTION if 0 < value < 1 else str(int(value)) if value.is_integer() else str(value)
+        if 0 < value < 1:
+            return f"{value:.6g}"  # so that 0.1 has one name, also as a float32 or as 1 − 0.9
+        return str(int(value)) if value.is_integer() else str(value)
     return None if value is None or value.strip().lower() in NOTHING else value.strip()
 
 
@@ -92,11 +114,7 @@ def labelled(column: pa.ChunkedArray) -> tuple[Array, list[Label]]:
 
     Only the first `MOST_LABELS` distinct values get a label. Later ones share the last code.
     """
-    if kind_of(column.type) == "number":
-        values = floats(column)
-        array = pa.array(np.where((values > 0) & (values < 1), 0.5, values))
-    else:
-        array = categories(column)
+    array = pa.array(floats(column)) if kind_of(column.type) == "number" else categories(column)
     encoded = pc.dictionary_encode(array, null_encoding="encode")
     labels = [_label(value) for value in encoded.dictionary[:MOST_LABELS].to_pylist()]
     return np.minimum(encoded.indices.to_numpy(), MOST_LABELS - 1), labels
@@ -145,6 +163,10 @@ class Profile:
     sales_at_zero_exposure: int = 0  # rows with an outcome at exposure 0
     # By treatment: a numeric outcome's least value other than 0, and the rows that have it.
     floors: dict[Label, tuple[float, int]] = field(default_factory=dict)
+    magnitudes: dict[Watched, Magnitudes] = field(default_factory=dict)
+    # Rows by whether they lack the instrument, and then by whether they were bought.
+    by_instrument: Array = field(default_factory=lambda: np.zeros((2, 2)))
+    lines: int = 0  # the table's own rows, each of which may stand for a count of rows
 
     def merge(self, other: Self) -> Self:
         for pair, rows in other.pairs.items():
@@ -160,6 +182,10 @@ class Profile:
         self.sales_at_zero_exposure += other.sales_at_zero_exposure
         for label, floor in other.floors.items():
             self.lower(label, *floor)
+        for watched, magnitudes in other.magnitudes.items():
+            self.magnitudes.setdefault(watched, Magnitudes()).merge(magnitudes)
+        self.by_instrument += other.by_instrument
+        self.lines += other.lines
         return self
 
     def lower(self, label: Label, value: float, rows: int) -> None:
@@ -202,7 +228,8 @@ class Profiler:
         return self.roles.counted
 
     def __call__(self, chunk: pa.Table) -> Profile:
-        profile, roles = Profile(), self.roles
+        profile, roles = Profile(lines=chunk.num_rows), self.roles
+        chunk = roles.repairs(chunk)
         counts = self._counts(chunk, profile)
         counted = slice(None) if counts is None else counts > 0
         arm, arms = labelled(self._treatment(chunk, profile, counted))
@@ -219,12 +246,9 @@ class Profiler:
             # Only unbought rows need these, and those are not told apart yet.
             values = floats(chunk[name])
             profile.check(role, values, ~((values < 0) | (values > 1)))
-        for name, amount in roles.amounts.items():
-            values = amount_values(chunk, amount)[counted]
-            profile.widen("amounts", np.abs(values))
-            if (is_huge := np.abs(values) > LARGEST).any():
-                profile.huge_amounts[name] = float(values[is_huge][0])
-            profile.widen(ends_of(name), values)
+        if roles.amounts or roles.watched or roles.instrument:
+            is_bought = np.array([as_flag(label or "") == 1 for label in outcomes])[outcome]
+            self._measure(chunk, profile, is_bought, counts)
         if roles.strata:
             profile.strata = np.unique(column_keys(chunk, roles.strata)[counted])[: MAX_STRATA + 1]
         rows = np.bincount(arm * len(outcomes) + outcome, weights=counts)
@@ -233,14 +257,35 @@ class Profiler:
             profile.pairs[labels] += int(rows[pair])
         return profile
 
+    def _measure(
+        self, chunk: pa.Table, profile: Profile, is_bought: Array, counts: Array | None
+    ) -> None:
+        """Record the sizes of amounts and other numbers, on the rows whose sums they enter."""
+        roles = self.roles
+        is_counted = np.ones(len(is_bought), dtype=bool) if counts is None else counts > 0
+        for name, amount in roles.amounts.items():
+            values = amount_values(chunk, amount)
+            values = values[is_counted & (is_bought | (name in roles.of_every_row))]
+            profile.widen("amounts", np.abs(values))
+            if (is_huge := np.abs(values) > LARGEST).any():
+                profile.huge_amounts[name] = float(values[is_huge][0])
+            profile.widen(ends_of(name), values)
+        for watched in roles.watched:
+            rows = is_bought if watched.on_purchases else slice(None)
+            profile.magnitudes[watched] = Magnitudes.of(
+                watched.values(chunk)[rows], None if counts is None else counts[rows]
+            )
+        if roles.instrument:
+            cell = 2 * lacks_id(chunk[roles.instrument]) + is_bought
+            profile.by_instrument += np.bincount(cell, counts, 4).reshape(2, 2)
+
     def _treatment(
         self, chunk: pa.Table, profile: Profile, counted: Array | slice
     ) -> pa.ChunkedArray:
         """Return the treatment column to label. A dose is checked, and reduced to dose > 0."""
-        column = chunk[self.roles.treatment]
         if not self.roles.dose:
-            return column
-        values = floats(column)
+            return self.roles.arm_labels(chunk)
+        values = floats(chunk[self.roles.treatment])
         profile.check("dose", values, ~(np.abs(values) > LARGEST))
         profile.widen("dose", dose_values(chunk, self.roles)[counted])
         return above(values, 0)

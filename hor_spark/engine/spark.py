@@ -176,14 +176,23 @@ class SparkSource:
     def profile(self, profiler: Profiler) -> Profile | None:
         """Return the profile. If it only needs counts of label pairs, the JVM does the counting."""
         roles = profiler.roles
-        if len(profiler.columns) > 2 or roles.numeric_outcome:
+        if len(profiler.columns) > 2 or roles.numeric_outcome or roles.repairs.reads:
             return self.summarize(profiler.columns, profiler)
         treatment = named(roles.treatment)
-        if isinstance(self._frame.schema[roles.treatment].dataType, FractionalType):
+        dtype = self._frame.schema[roles.treatment].dataType
+        if roles.is_probability and isinstance(dtype, FractionalType):
             treatment = F.when((treatment > 0) & (treatment < 1), 0.5).otherwise(treatment)
         pairs = self._frame.groupBy(treatment.alias("t"), named(roles.outcome).alias("y"))
         counter = Profiler(replace(roles, treatment="t", outcome="y", count="count"))
-        return SparkSource(pairs.count()).summarize(counter.columns, counter)
+        profile = SparkSource(pairs.count()).summarize(counter.columns, counter)
+        return profile and replace(profile, lines=profile.pairs.total())
+
+    def sample(self, columns: Sequence[str], rate: float) -> pa.Table:
+        by_position = (named(name).alias(f"c{i}") for i, name in enumerate(columns))
+        frame = self._frame.select(*by_position)
+        with _in_whole_batches(frame):
+            rows = to_arrow(frame.sample(fraction=rate, seed=0) if rate < 1 else frame)
+        return rows.rename_columns(list(columns))
 
     def stage(self, columns: Sequence[str], stager: Stager) -> tuple[SparkBlocks, Summaries]:
         with _in_whole_batches(self._frame):

@@ -26,7 +26,7 @@ from hor_spark.engine.base import Summaries, Tally
 from hor_spark.engine.block import Block, score_steps
 from hor_spark.engine.coding import CellCoding
 from hor_spark.engine.kernels import kernels
-from hor_spark.engine.keys import column_keys, position_keys
+from hor_spark.engine.keys import column_keys, mix, position_keys
 from hor_spark.engine.profile import RoleColumns, amount_values, dose_values, outcome_values
 from hor_spark.engine.sketches import CategorySketch, NumberSketch
 from hor_spark.model.bins import Feature
@@ -74,6 +74,7 @@ class RowStager:
             *self.sketched,
             *self.roles.counted,
             *self.roles.cluster,
+            *self.roles.row_id,
             *(self.key or ()),
             *(self.reader.columns if self.reader else ()),
         ]
@@ -88,23 +89,33 @@ class RowStager:
     def __call__(
         self, chunks: Iterable[pa.Table], partition: int, summaries: Summaries, position: int = 0
     ) -> Iterator[Block]:
-        for chunk in chunks:
+        for features in chunks:
+            chunk = self.roles.repairs(features)
             block, keep = self._cells(chunk)
-            block = block.with_columns(key=self._keys(chunk, partition, position))
+            block = block.with_columns(
+                key=self._keys(features, partition, position),
+                clusters=self._clusters(chunk, partition, position) if self.yields else None,
+            )
             position += chunk.num_rows
             if not keep.any():
                 continue
             if not keep.all():
-                block, chunk = block.take(keep), chunk.filter(keep)
+                block, is_repaired, chunk = (
+                    block.take(keep),
+                    chunk is not features,
+                    chunk.filter(keep),
+                )
+                features = features.filter(keep) if is_repaired else chunk
             counts = block.counts
             for role, absent in self._absent(chunk, block):
                 summaries.setdefault(lacking(role), Tally()).total += int(counts[absent].sum())
             encoded = {}
             for name, kind in self.sketched.items():
                 blank = CategorySketch() if kind == "category" else NumberSketch()
-                encoded[name] = summaries.setdefault(name, blank).add(chunk[name], counts)
+                encoded[name] = summaries.setdefault(name, blank).add(features[name], counts)
             if self.yields:
-                yield replace(self._with_columns(chunk, block), encoded=encoded)
+                bins = self._known_bins(features)
+                yield replace(self._with_columns(chunk, block), bins=bins, encoded=encoded)
 
     def _cells(self, chunk: pa.Table) -> tuple[Block, Array]:
         """Return a block of cell codes and numeric role columns, and a mask of usable rows."""
@@ -132,6 +143,24 @@ class RowStager:
             return column_keys(chunk, self.key)
         return position_keys(partition, position, chunk.num_rows)
 
+    def _clusters(self, chunk: pa.Table, partition: int, position: int) -> Array | None:
+        """Return the keys [column, row] of the rows' clusters. A row without one is its own."""
+        clusters = []
+        for name in self.roles.cluster:
+            keys = column_keys(chunk, [name])
+            if (is_blank := is_missing(chunk[name])).any():
+                own = position_keys(partition, position, chunk.num_rows)
+                own = column_keys(chunk, self.roles.row_id) if self.roles.row_id else own
+                keys = np.where(is_blank, mix(own, keys), keys)
+            clusters.append(keys)
+        return np.stack(clusters) if clusters else None
+
+    def _known_bins(self, features: pa.Table) -> Array:
+        bins = np.empty((len(self.binned), features.num_rows), dtype=np.uint8)
+        for feature_bins, feature in zip(bins, self.binned, strict=True):
+            feature_bins[:] = feature.bin(features[feature.name], _search)
+        return bins
+
     def _absent(self, chunk: pa.Table, block: Block) -> Iterator[tuple[str, Array]]:
         """Yield each role with the rows that need its value and lack it."""
         for role, name in self.roles.probabilities.items():
@@ -140,23 +169,18 @@ class RowStager:
             yield "cluster", is_missing(chunk[name])
 
     def _with_columns(self, chunk: pa.Table, block: Block) -> Block:
-        """Return the block with its known bins, and any scores, amounts and clusters."""
+        """Return the block with any scores and amounts, and the design's own columns."""
         roles = self.roles
-        bins = np.empty((len(self.binned), len(block)), dtype=np.uint8)
-        for feature_bins, feature in zip(bins, self.binned, strict=True):
-            feature_bins[:] = feature.bin(chunk[feature.name], _search)
         steps = {
             role: score_steps(np.nan_to_num(floats(chunk[name])))
             for role, name in roles.probabilities.items()
         }
         amounts = [amount_values(chunk, amount) for amount in roles.amounts.values()]
-        clusters = [column_keys(chunk, [name]) for name in roles.cluster]
         block = self.reader(chunk, block) if self.reader else block
-        return replace(block, bins=bins).with_columns(
+        return block.with_columns(
             score=steps.get("score_column"),
             reference=steps.get("reference"),
             amounts=np.stack(amounts) if amounts else None,
-            clusters=np.stack(clusters) if clusters else None,
         )
 
 

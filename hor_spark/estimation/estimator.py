@@ -66,6 +66,7 @@ class Problem:
     equation: Equation
     options: FitOptions
     diagnostics: Diagnostics
+    near_changes: bool = False  # witnesses count only near the changes of a reading
 
     @property
     def rule(self) -> SplitRule:
@@ -156,6 +157,10 @@ class Estimator(Problem):
             node: NodeEstimate.unknown(cells[node], self.rows.arms) for node in cells
         } | leaf_estimates
 
+    def drop_blind_leaves(self, growing: GrowingTrees, estimates: Estimates) -> bool:
+        """Remove splits that left a segment unable to show any effect. Return whether it did."""
+        return False
+
     def valuation(self, counter: RowCounter, router: Router | None = None) -> Valuation:
         """Return the `Valuation` that estimates what the rows of `counter` earn in each arm.
 
@@ -232,15 +237,6 @@ class Estimator(Problem):
             largest_value=money_sizes.bound(worth),
         )
         return self._on_any_arm(counter, equation)
-
-    def search_by_any_arm(self) -> Search | None:
-        """Return a search that compares every arm, or None if the fit's own search would do.
-
-        It adds something only where the fit compares the best of several treated arms.
-        """
-        if len(self.rows.arms) == 2 or self.options.arms == "any" or self.options.estimand.is_money:
-            return None
-        return self._on_any_arm(self.rows.searching(), self.equation)
 
     def _on_any_arm(self, counter: RowCounter, equation: Equation) -> Search:
         rule = SplitRule(equation, self.options.model_copy(update={"arms": "any"}))

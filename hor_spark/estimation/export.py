@@ -66,5 +66,6 @@ def _split(
         q_unclustered=None if split.clustered_q is None else split.q,
         robust=verdict,
         undone_because=node.undone_because,
-        stability=stability,
+        stability=None if node.is_by_money else stability,
+        by_money=node.is_by_money or None,
     )

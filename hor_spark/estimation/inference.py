@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from hor_spark.estimation.equations import as_difference, as_risk_ratio
+from hor_spark.estimation.tables.differences import Difference
 from hor_spark.model.estimates import ArmEffect, Interval
 from hor_spark.model.tree import Verdict
 from hor_spark.stats.cells import Array, Cells, divide, finite
@@ -75,9 +76,10 @@ def _clustered(
 ) -> tuple[Estimate, Array | None]:
     """Return the estimate with its cluster-adjusted variance, and its degrees of freedom if any."""
     value, variance = equation.estimate(cells)
+    unseen = equation.unseen_variance(cells) if isinstance(equation, Difference) else 0.0
     if design_effect is None:
-        return Estimate(value, variance), equation.degrees(cells)
-    return Estimate(value, variance * design_effect.factor), design_effect.df
+        return Estimate(value, variance + unseen), equation.degrees(cells)
+    return Estimate(value, variance * design_effect.factor + unseen), design_effect.df
 
 
 def wald_estimate(

@@ -8,6 +8,7 @@ import numpy as np
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.bins import Feature
+from hor_spark.model.scope import Box
 from hor_spark.stats.cells import Array
 
 
@@ -42,6 +43,7 @@ class PackedRows:
     seed: int
     extremes: dict[str, tuple[float, float]]  # each profiled column's lowest and highest value
     money: MoneyBounds | None = None  # set once the blocks have a `money` column
+    no_overlap: tuple[Box, ...] = ()  # with confounders, the rows that had next to no choice of arm
 
     @property
     def total(self) -> int:

@@ -9,7 +9,6 @@ import pyarrow.compute as pc
 
 from hor_spark.engine.sketches import CategorySketch, NumberSketch, Sketch
 from hor_spark.errors import InputError
-from hor_spark.fit.people import holds_personal_values, is_named_for_people, looks_hashed
 from hor_spark.model.bins import (
     MOST_BINS,
     POOL_BIN,
@@ -19,12 +18,16 @@ from hor_spark.model.bins import (
     readable_cut,
 )
 from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.people import holds_personal_values, is_named_for_people, looks_hashed
 from hor_spark.model.privacy import shareable_word
+from hor_spark.model.scope import MOST_POOLED, ValuesMet, digests
 from hor_spark.model.values import WIDEST, Kind
 from hor_spark.options import FitOptions
 from hor_spark.report.wording import USELESS_BECAUSE
 
-_MOST_POOLED = 0.02  # the largest share of rows that a confounder may have in its pooled rare bin
+_MOST_RARE_ROWS = (
+    0.02  # the largest share of rows that a confounder may have in its pooled rare bin
+)
 _FEWEST_IDS = 100  # a shorter run of consecutive numbers may well be a measurement
 _MANY_NUMBERS = 8  # a text column with this many distinct numbers was probably meant to be numeric
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -66,6 +69,19 @@ def bin_features(
     if not features:
         diagnostics.add("no_features")
     return tuple(features)
+
+
+def values_met(feature: Feature, sketch: Sketch) -> ValuesMet:
+    """Return what scoring needs to tell the values that the fit met from new ones."""
+    if isinstance(sketch, NumberSketch):
+        return ValuesMet(sketch.has_missing, None)
+    totals = sketch.totals()
+    assert totals
+    values = totals["value"]
+    pooled = feature.text(values).filter(feature.bin(values) == POOL_BIN)
+    if len(pooled) > MOST_POOLED:
+        return ValuesMet(values.null_count > 0, None)
+    return ValuesMet(values.null_count > 0, tuple(sorted(set(digests(pooled.to_pylist())))))
 
 
 def _identifier_reason(feature: Feature, sketch: Sketch, options: FitOptions) -> Useless | None:
@@ -115,7 +131,7 @@ def confounder_bins(name: str, kind: Kind, sketch: Sketch) -> Feature:
     if isinstance(sketch, CategorySketch) and (totals := sketch.totals()):
         counts = totals["count"].to_numpy()
         pooled = np.average(feature.bin(totals["value"]) == POOL_BIN, weights=counts)
-        if pooled > _MOST_POOLED:
+        if pooled > _MOST_RARE_ROWS:
             raise InputError(
                 f"The confounder {name!r} has too many values: {pooled:.0%} of rows are in ones "
                 "too rare to adjust for. Name it under strata, or group its values."

@@ -24,7 +24,7 @@ from hor_spark.errors import InputError
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.fit.features import confounder_bins
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.diagnostics import CORRECTED, Diagnostics
 from hor_spark.model.reports import Holdout
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.model.values import Kind, kind_of
@@ -97,7 +97,8 @@ def stage(
     to_sketch = {name: kind for name, kind in confounders.items() if kind} | dict(sketched or {})
     key = _key_columns(encoding, list(to_sketch))
     reader = encoding.design.column_reader(options, schema)
-    stager = RowStager(encoding.coding, counted_columns(options), binned, to_sketch, key, reader)
+    roles = counted_columns(options, encoding.attempt.repairs)
+    stager = RowStager(encoding.coding, roles, binned, to_sketch, key, reader)
     with step("Reading and packing rows"):
         blocks, sketches = source.stage(stager.columns, stager)
     try:
@@ -115,7 +116,7 @@ def _check_gaps(roles: RoleColumns, sketches: Summaries, diagnostics: Diagnostic
                 f"{role} {name!r} is missing on {rows:,} unbought rows. Each of them needs one."
             )
     if roles.cluster and (rows := sketches[lacking("cluster")].total):
-        diagnostics.add("blank_clusters", rows=rows)
+        diagnostics.add("blank_clusters", CORRECTED, rows=rows)
 
 
 def _key_columns(encoding: Encoding, sketched: list[str]) -> tuple[str, ...] | None:

@@ -1,44 +1,46 @@
 """One fit, from top to bottom: encode, learn nuisances, grow, estimate, value, build the model.
 
 Every effect and design takes these steps. The design says how rows are coded and supplies an
-estimator, which says what the grower counts and how a node is estimated.
+estimator, which says what the grower counts and how a node is estimated. Checks run between
+the steps, and one that corrects the answer starts them again: see `attempts.py`.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any
 
-from hor_spark.designs.balance import check_balance
-from hor_spark.designs.base import WeakInstrument
+from hor_spark.checks.catalog import ON_MODEL, ON_ROWS, run_checks
+from hor_spark.checks.facts import ModelFacts, RowFacts, TableFacts
+from hor_spark.checks.low_ends import with_low_ends_near_changes
+from hor_spark.checks.unadjusted import adjusted_features, with_plain_estimates, without_splits_on
+from hor_spark.checks.withholding import with_actions_withheld
+from hor_spark.designs.attempt import Attempt
 from hor_spark.designs.columns import feature_kinds, request_for, with_recorded_roles
 from hor_spark.designs.encoding import Encoding, encode, take_profile
-from hor_spark.designs.options import without_instrument
-from hor_spark.engine.base import Source
 from hor_spark.estimation.estimator import Estimator, Problem, Search, node_tables
 from hor_spark.estimation.export import export_nodes
 from hor_spark.estimation.inference import Estimates
 from hor_spark.estimation.money.missing_amounts import with_row_amounts
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.fit.features import bin_features
+from hor_spark.fit.attempts import checked_encoding, until_checked
+from hor_spark.fit.features import bin_features, values_met
 from hor_spark.fit.forest import as_forest, grow_forest
-from hor_spark.fit.hints import look_inside_segments
+from hor_spark.fit.margins import note_mixed_margins, split_by_money
 from hor_spark.fit.out_of_bag import check_ranking
 from hor_spark.fit.packing import Staged, check_holdout, stage
 from hor_spark.io.tables.opening import Data, open_source
-from hor_spark.model.diagnostics import Diagnostic, Diagnostics
-from hor_spark.model.reports import InstrumentReport
+from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.reports import Reports
 from hor_spark.model.roles import recorded_roles
+from hor_spark.model.scope import Scope
 from hor_spark.model.tree import FittedModel, Tree
-from hor_spark.nuisance.overlap import check_weights
+from hor_spark.model.values import Kind
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
-from hor_spark.report.wording import announce, weak_instrument
 from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.stability import stability
-
-Result = TypeVar("Result")
 
 
 def fit_table(data: Data, options: FitOptions, offered: Collection[str]) -> FittedModel:
@@ -49,47 +51,94 @@ def fit_table(data: Data, options: FitOptions, offered: Collection[str]) -> Fitt
     """
     with open_source(data, options.engine, request_for(options)) as source:
         options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
-        return with_fallback(partial(_fit, source, offered), source, options)
+        work = partial(_fit, feature_kinds(options, source.schema), offered)
+        return until_checked(work, source, Attempt(options))
 
 
-def _fit(
-    source: Source, offered: Collection[str], options: FitOptions, diagnostics: Diagnostics
-) -> FittedModel:
+def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) -> FittedModel:
     # 1. Encode. One pass profiles the treatments and outcomes, which settles the design, the arms
     # and the equation. Another reads the rows into blocks, with each feature's values as bins.
-    kinds = feature_kinds(options, source.schema)
-    encoding = encode(take_profile(source, options), options, offered, diagnostics)
-    with stage(source, encoding, diagnostics, sketched=kinds) as staged:
+    options, diagnostics = table.options, table.diagnostics
+    encoded = checked_encoding(table, offered)
+    encoding = encoded.encoding
+    with stage(table.source, encoding, diagnostics, sketched=kinds) as staged:
         rows = staged.pack(bin_features(kinds, staged.sketches, options, diagnostics))
         check_holdout(rows, options, diagnostics)
 
         # 2. Learn nuisances: propensities, missing prices, fixed effects, the instrument.
         estimator = learn_nuisances(staged, rows, with_money=bool(options.amounts or options.trees))
+        facts: dict[str, Any] = {**vars(table), "profile": encoded.profile, "encoding": encoding}
+        run_checks(ON_ROWS, RowFacts(**facts, estimator=estimator))
 
         # 3. Grow. A forest has many trees and no segments, so the next steps see only its root.
+        search: Search | None = None
         if options.trees:
-            forest, search, growing = grow_forest(estimator), None, GrowingTrees(1)
+            forest, growing = grow_forest(estimator), GrowingTrees(1)
         else:
             search = estimator.search()
             forest, growing = None, _grow_tree(search, estimator)
-        check_balance(encoding.design, estimator, growing.root_counts)
+            if split_by_money(growing, estimator):
+                search = None  # its tables are no longer those of all nodes
 
         # 4. Estimate each node's effects, with their covariance and intervals.
         with step("Estimating effects"):
             estimates = estimator.estimate(growing, search)
+            while estimator.drop_blind_leaves(growing, estimates):
+                estimates = estimator.estimate(growing)
 
         # 5. Value the arms in money, where rows have prices.
         estimates = estimator.with_money(growing, estimates)
         estimator.check([estimates[node] for node in (growing.roots[0], *growing.leaves(0))])
 
-        # 6. Build the model, and run the checks that need it.
+        # 6. Build the model.
         model: FittedModel = _as_tree(encoding, estimator, growing, estimates)
         if forest:
             model = as_forest(model, forest, estimator)
             check_ranking(model, estimator)
-        else:
-            look_inside_segments(model, growing, estimator)
-        return replace(model, diagnostics=tuple(diagnostics.noted), reports=diagnostics.reports)
+        model = with_low_ends_near_changes(_with_findings(model, diagnostics))
+        if not forest:
+            note_mixed_margins(model, growing, estimator)
+
+        # 7. Check it, and withhold the actions that the checks put in doubt.
+        plain, counterparts = _unadjusted(model, table, offered)
+        checked = ModelFacts(
+            **facts,
+            estimator=estimator,
+            root_counts=growing.root_counts,
+            model=model,
+            unadjusted=plain,
+            counterparts=counterparts,
+        )
+        run_checks(ON_MODEL, checked)
+        met = {f.name: values_met(f, staged.sketches[f.name]) for f in model.used_features()}
+        model = replace(model, scope=Scope(met, table.attempt.no_overlap))
+        model = with_plain_estimates(model, plain, counterparts) if plain else model
+        return with_actions_withheld(_with_findings(model, diagnostics))
+
+
+def _with_findings(model: FittedModel, diagnostics: Diagnostics) -> FittedModel:
+    return replace(model, diagnostics=tuple(diagnostics.noted), reports=diagnostics.reports)
+
+
+def _unadjusted(
+    model: FittedModel, table: TableFacts, offered: Collection[str]
+) -> tuple[FittedModel | None, dict[int, int]]:
+    """If a check adjusted for features, estimate the model's segments again without that.
+
+    Returns that plain model, and for each of the model's nodes its counterpart there.
+    """
+    if not (attempt := table.attempt.unadjusted) or not (suspects := adjusted_features(model)):
+        return None, {}
+    tree, counterparts = without_splits_on(suspects, model)
+    unheard = Diagnostics(lambda _: None, reports=Reports(funnel=model.reports.funnel))
+    encoding = encode(take_profile(table.source, attempt), attempt, offered, unheard)
+    with stage(table.source, encoding, unheard, binned=tree.routing_features()) as staged:
+        estimator = learn_nuisances(staged, staged.pack(), bool(attempt.options.amounts))
+        growing = GrowingTrees.of(tree, estimator.rows.features)
+        estimates = estimator.with_money(growing, estimator.estimate(growing))
+    pairs = zip(tree.nodes, growing.nodes(0), strict=True)
+    nodes = tuple(replace(node, effects=estimates[grown].effects) for node, grown in pairs)
+    return replace(tree, nodes=nodes), counterparts
 
 
 def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estimator:
@@ -104,13 +153,19 @@ def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estim
         with step("Learning propensity weights"):
             from hor_spark.nuisance.weighting import weigh  # scikit-learn is slow to import
 
-            weights = weigh(rows.all, staged.confounders, len(rows.features), rows.arms, rows.seed)
-        check_weights(weights, diagnostics)
+            columns = staged.confounders, len(rows.features)
+            weights, no_overlap = weigh(rows.all, *columns, rows.arms, rows.seed)
+        diagnostics.report(weights=weights)
+        rows = replace(rows, no_overlap=no_overlap)
     if with_money:
         origin = encoding.coding.origin
         rows = with_row_amounts(rows, options, origin, design.hides_treatments, diagnostics)
     problem = Problem(
-        rows=rows, equation=encoding.equation, options=options, diagnostics=diagnostics
+        rows=rows,
+        equation=encoding.equation,
+        options=options,
+        diagnostics=diagnostics,
+        near_changes=encoding.attempt.near_changes,
     )
     return design.prepare(problem, staged.source)
 
@@ -143,42 +198,5 @@ def _as_tree(
         left_out=encoding.left_out,
         reports=reports,
         prices_by_row=bool(reports.money) and estimator.can_value,
+        turned_off=encoding.options.turned_off,
     )
-
-
-def with_fallback(
-    work: Callable[[FitOptions, Diagnostics], Result], source: Source, options: FitOptions
-) -> Result:
-    """Return `work(options, diagnostics)`, retrying without the instrument if that is weak.
-
-    The retry uses the design "ambiguous", and its diagnostics say why.
-    """
-    try:
-        return work(options, _recorded_in(source, Diagnostics(announce)))
-    except WeakInstrument as weak:
-        strength, coverage = weak.strength, weak.coverage
-    design, diagnostics = str(options.unbought), Diagnostics(announce)
-    reason = weak_instrument(design, strength, coverage)
-    options = without_instrument(options, reason)
-    diagnostics.add("weak_instrument", design=design, strength=strength, coverage=coverage)
-    diagnostics.report(
-        instrument=InstrumentReport(
-            usable=False, strength=strength, coverage=coverage, reason=reason
-        )
-    )
-    return work(options, _recorded_in(source, diagnostics))
-
-
-def _recorded_in(source: Source, diagnostics: Diagnostics) -> Diagnostics:
-    """Copy a visit table's recorded funnel and notes into the diagnostics, and return those.
-
-    The notes are not logged again: that happened when the table was made.
-    """
-    if roles := recorded_roles(source.schema):
-        diagnostics.report(funnel=roles.funnel)
-        poor_joins = len(roles.funnel.poor_joins or ()) if roles.funnel else 0  # the first notes
-        diagnostics.noted += [
-            Diagnostic("poor_join" if index < poor_joins else "worded_note", {"text": note})
-            for index, note in enumerate(roles.notes)
-        ]
-    return diagnostics

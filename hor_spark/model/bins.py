@@ -71,12 +71,16 @@ class Feature:
         if self.ordered:
             values, missing = numbers(column)
             return search(self._cuts_like(values), values, missing)
-        text = pc.utf8_lower(categories(column)) if self.is_flag else categories(column)
-        text = pc.utf8_trim(text, " ") if self.trims else text
+        text = self.text(column)
         names = pa.array(map(self.compared, self.categories), pa.string())
         positions = pc.index_in(text, value_set=names)
         bins = pc.fill_null(positions, -1).to_numpy() + 2
         return np.where(text.is_null(), MISSING_BIN, bins).astype(np.uint8)
+
+    def text(self, column: pa.Array | pa.ChunkedArray) -> pa.Array:
+        """Return a categorical column as the text that is compared with the categories."""
+        text = pc.utf8_lower(categories(column)) if self.is_flag else categories(column)
+        return pc.utf8_trim(text, " ") if self.trims else text
 
     def _cuts_like(self, values: Array) -> Array:
         """Return the cuts as float64 if `values` are floats, or else rounded down to int64."""

@@ -107,7 +107,7 @@ PROFIT_PER_ROW = Effect(
     numeric_outcome=True,
     is_money=True,
     takes_prices=True,
-    defaults={"arms": "any"},
+    defaults={"arms": "any"},  # under the paper's preset too
 )
 SLOPE = Effect(
     name="slope",

@@ -77,6 +77,8 @@ class OutcomeMeans:
     covariance: tuple[tuple[float, ...], ...]
     df: float | None  # where a few clusters call for Student's t
     row_variance: float  # of one row's money at the fit's prices, treated plus untreated
+    # With witnesses, the gain's interval also covers treated means this many times as high.
+    low_factor: float | None = optional()
 
 
 @dataclass(frozen=True)
@@ -150,6 +152,7 @@ class ArmEffect:
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number
     outcome_means: OutcomeMeans | None = optional()  # where money is counted from rows
+    plain: Interval | None = optional()  # before a check adjusted it for the features
 
     @property
     def ends(self) -> tuple[float | None, float | None]:

@@ -47,6 +47,7 @@ class RowBand:
     # By treated arm, out of bag: each row is put in its band by trees that did not draw it.
     observed: tuple[OutcomeMeans | None, ...]
     verdicts: tuple[tuple[float, ...], ...]  # its rows' shares [do not, cannot tell, treat][arm]
+    withheld: str | None = optional()  # the code of the check that withholds its rows' actions
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,8 @@ class Funnel:
     thin_days: dict[str, list[str]] | None = optional()  # by log
     missing_on_date: list[str] | None = optional()  # the logs without rows on the period's date
     poor_joins: list[PoorJoin] | None = optional()
+    # The lines that follow a view, and all that should: at full price, and then discounted.
+    matched_lines: tuple[tuple[int, int], tuple[int, int]] | None = optional()
     notes: tuple[str, ...]
     options: dict[str, Any]  # of sessionizing
 

@@ -18,18 +18,25 @@ from hor_spark.stats.equation import Z_95
 Plain = dict[str, Any]
 
 # 2 added instruments, 3 rates and forests' bags, and 4 money from rows and harms. 5 added durations
-# as features, covariances and coded diagnostics. Up to 4 a model had the lowest version that held
-# it, whichever release wrote it.
+# as features, covariances, coded diagnostics and withheld actions. Up to 4 a model had the lowest
+# version that held it, whichever release wrote it.
 MODEL_VERSION = 5
 
 # What a fit did before it had these options. These are no defaults, which may change.
 _OPTIONS_ONCE_ABSENT: Plain = {
     **dict.fromkeys(("exposure", "quantity", "contact_cost", "instrument", "depth")),
-    **dict.fromkeys(("user", "item", "time", "day_zone")),
+    **dict.fromkeys(("user", "item", "time", "day_zone", "store")),
     "witness_hours": 72.0,
     "within": [],
     "goal": "higher",
     "compare_plain": False,
+}
+_READ_AS_PROBABILITY = "holds fractions, read as each row's probability"  # the only record of that
+_ALARMS = {
+    "traffic": "Warning: the number of visits changes with the discount, and this model's figures "
+    "are per visit. Fit it again for figures per day.",
+    "lead": "Warning: purchases already rise in the week before a discount, so this model's "
+    "effects may be too large. Fit it again for an estimate that allows for that.",
 }
 _NEW_KEYS = {"ledger": "outcome_means", "levels": "arm_means"}
 
@@ -40,6 +47,7 @@ def upgraded_model(model: Plain) -> Plain:
         return model
     stored = model["options"]
     options = {name: value for name, value in stored.items() if name != "cluster_search"}
+    options["probabilities"] = any(_READ_AS_PROBABILITY in note for note in model.get("notes", ()))
     model = model | {"options": _OPTIONS_ONCE_ABSENT | options}
     if "goal" not in stored:  # those releases made the spaces and digits in a CSV file plain
         model["reads_text_plainly"] = True
@@ -73,6 +81,10 @@ def _with_coded_diagnostics(model: Plain) -> Plain:
     diagnostics = [
         {"code": codes.get(note, "worded_note"), "values": {"text": note}}
         for note in model.get("notes", ())
+    ]
+    diagnostics += [
+        {"code": "worded_alarm", "values": {"text": _ALARMS[alarm]}}
+        for alarm in reports.get("instrument", {}).get("alarms", ())
     ]
     return model | {"diagnostics": diagnostics, "reports": reports}
 

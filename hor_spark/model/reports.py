@@ -1,11 +1,14 @@
 """What a fit records beside its nodes. A field's name is its key in the model and summary."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
 
 from hor_spark.model.estimates import Interval
 from hor_spark.model.funnel import FUNNEL_KEY, Funnel
 from hor_spark.model.records import optional
+from hor_spark.stats.cells import Array
 
 
 @dataclass(frozen=True)
@@ -196,14 +199,38 @@ class InstrumentReport:
     usable: bool
     strength: float  # the least of the signed ratios that must reach 4
     coverage: float  # the share of rows that have a value of the instrument
-    alarms: tuple[str, ...] = ()
     reason: str | None = optional()  # why the instrument is not usable
     lead_z: float | None = optional()
     traffic_z: float | None = optional()
-    per_day: Interval | None = optional()  # with the traffic alarm: the factor on purchases per day
+    # Three risk ratios of all rows: per day, per visit, and per day near the changes of a reading.
+    # The last is None where too few changes are seen.
+    per_day: Interval | None = optional()
+    per_visit: Interval | None = optional()
+    near_changes: Interval | None = optional()
+    peak_z: float | None = optional()  # how far `per_day` lies above `near_changes`
+    is_near_changes: bool | None = optional()  # all estimates are from those days alone
     leading_share: float | None = optional()  # of the evidence, in the ten leading products
     example: ExampleProduct | None = optional()
     around_start: tuple[AroundStart, ...] | None = optional()
+
+    @property
+    def lowers_intervals(self) -> bool:
+        """Whether the estimates are from all days, and must also hold near the changes."""
+        return bool(self.near_changes) and not self.is_near_changes
+
+    def low_factor(self, half_width: Any) -> Array:
+        """Return the factor that takes a ratio's low end down to that of the days near changes.
+
+        `half_width` is the ratio's log over that of its low end. One segment's days near changes
+        are too few, so it takes the gap between the two estimates of all rows, and the gap's error.
+        """
+        assert self.per_day and self.near_changes
+        (usual, usual_low, _), (near, near_low, _) = (
+            np.log(interval.values) for interval in (self.per_day, self.near_changes)
+        )
+        extra = max((near - near_low) ** 2 - (usual - usual_low) ** 2, 0)
+        shift = near - usual + half_width - np.sqrt(half_width**2 + extra)
+        return np.exp(np.minimum(np.nan_to_num(shift), 0))
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ class Roles:
     unbought: str | None = None  # the option's value, if the table holds evidence for one
     # `time` is in UTC, unless this is true: the logs' times had no zone, and none was stated.
     time_is_clock: bool | None = optional()
+    store: str | None = optional()
 
     # Every visit table has these three, so none records them.
     user: ClassVar[str] = "user_id"

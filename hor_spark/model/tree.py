@@ -16,6 +16,7 @@ from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.estimates import ArmEffect
 from hor_spark.model.records import optional
 from hor_spark.model.reports import Reports
+from hor_spark.model.scope import Scope
 from hor_spark.stats.cells import Array
 from hor_spark.stats.pricing import Pricing
 
@@ -84,6 +85,7 @@ class Split:
     robust: Verdict | None = None
     undone_because: str | None = None
     stability: Stability | None = None
+    by_money: bool | None = optional()  # its sides differ in their gain, and maybe not in effect
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,7 @@ class Node:
     covariance: tuple[tuple[float | None, ...], ...] | None = optional()
     split: Split | None = None  # on a leaf, the split that was undone
     children: tuple[int, int] | None = None
+    withheld: str | None = optional()  # the code of the check that withholds its action
 
     def variance(self, treated_arm: int) -> float:
         """Return the variance of one arm's effect, on the scale of comparison; NaN if unknown."""
@@ -134,6 +137,9 @@ class FittedModel(ABC):
     prices_by_row: bool = False
     # True for an old model, whose fit turned lookalike spaces and digits in a CSV into plain ones.
     reads_text_plainly: bool | None = optional()
+    scope: Scope = field(default_factory=Scope)
+    # The options that the user gave as empty, so that no check may fill them for new data either.
+    turned_off: tuple[str, ...] = ()
 
     @property
     def effect(self) -> Effect:
@@ -163,6 +169,11 @@ class FittedModel(ABC):
     @abstractmethod
     def routing_features(self) -> tuple[Feature, ...]:
         """Return the features whose bins the model's routers expect, in their order."""
+
+    def action_features(self) -> list[Feature]:
+        """Return the columns that a row's action depends on."""
+        used = {feature.name: feature for feature in self.used_features()}
+        return [*used.values(), *(c for c in self.scope.confounders if c.name not in used)]
 
     def walk(self, index: int = 0, path: Path = ()) -> Iterator[tuple[int, Path]]:
         """Yield every node's index and path: a parent before its children, left before right."""

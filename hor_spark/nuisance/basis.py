@@ -35,9 +35,13 @@ class Basis:
         return (self.by_bin @ coefficients).reshape(*self.shape, -1)
 
 
+def has_spline(feature: Feature) -> bool:
+    return feature.ordered and feature.size > _FEW_VALUES
+
+
 def _functions(feature: Feature, width: int) -> Array:
     """Return the values [bin, function] of one column's basis functions."""
-    if not feature.ordered or feature.size <= _FEW_VALUES:
+    if not has_spline(feature):
         return np.eye(width, feature.size)
     # A spline in the bin's rank, and a straight line in its value for the tails.
     curves = SplineTransformer(n_knots=4).fit_transform(np.arange(feature.size - 1.0)[:, None])

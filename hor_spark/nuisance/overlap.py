@@ -7,13 +7,12 @@ import numpy as np
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import Diagnostics
-from hor_spark.model.reports import Balance, Overlap, Weights
+from hor_spark.model.reports import Balance, Overlap
 from hor_spark.nuisance.weights import LARGEST_WEIGHT, STEP, STEPS
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
 
-POOR_OVERLAP = 0.01  # warn if a larger share of rows has almost no chance of being in an arm
+POOR_OVERLAP = 0.01  # if a larger share of rows has almost no chance of an arm, they are left out
 POOR_BALANCE = 0.1  # the customary limit on a standardized mean difference
 
 
@@ -67,14 +66,3 @@ def balance(confounders: Sequence[Feature], before: Array, after: Array) -> tupl
             gaps.append(divide(np.abs(means[:, 1:] - means[:, :1]), deviation[:, None], 0.0).max())
         balances.append(Balance(feature.name, float(gaps[0]), float(gaps[1])))
     return tuple(balances)
-
-
-def check_weights(weights: Weights, diagnostics: Diagnostics) -> None:
-    """Report the weights, and add a diagnostic for each case of poor overlap or poor balance."""
-    diagnostics.report(weights=weights)
-    for arm in weights.overlap:
-        if arm.without_overlap > POOR_OVERLAP:
-            diagnostics.add("poor_overlap", arm=arm.arm, share=arm.without_overlap)
-    for row in weights.balance:
-        if row.after > POOR_BALANCE:
-            diagnostics.add("poor_balance", confounder=row.confounder, difference=row.after)

@@ -9,7 +9,7 @@ from sklearn.ensemble import GradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 
 from hor_spark.model.bins import Feature
-from hor_spark.nuisance.basis import Basis
+from hor_spark.nuisance.basis import Basis, has_spline
 from hor_spark.nuisance.sample import Sample
 from hor_spark.nuisance.scorer import TreeSum
 from hor_spark.nuisance.weights import Propensity
@@ -38,7 +38,7 @@ class _AdditiveStart(ClassifierMixin, BaseEstimator):
 def learn_propensity(
     sample: Sample, confounders: Sequence[Feature], basis: Basis, seed: int
 ) -> Propensity:
-    """Fit P(arm | confounders): an additive logistic regression, plus boosting for interactions.
+    """Fit P(arm | confounders): an additive logit, plus boosting for steps and interactions.
 
     The additive part has almost no penalty, because shrinking it would leave confounding.
     """
@@ -49,7 +49,7 @@ def learn_propensity(
     two_arms = len(logit.classes_) == 2
     if two_arms:
         table = np.concatenate([np.zeros_like(table), table], axis=-1)
-    if len(confounders) == 1:
+    if len(confounders) == 1 and not has_spline(confounders[0]):  # each bin has its own term
         return Propensity(table, {})
 
     order = sample.encoding([c.ordered for c in confounders], basis.shape[1]).argsort(kind="stable")

@@ -10,9 +10,11 @@ from hor_spark.errors import InputError
 from hor_spark.model.bins import Feature
 from hor_spark.model.reports import Weights
 from hor_spark.model.router import ROOT_ONLY
+from hor_spark.model.scope import Box
 from hor_spark.nuisance import sample as sampling
 from hor_spark.nuisance.basis import Basis
-from hor_spark.nuisance.overlap import balance, overlap
+from hor_spark.nuisance.boxes import boxes_without_overlap
+from hor_spark.nuisance.overlap import POOR_OVERLAP, balance, overlap
 from hor_spark.nuisance.propensity import learn_propensity
 from hor_spark.nuisance.weights import FOLDS, LARGEST_WEIGHT, Weigher
 from hor_spark.stats.cells import Array
@@ -27,8 +29,10 @@ def weigh(
     first_column: int,
     arms: Sequence[str],
     seed: int,
-) -> Weights:
-    """Write inverse propensity weights into the counter's blocks. Report overlap and balance.
+) -> tuple[Weights, tuple[Box, ...]]:
+    """Write inverse propensity weights into the counter's blocks.
+
+    Returns the report on overlap and balance, and the boxes of rows that lack overlap, if many do.
 
     The propensities are cross-fitted on a sample. The confounders' bins follow each other in the
     blocks, from the index `first_column` on.
@@ -70,12 +74,16 @@ def weigh(
         weigher = replace(weigher, tilt=weigher.tilt + tilt)
         counter.blocks.rewrite(weigher)
     after = margins()
-    return Weights(
+    weights = Weights(
         folds=FOLDS,
         largest_weight=LARGEST_WEIGHT,
         overlap=overlap(counter, arms, weigher.shares, after[0].sum(axis=0)),
         balance=balance(confounders, before, after[..., 1]),
     )
+    if max(arm.without_overlap for arm in weights.overlap) <= POOR_OVERLAP:
+        return weights, ()
+    propensities = np.mean([model(sample.bins) for model in weigher.models], axis=0)
+    return weights, boxes_without_overlap(sample, confounders, propensities, weigher.shares)
 
 
 def _newton_step(basis: Basis, sample: sampling.Sample, before: Array, current: Array) -> Array:

@@ -90,6 +90,8 @@ class FitOptions(WithPreset, ReadOptions):
         "min_ratio": 1.0,
         "same_direction": False,
         "score_model": "forest",
+        "arms": "best",
+        "adversary": "sampled",
     }
     FOREST: ClassVar[dict[str, Any]] = {
         "max_depth": 8,
@@ -105,22 +107,27 @@ class FitOptions(WithPreset, ReadOptions):
     )
     # Each is for some designs only: see `options/support.py`.
     OF_HIDDEN: ClassVar[tuple[str, ...]] = (
-        *("treated_share", "user", "item", "time", "witness_hours", "day_zone", "instrument"),
-        "depth",
+        *("treated_share", "user", "item", "store", "time", "witness_hours", "day_zone"),
+        *("instrument", "depth"),
     )
     OF_DESIGNS: ClassVar[tuple[str, ...]] = (*OF_HIDDEN, "within", "exposure")
     # What new data may name or state differently when a model is evaluated on it.
     OF_THE_DATA: ClassVar[tuple[str, ...]] = (
         *("treatment", "outcome", "control", "id", "count", "weight", "cluster", "strata"),
         *("confounders", "unbought", *OF_DESIGNS, "share", "reference", "gamma", "seed", "engine"),
+        "probabilities",
         *ReadOptions.model_fields,
     )
+    INFERRED: ClassVar[tuple[str, ...]] = ("cluster", "strata", "within", "confounders")
     ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", *OF_HIDDEN, *AMBIGUOUS_ONLY)
 
     treatment: str | None = option(
         None,
-        "Treatment column: yes/no, named arms, or a probability from 0 to 1. For a slope it is a "
-        "number, and for an elasticity the price offered.",
+        "Treatment column: yes/no, or arms. For a slope it is a number, and for an elasticity the "
+        "price offered.",
+    )
+    probabilities: bool = option(
+        False, "The treatment is each row's logged probability of having been treated."
     )
     outcome: str | None = option(
         None, "Outcome column: yes/no; any number for a difference; events or units for a rate."
@@ -167,9 +174,8 @@ class FitOptions(WithPreset, ReadOptions):
         "the risk ratio.",
     )
     arms: Literal["best", "any"] = option(
-        "best",
-        "With several arms, split where the best arm's effect differs, or any arm's. For a profit "
-        "the default is any.",
+        "any",
+        "With several arms, split where any arm's effect differs, or only the best arm's.",
     )
     continuity: float = option(0.5, "Added to every cell of a ratio.", ge=0, le=100)
 
@@ -219,6 +225,9 @@ class FitOptions(WithPreset, ReadOptions):
     )
     user: str | None = option(None, "For witnesses: the customer. A visit table supplies it.")
     item: str | None = option(None, "For witnesses: the product. A visit table supplies it.")
+    store: str | None = option(
+        None, "For witnesses: the place that sets its own prices. A visit table may supply it."
+    )
     time: str | None = option(None, "For witnesses: the visit's time. A visit table supplies it.")
     witness_hours: float = option(
         72.0,
@@ -237,7 +246,7 @@ class FitOptions(WithPreset, ReadOptions):
     depth: str | None = option(
         None,
         "For an elasticity from hidden discounts: the column with log(original/paid) on purchases. "
-        "By default the one named depth.",
+        "By default the one named depth, or it follows from price and paid_price.",
     )
     within: Names = option(
         (),
@@ -246,7 +255,7 @@ class FitOptions(WithPreset, ReadOptions):
         max_length=2,
     )
     adversary: Literal["sampled", "certified"] = option(
-        "sampled", "Keep the splits that survive the sampled scenarios, or only certified ones."
+        "certified", "Keep only certified splits, or all that survive the sampled scenarios."
     )
     reference: str = option(
         "paper",
@@ -260,7 +269,9 @@ class FitOptions(WithPreset, ReadOptions):
         0.15, "The adversary's budget: mean distance from the reference scenario.", ge=0, le=1
     )
     same_direction: bool = option(
-        True, "Undo a split when two scenarios disagree on which child responds more."
+        True,
+        "Undo a split when two scenarios disagree on which child responds more. Setting it chooses "
+        "the sampled adversary.",
     )
     scenarios: int = option(160, "Number of sampled scenarios.", ge=1, le=20_000)
     score_bins: int = option(256, "Most bins of the discount score.", ge=1, le=1_024)
@@ -316,6 +327,11 @@ class FitOptions(WithPreset, ReadOptions):
         return None if self.reference in ("paper", "flat") else self.reference
 
     @property
+    def turned_off(self) -> tuple[str, ...]:
+        """The options that checks may fill in, and that the user gave as empty to prevent it."""
+        return tuple(name for name in self.stated_among(self.INFERRED) if not getattr(self, name))
+
+    @property
     def checks_on_holdout(self) -> bool:
         """Whether a forest checks its ranking on a holdout, and not out of bag.
 
@@ -325,7 +341,8 @@ class FitOptions(WithPreset, ReadOptions):
 
     def _other_defaults(self) -> dict[str, Any]:
         forest = self.FOREST | ({"holdout": 0.25} if self.checks_on_holdout else {})
-        return (forest if self.trees else {}) | super()._other_defaults()
+        sampled = {"adversary": "sampled"} if "same_direction" in self.model_fields_set else {}
+        return (forest if self.trees else {}) | sampled | super()._other_defaults()
 
     def for_cells(self, smallest: int) -> Self:
         """Return the options with a forest's default `min_cell` lowered to suit a small table.

@@ -18,7 +18,7 @@ _PARAMETERS = {
     KNOWN: ("within", "exposure"),
     "ambiguous": ("share", "reference", "gamma"),
     "untargeted": ("treated_share",),
-    "witness": ("user", "item", "time", "witness_hours", "day_zone", "depth"),
+    "witness": ("user", "item", "store", "time", "witness_hours", "day_zone", "depth"),
     "instrument": ("instrument", "within", "depth"),
 }
 
@@ -136,6 +136,9 @@ def _for_effect(options: FitOptions, effect: Effect) -> Rules:
         ),
         f"contact_cost, quantity and prices by arm need arms, and this {label} has none. Make the "
         "units sold its outcome, or store the depths as text.": dose and has_amounts_of_arms,
+        f"probabilities are those of a yes/no treatment, and this {label} has none.": (
+            dose and options.probabilities
+        ),
         f"control names an arm, and this {label} has none.": dose and options.control is not None,
     }
 

@@ -57,6 +57,7 @@ class Decision:
     # For a harmful outcome, the gain is the amount avoided.
     gain: Interval | None = optional()
     cost: float | None = None  # discounts given and contacts
+    reason: str | None = None  # the code of the check that withheld the action
 
 
 class Choice(NamedTuple):
@@ -86,13 +87,16 @@ class ActionValues(NamedTuple):
 
     figures: Sequence[Decision]  # each action's decision, with its verdict still to be set
     margins: Array  # [3, action]: see `choose`
+    withheld: str | None = None  # the code of a check that allows no verdict
 
     def best(self) -> Decision:
         """Return the decision for the most promising action."""
         action, verdict = choose(self.margins)
-        return replace(self.figures[int(action)], action=VERDICTS[int(verdict)])
+        verdict_text = CANNOT_TELL if self.withheld else VERDICTS[int(verdict)]
+        return replace(self.figures[int(action)], action=verdict_text, reason=self.withheld)
 
     def of_arm(self, arm: str) -> "ActionValues":
         """Return the values of only those actions that belong to the treated arm `arm`."""
         indices = [index for index, figures in enumerate(self.figures) if figures.arm == arm]
-        return ActionValues([self.figures[index] for index in indices], self.margins[:, indices])
+        figures = [self.figures[index] for index in indices]
+        return self._replace(figures=figures, margins=self.margins[:, indices])

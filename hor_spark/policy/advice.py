@@ -1,6 +1,7 @@
 """Summarize a model's decisions as a few groups of rows, with each group's gain and cost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -36,6 +37,14 @@ class AdvisedGroup:
     arm: str | None  # None where its segments' figures are of different arms
     gain: Interval
     cost: float | None
+    reason: str | None = None  # the code of the check that withholds its action
+
+    @property
+    def is_coherent(self) -> bool:
+        """Whether the gain's interval, if it has one, gives this group's action."""
+        _, low, high = self.gain.values
+        verdict = VERDICTS[1 + int(low > 0) - int(high < 0)]
+        return self.action == verdict or bool(np.isnan([low, high]).all())
 
 
 @dataclass(frozen=True)
@@ -72,14 +81,19 @@ def _forest_advice(forest: Forest, groups: PolicyGroups, curve: tuple[BudgetPoin
     """
     by_verdict = np.array([band.verdicts for band in forest.row_money().bands]).swapaxes(0, 1)
     advised = []
-    arms = forest.arms[1:]
-    for action, shares in zip(VERDICTS, by_verdict, strict=True):
+    arms, reasons = forest.arms[1:], np.array(groups.withheld)
+    for reason, (action, shares) in product(
+        dict.fromkeys(reasons), zip(VERDICTS, by_verdict, strict=True)
+    ):
         rule = f"rows whose hor_action is {action}" if forest.has_intervals else _BY_SIGN[action]
+        rule = f"rows whose hor_reason is {reason}" if reason else rule
         for arm, arm_mask in zip(arms, np.eye(len(arms)), strict=True):
-            if (total := groups.total(shares * arm_mask)).rows:
-                advised.append(
-                    AdvisedGroup(rule, (), total.rows, action, arm, total.gain, total.cost)
-                )
+            if (total := groups.total(shares * arm_mask * (reasons == reason)[:, None])).rows:
+                gain = Interval() if reason else total.gain
+                group = AdvisedGroup(rule, (), total.rows, action, arm, gain, total.cost, reason)
+                # The rows' own intervals gave their action, and the total's may say otherwise.
+                shown = group if group.is_coherent else replace(group, gain=Interval(gain.estimate))
+                advised.append(shown)
     return Advice(tuple(advised), groups.total(by_verdict[-1]), curve, by_rows=True)
 
 
@@ -94,33 +108,37 @@ class _Merging:
     def below(self, index: int) -> list[tuple[int, list[int]]]:
         """Return the largest subtrees at or below node `index` whose leaves all decide alike.
 
-        Each is a pair of its root's index and its leaves' indices.
+        Each is a pair of its root's index and its leaves' indices. Leaves stay apart if their gain
+        together would call for another action than each of them has.
         """
         if not (children := self.model.nodes[index].children):
             return [(index, [index])]
         parts = [part for child in children for part in self.below(child)]
         leaves = [leaf for _, part_leaves in parts for leaf in part_leaves]
         choices = {self._action_and_arm(leaf) for leaf in leaves}
-        return [(index, leaves)] if len(choices) == 1 else parts
+        are_alike = len(choices) == 1 and self.advised("", leaves).is_coherent
+        return [(index, leaves)] if are_alike else parts
 
     def _action_and_arm(self, leaf: int) -> tuple[str, str | None]:
-        """Return what leaves must share to be merged: the action, and the arm if they treat."""
+        """Return what leaves must share to be merged: the action, and its arm or its reason."""
         decision = self.decisions[leaf]
-        return decision.action, decision.arm if decision.action == TREAT else None
+        return decision.action, decision.arm if decision.action == TREAT else decision.reason
 
     def advised(self, rule: str, leaves: list[int]) -> AdvisedGroup:
         ids = self.model.segment_ids()
         total = self.total(leaves)
         arms = {self.decisions[leaf].arm for leaf in leaves}
         has_cost = all(self.decisions[leaf].cost is not None for leaf in leaves)
+        reason = self.decisions[leaves[0]].reason
         return AdvisedGroup(
             rule=rule,
             segments=tuple(ids[leaf] for leaf in leaves),
             rows=total.rows,
             action=self.decisions[leaves[0]].action,
             arm=arms.pop() if len(arms) == 1 else None,
-            gain=total.gain,
+            gain=Interval() if reason else total.gain,
             cost=total.cost if has_cost else None,
+            reason=reason,
         )
 
     def total(self, leaves: list[int]) -> Total:

@@ -43,6 +43,9 @@ def arm_values(model: FittedModel, node: Node) -> ActionValues:
             break_even = _break_even(model, arm, effect, means)
         else:
             margin, break_even = _beyond_break_even(effect, model.sign)
+            if not model.reports.money and _sides(margin) != _sides(gain):
+                extra = _extra_by_ratio(effect)
+                gain = extra.scaled(model.sign)
         margins.append(margin.values)
         figures.append(
             Decision(
@@ -60,6 +63,24 @@ def arm_values(model: FittedModel, node: Node) -> ActionValues:
             )
         )
     return ActionValues(figures, np.array(margins).T)
+
+
+def _sides(interval: Interval) -> tuple[bool, bool]:
+    """Return whether the interval lies wholly above 0, and whether wholly below."""
+    _, low, high = interval.values
+    return bool(low > 0), bool(high < 0)
+
+
+def _extra_by_ratio(effect: ArmEffect) -> Interval:
+    """Return the extra outcomes with the ends that the risk ratio's interval implies.
+
+    Near break-even the two intervals can fall on different sides, and the ratio's decides.
+    """
+    extra, ratio = effect.extra_outcomes, effect.risk_ratio
+    if not (ratio and ratio.estimate and extra.estimate and ratio.estimate != 1):
+        return Interval(extra.estimate)
+    untreated = abs(extra.estimate / (ratio.estimate - 1))
+    return as_interval([extra.estimate, *(untreated * (ratio.values[1:] - 1))])
 
 
 def profit_values(model: FittedModel, node: Node) -> ActionValues:

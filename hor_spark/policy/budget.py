@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class Offered:
     cost: float
     gain: Interval
     segment_rows: int
+    reason: str | None = None  # the code of the check that withholds offers from its rows
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Allocation:
     in_sample: bool  # its gains are from the rows that the model was fitted to
     segments: tuple[Offered, ...]
     total: Total
+    unsure_gain: float  # the part of the total's gain that is from rows whose action is not "treat"
     curve: tuple[BudgetPoint, ...]
     notes: tuple[str, ...]
 
@@ -72,6 +75,7 @@ class PolicyGroups(NamedTuple):
     planned: Offers  # [group, arm]: the estimates used to choose offers and to cost them
     valued: Offers  # [group, arm]: the estimates used to report their gains
     correlation: float  # between the groups' errors, where they share clusters
+    withheld: tuple[str | None, ...] = ()  # by group: the reason, if a check allows it no offer
 
     @classmethod
     def of(
@@ -95,7 +99,9 @@ class PolicyGroups(NamedTuple):
     def path(self) -> knapsack.Path:
         """Return the knapsack solution for every budget, from the planned gains and costs."""
         rows = self.rows[:, None]
-        return knapsack.solve(self.planned.gain * rows, self.planned.cost * rows)
+        gains = self.planned.gain * rows
+        gains[[group for group, reason in enumerate(self.withheld) if reason]] = np.nan
+        return knapsack.solve(gains, self.planned.cost * rows)
 
     def total(self, shares: Array) -> Total:
         """Return the rows, cost and gain of offering arms to `shares` [group, arm] of rows."""
@@ -108,7 +114,8 @@ class PolicyGroups(NamedTuple):
         errors = np.nansum(rows * self.valued.error, axis=1)
         variance = (1 - self.correlation) * errors @ errors + self.correlation * errors.sum() ** 2
         df = np.nanmin(self.valued.df[rows > 0], initial=np.inf)
-        gain = interval_of(np.nansum(rows * self.valued.gain), variance**0.5, df)
+        slack = np.nansum(rows * self.valued.slack)
+        gain = interval_of(np.nansum(rows * self.valued.gain), variance**0.5, df, slack)
         return Total(round(rows.sum()), cost, gain)
 
     def curve(self, budget: float | None = None) -> tuple[BudgetPoint, ...]:
@@ -159,6 +166,6 @@ def _entries(
             entries.append(
                 Offered(segment, rule, arm, share, **vars(total), segment_rows=round(size))
             )
-    return entries or [
-        Offered(segment, rule, None, 0.0, 0, 0.0, Interval(0.0, 0.0, 0.0), round(size))
-    ]
+    reason = next(filter(None, compress(groups.withheld, members)), None)
+    nothing = Interval(0.0, 0.0, 0.0)
+    return entries or [Offered(segment, rule, None, 0.0, 0, 0.0, nothing, round(size), reason)]

@@ -12,7 +12,7 @@ _VALUED_BY = {"outcome": arm_values, "money": profit_values, "dose": depth_value
 
 def action_values(model: FittedModel, node: Node) -> ActionValues:
     """Return what each arm, or each depth, is worth in the node's rows."""
-    return _VALUED_BY[model.effect.measures](model, node)
+    return _VALUED_BY[model.effect.measures](model, node)._replace(withheld=node.withheld)
 
 
 def decision_for(model: FittedModel, node: Node) -> Decision:

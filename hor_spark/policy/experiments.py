@@ -44,7 +44,7 @@ def plan_experiment(model: FittedModel, power: float) -> list[ExperimentPlan]:
     plans = []
     for index, segment in model.segment_ids().items():
         node = model.nodes[index]
-        if (decision := decision_for(model, node)).action == CANNOT_TELL:
+        if (decision := decision_for(model, node)).action == CANNOT_TELL:  # withheld or unsure
             gain, variance, from_estimate = _gain_to_detect(model, node, decision)
             rows = math.ceil(z_squared * variance / gain**2) if gain and variance else None
             gain_shown = gain if decision.gain and rows is not None else None

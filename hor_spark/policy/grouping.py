@@ -20,7 +20,9 @@ from hor_spark.estimation.money.valuation import Valued
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.forest import OUT_OF_BAG_VARIANCE_FACTOR, Forest
 from hor_spark.model.tree import FittedModel, Node
+from hor_spark.policy.actions import TREAT
 from hor_spark.policy.budget import PolicyGroups
+from hor_spark.policy.decisions import decisions_by_arm
 from hor_spark.policy.offers import Offers, decision_pricing, outcome_means_of
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import Pricing
@@ -49,7 +51,18 @@ class Segments:
         """Return the groups with their sizes, gains and costs in the fitted rows, at `pricing`."""
         is_clustered = self.model.options["cluster"]
         overall = self._offers(self.model.nodes[0], pricing) if is_clustered else None
-        return PolicyGroups.of(*self._fitted(pricing), overall)
+        return PolicyGroups.of(*self._fitted(pricing), overall)._replace(withheld=self.withheld)
+
+    @property
+    def withheld(self) -> tuple[str | None, ...]:
+        """Each group's reason, if a check withholds its actions."""
+        return tuple(self.model.nodes[index].withheld for index in self.model.segment_ids())
+
+    def treated_shares(self) -> Array:
+        """Return the share [group, treated arm] of rows whose own action would be "treat"."""
+        leaves = [self.model.nodes[index] for index in self.model.segment_ids()]
+        by_leaf = [decisions_by_arm(self.model, leaf) for leaf in leaves]
+        return np.array([[own.action == TREAT for own in by_arm] for by_arm in by_leaf], float)
 
     def assign(self, table: pa.Table) -> Array:
         """Return each row's group."""
@@ -94,6 +107,14 @@ class ForestBands(Segments):
         planned = Offers.stacked([Offers.of(band.predicted, pricing) for band in bands])
         valued = Offers.stacked([Offers.of(band.observed, pricing) for band in bands])
         return np.array([band.rows for band in bands]), planned, valued
+
+    @property
+    def withheld(self) -> tuple[str | None, ...]:
+        return tuple(band.withheld for band in self.model.row_money().bands)
+
+    def treated_shares(self) -> Array:
+        by_arm = np.array([band.verdicts[-1] for band in self.model.row_money().bands])
+        return by_arm.sum(axis=1, keepdims=True) + np.zeros_like(by_arm)
 
     def assign(self, table: pa.Table) -> Array:
         return self.banding.assign(self.banding.arm_means(self.banding.ensemble.bins(table)))

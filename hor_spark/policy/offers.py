@@ -11,8 +11,8 @@ from hor_spark.model.amounts import pricing_under
 from hor_spark.model.estimates import Interval, OutcomeMeans
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.stats.cells import Array
-from hor_spark.stats.equation import Estimate
-from hor_spark.stats.pricing import Pricing, on_sides
+from hor_spark.stats.equation import Z_95, Estimate
+from hor_spark.stats.pricing import Pricing, of_kinds, on_sides
 
 
 class Offers(NamedTuple):
@@ -23,6 +23,7 @@ class Offers(NamedTuple):
     df: Array  # the degrees of freedom of its interval
     cost: Array  # discounts given and contacts
     cost_error: Array  # the cost's standard error
+    slack: Array  # how much further down the gain's interval reaches: see `OutcomeMeans`
 
     @classmethod
     def of(cls, by_arm_means: Sequence[OutcomeMeans | None], pricing: Pricing) -> "Offers":
@@ -34,12 +35,14 @@ class Offers(NamedTuple):
         for arm, outcome_means in enumerate(by_arm_means):
             if outcome_means and set(pricing.kinds_in_use(arm)) <= set(outcome_means.kinds):
                 arm_means = np.reshape(outcome_means.arm_means, (2, -1))
+                treated = of_kinds(pricing.worth, outcome_means.kinds)[arm + 1] @ arm_means[1]
                 figures[:, arm] = (
                     pricing.gain(arm_means, outcome_means.kinds)[arm],
-                    _error(pricing.worth, outcome_means, arm),
+                    error := _error(pricing.worth, outcome_means, arm),
                     outcome_means.df or math.inf,
                     pricing.outlay(arm_means, outcome_means.kinds)[arm],
                     _error(pricing.spend, outcome_means, arm),
+                    max((1 - (outcome_means.low_factor or 1)) * treated - Z_95 * error, 0),
                 )
         return cls(*figures)
 
@@ -50,7 +53,8 @@ class Offers(NamedTuple):
 
     def interval(self, index: int | tuple[int, int], rows: float = 1.0) -> Interval:
         """Return the total gain, with its 95% interval, of the offer at `index` to `rows` rows."""
-        return interval_of(self.gain[index] * rows, self.error[index] * rows, self.df[index])
+        gain, error, slack = (own[index] * rows for own in (self.gain, self.error, self.slack))
+        return interval_of(gain, error, self.df[index], slack)
 
 
 def _error(coefficients: Array, outcome_means: OutcomeMeans, arm: int) -> float:
@@ -59,9 +63,13 @@ def _error(coefficients: Array, outcome_means: OutcomeMeans, arm: int) -> float:
     return math.sqrt(max(weights @ np.array(outcome_means.covariance) @ weights, 0))
 
 
-def interval_of(gain: float, error: float, df: float) -> Interval:
-    """Return the gain with its 95% Student's t interval, from its standard error and `df`."""
-    ends = Estimate(np.array(gain), np.array(error) ** 2).interval(np.array(df))
+def interval_of(gain: float, error: float, df: float, slack: float) -> Interval:
+    """Return the gain with its 95% Student's t interval, from its standard error and `df`.
+
+    The low end is `slack` further down.
+    """
+    low, high = Estimate(np.array(gain), np.array(error) ** 2).interval(np.array(df))
+    ends = low - slack, high
     return Interval(*(float(value) if np.isfinite(value) else None for value in (gain, *ends)))
 
 

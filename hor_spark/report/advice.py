@@ -16,15 +16,24 @@ _FOR_EVERYBODY = {
 
 def headline(summary: Summary) -> str:
     """Return the report's main sentence, such as "For profit: treat age <= 39 (40% of rows)"."""
+    if _is_all_withheld(summary):
+        return "No advice: a check withholds every action, so each is cannot tell."
     if scale := summary.scale.dose:
         return doses.advice(summary, scale)
     assert summary.advice
     aim = f"To {'lower' if summary.goal == 'lower' else 'raise'} {summary.outcome}"
     if summary.is_priced:
         aim = f"For {summary.decision.basis}"
-    if summary.reports.balance and summary.reports.balance.predicts_arm:
+    balance, codes = summary.reports.balance, {check.code for check in summary.checks}
+    if balance and balance.predicts_arm and "worded_doubt" in codes:  # a model of an earlier format
         aim = f"Only if the arms were alike, {aim[0].lower()}{aim[1:]}"
     return f"{aim}: {_advice_by_row(summary) or _advice_by_group(summary, summary.advice)}."
+
+
+def _is_all_withheld(summary: Summary) -> bool:
+    if summary.advice:
+        return all(group.reason for group in summary.advice.groups)
+    return all(group.decision.reason for group in summary.groups)
 
 
 def measure(summary: Summary) -> str:
@@ -60,7 +69,7 @@ def earnings(summary: Summary) -> list[str]:
 
 def sureness(summary: Summary) -> list[str]:
     """Return a paragraph on how certain the advice is, as a list that is empty without advice."""
-    if not (advice := summary.advice):
+    if not (advice := summary.advice) or _is_all_withheld(summary):
         return []
     sentences, threshold = [], "break-even" if summary.is_priced or advice.curve else "no effect"
     if advice.by_rows and summary.forest:
@@ -76,11 +85,15 @@ def sureness(summary: Summary) -> list[str]:
             sentences.append(
                 "The same rows chose the segments, so expect a little less from new ones."
             )
-    if undecided_rows := sum(group.rows for group in advice.groups if group.action == CANNOT_TELL):
+    undecided = [group for group in advice.groups if group.action == CANNOT_TELL]
+    if withheld_rows := sum(group.rows for group in undecided if group.reason):
+        share = share_text(withheld_rows / summary.rows)
+        sentences.append(f"For {share} of rows a check withholds the action.")
+    if undecided_rows := sum(group.rows for group in undecided if not group.reason):
         opening = f"For {share_text(undecided_rows / summary.rows)} of rows the data cannot tell"
         opening = opening if len(advice.groups) > 1 else "More data may tell"
         sentences.append(f"{opening}: plan-experiment says how many rows would settle that.")
-    elif not advice.total.rows:
+    elif not (advice.total.rows or undecided):
         sentences.append(
             f"The whole {'range' if summary.ranges else '95% interval'} falls short of {threshold}."
         )
@@ -133,7 +146,7 @@ def _advice_by_group(summary: Summary, advice: Advice) -> str:
     if treated := [group for group in advice.groups if group.action == TREAT]:
         rest = {group.action for group in advice.groups} - {TREAT}
         return _offers(summary, treated) + (", and nobody else" * (rest == {DO_NOT_TREAT}))
-    if len(advice.groups) == 1:
+    if len({group.action for group in advice.groups}) == 1:
         return _FOR_EVERYBODY[advice.groups[0].action]
     untreated = [group for group in advice.groups if group.action == DO_NOT_TREAT]
     return f"do not treat {_whom(summary, untreated)}; for the others the data cannot tell"

@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-from hor_spark.model.reports import ConstantScore
+from hor_spark.model.reports import ConstantScore, InstrumentReport
 from hor_spark.report import advice
 from hor_spark.report.doses import meaning
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text, share_text
-from hor_spark.report.readings import alarms, whom_it_describes
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
-from hor_spark.report.wording import side_notes
+from hor_spark.report.wording import corrections, doubts, side_notes
 from hor_spark.tree.rule import FAILS_WITH_CLUSTERS
 
 _LARGE_SHARE = 0.1  # leaving out this share of the rows or visits is worth a warning
@@ -48,8 +47,7 @@ def answer(summary: Summary) -> Answer:
     """Return the report's opening sentences: warnings, advice, main estimates and assumption."""
     warnings = [f"Warning: {join}" for join in _poor_joins(summary)]
     warnings += [
-        *alarms(summary.readings),
-        *(summary.doubts or ()),
+        *doubts(summary.diagnostics),
         *_left_out(summary),
     ]
     instrument = summary.reports.instrument
@@ -57,17 +55,21 @@ def answer(summary: Summary) -> Answer:
     if ranges := summary.ranges:
         warnings += [instrument.reason] if instrument and instrument.reason else []
         sureness = [" ".join([_overall_range(summary), *sureness])]
-        findings = [_certified_splits(summary, ranges), *_next_audit(ranges)]
+        findings = [
+            _certified_splits(summary, ranges),
+            *_not_established(summary),
+            *_next_audit(ranges),
+        ]
     else:
         findings = [_ranking(summary) if summary.forest else _segments(summary), *_overall(summary)]
-        sentences = sureness + whom_it_describes(summary.readings)
+        sentences = sureness + _whom_it_describes(summary.readings)
         sureness = [" ".join(sentences)] if sentences else []
     return Answer(
         warnings=warnings,
         headline=advice.headline(summary),
         earnings=advice.earnings(summary),
         sureness=sureness,
-        cautions=advice.cautions(summary),
+        cautions=[*corrections(summary.diagnostics), *advice.cautions(summary)],
         findings=findings,
         assumption=summary.assumption,
     )
@@ -142,7 +144,10 @@ def _segments(summary: Summary) -> str:
             "larger p_max shows the nearest misses."
         )
     count = len(summary.segments)
-    return f"The effect differs between {count} segments, by {_split_features(summary)}."
+    subject = "The effect"
+    if by_money := [split for split in summary.splits if split.by_money]:
+        subject = "The gain" if len(by_money) == len(summary.splits) else "The effect or its gain"
+    return f"{subject} differs between {count} segments, by {_split_features(summary)}."
 
 
 def _ranking(summary: Summary) -> str:
@@ -209,6 +214,17 @@ def _certified_splits(summary: Summary, ranges: RangesPart) -> str:
     return "No segments: no split passes its test under the best guess of the discounts."
 
 
+def _not_established(summary: Summary) -> list[str]:
+    """Return a sentence on the undone splits that survive the sampled scenarios, if any do."""
+    rules = [s.left for s in summary.undone if s.robust and s.robust.verdict == "sampled"]
+    if not rules:
+        return []
+    return [
+        f"Not established: {'; '.join(rules)}. That survives the sampled scenarios, but other "
+        "discounts within the budget would explain it."
+    ]
+
+
 def _next_audit(ranges: RangesPart) -> list[str]:
     """Return a sentence on the size of the first audit plan that is feasible, if there is one."""
     if not (plan := next((plan for plan in ranges.audit_plans if plan.rows), None)):
@@ -216,4 +232,20 @@ def _next_audit(ranges: RangesPart) -> list[str]:
     return [
         f"Looking up the discount of {plan.rows:,} random unbought visits would tell apart "
         f"segments whose odds ratios differ by a factor of {plan.ratio:g}."
+    ]
+
+
+def _whom_it_describes(report: InstrumentReport | None) -> list[str]:
+    """Return a sentence on which rows the instrument's estimate rests on; none without a report."""
+    if not report:
+        return []
+    if report.leading_share is None:
+        return [
+            f"It rests on the {report.coverage:.0%} of rows that have the instrument, and "
+            "describes those whose discount it moves."
+        ]
+    return [
+        f"It rests on the {report.coverage:.0%} of visits that have a reading, and leans on the "
+        f"best-sellers whose discounts come and go: ten products hold {report.leading_share:.0%} "
+        "of the evidence."
     ]

@@ -29,7 +29,8 @@ def segment_rows(model: FittedModel, model_id: str) -> list[dict[str, Any]]:
         }
         by_arm = decisions_by_arm(model, model.nodes[index])
         for effect, decision in zip(group.effects, by_arm, strict=True):
-            row, decision_fields = as_plain(replace(effect, response=None)), as_plain(decision)
+            row = as_plain(replace(effect, response=None, plain=None))
+            decision_fields = as_plain(decision)
             if effect.response:
                 row["bands_disagree"] = effect.response.disagrees
             del decision_fields["prices"], decision_fields["arm"]

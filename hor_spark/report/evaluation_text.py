@@ -9,7 +9,6 @@ from hor_spark.report.advice import measure_of
 from hor_spark.report.drawing import GREY, INK, Drawing, PlottedEffect, draw_effects, label
 from hor_spark.report.evaluation import Evaluated, QiniCurve
 from hor_spark.report.formatting import effect_text, p_text, spanned
-from hor_spark.report.readings import alarms
 from hor_spark.report.sections.section import Section
 
 if TYPE_CHECKING:
@@ -25,7 +24,8 @@ def title(evaluation: Evaluated) -> str:
 
 def answer(evaluation: Evaluated) -> list[str]:
     """Return the sentences on drift and the policy's value, then the assumption and the notes."""
-    sentences, policy = alarms(evaluation.instrument), evaluation.policy
+    sentences: list[str] = []
+    policy = evaluation.policy
     if policy and (policy.against_nobody.ci_high or 0) < 0:
         sentences.append("The policy now does worse than treating nobody. Fit the model again.")
     if any((curve.area.ci_high or 0) < 0 for curve in evaluation.qini or ()):

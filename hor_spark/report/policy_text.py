@@ -32,6 +32,8 @@ def answer(allocation: Allocation) -> list[str]:
     total = allocation.total
     if not total.rows:
         why = "The budget allows none" if len(allocation.curve) > 1 else "None is expected to gain"
+        if any(offer.reason for offer in allocation.segments):
+            why = "A check withholds the offers"
         return [f"Treat nobody. {why}.", *allocation.notes]
     spent = f", at a cost of {amount(total.cost)}" if total.cost else ""
     source = "in-sample" if allocation.in_sample else "measured on these new rows"
@@ -40,6 +42,11 @@ def answer(allocation: Allocation) -> list[str]:
         f"Against treating nobody, that brings {total_text(total.gain)} {_measure(allocation)}, "
         f"{source}.",
     ]
+    if allocation.unsure_gain:
+        sentences.append(
+            f"Of that, {amount(allocation.unsure_gain)} is from offers on an unsure estimate, to "
+            "rows whose own action is not treat."
+        )
     if total.gain.ci_high is not None and total.gain.ci_high < 0:
         sentences.append("So the policy does worse than treating nobody. Fit the model again.")
     elif total.gain.ci_low is not None and total.gain.ci_low <= 0:
@@ -60,7 +67,15 @@ def sections(allocation: Allocation) -> list[Section]:
             total_text(offer.gain),
         ]
         if offer.arm
-        else [str(offer.id), offer.rule, "none", "", "", "", ""]
+        else [
+            str(offer.id),
+            offer.rule,
+            f"none: {offer.reason}" if offer.reason else "none",
+            "",
+            "",
+            "",
+            "",
+        ]
         for offer in allocation.segments
     ]
     gain = f">{_measure(allocation)} (95%)"

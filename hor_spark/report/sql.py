@@ -1,13 +1,17 @@
 """The tree as a SQL expression. It routes every value as `FittedModel.assign` does."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from textwrap import indent
+
+import numpy as np
 
 from hor_spark.errors import InputError, suggestion
 from hor_spark.model.bins import Feature
 from hor_spark.model.conditions import Condition, value_text
+from hor_spark.model.scope import DIGEST_DIGITS, NO_OVERLAP, UNSEEN_VALUE, Bound, ValuesMet
 from hor_spark.model.tree import FittedModel
 from hor_spark.stats.cells import Array
 
@@ -90,21 +94,75 @@ def segment_sql(model: FittedModel, dialect: str = "spark", values: Array | None
 
     With `values` [segment], it gives the segment's value in place of the id.
     """
-    name = {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
-    if name not in DIALECTS:
-        raise InputError(f"Unknown dialect {dialect!r}. {suggestion(dialect, DIALECTS)}")
-    ids = model.segment_ids()
-    results = list(map(str, ids.values())) if values is None else _literals(values, DIALECTS[name])
+    ids, spelling = model.segment_ids(), _dialect_named(dialect)
+    results = list(map(str, ids.values())) if values is None else _literals(values, spelling)
 
-    def expression(index: int, indent: str) -> str:
+    def expression(index: int, margin: str) -> str:
         node = model.nodes[index]
         if not (node.split and node.children):
             return results[ids[index]]
-        left, right = (expression(child, indent + "  ") for child in node.children)
-        goes_left = _predicate(Condition.of(model, node.split, left=True), DIALECTS[name])
-        return f"CASE\n{indent}  WHEN {goes_left} THEN {left}\n{indent}  ELSE {right}\n{indent}END"
+        left, right = (expression(child, margin + "  ") for child in node.children)
+        goes_left = _predicate(Condition.of(model, node.split, left=True), spelling)
+        return f"CASE\n{margin}  WHEN {goes_left} THEN {left}\n{margin}  ELSE {right}\n{margin}END"
 
     return expression(0, "") if len(ids) > 1 else f"CASE WHEN TRUE THEN {results[0]} END"
+
+
+def _dialect_named(dialect: str) -> Dialect:
+    name = {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
+    if name not in DIALECTS:
+        raise InputError(f"Unknown dialect {dialect!r}. {suggestion(dialect, DIALECTS)}")
+    return DIALECTS[name]
+
+
+def in_scope_sql(
+    model: FittedModel,
+    dialect: str,
+    inside: str,
+    outside: Mapping[str, str | float | None],
+    is_text: bool,
+) -> str:
+    """Return SQL that gives `inside` for the rows in the model's scope, as `Scope.outside` does.
+
+    The other rows get the value that `outside` has for their reason.
+    """
+    spelling, scope = _dialect_named(dialect), model.scope
+    unseen = [
+        _unseen(f, scope.met[f.name], spelling)
+        for f in model.used_features()
+        if f.name in scope.met
+    ]
+    tests = {
+        NO_OVERLAP: [" AND ".join(_bound(b, spelling) for b in box) for box in scope.no_overlap],
+        UNSEEN_VALUE: [test for of_feature in unseen for test in of_feature],
+    }
+    values = np.array([outside[reason] for reason in tests], dtype=object if is_text else float)
+    cases = [
+        f"  WHEN {test} THEN {value}\n"
+        for of_reason, value in zip(tests.values(), _literals(values, spelling), strict=True)
+        for test in of_reason
+    ]
+    return f"CASE\n{''.join(cases)}  ELSE {indent(inside, '  ').lstrip()}\nEND" if cases else inside
+
+
+def _bound(bound: Bound, dialect: Dialect) -> str:
+    bins = frozenset(bound.bins)
+    holds = f"coalesce({_predicate(Condition(bound.feature, bins, bins), dialect)}, FALSE)"
+    return holds if bound.inside else f"NOT {holds}"
+
+
+def _unseen(feature: Feature, met: ValuesMet, dialect: Dialect) -> list[str]:
+    """Return conditions, of which one holds if the fit never met the row's value."""
+    tests = [] if met.missing else [_is_missing(feature, dialect)]
+    if not feature.ordered and met.pooled is not None:
+        text = _as_text(feature, dialect)
+        # PostgreSQL writes NULL for a name that its text cannot hold, and NOT IN would never hold.
+        is_named = f"coalesce({_among(feature, feature.categories, dialect)}, FALSE)"
+        tests.append(f"{text} IS NOT NULL AND NOT {is_named}")
+        if met.pooled:
+            pooled = ", ".join(map(dialect.text, met.pooled))
+            tests[-1] += f" AND substr(md5({text}), 1, {DIGEST_DIGITS}) NOT IN ({pooled})"
+    return tests
 
 
 def _literals(values: Array, dialect: Dialect) -> list[str]:
@@ -116,23 +174,38 @@ def _literals(values: Array, dialect: Dialect) -> list[str]:
     return [f"CAST({text} AS {dialect.double_type})" for text in texts]
 
 
+def _column(feature: Feature, dialect: Dialect) -> str:
+    quote = dialect.quote
+    column = quote + feature.name.replace(quote, 2 * quote) + quote
+    return f"IDENTIFIER({_spark_text(column)})" if quote == "`" and "${" in column else column
+
+
+def _is_missing(feature: Feature, dialect: Dialect) -> str:
+    column = _column(feature, dialect)
+    is_nan = dialect.is_nan.format(dialect.double.format(column))
+    return f"{column} IS NULL" + f" OR {is_nan}" * (feature.kind == "number")
+
+
+def _as_text(feature: Feature, dialect: Dialect) -> str:
+    """Return a categorical column as the text that is compared with its categories."""
+    text = f"CAST({_column(feature, dialect)} AS {dialect.string_type})"
+    text = f"lower({text})" if feature.is_flag else text
+    return dialect.trimmed.format(text) if feature.trims else text
+
+
+def _among(feature: Feature, names: Sequence[str], dialect: Dialect) -> str:
+    literals = ", ".join(dialect.text(feature.compared(name)) for name in names)
+    return f"{_as_text(feature, dialect)} IN ({literals})"
+
+
 def _predicate(left: Condition, dialect: Dialect) -> str:
     """Return the SQL condition for a split's left child. If it is null, a row goes to the right."""
-    feature, quote = left.feature, dialect.quote
-    column = quote + feature.name.replace(quote, 2 * quote) + quote
-    if quote == "`" and "${" in column:
-        column = f"IDENTIFIER({_spark_text(column)})"
-    missing = f"{column} IS NULL"
-    if feature.kind == "number":
-        missing += " OR " + dialect.is_nan.format(dialect.double.format(column))
+    feature = left.feature
+    column, missing = _column(feature, dialect), _is_missing(feature, dialect)
     terms = [missing] if left.takes_missing else []
     if not feature.ordered:
         if names := left.categories(left.bins):
-            text = f"CAST({column} AS {dialect.string_type})"
-            text = f"lower({text})" if feature.is_flag else text
-            text = dialect.trimmed.format(text) if feature.trims else text
-            literals = ", ".join(dialect.text(feature.compared(name)) for name in names)
-            terms.append(f"{text} IN ({literals})")
+            terms.append(_among(feature, names, dialect))
     elif (high := left.bounds()[1]) is None:
         terms.append(f"NOT ({missing})")
     else:

@@ -12,6 +12,7 @@ from hor_spark.policy.audit_plan import plan_audit
 from hor_spark.policy.decisions import decision_for, thresholds
 from hor_spark.report.summary import (
     BoundPart,
+    CheckSummary,
     EffectSummary,
     ErrorBound,
     ForestPart,
@@ -21,7 +22,7 @@ from hor_spark.report.summary import (
     StabilitySummary,
     Summary,
 )
-from hor_spark.report.wording import all_notes, doubts, hints
+from hor_spark.report.wording import all_notes, doubts, hints, sentence
 from hor_spark.stats.bound import error_bound
 
 # A summary plans an audit for each of these factors between two segments' odds ratios.
@@ -64,8 +65,9 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
             _segment(model, model.nodes[i], paths[i], ids[i], decisions[i]) for i in ids
         ),
         left_out=model.left_out,
+        checks=tuple(CheckSummary(d.code, d.outcome, sentence(d)) for d in model.diagnostics),
         notes=all_notes(model.diagnostics),
-        doubts=doubts(model.diagnostics) or None,
+        doubts=doubts(model.diagnostics, with_alarms=False) or None,
         hints=hints(model.diagnostics) or None,
         diagnostics=model.diagnostics,
         undone=tuple(split for node, split in splits if not node.children),
@@ -91,6 +93,7 @@ def _split(model: FittedModel, node: Node, split: Split, path: Path) -> SplitSum
         stability=_stability(model, split),
         robust=split.robust,
         reason=split.undone_because,
+        by_money=split.by_money,
     )
 
 

@@ -29,6 +29,7 @@ class EffectSummary:
     few_clusters: bool
     implied: Implied | None = inlined()
     response: Response | None = optional()
+    plain: Interval | None = optional()
 
     @classmethod
     def of(cls, effect: ArmEffect) -> Self:
@@ -41,6 +42,7 @@ class EffectSummary:
             few_clusters=effect.few_clusters,
             implied=effect.implied,
             response=effect.response,
+            plain=effect.plain,
         )
 
     @property
@@ -77,6 +79,7 @@ class SplitSummary:
     stability: StabilitySummary | None = optional()
     robust: Verdict | None = inlined()
     reason: str | None = optional()
+    by_money: bool | None = optional()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,6 +95,15 @@ class Segment:
     decision: Decision
     held_rows: int | None = optional()
     bought_discounted: int | None = optional()  # where only purchases are sure to show a discount
+
+
+@dataclass(frozen=True)
+class CheckSummary:
+    """What one check found, and whether it corrected the answer, withheld it or only noted that."""
+
+    code: str
+    outcome: str
+    message: str
 
 
 class Group(NamedTuple):
@@ -166,6 +178,7 @@ class Summary:
     splits: tuple[SplitSummary, ...]
     segments: tuple[Segment, ...]  # a forest has none
     left_out: dict[str, int]
+    checks: tuple[CheckSummary, ...]
     notes: tuple[str, ...]
     doubts: tuple[str, ...] | None = optional()  # the notes that a report puts before its answer
     hints: tuple[str, ...] | None = optional()  # those on how other splits change the advice

@@ -4,13 +4,14 @@ A wording is a template for `str.format`, or a function, over the diagnostic's v
 the codes and values, so a code that was released keeps its values' names.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, NamedTuple
 
 from hor_spark.designs.arms import FOR_NUMBERS
 from hor_spark.engine.sketches import MAX_CATEGORIES
 from hor_spark.errors import listing
 from hor_spark.model.bins import RARE_BELOW
-from hor_spark.model.diagnostics import Diagnostic
+from hor_spark.model.diagnostics import CORRECTED, NOTED, WITHHELD, Diagnostic
 from hor_spark.progress import log
 from hor_spark.stats.fieller import STRONG
 
@@ -62,32 +63,9 @@ def _filled_in(option: str, rows: int, by_mean: int | None) -> str:
     return f"{option} is missing on {rows:,} {row_noun}, which {how}."
 
 
-def _not_random(
-    feature: str, difference: float, is_adjusted: bool, dose: str | None, confounders: list[str]
-) -> str:
-    """Return the warning that a feature predicts the treatment.
-
-    `confounders` are the columns to suggest for that option, and empty if the design takes none.
-    """
-    groups = f"rows with a high and a low {dose}" if dose else "the arms"
-    remedy = f"Name what drove it under {'within' if dose else 'strata'}"
-    if confounders:
-        remedy = f"Set confounders={confounders[:12]!r} to adjust for that"
-    return (
-        f"Warning: the treatment does not look random. In {feature}, {groups}"
-        f"{' still' * is_adjusted} differ by {difference:.2g} standard deviations, so the figures "
-        f"below may show who was treated, and not what that did. {remedy}."
-    )
-
-
 def _arms_differ_in_price(price: str, is_scaled: bool) -> str:
-    result = (
-        "Money is scaled to one mean price" if is_scaled else "The money mixes that with the effect"
-    )
-    return (
-        f"Warning: the arms differ in {price!r} on all rows, bought or not, so the treatment went "
-        f"to other items. {result}. Name the column under confounders."
-    )
+    result = " Money is scaled to one mean price." * is_scaled
+    return f"The arms differ in {price!r} on all rows, bought or not.{result}"
 
 
 def _purchases_differ_in_price(gives_ranges: bool) -> str:
@@ -109,58 +87,154 @@ def _rows_of(segment: str | None) -> str:
     return f"the rows with {segment}" if segment else "all rows"
 
 
-def _advice_differs(
-    segment: str | None, split: str, best: list[str | None], names_arms: bool, try_any_arm: bool
-) -> str:
-    """Return the hint that the best action differs between two sides of a split that was not made.
-
-    `best` holds the best arm on each side of the split, with None for the control.
-    """
-    inside, outside = (
-        "leave rows untreated" if arm is None else f"give arm {arm}" if names_arms else "treat"
-        for arm in best
-    )
-    return (
-        f"One advice does not fit {_rows_of(segment)}: it earns most to {inside} where {split}, "
-        f'and to {outside} elsewhere. Set effect="profit" to split on money.'
-    ) + ' Or set arms="any".' * try_any_arm
+def _period(days: float) -> str:
+    return "hours" if days < 1 else "days" if days == 1 else f"periods of {days:g} days"
 
 
-# These put the estimate in doubt, so a report shows them before its answer.
-_DOUBTS: dict[str, Wording] = {
-    "not_random": _not_random,
-    "negative_amount": "Warning: {option} {column!r} holds values down to {lowest:g}, which count "
-    "as they are on purchases. If they stand for unknown, leave them null.",
-    "many_amounts_filled_in": lambda **values: (
-        f"Warning: {_filled_in(**values)} If theirs differs, the money is wrong."
+class _Check(NamedTuple):
+    """The wording of a check: what it found, and the sentence that each outcome adds."""
+
+    found: Wording
+    corrected: Wording = ""  # what was done
+    withheld: Wording = ""  # what would settle it
+    noted: Wording = ""
+
+
+_NAME_IT = "If so, name {names} under {option}; if not, set {option}=''."
+# A report shows these before its answer if they withhold, and after it if they correct.
+_CHECKS = {
+    "not_random": _Check(
+        "The treatment does not look random: {feature_names} predicts it.",
+        corrected="The estimates adjust for {names}, as under {option}.",
+        withheld="This fit cannot adjust for that. It takes a random test.",
     ),
-    "arms_differ_in_price": _arms_differ_in_price,
-    "paid_above_regular": "Warning: a treated arm's purchases paid {share:.1%} more than the "
-    "regular price, and that counts as a gain. Unless the treatment raises prices, check that "
-    "price and paid_price are not swapped.",
-    "depths_on_purchases_only": "{treatment!r} has one depth on nearly every unbought row, and "
-    "others on purchases. If that stands for unknown, as a regular price may, the estimate is "
-    "wrong: use RobustHORTree with witnesses or an instrument.",
-    "far_doses": "The estimate rests on the few rows with the furthest values of {treatment!r}, "
-    "which runs from {low:.3g} to {high:.3g}. Check those: one mistake there decides it.",
-    "stray_prices": "On {rows:,} of the rows, {treatment!r} is under {share:.0%} of the regular "
-    "price, or at least twice it. Check those: one mistake can halve an elasticity.",
-    "several_products": "Prices run from {low:.3g} to {high:.3g}. If they are of several products, "
-    "name the product under within: otherwise the estimate compares dear products with cheap "
-    "ones, and is not what a change of price would do.",
-    "worded_doubt": "{text}",
+    "estimates_disagree": _Check(
+        "The estimates with and without adjusting for {feature_names} call for different actions.",
+        withheld="If that was known before the treatment and drove it, name it under {option}. If "
+        "the treatment changed it, leave it out of the features.",
+    ),
+    "remaining_imbalance": _Check(
+        "{feature_names} still predicts the treatment, by {difference:.2g} standard deviations.",
+        withheld="That could change the action. Name what drove it under within.",
+    ),
+    "poor_balance": _Check(
+        "After weighting, the arms still differ in {confounder!r} by {difference:.2f} standard "
+        "deviations.",
+        withheld="Name it under strata, or group its values.",
+        noted="With so few rows or clusters, chance may explain that.",
+    ),
+    "no_overlap": _Check(
+        "{share:.0%} of rows had almost no chance of arm {arm!r}.",
+        corrected="They are left out of the estimates, and rows like them get cannot tell.",
+        withheld="No weights can tell what it would do for them. It takes a random test.",
+    ),
+    "repeated_units": _Check(
+        "Rows that share their {names} always share their treatment.",
+        corrected="So they count as one cluster, as under cluster.",
+        withheld="They may not be independent. " + _NAME_IT,
+    ),
+    "treatment_follows_date": _Check(
+        "How rows were treated changes with {names}.",
+        corrected=lambda days, option, **_: (
+            f"So they are compared within {_period(days)}, as under {option}."
+        ),
+        withheld="Demand may have changed with it. " + _NAME_IT,
+    ),
+    "date_imbalance": _Check("How rows were treated also changes with {column!r}."),
+    "date_bias": _Check(
+        "Demand and the treatment both change with {column!r}, by enough to change the action.",
+        withheld="Put the date, or its week, under within.",
+    ),
+    "before_and_after": _Check(
+        "{column!r} decides the treatment, so the estimate compares one period with another.",
+        withheld="It takes both arms on the same dates. If demand was level, set {option}=''.",
+    ),
+    "pooled_products": _Check(
+        "Prices are steady inside each {names}, and differ between them.",
+        corrected="So they are compared within it, as under within.",
+        withheld="It may name the products. " + _NAME_IT,
+    ),
+    "missing_outcomes": _Check(
+        "{outcome_column!r} is missing on {high:.1%} of one arm's rows and on {low:.1%} of "
+        "another's.",
+        withheld="Fill those in: a row without a purchase needs a 0.",
+    ),
+    "one_unbought_label": _Check(
+        "{treatment!r} is {label!r} on nearly every unbought row.",
+        withheld="If that stands for unknown, leave it null instead.",
+    ),
+    "audit_of_every_row": _Check(
+        "The audit covers every unbought row.",
+        withheld="Hardly any had a discount. If those that nobody looked up were filled with 0, "
+        "leave them null.",
+        noted="Any that nobody looked up must be null.",
+    ),
+    "depths_on_purchases_only": _Check(
+        "{treatment!r} has one depth on nearly every unbought row, and others on purchases.",
+        withheld="If that stands for unknown, as a regular price may, use RobustHORTree with "
+        "witnesses or an instrument.",
+    ),
+    "far_doses": _Check(
+        "The estimate rests on the few rows with the furthest values of {treatment!r}, which runs "
+        "from {low:.3g} to {high:.3g}.",
+        withheld="It takes more rows with such values, or a fit without them.",
+    ),
+    "stray_prices": _Check(
+        "On {rows:,} of the rows, {column!r} lies far apart from its product's other prices.",
+        corrected="Those count as missing.",
+    ),
+    "missing_amounts": _Check(
+        lambda option, rows, by_mean, **_: _filled_in(option, rows, by_mean),
+        withheld="That is most of them, so the money is a guess. Fill it in.",
+    ),
+    "no_discount_seen": _Check(
+        "The prices show no discount on the purchases of a treated arm, so treating seems to cost "
+        "nothing.",
+        withheld="Check the orders' two prices, or set contact_cost, which may be 0.",
+        noted="If it does, check price and paid_price, or set contact_cost.",
+    ),
+    "wild_values": _Check(
+        "{option} column {column!r} holds values {what}, on {rows:,} of the rows.",
+        corrected="Those count as missing.",
+    ),
+    "shared_id": _Check(
+        "{column!r} has a value such as 'guest', which is no one customer's id.",
+        corrected="Each of those rows counts as a customer of its own.",
+    ),
+    "uneven_matches": _Check(
+        "{discounted:.1%} of the discounted order lines follow a view, and {full_price:.1%} of "
+        "those at full price.",
+        withheld="The lost purchases could change the action. Check that promoted products have "
+        "the same ids in both logs.",
+        noted="That is too small a gap to change an action.",
+    ),
+    "demand_peaks": _Check(
+        "The risk ratio is {all_days:.2f} over all days, and {near:.2f} within three days of a "
+        "change in the discount, so promotions seem to follow demand.",
+        corrected="The estimates are from those days alone.",
+        withheld="Those days are too few for segments. It takes a longer log, or a random test.",
+    ),
+    "purchases_lead": _Check(
+        "Purchases already rise in the week before a discount, so promotions may sit in peaks of "
+        "demand.",
+        withheld="Too few starts and ends of discounts are seen to allow for that. It takes a "
+        "longer log, or a random test.",
+    ),
+    "traffic": _Check(
+        "Discounts change the number of visits: the risk ratio is {per_visit:.2f} per visit, and "
+        "{per_day:.2f} per day.",
+        corrected="All figures are per day.",
+    ),
 }
+# These came with a stored model and put its estimate in doubt, so they stand before its answer.
+_DOUBTS: dict[str, Wording] = {"worded_doubt": "{text}"}
+_ALARMS: dict[str, Wording] = {"worded_alarm": "{text}"}
 # These say how another tree would change the advice, so a report shows them beside it.
 _HINTS: dict[str, Wording] = {
-    "advice_differs": _advice_differs,
-    "other_arms_differ": lambda segment, split: (
-        f"The arms that are not the best one differ within {_rows_of(segment)}, by {split}. Set "
-        'arms="any" to split on that.'
-    ),
     "margins_differ": lambda segment, paying, losing: (
         f"Margins differ within {_rows_of(segment)}: at its risk ratio, {paying:.0%} of the "
         f"treated purchases would pay and {losing:.0%} would not. Make the cost or the margin a "
-        'feature, and set effect="profit".'
+        "feature."
     ),
     "mean_prices": "This model was stored with mean prices. Where margins differ between rows, "
     "that can get the sign wrong: fit it again.",
@@ -172,8 +246,15 @@ _NOTES: dict[str, Wording] = {
     "rows_left_out": "Left out {rows:,} rows with {why}.",
     "outcome_without_exposure": "On {rows:,} of the rows, {outcome!r} is above 0 at no exposure. "
     "Those outcomes count, and add no exposure. If 0 stands for unknown, leave it null.",
-    "blank_clusters": "The cluster columns have {rows:,} blanks. A column's blanks are one "
-    "cluster.",
+    "blank_clusters": "The cluster columns have {rows:,} blanks. Each of those rows is a "
+    "cluster of its own.",
+    "shared_id_visits": "{visits:,} visits of a shared id are no part of the fit.",
+    "thin_day_visits": "{visits:,} visits of days with missing logs are no part of the fit.",
+    "derived_depth": "A purchase's depth is taken to be log(price/paid_price).",
+    "several_products": "Prices run from {low:.3g} to {high:.3g}, and are compared with each "
+    "other. If they are of several products, name the product under within.",
+    "thin_overlap": "{share:.0%} of rows had almost no chance of arm {arm!r}, and their weights "
+    "are capped.",
     "text_among_numbers": "{feature!r} holds {text!r} among its numbers, so it is read as "
     "categories. If that means unknown, leave it empty.",
     "feature_left_out": lambda feature, why: (
@@ -183,22 +264,11 @@ _NOTES: dict[str, Wording] = {
     "rows_outside_holdout": "The holdout's two parts share no cluster, so {rows:,} rows that have "
     "a cluster on each side serve in neither.",
     # On the treatment.
-    "one_unbought_label": "{treatment!r} is {label!r} on nearly every unbought row. If that stands "
-    "for unknown, the effects are wrong: leave it null instead.",
     "arms_differ_in_case": lambda arms: (
         f"Some arms differ in letter case only, and are kept apart: {listing(arms)}."
     ),
-    "read_as_probability": "{treatment!r} holds fractions, read as each row's probability of "
-    f"treatment. If they are not: {FOR_NUMBERS.replace('For', 'for', 1)} Stored as text, they "
-    "become arms.",
     "numbers_as_arms": "{treatment!r} is read as {arms} arms. " + FOR_NUMBERS,
     "treatments_ignored": "The robust fit ignores the treatment that {rows:,} unbought rows have.",
-    "audit_of_every_row": "The audit covers every unbought row. If those that nobody looked up "
-    "were filled with 0, the effects are far too large: leave them null.",
-    "poor_overlap": "Poor overlap: {share:.0%} of rows had almost no chance of arm {arm!r}. No "
-    "weights can tell what it would do for them; leave such rows out.",
-    "poor_balance": "Poor balance: after weighting, the arms still differ in {confounder!r} by "
-    "{difference:.2f} standard deviations, so the effects may be confounded.",
     "share_wider_than_gamma": "share is wider than gamma ({gamma:g}) on either side. The ranges "
     "cover all of it, but a certificate covers only gamma around its middle.",
     "share_above_purchases": "share is above the {share:.1%} of purchases that were discounted. "
@@ -216,8 +286,7 @@ _NOTES: dict[str, Wording] = {
     "segments' sizes, but have no part in any estimate.",
     "open_interval": lambda cluster: (
         f"The interval is open because a few values of {' or '.join(cluster)} hold most of the "
-        "evidence. Rows without a value count as one: if they are guests, leave the customer out "
-        "of cluster."
+        "evidence."
     ),
     "unused_options": lambda options: (
         f"{listing(options)} would only have applied had the readings been too weak."
@@ -225,11 +294,12 @@ _NOTES: dict[str, Wording] = {
     # On money.
     "no_prices": "An arm has no purchase with both prices. So decisions take no money into "
     "account.",
-    "no_unit_cost": "No purchase has a unit_cost, so decisions are by revenue.",
-    "amounts_filled_in": _filled_in,
+    "negative_quantity": "quantity {column!r} holds values down to {lowest:g}, which count as "
+    "returns.",
+    "arms_differ_in_price": _arms_differ_in_price,
+    "paid_above_regular": "A treated arm's purchases paid {share:.1%} more than the regular price. "
+    "That is taken for a test of a rise in price.",
     "one_paid_price": _one_paid_price,
-    "no_discount_seen": "The prices show no discount on the purchases of a treated arm, so "
-    "treating seems to cost nothing. If it does, check price and paid_price, or set contact_cost.",
     "purchases_differ_in_price": _purchases_differ_in_price,
     # On intervals and forests.
     "few_clusters": "A few clusters dominate some intervals, which were widened for that "
@@ -264,17 +334,42 @@ _NOTES: dict[str, Wording] = {
     ),
     "in_sample": "These gains are in-sample: the rows that chose the offers also value them, which "
     "flatters them. New data with treatments and outcomes gives an honest figure.",
+    "unseen_value_rows": '{rows:,} rows have a value that the fit never met. They get "cannot '
+    'tell" and no offer.',
+    "no_overlap_rows": '{rows:,} rows are like those that had no choice of arm. They get "cannot '
+    'tell" and no offer.',
     "worded_note": "{text}",
 }
 # The codes "worded_…" and this one hold sentences that a stored table or model came with.
 _POOR_JOINS: dict[str, Wording] = {"poor_join": "{text}"}
-_WORDINGS = _DOUBTS | _HINTS | _NOTES | _POOR_JOINS
+_WORDINGS = _DOUBTS | _ALARMS | _HINTS | _NOTES | _POOR_JOINS
 
 
 def sentence(diagnostic: Diagnostic) -> str:
     """Return a diagnostic in words."""
-    wording = _WORDINGS[diagnostic.code]
-    return (wording.format if isinstance(wording, str) else wording)(**diagnostic.values)
+    values = diagnostic.values
+    if not (check := _CHECKS.get(diagnostic.code)):
+        return _filled(_WORDINGS[diagnostic.code], values)
+    values = values | {
+        "names": listing(values.get("columns", ())),
+        "feature_names": listing(values.get("features", ())),
+    }
+    parts = [_filled(check.found, values), _filled(getattr(check, diagnostic.outcome), values)]
+    return "Withheld: " * (diagnostic.outcome == WITHHELD) + " ".join(filter(None, parts))
+
+
+def _filled(wording: Wording, values: Mapping[str, Any]) -> str:
+    return (wording.format if isinstance(wording, str) else wording)(**values)
+
+
+def out_of_scope(rows: Mapping[str, int]) -> list[Diagnostic]:
+    """Return a diagnostic for each reason for which new rows get no action."""
+    return [Diagnostic(f"{reason}_rows", {"rows": n}) for reason, n in rows.items() if n]
+
+
+def announce_out_of_scope(rows: Mapping[str, int]) -> None:
+    for diagnostic in out_of_scope(rows):
+        announce(diagnostic)
 
 
 def announce(diagnostic: Diagnostic) -> None:
@@ -283,13 +378,19 @@ def announce(diagnostic: Diagnostic) -> None:
 
 
 def all_notes(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
-    """Return every diagnostic's sentence, except "mean_prices", which only loading a model adds."""
-    return _worded(diagnostics, _WORDINGS.keys() - {"mean_prices"})
+    """Return every diagnostic's sentence, but for those that only loading an old model adds."""
+    return _worded(diagnostics, {*_WORDINGS, *_CHECKS} - {"mean_prices", *_ALARMS})
 
 
-def doubts(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
-    """Return the sentences that put the estimate in doubt."""
-    return _worded(diagnostics, _DOUBTS)
+def doubts(diagnostics: Iterable[Diagnostic], with_alarms: bool = True) -> tuple[str, ...]:
+    """Return the sentences that withhold actions, or put an old model's estimate in doubt."""
+    codes = {*_DOUBTS, *(_ALARMS if with_alarms else ())}
+    return tuple(sentence(d) for d in diagnostics if d.outcome == WITHHELD or d.code in codes)
+
+
+def corrections(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
+    """Return the sentences on what checks did to the estimates."""
+    return _worded((d for d in diagnostics if d.outcome == CORRECTED), _CHECKS)
 
 
 def hints(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
@@ -299,7 +400,8 @@ def hints(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
 
 def side_notes(diagnostics: Iterable[Diagnostic]) -> tuple[str, ...]:
     """Return the sentences of the minor diagnostics, which a report lists below its answer."""
-    return _worded(diagnostics, _NOTES)
+    minor = (d for d in diagnostics if d.code in _NOTES or d.outcome == NOTED)
+    return _worded(minor, {*_NOTES, *_CHECKS})
 
 
 def _worded(diagnostics: Iterable[Diagnostic], codes: Collection[str]) -> tuple[str, ...]:

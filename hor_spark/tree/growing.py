@@ -24,6 +24,7 @@ class GrowingNode:
     split: Candidate | None = None
     children: "tuple[GrowingNode, GrowingNode] | None" = None
     undone_because: str | None = None
+    is_by_money: bool = False  # its split was found on the gain, after the effect gave none
 
     def table(self) -> Cells:
         """Return the node's count table from the split search."""
@@ -61,6 +62,13 @@ class GrowingTrees:
     def undo(self, node: GrowingNode, reason: str) -> None:
         """Make the node a leaf again. It keeps its split, to be listed as undone."""
         node.children, node.undone_because = None, reason
+
+    def bypass(self, node: GrowingNode, leaf: GrowingNode) -> None:
+        """Remove the node's split, and let its other child take the rows of the child `leaf`."""
+        (other,) = (child for child in node.children or () if child is not leaf)
+        for descendant in self.below(other):
+            descendant.depth -= 1
+        node.split, node.children = other.split if other.children else None, other.children
 
     def nodes(self, tree: int | None = None) -> list[GrowingNode]:
         """Return the nodes of one tree or of all, level by level from the roots."""

@@ -38,14 +38,14 @@ def main() -> None:
     error = overall["estimate"] / FULL_DATA - 1
     sheet.table(
         f"Mailers, hidden on unbought visits: {len(rows):,} rows",
-        ["full data", "read off the shelf", "off by", "visits with a reading", "alarms"],
+        ["full data", "read off the shelf", "off by", "visits with a reading", "corrected for"],
         [
             [
                 FULL_DATA,
                 _shown(overall),
                 f"{error:+.1%}",
                 f"{instrument['coverage']:.0%}",
-                ", ".join(instrument["alarms"]) or "none",
+                "peaks" if instrument.get("is_near_changes") else "nothing",
             ]
         ],
     )

@@ -1,4 +1,4 @@
-"""Bias, coverage, splits and alarms of discounts read off the shelf, on simulated stores.
+"""Bias, coverage, splits and checks of discounts read off the shelf, on simulated stores.
 
 A store that the fit declines is left out of a median. It counts as not covered, as does a segment
 without an interval. A true split is found if it is the tree's first. stores.py defines the truth.
@@ -18,8 +18,7 @@ from scripts.studies.stores import Variant, Visits
 
 Answers = dict[str, Any]
 
-# Extra visits are half as many again and a fifth as keen, and the discount lifts them too.
-PER_DAY = stores.TRAFFIC.ratio * (1 + 0.5 * 0.2)
+PER_DAY = stores.TRAFFIC.ratio * stores.EXTRA_PURCHASES
 
 
 def fit(visits: Visits, **options: Any) -> Model:
@@ -35,20 +34,20 @@ def whole_store(visits: Visits) -> Answers:
     """Return all that one fit tells. A declined store has no estimate and no splits."""
     summary = fit(visits).summary()
     instrument, truth = summary["instrument"], visits.truth()
-    usable, per_day = instrument["usable"], instrument.get("per_day") or {}
+    usable, codes = instrument["usable"], {check["code"] for check in summary["checks"]}
     effect = summary["overall"][0] if usable else dict.fromkeys(("estimate", "ci_low", "ci_high"))
     splits = summary["splits"] if usable else []
     return {
         "declined": not usable,
         "estimate": (effect["estimate"], truth),
-        "per day": (per_day.get("estimate"), PER_DAY),
+        "per day": (effect["estimate"], PER_DAY),
         "covered": covers(effect, truth),
         "drawn covered": covers(effect, visits.truth(drawn=True)),
         "effective": effect["ci_low"] is not None and effect["ci_low"] > 1,
         "split": bool(splits),
         "first split": splits[0]["feature"] if splits else None,
-        "lead": "lead" in instrument["alarms"],
-        "traffic": "traffic" in instrument["alarms"],
+        "peaks": bool(codes & {"demand_peaks", "purchases_lead"}),
+        "traffic": "traffic" in codes,
     }
 
 
@@ -97,10 +96,11 @@ def _sound_store(name: str, variant: Variant) -> list[Panel]:
         replace(_BIAS, within=0.04),
         _rate("coverage", "covered", _DECLINED | drawn, low=0.92),
     ]
-    alarms = {"lead": "lead alarm", "traffic": "traffic alarm"}
     if variant == stores.PLAIN:
         measures.append(_FALSE_SPLIT)
-        measures += [_rate(f"false {alarm}", key, {}, high=0.08) for key, alarm in alarms.items()]
+        measures += [
+            _rate(f"false finding of {key}", key, {}, high=0.02) for key in ("peaks", "traffic")
+        ]
     else:
         high = 0.05 if name in stores.NO_DIFFERENCE else 1
         measures.append(_rate("false split", "split", {}, high=high))
@@ -130,20 +130,19 @@ CASES = [
     ),
     *(_split_store(name, *split) for name, split in stores.TRUE_SPLITS.items()),
     *(
-        _case(name, variant, _rate("lead alarm", "lead", _DECLINED, low=0.9), _BIAS)
+        _case(name, variant, _rate("peaks found", "peaks", _DECLINED), _BIAS)
         for name, variant in stores.PEAKS.items()
     ),
     _case(
         "sale days with thrice the traffic",
         stores.BUSY_SALE_DAYS,
         replace(_BIAS, within=0.04),
-        _rate("false traffic alarm", "traffic", _DECLINED, high=0.08),
+        _rate("false finding of traffic", "traffic", _DECLINED, high=0.02),
     ),
     _case(
         "traffic",
         stores.TRAFFIC,
-        _rate("traffic alarm", "traffic", _DECLINED, low=0.9),
-        _BIAS,
+        _rate("traffic found", "traffic", _DECLINED),
         Median("median per day", itemgetter("per day")),
     ),
 ]

@@ -47,7 +47,9 @@ class Variant:
     sale_days: int = 0
     sale_traffic: float = 1.0  # the factor on a sale day's visits
     peak_days: int = 0  # of higher demand, before and after each promotion
+    waves: bool = False  # demand rises and falls smoothly, and the best weeks are promoted
     traffic: bool = False
+    stores: int = 1  # each has all products, and promotes them by its own calendar
     # Each factor lies between the ratios of the two halves of its feature.
     age_factor: float = 1.0
     member_factor: float = 1.0
@@ -68,6 +70,8 @@ SOUND = {
 COUPONS_ONLY = Variant(coupons=True, promoted_share=0)
 PEAKS = {f"peaks of {days} days": Variant(peak_days=days) for days in (3, 7)}
 TRAFFIC = Variant(traffic=True)
+# Extra visits are half as many again and a fifth as keen, and the discount lifts them too.
+EXTRA_PURCHASES = 1 + 0.5 * 0.2
 BUSY_SALE_DAYS = Variant(sale_days=12, sale_traffic=3)
 NO_DIFFERENCE = {
     "unequal": UNEQUAL,
@@ -183,8 +187,14 @@ class Store:
 
 
 def draw(variant: Variant, rng: Generator) -> Visits:
-    """Return the log of a new store."""
-    return Store(variant, rng).visits(rng)
+    """Return the log of a new store, or of several."""
+    if variant.stores == 1:
+        return Store(variant, rng).visits(rng)
+    one = replace(variant, stores=1, visits=variant.visits // variant.stores)
+    parts = [draw(one, rng) for _ in range(variant.stores)]
+    tables = (p.table.append_column("store", [[n] * len(p.table)]) for n, p in enumerate(parts))
+    truths = zip(*((p.discounted, p.full_price_rate, p.ratio, p.noise) for p in parts), strict=True)
+    return Visits(pa.concat_tables(tables), *map(np.concatenate, truths))
 
 
 def _calendar(variant: Variant, rng: Generator) -> tuple[Array, Array, Array]:
@@ -204,6 +214,13 @@ def _calendar(variant: Variant, rng: Generator) -> tuple[Array, Array, Array]:
     if variant.peak_days:
         apart = np.abs(np.subtract.outer(np.arange(DAYS), np.arange(DAYS)))
         rate[promoted @ (apart <= variant.peak_days)] *= 1.5
+    if variant.waves:
+        phase = np.arange(DAYS) / rng.uniform(28, 56, (products, 1)) + rng.random((products, 1))
+        demand = np.exp(0.3 * np.sin(2 * np.pi * phase))
+        weekly = demand.reshape(products, -1, length).mean(axis=2)
+        weekly *= _lognormal(rng, 0.2, weekly.shape)  # the store's forecast is not exact
+        best = np.quantile(weekly, 1 - variant.promoted_share, axis=1, keepdims=True)
+        promoted, rate = (weekly > best).repeat(length, axis=1), rate * demand
     return promoted, rate, on_sale
 
 
@@ -219,7 +236,7 @@ def _sample(rng: Generator, shares: Array, rows: int) -> Array:
     return rng.permutation(np.arange(len(shares)).repeat(rng.multinomial(rows, shares)))
 
 
-def _lognormal(rng: Generator, sigma: float, shape: int | tuple[int, int]) -> Array:
+def _lognormal(rng: Generator, sigma: float, shape: int | tuple[int, ...]) -> Array:
     """Return factors whose mean is 1."""
     return rng.lognormal(-(sigma**2) / 2, sigma, shape)
 

@@ -23,6 +23,7 @@ def test_the_qini_curve_equals_scikit_uplifts(public_data, engine, estimator):
     rows = pd.read_csv(public_data / "email.csv.gz").query("segment != 'Mens E-Mail'")
     rows = rows.assign(t=(rows.segment != "No E-Mail").astype(int), y=rows.visit)
     options = {"trees": 10} if estimator is HORForest else {"preset": "paper", "min_leaf": 500}
+    options["effect"] = "difference"  # rows are ranked by the visits that the mail adds
     model, new = fit(rows[::2], "recency,history,mens,womens", estimator, **options), rows[1::2]
     (ours,) = model.evaluate(new, engine=engine)["qini"]
     targeted, gain = qini_curve(new.y, model.transform(new).hor_effect, new.t)

@@ -9,6 +9,7 @@ Only rows with a reading take part in anything after `readings`.
 """
 
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -19,13 +20,14 @@ CHI_SQUARE = 3.841458820694124
 
 @dataclass(frozen=True)
 class Centring:
-    """Each series has a value for every row with a reading. The baseline μ is a·b."""
+    """Each series has a value for every row with a reading. The baseline μ is a·b·e."""
 
     reading: pd.Series
     group: pd.Series
     day: pd.Series | None
     a: pd.Series
     b: pd.Series
+    e: pd.Series
     w: pd.Series
 
 
@@ -82,21 +84,35 @@ def readings(frame, fold, hours, at=None):
     return pd.Series(found, index=at.index, dtype=float)
 
 
-def centred(frame, reading, groups):
-    """Return the reading centred within none, one or two columns: the group, and then the day."""
+def centred(frame, reading, groups, usual=None):
+    """Return the reading centred within none, one or two columns: the group, and then the day.
+
+    With `usual` readings, visits are weighted so that their group's mean reading is the usual one.
+    """
     reading = reading.dropna().astype(float)
     rows = frame.loc[reading.index]
-    a = b = pd.Series(1.0, index=rows.index)
+    a = b = e = pd.Series(1.0, index=rows.index)
     group = rows[groups[0]] if groups else pd.Series(0, index=rows.index)
     day = rows[groups[1]] if len(groups) == 2 else None
-    w = _centre(reading, group, day, a, b)
+    if usual is not None:
+        e = _exposures(reading - usual.loc[rows.index], group)
+    w = _centre(reading, group, day, e, e)
     for _ in range(5):
-        ratio = _ratio(rows, w - _quotient((w * a * b).sum(), (a * b).sum()))
+        ratio = _ratio(rows, w - _quotient((w * a * b * e).sum(), (a * b * e).sum()))
         if ratio <= 0:
             raise ValueError(f"No baseline follows from a ratio of {ratio}.")
-        a, b = _rake(_at_full_price(rows, ratio), group, day)
-        w = _centre(reading, group, day, a, b)
-    return Centring(reading, group, day, a, b, w)
+        a, b = _rake(_at_full_price(rows, ratio), group, day, e)
+        w = _centre(reading, group, day, a * e, b * e)
+    return Centring(reading, group, day, a, b, e, w)
+
+
+def _exposures(gap, group):
+    """Return weights under which the gaps add up to 0: in each group, or in all the thin ones."""
+    is_thin = gap.abs().groupby(group).transform("sum") < 20
+    weights = gap * 0 + 1
+    for _, own in gap.groupby(group.mask(is_thin, -1)):
+        weights[own.index[own > 0]] = -own[own <= 0].sum() / own[own > 0].sum()
+    return weights
 
 
 def estimate(frame, centring, cluster, subset=None):
@@ -104,10 +120,10 @@ def estimate(frame, centring, cluster, subset=None):
 
     `subset` is a mask of the frame's rows. Within it, w is centred again in each group.
     """
-    w, mu = centring.w, centring.a * centring.b
+    w, mu = centring.w, centring.a * centring.b * centring.e
     if subset is not None:
         inside = pd.Series(subset, index=frame.index).loc[w.index]
-        w, mu, b = w[inside], mu[inside], centring.b[inside]
+        w, mu, b = w[inside], mu[inside], (centring.b * centring.e)[inside]
         w = w - _within(centring.group[inside], b * w, b)
     rows = frame.loc[w.index]
     v, clusters = w - _quotient((w * mu).sum(), mu.sum()), rows[cluster]
@@ -139,7 +155,8 @@ def lead_z(frame, centring, fold, hours):
     later = readings(frame, fold, hours, rows.assign(time=rows.time + pd.Timedelta(days=7)))
     both = later.notna()
     day = None if centring.day is None else centring.day[both]
-    lead = _centre(later[both], centring.group[both], day, centring.a[both], centring.b[both])
+    a, b = ((factor * centring.e)[both] for factor in (centring.a, centring.b))
+    lead = _centre(later[both], centring.group[both], day, a, b)
     lead = lead.reindex(rows.index, fill_value=0.0)
     h = _at_full_price(rows, estimate(frame, centring, "item").ratio)
     dh = _purchases(rows)[0] * h
@@ -147,33 +164,82 @@ def lead_z(frame, centring, fold, hours):
     return _z(lead * h - slope * w * h, rows["item"])
 
 
-def traffic_z(frame, fold, hours):
-    """Return the z, by product, of the visits' readings less their means over the store's hours.
+def usual_readings(frame, fold, hours):
+    """Return for each row the mean reading of its product and fold over the store's hours.
 
     An hour is read at the mean time of its visits, in whole seconds, and weighs as their number.
     """
-    times = _times(frame).dt.floor("s")
-    by_hour = times.groupby(times.dt.floor("h"))
-    moments = pd.DataFrame({"time": by_hour.mean().dt.floor("s"), "visits": by_hour.size()})
     keys = ["item", fold]
-    grid = frame[keys].drop_duplicates().merge(moments, how="cross")
+    grid = frame[keys].drop_duplicates().merge(_hours(frame), how="cross")
     grid = grid.assign(read=readings(frame, fold, hours, grid) * grid.visits).dropna()
     sums = grid.groupby(keys)[["read", "visits"]].sum()
-    usual = (sums.read / sums.visits).rename("usual")
-    w = (readings(frame, fold, hours) - frame[keys].join(usual, on=keys).usual).dropna()
+    return frame[keys].join((sums.read / sums.visits).rename("usual"), on=keys).usual
+
+
+def _hours(frame):
+    times = _times(frame).dt.floor("s")
+    by_hour = times.groupby(times.dt.floor("h"))
+    return pd.DataFrame({"time": by_hour.mean().dt.floor("s"), "visits": by_hour.size()})
+
+
+def traffic_z(frame, centring, usual):
+    """Return the z, by product, of the visits' readings less the usual ones."""
+    w = (centring.reading - usual).dropna()
     return _z(w, frame["item"].loc[w.index])
+
+
+def near_changes(frame, centring, fold):
+    """Return the risk ratio of the purchases within three days of a change, per day.
+
+    The store has no coupons.
+    """
+    day, hours, bought = 86_400, _hours(frame), frame.loc[centring.w.index].query("y == 1")
+    hour_times, w = _nanoseconds(hours) // 10**9, pd.Series(0.0, index=bought.index)
+    for (item, own_fold), own in bought.groupby(["item", fold]):
+        others = frame[(frame["item"] == item) & (frame[fold] != own_fold) & (frame.y == 1)]
+        others = others.sort_values("time")
+        times = _nanoseconds(others) // 10**9
+        shelf = _without_blips(_without_blips(others.t == 1, times, True, 1), times, False, 1)
+        changes = [n for n in range(1, len(shelf)) if shelf[n] != shelf[n - 1]]
+        moments = [(times[n - 1] + times[n]) / 2 for n in changes]
+        for place, (n, at) in enumerate(zip(changes, moments, strict=True)):
+            first = max([at - 3 * day, *((at + other) / 2 for other in moments[:place])])
+            last = min([at + 3 * day, *((at + other) / 2 for other in moments[place + 1 :])])
+            near = (first <= hour_times) & (hour_times <= last)
+            if times[n] - times[n - 1] > 3 * day or not near.any():
+                continue
+            usual = np.average((hour_times[near] >= at) == shelf[n], weights=hours.visits[near])
+            seen = _nanoseconds(own) // 10**9
+            inside = (first <= seen) & (seen <= last) & (0 < usual < 1)
+            w[own.index[inside]] = ((seen[inside] >= at) == shelf[n]) - usual
+    return _ratio(bought, w / centring.b.loc[w.index])
+
+
+def _without_blips(states, times, state, fewest):
+    """Turn each run of `state` into the other, if it is under 8 hours or `fewest` purchases."""
+    result, start = list(states), 0
+    for value, run in groupby(list(states)):
+        end = start + len(list(run))
+        is_inner = start > 0 and end < len(times)
+        is_brief = is_inner and (
+            sum(times[end - 1 : end + 1] - times[start - 1 : start + 1]) < 57_600
+        )
+        if value == state and (is_brief or end - start < fewest):
+            result[start:end] = [not state] * (end - start)
+        start = end
+    return result
 
 
 _ROUNDS = 15  # of alternating projections: far more than these tests' tables need
 
 
-def _rake(h, group, day):
+def _rake(h, group, day, e):
     b = pd.Series(1.0, index=h.index)
     if day is not None:
         for _ in range(_ROUNDS):
-            a = _within(group, h, b)
-            b = _within(day, h, a)
-    return _within(group, h, b), b
+            a = _within(group, h, b * e)
+            b = _within(day, h, a * e)
+    return _within(group, h, b * e), b
 
 
 def _centre(values, group, day, a, b):

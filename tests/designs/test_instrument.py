@@ -37,7 +37,7 @@ ROWS = ab_test()
 
 def test_two_arms_give_the_ratio_of_their_changes_in_purchases(engine):
     summary = fit(ROWS, engine=engine).summary()
-    assert summary["effect"] == "risk-ratio" and summary["instrument"]["alarms"] == []
+    assert summary["effect"] == "risk-ratio" and summary["checks"] == []
     for segment, (_, own) in zip(summary["segments"], ROWS.groupby("x"), strict=True):
         gained, lost = ((own.t == t).groupby(own.z).mean().diff()[1] for t in (1, 0))
         assert segment["effects"][0]["estimate"] == pytest.approx(-gained / lost, rel=1e-5)

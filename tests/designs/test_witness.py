@@ -36,15 +36,25 @@ def small():
 
 
 @pytest.fixture(scope="module")
-def centred(small):
+def usual(small):
     fold = (uniform(column_keys(small, ["user"]), 0, Purpose.WITNESS) * 4).astype(int)
     frame = oracle.with_groups(small.to_pandas().assign(fold=fold), "fold")
-    return frame, oracle.centred(frame, oracle.readings(frame, "fold", 72), ["shelf", "day"])
+    return frame, oracle.usual_readings(frame, "fold", 72)
 
 
 @pytest.fixture(scope="module")
-def traffic_z(centred):
-    return oracle.traffic_z(centred[0], "fold", 72)
+def centred(usual):
+    frame, readings = usual
+    read = oracle.readings(frame, "fold", 72)
+    return frame, oracle.centred(frame, read, ["shelf", "day"], readings)
+
+
+def down_to_near_changes(expected, report):
+    """Return an estimate's figures, with the gap between the two ratios added to its low end."""
+    usual, near = (np.log(figures(report[key])) for key in ("per_day", "near_changes"))
+    estimate, low, high = expected.figures
+    squared = np.log(estimate / low) ** 2 + (near[0] - near[1]) ** 2 - (usual[0] - usual[1]) ** 2
+    return [estimate, min(low, estimate * np.exp(near[0] - usual[0] - squared**0.5)), high]
 
 
 @pytest.fixture(scope="module")
@@ -53,21 +63,27 @@ def large():
 
 
 @pytest.mark.short
-def test_estimates_and_checks_equal_the_oracles(small, centred, traffic_z, engine):
+def test_estimates_and_checks_equal_the_oracles(small, centred, usual, engine):
     model = fit(small, features=["age"], cluster="item", max_depth=1, engine=engine)
     summary, (frame, centring) = model.summary(), centred
     expected, report = oracle.estimate(frame, centring, "item"), summary["instrument"]
     close = {"rel": 1e-5}  # rows hold their readings as float32
-    assert figures(summary["overall"][0]) == pytest.approx(expected.figures, **close)
+    assert figures(summary["overall"][0]) == pytest.approx(
+        down_to_near_changes(expected, report), **close
+    )
     assert report["strength"] == pytest.approx(min(expected.strengths), **close)
     assert report["coverage"] == len(centring.w) / len(frame)
     assert report["lead_z"] == pytest.approx(oracle.lead_z(frame, centring, "fold", 72), abs=1e-4)
-    assert report["traffic_z"] == pytest.approx(traffic_z, abs=1e-4)
+    assert report["traffic_z"] == pytest.approx(oracle.traffic_z(*centred, usual[1]), abs=1e-4)
+    near = oracle.near_changes(frame, centring, "fold")
+    assert report["near_changes"]["estimate"] == pytest.approx(near, **close)
     segment = model.transform(small)["hor_segment"].to_numpy()
     assert len(summary["segments"]) == 2
     for own in summary["segments"]:
         expected = oracle.estimate(frame, centring, "item", segment == own["id"])
-        assert figures(own["effects"][0]) == pytest.approx(expected.figures, **close)
+        assert figures(own["effects"][0]) == pytest.approx(
+            down_to_near_changes(expected, report), **close
+        )
 
 
 def test_rates_and_the_odds_ratio_follow_from_the_risk_ratio(small, centred):
@@ -166,12 +182,13 @@ def test_days_end_at_the_stores_midnight(small, engine):
     )
 
 
-def test_guests_open_the_interval_and_a_note_says_how_to_close_it(small):
-    guests = small.to_pandas().assign(user=lambda own: own.user.where(own.user % 4 == 0))
-    summary = fit(guests, max_depth=0).summary()
-    assert summary["overall"][0]["ci_high"] is None
-    assert any("leave the customer out of cluster" in note for note in summary["notes"])
-    assert fit(guests, max_depth=0, cluster="item").summary()["overall"][0]["ci_high"] < 3
+def test_each_guest_is_a_customer_of_its_own(small):
+    frame = small.to_pandas()
+    guests, known = (
+        fit(own, max_depth=0).summary()["overall"][0]
+        for own in (frame.assign(user=frame.user.where(frame.user % 4 == 0)), frame)
+    )
+    assert guests["ci_high"] == pytest.approx(known["ci_high"], rel=0.1)
 
 
 def test_an_evaluation_reads_what_the_fit_reads(small):
@@ -204,20 +221,6 @@ def test_a_log_without_any_witness_is_declined(small):
     own_product = small.set_column(1, "item", pa.array(np.arange(len(small))))
     report = fit(own_product, max_depth=0).summary()["instrument"]
     assert (report["usable"], report["coverage"]) == (False, 0)
-
-
-@pytest.mark.parametrize(
-    ("variant", "alarm", "words"),
-    [
-        (stores.PEAKS["peaks of 7 days"], "lead", "peaks of demand"),
-        (stores.TRAFFIC, "traffic", "purchases per day"),
-    ],
-    ids=["lead", "traffic"],
-)
-def test_an_alarm_comes_before_any_figure(variant, alarm, words):
-    model = fit(store(replace(variant, visits=300_000)).table, max_depth=0)
-    assert alarm in model.summary()["instrument"]["alarms"]
-    assert words in " ".join(str(model).partition("No segments")[0].split())
 
 
 def test_weekend_products_do_not_bias_the_segments():

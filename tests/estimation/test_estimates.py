@@ -137,7 +137,7 @@ def test_a_child_with_other_doses_and_the_same_slope_is_not_split_off():
     frame = pd.DataFrame({name: rng.integers(0, 2, rows) for name in ("member", "noise")})
     frame["off"] = rng.exponential(0.05 + 0.1 * frame.noise).clip(max=0.6)
     frame["y"] = rng.poisson(5 * np.exp(frame.off * np.where(frame.member, 5, -2)))
-    summary = fitted(frame, "off", effect="slope").summary()
+    summary = fitted(frame, "off", effect="slope", within="").summary()
     assert [split["feature"] for split in summary["splits"]] == ["member"]
 
 
@@ -195,7 +195,7 @@ def test_a_model_is_stored_scored_and_evaluated(options, tmp_path):
         ({"price": BOUGHT.off * BOUGHT.y}, {"effect": "slope"}, "probably filled with 0"),
         ({"y": BOUGHT.y - 0.5}, {}, "cannot be negative"),
         ({"visits": np.nan}, {"exposure": "visits"}, "missing on every row"),
-        ({"visits": -1}, {"exposure": "visits"}, "from 0 up"),
+        ({"visits": -1}, {"exposure": "visits"}, "values below 0"),
         ({}, {"within": [*BOTH, "noise"]}, "at most 2"),
         ({}, {"strata": "week"}, "under within"),
         ({}, {"confounders": "week"}, "under within"),
@@ -221,7 +221,7 @@ def test_a_price_without_an_effect_is_pointed_to_one(values):
         fitted(frame, "price")
 
 
-@pytest.mark.parametrize("values", [[0, 0.1, 0.2], np.arange(0, 40, 5)])
+@pytest.mark.parametrize("values", [np.arange(8) / 20, np.arange(0, 40, 5)])
 def test_depths_without_an_effect_get_a_note(values):
     frame = BOUGHT.assign(off=np.resize(values, len(BOUGHT)))
     (note,) = HORTree(treatment="off", outcome="y", features="member").fit(frame).summary()["notes"]
@@ -242,22 +242,23 @@ def test_a_regular_price_in_the_place_of_an_unknown_one_is_caught():
 
 
 @pytest.mark.parametrize(
-    ("treatment", "typo", "bought", "matters"),
-    [
-        ("off", -40, 1, True),
-        ("off", 30, 0, True),
-        ("price", 1e-4, 1, True),
-        ("off", -40, 0, False),  # nobody would buy at these
-        ("price", 1e7, 0, False),
-    ],
+    ("treatment", "typo", "bought"),
+    [("off", -40, 1), ("off", 30, 0), ("price", 1e-4, 1), ("off", -40, 0), ("price", 1e7, 0)],
 )
-def test_one_far_dose_is_noted_if_it_decides_the_estimate(treatment, typo, bought, matters):
+def test_one_far_dose_is_left_out(treatment, typo, bought):
     frame = BOUGHT.assign(price=1 - BOUGHT.off)
     frame.loc[0, [treatment, "y"]] = typo, bought
     summary = fitted(frame, treatment, effect=EFFECTS[treatment], max_depth=0).summary()
-    expected, _ = regression(frame if matters else frame[1:], DOSES[treatment])
+    expected, _ = regression(frame[1:], DOSES[treatment])
     assert figures(summary["overall"], EFFECTS[treatment])[0] == pytest.approx(expected, rel=1e-4)
-    assert any("furthest values" in note for note in summary["notes"]) == matters
+    assert list(summary["left_out"].values()) == [1]
+
+
+def test_a_few_far_doses_that_decide_the_estimate_withhold_the_action():
+    frame = BOUGHT.copy()
+    frame.loc[:3, ["off", "y"]] = [[-40, 1], [-13, 1], [-4, 1], [-1.3, 1]]
+    decision = fitted(frame, "off", effect="slope", max_depth=0).summary()["decision"]
+    assert (decision["action"], decision["reason"]) == ("cannot tell", "far_doses")
 
 
 def test_missing_exposures_are_left_out_and_outcomes_at_none_are_noted(engine):

@@ -117,18 +117,18 @@ def test_the_regular_price_is_the_products_wherever_within_names_it(within):
 
 
 @pytest.mark.parametrize("factor", [100, 0.01])
-def test_a_mistyped_price_is_named_before_the_answer_and_is_no_regular_price(factor):
+def test_a_mistyped_price_is_left_out_and_is_no_regular_price(factor):
     frame = shelf_of_products()
     frame.loc[1, "offered"] *= factor
     summary, said = advised(frame, ("product", "week"))
-    assert said.index("Check those") < said.index("For profit") and said.count("Check those") == 1
+    assert summary["left_out"] == {"a stray price": 1} and said.count("lies far apart") == 1
     assert summary["overall"][0]["response"]["margin"]["regular"] < frame.regular.max()
     assert summary["decision"]["profit_gain"]["ci_low"] < 0.75**-3 / 2 - 1
 
 
-def test_groups_that_mix_products_are_doubted():
+def test_groups_that_mix_products_get_the_product_too():
     summary, _ = advised(shelf_of_products(), "week")
-    assert any("several products" in doubt for doubt in summary["doubts"])
+    assert summary["within"] == ["week", "product"]
 
 
 @pytest.mark.parametrize("seed", range(0, 12, 2))

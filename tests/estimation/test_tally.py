@@ -65,7 +65,8 @@ def test_a_tally_serves_resamples_counts_and_clusters(options, engine):
         ({"w": lambda own: 1 / (1 + own.index % 2)}, {"weight": "w"}),
         ({"w": lambda own: 1 + own.index % 2}, {"exposure": "w"}),
         ({"w": lambda own: own.index % 2}, {"within": "w"}),
-        ({"off": lambda own: own.off.where(own.index > 0, -40)}, {}),  # too wide for 8 stretches
+        # A long tail, which is too wide for 8 stretches.
+        ({"off": lambda own: own.off.where(own.index > 3, -40 / 3.0 ** (own.index % 4))}, {}),
     ],
 )
 def test_other_rows_are_counted_one_by_one(change, options):

@@ -72,7 +72,7 @@ MISTAKES = {
     "three outcomes": (CLEAN.assign(y=CLEAN.y + odd), {}, "'0', '1', '2'.*difference"),
     "many outcomes": (CLEAN.assign(y=CLEAN.index * 1.5), {}, "difference"),
     "many arms": (CLEAN.assign(t=CLEAN.index), {}, "limit of 50 arms"),
-    "doses": (CLEAN.assign(t=CLEAN.t * 1.5 + 0.5), {}, "mixes fractions"),
+    "doses": (CLEAN.assign(t=CLEAN.t * 1.5 + 0.5), {}, "holds fractions such as"),
     "bad count": (CLEAN.assign(n=-2), {"count": "n"}, "'n' holds -2"),
     "no rows": (CLEAN[:0], {}, "no rows"),
     "misspelt column": (CLEAN.rename(columns={"x": "x1"}), {}, "no column 'x'.*mean 'x1'"),

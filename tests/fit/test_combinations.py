@@ -95,6 +95,7 @@ def test_both_engines_give_one_model(spark, tmp_path, kind, options):
 )
 def test_counts_give_the_model_of_their_rows(engine, options):
     expanded = TABLE.loc[TABLE.index.repeat(TABLE.n)]
+    options = {"cluster": "", "confounders": ""} | options  # copies of a row are no random trial
     counted = fit(TABLE, MIXED, count="n", engine=engine, **options)
     assert counted.summary()["splits"]
     assert found(counted) == found(fit(expanded, MIXED, **options))

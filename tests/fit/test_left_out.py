@@ -64,7 +64,7 @@ def test_a_depth_is_not_taken_for_a_price_with_gaps():
 def test_an_amount_beyond_all_reason_is_named(engine, role):
     amounts = {"price": 10, "paid_price": 9, role: "wild"}
     frame = SALES.assign(y=SALES.y > 3, wild=np.where(IS_SPOILED, 1e300, 1.0))
-    with pytest.raises(InputError, match=r"'wild' holds 1e\+300"):
+    with pytest.raises(InputError, match=r"'wild' holds .*1e\+300"):
         fitted(frame, "mailed", engine=engine, **amounts)
     with pytest.raises(InputError, match=r"1e\+300"):
         fitted(frame, "mailed", engine=engine, **amounts | {role: 1e300})

@@ -56,10 +56,10 @@ def test_overlap_and_balance_describe_the_data():
     assert report["balance"][0]["before"] == pytest.approx(gap, abs=0.005)
 
 
-def test_poor_overlap_is_said():
-    notes = adjusted(confounded(lambda f: 6 * f.a))["notes"]
-    assert any("Poor overlap" in note for note in notes)
-    assert any("Poor balance" in note for note in notes)
+def test_rows_without_overlap_are_left_out():
+    summary = adjusted(confounded(lambda f: 6 * f.a))
+    assert summary["left_out"]["no overlap"] > 10_000 < summary["rows"]
+    assert summary["overall"][0]["ci_low"] < 1 < summary["overall"][0]["ci_high"]
 
 
 def test_a_small_sample_is_made_up_for_on_all_rows(monkeypatch):

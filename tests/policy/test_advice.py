@@ -43,11 +43,9 @@ def test_thin_margins_that_no_feature_tells_apart_lose_money(effect, engine):
 def test_one_lift_on_two_margins_pays_for_one_of_them(engine):
     table = exact(SAME_LIFT)
     ratio, profit = (fitted(table, engine=engine, **own) for own in ({}, {"effect": "profit"}))
-    assert not ratio.summary()["splits"]
-    assert (
-        'to treat where x <= 0, and to leave rows untreated elsewhere. Set effect="profit"'
-        in said(ratio)
-    )
+    assert [split["by_money"] for split in ratio.summary()["splits"]] == [True]
+    assert "For profit: treat x <= 0 (50% of rows), and nobody else" in said(ratio)
+    assert not fitted(table, preset="paper").summary()["splits"]
     rich, thin = profit.summary()["segments"]
     assert (rich["decision"]["action"], thin["decision"]["action"]) == ("treat", "do not treat")
     (loss,) = thin["effects"]
@@ -84,10 +82,10 @@ def test_the_arm_beside_treat_is_the_one_that_pays(engine):
 def test_groups_that_differ_only_in_the_lesser_arm(engine):
     table = exact(ONE_ANSWERS_TEN)
     best, any_arm, profit = (
-        fitted(table, engine=engine, **own) for own in ({}, {"arms": "any"}, {"effect": "profit"})
+        fitted(table, engine=engine, **own)
+        for own in ({"preset": "paper"}, {}, {"effect": "profit"})
     )
-    assert not best.summary()["splits"] and 'arms="any"' in said(best)
-    assert 'differ within all rows, by x <= 0. Set arms="any"' in said(fit(table, count="n"))
+    assert not best.summary()["splits"]
     truth = true_gain(ONE_ANSWERS_TEN[:1], 20) + true_gain(ONE_ANSWERS_TEN[1:], 10)
     for model in (any_arm, profit):
         policy = model.policy()
@@ -144,9 +142,9 @@ def test_a_forest_that_tells_no_rows_apart_gives_all_the_overall_action():
 def test_the_balance_check_looks_inside_groups():
     rng = np.random.default_rng(1)  # the mailing's own would make the item tell the arm
     rows = aimed_mailing().assign(item=rng.integers(0, 50, 30_000), y=lambda r: r.y > 700)
-    assert fit(rows, ["past"], within="item").summary()["balance"]["difference"] > 1
+    assert fit(rows, ["past"], within="item", preset="paper").summary()["balance"]["difference"] > 1
     by_item = rows.assign(t=rng.random(30_000) < 0.2 + rows["item"] / 80, x=rows["item"] // 5)
-    assert fit(by_item, ["x", "past"]).summary()["balance"]["predicts_arm"]
+    assert fit(by_item, ["x", "past"], confounders="").summary()["balance"]["predicts_arm"]
     assert not fit(by_item, ["x", "past"], within="item").summary()["balance"]["predicts_arm"]
 
 
@@ -156,8 +154,8 @@ def test_a_treatment_that_lowers_its_outcome_asks_whether_that_is_a_harm():
 
 def test_the_best_arm_against_a_harm_is_the_lowest():
     table = trial([{0: 0.5, 1: 0.3, 2: 0.6}, {0: 0.5, 1: 0.5, 2: 0.6}])
-    assert not fit_trial(table).summary()["splits"]
-    model = fit_trial(table, goal="lower", effect="difference")
+    assert not fit_trial(table, arms="best").summary()["splits"]
+    model = fit_trial(table, goal="lower", effect="difference", arms="best")
     assert [s["best_arm"] for s in model.summary()["segments"]] == ["1", "1"]
     assert model.transform(table).groupby("stage").hor_effect.first().tolist() == pytest.approx(
         [-0.2, 0]
@@ -193,16 +191,13 @@ def aimed_mailing(rows=30_000):
     return pd.DataFrame({"t": t, "past": past, "age": rng.integers(18, 80, rows), "y": spend})
 
 
-def test_an_aimed_mailing_says_so_in_its_headline(engine):
+def test_an_aimed_mailing_says_so_before_its_headline(engine):
     rows, options = aimed_mailing(), {"effect": "difference", "max_depth": 0, "engine": engine}
-    model = fit(rows, ["age", "past"], **options)
-    check, first = (
-        model.summary()["balance"],
-        said(model).partition("Only if the arms were alike")[0],
-    )
+    model = fit(rows, ["age", "past"], preset="paper", **options)
+    check, first = model.summary()["balance"], said(model).partition("No advice")[0]
     assert (check["feature"], check["predicts_arm"]) == ("past", True)
     assert check["difference"] == pytest.approx(1.4, abs=0.1)
-    assert "does not look random" in first and "confounders=['past']" in first
+    assert "does not look random: 'past'" in first
     assert "does not look random" in " ".join(model.policy()["notes"])
     within = fit(rows, ["age", "past"], strata="past", **options).summary()
     assert not within["balance"]["predicts_arm"]
@@ -223,7 +218,7 @@ def test_the_balance_check_sees_both_ends_and_leaves_chance_alone():
     assert not fit(rows, "all").summary()["balance"]["predicts_arm"]
     at_both_ends = rows.assign(t=rng.random(20_000) < np.where(abs(rows.x) > 1, 0.7, 0.4))
     for options in ({}, {"estimator": HORForest, "trees": 4}, {"confounders": "whole"}):
-        check = fit(at_both_ends, "all", **options).summary()["balance"]
+        check = fit(at_both_ends, "all", preset="paper", **options).summary()["balance"]
         assert (check["feature"], check["predicts_arm"]) == ("x", True)
 
 

@@ -113,9 +113,8 @@ def test_a_missing_cost_keeps_the_prices():
     )
     options = {"price": 20, "paid_price": "paid", "unit_cost": "cost"}
     assert [d["break_even"] for d in decisions(table, **options)] == pytest.approx([18 / 17, 6])
-    summary = fit(table.assign(cost=np.nan), count="n", **options).summary()
-    assert summary["segments"][1]["decision"]["break_even"] == 4
-    assert "by revenue" in summary["notes"][0]
+    with pytest.raises(InputError, match="unit_cost 'cost' is missing on every purchase"):
+        fit(table.assign(cost=np.nan), count="n", **options)
 
 
 def test_in_an_ambiguous_fit_decisions_rest_on_the_range():

@@ -23,7 +23,9 @@ def gains(model):
 
 
 def shop(rows=ROWS, estimator=HORTree, **options):
-    return estimator(**OPTIONS | {"max_depth": 0} | options).fit(rows)
+    return estimator(**OPTIONS | {"max_depth": 0, "cluster": "", "confounders": ""} | options).fit(
+        rows
+    )
 
 
 @pytest.mark.parametrize(
@@ -115,7 +117,12 @@ def test_missing_amounts_are_counted_and_said():
     rows = ROWS.assign(cost=ROWS.cost.where(ROWS.region > 0))
     summary, lacking = shop(rows).summary(), int((ROWS.y * (ROWS.region == 0)).sum())
     assert summary["money"]["filled_in"] == {"unit_cost": lacking}
-    assert f"unit_cost is missing on {lacking:,} purchases" in summary["doubts"][0]
+    assert f"unit_cost is missing on {lacking:,} purchases" in summary["notes"][0]
+    mostly = shop(ROWS.assign(cost=ROWS.cost.where(ROWS.region == 0))).summary()
+    assert (summary["decision"]["reason"], mostly["decision"]["reason"]) == (
+        None,
+        "missing_amounts",
+    )
 
 
 @pytest.mark.parametrize("filler", [0.0, 55.0])
@@ -130,12 +137,11 @@ def test_a_missing_price_follows_from_what_was_paid():
     assert gains(model) == pytest.approx(gains(shop())) and "doubts" not in model.summary()
 
 
-def test_impossible_amounts_are_said_first():
-    assert "not swapped" in shop(price=90, paid_price=100).summary()["doubts"][0]
-    assert (
-        "down to -1"
-        in shop(ROWS.assign(cost=ROWS.cost.where(ROWS.age > 18, -1))).summary()["doubts"][0]
-    )
+def test_impossible_amounts_are_refused():
+    with pytest.raises(InputError, match="look swapped"):
+        shop(price=90, paid_price=100)
+    with pytest.raises(InputError, match=r"unit_cost column 'cost' holds \d+ values such as -1"):
+        shop(ROWS.assign(cost=ROWS.cost.where(ROWS.age > 30, -1)))
     with pytest.raises(InputError, match="cannot be negative"):
         shop(ROWS.assign(postage=-5), contact_cost="postage")
 
@@ -198,7 +204,9 @@ def test_a_probability_of_treatment_shares_out_the_money():
     treated, control = (
         np.average(table.y, weights=table.n * own) for own in (table.t, 1 - table.t)
     )
-    assert gains(fitted(table))[0, 0] == pytest.approx(50 * treated - 60 * control)
+    assert gains(fitted(table, probabilities=True))[0, 0] == pytest.approx(
+        50 * treated - 60 * control
+    )
 
 
 def test_ranges_take_the_untreated_purchases_own_margins():

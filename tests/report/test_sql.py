@@ -165,7 +165,11 @@ def test_every_exported_column_equals_transform(request, dialect):
     ]
     table = exact(kinds).query("x > 0 or t < 20").rename(columns={"x": NAME})
     model = fitted(
-        table.assign(t=table.t.map(arms)), features=[NAME], control="none", effect="profit"
+        table.assign(t=table.t.map(arms)),
+        features=[NAME],
+        control="none",
+        effect="profit",
+        confounders="",
     )
     rows = pa.table({"n": range(7), NAME: pa.array([0, 1, 2, 3, None, -5, 9], pa.int64())})
     scored = model.transform(rows, actions=True, intervals=True, all_arms=True)

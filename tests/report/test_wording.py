@@ -10,8 +10,16 @@ def test_a_model_stores_codes_and_its_summary_has_sentences():
     rows.loc[:6, "t"] = None
     model = fit(rows, "x,same")
     assert json.loads(model.to_json())["diagnostics"] == [
-        {"code": "rows_left_out", "values": {"rows": 7, "why": "no treatment"}},
-        {"code": "feature_left_out", "values": {"feature": "same", "why": "constant"}},
+        {
+            "code": "rows_left_out",
+            "values": {"rows": 7, "why": "no treatment"},
+            "outcome": "corrected",
+        },
+        {
+            "code": "feature_left_out",
+            "values": {"feature": "same", "why": "constant"},
+            "outcome": "noted",
+        },
     ]
     assert model.summary()["notes"] == [
         "Left out 7 rows with no treatment.",

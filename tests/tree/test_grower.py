@@ -13,13 +13,14 @@ from tests.samples import MIXED, fit, found, mixed_table, respond, two_groups
 from tests.tree import oracle
 
 RULES = {
-    "default": ({}, {"corrected": True, "min_cell": 5, "min_ratio": 1.05}),
+    "default": ({"arms": "best"}, {"corrected": True, "min_cell": 5, "min_ratio": 1.05}),
     "paper": ({"preset": "paper"}, {"corrected": False}),
 }
 
 
 def assert_equals_oracle(frame, rule, engine="local", **limits):
     ours, theirs = RULES[rule]
+    ours = ours | {"probabilities": bool((frame.t % 1).any())}
     model = fit(frame, MIXED, engine=engine, **ours, **limits)
     splits, leaves = oracle.grow(oracle.Rows.of(frame, MIXED), **theirs | limits)
     assert oracle.model_partition(model, frame) == oracle.partition(leaves)
@@ -125,7 +126,7 @@ def test_harm_is_floored_with_several_arms_only():
     frame.loc[(frame.t == 1) & (frame.index % 2 == 0), "y"] = 0  # harmful in both groups
     assert fit(frame).summary()["splits"]
     frame.loc[(frame.t == 1) & (frame.index % 3 == 0), "t"] = 2
-    assert not fit(frame).summary()["splits"]
+    assert not fit(frame, arms="best").summary()["splits"]
 
 
 def test_depth_zero_is_the_root_alone(engine):

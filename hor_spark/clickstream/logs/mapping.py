@@ -98,6 +98,7 @@ class Views(WithFeatures):
     variant: Value | None = None  # such as a pack size, with a regular price of its own
     time: Value
     channel: Value | None = None
+    store: Value | None = None  # the place that sets its own prices
     price: Value | None = None
     tax_factor: float = Field(1.0, gt=0)  # by which `price` exceeds the orders' prices
     discounted: Value | None = None
@@ -109,6 +110,7 @@ class Orders(Table):
     item: Value
     item_name: Value | None = None
     variant: Value | None = None
+    store: Value | None = None
     time: Value
     final_price: Value
     original_price: Value | None = None
@@ -180,6 +182,8 @@ class LogMapping(Declared):
             raise InputError("map either views.discounted or promotions, not both.")
         if self.audited and self.knows_discounts:
             raise InputError("this mapping knows every view's discount, so it needs no audit.")
+        if self.orders.store and not self.views.store:
+            raise InputError("map store under [views] too: an unbought visit needs its store.")
         if self.currency and not (self.views.currency and self.orders.currency):
             raise InputError("to keep one currency, map currency under both [views] and [orders].")
         names = Counter(name.lower() for name in (*VISIT_COLUMNS, DAY_COLUMN, *self.features()))
@@ -208,8 +212,15 @@ class LogMapping(Declared):
     @property
     def depth_column(self) -> str:
         """The name of the visits' discount depth. It gets a prefix if a feature has that name."""
-        taken = DEPTH_COLUMN in (name.lower() for name in self.features())
-        return f"hor_{DEPTH_COLUMN}" if taken else DEPTH_COLUMN
+        return self._unless_taken(DEPTH_COLUMN)
+
+    @property
+    def store_column(self) -> str | None:
+        """The name of the visits' store, if the views have one. It too may get a prefix."""
+        return self._unless_taken("store_id") if self.views.store else None
+
+    def _unless_taken(self, column: str) -> str:
+        return f"hor_{column}" if column in map(str.lower, self.features()) else column
 
     @property
     def knows_discounts(self) -> bool:

@@ -132,14 +132,15 @@ def open_sources(
         if isinstance(table := getattr(mapping, name), WithFeatures)
     }
     calendar = mapping.promotions
-    at_view = {"_price": mapping.views.price, "_shown_discount": mapping.views.discounted}
+    views, by_store = mapping.views, bool(mapping.orders.store)
+    at_view = {"_price": views.price, "_shown_discount": views.discounted, "_store": views.store}
     return Sources(
         database=database,
         inputs={
             name: describe_input(reader.origin, reader.files.listed if reader.files else None)
             for name, reader in readers.items()
         },
-        views=Log(database, readers["views"], _views(readers["views"], mapping.views)),
+        views=Log(database, readers["views"], _views(readers["views"], views, by_store)),
         lines=Log(database, readers["orders"], _lines(readers["orders"], mapping.orders)),
         users=_users(readers["users"], mapping.users) if mapping.users else None,
         items=_items(readers["items"], mapping.items) if mapping.items else None,
@@ -184,29 +185,35 @@ def _features(reader: Reader, table: WithFeatures) -> dict[str, Sql | ParsedColu
     }
 
 
-def _event(reader: Reader, table: Views | Orders) -> dict[str, Sql | ParsedColumn]:
-    """Return an event's user, product, time and currency. `_time_text` is an unreadable time."""
-    user, item = reader.id(table.user), reader.item(table)
+def _event(reader: Reader, table: Views | Orders, by_store: bool) -> dict[str, Sql | ParsedColumn]:
+    """Return an event's user, product, time and currency. `_time_text` is an unreadable time.
+
+    With `by_store`, a product is another variant in each store, so it has a regular price in each.
+    """
+    user, item, variant = reader.id(table.user), reader.item(table), reader.text(table.variant)
+    if by_store:
+        variant = f"concat_ws({literal(' in ')}, {variant}, {reader.id(table.store)})"
     time = reader.let(plausible_time(reader.time(table.time)))
     unreadable = f"CASE WHEN {time} IS NULL THEN {reader.text(table.time)} END"
     currency = f"upper({reader.text(table.currency)})" if table.currency else NO_TEXT
     return {
         "user_id": user,
         "item_id": item,
-        "_variant": reader.text(table.variant),
+        "_variant": variant,
         "_time": time,
         "_time_text": unreadable,
         "_currency": currency,
     }
 
 
-def _views(reader: Reader, views: Views) -> Columns:
+def _views(reader: Reader, views: Views, by_store: bool) -> Columns:
     columns: dict[str, Sql | ParsedColumn] = {
         "channel": reader.text(views.channel),
         "_price": reader.price(views.price, views.tax_factor),
         "_shown_discount": reader.flag(views.discounted),
     }
-    return _event(reader, views) | columns | _features(reader, views)
+    columns |= {"_store": reader.id(views.store)} if views.store else {}
+    return _event(reader, views, by_store) | columns | _features(reader, views)
 
 
 def _lines(reader: Reader, orders: Orders) -> Columns:
@@ -224,7 +231,7 @@ def _lines(reader: Reader, orders: Orders) -> Columns:
     if not orders.quantity or orders.quantity.optional:
         # A line without a quantity has one unit, and such a refund takes back all.
         quantity = quantity.otherwise(f"if({refund.value}, NULL, 1e0)")
-    return _event(reader, orders) | {
+    return _event(reader, orders, bool(orders.store)) | {
         "_item_name": reader.id(orders.item_name),
         "order_id": reader.id(orders.order),
         "original_price": reader.price(orders.original_price),

@@ -3,6 +3,8 @@
 from collections import Counter
 from dataclasses import dataclass
 
+import numpy as np
+
 from hor_spark.backends.database import Database
 from hor_spark.backends.sql_text import Rows, Sql, count_where, listed
 from hor_spark.clickstream.calendar import Period, date_of
@@ -33,6 +35,7 @@ class LineCounts:
     paid: int
     discounted: int  # of the paid ones
     by_day: dict[int, tuple[int, int]]  # (lines with a view, lines that should have one)
+    matched: tuple[tuple[int, int], tuple[int, int]]  # the same, at full price and discounted
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class LogGaps:
     unreadable_times: dict[str, str]  # an example from each log that has any
     thin_days: dict[str, list[str]]
     missing_on_date: list[str] | None  # None if the period has no end
+    days: list[int]  # those that are thin in either log
 
 
 class UnbalancedError(RuntimeError):
@@ -76,31 +80,40 @@ def _balanced(flow: Flow, scanned: int, unit: str) -> Flow:
 
 
 def count_lines(
-    database: Database, days: Days, lines: Rows, early: Sql, period: Period
+    database: Database, days: Days, lines: Rows, early: Sql, period: Period, thin: list[int]
 ) -> LineCounts:
-    """Count the period's lines by drop reason. `early` is true if the view precedes the period."""
+    """Count the period's lines by drop reason.
+
+    `early` is true if the view precedes the period. `thin` are the days that are left out.
+    """
     reasons = {"no_view": "viewed IS NULL", "earlier_view": early, "free": "free"}
     is_paid = "_fate IS NULL AND NOT free"
     groups = database.fetch(f"""(
         SELECT _day, coalesce(_fate, {drop_reason(reasons)}), count(*), sum(copies - 1),
+            {count_where("NOT free")}, {count_where("discounted AND NOT free")},
             {count_where(is_paid)}, {count_where(f"{is_paid} AND discounted")}
         FROM {lines} GROUP BY 1, 2)""")
     drop_counts = Counter(
         {reason: rows for reason, rows in days.orders.drop_counts(None).items() if reason}
     )
     matched, matchable = Counter[int](), Counter[int]()
-    for day, reason, rows, copies, _, _ in groups:
+    by_price = np.zeros((2, 2), dtype=int)
+    for day, reason, rows, copies, paid, discounted, _, _ in groups:
         drop_counts[reason or "kept"] += rows
         drop_counts["duplicate"] += copies
         if reason is None or reason in reasons:
             matchable[day] += rows
             matched[day] += 0 if reason == "no_view" else rows
+            if day not in thin:
+                by_price += np.outer([paid - discounted, discounted], [reason != "no_view", True])
+    at_full_price, at_a_discount = ((with_view, total) for with_view, total in by_price.tolist())
     flow = _flow(drop_counts.pop("kept", 0), drop_counts, _LINE_REASONS)
     return LineCounts(
         flow=_balanced(flow, days.orders.drop_counts(period).total(), "order lines"),
         paid=sum(group[-2] for group in groups),
         discounted=sum(group[-1] for group in groups),
         by_day={day: (matched[day], rows) for day, rows in matchable.items()},
+        matched=(at_full_price, at_a_discount),
     )
 
 
@@ -151,6 +164,7 @@ def log_gaps(days: Days, period: Period) -> LogGaps:
         unreadable_times={name: text for name, text in examples.items() if text},
         thin_days={name: [str(date_of(day)) for day in gap] for name, gap in thin.items() if gap},
         missing_on_date=absent if period.has_end else None,
+        days=sorted({*thin["views"], *thin["lines"]}),
     )
 
 

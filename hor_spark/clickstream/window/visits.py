@@ -4,13 +4,14 @@ import time
 from dataclasses import dataclass, replace
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.sql_text import NO_NUMBER, Rows, Sql, aliased, literal
+from hor_spark.backends.sql_text import NO_NUMBER, Rows, Sql, aliased, among, listed, literal
 from hor_spark.clickstream import times
 from hor_spark.clickstream.calendar import Period
 from hor_spark.clickstream.days.first_stage import Days
 from hor_spark.clickstream.drop_reasons import drop_reason, kept_rows
 from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.clickstream.window import funnels, joins, products, purchases, regular_prices
+from hor_spark.clickstream.window.shared_ids import shared_ids
 from hor_spark.clickstream.window.side_tables import SideTables
 from hor_spark.clickstream.window.stitching import VISIT, stitch
 from hor_spark.clickstream.window.timeline import as_of
@@ -39,8 +40,9 @@ class SecondStage:
         )
         all_lines = self._lines()
         early = f"{times.local_day('viewed', options.time_zone)} < {self.period.first}"
+        gaps = funnels.log_gaps(days, self.period)
         line_counts = funnels.count_lines(
-            database, days, self._in_period(all_lines), early, self.period
+            database, days, self._in_period(all_lines), early, self.period, gaps.days
         )
         lines = kept_rows(all_lines)
         matched_lines = f"(SELECT * FROM {self._in_period(lines)} WHERE NOT {early})"
@@ -50,9 +52,11 @@ class SecondStage:
         line_count = line_counts.flow.rows_in
         by_view = database.small(purchases.by_view(matched_lines, options), line_count)
         bought = database.cached(purchases.purchases(days.pieces, chains, by_view, options))
-        visits, partly_removed = self._with_drop_reasons(stitched, bought, line_count, lines)
+        faults = self._faults(gaps)
+        visits, partly_removed = self._with_drop_reasons(
+            stitched, bought, line_count, lines, faults
+        )
         visit_counts = funnels.count_visits(database, visits, partly_removed, options.order_hours)
-        gaps = funnels.log_gaps(days, self.period)
         return self._with_features(kept_rows(visits), lines), Funnel(
             users=side_tables.users.counts if side_tables.users else None,
             items=side_tables.items.counts if side_tables.items else None,
@@ -70,6 +74,7 @@ class SecondStage:
             thin_days=gaps.thin_days,
             missing_on_date=gaps.missing_on_date,
             poor_joins=poor_joins or None,
+            matched_lines=line_counts.matched,
             notes=(),
             options=options.model_dump(mode="json"),
         )
@@ -90,7 +95,8 @@ class SecondStage:
             counted = self.database.cached(regular_prices.counted_prices(lines, in_period, prices))
             if not self.mapping.knows_discounts:
                 regular_prices.require_comparable_prices(self.database, counted)
-            has_variants = bool(self.mapping.views.variant or self.mapping.orders.variant)
+            views, orders = self.mapping.views, self.mapping.orders
+            has_variants = bool(views.variant or orders.variant or orders.store)
             regular = regular_prices.regular_prices(counted, rule, has_variants)
             lines = purchases.with_regular_price(lines, regular)
         return self.database.cached(purchases.with_discount(lines, self.options))
@@ -110,8 +116,24 @@ class SecondStage:
             *joins.poor_side_table_joins(self.database, mapped, matched_lines, pieces),
         ]
 
+    def _faults(self, gaps: funnels.LogGaps) -> dict[str, Sql]:
+        """Return the reasons to leave out visits whose purchases the logs cannot show.
+
+        The published rules have none.
+        """
+        if self.options.preset:
+            return {}
+        reasons = {}
+        views = self.days.views.drop_counts(self.period).total()
+        if shared := shared_ids(self.database, self.days.pieces, views):
+            reasons["shared_id"] = among("user_id", shared)
+        if gaps.days:
+            day = times.local_day("_time", self.options.time_zone)
+            reasons["thin_day"] = f"{day} IN ({listed(map(str, gaps.days))})"
+        return reasons
+
     def _with_drop_reasons(
-        self, stitched: Rows, bought: Rows, line_count: int, lines: Rows
+        self, stitched: Rows, bought: Rows, line_count: int, lines: Rows, faults: dict[str, Sql]
     ) -> tuple[Rows, Rows | None]:
         """Return the visits with their purchases, users and drop reasons.
 
@@ -147,10 +169,11 @@ class SecondStage:
         visits = f"""(
             SELECT *, CAST(coalesce(NOT _only_free, false) AS INT) AS bought,
                 {audited_discount} AS _audited_discount,
-                {drop_reason(reasons | product_reasons)} AS _fate
+                {drop_reason(reasons | faults | product_reasons)} AS _fate
             FROM {" LEFT JOIN ".join(tables)})"""
         starts = f"(SELECT DISTINCT _start FROM ({' UNION ALL '.join(partly_removed)}))"
-        return visits, None if product_reasons else database.small(starts, line_count, width=1)
+        is_any_session = product_reasons or "thin_day" in faults
+        return visits, None if is_any_session else database.small(starts, line_count, width=1)
 
     def _product_reasons(self) -> dict[str, Sql]:
         """Return the reasons to leave a product out (rule 7), by the `_changes` of its price."""

@@ -29,6 +29,7 @@ from hor_spark.tree.variance import Variance
 FAILS_TEST = "it fails its test under the adversary's scenario"
 CHANGES_DIRECTION = "scenarios disagree on which side responds more"
 NOT_CERTIFIED = "some assignment of discounts within the budget undoes it"
+SAMPLED_ONLY = "it is not established: it survives the sampled scenarios, but not every assignment"
 
 
 def reference_column(block: Block, tree: int = 0) -> Array:
@@ -184,8 +185,15 @@ class Adversary:
         self._sides[node.id] = self._observed[left.id], self._observed[right.id]
         if not node.split.is_significant:
             return FAILS_WITH_CLUSTERS
-        if self._certifies:
-            return None if self.certificate(node).breakdown_gamma() > self.gamma else NOT_CERTIFIED
+        if not self._certifies:
+            return self._sampled_objection(node)
+        if self.certificate(node).breakdown_gamma() > self.gamma:
+            return None
+        return NOT_CERTIFIED if self._sampled_objection(node) else SAMPLED_ONLY
+
+    def _sampled_objection(self, node: GrowingNode) -> str | None:
+        """Return why the node's split fails under the sampled scenarios, or None if it survives."""
+        assert node.split
         test, current = self.retest(node), self.current[node.tree]
         if not node.split.passes(test.q[current], test.gap[current]):
             return FAILS_TEST

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.designs.ambiguous.adversary import Adversary
+from hor_spark.designs.ambiguous.adversary import SAMPLED_ONLY, Adversary
 from hor_spark.designs.ambiguous.certificate import critical_q
 from hor_spark.designs.ambiguous.observed import Observed
 from hor_spark.designs.ambiguous.scenarios import Scenarios
@@ -110,9 +110,10 @@ class Ranges:
         )
         worst_q = float(least_q[gammas.searchsorted(adversary.gamma)])
         certified = breakdown > adversary.gamma
+        only_sampled = node.undone_because in (None, SAMPLED_ONLY)
         sides = zip(adversary.sides(node), certificate.reference, strict=True)
         return Verdict(
-            verdict="undone" if node.undone_because else "certified" if certified else "sampled",
+            verdict="undone" if not only_sampled else "certified" if certified else "sampled",
             breakdown_gamma=breakdown,
             worst_q=worst_q,
             worst_p_adjusted=float(np.exp(split.log_p(worst_q))),

@@ -2,6 +2,6 @@
 
 The designs `witness` and `instrument` differ only in where the instrument comes from, and
 `with_instrument.py` runs the steps for both. In order: `readers.py` reads the columns,
-`timeline.py` finds each visit's witness, `entries.py` aggregates the rows, and `absorbing.py`
-removes fixed effects. `witness_checks.py` and `evidence.py` add to the report on witnesses.
+`timeline.py` and `changes.py` find each visit's readings, `entries.py` aggregates the rows, and
+`absorbing.py` removes fixed effects. `witness_checks.py` and `evidence.py` add to the report.
 """

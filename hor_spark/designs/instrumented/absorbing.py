@@ -2,7 +2,8 @@
 
 A best-seller, or a sale day, has both more discounts and more purchases for unrelated reasons. The
 baseline μ = a(group)·b(period) is fitted to what rows would buy at full price, and the instrument
-is centred with μ as its weight: w = instrument − c(group) − e(period).
+is centred with μ as its weight: w = instrument − c(group) − e(period). With witnesses, μ also has
+the visit's exposure as a factor: see `entries.py`.
 
 Each part of the entries holds whole groups, so it computes a and c by itself. Only b and e, a few
 numbers for each period, go to the driver and back, and so a round of the solver takes one pass.
@@ -16,7 +17,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from hor_spark.designs.instrumented.entries import DISCOUNTED, FULL_PRICE, Entries
+from hor_spark.designs.instrumented.entries import DISCOUNTED, FULL_PRICE, Entries, reads_high
 from hor_spark.engine.base import Parts, Shared
 from hor_spark.engine.block import Block
 from hor_spark.engine.keyed_sums import looked_up
@@ -71,13 +72,13 @@ class AbsorbedEffects:
 
     def group_factors(self, part: Entries) -> Array:
         """Return a [group], each group's factor in the baseline purchase rate."""
-        weights = np.stack([self.at_full_price(part), self.at(part, self.factors)])
+        weights = np.stack([self.at_full_price(part), self.at(part, self.factors) * part.exposure])
         purchases, expected = part.by_group(part.rows[0] * weights)
         return divide(purchases, expected, 0.0)
 
     def group_effects(self, part: Entries) -> Array:
         """Return c [instrument, group], each group's weighted mean of instrument − e(period)."""
-        factors = self.at(part, self.factors)
+        factors = self.at(part, self.factors) * part.exposure
         residuals = part.instrument_sums - part.rows * self.at(part, self.effects)
         return divide(part.by_group(factors * residuals), part.by_group(factors * part.rows), 0.0)
 
@@ -168,7 +169,7 @@ def _part_sums(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array, 
     The sums are [2 + 2·instruments, period]: of the purchases at full price, of a, of a·w for each
     instrument, and of a over the rows that have each instrument.
     """
-    factors = absorbed.group_factors(part)[part.group]
+    factors = absorbed.group_factors(part)[part.group] * part.exposure
     centred = absorbed.centred(part)
     outcomes = part.rows[0] * absorbed.at_full_price(part)
     terms = np.vstack([outcomes, factors * part.rows[0], factors * centred, factors * part.rows])
@@ -203,7 +204,8 @@ class RowAbsorber:
         period = looked_up(absorbed.periods, np.arange(len(absorbed.periods)), block["period"], 0)
         is_missing = np.isnan(instrument[0])
         centred = self.sign * (instrument - effects[kinds, group] - absorbed.effects[kinds, period])
-        baseline = np.where(is_missing, 0, factors[group] * absorbed.factors[period])
+        factor = factors[reads_high(block["instrument"]), group]
+        baseline = np.where(is_missing, 0, factor * absorbed.factors[period])
         # w is fitted with μ as its weight, so where μ is next to 0 it can drift far beyond the
         # instrument's own range. Such rows tell nothing, and would only inflate the variance.
         is_adrift = (np.abs(centred) > 1) & (baseline < self.negligible) & ~block.bought
@@ -222,15 +224,18 @@ class RowAbsorber:
 def group_table(entries: Parts, absorbed: AbsorbedEffects) -> tuple[tuple[Array, ...], float]:
     """Return a table of all groups, and the largest baseline μ of any row.
 
-    The table holds their sorted keys, their factors a [group] and effects c [instrument, group].
+    The table holds their sorted keys, their factors a times the exposures [is_high, group], and
+    their effects c [instrument, group].
     """
     parts = from_parts(entries, partial(_group_effects, absorbed))
     keys, factors, effects, baselines = map(np.hstack, zip(*parts, strict=True))
     order = keys.argsort()
-    return (keys[order], factors[order], effects[:, order]), float(baselines.max())
+    return (keys[order], factors[:, order], effects[:, order]), float(baselines.max())
 
 
 def _group_effects(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array, Array, float]:
-    factors = absorbed.group_factors(part)
-    largest_baseline = (factors[part.group] * absorbed.at(part, absorbed.factors)).max()
+    factors = absorbed.group_factors(part) * part.exposures
+    largest_baseline = (
+        factors[part.is_high, part.group] * absorbed.at(part, absorbed.factors)
+    ).max()
     return part.groups, factors, absorbed.group_effects(part), largest_baseline

@@ -1,5 +1,6 @@
 """Data for the report on witnesses: one product by day, and the days around discounts' starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from functools import partial
@@ -43,16 +44,16 @@ class _PartEvidence(NamedTuple):
 
 
 def gather_evidence(
-    entries: Parts, absorbed: AbsorbedEffects, source: Source, item: str
+    entries: Parts, absorbed: AbsorbedEffects, source: Source, product: Sequence[str]
 ) -> Evidence:
     """Collect the data that the report shows about the witnesses.
 
     The example is the product that weighs most in the estimate. Blocks hold only its hash, so one
-    pass over the column `item` of `source` finds its name.
+    pass over the columns `product` of `source` finds its name.
     """
     parts = from_parts(entries, partial(_part_evidence, absorbed))
     top_part = max(parts, key=lambda part: part.leading[0])
-    product_names = source.summarize([item], partial(_name_of, item, top_part.product))
+    product_names = source.summarize(product, partial(_name_of, product, top_part.product))
     days = tuple(
         ProductDay(str(date(1970, 1, 1) + timedelta(day)), round(n), reading_sum / n, round(bought))
         for day, n, reading_sum, bought in top_part.days.T[-_MOST_DAYS:].tolist()
@@ -125,13 +126,11 @@ class _Names:
         return self
 
 
-def _name_of(item: str, key: np.uint64, chunk: pa.Table) -> _Names:
-    """Return the value of the column `item` that hashes to `key`, if this chunk has it."""
-    rows = np.flatnonzero(column_keys(chunk, [item]) == key)[:1]
-    values = chunk[item].take(rows).to_pylist()
-    return _Names(
-        {
-            str(value).removesuffix(".0") if isinstance(value, float) else str(value)
-            for value in values
-        }
-    )
+def _name_of(product: Sequence[str], key: np.uint64, chunk: pa.Table) -> _Names:
+    """Return the item, and any store, whose values hash to `key`, if this chunk has them."""
+    rows = chunk.take(np.flatnonzero(column_keys(chunk, product) == key)[:1]).to_pylist()
+    return _Names({" in store ".join(map(_text, row.values())) for row in rows})
+
+
+def _text(value: object) -> str:
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)

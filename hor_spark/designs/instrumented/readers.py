@@ -7,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.designs.instrumented.timeline import Calendar
+from hor_spark.designs.instrumented.changes import Calendar
 from hor_spark.engine.base import Blocks
 from hor_spark.engine.block import Block
 from hor_spark.engine.keyed_sums import Records, sums_by_key
-from hor_spark.engine.keys import column_keys
+from hor_spark.engine.keys import column_keys, mix
 from hor_spark.engine.profile import DAY, Label, labelled
 from hor_spark.model.spellings import as_flag
-from hor_spark.model.values import floats, kind_of, numbers
+from hor_spark.model.values import floats, is_missing, kind_of, numbers
 from hor_spark.stats.cells import Array
 
 _SECOND = 1_000_000  # times are in microseconds
@@ -27,17 +27,17 @@ FIRST_LABEL = 2.0**300
 class VisitColumns:
     """Adds each visit's `user`, `product`, `time` and `period` to a block.
 
-    The period is the day, which ends at midnight in `zone`.
+    The period is the day, which ends at midnight in `zone`. A visit without a user is its own.
     """
 
     user: str
-    item: str
+    product: tuple[str, ...]  # the item, and any store
     time: str
     zone: str
 
     @property
     def columns(self) -> list[str]:
-        return [self.user, self.item, self.time]
+        return [self.user, *self.product, self.time]
 
     def __call__(self, chunk: pa.Table, block: Block) -> Block:
         time = numbers(chunk[self.time])[0]
@@ -46,9 +46,12 @@ class VisitColumns:
         else:
             instants = pa.array(time, pa.timestamp("us", self.zone))
             local = time if self.zone == "UTC" else numbers(pc.local_timestamp(instants))[0]
+        user, product = column_keys(chunk, [self.user]), column_keys(chunk, self.product)
+        if (is_guest := is_missing(chunk[self.user])).any():
+            user = np.where(is_guest, mix(product, time.view(np.uint64)), user)
         return block.with_columns(
-            user=column_keys(chunk, [self.user]),
-            product=column_keys(chunk, [self.item]),
+            user=user,
+            product=product,
             time=time,
             period=(local // DAY).view(np.uint64),
         )

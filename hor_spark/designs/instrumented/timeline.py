@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hor_spark.designs.instrumented.changes import Calendar, Changes
 from hor_spark.engine.block import BLOCK_ROWS, Block
 from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.engine.profile import DAY
@@ -26,6 +27,7 @@ LEAD_DAYS = 7  # the lead check reads the discount a week later, on the same wee
 NOW = 0  # whether the nearest purchase was discounted
 LATER = 1  # the same, `LEAD_DAYS` after the visit
 FIRST_MARK = 2  # where any further marks of that purchase begin, such as its depth
+NEAR = -2  # the centred reading near a change, as `Changes.readings` gives it
 USUAL = -1  # the mean reading if the product's visits followed the whole store's
 # A mark is a number that a purchase passes on to the visits that it witnesses. This function
 # gives [mark, purchase], in values that add up without rounding error.
@@ -43,13 +45,6 @@ class Purchases(NamedTuple):
     time: Array
     marks: Array  # [mark, purchase]; the first is 1 where it was discounted
     rows: Array  # how many table rows each purchase stands for
-
-
-class Calendar(NamedTuple):
-    """The store's hours, in order: the mean time of each one's visits, and their number."""
-
-    times: Array
-    visits: Array
 
 
 class Timeline:
@@ -71,7 +66,7 @@ class Timeline:
             np.bincount(key_index, np.tile(weights, FOLDS - 1))
             for weights in (purchases.rows, *(purchases.rows * purchases.marks))
         )
-        self._marks = np.array(marks) / count
+        self._marks, self._rows = np.array(marks) / count, count
         self._series, time_rank = np.divmod(self._sort_keys, len(self._times) + 1)
         self._time = self._times[time_rank]
 
@@ -96,6 +91,10 @@ class Timeline:
         )
         nearest = np.where(distance[0] <= distance[1], *neighbours)
         return np.where(distance.min(axis=0) <= self._reach, self._marks[:, nearest], np.nan)
+
+    def changes(self, calendar: Calendar) -> Changes:
+        """Return the moments at which each series' discount starts or ends."""
+        return Changes(self._series, self._time, self._marks, self._rows, calendar, self._reach)
 
     def usual_readings(self, calendar: Calendar) -> Array:
         """Return each series' mean reading if its visits were timed like the whole store's.
@@ -130,6 +129,7 @@ class Witnessing:
     calendar: Calendar
     seed: int
     marks: Marks | None = None
+    near_changes: bool = False  # the readings near changes take the place of the plain ones
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
         blocks = iter(blocks)
@@ -172,17 +172,22 @@ class Witnessing:
         """Return a function that adds the readings from these purchases to a block of visits."""
         timeline = Timeline(purchases, self.reach) if len(purchases.item) else None
         means = timeline.usual_readings(self.calendar) if timeline else np.empty(0)
+        changes = timeline.changes(self.calendar) if timeline else None
 
         def read(block: Block) -> Block:
             item, time, fold = block["product"], block["time"], self._folds(block)
-            reading = np.full((2 + len(purchases.marks), len(block)), np.nan, dtype=np.float32)
-            if timeline:
+            reading = np.full((3 + len(purchases.marks), len(block)), np.nan, dtype=np.float32)
+            if timeline and changes:
                 series = timeline.series(item, fold)
                 time = np.where(series < 0, 0, time)
-                marks = timeline.reading(series, time)
-                reading[NOW], reading[FIRST_MARK:USUAL] = marks[0], marks[1:]
-                reading[LATER] = timeline.reading(series, time + LEAD_DAYS * DAY)[0]
-                reading[USUAL] = means[series]
+                near = changes.readings(series, time)
+                marks = near if self.near_changes else timeline.reading(series, time)
+                reading[NOW], reading[FIRST_MARK:NEAR], reading[NEAR] = marks[0], marks[1:], near[0]
+                if self.near_changes:
+                    reading[LATER] = reading[USUAL] = 0 * near[0]
+                else:
+                    reading[LATER] = timeline.reading(series, time + LEAD_DAYS * DAY)[0]
+                    reading[USUAL] = means[series]
             return block.with_columns(
                 instrument=reading, group=mix(item, fold), user=None, time=None
             )

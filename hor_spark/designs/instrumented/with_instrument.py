@@ -80,9 +80,7 @@ class WithInstrument(Hidden):
         return Instrumented(equation)
 
     @abstractmethod
-    def with_instrument(
-        self, rows: PackedRows, options: FitOptions, marks: Marks | None
-    ) -> PackedRows:
+    def with_instrument(self, problem: Problem, marks: Marks | None) -> PackedRows:
         """Add the columns `instrument` (from 0 to 1), `product`, `group` and `period` to the rows.
 
         For a dose, `marks` gives the values of a purchase that serve as further instruments.
@@ -109,7 +107,7 @@ class WithInstrument(Hidden):
         bands = _bands(rows, dose) if dose else None
         if bands is not None and self.measures_doses:
             marks = partial(witness_doses, bands, max(map(abs, rows.extremes["dose"])))
-        rows = self.with_instrument(rows, options, marks)
+        rows = self.with_instrument(problem, marks)
         entries = rows.all.blocks.derive(EntryAggregation(ranges_for(rows.total), rows.total))
         try:
             with step("Centring the readings"):
@@ -128,6 +126,8 @@ class WithInstrument(Hidden):
                 if root.strength < STRONG:
                     raise WeakInstrument(root.strength, coverage)
                 report = InstrumentReport(usable=True, strength=root.strength, coverage=coverage)
+                if earlier := problem.diagnostics.reports.instrument:
+                    report = replace(earlier, strength=root.strength, coverage=coverage)
                 problem.diagnostics.report(instrument=report)
                 ratio = (
                     divide(sign * moment_sums[1], sign * moment_sums[0], 1.0)

@@ -72,7 +72,7 @@ class _BandSumTerms:
         if "unit_cost" in self.amounts:
             amounts = dict(zip(self.amounts, block["amounts"], strict=True))
             regular = amounts["price"] if "price" in amounts else np.exp(block["dose"] - level)
-            has_cost = np.isfinite(regular) & np.isfinite(amounts["unit_cost"])
+            has_cost = np.isfinite(regular) & np.isfinite(amounts["unit_cost"]) & block.bought
             terms[_COSTED:] = np.where(has_cost, [has_cost, regular, amounts["unit_cost"]], 0)
         return terms
 

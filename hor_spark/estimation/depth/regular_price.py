@@ -35,13 +35,13 @@ def known_levels(rows: PackedRows, scale: DoseScale, options: FitOptions) -> Lev
     if options.price is not None:
         return _below_stated
     blocks = rows.all.blocks
-    column, keys, means = _product_column(rows, len(options.within))
+    column, keys, means = product_column(rows, len(options.within))
     plausible_prices = partial(_plausible_prices, column, blocks.share((keys, means)))
     _, highest = sums_by_key(blocks, rows.total, plausible_prices, how=np.maximum)
     return partial(_below_highest, column, blocks.share((keys, highest[:, 0] / _FINE)))
 
 
-def _product_column(rows: PackedRows, columns: int) -> tuple[int | None, Array, Array]:
+def product_column(rows: PackedRows, columns: int) -> tuple[int | None, Array, Array]:
     """Return which `within` column identifies products, its keys, and their mean log prices.
 
     That is the first column, unless log prices vary less than half as much within the values of the
@@ -57,7 +57,7 @@ def _product_column(rows: PackedRows, columns: int) -> tuple[int | None, Array, 
     return candidates[-1 if squared_deviations[-1] < squared_deviations[0] / 2 else 0]
 
 
-def _product_keys(column: int | None, block: Block) -> Array:
+def product_keys(column: int | None, block: Block) -> Array:
     if column is None:
         return np.zeros(len(block), np.uint64)
     return block["period" if column else "group"]
@@ -74,13 +74,13 @@ def _powers(column: int | None, block: Block) -> Records:
     The powers are [row, 3], and are multiplied by the row's `count` if the block has one.
     """
     powers = np.rint(block["dose"] * _COARSE).astype(np.int64)[:, None] ** np.arange(3)
-    keys = _product_keys(column, block)
+    keys = product_keys(column, block)
     return keys, powers if "count" not in block else powers * block["count"][:, None]
 
 
 def _plausible_prices(column: int | None, means: Shared, block: Block) -> Records:
     """Return each row's product key and scaled log price, with `_NO_PRICE` for a mistaken one."""
-    keys = _product_keys(column, block)
+    keys = product_keys(column, block)
     dose = block["dose"]
     plausible = np.where(dose < _look_up(means, keys) + _FURTHEST, dose, _NO_PRICE)
     return keys, np.rint(plausible * _FINE).astype(np.int64)[:, None]
@@ -88,7 +88,7 @@ def _plausible_prices(column: int | None, means: Shared, block: Block) -> Record
 
 def _below_highest(column: int | None, highest: Shared, block: Block) -> Array:
     """Return each row's log price minus the highest log price of its product."""
-    return block["dose"] - _look_up(highest, _product_keys(column, block))
+    return block["dose"] - _look_up(highest, product_keys(column, block))
 
 
 def _below_stated(block: Block) -> Array:

@@ -17,7 +17,7 @@ from hor_spark.estimation.money.row_amounts import (
 )
 from hor_spark.estimation.rows import MoneyBounds, PackedRows
 from hor_spark.model.amounts import amount_columns, by_arm, columns_of, pricing_under, singles
-from hor_spark.model.diagnostics import Diagnostics
+from hor_spark.model.diagnostics import CORRECTED, WITHHELD, Diagnostics, Outcome
 from hor_spark.model.reports import Money
 from hor_spark.nuisance.weights import LARGEST_WEIGHT
 from hor_spark.options import FitOptions
@@ -26,7 +26,8 @@ from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import CONTACT, LISTED, UNITS, of_kinds
 
 _BY_ARM = ("paid_price", "contact_cost")  # the amounts that depend on the arm
-_MANY_MISSING = 0.05  # filling in a larger share of an amount gets the stronger diagnostic
+_MOST_MISSING = 0.5  # with a larger share of an amount filled in, the money is mostly a guess
+_DEAREST_UNBOUGHT = 4  # times the dearest purchase: a higher price on an unbought row is capped
 # Two arms' mean regular prices count as different only if their gap exceeds both of these.
 _STANDARD_ERRORS = 4.0  # so that chance is no explanation
 _LEAST_GAP = 0.01  # as a share of the mean price, so that the gap matters
@@ -42,8 +43,8 @@ def with_row_amounts(
     """Write each row's `money` into the blocks, and return the rows with its `MoneyBounds`.
 
     `origin` is the offset that was subtracted from a numeric outcome. The rows are returned
-    unchanged for a dose, which has no arms to value, and if an arm has no prices (which is an error
-    if the effect itself is money).
+    unchanged for a dose, which has no arms to value, and for a visit table in which an arm has no
+    prices.
     """
     estimand = options.estimand
     if estimand.dose:
@@ -56,26 +57,29 @@ def with_row_amounts(
     money_report = Money(options.unit_cost is not None, {})
     means = shares = np.zeros((len(largest), len(rows.arms)))
     if columns:
-        profiler = AmountProfiler(reader, rows.total, max(largest))
+        profiler = AmountProfiler(reader, rows.total, _DEAREST_UNBOUGHT * max(largest))
         with step("Checking prices"):
             profile = profiler.read(rows.all.blocks.total(profiler))
         means, shares = _stand_ins(profile)
         profile = _without_unneeded_paid_prices(profile, options)
         if _lacks_prices(profile, options):
-            if estimand.is_money:
-                raise InputError("An arm has no purchase with both prices. A profit needs them.")
+            if estimand.is_money or not diagnostics.reports.funnel:  # a visit table names its own
+                raise InputError(
+                    "An arm has no purchase with both prices, so its money is unknown. Fill in "
+                    "price and paid_price, or leave those options out."
+                )
             diagnostics.add("no_prices")
             return rows
         money_report = _count_missing(profile, options, diagnostics)
-        _check_signs(options, rows, diagnostics)
         if not hides_treatments and _differ_in_price(profile, rows, options):
             kinds += () if estimand.is_money else (LISTED,)
             diagnostics.add("arms_differ_in_price", price=options.price, is_scaled=LISTED in kinds)
     if options.amounts:
         diagnostics.report(money=money_report)
     worth = of_kinds(pricing.worth, kinds) if estimand.is_money else None
+    highest_listed = _DEAREST_UNBOUGHT * largest.price
     rows.all.blocks.rewrite(
-        RowAmounts(reader, kinds, Amounts(*means), Amounts(*shares), origin, worth)
+        RowAmounts(reader, kinds, Amounts(*means), Amounts(*shares), origin, highest_listed, worth)
     )
     sizes = _money_sizes(kinds, largest, shares, rows, options)
     counter = rows.all
@@ -125,7 +129,11 @@ def _money_sizes(
     """Return bounds on each kind of money in one row, and on a row's weight."""
     units = max(map(abs, rows.extremes.get("outcome", [1]))) * largest.quantity
     price = max(largest.paid_price, largest.unit_cost, largest.price * max(abs(shares).max(), 1))
-    bounds = {UNITS: units, CONTACT: largest.contact_cost, LISTED: largest.price}
+    bounds = {
+        UNITS: units,
+        CONTACT: largest.contact_cost,
+        LISTED: _DEAREST_UNBOUGHT * largest.price,
+    }
     weight = rows.extremes.get("weight", (1, 1))[1] * (LARGEST_WEIGHT if options.confounders else 1)
     return MoneyBounds(kinds, tuple(bounds.get(kind, units * price) for kind in kinds), weight)
 
@@ -140,19 +148,6 @@ def _without_unneeded_paid_prices(profile: AmountProfile, options: FitOptions) -
     if isinstance(options.paid_price, str):
         needed[0, paid] = profile.known[0, paid]
     return profile._replace(needed=needed)
-
-
-def _check_signs(options: FitOptions, rows: PackedRows, diagnostics: Diagnostics) -> None:
-    """Raise `InputError` for a negative contact cost, and note any other negative amount."""
-    for name, amount in options.amounts.items():
-        for column in columns_of(amount):
-            if (lowest := rows.extremes.get(ends_of(column), [0])[0]) >= 0:
-                continue
-            if name == "contact_cost":
-                raise InputError(
-                    f"contact_cost {column!r} holds {lowest:g}; it cannot be negative."
-                )
-            diagnostics.add("negative_amount", option=name, column=column, lowest=lowest)
 
 
 def _lacks_prices(profile: AmountProfile, options: FitOptions) -> bool:
@@ -192,16 +187,21 @@ def _count_missing(profile: AmountProfile, options: FitOptions, diagnostics: Dia
     filled = {}
     for name, needing, having in zip(Amounts._fields, needed, known, strict=True):
         if not having and needing:
-            diagnostics.add("no_unit_cost")
-        elif having < needing:
+            raise InputError(
+                f"{name} {getattr(options, name)!r} is missing on every purchase. Fill it in, or "
+                "leave the option out for decisions by revenue."
+            )
+        if having < needing:
             filled[name], by_mean = round(needing - having), None
             if name == "price" and columns_of(options.paid_price):
                 from_paid = Amounts(*(profile.known - profile.both).sum(axis=0)).paid_price
                 by_mean = round(filled[name] - from_paid)
-            is_many = (filled[name] if by_mean is None else by_mean) > _MANY_MISSING * needing
-            code = "many_amounts_filled_in" if is_many else "amounts_filled_in"
-            diagnostics.add(code, option=name, rows=filled[name], by_mean=by_mean)
-    return Money(bool(options.unit_cost is not None and Amounts(*known).unit_cost > 0), filled)
+            is_most = (filled[name] if by_mean is None else by_mean) > _MOST_MISSING * needing
+            outcome: Outcome = WITHHELD if is_most else CORRECTED
+            diagnostics.add(
+                "missing_amounts", outcome, option=name, rows=filled[name], by_mean=by_mean
+            )
+    return Money(options.unit_cost is not None, filled)
 
 
 def _differ_in_price(profile: AmountProfile, rows: PackedRows, options: FitOptions) -> bool:

@@ -19,7 +19,7 @@ from hor_spark.stats.pricing import of_kinds
 from hor_spark.tree.growing import GrowingTrees
 
 _PURCHASE, _UNIT = 0, 1  # indices in `_Purchases.sums`: of the purchases, and of their units
-_SAME_DEPTH = 1e-4  # depths of discount that are closer than this differ only by rounding
+SAME_DEPTH = 1e-4  # depths of discount that are closer than this differ only by rounding
 _STANDARD_ERRORS = 3.0  # two arms' mean prices must be this far apart to count as different
 
 
@@ -152,7 +152,7 @@ def _check_prices(
     gives_ranges: bool,
     diagnostics: Diagnostics,
 ) -> None:
-    """Add diagnostics for prices that suggest a mistake, or different products in the arms."""
+    """Note it if all arms have one discount, or if they sell products of different prices."""
     pricing = equation.pricing
     kinds = equation.kinds
     paid_price = options.paid_price
@@ -163,14 +163,10 @@ def _check_prices(
         1 - sales.per_unit(of_kinds(pricing.paid[arm], kinds)) / (sales.per_unit(regular) or 1)
         for arm, sales in sold.items()
     ]
-    if (least_depth := min(depths, default=1)) < -_SAME_DEPTH:
-        diagnostics.add("paid_above_regular", share=-least_depth)
     if len(treated) > 1 and isinstance(paid_price, float):
         diagnostics.add("one_paid_price", arms=len(treated), paid_price=paid_price)
-    elif isinstance(paid_price, str) and len(depths) > 1 and np.ptp(depths) < _SAME_DEPTH:
+    elif isinstance(paid_price, str) and len(depths) > 1 and np.ptp(depths) < SAME_DEPTH:
         diagnostics.add("one_paid_price", arms=len(treated), paid_price=None)
-    if paid_price is not None and options.contact_cost is None and -_SAME_DEPTH <= least_depth <= 0:
-        diagnostics.add("no_discount_seen")
     if control.units > 0 and any(
         sales.exceeds(control, regular) or control.exceeds(sales, regular)
         for sales in sold.values()

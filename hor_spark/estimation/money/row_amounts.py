@@ -70,7 +70,7 @@ class AmountProfiler:
 
     reader: AmountReader
     rows: int
-    largest: float
+    largest: float  # a bound on the amounts. An unbought row's price counts as at most this.
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,7 +96,7 @@ class AmountProfiler:
             integers = np.rint(np.nan_to_num(values) * scales[field, index]).astype(np.int64)
             np.add.at(out[:, field, index], row_arms[rows], integers * counts[rows])
 
-        price = reader.read(reader.places.price, block)
+        price = np.clip(reader.read(reader.places.price, block), 0, self.largest)
         for index, (name, places) in enumerate(reader.places._asdict().items()):
             rows = _ALL if name == "contact_cost" else bought
             amount = reader.read(places, block, rows)
@@ -133,6 +133,7 @@ class RowAmounts:
     means: Amounts[Array]  # [arm]: the means that replace missing values
     shares: Amounts[Array]  # [arm]: ratios to the regular price, for a missing paid price or cost
     origin: float  # the offset that was subtracted from a numeric outcome
+    highest_listed: float  # an unbought row's price counts as at most this
     worth: Array | None = None  # [arm, kind], if a row's value is its money
 
     def __call__(self, block: Block) -> Block:
@@ -164,6 +165,8 @@ class RowAmounts:
                 of_kind[bought] = units * per_unit[kind]
             else:  # the regular price is listed only where no row lacks it
                 of_kind[:] = filled(per_row[kind], means.contact_cost[row_arms], _ALL)
+            if kind == LISTED:
+                np.clip(of_kind, 0, self.highest_listed, out=of_kind)
         block = block.with_columns(money=money, amounts=None)
         if self.worth is None:
             return block

@@ -17,6 +17,7 @@ import numpy as np
 from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.rows import MoneyBounds
+from hor_spark.estimation.tables.differences import PSEUDO_PURCHASES
 from hor_spark.model.reports import ValueLayout
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide, product
@@ -32,7 +33,6 @@ from hor_spark.stats.pricing import (
 )
 
 _FEW_PURCHASES = 10  # an arm with fewer purchases understates its variance; see `adjusted`
-_PSEUDO_PURCHASES = 2  # the typical purchases that are added to the variance of such an arm
 
 
 @cache
@@ -140,7 +140,7 @@ class ValueEquation(Equation):
         squared = np.s_[1 + self.terms :]
         adjusted = cells.copy()
         adjusted[..., 1, squared] += (
-            has_few * self.typical[squared] * _PSEUDO_PURCHASES / cells.shape[-4]
+            has_few * self.typical[squared] * PSEUDO_PURCHASES / cells.shape[-4]
         )
         return adjusted
 

@@ -70,6 +70,15 @@ class InstrumentEstimator(ScoreEstimator):
             counter = centred_in_leaves(counter, router)
         return self._centred_valuation(counter, _NO_EFFECT)
 
+    def search_by_money(self) -> Search | None:
+        """Return a search on the gain, if break-even can differ between rows at one ratio."""
+        options = self.options
+        has_uneven_margins = isinstance(options.unit_cost, str) or options.contact_cost
+        if not (self.rows.money and has_uneven_margins) or options.estimand.is_money:
+            return None
+        valuation = self.valuation(self._searching(1.0))
+        return self._on_any_arm(valuation.counter, valuation.equation)
+
 
 @dataclass(frozen=True, kw_only=True)
 class InstrumentProfit(InstrumentEstimator):

@@ -13,7 +13,6 @@ from hor_spark.engine.statistics import Terms, weight_and_outcome
 from hor_spark.errors import InputError
 from hor_spark.estimation.depth.band_sums import sums_by_band
 from hor_spark.estimation.depth.bands import Bands
-from hor_spark.estimation.depth.dose_checks import check_doses, refuse_filled_in
 from hor_spark.estimation.depth.regular_price import known_levels
 from hor_spark.estimation.depth.response import BandRatios
 from hor_spark.estimation.estimator import Problem, Search
@@ -35,7 +34,7 @@ from hor_spark.estimation.score.tally import TalliedCounts, can_tally
 from hor_spark.model.router import Router
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
-from hor_spark.stats.cells import divide, finite, product
+from hor_spark.stats.cells import Array, divide, finite, product
 from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.large_clusters import down_weighted, information_of_arms
 from hor_spark.tree.rule import SplitRule
@@ -64,13 +63,10 @@ class RateEstimator(ScoreEstimator):
             if scale := options.estimand.dose:
                 levels = known_levels(rows, scale, options)
                 bands = Bands.of(rows.all, scale, levels, rows.extremes["dose"])
-                refuse_filled_in(bands, rows, options)
+                _refuse_filled_in(bands, rows, options)
             start = _neutral_model(rows, equation)
             root = solve_leaves(unsplit, rows.all, start, len(options.within))
             _require_estimate(root, options)
-            if bands is not None:
-                (informative,) = equation.informative(*root.tables.values())
-                check_doses(bands, rows, options, informative, problem.diagnostics)
             at_root = replace(problem, rows=replace(rows, all=root.counter))
             estimator = cls(**vars(at_root), root=root, bands=bands)
             (overall,) = estimator._leaf_estimates(unsplit, root).values()
@@ -116,6 +112,19 @@ class RateEstimator(ScoreEstimator):
             start = start.at(search.counts.parameters(growing.router()))
         solution = solve_leaves(growing, self.rows.estimating(), start, fixed_effect_columns)
         return self._with_inner_nodes(growing, self._leaf_estimates(growing, solution))
+
+    def drop_blind_leaves(self, growing: GrowingTrees, estimates: Estimates) -> bool:
+        """Join a leaf in whose groups the treatment never varies to its sibling.
+
+        The search centres doses by the groups of all rows, so it cannot see that.
+        """
+        for node in reversed(growing.nodes(0)):
+            for leaf in node.children or ():
+                is_known = any(e.interval.estimate is not None for e in estimates[leaf].effects)
+                if not (leaf.children or is_known):
+                    growing.bypass(node, leaf)
+                    return True
+        return False
 
     def _leaf_estimates(self, growing: GrowingTrees, solution: Solution[RateModel]) -> Estimates:
         """Return the leaves' estimates, with rates for arms or the response by depth for a dose."""
@@ -224,6 +233,33 @@ def _neutral_model(rows: PackedRows, equation: Poisson, doses: Doses | None = No
     )
     weight = rows.all.statistics.largest_weight
     return RateModel(equation, doses, high - low, weight * largest, start[None])
+
+
+def _refuse_filled_in(bands: Bands, rows: PackedRows, options: FitOptions) -> None:
+    """Raise `InputError` if all unbought rows have one depth while purchases have others.
+
+    That one depth is then probably a placeholder for "unknown". Only yes/no outcomes are checked.
+    """
+    unbought = bands.rows[:, 0]
+    is_yes_no = rows.extremes["outcome"][1] == 1
+    if shows_on_purchases_only(bands.rows) and unbought.max() == unbought.sum() and is_yes_no:
+        raise InputError(
+            f"{options.treatment!r} has one depth on every unbought row, and others on purchases. "
+            "If that stands for unknown, as a regular price may, the estimate is wrong: use "
+            "RobustHORTree with witnesses or an instrument."
+        )
+
+
+def shows_on_purchases_only(rows: Array) -> bool:
+    """Return whether one treatment holds over 99% of unbought rows, but under 80% of purchases.
+
+    `rows` is [treatment, outcome].
+    """
+    unbought, bought = rows.T
+    commonest = unbought.argmax()
+    return bool(
+        unbought[commonest] > 0.99 * unbought.sum() > 100 and bought[commonest] < 0.8 * bought.sum()
+    )
 
 
 def _require_estimate(root: Solution[RateModel], options: FitOptions) -> None:

@@ -59,8 +59,5 @@ class ScoreEstimator(Estimator):
             estimates[leaf] = leaf_estimates[leaf].with_fields(response=[by_depth])
         return estimates
 
-    def search_by_money(self) -> None:
-        return None
-
-    def search_by_any_arm(self) -> None:
+    def search_by_money(self) -> Search | None:
         return None

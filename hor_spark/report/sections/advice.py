@@ -31,6 +31,8 @@ def whom_to_treat(summary: Summary) -> Section | None:
     if not (groups := _in_order(summary)):
         return None
     columns = {"who": [g.rule for g in groups], "action": [g.action for g in groups]}
+    if any(g.reason for g in groups):
+        columns["withheld for"] = [g.reason or "" for g in groups]
     if summary.several_arms:
         columns["arm"] = [g.arm or "each segment's best" for g in groups]
     columns[">rows"] = [f"{g.rows:,}" for g in groups]

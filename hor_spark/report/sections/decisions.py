@@ -69,6 +69,11 @@ def _section(
     summary: Summary, columns: dict[str, Callable[[Decision], str]], caption: str
 ) -> Section:
     """Return the table with a row per group. `columns` maps each header to its cell's formatter."""
+    if any(group.decision.reason for group in summary.groups):
+        columns = {
+            "decision": columns["decision"],
+            "withheld for": lambda d: d.reason or "",
+        } | columns
     rows = [
         [group.id, group.rule, *(text(group.decision) for text in columns.values())]
         for group in summary.groups

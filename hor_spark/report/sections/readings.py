@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from hor_spark.model.reports import AroundStart, ExampleProduct
 from hor_spark.report.drawing import GREY, INK
-from hor_spark.report.formatting import percent
+from hor_spark.report.formatting import interval_text, percent
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
 from hor_spark.stats.fieller import STRONG
@@ -15,8 +15,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_CODES = {"traffic": "traffic", "peaks": "demand_peaks", "lead": "purchases_lead"}
+
+
 def checks(summary: Summary) -> Section | None:
-    """Return the table of the instrument's checks: its strength, and any lead and traffic tests."""
+    """Return the table of the instrument's checks: its strength, and those of witnesses."""
     if not (report := summary.reports.instrument):
         return None
     verdict = "passes" if report.usable else "too weak"
@@ -24,16 +27,19 @@ def checks(summary: Summary) -> Section | None:
         ["strength", "Do the readings tell discounts apart?", f"{report.strength:.1f}", verdict]
     ]
     for name, question, z in (
-        ("lead", "Do purchases rise before a discount does?", report.lead_z),
         ("traffic", "Do discounts change the number of visits?", report.traffic_z),
+        ("peaks", "Is the ratio lower near the changes?", report.peak_z),
+        ("lead", "Do purchases rise before a discount does?", report.lead_z),
     ):
-        if z is not None:
-            rows.append(
-                [name, question, f"{z:.1f}", "alarm" if name in report.alarms else "passes"]
-            )
+        if z is not None and not (name == "lead" and report.near_changes):
+            found = (d.outcome for d in summary.diagnostics if d.code == _CODES[name])
+            rows.append([name, question, f"{z:.1f}", next(found, "passes")])
     caption = f"The strength must reach {STRONG:g}."
-    if len(rows) > 1:
-        caption += " Each alarm also sounds for about one sound store in twenty."
+    if report.near_changes:
+        caption += (
+            f" Within three days of a change in a product's discount, the risk ratio is "
+            f"{interval_text(report.near_changes)}, and intervals reach as low as that one does."
+        )
     return Section("Checks of the readings", ["check", "asks", ">z", ""], rows, caption, "checks")
 
 

@@ -151,34 +151,3 @@ def by_halves(arm: int, middle: int, block: Block) -> Array:
     """Return one column of bins: 0 without a rank, 1 up to `middle`, and 2 above it."""
     rank = block["rank"][arm]
     return ((rank > 0).astype(np.uint8) + (rank > middle))[None, :]
-
-
-@dataclass(frozen=True)
-class ForestGroups:
-    """Adds the `groups` that an evaluation counts.
-
-    There is a column for each treated arm, with the row's rank by its effect, and a last one with
-    the arm that the policy gives it: the one furthest above its break-even, if any is.
-    """
-
-    ensemble: Ensemble
-    edges: Array
-    thresholds: Array  # [treated arm], on the natural scale
-    sign: int  # −1 for a harm, where the lowest effects come first
-    of_money: Ensemble | None = None  # with it, a row's own gain decides
-
-    def __call__(self, block: Block) -> Block:
-        # On the natural scale, so that rows with one `hor_effect` stay together.
-        values, edges = map(
-            self.ensemble.equation.natural, (self.ensemble.values(block.bins).T, self.edges)
-        )
-        ranks = [
-            cuts.searchsorted(arm_values) + 1
-            for cuts, arm_values in zip(edges, values, strict=True)
-        ]
-        above = values.T / self.thresholds - 1 if self.ensemble.equation.is_ratio else values.T
-        above = self.of_money.values(block.bins) if self.of_money else self.sign * above
-        choice = np.c_[np.zeros(len(above)), np.nan_to_num(above, nan=-1)].argmax(axis=1)
-        ranks = ranks if self.sign > 0 else [len(edges[0]) + 2 - rank for rank in ranks]
-        groups = np.vstack([np.where(np.isnan(values), 0, ranks), choice])
-        return block.with_columns(groups=groups.astype(np.uint8))

@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 
 from hor_spark.engine.kernels import kernels
 from hor_spark.model.forest import Forest
+from hor_spark.model.reports import InstrumentReport
 from hor_spark.stats.cells import Array, divide
 from hor_spark.tree.forest.bags import unit_share
 from hor_spark.tree.forest.ensemble import Ensemble
@@ -79,6 +80,7 @@ class RowIntervals:
     bag_trees: int
     shrinkage: Shrinkage
     inflation: float
+    witnesses: InstrumentReport | None  # if the low ends must also hold near the changes
 
     @classmethod
     def of(cls, ensemble: Ensemble, forest: Forest) -> Self:
@@ -88,7 +90,9 @@ class RowIntervals:
         # A bag that takes a share s of the clusters scatters by (1 − s)/s of the sample's variance.
         share = unit_share(cluster_columns)
         shrinkage = Shrinkage.of(Scatter.of(influences, bag_trees))
-        return cls(ensemble, bag_trees, shrinkage, share / (1 - share))
+        report = None if forest.effect.dose else forest.reports.instrument
+        witnesses = report if report and report.lowers_intervals else None
+        return cls(ensemble, bag_trees, shrinkage, share / (1 - share), witnesses)
 
     def __call__(self, bins: Array) -> Array:
         """Return [(effect, lower, upper), row, treated arm]. Ratios are on the log scale."""
@@ -99,8 +103,20 @@ class RowIntervals:
             variance = self.shrinkage.variance(scatter, self.inflation)
             half_width = stdtrit(scatter.bags - 1, 0.975) * np.sqrt(variance)
             value = self.ensemble.point(sums)
-            batches.append([value, value - half_width, value + half_width])
+            low = value - half_width - self._slack(sums, half_width)
+            batches.append([value, low, value + half_width])
         return np.concatenate(batches, axis=1)
+
+    def _slack(self, sums: Array, half_width: Array) -> Array | float:
+        """Return how much lower the low end is for the days near the changes of a discount."""
+        equation = self.ensemble.equation
+        if self.witnesses is None:
+            return 0.0
+        if equation.is_ratio:
+            return -np.log(self.witnesses.low_factor(half_width))
+        treated = equation.means(sums)[..., 0, 1:]
+        factor = self.witnesses.low_factor(divide(half_width, treated))
+        return (1 - factor) * np.maximum(treated - half_width, 0)
 
 
 def _influences(ensemble: Ensemble, by_tree: Array, sums: Array) -> Array:

@@ -152,7 +152,7 @@ def test_the_tree_without_an_adversary_is_the_plain_tree_on_the_reference(engine
     log = hidden_log(0).assign(guess=lambda rows: (rows.b >= 2) * 1.0)
     options = {"reference": "guess", "score_column": "score", "compare_plain": True}
     robust = fit(log, "a,c", RobustHORTree, gamma=0.5, engine=engine, **options)
-    plain = fit(log.assign(t=log.t.fillna(log.guess)), "a,c").summary()["segments"]
+    plain = fit(log.assign(t=log.t.fillna(log.guess)), "a,c", confounders="").summary()["segments"]
     assert len(plain) > len(robust.summary()["segments"])
     assert {s["rule"]: s["estimate"] for s in robust.summary()["plain_tree"]} == pytest.approx(
         {s["rule"]: s["effects"][0]["estimate"] for s in plain}

@@ -90,8 +90,10 @@ def test_the_certified_adversary_keeps_certified_splits_only(engine):
     kept = robust(two_children(*COUNTS), gamma=0.02, adversary="certified", **stated)
     assert [split["verdict"] for split in kept["splits"]] == ["certified"]
     assert kept["audit_plans"] == [] and "30.0% chance" in kept["assumption"]
-    sampled = robust(two_children(*COUNTS), gamma=0.1, **stated)
-    undone = robust(two_children(*COUNTS), gamma=0.1, adversary="certified", **stated)
+    sampled = robust(two_children(*COUNTS), gamma=0.1, adversary="sampled", **stated)
+    undone = robust(two_children(*COUNTS), gamma=0.1, **stated)
+    assert undone["undone"][0]["verdict"] == "sampled"
+    assert "not established" in undone["undone"][0]["reason"]
     assert [split["verdict"] for split in sampled["splits"]] == ["sampled"]
     assert (undone["splits"], len(undone["undone"]), len(undone["audit_plans"])) == ([], 1, 3)
 

@@ -1,6 +1,7 @@
 """Detecting columns that identify people, whose values must stay out of the model and report."""
 
 import re
+from collections.abc import Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -26,6 +27,8 @@ _NAMES_OF_TEXT = re.compile(
 _PHONE_OR_IP = r"^\+\d[\d ()./-]{7,}$|^\d{2,3}(\.\d{1,3}){3}$"
 _IMAGE = r"@\dx\."  # as in banner@2x.png, which is no address
 _HASH = r"(?i)^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12,}$"  # a UUID or a hex digest
+LEADERS = 100  # how many of the busiest ids `count_shared_ids` needs to see
+_MOST_SHARED = 3  # such as "guest", "0" and "unknown"
 _FEWEST_PEOPLE = 20  # with fewer values, a column "customer" probably holds customer types
 
 
@@ -56,3 +59,14 @@ def looks_hashed(values: pa.ChunkedArray) -> bool:
 
 def _mostly(values: pa.ChunkedArray, pattern: str) -> bool:
     return bool(pc.mean(pc.match_substring_regex(values, pattern)).as_py() > 0.5)
+
+
+def count_shared_ids(leaders: Sequence[float], total: float) -> int:
+    """Return how many of the busiest ids have so absurd a share of the rows that they are no ids.
+
+    `leaders` has the rows of the `LEADERS` busiest, in descending order. An absurd one has over 2%
+    of the `total`, and ten times the rows of the busiest real one.
+    """
+    counts = range(1, _MOST_SHARED + 1) if len(leaders) >= LEADERS else ()
+    absurd = (n for n in counts if leaders[n - 1] > max(0.02 * total, 10 * leaders[n]))
+    return max(absurd, default=0)
