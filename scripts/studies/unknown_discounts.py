@@ -99,7 +99,7 @@ def false_split(rows: int, kind: str, rng: Generator) -> tuple[bool, bool, bool]
     reference = fit(log, seed=seed, max_depth=0).summary()["reference"]
     nearest = np.abs(scores[:, None] - reference["score"]).argmin(axis=1)
     gamma = store.distance(np.array(reference["discounted"])[nearest])
-    rules: list[dict[str, Any]] = [{"adversary": "certified"}, {"preset": "paper"}, {}]
+    rules: list[dict[str, Any]] = [{}, {"preset": "paper"}, {"adversary": "sampled"}]
     found = [bool(splits(fit(log, seed=seed, gamma=gamma, **rule))) for rule in rules]
     return found[0], found[1], found[2]
 
