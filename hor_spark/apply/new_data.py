@@ -43,6 +43,11 @@ class NewRows(NamedTuple):
     encoding: Encoding
     estimator: Estimator
 
+    @property
+    def lack_overlap(self) -> bool:
+        """Whether some were left out for having had no choice of arm, as under a live policy."""
+        return bool(self.encoding.attempt.no_overlap)
+
 
 @dataclass(frozen=True)
 class NewTable:

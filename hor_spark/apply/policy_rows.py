@@ -1,7 +1,7 @@
 """A policy's groups in new rows: their sizes, and with outcomes their gains."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -46,17 +46,24 @@ def in_new_rows(
     """
     names = new_table.source.schema.names
     treatment, outcome, count = map(new_table.new_options.column, ("treatment", "outcome", "count"))
-    if treatment in names or outcome in names:
-        return new_table.on_rows(partial(_value_groups, grouping, fitted), amounts.valuing)
     size_counter = _SizeCounter(grouping, count if count in names else None, len(fitted.rows))
-    if not (sizes := new_table.source.summarize(size_counter.columns(names), size_counter)):
+    count_sizes = partial(new_table.source.summarize, size_counter.columns(names), size_counter)
+    if treatment in names or outcome in names:
+        value_groups = partial(_value_groups, grouping, fitted, count_sizes)
+        return new_table.on_rows(value_groups, amounts.valuing)
+    if not (sizes := count_sizes()):
         raise InputError("The table has no rows.")
     note_values = {"treatment": treatment, "outcome": outcome, "is_priced": bool(amounts.valuing)}
     notes = [Diagnostic("rows_only", note_values), *out_of_scope(sizes.out_of_scope)]
     return InNewRows(fitted._replace(rows=sizes.rows), True, all_notes(notes))
 
 
-def _value_groups(grouping: Segments, fitted: PolicyGroups, new_rows: NewRows) -> InNewRows:
+def _value_groups(
+    grouping: Segments,
+    fitted: PolicyGroups,
+    count_sizes: Callable[[], "_Sizes | None"],
+    new_rows: NewRows,
+) -> InNewRows:
     """Estimate each group's gains and costs in the new rows. The fit still chooses the offers.
 
     If the counts match the fit's, the table is taken to be the fit's own, and so in-sample.
@@ -72,6 +79,8 @@ def _value_groups(grouping: Segments, fitted: PolicyGroups, new_rows: NewRows) -
     pricing = pricing_under(vars(estimator.options), estimator.rows.arms)
     offers = {node: Offers.of(means, pricing) for node, means in valued.means.items()}
     sizes = np.array([tables.rows(valued.cells[leaf]) for leaf in leaves])
+    if new_rows.lack_overlap and (all_sizes := count_sizes()):
+        sizes = all_sizes.rows  # a row that cannot show its gain can still get an offer
     overall = offers[ALL_ROWS] if estimator.options.cluster else None
     by_group = Offers.stacked([offers[leaf] for leaf in leaves])
     groups = PolicyGroups.of(sizes, fitted.planned, by_group, overall)

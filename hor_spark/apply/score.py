@@ -80,11 +80,8 @@ class _Scorer:
         self._in_scope = InScope(model.scope, model.used_features())
         self._out_of_scope: Counter[str] = Counter()
 
-    def columns(self, data: opening.Data) -> dict[str, Array]:
-        """Return the added columns as NumPy arrays [row], by name."""
-        return self._columns(self._features(data))
-
     def _columns(self, table: pa.Table) -> dict[str, Array]:
+        """Return the added columns as NumPy arrays [row], by name."""
         if self._forest:
             columns = self._forest(table)
         else:
@@ -197,7 +194,8 @@ def transform(
         return transform(model, data.collect(), wanted, read_options).lazy()
     scorer = _Scorer(model, wanted, read_options)
     if opening.is_pandas(data):
-        result = data.assign(**scorer.columns(data))
+        added = scorer.arrow_columns(data)  # so that a column of text is text even if all null
+        result = data.assign(**{name: column.to_pandas().array for name, column in added.items()})
     elif opening.is_polars(data):
         result = pandas_polars.with_columns(data, pa.table(scorer.arrow_columns(data)))
     else:

@@ -34,7 +34,7 @@ class Targeting:
 
 def targeting(model: FittedModel, new_rows: NewRows) -> Targeting:
     """Return the Qini curves and the policy's value, as far as these rows can give them."""
-    if obstacle := new_rows.encoding.design.obstacle_to_targeting(new_rows.estimator.options):
+    if obstacle := _obstacle(new_rows):
         return Targeting(left_out={"qini": obstacle, "policy": obstacle})
     ranking = ranking_of(model, new_rows.estimator.rows, with_policy=True)
     curves, policy = _curves(model, new_rows, ranking), _policy_value(model, new_rows, ranking)
@@ -51,13 +51,20 @@ def targeting(model: FittedModel, new_rows: NewRows) -> Targeting:
 def curves_alone(model: FittedModel, new_rows: NewRows) -> Targeting:
     """Return the Qini curves of `targeting`, without the policy's value."""
     design, options = new_rows.encoding.design, new_rows.estimator.options
-    if obstacle := design.obstacle_to_targeting(options) or design.obstacle_to_curves(options):
+    if obstacle := _obstacle(new_rows) or design.obstacle_to_curves(options):
         return Targeting(left_out={"qini": obstacle})
     ranking = ranking_of(model, new_rows.estimator.rows, with_policy=False)
     curves = _curves(model, new_rows, ranking)
     if reason := _why_no_curves(curves, new_rows):
         return Targeting(left_out={"qini": reason})
     return Targeting(qini=tuple(filter(None, curves)))
+
+
+def _obstacle(new_rows: NewRows) -> str | None:
+    """Return why these rows can judge no ranking and no policy, or None if they can."""
+    if new_rows.lack_overlap:
+        return "some rows had no chance of some arm; it needs treated and untreated rows throughout"
+    return new_rows.encoding.design.obstacle_to_targeting(new_rows.estimator.options)
 
 
 def _why_no_curves(curves: _Curves, new_rows: NewRows) -> str | None:

@@ -107,7 +107,12 @@ def _grouping(sample: Sample, name: str) -> _Grouping | None:
     grouping = _Grouping(name, codes, inside / total * (rows - 1) / (rows - groups))
     f = (total - inside) / (groups - 1) / max(inside / (rows - groups), 1e-300)
     is_steady = 1 - grouping.unexplained >= (_STEADY_IF_NAMED if grouping.is_named else _STEADY)
-    return grouping if is_steady and fdtrc(groups - 1, rows - groups, f) < 1e-4 else None
+    if not (is_steady and fdtrc(groups - 1, rows - groups, f) < 1e-4):
+        return None
+    # A few values, of which the dearest has one price, are the regular price and its discounts.
+    is_dearest = codes == codes[prices.argmax()]
+    is_offers = groups < _FEWEST_PRODUCTS and np.ptp(prices[is_dearest]) < 1e-9
+    return None if is_offers and not grouping.is_named else grouping
 
 
 def _bands(facts: RowFacts) -> Bands | None:

@@ -24,14 +24,14 @@ from hor_spark.errors import InputError
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.fit.features import confounder_bins
 from hor_spark.model.bins import Feature
-from hor_spark.model.diagnostics import CORRECTED, Diagnostics
+from hor_spark.model.diagnostics import CORRECTED, Diagnostic, Diagnostics
 from hor_spark.model.reports import Holdout
 from hor_spark.model.router import ROOT_ONLY
 from hor_spark.model.values import Kind, kind_of
 from hor_spark.nuisance import sample
 from hor_spark.nuisance.weights import LARGEST_WEIGHT, assign_folds
 from hor_spark.options import FitOptions
-from hor_spark.progress import log, step
+from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 
 _LARGEST_NODE = 256 << 20  # the most bytes in one node's histogram, which must fit in memory
@@ -96,6 +96,8 @@ def stage(
     confounders = {name: kind_of(schema.field(name).type) for name in options.confounders}
     to_sketch = {name: kind for name, kind in confounders.items() if kind} | dict(sketched or {})
     key = _key_columns(encoding, list(to_sketch))
+    if key == ():
+        diagnostics.announce(Diagnostic("draws_by_position"))
     reader = encoding.design.column_reader(options, schema)
     roles = counted_columns(options, encoding.attempt.repairs)
     stager = RowStager(encoding.coding, roles, binned, to_sketch, key, reader)
@@ -134,10 +136,6 @@ def _key_columns(encoding: Encoding, sketched: list[str]) -> tuple[str, ...] | N
         return None
     if options.id or cluster:
         return options.id or (*cluster, *sketched)
-    log.warning(
-        "Random choices follow the rows' positions, so another order or partitioning gives a "
-        "slightly different model. Set id or cluster to prevent that."
-    )
     return ()
 
 

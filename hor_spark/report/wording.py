@@ -338,6 +338,8 @@ _NOTES: dict[str, Wording] = {
     'tell" and no offer.',
     "no_overlap_rows": '{rows:,} rows are like those that had no choice of arm. They get "cannot '
     'tell" and no offer.',
+    "draws_by_position": "Random choices follow the rows' positions, so another order or "
+    "partitioning gives a slightly different model. Set id or cluster to prevent that.",
     "worded_note": "{text}",
 }
 # The codes "worded_…" and this one hold sentences that a stored table or model came with.

@@ -22,11 +22,14 @@ def trial(seed, log_ratios=(-0.5, 0.1, 1.0), rows=12_000):
 def test_the_qini_curve_equals_scikit_uplifts(public_data, engine, estimator):
     rows = pd.read_csv(public_data / "email.csv.gz").query("segment != 'Mens E-Mail'")
     rows = rows.assign(t=(rows.segment != "No E-Mail").astype(int), y=rows.visit)
-    options = {"trees": 10} if estimator is HORForest else {"preset": "paper", "min_leaf": 500}
-    options["effect"] = "difference"  # rows are ranked by the visits that the mail adds
+    options = {"preset": "paper", "min_leaf": 500}
+    if estimator is HORForest:
+        options = {"trees": 10, "effect": "difference"}
     model, new = fit(rows[::2], "recency,history,mens,womens", estimator, **options), rows[1::2]
     (ours,) = model.evaluate(new, engine=engine)["qini"]
-    targeted, gain = qini_curve(new.y, model.transform(new).hor_effect, new.t)
+    scores = model.transform(new, actions=estimator is HORTree)
+    extra_visits = scores.hor_gain if estimator is HORTree else scores.hor_effect
+    targeted, gain = qini_curve(new.y, extra_visits, new.t)
     theirs = dict(zip(targeted, gain, strict=True))
     assert len(ours["curve"]) > (100 if estimator is HORForest else 3)
     np.testing.assert_allclose(
@@ -99,9 +102,14 @@ def test_a_deployed_policy_is_not_taken_for_an_effect():
     new["y"] = generator.binomial(1, 0.05 + 0.05 * new.x)
     area = model.evaluate(new)["qini"][0]["area"]
     assert area["ci_low"] < 0 < area["ci_high"]
-    found = model.evaluate(new[(new.x < 2) | (new.t == 1)])
+    deployed = new[(new.x < 2) | (new.t == 1)]
+    found = model.evaluate(deployed)
     assert set(found["left_out"]) == {"qini", "policy"}
     assert found["segments"][2]["effects"][0]["drift"] is None
+    policy = model.policy(deployed)
+    assert policy["rows"] == len(deployed)
+    assert policy["segments"][2]["rows"] == (deployed.x == 2).sum()
+    assert policy["total"]["gain"]["estimate"] is None
 
 
 def test_a_reversed_forest_is_said_to_be_worse_than_nothing():

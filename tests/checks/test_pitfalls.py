@@ -10,6 +10,7 @@ from scripts.studies import broken_logs, defaults, pitfalls, stores
 from scripts.studies.defaults import fitted
 from scripts.studies.pitfalls import Pitfall
 from tests.conftest import ROOT
+from tests.estimation.tables import regression, sales
 
 
 def drawn(draw):
@@ -270,3 +271,11 @@ def test_the_docs_list_every_check():
     assert not {
         check.__name__ for stage in stages for check in stage if f"`{check.__name__}`" not in page
     }
+
+
+def test_a_column_of_offers_is_not_taken_for_products():
+    frame = sales().assign(price=lambda own: 1 - own.off)[["price", "mailed", "member", "y"]]
+    options = {"treatment": "price", "outcome": "y", "features": "member", "effect": "elasticity"}
+    summary = fitted(Pitfall(frame, options, 0), max_depth=0).summary()
+    (expected,), _ = regression(frame.assign(visits=1.0), lambda rows: np.log(rows.price))
+    assert summary["overall"][0]["estimate"] == pytest.approx(expected, rel=1e-4)

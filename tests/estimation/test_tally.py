@@ -36,8 +36,9 @@ def splits(frame, from_rows, **options):
         return pd.DataFrame(fitted(frame, "off", **options).summary()["splits"]), len(tallied)
 
 
-def assert_same_tree(frame, **options):
-    (exact, none), (quick, some) = (splits(frame, rows, **options) for rows in (np.inf, 0))
+def assert_same_tree(frame, engine="local", **options):
+    exact, none = splits(frame, np.inf, engine="local", **options)
+    quick, some = splits(frame, 0, engine=engine, **options)
     assert none == 0 < some and exact.feature[0] == "member"
     assert list(quick.feature) == list(exact.feature)
     np.testing.assert_allclose(quick.q, exact.q, rtol=1e-3)

@@ -33,7 +33,7 @@ EACH = {
     "weight": st.just("w"),
     "count": st.just("n"),
 }
-KNOWN = {"arms": st.just("any"), "strata": st.just("store"), "confounders": st.just("age")}
+KNOWN = {"arms": st.just("best"), "strata": st.just("store"), "confounders": st.just("age")}
 KINDS = {
     "tree": (HORTree, TABLE, MIXED, {"max_depth": 2}),
     "stable tree": (HORTree, TABLE, MIXED, {"max_depth": 2, "stability": 2}),

@@ -163,7 +163,9 @@ def test_spark_submit_runs_the_job(store, output, tmp_path):
     # This store's discounts are personal, so the pipeline's witnesses decline, and say so.
     submitted, expected = load(tmp_path / "out").summary(), load(output).summary()
     assert not submitted.pop("instrument")["usable"]
-    assert submitted | {"notes": None} == expected | {"notes": None}
+    assert "weak_instrument" in [check["code"] for check in submitted["checks"]]
+    unsaid = {"notes": None, "checks": None}
+    assert submitted | unsaid == expected | unsaid
 
 
 @pytest.mark.parametrize(

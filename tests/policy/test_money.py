@@ -250,6 +250,7 @@ def test_a_forests_rows_have_their_own_gains(spark):
     truth = [true_gain([kind], 10) for kind in kinds]
     assert (scored.hor_gain_low < truth).all() and (scored.hor_gain_high > truth).all()
     on_spark = forests[0].transform(spark.createDataFrame(scored[["x"]]), actions=True).toPandas()
+    on_spark["hor_reason"] = on_spark.hor_reason.astype(scored.hor_reason.dtype)  # all null
     pd.testing.assert_frame_equal(on_spark, scored.reset_index(drop=True))
 
 

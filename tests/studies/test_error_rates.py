@@ -96,6 +96,20 @@ def category_found(rng):
     return [split["feature"] for split in splits] == [feature]
 
 
+def placebo_split(rng):
+    return bool(error_rates.root(error_rates.placebo_products(rng), cluster="user,item"))
+
+
+def placebo_covered(rng):
+    effect = error_rates.overall(error_rates.placebo_products(rng), cluster="user,item")
+    return error_rates.covers(effect, 1)
+
+
+def own_fit_only(name, trial):
+    """The study's case, without the second fit that its table shows for comparison."""
+    return replace(STUDIES[name], trial=trial, beside=())
+
+
 def clustered_power(rng):
     """Users' log odds ratios are 0.2 or 1.2 by the binary x1, about 7 standard errors apart."""
     columns = error_rates.repeat_visitors(rng)
@@ -112,14 +126,14 @@ CHECKS = [
     Check(STUDIES["false split: 30-category, 2 arms, rate 20%"], broken=0.2),
     Check(STUDIES["power: 0.2 against 0.6, continuous"], broken=0.65),
     # The cluster check.
-    Check(STUDIES["false split: placebo, two columns"], broken=0.2),
+    Check(own_fit_only("false split: placebo, two columns", placebo_split), broken=0.2),
     Check(Rate("power: 0.2 against 1.2, 20 visits per user", clustered_power, 0.9), broken=0.35),
     # The certificate.
     Check(STUDIES["false certified split: 20M rows, noisy score"], broken=0.2),
     Check(STUDIES["true split certified: flat, gamma 0.03"], broken=0.35),
     # Intervals.
     Check(STUDIES["coverage: `holdout`"], broken=0.25),
-    Check(STUDIES["coverage: `cluster`, both"], broken=0.2),
+    Check(own_fit_only("coverage: `cluster`, both", placebo_covered), broken=0.2),
     # Drift.
     Check(STUDIES["drift, no change: no segments"], broken=0.2),
     Check(STUDIES["drift: a segment goes from 0.8 to 0.2"], broken=0.5),

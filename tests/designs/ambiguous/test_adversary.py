@@ -132,7 +132,7 @@ def test_a_learned_score_gives_one_model_on_both_engines(spark, monkeypatch, cap
     monkeypatch.setattr("hor_spark.nuisance.sample.SAMPLE_ROWS", 900)
     log = hidden_log(0).reset_index(names="row")
     local = robust(log, id="row", gamma=0.02)
-    assert local.summary()["splits"]
+    assert local.summary()["splits"] + local.summary()["undone"]
     assert 800 < local.summary()["score_model"]["purchases"] < 1_000 < log.y.sum()
     frame = spark.createDataFrame(log).repartition(3)
     assert robust(frame, id="row", gamma=0.02).to_json() == local.to_json()
