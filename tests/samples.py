@@ -75,6 +75,12 @@ def effect_named(name, continuity=0.0, weighted=False):
     )
 
 
+def flat(effect):
+    """A summary's effect with its plain figures beside the others, which `approx` can compare."""
+    plain = {f"plain_{key}": value for key, value in effect["plain"].items()}
+    return {key: value for key, value in effect.items() if key != "plain"} | plain
+
+
 def found(model):
     """What a model says, without its options and notes."""
     summary = model.summary()

@@ -31,6 +31,7 @@ from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.io.tables.request import Use
 from hor_spark.model.amounts import Given, columns_of
 from hor_spark.model.bins import Feature
+from hor_spark.model.diagnostics import WITHHELD
 from hor_spark.model.scope import in_boxes
 from hor_spark.model.tree import FittedModel
 
@@ -47,6 +48,11 @@ class NewRows(NamedTuple):
     def lack_overlap(self) -> bool:
         """Whether some were left out for having had no choice of arm, as under a live policy."""
         return bool(self.encoding.attempt.no_overlap)
+
+    @property
+    def are_doubted(self) -> bool:
+        """Whether a check would withhold the actions of a fit on these rows."""
+        return any(own.outcome == WITHHELD for own in self.estimator.diagnostics.noted)
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ import numpy as np
 
 from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.policy_rows import in_new_rows
+from hor_spark.checks.unadjusted import adjusted_features
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io.tables.opening import Data
 from hor_spark.model.amounts import AMOUNTS, amounts_in, pricing_under
-from hor_spark.model.diagnostics import Diagnostic
+from hor_spark.model.diagnostics import WITHHELD, Diagnostic
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
@@ -23,7 +24,7 @@ from hor_spark.options.support import policy_conflicts
 from hor_spark.policy import actions
 from hor_spark.policy.budget import Allocation, PolicyGroups, offered
 from hor_spark.policy.decisions import decision_for
-from hor_spark.policy.grouping import grouping_of
+from hor_spark.policy.grouping import ESTIMATES_DISAGREE, grouping_of
 from hor_spark.policy.repricing import Repriced, repriced
 from hor_spark.report.wording import all_notes, doubts, hints
 from hor_spark.stats.cells import Array
@@ -49,6 +50,11 @@ def allocate(
     grouping = grouping_of(model)
     groups, in_sample = grouping.fitted(pricing), True
     notes = list(doubts(model.diagnostics))
+    is_repriced = amounts.choosing != amounts_in(model.options)
+    if is_repriced and (reasons := grouping.withheld_at(pricing)) != groups.withheld:
+        groups = groups._replace(withheld=reasons)
+        values = {"features": adjusted_features(model), "option": "confounders"}
+        notes += doubts([Diagnostic(ESTIMATES_DISAGREE, values, WITHHELD)])
     notes += [*all_notes(amounts.diagnostics), *hints(model.diagnostics)]
     if data is not None:
         changes = {name: value for name, value in given.items() if name not in prices}
@@ -60,7 +66,7 @@ def allocate(
     is_free = budget is not None and not pricing.has_costs
     notes += all_notes(_caveats(groups, shares, is_free, in_sample))
     unsure = 1 - grouping.treated_shares()
-    if amounts.choosing != amounts_in(model.options) and grouping.has_exact_sizes:
+    if is_repriced and grouping.has_exact_sizes:
         planned = groups.planned  # the fit's own actions were for other prices
         unsure = ~(planned.gain - Z_95 * planned.error - planned.slack > 0)
     allocation = Allocation(

@@ -13,14 +13,14 @@ from hor_spark.apply.new_data import NewRows, NewTable
 from hor_spark.errors import InputError
 from hor_spark.estimation.money.valuation import ALL_ROWS
 from hor_spark.model.amounts import pricing_under
-from hor_spark.model.diagnostics import Diagnostic
+from hor_spark.model.diagnostics import WITHHELD, Diagnostic
 from hor_spark.model.values import floats
 from hor_spark.policy.budget import PolicyGroups
 from hor_spark.policy.grouping import Segments
 from hor_spark.policy.offers import Offers
 from hor_spark.policy.repricing import Repriced
 from hor_spark.progress import step
-from hor_spark.report.wording import all_notes, out_of_scope
+from hor_spark.report.wording import all_notes, finding, out_of_scope
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array
 
@@ -74,6 +74,10 @@ def _value_groups(
             "These rows cannot value a policy: they lack the prices, or the treatment of unbought "
             f"rows and any evidence of it. {' '.join(all_notes(diagnostics.noted))}".strip()
         )
+    if new_rows.are_doubted and (all_sizes := count_sizes()):
+        doubts = " ".join(finding(own) for own in diagnostics.noted if own.outcome == WITHHELD)
+        notes = all_notes([Diagnostic("doubted_rows", {"doubts": doubts})])
+        return InNewRows(fitted._replace(rows=all_sizes.rows), True, notes)
     with step("Valuing the policy"):
         valued, leaves = grouping.value(estimator)
     pricing = pricing_under(vars(estimator.options), estimator.rows.arms)

@@ -62,6 +62,8 @@ def curves_alone(model: FittedModel, new_rows: NewRows) -> Targeting:
 
 def _obstacle(new_rows: NewRows) -> str | None:
     """Return why these rows can judge no ranking and no policy, or None if they can."""
+    if new_rows.are_doubted:
+        return "a check puts these rows in doubt"
     if new_rows.lack_overlap:
         return "some rows had no chance of some arm; it needs treated and untreated rows throughout"
     return new_rows.encoding.design.obstacle_to_targeting(new_rows.estimator.options)

@@ -30,6 +30,7 @@ from hor_spark.nuisance.overlap import POOR_BALANCE, POOR_OVERLAP
 from hor_spark.options.support import adjustments_refused_by
 from hor_spark.policy.actions import CANNOT_TELL, TREAT
 from hor_spark.policy.decisions import decision_for, decisions_by_arm
+from hor_spark.policy.grouping import ESTIMATES_DISAGREE
 from hor_spark.policy.offers import Offers, decision_pricing
 
 _MOST_CONFOUNDERS = 20  # the most imbalanced ones, as a propensity model of more is slow
@@ -190,7 +191,5 @@ def estimates_disagree(facts: ModelFacts) -> Finding | None:
                 bands.append(index)
     values = {"features": adjusted_features(model), "option": _adjusting_option(facts)}
     return (
-        withheld("estimates_disagree", **values, nodes=nodes, bands=bands)
-        if nodes or bands
-        else None
+        withheld(ESTIMATES_DISAGREE, **values, nodes=nodes, bands=bands) if nodes or bands else None
     )

@@ -57,6 +57,7 @@ ON_MODEL: Checks[ModelFacts] = (
     assignment.remaining_imbalance,
     assignment.estimates_disagree,
     dates.date_bias,
+    doses.dearer_sells_more,
     gaps.uneven_matches,
 )
 # `evaluate` and `policy` have rows and no new model, so these take the place of `ON_MODEL`.
@@ -82,5 +83,7 @@ def run_checks(checks: Checks[Facts], facts: Facts) -> None:
         if not (finding := check(facts)) or finding.diagnostic.code in given_up:
             continue
         if retry := finding.retry:
+            if check is not prices.depth_from_prices:  # no fit can do without that one
+                retry = retry.changed(as_given=facts.attempt.as_given or facts.attempt)
             raise Retry(retry.changed(diagnostics=(*retry.diagnostics, finding.diagnostic)))
         facts.diagnostics.record(finding.diagnostic)

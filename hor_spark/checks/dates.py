@@ -1,28 +1,25 @@
 """The check that the treatment does not follow the calendar, as when a test is ramped up."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from hor_spark.checks import names
 from hor_spark.checks.balance import LEVEL
+from hor_spark.checks.days import DaysReader, days_reader, numbered
 from hor_spark.checks.facts import Finding, ModelFacts, SampleFacts, adding, noted, withheld
 from hor_spark.checks.sample import Sample
 from hor_spark.checks.withholding import at_risk
-from hor_spark.engine.profile import DAY, MAX_STRATA
-from hor_spark.io.tables.spelled import PARSERS
-from hor_spark.model.values import categories, kind_of, numbers
+from hor_spark.engine.profile import MAX_STRATA
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pvalues import log_chi2_tail
-
-DaysReader = Callable[[pa.ChunkedArray], Array]  # gives days since 1970, and NaN for no date
 
 _LENGTHS = (1 / 24, 1, 2, 3, 7, 14, 28, 91, 365, 3_650)  # of a period, in days
 _MOST_PERIODS = 128  # each multiplies the size of a count table
 _MOST_IN_A_FOREST = 16  # whose leaves each store all periods
-_MOST_MISSING = 0.05  # a date that more rows lack is rather that of a purchase, or of a mail
+_MOST_MISSING = 0.05  # a date that more rows lack may be that of a purchase, or of a mail
+_EXPECTED_PURCHASES = 3  # a period that should have so many rarely has none
 _FEWEST_SWITCHES = 7  # between arms, for dates to count as randomized
 _DECIDED = 0.95  # if dates explain this share of the treatment, none has two arms to compare
 
@@ -36,18 +33,20 @@ def treatment_follows_date(facts: SampleFacts) -> Finding | None:
     option = "within" if options.estimand.fits_rates else "strata"
     if facts.encoding.design.hides_treatments or option in options.turned_off:
         return None
-    for name in sample.unnamed:
-        if not (read := days_reader(sample[name])):
+    for name in sample.candidates:
+        if names.is_named(name, names.LATEST) or not (read := days_reader(name, sample[name])):
             continue
         days = read(sample[name])
-        if np.isnan(days).mean() > _MOST_MISSING:
+        if _is_missing_for_a_reason(np.isnan(days), sample):
             continue
         most = _MOST_IN_A_FOREST if options.trees else _MOST_PERIODS
         length = _period_length(days, min(most, MAX_STRATA // max(len(facts.profile.strata), 1)))
         _, period = np.unique(np.floor(days / length), return_inverse=True)
-        if not _predicts_treatment(period, sample, options.cluster):
+        cluster = tuple(other for other in options.cluster if other != name)
+        if _follows_outcome(period, sample) or not _predicts_treatment(period, sample, cluster):
             continue
-        periods, values = partial(_periods, name, read, length), {"days": length}
+        periods = partial(_periods, name, read, length)
+        values = {"days": None if read is numbered else length}
         residuals = sample.residuals
         within = sample.centred(residuals, period)
         if (within**2).sum() > (1 - _DECIDED) * (residuals**2).sum():
@@ -59,9 +58,26 @@ def treatment_follows_date(facts: SampleFacts) -> Finding | None:
         is_high = np.bincount(period, residuals[0] * sample.counts) > 0
         if np.count_nonzero(np.diff(is_high)) < _FEWEST_SWITCHES:
             return withheld("before_and_after", column=name, option=option)
-        if len(options.cluster) < 2 and "cluster" not in options.turned_off:
+        if len(cluster) == len(options.cluster) < 2 and "cluster" not in options.turned_off:
             return adding("repeated_units", facts.attempt, "cluster", [name], periods)
     return None
+
+
+def _is_missing_for_a_reason(is_missing: Array, sample: Sample) -> bool:
+    """Return whether many rows lack the date, by their arm or outcome, as they would a mail's."""
+    if is_missing.mean() <= _MOST_MISSING:
+        return False
+    groups = is_missing.astype(int)
+    values = np.vstack([sample.residuals, sample.in_groups(1.0 * (sample.rates != 0))])
+    unexplained = (sample.centred(values, groups) ** 2).sum(axis=1)
+    return is_missing.mean() > 0.5 or bool((unexplained < 0.99 * (values**2).sum(axis=1)).any())
+
+
+def _follows_outcome(period: Array, sample: Sample) -> bool:
+    """Return whether many rows lie in periods without any purchase, as when one moves the date."""
+    rows, bought = (np.bincount(period, sample.counts * own) for own in (1, sample.rates != 0))
+    is_empty = (bought == 0) & (rows * bought.sum() >= _EXPECTED_PURCHASES * rows.sum())
+    return bool(rows[is_empty].sum() > rows.sum() / 4)
 
 
 def date_bias(facts: ModelFacts) -> Finding | None:
@@ -83,31 +99,6 @@ def _bias(sample: Sample, period: Array) -> float:
     return float(f"{max(biases, key=abs):.2g}")
 
 
-def days_reader(column: pa.ChunkedArray) -> DaysReader | None:
-    """Return the function that reads a column of dates or times, or None for any other column."""
-    kind = kind_of(column.type)
-    if kind != "category":
-        return _typed_days if kind in ("date", "timestamp", "local-timestamp") else None
-    some = pc.unique(categories(column[:2_000]).drop_null())[:200]
-    unread = {order: PARSERS[order](some).null_count for order in ("dmy", "mdy")}
-    order = min(unread, key=unread.__getitem__)
-    return partial(_written_days, order) if unread[order] < len(some) / 2 else None
-
-
-def _typed_days(column: pa.ChunkedArray) -> Array:
-    values, missing = numbers(column)
-    return np.where(missing, np.nan, values if kind_of(column.type) == "date" else values / DAY)
-
-
-def _written_days(order: str, column: pa.ChunkedArray) -> Array:
-    """Return the days of text, to the hour. `order` is that of the day and the month."""
-    encoded = pc.dictionary_encode(categories(column), null_encoding="encode")
-    iso = pc.binary_join_element_wise(PARSERS[order](encoded.dictionary), " 00", "")
-    to_the_hour = pc.replace_substring(pc.utf8_slice_codeunits(iso, 0, 13), "T", " ")
-    times = pc.strptime(to_the_hour, "%Y-%m-%d %H", "s", error_is_null=True)
-    return _typed_days(times)[encoded.indices.to_numpy()]
-
-
 def _period_length(days: Array, most: int) -> float:
     """Return the shortest length in days that leaves at most `most` periods."""
     hours = np.unique(np.floor(days[~np.isnan(days)] * 24) + 0.5) / 24
@@ -122,14 +113,26 @@ def _periods(name: str, read: DaysReader, length: float, chunk: pa.Table) -> pa.
 
 
 def _predicts_treatment(period: Array, sample: Sample, cluster: tuple[str, ...]) -> bool:
-    """Return whether the periods differ in their treatments, singly or as four long stretches."""
+    """Return whether the periods differ in their treatments, singly or as four long stretches.
+
+    They must do so among rows with one outcome too. Otherwise the outcome may have set the date.
+    """
     count = period.max() + 1
-    tests = [
-        _log_p(groups, residuals, sample, cluster)
-        for groups in (period, period * min(count, 4) // count)
-        for residuals in sample.residuals
-    ]
-    return count > 1 and min(tests) < np.log(LEVEL / len(tests))
+
+    def differ(by_arm: Array) -> bool:
+        tests = [
+            _log_p(groups, residuals, sample, cluster)
+            for groups in (period, period * min(count, 4) // count)
+            for residuals in by_arm
+        ]
+        return bool(min(tests) < np.log(LEVEL / len(tests)))
+
+    has_outcome = (sample.rates != 0).astype(int)
+    return (
+        count > 1
+        and differ(sample.residuals)
+        and differ(sample.centred(sample.residuals, has_outcome))
+    )
 
 
 def _log_p(groups: Array, residuals: Array, sample: Sample, cluster: tuple[str, ...]) -> float:

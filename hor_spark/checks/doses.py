@@ -1,16 +1,18 @@
 """Checks for a treatment that is a number: mixed products, mistyped prices and lone values."""
 
-import re
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from scipy.special import fdtrc
 
-from hor_spark.checks.dates import days_reader
+from hor_spark.checks import names
+from hor_spark.checks.days import days_reader
 from hor_spark.checks.facts import (
     Finding,
+    ModelFacts,
     RowFacts,
     SampleFacts,
     adding,
@@ -30,13 +32,13 @@ from hor_spark.estimation.depth.bands import Bands
 from hor_spark.estimation.depth.regular_price import product_column, product_keys
 from hor_spark.estimation.score.rate_estimator import RateEstimator, shows_on_purchases_only
 from hor_spark.model.amounts import columns_of
-from hor_spark.model.values import floats
+from hor_spark.model.values import categories, floats
 from hor_spark.stats.cells import Array
 
-_PRODUCT_NAME = re.compile(r"(?i)product|item|sku|article|brand|(^|[\W_])(upc|ean|gtin|asin)")
 _STEADY = 0.5  # prices are steady in a column that explains this share of their variance
 _STEADY_IF_NAMED = 0.02  # or this share, if it is named like a product
 _FEWEST_PRODUCTS = 8  # fewer values with one price each may be the arms of a test
+_FLAGS = {"0", "1", "true", "false", "yes", "no", "y", "n"}
 _STRAY_DEPTH = 0.85  # a deeper discount calls for a look at the prices
 _STRAY_GAP = 4.0  # a few prices that lie so many times apart from all the others are mistyped
 _OTHER_UNIT = 16.0  # many that lie so far apart are in another unit, or of another product
@@ -54,7 +56,7 @@ class _Grouping(NamedTuple):
 
     @property
     def is_named(self) -> bool:
-        return bool(_PRODUCT_NAME.search(self.name))
+        return names.is_named(self.name, names.PRODUCT)
 
     def refines(self, other: "_Grouping") -> bool:
         """Return whether each of its values lies inside one of the other column's."""
@@ -67,13 +69,12 @@ def pooled_products(facts: SampleFacts) -> Finding | None:
     options, scale, sample = facts.options, facts.options.estimand.dose, facts.sample
     if not (scale and scale.of_price) or facts.encoding.design.hides_treatments:
         return None
-    if "within" in options.turned_off or len(options.within) > 1:
+    if "within" in options.turned_off or _compares_within_products(facts):
         return None
-    names = sample.unnamed + sample.features
-    if options.within:  # the user has named the groups, so only a product that they lack counts
-        has_product = _PRODUCT_NAME.search(options.within[0])
-        names = [name for name in names if _PRODUCT_NAME.search(name) and not has_product]
-    steady = [grouping for name in names if (grouping := _grouping(sample, name))]
+    columns = dict.fromkeys(sample.candidates + sample.features)
+    steady = [grouping for name in columns if (grouping := _grouping(sample, name))]
+    if options.within and _share_explained_by_within(sample) >= _STEADY:
+        steady = [grouping for grouping in steady if grouping.is_named]
     if not (steady or options.within):
         steady = [g for name in columns_of(options.price) if (g := _grouping(sample, name))]
     varying = [grouping for grouping in steady if grouping.unexplained > 1e-9]
@@ -88,7 +89,7 @@ def pooled_products(facts: SampleFacts) -> Finding | None:
         return None
     best = min(candidates, key=lambda grouping: (round(grouping.unexplained, 9), grouping.name))
     rivals = [g for g in candidates if g.unexplained < 2 * best.unexplained and not best.refines(g)]
-    if rivals and not best.is_named:
+    if rivals and not names.is_named(best.name, names.PRODUCT, names.BRAND):
         raise InputError(
             f"{options.treatment!r} seems to hold the prices of several products: they are steady "
             f"inside each of {listing([g.name for g in (best, *rivals)])}. Name the product under "
@@ -97,22 +98,44 @@ def pooled_products(facts: SampleFacts) -> Finding | None:
     return adding("pooled_products", facts.attempt, "within", [best.name])
 
 
+def _compares_within_products(facts: SampleFacts) -> bool:
+    return any(names.is_named(name, names.PRODUCT) for name in facts.options.within)
+
+
+def _share_explained_by_within(sample: Sample) -> float:
+    """Return the share of the log prices' variance that lies between the groups of `within`."""
+    overall = sample.centred(sample.treatment, np.zeros(len(sample.treatment), dtype=int))
+    total, inside = (sample.counts @ own**2 for own in (overall, sample.residuals[0]))
+    return float(1 - inside / total) if total else 1.0
+
+
 def _grouping(sample: Sample, name: str) -> _Grouping | None:
     """Return the column as a `_Grouping`, if it clearly explains much of the prices."""
     codes, prices = sample.codes(name), sample.residuals[0]
     rows, groups = sample.counts.sum(), len(np.unique(codes))
     total, inside = (sample.counts @ own**2 for own in (prices, sample.centred(prices, codes)))
-    if groups < 2 or rows < groups + 20 or not total or days_reader(sample[name]):
+    if groups < 2 or rows < groups + 20 or not total or days_reader(name, sample[name]):
         return None
     grouping = _Grouping(name, codes, inside / total * (rows - 1) / (rows - groups))
     f = (total - inside) / (groups - 1) / max(inside / (rows - groups), 1e-300)
-    is_steady = 1 - grouping.unexplained >= (_STEADY_IF_NAMED if grouping.is_named else _STEADY)
+    is_named = names.is_named(name, names.PRODUCT, names.BRAND)
+    is_steady = 1 - grouping.unexplained >= (_STEADY_IF_NAMED if is_named else _STEADY)
     if not (is_steady and fdtrc(groups - 1, rows - groups, f) < 1e-4):
         return None
-    # A few values, of which the dearest has one price, are the regular price and its discounts.
-    is_dearest = codes == codes[prices.argmax()]
-    is_offers = groups < _FEWEST_PRODUCTS and np.ptp(prices[is_dearest]) < 1e-9
-    return None if is_offers and not grouping.is_named else grouping
+    return grouping if is_named or not _is_derived(sample, name, codes) else None
+
+
+def _is_derived(sample: Sample, name: str, codes: Array) -> bool:
+    """Return whether a column follows from the price or the sales: a flag, an offer or a total."""
+    prices = sample.residuals[0]
+    if len(np.unique(codes)) < _FEWEST_PRODUCTS:
+        values = set(pc.utf8_lower(categories(sample[name]).unique().drop_null()).to_pylist())
+        # If the dearest value has one price, the values are the regular price and its discounts.
+        if values <= _FLAGS or np.ptp(prices[codes == codes[prices.argmax()]]) < 1e-9:
+            return True
+    sales = np.array([sample.rates, sample.rates * np.exp(sample.treatment)])  # units and revenue
+    left_inside = (sample.centred(sales, codes) ** 2).sum(axis=1)
+    return bool((left_inside < 1e-3 * (sales**2).sum(axis=1)).any())
 
 
 def _bands(facts: RowFacts) -> Bands | None:
@@ -204,3 +227,12 @@ def wide_prices(facts: RowFacts) -> Finding | None:
     is_mixed = not facts.options.within or 4 * by_depth[bands.grid > 0.5].sum() > by_depth.sum()
     is_wide = is_mixed and high >= _WIDE_PRICES * low
     return noted("several_products", low=low, high=high) if is_wide else None
+
+
+def dearer_sells_more(facts: ModelFacts) -> Finding | None:
+    """Withhold if such prices also give an elasticity that is clearly above 0."""
+    if not facts.diagnostics.has("several_products") or "within" in facts.options.turned_off:
+        return None
+    is_rising = (facts.model.nodes[0].effects[0].interval.ci_low or 0) > 0
+    is_explained = facts.diagnostics.has("pooled_products")
+    return withheld("dearer_sells_more") if is_rising and not is_explained else None

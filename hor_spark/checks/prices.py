@@ -117,7 +117,8 @@ def swapped_prices(facts: ModelFacts) -> Finding | None:
             raise InputError(
                 f"price and paid_price look swapped: treated rows pay {rise:.1%} above their "
                 f"regular price, {'which is ' * follows_arm}{sign}. price is the regular one. If "
-                "a dearer offer really sells better, make the revenue the outcome of a profit."
+                "a dearer offer really sells better, leave the prices out, and fit each row's "
+                "profit as the outcome, with effect='difference'."
             )
     return noted("paid_above_regular", share=max(rises)) if rises else None
 

@@ -21,7 +21,7 @@ _MOST_COLUMNS = 60  # of a wider table, those that are named like ids or dates c
 _FRACTION = r"^\W{0,3}\d*(,\d{3})*[.,]\d+([eE][+-]?\d+)?\W{0,3}$"
 _KEY_NAME = re.compile(
     r"(?i:(^|[\W_])(id|no|nr|key|code|at)$|user|customer|household|store|shop|product|item|sku"
-    r"|date|day|time)|[a-z]I[dD]$"
+    r"|date|day|week|time)|[a-z]I[dD]$"
 )
 
 
@@ -78,6 +78,13 @@ class Sample:
     def unnamed(self) -> list[str]:
         """The columns without a role that may group rows. In a CSV file, fractions are text too."""
         return [name for name in self._unnamed if not _holds_fractions(name, self[name])]
+
+    @property
+    def candidates(self) -> list[str]:
+        """The `unnamed` columns and the clusters, either of which may hold products or dates."""
+        roles = self._roles
+        clusters = [name for name in roles.cluster if name not in (*roles.strata, *roles.within)]
+        return self.unnamed + clusters
 
     def __getitem__(self, name: str) -> pa.ChunkedArray:
         return self.table[name]

@@ -1,10 +1,12 @@
-"""The plain model that an adjusted one must agree with, where features predict the treatment."""
+"""A model as it would be without a correction: to report, and for an adjusted one to agree with."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
 
 from hor_spark.model.diagnostics import CORRECTED
+from hor_spark.model.estimates import Interval
 from hor_spark.model.tree import FittedModel, Tree
+from hor_spark.policy.offers import outcome_means_of
 
 NOT_RANDOM = "not_random"
 
@@ -38,14 +40,29 @@ def without_splits_on(suspects: Collection[str], model: FittedModel) -> tuple[Tr
 
 
 def with_plain_estimates(
-    model: FittedModel, plain: FittedModel, counterparts: Mapping[int, int]
+    model: FittedModel, plain: FittedModel | None, counterparts: Mapping[int, int]
 ) -> FittedModel:
-    """Return the model with `plain` on the effects of the nodes that the plain tree has too."""
-    nodes, seen = list(model.nodes), set()
+    """Return the model with `plain` on every effect. It is empty where the plain tree has none."""
+    nodes, seen = [], set()
     for index, node in enumerate(model.nodes):
-        if (place := counterparts[index]) not in seen:
+        intervals = [Interval()] * len(node.effects)
+        if plain and (place := counterparts[index]) not in seen:
             seen.add(place)
-            pairs = zip(node.effects, plain.nodes[place].effects, strict=True)
-            effects = tuple(replace(own, plain=other.interval) for own, other in pairs)
-            nodes[index] = replace(node, effects=effects)
+            by_arm = {effect.arm: effect.interval for effect in plain.nodes[place].effects}
+            intervals = [by_arm.get(effect.arm, Interval()) for effect in node.effects]
+        pairs = zip(node.effects, intervals, strict=True)
+        nodes.append(replace(node, effects=tuple(replace(e, plain=own) for e, own in pairs)))
+    return replace(model, nodes=tuple(nodes))
+
+
+def with_unadjusted_means(
+    model: FittedModel, unadjusted: FittedModel, counterparts: Mapping[int, int]
+) -> FittedModel:
+    """Return the model with what a policy needs to compare the two estimates at other prices."""
+    if model.effect.dose:
+        return model
+    nodes = (
+        replace(node, unadjusted=tuple(outcome_means_of(unadjusted, unadjusted.nodes[place])))
+        for node, (_, place) in zip(model.nodes, sorted(counterparts.items()), strict=True)
+    )
     return replace(model, nodes=tuple(nodes))

@@ -21,6 +21,7 @@ _GAP = 8.0  # a wild value is so many times the next one. A long tail has no suc
 _RARE = 0.001  # if nothing else shows it wrong, a value beyond the gap is wild only if this rare,
 _RARE_ROWS = 3  # or on so few rows
 _COST_OVER_PRICE = 16.0
+_DEAREST_NINES = 1_000  # 999 and 99.99 are usual prices, and 9999 is rather a placeholder
 _PRICES = ("price", "paid_price", "unit_cost")
 _PLACEHOLDER = re.compile(r"-1|-9+|9{3,}(\.9+)?|99\.99+")
 
@@ -95,7 +96,11 @@ def _find_wild(
     if above := sizes.beyond(0, high):
         furthest = max(sizes.lowest, sizes.highest, key=abs)
         is_placeholder = _PLACEHOLDER.fullmatch(f"{furthest:.12g}")
+        if option in _PRICES[:2] and furthest < _DEAREST_NINES:
+            is_placeholder = None
         is_real = any(highest >= high / 4 for _, highest in others.values())
+        if option == "price" and _costs_that_stay_behind(facts) >= above / 2:
+            is_real = False  # the price paid is in the same wrong unit
         if not is_real and (
             is_placeholder or has_twin or (is_rare(above) and option != "quantity")
         ):
@@ -105,6 +110,15 @@ def _find_wild(
         if not is_real and (has_twin or is_rare(below)):
             return _Wild(low=low)
     return None
+
+
+def _costs_that_stay_behind(facts: ProfileFacts) -> float:
+    """Return how many purchases have a far smaller share of cost in their price than the others."""
+    cost, price = facts.options.unit_cost, facts.options.price
+    if not (isinstance(cost, str) and isinstance(price, str)):
+        return 0.0
+    shares = facts.profile.magnitudes[Watched(cost, True, per=price)]
+    return shares.beyond(shares.fences(_GAP)[0], np.inf)
 
 
 def _is_unknown_marker(option: str, sizes: Magnitudes) -> bool:

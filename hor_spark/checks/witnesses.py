@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from hor_spark.checks.facts import Finding, RowFacts, corrected, withheld
+from hor_spark.checks.facts import Finding, RowFacts, corrected, corrected_or_withheld, withheld
 from hor_spark.model.reports import InstrumentReport, Reports
 
 _Z_PEAKS = 2.576  # the two estimates differ so much in one sound store of a hundred
@@ -24,13 +24,11 @@ def demand_peaks(facts: RowFacts) -> Finding | None:
     if abs(report.peak_z or 0) < _Z_PEAKS:
         return None
     values = {"all_days": report.per_day.estimate, "near": report.near_changes.estimate}
-    refusal = withheld("demand_peaks", **values).diagnostic
     retry = attempt.changed(
         near_changes=True,
         reports=Reports(instrument=replace(report, is_near_changes=True)),
-        fallback=attempt.changed(diagnostics=(*attempt.diagnostics, refusal)),
     )
-    return corrected("demand_peaks", retry, **values)
+    return corrected_or_withheld("demand_peaks", attempt, retry, **values)
 
 
 def lead(facts: RowFacts) -> Finding | None:

@@ -21,6 +21,7 @@ class Attempt:
     near_changes: bool = False  # witnesses count only near the changes of a reading
     no_overlap: tuple[Box, ...] = ()  # the rows that the repairs leave out for that reason
     unadjusted: "Attempt | None" = None  # the try before a check adjusted for features
+    as_given: "Attempt | None" = None  # the try before any check corrected the estimate
     fallback: "Attempt | None" = None  # what to try if the last correction cannot be fitted
 
     def has(self, code: str) -> bool:

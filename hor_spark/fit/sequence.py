@@ -13,11 +13,18 @@ from typing import Any
 from hor_spark.checks.catalog import ON_MODEL, ON_ROWS, run_checks
 from hor_spark.checks.facts import ModelFacts, RowFacts, TableFacts
 from hor_spark.checks.low_ends import with_low_ends_near_changes
-from hor_spark.checks.unadjusted import adjusted_features, with_plain_estimates, without_splits_on
+from hor_spark.checks.unadjusted import (
+    adjusted_features,
+    with_plain_estimates,
+    with_unadjusted_means,
+    without_splits_on,
+)
 from hor_spark.checks.withholding import with_actions_withheld
 from hor_spark.designs.attempt import Attempt
+from hor_spark.designs.base import WeakInstrument
 from hor_spark.designs.columns import feature_kinds, request_for, with_recorded_roles
 from hor_spark.designs.encoding import Encoding, encode, take_profile
+from hor_spark.errors import InputError
 from hor_spark.estimation.estimator import Estimator, Problem, Search, node_tables
 from hor_spark.estimation.export import export_nodes
 from hor_spark.estimation.inference import Estimates
@@ -100,7 +107,7 @@ def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) ->
             note_mixed_margins(model, growing, estimator)
 
         # 7. Check it, and withhold the actions that the checks put in doubt.
-        plain, counterparts = _unadjusted(model, table, offered)
+        plain, counterparts = _estimated_under(table.attempt.unadjusted, model, table, offered)
         checked = ModelFacts(
             **facts,
             estimator=estimator,
@@ -112,7 +119,7 @@ def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) ->
         run_checks(ON_MODEL, checked)
         met = {f.name: values_met(f, staged.sketches[f.name]) for f in model.used_features()}
         model = replace(model, scope=Scope(met, table.attempt.no_overlap))
-        model = with_plain_estimates(model, plain, counterparts) if plain else model
+        model = _with_plain(checked, model, offered)
         return with_actions_withheld(_with_findings(model, diagnostics))
 
 
@@ -120,25 +127,47 @@ def _with_findings(model: FittedModel, diagnostics: Diagnostics) -> FittedModel:
     return replace(model, diagnostics=tuple(diagnostics.noted), reports=diagnostics.reports)
 
 
-def _unadjusted(
-    model: FittedModel, table: TableFacts, offered: Collection[str]
+def _estimated_under(
+    attempt: Attempt | None,
+    model: FittedModel,
+    table: TableFacts,
+    offered: Collection[str],
+    with_money: bool = True,
 ) -> tuple[FittedModel | None, dict[int, int]]:
-    """If a check adjusted for features, estimate the model's segments again without that.
+    """Estimate the model's segments again as an earlier try would have, if there was one.
 
-    Returns that plain model, and for each of the model's nodes its counterpart there.
+    Returns that model, and for each of the model's nodes its counterpart there.
     """
-    if not (attempt := table.attempt.unadjusted) or not (suspects := adjusted_features(model)):
+    if attempt is None:
         return None, {}
-    tree, counterparts = without_splits_on(suspects, model)
+    tree, counterparts = without_splits_on(adjusted_features(model), model)
     unheard = Diagnostics(lambda _: None, reports=Reports(funnel=model.reports.funnel))
     encoding = encode(take_profile(table.source, attempt), attempt, offered, unheard)
     with stage(table.source, encoding, unheard, binned=tree.routing_features()) as staged:
-        estimator = learn_nuisances(staged, staged.pack(), bool(attempt.options.amounts))
+        with_money = with_money and bool(attempt.options.amounts)
+        estimator = learn_nuisances(staged, staged.pack(), with_money)
         growing = GrowingTrees.of(tree, estimator.rows.features)
         estimates = estimator.with_money(growing, estimator.estimate(growing))
     pairs = zip(tree.nodes, growing.nodes(0), strict=True)
     nodes = tuple(replace(node, effects=estimates[grown].effects) for node, grown in pairs)
     return replace(tree, nodes=nodes), counterparts
+
+
+def _with_plain(checked: ModelFacts, model: FittedModel, offered: Collection[str]) -> FittedModel:
+    """Return the model with the estimates that it would have had without any correction."""
+    attempt, plain, counterparts = checked.attempt, checked.unadjusted, checked.counterparts
+    if plain:
+        model = with_unadjusted_means(model, plain, counterparts)
+    if attempt.as_given is None:
+        return model
+    if attempt.as_given is not attempt.unadjusted:
+        try:
+            plain, counterparts = _estimated_under(
+                attempt.as_given, model, checked, offered, with_money=model.effect.is_money
+            )
+        except (InputError, WeakInstrument):  # only the correction made a fit possible
+            plain = None
+    return with_plain_estimates(model, plain, counterparts)
 
 
 def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estimator:

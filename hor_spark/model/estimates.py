@@ -152,7 +152,7 @@ class ArmEffect:
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number
     outcome_means: OutcomeMeans | None = optional()  # where money is counted from rows
-    plain: Interval | None = optional()  # before a check adjusted it for the features
+    plain: Interval | None = optional()  # before any correction, if there was one
 
     @property
     def ends(self) -> tuple[float | None, float | None]:

@@ -32,14 +32,18 @@ _MOST_SHARED = 3  # such as "guest", "0" and "unknown"
 _FEWEST_PEOPLE = 20  # with fewer values, a column "customer" probably holds customer types
 
 
+def snake_case(name: str) -> str:
+    """Return a column's name in lower case, with "_" between its words."""
+    return re.sub(r"[\W_]+", "_", re.sub("([a-z])([A-Z])", r"\1_\2", name)).lower().strip("_")
+
+
 def is_named_for_people(name: str, distinct_values: int, is_text: bool) -> bool:
     """Return whether a column's name, such as "customer_id", suggests that it identifies people.
 
     A column with fewer than `_FEWEST_PEOPLE` distinct values never does.
     """
-    words = re.sub(r"[\W_]+", "_", re.sub("([a-z])([A-Z])", r"\1_\2", name)).lower().strip("_")
     pattern = _NAMES_OF_TEXT if is_text else _NAMES_OF_NUMBERS
-    return distinct_values >= _FEWEST_PEOPLE and bool(pattern.search(words))
+    return distinct_values >= _FEWEST_PEOPLE and bool(pattern.search(snake_case(name)))
 
 
 def holds_personal_values(values: pa.ChunkedArray) -> bool:

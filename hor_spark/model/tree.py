@@ -13,7 +13,7 @@ from hor_spark.model.amounts import goal_sign, pricing_under
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.effects import Effect, effect_under
-from hor_spark.model.estimates import ArmEffect
+from hor_spark.model.estimates import ArmEffect, OutcomeMeans
 from hor_spark.model.records import optional
 from hor_spark.model.reports import Reports
 from hor_spark.model.scope import Scope
@@ -102,6 +102,8 @@ class Node:
     split: Split | None = None  # on a leaf, the split that was undone
     children: tuple[int, int] | None = None
     withheld: str | None = optional()  # the code of the check that withholds its action
+    # If a check adjusted for features: each treated arm's means without that adjustment.
+    unadjusted: tuple[OutcomeMeans | None, ...] | None = optional()
 
     def variance(self, treated_arm: int) -> float:
         """Return the variance of one arm's effect, on the scale of comparison; NaN if unknown."""

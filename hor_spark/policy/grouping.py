@@ -20,7 +20,7 @@ from hor_spark.estimation.money.valuation import Valued
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.forest import OUT_OF_BAG_VARIANCE_FACTOR, Forest
 from hor_spark.model.tree import FittedModel, Node
-from hor_spark.policy.actions import TREAT
+from hor_spark.policy.actions import TREAT, VERDICTS, choose
 from hor_spark.policy.budget import PolicyGroups
 from hor_spark.policy.decisions import decisions_by_arm
 from hor_spark.policy.offers import Offers, decision_pricing, outcome_means_of
@@ -28,6 +28,7 @@ from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import Pricing
 from hor_spark.tree.growing import GrowingTrees
 
+ESTIMATES_DISAGREE = "estimates_disagree"
 _LEVEL = 0.05  # of the test that a forest ranks rows by their gain
 
 
@@ -57,6 +58,26 @@ class Segments:
     def withheld(self) -> tuple[str | None, ...]:
         """Each group's reason, if a check withholds its actions."""
         return tuple(self.model.nodes[index].withheld for index in self.model.segment_ids())
+
+    def withheld_at(self, pricing: Pricing) -> tuple[str | None, ...]:
+        """Return each group's reason at other prices, where a check adjusted for features.
+
+        The adjusted and the unadjusted estimates must then agree at those prices too.
+        """
+        if self.model.nodes[0].unadjusted is None:
+            return self.withheld
+        return tuple(
+            reason or (ESTIMATES_DISAGREE if disagree else None)
+            for reason, disagree in zip(self.withheld, self._disagree(pricing), strict=True)
+        )
+
+    def _disagree(self, pricing: Pricing) -> list[bool]:
+        """Return whether each group's two estimates call for different actions."""
+        leaves = [self.model.nodes[index] for index in self.model.segment_ids()]
+        return [
+            _verdict(self._offers(leaf, pricing)) != _unadjusted_verdict(leaf, pricing)
+            for leaf in leaves
+        ]
 
     def treated_shares(self) -> Array:
         """Return the share [group, treated arm] of rows whose own action would be "treat"."""
@@ -112,6 +133,11 @@ class ForestBands(Segments):
     def withheld(self) -> tuple[str | None, ...]:
         return tuple(band.withheld for band in self.model.row_money().bands)
 
+    def _disagree(self, pricing: Pricing) -> list[bool]:
+        """A band that would get an offer needs the verdict "treat" for all rows, unadjusted."""
+        agrees = _unadjusted_verdict(self.model.nodes[0], pricing) == TREAT
+        return [not agrees and any(gains > 0) for gains in self._fitted(pricing)[1].gain]
+
     def treated_shares(self) -> Array:
         by_arm = np.array([band.verdicts[-1] for band in self.model.row_money().bands])
         return by_arm.sum(axis=1, keepdims=True) + np.zeros_like(by_arm)
@@ -141,6 +167,16 @@ class ForestBands(Segments):
         )
         z = divide(np.nansum(contrast * valued.gain, axis=0), error, 0.0)
         return bool(ndtr(-z.max()) * len(z) <= _LEVEL)
+
+
+def _verdict(offers: Offers) -> str:
+    intervals = [offers.interval(arm).values for arm in range(len(offers.gain))]
+    return VERDICTS[int(choose(np.array(intervals).T).verdict)]
+
+
+def _unadjusted_verdict(node: Node, pricing: Pricing) -> str:
+    assert node.unadjusted
+    return _verdict(Offers.of(node.unadjusted, pricing))
 
 
 def grouping_of(model: FittedModel) -> Segments:

@@ -1,5 +1,7 @@
 """A model's decisions in sentences: whom to treat, what that earns, and how sure that is."""
 
+from hor_spark.model.diagnostics import CORRECTED
+from hor_spark.model.scope import NO_OVERLAP
 from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, REVENUE, TREAT
 from hor_spark.policy.advice import Advice, AdvisedGroup
 from hor_spark.report import doses
@@ -27,7 +29,10 @@ def headline(summary: Summary) -> str:
     balance, codes = summary.reports.balance, {check.code for check in summary.checks}
     if balance and balance.predicts_arm and "worded_doubt" in codes:  # a model of an earlier format
         aim = f"Only if the arms were alike, {aim[0].lower()}{aim[1:]}"
-    return f"{aim}: {_advice_by_row(summary) or _advice_by_group(summary, summary.advice)}."
+    advised = _advice_by_row(summary) or _advice_by_group(summary, summary.advice)
+    if any((check.code, check.outcome) == (NO_OVERLAP, CORRECTED) for check in summary.checks):
+        advised += ", apart from the rows that had no choice of arm, where the data cannot tell"
+    return f"{aim}: {advised}."
 
 
 def _is_all_withheld(summary: Summary) -> bool:

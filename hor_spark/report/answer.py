@@ -92,9 +92,10 @@ def _poor_joins(summary: Summary) -> list[str]:
 
 def _left_out(summary: Summary) -> list[str]:
     """Return a warning for each step that left a large share of the rows out."""
-    warnings, dropped = [], sum(summary.left_out.values())
+    left_out = {why: rows for why, rows in summary.left_out.items() if why != "no overlap"}
+    warnings, dropped = [], sum(left_out.values())  # the headline names the rows without overlap
     if dropped >= _LARGE_SHARE * (summary.rows + dropped):
-        reasons = ", ".join(f"{rows:,} with {why}" for why, rows in summary.left_out.items())
+        reasons = ", ".join(f"{rows:,} with {why}" for why, rows in left_out.items())
         warnings.append(
             f"Warning: {share_text(dropped / (summary.rows + dropped))} of the rows were left out "
             f"({reasons}). If those differ from the others, the advice does not hold for them."

@@ -1,6 +1,7 @@
 """From a fitted model to its summary."""
 
 import math
+from dataclasses import replace
 
 from hor_spark.designs.stored import assumption
 from hor_spark.model.conditions import rule_text, value_text
@@ -57,7 +58,7 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         control=model.arms[0],
         goal=options["goal"],
         features=tuple(feature.name for feature in model.features),
-        overall=tuple(map(EffectSummary.of, root.effects)),
+        overall=_effects(root),
         decision=decision_for(model, root),
         advice=None if model.effect.dose else advise(model, decisions),
         splits=tuple(split for node, split in splits if node.children),
@@ -76,6 +77,12 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         bound=BoundPart(_error_bound(model)) if is_bounded else None,
         reports=model.reports,
     )
+
+
+def _effects(node: Node) -> tuple[EffectSummary, ...]:
+    """Return the node's effects. Where nothing was corrected, the plain figures are its own."""
+    effects = (replace(effect, plain=effect.plain or effect.interval) for effect in node.effects)
+    return tuple(map(EffectSummary.of, effects))
 
 
 def _split(model: FittedModel, node: Node, split: Split, path: Path) -> SplitSummary:
@@ -120,7 +127,7 @@ def _segment(
         rows=node.rows,
         bought=node.bought,
         best_arm=best.arm if best else None,
-        effects=tuple(map(EffectSummary.of, node.effects)),
+        effects=_effects(node),
         decision=decision,
         held_rows=round(sum(map(sum, node.counts))) if model.options["holdout"] else None,
         bought_discounted=bought_discounted,

@@ -87,7 +87,9 @@ def _rows_of(segment: str | None) -> str:
     return f"the rows with {segment}" if segment else "all rows"
 
 
-def _period(days: float) -> str:
+def _period(days: float | None) -> str:
+    if days is None:
+        return "its periods"
     return "hours" if days < 1 else "days" if days == 1 else f"periods of {days:g} days"
 
 
@@ -104,8 +106,8 @@ _NAME_IT = "If so, name {names} under {option}; if not, set {option}=''."
 # A report shows these before its answer if they withhold, and after it if they correct.
 _CHECKS = {
     "not_random": _Check(
-        "The treatment does not look random: {feature_names} predicts it.",
-        corrected="The estimates adjust for {names}, as under {option}.",
+        "The treatment does not look random: it can be predicted from {feature_names}.",
+        corrected="The estimates adjust for {names}, so that like rows are compared.",
         withheld="This fit cannot adjust for that. It takes a random test.",
     ),
     "estimates_disagree": _Check(
@@ -114,8 +116,9 @@ _CHECKS = {
         "the treatment changed it, leave it out of the features.",
     ),
     "remaining_imbalance": _Check(
-        "{feature_names} still predicts the treatment, by {difference:.2g} standard deviations.",
-        withheld="That could change the action. Name what drove it under within.",
+        "The treatment still follows {feature_names}, by {difference:.2g} standard deviations.",
+        withheld="That could change the action. Name what drove it under within, which takes two "
+        "columns.",
     ),
     "poor_balance": _Check(
         "After weighting, the arms still differ in {confounder!r} by {difference:.2f} standard "
@@ -129,15 +132,13 @@ _CHECKS = {
         withheld="No weights can tell what it would do for them. It takes a random test.",
     ),
     "repeated_units": _Check(
-        "Rows that share their {names} always share their treatment.",
-        corrected="So they count as one cluster, as under cluster.",
+        "Rows that share their {names} share their treatment too.",
+        corrected="So the intervals count them as one unit, a cluster.",
         withheld="They may not be independent. " + _NAME_IT,
     ),
     "treatment_follows_date": _Check(
         "How rows were treated changes with {names}.",
-        corrected=lambda days, option, **_: (
-            f"So they are compared within {_period(days)}, as under {option}."
-        ),
+        corrected=lambda days, **_: f"So they are compared within {_period(days)}.",
         withheld="Demand may have changed with it. " + _NAME_IT,
     ),
     "date_imbalance": _Check("How rows were treated also changes with {column!r}."),
@@ -150,9 +151,13 @@ _CHECKS = {
         withheld="It takes both arms on the same dates. If demand was level, set {option}=''.",
     ),
     "pooled_products": _Check(
-        "Prices are steady inside each {names}, and differ between them.",
-        corrected="So they are compared within it, as under within.",
+        "Prices differ from one {names} to the next.",
+        corrected="So each price is compared with the others of its {names} only.",
         withheld="It may name the products. " + _NAME_IT,
+    ),
+    "dearer_sells_more": _Check(
+        "Dearer rows clearly sell more, and the prices vary as widely as several products'.",
+        withheld="Name the product under within. If there is only one, set within=''.",
     ),
     "missing_outcomes": _Check(
         "{outcome_column!r} is missing on {high:.1%} of one arm's rows and on {low:.1%} of "
@@ -212,7 +217,8 @@ _CHECKS = {
         "The risk ratio is {all_days:.2f} over all days, and {near:.2f} within three days of a "
         "change in the discount, so promotions seem to follow demand.",
         corrected="The estimates are from those days alone.",
-        withheld="Those days are too few for segments. It takes a longer log, or a random test.",
+        withheld="This fit cannot estimate from those days alone. It takes a longer log, no "
+        "preset, or a random test.",
     ),
     "purchases_lead": _Check(
         "Purchases already rise in the week before a discount, so promotions may sit in peaks of "
@@ -304,7 +310,7 @@ _NOTES: dict[str, Wording] = {
     # On intervals and forests.
     "few_clusters": "A few clusters dominate some intervals, which were widened for that "
     "(marked †).",
-    "few_outcomes": "Some means rest on as few as {outcomes:.0f} outcomes other than 0. Where "
+    "few_outcomes": "In some arm, only {outcomes:.0f} of the outcomes differ from 0. Where "
     "amounts are skewed, such intervals are too narrow.",
     "all_features_tried": "max_features is {max_features}, so every node tries all {features} "
     "features.",
@@ -324,6 +330,7 @@ _NOTES: dict[str, Wording] = {
     ),
     "costs_scaled": "Offers cost {factor:.2f} times as much in these rows as in the fit's. Costs "
     "are scaled to that, but the choice of offers is still the fit's.",
+    "doubted_rows": "These rows cannot value the policy, so its gains are the fit's. {doubts}",
     "same_table": "This table seems to be the fit's own.",
     "treating_is_free": "Treating costs nothing here, so the budget does not bind. Give price with "
     "paid_price or contact_cost; or for a difference, contact_cost in the outcome's units.",
@@ -349,6 +356,11 @@ _WORDINGS = _DOUBTS | _ALARMS | _HINTS | _NOTES | _POOR_JOINS
 
 def sentence(diagnostic: Diagnostic) -> str:
     """Return a diagnostic in words."""
+    return "Withheld: " * (diagnostic.outcome == WITHHELD) + finding(diagnostic)
+
+
+def finding(diagnostic: Diagnostic) -> str:
+    """Return the same, without the word that marks a withheld action."""
     values = diagnostic.values
     if not (check := _CHECKS.get(diagnostic.code)):
         return _filled(_WORDINGS[diagnostic.code], values)
@@ -357,7 +369,7 @@ def sentence(diagnostic: Diagnostic) -> str:
         "feature_names": listing(values.get("features", ())),
     }
     parts = [_filled(check.found, values), _filled(getattr(check, diagnostic.outcome), values)]
-    return "Withheld: " * (diagnostic.outcome == WITHHELD) + " ".join(filter(None, parts))
+    return " ".join(filter(None, parts))
 
 
 def _filled(wording: Wording, values: Mapping[str, Any]) -> str:

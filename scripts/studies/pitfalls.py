@@ -60,6 +60,26 @@ def sound_trial(rng: Generator) -> Pitfall:
     return _trial(rng, table, _coin(rng), 0.05 + 0.1 * table.x, 1.6)
 
 
+def columns_set_afterwards(rng: Generator) -> Pitfall:
+    """A sound trial, exported with columns that its own arms and purchases have changed."""
+    pitfall = sound_trial(rng)
+    table, before = pitfall.table, pd.to_timedelta(rng.integers(1, 300, ROWS), "D")
+    earlier = pd.Timestamp("2026-01-01") - before
+    later = {
+        "order_date": table.day.where(table.y == 1, earlier),
+        "last_contacted": table.day.where(table.t == 1, earlier),
+        "cell": table.z.astype(str) + "_" + table.t.astype(str),
+    }
+    return replace(pitfall, table=table.assign(**later))
+
+
+def six_stores(rng: Generator) -> Pitfall:
+    """A useless offer goes to three of six stores, whose rates differ."""
+    table = _features(rng).assign(store_id=rng.integers(0, 6, ROWS))
+    rates = 0.1 * rng.lognormal(0, 0.4, 6)
+    return _trial(rng, table, table.store_id % 2 == 1, rates[table.store_id], 1.0)
+
+
 def _by_customer(rng: Generator, ratio: float, customers: int = 1_000) -> Pitfall:
     """A trial by the customer, whose features are the customer's too."""
     customer = np.arange(ROWS) % customers
@@ -75,6 +95,12 @@ def sound_clustered_trial(rng: Generator) -> Pitfall:
 
 def repeated_customers(rng: Generator) -> Pitfall:
     return _by_customer(rng, 1.2)
+
+
+def customers_with_strays(rng: Generator) -> Pitfall:
+    """One row in a hundred is logged in the other arm than its customer's."""
+    pitfall = _by_customer(rng, 1.0)
+    return replace(pitfall, table=pitfall.table.assign(t=pitfall.table.t ^ _coin(rng, 0.01)))
 
 
 def aimed_offer(rng: Generator) -> Pitfall:
@@ -228,6 +254,14 @@ def unknown_costs(rng: Generator) -> Pitfall:
     return _spoiled(_as_profit(_with_columns_of_prices(rng, 1.1)), "cost", -1, rows=30)
 
 
+def prices_in_cents(rng: Generator) -> Pitfall:
+    """Ten treated purchases have both of their prices in cents."""
+    pitfall = _as_profit(_with_columns_of_prices(rng, 1.1))
+    table = pitfall.table.copy()
+    table.loc[table.query("y == 1 and t == 1").index[:10], ["price", "paid"]] *= 100
+    return replace(pitfall, table=table)
+
+
 def barcode_as_price(rng: Generator) -> Pitfall:
     return _spoiled(_as_profit(_with_columns_of_prices(rng, 1.2)), "price", 4006381333931, y=0)
 
@@ -266,6 +300,24 @@ def _shelves(rng: Generator, rows: int = 4_000) -> Pitfall:
 
 def pooled_products(rng: Generator) -> Pitfall:
     return _shelves(rng)
+
+
+def unnamed_products(rng: Generator) -> Pitfall:
+    pitfall = _shelves(rng)
+    return replace(pitfall, table=pitfall.table.drop(columns="product"))
+
+
+def price_test(rng: Generator) -> Pitfall:
+    """One product at random prices, with columns that follow from its price and its sales."""
+    table = _features(rng).assign(t=rng.choice([10.0, 12, 15, 20], ROWS))
+    table = table.assign(y=rng.poisson(2 * (table.t / 10) ** -2))
+    table = table.assign(
+        items_in_basket=table.y + rng.poisson(0.5, ROWS),
+        item_revenue=table.y * table.t,
+        is_cheap=table.t < 13,
+        offer=np.where(table.t < 20, "sale", "regular"),
+    )
+    return Pitfall(table, ROLES | {"effect": "elasticity"}, 1.0, -2.0)
 
 
 def mistyped_price(rng: Generator) -> Pitfall:

@@ -17,6 +17,10 @@ def drawn(draw):
     return draw(np.random.default_rng(0))
 
 
+def corrected_figures(summary):
+    return [effect | {"plain": None} for effect in summary["overall"]]
+
+
 def outcomes(summary):
     return {(check["code"], check["outcome"]) for check in summary["checks"]}
 
@@ -80,7 +84,7 @@ def test_a_wild_value_counts_as_missing(engine, case):
     blank = pitfall.table.assign(**{column: values.where(values.between(0, 1_000))})
     summary = fitted(pitfall, engine=engine, max_depth=0).summary()
     expected = fitted(Pitfall(blank, pitfall.options, 0), max_depth=0).summary()
-    assert summary["overall"] == expected["overall"]
+    assert corrected_figures(summary) == corrected_figures(expected)
     assert ("wild_values", "corrected") in outcomes(summary) - outcomes(expected)
 
 
@@ -89,7 +93,7 @@ def test_a_stray_price_is_left_out(engine):
     sound = Pitfall(pitfall.table[pitfall.table.t > 0.5], pitfall.options, 0)
     summary = fitted(pitfall, engine=engine, max_depth=0).summary()
     assert summary["left_out"] == {"a stray price": 1}
-    assert summary["overall"] == fitted(sound, max_depth=0).summary()["overall"]
+    assert corrected_figures(summary) == corrected_figures(fitted(sound, max_depth=0).summary())
 
 
 def test_a_price_that_no_sum_takes_changes_nothing():

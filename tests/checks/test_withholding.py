@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hor_spark import HORTree
 from hor_spark.engine.magnitudes import Magnitudes
 from hor_spark.io.tables.opening import to_spark
 from hor_spark.results import from_json
@@ -37,7 +38,7 @@ def test_every_output_has_the_reason(kind):
     assert set(zip(scores.hor_action, scores.hor_reason, strict=True)) == withheld
     assert set(model.segments().reason) == {offer["reason"] for offer in policy["segments"]}
     assert policy["total"]["rows"] == policy.transform(table).hor_offer_1.sum() == 0
-    assert model.evaluate(table)["policy"]["treated_share"] == 0
+    assert model.evaluate(table.fillna(0))["policy"]["treated_share"] == 0
     for report in (str(model), model.to_html(), str(policy)):
         assert "missing_outcomes" in report and "needs a 0" in " ".join(report.split())
 
@@ -157,3 +158,25 @@ def test_a_fence_lies_in_a_gap_and_no_wide_gap_is_missed(first, second):
     assert (values[values >= high] >= 8 * kept[-1]).all()
     assert (8 * values[values < low] <= kept[0]).all()
     assert (kept[1:] < 8 * 1.5**2 * kept[:-1]).all()  # a bucket spans a factor of up to 1.5
+
+
+def test_new_prices_need_the_adjusted_and_the_plain_estimate_to_agree():
+    """The offer changes a feature. Its ratio is 1.15, and adjusting for the feature gives 1.8."""
+    rng, rows = np.random.default_rng(0), 40_000
+    is_keen, t = rng.random(rows) < 0.4, rng.integers(0, 2, rows)
+    returned = rng.random(rows) < 0.35 + 0.55 * is_keen - 0.3 * t
+    y = rng.random(rows) < (0.02 + 0.3 * is_keen) * 1.15**t
+    table = pd.DataFrame({"t": t, "y": y, "returned": returned})
+    model = HORTree(treatment="t", outcome="y", features="returned", max_depth=0).fit(table)
+    assert model.policy(price=20, paid_price=19.9)["total"]["rows"] == rows
+    policy = model.policy(**pitfalls.PRICES)
+    assert (policy["total"]["rows"], policy["segments"][0]["reason"]) == (0, "estimates_disagree")
+
+
+def test_rows_that_a_check_doubts_do_not_value_a_policy():
+    model = fitted(pitfalls.sound_trial(np.random.default_rng(0)))
+    gaps = pitfalls.missing_outcomes(np.random.default_rng(0)).table
+    policy = model.policy(gaps)
+    assert policy["in_sample"] and policy["total"] == model.policy()["total"]
+    assert any(note.startswith("These rows cannot value the policy") for note in policy["notes"])
+    assert set(model.evaluate(gaps)["left_out"]) == {"qini", "policy"}

@@ -42,6 +42,9 @@ def sales(seed=0, rows=12_000, products=25, units=False, elasticities=(-0.5, -3.
 
 
 def fitted(frame, treatment, estimator=HORTree, **options):
+    """Fit with exactly these options: a check would add the weeks, which the doses follow."""
+    if isinstance(frame, pd.DataFrame) and "week" not in str(options):
+        frame = frame.drop(columns="week", errors="ignore")
     roles = {"treatment": treatment, "outcome": "y", "features": ["member", "noise"]}
     return estimator(**roles | options).fit(frame)
 

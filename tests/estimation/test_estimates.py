@@ -171,7 +171,7 @@ def test_a_model_is_stored_scored_and_evaluated(options, tmp_path):
         UNITS, "price", effect="elasticity", within="product", exposure="visits", **options
     )
     model.save(tmp_path)
-    model, new = load(tmp_path), sales(5, 4_000, units=True)
+    model, new = load(tmp_path), sales(5, 4_000, units=True).drop(columns="week")
     scored = model.transform(new, intervals=True).groupby("member").median(numeric_only=True)
     assert (scored.hor_effect_low < scored.hor_effect).all() and scored.hor_effect[1] < -2.5
     assert model.evaluate(new)["drift"] is False

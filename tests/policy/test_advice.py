@@ -197,7 +197,7 @@ def test_an_aimed_mailing_says_so_before_its_headline(engine):
     check, first = model.summary()["balance"], said(model).partition("No advice")[0]
     assert (check["feature"], check["predicts_arm"]) == ("past", True)
     assert check["difference"] == pytest.approx(1.4, abs=0.1)
-    assert "does not look random: 'past'" in first
+    assert "does not look random: it can be predicted from 'past'" in first
     assert "does not look random" in " ".join(model.policy()["notes"])
     within = fit(rows, ["age", "past"], strata="past", **options).summary()
     assert not within["balance"]["predicts_arm"]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.samples import fit, respond, two_groups
+from tests.samples import fit, flat, respond, two_groups
 
 
 def test_a_holdout_keeps_the_two_parts_apart(engine):
@@ -82,4 +82,4 @@ def test_resamples_leave_a_clustered_tree_as_it_is(engine):
     assert resampled["splits"][0].pop("stability")["same_place"] == 1
     assert resampled["splits"] == [pytest.approx(split) for split in alone["splits"]]
     for own, expected in zip(resampled["segments"], alone["segments"], strict=True):
-        assert own["effects"][0] == pytest.approx(expected["effects"][0])
+        assert flat(own["effects"][0]) == pytest.approx(flat(expected["effects"][0]))

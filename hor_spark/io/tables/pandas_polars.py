@@ -24,7 +24,7 @@ def _pandas_column(series: Any, keeps_periods: bool) -> pa.Array:
 
     if isinstance(series.dtype, pandas.SparseDtype):
         series = series.sparse.to_dense()
-    with suppress(pa.ArrowException, OverflowError, TypeError):
+    with suppress(pa.ArrowException, OverflowError, TypeError, UnicodeError):
         column = pa.array(series, from_pandas=True)
         values = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
         is_period = isinstance(series.dtype, pandas.PeriodDtype)
@@ -35,7 +35,8 @@ def _pandas_column(series: Any, keeps_periods: bool) -> pa.Array:
         names = pa.array(map(str, series.cat.categories), pa.string())
         codes = series.cat.codes.to_numpy()
         return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), names)
-    return pa.array(series.astype(str).where(series.notna(), None), pa.string(), from_pandas=True)
+    text = [str(value).encode(errors="backslashreplace") for value in series]
+    return pa.array(text, pa.string(), mask=series.isna().to_numpy())
 
 
 def from_polars(frame: Any) -> pa.Table:

@@ -71,7 +71,7 @@ def _cause(error: Exception, source: str) -> str | None:
     ]:
         return our_messages[0]
     if failed := re.search(_BAD_EXPRESSION, text):
-        return f"A mapping's sql, where or time_format fails: {failed[0]}"
+        return f"A computed column, or a mapping's sql, where or time_format, fails: {failed[0]}"
     if duplicate := re.search(r"COLUMN_ALREADY_EXISTS\] The column `(.*?)`", text):
         return f"{source} has several columns named {duplicate[1]!r}, as Spark ignores letter case."
     if not re.search(_BAD_CONTENT, text) or re.search(_TRANSIENT, text):

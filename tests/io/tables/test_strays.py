@@ -81,7 +81,7 @@ def test_categories_that_are_mostly_digits_stay(tmp_path, values):
 
 
 def test_a_percentage_is_its_fraction(engine, tmp_path):
-    frame = sales(rows=2_000)
+    frame = sales(rows=2_000).drop(columns="week")
     written = np.resize(["{:.0f}%", "{:.1f}%", "{:.1f} %"], len(frame))
     spelled = frame.assign(off=list(map(str.format, written, 100 * frame.off)))
     spelled.to_csv(tmp_path / "a.csv", index=False)
