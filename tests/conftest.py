@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -53,8 +54,15 @@ def spark(mounted, tmp_path_factory):
     """Real Spark, in a time zone with daylight saving that no result may depend on."""
     from hor_spark.spark.session import get_spark
 
+    # Compiling a query takes longer than running it on so few rows. The tests that start a Spark of
+    # their own, and all on Spark 3.5, still compile theirs.
+    interpreted = {
+        "spark.sql.codegen.wholeStage": "false",
+        "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+    }
     session = get_spark(
-        {
+        ({} if version("pyspark").startswith("3.") else interpreted)
+        | {
             "spark.master": "local[2]",
             "spark.sql.shuffle.partitions": "2",
             "spark.sql.session.timeZone": "America/New_York",

@@ -51,7 +51,9 @@ def test_a_tally_gives_the_same_splits(seed, doses):
 
 
 @pytest.mark.parametrize(
-    "options", [{"holdout": 0.3, "stability": 3}, {"count": "rows"}, {"cluster": "user"}], ids=str
+    "options",
+    [{"holdout": 0.3, "stability": 3, "id": "user"}, {"count": "rows"}, {"cluster": "user"}],
+    ids=str,
 )
 def test_a_tally_serves_resamples_counts_and_clusters(options, engine):
     frame = visits(0).assign(rows=lambda own: own.index % 3, user=lambda own: own.index // 2)
