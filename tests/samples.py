@@ -1,5 +1,7 @@
 """Made-up tables with known effects."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
@@ -9,6 +11,7 @@ from hor_spark.estimation.equations import equation_of
 from hor_spark.model.amounts import pricing_under
 from hor_spark.model.effects import EFFECTS
 from hor_spark.options import EngineOptions
+from hor_spark.results import model_of
 from hor_spark.simulate.store import write_store
 from hor_spark.stats.equation import Settings
 
@@ -73,6 +76,12 @@ def effect_named(name, continuity=0.0, weighted=False):
         EFFECTS[name],
         Settings(2, EFFECTS[name].is_ratio, pricing_under({}, "01"), continuity, weighted),
     )
+
+
+def in_sample(model):
+    """The model without its allowance for the search, whose figures are a textbook's."""
+    nodes = tuple(node.as_found() for node in model.tree.nodes)
+    return model_of(replace(model.tree, nodes=nodes, allows_for_search=False))
 
 
 def flat(effect):

@@ -30,8 +30,8 @@ def drifts(
 ) -> list[EffectThenAndNow]:
     """Test each (fitted, new) pair of effects for drift, with Holm's correction over all pairs.
 
-    `selected` says that the fitted estimates are from the rows that chose the segments, which
-    doubles their variance here.
+    `selected` says that the fitted estimates are from the rows that chose the segments, with no
+    adjustment for that, which doubles their variance here.
 
     A pair with a range or an open interval has no p-value. It counts as drift if the two do not
     overlap, and only with `stated_ranges`: unless the user stated a reference scenario, a range's

@@ -92,7 +92,7 @@ def _segments(
         for (effect, _), reference in zip(pairs[0], references, strict=True)
         if effect.range
     )
-    selected = len(ids) > 1 and not model.options["holdout"]
+    selected = len(ids) > 1 and model.interval_kind == "in-sample"
     comparisons = iter(drifts(pairs, model.effect, selected, stated_ranges))
     return tuple(
         EvaluatedSegment(

@@ -48,7 +48,8 @@ def allocate(
     amounts = repriced(model, prices, has_rows=data is not None)
     pricing = pricing_under({"goal": model.options["goal"]} | amounts.choosing, model.arms)
     grouping = grouping_of(model)
-    groups, in_sample = grouping.fitted(pricing), True
+    fitted = grouping.fitted(pricing)
+    groups, in_sample = fitted, True
     notes = list(doubts(model.diagnostics))
     is_repriced = amounts.choosing != amounts_in(model.options)
     if is_repriced and (reasons := grouping.withheld_at(pricing)) != groups.withheld:
@@ -64,11 +65,12 @@ def allocate(
     budget = None if budget is None or budget == math.inf else float(budget)
     shares = groups.path().shares(budget)
     is_free = budget is not None and not pricing.has_costs
-    notes += all_notes(_caveats(groups, shares, is_free, in_sample))
+    is_adjusted = in_sample and model.is_selection_adjusted
+    notes += all_notes(_caveats(groups, shares, is_free, in_sample and not is_adjusted))
     unsure = 1 - grouping.treated_shares()
     if is_repriced and grouping.has_exact_sizes:
-        planned = groups.planned  # the fit's own actions were for other prices
-        unsure = ~(planned.gain - Z_95 * planned.error - planned.slack > 0)
+        views = fitted.planned, fitted.valued  # the fit's own actions were for other prices
+        unsure = ~np.all([own.gain - Z_95 * own.error - own.slack > 0 for own in views], axis=0)
     allocation = Allocation(
         model_id=model_id,
         basis=_basis(model, amounts),
@@ -77,6 +79,7 @@ def allocate(
         budget=budget,
         rows=round(groups.rows.sum()),
         in_sample=in_sample,
+        selection_adjusted=is_adjusted,
         segments=offered(grouping.described(groups), model.arms[1:], groups, shares),
         total=groups.total(shares),
         unsure_gain=float(np.nansum(shares * unsure * groups.rows[:, None] * groups.valued.gain)),
@@ -115,7 +118,7 @@ def _basis(model: FittedModel, amounts: Repriced) -> str:
 
 
 def _caveats(
-    groups: PolicyGroups, shares: Array, is_free: bool, in_sample: bool
+    groups: PolicyGroups, shares: Array, is_free: bool, is_flattered: bool
 ) -> Iterator[Diagnostic]:
     """Yield a diagnostic for each limit of the policy, such as rows that have no estimate."""
     if is_free:
@@ -127,5 +130,5 @@ def _caveats(
         yield Diagnostic(
             "rows_without_gain", {"rows": without_gain, "count_as_zero": count_as_zero}
         )
-    if in_sample:
+    if is_flattered:
         yield Diagnostic("in_sample")

@@ -102,6 +102,8 @@ def _value_groups(
         not grouping.has_exact_sizes or np.allclose(sizes, fitted.rows)
     )
     all_diagnostics += [Diagnostic("same_table")] * is_same_table
+    if is_same_table and grouping.model.is_selection_adjusted:  # these rows flatter the segments
+        groups = groups.adjusted_like(fitted)
     return InNewRows(groups, is_same_table, all_notes(all_diagnostics))
 
 

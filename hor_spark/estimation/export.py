@@ -7,6 +7,7 @@ import numpy as np
 from hor_spark.estimation.inference import Estimates
 from hor_spark.model.bins import Feature
 from hor_spark.model.tree import Node, Split, Stability, Verdict
+from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Cells, finite
 from hor_spark.stats.pvalues import log_chi2_tail
@@ -17,6 +18,7 @@ def export_nodes(
     growing: GrowingTrees,
     features: Sequence[Feature],
     estimates: Estimates,
+    options: FitOptions,
     all_rows: Mapping[GrowingNode, Cells] | None = None,
     stabilities: Mapping[GrowingNode, Stability] | None = None,
 ) -> tuple[Node, ...]:
@@ -31,6 +33,7 @@ def export_nodes(
         estimate = estimates[node]
         counts = tables.counts(estimate.cells)
         all_counts = tables.counts(all_rows[node]) if all_rows else counts
+        stability = (stabilities or {}).get(node)
         nodes.append(
             Node(
                 rows=round(all_counts.sum()),
@@ -38,7 +41,7 @@ def export_nodes(
                 effects=estimate.effects,
                 counts=tuple((float(unbought), float(bought)) for unbought, bought in counts),
                 covariance=tuple(tuple(map(finite, row)) for row in estimate.covariance),
-                split=_split(node, features, estimate.verdict, (stabilities or {}).get(node)),
+                split=_split(node, features, options, estimate.verdict, stability),
                 children=node.children and (index_of[node.children[0]], index_of[node.children[1]]),
             )
         )
@@ -48,6 +51,7 @@ def export_nodes(
 def _split(
     node: GrowingNode,
     features: Sequence[Feature],
+    options: FitOptions,
     verdict: Verdict | None,
     stability: Stability | None,
 ) -> Split | None:
@@ -56,6 +60,7 @@ def _split(
         return None
     feature = features[split.feature]
     q = split.q if split.clustered_q is None else split.clustered_q
+    needs_adjusting = node.children and options.corrected and not (options.holdout or verdict)
     return Split(
         feature=feature.name,
         left_bins=tuple(np.flatnonzero(~split.goes_right[: feature.size]).tolist()),
@@ -68,4 +73,5 @@ def _split(
         undone_because=node.undone_because,
         stability=None if node.is_by_money else stability,
         by_money=node.is_by_money or None,
+        selection=split.selection(options.p_max) if needs_adjusting else None,
     )

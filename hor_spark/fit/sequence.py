@@ -36,6 +36,7 @@ from hor_spark.fit.forest import as_forest, grow_forest
 from hor_spark.fit.margins import note_mixed_margins, split_by_money
 from hor_spark.fit.out_of_bag import check_ranking
 from hor_spark.fit.packing import Staged, check_holdout, stage
+from hor_spark.fit.selection import with_selection_adjusted
 from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.reports import Reports
@@ -119,7 +120,9 @@ def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) ->
         run_checks(ON_MODEL, checked)
         met = {f.name: values_met(f, staged.sketches[f.name]) for f in model.used_features()}
         model = replace(model, scope=Scope(met, table.attempt.no_overlap))
-        model = _with_plain(checked, model, offered)
+
+        # 8. Allow for the search that chose the segments, and keep the plain figures beside.
+        model = _with_plain(checked, with_selection_adjusted(model), offered)
         return with_actions_withheld(_with_findings(model, diagnostics))
 
 
@@ -223,7 +226,9 @@ def _as_tree(
         options=encoding.stored_options(),
         arms=rows.arms,
         features=rows.features,
-        nodes=export_nodes(growing, rows.features, estimates, all_rows, stabilities),
+        nodes=export_nodes(
+            growing, rows.features, estimates, estimator.options, all_rows, stabilities
+        ),
         left_out=encoding.left_out,
         reports=reports,
         prices_by_row=bool(reports.money) and estimator.can_value,

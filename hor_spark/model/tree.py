@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,14 @@ class Verdict:
 
 
 @dataclass(frozen=True)
+class Selection:
+    """How to correct the gap between a split's sides, which was chosen for being large."""
+
+    kept: float  # the share of the gap to keep
+    variance_factor: float
+
+
+@dataclass(frozen=True)
 class Split:
     """Rows whose bin of `feature` is in `left_bins` go left; all others go right.
 
@@ -86,6 +94,17 @@ class Split:
     undone_because: str | None = None
     stability: Stability | None = None
     by_money: bool | None = optional()  # its sides differ in their gain, and maybe not in effect
+    selection: Selection | None = optional()
+
+
+@dataclass(frozen=True)
+class InSample:
+    """What a segment's rows show, before the adjustment for the search that chose it."""
+
+    effects: tuple[ArmEffect, ...]
+    # The error that each split above adds, in the segment's standard errors: [treated arm][split].
+    # Its sign is the segment's side, since a split's two sides err in opposite directions.
+    loadings: tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -104,6 +123,13 @@ class Node:
     withheld: str | None = optional()  # the code of the check that withholds its action
     # If a check adjusted for features: each treated arm's means without that adjustment.
     unadjusted: tuple[OutcomeMeans | None, ...] | None = optional()
+    in_sample: InSample | None = optional()  # where `effects` are adjusted for the search
+
+    def as_found(self) -> "Node":
+        """Return the node with the effects that its rows show, by which actions are chosen."""
+        if self.in_sample is None:
+            return self
+        return replace(self, effects=self.in_sample.effects, in_sample=None)
 
     def variance(self, treated_arm: int) -> float:
         """Return the variance of one arm's effect, on the scale of comparison; NaN if unknown."""
@@ -142,6 +168,8 @@ class FittedModel(ABC):
     scope: Scope = field(default_factory=Scope)
     # The options that the user gave as empty, so that no check may fill them for new data either.
     turned_off: tuple[str, ...] = ()
+    # Whether its figures allow for the choice of its segments, and of the best of several actions.
+    allows_for_search: bool = False
 
     @property
     def effect(self) -> Effect:
@@ -160,6 +188,19 @@ class FittedModel(ABC):
     def gives_ranges(self) -> bool:
         """Whether its nodes have ranges in place of estimates."""
         return self.nodes[0].effects[0].range is not None
+
+    @property
+    def is_selection_adjusted(self) -> bool:
+        """Whether its segments' estimates are corrected for the search. A holdout's need not be."""
+        is_exempt = self.options["holdout"] or self.options["trees"] or self.gives_ranges
+        return self.allows_for_search and not is_exempt
+
+    @property
+    def interval_kind(self) -> str:
+        """Where its segments' intervals come from, as summaries spell it."""
+        if self.options["holdout"]:
+            return "holdout"
+        return "selection-adjusted" if self.is_selection_adjusted else "in-sample"
 
     def feature(self, name: str) -> Feature:
         return next(feature for feature in self.features if feature.name == name)
@@ -189,6 +230,13 @@ class FittedModel(ABC):
         """Return each leaf's segment id, by node index. Segments count from left to right."""
         leaves = [index for index, _ in self.walk() if not self.nodes[index].children]
         return {index: segment for segment, index in enumerate(leaves)}
+
+    def ancestors(self) -> dict[int, tuple[int, ...]]:
+        """Return the indices of the nodes above each leaf, from the root down, by segment."""
+        above: dict[int, tuple[int, ...]] = {0: ()}
+        for index, node in enumerate(self.nodes):
+            above |= dict.fromkeys(node.children or (), (*above[index], index))
+        return {leaf: above[leaf] for leaf in self.segment_ids()}
 
     def segment_effects(self) -> Array:
         """Return the estimates as [segment, treated arm], with NaN where there is none."""

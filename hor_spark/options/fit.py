@@ -183,7 +183,7 @@ class FitOptions(WithPreset, ReadOptions):
     max_bins: int = option(64, "Most bins per feature.", ge=2, le=254)
     p_max: float = option(0.05, "Chance of a false split that is accepted.", gt=0, le=1)
     corrected: bool = option(
-        True, "Correct p-values for the search, and spend p_max once over the whole tree."
+        True, "Correct p-values, estimates and intervals for the search, and spend p_max once."
     )
     min_cell: float = option(
         5.0,

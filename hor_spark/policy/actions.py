@@ -5,13 +5,13 @@ Segments, a forest's rows and depths all get their verdicts from `choose`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hor_spark.model.estimates import Interval, MeanPrices
 from hor_spark.model.records import optional
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, finite
 
 TREAT = "treat"
 DO_NOT_TREAT = "do not treat"
@@ -95,8 +95,34 @@ class ActionValues(NamedTuple):
         verdict_text = CANNOT_TELL if self.withheld else VERDICTS[int(verdict)]
         return replace(self.figures[int(action)], action=verdict_text, reason=self.withheld)
 
+    def confirmed_by(self, other: "ActionValues", treat_only: bool = False) -> "ActionValues":
+        """Return values whose verdicts need the intervals of `other` too, and whose ranks are its.
+
+        Where that changes a verdict, the figures show intervals that span both, so that the
+        interval beside a verdict is the one that decided it. With `treat_only`, "do not treat"
+        needs no confirming.
+        """
+        highs = self.margins[2] if treat_only else np.maximum(self.margins[2], other.margins[2])
+        margins = np.array([other.margins[0], np.minimum(self.margins[1], other.margins[1]), highs])
+        is_changed = choose(margins[..., None]).verdict != choose(self.margins[..., None]).verdict
+        figures = [
+            _spanning(own, others) if changed else own
+            for own, others, changed in zip(self.figures, other.figures, is_changed, strict=True)
+        ]
+        return self._replace(figures=figures, margins=margins)
+
     def of_arm(self, arm: str) -> "ActionValues":
         """Return the values of only those actions that belong to the treated arm `arm`."""
         indices = [index for index, figures in enumerate(self.figures) if figures.arm == arm]
         figures = [self.figures[index] for index in indices]
         return self._replace(figures=figures, margins=self.margins[:, indices])
+
+
+def _spanning(own: Decision, other: Decision) -> Decision:
+    """Return `own`, with each of its intervals stretched to hold the other's."""
+    stretched: dict[str, Any] = {}
+    for name, interval in vars(own).items():
+        if isinstance(interval, Interval):
+            _, lows, highs = np.array([interval.values, getattr(other, name).values]).T
+            stretched[name] = Interval(interval.estimate, finite(lows.min()), finite(highs.max()))
+    return replace(own, **stretched)

@@ -30,8 +30,9 @@ from hor_spark.stats.pricing import of_kinds
 
 def arm_values(model: FittedModel, node: Node) -> ActionValues:
     """Return each treated arm's figures in the node, for a model of effects on the outcome."""
-    by_arm = outcome_means_of(model, node)
-    offers = Offers.of(by_arm, decision_pricing(model))
+    by_arm = outcome_means_of(model, node.as_found())  # for what no search flatters
+    costs = Offers.of(by_arm, decision_pricing(model)).cost
+    offers = Offers.of(outcome_means_of(model, node), decision_pricing(model))
     figures = []
     margins = []
     for arm, (effect, means) in enumerate(zip(node.effects, by_arm, strict=True)):
@@ -59,7 +60,7 @@ def arm_values(model: FittedModel, node: Node) -> ActionValues:
                 extra_purchases=extra.scaled(node.rows),
                 e_value=_e_values(ratio),
                 gain=gain,
-                cost=finite(offers.cost[arm]),
+                cost=finite(costs[arm]),
             )
         )
     return ActionValues(figures, np.array(margins).T)
@@ -85,9 +86,8 @@ def _extra_by_ratio(effect: ArmEffect) -> Interval:
 
 def profit_values(model: FittedModel, node: Node) -> ActionValues:
     """Return each treated arm's figures in the node, for a model whose effect is gain per row."""
-    by_arm = outcome_means_of(model, node)
-    costs = Offers.of(by_arm, model.pricing).cost
-    in_units = Offers.of(by_arm, pricing_under({}, model.arms))
+    costs = Offers.of(outcome_means_of(model, node.as_found()), model.pricing).cost
+    in_units = Offers.of(outcome_means_of(model, node), pricing_under({}, model.arms))
     figures = [
         Decision(
             action=CANNOT_TELL,

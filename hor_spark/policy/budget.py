@@ -61,6 +61,7 @@ class Allocation:
     budget: float | None
     rows: int  # the number of rows that the policy chose among
     in_sample: bool  # its gains are from the rows that the model was fitted to
+    selection_adjusted: bool  # ... and allow for the search that chose its segments
     segments: tuple[Offered, ...]
     total: Total
     unsure_gain: float  # the part of the total's gain that is from rows whose action is not "treat"
@@ -76,25 +77,49 @@ class PolicyGroups(NamedTuple):
     valued: Offers  # [group, arm]: the estimates used to report their gains
     correlation: float  # between the groups' errors, where they share clusters
     withheld: tuple[str | None, ...] = ()  # by group: the reason, if a check allows it no offer
+    # [group, arm, split]: the parts of `valued.error` that groups share, as one search chose them.
+    search_errors: Array | None = None
 
     @classmethod
     def of(
-        cls, rows: Array, planned: Offers, valued: Offers, overall: Offers | None
+        cls,
+        rows: Array,
+        planned: Offers,
+        valued: Offers,
+        overall: Offers | None,
+        search_errors: Array | None = None,
     ) -> "PolicyGroups":
         """Build the groups, and infer the correlation between their errors.
 
         With clusters, pass the offers for all rows as `overall`. The correlation is then the one,
         from 0 to 1, at which the groups' errors add up to the overall error. Otherwise it is 0.
         """
+        groups = cls(rows, planned, valued, 0.0, search_errors=search_errors)
         if overall is None:
-            return cls(rows, planned, valued, 0.0)
-        errors = np.nan_to_num(valued.error) * rows[:, None] / rows.sum()
+            return groups
+        errors = np.nan_to_num(groups._own_errors) * rows[:, None] / rows.sum()
         if_independent = (errors**2).sum()
         if_correlated = (errors.sum(axis=0) ** 2).sum()
         correlation = divide(
             np.nansum(overall.error**2) - if_independent, if_correlated - if_independent, 0.0
         )
-        return cls(rows, planned, valued, float(np.clip(correlation, 0, 1)))
+        return groups._replace(correlation=float(np.clip(correlation, 0, 1)))
+
+    @property
+    def _own_errors(self) -> Array:
+        """The gains' standard errors [group, arm], without the parts that the search adds."""
+        if self.search_errors is None:
+            return self.valued.error
+        return np.sqrt((self.valued.error**2 - (self.search_errors**2).sum(axis=-1)).clip(0))
+
+    def adjusted_like(self, fitted: "PolicyGroups") -> "PolicyGroups":
+        """Return these groups of the fit's own rows, with its adjustment for the search."""
+        added = (fitted.valued.error**2 - fitted.planned.error**2).clip(0)
+        valued = self.valued._replace(
+            gain=self.valued.gain + np.nan_to_num(fitted.valued.gain - fitted.planned.gain),
+            error=np.sqrt(self.valued.error**2 + np.nan_to_num(added)),
+        )
+        return self._replace(valued=valued, search_errors=fitted.search_errors)
 
     def path(self) -> knapsack.Path:
         """Return the knapsack solution for every budget, from the planned gains and costs."""
@@ -111,8 +136,10 @@ class PolicyGroups(NamedTuple):
         if unvalued > _MOST_UNVALUED * rows.sum():
             return Total(round(rows.sum()), cost, Interval())
         # Two arms in one group share its control, so their errors are added in full.
-        errors = np.nansum(rows * self.valued.error, axis=1)
+        errors = np.nansum(rows * self._own_errors, axis=1)
         variance = (1 - self.correlation) * errors @ errors + self.correlation * errors.sum() ** 2
+        if self.search_errors is not None:
+            variance += (np.tensordot(rows, self.search_errors) ** 2).sum()
         df = np.nanmin(self.valued.df[rows > 0], initial=np.inf)
         slack = np.nansum(rows * self.valued.slack)
         gain = interval_of(np.nansum(rows * self.valued.gain), variance**0.5, df, slack)

@@ -1,18 +1,33 @@
 """A node's decision: value each of its actions, and choose among them."""
 
 import math
+from functools import partial
 
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy.actions import ActionValues, Decision
 from hor_spark.policy.arms import arm_values, profit_values
 from hor_spark.policy.depths import depth_values
+from hor_spark.policy.offers import decision_pricing
+from hor_spark.policy.winners import at_dunnetts_level, without_winners_bias
 
 _VALUED_BY = {"outcome": arm_values, "money": profit_values, "dose": depth_values}
 
 
 def action_values(model: FittedModel, node: Node) -> ActionValues:
-    """Return what each arm, or each depth, is worth in the node's rows."""
-    return _VALUED_BY[model.effect.measures](model, node)._replace(withheld=node.withheld)
+    """Return what each arm, or each depth, is worth in the node's rows.
+
+    The figures allow for the choice of the segment and of the best action. Actions are ranked by
+    what the rows show, and a verdict must hold in both views.
+    """
+    value = partial(_VALUED_BY[model.effect.measures], model)
+    pricing, found = decision_pricing(model), node.as_found()
+    claimed = without_winners_bias(model, node, pricing)
+    values = value(claimed)
+    if claimed != found:
+        values = values.confirmed_by(value(found))
+    if simultaneous := at_dunnetts_level(model, found, pricing):
+        values = values.confirmed_by(value(simultaneous), treat_only=True)
+    return values._replace(withheld=node.withheld)
 
 
 def decision_for(model: FittedModel, node: Node) -> Decision:
@@ -21,7 +36,7 @@ def decision_for(model: FittedModel, node: Node) -> Decision:
 
 
 def decisions_by_arm(model: FittedModel, node: Node) -> list[Decision]:
-    """Return the decision that each treated arm would get if it were the only one."""
+    """Return the decision on each treated arm."""
     values = action_values(model, node)
     return [values.of_arm(arm).best() for arm in model.arms[1:]]
 

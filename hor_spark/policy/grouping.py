@@ -24,6 +24,7 @@ from hor_spark.policy.actions import TREAT, VERDICTS, choose
 from hor_spark.policy.budget import PolicyGroups
 from hor_spark.policy.decisions import decisions_by_arm
 from hor_spark.policy.offers import Offers, decision_pricing, outcome_means_of
+from hor_spark.policy.winners import without_winners_bias
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pricing import Pricing
 from hor_spark.tree.growing import GrowingTrees
@@ -42,8 +43,10 @@ class Segments:
     def _fitted(self, pricing: Pricing) -> tuple[Array, Offers, Offers]:
         """Return each group's row count, and its `planned` and `valued` offers."""
         leaves = [self.model.nodes[index] for index in self.model.segment_ids()]
-        offers = Offers.stacked([self._offers(leaf, pricing) for leaf in leaves])
-        return np.array([leaf.rows for leaf in leaves], dtype=float), offers, offers
+        planned = Offers.stacked([self._offers(leaf.as_found(), pricing) for leaf in leaves])
+        claimed = (without_winners_bias(self.model, leaf, pricing) for leaf in leaves)
+        valued = Offers.stacked([self._offers(leaf, pricing) for leaf in claimed])
+        return np.array([leaf.rows for leaf in leaves], dtype=float), planned, valued
 
     def _offers(self, node: Node, pricing: Pricing) -> Offers:
         return Offers.of(outcome_means_of(self.model, node), pricing)
@@ -52,7 +55,23 @@ class Segments:
         """Return the groups with their sizes, gains and costs in the fitted rows, at `pricing`."""
         is_clustered = self.model.options["cluster"]
         overall = self._offers(self.model.nodes[0], pricing) if is_clustered else None
-        return PolicyGroups.of(*self._fitted(pricing), overall)._replace(withheld=self.withheld)
+        rows, planned, valued = self._fitted(pricing)
+        groups = PolicyGroups.of(
+            rows, planned, valued, overall, self._search_errors(planned, valued)
+        )
+        return groups._replace(withheld=self.withheld)
+
+    def _search_errors(self, planned: Offers, valued: Offers) -> Array | None:
+        """Return the part of each gain's error that each split adds: [group, arm, node]."""
+        nodes = self.model.nodes
+        if not any(node.in_sample for node in nodes):
+            return None
+        loadings = np.zeros((*planned.gain.shape, len(nodes)))
+        for group, (leaf, ancestors) in enumerate(self.model.ancestors().items()):
+            if in_sample := nodes[leaf].in_sample:
+                loadings[group][:, list(ancestors)] = in_sample.loadings
+        added = np.nan_to_num(valued.error**2 - planned.error**2).clip(0)
+        return loadings * np.sqrt(divide(added, (loadings**2).sum(axis=-1), 0.0))[..., None]
 
     @property
     def withheld(self) -> tuple[str | None, ...]:
@@ -75,7 +94,7 @@ class Segments:
         """Return whether each group's two estimates call for different actions."""
         leaves = [self.model.nodes[index] for index in self.model.segment_ids()]
         return [
-            _verdict(self._offers(leaf, pricing)) != _unadjusted_verdict(leaf, pricing)
+            _verdict(self._offers(leaf.as_found(), pricing)) != _unadjusted_verdict(leaf, pricing)
             for leaf in leaves
         ]
 

@@ -13,7 +13,7 @@ from hor_spark.stats.pricing import of_kinds
 def mean_worth(model: FittedModel, node: Node) -> Array:
     """Return [2, arm]: what one outcome earns in the node, and what contacting one row costs."""
     if model.prices_by_row:
-        node_worth = _from_outcome_means(model, node)
+        node_worth = _from_outcome_means(model, node.as_found())
         return np.where(
             np.isnan(node_worth), _from_outcome_means(model, model.nodes[0]), node_worth
         )

@@ -37,6 +37,8 @@ def answer(allocation: Allocation) -> list[str]:
         return [f"Treat nobody. {why}.", *allocation.notes]
     spent = f", at a cost of {amount(total.cost)}" if total.cost else ""
     source = "in-sample" if allocation.in_sample else "measured on these new rows"
+    if allocation.selection_adjusted:
+        source = "from the fit's rows, allowing for its search"
     sentences = [
         f"Treat {total.rows:,} rows ({share_text(total.rows / allocation.rows)}){spent}.",
         f"Against treating nobody, that brings {total_text(total.gain)} {_measure(allocation)}, "

@@ -48,7 +48,7 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         bought=root.bought,
         effect=options["effect"],
         unbought=options["unbought"],
-        interval_kind="holdout" if options["holdout"] else "in-sample",
+        interval_kind=model.interval_kind,
         assumption=assumption(options),
         cluster=tuple(options["cluster"]),
         treatment=options["treatment"],

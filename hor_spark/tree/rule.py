@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hor_spark.model.amounts import goal_sign
+from hor_spark.model.tree import Selection
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
@@ -16,10 +17,11 @@ from hor_spark.stats.heterogeneity import (
     cochran_of_arms,
     precision,
     quadratic,
-    shrunken_order,
 )
 from hor_spark.stats.pvalues import log_chi2_tail, log_max_tail
+from hor_spark.stats.selection import adjusted_gap, optimism_of_grouping, z_of
 
+_USUAL_P_MAX = 0.05
 FAILS_WITH_CLUSTERS = "it fails its test once rows of one cluster are not taken as independent"
 
 
@@ -36,19 +38,23 @@ class Comparison(NamedTuple):
 class Correction:
     """Turns a split's Q into a p-value that allows for the search that found it."""
 
-    tests: float = 1.0  # the feature's multiplier × treated arms, or × cuts for `arms="any"`
+    tests: float = 1.0  # the feature's multiplier, × the treated arms for `arms="best"`
     steps: Array | None = None  # ordered feature: see `cut_steps`
     scans: int = 1  # 2 when missing values were tried on both sides
     df: int = 1  # categorical feature: of all groups' Q
     q_factor: float = 1.0  # categorical feature: all groups' Q over the chosen cut's
     cut_df: int = 1
+    cuts: int = 1  # ordered feature, where all of several arms are tested: Bonferroni's factor
 
     def log_p(self, q: ArrayLike) -> Array:
+        return np.minimum(self.log_feature_p(q) + np.log(self.tests), 0.0)
+
+    def log_feature_p(self, q: ArrayLike) -> Array:
+        """Return the log p that allows for the feature's cuts, and not for other features."""
         if self.steps is not None:
-            searched = log_max_tail(q, self.steps, self.scans)
-        else:
-            searched = log_grouped_tail(q, np.asarray(q) * self.q_factor, self.df, self.cut_df)
-        return np.minimum(searched + np.log(self.tests), 0.0)
+            return log_max_tail(q, self.steps, self.scans)
+        groups_q = np.asarray(q) * self.q_factor
+        return log_grouped_tail(q, groups_q, self.df, self.cut_df) + np.log(self.cuts)
 
 
 def log_grouped_tail(
@@ -74,6 +80,7 @@ class Candidate:
     clustered_q: float | None = None
     inflation: float = 1.0  # what clusters multiply the variance of its test by
     by_bin: Cells | None = None  # a categorical feature's tables, for a test among clusters
+    categories: Estimate | None = None  # ... and the effects [bin] by which they were ordered
 
     @classmethod
     def given(cls, feature: int, goes_right: Array) -> "Candidate":
@@ -114,6 +121,23 @@ class Candidate:
         """
         significant = self.log_p(q) <= np.log(self.level)
         return significant & (np.abs(gap) >= self.min_gap)
+
+    def selection(self, p_max: float) -> Selection:
+        """Return the correction of its gap for the search.
+
+        A `p_max` above 5% counts as 5%: a loose tree's splits are no less flattered. With clusters
+        Wald's Q counts, as the one that decides cannot outgrow their number, however large the gap.
+        """
+        q = max(self.q if self.clustered_q is None else min(self.clustered_q, self.q), 1e-12)
+        correction, z = self.correction, q**0.5
+        tested = z_of(float(correction.log_feature_p(q)))
+        if self.categories is None:
+            optimism = max(z - tested, 0.0) / 2
+        else:
+            value, variance = self.categories
+            optimism = optimism_of_grouping(Estimate(value, variance * self.q / q), self.goes_right)
+        critical = z_of(np.log(self.level * min(_USUAL_P_MAX / p_max, 1) / correction.tests))
+        return Selection(*adjusted_gap(z, optimism, tested - critical))
 
 
 @dataclass(frozen=True)
@@ -185,20 +209,19 @@ class SplitRule:
         gap, variance = on_left.value - on_right.value, on_left.variance + on_right.variance
         return Comparison(divide(gap**2, variance), gap, divide(on_right.variance, variance))
 
-    def compare_groups(self, groups: Cells) -> tuple[Array, Array, Array]:
+    def compare_groups(self, groups: Cells) -> tuple[Array, Array, Estimate]:
         """Test whether all categories share one effect, from tables [pair, category, *cell].
 
-        A pair is a node and a feature. Returns Cochran's Q [pair], its degrees of freedom, and a
-        key [pair, category] that sorts the categories by their shrunken effects.
+        A pair is a node and a feature. Returns Cochran's Q [pair], its degrees of freedom, and one
+        effect for each category [pair, category], by which to sort them.
         """
         parent = groups.sum(axis=1, keepdims=True) if self.options.corrected else None
         effects = self.equation.tested(groups, parent)
         if self.tests_all(effects.value.shape[-1]):
-            q, df, values = cochran_of_arms(effects.value, self.equation.covariance(groups, parent))
-            return q, df, shrunken_order(values, cochran(values))
+            return cochran_of_arms(effects.value, self.equation.covariance(groups, parent))
         values = self._best(effects)
         test = cochran(values)
-        return test.q, test.df, shrunken_order(values, test)
+        return test.q, test.df, values
 
     def contrast(self, left: Cells, right: Cells) -> tuple[tuple[Array, Array], Array]:
         """Return the contrast that a split tests, as ((L, R), gaps).

@@ -14,6 +14,8 @@ import numpy as np
 from hor_spark.model.bins import MISSING_BIN, POOL_BIN
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.equation import Estimate
+from hor_spark.stats.heterogeneity import cochran, shrunken_order
 from hor_spark.stats.pvalues import cut_steps, log_chi2_tail, log_max_tail
 from hor_spark.stats.screening import multipliers, predicts_outcome
 from hor_spark.tree.rule import Candidate, Correction, SplitRule, log_grouped_tail
@@ -80,8 +82,10 @@ def _search(
         by_outcome = tables.counts(pairs).sum(axis=-2)
         favoured = predicts_outcome(by_outcome[:, order[0]], is_ordered)
     groups_q, groups_df = np.zeros(len(pairs)), np.ones(len(pairs), dtype=int)
+    by_category = np.full((2, *rows.shape), np.nan)
     for chunk in _chunks(np.flatnonzero(~is_ordered), pairs):
-        groups_q[chunk], df, key = rule.compare_groups(pairs[chunk])
+        groups_q[chunk], df, effects = rule.compare_groups(pairs[chunk])
+        by_category[:, chunk], key = effects, shrunken_order(effects, cochran(effects))
         order[chunk], groups_df[chunk] = np.argsort(key, axis=1, kind="stable"), np.maximum(df, 1)
     first = _scan(pairs, rows, order, np.ones(len(pairs), dtype=bool), rule)
     # Missing values alone against the rest is a cut of the first scan already.
@@ -122,7 +126,7 @@ def _search(
             factor = groups_q[pair] / q[pair]
             correction = Correction(tests[pair], df=groups_df[pair], q_factor=factor, cut_df=df)
         elif all_arms:
-            correction = Correction(tests[pair] * cuts[pair], df=df, cut_df=df)
+            correction = Correction(tests[pair], df=df, cut_df=df, cuts=cuts[pair])
         else:
             correction = Correction(tests[pair], steps[pair][steps[pair] > 0], scans[pair])
         scan, place = divmod(cut[pair], width - 1)
@@ -140,6 +144,7 @@ def _search(
             level=rule.level(rows[pair].sum() / root_rows[pair // features.shape[1]]),
             min_gap=rule.min_gap,
             by_bin=pairs[pair].copy() if has_groups else None,
+            categories=None if is_ordered[pair] else Estimate(*by_category[:, pair].copy()),
         )
 
     ranked = np.argsort(-merit, axis=1, kind="stable")[:, :max_candidates]

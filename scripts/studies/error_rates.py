@@ -97,7 +97,7 @@ def placebo_products(rng: Generator) -> Columns:
 
 def clustered_noise(make: Any, cluster: str, rng: Generator) -> tuple[bool, bool]:
     columns = make(rng)
-    return bool(root(columns, cluster=cluster)), bool(root(columns))
+    return bool(root(columns, cluster=cluster)), bool(root(columns, cluster="", confounders=""))
 
 
 def confounded(rng: Generator) -> Columns:
@@ -147,7 +147,7 @@ def opposite_arms(rng: Generator) -> tuple[bool, bool]:
     columns, t = features(rng, "continuous"), rng.integers(0, 3, ROWS)
     log_ratio = np.array([0, 0.4, -0.4])[t] * np.where(columns["x0"] > 0, 1, -1)
     columns |= {"t": t, "y": bought(rng, 0.07, log_ratio)}
-    return root(columns, arms="any") == "x0", root(columns) == "x0"
+    return root(columns) == "x0", root(columns, arms="best") == "x0"
 
 
 def covers(effect: dict[str, Any], truth: float) -> bool:
@@ -174,7 +174,8 @@ def overall(columns: Columns, **options: Any) -> dict[str, Any]:
 
 def cluster_coverage(make: Any, cluster: str, rng: Generator) -> tuple[bool, bool]:
     columns = make(rng)
-    return covers(overall(columns, cluster=cluster), 1), covers(overall(columns), 1)
+    clustered, plain = (overall(columns, cluster=own, confounders="") for own in (cluster, ""))
+    return covers(clustered, 1), covers(plain, 1)
 
 
 def weight_coverage(rng: Generator, **options: Any) -> tuple[bool, bool]:
@@ -226,7 +227,7 @@ def _false_splits() -> list[Case]:
     ]
     cases += [case(f"sparse spend, {kind}", partial(sparse_spend, kind)) for kind in KINDS]
     cases += [
-        case(f"`any`, 5 arms, rate {base:.0%}", partial(noise, "mixed", 5, base, arms="any"))
+        case(f"`best`, 5 arms, rate {base:.0%}", partial(noise, "mixed", 5, base, arms="best"))
         for base in (0.01, 0.2)
     ]
     without = ("without `cluster`",)

@@ -73,7 +73,7 @@ def test_intervals_match_the_spread_over_new_data_sets(copies):
 
 def test_drift_names_the_segment_that_changed(cli, engine, tmp_path):
     fit(trial(0)).save(tmp_path)
-    trial(1, (-0.5, 0.1, 0.3)).rename(columns={"y": "bought"}).to_csv(
+    trial(0, (-0.5, 0.1, 0.3)).rename(columns={"y": "bought"}).to_csv(
         file := tmp_path / "new.csv", index=False
     )
     arguments = ["evaluate", tmp_path, file, "--outcome", "bought", "--engine", engine]

@@ -37,8 +37,8 @@ CORRECTED = {
 @pytest.mark.parametrize("case", CORRECTED)
 def test_a_correction_gives_what_the_right_option_would(engine, case):
     (code, options), pitfall = CORRECTED[case], drawn(getattr(pitfalls, case))
-    summary = fitted(pitfall, engine=engine, id="x").summary()
-    (expected,) = fitted(pitfall, id="x", **options).summary()["overall"]
+    summary = fitted(pitfall, engine=engine, id="x", max_depth=0).summary()
+    (expected,) = fitted(pitfall, id="x", max_depth=0, **options).summary()["overall"]
     assert (code, "corrected") in outcomes(summary)
     for key in ("estimate", "ci_low", "ci_high"):
         assert summary["overall"][0][key] == pytest.approx(expected[key])

@@ -17,6 +17,7 @@ from scripts.studies import pitfalls
 from scripts.studies.defaults import fitted
 from scripts.studies.pitfalls import Pitfall
 from tests.report.test_sql import DATABASES, NAME, postgresql  # noqa: F401
+from tests.samples import in_sample
 
 KINDS = {"tree": {}, "forest": {"trees": 20, "max_depth": 3}}
 
@@ -139,7 +140,7 @@ def test_a_policy_says_how_much_of_its_gain_is_unsure():
         columns=["x", "t", "y", "n"],
     )
     options = pitfalls.ROLES | pitfalls.PRICES | {"features": "x", "count": "n"}
-    policy = fitted(Pitfall(table, options, 0)).policy()
+    policy = in_sample(fitted(Pitfall(table, options, 0))).policy()
     assert policy["unsure_gain"] == pytest.approx(2 * (640 * 8 - 500 * 10))
     assert "Of that, 240 is from offers on an unsure estimate" in str(policy)
     json.dumps(policy)

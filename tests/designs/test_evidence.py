@@ -39,7 +39,9 @@ def test_an_audit_is_a_case_control_study(engine):
     for segment, (_, rows) in zip(summary["segments"], frame.groupby("x"), strict=True):
         table = Table2x2(pd.crosstab(rows.t, rows.y).to_numpy())
         (effect,) = segment["effects"]
-        np.testing.assert_allclose(ends(effect), [table.oddsratio, *table.oddsratio_confint()])
+        np.testing.assert_allclose(
+            ends(effect["plain"]), [table.oddsratio, *table.oddsratio_confint()]
+        )
         scaled = table.table * [(rows.y == 0).sum() / table.table[:, 0].sum(), 1]
         rates = effect["control_rate"], effect["treated_rate"]
         np.testing.assert_allclose(rates, scaled[:, 1] / scaled.sum(axis=1))

@@ -40,7 +40,7 @@ def test_two_arms_give_the_ratio_of_their_changes_in_purchases(engine):
     assert summary["effect"] == "risk-ratio" and summary["checks"] == []
     for segment, (_, own) in zip(summary["segments"], ROWS.groupby("x"), strict=True):
         gained, lost = ((own.t == t).groupby(own.z).mean().diff()[1] for t in (1, 0))
-        assert segment["effects"][0]["estimate"] == pytest.approx(-gained / lost, rel=1e-5)
+        assert segment["effects"][0]["plain"]["estimate"] == pytest.approx(-gained / lost, rel=1e-5)
 
 
 @pytest.mark.parametrize("within", [[], ["shop"], ["shop", "week"]], ids=str)

@@ -17,7 +17,7 @@ from hor_spark.io.tables.opening import to_spark
 from scripts.studies import stores
 from tests.designs import oracle
 from tests.designs.oracle import figures
-from tests.samples import flat
+from tests.samples import flat, in_sample
 
 COLUMNS = stores.ROLES | stores.WITNESS
 SMALL = stores.Variant(visits=20_000, products=40, users=900, ratio=1.8, age_factor=2.5)
@@ -80,7 +80,7 @@ def test_estimates_and_checks_equal_the_oracles(small, centred, usual, engine):
     assert report["near_changes"]["estimate"] == pytest.approx(near, **close)
     segment = model.transform(small)["hor_segment"].to_numpy()
     assert len(summary["segments"]) == 2
-    for own in summary["segments"]:
+    for own in in_sample(model).summary()["segments"]:
         expected = oracle.estimate(frame, centring, "item", segment == own["id"])
         assert figures(own["effects"][0]) == pytest.approx(
             down_to_near_changes(expected, report), **close
@@ -261,7 +261,7 @@ def test_an_evaluation_finds_drift_and_only_that(large):
     same = model.evaluate(large.table)
     for own in same["segments"]:
         assert own["effects"][0]["estimate"] == pytest.approx(
-            own["effects"][0]["fitted"]["estimate"]
+            own["effects"][0]["fitted"]["plain"]["estimate"]
         )
     assert same["drift"] is False and same["unbought"] == "witness"
     assert same["qini"][0]["area"]["ci_low"] > 0 < same["policy"]["against_nobody"]["ci_low"]

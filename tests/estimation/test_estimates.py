@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hor_spark import HORTree, InputError, RobustHORTree, load
 from tests.estimation.tables import fitted, regression, sales
-from tests.samples import found
+from tests.samples import found, in_sample
 
 BOUGHT, UNITS = sales(), sales(1, 4_000, units=True)
 DOSES = {
@@ -31,7 +31,7 @@ def figures(effects, effect):
 def assert_equals_statsmodels(frame, treatment, errors=1e-3, engine="local", **options):
     effect = EFFECTS[treatment]
     model = fitted(frame, treatment, effect=effect, engine=engine, **options)
-    summary, segment = model.summary(), model.transform(frame).hor_segment
+    summary, segment = in_sample(model).summary(), model.transform(frame).hor_segment
     parts = [(summary["overall"], frame)]
     parts += [(own["effects"], frame[segment == own["id"]]) for own in summary["segments"]]
     for effects, rows in parts:
@@ -167,11 +167,9 @@ def test_an_arm_without_purchases_has_no_estimate_and_spoils_no_other():
 
 @pytest.mark.parametrize("options", [{"holdout": 0.5, "stability": 3}, {"cluster": "product"}])
 def test_a_model_is_stored_scored_and_evaluated(options, tmp_path):
-    model = fitted(
-        UNITS, "price", effect="elasticity", within="product", exposure="visits", **options
-    )
+    model = fitted(UNITS, "price", effect="elasticity", within=BOTH, exposure="visits", **options)
     model.save(tmp_path)
-    model, new = load(tmp_path), sales(5, 4_000, units=True).drop(columns="week")
+    model, new = load(tmp_path), sales(5, 4_000, units=True)
     scored = model.transform(new, intervals=True).groupby("member").median(numeric_only=True)
     assert (scored.hor_effect_low < scored.hor_effect).all() and scored.hor_effect[1] < -2.5
     assert model.evaluate(new)["drift"] is False

@@ -16,7 +16,7 @@ from tests.policy.shops import (
     fitted,
     true_gain,
 )
-from tests.samples import fit, hidden_log, mixed_table
+from tests.samples import fit, hidden_log, in_sample, mixed_table
 
 SHOP_WORDS = r"(?i)discount|purchas|bought|price|profit|revenue|customer|budget|break-even|pays"
 
@@ -65,7 +65,7 @@ def test_the_arm_beside_treat_is_the_one_that_pays(engine):
     model = fitted(table, engine=engine, continuity=0, effect="risk-ratio")
     assert re.search(r"segment 0, [\d,]+ rows, arm 10: 1\.60 ", said(model))
     assert "give arm 10 to x <= 0" in said(model)
-    listed = model.segments()
+    listed = in_sample(model).segments()
     assert (
         listed[listed.decision == "treat"].arm.tolist()
         == listed[listed.offer].arm.tolist()
@@ -74,9 +74,9 @@ def test_the_arm_beside_treat_is_the_one_that_pays(engine):
     assert listed.gain_estimate[:2].tolist() == pytest.approx(
         [true_gain(ONLY_TEN_PAYS, a) for a in (10, 20)]
     )
-    row = model.transform(table, actions=True).iloc[0]
+    row = in_sample(model).transform(table, actions=True).iloc[0]
     assert (row.hor_action, row.hor_arm, row.hor_gain) == ("treat", "10", pytest.approx(0.4))
-    assert row.hor_effect == model.transform(table).hor_effect[0] == pytest.approx(1.6)
+    assert row.hor_effect == in_sample(model).transform(table).hor_effect[0] == pytest.approx(1.6)
 
 
 def test_groups_that_differ_only_in_the_lesser_arm(engine):
@@ -90,7 +90,8 @@ def test_groups_that_differ_only_in_the_lesser_arm(engine):
     for model in (any_arm, profit):
         policy = model.policy()
         assert [own["arm"] for own in policy["segments"]] == ["20", "10"]
-        assert policy["total"]["gain"]["estimate"] == pytest.approx(300_000 * truth)
+        total = in_sample(model).policy()["total"]
+        assert total["gain"]["estimate"] == pytest.approx(300_000 * truth)
     assert best.policy()["total"]["gain"]["estimate"] == pytest.approx(600_000 * 0.2)
 
 
@@ -155,7 +156,7 @@ def test_a_treatment_that_lowers_its_outcome_asks_whether_that_is_a_harm():
 def test_the_best_arm_against_a_harm_is_the_lowest():
     table = trial([{0: 0.5, 1: 0.3, 2: 0.6}, {0: 0.5, 1: 0.5, 2: 0.6}])
     assert not fit_trial(table, arms="best").summary()["splits"]
-    model = fit_trial(table, goal="lower", effect="difference", arms="best")
+    model = in_sample(fit_trial(table, goal="lower", effect="difference", arms="best"))
     assert [s["best_arm"] for s in model.summary()["segments"]] == ["1", "1"]
     assert model.transform(table).groupby("stage").hor_effect.first().tolist() == pytest.approx(
         [-0.2, 0]
@@ -234,7 +235,7 @@ def test_siblings_with_one_action_are_merged():
     kinds = [
         {"x": x, "cost": 0.0, "rates": {0: 0.1, 10: rate}} for x, rate in enumerate((0.1, 0.3, 0.4))
     ]
-    summary = fitted(exact(kinds)).summary()
+    summary = in_sample(fitted(exact(kinds))).summary()
     assert len(summary["segments"]) == 3
     spared, treated = summary["advice"]["groups"]
     assert (spared["rule"], treated["rule"], treated["segments"]) == ("x <= 0", "x > 0", [1, 2])

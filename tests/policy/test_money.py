@@ -9,7 +9,7 @@ from scipy.stats import ttest_ind
 from hor_spark import HORForest, HORTree, InputError, RobustHORTree, load, run
 from scripts.studies.policies import ARMS, CONTACT, OPTIONS, Shop
 from tests.policy.shops import HIDDEN_MARGINS, MONEY, ONLY_TEN_PAYS, exact, fitted, true_gain
-from tests.samples import fit
+from tests.samples import fit, in_sample
 
 _RNG = np.random.default_rng(0)
 ROWS = Shop.draw(_RNG, 24_000, visits_each=4).sample(_RNG)[0]
@@ -18,7 +18,7 @@ ROWS["money"] = (ROWS.units * (ROWS.paid - ROWS.cost)).fillna(0) - CONTACT * (RO
 
 
 def gains(model):
-    listed = model.segments()
+    listed = in_sample(model).segments()
     return listed[["gain_estimate", "gain_ci_low", "gain_ci_high"]].to_numpy()
 
 
@@ -48,7 +48,7 @@ def test_gains_equal_a_regression_of_the_rows_money(options, engine):
 
 
 def test_a_profit_is_welchs_difference_in_the_rows_money(engine):
-    model = shop(effect="profit", max_depth=1, engine=engine)
+    model = in_sample(shop(effect="profit", max_depth=1, engine=engine))
     scored = model.transform(ROWS)
     assert len(model.segments()) == 4
     for row in model.segments().itertuples():

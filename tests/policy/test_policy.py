@@ -15,7 +15,7 @@ from hor_spark.results import Policy, from_json
 from hor_spark.stats.knapsack import solve
 from scripts.studies.policies import ARMS, CONTACT, OPTIONS, Shop, linear_program, planned
 from tests.policy.shops import ONE_ANSWERS_TEN, SAME_LIFT, exact, fitted, true_gain
-from tests.samples import fit, hidden_log
+from tests.samples import fit, hidden_log, in_sample
 
 _RNG = np.random.default_rng(1)
 _SHOP = Shop.draw(_RNG, 40_000)
@@ -44,7 +44,11 @@ def test_the_knapsack_equals_a_linear_program(figures, budget):
 
 @pytest.mark.parametrize("budget", [0, 1_000, 9_000, 25_000, None])
 def test_the_allocation_equals_a_linear_programs(tree, budget):
-    listed, policy = tree.segments(), tree.policy(budget=budget)
+    listed, policy = in_sample(tree).segments(), in_sample(tree).policy(budget=budget)
+    offers = [(own["id"], own["arm"], own["share"]) for own in policy["segments"]]
+    assert offers == [
+        (o["id"], o["arm"], o["share"]) for o in tree.policy(budget=budget)["segments"]
+    ]
     gains, costs = (
         (listed[own] * listed.rows).to_numpy().reshape(-1, 2) for own in ("gain_estimate", "cost")
     )

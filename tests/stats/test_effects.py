@@ -11,7 +11,7 @@ from scipy.special import expit
 from scipy.stats import ttest_ind
 from statsmodels.stats.contingency_tables import StratifiedTable, Table2x2
 
-from tests.samples import effect_named, fit
+from tests.samples import effect_named, fit, in_sample
 
 EFFECTS = ["odds-ratio", "risk-ratio", "difference"]
 FAMILIES = {"odds-ratio": sm.families.Binomial, "risk-ratio": sm.families.Poisson}
@@ -32,7 +32,7 @@ def visits(seed=0, rows=12_000, arms=2):
 
 def fitted(frame, effect, **options):
     exact = {} if effect == "difference" else {"continuity": 0}
-    return fit(frame, effect=effect, max_depth=1, **exact, **options).summary()
+    return in_sample(fit(frame, effect=effect, max_depth=1, **exact, **options)).summary()
 
 
 def outcome_for(frame, effect):

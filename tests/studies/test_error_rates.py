@@ -12,7 +12,7 @@ cause with the full study, and never rename a case or loosen a rate to pass.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import count
 
 import numpy as np
@@ -21,7 +21,15 @@ from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 from hor_spark import HORTree
-from scripts.studies import drift, elasticities, error_rates, shelf, stores, unknown_discounts
+from scripts.studies import (
+    drift,
+    elasticities,
+    error_rates,
+    selection,
+    shelf,
+    stores,
+    unknown_discounts,
+)
 from scripts.studies.harness import Rate, judged, run_once
 
 FAILS_AT_TARGET, FAILS_WHEN_BROKEN = 0.001, 0.99
@@ -83,10 +91,16 @@ def falsely_split(rng):
     return small_store(stores.UNEQUAL, rng)["split"]
 
 
-def elastic(answer, rng):
-    """Known prices that track popularity, and one elasticity for all."""
+@cache
+def elastic_answers(run):
+    """Known prices that track popularity, and one elasticity for all. Two checks share each fit."""
     store = replace(stores.PLAIN, visits=15_000, products=90)
-    return elasticities.one_elasticity(store, elasticities.KNOWN, rng)[answer]
+    return elasticities.one_elasticity(store, elasticities.KNOWN, np.random.default_rng(run))
+
+
+def elastic(answer, rng):
+    _, run = rng.bit_generator.seed_seq.entropy
+    return elastic_answers(run)[answer]
 
 
 def category_found(rng):
@@ -94,6 +108,11 @@ def category_found(rng):
     tree = HORTree(**stores.ROLES, cluster="item", max_depth=1)
     splits = tree.fit(stores.draw(variant, rng).known()).summary()["splits"]
     return [split["feature"] for split in splits] == [feature]
+
+
+def chosen_segment_covered(rng):
+    """Without the adjustment, about a third of these intervals cover."""
+    return selection.with_a_split(selection.categories, rng)["covered"][0]
 
 
 def placebo_split(rng):
@@ -134,6 +153,9 @@ CHECKS = [
     # Intervals.
     Check(STUDIES["coverage: `holdout`"], broken=0.25),
     Check(own_fit_only("coverage: `cluster`, both", placebo_covered), broken=0.2),
+    Check(
+        Rate("coverage: a weak split of 30 categories", chosen_segment_covered, 0.92), broken=0.5
+    ),
     # Drift.
     Check(STUDIES["drift, no change: no segments"], broken=0.2),
     Check(STUDIES["drift: a segment goes from 0.8 to 0.2"], broken=0.5),

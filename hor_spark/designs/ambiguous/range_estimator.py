@@ -50,7 +50,7 @@ class RangeEstimator(Estimator):
         estimates = {
             node: wald_estimate(self.equation, rows.arms, cells[node], None) for node in cells
         }
-        nodes = export_nodes(growing, rows.features, estimates)
+        nodes = export_nodes(growing, rows.features, estimates, self.options)
         tree = Tree({}, rows.arms, rows.features, nodes)
         return tuple(
             PlainSegment(rule_text(tree, path), nodes[i].rows, **vars(nodes[i].effects[0].interval))

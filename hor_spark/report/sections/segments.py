@@ -76,8 +76,8 @@ def _section(summary: Summary, headers: list[str], rows: list[list[str]], captio
 
 
 def _source_of_intervals(summary: Summary) -> str:
+    """Return the caption that says how the intervals allow for the choice of the segments."""
     # The overall figure of an instrument or a rate is from all rows, as is that of a lone segment.
-    """Return the caption that says whether the intervals are in-sample or from a holdout."""
     from_all = summary.readings or summary.scale.fits_rates
     if (holdout := summary.reports.holdout) and (summary.splits or not from_all):
         return (
@@ -85,5 +85,10 @@ def _source_of_intervals(summary: Summary) -> str:
             "in the splits."
         )
     if not summary.splits:
-        return "Intervals are in-sample."
+        return "Intervals are from all rows."
+    if summary.interval_kind == "selection-adjusted":
+        return (
+            "Estimates and intervals allow for the search that chose the segments, so they can "
+            "differ from what the observed rates give."
+        )
     return "Intervals are in-sample: the same rows chose the splits, so differences look larger."

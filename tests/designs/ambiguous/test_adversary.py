@@ -155,6 +155,6 @@ def test_the_tree_without_an_adversary_is_the_plain_tree_on_the_reference(engine
     plain = fit(log.assign(t=log.t.fillna(log.guess)), "a,c", confounders="").summary()["segments"]
     assert len(plain) > len(robust.summary()["segments"])
     assert {s["rule"]: s["estimate"] for s in robust.summary()["plain_tree"]} == pytest.approx(
-        {s["rule"]: s["effects"][0]["estimate"] for s in plain}
+        {s["rule"]: s["effects"][0]["plain"]["estimate"] for s in plain}
     )
     assert "Without the adversary" in str(robust)
