@@ -50,6 +50,7 @@ def test_input_output_and_model_go_through_viewfs(cli, spark, mounted):
     assert status == 2 and "nothing://bucket/model" in err and "hunter2" not in err
 
 
+@pytest.mark.drill
 def test_a_nightly_pipeline_lives_on_viewfs(spark, mounted):
     tables, uri = logs.week(), "viewfs://test/mount/nightly"
     logs.write(tables["users"], mounted / "nightly" / "logs" / "users.csv")
@@ -91,10 +92,8 @@ def test_a_nested_catalog_table_becomes_scores_in_a_catalog_table(cli, spark, tm
     scoring = ["score", tmp_path / "out", "table:pricing.visits", "--output"]
     assert cli(*scoring, "table:spark_catalog.pricing.`scores`", "--table-format", "orc")[0] == 0
     assert all(".orc" in file for file in spark.table("pricing.scores").inputFiles())
-    assert sorted(table.name for table in spark.catalog.listTables("pricing")) == [
-        "scores",
-        "visits",
-    ]
+    tables = spark.sql("SHOW TABLES IN pricing").collect()
+    assert sorted(table.tableName for table in tables) == ["scores", "visits"]
     assert "not overwritten" in cli(*scoring, "table:analytics.events")[2]
     assert "cannot be written" in cli(*scoring, "table:nowhere.scores")[2]
     assert cli(*scoring, "table:pricing.scores", "--table-format", "nothing")[0] == 2
