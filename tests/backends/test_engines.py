@@ -60,9 +60,9 @@ def test_a_spark_table_or_a_running_session_means_spark(spark, caplog):
 
 
 def test_a_users_cached_frame_stays_cached_and_no_view_is_left(spark):
-    frame, before = spark.createDataFrame(EVENTS).cache(), spark.catalog.listTables()
+    frame, before = spark.createDataFrame(EVENTS).cache(), spark.sql("SHOW TABLES").collect()
     assert sessionize(frame, "events").count() == 3
-    assert frame.storageLevel.useMemory and spark.catalog.listTables() == before
+    assert frame.storageLevel.useMemory and spark.sql("SHOW TABLES").collect() == before
     with pytest.raises(InputError, match="is a Spark DataFrame"):
         sessionize(frame.unpersist(), "events", engine="local")
 
