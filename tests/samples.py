@@ -78,6 +78,10 @@ def effect_named(name, continuity=0.0, weighted=False):
     )
 
 
+def drawn(draw):
+    return draw(np.random.default_rng(0))
+
+
 def in_sample(model):
     """The model without its allowance for the search, whose figures are a textbook's."""
     nodes = tuple(node.as_found() for node in model.tree.nodes)

@@ -256,10 +256,8 @@ class ForestColumns:
             texts = np.array(VERDICTS, object)[verdict], np.array(self.arms[1:], object)[arm]
             ends = np.broadcast_to(_of_arm(gains, arm), (3, rows))
             policy_columns += [*texts, *ends] if wanted.actions else []
-        names, columns = (
-            wanted.names(self.arms),
-            [*wanted.of_effects(effects, arm), *policy_columns],
-        )
+        names = wanted.names(self.arms)
+        columns = [*wanted.of_effects(effects, arm), *policy_columns]
         if self.banding and wanted.has_reasons:
             reasons = np.full(rows, None, dtype=object)
             if wanted.offers is not None or any(self.withheld):

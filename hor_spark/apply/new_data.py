@@ -32,7 +32,7 @@ from hor_spark.io.tables.request import Use
 from hor_spark.model.amounts import Given, columns_of
 from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import WITHHELD
-from hor_spark.model.scope import in_boxes
+from hor_spark.model.scope import WITHOUT_OVERLAP, in_boxes
 from hor_spark.model.tree import FittedModel
 
 T = TypeVar("T")
@@ -96,7 +96,9 @@ class NewTable:
         scope, used, repairs = self.model.scope, self.model.used_features(), Repairs()
         if scope.no_overlap:
             names = [column.name for column in scope.confounders]
-            repairs = repairs.leaving_out("no overlap", partial(in_boxes, scope.no_overlap), *names)
+            repairs = repairs.leaving_out(
+                WITHOUT_OVERLAP, partial(in_boxes, scope.no_overlap), *names
+            )
         if scope.met:
             why = "a value that the fit never met"
             repairs = repairs.leaving_out(why, partial(scope.unseen, used), *scope.met)

@@ -25,7 +25,7 @@ from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import WITHHELD
 from hor_spark.model.forest import Forest
 from hor_spark.model.people import holds_personal_values, is_named_for_people
-from hor_spark.model.scope import NO_OVERLAP, in_boxes
+from hor_spark.model.scope import NO_OVERLAP, WITHOUT_OVERLAP, in_boxes
 from hor_spark.nuisance.overlap import POOR_BALANCE, POOR_OVERLAP
 from hor_spark.options.support import adjustments_refused_by
 from hor_spark.policy.actions import CANNOT_TELL, TREAT
@@ -118,7 +118,7 @@ def no_overlap(facts: RowFacts) -> Finding | None:
         return noted("thin_overlap", **values) if is_small else withheld(NO_OVERLAP, **values)
     names = [column.name for column in columns]
     retry: Attempt = attempt.changed(
-        repairs=attempt.repairs.leaving_out("no overlap", partial(in_boxes, boxes), *names),
+        repairs=attempt.repairs.leaving_out(WITHOUT_OVERLAP, partial(in_boxes, boxes), *names),
         no_overlap=(*attempt.no_overlap, *boxes),
     )
     return corrected_or_withheld(NO_OVERLAP, attempt, retry, **values)

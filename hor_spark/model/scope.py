@@ -12,6 +12,7 @@ from hor_spark.model.bins import MISSING_BIN, POOL_BIN, Feature
 from hor_spark.stats.cells import Array
 
 NO_OVERLAP = "no_overlap"  # rows like it were all in one arm
+WITHOUT_OVERLAP = "no overlap"  # their key among the rows that a fit left out
 UNSEEN_VALUE = "unseen_value"  # the fit never met the value of one of its features
 DIGEST_DIGITS = 8
 MOST_POOLED = 1_000  # a column with more rare values is open-ended, and a new one is no surprise

@@ -82,6 +82,11 @@ def choose(margins: Array) -> Choice:
     return Choice(np.where(verdicts == best[..., None], ranked, -np.inf).argmax(axis=-1), best)
 
 
+def verdict_of(margin: Interval) -> str:
+    """Return the verdict on one action, from how far its interval lies beyond break-even."""
+    return VERDICTS[int(choose(margin.values[:, None]).verdict)]
+
+
 class ActionValues(NamedTuple):
     """What each action is worth in one node."""
 

@@ -9,7 +9,14 @@ from hor_spark.model.conditions import rule_text
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel
-from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, VERDICTS, Decision
+from hor_spark.policy.actions import (
+    CANNOT_TELL,
+    DO_NOT_TREAT,
+    TREAT,
+    VERDICTS,
+    Decision,
+    verdict_of,
+)
 from hor_spark.policy.budget import BudgetPoint, PolicyGroups, Total
 from hor_spark.policy.grouping import ForestBands, grouping_of
 from hor_spark.policy.offers import decision_pricing
@@ -42,9 +49,7 @@ class AdvisedGroup:
     @property
     def is_coherent(self) -> bool:
         """Whether the gain's interval, if it has one, gives this group's action."""
-        _, low, high = self.gain.values
-        verdict = VERDICTS[1 + int(low > 0) - int(high < 0)]
-        return self.action == verdict or bool(np.isnan([low, high]).all())
+        return self.action == verdict_of(self.gain) or bool(np.isnan(self.gain.values[1:]).all())
 
 
 @dataclass(frozen=True)

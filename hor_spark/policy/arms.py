@@ -22,6 +22,7 @@ from hor_spark.policy.actions import (
     ActionValues,
     Decision,
     EValues,
+    verdict_of,
 )
 from hor_spark.policy.offers import Offers, decision_pricing, outcome_means_of
 from hor_spark.stats.cells import finite
@@ -44,7 +45,7 @@ def arm_values(model: FittedModel, node: Node) -> ActionValues:
             break_even = _break_even(model, arm, effect, means)
         else:
             margin, break_even = _beyond_break_even(effect, model.sign)
-            if not model.reports.money and _sides(margin) != _sides(gain):
+            if not model.reports.money and verdict_of(margin) != verdict_of(gain):
                 extra = _extra_by_ratio(effect)
                 gain = extra.scaled(model.sign)
         margins.append(margin.values)
@@ -64,12 +65,6 @@ def arm_values(model: FittedModel, node: Node) -> ActionValues:
             )
         )
     return ActionValues(figures, np.array(margins).T)
-
-
-def _sides(interval: Interval) -> tuple[bool, bool]:
-    """Return whether the interval lies wholly above 0, and whether wholly below."""
-    _, low, high = interval.values
-    return bool(low > 0), bool(high < 0)
 
 
 def _extra_by_ratio(effect: ArmEffect) -> Interval:

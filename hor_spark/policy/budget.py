@@ -114,10 +114,9 @@ class PolicyGroups(NamedTuple):
 
     def adjusted_like(self, fitted: "PolicyGroups") -> "PolicyGroups":
         """Return these groups of the fit's own rows, with its adjustment for the search."""
-        added = (fitted.valued.error**2 - fitted.planned.error**2).clip(0)
         valued = self.valued._replace(
             gain=self.valued.gain + np.nan_to_num(fitted.valued.gain - fitted.planned.gain),
-            error=np.sqrt(self.valued.error**2 + np.nan_to_num(added)),
+            error=np.sqrt(self.valued.error**2 + fitted.valued.variance_over(fitted.planned)),
         )
         return self._replace(valued=valued, search_errors=fitted.search_errors)
 

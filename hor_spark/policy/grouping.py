@@ -70,7 +70,7 @@ class Segments:
         for group, (leaf, ancestors) in enumerate(self.model.ancestors().items()):
             if in_sample := nodes[leaf].in_sample:
                 loadings[group][:, list(ancestors)] = in_sample.loadings
-        added = np.nan_to_num(valued.error**2 - planned.error**2).clip(0)
+        added = valued.variance_over(planned)
         return loadings * np.sqrt(divide(added, (loadings**2).sum(axis=-1), 0.0))[..., None]
 
     @property
@@ -153,7 +153,7 @@ class ForestBands(Segments):
         return tuple(band.withheld for band in self.model.row_money().bands)
 
     def _disagree(self, pricing: Pricing) -> list[bool]:
-        """A band that would get an offer needs the verdict "treat" for all rows, unadjusted."""
+        """Return which bands would get an offer, though the unadjusted verdict is not "treat"."""
         agrees = _unadjusted_verdict(self.model.nodes[0], pricing) == TREAT
         return [not agrees and any(gains > 0) for gains in self._fitted(pricing)[1].gain]
 

@@ -51,6 +51,10 @@ class Offers(NamedTuple):
         """Stack the offers of several groups into arrays [group, treated arm]."""
         return cls(*np.stack(groups, axis=1))
 
+    def variance_over(self, other: "Offers") -> Array:
+        """Return how much more variance these gains have than the other's; 0 where unknown."""
+        return np.nan_to_num(self.error**2 - other.error**2).clip(0)
+
     def interval(self, index: int | tuple[int, int], rows: float = 1.0) -> Interval:
         """Return the total gain, with its 95% interval, of the offer at `index` to `rows` rows."""
         gain, error, slack = (own[index] * rows for own in (self.gain, self.error, self.slack))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from hor_spark.model.reports import ConstantScore, InstrumentReport
+from hor_spark.model.scope import WITHOUT_OVERLAP
 from hor_spark.report import advice
 from hor_spark.report.doses import meaning
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text, share_text
@@ -92,7 +93,7 @@ def _poor_joins(summary: Summary) -> list[str]:
 
 def _left_out(summary: Summary) -> list[str]:
     """Return a warning for each step that left a large share of the rows out."""
-    left_out = {why: rows for why, rows in summary.left_out.items() if why != "no overlap"}
+    left_out = {why: rows for why, rows in summary.left_out.items() if why != WITHOUT_OVERLAP}
     warnings, dropped = [], sum(left_out.values())  # the headline names the rows without overlap
     if dropped >= _LARGE_SHARE * (summary.rows + dropped):
         reasons = ", ".join(f"{rows:,} with {why}" for why, rows in left_out.items())

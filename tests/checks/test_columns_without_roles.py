@@ -2,16 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 import pytest
 
 from scripts.studies import pitfalls
 from scripts.studies.defaults import fitted
-
-
-def drawn(draw):
-    return draw(np.random.default_rng(0))
+from tests.samples import drawn
 
 
 def overall(pitfall, table=None, **options):

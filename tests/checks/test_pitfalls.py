@@ -11,10 +11,7 @@ from scripts.studies.defaults import fitted
 from scripts.studies.pitfalls import Pitfall
 from tests.conftest import ROOT
 from tests.estimation.tables import regression, sales
-
-
-def drawn(draw):
-    return draw(np.random.default_rng(0))
+from tests.samples import drawn
 
 
 def corrected_figures(summary):

@@ -17,13 +17,9 @@ from scripts.studies import pitfalls
 from scripts.studies.defaults import fitted
 from scripts.studies.pitfalls import Pitfall
 from tests.report.test_sql import DATABASES, NAME, postgresql  # noqa: F401
-from tests.samples import in_sample
+from tests.samples import drawn, in_sample
 
 KINDS = {"tree": {}, "forest": {"trees": 20, "max_depth": 3}}
-
-
-def drawn(draw):
-    return draw(np.random.default_rng(0))
 
 
 @pytest.mark.parametrize("kind", KINDS)

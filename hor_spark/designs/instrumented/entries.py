@@ -155,9 +155,7 @@ class EntryAggregation:
         unit, group, period = (block[name][rows] for name in ("product", "group", "period"))
         kind = (block.bought * (1 + block.arm(2)))[rows].astype(np.uint8)
         all_values = block["instrument"].take(rows, axis=-1)
-        if (
-            len(all_values) == 1
-        ):  # the user's instrument has no readings near changes, nor usual ones
+        if len(all_values) == 1:  # the user's own instrument has no `NEAR` and no `USUAL`
             all_values = np.vstack([all_values, np.full((2, len(rows)), np.nan)])
         fixed_point = np.rint(np.nan_to_num(all_values[:USUAL].astype(np.float64)) * self._steps)
         sums = np.concatenate([~np.isnan(all_values[:NEAR]), fixed_point]).astype(np.int64)
