@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -178,7 +179,9 @@ class _RowEstimator:
     intervals: RowIntervals | None
 
     @classmethod
-    def of(cls, forest: Forest, ensemble: Ensemble, with_intervals: bool) -> Self:
+    def of(
+        cls, forest: Forest, ensemble: Ensemble, with_intervals: bool, picks_best: bool = False
+    ) -> Self:
         if not with_intervals:
             return cls(ensemble, None)
         if not forest.has_intervals:
@@ -187,7 +190,7 @@ class _RowEstimator:
                 f"this forest has {len(forest.trees) * (forest.bagging.trees > 1)}. Fit it again "
                 "with enough trees."
             )
-        return cls(ensemble, RowIntervals.of(ensemble, forest))
+        return cls(ensemble, RowIntervals.of(ensemble, forest, picks_best))
 
     def __call__(self, bins: Array) -> Array:
         """Return [1 or 3, row, treated arm]: the estimates, then any intervals' low and high ends.
@@ -233,9 +236,10 @@ class ForestColumns:
             )[1:]
             return replace(effects_only, overall=(arm if chooses_arm else None, overall_columns))
         with_intervals = (wanted.actions and needs_intervals) or forest.has_intervals
+        gains = partial(_RowEstimator.of, forest, gain_ensemble, with_intervals, picks_best=True)
         return replace(
             effects_only,
-            gains=_RowEstimator.of(forest, gain_ensemble, with_intervals) if chooses_arm else None,
+            gains=gains() if chooses_arm else None,
             banding=grouping.banding,
             withheld=grouping.withheld,
         )

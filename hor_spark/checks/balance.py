@@ -26,7 +26,6 @@ from hor_spark.stats.pvalues import log_chi2_tail
 
 _FURTHEST = 10.0  # the cap in standard deviations, reached if a feature separates arms fully
 LEVEL = 0.001  # of every check that tests; strict, so that it rarely fires on sound data
-_GROUPS = 8  # an ordered feature's bins are merged into at most this many groups for the test
 _SLOTS = 256  # more than a feature has groups
 
 _FIXED_POINT = 2.0**40  # stands for the largest term that a row can have, in a cluster's sums
@@ -84,7 +83,7 @@ def measure_balance(
         return None
     sums, row_terms = _centred_sums(rows) if options.within else _sizes(estimator, root_counts)
     score = _scores_within if options.within else _scores
-    starts = [_group_starts(feature) for feature in rows.features]
+    starts = [feature.group_starts() for feature in rows.features]
     scores = [score(np.add.reduceat(own, first)) for own, first in zip(sums, starts, strict=True)]
     differences, p = _tests(scores)
     if options.cluster and (suspects := np.flatnonzero((p < LEVEL).any(axis=1))).size:
@@ -115,13 +114,6 @@ def measure_balance(
         return Imbalance(features, check.difference, {}, *_bias(sums[indices]))
     whole_values = {rows.features[j].name: _whole_values(sums[j]) for j in indices}
     return Imbalance(features, check.difference, whole_values, None, np.inf)
-
-
-def _group_starts(feature: Feature) -> Array:
-    """Return the first bin of each group. An ordered feature's missing values stay apart."""
-    if not feature.ordered:
-        return np.arange(feature.size)
-    return np.unique(np.r_[0, np.linspace(1, feature.size, _GROUPS, False).astype(int)])
 
 
 def _tests(scores: list[_Scores]) -> tuple[Array, Array]:

@@ -7,7 +7,17 @@ Steps that count something anyway, such as rows without an outcome, add their ow
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from hor_spark.checks import assignment, dates, doses, gaps, prices, units, wild_values, witnesses
+from hor_spark.checks import (
+    assignment,
+    dates,
+    doses,
+    gaps,
+    prices,
+    scarcity,
+    units,
+    wild_values,
+    witnesses,
+)
 from hor_spark.checks.facts import (
     Finding,
     ModelFacts,
@@ -59,6 +69,7 @@ ON_MODEL: Checks[ModelFacts] = (
     dates.date_bias,
     doses.dearer_sells_more,
     gaps.uneven_matches,
+    scarcity.few_outcomes,
 )
 # `evaluate` and `policy` have rows and no new model, so these take the place of `ON_MODEL`.
 ON_NEW_ROWS: Checks[RowFacts] = (

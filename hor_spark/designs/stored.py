@@ -3,8 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from hor_spark.designs.choice import design_named
 from hor_spark.errors import InputError
+from hor_spark.estimation.adjusted.ratio import RatioToExpected
+from hor_spark.estimation.adjusted.values import AdjustedValues
 from hor_spark.estimation.equations import as_means, equation_of
 from hor_spark.estimation.money.values import ArmValues, ValueEquation
 from hor_spark.estimation.score.centred_values import CentredValues
@@ -38,15 +42,21 @@ def money_ensemble_of(forest: Forest) -> Ensemble:
     else:
         of_means = as_means(_equation(forest))
         equation = ArmValues(pricing=pricing, kinds=layout.kinds, of_means=of_means)
+    if layout.slopes is not None:
+        slopes = np.array(layout.slopes) if layout.slopes else None
+        equation = AdjustedValues(**vars(equation), slopes=slopes)
     router, shares = forest.flat_money()
     if equation.terms != shares.shape[-1]:
         raise InputError("This forest is damaged: its leaves do not fit its prices.")
-    return Ensemble(router, shares, equation, forest.features)
+    bias_factors = forest.row_money().bias_factors or (1.0,)
+    return Ensemble(router, shares, equation, forest.features, bias_factors)
 
 
 def _equation(forest: Forest) -> Equation:
     """Rebuild the equation that the forest was fitted with, from its stored options."""
     options, effect = FitOptions.model_construct(**forest.options), forest.effect
+    if effect.is_ratio and forest.reports.adjustment:
+        return RatioToExpected()
     base_equation = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
     return design_named(options.unbought).equation_for(base_equation, options)
 

@@ -18,7 +18,7 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment
 from hor_spark.stats.clusters import ClusterSums
 
-_ONE_EACH = np.empty(0, dtype=np.uint8)  # as `copies`, tells a kernel to count each row once
+ONE_EACH = np.empty(0, dtype=np.uint8)  # as `copies`, tells a kernel to count each row once
 BYTE_BUDGET = 64 << 20  # of one pass's sums. Nodes that do not fit wait for another pass.
 
 
@@ -49,7 +49,7 @@ class HistogramJob:
         bins, cell = np.atleast_2d(self.by(block)), self.routing.statistics.cells(block)
         for leaf, copies, values in self.routing(block, self.trees):
             slot = self.slot.take(leaf)
-            copies = _ONE_EACH if copies is None else copies
+            copies = ONE_EACH if copies is None else copies
             kernels().accumulate(bins, slot, self.features, cell, copies, values, out)
 
 
@@ -72,7 +72,7 @@ class SlotJob:
         ((_, copies, values),) = self.routing(block, [0])
         bins, features = one_bin(block)[None], np.zeros((self.slots, 1), dtype=np.int32)
         cell = np.zeros_like(block.cell)
-        copies = _ONE_EACH if copies is None else copies
+        copies = ONE_EACH if copies is None else copies
         kernels().accumulate(bins, self.by(block), features, cell, copies, values, out)
 
 
@@ -175,6 +175,18 @@ class RowCounter:
             tried, trees = features[first : first + batch], np.unique(tree_of[chosen])
             job = HistogramJob(routing, slot, tried, width, trees, by)
             yield self.statistics.decode(self.blocks.total(job))
+
+
+@dataclass(frozen=True, kw_only=True)
+class KnownRoot(RowCounter):
+    """A counter for one tree, whose root's histogram an earlier pass has counted."""
+
+    root: Cells  # [feature, bin, *cell]
+
+    def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
+        if list(nodes) == [0]:
+            return iter([self.root[features]])
+        return super().histograms(router, nodes, features)
 
 
 class Subtracting:

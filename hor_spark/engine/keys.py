@@ -22,6 +22,7 @@ class Purpose(IntEnum):
     WITNESS = 6
     BAG = 7
     HONESTY = 8
+    OUTCOME = 9
 
 
 def scramble(z: Array) -> Array:

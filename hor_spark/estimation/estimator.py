@@ -11,26 +11,25 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, NamedTuple
 
-import numpy as np
-
-from hor_spark.engine.histograms import RowCounter, Subtracting
+from hor_spark.engine.histograms import KnownRoot, RowCounter, Subtracting
 from hor_spark.estimation.equations import as_means
 from hor_spark.estimation.inference import Estimates, NodeEstimate, table_estimate
 from hor_spark.estimation.money.purchases import priced
 from hor_spark.estimation.money.row_amounts import money_terms
 from hor_spark.estimation.money.valuation import Valuation
-from hor_spark.estimation.money.values import ArmValues
+from hor_spark.estimation.money.values import ArmValues, ValueEquation
 from hor_spark.estimation.rows import PackedRows
+from hor_spark.estimation.skews import skews_by_node
 from hor_spark.estimation.tables.completed import Completed
-from hor_spark.estimation.tables.differences import Profit
+from hor_spark.estimation.tables.differences import Difference, Profit
 from hor_spark.model.amounts import pricing_under
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.router import Router
 from hor_spark.options import FitOptions
-from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Cells
+from hor_spark.stats.cells import Array, Cells
 from hor_spark.stats.equation import Equation, Settings
 from hor_spark.stats.pricing import LISTED, of_kinds
+from hor_spark.stats.skew import Skew
 from hor_spark.tree.grower import Counts, Pruner, SplitTest
 from hor_spark.tree.growing import GrowingNode, GrowingTrees, summed_up
 from hor_spark.tree.large_clusters import (
@@ -41,8 +40,6 @@ from hor_spark.tree.large_clusters import (
 )
 from hor_spark.tree.rule import SplitRule
 from hor_spark.tree.variance import Variance, variance_for
-
-_FEW_OUTCOMES = 30  # with fewer non-zero outcomes in an arm, a skewed mean is far from normal
 
 
 class Search(NamedTuple):
@@ -89,12 +86,14 @@ class Estimator(Problem):
     # The root's estimate from all rows, if preparing the rows produced one. The root does not
     # depend on any chosen split, so its estimate needs no holdout.
     overall: NodeEstimate | None = None
+    root_histogram: Cells | None = None  # of the rows that choose the splits, if it was counted
 
     def search(self) -> Search:
         """Return the counts, the split rule and the split test with which to grow one tree."""
         counter, rule = self.rows.searching(), self.rule
         if not self._down_weight(information_of_arms(self.rows.purchases / self.rows.total)):
-            return self._search(counter, rule)._replace(has_final_tables=not self.rows.has_holdout)
+            search = self._search(counter, rule, self.root_histogram)
+            return search._replace(has_final_tables=not self.rows.has_holdout)
         weighted = self.equation.with_weights(True)
         terms = partial(down_weighted, counter.statistics.terms)
         counter = counter.summing(moments=weighted.moments, terms=terms)
@@ -104,9 +103,10 @@ class Estimator(Problem):
         """Down-weight large clusters for the split search. Return whether there were any."""
         return bool(self.options.cluster) and down_weight_clusters(self.rows.all, information)
 
-    def _search(self, counter: RowCounter, rule: SplitRule) -> Search:
+    def _search(self, counter: RowCounter, rule: SplitRule, root: Cells | None = None) -> Search:
+        levels = counter if root is None else KnownRoot(**vars(counter), root=root)
         has_whole_counts = counter.statistics.raw_shape[1] == 1
-        counts = Subtracting(counter) if has_whole_counts else counter
+        counts = Subtracting(levels) if has_whole_counts else levels
         return Search(counts, rule, self.variance.split_test(counter, rule))
 
     def forest_search(self) -> tuple[RowCounter, SplitRule]:
@@ -139,14 +139,30 @@ class Estimator(Problem):
     def _from_tables(
         self, growing: GrowingTrees, counter: RowCounter, cells: Mapping[GrowingNode, Cells]
     ) -> Estimates:
-        """Return each node's estimate from its table. With clusters, this takes another pass."""
+        """Return each node's estimate from its table. Clusters and amounts each take a pass."""
         design_effects = self.variance.design_effects(
             growing, counter, self.rule, cells.__getitem__
         )
+        skews = self._skews(growing, counter, cells[growing.roots[0]])
         return {
-            node: table_estimate(self.equation, self.rows.arms, table, design_effects.get(node))
+            node: table_estimate(
+                self.equation, self.rows.arms, table, design_effects.get(node), skews.get(node.id)
+            )
             for node, table in cells.items()
         }
+
+    def _skews(self, growing: GrowingTrees, counter: RowCounter, root: Cells) -> dict[int, Skew]:
+        """Return the outcome's skew by node id, for a difference whose tables cannot show it.
+
+        A profit gets its own in `with_money`.
+        """
+        equation, statistics = self.equation, counter.statistics
+        if not isinstance(equation, Difference) or isinstance(equation, Profit):
+            return {}
+        if Skew.of_counts(equation, root).is_two_valued:
+            return {}
+        nodes, router = [node.id for node in growing.nodes(0)], growing.router()
+        return skews_by_node(nodes, counter, router, statistics.terms, statistics.largest_value)
 
     def _with_inner_nodes(self, growing: GrowingTrees, leaf_estimates: Estimates) -> Estimates:
         """Add the inner nodes to the leaves' estimates, with summed tables and unknown effects."""
@@ -167,12 +183,17 @@ class Estimator(Problem):
         `router` is the tree whose leaves will be valued. Only subclasses that centre an instrument
         within the leaves use it.
         """
-        money_sizes = self.rows.money
-        assert money_sizes
-        pricing = pricing_under(vars(self.options), self.rows.arms)
-        of_means = as_means(self.equation)
-        equation = ArmValues(pricing=pricing, kinds=money_sizes.kinds, of_means=of_means)
-        return Valuation.of(equation, counter, money_sizes, self.variance)
+        assert self.rows.money
+        return Valuation.of(self.value_equation(), counter, self.rows.money, self.variance)
+
+    def value_equation(self) -> ValueEquation:
+        """Return the equation of `valuation`."""
+        assert self.rows.money
+        pricing, of_means = (
+            pricing_under(vars(self.options), self.rows.arms),
+            as_means(self.equation),
+        )
+        return ArmValues(pricing=pricing, kinds=self.rows.money.kinds, of_means=of_means)
 
     @property
     def can_value(self) -> bool:
@@ -196,17 +217,12 @@ class Estimator(Problem):
         )
 
     def check(self, shown: Sequence[NodeEstimate]) -> None:
-        """Add diagnostics if too few clusters or non-zero outcomes make an interval unreliable.
+        """Add a diagnostic if an interval rests on few clusters.
 
         `shown` holds the estimates that reports show: those of the root and the leaves.
         """
         if any(effect.few_clusters for estimate in shown for effect in estimate.effects):
             self.diagnostics.add("few_clusters")
-        estimand = self.options.estimand
-        if not (estimand.is_ratio or estimand.fits_rates):
-            counts = np.array([tables.counts(node.cells)[: len(self.rows.arms)] for node in shown])
-            if (fewest := counts[counts.any(axis=-1), 1].min()) < _FEW_OUTCOMES:
-                self.diagnostics.add("few_outcomes", outcomes=float(fewest))
 
     def search_by_money(self) -> Search | None:
         """Return a search that splits on profit per row.
@@ -230,13 +246,16 @@ class Estimator(Problem):
         )
         if isinstance(self.equation, Completed):
             equation = replace(self.equation, base=equation)
-        worth = of_kinds(pricing.worth, money_sizes.kinds)
-        counter = self.rows.searching().summing(
-            moments=equation.moments,
-            terms=partial(money_terms, worth, statistics.arms),
-            largest_value=money_sizes.bound(worth),
+        counter = self._money_counter(of_kinds(pricing.worth, money_sizes.kinds))
+        return self._on_any_arm(counter.summing(moments=equation.moments), equation)
+
+    def _money_counter(self, worth: Array) -> RowCounter:
+        """Return a counter of what the search's rows earned, at `worth` [arm, kind]."""
+        assert self.rows.money
+        return self.rows.searching().summing(
+            terms=partial(money_terms, worth, self.rows.all.statistics.arms),
+            largest_value=self.rows.money.bound(worth),
         )
-        return self._on_any_arm(counter, equation)
 
     def _on_any_arm(self, counter: RowCounter, equation: Equation) -> Search:
         rule = SplitRule(equation, self.options.model_copy(update={"arms": "any"}))

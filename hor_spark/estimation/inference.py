@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,8 +12,13 @@ from hor_spark.model.estimates import ArmEffect, Interval
 from hor_spark.model.tree import Verdict
 from hor_spark.stats.cells import Array, Cells, divide, finite
 from hor_spark.stats.clusters import DesignEffect
-from hor_spark.stats.equation import Equation, Estimate
+from hor_spark.stats.equation import Z_95, Equation, Estimate, critical_value
+from hor_spark.stats.skew import Skew
 from hor_spark.tree.growing import GrowingNode
+
+# Wald's interval stays if each end of the score interval lies within this share of its half width.
+# It then misses on neither side in over 3%, and equals what other tools print.
+_SAME_END = 0.05
 
 
 @dataclass(frozen=True)
@@ -62,46 +67,82 @@ def as_interval(ends: Iterable[float]) -> Interval:
     return Interval(*map(finite, ends))
 
 
-def wald_intervals(equation: Equation, cells: Cells, design_effect: DesignEffect | None) -> Array:
-    """Return the estimates with their 95% Wald intervals, on the natural scale.
+class Spread(NamedTuple):
+    """Effects [..., treated arm] on the scale of comparison, with what gives their intervals."""
+
+    value: Array
+    variance: Array  # with the clusters' design effect, and widened for any skew
+    df: Array | None
+    # How far the interval's middle lies above the estimate, in half widths. NaN for Wald's.
+    lean: Array
+
+    @classmethod
+    def of(
+        cls,
+        equation: Equation,
+        cells: Cells,
+        design_effect: DesignEffect | None,
+        skew: Skew | None = None,
+    ) -> Self:
+        """Return Wald's intervals, or the score intervals of a difference where those differ.
+
+        Without a `skew`, a `Difference` takes the one that its table shows.
+        """
+        value, variance = equation.estimate(cells)
+        inflation, df = design_effect or (np.ones(1), equation.degrees(cells))
+        wald = cls(value, variance * inflation, df, np.full(value.shape, np.nan))
+        if skew is None and isinstance(equation, Difference):
+            skew = Skew.of_counts(equation, cells)
+        if skew is None:
+            return wald
+        critical = critical_value(df)
+        is_newcombes = skew.is_two_valued[..., None] & (design_effect is None)
+        below, above = skew.reach(
+            equation, cells, variance, inflation, np.where(is_newcombes, Z_95, critical)
+        )
+        half = critical * np.sqrt(wald.variance)
+        differs = np.maximum(np.abs(below - half), np.abs(above - half)) > _SAME_END * half
+        return wald._replace(
+            variance=np.where(differs, ((below + above) / 2 / critical) ** 2, wald.variance),
+            lean=np.where(differs, divide(above - below, above + below), np.nan),
+        )
+
+    @property
+    def ends(self) -> Array:
+        """The estimates and their 95% intervals' two ends: [3, ..., treated arm]."""
+        estimate = Estimate(self.value, self.variance)
+        return np.array([self.value, *estimate.interval(self.df, np.nan_to_num(self.lean))])
+
+
+def intervals_of(equation: Equation, cells: Cells, design_effect: DesignEffect | None) -> Array:
+    """Return the estimates with their 95% intervals, on the natural scale.
 
     The result is [3, ..., treated arm]: the estimate, the lower end and the upper end.
     """
-    estimate, df = _clustered(equation, cells, design_effect)
-    return equation.natural(np.array([estimate.value, *estimate.interval(df)]))
+    return equation.natural(Spread.of(equation, cells, design_effect).ends)
 
 
-def _clustered(
-    equation: Equation, cells: Cells, design_effect: DesignEffect | None
-) -> tuple[Estimate, Array | None]:
-    """Return the estimate with its cluster-adjusted variance, and its degrees of freedom if any."""
-    value, variance = equation.estimate(cells)
-    unseen = equation.unseen_variance(cells) if isinstance(equation, Difference) else 0.0
-    if design_effect is None:
-        return Estimate(value, variance + unseen), equation.degrees(cells)
-    return Estimate(value, variance * design_effect.factor + unseen), design_effect.df
-
-
-def wald_estimate(
+def effects_estimate(
     equation: Equation,
     arms: Sequence[str],
     cells: Cells,
     design_effect: DesignEffect | None,
     estimable: Array | bool = True,
+    skew: Skew | None = None,
 ) -> NodeEstimate:
-    """Return a node's estimate with Wald intervals, widened by the clusters' design effect.
+    """Return a node's effects and their intervals, widened by the clusters' design effect.
 
     Effects for which `estimable` [treated arm] is False are reported as unknown.
     """
-    estimate, df = _clustered(equation, cells, design_effect)
-    ends = np.where(estimable, wald_intervals(equation, cells, design_effect), np.nan)
-    covariance = estimate.variance[:, None]
+    spread = Spread.of(equation, cells, design_effect, skew)
+    ends = np.where(estimable, equation.natural(spread.ends), np.nan)
+    covariance = spread.variance[:, None]
     if len(arms) > 2:  # the arms keep the correlations that they have for independent rows
         unclustered = equation.covariance(cells)
-        scale = np.sqrt(divide(estimate.variance, np.diag(unclustered), 0.0))
+        scale = np.sqrt(divide(spread.variance, np.diag(unclustered), 0.0))
         covariance = unclustered * np.outer(scale, scale)
     has_few_clusters = np.isfinite(design_effect.df) if design_effect else np.zeros(len(ends.T))
-    node_estimate = NodeEstimate.of(cells, arms, ends, covariance, df)
+    node_estimate = NodeEstimate.of(cells, arms, ends, covariance, spread.df)
     return node_estimate.with_fields(few_clusters=map(bool, has_few_clusters))
 
 
@@ -116,24 +157,30 @@ def decision_scales(equation: Equation, cells: Cells) -> list[tuple[Equation, Ce
 
 
 def table_estimate(
-    equation: Equation, arms: Sequence[str], cells: Cells, design_effect: DesignEffect | None
+    equation: Equation,
+    arms: Sequence[str],
+    cells: Cells,
+    design_effect: DesignEffect | None,
+    skew: Skew | None = None,
 ) -> NodeEstimate:
-    """Return `wald_estimate`, with the further figures that decisions use.
+    """Return `effects_estimate`, with the further figures that decisions use.
 
-    These are the arms' mean outcomes, the variance of their difference and, if the effect is a
-    ratio, the risk ratio and the risk difference.
+    These are the arms' mean outcomes, the spread of their difference and, if the effect is a ratio,
+    the risk ratio and the risk difference.
     """
-    estimate = wald_estimate(equation, arms, cells, design_effect)
-    difference = equation, cells
+    estimate = effects_estimate(equation, arms, cells, design_effect, skew=skew)
+    of_difference = equation, cells
     if scales := decision_scales(equation, cells):
-        ratios, differences = (wald_intervals(*scale, design_effect).T for scale in scales)
+        ratios, differences = (intervals_of(*scale, design_effect).T for scale in scales)
         estimate = estimate.with_fields(
             risk_ratio=map(as_interval, ratios), risk_difference=map(as_interval, differences)
         )
-        difference = scales[-1]
+        of_difference = scales[-1]
+    difference = Spread.of(*of_difference, design_effect, skew)
     treated_rates, control_rates = equation.rates(cells)
     return estimate.with_fields(
         treated_rate=map(finite, treated_rates),
         control_rate=map(finite, control_rates),
-        difference_variance=map(finite, _clustered(*difference, design_effect)[0].variance),
+        difference_variance=map(finite, difference.variance),
+        difference_lean=map(finite, difference.lean),
     )

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hor_spark.designs.stored import money_ensemble_of
+from hor_spark.designs.stored import ensemble_of, money_ensemble_of
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.errors import InputError
 from hor_spark.estimation.estimator import Estimator
@@ -24,12 +24,15 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.equation import Equation
 from hor_spark.tree.forest.bags import BAG_TREES, Bags
+from hor_spark.tree.forest.ensemble import Ensemble
 from hor_spark.tree.forest.intervals import RowIntervals
+from hor_spark.tree.forest.smoothing import bias_factors
 from hor_spark.tree.grower import grow
 from hor_spark.tree.growing import GrowingNode, GrowingTrees
 
 _MOST_BANDS = 24  # each band stores its outcome means in the model, so their number is bounded
 _VERDICT_ROWS = 10_000  # sampled rows that get a verdict; their intervals are costly to compute
+_SMOOTHED_ROWS = 5_000  # sampled rows in which the bias of smoothing is measured
 MOST_SHARES = 4_000_000  # the most numbers in all of a forest's leaves, to bound the model's size
 # Each node tries √features plus this many, as in grf. Rare outcomes allow few splits, so each
 # split needs a wide choice of features.
@@ -82,11 +85,23 @@ def as_forest(root: FittedModel, growing: GrowingTrees, estimator: Estimator) ->
         for tree_root in growing.roots
     )
     forest = Forest(**vars(root), trees=tuple(trees), bagging=bagging)
+    bins = draw_sample(rows.all, rows.total, rows.seed, np.arange(len(rows.features))).bins
+    forest = replace(forest, bias_factors=_bias_factors(forest, ensemble_of(forest), bins))
     if not valuation:
         return forest
     with step("Valuing the forest's rows"):
         forest = replace(forest, money=RowMoney(valuation.equation.layout))
-        return with_bands(forest, estimator)
+        of_gains = _bias_factors(forest, money_ensemble_of(forest), bins)
+        forest = replace(forest, money=replace(forest.row_money(), bias_factors=of_gains))
+        return with_bands(forest, estimator, bins)
+
+
+def _bias_factors(forest: Forest, ensemble: Ensemble, bins: Array) -> tuple[float, ...] | None:
+    """Return the ensemble's `bias_factors` in some of the sampled rows, if it has intervals."""
+    if not forest.has_intervals:
+        return None
+    every = -(-bins.shape[1] // _SMOOTHED_ROWS)
+    return bias_factors(RowIntervals.of(ensemble, forest), bins[:, ::every])
 
 
 def _in_bags(estimator: Estimator, counter: RowCounter, fills: bool) -> RowCounter:
@@ -153,17 +168,15 @@ def _importances(estimator: Estimator, growing: GrowingTrees) -> dict[str, float
     return {features[j].name: float(shares[j]) for j in np.argsort(-shares, kind="stable")}
 
 
-def with_bands(forest: Forest, estimator: Estimator) -> Forest:
+def with_bands(forest: Forest, estimator: Estimator, bins: Array) -> Forest:
     """Divide the rows into bands by predicted gain, and return the forest with those bands.
 
     Each band holds its size, its predicted potential-outcome means, those observed on out-of-bag or
-    held-out rows, and the share of its rows with each verdict and arm.
+    held-out rows, and the share of its rows with each verdict and arm. `bins` are a sample's.
     """
     rows, money = estimator.rows, forest.row_money()
-    columns = np.arange(len(rows.features))
-    sample = draw_sample(rows.all, rows.total, rows.seed, columns)
     banding = Banding(money_ensemble_of(forest))
-    arm_means = banding.arm_means(sample.bins)
+    arm_means = banding.arm_means(bins)
     wanted_bands = rows.purchases // estimator.purchases_in_a_band
     banding = banding.with_edges(arm_means, min(max(wanted_bands, 2), _MOST_BANDS))
     counter, bags = unseen_rows(estimator)
@@ -171,11 +184,9 @@ def with_bands(forest: Forest, estimator: Estimator) -> Forest:
     band_of_row = banding.assign(arm_means)
     ensemble = banding.ensemble
     subsample = np.s_[:: -(-len(band_of_row) // _VERDICT_ROWS)]
-    intervals = RowIntervals.of(ensemble, forest) if forest.has_intervals else None
+    intervals = RowIntervals.of(ensemble, forest, picks_best=True) if forest.has_intervals else None
     gains = (
-        intervals(sample.bins[:, subsample])
-        if intervals
-        else ensemble.values(sample.bins[:, subsample])[None]
+        intervals(bins[:, subsample]) if intervals else ensemble.values(bins[:, subsample])[None]
     )
     arm, verdict = choose(gains)
     verdict_shares = np.zeros((banding.size, 3, len(rows.arms) - 1))

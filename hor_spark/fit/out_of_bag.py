@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from hor_spark.designs.stored import ensemble_of
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.estimation.estimator import Estimator
-from hor_spark.estimation.inference import wald_intervals
+from hor_spark.estimation.inference import intervals_of
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import OUT_OF_BAG_VARIANCE_FACTOR, Forest
 from hor_spark.model.reports import RankingCheck
@@ -83,7 +83,7 @@ def _compare_halves(
         q = min(q, largest_q)
     p = finite(ndtr(-np.sign(gap[0]) * np.sqrt(q / OUT_OF_BAG_VARIANCE_FACTOR)))
     upper_half, lower_half = (
-        Interval(*map(finite, wald_intervals(equation, cells, design_effect)[:, arm]))
+        Interval(*map(finite, intervals_of(equation, cells, design_effect)[:, arm]))
         for cells, design_effect in zip(halves, design_effects, strict=True)
     )
     return RankingCheck(

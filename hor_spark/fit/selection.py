@@ -19,7 +19,6 @@ from hor_spark.stats.equation import Estimate
 
 def with_selection_adjusted(model: FittedModel) -> FittedModel:
     """Return the model with adjusted segments, each of which also keeps its in-sample figures."""
-    model = replace(model, allows_for_search=model.options["corrected"])
     if not (model.is_selection_adjusted and model.nodes[0].children):
         return model
     by_scale = _effects(model), _gains(model)

@@ -30,6 +30,7 @@ from hor_spark.estimation.export import export_nodes
 from hor_spark.estimation.inference import Estimates
 from hor_spark.estimation.money.missing_amounts import with_row_amounts
 from hor_spark.estimation.rows import PackedRows
+from hor_spark.fit.adjustment import with_outcome_model
 from hor_spark.fit.attempts import checked_encoding, until_checked
 from hor_spark.fit.features import bin_features, values_met
 from hor_spark.fit.forest import as_forest, grow_forest
@@ -73,10 +74,12 @@ def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) ->
         rows = staged.pack(bin_features(kinds, staged.sketches, options, diagnostics))
         check_holdout(rows, options, diagnostics)
 
-        # 2. Learn nuisances: propensities, missing prices, fixed effects, the instrument.
+        # 2. Learn nuisances: propensities, missing prices, fixed effects, the instrument, and what
+        # outcome to expect of each row.
         estimator = learn_nuisances(staged, rows, with_money=bool(options.amounts or options.trees))
         facts: dict[str, Any] = {**vars(table), "profile": encoded.profile, "encoding": encoding}
         run_checks(ON_ROWS, RowFacts(**facts, estimator=estimator))
+        estimator = with_outcome_model(staged, estimator)
 
         # 3. Grow. A forest has many trees and no segments, so the next steps see only its root.
         search: Search | None = None
@@ -233,4 +236,5 @@ def _as_tree(
         reports=reports,
         prices_by_row=bool(reports.money) and estimator.can_value,
         turned_off=encoding.options.turned_off,
+        allows_for_search=encoding.options.corrected,
     )

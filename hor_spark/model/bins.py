@@ -21,6 +21,7 @@ MISSING_BIN = 0  # nulls and NaN, for every kind of feature
 POOL_BIN = 1  # a categorical feature's rare and unseen categories
 RARE_BELOW = 10  # a category with fewer rows joins the pool
 MOST_BINS = 254  # with the missing bin and the pool, a bin's index still fits in a byte
+_GROUPS = 8  # into which tests merge an ordered feature's bins
 
 
 BinSearch = Callable[[Array, Array, Array], Array]
@@ -56,6 +57,12 @@ class Feature:
         They are, as in a CSV file, unless two categories differ only in such spaces.
         """
         return len({name.strip(" ") for name in self.categories}) == len(self.categories)
+
+    def group_starts(self) -> Array:
+        """Return the first bin of each of a few groups of bins. Missing values stay apart."""
+        if not self.ordered:
+            return np.arange(self.size)
+        return np.unique(np.r_[0, np.linspace(1, self.size, _GROUPS, False).astype(int)])
 
     def compared(self, category: str) -> str:
         """Return a category as values are compared with it: trimmed, if the feature `trims`."""

@@ -79,6 +79,9 @@ class OutcomeMeans:
     row_variance: float  # of one row's money at the fit's prices, treated plus untreated
     # With witnesses, the gain's interval also covers treated means this many times as high.
     low_factor: float | None = optional()
+    # With few or skewed outcomes, the middle of the gain's interval lies this many half widths
+    # above the gain.
+    lean: float | None = optional()
 
 
 @dataclass(frozen=True)
@@ -149,6 +152,7 @@ class ArmEffect:
     prices: MeanPrices | None = None
     df: float | None = optional()  # of Student's t, where its tails are heavier than normal
     difference_variance: float | None = optional()  # of what the arm adds to a row's outcome
+    difference_lean: float | None = optional()  # of its interval: see `OutcomeMeans.lean`
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number
     outcome_means: OutcomeMeans | None = optional()  # where money is counted from rows

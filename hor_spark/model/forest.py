@@ -60,6 +60,7 @@ class RowMoney:
     layout: ValueLayout
     edges: tuple[tuple[float, ...], ...] = ()  # of the bands, for each treated arm
     bands: tuple[RowBand, ...] = ()
+    bias_factors: tuple[float, ...] | None = optional()  # of the gains: see `Forest`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +70,8 @@ class Forest(FittedModel):
     trees: tuple[FlatTree, ...]
     bagging: Bagging
     money: RowMoney | None = optional()
+    # By treated arm, what the bias of smoothing multiplies the variance of a row's effect by.
+    bias_factors: tuple[float, ...] | None = optional()
 
     def row_money(self) -> RowMoney:
         """Return its `money`, or raise an `InputError` that says why it has none."""

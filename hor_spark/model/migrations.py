@@ -30,6 +30,7 @@ _OPTIONS_ONCE_ABSENT: Plain = {
     "within": [],
     "goal": "higher",
     "compare_plain": False,
+    "adjust": False,
 }
 _READ_AS_PROBABILITY = "holds fractions, read as each row's probability"  # the only record of that
 _ALARMS = {

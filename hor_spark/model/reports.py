@@ -53,6 +53,16 @@ class Weights:
 
 
 @dataclass(frozen=True)
+class Adjustment:
+    """The outcome model by which the estimates are adjusted."""
+
+    features: tuple[str, ...]  # the most useful first
+    r_squared: float  # in rows that it has not seen
+    is_doubly_robust: bool  # propensity weights work beside it
+    narrower: float = 0.0  # the share that it takes off the intervals of all rows
+
+
+@dataclass(frozen=True)
 class Holdout:
     """The numbers of rows that chose the splits, and that were held out for the intervals."""
 
@@ -239,6 +249,8 @@ class ValueLayout:
 
     kinds: tuple[str, ...]
     ratios: tuple[float, ...] | None = optional()  # the provisional ratios of `CentredValues`
+    # Those of `AdjustedValues`, by arm. They are empty where amounts are taken in proportion.
+    slopes: tuple[tuple[float, ...], ...] | None = optional()
 
 
 @dataclass(frozen=True)
@@ -268,6 +280,7 @@ class Reports:
     audited: AuditSample | None = optional()
     instrument: InstrumentReport | None = optional()
     weights: Weights | None = optional()
+    adjustment: Adjustment | None = optional()
     balance: BalanceCheck | None = optional()
     money: Money | None = optional()
     holdout: Holdout | None = optional()

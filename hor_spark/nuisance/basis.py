@@ -1,10 +1,10 @@
-"""Basis functions (indicators and splines) of binned columns, for additive logistic regressions."""
+"""Basis functions (indicators and splines) of binned columns, for additive regressions."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from sklearn.preprocessing import SplineTransformer
+from scipy.interpolate import BSpline
 
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
@@ -39,12 +39,27 @@ def has_spline(feature: Feature) -> bool:
     return feature.ordered and feature.size > _FEW_VALUES
 
 
+def nested_functions(feature: Feature) -> list[Array]:
+    """Return a column's functions [bin, function] in groups, of which a model may take some.
+
+    A small table can afford a straight line. The outermost bins have terms of their own, since a
+    long tail puts their mean far from their cut.
+    """
+    functions = _functions(feature, feature.size)
+    if not has_spline(feature):
+        ranks = np.arange(feature.size, dtype=float)[:, None]
+        return [*[ranks] * feature.ordered, functions]
+    bins = np.eye(feature.size)
+    return [functions[:, 1:2], bins[:, :1], bins[:, 1:2], bins[:, -1:], functions[:, 3:]]
+
+
 def _functions(feature: Feature, width: int) -> Array:
     """Return the values [bin, function] of one column's basis functions."""
     if not has_spline(feature):
         return np.eye(width, feature.size)
     # A spline in the bin's rank, and a straight line in its value for the tails.
-    curves = SplineTransformer(n_knots=4).fit_transform(np.arange(feature.size - 1.0)[:, None])
+    knots = np.arange(-3, 7) * (feature.size - 2) / 3  # of a cubic in three pieces
+    curves = BSpline.design_matrix(np.arange(feature.size - 1.0), knots, 3, True).toarray()
     cuts = np.clip(np.array(feature.cuts, dtype=float), -1e150, 1e150)
     middles = np.r_[2 * cuts[0] - cuts[1], (cuts[1:] + cuts[:-1]) / 2, 2 * cuts[-1] - cuts[-2]]
     functions = np.zeros((width, curves.shape[1] + 2))

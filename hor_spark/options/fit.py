@@ -86,6 +86,7 @@ class FitOptions(WithPreset, ReadOptions):
 
     PAPER: ClassVar[dict[str, Any]] = {
         "corrected": False,
+        "adjust": False,
         "min_cell": 0.0,
         "min_ratio": 1.0,
         "same_direction": False,
@@ -176,6 +177,11 @@ class FitOptions(WithPreset, ReadOptions):
     arms: Literal["best", "any"] = option(
         "any",
         "With several arms, split where any arm's effect differs, or only the best arm's.",
+    )
+    adjust: bool = option(
+        True,
+        "Narrow a difference's, a profit's or a risk ratio's intervals by the features that "
+        "predict the outcome. They must be from before the treatment.",
     )
     continuity: float = option(0.5, "Added to every cell of a ratio.", ge=0, le=100)
 

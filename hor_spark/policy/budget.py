@@ -141,7 +141,10 @@ class PolicyGroups(NamedTuple):
             variance += (np.tensordot(rows, self.search_errors) ** 2).sum()
         df = np.nanmin(self.valued.df[rows > 0], initial=np.inf)
         slack = np.nansum(rows * self.valued.slack)
-        gain = interval_of(np.nansum(rows * self.valued.gain), variance**0.5, df, slack)
+        # Third cumulants add up, so a sum of skewed gains is less skewed than its parts.
+        parts = np.nan_to_num(rows * self.valued.error)
+        lean = float(divide(np.nansum(self.valued.lean * parts**3), (parts**2).sum() ** 1.5, 0.0))
+        gain = interval_of(np.nansum(rows * self.valued.gain), variance**0.5, df, slack, lean)
         return Total(round(rows.sum()), cost, gain)
 
     def curve(self, budget: float | None = None) -> tuple[BudgetPoint, ...]:

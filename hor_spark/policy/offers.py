@@ -24,6 +24,7 @@ class Offers(NamedTuple):
     cost: Array  # discounts given and contacts
     cost_error: Array  # the cost's standard error
     slack: Array  # how much further down the gain's interval reaches: see `OutcomeMeans`
+    lean: Array  # of that interval, likewise
 
     @classmethod
     def of(cls, by_arm_means: Sequence[OutcomeMeans | None], pricing: Pricing) -> "Offers":
@@ -43,6 +44,7 @@ class Offers(NamedTuple):
                     pricing.outlay(arm_means, outcome_means.kinds)[arm],
                     _error(pricing.spend, outcome_means, arm),
                     max((1 - (outcome_means.low_factor or 1)) * treated - Z_95 * error, 0),
+                    outcome_means.lean or 0.0,
                 )
         return cls(*figures)
 
@@ -58,7 +60,7 @@ class Offers(NamedTuple):
     def interval(self, index: int | tuple[int, int], rows: float = 1.0) -> Interval:
         """Return the total gain, with its 95% interval, of the offer at `index` to `rows` rows."""
         gain, error, slack = (own[index] * rows for own in (self.gain, self.error, self.slack))
-        return interval_of(gain, error, self.df[index], slack)
+        return interval_of(gain, error, self.df[index], slack, self.lean[index])
 
 
 def _error(coefficients: Array, outcome_means: OutcomeMeans, arm: int) -> float:
@@ -67,12 +69,12 @@ def _error(coefficients: Array, outcome_means: OutcomeMeans, arm: int) -> float:
     return math.sqrt(max(weights @ np.array(outcome_means.covariance) @ weights, 0))
 
 
-def interval_of(gain: float, error: float, df: float, slack: float) -> Interval:
+def interval_of(gain: float, error: float, df: float, slack: float, lean: float) -> Interval:
     """Return the gain with its 95% Student's t interval, from its standard error and `df`.
 
-    The low end is `slack` further down.
+    It lies `lean` half widths higher, and its low end is `slack` further down.
     """
-    low, high = Estimate(np.array(gain), np.array(error) ** 2).interval(np.array(df))
+    low, high = Estimate(np.array(gain), np.array(error) ** 2).interval(np.array(df), lean)
     ends = low - slack, high
     return Interval(*(float(value) if np.isfinite(value) else None for value in (gain, *ends)))
 

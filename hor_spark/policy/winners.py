@@ -11,9 +11,7 @@ from hor_spark.policy.offers import Offers, outcome_means_of
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.equation import Z_95
 from hor_spark.stats.pricing import Pricing
-from hor_spark.stats.selection import dunnett, winners_bias
-
-_SHARED_CONTROL = 0.5  # the correlation of two comparisons with one control of their own size
+from hor_spark.stats.selection import SHARED_CONTROL, dunnett, winners_bias
 
 
 def without_winners_bias(model: FittedModel, node: Node, pricing: Pricing) -> Node:
@@ -39,7 +37,7 @@ def at_dunnetts_level(model: FittedModel, node: Node, pricing: Pricing) -> Node 
     if not model.allows_for_search:
         return None
     if rivals := _rival_bands(node):
-        return _with_bands(node, rivals, [_widening(len(rivals), _SHARED_CONTROL)] * len(rivals))
+        return _with_bands(node, rivals, [_widening(len(rivals), SHARED_CONTROL)] * len(rivals))
     is_known = np.array([effect.interval.estimate is not None for effect in node.effects])
     if (arms := int(is_known.sum())) < 2:
         return None
@@ -95,7 +93,7 @@ def _band_debiasing(node: Node, rivals: list[Band]) -> list[Move]:
     ratios, lows, highs = np.array([band.ratio.values for band in rivals]).T
     profits = ratios * response.margin.at(np.array([band.depth for band in rivals]))
     errors = np.abs(profits) * np.log(highs / lows) / (2 * Z_95)
-    return _debiasing(profits, errors, np.maximum(np.eye(len(rivals)), _SHARED_CONTROL))
+    return _debiasing(profits, errors, np.maximum(np.eye(len(rivals)), SHARED_CONTROL))
 
 
 def _with_bands(node: Node, rivals: list[Band], moves: list[Move]) -> Node:

@@ -131,6 +131,28 @@ _CHECKS = {
         corrected="They are left out of the estimates, and rows like them get cannot tell.",
         withheld="No weights can tell what it would do for them. It takes a random test.",
     ),
+    "outcome_adjusted": _Check(
+        "{r_squared:.0%} of the outcome's variation follows from {feature_names}.",
+        corrected=lambda narrower, **_: (
+            f"Allowing for that makes the intervals {max(narrower, 0):.0%} narrower. If the "
+            "treatment could have changed such a column, leave it out, or set adjust=False."
+        ),
+    ),
+    "predictions_differ": _Check(
+        "The outcome follows {feature_names}, and so does the treatment, which may have changed "
+        "that.",
+        noted="So it is not used to narrow the intervals.",
+    ),
+    "unnamed_predictor": _Check(
+        "The outcome follows {feature!r}, which features='all' took.",
+        noted="If all features are from before the treatment, name them or set adjust=True, for "
+        "narrower intervals.",
+    ),
+    "few_outcomes": _Check(
+        "Arm {arm!r} has {outcomes:.0f} outcomes other than 0 in {rows:,.0f} rows, and is too "
+        "small to expect five.",
+        withheld="It takes more rows in that arm.",
+    ),
     "repeated_units": _Check(
         "Rows that share their {names} share their treatment too.",
         corrected="So the intervals count them as one unit, a cluster.",
@@ -310,8 +332,6 @@ _NOTES: dict[str, Wording] = {
     # On intervals and forests.
     "few_clusters": "A few clusters dominate some intervals, which were widened for that "
     "(marked †).",
-    "few_outcomes": "In some arm, only {outcomes:.0f} of the outcomes differ from 0. Where "
-    "amounts are skewed, such intervals are too narrow.",
     "all_features_tried": "max_features is {max_features}, so every node tries all {features} "
     "features.",
     "trees_did_not_split": "Most trees could not split with min_cell={min_cell:g} and "

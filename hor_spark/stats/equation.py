@@ -18,18 +18,23 @@ from hor_spark.stats.pricing import Pricing
 Z_95 = 1.959963984540054  # the normal quantile for a two-sided 95% interval
 
 
+def critical_value(df: Array | None) -> Array:
+    """Return the quantile of a 95% interval: Student's t where degrees of freedom are given."""
+    from scipy.special import stdtrit  # here, because `--help` and executors import this
+
+    return np.asarray(Z_95 if df is None else stdtrit(df, 0.975))
+
+
 class Estimate(NamedTuple):
     """Effects on the scale where they are compared (log, for ratios). NaN is not estimable."""
 
     value: Array
     variance: Array
 
-    def interval(self, df: Array | None = None) -> tuple[Array, Array]:
-        """Return the 95% Wald interval, by Student's t where degrees of freedom are given."""
-        from scipy.special import stdtrit  # here, because `--help` and executors import this
-
-        half = (Z_95 if df is None else stdtrit(df, 0.975)) * np.sqrt(self.variance)
-        return self.value - half, self.value + half
+    def interval(self, df: Array | None = None, lean: Array | float = 0.0) -> tuple[Array, Array]:
+        """Return the 95% Wald interval, moved up by `lean` times its half width."""
+        half = critical_value(df) * np.sqrt(self.variance)
+        return self.value - half * (1 - lean), self.value + half * (1 + lean)
 
 
 class Settings(NamedTuple):

@@ -15,6 +15,7 @@ from hor_spark.stats.equation import Z_95, Estimate
 
 _GRID = np.linspace(-10, 6, 641)  # true gaps to weigh, around the observed one
 _REDRAWS = 200
+SHARED_CONTROL = 0.5  # the correlation of two comparisons with one control of their own size
 
 
 def z_of(log_p: float) -> float:

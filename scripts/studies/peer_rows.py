@@ -23,30 +23,29 @@ import pandas as pd
 from scipy.special import expit
 
 from hor_spark import HORForest
+from scripts.studies.forest_intervals import (
+    FEATURES,
+    NEW_ROWS,
+    ROWS,
+    drawn,
+    our_intervals,
+    smooth,
+    stepped,
+)
 from scripts.studies.harness import start_worker
 from scripts.studies.peer_models import DEFAULT, FORESTS, Frame, in_r
 from scripts.studies.sheet import Sheet, parser_for
 
-ROWS, NEW_ROWS, FEATURES, PRICE_SPREAD = 20_000, 2_000, 8, 0.2
+PRICE_SPREAD = 0.2
 LEAVES = (DEFAULT, 20, 100, 300, 1_000, 3_000)
-MORE_RUNS = 10  # times as many for our own coverage, as a data set's rows miss together
 INTERVAL_HEADERS = ("coverage", "width", "width at 95% coverage", "error")
-EFFECTS: dict[str, Callable[[Frame], Any]] = {
-    "stepped": lambda x: 0.15 * (x.x0 > 0.5) + 0.1 * (x.x1 > 0.7),
-    "smooth": lambda x: 0.25 * expit(8 * (x.x0 - 0.5)) * (0.5 + x.x1 / 2),
-}
+EFFECTS = {"stepped": stepped, "smooth": smooth}
 SALES = {"yes or no": (5 * ROWS, 0.08), "units": (ROWS, 3.0)}  # rows, and the mean outcome
 
 
 def _features(name: str, run: int, rows: int) -> tuple[Frame, np.random.Generator]:
     rng = np.random.default_rng([crc32(name.encode()), run])
     return pd.DataFrame(rng.random((rows + NEW_ROWS, FEATURES))).add_prefix("x"), rng
-
-
-def our_intervals(train: Frame, new: Frame) -> Any:
-    forest = HORForest(treatment="t", outcome="y", features=list(new), effect="difference")
-    scored = forest.fit(train).transform(new, intervals=True)
-    return scored.hor_effect, (scored.hor_effect_high - scored.hor_effect_low) / 2
 
 
 def grf_intervals(leaf: int, train: Frame, new: Frame) -> Any:
@@ -60,11 +59,10 @@ WITH_INTERVALS: dict[str, Callable[[Frame, Frame], Any]] = {
 
 
 def errors_and_half_widths(effect: str, tool: str, run: int) -> Any:
-    x, rng = _features(effect, run, ROWS)
-    t, truth = rng.integers(0, 2, len(x)), EFFECTS[effect](x)
-    y = rng.random(len(x)) < 0.15 + 0.2 * x.x2 + t * truth
-    value, half = WITH_INTERVALS[tool](x.assign(t=t, y=y.astype(int))[:ROWS], x[ROWS:])
-    return np.array([value - truth[ROWS:], half])
+    rng = np.random.default_rng([crc32(effect.encode()), run])
+    train, new, truth = drawn(EFFECTS[effect], ROWS, rng)
+    value, half = WITH_INTERVALS[tool](train, new)
+    return np.array([value - truth, half])
 
 
 def interval_cells(pool: Executor, runs: int, effect: str, tool: str) -> list[str]:
@@ -132,11 +130,6 @@ def main() -> None:
                 [*case, *interval_cells(pool, runs, *case)]
                 for case in product(EFFECTS, WITH_INTERVALS)
             ],
-        )
-        sheet.table(
-            f"Ours alone, on {MORE_RUNS * runs} data sets",
-            ["effect", *INTERVAL_HEADERS],
-            [[own, *interval_cells(pool, MORE_RUNS * runs, own, "hor-spark")] for own in EFFECTS],
         )
 
 

@@ -1,5 +1,6 @@
 """A forest's little bags, and the intervals that they give its rows."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,9 @@ import pytest
 
 from hor_spark import HORForest, InputError, load
 from hor_spark.engine.block import Block
+from hor_spark.results import model_of
 from hor_spark.tree.forest.bags import BAG_TREES, Bags
+from scripts.studies import forest_intervals
 from tests.estimation.tables import fitted, sales
 from tests.samples import MIXED, fit, mixed_table
 
@@ -117,3 +120,27 @@ def test_forests_of_rates_find_both_groups_on_both_engines(spark, treatment, eff
     assert local.summary()["out_of_bag"][0]["better_than_chance"]
     by_member = local.transform(frame).groupby("member").hor_effect.mean()
     assert list(by_member) == pytest.approx(truth, abs=0.25)
+
+
+def test_the_bias_of_smoothing_widens_intervals_most_where_leaves_blur_the_effect():
+    """One split finds one of five slopes, and all of one step. The truth is known."""
+    factors = []
+    for effect in (forest_intervals.five_slopes, lambda x: 0.3 * (x.x0 > 0.5)):
+        train, new, truth = forest_intervals.drawn(effect, 20_000, np.random.default_rng(0))
+        model = fit(train, list(new), HORForest, effect="difference", trees=40, max_depth=1)
+        unwidened = model_of(replace(model.tree, bias_factors=None))
+        ours, plain = (own.transform(new, intervals=True)[ENDS] for own in (model, unwidened))
+        factors.append(np.diff(ours).mean() / np.diff(plain).mean())
+        covered = [truth.between(*own[ENDS[::2]].T.values).mean() for own in (ours, plain)]
+        assert covered[0] >= covered[1]
+    assert factors[0] > 1.2 > 1.1 > factors[1] >= 1
+
+
+def test_a_rows_best_arm_needs_dunnetts_value():
+    """For two arms against one control it is 2.212 (Dunnett, 1964)."""
+    table = TABLE.assign(y=TABLE.y + 2.0 * (TABLE.number > 0) * (TABLE.t > 0))
+    model = fit(table, MIXED, HORForest, effect="difference", trees=20, max_depth=2)
+    low, gain, high = model.transform(table, actions=True)[
+        ["hor_gain_low", "hor_gain", "hor_gain_high"]
+    ].T.values
+    np.testing.assert_allclose((gain - low) / (high - gain), 2.212 / 1.96, rtol=2e-3)

@@ -38,7 +38,8 @@ def test_weights_remove_confounding(shape, arms):
     for arm, (ours, naive) in enumerate(zip(summary["overall"], raw["overall"], strict=True), 1):
         assert abs(ours["estimate"] - arm) < 0.06 < 0.25 < naive["estimate"] - arm
     assert all(row["after"] < 0.05 for row in summary["weights"]["balance"])
-    assert not summary["notes"] and "the same a, b" in summary["assumption"]
+    assert {check["code"] for check in summary["checks"]} <= {"outcome_adjusted"}
+    assert "the same a, b" in summary["assumption"]
 
 
 def test_overlap_and_balance_describe_the_data():

@@ -22,9 +22,11 @@ from threadpoolctl import threadpool_limits
 
 from hor_spark import HORTree
 from scripts.studies import (
+    adjustment,
     drift,
     elasticities,
     error_rates,
+    few_outcomes,
     selection,
     shelf,
     stores,
@@ -192,7 +194,11 @@ def test_a_trial_runs_once_and_its_judge_takes_the_result(case):
     assert measured[0].isdigit()
 
 
-@pytest.mark.parametrize("panel", elasticities.CASES[3:5], ids=lambda panel: panel.name)
+@pytest.mark.parametrize(
+    "panel",
+    [*elasticities.CASES[3:5], *few_outcomes.CASES, *adjustment.CASES[2:]],
+    ids=lambda panel: panel.name,
+)
 @pytest.mark.simulations
 def test_a_panel_runs_once_and_its_judges_take_the_result(panel):
     rows = list(judged(panel, [run_once(panel, 0)]))

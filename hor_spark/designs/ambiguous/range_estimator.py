@@ -9,7 +9,7 @@ from hor_spark.designs.ambiguous.ranges import Ranges, check_statements
 from hor_spark.designs.ambiguous.setup import describe_scenarios, make_adversary
 from hor_spark.estimation.estimator import Estimator, Search, node_tables
 from hor_spark.estimation.export import export_nodes
-from hor_spark.estimation.inference import Estimates, NodeEstimate, wald_estimate
+from hor_spark.estimation.inference import Estimates, NodeEstimate, effects_estimate
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.reports import PlainSegment
 from hor_spark.model.tree import Tree
@@ -48,7 +48,7 @@ class RangeEstimator(Estimator):
         )
         cells = node_tables(growing, adversary.under_scenarios(rows.estimating(), reference))
         estimates = {
-            node: wald_estimate(self.equation, rows.arms, cells[node], None) for node in cells
+            node: effects_estimate(self.equation, rows.arms, cells[node], None) for node in cells
         }
         nodes = export_nodes(growing, rows.features, estimates, self.options)
         tree = Tree({}, rows.arms, rows.features, nodes)

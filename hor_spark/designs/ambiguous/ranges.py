@@ -10,7 +10,7 @@ from hor_spark.designs.ambiguous.certificate import critical_q
 from hor_spark.designs.ambiguous.observed import Observed
 from hor_spark.designs.ambiguous.scenarios import Scenarios
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.estimation.inference import decision_scales, wald_estimate, wald_intervals
+from hor_spark.estimation.inference import decision_scales, effects_estimate, intervals_of
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.model.estimates import ArmEffect, Interval, Range
 from hor_spark.model.tree import CurvePoint, Side, Verdict
@@ -58,7 +58,7 @@ class Ranges:
         adversary = self.adversary
         observed = self._observed[node]
         design_effect = self._design_effects.get(node)
-        (worst,) = wald_estimate(
+        (worst,) = effects_estimate(
             adversary.rule.equation, ("0", "1"), self._worst_table(node), design_effect
         ).effects
         inside = set(self._growing.below(node))
@@ -68,7 +68,7 @@ class Ranges:
         allowed = observed.completed(np.linspace(least, most, _SHARES))
         capped = design_effect and self._shrunk_design_effect(design_effect, node, allowed)
         scales = [(equation, allowed), *decision_scales(equation, allowed)]
-        ends_by_scale = [wald_intervals(*scale, capped) for scale in scales]
+        ends_by_scale = [intervals_of(*scale, capped) for scale in scales]
         # If no unbought row need have been discounted, the effect has no upper bound.
         effect_range, *for_decisions = (
             Interval(None, low, high if least > 0 else None)
@@ -76,7 +76,7 @@ class Ranges:
             else Interval()
             for low, high in map(_envelope, ends_by_scale)
         )
-        sampled = _envelope(wald_intervals(equation, adversary.tables(observed), design_effect))
+        sampled = _envelope(intervals_of(equation, adversary.tables(observed), design_effect))
         return (
             ArmEffect(
                 "1",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hor_spark.estimation.inference import Estimates
+from hor_spark.estimation.inference import Estimates, as_interval
 from hor_spark.estimation.money.valuation import ALL_ROWS, Valuation
 from hor_spark.estimation.money.values import ValueEquation
 from hor_spark.model.diagnostics import Diagnostics
@@ -93,6 +93,10 @@ def priced(
             effect = replace(effect, prices=prices)
         if valued and effect.interval.estimate is not None:
             effect = replace(effect, outcome_means=valued.means[node][arm - 1])
+            gain = valued.gains[node]
+            if options.estimand.is_money and np.isfinite(gain.lean[arm - 1]):
+                # The effect's own table holds no skew of prices.
+                effect = replace(effect, interval=as_interval(gain.ends[:, arm - 1]))
         return effect
 
     estimates = dict(estimates)

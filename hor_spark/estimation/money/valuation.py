@@ -13,13 +13,15 @@ from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
 from hor_spark.engine.statistics import Terms
+from hor_spark.estimation.inference import Spread
 from hor_spark.estimation.money.values import ValueEquation
 from hor_spark.estimation.rows import MoneyBounds
+from hor_spark.estimation.skews import skews_by_node
 from hor_spark.model.estimates import OutcomeMeans
 from hor_spark.model.router import Router
 from hor_spark.stats import cells as tables
-from hor_spark.stats.cells import Array, Cells, finite
-from hor_spark.stats.clusters import DesignEffect
+from hor_spark.stats.cells import Array, Cells, divide, finite
+from hor_spark.stats.skew import Skew
 from hor_spark.tree.variance import Variance
 
 ByArm = tuple[OutcomeMeans | None, ...]  # for each treated arm
@@ -31,6 +33,7 @@ class Valued(NamedTuple):
 
     cells: Mapping[int, Cells]
     means: Mapping[int, ByArm]
+    gains: Mapping[int, Spread]  # per row, at the equation's prices
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Valuation:
 
     equation: ValueEquation
     counter: RowCounter
+    sizes: MoneyBounds
     variance: Variance
 
     @classmethod
@@ -62,7 +66,7 @@ class Valuation:
     ) -> Self:
         """Return the valuation of the rows that `counter` counts."""
         terms = _ValueTerms(equation, sizes)
-        return cls(equation, counting(counter, terms, equation.moments), variance)
+        return cls(equation, counting(counter, terms, equation.moments), sizes, variance)
 
     def tables(self, router: Router, leaves: Sequence[int]) -> dict[int, Cells]:
         """Return each leaf's table, and their sum under `ALL_ROWS`, from one pass over the rows."""
@@ -70,23 +74,55 @@ class Valuation:
         return dict(zip(leaves, cells, strict=True)) | {ALL_ROWS: cells.sum(axis=0)}
 
     def value(self, router: Router, leaves: Sequence[int]) -> Valued:
-        """Return the leaves' tables and potential-outcome means. Clusters take a second pass."""
+        """Return the leaves' tables and potential-outcome means.
+
+        Clusters take a further pass, and so do purchases that differ in their worth.
+        """
         cells = self.tables(router, leaves)
-        equation = self.equation.with_typical_purchase(cells[ALL_ROWS])
-        design_effects = self.variance.design_effects_of_nodes(
-            router, cells, self.counter, equation
-        )
-        means = {node: _means(equation, cells[node], design_effects.get(node)) for node in cells}
-        return Valued(cells, means)
+        padded = self.equation.with_typical_purchase(cells[ALL_ROWS])
+        design_effects = self.variance.design_effects_of_nodes(router, cells, self.counter, padded)
+        skews = self.skews(router, cells)
+        means, gains = {}, {}
+        for node, table in cells.items():
+            design_effect, skew = design_effects.get(node), skews.get(node)
+            gains[node] = Spread.of(self.equation if skew else padded, table, design_effect, skew)
+            means[node] = _means(padded, table, gains[node])
+        return Valued(cells, means, gains)
+
+    def skews(self, router: Router, cells: Mapping[int, Cells]) -> dict[int, Skew]:
+        """Return the skew of the rows' money by node, or nothing if the gains are no plain means.
+
+        It is measured at the control's prices, which every row has, and then scaled to each arm's.
+        """
+        equation, worth = self.equation, self.equation.sales_worth
+        if not equation.compares_means:
+            return {}
+        if not worth[:, 1:].any() and Skew.of_counts(equation, cells[ALL_ROWS]).is_two_valued:
+            # A node without purchases shows no size of one, and takes that of all rows.
+            return {
+                node: Skew.of_counts(
+                    equation, table if tables.counts(table)[:, 1].any() else cells[ALL_ROWS]
+                ).scaled(worth[:, 0])
+                for node, table in cells.items()
+            }
+        sold = equation.sums(cells[ALL_ROWS])[:, :, 1, 1 : 1 + len(equation.kinds)].sum(axis=0)
+        sold = np.where(sold[:, :1] != 0, sold, sold.sum(axis=0))
+        untreated = sold @ worth[0]
+        factors = divide((sold * worth).sum(axis=1) * untreated, untreated**2, 1.0)
+        largest = equation.largest_sales(self.sizes, self.counter.statistics.largest_value)
+        skews = skews_by_node(cells, self.counter, router, equation.untreated_sales, largest)
+        return {node: skew.scaled(factors) for node, skew in skews.items()}
 
 
-def _means(equation: ValueEquation, cells: Cells, design_effect: DesignEffect | None) -> ByArm:
-    """Return each treated arm's `OutcomeMeans` in one table, or None where it has no estimate."""
+def _means(equation: ValueEquation, cells: Cells, gain: Spread) -> ByArm:
+    """Return each treated arm's `OutcomeMeans` in one table, or None where it has no estimate.
+
+    Their covariance is scaled so that it gives the variance of `gain`.
+    """
     arm_means = equation.arm_means(equation.sums(cells))
     covariance = equation.means_covariance(cells)
-    gains = equation.estimate(cells).value
+    factors = divide(gain.variance, equation.estimate(cells).variance, 1.0)
     row_variances = equation.row_variance(cells)
-    factors, df = design_effect or DesignEffect(np.ones(len(gains)), np.full(len(gains), np.inf))
     rows = tables.arm_rows(cells)
     by_arm = []
     for arm, sides in enumerate(arm_means):
@@ -101,9 +137,12 @@ def _means(equation: ValueEquation, cells: Cells, design_effect: DesignEffect | 
                     (covariance[arm][on_both_sides][:, on_both_sides] * factors[arm]).tolist(),
                 )
             ),
-            df=finite(df[arm]),
+            df=None if gain.df is None else finite(gain.df[arm]),
             row_variance=finite(row_variances[arm]) or 0.0,
+            lean=finite(gain.lean[arm]),
         )
-        is_usable = np.isfinite(gains[arm] * factors[arm]) and min(rows[0], rows[arm + 1]) > 1
+        is_usable = (
+            np.isfinite(gain.value[arm] * gain.variance[arm]) and min(rows[0], rows[arm + 1]) > 1
+        )
         by_arm.append(means if is_usable else None)
     return tuple(by_arm)

@@ -17,7 +17,7 @@ import numpy as np
 from hor_spark.engine.block import Block
 from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.rows import MoneyBounds
-from hor_spark.estimation.tables.differences import PSEUDO_PURCHASES
+from hor_spark.estimation.tables.completed import Completed
 from hor_spark.model.reports import ValueLayout
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide, product
@@ -33,6 +33,7 @@ from hor_spark.stats.pricing import (
 )
 
 _FEW_PURCHASES = 10  # an arm with fewer purchases understates its variance; see `adjusted`
+_PSEUDO_PURCHASES = 2  # the typical purchases that are added to the variance of such an arm
 
 
 @cache
@@ -84,9 +85,31 @@ class ValueEquation(Equation):
         """What a forest stores to build this equation again."""
         return ValueLayout(self.kinds)
 
+    @property
+    def compares_means(self) -> bool:
+        """Whether a gain is the difference of two arms' observed means, each with its own skew."""
+        return False
+
+    def amounts(self, block: Block) -> Array:
+        """Return each row's amount of each kind: [kind, row]."""
+        return block["money"]
+
     def row_terms(self, block: Block, base_terms: Terms) -> Array:
         """Return each row's weight, and its weighted amount of each kind: [term, row]."""
-        return np.vstack([np.ones(len(block)), block["money"]]) * block.weights
+        return np.vstack([np.ones(len(block)), self.amounts(block)]) * block.weights
+
+    @property
+    def sales_worth(self) -> Array:
+        """The coefficients [arm, kind] of what a row's sales earn, before the cost of contact."""
+        return of_kinds(self.pricing.paid - self.pricing.cost, self.kinds)
+
+    def untreated_sales(self, block: Block) -> Terms:
+        """Return each row's weight, and what its sales would earn at the control's prices."""
+        return block.weights, self.sales_worth[0] @ self.amounts(block)
+
+    def largest_sales(self, sizes: MoneyBounds, largest_value: float) -> float:
+        """Return a bound on `untreated_sales`. `largest_value` is that of the fit's outcome."""
+        return sizes.bound(self.sales_worth)
 
     def bounds(self, sizes: MoneyBounds, weight: float, value: float) -> list[float]:
         """Return the largest size of each term. See `RowModel`."""
@@ -140,7 +163,7 @@ class ValueEquation(Equation):
         squared = np.s_[1 + self.terms :]
         adjusted = cells.copy()
         adjusted[..., 1, squared] += (
-            has_few * self.typical[squared] * PSEUDO_PURCHASES / cells.shape[-4]
+            has_few * self.typical[squared] * _PSEUDO_PURCHASES / cells.shape[-4]
         )
         return adjusted
 
@@ -193,6 +216,10 @@ class ArmValues(ValueEquation):
     """
 
     of_means: Equation  # a difference in means, which completes the table as the design does
+
+    @property
+    def compares_means(self) -> bool:
+        return not isinstance(self.of_means, Completed)
 
     def arm_means(self, sums: Array) -> Array:
         completed = self.of_means.completed(sums)

@@ -16,7 +16,7 @@ from hor_spark.estimation.depth.bands import Bands
 from hor_spark.estimation.depth.regular_price import known_levels
 from hor_spark.estimation.depth.response import BandRatios
 from hor_spark.estimation.estimator import Problem, Search
-from hor_spark.estimation.inference import Estimates, as_interval, wald_estimate
+from hor_spark.estimation.inference import Estimates, as_interval, effects_estimate
 from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.estimation.score.leaves import AtNodeEstimates, Solution, solve_leaves
@@ -135,7 +135,7 @@ class RateEstimator(ScoreEstimator):
             growing, counter, self.rule, cells.__getitem__, leaves
         )
         estimates = {
-            leaf: wald_estimate(
+            leaf: effects_estimate(
                 self.equation,
                 self.rows.arms,
                 cells[leaf],

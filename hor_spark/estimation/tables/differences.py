@@ -14,9 +14,6 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
 from hor_spark.stats.equation import Estimate, Settings, stratum_mix
 
-_SCARCE = 5  # an arm with fewer outcomes other than 0 badly understates its variance
-PSEUDO_PURCHASES = 2  # the typical purchases that are added to the variance of such an arm
-
 
 @dataclass(frozen=True)
 class Difference(OfArms):
@@ -56,21 +53,6 @@ class Difference(OfArms):
         by_arm = divide(variance**2, tables.arm_rows(cells) - 1)
         total = (variance[..., 1:] + variance[..., :1]) ** 2
         return divide(total, by_arm[..., 1:] + by_arm[..., :1], np.inf)
-
-    def unseen_variance(self, cells: Cells) -> Array:
-        """Return what an interval's variance lacks where an arm has few outcomes other than 0.
-
-        An arm without purchases would seem to have a mean of exactly 0, with no uncertainty. So one
-        that is mostly zeros, and has under five other outcomes, is credited with two typical ones.
-        """
-        by_outcome = cells.sum(axis=-4)
-        unbought, bought = np.moveaxis(by_outcome[..., tables.COUNT], -1, 0)
-        squares = self.moment(by_outcome[..., 1, :], 2, 2).sum(axis=-1, keepdims=True)
-        typical = divide(squares, bought.sum(axis=-1, keepdims=True), 0.0)
-        size = self.moment(by_outcome.sum(axis=-2), 1, 0)
-        is_scarce = (bought < _SCARCE) & (bought < unbought)
-        by_arm = is_scarce * divide(PSEUDO_PURCHASES * typical, size**2, 0.0)
-        return by_arm[..., 1:] + by_arm[..., :1]
 
     def _row_variance(self, cells: Cells) -> tuple[Array, Array]:
         """Return the variance of one row's outcome, and the factor that gives its mean's variance.

@@ -36,10 +36,11 @@ class Ensemble:
     shares: Array
     equation: Equation  # it reads sums of the shares
     features: tuple[Feature, ...]
+    bias_factors: tuple[float, ...] = (1.0,)  # on the rows' variances, by treated arm
 
     @classmethod
     def of(cls, forest: Forest, equation: Equation) -> Self:
-        return cls(*forest.flat(), equation, forest.features)
+        return cls(*forest.flat(), equation, forest.features, forest.bias_factors or (1.0,))
 
     def values(self, bins: Array, mask: TreeMask | None = None) -> Array:
         """Return effects [row, treated arm] for `bins` [feature, row]. Ratios are logs.

@@ -3,6 +3,7 @@
 Let W be the variance of the trees within a bag, and q·W that of the bags' means. Of the latter,
 W/size is the trees' own noise, and the rest is the sampling variance of the forest. With a few
 dozen bags, one row's q is mostly noise, so it is shrunk toward that of all rows (empirical Bayes).
+The bias of smoothing enters as a factor on that variance: see `smoothing.py`.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from hor_spark.engine.kernels import kernels
 from hor_spark.model.forest import Forest
 from hor_spark.model.reports import InstrumentReport
 from hor_spark.stats.cells import Array, divide
+from hor_spark.stats.equation import Z_95
+from hor_spark.stats.selection import SHARED_CONTROL, dunnett
 from hor_spark.tree.forest.bags import unit_share
 from hor_spark.tree.forest.ensemble import Ensemble
 
@@ -81,9 +84,11 @@ class RowIntervals:
     shrinkage: Shrinkage
     inflation: float
     witnesses: InstrumentReport | None  # if the low ends must also hold near the changes
+    low_stretch: float  # of the way to the low end, so that it holds for the best of several arms
 
     @classmethod
-    def of(cls, ensemble: Ensemble, forest: Forest) -> Self:
+    def of(cls, ensemble: Ensemble, forest: Forest, picks_best: bool = False) -> Self:
+        """With `picks_best`, the low ends are those at which all arms' hold at once."""
         bag_trees, cluster_columns = forest.bagging.trees, len(forest.options["cluster"])
         by_tree = np.hstack([batch_leaves for _, batch_leaves in ensemble.routed(ensemble.probe())])
         influences = _influences(ensemble, by_tree, ensemble.summed(by_tree))
@@ -92,7 +97,14 @@ class RowIntervals:
         shrinkage = Shrinkage.of(Scatter.of(influences, bag_trees))
         report = None if forest.effect.dose else forest.reports.instrument
         witnesses = report if report and report.lowers_intervals else None
-        return cls(ensemble, bag_trees, shrinkage, share / (1 - share), witnesses)
+        rivals = len(forest.arms) - 1 if picks_best and forest.allows_for_search else 1
+        low_stretch = dunnett(rivals, SHARED_CONTROL) / Z_95 if rivals > 1 else 1.0
+        return cls(ensemble, bag_trees, shrinkage, share / (1 - share), witnesses, low_stretch)
+
+    @property
+    def critical(self) -> float:
+        """The quantile of Student's t, for as many bags as the forest has."""
+        return float(stdtrit(len(self.ensemble.router.roots) // self.bag_trees - 1, 0.975))
 
     def __call__(self, bins: Array) -> Array:
         """Return [(effect, lower, upper), row, treated arm]. Ratios are on the log scale."""
@@ -101,9 +113,9 @@ class RowIntervals:
             sums = self.ensemble.summed(by_tree)
             scatter = Scatter.of(_influences(self.ensemble, by_tree, sums), self.bag_trees)
             variance = self.shrinkage.variance(scatter, self.inflation)
-            half_width = stdtrit(scatter.bags - 1, 0.975) * np.sqrt(variance)
+            half_width = self.critical * np.sqrt(variance * self.ensemble.bias_factors)
             value = self.ensemble.point(sums)
-            low = value - half_width - self._slack(sums, half_width)
+            low = value - half_width * self.low_stretch - self._slack(sums, half_width)
             batches.append([value, low, value + half_width])
         return np.concatenate(batches, axis=1)
 

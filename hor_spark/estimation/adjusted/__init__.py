@@ -1,0 +1,1 @@
+"""Estimates that an outcome model sharpens, by taking off what the arms differ by chance."""
