@@ -24,6 +24,7 @@ from hor_spark.engine.profile import Profile
 from hor_spark.engine.repairs import Repairs
 from hor_spark.errors import InputError, listing
 from hor_spark.estimation.estimator import Estimator
+from hor_spark.fit.adjustment import with_outcome_model
 from hor_spark.fit.attempts import checked_encoding, until_checked
 from hor_spark.fit.packing import stage
 from hor_spark.fit.sequence import learn_nuisances
@@ -65,13 +66,17 @@ class NewTable:
     new_options: NewOptions
 
     def on_rows(
-        self, work: Callable[[NewRows], T], amounts: Mapping[str, Given] | None = None
+        self,
+        work: Callable[[NewRows], T],
+        amounts: Mapping[str, Given] | None = None,
+        adjusts: bool = False,
     ) -> T:
         """Encode the rows, learn their nuisance models, and return `work(new_rows)`.
 
         `amounts` are the prices and costs to count on each row. An empty dict still gives the rows
         values, from their outcomes alone. With None, money is counted only if the model's effect
-        needs it. The fit's checks run on these rows too.
+        needs it. The fit's checks run on these rows too. With `adjusts`, they get an outcome model
+        of their own if the fit had one.
         """
         amounts = (self.new_options.needed_amounts or None) if amounts is None else amounts
         schema, new_options = self.source.schema, self.new_options.priced(amounts or {})
@@ -87,7 +92,7 @@ class NewTable:
 
         def on_rows(table: TableFacts) -> T:
             known = profile if table.attempt is first else None
-            return self._on_rows(work, known, amounts is not None, table)
+            return self._on_rows(work, known, amounts is not None, adjusts, table)
 
         return until_checked(on_rows, self.source, first)
 
@@ -109,6 +114,7 @@ class NewTable:
         work: Callable[[NewRows], T],
         profile: Profile | None,
         with_money: bool,
+        adjusts: bool,
         table: TableFacts,
     ) -> T:
         """Make one try. Pass the `profile` if it has been taken."""
@@ -126,6 +132,8 @@ class NewTable:
                 **vars(table), profile=encoded.profile, encoding=encoding, estimator=estimator
             )
             run_checks((*ON_ROWS, *ON_NEW_ROWS), facts)
+            if adjusts and self.model.reports.adjustment:
+                estimator = with_outcome_model(staged, estimator)
             return work(NewRows(encoding, estimator))
 
 
@@ -138,7 +146,12 @@ def open_new_table(
     `changes` are the options that differ from the fit's. The columns that `amounts` name are
     requested too, so that the rows can be valued in money.
     """
-    features = model.routing_features()
+    features, adjustment = model.routing_features(), model.reports.adjustment
+    predictors = [
+        feature
+        for feature in model.features
+        if adjustment and feature.name in adjustment.features and feature not in features
+    ]
     new_options = NewOptions(model, [feature.name for feature in features], changes)
     amounts = amounts or new_options.needed_amounts
     options = new_options.priced(amounts).stated()
@@ -149,9 +162,12 @@ def open_new_table(
     uses = (
         dict.fromkeys(value_columns, Use.VALUE)
         | dict(fit_request.uses)
-        | feature_uses(model, [*model.scope.confounders, *features])
+        | feature_uses(model, [*model.scope.confounders, *features, *predictors])
     )
     request = replace(fit_request, uses=uses, takes_all=False)
     with open_source(data, options.engine, request, streams=True) as source:
         check_features([*features, *model.scope.confounders], source.schema)
+        present = [feature for feature in predictors if feature.name in source.schema.names]
+        check_features(present, source.schema)
+        features += tuple(present)
         yield NewTable(model, features, source, new_options.for_columns(source.schema.names))

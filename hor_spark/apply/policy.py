@@ -70,7 +70,9 @@ def allocate(
     unsure = 1 - grouping.treated_shares()
     if is_repriced and grouping.has_exact_sizes:
         views = fitted.planned, fitted.valued  # the fit's own actions were for other prices
-        unsure = ~np.all([own.gain - Z_95 * own.error - own.slack > 0 for own in views], axis=0)
+        unsure = ~np.all(
+            [own.gain - Z_95 * own.error * (1 - own.lean) > own.slack for own in views], axis=0
+        )
     allocation = Allocation(
         model_id=model_id,
         basis=_basis(model, amounts),

@@ -50,7 +50,7 @@ def in_new_rows(
     count_sizes = partial(new_table.source.summarize, size_counter.columns(names), size_counter)
     if treatment in names or outcome in names:
         value_groups = partial(_value_groups, grouping, fitted, count_sizes)
-        return new_table.on_rows(value_groups, amounts.valuing)
+        return new_table.on_rows(value_groups, amounts.valuing, adjusts=True)
     if not (sizes := count_sizes()):
         raise InputError("The table has no rows.")
     note_values = {"treatment": treatment, "outcome": outcome, "is_priced": bool(amounts.valuing)}
@@ -98,6 +98,8 @@ def _value_groups(
         round(total_counts.sum()),
         round(total_counts[:, 1].sum()),
     )
+    if not (grouping.model.options["holdout"] or grouping.model.options["unbought"]):
+        is_same_table = is_same_table and np.allclose(root.counts, total_counts)
     is_same_table = is_same_table and (
         not grouping.has_exact_sizes or np.allclose(sizes, fitted.rows)
     )

@@ -1,12 +1,8 @@
-"""The check that the arms which a gain compares are large enough to show their outcomes."""
-
-import numpy as np
+"""The check that the arms which a decision compares are large enough to show their outcomes."""
 
 from hor_spark.checks.facts import Finding, ModelFacts, withheld
 from hor_spark.checks.withholding import shown_nodes
 from hor_spark.policy.decisions import decision_for
-
-_FEWEST_OUTCOMES = 5
 
 
 def few_outcomes(facts: ModelFacts) -> Finding | None:
@@ -15,23 +11,16 @@ def few_outcomes(facts: ModelFacts) -> Finding | None:
     An arm that has none, where the other arm's rate would have brought it many, is no such case.
     """
     model = facts.model
-    compares_means = model.prices_by_row or not model.effect.is_ratio
-    if facts.encoding.design.hides_treatments or model.effect.fits_rates or not compares_means:
-        return None
     scarce = {}
     for index in shown_nodes(model):
         node = model.nodes[index]
-        arms = [model.arms[0], decision_for(model, node).arm]
-        counts = np.array([node.counts[model.arms.index(arm)] for arm in arms])
-        rows, outcomes = counts.sum(axis=1), counts[:, 1]
-        to_go_by = np.maximum(outcomes, rows * outcomes.sum() / max(rows.sum(), 1))
-        if to_go_by[side := int(to_go_by.argmin())] < _FEWEST_OUTCOMES:
-            scarce[index] = {
-                "arm": arms[side],
-                "rows": float(rows[side]),
-                "outcomes": float(outcomes[side]),
-            }
+        if not any(model.scarce_arms(node)):
+            continue
+        side = model.scarce_side(node, model.arms.index(decision_for(model, node).arm))
+        if side is not None:
+            counts = node.counts[side]
+            scarce[index] = {"arm": model.arms[side], "rows": sum(counts), "outcomes": counts[1]}
     if not scarce:
         return None
-    nodes = None if 0 in scarce else list(scarce)
+    nodes = None if len(model.nodes) == 1 else list(scarce)
     return withheld("few_outcomes", nodes=nodes, **scarce[min(scarce)])

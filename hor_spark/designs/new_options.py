@@ -45,6 +45,7 @@ class NewOptions:
             self.needed_amounts = {name: model.options[name] for name in ("price", "paid_price")}
         control = None if model.effect.dose else model.arms[0]
         self._kept |= {"control": control, "features": features}
+        self._kept |= {"adjust": True} if model.reports.adjustment else {}
         self._inferred = [d.values for d in model.diagnostics if d.values.get("under")]
         for name in FitOptions.INFERRED:  # if one is empty, checks may fill it for the new data
             if name in self._kept and not self._kept[name] and name not in model.turned_off:

@@ -161,7 +161,7 @@ class Estimator(Problem):
             return {}
         if Skew.of_counts(equation, root).is_two_valued:
             return {}
-        nodes, router = [node.id for node in growing.nodes(0)], growing.router()
+        nodes, router = dict.fromkeys(node.id for node in growing.nodes(0)), growing.router()
         return skews_by_node(nodes, counter, router, statistics.terms, statistics.largest_value)
 
     def _with_inner_nodes(self, growing: GrowingTrees, leaf_estimates: Estimates) -> Estimates:

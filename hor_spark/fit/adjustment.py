@@ -5,7 +5,7 @@ outcome, taking that difference off narrows the intervals. A column that the tre
 would take off some of the effect too, so whatever hints at one turns the adjustment down.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,14 +25,15 @@ from hor_spark.fit.packing import Staged
 from hor_spark.model.bins import Feature
 from hor_spark.model.reports import Adjustment
 from hor_spark.model.router import ROOT_ONLY
-from hor_spark.nuisance.screening import explained_shares
+from hor_spark.nuisance.screening import explained_shares, restates_outcome
 from hor_spark.progress import step
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, Cells
+from hor_spark.stats.equation import Equation
 
 LEAST_R_SQUARED = 0.1  # with less, intervals would shrink by under 5%
 # What the columns must explain one by one, in coarse groups of bins, for a model to be tried.
 _LEAST_SCREENED = 0.04
-_FEWEST_PER_ARM = 30
+_FEWEST_OUTCOMES = 30  # in each arm, other than 0. With fewer, the intervals cover too little.
 _LEVEL = 0.001  # of the test that the predictions differ between the arms
 
 
@@ -43,7 +44,7 @@ def with_outcome_model(staged: Staged, estimator: Estimator) -> Estimator:
     """
     if not _may_adjust(staged, estimator):
         return estimator
-    options, rows = estimator.options, estimator.rows
+    rows = estimator.rows
     columns = (*rows.features, *staged.confounders)
     counter = replace(rows.searching(), width=max(column.size for column in columns))
     with step("Looking for predictors of the outcome"):
@@ -54,25 +55,46 @@ def with_outcome_model(staged: Staged, estimator: Estimator) -> Estimator:
     if difference.is_ratio:
         difference, histogram = as_difference(difference, histogram)
     root = histogram[0].sum(axis=0)
-    if difference.arm_rows(root).min() < _FEWEST_PER_ARM:
+    if difference.support(root).min() < _FEWEST_OUTCOMES:
         return estimator
-    shares = explained_shares(difference, histogram, columns)
-    # A feature that is a confounder too counts once, with the confounder's finer bins.
-    shares[: len(rows.features)] *= [f.name not in options.confounders for f in rows.features]
-    of_confounders = shares * (np.arange(len(columns)) >= len(rows.features))
     size, squares = (difference.moment(root, power, 0).sum() for power in (1, 2))
-    takes_features = options.features != ("all",) or bool(options.stated_among(["adjust"]))
-    tries = [of_confounders]
-    if takes_features and (shares > of_confounders).any():
-        tries.insert(0, shares)
-    for tried in (own for own in tries if own.sum() >= _LEAST_SCREENED):
-        candidates = [(int(j), columns[j]) for j in np.argsort(-tried, kind="stable") if tried[j]]
+    for tried in _column_sets(estimator, difference, histogram, columns):
         with step("Learning the outcome model"):
-            if adjusted := _adjusted(estimator, candidates, size**2 / squares):
+            if adjusted := _adjusted(
+                estimator, [(j, columns[j]) for j in tried], size**2 / squares
+            ):
                 return adjusted
-    if not takes_features and shares.max() >= LEAST_R_SQUARED:
-        estimator.diagnostics.add("unnamed_predictor", feature=columns[shares.argmax()].name)
     return estimator
+
+
+def _column_sets(
+    estimator: Estimator, difference: Equation, histogram: Cells, columns: Sequence[Feature]
+) -> Iterator[list[int]]:
+    """Yield the columns to try, the most promising first: all that predict, then the confounders.
+
+    Unless the user states `adjust`, features that may be from after the treatment are left out.
+    """
+    options, rows = estimator.options, estimator.rows
+    shares = explained_shares(difference, histogram, columns)
+    # Heavy weights can hide a confounder's share, and the estimate's second defence rests on it.
+    of_confounders = {
+        j: max(shares[j], _LEAST_SCREENED) for j in range(len(rows.features), len(columns))
+    }
+    of_features = {
+        j: shares[j]
+        for j, feature in enumerate(rows.features)
+        if shares[j] > 0 and feature.name not in options.confounders
+    }
+    unsure = {} if options.stated_among(["adjust"]) else dict(of_features)
+    if options.features != ("all",):
+        unsure = {j: shares[j] for j in unsure if restates_outcome(difference, histogram[j])}
+    if max(unsure.values(), default=0) >= LEAST_R_SQUARED:
+        names = [columns[j].name for j in unsure if shares[j] >= _LEAST_SCREENED]
+        estimator.diagnostics.add("unsure_predictors", features=names)
+    of_features = {j: share for j, share in of_features.items() if j not in unsure}
+    for tried in [of_features | of_confounders] * bool(of_features) + [of_confounders]:
+        if sum(tried.values()) >= _LEAST_SCREENED:
+            yield sorted(tried, key=tried.__getitem__, reverse=True)
 
 
 def _may_adjust(staged: Staged, estimator: Estimator) -> bool:

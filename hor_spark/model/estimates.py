@@ -80,7 +80,7 @@ class OutcomeMeans:
     # With witnesses, the gain's interval also covers treated means this many times as high.
     low_factor: float | None = optional()
     # With few or skewed outcomes, the middle of the gain's interval lies this many half widths
-    # above the gain.
+    # above the gain. It is as far below at prices at which sales lose money.
     lean: float | None = optional()
 
 

@@ -57,7 +57,7 @@ class Adjustment:
     """The outcome model by which the estimates are adjusted."""
 
     features: tuple[str, ...]  # the most useful first
-    r_squared: float  # in rows that it has not seen
+    r_squared: float  # within arms, allowing for what the model gains by fitting the same rows
     is_doubly_robust: bool  # propensity weights work beside it
     narrower: float = 0.0  # the share that it takes off the intervals of all rows
 

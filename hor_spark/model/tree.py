@@ -20,6 +20,8 @@ from hor_spark.model.scope import Scope
 from hor_spark.stats.cells import Array
 from hor_spark.stats.pricing import Pricing
 
+_FEWEST_OUTCOMES = 5
+
 
 @dataclass(frozen=True)
 class Stability:
@@ -201,6 +203,22 @@ class FittedModel(ABC):
         if self.options["holdout"]:
             return "holdout"
         return "selection-adjusted" if self.is_selection_adjusted else "in-sample"
+
+    def scarce_side(self, node: Node, arm: int) -> int | None:
+        """Return `arm`, or 0 for the control, if that one is too small to compare in the node.
+
+        It then has under five outcomes, and could not expect five at the two arms' joint rate.
+        """
+        if not self.allows_for_search or self.options["unbought"] or self.effect.fits_rates:
+            return None
+        counts = np.array([node.counts[0], node.counts[arm]])
+        rows, outcomes = counts.sum(axis=1), counts[:, 1]
+        to_go_by = np.maximum(outcomes, rows * outcomes.sum() / max(rows.sum(), 1))
+        return (0, arm)[to_go_by.argmin()] if to_go_by.min() < _FEWEST_OUTCOMES else None
+
+    def scarce_arms(self, node: Node) -> list[bool]:
+        """Return whether each treated arm has a `scarce_side`, and so can get no verdict."""
+        return [self.scarce_side(node, arm) is not None for arm in range(1, len(self.arms))]
 
     def feature(self, name: str) -> Feature:
         return next(feature for feature in self.features if feature.name == name)

@@ -12,13 +12,15 @@ from hor_spark.stats.pvalues import log_chi2_tail
 
 _LEVEL = 0.001  # of the test that a column predicts anything
 _FEWEST_OF_EACH = 20  # zeros and other outcomes, before a column can give the outcome away
+_SUSPECT_SHARE = 0.9  # of the outcome's variance, for one column
+_FEW_BINS = 8
 
 
 def explained_shares(difference: Equation, histogram: Cells, columns: Sequence[Feature]) -> Array:
     """Return the share of the outcome's variance within arms that each column explains.
 
     `histogram` [column, bin, *cell] holds tables of the `difference`. The share is 0 for a column
-    that explains no more than chance would, and for one that the outcome seems to have set.
+    that explains no more than chance would.
     """
     by_arm = histogram.sum(axis=(2, 4))
     size, total = np.moveaxis(difference.sums(by_arm), -1, 0)
@@ -34,17 +36,31 @@ def explained_shares(difference: Equation, histogram: Cells, columns: Sequence[F
         share = divide(divide(excess**2, group_size, 0.0).sum(), variance * size[j].sum(), 0.0)
         df = max(int(np.count_nonzero(group_size)) - 1, 1)
         is_clear = log_chi2_tail(share * effective_rows, df) < np.log(_LEVEL)
-        if is_clear and not _gives_outcome_away(tables.counts(histogram[j]).sum(axis=1)):
+        if is_clear:
             shares[j] = share - df / effective_rows
     return shares
 
 
-def _gives_outcome_away(counts: Array) -> bool:
-    """Return whether one bin holds most rows whose outcome is 0, and no others.
+def restates_outcome(difference: Equation, by_bin: Cells) -> bool:
+    """Return whether a column, with these tables [bin, *cell], seems to be set by the outcome.
 
-    `counts` is [bin, outcome]. That is the mark of an order's value, or of a visit that every
-    purchase needs. What was known before the treatment is hardly ever so sure.
+    An order's value is such a column, and so is a visit that every purchase needs. What was known
+    before the treatment is hardly ever so sure.
     """
+    counts = tables.counts(by_bin).sum(axis=1)
     zeros, others = counts[counts[:, 0].argmax()]
-    is_telling = counts.sum(axis=0).min() >= _FEWEST_OF_EACH
-    return bool(is_telling and not others and 2 * zeros > counts[:, 0].sum())
+    if (
+        counts.sum(axis=0).min() >= _FEWEST_OF_EACH
+        and not others
+        and 2 * zeros > counts[:, 0].sum()
+    ):
+        return True
+    # The outermost bins are left out, since a long tail varies within them even if it is a copy.
+    filled = np.flatnonzero(counts.any(axis=1))
+    inner = filled[1:-1] if len(filled) > _FEW_BINS else filled
+    squares = difference.squares(by_bin[inner].sum(axis=(1, 2, 3)))
+
+    def spread(sums: Array) -> Array:
+        return sums[..., 1, 1] - divide(sums[..., 0, 1] ** 2, sums[..., 0, 0], 0.0)
+
+    return bool(spread(squares).sum() < (1 - _SUSPECT_SHARE) * spread(squares.sum(axis=0)))

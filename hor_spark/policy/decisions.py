@@ -3,6 +3,8 @@
 import math
 from functools import partial
 
+import numpy as np
+
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy.actions import ActionValues, Decision
 from hor_spark.policy.arms import arm_values, profit_values
@@ -27,6 +29,8 @@ def action_values(model: FittedModel, node: Node) -> ActionValues:
         values = values.confirmed_by(value(found))
     if simultaneous := at_dunnetts_level(model, found, pricing):
         values = values.confirmed_by(value(simultaneous), treat_only=True)
+    if any(is_scarce := model.scarce_arms(node)):
+        values = values._replace(margins=np.where(is_scarce, np.nan, values.margins))
     return values._replace(withheld=node.withheld)
 
 

@@ -56,6 +56,9 @@ class Segments:
         is_clustered = self.model.options["cluster"]
         overall = self._offers(self.model.nodes[0], pricing) if is_clustered else None
         rows, planned, valued = self._fitted(pricing)
+        leaves = (self.model.nodes[index] for index in self.model.segment_ids())
+        is_scarce = np.array([self.model.scarce_arms(leaf) for leaf in leaves])
+        planned = planned._replace(gain=np.where(is_scarce, np.nan, planned.gain))
         groups = PolicyGroups.of(
             rows, planned, valued, overall, self._search_errors(planned, valued)
         )

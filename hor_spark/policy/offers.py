@@ -44,7 +44,8 @@ class Offers(NamedTuple):
                     pricing.outlay(arm_means, outcome_means.kinds)[arm],
                     _error(pricing.spend, outcome_means, arm),
                     max((1 - (outcome_means.low_factor or 1)) * treated - Z_95 * error, 0),
-                    outcome_means.lean or 0.0,
+                    (outcome_means.lean or 0.0)
+                    * pricing.margin_sign(arm_means, outcome_means.kinds),
                 )
         return cls(*figures)
 

@@ -24,7 +24,8 @@ def without_winners_bias(model: FittedModel, node: Node, pricing: Pricing) -> No
         return node
     found = node.as_found()
     offers = Offers.of(outcome_means_of(model, found), pricing)
-    moves = _debiasing(offers.gain, offers.error, _correlations(node))
+    gains = np.where(model.scarce_arms(node), np.nan, offers.gain)
+    moves = _debiasing(gains, offers.error, _correlations(node))
     effects = (
         moved(effect, model.effect, pricing, arm, of_gain=move)[0]
         for arm, (effect, move) in enumerate(zip(node.effects, moves, strict=True))

@@ -132,21 +132,20 @@ _CHECKS = {
         withheld="No weights can tell what it would do for them. It takes a random test.",
     ),
     "outcome_adjusted": _Check(
-        "{r_squared:.0%} of the outcome's variation follows from {feature_names}.",
+        "Within each arm, {r_squared:.0%} of the outcome's variation follows from {feature_names}.",
         corrected=lambda narrower, **_: (
-            f"Allowing for that makes the intervals {max(narrower, 0):.0%} narrower. If the "
-            "treatment could have changed such a column, leave it out, or set adjust=False."
+            f"Allowing for that makes the overall interval {max(narrower, 0):.0%} narrower. If the "
+            "treatment could have changed such a column, leave it out of the features."
         ),
     ),
     "predictions_differ": _Check(
-        "The outcome follows {feature_names}, and so does the treatment, which may have changed "
-        "that.",
-        noted="So it is not used to narrow the intervals.",
+        "The outcome that {feature_names} would predict differs between the arms.",
+        noted="The treatment may have changed such a column, so none narrows the intervals.",
     ),
-    "unnamed_predictor": _Check(
-        "The outcome follows {feature!r}, which features='all' took.",
-        noted="If all features are from before the treatment, name them or set adjust=True, for "
-        "narrower intervals.",
+    "unsure_predictors": _Check(
+        "The outcome follows {feature_names}, which may be from after the treatment.",
+        noted="If every feature is from before it, set adjust=True (--adjust) for narrower "
+        "intervals.",
     ),
     "few_outcomes": _Check(
         "Arm {arm!r} has {outcomes:.0f} outcomes other than 0 in {rows:,.0f} rows, and is too "

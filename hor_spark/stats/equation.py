@@ -7,7 +7,7 @@ clusters alike. Arrays of sums are [..., stratum, arm, outcome, sum].
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -113,6 +113,10 @@ class Equation(ABC):
 
     def lean(self) -> "Equation":
         """Return the equation with only the statistics needed to rank cuts, but not test them."""
+        return self
+
+    def fitted_to(self, cells: Cells) -> Self:
+        """Return the equation with any coefficients of its own set as suits this one table."""
         return self
 
     def completed(self, sums: Array) -> Array:

@@ -64,6 +64,13 @@ class Pricing:
             kind for index, kind in enumerate(KINDS) if parts[:, [0, treated_arm + 1], index].any()
         ]
 
+    def margin_sign(self, arm_means: Array, kinds: Sequence[str]) -> int:
+        """Return −1 if untreated sales would lose money, at means [side, kind], and otherwise 1."""
+        sold = np.nan_to_num(arm_means).sum(axis=0)
+        sold = sold if sold.any() else np.ones(len(kinds))
+        earned = of_kinds(self.paid[0] - self.cost[0], kinds) @ sold
+        return -1 if earned * sold[0] < 0 else 1
+
     def gain(self, arm_means: Array, kinds: Sequence[str]) -> Array:
         """Return the extra profit per row of each treated arm over the control.
 

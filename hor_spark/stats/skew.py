@@ -38,7 +38,8 @@ class Skew(NamedTuple):
         rates = divide(weights[..., 1], weights.sum(axis=-1), 0.0)
         squares = equation.squares(cells)[..., 1, :2, :2].sum(axis=(-4, -3))
         mean, mean_square = (divide(squares[..., 1, i], squares[..., 0, 0], 0.0) for i in (0, 1))
-        is_two_valued = np.asarray(mean**2 >= mean_square * (1 - 1e-9))
+        has_zeros = weights[..., 0].any(axis=-1)  # or else all may just be far from 0
+        is_two_valued = (mean**2 >= mean_square * (1 - 1e-9)) & (has_zeros | (mean == 1))
         size = np.copysign(np.sqrt(mean_square), mean)[..., None]
         lopsided = np.where(is_two_valued[..., None], 1 - 2 * rates, (1 - 2 * rates).clip(0))
         return cls(size * lopsided, size * lopsided, is_two_valued)

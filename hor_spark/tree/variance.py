@@ -178,7 +178,8 @@ class Clustered(Variance):
         self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
     ) -> dict[int, DesignEffect]:
         influences = {
-            node: NodeInfluence.of_effects(equation, table) for node, table in cells.items()
+            node: NodeInfluence.of_effects(equation.fitted_to(table), table)
+            for node, table in cells.items()
         }
         targets = [{node: influence.influences} for node, influence in influences.items()]
         sums = counts.cluster_sums(router, equation.linear, targets)

@@ -1,5 +1,7 @@
 """The outcome model: its estimates against regressions, and the cases that it must leave alone."""
 
+from importlib import import_module
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -117,7 +119,7 @@ def test_what_is_not_adjusted(options):
 
 def test_columns_that_nobody_named_need_a_word_from_the_user():
     table = customers()[["t", "x", "tier", "y"]]
-    assert codes(overall(table, "all")) == ["unnamed_predictor"]
+    assert codes(overall(table, "all")) == ["unsure_predictors"]
     assert codes(overall(table, "all", adjust=True)) == ["outcome_adjusted"]
 
 
@@ -138,6 +140,7 @@ def test_a_feature_that_only_purchases_have_is_not_used():
 
 def test_named_confounders_give_the_doubly_robust_score(monkeypatch):
     """With weights that are capped at 1, and so far from right, the outcome model makes up."""
+    import_module("hor_spark.nuisance.weighting")  # or it would keep the cap for later tests
     monkeypatch.setattr("hor_spark.nuisance.weights.LARGEST_WEIGHT", 1.0)
     columns, options, truth = drawn(adjustment.targeted)
     summary = overall(pd.DataFrame(columns), ["x0"], **options)
@@ -182,3 +185,30 @@ def test_the_equations_gradients_are_their_slopes(seed):
         numeric = gradient(lambda table, of=equation: of.point(table[..., 0, :, :, :, :]), own)
         expected = np.moveaxis(numeric[0], -1, 0)
         np.testing.assert_allclose(equation.derivatives(own[0]), expected, atol=1e-7)
+
+
+def test_a_copy_of_the_outcome_does_not_take_the_effect_off():
+    """The effect is too weak for a test of balance to see it in the copy."""
+    table = customers(300).assign(order_value=lambda own: own.y.round())
+    summary, without = (overall(table, ["tier", *more]) for more in (["order_value"], []))
+    assert summary["overall"] == without["overall"] and "unsure_predictors" in codes(summary)
+
+
+def test_a_segment_that_the_model_fits_badly_loses_nothing():
+    """Past spend says nothing of lapsed customers, who hardly buy."""
+    table, rng = customers(step=4), np.random.default_rng(1)
+    lapsed = rng.binomial(1, 0.02 + 0.04 * table.t)
+    table["y"] = np.where(table.x, 3 * (table.y - 995), lapsed)
+    summary = overall(table, max_depth=1, corrected=False)
+    effect = summary["segments"][0]["effects"][0]
+    assert summary["adjustment"] and summary["segments"][0]["rule"] == "x <= 0"
+    assert ends(effect) == pytest.approx(ends(effect["plain"]), abs=0.001)
+
+
+def test_a_policy_on_the_fits_own_table_is_the_fits():
+    model = fit(table := customers(), FEATURES, effect="difference", contact_cost=0.5)
+    policies = model.policy(), model.policy(table), model.policy(customers(seed=1))
+    own, again, _ = (ends(policy["total"]["gain"]) for policy in policies)
+    assert again == pytest.approx(own, rel=1e-3)
+    assert [policy["in_sample"] for policy in policies] == [True, True, False]
+    assert model.policy(table.drop(columns="tier"))["total"]["gain"]["ci_low"] < own[1]

@@ -120,3 +120,20 @@ def test_a_harm_or_a_loss_leans_the_other_way(effect):
     assert gains[0]["estimate"] - gains[0]["ci_low"] > 1.2 * (
         gains[0]["ci_high"] - gains[0]["estimate"]
     )
+
+
+def test_an_arm_that_is_too_small_gets_no_offer_beside_a_sound_one():
+    third = purchases((0, 1), (2, 40)).query("t == 1").assign(t=2)
+    table = pd.concat([purchases((50, 5_000), (100, 5_000)), third])
+    model = overall(table, count="n", effect="profit", price=10, contact_cost=0.01)
+    decision = model.summary()["decision"]
+    assert (decision["action"], decision["arm"]) == ("treat", "1")
+    assert [offer["arm"] for offer in model.policy()["segments"]] == ["1"]
+
+
+def test_new_prices_give_the_interval_of_a_fit_at_those_prices():
+    table = purchases((6, 600), (150, 5_000))
+    fits = [overall(table, count="n", effect="profit", price=10, unit_cost=c) for c in (12, 1)]
+    policies = fits[0].policy(unit_cost=1), fits[1].policy()
+    repriced, direct = (ends(policy["total"]["gain"]) for policy in policies)
+    assert repriced == pytest.approx(direct)

@@ -1,7 +1,7 @@
 """The estimator for rows that have an expected outcome, in their column `expected`.
 
 The search counts the outcome less that, or for a ratio the two side by side, at no extra cost. The
-final estimates take each arm's own slope on it, and so agree with the gains in money.
+final estimates take each node's and arm's own slope on it, and so agree with the gains in money.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -57,7 +57,9 @@ class AdjustedEstimator(Estimator):
     """Estimates a difference, a profit or a risk ratio with the help of an outcome model."""
 
     unadjusted: Estimator
-    slopes: Array  # [arm, the outcome and then each kind of money], on the expected outcome
+    # [arm, the outcome and then each kind of money], on the expected outcome. They are those of
+    # all rows, which a forest's rows and a search by money take.
+    slopes: Array
     report: Adjustment
 
     @classmethod
@@ -110,15 +112,12 @@ class AdjustedEstimator(Estimator):
         )
         skews = valuation.skews(router, by_id)
         origin = self.equation.origin if isinstance(self.equation, Difference) else 0.0
-        return {
-            node: _raised_by(
-                origin,
-                table_estimate(
-                    equation, self.rows.arms, table, design_effects.get(node.id), skews[node.id]
-                ),
-            )
-            for node, table in cells.items()
-        }
+        estimates = {}
+        for node, table in cells.items():
+            spread = design_effects.get(node.id), skews[node.id]
+            estimate = table_estimate(equation.fitted_to(table), self.rows.arms, table, *spread)
+            estimates[node] = _raised_by(origin, estimate)
+        return estimates
 
     def _of_outcomes(self, counter: RowCounter) -> Valuation:
         statistics = counter.statistics

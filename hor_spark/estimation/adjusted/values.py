@@ -5,6 +5,7 @@ arms'). With propensity weights that is the doubly robust score.
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +14,10 @@ from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.money.values import ArmValues
 from hor_spark.estimation.rows import MoneyBounds
 from hor_spark.model.reports import ValueLayout
-from hor_spark.stats.cells import Array, divide
+from hor_spark.stats import cells as tables
+from hor_spark.stats.cells import Array, Cells, divide
+
+_PRIOR_ROWS = 100  # by which an arm's slopes lean toward all arms', lest a few outcomes set them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,16 +43,17 @@ class AdjustedValues(ArmValues):
     def bounds(self, sizes: MoneyBounds, weight: float, value: float) -> list[float]:
         return [*super().bounds(sizes, weight, value), sizes.largest_weight * value]
 
+    def fitted_to(self, cells: Cells) -> Self:
+        """Take the table's own slopes, so that m does no harm in a segment that it fits badly."""
+        if self.slopes is None:
+            return self
+        products = centred_products(self.sums(cells), self.squares(cells))
+        slopes = slopes_on(products[:, -1, 1:-1], products[:, -1, -1], float(tables.rows(cells)))
+        return replace(self, slopes=slopes)
+
     @property
-    def _sales_slope(self) -> float:
-        return 0.0 if self.slopes is None else float(self.slopes[0] @ self.sales_worth[0])
-
-    def untreated_sales(self, block: Block) -> Terms:
-        weight, sales = super().untreated_sales(block)
-        return weight, sales - self._sales_slope * block["expected"]
-
-    def largest_sales(self, sizes: MoneyBounds, largest_value: float) -> float:
-        return super().largest_sales(sizes, largest_value) + abs(self._sales_slope) * largest_value
+    def sales_slope(self) -> float | None:
+        return None if self.slopes is None else float(self.slopes[0] @ self.sales_worth[0])
 
     def arm_means(self, sums: Array) -> Array:
         return super().arm_means(self._evened(sums))
@@ -84,6 +89,27 @@ class AdjustedOutcomes(AdjustedValues):
 
     def amounts(self, block: Block) -> Array:
         return block.get("outcome", block.bought)[None]
+
+
+def centred_products(sums: Array, squares: Array) -> Array:
+    """Return one table's sums of products [arm, term, term], centred within strata and arms.
+
+    Term 0 is the weight. Rows count by their squared weights, as in an effect's variance.
+    """
+    sums, squares = sums.sum(axis=2), squares.sum(axis=2)
+    means = divide(sums, sums[..., :1], 0.0)
+    centring = np.eye(sums.shape[-1]) - means[..., :, None] * np.eye(sums.shape[-1])[0]
+    products = (centring @ squares @ centring.swapaxes(-1, -2)).sum(axis=0)
+    # A constant leaves only rounding error, which must count as 0.
+    varies = np.einsum("aii->ai", products) > 1e-13 * np.einsum("kaii->ai", squares)
+    return np.asarray(products * varies[:, :, None] * varies[:, None, :])
+
+
+def slopes_on(products: Array, squares: Array, rows: float) -> Array:
+    """Return the slopes [arm, kind] on m, from centred `products` with it and its `squares`."""
+    prior = _PRIOR_ROWS / max(rows, 1)
+    squares = squares[:, None] + prior * squares.sum()
+    return divide(products + prior * products.sum(axis=0), squares, 0.0)
 
 
 def _over_arms(by_cell: Array) -> Array:

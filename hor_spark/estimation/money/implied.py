@@ -44,7 +44,7 @@ def implied_means(
     worth = of_kinds(pricing.worth[[0, arm]], [UNITS])[:, 0]
     row_variance *= np.average(worth**2, weights=variance_shares * counts.sum(axis=1) + 1e-300)
     covariance = tuple(map(tuple, np.diag(variance * variance_shares / variance_shares.sum())))
-    lean = effect.difference_lean and effect.difference_lean * float(np.sign(worth[0]))
+    lean = effect.difference_lean
     return OutcomeMeans(
         (UNITS,), tuple(means.tolist()), covariance, effect.df, float(row_variance), lean=lean
     )

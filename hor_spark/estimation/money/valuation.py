@@ -85,8 +85,9 @@ class Valuation:
         means, gains = {}, {}
         for node, table in cells.items():
             design_effect, skew = design_effects.get(node), skews.get(node)
-            gains[node] = Spread.of(self.equation if skew else padded, table, design_effect, skew)
-            means[node] = _means(padded, table, gains[node])
+            equation = (self.equation if skew else padded).fitted_to(table)
+            gains[node] = Spread.of(equation, table, design_effect, skew)
+            means[node] = _means(padded.fitted_to(table), table, gains[node])
         return Valued(cells, means, gains)
 
     def skews(self, router: Router, cells: Mapping[int, Cells]) -> dict[int, Skew]:
@@ -109,8 +110,9 @@ class Valuation:
         sold = np.where(sold[:, :1] != 0, sold, sold.sum(axis=0))
         untreated = sold @ worth[0]
         factors = divide((sold * worth).sum(axis=1) * untreated, untreated**2, 1.0)
-        largest = equation.largest_sales(self.sizes, self.counter.statistics.largest_value)
-        skews = skews_by_node(cells, self.counter, router, equation.untreated_sales, largest)
+        slopes = {node: equation.fitted_to(table).sales_slope for node, table in cells.items()}
+        largest = self.sizes.bound(worth)
+        skews = skews_by_node(slopes, self.counter, router, equation.untreated_sales, largest)
         return {node: skew.scaled(factors) for node, skew in skews.items()}
 
 
@@ -139,7 +141,7 @@ def _means(equation: ValueEquation, cells: Cells, gain: Spread) -> ByArm:
             ),
             df=None if gain.df is None else finite(gain.df[arm]),
             row_variance=finite(row_variances[arm]) or 0.0,
-            lean=finite(gain.lean[arm]),
+            lean=finite(gain.lean[arm] * equation.pricing.margin_sign(sides, equation.kinds)),
         )
         is_usable = (
             np.isfinite(gain.value[arm] * gain.variance[arm]) and min(rows[0], rows[arm + 1]) > 1

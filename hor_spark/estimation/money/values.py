@@ -37,7 +37,7 @@ _PSEUDO_PURCHASES = 2  # the typical purchases that are added to the variance of
 
 
 @cache
-def _layout(terms: int) -> tuple[tuple[Moment, ...], Array]:
+def pair_layout(terms: int) -> tuple[tuple[Moment, ...], Array]:
     """Return a table's moments, and the index among them of each pairwise product: [term, term]."""
     first, second = np.triu_indices(terms)
     indices = np.empty((terms, terms), dtype=int)
@@ -74,7 +74,7 @@ class ValueEquation(Equation):
 
     @property
     def moments(self) -> tuple[Moment, ...]:
-        return _layout(self.terms)[0]
+        return pair_layout(self.terms)[0]
 
     @property
     def linear(self) -> tuple[Moment, ...]:
@@ -107,16 +107,17 @@ class ValueEquation(Equation):
         """Return each row's weight, and what its sales would earn at the control's prices."""
         return block.weights, self.sales_worth[0] @ self.amounts(block)
 
-    def largest_sales(self, sizes: MoneyBounds, largest_value: float) -> float:
-        """Return a bound on `untreated_sales`. `largest_value` is that of the fit's outcome."""
-        return sizes.bound(self.sales_worth)
+    @property
+    def sales_slope(self) -> float | None:
+        """What the equation takes off `untreated_sales` for each unit of the column `expected`."""
+        return None
 
     def bounds(self, sizes: MoneyBounds, weight: float, value: float) -> list[float]:
         """Return the largest size of each term. See `RowModel`."""
         return [sizes.largest_weight * size for size in (1.0, *sizes.largest)]
 
     def squares(self, cells: Cells) -> Array:
-        return cells[..., _layout(self.terms)[1]]
+        return cells[..., pair_layout(self.terms)[1]]
 
     def point(self, sums: Array) -> Array:
         return self.pricing.gain(self.arm_means(sums), self.kinds)

@@ -14,6 +14,8 @@ from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, Moment, divide
 from hor_spark.stats.equation import Estimate, Settings, stratum_mix
 
+_FEW_ROWS = 30
+
 
 @dataclass(frozen=True)
 class Difference(OfArms):
@@ -79,14 +81,16 @@ class Difference(OfArms):
         """Return the variance of each mean [..., stratum, arm].
 
         A child that lacks an arm's rare large outcomes understates their variance, so with `parent`
-        a row's variance is taken to be at least the parent's.
+        a row's variance is taken to be at least the parent's. In an arm of few rows it is also at
+        least that of the child's largest arm.
         """
         row_variance, factor = self._row_variance(cells)
-        return factor * (
-            row_variance
-            if parent is None
-            else np.maximum(row_variance, self._row_variance(parent)[0])
-        )
+        if parent is None:
+            return factor * row_variance
+        rows = cells[..., 0, tables.COUNT] + cells[..., 1, tables.COUNT]
+        of_largest = np.take_along_axis(row_variance, rows.argmax(axis=-1)[..., None], axis=-1)
+        floor = np.maximum(self._row_variance(parent)[0], of_largest * (rows < _FEW_ROWS))
+        return factor * np.maximum(row_variance, floor)
 
     def _by_arm(self, cells: Cells, parent: Cells | None) -> Estimate:
         usable = tables.arm_rows(cells) > 1
