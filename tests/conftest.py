@@ -37,6 +37,8 @@ def pytest_collection_modifyitems(items):
         for name in (*item.fixturenames, *(own for own in given if isinstance(own, str))):
             if name in _NEEDS:
                 item.add_marker(_NEEDS[name])
+        if item.get_closest_marker("spark_as_drill") and item.get_closest_marker("spark"):
+            item.add_marker("drill")
 
 
 def pytest_collection_finish():

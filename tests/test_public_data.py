@@ -26,6 +26,7 @@ def voting(folder, features, engine):
     return tree.fit(folder / "voting.csv.gz").summary()
 
 
+@pytest.mark.spark_as_drill
 def test_voting(public_data, engine):
     summary = voting(public_data, VOTERS, engine)
     assert [(s["feature"], round(s["q"], 2)) for s in summary["splits"]] == [("p2000", 11.54)]
@@ -93,6 +94,7 @@ def test_untargeted_finds_the_emails_split_with_the_treatment_hidden(public_data
     assert first_split(CUSTOMERS) == "mens"
 
 
+@pytest.mark.spark_as_drill
 def test_email_spend_equals_welchs(public_data, engine):
     rows = pd.read_csv(public_data / "email.csv.gz")
     columns = {"treatment": "segment", "control": "No E-Mail", "outcome": "spend"}
@@ -106,6 +108,7 @@ def test_email_spend_equals_welchs(public_data, engine):
         np.testing.assert_allclose(ours, [sides[0].mean() - sides[1].mean(), *interval], rtol=1e-9)
 
 
+@pytest.mark.spark_as_drill
 def test_stroke_trial(public_data, engine):
     def summary(**options):
         features = "AGE,RSBP,RDELAY,SEX,RCONSC,STYPE"

@@ -85,6 +85,7 @@ def test_a_wild_value_counts_as_missing(engine, case):
     assert ("wild_values", "corrected") in outcomes(summary) - outcomes(expected)
 
 
+@pytest.mark.spark_as_drill
 def test_a_stray_price_is_left_out(engine):
     pitfall = drawn(pitfalls.mistyped_price)
     sound = Pitfall(pitfall.table[pitfall.table.t > 0.5], pitfall.options, 0)
@@ -217,6 +218,7 @@ LOGS = {
 
 
 @pytest.mark.parametrize("case", LOGS)
+@pytest.mark.spark_as_drill
 def test_a_fault_in_the_logs_is_left_out_or_withholds(engine, case):
     views, orders = logs = drawn(getattr(broken_logs, case))
     visits = broken_logs.visits_of(logs, engine=engine)
@@ -249,6 +251,7 @@ def test_a_store_in_the_logs_has_its_own_regular_price_and_witnesses(engine):
     ],
     ids=["peaks", "traffic"],
 )
+@pytest.mark.spark_as_drill
 def test_witnesses_correct_themselves(engine, variant, code):
     pitfall = defaults.store(variant, np.random.default_rng(0))
     summary = fitted(pitfall, max_depth=0, engine=engine).summary()

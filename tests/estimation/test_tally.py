@@ -55,6 +55,7 @@ def test_a_tally_gives_the_same_splits(seed, doses):
     [{"holdout": 0.3, "stability": 3, "id": "user"}, {"count": "rows"}, {"cluster": "user"}],
     ids=str,
 )
+@pytest.mark.spark_as_drill
 def test_a_tally_serves_resamples_counts_and_clusters(options, engine):
     frame = visits(0).assign(rows=lambda own: own.index % 3, user=lambda own: own.index // 2)
     assert_same_tree(frame, engine=engine, max_depth=2, **options)

@@ -68,6 +68,7 @@ def test_a_range_drifts_by_its_low_end(publish):
     assert statuses == [0, 0, 2]
 
 
+@pytest.mark.spark_as_drill
 def test_a_pipelines_gates_and_manifest(engine, tmp_path):
     source = logs.write_week(tmp_path / "logs")
     conf = logs.MAPPING | {"source": str(source), "output": str(tmp_path / "out")}
