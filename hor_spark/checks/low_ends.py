@@ -23,7 +23,7 @@ def with_low_ends_near_changes(model: FittedModel) -> FittedModel:
     contact = float(model.pricing.extra_contact[0])
 
     def lowered(effect: ArmEffect) -> ArmEffect:
-        effect = replace(effect, plain=effect.interval)
+        effect = replace(effect, plain=effect.plain or effect.interval)
         if estimand.dose:
             return _lowered_dose(effect, report, estimand)
         return _lowered(effect, report, contact if estimand.is_money else None)

@@ -27,6 +27,7 @@ class Audit(Hidden):
     """The treatment is known on the purchases and on the audited rows, and null on the others."""
 
     name = "audit"
+    measures_switching = True
 
     def read(self, pairs: Pairs, options: FitOptions, diagnostics: Diagnostics) -> Treatments:
         treatments = self._read_labels({label for label, _ in pairs}, pairs, options)

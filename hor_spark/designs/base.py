@@ -37,6 +37,8 @@ class Design(ABC):
     name: ClassVar[str | None]  # the option's value; None where every row's treatment is known
     hides_treatments: ClassVar[bool]  # rows whose treatment is unknown are counted too
     required: ClassVar[tuple[str, ...]] = ()  # the column options that this design needs
+    # It can compare the siblings of treated and untreated rows, bought or not.
+    measures_switching: ClassVar[bool] = False
 
     def defaults(self, options: FitOptions) -> dict[str, object]:
         """Return the option defaults that differ under this design, by option name."""

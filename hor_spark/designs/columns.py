@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import pyarrow as pa
 
+from hor_spark.designs.base import Design
 from hor_spark.designs.choice import design_named
 from hor_spark.designs.options import checked_options
 from hor_spark.engine.magnitudes import Watched
@@ -47,6 +48,7 @@ _ROLES: dict[str, tuple[str, ...] | None] = {
     "store": None,
     "time": ("timestamp", "local-timestamp", "date"),
     "within": None,
+    "market": None,
 }
 _SHARES = ("score_column", "reference_column", "weight")  # which may be written as percentages
 # A split on one of these would leak the treatment or the outcome.
@@ -55,7 +57,7 @@ _REFERENCE = "reference, which is 'paper', 'flat' or a column"  # the role's nam
 # Roles that only describe a row. One column may have several of them.
 _DESCRIBING = (
     *("id", "price", "cluster", "strata", "confounders"),
-    *("user", "item", "store", "time", "within"),
+    *("user", "item", "store", "time", "within", "market"),
 )
 
 
@@ -91,6 +93,8 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
         "cluster": [name for name in roles.cluster if name in names],
     }
+    if Roles.session in names and _may_have_market(options):
+        recorded["market"] = Roles.session
     recorded |= design_named(options.unbought).recorded_columns(roles, names)
     if effect.takes_prices and options.goal != "lower" and {"price", "paid_price"} <= set(names):
         amounts = ["price", "unit_cost"] + ([] if effect.dose else ["paid_price"])
@@ -117,6 +121,20 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     return checked_options(recorded | stated)
 
 
+def _may_have_market(options: FitOptions) -> bool:
+    """Return whether a market applies by default. A harm is no purchase, and the paper has none."""
+    is_exempt = options.count or options.preset or options.goal == "lower"
+    return not (is_exempt or options.estimand.fits_rates)
+
+
+def has_market(options: FitOptions, design: Design) -> bool:
+    """Return whether the fit measures switching: in `market`, or else in the user's day."""
+    is_user_day = "user" in design.required and "market" not in options.turned_off
+    return design.measures_switching and bool(
+        options.market or (is_user_day and _may_have_market(options))
+    )
+
+
 def with_design_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
     """Fill in the columns that the design requires, such as `user`, if the table records them."""
     roles = recorded_roles(schema)
@@ -135,7 +153,7 @@ def request_for(options: FitOptions) -> Request:
 
     Only the columns in use are converted to a type, so a bad value in another cannot fail the read.
     """
-    keys = ("id", "cluster", "user", "item", "store", "within")
+    keys = ("id", "cluster", "user", "item", "store", "within", "market")
     roles = [*keys, *(role for role in (*_ROLES, "features") if role not in keys)]
     uses = {
         name: Use.KEPT if role in keys else Use.VALUE

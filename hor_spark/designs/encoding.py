@@ -9,7 +9,7 @@ from hor_spark.designs.arms import FOR_NUMBERS, Pairs, Treatments
 from hor_spark.designs.attempt import Attempt
 from hor_spark.designs.base import Design
 from hor_spark.designs.choice import choose_design
-from hor_spark.designs.columns import counted_columns
+from hor_spark.designs.columns import counted_columns, has_market
 from hor_spark.engine.base import Source
 from hor_spark.engine.coding import CellCoding
 from hor_spark.engine.profile import MAX_STRATA, NO_EXPOSURE, Profile, Profiler
@@ -56,6 +56,11 @@ class Encoding:
     pairs: Pairs  # of the rows that the fit uses
     left_out: dict[str, int]  # the number of rows dropped for each reason
     extremes: dict[str, tuple[float, float]]  # (min, max) of the outcome, weight, dose, etc.
+
+    @property
+    def has_market(self) -> bool:
+        """Whether gains are net of switching. That takes each row's arm, or an instrument."""
+        return has_market(self.options, self.design) and not self.coding.fractional
 
     def stored_options(self) -> dict[str, Any]:
         """Return the options to store in the model: all but the engine and the reader's options."""

@@ -31,6 +31,7 @@ class Known(Design):
 
     name = None
     hides_treatments = False
+    measures_switching = True
 
     def defaults(self, options: FitOptions) -> dict[str, object]:
         return {"effect": RISK_RATIO.name} if options.within or options.exposure else {}

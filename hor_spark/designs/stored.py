@@ -57,6 +57,8 @@ def _equation(forest: Forest) -> Equation:
     options, effect = FitOptions.model_construct(**forest.options), forest.effect
     if effect.is_ratio and forest.reports.adjustment:
         return RatioToExpected()
+    if effect.is_money and forest.money and forest.money.layout.ratios:
+        return money_ensemble_of(forest).equation
     base_equation = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
     return design_named(options.unbought).equation_for(base_equation, options)
 

@@ -7,7 +7,6 @@ from typing import Any
 import pyarrow as pa
 
 from hor_spark.designs.instrumented.absorbing import AbsorbedEffects
-from hor_spark.designs.instrumented.entries import ranges_for
 from hor_spark.designs.instrumented.evidence import gather_evidence
 from hor_spark.designs.instrumented.readers import VisitColumns, store_calendar
 from hor_spark.designs.instrumented.timeline import Marks, Witnessing
@@ -15,6 +14,7 @@ from hor_spark.designs.instrumented.with_instrument import WithInstrument
 from hor_spark.designs.instrumented.witness_checks import with_witness_checks
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.profile import DAY
+from hor_spark.engine.ranges import ranges_for
 from hor_spark.estimation.estimator import Problem
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.model.effects import effect_under

@@ -12,6 +12,7 @@ A block gets those of these columns that the fit has a use for:
     score        uint16: the chance that a purchase had a discount, in steps of 1/`SCORE_STEPS`
     reference    uint16: the user's own guess of that chance for an unbought row, likewise
     clusters     uint64 [column, row]: the keys of the row's clusters
+    market       uint64: the key of the rows that it competes with
     key          uint64: the row's own key, for random draws
 """
 
@@ -65,6 +66,7 @@ class RowStager:
     sketched: dict[str, Kind]  # those whose bins will follow from their sketches
     key: tuple[str, ...] | None = None  # () takes the row's position, and None makes no keys
     reader: ColumnReader | None = None
+    market: tuple[str, ...] = ()
     yields: bool = True  # False only fills the summaries, and yields no blocks
 
     @property
@@ -76,12 +78,13 @@ class RowStager:
             *self.roles.cluster,
             *self.roles.row_id,
             *(self.key or ()),
+            *self.market,
             *(self.reader.columns if self.reader else ()),
         ]
         return list(dict.fromkeys(names))
 
     def sketching_only(self) -> "RowStager":
-        return replace(self, key=None, binned=(), reader=None, yields=False)
+        return replace(self, key=None, binned=(), reader=None, market=(), yields=False)
 
     def packing(self, features: tuple[Feature, ...]) -> "RowStager":
         return replace(self, sketched={}, binned=(*self.binned, *features))
@@ -95,6 +98,7 @@ class RowStager:
             block = block.with_columns(
                 key=self._keys(features, partition, position),
                 clusters=self._clusters(chunk, partition, position) if self.yields else None,
+                market=self._markets(chunk, partition, position),
             )
             position += chunk.num_rows
             if not keep.any():
@@ -154,6 +158,14 @@ class RowStager:
                 keys = np.where(is_blank, mix(own, keys), keys)
             clusters.append(keys)
         return np.stack(clusters) if clusters else None
+
+    def _markets(self, chunk: pa.Table, partition: int, position: int) -> Array | None:
+        """Return the keys of the rows' markets. A row that lacks a value competes with none."""
+        if not self.market:
+            return None
+        is_blank = np.any([is_missing(chunk[name]) for name in self.market], axis=0)
+        own = position_keys(partition, position, chunk.num_rows)
+        return np.where(is_blank, own, column_keys(chunk, self.market))
 
     def _known_bins(self, features: pa.Table) -> Array:
         bins = np.empty((len(self.binned), features.num_rows), dtype=np.uint8)

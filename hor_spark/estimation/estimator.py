@@ -208,8 +208,8 @@ class Estimator(Problem):
         return valuation.equation, valuation.counter
 
     def with_money(self, growing: GrowingTrees, estimates: Estimates) -> Estimates:
-        """Add money to the estimates of the root and the leaves, if the rows have prices."""
-        if not self.diagnostics.reports.money:
+        """Add money to the estimates of the root and the leaves, given prices or a market."""
+        if not (self.diagnostics.reports.money or self.diagnostics.reports.market):
             return estimates
         valuation = self.valuation(self.rows.estimating(), growing.router())
         return priced(
@@ -233,7 +233,9 @@ class Estimator(Problem):
         money_sizes = self.rows.money
         statistics = self.rows.all.statistics
         is_priced = self.diagnostics.reports.money and options.price is not None
-        if not (money_sizes and is_priced) or options.estimand.is_money:
+        if not money_sizes or options.estimand.is_money:
+            return None
+        if not (is_priced or self._shows_switching()):
             return None
         # A row's money cannot be credited to one arm as it is if its treatment is a probability,
         # or if the arms must first be scaled to a common regular price.
@@ -248,6 +250,11 @@ class Estimator(Problem):
             equation = replace(self.equation, base=equation)
         counter = self._money_counter(of_kinds(pricing.worth, money_sizes.kinds))
         return self._on_any_arm(counter.summing(moments=equation.moments), equation)
+
+    def _shows_switching(self) -> bool:
+        """Return whether the rows have a market, and a discount clearly changes its other sales."""
+        has_market = self.diagnostics.reports.market
+        return bool(has_market) and self.valuation(self.rows.all).shows_switching()
 
     def _money_counter(self, worth: Array) -> RowCounter:
         """Return a counter of what the search's rows earned, at `worth` [arm, kind]."""

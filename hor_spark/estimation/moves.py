@@ -40,7 +40,7 @@ def moved(
     The gain is at `pricing`.
     """
     means = effect.outcome_means
-    correlation = 1.0 if estimand.is_money or pricing.worth[arm + 1].sum() >= 0 else -1.0
+    correlation = 1.0 if estimand.is_money or pricing.gross.worth[arm + 1].sum() >= 0 else -1.0
     if means:
         gain_gradient = on_sides(pricing.worth, means.kinds)[arm].ravel()
         effect_gradient = gain_gradient if estimand.is_money else _gradient(means, estimand)

@@ -11,6 +11,7 @@ from hor_spark.model.amounts import columns_of
 from hor_spark.model.conditions import rule_text, with_short_cuts
 from hor_spark.model.tree import FittedModel
 from hor_spark.policy.decisions import decision_for
+from hor_spark.policy.returns import returns_of
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
@@ -97,7 +98,9 @@ def note_mixed_margins(tree: FittedModel, growing: GrowingTrees, estimator: Esti
         decision = decision_for(tree, tree.nodes[index])
         low, high = decision.risk_ratio.ci_low, decision.risk_ratio.ci_high
         bought = counts[:, tree.arms.index(decision.arm), 1]
-        if not (low and high and bought.sum()):
+        returns = returns_of(tree, tree.nodes[index], decision.arm)
+        switches = returns and returns.switched and (returns.switched.ci_low or 0) > 0
+        if switches or not (low and high and bought.sum()):  # these break-evens are gross
             continue
         losing = float(bought[1:][high < _BREAK_EVENS].sum() / bought.sum())
         paying = float(bought[:-1][low > _BREAK_EVENS].sum() / bought.sum())

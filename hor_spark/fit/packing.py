@@ -100,7 +100,8 @@ def stage(
         diagnostics.announce(Diagnostic("draws_by_position"))
     reader = encoding.design.column_reader(options, schema)
     roles = counted_columns(options, encoding.attempt.repairs)
-    stager = RowStager(encoding.coding, roles, binned, to_sketch, key, reader)
+    market = options.market if encoding.has_market else ()
+    stager = RowStager(encoding.coding, roles, binned, to_sketch, key, reader, market)
     with step("Reading and packing rows"):
         blocks, sketches = source.stage(stager.columns, stager)
     try:

@@ -29,6 +29,7 @@ from hor_spark.estimation.estimator import Estimator, Problem, Search, node_tabl
 from hor_spark.estimation.export import export_nodes
 from hor_spark.estimation.inference import Estimates
 from hor_spark.estimation.money.missing_amounts import with_row_amounts
+from hor_spark.estimation.money.siblings import with_siblings
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.fit.adjustment import with_outcome_model
 from hor_spark.fit.attempts import checked_encoding, until_checked
@@ -39,8 +40,9 @@ from hor_spark.fit.out_of_bag import check_ranking
 from hor_spark.fit.packing import Staged, check_holdout, stage
 from hor_spark.fit.selection import with_selection_adjusted
 from hor_spark.io.tables.opening import Data, open_source
+from hor_spark.model.amounts import pricing_under
 from hor_spark.model.diagnostics import Diagnostics
-from hor_spark.model.reports import Reports
+from hor_spark.model.reports import Market, Reports
 from hor_spark.model.roles import recorded_roles
 from hor_spark.model.scope import Scope
 from hor_spark.model.tree import FittedModel, Tree
@@ -76,7 +78,8 @@ def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) ->
 
         # 2. Learn nuisances: propensities, missing prices, fixed effects, the instrument, and what
         # outcome to expect of each row.
-        estimator = learn_nuisances(staged, rows, with_money=bool(options.amounts or options.trees))
+        with_money = bool(options.amounts or options.trees or encoding.has_market)
+        estimator = learn_nuisances(staged, rows, with_money)
         facts: dict[str, Any] = {**vars(table), "profile": encoded.profile, "encoding": encoding}
         run_checks(ON_ROWS, RowFacts(**facts, estimator=estimator))
         estimator = with_outcome_model(staged, estimator)
@@ -150,7 +153,7 @@ def _estimated_under(
     unheard = Diagnostics(lambda _: None, reports=Reports(funnel=model.reports.funnel))
     encoding = encode(take_profile(table.source, attempt), attempt, offered, unheard)
     with stage(table.source, encoding, unheard, binned=tree.routing_features()) as staged:
-        with_money = with_money and bool(attempt.options.amounts)
+        with_money = with_money and bool(attempt.options.amounts or encoding.has_market)
         estimator = learn_nuisances(staged, staged.pack(), with_money)
         growing = GrowingTrees.of(tree, estimator.rows.features)
         estimates = estimator.with_money(growing, estimator.estimate(growing))
@@ -179,8 +182,8 @@ def _with_plain(checked: ModelFacts, model: FittedModel, offered: Collection[str
 def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estimator:
     """Fit the nuisance models, write their results into the blocks, and return the estimator.
 
-    The results are propensity weights if there are confounders, each row's amounts of money if
-    `with_money`, and the columns that the design adds.
+    The results are propensity weights if there are confounders, each row's and its siblings' money
+    if `with_money`, and the columns that the design adds.
     """
     encoding, diagnostics = staged.encoding, staged.diagnostics
     options, design = encoding.options, encoding.design
@@ -195,6 +198,11 @@ def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estim
     if with_money:
         origin = encoding.coding.origin
         rows = with_row_amounts(rows, options, origin, design.hides_treatments, diagnostics)
+    if rows.money and encoding.has_market:
+        with step("Adding up the markets"):
+            pricing = pricing_under(vars(options), rows.arms)
+            rows = with_siblings(rows, pricing, options.estimand.is_money)
+        diagnostics.report(market=Market(options.market))
     problem = Problem(
         rows=rows,
         equation=encoding.equation,
@@ -234,7 +242,7 @@ def _as_tree(
         ),
         left_out=encoding.left_out,
         reports=reports,
-        prices_by_row=bool(reports.money) and estimator.can_value,
+        prices_by_row=bool(reports.money or reports.market) and estimator.can_value,
         turned_off=encoding.options.turned_off,
         allows_for_search=encoding.options.corrected,
     )

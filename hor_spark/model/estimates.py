@@ -8,6 +8,7 @@ import numpy as np
 
 from hor_spark.model.records import optional
 from hor_spark.stats.cells import Array
+from hor_spark.stats.pricing import on_sides
 
 # Bands have different margins if their costs, as shares of the regular price, differ by more.
 _MIXED_MARGINS = 0.03
@@ -82,6 +83,11 @@ class OutcomeMeans:
     # With few or skewed outcomes, the middle of the gain's interval lies this many half widths
     # above the gain. It is as far below at prices at which sales lose money.
     lean: float | None = optional()
+
+    def variance(self, coefficients: Array, arm: int) -> Array:
+        """Return the variance of the treated arm's contrast under `coefficients` [arm, kind]."""
+        weights = on_sides(coefficients, self.kinds)[arm].ravel()
+        return np.maximum(weights @ np.array(self.covariance) @ weights, 0)
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ _OPTIONS_ONCE_ABSENT: Plain = {
     **dict.fromkeys(("user", "item", "time", "day_zone", "store")),
     "witness_hours": 72.0,
     "within": [],
+    "market": [],
     "goal": "higher",
     "compare_plain": False,
     "adjust": False,

@@ -259,6 +259,14 @@ class Money:
 
     has_unit_cost: bool
     filled_in: dict[str, int]  # the number of rows, by the name of the option that they lack
+    markdown: float | None = optional()  # what the discounts that were given took off, in all
+
+
+@dataclass(frozen=True)
+class Market:
+    """The rows that compete for the same purchases. Gains are net of what siblings lose."""
+
+    columns: tuple[str, ...]  # empty for the user's day
 
 
 @dataclass(frozen=True)
@@ -283,6 +291,7 @@ class Reports:
     adjustment: Adjustment | None = optional()
     balance: BalanceCheck | None = optional()
     money: Money | None = optional()
+    market: Market | None = optional()
     holdout: Holdout | None = optional()
     score_model: LearnedScore | ConstantScore | ScoreColumn | None = optional()
     score_models: tuple[LearnedScore, ...] | None = optional()

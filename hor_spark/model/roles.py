@@ -39,7 +39,8 @@ class Roles:
     time_is_clock: bool | None = optional()
     store: str | None = optional()
 
-    # Every visit table has these three, so none records them.
+    # Every visit table has these, so none records them.
+    session: ClassVar[str] = "session_id"
     user: ClassVar[str] = "user_id"
     item: ClassVar[str] = "item_id"
     time: ClassVar[str] = "viewed_at"

@@ -116,10 +116,10 @@ class FitOptions(WithPreset, ReadOptions):
     OF_THE_DATA: ClassVar[tuple[str, ...]] = (
         *("treatment", "outcome", "control", "id", "count", "weight", "cluster", "strata"),
         *("confounders", "unbought", *OF_DESIGNS, "share", "reference", "gamma", "seed", "engine"),
-        "probabilities",
+        *("probabilities", "market"),
         *ReadOptions.model_fields,
     )
-    INFERRED: ClassVar[tuple[str, ...]] = ("cluster", "strata", "within", "confounders")
+    INFERRED: ClassVar[tuple[str, ...]] = ("cluster", "strata", "within", "confounders", "market")
     ROBUST_ONLY: ClassVar[tuple[str, ...]] = ("unbought", *OF_HIDDEN, *AMBIGUOUS_ONLY)
 
     treatment: str | None = option(
@@ -152,6 +152,12 @@ class FitOptions(WithPreset, ReadOptions):
     strata: Names = option((), "Columns within whose values arms are compared.")
     confounders: Names = option(
         (), "Columns that drove the treatment. Propensity weights balance them.", max_length=50
+    )
+    market: Names = option(
+        (),
+        "Columns whose rows compete for the same purchases; gains are net of switching among "
+        "them. By default a visit table's session, or with witnesses the user's day. Give none "
+        "('') if rows do not compete.",
     )
     price: Amount = option(None, "Regular price: a column or a number. Decisions then count money.")
     paid_price: AmountByArm = option(
@@ -311,6 +317,12 @@ class FitOptions(WithPreset, ReadOptions):
             if not isinstance(number, str) and abs(number) > LARGEST:
                 raise InputError(f"{number:g} is too large for an amount.")
         return amount
+
+    @field_validator("market")
+    @classmethod
+    def _joined_columns(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        """`^` joins columns, and so does listing them."""
+        return tuple(part for name in names for part in name.split("^"))
 
     @field_validator("control", mode="before")
     @classmethod

@@ -89,6 +89,9 @@ def _for_every_fit(options: FitOptions) -> Rules:
         "goal='lower' is for a harm, and prices make more of the outcome better. Drop one.": (
             options.goal == "lower" and options.amounts.keys() - {"contact_cost"}
         ),
+        "market needs single rows, and with count a row stands for many.": (
+            options.market and options.count
+        ),
         "cluster names one column twice.": len(set(options.cluster)) < len(options.cluster),
         "within names one column twice.": len(set(options.within)) < len(options.within),
     }
@@ -138,6 +141,9 @@ def _for_effect(options: FitOptions, effect: Effect) -> Rules:
         "units sold its outcome, or store the depths as text.": dose and has_amounts_of_arms,
         f"probabilities are those of a yes/no treatment, and this {label} has none.": (
             dose and options.probabilities
+        ),
+        f"market needs a treatment of arms, without within or exposure. This {label} is gross.": (
+            effect.fits_rates and options.market
         ),
         f"control names an arm, and this {label} has none.": dose and options.control is not None,
     }

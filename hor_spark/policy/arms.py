@@ -39,7 +39,8 @@ def arm_values(model: FittedModel, node: Node) -> ActionValues:
     for arm, (effect, means) in enumerate(zip(node.effects, by_arm, strict=True)):
         ratio = effect.risk_ratio or Interval()
         extra = effect.extra_outcomes
-        gain = offers.interval(arm) if model.reports.money else extra.scaled(model.sign)
+        is_counted = model.reports.money or model.prices_by_row
+        gain = offers.interval(arm) if is_counted else extra.scaled(model.sign)
         if model.prices_by_row:
             margin = gain
             break_even = _break_even(model, arm, effect, means)
@@ -82,7 +83,7 @@ def _extra_by_ratio(effect: ArmEffect) -> Interval:
 def profit_values(model: FittedModel, node: Node) -> ActionValues:
     """Return each treated arm's figures in the node, for a model whose effect is gain per row."""
     costs = Offers.of(outcome_means_of(model, node.as_found()), model.pricing).cost
-    in_units = Offers.of(outcome_means_of(model, node), pricing_under({}, model.arms))
+    in_units = Offers.of(outcome_means_of(model, node), pricing_under({}, model.arms).gross)
     figures = [
         Decision(
             action=CANNOT_TELL,

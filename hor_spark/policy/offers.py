@@ -12,7 +12,7 @@ from hor_spark.model.estimates import Interval, OutcomeMeans
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import Z_95, Estimate
-from hor_spark.stats.pricing import Pricing, of_kinds, on_sides
+from hor_spark.stats.pricing import Pricing, of_kinds
 
 
 class Offers(NamedTuple):
@@ -33,16 +33,17 @@ class Offers(NamedTuple):
         An arm's figures are NaN if it has no means, or if they lack a kind that the pricing needs.
         """
         figures = np.full((len(cls._fields), len(by_arm_means)), np.nan)
+        own_worth = pricing.paid - pricing.cost - pricing.contact
         for arm, outcome_means in enumerate(by_arm_means):
             if outcome_means and set(pricing.kinds_in_use(arm)) <= set(outcome_means.kinds):
                 arm_means = np.reshape(outcome_means.arm_means, (2, -1))
-                treated = of_kinds(pricing.worth, outcome_means.kinds)[arm + 1] @ arm_means[1]
+                treated = of_kinds(own_worth, outcome_means.kinds)[arm + 1] @ arm_means[1]
                 figures[:, arm] = (
                     pricing.gain(arm_means, outcome_means.kinds)[arm],
-                    error := _error(pricing.worth, outcome_means, arm),
+                    error := outcome_means.variance(pricing.worth, arm) ** 0.5,
                     outcome_means.df or math.inf,
                     pricing.outlay(arm_means, outcome_means.kinds)[arm],
-                    _error(pricing.spend, outcome_means, arm),
+                    outcome_means.variance(pricing.spend, arm) ** 0.5,
                     max((1 - (outcome_means.low_factor or 1)) * treated - Z_95 * error, 0),
                     (outcome_means.lean or 0.0)
                     * pricing.margin_sign(arm_means, outcome_means.kinds),
@@ -62,12 +63,6 @@ class Offers(NamedTuple):
         """Return the total gain, with its 95% interval, of the offer at `index` to `rows` rows."""
         gain, error, slack = (own[index] * rows for own in (self.gain, self.error, self.slack))
         return interval_of(gain, error, self.df[index], slack, self.lean[index])
-
-
-def _error(coefficients: Array, outcome_means: OutcomeMeans, arm: int) -> float:
-    """Return the standard error of the arm's contrast of means under `coefficients` [arm, kind]."""
-    weights = on_sides(coefficients, outcome_means.kinds)[arm].ravel()
-    return math.sqrt(max(weights @ np.array(outcome_means.covariance) @ weights, 0))
 
 
 def interval_of(gain: float, error: float, df: float, slack: float, lean: float) -> Interval:

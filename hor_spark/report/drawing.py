@@ -46,7 +46,7 @@ def label(text: str, most: int = 48) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
 
 
-def _label_lines(axes: "Axes", labels: Sequence[str], most: int = _MOST_LINES) -> None:
+def label_lines(axes: "Axes", labels: Sequence[str], most: int = _MOST_LINES) -> None:
     """Size the plot for one line per label, up to `most`, and write each label above its line."""
     shown = labels[:most]
     axes.figure.set_size_inches(WIDTH, 0.7 + 0.36 * len(shown))  # type: ignore[union-attr]
@@ -68,7 +68,7 @@ def _label_lines(axes: "Axes", labels: Sequence[str], most: int = _MOST_LINES) -
 
 def draw_bars(sizes: Mapping[str, float], axes: "Axes") -> None:
     """Draw a horizontal bar for each entry of `sizes`, with its name above it."""
-    _label_lines(axes, list(sizes))
+    label_lines(axes, list(sizes))
     axes.barh(range(len(sizes)), list(sizes.values()), height=0.3, color=INK)
 
 
@@ -85,7 +85,7 @@ def draw_spans(
     """
     from matplotlib.ticker import NullFormatter
 
-    _label_lines(axes, [span.name for span in spans], most)
+    label_lines(axes, [span.name for span in spans], most)
     spans = spans[:most]
     # A range without an upper bound runs past all other figures, and past the mark.
     ends = [mark, *(end for span in spans for end in vars(span.figure).values() if end is not None)]

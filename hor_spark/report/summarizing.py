@@ -11,6 +11,7 @@ from hor_spark.policy.actions import Decision
 from hor_spark.policy.advice import advise
 from hor_spark.policy.audit_plan import plan_audit
 from hor_spark.policy.decisions import decision_for, thresholds
+from hor_spark.policy.returns import returns_of, steps_of
 from hor_spark.report.summary import (
     BoundPart,
     CheckSummary,
@@ -42,6 +43,7 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
     ids = {} if forest else model.segment_ids()
     is_bounded = model.effect.of_odds and not (forest or options["unbought"])
     decisions = {index: decision_for(model, model.nodes[index]) for index in model.segment_ids()}
+    overall = decision_for(model, root)
     return Summary(
         model_id=model_id,
         rows=root.rows,
@@ -59,7 +61,9 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         goal=options["goal"],
         features=tuple(feature.name for feature in model.features),
         overall=_effects(root),
-        decision=decision_for(model, root),
+        decision=overall,
+        net=returns_of(model, root, overall.arm),
+        steps=steps_of(model, root, overall.arm),
         advice=None if model.effect.dose else advise(model, decisions),
         splits=tuple(split for node, split in splits if node.children),
         segments=tuple(
@@ -129,6 +133,7 @@ def _segment(
         best_arm=best.arm if best else None,
         effects=_effects(node),
         decision=decision,
+        net=returns_of(model, node, decision.arm),
         held_rows=round(sum(map(sum, node.counts))) if model.options["holdout"] else None,
         bought_discounted=bought_discounted,
     )

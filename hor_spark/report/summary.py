@@ -15,6 +15,7 @@ from hor_spark.model.tree import Verdict
 from hor_spark.policy.actions import PROFIT, REVENUE, Decision
 from hor_spark.policy.advice import Advice
 from hor_spark.policy.audit_plan import AuditPlan
+from hor_spark.policy.returns import Returns, Steps
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +94,7 @@ class Segment:
     best_arm: str | None
     effects: tuple[EffectSummary, ...]
     decision: Decision
+    net: Returns | None = optional()
     held_rows: int | None = optional()
     bought_discounted: int | None = optional()  # where only purchases are sure to show a discount
 
@@ -175,6 +177,8 @@ class Summary:
     overall: tuple[EffectSummary, ...]
     decision: Decision
     advice: Advice | None = optional()  # unless the treatment is a number
+    net: Returns | None = optional()  # of the decision's arm, if that is a discount
+    steps: Steps | None = unlisted()
     splits: tuple[SplitSummary, ...]
     segments: tuple[Segment, ...]  # a forest has none
     left_out: dict[str, int]

@@ -5,13 +5,14 @@ column is summed row by row, as a kind of its own.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from hor_spark.stats.cells import Array
 
-UNITS, REGULAR, PAID, COST, CONTACT, LISTED = KINDS = (
+UNITS, REGULAR, PAID, COST, CONTACT, LISTED = _OWN_KINDS = (
     "units",  # outcome × quantity
     "regular",  # units × regular price
     "paid",  # units × price paid
@@ -19,6 +20,11 @@ UNITS, REGULAR, PAID, COST, CONTACT, LISTED = KINDS = (
     "contact",  # the cost of treating the row, bought or not
     "listed",  # the row's regular price, bought or not
 )
+# With a market, a row also has the totals of its siblings: the market's other rows.
+SIBLING_KINDS = {kind: f"sibling_{kind}" for kind in (UNITS, REGULAR, COST)}
+SIBLING_UNITS, SIBLING_MARKDOWN = SIBLING_KINDS[UNITS], "sibling_markdown"
+OF_SIBLINGS = (*SIBLING_KINDS.values(), SIBLING_MARKDOWN)
+KINDS = (*_OWN_KINDS, *OF_SIBLINGS)
 
 
 @dataclass(frozen=True)
@@ -30,16 +36,29 @@ class Pricing:
     cost: Array
     contact: Array
     flat_contact: Array  # [arm]
+    is_net: bool = True  # what siblings gain or lose counts, where it was measured
 
-    @property
+    @cached_property
     def worth(self) -> Array:
         """Coefficients [arm, kind] of a row's profit, before the flat contact cost."""
-        return self.paid - self.cost - self.contact
+        of_siblings = with_siblings(self.regular - self.cost) * np.isin(KINDS, OF_SIBLINGS)
+        of_siblings[:, KINDS.index(SIBLING_MARKDOWN)] = -float(self.markdown.any())
+        return np.asarray(self.paid - self.cost - self.contact + self.is_net * of_siblings)
+
+    @property
+    def gross(self) -> "Pricing":
+        """The same prices, for a row's own sales alone."""
+        return replace(self, is_net=False)
+
+    @property
+    def markdown(self) -> Array:
+        """Coefficients [arm, kind] of what a row's discount takes off its regular price."""
+        return self.regular - self.paid
 
     @property
     def spend(self) -> Array:
         """Coefficients [arm, kind] of a row's discount and contact costs, except the flat one."""
-        return self.regular - self.paid + self.contact
+        return self.markdown + self.contact
 
     @property
     def extra_contact(self) -> Array:
@@ -85,6 +104,14 @@ class Pricing:
         It is never negative: a price rise adds nothing to a budget.
         """
         return np.maximum(contrast(self.spend, arm_means, kinds) + self.extra_contact, 0)
+
+
+def with_siblings(coefficients: Array) -> Array:
+    """Return coefficients [arm, kind] that value the siblings' amounts as a row's own."""
+    extended = coefficients.copy()
+    for own, sibling in SIBLING_KINDS.items():
+        extended[:, KINDS.index(sibling)] = coefficients[:, KINDS.index(own)]
+    return extended
 
 
 def of_kinds(coefficients: Array, kinds: Sequence[str]) -> Array:

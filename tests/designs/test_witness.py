@@ -122,7 +122,7 @@ def test_a_reading_is_the_nearest_purchase_of_another_fold(rows, hours):
 
 @pytest.mark.parametrize("partitions", [1, 5])
 def test_any_partitioning_gives_the_same_model(spark, small, partitions, monkeypatch):
-    monkeypatch.setattr("hor_spark.designs.instrumented.entries._ROWS_IN_A_RANGE", 7_000)
+    monkeypatch.setattr("hor_spark.engine.ranges._ROWS_IN_A_RANGE", 7_000)
     options = {"features": ["age", "category"], "max_depth": 1, "holdout": 0.3, "stability": 2}
     shuffled = small.take(np.random.default_rng(partitions).permutation(len(small)))
     frame = to_spark(spark, shuffled).repartition(partitions)

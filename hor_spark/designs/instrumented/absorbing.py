@@ -186,7 +186,8 @@ class RowAbsorber:
     """Adds each row's centred instrument w and baseline μ to a block.
 
     The new columns are `centred_instrument`, `baseline` and, for a dose, `centred_bands`. Rows
-    without the instrument get zeros, and move to stratum 1.
+    without the instrument get zeros, and move to stratum 1. With money, `visit_weight` keeps the
+    exposure, under which the visits that a discount draws do not count.
     """
 
     absorbed: AbsorbedEffects
@@ -196,7 +197,7 @@ class RowAbsorber:
     negligible: float  # a baseline below which a row has no weight to speak of
 
     def __call__(self, block: Block) -> Block:
-        keys, factors, effects = self.groups.value
+        keys, factors, exposures, effects = self.groups.value
         absorbed = self.absorbed
         kinds = slice(self.kind, len(absorbed.effects) if self.kind else 1)
         instrument = block["instrument"][kinds]
@@ -204,7 +205,8 @@ class RowAbsorber:
         period = looked_up(absorbed.periods, np.arange(len(absorbed.periods)), block["period"], 0)
         is_missing = np.isnan(instrument[0])
         centred = self.sign * (instrument - effects[kinds, group] - absorbed.effects[kinds, period])
-        factor = factors[reads_high(block["instrument"]), group]
+        exposure = exposures[reads_high(block["instrument"]), group]
+        factor = factors[group] * exposure
         baseline = np.where(is_missing, 0, factor * absorbed.factors[period])
         # w is fitted with μ as its weight, so where μ is next to 0 it can drift far beyond the
         # instrument's own range. Such rows tell nothing, and would only inflate the variance.
@@ -215,6 +217,7 @@ class RowAbsorber:
             centred_instrument=centred[0],
             centred_bands=centred[1:] if len(centred) > 1 else None,
             baseline=baseline.astype(np.float32),
+            visit_weight=exposure.astype(np.float32) if "money" in block else None,
             instrument=None,
             product=None,
             period=None,
@@ -224,18 +227,16 @@ class RowAbsorber:
 def group_table(entries: Parts, absorbed: AbsorbedEffects) -> tuple[tuple[Array, ...], float]:
     """Return a table of all groups, and the largest baseline μ of any row.
 
-    The table holds their sorted keys, their factors a times the exposures [is_high, group], and
-    their effects c [instrument, group].
+    The table holds their sorted keys, their factors a, their exposures [is_high, group] and their
+    effects c [instrument, group].
     """
     parts = from_parts(entries, partial(_group_effects, absorbed))
-    keys, factors, effects, baselines = map(np.hstack, zip(*parts, strict=True))
-    order = keys.argsort()
-    return (keys[order], factors[:, order], effects[:, order]), float(baselines.max())
+    *columns, baselines = map(np.hstack, zip(*parts, strict=True))
+    order = columns[0].argsort()
+    return tuple(column[..., order] for column in columns), float(baselines.max())
 
 
-def _group_effects(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, Array, Array, float]:
-    factors = absorbed.group_factors(part) * part.exposures
-    largest_baseline = (
-        factors[part.is_high, part.group] * absorbed.at(part, absorbed.factors)
-    ).max()
-    return part.groups, factors, absorbed.group_effects(part), largest_baseline
+def _group_effects(absorbed: AbsorbedEffects, part: Entries) -> tuple[Array, ...]:
+    factors = absorbed.group_factors(part)
+    baselines = factors[part.group] * part.exposure * absorbed.at(part, absorbed.factors)
+    return part.groups, factors, part.exposures, absorbed.group_effects(part), baselines.max()

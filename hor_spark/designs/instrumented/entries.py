@@ -20,15 +20,8 @@ from hor_spark.stats.cells import Array, divide
 
 UNBOUGHT, FULL_PRICE, DISCOUNTED = range(3)  # the values of `Entries.kind`
 
-_ROWS_IN_A_RANGE = 500_000  # on average; few enough for one task's memory
 _MOST_EXPOSURE = 32.0  # bounds the weight of a lone visit, as integer sums need a bound
 _THIN = 20.0  # in Σ|reading − usual|: about 50 visits, if three in ten are discounted
-_MOST_RANGES = 1 << 16  # a range's number is stored in 16 bits
-
-
-def ranges_for(rows: int) -> int:
-    """Return the number of shuffle partitions ("ranges" of products) for that many rows."""
-    return min(1 + rows // _ROWS_IN_A_RANGE, _MOST_RANGES)
 
 
 @dataclass(frozen=True)

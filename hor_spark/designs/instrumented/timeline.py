@@ -10,15 +10,15 @@ stream past those a block at a time, so a best-seller's visits are never in memo
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hor_spark.designs.instrumented.changes import Calendar, Changes
-from hor_spark.engine.block import BLOCK_ROWS, Block
+from hor_spark.engine.block import Block
 from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.engine.profile import DAY
+from hor_spark.engine.ranges import in_ranges, summaries_then_blocks
 from hor_spark.stats.cells import Array, divide
 
 FOLDS = 4  # of users, so that three quarters of the purchases can be a visit's witness
@@ -34,7 +34,6 @@ USUAL = -1  # the mean reading if the product's visits followed the whole store'
 Marks = Callable[[Block], Array]
 
 _PURCHASES, _VISITS = range(2)  # the order in which a task receives them: purchases first
-_BLOCKS_AT_ONCE = 8  # joined before they are divided by range, for fewer and larger parcels
 
 
 class Purchases(NamedTuple):
@@ -132,16 +131,9 @@ class Witnessing:
     near_changes: bool = False  # the readings near changes take the place of the plain ones
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
-        blocks = iter(blocks)
-        while batch := list(islice(blocks, _BLOCKS_AT_ONCE)):
-            rows = Block.joined(batch)
-            number = (rows["product"] % np.uint64(self.ranges)).astype(np.uint16)
-            order = number.argsort(kind="stable")
-            for in_range in np.split(order, np.flatnonzero(np.diff(number[order])) + 1):
-                for first in range(0, len(in_range), BLOCK_ROWS):
-                    block = rows.take(in_range[first : first + BLOCK_ROWS])
-                    yield int(number[in_range[0]]), _PURCHASES, self._purchases(block)
-                    yield int(number[in_range[0]]), _VISITS, block
+        for number, block in in_ranges(blocks, "product", self.ranges):
+            yield number, _PURCHASES, self._purchases(block)
+            yield number, _VISITS, block
 
     def _folds(self, block: Block) -> Array:
         return (uniform(block["user"], self.seed, Purpose.WITNESS) * FOLDS).astype(np.int64)
@@ -154,19 +146,8 @@ class Witnessing:
         )
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Block]:
-        witnesses, read = [], None
-        pending: list[Block] = []
-        for turn, parcel in parcels:
-            if turn == _PURCHASES:
-                witnesses.append(parcel)
-                continue
-            read = read or self._reader(Purchases(*map(np.hstack, zip(*witnesses, strict=True))))
-            if sum(map(len, pending)) + len(parcel) > BLOCK_ROWS:
-                yield read(Block.joined(pending))
-                pending = []
-            pending.append(parcel)
-        assert read
-        yield read(Block.joined(pending))
+        witnesses, visits = summaries_then_blocks(parcels)
+        return map(self._reader(Purchases(*map(np.hstack, zip(*witnesses, strict=True)))), visits)
 
     def _reader(self, purchases: Purchases) -> Callable[[Block], Block]:
         """Return a function that adds the readings from these purchases to a block of visits."""

@@ -16,10 +16,11 @@ from hor_spark.designs.instrumented.absorbing import (
     absorb_fixed_effects,
     group_table,
 )
-from hor_spark.designs.instrumented.entries import EntryAggregation, ranges_for
+from hor_spark.designs.instrumented.entries import EntryAggregation
 from hor_spark.designs.instrumented.timeline import FIRST_MARK, NOW, Marks
 from hor_spark.engine.base import Parts, Source
 from hor_spark.engine.profile import Label
+from hor_spark.engine.ranges import ranges_for
 from hor_spark.errors import InputError
 from hor_spark.estimation.depth.bands import Bands, scaled_dose
 from hor_spark.estimation.estimator import Estimator, Problem
@@ -52,6 +53,7 @@ _NEGLIGIBLE = 0.01  # of the purchase rate: rows with a lower baseline hardly we
 class WithInstrument(Hidden):
     """A design that estimates effects by an instrumental variable for the hidden discounts."""
 
+    measures_switching = True
     may_fall: ClassVar[bool]  # a higher value of the instrument may mean fewer discounts
     measures_doses: ClassVar[bool]  # it also measures the dose and its band of depth
 

@@ -9,13 +9,14 @@ from hor_spark.estimation.inference import Estimates, as_interval
 from hor_spark.estimation.money.valuation import ALL_ROWS, Valuation
 from hor_spark.estimation.money.values import ValueEquation
 from hor_spark.model.diagnostics import Diagnostics
-from hor_spark.model.estimates import ArmEffect, MeanPrices
+from hor_spark.model.estimates import ArmEffect, Interval, MeanPrices
 from hor_spark.model.reports import Money
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
-from hor_spark.stats.pricing import of_kinds
+from hor_spark.stats.equation import Estimate
+from hor_spark.stats.pricing import SIBLING_UNITS, Pricing, of_kinds
 from hor_spark.tree.growing import GrowingTrees
 
 _PURCHASE, _UNIT = 0, 1  # indices in `_Purchases.sums`: of the purchases, and of their units
@@ -84,19 +85,22 @@ def priced(
     equation = valuation.equation
     money_report = diagnostics.reports.money
     root_cells = cells[ALL_ROWS]
-    assert money_report
-    _check_prices(equation, root_cells, options, gives_ranges, diagnostics)
+    if money_report:
+        _check_prices(equation, root_cells, options, gives_ranges, diagnostics)
+        markdown = of_kinds(equation.pricing.markdown, equation.kinds)
+        sold = (_Purchases.of(equation, root_cells, arm).sums[1:] for arm in range(len(markdown)))
+        given = float(f"{sum(map(np.dot, markdown, sold)):.10g}")
+        is_whole = not (gives_ranges or options.holdout or options.confounders or options.weight)
+        diagnostics.report(money=replace(money_report, markdown=given if is_whole else None))
 
     def with_money(node: int, arm: int, effect: ArmEffect) -> ArmEffect:
-        if options.price is not None:
+        if money_report and options.price is not None:
             prices = _prices(equation, cells[node], root_cells, arm, money_report, gives_ranges)
             effect = replace(effect, prices=prices)
         if valued and effect.interval.estimate is not None:
             effect = replace(effect, outcome_means=valued.means[node][arm - 1])
-            gain = valued.gains[node]
-            if options.estimand.is_money and np.isfinite(gain.lean[arm - 1]):
-                # The effect's own table holds no skew of prices.
-                effect = replace(effect, interval=as_interval(gain.ends[:, arm - 1]))
+            if options.estimand.is_money:
+                effect = _with_gain_as_effect(effect, equation.pricing, arm - 1)
         return effect
 
     estimates = dict(estimates)
@@ -105,6 +109,34 @@ def priced(
         priced_effects = tuple(with_money(node.id, arm, effect) for arm, effect in effects)
         estimates[node] = replace(estimates[node], effects=priced_effects)
     return estimates
+
+
+def _with_gain_as_effect(effect: ArmEffect, pricing: Pricing, arm: int) -> ArmEffect:
+    """Return a profit with the interval of its gain, where its own table cannot give that.
+
+    That table holds no skew of prices, and credits each row with all that its market gains.
+    """
+    means = effect.outcome_means
+    if not means or (means.lean is None and SIBLING_UNITS not in means.kinds):
+        return effect
+    by_side = np.reshape(means.arm_means, (2, -1))
+    lean = (means.lean or 0.0) * pricing.margin_sign(by_side, means.kinds)
+
+    def interval(prices: Pricing) -> Interval:
+        gain = Estimate(prices.gain(by_side, means.kinds)[arm], means.variance(prices.worth, arm))
+        return as_interval(np.r_[gain.value, *gain.interval(np.array(means.df or np.inf), lean)])
+
+    if SIBLING_UNITS not in means.kinds:
+        return replace(effect, interval=interval(pricing))
+    net = interval(pricing)
+    untreated = of_kinds(pricing.worth[0], means.kinds) @ by_side[0] - pricing.flat_contact[0]
+    return replace(
+        effect,
+        interval=net,
+        plain=interval(pricing.gross),
+        control_rate=float(untreated),
+        treated_rate=float(untreated + (net.estimate or 0.0)),
+    )
 
 
 def _prices(

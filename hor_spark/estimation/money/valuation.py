@@ -4,7 +4,7 @@ A tree's segments, a forest's bands and the groups of new data are all valued he
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,13 +14,16 @@ from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import counting
 from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.inference import Spread
+from hor_spark.estimation.money.netting import netted
 from hor_spark.estimation.money.values import ValueEquation
 from hor_spark.estimation.rows import MoneyBounds
 from hor_spark.estimation.skews import skews_by_node
 from hor_spark.model.estimates import OutcomeMeans
-from hor_spark.model.router import Router
+from hor_spark.model.router import ROOT_ONLY, Router
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide, finite
+from hor_spark.stats.equation import Z_95
+from hor_spark.stats.pricing import KINDS, SIBLING_UNITS, Pricing
 from hor_spark.stats.skew import Skew
 from hor_spark.tree.variance import Variance
 
@@ -33,7 +36,6 @@ class Valued(NamedTuple):
 
     cells: Mapping[int, Cells]
     means: Mapping[int, ByArm]
-    gains: Mapping[int, Spread]  # per row, at the equation's prices
 
 
 @dataclass(frozen=True)
@@ -82,13 +84,25 @@ class Valuation:
         padded = self.equation.with_typical_purchase(cells[ALL_ROWS])
         design_effects = self.variance.design_effects_of_nodes(router, cells, self.counter, padded)
         skews = self.skews(router, cells)
-        means, gains = {}, {}
+        means = {}
         for node, table in cells.items():
             design_effect, skew = design_effects.get(node), skews.get(node)
             equation = (self.equation if skew else padded).fitted_to(table)
-            gains[node] = Spread.of(equation, table, design_effect, skew)
-            means[node] = _means(padded.fitted_to(table), table, gains[node])
-        return Valued(cells, means, gains)
+            gain = Spread.of(equation, table, design_effect, skew)
+            means[node] = _means(padded.fitted_to(table), table, gain)
+        return Valued(cells, means)
+
+    def shows_switching(self) -> bool:
+        """Return whether some arm clearly changes the siblings' sales, in one pass."""
+        if SIBLING_UNITS not in self.equation.kinds:
+            return False
+        of_siblings = np.zeros_like(self.equation.pricing.paid)
+        of_siblings[:, KINDS.index(SIBLING_UNITS)] = 1
+        nothing = np.zeros_like(of_siblings)
+        pricing = Pricing(nothing, of_siblings, nothing, nothing, nothing[:, 0], is_net=False)
+        cells = self.tables(ROOT_ONLY, [ALL_ROWS])[ALL_ROWS]
+        change, variance = replace(self.equation, pricing=pricing).estimate(cells)
+        return bool((change**2 > Z_95**2 * variance).any())
 
     def skews(self, router: Router, cells: Mapping[int, Cells]) -> dict[int, Skew]:
         """Return the skew of the rows' money by node, or nothing if the gains are no plain means.
@@ -146,5 +160,5 @@ def _means(equation: ValueEquation, cells: Cells, gain: Spread) -> ByArm:
         is_usable = (
             np.isfinite(gain.value[arm] * gain.variance[arm]) and min(rows[0], rows[arm + 1]) > 1
         )
-        by_arm.append(means if is_usable else None)
+        by_arm.append(netted(means, equation.pricing, arm) if is_usable else None)
     return tuple(by_arm)

@@ -26,6 +26,7 @@ from hor_spark.stats.pricing import (
     COST,
     KINDS,
     LISTED,
+    OF_SIBLINGS,
     PAID,
     REGULAR,
     Pricing,
@@ -130,6 +131,7 @@ class ValueEquation(Equation):
         arm_means = self.arm_means(sums)
         worth = of_kinds(self.pricing.worth, self.kinds)
         by_arm = np.concatenate([arm_means[..., :1, 0, :], arm_means[..., 1, :]], axis=-2)
+        by_arm = by_arm - by_arm[..., :1, :] * np.isin(self.kinds, OF_SIBLINGS)  # only their change
         earnings = (
             np.where(worth != 0, by_arm * worth, 0.0).sum(axis=-1) - self.pricing.flat_contact
         )

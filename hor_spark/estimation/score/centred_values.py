@@ -15,9 +15,10 @@ from hor_spark.model.reports import ValueLayout
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
 from hor_spark.stats.fieller import STRONG
-from hor_spark.stats.pricing import CONTACT, COST, PAID, REGULAR, UNITS, contrast
+from hor_spark.stats.pricing import CONTACT, COST, OF_SIBLINGS, PAID, REGULAR, UNITS, contrast
 
 _STEP = 1e-7  # the relative step of finite differences: near the square root of float precision
+_MOST_VISIT_WEIGHT = 32.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +30,7 @@ class CentredValues(ValueEquation):
     `ratios`. The price paid keeps its observed share of the regular price.
 
     A row's terms are its weight, the kinds, μ, μ times each w, and each `compared` kind times each
-    w.
+    w. A kind of the siblings' is summed times w, which shows what the row's discount does to them.
     """
 
     ratios: tuple[float, ...]  # provisional, for each treated arm
@@ -41,6 +42,11 @@ class CentredValues(ValueEquation):
         A purchase has the same amount of these whatever its arm, unlike the price paid.
         """
         return [index for index, kind in enumerate(self.kinds) if kind in (UNITS, REGULAR, COST)]
+
+    @property
+    def _of_siblings(self) -> Array:
+        """The indices of the siblings' kinds."""
+        return np.flatnonzero([kind in OF_SIBLINGS for kind in self.kinds])
 
     @property
     def terms(self) -> int:
@@ -59,11 +65,14 @@ class CentredValues(ValueEquation):
         money = super().row_terms(block, base_terms)
         baseline = base_terms[0]
         centred = np.atleast_2d(base_terms[1])
+        money[1 + self._of_siblings] *= centred[0] * block.get("visit_weight", 1.0)
         crossed = [baseline, *money[1:][self.compared]]
         return np.vstack([money, baseline, *(term * centred for term in crossed)])
 
     def bounds(self, sizes: MoneyBounds, weight: float, value: float) -> list[float]:
         money = super().bounds(sizes, weight, value)
+        for index in self._of_siblings:
+            money[1 + index] *= value * _MOST_VISIT_WEIGHT
         crossed = [weight, *(money[1 + index] for index in self.compared)]
         return [*money, weight, *(size * value for size in crossed for _ in self.ratios)]
 
@@ -110,9 +119,14 @@ class CentredValues(ValueEquation):
         means[..., self.compared, :] = divide(
             untreated_total * factors, size.sum(axis=-1)[..., None, None]
         )
+        base = self.kinds.index(REGULAR if REGULAR in self.kinds else UNITS)
+        if len(siblings := self._of_siblings):
+            # For each unit of the discounted sales that w accounts for, siblings change this much.
+            discounted = by_arm[..., 1, self._outcome_indices[self.compared.index(base), 1], None]
+            change = divide(totals[..., siblings, :].sum(axis=-1), discounted)
+            means[..., siblings, 1] = change * means[..., base, 1:]
         if PAID in self.kinds:
             paid = self.kinds.index(PAID)
-            base = self.kinds.index(REGULAR if REGULAR in self.kinds else UNITS)
             share = divide(totals[..., paid, :], totals[..., base, :], 0.0)
             means[..., paid, :] = means[..., base, :] * share
         if CONTACT in self.kinds:

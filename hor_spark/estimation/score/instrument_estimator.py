@@ -74,7 +74,9 @@ class InstrumentEstimator(ScoreEstimator):
         """Return a search on the gain, if break-even can differ between rows at one ratio."""
         options = self.options
         has_uneven_margins = isinstance(options.unit_cost, str) or options.contact_cost
-        if not (self.rows.money and has_uneven_margins) or options.estimand.is_money:
+        if not self.rows.money or options.estimand.is_money:
+            return None
+        if not (has_uneven_margins or self._shows_switching()):
             return None
         valuation = self.valuation(self._searching(1.0))
         return self._on_any_arm(valuation.counter, valuation.equation)
@@ -96,7 +98,9 @@ class InstrumentProfit(InstrumentEstimator):
         purchase_equation = Instrumented(RiskRatio())
         counter = rows.all.summing(moments=purchase_equation.moments)
         estimator = cls(**vars(problem), root=_fit_root(problem, counter, purchase_equation))
-        return replace(estimator, rows=replace(rows, all=estimator.valuation(rows.all).counter))
+        valuation = estimator.valuation(rows.all)
+        rows = replace(rows, all=valuation.counter)
+        return replace(estimator, rows=rows, equation=valuation.equation)
 
     def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
         counter = self.valuation(self.rows.estimating(), growing.router()).counter

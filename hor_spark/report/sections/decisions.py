@@ -26,6 +26,7 @@ def decisions(summary: Summary) -> Section:
         if summary.is_priced:
             columns[">break-even"] = lambda decision: number(decision.break_even)
             caption += ". Break-even is the ratio at which each arm's own purchases earn the same"
+            caption += ", less what siblings lose" * bool(summary.reports.market)
     if summary.is_priced and not summary.ranges:
         columns[f">{measure(summary)} per row"] = lambda decision: spanned(
             decision.gain or Interval()

@@ -10,6 +10,7 @@ from hor_spark.report.summary import Summary
 _REGISTERED = (
     "advice.whom_to_treat",
     "advice.budget",
+    "returns.returns",
     "segments.estimates",
     "segments.ranges",
     "forest.ranking_check",

@@ -1,0 +1,100 @@
+"""Give each row the money of its siblings: the other rows of its market.
+
+A market is a set of rows that compete for the same purchases, such as a session's visits. What a
+discount does to a row's siblings is then estimated as what it does to the row itself.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hor_spark.engine.block import Block
+from hor_spark.engine.keyed_sums import Records, looked_up, merged
+from hor_spark.engine.keys import mix
+from hor_spark.engine.ranges import in_ranges, ranges_for, summaries_then_blocks
+from hor_spark.engine.statistics import power_above
+from hor_spark.estimation.money.row_amounts import row_values
+from hor_spark.estimation.rows import MoneyBounds, PackedRows
+from hor_spark.stats.cells import Array
+from hor_spark.stats.pricing import SIBLING_KINDS, SIBLING_MARKDOWN, Pricing, of_kinds
+
+
+@dataclass(frozen=True)
+class _Markets:
+    """The shuffle (a `Regrouping`) that appends the siblings' amounts to the blocks' `money`."""
+
+    ranges: int
+    arms: int
+    coefficients: Array  # [amount, arm, kind]: what a row adds to each amount of its market
+    scales: Array  # [amount]: the integer that stands for 1, so that order cannot matter
+
+    def _integers(self, block: Block) -> Array:
+        """Return what each row adds to its market: int64 [row, amount]."""
+        amounts = [row_values(by_arm, self.arms, block) for by_arm in self.coefficients]
+        return np.rint(np.transpose(amounts) * self.scales).astype(np.int64)
+
+    def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
+        for number, block in in_ranges(map(_with_market, blocks), "market", self.ranges):
+            bought = block.take(np.flatnonzero(block.bought))
+            yield number, 0, merged([(bought["market"], self._integers(bought))])
+            yield number, 1, block
+
+    def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Block]:
+        sold, blocks = summaries_then_blocks(parcels)
+        return map(partial(self._with_siblings, merged(sold)), blocks)
+
+    def _with_siblings(self, sold: Records, block: Block) -> Block:
+        markets, totals = sold
+        index = looked_up(markets, np.arange(len(markets)), block["market"], -1).astype(np.intp)
+        totals = np.vstack([totals, np.zeros((1, len(self.scales)), dtype=np.int64)])
+        siblings = (totals[index] - self._integers(block)) / self.scales
+        return block.with_columns(money=np.vstack([block["money"], siblings.T]), market=None)
+
+
+def _with_market(block: Block) -> Block:
+    """Return the block with its column `market`, which by default is the user's day."""
+    if "market" in block:
+        return block
+    return block.with_columns(market=mix(block["user"], block["period"]))
+
+
+def _sizes(own_kinds: int, block: Block) -> Array:
+    """Return the largest size of each of the siblings' amounts, and their sum: [2, amount]."""
+    siblings = block["money"][own_kinds:]
+    return np.array([np.abs(siblings).max(axis=1), siblings.sum(axis=1)])
+
+
+def _with_row_value(worth: Array, arms: int, usual: float, block: Block) -> Block:
+    return block.with_columns(row_value=row_values(worth, arms, block) - usual)
+
+
+def with_siblings(rows: PackedRows, pricing: Pricing, is_profit: bool) -> PackedRows:
+    """Add the siblings' kinds to the rows' money, in one shuffle. A profit then counts them too."""
+    sizes, blocks, arms = rows.money, rows.all.blocks, rows.all.statistics.arms
+    assert sizes
+    by_kind = {
+        sibling: np.tile(np.array(sizes.kinds) == own, (len(rows.arms), 1)).astype(float)
+        for own, sibling in SIBLING_KINDS.items()
+        if own in sizes.kinds
+    }
+    if pricing.markdown.any():
+        by_kind[SIBLING_MARKDOWN] = of_kinds(pricing.markdown, sizes.kinds)
+    largest = [power_above(sizes.bound(by_arm)) for by_arm in by_kind.values()]
+    scales = 2.0**62 / power_above(rows.total) / np.array(largest)
+    blocks.regroup(_Markets(ranges_for(rows.total), arms, np.array([*by_kind.values()]), scales))
+    most, totals = np.stack(blocks.gather(partial(_sizes, len(sizes.kinds))), axis=1)
+    sizes = MoneyBounds(
+        kinds=(*sizes.kinds, *by_kind),
+        largest=(*sizes.largest, *np.maximum(most.max(axis=0), largest).tolist()),
+        largest_weight=sizes.largest_weight,
+    )
+    if not is_profit:
+        return replace(rows, money=sizes)
+    # What siblings usually bring is taken off, so that an arm's mean stays that of its own rows.
+    usual = of_kinds(pricing.worth[0], list(by_kind)) @ totals.sum(axis=0) / rows.total
+    worth = of_kinds(pricing.worth, sizes.kinds)
+    blocks.rewrite(partial(_with_row_value, worth, arms, float(f"{usual:.4g}")))
+    return replace(rows, all=rows.all.summing(largest_value=2 * sizes.bound(worth)), money=sizes)

@@ -1,0 +1,60 @@
+"""From the lift to the net gain: a waterfall for all rows, and each segment's returns."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hor_spark.policy.returns import Returns, Steps
+from hor_spark.report.drawing import GREEN, GREY, INK, RED, label_lines
+from hor_spark.report.formatting import number, spanned
+from hor_spark.report.sections.section import Section
+from hor_spark.report.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def returns(summary: Summary) -> Section | None:
+    """Return the table of returns with the waterfall, if switching was measured."""
+    if not (summary.net and summary.net.net and summary.steps):
+        return None
+    named: list[tuple[str, Returns | None]] = [("everybody", summary.net)]
+    named += [(segment.rule, segment.net) for segment in summary.segments if summary.splits]
+    rows = [
+        [who, *map(spanned, (own.gross, own.switched, own.net))]
+        for who, own in named
+        if own and own.switched and own.net
+    ]
+    return Section(
+        "From the lift to the net gain",
+        ["who", ">gross", ">switched", ">net"],
+        rows,
+        "Extra sales at regular prices, for each 1 of markdown. Revenue grows where the net is "
+        "above 1.",
+        name="net",
+        plot=partial(_draw_waterfall, summary.steps, summary.decision.basis),
+    )
+
+
+def _draw_waterfall(steps: Steps, basis: str, axes: "Axes") -> None:
+    """Draw each step as a bar that starts where the last one ended, and then the gain."""
+    changes = {
+        "extra sales of the discounted product": steps.lift,
+        "switched from other products": -steps.switched,
+        "cost of the extra goods": -steps.goods,
+        "markdown": -1.0,
+        "contacts": -steps.contacts,
+    }
+    changes = {name: change for name, change in changes.items() if change}
+    sizes = np.array(list(changes.values()))
+    gain, low, high = steps.gain.values
+    labels = [f"{name}: {number(change)}" for name, change in changes.items()]
+    label_lines(axes, [*labels, f"net gain in {basis}: {spanned(steps.gain)}"])
+    colours = [INK if size > 0 else GREY for size in sizes]
+    axes.barh(range(len(sizes)), sizes, 0.25, sizes.cumsum() - sizes, color=colours)
+    axes.barh(len(sizes), gain, 0.25, color=GREEN if low > 0 else RED if high < 0 else GREY)
+    axes.plot([low, high], [len(sizes)] * 2, color=INK, marker="|")
+    axes.use_sticky_edges = False
+    axes.axvline(0, color=GREY, linestyle="--", linewidth=1, zorder=0)
+    axes.set_xlabel("for each 1 of markdown")
