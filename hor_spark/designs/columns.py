@@ -123,7 +123,7 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
 
 def _may_have_market(options: FitOptions) -> bool:
     """Return whether a market applies by default. A harm is no purchase, and the paper has none."""
-    is_exempt = options.count or options.preset or options.goal == "lower"
+    is_exempt = options.preset or options.goal == "lower"
     return not (is_exempt or options.estimand.fits_rates)
 
 

@@ -89,9 +89,6 @@ def _for_every_fit(options: FitOptions) -> Rules:
         "goal='lower' is for a harm, and prices make more of the outcome better. Drop one.": (
             options.goal == "lower" and options.amounts.keys() - {"contact_cost"}
         ),
-        "market needs single rows, and with count a row stands for many.": (
-            options.market and options.count
-        ),
         "cluster names one column twice.": len(set(options.cluster)) < len(options.cluster),
         "within names one column twice.": len(set(options.within)) < len(options.within),
     }

@@ -14,7 +14,7 @@ def net_of_switching(summary: Summary) -> list[str]:
     if all(group.decision.reason for group in summary.groups):
         return []
     if not reports.market:
-        has_products = reports.funnel or summary.unbought == "witness"
+        has_products = reports.funnel or summary.within or summary.unbought == "witness"
         gross = "Purchases that only moved from other products, or from later weeks, count as gain."
         return [gross] if has_products else []
     columns = reports.market.columns

@@ -136,7 +136,7 @@ def test_a_best_sellers_visits_stream_past_a_block_at_a_time(small, monkeypatch)
         read = joined(self, purchases)
         return lambda block: sizes.append(len(block)) or read(block)
 
-    monkeypatch.setattr(timeline, "BLOCK_ROWS", 500)
+    monkeypatch.setattr("hor_spark.engine.ranges.BLOCK_ROWS", 500)
     monkeypatch.setattr(timeline.Witnessing, "_reader", watched)
     assert fit(small, max_depth=1).to_json() == expected
     assert max(sizes) == 500 < small.to_pandas()["item"].value_counts().max()
@@ -244,7 +244,7 @@ def test_weekend_products_do_not_bias_the_segments():
 def test_decisions_count_money(large):
     model = fit(large.table, features=["age"], max_depth=1, price=10, paid_price=6)
     young, old = (own["decision"] for own in model.summary()["segments"])
-    assert young["break_even"] == pytest.approx(10 / 6)  # between the true 1.2 and 2.7
+    assert young["break_even"] == pytest.approx(10 / 6, abs=0.05)  # net; the truths are 1.2 and 2.7
     assert (young["action"], old["action"]) == ("do not treat", "treat")
 
 

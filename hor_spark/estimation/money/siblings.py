@@ -15,7 +15,7 @@ from hor_spark.engine.block import Block
 from hor_spark.engine.keyed_sums import Records, looked_up, merged
 from hor_spark.engine.keys import mix
 from hor_spark.engine.ranges import in_ranges, ranges_for, summaries_then_blocks
-from hor_spark.engine.statistics import power_above
+from hor_spark.engine.statistics import power_above, times
 from hor_spark.estimation.money.row_amounts import row_values
 from hor_spark.estimation.rows import MoneyBounds, PackedRows
 from hor_spark.stats.cells import Array
@@ -39,7 +39,11 @@ class _Markets:
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
         for number, block in in_ranges(map(_with_market, blocks), "market", self.ranges):
             bought = block.take(np.flatnonzero(block.bought))
-            yield number, 0, merged([(bought["market"], self._integers(bought))])
+            yield (
+                number,
+                0,
+                merged([(bought["market"], times(self._integers(bought), bought.get("count")))]),
+            )
             yield number, 1, block
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Block]:
@@ -64,7 +68,7 @@ def _with_market(block: Block) -> Block:
 def _sizes(own_kinds: int, block: Block) -> Array:
     """Return the largest size of each of the siblings' amounts, and their sum: [2, amount]."""
     siblings = block["money"][own_kinds:]
-    return np.array([np.abs(siblings).max(axis=1), siblings.sum(axis=1)])
+    return np.array([np.abs(siblings).max(axis=1), siblings @ block.counts])
 
 
 def _with_row_value(worth: Array, arms: int, usual: float, block: Block) -> Block:

@@ -1,0 +1,152 @@
+"""Gains net of switching, against sums written out row by row and stores with a known truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hor_spark import HORForest, HORTree, InputError
+from hor_spark.results import from_json
+from scripts.studies import switching
+from tests.samples import drawn
+
+PRICES = {"price": "price", "paid_price": "paid", "unit_cost": "cost"}
+
+
+def ends(figure):
+    return np.array([figure[key] for key in ("estimate", "ci_low", "ci_high")])
+
+
+def trips(together=0.0, trips=6_000):
+    """Each trip buys one of two brands, or with a discount on hand sometimes one more unit."""
+    rng = np.random.default_rng(0)
+    t = np.where(rng.random((trips, 1)) < together, *rng.integers(0, 2, (2, trips, 2)))
+    t[:, 1] = np.where(rng.random(trips) < together, t[:, 0], t[:, 1])
+    first = rng.random(trips) < 0.5 + 0.2 * (t[:, 0] - t[:, 1])
+    y = np.c_[first, ~first] | (t * (rng.random((trips, 2)) < 0.2 * together) > 0)
+    table = pd.DataFrame({"t": t.ravel(), "y": y.ravel().astype(int)})
+    table["trip"], table["brand"] = np.divmod(np.arange(2 * trips), 2)
+    table["price"] = rng.integers(8, 13, trips).repeat(2) * 1.0
+    return table.assign(paid=table.price * (1 - 0.1 * table.t), cost=table.price * 0.4)
+
+
+def fitted(table, estimator=HORTree, **options):
+    options = {"max_depth": 0, "market": "trip"} | options
+    return estimator(treatment="t", outcome="y", features="brand", **options).fit(table)
+
+
+def gaps(table):
+    """The treated rows' means less the others', of their own amounts and of their trip's."""
+    own = table[["price", "cost"]].mul(table.y, axis=0)
+    own["markdown"] = table.y * (table.price - table.paid)
+    totals = own.groupby(table.trip).transform("sum")
+    return (amounts.groupby(table.t).mean().diff().iloc[1] for amounts in (own, totals))
+
+
+@pytest.mark.parametrize("together", [0, 0.6])
+def test_the_returns_and_the_gain_are_ratios_of_differences(engine, together):
+    table = trips(together)
+    summary = fitted(table, engine=engine, **PRICES).summary()
+    own, market = gaps(table)
+    gross, net = own.price / own.markdown, market.price / market.markdown
+    estimates = [summary["net"][name]["estimate"] for name in ("gross", "switched", "net")]
+    assert estimates == pytest.approx([gross, gross - net, net])
+    assert summary["net"]["borrowed"] is None and summary["segments"][0]["net"] == summary["net"]
+    gain = ((market.price - market.cost) / market.markdown - 1) * own.markdown
+    assert summary["decision"]["gain"]["estimate"] == pytest.approx(gain)
+    assert summary["money"]["markdown"] == pytest.approx(
+        (table.y * (table.price - table.paid)).sum()
+    )
+
+
+def test_trips_that_each_buy_one_brand_gain_nothing():
+    table = trips()
+    net, gross = (fitted(table, market=market).summary() for market in ("trip", ""))
+    assert gross["decision"]["action"] == "treat" != net["decision"]["action"]
+    assert ends(net["decision"]["gain"]) == pytest.approx(0, abs=1e-6)
+    assert net["overall"] == gross["overall"]
+
+
+@pytest.mark.parametrize("effect", ["odds-ratio", "profit"])
+def test_decisions_scores_and_policies_agree(effect):
+    table = trips(0.6)
+    model = fitted(table, effect=effect, **PRICES | {"unit_cost": 1})
+    model = from_json(model.to_json().encode(), "a copy")
+    gain = ends(model.summary()["decision"]["gain"])
+    own, market = gaps(table.assign(cost=1))
+    assert gain[0] == pytest.approx(
+        ((market.price - market.cost) / market.markdown - 1) * own.markdown
+    )
+    assert model.transform(table[:1], actions=True).hor_gain[0] == pytest.approx(gain[0])
+    assert gain[0] < 0 and model.policy()["total"]["rows"] == 0
+    assert fitted(table, effect=effect, market="", **PRICES).policy()["total"]["rows"] == len(table)
+
+
+def test_a_profits_plain_figure_is_gross():
+    table = trips()
+    net, gross = (
+        fitted(table, effect="profit", market=market, **PRICES).summary()["overall"][0]
+        for market in ("trip", "")
+    )
+    assert net["plain"]["estimate"] == pytest.approx(gross["estimate"])
+    assert net["control_rate"] == pytest.approx(gross["control_rate"])
+    assert net["ci_high"] < 0 < gross["ci_low"]
+
+
+def test_a_row_without_a_market_competes_with_none():
+    table = trips()
+    summary = fitted(table.assign(trip=table.trip.where(table.index == 0)), **PRICES).summary()
+    assert ends(summary["net"]["switched"]) == pytest.approx(0, abs=1e-9)
+
+
+def test_joined_columns_and_the_order_of_rows_change_nothing():
+    table = trips().assign(day=lambda own: own.trip // 100, till=lambda own: own.trip % 100)
+    joined = fitted(table[::-1], market="day^till", **PRICES)
+    assert joined.summary()["net"] == fitted(table, **PRICES).summary()["net"]
+    assert "within the same day and till" in " ".join(str(joined).split())
+
+
+def test_a_slope_refuses_a_market():
+    with pytest.raises(InputError, match="market needs a treatment of arms"):
+        fitted(trips(), effect="slope")
+
+
+def test_a_forests_rows_are_net():
+    table = trips(trips=3_000)
+    actions = [
+        set(
+            fitted(table, HORForest, trees=20, market=market, **PRICES)
+            .transform(table, actions=True)
+            .hor_action
+        )
+        for market in ("trip", "")
+    ]
+    assert actions == [{"do not treat"}, {"treat"}]
+
+
+@pytest.fixture(scope="module")
+def two_segments():
+    shop = replace(switching.TWO_SEGMENTS, sessions=40_000)
+    return shop, drawn(lambda rng: switching.draw(shop, rng))
+
+
+def test_witnesses_tell_those_who_switch_from_those_who_buy_more(two_segments):
+    shop, log = two_segments
+    summary = switching.fit(shop, log, market=None).summary()  # the user's day, by default
+    others, members = summary["segments"]
+    assert (others["rule"], others["decision"]["action"]) == ("member <= 0", "do not treat")
+    is_member = log.table["member"].to_numpy() == 1
+    for segment, rows in [(others, ~is_member), (members, is_member), (summary, is_member | True)]:
+        estimate, low, high = ends(segment["net"]["net"])
+        truth = log.extra[rows].sum() / log.markdown[rows].sum()
+        assert abs(estimate - truth) < 0.8 * (high - low)  # three standard errors
+
+
+def test_the_waterfall_adds_up_to_the_gain():
+    model = fitted(trips(0.6), contact_cost=0.05, **PRICES)
+    *steps, gain = model.plot("net").axes[0].patches
+    assert len(steps) == 5 and sum(bar.get_width() for bar in steps) == pytest.approx(
+        gain.get_width()
+    )
+    assert "brought forward" in str(model).replace("\n", " ")
