@@ -38,7 +38,12 @@ def money_ensemble_of(forest: Forest) -> Ensemble:
     layout, pricing = forest.row_money().layout, forest.pricing
     equation: ValueEquation
     if layout.ratios:
-        equation = CentredValues(pricing=pricing, kinds=layout.kinds, ratios=layout.ratios)
+        equation = CentredValues(
+            pricing=pricing,
+            kinds=layout.kinds,
+            ratios=layout.ratios,
+            weighs_paid=bool(layout.weighs_paid),
+        )
     else:
         of_means = as_means(_equation(forest))
         equation = ArmValues(pricing=pricing, kinds=layout.kinds, of_means=of_means)

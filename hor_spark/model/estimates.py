@@ -8,7 +8,7 @@ import numpy as np
 
 from hor_spark.model.records import optional
 from hor_spark.stats.cells import Array
-from hor_spark.stats.pricing import on_sides
+from hor_spark.stats.pricing import OF_SIBLINGS, on_sides
 
 # Bands have different margins if their costs, as shares of the regular price, differ by more.
 _MIXED_MARGINS = 0.03
@@ -83,11 +83,19 @@ class OutcomeMeans:
     # With few or skewed outcomes, the middle of the gain's interval lies this many half widths
     # above the gain. It is as far below at prices at which sales lose money.
     lean: float | None = optional()
+    # With siblings and clusters, the covariance has the design effect of the net gain. A figure of
+    # the rows' own amounts alone takes this factor on top.
+    gross_factor: float | None = optional()
 
     def variance(self, coefficients: Array, arm: int) -> Array:
         """Return the variance of the treated arm's contrast under `coefficients` [arm, kind]."""
-        weights = on_sides(coefficients, self.kinds)[arm].ravel()
-        return np.maximum(weights @ np.array(self.covariance) @ weights, 0)
+        return self.variance_along(on_sides(coefficients, self.kinds)[arm].ravel())
+
+    def variance_along(self, gradient: Array) -> Array:
+        """Return the variance of a figure that has this gradient in `arm_means`."""
+        is_gross = self.gross_factor and not gradient[np.isin(self.kinds * 2, OF_SIBLINGS)].any()
+        factor = self.gross_factor if is_gross else 1.0
+        return np.maximum(gradient @ np.array(self.covariance) @ gradient, 0) * factor
 
 
 @dataclass(frozen=True)

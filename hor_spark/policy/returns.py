@@ -68,8 +68,7 @@ class _PerMarkdown:
         return _Ratio(ratio, (weights - ratio * self._markdown(is_net)) / markdown)
 
     def interval(self, ratio: _Ratio) -> Interval:
-        variance = max(ratio.gradient @ np.array(self.means.covariance) @ ratio.gradient, 0.0)
-        estimate = Estimate(np.array(ratio.value), np.array(variance))
+        estimate = Estimate(np.array(ratio.value), self.means.variance_along(ratio.gradient))
         return as_interval(
             np.r_[ratio.value, *estimate.interval(np.array(self.means.df or np.inf))]
         )

@@ -150,3 +150,25 @@ def test_the_waterfall_adds_up_to_the_gain():
         gain.get_width()
     )
     assert "brought forward" in str(model).replace("\n", " ")
+
+
+def test_the_gross_return_keeps_its_own_design_effect(two_segments):
+    shop, log = two_segments
+    net, gross = (
+        switching.fit(shop, log, max_depth=0, market=market).summary()["net"]["gross"]
+        for market in ("session", "")
+    )
+    assert ends(net) == pytest.approx(ends(gross), rel=0.005)
+
+
+def test_coupons_that_no_witness_sees_do_not_make_the_markdown_seem_smaller():
+    shop = replace(switching.NEW_PURCHASES, coupons=0.3)
+    log = drawn(lambda rng: switching.draw(shop, rng))
+    summary = switching.fit(shop, log, max_depth=0, market="").summary()
+    estimate, low, high = ends(summary["net"]["gross"])
+    assert abs(estimate - log.truth()[0]) < 0.8 * (high - low)
+    sold = log.table.to_pandas().query("y == 1 and t == 1")
+    at_mean_depth = (1 - 1 / summary["overall"][0]["estimate"]) / (
+        1 - sold.paid.sum() / sold.price.sum()
+    )
+    assert at_mean_depth > high

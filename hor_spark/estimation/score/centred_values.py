@@ -27,13 +27,17 @@ class CentredValues(ValueEquation):
 
     w is a centred instrument, or the arms' indicators centred within their groups, and μ is a row's
     fitted baseline. Each kind of amount gets its own ratio, as a factor on the provisional
-    `ratios`. The price paid keeps its observed share of the regular price.
+    `ratios`. The price paid keeps its observed share of the regular price, or with
+    `weighs_paid` its share in the sales that w accounts for.
 
     A row's terms are its weight, the kinds, μ, μ times each w, and each `compared` kind times each
     w. A kind of the siblings' is summed times w, which shows what the row's discount does to them.
     """
 
     ratios: tuple[float, ...]  # provisional, for each treated arm
+    # For an instrument, which may move deep discounts more than shallow ones, and no coupon at all.
+    # The last term is then the amount paid times w.
+    weighs_paid: bool = False
 
     @property
     def compared(self) -> list[int]:
@@ -44,13 +48,18 @@ class CentredValues(ValueEquation):
         return [index for index, kind in enumerate(self.kinds) if kind in (UNITS, REGULAR, COST)]
 
     @property
+    def _crossed(self) -> list[int]:
+        """The indices of the kinds that are summed times w too."""
+        return self.compared + ([self.kinds.index(PAID)] if self.weighs_paid else [])
+
+    @property
     def _of_siblings(self) -> Array:
         """The indices of the siblings' kinds."""
         return np.flatnonzero([kind in OF_SIBLINGS for kind in self.kinds])
 
     @property
     def terms(self) -> int:
-        return 2 + len(self.kinds) + len(self.ratios) * (1 + len(self.compared))
+        return 2 + len(self.kinds) + len(self.ratios) * (1 + len(self._crossed))
 
     @property
     def is_guarded(self) -> bool:
@@ -58,7 +67,7 @@ class CentredValues(ValueEquation):
 
     @property
     def layout(self) -> ValueLayout:
-        return ValueLayout(self.kinds, self.ratios)
+        return ValueLayout(self.kinds, self.ratios, weighs_paid=self.weighs_paid or None)
 
     def row_terms(self, block: Block, base_terms: Terms) -> Array:
         """Return the rows' terms [term, row]. `base_terms` holds their μ and w."""
@@ -66,14 +75,14 @@ class CentredValues(ValueEquation):
         baseline = base_terms[0]
         centred = np.atleast_2d(base_terms[1])
         money[1 + self._of_siblings] *= centred[0] * block.get("visit_weight", 1.0)
-        crossed = [baseline, *money[1:][self.compared]]
+        crossed = [baseline, *money[1:][self._crossed]]
         return np.vstack([money, baseline, *(term * centred for term in crossed)])
 
     def bounds(self, sizes: MoneyBounds, weight: float, value: float) -> list[float]:
         money = super().bounds(sizes, weight, value)
         for index in self._of_siblings:
             money[1 + index] *= value * _MOST_VISIT_WEIGHT
-        crossed = [weight, *(money[1 + index] for index in self.compared)]
+        crossed = [weight, *(money[1 + index] for index in self._crossed)]
         return [*money, weight, *(size * value for size in crossed for _ in self.ratios)]
 
     def with_weights(self, weighted: bool) -> Self:
@@ -94,7 +103,8 @@ class CentredValues(ValueEquation):
     @property
     def _outcome_indices(self) -> Array:
         """For each compared kind v, the indices of the terms v and each v·w: [kind, 1 + w]."""
-        crossed = np.arange(self.terms - len(self.compared) * len(self.ratios), self.terms)
+        first = 2 + len(self.kinds) + len(self.ratios)
+        crossed = first + np.arange(len(self.compared) * len(self.ratios))
         return np.c_[1 + np.array(self.compared), crossed.reshape(len(self.compared), -1)]
 
     def _kind_ratios(self, sums: Array) -> Array:
@@ -120,14 +130,16 @@ class CentredValues(ValueEquation):
             untreated_total * factors, size.sum(axis=-1)[..., None, None]
         )
         base = self.kinds.index(REGULAR if REGULAR in self.kinds else UNITS)
+        # The discounted sales that w accounts for.
+        discounted = by_arm[..., 1, self._outcome_indices[self.compared.index(base), 1], None]
         if len(siblings := self._of_siblings):
-            # For each unit of the discounted sales that w accounts for, siblings change this much.
-            discounted = by_arm[..., 1, self._outcome_indices[self.compared.index(base), 1], None]
             change = divide(totals[..., siblings, :].sum(axis=-1), discounted)
             means[..., siblings, 1] = change * means[..., base, 1:]
         if PAID in self.kinds:
             paid = self.kinds.index(PAID)
             share = divide(totals[..., paid, :], totals[..., base, :], 0.0)
+            if self.weighs_paid:
+                share[..., 1:] = divide(by_arm[..., 1, -1:], discounted)
             means[..., paid, :] = means[..., base, :] * share
         if CONTACT in self.kinds:
             contact = self.kinds.index(CONTACT)

@@ -68,7 +68,7 @@ class InstrumentEstimator(ScoreEstimator):
         counter = replace(counter, statistics=counter.statistics.plain())
         if router and router.depth:
             counter = centred_in_leaves(counter, router)
-        return self._centred_valuation(counter, _NO_EFFECT)
+        return self._centred_valuation(counter, _NO_EFFECT, is_instrument=True)
 
     def search_by_money(self) -> Search | None:
         """Return a search on the gain, if break-even can differ between rows at one ratio."""

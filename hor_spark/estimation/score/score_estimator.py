@@ -13,6 +13,7 @@ from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.score.centred_values import CentredValues
 from hor_spark.estimation.score.leaves import AtNodeEstimates
 from hor_spark.model.amounts import pricing_under
+from hor_spark.stats.pricing import PAID
 from hor_spark.tree.growing import GrowingNode
 
 
@@ -28,7 +29,9 @@ class ScoreEstimator(Estimator):
         split_test = self.variance.split_test(counts, self.rule)
         return Search(counts, self.rule, split_test, on_level=counts.follow)
 
-    def _centred_valuation(self, counter: RowCounter, ratios: tuple[float, ...]) -> Valuation:
+    def _centred_valuation(
+        self, counter: RowCounter, ratios: tuple[float, ...], is_instrument: bool = False
+    ) -> Valuation:
         """Return the valuation for a counter whose two base terms are μ and w.
 
         `ratios` holds the provisional ratio of each treated arm.
@@ -36,7 +39,12 @@ class ScoreEstimator(Estimator):
         money_sizes = self.rows.money
         pricing = pricing_under(vars(self.options), self.rows.arms)
         assert money_sizes
-        equation = CentredValues(pricing=pricing, kinds=money_sizes.kinds, ratios=ratios)
+        equation = CentredValues(
+            pricing=pricing,
+            kinds=money_sizes.kinds,
+            ratios=ratios,
+            weighs_paid=is_instrument and PAID in money_sizes.kinds,
+        )
         return Valuation.of(equation, counter, money_sizes, self.variance)
 
     def _with_responses(

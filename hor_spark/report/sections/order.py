@@ -10,8 +10,8 @@ from hor_spark.report.summary import Summary
 _REGISTERED = (
     "advice.whom_to_treat",
     "advice.budget",
-    "returns.returns",
     "segments.estimates",
+    "returns.returns",
     "segments.ranges",
     "forest.ranking_check",
     "decisions.decisions",

@@ -20,7 +20,9 @@ def returns(summary: Summary) -> Section | None:
     if not (summary.net and summary.net.net and summary.steps):
         return None
     named: list[tuple[str, Returns | None]] = [("everybody", summary.net)]
-    named += [(segment.rule, segment.net) for segment in summary.segments if summary.splits]
+    named += [
+        (f"segment {segment.id}", segment.net) for segment in summary.segments if summary.splits
+    ]
     rows = [
         [who, *map(spanned, (own.gross, own.switched, own.net))]
         for who, own in named
