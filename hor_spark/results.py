@@ -322,9 +322,9 @@ class Model:
 
         Args:
             kind: "segments" for the effects, "advice" for the gains against break-even, and with
-                costs "budget"; for a robust tree also "gamma" and "calibration"; for a forest
-                "importances"; with witnesses "readings" and "start"; and for a slope or an
-                elasticity "response".
+                costs "budget"; with a market "net"; for a robust tree also "gamma" and
+                "calibration"; for a forest "importances"; with witnesses "readings" and "start";
+                and for a slope or an elasticity "response".
 
         Returns:
             A Matplotlib figure, which shows itself in a notebook.
