@@ -38,7 +38,12 @@ def money_ensemble_of(forest: Forest) -> Ensemble:
     layout, pricing = forest.row_money().layout, forest.pricing
     equation: ValueEquation
     if layout.ratios:
-        equation = CentredValues(pricing=pricing, kinds=layout.kinds, ratios=layout.ratios)
+        equation = CentredValues(
+            pricing=pricing,
+            kinds=layout.kinds,
+            ratios=layout.ratios,
+            weighs_paid=bool(layout.weighs_paid),
+        )
     else:
         of_means = as_means(_equation(forest))
         equation = ArmValues(pricing=pricing, kinds=layout.kinds, of_means=of_means)
@@ -57,6 +62,8 @@ def _equation(forest: Forest) -> Equation:
     options, effect = FitOptions.model_construct(**forest.options), forest.effect
     if effect.is_ratio and forest.reports.adjustment:
         return RatioToExpected()
+    if effect.is_money and forest.money and forest.money.layout.ratios:
+        return money_ensemble_of(forest).equation
     base_equation = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
     return design_named(options.unbought).equation_for(base_equation, options)
 

@@ -139,6 +139,9 @@ def _for_effect(options: FitOptions, effect: Effect) -> Rules:
         f"probabilities are those of a yes/no treatment, and this {label} has none.": (
             dose and options.probabilities
         ),
+        f"market needs a treatment of arms, without within or exposure. This {label} is gross.": (
+            effect.fits_rates and options.market
+        ),
         f"control names an arm, and this {label} has none.": dose and options.control is not None,
     }
 

@@ -11,6 +11,7 @@ _REGISTERED = (
     "advice.whom_to_treat",
     "advice.budget",
     "segments.estimates",
+    "returns.returns",
     "segments.ranges",
     "forest.ranking_check",
     "decisions.decisions",
