@@ -27,6 +27,13 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 
 _NEEDS = {"spark": "spark", "s3": "service", "postgresql": "service", "browser": "service"}
+# Parts of the names of the simulations that are drills, since CI has no time for them.
+_LONG_SIMULATIONS = (
+    *("meets_its_targets[store:", "meets_its_targets[logs:", "allows[elasticity: false split"),
+    *("allows[witnesses: covered on sale days", "allows[false split: placebo, two columns"),
+    *("allows[false certified split: 20M", "match_the_spread_over_new_data_sets[4"),
+    "planned_experiments_settle_most_cases",
+)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -37,7 +44,8 @@ def pytest_collection_modifyitems(items):
         for name in (*item.fixturenames, *(own for own in given if isinstance(own, str))):
             if name in _NEEDS:
                 item.add_marker(_NEEDS[name])
-        if item.get_closest_marker("spark_as_drill") and item.get_closest_marker("spark"):
+        is_twin = item.get_closest_marker("spark_as_drill") and item.get_closest_marker("spark")
+        if is_twin or any(part in item.name for part in _LONG_SIMULATIONS):
             item.add_marker("drill")
 
 

@@ -84,13 +84,13 @@ def as_forest(root: FittedModel, growing: GrowingTrees, estimator: Estimator) ->
         _flat(estimator, growing.nodes(tree_root.tree), shares, money)
         for tree_root in growing.roots
     )
-    forest = Forest(**vars(root), trees=tuple(trees), bagging=bagging)
+    row_money = RowMoney(valuation.equation.layout) if valuation else None
+    forest = Forest(**vars(root), trees=tuple(trees), bagging=bagging, money=row_money)
     bins = draw_sample(rows.all, rows.total, rows.seed, np.arange(len(rows.features))).bins
     forest = replace(forest, bias_factors=_bias_factors(forest, ensemble_of(forest), bins))
     if not valuation:
         return forest
     with step("Valuing the forest's rows"):
-        forest = replace(forest, money=RowMoney(valuation.equation.layout))
         of_gains = _bias_factors(forest, money_ensemble_of(forest), bins)
         forest = replace(forest, money=replace(forest.row_money(), bias_factors=of_gains))
         return with_bands(forest, estimator, bins)

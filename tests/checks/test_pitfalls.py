@@ -32,6 +32,7 @@ CORRECTED = {
 
 
 @pytest.mark.parametrize("case", CORRECTED)
+@pytest.mark.spark_as_drill
 def test_a_correction_gives_what_the_right_option_would(engine, case):
     (code, options), pitfall = CORRECTED[case], drawn(getattr(pitfalls, case))
     summary = fitted(pitfall, engine=engine, id="x", max_depth=0).summary()
@@ -75,6 +76,7 @@ WILD = {
 
 
 @pytest.mark.parametrize("case", WILD)
+@pytest.mark.spark_as_drill
 def test_a_wild_value_counts_as_missing(engine, case):
     pitfall, column = drawn(getattr(pitfalls, case)), WILD[case]
     values = pitfall.table[column]
@@ -228,6 +230,7 @@ def test_a_fault_in_the_logs_is_left_out_or_withholds(engine, case):
     assert summary["rows"] == pytest.approx(is_kept.sum(), abs=3)  # but for a few repeated views
 
 
+@pytest.mark.spark_as_drill
 def test_a_store_in_the_logs_has_its_own_regular_price_and_witnesses(engine):
     rng = np.random.default_rng(0)
     (north, bought_north), (south, bought_south) = (broken_logs.sound_logs(rng) for _ in range(2))

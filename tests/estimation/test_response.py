@@ -22,6 +22,7 @@ def elasticity(frame, **options):
 
 
 @pytest.mark.parametrize("within", [(), ("product",)])
+@pytest.mark.spark_as_drill
 def test_bands_are_a_regression_on_their_indicators(within, engine):
     frame = sales(4, 6_000, units=True)
     options = {"within": within, "exposure": "visits"}
