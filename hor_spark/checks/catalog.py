@@ -56,6 +56,7 @@ ON_ROWS: Checks[RowFacts] = (
     witnesses.demand_peaks,
     witnesses.lead,
     witnesses.traffic,
+    witnesses.traffic_in_markets,
 )
 ON_MODEL: Checks[ModelFacts] = (
     prices.swapped_prices,

@@ -47,3 +47,13 @@ def traffic(facts: RowFacts) -> Finding | None:
         return None
     values = {"per_day": report.per_day.estimate, "per_visit": report.per_visit.estimate}
     return corrected("traffic", None, **values)
+
+
+def traffic_in_markets(facts: RowFacts) -> Finding | None:
+    """Withhold if discounts change the number of visits, and gains are net of switching.
+
+    Siblings' purchases are compared for each visit, so the net gain misses what extra visits add.
+    """
+    if facts.encoding.has_market and traffic(facts):
+        return withheld("traffic_in_markets")
+    return None

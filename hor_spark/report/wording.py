@@ -250,7 +250,13 @@ _CHECKS = {
     "traffic": _Check(
         "Discounts change the number of visits: the risk ratio is {per_visit:.2f} per visit, and "
         "{per_day:.2f} per day.",
-        corrected="All figures are per day.",
+        corrected="The ratios are per day.",
+    ),
+    "traffic_in_markets": _Check(
+        "Discounts change the number of visits, and purchases of other products are compared for "
+        "each visit, so the net gain is biased.",
+        withheld="It takes a random test to measure it. With `market=''`, gains are per day, and "
+        "count purchases that only moved from another product.",
     ),
 }
 # These came with a stored model and put its estimate in doubt, so they stand before its answer.

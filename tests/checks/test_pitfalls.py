@@ -262,6 +262,16 @@ def test_witnesses_correct_themselves(engine, variant, code):
     assert summary["overall"][0]["ci_low"] < pitfall.effect < summary["overall"][0]["ci_high"]
 
 
+@pytest.mark.spark_as_drill
+def test_traffic_withholds_net_gains_and_not_gross_ones(engine):
+    pitfall = defaults.store(stores.Variant(ratio=1.4, traffic=True), np.random.default_rng(0))
+    net = fitted(pitfall, max_depth=0, engine=engine).summary()
+    assert net["decision"]["action"] == "cannot tell"
+    assert net["decision"]["reason"] == "traffic_in_markets"
+    gross = fitted(pitfall, max_depth=0, engine=engine, market="").summary()
+    assert gross["decision"]["action"] == "treat"
+
+
 def test_with_too_few_changes_the_lead_test_withholds():
     """The store opens on one day a week, so no change is dated to within three days."""
     variant = stores.Variant(visits=700_000, ratio=1.1, peak_days=7)
