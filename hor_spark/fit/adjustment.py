@@ -76,7 +76,7 @@ def _column_sets(
     """
     options, rows = estimator.options, estimator.rows
     shares = explained_shares(difference, histogram, columns)
-    # Heavy weights can hide a confounder's share, and the estimate's second defence rests on it.
+    # Heavy weights can hide a confounder's share, and double robustness needs it in the model.
     of_confounders = {
         j: max(shares[j], _LEAST_SCREENED) for j in range(len(rows.features), len(columns))
     }
@@ -146,7 +146,7 @@ def _adjusted(
         estimator.diagnostics.add("predictions_differ", features=features)
         return None
     counter.blocks.rewrite(calibration.rescaling)
-    if unadjusted:  # what the clusters share may be all that counts, and no row's to explain
+    if unadjusted:  # with clusters, a good fit of single rows need not narrow the interval
         left = _gaps(estimator, less_expected(counter, 1.0, model.largest)).variance.sum()
         if not left < (1 - LEAST_R_SQUARED) * unadjusted.variance.sum():
             return None

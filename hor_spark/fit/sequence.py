@@ -29,7 +29,7 @@ from hor_spark.estimation.estimator import Estimator, Problem, Search, node_tabl
 from hor_spark.estimation.export import export_nodes
 from hor_spark.estimation.inference import Estimates
 from hor_spark.estimation.money.missing_amounts import with_row_amounts
-from hor_spark.estimation.money.siblings import with_siblings
+from hor_spark.estimation.money.siblings import with_sibling_purchases
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.fit.adjustment import with_outcome_model
 from hor_spark.fit.attempts import checked_encoding, until_checked
@@ -201,7 +201,7 @@ def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estim
     if rows.money and encoding.has_market:
         with step("Adding up the markets"):
             pricing = pricing_under(vars(options), rows.arms)
-            rows = with_siblings(rows, pricing, options.estimand.is_money)
+            rows = with_sibling_purchases(rows, pricing, options.estimand.is_money)
         diagnostics.report(market=Market(options.market))
     problem = Problem(
         rows=rows,

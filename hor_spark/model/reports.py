@@ -249,7 +249,7 @@ class ValueLayout:
 
     kinds: tuple[str, ...]
     ratios: tuple[float, ...] | None = optional()  # the provisional ratios of `CentredValues`
-    weighs_paid: bool | None = optional()  # see the same
+    weighs_paid: bool | None = optional()  # as in `CentredValues`
     # Those of `AdjustedValues`, by arm. They are empty where amounts are taken in proportion.
     slopes: tuple[tuple[float, ...], ...] | None = optional()
 

@@ -33,7 +33,7 @@ class Offers(NamedTuple):
         An arm's figures are NaN if it has no means, or if they lack a kind that the pricing needs.
         """
         figures = np.full((len(cls._fields), len(by_arm_means)), np.nan)
-        own_worth = pricing.paid - pricing.cost - pricing.contact
+        own_worth = pricing.gross.worth
         for arm, outcome_means in enumerate(by_arm_means):
             if outcome_means and set(pricing.kinds_in_use(arm)) <= set(outcome_means.kinds):
                 arm_means = np.reshape(outcome_means.arm_means, (2, -1))

@@ -245,6 +245,8 @@ def test_decisions_count_money(large):
     model = fit(large.table, features=["age"], max_depth=1, price=10, paid_price=6)
     young, old = (own["decision"] for own in model.summary()["segments"])
     assert young["break_even"] == pytest.approx(10 / 6, abs=0.05)  # net; the truths are 1.2 and 2.7
+    gross = fit(large.table, features=["age"], max_depth=1, price=10, paid_price=6, market="")
+    assert gross.summary()["segments"][0]["decision"]["break_even"] == pytest.approx(10 / 6)
     assert (young["action"], old["action"]) == ("do not treat", "treat")
 
 

@@ -75,7 +75,7 @@ def _with_row_value(worth: Array, arms: int, usual: float, block: Block) -> Bloc
     return block.with_columns(row_value=row_values(worth, arms, block) - usual)
 
 
-def with_siblings(rows: PackedRows, pricing: Pricing, is_profit: bool) -> PackedRows:
+def with_sibling_purchases(rows: PackedRows, pricing: Pricing, is_profit: bool) -> PackedRows:
     """Add the siblings' kinds to the rows' money, in one shuffle. A profit then counts them too."""
     sizes, blocks, arms = rows.money, rows.all.blocks, rows.all.statistics.arms
     assert sizes

@@ -18,7 +18,7 @@ from hor_spark.stats.fieller import STRONG
 from hor_spark.stats.pricing import CONTACT, COST, OF_SIBLINGS, PAID, REGULAR, UNITS, contrast
 
 _STEP = 1e-7  # the relative step of finite differences: near the square root of float precision
-_MOST_VISIT_WEIGHT = 32.0
+_MOST_VISIT_WEIGHT = 32.0  # the most that a lone visit weighs in an instrumented fit
 
 
 @dataclass(frozen=True, kw_only=True)
