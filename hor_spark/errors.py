@@ -4,6 +4,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+# The next step for receipts, or for logs that fit no layout.
+TRY_INIT = (
+    "For receipts or logs of your own, `hor-spark init PATH` prints a pipeline to start from."
+)
+
 
 class InputError(ValueError):
     """A mistake in the input or the options. The command line exits with status 2.

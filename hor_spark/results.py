@@ -284,7 +284,8 @@ class Model:
             data: New rows. With treatments and outcomes they give an honest valuation, and with
                 features alone the rows to choose among. Without it, the figures are in-sample.
             budget: The most to spend on discounts and contacts, over all the rows.
-            **prices: `price`, `paid_price`, `unit_cost` and `contact_cost` in place of the fit's,
+            **prices: `price`, `paid_price`, `unit_cost` or `margin`, and `contact_cost` in place
+                of the fit's,
                 where its estimates still hold. With `data`, also the options of `evaluate`.
 
         Returns:

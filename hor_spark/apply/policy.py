@@ -15,7 +15,7 @@ from hor_spark.apply.policy_rows import in_new_rows
 from hor_spark.checks.unadjusted import adjusted_features
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io.tables.opening import Data
-from hor_spark.model.amounts import AMOUNTS, amounts_in, pricing_under
+from hor_spark.model.amounts import AMOUNTS, COSTS, amounts_in, pricing_under
 from hor_spark.model.diagnostics import WITHHELD, Diagnostic
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel
@@ -115,7 +115,7 @@ def _basis(model: FittedModel, amounts: Repriced) -> str:
     fitted_basis = decision_for(model, model.nodes[0]).basis
     if "price" not in amounts.choosing or fitted_basis == actions.PROFIT:
         return fitted_basis
-    has_new_cost = amounts.choosing.get("unit_cost") != model.options["unit_cost"]
+    has_new_cost = any(amounts.choosing.get(name) != model.options.get(name) for name in COSTS)
     return actions.PROFIT if has_new_cost else actions.REVENUE
 
 

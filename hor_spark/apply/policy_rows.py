@@ -48,13 +48,17 @@ def in_new_rows(
     treatment, outcome, count = map(new_table.new_options.column, ("treatment", "outcome", "count"))
     size_counter = _SizeCounter(grouping, count if count in names else None, len(fitted.rows))
     count_sizes = partial(new_table.source.summarize, size_counter.columns(names), size_counter)
-    if treatment in names or outcome in names:
+    has_outcomes = treatment in names or outcome in names
+    if has_outcomes and not grouping.model.is_netted_by_returns:
         value_groups = partial(_value_groups, grouping, fitted, count_sizes)
         return new_table.on_rows(value_groups, amounts.valuing, adjusts=True)
     if not (sizes := count_sizes()):
         raise InputError("The table has no rows.")
     note_values = {"treatment": treatment, "outcome": outcome, "is_priced": bool(amounts.valuing)}
-    notes = [Diagnostic("rows_only", note_values), *out_of_scope(sizes.out_of_scope)]
+    note = (
+        Diagnostic("returns_of_the_fit") if has_outcomes else Diagnostic("rows_only", note_values)
+    )
+    notes = [note, *out_of_scope(sizes.out_of_scope)]
     return InNewRows(fitted._replace(rows=sizes.rows), True, all_notes(notes))
 
 

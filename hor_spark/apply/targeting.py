@@ -39,7 +39,9 @@ def targeting(model: FittedModel, new_rows: NewRows) -> Targeting:
     ranking = ranking_of(model, new_rows.estimator.rows, with_policy=True)
     curves, policy = _curves(model, new_rows, ranking), _policy_value(model, new_rows, ranking)
     left_out = {"qini": reason} if (reason := _why_no_curves(curves, new_rows)) else {}
-    if policy.against_nobody.estimate is None:
+    if model.is_netted_by_returns:
+        left_out["policy"] = "these rows alone would count sales that were switched or borrowed"
+    elif policy.against_nobody.estimate is None:
         left_out["policy"] = "some segments lack the rows of an arm"
     return Targeting(
         qini=None if "qini" in left_out else tuple(filter(None, curves)),

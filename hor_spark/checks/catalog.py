@@ -14,6 +14,7 @@ from hor_spark.checks import (
     gaps,
     prices,
     scarcity,
+    switching,
     units,
     wild_values,
     witnesses,
@@ -56,7 +57,6 @@ ON_ROWS: Checks[RowFacts] = (
     witnesses.demand_peaks,
     witnesses.lead,
     witnesses.traffic,
-    witnesses.traffic_in_markets,
 )
 ON_MODEL: Checks[ModelFacts] = (
     prices.swapped_prices,
@@ -71,6 +71,9 @@ ON_MODEL: Checks[ModelFacts] = (
     doses.dearer_sells_more,
     gaps.uneven_matches,
     scarcity.few_outcomes,
+    switching.no_market,
+    switching.traffic_in_markets,
+    *switching.ON_RETURNS,
 )
 # `evaluate` and `policy` have rows and no new model, so these take the place of `ON_MODEL`.
 ON_NEW_ROWS: Checks[RowFacts] = (
@@ -78,6 +81,7 @@ ON_NEW_ROWS: Checks[RowFacts] = (
     assignment.not_random,
     assignment.no_overlap,
     assignment.poor_balance,
+    switching.traffic_in_new_rows,
 )
 
 

@@ -24,6 +24,9 @@ def with_low_ends_near_changes(model: FittedModel) -> FittedModel:
 
     def lowered(effect: ArmEffect) -> ArmEffect:
         effect = replace(effect, plain=effect.plain or effect.interval)
+        if effect.returns and not estimand.dose:  # receipts give gains, with checks of their own
+            ratio = effect if estimand.is_money else _lowered(effect, report, None)
+            return replace(ratio, outcome_means=effect.outcome_means)
         if estimand.dose:
             return _lowered_dose(effect, report, estimand)
         return _lowered(effect, report, contact if estimand.is_money else None)

@@ -7,13 +7,15 @@ from hor_spark.model.reports import InstrumentReport, Reports
 
 _Z_PEAKS = 2.576  # the two estimates differ so much in one sound store of a hundred
 _Z_LEAD = 2.326  # likewise, and one-sided
-_Z_TRAFFIC = 3.291  # in one of a thousand
 
 
 def _report(facts: RowFacts) -> InstrumentReport | None:
-    """Return the report on the witnesses, if the estimates are from those."""
+    """Return the report on the witnesses, if the gains are from those.
+
+    Receipts have checks of their own, and the dip after a promotion would mislead these.
+    """
     report = facts.diagnostics.reports.instrument
-    return report if report and report.lead_z is not None else None
+    return report if report and report.lead_z is not None and not facts.encoding.receipts else None
 
 
 def demand_peaks(facts: RowFacts) -> Finding | None:
@@ -41,19 +43,7 @@ def lead(facts: RowFacts) -> Finding | None:
 def traffic(facts: RowFacts) -> Finding | None:
     """Say so if discounts clearly change the number of visits. The ratio is per day anyway."""
     report = _report(facts)
-    if not (report and report.per_day and report.per_visit):
-        return None
-    if abs(report.traffic_z or 0) < _Z_TRAFFIC:
+    if not (report and report.per_day and report.per_visit and report.draws_visits):
         return None
     values = {"per_day": report.per_day.estimate, "per_visit": report.per_visit.estimate}
     return corrected("traffic", None, **values)
-
-
-def traffic_in_markets(facts: RowFacts) -> Finding | None:
-    """Withhold if discounts change the number of visits, and gains are net of switching.
-
-    Siblings' purchases are compared for each visit, so the net gain misses what extra visits add.
-    """
-    if facts.encoding.has_market and traffic(facts):
-        return withheld("traffic_in_markets")
-    return None

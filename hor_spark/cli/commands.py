@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import click
 
 from hor_spark.cli.plans import plan_experiment, policy
-from hor_spark.cli.run import fit, run, sessionize
+from hor_spark.cli.run import fit, init, run, sessionize
 from hor_spark.cli.simulate import demo, simulate
 from hor_spark.cli.status import status
 from hor_spark.cli.stored_model import evaluate, plan_audit, score, show
@@ -34,6 +34,7 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     commands=[
+        init,
         run,
         sessionize,
         fit,

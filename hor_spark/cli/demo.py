@@ -9,15 +9,29 @@ from hor_spark.options import EngineOptions, FitOptions, StoreOptions
 from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.runner import run, run_table
 from hor_spark.report.answer import answer
-from hor_spark.report.formatting import effect_text, number
+from hor_spark.report.formatting import effect_text, number, spanned
 from hor_spark.report.summarizing import summarize
+from hor_spark.report.summary import Summary
 from hor_spark.simulate.store import write_store
+from hor_spark.simulate.truth import TrueReturns
+
+_FEWEST_HOUSEHOLDS = 50  # the receipts of fewer show too little
 
 
 def _section(heading: str, sentences: list[str]) -> str:
     """Return a heading with its sentences, wrapped and indented."""
     lines = (fill(text, 98, initial_indent="  ", subsequent_indent="    ") for text in sentences)
     return "\n".join(["", heading, *lines])
+
+
+def _returns(source: str, summary: Summary, truth: TrueReturns | None) -> list[str]:
+    """Return a line for each return that was measured, with the true one beside it."""
+    measured = vars(summary.net).items() if summary.net and truth else ()
+    return [
+        f"{source}, {name}: {spanned(figure)}; in truth {getattr(truth, name):.2f}"
+        for name, figure in measured
+        if figure
+    ]
 
 
 def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str:
@@ -36,6 +50,12 @@ def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str
     )
     witness_summary, paper_summary = (summarize(model.tree, model.model_id) for model in models)
 
+    returns = _returns("Clicks", witness_summary, truth.net)
+    if options.household_count >= _FEWEST_HOUSEHOLDS:
+        model = run(
+            "receipts", source=store, output=folder / "out/demo-receipts", engine=engines.engine
+        )
+        returns += _returns("Receipts", summarize(model.tree, model.model_id), truth.receipts)
     estimates = [
         f"  {segment.rule}: {effect_text(segment.effects[0])}"
         for segment in witness_summary.segments
@@ -67,6 +87,10 @@ def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str
             ],
         ),
         _section("3. The simulated truth", [setting, *true_ratios]),
+        _section(
+            "4. Extra sales at regular prices for each 1 of markdown, ours and the true ones",
+            returns,
+        ),
         f"\nReports: {paper_output}/report.html and {witness_output}/report.html",
     ]
     return "\n".join(sections)

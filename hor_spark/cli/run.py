@@ -1,4 +1,4 @@
-"""The commands that lead from data to a model: `run`, `sessionize` and `fit`."""
+"""The commands that lead from data to a model: `init`, `run`, `sessionize` and `fit`."""
 
 from typing import Any
 
@@ -18,6 +18,17 @@ from hor_spark.options import (
 
 
 @click.command()
+@click.argument("path")
+@flags(ReadOptions)
+def init(path: str, **read_flags: Any) -> None:
+    """Print a pipeline for the receipts or logs in PATH, a file or a folder, to start from."""
+    options = ReadOptions.parse(read_flags)
+    from hor_spark.pipeline.starter import starter_pipeline
+
+    click.echo(starter_pipeline(path, options), nl=False)
+
+
+@click.command()
 @click.argument("conf")
 @click.option("--source", metavar="PATH", help="The input, instead of the pipeline's.")
 @click.option("--output", metavar="DIR", help="The output folder, instead of the pipeline's.")
@@ -33,7 +44,7 @@ def run(conf: str, as_json: bool, **overrides: Any) -> None:
 
 @click.command()
 @click.argument("source", metavar="INPUT")
-@click.option("--layout", default="jd", metavar="jd|events|ga4|CONF", help="[default: jd]")
+@click.option("--layout", default="jd", metavar="jd|events|ga4|receipts|CONF", help="[default: jd]")
 @click.option("--output", required=True, metavar="DIR", help="Parquet folder, or table:NAME.")
 @click.option("--work", metavar="DIR", help="With a table: a folder that keeps the days' work.")
 @flags(OutputOptions, only=("table_format",))

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 @json_flag
 @flags(EngineOptions, StoreOptions)
 def simulate(output: str, as_json: bool, **store_flags: Any) -> None:
-    """Make up a store in the jd layout, and write its truth beside it."""
+    """Make up a store in the jd layout, with receipts, and write its truth beside it."""
     engines = EngineOptions.parse({name: store_flags.pop(name) for name in EngineOptions.names()})
     options = StoreOptions.parse(store_flags)
     from hor_spark.cli import terminal
@@ -50,6 +50,12 @@ def _truth_section(truth: "Truth", options: StoreOptions) -> "Section":
     else:
         effect = "odds ratio"
         ratios = [(segment.odds_ratio, segment.sample_odds_ratio) for segment in truth.segments]
+    for name, returns in {"clicks": truth.net, "receipts": truth.receipts}.items():
+        if returns:
+            note += (
+                f" In the {name}, each 1 of markdown adds {returns.gross:.2f} of sales gross, and "
+                f"{returns.net:.2f} net."
+            )
     return Section(
         "The simulated truth",
         ["segment", ">visits", f">{effect}", ">in this sample"],

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.errors import listing
-from hor_spark.model.funnel import Funnel
+from hor_spark.model.funnel import Funnel, Receipts
 from hor_spark.options import SessionOptions
 
 _NOT_IN_CURRENCY = ("other_currency", "no_currency")  # the drop reasons of `currencies.py`
@@ -16,7 +16,8 @@ def notes(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> tuple
         *map(str, funnel.poor_joins or ()),
         *mapping.notes,
         *_on_rules(mapping, options, funnel),
-        *_on_logs(options, funnel),
+        *(_on_receipts(funnel.receipts, funnel) if funnel.receipts else _on_logs(options, funnel)),
+        *_on_unreadable_times(funnel),
         *_on_keyed_tables(funnel),
         *_on_risks(options),
     )
@@ -29,13 +30,13 @@ def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> I
             "Results describe the users in the user table only; "
             f"{funnel.visits.removed['unlisted_user']:,} visits of others were left out."
         )
-    if mapping.currency:
+    if mapping.currency and funnel.views:
         others, unstated = (funnel.views.removed.get(reason, 0) for reason in _NOT_IN_CURRENCY)
         yield (
             f"Results describe the views in {mapping.currency} only. Left out are {others:,} in "
             f"other currencies, and {unstated:,} that state none."
         )
-    if not mapping.orders.original_price and not mapping.knows_discounts:
+    if not mapping.orders.has_regular_price and not mapping.knows_discounts:
         yield (
             f"The source has one price column, so each product's {options.regular_price} price is "
             f"taken as its regular one. That flags {funnel.discounted_lines:,} of "
@@ -44,7 +45,7 @@ def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> I
         )
     if unmatched := funnel.lines.removed.get("unmatched_refund"):
         yield f"{unmatched:,} refunded lines match no purchase in the logs, and take nothing back."
-    if still_open := funnel.visits.removed["still_open"]:
+    if still_open := funnel.visits.removed.get("still_open"):
         yield (
             f"{still_open:,} visits from the last {options.order_hours:g} hours of the logs were "
             "left out, as they may still lead to an order."
@@ -52,7 +53,7 @@ def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> I
 
 
 def _on_logs(options: SessionOptions, funnel: Funnel) -> Iterator[str]:
-    """Yield notes on missing days and unreadable times."""
+    """Yield notes on missing days and shared ids."""
     date = funnel.period.date if funnel.period else None
     for table in funnel.missing_on_date or ():
         yield (
@@ -69,7 +70,30 @@ def _on_logs(options: SessionOptions, funnel: Funnel) -> Iterator[str]:
             f"Left out {shared:,} visits of an id such as 'guest', whose share of the views is too "
             "large for one shopper. To keep them, map user to a cookie or a session there."
         )
-    lost = {"views": funnel.views.removed["no_time"], "lines": funnel.lines.removed["incomplete"]}
+
+
+def _on_receipts(receipts: Receipts, funnel: Funnel) -> Iterator[str]:
+    """Yield notes on the lines that were left out, or not taken at their word."""
+    removed = funnel.lines.removed
+    if funnel.missing_on_date and funnel.period:
+        yield f"There are no lines on {funnel.period.date}."
+    if anonymous := removed["incomplete"] + removed.get("shared_id", 0):
+        yield (
+            f"Left out {anonymous:,} lines that lack a customer of their own, a product or a time. "
+            "Results describe the customers whom the store can recognize."
+        )
+    if foreign := removed.get("other_currency"):
+        yield f"Left out {foreign:,} lines in other currencies."
+    if receipts.volume_tiers:
+        yield (
+            f"{receipts.volume_tiers:,} lines have a lower price that only large purchases get. "
+            "That is a volume tier and no promotion, so they count as at their regular price."
+        )
+
+
+def _on_unreadable_times(funnel: Funnel) -> Iterator[str]:
+    lost = {"lines": funnel.lines.removed["incomplete"]}
+    lost |= {"views": funnel.views.removed["no_time"]} if funnel.views else {}
     for table, example in funnel.unreadable_times.items():
         rows = lost[table]
         yield f"{rows:,} {table} were left out as incomplete, with times such as {example!r}."

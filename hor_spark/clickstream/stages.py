@@ -4,16 +4,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from hor_spark.backends.database import Database
 from hor_spark.backends.sql_text import Rows
 from hor_spark.clickstream.calendar import Period, date_of, day_of
-from hor_spark.clickstream.days.first_stage import Days, FirstStage, Work
+from hor_spark.clickstream.days.file_index import FileIndex
+from hor_spark.clickstream.days.first_stage import FirstStage, Work
 from hor_spark.clickstream.days.stores import Store
 from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.clickstream.notes import notes
+from hor_spark.clickstream.receipts.days import read_days
+from hor_spark.clickstream.receipts.stage import ReceiptStage
 from hor_spark.clickstream.table import public_columns, visit_roles
 from hor_spark.clickstream.window.funnels import UnbalancedError
 from hor_spark.clickstream.window.side_tables import read_side_tables
@@ -36,7 +40,18 @@ class Sessionized:
     roles: Roles  # of their columns
     funnel: Funnel
     work: Work
-    last_day: str  # the last ISO date on which the logs have a view, up to today
+    last_day: str  # the last ISO date on which the logs have a view or a receipt, up to today
+    weekly: Rows | None  # of receipts: each customer's purchases by product and week
+
+
+class _Made(NamedTuple):
+    """The result of both stages, before the visits get their public columns."""
+
+    visits: Rows
+    funnel: Funnel
+    work: Work
+    file_index: FileIndex  # of the log that dates the visits
+    weekly: Rows | None = None
 
 
 @contextmanager
@@ -52,36 +67,46 @@ def sessionized(
     with sources.locating_errors(), database.holding():
         side_tables = read_side_tables(sources)  # first, as they are quick to check
 
-        def both_stages(from_scratch: bool) -> tuple[Rows, Funnel, Days]:
+        def from_views(from_scratch: bool) -> _Made:
             first = FirstStage(sources, mapping, options, period, store, reads_once=from_scratch)
             days = first.run(from_scratch or dates.rebuild)
             with step(_SECOND_STAGE):
                 second = SecondStage(
                     database, days, side_tables, sources.view_columns, mapping, options, period
                 )
-                return *second.run(), days
+                return _Made(*second.run(), days.work, days.views)
 
+        def from_receipts(from_scratch: bool) -> _Made:
+            days = read_days(
+                sources, mapping, options, period, store, from_scratch or dates.rebuild
+            )
+            with step("Turning trips into visits"):
+                tables = ReceiptStage(sources, days, side_tables, mapping, options, period).run()
+            return _Made(tables.visits, tables.funnel, days.work, days.index, tables.weekly)
+
+        both_stages = from_views if mapping.views else from_receipts
         try:
-            visits, funnel, days = both_stages(from_scratch=False)
+            made = both_stages(from_scratch=False)
         except UnbalancedError as error:
             log.warning("%s Stored days or logs have changed, so all days are redone.", error)
-            visits, funnel, days = both_stages(from_scratch=True)
+            made = both_stages(from_scratch=True)
         with step(_SECOND_STAGE):
-            visits = public_columns(visits, mapping, sources.features, options.time_zone)
-            if sources.untyped:
+            visits = public_columns(made.visits, mapping, sources.features, options.time_zone)
+            if sources.untyped and mapping.views:
                 uses = dict.fromkeys(sources.untyped, Use.VALUE)
                 visits = database.typed(database.cached(visits), uses, sources.clues)
-            funnel = replace(funnel, notes=notes(mapping, options, funnel))
+            funnel = replace(made.funnel, notes=notes(mapping, options, made.funnel))
             for note in funnel.notes:
                 log.warning("%s", note)
             funnel = funnel.shareable()  # only the warnings above show real ids
-            roles = visit_roles(mapping, [*sources.features, *mapping.visits.features], funnel)
+            roles = visit_roles(mapping, [*sources.features, *mapping.visit_features()], funnel)
             if sources.has_zoneless_times and "time_zone" not in options.model_fields_set:
                 roles = replace(roles, time_is_clock=True)
-            yield Sessionized(database, visits, roles, funnel, days.work, _last_day(days, period))
+            last_day = _last_day(made.file_index, period)
+            yield Sessionized(database, visits, roles, funnel, made.work, last_day, made.weekly)
 
 
-def _last_day(days: Days, period: Period) -> str:
-    """Return the last date with a view, up to today. A wrong clock can date views years ahead."""
+def _last_day(index: FileIndex, period: Period) -> str:
+    """Return the log's last date, up to today. A wrong clock can date rows years ahead."""
     today = day_of(datetime.now(ZoneInfo(period.zone)).date())
-    return str(date_of(max((day for day in days.views.digests() if day <= today), default=today)))
+    return str(date_of(max((day for day in index.digests() if day <= today), default=today)))

@@ -8,21 +8,23 @@ from hor_spark.model.funnel import Funnel
 from hor_spark.model.roles import Roles
 
 AUDIT = "audit"  # the value of the option `unbought` that uses audited views
+WITNESS = "witness"  # and the one that receipts take by default
 
 
 def visit_roles(mapping: LogMapping, features: list[str], funnel: Funnel | None = None) -> Roles:
     """Return the roles of a visit table's columns. Before sessionizing there is no funnel."""
+    unbought = AUDIT if funnel and funnel.audited else None
     return Roles(
         treatment="discounted",
         outcome="bought",
         features=features,
         id=["session_id", "item_id"],
         cluster=["user_id", "item_id"],
-        after_purchase=[*AFTER_PURCHASE, mapping.depth_column],
+        after_purchase=[*AFTER_PURCHASE, mapping.depth_column, *["price"] * (not mapping.views)],
         notes=funnel.notes if funnel else (),
         funnel=funnel,
         store=mapping.store_column,
-        unbought=AUDIT if funnel and funnel.audited else None,
+        unbought=unbought if mapping.views else WITNESS,
     )
 
 
@@ -50,7 +52,7 @@ def public_columns(visits: Rows, mapping: LogMapping, features: list[str], zone:
     ]
     columns = {
         column: derived.get(column, name(column))
-        for column in (*fixed, *features, mapping.depth_column)
+        for column in (*fixed, *features, mapping.price_feature, mapping.depth_column)
     }
     return f"""(
         SELECT {aliased(columns | store)} FROM (

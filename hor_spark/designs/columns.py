@@ -11,7 +11,7 @@ from hor_spark.designs.options import checked_options
 from hor_spark.engine.magnitudes import Watched
 from hor_spark.engine.profile import RoleColumns
 from hor_spark.engine.repairs import Repairs
-from hor_spark.errors import InputError, listing, raise_all, suggestion
+from hor_spark.errors import TRY_INIT, InputError, listing, raise_all, suggestion
 from hor_spark.io.tables.request import Request, Use, Written
 from hor_spark.model.amounts import amount_columns, columns_of, singles
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN, Roles, recorded_roles
@@ -75,6 +75,8 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     """
     if roles is None:
         return options
+    if roles.unbought and not options.unbought and options.treatment in (None, roles.treatment):
+        options = checked_options(options.stated() | {"unbought": roles.unbought})
     stated, effect = options.stated(), options.estimand
     if effect.dose and not options.unbought and options.treatment in (None, roles.treatment):
         raise InputError(
@@ -90,14 +92,15 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
         "outcome": roles.outcome,
         "features": [name for name in roles.features if name in names and name not in taken],
         "id": roles.id if set(roles.id) <= set(names) else None,
-        "unbought": roles.unbought if options.treatment in (None, roles.treatment) else None,
         "cluster": [name for name in roles.cluster if name in names],
     }
-    if Roles.session in names and _may_have_market(options):
+    of_receipts = roles.funnel and roles.funnel.receipts
+    if Roles.session in names and may_have_market(options) and not of_receipts:
         recorded["market"] = Roles.session
     recorded |= design_named(options.unbought).recorded_columns(roles, names)
     if effect.takes_prices and options.goal != "lower" and {"price", "paid_price"} <= set(names):
-        amounts = ["price", "unit_cost"] + ([] if effect.dose else ["paid_price"])
+        amounts = ["price"] + ["unit_cost"] * (not options.margin)
+        amounts += [] if effect.dose else ["paid_price"]
         if not effect.dose and options.outcome in (None, roles.outcome):
             amounts += {"quantity"} & set(roles.after_purchase)
         recorded |= {role: role for role in amounts if role in names}
@@ -121,17 +124,21 @@ def with_recorded_roles(options: FitOptions, roles: Roles | None, names: list[st
     return checked_options(recorded | stated)
 
 
-def _may_have_market(options: FitOptions) -> bool:
+def may_have_market(options: FitOptions) -> bool:
     """Return whether a market applies by default. A harm is no purchase, and the paper has none."""
-    is_exempt = options.preset or options.goal == "lower"
-    return not (is_exempt or options.estimand.fits_rates)
+    return not (options.preset or options.goal == "lower")
 
 
 def has_market(options: FitOptions, design: Design) -> bool:
-    """Return whether the fit measures switching: in `market`, or else in the user's day."""
+    """Return whether each row is compared together with its siblings.
+
+    They are those of `market`, or else of the user's day. Known rates take `fit/markets.py`.
+    """
+    if options.estimand.fits_rates and not design.hides_treatments:
+        return False
     is_user_day = "user" in design.required and "market" not in options.turned_off
     return design.measures_switching and bool(
-        options.market or (is_user_day and _may_have_market(options))
+        options.market or (is_user_day and may_have_market(options))
     )
 
 
@@ -284,6 +291,7 @@ def feature_kinds(options: FitOptions, schema: pa.Schema) -> dict[str, Kind]:
         )
         if getattr(options, role) is None
     ]
+    problems += [TRY_INIT] * (options.outcome is None)
     derived = ["depth"] * derives_depth(options, schema)
     if not derived and (dose := _dose_column(options)):
         problems += _dose_problems(dose, options, schema)

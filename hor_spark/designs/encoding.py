@@ -9,15 +9,16 @@ from hor_spark.designs.arms import FOR_NUMBERS, Pairs, Treatments
 from hor_spark.designs.attempt import Attempt
 from hor_spark.designs.base import Design
 from hor_spark.designs.choice import choose_design
-from hor_spark.designs.columns import counted_columns, has_market
+from hor_spark.designs.columns import counted_columns, has_market, may_have_market
 from hor_spark.engine.base import Source
 from hor_spark.engine.coding import CellCoding
 from hor_spark.engine.profile import MAX_STRATA, NO_EXPOSURE, Profile, Profiler
-from hor_spark.errors import InputError, listing, raise_all
+from hor_spark.errors import TRY_INIT, InputError, listing, raise_all
 from hor_spark.estimation.equations import equation_of
-from hor_spark.model.amounts import pricing_under
+from hor_spark.model.amounts import has_cost, pricing_under
 from hor_spark.model.diagnostics import CORRECTED, Diagnostics
 from hor_spark.model.effects import Effect
+from hor_spark.model.funnel import Receipts
 from hor_spark.model.spellings import as_flag
 from hor_spark.options import FitOptions
 from hor_spark.options.fit import ReadOptions
@@ -56,11 +57,13 @@ class Encoding:
     pairs: Pairs  # of the rows that the fit uses
     left_out: dict[str, int]  # the number of rows dropped for each reason
     extremes: dict[str, tuple[float, float]]  # (min, max) of the outcome, weight, dose, etc.
+    receipts: Receipts | None  # if the rows are visits from those, and gains are to be net
 
     @property
     def has_market(self) -> bool:
-        """Whether gains are net of switching. That takes each row's arm, or an instrument."""
-        return has_market(self.options, self.design) and not self.coding.fractional
+        """Whether rows are valued with their siblings. That takes their arms, or an instrument."""
+        is_exempt = self.coding.fractional or self.receipts
+        return has_market(self.options, self.design) and not is_exempt
 
     def stored_options(self) -> dict[str, Any]:
         """Return the options to store in the model: all but the engine and the reader's options."""
@@ -90,7 +93,7 @@ def encode(
     needs_unbought = design.hides_treatments or not effect.numeric_outcome
     if needs_unbought and all(outcome for _, outcome in pairs):
         raise InputError(
-            f"Outcome {options.outcome!r} is never 0. The fit needs unbought rows too."
+            f"Outcome {options.outcome!r} is never 0. The fit needs unbought rows too. {TRY_INIT}"
         )
     treatments = design.read(pairs, options, diagnostics)
     _check_limits(profile, treatments, options)
@@ -113,7 +116,10 @@ def encode(
         weighted=bool(options.weight or options.confounders),
         origin=coding.origin,
     )
+    funnel = diagnostics.reports.funnel
+    is_net = may_have_market(options) and not options.market and "market" not in options.turned_off
     return Encoding(
+        receipts=funnel.receipts if funnel and is_net else None,
         attempt=attempt,
         options=options,
         design=design,
@@ -198,7 +204,9 @@ def _by_outcome(profile: Profile, options: FitOptions) -> Pairs:
     effect, name = options.estimand, repr(options.outcome)
     values = sorted({y for _, y in profile.pairs if y is not None})
     if any(as_flag(value) is None for value in values):
-        raise InputError(f"Outcome {name} holds {listing(values, 6)}. {_outcome_advice(effect)}")
+        hint = f" {TRY_INIT}" * ("0" not in values and not effect.numeric_outcome)
+        advice = _outcome_advice(effect) + hint
+        raise InputError(f"Outcome {name} holds {listing(values, 6)}. {advice}")
     pairs: Pairs = Counter()
     for (treatment, outcome), rows in profile.pairs.items():
         if outcome is not None:
@@ -234,9 +242,7 @@ def _rate_problems(profile: Profile, treatments: Treatments, options: FitOptions
             "returns out, or net them against their sales.": lowest < 0,
             f"Treatment {name} has the same value on every row.": doses[0] == doses[1],
             f"unit_cost needs a depth as a share of the price, and {name} runs from {doses[0]:g} "
-            f"to {doses[1]:g}.": is_amount
-            and options.unit_cost is not None
-            and max(map(abs, doses)) > 1,
+            f"to {doses[1]:g}.": is_amount and has_cost(vars(options)) and max(map(abs, doses)) > 1,
             f"exposure {options.exposure!r} is 0 on every row.": (
                 profile.extremes.get("exposure") == (0, 0)
             ),

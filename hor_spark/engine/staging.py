@@ -65,7 +65,7 @@ class RowStager:
     binned: tuple[Feature, ...]  # the columns whose bins are known already
     sketched: dict[str, Kind]  # those whose bins will follow from their sketches
     key: tuple[str, ...] | None = None  # () takes the row's position, and None makes no keys
-    reader: ColumnReader | None = None
+    readers: tuple[ColumnReader, ...] = ()
     market: tuple[str, ...] = ()
     yields: bool = True  # False only fills the summaries, and yields no blocks
 
@@ -79,12 +79,12 @@ class RowStager:
             *self.roles.row_id,
             *(self.key or ()),
             *self.market,
-            *(self.reader.columns if self.reader else ()),
+            *(name for reader in self.readers for name in reader.columns),
         ]
         return list(dict.fromkeys(names))
 
     def sketching_only(self) -> "RowStager":
-        return replace(self, key=None, binned=(), reader=None, market=(), yields=False)
+        return replace(self, key=None, binned=(), readers=(), market=(), yields=False)
 
     def packing(self, features: tuple[Feature, ...]) -> "RowStager":
         return replace(self, sketched={}, binned=(*self.binned, *features))
@@ -188,7 +188,8 @@ class RowStager:
             for role, name in roles.probabilities.items()
         }
         amounts = [amount_values(chunk, amount) for amount in roles.amounts.values()]
-        block = self.reader(chunk, block) if self.reader else block
+        for reader in self.readers:
+            block = reader(chunk, block)
         return block.with_columns(
             score=steps.get("score_column"),
             reference=steps.get("reference"),

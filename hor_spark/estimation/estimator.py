@@ -209,7 +209,8 @@ class Estimator(Problem):
 
     def with_money(self, growing: GrowingTrees, estimates: Estimates) -> Estimates:
         """Add money to the estimates of the root and the leaves, given prices or a market."""
-        if not (self.diagnostics.reports.money or self.diagnostics.reports.market):
+        reports = self.diagnostics.reports
+        if not (self.rows.money and (reports.money or reports.market)):
             return estimates
         valuation = self.valuation(self.rows.estimating(), growing.router())
         return priced(

@@ -43,6 +43,7 @@ class PackedRows:
     seed: int
     extremes: dict[str, tuple[float, float]]  # each profiled column's lowest and highest value
     money: MoneyBounds | None = None  # set once the blocks have a `money` column
+    dose_money: MoneyBounds | None = None  # in its place, for a dose, which has no arms to value
     no_overlap: tuple[Box, ...] = ()  # with confounders, the rows that had next to no choice of arm
 
     @property

@@ -82,7 +82,9 @@ def note_mixed_margins(tree: FittedModel, growing: GrowingTrees, estimator: Esti
     """
     rows, pricing, leaves = estimator.rows, tree.pricing, growing.leaves(0)
     has_risk_ratios = any(effect.risk_ratio for effect in tree.nodes[0].effects)
-    if not (tree.prices_by_row and has_risk_ratios and columns_of(tree.options["unit_cost"])):
+    if tree.is_netted_by_returns or not (
+        tree.prices_by_row and has_risk_ratios and columns_of(tree.options["unit_cost"])
+    ):
         return
     assert rows.money
     prices = pricing.regular, pricing.paid

@@ -21,6 +21,7 @@ from hor_spark.engine.profile import RoleColumns
 from hor_spark.engine.staging import RowStager, lacking
 from hor_spark.engine.statistics import Statistics, logged_probability
 from hor_spark.errors import InputError
+from hor_spark.estimation.market.panel import PanelColumns
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.fit.features import confounder_bins
 from hor_spark.model.bins import Feature
@@ -86,6 +87,7 @@ def stage(
     *,
     binned: tuple[Feature, ...] = (),
     sketched: Mapping[str, Kind] | None = None,
+    panel: PanelColumns | None = None,
 ) -> Iterator[Staged]:
     """Read the table into blocks in one pass, and keep them until the `with` statement ends.
 
@@ -98,10 +100,10 @@ def stage(
     key = _key_columns(encoding, list(to_sketch))
     if key == ():
         diagnostics.announce(Diagnostic("draws_by_position"))
-    reader = encoding.design.column_reader(options, schema)
+    readers = tuple(filter(None, (encoding.design.column_reader(options, schema), panel)))
     roles = counted_columns(options, encoding.attempt.repairs)
-    market = options.market if encoding.has_market else ()
-    stager = RowStager(encoding.coding, roles, binned, to_sketch, key, reader, market)
+    market = panel.market if panel else options.market * encoding.has_market
+    stager = RowStager(encoding.coding, roles, binned, to_sketch, key, readers, market)
     with step("Reading and packing rows"):
         blocks, sketches = source.stage(stager.columns, stager)
     try:

@@ -36,6 +36,7 @@ from hor_spark.fit.attempts import checked_encoding, until_checked
 from hor_spark.fit.features import bin_features, values_met
 from hor_spark.fit.forest import as_forest, grow_forest
 from hor_spark.fit.margins import note_mixed_margins, split_by_money
+from hor_spark.fit.markets import Markets, panel_of, weekly_beside, with_markets_of_doses
 from hor_spark.fit.out_of_bag import check_ranking
 from hor_spark.fit.packing import Staged, check_holdout, stage
 from hor_spark.fit.selection import with_selection_adjusted
@@ -54,31 +55,44 @@ from hor_spark.tree.growing import GrowingTrees
 from hor_spark.tree.stability import stability
 
 
-def fit_table(data: Data, options: FitOptions, offered: Collection[str]) -> FittedModel:
+def fit_table(
+    data: Data, options: FitOptions, offered: Collection[str], weekly: Data | None = None
+) -> FittedModel:
     """Fit a tree to the table, or a forest if the option `trees` is set.
 
     If neither the options nor the table's metadata name a design, it is inferred from the treatment
-    column, among the `offered` ones.
+    column, among the `offered` ones. Visits from receipts need their `weekly` purchases, unless
+    those lie in their folder.
     """
     with open_source(data, options.engine, request_for(options)) as source:
-        options = with_recorded_roles(options, recorded_roles(source.schema), source.schema.names)
-        work = partial(_fit, feature_kinds(options, source.schema), offered)
+        roles = recorded_roles(source.schema)
+        options = with_recorded_roles(options, roles, source.schema.names)
+        if weekly is None and roles and roles.funnel and roles.funnel.receipts:
+            weekly = weekly_beside(data)
+        work = partial(_fit, feature_kinds(options, source.schema), offered, weekly)
         return until_checked(work, source, Attempt(options))
 
 
-def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) -> FittedModel:
+def _fit(
+    kinds: dict[str, Kind], offered: Collection[str], weekly: Data | None, table: TableFacts
+) -> FittedModel:
     # 1. Encode. One pass profiles the treatments and outcomes, which settles the design, the arms
     # and the equation. Another reads the rows into blocks, with each feature's values as bins.
     options, diagnostics = table.options, table.diagnostics
     encoded = checked_encoding(table, offered)
-    encoding = encoded.encoding
-    with stage(table.source, encoding, diagnostics, sketched=kinds) as staged:
+    encoding, panel = encoded.encoding, panel_of(encoded)
+    with stage(table.source, encoding, diagnostics, sketched=kinds, panel=panel) as staged:
         rows = staged.pack(bin_features(kinds, staged.sketches, options, diagnostics))
         check_holdout(rows, options, diagnostics)
 
         # 2. Learn nuisances: propensities, missing prices, fixed effects, the instrument, and what
         # outcome to expect of each row.
-        with_money = bool(options.amounts or options.trees or encoding.has_market)
+        with_money = bool(options.amounts or options.trees or encoding.has_market or panel)
+        if panel:
+            diagnostics.report(market=Market(panel.market, "periods"))
+        elif encoding.has_market and options.estimand.dose:
+            rows = with_markets_of_doses(rows, options)
+            diagnostics.report(market=Market(options.market, "depths"))
         estimator = learn_nuisances(staged, rows, with_money)
         facts: dict[str, Any] = {**vars(table), "profile": encoded.profile, "encoding": encoding}
         run_checks(ON_ROWS, RowFacts(**facts, estimator=estimator))
@@ -93,6 +107,9 @@ def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) ->
             forest, growing = None, _grow_tree(search, estimator)
             if split_by_money(growing, estimator):
                 search = None  # its tables are no longer those of all nodes
+        markets = Markets(estimator, panel, weekly, encoding.receipts)
+        if markets.split(growing):
+            search = None
 
         # 4. Estimate each node's effects, with their covariance and intervals.
         with step("Estimating effects"):
@@ -100,8 +117,8 @@ def _fit(kinds: dict[str, Kind], offered: Collection[str], table: TableFacts) ->
             while estimator.drop_blind_leaves(growing, estimates):
                 estimates = estimator.estimate(growing)
 
-        # 5. Value the arms in money, where rows have prices.
-        estimates = estimator.with_money(growing, estimates)
+        # 5. Value the arms in money, where rows have prices, and net of what other sales lose.
+        estimates = markets.netted(growing, estimator.with_money(growing, estimates))
         estimator.check([estimates[node] for node in (growing.roots[0], *growing.leaves(0))])
 
         # 6. Build the model.

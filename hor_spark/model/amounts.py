@@ -10,7 +10,10 @@ from hor_spark.model.spellings import as_flag
 from hor_spark.stats.cells import Array
 from hor_spark.stats.pricing import CONTACT, COST, KINDS, PAID, REGULAR, UNITS, Pricing
 
-AMOUNTS = ("price", "paid_price", "unit_cost", "quantity", "contact_cost")
+AMOUNTS = ("price", "paid_price", "unit_cost", "quantity", "contact_cost", "margin")
+COSTS = ("unit_cost", "margin")  # the two ways to say what goods cost
+# The amounts of a dose, whose money always has one sum of each kind.
+DOSE_AMOUNTS = {"price": REGULAR, "paid_price": PAID, "unit_cost": COST, "margin": None}
 
 LARGEST = 1e30  # the limit on amounts, outcomes and weights, whose fourth powers must stay finite
 
@@ -21,6 +24,11 @@ Given = Single | dict[str, Single]  # one value for all treated arms, or one for
 def amounts_in(options: Mapping[str, Any]) -> dict[str, Given]:
     """Return the price, cost and quantity options that are set, keyed by option name."""
     return {name: options[name] for name in AMOUNTS if options.get(name) is not None}
+
+
+def has_cost(options: Mapping[str, Any]) -> bool:
+    """Return whether the options say what goods cost, so that decisions go by profit."""
+    return any(options.get(name) is not None for name in COSTS)
 
 
 def singles(amount: Given | None) -> list[Single]:
@@ -86,10 +94,13 @@ def pricing_under(options: Mapping[str, Any], arms: Sequence[str]) -> Pricing:
         for amount in by_arm(amounts, "paid_price", arms)
     ]
     contacts = by_arm(amounts, "contact_cost", arms)
+    cost = _coefficients(options.get("unit_cost"), COST)
+    if (margin := options.get("margin")) is not None:
+        cost = (1 - margin) * regular
     return Pricing(
         regular=np.tile(regular, (len(arms), 1)),
         paid=np.array(paid),
-        cost=np.tile(_coefficients(options.get("unit_cost"), COST), (len(arms), 1)),
+        cost=np.tile(cost, (len(arms), 1)),
         contact=np.outer([isinstance(amount, str) for amount in contacts], _unit_vector(CONTACT)),
         flat_contact=np.array(
             [0.0 if isinstance(amount, str) else amount or 0.0 for amount in contacts]

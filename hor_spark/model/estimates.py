@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from hor_spark.model.records import optional
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, finite
+from hor_spark.stats.equation import Estimate
 from hor_spark.stats.pricing import OF_SIBLINGS, on_sides
 
 # Bands have different margins if their costs, as shares of the regular price, differ by more.
@@ -99,6 +100,40 @@ class OutcomeMeans:
 
 
 @dataclass(frozen=True)
+class MarketReturns:
+    """What one unit of markdown adds to each of `stats.pricing.SOLD`, at up to three stages.
+
+    The stages are the discounted product's own gain, that less what its siblings lose, and that
+    less what later weeks lose. The last one that was measured counts.
+    """
+
+    values: tuple[tuple[float, ...], ...]  # [stage][kind]
+    covariance: tuple[tuple[float, ...], ...]  # of the flattened values
+    df: float | None
+    # The markdown that was given, in all. It is None if the treatment is not known to be a
+    # discount: the figures are then for each treated unit, and only their ratios mean anything.
+    markdown: float | None
+    doubt: str | None = optional()  # the code of a check by which the last stage is an upper bound
+
+    @classmethod
+    def of(
+        cls, values: Array, covariance: Array, df: float, markdown: float | None
+    ) -> "MarketReturns":
+        nested = (tuple(map(tuple, array.tolist())) for array in (values, covariance))
+        return cls(next(nested), next(nested), finite(df), markdown)
+
+    @property
+    def stages(self) -> int:
+        return len(self.values)
+
+    def figure(self, weights: Array) -> Estimate:
+        """Return the sum of the values under `weights` [stage, kind], with its variance."""
+        flat = weights.ravel()
+        variance = np.maximum(flat @ np.array(self.covariance) @ flat, 0)
+        return Estimate(flat @ np.ravel(self.values), variance)
+
+
+@dataclass(frozen=True)
 class Implied:
     """The odds ratio that follows from an instrument's risk ratio and the rate at full price."""
 
@@ -170,6 +205,7 @@ class ArmEffect:
     implied: Implied | None = optional()
     response: Response | None = optional()  # where the treatment is a number
     outcome_means: OutcomeMeans | None = optional()  # where money is counted from rows
+    returns: MarketReturns | None = optional()  # where they do not follow from `outcome_means`
     plain: Interval | None = optional()  # before any correction, if there was one
 
     @property

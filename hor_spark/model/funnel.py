@@ -11,6 +11,7 @@ from hor_spark.model.privacy import pattern_of, shareable_word
 from hor_spark.model.records import optional, stored_as
 
 FUNNEL_KEY = "audit"  # the funnel's key in all of those; documented, so it cannot change
+OPENING_WEEKS = 13  # of receipts, which only set habits. As many must follow for advice to treat.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,15 +43,17 @@ class PoorJoin:
     matched: int
     own: str  # an id from `table` that no view has, in words; the name is a stored key
     in_views: str | None  # an id from the views, if there are any
+    of_receipts: bool | None = optional()  # the order lines stand in for the views
 
     def __str__(self) -> str:
         subject = "order lines" if self.table == "orders" else f"ids in [{self.table}]"
+        log = "receipt" if self.of_receipts else "view"
         views_example = (
-            f"and the views have {self.in_views}" if self.in_views else "and there are no views"
+            f"and the {log}s have {self.in_views}" if self.in_views else "and there are no views"
         )
         of_day = f" of {self.day}" if self.day else ""
         return (
-            f"Only {self.matched:,} of the {self.rows:,} {subject}{of_day} match a view. "
+            f"Only {self.matched:,} of the {self.rows:,} {subject}{of_day} match a {log}. "
             f"One that does not is {self.own}, {views_example}. "
             "Check that both write their ids alike"
             + (", and their times." if self.table == "orders" else ".")
@@ -76,6 +79,22 @@ class Dates:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Receipts:
+    """How receipts without views became visits, and the weekly purchases beside those."""
+
+    first_week: str  # the ISO date on which it starts
+    weeks: int  # whole ones, the opening included
+    opening_weeks: int
+    share_in_visits: float  # of the lines after the opening
+    volume_tiers: int  # lines whose lower price is for their size
+    category: str | None  # the feature whose products substitute for each other
+    share_without_category: float  # of the purchases
+    user_features: tuple[str, ...]
+    item_features: tuple[str, ...]
+    weekly_rows: int
+
+
+@dataclass(frozen=True, kw_only=True)
 class Funnel:
     """What sessionizing kept and removed, and the gaps that it found in the logs."""
 
@@ -89,7 +108,8 @@ class Funnel:
     sessions: int
     bought: int
     bought_discounted: int  # by the price paid, even if views or promotions state the discounts
-    views: Flow
+    views: Flow | None = optional()
+    receipts: Receipts | None = optional()  # in place of views
     unreadable_times: dict[str, str]  # an example from each log that has any
     period: Dates | None = optional()
     thin_days: dict[str, list[str]] | None = optional()  # by log

@@ -10,6 +10,8 @@ from hor_spark.model.funnel import FUNNEL_KEY, Funnel
 from hor_spark.model.records import optional
 from hor_spark.stats.cells import Array
 
+_Z_TRAFFIC = 3.291  # one sound store of a thousand reaches this
+
 
 @dataclass(frozen=True)
 class AuditSample:
@@ -224,6 +226,11 @@ class InstrumentReport:
     around_start: tuple[AroundStart, ...] | None = optional()
 
     @property
+    def draws_visits(self) -> bool:
+        """Whether discounts clearly change the number of visits."""
+        return abs(self.traffic_z or 0) >= _Z_TRAFFIC
+
+    @property
     def lowers_intervals(self) -> bool:
         """Whether the estimates are from all days, and must also hold near the changes."""
         return bool(self.near_changes) and not self.is_near_changes
@@ -267,7 +274,9 @@ class Money:
 class Market:
     """The rows that compete for the same purchases. Gains are net of what siblings lose."""
 
-    columns: tuple[str, ...]  # empty for the user's day
+    columns: tuple[str, ...]  # empty for the user's day; for receipts, any category
+    # How returns were measured, unless each row was valued together with its siblings.
+    method: Literal["receipts", "periods", "depths"] | None = optional()
 
 
 @dataclass(frozen=True)

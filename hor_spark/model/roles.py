@@ -19,6 +19,8 @@ FORMAT_VERSION = 1
 SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
 DAY_COLUMN = "hor_date"  # partitions the first stage, and a dated run's visits
 DEPTH_COLUMN = "depth"  # log(original/paid), on purchases
+# Within a folder of visits from receipts. Parquet readers skip names that start with "_".
+WEEKLY_FOLDER = "_receipts/weekly"
 _KEY = "hor_spark"
 
 

@@ -192,6 +192,11 @@ class FittedModel(ABC):
         return self.nodes[0].effects[0].range is not None
 
     @property
+    def is_netted_by_returns(self) -> bool:
+        """Whether its gains follow from its effects' `returns`, and not from its rows' own sums."""
+        return bool(self.reports.market and self.reports.market.method)
+
+    @property
     def is_selection_adjusted(self) -> bool:
         """Whether its segments' estimates are corrected for the search. A holdout's need not be."""
         is_exempt = self.options["holdout"] or self.options["trees"] or self.gives_ranges

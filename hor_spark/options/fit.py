@@ -156,8 +156,8 @@ class FitOptions(WithPreset, ReadOptions):
     market: Names = option(
         (),
         "Columns whose rows compete for the same purchases; gains are net of switching among "
-        "them. By default a visit table's session, or with witnesses the user's day. Give none "
-        "('') if rows do not compete.",
+        "them. By default a visit table's session, with witnesses the user's day, or else the "
+        "within column that is not the product. Give none ('') if rows do not compete.",
     )
     price: Amount = option(None, "Regular price: a column or a number. Decisions then count money.")
     paid_price: AmountByArm = option(
@@ -165,6 +165,12 @@ class FitOptions(WithPreset, ReadOptions):
     )
     unit_cost: Amount = option(
         None, "Cost of a unit, for decisions by profit: a column or a number."
+    )
+    margin: float | None = option(
+        None,
+        "The share of the regular price that is profit, such as 0.3, in place of unit_cost.",
+        gt=0,
+        le=1,
     )
     quantity: Amount = option(None, "Units in a purchase: a column or a number. By default 1.")
     contact_cost: AmountByArm = option(

@@ -23,7 +23,13 @@ def raised(probability: float, odds_factor: float) -> float:
 class StoreOptions(Declared):
     """Options of `simulate`."""
 
-    SHELF_ONLY: ClassVar[tuple[str, ...]] = ("coupon_share", "sale_days", "depths")
+    SHELF_ONLY: ClassVar[tuple[str, ...]] = (
+        "coupon_share",
+        "sale_days",
+        "depths",
+        "switching",
+        "depth_response",
+    )
 
     clicks: int = option(1_000_000, "Rows of the click file.", ge=100, le=10**12)
     base_rate: float = option(0.05, "A shopper's chance to buy without a discount.", gt=0, lt=1)
@@ -64,6 +70,27 @@ class StoreOptions(Declared):
         min_length=1,
         max_length=2,
     )
+    switching: float = option(
+        0.3,
+        "Shelf store: how far a discount takes from the session's other products. At 1 they lose "
+        "all that it would add by itself.",
+        ge=0,
+        le=1,
+    )
+    depth_response: float = option(
+        0.5,
+        "Shelf store: the power of the depth by which a discount's extra purchases grow. With 0, "
+        "the depth changes nothing.",
+        ge=0,
+        le=2,
+    )
+    households: int | None = option(
+        None,
+        "Households whose year of receipts is written too; 0 for none. By default one for 2,000 "
+        "clicks, up to 5,000.",
+        ge=0,
+        le=100_000,
+    )
     audit_share: float = option(
         0.02, "Share of unbought visits whose discount audited_views.csv tells.", ge=0, le=1
     )
@@ -73,6 +100,10 @@ class StoreOptions(Declared):
     def has_shelf(self) -> bool:
         """Whether the store has weekly promotions for everybody, sale days and coupons."""
         return self.discount_per == "shelf"
+
+    @property
+    def household_count(self) -> int:
+        return min(self.clicks // 2_000, 5_000) if self.households is None else self.households
 
     @property
     def discounted_rates(self) -> tuple[float, float]:
@@ -88,8 +119,8 @@ class StoreOptions(Declared):
         if stated and not self.has_shelf:
             raise InputError(
                 f"{listing(stated)} can only be set with discount_per='shelf'. A store with "
-                f"discount_per={self.discount_per!r} has no coupons or sale days, and its depths "
-                "are fixed."
+                f"discount_per={self.discount_per!r} has no coupons, sale days or switching, "
+                "and its depths are fixed."
             )
         highest = max(self.base_rate, *self.discounted_rates)
         if self.has_shelf and self.sale_days and highest * SALE_DEMAND > 1:

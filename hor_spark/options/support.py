@@ -6,7 +6,7 @@
 from collections.abc import Mapping
 
 from hor_spark.errors import listing
-from hor_spark.model.amounts import columns_of, singles
+from hor_spark.model.amounts import columns_of, has_cost, singles
 from hor_spark.model.effects import Effect, effect_under
 from hor_spark.options import FitOptions
 from hor_spark.options.fit import UNBOUGHT
@@ -89,6 +89,9 @@ def _for_every_fit(options: FitOptions) -> Rules:
         "goal='lower' is for a harm, and prices make more of the outcome better. Drop one.": (
             options.goal == "lower" and options.amounts.keys() - {"contact_cost"}
         ),
+        "margin stands in for unit_cost. Give one of them.": (
+            options.margin is not None and options.unit_cost is not None
+        ),
         "cluster names one column twice.": len(set(options.cluster)) < len(options.cluster),
         "within names one column twice.": len(set(options.within)) < len(options.within),
     }
@@ -128,8 +131,8 @@ def _for_effect(options: FitOptions, effect: Effect) -> Rules:
         f"paid_price has no part in this {label}. Costs need price.": (
             dose and options.paid_price is not None and lacks_price
         ),
-        "The best depth needs price, the regular one, beside unit_cost.": (
-            is_slope and options.unit_cost is not None and lacks_price
+        "The best depth needs price, the regular one, beside unit_cost or margin.": (
+            is_slope and has_cost(vars(options)) and lacks_price
         ),
         "depth is for an elasticity. A slope is that of the treatment itself.": (
             is_slope and options.depth
@@ -138,9 +141,6 @@ def _for_effect(options: FitOptions, effect: Effect) -> Rules:
         "units sold its outcome, or store the depths as text.": dose and has_amounts_of_arms,
         f"probabilities are those of a yes/no treatment, and this {label} has none.": (
             dose and options.probabilities
-        ),
-        f"market needs a treatment of arms, without within or exposure. This {label} is gross.": (
-            effect.fits_rates and options.market
         ),
         f"control names an arm, and this {label} has none.": dose and options.control is not None,
     }
@@ -237,9 +237,9 @@ def missing_amounts(options: FitOptions) -> list[str]:
     """
     given, effect = options.amounts.keys(), options.estimand
     if effect.dose:
-        lacks_price = options.unbought and "unit_cost" in given and "price" not in given
+        lacks_price = options.unbought and has_cost(vars(options)) and "price" not in given
         return applying(
-            {"With hidden discounts, unit_cost needs price: the regular one.": lacks_price}
+            {"With hidden discounts, a cost needs price: the regular one.": lacks_price}
         )
     if not given or (given == {"contact_cost"} and not effect.is_ratio):
         return []

@@ -18,7 +18,7 @@ from hor_spark.clickstream.logs.mapping import (
 )
 from hor_spark.designs.options import checked_options
 from hor_spark.designs.witness import Witness
-from hor_spark.errors import InputError, listing, raise_all, suggestion
+from hor_spark.errors import TRY_INIT, InputError, listing, raise_all, suggestion
 from hor_spark.io.storage.paths import PathLike, is_remote, storage_path, table_name
 from hor_spark.io.tables.opening import Data
 from hor_spark.options import (
@@ -32,6 +32,8 @@ from hor_spark.options import (
 )
 from hor_spark.options.base import Declared
 from hor_spark.options.support import parameters_of
+
+TO_FILL = "FILL IN"  # what `hor-spark init` writes where it does not know
 
 # A pipeline's own [sessionize] table holds options, so it is not passed on to the mapping.
 _MAPPING_KEYS = [key for key in LogMapping.names() if key != "sessionize"]
@@ -99,6 +101,7 @@ class LogPipeline(Pipeline):
     sessions: SessionOptions
     period: PeriodOptions
     engines: EngineOptions = field(default_factory=EngineOptions)
+    is_built_in: bool = False  # the mapping is a built-in layout's
 
     @property
     def date(self) -> str | None:
@@ -126,6 +129,8 @@ def read_pipeline(
     else:
         content, place = mapping_tables(conf), storage_path(conf)
         conf_name, base_folder = str(place), place.parent.path
+    if marked := list(_keys_to_fill(content)):
+        raise InputError(f"{conf_name} still says {TO_FILL} under {listing(marked, 20)}.")
     known_keys = [*_PipelineFile.names(), *_MAPPING_KEYS]
     raise_all(
         [
@@ -161,9 +166,13 @@ def read_pipeline(
     # --audited brings direct evidence, which replaces the witnesses that the file asks for.
     unset = _unset_witness_options(file) if "audited" in flags else {}
     engine = {"engine": file.engine} if file.engine else {}
-    fit = checked_options(with_flags(engine | file.fit | unset, FitOptions.names()))
+    mapping = None
+    if file.layout != "table":
+        mapping = _read_mapping(content, file, overrides, conf_name, base_folder)
+    design = {"unbought": Witness.name} if mapping and not mapping.views else {}
+    fit = checked_options(with_flags(engine | design | file.fit | unset, FitOptions.names()))
     gates = GateOptions.parse(with_flags(file.gates, GateOptions.names()))
-    if file.layout == "table":
+    if mapping is None:
         used = {*_PipelineFile.names(), *FitOptions.names(), *GateOptions.names(), "keep"}
         unused = {*content, *flags, *file.publish} - (
             used - {"sessionize", "period", "memory_limit"}
@@ -181,7 +190,6 @@ def read_pipeline(
             spark=_spark_settings(file.spark),
         )
 
-    mapping = _read_mapping(content, file, overrides, conf_name, base_folder)
     export_paths = {
         key: _resolve_path(value, base_folder)
         for key, value in file.publish.items()
@@ -197,6 +205,7 @@ def read_pipeline(
         source=source,
         output=output,
         mapping=mapping,
+        is_built_in=file.layout in LAYOUTS,
         sessions=mapping.options(with_flags(file.sessionize, SessionOptions.names())),
         fit=fit,
         period=PeriodOptions.parse(with_flags(file.period | unset_start, PeriodOptions.names())),
@@ -205,6 +214,14 @@ def read_pipeline(
         publish=OutputOptions.parse(with_flags(file.publish | export_paths, OutputOptions.names())),
         spark=_spark_settings(file.spark),
     )
+
+
+def _keys_to_fill(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _keys_to_fill(value, f"{prefix}{key}.")
+        elif isinstance(value, str) and value == TO_FILL:
+            yield prefix + key
 
 
 def _unset_witness_options(file: _PipelineFile) -> dict[str, None]:
@@ -237,7 +254,8 @@ def _read_mapping(
         tables = _merge_tables(inherited, tables)
     elif not tables:
         raise InputError(
-            f"{conf_name} needs a layout ({listing(LAYOUTS)}), or [views] and [orders]."
+            f"{conf_name} needs a layout ({listing(LAYOUTS)}), or [orders] with any [views]. "
+            + TRY_INIT
         )
     if audited := overrides.get("audited"):
         path = _resolve_path(str(audited), os.getcwd())

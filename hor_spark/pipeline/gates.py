@@ -110,6 +110,8 @@ def _dropped_shares(summary: Summary) -> Iterator[tuple[float, str]]:
     yield left_out / (left_out + summary.rows), f"rows were left out: {summary.left_out}"
     if funnel := summary.reports.funnel:
         for table, flow in (("views", funnel.views), ("lines", funnel.lines)):
+            if flow is None:
+                continue
             lost = {
                 reason: flow.removed[reason]
                 for reason in _FAULT_REASONS[table]

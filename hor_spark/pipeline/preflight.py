@@ -92,7 +92,8 @@ def _check_fit(pipeline: LogPipeline) -> None:
         if mode == AUDIT and not mapping.audited and not mapping.knows_discounts:
             raise InputError(f"unbought={mode!r} needs the audited views: --audited, or [audited].")
         raise_all(conflicts(options, mode))
-    names = [*VISIT_COLUMNS, *mapping.features(), mapping.depth_column]
-    options = with_recorded_roles(options, visit_roles(mapping, mapping.features()), names)
+    features = [*mapping.features(), *mapping.visit_features()]
+    names = [*VISIT_COLUMNS, *features, mapping.depth_column]
+    options = with_recorded_roles(options, visit_roles(mapping, features), names)
     types = dict.fromkeys(names, pa.float64()) | {Roles.time: pa.timestamp("us")}
     feature_kinds(options, pa.schema(types))

@@ -23,6 +23,7 @@ from hor_spark.pipeline.visits import (
     open_logs,
     sessionize_logs,
     write_visits,
+    write_weekly_purchases,
 )
 from hor_spark.progress import log
 
@@ -34,6 +35,7 @@ class TableRows:
     data: Data  # the source, or the result of the pipeline's `sql`
     fit_options: FitOptions
     source: Data
+    weekly: None = None
 
     @cached_property
     def provenance(self) -> Provenance:
@@ -53,6 +55,7 @@ class LogRows:
     """The visits that were made from a pipeline's logs."""
 
     data: Data  # a Parquet folder in the output, or without an output a table in the engine
+    weekly: Data | None  # the weekly purchases of receipts, unless they are in that folder
     fit_options: FitOptions
     pipeline: LogPipeline
     engine: str  # reads the visits for the exports
@@ -114,14 +117,17 @@ def _log_rows(pipeline: LogPipeline, setup: Setup) -> LogRows:
         if output:
             folder = output.open_run().folder / "visits"
             write_visits(result, folder, pipeline)
+            write_weekly_purchases(result, folder)
             (folder / FUNNEL_FILE).replace(funnel_json(result.funnel))
             data, path_in_output = folder.path, f"runs/{folder.parent.name}/{folder.name}"
         else:
             data, path_in_output = database.result(result.visits, result.roles), None
+        weekly = database.result(result.weekly) if result.weekly and not output else None
     engine = setup.engines.for_visits(result.funnel.visits.rows_out)
     fit_engine = engine if setup.engines.fit == "auto" else setup.engines.fit
     return LogRows(
         data=data,
+        weekly=weekly,
         fit_options=pipeline.fit.model_copy(update={"engine": fit_engine}),
         pipeline=pipeline,
         engine=engine,

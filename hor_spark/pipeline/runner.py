@@ -32,7 +32,7 @@ def _run_steps(
         preflight(pipeline, spark) as setup,
         open_rows(pipeline, setup) as rows,
     ):
-        model = estimators.fit(rows.data, rows.fit_options)
+        model = estimators.fit(rows.data, rows.fit_options, rows.weekly)
         gates = check_gates(pipeline.gates, model, rows, setup.output)
         publish(model, rows, gates, setup.output, watch)
     return model
@@ -49,8 +49,8 @@ def run(
     `layout = "table"` fits its source as it is, or as its `sql` shapes it.
 
     Args:
-        conf: The pipeline, as a TOML file or as a dict with the same content. "jd", "events" and
-            "ga4" stand for a pipeline with that layout and nothing else.
+        conf: The pipeline, as a TOML file or as a dict with the same content. "jd", "events",
+            "ga4" and "receipts" stand for a pipeline with that layout and nothing else.
         spark: The session to use. By default it is the running one. Without one, local files
             are done in this process, and all else in a new one with the `[spark]` settings.
         **overrides: What replaces the pipeline's own values: `source`, `output`, `audited` (a

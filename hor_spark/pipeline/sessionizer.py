@@ -28,6 +28,7 @@ from hor_spark.pipeline.visits import (
     open_logs,
     sessionize_logs,
     write_visits,
+    write_weekly_purchases,
 )
 from hor_spark.progress import log
 
@@ -56,7 +57,7 @@ def sessionize(
     Args:
         source: A path or `table:NAME`. If the layout has only one table, it may also be a Spark,
             pandas or Polars DataFrame, or an Arrow table.
-        layout: "jd", "events", "ga4", or a mapping as a TOML file or a dict.
+        layout: "jd", "events", "ga4", "receipts", or a mapping as a TOML file or a dict.
         spark: The session to use. By default it is the source's, the running one, or a new one.
         engine: "spark", "local" (this process, with no Java), or "auto" for whichever suits.
         output: A folder or `table:NAME` to which the visits are also written. A folder keeps each
@@ -164,6 +165,7 @@ def _to_folder(pipeline: LogPipeline, sources: Sources, output: PathLike) -> Fun
         replacing(lock, {FUNNEL_FILE: funnel_json(result.funnel)}, result.database.spark) as draft,
     ):
         write_visits(result, draft, pipeline)
+        write_weekly_purchases(result, lock.folder)
     return result.funnel
 
 

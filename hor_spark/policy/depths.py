@@ -7,12 +7,15 @@ is considered.
 Products sold at deep discounts may have different margins, either because those products respond
 more or only because they were the ones discounted. Gains are then computed under both explanations,
 and the interval covers both.
+
+With a market, each extra unit costs its siblings the share of their earnings that was measured.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from hor_spark.model.amounts import has_cost
 from hor_spark.model.effects import DoseScale, Effect
 from hor_spark.model.estimates import ArmEffect, Interval, Response
 from hor_spark.model.tree import FittedModel, Node
@@ -24,7 +27,8 @@ from hor_spark.policy.actions import (
     ActionValues,
     Decision,
 )
-from hor_spark.stats.cells import Array
+from hor_spark.policy.returns import lost_by_siblings
+from hor_spark.stats.cells import Array, divide, finite
 from hor_spark.stats.equation import Z_95
 
 _POINTS = 401  # depths to choose from along a curve
@@ -46,26 +50,40 @@ def depth_values(model: FittedModel, node: Node) -> ActionValues:
     slopes = model.effect.compared(effect.interval.values)
     if effect.interval.estimate is not None:
         slopes = np.where(np.isnan(slopes), [0, -_OPEN, _OPEN], slopes)
-    if model.options["unit_cost"] is not None:
-        return _profit_by_depth(effect, slopes, scale, model.effect)
+    lost, lost_error = lost_by_siblings(model, node) or (0.0, 0.0)
+    if has_cost(model.options):
+        values = _profit_by_depth(effect, slopes, scale, model.effect, lost, lost_error)
+        if node.withheld:  # a depth is advice too
+            unknown = replace(values.figures[0], best_depth=Interval(), profit_gain=Interval())
+            return values._replace(figures=[unknown] * len(values.figures))
+        return values
+    gains = slopes * (-sign if scale.of_price else sign) * (1 - lost)
+    basis, break_even = OUTCOME, finite(model.effect.neutral)
     if scale.of_price and sign > 0:
-        basis = REVENUE
-        break_even = -1.0
-        gains = -1 - slopes
-    else:
-        basis = OUTCOME
-        break_even = float(model.effect.neutral)
-        gains = slopes * (-sign if scale.of_price else sign)
-    margins = np.array([[gains[0]], [gains[1:].min()], [gains[1:].max()]])
+        basis, break_even, gains = REVENUE, (-1 / (1 - lost) if lost < 1 else None), gains - 1
+    ends = _widened(gains[0], gains[1:].min(), gains[1:].max(), slopes[0] * lost_error)
+    margins = np.array([gains[0], *ends])[:, None]
     return ActionValues([Decision(CANNOT_TELL, effect.arm, basis, break_even)], margins)
 
 
+def _widened(estimate: Array, low: Array, high: Array, error: Array) -> tuple[Array, Array]:
+    """Return an interval's ends with an independent margin of error added."""
+    if not np.any(error):
+        return low, high
+    return estimate - np.hypot(estimate - low, error), estimate + np.hypot(high - estimate, error)
+
+
 def _profit_by_depth(
-    effect: ArmEffect, slopes: Array, scale: DoseScale, estimand: Effect
+    effect: ArmEffect,
+    slopes: Array,
+    scale: DoseScale,
+    estimand: Effect,
+    lost: float,
+    lost_error: float,
 ) -> ActionValues:
     """Return each deeper discount's relative profit gain over the reference band's depth.
 
-    `slopes` [3] is θ and the ends of its interval.
+    `slopes` [3] is θ and the ends of its interval. The last two are those of `lost_by_siblings`.
     """
     response, unknown = effect.response, Interval()
     decision = Decision(
@@ -87,21 +105,25 @@ def _profit_by_depth(
     profits = [sales * margin.at(depths) / margin.at(reference_depth)]
     if response.mixes_margins:
         profits += _at_band_margins(response, depths, sales)
-    gains = np.array(profits) - 1  # [way of counting margins, estimate and ends, depth]
-    lows = gains[:, 1:].min(axis=(0, 1))
-    highs = gains[:, 1:].max(axis=(0, 1))
-    lowest_estimates = gains[:, 0].min(axis=0)
+    extra_sales = (sales - 1) * margin.regular / margin.at(reference_depth)
+    # [way of counting margins, estimate and ends, depth]
+    gains = np.array(profits) - 1 - (lost * extra_sales if lost else 0)
+    lowest_estimates, error = gains[:, 0].min(axis=0), extra_sales[0] * lost_error
+    ends = gains[:, 1:].min(axis=(0, 1)), gains[:, 1:].max(axis=(0, 1))
+    lows, highs = _widened(lowest_estimates, *ends, error)
     best = int(lowest_estimates.argmax())
+    others = [(lowest_estimates + side * error).argmax() for side in (-1, 0, 1)]
     # The depths that would be best somewhere within the interval.
     plausible_depths = depths[
-        highs >= lows.max() if response.disagrees else np.append(gains.argmax(axis=-1), best)
+        highs >= lows.max() if response.disagrees else np.append(gains.argmax(axis=-1), others)
     ]
     # At the margin, θ must make up for what the next step of depth takes off a unit's earnings.
     price = margin.regular * (1 - reference_depth if scale.of_price else 1)
-    break_even_slope = price / margin.at(reference_depth) * (-1 if scale.of_price else 1)
+    break_even_slope = divide(price, np.array(margin.at(reference_depth) - lost * margin.regular))
+    break_even_slope = break_even_slope * (-1 if scale.of_price else 1)
     decision = replace(
         decision,
-        break_even=float(estimand.natural(np.array(break_even_slope))),
+        break_even=finite(float(estimand.natural(break_even_slope))),
         best_depth=Interval(
             float(depths[best]), float(plausible_depths.min()), float(plausible_depths.max())
         ),

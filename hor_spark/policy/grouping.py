@@ -202,8 +202,11 @@ def _unadjusted_verdict(node: Node, pricing: Pricing) -> str:
 
 
 def grouping_of(model: FittedModel) -> Segments:
-    """Return a forest's bands if it ranks rows by effect or gain, and otherwise the segments."""
-    if isinstance(model, Forest) and model.money:
+    """Return a forest's bands if it ranks rows by effect or gain, and otherwise the segments.
+
+    Returns that were measured apart from the rows hold for all of a forest's rows together.
+    """
+    if isinstance(model, Forest) and model.money and not model.is_netted_by_returns:
         bands = ForestBands(model)
         if model.ranks_well or bands.differ_in_gain:
             return bands

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hor_spark.errors import InputError, raise_all
-from hor_spark.model.amounts import Given, amounts_in, by_arm, columns_of
+from hor_spark.model.amounts import COSTS, Given, amounts_in, by_arm, columns_of, has_cost
 from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.tree import FittedModel
 from hor_spark.options import FitOptions
@@ -37,8 +37,9 @@ def repriced(model: FittedModel, prices: Mapping[str, object], has_rows: bool) -
     """
     fitted_amounts = amounts_in(model.options) if model.reports.money else {}
     given = FitOptions.parse(prices).amounts
-    valuing = fitted_amounts | given
-    choosing = dict(fitted_amounts)
+    replaced = set(COSTS) - given.keys() if has_cost(given) else ()
+    choosing = {name: amount for name, amount in fitted_amounts.items() if name not in replaced}
+    valuing = choosing | given
     if given:
         as_fitted = {name: model.options[name] for name in ("goal", "effect")}
         options = FitOptions.parse(valuing | as_fitted).with_defaults(model.effect.defaults)
@@ -74,7 +75,7 @@ def _check_price_change(
     if any(columns_of(old.get(name)) for name in _CUSTOMER_PRICES):
         raise InputError(
             "The fit counted each row's own price, and one number cannot stand in for those. Only "
-            "unit_cost and contact_cost can change without a new fit."
+            "unit_cost, margin and contact_cost can change without a new fit."
         )
     before = _depths(old, model.arms)
     after = _depths(new, model.arms)

@@ -1,17 +1,21 @@
-"""What a discount returns for each unit of markdown: gross, switched from siblings, and net."""
+"""What a discount returns for each unit of markdown: gross, switched, borrowed and net."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 
 from hor_spark.estimation.inference import as_interval
-from hor_spark.model.estimates import Interval, OutcomeMeans
+from hor_spark.estimation.money.returns import returns_in
+from hor_spark.model.amounts import DOSE_AMOUNTS, has_cost, pricing_under
+from hor_spark.model.estimates import Interval, MarketReturns
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy.offers import Offers, outcome_means_of
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import Estimate
-from hor_spark.stats.pricing import KINDS, SIBLING_MARKDOWN, SIBLING_UNITS, on_sides, with_siblings
+from hor_spark.stats.pricing import SOLD, Pricing, contrast, of_kinds
+
+_CLEAR_LIFT = 2.5  # standard errors: of a smaller lift, the share that is switched has no bounds
 
 
 @dataclass(frozen=True)
@@ -30,85 +34,99 @@ class Steps:
 
     lift: float
     switched: float
+    borrowed: float
     goods: float  # the cost of the goods that are sold on top, less that of those not sold
     contacts: float
     gain: Interval
+    markdown: float | None  # what the discounts that were given took off, in all
+    is_profit: bool
 
 
-class _Ratio(NamedTuple):
-    """A figure over the markdown, with its gradient in the potential-outcome means."""
-
-    value: float
-    gradient: Array
-
-    def less(self, other: "_Ratio") -> "_Ratio":
-        return _Ratio(self.value - other.value, self.gradient - other.gradient)
+def _pricing(model: FittedModel) -> Pricing:
+    return pricing_under(DOSE_AMOUNTS, model.arms) if model.effect.dose else model.pricing
 
 
-@dataclass(frozen=True)
-class _PerMarkdown:
-    means: OutcomeMeans
-    arm: int
-    own_markdown: Array  # coefficients [arm, kind]
-
-    def _weights(self, coefficients: Array) -> Array:
-        return on_sides(coefficients, self.means.kinds)[self.arm].ravel()
-
-    def _markdown(self, is_net: bool) -> Array:
-        return self._weights(self.own_markdown + is_net * (np.array(KINDS) == SIBLING_MARKDOWN))
-
-    def amount(self, is_net: bool) -> float:
-        """Return the markdown of one treated row, with or without what its siblings' changes."""
-        return float(self._markdown(is_net) @ self.means.arm_means)
-
-    def of(self, coefficients: Array, is_net: bool, constant: float = 0.0) -> _Ratio:
-        """Return the contrast under `coefficients`, plus `constant`, over the markdown."""
-        weights, markdown = self._weights(coefficients), self.amount(is_net)
-        ratio = float((weights @ self.means.arm_means + constant) / markdown)
-        return _Ratio(ratio, (weights - ratio * self._markdown(is_net)) / markdown)
-
-    def interval(self, ratio: _Ratio) -> Interval:
-        estimate = Estimate(np.array(ratio.value), self.means.variance_along(ratio.gradient))
-        return as_interval(
-            np.r_[ratio.value, *estimate.interval(np.array(self.means.df or np.inf))]
-        )
+def _sales_and_costs(model: FittedModel) -> Array:
+    """Return the coefficients [2, kind] of sales at regular prices, and of their cost."""
+    pricing = _pricing(model)
+    return of_kinds(np.array([pricing.regular[0], pricing.cost[0]]), SOLD)
 
 
-def _per_markdown(model: FittedModel, node: Node, arm: str) -> _PerMarkdown | None:
-    """Return None unless the arm has potential-outcome means, and is a discount."""
-    index = model.arms.index(arm) - 1
-    means = node.effects[index].outcome_means
-    if not (means and model.reports.money):
+def _measured(model: FittedModel, node: Node, arm: int) -> MarketReturns | None:
+    """Return the returns of the treated arm number `arm`, or None unless it is a discount."""
+    effect, money = node.effects[arm], model.reports.money
+    if effect.returns or model.is_netted_by_returns:
+        return effect.returns if effect.returns and effect.returns.markdown else None
+    if not (effect.outcome_means and money):
         return None
-    per_markdown = _PerMarkdown(means, index, model.pricing.markdown)
-    return per_markdown if min(map(per_markdown.amount, (False, True))) > 0 else None
+    return returns_in(effect.outcome_means, model.pricing, arm, money.markdown)
+
+
+def _interval(estimate: Estimate, df: float | None) -> Interval:
+    return as_interval(np.r_[estimate.value, *estimate.interval(np.array(df or np.inf))])
 
 
 def returns_of(model: FittedModel, node: Node, arm: str) -> Returns | None:
     """Return the arm's returns in the node, or None if it has no markdown."""
-    if not (per_markdown := _per_markdown(model, node, arm)):
+    index = model.arms.index(arm) - 1
+    if not (returns := _measured(model, node, index)):
         return None
-    regular = model.pricing.regular
-    gross = per_markdown.of(regular, is_net=False)
-    if SIBLING_UNITS not in per_markdown.means.kinds:
-        return Returns(per_markdown.interval(gross), None, None, None)
-    net = per_markdown.of(with_siblings(regular), is_net=True)
-    figures = map(per_markdown.interval, (gross, gross.less(net), net))
-    return Returns(next(figures), next(figures), None, next(figures))
+    sales, stage = _sales_and_costs(model)[0], np.eye(returns.stages)
+
+    def interval(stages: Array) -> Interval:
+        return _interval(returns.figure(np.outer(stages, sales)), returns.df)
+
+    lost = [interval(before - after) for before, after in pairwise(stage)]
+    switched, borrowed = [*lost, None, None][:2]
+    return Returns(interval(stage[0]), switched, borrowed, interval(stage[-1]) if lost else None)
 
 
 def steps_of(model: FittedModel, node: Node, arm: str) -> Steps | None:
     """Return the steps from the arm's lift to its gain in the node, or None without a markdown."""
-    if not (per_markdown := _per_markdown(model, node, arm)):
+    index = model.arms.index(arm) - 1
+    if not (returns := _measured(model, node, index)):
         return None
-    pricing = model.pricing
-    flat_contact = float(pricing.extra_contact[per_markdown.arm])
-    offers = Offers.of(outcome_means_of(model, node), pricing)
-    lift = per_markdown.of(pricing.regular, is_net=False).value
+    sales, costs = _sales_and_costs(model)
+    gross, unswitched, net = np.pad(
+        returns.values @ sales, (0, 3 - returns.stages), "edge"
+    ).tolist()
+    earned, variance = returns.figure(np.outer(np.eye(returns.stages)[-1], sales - costs))
+    pricing, means = model.pricing, node.effects[index].outcome_means
+    contacts, per_row = 0.0, None
+    if means:
+        by_side = np.reshape(means.arm_means, (2, -1))
+        per_row = float(contrast(pricing.markdown, by_side, means.kinds)[index])
+        contact = contrast(pricing.contact, by_side, means.kinds) + pricing.extra_contact
+        contacts = float(contact[index] / per_row) if per_row > 0 else 0.0
+    gain = _interval(Estimate(earned - 1 - contacts, variance), returns.df)
+    if per_row and not model.is_netted_by_returns:  # that interval has the checks' allowances too
+        gain = Offers.of(outcome_means_of(model, node), pricing).interval(index).scaled(1 / per_row)
     return Steps(
-        lift=lift,
-        switched=lift - per_markdown.of(with_siblings(pricing.regular), is_net=True).value,
-        goods=per_markdown.of(with_siblings(pricing.cost), is_net=True).value,
-        contacts=per_markdown.of(pricing.contact, is_net=True, constant=flat_contact).value,
-        gain=offers.interval(per_markdown.arm).scaled(1 / per_markdown.amount(is_net=True)),
+        lift=gross,
+        switched=gross - unswitched,
+        borrowed=unswitched - net,
+        goods=float(returns.values[-1] @ costs),
+        contacts=contacts,
+        gain=gain,
+        markdown=returns.markdown,
+        is_profit=has_cost(model.options),
     )
+
+
+def lost_by_siblings(model: FittedModel, node: Node) -> tuple[float, float] | None:
+    """Return what siblings earn less for each 1 of a dose's extra sales, and its margin of error.
+
+    It is None if that was not measured, or if the market's totals show no clear lift.
+    """
+    returns = node.effects[0].returns
+    if not returns or returns.stages < 2:
+        return None
+    sales, costs = _sales_and_costs(model)
+    of_lift, of_loss = np.outer([1, 0], sales), np.outer([1, -1], sales - costs)
+    lift = returns.figure(of_lift)
+    if lift.value <= _CLEAR_LIFT * lift.variance**0.5:
+        return None
+    share = returns.figure(of_loss).value / lift.value
+    variance = returns.figure((of_loss - share * of_lift) / lift.value).variance
+    high = Estimate(share, variance).interval(np.array(returns.df or np.inf))[1]
+    return float(share), float(high - share)

@@ -123,6 +123,8 @@ def _advice_by_row(summary: Summary) -> str:
     Also returns "" for a tree.
     """
     checks, forest = summary.reports.out_of_bag or (), summary.forest
+    if summary.reports.market and summary.reports.market.method:  # all rows have one net return
+        return ""
     # Without money or intervals, a threshold on the effect says it all.
     by_gain = forest and (forest.has_intervals or summary.reports.money)
     if forest and by_gain and summary.advice and summary.advice.by_rows:

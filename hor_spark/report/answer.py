@@ -7,7 +7,7 @@ from hor_spark.model.scope import WITHOUT_OVERLAP
 from hor_spark.report import advice
 from hor_spark.report.doses import meaning
 from hor_spark.report.formatting import estimate_text, p_text, plural, range_text, share_text
-from hor_spark.report.net import net_of_switching
+from hor_spark.report.net import net_sentences
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
 from hor_spark.report.wording import corrections, doubts, side_notes
 from hor_spark.tree.rule import FAILS_WITH_CLUSTERS
@@ -69,7 +69,7 @@ def answer(summary: Summary) -> Answer:
     return Answer(
         warnings=warnings,
         headline=advice.headline(summary),
-        earnings=[*advice.earnings(summary), *net_of_switching(summary)],
+        earnings=[*advice.earnings(summary), *net_sentences(summary)],
         sureness=sureness,
         cautions=[*corrections(summary.diagnostics), *advice.cautions(summary)],
         findings=findings,

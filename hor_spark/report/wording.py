@@ -252,11 +252,53 @@ _CHECKS = {
         "{per_day:.2f} per day.",
         corrected="The ratios are per day.",
     ),
+    "no_market": _Check(
+        "The data has several products, and nothing says which of them compete. So a sale that "
+        "only moved from another product would count as a gain.",
+        withheld=lambda of_receipts, **_: (
+            "Map category under [items]."
+            if of_receipts
+            else "Name the columns whose rows compete, as in market='store^week'. If products do "
+            "not compete, set market=''."
+        ),
+    ),
+    "switching_hidden": _Check(
+        "Without each row's discount, or an instrument, this fit cannot measure how much of the "
+        "lift only moved from other products.",
+        withheld="It takes witnesses or an audit. If products do not compete, set market=''.",
+    ),
+    "switching_unknown": _Check(
+        "The markets' totals do not show how much of the lift only moved from other products.",
+        withheld="It takes discounts that come and go, in markets that each hold one period or one "
+        "basket. If products do not compete, set market=''.",
+    ),
+    "receipts_missing": _Check(
+        "These visits were made from receipts, and the weekly purchases that give their net return "
+        "are not beside them.",
+        withheld="Use run, or fit the whole folder that sessionize wrote.",
+    ),
+    "weak_receipts": _Check(
+        "The receipts cannot show how much of the lift is switched or borrowed.",
+        withheld="It takes customers with favourite products, and shelf discounts that come and go "
+        "at uneven intervals.",
+    ),
+    "short_receipts": _Check(
+        "The receipts cover under 26 weeks, which is too short to see what later weeks lose.",
+        withheld="It takes a longer period.",
+    ),
+    "demand_leads": _Check(
+        "A product's past buyers already buy more in the weeks before its discount. So discounts "
+        "follow demand, or borrow from weeks beyond the eighth, and the net return is too high.",
+        withheld="It takes a random test.",
+    ),
+    "borrowing_goes_on": _Check(
+        "Purchases are still down 8 weeks after a discount, so the net return is an upper bound.",
+        withheld="It takes a random test that runs for longer.",
+    ),
     "traffic_in_markets": _Check(
-        "Discounts change the number of visits, and purchases of other products are compared for "
-        "each visit, so the net gain is biased.",
-        withheld="It takes a random test to measure it. With `market=''`, gains are per day, and "
-        "count purchases that only moved from another product.",
+        "Discounts change the number of visits, and the net gain counts all that the extra "
+        "sessions buy. Sessions that only turned from other products would make it too high.",
+        withheld="It takes a random test. If products do not compete, set market=''.",
     ),
 }
 # These came with a stored model and put its estimate in doubt, so they stand before its answer.
@@ -275,6 +317,8 @@ _HINTS: dict[str, Wording] = {
 }
 # A report lists these below its answer.
 _NOTES: dict[str, Wording] = {
+    "returns_of_the_fit": "These rows give the segments' sizes. The gains are the fit's, as a net "
+    "return takes whole markets over many weeks. To measure it on newer data, fit that data.",
     # On the rows and columns.
     "rows_left_out": "Left out {rows:,} rows with {why}.",
     "outcome_without_exposure": "On {rows:,} of the rows, {outcome!r} is above 0 at no exposure. "

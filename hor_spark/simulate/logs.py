@@ -7,6 +7,7 @@ from hor_spark.simulate.world import World
 _NO_CLICK = 0.06  # the share of order lines that follow no click
 _DUPLICATES = 0.01  # the share of order lines that are written twice
 _PHONE_USERS = 2**38  # buyers who never click are numbered from here, above all other users
+DEPTHS = {0.1: 3, 0.2: 2, 0.3: 1}  # with their weights, outside a shelf store
 USER_ID = hex_id("person", 1)
 ITEM_ID = hex_id("item", 2**39)  # salted far from the users, so that no id is both
 
@@ -40,7 +41,7 @@ def _discount(world: World, line: Dice) -> tuple[Sql, Sql]:
     """Return an order line's share off the price, and the kind of discount it is recorded as."""
     if world.options.has_shelf:
         return "depth", "if(by_coupon, 'coupon', 'direct')"
-    depth = f"if(discounted, {line.choice('depth', {0.1: 3, 0.2: 2, 0.3: 1})}, 0e0)"
+    depth = f"if(discounted, {line.choice('depth', DEPTHS)}, 0e0)"
     return depth, line.choice("kind", {"direct": 6, "quantity": 2, "bundle": 1, "coupon": 1})
 
 

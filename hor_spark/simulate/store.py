@@ -1,6 +1,9 @@
 """Writing a made-up store in the `jd` layout, with its truth beside it."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from hor_spark.backends import engine_choice
 from hor_spark.backends.database import Database
@@ -11,7 +14,8 @@ from hor_spark.model.records import as_plain
 from hor_spark.options import EngineOptions, StoreOptions
 from hor_spark.progress import step
 from hor_spark.simulate import logs
-from hor_spark.simulate.truth import Truth, audited_views, store_truth, true_visits
+from hor_spark.simulate.households import Behaviour, plain_calendar, shopping
+from hor_spark.simulate.truth import TrueReturns, Truth, audited_views, store_truth, true_visits
 from hor_spark.simulate.world import World
 from hor_spark.spark.presence import spark_is_set_up
 
@@ -62,5 +66,24 @@ def _write_store(database: Database, folder: StoragePath, options: StoreOptions)
         rows = database.read([truth_folder], like=rows)
         truth = store_truth(database, visits, rows, options)
         database.write_csv(audited_views(rows, options), folder / "audited_views.csv")
+    truth = replace(truth, receipts=_write_receipts(database, folder, options))
     (folder / "truth.json").replace(as_json(as_plain(truth)))
     return truth
+
+
+def _write_receipts(
+    database: Database, folder: StoragePath, options: StoreOptions
+) -> TrueReturns | None:
+    """Write a year of households' receipts, which have nothing to do with the clicks."""
+    files = [folder / f"{name}.csv" for name in ("receipts", "products", "households")]
+    if not options.household_count:
+        for file in files:
+            file.remove()
+        return None
+    with step("Simulating receipts"):
+        rng = np.random.default_rng(options.seed)
+        store = shopping(rng, options.household_count, Behaviour(), plain_calendar(rng))
+        orders = "date, household, product", "product", "household"
+        for table, file, order in zip(store[:3], files, orders, strict=True):
+            database.write_csv(f"(SELECT * FROM {database.given(table)} ORDER BY {order})", file)
+    return TrueReturns(**{name: round(value, 9) for name, value in store.returns().items()})

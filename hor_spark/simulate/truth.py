@@ -6,17 +6,17 @@ from datetime import UTC, datetime
 import numpy as np
 
 from hor_spark.backends.database import Database
-from hor_spark.backends.sql_text import Rows
+from hor_spark.backends.sql_text import Rows, literal
 from hor_spark.clickstream.days.daily import session_id
 from hor_spark.clickstream.table import AUDIT
 from hor_spark.estimation.tables.ratios import OddsRatio
 from hor_spark.model.records import optional
 from hor_spark.options import StoreOptions
 from hor_spark.simulate.draws import Dice
-from hor_spark.simulate.logs import ITEM_ID, USER_ID
+from hor_spark.simulate.logs import DEPTHS, ITEM_ID, USER_ID
 from hor_spark.simulate.shelf import sale_days
-from hor_spark.simulate.world import DAY, MONTH_START, TRAIT_RULES, is_sale_day
-from hor_spark.stats.cells import from_counts
+from hor_spark.simulate.world import DAY, MONTH_START, TRAIT_RULES, World, is_sale_day
+from hor_spark.stats.cells import divide, from_counts
 
 _SECONDS = "$div($micros(viewed_at), 1000000)"  # a visit's time, in seconds since 1970
 
@@ -25,13 +25,23 @@ _SECONDS = "$div($micros(viewed_at), 1000000)"  # a visit's time, in seconds sin
 class TrueSegment:
     segment: int
     rule: str
-    odds_ratio: float  # as configured; it holds outside sale days
+    odds_ratio: float  # as configured; in a shelf store it is only the start of the risk ratio
     visits: int
     bought: int
     discounted: int
     sample_odds_ratio: float | None  # measured on its visits outside sale days
-    risk_ratio: float  # holds on every day
+    risk_ratio: float  # over all of its discounts
     sample_risk_ratio: float | None  # measured on its visits, stratified by sale day
+
+
+@dataclass(frozen=True)
+class TrueReturns:
+    """Extra sales at regular prices for each unit of markdown, as in a summary's `net`."""
+
+    gross: float
+    switched: float
+    borrowed: float
+    net: float
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,8 @@ class Truth:
     segments: list[TrueSegment]
     risk_ratio: float | None  # of the whole store; None if no shopper met a discount
     sale_dates: list[str] | None = optional()  # of a shelf store, in UTC
+    net: TrueReturns | None = optional()  # of the clicks, if a shopper met a discount
+    receipts: TrueReturns | None = optional()  # of the households, after their opening weeks
 
 
 def true_visits(visits: Rows, lines: Rows, options: StoreOptions) -> Rows:
@@ -73,15 +85,21 @@ def store_truth(database: Database, visits: Rows, truth: Rows, options: StoreOpt
     # The stored options must reproduce the store, and other stores refuse the shelf's options.
     unused = set() if options.has_shelf else set(options.SHELF_ONLY)
     starts = (datetime.fromtimestamp(MONTH_START + day * DAY, UTC) for day in sale_days(options))
+    expected = _expected_sums(database, visits, options)
+    bought, at_full_price, markdown, gross, net = expected.sum(axis=0).tolist()
+    returns = np.round(divide(np.array([gross, gross - net, 0, net]), np.array(markdown), 0.0), 9)
     return Truth(
         options=options.model_dump(mode="json", exclude=unused),
-        segments=true_segments(database, truth, options),
-        risk_ratio=_overall_risk_ratio(database, visits, options),
+        segments=true_segments(database, truth, expected, options),
+        risk_ratio=round(bought / at_full_price, 9) if at_full_price else None,
+        net=TrueReturns(*returns.tolist()) if markdown else None,
         sale_dates=[start.date().isoformat() for start in starts] if options.has_shelf else None,
     )
 
 
-def true_segments(database: Database, truth: Rows, options: StoreOptions) -> list[TrueSegment]:
+def true_segments(
+    database: Database, truth: Rows, expected: np.ndarray, options: StoreOptions
+) -> list[TrueSegment]:
     """Return each segment, with the counts of its kept visits."""
     cells = f"""(
         SELECT segment, CAST({is_sale_day(_SECONDS, options)} AS INT), discounted, bought, count(*)
@@ -91,6 +109,8 @@ def true_segments(database: Database, truth: Rows, options: StoreOptions) -> lis
         by_day[segment, on_sale_day, discounted, bought] = rows
     counts, ordinary = by_day.sum(axis=1), by_day[:, 0]
     sample_odds_ratios = np.exp(OddsRatio().estimate(from_counts(ordinary)).value[:, 0])
+    configured = np.array(options.discounted_rates) / options.base_rate
+    risk_ratios = np.where(expected[:, 1] > 0, divide(*expected[:, :2].T), configured)
     rules = TRAIT_RULES[options.sensitivity_by][: 1 if options.sensitivity_by == "none" else 2]
     return [
         TrueSegment(
@@ -103,7 +123,7 @@ def true_segments(database: Database, truth: Rows, options: StoreOptions) -> lis
             sample_odds_ratio=None
             if np.isnan(sample_odds_ratios[segment])
             else float(sample_odds_ratios[segment]),
-            risk_ratio=options.discounted_rates[segment] / options.base_rate,
+            risk_ratio=round(float(risk_ratios[segment]), 9),
             sample_risk_ratio=_sample_risk_ratio(by_day[segment]),
         )
         for segment, rule in enumerate(rules)
@@ -121,10 +141,23 @@ def _sample_risk_ratio(counts: np.ndarray) -> float | None:
     return float(discounted / full_price) if full_price else None
 
 
-def _overall_risk_ratio(database: Database, visits: Rows, options: StoreOptions) -> float | None:
-    """Return the discounted visits' expected purchases, over those expected at full price."""
-    summed = f"(SELECT segment, sum(demand) FROM {visits} WHERE discounted GROUP BY segment)"
-    demand = sorted(database.fetch(summed))
-    full_price = options.base_rate * sum(total for _, total in demand)
-    discounted = sum(options.discounted_rates[segment] * total for segment, total in demand)
-    return discounted / full_price if full_price else None
+def _expected_sums(database: Database, visits: Rows, options: StoreOptions) -> np.ndarray:
+    """Return what each segment is expected to sell: [segment, sum].
+
+    The sums are the discounted visits' purchases, with and without their own discount. Then come
+    the markdown, and the extra sales at regular prices, gross and net.
+    """
+    mean_depth = float(np.average(list(DEPTHS), weights=list(DEPTHS.values())))
+    depth = "depth" if options.has_shelf else f"if(discounted, {literal(mean_depth)}, 0e0)"
+    priced = f"""(
+        SELECT *, {literal(options.base_rate)} * demand AS usual,
+            {World(options).list_price()} AS price, {depth} AS share_off
+        FROM {visits})"""
+    sums = np.zeros((2, 5))
+    for segment, *figures in database.fetch(f"""(
+        SELECT segment, sum(if(discounted, chance, 0e0)),
+            sum(if(discounted, usual * left_by_siblings, 0e0)), sum(chance * price * share_off),
+            sum((chance - usual * left_by_siblings) * price), sum((chance - usual) * price)
+        FROM {priced} GROUP BY segment)"""):
+        sums[segment] = figures
+    return sums

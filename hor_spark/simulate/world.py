@@ -1,12 +1,12 @@
 """The made-up store as it really is: its users, products, sessions, discounts and purchases.
 
 One user in five is a shopper, and the others only browse. A shopper's odds of buying are the base
-rate's, times the segment's odds ratio on a discounted visit. Nothing else moves them, so these are
-the true odds ratios in any group of visits within a segment.
+rate's, times the segment's odds ratio on a discounted visit. A segment's risk ratio is its
+discounted chance over the base rate. Outside a shelf store nothing else moves them.
 
-A segment's risk ratio is its discounted chance over the base rate. A shelf store's sale days double
-the chances, not the odds, with and without a discount alike. So the risk ratio is exact on every
-day, and the odds ratio on the ordinary days. A discount's depth moves its price and nothing else.
+In a shelf store, a deeper discount adds more purchases, and some of them are taken from the
+session's other products. Sale days double the chances. Both that and switching multiply a visit's
+chance with and without its own discount alike, so they leave the risk ratio as it is.
 """
 
 from dataclasses import dataclass
@@ -139,9 +139,30 @@ class World:
         with_demand = f"""(
             SELECT *, if(gift OR NOT shopper, 0, if(sale_day, {SALE_DEMAND}, 1)) AS demand
             FROM (SELECT *, shopper AND {visit.chance("gift", _GIFTS)} AS gift FROM {visits}))"""
-        discounted = pick("segment", options.discounted_rates)
-        rate = f"if(discounted, {discounted}, {literal(options.base_rate)})"
-        return f"(SELECT *, {visit.chance('buy', f'{rate} * demand')} AS bought FROM {with_demand})"
+        lifted = f"(SELECT *, {self._lift()} AS lift FROM {with_demand})"
+        left = f"(SELECT *, {self._left_by_siblings()} AS left_by_siblings FROM {lifted})"
+        chance = (
+            f"least({literal(options.base_rate)} * demand * left_by_siblings * (1 + lift), 1e0)"
+        )
+        with_chance = f"(SELECT *, {chance} AS chance FROM {left})"
+        return f"(SELECT *, {visit.chance('buy', 'chance')} AS bought FROM {with_chance})"
+
+    def _lift(self) -> Sql:
+        """Return the share by which a visit's own discount raises its chance to buy."""
+        options, power = self.options, self.options.depth_response
+        lift = pick("segment", [rate / options.base_rate - 1 for rate in options.discounted_rates])
+        if options.has_shelf:
+            usual = sum(depth**power for depth in options.depths) / len(options.depths)
+            lift = f"greatest({lift} * pow(depth, {literal(power)}) / {literal(usual)}, -1e0)"
+        return f"if(discounted, {lift}, 0e0)"
+
+    def _left_by_siblings(self) -> Sql:
+        """Return the share of a visit's chance that the session's other discounts leave it."""
+        if not self.options.has_shelf:
+            return "1e0"
+        session = "OVER (PARTITION BY session)"
+        of_others = f"(sum(lift) {session} - lift) / greatest(count(*) {session} - 1, 1)"
+        return f"greatest(1 - {literal(self.options.switching)} * {of_others}, 0e0)"
 
     def _with_discounts(self, visits: Rows) -> Rows:
         options = self.options

@@ -20,8 +20,9 @@ UNITS, REGULAR, PAID, COST, CONTACT, LISTED = _OWN_KINDS = (
     "contact",  # the cost of treating the row, bought or not
     "listed",  # the row's regular price, bought or not
 )
+SOLD = (UNITS, REGULAR, COST)  # a purchase has the same amount of these, whatever its arm
 # With a market, a row also has the totals of its siblings: the market's other rows.
-SIBLING_KINDS = {kind: f"sibling_{kind}" for kind in (UNITS, REGULAR, COST)}
+SIBLING_KINDS = {kind: f"sibling_{kind}" for kind in SOLD}
 SIBLING_UNITS, SIBLING_MARKDOWN = SIBLING_KINDS[UNITS], "sibling_markdown"
 OF_SIBLINGS = (*SIBLING_KINDS.values(), SIBLING_MARKDOWN)
 KINDS = (*_OWN_KINDS, *OF_SIBLINGS)
@@ -54,6 +55,15 @@ class Pricing:
     def markdown(self) -> Array:
         """Coefficients [arm, kind] of what a row's discount takes off its regular price."""
         return self.regular - self.paid
+
+    @property
+    def markdown_or_units(self) -> Array:
+        """Coefficients [arm, kind] of what returns are counted for.
+
+        That is the markdown. Where no arm has one, it is the units sold in the treated arms.
+        """
+        treated_units = np.outer(np.arange(len(self.paid)) > 0, np.array(KINDS) == UNITS)
+        return self.markdown if self.markdown.any() else treated_units.astype(float)
 
     @property
     def spend(self) -> Array:

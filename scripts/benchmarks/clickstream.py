@@ -43,6 +43,7 @@ class _Sides:
         source, output = store(self.tables, clicks, small), self.tables.folder / "visits"
         options |= {"engine": "spark" if self.spark else "local", "rebuild": True}
         made = make_visits(source, _layout(listed_only), self.spark, False, output, **options)
+        assert made.funnel.views
         is_whole = small or made.funnel.views.rows_in == self.tables.size(clicks, small)
         require(is_whole, "clicks were lost")
         self._agree(source, listed_only, made.funnel.visits.rows_out, made.funnel.bought)

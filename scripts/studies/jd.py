@@ -2,14 +2,12 @@
 
     python -m scripts.studies.jd files --source FOLDER    JD.com's own four files
     python -m scripts.studies.jd simulated                a made-up store of 20M clicks
-    python -m scripts.studies.jd journey                  after scripts/complete_journey.py
 
 Only the first is the paper's data.
 """
 
 import subprocess
 import sys
-import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,7 +19,6 @@ CONF = ROOT / "conf" / "jd.toml"
 TITLES = {
     "files": "JD.com",
     "simulated": "a simulated store (not the paper's data)",
-    "journey": "The Complete Journey (not the paper's data)",
 }
 AUCS = {"tree": 0.7163, "forest": 0.7295, "neighbours": 0.6914}
 IMPUTED = {
@@ -33,13 +30,6 @@ IMPUTED = {
 
 
 def fitted(data: str, source: Path | None, clicks: int, output: Path) -> Model:
-    if data == "journey":
-        study = tomllib.loads(CONF.read_text())
-        # That pipeline's mapping, without its own fit and the feature of 300 categories.
-        own = tomllib.loads((ROOT / "conf" / "complete-journey.toml").read_text())
-        del own["fit"], own["items"]["features"]["product_category"]
-        source = source or ROOT / "data" / "complete-journey"
-        return run(own, preset=study["preset"], source=source, output=output, **study["fit"])
     if data == "simulated":
         source = source or ROOT / "data" / f"store-{clicks}"
         if not (source / "truth.json").exists():

@@ -144,10 +144,14 @@ def one_store(shop: Shop, rng: Generator) -> dict[str, Any]:
 class Bias(ErrorRatio):
     """A trial gives an estimate and the truth, whose means may differ by `high`."""
 
+    most_runs: int = 10_000
+
     def judge(self, results: list[Any], confidence: float = 0.95) -> tuple[list[str], bool]:
-        estimate, truth = np.mean(results, axis=0)
-        margin = 1.96 * np.diff(results).std() / len(results) ** 0.5
+        given = [result for result in results if not np.isnan(result[0])]
+        estimate, truth = np.mean(given, axis=0)
+        margin = 1.96 * np.diff(given).std() / len(given) ** 0.5
         shown = f"{estimate:.2f} ± {margin:.2f} against {truth:.2f}"
+        shown += f"; {len(results) - len(given)} without one" * (len(given) < len(results))
         target = f"within {self.high}" if np.isfinite(self.high) else ""
         return [target, shown], abs(estimate - truth) <= self.high
 

@@ -65,7 +65,7 @@ def test_columns_that_a_test_changed_change_nothing(draw):
 def test_the_products_are_found_beside_other_groups(name, more, options):
     shelves = drawn(pitfalls.pooled_products)
     table = shelves.table.rename(columns={"product": name}).assign(**more)
-    effect, codes = overall(shelves, table, **options)
+    effect, codes = overall(shelves, table, market="", **options)
     assert codes == ["pooled_products"]
     assert effect["estimate"] == pytest.approx(-2, abs=0.15)
     assert effect["plain"]["estimate"] > 0

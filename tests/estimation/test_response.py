@@ -103,7 +103,8 @@ def shelf_of_products():
 
 
 def advised(frame, within):
-    model = elasticity(frame, within=within, exposure="visits", unit_cost="cost", max_depth=0)
+    options = {"exposure": "visits", "unit_cost": "cost", "max_depth": 0, "market": ""}
+    model = elasticity(frame, within=within, **options)
     return model.summary(), " ".join(str(model).split())
 
 

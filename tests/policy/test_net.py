@@ -107,9 +107,40 @@ def test_joined_columns_and_the_order_of_rows_change_nothing():
     assert "within the same day and till" in " ".join(str(joined).split())
 
 
-def test_a_slope_refuses_a_market():
-    with pytest.raises(InputError, match="market needs a treatment of arms"):
-        fitted(trips(), effect="slope")
+def test_a_margin_is_a_cost_in_proportion_to_the_price():
+    table = trips(0.6)
+    by_cost, by_margin = (
+        fitted(table, price="price", paid_price="paid", **cost)
+        for cost in ({"unit_cost": "cost"}, {"margin": 0.6})
+    )
+    gain = ends(by_cost.summary()["decision"]["gain"])
+    assert by_margin.summary()["decision"]["basis"] == "profit"
+    assert ends(by_margin.summary()["decision"]["gain"]) == pytest.approx(gain)
+    by_revenue = fitted(table, price="price", paid_price="paid").policy()["total"]["gain"]
+    assert ends(by_cost.policy(margin=1)["total"]["gain"]) == pytest.approx(ends(by_revenue))
+    with pytest.raises(InputError, match="margin stands in for unit_cost"):
+        fitted(table, margin=0.3, **PRICES)
+
+
+def test_an_elasticity_from_witnesses_is_net():
+    shop = replace(switching.SWITCHING, choice=(12, 12))
+    log = drawn(lambda rng: switching.draw(shop, rng))
+    options = {"effect": "elasticity", "max_depth": 0, "unit_cost": None}
+    net, gross = (
+        switching.fit(shop, log, market=market, **options).summary() for market in ("session", "")
+    )
+    estimate, low, high = ends(net["net"]["net"])
+    assert abs(estimate) < 0.8 * (high - low)
+    assert net["decision"]["action"] == "do not treat" != gross["decision"]["action"]
+
+
+def test_extra_sessions_count_in_the_net_return_and_withhold_treat():
+    shop = replace(switching.BOTH, traffic=0.5)
+    log = drawn(lambda rng: switching.draw(shop, rng))
+    summary = switching.fit(shop, log, max_depth=0, unit_cost=None).summary()
+    estimate, low, high = ends(summary["net"]["net"])
+    assert abs(estimate - log.truth()[1]) < 0.8 * (high - low) and low > 1
+    assert summary["decision"]["reason"] == "traffic_in_markets"
 
 
 def test_a_forests_rows_are_net():

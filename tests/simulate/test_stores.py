@@ -19,7 +19,13 @@ Z = 4
 RATES = {"base_rate": 0.2, "odds_ratios": (1, 8 / 3)}
 RISK_RATIOS = (1, 2)
 SHELF = StoreOptions(
-    clicks=100_000, discount_per="shelf", sale_days=6, depths=(0.15, 0.25, 0.5), **RATES
+    clicks=100_000,
+    discount_per="shelf",
+    sale_days=6,
+    depths=(0.15, 0.25, 0.5),
+    switching=0,
+    depth_response=0,
+    **RATES,
 )
 
 
@@ -175,3 +181,34 @@ def test_another_store_has_risk_ratios_and_nothing_of_the_shelf(tmp_path):
         estimate, _ = log_ratio(*by_discount(visits))
         assert true.risk_ratio == pytest.approx(expected)
         assert true.sample_risk_ratio == pytest.approx(np.exp(estimate))
+
+
+@pytest.fixture(scope="module")
+def switching(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("switching")
+    changes = {"switching": 0.8, "depth_response": 1, "sale_days": 0, "clicks": 200_000}
+    store_in(folder, SHELF.model_copy(update=changes))
+    return read(folder), folder
+
+
+def test_deeper_discounts_sell_more_and_siblings_less(switching, shelf):
+    visits = switching[0].visits.query("kept")
+    keen = visits[visits.segment == 1]
+    estimate, margin = log_ratio(keen.bought[keen.depth == 0.5], keen.bought[keen.depth == 0.15])
+    assert abs(estimate - np.log((1 + 0.5 / 0.3) / (1 + 0.15 / 0.3))) <= margin < estimate
+    rivals = visits.session_id.isin(keen.session_id[keen.depth > 0])
+    estimate, margin = log_ratio(
+        *(visits.bought[own & (visits.depth == 0)] for own in (~rivals, rivals))
+    )
+    assert estimate > margin
+    truth = switching[0].truth.net
+    assert truth.switched > 0.5 * truth.gross and shelf.truth.net.switched == 0
+
+
+def test_the_receipts_have_their_own_truth(switching):
+    store, folder = switching
+    lines, truth = pd.read_csv(folder / "receipts.csv"), store.truth.receipts
+    assert lines.household.nunique() == 100 and 0.2 < (lines.discount > 0).mean() < 0.5
+    assert truth.gross - truth.switched - truth.borrowed == pytest.approx(truth.net)
+    # Of a lift of 3.4 times the depth, 1.4 is new. Buying ahead needs room, and so is a bit less.
+    assert 1.4 / 3.4 < truth.net / truth.gross < 0.5

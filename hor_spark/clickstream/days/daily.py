@@ -75,9 +75,11 @@ def mark_lines(lines: Rows, options: SessionOptions, currency: str | None) -> Ro
         FROM {lines})"""
 
 
-def distinct_lines(lines: Rows) -> Rows:
+def distinct_lines(lines: Rows, *further_columns: str) -> Rows:
     """Return one row per distinct line of the source, with the number of its `copies`."""
-    columns = listed(("user_id", "item_id", "_time", "_day", "_fate", *_LINE_COLUMNS))
+    columns = listed(
+        ("user_id", "item_id", "_time", "_day", "_fate", *_LINE_COLUMNS, *further_columns)
+    )
     return f"(SELECT {columns}, count(*) AS copies FROM {lines} GROUP BY {columns}, _identity)"
 
 

@@ -57,6 +57,19 @@ class Days:
     work: Work
 
 
+def settings_digest(sources: Sources, mapping: LogMapping, options: SessionOptions) -> str:
+    """Return a digest of everything but the rows that a stored day depends on."""
+    rules = {"gap_minutes", "order_hours", "free_price", "time_zone", "visit_time"}
+    facts = [
+        bool(options.regular_price),
+        mapping.model_dump(mode="json", include={"views", "orders", "currency"}),
+        options.model_dump(mode="json", include=rules),
+        *(log.read_settings for log in (sources.views, sources.lines) if log),
+        sources.database.session_zone() if spark_only_part(mapping) else None,
+    ]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+
+
 @dataclass(frozen=True)
 class FirstStage:
     sources: Sources
@@ -69,7 +82,7 @@ class FirstStage:
     def run(self, rebuild: bool) -> Days:
         """Return the period's days, after redoing and storing those whose logs have changed."""
         database, period, store = self.sources.database, self.period, self.store
-        earlier = store.open(self._settings_digest(), rebuild)
+        earlier = store.open(settings_digest(self.sources, self.mapping, self.options), rebuild)
         with ExitStack() as held, database.holding():
 
             def hold(rows: Rows) -> Rows:
@@ -131,6 +144,7 @@ class FirstStage:
     ) -> tuple[ScannedLog, ScannedLog]:
         """Scan the orders and the views. A log's rows are held if all of them will be needed."""
         options, currency = self.options, self.mapping.currency
+        assert self.sources.views
         orders = scan_log(
             self.sources.database,
             "orders",
@@ -156,19 +170,7 @@ class FirstStage:
 
     @property
     def _infers_prices(self) -> bool:
-        return not self.mapping.orders.original_price and bool(self.options.regular_price)
-
-    def _settings_digest(self) -> str:
-        """Return a digest of everything but the rows that a stored day depends on."""
-        rules = {"gap_minutes", "order_hours", "free_price", "time_zone", "visit_time"}
-        facts = [
-            self._infers_prices,
-            self.mapping.model_dump(mode="json", include={"views", "orders", "currency"}),
-            self.options.model_dump(mode="json", include=rules),
-            *(log.read_settings for log in (self.sources.views, self.sources.lines)),
-            self.sources.database.session_zone() if spark_only_part(self.mapping) else None,
-        ]
-        return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
+        return not self.mapping.orders.has_regular_price and bool(self.options.regular_price)
 
     def _require_views(self, views: FileIndex) -> None:
         """Raise an `InputError` if the period has no usable view."""

@@ -9,14 +9,15 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from hor_spark.errors import InputError, listing, suggestion
+from hor_spark.errors import TRY_INIT, InputError, listing, suggestion
 from hor_spark.io.storage.paths import PathLike, storage_path
+from hor_spark.io.tables.formats.registry import format_of
 from hor_spark.io.tables.request import names_in
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN
 from hor_spark.options import ReadOptions, SessionOptions
 from hor_spark.options.base import Declared
 
-LAYOUTS = ("jd", "events", "ga4")  # built in, each a TOML file in `layouts/`
+LAYOUTS = ("jd", "events", "ga4", "receipts")  # built in, each a TOML file in `layouts/`
 AFTER_PURCHASE = ("paid_price", "quantity", "unit_cost")  # only purchases have them: never features
 # The visit table's fixed columns, in their order. No feature may take one of these names.
 VISIT_COLUMNS = (
@@ -112,8 +113,10 @@ class Orders(Table):
     variant: Value | None = None
     store: Value | None = None
     time: Value
-    final_price: Value
+    final_price: Value | None = None  # of one unit, as is the next
     original_price: Value | None = None
+    total: Value | None = None  # paid for the whole line
+    discount: Value | None = None  # taken off the whole line, of either sign
     order: Value | None = None
     quantity: Value | None = None
     unit_cost: Value | None = None
@@ -130,6 +133,19 @@ class Orders(Table):
             raise InputError(f"{kind} lines are known by their order, so map order too.")
         return self
 
+    @model_validator(mode="after")
+    def _one_amount_of_each(self) -> Self:
+        if (self.final_price is None) == (self.total is None):
+            raise InputError("map either final_price, a unit's price paid, or total, the line's.")
+        if self.original_price and self.discount:
+            raise InputError("map either original_price or discount, not both.")
+        return self
+
+    @property
+    def has_regular_price(self) -> bool:
+        """Whether a line shows what it would have cost without its discount."""
+        return bool(self.original_price or self.discount)
+
 
 class Users(WithFeatures):
     user: Value
@@ -139,6 +155,29 @@ class Users(WithFeatures):
 class Items(WithFeatures):
     item: Value
     price: Value | None = None
+    category: Value | None = None  # products that substitute for each other; it is a feature too
+
+    @model_validator(mode="after")
+    def _category_as_feature(self) -> Self:
+        if self.category and not self.category_feature:
+            if "category" in self.features:
+                raise InputError("the feature 'category' is not the mapped category. Rename it.")
+            self.features["category"] = FeatureValue(**dict(self.category), type="category")
+        return self
+
+    @property
+    def category_feature(self) -> str | None:
+        """The name of the feature that holds the category."""
+        origin = self.category and (self.category.column, self.category.sql, self.category.missing)
+        return next(
+            (
+                name
+                for name, value in self.features.items()
+                if (value.column, value.sql, value.missing) == origin
+                and value.type in ("auto", "category")
+            ),
+            None,
+        )
 
 
 class Promotions(Table):
@@ -165,7 +204,7 @@ class Visits(Declared):
 
 
 class LogMapping(Declared):
-    views: Views
+    views: Views | None = None  # without them, the orders are receipts
     orders: Orders
     users: Users | None = None
     items: Items | None = None
@@ -178,20 +217,25 @@ class LogMapping(Declared):
 
     @model_validator(mode="after")
     def _refuse_conflicts(self) -> Self:
-        if self.promotions and self.views.discounted:
+        views = self.views
+        if not views and (self.promotions or self.audited):
+            raise InputError("[promotions] and [audited] describe views, and receipts have none.")
+        if not views and self.users and self.users.listed_only:
+            raise InputError("listed_only is for views: on receipts, every user is a buyer.")
+        if views and self.promotions and views.discounted:
             raise InputError("map either views.discounted or promotions, not both.")
         if self.audited and self.knows_discounts:
             raise InputError("this mapping knows every view's discount, so it needs no audit.")
-        if self.orders.store and not self.views.store:
+        if views and self.orders.store and not views.store:
             raise InputError("map store under [views] too: an unbought visit needs its store.")
-        if self.currency and not (self.views.currency and self.orders.currency):
+        if views and self.currency and not (views.currency and self.orders.currency):
             raise InputError("to keep one currency, map currency under both [views] and [orders].")
         names = Counter(name.lower() for name in (*VISIT_COLUMNS, DAY_COLUMN, *self.features()))
         if clashes := [name for name, count in names.items() if count > 1 or name.startswith("_")]:
             raise InputError(
                 f"the feature names {listing(clashes)} are taken or start with '_'. Rename them."
             )
-        keyed: list[Views | Users] = [self.views, *filter(None, [self.users])]
+        keyed: list[Views | Users] = [table for table in (views, self.users) if table]
         for table in keyed:
             for name, value in table.features.items():
                 is_same = (value.column, value.sql) == (table.user.column, table.user.sql)
@@ -216,8 +260,23 @@ class LogMapping(Declared):
 
     @property
     def store_column(self) -> str | None:
-        """The name of the visits' store, if the views have one. It too may get a prefix."""
-        return self._unless_taken("store_id") if self.views.store else None
+        """The name of the visits' store, if they have one. It too may get a prefix."""
+        return self._unless_taken("store_id") if (self.views or self.orders).store else None
+
+    @property
+    def price_feature(self) -> str:
+        """The name of the price to split on. Receipts show the day's price on purchases only."""
+        return "price" if self.views else self._unless_taken("usual_price")
+
+    @property
+    def category_feature(self) -> str | None:
+        return self.items.category_feature if self.items else None
+
+    def visit_features(self) -> list[str]:
+        """Return the visit's own columns to split on. A trip's hour says little of its shopper."""
+        is_stated = self.views or "features" in self.visits.model_fields_set
+        chosen = self.visits.features if is_stated else ["price"]
+        return [self.price_feature if column == "price" else column for column in chosen]
 
     def _unless_taken(self, column: str) -> str:
         return f"hor_{column}" if column in map(str.lower, self.features()) else column
@@ -225,18 +284,18 @@ class LogMapping(Declared):
     @property
     def knows_discounts(self) -> bool:
         """Whether the discount of every view is known, from the views or from promotions."""
-        return bool(self.promotions or self.views.discounted)
+        return bool(self.promotions or (self.views and self.views.discounted))
 
     def options(self, stated: dict[str, Any]) -> SessionOptions:
         """Return the mapping's defaults, with the `stated` options on top."""
         given = {name: value for name, value in stated.items() if value is not None}
         options = SessionOptions.parse(self.sessionize | given)
-        if self.orders.original_price and "regular_price" in given:
-            raise InputError("regular_price is for orders without an original_price column.")
-        if not (self.orders.original_price or options.regular_price or self.knows_discounts):
+        if self.orders.has_regular_price and "regular_price" in given:
+            raise InputError("regular_price is for orders without original_price or discount.")
+        if not (self.orders.has_regular_price or options.regular_price or self.knows_discounts):
             raise InputError(
-                "With one price column, a discount cannot be seen. Map orders.original_price, or "
-                "set regular_price to 'commonest' or 'highest'."
+                "With one price column, a discount cannot be seen. Map orders.original_price or "
+                "orders.discount, or set regular_price to 'commonest' or 'highest'."
             )
         return options
 
@@ -261,6 +320,8 @@ def mapping_tables(layout: PathLike) -> dict[str, Any]:
     if not Path(layout).suffix and not storage_path(layout).is_file():
         raise InputError(
             f"layout={str(layout)!r} is neither built in nor a TOML file. "
-            + suggestion(str(layout), LAYOUTS)
+            + f"{suggestion(str(layout), LAYOUTS)} {TRY_INIT}"
         )
+    if format_of(str(layout)):
+        raise InputError(f"{storage_path(layout)} is data, and no pipeline file. {TRY_INIT}")
     return read_toml(layout)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from hor_spark.backends.database import FILE, Database
-from hor_spark.backends.sql_text import NO_TEXT, Rows, Sql, listed, literal, matches, name
+from hor_spark.backends.sql_text import NO_TEXT, Rows, Sql, listed, literal, matches, name, rounded
 from hor_spark.clickstream.logs.mapping import (
     Audited,
     Items,
@@ -86,7 +86,7 @@ class Sources:
 
     database: Database
     inputs: dict[str, Input]  # what each table was read from
-    views: Log
+    views: Log | None
     lines: Log
     users: SideTable | None
     items: SideTable | None
@@ -97,7 +97,7 @@ class Sources:
     untyped: list[str]  # features from CSV, whose types are inferred from their values
     clues: Clues  # for that inference
     memory: FileCache  # the cache of what was sniffed from the files
-    has_zoneless_times: bool  # in the views
+    has_zoneless_times: bool  # in the views, or else in the receipts
     readers: dict[str, Reader]  # by table
 
     @contextmanager
@@ -133,15 +133,22 @@ def open_sources(
     }
     calendar = mapping.promotions
     views, by_store = mapping.views, bool(mapping.orders.store)
-    at_view = {"_price": views.price, "_shown_discount": views.discounted, "_store": views.store}
+    view_log, view_columns = None, []
+    if views:
+        view_log = Log(database, readers["views"], _views(readers["views"], views, by_store))
+        kept = {"_price": views.price, "_shown_discount": views.discounted, "_store": views.store}
+        view_columns = [*(name for name, value in kept.items() if value), *features["views"]]
+    line_columns = dict(_lines(readers["orders"], mapping.orders))
+    if not views:
+        line_columns["channel"] = readers["orders"].id(mapping.orders.store)
     return Sources(
         database=database,
         inputs={
             name: describe_input(reader.origin, reader.files.listed if reader.files else None)
             for name, reader in readers.items()
         },
-        views=Log(database, readers["views"], _views(readers["views"], views, by_store)),
-        lines=Log(database, readers["orders"], _lines(readers["orders"], mapping.orders)),
+        views=view_log,
+        lines=Log(database, readers["orders"], line_columns),
         users=_users(readers["users"], mapping.users) if mapping.users else None,
         items=_items(readers["items"], mapping.items) if mapping.items else None,
         promotions=_promotions(readers["promotions"], calendar) if calendar else None,
@@ -151,7 +158,7 @@ def open_sources(
             for feature in mapping.features()
             if any(feature in present for present in features.values())
         ],
-        view_columns=[*(name for name, value in at_view.items() if value), *features["views"]],
+        view_columns=view_columns,
         untyped=[
             name
             for table, values in features.items()
@@ -160,7 +167,9 @@ def open_sources(
         ],
         clues=_clues([readers[table] for table, values in features.items() if values]),
         memory=memory,
-        has_zoneless_times=readers["views"].is_zoneless(mapping.views.time),
+        has_zoneless_times=readers["views" if views else "orders"].is_zoneless(
+            (views or mapping.orders).time
+        ),
         readers=readers,
     )
 
@@ -234,8 +243,7 @@ def _lines(reader: Reader, orders: Orders) -> Columns:
     return _event(reader, orders, bool(orders.store)) | {
         "_item_name": reader.id(orders.item_name),
         "order_id": reader.id(orders.order),
-        "original_price": reader.price(orders.original_price),
-        "final_price": reader.price(orders.final_price),
+        **_unit_prices(reader, orders, quantity),
         "quantity": quantity,
         "unit_cost": reader.number(orders.unit_cost),
         "gift": reader.flag(orders.gift).otherwise("false"),
@@ -243,6 +251,20 @@ def _lines(reader: Reader, orders: Orders) -> Columns:
         "refund": refund,
         "_identity": f"md5(concat_ws({separator}, {listed(cells)}))",
     }
+
+
+def _unit_prices(reader: Reader, orders: Orders, quantity: ParsedColumn) -> dict[str, ParsedColumn]:
+    """Return one unit's original and final price, from those or from the line's amounts."""
+    original, final = reader.price(orders.original_price), reader.price(orders.final_price)
+    units = f"coalesce(nullif({quantity.value}, 0), 1e0)"
+    if orders.total:
+        total = reader.number(orders.total)
+        final = ParsedColumn(rounded(reader.let(f"{total.value} / {units}")), total.errors)
+    if orders.discount:
+        discount = reader.number(orders.discount)
+        regular = reader.let(f"{final.value} + abs(coalesce({discount.value}, 0e0) / {units})")
+        original = ParsedColumn(rounded(regular), discount.errors)
+    return {"original_price": original, "final_price": final}
 
 
 def _users(reader: Reader, users: Users) -> SideTable:

@@ -66,11 +66,13 @@ def count_views(days: Days, visits: VisitCounts, period: Period) -> Flow:
     """Count the period's views by drop reason. Each visit, kept or not, is one view out."""
     drop_counts = days.views.drop_counts(period)
     removed = {reason: rows for reason, rows in drop_counts.items() if reason}
-    flow = _flow(visits.flow.rows_in, removed | {"repeat_view": visits.repeat_views}, _VIEW_REASONS)
-    return _balanced(flow, drop_counts.total(), "views")
+    flow = flow_of(
+        visits.flow.rows_in, removed | {"repeat_view": visits.repeat_views}, _VIEW_REASONS
+    )
+    return balanced(flow, drop_counts.total(), "views")
 
 
-def _balanced(flow: Flow, scanned: int, unit: str) -> Flow:
+def balanced(flow: Flow, scanned: int, unit: str) -> Flow:
     """Return the flow, after checking that it accounts for every scanned row."""
     if flow.rows_in != scanned:
         raise UnbalancedError(
@@ -107,9 +109,9 @@ def count_lines(
             if day not in thin:
                 by_price += np.outer([paid - discounted, discounted], [reason != "no_view", True])
     at_full_price, at_a_discount = ((with_view, total) for with_view, total in by_price.tolist())
-    flow = _flow(drop_counts.pop("kept", 0), drop_counts, _LINE_REASONS)
+    flow = flow_of(drop_counts.pop("kept", 0), drop_counts, _LINE_REASONS)
     return LineCounts(
-        flow=_balanced(flow, days.orders.drop_counts(period).total(), "order lines"),
+        flow=balanced(flow, days.orders.drop_counts(period).total(), "order lines"),
         paid=sum(group[-2] for group in groups),
         discounted=sum(group[-1] for group in groups),
         by_day={day: (matched[day], rows) for day, rows in matchable.items()},
@@ -147,7 +149,7 @@ def count_visits(
             f"All {removed['still_open']:,} visits are still open: they may lead to an order "
             f"for {order_hours:g} hours. Run again with the next day's logs."
         )
-    flow, repeats = _flow(kept, removed, _VISIT_REASONS), sum(group[-1] for group in groups)
+    flow, repeats = flow_of(kept, removed, _VISIT_REASONS), sum(group[-1] for group in groups)
     return VisitCounts(flow, repeats, sessions, bought, discounted, audited)
 
 
@@ -168,7 +170,7 @@ def log_gaps(days: Days, period: Period) -> LogGaps:
     )
 
 
-def _flow(rows_out: int, removed: dict[str, int], reasons: tuple[str, ...]) -> Flow:
+def flow_of(rows_out: int, removed: dict[str, int], reasons: tuple[str, ...]) -> Flow:
     """Return a flow that lists all the `reasons` in their order, even those with no rows.
 
     Reasons that only some mappings have come first, if they removed any rows.

@@ -10,6 +10,7 @@ _LINE_COLUMNS = (
     "user_id, item_id, _item_name, _variant, _time, _day, order_id, final_price, unit_cost, "
     "free, copies, viewed, channel"
 )
+PAID_LESS = "CASE _discount_state WHEN 2 THEN 1 WHEN 0 THEN 0 END"  # null where it is unknown
 
 
 def without_resent(lines: Rows) -> Rows:
@@ -78,8 +79,8 @@ def with_regular_price(lines: Rows, regular: Rows) -> Rows:
 
 
 def with_discount(lines: Rows, options: SessionOptions) -> Rows:
-    # Rounded, because 10.005 − 10 is a little more than 0.005 in binary.
     """Return the lines, with whether each is `discounted` (rule 3)."""
+    # Rounded, because 10.005 − 10 is a little more than 0.005 in binary.
     reduction = rounded("original_price - final_price")
     return f"(SELECT *, {reduction} > {literal(options.min_discount)} AS discounted FROM {lines})"
 
@@ -115,14 +116,18 @@ def purchases(pieces: Rows, chains: Rows, lines: Rows, options: SessionOptions) 
             {first_price if options.price_rule == "nearest" else "0"} AS _ordered_price
         FROM {with_piece} o LEFT JOIN {chains} c USING ({SESSION})
         GROUP BY user_id, channel, coalesce(_whole, _start), item_id)"""
-    depth = rounded("ln(_original) - ln(_final)")
     return f"""(
         SELECT {VISIT}, quantity, paid_price, unit_cost, _ordered_price,
             _discount_state IS NULL AS _only_free,
-            CASE _discount_state WHEN 2 THEN 1 WHEN 0 THEN 0 END AS _paid_less,
-            CASE WHEN _discount_state = 0 THEN 0e0
-                WHEN _discount_state = 2 AND least(_original, _final) > 0 THEN {depth} END AS _depth
+            {PAID_LESS} AS _paid_less, {depth("_original", "_final")} AS _depth
         FROM {summed})"""
+
+
+def depth(original: Sql, final: Sql) -> Sql:
+    """Return a purchase's log(original/final), which is 0 at full price."""
+    log_ratio = rounded(f"ln({original}) - ln({final})")
+    return f"""CASE WHEN _discount_state = 0 THEN 0e0
+        WHEN _discount_state = 2 AND least({original}, {final}) > 0 THEN {log_ratio} END"""
 
 
 def _per_unit(value: Sql, condition: Sql) -> Sql:

@@ -1,7 +1,7 @@
-"""Each product's regular price, for logs that have one price column and no discount.
+"""Each product's regular price, and checks that it can be compared with the price paid.
 
-It is the commonest or the highest of the prices that its views and its order lines show. Variants,
-such as pack sizes, each have their own.
+In logs with one price column and no discount, it is the commonest or the highest of the prices that
+its views and its order lines show. Variants, such as pack sizes, each have their own.
 """
 
 from collections import Counter
@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 from hor_spark.backends.database import Database
 from hor_spark.backends.sql_text import Rows, Sql, ranked
+from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.errors import InputError
 
 _MIN_LINES = 10  # with fewer order lines, prices that no view showed could be chance
 _SEVERAL_LINES = 3  # a product with fewer lines is often shifted by chance
 _NEARLY_ALL = 0.9  # if this share of lines is shifted, products with few lines count too
 _MIN_NET_SHARE = 0.78  # a price without tax is at least this share of the price with it
+_FEW_AMOUNTS = 20  # amounts off take more different values than this; shares off rarely do
 _CENT = "1.1e-2"  # two roundings of one price may differ by this
 
 
@@ -147,3 +149,23 @@ def require_comparable_prices(database: Database, counted: Rows) -> None:
             else "Map the views' price without the tax, or map original_price under [orders]."
         )
     )
+
+
+def require_amounts_off(database: Database, lines: Rows, mapping: LogMapping) -> None:
+    """Refuse a `discount` that holds shares of the price, such as 0.1 and 0.25."""
+    if not mapping.orders.discount:
+        return
+    amount = "round((original_price - final_price) * quantity, 4)"
+    amounts = database.fetch(f"""(
+        SELECT {amount}, count(*), sum(1 - final_price / original_price) FROM {lines}
+        WHERE original_price > greatest(final_price, 0) GROUP BY 1 ORDER BY 1 DESC
+        LIMIT {_FEW_AMOUNTS + 1})""")
+    if not 0 < len(amounts) <= _FEW_AMOUNTS or amounts[0][0] >= 1:
+        return
+    _, count, depths = map(sum, zip(*amounts, strict=True))
+    if 5 * depths < sum(amount * lines for amount, lines, _ in amounts):
+        raise InputError(
+            f"[orders] discount is at most {amounts[0][0]:g}, which would be {depths / count:.1%} "
+            "off on average. It must be a line's amount off, and this looks like a share. Map "
+            "original_price instead, or convert it by sql."
+        )

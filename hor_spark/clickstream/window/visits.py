@@ -11,6 +11,7 @@ from hor_spark.clickstream.days.first_stage import Days
 from hor_spark.clickstream.drop_reasons import drop_reason, kept_rows
 from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.clickstream.window import funnels, joins, products, purchases, regular_prices
+from hor_spark.clickstream.window.regular_prices import require_amounts_off
 from hor_spark.clickstream.window.shared_ids import shared_ids
 from hor_spark.clickstream.window.side_tables import SideTables
 from hor_spark.clickstream.window.stitching import VISIT, stitch
@@ -40,6 +41,7 @@ class SecondStage:
         )
         all_lines = self._lines()
         early = f"{times.local_day('viewed', options.time_zone)} < {self.period.first}"
+        require_amounts_off(database, days.lines, self.mapping)
         gaps = funnels.log_gaps(days, self.period)
         line_counts = funnels.count_lines(
             database, days, self._in_period(all_lines), early, self.period, gaps.days
@@ -96,6 +98,7 @@ class SecondStage:
             if not self.mapping.knows_discounts:
                 regular_prices.require_comparable_prices(self.database, counted)
             views, orders = self.mapping.views, self.mapping.orders
+            assert views
             has_variants = bool(views.variant or orders.variant or orders.store)
             regular = regular_prices.regular_prices(counted, rule, has_variants)
             lines = purchases.with_regular_price(lines, regular)
@@ -222,7 +225,7 @@ class SecondStage:
         if promotions is not None:
             visits = as_of(database, visits, products.promotion_timeline(promotions), "_promoted")
             discounted = "coalesce(_promoted, false)"
-        elif self.mapping.views.discounted:
+        elif self.mapping.knows_discounts:
             discounted = "_shown_discount"
         return f"""(
             SELECT *, {products.price(self.options)} AS price,

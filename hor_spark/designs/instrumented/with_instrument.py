@@ -19,6 +19,7 @@ from hor_spark.designs.instrumented.absorbing import (
 from hor_spark.designs.instrumented.entries import EntryAggregation
 from hor_spark.designs.instrumented.timeline import FIRST_MARK, NOW, Marks
 from hor_spark.engine.base import Parts, Source
+from hor_spark.engine.block import Block
 from hor_spark.engine.profile import Label
 from hor_spark.engine.ranges import ranges_for
 from hor_spark.errors import InputError
@@ -139,6 +140,9 @@ class WithInstrument(Hidden):
                 self.check_instrument(problem, source, entries, absorbed, float(ratio))
         finally:
             entries.release()
+        checked = problem.diagnostics.reports.instrument
+        if checked and checked.draws_visits:
+            rows.all.blocks.rewrite(_with_siblings_per_day)
         _note_limits(root, options, problem.diagnostics)
         return estimator
 
@@ -162,6 +166,11 @@ class WithInstrument(Hidden):
         if options.estimand.is_money:
             return "an instrument's money has no arms whose rows could be added up"
         return None
+
+
+def _with_siblings_per_day(block: Block) -> Block:
+    """Let the siblings of extra visits count too. Without such visits, that only adds noise."""
+    return block.with_columns(visit_weight=None)
 
 
 def _sign(dose: DoseScale) -> float:

@@ -11,6 +11,7 @@ from hor_spark.engine.products import counting
 from hor_spark.engine.statistics import Terms, weight_and_outcome
 from hor_spark.estimation.depth.bands import Bands
 from hor_spark.estimation.rows import PackedRows
+from hor_spark.model.amounts import COSTS, has_cost
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, product
@@ -69,12 +70,21 @@ class _BandSumTerms:
         terms[_SIZE] = weight * (block.get("exposure", 1.0))
         terms[_OUTCOME] = weight * outcome
         terms[_LEVEL] = np.clip(np.nan_to_num(level), -self.largest[_LEVEL], self.largest[_LEVEL])
-        if "unit_cost" in self.amounts:
-            amounts = dict(zip(self.amounts, block["amounts"], strict=True))
-            regular = amounts["price"] if "price" in amounts else np.exp(block["dose"] - level)
-            has_cost = np.isfinite(regular) & np.isfinite(amounts["unit_cost"]) & block.bought
-            terms[_COSTED:] = np.where(has_cost, [has_cost, regular, amounts["unit_cost"]], 0)
+        if set(COSTS) & set(self.amounts):
+            regular, cost = price_and_cost(self.amounts, block, np.exp(block["dose"] - level))
+            is_costed = np.isfinite(regular) & np.isfinite(cost) & block.bought
+            terms[_COSTED:] = np.where(is_costed, [is_costed, regular, cost], 0)
         return terms
+
+
+def price_and_cost(names: tuple[str, ...], block: Block, unstated: Array) -> tuple[Array, Array]:
+    """Return each row's regular price and unit cost, from the block's `amounts` of these names.
+
+    Without the amount `price`, the regular price is `unstated`. Without a cost, goods are free.
+    """
+    amounts = dict(zip(names, block.get("amounts", ()), strict=True))
+    regular = amounts.get("price", unstated)
+    return regular, amounts.get("unit_cost", regular * (1 - amounts.get("margin", 1.0)))
 
 
 def sums_by_band(
@@ -97,7 +107,7 @@ def sums_by_band(
         largest_amount,
         largest_amount,
     )
-    moments = _MOMENTS if options.unit_cost is None else _MOMENTS + _COST_MOMENTS
+    moments = _MOMENTS + _COST_MOMENTS if has_cost(vars(options)) else _MOMENTS
     band_counter = counting(counter, _BandSumTerms(bands, tuple(options.amounts), largest), moments)
     leaves = growing.leaves(0)
     band_tables = band_counter.tables(

@@ -16,7 +16,14 @@ from hor_spark.estimation.money.row_amounts import (
     value_terms,
 )
 from hor_spark.estimation.rows import MoneyBounds, PackedRows
-from hor_spark.model.amounts import amount_columns, by_arm, columns_of, pricing_under, singles
+from hor_spark.model.amounts import (
+    amount_columns,
+    by_arm,
+    columns_of,
+    has_cost,
+    pricing_under,
+    singles,
+)
 from hor_spark.model.diagnostics import CORRECTED, WITHHELD, Diagnostics, Outcome
 from hor_spark.model.reports import Money
 from hor_spark.nuisance.weights import LARGEST_WEIGHT
@@ -54,7 +61,7 @@ def with_row_amounts(
     reader = AmountReader(_amount_places(options, rows.arms, columns), rows.all.statistics.arms)
     largest = Amounts(*(_largest(options, name, rows) for name in Amounts._fields))
     kinds = pricing.kinds
-    money_report = Money(options.unit_cost is not None, {})
+    money_report = Money(has_cost(vars(options)), {})
     means = shares = np.zeros((len(largest), len(rows.arms)))
     if columns:
         profiler = AmountProfiler(reader, rows.total, _DEAREST_UNBOUGHT * max(largest))
@@ -201,7 +208,7 @@ def _count_missing(profile: AmountProfile, options: FitOptions, diagnostics: Dia
             diagnostics.add(
                 "missing_amounts", outcome, option=name, rows=filled[name], by_mean=by_mean
             )
-    return Money(options.unit_cost is not None, filled)
+    return Money(has_cost(vars(options)), filled)
 
 
 def _differ_in_price(profile: AmountProfile, rows: PackedRows, options: FitOptions) -> bool:

@@ -87,9 +87,7 @@ def priced(
     root_cells = cells[ALL_ROWS]
     if money_report:
         _check_prices(equation, root_cells, options, gives_ranges, diagnostics)
-        markdown = of_kinds(equation.pricing.markdown, equation.kinds)
-        sold = (_Purchases.of(equation, root_cells, arm).sums[1:] for arm in range(len(markdown)))
-        given = float(f"{sum(map(np.dot, markdown, sold)):.10g}")
+        given = markdown_given(equation, root_cells)
         is_whole = not (gives_ranges or options.holdout or options.confounders or options.weight)
         diagnostics.report(money=replace(money_report, markdown=given if is_whole else None))
 
@@ -100,7 +98,7 @@ def priced(
         if valued and effect.interval.estimate is not None:
             effect = replace(effect, outcome_means=valued.means[node][arm - 1])
             if options.estimand.is_money:
-                effect = _with_gain_as_effect(effect, equation.pricing, arm - 1)
+                effect = with_gain_as_effect(effect, equation.pricing, arm - 1)
         return effect
 
     estimates = dict(estimates)
@@ -111,7 +109,14 @@ def priced(
     return estimates
 
 
-def _with_gain_as_effect(effect: ArmEffect, pricing: Pricing, arm: int) -> ArmEffect:
+def markdown_given(equation: ValueEquation, cells: Cells) -> float:
+    """Return what the discounts took off a table's purchases, in all."""
+    markdown = of_kinds(equation.pricing.markdown, equation.kinds)
+    sold = (_Purchases.of(equation, cells, arm).sums[1:] for arm in range(len(markdown)))
+    return float(f"{sum(map(np.dot, markdown, sold)):.10g}")
+
+
+def with_gain_as_effect(effect: ArmEffect, pricing: Pricing, arm: int) -> ArmEffect:
     """Return a profit with the interval of its gain, where its own table cannot give that.
 
     That table holds no skew of prices, and credits each row with all that its market gains.

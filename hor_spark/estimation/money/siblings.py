@@ -4,7 +4,7 @@ A market is a set of rows that compete for the same purchases, such as a session
 discount does to a row's siblings is then estimated as what it does to the row itself.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -24,26 +24,22 @@ from hor_spark.stats.pricing import SIBLING_KINDS, SIBLING_MARKDOWN, Pricing, of
 
 @dataclass(frozen=True)
 class _Markets:
-    """The shuffle (a `Regrouping`) that appends the siblings' amounts to the blocks' `money`."""
+    """The shuffle (a `Regrouping`) that appends the siblings' amounts to one column."""
 
     ranges: int
-    arms: int
-    coefficients: Array  # [amount, arm, kind]: what a row adds to each amount of its market
+    amounts: Callable[[Block], Array]  # what each row adds to its market: [amount, row]
     scales: Array  # [amount]: the integer that stands for 1, so that order cannot matter
+    column: str
+    of_all_rows: bool  # unbought rows have amounts too
 
     def _integers(self, block: Block) -> Array:
-        """Return what each row adds to its market: int64 [row, amount]."""
-        amounts = [row_values(by_arm, self.arms, block) for by_arm in self.coefficients]
-        return np.rint(np.transpose(amounts) * self.scales).astype(np.int64)
+        return np.rint(self.amounts(block).T * self.scales).astype(np.int64)
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
         for number, block in in_ranges(map(_with_market, blocks), "market", self.ranges):
-            bought = block.take(np.flatnonzero(block.bought))
-            yield (
-                number,
-                0,
-                merged([(bought["market"], times(self._integers(bought), bought.get("count")))]),
-            )
+            adding = block if self.of_all_rows else block.take(np.flatnonzero(block.bought))
+            integers = times(self._integers(adding), adding.get("count"))
+            yield number, 0, merged([(adding["market"], integers)])
             yield number, 1, block
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Block]:
@@ -54,8 +50,26 @@ class _Markets:
         markets, totals = sold
         index = looked_up(markets, np.arange(len(markets)), block["market"], -1).astype(np.intp)
         totals = np.vstack([totals, np.zeros((1, len(self.scales)), dtype=np.int64)])
-        siblings = (totals[index] - self._integers(block)) / self.scales
-        return block.with_columns(money=np.vstack([block["money"], siblings.T]), market=None)
+        siblings = ((totals[index] - self._integers(block)) / self.scales).T
+        column = np.vstack([block.get(self.column, siblings[:0]), siblings])
+        return block.with_columns(market=None, **{self.column: column})
+
+
+def add_sibling_amounts(
+    rows: PackedRows,
+    amounts: Callable[[Block], Array],
+    largest: Sequence[float],
+    column: str,
+    of_all_rows: bool = False,
+) -> None:
+    """Append the siblings' sums of `amounts` to a column. `largest` bounds one row's amounts."""
+    scales = 2.0**62 / power_above(rows.total) / np.array([power_above(x or 1) for x in largest])
+    rows.all.blocks.regroup(_Markets(ranges_for(rows.total), amounts, scales, column, of_all_rows))
+
+
+def row_amounts(coefficients: Array, arms: int, block: Block) -> Array:
+    """Return the rows' amounts [amount, row] under `coefficients` [amount, arm, kind]."""
+    return np.array([row_values(by_arm, arms, block) for by_arm in coefficients])
 
 
 def _with_market(block: Block) -> Block:
@@ -87,8 +101,8 @@ def with_sibling_purchases(rows: PackedRows, pricing: Pricing, is_profit: bool) 
     if pricing.markdown.any():
         by_kind[SIBLING_MARKDOWN] = of_kinds(pricing.markdown, sizes.kinds)
     largest = [power_above(sizes.bound(by_arm)) for by_arm in by_kind.values()]
-    scales = 2.0**62 / power_above(rows.total) / np.array(largest)
-    blocks.regroup(_Markets(ranges_for(rows.total), arms, np.array([*by_kind.values()]), scales))
+    amounts = partial(row_amounts, np.array([*by_kind.values()]), arms)
+    add_sibling_amounts(rows, amounts, largest, "money")
     most, totals = np.stack(blocks.gather(partial(_sizes, len(sizes.kinds))), axis=1)
     sizes = MoneyBounds(
         kinds=(*sizes.kinds, *by_kind),

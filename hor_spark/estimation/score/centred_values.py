@@ -15,7 +15,7 @@ from hor_spark.model.reports import ValueLayout
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells, divide
 from hor_spark.stats.fieller import STRONG
-from hor_spark.stats.pricing import CONTACT, COST, OF_SIBLINGS, PAID, REGULAR, UNITS, contrast
+from hor_spark.stats.pricing import CONTACT, OF_SIBLINGS, PAID, REGULAR, SOLD, UNITS, contrast
 
 _STEP = 1e-7  # the relative step of finite differences: near the square root of float precision
 _MOST_VISIT_WEIGHT = 32.0  # the most that a lone visit weighs in an instrumented fit
@@ -45,7 +45,7 @@ class CentredValues(ValueEquation):
 
         A purchase has the same amount of these whatever its arm, unlike the price paid.
         """
-        return [index for index, kind in enumerate(self.kinds) if kind in (UNITS, REGULAR, COST)]
+        return [index for index, kind in enumerate(self.kinds) if kind in SOLD]
 
     @property
     def _crossed(self) -> list[int]:

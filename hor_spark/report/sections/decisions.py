@@ -26,12 +26,13 @@ def decisions(summary: Summary) -> Section:
         if summary.is_priced:
             columns[">break-even"] = lambda decision: number(decision.break_even)
             caption += ". Break-even is the ratio at which each arm's own purchases earn the same"
-            caption += ", less what siblings lose" * bool(summary.reports.market)
+            caption += ", less what other sales lose" * bool(summary.reports.market)
     if summary.is_priced and not summary.ranges:
         columns[f">{measure(summary)} per row"] = lambda decision: spanned(
             decision.gain or Interval()
         )
-        caption += ". Extra purchases may be earlier ones rather than new"
+        if not (summary.net and summary.net.borrowed):
+            caption += ". Extra purchases may be earlier ones rather than new"
     columns[f">change in {summary.outcome}"] = lambda decision: total_text(decision.extra_purchases)
     if summary.scale.is_ratio and not summary.is_priced:
         columns[">E-value"] = lambda decision: number(decision.e_value.limit)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hor_spark.model.estimates import Interval
 from hor_spark.policy.returns import Returns, Steps
 from hor_spark.report.drawing import GREEN, GREY, INK, RED, label_lines
 from hor_spark.report.formatting import number, spanned
@@ -23,33 +24,36 @@ def returns(summary: Summary) -> Section | None:
     named += [
         (f"segment {segment.id}", segment.net) for segment in summary.segments if summary.splits
     ]
+    figures = [name for name, figure in vars(summary.net).items() if figure]
     rows = [
-        [who, *map(spanned, (own.gross, own.switched, own.net))]
+        [who, *(spanned(getattr(own, name) or Interval()) for name in figures)]
         for who, own in named
-        if own and own.switched and own.net
+        if own
     ]
     return Section(
         "From the lift to the net gain",
-        ["who", ">gross", ">switched", ">net"],
+        ["who", *(f">{name}" for name in figures)],
         rows,
         "Extra sales at regular prices, for each 1 of markdown. Revenue grows where the net is "
         "above 1.",
         name="net",
-        plot=partial(_draw_waterfall, summary.steps, summary.decision.basis),
+        plot=partial(_draw_waterfall, summary.steps),
     )
 
 
-def _draw_waterfall(steps: Steps, basis: str, axes: "Axes") -> None:
+def _draw_waterfall(steps: Steps, axes: "Axes") -> None:
     """Draw each step as a bar that starts where the last one ended, and then the gain."""
     changes = {
         "extra sales of the discounted product": steps.lift,
         "switched from other products": -steps.switched,
+        "borrowed from other weeks": -steps.borrowed,
         "cost of the extra goods": -steps.goods,
         "markdown": -1.0,
         "contacts": -steps.contacts,
     }
     changes = {name: change for name, change in changes.items() if change}
     sizes = np.array(list(changes.values()))
+    basis = "profit" if steps.is_profit else "revenue"
     gain, low, high = steps.gain.values
     labels = [f"{name}: {number(change)}" for name, change in changes.items()]
     label_lines(axes, [*labels, f"net gain in {basis}: {spanned(steps.gain)}"])
