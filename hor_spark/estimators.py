@@ -22,9 +22,11 @@ FOREST_TREES = 100  # the default of `trees` in `HORForest`
 M = TypeVar("M", bound=Model)
 
 
-def fit(data: Data, options: FitOptions, weekly: Data | None = None) -> Model:
+def fit(
+    data: Data, options: FitOptions, weekly: Data | None = None, streams: bool = False
+) -> Model:
     """Fit a model as `hor-spark fit` does: the options and the rows decide which kind it is."""
-    return model_of(fit_table(data, options, INFERABLE_DESIGNS, weekly))
+    return model_of(fit_table(data, options, INFERABLE_DESIGNS, weekly, streams))
 
 
 class _Estimator(Generic[M]):

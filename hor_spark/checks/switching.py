@@ -19,7 +19,7 @@ from hor_spark.estimation.market.receipts import (
     WEAK_RECEIPTS,
 )
 from hor_spark.model.tree import FittedModel, Node
-from hor_spark.policy.actions import DO_NOT_TREAT
+from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.grouping import ForestBands, grouping_of
 from hor_spark.policy.returns import lost_by_siblings
@@ -47,10 +47,14 @@ def product_among(facts: TableFacts) -> str | None:
 def _unless_a_loss(
     model: FittedModel, code: str, nodes: Iterable[int], **values: object
 ) -> Finding | None:
-    """Withhold the actions of those nodes that do not lose even at their upper bound."""
+    """Withhold the actions of those nodes that do not lose even at their upper bound.
+
+    A policy makes offers where the data cannot tell, so that is withheld too. Ranges have none.
+    """
     if isinstance(grouping_of(model), ForestBands):
         return withheld(code, nodes=None, **values)
-    unsure = [i for i in nodes if decision_for(model, model.nodes[i]).action != DO_NOT_TREAT]
+    harmless = {DO_NOT_TREAT, CANNOT_TELL} if model.gives_ranges else {DO_NOT_TREAT}
+    unsure = [i for i in nodes if decision_for(model, model.nodes[i]).action not in harmless]
     return withheld(code, nodes=unsure, **values) if unsure else None
 
 
@@ -102,7 +106,7 @@ def _doubt(model: FittedModel, node: Node) -> str | None:
     """Return the code of the check by which the node's net return is unknown or a bound."""
     assert model.reports.market
     returns = node.effects[model.arms.index(decision_for(model, node).arm) - 1].returns
-    if model.reports.market.method == "receipts":
+    if model.reports.market.method == "receipts" and (not returns or returns.doubt):
         return returns.doubt if returns else WEAK_RECEIPTS
     is_known = lost_by_siblings(model, node) if model.effect.dose else returns
     return None if is_known else _SWITCHING_UNKNOWN

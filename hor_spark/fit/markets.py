@@ -113,7 +113,7 @@ class Markets:
         may_split = estimator.can_value and not (options.trees or options.holdout)
         with (
             step("Comparing products' past buyers"),
-            open_source(self.weekly, options.engine) as weekly,
+            open_source(self.weekly, options.engine, streams=True) as weekly,
             open_receipts(weekly, self.receipts, rows.features, options.seed) as market,
         ):
             fits = (

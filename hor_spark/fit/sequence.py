@@ -56,15 +56,19 @@ from hor_spark.tree.stability import stability
 
 
 def fit_table(
-    data: Data, options: FitOptions, offered: Collection[str], weekly: Data | None = None
+    data: Data,
+    options: FitOptions,
+    offered: Collection[str],
+    weekly: Data | None = None,
+    streams: bool = False,
 ) -> FittedModel:
     """Fit a tree to the table, or a forest if the option `trees` is set.
 
     If neither the options nor the table's metadata name a design, it is inferred from the treatment
     column, among the `offered` ones. Visits from receipts need their `weekly` purchases, unless
-    those lie in their folder.
+    those lie in their folder. With `streams`, files are not held in memory.
     """
-    with open_source(data, options.engine, request_for(options)) as source:
+    with open_source(data, options.engine, request_for(options), streams) as source:
         roles = recorded_roles(source.schema)
         options = with_recorded_roles(options, roles, source.schema.names)
         if weekly is None and roles and roles.funnel and roles.funnel.receipts:

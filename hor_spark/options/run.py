@@ -123,8 +123,8 @@ class EngineOptions(Declared):
     )
     memory_limit: str | None = option(
         None,
-        "In process, the memory above which sessionizing and simulating spill to disk, such as "
-        "4GB. By default four fifths of the machine's, or of a container's.",
+        "In process, the memory above which sessionizing, simulating and a run's fit spill to "
+        "disk, such as 4GB. By default four fifths of the machine's, or of a container's.",
     )
 
     @field_validator("memory_limit")
@@ -133,3 +133,9 @@ class EngineOptions(Declared):
         if size is not None and not _SIZE.fullmatch(size):
             raise InputError(f"{size!r} is not an amount of memory such as 512MB or 4GB.")
         return size
+
+    @property
+    def limit_bytes(self) -> float | None:
+        """The stated memory limit in bytes."""
+        size = self.memory_limit and re.match(r"(?i)([\d.]+) ?([MGT])", self.memory_limit)
+        return float(size[1]) * 1_000 ** "BKMGT".index(size[2].upper()) if size else None

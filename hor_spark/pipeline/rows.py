@@ -8,6 +8,7 @@ from functools import cached_property
 from hor_spark.clickstream.days.first_stage import Work
 from hor_spark.clickstream.days.stores import InEngine, InFolder
 from hor_spark.errors import InputError, first_line
+from hor_spark.host.memory import usable_memory
 from hor_spark.io.storage import runs
 from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.files import Input, describe_input, find_files
@@ -15,6 +16,7 @@ from hor_spark.io.tables.opening import Data, is_path, needs_spark, opened
 from hor_spark.io.tables.request import Request, Use, Written, names_in
 from hor_spark.options import FitOptions
 from hor_spark.pipeline.config import LogPipeline, TablePipeline
+from hor_spark.pipeline.engines import VISIT_BYTES
 from hor_spark.pipeline.preflight import Setup
 from hor_spark.pipeline.provenance import Provenance, source_name
 from hor_spark.pipeline.visits import (
@@ -36,6 +38,7 @@ class TableRows:
     fit_options: FitOptions
     source: Data
     weekly: None = None
+    streams: bool = False
 
     @cached_property
     def provenance(self) -> Provenance:
@@ -57,6 +60,7 @@ class LogRows:
     data: Data  # a Parquet folder in the output, or without an output a table in the engine
     weekly: Data | None  # the weekly purchases of receipts, unless they are in that folder
     fit_options: FitOptions
+    streams: bool  # the visits outgrow the memory, so a fit in process keeps them on disk
     pipeline: LogPipeline
     engine: str  # reads the visits for the exports
     output: StoragePath | None
@@ -125,7 +129,9 @@ def _log_rows(pipeline: LogPipeline, setup: Setup) -> LogRows:
         weekly = database.result(result.weekly) if result.weekly and not output else None
     engine = setup.engines.for_visits(result.funnel.visits.rows_out)
     fit_engine = engine if setup.engines.fit == "auto" else setup.engines.fit
+    memory = pipeline.engines.limit_bytes or usable_memory()
     return LogRows(
+        streams=result.funnel.visits.rows_out * VISIT_BYTES > memory,
         data=data,
         weekly=weekly,
         fit_options=pipeline.fit.model_copy(update={"engine": fit_engine}),

@@ -7,13 +7,13 @@ import numpy as np
 
 from hor_spark.estimation.inference import as_interval
 from hor_spark.estimation.money.returns import returns_in
-from hor_spark.model.amounts import DOSE_AMOUNTS, has_cost, pricing_under
+from hor_spark.model.amounts import COSTS, DOSE_AMOUNTS, has_cost, pricing_under
 from hor_spark.model.estimates import Interval, MarketReturns
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy.offers import Offers, outcome_means_of
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import Estimate
-from hor_spark.stats.pricing import SOLD, Pricing, contrast, of_kinds
+from hor_spark.stats.pricing import SOLD, contrast, of_kinds
 
 _CLEAR_LIFT = 2.5  # standard errors: of a smaller lift, the share that is switched has no bounds
 
@@ -42,13 +42,15 @@ class Steps:
     is_profit: bool
 
 
-def _pricing(model: FittedModel) -> Pricing:
-    return pricing_under(DOSE_AMOUNTS, model.arms) if model.effect.dose else model.pricing
-
-
 def _sales_and_costs(model: FittedModel) -> Array:
-    """Return the coefficients [2, kind] of sales at regular prices, and of their cost."""
-    pricing = _pricing(model)
+    """Return the coefficients [2, kind] of sales at regular prices, and of their cost.
+
+    A dose's returns always have the sales at regular prices, whatever the option `price` says.
+    """
+    costs = {name: model.options.get(name) for name in COSTS}
+    pricing = (
+        pricing_under(DOSE_AMOUNTS | costs, model.arms) if model.effect.dose else model.pricing
+    )
     return of_kinds(np.array([pricing.regular[0], pricing.cost[0]]), SOLD)
 
 
@@ -114,7 +116,7 @@ def steps_of(model: FittedModel, node: Node, arm: str) -> Steps | None:
 
 
 def lost_by_siblings(model: FittedModel, node: Node) -> tuple[float, float] | None:
-    """Return what siblings earn less for each 1 of a dose's extra sales, and its margin of error.
+    """Return what other sales earn less for each 1 of a dose's extra sales, and its 95% margin.
 
     It is None if that was not measured, or if the market's totals show no clear lift.
     """
@@ -122,7 +124,8 @@ def lost_by_siblings(model: FittedModel, node: Node) -> tuple[float, float] | No
     if not returns or returns.stages < 2:
         return None
     sales, costs = _sales_and_costs(model)
-    of_lift, of_loss = np.outer([1, 0], sales), np.outer([1, -1], sales - costs)
+    first, last = np.eye(returns.stages)[[0, -1]]
+    of_lift, of_loss = np.outer(first, sales), np.outer(first - last, sales - costs)
     lift = returns.figure(of_lift)
     if lift.value <= _CLEAR_LIFT * lift.variance**0.5:
         return None

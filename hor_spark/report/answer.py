@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from hor_spark.model.reports import ConstantScore, InstrumentReport
+from hor_spark.model.reports import ConstantScore
 from hor_spark.model.scope import WITHOUT_OVERLAP
 from hor_spark.report import advice
 from hor_spark.report.doses import meaning
@@ -64,7 +64,7 @@ def answer(summary: Summary) -> Answer:
         ]
     else:
         findings = [_ranking(summary) if summary.forest else _segments(summary), *_overall(summary)]
-        sentences = sureness + _whom_it_describes(summary.readings)
+        sentences = sureness + _whom_it_describes(summary)
         sureness = [" ".join(sentences)] if sentences else []
     return Answer(
         warnings=warnings,
@@ -238,17 +238,18 @@ def _next_audit(ranges: RangesPart) -> list[str]:
     ]
 
 
-def _whom_it_describes(report: InstrumentReport | None) -> list[str]:
+def _whom_it_describes(summary: Summary) -> list[str]:
     """Return a sentence on which rows the instrument's estimate rests on; none without a report."""
-    if not report:
+    if not (report := summary.readings):
         return []
+    subject = "The ratio" if summary.net and summary.net.borrowed else "It"
     if report.leading_share is None:
         return [
             f"It rests on the {report.coverage:.0%} of rows that have the instrument, and "
             "describes those whose discount it moves."
         ]
     return [
-        f"It rests on the {report.coverage:.0%} of visits that have a reading, and leans on the "
-        f"best-sellers whose discounts come and go: ten products hold {report.leading_share:.0%} "
-        "of the evidence."
+        f"{subject} rests on the {report.coverage:.0%} of visits that have a reading, and leans on "
+        f"the best-sellers whose discounts come and go: ten products hold "
+        f"{report.leading_share:.0%} of the evidence."
     ]

@@ -217,12 +217,16 @@ def _stages(leads: int, share: float, sums: Array) -> Array:
 
 
 def _sign_of_sum(clusters: Clusters, leads: int, shifts: slice) -> int:
-    """Return the sign of the buyers' response in some weeks together, or 0 if it is unclear."""
+    """Return the sign of the buyers' response in some weeks together, or 0 if it is unclear.
+
+    So is one that the intervals allow for anyway, however many receipts show it.
+    """
     total, variance = clusters.jackknife(
         lambda sums: _responses(leads, sums)[..., BUYERS, shifts, _SALES].sum(axis=-1)
     )
     is_clear = abs(total) > stdtrit(max(clusters.df, 1), _SURE) * variance.item() ** 0.5
-    return int(np.sign(total)) * bool(is_clear)
+    lift = _responses(leads, clusters.sums.sum(axis=0))[OWN, leads, _SALES]
+    return int(np.sign(total)) * bool(is_clear and abs(total) > _ALLOWANCE * lift)
 
 
 def _gross_alone(clusters: Clusters | None, markdown: float, doubt: str) -> MarketReturns | None:

@@ -208,8 +208,14 @@ def _check_prices(
         diagnostics.add("one_paid_price", arms=len(treated), paid_price=paid_price)
     elif isinstance(paid_price, str) and len(depths) > 1 and np.ptp(depths) < SAME_DEPTH:
         diagnostics.add("one_paid_price", arms=len(treated), paid_price=None)
-    if control.units > 0 and any(
-        sales.exceeds(control, regular) or control.exceeds(sales, regular)
-        for sales in sold.values()
+    market = diagnostics.reports.market
+    takes_own_prices = not (market and market.method)
+    if (
+        takes_own_prices
+        and control.units > 0
+        and any(
+            sales.exceeds(control, regular) or control.exceeds(sales, regular)
+            for sales in sold.values()
+        )
     ):
         diagnostics.add("purchases_differ_in_price", gives_ranges=gives_ranges)

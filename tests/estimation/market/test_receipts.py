@@ -131,7 +131,9 @@ def test_a_folder_of_visits_keeps_its_receipts_and_a_table_does_not(two_segments
 
 def test_buying_ahead_is_borrowed():
     store = store_of(replace(SMALL, behaviour=receipts.BUYING_AHEAD.behaviour))
-    summary = receipts.fit(store, engine="local", max_depth=0, effect="profit", price="price").summary()
+    summary = receipts.fit(
+        store, engine="local", max_depth=0, effect="profit", price="price"
+    ).summary()
     borrowed = summary["net"]["borrowed"]
     assert borrowed["ci_low"] < store.returns()["borrowed"] < borrowed["ci_high"]
     assert decision_of(summary) == ("do not treat", None)
@@ -160,3 +162,11 @@ def test_without_categories_only_a_loss_stands(two_segments, margin, decision):
     pipeline = {key: table for key, table in two_segments[1].items() if key != "items"}
     summary = run(pipeline, engine="local", max_depth=0, margin=margin).summary()
     assert decision_of(summary) == decision and summary["net"]["net"] is None
+
+
+@pytest.mark.parametrize("options", [{"effect": "elasticity"}, {"trees": 5}])
+def test_elasticities_and_forests_are_net_too(options):
+    store = store_of(replace(SMALL, behaviour=receipts.BUYING_AHEAD.behaviour, households=200))
+    options = {"engine": "local", "max_depth": 0} | options
+    net, gross = (receipts.fit(store, market=market, **options) for market in (None, ""))
+    assert decision_of(net.summary())[0] == "do not treat" != decision_of(gross.summary())[0]
