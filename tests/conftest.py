@@ -32,7 +32,7 @@ _LONG_SIMULATIONS = (
     *("meets_its_targets[store:", "meets_its_targets[logs:", "allows[elasticity: false split"),
     *("allows[witnesses: covered on sale days", "allows[false split: placebo, two columns"),
     *("allows[false certified split: 20M", "match_the_spread_over_new_data_sets[4"),
-    "planned_experiments_settle_most_cases",
+    *("planned_experiments_settle_most_cases", "allows[elasticity: covered"),
 )
 
 

@@ -73,6 +73,7 @@ ON_MODEL: Checks[ModelFacts] = (
     scarcity.few_outcomes,
     switching.no_market,
     switching.traffic_in_markets,
+    switching.cards_follow_discounts,
     *switching.ON_RETURNS,
 )
 # `evaluate` and `policy` have rows and no new model, so these take the place of `ON_MODEL`.

@@ -31,17 +31,22 @@ _FEW_SIBLINGS = 0.05  # of a row's own units: siblings that sell less leave noth
 
 
 def product_among(facts: TableFacts) -> str | None:
-    """Return the `within` column that holds the products, if one clearly does.
+    """Return the column that holds the products, if one clearly does.
 
-    Prices are compared within products, so for those any column will do that is no place or date.
+    Discounts are compared within products, so for those any `within` column will do that is no
+    place, person or date. A feature must be named like a product.
     """
     options, schema = facts.options, facts.source.schema
+    dose = options.estimand.dose
+    is_discount = options.paid_price is not None or (dose and dose.of_price)
     named = [own for own in options.within if names.is_named(own, names.PRODUCT, names.BRAND)]
-    if named or not (options.estimand.dose and options.estimand.dose.of_price):
-        return next(iter(named), None)
-    others = names.PLACE, names.PERIOD, names.INSTANT, names.PERSON
-    unnamed = (own for own in options.within if not names.is_named(own, *others))
-    return next((own for own in unnamed if not pa.types.is_temporal(schema.field(own).type)), None)
+    if is_discount:
+        features = (*(options.features or ()), *options.strata)
+        named += [own for own in features if names.is_named(own, names.PRODUCT)]
+        others = names.PLACE, names.PERIOD, names.INSTANT, names.PERSON
+        unnamed = (own for own in options.within if not names.is_named(own, *others))
+        named += [own for own in unnamed if not pa.types.is_temporal(schema.field(own).type)]
+    return next(iter(named), None)
 
 
 def _unless_a_loss(
@@ -100,6 +105,16 @@ def traffic_in_markets(facts: ModelFacts) -> Finding | None:
 
 def traffic_in_new_rows(facts: RowFacts) -> Finding | None:
     return withheld(_TRAFFIC) if _draws_whole_sessions(facts) else None
+
+
+def cards_follow_discounts(facts: ModelFacts) -> Finding | None:
+    """Withhold if purchases without a customer's id fall during a promotion."""
+    receipts = facts.encoding.receipts
+    if not (receipts and (share := receipts.share_from_anonymous)):
+        return None
+    return _unless_a_loss(
+        facts.model, "cards_follow_discounts", shown_nodes(facts.model), share=share
+    )
 
 
 def _doubt(model: FittedModel, node: Node) -> str | None:

@@ -84,6 +84,11 @@ def _on_receipts(receipts: Receipts, funnel: Funnel) -> Iterator[str]:
         )
     if foreign := removed.get("other_currency"):
         yield f"Left out {foreign:,} lines in other currencies."
+    if receipts.is_before_discount:
+        yield (
+            "Lines with a discount show the same price as those without. So that price is taken "
+            "as the regular one, and the discount comes off it."
+        )
     if receipts.volume_tiers:
         yield (
             f"{receipts.volume_tiers:,} lines have a lower price that only large purchases get. "

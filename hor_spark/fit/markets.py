@@ -68,7 +68,11 @@ def panel_of(facts: SampleFacts) -> PanelColumns | None:
     readers = {name: reader for name in candidates if (reader := days_reader(name, sample[name]))}
     period = next(iter(readers), None)
     place = tuple(name for name in market if name != period) if period in market else ()
-    within = (name for name in options.within if name != period and name not in market)
+    within = (
+        name
+        for name in dict.fromkeys(filter(None, (*options.within, product)))
+        if name != period and name not in market
+    )
     reader = readers.get(period or "")
     counts_days = reader is not numbered or names.is_named(period or "", "day|date")
     return PanelColumns(market, (*within, *place), place, period, reader, counts_days)

@@ -92,6 +92,8 @@ class Receipts:
     user_features: tuple[str, ...]
     item_features: tuple[str, ...]
     weekly_rows: int
+    is_before_discount: bool = False  # the amount that is mapped as paid proved to be so
+    share_from_anonymous: float = 0.0  # of a promotion's extra purchases, where that is clear
 
 
 @dataclass(frozen=True, kw_only=True)

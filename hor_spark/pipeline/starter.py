@@ -249,6 +249,8 @@ def _order_keys(orders: _Table, has_views: bool) -> Iterator[str]:
     yield from map(orders.line, ("user", "item", "time"))
     yield from (orders.line(key) for key in ("order", "quantity", "unit_cost") if key in named)
     paid = "final_price" if "final_price" in named and "total" not in named else "total"
+    if "discount" in named and "original_price" not in named and not has_views:
+        yield "# The next amount may be from before the discount. A run tells that from the prices."
     yield orders.line(paid, named.get("price"))
     if "original_price" in named:
         yield orders.line("original_price")

@@ -282,6 +282,11 @@ _CHECKS = {
         withheld="It takes customers with favourite products, and shelf discounts that come and go "
         "at uneven intervals.",
     ),
+    "cards_follow_discounts": _Check(
+        "Purchases without a customer's id fall during a promotion, by {share:.0%} of what known "
+        "customers add. Shoppers may show their card only for a discount, which looks like a lift.",
+        withheld="It takes an id on those lines too, or the totals of products by store and week.",
+    ),
     "short_receipts": _Check(
         "The receipts cover under 26 weeks, which is too short to see what later weeks lose.",
         withheld="It takes a longer period.",

@@ -19,6 +19,7 @@ def trial(seed, log_ratios=(-0.5, 0.1, 1.0), rows=12_000):
 
 
 @pytest.mark.parametrize("estimator", [HORTree, HORForest])
+@pytest.mark.spark_as_drill
 def test_the_qini_curve_equals_scikit_uplifts(public_data, engine, estimator):
     rows = pd.read_csv(public_data / "email.csv.gz").query("segment != 'Mens E-Mail'")
     rows = rows.assign(t=(rows.segment != "No E-Mail").astype(int), y=rows.visit)

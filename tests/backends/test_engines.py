@@ -94,7 +94,7 @@ def test_both_engines_simulate_the_same_store(spark, tmp_path):
     local, on_spark = tmp_path / "local", tmp_path / "spark"
     assert store_in(local, options) == write_store(spark, on_spark, options)
     files = sorted(local.glob("*.csv"))
-    assert len(files) == 5
+    assert len(files) == 8
     for file in files:
         assert file.read_bytes() == (on_spark / file.name).read_bytes(), file.name
     ours, theirs = (

@@ -153,6 +153,7 @@ def test_refunds_take_purchases_back(engine, tmp_path):
     assert (removed["refund"], removed["refunded"]) == (4, 4)
 
 
+@pytest.mark.spark_as_drill
 def test_vat_in_the_views_alone_is_named_by_its_factor(engine, tmp_path):
     prices = [(round(1.19 * (5 + n), 2), 5.0 + n) for n in range(12)] + [(5.95, 4.0)]
     pairs = [

@@ -156,3 +156,29 @@ def test_a_night_reads_only_its_new_day(tmp_path, caplog):
     whole, _ = made(table)
     visits = visits.sort_values(["session_id", "item_id"], ignore_index=True)
     assert visits.drop(columns=["hor_date", "viewed_at"]).equals(whole.drop(columns="viewed_at"))
+
+
+def test_an_amount_from_before_the_discount_is_told_by_the_prices():
+    table = receipts()
+    visits, funnel = made(table.assign(total=table.total + table.discount))
+    assert visits.equals(made(table)[0]) and "the discount comes off it" in funnel.notes[0]
+
+
+@pytest.mark.spark_as_drill
+def test_a_return_takes_back_its_purchase(engine):
+    table = receipts()
+    is_returned = (table.index % 5 == 0) & (table.index > 20) & (table.index < 1_480)
+    returns = table[is_returned].assign(time=lambda own: own.time + pd.Timedelta("500ms"))
+    returns[["quantity", "total", "discount"]] *= -1
+    visits, funnel = made(pd.concat([table, returns]), engine=engine)
+    assert visits.equals(made(table[~is_returned], engine=engine)[0])
+    assert funnel.lines.removed["refunded"] == len(returns)
+
+
+@pytest.mark.parametrize("follows_discounts", [False, True])
+def test_lines_without_a_customer_show_whether_cards_follow_discounts(follows_discounts):
+    table = receipts(users=120, lines=6_000, weeks=20)
+    lacks_card = (table.index % 5 < 2) & ~((table.discount > 0) & follows_discounts)
+    _, funnel = made(table.assign(user=table.user.mask(lacks_card)))
+    assert funnel.lines.removed["incomplete"] == lacks_card.sum()
+    assert funnel.receipts.share_from_anonymous == pytest.approx(1.0 * follows_discounts, abs=0.2)

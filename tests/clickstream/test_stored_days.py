@@ -88,6 +88,7 @@ SAVED = {
     indirect=["engine"],
 )
 @pytest.mark.slow
+@pytest.mark.spark_as_drill
 def test_unchanged_files_are_not_opened_again(engine, saved, tmp_path, monkeypatch):
     """Old files are filled with rubbish, in a way that their sizes and times do not show."""
     entry, tables = Local.entry, logs.week(size=9_000)

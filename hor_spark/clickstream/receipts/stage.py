@@ -10,7 +10,7 @@ from hor_spark.clickstream.logs.mapping import LogMapping
 from hor_spark.clickstream.logs.sources import Sources
 from hor_spark.clickstream.receipts import tables
 from hor_spark.clickstream.receipts.days import ReceiptDays
-from hor_spark.clickstream.receipts.lines import marked_lines, paid_lines
+from hor_spark.clickstream.receipts.lines import marked_lines, paid_lines, share_from_anonymous
 from hor_spark.clickstream.receipts.weeks import Weeks, find_weeks
 from hor_spark.clickstream.window import funnels, joins
 from hor_spark.clickstream.window.regular_prices import require_amounts_off
@@ -41,9 +41,10 @@ class ReceiptStage:
     def run(self) -> ReceiptTables:
         database, mapping, index = self.sources.database, self.mapping, self.days.index
         count = index.drop_counts(self.period).total()
-        marked = marked_lines(database, self.days.lines, count, mapping, self.options)
-        require_amounts_off(database, marked, mapping)
-        line_flow, lines_by_day = self._count_lines(marked)
+        stored = database.cached(self.days.lines)
+        require_amounts_off(database, stored, mapping)
+        marked, is_before_discount = marked_lines(database, stored, count, mapping, self.options)
+        line_flow, lines_by_day = self._count_lines(stored, marked)
         lines = database.cached(paid_lines(database, marked))
         weeks = find_weeks(database, lines, lines_by_day)
         bought = database.cached(tables.by_trip(lines, weeks))
@@ -67,6 +68,17 @@ class ReceiptStage:
             f"(SELECT * FROM {tables.weekly_purchases(bought, weeks)} w {joined})"
         )
         funnel = self._funnel(line_flow, bought, visits, weekly, weeks)
+        assert funnel.receipts
+        is_anyone_unknown = line_flow.removed["incomplete"] or line_flow.removed.get("shared_id")
+        moved = (
+            share_from_anonymous(database, marked, weeks.number("_day"))
+            if is_anyone_unknown
+            else 0.0
+        )
+        receipts = replace(
+            funnel.receipts, is_before_discount=is_before_discount, share_from_anonymous=moved
+        )
+        funnel = replace(funnel, receipts=receipts)
         return ReceiptTables(f"(SELECT * FROM {visits} v {joined})", weekly, funnel)
 
     def _typed(self, table: UniqueTable) -> Rows:
@@ -79,15 +91,16 @@ class ReceiptStage:
         typed = database.cached(database.typed(table.rows, uses, self.sources.clues))
         return database.small(typed, table.counts.keys, len(columns))
 
-    def _count_lines(self, marked: Rows) -> tuple[Flow, dict[int, int]]:
+    def _count_lines(self, stored: Rows, marked: Rows) -> tuple[Flow, dict[int, int]]:
         """Count the period's lines by drop reason, and the kept ones by day."""
         undated = self.days.index.drop_counts(None)
         removed = Counter({reason: rows for reason, rows in undated.items() if reason})
-        by_day = {}
-        for day, reason, scans, copies in self.sources.database.fetch(
-            f"(SELECT _day, _fate, sum(_scans), sum(copies) FROM {marked} GROUP BY _day, _fate)"
+        database, by_day = self.sources.database, {}
+        removed["duplicate"] += database.fetch(f"(SELECT sum(copies) FROM {stored})")[0][0]
+        for day, reason, scans in database.fetch(
+            f"(SELECT _day, _fate, sum(copies) FROM {marked} GROUP BY _day, _fate)"
         ):
-            removed["duplicate"] += copies - scans
+            removed["duplicate"] -= scans
             if reason:
                 removed[reason] += scans
             else:

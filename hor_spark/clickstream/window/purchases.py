@@ -6,7 +6,7 @@ from hor_spark.clickstream.window.stitching import SESSION, VISIT
 from hor_spark.options import SessionOptions
 
 # The columns of an order line that every step here passes on unchanged.
-_LINE_COLUMNS = (
+LINE_COLUMNS = (
     "user_id, item_id, _item_name, _variant, _time, _day, order_id, final_price, unit_cost, "
     "free, copies, viewed, channel"
 )
@@ -22,7 +22,7 @@ def without_resent(lines: Rows) -> Rows:
     repeats = f"(_fate IS NULL OR _fate = 'refund' AND _time < {first} + {times.DAY})"
     is_resent = f"{repeats} AND order_id IS NOT NULL AND _time > {first}"
     return f"""(
-        SELECT {_LINE_COLUMNS}, quantity, original_price,
+        SELECT {LINE_COLUMNS}, quantity, original_price,
             if({is_resent}, 'duplicate', _fate) AS _fate
         FROM {lines})"""
 
@@ -63,7 +63,7 @@ def without_refunded(lines: Rows) -> Rows:
     kept = f"if(_is_undone, 0e0, least(_units, sum(_units) OVER ({in_order}) - _returned))"
     is_touched = f"{is_bought} AND (_is_undone OR _returned > 0)"
     return f"""(
-        SELECT {_LINE_COLUMNS}, original_price, if({is_touched}, _kept, quantity) AS quantity,
+        SELECT {LINE_COLUMNS}, original_price, if({is_touched}, _kept, quantity) AS quantity,
             CASE WHEN {is_touched} AND _kept <= 0 THEN 'refunded'
                 WHEN {is_refund} AND NOT _was_bought THEN 'unmatched_refund'
                 ELSE _fate END AS _fate
@@ -73,7 +73,7 @@ def without_refunded(lines: Rows) -> Rows:
 def with_regular_price(lines: Rows, regular: Rows) -> Rows:
     """Return the lines, with the `regular` price of their product and variant as the original."""
     return f"""(
-        SELECT {_LINE_COLUMNS}, quantity, _fate, _regular AS original_price
+        SELECT {LINE_COLUMNS}, quantity, _fate, _regular AS original_price
         FROM (SELECT *, coalesce(_variant, '') AS _kind FROM {lines}) l
         LEFT JOIN {regular} r USING (item_id, _kind))"""
 

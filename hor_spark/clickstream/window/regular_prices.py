@@ -169,3 +169,17 @@ def require_amounts_off(database: Database, lines: Rows, mapping: LogMapping) ->
             "off on average. It must be a line's amount off, and this looks like a share. Map "
             "original_price instead, or convert it by sql."
         )
+
+
+def is_paid_before_discount(database: Database, lines: Rows, mapping: LogMapping) -> bool:
+    """Return whether lines with a discount "pay" as much as their product's others."""
+    if not mapping.orders.discount:
+        return False
+    priced = f"(SELECT * FROM {lines} WHERE _fate IS NULL AND NOT free)"
+    usual = f"""(
+        SELECT item_id, avg(ln(final_price)) AS _usual FROM {priced}
+        WHERE original_price = final_price GROUP BY item_id)"""
+    ((count, paid_gap, regular_gap),) = database.fetch(f"""(
+        SELECT count(*), avg(ln(final_price) - _usual), avg(ln(original_price) - _usual)
+        FROM {priced} l JOIN {usual} u USING (item_id) WHERE original_price > final_price)""")
+    return count >= _FEW_AMOUNTS and 4 * abs(paid_gap) < regular_gap

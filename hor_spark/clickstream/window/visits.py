@@ -42,6 +42,12 @@ class SecondStage:
         all_lines = self._lines()
         early = f"{times.local_day('viewed', options.time_zone)} < {self.period.first}"
         require_amounts_off(database, days.lines, self.mapping)
+        if regular_prices.is_paid_before_discount(database, days.lines, self.mapping):
+            raise InputError(
+                "[orders] Lines with a discount show the same price paid as those without, so that "
+                "column is from before the discount. Map it as original_price, and what was paid "
+                "as final_price."
+            )
         gaps = funnels.log_gaps(days, self.period)
         line_counts = funnels.count_lines(
             database, days, self._in_period(all_lines), early, self.period, gaps.days

@@ -96,3 +96,25 @@ def test_arms_within_products_gain_their_markdown_times_the_net_return(trees):
     assert decision["gain"]["estimate"] == pytest.approx(decision["cost"] * (0.8 * net - 1))
     assert set(model.transform(table, actions=True).hor_action) == {"do not treat"}
     assert model.policy(table)["total"]["rows"] == 0
+
+
+@pytest.mark.parametrize(
+    "roles",
+    [
+        {"within": "week", "features": "sku"},
+        {"within": "flavour,week"},
+        {"features": "sku", "within": None},
+    ],
+)
+def test_products_under_other_names_and_roles_get_no_treat_for_switching(roles):
+    table = sales_of(periods.SWITCHING).table.to_pandas().drop(columns="category")
+    table = table.assign(promoted=table.price < table.regular, sku=table.pop("product").astype(str))
+    options = {
+        "effect": None if roles["within"] else "profit",
+        "treatment": "promoted",
+        "paid_price": "price",
+    }
+    tree = HORTree(**periods.ROLES | options | roles)
+    assert "treat" not in set(
+        tree.fit(table.assign(flavour=table.sku)).transform(table, actions=True).hor_action
+    )

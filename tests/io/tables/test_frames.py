@@ -56,6 +56,7 @@ def test_a_model_of_periods_as_categories_still_scores_them():
     assert model.transform(frame).hor_segment.nunique() == 2
 
 
+@pytest.mark.spark_as_drill
 def test_a_logs_duration_is_a_feature_in_seconds(engine, tmp_path):
     views = pd.DataFrame({"user": [1], "item": 1, "time": "2026-03-01", "price": 2.0})
     views.assign(stay=pd.Timedelta(seconds=90.5)).to_parquet(tmp_path / "log.parquet")
