@@ -27,6 +27,7 @@ from hor_spark.model.forest import Forest
 from hor_spark.model.people import holds_personal_values, is_named_for_people
 from hor_spark.model.scope import NO_OVERLAP, WITHOUT_OVERLAP, in_boxes
 from hor_spark.nuisance.overlap import POOR_BALANCE, POOR_OVERLAP
+from hor_spark.options.fit import MOST_WITHIN
 from hor_spark.options.support import adjustments_refused_by
 from hor_spark.policy.actions import CANNOT_TELL, TREAT
 from hor_spark.policy.decisions import decision_for, decisions_by_arm
@@ -59,7 +60,7 @@ def not_random(facts: RowFacts) -> Finding | None:
         raise InputError(
             f"The treatment predicts {listing(names)}, which features='all' took. If the treatment "
             "changed such a column, leave it out: name the features. If it was known before and "
-            "drove the treatment, name it under confounders, or for a dose under within."
+            "drove the treatment, name it under confounders."
         )
     if facts.diagnostics.has("arms_differ_in_price") and not options.cluster:
         names = list(dict.fromkeys([*names, str(options.price)]))
@@ -72,7 +73,8 @@ def not_random(facts: RowFacts) -> Finding | None:
         return adding(
             NOT_RANDOM, now, option, [*names[:_MOST_CONFOUNDERS], *strata], features=names
         )
-    if len(options.within) > 1 or (imbalance and imbalance.bias_in_errors < _NEGLIGIBLE_BIAS):
+    is_negligible = imbalance and imbalance.bias_in_errors < _NEGLIGIBLE_BIAS
+    if len(options.within) == MOST_WITHIN or is_negligible:
         return None  # `remaining_imbalance` judges it
     if not features or features[0].name in columns_with_roles(options):
         return withheld(NOT_RANDOM, features=names, option=option)

@@ -1,7 +1,7 @@
 """The covariate balance check: if a feature predicts a row's arm, assignment was not random."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from hor_spark.estimation.equations import as_means
 from hor_spark.estimation.estimator import Estimator
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.estimation.score.poisson import FIRST_DOSE, MEAN, OUTCOME
+from hor_spark.estimation.score.rate_estimator import RateEstimator
+from hor_spark.estimation.score.rate_gains import RateGains
 from hor_spark.model.bins import Feature
 from hor_spark.model.reports import BalanceCheck
 from hor_spark.model.router import ROOT_ONLY
@@ -81,8 +83,12 @@ def measure_balance(
     options, rows = estimator.options, estimator.rows
     if not (rows.features and design.rows_that_show_shares(np.ones((1, 2, 2))).any()):
         return None
-    sums, row_terms = _centred_sums(rows) if options.within else _sizes(estimator, root_counts)
-    score = _scores_within if options.within else _scores
+    if is_regression := options.has_regression_terms:
+        assert isinstance(estimator, RateEstimator | RateGains)
+        sums, row_terms = _centred_sums(replace(rows, all=estimator.root.counter))
+    else:
+        sums, row_terms = _sizes(estimator, root_counts)
+    score = _scores_within if is_regression else _scores
     starts = [feature.group_starts() for feature in rows.features]
     scores = [score(np.add.reduceat(own, first)) for own, first in zip(sums, starts, strict=True)]
     differences, p = _tests(scores)
@@ -110,7 +116,7 @@ def measure_balance(
     in_order = np.argsort(-(differences * failing).max(axis=1), kind="stable")
     indices = [j for j in in_order if failing[j].any()]
     features = [rows.features[j] for j in indices]
-    if options.within:
+    if is_regression:
         return Imbalance(features, check.difference, {}, *_bias(sums[indices]))
     whole_values = {rows.features[j].name: _whole_values(sums[j]) for j in indices}
     return Imbalance(features, check.difference, whole_values, None, np.inf)

@@ -12,6 +12,7 @@ from hor_spark.checks.facts import Finding, ModelFacts, SampleFacts, adding, not
 from hor_spark.checks.sample import Sample
 from hor_spark.checks.withholding import at_risk
 from hor_spark.engine.profile import MAX_STRATA
+from hor_spark.options.fit import MOST_WITHIN
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.pvalues import log_chi2_tail
 
@@ -50,7 +51,7 @@ def treatment_follows_date(facts: SampleFacts) -> Finding | None:
         residuals = sample.residuals
         within = sample.centred(residuals, period)
         if (within**2).sum() > (1 - _DECIDED) * (residuals**2).sum():
-            if len(options.within) > 1:  # it has no room for the date, so `date_bias` judges
+            if len(options.within) == MOST_WITHIN:  # no room for the date, so `date_bias` judges
                 return noted("date_imbalance", column=name, bias=_bias(sample, period))
             return adding(
                 "treatment_follows_date", facts.attempt, option, [name], periods, **values

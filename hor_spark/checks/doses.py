@@ -32,7 +32,7 @@ from hor_spark.estimation.depth.bands import Bands
 from hor_spark.estimation.depth.regular_price import product_column, product_keys
 from hor_spark.estimation.score.rate_estimator import RateEstimator, shows_on_purchases_only
 from hor_spark.model.amounts import columns_of
-from hor_spark.model.values import categories, floats
+from hor_spark.model.values import categories, floats, parts_of
 from hor_spark.stats.cells import Array
 
 _STEADY = 0.5  # prices are steady in a column that explains this share of their variance
@@ -99,7 +99,7 @@ def pooled_products(facts: SampleFacts) -> Finding | None:
 
 
 def _compares_within_products(facts: SampleFacts) -> bool:
-    return any(names.is_named(name, names.PRODUCT) for name in facts.options.within)
+    return any(names.is_named(name, names.PRODUCT) for name in parts_of(*facts.options.within))
 
 
 def _share_explained_by_within(sample: Sample) -> float:
@@ -160,7 +160,7 @@ def stray_prices(facts: RowFacts) -> Finding | None:
     sizes = merge_all(blocks.gather(partial(_price_sizes, column, blocks.share((keys, means)))))
     assert sizes and options.treatment
     if 0 < sizes.beyond(*(fences := sizes.fences(_STRAY_GAP))) <= max(FEW * sizes.rows, 1):
-        product = [] if column is None else [options.within[column]]
+        product = [] if column is None else list(parts_of(options.within[column]))
         is_stray = partial(_is_stray, options.treatment, product, keys, means, *fences)
         repairs = attempt.repairs.leaving_out("a stray price", is_stray, options.treatment)
         values = {"column": options.treatment, "rows": round(sizes.beyond(*fences))}

@@ -11,8 +11,9 @@ import pyarrow.compute as pc
 from hor_spark.designs.columns import columns_with_roles, counted_columns
 from hor_spark.designs.encoding import Encoding
 from hor_spark.engine.base import Source
+from hor_spark.engine.keys import column_keys
 from hor_spark.engine.profile import dose_values, outcome_values
-from hor_spark.model.values import categories, floats, is_missing, is_text, kind_of, plain
+from hor_spark.model.values import categories, floats, is_missing, is_text, kind_of, parts_of, plain
 from hor_spark.progress import step
 from hor_spark.stats.cells import Array, divide
 
@@ -64,7 +65,7 @@ class Sample:
     def table(self) -> pa.Table:
         """The rows, repaired as the fit reads them."""
         roles, options = self._roles, self._encoding.options
-        names = [*roles.counted, *roles.cluster, *filter(None, [options.user])]
+        names = [*roles.counted, *parts_of(*roles.cluster), *filter(None, [options.user])]
         if not self._encoding.design.hides_treatments:
             names += self._unnamed + self.features * roles.logged
         with step("Checking a sample of all columns"):
@@ -83,7 +84,8 @@ class Sample:
     def candidates(self) -> list[str]:
         """The `unnamed` columns and the clusters, either of which may hold products or dates."""
         roles = self._roles
-        clusters = [name for name in roles.cluster if name not in (*roles.strata, *roles.within)]
+        grouping = (*roles.strata, *roles.absorbed, *roles.controls, *parts_of(*roles.within))
+        clusters = [name for name in parts_of(*roles.cluster) if name not in grouping]
         return self.unnamed + clusters
 
     def __getitem__(self, name: str) -> pa.ChunkedArray:
@@ -114,7 +116,12 @@ class Sample:
         return floats(self[weight]) if weight else np.ones(self.table.num_rows)
 
     def codes(self, name: str) -> Array:
-        """Return a number from 0 for each of a column's values, and −1 where it is missing."""
+        """Return a number from 0 for each of a column's values, and −1 where it is missing.
+
+        `name` may also join several columns with ^.
+        """
+        if name not in self.table.column_names:
+            return np.unique(column_keys(self.table, parts_of(name)), return_inverse=True)[1]
         column = self[name]
         values = categories(column) if kind_of(column.type) == "category" else plain(column)
         indices = pc.dictionary_encode(values, null_encoding="encode").indices.to_numpy()
@@ -142,9 +149,11 @@ class Sample:
         return divide(outcomes, floats(self[exposure]), 0.0) if exposure else outcomes
 
     def in_groups(self, values: Array) -> Array:
-        """Return the values [..., row] centred in the fit's strata, or its groups of `within`."""
-        values = self.centred(values, np.zeros(self.table.num_rows, dtype=int))
-        groupings = [self.codes(name) for name in (*self._roles.strata, *self._roles.within)]
+        """Return the values [..., row] centred in the fit's strata, or its fixed effects."""
+        roles, values = self._roles, self.centred(values, np.zeros(self.table.num_rows, dtype=int))
+        categorical = [n for n in roles.controls if kind_of(self[n].type) == "category"]
+        names = (*roles.strata, *roles.absorbed, *roles.within, *categorical)
+        groupings = [self.codes(name) for name in names]
         for groups in groupings * len(groupings):
             values = self.centred(values, groups)
         return values

@@ -19,6 +19,7 @@ from hor_spark.estimation.market.receipts import (
     WEAK_RECEIPTS,
 )
 from hor_spark.model.tree import FittedModel, Node
+from hor_spark.model.values import parts_of
 from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.grouping import ForestBands, grouping_of
@@ -39,12 +40,13 @@ def product_among(facts: TableFacts) -> str | None:
     options, schema = facts.options, facts.source.schema
     dose = options.estimand.dose
     is_discount = options.paid_price is not None or (dose and dose.of_price)
-    named = [own for own in options.within if names.is_named(own, names.PRODUCT, names.BRAND)]
+    within = parts_of(*options.within)
+    named = [own for own in within if names.is_named(own, names.PRODUCT, names.BRAND)]
     if is_discount:
-        features = (*(options.features or ()), *options.strata)
+        features = (*(options.features or ()), *options.strata, *options.confounders)
         named += [own for own in features if names.is_named(own, names.PRODUCT)]
         others = names.PLACE, names.PERIOD, names.INSTANT, names.PERSON
-        unnamed = (own for own in options.within if not names.is_named(own, *others))
+        unnamed = (own for own in within if not names.is_named(own, *others))
         named += [own for own in unnamed if not pa.types.is_temporal(schema.field(own).type)]
     return next(iter(named), None)
 

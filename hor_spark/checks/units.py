@@ -14,7 +14,7 @@ from hor_spark.checks.sample import Sample
 from hor_spark.engine.keys import column_keys
 from hor_spark.engine.profile import lacks_id
 from hor_spark.model.people import LEADERS, count_shared_ids, is_named_for_people
-from hor_spark.model.values import is_missing, plain
+from hor_spark.model.values import is_missing, parts_of, plain
 from hor_spark.stats.cells import Array
 
 FEWEST_UNITS = 4  # in each arm. A column with fewer rather names the arms, unless they are places.
@@ -28,7 +28,9 @@ def shared_ids(facts: SampleFacts) -> Finding | None:
     options, attempt = facts.options, facts.attempt
     if facts.diagnostics.reports.funnel:  # sessionizing has left those out
         return None
-    people = [name for name in options.cluster if is_named_for_people(name, LEADERS, True)]
+    people = [
+        name for name in parts_of(*options.cluster) if is_named_for_people(name, LEADERS, True)
+    ]
     repaired = {name for name, _ in attempt.repairs.replaced}
     for name in filter(None, dict.fromkeys([options.user, *people])):
         if name in repaired:

@@ -16,7 +16,7 @@ from hor_spark.io.tables.request import Request, Use, Written
 from hor_spark.model.amounts import amount_columns, columns_of, singles
 from hor_spark.model.roles import DAY_COLUMN, DEPTH_COLUMN, Roles, recorded_roles
 from hor_spark.model.spellings import BLANK, NOTHING
-from hor_spark.model.values import Kind, kind_of
+from hor_spark.model.values import Kind, kind_of, parts_of
 from hor_spark.options import MAX_FEATURES, FitOptions
 from hor_spark.options.support import missing_amounts
 from hor_spark.progress import log
@@ -152,6 +152,8 @@ def with_design_columns(options: FitOptions, schema: pa.Schema) -> FitOptions:
 def role_columns(options: FitOptions, role: str) -> tuple[str, ...]:
     """Return the names of the columns that the option `role` refers to. There may be none."""
     value = getattr(options, role)
+    if role in ("within", "cluster"):
+        return tuple(dict.fromkeys(parts_of(*value)))
     return value if isinstance(value, tuple) else tuple(columns_of(value))
 
 
@@ -214,7 +216,9 @@ def counted_columns(options: FitOptions, repairs: Repairs | None = None) -> Role
         numeric_outcome=effect.numeric_outcome,
         count=options.count,
         weight=options.weight,
-        strata=options.strata,
+        controls=options.confounders if effect.fits_rates else (),
+        absorbed=options.strata if effect.fits_rates else (),
+        strata=() if effect.fits_rates else options.strata,
         cluster=options.cluster,
         amounts=_counted_amounts(options),
         probabilities={role: name for role, name in probabilities.items() if name},

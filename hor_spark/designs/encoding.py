@@ -110,10 +110,10 @@ def encode(
     coding = _cell_coding(profile, treatments, design, effect)
     settings = Settings(
         arms=len(treatments.arms),
-        is_ratio=effect.is_ratio,
+        is_ratio=effect.is_ratio or (effect.fits_rates and not effect.dose),
         pricing=pricing_under(vars(options), treatments.arms),
         continuity=options.continuity,
-        weighted=bool(options.weight or options.confounders),
+        weighted=bool(options.weight or options.weighted_confounders),
         origin=coding.origin,
     )
     funnel = diagnostics.reports.funnel
@@ -159,10 +159,16 @@ def _problems(profile: Profile, treatments: Treatments, options: FitOptions) -> 
     """Return an error message for each way in which the rows do not suit the options."""
     effect = options.estimand
     problems = _rate_problems(profile, treatments, options) if effect.fits_rates else []
+    is_yes_no = profile.extremes.get("outcome", (0, 1)) == (0, 1)
+    lacks_price = options.margin and options.price and not options.stated_among(["price"])
     is_probability = "each row's arm, and this treatment is only a probability."
     return problems + applying(
         {
-            f"confounders need {is_probability}": treatments.fractional and options.confounders,
+            f"confounders need {is_probability}": treatments.fractional
+            and options.weighted_confounders,
+            f"margin needs price here: {options.outcome!r} is a yes or no, and not money.": (
+                lacks_price and is_yes_no and not effect.dose
+            ),
             f"A profit needs {is_probability}": treatments.fractional and effect.is_money,
         }
     )
@@ -239,7 +245,9 @@ def _rate_problems(profile: Profile, treatments: Treatments, options: FitOptions
     return applying(
         {
             f"Outcome {options.outcome!r} holds {lowest:g}, and a rate cannot be negative. Leave "
-            "returns out, or net them against their sales.": lowest < 0,
+            "returns out, or net them against their sales."
+            + " For a difference, strata can take the place of within."
+            * effect.is_amount_per_row: (lowest < 0),
             f"Treatment {name} has the same value on every row.": doses[0] == doses[1],
             f"unit_cost needs a depth as a share of the price, and {name} runs from {doses[0]:g} "
             f"to {doses[1]:g}.": is_amount and has_cost(vars(options)) and max(map(abs, doses)) > 1,

@@ -12,6 +12,7 @@ from hor_spark.errors import raise_all, suggestion
 from hor_spark.model.amounts import Given, amounts_in
 from hor_spark.model.spellings import as_flag
 from hor_spark.model.tree import FittedModel
+from hor_spark.model.values import parts_of
 from hor_spark.options import FitOptions
 from hor_spark.options.support import adjustments_refused_by, parameters_of
 
@@ -92,7 +93,7 @@ class NewOptions:
         """Return the strings among the parameters of the model's design. Some are column names."""
         parameters = map(self._fitted.get, parameters_of(self._fitted["unbought"]))
         listed = (value if isinstance(value, list) else [value] for value in parameters)
-        return {name for names in listed for name in names if isinstance(name, str)}
+        return set(parts_of(*(name for names in listed for name in names if isinstance(name, str))))
 
     def given(self, profile: Profile) -> FitOptions:
         """Return the final options, choosing the design from the new data's `profile`.

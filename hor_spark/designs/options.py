@@ -5,6 +5,7 @@ from typing import Any
 
 from hor_spark.designs.choice import NOTHING_KNOWN, design_named
 from hor_spark.errors import InputError, raise_all
+from hor_spark.model.values import parts_of
 from hor_spark.options import FitOptions
 from hor_spark.options.support import conflicts
 
@@ -16,7 +17,13 @@ def checked_options(given: Mapping[str, Any]) -> FitOptions:
     """
     options = FitOptions.parse(given)
     options = options.with_defaults(design_named(options.unbought).defaults(options))
-    options = options.with_defaults(options.estimand.defaults)
+    effect = options.estimand
+    if options.within and not (effect.fits_rates or options.unbought):  # it compares 2 × 2 tables
+        strata = tuple(dict.fromkeys((*options.strata, *parts_of(*options.within))))
+        return checked_options({**given, "within": None, "strata": strata, "effect": effect.name})
+    options = options.with_defaults(effect.defaults)
+    if options.margin is not None and not (effect.dose and effect.dose.of_price):
+        options = options.with_defaults({"price": 1.0})  # the outcome is money already
     raise_all(conflicts(options))
     return options
 

@@ -11,7 +11,8 @@ from hor_spark.engine.coding import ArmCoding
 from hor_spark.engine.profile import Label
 from hor_spark.estimation.estimator import Estimator, Problem
 from hor_spark.estimation.score.rate_estimator import RateEstimator
-from hor_spark.estimation.score.slots import GroupColumns
+from hor_spark.estimation.score.rate_gains import RateGains
+from hor_spark.estimation.score.regression import RegressionColumns
 from hor_spark.model.diagnostics import Diagnostics
 from hor_spark.options import FitOptions
 
@@ -27,11 +28,14 @@ class KnownRates(Known):
         arm_of: dict[Label, int] = {"0": 0, "1": 1}  # low doses and high ones
         return Treatments(("0", "1"), ArmCoding(len(arm_of), arm_of, arm_of), kept)
 
-    def column_reader(self, options: FitOptions, schema: pa.Schema) -> GroupColumns | None:
-        return GroupColumns(options.within) if options.within else None
+    def column_reader(self, options: FitOptions, schema: pa.Schema) -> RegressionColumns | None:
+        return RegressionColumns.of(options, schema) if options.has_regression_terms else None
 
     def prepare(self, problem: Problem, source: Source) -> Estimator:
-        return RateEstimator.fitted(problem)
+        columns = RegressionColumns.of(problem.options, source.schema)
+        if problem.options.estimand.is_amount_per_row:
+            return RateGains.fitted(problem, columns)
+        return RateEstimator.fitted(problem, columns)
 
     def obstacle_to_targeting(self, options: FitOptions) -> str | None:
         return "it compares plain means of arms, which this fit does not rest on"

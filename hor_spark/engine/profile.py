@@ -14,7 +14,7 @@ from hor_spark.engine.magnitudes import Magnitudes, Watched
 from hor_spark.engine.repairs import Repairs
 from hor_spark.model.amounts import LARGEST
 from hor_spark.model.spellings import BLANK, NOTHING, PADDING, REAL_TIMES, as_flag
-from hor_spark.model.values import categories, floats, is_missing, kind_of, numbers
+from hor_spark.model.values import categories, floats, is_missing, kind_of, numbers, parts_of
 from hor_spark.stats.cells import Array
 
 DAY = 86_400_000_000  # microseconds
@@ -42,7 +42,9 @@ class RoleColumns:
     is_probability: bool = False  # the treatment is each row's chance of having been treated
     exposure: str | None = None
     instrument: str | None = None
-    within: tuple[str, ...] = ()
+    within: tuple[str, ...] = ()  # as in `cluster`, an entry may join columns
+    controls: tuple[str, ...] = ()  # a rate model's confounders
+    absorbed: tuple[str, ...] = ()  # its strata, which are a fixed effect and no axis of its tables
     item: str | None = None  # with `time`, for witnesses
     time: str | None = None
     count: str | None = None
@@ -69,7 +71,9 @@ class RoleColumns:
             self.instrument,
             self.item,
             self.time,
-            *self.within,
+            *parts_of(*self.within),
+            *self.controls,
+            *self.absorbed,
             *self.strata,
         )
         names += tuple(name for name in self.amounts.values() if isinstance(name, str))
@@ -84,8 +88,11 @@ class RoleColumns:
             yield NO_EXPOSURE, np.isnan(floats(chunk[self.exposure]))
         if self.logged:
             yield NO_PRICE, floats(chunk[self.treatment]) <= 0
-        for name in filter(None, (*self.within, self.item)):
+        for name in filter(None, (*parts_of(*self.within), self.item)):
             yield f"no {name}", lacks_id(chunk[name])
+        for name in self.controls:
+            if kind_of(chunk[name].type) != "category":
+                yield f"no {name}", ~np.isfinite(floats(chunk[name]))
         if self.time:
             yield "no time", lacks_time(chunk[self.time])
         yield from self.repairs.marked(chunk)

@@ -31,7 +31,7 @@ from hor_spark.engine.keys import column_keys, mix, position_keys
 from hor_spark.engine.profile import RoleColumns, amount_values, dose_values, outcome_values
 from hor_spark.engine.sketches import CategorySketch, NumberSketch
 from hor_spark.model.bins import Feature
-from hor_spark.model.values import Kind, floats, is_missing
+from hor_spark.model.values import Kind, any_missing, floats, parts_of
 from hor_spark.stats.cells import Array
 
 
@@ -75,7 +75,7 @@ class RowStager:
             *(feature.name for feature in self.binned),
             *self.sketched,
             *self.roles.counted,
-            *self.roles.cluster,
+            *parts_of(*self.roles.cluster),
             *self.roles.row_id,
             *(self.key or ()),
             *self.market,
@@ -150,9 +150,9 @@ class RowStager:
     def _clusters(self, chunk: pa.Table, partition: int, position: int) -> Array | None:
         """Return the keys [column, row] of the rows' clusters. A row without one is its own."""
         clusters = []
-        for name in self.roles.cluster:
-            keys = column_keys(chunk, [name])
-            if (is_blank := is_missing(chunk[name])).any():
+        for names in map(parts_of, self.roles.cluster):
+            keys = column_keys(chunk, names)
+            if (is_blank := any_missing(chunk, names)).any():
                 own = position_keys(partition, position, chunk.num_rows)
                 own = column_keys(chunk, self.roles.row_id) if self.roles.row_id else own
                 keys = np.where(is_blank, mix(own, keys), keys)
@@ -163,7 +163,7 @@ class RowStager:
         """Return the keys of the rows' markets. A row that lacks a value competes with none."""
         if not self.market:
             return None
-        is_blank = np.any([is_missing(chunk[name]) for name in self.market], axis=0)
+        is_blank = any_missing(chunk, self.market)
         own = position_keys(partition, position, chunk.num_rows)
         return np.where(is_blank, own, column_keys(chunk, self.market))
 
@@ -177,8 +177,8 @@ class RowStager:
         """Yield each role with the rows that need its value and lack it."""
         for role, name in self.roles.probabilities.items():
             yield role, np.isnan(floats(chunk[name])) & ~block.bought
-        for name in self.roles.cluster:
-            yield "cluster", is_missing(chunk[name])
+        for entry in self.roles.cluster:
+            yield "cluster", any_missing(chunk, parts_of(entry))
 
     def _with_columns(self, chunk: pa.Table, block: Block) -> Block:
         """Return the block with any scores and amounts, and the design's own columns."""

@@ -29,6 +29,7 @@ from hor_spark.estimation.money.siblings import with_sibling_purchases
 from hor_spark.estimation.money.valuation import ALL_ROWS
 from hor_spark.estimation.rows import PackedRows
 from hor_spark.estimation.score.rate_estimator import RateEstimator
+from hor_spark.estimation.score.regression import RegressionColumns
 from hor_spark.io.storage.paths import storage_path, table_name
 from hor_spark.io.tables.opening import Data, is_path, open_source
 from hor_spark.model.amounts import DOSE_AMOUNTS, pricing_under
@@ -36,6 +37,7 @@ from hor_spark.model.estimates import ArmEffect, MarketReturns
 from hor_spark.model.funnel import Receipts
 from hor_spark.model.reports import Market
 from hor_spark.model.roles import WEEKLY_FOLDER
+from hor_spark.model.values import parts_of
 from hor_spark.options import FitOptions
 from hor_spark.progress import step
 from hor_spark.stats.cells import Array
@@ -52,30 +54,35 @@ _SAMPLED_ROWS = 2_000  # enough to tell how a column writes its dates
 def panel_of(facts: SampleFacts) -> PanelColumns | None:
     """Return the columns that make up the markets, for a rate model of known treatments.
 
-    By default the market is the `within` column that is not the product, unless that is a place.
+    By default the market is the period of `within`, together with any place there. Without a
+    period, it is the first column that is neither the product nor a place.
     """
-    options = facts.options
+    options, schema = facts.options, facts.source.schema
     if options.unbought or not options.estimand.fits_rates:
         return None
-    product, market = product_among(facts), options.market
-    if not market and product and may_have_market(options) and "market" not in options.turned_off:
-        others = (name for name in options.within if name != product)
-        market = tuple(name for name in others if not names.is_named(name, names.PLACE))
-    if not market:
+    product, market, grouping = product_among(facts), options.market, parts_of(*options.within)
+    has_default = product and may_have_market(options) and "market" not in options.turned_off
+    places = [name for name in grouping if names.is_named(name, names.PLACE)]
+    others = [name for name in grouping if name not in (product, *places)]
+    if not (market or (has_default and others)):
         return None
-    candidates = list(dict.fromkeys(name for name in (*market, *options.within) if name != product))
+    candidates = list(dict.fromkeys(name for name in (*market, *grouping) if name != product))
     sample = facts.source.sample(candidates, min(_SAMPLED_ROWS / facts.profile.lines, 1.0))
     readers = {name: reader for name in candidates if (reader := days_reader(name, sample[name]))}
     period = next(iter(readers), None)
+    market = market or tuple(dict.fromkeys([*places, period or others[0]]))
     place = tuple(name for name in market if name != period) if period in market else ()
     within = (
         name
-        for name in dict.fromkeys(filter(None, (*options.within, product)))
+        for name in dict.fromkeys(filter(None, (*grouping, product)))
         if name != period and name not in market
     )
     reader = readers.get(period or "")
     counts_days = reader is not numbered or names.is_named(period or "", "day|date")
-    return PanelColumns(market, (*within, *place), place, period, reader, counts_days)
+    categorical = len(
+        set(options.confounders) - set(RegressionColumns.of(options, schema).controls)
+    )
+    return PanelColumns(market, (*within, *place), place, period, reader, counts_days, categorical)
 
 
 def with_markets_of_doses(rows: PackedRows, options: FitOptions) -> PackedRows:
@@ -167,9 +174,8 @@ class Markets:
         self, panel: PanelColumns, growing: GrowingTrees, nodes: list[int]
     ) -> ReturnsByNode:
         estimator = self.estimator
-        assert isinstance(estimator, RateEstimator)
         rows, options = estimator.rows, estimator.options
-        if bands := estimator.bands:
+        if bands := estimator.bands if isinstance(estimator, RateEstimator) else None:
             has_markdown = is_discount(options, rows)
             rows, options = with_dose_money(rows, options, bands.levels), as_priced(options)
             arm_of = partial(_is_discounted, bands, _least_discount(bands, has_markdown))

@@ -28,7 +28,7 @@ from hor_spark.model.bins import Feature
 from hor_spark.model.diagnostics import CORRECTED, Diagnostic, Diagnostics
 from hor_spark.model.reports import Holdout
 from hor_spark.model.router import ROOT_ONLY
-from hor_spark.model.values import Kind, kind_of
+from hor_spark.model.values import Kind, kind_of, parts_of
 from hor_spark.nuisance import sample
 from hor_spark.nuisance.weights import LARGEST_WEIGHT, assign_folds
 from hor_spark.options import FitOptions
@@ -54,7 +54,7 @@ class Staged:
         """The confounders, with bins chosen from their sketches."""
         return tuple(
             confounder_bins(name, self.stager.sketched[name], self.sketches[name])
-            for name in self.encoding.options.confounders
+            for name in self.encoding.options.weighted_confounders
         )
 
     def pack(self, features: tuple[Feature, ...] = ()) -> PackedRows:
@@ -95,7 +95,7 @@ def stage(
     of the columns whose bins are still to be chosen.
     """
     options, schema = encoding.options, source.schema
-    confounders = {name: kind_of(schema.field(name).type) for name in options.confounders}
+    confounders = {name: kind_of(schema.field(name).type) for name in options.weighted_confounders}
     to_sketch = {name: kind for name, kind in confounders.items() if kind} | dict(sketched or {})
     key = _key_columns(encoding, list(to_sketch))
     if key == ():
@@ -131,14 +131,16 @@ def _key_columns(encoding: Encoding, sketched: list[str]) -> tuple[str, ...] | N
     drawn, or only whole clusters are.
     """
     options, cluster = encoding.options, encoding.options.cluster
-    sampled_from = encoding.rows if options.confounders or options.trees else 0
+    sampled_from = encoding.rows if options.weighted_confounders or options.trees else 0
     if encoding.design.learns_from_purchases(options):
         sampled_from = encoding.purchases
-    has_random_draws = options.holdout or options.stability or options.trees or options.confounders
+    has_random_draws = (
+        options.holdout or options.stability or options.trees or options.weighted_confounders
+    )
     if sampled_from <= sample.SAMPLE_ROWS and (cluster or not has_random_draws):
         return None
     if options.id or cluster:
-        return options.id or (*cluster, *sketched)
+        return options.id or (*parts_of(*cluster), *sketched)
     return ()
 
 
@@ -151,7 +153,8 @@ def _statistics(encoding: Encoding) -> Statistics:
         rows=encoding.rows,
         strata=max(len(coding.strata), 1),
         moments=encoding.equation.moments,
-        largest_weight=largest_weight * (LARGEST_WEIGHT if encoding.options.confounders else 1),
+        largest_weight=largest_weight
+        * (LARGEST_WEIGHT if encoding.options.weighted_confounders else 1),
         largest_value=max(
             abs(end - coding.origin) for end in encoding.extremes.get("outcome", [1])
         ),
@@ -170,7 +173,7 @@ def _check_size(counter: RowCounter, columns: int) -> None:
 
 def _random_steps(options: FitOptions) -> Iterator[Callable[[Block], Block]]:
     """Yield the block transformations that assign cross-fitting folds and the holdout."""
-    if options.confounders:
+    if options.weighted_confounders:
         yield partial(assign_folds, options.seed)
     if options.holdout:
         yield partial(hold_out, options.holdout, options.seed)

@@ -208,7 +208,7 @@ def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estim
     """
     encoding, diagnostics = staged.encoding, staged.diagnostics
     options, design = encoding.options, encoding.design
-    if options.confounders:
+    if options.weighted_confounders:
         with step("Learning propensity weights"):
             from hor_spark.nuisance.weighting import weigh  # scikit-learn is slow to import
 
@@ -216,7 +216,7 @@ def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estim
             weights, no_overlap = weigh(rows.all, *columns, rows.arms, rows.seed)
         diagnostics.report(weights=weights)
         rows = replace(rows, no_overlap=no_overlap)
-    if with_money:
+    if with_money or (options.estimand.fits_rates and options.estimand.is_amount_per_row):
         origin = encoding.coding.origin
         rows = with_row_amounts(rows, options, origin, design.hides_treatments, diagnostics)
     if rows.money and encoding.has_market:

@@ -58,6 +58,11 @@ class Effect:
         """What the effect measures, which decides how a policy values its actions."""
         return "dose" if self.dose else "money" if self.is_money else "outcome"
 
+    @property
+    def is_amount_per_row(self) -> bool:
+        """Whether it is a difference or a profit: what an arm adds to a row."""
+        return not (self.is_ratio or self.dose)
+
     def natural(self, theta: Array) -> Array:
         """Return estimates on the scale that users see: exp(theta) for a ratio, else theta."""
         return np.exp(np.minimum(theta, 700)) if self.is_ratio else theta
@@ -130,13 +135,18 @@ ELASTICITY = Effect(
     defaults={"continuity": 0.0},
 )
 # What the risk ratio becomes where known arms are compared `within` groups, or per `exposure`.
-RATE_RATIO = replace(
-    RISK_RATIO,
-    equation="score.poisson.KnownArms",
-    numeric_outcome=True,
-    fits_rates=True,
-    defaults={"continuity": 0.0},
+# A difference and a profit `within` groups follow from the same model.
+RATE_RATIO, *_AMOUNTS_WITHIN = (
+    replace(
+        effect,
+        equation="score.poisson.KnownArms",
+        numeric_outcome=True,
+        fits_rates=True,
+        defaults={**effect.defaults, "continuity": 0.0},
+    )
+    for effect in (RISK_RATIO, DIFFERENCE, PROFIT_PER_ROW)
 )
+_WITHIN = {effect.name: effect for effect in (RATE_RATIO, *_AMOUNTS_WITHIN)}
 # The option `effect` offers these, and the first is its default.
 _OFFERED = (ODDS_RATIO, RISK_RATIO, DIFFERENCE, PROFIT_PER_ROW, SLOPE, ELASTICITY)
 EFFECTS = {effect.name: effect for effect in _OFFERED}
@@ -149,4 +159,4 @@ def effect_under(options: Mapping[str, object]) -> Effect:
         return replace(RATE_RATIO, label="rate ratio")
     # An instrument has a `within` of its own.
     is_within = options.get("within") and not options.get("unbought")
-    return RATE_RATIO if named is RISK_RATIO and is_within else named
+    return _WITHIN.get(named.name, named) if is_within else named

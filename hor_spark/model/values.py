@@ -1,5 +1,6 @@
 """How a column's values are read as a feature, the same in fitting and in scoring."""
 
+from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,13 @@ from hor_spark.stats.cells import Array
 Kind = Literal["number", "category", "date", "timestamp", "local-timestamp", "duration"]
 
 WIDEST = 2**63 - 1  # the largest int64
+
+
+def parts_of(*entries: str) -> tuple[str, ...]:
+    """Return the columns in entries such as "store^product", where ^ joins two columns."""
+    return tuple(
+        part.strip() if "^" in entry else part for entry in entries for part in entry.split("^")
+    )
 
 
 def is_text(dtype: pa.DataType) -> bool:
@@ -55,6 +63,11 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 def is_missing(column: pa.Array | pa.ChunkedArray) -> Array:
     """Return where a column of any type is null or NaN."""
     return plain(column).is_null(nan_is_null=True).to_numpy(zero_copy_only=False)
+
+
+def any_missing(table: pa.Table, names: Iterable[str]) -> Array:
+    """Return a mask of the rows in which any of these columns is null or NaN."""
+    return np.any([is_missing(table[name]) for name in names], axis=0)
 
 
 def categories(column: pa.Array | pa.ChunkedArray) -> pa.Array:

@@ -5,6 +5,7 @@ as in iterative proportional fitting). `estimation/score/solver.py` runs those r
 nearly determine each other would need thousands of them, so `Anderson` extrapolates.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -44,6 +45,17 @@ class FixedEffect(NamedTuple):
             node, np.ones(len(node)), np.zeros((instruments, len(node))), np.zeros(len(node))
         )
 
+    @classmethod
+    def joined(cls, columns: Sequence[Self]) -> Self:
+        """Return several columns' fits as one, whose slots follow each other."""
+        return cls(*(np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True)))
+
+    def split_like(self, columns: Sequence[Self]) -> list[Self]:
+        """Undo `joined`."""
+        ends = np.cumsum([len(column.node) for column in columns])[:-1]
+        by_field = (np.split(values, ends, axis=-1) for values in self)
+        return [type(self)(*parts) for parts in zip(*by_field, strict=True)]
+
     def refitted(self, sums: GroupSums, slopes: Array | None = None) -> Self:
         """Return the fit under which each slot's Σμ is its Σy, and its instruments have mean 0.
 
@@ -72,10 +84,10 @@ class FixedEffect(NamedTuple):
 
 
 class Anderson:
-    """Anderson's acceleration of one column's rounds, separately for each node.
+    """Anderson's acceleration of the rounds, separately for each node.
 
-    It finds the mix of recent rounds whose moves come nearest to cancelling, and jumps there. Only
-    the last column needs that, as the next round fits the first one to it exactly.
+    It finds the mix of recent rounds whose moves come nearest to cancelling, and jumps there. The
+    first column needs no part in that, as the next round fits it to the others exactly.
     """
 
     def __init__(self, span: float) -> None:

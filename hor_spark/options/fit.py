@@ -9,9 +9,11 @@ from pydantic import BeforeValidator, Field, field_validator
 from hor_spark.errors import InputError
 from hor_spark.model.amounts import AMOUNTS, LARGEST, Given, amounts_in, singles
 from hor_spark.model.effects import EFFECTS, Effect, effect_under
+from hor_spark.model.values import parts_of
 from hor_spark.options.base import Declared, Listed, Names, WithPreset, known_zone, option
 
 MAX_FEATURES = 5_000  # the most columns that one fit may split on
+MOST_WITHIN = 3
 
 # What may be known of unbought rows. Each is the module of that name in `hor_spark.designs`.
 UNBOUGHT = (
@@ -145,13 +147,16 @@ class FitOptions(WithPreset, ReadOptions):
     weight: str | None = option(None, "Column with inverse-propensity or sampling weights.")
     cluster: Names = option(
         (),
-        "One or two columns whose rows are not independent. A visit table's are its user and "
-        "product; give none ('') to turn that off.",
+        "One or two columns whose rows are not independent; ^ joins columns into one. A visit "
+        "table's are its user and product; give none ('') to turn that off.",
         max_length=2,
     )
     strata: Names = option((), "Columns within whose values arms are compared.")
     confounders: Names = option(
-        (), "Columns that drove the treatment. Propensity weights balance them.", max_length=50
+        (),
+        "Columns that drove the treatment. Propensity weights balance them. For a slope, an "
+        "elasticity, or with within or exposure, they are terms of the regression.",
+        max_length=50,
     )
     market: Names = option(
         (),
@@ -168,7 +173,8 @@ class FitOptions(WithPreset, ReadOptions):
     )
     margin: float | None = option(
         None,
-        "The share of the regular price that is profit, such as 0.3, in place of unit_cost.",
+        "The share of the regular price that is profit, such as 0.3, in place of unit_cost. If "
+        "the outcome is money, it needs no price.",
         gt=0,
         le=1,
     )
@@ -176,6 +182,9 @@ class FitOptions(WithPreset, ReadOptions):
     contact_cost: AmountByArm = option(
         None,
         "Cost of treating a row, bought or not: a column, a number, or one of those for each arm.",
+    )
+    currency: str | None = option(
+        None, "The sign or code, such as $ or EUR, that reports put with money.", max_length=12
     )
     goal: Literal["higher", "lower"] = option(
         "higher", "Whether more of the outcome is better, or less, as of a harm."
@@ -268,9 +277,9 @@ class FitOptions(WithPreset, ReadOptions):
     )
     within: Names = option(
         (),
-        "One or two columns, of any number of values, inside which rows are compared: the product, "
-        "and then the week.",
-        max_length=2,
+        "Up to three fixed effects, of any number of values, inside which rows are compared. ^ "
+        "joins columns, as in store^product,week.",
+        max_length=MOST_WITHIN,
     )
     adversary: Literal["sampled", "certified"] = option(
         "certified", "Keep only certified splits, or all that survive the sampled scenarios."
@@ -328,7 +337,12 @@ class FitOptions(WithPreset, ReadOptions):
     @classmethod
     def _joined_columns(cls, names: tuple[str, ...]) -> tuple[str, ...]:
         """`^` joins columns, and so does listing them."""
-        return tuple(part for name in names for part in name.split("^"))
+        return parts_of(*names)
+
+    @field_validator("within", "cluster")
+    @classmethod
+    def _without_spaces(cls, entries: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple("^".join(parts_of(entry)) for entry in entries)
 
     @field_validator("control", mode="before")
     @classmethod
@@ -344,6 +358,17 @@ class FitOptions(WithPreset, ReadOptions):
     def amounts(self) -> dict[str, Given]:
         """The prices, costs and quantity that are given, by their options' names."""
         return amounts_in(vars(self))
+
+    @property
+    def weighted_confounders(self) -> tuple[str, ...]:
+        """The confounders that propensity weights balance. A rate model has them as terms."""
+        return () if self.estimand.fits_rates else self.confounders
+
+    @property
+    def has_regression_terms(self) -> bool:
+        """Whether a rate model has fixed effects or confounders beside its treatment."""
+        is_rate_model = self.estimand.fits_rates and not self.unbought
+        return is_rate_model and bool(self.within or self.strata or self.confounders)
 
     @property
     def reference_column(self) -> str | None:

@@ -100,7 +100,7 @@ def _for_every_fit(options: FitOptions) -> Rules:
 def _for_effect(options: FitOptions, effect: Effect) -> Rules:
     stated, label, dose = options.model_fields_set, effect.label, effect.dose
     article = "an" if label[0] in "aeiou" else "a"
-    is_difference = effect.numeric_outcome and not effect.fits_rates
+    is_difference = effect.is_amount_per_row
     is_slope, lacks_price = dose and not dose.of_price, options.price is None
     has_amounts_of_arms = isinstance(options.paid_price, dict) or (
         options.amounts.keys() & {"contact_cost", "quantity"}
@@ -118,21 +118,14 @@ def _for_effect(options: FitOptions, effect: Effect) -> Rules:
         "Prices are for a ratio or a profit. A difference is already in the outcome's own units.": (
             is_difference and not effect.is_money and options.amounts.keys() - {"contact_cost"}
         ),
-        f"effect={effect.name!r} needs price: what a purchase brings. If the outcome is money "
-        "already, set price=1.": effect.is_money and lacks_price,
         f"continuity corrects counts, and has no part in this {label}.": (
-            effect.fits_rates and options.continuity
+            effect.fits_rates and options.continuity and not is_difference
         ),
-        f"This {label} takes no strata. Name the columns under within.": (
-            effect.fits_rates and options.strata
-        ),
-        f"confounders weight arms, and this {label} has none. Name the columns that drove the "
-        "treatment under within.": dose and options.confounders,
         f"paid_price has no part in this {label}. Costs need price.": (
             dose and options.paid_price is not None and lacks_price
         ),
-        "The best depth needs price, the regular one, beside unit_cost or margin.": (
-            is_slope and has_cost(vars(options)) and lacks_price
+        "The best depth needs price, the regular one, beside unit_cost.": (
+            is_slope and options.unit_cost is not None and lacks_price
         ),
         "depth is for an elasticity. A slope is that of the treatment itself.": (
             is_slope and options.depth
@@ -153,12 +146,10 @@ def _misplaced(options: FitOptions, effect: Effect) -> Rules:
         _designs_that_take(name): given.get(name) and name not in allowed
         for name in options.OF_DESIGNS
     }
-    needs = f"needs a risk ratio, a slope or an elasticity, and not effect={effect.name!r}."
     lacks_rate_model = not (options.unbought or effect.fits_rates)
     return rules | {
-        f"within {needs} For that, compare rows within strata.": lacks_rate_model
-        and options.within,
-        f"exposure {needs}": lacks_rate_model and options.exposure,
+        f"exposure needs a risk ratio, a slope, an elasticity or within, and not effect="
+        f"{effect.name!r} alone.": lacks_rate_model and options.exposure,
     }
 
 
@@ -241,6 +232,11 @@ def missing_amounts(options: FitOptions) -> list[str]:
         return applying(
             {"With hidden discounts, a cost needs price: the regular one.": lacks_price}
         )
+    if effect.is_money and "price" not in given:
+        return [
+            f"effect={effect.name!r} needs price: what a purchase brings. If the outcome is money "
+            "already, give its margin."
+        ]
     if not given or (given == {"contact_cost"} and not effect.is_ratio):
         return []
     if "price" not in given and "contact_cost" in given:

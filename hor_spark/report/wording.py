@@ -117,8 +117,7 @@ _CHECKS = {
     ),
     "remaining_imbalance": _Check(
         "The treatment still follows {feature_names}, by {difference:.2g} standard deviations.",
-        withheld="That could change the action. Name what drove it under within, which takes two "
-        "columns.",
+        withheld="That could change the action. Name what drove it under confounders. XXXcolumns.",
     ),
     "poor_balance": _Check(
         "After weighting, the arms still differ in {confounder!r} by {difference:.2f} standard "

@@ -101,7 +101,7 @@ def absorb_fixed_effects(entries: Parts) -> tuple[AbsorbedEffects, MomentConditi
     kinds = by_part[0][1]
     system = _PeriodSystem(entries, periods, kinds)
     start = FixedEffect.neutral(np.zeros(len(periods), int), kinds)
-    fit, settled = solve(system, Fit(np.zeros((1, 1)), (start,) * (len(periods) > 1)))
+    fit, settled, _ = solve(system, Fit(np.zeros((1, 1)), (start,) * (len(periods) > 1)))
     if not settled.all():
         raise InputError(
             "The effects of groups and of periods cannot be told apart in these rows. Few groups "

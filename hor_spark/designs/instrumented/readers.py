@@ -14,7 +14,7 @@ from hor_spark.engine.keyed_sums import Records, sums_by_key
 from hor_spark.engine.keys import column_keys, mix
 from hor_spark.engine.profile import DAY, Label, labelled
 from hor_spark.model.spellings import as_flag
-from hor_spark.model.values import floats, is_missing, kind_of, numbers
+from hor_spark.model.values import floats, is_missing, kind_of, numbers, parts_of
 from hor_spark.stats.cells import Array
 
 _SECOND = 1_000_000  # times are in microseconds
@@ -84,7 +84,7 @@ class InstrumentColumn:
 
     @property
     def columns(self) -> list[str]:
-        return [self.instrument, *self.within]
+        return [self.instrument, *parts_of(*self.within)]
 
     def __call__(self, chunk: pa.Table, block: Block) -> Block:
         column = chunk[self.instrument]
@@ -93,7 +93,9 @@ class InstrumentColumn:
         else:
             codes, labels = labelled(column)
             instrument = np.array([_number_of(label) for label in labels])[codes]
-        group, period = column_keys(chunk, self.within[:1]), column_keys(chunk, self.within[1:])
+        group, period = (
+            column_keys(chunk, parts_of(*own)) for own in (self.within[:1], self.within[1:])
+        )
         return block.with_columns(
             instrument=instrument[None], product=group, group=group, period=period
         )

@@ -44,8 +44,8 @@ def known_levels(rows: PackedRows, scale: DoseScale, options: FitOptions) -> Lev
 def product_column(rows: PackedRows, columns: int) -> tuple[int | None, Array, Array]:
     """Return which `within` column identifies products, its keys, and their mean log prices.
 
-    That is the first column, unless log prices vary less than half as much within the values of the
-    second. Without `within`, the column is None and all rows are one product.
+    That is the first column, unless log prices vary less than half as much within the values of
+    another. Without `within`, the column is None and all rows are one product.
     """
     candidates = []
     squared_deviations = []
@@ -54,13 +54,14 @@ def product_column(rows: PackedRows, columns: int) -> tuple[int | None, Array, A
         size, total, squares = sums.T.astype(float)
         candidates.append((column, keys, total / size / _COARSE))
         squared_deviations.append((squares - total**2 / size).sum())
-    return candidates[-1 if squared_deviations[-1] < squared_deviations[0] / 2 else 0]
+    steadiest = int(np.argmin(squared_deviations))
+    return candidates[steadiest if squared_deviations[steadiest] < squared_deviations[0] / 2 else 0]
 
 
 def product_keys(column: int | None, block: Block) -> Array:
     if column is None:
         return np.zeros(len(block), np.uint64)
-    return block["period" if column else "group"]
+    return block["groups"][column]
 
 
 def _look_up(table: Shared, wanted: Array) -> Array:

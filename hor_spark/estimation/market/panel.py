@@ -4,6 +4,9 @@ A row's instrument is its discount, weighted by its product's share of its marke
 period effect would remove all of that where a chain has one price list. So each series, a product
 in one store, is centred on its own running mean instead, as are its own and its market's totals.
 
+Confounders, such as advertising, are centred too, and what the row's and its market's explain of
+the instrument is taken out of it.
+
 Rows are summed into cells, and a task gets whole series. Only sums by cluster reach the driver.
 """
 
@@ -15,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from hor_spark.engine.base import Blocks
 from hor_spark.engine.block import Block
 from hor_spark.engine.kernels import leaves
 from hor_spark.engine.keys import column_keys, mix
@@ -36,6 +40,8 @@ _FEWEST_CLUSTERS = 5
 _LEAST_STRENGTH = 2.5  # standard errors by which a discount must raise its market's markdown
 _ENOUGH_LEFT = 0.4  # of the instrument's variance, for centring across markets too
 _EXPOSURE, _MARKDOWN, _UNITS = range(3)  # the amounts of a row; the kinds of `SOLD` start third
+_CONFOUNDERS = _UNITS + len(SOLD)  # the first of the amounts that are those, times the exposure
+_MOST_LEVELS = 12  # of a categorical confounder, each of which becomes a 0/1 amount
 _KEYS = ("series", "period", "leaf", "arm", "place", "bucket")  # of a cell
 
 
@@ -49,6 +55,7 @@ class PanelColumns:
     period: str | None
     read_period: Callable[[pa.ChunkedArray], Array] | None
     counts_days: bool  # the period's numbers are days, and not weeks or months
+    categorical: int  # how many of the last fixed effects are confounders
 
     @property
     def columns(self) -> list[str]:
@@ -116,12 +123,32 @@ def _summed(cells: pa.Table) -> pa.Table:
     return ordered.rename_columns(cells.column_names)
 
 
-def _with_own_amounts(coefficients: Array, arms: int, block: Block) -> Block:
-    """Return the block with each row's exposure, markdown and kinds sold: [amount, row]."""
+def _with_own_amounts(
+    coefficients: Array, arms: int, levels: dict[int, Array], block: Block
+) -> Block:
+    """Return the block with each row's exposure, markdown, kinds sold and confounders.
+
+    `levels` holds the keys that become 0/1 amounts, by the index of their fixed effect.
+    """
     exposure = block.get("exposure", np.ones(len(block)))
+    dummies = (block["groups"][index] == keys[:, None] for index, keys in levels.items())
+    confounders = [own * exposure for own in (*block.get("controls", ()), *dummies)]
     return block.with_columns(
-        own_amounts=np.vstack([exposure, row_amounts(coefficients, arms, block)])
+        own_amounts=np.vstack([exposure, row_amounts(coefficients, arms, block), *confounders])
     )
+
+
+def _levels_in(index: int, block: Block) -> Array:
+    return np.unique(block["groups"][index])[: _MOST_LEVELS + 1]
+
+
+def _confounder_levels(blocks: Blocks, categorical: int) -> dict[int, Array]:
+    """Return all but the first level of each categorical confounder that has few."""
+    levels = {
+        index: np.unique(np.concatenate(blocks.gather(partial(_levels_in, index))))
+        for index in range(-categorical, 0)
+    }
+    return {index: keys[1:] for index, keys in levels.items() if len(keys) <= _MOST_LEVELS}
 
 
 def _stored_amounts(block: Block) -> Array:
@@ -188,7 +215,7 @@ class _Centred(NamedTuple):
 
 @dataclass(frozen=True)
 class _ArmSums:
-    """The two passes over the cells for one treated arm."""
+    """The passes over the cells for one treated arm."""
 
     arm: int
     reach: int
@@ -207,14 +234,29 @@ class _ArmSums:
         sums = [np.bincount(index, own, _BUCKETS * self.periods) for own in terms]
         return cells.number, np.reshape(sums, (len(terms), _BUCKETS, self.periods))
 
-    def by_cluster(self, common: Array, cells: _Cells) -> tuple[int, list[Array]]:
-        """Return w times the amounts [cluster, node, own or market, amount], for each clustering.
+    def _across_markets(self, common: Array, cells: _Cells) -> tuple[_Cells, Array, Array]:
+        """Return the cells, their w and then their confounders [1 + term, cell], and their amounts.
 
         `common` [1 + amount, period] is what all markets share in a period, for each 1 of sales.
         """
         cells, discount, share, amounts, usual = self._centred(cells)
         shared = common[:, cells.period]
-        terms = share * (discount - shared[0]) * (amounts - usual[:, None] * shared[1:])
+        own, market = divide(amounts[:, _CONFOUNDERS:], cells.amounts[:, _EXPOSURE, None], 0.0)
+        terms = np.vstack([share * (discount - shared[0]), share * own, market])
+        return cells, terms, (amounts - usual[:, None] * shared[1:])[:, :_CONFOUNDERS]
+
+    def cross_products(self, common: Array, cells: _Cells) -> tuple[int, Array]:
+        """Return the sums of the products of w and the confounders."""
+        cells, terms, _ = self._across_markets(common, cells)
+        return cells.number, terms * cells.rows @ terms.T
+
+    def by_cluster(self, common: Array, weights: Array, cells: _Cells) -> tuple[int, list[Array]]:
+        """Return w times the amounts [cluster, node, own or market, amount], for each clustering.
+
+        `weights` combine w and the confounders into the part of w that those do not explain.
+        """
+        cells, instruments, amounts = self._across_markets(common, cells)
+        terms = weights @ instruments * amounts
         block_length = max(self.reach * 3 // 4, 1) if self.periods >= 6 * self.reach else 1
         clusterings = [
             (cells.period // block_length, self.periods),
@@ -233,6 +275,14 @@ def _common_to_markets(by_place: Array) -> Array:
     means = divide(by_place[1:].sum(axis=1), by_place[0].sum(axis=0), 0.0)
     left = by_place[1] - by_place[0] * means[0]
     return means * ((left**2).sum() > _ENOUGH_LEFT * (by_place[1] ** 2).sum())
+
+
+def _unexplained(cross_products: Array) -> Array:
+    """Return the weights of w and of the confounders in the residual of w on those."""
+    scale = divide(1.0, np.sqrt(np.diag(cross_products)), 0.0)
+    scaled = cross_products[1:] * scale[1:, None]
+    slopes = np.linalg.lstsq(scaled[:, 1:] * scale[1:], scaled[:, 0], rcond=1e-8)[0]
+    return np.r_[1, -slopes * scale[1:]]
 
 
 def _returns(clusterings: list[Array], markdown: float | None, sales: int) -> MarketReturns | None:
@@ -274,7 +324,8 @@ def panel_returns(
     blocks, kinds, arms = rows.all.blocks, rows.money.kinds, len(pricing.paid)
     sold = [np.tile(np.array(kinds) == kind, (arms, 1)) for kind in SOLD]
     coefficients = np.array([of_kinds(pricing.markdown_or_units, kinds), *sold])
-    blocks.rewrite(partial(_with_own_amounts, coefficients, rows.all.statistics.arms))
+    levels = _confounder_levels(blocks, columns.categorical)
+    blocks.rewrite(partial(_with_own_amounts, coefficients, rows.all.statistics.arms, levels))
     largest = np.max(blocks.gather(partial(_largest, _stored_amounts)), axis=0)
     add_sibling_amounts(
         rows, _stored_amounts, largest.tolist(), "sibling_amounts", of_all_rows=True
@@ -294,7 +345,11 @@ def panel_returns(
             reach = _REACH * (7 if is_daily else 1)
             passes = _ArmSums(arm, reach, sales, max(len(periods), 1), len(router.child))
             by_place = np.sum([own for _, own in sorted(parts.gather(passes.by_period))], axis=0)
-            by_part = parts.gather(partial(passes.by_cluster, _common_to_markets(by_place)))
+            common, weights = _common_to_markets(by_place), np.ones(1)
+            if len(common) > 1 + _CONFOUNDERS:
+                products = sorted(parts.gather(partial(passes.cross_products, common)))
+                weights = _unexplained(np.sum([own for _, own in products], axis=0))
+            by_part = parts.gather(partial(passes.by_cluster, common, weights))
             in_order = zip(*(own for _, own in sorted(by_part)), strict=True)
             *clusterings, given = (np.sum(own, axis=0) for own in in_order)
             for node in nodes:

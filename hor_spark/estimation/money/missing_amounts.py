@@ -141,7 +141,9 @@ def _money_sizes(
         CONTACT: largest.contact_cost,
         LISTED: _DEAREST_UNBOUGHT * largest.price,
     }
-    weight = rows.extremes.get("weight", (1, 1))[1] * (LARGEST_WEIGHT if options.confounders else 1)
+    weight = rows.extremes.get("weight", (1, 1))[1] * (
+        LARGEST_WEIGHT if options.weighted_confounders else 1
+    )
     return MoneyBounds(kinds, tuple(bounds.get(kind, units * price) for kind in kinds), weight)
 
 

@@ -88,7 +88,8 @@ def priced(
     if money_report:
         _check_prices(equation, root_cells, options, gives_ranges, diagnostics)
         given = markdown_given(equation, root_cells)
-        is_whole = not (gives_ranges or options.holdout or options.confounders or options.weight)
+        is_weighted = options.weighted_confounders or options.weight
+        is_whole = not (gives_ranges or options.holdout or is_weighted)
         diagnostics.report(money=replace(money_report, markdown=given if is_whole else None))
 
     def with_money(node: int, arm: int, effect: ArmEffect) -> ArmEffect:

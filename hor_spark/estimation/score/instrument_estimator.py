@@ -125,7 +125,7 @@ class InstrumentDose(InstrumentEstimator):
         largest_dose = max(map(abs, rows.extremes["dose"]))
         largest_outcome = rows.extremes["outcome"][1]
         start = DoseModel(equation, largest_dose, largest_outcome, np.zeros((1, 1)))
-        model, counter, cells, _ = solve_leaves(unsplit, rows.all, start)
+        model, counter, cells, *_ = solve_leaves(unsplit, rows.all, start)
         (root,) = instrument_fits(
             cells, unsplit.router(), counter, equation, problem.variance
         ).values()
@@ -150,7 +150,7 @@ class InstrumentDose(InstrumentEstimator):
 
     def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
         counter = centred_in_leaves(self.rows.estimating(), growing.router())
-        _, counter, cells, _ = solve_leaves(growing, counter, self.model)
+        _, counter, cells, *_ = solve_leaves(growing, counter, self.model)
         fits = instrument_fits(cells, growing.router(), counter, self.root.equation, self.variance)
         return self._with_inner_nodes(growing, self._leaf_estimates(growing, counter, fits))
 

@@ -7,13 +7,14 @@ their doses differ.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import RowModel, counting
 from hor_spark.estimation.score.rate_model import RateModel
+from hor_spark.estimation.score.regression import JointModel
 from hor_spark.estimation.score.slots import assign_slots, slots_name, sums_by_slot
 from hor_spark.estimation.score.solver import Fit, NewtonStep, solve
 from hor_spark.model.router import Router
@@ -61,6 +62,7 @@ class Solution(NamedTuple, Generic[Model]):
     counter: RowCounter  # counts the rows at `model`'s parameters
     tables: dict[GrowingNode, Cells]
     estimable: dict[GrowingNode, Array]  # bool [treatment]: whether θ converged
+    ran_out_of_rounds: bool
 
 
 def solve_leaves(
@@ -68,7 +70,7 @@ def solve_leaves(
 ) -> Solution[Model]:
     """Solve the score equation in every leaf of the first tree.
 
-    `columns` is the number of columns whose fixed effects are absorbed: 0, 1 or 2. `start` has
+    `columns` is the number of columns whose fixed effects are absorbed. `start` has
     starting parameters for each node, or one row of them for all nodes.
     """
     router, leaves = growing.router(), growing.leaves(0)
@@ -77,14 +79,16 @@ def solve_leaves(
     parameters = np.resize(start.parameters, (len(router.child), start.parameters.shape[1]))
     slots = assign_slots(counter, router, columns)
     system = _Leaves(counter, router, ids, start, columns)
-    fit, settled = solve(
+    fit, settled, ran_out = solve(
         system, Fit(parameters, tuple(FixedEffect.neutral(nodes, instruments) for nodes in slots))
     )
     model = system.model_at(fit)
+    if isinstance(model, JointModel):
+        model = cast(Model, model.partialled(ids, system.cells))
     counter = counting(counter, model, model.equation.moments)
-    cells = counter.tables(router, ids)[:, 0] if columns else system.cells
-    by_leaf = (dict(zip(leaves, values, strict=True)) for values in (cells, settled[ids]))
-    return Solution(model, counter, *by_leaf)
+    cells = counter.tables(router, ids)[:, 0] if system.is_lean else system.cells
+    tables, estimable = (dict(zip(leaves, own, strict=True)) for own in (cells, settled[ids]))
+    return Solution(model, counter, tables, estimable, ran_out)
 
 
 @dataclass
@@ -106,6 +110,11 @@ class _Leaves(Generic[Model]):
     def absorbs_exactly(self) -> bool:
         return self.columns <= 1
 
+    @property
+    def is_lean(self) -> bool:
+        """Whether rounds count only the linear sums. Where they are many, that is cheaper."""
+        return bool(self.columns) or isinstance(self.model, JointModel)
+
     def model_at(self, fit: Fit) -> Model:
         """Return the row model with the parameters and the fixed effects of `fit`."""
         model = self.model.at(fit.parameters)
@@ -122,9 +131,7 @@ class _Leaves(Generic[Model]):
 
     def newton_step(self, fit: Fit) -> NewtonStep:
         model, ids = self.model_at(fit), self.ids
-        # Fixed effects take many rounds, so it is cheaper to count only the linear sums here, and
-        # the sums for the sandwich variance in one extra pass at the end.
-        moments = model.equation.linear if self.columns else model.equation.moments
+        moments = model.equation.linear if self.is_lean else model.equation.moments
         self.cells = counting(self.counter, model, moments).tables(self.router, ids)[:, 0]
         leaf_progress = model.progress(fit.parameters[ids], self.cells)
         size, error = np.zeros((2, len(fit.parameters), leaf_progress[0].shape[1]))

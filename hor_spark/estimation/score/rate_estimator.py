@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from hor_spark.estimation.score.poisson import (
     Poisson,
 )
 from hor_spark.estimation.score.rate_model import Doses, RateModel, arm_indicators, dose_column
+from hor_spark.estimation.score.regression import ControlRanges, JointModel, RegressionColumns
 from hor_spark.estimation.score.score_estimator import ScoreEstimator
 from hor_spark.estimation.score.tally import TalliedCounts, can_tally
 from hor_spark.model.router import Router
@@ -43,6 +44,20 @@ from hor_spark.tree.rule import SplitRule
 _COARSE_ENOUGH = 1e-3
 
 
+class RegressionTerms(NamedTuple):
+    """What a rate model holds beside its treatment."""
+
+    fixed_effects: int
+    controls: ControlRanges | None
+
+    def solve(
+        self, growing: GrowingTrees, counter: RowCounter, start: RateModel
+    ) -> Solution[RateModel]:
+        """Fit the treatment and these terms in every leaf."""
+        start = JointModel.of(start, self.controls) if self.controls else start
+        return solve_leaves(growing, counter, start, self.fixed_effects)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RateEstimator(ScoreEstimator):
     """Estimates the effect of a dose, or of arms with fixed effects (`within`) or an exposure."""
@@ -50,9 +65,10 @@ class RateEstimator(ScoreEstimator):
     equation: Poisson
     root: Solution[RateModel]  # the fit of all rows
     bands: Bands | None  # the bands of depth, if the treatment is a dose
+    terms: RegressionTerms
 
     @classmethod
-    def fitted(cls, problem: Problem) -> Self:
+    def fitted(cls, problem: Problem, columns: RegressionColumns) -> Self:
         """Fit the root node on all rows, and return the estimator that starts from that fit."""
         rows = problem.rows
         options = problem.options
@@ -64,13 +80,14 @@ class RateEstimator(ScoreEstimator):
                 levels = known_levels(rows, scale, options)
                 bands = Bands.of(rows.all, scale, levels, rows.extremes["dose"])
                 _refuse_filled_in(bands, rows, options)
-            start = _neutral_model(rows, equation)
-            root = solve_leaves(unsplit, rows.all, start, len(options.within))
+            ranges = ControlRanges.of(rows.all.blocks) if columns.controls else None
+            terms = RegressionTerms(len(columns.fixed_effects), ranges)
+            root = terms.solve(unsplit, rows.all, _neutral_model(rows, equation))
             _require_estimate(root, options)
             at_root = replace(problem, rows=replace(rows, all=root.counter))
-            estimator = cls(**vars(at_root), root=root, bands=bands)
+            estimator = cls(**vars(at_root), root=root, bands=bands, terms=terms)
             (overall,) = estimator._leaf_estimates(unsplit, root).values()
-        if scale and options.within:
+        if scale and options.has_regression_terms:
             rows.all.blocks.rewrite(partial(_with_arms_by_dose, root.model))
         if rows.money:
             rows.all.blocks.rewrite(partial(_with_root_fit, root.model))
@@ -106,11 +123,10 @@ class RateEstimator(ScoreEstimator):
 
     def _estimate(self, growing: GrowingTrees, search: Search | None) -> Estimates:
         start = _neutral_model(self.rows, self.equation)
-        fixed_effect_columns = len(self.options.within)
-        if search and isinstance(search.counts, AtNodeEstimates) and not fixed_effect_columns:
+        if search and isinstance(search.counts, AtNodeEstimates) and not any(self.terms):
             search.counts.follow(growing.router(), growing.leaves(0))  # which saves a pass
             start = start.at(search.counts.parameters(growing.router()))
-        solution = solve_leaves(growing, self.rows.estimating(), start, fixed_effect_columns)
+        solution = self.terms.solve(growing, self.rows.estimating(), start)
         return self._with_inner_nodes(growing, self._leaf_estimates(growing, solution))
 
     def drop_blind_leaves(self, growing: GrowingTrees, estimates: Estimates) -> bool:
@@ -147,7 +163,7 @@ class RateEstimator(ScoreEstimator):
         if self.bands is None:
             return self._with_rates(growing, estimates, solution)
         sums = sums_by_band(growing, counter, self.rows, self.bands, self.options)
-        if self.options.within:
+        if any(self.terms):
             ratios = self._band_ratios_within(growing, counter, self.bands)
         else:
             ratios = [BandRatios.of_rates(self.bands, sums[leaf]) for leaf in leaves]
@@ -160,12 +176,12 @@ class RateEstimator(ScoreEstimator):
     def _band_ratios_within(
         self, growing: GrowingTrees, counter: RowCounter, bands: Bands
     ) -> list[BandRatios]:
-        """Return each leaf's band ratios, from a fixed-effects fit that treats bands as arms."""
+        """Return each leaf's band ratios, from a regression that treats bands as arms."""
         if len(bands) < 2:
             return [BandRatios.unknown(bands)] * len(growing.leaves(0))
         equation = KnownArms(len(bands) - 1)
         start = _neutral_model(self.rows, equation, bands.indicators)
-        solution = solve_leaves(growing, counter, start, len(self.options.within))
+        solution = self.terms.solve(growing, counter, start)
         return [
             BandRatios(
                 np.where(solution.estimable[leaf], equation.point(cells), np.nan),
@@ -265,12 +281,20 @@ def shows_on_purchases_only(rows: Array) -> bool:
 def _require_estimate(root: Solution[RateModel], options: FitOptions) -> None:
     """Raise `InputError` if no treatment's effect converged at the root."""
     (estimable,) = root.estimable.values()
-    if not estimable.any():
-        among = f" inside the values of {' and '.join(options.within)}" if options.within else ""
+    if estimable.any():
+        return
+    groups = " and ".join((*options.within, *options.strata))
+    if root.ran_out_of_rounds:
         raise InputError(
-            f"No effect can be estimated: {options.treatment!r} must vary{among}, and purchases "
-            "must occur at more than one of its values."
+            f"The fit did not converge: the fixed effects of {groups} nearly determine each other. "
+            "Leave one of them out, or join two with ^."
         )
+    among = f" inside the values of {groups}" if groups else ""
+    apart = f" apart from {' and '.join(options.confounders)}" if options.confounders else ""
+    raise InputError(
+        f"No effect can be estimated: {options.treatment!r} must vary{among}{apart}, and purchases "
+        "must occur at more than one of its values."
+    )
 
 
 def _with_arms_by_dose(model: RateModel, block: Block) -> Block:

@@ -1,13 +1,13 @@
 """The fitted mean of a row whose treatment is known: μ = exposure · factors · exp(θ · w).
 
-w is the row's doses minus their fitted means. Each node has its own factor, θ and dose means. With
-`within`, each group and each period in a leaf also has a factor and dose means (its fixed effects),
-but no θ of its own.
+w is the row's doses minus their fitted means. Each node has its own factor, θ and dose means. Each
+value of a fixed effect in a leaf also has a factor and dose means, but no θ of its own. Controls
+add to both: see `regression.py`.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,6 +33,26 @@ def arm_indicators(arms: int, block: Block) -> Array:
     return block.arm(arms) == np.arange(1, arms)[:, None]
 
 
+class Controls(NamedTuple):
+    """The fitted part of the controls, by node. If there is one node, all share it."""
+
+    values: Doses
+    slopes: Array  # [node, control]: on the log rate, at a fixed w
+    centre: Array  # [node, control]
+    projection: Array  # [node, dose, control]: on the doses
+
+    def of_rows(self, block: Block, leaf: Array | None, in_groups: Array) -> tuple[Array, Array]:
+        """Return each row's factor on μ, and the part of its doses [dose, row] that is explained.
+
+        `in_groups` [control, row] holds the controls' means in the row's fixed effects.
+        """
+        node = leaf if len(self.slopes) > 1 and leaf is not None else [0]
+        centred = self.values(block) - self.centre.T.take(node, axis=1) - in_groups
+        log_factor = (self.slopes.T.take(node, axis=1) * centred).sum(axis=0)
+        explained = (np.moveaxis(self.projection, 0, -1).take(node, axis=-1) * centred).sum(axis=1)
+        return np.exp(np.minimum(log_factor, 300)), explained
+
+
 @dataclass(frozen=True)
 class RateModel:
     """The `NodeModel` of Poisson tables, which computes each row's terms at the current fit."""
@@ -44,6 +64,7 @@ class RateModel:
     parameters: Array  # [node, 1 + 2 × doses]: the factor, θ, and the doses' means
     groups: Shared | None = None  # a `FixedEffect` for each column
     slots: str = ""  # the name of the block column with each row's index into each `FixedEffect`
+    controls: Controls | None = None
 
     @property
     def by_leaf(self) -> bool:
@@ -52,9 +73,9 @@ class RateModel:
     @property
     def slopes(self) -> Array:
         """The log rate ratios θ: [node, dose]."""
-        return self._parts(self.parameters)[1]
+        return self.parts(self.parameters)[1]
 
-    def _parts(self, parameters: Array) -> list[Array]:
+    def parts(self, parameters: Array) -> list[Array]:
         """Split the parameters into the factor, θ and the doses' means."""
         return np.split(parameters, [1, 1 + self.equation.doses], axis=-1)
 
@@ -63,7 +84,7 @@ class RateModel:
 
     def refitted(self, parameters: Array, cells: Cells) -> Array:
         score, tilt, _ = self.equation.solved(cells)
-        factor, slopes, centre = self._parts(parameters)
+        factor, slopes, centre = self.parts(parameters)
         slopes = slopes + tilt.step
         log_change = np.clip((slopes * tilt.mean).sum(axis=-1) - tilt.log_total, -300, 300)
         factor = factor * (score.outcomes * np.exp(log_change))[:, None]
@@ -90,16 +111,21 @@ class RateModel:
         Rows with an unknown dose, or in a group that bought nothing, get μ = y = 0.
         """
         node = leaf if self.by_leaf and leaf is not None else [0]
-        factor, slopes, centre = (
-            part.T.take(node, axis=1) for part in self._parts(self.parameters)
-        )
+        factor, slopes, centre = (part.T.take(node, axis=1) for part in self.parts(self.parameters))
         terms = np.empty((FIRST_DOSE + 2 * len(slopes), len(block)))
         w, terms[FIRST_DOSE + len(slopes) :] = terms[FIRST_DOSE:][: len(slopes)], slopes
         np.subtract(self.doses(block), centre, out=w)
         groups = list(zip(self.groups.value, block[self.slots], strict=True)) if self.groups else []
+        of_controls = np.zeros((1, 1))
         for fixed_effect, slot in groups:
-            w -= fixed_effect.centre.take(slot, axis=1)
+            means = fixed_effect.centre.take(slot, axis=1)
+            w -= means[: len(w)]
+            of_controls = of_controls + means[len(w) :]
             factor = factor * fixed_effect.factor.take(slot)
+        if self.controls:
+            by_controls, explained = self.controls.of_rows(block, leaf, of_controls)
+            factor = factor * by_controls
+            w -= explained
         weight, outcome = base_terms
         weight = weight * ((factor[0] > 0) & ~np.isnan(w[0]))
         w[np.isnan(w)] = 0

@@ -1,39 +1,25 @@
-"""Index the fixed effects of `within` in the blocks, and sum the rows by that index.
+"""Index the fixed effects in the blocks, and sum the rows by that index.
 
-A slot is one value of a `within` column in one leaf, such as one product in one segment. The driver
-holds a few numbers for each slot.
+A slot is one value of a fixed-effect column in one leaf, such as one product in one segment. The
+driver holds a few numbers for each slot.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from hor_spark.engine.base import Shared
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.kernels import leaves
 from hor_spark.engine.keyed_sums import Records, sums_by_key
-from hor_spark.engine.keys import column_keys, mix
+from hor_spark.engine.keys import mix
 from hor_spark.engine.products import counting
 from hor_spark.estimation.score.poisson import FIRST_DOSE, MEAN, OUTCOME
 from hor_spark.estimation.score.rate_model import RateModel
 from hor_spark.model.router import Router
 from hor_spark.nuisance.fixed_effects import GroupSums
 from hor_spark.stats.cells import Array, divide, product
-
-
-@dataclass(frozen=True)
-class GroupColumns:
-    """The `ColumnReader` that stores the keys of the `within` columns as `group` and `period`."""
-
-    columns: Sequence[str]
-
-    def __call__(self, chunk: pa.Table, block: Block) -> Block:
-        group, *period = (column_keys(chunk, [name]) for name in self.columns)
-        return block.with_columns(group=group, period=period[0] if period else None)
 
 
 def assign_slots(counter: RowCounter, router: Router, columns: int) -> list[Array]:
@@ -60,7 +46,7 @@ def slots_name(router: Router) -> str:
 
 
 def _slot_keys(block: Block, column: int, leaf: Array) -> Array:
-    return mix(block["period" if column else "group"], leaf)
+    return mix(block["groups"][column], leaf)
 
 
 def _leaf_of_slots(router: Router, column: int, block: Block) -> Records:

@@ -58,11 +58,11 @@ class System(Protocol):
     def newton_step(self, fit: Fit) -> NewtonStep: ...
 
 
-def solve(system: System, fit: Fit) -> tuple[Fit, Array]:
+def solve(system: System, fit: Fit) -> tuple[Fit, Array, bool]:
     """Iterate from `fit` until every θ has converged or been given up.
 
-    Return the fit at which the last Newton step was computed (the step is not applied to it), and a
-    mask [node, treatment] of the θ that converged.
+    Return the fit at which the last Newton step was computed (the step is not applied to it), a
+    mask [node, treatment] of the θ that converged, and whether the rounds ran out.
     """
     acceleration = Anderson(system.span)
     for round_number in count(1):
@@ -76,7 +76,7 @@ def solve(system: System, fit: Fit) -> tuple[Fit, Array]:
         if is_done.all() or round_number == _MOST_ROUNDS:
             break
         fit = Fit(parameters, next_start)
-    return fit, is_settled & (remaining < _GROUPS_NEARLY)[:, None]
+    return fit, is_settled & (remaining < _GROUPS_NEARLY)[:, None], not is_done.all()
 
 
 def _absorb(
@@ -93,13 +93,12 @@ def _absorb(
         fit = Fit(fit.parameters, (*fit.fixed_effects[:column], refitted, *before[column + 1 :]))
     if system.absorbs_exactly:
         return fit, fit.fixed_effects, np.zeros(nodes)
-    *others, last = fit.fixed_effects
-    moved = last.distance(before[-1], system.span, nodes)
-    extrapolated = acceleration.extrapolated(before[-1], last, moved)
+    exact = int(len(before) > 1)  # the first of several columns follows from the others
+    later = fit.fixed_effects[exact:]
+    old, new = FixedEffect.joined(before[exact:]), FixedEffect.joined(later)
+    moved = new.distance(old, system.span, nodes)
+    extrapolated = acceleration.extrapolated(old, new, moved)
     # When convergence is slow, a short move does not mean that the solution is near. The length
     # of the extrapolation estimates the remaining distance.
-    return (
-        fit,
-        (*others, extrapolated),
-        np.maximum(moved, last.distance(extrapolated, system.span, nodes) / 10),
-    )
+    remaining = np.maximum(moved, new.distance(extrapolated, system.span, nodes) / 10)
+    return fit, (*fit.fixed_effects[:exact], *extrapolated.split_like(later)), remaining

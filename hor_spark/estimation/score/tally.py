@@ -61,7 +61,7 @@ class _Powers(Products):
 
 
 def can_tally(counter: RowCounter, model: RateModel, cells: Cells) -> bool:
-    """Return whether `TalliedCounts` applies: many rows, a dose, yes/no outcomes and no `within`.
+    """Return whether `TalliedCounts` applies: many rows, a dose, yes/no outcomes, no other term.
 
     The caller must check that the rows have no weights and no exposure. `cells` is the table of all
     rows, counted by `counter` at `model`.
@@ -73,7 +73,7 @@ def can_tally(counter: RowCounter, model: RateModel, cells: Cells) -> bool:
     return (
         bool(is_yes_no)
         and isinstance(model.equation, KnownDose)
-        and model.groups is None
+        and not (model.groups or model.controls)
         and statistics.terms is weight_and_outcome
         and statistics.rows >= FEWEST_ROWS
     )
