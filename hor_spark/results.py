@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from hor_spark.errors import InputError
@@ -23,6 +24,8 @@ from hor_spark.report.summarizing import summarize
 if TYPE_CHECKING:
     import pandas
 
+    from hor_spark.apply.policy_request import PolicyRequest
+    from hor_spark.policy.offer_rule import OfferRule
     from hor_spark.report.plots import Plot
     from hor_spark.stats.cells import Array
 
@@ -83,7 +86,12 @@ class Policy(dict[str, Any]):
         [('age <= 39', '1'), ('age > 39', None)]
     """
 
-    _source: "tuple[FittedModel, Array] | None" = None  # the model, and its groups' shares
+    _source: "tuple[PolicyRequest, OfferRule] | None" = None
+
+    def _made_from(self) -> "tuple[PolicyRequest, OfferRule]":
+        if self._source is None:
+            raise InputError("Only the policy that a model gave can score rows, and no copy of it.")
+        return self._source
 
     def transform(self, data: Any, **reading: Any) -> Any:
         """Give rows their offers.
@@ -93,21 +101,68 @@ class Policy(dict[str, Any]):
             **reading: How a file is read: `encoding`, `decimal`, `date_format`, `columns`, `sheet`.
 
         Returns:
-            The scored table, plus `hor_offer_ARM` for each treated arm. That is 1 or 0, or where
-            the budget runs out the share of such rows to give the arm to.
+            The scored table, plus `hor_offer` (the offer, or null), `hor_rank` (1 is first) and
+            `hor_control` (chosen, and held back). Depths add `hor_discount` and `hor_price`, and
+            arms a 0/1 column `hor_offer_ARM` each.
 
         Example:
             >>> policy = model.policy(price=10, contact_cost=0.1)
-            >>> sorted(set(policy.transform(rows).hor_offer_1))
-            [0.0, 1.0]
+            >>> policy.transform(rows).sort_values("hor_rank").hor_offer.iloc[0]
+            '1'
         """
         from hor_spark.apply.added_columns import RequestedColumns
         from hor_spark.apply.score import transform
 
-        if self._source is None:
-            raise InputError("Only the policy that a model gave can score rows, and no copy of it.")
-        model, shares = self._source
-        return transform(model, data, RequestedColumns(offers=shares), ReadOptions.parse(reading))
+        request, rule = self._made_from()
+        wanted = RequestedColumns(offers=rule)
+        return transform(request.model, data, wanted, ReadOptions.parse(reading))
+
+    def price_list(
+        self, data: Any, by: str | Sequence[str] = "product", **reading: Any
+    ) -> "pandas.DataFrame":
+        """Give each product one discount, within this policy's budget and limits.
+
+        Args:
+            data: A table or path with the features, and each row's price and cost.
+            by: The columns that name a product, or any other group that gets one price.
+            **reading: How a file is read: `encoding`, `decimal`, `date_format`, `columns`, `sheet`.
+
+        Returns:
+            A pandas DataFrame with a row for each value of `by`: its `regular_price`, `discount`,
+            `new_price`, `markdown_cost`, `net_gain` with `net_gain_low` and `net_gain_high`, and
+            its `advice` in words.
+
+        Example:
+            >>> depths = HORTree(effect="slope", treatment="off", outcome="bought", features="age")
+            >>> sales = rows.assign(off=rows.mailed * 0.1, product=rows.age // 40)
+            >>> policy = depths.fit(sales).policy(price=10, margin=0.6)
+            >>> policy.price_list(sales, by="product").discount.tolist()
+            [0.1, 0.0]
+        """
+        from hor_spark.apply.depth_policy import price_list
+
+        request = self._made_from()[0]
+        request = replace(request, given=request.given | ReadOptions.parse(reading).stated())
+        return price_list(request, data, by).rows.to_pandas()
+
+    def to_sql(self, dialect: str = "spark", column: str = "hor_offer") -> str:
+        """Write one of the columns of `transform` as SQL.
+
+        Args:
+            dialect: "spark", "postgresql" or "duckdb".
+            column: Such as "hor_offer", "hor_rank", "hor_control" or "hor_discount".
+
+        Returns:
+            An expression that gives each row that column, as `transform` does.
+
+        Example:
+            >>> offer = model.policy(price=10, contact_cost=0.1).to_sql("duckdb")
+            >>> query = f"SELECT *, {offer} AS offer FROM customers"
+        """
+        from hor_spark.apply.added_columns import offer_column_sql
+
+        request, rule = self._made_from()
+        return offer_column_sql(request.model, rule, column, dialect)
 
     def plot(self) -> "Plot":
         """Draw the gain against the budget.
@@ -181,8 +236,8 @@ class Model:
             intervals: Also add `hor_effect_low` and `hor_effect_high`: the 95% interval of a row's
                 effect in a forest, or its segment's interval or range in a tree.
             actions: Also add `hor_action`, the `hor_arm` that it is about, and that arm's gain per
-                row: `hor_gain`, `hor_gain_low` and `hor_gain_high`. Where a check withholds the
-                action, `hor_reason` has its code.
+                row: `hor_gain`, `hor_gain_low` and `hor_gain_high`. Depths with costs add the best
+                one as `hor_discount`. Where a check withholds the action, `hor_reason` says why.
             **reading: How a file is read: `encoding`, `decimal`, `date_format`, `columns`, `sheet`.
 
         Returns:
@@ -277,16 +332,25 @@ class Model:
 
         return Evaluation(as_plain(evaluate(self.tree, self.model_id, data, options)))
 
-    def policy(self, data: Any = None, budget: float | None = None, **prices: Any) -> Policy:
-        """Choose the offers that gain most within a budget.
+    def policy(
+        self,
+        data: Any = None,
+        budget: float | None = None,
+        max_discount: float | None = None,
+        control_share: float = 0,
+        **prices: Any,
+    ) -> Policy:
+        """Choose the offers, or the depths of discount, that gain most within a budget.
 
         Args:
             data: New rows. With treatments and outcomes they give an honest valuation, and with
                 features alone the rows to choose among. Without it, the figures are in-sample.
             budget: The most to spend on discounts and contacts, over all the rows.
+            max_discount: For a slope or an elasticity, the deepest discount, such as 0.2.
+            control_share: The share of the chosen rows to hold back as a random control group.
             **prices: `price`, `paid_price`, `unit_cost` or `margin`, and `contact_cost` in place
-                of the fit's,
-                where its estimates still hold. With `data`, also the options of `evaluate`.
+                of the fit's, where its estimates still hold. Also `currency`, the `id` and `seed`
+                by which rows are drawn, and with `data` the options of `evaluate`.
 
         Returns:
             A dict that also prints and plots, and gives rows their offers.
@@ -296,10 +360,13 @@ class Model:
             5000
         """
         from hor_spark.apply.policy import allocate
+        from hor_spark.apply.policy_request import PolicyRequest
 
-        allocation, shares = allocate(self.tree, self.model_id, data, budget, prices)
+        limits = budget, max_discount, control_share
+        request = PolicyRequest.of(self.tree, self.model_id, data is not None, limits, prices)
+        allocation, rule = allocate(request, data)
         policy = Policy(as_plain(allocation))
-        policy._source = self.tree, shares
+        policy._source = request, rule
         return policy
 
     def plan_experiment(self, power: float = 0.8) -> list[dict[str, Any]]:

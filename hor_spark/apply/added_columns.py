@@ -8,9 +8,11 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
+from hor_spark.apply.offer_columns import GROUP
 from hor_spark.designs.stored import ensemble_of, gain_ensemble_of
 from hor_spark.errors import InputError, suggestion
 from hor_spark.estimation.money.banding import Banding
+from hor_spark.model.amounts import has_cost
 from hor_spark.model.bins import Feature
 from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import FEWEST_BAGS, Forest
@@ -19,7 +21,9 @@ from hor_spark.model.tree import FittedModel
 from hor_spark.policy.actions import CANNOT_TELL, VERDICTS, choose
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.grouping import ForestBands, grouping_of
-from hor_spark.report.sql import in_scope_sql, segment_sql
+from hor_spark.policy.offer_rule import OfferRule
+from hor_spark.report.offer_sql import DISCOUNT, RANK, OfferSql, offer_names
+from hor_spark.report.sql import dialect_named, in_scope_sql, segment_sql
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import nan_argmax
 from hor_spark.tree.forest.bags import BAG_TREES
@@ -30,7 +34,6 @@ SEGMENT = "hor_segment"  # the id of a row's leaf; a forest has no such column
 EFFECT = "hor_effect"  # one arm's effect, and the prefix of the other effect columns
 ACTION, REASON = "hor_action", "hor_reason"
 TEXTS = (ACTION, "hor_arm", REASON)  # all other columns but the segment are doubles
-_OFFER = "hor_offer_"
 _ENDS = (f"{EFFECT}_low", f"{EFFECT}_high")
 _GAINS = ("hor_gain", "hor_gain_low", "hor_gain_high")
 
@@ -42,10 +45,17 @@ class RequestedColumns:
     all_arms: bool = False
     intervals: bool = False
     actions: bool = False
-    offers: Array | None = None  # a policy's shares [segment or band, treated arm]
+    offers: OfferRule | None = None
 
-    def names(self, arms: tuple[str, ...]) -> list[str]:
+    def added(self, model: FittedModel) -> list[str]:
         """Return the added columns' names in order, without `hor_segment`."""
+        of_offers = offer_names(self.offers) if self.offers else []
+        by_name = ([*of_offers] if name == GROUP else [name] for name in self.names(model))
+        return [name for names in by_name for name in names]
+
+    def names(self, model: FittedModel) -> list[str]:
+        """Return the same, with the column `GROUP` in place of the offers that follow from it."""
+        arms = model.arms
         by_arm = [f"{EFFECT}_{arm}" for arm in arms[1:] if self.all_arms]
         ends = _ENDS if self.intervals else ()
         if clashes := [name for name in by_arm if name.lower() in ends]:
@@ -53,9 +63,9 @@ class RequestedColumns:
                 f"{clashes[0]} would be both an arm's effect and the end of an interval. Ask for "
                 "all arms and for intervals in turn."
             )
-        action_names = (*TEXTS[:2], *_GAINS) if self.actions else ()
-        offer_names = [f"{_OFFER}{arm}" for arm in arms[1:] if self.offers is not None]
-        return [EFFECT, *ends, *by_arm, *action_names, *offer_names, *[REASON] * self.has_reasons]
+        of_actions = [*TEXTS[:2], *_GAINS, *[DISCOUNT] * _has_best_depths(model)] * self.actions
+        of_offers = [GROUP] * (self.offers is not None)
+        return [EFFECT, *ends, *by_arm, *of_actions, *of_offers, *[REASON] * self.has_reasons]
 
     @property
     def has_reasons(self) -> bool:
@@ -72,6 +82,10 @@ class RequestedColumns:
         return [*of_chosen_arm, *(effects[0].T if self.all_arms else ())]
 
 
+def _has_best_depths(model: FittedModel) -> bool:
+    return bool(model.effect.dose) and has_cost(model.options)
+
+
 def when_withheld(name: str) -> dict[str, str | float | None]:
     """Return the column's value on a row whose action is withheld, under the key "value".
 
@@ -79,9 +93,7 @@ def when_withheld(name: str) -> dict[str, str | float | None]:
     """
     if name == ACTION:
         return {"value": CANNOT_TELL}
-    if name.startswith(_OFFER):
-        return {"value": 0.0}
-    return {"value": None} if name in (TEXTS[1], *_GAINS) else {}
+    return {"value": None} if name in (TEXTS[1], *_GAINS, DISCOUNT, GROUP) else {}
 
 
 def withhold(columns: dict[str, Array], reason: str, rows: Array) -> dict[str, Array]:
@@ -134,7 +146,10 @@ def segment_columns(model: FittedModel, wanted: RequestedColumns) -> list[Array]
             *np.array(actions_and_arms, dtype=object).T,
             *np.array(gains, dtype=float).T,
         ]
-    offer_columns = () if wanted.offers is None else wanted.offers.T
+        if _has_best_depths(model):
+            depths = [(decision.best_depth or Interval()).estimate for decision in decisions]
+            action_columns.append(np.array(depths, dtype=float).round(3).clip(0))
+    offer_columns = () if wanted.offers is None else [np.arange(len(leaves), dtype=float)]
     columns = [
         *wanted.of_effects(effects, arm),
         *(action_columns if wanted.actions else ()),
@@ -143,7 +158,30 @@ def segment_columns(model: FittedModel, wanted: RequestedColumns) -> list[Array]
     if not wanted.has_reasons:
         return columns
     reasons = np.array([leaf.withheld for leaf in leaves], dtype=object)
-    return _with_reasons(wanted.names(model.arms), columns, reasons)
+    return _with_reasons(wanted.names(model), columns, reasons)
+
+
+def offer_column_sql(model: FittedModel, rule: OfferRule, name: str, dialect: str) -> str:
+    """Return the SQL expression that gives each row one of a policy's columns."""
+    if isinstance(model, Forest):
+        raise InputError("A forest has no segments to write as SQL. Use transform, or fit a tree.")
+    is_withheld = [bool(model.nodes[index].withheld) for index in model.segment_ids()]
+    by_segment = segment_sql(model, dialect, np.where(is_withheld, np.nan, range(len(is_withheld))))
+    outside = dict.fromkeys((NO_OVERLAP, UNSEEN_VALUE))
+    group = in_scope_sql(model, dialect, by_segment, outside, is_text=False)
+    columns = OfferSql(rule, dialect_named(dialect), group).columns()
+    if name not in columns:
+        raise InputError(f"This policy adds no column {name!r}. {suggestion(name, columns)}")
+    if not rule.draws.ids and (rule.draws_offers or name == RANK):
+        raise InputError("This policy draws rows, and SQL needs their id for that. Set id.")
+    return columns[name]
+
+
+def offers_sql(model: FittedModel, rule: OfferRule, dialect: str) -> str:
+    """Return a policy's columns as the list of a SELECT. Without an id, it has no rank."""
+    names = [name for name in offer_names(rule) if name != RANK or rule.draws.ids]
+    quoted = dialect_named(dialect).name
+    return ",\n".join(f"{offer_column_sql(model, rule, n, dialect)} AS {quoted(n)}" for n in names)
 
 
 def column_sql(model: FittedModel, name: str, dialect: str) -> str:
@@ -164,7 +202,7 @@ def _segment_column(model: FittedModel, name: str) -> Array | None:
         RequestedColumns(all_arms=True),
         RequestedColumns(intervals=True),
     ):
-        columns |= zip(wanted.names(model.arms), segment_columns(model, wanted), strict=True)
+        columns |= zip(wanted.names(model), segment_columns(model, wanted), strict=True)
     columns[SEGMENT] = None
     if name not in columns:
         raise InputError(f"Scoring adds no column {name!r}. {suggestion(name, columns)}")
@@ -206,6 +244,7 @@ class ForestColumns:
     """Computes a forest's added columns for rows, in process or on Spark's executors."""
 
     wanted: RequestedColumns
+    names: list[str]
     arms: tuple[str, ...]  # the control first
     sign: int
     effects: _RowEstimator
@@ -224,7 +263,7 @@ class ForestColumns:
         """
         ensemble = ensemble_of(forest)
         effects = _RowEstimator.of(forest, ensemble, wanted.intervals)
-        effects_only = cls(wanted, forest.arms, forest.sign, effects)
+        effects_only = cls(wanted, wanted.names(forest), forest.arms, forest.sign, effects)
         chooses_arm = wanted.actions or (forest.prices_by_row and len(forest.arms) > 2)
         if not chooses_arm and wanted.offers is None:
             return effects_only
@@ -260,13 +299,13 @@ class ForestColumns:
             texts = np.array(VERDICTS, object)[verdict], np.array(self.arms[1:], object)[arm]
             ends = np.broadcast_to(_of_arm(gains, arm), (3, rows))
             policy_columns += [*texts, *ends] if wanted.actions else []
-        names = wanted.names(self.arms)
+        names = self.names
         columns = [*wanted.of_effects(effects, arm), *policy_columns]
         if self.banding and wanted.has_reasons:
             reasons = np.full(rows, None, dtype=object)
             if wanted.offers is not None or any(self.withheld):
                 band = self.banding.assign(self.banding.arm_means(bins))
-                columns += [] if wanted.offers is None else list(wanted.offers[band].T)
+                columns += [] if wanted.offers is None else [band.astype(float)]
                 reasons = np.array(self.withheld, dtype=object)[band]
             columns = _with_reasons(names, columns, reasons)
         return dict(zip(names, columns, strict=True))

@@ -1,6 +1,6 @@
 """Preparing new data for a fitted model: open the table, encode it, and build its estimator."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -139,12 +139,16 @@ class NewTable:
 
 @contextmanager
 def open_new_table(
-    model: FittedModel, data: Data, changes: Mapping[str, object], amounts: Mapping[str, Given]
+    model: FittedModel,
+    data: Data,
+    changes: Mapping[str, object],
+    amounts: Mapping[str, Given],
+    ids: Sequence[str] = (),
 ) -> Iterator[NewTable]:
     """Open `data`, and check that it has the model's features.
 
     `changes` are the options that differ from the fit's. The columns that `amounts` name are
-    requested too, so that the rows can be valued in money.
+    requested too, so that the rows can be valued in money, and so are any of the `ids`.
     """
     features, adjustment = model.routing_features(), model.reports.adjustment
     predictors = [
@@ -160,7 +164,8 @@ def open_new_table(
         name for amount in amounts.values() for name in columns_of(amount)
     }
     uses = (
-        dict.fromkeys(value_columns, Use.VALUE)
+        dict.fromkeys(ids, Use.KEPT)
+        | dict.fromkeys(value_columns, Use.VALUE)
         | dict(fit_request.uses)
         | feature_uses(model, [*model.scope.confounders, *features, *predictors])
     )

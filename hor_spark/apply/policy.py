@@ -4,46 +4,45 @@ Offers are always chosen by the fit's estimates. New rows give the groups' sizes
 treatments and outcomes they also give the gains, which are then free of selection bias.
 """
 
-import math
-from collections.abc import Iterator, Mapping
-from numbers import Real
+from collections.abc import Iterator
+from contextlib import ExitStack
 
 import numpy as np
 
+from hor_spark.apply.depth_policy import depth_policy
 from hor_spark.apply.new_data import open_new_table
-from hor_spark.apply.policy_rows import in_new_rows
+from hor_spark.apply.offer_columns import draws_for
+from hor_spark.apply.policy_request import PolicyRequest
+from hor_spark.apply.policy_rows import SizeCounter, in_new_rows
 from hor_spark.checks.unadjusted import adjusted_features
-from hor_spark.errors import raise_all, suggestion
 from hor_spark.io.tables.opening import Data
 from hor_spark.model.amounts import AMOUNTS, COSTS, amounts_in, pricing_under
 from hor_spark.model.diagnostics import WITHHELD, Diagnostic
-from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel
-from hor_spark.options import FitOptions
-from hor_spark.options.support import policy_conflicts
 from hor_spark.policy import actions
 from hor_spark.policy.budget import Allocation, PolicyGroups, offered
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.grouping import ESTIMATES_DISAGREE, grouping_of
+from hor_spark.policy.offer_rule import (
+    HELD_BACK,
+    NO_OFFER,
+    OfferRule,
+    Split,
+    cut_within,
+    whole_actions,
+)
 from hor_spark.policy.repricing import Repriced, repriced
 from hor_spark.report.wording import all_notes, doubts, hints
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.equation import Z_95
+from hor_spark.stats.knapsack import Path
 
 
-def allocate(
-    model: FittedModel,
-    model_id: str,
-    data: Data | None,
-    budget: float | None,
-    given: Mapping[str, object],
-) -> tuple[Allocation, Array]:
-    """Return the policy, and the share of each group that gets each arm: [group, treated arm].
-
-    `given` holds new prices and costs, and with `data` the options that describe that table.
-    """
-    given = {name: value for name, value in given.items() if value is not None}
-    _check_arguments(model, data, budget, given)
+def allocate(request: PolicyRequest, data: Data | None) -> tuple[Allocation, OfferRule]:
+    """Return the policy, and the rule that gives rows their offers."""
+    model, budget, given = request.model, request.budget, request.given
+    if model.effect.dose:
+        return depth_policy(request, data)
     prices = {name: value for name, value in given.items() if name in AMOUNTS}
     amounts = repriced(model, prices, has_rows=data is not None)
     pricing = pricing_under({"goal": model.options["goal"]} | amounts.choosing, model.arms)
@@ -57,13 +56,38 @@ def allocate(
         values = {"features": adjusted_features(model), "option": "confounders"}
         notes += doubts([Diagnostic(ESTIMATES_DISAGREE, values, WITHHELD)])
     notes += [*all_notes(amounts.diagnostics), *hints(model.diagnostics)]
-    if data is not None:
-        changes = {name: value for name, value in given.items() if name not in prices}
-        with open_new_table(model, data, changes, amounts.valuing) as new_table:
-            groups, in_sample, new_rows_notes = in_new_rows(new_table, grouping, groups, amounts)
-        notes += new_rows_notes
-    budget = None if budget is None or budget == math.inf else float(budget)
-    shares = groups.path().shares(budget)
+    draws, kept = request.draws, 1 - request.draws.control_share + 0 * groups.rows
+    with ExitStack() as stack:
+        counter = None
+        if data is not None:
+            changes = {name: value for name, value in given.items() if name not in prices}
+            opened = open_new_table(model, data, changes, amounts.valuing, request.id_columns)
+            new_table = stack.enter_context(opened)
+            draws = draws_for(draws, request.id_choices, new_table.source.schema)
+            counter = SizeCounter(new_table, grouping, draws, len(groups.rows))
+            sizes = counter.by_group()
+            groups, in_sample, new_notes = in_new_rows(new_table, grouping, groups, amounts, sizes)
+            notes += new_notes
+            kept = divide(sizes.rows[0], groups.rows, kept[0]) if draws.ids else kept
+        treatable = groups._replace(rows=groups.rows * np.maximum(kept, HELD_BACK))
+        path = treatable.path()
+        chosen, (action, split) = path.shares(budget), whole_actions(path, budget)
+        shares, held_back = chosen * kept[:, None], chosen.sum(axis=1) * (1 - kept)
+        if split and counter and draws.ids:
+            split = _cut_by_lot(split, action, counter.by_lot(split.group), shares, held_back)
+    rule = OfferRule(
+        model.arms[1:],
+        np.arange(len(action)),
+        action,
+        _priority(groups, path),
+        split,
+        draws,
+        request.id_choices,
+    )
+    notes += all_notes(
+        [Diagnostic("offers_by_position")]
+        * (rule.draws_offers and not draws.ids and data is not None)
+    )
     is_free = budget is not None and not pricing.has_costs
     is_adjusted = in_sample and model.is_selection_adjusted
     notes += all_notes(_caveats(groups, shares, is_free, in_sample and not is_adjusted))
@@ -74,7 +98,7 @@ def allocate(
             [own.gain - Z_95 * own.error * (1 - own.lean) > own.slack for own in views], axis=0
         )
     allocation = Allocation(
-        model_id=model_id,
+        model_id=request.model_id,
         basis=_basis(model, amounts),
         outcome=model.options["outcome"],
         goal=model.options["goal"],
@@ -85,29 +109,37 @@ def allocate(
         segments=offered(grouping.described(groups), model.arms[1:], groups, shares),
         total=groups.total(shares),
         unsure_gain=float(np.nansum(shares * unsure * groups.rows[:, None] * groups.valued.gain)),
-        curve=groups.curve(budget),
+        curve=treatable.curve(budget),
         notes=tuple(dict.fromkeys(notes)),
+        control_rows=round(held_back @ groups.rows) if draws.control_share else None,
+        currency=request.currency,
     )
-    return allocation, shares
+    return allocation, rule
 
 
-def _check_arguments(
-    model: FittedModel, data: Data | None, budget: object, given: Mapping[str, object]
-) -> None:
-    """Raise an `InputError` if the options, the budget or the model cannot give a policy."""
-    known = (*AMOUNTS, *FitOptions.OF_THE_DATA)
-    problems = [
-        f"policy has no option {k!r}. {suggestion(k, known)}" for k in given if k not in known
-    ]
-    if data is None:
-        described = [name for name in given if name in FitOptions.OF_THE_DATA]
-        problems += [f"{name} describes new data, and none is given." for name in described]
-    is_number = isinstance(budget, Real) and not isinstance(budget, bool)
-    if budget is not None and not (is_number and float(budget) >= 0):  # type: ignore[arg-type]
-        problems.append(f"budget={budget!r} is not valid: it is an amount from 0 up.")
-    raise_all(problems + policy_conflicts(model.options))
-    if isinstance(model, Forest):
-        model.row_money()  # it raises if the forest has no gains
+def _cut_by_lot(
+    split: Split, action: Array, by_lot: Array, shares: Array, held_back: Array
+) -> Split:
+    """Return the split with as many lots as the budget pays for, and correct that group's shares.
+
+    `by_lot` [2, lot] counts its rows outside the control group, and in it.
+    """
+    group, others = split.group, action[split.group]
+    share = float(divide(shares[group, split.action] * by_lot.sum(), by_lot[0].sum(), 0.0))
+    cut = cut_within(by_lot[0], share)
+    drawn, rest = (divide(own.sum(axis=1), by_lot.sum(), 0.0) for own in np.split(by_lot, [cut], 1))
+    shares[group, split.action], held_back[group] = drawn
+    if others != NO_OFFER:
+        shares[group, others], held_back[group] = rest[0], drawn[1] + rest[1]
+    return split._replace(cut=cut)
+
+
+def _priority(groups: PolicyGroups, path: Path) -> Array:
+    """Return each group's place: by when a growing budget reaches it, and then by its loss."""
+    first_step = np.full(len(groups.rows), len(path.group))
+    np.minimum.at(first_step, path.group, np.arange(len(path.group)))
+    best_gain = np.nan_to_num(groups.planned.gain, nan=-np.inf).max(axis=1)
+    return np.lexsort([-best_gain, first_step]).argsort()
 
 
 def _basis(model: FittedModel, amounts: Repriced) -> str:

@@ -1,7 +1,7 @@
 """A policy's groups in new rows: their sizes, and with outcomes their gains."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -17,6 +17,7 @@ from hor_spark.model.diagnostics import WITHHELD, Diagnostic
 from hor_spark.model.values import floats
 from hor_spark.policy.budget import PolicyGroups
 from hor_spark.policy.grouping import Segments
+from hor_spark.policy.offer_rule import LOTS, Draws
 from hor_spark.policy.offers import Offers
 from hor_spark.policy.repricing import Repriced
 from hor_spark.progress import step
@@ -38,34 +39,30 @@ class InNewRows(NamedTuple):
 
 
 def in_new_rows(
-    new_table: NewTable, grouping: Segments, fitted: PolicyGroups, amounts: Repriced
+    new_table: NewTable, grouping: Segments, fitted: PolicyGroups, amounts: Repriced, sizes: "Sizes"
 ) -> InNewRows:
-    """Return the `fitted` groups with their sizes in the new table, and if possible their gains.
+    """Return the `fitted` groups with their `sizes` in the new table, and if possible their gains.
 
     A table with neither a treatment nor an outcome column gives only the sizes.
     """
-    names = new_table.source.schema.names
-    treatment, outcome, count = map(new_table.new_options.column, ("treatment", "outcome", "count"))
-    size_counter = _SizeCounter(grouping, count if count in names else None, len(fitted.rows))
-    count_sizes = partial(new_table.source.summarize, size_counter.columns(names), size_counter)
+    names, rows = new_table.source.schema.names, sizes.rows.sum(axis=0)
+    treatment, outcome = map(new_table.new_options.column, ("treatment", "outcome"))
     has_outcomes = treatment in names or outcome in names
     if has_outcomes and not grouping.model.is_netted_by_returns:
-        value_groups = partial(_value_groups, grouping, fitted, count_sizes)
+        value_groups = partial(_value_groups, grouping, fitted, rows)
         return new_table.on_rows(value_groups, amounts.valuing, adjusts=True)
-    if not (sizes := count_sizes()):
-        raise InputError("The table has no rows.")
     note_values = {"treatment": treatment, "outcome": outcome, "is_priced": bool(amounts.valuing)}
     note = (
         Diagnostic("returns_of_the_fit") if has_outcomes else Diagnostic("rows_only", note_values)
     )
     notes = [note, *out_of_scope(sizes.out_of_scope)]
-    return InNewRows(fitted._replace(rows=sizes.rows), True, all_notes(notes))
+    return InNewRows(fitted._replace(rows=rows), True, all_notes(notes))
 
 
 def _value_groups(
     grouping: Segments,
     fitted: PolicyGroups,
-    count_sizes: Callable[[], "_Sizes | None"],
+    rows: Array,
     new_rows: NewRows,
 ) -> InNewRows:
     """Estimate each group's gains and costs in the new rows. The fit still chooses the offers.
@@ -78,20 +75,19 @@ def _value_groups(
             "These rows cannot value a policy: they lack the prices, or the treatment of unbought "
             f"rows and any evidence of it. {' '.join(all_notes(diagnostics.noted))}".strip()
         )
-    if new_rows.are_doubted and (all_sizes := count_sizes()):
+    if new_rows.are_doubted:
         doubts = " ".join(finding(own) for own in diagnostics.noted if own.outcome == WITHHELD)
         notes = all_notes([Diagnostic("doubted_rows", {"doubts": doubts})])
-        return InNewRows(fitted._replace(rows=all_sizes.rows), True, notes)
+        return InNewRows(fitted._replace(rows=rows), True, notes)
     with step("Valuing the policy"):
         valued, leaves = grouping.value(estimator)
     pricing = pricing_under(vars(estimator.options), estimator.rows.arms)
     offers = {node: Offers.of(means, pricing) for node, means in valued.means.items()}
     sizes = np.array([tables.rows(valued.cells[leaf]) for leaf in leaves])
-    if new_rows.lack_overlap and (all_sizes := count_sizes()):
-        sizes = all_sizes.rows  # a row that cannot show its gain can still get an offer
     overall = offers[ALL_ROWS] if estimator.options.cluster else None
     by_group = Offers.stacked([offers[leaf] for leaf in leaves])
-    groups = PolicyGroups.of(sizes, fitted.planned, by_group, overall)
+    # A row that cannot show its gain can still get an offer, so all `rows` count.
+    groups = PolicyGroups.of(rows, fitted.planned, by_group, overall)
     groups = groups._replace(withheld=fitted.withheld)
     all_diagnostics = list(diagnostics.noted)
     if (factor := _cost_factor(groups)) is not None:
@@ -132,8 +128,8 @@ def _cost_factor(groups: PolicyGroups) -> float | None:
 
 
 @dataclass
-class _Sizes:
-    """The number of rows [group] in one or more chunks."""
+class Sizes:
+    """The numbers of rows [2, group or lot] outside the control group, and in it."""
 
     rows: Array
     out_of_scope: Counter[str]  # the rows that are in no group, by reason
@@ -143,26 +139,51 @@ class _Sizes:
         return replace(self, rows=self.rows + other.rows, out_of_scope=out_of_scope)
 
 
-@dataclass(frozen=True)
-class _SizeCounter:
-    """Counts a chunk's rows by group."""
+class SizeCounter:
+    """Counts a new table's rows, in one pass for each call."""
 
-    grouping: Segments
-    count: str | None
-    groups: int
+    def __init__(self, table: NewTable, grouping: Segments, draws: Draws, groups: int) -> None:
+        names, count = table.source.schema.names, table.new_options.column("count")
+        count = count if count in names else None
+        used = [feature.name for feature in grouping.model.action_features()]
+        columns = list(dict.fromkeys([*used, *draws.ids, *filter(None, [count])])) or names[:1]
+        self._summarize = partial(table.source.summarize, columns)
+        self._sizes = partial(_sizes, grouping, draws, count)
+        self._groups = groups
 
-    def columns(self, names: list[str]) -> list[str]:
-        """Return the columns to read: the used features and any count, or else just the first."""
-        used = [feature.name for feature in self.grouping.model.action_features()]
-        return [*used, *filter(None, [self.count])] or names[:1]
+    def by_group(self) -> Sizes:
+        if not (sizes := self._summarize(partial(self._sizes, self._groups, None))):
+            raise InputError("The table has no rows.")
+        return sizes
 
-    def __call__(self, chunk: pa.Table) -> _Sizes:
-        group_of_row = self.grouping.assign(chunk)
-        counts = floats(chunk[self.count]) if self.count else np.ones(len(group_of_row))
-        if not (counts >= 0).all():
-            raise InputError(f"count column {self.count!r} must hold whole numbers from 0 up.")
-        model = self.grouping.model
-        outside = model.scope.outside(model.used_features(), chunk)
-        in_scope = counts * ~np.any(list(outside.values()), axis=0)
-        left_out = Counter({reason: int(counts[rows].sum()) for reason, rows in outside.items()})
-        return _Sizes(np.bincount(group_of_row, in_scope, self.groups), left_out)
+    def by_lot(self, group: int) -> Array:
+        """Return the rows [2, lot] of one group."""
+        sizes = self._summarize(partial(self._sizes, LOTS, group))
+        assert sizes
+        return sizes.rows
+
+
+def _sizes(
+    grouping: Segments,
+    draws: Draws,
+    count: str | None,
+    size: int,
+    only: int | None,
+    chunk: pa.Table,
+) -> Sizes:
+    """Count a chunk's rows by their group, or those of the group `only` by their lot."""
+    group, model = grouping.assign(chunk), grouping.model
+    counts = floats(chunk[count]) if count else np.ones(len(group))
+    if not (counts >= 0).all():
+        raise InputError(f"count column {count!r} must hold whole numbers from 0 up.")
+    outside = model.scope.outside(model.used_features(), chunk)
+    left_out = Counter({reason: int(counts[rows].sum()) for reason, rows in outside.items()})
+    counts = counts * ~np.any(list(outside.values()), axis=0)
+    is_control = np.zeros(len(group), bool)
+    if only is not None:
+        counts, (group, is_control) = counts[group == only], draws(chunk.filter(group == only))
+    elif draws.ids and draws.control_share:
+        is_control = draws(chunk)[1]
+    return Sizes(
+        np.bincount(is_control * size + group, counts, 2 * size).reshape(2, size), left_out
+    )

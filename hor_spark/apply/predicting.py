@@ -27,7 +27,7 @@ def predict(model: FittedModel, data: opening.Data, all_arms: bool) -> Array:
     if scored is None or opening.is_spark(scored):
         raise InputError("predict would bring every row's effect to the driver. Use transform.")
     best, *by_arm = (
-        column.to_numpy() for column in opening.as_arrow(scored).select(wanted.names(model.arms))
+        column.to_numpy() for column in opening.as_arrow(scored).select(wanted.names(model))
     )
     return np.column_stack(by_arm) if all_arms else best
 

@@ -21,6 +21,7 @@ from hor_spark.apply.added_columns import (
     segment_columns,
     when_withheld,
 )
+from hor_spark.apply.offer_columns import GROUP, OfferColumns, offer_uses, with_offers_on_spark
 from hor_spark.errors import raise_all, suggestion
 from hor_spark.io.tables import opening, pandas_polars
 from hor_spark.io.tables.arrow_reader import FileRows
@@ -73,7 +74,8 @@ class _Scorer:
         self, model: FittedModel, wanted: RequestedColumns, read_options: ReadOptions
     ) -> None:
         self._model = model
-        self._names = wanted.names(model.arms)
+        self._names, self._added = wanted.names(model), wanted.added(model)
+        self.offers = OfferColumns(wanted.offers) if wanted.offers else None
         self._request = _request_for_routing(model, wanted, read_options)
         self._forest = ForestColumns.of(model, wanted) if isinstance(model, Forest) else None
         self._by_segment = [] if self._forest else segment_columns(model, wanted)
@@ -96,6 +98,11 @@ class _Scorer:
     def arrow_columns(self, data: opening.Data) -> dict[str, pa.Array]:
         """Return the added columns as Arrow arrays with nulls for NaN, by name."""
         table = self._features(data)
+        if self.offers:
+            scores = self._columns(table)
+            offers = self.offers(table, scores.pop(GROUP))
+            columns = {name: as_arrow(name, values) for name, values in scores.items()} | offers
+            return {name: columns[name] for name in (SEGMENT, *self._added) if name in columns}
         if self._forest or (REASON in self._names and self._in_scope.leaves_out_any(table)):
             return {name: as_arrow(name, values) for name, values in self._columns(table).items()}
         segments = pa.array(self._model.assign(table))
@@ -103,6 +110,16 @@ class _Scorer:
         return {SEGMENT: segments} | {
             name: as_arrow(name, values).take(segments) for name, values in by_segment
         }
+
+    def rank_among(self, rows: FileRows) -> None:
+        """Pass over a file's rows, so that each batch's ranks are those in the whole file."""
+        assert self.offers
+        self.offers.rewind()
+        for batch in rows.batches(self._request.needed(rows.schema.names) or rows.schema.names[:1]):
+            table = self._features(batch)
+            self.offers.meet(table, self._columns(table)[GROUP])
+        self.offers.rewind()
+        self._out_of_scope.clear()
 
     def announce_out_of_scope(self) -> None:
         """Log how many of the rows so far got no action because the fit met none like them."""
@@ -116,7 +133,7 @@ class _Scorer:
     def _features(self, data: opening.Data) -> pa.Table:
         table = opening.as_asked(data, self._request)
         table = opening.renamed(table, respelled(table.column_names, self._request.uses))
-        _check_schema(self._model, table.schema, self._names)
+        _check_schema(self._model, table.schema, self._added)
         return table
 
 
@@ -124,9 +141,12 @@ def _request_for_routing(
     model: FittedModel, wanted: RequestedColumns, read_options: ReadOptions
 ) -> Request:
     """Return the request that reads the model's features in the types that the fit had."""
-    return Request(
-        feature_uses(model, _needed(model, wanted.has_reasons)), Use.TEXT, Written.of(read_options)
-    )
+    return Request(_uses(model, wanted), Use.TEXT, Written.of(read_options))
+
+
+def _uses(model: FittedModel, wanted: RequestedColumns) -> dict[str, Use]:
+    of_offers = offer_uses(wanted.offers) if wanted.offers else {}
+    return of_offers | feature_uses(model, _needed(model, wanted.has_reasons))
 
 
 @dataclass(frozen=True)
@@ -138,6 +158,8 @@ class ScoredRows:
     schema: pa.Schema
 
     def batches(self) -> Iterator[pa.Table]:
+        if self.scorer.offers:
+            self.scorer.rank_among(self.rows)
         yield from map(self.scorer.appended, self.rows.batches())
         self.scorer.announce_out_of_scope()
 
@@ -161,7 +183,7 @@ def scored(
     # These features are written out as the text that they came as. Durations and flags can be
     # parsed in only one way, so each batch can be parsed by itself.
     kept_as_text = [f.name for f in used if f.kind == "duration" or (f.is_flag and as_text)]
-    uses = feature_uses(model, used) | dict.fromkeys(kept_as_text, Use.TEXT)
+    uses = _uses(model, wanted) | dict.fromkeys(kept_as_text, Use.TEXT)
     request = Request(
         uses, Use.TEXT if as_text else Use.KEPT, Written.of(reading), passes_all_on=True
     )
@@ -208,7 +230,7 @@ def _on_spark(
     model: FittedModel, frame: "DataFrame", wanted: RequestedColumns, request: Request
 ) -> "DataFrame":
     """Score a Spark DataFrame. Its existing columns keep their names, types and values."""
-    from hor_spark.spark.frames import named
+    from hor_spark.spark.frames import arrow_schema, named
 
     original_names, names = frame.columns, respelled(frame.columns, request.uses)
     frame = opening.renamed(frame, names)
@@ -219,13 +241,20 @@ def _on_spark(
     copies = {name: f"{_ORIGINAL}{index}" for index, name in enumerate(to_type)}
     if copies:
         frame = in_types(frame.withColumns({o: named(n) for n, o in copies.items()}), request)
-    frame = _with_scores(model, frame, wanted)
+    schema = arrow_schema(frame)
+    _check_schema(model, schema, wanted.added(model))
+    frame = _with_scores(model, frame, wanted, schema)
+    if wanted.offers:
+        frame = with_offers_on_spark(frame, wanted.offers, schema)
+        frame = frame.withColumnRenamed(REASON, GROUP).withColumn(REASON, named(GROUP)).drop(GROUP)
     for name, copy in copies.items():
         frame = frame.withColumn(name, named(copy)).drop(copy)
     return opening.renamed(frame, original_names + frame.columns[len(original_names) :])
 
 
-def _with_scores(model: FittedModel, frame: "DataFrame", wanted: RequestedColumns) -> "DataFrame":
+def _with_scores(
+    model: FittedModel, frame: "DataFrame", wanted: RequestedColumns, input_schema: pa.Schema
+) -> "DataFrame":
     """Add the score columns to a Spark DataFrame whose features have the right types.
 
     A tree becomes SQL expressions, so no Python worker runs. A forest runs in `mapInArrow`.
@@ -233,12 +262,8 @@ def _with_scores(model: FittedModel, frame: "DataFrame", wanted: RequestedColumn
     from pyspark.sql import functions as F
     from pyspark.sql import types as T
 
-    from hor_spark.spark.frames import arrow_schema
-
-    names = wanted.names(model.arms)
+    names = wanted.names(model)
     types = [T.StringType() if name in TEXTS else T.DoubleType() for name in names]
-    input_schema = arrow_schema(frame)
-    _check_schema(model, input_schema, names)
     if isinstance(model, Forest):
         # `mapInArrow` cannot resolve names with dots, so columns travel under their positions.
         by_position = frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))

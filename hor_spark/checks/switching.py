@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.checks import names
-from hor_spark.checks.facts import Finding, ModelFacts, RowFacts, TableFacts, withheld
+from hor_spark.checks.facts import Finding, ModelFacts, RowFacts, TableFacts, noted, withheld
 from hor_spark.checks.withholding import shown_nodes
 from hor_spark.designs.columns import may_have_market
 from hor_spark.engine.block import Block
@@ -77,7 +77,9 @@ def no_market(facts: ModelFacts) -> Finding | None:
         return None
     can_measure = facts.encoding.design.measures_switching and not facts.encoding.coding.fractional
     code = NO_MARKET if can_measure else "switching_hidden"
-    return _unless_a_loss(model, code, shown_nodes(model), of_receipts=False)
+    finding = _unless_a_loss(model, code, shown_nodes(model), of_receipts=False)
+    # A dose's policy must know too, since a segment's widest margins may gain where its mean loses.
+    return finding or (noted(code, of_receipts=False) if model.effect.dose else None)
 
 
 def _draws_whole_sessions(facts: RowFacts) -> bool:

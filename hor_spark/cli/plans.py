@@ -15,25 +15,35 @@ from hor_spark.options import FitOptions, OutputOptions, ReadOptions
 @click.argument("model")
 @click.argument("source", metavar="[INPUT]", required=False)
 @click.option("--budget", type=float, metavar="X", help="Most to spend on discounts and contacts.")
-@click.option("--output", metavar="PATH", help="Write INPUT with each row's hor_offer_ARM.")
+@click.option("--max-discount", type=float, metavar="X", help="Deepest discount, such as 0.2.")
+@click.option("--control-share", type=float, metavar="X", help="Of the chosen rows, to hold back.")
+@click.option("--by", metavar="A,B", help="Make a price list, with one row for each of these.")
+@click.option("--output", metavar="PATH", help="Write the price list, or INPUT with its offers.")
+@click.option("--sql", "dialect", metavar="DIALECT", help="Print the offers as SQL instead.")
 @click.option("--plot", metavar="FILE", help="Save the budget curve as PNG, SVG or PDF.")
 @json_flag
 @flags(OutputOptions, only=("table_format",))
-@flags(FitOptions, only=(*AMOUNTS, *FitOptions.OF_THE_DATA))
+@flags(FitOptions, only=(*AMOUNTS, "currency", *FitOptions.OF_THE_DATA))
 def policy(
     model: str,
     source: str | None,
     budget: float | None,
+    max_discount: float | None,
+    control_share: float | None,
+    by: str | None,
     output: str | None,
+    dialect: str | None,
     plot: str | None,
     as_json: bool,
     table_format: str | None,
     **options: Any,
 ) -> None:
-    """Choose the offers that gain most within a budget. New rows in INPUT value them honestly."""
-    from hor_spark.apply.added_columns import RequestedColumns
+    """Choose the offers or discounts that gain most, and write a mailing list or a price list."""
+    from hor_spark.apply.added_columns import RequestedColumns, offers_sql
     from hor_spark.apply.policy import allocate
+    from hor_spark.apply.policy_request import PolicyRequest
     from hor_spark.cli import terminal
+    from hor_spark.cli.price_list import listed_prices
     from hor_spark.cli.scores import check_scores_output, write_scores
     from hor_spark.model.records import as_plain
     from hor_spark.report.policy_text import budget_drawing
@@ -41,20 +51,29 @@ def policy(
     from hor_spark.results import load
 
     check_plot_file(plot)
-    if output and not source:
-        raise InputError("--output writes the rows of INPUT with their offers: give INPUT too.")
-    if source and output:  # before the long work
+    if (output or by) and not source:
+        raise InputError(f"--{'by' if by else 'output'} lists the rows of INPUT: give INPUT too.")
+    if dialect and (by or as_json):
+        raise InputError(f"--sql and --{'by' if by else 'json'} each choose what is printed.")
+    if source and output and not by:  # before the long work
         check_scores_output(source, output, table_format)
-    loaded = load(model)
-    allocation, shares = allocate(loaded.tree, loaded.model_id, source, budget, options)
-    if source and output:
+    loaded, limits = load(model), (budget, max_discount, control_share)
+    request = PolicyRequest.of(loaded.tree, loaded.model_id, bool(source), limits, options)
+    prices = None
+    if source and by:
+        prices, allocation = listed_prices(request, source, by, output, table_format)
+    else:
+        allocation, rule = allocate(request, source)
+    if source and output and not by:
         read_options = ReadOptions.parse({name: options[name] for name in ReadOptions.names()})
-        wanted, engine = RequestedColumns(offers=shares), options["engine"] or "auto"
+        wanted, engine = RequestedColumns(offers=rule), options["engine"] or "auto"
         write_scores(loaded.tree, source, output, wanted, read_options, engine, table_format)
-    if as_json:
+    if dialect:
+        click.echo(offers_sql(loaded.tree, rule, dialect))
+    elif as_json:
         print_json(as_plain(allocation))
     else:
-        terminal.show(policy_parts(allocation))
+        terminal.show(policy_parts(allocation, prices))
     if plot:
         from hor_spark.report.plots import drawn
 

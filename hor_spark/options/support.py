@@ -257,9 +257,11 @@ def policy_conflicts(stored: Mapping[str, object]) -> list[str]:
     is_of_dose = effect_under(stored).dose
     return applying(
         {
-            "A policy chooses among arms, and this treatment is a number. Store its values as text "
-            "to make them arms. With unit_cost, each segment's decision has its best "
-            "depth.": is_of_dose,
+            "A policy of depths needs a tree: a forest has no intervals for its rows' curves. Fit "
+            "the same options without trees.": is_of_dose and stored["trees"],
+            "A policy of depths is for sales, and this outcome is a harm.": (
+                is_of_dose and stored["goal"] == "lower"
+            ),
             "A policy needs estimates, and this model has ranges. Fit with witnesses, an "
             "instrument or an audit.": stored["unbought"] == "ambiguous",
         }

@@ -170,7 +170,10 @@ def read_pipeline(
     if file.layout != "table":
         mapping = _read_mapping(content, file, overrides, conf_name, base_folder)
     design = {"unbought": Witness.name} if mapping and not mapping.views else {}
-    fit = checked_options(with_flags(engine | design | file.fit | unset, FitOptions.names()))
+    currency = {"currency": mapping.currency} if mapping and mapping.currency else {}
+    fit = checked_options(
+        with_flags(engine | design | currency | file.fit | unset, FitOptions.names())
+    )
     gates = GateOptions.parse(with_flags(file.gates, GateOptions.names()))
     if mapping is None:
         used = {*_PipelineFile.names(), *FitOptions.names(), *GateOptions.names(), "keep"}

@@ -1,7 +1,6 @@
 """Summarize a model's decisions as a few groups of rows, with each group's gain and cost."""
 
 from dataclasses import dataclass, replace
-from itertools import product
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from hor_spark.policy.actions import (
     CANNOT_TELL,
     DO_NOT_TREAT,
     TREAT,
-    VERDICTS,
     Decision,
     verdict_of,
 )
@@ -21,18 +19,12 @@ from hor_spark.policy.budget import BudgetPoint, PolicyGroups, Total
 from hor_spark.policy.grouping import ForestBands, grouping_of
 from hor_spark.policy.offers import decision_pricing
 from hor_spark.stats.cells import Array
-
-# How groups are named for a forest without intervals, whose verdicts follow the gain's sign.
-_BY_SIGN = {
-    TREAT: "rows with a gain",
-    CANNOT_TELL: "rows without an estimate",
-    DO_NOT_TREAT: "rows with a loss",
-}
+from hor_spark.stats.equation import nan_argmax
 
 
 @dataclass(frozen=True)
 class AdvisedGroup:
-    """A group with one action: sibling segments, or a forest's rows with one verdict and arm.
+    """A group with one action: sibling segments, or a forest's rows with one offer.
 
     The gain and the cost are totals for treating all of the group's rows.
     """
@@ -57,9 +49,9 @@ class Advice:
     """The advised groups, the total for those to treat, and the gain at each budget."""
 
     groups: tuple[AdvisedGroup, ...]
-    total: Total  # of the groups to treat
+    total: Total  # of the groups to treat; for a forest, of all rows with an offer
     curve: tuple[BudgetPoint, ...]  # of the policy, where treating has a cost
-    by_rows: bool = False  # the groups are a forest's rows with one verdict and one arm
+    by_rows: bool = False  # the groups are a forest's rows with one offer, or with none
 
 
 def advise(model: FittedModel, decisions: dict[int, Decision]) -> Advice:
@@ -80,26 +72,34 @@ def advise(model: FittedModel, decisions: dict[int, Decision]) -> Advice:
 
 
 def _forest_advice(forest: Forest, groups: PolicyGroups, curve: tuple[BudgetPoint, ...]) -> Advice:
-    """Return a forest's advice, with its rows grouped by their own verdict and arm.
+    """Return a forest's advice: its policy without a budget, valued out of bag.
 
-    Each row is credited with its band's out-of-bag gain.
+    Its rows are grouped by their offer. Those without one are valued in their best arm.
     """
-    by_verdict = np.array([band.verdicts for band in forest.row_money().bands]).swapaxes(0, 1)
-    advised = []
-    arms, reasons = forest.arms[1:], np.array(groups.withheld)
-    for reason, (action, shares) in product(
-        dict.fromkeys(reasons), zip(VERDICTS, by_verdict, strict=True)
-    ):
-        rule = f"rows whose hor_action is {action}" if forest.has_intervals else _BY_SIGN[action]
-        rule = f"rows whose hor_reason is {reason}" if reason else rule
-        for arm, arm_mask in zip(arms, np.eye(len(arms)), strict=True):
-            if (total := groups.total(shares * arm_mask * (reasons == reason)[:, None])).rows:
-                gain = Interval() if reason else total.gain
-                group = AdvisedGroup(rule, (), total.rows, action, arm, gain, total.cost, reason)
-                # The rows' own intervals gave their action, and the total's may say otherwise.
-                shown = group if group.is_coherent else replace(group, gain=Interval(gain.estimate))
-                advised.append(shown)
-    return Advice(tuple(advised), groups.total(by_verdict[-1]), curve, by_rows=True)
+    offered, arms = groups.path().shares(None), forest.arms[1:]
+    best_arm = np.eye(len(arms))[nan_argmax(groups.planned.gain)]
+    reasons, advised = np.array(groups.withheld), []
+    for arm, arm_mask in zip(arms, np.eye(len(arms)), strict=True):
+        if (total := groups.total(offered * arm_mask)).rows:
+            action = TREAT if verdict_of(total.gain) == TREAT else CANNOT_TELL
+            rule = "rows with an offer" + f" of {arm}" * (len(arms) > 1)
+            advised.append(AdvisedGroup(rule, (), total.rows, action, arm, total.gain, total.cost))
+    for reason in dict.fromkeys(reasons):
+        members = (reasons == reason) & ~offered.any(axis=1)
+        if (total := groups.total(best_arm * members[:, None])).rows:
+            gain = Interval() if reason else total.gain
+            rule = f"rows whose hor_reason is {reason}" if reason else "rows without an offer"
+            action = DO_NOT_TREAT if verdict_of(gain) == DO_NOT_TREAT else CANNOT_TELL
+            arm_of_all = arms[0] if len(arms) == 1 else None
+            advised.append(
+                AdvisedGroup(rule, (), total.rows, action, arm_of_all, gain, total.cost, reason)
+            )
+    # Out of bag, a group may contradict the forest. It then shows no interval.
+    shown = (
+        own if own.is_coherent else replace(own, gain=Interval(own.gain.estimate))
+        for own in advised
+    )
+    return Advice(tuple(shown), groups.total(offered), curve, by_rows=True)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Allocate offers to groups within a budget, and estimate the gain over treating nobody."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hor_spark.model.estimates import Interval
+from hor_spark.model.records import optional
 from hor_spark.policy.offers import Offers, interval_of
 from hor_spark.stats import knapsack
 from hor_spark.stats.cells import Array, divide
@@ -31,6 +32,21 @@ class Offered:
     gain: Interval
     segment_rows: int
     reason: str | None = None  # the code of the check that withholds offers from its rows
+
+
+@dataclass(frozen=True)
+class OfferedDepth:
+    """The rows of one segment that get one depth of discount, which is 0 without an offer."""
+
+    id: int
+    rule: str
+    depth: float
+    share: float
+    rows: int
+    cost: float
+    gain: Interval
+    segment_rows: int
+    reason: str | None = None
 
 
 @dataclass(frozen=True)
@@ -62,11 +78,13 @@ class Allocation:
     rows: int  # the number of rows that the policy chose among
     in_sample: bool  # its gains are from the rows that the model was fitted to
     selection_adjusted: bool  # ... and allow for the search that chose its segments
-    segments: tuple[Offered, ...]
+    segments: tuple[Offered | OfferedDepth, ...]
     total: Total
     unsure_gain: float  # the part of the total's gain that is from rows whose action is not "treat"
     curve: tuple[BudgetPoint, ...]
     notes: tuple[str, ...]
+    control_rows: int | None = optional()  # chosen for an offer, and held back at random
+    currency: str | None = optional()
 
 
 class PolicyGroups(NamedTuple):
@@ -98,12 +116,7 @@ class PolicyGroups(NamedTuple):
         if overall is None:
             return groups
         errors = np.nan_to_num(groups._own_errors) * rows[:, None] / rows.sum()
-        if_independent = (errors**2).sum()
-        if_correlated = (errors.sum(axis=0) ** 2).sum()
-        correlation = divide(
-            np.nansum(overall.error**2) - if_independent, if_correlated - if_independent, 0.0
-        )
-        return groups._replace(correlation=float(np.clip(correlation, 0, 1)))
+        return groups._replace(correlation=shared_correlation(errors, overall.error**2))
 
     @property
     def _own_errors(self) -> Array:
@@ -148,19 +161,29 @@ class PolicyGroups(NamedTuple):
         return Total(round(rows.sum()), cost, gain)
 
     def curve(self, budget: float | None = None) -> tuple[BudgetPoint, ...]:
-        """Return the gain as a function of the budget.
+        return budget_curve(self.path(), budget, self.total)
 
-        The points are 0 and the budgets at which the offers change, thinned to at most 100, and
-        also `budget` if it is too small for all the offers.
-        """
-        path = self.path()
-        corners = np.unique(np.r_[0, path.spent])
-        corners = corners[np.unique(np.linspace(0, len(corners) - 1, _MOST_POINTS).astype(int))]
-        if budget is not None and budget < corners[-1]:
-            corners = np.union1d(corners, [budget])
-        return tuple(
-            BudgetPoint(spent, self.total(path.shares(spent)).gain) for spent in corners.tolist()
-        )
+
+def shared_correlation(errors: Array, overall_variance: Array) -> float:
+    """Return the correlation, from 0 to 1, at which errors [group, ...] add up to a variance."""
+    if_independent, if_correlated = (errors**2).sum(), (errors.sum(axis=0) ** 2).sum()
+    excess = np.nansum(overall_variance) - if_independent
+    return float(np.clip(divide(excess, if_correlated - if_independent, 0.0), 0, 1))
+
+
+def budget_curve(
+    path: knapsack.Path, budget: float | None, total_of: Callable[[Array], Total]
+) -> tuple[BudgetPoint, ...]:
+    """Return the gain as a function of the budget.
+
+    The points are 0 and the budgets at which the offers change, thinned to at most 100, and also
+    `budget` if it is too small for all the offers.
+    """
+    corners = np.unique(np.r_[0, path.spent])
+    corners = corners[np.unique(np.linspace(0, len(corners) - 1, _MOST_POINTS).astype(int))]
+    if budget is not None and budget < corners[-1]:
+        corners = np.union1d(corners, [budget])
+    return tuple(BudgetPoint(own, total_of(path.shares(own)).gain) for own in corners.tolist())
 
 
 def offered(

@@ -11,7 +11,9 @@ and the interval covers both.
 With a market, each extra unit costs its siblings the share of their earnings that was measured.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -27,12 +29,13 @@ from hor_spark.policy.actions import (
     ActionValues,
     Decision,
 )
-from hor_spark.policy.returns import lost_by_siblings
+from hor_spark.policy.returns import lost_by_siblings, siblings_loss
 from hor_spark.stats.cells import Array, divide, finite
 from hor_spark.stats.equation import Z_95
 
 _POINTS = 401  # depths to choose from along a curve
 _OPEN = 1e3  # a θ that stands for an open end
+_SMALL_LIFT = 1e-6  # stands for the next step of depth
 _LOSS = np.full((3, 1), -1.0)  # the margins of an action that cannot pay
 
 
@@ -52,7 +55,9 @@ def depth_values(model: FittedModel, node: Node) -> ActionValues:
         slopes = np.where(np.isnan(slopes), [0, -_OPEN, _OPEN], slopes)
     lost, lost_error = lost_by_siblings(model, node) or (0.0, 0.0)
     if has_cost(model.options):
-        values = _profit_by_depth(effect, slopes, scale, model.effect, lost, lost_error)
+        values = _profit_by_depth(
+            effect, slopes, scale, model.effect, partial(siblings_loss, model, node)
+        )
         if node.withheld:  # a depth is advice too
             unknown = replace(values.figures[0], best_depth=Interval(), profit_gain=Interval())
             return values._replace(figures=[unknown] * len(values.figures))
@@ -78,12 +83,11 @@ def _profit_by_depth(
     slopes: Array,
     scale: DoseScale,
     estimand: Effect,
-    lost: float,
-    lost_error: float,
+    loss_at: Callable[[Array], tuple[Array, Array]],
 ) -> ActionValues:
     """Return each deeper discount's relative profit gain over the reference band's depth.
 
-    `slopes` [3] is θ and the ends of its interval. The last two are those of `lost_by_siblings`.
+    `slopes` [3] is θ and the ends of its interval. `loss_at` is the node's `siblings_loss`.
     """
     response, unknown = effect.response, Interval()
     decision = Decision(
@@ -105,10 +109,10 @@ def _profit_by_depth(
     profits = [sales * margin.at(depths) / margin.at(reference_depth)]
     if response.mixes_margins:
         profits += _at_band_margins(response, depths, sales)
-    extra_sales = (sales - 1) * margin.regular / margin.at(reference_depth)
+    per_profit = margin.regular / margin.at(reference_depth)
     # [way of counting margins, estimate and ends, depth]
-    gains = np.array(profits) - 1 - (lost * extra_sales if lost else 0)
-    lowest_estimates, error = gains[:, 0].min(axis=0), extra_sales[0] * lost_error
+    gains = np.array(profits) - 1 - np.nan_to_num(loss_at(sales)[0]) * per_profit
+    lowest_estimates, error = gains[:, 0].min(axis=0), loss_at(sales[0])[1] * per_profit
     ends = gains[:, 1:].min(axis=(0, 1)), gains[:, 1:].max(axis=(0, 1))
     lows, highs = _widened(lowest_estimates, *ends, error)
     best = int(lowest_estimates.argmax())
@@ -119,6 +123,7 @@ def _profit_by_depth(
     ]
     # At the margin, θ must make up for what the next step of depth takes off a unit's earnings.
     price = margin.regular * (1 - reference_depth if scale.of_price else 1)
+    lost = float(loss_at(np.array(1 + _SMALL_LIFT))[0]) / _SMALL_LIFT
     break_even_slope = divide(price, np.array(margin.at(reference_depth) - lost * margin.regular))
     break_even_slope = break_even_slope * (-1 if scale.of_price else 1)
     decision = replace(

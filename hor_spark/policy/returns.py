@@ -1,6 +1,6 @@
 """What a discount returns for each unit of markdown: gross, switched, borrowed and net."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +11,7 @@ from hor_spark.model.amounts import COSTS, DOSE_AMOUNTS, has_cost, pricing_under
 from hor_spark.model.estimates import Interval, MarketReturns
 from hor_spark.model.tree import FittedModel, Node
 from hor_spark.policy.offers import Offers, outcome_means_of
-from hor_spark.stats.cells import Array
+from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.equation import Estimate
 from hor_spark.stats.pricing import SOLD, contrast, of_kinds
 
@@ -113,6 +113,43 @@ def steps_of(model: FittedModel, node: Node, arm: str) -> Steps | None:
         markdown=returns.markdown,
         is_profit=has_cost(model.options),
     )
+
+
+def siblings_loss(model: FittedModel, node: Node, sales: Array) -> tuple[Array, Array]:
+    """Return what other products earn less, and its 95% margin, where a dose multiplies `sales`.
+
+    Both are for each 1 of the product's own usual sales, and 0 if nothing was measured.
+
+    The data shows the share of the lift that is switched at the depths that were given. It may be
+    the same at every depth. Or switching and new purchases may multiply, each with its own part of
+    the elasticity, so that a shallow discount has a larger share. The loss lies midway between the
+    two, and its margin reaches both.
+    """
+    lost, error = lost_by_siblings(model, node) or (0.0, 0.0)
+    extra = multiplied = sales - 1
+    share, usual = switched_share(model, node), _usual_lift(node)
+    if 0 < share < 1 and usual > 1:
+        multiplied = (sales ** (np.log1p(share * (usual - 1)) / np.log(usual)) - 1) / share
+    middle = (extra + multiplied) / 2
+    return lost * middle, np.hypot(error * middle, lost * (extra - middle))
+
+
+def switched_share(model: FittedModel, node: Node) -> float:
+    """Return the share of a dose's extra sales that other products lose, or 0 if unmeasured."""
+    in_sales = replace(model, options=model.options | {"unit_cost": None, "margin": None})
+    return (lost_by_siblings(in_sales, node) or (0.0,))[0]
+
+
+def _usual_lift(node: Node) -> float:
+    """Return the factor by which the discounts that were given raised their rows' sales."""
+    response = node.effects[0].response
+    bands = [
+        (band.sold[0] if band.sold else band.purchases, band.curve)
+        for band in (response.bands if response else ())
+        if band.curve and band.curve > 1
+    ]
+    units, lifts = np.reshape(bands, (-1, 2)).T
+    return float(divide(units.sum(), (units / lifts).sum(), 1.0))
 
 
 def lost_by_siblings(model: FittedModel, node: Node) -> tuple[float, float] | None:

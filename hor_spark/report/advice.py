@@ -2,7 +2,7 @@
 
 from hor_spark.model.diagnostics import CORRECTED
 from hor_spark.model.scope import NO_OVERLAP
-from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, REVENUE, TREAT
+from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, REVENUE, TREAT, verdict_of
 from hor_spark.policy.advice import Advice, AdvisedGroup
 from hor_spark.report import doses
 from hor_spark.report.formatting import amount, number, plural, share_text, total_text
@@ -43,7 +43,8 @@ def _is_all_withheld(summary: Summary) -> bool:
 
 def measure(summary: Summary) -> str:
     """Return the unit of this model's gains, such as "extra profit" or "deaths avoided"."""
-    return measure_of(summary.decision.basis, summary.outcome, summary.goal)
+    unit = measure_of(summary.decision.basis, summary.outcome, summary.goal)
+    return f"{unit} in {summary.currency}" if summary.currency else unit
 
 
 def measure_of(basis: str, outcome: str, goal: str) -> str:
@@ -61,7 +62,7 @@ def earnings(summary: Summary) -> list[str]:
     if _advice_by_row(summary) and not advice.by_rows:  # a stored forest, whose rows have no gains
         return []
     total, over = advice.total, f"over these {summary.rows:,} rows"
-    gain, cost = total_text(total.gain), amount(total.cost)
+    gain, cost = total_text(total.gain, summary.currency), amount(total.cost, summary.currency)
     if summary.is_priced:
         spent = f", after a cost of {cost}" if total.cost else ""
         basis = summary.decision.basis
@@ -78,9 +79,10 @@ def sureness(summary: Summary) -> list[str]:
         return []
     sentences, threshold = [], "break-even" if summary.is_priced or advice.curve else "no effect"
     if advice.by_rows and summary.forest:
-        rule = f"A row's action is treat where its whole 95% interval is beyond {threshold}."
-        rule = rule if summary.forest.has_intervals else "So few trees give a row no interval."
-        return [f"{rule} Totals are from similar rows that the trees had not seen."]
+        return [
+            "Each row's estimate chooses its offer. The totals are from similar rows that the "
+            "trees had not seen."
+        ]
     if advice.total.rows:
         interval_name = "range" if summary.ranges else "95% interval"
         sentences.append(
@@ -125,18 +127,16 @@ def _advice_by_row(summary: Summary) -> str:
     checks, forest = summary.reports.out_of_bag or (), summary.forest
     if summary.reports.market and summary.reports.market.method:  # all rows have one net return
         return ""
-    # Without money or intervals, a threshold on the effect says it all.
-    by_gain = forest and (forest.has_intervals or summary.reports.money)
-    if forest and by_gain and summary.advice and summary.advice.by_rows:
-        share = share_text(summary.advice.total.rows / summary.rows)
-        if not forest.has_intervals:
-            return f"treat the {share} of rows that the model's policy marks"
-        if not summary.advice.total.rows:
-            return "no row is sure to gain"
-        with_arm = ", each with its hor_arm" * summary.several_arms
-        return f"score with actions, and treat the {share} of rows that it marks{with_arm}"
+    if forest and summary.advice and summary.advice.by_rows:
+        total = summary.advice.total
+        if not total.rows:
+            return "no row is expected to gain"
+        rows = f"the {share_text(total.rows / summary.rows)} of rows that the model's policy marks"
+        if verdict_of(total.gain) == TREAT:
+            return f"treat {rows}"
+        return f"the data cannot tell whether to treat {rows}"
     ranks_well = any(check.better_than_chance for check in checks)
-    if not (forest and (ranks_well or (summary.advice and summary.advice.by_rows))):
+    if not (forest and ranks_well):
         return ""
     column = "hor_effect_{}" if summary.several_arms else "hor_effect"
     side = "below" if summary.goal == "lower" else "above"

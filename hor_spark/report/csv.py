@@ -56,7 +56,9 @@ def segments_csv(model: FittedModel, model_id: str) -> str:
     """Return the text of segments.csv, in which no cell can run as a formula."""
     rows = segment_rows(model, model_id)
     buffer = io.StringIO()
-    writer = csv.DictWriter(buffer, list(rows[0]), lineterminator="\n")
+    writer = csv.DictWriter(
+        buffer, list({key: None for row in rows for key in row}), lineterminator="\n"
+    )
     writer.writeheader()
     writer.writerows({key: _escape_formula(value) for key, value in row.items()} for row in rows)
     return buffer.getvalue()

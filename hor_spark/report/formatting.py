@@ -21,8 +21,20 @@ def number(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 1_000 else f"{value:.2f}"
 
 
-def amount(value: float | None) -> str:
+def in_currency(text: str, currency: str | None) -> str:
+    """Return a number's text with a currency: a sign goes before it, and a code after it."""
+    if not currency or text == "n/a":
+        return text
+    if currency[-1].isalpha():
+        return f"{text} {currency}"
+    return "-" * text.startswith("-") + currency + text.removeprefix("-")
+
+
+def amount(value: float | None, currency: str | None = None) -> str:
     """Format a total: no decimals if it is whole or at least 100, one from 10, else as `number`."""
+    if currency:
+        has_cents = value is not None and 1 <= abs(value) < 100 and value % 1
+        return in_currency(f"{value:.2f}" if has_cents else amount(value), currency)
     if value is None or (abs(value) < 10 and value % 1):
         return number(value)
     return f"{value + 0.0:,.0f}" if abs(value) >= 100 or value % 1 == 0 else f"{value:.1f}"
@@ -73,10 +85,10 @@ def spanned(figure: Interval, format_value: Callable[[float], str] = number) -> 
     return ends if estimate is None else f"{format_value(estimate)} ({ends})"
 
 
-def total_text(figure: Interval) -> str:
+def total_text(figure: Interval, currency: str | None = None) -> str:
     """Return a total with its interval, in whole numbers if any of them reaches 100."""
     is_large = any(abs(part or 0) >= 100 for part in vars(figure).values())
-    return spanned(figure, lambda value: amount(round(value) if is_large else value))
+    return spanned(figure, lambda value: amount(round(value) if is_large else value, currency))
 
 
 def range_text(low: float | None, high: float | None) -> str:

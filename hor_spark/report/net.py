@@ -53,8 +53,9 @@ def _figures(summary: Summary) -> list[str]:
     ]
     if steps.markdown and not (summary.several_arms or summary.decision.reason):
         sentences.append(
-            f"The discounts that were given, {amount(steps.markdown)} in all, earned "
-            f"{total_text(steps.gain.scaled(steps.markdown))} in "
+            f"The discounts that were given, {amount(steps.markdown, summary.currency)} in all, "
+            "earned "
+            f"{total_text(steps.gain.scaled(steps.markdown), summary.currency)} in "
             f"{'profit' if steps.is_profit else 'revenue'}."
         )
     return sentences

@@ -49,6 +49,12 @@ class Dialect:
     lasts_at_most: str  # a column's duration or time of day, against seconds or microseconds
     trimmed: str = "trim({0})"  # strips plain spaces only, and no other white space
 
+    def name(self, column: str) -> str:
+        """Return a column's name, quoted."""
+        quoted = self.quote + column.replace(self.quote, 2 * self.quote) + self.quote
+        is_expanded = self.quote == "`" and "${" in quoted
+        return f"IDENTIFIER({_spark_text(quoted)})" if is_expanded else quoted
+
 
 DIALECTS = {
     "spark": Dialect(
@@ -94,8 +100,8 @@ def segment_sql(model: FittedModel, dialect: str = "spark", values: Array | None
 
     With `values` [segment], it gives the segment's value in place of the id.
     """
-    ids, spelling = model.segment_ids(), _dialect_named(dialect)
-    results = list(map(str, ids.values())) if values is None else _literals(values, spelling)
+    ids, spelling = model.segment_ids(), dialect_named(dialect)
+    results = list(map(str, ids.values())) if values is None else literals(values, spelling)
 
     def expression(index: int, margin: str) -> str:
         node = model.nodes[index]
@@ -108,7 +114,7 @@ def segment_sql(model: FittedModel, dialect: str = "spark", values: Array | None
     return expression(0, "") if len(ids) > 1 else f"CASE WHEN TRUE THEN {results[0]} END"
 
 
-def _dialect_named(dialect: str) -> Dialect:
+def dialect_named(dialect: str) -> Dialect:
     name = {"postgres": "postgresql"}.get(dialect.lower(), dialect.lower())
     if name not in DIALECTS:
         raise InputError(f"Unknown dialect {dialect!r}. {suggestion(dialect, DIALECTS)}")
@@ -126,7 +132,7 @@ def in_scope_sql(
 
     The other rows get the value that `outside` has for their reason.
     """
-    spelling, scope = _dialect_named(dialect), model.scope
+    spelling, scope = dialect_named(dialect), model.scope
     unseen = [
         _unseen(f, scope.met[f.name], spelling)
         for f in model.used_features()
@@ -139,7 +145,7 @@ def in_scope_sql(
     values = np.array([outside[reason] for reason in tests], dtype=object if is_text else float)
     cases = [
         f"  WHEN {test} THEN {value}\n"
-        for of_reason, value in zip(tests.values(), _literals(values, spelling), strict=True)
+        for of_reason, value in zip(tests.values(), literals(values, spelling), strict=True)
         for test in of_reason
     ]
     return f"CASE\n{''.join(cases)}  ELSE {indent(inside, '  ').lstrip()}\nEND" if cases else inside
@@ -165,7 +171,7 @@ def _unseen(feature: Feature, met: ValuesMet, dialect: Dialect) -> list[str]:
     return tests
 
 
-def _literals(values: Array, dialect: Dialect) -> list[str]:
+def literals(values: Array, dialect: Dialect) -> list[str]:
     """Return a SQL literal for each string or double in `values`. Nulls are cast to their type."""
     if values.dtype == object:
         null = f"CAST(NULL AS {dialect.string_type})"
@@ -174,21 +180,15 @@ def _literals(values: Array, dialect: Dialect) -> list[str]:
     return [f"CAST({text} AS {dialect.double_type})" for text in texts]
 
 
-def _column(feature: Feature, dialect: Dialect) -> str:
-    quote = dialect.quote
-    column = quote + feature.name.replace(quote, 2 * quote) + quote
-    return f"IDENTIFIER({_spark_text(column)})" if quote == "`" and "${" in column else column
-
-
 def _is_missing(feature: Feature, dialect: Dialect) -> str:
-    column = _column(feature, dialect)
+    column = dialect.name(feature.name)
     is_nan = dialect.is_nan.format(dialect.double.format(column))
     return f"{column} IS NULL" + f" OR {is_nan}" * (feature.kind == "number")
 
 
 def _as_text(feature: Feature, dialect: Dialect) -> str:
     """Return a categorical column as the text that is compared with its categories."""
-    text = f"CAST({_column(feature, dialect)} AS {dialect.string_type})"
+    text = f"CAST({dialect.name(feature.name)} AS {dialect.string_type})"
     text = f"lower({text})" if feature.is_flag else text
     return dialect.trimmed.format(text) if feature.trims else text
 
@@ -201,7 +201,7 @@ def _among(feature: Feature, names: Sequence[str], dialect: Dialect) -> str:
 def _predicate(left: Condition, dialect: Dialect) -> str:
     """Return the SQL condition for a split's left child. If it is null, a row goes to the right."""
     feature = left.feature
-    column, missing = _column(feature, dialect), _is_missing(feature, dialect)
+    column, missing = dialect.name(feature.name), _is_missing(feature, dialect)
     terms = [missing] if left.takes_missing else []
     if not feature.ordered:
         if names := left.categories(left.bins):

@@ -7,7 +7,7 @@ from hor_spark.designs.stored import assumption
 from hor_spark.model.conditions import rule_text, value_text
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel, Node, Path, Split
-from hor_spark.policy.actions import Decision
+from hor_spark.policy.actions import PROFIT, REVENUE, Decision
 from hor_spark.policy.advice import advise
 from hor_spark.policy.audit_plan import plan_audit
 from hor_spark.policy.decisions import decision_for, thresholds
@@ -59,6 +59,7 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         within=tuple(options["within"]) or None,
         control=model.arms[0],
         goal=options["goal"],
+        currency=options.get("currency") if overall.basis in (PROFIT, REVENUE) else None,
         features=tuple(feature.name for feature in model.features),
         overall=_effects(root),
         decision=overall,

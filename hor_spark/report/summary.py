@@ -173,6 +173,7 @@ class Summary:
     within: tuple[str, ...] | None = optional()
     control: str
     goal: str
+    currency: str | None = optional()  # where decisions count money
     features: tuple[str, ...]
     overall: tuple[EffectSummary, ...]
     decision: Decision

@@ -2,6 +2,7 @@
 
 import io
 
+import pyarrow as pa
 from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
@@ -71,11 +72,12 @@ def report_parts(
     return parts
 
 
-def policy_parts(allocation: Allocation) -> list[RenderableType]:
-    """Return a policy's title, sentences and tables, for rich to print."""
+def policy_parts(allocation: Allocation, prices: pa.Table | None = None) -> list[RenderableType]:
+    """Return a policy's title, sentences and tables, for rich to print. It may be a price list."""
     parts: list[RenderableType] = [_text(policy_text.title(allocation), "bold"), ""]
     parts += map(_text, policy_text.answer(allocation))
-    return parts + [part for s in policy_text.sections(allocation) for part in section_parts(s)]
+    sections = policy_text.sections(allocation, prices)
+    return parts + [part for section in sections for part in section_parts(section)]
 
 
 def evaluation_parts(evaluation: Evaluated) -> list[RenderableType]:

@@ -117,7 +117,7 @@ _CHECKS = {
     ),
     "remaining_imbalance": _Check(
         "The treatment still follows {feature_names}, by {difference:.2g} standard deviations.",
-        withheld="That could change the action. Name what drove it under confounders. XXXcolumns.",
+        withheld="That could change the action. Name what drove it under confounders.",
     ),
     "poor_balance": _Check(
         "After weighting, the arms still differ in {confounder!r} by {difference:.2f} standard "
@@ -320,6 +320,13 @@ _HINTS: dict[str, Wording] = {
     "worded_hint": "{text}",
 }
 # A report lists these below its answer.
+_NO_DEPTHS = {
+    "no_estimate": "Some segments show too few depths for a curve, and get no discount.",
+    "regular_price_unseen": "Some segments hardly ever sold at the regular price, so the gain from "
+    "a discount is not known there. They get none.",
+    "gross": "Where the fit could not measure what other products lose, rows get no discount. If "
+    "products do not compete, fit with market=''.",
+}
 _NOTES: dict[str, Wording] = {
     "returns_of_the_fit": "These rows give the segments' sizes. The gains are the fit's, as a net "
     "return takes whole markets over many weeks. To measure it on newer data, fit that data.",
@@ -407,6 +414,19 @@ _NOTES: dict[str, Wording] = {
     "same_table": "This table seems to be the fit's own.",
     "treating_is_free": "Treating costs nothing here, so the budget does not bind. Give price with "
     "paid_price or contact_cost; or for a difference, contact_cost in the outcome's units.",
+    "offers_by_position": "The table has no id, so rows are drawn by their position, and the "
+    "list's totals match these only roughly. Set id to make them exact and repeatable.",
+    "one_depth_a_segment": "Each segment has one depth, for its mean margin. Give the table of "
+    "rows to price each by its own margin.",
+    "sales_of_the_fit": "The table has no {outcome!r}, so each row is taken to sell as much as the "
+    "rows of its segment did in the fit.",
+    "highest_prices": "Each product's highest price is taken for its regular one, and rows get no "
+    "hor_price. Set price to name the regular one.",
+    "guessed_amounts": "{rows:,} rows have a price, a cost or sales that are missing or far out of "
+    "range. They count at their segment's means.",
+    "depths_add_up": "Each discount is valued as if its siblings kept their usual promotions, and "
+    "as if it borrowed nothing from later weeks.",
+    "no_depths": lambda reason: _NO_DEPTHS.get(reason, _NO_DEPTHS["gross"]),
     "rows_without_estimate": "The model has no estimate for {rows:,} rows, which get no offer.",
     "rows_without_gain": lambda rows, count_as_zero: (
         f"Too few rows show the gains of {rows:,} with an offer, which "

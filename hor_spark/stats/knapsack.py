@@ -4,6 +4,7 @@ Only the arms on a group's upper convex hull of cost and gain are ever chosen. T
 hulls, taken by falling gain per cost, solve the linear program for every budget at once.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,12 +32,30 @@ class Path(NamedTuple):
         """The budget after each step."""
         return self.cost.cumsum()
 
+    def taken(self, budget: float | None) -> Array:
+        """Return the share of each step that a budget pays for. None is no limit."""
+        if budget is None:
+            return np.ones(len(self.cost))
+        paid_for = np.clip(divide(budget - (self.spent - self.cost), self.cost, 0.0), 0, 1)
+        return np.where(self.spent <= budget, 1, paid_for)
+
+    def taken_whole(self, budget: float | None) -> Array:
+        """Return which steps to take if no group may be split. Later ones use what is left."""
+        taken = np.floor(self.taken(budget))
+        left, skipped = (budget or 0) - taken @ self.cost, set()
+        for step in np.flatnonzero(taken == 0).tolist():
+            if self.cost[step] <= left and self.group[step] not in skipped:
+                taken[step], left = 1, left - self.cost[step]
+            else:
+                skipped.add(self.group[step])
+        return taken
+
     def shares(self, budget: float | None) -> Array:
-        """Return the share [group, arm] of each group that gets each arm. None is no limit."""
-        taken = np.ones(len(self.cost))
-        if budget is not None:
-            taken = np.clip(divide(budget - (self.spent - self.cost), self.cost, 1.0), 0, 1)
-            taken[self.spent <= budget] = 1
+        """Return the share [group, arm] of each group that gets each arm within a budget."""
+        return self.shares_after(self.taken(budget))
+
+    def shares_after(self, taken: Array) -> Array:
+        """Return those shares once each step is taken to this extent."""
         shares = np.zeros((self.shape[0], self.shape[1] + 1))  # the last column is for no arm
         np.add.at(shares, (self.group, self.target), taken)
         np.add.at(shares, (self.group, self.source), -taken)
@@ -45,23 +64,28 @@ class Path(NamedTuple):
 
 def solve(gains: Array, costs: Array) -> Path:
     """Return the path for the groups' total gains and costs [group, arm]. NaN rules an arm out."""
-    steps = [
-        (slope, group, source, target, cost)
-        for group, gains_and_costs in enumerate(zip(gains, costs, strict=True))
-        for slope, source, target, cost in _hull(*gains_and_costs)
-    ]
-    steps.sort(key=lambda step: -step[0])  # stable, so a group's steps keep their order
-    _, group, source, target, cost = np.array(steps).reshape(-1, 5).T
-    return Path(gains.shape, group.astype(int), source.astype(int), target.astype(int), cost)
+    steps = list(_hull_steps(np.where(np.isnan(costs), np.nan, gains), costs))
+    slope, group, source, target, cost = np.hstack([np.empty((5, 0)), *steps])
+    order = np.lexsort([group, -slope])  # stable, so a group's steps keep their order
+    group, source, target = (own[order].astype(int) for own in (group, source, target))
+    return Path(gains.shape, group, source, target, cost[order])
 
 
-def _hull(gains: Array, costs: Array) -> list[tuple[float, int, int, float]]:
-    """Return one group's steps: gain per cost, the arm left, the arm reached, and the cost."""
-    steps, arm, gain, cost, steepest = [], _NO_ARM, 0.0, 0.0, np.inf
-    while len(better := np.flatnonzero((gains > gain) & ~np.isnan(costs))):
-        slopes = divide(gains[better] - gain, costs[better] - cost, np.inf)
-        best = np.lexsort([gains[better], slopes])[-1]
-        steepest, reached = min(steepest, slopes[best]), int(better[best])
-        steps.append((steepest, arm, reached, max(costs[reached] - cost, 0.0)))
-        arm, gain, cost = reached, gains[reached], costs[reached]
-    return steps
+def _hull_steps(gains: Array, costs: Array) -> Iterator[Array]:
+    """Yield the first step of every group, then the second, and so on.
+
+    Each is an array [5, group] of the gain per cost, the group, the arm left, the arm reached, and
+    the cost. It leaves out the groups that have come to their best arm.
+    """
+    group = np.arange(len(gains))
+    arm, steepest = np.full(len(group), _NO_ARM), np.full(len(group), np.inf)
+    gain, cost = np.zeros((2, len(group), 1))
+    while (goes_on := (is_better := gains[group] > gain).any(axis=1)).any():
+        slopes = divide(gains[group] - gain, costs[group] - cost, np.inf)
+        slopes = np.where(is_better, slopes, -np.inf)[goes_on]
+        group, left, cost_before = group[goes_on], arm[goes_on], cost[goes_on]
+        best = slopes.max(axis=1)
+        arm = np.where(slopes == best[:, None], gains[group], -np.inf).argmax(axis=1)
+        steepest = np.minimum(steepest[goes_on], best)
+        gain, cost = gains[group, arm, None], costs[group, arm, None]
+        yield np.array([steepest, group, left, arm, (cost - cost_before)[:, 0].clip(0)])

@@ -11,7 +11,6 @@ from hor_spark.engine.products import counting
 from hor_spark.engine.statistics import Terms, weight_and_outcome
 from hor_spark.estimation.depth.bands import Bands
 from hor_spark.estimation.rows import PackedRows
-from hor_spark.model.amounts import COSTS, has_cost
 from hor_spark.options import FitOptions
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, product
@@ -58,6 +57,7 @@ class _BandSumTerms:
     bands: Bands
     amounts: tuple[str, ...]  # the name of each row of a block's `amounts` column
     largest: tuple[float, ...]  # a bound on each term
+    is_priced: bool
     by_leaf = False
 
     def bounds(self, weight: float, value: float) -> tuple[float, ...]:
@@ -70,7 +70,7 @@ class _BandSumTerms:
         terms[_SIZE] = weight * (block.get("exposure", 1.0))
         terms[_OUTCOME] = weight * outcome
         terms[_LEVEL] = np.clip(np.nan_to_num(level), -self.largest[_LEVEL], self.largest[_LEVEL])
-        if set(COSTS) & set(self.amounts):
+        if self.is_priced:
             regular, cost = price_and_cost(self.amounts, block, np.exp(block["dose"] - level))
             is_costed = np.isfinite(regular) & np.isfinite(cost) & block.bought
             terms[_COSTED:] = np.where(is_costed, [is_costed, regular, cost], 0)
@@ -107,8 +107,10 @@ def sums_by_band(
         largest_amount,
         largest_amount,
     )
-    moments = _MOMENTS + _COST_MOMENTS if has_cost(vars(options)) else _MOMENTS
-    band_counter = counting(counter, _BandSumTerms(bands, tuple(options.amounts), largest), moments)
+    is_priced = bool(options.amounts or (bands.scale.of_price and not options.unbought))
+    moments = _MOMENTS + _COST_MOMENTS * is_priced
+    terms = _BandSumTerms(bands, tuple(options.amounts), largest, is_priced)
+    band_counter = counting(counter, terms, moments)
     leaves = growing.leaves(0)
     band_tables = band_counter.tables(
         growing.router(), [leaf.id for leaf in leaves], bands, len(bands) + 1

@@ -18,7 +18,7 @@ from hor_spark.model.effects import DoseScale
 from hor_spark.options import FitOptions
 from hor_spark.stats.cells import Array
 
-_FURTHEST = np.log(3)  # a log price this far above its product's mean is taken for a mistake
+FURTHEST = np.log(3)  # a log price this far above its product's mean is taken for a mistake
 # Log prices are multiplied by a scale and rounded, since keyed sums take integers.
 _FINE = 2.0**40  # the scale for maxima, which cannot overflow
 _COARSE = 2.0**6  # the scale for sums of squares, which could
@@ -83,7 +83,7 @@ def _plausible_prices(column: int | None, means: Shared, block: Block) -> Record
     """Return each row's product key and scaled log price, with `_NO_PRICE` for a mistaken one."""
     keys = product_keys(column, block)
     dose = block["dose"]
-    plausible = np.where(dose < _look_up(means, keys) + _FURTHEST, dose, _NO_PRICE)
+    plausible = np.where(dose < _look_up(means, keys) + FURTHEST, dose, _NO_PRICE)
     return keys, np.rint(plausible * _FINE).astype(np.int64)[:, None]
 
 

@@ -46,7 +46,12 @@ class BandRatios(NamedTuple):
 
 
 def response(
-    bands: Bands, band_sums: BandSums, ratios: BandRatios, slope: float, design_effect: float
+    bands: Bands,
+    band_sums: BandSums,
+    ratios: BandRatios,
+    slope: float,
+    design_effect: float,
+    has_cost: bool,
 ) -> Response:
     """Return a node's `Response`: each band's ratio, the curve's, and a test that they agree.
 
@@ -78,6 +83,7 @@ def response(
     depths = np.clip(bands.scale.depth(level), lows, highs)
     cost_shares = np.round(divide(band_sums.cost, band_sums.regular), 6)
     p_value, largest_misfit = _lack_of_fit_test(log_ratios, covariance, level_gaps[bands.others])
+    at_reference = np.exp(np.clip(-np.nan_to_num(slope) * level_gaps, -300, 300))
     return Response(
         bands=tuple(
             Band(
@@ -88,14 +94,22 @@ def response(
                 is_reference=band == bands.reference,
                 ratio=intervals[band],
                 curve=finite(curve[band]),
-                cost_share=finite(cost_shares[band]),
+                cost_share=finite(cost_shares[band]) if has_cost else None,
+                sold=_sold(band_sums, band),
             )
             for band in np.flatnonzero(is_shown).tolist()
         ),
         p_value=p_value,
         disagrees=p_value is not None and p_value < _LEVEL and largest_misfit > _LEAST_GAP,
-        margin=_margin(band_sums, np.exp(np.clip(-np.nan_to_num(slope) * level_gaps, -300, 300))),
+        margin=_margin(band_sums, at_reference) if has_cost else None,
     )
+
+
+def _sold(band_sums: BandSums, band: int) -> tuple[float, float, float]:
+    """Return a band's units, and their mean regular price and cost. Those are 0 if unknown."""
+    means = divide(np.array([band_sums.regular, band_sums.cost]), band_sums.costed, 0.0)[:, band]
+    units, price, cost = (float(f"{own:.7g}") for own in (band_sums.outcome[band], *means))
+    return units, price, cost
 
 
 def _lack_of_fit_test(

@@ -12,7 +12,7 @@ from hor_spark.estimation.inference import Estimates
 from hor_spark.estimation.money.valuation import Valuation
 from hor_spark.estimation.score.centred_values import CentredValues
 from hor_spark.estimation.score.leaves import AtNodeEstimates
-from hor_spark.model.amounts import pricing_under
+from hor_spark.model.amounts import has_cost, pricing_under
 from hor_spark.stats.pricing import PAID
 from hor_spark.tree.growing import GrowingNode
 
@@ -56,14 +56,16 @@ class ScoreEstimator(Estimator):
         design_effects: Sequence[float],
     ) -> Estimates:
         """Add its response by depth to each leaf's estimate of a dose's effect."""
-        estimates = {}
+        estimates, is_costed = {}, has_cost(vars(self.options))
         for leaf, band_ratios, design_effect in zip(
             leaf_estimates, ratios, design_effects, strict=True
         ):
             slope = float(
                 self.options.estimand.compared(leaf_estimates[leaf].effects[0].interval.estimate)
             )
-            by_depth = response(bands, sums[leaf], band_ratios, slope, max(design_effect, 1.0))
+            by_depth = response(
+                bands, sums[leaf], band_ratios, slope, max(design_effect, 1.0), is_costed
+            )
             estimates[leaf] = leaf_estimates[leaf].with_fields(response=[by_depth])
         return estimates
 

@@ -28,6 +28,7 @@ from hor_spark.model.values import is_text, kind_of, plain
 # number or a lone sign is no formula, and is written unchanged.
 _HARMLESS = r"^[+-]?[\d.,]*([eE][+-]?\d+)?$"
 _FORMULA = f"^{FORMULA_START}"
+_MARKS = {"scores": "hor_effect", "prices": "net_gain_high"}  # a column that shows a file as ours
 _SAMPLE_ROWS = 10_000  # examined to decide which columns get a Parquet dictionary
 _ROW_GROUP_BYTES = 16 << 20  # small batches are gathered up to this size
 
@@ -57,14 +58,14 @@ def check_table_output(
         )
         if f"{input_path}/".startswith(f"{output_path}/"):
             raise InputError(f"The output {output} would overwrite the input.")
-    if not (output.is_file() and kind == "scores" and not output.is_on_hadoop):
+    if not (output.is_file() and kind in _MARKS and not output.is_on_hadoop):
         check_output(output, kind)
-    elif "hor_effect" not in _column_names(output):
-        raise InputError(f"{output} exists and holds no scores, so it is not overwritten.")
+    elif _MARKS[kind] not in _column_names(output, _MARKS[kind]):
+        raise InputError(f"{output} exists and holds no {kind}, so it is not overwritten.")
 
 
-def _column_names(file: StoragePath) -> tuple[str, ...]:
-    request, file_format = Request({"hor_effect": Use.TEXT}), format_of(file.name) or PARQUET
+def _column_names(file: StoragePath, wanted: str) -> tuple[str, ...]:
+    request, file_format = Request({wanted: Use.TEXT}), format_of(file.name) or PARQUET
     try:
         with explaining_read_errors(str(file)), file.open() as stream:
             return tuple(file_format.layout(stream, file.name, request, 1 << 20).schema.names)

@@ -37,12 +37,12 @@ def whom_to_treat(summary: Summary) -> Section | None:
         columns["arm"] = [g.arm or "each segment's best" for g in groups]
     columns[">rows"] = [f"{g.rows:,}" for g in groups]
     if any(g.cost for g in groups):
-        columns[">cost"] = [amount(g.cost) for g in groups]
+        columns[">cost"] = [amount(g.cost, summary.currency) for g in groups]
     drawing = None
     if any(g.gain.ci_low is not None for g in groups):
         interval_name = "range" if summary.ranges else "95%"
         columns[f">{measure(summary)} if treated ({interval_name})"] = [
-            total_text(g.gain) for g in groups
+            total_text(g.gain, summary.currency) for g in groups
         ]
         drawing = partial(_draw_gains, summary, groups)
     elif summary.ranges and summary.is_priced:
@@ -67,7 +67,10 @@ def budget(summary: Summary) -> Section | None:
     return Section(
         "Gain against budget",
         [">budget", f">{measure(summary)} (95%)"],
-        [[amount(point.budget), total_text(point.gain)] for point in advice.curve],
+        [
+            [amount(point.budget, summary.currency), total_text(point.gain, summary.currency)]
+            for point in advice.curve
+        ],
         name="budget",
         plot=partial(draw_budget, advice.curve, measure(summary), advice.total, "the advice"),
         part=Part.ANSWER,
