@@ -1,13 +1,19 @@
 import gc
 import os
+import shutil
+import socket
+import subprocess
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import psycopg
 import pytest
 from hypothesis import HealthCheck, settings
 
 from hor_spark.backends.engine_choice import opened
 from hor_spark.options import EngineOptions
+from tests import programs
 from tests.object_store import new_bucket, object_store
 from tests.samples import QUICK_JVM
 
@@ -111,6 +117,33 @@ def bucket(s3, monkeypatch):
     for name, value in s3.items():
         monkeypatch.setenv(name, value)
     return new_bucket(s3)
+
+
+@pytest.fixture(scope="session")
+def postgresql():
+    """A server on loopback. It refuses to run as root."""
+    initdb, folder = programs.find("initdb"), tempfile.mkdtemp()
+    user = "nobody" if os.geteuid() == 0 else None
+    if user:
+        shutil.chown(folder, user)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+
+    def call(program, *arguments):
+        command = [initdb.with_name(program), "-D", "data", *arguments]
+        subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+    call("initdb", "-U", "test", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
+    call("pg_ctl", "start", "-w", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {folder}")
+    try:
+        with psycopg.connect(
+            host="127.0.0.1", port=port, user="test", dbname="postgres", autocommit=True
+        ) as link:
+            link.execute("SET TIME ZONE 'Asia/Kolkata'")
+            yield link
+    finally:
+        call("pg_ctl", "stop", "-m", "immediate")
+        shutil.rmtree(folder)
 
 
 @pytest.fixture(scope="session")

@@ -21,17 +21,15 @@ def as_far_as_seen(decision):
 def assert_holds(new, old):
     """A later release may say more, but not less. A discount is advised no deeper than was seen.
 
-    Alarms are among the checks, and no interval stands beside an action that it contradicts.
+    Alarms are among the checks, and a forest's advice is its policy's: the end of its curve.
     """
     if isinstance(old, dict):
         if "instrument" in old:
             alarms = [check for check in new["checks"] if check["code"] == "worded_alarm"]
             assert len(alarms) == len(old["instrument"].pop("alarms"))
-        if (
-            old.get("rule") == "rows whose hor_action is do not treat"
-            and old["gain"]["ci_high"] > 0
-        ):
-            old["gain"] = {"estimate": old["gain"]["estimate"]}
+        if old.get("by_rows"):
+            assert new["total"]["gain"] == pytest.approx(old["curve"][-1]["gain"])
+            old = {"curve": old["curve"]}
         for key, value in old.items():
             assert_holds(new[key], as_far_as_seen(old) if key == "largest_discount" else value)
     elif isinstance(old, list):

@@ -1,6 +1,7 @@
 """Rebuilding from a stored model its assumptions, and the ensembles that predict from a forest."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from hor_spark.estimation.adjusted.values import AdjustedValues
 from hor_spark.estimation.equations import as_means, equation_of
 from hor_spark.estimation.money.values import ArmValues, ValueEquation
 from hor_spark.estimation.score.centred_values import CentredValues
+from hor_spark.model.amounts import pricing_under
 from hor_spark.model.forest import Forest
 from hor_spark.options import FitOptions
 from hor_spark.stats.equation import Equation, Settings
@@ -62,8 +64,10 @@ def _equation(forest: Forest) -> Equation:
     options, effect = FitOptions.model_construct(**forest.options), forest.effect
     if effect.is_ratio and forest.reports.adjustment:
         return RatioToExpected()
-    if effect.is_money and forest.money and forest.money.layout.ratios:
-        return money_ensemble_of(forest).equation
+    if effect.is_amount_per_row and forest.money and forest.money.layout.ratios:
+        gains = money_ensemble_of(forest).equation
+        assert isinstance(gains, ValueEquation)
+        return gains if effect.is_money else replace(gains, pricing=pricing_under({}, forest.arms))
     base_equation = equation_of(effect, Settings(len(forest.arms), effect.is_ratio, forest.pricing))
     return design_named(options.unbought).equation_for(base_equation, options)
 

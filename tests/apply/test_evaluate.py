@@ -115,7 +115,7 @@ def test_a_deployed_policy_is_not_taken_for_an_effect():
 
 def test_a_reversed_forest_is_said_to_be_worse_than_nothing():
     forest = fit(trial(0), "x", HORForest, trees=10)
-    assert "treat the rows whose hor_effect is above 1.00" in str(forest)
+    assert "of rows that the model's policy marks" in str(forest)
     assert "worse than treating nobody" in str(forest.evaluate(trial(1, (1.0, 0.1, -0.5))))
 
 

@@ -74,7 +74,7 @@ def test_the_products_are_found_beside_other_groups(name, more, options):
 def test_products_that_cannot_be_compared_get_no_action():
     shelves = drawn(pitfalls.pooled_products)
     table = shelves.table.assign(a=shelves.table.index % 3, b=shelves.table.index % 7)
-    assert overall(shelves, table, within="a,b")[1] == ["pooled_products"]
+    assert overall(shelves, table, within="a,b,a^b")[1] == ["pooled_products"]
     assert overall(drawn(pitfalls.unnamed_products))[1] == ["dearer_sells_more"]
     assert overall(drawn(pitfalls.unnamed_products), within="")[1] == []
 

@@ -168,7 +168,7 @@ def test_dates_that_within_has_no_room_for_withhold_only_if_they_matter():
     pitfall = drawn(pitfalls.ramp)
     table = pitfall.table.assign(a=pitfall.table.index % 3, b=pitfall.table.index % 7)
     reasons = [
-        fitted(Pitfall(table, pitfall.options, 0), within="a,b", paid_price=paid).summary()[
+        fitted(Pitfall(table, pitfall.options, 0), within="a,b,a^b", paid_price=paid).summary()[
             "decision"
         ]["reason"]
         for paid in (18, 12)

@@ -16,7 +16,7 @@ from hor_spark.results import from_json
 from scripts.studies import pitfalls
 from scripts.studies.defaults import fitted
 from scripts.studies.pitfalls import Pitfall
-from tests.report.test_sql import DATABASES, NAME, postgresql  # noqa: F401
+from tests.report.test_sql import DATABASES, NAME
 from tests.samples import drawn, in_sample
 
 KINDS = {"tree": {}, "forest": {"trees": 20, "max_depth": 3}}
@@ -138,7 +138,7 @@ def test_a_policy_says_how_much_of_its_gain_is_unsure():
     options = pitfalls.ROLES | pitfalls.PRICES | {"features": "x", "count": "n"}
     policy = in_sample(fitted(Pitfall(table, options, 0))).policy()
     assert policy["unsure_gain"] == pytest.approx(2 * (640 * 8 - 500 * 10))
-    assert "Of that, 240 is from offers on an unsure estimate" in str(policy)
+    assert "Of the gain, 240 is from offers that the data does not show to pay" in str(policy)
     json.dumps(policy)
 
 

@@ -194,10 +194,7 @@ def test_a_model_is_stored_scored_and_evaluated(options, tmp_path):
         ({"y": BOUGHT.y - 0.5}, {}, "cannot be negative"),
         ({"visits": np.nan}, {"exposure": "visits"}, "missing on every row"),
         ({"visits": -1}, {"exposure": "visits"}, "values below 0"),
-        ({}, {"within": [*BOTH, "noise"]}, "at most 2"),
-        ({}, {"strata": "week"}, "under within"),
-        ({}, {"confounders": "week"}, "under within"),
-        ({}, {"effect": "odds-ratio", "within": "week"}, "within needs a risk ratio"),
+        ({}, {"within": [*BOTH, "noise", "noise^week"]}, "at most 3"),
         ({}, {"effect": "slope", "price": 10, "unit_cost": 5}, "share of the price"),
     ],
 )

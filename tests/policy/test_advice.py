@@ -137,7 +137,8 @@ def test_a_forest_that_tells_no_rows_apart_gives_all_the_overall_action():
     assert "treat everybody" in said(forest)
     assert set(forest.transform(rows, actions=True).hor_action) == {"treat"}
     policy = forest.policy(rows.iloc[::2], budget=5_000)
-    assert policy.transform(rows).hor_offer_1.nunique() == 1
+    offered = policy.transform(rows).groupby(rows.x > 0.5).hor_offer_1.mean()
+    assert offered[True] == pytest.approx(offered[False], abs=0.03)
 
 
 def test_the_balance_check_looks_inside_groups():

@@ -80,9 +80,10 @@ def test_new_data_values_offers_that_it_had_no_say_in(tree, engine):
     )
     expected = [gain, gain - 1.96 * error, gain + 1.96 * error]
     assert list(policy["total"]["gain"].values()) == pytest.approx(expected, rel=1e-3)
-    assert (policy["total"]["cost"], policy["in_sample"]) == (pytest.approx(9_000), False)
+    assert 9_000 - 20 < policy["total"]["cost"] <= 9_000  # whole customers, of a few rows each
+    assert not policy["in_sample"]
 
-    without_outcomes = tree.policy(NEW[OPTIONS["features"]], budget=9_000, engine=engine)
+    without_outcomes = tree.policy(NEW[["user", *OPTIONS["features"]]], budget=9_000, engine=engine)
     assert without_outcomes["in_sample"]
     assert without_outcomes.transform(NEW).equals(scored)
 
@@ -116,7 +117,7 @@ def test_a_forest_offers_its_rows_within_the_budget(engine):
     policy = forest.policy(NEW, budget=5_000, engine=engine)
     shares = policy.transform(NEW)[OFFERS].to_numpy()
     total, truth = policy["total"], (shares * TRUE_GAINS).sum()
-    assert (total["rows"], total["cost"]) == (round(shares.sum()), pytest.approx(5_000))
+    assert total["rows"] == shares.sum() and 5_000 - 20 < total["cost"] <= 5_000
     assert 0 < total["gain"]["ci_low"] < truth < total["gain"]["ci_high"]
     assert forest.policy(budget=5_000)["in_sample"]
 

@@ -1,23 +1,16 @@
 """The exported SQL gives `transform`'s segment for every row, in three real databases."""
 
 import datetime
-import os
-import shutil
-import socket
-import subprocess
-import tempfile
 from decimal import Decimal
 
 import duckdb
 import numpy as np
-import psycopg
 import pyarrow as pa
 import pytest
 from psycopg import sql
 
 from hor_spark import InputError
 from hor_spark.io.tables.opening import to_spark
-from tests import programs
 from tests.policy.shops import exact, fitted
 from tests.samples import fit, respond, two_groups
 
@@ -71,33 +64,6 @@ COLUMNS = {
         ["new", "IT'S", "a", "a\\\\b"],
     ),
 }
-
-
-@pytest.fixture(scope="module")
-def postgresql():
-    """A server on loopback. It refuses to run as root."""
-    initdb, folder = programs.find("initdb"), tempfile.mkdtemp()
-    user = "nobody" if os.geteuid() == 0 else None
-    if user:
-        shutil.chown(folder, user)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-
-    def call(program, *arguments):
-        command = [initdb.with_name(program), "-D", "data", *arguments]
-        subprocess.run(command, user=user, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-
-    call("initdb", "-U", "test", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync")
-    call("pg_ctl", "start", "-w", "-l", "log", "-o", f"-h 127.0.0.1 -p {port} -k {folder}")
-    try:
-        with psycopg.connect(
-            host="127.0.0.1", port=port, user="test", dbname="postgres", autocommit=True
-        ) as link:
-            link.execute("SET TIME ZONE 'Asia/Kolkata'")
-            yield link
-    finally:
-        call("pg_ctl", "stop", "-m", "immediate")
-        shutil.rmtree(folder)
 
 
 def in_spark(request, rows, expression, _):
