@@ -148,7 +148,7 @@ def segment_columns(model: FittedModel, wanted: RequestedColumns) -> list[Array]
         ]
         if _has_best_depths(model):
             depths = [(decision.best_depth or Interval()).estimate for decision in decisions]
-            action_columns.append(np.array(depths, dtype=float).round(3).clip(0))
+            action_columns.append(np.array(depths, dtype=float).round(2).clip(0))
     offer_columns = () if wanted.offers is None else [np.arange(len(leaves), dtype=float)]
     columns = [
         *wanted.of_effects(effects, arm),

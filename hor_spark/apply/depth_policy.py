@@ -12,13 +12,12 @@ from hor_spark.apply.depth_rows import (
     SEGMENT,
     DepthRows,
     Summed,
-    baseline_in,
-    guessed_rows,
     open_depth_rows,
 )
 from hor_spark.apply.offer_columns import draws_for
 from hor_spark.apply.policy_request import PolicyRequest
 from hor_spark.engine.keys import column_keys
+from hor_spark.engine.profile import lacks_id
 from hor_spark.errors import InputError
 from hor_spark.io.tables.opening import Data
 from hor_spark.model.amounts import COSTS, has_cost
@@ -26,8 +25,9 @@ from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.values import plain
 from hor_spark.options import FitOptions
 from hor_spark.policy.actions import PROFIT, REVENUE
-from hor_spark.policy.budget import Allocation, budget_curve
-from hor_spark.policy.depth_budget import Baseline, DepthGroups, fitted_baseline
+from hor_spark.policy.baseline import NO_NAME, completed, fitted_sums, rows_with_gaps
+from hor_spark.policy.budget import Allocation
+from hor_spark.policy.depth_budget import DepthGroups
 from hor_spark.policy.depth_plan import DepthPlan, at_margin_of
 from hor_spark.policy.offer_rule import (
     COST_SHARE_EDGES,
@@ -35,6 +35,7 @@ from hor_spark.policy.offer_rule import (
     Draws,
     Margins,
     OfferRule,
+    on_draws,
     whole_actions,
 )
 from hor_spark.policy.price_list import price_columns
@@ -78,17 +79,24 @@ def depth_policy(request: PolicyRequest, data: Data | None) -> tuple[Allocation,
             step("Valuing depths"),
         ):
             return _by_margin(request, options, rows)
-    baseline = fitted_baseline(model, vars(options))
-    if np.isnan(np.vstack(baseline)).any():
+    sums = fitted_sums(model, vars(options)).sums
+    if np.isnan(sums).any() or rows_with_gaps(sums):
         raise InputError(
             "The model does not store what its rows sold at these prices and costs. Give the "
-            "table of the rows to price."
+            "policy itself the table of the rows to price, as in model.policy(rows)."
         )
-    segment = np.arange(len(baseline.rows))
-    groups = _groups(request, options, baseline, segment, segment)
+    segment = np.arange(sums.shape[1])
+    groups = _groups(request, options, sums, segment, segment)
     plan = DepthPlan.within(request.budget, groups, 1 - request.draws.control_share)
     rule = _rule(request, options, plan.groups)
-    notes = [Diagnostic("one_depth_a_segment")] * _has_margins(options)
+    if has_margins := _has_margins(options):  # no row is to sell below its cost
+        rule = replace(
+            rule,
+            margins=_margins(
+                options, 1 - (groups.table.depths * (plan.shares > 0)).max(axis=1, initial=0)
+            ),
+        )
+    notes = [Diagnostic("one_depth_a_segment")] * has_margins
     return _allocation(request, options, plan, plan.groups, notes), rule
 
 
@@ -100,23 +108,22 @@ def _by_margin(
     keys = _MarginKeys(_has_margins(options), draws)
     summed = rows.summed(keys, draws.ids)
     codes, group = np.unique(summed[_CODE], return_inverse=True)
-    groups = _groups(request, options, baseline_in(summed), group, summed[SEGMENT])
+    groups = _groups(request, options, summed.values, group, summed[SEGMENT])
     kept = ~summed[_CONTROL] if draws.ids else 1 - draws.control_share
     plan = DepthPlan.within(request.budget, groups, kept)
     groups, rule = plan.groups, replace(_rule(request, options, plan.groups), draws=draws)
-    if options.unit_cost is not None and keys.has_margins:
+    if keys.has_margins:
         highest = np.r_[COST_SHARE_EDGES, HIGHEST_COST_SHARE][codes % _RANGES]
-        rule = replace(rule, margins=Margins(options.unit_cost, highest, rows.reader.usual[2]))
+        rule = replace(rule, margins=_margins(options, highest))
     if rule.split and draws.ids:
         code = codes[rule.split.group]
         by_lot = rows.summed(replace(keys, by_lot=code), draws.ids)
         by_lot = replace(by_lot, table=by_lot.table.filter(by_lot[_CODE] == code))
-        plan, split = plan.cut_by_lot(
-            rule.split, baseline_in(by_lot), by_lot[_LOT], ~by_lot[_CONTROL]
-        )
-        rule = replace(rule, split=split if split.cut else None)
+        baseline, _ = completed(by_lot.values, np.zeros(len(by_lot.table), int))
+        plan, split = plan.cut_by_lot(rule.split, baseline, by_lot[_LOT], ~by_lot[_CONTROL])
+        rule = replace(rule, split=split)
     notes = _notes_on(rows, summed)
-    notes += [Diagnostic("offers_by_position")] * (rule.draws_offers and not draws.ids)
+    notes += on_draws(rule, request.budget, plan.valued.total(plan.shares), plan.control_rows)
     return _allocation(request, options, plan, groups, notes), rule
 
 
@@ -137,12 +144,16 @@ def price_list(request: PolicyRequest, data: Data, grouping: str | Sequence[str]
     is_first = np.r_[True, keys[1:] != keys[:-1]]
     listed, group = summed.table.select(by).filter(is_first), is_first.cumsum() - 1
     is_control = draws(listed)[1] if draws.ids else np.zeros(len(listed), bool)
-    groups = _groups(request, options, baseline_in(summed), group, summed[SEGMENT])
+    groups = _groups(request, options, summed.values, group, summed[SEGMENT])
+    is_unnamed = np.all([lacks_id(listed[name]) for name in by], axis=0)
+    groups = replace(groups, gaps=np.where(is_unnamed, NO_NAME, groups.gaps))
     plan = DepthPlan.within(request.budget, groups, ~is_control[group])
-    whole = plan.groups.path.shares_after(plan.groups.path.taken_whole(request.budget))
-    plan = replace(plan, shares=np.where(is_control[:, None], plan.shares > 0.5, whole))
-    is_held_back = is_control & plan.shares.any(axis=1)
-    columns = price_columns(groups, whole * ~is_control[:, None], is_held_back)
+    plan = plan.in_whole_groups(request.budget, is_control)
+    columns = price_columns(
+        replace(groups, taken=plan.valued.taken, crowding=plan.valued.crowding),
+        plan.shares * ~is_control[:, None],
+        is_control & plan.shares.any(axis=1),
+    )
     if not has_cost(vars(options)):
         del columns["unit_cost"]
     if request.currency:
@@ -162,6 +173,8 @@ def _options(request: PolicyRequest) -> FitOptions:
     fitted, given = request.model.options, FitOptions.parse(request.given)
     if refused := given.stated_among(["contact_cost", "quantity"]):
         raise InputError(f"{refused[0]} needs arms, and this treatment is a number.")
+    if refused := given.stated_among(["market", "within", "confounders", "strata", "cluster"]):
+        raise InputError(f"Depths are valued by the fit's curves, so {refused[0]} needs a new fit.")
     if given.margin is not None and given.unit_cost is not None:
         raise InputError("margin stands in for unit_cost. Give one of them.")
     replaced = COSTS if has_cost(vars(given)) else ()
@@ -182,20 +195,27 @@ def _options(request: PolicyRequest) -> FitOptions:
 
 def _has_margins(options: FitOptions) -> bool:
     """Return whether rows can differ in their cost's share of the price."""
-    amounts = options.price, options.unit_cost
-    return None not in amounts and any(isinstance(amount, str) for amount in amounts)
+    return options.unit_cost is not None and not (
+        isinstance(options.price, float) and isinstance(options.unit_cost, float)
+    )
+
+
+def _margins(options: FitOptions, highest: Array) -> Margins:
+    assert options.unit_cost is not None
+    return Margins(options.unit_cost, highest)
 
 
 def _groups(
-    request: PolicyRequest, options: FitOptions, baseline: Baseline, group: Array, segment: Array
+    request: PolicyRequest, options: FitOptions, sums: Array, group: Array, segment: Array
 ) -> DepthGroups:
+    baseline, gaps = completed(sums, group)
     model = at_margin_of(request.model, vars(options), baseline)
-    return DepthGroups.of(model, request.max_discount, baseline, group, segment)
+    return DepthGroups.of(model, request.max_discount, baseline, group, segment, gaps)
 
 
 def _rule(request: PolicyRequest, options: FitOptions, groups: DepthGroups) -> OfferRule:
     """Return the rule for groups that each lie in one segment. The deepest discounts rank first."""
-    action, split = whole_actions(groups.path, request.budget)
+    action, split = whole_actions(groups.path, groups.in_knapsack(request.budget))
     priority = 2 * (len(groups.table.depths) - action)
     if split:
         priority[split.group] -= 1
@@ -239,9 +259,9 @@ def _allocation(
         in_sample=True,
         selection_adjusted=model.is_selection_adjusted,
         segments=tuple(plan.entries(model)),
-        total=plan.groups.total(plan.shares),
+        total=plan.valued.total(plan.shares),
         unsure_gain=plan.unsure_gain,
-        curve=budget_curve(groups.path, request.budget, groups.total),
+        curve=groups.curve(request.budget),
         notes=tuple(dict.fromkeys([*doubts(model.diagnostics), *all_notes(notes)])),
         control_rows=plan.control_rows if request.draws.control_share else None,
         currency=request.currency,
@@ -255,6 +275,10 @@ def _notes_on(rows: DepthRows, summed: Summed) -> list[Diagnostic]:
         notes.append(Diagnostic("sales_of_the_fit", {"outcome": reader.options.outcome}))
     if reader.highest:
         notes.append(Diagnostic("highest_prices"))
-    if guessed := guessed_rows(summed):
-        notes.append(Diagnostic("guessed_amounts", {"rows": guessed}))
+    if reader.has_sales and reader.options.confounders:
+        notes.append(
+            Diagnostic("confounders_as_they_were", {"columns": reader.options.confounders})
+        )
+    if with_gaps := rows_with_gaps(summed.values):
+        notes.append(Diagnostic("gaps_in_amounts", {"rows": with_gaps}))
     return notes

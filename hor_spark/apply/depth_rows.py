@@ -23,7 +23,7 @@ from hor_spark.model.amounts import LARGEST, columns_of
 from hor_spark.model.tree import FittedModel
 from hor_spark.model.values import floats, parts_of
 from hor_spark.options import FitOptions
-from hor_spark.policy.depth_budget import Baseline, fitted_baseline
+from hor_spark.policy.baseline import Fitted, completed, fitted_sums, row_sums
 from hor_spark.policy.depth_curves import Curve, curves_of
 from hor_spark.policy.offer_rule import HIGHEST_COST_SHARE
 from hor_spark.stats.cells import Array, divide
@@ -31,9 +31,7 @@ from hor_spark.stats.cells import Array, divide
 SEGMENT = "\0segment"  # no column of a table starts with NUL
 _DEPTHS = -1.0, 0.95  # a row whose prices imply a depth outside these has a mistyped one
 _WILD_PRICE = 1_000  # so has a row whose price is this many times its segment's mean
-# Every row counts for this share of a usual row's sales at least. So a product that happened to
-# sell nothing still has a margin, and a best depth.
-_LEAST_SALES = 1e-9
+_FEWEST_PERIODS = 5  # with fewer rows for a product, its highest price may be a discounted one
 _BITS = 36  # of a sum's 53 that are kept
 
 # Gives the keys by which to sum a chunk, from the chunk and its rows' segments and cost shares.
@@ -97,6 +95,11 @@ class _Highest:
         )
         if logs := source.summarize(columns, table._log_sums):
             rows, total = logs.values
+            if np.median(rows) < _FEWEST_PERIODS:
+                raise InputError(
+                    "This table has too few rows for each product to show its regular price. Name "
+                    "the column that holds it under price."
+                )
             table = replace(table, keys=logs["key"], prices=np.exp(divide(total, rows) + FURTHEST))
         highest = source.summarize(columns, table._plausible)
         return replace(table, prices=highest.table.columns[1].to_numpy()) if highest else table
@@ -127,7 +130,7 @@ class BaselineReader:
     options: FitOptions  # with the new table's columns and prices
     columns: tuple[str, ...]  # those to read
     curves: Sequence[Curve]
-    usual: Array  # [3, segment]: a row's units, regular price and cost share in the fit
+    usual: Array  # [3, segment]: see `_usual`
     highest: _Highest | None
 
     @property
@@ -135,38 +138,38 @@ class BaselineReader:
         return self.options.outcome in self.columns
 
     def summed(self, keys: Keys, chunk: pa.Table) -> Summed:
-        """Return the chunk's sums: a `Baseline`'s, and then its rows with a guessed amount."""
+        """Return the sums of the chunk's `row_sums`."""
         model, options = self.model, self.options
         outside = model.scope.outside(model.used_features(), chunk)
         is_outside = np.any([np.zeros(chunk.num_rows, bool), *outside.values()], axis=0)
         segment = np.where(is_outside, len(self.curves) - 1, model.assign(chunk))
-        usual_units, usual_price, usual_share = self.usual[:, segment]
+        usual_units, usual_sold, usual_price = self.usual[:, segment]
+
         price = self.highest(chunk) if self.highest else amount_values(chunk, options.price or 1.0)
+        depth = self._depths(chunk, price)
+        is_mistyped = (depth < _DEPTHS[0]) | (depth > _DEPTHS[1])
+        is_price = (price > 0) & (price < np.nan_to_num(_WILD_PRICE * usual_price, nan=LARGEST))
         share = np.full(chunk.num_rows, 1 - (options.margin or 1))
         if options.unit_cost is not None:
             share = divide(amount_values(chunk, options.unit_cost), price)
-        has_share = (share >= 0) & (share <= HIGHEST_COST_SHARE)
-        share = np.where(has_share, share, usual_share)
+        share = np.where((share >= 0) & (share <= HIGHEST_COST_SHARE), share, np.nan)
+        price = np.where(is_price & ~is_mistyped, price, np.nan)
 
-        depth, units = self._depths(chunk, price), np.tile(usual_units, (3, 1))
-        has_price = (price > 0) & (price < np.nan_to_num(_WILD_PRICE * usual_price, nan=LARGEST))
-        has_price &= ~((depth < _DEPTHS[0]) | (depth > _DEPTHS[1]))
         sold = outcome_values(chunk[options.outcome]) if self.has_sales else price * np.nan
-        is_shown = (sold == 0) | ((sold > 0) & has_price & ~np.isnan(depth))
+        exposure = np.nan_to_num(self._numbers(options.exposure, chunk)).clip(0)
+        units, is_shown = np.tile(usual_units * exposure, (3, 1)), sold >= 0
         for index, curve in enumerate(self.curves):
             rows = is_shown & (segment == index)
-            units[:, rows] = sold[rows] / curve.sales(np.nan_to_num(depth[rows]) * has_price[rows])
-        units += _LEAST_SALES * usual_units
-        price = np.where(has_price, price, np.nan_to_num(usual_price))
-        counts = (
-            floats(chunk[options.count]) if options.count in self.columns else np.ones(len(sold))
-        )
-        if not (counts >= 0).all():
+            units[:, rows] = sold[rows] / curve.sales(np.nan_to_num(depth * ~is_mistyped)[rows])
+        sold = np.where(is_shown, sold, usual_sold * exposure)
+        if not ((counts := self._numbers(options.count, chunk)) >= 0).all():
             raise InputError(f"count column {options.count!r} must hold whole numbers from 0 up.")
-        baseline = Baseline.of_rows(counts, units, price, price * share)
-        is_guessed = (sold != 0) & ~(has_price & has_share & (is_shown | (not self.has_sales)))
         by = keys(chunk, segment, share) | {SEGMENT: segment}
-        return Summed.of(by, np.vstack([*baseline, counts * is_guessed]))
+        return Summed.of(by, row_sums(counts, units, sold, price, share))
+
+    def _numbers(self, name: str | None, chunk: pa.Table) -> Array:
+        """Return a column that the table may lack, or else ones."""
+        return floats(chunk[name]) if name in self.columns else np.ones(chunk.num_rows)
 
     def _depths(self, chunk: pa.Table, price: Array) -> Array:
         """Return the share off at which each row sold. Without a column for that, it is 0."""
@@ -194,14 +197,6 @@ class DepthRows:
         return summed
 
 
-def baseline_in(summed: Summed) -> Baseline:
-    return Baseline.unstacked(summed.values)
-
-
-def guessed_rows(summed: Summed) -> int:
-    return round(summed.values[-1].sum())
-
-
 def _require(schema: pa.Schema, roles: dict[str, str]) -> None:
     raise_all(
         [
@@ -227,7 +222,7 @@ def open_depth_rows(
     depths = (
         [options.depth, *columns_of(options.paid_price)] if is_hidden_price else [options.treatment]
     )
-    numbers = [*amounts, *filter(None, [*depths, options.count])]
+    numbers = [*amounts, *filter(None, [*depths, options.count, options.exposure])]
     uses = (
         dict.fromkeys([*keys, *by, *parts_of(*options.within)], Use.KEPT)
         | {str(options.outcome): Use.VALUE}
@@ -242,20 +237,23 @@ def open_depth_rows(
         wanted = [feature.name for feature in model.action_features()]
         wanted += [*numbers, str(options.outcome), *(highest.product if highest else ())]
         columns = tuple(name for name in dict.fromkeys(wanted) if name in source.schema.names)
-        usual = _usual(fitted_baseline(model, vars(options)))
+        usual = _usual(fitted_sums(model, vars(options)), options.exposure in columns)
         if np.isnan(usual[0]).any():
             _require(source.schema, {str(options.outcome): "the units sold"})
-        usual[[0, 2]] = np.nan_to_num(usual[[0, 2]], nan=1.0)  # a row without a cost earns nothing
+        usual[:2] = np.nan_to_num(usual[:2])
         reader = BaselineReader(model, options, columns, curves_of(model), usual, highest)
         yield DepthRows(source, reader)
 
 
-def _usual(baseline: Baseline) -> Array:
-    """Return a row's mean units, regular price and cost share [3, segment], or NaN if unknown.
+def _usual(fitted: Fitted, per_exposure: bool) -> Array:
+    """Return a row's mean units without a discount, units sold and regular price in the fit.
 
-    A last segment has all rows' means, for the rows out of scope. So has one without sales.
+    They are [3, segment], and NaN if unknown. A last segment has all rows' means, for the rows out
+    of scope.
     """
-    sums = np.array([baseline.rows, baseline.units, baseline.regular[0], baseline.cost[0]])
-    sums = np.c_[sums, sums.sum(axis=1)]
-    sums = np.where(sums[1] == 0, sums[:, -1:], sums)
-    return divide(sums[1:], sums[:-1])
+    sums, size = (np.c_[own, own.sum(axis=1)] for own in (fitted.sums, fitted.exposure[None]))
+    baseline, _ = completed(sums, np.arange(sums.shape[1]))
+    size = size[0] if per_exposure else baseline.rows
+    units, price = divide(baseline.units, size, 0.0), divide(baseline.regular[0], baseline.units)
+    sold = units * (1 + divide(baseline.lifted, baseline.regular[0], 0.0))
+    return np.array([units, sold, np.where(price > 0, price, np.nan)])

@@ -65,6 +65,12 @@ class NewTable:
     source: Source
     new_options: NewOptions
 
+    @property
+    def has_outcomes(self) -> bool:
+        """Whether it has a treatment or an outcome, and so is more than rows to choose among."""
+        columns = map(self.new_options.column, ("treatment", "outcome"))
+        return any(name in self.source.schema.names for name in columns)
+
     def on_rows(
         self,
         work: Callable[[NewRows], T],

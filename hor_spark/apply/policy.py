@@ -13,7 +13,7 @@ from hor_spark.apply.depth_policy import depth_policy
 from hor_spark.apply.new_data import open_new_table
 from hor_spark.apply.offer_columns import draws_for
 from hor_spark.apply.policy_request import PolicyRequest
-from hor_spark.apply.policy_rows import SizeCounter, in_new_rows
+from hor_spark.apply.policy_rows import SizeCounter, Sizes, in_new_rows
 from hor_spark.checks.unadjusted import adjusted_features
 from hor_spark.io.tables.opening import Data
 from hor_spark.model.amounts import AMOUNTS, COSTS, amounts_in, pricing_under
@@ -22,13 +22,14 @@ from hor_spark.model.tree import FittedModel
 from hor_spark.policy import actions
 from hor_spark.policy.budget import Allocation, PolicyGroups, offered
 from hor_spark.policy.decisions import decision_for
-from hor_spark.policy.grouping import ESTIMATES_DISAGREE, grouping_of
+from hor_spark.policy.grouping import ESTIMATES_DISAGREE, Segments, grouping_of
 from hor_spark.policy.offer_rule import (
     HELD_BACK,
     NO_OFFER,
     OfferRule,
     Split,
     cut_within,
+    on_draws,
     whole_actions,
 )
 from hor_spark.policy.repricing import Repriced, repriced
@@ -64,10 +65,12 @@ def allocate(request: PolicyRequest, data: Data | None) -> tuple[Allocation, Off
             opened = open_new_table(model, data, changes, amounts.valuing, request.id_columns)
             new_table = stack.enter_context(opened)
             draws = draws_for(draws, request.id_choices, new_table.source.schema)
-            counter = SizeCounter(new_table, grouping, draws, len(groups.rows))
+            counter = SizeCounter(new_table, grouping, draws, len(groups.rows), amounts)
             sizes = counter.by_group()
             groups, in_sample, new_notes = in_new_rows(new_table, grouping, groups, amounts, sizes)
             notes += new_notes
+            if not new_table.has_outcomes and sizes.contacts.size:
+                groups = _at_own_contact_costs(groups, grouping, amounts, sizes)
             kept = divide(sizes.rows[0], groups.rows, kept[0]) if draws.ids else kept
         treatable = groups._replace(rows=groups.rows * np.maximum(kept, HELD_BACK))
         path = treatable.path()
@@ -84,13 +87,13 @@ def allocate(request: PolicyRequest, data: Data | None) -> tuple[Allocation, Off
         draws,
         request.id_choices,
     )
-    notes += all_notes(
-        [Diagnostic("offers_by_position")]
-        * (rule.draws_offers and not draws.ids and data is not None)
-    )
+    total, control_rows = groups.total(shares), round(held_back @ groups.rows)
+    if data is not None:
+        notes += all_notes(on_draws(rule, budget, total, control_rows))
     is_free = budget is not None and not pricing.has_costs
     is_adjusted = in_sample and model.is_selection_adjusted
-    notes += all_notes(_caveats(groups, shares, is_free, in_sample and not is_adjusted))
+    is_flattered = in_sample and not is_adjusted and grouping.has_exact_sizes  # or it is out of bag
+    notes += all_notes(_caveats(groups, shares, is_free, is_flattered))
     unsure = 1 - grouping.treated_shares()
     if is_repriced and grouping.has_exact_sizes:
         views = fitted.planned, fitted.valued  # the fit's own actions were for other prices
@@ -107,14 +110,30 @@ def allocate(request: PolicyRequest, data: Data | None) -> tuple[Allocation, Off
         in_sample=in_sample,
         selection_adjusted=is_adjusted,
         segments=offered(grouping.described(groups), model.arms[1:], groups, shares),
-        total=groups.total(shares),
+        total=total,
         unsure_gain=float(np.nansum(shares * unsure * groups.rows[:, None] * groups.valued.gain)),
         curve=treatable.curve(budget),
         notes=tuple(dict.fromkeys(notes)),
-        control_rows=round(held_back @ groups.rows) if draws.control_share else None,
+        control_rows=control_rows if draws.control_share else None,
         currency=request.currency,
     )
     return allocation, rule
+
+
+def _at_own_contact_costs(
+    groups: PolicyGroups, grouping: Segments, amounts: Repriced, sizes: Sizes
+) -> PolicyGroups:
+    """Return the groups with the new rows' mean costs of contact in place of the fit's."""
+    model = grouping.model
+    free = {"goal": model.options["goal"]} | amounts.choosing | {"contact_cost": None}
+    fitted = groups.planned.cost - grouping.fitted(pricing_under(free, model.arms)).planned.cost
+    extra = np.nan_to_num(divide(*sizes.contacts).T - fitted)
+    planned = groups.planned._replace(
+        gain=groups.planned.gain - extra, cost=groups.planned.cost + extra
+    )
+    return groups._replace(
+        planned=planned, valued=groups.valued._replace(gain=groups.valued.gain - extra)
+    )
 
 
 def _cut_by_lot(

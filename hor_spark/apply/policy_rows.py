@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from hor_spark.apply.new_data import NewRows, NewTable
+from hor_spark.engine.profile import amount_values
 from hor_spark.errors import InputError
 from hor_spark.estimation.money.valuation import ALL_ROWS
-from hor_spark.model.amounts import pricing_under
+from hor_spark.model.amounts import Single, by_arm, columns_of, pricing_under
 from hor_spark.model.diagnostics import WITHHELD, Diagnostic
 from hor_spark.model.values import floats
 from hor_spark.policy.budget import PolicyGroups
@@ -45,13 +46,16 @@ def in_new_rows(
 
     A table with neither a treatment nor an outcome column gives only the sizes.
     """
-    names, rows = new_table.source.schema.names, sizes.rows.sum(axis=0)
+    rows, has_outcomes = sizes.rows.sum(axis=0), new_table.has_outcomes
     treatment, outcome = map(new_table.new_options.column, ("treatment", "outcome"))
-    has_outcomes = treatment in names or outcome in names
     if has_outcomes and not grouping.model.is_netted_by_returns:
         value_groups = partial(_value_groups, grouping, fitted, rows)
         return new_table.on_rows(value_groups, amounts.valuing, adjusts=True)
-    note_values = {"treatment": treatment, "outcome": outcome, "is_priced": bool(amounts.valuing)}
+    note_values = {
+        "treatment": treatment,
+        "outcome": outcome,
+        "is_priced": bool(amounts.valuing) and not sizes.contacts.size,
+    }
     note = (
         Diagnostic("returns_of_the_fit") if has_outcomes else Diagnostic("rows_only", note_values)
     )
@@ -133,22 +137,33 @@ class Sizes:
 
     rows: Array
     out_of_scope: Counter[str]  # the rows that are in no group, by reason
+    # If the table has costs of contact: their sums and their numbers [2, treated arm, group].
+    contacts: Array
 
     def merge(self, other: Self) -> Self:
-        out_of_scope = self.out_of_scope + other.out_of_scope
-        return replace(self, rows=self.rows + other.rows, out_of_scope=out_of_scope)
+        return type(self)(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
 
 class SizeCounter:
     """Counts a new table's rows, in one pass for each call."""
 
-    def __init__(self, table: NewTable, grouping: Segments, draws: Draws, groups: int) -> None:
+    def __init__(
+        self, table: NewTable, grouping: Segments, draws: Draws, groups: int, amounts: Repriced
+    ) -> None:
         names, count = table.source.schema.names, table.new_options.column("count")
         count = count if count in names else None
+        contacts = by_arm(amounts.valuing, "contact_cost", grouping.model.arms)[1:]
+        costs = columns_of(amounts.valuing.get("contact_cost"))
+        if not (costs and set(costs) <= set(names)):
+            contacts, costs = [], []
         used = [feature.name for feature in grouping.model.action_features()]
-        columns = list(dict.fromkeys([*used, *draws.ids, *filter(None, [count])])) or names[:1]
+        columns = (
+            list(dict.fromkeys([*used, *draws.ids, *costs, *filter(None, [count])])) or names[:1]
+        )
         self._summarize = partial(table.source.summarize, columns)
-        self._sizes = partial(_sizes, grouping, draws, count)
+        self._sizes = partial(_sizes, grouping, draws, count, contacts)
         self._groups = groups
 
     def by_group(self) -> Sizes:
@@ -167,6 +182,7 @@ def _sizes(
     grouping: Segments,
     draws: Draws,
     count: str | None,
+    contacts: Sequence[Single | None],
     size: int,
     only: int | None,
     chunk: pa.Table,
@@ -179,11 +195,15 @@ def _sizes(
     outside = model.scope.outside(model.used_features(), chunk)
     left_out = Counter({reason: int(counts[rows].sum()) for reason, rows in outside.items()})
     counts = counts * ~np.any(list(outside.values()), axis=0)
+    costs = [amount_values(chunk, own or 0.0) for own in contacts if only is None]
+    by_cost = [
+        [np.bincount(group, counts * np.where(own >= 0, own**power, 0), size) for own in costs]
+        for power in (1, 0)
+    ]
     is_control = np.zeros(len(group), bool)
     if only is not None:
         counts, (group, is_control) = counts[group == only], draws(chunk.filter(group == only))
     elif draws.ids and draws.control_share:
         is_control = draws(chunk)[1]
-    return Sizes(
-        np.bincount(is_control * size + group, counts, 2 * size).reshape(2, size), left_out
-    )
+    rows = np.bincount(is_control * size + group, counts, 2 * size).reshape(2, size)
+    return Sizes(rows, left_out, np.array(by_cost))

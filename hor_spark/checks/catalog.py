@@ -45,6 +45,7 @@ ON_SAMPLE: Checks[SampleFacts] = (
     prices.depth_disagrees,
     prices.negative_quantities,
     units.shared_ids,
+    doses.outcome_is_revenue,
     doses.pooled_products,
     units.repeated_units,
     dates.treatment_follows_date,

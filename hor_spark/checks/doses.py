@@ -98,6 +98,24 @@ def pooled_products(facts: SampleFacts) -> Finding | None:
     return adding("pooled_products", facts.attempt, "within", [best.name])
 
 
+def outcome_is_revenue(facts: SampleFacts) -> Finding | None:
+    """Withhold if an elasticity's outcome is whole numbers of units times the price."""
+    options, scale = facts.options, facts.options.estimand.dose
+    if not (scale and scale.of_price and options.outcome) or options.unbought:
+        return None
+    if facts.encoding.extremes["outcome"][1] == 1:
+        return None
+    outcome = floats(facts.sample[options.outcome])
+    outcome, price = outcome[outcome > 0], np.exp(facts.sample.treatment[outcome > 0])
+    are_whole, give_units = (
+        np.abs(own - np.rint(own)) < 0.01 for own in (outcome, outcome / price)
+    )
+    is_revenue = names.is_named(options.outcome, names.REVENUE) or (
+        give_units.mean() > 0.95 and are_whole.mean() < 0.9
+    )
+    return withheld("outcome_is_revenue", outcome_column=options.outcome) if is_revenue else None
+
+
 def _compares_within_products(facts: SampleFacts) -> bool:
     return any(names.is_named(name, names.PRODUCT) for name in parts_of(*facts.options.within))
 

@@ -9,7 +9,7 @@ from hor_spark.io.storage.output_overlap import require_outside
 from hor_spark.io.storage.paths import table_name, without_secrets
 from hor_spark.io.tables.formats.registry import CSV, format_of
 from hor_spark.io.tables.opening import to_spark
-from hor_spark.io.tables.writers import check_table_output, write_table
+from hor_spark.io.tables.writers import FOR_SPREADSHEETS, check_table_output, write_table
 from hor_spark.progress import log
 
 _MONEY = ("markdown_cost", "net_gain", "net_gain_low", "net_gain_high")
@@ -36,11 +36,11 @@ def listed_prices(
 
 
 def _in_cents(prices: pa.Table) -> pa.Table:
-    """Round the money for a spreadsheet. A price under 0.10 keeps four decimals."""
+    """Round the money for a spreadsheet. Prices under 1.00 keep four decimals."""
     for index, name in enumerate(prices.column_names):
         if name in (*_MONEY, *_PRICES):
             values = prices[name].to_numpy()
-            is_small = (np.abs(values) < 0.1) & (name in _PRICES)
+            is_small = (prices["regular_price"].to_numpy() < 1) & (name in _PRICES)
             rounded = np.where(is_small, values.round(4), values.round(2)) + 0.0
             prices = prices.set_column(index, name, pa.array(rounded, from_pandas=True))
-    return prices
+    return prices.replace_schema_metadata({FOR_SPREADSHEETS: ""})

@@ -167,7 +167,7 @@ def _problems(profile: Profile, treatments: Treatments, options: FitOptions) -> 
             f"confounders need {is_probability}": treatments.fractional
             and options.weighted_confounders,
             f"margin needs price here: {options.outcome!r} is a yes or no, and not money.": (
-                lacks_price and is_yes_no and not effect.dose
+                lacks_price and is_yes_no
             ),
             f"A profit needs {is_probability}": treatments.fractional and effect.is_money,
         }

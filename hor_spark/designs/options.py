@@ -22,7 +22,7 @@ def checked_options(given: Mapping[str, Any]) -> FitOptions:
         strata = tuple(dict.fromkeys((*options.strata, *parts_of(*options.within))))
         return checked_options({**given, "within": None, "strata": strata, "effect": effect.name})
     options = options.with_defaults(effect.defaults)
-    if options.margin is not None and not (effect.dose and effect.dose.of_price):
+    if options.margin is not None and not effect.dose:
         options = options.with_defaults({"price": 1.0})  # the outcome is money already
     raise_all(conflicts(options))
     return options

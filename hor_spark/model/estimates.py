@@ -155,8 +155,8 @@ class Band:
     ratio: Interval  # this band's rate over the reference band's
     curve: float | None  # the same ratio, as the node's fitted curve predicts it
     cost_share: float | None = optional()  # cost over regular price, for the band's sales
-    # The units that it sold, and their mean regular price and unit cost.
-    sold: tuple[float, float, float] | None = optional()
+    # The units that it sold, their mean regular price and unit cost, and its rows' exposure.
+    sold: tuple[float, ...] | None = optional()
 
 
 @dataclass(frozen=True)

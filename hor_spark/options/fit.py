@@ -173,8 +173,8 @@ class FitOptions(WithPreset, ReadOptions):
     )
     margin: float | None = option(
         None,
-        "The share of the regular price that is profit, such as 0.3, in place of unit_cost. If "
-        "the outcome is money, it needs no price.",
+        "The share of the regular price that is profit, such as 0.3, in place of unit_cost. A "
+        "profit whose outcome is money then needs no price.",
         gt=0,
         le=1,
     )

@@ -124,8 +124,8 @@ def _for_effect(options: FitOptions, effect: Effect) -> Rules:
         f"paid_price has no part in this {label}. Costs need price.": (
             dose and options.paid_price is not None and lacks_price
         ),
-        "The best depth needs price, the regular one, beside unit_cost.": (
-            is_slope and options.unit_cost is not None and lacks_price
+        "The best depth needs price, the regular one, beside unit_cost or margin.": (
+            is_slope and has_cost(vars(options)) and lacks_price
         ),
         "depth is for an elasticity. A slope is that of the treatment itself.": (
             is_slope and options.depth

@@ -161,7 +161,8 @@ class PolicyGroups(NamedTuple):
         return Total(round(rows.sum()), cost, gain)
 
     def curve(self, budget: float | None = None) -> tuple[BudgetPoint, ...]:
-        return budget_curve(self.path(), budget, self.total)
+        path = self.path()
+        return budget_curve(path.spent, budget, lambda own: self.total(path.shares(own)).gain)
 
 
 def shared_correlation(errors: Array, overall_variance: Array) -> float:
@@ -172,18 +173,18 @@ def shared_correlation(errors: Array, overall_variance: Array) -> float:
 
 
 def budget_curve(
-    path: knapsack.Path, budget: float | None, total_of: Callable[[Array], Total]
+    spent: Array, budget: float | None, gain_within: Callable[[float], Interval]
 ) -> tuple[BudgetPoint, ...]:
     """Return the gain as a function of the budget.
 
-    The points are 0 and the budgets at which the offers change, thinned to at most 100, and also
-    `budget` if it is too small for all the offers.
+    The points are 0 and the budgets `spent` at which the offers change, thinned to at most 100,
+    and also `budget` if it is too small for all the offers.
     """
-    corners = np.unique(np.r_[0, path.spent])
+    corners = np.unique(np.r_[0, spent])
     corners = corners[np.unique(np.linspace(0, len(corners) - 1, _MOST_POINTS).astype(int))]
     if budget is not None and budget < corners[-1]:
         corners = np.union1d(corners, [budget])
-    return tuple(BudgetPoint(own, total_of(path.shares(own)).gain) for own in corners.tolist())
+    return tuple(BudgetPoint(own, gain_within(own)) for own in corners.tolist())
 
 
 def offered(

@@ -2,20 +2,26 @@
 
 A group is whatever gets one depth: a product, or a segment's rows of one margin. It has a part in
 each segment that its rows fall into.
+
+Each discount is valued by itself, and the knapsack chooses by those values. But discounts take
+sales from each other: the usual ones lowered what the rows sold, and the chosen ones will. So a
+policy's markdown is multiplied by (1 + the share that the usual ones took)/(1 + its own share).
+Its gain may grow by that factor too, or the extra markdown may be given away for nothing. The gain
+lies midway between the two, and its interval holds both.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from hor_spark.estimation.inference import as_interval
-from hor_spark.model.amounts import Single
+from hor_spark.model.estimates import Interval
 from hor_spark.model.tree import FittedModel
-from hor_spark.policy.budget import Total, shared_correlation
-from hor_spark.policy.depth_curves import DepthTable, curves_of
+from hor_spark.policy.baseline import Baseline
+from hor_spark.policy.budget import BudgetPoint, Total, budget_curve, shared_correlation
+from hor_spark.policy.depth_curves import DepthTable
 from hor_spark.policy.returns import lost_by_siblings
 from hor_spark.stats import knapsack
 from hor_spark.stats.cells import Array, divide
@@ -23,63 +29,6 @@ from hor_spark.stats.equation import Z_95
 
 # A group gets a depth only if its segments allow that for all but this share of its sales.
 _MOST_UNVALUED = 0.02
-
-
-class Baseline(NamedTuple):
-    """What some rows would sell without any discount. The last axis is the part."""
-
-    rows: Array
-    units: Array
-    regular: Array  # B [3, part]: their sales, at the curve's estimate and at each end
-    cost: Array  # C [3, part]
-    squares: Array  # of the rows' own B, which shows how much of the sum is chance
-
-    @classmethod
-    def of_rows(cls, rows: Array, units: Array, price: Array, cost: Array) -> Self:
-        """`units` [3, row] is what each row would sell, and `rows` how many it stands for."""
-        sold = rows * units
-        return cls(rows, sold[0], sold * price, sold * cost, sold[0] * units[0] * price**2)
-
-    @classmethod
-    def unstacked(cls, sums: Array) -> Self:
-        """Return the baseline that `np.vstack` made an array of."""
-        return cls(sums[0], sums[1], sums[2:5], sums[5:8], sums[8])
-
-    def scaled(self, factors: Array | float) -> Self:
-        """Return the baseline of these shares [part] of the rows."""
-        return type(self)(*(own * factors for own in self))
-
-    def take(self, parts: Array) -> Self:
-        return type(self)(*(own[..., parts] for own in self))
-
-
-def fitted_baseline(model: FittedModel, amounts: Mapping[str, Any]) -> Baseline:
-    """Return each segment's baseline in the fit's own rows, at these prices and costs.
-
-    It is NaN for a column that the fit did not read, and if the model does not store its sales.
-    """
-    by_segment = []
-    for index, curve in zip(model.segment_ids(), curves_of(model), strict=False):
-        node = model.nodes[index]
-        bands = node.effects[0].response.bands if node.effects[0].response else ()
-        sold = [(band.depth, *(band.sold or [np.nan] * 3)) for band in bands]
-        depth, units, price, cost = np.reshape(sold, (-1, 4)).T
-        price = _restated(price, model.options["price"], amounts["price"])
-        cost = _restated(cost, model.options["unit_cost"], amounts["unit_cost"] or 0.0)
-        cost = cost + price * (1 - (amounts["margin"] or 1))
-        units = (
-            units / curve.sales(depth) * node.rows / (np.sum(node.counts) or 1)
-        )  # with a holdout
-        sums = np.vstack(Baseline.of_rows(np.ones(len(depth)), units, price, cost)).sum(axis=1)
-        by_segment.append(np.r_[node.rows, sums[1:-1], 0.0])
-    return Baseline.unstacked(np.transpose(by_segment))
-
-
-def _restated(means: Array, fitted: Single | None, given: Single | None) -> Array:
-    """Return the fit's means of an amount, or the number that replaces it."""
-    if isinstance(given, float):
-        return np.full(len(means), given)
-    return means if given == fitted else means * np.nan
 
 
 @dataclass(frozen=True)
@@ -90,8 +39,10 @@ class DepthGroups:
     baseline: Baseline
     group: Array  # [part]
     segment: Array  # [part]
-    size: int  # the number of groups
+    gaps: Array  # [group]: the code of what its rows lack for any advice, or ""
     correlations: tuple[float, float] = (0.0, 0.0)  # of the segments' slopes, and of their losses
+    taken: float = 0.0  # the share of all sales that the chosen discounts take: see `together`
+    crowding: float = 1.0  # the factor on their markdown
 
     @classmethod
     def of(
@@ -101,9 +52,9 @@ class DepthGroups:
         baseline: Baseline,
         group: Array,
         segment: Array,
+        gaps: Array,
     ) -> Self:
-        table, size = DepthTable.of(model, max_discount), int(group.max(initial=-1)) + 1
-        groups = cls(table, baseline, group, segment, size)
+        groups = cls(DepthTable.of(model, max_discount), baseline, group, segment, gaps)
         return replace(groups, correlations=groups._correlations(model))
 
     def _correlations(self, model: FittedModel) -> tuple[float, float]:
@@ -117,6 +68,11 @@ class DepthGroups:
             shared_correlation(shares * own[1:], own[0] ** 2) for own in (of_slopes, of_losses)
         )
         return slopes * bool(model.options["cluster"]), losses
+
+    @property
+    def size(self) -> int:
+        """The number of groups."""
+        return len(self.gaps)
 
     def by_group(self, values: Array) -> Array:
         """Return the sums [group, ...] of values [part, ...]."""
@@ -132,7 +88,8 @@ class DepthGroups:
         """Return where a mask [segment, depth] holds for nearly all of a group's sales."""
         sales = self.baseline.regular[0]
         others = self.by_group(sales[:, None] * ~holds[self.segment])
-        return np.asarray(others < _MOST_UNVALUED * self.by_group(sales)[:, None])
+        is_complete = self.gaps == ""
+        return np.asarray(others < _MOST_UNVALUED * (self.by_group(sales) * is_complete)[:, None])
 
     @property
     def seen(self) -> Array:
@@ -167,12 +124,54 @@ class DepthGroups:
         for part in np.argsort(self.baseline.regular[0]):  # so the largest part has the last word
             if is_withheld[group := self.group[part]]:
                 reasons[group] = self.table.reasons[self.segment[part]] or reasons[group]
-        return reasons
+        return [gap or reason for gap, reason in zip(self.gaps.tolist(), reasons, strict=True)]
 
     @cached_property
     def path(self) -> knapsack.Path:
         """The knapsack's solution for every budget."""
         return knapsack.solve(self.gains, self.markdowns)
+
+    @cached_property
+    def _taken(self) -> tuple[Array, float]:
+        """The share of all sales that each depth [group, depth] takes from other products.
+
+        The second item is the share that the rows' usual discounts took.
+        """
+        regular, switched = self.baseline.regular[0], self.table.switched[self.segment].clip(0, 1)
+        lifts = (self.table.sales[0, self.segment] - 1).clip(0) * (regular * switched)[:, None]
+        usual = max(self.baseline.lifted @ switched, 0)
+        return divide(self.by_group(lifts), regular.sum(), 0.0), float(
+            divide(usual, regular.sum(), 0.0)
+        )
+
+    def together(self, shares: Array) -> Self:
+        """Return the groups whose figures allow for these `shares` running at the same time."""
+        taken, usually = self._taken
+        in_all = float(np.vdot(shares, taken))
+        return replace(self, taken=in_all, crowding=(1 + usually) / (1 + in_all))
+
+    def _along_path(self) -> tuple[Array, Array]:
+        """Return the knapsack's cost before and after each step, and the true cost of that."""
+        (taken, usually), path = self._taken, self.path
+        taken = np.c_[taken, np.zeros(self.size)]
+        by_step = taken[path.group, path.target] - taken[path.group, path.source]
+        return np.r_[0, path.spent], (1 + np.r_[0, by_step.cumsum()]) / (1 + usually)
+
+    def in_knapsack(self, budget: float | None) -> float | None:
+        """Return the knapsack's budget whose discounts together cost `budget`."""
+        spent, thinning = self._along_path()
+        excess = spent - (budget or 0) * thinning
+        if budget is None or (excess <= 0).all():
+            return None
+        end = int((excess > 0).argmax())
+        return float(np.interp(0, excess[end - 1 : end + 1], spent[end - 1 : end + 1]))
+
+    def curve(self, budget: float | None) -> tuple[BudgetPoint, ...]:
+        def gain_within(limit: float) -> Interval:
+            shares = self.path.shares(self.in_knapsack(limit * (1 + 1e-12)))
+            return self.together(shares).total(shares).gain
+
+        return budget_curve(np.divide(*self._along_path()), budget, gain_within)
 
     def of_parts(self, parts: Array) -> Self:
         """Return the same groups with only the parts in this mask."""
@@ -186,25 +185,26 @@ class DepthGroups:
 
         An offer gives a `share` of a `group` a `depth`, and counts towards its `owner`. All offers
         in a segment rest on its one curve and its one loss, so their errors add up in full.
-
-        Each offer is valued alone. Together they take a share of all sales from each other, which
-        can change a gain by about as much, so the intervals allow for that too.
         """
         order = np.argsort(self.group, kind="stable")
         first, end = (self.group[order].searchsorted(group, side) for side in ("left", "right"))
         offer = np.repeat(np.arange(len(group)), end - first)
         part = order[np.arange(len(offer)) + (end - (end - first).cumsum())[offer]]
         baseline, segment, depth = self.baseline.take(part), self.segment[part], depth[offer]
-        gains = self.table.gain(baseline.regular, baseline.cost, segment, depth) * share[offer]
-        loss_error = baseline.regular[0] * self.table.lost[1, segment, depth] * share[offer]
-        by_chance = divide(baseline.squares, baseline.regular[0] ** 2, 0.0) - divide(
-            1.0, baseline.rows, 1.0
-        )
-        terms = *gains, loss_error, gains[0] ** 2 * by_chance.clip(0)
+        share = share[offer]
+        gains = self.table.gain(baseline.regular, baseline.cost, segment, depth) * share
+        loss_error = baseline.regular[0] * self.table.lost[1, segment, depth] * share
+        by_chance = divide(baseline.squares, baseline.units**2, 0.0) - divide(1.0, baseline.rows, 1)
+        markdown = self.table.markdown(baseline.regular[0], segment, depth) * share
+        half_gap = (self.crowding - 1) * (gains[0] + markdown) / 2
+        gains = gains + (self.crowding - 1) * gains[0] - half_gap
+        terms = *gains, half_gap, loss_error, gains[0] ** 2 * by_chance.clip(0)
 
         segments, owners = len(self.table.reasons), int(owner.max(initial=0)) + 1
         pairs, pair = np.unique(owner[offer] * segments + segment, return_inverse=True)
-        gain, *ends, of_loss, chance = (np.bincount(pair, own, len(pairs)) for own in terms)
+        gain, *ends, half_gap, of_loss, chance = (
+            np.bincount(pair, own, len(pairs)) for own in terms
+        )
 
         def summed(values: Array) -> Array:
             return np.bincount(pairs // segments, values, owners)
@@ -214,12 +214,9 @@ class DepthGroups:
                 (1 - correlation) * summed(errors**2) + correlation * summed(errors) ** 2
             )
 
-        lift = baseline.regular[0] * (self.table.sales[0, segment, depth] - 1) * share[offer]
-        taken = divide(
-            lift @ self.table.switched[segment].clip(0, 1), self.baseline.regular[0].sum(), 0.0
-        )
         both_sides = variance(of_loss, self.correlations[1]) + Z_95**2 * summed(chance)
-        both_sides += (min(float(taken), 1) * summed(gain)) ** 2
+        # Which products lose those sales is not known, and can change a gain by about their share.
+        both_sides += summed(half_gap) ** 2 + (min(self.taken, 1) * summed(gain)) ** 2
         down, up = (
             np.sqrt(
                 variance(np.max(side * (ends - gain), axis=0).clip(0), self.correlations[0])
@@ -234,5 +231,5 @@ class DepthGroups:
         group, depth = np.nonzero(shares > 0)
         share = shares[group, depth]
         gain = self.gains_of(group, depth, share, np.zeros_like(group))[:, 0]
-        cost = share @ self.markdowns[group, depth]
+        cost = share @ self.markdowns[group, depth] * self.crowding
         return Total(round(float(share @ self.rows[group])), float(cost), as_interval(gain))

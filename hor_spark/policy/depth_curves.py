@@ -21,7 +21,7 @@ from hor_spark.stats.cells import Array, divide
 
 NO_ESTIMATE, REGULAR_UNSEEN, OUT_OF_SCOPE = "no_estimate", "regular_price_unseen", "unseen_value"
 # The checks by which a gain is an upper bound. The first two hold for all segments.
-_GROSS_ONLY = ("no_market", "switching_hidden", "switching_unknown")
+GROSS_ONLY = ("no_market", "switching_hidden", "switching_unknown")
 _NEAR = 0.02  # a depth this close to one in the data counts as seen
 _STEEPEST = 50.0  # bounds a log ratio of sales, for intervals that have no end to speak of
 
@@ -46,7 +46,7 @@ class Curve(NamedTuple):
         if min(max(band.depth_low, -band.depth_high) for band in bands) > _NEAR:
             return cls(scale, slopes, reason=node.withheld or REGULAR_UNSEEN)
         reason = node.withheld or _why_gross(model, node)
-        if reason and reason not in _GROSS_ONLY:
+        if reason and reason not in GROSS_ONLY:
             return cls(scale, slopes, reason=reason)
         if not response.disagrees:
             return cls(scale, slopes, (), ((0.0, bands[-1].depth),), reason)
@@ -80,7 +80,7 @@ def _why_gross(model: FittedModel, node: Node) -> str | None:
     """
     if model.reports.market and lost_by_siblings(model, node) is None:
         return "switching_unknown"
-    return next((own.code for own in model.diagnostics if own.code in _GROSS_ONLY[:2]), None)
+    return next((own.code for own in model.diagnostics if own.code in GROSS_ONLY[:2]), None)
 
 
 def curves_of(model: FittedModel) -> list[Curve]:

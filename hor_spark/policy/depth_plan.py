@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +11,9 @@ from hor_spark.model.amounts import COSTS
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.estimates import Interval
 from hor_spark.model.tree import FittedModel
+from hor_spark.policy.baseline import Baseline
 from hor_spark.policy.budget import OfferedDepth
-from hor_spark.policy.depth_budget import Baseline, DepthGroups
+from hor_spark.policy.depth_budget import DepthGroups
 from hor_spark.policy.offer_rule import HELD_BACK, LOTS, Split, cut_within
 from hor_spark.stats.cells import Array, divide
 
@@ -28,7 +30,21 @@ class DepthPlan:
     def within(cls, budget: float | None, groups: DepthGroups, kept: Array | float) -> Self:
         """Solve the knapsack. `kept` [part] is the share of rows outside the control group."""
         treatable = replace(groups, baseline=groups.baseline.scaled(np.maximum(kept, HELD_BACK)))
-        return cls(treatable, groups.baseline.rows, treatable.path.shares(budget))
+        shares = treatable.path.shares(treatable.in_knapsack(budget))
+        return cls(treatable, groups.baseline.rows, shares)
+
+    def in_whole_groups(self, budget: float | None, is_control: Array) -> Self:
+        """Return the plan in which no group is split. Those in the control cost nothing."""
+        groups, limit = self.groups, self.groups.in_knapsack(budget)
+        shares = groups.path.shares_after(groups.path.taken_whole(limit))
+        if budget is not None and groups.together(shares).total(shares).cost > budget:
+            shares = groups.path.shares_after(np.floor(groups.path.taken(limit)))
+        return replace(self, shares=np.where(is_control[:, None], self.shares > 0.5, shares))
+
+    @cached_property
+    def valued(self) -> DepthGroups:
+        """The groups, with the figures that hold while all these discounts run."""
+        return self.groups.together(self.shares)
 
     def cut_by_lot(
         self, split: Split, by_lot: Baseline, lots: Array, kept: Array
@@ -48,7 +64,7 @@ class DepthPlan:
             baseline=Baseline.unstacked(parts),
             group=np.r_[groups.group[others], split.group, groups.size],
             segment=np.r_[groups.segment[others], groups.segment[~others][[0, 0]]],
-            size=groups.size + 1,
+            gaps=np.r_[groups.gaps, [""]],
         )
         shares = np.vstack([self.shares, np.arange(self.shares.shape[1]) == split.action])
         shares[split.group, split.action] = 0
@@ -66,7 +82,7 @@ class DepthPlan:
     def unsure_gain(self) -> float:
         """The part of the gain from offers whose own interval reaches 0."""
         group, depth = np.nonzero(self.shares > 0)
-        gain, low, _ = self.groups.gains_of(
+        gain, low, _ = self.valued.gains_of(
             group, depth, self.shares[group, depth], np.arange(len(group))
         )
         return float(gain[low <= 0].sum())
@@ -76,7 +92,7 @@ class DepthPlan:
         paths = dict(model.walk())
         for index, segment in model.segment_ids().items():
             rule, parts = rule_text(model, paths[index]), self.groups.segment == segment
-            inside, size = self.groups.of_parts(parts), round(self.rows[parts].sum())
+            inside, size = self.valued.of_parts(parts), round(self.rows[parts].sum())
             entries = []
             for depth in np.flatnonzero(inside.rows @ self.shares >= 0.5):
                 total = inside.total(self.shares * (np.arange(self.shares.shape[1]) == depth))

@@ -12,7 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hor_spark.model.amounts import Single
+from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.values import categories, floats
+from hor_spark.policy.budget import Total
 from hor_spark.stats.cells import Array
 from hor_spark.stats.knapsack import Path
 
@@ -24,6 +26,7 @@ LOTS = 16**LOT_DIGITS
 # The control group costs nothing. It keeps this much weight in the knapsack, so that a group which
 # lies wholly in it is still chosen, or not, as it would have been.
 HELD_BACK = 1e-12
+_LEAST_SPENT = 0.9  # of a budget that binds, unless many rows are drawn together
 WHOLE_FLOATS = 9e18  # below this, an id that is stored as a float counts as its whole number
 # Rows are grouped by their cost's share of the price, to a tenth of a point.
 COST_SHARE_EDGES = (np.arange(1_000) + 0.5) / 1_000
@@ -71,11 +74,10 @@ class Split(NamedTuple):
 
 
 class Margins(NamedTuple):
-    """How a segment's rows are divided into groups by their margins."""
+    """How a segment's rows are grouped by their margins. One without any has no offer."""
 
     unit_cost: Single
     highest: Array  # [group]: its highest cost share. A segment's groups are in rising order.
-    usual: Array  # [segment]: the cost share of a row that lacks its own
 
 
 @dataclass(frozen=True)
@@ -120,3 +122,15 @@ def whole_actions(path: Path, budget: float | None) -> tuple[Array, Split | None
     for step in np.flatnonzero(taken % 1):
         return action, Split(int(path.group[step]), int(path.target[step]), int(taken[step] * LOTS))
     return action, None
+
+
+def on_draws(
+    rule: OfferRule, budget: float | None, total: Total, control_rows: int
+) -> list[Diagnostic]:
+    """Return a note if a table's rows have no ids to draw by, or too few different ones."""
+    if not rule.draws.ids:
+        return [Diagnostic("offers_by_position")] * rule.draws_offers
+    expected = rule.draws.control_share * (total.rows + control_rows)
+    is_uneven = abs(control_rows - expected) > expected / 2 + 4 * expected**0.5
+    is_short = bool(rule.split and budget and total.cost < _LEAST_SPENT * budget)
+    return [Diagnostic("coarse_draw")] * (is_uneven or is_short)

@@ -2,8 +2,22 @@
 
 import numpy as np
 
+from hor_spark.policy.baseline import NO_COST, NO_NAME, NO_PRICE, NO_SALES
 from hor_spark.policy.depth_budget import DepthGroups
+from hor_spark.policy.depth_curves import GROSS_ONLY, NO_ESTIMATE, OUT_OF_SCOPE, REGULAR_UNSEEN
 from hor_spark.stats.cells import Array, divide
+
+_NO_ADVICE: dict[str | None, str] = {
+    None: "its rows show no discount within the limit",
+    NO_SALES: "it sold nothing in these rows",
+    NO_PRICE: "its regular price is missing",
+    NO_COST: "its cost is missing",
+    NO_NAME: "these rows name no product",
+    NO_ESTIMATE: "its segment shows too few depths",
+    REGULAR_UNSEEN: "its segment hardly ever sold at the regular price",
+    OUT_OF_SCOPE: "the fit met no rows like these",
+    **dict.fromkeys(GROSS_ONLY, "what other products would lose is not known"),
+}
 
 
 def price_columns(groups: DepthGroups, shares: Array, is_control: Array) -> dict[str, Array]:
@@ -14,6 +28,7 @@ def price_columns(groups: DepthGroups, shares: Array, is_control: Array) -> dict
     regular, cost = (
         divide(groups.by_group(own[0]), units) for own in (baseline.regular, baseline.cost)
     )
+    regular[groups.gaps == NO_PRICE] = cost[np.isin(groups.gaps, (NO_PRICE, NO_COST))] = np.nan
     gain = np.zeros((3, groups.size))
     if shares.any():
         gain = groups.gains_of(everyone, shares.argmax(axis=1), shares.sum(axis=1), everyone)
@@ -23,7 +38,7 @@ def price_columns(groups: DepthGroups, shares: Array, is_control: Array) -> dict
         "unit_cost": cost,
         "discount": discount,
         "new_price": regular * (1 - discount),
-        "markdown_cost": (shares * groups.markdowns).sum(axis=1),
+        "markdown_cost": (shares * groups.markdowns).sum(axis=1) * groups.crowding,
         "net_gain": gain[0] + 0.0,
         "net_gain_low": gain[1] + 0.0,
         "net_gain_high": gain[2] + 0.0,
@@ -46,5 +61,7 @@ def _advice(groups: DepthGroups, is_discounted: Array, is_sure: Array, is_contro
         "keep the price: cannot tell whether a discount pays": may_pay & groups.allowed.any(axis=1),
         "keep the price: a discount loses": ~may_pay & seen.any(axis=1),
     }
-    withheld = [f"no advice: {reason or 'no depth was seen'}" for reason in reasons]
+    withheld = [
+        f"no advice: {_NO_ADVICE.get(own, f'the check {own} withholds it')}" for own in reasons
+    ]
     return np.select(list(cases.values()), list(map(np.array, cases)), np.array(withheld))

@@ -6,10 +6,10 @@ from itertools import groupby
 
 import numpy as np
 
+from hor_spark.errors import InputError
 from hor_spark.model.amounts import Single
 from hor_spark.policy.offer_rule import (
     CONTROL_DIGITS,
-    HIGHEST_COST_SHARE,
     LOT_DIGITS,
     ORDER_DIGITS,
     WHOLE_FLOATS,
@@ -98,21 +98,23 @@ class OfferSql:
 
     def _by_group(self, texts: Sequence[str], in_no_group: str, withheld: str) -> str:
         cases = [
-            f"  WHEN {segment} THEN {self._by_margin(segment, list(groups), texts, in_no_group)}\n"
+            f"  WHEN {segment} THEN {self._by_margin(list(groups), texts, in_no_group)}\n"
             for segment, groups in groupby(range(len(texts)), self.rule.segment.__getitem__)
         ]
         return f"CASE {self.segment}\n{''.join(cases)}  ELSE {withheld}\nEND"
 
-    def _by_margin(
-        self, segment: int, groups: list[int], texts: Sequence[str], thinner: str
-    ) -> str:
+    def _by_margin(self, groups: list[int], texts: Sequence[str], thinner: str) -> str:
         """Return the text of the first of a segment's groups that allows the row's cost share."""
         if not (margins := self.rule.margins):
             return texts[groups[0]]
+        if self.rule.price is None:
+            raise InputError(
+                "A row's discount depends on its margin, and so on its regular price. Name that "
+                "column under price, or make a price list."
+            )
         price = self._amount(self.rule.price)
         share = f"{self._amount(margins.unit_cost)} / nullif({price}, 0)"
-        is_known = f"{price} > 0 AND {share} BETWEEN 0 AND {HIGHEST_COST_SHARE:g}"
-        share = f"CASE WHEN {is_known} THEN {share} ELSE {self._amount(margins.usual[segment])} END"
+        share = f"CASE WHEN {price} > 0 AND {share} >= 0 THEN {share} END"
         cases = [
             f"    WHEN {share} <= {self._amount(margins.highest[max(run)])} THEN {text}\n"
             for text, run in groupby(groups, texts.__getitem__)

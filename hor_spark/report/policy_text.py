@@ -47,7 +47,7 @@ def answer(allocation: Allocation) -> list[str]:
             *allocation.notes,
         ]
     spent = f", at a cost of {amount(total.cost, currency)}" if total.cost else ""
-    source = "in-sample" if allocation.in_sample else "measured on these new rows"
+    source = "from the fit's rows" if allocation.in_sample else "measured on these new rows"
     if allocation.selection_adjusted:
         source = "from the fit's rows, allowing for its search"
     rows = f"{total.rows:,} rows ({share_text(total.rows / allocation.rows)})"
@@ -65,7 +65,7 @@ def answer(allocation: Allocation) -> list[str]:
     if allocation.unsure_gain:
         unsure = amount(allocation.unsure_gain, currency)
         sentences.append(
-            f"Of the gain, {unsure} is from offers that the data does not show to pay."
+            f"Of the gain, {unsure} is from offers that are not sure to pay, taken one by one."
         )
     if total.gain.ci_high is not None and total.gain.ci_high < 0:
         sentences.append("So the policy does worse than treating nobody. Fit the model again.")
@@ -75,11 +75,9 @@ def answer(allocation: Allocation) -> list[str]:
 
 
 def _why_none(allocation: Allocation) -> str:
-    withheld = [bool(offer.reason) for offer in allocation.segments]
-    if all(withheld):
+    if all(offer.reason for offer in allocation.segments):
         return "A check withholds the offers"
-    why = "The budget allows none" if len(allocation.curve) > 1 else "None is expected to gain"
-    return why + ", and a check withholds some" * any(withheld)
+    return "The budget allows none" if len(allocation.curve) > 1 else "None is expected to gain"
 
 
 def _depth_range(offers: Sequence[OfferedDepth]) -> str:

@@ -179,6 +179,11 @@ _CHECKS = {
         "Dearer rows clearly sell more, and the prices vary as widely as several products'.",
         withheld="Name the product under within. If there is only one, set within=''.",
     ),
+    "outcome_is_revenue": _Check(
+        "{outcome_column!r} seems to be revenue, which already falls with the price. Decisions "
+        "would count that twice.",
+        withheld="Give the units sold as the outcome.",
+    ),
     "missing_outcomes": _Check(
         "{outcome_column!r} is missing on {high:.1%} of one arm's rows and on {low:.1%} of "
         "another's.",
@@ -418,14 +423,20 @@ _NOTES: dict[str, Wording] = {
     "list's totals match these only roughly. Set id to make them exact and repeatable.",
     "one_depth_a_segment": "Each segment has one depth, for its mean margin. Give the table of "
     "rows to price each by its own margin.",
-    "sales_of_the_fit": "The table has no {outcome!r}, so each row is taken to sell as much as the "
-    "rows of its segment did in the fit.",
-    "highest_prices": "Each product's highest price is taken for its regular one, and rows get no "
-    "hor_price. Set price to name the regular one.",
-    "guessed_amounts": "{rows:,} rows have a price, a cost or sales that are missing or far out of "
-    "range. They count at their segment's means.",
-    "depths_add_up": "Each discount is valued as if its siblings kept their usual promotions, and "
-    "as if it borrowed nothing from later weeks.",
+    "sales_of_the_fit": "The table has no {outcome!r}, so each row is taken to sell as much as one "
+    "row of its segment did in the fit. The intervals leave out how far that is off.",
+    "highest_prices": "Each product's highest price is taken for its regular one. "
+    "Set price to name the regular one.",
+    "gaps_in_amounts": "{rows:,} rows have a price or a cost that is missing or far out of range. "
+    "In a price list they count at the mean of their product's other rows.",
+    "confounders_as_they_were": lambda columns: (
+        f"The rows keep the sales that {listing(columns)} brought them, as if that came again."
+    ),
+    "depths_add_up": "These discounts are taken to replace the usual ones, and to borrow nothing "
+    "from later weeks.",
+    "coarse_draw": "Many rows share one id, or have none, and so are drawn together. That leaves "
+    "part of the budget unspent, or the control group uneven. Set id to a column that tells them "
+    "apart.",
     "no_depths": lambda reason: _NO_DEPTHS.get(reason, _NO_DEPTHS["gross"]),
     "rows_without_estimate": "The model has no estimate for {rows:,} rows, which get no offer.",
     "rows_without_gain": lambda rows, count_as_zero: (

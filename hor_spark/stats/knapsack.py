@@ -40,14 +40,15 @@ class Path(NamedTuple):
         return np.where(self.spent <= budget, 1, paid_for)
 
     def taken_whole(self, budget: float | None) -> Array:
-        """Return which steps to take if no group may be split. Later ones use what is left."""
+        """Return which steps to take if no group may be split.
+
+        What is then left pays for the next step of other groups, as far as it reaches.
+        """
         taken = np.floor(self.taken(budget))
-        left, skipped = (budget or 0) - taken @ self.cost, set()
-        for step in np.flatnonzero(taken == 0).tolist():
-            if self.cost[step] <= left and self.group[step] not in skipped:
+        left, later = (budget or 0) - taken @ self.cost, np.flatnonzero(taken == 0)
+        for step in np.sort(later[np.unique(self.group[later], return_index=True)[1]]).tolist():
+            if self.cost[step] <= left:
                 taken[step], left = 1, left - self.cost[step]
-            else:
-                skipped.add(self.group[step])
         return taken
 
     def shares(self, budget: float | None) -> Array:

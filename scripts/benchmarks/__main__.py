@@ -6,16 +6,21 @@ they take turns, and the median counts. Each checks that it grew its tree. The t
 
 import argparse
 import logging
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from hor_spark.spark.session import get_spark
-from scripts.benchmarks import clickstream, in_process, on_spark, scoring, shelf
+from scripts.benchmarks import clickstream, fits, in_process, on_spark, scoring, shelf
+from scripts.benchmarks.race import Race
 from scripts.benchmarks.tables import Tables
 
-IN_PROCESS = {
+IN_PROCESS: dict[str, Callable[[Tables], Race]] = {
     "start-up": in_process.start_up,
     "lightgbm": in_process.beside_lightgbm,
     "uplift": in_process.beside_uplift_trees,
+    "fits": partial(fits.beside_peers, fits.LARGE),
+    "small-fits": partial(fits.beside_peers, fits.SMALL),
     "duckdb": clickstream.in_process,
     "spilling": clickstream.spilling,
     "streaming": scoring.from_the_command_line,

@@ -36,6 +36,7 @@ class Shoppers:
     budget: float  # as a share of sales at regular prices
     # If set, a nested logit brings the new purchases: categories grow by this power of the weights.
     nesting: float = 0.0
+    promoted: float = 0.2  # the share of the product-weeks that had a discount
 
 
 class Store(NamedTuple):
@@ -94,7 +95,7 @@ def draw(case: Shoppers, rng: Generator) -> tuple[Store, pa.Table]:
     cost = (regular * rng.uniform(0.2, 0.8, SHAPE)).round(2)
     store = Store(case, size, rng.lognormal(0, 0.4, SHAPE), regular, cost)
     week, category, product = np.indices((WEEKS, *SHAPE))
-    depth = (rng.random(week.shape) < 0.2) * rng.choice([0.1, 0.2, 0.3], week.shape)
+    depth = (rng.random(week.shape) < case.promoted) * rng.choice([0.1, 0.2, 0.3], week.shape)
     columns = {
         **{"week": week, "category": category, "aisle": category % 2},
         **{
@@ -119,14 +120,11 @@ def one_store(case: Shoppers, rng: Generator) -> dict[str, Any]:
     prices, allocation = price_list(request, table, "product")
     depth, claimed = prices["discount"].to_numpy().reshape(SHAPE), allocation.total.gain
     gain, markdown = store.gain_and_markdown(depth).sum(axis=-1)
-    alone = depth * np.eye(SHAPE[1])[:, None]
-    gain_alone = store.gain_and_markdown(alone)[0].sum()
     assert claimed.ci_low is not None and claimed.ci_high is not None
     return {
         "earned": (gain, store.gain_and_markdown(store.best_depths(budget))[0].sum()),
         "claimed": (claimed.estimate, gain),
         "covered": claimed.ci_low <= gain <= claimed.ci_high,
-        "covered alone": claimed.ci_low <= gain_alone <= claimed.ci_high,
         "over": prices["markdown_cost"].to_numpy().sum() > budget,
         "spent": (markdown, budget),
         "truly over": markdown > budget,
@@ -138,7 +136,6 @@ def _panel(name: str, case: Shoppers) -> Panel:
         Median("its gain, against the best list's", itemgetter("earned"), 0.15),
         Median("its claim, against its gain", itemgetter("claimed")),
         Rate("coverage", itemgetter("covered"), 0.92, 0.97),
-        Rate("coverage of each discount alone, summed", itemgetter("covered alone")),
         Rate("planned over the budget", itemgetter("over"), high=0),
         Median("true markdown, against the budget", itemgetter("spent")),
         Rate("truly over the budget", itemgetter("truly over")),
@@ -150,6 +147,7 @@ CASES: list[Case | Panel] = [
     _panel("a budget of 2% of sales", Shoppers(1.5, (1.5, 2.5), 0.02)),
     _panel("a budget of 10% of sales", Shoppers(1.5, (1.5, 2.5), 0.1)),
     _panel("a nested logit, and 5% of sales", Shoppers(3.5, (0, 0), 0.05, nesting=0.6)),
+    _panel("half of the weeks promoted, and 5%", Shoppers(1.5, (1.5, 2.5), 0.05, promoted=0.5)),
     _panel("no switching", Shoppers(0, (2, 3.5), 0.05)),
 ]
 

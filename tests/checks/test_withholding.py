@@ -138,7 +138,7 @@ def test_a_policy_says_how_much_of_its_gain_is_unsure():
     options = pitfalls.ROLES | pitfalls.PRICES | {"features": "x", "count": "n"}
     policy = in_sample(fitted(Pitfall(table, options, 0))).policy()
     assert policy["unsure_gain"] == pytest.approx(2 * (640 * 8 - 500 * 10))
-    assert "Of the gain, 240 is from offers that the data does not show to pay" in str(policy)
+    assert "Of the gain, 240 is from offers that are not sure to pay" in str(policy)
     json.dumps(policy)
 
 

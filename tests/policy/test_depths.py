@@ -110,12 +110,15 @@ def test_without_rows_each_segment_gets_the_depth_of_its_decision(tree):
     best = [decision["best_depth"]["estimate"] for decision in decisions]
     assert [s["depth"] for s in policy["segments"]] == pytest.approx(best, abs=0.006)
     assert all("arm" not in segment for segment in policy["segments"])
-    given_out = by_hand(tree, SHELF, policy.transform(SHELF).hor_discount).sum()
+    rows = policy.transform(SHELF)
+    depth = rows.hor_segment.map(dict(enumerate(s["depth"] for s in policy["segments"])))
     assert [policy["total"]["gain"]["estimate"], policy["total"]["cost"]] == pytest.approx(
-        given_out, rel=1e-5
+        by_hand(tree, SHELF, depth).sum(), rel=1e-5
     )
+    is_below_cost = SHELF.regular * (1 - depth) < SHELF.cost
+    assert is_below_cost.any() and rows.hor_discount.equals(depth.mask(is_below_cost, 0))
     scored = tree.transform(SHELF, actions=True).groupby("hor_segment").hor_discount.first()
-    assert scored.tolist() == pytest.approx(best, abs=1e-3)
+    assert scored.tolist() == pytest.approx(best, abs=0.0051)
     assert str(Policy(policy)) == str(policy) and "Discount " in str(policy)
 
 
@@ -134,6 +137,44 @@ def test_without_a_regular_price_each_products_highest_is_taken(tree):
     model = HORTree(**ROLES | {"price": None}).fit(table := SHELF.drop(columns="regular"))
     prices, expected = model.policy(table).price_list(table), tree.policy().price_list(SHELF)
     pd.testing.assert_frame_equal(prices, expected, rtol=1e-4)
+    with pytest.raises(InputError, match="too few rows for each product"):
+        model.policy().price_list(table[:12])
+    with pytest.raises(InputError, match="Name that column under price"):
+        model.policy(table).transform(table)
+
+
+def test_a_product_is_priced_from_its_own_rows_or_not_at_all(tree):
+    table, product = SHELF.astype({"product": str}), SHELF["product"]
+    table.loc[(product == 11) & (table.week % 4 > 0), ["regular", "price"]] = np.nan
+    table.loc[product == 9, "cost"] = table.loc[product == 7, "regular"] = np.nan
+    table.loc[product == 5, "units"] = 0
+    table.loc[product == 10, "product"] = None
+    prices = tree.policy(budget=3e4).price_list(table).fillna({"product": "-"}).set_index("product")
+    assert prices.loc["11", ["regular_price", "unit_cost"]].tolist() == pytest.approx([3, 0.57])
+    unpriced = prices.loc[["9", "7", "5", "-"]]
+    assert unpriced.advice.str.removeprefix("no advice: ").tolist() == [
+        "its cost is missing",
+        "its regular price is missing",
+        "it sold nothing in these rows",
+        "these rows name no product",
+    ]
+    assert not unpriced.discount.any() and prices.discount["11"]
+    assert np.isnan([prices.unit_cost["9"], prices.new_price["7"]]).all()
+    assert not tree.policy(table).transform(table).hor_discount[product.isin([5, 7, 9])].any()
+
+
+def test_rows_without_sales_count_by_their_exposure():
+    table = SHELF.assign(visits=SHELF["product"] * 10 + 40.0)
+    policy = HORTree(**ROLES, exposure="visits").fit(table).policy()
+    known, guessed = (policy.price_list(own) for own in (table, table.drop(columns="units")))
+    assert guessed.markdown_cost.tolist() == pytest.approx(known.markdown_cost.tolist(), rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["takings", "revenue"])
+def test_revenue_as_an_elasticitys_outcome_gets_no_advice(name):
+    takings = SHELF.units * SHELF.price * (1.01 if name == "revenue" else 1)
+    model = HORTree(**ROLES | {"outcome": name}).fit(SHELF.assign(**{name: takings}))
+    assert model.summary()["decision"]["reason"] == "outcome_is_revenue"
 
 
 def test_a_mistyped_price_or_cost_moves_no_product(tree):
@@ -162,7 +203,7 @@ def test_wide_margins_get_no_discount_on_a_gain_that_is_only_gross():
     assert not prices.discount.any() and not model.policy(table)["total"]["rows"]
     assert prices.advice.iloc[[0, -1]].tolist() == [
         "keep the price: a discount loses",
-        "no advice: no_market",
+        "no advice: what other products would lose is not known",
     ]
 
 
@@ -176,13 +217,16 @@ def test_a_control_group_of_products_keeps_its_prices(tree):
 
 
 def test_with_switching_a_list_earns_what_it_claims_and_nearly_the_most():
-    shoppers = price_lists.Shoppers(1.5, (1.5, 2.5), 0.02)
+    shoppers = price_lists.Shoppers(1.5, (1.5, 2.5), 0.02, promoted=0.5)
     stores = [price_lists.one_store(shoppers, np.random.default_rng(seed)) for seed in range(4)]
     (earned, best), (claimed, _) = (
         np.sum([s[key] for s in stores], axis=0) for key in ("earned", "claimed")
     )
     assert earned > 0.85 * best and claimed == pytest.approx(earned, rel=0.15)
     assert not any(store["over"] for store in stores)
+    assert np.divide(*np.sum([store["spent"] for store in stores], axis=0)) == pytest.approx(
+        1, abs=0.05
+    )
 
 
 def test_the_command_writes_the_list_in_cents(tree, cli, tmp_path):
@@ -206,6 +250,7 @@ def test_the_command_writes_the_list_in_cents(tree, cli, tmp_path):
         tree.policy(budget=5e4).price_list(SHELF),
     )
     assert status == 0 and f"at a cost of €{expected.markdown_cost.sum():,.0f}" in printed
+    assert (tmp_path / "prices.csv").read_bytes().startswith(b"\xef\xbb\xbf")  # for the € in Excel
     assert written.net_gain.tolist() == expected.net_gain.round(2).tolist()
     (tmp_path / "mine.csv").write_text("product,price\n1,2\n")
     assert "holds no prices" in cli(*command, "--output", tmp_path / "mine.csv")[2]
@@ -217,7 +262,7 @@ def test_the_command_writes_the_list_in_cents(tree, cli, tmp_path):
         (lambda tree: tree.policy(max_discount=20), "a share from 0"),
         (lambda tree: tree.policy(control_share=1), "a share from 0"),
         (lambda tree: tree.policy(contact_cost=1), "needs arms"),
-        (lambda tree: tree.policy(unit_cost="other"), "Give the table"),
+        (lambda tree: tree.policy(unit_cost="other"), "Give the policy itself the table"),
         (lambda tree: tree.policy(SHELF.drop(columns="cost")), "no column 'cost'"),
         (lambda tree: tree.policy().price_list(SHELF, "prodcut"), "Did you mean 'product'"),
         (lambda tree: tree.policy(SHELF, id="line"), "needs the column 'line'"),

@@ -159,3 +159,18 @@ def test_a_forests_headline_is_its_policys():
     assert f"That earns {policy['total']['gain']['estimate']:,.0f} " in str(forest)
     listed = forest.policy(CUSTOMERS, budget=700)
     assert listed.transform(CUSTOMERS).hor_offer.count() == listed["total"]["rows"]
+
+
+def test_a_tables_own_costs_of_contact_count_against_the_budget():
+    options = OPTIONS | {"features": list(CUSTOMERS)[:3], "contact_cost": "postage"}
+    model = HORTree(**options, effect="profit").fit(OLD.assign(postage=0.05))
+    cheap, dear = (model.policy(CUSTOMERS.assign(postage=own), budget=500) for own in (0.05, 0.25))
+    as_number = model.policy(CUSTOMERS, budget=500, contact_cost=0.25)["total"]
+    assert dear["total"]["rows"] == as_number["rows"] < cheap["total"]["rows"]
+    assert dear["total"]["gain"]["estimate"] == pytest.approx(as_number["gain"]["estimate"])
+
+
+def test_rows_that_share_one_id_are_said_to_be_drawn_together(tree):
+    policy = tree.policy(alike := CUSTOMERS.assign(ID=None).astype({"ID": str}), budget=300)
+    assert "Many rows share one id" in str(policy)
+    assert policy.transform(alike).hor_offer.count() == policy["total"]["rows"]

@@ -105,11 +105,12 @@ def response(
     )
 
 
-def _sold(band_sums: BandSums, band: int) -> tuple[float, float, float]:
-    """Return a band's units, and their mean regular price and cost. Those are 0 if unknown."""
+def _sold(band_sums: BandSums, band: int) -> tuple[float, ...]:
+    """Return a band's `sold`. Its price and cost are 0 if the fit had none."""
     means = divide(np.array([band_sums.regular, band_sums.cost]), band_sums.costed, 0.0)[:, band]
-    units, price, cost = (float(f"{own:.7g}") for own in (band_sums.outcome[band], *means))
-    return units, price, cost
+    return tuple(
+        float(f"{own:.7g}") for own in (band_sums.outcome[band], *means, band_sums.size[band])
+    )
 
 
 def _lack_of_fit_test(

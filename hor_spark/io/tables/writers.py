@@ -1,5 +1,6 @@
 """Writing a table of results. A path's ending chooses CSV; anything else is Parquet."""
 
+import codecs
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -29,6 +30,8 @@ from hor_spark.model.values import is_text, kind_of, plain
 _HARMLESS = r"^[+-]?[\d.,]*([eE][+-]?\d+)?$"
 _FORMULA = f"^{FORMULA_START}"
 _MARKS = {"scores": "hor_effect", "prices": "net_gain_high"}  # a column that shows a file as ours
+# With this key in its metadata, a CSV file that is not ASCII gets the mark that Excel needs.
+FOR_SPREADSHEETS = b"hor_spark.for_spreadsheets"
 _SAMPLE_ROWS = 10_000  # examined to decide which columns get a Parquet dictionary
 _ROW_GROUP_BYTES = 16 << 20  # small batches are gathered up to this size
 
@@ -191,16 +194,21 @@ def _clock_text(durations: pa.ChunkedArray) -> pa.Array:
     return pa.array(series.astype(str).where(series.notna(), None), pa.string(), from_pandas=True)
 
 
+def _is_ascii(table: pa.Table) -> bool:
+    texts = [pa.array(table.column_names), *(own for own in table.columns if is_text(own.type))]
+    return all(pc.all(pc.string_is_ascii(own), min_count=0).as_py() for own in texts)
+
+
 def _write_csv(table: Any, stream: pa.NativeFile, name: str) -> None:
     from pyarrow import csv
 
     schema = _for_csv(pa.Table.from_batches([], table.schema)).schema
     try:
-        with (
-            pa.CompressedOutputStream(stream, "gzip") if name.endswith(".gz") else stream as out,
-            csv.CSVWriter(out, schema) as writer,
-        ):
-            _write_batches(_batches(table), lambda rows: writer.write_table(_for_csv(rows)))
+        with pa.CompressedOutputStream(stream, "gzip") if name.endswith(".gz") else stream as out:
+            if FOR_SPREADSHEETS in (table.schema.metadata or ()) and not _is_ascii(table):
+                out.write(codecs.BOM_UTF8)
+            with csv.CSVWriter(out, schema) as writer:
+                _write_batches(_batches(table), lambda rows: writer.write_table(_for_csv(rows)))
     except pa.ArrowException as error:
         raise InputError(f"This table cannot be written as CSV ({error}). Use Parquet.") from None
 
