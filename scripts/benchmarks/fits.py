@@ -21,11 +21,12 @@ FEATURES = [*stores.FEATURES, "tenure", "distance"]
 _ROLES: dict[str, Any] = {"outcome": "y", "features": FEATURES}
 _PRICES: dict[str, Any] = {"price": "price", "unit_cost": "cost"}
 _WITHIN: dict[str, Any] = {"effect": "elasticity", "treatment": "offered", "within": "item,week"}
+_EXPERIMENT: dict[str, Any] = {"treatment": "mailed", "outcome": "responded"}
 PLAIN, FOREST = "the plain tree", f"a forest of {TREES} trees"
 # Each fit's estimator and options.
 FITS: dict[str, tuple[Any, dict[str, Any]]] = {
-    PLAIN: (HORTree, {"treatment": "known"}),
-    "two cluster columns": (HORTree, {"treatment": "known", "cluster": "user,item"}),
+    PLAIN: (HORTree, _EXPERIMENT),
+    "two cluster columns": (HORTree, _EXPERIMENT | {"cluster": "user,item"}),
     "witnesses, priced and net": (
         RobustHORTree,
         {"treatment": "t", "paid_price": "paid", **stores.WITNESS, **_PRICES},
@@ -36,19 +37,26 @@ FITS: dict[str, tuple[Any, dict[str, Any]]] = {
     ),
     "an elasticity within two columns, at depth 0": (HORTree, _WITHIN | {"max_depth": 0}),
     "the same at depth 3": (HORTree, _WITHIN),
-    FOREST: (HORForest, {"treatment": "known", "trees": TREES}),
+    FOREST: (HORForest, _EXPERIMENT | {"trees": TREES}),
 }
 
 
 @cache
 def visits(rows: int) -> pa.Table:
-    """Return a store's visits. It has a product for each 1,000, and a user for each 17."""
+    """Return a store's visits. It has a product for each 1,000, and a user for each 17.
+
+    Beside its discounts, each visit is in an experiment whose effect differs by three features.
+    """
     variant = stores.Variant(visits=rows, products=max(rows // 1_000, 300), users=rows // 17)
     rng = np.random.default_rng(0)
     table = priced_stores.draw(variant, (-1.0, -2.5), rng).table
     offered, is_unbought = table["offered"].to_numpy(), table["y"].to_numpy() == 0
+    mailed = rng.integers(0, 2, rows, dtype=np.int8)
+    is_older, is_late = table["age"].to_numpy() > 48, table["hour"].to_numpy() > 15
+    lift = 1.2 * 1.35 ** (table["member"].to_numpy() + is_older + is_late)
     added = {
-        "known": (table["off"].to_numpy() > 0).astype(np.int8),
+        "mailed": mailed,
+        "responded": (rng.random(rows) < 0.06 * lift**mailed).astype(np.int8),
         "paid": pa.array(offered, mask=is_unbought),
         "cost": 0.4 * table["price"].to_numpy(),
         "tenure": rng.exponential(400, rows),
@@ -62,7 +70,9 @@ def fit(name: str, table: pa.Table, **options: Any) -> Model:
     """Fit the table without the columns that this fit would not have."""
     estimator, own = FITS[name]
     has_times = "time" in own
-    unused = {"known", "t", "offered", "paid", "depth", "week", "time"} - {*own.values()}
+    unused = {"mailed", "responded", "t", "offered", "paid", "depth", "week", "time"} - {
+        *own.values()
+    }
     unused -= {"depth"} if has_times else {"week"} if "within" in own else set()
     model: Model = estimator(**_ROLES | own | options).fit(table.drop_columns(sorted(unused)))
     return model
@@ -93,7 +103,11 @@ def _lightgbm(rows: Callable[[bool], int]) -> Callable[[bool], None]:
 
     @cache
     def frame(small: bool) -> Any:
-        return visits(rows(small)).select([*FEATURES, "y"]).to_pandas(strings_to_categorical=True)
+        return (
+            visits(rows(small))
+            .select([*FEATURES, "responded"])
+            .to_pandas(strings_to_categorical=True)
+        )
 
     frame(False)
     shape = {"max_depth": 8, "num_leaves": 2**8, "max_bin": 64, "min_data_in_leaf": 40}
@@ -101,7 +115,7 @@ def _lightgbm(rows: Callable[[bool], int]) -> Callable[[bool], None]:
     settings = shape | bags | {"objective": "binary", "num_threads": CORES, "verbose": -1}
 
     def grow(small: bool) -> None:
-        data = lightgbm.Dataset(frame(small)[FEATURES], frame(small).y)
+        data = lightgbm.Dataset(frame(small)[FEATURES], frame(small).responded)
         lightgbm.train(settings, data, TREES)
 
     return grow
