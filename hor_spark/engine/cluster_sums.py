@@ -91,8 +91,12 @@ class ClusterJob:
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Records]]:
         pending: dict[int, list[Records]] = {}
+        are_small: set[int] = set()  # the groupings in which few of a block's rows share a record
         for block in blocks:
             for grouping, records in self._records(block):
+                if grouping not in are_small:  # merging is quickest while a block is in the cache
+                    rows, records = len(records[0]), merged([records])
+                    are_small |= {grouping} if 2 * len(records[0]) > rows else set()
                 pending.setdefault(grouping, []).append(records)
                 if sum(len(keys) for keys, _ in pending[grouping]) >= HELD_RECORDS:
                     yield from self._ranges(grouping, pending.pop(grouping))

@@ -10,7 +10,7 @@ from hor_spark.engine.base import Blocks
 from hor_spark.engine.block import Block
 from hor_spark.engine.cluster_sums import ClusterJob
 from hor_spark.engine.draws import RowSubset
-from hor_spark.engine.kernels import kernels
+from hor_spark.engine.kernels import kernels, leaves
 from hor_spark.engine.routing import Binning, Routing, feature_bins
 from hor_spark.engine.statistics import Statistics
 from hor_spark.model.router import ROOT_ONLY, Router
@@ -47,10 +47,29 @@ class HistogramJob:
 
     def add(self, block: Block, out: Array) -> None:
         bins, cell = np.atleast_2d(self.by(block)), self.routing.statistics.cells(block)
+        # Each part fills histograms of its own, which pays while they have fewer cells than rows.
+        has_few_cells = len(self.trees) == 1 and 4 * out[:, 0, ..., 0].size < len(block)
+        if has_few_cells and self.routing.statistics.has_parts:
+            self._add_in_parts(block, bins, cell, out)
+            return
         for leaf, copies, values in self.routing(block, self.trees):
             slot = self.slot.take(leaf)
             copies = ONE_EACH if copies is None else copies
             kernels().accumulate(bins, slot, self.features, cell, copies, values, out)
+
+    def _add_in_parts(self, block: Block, bins: Array, cell: Array, out: Array) -> None:
+        routing, (tree,) = self.routing, self.trees
+        leaf = leaves(routing.router, routing.bins(block), tree)
+        slot, copies = self.slot.take(leaf), routing.part.copies(block, tree)
+        for rows, columns, values in routing.statistics.parts(block, tree, leaf, slot >= 0):
+            is_whole = len(columns) == out.shape[-1]
+            sums = out if is_whole else np.zeros((*out.shape[:-1], len(columns)), dtype=np.int64)
+            times = ONE_EACH if copies is None else copies[rows]
+            kernels().accumulate(
+                bins.take(rows, axis=1), slot[rows], self.features, cell[rows], times, values, sums
+            )
+            if not is_whole:
+                out[..., columns] += sums
 
 
 @dataclass(frozen=True)

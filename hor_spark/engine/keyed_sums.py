@@ -8,7 +8,7 @@ import numpy as np
 
 from hor_spark.engine.base import Blocks
 from hor_spark.engine.block import Block
-from hor_spark.engine.kernels import kernels
+from hor_spark.engine.kernels import kernels, keys_below
 from hor_spark.stats.cells import Array
 
 # uint64 keys [record], and int64 values [record, integer]. Empty values mean 1 for each record.
@@ -25,7 +25,7 @@ def merged(parts: Sequence[Records], how: np.ufunc = np.add) -> Records:
     if any(len(values) for _, values in parts):
         # A tree counts each row once, beside resamples that count it several times.
         parts = [(k, v if len(v) == len(k) else np.ones((len(k), 1), np.int64)) for k, v in parts]
-    keys, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    keys, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
     if not len(keys):
         return keys, values
     if not len(values):
@@ -112,7 +112,7 @@ def looked_up(keys: Array, table: Array, wanted: Array, missing: float) -> Array
     """Look up each `wanted` key in the sorted `keys`, and return its `table` entry or `missing`."""
     if not len(keys):
         return np.full(len(wanted), missing)
-    index = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+    index = np.minimum(keys_below(keys, wanted), len(keys) - 1)
     return np.where(keys[index] == wanted, table[index], missing)
 
 

@@ -21,7 +21,7 @@ def _compile(function: Any) -> Any:
 _scramble = _compile(scramble)
 
 _GRID = 8_192  # cells of the lookup grid that `search_bins` lays over the cuts
-_TILE_ROWS = 128  # rows that `fixed_products` handles at a time, so they stay in the L1 cache
+_TILE_ROWS = 128  # rows that a kernel handles at a time, so they stay in the L1 cache
 _DIGIT_BITS = 10  # bits that one radix sort step looks at: 1,024 buckets
 _INSERTION_SORT_KEYS = 16  # buckets up to this size are left to the final insertion sort
 # `index_keys` has 2¹⁵ hash slots: at least twice the largest `limit`, which keeps probing short.
@@ -357,3 +357,20 @@ def sum_runs(keys: Array, order: Array, values: Array) -> tuple[Array, Array]:
         for column in range(values.shape[1]):
             sums[run, column] += values[row, column]
     return distinct, sums
+
+
+@_compile
+def search_keys(keys: Array, wanted: Array) -> Array:
+    """Search without branches, and for many keys at once, so that their reads overlap."""
+    below = np.zeros(len(wanted), dtype=np.int64)
+    for first in range(0, len(wanted) if len(keys) else 0, _TILE_ROWS):
+        tile, places = wanted[first : first + _TILE_ROWS], below[first : first + _TILE_ROWS]
+        left = len(keys)
+        while left > 1:
+            half = left >> 1
+            for row in range(len(tile)):
+                places[row] += half * (keys[np.uint64(places[row] + half - 1)] < tile[row])
+            left -= half
+        for row in range(len(tile)):
+            places[row] += keys[np.uint64(places[row])] < tile[row]
+    return below

@@ -140,3 +140,8 @@ def sum_runs(keys: Array, order: Array, values: Array) -> tuple[Array, Array]:
     """Return the distinct values of the sorted `keys`, and the sum of `values[order]` for each."""
     starts = np.flatnonzero(np.r_[True, keys[1:] != keys[:-1]])
     return keys[starts], np.add.reduceat(values[order], starts)
+
+
+def search_keys(keys: Array, wanted: Array) -> Array:
+    """Return how many of the sorted 64-bit integer `keys` are below each of the `wanted`."""
+    return keys.searchsorted(wanted)

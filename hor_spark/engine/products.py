@@ -5,6 +5,7 @@ between the nodes of a tree, so that each node is counted at its own estimate.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -12,8 +13,10 @@ import numpy as np
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.kernels import kernels
-from hor_spark.engine.statistics import Statistics, Terms, power_above
+from hor_spark.engine.statistics import Part, Statistics, Terms
 from hor_spark.stats.cells import Array, Moment
+
+_MANY_MOMENTS = 16  # from this many on, it pays to leave out those that are 0 without a purchase
 
 
 class RowModel(Protocol):
@@ -55,21 +58,49 @@ class Products(Statistics):
     def _bounds(self) -> tuple[float, ...]:
         return self.model.bounds(self.largest_weight, self.largest_value)
 
-    def per_row(self, block: Block, tree: int, leaf: Array | None = None) -> Array:
-        terms = self.model.terms(block, self.terms(block), leaf)
+    @cached_property
+    def _factors(self) -> Array:
+        """The terms of each moment, as `fixed_products` takes them: int32 [moment, factor]."""
         factors = np.full((len(self.moments), max(map(sum, self.moments))), -1, dtype=np.int32)
         for product_terms, moment in zip(factors, self.moments, strict=True):
             product_terms[: sum(moment)] = np.repeat(np.arange(len(moment)), moment)
-        units = np.array([power_above(bound) for bound in self._bounds])
-        integers = kernels().fixed_products(
-            terms / units[:, None], factors, self._scale, not self.is_coarse
-        )
+        return factors
+
+    def _scaled_terms(self, block: Block, leaf: Array | None) -> Array:
+        """Return the rows' terms [term, row], each over a power of two above its bound."""
+        units = np.array(self._term_units)[:, None]
+        return self.model.terms(block, self.terms(block), leaf) / units
+
+    def per_row(self, block: Block, tree: int, leaf: Array | None = None) -> Array:
+        integers = self._products(self._scaled_terms(block, leaf), self._factors)
         if self.treated is None:
             return integers
         if not any(self.moments[0]):
             integers[:, 0] = self._scale
         moved = np.rint(integers * self.treated(block, tree)[:, None]).astype(np.int64)
         return np.hstack([integers - moved, moved])
+
+    @property
+    def has_parts(self) -> bool:
+        return self.treated is None and len(self.moments) >= _MANY_MOMENTS
+
+    def parts(self, block: Block, tree: int, leaf: Array, wanted: Array) -> list[Part]:
+        """Return the purchases and the other rows apart, since most terms are 0 in the latter."""
+        terms = self._scaled_terms(block, leaf)
+        bought, unbought = map(np.flatnonzero, (wanted & block.bought, wanted & ~block.bought))
+        unbought_terms = terms.take(unbought, axis=1)
+        # The appended entry stands for the −1 that pads a product's factors.
+        is_needed = np.append(unbought_terms.any(axis=1), True)[self._factors].all(axis=1)
+        has_column = is_needed.repeat([self._pieces(moment) for moment in self.moments])
+        of_bought = self._products(terms.take(bought, axis=1), self._factors)
+        of_unbought = self._products(unbought_terms, self._factors[is_needed])
+        return [
+            Part(bought, np.arange(len(has_column)), of_bought),
+            Part(unbought, np.flatnonzero(has_column), of_unbought),
+        ]
+
+    def _products(self, terms: Array, factors: Array) -> Array:
+        return kernels().fixed_products(terms, factors, self._scale, not self.is_coarse)
 
 
 def counting(counter: RowCounter, model: RowModel, moments: tuple[Moment, ...]) -> RowCounter:

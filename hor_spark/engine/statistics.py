@@ -7,7 +7,9 @@ values beside a large outlier.
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +21,14 @@ ONES = np.empty((0, 1), dtype=np.int64)  # tells a kernel that each row adds 1
 _ROWS: Moment = (0, 0)  # the moment Σ weight⁰ · value⁰, which counts rows
 
 Terms = tuple[Array | float, Array | float]  # the weight and the value that moments are powers of
+
+
+class Part(NamedTuple):
+    """Some of a block's rows, with those of their integers that are not 0 in all of them."""
+
+    rows: Array
+    columns: Array  # the integers' places among all that a row has
+    integers: Array  # int64 [row, column]
 
 
 def power_above(value: float) -> float:
@@ -86,6 +96,10 @@ class Statistics:
     def _bounds(self) -> tuple[float, ...]:
         return self.largest_weight, self.largest_value
 
+    @cached_property
+    def _term_units(self) -> tuple[float, ...]:
+        return tuple(map(power_above, self._bounds))
+
     @property
     def _scale(self) -> float:
         """The integer that stands for 1: as large as is safe from overflow in an int64 sum."""
@@ -93,7 +107,7 @@ class Statistics:
 
     def _unit(self, moment: Moment) -> float:
         """Return a power of two above any row's contribution to this moment."""
-        return prod(power_above(b) ** n for b, n in zip(self._bounds, moment, strict=False))
+        return prod(unit**power for unit, power in zip(self._term_units, moment, strict=False))
 
     def cells(self, block: Block) -> Array:
         """Return each row's cell in a histogram."""
@@ -113,6 +127,17 @@ class Statistics:
         both = np.empty((len(moved), 2), dtype=np.int64)
         both[:, 0], both[:, 1] = self._scale - moved, moved
         return both
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether `parts` leaves out enough integers to be quicker than `per_row`."""
+        return False
+
+    def parts(self, block: Block, tree: int, leaf: Array, wanted: Array) -> list[Part]:
+        """Return the integers of the `wanted` rows, in parts that may each leave some out."""
+        rows = np.flatnonzero(wanted)
+        integers = self.per_row(block, tree, leaf)
+        return [Part(rows, np.arange(integers.shape[1]), integers[rows])]
 
     def by_cell(self, cell: Array, values: Array) -> list[tuple[Array, Array]]:
         """Return (cells, integers) pairs for `per_row`'s values: with `treated`, one per part."""

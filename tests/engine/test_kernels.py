@@ -110,3 +110,13 @@ def test_sort_keys_and_sum_runs(seed, size, distinct, shift):
         found, sums = kernels.sum_runs(*kernels.sort_keys(keys), values)
         assert found.tolist() == sorted(expected)
         assert (sums == [expected[key] for key in sorted(expected)]).all()
+
+
+@given(seeds, st.integers(0, 700), st.sampled_from([np.int64, np.uint64]))
+def test_search_keys(seed, size, dtype):
+    generator = np.random.default_rng(seed)
+    pool = generator.integers(0, 2**64, 300, dtype=np.uint64).view(dtype)
+    keys, wanted = np.sort(generator.choice(pool, size)), generator.choice(pool, 300)
+    for kernels in BOTH:
+        found = kernels.search_keys(keys, wanted)
+        assert found.tolist() == (keys < wanted[:, None]).sum(axis=1).tolist()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hor_spark.engine.kernels import keys_below
 from hor_spark.stats.cells import Array, divide
 
 NEAR_DAYS = 3  # on each side of a change
@@ -78,7 +79,7 @@ class Changes:
         if not len(self._at):
             return np.full((len(self._marks), len(time)), np.nan)
         clock = _clock(series, time)
-        change = np.maximum(self._first.searchsorted(clock, side="right") - 1, 0)
+        change = np.maximum(keys_below(self._first, clock + 1) - 1, 0)
         is_near = (self._first[change] <= clock) & (clock < self._end[change])
         is_discounted = (clock >= self._at[change]) == self._starts_discount[change]
         centred = np.where(is_near, is_discounted - self._usual[change], np.nan)

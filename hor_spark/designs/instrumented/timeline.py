@@ -16,6 +16,7 @@ import numpy as np
 
 from hor_spark.designs.instrumented.changes import Calendar, Changes
 from hor_spark.engine.block import Block
+from hor_spark.engine.kernels import keys_below
 from hor_spark.engine.keys import Purpose, mix, uniform
 from hor_spark.engine.profile import DAY
 from hor_spark.engine.ranges import in_ranges, summaries_then_blocks
@@ -75,7 +76,7 @@ class Timeline:
 
     def series(self, item: Array, fold: Array) -> Array:
         """Return the index of each visit's series, or −1 for a product that nobody bought."""
-        index = np.minimum(self._items.searchsorted(item), len(self._items) - 1)
+        index = np.minimum(keys_below(self._items, item), len(self._items) - 1)
         return np.where(self._items[index] == item, index * FOLDS + fold, -1)
 
     def reading(self, series: Array, time: Array) -> Array:
@@ -83,7 +84,7 @@ class Timeline:
 
         They are NaN if no purchase is within reach. Of two equally near, the earlier one counts.
         """
-        after = self._sort_keys.searchsorted(self._sort_key(series, self._times.searchsorted(time)))
+        after = keys_below(self._sort_keys, self._sort_key(series, keys_below(self._times, time)))
         neighbours = np.clip([after - 1, after], 0, len(self._sort_keys) - 1)
         distance = np.where(
             self._series[neighbours] == series, abs(self._time[neighbours] - time), np.inf

@@ -18,6 +18,7 @@ from hor_spark.stats.fieller import STRONG
 from hor_spark.stats.pricing import CONTACT, OF_SIBLINGS, PAID, REGULAR, SOLD, UNITS, contrast
 
 _STEP = 1e-7  # the relative step of finite differences: near the square root of float precision
+_MOVED_SUMS = 1 << 18  # the sums that finite differences evaluate at once, which fit the cache
 _MOST_VISIT_WEIGHT = 32.0  # the most that a lone visit weighs in an instrumented fit
 
 
@@ -105,7 +106,8 @@ class CentredValues(ValueEquation):
         """For each compared kind v, the indices of the terms v and each v·w: [kind, 1 + w]."""
         first = 2 + len(self.kinds) + len(self.ratios)
         crossed = first + np.arange(len(self.compared) * len(self.ratios))
-        return np.c_[1 + np.array(self.compared), crossed.reshape(len(self.compared), -1)]
+        own = 1 + np.array(self.compared)[:, None]
+        return np.hstack([own, crossed.reshape(len(own), -1)])
 
     def _kind_ratios(self, sums: Array) -> Array:
         """Return each treated arm's ratio for each compared kind: [..., kind, treated arm]."""
@@ -155,10 +157,14 @@ class CentredValues(ValueEquation):
         value = contrast_of(self.arm_means(merged))
         steps = _STEP * np.abs(merged).sum(axis=(-4, -3, -2))
         gradient = np.zeros((*value.shape, *sums.shape[-4:]))
-        for stratum, arm, term in np.ndindex(*merged.shape[-4:-2], self.terms):
-            moved = merged.copy()
-            moved[..., stratum, arm, 0, term] += steps[..., term]
-            change = divide(contrast_of(self.arm_means(moved)) - value, steps[..., term, None], 0.0)
+        entries = np.array(list(np.ndindex(*merged.shape[-4:-2], self.terms)))
+        together = max(1, _MOVED_SUMS // max(1, merged.size))
+        for first in range(0, len(entries), together):
+            stratum, arm, term = entries[first : first + together].T
+            step = np.moveaxis(steps[..., term], -1, 0)
+            moved = np.repeat(merged[None], len(term), axis=0)
+            moved[np.arange(len(term)), ..., stratum, arm, 0, term] += step
+            change = divide(contrast_of(self.arm_means(moved)) - value, step[..., None], 0.0)
             gradient[..., stratum, arm, :, term] = change[..., None]
         return gradient
 

@@ -11,7 +11,7 @@ import numpy as np
 from hor_spark.engine.base import Shared
 from hor_spark.engine.block import Block
 from hor_spark.engine.histograms import RowCounter
-from hor_spark.engine.kernels import leaves
+from hor_spark.engine.kernels import keys_below, leaves
 from hor_spark.engine.keyed_sums import Records, sums_by_key
 from hor_spark.engine.keys import mix
 from hor_spark.engine.products import counting
@@ -57,7 +57,7 @@ def _leaf_of_slots(router: Router, column: int, block: Block) -> Records:
 def _with_slots(router: Router, keys: Shared, block: Block) -> Block:
     leaf = leaves(router, block.bins)
     slots = [
-        sorted_keys.searchsorted(_slot_keys(block, i, leaf))
+        keys_below(sorted_keys, _slot_keys(block, i, leaf))
         for i, sorted_keys in enumerate(keys.value)
     ]
     return block.with_columns(**{slots_name(router): np.array(slots, dtype=np.int32)})
