@@ -19,7 +19,13 @@ _DESCRIPTION = "spark.job.description"
 @dataclass
 class Stopwatch:
     started: datetime = field(default_factory=lambda: datetime.now(UTC))
-    seconds: dict[str, float] = field(default_factory=dict)  # by step
+    # By step. A step's time is without that of the steps inside it.
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def timed(self) -> float:
+        """The seconds of all steps that have ended."""
+        return sum(self.seconds.values())
 
 
 _watch: ContextVar[Stopwatch | None] = ContextVar("watch", default=None)
@@ -39,12 +45,12 @@ def stopwatch() -> Iterator[Stopwatch]:
 def step(name: str) -> Iterator[None]:
     """Log a step's start and end. Records carry `step`, and at the end also `seconds`."""
     log.info("%s ...", name, extra={"step": name})
-    started = time.perf_counter()
+    started, watch = time.perf_counter(), _watch.get() or Stopwatch()
+    timed_before = watch.timed
     with _naming_jobs(name), _telling_notebook(name):
         yield
     seconds = time.perf_counter() - started
-    if watch := _watch.get():
-        watch.seconds[name] = watch.seconds.get(name, 0.0) + seconds
+    watch.seconds[name] = watch.seconds.get(name, 0.0) + seconds - (watch.timed - timed_before)
     log.info("%s: %.1f s", name, seconds, extra={"step": name, "seconds": seconds})
 
 

@@ -83,6 +83,8 @@ class RowSubset:
     first_resample: int | None = None
     seed: int = 0
 
+    is_sparse = False  # a tree counts so few of the rows that it pays to route only those
+
     def rows(self, block: Block) -> Array | None:
         """Return how many copies of each row are in the subset. None means one of each."""
         return block.get(self.name)

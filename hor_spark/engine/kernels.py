@@ -25,12 +25,15 @@ def kernels() -> ModuleType:
     return numba_kernels
 
 
-def leaves(router: Router, bins: Array, tree: int = 0) -> Array:
-    """Return the leaf of each row of `bins` in one of the router's trees."""
-    root = int(router.roots[tree])
-    return kernels().route(
-        bins, root, router.depth, router.feature, router.child, router.goes_right
-    )
+def leaves(router: Router, bins: Array, tree: int = 0, rows: Array | None = None) -> Array:
+    """Return the leaf of each row of `bins` in one of the router's trees.
+
+    With the indices `rows`, only those are routed, and the others get −1.
+    """
+    splits = int(router.roots[tree]), router.depth, router.feature, router.child, router.goes_right
+    if rows is None:
+        return kernels().route(bins, *splits)
+    return kernels().route_some(bins, rows, *splits)
 
 
 def keys_below(keys: Array, wanted: Array) -> Array:

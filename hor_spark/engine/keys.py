@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -41,6 +42,7 @@ def mix(keys: Array, salt: Array | int) -> Array:
     return scramble(keys ^ multiplied_salt)
 
 
+@lru_cache(maxsize=4_096)
 def stream(seed: int, purpose: Purpose, number: int = 0) -> np.uint64:
     """Return the salt that makes keys independent between seeds, purposes and numbers."""
     return mix(mix(np.array([seed], dtype=np.uint64), purpose), number)[0]

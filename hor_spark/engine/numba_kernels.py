@@ -121,6 +121,21 @@ def route(
 
 
 @_compile
+def route_some(
+    bins: Array, rows: Array, root: int, depth: int, feature: Array, child: Array, goes_right: Array
+) -> Array:
+    node, leaf = np.full(len(rows), root, dtype=np.int32), np.full(bins.shape[1], -1, np.int32)
+    for _ in range(depth):
+        for i in range(len(rows)):
+            here = np.uint32(node[i])
+            row_bin = bins[np.uint32(feature[here]), np.uint32(rows[i])]
+            node[i] = child[here] + goes_right[here, row_bin]
+    for i in range(len(rows)):
+        leaf[np.uint32(rows[i])] = node[i]
+    return leaf
+
+
+@_compile
 def _add_counts(
     histogram: Array, starts: Array, row_bins: Array, rows: Array, per_bin: np.uint64, copies: Array
 ) -> None:

@@ -50,6 +50,15 @@ def route(
     return node
 
 
+def route_some(
+    bins: Array, rows: Array, root: int, depth: int, feature: Array, child: Array, goes_right: Array
+) -> Array:
+    """Return the leaf of each of the listed `rows`, and −1 for all others."""
+    leaf = np.full(bins.shape[1], -1, dtype=np.int32)
+    leaf[rows] = route(bins[:, rows], root, depth, feature, child, goes_right)
+    return leaf
+
+
 def accumulate(
     bins: Array, slot: Array, features: Array, cell: Array, copies: Array, values: Array, out: Array
 ) -> None:

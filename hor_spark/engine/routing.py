@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from hor_spark.engine.block import Block
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.kernels import leaves
@@ -31,11 +33,16 @@ class Routing:
     ) -> Iterator[tuple[Array, Array | None, Array]]:
         """Yield (leaf [row], copies [row], fixed-point integers [row, integer]) for each tree.
 
-        `copies` is how many times the tree counts each row, or None for once each.
+        `copies` is how many times the tree counts each row, or None for once each. A row that it
+        does not count may have any leaf.
         """
         bins, added = self.bins(block), None
         for tree in trees:
-            leaf = leaves(self.router, bins, tree)
+            copies = self.part.copies(block, tree)
+            counted = (
+                np.flatnonzero(copies > 0) if self.part.is_sparse and copies is not None else None
+            )
+            leaf = leaves(self.router, bins, tree, counted)
             if added is None or self.statistics.treated or self.statistics.by_leaf:
                 added = self.statistics.per_row(block, tree, leaf)
-            yield leaf, self.part.copies(block, tree), added
+            yield leaf, copies, added

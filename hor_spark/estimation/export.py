@@ -67,7 +67,7 @@ def _split(
         seen_bins=tuple(np.flatnonzero(split.rows).tolist()),
         q=q,
         p_value=float(np.exp(log_chi2_tail(q, split.correction.cut_df))),
-        p_adjusted=float(np.exp(split.log_p(split.q))),
+        p_adjusted=float(np.exp(split.own_log_p)),
         q_unclustered=None if split.clustered_q is None else split.q,
         robust=verdict,
         undone_because=node.undone_because,

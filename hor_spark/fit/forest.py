@@ -163,7 +163,7 @@ def _importances(estimator: Estimator, growing: GrowingTrees) -> dict[str, float
     evidence = np.zeros(len(features))
     for node in growing.nodes():
         if node.split and node.cells is not None:
-            evidence[node.split.feature] -= node.split.log_p(node.split.q) * tables.rows(node.cells)
+            evidence[node.split.feature] -= node.split.own_log_p * tables.rows(node.cells)
     shares = evidence / (evidence.sum() or 1.0)
     return {features[j].name: float(shares[j]) for j in np.argsort(-shares, kind="stable")}
 

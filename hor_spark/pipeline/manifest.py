@@ -18,6 +18,7 @@ from hor_spark.results import Model
 
 # Their versions can change a result, so the manifest records those that the run loaded.
 _LIBRARIES = ("pyspark", "duckdb", "numpy", "scipy", "pandas", "pyarrow", "numba", "sklearn")
+_UNNAMED = "Between the steps"  # in the timings, so that they add up to the run's time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +54,8 @@ def manifest_of(
 ) -> Manifest:
     """Return the manifest of a run that ends now, with these `files` in its folder `run`."""
     summary = summarize(model.tree, model.model_id)
+    seconds = (datetime.now(UTC) - watch.started).total_seconds()
+    timings = watch.seconds | {_UNNAMED: max(seconds - watch.timed, 0.0)}
     return Manifest(
         run=f"runs/{run.name}",
         files=files,
@@ -64,8 +67,8 @@ def manifest_of(
         seed=model.tree.options["seed"],
         options=model.tree.options,
         started=watch.started.isoformat(timespec="seconds"),
-        seconds=round((datetime.now(UTC) - watch.started).total_seconds(), 1),
-        timings={name: round(seconds, 2) for name, seconds in watch.seconds.items()},
+        seconds=round(seconds, 1),
+        timings={name: round(own, 2) for name, own in timings.items()},
         versions=_versions(),
         funnel=summary.reports.funnel,
         provenance=provenance,

@@ -11,6 +11,7 @@ which gives every combination of their sides a leaf.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Protocol
 
 import numpy as np
@@ -113,9 +114,11 @@ class ClusterRobustTest:
             sums = iter(self.counts.cluster_sums(extension.router(), linear, extension.targets))
             for test in tests:
                 tested = test.result(sums)
-                best[test.node] = min(best.get(test.node, tested), tested, key=_log_p)
+                best[test.node] = min(
+                    best.get(test.node, tested), tested, key=attrgetter("own_log_p")
+                )
             could_win = {
-                node: [split for split in splits if _log_p(split) < _log_p(best[node])]
+                node: [split for split in splits if split.own_log_p < best[node].own_log_p]
                 for node, splits in later.items()
             }
             waiting = {node: splits for node, splits in could_win.items() if splits}
@@ -156,7 +159,3 @@ def _next_batch(splits: list[Candidate]) -> tuple[list[Candidate], list[Candidat
         batch = [split for split in splits if split.by_bin is None][:_CUTS_AT_ONCE]
     taken = {split.feature for split in batch}
     return batch, [split for split in splits if split.feature not in taken]
-
-
-def _log_p(split: Candidate) -> float:
-    return float(split.log_p(split.q))

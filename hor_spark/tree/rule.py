@@ -1,6 +1,7 @@
 """The split rule: which splits are admissible, and when their children differ significantly."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,11 @@ class Candidate:
         """Return the corrected log p, for a Q that takes rows as independent."""
         return self.correction.log_p(np.nan_to_num(q) / self.inflation)
 
+    @cached_property
+    def own_log_p(self) -> float:
+        """The corrected log p of the split's own Q."""
+        return float(self.log_p(self.q))
+
     def by_cut_alone(self) -> "Candidate":
         """Test a categorical cut's own Q on the degrees of freedom of all groups (Scheffé)."""
         factor = min(self.correction.q_factor, 1.0)
@@ -112,7 +118,7 @@ class Candidate:
     @property
     def is_significant(self) -> bool:
         """Whether the split passes its test, after any allowance for clusters."""
-        return bool(self.passes(self.q, self.min_gap))
+        return bool(self.own_log_p <= np.log(self.level))
 
     def passes(self, q: ArrayLike, gap: ArrayLike) -> Array:
         """Return whether the split would pass with this Q and this gap between its children.

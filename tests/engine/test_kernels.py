@@ -120,3 +120,16 @@ def test_search_keys(seed, size, dtype):
     for kernels in BOTH:
         found = kernels.search_keys(keys, wanted)
         assert found.tolist() == (keys < wanted[:, None]).sum(axis=1).tolist()
+
+
+@given(seeds)
+def test_route_some_leaves_the_other_rows_out(seed):
+    generator = np.random.default_rng(seed)
+    bins = generator.integers(0, 6, (4, 300), dtype=np.uint8)
+    goes_right = generator.integers(0, 2, (5, 6), dtype=np.uint8)
+    goes_right[[1, 3, 4]] = 0
+    tree = generator.integers(0, 4, 5, dtype=np.int32), np.int32([1, 1, 3, 3, 4]), goes_right
+    is_listed = generator.random(300) < generator.random()
+    expected = np.where(is_listed, numpy_kernels.route(bins, 0, 2, *tree), -1)
+    for kernels in BOTH:
+        assert (kernels.route_some(bins, np.flatnonzero(is_listed), 0, 2, *tree) == expected).all()

@@ -95,4 +95,5 @@ def test_a_pipelines_gates_and_manifest(engine, tmp_path):
     assert (manifest["seed"], manifest["versions"][library]) == (5, version(library))
     assert manifest["audit"]["period"]["date"] == logs.DATES[-1]
     assert 0 < manifest["timings"]["Collapsing sessions into visits"] < manifest["seconds"]
+    assert sum(manifest["timings"].values()) == pytest.approx(manifest["seconds"], abs=0.2)
     assert "hunter2" not in text

@@ -131,7 +131,7 @@ def _best_split(histogram: Array, features: Sequence[Feature], level: float) -> 
                 index, goes_right, members[index], nothing, nothing, q, correction, level, 0.0
             )
             passed += [split] * split.is_significant
-    return min(passed, key=lambda split: float(split.log_p(split.q)), default=None)
+    return min(passed, key=lambda split: split.own_log_p, default=None)
 
 
 def _gap_q(markdown: Array, profit: Array) -> float:

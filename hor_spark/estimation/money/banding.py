@@ -14,7 +14,7 @@ from hor_spark.model.router import by_bin
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import nan_argmax
 from hor_spark.tree.forest.bags import Bags
-from hor_spark.tree.forest.ensemble import Ensemble, out_of_bag
+from hor_spark.tree.forest.ensemble import Ensemble
 
 Edges = tuple[tuple[float, ...], ...]  # for each treated arm, the scores at which its bands meet
 
@@ -88,7 +88,7 @@ class Banding:
 
     def __call__(self, block: Block) -> Block:
         """Return the block with each row's band in the column `band`."""
-        mask = partial(out_of_bag, self.part, block) if self.part else None
+        mask = partial(self.part.left_out, block) if self.part else None
         bands = self.assign(self.ensemble.applied(self.equation.arm_means, block.bins, mask))
         return block.with_columns(band=bands.astype(np.uint8)[None])
 

@@ -5,14 +5,19 @@ are compared at their parent's. That keeps the test valid where they share one e
 their doses differ.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import numpy as np
 
+from hor_spark.engine.block import Block
+from hor_spark.engine.distinct import collapsed
 from hor_spark.engine.histograms import RowCounter
 from hor_spark.engine.products import RowModel, counting
+from hor_spark.engine.statistics import Terms
 from hor_spark.estimation.score.rate_model import RateModel
 from hor_spark.estimation.score.regression import JointModel
 from hor_spark.estimation.score.slots import assign_slots, slots_name, sums_by_slot
@@ -78,17 +83,31 @@ def solve_leaves(
     instruments = start.parameters.shape[1] // 2
     parameters = np.resize(start.parameters, (len(router.child), start.parameters.shape[1]))
     slots = assign_slots(counter, router, columns)
-    system = _Leaves(counter, router, ids, start, columns)
-    fit, settled, ran_out = solve(
-        system, Fit(parameters, tuple(FixedEffect.neutral(nodes, instruments) for nodes in slots))
-    )
-    model = system.model_at(fit)
-    if isinstance(model, JointModel):
-        model = cast(Model, model.partialled(ids, system.cells))
+    neutral = Fit(parameters, tuple(FixedEffect.neutral(nodes, instruments) for nodes in slots))
+    likeness = partial(_model_inputs, router, counter.statistics.terms, start)
+    with collapsed(counter, likeness) if columns else nullcontext(counter) as distinct:
+        system = _Leaves(distinct, router, ids, start, columns)
+        fit, settled, ran_out = solve(system, neutral)
+        model, cells = system.model_at(fit), system.cells
+        if isinstance(model, JointModel):
+            model = cast(Model, model.partialled(ids, cells))
+        if system.is_lean:
+            cells = counting(distinct, model, model.equation.moments).tables(router, ids)[:, 0]
+        if isinstance(model, RateModel) and distinct is not counter:  # whose blocks outlive these
+            model = cast(Model, model.within(counter.blocks.share(fit.fixed_effects), model.slots))
     counter = counting(counter, model, model.equation.moments)
-    cells = counter.tables(router, ids)[:, 0] if system.is_lean else system.cells
     tables, estimable = (dict(zip(leaves, own, strict=True)) for own in (cells, settled[ids]))
     return Solution(model, counter, tables, estimable, ran_out)
+
+
+def _model_inputs(
+    router: Router, base_terms: Callable[[Block], Terms], model: NodeModel, block: Block
+) -> list[Array]:
+    """Return all that a rate model with fixed effects reads of a row. Its slots imply its leaf."""
+    assert isinstance(model, RateModel)
+    amounts = (*base_terms(block), block.get("exposure", 1.0))
+    varying = [amount for amount in amounts if isinstance(amount, np.ndarray)]
+    return [*block[slots_name(router)], *model.doses(block), *varying]
 
 
 @dataclass

@@ -33,6 +33,8 @@ class Bags(RowSubset):
 
     fills: bool = False
 
+    is_sparse = True
+
     def copies(self, block: Block, tree: int) -> Array:
         rows = self.rows(block)
         if block.holds_many_units:

@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from hor_spark.engine.block import Block
+from hor_spark.engine.block import BLOCK_ROWS, Block
 from hor_spark.engine.kernels import kernels, leaves
 from hor_spark.engine.keys import mix
 from hor_spark.model.bins import Feature
@@ -19,13 +19,13 @@ from hor_spark.model.forest import Forest
 from hor_spark.model.router import Router
 from hor_spark.stats.cells import Array
 from hor_spark.stats.equation import Equation
-from hor_spark.tree.forest.bags import Bags
+from hor_spark.tree.forest.bags import BAG_TREES, Bags
 
 _CELLS_AT_ONCE = 1 << 20  # array elements per batch of rows, which bounds memory
 _PROBE_ROWS = 2_000  # synthetic rows from which the intervals' shrinkage is estimated
 
-# (slice of rows, tree) to a mask of the rows that may use that tree.
-TreeMask = Callable[[slice, int], Array]
+# Gives a mask of the rows that may use a tree. It is the same for all trees of a bag.
+TreeMask = Callable[[int], Array]
 
 
 @dataclass(frozen=True)
@@ -57,12 +57,17 @@ class Ensemble:
 
         `mask` is as in `values`.
         """
-        results = []
-        for rows, by_tree in self.routed(bins):
-            if mask:
-                for tree, leaf in enumerate(by_tree):
-                    leaf[~mask(rows, tree)] = -1
-            results.append(function(self.summed(by_tree)))
+        trees, shares = len(self.router.roots), self.shares.reshape(len(self.shares), -1)
+        step, results = min(max(1, _CELLS_AT_ONCE // shares.shape[1]), BLOCK_ROWS), []
+        masks = {first: mask(first) for first in range(0, trees, BAG_TREES)} if mask else {}
+        for first_row in range(0, max(bins.shape[1], 1), step):
+            batch = np.ascontiguousarray(bins[:, first_row : first_row + step])
+            total, rows = np.zeros((batch.shape[1], shares.shape[1])), None
+            for tree in range(trees):
+                if tree in masks:
+                    rows = np.flatnonzero(masks[tree][first_row : first_row + step])
+                kernels().add_rows(shares, leaves(self.router, batch, tree, rows), total)
+            results.append(function(total.reshape(-1, *self.shares.shape[1:])))
         return np.concatenate(results)
 
     def routed(self, bins: Array) -> Iterator[tuple[slice, Array]]:
@@ -134,18 +139,13 @@ class OutOfBagRanks:
     edges: Array  # [treated arm, edge]
 
     def __call__(self, block: Block) -> Block:
-        mask = partial(out_of_bag, self.part, block) if self.part else None
+        mask = partial(self.part.left_out, block) if self.part else None
         values = self.ensemble.values(block.bins, mask).T
         bins = [
             edges.searchsorted(arm_values) + 1
             for edges, arm_values in zip(self.edges, values, strict=True)
         ]
         return block.with_columns(rank=np.where(np.isnan(values), 0, bins).astype(np.uint16))
-
-
-def out_of_bag(part: Bags, block: Block, rows: slice, tree: int) -> Array:
-    """Return a mask of the tree's out-of-bag rows. With `part` and `block` bound, a `TreeMask`."""
-    return part.left_out(block.take(rows), tree)
 
 
 def by_halves(arm: int, middle: int, block: Block) -> Array:
