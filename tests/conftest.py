@@ -39,6 +39,7 @@ _LONG_SIMULATIONS = (
     *("allows[witnesses: covered on sale days", "allows[false split: placebo, two columns"),
     *("allows[false certified split: 20M", "match_the_spread_over_new_data_sets[4"),
     *("planned_experiments_settle_most_cases", "allows[elasticity: covered"),
+    *("allows[witnesses: false split, unequal", "allows[clusters: a category behind"),
 )
 
 

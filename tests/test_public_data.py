@@ -141,7 +141,8 @@ def test_a_default_forest_does_not_call_coffees_unmoved_customers_helped(public_
         < 0.5
         < (scored[2].hor_action == "treat").mean()
     )
-    assert "score with actions, and treat the" in " ".join(str(model).split())
+    gain = model.policy()["total"]["gain"]["estimate"]
+    assert f"That raises purchase by {gain:.0f} (" in str(model)
 
 
 def test_bcg(public_data):

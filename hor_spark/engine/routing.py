@@ -39,10 +39,11 @@ class Routing:
         bins, added = self.bins(block), None
         for tree in trees:
             copies = self.part.copies(block, tree)
-            counted = (
-                np.flatnonzero(copies > 0) if self.part.is_sparse and copies is not None else None
-            )
-            leaf = leaves(self.router, bins, tree, counted)
+            if self.part.is_sparse and copies is not None:
+                # The other rows go to node 0, since looking up a −1 takes longer.
+                leaf = leaves(self.router, bins, tree, np.flatnonzero(copies > 0)).clip(min=0)
+            else:
+                leaf = leaves(self.router, bins, tree)
             if added is None or self.statistics.treated or self.statistics.by_leaf:
                 added = self.statistics.per_row(block, tree, leaf)
             yield leaf, copies, added

@@ -155,7 +155,7 @@ class Band:
     ratio: Interval  # this band's rate over the reference band's
     curve: float | None  # the same ratio, as the node's fitted curve predicts it
     cost_share: float | None = optional()  # cost over regular price, for the band's sales
-    # The units that it sold, their mean regular price and unit cost, and its rows' exposure.
+    # The units that it sold, their mean regular price and unit cost, and its `exposure` or 0.
     sold: tuple[float, ...] | None = optional()
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import cache
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from pyarrow import parquet
@@ -112,17 +113,22 @@ def start_up(tables: Tables) -> Race:
     file = tables.folder / "small.csv"
     draw(2_000, 0).to_pandas().to_csv(file, index=False)
 
-    def python(*arguments: Any) -> Callable[[bool], Any]:
-        return lambda small: subprocess.run(
-            [sys.executable, *arguments], check=True, capture_output=True
-        )
+    def python(*arguments: Any, is_first: bool = False) -> Callable[[bool], Any]:
+        def call(small: bool) -> None:
+            with TemporaryDirectory() as empty:  # as Numba's cache is after an install
+                environment = os.environ | ({"NUMBA_CACHE_DIR": empty} if is_first else {})
+                command = [sys.executable, *arguments]
+                subprocess.run(command, check=True, capture_output=True, env=environment)
+
+        return call
 
     name, rival = "`hor-spark fit` on a small CSV", "importing pandas and scipy.stats"
     columns = ["--treatment", "t", "--outcome", "y", "--features", ",".join(FEATURES)]
+    fit = "-m", "hor_spark", "fit", file, *columns, "--output", tables.folder / "fitted"
+    first = "the first one after an install"
     contenders = {
         rival: python("-c", "import pandas, scipy.stats"),
-        name: python(
-            "-m", "hor_spark", "fit", file, *columns, "--output", tables.folder / "fitted"
-        ),
+        name: python(*fit),
+        first: python(*fit, is_first=True),
     }
-    return Race(contenders, [Pair(name, (rival,), 3)])
+    return Race(contenders, [Pair(name, (rival,), 3), Pair(first, (name,), 2)])

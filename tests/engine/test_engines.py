@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from hor_spark import InputError
+from hor_spark import HORTree, InputError
 from hor_spark.engine import histograms
 from hor_spark.io.tables.opening import to_spark
 from tests.samples import MIXED, fit, found, mixed_table
@@ -97,9 +97,26 @@ def test_in_process_needs_neither_pyspark_nor_numba(table, expected, tmp_path):
 import sys
 sys.modules["numba"] = sys.modules["pyspark"] = None
 from hor_spark import HORTree
+from hor_spark.engine import kernels
+kernels._LITTLE_WORK = 0
 print(HORTree(treatment="t", outcome="y", features={FEATURES}).fit(sys.argv[1]).to_json())
 """
     command = [sys.executable, "-c", program, tmp_path / "rows.parquet"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout) == json.loads(expected)
     assert "NumPy kernels" in done.stderr
+
+
+def test_a_small_first_fit_compiles_nothing_and_gives_the_same_model(table, tmp_path, monkeypatch):
+    parquet.write_table(table[:3_000], tmp_path / "rows.parquet")
+    program = f"""
+import sys
+from hor_spark import HORTree
+print(HORTree(treatment="t", outcome="y", features={FEATURES}).fit(sys.argv[1]).to_json())
+assert "numba" not in sys.modules
+"""
+    command = [sys.executable, "-c", program, tmp_path / "rows.parquet"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    monkeypatch.setattr("hor_spark.engine.kernels._LITTLE_WORK", 0)
+    compiled = HORTree(treatment="t", outcome="y", features=FEATURES).fit(tmp_path / "rows.parquet")
+    assert json.loads(done.stdout) == json.loads(compiled.to_json())

@@ -63,9 +63,9 @@ class ScoreEstimator(Estimator):
             slope = float(
                 self.options.estimand.compared(leaf_estimates[leaf].effects[0].interval.estimate)
             )
-            by_depth = response(
-                bands, sums[leaf], band_ratios, slope, max(design_effect, 1.0), is_costed
-            )
+            # Only a stated exposure is recorded: unbought rows may have no band to count in.
+            own = sums[leaf]._replace(size=sums[leaf].size * bool(self.options.exposure))
+            by_depth = response(bands, own, band_ratios, slope, max(design_effect, 1.0), is_costed)
             estimates[leaf] = leaf_estimates[leaf].with_fields(response=[by_depth])
         return estimates
 
