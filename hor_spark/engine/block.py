@@ -99,8 +99,13 @@ class Block:
 
     def take(self, rows: Array | slice) -> "Block":
         """Return a block of the rows chosen by a mask, a slice, or indices that may repeat."""
-        columns = {name: array[..., rows] for name, array in self.columns.items()}
-        return replace(self, cell=self.cell[rows], bins=self.bins[..., rows], columns=columns)
+        indices = rows if isinstance(rows, slice) or rows.dtype != bool else np.flatnonzero(rows)
+
+        def taken(array: Array) -> Array:
+            return array[..., indices] if isinstance(indices, slice) else array.take(indices, -1)
+
+        columns = {name: taken(array) for name, array in self.columns.items()}
+        return replace(self, cell=taken(self.cell), bins=taken(self.bins), columns=columns)
 
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":

@@ -2,19 +2,20 @@
 
 A record is one cluster's sums in one leaf and cell. Its key holds the cluster's hash in the upper
 bits and the leaf and cell in the lower ones, so sorting brings a cluster's records together.
-Tasks merge their own records first, which keeps a huge cluster small, and then exchange them by
-ranges of the key. Only sums of products reach the driver.
+Tasks exchange the records by ranges of the key, and only sums of products reach the driver.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from hor_spark.engine.block import Block
 from hor_spark.engine.kernels import kernels
-from hor_spark.engine.keyed_sums import HELD_RECORDS, Records, by_range, merged
+from hor_spark.engine.keyed_sums import Outbox, Records, merged
 from hor_spark.engine.keys import mix
 from hor_spark.engine.routing import Routing
 from hor_spark.engine.statistics import times
@@ -28,9 +29,9 @@ _EXACT = 2.0**200
 
 @dataclass
 class ClusterProducts:
-    # Python integers [target, influence, influence + 1]: Σ U Uᵀ, with Σ U⁴ as the last column.
     """Sums over clusters for each grouping: 0 and 1 are the cluster columns, 2 is both."""
 
+    # Python integers [target, influence, influence + 1]: Σ U Uᵀ, with Σ U⁴ as the last column.
     by_grouping: dict[int, Array]
 
     def merge(self, other: Self) -> Self:
@@ -90,18 +91,16 @@ class ClusterJob:
         return self._cell_bits + len(self.terms).bit_length()
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Records]]:
-        pending: dict[int, list[Records]] = {}
-        are_small: set[int] = set()  # the groupings in which few of a block's rows share a record
+        """Yield records by key range, named "<grouping> <range number>"."""
+        expected = self.routing.statistics.rows * len(self.routing.router.roots)
+        outboxes: dict[int, Outbox] = defaultdict(partial(Outbox, expected))
         for block in blocks:
             for grouping, records in self._records(block):
-                if grouping not in are_small:  # merging is quickest while a block is in the cache
-                    rows, records = len(records[0]), merged([records])
-                    are_small |= {grouping} if 2 * len(records[0]) > rows else set()
-                pending.setdefault(grouping, []).append(records)
-                if sum(len(keys) for keys, _ in pending[grouping]) >= HELD_RECORDS:
-                    yield from self._ranges(grouping, pending.pop(grouping))
-        for grouping, parts in pending.items():
-            yield from self._ranges(grouping, parts)
+                yield from (
+                    (f"{grouping} {n}", part) for n, part in outboxes[grouping].add(records)
+                )
+        for grouping, outbox in outboxes.items():
+            yield from ((f"{grouping} {n}", part) for n, part in outbox.flush())
 
     def _records(self, block: Block) -> Iterator[tuple[int, Records]]:
         """Yield (grouping, records) for a block, with a record per row that a target uses."""
@@ -117,26 +116,21 @@ class ClusterJob:
             wanted = wanted if copies is None else wanted & (copies > 0)
             statistics = self.routing.statistics
             bought = np.flatnonzero(wanted & block.bought)
+            rows = slice(None) if wanted.all() else np.flatnonzero(wanted)
             for cell, values in statistics.by_cell(block.cell, added):
                 leaf_and_cell = leaf.astype(np.uint64) << self._cell_bits | cell
                 single_copy, values = values, times(values, copies)
-                wanted_values = values[wanted] if len(values) and not wanted.all() else values
+                wanted_values = values[rows] if len(values) else values
                 for grouping, keys in enumerate(cluster_bits):
                     if grouping in self.by_purchases:
                         halved = statistics.at_half_weight(single_copy[bought])
                         halved = times(halved, None if copies is None else copies[bought])
                         yield grouping, (keys[bought] | leaf_and_cell[bought], halved)
                     else:
-                        yield grouping, ((keys | leaf_and_cell)[wanted], wanted_values)
-
-    def _ranges(self, grouping: int, parts: list[Records]) -> Iterator[tuple[str, Records]]:
-        """Merge the records and yield them by key range, named "<grouping> <range number>"."""
-        expected = self.routing.statistics.rows * len(self.routing.router.roots)
-        for number, records in by_range(parts, expected):
-            yield f"{grouping} {number}", records
+                        yield grouping, ((keys | leaf_and_cell)[rows], wanted_values)
 
     def reduce(self, name: str, parts: list[Records]) -> ClusterProducts:
-        keys, values = parts[0] if len(parts) == 1 else merged(parts)
+        keys, values = merged(parts)
         leaf_and_cell = (keys & ((1 << self._leaf_and_cell_bits) - 1)).astype(np.uint32)
         products, fourths = kernels().cluster_products(
             keys >> self._leaf_and_cell_bits,

@@ -37,7 +37,8 @@ def collapsed(counter: RowCounter, likeness: Likeness) -> Iterator[RowCounter]:
     It counts for the first tree only, and knows nothing of clusters.
     """
     rows = counter.statistics.rows
-    distinct = rows if rows < FEWEST_ROWS else _distinct_rows(counter, likeness)
+    keys_of = partial(_keys, likeness)
+    distinct = rows if rows < FEWEST_ROWS else count_distinct(counter.blocks, rows, keys_of)
     if distinct > _MOST_DISTINCT * rows:
         yield counter
         return
@@ -48,15 +49,15 @@ def collapsed(counter: RowCounter, likeness: Likeness) -> Iterator[RowCounter]:
         blocks.release()
 
 
-def _distinct_rows(counter: RowCounter, likeness: Likeness) -> int:
-    """Estimate the number of distinct rows, from those whose keys are lowest."""
-    share = min(_PROBED_ROWS / counter.statistics.rows, 0.5)
-    lowest = counter.blocks.gather(partial(_lowest_keys, likeness, np.uint64(share * 2.0**64)))
+def count_distinct(blocks: Blocks, rows: int, keys_of: Callable[[Block], Array]) -> int:
+    """Estimate the number of distinct hashed keys, from those that are lowest."""
+    share = min(_PROBED_ROWS / rows, 0.5)
+    lowest = blocks.gather(partial(_lowest_keys, keys_of, np.uint64(share * 2.0**64)))
     return round(len(np.unique(np.concatenate(lowest))) / share)
 
 
-def _lowest_keys(likeness: Likeness, limit: np.uint64, block: Block) -> Array:
-    keys = _keys(likeness, block)
+def _lowest_keys(keys_of: Callable[[Block], Array], limit: np.uint64, block: Block) -> Array:
+    keys = keys_of(block)
     return np.unique(keys[keys < limit])
 
 

@@ -6,6 +6,7 @@ only if both its clusters are, and its bootstrap weight is the product of theirs
 pigeonhole bootstrap).
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Literal
@@ -100,6 +101,14 @@ class RowSubset:
         drawn, *other = self._draws(block, tree)
         drawn = np.minimum(drawn * other[0], MOST_COPIES) if other else drawn
         return drawn if rows is None else rows.astype(np.int64) * drawn
+
+    def listed(
+        self, block: Block, trees: Iterable[int]
+    ) -> Iterator[tuple[int, Array, Array | None]]:
+        """Yield each tree, the indices of its rows, and the `copies` that apply to those."""
+        for tree in trees:
+            copies = self.copies(block, tree)
+            yield tree, np.arange(len(block)) if copies is None else np.flatnonzero(copies), copies
 
     def _draws(self, block: Block, tree: int) -> Array:
         """Return a Poisson number with mean 1 for each of the row's units: uint8 [column, row]."""

@@ -52,6 +52,13 @@ class HistogramJob:
         if has_few_cells and self.routing.statistics.has_parts:
             self._add_in_parts(block, bins, cell, out)
             return
+        if self.routing.part.is_sparse and not self.routing.statistics.by_leaf:
+            for rows, leaf, copies, values in self.routing.listed(block, self.trees):
+                slot, copies = self.slot.take(leaf), ONE_EACH if copies is None else copies
+                kernels().accumulate_some(
+                    bins, rows, slot, self.features, cell, copies, values, out
+                )
+            return
         for leaf, copies, values in self.routing(block, self.trees):
             slot = self.slot.take(leaf)
             copies = ONE_EACH if copies is None else copies
@@ -113,6 +120,11 @@ class RowCounter:
     def byte_budget(self) -> int:
         return BYTE_BUDGET
 
+    @property
+    def can_subtract(self) -> bool:
+        """Whether a node's sums are its parent's less its sibling's."""
+        return not self.statistics.by_leaf
+
     def treating(self, treated: Callable[[Block, int], Array] | None) -> "RowCounter":
         """Return a counter that moves a share of each row from the control to arm 1.
 
@@ -134,7 +146,11 @@ class RowCounter:
 
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
         """Yield tables [node, j, bin, *cell] for `features[node, j]`, in batches of nodes."""
-        return self._count(router, nodes, features, self.width, self.bins)
+        return map(self.statistics.decode, self.sums(router, nodes, features))
+
+    def sums(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Array]:
+        """Yield the same in fixed point: [node, j, bin, cell, integer]."""
+        return self._sum(router, nodes, features, self.width, self.bins)
 
     def tables(
         self,
@@ -145,12 +161,13 @@ class RowCounter:
     ) -> Cells:
         """Return tables [node, bin, *cell] over the `width` bins that `by` gives."""
         first_column = np.zeros((len(nodes), 1), dtype=np.int32)
-        return np.concatenate(list(self._count(router, nodes, first_column, width, by)))[:, 0]
+        batches = self._sum(router, nodes, first_column, width, by)
+        return np.concatenate(list(map(self.statistics.decode, batches)))[:, 0]
 
     def margins(self, by: Binning, columns: int, width: int) -> Cells:
         """Return tables [column, bin, *cell] of all rows, where `by` gives bins [column, row]."""
         all_columns = np.arange(columns, dtype=np.int32)[None, :]
-        return next(self._count(ROOT_ONLY, [0], all_columns, width, by))[0]
+        return self.statistics.decode(next(self._sum(ROOT_ONLY, [0], all_columns, width, by)))[0]
 
     def by_slot(self, router: Router, by: Callable[[Block], Array], slots: int) -> Array:
         """Return sums [slot, statistic], where `by` gives each row's slot.
@@ -174,15 +191,15 @@ class RowCounter:
         )
         return job.read(self.blocks.exchange(job))
 
-    def _count(
+    def _sum(
         self,
         router: Router,
         nodes: Sequence[int],
         features: Array,
         width: int,
         by: Binning,
-    ) -> Iterator[Cells]:
-        """Yield tables [node, j, bin, *cell], with a pass per batch that fits `BYTE_BUDGET`."""
+    ) -> Iterator[Array]:
+        """Yield sums [node, j, bin, cell, integer], a pass per batch that fits `BYTE_BUDGET`."""
         node_bytes = 8 * features.shape[1] * width * int(np.prod(self.statistics.raw_shape))
         batch = max(1, BYTE_BUDGET // node_bytes)
         routing = Routing(router, self.statistics, self.part, self.bins)
@@ -193,7 +210,7 @@ class RowCounter:
             slot[chosen] = np.arange(len(chosen))
             tried, trees = features[first : first + batch], np.unique(tree_of[chosen])
             job = HistogramJob(routing, slot, tried, width, trees, by)
-            yield self.statistics.decode(self.blocks.total(job))
+            yield self.blocks.total(job)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,32 +224,44 @@ class KnownRoot(RowCounter):
             return iter([self.root[features]])
         return super().histograms(router, nodes, features)
 
+    def sums(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Array]:
+        if list(nodes) == [0] and self.statistics.raw_shape[1] == 1:
+            return iter(
+                [self.root[features].reshape(*features.shape, self.width, -1, 1).astype(int)]
+            )
+        return super().sums(router, nodes, features)
+
+    @property
+    def can_subtract(self) -> bool:
+        """Only whole counts can be had in fixed point again."""
+        return self.statistics.raw_shape[1] == 1
+
 
 class Subtracting:
     """A source of histograms that counts only the smaller child of each split.
 
-    It needs every level to try the same features, and integer counts, which subtract exactly. It
-    keeps a level's histograms for the next level only if they came in one batch, and the next level
-    fits the byte budget.
+    It needs every level to try the same features. Sums in fixed point subtract exactly. It keeps a
+    level's sums for the next level only if they came in one batch, and the next level fits the byte
+    budget.
     """
 
     def __init__(self, counter: RowCounter) -> None:
         self._counter = counter
-        self._last_level: dict[int, Cells] = {}
+        self._last_level: dict[int, Array] = {}
 
     def histograms(self, router: Router, nodes: Sequence[int], features: Array) -> Iterator[Cells]:
-        parent_histograms, self._last_level = self._last_level, {}
+        parent_sums, self._last_level = self._last_level, {}
         parents = router.parents()[list(nodes)[::2]].tolist()
-        if parent_histograms and all(parent in parent_histograms for parent in parents):
-            batches = iter([self._children(router, parents, parent_histograms, features)])
+        if parent_sums and all(parent in parent_sums for parent in parents):
+            batches = iter([self._children(router, parents, parent_sums, features)])
         else:
-            batches = self._counter.histograms(router, nodes, features)
+            batches = self._counter.sums(router, nodes, features)
         for batch in batches:
             if len(batch) == len(nodes) and self._fits(batch):
                 self._last_level = dict(zip(nodes, batch, strict=True))
-            yield batch
+            yield self._counter.statistics.decode(batch)
 
-    def _fits(self, level: Cells) -> bool:
+    def _fits(self, level: Array) -> bool:
         """Return whether the next level, which may be twice as large, fits the byte budget."""
         return 2 * level.nbytes <= self._counter.byte_budget
 
@@ -240,17 +269,22 @@ class Subtracting:
         self,
         router: Router,
         parents: list[int],
-        parent_histograms: dict[int, Cells],
+        parent_sums: dict[int, Array],
         features: Array,
-    ) -> Cells:
-        """Return the histograms of these parents' children, left then right, in one count."""
-        totals = np.array([parent_histograms[parent] for parent in parents])
+    ) -> Array:
+        """Return the sums of these parents' children, left then right, in one count."""
+        totals = np.array([parent_sums[parent] for parent in parents])
         pair = np.arange(len(parents))
-        rows = tables.rows(totals[pair, router.feature[parents]])
+        rows = tables.rows(self._counter.statistics.decode(totals[pair, router.feature[parents]]))
         right_is_smaller = 2 * (rows * router.goes_right[parents]).sum(axis=1) < rows.sum(axis=1)
         smaller = (router.child[parents] + right_is_smaller).tolist()
-        counted = np.concatenate(list(self._counter.histograms(router, smaller, features[::2])))
-        children = np.empty((2 * len(parents), *totals.shape[1:]))
+        counted = np.concatenate(list(self._counter.sums(router, smaller, features[::2])))
+        children = np.empty((2 * len(parents), *totals.shape[1:]), dtype=np.int64)
         children[2 * pair + right_is_smaller] = counted
         children[2 * pair + ~right_is_smaller] = totals - counted
         return children
+
+
+def by_levels(counter: RowCounter) -> RowCounter | Subtracting:
+    """Return the quickest source of histograms for levels that all try every feature."""
+    return Subtracting(counter) if counter.can_subtract else counter

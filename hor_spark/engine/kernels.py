@@ -59,7 +59,7 @@ def kernels() -> Any:
 def leaves(router: Router, bins: Array, tree: int = 0, rows: Array | None = None) -> Array:
     """Return the leaf of each row of `bins` in one of the router's trees.
 
-    With the indices `rows`, only those are routed, and the others get −1.
+    With the indices `rows`, return only the leaves of those.
     """
     splits = int(router.roots[tree]), router.depth, router.feature, router.child, router.goes_right
     if rows is None:

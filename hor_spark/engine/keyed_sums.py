@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -14,18 +15,27 @@ from hor_spark.stats.cells import Array
 # uint64 keys [record], and int64 values [record, integer]. Empty values mean 1 for each record.
 Records = tuple[Array, Array]
 
-# The records that a task buffers before sending them, and about the most that a range of keys gets
-# on average.
-HELD_RECORDS = 1 << 20
-_RANGE_BITS = (3, 14)  # keys are divided into at least 2³ and at most 2¹⁴ ranges
+HELD_RECORDS = 1 << 20  # the records that a task buffers before it sends them
+_CACHED_RECORDS = 1 << 17  # about as many as can be sorted within the processor's cache
+_RANGE_BITS = (3, 8, 14)  # the fewest ranges of keys, the most that are cache-sized, and the most
+# A block's distinct keys, as a share of its records, up to which merging halves them: at once, or
+# once `HELD_RECORDS` of them have come together.
+_SHRINKS_AT_ONCE, _SHRINKS_WHEN_HELD = 0.5, 0.94
+
+
+def _joined(parts: Sequence[Records]) -> Records:
+    if len(parts) == 1:
+        return parts[0]
+    if any(len(values) for _, values in parts):
+        # A tree counts each row once, beside resamples that count it several times.
+        parts = [(k, v if len(v) == len(k) else np.ones((len(k), 1), np.int64)) for k, v in parts]
+    keys, values = map(np.concatenate, zip(*parts, strict=True))
+    return keys, values
 
 
 def merged(parts: Sequence[Records], how: np.ufunc = np.add) -> Records:
     """Combine the values of equal keys with `how`, and return the records sorted by key."""
-    if any(len(values) for _, values in parts):
-        # A tree counts each row once, beside resamples that count it several times.
-        parts = [(k, v if len(v) == len(k) else np.ones((len(k), 1), np.int64)) for k, v in parts]
-    keys, values = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    keys, values = _joined(parts)
     if not len(keys):
         return keys, values
     if not len(values):
@@ -38,20 +48,45 @@ def merged(parts: Sequence[Records], how: np.ufunc = np.add) -> Records:
     return keys[starts], how.reduceat(values[order], starts)
 
 
-def by_range(
-    parts: Sequence[Records], expected: int, how: np.ufunc = np.add
-) -> Iterator[tuple[int, Records]]:
-    """Merge the records, and yield (range number, records) for each nonempty range of keys.
+class Outbox:
+    """Buffers a task's records, and hands them out as (range number, records).
 
-    `expected` is about how many records all tasks have together. It sets the number of ranges.
+    Merging them first keeps a common key's parcels small, and is wasted on rare keys, since the
+    receiver merges anyway. So the first block of each batch is tried, and decides for the others.
+    `expected` is about how many records all tasks have together.
     """
-    keys, values = merged(parts, how)
-    # The ranges depend on the rows' number alone, so that floats are summed in one order.
-    bits = int(np.clip((expected // HELD_RECORDS).bit_length(), *_RANGE_BITS))
-    starts = keys.searchsorted(np.arange(1 << bits, dtype=np.uint64) << (64 - bits))
-    for number, (start, stop) in enumerate(zip(starts, [*starts[1:], len(keys)], strict=True)):
-        if start < stop:
-            yield number, (keys[start:stop], values[start:stop])
+
+    def __init__(self, expected: int, how: np.ufunc = np.add) -> None:
+        # The ranges depend on the rows' number alone, so that floats are summed in one order.
+        fewest, cached, most = _RANGE_BITS
+        bits = min((expected // _CACHED_RECORDS).bit_length(), cached)
+        self._bits = min(max(fewest, bits, (expected // HELD_RECORDS).bit_length()), most)
+        self._how, self._distinct_share = how, 0.0
+        self._pending: list[Records] = []
+
+    def add(self, records: Records) -> Iterator[tuple[int, Records]]:
+        """Take one block's records, and yield all that are held if they are enough."""
+        if not (count := len(records[0])):
+            return
+        if not self._pending or self._distinct_share <= _SHRINKS_AT_ONCE:
+            records = merged([records], self._how)
+            self._distinct_share = len(records[0]) / count
+        self._pending.append(records)
+        if sum(len(keys) for keys, _ in self._pending) >= HELD_RECORDS:
+            yield from self.flush()
+
+    def flush(self) -> Iterator[tuple[int, Records]]:
+        """Yield the held records of each range that has any. They are in no order within it."""
+        parts, self._pending = self._pending, []
+        if len(parts) > 1 and self._distinct_share <= _SHRINKS_WHEN_HELD:
+            parts = [merged(parts, self._how)]
+        if not parts:
+            return
+        keys, values = _joined(parts)
+        keys, values, starts = kernels().partition(keys, np.ascontiguousarray(values), self._bits)
+        for number, (start, stop) in enumerate(pairwise(starts)):
+            if start < stop:
+                yield number, (keys[start:stop], values[start:stop])
 
 
 def sums_by_key(
@@ -91,16 +126,10 @@ class _SumsByKey:
     how: np.ufunc
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[str, Records]]:
-        pending: list[Records] = []
+        outbox = Outbox(self.rows, self.how)
         for block in blocks:
-            pending.append(merged([self.records(block)], self.how))
-            if sum(len(keys) for keys, _ in pending) >= HELD_RECORDS:
-                yield from self._named(pending)
-                pending = []
-        yield from self._named(pending) if pending else ()
-
-    def _named(self, pending: list[Records]) -> Iterator[tuple[str, Records]]:
-        return ((str(number), part) for number, part in by_range(pending, self.rows, self.how))
+            yield from ((str(number), part) for number, part in outbox.add(self.records(block)))
+        yield from ((str(number), part) for number, part in outbox.flush())
 
     def reduce(self, name: str, parts: list[Records]) -> _Collected:
         keys, values = merged(parts, self.how)

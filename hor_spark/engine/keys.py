@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from hor_spark.engine.kernels import kernels
+from hor_spark.engine.numpy_kernels import scramble as scramble
 from hor_spark.model.values import categories, is_wide_integer, kind_of, numbers, plain
 from hor_spark.stats.cells import Array
 
@@ -24,14 +26,6 @@ class Purpose(IntEnum):
     BAG = 7
     HONESTY = 8
     OUTCOME = 9
-
-
-def scramble(z: Array) -> Array:
-    """Return well-mixed keys, by SplitMix64's output function."""
-    z = z + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
 
 
 def mix(keys: Array, salt: Array | int) -> Array:
@@ -68,11 +62,10 @@ def position_keys(partition: int, first: int, rows: int) -> Array:
 
 def _value_keys(column: pa.ChunkedArray) -> Array:
     if kind_of(column.type) == "category":
-        from pandas.util import hash_array
-
-        encoded = pc.dictionary_encode(pc.fill_null(categories(column), "\0"))
-        texts = encoded.dictionary.to_numpy(zero_copy_only=False)
-        return hash_array(texts, categorize=False)[encoded.indices.to_numpy()]
+        texts = pc.fill_null(categories(column), "\0")
+        _, offsets, characters = texts.buffers()
+        bounds = np.frombuffer(offsets, np.int32)[texts.offset :][: len(texts) + 1]
+        return kernels().hash_texts(bounds, np.frombuffer(characters or b"", np.uint8))
     values, missing = numbers(column)
     if is_wide_integer(column.type):  # their lower 64 bits
         wide = plain(column).cast(pa.decimal128(38))

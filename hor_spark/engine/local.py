@@ -1,11 +1,10 @@
 """The in-process engine: the same kernels over the same blocks, on threads. It starts no JVM."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import islice
 from operator import itemgetter
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -29,20 +28,12 @@ from hor_spark.engine.block import BLOCK_ROWS, Block
 from hor_spark.engine.profile import Profile, Profiler
 from hor_spark.engine.staging import pack
 from hor_spark.host.spill import Keeper, Kept, in_memory
+from hor_spark.host.threads import on_threads
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
-R = TypeVar("R")
-
 _PARTITIONS = 8  # fixed, so that a row's position does not depend on the number of threads
 _PARTIALS_BYTES = 1 << 30  # the most memory that all threads' partial sums may take together
-
-
-def _on_threads(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    if len(items) <= 1:
-        return [work(item) for item in items]
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
-        return list(pool.map(work, items))
 
 
 def _loaded(kept: Iterable[Kept[T]]) -> Iterator[T]:
@@ -59,7 +50,7 @@ class LocalBlocks:
         self.rewrite(partial(apply_changes, [partial(pack, features), *then]))
 
     def rewrite(self, change: Callable[[Block], Block]) -> None:
-        self._blocks = _on_threads(lambda load: self._keep(change(load())), self._blocks)
+        self._blocks = on_threads(lambda load: self._keep(change(load())), self._blocks)
 
     def regroup(self, job: Regrouping) -> None:
         self._blocks = self.derive(job)._blocks
@@ -72,7 +63,7 @@ class LocalBlocks:
             ]
 
         ranges: dict[int, list[tuple[int, Kept[Any]]]] = {}
-        for parcels in _on_threads(scatter, self._blocks_by_thread()):
+        for parcels in on_threads(scatter, self._blocks_by_thread()):
             for number, turn, parcel in parcels:
                 ranges.setdefault(number, []).append((turn, parcel))
 
@@ -81,7 +72,7 @@ class LocalBlocks:
             results = job.receive(number, ((turn, load()) for turn, load in by_turn))
             return list(map(self._keep, results))
 
-        parts = [part for results in _on_threads(receive, sorted(ranges)) for part in results]
+        parts = [part for results in on_threads(receive, sorted(ranges)) for part in results]
         return LocalBlocks(parts, self._keep)
 
     def _blocks_by_thread(self) -> list[list[Kept[Block]]]:
@@ -97,7 +88,7 @@ class LocalBlocks:
 
         affordable = _PARTIALS_BYTES // (8 * max(1, int(np.prod(job.shape))))
         threads = max(1, min(pa.cpu_count(), len(self._blocks), affordable))
-        first, *others = _on_threads(add_up, [self._blocks[i::threads] for i in range(threads)])
+        first, *others = on_threads(add_up, [self._blocks[i::threads] for i in range(threads)])
         for other in others:
             first += other
         return first
@@ -109,15 +100,15 @@ class LocalBlocks:
             ]
 
         groups: dict[str, list[Kept[Any]]] = {}
-        for parcels in _on_threads(scatter, self._blocks_by_thread()):
+        for parcels in on_threads(scatter, self._blocks_by_thread()):
             for name, parcel in parcels:
                 groups.setdefault(name, []).append(parcel)
         return merge_all(
-            _on_threads(lambda name: job.reduce(name, list(_loaded(groups[name]))), list(groups))
+            on_threads(lambda name: job.reduce(name, list(_loaded(groups[name]))), list(groups))
         )
 
     def gather(self, pick: Callable[[Block], T]) -> list[T]:
-        return _on_threads(lambda load: pick(load()), self._blocks)
+        return on_threads(lambda load: pick(load()), self._blocks)
 
     def share(self, value: Any) -> Shared:
         return Inline(value)
@@ -135,7 +126,7 @@ class LocalSource:
 
     def summarize(self, columns: Sequence[str], summary: Callable[[pa.Table], M]) -> M | None:
         return merge_all(
-            part for chunks in self._chunk_groups(columns) for part in _on_threads(summary, chunks)
+            part for chunks in self._chunk_groups(columns) for part in on_threads(summary, chunks)
         )
 
     def profile(self, profiler: Profiler) -> Profile | None:
@@ -164,7 +155,7 @@ class LocalSource:
         position = 0
         for chunks in self._chunk_groups(columns):
             partitions = range(min(_PARTITIONS, len(chunks)))
-            _on_threads(partial(stage_partition, chunks, position), partitions)
+            on_threads(partial(stage_partition, chunks, position), partitions)
             position += BLOCK_ROWS * len(chunks) // _PARTITIONS
         merged = merge_by_name(named for part in summaries for named in part.items())
         return LocalBlocks([block for part in blocks for block in part], self._keep), merged

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from hor_spark.engine.keys import scramble
+from hor_spark.engine.numpy_kernels import scramble
 from hor_spark.stats.cells import Array
 
 
@@ -26,6 +26,44 @@ _DIGIT_BITS = 10  # bits that one radix sort step looks at: 1,024 buckets
 _INSERTION_SORT_KEYS = 16  # buckets up to this size are left to the final insertion sort
 # `index_keys` has 2¹⁵ hash slots: at least twice the largest `limit`, which keeps probing short.
 _SLOT_BITS = 15
+_TEXT_KEY = np.frombuffer(b"0123456789123456", "<u8")  # pandas' key for SipHash
+_SIP_START = np.frombuffer(b"somepseudorandomlygeneratedbytes", ">u8") ^ np.tile(_TEXT_KEY, 2)
+
+
+@_compile
+def _rotated(bits: np.uint64, count: int) -> np.uint64:
+    return (bits << np.uint64(count)) | (bits >> np.uint64(64 - count))
+
+
+@_compile
+def _sip_rounds(a: Any, b: Any, c: Any, d: Any, rounds: int) -> tuple[Any, Any, Any, Any]:
+    for _ in range(rounds):
+        a, c = a + b, c + d
+        b, d = _rotated(b, 13) ^ a, _rotated(d, 16) ^ c
+        a, c = _rotated(a, 32) + d, c + b
+        b, d = _rotated(b, 17) ^ c, _rotated(d, 21) ^ a
+        c = _rotated(c, 32)
+    return a, b, c, d
+
+
+@_compile
+def hash_texts(bounds: Array, characters: Array) -> Array:
+    """Aumasson and Bernstein's SipHash-2-4. pandas' own makes Python strings, on one thread."""
+    keys = np.empty(len(bounds) - 1, dtype=np.uint64)
+    for row in range(len(keys)):
+        start, stop = np.int64(bounds[row]), np.int64(bounds[row + 1])
+        a, b, c, d = _SIP_START[0], _SIP_START[1], _SIP_START[2], _SIP_START[3]
+        for first in range(start, stop + 1, 8):  # the last word ends in the text's length
+            size = min(int(stop - first), 8)
+            word = np.uint64(stop - start) << np.uint64(56) if size < 8 else np.uint64(0)
+            for byte in range(size):
+                word |= np.uint64(characters[np.uint64(first + byte)]) << np.uint64(8 * byte)
+            a, b, c, d = _sip_rounds(a, b, c, d ^ word, 2)
+            a ^= word
+        a, b, c, d = _sip_rounds(a, b, c ^ np.uint64(0xFF), d, 4)
+        # pandas then applies `scramble` without its first step.
+        keys[row] = _scramble((a ^ b ^ c ^ d) - np.uint64(0x9E3779B97F4A7C15))
+    return keys
 
 
 @_compile
@@ -124,15 +162,13 @@ def route(
 def route_some(
     bins: Array, rows: Array, root: int, depth: int, feature: Array, child: Array, goes_right: Array
 ) -> Array:
-    node, leaf = np.full(len(rows), root, dtype=np.int32), np.full(bins.shape[1], -1, np.int32)
+    node = np.full(len(rows), root, dtype=np.int32)
     for _ in range(depth):
         for i in range(len(rows)):
             here = np.uint32(node[i])
             row_bin = bins[np.uint32(feature[here]), np.uint32(rows[i])]
             node[i] = child[here] + goes_right[here, row_bin]
-    for i in range(len(rows)):
-        leaf[np.uint32(rows[i])] = node[i]
-    return leaf
+    return node
 
 
 @_compile
@@ -162,29 +198,45 @@ def _add_counts(
 def accumulate(
     bins: Array, slot: Array, features: Array, cell: Array, copies: Array, values: Array, out: Array
 ) -> None:
+    accumulate_some(bins, np.arange(len(slot)), slot, features, cell, copies, values, out)
+
+
+@_compile
+def accumulate_some(
+    bins: Array,
+    listed: Array,
+    slot: Array,
+    features: Array,
+    cell: Array,
+    copies: Array,
+    values: Array,
+    out: Array,
+) -> None:
     # The rows to count are listed without a branch, which could not be predicted.
-    rows, count = np.empty(len(slot) + 1, dtype=np.uint32), 0
-    for row in range(len(slot)):
-        rows[count] = row
-        count += (slot[row] >= 0) & (len(copies) == 0 or copies[row] > 0)
+    rows, slots, count = np.empty(len(slot) + 1, np.uint32), np.empty(len(slot) + 1, np.uint32), 0
+    for i in range(len(slot)):
+        rows[count], slots[count] = listed[i], slot[i]
+        count += (slot[i] >= 0) & (len(copies) == 0 or copies[np.uint32(listed[i])] > 0)
     # Indices are unsigned, which spares Numba's check for negative ones.
     flat, size = out.reshape(-1), np.uint64(out.shape[4])
     per_bin = np.uint64(out.shape[3]) * size
     per_feature, tried = np.uint64(out.shape[2]) * per_bin, np.uint64(features.shape[1])
-    starts, times = np.empty(count, dtype=np.uint64), np.ones(count, dtype=np.int64)
+    starts, times = np.empty(count, dtype=np.uint64), np.empty(count, dtype=np.int64)
     for i in range(count):
-        starts[i] = np.uint64(slot[rows[i]]) * tried * per_feature + np.uint64(cell[rows[i]]) * size
-        if len(copies):
-            times[i] = copies[rows[i]]
+        starts[i] = np.uint64(slots[i]) * tried * per_feature + np.uint64(cell[rows[i]]) * size
+        times[i] = copies[rows[i]] if len(copies) else 1
     # Feature by feature, which keeps the part of `out` that is in use within the cache.
-    column = np.empty(len(slot), dtype=bins.dtype)
+    column = np.empty(bins.shape[1], dtype=bins.dtype)
     for j in range(tried):
-        if (features[:, j] == features[0, j]).all():
+        is_one_feature = True
+        for node in range(len(features)):
+            is_one_feature &= features[node, j] == features[0, j]
+        if is_one_feature:
             row_bins = bins[features[0, j]]
         else:
             row_bins = column
-            for row in rows[:count]:
-                row_bins[row] = bins[np.uint32(features[np.uint32(slot[row]), j]), row]
+            for i in range(count):
+                row_bins[rows[i]] = bins[np.uint32(features[slots[i], j]), rows[i]]
         histogram = flat[j * per_feature :]
         if len(values) == 0:
             _add_counts(histogram, starts, row_bins, rows, per_bin, times)
@@ -223,6 +275,16 @@ def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
         for row in range(len(keys)):
             reached[row] += np.uint8(numbers[row] >= threshold)
     return reached
+
+
+@_compile
+def drawn_rows(keys: Array, rows: Array, salt: np.uint64, threshold: int, reaches: bool) -> Array:
+    drawn, count = np.empty(len(rows) + 1, dtype=rows.dtype), np.uint64(0)
+    for row in rows:  # without a branch, which could not be predicted
+        number = _scramble(keys[np.uint32(row)] ^ salt) >> np.uint64(32)
+        drawn[count] = row
+        count += np.uint64((number >= np.uint64(threshold)) == reaches)
+    return drawn[:count]
 
 
 @_compile
@@ -268,11 +330,12 @@ def cluster_products(
 
 
 @_compile
-def add_rows(table: Array, index: Array, out: Array) -> None:
-    for row in range(len(index)):
-        if index[row] >= 0:
+def add_rows(table: Array, index: Array, rows: Array, out: Array) -> None:
+    for i in range(len(index)):
+        if index[i] >= 0:
+            source, target = np.uint32(index[i]), np.uint32(rows[i])
             for column in range(table.shape[1]):
-                out[row, column] += table[np.uint32(index[row]), column]
+                out[target, column] += table[source, column]
 
 
 @_compile
@@ -359,6 +422,23 @@ def _bit_length(bits: np.uint64) -> int:
     while bits:
         bits, length = bits >> np.uint64(1), length + 1
     return length
+
+
+@_compile
+def partition(keys: Array, values: Array, bits: int) -> tuple[Array, Array, Array]:
+    shift, starts = np.uint64(64 - bits), np.zeros(1 + (1 << bits), dtype=np.int64)
+    for key in keys:
+        starts[(key >> shift) + np.uint64(1)] += 1
+    starts = np.cumsum(starts)
+    ends, moved_keys, moved_values = starts.copy(), np.empty_like(keys), np.empty_like(values)
+    width = values.shape[1] if len(values) else 0
+    for record, key in enumerate(keys):
+        place = np.uint64(ends[key >> shift])
+        ends[key >> shift] += 1
+        moved_keys[place] = key
+        for column in range(width):
+            moved_values[place, column] = values[record, column]
+    return moved_keys, moved_values, starts
 
 
 @_compile

@@ -3,10 +3,31 @@
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from hor_spark.engine.keys import scramble
 from hor_spark.model.bins import search_bins as search_bins
 from hor_spark.stats.cells import Array
+
+
+def scramble(z: Array) -> Array:
+    """Return well-mixed keys, by SplitMix64's output function."""
+    z = z + np.uint64(0x9E3779B97F4A7C15)
+    z ^= z >> np.uint64(30)
+    z *= np.uint64(0xBF58476D1CE4E5B9)
+    z ^= z >> np.uint64(27)
+    z *= np.uint64(0x94D049BB133111EB)
+    z ^= z >> np.uint64(31)
+    return z
+
+
+def hash_texts(bounds: Array, characters: Array) -> Array:
+    """Return pandas' hash of each text, from the int32 `bounds` of each among the UTF-8 bytes."""
+    from pandas.util import hash_array
+
+    buffers = pa.py_buffer(bounds), pa.py_buffer(characters)
+    encoded = pa.StringArray.from_buffers(len(bounds) - 1, *buffers).dictionary_encode()
+    texts = encoded.dictionary.to_numpy(zero_copy_only=False)
+    return hash_array(texts, categorize=False)[encoded.indices.to_numpy()]
 
 
 def flip(bits: Array) -> Array:
@@ -53,10 +74,8 @@ def route(
 def route_some(
     bins: Array, rows: Array, root: int, depth: int, feature: Array, child: Array, goes_right: Array
 ) -> Array:
-    """Return the leaf of each of the listed `rows`, and −1 for all others."""
-    leaf = np.full(bins.shape[1], -1, dtype=np.int32)
-    leaf[rows] = route(bins[:, rows], root, depth, feature, child, goes_right)
-    return leaf
+    """Return the leaf of each of the listed `rows`."""
+    return route(bins[:, rows], root, depth, feature, child, goes_right)
 
 
 def accumulate(
@@ -76,11 +95,33 @@ def accumulate(
         np.add.at(out, place, added)
 
 
+def accumulate_some(
+    bins: Array,
+    listed: Array,
+    slot: Array,
+    features: Array,
+    cell: Array,
+    copies: Array,
+    values: Array,
+    out: Array,
+) -> None:
+    """Do the same for the `listed` rows alone, for each of which `slot` has an entry."""
+    of_all = np.full(bins.shape[1], -1, dtype=np.int32)
+    of_all[listed] = slot
+    accumulate(bins, of_all, features, cell, copies, values, out)
+
+
 def count_thresholds(keys: Array, salt: np.uint64, thresholds: Array) -> Array:
     """Hash each salted key to 32 bits, and count the ascending `thresholds` it reaches (uint8)."""
     return thresholds.searchsorted(
         (scramble(keys ^ salt) >> 32).astype(np.uint32), side="right"
     ).astype(np.uint8)
+
+
+def drawn_rows(keys: Array, rows: Array, salt: np.uint64, threshold: int, reaches: bool) -> Array:
+    """Return those `rows` whose key, hashed in the same way, `reaches` the threshold or not."""
+    reached = count_thresholds(keys[rows], salt, np.array([threshold], dtype=np.uint32))
+    return rows[reached == reaches]
 
 
 def cluster_products(
@@ -109,9 +150,9 @@ def cluster_products(
     return products, fourths
 
 
-def add_rows(table: Array, index: Array, out: Array) -> None:
-    """Add `table[index[row]]` to `out[row]`, unless the index is negative."""
-    out[index >= 0] += table[index[index >= 0]]
+def add_rows(table: Array, index: Array, rows: Array, out: Array) -> None:
+    """Add `table[index[i]]` to `out[rows[i]]`, unless the index is negative. No row repeats."""
+    out[rows[index >= 0]] += table[index[index >= 0]]
 
 
 def fixed_products(terms: Array, factors: Array, scale: float, fine: bool) -> Array:
@@ -143,6 +184,17 @@ def sort_keys(keys: Array) -> tuple[Array, Array]:
     """Return the unsigned keys in order, and where each one was. Equal keys come in any order."""
     order = keys.argsort()
     return keys[order], order
+
+
+def partition(keys: Array, values: Array, bits: int) -> tuple[Array, Array, Array]:
+    """Order records by the keys' highest `bits`. `values` is [record, integer], or empty.
+
+    Also returns where each value of those bits starts, and then the number of records.
+    """
+    number = keys >> np.uint64(64 - bits)
+    order = number.argsort(kind="stable")
+    starts = number[order].searchsorted(np.arange(1 + (1 << bits), dtype=np.uint64))
+    return keys[order], values[order] if len(values) else values, starts
 
 
 def sum_runs(keys: Array, order: Array, values: Array) -> tuple[Array, Array]:

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from hor_spark.engine.block import Block
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.kernels import leaves
@@ -33,17 +31,25 @@ class Routing:
     ) -> Iterator[tuple[Array, Array | None, Array]]:
         """Yield (leaf [row], copies [row], fixed-point integers [row, integer]) for each tree.
 
-        `copies` is how many times the tree counts each row, or None for once each. A row that it
-        does not count may have any leaf.
+        `copies` is how many times the tree counts each row, or None for once each.
         """
         bins, added = self.bins(block), None
         for tree in trees:
-            copies = self.part.copies(block, tree)
-            if self.part.is_sparse and copies is not None:
-                # The other rows go to node 0, since looking up a −1 takes longer.
-                leaf = leaves(self.router, bins, tree, np.flatnonzero(copies > 0)).clip(min=0)
-            else:
-                leaf = leaves(self.router, bins, tree)
+            leaf = leaves(self.router, bins, tree)
             if added is None or self.statistics.treated or self.statistics.by_leaf:
                 added = self.statistics.per_row(block, tree, leaf)
-            yield leaf, copies, added
+            yield leaf, self.part.copies(block, tree), added
+
+    def listed(
+        self, block: Block, trees: Iterable[int]
+    ) -> Iterator[tuple[Array, Array, Array | None, Array]]:
+        """Yield the indices of the rows that each tree counts, and then what a call yields.
+
+        Only those rows are routed, so the leaves are theirs alone.
+        """
+        bins, added = self.bins(block), None
+        for tree, rows, copies in self.part.listed(block, trees):
+            leaf = leaves(self.router, bins, tree, rows)
+            if added is None or self.statistics.treated:
+                added = self.statistics.per_row(block, tree)
+            yield rows, leaf, copies, added

@@ -1,7 +1,6 @@
 """The Spark engine: blocks are persisted rows of bytes, and `groupBy` merges partial sums."""
 
 import secrets
-import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
@@ -32,7 +31,7 @@ from hor_spark.engine.base import (
 from hor_spark.engine.block import Block
 from hor_spark.engine.profile import Profile, Profiler
 from hor_spark.engine.staging import pack
-from hor_spark.engine.tasks import spooled
+from hor_spark.engine.tasks import Spool
 from hor_spark.host.scratch import scratch_folder
 from hor_spark.model.bins import Feature
 from hor_spark.spark.frames import arrow_schema, cores, is_connect, is_one_process, named, to_arrow
@@ -68,9 +67,9 @@ class SparkBlocks:
         self._frame = frame
         self._persisted = list(persisted)
         self._broadcasts: list[Any] = []
-        self._spool: Path | None = None
+        self._scratch: Path | None = None
         self._cleanup = ExitStack()
-        self._spooled: list[Path] = []  # a folder for each version of the blocks
+        self._spooled: list[Spool] = []  # the last one holds the latest version of the blocks
 
     def pack(self, features: tuple[Feature, ...], then: Sequence[Callable[[Block], Block]]) -> None:
         self.rewrite(partial(apply_changes, [partial(pack, features), *then]))
@@ -78,33 +77,41 @@ class SparkBlocks:
     def rewrite(self, change: Callable[[Block], Block]) -> None:
         self._replace(partial(tasks.rewrite, change))
 
-    def _replace(self, task: Callable[[tasks.Batches], Iterator[pa.RecordBatch]]) -> None:
-        if is_one_process(self._spark):
-            self._spool = self._spool or self._cleanup.enter_context(scratch_folder())
-            self._spooled.append(self._spool / secrets.token_hex(4))
-            task = partial(spooled, self._spooled[-1], task)
+    def _replace(self, task: tasks.Task) -> None:
+        self._spooled.append(self._new_spool())
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
-            changed = self._frame.mapInArrow(task, tasks.PARCELS)
+            changed = self._frame.mapInArrow(self._spooled[-1].around(task), tasks.PARCELS)
             self._frame = persisted(changed)
         self._persisted.append(self._frame)
 
+    def _new_spool(self) -> Spool:
+        """Return a new folder for parcels if all tasks run on this machine, and else no folder."""
+        if not is_one_process(self._spark):
+            return Spool(None)
+        self._scratch = self._scratch or self._cleanup.enter_context(scratch_folder())
+        return Spool(self._scratch / secrets.token_hex(4))
+
     def regroup(self, job: Regrouping) -> None:
-        self._frame = self._shuffled(job)
+        self._spooled += [self._new_spool(), self._new_spool()]
+        self._frame = self._shuffled(job, *self._spooled[-2:])
         self._persisted.append(self._frame)
 
     def derive(self, job: Regrouping) -> "SparkBlocks":
-        frame = self._shuffled(job)
-        return SparkBlocks(frame, [frame])
+        spool = self._new_spool()
+        frame = self._shuffled(job, spool, spool)
+        derived = SparkBlocks(frame, [frame])
+        derived._cleanup.callback(spool.remove)
+        return derived
 
-    def _shuffled(self, job: Regrouping) -> DataFrame:
+    def _shuffled(self, job: Regrouping, for_parcels: Spool, for_results: Spool) -> DataFrame:
+        send = for_parcels.around(partial(tasks.send, job))
+        receive = for_results.around(partial(tasks.receive, job))
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
-            parcels = self._frame.mapInArrow(partial(tasks.send, job), tasks.PARCELS)
+            parcels = self._frame.mapInArrow(send, tasks.PARCELS)
             # A task for each core, or for 64 ranges: with more, starting them would dominate.
             number = F.substring("name", 1, tasks.RANGE_DIGITS).cast("int")
             ranges = parcels.repartition(max(cores(self._spark), job.ranges // 64), number)
-            ordered = ranges.sortWithinPartitions("name")
-            received = ordered.mapInArrow(partial(tasks.receive, job), tasks.PARCELS)
-            return persisted(received)
+            return persisted(ranges.sortWithinPartitions("name").mapInArrow(receive, tasks.PARCELS))
 
     def total(self, job: Job) -> Array:
         partials = self._frame.mapInArrow(partial(tasks.add_up, job), tasks.SUMS)
@@ -120,12 +127,17 @@ class SparkBlocks:
         return out.reshape(-1)[:size].reshape(job.shape)
 
     def exchange(self, job: Exchange) -> Any:
-        parcels = self._frame.mapInArrow(partial(tasks.scatter, job), tasks.PARCELS)
-        grouped = parcels.repartition("name").sortWithinPartitions("name")
+        spool = self._new_spool()
+        parcels = self._frame.mapInArrow(spool.around(partial(tasks.scatter, job)), tasks.PARCELS)
+        # Adaptive planning would give a shuffle of mere file names to a single task.
+        tasks_and_key = (cores(self._spark), "name") if spool.folder else ("name",)
+        grouped = parcels.repartition(*tasks_and_key)
+        reduced = grouped.sortWithinPartitions("name").mapInArrow(
+            partial(tasks.reduce, job), tasks.PARCELS
+        )
         with self._pass():
-            summaries = _collect_parcels(
-                grouped.mapInArrow(partial(tasks.reduce, job), tasks.PARCELS)
-            )
+            summaries = _collect_parcels(reduced)
+        spool.remove()
         return merge_all(summary for _, summary in summaries)
 
     def gather(self, pick: Callable[[Block], T]) -> list[T]:
@@ -152,9 +164,9 @@ class SparkBlocks:
         with setting(self._spark, _BATCH_ROWS, _BLOCKS_PER_BATCH):
             yield
         while len(self._persisted) > 1:
-            let_go(self._persisted.pop(0), blocking=len(self._spooled) > 1)
+            let_go(self._persisted.pop(0), blocking=bool(self._scratch))
         while len(self._spooled) > 1:
-            shutil.rmtree(self._spooled.pop(0), ignore_errors=True)
+            self._spooled.pop(0).remove()
 
 
 class SparkSource:

@@ -181,7 +181,7 @@ class Statistics:
     def decode(self, sums: Array) -> Cells:
         """Convert sums [..., cell, integer] to tables [..., stratum, arm, 2, statistic]."""
         if self.treated:
-            sums, moved = np.split(sums, 2, axis=-1)
+            sums, moved = np.split(sums.copy(), 2, axis=-1)
             cells = np.arange(sums.shape[-2])
             sums[..., cells & TO_ARM_1 > 0, :] += moved[..., cells & TO_ARM_1 == 0, :]
         return self.real(sums).reshape(*sums.shape[:-2], self.strata, self.arms, 2, -1)

@@ -2,16 +2,17 @@
 
 Blocks and summaries cross the JVM as pickles. These live for one fit and are never stored.
 
-Where all tasks run on one machine, blocks are spooled to files, and Spark's cache holds only their
-names. Handing the blocks themselves from the JVM to Python would take half of each pass.
+Where all tasks run on one machine, blocks and shuffled parcels are spooled to files, and Spark
+holds only their names. Handing them from the JVM to Python would take half of each pass.
 """
 
 import gc
 import pickle
 import secrets
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
@@ -36,11 +37,13 @@ from hor_spark.engine.base import (
 from hor_spark.engine.block import Block
 
 Batches = Iterable[pa.RecordBatch]
+Task = Callable[[Batches], Iterator[pa.RecordBatch]]
 Chunks = Callable[[Batches], Iterator[pa.Table]]
 
 # The schema of pickled values. A block's name is null, and a summary has a name.
 PARCELS = "name string, parcel binary"
 BLOCKS = "\0blocks"  # the name of the summary that counts the blocks
+_SPOOLED_BYTES = 1 << 14  # a smaller parcel is quicker to hand over than to write
 RANGE_DIGITS = 5  # a range's number is padded to this width, so that names sort by range
 SUM_WIDTH = 16  # sums per shuffled row: enough to amortize a row, few enough for generated code
 # The schema of `add_up`.
@@ -174,20 +177,36 @@ def add_up(job: Job, batches: Batches) -> Iterator[pa.RecordBatch]:
     yield pa.record_batch(columns, names=["place", *(f"s{i}" for i in range(SUM_WIDTH))])
 
 
-def spooled(
-    folder: Path, task: Callable[[Batches], Batches], batches: Batches
-) -> Iterator[pa.RecordBatch]:
-    """Run a task that yields blocks, write each to a file, and yield a reference to that file."""
+@dataclass(frozen=True)
+class Spool:
+    """A folder through which large parcels pass, if there is one that all tasks share."""
+
+    folder: Path | None
+
+    def around(self, task: Task) -> Task:
+        """Return a task that writes its large parcels to files, and yields references to those."""
+        return partial(_spooled, self.folder, task) if self.folder else task
+
+    def remove(self) -> None:
+        if self.folder:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+
+def _spooled(folder: Path, task: Task, batches: Batches) -> Iterator[pa.RecordBatch]:
     folder.mkdir(exist_ok=True)
-    for parcel in (parcel for batch in task(batches) for parcel in batch.column(1)):
+    for batch in task(batches):
+        (name,), (parcel,) = batch.columns
+        if parcel.as_buffer().size < _SPOOLED_BYTES:
+            yield batch
+            continue
         file = folder / secrets.token_hex(8)
         file.write_bytes(parcel.as_buffer())
-        yield wrap(_StandIn(str(file)))
+        yield wrap(_StandIn(str(file)), name.as_py())
 
 
 @dataclass(frozen=True)
 class _StandIn:
-    """A reference to a block's file. Unpickling the reference loads the block itself."""
+    """A reference to a parcel's file. Unpickling the reference loads the parcel itself."""
 
     file: str
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, NamedTuple
 
-from hor_spark.engine.histograms import KnownRoot, RowCounter, Subtracting
+from hor_spark.engine.histograms import KnownRoot, RowCounter, by_levels
 from hor_spark.estimation.equations import as_means
 from hor_spark.estimation.inference import Estimates, NodeEstimate, table_estimate
 from hor_spark.estimation.money.purchases import priced
@@ -105,9 +105,7 @@ class Estimator(Problem):
 
     def _search(self, counter: RowCounter, rule: SplitRule, root: Cells | None = None) -> Search:
         levels = counter if root is None else KnownRoot(**vars(counter), root=root)
-        has_whole_counts = counter.statistics.raw_shape[1] == 1
-        counts = Subtracting(levels) if has_whole_counts else levels
-        return Search(counts, rule, self.variance.split_test(counter, rule))
+        return Search(by_levels(levels), rule, self.variance.split_test(counter, rule))
 
     def forest_search(self) -> tuple[RowCounter, SplitRule]:
         """Return the row counter and the split rule for a forest.
@@ -267,7 +265,7 @@ class Estimator(Problem):
 
     def _on_any_arm(self, counter: RowCounter, equation: Equation) -> Search:
         rule = SplitRule(equation, self.options.model_copy(update={"arms": "any"}))
-        return Search(counter, rule, self.variance.split_test(counter, rule))
+        return Search(by_levels(counter), rule, self.variance.split_test(counter, rule))
 
 
 def node_tables(growing: GrowingTrees, counter: RowCounter) -> dict[GrowingNode, Cells]:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hor_spark.designs.stored import ensemble_of, money_ensemble_of
-from hor_spark.engine.histograms import RowCounter
+from hor_spark.engine.histograms import RowCounter, by_levels
 from hor_spark.errors import InputError
 from hor_spark.estimation.estimator import Estimator
 from hor_spark.estimation.money.banding import Banding, count_bands
@@ -53,7 +53,8 @@ def grow_forest(estimator: Estimator) -> GrowingTrees:
     per_node = options.max_features or math.ceil(math.sqrt(len(features))) + _MORE_FEATURES
     counter, rule = estimator.forest_search()
     counter = _in_bags(estimator, counter, fills=False)
-    growing = grow(features, counter, rule, trees=options.trees, per_node=per_node)
+    counts = by_levels(counter) if per_node >= len(features) else counter
+    growing = grow(features, counts, rule, trees=options.trees, per_node=per_node)
     if (options.max_features or 0) > len(features) > 0:
         diagnostics.add("all_features_tried", max_features=per_node, features=len(features))
     if 2 * sum(not root.children for root in growing.roots) > options.trees:

@@ -29,6 +29,8 @@ from hor_spark.pipeline.visits import (
 )
 from hor_spark.progress import log
 
+_MOST_HELD_VISITS = 1_000_000  # more are fitted as quickly from disk, in far less memory
+
 
 @dataclass(frozen=True)
 class TableRows:
@@ -60,7 +62,7 @@ class LogRows:
     data: Data  # a Parquet folder in the output, or without an output a table in the engine
     weekly: Data | None  # the weekly purchases of receipts, unless they are in that folder
     fit_options: FitOptions
-    streams: bool  # the visits outgrow the memory, so a fit in process keeps them on disk
+    streams: bool  # a fit in process reads the visits in batches, and keeps its blocks on disk
     pipeline: LogPipeline
     engine: str  # reads the visits for the exports
     output: StoragePath | None
@@ -131,7 +133,7 @@ def _log_rows(pipeline: LogPipeline, setup: Setup) -> LogRows:
     fit_engine = engine if setup.engines.fit == "auto" else setup.engines.fit
     memory = pipeline.engines.limit_bytes or usable_memory()
     return LogRows(
-        streams=result.funnel.visits.rows_out * VISIT_BYTES > memory,
+        streams=result.funnel.visits.rows_out > min(_MOST_HELD_VISITS, memory / VISIT_BYTES),
         data=data,
         weekly=weekly,
         fit_options=pipeline.fit.model_copy(update={"engine": fit_engine}),

@@ -98,6 +98,11 @@ class Candidate:
         """The corrected log p of the split's own Q."""
         return float(self.log_p(self.q))
 
+    def with_own_log_p(self, log_p: float) -> "Candidate":
+        """Fill the cache of `own_log_p`, which a search has computed for many splits at once."""
+        vars(self)["own_log_p"] = log_p
+        return self
+
     def by_cut_alone(self) -> "Candidate":
         """Test a categorical cut's own Q on the degrees of freedom of all groups (Scheffé)."""
         factor = min(self.correction.q_factor, 1.0)

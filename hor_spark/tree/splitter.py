@@ -11,6 +11,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from hor_spark.host.threads import on_threads
 from hor_spark.model.bins import MISSING_BIN, POOL_BIN
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, Cells
@@ -48,13 +49,14 @@ def best_splits(
     `features[node, j]`. `ordered` [feature] is False for categorical features, and `root_rows`
     [node] is the number of rows in the root of each node's tree.
     """
-    return [
-        candidate
-        for nodes in _chunks(np.arange(len(histogram)), histogram)
-        for candidate in _search(
+
+    def search(nodes: Array) -> list[list[Candidate]]:
+        return _search(
             histogram[nodes], features[nodes], ordered, rule, root_rows[nodes], max_candidates
         )
-    ]
+
+    by_chunk = on_threads(search, _chunks(np.arange(len(histogram)), histogram))
+    return [candidates for of_nodes in by_chunk for candidates in of_nodes]
 
 
 def _chunks(indices: Array, array: Array) -> list[Array]:
@@ -117,6 +119,10 @@ def _search(
     tests = multipliers(tested.reshape(features.shape), favoured.reshape(features.shape)).ravel()
     tests *= 1 if all_arms else treated_arms
     merit = np.where(eligible, -log_p - np.log(tests), -np.inf).reshape(features.shape)
+    scan, place = np.divmod(cut, width - 1)
+    scanned = np.where(scan[:, None] > 0, second.order, first.order)
+    goes_right = _sides(scanned, place, rows, is_ordered)
+    own_log_p = np.minimum(log_p + np.log(tests), 0.0)
 
     def candidate(pair: int) -> Candidate:
         df = cut_df[pair]
@@ -129,16 +135,13 @@ def _search(
             correction = Correction(tests[pair], df=df, cut_df=df, cuts=cuts[pair])
         else:
             correction = Correction(tests[pair], steps[pair][steps[pair] > 0], scans[pair])
-        scan, place = divmod(cut[pair], width - 1)
-        left_bins = (second if scan else first).order[pair, : place + 1]
-        goes_right = _sides(left_bins, rows[pair], is_ordered[pair])
         has_groups = max_candidates > 1 and corrected and treated_arms == 1 and groups_df[pair] > 1
-        return Candidate(
+        split = Candidate(
             feature=int(features.flat[pair]),
-            goes_right=goes_right,
+            goes_right=goes_right[pair].copy(),
             rows=rows[pair].copy(),
-            left=pairs[pair][~goes_right].sum(axis=0),
-            right=pairs[pair][goes_right].sum(axis=0),
+            left=pairs[pair][~goes_right[pair]].sum(axis=0),
+            right=pairs[pair][goes_right[pair]].sum(axis=0),
             q=float(q[pair]),
             correction=correction,
             level=rule.level(rows[pair].sum() / root_rows[pair // features.shape[1]]),
@@ -146,6 +149,7 @@ def _search(
             by_bin=pairs[pair].copy() if has_groups else None,
             categories=None if is_ordered[pair] else Estimate(*by_category[:, pair].copy()),
         )
+        return split.with_own_log_p(float(own_log_p[pair])) if corrected else split
 
     ranked = np.argsort(-merit, axis=1, kind="stable")[:, :max_candidates]
     ranked += np.arange(len(ranked))[:, None] * features.shape[1]
@@ -172,6 +176,7 @@ def _scan(
         cells = pairs[place]
         # The right side is summed too, not subtracted, so that an empty cell is exactly 0.
         left, right = cells.cumsum(axis=1)[:, :-1], cells[:, ::-1].cumsum(axis=1)[:, -2::-1]
+        left, right = map(_with_tables_innermost, (left, right))
         # A cut after an empty bin repeats the one before it.
         is_new_cut = (rows[place][:, :-1] > 0) & (np.arange(cuts) >= skip)
         test = rule.compare(left, right, rule.usable_arms(left, right) & is_new_cut[..., None])
@@ -183,18 +188,31 @@ def _scan(
     return scan
 
 
-def _sides(left_bins: Array, rows: Array, ordered: bool) -> Array:
-    """Return a mask of the bins that go right, including bins with no rows in this node."""
-    goes_right = np.ones(len(rows), dtype=bool)
-    goes_right[left_bins] = False
-    seen = rows > 0
-    right_is_larger = rows[goes_right].sum() >= rows[~goes_right].sum()
-    if ordered:
-        if not (goes_right & seen)[MISSING_BIN + 1 :].any():
-            goes_right[MISSING_BIN + 1 :] = False  # missing against present: no cut at all
-        if not seen[MISSING_BIN]:
-            goes_right[MISSING_BIN] = right_is_larger
-        return goes_right
-    pool_goes_right = goes_right[POOL_BIN] if seen[POOL_BIN] else right_is_larger
+def _with_tables_innermost(cells: Cells) -> Cells:
+    """Return the same tables [pair, cut, *cell], laid out so that NumPy's loops run over tables.
+
+    Loops over a table's short axes take several times as long.
+    """
+    by_cell = np.ascontiguousarray(np.moveaxis(cells, (0, 1), (-2, -1)))
+    return np.moveaxis(by_cell, (-2, -1), (0, 1))
+
+
+def _sides(order: Array, place: Array, rows: Array, is_ordered: Array) -> Array:
+    """Return masks [pair, bin] of the bins that go right, including those with no rows.
+
+    Each pair's bins go left up to its `place` in their `order`.
+    """
+    goes_right = np.empty(rows.shape, dtype=bool)
+    np.put_along_axis(goes_right, order, np.arange(rows.shape[1]) > place[:, None], axis=1)
+    seen, present = rows > 0, np.s_[:, MISSING_BIN + 1 :]
+    right_is_larger = (rows * goes_right).sum(axis=1) >= (rows * ~goes_right).sum(axis=1)
+
+    by_value = goes_right.copy()
+    # Missing against present needs no cut at all.
+    by_value[present] &= (goes_right & seen)[present].any(axis=1, keepdims=True)
+    np.copyto(by_value[:, MISSING_BIN], right_is_larger, where=~seen[:, MISSING_BIN])
+
     # Unseen categories go with the pool, and the pool goes right.
-    return (goes_right == pool_goes_right) | ~seen
+    pool_goes_right = np.where(seen[:, POOL_BIN], goes_right[:, POOL_BIN], right_is_larger)
+    by_category = (goes_right == pool_goes_right[:, None]) | ~seen
+    return np.where(is_ordered[:, None], by_value, by_category)

@@ -87,11 +87,21 @@ class Variance(ABC):
         `groups` lists each group's leaves, and `influences` has an influence function per group.
         """
 
-    @abstractmethod
     def design_effects_of_nodes(
         self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
     ) -> dict[int, DesignEffect]:
         """Return the design effect of each node in `cells`, which maps node ids to count tables."""
+        return self.design_effects_under(router, cells, counts, [equation])[0]
+
+    @abstractmethod
+    def design_effects_under(
+        self,
+        router: Router,
+        cells: Mapping[int, Cells],
+        counts: ClusterCounts,
+        equations: Sequence[Equation],
+    ) -> list[dict[int, DesignEffect]]:
+        """Return the same for each of several equations, which have the same linear sums."""
 
 
 class Independent(Variance):
@@ -111,8 +121,10 @@ class Independent(Variance):
     def design_effect_of_groups(self, *_: object, **__: object) -> None:
         return None
 
-    def design_effects_of_nodes(self, *_: object, **__: object) -> dict[int, DesignEffect]:
-        return {}
+    def design_effects_under(
+        self, router: object, cells: object, counts: object, equations: Sequence[Equation]
+    ) -> list[dict[int, DesignEffect]]:
+        return [{} for _ in equations]
 
 
 @dataclass(frozen=True)
@@ -174,19 +186,26 @@ class Clustered(Variance):
         (sums,) = counts.cluster_sums(router, equation.linear, [target])
         return influences.design_effect(sums)
 
-    def design_effects_of_nodes(
-        self, router: Router, cells: Mapping[int, Cells], counts: ClusterCounts, equation: Equation
-    ) -> dict[int, DesignEffect]:
-        influences = {
-            node: NodeInfluence.of_effects(equation.fitted_to(table), table)
-            for node, table in cells.items()
-        }
-        targets = [{node: influence.influences} for node, influence in influences.items()]
-        sums = counts.cluster_sums(router, equation.linear, targets)
-        return {
-            node: influences[node].design_effect(node_sums)
-            for node, node_sums in zip(influences, sums, strict=True)
-        }
+    def design_effects_under(
+        self,
+        router: Router,
+        cells: Mapping[int, Cells],
+        counts: ClusterCounts,
+        equations: Sequence[Equation],
+    ) -> list[dict[int, DesignEffect]]:
+        by_equation = [
+            {
+                node: NodeInfluence.of_effects(equation.fitted_to(table), table)
+                for node, table in cells.items()
+            }
+            for equation in equations
+        ]
+        targets = [{node: own.influences} for each in by_equation for node, own in each.items()]
+        sums = iter(counts.cluster_sums(router, equations[0].linear, targets))
+        return [
+            {node: own.design_effect(next(sums)) for node, own in each.items()}
+            for each in by_equation
+        ]
 
 
 def variance_for(cluster: Sequence[str]) -> Variance:

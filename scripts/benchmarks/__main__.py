@@ -10,8 +10,10 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from pyspark.sql import SparkSession
+
 from hor_spark.spark.session import get_spark
-from scripts.benchmarks import clickstream, fits, in_process, on_spark, scoring, shelf
+from scripts.benchmarks import calls, clickstream, fits, in_process, on_spark, scoring, shelf
 from scripts.benchmarks.race import Race
 from scripts.benchmarks.tables import Tables
 
@@ -22,19 +24,27 @@ IN_PROCESS: dict[str, Callable[[Tables], Race]] = {
     "fits": partial(fits.beside_peers, fits.LARGE),
     "small-fits": partial(fits.beside_peers, fits.SMALL),
     "duckdb": clickstream.in_process,
+    "hot-keys": clickstream.hot_keys,
+    "calls": partial(calls.every_call, fits.LARGE, None),
+    "small-calls": partial(calls.every_call, fits.SMALL, None),
     "spilling": clickstream.spilling,
     "streaming": scoring.from_the_command_line,
 }
-ON_SPARK = {
-    "mllib": on_spark.beside_mllib,
+ON_SPARK: dict[str, Callable[[SparkSession, Tables], Race]] = {
+    "mllib": partial(on_spark.beside_mllib, "single"),
+    "mllib-doubles": partial(on_spark.beside_mllib, "double"),
+    "spark-calls": partial(calls.every_call, fits.LARGE),
+    "small-spark-calls": partial(calls.every_call, fits.SMALL),
     "trees": on_spark.trees,
     "forests": on_spark.forests,
     "doses": on_spark.doses,
     "intervals": on_spark.intervals,
     "scoring": on_spark.scoring,
     "sessionizing": clickstream.on_spark,
+    "other-stores": clickstream.other_stores_on_spark,
     "nightly": clickstream.nightly,
     "shelf": shelf.witnesses,
+    "hot-product": shelf.hot_product,
 }
 
 

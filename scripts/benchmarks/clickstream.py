@@ -20,7 +20,8 @@ from scripts.benchmarks.race import Pair, Race, require
 from scripts.benchmarks.stores import LOGS, daily_store, even_store, repeated_store, skewed_store
 from scripts.benchmarks.tables import Tables
 
-FEW, CLICKS, MANY = 1_000_000, 20_000_000, 100_000_000
+FEW, SOME, CLICKS, MANY = 1_000_000, 5_000_000, 20_000_000, 100_000_000
+_IN_PROCESS = "sessionizing 20M clicks in process"
 _NIGHT, _NIGHT_BEFORE, _WINDOW = "2018-03-31", "2018-03-30", 28
 Store = Callable[[Tables, int, bool], Path]
 
@@ -67,23 +68,33 @@ class _Sides:
 
 def in_process(tables: Tables) -> Race:
     sides = _Sides(tables)
-    skewed_store(tables, CLICKS)
+    even_store(tables, CLICKS)
 
-    def whole_run(small: bool) -> None:
+    def whole_run(small: bool, **options: Any) -> None:
         source, output = even_store(tables, CLICKS, small), tables.folder / "run"
-        model = run(_layout(False), source=source, output=output, engine="local", rebuild=True)
+        options |= {"engine": "local", "rebuild": True}
+        model = run(_layout(False), source=source, output=output, **options)
         require(model.summary()["rows"] > tables.size(CLICKS, small) / 2, "visits were lost")
 
-    ours, query = "sessionizing 20M clicks in process", "the query on DuckDB"
-    whole, hot = "their whole `run` in process", "a hot user and product in process"
+    query, whole, witnessed = "the query on DuckDB", "their whole `run`", "the same with witnesses"
     contenders: dict[str, Callable[[bool], None]] = {
         query: partial(sides.query, CLICKS, False),
-        ours: partial(sides.ours, CLICKS, False),
+        _IN_PROCESS: partial(sides.ours, CLICKS, False),
         whole: whole_run,
+        witnessed: partial(whole_run, unbought="witness"),
+    }
+    targets = {_IN_PROCESS: 1.2, whole: 2, witnessed: 2.5}
+    return Race(contenders, [Pair(name, (query,), most) for name, most in targets.items()])
+
+
+def hot_keys(tables: Tables) -> Race:
+    sides, hot = _Sides(tables), "a hot user and product in process"
+    skewed_store(tables, CLICKS)
+    contenders: dict[str, Callable[[bool], None]] = {
+        _IN_PROCESS: partial(sides.ours, CLICKS, False),
         hot: partial(sides.ours, CLICKS, False, store=skewed_store),
     }
-    pairs = [Pair(ours, (query,), 2), Pair(whole, (query,), 3), Pair(hot, (ours,), 1.5)]
-    return Race(contenders, pairs)
+    return Race(contenders, [Pair(hot, (_IN_PROCESS,), 1.5)])
 
 
 def spilling(tables: Tables) -> Race:
@@ -98,6 +109,17 @@ def spilling(tables: Tables) -> Race:
 
 
 def on_spark(spark: SparkSession, tables: Tables) -> Race:
+    sides, name, rival = (
+        _Sides(tables, spark),
+        "sessionizing 5M clicks on Spark",
+        "the query on Spark",
+    )
+    even_store(tables, SOME)
+    contenders = {rival: partial(sides.query, SOME, False), name: partial(sides.ours, SOME, False)}
+    return Race(dict(contenders), [Pair(name, (rival,), 1.3)])
+
+
+def other_stores_on_spark(spark: SparkSession, tables: Tables) -> Race:
     sides, race = _Sides(tables, spark), Race({}, [])
     even_store(tables, FEW), skewed_store(tables, CLICKS)
     listed, hot = "20M clicks on Spark, listed users only", "a hot user and product on Spark"

@@ -21,12 +21,12 @@ FEATURES = [*stores.FEATURES, "tenure", "distance"]
 _ROLES: dict[str, Any] = {"outcome": "y", "features": FEATURES}
 _PRICES: dict[str, Any] = {"price": "price", "unit_cost": "cost"}
 _WITHIN: dict[str, Any] = {"effect": "elasticity", "treatment": "offered", "within": "item,week"}
-_EXPERIMENT: dict[str, Any] = {"treatment": "mailed", "outcome": "responded"}
+EXPERIMENT: dict[str, Any] = {"treatment": "mailed", "outcome": "responded"}
 PLAIN, FOREST = "the plain tree", f"a forest of {TREES} trees"
 # Each fit's estimator and options.
 FITS: dict[str, tuple[Any, dict[str, Any]]] = {
-    PLAIN: (HORTree, _EXPERIMENT),
-    "two cluster columns": (HORTree, _EXPERIMENT | {"cluster": "user,item"}),
+    PLAIN: (HORTree, EXPERIMENT),
+    "two cluster columns": (HORTree, EXPERIMENT | {"cluster": "user,item"}),
     "witnesses, priced and net": (
         RobustHORTree,
         {"treatment": "t", "paid_price": "paid", **stores.WITNESS, **_PRICES},
@@ -37,26 +37,27 @@ FITS: dict[str, tuple[Any, dict[str, Any]]] = {
     ),
     "an elasticity within two columns, at depth 0": (HORTree, _WITHIN | {"max_depth": 0}),
     "the same at depth 3": (HORTree, _WITHIN),
-    FOREST: (HORForest, _EXPERIMENT | {"trees": TREES}),
+    FOREST: (HORForest, EXPERIMENT | {"trees": TREES}),
 }
+
+
+def experiment(visits: pa.Table, rng: np.random.Generator) -> dict[str, Any]:
+    """Return the columns of an experiment on the visits, whose effect differs by three features."""
+    mailed = rng.integers(0, 2, len(visits), dtype=np.int8)
+    is_older, is_late = visits["age"].to_numpy() > 48, visits["hour"].to_numpy() > 15
+    lift = 1.2 * 1.35 ** (visits["member"].to_numpy() + is_older + is_late)
+    responded = rng.random(len(visits)) < 0.06 * lift**mailed
+    return {"mailed": mailed, "responded": responded.astype(np.int8)}
 
 
 @cache
 def visits(rows: int) -> pa.Table:
-    """Return a store's visits. It has a product for each 1,000, and a user for each 17.
-
-    Beside its discounts, each visit is in an experiment whose effect differs by three features.
-    """
+    """Return a store's visits. It has a product for each 1,000, and a user for each 17."""
     variant = stores.Variant(visits=rows, products=max(rows // 1_000, 300), users=rows // 17)
     rng = np.random.default_rng(0)
     table = priced_stores.draw(variant, (-1.0, -2.5), rng).table
     offered, is_unbought = table["offered"].to_numpy(), table["y"].to_numpy() == 0
-    mailed = rng.integers(0, 2, rows, dtype=np.int8)
-    is_older, is_late = table["age"].to_numpy() > 48, table["hour"].to_numpy() > 15
-    lift = 1.2 * 1.35 ** (table["member"].to_numpy() + is_older + is_late)
-    added = {
-        "mailed": mailed,
-        "responded": (rng.random(rows) < 0.06 * lift**mailed).astype(np.int8),
+    added = experiment(table, rng) | {
         "paid": pa.array(offered, mask=is_unbought),
         "cost": 0.4 * table["price"].to_numpy(),
         "tenure": rng.exponential(400, rows),
@@ -66,15 +67,23 @@ def visits(rows: int) -> pa.Table:
     return pa.table({name: table[name] for name in table.column_names} | added)
 
 
-def fit(name: str, table: pa.Table, **options: Any) -> Model:
-    """Fit the table without the columns that this fit would not have."""
-    estimator, own = FITS[name]
-    has_times = "time" in own
+def estimator(name: str, **options: Any) -> Any:
+    kind, own = FITS[name]
+    return kind(**_ROLES | own | options)
+
+
+def columns_for(name: str, table: pa.Table) -> pa.Table:
+    """Return the table without the columns that this fit would not have."""
+    own = FITS[name][1]
     unused = {"mailed", "responded", "t", "offered", "paid", "depth", "week", "time"} - {
         *own.values()
     }
-    unused -= {"depth"} if has_times else {"week"} if "within" in own else set()
-    model: Model = estimator(**_ROLES | own | options).fit(table.drop_columns(sorted(unused)))
+    unused -= {"depth"} if "time" in own else {"week"} if "within" in own else set()
+    return table.drop_columns(sorted(unused))
+
+
+def fit(name: str, table: pa.Table, **options: Any) -> Model:
+    model: Model = estimator(name, **options).fit(columns_for(name, table))
     return model
 
 

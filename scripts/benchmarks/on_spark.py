@@ -36,26 +36,23 @@ def _vectors(spark: SparkSession, path: str) -> DataFrame:
     )
 
 
-def beside_mllib(spark: SparkSession, tables: Tables) -> Race:
-    def from_path(precision: str, small: bool) -> None:
+def beside_mllib(precision: str, spark: SparkSession, tables: Tables) -> Race:
+    def from_path(small: bool) -> None:
         grow(tables.path(STANDARD, small, precision), small, engine="spark")
 
-    def from_frame(precision: str, small: bool) -> None:
+    def from_frame(small: bool) -> None:
         grow(spark.read.parquet(tables.path(STANDARD, small, precision)), small)
 
-    def mllib(precision: str, small: bool) -> None:
+    def mllib(small: bool) -> None:
         tree = DecisionTreeClassifier(labelCol="y", maxDepth=DEPTH, maxBins=BINS)
         depth = tree.fit(_vectors(spark, tables.path(STANDARD, small, precision))).depth
         require(small or depth == DEPTH, f"MLlib's tree has depth {depth}")
 
-    race = Race({}, [])
-    for precision in ("double", "single"):
-        tables.path(STANDARD, precision=precision)
-        race.contenders[rival := f"MLlib tree, {precision}s"] = partial(mllib, precision)
-        for source, ours, most in (("Parquet path", from_path, 8), ("DataFrame", from_frame, 3)):
-            name = f"tree from a {source}, {precision}s"
-            race.contenders[name] = partial(ours, precision)
-            race.pairs.append(Pair(name, (rival,), 1 / most))
+    tables.path(STANDARD, precision=precision)
+    race = Race({(rival := f"MLlib's tree, {precision}s"): mllib}, [])
+    for source, ours, most in (("Parquet path", from_path, 10), ("DataFrame", from_frame, 4)):
+        race.contenders[name := f"a tree from a {source}, {precision}s"] = ours
+        race.pairs.append(Pair(name, (rival,), 1 / most))
     return race
 
 

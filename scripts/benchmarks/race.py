@@ -9,19 +9,19 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Pair:
-    """`ours` may take at most `most` times as long as the fastest of `rivals`."""
+    """`ours` may take at most `most` times as long as the fastest of `rivals`, if that is set."""
 
     ours: str
     rivals: tuple[str, ...]
-    most: float
+    most: float | None
 
     def row(self, seconds: dict[str, float]) -> tuple[str, bool]:
         rival = min(self.rivals, key=seconds.__getitem__)
         ratio = seconds[self.ours] / seconds[rival]
-        target, found = f"≤ {self.most:g}× the time", f"{ratio:.2f}×"
-        if self.most <= 1:
-            target, found = f"≥ {1 / self.most:.3g}× as fast", f"{1 / ratio:.1f}×"
-        met = ratio <= self.most
+        target, found = f"≤ {self.most:g}× the time" if self.most else "none", f"{ratio:.2f}×"
+        if self.most and self.most <= 1:
+            target, found = f"≥ {1 / self.most:.3g}× as fast", f"{1 / ratio:.2f}×"
+        met = not self.most or ratio <= self.most
         times = [f"{name}: {seconds[name]:.3g} s" for name in (self.ours, rival)]
         return f"| {' | '.join(times)} | {target} | {found}{'' if met else ' **missed**'} |", met
 

@@ -9,18 +9,20 @@ from pyspark.sql import SparkSession
 
 from hor_spark import HORTree, RobustHORTree
 from hor_spark.options import FitOptions
+from scripts.benchmarks.fits import EXPERIMENT, experiment
 from scripts.benchmarks.race import Pair, Race, require
 from scripts.benchmarks.tables import Tables
 from scripts.studies.stores import PLAIN, ROLES, WITNESS, Store, Variant
 
 VISITS, PART_VISITS, HOT_SHARE = 10_000_000, 1_000_000, 0.1
 DEPTH = FitOptions.model_fields["max_depth"].default
+_EVEN = "the witness fit of 10M visits on Spark"
 
 
 def visit_table(tables: Tables, hot: bool, small: bool) -> str:
-    """Return the folder of a store's visits. `t` is hidden on unbought rows, and `known` is not."""
+    """Return the folder of a store's visits. They are also in an experiment, for the plain tree."""
     visits = tables.size(VISITS, small)
-    folder = tables.folder / f"shelf-{visits}{'-hot' if hot else ''}"
+    folder = tables.folder / f"witnessed-{visits}{'-hot' if hot else ''}"
     if (folder / "_SUCCESS").exists():
         return str(folder)
     parts = max(2, visits // PART_VISITS)
@@ -38,8 +40,9 @@ def visit_table(tables: Tables, hot: bool, small: bool) -> str:
     store = Store(variant, generator)
     folder.mkdir(parents=True, exist_ok=True)
     for part in range(parts):
-        drawn = store.visits(generator)
-        table = drawn.table.append_column("known", drawn.known()["t"])
+        table = store.visits(generator).table
+        for name, column in experiment(table, generator).items():
+            table = table.append_column(name, [column])
         parquet.write_table(table, folder / f"part-{part}.parquet")
     (folder / "_SUCCESS").touch()
     return str(folder)
@@ -52,25 +55,30 @@ def _check_growth(summary: Any, name: str) -> None:
     require(depth == DEPTH and leaves > 2 ** (DEPTH - 1), f"the {name} tree has {leaves} leaves")
 
 
+def _witness_fit(tables: Tables, hot: bool, small: bool) -> None:
+    tree = RobustHORTree(**ROLES, **WITNESS, engine="spark")
+    summary = tree.fit(visit_table(tables, hot, small)).summary()
+    if not small:
+        require(summary["instrument"]["usable"], "the witness fit declined")
+        _check_growth(summary, "witness")
+
+
 def witnesses(spark: SparkSession, tables: Tables) -> Race:
-    for hot in (False, True):
-        visit_table(tables, hot, False)
+    visit_table(tables, False, False)
 
     def plain(small: bool) -> None:
-        tree = HORTree(**ROLES | {"treatment": "known"}, cluster="user,item", engine="spark")
+        tree = HORTree(**ROLES | EXPERIMENT, engine="spark")
         summary = tree.fit(visit_table(tables, False, small)).summary()
         if not small:
             _check_growth(summary, "plain")
 
-    def ours(hot: bool, small: bool) -> None:
-        tree = RobustHORTree(**ROLES, **WITNESS, engine="spark")
-        summary = tree.fit(visit_table(tables, hot, small)).summary()
-        if not small:
-            require(summary["instrument"]["usable"], "the witness fit declined")
-            _check_growth(summary, "witness")
+    rival = "the plain tree on them"
+    ours = partial(_witness_fit, tables, False)
+    return Race({rival: plain, _EVEN: ours}, [Pair(_EVEN, (rival,), 6)])
 
-    name, rival, skewed = "witness fit, 10M visits", "clustered tree on them", "with a hot product"
-    return Race(
-        {rival: plain, name: partial(ours, False), skewed: partial(ours, True)},
-        [Pair(name, (rival,), 3), Pair(skewed, (name,), 1.5)],
-    )
+
+def hot_product(spark: SparkSession, tables: Tables) -> Race:
+    visit_table(tables, False, False), visit_table(tables, True, False)
+    skewed = "with a tenth of them on one product"
+    sides = {name: partial(_witness_fit, tables, name == skewed) for name in (_EVEN, skewed)}
+    return Race(dict(sides), [Pair(skewed, (_EVEN,), 1.5)])

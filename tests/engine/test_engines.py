@@ -62,7 +62,7 @@ def test_nodes_are_batched_under_the_byte_budget(table, expected, monkeypatch):
 @pytest.mark.parametrize("options", [{"stability": 3, "holdout": 0.3}, {"count": "whole"}], ids=str)
 def test_subtracting_siblings_changes_nothing(table, monkeypatch, options):
     subtracted = fit(table, ["number", "gappy", "colour"], **options)
-    monkeypatch.setattr("hor_spark.estimation.estimator.Subtracting", lambda counter: counter)
+    monkeypatch.setattr("hor_spark.estimation.estimator.by_levels", lambda counter: counter)
     assert len(subtracted.summary()["splits"]) > 2
     assert fit(table, ["number", "gappy", "colour"], **options).to_json() == subtracted.to_json()
 

@@ -1,4 +1,6 @@
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -65,8 +67,9 @@ def test_count_thresholds_and_add_rows(seed):
     assert (fast == plain).all() and fast.any()
     table, index = generator.random((5, 3)), generator.integers(-1, 5, 20, dtype=np.int32)
     for kernels in BOTH:
-        kernels.add_rows(table, index, out := np.ones((20, 3)))
-        assert (out == 1 + np.vstack([table, [0, 0, 0]])[index]).all()
+        kernels.add_rows(table, index, np.arange(20) * 2, out := np.ones((40, 3)))
+        assert (out[::2] == 1 + np.vstack([table, [0, 0, 0]])[index]).all()
+        assert (out[1::2] == 1).all()
 
 
 @given(seeds)
@@ -130,6 +133,65 @@ def test_route_some_leaves_the_other_rows_out(seed):
     goes_right[[1, 3, 4]] = 0
     tree = generator.integers(0, 4, 5, dtype=np.int32), np.int32([1, 1, 3, 3, 4]), goes_right
     is_listed = generator.random(300) < generator.random()
-    expected = np.where(is_listed, numpy_kernels.route(bins, 0, 2, *tree), -1)
+    expected = numpy_kernels.route(bins, 0, 2, *tree)[is_listed]
     for kernels in BOTH:
         assert (kernels.route_some(bins, np.flatnonzero(is_listed), 0, 2, *tree) == expected).all()
+
+
+@given(seeds)
+def test_accumulate_some_counts_the_listed_rows_alone(seed):
+    generator = np.random.default_rng(seed)
+    bins, cell = (
+        generator.integers(0, 6, (4, 300), np.uint8),
+        generator.integers(0, 4, 300, np.uint16),
+    )
+    listed = np.flatnonzero(generator.random(300) < generator.random())
+    slot = generator.integers(-1, 2, len(listed), np.int32)
+    features = generator.integers(0, 4, (2, 3), np.int32)
+    copies, values = generator.integers(0, 3, 300, np.uint8), generator.integers(-9, 9, (300, 2))
+    expected = np.zeros((2, 3, 6, 4, 2), np.int64)
+    for row, own in zip(listed[slot >= 0], slot[slot >= 0], strict=True):
+        for j, feature in enumerate(features[own]):
+            expected[own, j, bins[feature, row], cell[row]] += values[row] * copies[row]
+    for kernels in BOTH:
+        out = np.zeros_like(expected)
+        kernels.accumulate_some(bins, listed, slot, features, cell, copies, values, out)
+        assert (out == expected).all()
+
+
+@given(seeds, st.floats(0.05, 0.95))
+def test_drawn_rows_divide_the_rows_by_the_share(seed, share):
+    keys = np.random.default_rng(seed).integers(0, 2**64, 20_000, dtype=np.uint64)
+    rows, threshold = np.arange(0, len(keys), 2), int((1 - share) * 2**32)
+    drawn, others = (
+        [kernels.drawn_rows(keys, rows, keys[1], threshold, side).tolist() for kernels in BOTH]
+        for side in (True, False)
+    )
+    assert drawn[0] == drawn[1] and others[0] == others[1]
+    assert sorted(drawn[0] + others[0]) == rows.tolist()
+    assert abs(len(drawn[0]) / len(rows) - share) < 0.03  # six standard errors
+
+
+@given(seeds, st.integers(1, 9), st.integers(0, 3))
+def test_partition_keeps_each_record_in_its_range(seed, bits, width):
+    generator = np.random.default_rng(seed)
+    keys = generator.integers(0, 2**64, 200, dtype=np.uint64)
+    values = generator.integers(-9, 9, (200, width) if width else (0, 1))
+    for kernels in BOTH:
+        moved_keys, moved_values, starts = kernels.partition(keys, values, bits)
+        for number in range(1 << bits):
+            wanted, found = keys >> np.uint64(64 - bits) == number, slice(*starts[number:][:2])
+            assert moved_keys[found].tolist() == keys[wanted].tolist()
+            assert moved_values[found].tolist() == (values[wanted].tolist() if width else [])
+
+
+@given(st.lists(st.text(max_size=40), min_size=2))
+def test_texts_hash_as_in_pandas(texts):
+    _, bounds, characters = pa.array(texts, pa.string()).buffers()
+    arrays = (
+        np.frombuffer(bounds, np.int32)[1 : len(texts) + 1],
+        np.frombuffer(characters, np.uint8),
+    )
+    expected = pd.util.hash_array(np.array(texts[1:], dtype=object), categorize=False)
+    for kernels in BOTH:
+        assert kernels.hash_texts(*arrays).tolist() == expected.tolist()

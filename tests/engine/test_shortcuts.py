@@ -1,11 +1,14 @@
 """The passes that skip work give the model of the passes that skip none."""
 
+from collections import Counter
+
 import numpy as np
 import pyarrow as pa
 import pytest
 
-from hor_spark import HORTree
-from hor_spark.engine import distinct, histograms, products
+from hor_spark import HORForest, HORTree
+from hor_spark.engine import distinct, histograms, keyed_sums, products
+from hor_spark.estimation.money import siblings
 
 
 @pytest.fixture(scope="module")
@@ -78,3 +81,50 @@ def test_leaving_out_products_that_are_zero_changes_nothing(visits, monkeypatch)
     monkeypatch.setattr(products.Products, "has_parts", False)
     expected = tree.fit(visits).summary()
     assert (found["overall"], found["segments"]) == (expected["overall"], expected["segments"])
+
+
+ON_SALE = {"treatment": "on_sale", "outcome": "units", "features": ["member", "hours", "advert"]}
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        HORTree(**ON_SALE, effect="difference", weight="weight", adjust=False, p_max=0.5),
+        HORForest(**ON_SALE, effect="difference", trees=8, max_depth=3),
+    ],
+)
+def test_subtracting_siblings_changes_nothing(visits, estimator, monkeypatch):
+    subtractions = counted_calls(monkeypatch, histograms.Subtracting, "_children")
+    found = estimator.fit(visits).model_id
+    assert subtractions
+    monkeypatch.setattr(histograms.RowCounter, "can_subtract", False)
+    assert found == estimator.fit(visits).model_id
+
+
+def test_broadcasting_markets_changes_nothing(visits, engine, monkeypatch):
+    stated = {"effect": "elasticity", "treatment": "paid", "outcome": "units", "max_depth": 0}
+    stated |= {"features": ["member"], "within": "item,week", "market": "week"}
+    expected = HORTree(**stated, engine="local").fit(visits).summary()
+    monkeypatch.setattr(distinct, "FEWEST_ROWS", 0)
+    broadcasts = counted_calls(monkeypatch, siblings, "sums_by_key")
+    found = HORTree(**stated, engine=engine).fit(visits).summary()
+    assert broadcasts
+    assert found["overall"] == expected["overall"]
+
+
+@pytest.mark.parametrize("keys_in_all", [5, 3_000, 10**9])
+def test_an_outbox_hands_on_every_record_in_its_range(keys_in_all, monkeypatch):
+    """The three sizes are merged block by block, batch by batch, and not at all."""
+    monkeypatch.setattr(keyed_sums, "HELD_RECORDS", 2_500)
+    rng, outbox = np.random.default_rng(0), keyed_sums.Outbox(expected=7_000)
+    keys = rng.integers(0, keys_in_all, (7, 1_000), np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    values = rng.integers(1, 9, (7, 1_000, 1))
+    parcels = [parcel for block in zip(keys, values, strict=True) for parcel in outbox.add(block)]
+    expected, found, ranges = Counter(), Counter(), {}
+    for key, value in zip(keys.flat, values.flat, strict=True):
+        expected[key] += value
+    for number, records in [*parcels, *outbox.flush()]:
+        for key, (value,) in zip(*records, strict=True):
+            found[key] += value
+            assert ranges.setdefault(key, number) == number
+    assert found == expected

@@ -155,7 +155,7 @@ def pieces(
     events = database.spread(sliced, ["_day", "_slice"], sum(daily_rows) // _TASK_VIEWS)
 
     cut = "_day, _slice, user_id, channel"
-    in_order = f"PARTITION BY {cut} ORDER BY _time"
+    in_order = f"PARTITION BY $partition({cut}) ORDER BY _time"
     opened = f"""(
         SELECT *, if(_time - lag(_time) OVER ({in_order}) <= {gap}, NULL, _time) AS _opening
         FROM {events})"""

@@ -144,7 +144,7 @@ class SecondStage:
     def _with_drop_reasons(
         self, stitched: Rows, bought: Rows, line_count: int, lines: Rows, faults: dict[str, Sql]
     ) -> tuple[Rows, Rows | None]:
-        """Return the visits with their purchases, users and drop reasons.
+        """Return the visits with their purchases and drop reasons.
 
         The second result has the `_start` of each session that may lose only some of its visits, or
         is None if any session may. `line_count` is an upper bound on the rows of `bought`.
@@ -154,12 +154,11 @@ class SecondStage:
         tables = [f"(SELECT *, {time_column} AS _time FROM {stitched}) v"]
         reasons: dict[str, Sql] = {}
         partly_removed = [f"SELECT _start FROM {bought} WHERE _only_free"]
-        if side_tables.users:
+        if side_tables.users and self._drops_unlisted:
             tables.append(
                 f"(SELECT *, 1 AS _listed FROM {side_tables.users.joinable}) u USING (user_id)"
             )
-            if self.mapping.users and self.mapping.users.listed_only:
-                reasons["unlisted_user"] = "_listed IS NULL"
+            reasons["unlisted_user"] = "_listed IS NULL"
         tables.append(f"{database.small(bought, line_count)} b USING ({VISIT})")
         wait = round(max(options.order_hours * times.HOUR, options.gap_minutes * times.MINUTE))
         if (end := self._end_of_logs(wait)) is not None:
@@ -183,6 +182,11 @@ class SecondStage:
         starts = f"(SELECT DISTINCT _start FROM ({' UNION ALL '.join(partly_removed)}))"
         is_any_session = product_reasons or "thin_day" in faults
         return visits, None if is_any_session else database.small(starts, line_count, width=1)
+
+    @property
+    def _drops_unlisted(self) -> bool:
+        """Whether the funnel needs the users. If not, only their features are joined, later."""
+        return bool(self.mapping.users and self.mapping.users.listed_only)
 
     def _product_reasons(self) -> dict[str, Sql]:
         """Return the reasons to leave a product out (rule 7), by the `_changes` of its price."""
@@ -218,12 +222,14 @@ class SecondStage:
         return replace(audited.counts, matched=matched)
 
     def _with_features(self, visits: Rows, lines: Rows) -> Rows:
-        """Return the visits with products' features, prices, and what is known of discounts."""
+        """Return the visits with their features and prices, and what is known of discounts."""
         database = self.database
         items, promotions = self.side_tables.items, self.side_tables.promotions
         added = {"_price": NO_NUMBER} | ({} if items else {"_catalogue_price": NO_NUMBER})
         added |= {name: f"_view.v{index}" for index, name in enumerate(self.view_columns)}
         joined = f"LEFT JOIN {items.joinable} i USING (item_id)" if items else ""
+        if (users := self.side_tables.users) and not self._drops_unlisted:
+            joined += f" LEFT JOIN {users.joinable} u USING (user_id)"
         visits = f"(SELECT *, {aliased(added)} FROM {visits} v {joined})"
         prices = products.price_timeline(lines, self.options.price_rule)
         visits = as_of(database, visits, prices, "_line_price")

@@ -11,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from hor_spark.engine import distinct
+from hor_spark.engine.base import Shared
 from hor_spark.engine.block import Block
-from hor_spark.engine.keyed_sums import Records, looked_up, merged
+from hor_spark.engine.keyed_sums import Records, looked_up, merged, sums_by_key
 from hor_spark.engine.keys import mix
 from hor_spark.engine.ranges import in_ranges, ranges_for, summaries_then_blocks
 from hor_spark.engine.statistics import power_above, times
@@ -20,6 +22,9 @@ from hor_spark.estimation.money.row_amounts import row_values
 from hor_spark.estimation.rows import MoneyBounds, PackedRows
 from hor_spark.stats.cells import Array
 from hor_spark.stats.pricing import SIBLING_KINDS, SIBLING_MARKDOWN, Pricing, of_kinds
+
+# Markets' totals reach the driver only if there are at most so many, of at least so many rows.
+_MOST_BROADCAST, _FEWEST_ROWS_EACH = 100_000, 100
 
 
 @dataclass(frozen=True)
@@ -33,13 +38,20 @@ class _Markets:
     of_all_rows: bool  # unbought rows have amounts too
 
     def _integers(self, block: Block) -> Array:
-        return np.rint(self.amounts(block).T * self.scales).astype(np.int64)
+        return np.rint(self.amounts(block) * self.scales[:, None]).astype(np.int64).T
+
+    def records(self, block: Block) -> Records:
+        """Return what the rows add to their markets."""
+        adding = _with_market(block if self.of_all_rows else block.take(block.bought))
+        return adding["market"], times(self._integers(adding), adding.get("count"))
+
+    def from_totals(self, sold: Shared, block: Block) -> Block:
+        """Do without the shuffle, given all markets' totals."""
+        return self._with_siblings(sold.value, _with_market(block))
 
     def scatter(self, blocks: Iterable[Block]) -> Iterator[tuple[int, int, Any]]:
         for number, block in in_ranges(map(_with_market, blocks), "market", self.ranges):
-            adding = block if self.of_all_rows else block.take(np.flatnonzero(block.bought))
-            integers = times(self._integers(adding), adding.get("count"))
-            yield number, 0, merged([(adding["market"], integers)])
+            yield number, 0, merged([self.records(block)])
             yield number, 1, block
 
     def receive(self, number: int, parcels: Iterator[tuple[int, Any]]) -> Iterator[Block]:
@@ -50,7 +62,7 @@ class _Markets:
         markets, totals = sold
         index = looked_up(markets, np.arange(len(markets)), block["market"], -1).astype(np.intp)
         totals = np.vstack([totals, np.zeros((1, len(self.scales)), dtype=np.int64)])
-        siblings = ((totals[index] - self._integers(block)) / self.scales).T
+        siblings = (totals.T.take(index, axis=1) - self._integers(block).T) / self.scales[:, None]
         column = np.vstack([block.get(self.column, siblings[:0]), siblings])
         return block.with_columns(market=None, **{self.column: column})
 
@@ -64,7 +76,26 @@ def add_sibling_amounts(
 ) -> None:
     """Append the siblings' sums of `amounts` to a column. `largest` bounds one row's amounts."""
     scales = 2.0**62 / power_above(rows.total) / np.array([power_above(x or 1) for x in largest])
-    rows.all.blocks.regroup(_Markets(ranges_for(rows.total), amounts, scales, column, of_all_rows))
+    blocks = rows.all.blocks
+    markets = _Markets(ranges_for(rows.total), amounts, scales, column, of_all_rows)
+    if _has_few_markets(rows) and len(
+        (sold := sums_by_key(blocks, rows.total, markets.records))[0]
+    ):
+        blocks.rewrite(partial(markets.from_totals, blocks.share(sold)))
+    else:
+        blocks.regroup(markets)
+
+
+def _has_few_markets(rows: PackedRows) -> bool:
+    """Return whether broadcasting the markets' totals is cheaper than shuffling the rows."""
+    if rows.total < distinct.FEWEST_ROWS:
+        return False
+    markets = distinct.count_distinct(rows.all.blocks, rows.total, _market_keys)
+    return markets <= min(_MOST_BROADCAST, rows.total // _FEWEST_ROWS_EACH)
+
+
+def _market_keys(block: Block) -> Array:
+    return _with_market(block)["market"]
 
 
 def row_amounts(coefficients: Array, arms: int, block: Block) -> Array:

@@ -82,20 +82,21 @@ class Valuation:
         """
         cells = self.tables(router, leaves)
         padded = self.equation.with_typical_purchase(cells[ALL_ROWS])
-        design_effects = self.variance.design_effects_of_nodes(router, cells, self.counter, padded)
-        skews = self.skews(router, cells)
-        of_gross = {}
+        equations = [padded]
         if SIBLING_UNITS in padded.kinds:
-            gross = replace(padded, pricing=padded.pricing.gross)
-            of_gross = self.variance.design_effects_of_nodes(router, cells, self.counter, gross)
+            equations.append(replace(padded, pricing=padded.pricing.gross))
+        design_effects, *of_gross = self.variance.design_effects_under(
+            router, cells, self.counter, equations
+        )
+        skews = self.skews(router, cells)
         means = {}
         for node, table in cells.items():
             design_effect, skew = design_effects.get(node), skews.get(node)
             equation = (self.equation if skew else padded).fitted_to(table)
             gain = Spread.of(equation, table, design_effect, skew)
             means[node] = _means(padded.fitted_to(table), table, gain)
-            if design_effect and node in of_gross:
-                factors = map(finite, divide(of_gross[node].factor, design_effect.factor))
+            if design_effect and of_gross:
+                factors = map(finite, divide(of_gross[0][node].factor, design_effect.factor))
                 pairs = zip(means[node], factors, strict=True)
                 means[node] = tuple(own and replace(own, gross_factor=f) for own, f in pairs)
         return Valued(cells, means)

@@ -8,8 +8,10 @@ sampling error.
 Bags take whole clusters. With two cluster columns, a row is in a bag only if both its clusters are.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import groupby
 
 import numpy as np
 
@@ -36,32 +38,50 @@ class Bags(RowSubset):
     is_sparse = True
 
     def copies(self, block: Block, tree: int) -> Array:
-        rows = self.rows(block)
         if block.holds_many_units:
             bag = self._half_of(block[self.name], block, Purpose.BAG, tree // BAG_TREES)
             filling = self._half_of(bag, block, Purpose.HONESTY, tree)
             return filling if self.fills else bag - filling
-        filling = self._drawn(reduce(mix, block.units), 0.5, Purpose.HONESTY, tree)
-        taken = self._in_bag(block, tree).min(axis=0) & (filling if self.fills else 1 - filling)
-        return taken if rows is None else rows.astype(np.int64) * taken
+        ((_, rows, counts),) = self.listed(block, [tree])
+        taken = np.zeros(len(block), dtype=np.uint8)
+        taken[rows] = 1
+        return taken if counts is None else counts.astype(np.int64) * taken
+
+    def listed(
+        self, block: Block, trees: Iterable[int]
+    ) -> Iterator[tuple[int, Array, Array | None]]:
+        if block.holds_many_units:
+            yield from super().listed(block, trees)
+            return
+        keys = reduce(mix, block.units)
+        for bag, its_trees in groupby(trees, lambda tree: tree // BAG_TREES):
+            in_bag = self._drawn_for(block, bag, is_in=True)
+            for tree in its_trees:
+                rows = self._drawn(keys, in_bag, 0.5, Purpose.HONESTY, tree, self.fills)
+                yield tree, rows, self.rows(block)
 
     def left_out(self, block: Block, tree: int) -> Array:
         """Return a mask of the tree's out-of-bag rows, which share no cluster with its bag."""
         if block.holds_many_units:
             rows = block[self.name]
             return self._half_of(rows, block, Purpose.BAG, tree // BAG_TREES) == 0
-        return self._in_bag(block, tree).max(axis=0) == 0
+        is_left_out = np.zeros(len(block), dtype=bool)
+        is_left_out[self._drawn_for(block, tree // BAG_TREES, is_in=False)] = True
+        return is_left_out
 
-    def _in_bag(self, block: Block, tree: int) -> Array:
-        """Return 1 for each of the row's units that the tree's bag holds: uint8 [column, row]."""
-        share, first = unit_share(len(block.units)), 2 * (tree // BAG_TREES)
-        columns = enumerate(block.units, first)
-        return np.stack([self._drawn(keys, share, Purpose.BAG, n) for n, keys in columns])
+    def _drawn_for(self, block: Block, bag: int, is_in: bool) -> Array:
+        """Return the indices of the rows whose units are all in the bag, or all outside it."""
+        share, rows = unit_share(len(block.units)), np.arange(len(block))
+        for number, keys in enumerate(block.units, 2 * bag):
+            rows = self._drawn(keys, rows, share, Purpose.BAG, number, is_in)
+        return rows
 
-    def _drawn(self, keys: Array, share: float, purpose: Purpose, number: int) -> Array:
-        """Return 1 for a random `share` of the keys, and 0 for the others."""
-        threshold = np.array([(1 - share) * 2.0**32], dtype=np.uint32)
-        return kernels().count_thresholds(keys, stream(self.seed, purpose, number), threshold)
+    def _drawn(
+        self, keys: Array, rows: Array, share: float, purpose: Purpose, number: int, is_in: bool
+    ) -> Array:
+        """Return those `rows` whose keys are in a random `share` of all keys, or the others."""
+        salt, threshold = stream(self.seed, purpose, number), int((1 - share) * 2.0**32)
+        return kernels().drawn_rows(keys, rows, salt, threshold, is_in)
 
     def _half_of(self, rows: Array, block: Block, purpose: Purpose, number: int) -> Array:
         """Draw half of the independent rows that each row stands for: Binomial(rows, 1/2)."""

@@ -62,11 +62,11 @@ class Ensemble:
         masks = {first: mask(first) for first in range(0, trees, BAG_TREES)} if mask else {}
         for first_row in range(0, max(bins.shape[1], 1), step):
             batch = np.ascontiguousarray(bins[:, first_row : first_row + step])
-            total, rows = np.zeros((batch.shape[1], shares.shape[1])), None
+            total, rows = np.zeros((batch.shape[1], shares.shape[1])), np.arange(batch.shape[1])
             for tree in range(trees):
                 if tree in masks:
                     rows = np.flatnonzero(masks[tree][first_row : first_row + step])
-                kernels().add_rows(shares, leaves(self.router, batch, tree, rows), total)
+                kernels().add_rows(shares, leaves(self.router, batch, tree, rows), rows, total)
             results.append(function(total.reshape(-1, *self.shares.shape[1:])))
         return np.concatenate(results)
 
@@ -84,7 +84,7 @@ class Ensemble:
         flat = self.shares.reshape(len(self.shares), -1)
         total = np.zeros((by_tree.shape[1], flat.shape[1]))
         for leaf in by_tree:
-            kernels().add_rows(flat, leaf, total)
+            kernels().add_rows(flat, leaf, np.arange(len(leaf)), total)
         return total.reshape(-1, *self.shares.shape[1:])
 
     def point(self, sums: Array) -> Array:
