@@ -17,7 +17,7 @@ from hor_spark.progress import log
 from hor_spark.stats.cells import Array
 
 _MANY_KEYS = 10_000  # fewer are not worth compiling a kernel for
-_MANY_ROWS = 50_000  # an array this long is a block of a large table
+MANY_ROWS = 50_000  # an array this long is a block of a large table
 _LITTLE_WORK = 10_000_000  # the array entries that NumPy's kernels read in the time Numba loads
 _ROUND_DIFFERENTLY = ("cluster_products", "dot_rows")  # so these two never change
 
@@ -43,7 +43,7 @@ class _AtFirst:
 
     def _call(self, name: str, *arguments: Any) -> Any:
         for array in (own for own in arguments if isinstance(own, np.ndarray)):
-            self.work += _LITTLE_WORK if max(array.shape) >= _MANY_ROWS else array.size
+            self.work += _LITTLE_WORK if max(array.shape) >= MANY_ROWS else array.size
         is_little = self.work < _LITTLE_WORK and name not in _ROUND_DIFFERENTLY
         return getattr(numpy_kernels if is_little else _compiled(), name)(*arguments)
 

@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hor_spark.engine.kernels import kernels
+from hor_spark.engine import numpy_kernels
+from hor_spark.engine.kernels import MANY_ROWS, kernels
 from hor_spark.engine.numpy_kernels import scramble as scramble
 from hor_spark.model.values import categories, is_wide_integer, kind_of, numbers, plain
 from hor_spark.stats.cells import Array
@@ -30,10 +31,9 @@ class Purpose(IntEnum):
 
 def mix(keys: Array, salt: Array | int) -> Array:
     """Hash each key together with a salt, or with the matching entry of a second array of keys."""
-    multiplied_salt = np.atleast_1d(np.asarray(salt, dtype=np.uint64)) * np.uint64(
-        0xD1342543DE82EF95
-    )
-    return scramble(keys ^ multiplied_salt)
+    salts = np.atleast_1d(np.asarray(salt, dtype=np.uint64))
+    is_block = keys.ndim == salts.ndim == 1 and len(keys) >= MANY_ROWS
+    return (kernels() if is_block else numpy_kernels).mix_keys(keys, salts)
 
 
 @lru_cache(maxsize=4_096)

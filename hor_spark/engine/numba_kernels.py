@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from hor_spark.engine.numpy_kernels import scramble
+from hor_spark.engine.numpy_kernels import SALT_FACTOR, scramble
 from hor_spark.stats.cells import Array
 
 
@@ -28,6 +28,14 @@ _INSERTION_SORT_KEYS = 16  # buckets up to this size are left to the final inser
 _SLOT_BITS = 15
 _TEXT_KEY = np.frombuffer(b"0123456789123456", "<u8")  # pandas' key for SipHash
 _SIP_START = np.frombuffer(b"somepseudorandomlygeneratedbytes", ">u8") ^ np.tile(_TEXT_KEY, 2)
+
+
+@_compile
+def mix_keys(keys: Array, salts: Array) -> Array:
+    mixed, step = np.empty(len(keys), dtype=np.uint64), np.uint64(len(salts) > 1)
+    for row in range(len(keys)):
+        mixed[row] = _scramble(keys[row] ^ (salts[np.uint64(row) * step] * SALT_FACTOR))
+    return mixed
 
 
 @_compile

@@ -8,6 +8,8 @@ import pyarrow as pa
 from hor_spark.model.bins import search_bins as search_bins
 from hor_spark.stats.cells import Array
 
+SALT_FACTOR = np.uint64(0xD1342543DE82EF95)  # spreads a small salt over all 64 bits
+
 
 def scramble(z: Array) -> Array:
     """Return well-mixed keys, by SplitMix64's output function."""
@@ -18,6 +20,11 @@ def scramble(z: Array) -> Array:
     z *= np.uint64(0x94D049BB133111EB)
     z ^= z >> np.uint64(31)
     return z
+
+
+def mix_keys(keys: Array, salts: Array) -> Array:
+    """Hash each uint64 key together with its salt, or with the only one."""
+    return scramble(keys ^ (salts * SALT_FACTOR))
 
 
 def hash_texts(bounds: Array, characters: Array) -> Array:

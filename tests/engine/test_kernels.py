@@ -195,3 +195,11 @@ def test_texts_hash_as_in_pandas(texts):
     expected = pd.util.hash_array(np.array(texts[1:], dtype=object), categorize=False)
     for kernels in BOTH:
         assert kernels.hash_texts(*arrays).tolist() == expected.tolist()
+
+
+@given(seeds, st.sampled_from([1, 200]))
+def test_mix_keys(seed, salts):
+    generator = np.random.default_rng(seed)
+    keys, salts = (generator.integers(0, 2**64, size, dtype=np.uint64) for size in (200, salts))
+    fast, plain = (kernels.mix_keys(keys, salts) for kernels in BOTH)
+    assert (fast == plain).all() and len(set(fast)) == 200

@@ -115,7 +115,8 @@ class Ensemble:
         bins = np.zeros((len(self.features), table.num_rows), dtype=np.uint8)
         inner = self.router.child != np.arange(len(self.router.child))
         for j in np.unique(self.router.feature[inner]):
-            bins[j] = self.features[j].bin(table[self.features[j].name])
+            feature = self.features[j]
+            bins[j] = feature.bin(table[feature.name], kernels().search_bins)
         return bins
 
 
