@@ -85,19 +85,28 @@ class Products(Statistics):
         return self.treated is None and len(self.moments) >= _MANY_MOMENTS
 
     def parts(self, block: Block, tree: int, leaf: Array, wanted: Array) -> list[Part]:
-        """Return the purchases and the other rows apart, since most terms are 0 in the latter."""
+        """Return the rows in three parts, since most terms are 0 in most rows.
+
+        They are the purchases, the other rows that have a rare term, as beside a purchase in their
+        market, and the rest.
+        """
         terms = self._scaled_terms(block, leaf)
-        bought, unbought = map(np.flatnonzero, (wanted & block.bought, wanted & ~block.bought))
-        unbought_terms = terms.take(unbought, axis=1)
+        is_nonzero, is_unbought = terms != 0, wanted & ~block.bought
+        is_rare = 2 * np.array([np.count_nonzero(own & is_unbought) for own in is_nonzero]) < is_unbought.sum()
+        has_rare = is_nonzero[is_rare].any(axis=0)
+        masks = wanted & block.bought, is_unbought & has_rare, is_unbought & ~has_rare
+        return [self._part(terms, np.flatnonzero(mask)) for mask in masks if mask.any()]
+
+    def _part(self, terms: Array, rows: Array) -> Part:
+        own_terms = terms.take(rows, axis=1)
         # The appended entry stands for the −1 that pads a product's factors.
-        is_needed = np.append(unbought_terms.any(axis=1), True)[self._factors].all(axis=1)
-        has_column = is_needed.repeat([self._pieces(moment) for moment in self.moments])
-        of_bought = self._products(terms.take(bought, axis=1), self._factors)
-        of_unbought = self._products(unbought_terms, self._factors[is_needed])
-        return [
-            Part(bought, np.arange(len(has_column)), of_bought),
-            Part(unbought, np.flatnonzero(has_column), of_unbought),
-        ]
+        is_needed = np.append(own_terms.any(axis=1), True)[self._factors].all(axis=1)
+        columns = np.flatnonzero(is_needed.repeat(self._pieces_by_moment))
+        return Part(rows, columns, self._products(own_terms, self._factors[is_needed]))
+
+    @cached_property
+    def _pieces_by_moment(self) -> list[int]:
+        return [self._pieces(moment) for moment in self.moments]
 
     def _products(self, terms: Array, factors: Array) -> Array:
         return kernels().fixed_products(terms, factors, self._scale, not self.is_coarse)
