@@ -10,6 +10,7 @@ from hor_spark.designs.columns import non_feature_columns
 from hor_spark.designs.options import checked_options
 from hor_spark.errors import InputError, raise_all
 from hor_spark.fit.sequence import fit_table
+from hor_spark.host.spill import Holds
 from hor_spark.io.tables.arrays import Values, given_apart, is_matrix, joined
 from hor_spark.io.tables.opening import Data
 from hor_spark.options import FitOptions
@@ -23,10 +24,10 @@ M = TypeVar("M", bound=Model)
 
 
 def fit(
-    data: Data, options: FitOptions, weekly: Data | None = None, streams: bool = False
+    data: Data, options: FitOptions, weekly: Data | None = None, holds: Holds = "rows"
 ) -> Model:
     """Fit a model as `hor-spark fit` does: the options and the rows decide which kind it is."""
-    return model_of(fit_table(data, options, INFERABLE_DESIGNS, weekly, streams))
+    return model_of(fit_table(data, options, INFERABLE_DESIGNS, weekly, holds))
 
 
 class _Estimator(Generic[M]):

@@ -70,7 +70,7 @@ def draw_audit(
         raise InputError(f"rows={rows!r} is not a whole number from 1 to {MOST_ROWS:,}.")
     seed = FitOptions.parse({"seed": seed}).seed
     uses = dict.fromkeys(ids, Use.KEPT) | {options["outcome"]: Use.VALUE}
-    with open_source(data, engine, Request(uses, Use.TEXT), streams=True) as source:
+    with open_source(data, engine, Request(uses, Use.TEXT), holds="nothing") as source:
         names, outcome = source.schema.names, options["outcome"]
         raise_all(
             [

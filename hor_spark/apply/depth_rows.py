@@ -230,7 +230,7 @@ def open_depth_rows(
         | feature_uses(model, model.action_features())
     )
     request = Request(uses, Use.TEXT, Written.of(options))
-    with open_source(data, options.engine, request, streams=True) as source:
+    with open_source(data, options.engine, request, holds="nothing") as source:
         check_features(model.action_features(), source.schema)
         _require(source.schema, amounts | dict.fromkeys(by, "by"))
         highest = None if options.price is not None else _Highest.of(source, options)

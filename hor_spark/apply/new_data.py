@@ -176,7 +176,7 @@ def open_new_table(
         | feature_uses(model, [*model.scope.confounders, *features, *predictors])
     )
     request = replace(fit_request, uses=uses, takes_all=False)
-    with open_source(data, options.engine, request, streams=True) as source:
+    with open_source(data, options.engine, request, holds="nothing") as source:
         check_features([*features, *model.scope.confounders], source.schema)
         present = [feature for feature in predictors if feature.name in source.schema.names]
         check_features(present, source.schema)

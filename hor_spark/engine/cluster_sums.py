@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from hor_spark.engine.block import Block
+from hor_spark.engine.block import TO_ARM_1, Block
 from hor_spark.engine.kernels import kernels
 from hor_spark.engine.keyed_sums import Outbox, Records, merged
 from hor_spark.engine.keys import mix
@@ -74,6 +74,9 @@ class ClusterJob:
                 cells, -1, influence.shape[-1]
             )
             paths[node].append(term)
+        if statistics.treated:  # a record also holds the sums of what its rows move to arm 1
+            moved = influences[:, np.arange(cells) | TO_ARM_1]
+            influences = np.concatenate([influences, moved], axis=2)
         for node, parent in enumerate(router.parents()):  # parents come before their children
             paths[node] += paths[parent] if parent >= 0 else []
         terms = np.full((len(paths), max(map(len, paths))), -1, dtype=np.int32)
@@ -114,35 +117,36 @@ class ClusterJob:
         for leaf, copies, added in self.routing(block, trees):
             wanted = self.terms[leaf, 0] >= 0
             wanted = wanted if copies is None else wanted & (copies > 0)
-            statistics = self.routing.statistics
-            bought = np.flatnonzero(wanted & block.bought)
             rows = slice(None) if wanted.all() else np.flatnonzero(wanted)
-            for cell, values in statistics.by_cell(block.cell, added):
-                leaf_and_cell = leaf.astype(np.uint64) << self._cell_bits | cell
-                single_copy, values = values, times(values, copies)
-                wanted_values = values[rows] if len(values) else values
-                for grouping, keys in enumerate(cluster_bits):
-                    if grouping in self.by_purchases:
-                        halved = statistics.at_half_weight(single_copy[bought])
-                        halved = times(halved, None if copies is None else copies[bought])
-                        yield grouping, (keys[bought] | leaf_and_cell[bought], halved)
-                    else:
-                        yield grouping, ((keys | leaf_and_cell)[rows], wanted_values)
+            leaf_and_cell = leaf.astype(np.uint64) << self._cell_bits | block.cell
+            values = times(added, copies)
+            values = values[rows] if len(values) else values
+            if self.by_purchases:
+                bought = np.flatnonzero(wanted & block.bought)
+                halved = self.routing.statistics.at_half_weight(added[bought])
+                halved = times(halved, None if copies is None else copies[bought])
+            for grouping, keys in enumerate(cluster_bits):
+                if grouping in self.by_purchases:
+                    yield grouping, (keys[bought] | leaf_and_cell[bought], halved)
+                else:
+                    yield grouping, ((keys | leaf_and_cell)[rows], values)
 
     def reduce(self, name: str, parts: list[Records]) -> ClusterProducts:
         keys, values = merged(parts)
         leaf_and_cell = (keys & ((1 << self._leaf_and_cell_bits) - 1)).astype(np.uint32)
+        by_part = values.reshape(len(values), 2 if self.routing.statistics.treated else 1, -1)
+        sums = self.routing.statistics.real(by_part).reshape(len(values), -1)
         products, fourths = kernels().cluster_products(
             keys >> self._leaf_and_cell_bits,
             leaf_and_cell >> self._cell_bits,
             leaf_and_cell & ((1 << self._cell_bits) - 1),
-            np.ascontiguousarray(self.routing.statistics.real(values)),
+            np.ascontiguousarray(sums),
             self.terms,
             self.target,
             self.influences,
         )
-        sums = np.concatenate([products, fourths[..., None]], axis=-1) * _EXACT
-        return ClusterProducts({int(name.split()[0]): np.frompyfunc(int, 1, 1)(sums)})
+        scaled = np.concatenate([products, fourths[..., None]], axis=-1) * _EXACT
+        return ClusterProducts({int(name.split()[0]): np.frompyfunc(int, 1, 1)(scaled)})
 
     def read(self, products: ClusterProducts | None) -> list[ClusterSums]:
         """Convert the exchange's exact integers to floats, as one `ClusterSums` per target."""

@@ -28,7 +28,7 @@ from hor_spark.engine.block import BLOCK_ROWS, Block
 from hor_spark.engine.profile import Profile, Profiler
 from hor_spark.engine.staging import pack
 from hor_spark.host.spill import Keeper, Kept, in_memory
-from hor_spark.host.threads import on_threads
+from hor_spark.host.threads import on_threads, prefetched
 from hor_spark.model.bins import Feature
 from hor_spark.stats.cells import Array
 
@@ -38,6 +38,13 @@ _PARTIALS_BYTES = 1 << 30  # the most memory that all threads' partial sums may 
 
 def _loaded(kept: Iterable[Kept[T]]) -> Iterator[T]:
     return (load() for load in kept)
+
+
+def _drained(items: list[T]) -> Iterator[T]:
+    """Yield the items in order, and empty the list on the way, so that it keeps none alive."""
+    items.reverse()
+    while items:
+        yield items.pop()
 
 
 class LocalBlocks:
@@ -53,18 +60,22 @@ class LocalBlocks:
         self._blocks = on_threads(lambda load: self._keep(change(load())), self._blocks)
 
     def regroup(self, job: Regrouping) -> None:
-        self._blocks = self.derive(job)._blocks
+        by_thread, self._blocks = self._blocks_by_thread(), []  # each is freed once it is sent
+        self._blocks = self._shuffled(job, by_thread)
 
     def derive(self, job: Regrouping) -> "LocalBlocks":
+        return LocalBlocks(self._shuffled(job, self._blocks_by_thread()), self._keep)
+
+    def _shuffled(self, job: Regrouping, by_thread: list[list[Kept[Block]]]) -> list[Kept[Any]]:
         def scatter(thread_blocks: list[Kept[Block]]) -> list[tuple[int, int, Kept[Any]]]:
             return [
                 (number, turn, self._keep(parcel))
-                for number, turn, parcel in job.scatter(_loaded(thread_blocks))
+                for number, turn, parcel in job.scatter(_loaded(_drained(thread_blocks)))
             ]
 
         ranges: dict[int, list[tuple[int, Kept[Any]]]] = {}
-        for parcels in on_threads(scatter, self._blocks_by_thread()):
-            for number, turn, parcel in parcels:
+        for parcels in on_threads(scatter, by_thread):
+            for number, turn, parcel in _drained(parcels):
                 ranges.setdefault(number, []).append((turn, parcel))
 
         def receive(number: int) -> list[Kept[Any]]:
@@ -72,8 +83,7 @@ class LocalBlocks:
             results = job.receive(number, ((turn, load()) for turn, load in by_turn))
             return list(map(self._keep, results))
 
-        parts = [part for results in on_threads(receive, sorted(ranges)) for part in results]
-        return LocalBlocks(parts, self._keep)
+        return [part for results in on_threads(receive, sorted(ranges)) for part in results]
 
     def _blocks_by_thread(self) -> list[list[Kept[Block]]]:
         """Return the blocks that each thread takes."""
@@ -174,7 +184,7 @@ class Batches(Protocol):
 
 
 class StreamedSource(LocalSource):
-    """A table that is streamed, with one chunk per partition in memory at a time.
+    """A table that is streamed, with two chunks per partition in memory at a time.
 
     `names` replaces the stored column names, in order.
     """
@@ -190,5 +200,4 @@ class StreamedSource(LocalSource):
         chunks = in_chunks(
             batch for rows in tables for batch in rows.rename_columns(columns).to_batches()
         )
-        while chunk_group := list(islice(chunks, _PARTITIONS)):
-            yield chunk_group
+        return prefetched(iter(lambda: list(islice(chunks, _PARTITIONS)), []))

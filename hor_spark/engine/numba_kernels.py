@@ -44,6 +44,15 @@ def _rotated(bits: np.uint64, count: int) -> np.uint64:
 
 
 @_compile
+def _word(characters: Array, first: int, size: int) -> np.uint64:
+    """Return up to eight bytes as a little-endian integer."""
+    word = np.uint64(0)
+    for byte in range(size):
+        word |= np.uint64(characters[np.uint64(first + byte)]) << np.uint64(8 * byte)
+    return word
+
+
+@_compile
 def _sip_rounds(a: Any, b: Any, c: Any, d: Any, rounds: int) -> tuple[Any, Any, Any, Any]:
     for _ in range(rounds):
         a, c = a + b, c + d
@@ -61,13 +70,14 @@ def hash_texts(bounds: Array, characters: Array) -> Array:
     for row in range(len(keys)):
         start, stop = np.int64(bounds[row]), np.int64(bounds[row + 1])
         a, b, c, d = _SIP_START[0], _SIP_START[1], _SIP_START[2], _SIP_START[3]
-        for first in range(start, stop + 1, 8):  # the last word ends in the text's length
-            size = min(int(stop - first), 8)
-            word = np.uint64(stop - start) << np.uint64(56) if size < 8 else np.uint64(0)
-            for byte in range(size):
-                word |= np.uint64(characters[np.uint64(first + byte)]) << np.uint64(8 * byte)
+        tail = stop - (stop - start) % 8
+        for first in range(start, tail, 8):
+            word = _word(characters, first, 8)
             a, b, c, d = _sip_rounds(a, b, c, d ^ word, 2)
             a ^= word
+        word = _word(characters, tail, stop - tail) | np.uint64(stop - start) << np.uint64(56)
+        a, b, c, d = _sip_rounds(a, b, c, d ^ word, 2)
+        a ^= word
         a, b, c, d = _sip_rounds(a, b, c ^ np.uint64(0xFF), d, 4)
         # pandas then applies `scramble` without its first step.
         keys[row] = _scramble((a ^ b ^ c ^ d) - np.uint64(0x9E3779B97F4A7C15))

@@ -92,7 +92,10 @@ class Products(Statistics):
         """
         terms = self._scaled_terms(block, leaf)
         is_nonzero, is_unbought = terms != 0, wanted & ~block.bought
-        is_rare = 2 * np.array([np.count_nonzero(own & is_unbought) for own in is_nonzero]) < is_unbought.sum()
+        is_rare = (
+            2 * np.array([np.count_nonzero(own & is_unbought) for own in is_nonzero])
+            < is_unbought.sum()
+        )
         has_rare = is_nonzero[is_rare].any(axis=0)
         masks = wanted & block.bought, is_unbought & has_rare, is_unbought & ~has_rare
         return [self._part(terms, np.flatnonzero(mask)) for mask in masks if mask.any()]

@@ -139,12 +139,6 @@ class Statistics:
         integers = self.per_row(block, tree, leaf)
         return [Part(rows, np.arange(integers.shape[1]), integers[rows])]
 
-    def by_cell(self, cell: Array, values: Array) -> list[tuple[Array, Array]]:
-        """Return (cells, integers) pairs for `per_row`'s values: with `treated`, one per part."""
-        if self.treated is None:
-            return [(cell, values)]
-        return list(zip((cell, cell | TO_ARM_1), np.split(values, 2, axis=-1), strict=True))
-
     def _integers(self, block: Block, part: Array | None) -> Array:
         """Return each row's integers. `part` is the share of each row to count, times the scale."""
         weight, value = self.terms(block)

@@ -124,7 +124,7 @@ class Markets:
         may_split = estimator.can_value and not (options.trees or options.holdout)
         with (
             step("Comparing products' past buyers"),
-            open_source(self.weekly, options.engine, streams=True) as weekly,
+            open_source(self.weekly, options.engine, holds="nothing") as weekly,
             open_receipts(weekly, self.receipts, rows.features, options.seed) as market,
         ):
             fits = (

@@ -40,6 +40,7 @@ from hor_spark.fit.markets import Markets, panel_of, weekly_beside, with_markets
 from hor_spark.fit.out_of_bag import check_ranking
 from hor_spark.fit.packing import Staged, check_holdout, stage
 from hor_spark.fit.selection import with_selection_adjusted
+from hor_spark.host.spill import Holds
 from hor_spark.io.tables.opening import Data, open_source
 from hor_spark.model.amounts import pricing_under
 from hor_spark.model.diagnostics import Diagnostics
@@ -60,15 +61,15 @@ def fit_table(
     options: FitOptions,
     offered: Collection[str],
     weekly: Data | None = None,
-    streams: bool = False,
+    holds: Holds = "rows",
 ) -> FittedModel:
     """Fit a tree to the table, or a forest if the option `trees` is set.
 
     If neither the options nor the table's metadata name a design, it is inferred from the treatment
     column, among the `offered` ones. Visits from receipts need their `weekly` purchases, unless
-    those lie in their folder. With `streams`, files are not held in memory.
+    those lie in their folder.
     """
-    with open_source(data, options.engine, request_for(options), streams) as source:
+    with open_source(data, options.engine, request_for(options), holds) as source:
         roles = recorded_roles(source.schema)
         options = with_recorded_roles(options, roles, source.schema.names)
         if weekly is None and roles and roles.funnel and roles.funnel.receipts:

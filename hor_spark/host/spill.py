@@ -8,13 +8,16 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from hor_spark.host.scratch import scratch_folder
 
 T = TypeVar("T")
 Kept = Callable[[], T]  # Returns a stored value. Its space is freed once nothing refers to it.
 Keeper = Callable[[Any], Kept[Any]]  # stores a value
+# What a job in process keeps in memory of a table in files. Without its rows, it reads them anew in
+# batches, and with nothing, it also keeps their blocks on disk.
+Holds = Literal["rows", "blocks", "nothing"]
 
 HELD_BYTES = 32 << 20  # of pickled values that stay in memory. Further ones go to disk.
 

@@ -9,6 +9,7 @@ from hor_spark.clickstream.days.first_stage import Work
 from hor_spark.clickstream.days.stores import InEngine, InFolder
 from hor_spark.errors import InputError, first_line
 from hor_spark.host.memory import usable_memory
+from hor_spark.host.spill import Holds
 from hor_spark.io.storage import runs
 from hor_spark.io.storage.paths import StoragePath
 from hor_spark.io.tables.files import Input, describe_input, find_files
@@ -29,7 +30,7 @@ from hor_spark.pipeline.visits import (
 )
 from hor_spark.progress import log
 
-_MOST_HELD_VISITS = 1_000_000  # more are fitted as quickly from disk, in far less memory
+_MOST_HELD_VISITS = 1_000_000  # more are read as quickly in batches, in far less memory
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class TableRows:
     fit_options: FitOptions
     source: Data
     weekly: None = None
-    streams: bool = False
+    holds: Holds = "rows"
 
     @cached_property
     def provenance(self) -> Provenance:
@@ -62,7 +63,7 @@ class LogRows:
     data: Data  # a Parquet folder in the output, or without an output a table in the engine
     weekly: Data | None  # the weekly purchases of receipts, unless they are in that folder
     fit_options: FitOptions
-    streams: bool  # a fit in process reads the visits in batches, and keeps its blocks on disk
+    holds: Holds
     pipeline: LogPipeline
     engine: str  # reads the visits for the exports
     output: StoragePath | None
@@ -133,7 +134,7 @@ def _log_rows(pipeline: LogPipeline, setup: Setup) -> LogRows:
     fit_engine = engine if setup.engines.fit == "auto" else setup.engines.fit
     memory = pipeline.engines.limit_bytes or usable_memory()
     return LogRows(
-        streams=result.funnel.visits.rows_out > min(_MOST_HELD_VISITS, memory / VISIT_BYTES),
+        holds=_what_to_hold(result.funnel.visits.rows_out, memory),
         data=data,
         weekly=weekly,
         fit_options=pipeline.fit.model_copy(update={"engine": fit_engine}),
@@ -145,6 +146,12 @@ def _log_rows(pipeline: LogPipeline, setup: Setup) -> LogRows:
         work=result.work,
         last_day=result.last_day,
     )
+
+
+def _what_to_hold(visits: int, memory: float) -> Holds:
+    if visits * VISIT_BYTES > memory:
+        return "nothing"
+    return "rows" if visits <= _MOST_HELD_VISITS else "blocks"
 
 
 def _run_query(sql: str, frame: Data) -> Data:

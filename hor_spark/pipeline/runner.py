@@ -32,7 +32,7 @@ def _run_steps(
         preflight(pipeline, spark) as setup,
         open_rows(pipeline, setup) as rows,
     ):
-        model = estimators.fit(rows.data, rows.fit_options, rows.weekly, rows.streams)
+        model = estimators.fit(rows.data, rows.fit_options, rows.weekly, rows.holds)
         gates = check_gates(pipeline.gates, model, rows, setup.output)
         publish(model, rows, gates, setup.output, watch)
     return model

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 from hor_spark.engine.base import Source
 from hor_spark.engine.local import LocalSource, StreamedSource
 from hor_spark.errors import InputError
-from hor_spark.host.spill import spilling
+from hor_spark.host.spill import Holds, in_memory, spilling
 from hor_spark.io.storage.paths import StoragePath, is_remote, is_s3, table_name, without_secrets
 from hor_spark.io.tables.arrow_reader import FileRows, read_arrow, streamed
 from hor_spark.io.tables.auto_engine import suits_spark
@@ -187,13 +187,13 @@ def to_spark(spark: Any, data: Data) -> Any:
 
 @contextmanager
 def open_source(
-    data: Data, engine: str, request: Request | None = None, streams: bool = False
+    data: Data, engine: str, request: Request | None = None, holds: Holds = "rows"
 ) -> Iterator[Source]:
     """Yield the table on its engine, with the requested columns spelled as they were asked for."""
     request = request or Request()
-    with _opened(data, engine, request, streams) as (opened_table, files):
+    with _opened(data, engine, request, streams=holds != "rows") as (opened_table, files):
         if isinstance(opened_table, FileRows):
-            with spilling() as keep:
+            with nullcontext(in_memory) if holds == "blocks" else spilling() as keep:
                 yield StreamedSource(
                     opened_table, respelled(opened_table.schema.names, request.uses), keep
                 )
