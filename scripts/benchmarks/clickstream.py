@@ -17,7 +17,14 @@ from hor_spark import run
 from hor_spark.pipeline.sessionizer import make_visits
 from scripts.benchmarks import bare_query
 from scripts.benchmarks.race import Pair, Race, require
-from scripts.benchmarks.stores import LOGS, daily_store, even_store, repeated_store, skewed_store
+from scripts.benchmarks.stores import (
+    LOGS,
+    daily_store,
+    even_store,
+    repeated_store,
+    shelf_store,
+    skewed_store,
+)
 from scripts.benchmarks.tables import Tables
 
 FEW, SOME, CLICKS, MANY = 1_000_000, 5_000_000, 20_000_000, 100_000_000
@@ -49,8 +56,8 @@ class _Sides:
         require(is_whole, "clicks were lost")
         self._agree(source, listed_only, made.funnel.visits.rows_out, made.funnel.bought)
 
-    def query(self, clicks: int, listed_only: bool, small: bool) -> None:
-        source = even_store(self.tables, clicks, small)
+    def query(self, clicks: int, listed_only: bool, small: bool, store: Store = even_store) -> None:
+        source = store(self.tables, clicks, small)
         output = self.tables.folder / ("queried" if self.spark else "queried.parquet")
         if self.spark:
             bare_query.on_spark(self.spark, source, output, listed_only)
@@ -68,18 +75,20 @@ class _Sides:
 
 def in_process(tables: Tables) -> Race:
     sides = _Sides(tables)
-    even_store(tables, CLICKS)
+    shelf_store(tables, CLICKS)
 
     def whole_run(small: bool, **options: Any) -> None:
-        source, output = even_store(tables, CLICKS, small), tables.folder / "run"
+        source, output = shelf_store(tables, CLICKS, small), tables.folder / "run"
         options |= {"engine": "local", "rebuild": True}
-        model = run(_layout(False), source=source, output=output, **options)
-        require(model.summary()["rows"] > tables.size(CLICKS, small) / 2, "visits were lost")
+        summary = run(_layout(False), source=source, output=output, **options).summary()
+        require(summary["rows"] > tables.size(CLICKS, small) / 2, "visits were lost")
+        if "unbought" in options and not small:
+            require(summary["instrument"]["usable"], "the witness fit declined")
 
     query, whole, witnessed = "the query on DuckDB", "their whole `run`", "the same with witnesses"
     contenders: dict[str, Callable[[bool], None]] = {
-        query: partial(sides.query, CLICKS, False),
-        _IN_PROCESS: partial(sides.ours, CLICKS, False),
+        query: partial(sides.query, CLICKS, False, store=shelf_store),
+        _IN_PROCESS: partial(sides.ours, CLICKS, False, store=shelf_store),
         whole: whole_run,
         witnessed: partial(whole_run, unbought="witness"),
     }

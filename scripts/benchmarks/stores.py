@@ -28,6 +28,16 @@ def even_store(tables: Tables, clicks: int, small: bool = False) -> Path:
     return folder
 
 
+def shelf_store(tables: Tables, clicks: int, small: bool = False) -> Path:
+    """Its discounts hold for all who see a product on a day, so witnesses can read them."""
+    clicks = tables.size(clicks, small)
+    folder = tables.folder / f"shelf-store-{clicks}"
+    if not (folder / "truth.json").exists():
+        store = StoreOptions(clicks=clicks, discount_per="shelf")
+        write_store(None, folder, store, EngineOptions(engine="local"))
+    return folder
+
+
 def skewed_store(tables: Tables, clicks: int, small: bool = False) -> Path:
     """One listed user gets a tenth of the clicks and order lines, and so does one product."""
     even = even_store(tables, clicks, small)
