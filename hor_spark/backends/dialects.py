@@ -49,9 +49,9 @@ MACROS = {
     "of_instant": Macro("CAST({0} AS STRING)", "CAST(CAST({0} AS TIMESTAMP) AS STRING)"),
     # Structs, rows and windows. Spark pushes no filter down past an `opaque` value.
     "opaque": Macro("if(spark_partition_id() >= 0, {0}, NULL)", "{0}"),
-    # Keys to partition a window by. A hash sorts much faster than text. Spark keeps the columns
-    # after it, or it would shuffle again.
-    "partition": Macro("xxhash64({all}), {all}", "hash({all})"),
+    # Keys to partition a window by. A hash in front sorts much faster than text. The columns must
+    # follow it: DuckDB's hash is the same for many ids that differ in a few digits.
+    "partition": Macro("xxhash64({all}), {all}", "hash({all}), {all}"),
     "struct": Macro("named_struct({all})", "struct_pack({all})"),
     "field": Macro("'{0}', {1}", "{0} := {1}"),
     "each": Macro("explode(array({all}))", "unnest([{all}])"),

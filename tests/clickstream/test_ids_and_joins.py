@@ -43,6 +43,18 @@ def test_every_form_of_an_id(database):
     assert ids([Decimal(3000)], pa.decimal128(10, 2)) == ["3000"]
 
 
+def test_users_whose_ids_hash_alike_keep_their_own_sessions(engine, tmp_path):
+    """DuckDB gives these two ids one hash. The second user's click must not bridge the pause."""
+    first, second = "STORE002-0000000", "STORE005-0000005"
+    times = [f"2026-04-13 10:{minute:02}" for minute in (0, 8, 16)]
+    views = pd.DataFrame({"user": [first, second, first], "item": 1, "time": times})
+    views.to_csv(tmp_path / "views.csv", index=False)
+    line = f"{first},1,2026-04-13 10:20,10,8,1"
+    write(tmp_path / "orders/a.csv", f"user,item,time,listed,paid,units\n{line}\n")
+    visits = sessionize(tmp_path, MAPPING, engine=engine)
+    assert (visits.count() if engine == "spark" else len(visits)) == 3
+
+
 def test_a_shops_logs_as_they_really_come(engine, tmp_path):
     at = pd.Timestamp("2026-04-13 08:00")
     views = pd.DataFrame({"user": ["41", "42", "NULL", "43"], "item": [1, 1, 2, 2], "time": at})

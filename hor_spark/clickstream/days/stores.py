@@ -25,7 +25,7 @@ from hor_spark.model.roles import DAY_COLUMN
 from hor_spark.progress import log
 
 Fingerprint = Any  # digests of the rows that a day was made from, as JSON values
-RULES_VERSION = 8  # raise it with any change to what a stored day, or the sniff cache, holds
+RULES_VERSION = 9  # raise it with any change to what a stored day, or the sniff cache, holds
 _FOLDER = "_daily"  # within the output; Parquet readers skip names that start with "_"
 _INDEX = "index.json"
 _SNIFF_CACHE = "seen.json"
