@@ -8,7 +8,7 @@ from hor_spark.pipeline.gates import PassedGates
 from hor_spark.pipeline.manifest import manifest_of
 from hor_spark.pipeline.output import OutputFolder
 from hor_spark.pipeline.rows import LogRows, TableRows
-from hor_spark.progress import Stopwatch, log
+from hor_spark.progress import Stopwatch, log, step
 from hor_spark.report.csv import segments_csv
 from hor_spark.results import Model
 
@@ -26,11 +26,12 @@ def publish(
     """
     if output:
         lock, folder = output.open_run()
-        files = {
-            runs.MODEL: model.to_json(),
-            "segments.csv": segments_csv(model.tree, model.model_id),
-            "report.html": model.to_html(),
-        }
+        with step("Writing the report"):
+            files = {
+                runs.MODEL: model.to_json(),
+                "segments.csv": segments_csv(model.tree, model.model_id),
+                "report.html": model.to_html(),
+            }
         manifest = manifest_of(model, folder, sorted(files), rows.provenance, gates, watch)
         files[runs.MANIFEST] = as_json(as_plain(manifest))
         runs.finish(lock, folder, files)

@@ -28,7 +28,7 @@ from hor_spark.pipeline.visits import (
     write_visits,
     write_weekly_purchases,
 )
-from hor_spark.progress import log
+from hor_spark.progress import log, step
 
 _MOST_HELD_VISITS = 1_000_000  # more are read as quickly in batches, in far less memory
 
@@ -123,8 +123,9 @@ def _log_rows(pipeline: LogPipeline, setup: Setup) -> LogRows:
     with database.explaining(), sessionize_logs(pipeline, sources, store) as result:
         if output:
             folder = output.open_run().folder / "visits"
-            write_visits(result, folder, pipeline)
-            write_weekly_purchases(result, folder)
+            with step("Writing visits"):
+                write_visits(result, folder, pipeline)
+                write_weekly_purchases(result, folder)
             (folder / FUNNEL_FILE).replace(funnel_json(result.funnel))
             data, path_in_output = folder.path, f"runs/{folder.parent.name}/{folder.name}"
         else:
