@@ -42,9 +42,12 @@ def stopwatch() -> Iterator[Stopwatch]:
 
 
 @contextmanager
-def step(name: str) -> Iterator[None]:
-    """Log a step's start and end. Records carry `step`, and at the end also `seconds`."""
-    log.info("%s ...", name, extra={"step": name})
+def step(name: str, done: float | None = None) -> Iterator[None]:
+    """Log a step's start and end. Records carry `step`, and at the end also `seconds`.
+
+    For a part of a long job, `done` is about how much of that job lies before this step.
+    """
+    log.info("%s ...", name, extra={"step": name, "done": done})
     started, watch = time.perf_counter(), _watch.get() or Stopwatch()
     timed_before = watch.timed
     with _naming_jobs(name), _telling_notebook(name):

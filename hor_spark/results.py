@@ -433,6 +433,23 @@ class Model:
         """
         return storage.dumps(self.tree, self.model_id)
 
+    def to_text(self, details: bool = False) -> str:
+        """Write the report as the terminal shows it. `print(model)` gives the short form.
+
+        Args:
+            details: Add the estimates, the tree and the tests to the advice and the segments.
+
+        Returns:
+            Plain text, 100 columns wide.
+
+        Example:
+            >>> "odds ratio" in model.to_text(details=True)
+            True
+        """
+        from hor_spark.report.text import render_text
+
+        return render_text(self.tree, self.model_id, details)
+
     def to_html(self) -> str:
         """Write the report.
 
@@ -459,9 +476,7 @@ class Model:
         runs.write_model(path, self.to_json())
 
     def __str__(self) -> str:
-        from hor_spark.report.text import render_text
-
-        return render_text(self.tree, self.model_id)
+        return self.to_text()
 
     def _repr_html_(self) -> str:
         from hor_spark.report.html import render_html

@@ -82,6 +82,18 @@ def drawn(draw):
     return draw(np.random.default_rng(0))
 
 
+# Words that a manager would have to look up.
+JARGON = (
+    r"(?i)\b(?:arms?|rows?|readings?(?! the data)|undone|bands?|gamma|out.of.bag|depths?|markdown|"
+    r"(?:odds|risk) ratio|elasticity|interval|break-even|certified|withheld|clusters?|in-sample)\b"
+)
+
+
+def report(model):
+    """The whole report on one line, so that a test may look for any sentence in it."""
+    return " ".join(model.to_text(details=True).split())
+
+
 def in_sample(model):
     """The model without its allowance for the search, whose figures are a textbook's."""
     nodes = tuple(node.as_found() for node in model.tree.nodes)

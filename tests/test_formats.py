@@ -1,6 +1,7 @@
 """What each release stored still opens. `formats/N` holds examples of format version N."""
 
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -10,6 +11,13 @@ from hor_spark import RobustHORTree, load
 from hor_spark.model.migrations import MODEL_VERSION
 
 FORMATS = Path(__file__).parent / "formats"
+SENTENCES = ("notes", "doubts", "hints", "message", "assumption")
+
+
+def figures_in(sentences):
+    """A sentence may be reworded, as long as it keeps its figures."""
+    listed = [sentences] if isinstance(sentences, str) else sentences
+    return [sorted(re.findall(r"\d+", sentence)) for sentence in listed]
 
 
 def as_far_as_seen(decision):
@@ -31,6 +39,9 @@ def assert_holds(new, old):
             assert new["total"]["gain"] == pytest.approx(old["curve"][-1]["gain"])
             old = {"curve": old["curve"]}
         for key, value in old.items():
+            if key in SENTENCES:
+                assert figures_in(new[key]) == figures_in(value)
+                continue
             assert_holds(new[key], as_far_as_seen(old) if key == "largest_discount" else value)
     elif isinstance(old, list):
         for pair in zip(new, old, strict=True):

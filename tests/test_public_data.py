@@ -14,6 +14,7 @@ from hor_spark.stats.cells import from_counts
 from hor_spark.stats.equation import Estimate
 from hor_spark.stats.heterogeneity import cochran
 from scripts.studies.coffee import net_revenue
+from tests.samples import report
 
 VOTERS = ["age", "sex", "g2000", "g2002", "g2004", "p2000", "p2002", "p2004"]
 CUSTOMERS = "recency,history_segment,history,mens,womens,zip_code,newbie,channel"
@@ -142,7 +143,7 @@ def test_a_default_forest_does_not_call_coffees_unmoved_customers_helped(public_
         < (scored[2].hor_action == "treat").mean()
     )
     gain = model.policy()["total"]["gain"]["estimate"]
-    assert f"That raises purchase by {gain:.0f} (" in str(model)
+    assert f"would mean {gain:.0f} more cases of “purchase”" in report(model)
 
 
 def test_bcg(public_data):

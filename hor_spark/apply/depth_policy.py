@@ -40,6 +40,7 @@ from hor_spark.policy.offer_rule import (
 )
 from hor_spark.policy.price_list import price_columns
 from hor_spark.progress import step
+from hor_spark.report.vocabulary import vocabulary_of
 from hor_spark.report.wording import all_notes, doubts, out_of_scope
 from hor_spark.stats.cells import Array
 
@@ -76,7 +77,7 @@ def depth_policy(request: PolicyRequest, data: Data | None) -> tuple[Allocation,
     if data is not None:
         with (
             open_depth_rows(model, data, options, request.id_columns) as rows,
-            step("Valuing depths"),
+            step("Valuing discounts"),
         ):
             return _by_margin(request, options, rows)
     sums = fitted_sums(model, vars(options)).sums
@@ -137,7 +138,7 @@ def price_list(request: PolicyRequest, data: Data, grouping: str | Sequence[str]
     if not (by := tuple(dict.fromkeys(FitOptions.parse({"market": grouping}).market))):
         raise InputError("A price list needs by: the columns that name a product.")
     options = _options(request)
-    with open_depth_rows(request.model, data, options, (), by) as rows, step("Valuing depths"):
+    with open_depth_rows(request.model, data, options, (), by) as rows, step("Valuing discounts"):
         summed = rows.summed(partial(_values_of, by), by)
         draws, notes = draws_for(request.draws, (by,), rows.source.schema), _notes_on(rows, summed)
     keys = column_keys(summed.table, by)
@@ -265,6 +266,7 @@ def _allocation(
         notes=tuple(dict.fromkeys([*doubts(model.diagnostics), *all_notes(notes)])),
         control_rows=plan.control_rows if request.draws.control_share else None,
         currency=request.currency,
+        units=vocabulary_of(model).units,
     )
 
 

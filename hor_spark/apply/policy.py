@@ -33,6 +33,7 @@ from hor_spark.policy.offer_rule import (
     whole_actions,
 )
 from hor_spark.policy.repricing import Repriced, repriced
+from hor_spark.report.vocabulary import vocabulary_of
 from hor_spark.report.wording import all_notes, doubts, hints
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.equation import Z_95
@@ -116,6 +117,7 @@ def allocate(request: PolicyRequest, data: Data | None) -> tuple[Allocation, Off
         notes=tuple(dict.fromkeys(notes)),
         control_rows=control_rows if draws.control_share else None,
         currency=request.currency,
+        units=vocabulary_of(model).units,
     )
     return allocation, rule
 

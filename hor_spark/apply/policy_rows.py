@@ -83,7 +83,7 @@ def _value_groups(
         doubts = " ".join(finding(own) for own in diagnostics.noted if own.outcome == WITHHELD)
         notes = all_notes([Diagnostic("doubted_rows", {"doubts": doubts})])
         return InNewRows(fitted._replace(rows=rows), True, notes)
-    with step("Valuing the policy"):
+    with step("Valuing the plan"):
         valued, leaves = grouping.value(estimator)
     pricing = pricing_under(vars(estimator.options), estimator.rows.arms)
     offers = {node: Offers.of(means, pricing) for node, means in valued.means.items()}

@@ -177,7 +177,7 @@ class _ClusterTerms:
     def variances(self, rows: PackedRows, columns: int) -> Array:
         """Return the excesses' variances [feature, group, treated arm], the larger of two ways."""
         slots = columns * len(self.starts) * _SLOTS
-        with step("Checking the balance among clusters"):
+        with step("Checking the balance among related records"):
             squares = squares_by_slot(rows.all.blocks, rows.total * len(self.starts), self, slots)
         by_column = squares.reshape(columns, len(self.starts), _SLOTS, -1)
         return by_column.max(axis=0) * (self.largest / _FIXED_POINT) ** 2

@@ -19,7 +19,10 @@ from hor_spark.host.version import __version__
 
 
 class _Commands(click.Group):
-    """Reports which signal interrupted a command."""
+    """Lists the commands in the order of their use, and reports which signal interrupted one."""
+
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(self.commands)
 
     def invoke(self, context: click.Context) -> object:
         try:
@@ -34,19 +37,19 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     commands=[
+        demo,
         init,
         run,
-        sessionize,
         fit,
-        score,
-        evaluate,
         policy,
+        score,
+        show,
+        evaluate,
         plan_experiment,
         plan_audit,
-        show,
         status,
+        sessionize,
         simulate,
-        demo,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
@@ -54,7 +57,11 @@ class _Commands(click.Group):
 @click.option("--quiet", "-q", is_flag=True, help="Leave out progress; keep warnings.")
 @click.pass_context
 def commands(context: click.Context, quiet: bool) -> None:
-    """Find whose purchases a discount changes, with heterogeneous odds-ratio trees."""
+    """Find out whose purchases a discount changes, and whether it pays.
+
+    Start with `demo`. Then use `init` and `run` for receipts or click logs, or `fit` for a table.
+    `hor-spark COMMAND --help` shows an example of each.
+    """
     from hor_spark.cli.terminal import logging_to_stderr
 
     context.with_resource(logging_to_stderr(quiet))

@@ -1,4 +1,4 @@
-"""The demo: one simulated store, fitted by the paper's method and by witnesses, and its truth."""
+"""The demo: one made-up store, with the paper's answer, ours, the truth, and the net gain."""
 
 from pathlib import Path
 from textwrap import fill
@@ -8,89 +8,74 @@ from hor_spark.io.storage.runs import visits_of
 from hor_spark.options import EngineOptions, FitOptions, StoreOptions
 from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.runner import run, run_table
-from hor_spark.report.answer import answer
-from hor_spark.report.formatting import effect_text, number, spanned
+from hor_spark.report.amounts import possible_effects
+from hor_spark.report.brief import brief
+from hor_spark.report.formatting import change_text
+from hor_spark.report.sections.responses import response_text
 from hor_spark.report.summarizing import summarize
 from hor_spark.report.summary import Summary
+from hor_spark.report.text import PIPED_WIDTH
 from hor_spark.simulate.store import write_store
-from hor_spark.simulate.truth import TrueReturns
+from hor_spark.simulate.truth import Truth
 
-_FEWEST_HOUSEHOLDS = 50  # the receipts of fewer show too little
-
-
-def _section(heading: str, sentences: list[str]) -> str:
-    """Return a heading with its sentences, wrapped and indented."""
-    lines = (fill(text, 98, initial_indent="  ", subsequent_indent="    ") for text in sentences)
-    return "\n".join(["", heading, *lines])
-
-
-def _returns(source: str, summary: Summary, truth: TrueReturns | None) -> list[str]:
-    """Return a line for each return that was measured, with the true one beside it."""
-    measured = vars(summary.net).items() if summary.net and truth else ()
-    return [
-        f"{source}, {name}: {spanned(figure)}; in truth {getattr(truth, name):.2f}"
-        for name, figure in measured
-        if figure
-    ]
+_MARGIN = 0.3  # the store has no costs, so the demo assumes this share of each price as profit
 
 
 def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str:
     """Simulate the store under `folder`, fit its logs in both ways, and return what to print."""
-    store = folder / "data/demo"
-    witness_output, paper_output = folder / "out/demo", folder / "out/demo-paper"
+    store, output, paper_output = (
+        folder / own for own in ("data/demo", "out/demo", "out/demo-paper")
+    )
     # The simulation and both fits use one engine, so that the choice is announced once.
     engines = EngineOptions.parse({"engine": choose(engines, None)})
     truth = write_store(None, store, options, engines)
+    fit = {"unbought": "witness", "margin": _MARGIN, "currency": "$", "engine": engines.engine}
+    model = run("jd", None, source=store, output=output, **fit)
     paper_options = FitOptions(engine=engines.engine)
-    models = (
-        run("jd", source=store, output=witness_output, unbought="witness", engine=engines.engine),
-        run_table(
-            TablePipeline(source=visits_of(witness_output), output=paper_output, fit=paper_options)
-        ),
+    paper_model = run_table(
+        TablePipeline(source=visits_of(output), output=paper_output, fit=paper_options)
     )
-    witness_summary, paper_summary = (summarize(model.tree, model.model_id) for model in models)
-
-    returns = _returns("Clicks", witness_summary, truth.net)
-    if options.household_count >= _FEWEST_HOUSEHOLDS:
-        model = run(
-            "receipts", source=store, output=folder / "out/demo-receipts", engine=engines.engine
+    ours, papers = (summarize(own.tree, own.model_id) for own in (model, paper_model))
+    screen = brief(ours)
+    opening = (
+        f"A made-up store logged {options.clicks:,} clicks. Its logs show a discount only on what "
+        "was bought. Do its discounts pay?"
+    )
+    parts = {
+        "1. The paper's method shows what the logs cannot rule out.": [possible_effects(papers)],
+        "2. Our method finds each visit's discount in other customers' purchases.": (
+            screen.warnings if ours.ranges else _our_effects(ours)
+        ),
+        "3. The true effects are known, because the store is made up.": [
+            f"Where {segment.rule.replace(' = ', ' is ')}: {change_text(segment.risk_ratio - 1)}."
+            for segment in truth.segments
+        ],
+        f"4. The net gain, at a margin of {_MARGIN:.0%}.": [
+            *screen.reasons[:1],
+            *_true_returns(truth),
+            *screen.earnings,
+            screen.headline,
+        ],
+    }
+    lines = [fill(opening, PIPED_WIDTH)]
+    for heading, sentences in parts.items():
+        indented = (
+            fill(s, PIPED_WIDTH, initial_indent="   ", subsequent_indent="   ") for s in sentences
         )
-        returns += _returns("Receipts", summarize(model.tree, model.model_id), truth.receipts)
-    estimates = [
-        f"  {segment.rule}: {effect_text(segment.effects[0])}"
-        for segment in witness_summary.segments
+        lines += ["", heading, *indented]
+    return "\n".join([*lines, "", f"The full report is {output / 'report.html'}."])
+
+
+def _our_effects(summary: Summary) -> list[str]:
+    """Return a line for each segment, with the change in the chance of a purchase."""
+    return [
+        f"{'Where' if summary.splits else 'For'} {summary.name_of(segment.rule)}, a discount "
+        f"changes the chance of a purchase by {response_text(summary, segment.effects[0])}."
+        for segment in summary.segments
     ]
-    witness_answer, paper_answer = answer(witness_summary), answer(paper_summary)
-    true_ratios = [
-        f"  {segment.rule}: {segment.risk_ratio:.2f}, "
-        f"and {number(segment.sample_risk_ratio)} in these very visits"
-        for segment in truth.segments
-    ]
-    setting = (
-        "Products had promotions and sale days, and coupons were aimed at plus members. The "
-        f"overall risk ratio is {number(truth.risk_ratio)}."
-    )
-    sections = [
-        _section(
-            "1. The paper's robust tree, on logs that show no unbought visit's discount",
-            [*paper_answer.sureness, *paper_answer.findings[:1]],
-        ),
-        _section(
-            "2. The same logs, with each discount read off other customers' purchases",
-            [
-                *witness_answer.warnings,
-                witness_answer.headline,
-                *witness_answer.earnings,
-                *witness_answer.findings,
-                *estimates,
-                witness_answer.assumption,
-            ],
-        ),
-        _section("3. The simulated truth", [setting, *true_ratios]),
-        _section(
-            "4. Extra sales at regular prices for each 1 of markdown, ours and the true ones",
-            returns,
-        ),
-        f"\nReports: {paper_output}/report.html and {witness_output}/report.html",
-    ]
-    return "\n".join(sections)
+
+
+def _true_returns(truth: Truth) -> list[str]:
+    if not (returns := truth.net):
+        return []
+    return [f"In truth, those extra sales are ${returns.gross:.2f} and ${returns.net:.2f}."]

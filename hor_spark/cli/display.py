@@ -18,14 +18,14 @@ def print_json(content: Any) -> None:
     click.echo(as_json(content), nl=False)
 
 
-def print_model(model: "Model", output_format: str, with_method: bool = False) -> None:
+def print_model(model: "Model", output_format: str, details: bool = False) -> None:
     if output_format == "json":
         print_json(model.summary())
     elif output_format == "text":
         from hor_spark.cli import terminal
         from hor_spark.report.text import report_parts
 
-        terminal.show(report_parts(model.tree, model.model_id, with_method))
+        terminal.show(report_parts(model.tree, model.model_id, details))
     else:
         click.echo(model.to_html())
 

@@ -12,6 +12,7 @@ from hor_spark.options.base import Declared, choices, type_parts
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
+details_flag = click.option("--details", is_flag=True, help="Also print the estimates and tests.")
 audited_flag = click.option(
     "--audited", metavar="PATH", help="Audited views: user_id, item_id, viewed_at, discounted."
 )

@@ -6,18 +6,25 @@ import click
 
 from hor_spark.cli.display import check_plot_file, print_json, save_plot
 from hor_spark.cli.flags import flags, json_flag
+from hor_spark.cli.help import command
 from hor_spark.errors import InputError
 from hor_spark.model.amounts import AMOUNTS
 from hor_spark.options import FitOptions, OutputOptions, ReadOptions
 
 
-@click.command()
+@command(
+    "policy out customers.csv --budget 2000 --control-share 0.1 --output list.csv",
+    "policy out sales.csv --by product --max-discount 0.25 --output prices.csv",
+    first=("budget", "output", "by", "max_discount", "control_share"),
+)
 @click.argument("model")
 @click.argument("source", metavar="[INPUT]", required=False)
 @click.option("--budget", type=float, metavar="X", help="Most to spend on discounts and contacts.")
 @click.option("--max-discount", type=float, metavar="X", help="Deepest discount, such as 0.2.")
-@click.option("--control-share", type=float, metavar="X", help="Of the chosen rows, to hold back.")
-@click.option("--by", metavar="A,B", help="Make a price list, with one row for each of these.")
+@click.option(
+    "--control-share", type=float, metavar="X", help="Share to hold back as a control group."
+)
+@click.option("--by", metavar="A,B", help="Make a price list, with one price for each of these.")
 @click.option("--output", metavar="PATH", help="Write the price list, or INPUT with its offers.")
 @click.option("--sql", "dialect", metavar="DIALECT", help="Print the offers as SQL instead.")
 @click.option("--plot", metavar="FILE", help="Save the budget curve as PNG, SVG or PDF.")
@@ -38,7 +45,7 @@ def policy(
     table_format: str | None,
     **options: Any,
 ) -> None:
-    """Choose the offers or discounts that gain most, and write a mailing list or a price list."""
+    """Make a mailing list or a price list, within a budget."""
     from hor_spark.apply.added_columns import RequestedColumns, offers_sql
     from hor_spark.apply.policy import allocate
     from hor_spark.apply.policy_request import PolicyRequest
@@ -80,12 +87,12 @@ def policy(
         save_plot(drawn(budget_drawing(allocation)), plot)
 
 
-@click.command("plan-experiment")
+@command("plan-experiment out")
 @click.argument("model")
 @click.option("--power", type=float, default=0.8, help="Chance of settling each. [default: 0.8]")
 @json_flag
 def plan_experiment(model: str, power: float, as_json: bool) -> None:
-    """Say how many rows per arm would settle each "cannot tell"."""
+    """Say how large a test would settle each "cannot tell"."""
     from hor_spark.cli import terminal
     from hor_spark.model.records import as_plain
     from hor_spark.policy.experiments import plan_experiment

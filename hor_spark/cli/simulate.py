@@ -7,6 +7,7 @@ import click
 
 from hor_spark.cli.display import print_json
 from hor_spark.cli.flags import flags, json_flag
+from hor_spark.cli.help import command
 from hor_spark.options import EngineOptions, StoreOptions
 
 if TYPE_CHECKING:
@@ -14,12 +15,15 @@ if TYPE_CHECKING:
     from hor_spark.simulate.truth import Truth
 
 
-@click.command()
+@command(
+    "simulate --discount-per shelf --all-users --output data/store",
+    first=("output", "clicks", "discount_per", "all_users"),
+)
 @click.option("--output", required=True, metavar="DIR", help="Folder for the store.")
 @json_flag
 @flags(EngineOptions, StoreOptions)
 def simulate(output: str, as_json: bool, **store_flags: Any) -> None:
-    """Make up a store in the jd layout, with receipts, and write its truth beside it."""
+    """Make up a store's logs and receipts, and write the true answers beside them."""
     engines = EngineOptions.parse({name: store_flags.pop(name) for name in EngineOptions.names()})
     options = StoreOptions.parse(store_flags)
     from hor_spark.cli import terminal
@@ -53,8 +57,8 @@ def _truth_section(truth: "Truth", options: StoreOptions) -> "Section":
     for name, returns in {"clicks": truth.net, "receipts": truth.receipts}.items():
         if returns:
             note += (
-                f" In the {name}, each 1 of markdown adds {returns.gross:.2f} of sales gross, and "
-                f"{returns.net:.2f} net."
+                f" In the {name}, each 1 of discount adds {returns.gross:.2f} to the product's "
+                f"sales, and {returns.net:.2f} to the store's."
             )
     return Section(
         "The simulated truth",
@@ -67,13 +71,16 @@ def _truth_section(truth: "Truth", options: StoreOptions) -> "Section":
     )
 
 
-@click.command()
+@command("demo")
 @click.option("--folder", default=".", metavar="DIR", help="Where data/ and out/ go. [default: .]")
 @flags(StoreOptions, only=("clicks",))
 @flags(EngineOptions, only=("engine",))
 def demo(folder: str, clicks: str | None, engine: str | None) -> None:
-    """Simulate a store, and set the paper's range and our estimate beside the truth."""
-    options = StoreOptions.parse({"clicks": clicks, "discount_per": "shelf"})
+    """Analyse a made-up store, and compare the answer with the truth."""
+    options = StoreOptions.parse({"clicks": clicks, "discount_per": "shelf", "all_users": True})
     from hor_spark.cli.demo import run_demo
+    from hor_spark.cli.terminal import steps_only
 
-    click.echo(run_demo(Path(folder), options, EngineOptions.parse({"engine": engine})))
+    with steps_only():  # its notes would bury the story, and the report has them
+        story = run_demo(Path(folder), options, EngineOptions.parse({"engine": engine}))
+    click.echo(story)

@@ -6,10 +6,11 @@ import click
 
 from hor_spark.cli.display import print_json
 from hor_spark.cli.flags import json_flag
+from hor_spark.cli.help import command
 from hor_spark.options import PeriodOptions
 
 
-@click.command()
+@command("status out --date 2026-03-01")
 @click.argument("output")
 @click.option("--date", metavar="DATE", help="The night to ask about. By default the latest run.")
 @click.option(

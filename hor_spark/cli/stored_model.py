@@ -6,12 +6,13 @@ import click
 
 from hor_spark.cli.display import check_plot_file, print_json, print_model, save_plot
 from hor_spark.cli.flags import flags, json_flag
+from hor_spark.cli.help import command
 from hor_spark.errors import InputError
 from hor_spark.options import FitOptions, OutputOptions, ReadOptions
 from hor_spark.progress import log
 
 
-@click.command()
+@command("score out customers.csv --actions --output scores.csv", first=("output", "actions"))
 @click.argument("model")
 @click.argument("source", metavar="INPUT")
 @click.option("--output", required=True, metavar="PATH", help="Parquet, .csv or table:NAME.")
@@ -32,7 +33,7 @@ def score(
     table_format: str | None,
     **read_flags: Any,
 ) -> None:
-    """Write INPUT with each row's hor_segment and hor_effect."""
+    """Copy INPUT, and add each record's segment and effect."""
     from hor_spark.apply.added_columns import RequestedColumns
     from hor_spark.cli.scores import write_scores
     from hor_spark.results import load
@@ -41,14 +42,14 @@ def score(
     write_scores(load(model).tree, source, output, wanted, options, engine, table_format)
 
 
-@click.command()
+@command("evaluate out next-month.csv --plot ranking.png", first=("plot",))
 @click.argument("model")
 @click.argument("source", metavar="INPUT")
 @click.option("--plot", metavar="FILE", help="Save the Qini curve as PNG, SVG or PDF.")
 @json_flag
 @flags(FitOptions, only=FitOptions.OF_THE_DATA)
 def evaluate(model: str, source: str, plot: str | None, as_json: bool, **options: Any) -> None:
-    """Check a model on new data: drift, Qini curve and policy value. Options are the fit's."""
+    """Check whether a model still holds on new data. Options default to the model's."""
     from hor_spark.cli import terminal
     from hor_spark.report.evaluation import read_evaluation
     from hor_spark.report.text import evaluation_parts
@@ -64,7 +65,7 @@ def evaluate(model: str, source: str, plot: str | None, as_json: bool, **options
         save_plot(evaluation.plot(), plot)
 
 
-@click.command("plan-audit")
+@command("plan-audit out --ratio 2 --output to-look-up.csv")
 @click.argument("model")
 @click.argument("source", metavar="[INPUT]", required=False)
 @click.option("--ratio", type=float, required=True, help="The factor between odds ratios to find.")
@@ -83,7 +84,7 @@ def plan_audit(
     seed: int,
     as_json: bool,
 ) -> None:
-    """Say how many unbought views to audit, and draw them. A run's folder has its own INPUT."""
+    """Pick visits whose discount to look up. A run's folder needs no INPUT."""
     from hor_spark.cli import terminal
     from hor_spark.io.storage import runs
     from hor_spark.model.records import as_plain
@@ -108,7 +109,7 @@ def plan_audit(
         source = source or runs.visits_of(model)
         require_outside([source], output, are_files=True)
         write_new_csv(draw_audit(tree, source, rows, seed), output)
-        log.info("Wrote %s rows to look up to %s", f"{rows:,}", output)
+        log.info("Wrote %s visits to look up to %s", f"{rows:,}", output)
     elif source or rows is not None:
         raise InputError("INPUT and --rows are for drawing a sample: give --output too.")
     if as_json:
@@ -117,18 +118,18 @@ def plan_audit(
         terminal.show(section_parts(plans_section(plans))[1:])
 
 
-@click.command()
+@command("show out --format sql --column hor_action")
 @click.argument("model")
 @click.option(
     "--format", "output_format", type=click.Choice(["text", "json", "sql", "html"]), default="text"
 )
 @click.option("--dialect", metavar="spark|postgresql|duckdb", help="Of the SQL. [default: spark]")
 @click.option("--column", metavar="NAME", help="That the SQL gives. [default: hor_segment]")
-@click.option("--method", is_flag=True, help="Add the part on method to the text.")
+@click.option("--details", "--method", is_flag=True, help="Also print the estimates and tests.")
 def show(
-    model: str, output_format: str, dialect: str | None, column: str | None, method: bool
+    model: str, output_format: str, dialect: str | None, column: str | None, details: bool
 ) -> None:
-    """Print a stored model."""
+    """Print a stored model as text, JSON, SQL or HTML."""
     from hor_spark.results import load
 
     if (dialect or column) and output_format != "sql":
@@ -136,4 +137,4 @@ def show(
     if output_format == "sql":
         click.echo(load(model).to_sql(dialect or "spark", column or "hor_segment"))
     else:
-        print_model(load(model), output_format, method)
+        print_model(load(model), output_format, details)

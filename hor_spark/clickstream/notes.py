@@ -25,10 +25,10 @@ def notes(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> tuple
 
 def _on_rules(mapping: LogMapping, options: SessionOptions, funnel: Funnel) -> Iterator[str]:
     """Yield notes on what the rules left out or inferred."""
-    if mapping.users and mapping.users.listed_only:
+    if unlisted := funnel.visits.removed.get("unlisted_user"):
         yield (
             "Results describe the users in the user table only; "
-            f"{funnel.visits.removed['unlisted_user']:,} visits of others were left out."
+            f"{unlisted:,} visits of others were left out."
         )
     if mapping.currency and funnel.views:
         others, unstated = (funnel.views.removed.get(reason, 0) for reason in _NOT_IN_CURRENCY)

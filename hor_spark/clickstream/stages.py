@@ -70,7 +70,7 @@ def sessionized(
         def from_views(from_scratch: bool) -> _Made:
             first = FirstStage(sources, mapping, options, period, store, reads_once=from_scratch)
             days = first.run(from_scratch or dates.rebuild)
-            with step(_SECOND_STAGE):
+            with step(_SECOND_STAGE, done=0.7):
                 second = SecondStage(
                     database, days, side_tables, sources.view_columns, mapping, options, period
                 )
@@ -90,7 +90,7 @@ def sessionized(
         except UnbalancedError as error:
             log.warning("%s Stored days or logs have changed, so all days are redone.", error)
             made = both_stages(from_scratch=True)
-        with step(_SECOND_STAGE):
+        with step(_SECOND_STAGE, done=0.8):
             visits = public_columns(made.visits, mapping, sources.features, options.time_zone)
             if sources.untyped and mapping.views:
                 uses = dict.fromkeys(sources.untyped, Use.VALUE)

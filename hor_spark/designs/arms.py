@@ -15,7 +15,7 @@ _MOST_DEPTHS = 10  # so many fractions, with a 0 among them, are taken for depth
 _MANY_NUMBERS = 6  # a treatment with this many numeric values is probably a dose, not arms
 FOR_NUMBERS = (
     "For one estimate over all its values, set effect='elasticity' if it is a price, or "
-    "effect='slope' if it is a depth or an amount."
+    "effect='slope' if it is a discount or a dose."
 )
 
 Pairs = Counter[tuple[Label, int]]  # row counts by (treatment label, outcome as 0 or 1)

@@ -57,7 +57,7 @@ class Witness(WithInstrument):
     def with_instrument(self, problem: Problem, marks: Marks | None) -> PackedRows:
         rows, options = problem.rows, problem.options
         blocks, reach = rows.all.blocks, round(options.witness_hours * DAY / 24)
-        with step("Finding witnesses"):
+        with step("Finding each visit's discount in other purchases"):
             calendar = store_calendar(blocks, rows.total)
             ranges, seed = ranges_for(rows.total), options.seed
             blocks.regroup(Witnessing(ranges, reach, calendar, seed, marks, problem.near_changes))

@@ -16,7 +16,8 @@ from hor_spark.errors import InputError
 from hor_spark.model.diagnostics import CORRECTED, Diagnostic, Diagnostics
 from hor_spark.model.reports import InstrumentReport, Reports
 from hor_spark.model.roles import recorded_roles
-from hor_spark.report.wording import announce, weak_instrument
+from hor_spark.report.note_wording import weak_instrument
+from hor_spark.report.wording import announce
 
 Result = TypeVar("Result")
 
@@ -68,7 +69,7 @@ def checked_encoding(
 def _without_instrument(attempt: Attempt, weak: WeakInstrument) -> Attempt:
     """Return the try with ranges that follows one whose instrument was too weak."""
     design, strength, coverage = str(attempt.options.unbought), weak.strength, weak.coverage
-    reason = weak_instrument(design, strength, coverage)
+    reason = weak_instrument(design, coverage)
     values = {"design": design, "strength": strength, "coverage": coverage}
     report = InstrumentReport(usable=False, strength=strength, coverage=coverage, reason=reason)
     return Attempt(

@@ -23,7 +23,7 @@ from hor_spark.model.privacy import shareable_word
 from hor_spark.model.scope import MOST_POOLED, ValuesMet, digests
 from hor_spark.model.values import WIDEST, Kind
 from hor_spark.options import FitOptions
-from hor_spark.report.wording import USELESS_BECAUSE
+from hor_spark.report.note_wording import USELESS_BECAUSE
 
 _MOST_RARE_ROWS = (
     0.02  # the largest share of rows that a confounder may have in its pooled rare bin

@@ -91,7 +91,7 @@ def as_forest(root: FittedModel, growing: GrowingTrees, estimator: Estimator) ->
     forest = replace(forest, bias_factors=_bias_factors(forest, ensemble_of(forest), bins))
     if not valuation:
         return forest
-    with step("Valuing the forest's rows"):
+    with step("Valuing the forest's advice"):
         of_gains = _bias_factors(forest, money_ensemble_of(forest), bins)
         forest = replace(forest, money=replace(forest.row_money(), bias_factors=of_gains))
         return with_bands(forest, estimator, bins)

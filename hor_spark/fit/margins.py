@@ -8,11 +8,12 @@ from hor_spark.engine.block import Block
 from hor_spark.estimation.estimator import Estimator
 from hor_spark.estimation.money.row_amounts import row_values
 from hor_spark.model.amounts import columns_of
-from hor_spark.model.conditions import rule_text, with_short_cuts
+from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.tree import FittedModel
 from hor_spark.policy.decisions import decision_for
 from hor_spark.policy.returns import returns_of
 from hor_spark.progress import step
+from hor_spark.report.plain_rules import plain_rule
 from hor_spark.stats import cells as tables
 from hor_spark.stats.cells import Array, divide
 from hor_spark.stats.equation import Z_95, Equation
@@ -108,7 +109,7 @@ def note_mixed_margins(tree: FittedModel, growing: GrowingTrees, estimator: Esti
         paying = float(bought[:-1][low > _BREAK_EVENS].sum() / bought.sum())
         if max(min(losing, 1 - losing) * (paying > 0), min(paying, 1 - paying)) >= _NOTABLE_SHARE:
             path = dict(shown.walk())[index]
-            segment = rule_text(shown, path, short=True) if path else None
+            segment = plain_rule(shown, path) if path else None
             hints.append({"segment": segment, "paying": paying, "losing": losing})
     for hint in hints[:_MOST_HINTS]:
         estimator.diagnostics.add("margins_differ", **hint)

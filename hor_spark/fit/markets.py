@@ -4,6 +4,7 @@ A visit's siblings are valued with the visit: see `estimation/money/siblings.py`
 table need a measurement of their own, whose returns then replace the nodes' gross gains.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,7 +20,7 @@ from hor_spark.engine.block import Block
 from hor_spark.estimation.depth.bands import Bands, scaled_dose
 from hor_spark.estimation.estimator import Estimator
 from hor_spark.estimation.inference import Estimates
-from hor_spark.estimation.market.panel import PanelColumns, panel_returns
+from hor_spark.estimation.market.panel import PanelColumns, panel_returns, periods_of
 from hor_spark.estimation.market.receipt_splits import split_by_net_return
 from hor_spark.estimation.market.receipts import open_receipts
 from hor_spark.estimation.market.row_sales import as_priced, is_discount, with_dose_money
@@ -35,7 +36,7 @@ from hor_spark.io.tables.opening import Data, is_path, open_source
 from hor_spark.model.amounts import DOSE_AMOUNTS, pricing_under
 from hor_spark.model.estimates import ArmEffect, MarketReturns
 from hor_spark.model.funnel import Receipts
-from hor_spark.model.reports import Market
+from hor_spark.model.reports import Duration, Market
 from hor_spark.model.roles import WEEKLY_FOLDER
 from hor_spark.model.values import parts_of
 from hor_spark.options import FitOptions
@@ -90,7 +91,7 @@ def with_markets_of_doses(rows: PackedRows, options: FitOptions) -> PackedRows:
     assert options.estimand.dose
     levels = partial(scaled_dose, -1.0 if options.estimand.dose.of_price else 1.0)
     pricing = pricing_under(DOSE_AMOUNTS, rows.arms)
-    with step("Adding up the markets"):
+    with step("Adding up competing products"):
         priced = with_sibling_purchases(with_dose_money(rows, options, levels), pricing, False)
     return replace(rows, dose_money=priced.money)
 
@@ -163,7 +164,7 @@ class Markets:
     def _measured(self, growing: GrowingTrees) -> ReturnsByNode | None:
         leaves = [leaf.id for leaf in growing.leaves(0)]
         if self.panel:
-            with step("Adding up the markets"):
+            with step("Adding up competing products"):
                 return self._of_panel(self.panel, growing, list(dict.fromkeys([ALL_ROWS, *leaves])))
         if self.estimator.rows.dose_money:
             with step("Counting money"):
@@ -185,7 +186,10 @@ class Markets:
         pricing = pricing_under(vars(options), rows.arms)
         if bands:  # the treatment has no arms, so every row pays its own price
             pricing = replace(pricing, paid=pricing.paid[[1, 1]])
-        return panel_returns(rows, panel, pricing, arm_of, growing.router(), nodes, has_markdown)
+        periods, router = periods_of(rows), growing.router()
+        market = Market(panel.market, "periods", _duration(panel, periods))
+        estimator.diagnostics.report(market=market)
+        return panel_returns(rows, panel, pricing, arm_of, router, nodes, has_markdown, periods)
 
     def _of_hidden_doses(self, growing: GrowingTrees, leaves: list[int]) -> ReturnsByNode:
         """Value the discounts as one arm, whatever their depth."""
@@ -202,6 +206,18 @@ class Markets:
             given = markdown_given(valuation.equation, valued.cells[node]) if is_money else None
             returns[node] = [returns_in(means, pricing, 0, given) if means else None]
         return returns
+
+
+def _duration(panel: PanelColumns, periods: Array) -> Duration | None:
+    """Return the time that the periods cover, without any gaps between them."""
+    if len(periods) < 2:
+        return None
+    if not panel.counts_days:
+        name = panel.period or ""
+        if names.is_named(name, "week|wk"):
+            return Duration(len(periods), "week")
+        return Duration(len(periods), "month" if names.is_named(name, "month") else "period")
+    return Duration(math.ceil(len(periods) * np.median(np.diff(periods))), "day")
 
 
 def _arm(arms: int, block: Block) -> Array:

@@ -42,7 +42,7 @@ def unseen_rows(estimator: Estimator) -> tuple[RowCounter, Bags | None]:
     return rows.searching(), Bags(rows.searching().part.name, seed=rows.seed)
 
 
-@step("Checking the ranking out of bag")
+@step("Checking the forest's ranking")
 def check_ranking(forest: Forest, estimator: Estimator) -> None:
     """Test, for each treated arm, whether rows ranked higher have a larger effect. Report it."""
     ensemble = ensemble_of(forest)

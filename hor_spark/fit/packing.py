@@ -104,7 +104,7 @@ def stage(
     roles = counted_columns(options, encoding.attempt.repairs)
     market = panel.market if panel else options.market * encoding.has_market
     stager = RowStager(encoding.coding, roles, binned, to_sketch, key, readers, market)
-    with step("Reading and packing rows"):
+    with step("Reading the data"):
         blocks, sketches = source.stage(stager.columns, stager)
     try:
         _check_gaps(stager.roles, sketches, diagnostics)

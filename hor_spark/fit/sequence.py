@@ -221,7 +221,7 @@ def learn_nuisances(staged: Staged, rows: PackedRows, with_money: bool) -> Estim
         origin = encoding.coding.origin
         rows = with_row_amounts(rows, options, origin, design.hides_treatments, diagnostics)
     if rows.money and encoding.has_market:
-        with step("Adding up the markets"):
+        with step("Adding up competing products"):
             pricing = pricing_under(vars(options), rows.arms)
             rows = with_sibling_purchases(rows, pricing, options.estimand.is_money)
         diagnostics.report(market=Market(options.market))

@@ -8,7 +8,6 @@ from itertools import pairwise
 from hor_spark.model.bins import MISSING_BIN, POOL_BIN, Feature
 from hor_spark.model.tree import FittedModel, Path, Split
 
-_MOST_NAMED = 8  # categories that a short label lists before it says "and 5 more"
 _SHORT_ENOUGH = 4  # a cut with at most this many significant digits is shown as it is
 
 
@@ -40,6 +39,11 @@ class Condition:
         return MISSING_BIN in self.bins
 
     @property
+    def names_missing(self) -> bool:
+        """Whether it takes missing values, and the node that was split had some."""
+        return self.takes_missing and MISSING_BIN in self.seen
+
+    @property
     def present(self) -> list[int]:
         """The bins that satisfy the condition, in order, without the bin of missing values."""
         return sorted(self.bins - {MISSING_BIN})
@@ -53,19 +57,18 @@ class Condition:
         """Return the names of the categories in `bins`. The pool and the missing bin have none."""
         return [self.feature.categories[b - 2] for b in sorted(bins) if b > POOL_BIN]
 
-    def text(self, short: bool = False, alone: bool = False) -> str:
+    def text(self, alone: bool = False) -> str:
         """Return the condition in words, such as "age > 39 or missing".
 
-        `short` abbreviates a long list of categories. A text with "or missing" is put in brackets,
-        unless the condition stands `alone` in its rule.
+        A text with "or missing" is put in brackets, unless the condition stands `alone`.
         """
         name = self.feature.name
         if self.bins & self.seen == {MISSING_BIN}:
             return f"{name} is missing"
-        values = self._ordered_text() if self.feature.ordered else self._categories_text(short)
+        values = self._ordered_text() if self.feature.ordered else self._categories_text()
         if values is None:
             return f"{name} is not missing"
-        if not (self.takes_missing and MISSING_BIN in self.seen):
+        if not self.names_missing:
             return values
         return f"{values} or missing" if alone else f"({values} or missing)"
 
@@ -76,7 +79,8 @@ class Condition:
             return f"{low} < {name} <= {high}"
         return f"{name} > {low}" if low else f"{name} <= {high}" if high else None
 
-    def _categories_text(self, short: bool) -> str | None:
+    def named_categories(self) -> tuple[list[str], bool]:
+        """Return the categories that a rule names, and whether it names those that it excludes."""
         inside, outside = (
             self.categories(self.bins & self.seen),
             self.categories(self.seen - self.bins),
@@ -84,14 +88,15 @@ class Condition:
         pooled = POOL_BIN in self.bins & self.seen
         # The side that takes unseen categories is named by what it leaves out, if that is shorter.
         negated = pooled or (POOL_BIN in self.bins and 0 < len(outside) < len(inside))
-        names = outside if negated else inside
+        return outside if negated else inside, negated
+
+    def _categories_text(self) -> str | None:
+        names, negated = self.named_categories()
         if not names:
             return None
         if len(names) == 1:
             return f"{self.feature.name} {'!=' if negated else '='} {_quoted(names[0])}"
-        shown = [_quoted(name) for name in names]
-        if short and len(shown) > _MOST_NAMED:
-            shown[_MOST_NAMED:] = [f"and {len(shown) - _MOST_NAMED} more"]
+        shown = map(_quoted, names)
         return f"{self.feature.name} {'not in' if negated else 'in'} {{{', '.join(shown)}}}"
 
 
@@ -130,16 +135,18 @@ def _shortened(feature: Feature) -> Feature:
     return replace(feature, cuts=tuple(cuts))
 
 
-def rule_text(model: FittedModel, path: Path, short: bool = False) -> str:
-    """Return the rule for the node at the end of `path`, such as "age > 39 and city = Oslo".
-
-    Conditions on the same feature are merged into one. The root's rule is "everybody".
-    """
+def conditions_on(model: FittedModel, path: Path) -> list[Condition]:
+    """Return the conditions that lead to the end of `path`, merged into one for each feature."""
     by_feature: dict[str, Condition] = {}
     for split, left in path:
         condition = Condition.of(model, split, left)
         if earlier := by_feature.get(split.feature):
             condition = replace(earlier, bins=earlier.bins & condition.bins)
         by_feature[split.feature] = condition
-    texts = [condition.text(short, len(by_feature) == 1) for condition in by_feature.values()]
-    return " and ".join(texts) or "everybody"
+    return list(by_feature.values())
+
+
+def rule_text(model: FittedModel, path: Path) -> str:
+    """Return a node's rule, such as "age > 39 and city = Oslo". The root's is "everybody"."""
+    conditions = conditions_on(model, path)
+    return " and ".join(own.text(len(conditions) == 1) for own in conditions) or "everybody"

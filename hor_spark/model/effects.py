@@ -107,7 +107,7 @@ DIFFERENCE = Effect(
 )
 PROFIT_PER_ROW = Effect(
     name="profit",
-    label="gain per row",
+    label="average gain",
     equation="tables.differences.Profit",
     numeric_outcome=True,
     is_money=True,

@@ -92,6 +92,7 @@ class Receipts:
     user_features: tuple[str, ...]
     item_features: tuple[str, ...]
     weekly_rows: int
+    sales: float | None = optional()  # what the whole weeks after the opening paid
     is_before_discount: bool = False  # the amount that is mapped as paid proved to be so
     share_from_anonymous: float = 0.0  # of a promotion's extra purchases, where that is clear
 
@@ -114,6 +115,7 @@ class Funnel:
     receipts: Receipts | None = optional()  # in place of views
     unreadable_times: dict[str, str]  # an example from each log that has any
     period: Dates | None = optional()
+    days: int | None = optional()  # of the period, on which the logs have views
     thin_days: dict[str, list[str]] | None = optional()  # by log
     missing_on_date: list[str] | None = optional()  # the logs without rows on the period's date
     poor_joins: list[PoorJoin] | None = optional()

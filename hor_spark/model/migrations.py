@@ -25,7 +25,7 @@ MODEL_VERSION = 5
 # What a fit did before it had these options. These are no defaults, which may change.
 _OPTIONS_ONCE_ABSENT: Plain = {
     **dict.fromkeys(("exposure", "quantity", "contact_cost", "instrument", "depth")),
-    **dict.fromkeys(("user", "item", "time", "day_zone", "store")),
+    **dict.fromkeys(("user", "item", "time", "day_zone", "store", "setting")),
     "witness_hours": 72.0,
     "within": [],
     "market": [],

@@ -268,6 +268,16 @@ class Money:
     has_unit_cost: bool
     filled_in: dict[str, int]  # the number of rows, by the name of the option that they lack
     markdown: float | None = optional()  # what the discounts that were given took off, in all
+    markdown_by_segment: tuple[float, ...] | None = optional()
+    sales: float | None = optional()  # what all purchases paid
+
+
+@dataclass(frozen=True)
+class Duration:
+    """A length of time, such as 121 weeks."""
+
+    count: int
+    unit: Literal["day", "week", "month", "period"]
 
 
 @dataclass(frozen=True)
@@ -277,6 +287,7 @@ class Market:
     columns: tuple[str, ...]  # empty for the user's day; for receipts, any category
     # How returns were measured, unless each row was valued together with its siblings.
     method: Literal["receipts", "periods", "depths"] | None = optional()
+    period: Duration | None = optional()  # that a table of products by period covers
 
 
 @dataclass(frozen=True)

@@ -126,22 +126,24 @@ class FitOptions(WithPreset, ReadOptions):
 
     treatment: str | None = option(
         None,
-        "Treatment column: yes/no, or arms. For a slope it is a number, and for an elasticity the "
-        "price offered.",
+        "The column that says who got what: yes/no, or the names of the offers. For an "
+        "elasticity it is the price, and for a slope any number.",
     )
     probabilities: bool = option(
         False, "The treatment is each row's logged probability of having been treated."
     )
     outcome: str | None = option(
-        None, "Outcome column: yes/no; any number for a difference; events or units for a rate."
+        None, "The column with the result: yes/no, an amount such as spend, or the units sold."
     )
     exposure: str | None = option(
         None, "Column with a row's time at risk, or its traffic. The outcome counts per unit of it."
     )
     features: Names | None = option(
-        None, "Columns to split on, or 'all' for every other usable one.", max_length=MAX_FEATURES
+        None,
+        "The columns that may define segments, or 'all' for every usable one.",
+        max_length=MAX_FEATURES,
     )
-    control: str | None = option(None, "The arm that the others are compared with.")
+    control: str | None = option(None, "The treatment's value that stands for no offer.")
     id: Names = option((), "Columns that identify a row. Random choices hash them.")
     count: str | None = option(None, "Column with the number of rows that each row stands for.")
     weight: str | None = option(None, "Column with inverse-propensity or sampling weights.")
@@ -185,6 +187,11 @@ class FitOptions(WithPreset, ReadOptions):
     )
     currency: str | None = option(
         None, "The sign or code, such as $ or EUR, that reports put with money.", max_length=12
+    )
+    setting: Literal["shelf", "campaign", "trial", "experiment"] | None = option(
+        None,
+        "Whether reports speak of discounts and products, offers and customers, treatment and "
+        "patients, or treatment and participants. By default the data decides.",
     )
     goal: Literal["higher", "lower"] = option(
         "higher", "Whether more of the outcome is better, or less, as of a harm."

@@ -84,6 +84,9 @@ class StoreOptions(Declared):
         ge=0,
         le=2,
     )
+    all_users: bool = option(
+        False, "List every user in the user file. Otherwise it lists buyers only, as JD.com's does."
+    )
     households: int | None = option(
         None,
         "Households whose year of receipts is written too; 0 for none. By default one for 2,000 "

@@ -85,6 +85,7 @@ class Allocation:
     notes: tuple[str, ...]
     control_rows: int | None = optional()  # chosen for an offer, and held back at random
     currency: str | None = optional()
+    units: str | None = optional()  # what its report calls the rows, such as "customers"
 
 
 class PolicyGroups(NamedTuple):

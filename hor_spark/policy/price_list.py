@@ -8,14 +8,14 @@ from hor_spark.policy.depth_curves import GROSS_ONLY, NO_ESTIMATE, OUT_OF_SCOPE,
 from hor_spark.stats.cells import Array, divide
 
 _NO_ADVICE: dict[str | None, str] = {
-    None: "its rows show no discount within the limit",
-    NO_SALES: "it sold nothing in these rows",
+    None: "it was never sold at a discount within the limit",
+    NO_SALES: "it sold nothing in this table",
     NO_PRICE: "its regular price is missing",
     NO_COST: "its cost is missing",
-    NO_NAME: "these rows name no product",
-    NO_ESTIMATE: "its segment shows too few depths",
+    NO_NAME: "these records name no product",
+    NO_ESTIMATE: "its segment had too few different prices",
     REGULAR_UNSEEN: "its segment hardly ever sold at the regular price",
-    OUT_OF_SCOPE: "the fit met no rows like these",
+    OUT_OF_SCOPE: "the model has seen nothing like it",
     **dict.fromkeys(GROSS_ONLY, "what other products would lose is not known"),
 }
 
@@ -61,7 +61,5 @@ def _advice(groups: DepthGroups, is_discounted: Array, is_sure: Array, is_contro
         "keep the price: cannot tell whether a discount pays": may_pay & groups.allowed.any(axis=1),
         "keep the price: a discount loses": ~may_pay & seen.any(axis=1),
     }
-    withheld = [
-        f"no advice: {_NO_ADVICE.get(own, f'the check {own} withholds it')}" for own in reasons
-    ]
+    withheld = [f"no advice: {_NO_ADVICE.get(own, f'see the check {own}')}" for own in reasons]
     return np.select(list(cases.values()), list(map(np.array, cases)), np.array(withheld))

@@ -115,6 +115,14 @@ def steps_of(model: FittedModel, node: Node, arm: str) -> Steps | None:
     )
 
 
+def markdown_in(model: FittedModel, segment: int) -> float | None:
+    """Return what the discounts that were given took off in one segment, if that is known."""
+    effect, money = model.nodes[list(model.segment_ids())[segment]].effects[0], model.reports.money
+    if effect.returns or model.is_netted_by_returns:
+        return effect.returns.markdown if effect.returns else None
+    return money.markdown_by_segment[segment] if money and money.markdown_by_segment else None
+
+
 def siblings_loss(model: FittedModel, node: Node, sales: Array) -> tuple[Array, Array]:
     """Return what other products earn less, and its 95% margin, where a dose multiplies `sales`.
 

@@ -1,8 +1,7 @@
-"""The report's sentences for a numeric treatment (a dose): what its slope means, and the advice."""
+"""The report's sentences for a numeric treatment (a dose): its best depth, and its slope."""
 
-from hor_spark.model.effects import DoseScale
-from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, OUTCOME, PROFIT, TREAT
-from hor_spark.report.formatting import spanned
+from hor_spark.policy.actions import TREAT
+from hor_spark.report.formatting import change_text
 from hor_spark.report.summary import Group, Summary
 
 _MOST_NAMED = 4  # more segments than that are left to the table
@@ -11,11 +10,6 @@ _MOST_NAMED = 4  # more segments than that are left to the table
 def depth_text(depth: float, is_share: bool = True) -> str:
     """Return a discount as a whole percentage, or with `is_share` false a dose as a number."""
     return f"{round(depth, 2) + 0.0:.0%}" if is_share else f"{depth:.6g}"
-
-
-def gain_text(gain: float) -> str:
-    """Return a relative change as a signed, whole percentage, such as "+12%"."""
-    return f"{round(gain, 2) + 0.0:+.0%}"
 
 
 def _where(groups: list[Group], summary: Summary, even_if_all: bool = False) -> str:
@@ -43,10 +37,10 @@ def meaning(summary: Summary) -> list[str]:
     ):
         sentences = [
             f"That is the rate's factor for one more unit of {summary.treatment}, and 0.1 more "
-            f"changes the rate by {gain_text(max(estimate, 0) ** 0.1 - 1)}."
+            f"changes the rate by {change_text(max(estimate, 0) ** 0.1 - 1)}."
         ]
     if scale.of_price:
-        change = gain_text(0.9 ** max(estimate, -100) - 1)
+        change = change_text(0.9 ** max(estimate, -100) - 1)
         sentences = [f"On that curve, a price 10% lower changes sales by {change}."]
     misfits = [
         group
@@ -56,45 +50,13 @@ def meaning(summary: Summary) -> list[str]:
     if misfits:
         where = _where(misfits, summary, even_if_all=True)
         sentences.append(
-            f"The bands of depth disagree with the curve{where}, so the {summary.scale.label} is "
-            "only an average over the depths seen. Read the bands."
+            f"Sales do not follow one smooth curve{where}, so the {summary.scale.label} is only an "
+            "average. The table “The response by depth” shows each size of discount."
         )
     return sentences
 
 
-def advice(summary: Summary, scale: DoseScale) -> str:
-    """Return the headline for a dose: in which segments a deeper discount or a larger dose pays."""
-    basis, groups = summary.decision.basis, summary.groups
-    more = "a lower price" if scale.of_price else f"raising {summary.treatment}"
-    if basis == PROFIT:
-        more = "a deeper discount"
-    verdicts = {
-        TREAT: f"{more} pays",
-        DO_NOT_TREAT: f"{more} does not pay",
-        CANNOT_TELL: f"the data cannot tell whether {more} pays",
-    }
-    if basis == OUTCOME:
-        wanted, other = ("lowers", "raises") if summary.goal == "lower" else ("raises", "lowers")
-        verdicts = {
-            TREAT: f"{more} {wanted} it",
-            DO_NOT_TREAT: f"{more} {other} it",
-            CANNOT_TELL: f"the data cannot tell what {more} does",
-        }
-    clauses = []
-    for action, verdict in verdicts.items():
-        if with_action := [group for group in groups if group.decision.action == action]:
-            clauses.append(verdict + _where(with_action, summary))
-    aim = f"For {summary.outcome if basis == OUTCOME else basis}"
-    aim = f"To lower {summary.outcome}" if summary.goal == "lower" else aim
-    if summary.forest:
-        aim += ", over all rows"
-    best_depths = list(filter(None, (_best_depth(group, len(groups) > 1) for group in groups)))
-    return " ".join(
-        [f"{aim}: {'; '.join(clauses)}.", *best_depths[:_MOST_NAMED], *_on_margins(summary)]
-    )
-
-
-def _on_margins(summary: Summary) -> list[str]:
+def on_margins(summary: Summary) -> list[str]:
     """Return warnings of segments that sell below cost, or whose margins vary with the discount."""
     losing, mixed = [], []
     for group in summary.groups:
@@ -111,35 +73,40 @@ def _on_margins(summary: Summary) -> list[str]:
         sentences.append(f"The cost is above the usual price{_where(losing, summary)}.")
     if mixed:
         sentences.append(
-            f"Other margins sell at other depths{_where(mixed, summary)}, which widens the "
-            "interval of the profit. The margin as a feature may part them."
+            f"Products on deep and on shallow discounts had different margins"
+            f"{_where(mixed, summary)}, which makes the profit less sure. Add the margin as a "
+            "feature to separate them."
         )
     return sentences
 
 
-def _best_depth(group: Group, among_others: bool) -> str:
-    """Return a sentence on the group's most profitable discount, or "" if none clearly gains.
+def best_depths(summary: Summary) -> list[str]:
+    """Return a sentence for each group whose most profitable price clearly gains."""
+    return list(filter(None, (_best_depth(summary, g) for g in summary.groups)))[:_MOST_NAMED]
 
-    With `among_others`, the sentence names its segment.
-    """
+
+def _best_depth(summary: Summary, group: Group) -> str:
     best = group.decision.best_depth
     gain = group.decision.profit_gain
     response = group.effects[0].response
-    if not (best and gain and response) or best.estimate is None:
+    if not (best and gain and response) or best.estimate is None or gain.estimate is None:
         return ""
     usual_depth = next(band.depth for band in response.bands if band.is_reference)
+    offer = f"{depth_text(best.estimate)} off"
     if best.estimate < usual_depth and (gain.ci_low or 0) > 0:
-        offer = f"a price {depth_text(-best.estimate)} above the regular one"
-        offer = offer if best.estimate < 0 else f"{depth_text(best.estimate)} off"
-        edge = ", the highest price that the data holds" * (
-            best.estimate <= response.bands[0].depth
-        )
+        if best.estimate < 0:
+            offer = f"{depth_text(-best.estimate)} above the regular price"
+        edge = " (the highest price in the data)" * (best.estimate <= response.bands[0].depth)
     elif group.decision.action == TREAT:
-        offer = f"{depth_text(best.estimate)} off"
-        edge = ", the deepest that the data holds" * (best.estimate >= response.bands[-1].depth)
+        edge = " (the largest discount in the data)" * (best.estimate >= response.bands[-1].depth)
     else:
         return ""
-    sentence = f"{offer} earns most{edge}: {spanned(gain, gain_text)} in profit."
+    rule = summary.in_words(group.rule)
+    opening = f"Where {rule}, the" if rule else "The"
+    ends = ""
+    if gain.ci_low is not None and gain.ci_high is not None:
+        ends = f" ({change_text(gain.ci_low)} to {change_text(gain.ci_high)})"
     return (
-        f"In segment {group.id}, {sentence}" if among_others else sentence[0].upper() + sentence[1:]
+        f"{opening} best price is {offer}{edge}, which changes profit by "
+        f"{change_text(gain.estimate)}{ends}."
     )

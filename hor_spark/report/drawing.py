@@ -49,21 +49,27 @@ def label(text: str, most: int = 48) -> str:
 def label_lines(axes: "Axes", labels: Sequence[str], most: int = _MOST_LINES) -> None:
     """Size the plot for one line per label, up to `most`, and write each label above its line."""
     shown = labels[:most]
-    axes.figure.set_size_inches(WIDTH, 0.7 + 0.36 * len(shown))  # type: ignore[union-attr]
-    background = {"facecolor": "white", "edgecolor": "none", "pad": 0.5, "alpha": 0.85}
+    axes.figure.set_size_inches(WIDTH, 0.7 + 0.38 * len(shown))  # type: ignore[union-attr]
     for position, text in enumerate(shown):
         annotation = axes.text(
-            0,
-            position - 0.25,
-            label(text, 64),
-            transform=axes.get_yaxis_transform(),
-            bbox=background,
+            0, position - 0.27, label(text, 64), transform=axes.get_yaxis_transform()
         )
         annotation.set_in_layout(False)
     axes.set(yticks=[], ylim=(len(shown) - 0.6, -0.7))
     axes.spines["left"].set_visible(False)
     if len(labels) > len(shown):
         axes.set_title(f"the first {len(shown)} of {len(labels):,}", loc="right", fontsize=9)
+
+
+def mark_lines(axes: "Axes", mark: float, lines: int) -> None:
+    """Draw a reference line at `mark` in pieces, one for each line, so that it meets no label."""
+    for position in range(lines):
+        axes.plot([mark] * 2, [position - 0.14, position + 0.24], ":", color=INK, linewidth=1)
+
+
+def legend_below(axes: "Axes") -> None:
+    """Put the legend under the plot, where it covers no line."""
+    axes.figure.legend(loc="outside lower center", ncols=2, fontsize=8)
 
 
 def draw_bars(sizes: Mapping[str, float], axes: "Axes") -> None:
@@ -79,7 +85,7 @@ def draw_spans(
     is_ratio: bool = False,
     most: int = _MOST_LINES,
 ) -> None:
-    """Draw each span's estimate and interval on a line of its own, and a dashed line at `mark`.
+    """Draw each span's estimate and interval on a line of its own, and a dotted line at `mark`.
 
     With `is_ratio` the axis is logarithmic. Only the first `most` spans are drawn.
     """
@@ -97,10 +103,10 @@ def draw_spans(
         elif low is not None:
             axes.plot([low, open_end], [position] * 2, color=colour, marker="|", markevery=[0])
             axes.plot(open_end, position, ">", color=colour)
-            axes.set_title("arrow: no upper bound", loc="left", fontsize=9)
+            axes.set_title("an arrow means no upper limit", loc="left", fontsize=9)
         if estimate is not None:
             axes.plot(estimate, position, marker, color=colour, markersize=6)
-    axes.axvline(mark, color=GREY, linestyle="--", linewidth=1)
+    mark_lines(axes, mark, len(spans))
     if is_ratio:
         axes.set_xscale("log")
         lowest, highest = axes.get_xlim()

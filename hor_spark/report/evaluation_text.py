@@ -5,21 +5,29 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hor_spark.report.advice import measure_of
-from hor_spark.report.drawing import GREY, INK, Drawing, PlottedEffect, draw_effects, label
+from hor_spark.report.drawing import (
+    GREY,
+    INK,
+    Drawing,
+    PlottedEffect,
+    draw_effects,
+    label,
+    legend_below,
+)
 from hor_spark.report.evaluation import Evaluated, QiniCurve
 from hor_spark.report.formatting import effect_text, p_text, spanned
 from hor_spark.report.sections.section import Section
+from hor_spark.report.vocabulary import measure_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PARTS = {"drift": "The drift test", "qini": "The Qini curve", "policy": "The policy's value"}
+_PARTS = {"drift": "The test for a change", "qini": "The ranking", "policy": "The advice's gain"}
 _LINES = ("-", "--", ":", "-.")
 
 
 def title(evaluation: Evaluated) -> str:
-    return f"Model {evaluation.model_id} on {evaluation.rows:,} new rows"
+    return f"Model {evaluation.model_id} on {evaluation.rows:,} new records"
 
 
 def answer(evaluation: Evaluated) -> list[str]:
@@ -27,9 +35,9 @@ def answer(evaluation: Evaluated) -> list[str]:
     sentences: list[str] = []
     policy = evaluation.policy
     if policy and (policy.against_nobody.ci_high or 0) < 0:
-        sentences.append("The policy now does worse than treating nobody. Fit the model again.")
+        sentences.append("The advice now does worse than treating nobody. Fit the model again.")
     if any((curve.area.ci_high or 0) < 0 for curve in evaluation.qini or ()):
-        sentences.append("The model now ranks rows worse than chance.")
+        sentences.append("The model now ranks worse than chance.")
     if evaluation.drift is not None:
         sentences.append(_drift(evaluation))
     if policy:
@@ -37,8 +45,8 @@ def answer(evaluation: Evaluated) -> list[str]:
             policy.basis, evaluation.outcome or "outcomes", evaluation.goal or "higher"
         )
         sentences.append(
-            f"The policy treats {policy.treated_share:.0%} of rows. Per row, that is "
-            f"{spanned(policy.against_nobody)} {measure} against treating nobody, "
+            f"The advice treats {policy.treated_share:.0%} of the records. The {measure} per "
+            f"record is {spanned(policy.against_nobody)} against treating nobody, "
             f"and {spanned(policy.against_everybody)} against treating everybody."
         )
     sentences += [
@@ -55,14 +63,14 @@ def _drift(evaluation: Evaluated) -> str:
         return ", ".join(str(segment.id) for segment in matching)
 
     if evaluation.forest:
-        verdict = "has drifted" if evaluation.drift else "has not drifted beyond chance"
-        ranking = "The Qini area tells" if evaluation.qini else "That does not tell"
+        verdict = "has changed" if evaluation.drift else "has not changed beyond chance"
+        ranking = "The last table tells" if evaluation.qini else "That does not tell"
         return f"The overall effect {verdict}. {ranking} whether the ranking holds."
     if evaluation.drift:
-        return f"The effect has drifted in segment {segments(True)}. Fit the model again."
+        return f"The effect has changed in segment {segments(True)}. Fit the model again."
     if untested := segments(None):
-        return f"Segment {untested} could not be tested. No other effect has drifted."
-    return "No segment's effect has drifted beyond chance."
+        return f"Segment {untested} could not be tested. No other effect has changed."
+    return "No segment's effect has changed beyond chance."
 
 
 def sections(evaluation: Evaluated) -> list[Section]:
@@ -77,17 +85,17 @@ def _then_and_now(evaluation: Evaluated) -> Section:
         for effect in segment.effects:
             arm = [effect.now.arm] if evaluation.several_arms else []
             figures = effect_text(effect.fitted), effect_text(effect.now), p_text(effect.p_adjusted)
-            verdict = "drift" if effect.drift else ""
+            verdict = "changed" if effect.drift else ""
             rows.append(
                 [str(segment.id), segment.rule, f"{segment.rows:,}", *arm, *figures, verdict]
             )
             name = f"{', '.join([str(segment.id), *arm])}: {segment.rule}"
             plotted.append(PlottedEffect(name, effect.now, effect.fitted.interval.estimate))
-    arm = ["arm"] if evaluation.several_arms else []
+    arm = ["treatment"] if evaluation.several_arms else []
     plot: Drawing = partial(draw_effects, plotted, evaluation.scale)
     return Section(
         f"The {evaluation.scale.label}, then and now",
-        [">id", "rule", ">rows", *arm, ">fitted", ">now", ">adjusted p", ""],
+        [">id", "segment", ">records", *arm, ">fitted", ">now", ">adjusted p", ""],
         rows,
         name="segments",
         plot=plot,
@@ -96,10 +104,10 @@ def _then_and_now(evaluation: Evaluated) -> Section:
 
 def _qini(curves: tuple[QiniCurve, ...]) -> Section:
     return Section(
-        "Qini",
-        ["arm", ">area over random targeting", ">gain from treating all"],
+        "How well the model ranks",
+        ["treatment", ">lead over random targeting", ">gain from treating all"],
         [[qini.arm, spanned(qini.area), f"{qini.curve[-1].gain:,.1f}"] for qini in curves],
-        "The area is per treated row. Above 0, the model ranks better than chance.",
+        "The lead is for each treated record. Above 0, the model ranks better than chance.",
         name="qini",
         plot=partial(_draw_qini, curves),
     )
@@ -110,10 +118,10 @@ def _draw_qini(curves: tuple[QiniCurve, ...], axes: "Axes") -> None:
 
     for index, qini in enumerate(curves):
         share, gain = np.array([(point.share, point.gain) for point in qini.curve], dtype=float).T
-        axes.plot(share, gain, _LINES[index % 4], color=INK, label=f"arm {label(qini.arm)}")
+        axes.plot(share, gain, _LINES[index % 4], color=INK, label=f"treatment {label(qini.arm)}")
         axes.plot(
             [0, 1], [0, gain[-1]], color=GREY, linewidth=1, label="" if index else "at random"
         )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlabel="rows targeted", ylabel="gain among the treated")
-    axes.legend()
+    axes.set(xlabel="share targeted", ylabel="gain among the treated")
+    legend_below(axes)

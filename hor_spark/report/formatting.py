@@ -40,6 +40,20 @@ def amount(value: float | None, currency: str | None = None) -> str:
     return f"{value + 0.0:,.0f}" if abs(value) >= 100 or value % 1 == 0 else f"{value:.1f}"
 
 
+def rounded(value: float, currency: str | None = None) -> str:
+    """Format a total to three significant digits, as a manager would quote it: $394,000."""
+    value = float(f"{value:.3g}")
+    if abs(value) >= 1e6:
+        size, word = (1e9, "billion") if abs(value) >= 1e9 else (1e6, "million")
+        return in_currency(f"{value / size:,.12g} {word}", currency)
+    return amount(round(value) if abs(value) >= 10 and not currency else value, currency)
+
+
+def change_text(change: float) -> str:
+    """Format a relative change as a signed, whole percentage, such as "+12%"."""
+    return f"{round(change, 2) + 0.0:+,.0%}"
+
+
 def share_text(share: float) -> str:
     """Format a share as a whole percentage. Nearly none is "<1%", and nearly all is ">99%"."""
     return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"

@@ -7,14 +7,17 @@ from jinja2 import Environment, StrictUndefined, Template
 
 from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.tree import FittedModel
-from hor_spark.report import answer
+from hor_spark.report import findings
+from hor_spark.report.brief import brief
 from hor_spark.report.outline import on_rounding, outline
 from hor_spark.report.sections import order
+from hor_spark.report.sections.responses import response_scale
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
 
 MOST_BYTES = 2_000_000  # a larger page is rendered again with fewer rows
 _MOST_ROWS = 400  # of each table, at the first attempt
+_MOST_ABREAST = 8  # segments that fit side by side. A larger tree grows sideways instead.
 _MOST_LETTERS = 600  # of one cell or sentence, since users' names and values can be of any length
 
 
@@ -48,21 +51,32 @@ def render_html(model: FittedModel, model_id: str, whole: bool = True) -> str:
     shown = [section for section in order.sections(summary) if whole or section.in_notebook]
     pictured = [(section, _picture(section) if whole else None) for section in shown]
     root = outline(model, summary) if summary.splits else None
+    # Past discounts are best shown by the steps from their lift to their gain.
+    charts = {section.name for section in shown if section.part is Part.ANSWER}
+    if summary.stakes.of_past_discounts and not summary.decision.reason:
+        charts.add("net")
+        if len(summary.stakes.groups) == 1 and any(section.name == "net" for section in shown):
+            charts.discard("advice")  # it would repeat the last step
     # A huge tree shows its first rows and its upper levels, as many as fit.
     most = _MOST_ROWS
     while True:
         page = _template().render(
             whole=whole,
-            title=answer.title(summary),
+            title=findings.title(summary),
             model_id=model_id,
-            answer=answer.answer(summary),
+            brief=brief(summary),
+            findings=findings.findings(summary),
+            verdicts={label: action for action, label in summary.words.actions.items()},
+            response=response_scale(summary)[0],
+            charts=[pair for pair in pictured if pair[1] and pair[0].name in charts],
             root=root,
             deepest=most.bit_length() if len(summary.segments) > most else 99,
             parts={
                 part.value: [pair for pair in pictured if pair[0].part is part] for part in Part
             },
             most=most,
-            notes=answer.notes(summary) + on_rounding(model, exact),
+            is_wide=len(summary.segments) > _MOST_ABREAST,
+            notes=findings.notes(summary) + on_rounding(model, exact),
         )
         if len(page.encode()) < MOST_BYTES or most == 1:
             return page

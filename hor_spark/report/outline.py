@@ -1,41 +1,42 @@
-"""The tree as an outline of text, which the terminal and the page each draw."""
+"""The tree as nested branches of text, which the terminal and the page each draw."""
 
 from dataclasses import dataclass
 
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.tree import FittedModel, Path
-from hor_spark.report.formatting import estimate_text
+from hor_spark.report.plain_rules import plain_rule
+from hor_spark.report.sections.responses import response_text
 from hor_spark.report.summary import Summary
 
 
 @dataclass(frozen=True)
 class Branch:
-    """One node of the outline: the condition that leads to it, its figures, and its children."""
+    """One node of the tree: the condition that leads to it, its figures, and its children."""
 
     label: str
-    detail: str
-    action: str = ""  # a segment's decision
+    size: str
+    response: str = ""  # a segment's effect
+    action: str = ""  # the label of a segment's decision
     children: tuple["Branch", ...] = ()
 
 
 def outline(model: FittedModel, summary: Summary) -> Branch:
     """Return the root's branch, with all the others below it."""
-    ids = model.segment_ids()
+    ids, words = model.segment_ids(), summary.words
 
     def branch(index: int, last_step: Path) -> Branch:
         node = model.nodes[index]
-        label, detail = rule_text(model, last_step, short=True), f"{node.rows:,} rows"
+        label = plain_rule(model, last_step) or summary.name_of("everybody")
+        size = summary.size_of(node.rows)
         if node.split and node.children:
             sides = zip(node.children, (True, False), strict=True)
             below = tuple(branch(child, ((node.split, left),)) for child, left in sides)
-            return Branch(label, detail, children=below)
+            return Branch(label, size, children=below)
         segment = summary.segments[ids[index]]
-        detail = f"segment {segment.id}, {detail}"
-        for effect in segment.effects:
-            if effect.arm == segment.decision.arm and effect.interval.estimate is not None:
-                arm = f"arm {effect.arm}: " if summary.several_arms else ""
-                detail += f", {arm}{estimate_text(effect)}"
-        return Branch(label, detail, segment.decision.action)
+        effect = next(own for own in segment.effects if own.arm == segment.decision.arm)
+        response = f"{effect.arm}: " * summary.several_arms + response_text(summary, effect)
+        action = words.actions[segment.decision.action]
+        return Branch(label, f"segment {segment.id}, {size}", response, action)
 
     return branch(0, ())
 

@@ -10,11 +10,11 @@ from hor_spark.model.estimates import Interval
 from hor_spark.policy.actions import PROFIT, REVENUE
 from hor_spark.policy.budget import Allocation, Offered, OfferedDepth
 from hor_spark.policy.experiments import ExperimentPlan
-from hor_spark.report.advice import measure_of
 from hor_spark.report.budget_plot import draw_budget
 from hor_spark.report.drawing import Drawing
 from hor_spark.report.formatting import amount, in_currency, number, share_text, total_text
 from hor_spark.report.sections.section import Section
+from hor_spark.report.vocabulary import measure_of
 
 _LISTED_POINTS = 8  # of the budget curve, evenly picked, to keep its table short
 _LISTED_OFFERS = 30  # of depths, or of a price list
@@ -28,6 +28,10 @@ def _currency(allocation: Allocation) -> str | None:
     return allocation.currency if allocation.basis in (PROFIT, REVENUE) else None
 
 
+def _units(allocation: Allocation) -> str:
+    return allocation.units or "records"
+
+
 def _depths(allocation: Allocation) -> list[OfferedDepth]:
     return [offer for offer in allocation.segments if isinstance(offer, OfferedDepth)]
 
@@ -35,40 +39,35 @@ def _depths(allocation: Allocation) -> list[OfferedDepth]:
 def title(allocation: Allocation) -> str:
     budget = amount(allocation.budget, _currency(allocation))
     within = "" if allocation.budget is None else f", within a budget of {budget}"
-    return f"Policy of model {allocation.model_id} for {allocation.rows:,} rows{within}"
+    return f"The best plan for {allocation.rows:,} {_units(allocation)}{within}"
 
 
 def answer(allocation: Allocation) -> list[str]:
     """Return what the policy does and gains, and then its notes."""
     total, currency, depths = allocation.total, _currency(allocation), _depths(allocation)
     if not total.rows:
-        return [
-            f"{'Discount nothing' if depths else 'Treat nobody'}. {_why_none(allocation)}.",
-            *allocation.notes,
-        ]
+        nothing = "Discount nothing" if depths else "Give the offer to nobody"
+        return [f"{nothing}: {_why_none(allocation)}.", *allocation.notes]
     spent = f", at a cost of {amount(total.cost, currency)}" if total.cost else ""
-    source = "from the fit's rows" if allocation.in_sample else "measured on these new rows"
-    if allocation.selection_adjusted:
-        source = "from the fit's rows, allowing for its search"
-    rows = f"{total.rows:,} rows ({share_text(total.rows / allocation.rows)})"
-    gain = f"{total_text(total.gain, currency)} {_measure(allocation)}"
-    sentences = [f"Treat {rows}{spent}.", f"Against treating nobody, that brings {gain}, {source}."]
+    source = "That is from the model's own data" if allocation.in_sample else "That is measured"
+    source += "." if allocation.in_sample else " on this table, which the model had not seen."
+    whom = f"{total.rows:,} {_units(allocation)} ({share_text(total.rows / allocation.rows)})"
+    gain = f"The {_measure(allocation)} is {total_text(total.gain, currency)}"
+    sentences = [f"Give an offer to {whom}{spent}.", f"{gain}, against giving none. {source}"]
     if depths:
         sentences = [
-            f"Discount {rows} by {_depth_range(depths)}{spent}.",
-            f"Against the regular prices, that brings {gain}.",
+            f"Discount {whom} by {_depth_range(depths)}{spent}.",
+            f"{gain}, against the regular prices.",
         ]
     if allocation.control_rows is not None:
         sentences.append(
-            f"Another {allocation.control_rows:,} rows are held back at random, as a control group."
+            f"Another {allocation.control_rows:,} are held back at random, as a control group."
         )
     if allocation.unsure_gain:
         unsure = amount(allocation.unsure_gain, currency)
-        sentences.append(
-            f"Of the gain, {unsure} is from offers that are not sure to pay, taken one by one."
-        )
+        sentences.append(f"Of that gain, {unsure} comes from offers that we are not sure will pay.")
     if total.gain.ci_high is not None and total.gain.ci_high < 0:
-        sentences.append("So the policy does worse than treating nobody. Fit the model again.")
+        sentences.append("So this plan does worse than doing nothing. Fit the model again.")
     elif total.gain.ci_low is not None and total.gain.ci_low <= 0:
         sentences.append("The data cannot tell whether that is a gain at all.")
     return [*sentences, *allocation.notes]
@@ -76,8 +75,8 @@ def answer(allocation: Allocation) -> list[str]:
 
 def _why_none(allocation: Allocation) -> str:
     if all(offer.reason for offer in allocation.segments):
-        return "A check withholds the offers"
-    return "The budget allows none" if len(allocation.curve) > 1 else "None is expected to gain"
+        return "the data cannot support any advice"
+    return "the budget is too small" if len(allocation.curve) > 1 else "no gain is expected"
 
 
 def _depth_range(offers: Sequence[OfferedDepth]) -> str:
@@ -91,7 +90,7 @@ def _percent(depth: float) -> str:
 
 def sections(allocation: Allocation, prices: pa.Table | None = None) -> list[Section]:
     """Return the table of the offers or of the `prices`, and any table of gain against budget."""
-    gain, currency = f">{_measure(allocation)} (95%)", _currency(allocation)
+    gain, currency = f">{_measure(allocation)} (95% sure)", _currency(allocation)
     tables = [_offers(allocation, gain) if prices is None else _prices(prices, gain, currency)]
     if len(allocation.curve) > 1:
         shown = np.unique(
@@ -102,7 +101,9 @@ def sections(allocation: Allocation, prices: pa.Table | None = None) -> list[Sec
             for point in map(allocation.curve.__getitem__, shown)
         ]
         tables.append(
-            Section("Gain against budget", [">budget", gain], points, "More buys nothing.")
+            Section(
+                "Gain against budget", [">budget", gain], points, "A larger budget adds nothing."
+            )
         )
     return tables
 
@@ -113,18 +114,18 @@ def _offers(allocation: Allocation, gain_header: str) -> Section:
         allocation.segments[:_LISTED_OFFERS] if _depths(allocation) else allocation.segments
     ):
         name = offer.arm if isinstance(offer, Offered) else offer.depth and _percent(offer.depth)
-        cells = [f"none: {offer.reason}" if offer.reason else "none", *[""] * 4]
+        cells = ["no advice" if offer.reason else "none", *[""] * 4]
         if name:
             money = amount(offer.cost, currency), total_text(offer.gain, currency)
             cells = [name, share_text(offer.share), f"{offer.rows:,}", *money]
         rows.append([str(offer.id), offer.rule, *cells])
-    action = "discount" if _depths(allocation) else "arm"
+    action = "discount" if _depths(allocation) else "offer"
     caption = (
-        f"Estimates choose the {action}s, so a segment may get one where the data cannot tell."
+        f"A segment gets the {action} that is expected to gain most, even where that is not sure."
     )
     if unlisted := len(allocation.segments) - len(rows):
         caption += f" The JSON form has {unlisted:,} more entries."
-    headers = [">id", "rule", action, ">share", ">rows", ">cost", gain_header]
+    headers = [">id", "segment", action, ">share", f">{_units(allocation)}", ">cost", gain_header]
     return Section(f"{action.capitalize()}s", headers, rows, caption)
 
 
@@ -147,7 +148,7 @@ def _prices(prices: pa.Table, gain_header: str, currency: str | None) -> Section
         for row in prices.sort_by([("net_gain", "descending")])[:_LISTED_OFFERS].to_pylist()
     ]
     unlisted = len(prices) - len(rows)
-    caption = f"The list has {unlisted:,} more rows, which --output writes." * bool(unlisted)
+    caption = f"The list has {unlisted:,} more entries, which --output writes." * bool(unlisted)
     headers = [", ".join(by), ">regular", ">off", ">new price", gain_header, "advice"]
     return Section("Price list", headers, rows, caption)
 
@@ -173,11 +174,11 @@ def experiments(plans: Sequence[ExperimentPlan], power: float) -> Section:
         for plan in plans
     ]
     caption = (
-        f"With that many of a segment's rows in the arm and as many in the control, each drawn at "
-        f"random, the answer is clear with {power:.0%} power if the gain per row is as assumed. "
-        "Half that gain takes four times the rows."
+        f"Draw that many for the treatment and as many for the control group, at random. If the "
+        f"gain is as assumed, the test then gives a clear answer {power:.0%} of the time. Half "
+        "that gain takes four times as many."
     )
     if not all(plan.from_estimate for plan in plans):
         caption += " * is a stand-in: the segment has no estimate, or one too small to matter."
-    headers = [">id", "rule", "arm", ">assumed gain", ">rows so far", ">rows per arm"]
+    headers = [">id", "segment", "treatment", ">assumed gain each", ">so far", ">needed per group"]
     return Section("Experiments that would settle it", headers, rows, caption)

@@ -5,13 +5,18 @@ from dataclasses import replace
 
 from hor_spark.designs.stored import assumption
 from hor_spark.model.conditions import rule_text, value_text
+from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel, Node, Path, Split
+from hor_spark.model.values import parts_of
 from hor_spark.policy.actions import PROFIT, REVENUE, Decision
-from hor_spark.policy.advice import advise
+from hor_spark.policy.advice import Advice, AdvisedGroup, advise
 from hor_spark.policy.audit_plan import plan_audit
 from hor_spark.policy.decisions import decision_for, thresholds
 from hor_spark.policy.returns import returns_of, steps_of
+from hor_spark.report.formatting import plural
+from hor_spark.report.plain_rules import plain_rule
+from hor_spark.report.stakes import stakes_of
 from hor_spark.report.summary import (
     BoundPart,
     CheckSummary,
@@ -24,6 +29,7 @@ from hor_spark.report.summary import (
     StabilitySummary,
     Summary,
 )
+from hor_spark.report.vocabulary import vocabulary_of
 from hor_spark.report.wording import all_notes, doubts, hints, sentence
 from hor_spark.stats.bound import error_bound
 
@@ -44,6 +50,20 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
     is_bounded = model.effect.of_odds and not (forest or options["unbought"])
     decisions = {index: decision_for(model, model.nodes[index]) for index in model.segment_ids()}
     overall = decision_for(model, root)
+    advice = None if model.effect.dose else advise(model, decisions)
+    segments = [
+        AdvisedGroup(
+            rule_text(model, paths[i]),
+            (segment,),
+            model.nodes[i].rows,
+            own.action,
+            own.arm,
+            Interval(),
+            None,
+            own.reason,
+        )
+        for segment, (i, own) in enumerate(decisions.items())
+    ]
     return Summary(
         model_id=model_id,
         rows=root.rows,
@@ -65,7 +85,7 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         decision=overall,
         net=returns_of(model, root, overall.arm),
         steps=steps_of(model, root, overall.arm),
-        advice=None if model.effect.dose else advise(model, decisions),
+        advice=advice,
         splits=tuple(split for node, split in splits if node.children),
         segments=tuple(
             _segment(model, model.nodes[i], paths[i], ids[i], decisions[i]) for i in ids
@@ -81,7 +101,52 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         forest=forest,
         bound=BoundPart(_error_bound(model)) if is_bounded else None,
         reports=model.reports,
+        words=vocabulary_of(model),
+        plain_rules={rule_text(model, path): plain_rule(model, path) for path in paths.values()}
+        | _forest_groups(advice),
+        stakes=stakes_of(model, overall, advice, segments),
+        period=_period(model),
+        sales=_sales(model),
+        covariates=tuple(
+            dict.fromkeys(parts_of(*options["strata"], *options["confounders"], *options["within"]))
+        ),
+        states_belief=bool(options["share"]) or options["reference"] != "paper",
     )
+
+
+def _forest_groups(advice: Advice | None) -> dict[str, str]:
+    """Return plain names for the groups into which a forest's policy sorts its rows."""
+    names = {}
+    for group in advice.groups if advice and advice.by_rows else ():
+        is_picked = group.rule.startswith("rows with an offer")
+        names[group.rule] = (
+            "picked by the model" if is_picked else "without advice" if group.reason else "the rest"
+        )
+    return names
+
+
+def _period(model: FittedModel) -> str | None:
+    """Return the time that the data covers, such as "39 weeks", if the fit recorded it."""
+    funnel, market = model.reports.funnel, model.reports.market
+    if funnel and (receipts := funnel.receipts):
+        return plural(receipts.weeks - receipts.opening_weeks, "week")
+    # A visit table keeps its funnel when a user filters it, and may then cover fewer days.
+    rows = model.nodes[0].rows + sum(model.left_out.values())
+    if funnel and funnel.days and rows == funnel.visits.rows_out:
+        return plural(funnel.days, "day")
+    return plural(market.period.count, market.period.unit) if market and market.period else None
+
+
+def _sales(model: FittedModel) -> float | None:
+    """Return what customers paid in that time, if the data has it."""
+    funnel, money = model.reports.funnel, model.reports.money
+    if funnel and funnel.receipts:
+        return funnel.receipts.sales
+    effect = model.nodes[0].effects[0]
+    if effect.response and effect.returns and effect.returns.markdown:
+        at_regular_prices = sum(b.sold[0] * b.sold[1] for b in effect.response.bands if b.sold)
+        return max(at_regular_prices - effect.returns.markdown, 0.0)
+    return money.sales if money else None
 
 
 def _effects(node: Node) -> tuple[EffectSummary, ...]:

@@ -16,6 +16,8 @@ from hor_spark.policy.actions import PROFIT, REVENUE, Decision
 from hor_spark.policy.advice import Advice
 from hor_spark.policy.audit_plan import AuditPlan
 from hor_spark.policy.returns import Returns, Steps
+from hor_spark.report.stakes import Stakes
+from hor_spark.report.vocabulary import Vocabulary, measure_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -193,6 +195,14 @@ class Summary:
     forest: ForestPart | None = inlined()
     bound: BoundPart | None = inlined()
     reports: Reports = inlined()
+    # The rest serves the report's first screen.
+    words: Vocabulary = unlisted()
+    plain_rules: dict[str, str] = unlisted()  # each node's, by its rule
+    stakes: Stakes = unlisted()
+    period: str | None = unlisted()  # that the amounts cover, such as "39 weeks"
+    sales: float | None = unlisted()  # in that period
+    covariates: tuple[str, ...] = unlisted()  # the columns that the estimates allow for
+    states_belief: bool = unlisted()  # the user said how the unknown discounts were given
 
     @property
     def scale(self) -> Effect:
@@ -203,6 +213,30 @@ class Summary:
     def is_priced(self) -> bool:
         """Whether its decisions count money."""
         return self.decision.basis in (PROFIT, REVENUE)
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether its decisions weigh a gain against a cost."""
+        return self.is_priced or bool(self.advice and self.advice.curve)
+
+    @property
+    def measure(self) -> str:
+        """The unit of its gains, such as "extra profit"."""
+        return measure_of(self.decision.basis, self.outcome, self.goal)
+
+    def in_words(self, rule: str) -> str:
+        """Return a node's rule in plain words. The root's is empty."""
+        return self.plain_rules.get(rule, rule)
+
+    def name_of(self, rule: str) -> str:
+        """Return a group's name for a table or a chart."""
+        return self.in_words(rule) or f"all {self.words.subjects}"
+
+    def size_of(self, rows: int) -> str:
+        """Return a group's size. Visits that were made from receipts mean nothing as a count."""
+        if self.reports.funnel and self.reports.funnel.receipts:
+            return f"{rows / self.rows:.0%} of visits"
+        return f"{rows:,} {self.words.units}"
 
     @property
     def several_arms(self) -> bool:

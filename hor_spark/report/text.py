@@ -12,10 +12,12 @@ from rich.tree import Tree as Outline
 from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.tree import FittedModel
 from hor_spark.policy.budget import Allocation
-from hor_spark.report import answer, evaluation_text, policy_text
+from hor_spark.report import evaluation_text, findings, policy_text
+from hor_spark.report.brief import Brief, brief
 from hor_spark.report.evaluation import Evaluated
 from hor_spark.report.outline import Branch, on_rounding, outline
 from hor_spark.report.sections import order
+from hor_spark.report.sections.responses import responses
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
 
@@ -28,7 +30,8 @@ def _text(words: str, style: str = "") -> Text:
 
 
 def _outline(branch: Branch) -> Outline:
-    drawn = Outline(Text.assemble(_text(branch.label, "bold"), "  ", _text(f"[{branch.detail}]")))
+    figures = ", ".join(filter(None, (branch.size, branch.response)))
+    drawn = Outline(Text.assemble(_text(branch.label, "bold"), "  ", _text(f"[{figures}]")))
     drawn.children = [_outline(child) for child in branch.children]
     return drawn
 
@@ -47,29 +50,42 @@ def section_parts(section: Section) -> list[RenderableType]:
     return ["", _text(section.title, "bold"), table, *caption]
 
 
-def report_parts(
-    model: FittedModel, model_id: str, with_method: bool = False
-) -> list[RenderableType]:
-    """Return a model's report, for rich to print. `with_method` adds all the sections on method."""
+def report_parts(model: FittedModel, model_id: str, details: bool = False) -> list[RenderableType]:
+    """Return a model's first screen and segments, for rich to print. `details` adds the rest."""
     model, exact = with_short_cuts(model), model
     summary = summarize(model, model_id)
-    parts: list[RenderableType] = [
-        _text(f"{answer.title(summary)} (model {model_id})", "bold"),
-        "",
-    ]
-    parts += map(_text, answer.answer(summary).sentences())
-    sections = order.sections(summary)
-    for part in Part:
-        if part is Part.FINDINGS and summary.splits:
-            parts += ["", _outline(outline(model, summary))]
-        for section in sections:
-            if section.part is part and (
-                section.in_terminal or (with_method and part is Part.METHOD)
-            ):
-                parts += section_parts(section)
-    if notes := answer.notes(summary) + on_rounding(model, exact):
+    sections = [section for section in order.sections(summary) if section.in_terminal]
+    parts = _brief_parts(brief(summary))
+    for section in (*(s for s in sections if s.part is Part.ANSWER), responses(summary)):
+        parts += section_parts(section)
+    if not details:
+        return parts
+    parts += ["", _text(f"{findings.title(summary)} (model {model_id})", "bold")]
+    parts += map(_text, findings.findings(summary))
+    if summary.splits:
+        parts += ["", _outline(outline(model, summary))]
+    for part in (Part.FINDINGS, Part.METHOD):
+        parts += [line for s in sections if s.part is part for line in section_parts(s)]
+    if notes := findings.notes(summary) + on_rounding(model, exact):
         parts += ["", _text("Notes", "bold"), *(_text(f"- {note}") for note in notes)]
     return parts
+
+
+def _brief_parts(screen: Brief) -> list[RenderableType]:
+    def labelled(label: str, sentence: str) -> list[RenderableType]:
+        return [Text.assemble((f"{label}: ", "bold"), _text(sentence))] if sentence else []
+
+    return [
+        _text(f"{screen.title} {screen.source}", "dim"),
+        "",
+        _text(screen.headline, "bold"),
+        *(_text(warning, "yellow") for warning in screen.warnings),
+        *map(_text, screen.earnings + screen.reasons),
+        *[""] * bool(screen.sureness),
+        *labelled("How sure", screen.sureness),
+        *(line for sentence in screen.corrections for line in labelled("Corrected", sentence)),
+        *labelled("Keep in mind", screen.assumption),
+    ]
 
 
 def policy_parts(allocation: Allocation, prices: pa.Table | None = None) -> list[RenderableType]:
@@ -95,5 +111,5 @@ def as_plain_text(parts: list[RenderableType]) -> str:
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
-def render_text(model: FittedModel, model_id: str) -> str:
-    return as_plain_text(report_parts(model, model_id))
+def render_text(model: FittedModel, model_id: str, details: bool = False) -> str:
+    return as_plain_text(report_parts(model, model_id, details))

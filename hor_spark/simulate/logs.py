@@ -79,11 +79,17 @@ def order_table(world: World, lines: Rows) -> Rows:
         ORDER BY {listed((dice.uniform("shuffle"), "session", "item", "person"))})"""
 
 
-def user_table(world: World, lines: Rows) -> Rows:
-    """Return the user file, which lists only people who ordered something."""
+def listed_users(world: World, visits: Rows, lines: Rows) -> Rows:
+    """Return the people in the user file: those who ordered something, or all known users."""
+    visitors = f"UNION SELECT person FROM {visits}" if world.options.all_users else ""
+    return f"(SELECT DISTINCT person FROM {lines} {visitors})"
+
+
+def user_table(world: World, users: Rows) -> Rows:
+    """Return the user file."""
     return f"""(
         SELECT {USER_ID} AS user_ID, {aliased(world.user_traits())}
-        FROM (SELECT DISTINCT person FROM {lines}) ORDER BY user_ID)"""
+        FROM {users} ORDER BY user_ID)"""
 
 
 def item_table(world: World) -> Rows:

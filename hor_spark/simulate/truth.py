@@ -56,7 +56,7 @@ class Truth:
     receipts: TrueReturns | None = optional()  # of the households, after their opening weeks
 
 
-def true_visits(visits: Rows, lines: Rows, options: StoreOptions) -> Rows:
+def true_visits(visits: Rows, users: Rows, options: StoreOptions) -> Rows:
     """Return every known user's visits. `kept` marks those that the `jd` layout keeps."""
     started = f"""(
         SELECT *, {USER_ID} AS user_id, min(moment) OVER (PARTITION BY session) AS opened
@@ -68,7 +68,7 @@ def true_visits(visits: Rows, lines: Rows, options: StoreOptions) -> Rows:
             CAST(discounted AS INT) AS discounted, segment,
             listed IS NOT NULL AND NOT gift AS kept {", depth" if options.has_shelf else ""}
         FROM {started} v
-        LEFT JOIN (SELECT DISTINCT person, 1 AS listed FROM {lines}) l USING (person))"""
+        LEFT JOIN (SELECT person, 1 AS listed FROM {users}) l USING (person))"""
 
 
 def audited_views(truth: Rows, options: StoreOptions) -> Rows:

@@ -32,7 +32,7 @@ def _unless_refused() -> Iterator[None]:
 @cache
 def _warn_once() -> None:
     log.warning(
-        "This Spark refuses to persist rows, so each pass reads its input again. That is slower, "
+        "This Spark refuses to persist data, so each pass reads its input again. That is slower, "
         "and the input must not change meanwhile."
     )
 

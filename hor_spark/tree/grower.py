@@ -71,7 +71,7 @@ def grow(
     generator = np.random.default_rng(rule.options.seed)
     level = growing.roots
     for depth in range(rule.options.max_depth if features else 0):
-        with step(f"Growing level {depth + 1}"):
+        with step(f"Growing level {depth + 1}", done=depth / rule.options.max_depth):
             if on_level:
                 on_level(growing.router(), level)
             tried = every_feature(features, level)

@@ -31,6 +31,10 @@ class GrowingNode:
         assert self.cells is not None
         return self.cells
 
+    def leaves_in_order(self) -> "list[GrowingNode]":
+        """Return the leaves at or below this node from left to right, as segments are numbered."""
+        return [leaf for child in self.children or () for leaf in child.leaves_in_order()] or [self]
+
 
 class GrowingTrees:
     """The trees that grow in the same passes: one tree, one and its resamples, or a forest."""

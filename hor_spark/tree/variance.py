@@ -110,7 +110,7 @@ class Independent(Variance):
     units = ()
 
     def assumption(self) -> str:
-        return "Rows are taken as independent."
+        return "Records are taken as independent."
 
     def design_effects(self, *_: object, **__: object) -> DesignEffects:
         return {}
@@ -134,7 +134,7 @@ class Clustered(Variance):
     units: tuple[str, ...]
 
     def assumption(self) -> str:
-        return f"Rows may be related if they share their {' or '.join(self.units)}."
+        return f"Records may be related if they share their {' or '.join(self.units)}."
 
     def split_test(self, counts: ClusterCounts, rule: SplitRule) -> SplitTest | None:
         return ClusterRobustTest(counts, rule)

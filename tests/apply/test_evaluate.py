@@ -81,7 +81,7 @@ def test_drift_names_the_segment_that_changed(cli, engine, tmp_path):
     found = json.loads(cli(*arguments, "--json", "--plot", tmp_path / "qini.png")[1])
     assert [s["effects"][0]["drift"] for s in found["segments"]] == [False, False, True]
     assert (tmp_path / "qini.png").read_bytes().startswith(b"\x89PNG")
-    assert "drifted in segment 2" in cli(*arguments)[1]
+    assert "changed in segment 2" in cli(*arguments)[1]
 
 
 def test_strata_and_weights_undo_confounding_in_the_policys_value():
@@ -115,7 +115,7 @@ def test_a_deployed_policy_is_not_taken_for_an_effect():
 
 def test_a_reversed_forest_is_said_to_be_worse_than_nothing():
     forest = fit(trial(0), "x", HORForest, trees=10)
-    assert "of rows that the model's policy marks" in str(forest)
+    assert "that the model picks" in str(forest)
     assert "worse than treating nobody" in str(forest.evaluate(trial(1, (1.0, 0.1, -0.5))))
 
 
@@ -146,7 +146,7 @@ def test_new_data_is_read_in_the_models_mode(mode, audited, expected):
     assert (
         (found["qini"] is None)
         == ("qini" in found["left_out"])
-        == ("Qini curve is left out" in str(found))
+        == ("The ranking is left out" in str(found))
     )
     json.dumps(found, allow_nan=False)
 

@@ -37,7 +37,7 @@ def test_every_output_has_the_reason(kind):
     assert policy["total"]["rows"] == policy.transform(table).hor_offer_1.sum() == 0
     assert model.evaluate(table.fillna(0))["policy"]["treated_share"] == 0
     for report in (str(model), model.to_html(), str(policy)):
-        assert "missing_outcomes" in report and "needs a 0" in " ".join(report.split())
+        assert "fill in the blanks (with 0 where nothing happened)" in " ".join(report.split())
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +80,7 @@ def test_rows_unlike_any_of_the_fit_get_no_action(guarded, engine, kind, request
 def test_those_rows_are_counted_and_a_rare_value_keeps_its_pool(guarded, caplog):
     model = fitted(guarded)
     model.transform(NEW, actions=True)
-    assert "2 rows have a value that the fit never met" in caplog.text
+    assert "2 records have a value that the fit never met" in caplog.text
     assert model.policy(NEW)["rows"] == 2
     pooled = model.transform(NEW.assign(tier="platinum")[:1], actions=True)
     assert pooled.hor_reason.isna().all() and "platinum" not in model.to_json()
@@ -138,7 +138,7 @@ def test_a_policy_says_how_much_of_its_gain_is_unsure():
     options = pitfalls.ROLES | pitfalls.PRICES | {"features": "x", "count": "n"}
     policy = in_sample(fitted(Pitfall(table, options, 0))).policy()
     assert policy["unsure_gain"] == pytest.approx(2 * (640 * 8 - 500 * 10))
-    assert "Of the gain, 240 is from offers that are not sure to pay" in str(policy)
+    assert "Of that gain, 240 comes from offers that we are not sure will pay" in str(policy)
     json.dumps(policy)
 
 
@@ -175,5 +175,5 @@ def test_rows_that_a_check_doubts_do_not_value_a_policy():
     gaps = pitfalls.missing_outcomes(np.random.default_rng(0)).table
     policy = model.policy(gaps)
     assert policy["in_sample"] and policy["total"] == model.policy()["total"]
-    assert any(note.startswith("These rows cannot value the policy") for note in policy["notes"])
+    assert any(note.startswith("This table cannot confirm the gains") for note in policy["notes"])
     assert set(model.evaluate(gaps)["left_out"]) == {"qini", "policy"}

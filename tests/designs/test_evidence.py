@@ -12,7 +12,7 @@ from hor_spark import HORForest, InputError, RobustHORTree
 from hor_spark.designs.audit import Audited
 from hor_spark.designs.untargeted import Untargeted
 from hor_spark.policy.audit_plan import audit_size
-from tests.samples import effect_named, fit, respond
+from tests.samples import effect_named, fit, report, respond
 
 
 def store(rows=40_000, audited=0.0):
@@ -140,7 +140,7 @@ def test_the_plan_follows_its_formula():
     assert plan["rows"] == np.ceil((1 / (w * 0.28 * 0.72)).sum() / room)
     assert model.plan_audit(1.1)[0]["rows"] is None
     assert model.plan_audit(2, share=0.05)[0]["rows"] > 3 * plan["rows"]
-    assert "Looking up the discount of" in str(model)
+    assert "Looking up the discount of" in report(model)
 
 
 def test_a_root_without_candidates_gets_a_plan_for_halves():
@@ -181,4 +181,4 @@ def test_a_plan_fills_the_smallest_cell():
 
 def test_an_audit_whose_blanks_were_filled_gets_a_note():
     notes = robust(store(audited=0.02).fillna(0), unbought="audit").summary()["notes"]
-    assert "leave them null" in notes[0]
+    assert "leave blank those" in notes[0]

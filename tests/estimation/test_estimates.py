@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hor_spark import HORTree, InputError, RobustHORTree, load
 from tests.estimation.tables import fitted, regression, sales
-from tests.samples import found, in_sample
+from tests.samples import found, in_sample, report
 
 BOUGHT, UNITS = sales(), sales(1, 4_000, units=True)
 DOSES = {
@@ -99,7 +99,7 @@ def test_any_number_of_products_can_be_compared_within():
     )
     assert within["overall"][0]["ci_low"] < -2 < within["overall"][0]["ci_high"] < -1.9
     assert pooled["overall"][0]["estimate"] > 0
-    assert "name the product under within" in pooled["notes"][0]
+    assert "the product's column in the option within" in pooled["notes"][0]
 
 
 @settings(max_examples=10)
@@ -154,7 +154,7 @@ def test_exposure_gives_a_trial_its_rate_ratio():
     assert (effect["control_rate"], effect["treated_rate"]) == pytest.approx(
         (control, treated), rel=2e-3
     )
-    assert "rate ratio" in str(model)
+    assert "rate ratio" in report(model)
 
 
 def test_an_arm_without_purchases_has_no_estimate_and_spoils_no_other():
@@ -174,7 +174,7 @@ def test_a_model_is_stored_scored_and_evaluated(options, tmp_path):
     assert (scored.hor_effect_low < scored.hor_effect).all() and scored.hor_effect[1] < -2.5
     assert model.evaluate(new)["drift"] is False
     flat = model.evaluate(sales(5, 4_000, units=True, elasticities=(-1, -1)))
-    assert flat["drift"] and "has drifted" in str(flat)
+    assert flat["drift"] and "has changed" in str(flat)
 
 
 @pytest.mark.parametrize(
@@ -231,7 +231,7 @@ def test_a_regular_price_in_the_place_of_an_unknown_one_is_caught():
         fitted(filled(BOUGHT), "price", effect="elasticity", within="product")
     units = filled(BOUGHT.assign(y=2 * BOUGHT.y))
     notes = fitted(units, "price", effect="elasticity", within="product").summary()["notes"]
-    assert any("one depth on nearly every unbought row" in note for note in notes)
+    assert any("nearly always has the same value" in note for note in notes)
     clean = fitted(BOUGHT, "price", effect="elasticity", within="product").summary()["notes"]
     assert not any("one depth" in note for note in clean)
 
@@ -264,4 +264,4 @@ def test_missing_exposures_are_left_out_and_outcomes_at_none_are_noted(engine):
     assert figures(summary["overall"], "slope")[0] == pytest.approx(expected, rel=1e-4)
     assert summary["left_out"] == {"no exposure": (UNITS.noise == 0).sum()}
     (note,) = fitted(frame.fillna({"visits": 0}), "off", **options).summary()["notes"]
-    assert f"On {(UNITS.y[UNITS.noise == 0] > 0).sum():,} of the rows" in note
+    assert f"In {(UNITS.y[UNITS.noise == 0] > 0).sum():,} records" in note

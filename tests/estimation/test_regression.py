@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -38,7 +39,7 @@ def sales(seed, rows=2_500):
 
 
 def by_statsmodels(table, within, confounders):
-    from statsmodels.api import families
+    from statsmodels.api import GLM, families
 
     # A column that is also joined to another needs no dummies of its own.
     within = [
@@ -46,9 +47,11 @@ def by_statsmodels(table, within, confounders):
     ]
     groups = {f"g{i}": table.groupby(own.split("^")).ngroup() for i, own in enumerate(within)}
     terms = ["x", *confounders, *(f"C({name})" for name in groups)]
-    fitted = smf.glm(
-        f"units ~ {' + '.join(terms)}", table.assign(**groups), family=families.Poisson()
-    )
+    design = smf.glm(f"units ~ {' + '.join(terms)}", table.assign(**groups)).data.orig_exog
+    # With dummies that others determine, statsmodels' steps diverge on some processors.
+    triangle, order = scipy.linalg.qr(design, mode="r", pivoting=True)
+    independent = order[: (np.abs(np.diag(triangle)) > 1e-8).sum()]
+    fitted = GLM(table.units, design.iloc[:, independent], family=families.Poisson())
     clusters = {"groups": table.groupby(["crew", "shift"]).ngroup(), "use_correction": False}
     result = fitted.fit(cov_type="cluster", cov_kwds=clusters, tol=1e-12)
     return result.params["x"], result.bse["x"]
@@ -225,7 +228,7 @@ def test_a_margin_alone_prices_an_outcome_that_is_money():
     short = HORTree(**roles, outcome="spend", margin=0.1, currency="$").fit(table)
     long = HORTree(**roles, outcome="spend", price=1, unit_cost=0.9).fit(table)
     assert short.segments().estimate.tolist() == pytest.approx(long.segments().estimate.tolist())
-    assert "That earns $" in str(short) and "at a cost of $" in str(short.policy())
+    assert "would raise profit by $" in str(short) and "at a cost of $" in str(short.policy())
     assert " EUR" in str(long.policy(currency="EUR"))
     with pytest.raises(InputError, match="margin needs price here"):
         HORTree(**roles, outcome="bought", margin=0.1).fit(table)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.estimation.tables import fitted, regression, sales
+from tests.samples import report
 
 DEPTHS = np.array([0, 0.1, 0.2, 0.3, 0.4])
 
@@ -62,9 +63,9 @@ def test_the_best_depth_is_the_textbooks_within_the_depths_seen(truth, cost, bes
     gains = left**slopes * (10 * left - cost) / (10 - cost) - 1
     assert list(decision["profit_gain"].values()) == pytest.approx(gains, rel=1e-3)
     assert 0 <= decision["best_depth"]["ci_low"] <= decision["best_depth"]["ci_high"] <= 0.4 + 1e-9
-    said = " ".join(str(model).split())
-    assert ("the deepest that the data holds" in said) == (best == 0.4)
-    assert "disagree with the curve" not in said
+    said = report(model)
+    assert ("the largest discount in the data" in said) == (best == 0.4)
+    assert "do not follow one smooth curve" not in said
 
 
 def test_bands_that_disagree_with_the_curve_say_so_and_give_the_advice():
@@ -77,7 +78,7 @@ def test_bands_that_disagree_with_the_curve_say_so_and_give_the_advice():
     assert summary["decision"]["profit_gain"]["estimate"] == pytest.approx(
         1.6 * 5 / 6 - 1, abs=0.02
     )
-    assert "disagree with the curve" in " ".join(str(model).split())
+    assert "do not follow one smooth curve" in report(model)
 
 
 @pytest.mark.parametrize(("truth", "action"), [(-1.3, "treat"), (-0.7, "do not treat")])
@@ -105,7 +106,7 @@ def shelf_of_products():
 def advised(frame, within):
     options = {"exposure": "visits", "unit_cost": "cost", "max_depth": 0, "market": ""}
     model = elasticity(frame, within=within, **options)
-    return model.summary(), " ".join(str(model).split())
+    return model.summary(), report(model)
 
 
 @pytest.mark.parametrize("within", [("product", "week"), ("week", "product")])
@@ -123,7 +124,9 @@ def test_a_mistyped_price_is_left_out_and_is_no_regular_price(factor):
     frame = shelf_of_products()
     frame.loc[1, "offered"] *= factor
     summary, said = advised(frame, ("product", "week"))
-    assert summary["left_out"] == {"a stray price": 1} and said.count("lies far apart") == 1
+    assert (
+        summary["left_out"] == {"a stray price": 1} and said.count("is far from the product's") == 1
+    )
     assert summary["overall"][0]["response"]["margin"]["regular"] < frame.regular.max()
     assert summary["decision"]["profit_gain"]["ci_low"] < 0.75**-3 / 2 - 1
 
@@ -142,16 +145,16 @@ def test_a_discount_that_sells_only_thin_margins_is_not_advised(seed):
     model = elasticity(pd.concat([thin, wide]), price=10, unit_cost="cost")
     decision = model.summary()["decision"]
     assert decision["action"] != "treat" and decision["best_depth"]["ci_low"] == 0
-    assert "Other margins sell at other depths" in " ".join(str(model).split())
+    assert "had different margins" in report(model)
 
 
 @pytest.mark.parametrize(
     ("price", "cost", "said"),
     [
-        (8, 6, "A price 25% above the regular one earns most"),
-        (10, 12, "does not pay. The cost is above the usual price"),
+        (8, 6, "The best price is 25% above the regular price"),
+        (10, 12, "The cost is above the usual price"),
     ],
 )
 def test_the_answer_names_a_rise_that_pays_and_a_cost_above_the_price(price, cost, said):
     model = elasticity(store_weeks(lambda off: (1 - off) ** -1.3), price=price, unit_cost=cost)
-    assert said in " ".join(str(model).split())
+    assert said in report(model)

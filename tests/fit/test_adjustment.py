@@ -61,7 +61,7 @@ def test_a_difference_is_the_regressions_with_the_predictor(engine, cluster):
     assert report["features"] == ["tier"] and codes(summary) == ["outcome_adjusted"]
     assert report["r_squared"] == pytest.approx(31.25 / 47.25, abs=0.015)
     assert report["narrower"] == pytest.approx(1 - (16 / 47.25) ** 0.5, abs=0.015)
-    assert f"{report['narrower']:.0%} narrower" in summary["checks"][0]["message"]
+    assert f"{report['narrower']:.0%} more precise" in summary["checks"][0]["message"]
 
 
 def test_a_risk_ratio_is_the_poisson_regressions(engine):

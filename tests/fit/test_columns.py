@@ -209,7 +209,7 @@ def test_mistakes_in_scoring(engine, frame, message, request):
     [
         (
             CLEAN.assign(t=(CLEAN.t * CLEAN.y).mask(CLEAN.index == CLEAN.y.idxmin(), 1)),
-            "nearly every",
+            "nearly always",
         ),
         (
             CLEAN.assign(x=pd.Categorical(["?", *map(str, CLEAN.index[1:] % 20)])),

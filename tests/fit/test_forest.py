@@ -11,7 +11,7 @@ from hor_spark.engine import histograms
 from hor_spark.engine.block import Block
 from hor_spark.engine.draws import RowSubset
 from hor_spark.engine.local import LocalBlocks
-from tests.samples import MIXED, fit, mixed_table, respond
+from tests.samples import MIXED, fit, mixed_table, report, respond
 
 TABLE = mixed_table(3, 9_000, arms=3).reset_index(names="row")
 
@@ -90,7 +90,7 @@ def test_importances_and_the_check_find_the_real_feature():
         check["better_than_chance"]
         and check["lower_half"]["ci_high"] < check["upper_half"]["ci_low"]
     )
-    assert "do not target" in str(noise) and "do not target" in noise.to_html()
+    assert "do not target" in " ".join(str(noise).split()) and "do not target" in noise.to_html()
 
 
 def test_the_command_grows_shows_and_scores_a_forest(cli, tmp_path):
@@ -131,7 +131,7 @@ def test_few_purchases_lower_the_default_min_cell():
     frame = respond(frame, 2.5 * frame.x, generator, 0.005)
     low, high = fit(frame, "x", HORForest, trees=20).transform(frame).groupby("x").hor_effect.mean()
     assert high > 4 * low
-    assert "could not split" in str(fit(frame, "x", HORForest, trees=20, min_cell=50))
+    assert "could not split" in report(fit(frame, "x", HORForest, trees=20, min_cell=50))
 
 
 def test_a_table_of_counts_is_checked_on_held_out_rows():

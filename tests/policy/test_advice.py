@@ -16,7 +16,7 @@ from tests.policy.shops import (
     fitted,
     true_gain,
 )
-from tests.samples import fit, hidden_log, in_sample, mixed_table
+from tests.samples import fit, hidden_log, in_sample, mixed_table, report
 
 SHOP_WORDS = r"(?i)discount|purchas|bought|price|profit|revenue|customer|budget|break-even|pays"
 
@@ -35,7 +35,7 @@ def test_thin_margins_that_no_feature_tells_apart_lose_money(effect, engine):
         "do not treat",
         pytest.approx(-0.43),
     )
-    assert "For profit: treat nobody." in said(model)
+    assert "Make no offer: the offer costs more than it brings." in said(model)
     policy = model.evaluate(table)["policy"]
     assert policy["against_everybody"]["estimate"] == pytest.approx(0.43)
 
@@ -44,7 +44,7 @@ def test_one_lift_on_two_margins_pays_for_one_of_them(engine):
     table = exact(SAME_LIFT)
     ratio, profit = (fitted(table, engine=engine, **own) for own in ({}, {"effect": "profit"}))
     assert [split["by_money"] for split in ratio.summary()["splits"]] == [True]
-    assert "For profit: treat x <= 0 (50% of rows), and nobody else" in said(ratio)
+    assert "to customers whose “x” is 0. Give nothing to the rest." in said(ratio)
     assert not fitted(table, preset="paper").summary()["splits"]
     rich, thin = profit.summary()["segments"]
     assert (rich["decision"]["action"], thin["decision"]["action"]) == ("treat", "do not treat")
@@ -54,7 +54,7 @@ def test_one_lift_on_two_margins_pays_for_one_of_them(engine):
 
 
 def test_margins_are_pointed_out_even_if_no_feature_holds_them():
-    assert "50% of the treated purchases would pay and 50% would not" in said(
+    assert "would pay on 50% of purchases and lose on 50%" in said(
         fitted(exact(SAME_LIFT).assign(x=0))
     )
     assert "hints" not in fitted(exact(SAME_LIFT[:1])).summary()
@@ -63,8 +63,8 @@ def test_margins_are_pointed_out_even_if_no_feature_holds_them():
 def test_the_arm_beside_treat_is_the_one_that_pays(engine):
     table = exact([*ONLY_TEN_PAYS, {"x": 1, "cost": 60.0, "rates": {0: 0.05, 10: 0.05, 20: 0.05}}])
     model = fitted(table, engine=engine, continuity=0, effect="risk-ratio")
-    assert re.search(r"segment 0, [\d,]+ rows, arm 10: 1\.60 ", said(model))
-    assert "give arm 10 to x <= 0" in said(model)
+    assert re.search(r"segment 0, [\d,]+ customers, 10: \+60% ", report(model))
+    assert "Give “10” to customers whose “x” is 0." in said(model)
     listed = in_sample(model).segments()
     assert (
         listed[listed.decision == "treat"].arm.tolist()
@@ -118,7 +118,9 @@ def test_a_drug_that_cuts_deaths_is_given(effect, engine):
     decision = model.summary()["decision"]
     assert (decision["action"], decision["gain"]["estimate"]) == ("treat", pytest.approx(0.13))
     assert decision["gain"]["ci_low"] < 0.13 < decision["gain"]["ci_high"]
-    assert "To lower died: treat everybody. That lowers died by 260 " in said(model)
+    assert "Give the treatment to all patients." in said(model)
+    cases = "mean 260 fewer cases of “died” (a rate of 40.0% instead of 53.0%)"
+    assert ("lower total “died” by 260" if effect == "difference" else cases) in said(model)
     assert model.evaluate(table)["policy"]["against_nobody"]["estimate"] == pytest.approx(0.13)
     for text in (str(model), model.to_html(), str(model.policy()), str(model.evaluate(table))):
         assert not re.findall(SHOP_WORDS, text)
@@ -126,7 +128,7 @@ def test_a_drug_that_cuts_deaths_is_given(effect, engine):
 
 def test_a_harm_may_vanish_altogether():
     model = fit_trial(trial([{0: 0.047, 1: 0.0}]), goal="lower")
-    assert "To lower died: treat everybody. That lowers died by 94" in said(model)
+    assert "would mean 94 fewer cases of “died”" in said(model)
 
 
 def test_a_forest_that_tells_no_rows_apart_gives_all_the_overall_action():
@@ -134,7 +136,7 @@ def test_a_forest_that_tells_no_rows_apart_gives_all_the_overall_action():
     rows = pd.DataFrame({"x": rng.random(20_000), "t": rng.integers(0, 2, 20_000)})
     rows["y"] = rng.random(20_000) < 0.1 + 0.05 * rows.t
     forest = fit(rows, estimator=HORForest, trees=20, price=100, paid_price=90, unit_cost=40)
-    assert "treat everybody" in said(forest)
+    assert "Give the offer to all customers." in said(forest)
     assert set(forest.transform(rows, actions=True).hor_action) == {"treat"}
     policy = forest.policy(rows.iloc[::2], budget=5_000)
     offered = policy.transform(rows).groupby(rows.x > 0.5).hor_offer_1.mean()
@@ -151,7 +153,7 @@ def test_the_balance_check_looks_inside_groups():
 
 
 def test_a_treatment_that_lowers_its_outcome_asks_whether_that_is_a_harm():
-    assert 'If died is a harm, set goal="lower"' in said(fit_trial(trial([{0: 0.53, 1: 0.40}])))
+    assert 'If it is a harm, set goal="lower"' in said(fit_trial(trial([{0: 0.53, 1: 0.40}])))
 
 
 def test_the_best_arm_against_a_harm_is_the_lowest():
@@ -196,11 +198,11 @@ def aimed_mailing(rows=30_000):
 def test_an_aimed_mailing_says_so_before_its_headline(engine):
     rows, options = aimed_mailing(), {"effect": "difference", "max_depth": 0, "engine": engine}
     model = fit(rows, ["age", "past"], preset="paper", **options)
-    check, first = model.summary()["balance"], said(model).partition("No advice")[0]
+    check, first = model.summary()["balance"], said(model).partition("Segments")[0]
     assert (check["feature"], check["predicts_arm"]) == ("past", True)
     assert check["difference"] == pytest.approx(1.4, abs=0.1)
-    assert "does not look random: it can be predicted from 'past'" in first
-    assert "does not look random" in " ".join(model.policy()["notes"])
+    assert "Who was treated depends on 'past'" in first
+    assert "Who was treated depends" in " ".join(model.policy()["notes"])
     within = fit(rows, ["age", "past"], strata="past", **options).summary()
     assert not within["balance"]["predicts_arm"]
     assert within["overall"][0]["ci_low"] < 6 < within["overall"][0]["ci_high"]
@@ -247,8 +249,8 @@ def test_siblings_with_one_action_are_merged():
 def test_many_rows_left_out_are_said_first():
     rows = mixed_table(0)
     rows["y"] = rows.y.where(rows.index % 4 > 0)
-    assert "rows (model" in (top := said(fit(rows, ["whole"])).partition("To raise")[0])
-    assert "25% of the rows were left out (750 with no outcome)" in top
+    top = said(fit(rows, ["whole"])).partition("How sure")[0]
+    assert "We left out 25% of the records (750 with no outcome)" in top
 
 
 def test_the_papers_machinery_is_printed_only_on_request(cli, tmp_path):
@@ -259,7 +261,7 @@ def test_the_papers_machinery_is_printed_only_on_request(cli, tmp_path):
     for model in (robust, fit(mixed_table(3, 30_000), ["number", "whole"])):
         model.save(tmp_path)
         assert not re.findall(machinery, cli("show", tmp_path)[1])
-        assert re.findall(machinery, cli("show", tmp_path, "--method")[1])
+        assert re.findall(machinery, cli("show", tmp_path, "--details")[1])
         assert not re.findall(machinery, model.to_html().partition('id="method"')[0])
 
 
@@ -270,6 +272,6 @@ def test_cuts_are_shown_short_and_kept_exact():
         rows.assign(y=rng.random(40_000) < 0.2 + 0.2 * rows.t * (rows.x > 53.3)), max_depth=1
     )
     exact_cut = float(model.summary()["splits"][0]["left"].removeprefix("x <= "))
-    (shown,) = set(re.findall(r"x (?:<=|>) ([\d.]+)", str(model)))
-    assert len(shown) <= 5 < len(str(exact_cut)) and "Cuts are rounded" in str(model)
+    (shown,) = set(re.findall(r"“x” is (?:at most|over) (\d+\.?\d*)", said(model)))
+    assert len(shown) <= 5 < len(str(exact_cut)) and "Cuts are rounded" in report(model)
     assert rows.x.between(exact_cut, float(shown)).mean() < 0.002

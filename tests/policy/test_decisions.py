@@ -40,7 +40,7 @@ def test_break_even_comes_from_the_prices(prices, break_even, actions):
 
 
 def test_one_decision_for_all_segments_is_said_once():
-    assert "treat nobody." in str(fit(shop([0.3, 0.7]), ["x"], count="n"))
+    assert "Treat nobody: " in str(fit(shop([0.3, 0.7]), ["x"], count="n"))
 
 
 def test_the_figures_of_a_decision():
@@ -97,7 +97,7 @@ def test_a_discount_that_sells_only_cheap_items_loses_revenue():
     assert model.summary()["decision"]["action"] == "do not treat"
     gain = model.evaluate(table)["policy"]["against_everybody"]["estimate"]
     assert gain == pytest.approx(revenue[0] - revenue[1])
-    assert "differ in their regular prices" in model.summary()["notes"][-1]
+    assert "had different regular prices" in model.summary()["notes"][-1]
 
 
 def test_a_useless_discount_on_dear_items_does_not_pay():

@@ -155,8 +155,8 @@ def test_a_product_is_priced_from_its_own_rows_or_not_at_all(tree):
     assert unpriced.advice.str.removeprefix("no advice: ").tolist() == [
         "its cost is missing",
         "its regular price is missing",
-        "it sold nothing in these rows",
-        "these rows name no product",
+        "it sold nothing in this table",
+        "these records name no product",
     ]
     assert not unpriced.discount.any() and prices.discount["11"]
     assert np.isnan([prices.unit_cost["9"], prices.new_price["7"]]).all()
@@ -184,7 +184,7 @@ def test_a_mistyped_price_or_cost_moves_no_product(tree):
     prices, clean = (tree.policy().price_list(own) for own in (broken, SHELF))
     assert prices.discount.tolist() == clean.discount.tolist()
     assert prices.net_gain.tolist() == pytest.approx(clean.net_gain.tolist(), rel=0.05)
-    assert "4 rows have a price" in str(tree.policy(broken))
+    assert "4 records have a price" in str(tree.policy(broken))
 
 
 def test_where_the_bands_reject_the_curve_only_their_depths_are_offered():

@@ -10,6 +10,7 @@ from hor_spark import HORForest, HORTree, InputError
 from hor_spark.io.tables.opening import to_spark
 from scripts.studies.policies import OPTIONS, Shop
 from tests.policy.test_depths import ROLES, SHELF
+from tests.samples import report
 
 _RNG = np.random.default_rng(1)
 _SHOP = Shop.draw(_RNG, 40_000)
@@ -126,7 +127,7 @@ def test_a_file_in_many_batches_is_ranked_as_a_whole(tree, cli, tmp_path):
 
 def test_without_an_id_rows_are_drawn_by_position_and_sql_says_so(tree):
     policy = tree.policy(nameless := CUSTOMERS.drop(columns="ID"), budget=700)
-    assert "drawn by their position" in str(policy)
+    assert "drawn by position" in str(policy)
     assert policy.transform(nameless).hor_offer.count() == pytest.approx(
         policy["total"]["rows"], rel=0.1
     )
@@ -156,7 +157,8 @@ def test_a_forests_headline_is_its_policys():
     ).fit(OLD)
     policy, advice = forest.policy(), forest.summary()["advice"]
     assert advice["by_rows"] and advice["total"] == policy["total"]
-    assert f"That earns {policy['total']['gain']['estimate']:,.0f} " in str(forest)
+    gain = policy["total"]["gain"]["estimate"]
+    assert f"raise profit by {float(f'{gain:.3g}'):,.0f}" in report(forest)
     listed = forest.policy(CUSTOMERS, budget=700)
     assert listed.transform(CUSTOMERS).hor_offer.count() == listed["total"]["rows"]
 
@@ -172,5 +174,5 @@ def test_a_tables_own_costs_of_contact_count_against_the_budget():
 
 def test_rows_that_share_one_id_are_said_to_be_drawn_together(tree):
     policy = tree.policy(alike := CUSTOMERS.assign(ID=None).astype({"ID": str}), budget=300)
-    assert "Many rows share one id" in str(policy)
+    assert "Many records share one id" in str(policy)
     assert policy.transform(alike).hor_offer.count() == policy["total"]["rows"]

@@ -77,10 +77,10 @@ def test_amounts_by_arm_as_keywords_flags_and_keys(cli, tmp_path):
         "paid_price = { 10 = 90, 20 = 80 }\ncontact_cost = { 10 = 0.1, 20 = 0.3 }\n"
     )
     assert gains(run(tmp_path / "run.toml"))[:, 0] == pytest.approx(truth)
-    assert "paid_price is 90 in all 2 treated arms" in " ".join(
+    assert "paid_price is 90 for all 2 offers" in " ".join(
         fitted(table, paid_price=90).summary()["notes"]
     )
-    assert "shows one depth in all 2" in " ".join(
+    assert "shows the same discount for all 2" in " ".join(
         fitted(table.assign(paid=90.0)).summary()["notes"]
     )
 
@@ -117,7 +117,7 @@ def test_missing_amounts_are_counted_and_said():
     rows = ROWS.assign(cost=ROWS.cost.where(ROWS.region > 0))
     summary, lacking = shop(rows).summary(), int((ROWS.y * (ROWS.region == 0)).sum())
     assert summary["money"]["filled_in"] == {"unit_cost": lacking}
-    assert f"unit_cost is missing on {lacking:,} purchases" in summary["notes"][0]
+    assert f"{lacking:,} purchases have no unit cost" in summary["notes"][0]
     mostly = shop(ROWS.assign(cost=ROWS.cost.where(ROWS.region == 0))).summary()
     assert (summary["decision"]["reason"], mostly["decision"]["reason"]) == (
         None,
@@ -258,7 +258,7 @@ def test_new_data_without_the_price_columns_is_valued_at_mean_prices():
     table = exact(HIDDEN_MARGINS)
     found = fitted(table, contact_cost=0.07).evaluate(table.drop(columns=["paid", "cost"]))
     assert found["policy"]["against_everybody"]["estimate"] == pytest.approx(0.5)
-    assert "valued at the fit's mean prices" in found["notes"][-1]
+    assert "use the model's average prices" in found["notes"][-1]
 
 
 @pytest.mark.parametrize(

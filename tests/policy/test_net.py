@@ -9,7 +9,7 @@ import pytest
 from hor_spark import HORForest, HORTree, InputError
 from hor_spark.results import from_json
 from scripts.studies import switching
-from tests.samples import drawn
+from tests.samples import drawn, report
 
 PRICES = {"price": "price", "paid_price": "paid", "unit_cost": "cost"}
 
@@ -104,7 +104,7 @@ def test_joined_columns_and_the_order_of_rows_change_nothing():
     table = trips().assign(day=lambda own: own.trip // 100, till=lambda own: own.trip % 100)
     joined = fitted(table[::-1], market="day^till", **PRICES)
     assert joined.summary()["net"] == fitted(table, **PRICES).summary()["net"]
-    assert "within the same day and till" in " ".join(str(joined).split())
+    assert "within the same day and till" in report(joined)
 
 
 def test_a_margin_is_a_cost_in_proportion_to_the_price():
@@ -180,7 +180,7 @@ def test_the_waterfall_adds_up_to_the_gain():
     assert len(steps) == 5 and sum(bar.get_width() for bar in steps) == pytest.approx(
         gain.get_width()
     )
-    assert "brought forward" in str(model).replace("\n", " ")
+    assert "brought forward" in report(model)
 
 
 def test_the_gross_return_keeps_its_own_design_effect(two_segments):

@@ -59,7 +59,7 @@ def test_the_allocation_equals_a_linear_programs(tree, budget):
     assert found == pytest.approx(shares, abs=1e-6)
     assert policy["total"]["gain"]["estimate"] == pytest.approx(best, abs=1e-6)
     assert policy["total"]["cost"] == pytest.approx(sum(own["cost"] for own in policy["segments"]))
-    assert policy["in_sample"] and "in-sample" in str(policy)
+    assert policy["in_sample"] and "which flatters them" in " ".join(str(policy).split())
     for point in policy["curve"]:
         on_curve = linear_program(gains, costs, point["budget"])[0]
         assert point["gain"]["estimate"] == pytest.approx(on_curve, abs=1e-6)
@@ -105,7 +105,7 @@ def test_a_model_stored_with_mean_prices_plans_like_a_new_one():
     stored = from_json(json.dumps(content).encode(), "the old model")
     (old,), (new,) = stored.plan_experiment(), model.plan_experiment()
     assert old["rows_per_arm"] == pytest.approx(new["rows_per_arm"], rel=0.01)
-    assert "stored with mean prices" in str(stored)
+    assert "stored with average prices" in str(stored)
 
 
 def test_the_fits_own_rows_are_no_honest_valuation(tree):

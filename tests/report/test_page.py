@@ -1,5 +1,6 @@
 """The report in a real browser."""
 
+import itertools
 import re
 
 import pytest
@@ -43,25 +44,45 @@ def figures(effect):
     return [effect[key] for key in keys]
 
 
-def assert_first_screen(page, advice, cells):
+def assert_first_screen(page, advice):
     """On a laptop it holds the advice, its gain, how sure that is, and the charts."""
     groups = sorted(
         advice["groups"], key=lambda g: (ACTIONS.index(g["action"]), -(g["gain"]["estimate"] or 0))
     )
-    assert cells("advice", "who") == [group["rule"] for group in groups]
-    assert cells("advice", "action") == [group["action"] for group in groups]
-    gains = page.locator('#advice td[data-label*="if treated"]').all_inner_texts()
-    for text, group in zip(gains, groups, strict=True):
-        assert_shows(text, group["gain"].values())
-    on_screen = [".headline", "#advice-chart svg", "#answer :text('How sure.')"]
-    if advice["total"]["rows"]:
-        earned = re.search(r"(?:earns|by) (.*?)(?: more| in all)", page.inner_text(".earnings"))
-        assert_shows(earned[1], advice["total"]["gain"].values())
+    if len(groups) > 1:
+        classes = page.locator("#advice .action").evaluate_all(
+            "all => all.map(e => e.classList[1])"
+        )
+        assert classes == [group["action"].replace(" ", "-") for group in groups]
+        gains = page.locator("#advice td:last-child").all_inner_texts()
+        for text, group in zip(gains, groups, strict=True):
+            assert_shows(text, [three_digits(figure) for figure in group["gain"].values()])
+    on_screen = [".headline", "#advice-chart svg", ".sureness"]
+    if advice["total"]["rows"] and (gain := advice["total"]["gain"]["estimate"]):
+        earned = re.search(r"would (?:mean|.*? by) ([\d,.]+\d)", page.inner_text(".earnings"))
+        assert_shows(earned[1], [three_digits(gain)])
     on_screen += ["#budget-chart svg"] * (len(advice["curve"]) > 1)
     page.set_viewport_size({"width": 1_280, "height": 800})
     for selector in on_screen:
         box = page.locator(selector).bounding_box()
         assert box["y"] + box["height"] <= 800, selector
+
+
+def three_digits(figure):
+    return figure and float(f"{figure:.3g}")
+
+
+def assert_tree_is_a_diagram(page, segments):
+    """No two boxes overlap, and on a laptop a small tree's root stands above its children."""
+    boxes = [box.bounding_box() for box in page.locator("#tree .node").all()]
+    assert len(boxes) == 2 * segments - 1
+    for one, other in itertools.combinations(boxes, 2):
+        assert any(
+            min(one[start] + one[size], other[start] + other[size]) <= max(one[start], other[start])
+            for start, size in (("x", "width"), ("y", "height"))
+        )
+    if segments <= 8 and page.viewport_size["width"] > 1_000:
+        assert boxes[1]["x"] < boxes[0]["x"] < boxes[-1]["x"]
 
 
 @pytest.mark.parametrize("kind", MODELS)
@@ -77,7 +98,7 @@ def test_the_page_opens_offline_and_equals_the_summary(browser, tmp_path, kind):
     page.goto(file.as_uri(), wait_until="networkidle")
     assert problems == []
     assert page.locator("img, script").count() == 0
-    assert summary["assumption"] in page.inner_text("#answer")
+    assert summary["assumption"] in page.inner_text("#findings")
 
     def cells(section, label):
         return page.locator(f'#{section} td[data-label$="{label}"]').all_inner_texts()
@@ -105,11 +126,13 @@ def test_the_page_opens_offline_and_equals_the_summary(browser, tmp_path, kind):
         assert MARKUP in page.inner_text("#tree")
 
     if advice := summary.get("advice"):
-        assert_first_screen(page, advice, cells)
+        assert_first_screen(page, advice)
 
     for width in (1_280, 360):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        if len(segments) > 1:
+            assert_tree_is_a_diagram(page, len(segments))
         for text in page.locator("#answer svg text").all()[:3]:
             box = text.bounding_box()
             assert min(box["width"], box["height"]) >= 5 and max(box["width"], box["height"]) >= 9

@@ -22,6 +22,6 @@ def test_a_model_stores_codes_and_its_summary_has_sentences():
         },
     ]
     assert model.summary()["notes"] == [
-        "Left out 7 rows with no treatment.",
+        "Left out 7 records with no treatment.",
         "Left out the feature 'same': it is constant.",
     ]

@@ -52,7 +52,7 @@ def fitted(tmp_path_factory):
 
 
 def test_a_new_effect_and_a_new_section(fitted):
-    printed, output = fitted(ROWS, "--effect=kept-ratio", "--continuity=0")
+    printed, output = fitted(ROWS, "--effect=kept-ratio", "--continuity=0", "--details")
     kept = 1 - ROWS.groupby(["x", "t"]).y.mean().unstack()
     _, *leaves = json.loads((output / "model.json").read_text())["nodes"]
     estimates = [leaf["effects"][0]["interval"]["estimate"] for leaf in leaves]

@@ -179,7 +179,7 @@ def test_few_clusters_widen_the_interval_and_say_so():
     summary = fitted(frame, "odds-ratio", cluster="store")
     narrow = np.exp(regression(frame, "odds-ratio", "y ~ t", cluster="store").conf_int().loc["t"])
     (effect,) = summary["overall"]
-    assert effect["few_clusters"] and "few clusters" in summary["notes"][0]
+    assert effect["few_clusters"] and "A few large customers" in summary["notes"][0]
     assert effect["ci_low"] < narrow[0] < narrow[1] < effect["ci_high"]
     two = fit(frame.assign(city=frame.t), cluster="city").summary()
     assert (two["overall"][0]["ci_low"], two["splits"]) == (None, [])

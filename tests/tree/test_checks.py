@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.samples import fit, flat, respond, two_groups
+from tests.samples import fit, flat, report, respond, two_groups
 
 
 def test_a_holdout_keeps_the_two_parts_apart(engine):
@@ -36,7 +36,7 @@ def test_a_holdout_takes_whole_clusters_and_equal_rows_apart(caplog):
     assert held["held_rows"] % 70 == 0 and "Set id" not in caplog.text
     model = fit(frame, holdout=0.5)
     assert model.summary()["holdout"]["held_rows"] == pytest.approx(3_500, abs=170)
-    assert "Set id" in caplog.text and "from a holdout" in str(model)
+    assert "Set id" in caplog.text and "from a holdout" in report(model)
 
 
 def test_stability_tells_a_real_split_from_noise():
@@ -51,7 +51,7 @@ def test_stability_tells_a_real_split_from_noise():
     assert (real["same_place"], real["anywhere"], real["cuts"][1]) == (1, 1, 11)
     assert noise and all(split["same_place"] < 0.7 for split in noise)
     assert model.summary()["segments"] == fit(frame, "all", **options).summary()["segments"]
-    assert "30 refits" in str(model)
+    assert "30 refits" in report(model)
 
 
 def test_the_error_bound_follows_the_papers_formula():

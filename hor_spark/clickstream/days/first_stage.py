@@ -88,7 +88,7 @@ class FirstStage:
             def hold(rows: Rows) -> Rows:
                 return held.enter_context(store.hold(rows))
 
-            with step("Reading orders and views"):
+            with step("Reading orders and views", done=0):
                 orders, views = self._scan(earlier, hold)
             if any(map(period.contains, views.file_index.digests())):
                 require_one_currency(
@@ -111,10 +111,10 @@ class FirstStage:
             view_days = (days_in_reach & view_digests.keys()) | stale_views.keys()
             line_days = set(stale_lines)
             kept_views = kept_rows(views.of_days(view_days, hold))
-            with step("Matching order lines to views"):
+            with step("Matching order lines to views", done=0.3):
                 lines = orders.of_days(line_days, hold=lambda rows: rows)
                 self._match_lines(lines, kept_views, stale_lines, orders)
-            with step("Collapsing sessions into visits"):
+            with step("Collapsing sessions into visits", done=0.4):
                 self._collapse_views(within(kept_views, set(stale_views)), stale_views)
         # Keep the days after the period for later runs, and earlier lines because they give prices.
         from_now = {day for day in view_digests if day >= period.first}
@@ -124,7 +124,7 @@ class FirstStage:
             self.sources.memory,
         )
         if earlier:
-            log.info("Sessionized %d of %d days anew.", len(stale_views), len(view_fingerprints))
+            log.info("Processed %d of %d days anew.", len(stale_views), len(view_fingerprints))
         return Days(
             pieces=store.read("visits", view_fingerprints),
             lines=store.read("lines", line_fingerprints),

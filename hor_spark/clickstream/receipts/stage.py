@@ -132,9 +132,10 @@ class ReceiptStage:
                 "again later, so the receipts show nobody's usual products. Check that user is a "
                 "customer's lasting id, such as a loyalty card."
             )
-        ((weekly_rows, uncategorized),) = database.fetch(
-            f"(SELECT count(*), sum(if({lacks_category}, _trips, 0)) / sum(_trips) FROM {weekly})"
-        )
+        ((weekly_rows, uncategorized, sales),) = database.fetch(f"""(
+            SELECT count(*), sum(if({lacks_category}, _trips, 0)) / sum(_trips),
+                sum(if(_week < 0, 0e0, _paid))
+            FROM {weekly})""")
         example = index.unreadable_example()
         return Funnel(
             users=side_tables.users.counts if side_tables.users else None,
@@ -157,6 +158,7 @@ class ReceiptStage:
                 user_features=self._features("users"),
                 item_features=(*self._features("items"), self.mapping.price_feature),
                 weekly_rows=weekly_rows,
+                sales=float(f"{sales:.8g}"),  # the engines add in different orders
             ),
             unreadable_times={"lines": example} if example else {},
             period=self.period.dates(),

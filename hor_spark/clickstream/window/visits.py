@@ -79,6 +79,7 @@ class SecondStage:
             views=funnels.count_views(days, visit_counts, self.period),
             unreadable_times=gaps.unreadable_times,
             period=self.period.dates(),
+            days=sum(map(self.period.contains, days.views.digests())),
             thin_days=gaps.thin_days,
             missing_on_date=gaps.missing_on_date,
             poor_joins=poor_joins or None,

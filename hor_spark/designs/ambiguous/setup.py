@@ -50,7 +50,7 @@ def make_adversary(
 
                 scorer = learn_scores(sample, features, options, diagnostics)
                 counter.blocks.rewrite(scorer)
-    with step("Scoring rows and sampling scenarios"):
+    with step("Trying out the unknown discounts"):
         by_column = counter.treating(reference_column if options.reference_column else None)
         (table,) = by_column.margins(itemgetter("score"), 1, SCORE_STEPS + 1)
         by_step = Observed.from_table(table, rule.equation)

@@ -113,7 +113,7 @@ class WithInstrument(Hidden):
         rows = self.with_instrument(problem, marks)
         entries = rows.all.blocks.derive(EntryAggregation(ranges_for(rows.total), rows.total))
         try:
-            with step("Centring the readings"):
+            with step("Allowing for products and days"):
                 if not (solution := absorb_fixed_effects(entries)):
                     raise WeakInstrument(0.0, 0.0)
                 absorbed, conditions = solution
@@ -122,7 +122,7 @@ class WithInstrument(Hidden):
                 rows = _with_centred_instrument(
                     rows, entries, absorbed, sign, FIRST_MARK if marks else NOW
                 )
-            with step("Checking the readings"):
+            with step("Checking the estimated discounts"):
                 estimator = self._estimator(replace(problem, rows=rows), bands)
                 root = estimator.root
                 coverage = float(root.totals.rows / tables.rows(root.cells))

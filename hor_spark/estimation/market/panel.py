@@ -307,6 +307,11 @@ def _returns(clusterings: list[Array], markdown: float | None, sales: int) -> Ma
     )
 
 
+def periods_of(rows: PackedRows) -> Array:
+    """Return the table's distinct periods in order, as days or as their own numbers."""
+    return np.unique(np.concatenate(rows.all.blocks.gather(_periods_in)))
+
+
 def panel_returns(
     rows: PackedRows,
     columns: PanelColumns,
@@ -315,6 +320,7 @@ def panel_returns(
     router: Router,
     nodes: list[int],
     is_discount: bool,
+    periods: Array,
 ) -> dict[int, list[MarketReturns | None]]:
     """Return each treated arm's returns in the `nodes`, which are the root and leaves.
 
@@ -330,7 +336,6 @@ def panel_returns(
     add_sibling_amounts(
         rows, _stored_amounts, largest.tolist(), "sibling_amounts", of_all_rows=True
     )
-    periods = np.unique(np.concatenate(blocks.gather(_periods_in)))
     periods = periods if len(periods) <= _MOST_PERIODS else periods[:0]
     largest = np.max(blocks.gather(partial(_largest, _cell_terms)), axis=0)
     scales = (

@@ -87,10 +87,16 @@ def priced(
     root_cells = cells[ALL_ROWS]
     if money_report:
         _check_prices(equation, root_cells, options, gives_ranges, diagnostics)
-        given = markdown_given(equation, root_cells)
         is_weighted = options.weighted_confounders or options.weight
-        is_whole = not (gives_ranges or options.holdout or is_weighted)
-        diagnostics.report(money=replace(money_report, markdown=given if is_whole else None))
+        if not (gives_ranges or options.holdout or is_weighted):  # else the sums are no totals
+            segments = growing.roots[0].leaves_in_order()
+            money_report = replace(
+                money_report,
+                markdown=markdown_given(equation, root_cells),
+                markdown_by_segment=tuple(markdown_given(equation, cells[s.id]) for s in segments),
+                sales=_total(equation, root_cells, equation.pricing.paid),
+            )
+            diagnostics.report(money=money_report)
 
     def with_money(node: int, arm: int, effect: ArmEffect) -> ArmEffect:
         if money_report and options.price is not None:
@@ -112,9 +118,14 @@ def priced(
 
 def markdown_given(equation: ValueEquation, cells: Cells) -> float:
     """Return what the discounts took off a table's purchases, in all."""
-    markdown = of_kinds(equation.pricing.markdown, equation.kinds)
-    sold = (_Purchases.of(equation, cells, arm).sums[1:] for arm in range(len(markdown)))
-    return float(f"{sum(map(np.dot, markdown, sold)):.10g}")
+    return _total(equation, cells, equation.pricing.markdown)
+
+
+def _total(equation: ValueEquation, cells: Cells, coefficients: Array) -> float:
+    """Return the sum over a table's purchases of the amount with `coefficients` [arm, kind]."""
+    by_arm = of_kinds(coefficients, equation.kinds)
+    sold = (_Purchases.of(equation, cells, arm).sums[1:] for arm in range(len(by_arm)))
+    return float(f"{sum(map(np.dot, by_arm, sold)):.10g}")
 
 
 def with_gain_as_effect(effect: ArmEffect, pricing: Pricing, arm: int) -> ArmEffect:

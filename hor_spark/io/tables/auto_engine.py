@@ -24,5 +24,5 @@ def suits_spark(files: Files, streams: bool) -> bool:
     extent, memory = files.extent(), usable_memory()
     if is_too_large := _COPIES * extent.size + _ROW_BYTES * extent.rows > memory:
         rows, gigabytes = f"{extent.rows:,}", memory / 1e9
-        log.info("Engine: Spark, as about %s rows do not fit in %.1f GB.", rows, gigabytes)
+        log.info("Engine: Spark, as about %s records do not fit in %.1f GB.", rows, gigabytes)
     return is_too_large

@@ -129,7 +129,7 @@ def _check_needed(
                     else ""
                 )
                 raise InputError(f"{lack}{instead} Mend that part, or leave it out by a pattern.")
-            log.warning("%s It is missing on those rows.", lack)
+            log.warning("%s It is missing in those records.", lack)
             break
 
 

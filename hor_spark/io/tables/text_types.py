@@ -95,7 +95,7 @@ def choose(profile: TextProfile, column: str, use: Use, clues: Clues) -> Convers
 def _warn_of_blanks(profile: TextProfile, prefix: str) -> None:
     if profile.blanks:
         blanks, rows = listing(sorted(profile.blanks)), f"{profile.blanks.total():,}"
-        log.warning("%s %s on %s rows, read as missing.", prefix, blanks, rows)
+        log.warning("%s %s in %s records, read as missing.", prefix, blanks, rows)
 
 
 def refuse_strays(profile: TextProfile, column: str, use: Use, clues: Clues) -> None:

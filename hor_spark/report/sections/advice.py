@@ -1,14 +1,14 @@
-"""The report's first screen: each group's action and gain, and the gain against the budget."""
+"""The first screen's table and charts: each group's action and gain, and the use of a budget."""
 
 from functools import partial
 from typing import TYPE_CHECKING
 
 from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT
 from hor_spark.policy.advice import AdvisedGroup
-from hor_spark.report.advice import measure
 from hor_spark.report.budget_plot import draw_budget
 from hor_spark.report.drawing import GREEN, GREY, RED, Span, draw_spans
-from hor_spark.report.formatting import amount, total_text
+from hor_spark.report.formatting import amount, rounded, spanned, total_text
+from hor_spark.report.sections.responses import BRACKETS
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import Summary
 
@@ -16,46 +16,51 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_DRAWN = 10  # so that the chart stays on the first screen
-_ORDER = [TREAT, CANNOT_TELL, DO_NOT_TREAT]
 _LOOKS = {TREAT: (GREEN, "s"), CANNOT_TELL: (GREY, "o"), DO_NOT_TREAT: (RED, "X")}
 
 
-def _in_order(summary: Summary) -> list[AdvisedGroup]:
-    """Return the groups to treat first, and among each action the largest gain first."""
-    groups = summary.advice.groups if summary.advice else ()
-    return sorted(groups, key=lambda g: (_ORDER.index(g.action), -(g.gain.estimate or 0)))
+def whom_to_treat(summary: Summary) -> Section:
+    """Return the table of each group's action, size, cost and gain, with a plot if there is one.
 
-
-def whom_to_treat(summary: Summary) -> Section | None:
-    """Return the table of each group's action, rows, cost and gain, with a plot if there is one."""
-    if not (groups := _in_order(summary)):
-        return None
-    columns = {"who": [g.rule for g in groups], "action": [g.action for g in groups]}
-    if any(g.reason for g in groups):
-        columns["withheld for"] = [g.reason or "" for g in groups]
+    For a single group the headline says it all, so the table is then not shown.
+    """
+    groups, words, is_past = summary.stakes.groups, summary.words, summary.stakes.of_past_discounts
+    money = partial(rounded, currency=summary.currency)
+    columns = {
+        "where" if words.is_shelf else "who": [summary.name_of(g.rule) for g in groups],
+        "advice": [words.actions[g.action] for g in groups],
+    }
     if summary.several_arms:
-        columns["arm"] = [g.arm or "each segment's best" for g in groups]
-    columns[">rows"] = [f"{g.rows:,}" for g in groups]
+        columns[words.treatment.removeprefix("the ")] = [g.arm or "varies" for g in groups]
+    if not is_past:
+        columns[f">{words.units}"] = [f"{g.rows:,}" for g in groups]
     if any(g.cost for g in groups):
-        columns[">cost"] = [amount(g.cost, summary.currency) for g in groups]
+        cost = ">discounts given" if is_past else ">cost"
+        columns[cost] = ["" if g.cost is None else money(g.cost) for g in groups]
     drawing = None
     if any(g.gain.ci_low is not None for g in groups):
-        interval_name = "range" if summary.ranges else "95%"
-        columns[f">{measure(summary)} if treated ({interval_name})"] = [
-            total_text(g.gain, summary.currency) for g in groups
+        columns[f">{summary.measure}"] = [
+            "not known" if g.reason else spanned(g.gain, money) for g in groups
         ]
         drawing = partial(_draw_gains, summary, groups)
     elif summary.ranges and summary.is_priced:
         drawing = partial(_draw_ranges, summary)
     return Section(
-        "Whom to treat",
+        "What to do",
         list(columns),
         [list(row) for row in zip(*columns.values(), strict=True)],
+        caption=" ".join(
+            [f"The figures are for giving {words.treatment} to a whole group."] * (not is_past)
+            + [BRACKETS] * (not summary.ranges)
+        )
+        * bool(drawing),
         name="advice",
         plot=drawing,
         part=Part.ANSWER,
         action_column=1,
-        in_notebook=True,
+        table_on_page=len(groups) > 1,
+        in_terminal=len(groups) > 1 and bool(drawing),
+        in_notebook=len(groups) > 1,
     )
 
 
@@ -66,36 +71,37 @@ def budget(summary: Summary) -> Section | None:
         return None
     return Section(
         "Gain against budget",
-        [">budget", f">{measure(summary)} (95%)"],
+        [">budget", f">{summary.measure} (95%)"],
         [
             [amount(point.budget, summary.currency), total_text(point.gain, summary.currency)]
             for point in advice.curve
         ],
         name="budget",
-        plot=partial(draw_budget, advice.curve, measure(summary), advice.total, "the advice"),
-        part=Part.ANSWER,
+        plot=partial(draw_budget, advice.curve, summary.measure, advice.total, "the advice"),
+        # A shelf's first screen is about past discounts, and a budget about future ones.
+        part=Part.FINDINGS if summary.stakes.of_past_discounts else Part.ANSWER,
         table_on_page=False,
         in_terminal=False,
     )
 
 
-def _draw_gains(summary: Summary, groups: list[AdvisedGroup], axes: "Axes") -> None:
-    """Draw each group's gain per treated row with its interval, marked by its action."""
+def _draw_gains(summary: Summary, groups: tuple[AdvisedGroup, ...], axes: "Axes") -> None:
+    """Draw each group's gain with its interval, marked by its action."""
     spans = []
-    for group in groups:
-        arm = f"arm {group.arm}: " if summary.several_arms and group.arm else ""
-        per_row = group.gain.scaled(1 / max(group.rows, 1))
-        spans.append(Span(arm + group.rule, per_row, *_LOOKS[group.action]))
+    for group in (group for group in groups if not group.reason):
+        arm = f"{group.arm}: " if summary.several_arms and group.arm else ""
+        spans.append(Span(arm + summary.name_of(group.rule), group.gain, *_LOOKS[group.action]))
     draw_spans(spans, 0, axes, most=_MOST_DRAWN)
-    threshold = "break-even" if summary.is_priced or any(g.cost for g in groups) else "no effect"
-    axes.set_xlabel(f"{measure(summary)} per treated row; dashed: {threshold}")
+    axes.xaxis.set_major_formatter(lambda value, _: rounded(value, summary.currency))
+    axes.locator_params(axis="x", nbins=4)
+    axes.set_xlabel(f"{summary.measure}; the line shows how far off it may be")
 
 
 def _draw_ranges(summary: Summary, axes: "Axes") -> None:
     """Draw each group's range of risk ratios, divided by its break-even ratio."""
     spans = [
         Span(
-            group.rule,
+            summary.name_of(group.rule),
             decision.risk_ratio.scaled(1 / decision.break_even),
             *_LOOKS[decision.action],
         )
@@ -103,4 +109,4 @@ def _draw_ranges(summary: Summary, axes: "Axes") -> None:
         if (decision := group.decision).break_even
     ]
     draw_spans(spans, 1, axes, is_ratio=True, most=_MOST_DRAWN)
-    axes.set_xlabel("risk ratio over the one that pays; dashed: break-even")
+    axes.set_xlabel("what the logs allow; above 1, the discounts pay")

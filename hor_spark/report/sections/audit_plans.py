@@ -19,11 +19,11 @@ def plans_section(plans: Sequence[AuditPlan]) -> Section:
         size = f"{plan.rows:,}" if plan.rows else "none suffices"
         rows.setdefault((plan.split, plan.within), []).append(size)
     return Section(
-        "Unbought visits to audit",
+        "Visits without a purchase whose discount to look up",
         ["split", "within", *(f">factor {ratio:g}" for ratio in ratios)],
         [[*names, *sizes] for names, sizes in rows.items()],
-        "A random sample of this size finds odds ratios that far apart with 80% power, if rows are "
-        "independent and the assumed shares hold. The command plan-audit draws it."
+        "If two segments' responses differ by that factor, a random sample of this size shows it "
+        "80% of the time. That assumes unrelated visits. The command plan-audit draws the sample."
         if plans
-        else "Every split is certified, so there is nothing to settle.",
+        else "Every split is established, so there is nothing to settle.",
     )

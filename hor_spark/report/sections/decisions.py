@@ -1,13 +1,11 @@
 """Each segment's decision, with the figures behind it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from hor_spark.model.estimates import Interval
 from hor_spark.policy.actions import PROFIT, REVENUE, Decision
-from hor_spark.report.advice import measure
-from hor_spark.report.doses import depth_text, gain_text
-from hor_spark.report.formatting import number, spanned, total_text
+from hor_spark.report.doses import depth_text
+from hor_spark.report.formatting import change_text, number, spanned, total_text
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
 
@@ -28,7 +26,7 @@ def decisions(summary: Summary) -> Section:
             caption += ". Break-even is the ratio at which each arm's own purchases earn the same"
             caption += ", less what other sales lose" * bool(summary.reports.market)
     if summary.is_priced and not summary.ranges:
-        columns[f">{measure(summary)} per row"] = lambda decision: spanned(
+        columns[f">{summary.measure} per row"] = lambda decision: spanned(
             decision.gain or Interval()
         )
         if not (summary.net and summary.net.borrowed):
@@ -40,7 +38,7 @@ def decisions(summary: Summary) -> Section:
         caption += (
             f". A confounder would need the E-value's strength to move the {span} to no effect"
         )
-    return replace(_section(summary, columns, caption), in_terminal=summary.is_priced)
+    return _section(summary, columns, caption)
 
 
 def _of_doses(summary: Summary) -> Section:
@@ -57,7 +55,7 @@ def _of_doses(summary: Summary) -> Section:
         return _section(summary, columns, caption)
     columns |= {
         ">best depth": lambda decision: spanned(decision.best_depth or Interval(), depth_text),
-        ">profit there": lambda decision: spanned(decision.profit_gain or Interval(), gain_text),
+        ">profit there": lambda decision: spanned(decision.profit_gain or Interval(), change_text),
     }
     caption = (
         "Treat where some depth earns more than the band marked 1 below, over the whole interval. "

@@ -34,14 +34,13 @@ def funnel_section(counts: Funnel) -> Section:
         rows.append(["", "out", f"{flow.rows_out:,}"])
     return Section(
         f"From {'receipts' if counts.receipts else 'clicks'} to visits",
-        ["table", "step", ">rows"],
+        ["table", "step", ">count"],
         rows,
         f"{plural(counts.sessions, unit)}; {counts.bought:,} visits bought, "
         f"{counts.bought_discounted:,} of them at a discount.",
         name="funnel",
         plot=partial(_draw, counts),
         part=Part.METHOD,
-        in_terminal=False,
     )
 
 

@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from hor_spark.model.reports import AroundStart, ExampleProduct
-from hor_spark.report.drawing import GREY, INK
+from hor_spark.report.drawing import GREY, INK, legend_below
 from hor_spark.report.formatting import interval_text, percent
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
@@ -73,7 +73,7 @@ def _draw_product(product: ExampleProduct, axes: "Axes") -> None:
     axes.xaxis_date()
     axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
     axes.yaxis.set_major_formatter("{x:.0%}")
-    axes.figure.legend(loc="outside lower center", ncols=2)
+    legend_below(axes)
 
 
 def around_start(summary: Summary) -> Section | None:
@@ -105,4 +105,4 @@ def _draw_start(days: tuple[AroundStart, ...], axes: "Axes") -> None:
     axes.secondary_yaxis("right").set_yticks([0, highest / 2, highest], ["0%", "50%", "100%"])
     axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     axes.set(xlabel="days from the start", ylim=(0, highest), xticks=offsets)
-    axes.figure.legend(loc="outside lower center", ncols=2)
+    legend_below(axes)

@@ -8,7 +8,7 @@ import numpy as np
 from hor_spark.model.effects import DoseScale
 from hor_spark.model.estimates import Band
 from hor_spark.report.doses import depth_text
-from hor_spark.report.drawing import GREY, INK
+from hor_spark.report.drawing import GREY, INK, legend_below
 from hor_spark.report.formatting import interval_text, number
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Group, Summary
@@ -102,4 +102,4 @@ def _draw(groups: list[Group], scale: DoseScale, label: str, axes: "Axes") -> No
     axes.set(xlabel=label, ylabel="factor on the rate")
     axes.set_title("marks: the bands; lines: the fitted curves", loc="left", fontsize=9)
     if len(groups) > 1 and axes.containers:
-        axes.legend()
+        legend_below(axes)

@@ -7,8 +7,8 @@ import numpy as np
 
 from hor_spark.model.estimates import Interval
 from hor_spark.policy.returns import Returns, Steps
-from hor_spark.report.drawing import GREEN, GREY, INK, RED, label_lines
-from hor_spark.report.formatting import number, spanned
+from hor_spark.report.drawing import GREEN, GREY, INK, RED, label_lines, mark_lines
+from hor_spark.report.formatting import in_currency, spanned
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import Summary
 
@@ -37,30 +37,34 @@ def returns(summary: Summary) -> Section | None:
         "Extra sales at regular prices, for each 1 of markdown. Revenue grows where the net is "
         "above 1.",
         name="net",
-        plot=partial(_draw_waterfall, summary.steps),
+        plot=partial(_draw_waterfall, summary.steps, summary.currency),
     )
 
 
-def _draw_waterfall(steps: Steps, axes: "Axes") -> None:
+def _draw_waterfall(steps: Steps, currency: str | None, axes: "Axes") -> None:
     """Draw each step as a bar that starts where the last one ended, and then the gain."""
     changes = {
         "extra sales of the discounted product": steps.lift,
-        "switched from other products": -steps.switched,
-        "borrowed from other weeks": -steps.borrowed,
+        "taken from other products": -steps.switched,
+        "taken from later weeks": -steps.borrowed,
         "cost of the extra goods": -steps.goods,
-        "markdown": -1.0,
-        "contacts": -steps.contacts,
+        "the discount itself": -1.0,
+        "cost of contacting": -steps.contacts,
     }
     changes = {name: change for name, change in changes.items() if change}
     sizes = np.array(list(changes.values()))
     basis = "profit" if steps.is_profit else "revenue"
     gain, low, high = steps.gain.values
-    labels = [f"{name}: {number(change)}" for name, change in changes.items()]
-    label_lines(axes, [*labels, f"net gain in {basis}: {spanned(steps.gain)}"])
+
+    def money(value: float) -> str:
+        return in_currency(f"{value:.2f}", currency)
+
+    labels = [f"{name}: {money(change)}" for name, change in changes.items()]
+    label_lines(axes, [*labels, f"change in {basis}: {spanned(steps.gain, money)}"])
     colours = [INK if size > 0 else GREY for size in sizes]
     axes.barh(range(len(sizes)), sizes, 0.25, sizes.cumsum() - sizes, color=colours)
     axes.barh(len(sizes), gain, 0.25, color=GREEN if low > 0 else RED if high < 0 else GREY)
     axes.plot([low, high], [len(sizes)] * 2, color=INK, marker="|")
     axes.use_sticky_edges = False
-    axes.axvline(0, color=GREY, linestyle="--", linewidth=1, zorder=0)
-    axes.set_xlabel("for each 1 of markdown")
+    mark_lines(axes, 0, len(sizes) + 1)
+    axes.set_xlabel(f"for each {in_currency('1', currency)} of discount")

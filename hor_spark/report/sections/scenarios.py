@@ -30,7 +30,6 @@ def sampled(summary: Summary) -> Section:
         "The sampler builds an effect into every scenario, so these figures show one even "
         "where discounts do nothing. Base no decision on them.",
         part=Part.METHOD,
-        in_terminal=False,
     )
 
 

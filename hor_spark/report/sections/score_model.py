@@ -4,7 +4,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from hor_spark.model.reports import LearnedScore
-from hor_spark.report.drawing import GREY, INK
+from hor_spark.report.drawing import GREY, INK, legend_below
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import Summary
 
@@ -49,4 +49,4 @@ def _draw_calibration(model: LearnedScore, axes: "Axes") -> None:
     axes.set(xlabel="predicted to be discounted", ylabel="were discounted")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
-    axes.legend()
+    legend_below(axes)

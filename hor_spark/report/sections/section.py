@@ -27,5 +27,5 @@ class Section:
     part: Part = Part.FINDINGS
     action_column: int | None = None  # the page marks its cells as decisions
     table_on_page: bool = True  # False where the plot holds all of it
-    in_terminal: bool = True  # the part on method is printed whole if it is asked for
+    in_terminal: bool = True  # False where its table would add nothing there
     in_notebook: bool = False

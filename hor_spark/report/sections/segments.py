@@ -72,7 +72,9 @@ def effects_drawing(summary: Summary) -> Drawing:
 
 def _section(summary: Summary, headers: list[str], rows: list[list[str]], caption: str) -> Section:
     plot = effects_drawing(summary)
-    return Section("Segments", headers, rows, caption, "segments", plot, in_notebook=True)
+    return Section(
+        "Estimates by segment", headers, rows, caption, "segments", plot, in_notebook=True
+    )
 
 
 def _source_of_intervals(summary: Summary) -> str:

@@ -4,7 +4,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from hor_spark.model.tree import Verdict
-from hor_spark.report.drawing import GREY, INK
+from hor_spark.report.drawing import GREY, INK, legend_below
 from hor_spark.report.formatting import number, p_text, plural
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summary import SplitSummary, Summary
@@ -35,7 +35,6 @@ def standing(summary: Summary) -> Section:
             "A split breaks at this distance from the reference scenario. It is certified if that "
             f"exceeds gamma ({summary.ranges.gamma:g}); 'sampled' means not established.",
             part=Part.METHOD,
-            in_terminal=False,
         )
     rows = [_row(split) for split in summary.splits]
     return Section("Splits", _headers(summary), rows, part=Part.METHOD)
@@ -50,7 +49,6 @@ def bound(summary: Summary) -> Section | None:
         [">on a log odds ratio's error", ">smallest segment", ">smallest share of a parent"],
         [[number(error_bound.log_odds_ratio), f"{error_bound.k:,}", f"{error_bound.alpha:.1%}"]],
         part=Part.METHOD,
-        in_terminal=False,
     )
 
 
@@ -58,7 +56,7 @@ def undone(summary: Summary) -> Section:
     """Return the table of the splits that were pruned, each with the reason."""
     rows = [[*_row(split), split.reason or ""] for split in summary.undone]
     headers = [*_headers(summary), "undone because"]
-    return Section("Undone splits", headers, rows, part=Part.METHOD, in_terminal=not summary.ranges)
+    return Section("Undone splits", headers, rows, part=Part.METHOD)
 
 
 def gamma_curve(summary: Summary) -> Section | None:
@@ -86,7 +84,6 @@ def gamma_curve(summary: Summary) -> Section | None:
         name="gamma",
         plot=partial(_draw_gamma_curve, verdict, budget),
         part=Part.METHOD,
-        in_terminal=False,
     )
 
 
@@ -107,7 +104,7 @@ def _draw_gamma_curve(verdict: Verdict, budget: float, axes: "Axes") -> None:
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set(xlabel="gamma: distance from the reference", ylabel="worst adjusted p")
-    axes.figure.legend(loc="outside lower center", ncols=2)
+    legend_below(axes)
 
 
 def stability(summary: Summary) -> Section:

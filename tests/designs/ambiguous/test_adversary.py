@@ -11,7 +11,7 @@ from hor_spark import RobustHORTree
 from hor_spark.designs.ambiguous.scenarios import sample_scenarios
 from hor_spark.engine.block import score_steps
 from tests.designs.ambiguous.test_scenarios import score_bins
-from tests.samples import fit, found, hidden_log
+from tests.samples import fit, found, hidden_log, report
 from tests.tree import oracle
 
 
@@ -145,7 +145,7 @@ def test_known_treatments_of_unbought_rows_are_ignored_with_a_note():
     log = hidden_log(0)
     model = robust(log.fillna({"t": 0}), score_column="score")
     assert found(model) == found(robust(log, score_column="score"))
-    assert "ignores the treatment" in model.summary()["notes"][0]
+    assert "which this kind of analysis ignores" in model.summary()["notes"][0]
 
 
 def test_the_tree_without_an_adversary_is_the_plain_tree_on_the_reference(engine):
@@ -157,4 +157,4 @@ def test_the_tree_without_an_adversary_is_the_plain_tree_on_the_reference(engine
     assert {s["rule"]: s["estimate"] for s in robust.summary()["plain_tree"]} == pytest.approx(
         {s["rule"]: s["effects"][0]["plain"]["estimate"] for s in plain}
     )
-    assert "Without the adversary" in str(robust)
+    assert "Without the adversary" in report(robust)

@@ -164,12 +164,12 @@ def test_beliefs_that_cannot_hold_are_refused(options, message):
 @pytest.mark.parametrize(
     ("belief", "note"),
     [
-        ({"reference": "flat", "share": (0.2, 0.4), "gamma": 0.03}, "wider"),
-        ({"share": (0.7, 0.9)}, "above"),
+        ({"reference": "flat", "share": (0.2, 0.4), "gamma": 0.03}, "allows more doubt"),
+        ({"share": (0.7, 0.9)}, "is above"),
     ],
 )
 def test_a_range_covers_the_whole_stated_share_and_doubts_are_noted(belief, note):
     summary = robust(two_children(*COUNTS), **belief)
     high, low = np.exp(by_hand(*map(sum, COUNTS), np.array(belief["share"]))[0])
     assert summary["overall"][0]["range_low"] < low < high < summary["overall"][0]["range_high"]
-    assert f"share is {note}" in summary["notes"][0]
+    assert f"share {note}" in summary["notes"][0]

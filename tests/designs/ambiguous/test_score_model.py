@@ -6,7 +6,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from hor_spark import RobustHORTree
 from hor_spark.designs.ambiguous.score_model import flatten
-from tests.samples import fit, hidden_log
+from tests.samples import fit, hidden_log, report
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_the_comparison_leaves_the_fit_as_it_is():
     assert set(rivals) == {"tree", "forest", "neighbours", "boosting"}
     assert rivals["boosting"] == model.summary()["score_model"]
     assert model.model_id == fit(log, "a,b,c", RobustHORTree).model_id
-    assert "boosting (used)" in str(model)
+    assert "boosting (used)" in report(model)
 
 
 def test_imputations_follow_the_score_and_find_no_effect():

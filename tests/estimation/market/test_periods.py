@@ -8,7 +8,7 @@ import pytest
 from hor_spark import HORForest, HORTree
 from hor_spark.results import from_json
 from scripts.studies import periods
-from tests.samples import drawn
+from tests.samples import drawn, report
 
 
 def sales_of(chain):
@@ -52,7 +52,7 @@ def test_only_the_stores_that_buy_more_are_told_to_discount():
     model = from_json(periods.fit(sales).to_json().encode(), "a copy")
     actions = [segment["decision"]["action"] for segment in model.summary()["segments"]]
     assert actions[0] != "treat" == actions[1]
-    assert "upper bounds" in " ".join(str(model).split())
+    assert "upper bounds" in report(model)
     gross = periods.fit(sales, market="").summary()
     assert {segment["decision"]["action"] for segment in gross["segments"]} == {"treat"}
 

@@ -115,7 +115,7 @@ def test_every_spelling_of_missing_among_numbers_is_counted(engine, tmp_path, ca
     frame.to_csv(tmp_path / "a.csv", index=False)
     clean = NUMBERS.assign(x=NUMBERS.x.mask(NUMBERS.index < 8), y=NUMBERS.y[:-1])
     assert found(fit(tmp_path / "a.csv", engine=engine)) == found(fit(clean))
-    assert "column 'x' holds" in caplog.text and "on 8 rows, read as missing" in caplog.text
+    assert "column 'x' holds" in caplog.text and "in 8 records, read as missing" in caplog.text
 
 
 @pytest.mark.parametrize(

@@ -1,18 +1,12 @@
-"""The sentences of a model's report: its title, its answer and its notes."""
-
-from typing import NamedTuple
+"""The report's details for an analyst: the estimates, the segments' evidence, and the notes."""
 
 from hor_spark.model.reports import ConstantScore
-from hor_spark.model.scope import WITHOUT_OVERLAP
-from hor_spark.report import advice
 from hor_spark.report.doses import meaning
-from hor_spark.report.formatting import estimate_text, p_text, plural, range_text, share_text
+from hor_spark.report.formatting import estimate_text, p_text, plural, range_text
 from hor_spark.report.net import net_sentences
 from hor_spark.report.summary import EffectSummary, RangesPart, Summary
-from hor_spark.report.wording import corrections, doubts, side_notes
+from hor_spark.report.wording import side_notes
 from hor_spark.tree.rule import FAILS_WITH_CLUSTERS
-
-_LARGE_SHARE = 0.1  # leaving out this share of the rows or visits is worth a warning
 
 
 def title(summary: Summary) -> str:
@@ -27,54 +21,22 @@ def title(summary: Summary) -> str:
     )
 
 
-class Answer(NamedTuple):
-    """The sentences that open a report, in the order in which the terminal prints them."""
-
-    warnings: list[str]
-    headline: str
-    earnings: list[str]
-    sureness: list[str]
-    cautions: list[str]
-    findings: list[str]
-    assumption: str
-
-    def sentences(self) -> list[str]:
-        """Return all the sentences as one flat list."""
-        return [
-            sentence for part in self for sentence in ([part] if isinstance(part, str) else part)
-        ]
-
-
-def answer(summary: Summary) -> Answer:
-    """Return the report's opening sentences: warnings, advice, main estimates and assumption."""
-    warnings = [f"Warning: {join}" for join in _poor_joins(summary)]
-    warnings += [
-        *doubts(summary.diagnostics),
-        *_left_out(summary),
-    ]
-    instrument = summary.reports.instrument
-    sureness = advice.sureness(summary)
+def findings(summary: Summary) -> list[str]:
+    """Return the sentences on the main estimates, and last the full assumption."""
     if ranges := summary.ranges:
-        warnings += [instrument.reason] if instrument and instrument.reason else []
-        sureness = [" ".join([_overall_range(summary), *sureness])]
-        findings = [
+        sentences = [
+            _overall_range(summary),
             _certified_splits(summary, ranges),
             *_not_established(summary),
             *_next_audit(ranges),
         ]
     else:
-        findings = [_ranking(summary) if summary.forest else _segments(summary), *_overall(summary)]
-        sentences = sureness + _whom_it_describes(summary)
-        sureness = [" ".join(sentences)] if sentences else []
-    return Answer(
-        warnings=warnings,
-        headline=advice.headline(summary),
-        earnings=[*advice.earnings(summary), *net_sentences(summary)],
-        sureness=sureness,
-        cautions=[*corrections(summary.diagnostics), *advice.cautions(summary)],
-        findings=findings,
-        assumption=summary.assumption,
-    )
+        sentences = [
+            _ranking(summary) if summary.forest else _segments(summary),
+            *_overall(summary),
+            *_whom_it_describes(summary),
+        ]
+    return [*sentences, *net_sentences(summary), summary.assumption]
 
 
 def notes(summary: Summary) -> list[str]:
@@ -85,31 +47,6 @@ def notes(summary: Summary) -> list[str]:
             "There is too little to learn a score from, so all rows have the same score."
         )
     return sentences
-
-
-def _poor_joins(summary: Summary) -> list[str]:
-    funnel = summary.reports.funnel
-    return [str(join) for join in (funnel.poor_joins if funnel else None) or ()]
-
-
-def _left_out(summary: Summary) -> list[str]:
-    """Return a warning for each step that left a large share of the rows out."""
-    left_out = {why: rows for why, rows in summary.left_out.items() if why != WITHOUT_OVERLAP}
-    warnings, dropped = [], sum(left_out.values())  # the headline names the rows without overlap
-    if dropped >= _LARGE_SHARE * (summary.rows + dropped):
-        reasons = ", ".join(f"{rows:,} with {why}" for why, rows in left_out.items())
-        warnings.append(
-            f"Warning: {share_text(dropped / (summary.rows + dropped))} of the rows were left out "
-            f"({reasons}). If those differ from the others, the advice does not hold for them."
-        )
-    visits = summary.reports.funnel and summary.reports.funnel.visits
-    if visits and visits.rows_out < (1 - _LARGE_SHARE) * visits.rows_in:
-        why = max(visits.removed, key=visits.removed.__getitem__).replace("_", " ")
-        warnings.append(
-            f"Sessionizing left out {share_text(1 - visits.rows_out / visits.rows_in)} of "
-            f"the visits, most as '{why}'. All figures are for the others."
-        )
-    return warnings
 
 
 def _overall(summary: Summary) -> list[str]:
@@ -242,14 +179,13 @@ def _whom_it_describes(summary: Summary) -> list[str]:
     """Return a sentence on which rows the instrument's estimate rests on; none without a report."""
     if not (report := summary.readings):
         return []
-    subject = "The ratio" if summary.net and summary.net.borrowed else "It"
     if report.leading_share is None:
         return [
-            f"It rests on the {report.coverage:.0%} of rows that have the instrument, and "
-            "describes those whose discount it moves."
+            f"The estimate rests on the {report.coverage:.0%} of rows that have the instrument, "
+            "and describes those whose discount it moves."
         ]
     return [
-        f"{subject} rests on the {report.coverage:.0%} of visits that have a reading, and leans on "
-        f"the best-sellers whose discounts come and go: ten products hold "
-        f"{report.leading_share:.0%} of the evidence."
+        f"The estimate rests on the {report.coverage:.0%} of visits for which another purchase "
+        "shows the discount. Best-sellers whose discounts come and go count most: the top ten "
+        f"give {report.leading_share:.0%} of the evidence."
     ]

@@ -1,0 +1,175 @@
+"""The first screen's sentences on what the advice earns and costs, and on how sure that is."""
+
+from hor_spark.policy.actions import CANNOT_TELL, TREAT
+from hor_spark.report.doses import best_depths
+from hor_spark.report.formatting import change_text, in_currency, percent, rounded, share_text
+from hor_spark.report.headline import is_all_withheld
+from hor_spark.report.summary import Summary
+
+
+def earnings(summary: Summary) -> list[str]:
+    """Return what the advice earns and costs. It is empty where no amount is known."""
+    if is_all_withheld(summary):
+        return []
+    lead = summary.stakes.lead
+    if summary.ranges and lead.gain.ci_low is None:
+        return [
+            "We can give no amount, because the logs show a discount only when somebody bought."
+        ]
+    sentences = []
+    if lead.gain.estimate is not None and lead.gain.ci_low is not None:
+        is_past = summary.stakes.of_past_discounts
+        sentences.append(
+            (_of_past_discounts if is_past else _of_treating)(summary, lead.gain.estimate)
+        )
+    return sentences + best_depths(summary)
+
+
+def _money(summary: Summary, value: float) -> str:
+    return rounded(abs(value), summary.currency)
+
+
+def _share_of_sales(summary: Summary, gain: float) -> str:
+    if not summary.sales:
+        return ""
+    share = abs(gain) / summary.sales
+    text = f"{share:.1%}" if 0.0005 <= share < 0.095 else share_text(share)
+    return f", which equals {text} of total sales"
+
+
+def _of_past_discounts(summary: Summary, gain: float) -> str:
+    lead = summary.stakes.lead
+    which = "the discounts" if lead.rows == summary.rows else "the discounts that you should keep"
+    basis = "profit" if summary.steps and summary.steps.is_profit else "revenue"
+    is_open = (lead.gain.ci_low or 0) < 0 < (lead.gain.ci_high or 0)
+    sentence = (
+        f"{'our best estimate is that ' * is_open}{which} {'raised' if gain > 0 else 'lowered'} "
+        f"{basis} by {_money(summary, gain)}{_share_of_sales(summary, gain)}."
+    )
+    sentence = f"Over {summary.period}, {sentence}" if summary.period else sentence
+    return (
+        f"{sentence[0].upper()}{sentence[1:]} That already counts the "
+        f"{_money(summary, lead.cost or 0)} that they took off the prices."
+    )
+
+
+def _of_treating(summary: Summary, gain: float) -> str:
+    """Return what treating the lead's rows brings, against treating none of them."""
+    lead, words = summary.stakes.lead, summary.words
+    whom = f"{'all' if lead.rows == summary.rows else 'these'} {lead.rows:,} {words.units}"
+    whom += f" of {summary.period}" if summary.period else ""
+    subject = f"For {whom}, that"
+    if not summary.stakes.with_action(TREAT):
+        offer = f"“{lead.arm}”" if summary.several_arms and lead.arm else words.treatment
+        subject = f"Our best estimate is that giving {offer} to {whom}"
+    result = _change_in_outcome(summary, gain)
+    if summary.is_priced:
+        result = f"{'raise' if gain > 0 else 'lower'} {summary.decision.basis} by "
+        result += _money(summary, gain) + _share_of_sales(summary, gain)
+    cost = f" That already counts the cost of {_money(summary, lead.cost or 0)}."
+    return f"{subject} would {result}.{cost * bool(lead.cost)}"
+
+
+def _is_a_rise(summary: Summary, gain: float) -> bool:
+    return (gain > 0) == (summary.goal == "higher")
+
+
+def _change_in_outcome(summary: Summary, gain: float) -> str:
+    size, rises = rounded(abs(gain)), _is_a_rise(summary, gain)
+    if summary.scale.numeric_outcome:
+        return f"{'raise' if rises else 'lower'} total “{summary.outcome}” by {size}"
+    change = f"mean {size} {'more' if rises else 'fewer'} cases of “{summary.outcome}”"
+    effect = summary.overall[0]
+    if summary.splits or summary.forest or summary.several_arms or effect.treated_rate is None:
+        return change
+    rates = map(percent, (effect.treated_rate, effect.control_rate))
+    return change + " (a rate of {} instead of {})".format(*rates)
+
+
+def net_return(summary: Summary) -> list[str]:
+    """Return a sentence on how much of a discount's extra sales are new, if that was measured."""
+    returns = summary.net
+    if summary.decision.reason or not (returns and returns.net and summary.steps):
+        return []
+    gross, net = returns.gross.estimate, returns.net.estimate
+    if gross is None or net is None:
+        return []
+    one, gross_text, net_text = (
+        in_currency(text, summary.currency) for text in ("1", f"{gross:.2f}", f"{net:.2f}")
+    )
+    where = "other products and later weeks" if returns.borrowed else "other products"
+    sentence = (
+        f"Each {one} of discount brought {gross_text} of extra sales for the discounted product, "
+        f"or {net_text} after the sales that {where} lost."
+    )
+    profit = net - summary.steps.goods
+    if not (summary.steps.is_profit and 0 < profit < net):
+        return [sentence]
+    verdict = "less" if profit < 1 else "more"
+    profit_text = in_currency(f"{profit:.2f}", summary.currency)
+    return [f"{sentence} Those sales earned {profit_text}, which is {verdict} than the {one}."]
+
+
+def sureness(summary: Summary) -> str:
+    """Return a paragraph on how sure the amount is, and on what would settle an open case."""
+    if is_all_withheld(summary):
+        return ""
+    gain, sentences = summary.stakes.lead.gain, []
+    if summary.ranges:
+        sentences.append(possible_effects(summary))
+    if gain.ci_low is not None and gain.ci_high is not None:
+        opening = "The" if summary.ranges else "We are 95% sure that the"
+        sentences.append(f"{opening} {_between(summary, gain.ci_low, gain.ci_high)}.")
+    elif summary.scale.dose and not summary.ranges:
+        sentences.append("Advice is given only where we are 95% sure of the direction.")
+    if summary.splits and summary.interval_kind == "in-sample" and not summary.ranges:
+        sentences.append("Expect a little less on new data, since this data chose the segments.")
+    return " ".join([*sentences, *_next_step(summary)])
+
+
+def _between(summary: Summary, low: float, high: float) -> str:
+    """Return an interval in words, such as "loss is between $50 and $200"."""
+
+    def kind(value: float) -> str:
+        if summary.is_priced:
+            return "gain" if value > 0 else "loss"
+        return "rise" if _is_a_rise(summary, value) else "fall"
+
+    if low * high > 0:
+        smallest, largest = (_money(summary, end) for end in sorted((low, high), key=abs))
+        return f"{kind(low)} is between {smallest} and {largest}"
+    worst, best = (f"a {kind(end)} of {_money(summary, end)}" for end in (low, high))
+    return f"result is between {worst} and {best}"
+
+
+def possible_effects(summary: Summary) -> str:
+    """Return what the paper's range says of a discount's effect on the chance of a purchase."""
+    ratio = summary.decision.risk_ratio
+    if ratio.ci_low is None:
+        return "The logs put no limit on a discount's effect."
+    # Without a stated belief, the range assumes that a discount never lowers that chance.
+    is_none = ratio.ci_low <= 1 and not summary.states_belief
+    low = "no effect at all" if is_none else change_text(ratio.ci_low - 1)
+    high = "a rise of any size" if ratio.ci_high is None else change_text(ratio.ci_high - 1)
+    return f"For the chance of a purchase, a discount could mean anything from {low} to {high}."
+
+
+def _next_step(summary: Summary) -> list[str]:
+    """Return what would settle the groups for which the data cannot tell."""
+    if summary.advice and summary.advice.by_rows:
+        return ["The command “hor-spark policy” lists who is picked."]
+    if all(group.reason for group in summary.stakes.with_action(CANNOT_TELL)):
+        return []
+    if not summary.ranges:
+        test = "A random test" if summary.words.is_shelf else "A larger test"
+        return [f"{test} could settle it, and “hor-spark plan-experiment” gives the size needed."]
+    if any(diagnostic.code == "witnesses_available" for diagnostic in summary.diagnostics):
+        return [
+            "To get an answer, run this again with unbought='witness', which finds each visit's "
+            "discount in other customers' purchases."
+        ]
+    sizes = (f"about {rounded(plan.rows)}" for plan in summary.ranges.audit_plans if plan.rows)
+    return [
+        f"To get an answer, look up the discounts of {next(sizes, 'some')} visits without a "
+        "purchase. The command “hor-spark plan-audit” picks them."
+    ]
