@@ -69,8 +69,8 @@ def _sample(treatments: Treatments, options: FitOptions) -> AuditSample:
 class Audited(Completed):
     """The equation of an audit: it scales the audited unbought rows up to all unbought rows.
 
-    If 1 in 10 was audited, each arm's unbought count is multiplied by 10. An odds ratio is not
-    changed by that.
+    If 1 in 10 was audited, each arm's unbought count is multiplied by 10, and so is what those rows'
+    siblings sold. An odds ratio is not changed by that.
     """
 
     @property
@@ -86,7 +86,7 @@ class Audited(Completed):
     def completed(self, sums: Array) -> Array:
         audited, unaudited = self._sizes(sums)
         full = sums[..., :_UNAUDITED, :, :].copy()
-        full[..., 0, 0] *= 1 + divide(unaudited, audited)
+        full[..., 0, :] *= 1 + divide(unaudited, audited)[..., None]
         return full
 
     def adjusted(self, cells: Cells) -> Cells:
@@ -102,12 +102,13 @@ class Audited(Completed):
     def _chain(self, sums: Array, slopes: Array) -> Array:
         audited, unaudited = self._sizes(sums)
         scale = 1 + divide(unaudited, audited, 0.0)
-        unbought = slopes[..., 0, 0]
-        slope_in_scale = (unbought * sums[..., :_UNAUDITED, 0, 0]).sum(axis=(-2, -1), keepdims=True)
-        per_row = divide(slope_in_scale, audited, 0.0)
+        unbought = slopes[..., 0, :]
+        scaled_part = (unbought * sums[..., :_UNAUDITED, 0, :]).sum(axis=-1)
+        per_row = divide(scaled_part.sum(axis=(-2, -1), keepdims=True), audited, 0.0)
         gradient = np.zeros_like(sums)
         gradient[..., :_UNAUDITED, :, :] = slopes
-        gradient[..., :_UNAUDITED, 0, 0] = unbought * scale - per_row * (scale - 1)
+        gradient[..., :_UNAUDITED, 0, :] = unbought * scale[..., None]
+        gradient[..., :_UNAUDITED, 0, 0] -= per_row * (scale - 1)
         gradient[..., _UNAUDITED:, 0, 0] = per_row
         return gradient
 

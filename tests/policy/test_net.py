@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hor_spark import HORForest, HORTree, InputError
+from hor_spark import HORForest, HORTree, InputError, RobustHORTree
 from hor_spark.results import from_json
 from scripts.studies import switching
 from tests.samples import drawn, report
@@ -58,6 +58,36 @@ def test_the_returns_and_the_gain_are_ratios_of_differences(engine, together):
     assert summary["money"]["markdown"] == pytest.approx(
         (table.y * (table.price - table.paid)).sum()
     )
+
+
+def audited(table, share, rng):
+    return table.assign(t=table.t.where((table.y == 1) | (rng.random(len(table)) < share)))
+
+
+@pytest.mark.parametrize("effect", ["odds-ratio", "profit"])
+def test_an_audit_stands_for_the_siblings_of_all_unbought_rows(engine, effect):
+    table = audited(trips(0.6), 0.2, np.random.default_rng(1))
+    options = {"unbought": "audit", "effect": effect, "engine": engine, **PRICES}
+    summary = fitted(table, RobustHORTree, **options).summary()
+    own = table[["price", "cost"]].mul(table.y, axis=0)
+    own["markdown"] = table.y * (table.price - table.paid)
+    weight = np.where(table.y, 1, 1 / table.t[table.y == 0].notna().mean())
+    weighted = own.groupby(table.trip).transform("sum").assign(rows=1).mul(weight, axis=0)
+    sums = weighted.groupby(table.t).sum()
+    market = sums.div(sums.rows, axis=0).diff().iloc[1]
+    assert summary["net"]["net"]["estimate"] == pytest.approx(market.price / market.markdown)
+
+
+def test_an_audits_net_return_is_as_unsure_as_it_says():
+    """Audits of one table differ by a part of that error, and each holds the table's own return."""
+    table, rng = trips(0.6), np.random.default_rng(2)
+    truth = fitted(table, **PRICES).summary()["net"]["net"]
+    audits = (audited(table, 0.05, rng) for _ in range(40))
+    models = (fitted(own, RobustHORTree, unbought="audit", **PRICES) for own in audits)
+    estimates, lows, highs = np.array([ends(m.summary()["net"]["net"]) for m in models]).T
+    variance = np.mean((highs - lows) ** 2) - (truth["ci_high"] - truth["ci_low"]) ** 2
+    assert estimates.std() == pytest.approx(variance**0.5 / 3.92, rel=0.35)
+    assert np.mean((lows < truth["estimate"]) & (truth["estimate"] < highs)) >= 0.85
 
 
 def test_trips_that_each_buy_one_brand_gain_nothing():
