@@ -1,6 +1,7 @@
 """Write docs/options.md from the options' declarations and rules. A test keeps it current."""
 
 import itertools
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,9 +21,10 @@ from hor_spark.options import (
 from hor_spark.options.base import Declared
 from hor_spark.options.fit import UNBOUGHT
 from hor_spark.options.support import KNOWN
+from hor_spark.options.topics import FIT_TOPICS
 
 PAGE = Path(__file__).parent.parent / "docs" / "options.md"
-HEAD = """# Which options are there?
+HEAD = """# Options
 
 Each option is a keyword in Python (`max_depth=2`), a flag (`--max-depth 2`) and a key in a
 pipeline's TOML file. A stated option wins over the preset. `python scripts/reference.py` writes
@@ -40,7 +42,6 @@ DESIGNS: dict[str, dict[str, object]] = {KNOWN: {}} | {
 }
 DESIGNS["untargeted"]["treated_share"] = 0.5
 GROUPS: dict[str, type[Declared]] = {
-    "Fitting": FitOptions,
     "Sessionizing": SessionOptions,
     "The period": PeriodOptions,
     "The engine": EngineOptions,
@@ -50,9 +51,10 @@ GROUPS: dict[str, type[Declared]] = {
 }
 
 
-def table(group: type[Declared]) -> list[str]:
+def table(group: type[Declared], names: Iterable[str]) -> list[str]:
     lines = ["| option | takes | default | meaning |", "|---|---|---|---|"]
-    for name, field in group.model_fields.items():
+    for name in names:
+        field = group.model_fields[name]
         takes = "true, false" if field.annotation is bool else value_hint(field).replace("|", ", ")
         default = default_text(field)
         for kind in ("paper", "forest"):
@@ -88,8 +90,10 @@ def support_matrix() -> list[str]:
 
 def page() -> str:
     parts = [HEAD]
+    for title, names in FIT_TOPICS.items():
+        parts += [f"## {title}\n", *table(FitOptions, names), ""]
     for title, group in GROUPS.items():
-        parts += [f"## {title}\n", f"{group.__doc__}\n", *table(group), ""]
+        parts += [f"## {title}\n", f"{group.__doc__}\n", *table(group, group.model_fields), ""]
     return "\n".join([*parts, SUPPORT, *support_matrix(), ""])
 
 

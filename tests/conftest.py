@@ -151,7 +151,7 @@ def postgresql():
 def public_data():
     folder = Path(os.environ.get("HOR_SPARK_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("the public data sets are absent; docs/development.md says how to get them")
+        pytest.skip("the public data sets are absent; docs/results.md says how to get them")
     return folder
 
 

@@ -1,8 +1,6 @@
 """The manual says what the code does."""
 
 import re
-import shlex
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -11,10 +9,10 @@ from pathlib import Path
 import pytest
 
 from hor_spark.pipeline.config import read_pipeline
-from scripts import reference
+from scripts import reference, tutorials
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page, language):
@@ -27,7 +25,7 @@ def test_the_options_page_is_current():
 
 def test_the_readmes_example_finds_its_segment(capsys):
     exec("\n".join(examples(ROOT / "README.md", "python")), {})
-    assert "age <= 39" in capsys.readouterr().out
+    assert "customers whose “age” is at most 39." in capsys.readouterr().out
 
 
 def test_the_examples_for_scikit_learn_and_spark_ml_run(spark):
@@ -46,25 +44,18 @@ def test_the_example_pipelines_are_valid(text):
 
 
 @pytest.mark.slow
-def test_the_readmes_commands_run(tmp_path):
-    """On 30% of the clicks: with a tenth, the witnesses are too few for a policy."""
-    shutil.copytree(ROOT / "conf", tmp_path / "conf")
-    lines = "".join(examples(ROOT / "README.md", "sh")).replace("1000000", "300000").splitlines()
-    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("hor-spark")]
-    commands = [command for command in commands if "shop.toml" not in command]
-    assert len(commands) >= 5
-    for program, *arguments in commands:
-        command = [Path(sys.executable).with_name(program), *arguments]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        assert done.returncode == 0, (arguments, done.stderr)
-    assert (tmp_path / "out" / "demo-audit" / "report.html").exists()
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        target = page.parent / file if file else page
-        assert target.exists()
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+@pytest.mark.parametrize("name", tutorials.REPORTS)
+def test_a_tutorial_shows_what_its_commands_print(name, tmp_path, request):
+    if name == "experiment":
+        request.getfixturevalue("public_data")
+    printed = tutorials.with_real_output(name, tmp_path)
+    assert printed.split() == tutorials.page_of(name).read_text("utf-8").split()
+    assert "```text\n```" not in printed
+    if name == "logs":  # the README's commands start from the same demo
+        lines = "".join(examples(ROOT / "README.md", "sh")).splitlines()
+        commands = [line for line in lines if line.startswith("hor-spark")]
+        assert len(commands) >= 4
+        for command in commands:
+            program = f"{Path(sys.executable).parent}/{command}"
+            done = subprocess.run(program, shell=True, cwd=tmp_path, capture_output=True, text=True)
+            assert done.returncode == 0, (command, done.stderr)

@@ -10,13 +10,13 @@ from hor_spark.pipeline.config import TablePipeline
 from hor_spark.pipeline.runner import run, run_table
 from hor_spark.report.amounts import possible_effects
 from hor_spark.report.brief import brief
-from hor_spark.report.formatting import change_text
+from hor_spark.report.formatting import factor_text
 from hor_spark.report.sections.responses import response_text
 from hor_spark.report.summarizing import summarize
 from hor_spark.report.summary import Summary
 from hor_spark.report.text import PIPED_WIDTH
 from hor_spark.simulate.store import write_store
-from hor_spark.simulate.truth import Truth
+from hor_spark.simulate.truth import TrueSegment, Truth
 
 _MARGIN = 0.3  # the store has no costs, so the demo assumes this share of each price as profit
 
@@ -39,7 +39,7 @@ def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str
     screen = brief(ours)
     opening = (
         f"A made-up store logged {options.clicks:,} clicks. Its logs show a discount only on what "
-        "was bought. Do its discounts pay?"
+        "was bought. It sells its own products (1P) and other sellers' (3P). Do the discounts pay?"
     )
     parts = {
         "1. The paper's method shows what the logs cannot rule out.": [possible_effects(papers)],
@@ -47,8 +47,7 @@ def run_demo(folder: Path, options: StoreOptions, engines: EngineOptions) -> str
             screen.warnings if ours.ranges else _our_effects(ours)
         ),
         "3. The true effects are known, because the store is made up.": [
-            f"Where {segment.rule.replace(' = ', ' is ')}: {change_text(segment.risk_ratio - 1)}."
-            for segment in truth.segments
+            _true_effect(segment) for segment in truth.segments
         ],
         f"4. The net gain, at a margin of {_MARGIN:.0%}.": [
             *screen.reasons[:1],
@@ -70,12 +69,17 @@ def _our_effects(summary: Summary) -> list[str]:
     """Return a line for each segment, with the change in the chance of a purchase."""
     return [
         f"{'Where' if summary.splits else 'For'} {summary.name_of(segment.rule)}, a discount "
-        f"changes the chance of a purchase by {response_text(summary, segment.effects[0])}."
+        f"changes purchases by {response_text(summary, segment.effects[0])}."
         for segment in summary.segments
     ]
+
+
+def _true_effect(segment: TrueSegment) -> str:
+    feature, value = segment.rule.split(" = ")
+    return f"Where “{feature}” is {value}, the true change is {factor_text(segment.risk_ratio)}."
 
 
 def _true_returns(truth: Truth) -> list[str]:
     if not (returns := truth.net):
         return []
-    return [f"In truth, those extra sales are ${returns.gross:.2f} and ${returns.net:.2f}."]
+    return [f"The true extra sales are ${returns.gross:.2f} and ${returns.net:.2f}."]

@@ -1,4 +1,4 @@
 """From clicks and orders to one row per product visit, in SQL that Spark or DuckDB runs.
 
-Start reading at `stages.py`. "Rule 1" to "rule 8" are those of `docs/data.md`.
+Start reading at `stages.py`. "Rule 1" to "rule 8" are those of `docs/formats.md`.
 """

@@ -69,8 +69,8 @@ def _sample(treatments: Treatments, options: FitOptions) -> AuditSample:
 class Audited(Completed):
     """The equation of an audit: it scales the audited unbought rows up to all unbought rows.
 
-    If 1 in 10 was audited, each arm's unbought count is multiplied by 10, and so is what those rows'
-    siblings sold. An odds ratio is not changed by that.
+    If 1 in 10 was audited, each arm's unbought count is multiplied by 10, and so is what those
+    rows' siblings sold. An odds ratio is not changed by that.
     """
 
     @property

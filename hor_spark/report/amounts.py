@@ -1,8 +1,17 @@
 """The first screen's sentences on what the advice earns and costs, and on how sure that is."""
 
+from dataclasses import replace
+
 from hor_spark.policy.actions import CANNOT_TELL, TREAT
 from hor_spark.report.doses import best_depths
-from hor_spark.report.formatting import change_text, in_currency, percent, rounded, share_text
+from hor_spark.report.formatting import (
+    factor_text,
+    in_currency,
+    percent,
+    rounded,
+    share_text,
+    spanned,
+)
 from hor_spark.report.headline import is_all_withheld
 from hor_spark.report.summary import Summary
 
@@ -14,7 +23,8 @@ def earnings(summary: Summary) -> list[str]:
     lead = summary.stakes.lead
     if summary.ranges and lead.gain.ci_low is None:
         return [
-            "We can give no amount, because the logs show a discount only when somebody bought."
+            "We cannot give an amount, because the logs do not say whether the people who did not "
+            "buy were offered a discount."
         ]
     sentences = []
     if lead.gain.estimate is not None and lead.gain.ci_low is not None:
@@ -48,8 +58,8 @@ def _of_past_discounts(summary: Summary, gain: float) -> str:
     )
     sentence = f"Over {summary.period}, {sentence}" if summary.period else sentence
     return (
-        f"{sentence[0].upper()}{sentence[1:]} That already counts the "
-        f"{_money(summary, lead.cost or 0)} that they took off the prices."
+        f"{sentence[0].upper()}{sentence[1:]} This figure allows for the "
+        f"{_money(summary, lead.cost or 0)} given in discounts."
     )
 
 
@@ -66,7 +76,7 @@ def _of_treating(summary: Summary, gain: float) -> str:
     if summary.is_priced:
         result = f"{'raise' if gain > 0 else 'lower'} {summary.decision.basis} by "
         result += _money(summary, gain) + _share_of_sales(summary, gain)
-    cost = f" That already counts the cost of {_money(summary, lead.cost or 0)}."
+    cost = f" This figure allows for the cost of {_money(summary, lead.cost or 0)}."
     return f"{subject} would {result}.{cost * bool(lead.cost)}"
 
 
@@ -97,17 +107,18 @@ def net_return(summary: Summary) -> list[str]:
     one, gross_text, net_text = (
         in_currency(text, summary.currency) for text in ("1", f"{gross:.2f}", f"{net:.2f}")
     )
-    where = "other products and later weeks" if returns.borrowed else "other products"
-    sentence = (
-        f"Each {one} of discount brought {gross_text} of extra sales for the discounted product, "
-        f"or {net_text} after the sales that {where} lost."
-    )
+    sentence = f"Each {one} of discount added {gross_text} to the discounted product's sales"
+    if net < gross:
+        has_borrowed = returns.borrowed and (returns.borrowed.estimate or 0) > 0
+        why = "switched from other products" + " or bought ahead" * bool(has_borrowed)
+        sentence += f", but only {net_text} to the store's, because shoppers {why}."
+    else:
+        sentence += f", and {net_text} to the store's."
     profit = net - summary.steps.goods
     if not (summary.steps.is_profit and 0 < profit < net):
         return [sentence]
-    verdict = "less" if profit < 1 else "more"
     profit_text = in_currency(f"{profit:.2f}", summary.currency)
-    return [f"{sentence} Those sales earned {profit_text}, which is {verdict} than the {one}."]
+    return [f"{sentence} After paying for the goods, each {one} brought back {profit_text}."]
 
 
 def sureness(summary: Summary) -> str:
@@ -135,6 +146,12 @@ def _between(summary: Summary, low: float, high: float) -> str:
             return "gain" if value > 0 else "loss"
         return "rise" if _is_a_rise(summary, value) else "fall"
 
+    def in_cases(value: float) -> str:
+        return f"{rounded(abs(value))} {'more' if _is_a_rise(summary, value) else 'fewer'} cases"
+
+    if not (summary.is_priced or summary.scale.numeric_outcome):
+        first, last = sorted((low, high), key=abs) if low * high > 0 else (low, high)
+        return f"result is between {in_cases(first)} and {in_cases(last)}"
     if low * high > 0:
         smallest, largest = (_money(summary, end) for end in sorted((low, high), key=abs))
         return f"{kind(low)} is between {smallest} and {largest}"
@@ -148,10 +165,10 @@ def possible_effects(summary: Summary) -> str:
     if ratio.ci_low is None:
         return "The logs put no limit on a discount's effect."
     # Without a stated belief, the range assumes that a discount never lowers that chance.
-    is_none = ratio.ci_low <= 1 and not summary.states_belief
-    low = "no effect at all" if is_none else change_text(ratio.ci_low - 1)
-    high = "a rise of any size" if ratio.ci_high is None else change_text(ratio.ci_high - 1)
-    return f"For the chance of a purchase, a discount could mean anything from {low} to {high}."
+    if ratio.ci_low <= 1 and not summary.states_belief and ratio.ci_high is None:
+        return "The discounts may bring no extra purchases at all, or very many."
+    change = spanned(replace(ratio, estimate=None), factor_text)
+    return f"A discount changes the chance of a purchase by {change}."
 
 
 def _next_step(summary: Summary) -> list[str]:
@@ -161,12 +178,16 @@ def _next_step(summary: Summary) -> list[str]:
     if all(group.reason for group in summary.stakes.with_action(CANNOT_TELL)):
         return []
     if not summary.ranges:
-        test = "A random test" if summary.words.is_shelf else "A larger test"
-        return [f"{test} could settle it, and “hor-spark plan-experiment” gives the size needed."]
+        if summary.words.is_shelf:
+            return ["A test with randomly chosen discounts would give a clearer answer."]
+        if not summary.test_size:
+            return ["A larger test would give a clearer answer."]
+        size = f"{rounded(summary.test_size)} {summary.words.units}"
+        return [f"A new test of about {size} would probably settle what is still open."]
     if any(diagnostic.code == "witnesses_available" for diagnostic in summary.diagnostics):
         return [
-            "To get an answer, run this again with unbought='witness', which finds each visit's "
-            "discount in other customers' purchases."
+            "The missing discounts can often be estimated from what other customers paid. To try "
+            "that, ask your analyst to run this again with the option “--unbought witness”."
         ]
     sizes = (f"about {rounded(plan.rows)}" for plan in summary.ranges.audit_plans if plan.rows)
     return [

@@ -63,9 +63,11 @@ def _source(summary: Summary) -> str:
     elif summary.period:
         size += f" over {summary.period}"
     sentences = [f"Based on {size}."]
-    if not summary.words.is_shelf:
-        treatment = summary.words.treatment.capitalize()
-        sentences.append(f"{treatment} is in the column “{summary.treatment}”.")
+    arms = [f"“{effect.arm}”" for effect in summary.overall]
+    if not summary.scale.dose and (summary.control, arms) != ("0", ["“1”"]):
+        sentences.append(f"We compare {joined(arms)} with “{summary.control}”.")
+    elif not summary.words.is_shelf:
+        sentences.append(f"{summary.words.treatment.capitalize()} is “{summary.treatment}”.")
     if summary.is_priced and not summary.currency and summary.stakes.lead.gain.ci_low is not None:
         sentences.append("Money is in the currency of your prices; set currency to label it.")
     return " ".join(sentences)

@@ -11,7 +11,7 @@ Wording = str | Callable[..., str]
 
 
 class Check(NamedTuple):
-    """The wording of a check. Its outcome's part completes the sentence that `found` begins."""
+    """The wording of a check. Its outcome's part goes on from the words of `found`."""
 
     found: Wording
     corrected: Wording = "."  # what was done
@@ -132,8 +132,8 @@ CHECKS = {
     ),
     "missing_outcomes": Check(
         "The outcome {outcome_column!r} is blank for {high:.1%} of one test group but {low:.1%} of "
-        "another, which makes the comparison unfair",
-        withheld=", so fill in the blanks (with 0 where nothing happened) and run this again.",
+        "another, so comparing them is unfair",
+        withheld=". Fill in the blanks (with 0 where nothing happened) and run this again.",
     ),
     "one_unbought_label": Check(
         "Where nothing was bought, {treatment!r} is nearly always {label!r}",
@@ -215,7 +215,7 @@ CHECKS = {
     ),
     "switching_unknown": Check(
         "The data does not show how many extra sales only moved from other products",
-        withheld=", so use data with more discounts that start and stop" + _NO_RIVALS,
+        withheld=". Use data with more discounts that start and stop" + _NO_RIVALS,
     ),
     "receipts_missing": Check(
         "These visits were made from receipts, but the weekly totals that belong with them are "

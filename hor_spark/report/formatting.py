@@ -54,6 +54,11 @@ def change_text(change: float) -> str:
     return f"{round(change, 2) + 0.0:+,.0%}"
 
 
+def factor_text(factor: float) -> str:
+    """Format a factor as the change that it makes: 1.12 is "+12%"."""
+    return change_text(factor - 1)
+
+
 def share_text(share: float) -> str:
     """Format a share as a whole percentage. Nearly none is "<1%", and nearly all is ">99%"."""
     return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"

@@ -95,7 +95,7 @@ def _it_works(summary: Summary) -> str:
 
 def _helps(summary: Summary, is_helpful: bool = True) -> str:
     lowers = (summary.goal == "lower") == is_helpful
-    return f"{'lowers' if lowers else 'raises'} “{summary.outcome}”"
+    return f"{'reduces' if lowers else 'increases'} “{summary.outcome}”"
 
 
 def _it_fails(summary: Summary) -> str:

@@ -9,11 +9,13 @@ from hor_spark.model.conditions import with_short_cuts
 from hor_spark.model.tree import FittedModel
 from hor_spark.report import findings
 from hor_spark.report.brief import brief
+from hor_spark.report.headline import is_all_withheld
 from hor_spark.report.outline import on_rounding, outline
 from hor_spark.report.sections import order
 from hor_spark.report.sections.responses import response_scale
 from hor_spark.report.sections.section import Part, Section
 from hor_spark.report.summarizing import summarize
+from hor_spark.report.summary import Summary
 
 MOST_BYTES = 2_000_000  # a larger page is rendered again with fewer rows
 _MOST_ROWS = 400  # of each table, at the first attempt
@@ -40,6 +42,15 @@ def _picture(section: Section) -> str | None:
     return drawn(section.plot)._repr_svg_() if section.plot else None
 
 
+def _tree_caption(summary: Summary) -> str:
+    if is_all_withheld(summary):
+        return "These groups seem to respond differently, but that too is in doubt."
+    meaning = response_scale(summary)[0]
+    subject = "" if summary.scale.dose else f" due to {summary.words.treatment}"
+    brackets = "" if summary.ranges else ", with its likely range in brackets"
+    return f"These groups respond differently. Each shows the {meaning}{subject}{brackets}."
+
+
 def render_html(model: FittedModel, model_id: str, whole: bool = True) -> str:
     """Return the report as an HTML page.
 
@@ -53,6 +64,8 @@ def render_html(model: FittedModel, model_id: str, whole: bool = True) -> str:
     root = outline(model, summary) if summary.splits else None
     # Past discounts are best shown by the steps from their lift to their gain.
     charts = {section.name for section in shown if section.part is Part.ANSWER}
+    if summary.stakes.lead.gain.ci_low is None and summary.ranges:
+        charts.clear()  # a range without an end looks like good news
     if summary.stakes.of_past_discounts and not summary.decision.reason:
         charts.add("net")
         if len(summary.stakes.groups) == 1 and any(section.name == "net" for section in shown):
@@ -67,7 +80,7 @@ def render_html(model: FittedModel, model_id: str, whole: bool = True) -> str:
             brief=brief(summary),
             findings=findings.findings(summary),
             verdicts={label: action for action, label in summary.words.actions.items()},
-            response=response_scale(summary)[0],
+            tree_caption=_tree_caption(summary),
             charts=[pair for pair in pictured if pair[1] and pair[0].name in charts],
             root=root,
             deepest=most.bit_length() if len(summary.segments) > most else 99,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from hor_spark.model.conditions import rule_text
 from hor_spark.model.tree import FittedModel, Path
+from hor_spark.report.headline import is_all_withheld
 from hor_spark.report.plain_rules import plain_rule
 from hor_spark.report.sections.responses import response_text
 from hor_spark.report.summary import Summary
@@ -35,8 +36,10 @@ def outline(model: FittedModel, summary: Summary) -> Branch:
         segment = summary.segments[ids[index]]
         effect = next(own for own in segment.effects if own.arm == segment.decision.arm)
         response = f"{effect.arm}: " * summary.several_arms + response_text(summary, effect)
+        if is_all_withheld(summary):  # a figure would tempt to act
+            response = ""
         action = words.actions[segment.decision.action]
-        return Branch(label, f"segment {segment.id}, {size}", response, action)
+        return Branch(label, f"segment {segment.id}: {size}", response, action)
 
     return branch(0, ())
 

@@ -5,6 +5,7 @@ from hor_spark.model.conditions import Condition, conditions_on, value_text
 from hor_spark.model.tree import FittedModel, Path
 
 _MOST_NAMED = 5  # categories. The report's table of segments has them all.
+_EXAMPLES = 3  # of a longer list
 
 
 def plain_rule(model: FittedModel, path: Path) -> str:
@@ -27,7 +28,8 @@ def _values(condition: Condition) -> str:
     values = _span(condition) if condition.feature.ordered else _categories(condition)
     if values is None:
         return "not blank"
-    return f"{values} or blank" if condition.names_missing else values
+    says_blank = condition.names_missing and not values.startswith("anything but")
+    return f"{values} or blank" if says_blank else values
 
 
 def _span(condition: Condition) -> str | None:
@@ -47,6 +49,8 @@ def _categories(condition: Condition) -> str | None:
     if not names:
         return None
     if len(names) > _MOST_NAMED:
-        examples = ", ".join(names[: _MOST_NAMED - 1])
-        return f"{'none' if is_negated else 'one'} of {len(names)} values ({examples}, …)"
+        examples, more = ", ".join(names[:_EXAMPLES]), len(names) - _EXAMPLES
+        if is_negated:
+            return f"anything but {examples} and {more} more"
+        return f"{examples} or one of {more} more"
     return "not " * is_negated + joined(names, "or")

@@ -156,7 +156,12 @@ def _prices(prices: pa.Table, gain_header: str, currency: str | None) -> Section
 def budget_drawing(allocation: Allocation) -> Drawing:
     """Return the drawing of gain against budget, with this policy marked on the curve."""
     return partial(
-        draw_budget, allocation.curve, _measure(allocation), allocation.total, "this policy"
+        draw_budget,
+        allocation.curve,
+        _measure(allocation),
+        allocation.total,
+        "this plan",
+        _currency(allocation),
     )
 
 

@@ -9,10 +9,11 @@ from hor_spark.model.estimates import Interval
 from hor_spark.model.forest import Forest
 from hor_spark.model.tree import FittedModel, Node, Path, Split
 from hor_spark.model.values import parts_of
-from hor_spark.policy.actions import PROFIT, REVENUE, Decision
+from hor_spark.policy.actions import CANNOT_TELL, PROFIT, REVENUE, Decision
 from hor_spark.policy.advice import Advice, AdvisedGroup, advise
 from hor_spark.policy.audit_plan import plan_audit
 from hor_spark.policy.decisions import decision_for, thresholds
+from hor_spark.policy.experiments import plan_experiment
 from hor_spark.policy.returns import returns_of, steps_of
 from hor_spark.report.formatting import plural
 from hor_spark.report.plain_rules import plain_rule
@@ -35,6 +36,7 @@ from hor_spark.stats.bound import error_bound
 
 # A summary plans an audit for each of these factors between two segments' odds ratios.
 _PLANNED_RATIOS = (1.5, 2.0, 3.0)
+_PLANNED_POWER = 0.8  # of the test that the first screen suggests
 
 
 def summarize(model: FittedModel, model_id: str) -> Summary:
@@ -107,6 +109,7 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         stakes=stakes_of(model, overall, advice, segments),
         period=_period(model),
         sales=_sales(model),
+        test_size=_test_size(model, decisions),
         covariates=tuple(
             dict.fromkeys(parts_of(*options["strata"], *options["confounders"], *options["within"]))
         ),
@@ -123,6 +126,12 @@ def _forest_groups(advice: Advice | None) -> dict[str, str]:
             "picked by the model" if is_picked else "without advice" if group.reason else "the rest"
         )
     return names
+
+
+def _test_size(model: FittedModel, decisions: dict[int, Decision]) -> int:
+    if all(decision.action != CANNOT_TELL for decision in decisions.values()):
+        return 0
+    return sum(2 * (plan.rows_per_arm or 0) for plan in plan_experiment(model, _PLANNED_POWER))
 
 
 def _period(model: FittedModel) -> str | None:

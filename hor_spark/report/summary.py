@@ -201,6 +201,7 @@ class Summary:
     stakes: Stakes = unlisted()
     period: str | None = unlisted()  # that the amounts cover, such as "39 weeks"
     sales: float | None = unlisted()  # in that period
+    test_size: int = unlisted()  # the rows of a test that would settle every "cannot tell", or 0
     covariates: tuple[str, ...] = unlisted()  # the columns that the estimates allow for
     states_belief: bool = unlisted()  # the user said how the unknown discounts were given
 

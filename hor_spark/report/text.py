@@ -15,6 +15,7 @@ from hor_spark.policy.budget import Allocation
 from hor_spark.report import evaluation_text, findings, policy_text
 from hor_spark.report.brief import Brief, brief
 from hor_spark.report.evaluation import Evaluated
+from hor_spark.report.headline import is_all_withheld
 from hor_spark.report.outline import Branch, on_rounding, outline
 from hor_spark.report.sections import order
 from hor_spark.report.sections.responses import responses
@@ -56,7 +57,8 @@ def report_parts(model: FittedModel, model_id: str, details: bool = False) -> li
     summary = summarize(model, model_id)
     sections = [section for section in order.sections(summary) if section.in_terminal]
     parts = _brief_parts(brief(summary))
-    for section in (*(s for s in sections if s.part is Part.ANSWER), responses(summary)):
+    opening = [*(s for s in sections if s.part is Part.ANSWER), responses(summary)]
+    for section in () if is_all_withheld(summary) else opening:  # figures would tempt to act
         parts += section_parts(section)
     if not details:
         return parts

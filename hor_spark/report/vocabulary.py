@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from hor_spark.model.amounts import AMOUNTS
 from hor_spark.model.people import snake_case
 from hor_spark.model.tree import FittedModel
-from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, REVENUE, TREAT
+from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, PROFIT, PURCHASES, REVENUE, TREAT
 
 _CLINICAL = (
     r"(^|_)(rx|patient|placebo|drug|death|dead|died|mortal|surviv|relapse|remission|infect|stroke"
@@ -83,4 +83,6 @@ def measure_of(basis: str, outcome: str, goal: str) -> str:
     """Return the unit of a gain in words, for a decision's `basis`, outcome column and goal."""
     if basis in (PROFIT, REVENUE):
         return f"extra {basis}"
+    if basis == PURCHASES:  # any yes/no outcome
+        return f"cases of “{outcome}” avoided" if goal == "lower" else f"extra cases of “{outcome}”"
     return f"{'fall' if goal == 'lower' else 'rise'} in “{outcome}”"

@@ -1,4 +1,4 @@
-"""Time hor-spark beside its peers, and print the table of docs/results.md.
+"""Time hor-spark beside its peers, and print a table of the ratios.
 
 The sides of a pair share the cores, the depth and, where they have any, the bins. After a warm-up
 they take turns, and the median counts. Each checks that it grew its tree. The tables take 18 GB.

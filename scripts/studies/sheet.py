@@ -24,7 +24,7 @@ def public_file(name: str) -> Path:
     file = Path(os.environ.get("HOR_SPARK_DATA", ROOT.parent / "shared" / "data"), name)
     if not file.exists():
         raise SystemExit(
-            f"{file} is missing. docs/development.md says where to get it, and $HOR_SPARK_DATA "
+            f"{file} is missing. docs/results.md says where to get it, and $HOR_SPARK_DATA "
             "names its folder."
         )
     return file

@@ -37,7 +37,7 @@ def test_every_output_has_the_reason(kind):
     assert policy["total"]["rows"] == policy.transform(table).hor_offer_1.sum() == 0
     assert model.evaluate(table.fillna(0))["policy"]["treated_share"] == 0
     for report in (str(model), model.to_html(), str(policy)):
-        assert "fill in the blanks (with 0 where nothing happened)" in " ".join(report.split())
+        assert "Fill in the blanks (with 0 where nothing happened)" in " ".join(report.split())
 
 
 @pytest.fixture(scope="module")

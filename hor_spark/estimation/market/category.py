@@ -2,7 +2,7 @@
 
 When a product is discounted, its past buyers meet more of the discount than the past buyers of its
 siblings. Both groups have the category's seasons. So the gap between their totals in the category,
-in that week and the next ones, is what the discount adds net. docs/net.md has the steps.
+in that week and the next ones, is what the discount adds net. docs/method-net.md has the steps.
 
 Arrays are [product, fold, week, ...]. A product's instrument comes from the other folds' customers.
 """

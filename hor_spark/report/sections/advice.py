@@ -77,7 +77,9 @@ def budget(summary: Summary) -> Section | None:
             for point in advice.curve
         ],
         name="budget",
-        plot=partial(draw_budget, advice.curve, summary.measure, advice.total, "the advice"),
+        plot=partial(
+            draw_budget, advice.curve, summary.measure, advice.total, "the advice", summary.currency
+        ),
         # A shelf's first screen is about past discounts, and a budget about future ones.
         part=Part.FINDINGS if summary.stakes.of_past_discounts else Part.ANSWER,
         table_on_page=False,
@@ -94,7 +96,7 @@ def _draw_gains(summary: Summary, groups: tuple[AdvisedGroup, ...], axes: "Axes"
     draw_spans(spans, 0, axes, most=_MOST_DRAWN)
     axes.xaxis.set_major_formatter(lambda value, _: rounded(value, summary.currency))
     axes.locator_params(axis="x", nbins=4)
-    axes.set_xlabel(f"{summary.measure}; the line shows how far off it may be")
+    axes.set_xlabel(f"{summary.measure}: best estimate and likely range")
 
 
 def _draw_ranges(summary: Summary, axes: "Axes") -> None:
@@ -109,4 +111,4 @@ def _draw_ranges(summary: Summary, axes: "Axes") -> None:
         if (decision := group.decision).break_even
     ]
     draw_spans(spans, 1, axes, is_ratio=True, most=_MOST_DRAWN)
-    axes.set_xlabel("what the logs allow; above 1, the discounts pay")
+    axes.set_xlabel("risk ratio over the one that pays, so 1 is break-even")

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from hor_spark.model.estimates import Interval
-from hor_spark.report.formatting import change_text, in_currency, number, spanned
+from hor_spark.report.formatting import factor_text, in_currency, number, spanned
 from hor_spark.report.sections.section import Section
 from hor_spark.report.summary import EffectSummary, Summary
 
-BRACKETS = "We are 95% sure that the truth lies within the brackets."
+BRACKETS = "Brackets hold the likely range: we are 95% sure that the truth lies within it."
 _PRICE_CUT = 0.9  # an elasticity is shown as the effect of this factor on the price
 _SMALL_STEP = 0.1  # a slope is shown for this step, if the doses span less than 1
 
@@ -16,23 +16,21 @@ def response_scale(summary: Summary) -> tuple[str, Callable[[float], str]]:
     """Return what an effect means in words, and the function that formats one as that."""
     scale, outcome = summary.scale, f"“{summary.outcome}”"
     if scale.dose and scale.dose.of_price:
-        return "sales at a price 10% lower", lambda value: _factor(_PRICE_CUT ** max(value, -100))
+        return "change in sales at a price 10% lower", lambda value: factor_text(
+            _PRICE_CUT ** max(value, -100)
+        )
     if scale.dose:
         bands = summary.overall[0].response.bands if summary.overall[0].response else ()
         step = _SMALL_STEP if bands and bands[-1].depth - bands[0].depth < 1 else 1
-        meaning = f"{outcome} with {step:g} more “{summary.treatment}”"
-        return meaning, lambda value: _factor(max(value, 0) ** step)
+        meaning = f"change in {outcome} for {step:g} more “{summary.treatment}”"
+        return meaning, lambda value: factor_text(max(value, 0) ** step)
     if scale.is_ratio:
         outcome = "a purchase" if summary.words.is_shelf and not scale.fits_rates else outcome
         kind = "odds" if scale.of_odds else "rate" if scale.fits_rates else "chance"
-        return f"change in the {kind} of {outcome}", _factor
+        return f"change in the {kind} of {outcome}", factor_text
     if scale.is_money:
-        return f"{summary.measure} for each", lambda v: in_currency(number(v), summary.currency)
+        return f"average {summary.measure}", lambda v: in_currency(number(v), summary.currency)
     return f"change in average {outcome}", lambda value: "+" * (value > 0) + number(value)
-
-
-def _factor(ratio: float) -> str:
-    return change_text(ratio - 1)
 
 
 def response_text(summary: Summary, effect: EffectSummary) -> str:
@@ -61,8 +59,6 @@ def responses(summary: Summary) -> Section:
     arm = [words.treatment.removeprefix("the ")] * summary.several_arms
     headers = [">id", "where" if words.is_shelf else "who", ">size", *arm]
     caption = "" if summary.ranges else BRACKETS
-    if all(group.decision.reason for group in summary.groups):
-        caption = "These figures may be wrong, for the reason above."
     if not (summary.splits or summary.forest):
         caption = f"The data shows no segments that clearly respond differently. {caption}"
     headers += [f">{response_scale(summary)[0]}"] + ["advice"] * (not summary.forest)

@@ -41,12 +41,16 @@ def returns(summary: Summary) -> Section | None:
     )
 
 
+def _lost_or_won(loss: float) -> str:
+    return "lost" if loss > 0 else "gained"
+
+
 def _draw_waterfall(steps: Steps, currency: str | None, axes: "Axes") -> None:
     """Draw each step as a bar that starts where the last one ended, and then the gain."""
     changes = {
         "extra sales of the discounted product": steps.lift,
-        "taken from other products": -steps.switched,
-        "taken from later weeks": -steps.borrowed,
+        f"sales {_lost_or_won(steps.switched)} on other products": -steps.switched,
+        f"sales {_lost_or_won(steps.borrowed)} in later weeks": -steps.borrowed,
         "cost of the extra goods": -steps.goods,
         "the discount itself": -1.0,
         "cost of contacting": -steps.contacts,
@@ -60,7 +64,9 @@ def _draw_waterfall(steps: Steps, currency: str | None, axes: "Axes") -> None:
         return in_currency(f"{value:.2f}", currency)
 
     labels = [f"{name}: {money(change)}" for name, change in changes.items()]
-    label_lines(axes, [*labels, f"change in {basis}: {spanned(steps.gain, money)}"])
+    label_lines(
+        axes, [*labels, f"change in {basis}: {money(gain)} (likely {money(low)} to {money(high)})"]
+    )
     colours = [INK if size > 0 else GREY for size in sizes]
     axes.barh(range(len(sizes)), sizes, 0.25, sizes.cumsum() - sizes, color=colours)
     axes.barh(len(sizes), gain, 0.25, color=GREEN if low > 0 else RED if high < 0 else GREY)
