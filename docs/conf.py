@@ -9,4 +9,5 @@ default_role = "code"  # docstrings put names between single backticks
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 html_theme = "furo"
+html_show_copyright = False
 html_title = "hor-spark"

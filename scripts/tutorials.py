@@ -16,7 +16,7 @@ from scripts.studies.sheet import ROOT, public_file
 
 DOCS = ROOT / "docs"
 # Each tutorial's name, and the folder of the report that it pictures.
-REPORTS = {"receipts": "out", "logs": "out/logs", "experiment": "out/coffee"}
+REPORTS = {"receipts": "out/shop", "logs": "out/logs", "experiment": "out/coffee"}
 _BLOCK = re.compile(r"```sh\n(?P<commands>[^`]*)```\n(?:\n```text\n(?P<output>[^`]*)```\n)?")
 _END = "--- end of block ---"
 

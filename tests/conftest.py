@@ -41,6 +41,20 @@ _LONG_SIMULATIONS = (
     *("planned_experiments_settle_most_cases", "allows[elasticity: covered"),
     *("allows[witnesses: false split, unequal", "allows[clusters: a category behind"),
 )
+# The same for the slowest runs on Spark. Other tests take the same passes there.
+_LONG_ON_SPARK = (
+    *("test_the_returns_are_those_by_hand[spark", "test_a_window_slides_and_a_changed_file"),
+    *("supply_the_columns[spark-visits", "test_the_policys_value_equals_a_sum_over_rows"),
+    *("test_so_are_those_of_logs", "test_each_pack_size_has_its_own_regular_price"),
+    *("poisson_regressions[spark-frame5", "poisson_regressions[spark-frame6"),
+    *("test_one_depth_gives_the_risk_ratio_in_other_words", "test_fields_that_are_always_null"),
+    *("test_refunds_that_fire_twice_or_say_little", "test_days_end_at_the_stores_midnight"),
+    *("test_joins_that_fail_are_said_first", "test_the_export_as_json", "test_a_json_array_is"),
+    *("test_broadcasting_markets_changes_nothing", "test_collapsing_like_rows_changes_nothing"),
+    *("test_drift_names_the_segment_that_changed", "test_no_segment_lacks_a_change_in_price"),
+    *("test_a_name_stands_for_an_id", "test_any_partitioning_gives_the_same_model[5"),
+    "test_both_engines_equal_the_pandas_oracle[3",
+)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -51,7 +65,9 @@ def pytest_collection_modifyitems(items):
         for name in (*item.fixturenames, *(own for own in given if isinstance(own, str))):
             if name in _NEEDS:
                 item.add_marker(_NEEDS[name])
-        is_twin = item.get_closest_marker("spark_as_drill") and item.get_closest_marker("spark")
+        is_listed = any(part in item.name for part in _LONG_ON_SPARK)
+        is_long = is_listed or item.get_closest_marker("spark_as_drill")
+        is_twin = is_long and item.get_closest_marker("spark")
         if is_twin or any(part in item.name for part in _LONG_SIMULATIONS):
             item.add_marker("drill")
 

@@ -49,7 +49,10 @@ def test_a_tutorial_shows_what_its_commands_print(name, tmp_path, request):
     if name == "experiment":
         request.getfixturevalue("public_data")
     printed = tutorials.with_real_output(name, tmp_path)
-    assert printed.split() == tutorials.page_of(name).read_text("utf-8").split()
+    stored = tutorials.page_of(name).read_text("utf-8")
+    # A model's id is a digest of digits that differ between processors.
+    words = (re.sub(r"\b[0-9a-f]{12}\b", "", own).split() for own in (printed, stored))
+    assert next(words) == next(words)
     assert "```text\n```" not in printed
     if name == "logs":  # the README's commands start from the same demo
         lines = "".join(examples(ROOT / "README.md", "sh")).splitlines()

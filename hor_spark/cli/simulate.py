@@ -79,8 +79,8 @@ def demo(folder: str, clicks: str | None, engine: str | None) -> None:
     """Analyse a made-up store, and compare the answer with the truth."""
     options = StoreOptions.parse({"clicks": clicks, "discount_per": "shelf", "all_users": True})
     from hor_spark.cli.demo import run_demo
-    from hor_spark.cli.terminal import steps_only
+    from hor_spark.cli.terminal import without_warnings
 
-    with steps_only():  # its notes would bury the story, and the report has them
+    with without_warnings():  # they would bury the story, and the report has them
         story = run_demo(Path(folder), options, EngineOptions.parse({"engine": engine}))
     click.echo(story)

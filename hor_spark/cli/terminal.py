@@ -101,14 +101,14 @@ def logging_to_stderr(quiet: bool) -> Iterator[None]:
 
 
 @contextmanager
-def steps_only() -> Iterator[None]:
-    """Log progress, and nothing else, within this block."""
+def without_warnings() -> Iterator[None]:
+    """Log progress, but no warnings, within this block."""
 
-    def is_step(record: logging.LogRecord) -> bool:
-        return hasattr(record, "step")
+    def is_progress(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.WARNING
 
-    log.addFilter(is_step)
+    log.addFilter(is_progress)
     try:
         yield
     finally:
-        log.removeFilter(is_step)
+        log.removeFilter(is_progress)

@@ -187,7 +187,9 @@ class Markets:
         if bands:  # the treatment has no arms, so every row pays its own price
             pricing = replace(pricing, paid=pricing.paid[[1, 1]])
         periods, router = periods_of(rows), growing.router()
-        market = Market(panel.market, "periods", _duration(panel, periods))
+        # That check merges dates into periods of its own, whose number is no length of time.
+        are_merged = any(d.code == "treatment_follows_date" for d in estimator.diagnostics.noted)
+        market = Market(panel.market, "periods", None if are_merged else _duration(panel, periods))
         estimator.diagnostics.report(market=market)
         return panel_returns(rows, panel, pricing, arm_of, router, nodes, has_markdown, periods)
 

@@ -86,7 +86,8 @@ def _for_every_fit(options: FitOptions) -> Rules:
         "A price, a cost or a quantity cannot be negative.": any(
             isinstance(number, float) and number < 0 for number in numbers
         ),
-        "goal='lower' is for a harm, and prices make more of the outcome better. Drop one.": (
+        "goal='lower' is for a harm, but with prices the outcome must be what earns the money. "
+        "Turn it round, as from 'churned' to 'stayed', and drop goal.": (
             options.goal == "lower" and options.amounts.keys() - {"contact_cost"}
         ),
         "margin stands in for unit_cost. Give one of them.": (

@@ -107,7 +107,7 @@ def starter_pipeline(path: PathLike, options: ReadOptions) -> str:
     lines = [
         f"# Check each line, replace any {TO_FILL}, and then: hor-spark run THIS_FILE",
         f"source = {_quoted(str(source_name(path)))}",
-        'output = "out"',
+        'output = "out/shop"',
     ]
     if layout := _built_in_layout(tables):
         return "\n".join([*lines, f"layout = {_quoted(layout)}", ""])

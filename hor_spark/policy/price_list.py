@@ -59,7 +59,7 @@ def _advice(groups: DepthGroups, is_discounted: Array, is_sure: Array, is_contro
         "keep the price: control group": is_control,
         "keep the price: outside the budget": (groups.gains > 0).any(axis=1),
         "keep the price: cannot tell whether a discount pays": may_pay & groups.allowed.any(axis=1),
-        "keep the price: a discount loses": ~may_pay & seen.any(axis=1),
+        "keep the price: every allowed discount loses": ~may_pay & seen.any(axis=1),
     }
     withheld = [f"no advice: {_NO_ADVICE.get(own, f'see the check {own}')}" for own in reasons]
     return np.select(list(cases.values()), list(map(np.array, cases)), np.array(withheld))

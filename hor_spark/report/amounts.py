@@ -44,7 +44,7 @@ def _share_of_sales(summary: Summary, gain: float) -> str:
         return ""
     share = abs(gain) / summary.sales
     text = f"{share:.1%}" if 0.0005 <= share < 0.095 else share_text(share)
-    return f", which equals {text} of total sales"
+    return f", a sum equal to {text} of total sales"
 
 
 def _of_past_discounts(summary: Summary, gain: float) -> str:
@@ -52,14 +52,15 @@ def _of_past_discounts(summary: Summary, gain: float) -> str:
     which = "the discounts" if lead.rows == summary.rows else "the discounts that you should keep"
     basis = "profit" if summary.steps and summary.steps.is_profit else "revenue"
     is_open = (lead.gain.ci_low or 0) < 0 < (lead.gain.ci_high or 0)
+    bound = ("at most " if gain > 0 else "at least ") * summary.stakes.is_gross
     sentence = (
         f"{'our best estimate is that ' * is_open}{which} {'raised' if gain > 0 else 'lowered'} "
-        f"{basis} by {_money(summary, gain)}{_share_of_sales(summary, gain)}."
+        f"{basis} by {bound}{_money(summary, gain)}{_share_of_sales(summary, gain)}."
     )
     sentence = f"Over {summary.period}, {sentence}" if summary.period else sentence
     return (
-        f"{sentence[0].upper()}{sentence[1:]} This figure allows for the "
-        f"{_money(summary, lead.cost or 0)} given in discounts."
+        f"{sentence[0].upper()}{sentence[1:]} The {_money(summary, lead.cost or 0)} given in "
+        "discounts is already counted."
     )
 
 
@@ -76,7 +77,9 @@ def _of_treating(summary: Summary, gain: float) -> str:
     if summary.is_priced:
         result = f"{'raise' if gain > 0 else 'lower'} {summary.decision.basis} by "
         result += _money(summary, gain) + _share_of_sales(summary, gain)
-    cost = f" This figure allows for the cost of {_money(summary, lead.cost or 0)}."
+    elif summary.has_costs:  # the gain is in the outcome's units, less the cost
+        result = f"{'gain' if gain > 0 else 'lose'} {_money(summary, gain)} in “{summary.outcome}”"
+    cost = f" That is after paying {_money(summary, lead.cost or 0)} for {words.treatment}."
     return f"{subject} would {result}.{cost * bool(lead.cost)}"
 
 
@@ -102,23 +105,29 @@ def net_return(summary: Summary) -> list[str]:
     if summary.decision.reason or not (returns and returns.net and summary.steps):
         return []
     gross, net = returns.gross.estimate, returns.net.estimate
-    if gross is None or net is None:
-        return []
-    one, gross_text, net_text = (
-        in_currency(text, summary.currency) for text in ("1", f"{gross:.2f}", f"{net:.2f}")
-    )
-    sentence = f"Each {one} of discount added {gross_text} to the discounted product's sales"
+    low, high = returns.net.ci_low, returns.net.ci_high
+    if gross is None or net is None or low is None or high is None or high - low > 2 * gross:
+        return []  # so unsure a figure explains nothing
+
+    def cents(value: float) -> str:
+        return in_currency(f"{abs(value):.2f}", summary.currency)
+
+    one = in_currency("1", summary.currency)
+    sentence = f"Each {one} of discount added {cents(gross)} to the discounted product's sales"
     if net < gross:
         has_borrowed = returns.borrowed and (returns.borrowed.estimate or 0) > 0
-        why = "switched from other products" + " or bought ahead" * bool(has_borrowed)
-        sentence += f", but only {net_text} to the store's, because shoppers {why}."
+        rest = f"only {cents(net)} to" if net > 0 else f"took {cents(net)} from"
+        lost = "on other products" + " and in later weeks" * bool(has_borrowed)
+        sentence += f", but {rest} the store's, once we subtract sales lost {lost}."
     else:
-        sentence += f", and {net_text} to the store's."
+        sentence += f", and {cents(net)} to the store's."
     profit = net - summary.steps.goods
     if not (summary.steps.is_profit and 0 < profit < net):
         return [sentence]
-    profit_text = in_currency(f"{profit:.2f}", summary.currency)
-    return [f"{sentence} After paying for the goods, each {one} brought back {profit_text}."]
+    return [
+        f"{sentence} After paying for the goods, that left {cents(profit)}, so each {one} of "
+        f"discount {'lost' if profit < 1 else 'gained'} {cents(profit - 1)}."
+    ]
 
 
 def sureness(summary: Summary) -> str:
@@ -126,10 +135,14 @@ def sureness(summary: Summary) -> str:
     if is_all_withheld(summary):
         return ""
     gain, sentences = summary.stakes.lead.gain, []
-    if summary.ranges:
+    # Receipts give their amounts with an interval, even where the segments get only ranges.
+    is_a_range = summary.ranges and not summary.stakes.of_past_discounts
+    if is_a_range:
         sentences.append(possible_effects(summary))
     if gain.ci_low is not None and gain.ci_high is not None:
-        opening = "The" if summary.ranges else "We are 95% sure that the"
+        if gain.ci_low < 0 < gain.ci_high:
+            sentences.append("It could go either way.")
+        opening = "The" if is_a_range else "We are 95% sure that the"
         sentences.append(f"{opening} {_between(summary, gain.ci_low, gain.ci_high)}.")
     elif summary.scale.dose and not summary.ranges:
         sentences.append("Advice is given only where we are 95% sure of the direction.")
@@ -142,19 +155,21 @@ def _between(summary: Summary, low: float, high: float) -> str:
     """Return an interval in words, such as "loss is between $50 and $200"."""
 
     def kind(value: float) -> str:
-        if summary.is_priced:
+        if summary.has_costs:
             return "gain" if value > 0 else "loss"
         return "rise" if _is_a_rise(summary, value) else "fall"
 
     def in_cases(value: float) -> str:
         return f"{rounded(abs(value))} {'more' if _is_a_rise(summary, value) else 'fewer'} cases"
 
-    if not (summary.is_priced or summary.scale.numeric_outcome):
-        first, last = sorted((low, high), key=abs) if low * high > 0 else (low, high)
-        return f"result is between {in_cases(first)} and {in_cases(last)}"
+    are_cases = not (summary.has_costs or summary.scale.numeric_outcome)
+    if summary.stakes.is_gross:
+        return f"{kind(high)} is at {'most' if high > 0 else 'least'} {_money(summary, high)}"
     if low * high > 0:
         smallest, largest = (_money(summary, end) for end in sorted((low, high), key=abs))
-        return f"{kind(low)} is between {smallest} and {largest}"
+        return f"{'number' if are_cases else kind(low)} is between {smallest} and {largest}"
+    if are_cases:
+        return f"result is between {in_cases(low)} and {in_cases(high)}"
     worst, best = (f"a {kind(end)} of {_money(summary, end)}" for end in (low, high))
     return f"result is between {worst} and {best}"
 
@@ -177,7 +192,7 @@ def _next_step(summary: Summary) -> list[str]:
         return ["The command “hor-spark policy” lists who is picked."]
     if all(group.reason for group in summary.stakes.with_action(CANNOT_TELL)):
         return []
-    if not summary.ranges:
+    if not summary.ranges or summary.receipts:
         if summary.words.is_shelf:
             return ["A test with randomly chosen discounts would give a clearer answer."]
         if not summary.test_size:
@@ -186,11 +201,12 @@ def _next_step(summary: Summary) -> list[str]:
         return [f"A new test of about {size} would probably settle what is still open."]
     if any(diagnostic.code == "witnesses_available" for diagnostic in summary.diagnostics):
         return [
-            "The missing discounts can often be estimated from what other customers paid. To try "
-            "that, ask your analyst to run this again with the option “--unbought witness”."
+            "We can often work out what non-buyers were offered from what other customers paid. "
+            "Ask your analyst to run this again in that way (the option is --unbought witness)."
         ]
-    sizes = (f"about {rounded(plan.rows)}" for plan in summary.ranges.audit_plans if plan.rows)
+    plan = next((plan for plan in summary.ranges.audit_plans if plan.rows), None)
+    size, ratio = (f"about {rounded(plan.rows or 0)}", plan.ratio) if plan else ("some", 2)
     return [
-        f"To get an answer, look up the discounts of {next(sizes, 'some')} visits without a "
-        "purchase. The command “hor-spark plan-audit” picks them."
+        f"To get estimates, look up the discounts of {size} visits without a purchase. Your "
+        f"analyst can pick them with: hor-spark plan-audit MODEL --ratio {ratio:g} --output FILE"
     ]

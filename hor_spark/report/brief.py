@@ -7,11 +7,12 @@ import re
 from typing import NamedTuple
 
 from hor_spark.model.diagnostics import CORRECTED
+from hor_spark.model.funnel import OPENING_WEEKS
 from hor_spark.model.scope import NO_OVERLAP, WITHOUT_OVERLAP
 from hor_spark.policy.actions import DO_NOT_TREAT
 from hor_spark.report import amounts
 from hor_spark.report.doses import on_margins
-from hor_spark.report.formatting import share_text
+from hor_spark.report.formatting import plural, share_text
 from hor_spark.report.headline import headline, is_all_withheld, whom
 from hor_spark.report.plain_rules import joined
 from hor_spark.report.summary import Summary
@@ -36,7 +37,7 @@ class Brief(NamedTuple):
 
 def brief(summary: Summary) -> Brief:
     """Return the first screen of a model's report."""
-    instrument, is_withheld = summary.reports.instrument, is_all_withheld(summary)
+    is_withheld = is_all_withheld(summary)
     return Brief(
         title=summary.words.question,
         source=_source(summary),
@@ -45,7 +46,7 @@ def brief(summary: Summary) -> Brief:
             *_poor_joins(summary),
             *_held_back(summary),
             *([] if is_withheld else _left_out(summary)),
-            *([instrument.reason] if instrument and instrument.reason else []),
+            *_weak_evidence(summary),
         ],
         earnings=amounts.earnings(summary),
         reasons=[] if is_withheld else amounts.net_return(summary) + _hints(summary),
@@ -59,7 +60,11 @@ def _source(summary: Summary) -> str:
     funnel = summary.reports.funnel
     size = f"{summary.rows:,} {summary.words.units}"
     if funnel and funnel.receipts:
-        size = f"{funnel.lines.rows_out:,} lines of receipts"
+        size = (
+            f"{funnel.lines.rows_out:,} lines of receipts. The first "
+            f"{plural(funnel.receipts.opening_weeks, 'week')} only tell us what each customer "
+            "usually buys"
+        )
     elif summary.period:
         size += f" over {summary.period}"
     sentences = [f"Based on {size}."]
@@ -76,6 +81,19 @@ def _source(summary: Summary) -> str:
 def _poor_joins(summary: Summary) -> list[str]:
     funnel = summary.reports.funnel
     return [str(join) for join in (funnel.poor_joins if funnel else None) or ()]
+
+
+def _weak_evidence(summary: Summary) -> list[str]:
+    """Return why the fit fell back on ranges, if it did."""
+    instrument = summary.reports.instrument
+    if not (instrument and instrument.reason):
+        return []
+    if not summary.receipts:
+        return [instrument.reason]
+    return [
+        "The receipts have too few clear discounts to show which products or customers respond. "
+        "Use a longer period, with each line's discount or regular price."
+    ]
 
 
 def _held_back(summary: Summary) -> list[str]:
@@ -131,16 +149,18 @@ def _hints(summary: Summary) -> list[str]:
 
 def _assumption(summary: Summary) -> str:
     """Return what the advice rests on, in short. The details have it in full."""
-    funnel, treatment = summary.reports.funnel, summary.words.treatment
-    if summary.ranges:
+    treatment = summary.words.treatment
+    if summary.ranges and not summary.stakes.of_past_discounts:
         if summary.states_belief:
             return "This assumes that what you stated about the unseen discounts is true."
         return "This assumes only that a discount never puts a customer off."
-    if summary.unbought == "witness":
-        demand = "brand" if funnel and funnel.receipts else "product"
+    if summary.unbought == "witness" or summary.receipts:
+        is_short = summary.receipts and summary.receipts.opening_weeks < OPENING_WEEKS
         return (
-            f"This assumes that discounts were not timed to days on which the {demand} would have "
+            "This assumes that discounts were not timed to days on which the product would have "
             "sold better anyway."
+            + " The receipts cover under 26 weeks, so they may miss buying ahead."
+            * bool(is_short)
         )
     if summary.unbought:
         return {

@@ -26,12 +26,12 @@ def draw_budget(
     budgets = [point.budget for point in curve]
     gain, low, high = np.array([list(vars(point.gain).values()) for point in curve], dtype=float).T
     axes.fill_between(budgets, low, high, color=GREY, alpha=0.25, linewidth=0, label="likely range")
-    axes.plot(budgets, gain, color=INK, label="best result at each level of spending")
+    axes.plot(budgets, gain, color=INK, label="expected result for each budget")
     if chosen.rows and chosen.gain.estimate is not None:
         axes.plot(chosen.cost, chosen.gain.estimate, "s", color=GREEN, label=name, clip_on=False)
     axes.axhline(0, color=GREY, linestyle="--", linewidth=1)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(lambda value, _: rounded(value, currency))
     axes.locator_params(nbins=4)
-    axes.set(xlabel="spending", ylabel=label(measure, 30))
+    axes.set(xlabel="what you spend on it", ylabel=label(measure, 30))
     legend_below(axes)

@@ -99,7 +99,7 @@ CHECKS = {
         "are unrelated).",
     ),
     "treatment_follows_date": Check(
-        "The treatment changes with {names}, and demand may have changed too",
+        "The treatment or price changes with {names}, and demand may have changed too",
         corrected=lambda days, **_: f", so we compared only records of the same {_period(days)}.",
         withheld=", so put {names} in the option {option} (or set {option}='' if demand was "
         "steady).",
@@ -131,8 +131,8 @@ CHECKS = {
         withheld=", so use the units sold as the outcome.",
     ),
     "missing_outcomes": Check(
-        "The outcome {outcome_column!r} is blank for {high:.1%} of one test group but {low:.1%} of "
-        "another, so comparing them is unfair",
+        "The outcome {outcome_column!r} is blank more often under one treatment ({high:.1%}) than "
+        "under another ({low:.1%}), so comparing them is unfair",
         withheld=". Fill in the blanks (with 0 where nothing happened) and run this again.",
     ),
     "one_unbought_label": Check(
@@ -215,7 +215,8 @@ CHECKS = {
     ),
     "switching_unknown": Check(
         "The data does not show how many extra sales only moved from other products",
-        withheld=". Use data with more discounts that start and stop" + _NO_RIVALS,
+        withheld=". Use data with more stores, or with more discounts that start and stop"
+        + _NO_RIVALS,
     ),
     "receipts_missing": Check(
         "These visits were made from receipts, but the weekly totals that belong with them are "

@@ -74,8 +74,8 @@ def on_margins(summary: Summary) -> list[str]:
     if mixed:
         sentences.append(
             f"Products on deep and on shallow discounts had different margins"
-            f"{_where(mixed, summary)}, which makes the profit less sure. Add the margin as a "
-            "feature to separate them."
+            f"{_where(mixed, summary)}, so the profit is less sure. To judge them "
+            "separately, add a column with each product's margin to the features."
         )
     return sentences
 
@@ -92,13 +92,18 @@ def _best_depth(summary: Summary, group: Group) -> str:
     if not (best and gain and response) or best.estimate is None or gain.estimate is None:
         return ""
     usual_depth = next(band.depth for band in response.bands if band.is_reference)
-    offer = f"{depth_text(best.estimate)} off"
+    regular = "the regular price" if summary.has_regular_price else "the product's highest price"
+    offer = f"{depth_text(best.estimate)} below {regular}"
     if best.estimate < usual_depth and (gain.ci_low or 0) > 0:
         if best.estimate < 0:
-            offer = f"{depth_text(-best.estimate)} above the regular price"
-        edge = " (the highest price in the data)" * (best.estimate <= response.bands[0].depth)
+            offer = f"{depth_text(-best.estimate)} above {regular}"
+        edge = " (we have too little data on higher ones)" * (
+            best.estimate <= response.bands[0].depth
+        )
     elif group.decision.action == TREAT:
-        edge = " (the largest discount in the data)" * (best.estimate >= response.bands[-1].depth)
+        edge = " (we have too little data on lower ones)" * (
+            best.estimate >= response.bands[-1].depth
+        )
     else:
         return ""
     rule = summary.in_words(group.rule)

@@ -44,11 +44,13 @@ def _picture(section: Section) -> str | None:
 
 def _tree_caption(summary: Summary) -> str:
     if is_all_withheld(summary):
-        return "These groups seem to respond differently, but that too is in doubt."
-    meaning = response_scale(summary)[0]
-    subject = "" if summary.scale.dose else f" due to {summary.words.treatment}"
-    brackets = "" if summary.ranges else ", with its likely range in brackets"
-    return f"These groups respond differently. Each shows the {meaning}{subject}{brackets}."
+        return "Ignore these groups until the problem above is fixed."
+    meaning = f"the {response_scale(summary)[0]}"
+    if summary.scale.is_ratio and not (summary.scale.dose or summary.scale.of_odds):
+        what = "people buy" if summary.words.is_shelf else f"“{summary.outcome}” occurs"
+        meaning = f"how much more often {what} with {summary.words.treatment}"
+    brackets = "" if summary.ranges else " The likely range is in brackets."
+    return f"These groups respond differently. Each box shows {meaning}.{brackets}"
 
 
 def render_html(model: FittedModel, model_id: str, whole: bool = True) -> str:

@@ -69,8 +69,8 @@ _NO_DEPTHS = {
 HINTS: dict[str, Wording] = {
     "margins_differ": lambda segment, paying, losing: (
         f"Margins differ{f' where {segment}' if segment else ''}: the treatment would pay on "
-        f"{paying:.0%} of purchases and lose on {losing:.0%}. Add the cost or the margin as a "
-        "feature to separate them."
+        f"{paying:.0%} of purchases and lose on {losing:.0%}. To judge them separately, add a "
+        "column with the cost or the margin to the features."
     ),
     "mean_prices": "This model was stored with average prices, which can give the wrong advice "
     "where margins differ. Fit it again.",

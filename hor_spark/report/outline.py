@@ -39,7 +39,7 @@ def outline(model: FittedModel, summary: Summary) -> Branch:
         if is_all_withheld(summary):  # a figure would tempt to act
             response = ""
         action = words.actions[segment.decision.action]
-        return Branch(label, f"segment {segment.id}: {size}", response, action)
+        return Branch(label, f"{size} (segment {segment.id})", response, action)
 
     return branch(0, ())
 

@@ -42,7 +42,7 @@ def title(allocation: Allocation) -> str:
     return f"The best plan for {allocation.rows:,} {_units(allocation)}{within}"
 
 
-def answer(allocation: Allocation) -> list[str]:
+def answer(allocation: Allocation, prices: pa.Table | None = None) -> list[str]:
     """Return what the policy does and gains, and then its notes."""
     total, currency, depths = allocation.total, _currency(allocation), _depths(allocation)
     if not total.rows:
@@ -52,6 +52,8 @@ def answer(allocation: Allocation) -> list[str]:
     source = "That is from the model's own data" if allocation.in_sample else "That is measured"
     source += "." if allocation.in_sample else " on this table, which the model had not seen."
     whom = f"{total.rows:,} {_units(allocation)} ({share_text(total.rows / allocation.rows)})"
+    if prices is not None:
+        whom = f"{np.count_nonzero(prices['discount']):,} of the list's {len(prices):,} entries"
     gain = f"The {_measure(allocation)} is {total_text(total.gain, currency)}"
     sentences = [f"Give an offer to {whom}{spent}.", f"{gain}, against giving none. {source}"]
     if depths:

@@ -13,7 +13,7 @@ from hor_spark.model.estimates import Interval
 from hor_spark.model.tree import FittedModel
 from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, Decision
 from hor_spark.policy.advice import Advice, AdvisedGroup
-from hor_spark.policy.returns import markdown_in, steps_of
+from hor_spark.policy.returns import markdown_in, returns_of, steps_of
 
 _ORDER = (TREAT, CANNOT_TELL, DO_NOT_TREAT)
 
@@ -25,6 +25,7 @@ class Stakes:
     groups: tuple[AdvisedGroup, ...]  # those to treat first, and the largest gain first
     lead: AdvisedGroup  # the groups to treat together, or all rows if there are none
     of_past_discounts: bool
+    is_gross: bool  # what other products lost was not measured, so gains are upper bounds
 
     def with_action(self, action: str) -> list[AdvisedGroup]:
         return [group for group in self.groups if group.action == action]
@@ -48,7 +49,9 @@ def stakes_of(
     past = None if advice and advice.by_rows else _of_past_discounts(model, everybody, groups)
     groups, lead = past or (groups, lead)
     in_order = sorted(groups, key=lambda g: (_ORDER.index(g.action), -(g.gain.estimate or 0)))
-    return Stakes(tuple(in_order), lead, past is not None)
+    returns = returns_of(model, root, model.arms[1]) if past else None
+    is_gross = bool(returns and not returns.net) and "market" not in model.turned_off
+    return Stakes(tuple(in_order), lead, past is not None, is_gross)
 
 
 def _of_past_discounts(

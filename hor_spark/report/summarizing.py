@@ -53,6 +53,8 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
     decisions = {index: decision_for(model, model.nodes[index]) for index in model.segment_ids()}
     overall = decision_for(model, root)
     advice = None if model.effect.dose else advise(model, decisions)
+    # A difference with a cost of contact takes its outcome to be money.
+    counts_money = overall.basis in (PROFIT, REVENUE) or bool(advice and advice.curve)
     segments = [
         AdvisedGroup(
             rule_text(model, paths[i]),
@@ -81,7 +83,7 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         within=tuple(options["within"]) or None,
         control=model.arms[0],
         goal=options["goal"],
-        currency=options.get("currency") if overall.basis in (PROFIT, REVENUE) else None,
+        currency=options.get("currency") if counts_money else None,
         features=tuple(feature.name for feature in model.features),
         overall=_effects(root),
         decision=overall,
@@ -109,6 +111,7 @@ def summarize(model: FittedModel, model_id: str) -> Summary:
         stakes=stakes_of(model, overall, advice, segments),
         period=_period(model),
         sales=_sales(model),
+        has_regular_price=options["price"] is not None,
         test_size=_test_size(model, decisions),
         covariates=tuple(
             dict.fromkeys(parts_of(*options["strata"], *options["confounders"], *options["within"]))

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 from hor_spark.model.diagnostics import Diagnostic
 from hor_spark.model.effects import Effect, effect_under
 from hor_spark.model.estimates import ArmEffect, Implied, Interval, Range, Response, ends_of
+from hor_spark.model.funnel import Receipts
 from hor_spark.model.records import inlined, optional, unlisted
 from hor_spark.model.reports import InstrumentReport, Reports
 from hor_spark.model.tree import Verdict
@@ -202,6 +203,7 @@ class Summary:
     period: str | None = unlisted()  # that the amounts cover, such as "39 weeks"
     sales: float | None = unlisted()  # in that period
     test_size: int = unlisted()  # the rows of a test that would settle every "cannot tell", or 0
+    has_regular_price: bool = unlisted()  # else depths are measured from the highest price
     covariates: tuple[str, ...] = unlisted()  # the columns that the estimates allow for
     states_belief: bool = unlisted()  # the user said how the unknown discounts were given
 
@@ -233,10 +235,15 @@ class Summary:
         """Return a group's name for a table or a chart."""
         return self.in_words(rule) or f"all {self.words.subjects}"
 
+    @property
+    def receipts(self) -> Receipts | None:
+        """How receipts became the visits, if they did."""
+        return self.reports.funnel.receipts if self.reports.funnel else None
+
     def size_of(self, rows: int) -> str:
         """Return a group's size. Visits that were made from receipts mean nothing as a count."""
-        if self.reports.funnel and self.reports.funnel.receipts:
-            return f"{rows / self.rows:.0%} of visits"
+        if self.receipts:
+            return f"{rows / self.rows:.0%} of the data"
         return f"{rows:,} {self.words.units}"
 
     @property

@@ -61,7 +61,7 @@ def report_parts(model: FittedModel, model_id: str, details: bool = False) -> li
     for section in () if is_all_withheld(summary) else opening:  # figures would tempt to act
         parts += section_parts(section)
     if not details:
-        return parts
+        return [*parts, "", _text(f"This is model {model_id}. --details shows more.", "dim")]
     parts += ["", _text(f"{findings.title(summary)} (model {model_id})", "bold")]
     parts += map(_text, findings.findings(summary))
     if summary.splits:
@@ -93,7 +93,7 @@ def _brief_parts(screen: Brief) -> list[RenderableType]:
 def policy_parts(allocation: Allocation, prices: pa.Table | None = None) -> list[RenderableType]:
     """Return a policy's title, sentences and tables, for rich to print. It may be a price list."""
     parts: list[RenderableType] = [_text(policy_text.title(allocation), "bold"), ""]
-    parts += map(_text, policy_text.answer(allocation))
+    parts += map(_text, policy_text.answer(allocation, prices))
     sections = policy_text.sections(allocation, prices)
     return parts + [part for section in sections for part in section_parts(section)]
 

@@ -48,7 +48,7 @@ def test_every_option_of_a_fit_has_one_topic():
 
 def test_details_add_to_the_first_screen(cli, fitting):
     (_, short, progress), (_, long, _) = cli(*fitting), cli(*fitting, "--details")
-    assert long.startswith(short.rstrip()) and "odds ratio" in long
+    assert long.startswith(short.partition("This is model")[0]) and "odds ratio" in long
     assert not re.findall(JARGON, short + progress)
     assert "Reading the data ...\n" in progress and "\x1b" not in progress
 

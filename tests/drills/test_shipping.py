@@ -76,7 +76,7 @@ def test_an_installed_package_simulates_and_runs(dist, tmp_path, origin):
     package = next(dist.glob("*.whl")) if origin == "wheel" else f"git+{ROOT.as_uri()}"
     command = partial(call, environment(tmp_path, package) / "hor-spark", cwd=tmp_path)
     if origin == "wheel":
-        assert "The simulated truth" in command("demo", "--clicks", "100000")
+        assert "The true effects are known" in command("demo", "--clicks", "100000")
     else:
         command("simulate", "--clicks", "100000", "--output", "store")
         command("run", "jd", "--source", "store", "--output", "out/demo")

@@ -64,7 +64,7 @@ def test_the_best_depth_is_the_textbooks_within_the_depths_seen(truth, cost, bes
     assert list(decision["profit_gain"].values()) == pytest.approx(gains, rel=1e-3)
     assert 0 <= decision["best_depth"]["ci_low"] <= decision["best_depth"]["ci_high"] <= 0.4 + 1e-9
     said = report(model)
-    assert ("the largest discount in the data" in said) == (best == 0.4)
+    assert ("too little data on lower ones" in said) == (best == 0.4)
     assert "do not follow one smooth curve" not in said
 
 

@@ -155,7 +155,7 @@ def test_spark_submit_runs_the_job(store, output, tmp_path):
     command = [folder / "spark-submit", "--master", "local[2]", "--conf", "spark.ui.enabled=false"]
     command += ["--driver-java-options", QUICK_JVM, "--conf", "spark.sql.maxPlanStringLength=1000"]
     command += ["--conf", "spark.sql.shuffle.partitions=3", ROOT / "jobs" / "run.py"]
-    command += [ROOT / "conf" / "demo.toml", "--source", store, "--output", tmp_path / "out"]
+    command += ["jd", "--unbought", "witness", "--source", store, "--output", tmp_path / "out"]
     path = f"{folder}{os.pathsep}{os.environ['PATH']}"
     environment = os.environ | {"PATH": path, "PYSPARK_PYTHON": sys.executable}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, cwd=tmp_path)

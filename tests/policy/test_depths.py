@@ -92,7 +92,8 @@ def test_a_price_list_has_each_products_best_depth_and_its_rows_sums(tree, engin
         (prices.net_gain_low <= prices.net_gain) & (prices.net_gain <= prices.net_gain_high)
     ).all()
     assert (
-        prices.advice[0] == "keep the price: a discount loses" and prices.advice[11] == "discount"
+        prices.advice[0] == "keep the price: every allowed discount loses"
+        and prices.advice[11] == "discount"
     )
 
 
@@ -202,7 +203,7 @@ def test_wide_margins_get_no_discount_on_a_gain_that_is_only_gross():
     prices = model.policy().price_list(table)
     assert not prices.discount.any() and not model.policy(table)["total"]["rows"]
     assert prices.advice.iloc[[0, -1]].tolist() == [
-        "keep the price: a discount loses",
+        "keep the price: every allowed discount loses",
         "no advice: what other products would lose is not known",
     ]
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from hor_spark import HORTree
+from hor_spark import HORTree, RobustHORTree
 from hor_spark.report.check_wording import CHECKS
 from hor_spark.report.note_wording import HINTS, NOTES
 from tests.report.models import MODELS
@@ -111,12 +111,25 @@ def test_a_shelf_is_valued_by_the_discounts_that_it_gave(engine):
 
     sold = rows[rows.bought]
     given = (sold.regular - sold.paid)[sold.kind == 0].sum()
-    assert dollars("allows for the $X") == float(f"{given:.3g}")
+    assert dollars("The $X given in") == float(f"{given:.3g}")
     # Each of 30,000 discounted visits earns 0.3 × $3 in place of 0.1 × $5.
     low, high = dollars("gain is between $X"), dollars(r"gain is between \S+ and $X")
     assert low < 30_000 * 0.4 < high < 1.5 * low
-    share = float(re.search(r"equals ([\d.]+)% of total sales", text)[1])
+    share = float(re.search(r"equal to ([\d.]+)% of total sales", text)[1])
     assert share == pytest.approx(100 * dollars("raised profit by $X") / sold.paid.sum(), abs=0.1)
+
+
+ELASTICITY = {"effect": "elasticity", "treatment": "price", "outcome": "units", "features": "size"}
+
+
+def weekly_sales(weeks):
+    rng = np.random.default_rng(0)
+    keys = pd.MultiIndex.from_product(
+        [range(8), range(6), range(weeks)], names=["store", "product", "n"]
+    )
+    rows = keys.to_frame(index=False).assign(regular=10.0, size=lambda own: own["product"] % 2)
+    rows["price"] = np.where(rng.random(len(rows)) < 0.3, 8.0, 10.0)
+    return rows.assign(units=rng.poisson(50 * (rows.price / 10) ** -3))
 
 
 @pytest.mark.parametrize(
@@ -131,26 +144,39 @@ def test_a_shelf_is_valued_by_the_discounts_that_it_gave(engine):
     ],
 )
 def test_a_table_of_periods_states_its_length(column, values, period):
-    rng = np.random.default_rng(0)
-    rows = pd.MultiIndex.from_product(
-        [range(8), range(6), range(40)], names=["store", "product", "n"]
-    ).to_frame(index=False)
-    rows["price"] = np.where(rng.random(len(rows)) < 0.3, 8.0, 10.0)
-    rows = rows.assign(
-        units=rng.poisson(50 * (rows.price / 10) ** -3), regular=10.0, size=rows["product"] % 2
-    )
+    rows = weekly_sales(40)
     rows[column] = values(rows.pop("n"))
-    tree = HORTree(
-        effect="elasticity",
-        treatment="price",
-        outcome="units",
-        features="size",
-        within=f"store^product,{column}",
-        price="regular",
-        margin=0.5,
-    )
+    tree = HORTree(**ELASTICITY, within=f"store^product,{column}", price="regular", margin=0.5)
     text = one_line(tree.fit(rows))
     assert period in text
     gain = float(re.search(r"profit by ([\d,]+)", text)[1].replace(",", ""))
-    share = float(re.search(r"equals ([\d.]+)% of total sales", text)[1])
+    share = float(re.search(r"equal to ([\d.]+)% of total sales", text)[1])
     assert share == pytest.approx(100 * gain / (rows.units * rows.price).sum(), abs=0.1)
+
+
+def test_periods_that_a_check_has_merged_give_no_length():
+    rows = weekly_sales(400)
+    rows["price"] = np.where(rows.n > 200, rows.price * 0.9, rows.price)
+    options = {"within": "store^product", "price": "regular", "margin": 0.5}
+    model = HORTree(**ELASTICITY, **options).fit(rows.rename(columns={"n": "week"}))
+    assert "treatment_follows_date" in {check["code"] for check in model.summary()["checks"]}
+    assert model.summary()["market"]["method"] == "periods"
+    assert not re.search(r"\d+ weeks", str(model))
+
+
+def test_a_loss_that_leaves_out_other_products_is_a_least_loss():
+    roles = {"treatment": "off", "outcome": "bought", "features": "kind", "max_depth": 0}
+    money = {"price": "regular", "paid_price": "paid", "margin": 0.22}
+    rows = shelf().assign(t=lambda own: own.off.where(own.bought | (own.trip % 2 == 0)))
+    tree = RobustHORTree(**roles | {"treatment": "t"}, **money, unbought="audit")
+    assert "lowered profit by at least" in one_line(tree.fit(rows))
+    assert "at least" not in one_line(tree.set_params(market="").fit(rows))
+
+
+def test_a_difference_with_a_cost_states_its_gain_and_not_its_change():
+    rows = two_groups(np.repeat([0, 1], 2_000)).assign(claims=lambda own: 50 - 20 * own.t + own.y)
+    options = {"effect": "difference", "goal": "lower", "contact_cost": 5, "currency": "$"}
+    text = one_line(HORTree(treatment="t", outcome="claims", features="x", **options).fit(rows))
+    change = rows.groupby("t").claims.mean().diff().iloc[1]
+    assert f"would gain ${float(f'{4_000 * (-change - 5):.3g}'):,.0f} in “claims”" in text
+    assert "after paying $20,000" in text

@@ -23,7 +23,7 @@ def plans_section(plans: Sequence[AuditPlan]) -> Section:
         ["split", "within", *(f">factor {ratio:g}" for ratio in ratios)],
         [[*names, *sizes] for names, sizes in rows.items()],
         "If two segments' responses differ by that factor, a random sample of this size shows it "
-        "80% of the time. That assumes unrelated visits. The command plan-audit draws the sample."
+        "80% of the time. That assumes unrelated visits. plan-audit --output draws the sample."
         if plans
         else "Every split is established, so there is nothing to settle.",
     )

@@ -59,7 +59,11 @@ def responses(summary: Summary) -> Section:
     arm = [words.treatment.removeprefix("the ")] * summary.several_arms
     headers = [">id", "where" if words.is_shelf else "who", ">size", *arm]
     caption = "" if summary.ranges else BRACKETS
+    if any((own := group.effects[0].response) and own.disagrees for group in summary.groups):
+        caption += " These are averages: some sizes of discount did clearly better or worse."
     if not (summary.splits or summary.forest):
         caption = f"The data shows no segments that clearly respond differently. {caption}"
     headers += [f">{response_scale(summary)[0]}"] + ["advice"] * (not summary.forest)
-    return Section("Overall" if summary.forest else "Segments", headers, rows, caption.strip())
+    if summary.forest:  # it has no segments to number
+        return Section("Overall", headers[1:], [row[1:] for row in rows], caption)
+    return Section("Segments", headers, rows, caption.strip())
