@@ -113,25 +113,26 @@ def net_return(summary: Summary) -> list[str]:
         return in_currency(f"{abs(value):.2f}", summary.currency)
 
     one = in_currency("1", summary.currency)
-    sentence = f"Each {one} of discount added {cents(gross)} to the discounted product's sales"
-    if net < gross:
-        has_borrowed = returns.borrowed and (returns.borrowed.estimate or 0) > 0
-        rest = f"only {cents(net)} to" if net > 0 else f"took {cents(net)} from"
-        lost = "on other products" + " and in later weeks" * bool(has_borrowed)
-        sentence += f", but {rest} the store's, once we subtract sales lost {lost}."
+    sentence = f"Each {one} of discount added {cents(gross)} in sales of the discounted product."
+    has_borrowed = returns.borrowed and (returns.borrowed.estimate or 0) > 0
+    if net >= gross:
+        sentence += f" With its other products, the store gained {cents(net)} in sales."
     else:
-        sentence += f", and {cents(net)} to the store's."
+        why = "switched products" + " or only bought ahead" * bool(has_borrowed)
+        result = f"gained only {cents(net)}" if net > 0 else f"lost {cents(net)}"
+        sentence += f" But some shoppers {why}, so the whole store {result} in sales."
     profit = net - summary.steps.goods
     if not (summary.steps.is_profit and 0 < profit < net):
         return [sentence]
     return [
-        f"{sentence} After paying for the goods, that left {cents(profit)}, so each {one} of "
-        f"discount {'lost' if profit < 1 else 'gained'} {cents(profit - 1)}."
+        f"{sentence} After paying for the goods, you got back {'only ' * (profit < 1)}"
+        f"{cents(profit)} for each {one}, a {'loss' if profit < 1 else 'gain'} of "
+        f"{cents(profit - 1)}."
     ]
 
 
 def sureness(summary: Summary) -> str:
-    """Return a paragraph on how sure the amount is, and on what would settle an open case."""
+    """Return a paragraph on how sure the amount is."""
     if is_all_withheld(summary):
         return ""
     gain, sentences = summary.stakes.lead.gain, []
@@ -148,7 +149,7 @@ def sureness(summary: Summary) -> str:
         sentences.append("Advice is given only where we are 95% sure of the direction.")
     if summary.splits and summary.interval_kind == "in-sample" and not summary.ranges:
         sentences.append("Expect a little less on new data, since this data chose the segments.")
-    return " ".join([*sentences, *_next_step(summary)])
+    return " ".join(sentences)
 
 
 def _between(summary: Summary, low: float, high: float) -> str:
@@ -186,27 +187,28 @@ def possible_effects(summary: Summary) -> str:
     return f"A discount changes the chance of a purchase by {change}."
 
 
-def _next_step(summary: Summary) -> list[str]:
-    """Return what would settle the groups for which the data cannot tell."""
-    if summary.advice and summary.advice.by_rows:
-        return ["The command “hor-spark policy” lists who is picked."]
+def next_step(summary: Summary) -> str:
+    """Return what would settle the groups for which the data cannot tell, or "" without any."""
+    if summary.advice and summary.advice.by_rows and not is_all_withheld(summary):
+        return "The command “hor-spark policy” lists who is picked."
     if all(group.reason for group in summary.stakes.with_action(CANNOT_TELL)):
-        return []
+        return ""
     if not summary.ranges or summary.receipts:
         if summary.words.is_shelf:
-            return ["A test with randomly chosen discounts would give a clearer answer."]
+            return "A test with randomly chosen discounts would give a clearer answer."
         if not summary.test_size:
-            return ["A larger test would give a clearer answer."]
+            return "A larger test would give a clearer answer."
         size = f"{rounded(summary.test_size)} {summary.words.units}"
-        return [f"A new test of about {size} would probably settle what is still open."]
+        return f"A new test of about {size} would probably settle what is still open."
     if any(diagnostic.code == "witnesses_available" for diagnostic in summary.diagnostics):
-        return [
-            "We can often work out what non-buyers were offered from what other customers paid. "
-            "Ask your analyst to run this again in that way (the option is --unbought witness)."
-        ]
+        return (
+            "The prices that other customers paid often show what non-buyers were offered. Ask "
+            "your analyst to run this again using those prices. (For the analyst: add --unbought "
+            "witness.)"
+        )
     plan = next((plan for plan in summary.ranges.audit_plans if plan.rows), None)
     size, ratio = (f"about {rounded(plan.rows or 0)}", plan.ratio) if plan else ("some", 2)
-    return [
-        f"To get estimates, look up the discounts of {size} visits without a purchase. Your "
-        f"analyst can pick them with: hor-spark plan-audit MODEL --ratio {ratio:g} --output FILE"
-    ]
+    return (
+        f"Look up the discounts of {size} visits without a purchase. (For the analyst: hor-spark "
+        f"plan-audit MODEL --ratio {ratio:g} --output FILE picks them.)"
+    )

@@ -31,6 +31,7 @@ class Brief(NamedTuple):
     earnings: list[str]
     reasons: list[str]  # how the amount comes about
     sureness: str
+    next_step: str
     corrections: list[str]
     assumption: str
 
@@ -51,6 +52,7 @@ def brief(summary: Summary) -> Brief:
         earnings=amounts.earnings(summary),
         reasons=[] if is_withheld else amounts.net_return(summary) + _hints(summary),
         sureness=amounts.sureness(summary),
+        next_step=amounts.next_step(summary),
         corrections=list(corrections(summary.diagnostics)),
         assumption="" if is_withheld else " ".join([_assumption(summary), *_uncounted(summary)]),
     )
@@ -61,9 +63,9 @@ def _source(summary: Summary) -> str:
     size = f"{summary.rows:,} {summary.words.units}"
     if funnel and funnel.receipts:
         size = (
-            f"{funnel.lines.rows_out:,} lines of receipts. The first "
-            f"{plural(funnel.receipts.opening_weeks, 'week')} only tell us what each customer "
-            "usually buys"
+            f"{funnel.lines.rows_out:,} lines of receipts. We used "
+            f"{plural(funnel.receipts.opening_weeks, 'week')} to learn customers' habits, and then "
+            f"measured the next {summary.period}"
         )
     elif summary.period:
         size += f" over {summary.period}"
@@ -153,7 +155,7 @@ def _assumption(summary: Summary) -> str:
     if summary.ranges and not summary.stakes.of_past_discounts:
         if summary.states_belief:
             return "This assumes that what you stated about the unseen discounts is true."
-        return "This assumes only that a discount never puts a customer off."
+        return "We assume only that a discount never makes someone less likely to buy."
     if summary.unbought == "witness" or summary.receipts:
         is_short = summary.receipts and summary.receipts.opening_weeks < OPENING_WEEKS
         return (

@@ -33,5 +33,5 @@ def draw_budget(
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(lambda value, _: rounded(value, currency))
     axes.locator_params(nbins=4)
-    axes.set(xlabel="what you spend on it", ylabel=label(measure, 30))
+    axes.set(xlabel="your budget for offers", ylabel=label(measure, 30))
     legend_below(axes)

@@ -131,8 +131,8 @@ CHECKS = {
         withheld=", so use the units sold as the outcome.",
     ),
     "missing_outcomes": Check(
-        "The outcome {outcome_column!r} is blank more often under one treatment ({high:.1%}) than "
-        "under another ({low:.1%}), so comparing them is unfair",
+        "The groups that we compare have unequal shares of blanks in “{outcome_column}” "
+        "({high:.1%} against {low:.1%}), so the comparison is unfair",
         withheld=". Fill in the blanks (with 0 where nothing happened) and run this again.",
     ),
     "one_unbought_label": Check(

@@ -85,6 +85,7 @@ def _brief_parts(screen: Brief) -> list[RenderableType]:
         *map(_text, screen.earnings + screen.reasons),
         *[""] * bool(screen.sureness),
         *labelled("How sure", screen.sureness),
+        *labelled("Next step", screen.next_step),
         *(line for sentence in screen.corrections for line in labelled("Corrected", sentence)),
         *labelled("Keep in mind", screen.assumption),
     ]
