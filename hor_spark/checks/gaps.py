@@ -37,7 +37,13 @@ def missing_outcomes(facts: SampleFacts) -> Finding | None:
     low, high = float(np.nanmin(shares)), float(np.nanmax(shares))
     if high - low <= _NEGLIGIBLE * encoding.purchases / encoding.rows or not _differ(counts):
         return None
-    return withheld("missing_outcomes", outcome_column=facts.options.outcome, low=low, high=high)
+    arms = {
+        "low_arm": encoding.arms[np.nanargmin(shares)],
+        "high_arm": encoding.arms[np.nanargmax(shares)],
+    }
+    return withheld(
+        "missing_outcomes", outcome_column=facts.options.outcome, low=low, high=high, **arms
+    )
 
 
 def instrument_follows_outcome(facts: ProfileFacts) -> None:

@@ -52,15 +52,15 @@ def _of_past_discounts(summary: Summary, gain: float) -> str:
     which = "the discounts" if lead.rows == summary.rows else "the discounts that you should keep"
     basis = "profit" if summary.steps and summary.steps.is_profit else "revenue"
     is_open = (lead.gain.ci_low or 0) < 0 < (lead.gain.ci_high or 0)
-    bound = ("at most " if gain > 0 else "at least ") * summary.stakes.is_gross
+    bound = "at least " * summary.stakes.is_least_loss
     sentence = (
         f"{'our best estimate is that ' * is_open}{which} {'raised' if gain > 0 else 'lowered'} "
         f"{basis} by {bound}{_money(summary, gain)}{_share_of_sales(summary, gain)}."
     )
     sentence = f"Over {summary.period}, {sentence}" if summary.period else sentence
     return (
-        f"{sentence[0].upper()}{sentence[1:]} The {_money(summary, lead.cost or 0)} given in "
-        "discounts is already counted."
+        f"{sentence[0].upper()}{sentence[1:]} That is after paying for "
+        f"{_money(summary, lead.cost or 0)} of discounts."
     )
 
 
@@ -114,13 +114,14 @@ def net_return(summary: Summary) -> list[str]:
 
     one = in_currency("1", summary.currency)
     sentence = f"Each {one} of discount added {cents(gross)} in sales of the discounted product."
-    has_borrowed = returns.borrowed and (returns.borrowed.estimate or 0) > 0
+    borrowed = round(returns.borrowed.estimate or 0, 2) if returns.borrowed else 0
     if net >= gross:
         sentence += f" With its other products, the store gained {cents(net)} in sales."
     else:
-        why = "switched products" + " or only bought ahead" * bool(has_borrowed)
+        why = "switched products" + " or only bought ahead" * (borrowed > 0)
         result = f"gained only {cents(net)}" if net > 0 else f"lost {cents(net)}"
-        sentence += f" But some shoppers {why}, so the whole store {result} in sales."
+        later = ", even with the extra sales of later weeks" * (borrowed < 0)
+        sentence += f" But some shoppers {why}, so the whole store {result} in sales{later}."
     profit = net - summary.steps.goods
     if not (summary.steps.is_profit and 0 < profit < net):
         return [sentence]
@@ -164,8 +165,8 @@ def _between(summary: Summary, low: float, high: float) -> str:
         return f"{rounded(abs(value))} {'more' if _is_a_rise(summary, value) else 'fewer'} cases"
 
     are_cases = not (summary.has_costs or summary.scale.numeric_outcome)
-    if summary.stakes.is_gross:
-        return f"{kind(high)} is at {'most' if high > 0 else 'least'} {_money(summary, high)}"
+    if summary.stakes.is_least_loss:
+        return f"loss is at least {_money(summary, high)}"
     if low * high > 0:
         smallest, largest = (_money(summary, end) for end in sorted((low, high), key=abs))
         return f"{'number' if are_cases else kind(low)} is between {smallest} and {largest}"
@@ -202,9 +203,8 @@ def next_step(summary: Summary) -> str:
         return f"A new test of about {size} would probably settle what is still open."
     if any(diagnostic.code == "witnesses_available" for diagnostic in summary.diagnostics):
         return (
-            "The prices that other customers paid often show what non-buyers were offered. Ask "
-            "your analyst to run this again using those prices. (For the analyst: add --unbought "
-            "witness.)"
+            "Ask your analyst to run this again, assuming that buyers and non-buyers saw the same "
+            "price. Your analyst will need this setting: --unbought witness"
         )
     plan = next((plan for plan in summary.ranges.audit_plans if plan.rows), None)
     size, ratio = (f"about {rounded(plan.rows or 0)}", plan.ratio) if plan else ("some", 2)

@@ -159,8 +159,8 @@ def _assumption(summary: Summary) -> str:
     if summary.unbought == "witness" or summary.receipts:
         is_short = summary.receipts and summary.receipts.opening_weeks < OPENING_WEEKS
         return (
-            "This assumes that discounts were not timed to days on which the product would have "
-            "sold better anyway."
+            "If you discounted products just when they would have sold well anyway, the true "
+            "result is worse."
             + " The receipts cover under 26 weeks, so they may miss buying ahead."
             * bool(is_short)
         )
@@ -187,5 +187,6 @@ def _uncounted(summary: Summary) -> list[str]:
     if not summary.words.is_shelf or summary.ranges or (returns and returns.borrowed):
         return []
     is_net = market and (market.method != "receipts" or (returns and returns.net))
-    lost = "in later weeks" if is_net else "on other products or in later weeks"
-    return [f"We could not subtract sales lost {lost}, so the true result may be worse."]
+    if is_net:
+        return ["Shoppers who stocked up may also buy less later, which we could not measure."]
+    return ["We could not measure switching or stocking up, so the true result may be worse."]

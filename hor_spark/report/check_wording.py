@@ -38,6 +38,16 @@ def _filled_in(option: str, by_mean: int | None, **_: object) -> str:
     return f", so we worked it out from the price paid and the usual discount{rest}."
 
 
+def _uneven_blanks(
+    outcome_column: str, high: float, high_arm: str, low: float, low_arm: str, **_: object
+) -> str:
+    other = f"for only {low:.1%} of" if low else "is never blank in"
+    return (
+        f"“{outcome_column}” is blank for {high:.1%} of the “{high_arm}” group, but {other} the "
+        f"“{low_arm}” group, so we cannot compare them fairly"
+    )
+
+
 def _period(days: float | None) -> str:
     if days is None:
         return "period"
@@ -131,8 +141,7 @@ CHECKS = {
         withheld=", so use the units sold as the outcome.",
     ),
     "missing_outcomes": Check(
-        "The groups that we compare have unequal shares of blanks in “{outcome_column}” "
-        "({high:.1%} against {low:.1%}), so the comparison is unfair",
+        _uneven_blanks,
         withheld=". Fill in the blanks (with 0 where nothing happened) and run this again.",
     ),
     "one_unbought_label": Check(

@@ -18,6 +18,7 @@ class Branch:
     size: str
     response: str = ""  # a segment's effect
     action: str = ""  # the label of a segment's decision
+    segment: int | None = None
     children: tuple["Branch", ...] = ()
 
 
@@ -39,7 +40,7 @@ def outline(model: FittedModel, summary: Summary) -> Branch:
         if is_all_withheld(summary):  # a figure would tempt to act
             response = ""
         action = words.actions[segment.decision.action]
-        return Branch(label, f"{size} (segment {segment.id})", response, action)
+        return Branch(label, size, response, action, segment.id)
 
     return branch(0, ())
 

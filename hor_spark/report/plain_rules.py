@@ -10,10 +10,8 @@ _EXAMPLES = 3  # of a longer list
 
 def plain_rule(model: FittedModel, path: Path) -> str:
     """Return the rule for the node at the end of `path`. The root's is empty."""
-    return " and ".join(
-        f"“{condition.feature.name}” is {_values(condition)}"
-        for condition in conditions_on(model, path)
-    )
+    parts = [f"“{own.feature.name}” is {_values(own)}" for own in conditions_on(model, path)]
+    return (", and " if any(" or " in part for part in parts) else " and ").join(parts)
 
 
 def joined(names: list[str], conjunction: str = "and") -> str:

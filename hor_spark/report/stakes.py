@@ -11,7 +11,7 @@ import numpy as np
 from hor_spark.estimation.inference import as_interval
 from hor_spark.model.estimates import Interval
 from hor_spark.model.tree import FittedModel
-from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, Decision
+from hor_spark.policy.actions import CANNOT_TELL, DO_NOT_TREAT, TREAT, Decision, verdict_of
 from hor_spark.policy.advice import Advice, AdvisedGroup
 from hor_spark.policy.returns import markdown_in, returns_of, steps_of
 
@@ -25,7 +25,7 @@ class Stakes:
     groups: tuple[AdvisedGroup, ...]  # those to treat first, and the largest gain first
     lead: AdvisedGroup  # the groups to treat together, or all rows if there are none
     of_past_discounts: bool
-    is_gross: bool  # what other products lost was not measured, so gains are upper bounds
+    is_least_loss: bool  # the lead is a clear loss, even without what other products lost
 
     def with_action(self, action: str) -> list[AdvisedGroup]:
         return [group for group in self.groups if group.action == action]
@@ -46,12 +46,22 @@ def stakes_of(
     if advice and advice.total.rows:
         total = advice.total
         lead = AdvisedGroup("", (), total.rows, TREAT, None, total.gain, total.cost)
+    if _advises_by_score(model, advice):
+        lead = replace(everybody, gain=Interval())  # nothing is stored of the rows that it picks
     past = None if advice and advice.by_rows else _of_past_discounts(model, everybody, groups)
     groups, lead = past or (groups, lead)
     in_order = sorted(groups, key=lambda g: (_ORDER.index(g.action), -(g.gain.estimate or 0)))
     returns = returns_of(model, root, model.arms[1]) if past else None
     is_gross = bool(returns and not returns.net) and "market" not in model.turned_off
-    return Stakes(tuple(in_order), lead, past is not None, is_gross)
+    return Stakes(
+        tuple(in_order), lead, past is not None, is_gross and verdict_of(lead.gain) == DO_NOT_TREAT
+    )
+
+
+def _advises_by_score(model: FittedModel, advice: Advice | None) -> bool:
+    """Whether this is a forest that ranks well, but stores no gains to build a policy from."""
+    ranks_well = any(check.better_than_chance for check in model.reports.out_of_bag or ())
+    return bool(ranks_well and advice and not (advice.by_rows or model.is_netted_by_returns))
 
 
 def _of_past_discounts(

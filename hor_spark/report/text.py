@@ -31,7 +31,8 @@ def _text(words: str, style: str = "") -> Text:
 
 
 def _outline(branch: Branch) -> Outline:
-    figures = ", ".join(filter(None, (branch.size, branch.response)))
+    number = "" if branch.segment is None else f"segment {branch.segment}"
+    figures = ", ".join(filter(None, (number, branch.size, branch.response)))
     drawn = Outline(Text.assemble(_text(branch.label, "bold"), "  ", _text(f"[{figures}]")))
     drawn.children = [_outline(child) for child in branch.children]
     return drawn

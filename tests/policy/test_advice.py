@@ -63,7 +63,7 @@ def test_margins_are_pointed_out_even_if_no_feature_holds_them():
 def test_the_arm_beside_treat_is_the_one_that_pays(engine):
     table = exact([*ONLY_TEN_PAYS, {"x": 1, "cost": 60.0, "rates": {0: 0.05, 10: 0.05, 20: 0.05}}])
     model = fitted(table, engine=engine, continuity=0, effect="risk-ratio")
-    assert re.search(r"customers \(segment 0\), 10: \+60% ", report(model))
+    assert re.search(r"segment 0, [\d,]+ customers, 10: \+60% ", report(model))
     assert "Give “10” to customers whose “x” is 0." in said(model)
     listed = in_sample(model).segments()
     assert (

@@ -111,7 +111,7 @@ def test_a_shelf_is_valued_by_the_discounts_that_it_gave(engine):
 
     sold = rows[rows.bought]
     given = (sold.regular - sold.paid)[sold.kind == 0].sum()
-    assert dollars("The $X given in") == float(f"{given:.3g}")
+    assert dollars("paying for $X of discounts") == float(f"{given:.3g}")
     # Each of 30,000 discounted visits earns 0.3 × $3 in place of 0.1 × $5.
     low, high = dollars("gain is between $X"), dollars(r"gain is between \S+ and $X")
     assert low < 30_000 * 0.4 < high < 1.5 * low

@@ -97,6 +97,10 @@ def _draw_gains(summary: Summary, groups: tuple[AdvisedGroup, ...], axes: "Axes"
     axes.xaxis.set_major_formatter(lambda value, _: rounded(value, summary.currency))
     axes.locator_params(axis="x", nbins=4)
     axes.set_xlabel(f"{summary.measure}: best estimate and likely range")
+    may_harm = any((span.figure.ci_low or 0) < 0 for span in spans)
+    if may_harm and not summary.is_priced and len(spans) <= _MOST_DRAWN:  # else it has a title
+        axes.set_title("← worse", loc="left", fontsize=9)
+        axes.set_title("better →", loc="right", fontsize=9)
 
 
 def _draw_ranges(summary: Summary, axes: "Axes") -> None:

@@ -63,7 +63,14 @@ def _draw_waterfall(steps: Steps, currency: str | None, axes: "Axes") -> None:
     def money(value: float) -> str:
         return in_currency(f"{value:.2f}", currency)
 
-    labels = [f"{name}: {money(change)}" for name, change in changes.items()]
+    # The steps are the gaps between rounded totals, so that a reader's own sums come out.
+    totals = np.r_[sizes.cumsum()[:-1], gain].round(2)
+    labels = [
+        f"{name}: {money(change)}" + f", which leaves {money(left)}" * (0 < step < len(sizes) - 1)
+        for step, (name, change, left) in enumerate(
+            zip(changes, np.diff(totals, prepend=0), totals, strict=True)
+        )
+    ]
     label_lines(
         axes, [*labels, f"change in {basis}: {money(gain)} (likely {money(low)} to {money(high)})"]
     )
