@@ -114,14 +114,17 @@ def net_return(summary: Summary) -> list[str]:
 
     one = in_currency("1", summary.currency)
     sentence = f"Each {one} of discount added {cents(gross)} in sales of the discounted product."
-    borrowed = round(returns.borrowed.estimate or 0, 2) if returns.borrowed else 0
     if net >= gross:
         sentence += f" With its other products, the store gained {cents(net)} in sales."
     else:
-        why = "switched products" + " or only bought ahead" * (borrowed > 0)
+        losses = {"on other products": returns.switched, "in later weeks": returns.borrowed}
+        spent = " and ".join(
+            f"{cents(loss.estimate)} {'less' if loss.estimate > 0 else 'more'} {where}"
+            for where, loss in losses.items()
+            if loss and loss.estimate
+        )
         result = f"gained only {cents(net)}" if net > 0 else f"lost {cents(net)}"
-        later = ", even with the extra sales of later weeks" * (borrowed < 0)
-        sentence += f" But some shoppers {why}, so the whole store {result} in sales{later}."
+        sentence += f" But shoppers spent {spent}, so the whole store {result} in sales."
     profit = net - summary.steps.goods
     if not (summary.steps.is_profit and 0 < profit < net):
         return [sentence]
@@ -203,8 +206,8 @@ def next_step(summary: Summary) -> str:
         return f"A new test of about {size} would probably settle what is still open."
     if any(diagnostic.code == "witnesses_available" for diagnostic in summary.diagnostics):
         return (
-            "Ask your analyst to run this again, assuming that buyers and non-buyers saw the same "
-            "price. Your analyst will need this setting: --unbought witness"
+            "Did everyone who viewed a product at the same time see the same price? If so, ask "
+            "your analyst to run this again, and pass on this exact setting: --unbought witness"
         )
     plan = next((plan for plan in summary.ranges.audit_plans if plan.rows), None)
     size, ratio = (f"about {rounded(plan.rows or 0)}", plan.ratio) if plan else ("some", 2)

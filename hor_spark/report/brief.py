@@ -159,8 +159,8 @@ def _assumption(summary: Summary) -> str:
     if summary.unbought == "witness" or summary.receipts:
         is_short = summary.receipts and summary.receipts.opening_weeks < OPENING_WEEKS
         return (
-            "If you discounted products just when they would have sold well anyway, the true "
-            "result is worse."
+            "We assume that everyone saw the same shelf price. If you discounted products just "
+            "when they would have sold well anyway, the true result is worse."
             + " The receipts cover under 26 weeks, so they may miss buying ahead."
             * bool(is_short)
         )

@@ -39,7 +39,7 @@ def test_both_engines_run(store, tmp_path, python, packages):
         found = load(tmp_path / engine).segments().assign(model_id=expected.model_id)
         pd.testing.assert_frame_equal(found, expected.segments(), rtol=1e-8)
         assert len(found) > 1
-    assert "simulated truth" in call(
+    assert "The true effects are known" in call(
         programs / "hor-spark", "demo", "--clicks=100000", cwd=tmp_path
     )
     call(programs / "python", "-c", SMOKE, cwd=tmp_path)
