@@ -22,10 +22,7 @@ def earnings(summary: Summary) -> list[str]:
         return []
     lead = summary.stakes.lead
     if summary.ranges and lead.gain.ci_low is None:
-        return [
-            "We cannot give an amount, because the logs do not say whether the people who did not "
-            "buy were offered a discount."
-        ]
+        return ["We cannot give an amount: the logs show discounts only for people who bought."]
     sentences = []
     if lead.gain.estimate is not None and lead.gain.ci_low is not None:
         is_past = summary.stakes.of_past_discounts
@@ -207,7 +204,7 @@ def next_step(summary: Summary) -> str:
     if any(diagnostic.code == "witnesses_available" for diagnostic in summary.diagnostics):
         return (
             "Did everyone who viewed a product at the same time see the same price? If so, ask "
-            "your analyst to run this again, and pass on this exact setting: --unbought witness"
+            "your analyst to run this again. For the analyst: --unbought witness"
         )
     plan = next((plan for plan in summary.ranges.audit_plans if plan.rows), None)
     size, ratio = (f"about {rounded(plan.rows or 0)}", plan.ratio) if plan else ("some", 2)

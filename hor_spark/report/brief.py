@@ -174,7 +174,7 @@ def _assumption(summary: Summary) -> str:
     if scale:
         what = "prices were set" if scale.of_price else f"“{summary.treatment}” was set"
     if not summary.covariates:
-        return f"This assumes that {what} at random."
+        return f"This assumes that in your past data, {what} at random."
     names = joined([f"“{name}”" for name in summary.covariates])
     if summary.words.is_shelf:
         return f"We allowed for {names}, and assume that nothing else moved both prices and sales."

@@ -78,7 +78,12 @@ def budget(summary: Summary) -> Section | None:
         ],
         name="budget",
         plot=partial(
-            draw_budget, advice.curve, summary.measure, advice.total, "the advice", summary.currency
+            draw_budget,
+            advice.curve,
+            summary.measure,
+            advice.total,
+            "advised budget",
+            summary.currency,
         ),
         # A shelf's first screen is about past discounts, and a budget about future ones.
         part=Part.FINDINGS if summary.stakes.of_past_discounts else Part.ANSWER,

@@ -66,7 +66,7 @@ def _draw_waterfall(steps: Steps, currency: str | None, axes: "Axes") -> None:
     # The steps are the gaps between rounded totals, so that a reader's own sums come out.
     totals = np.r_[sizes.cumsum()[:-1], gain].round(2)
     labels = [
-        f"{name}: {money(change)}" + f", which makes {money(left)}" * (0 < step < len(sizes) - 1)
+        f"{name}: {money(change)}" + f" (total so far: {money(left)})" * (0 < step < len(sizes) - 1)
         for step, (name, change, left) in enumerate(
             zip(changes, np.diff(totals, prepend=0), totals, strict=True)
         )
