@@ -35,7 +35,7 @@ def test_a_cluster_gives_the_local_model_even_if_an_executor_dies(spark, store, 
     expected = run("jd", spark, source=store, audited=audited)
     assert expected.summary()["splits"]
     with cluster.standalone(tmp_path) as (url, workers):
-        for name, kill_at in (("calm", None), ("killed", "Growing level 1:")):
+        for name, kill_at in (("calm", None), ("killed", "Growing level 2")):
             # The executors' Python sees none of this machine's packages: only the archive's.
             command = [cluster.HOME / "bin" / "spark-submit", "--master", url]
             command += ["--archives", f"{dist}/environment.tar.gz#environment"]
