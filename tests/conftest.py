@@ -53,7 +53,8 @@ _LONG_ON_SPARK = (
     *("test_broadcasting_markets_changes_nothing", "test_collapsing_like_rows_changes_nothing"),
     *("test_drift_names_the_segment_that_changed", "test_no_segment_lacks_a_change_in_price"),
     *("test_a_name_stands_for_an_id", "test_any_partitioning_gives_the_same_model[5"),
-    "test_both_engines_equal_the_pandas_oracle[3",
+    *("equal_the_pandas_oracle[2", "equal_the_pandas_oracle[3", "test_refunds_take_purchases_back"),
+    *("test_partitioning_cannot_change_the_model", "poisson_regressions[spark-frame3"),
 )
 
 
