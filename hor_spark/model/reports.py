@@ -322,3 +322,8 @@ class Reports:
     scenarios: SampledScenarios | None = optional()
     importances: dict[str, float] | None = optional()  # a forest's, the largest first
     out_of_bag: tuple[RankingCheck, ...] | None = optional()
+
+    @property
+    def ranks_well(self) -> bool:
+        """Whether a forest ranks rows better than chance out of bag, for some arm."""
+        return any(check.better_than_chance for check in self.out_of_bag or ())

@@ -3,7 +3,6 @@
 It is written for a manager, so it uses no word from the glossary. `findings.py` has the rest.
 """
 
-import re
 from typing import NamedTuple
 
 from hor_spark.model.diagnostics import CORRECTED
@@ -103,8 +102,7 @@ def _held_back(summary: Summary) -> list[str]:
     sentences = []
     for diagnostic in filter(lambda own: doubts([own]), summary.diagnostics):
         groups = [group for group in summary.stakes.groups if group.reason == diagnostic.code]
-        target = "" if is_all_withheld(summary) or not groups else whom(summary, groups)
-        target = re.sub("^to ", "for ", target)
+        target = "" if is_all_withheld(summary) or not groups else whom(summary, groups, "for")
         sentences.append(f"There is no advice {target}. " * bool(target) + finding(diagnostic))
     return sentences
 
@@ -134,8 +132,8 @@ def _left_out(summary: Summary) -> list[str]:
 def _hints(summary: Summary) -> list[str]:
     """Return the hints on options that could change the advice, such as `goal="lower"`."""
     sentences = [*(summary.hints or ()), *on_margins(summary)]
-    checks, by_rows = summary.reports.out_of_bag or (), summary.advice and summary.advice.by_rows
-    if summary.forest and not (by_rows or any(check.better_than_chance for check in checks)):
+    by_rows = summary.advice and summary.advice.by_rows
+    if summary.forest and not (by_rows or summary.reports.ranks_well):
         sentences.append(
             "We could not confirm that the model's individual scores are better than chance, so "
             "do not target by them."

@@ -6,8 +6,8 @@ from hor_spark.policy.advice import AdvisedGroup
 from hor_spark.report.formatting import number, share_text
 from hor_spark.report.summary import Summary
 
-_MOST_NAMED = 3  # the headline names at most this many groups, and otherwise counts them
-_MOST_LETTERS = 130  # it also counts them if their rules together are this long
+_MOST_NAMED = 3  # the headline names at most this many groups, and otherwise points to the table
+_MOST_LETTERS = 130  # it also does so if their rules together are longer than this
 
 
 def is_all_withheld(summary: Summary) -> bool:
@@ -51,7 +51,7 @@ def _is_about_profit(summary: Summary) -> bool:
 def _offer(summary: Summary, arm: str | None = None) -> str:
     """Name the treatment, by its arm if there are several."""
     if summary.several_arms:
-        return f"“{arm}”" if arm else "any of the " + summary.words.treatment[4:] + "s"
+        return f"“{arm}”" if arm else f"any of the {summary.words.noun}s"
     return summary.words.treatment
 
 
@@ -63,10 +63,10 @@ def _treating(summary: Summary, groups: list[AdvisedGroup]) -> str:
     return f"Give {_offer(summary, groups[0].arm)} {target}."
 
 
-def whom(summary: Summary, groups: list[AdvisedGroup]) -> str:
+def whom(summary: Summary, groups: list[AdvisedGroup], preposition: str = "to") -> str:
     """Return "to customers whose…" or, for a shelf, "where…". Long rules are left to the table."""
     words = summary.words
-    preposition = "for" if words.is_shelf else "to"
+    preposition = "for" if words.is_shelf else preposition
     if sum(group.rows for group in groups) == summary.rows:
         return f"{preposition} all {words.subjects}"
     rules = [summary.in_words(group.rule) for group in groups]
@@ -77,7 +77,7 @@ def whom(summary: Summary, groups: list[AdvisedGroup]) -> str:
         return f"{preposition} the {words.subjects} marked “{label}” in the table below"
     if words.is_shelf:
         return f"where {', or where '.join(rules)}"
-    return f"to {words.subjects} whose {', or whose '.join(rules)}"
+    return f"{preposition} {words.subjects} whose {', or whose '.join(rules)}"
 
 
 def _it_works(summary: Summary) -> str:
@@ -106,7 +106,7 @@ def _it_fails(summary: Summary) -> str:
     if summary.scale.dose:
         subject = f"a higher “{summary.treatment}”"
     elif summary.several_arms:
-        subject = subject.replace("the", "every", 1)
+        subject = f"every {summary.words.noun}"
     result = "costs more than it brings" if summary.has_costs else _helps(summary, False)
     return f"{subject} {result}"
 
@@ -131,10 +131,10 @@ def _undecided(summary: Summary) -> str:
 
 def _for_each_subject(summary: Summary) -> str:
     """Return a forest's advice, or "" for a tree and for a forest that tells nobody apart."""
-    checks, forest, words = summary.reports.out_of_bag or (), summary.forest, summary.words
+    forest, words = summary.forest, summary.words
     if not forest or (summary.reports.market and summary.reports.market.method):
         return ""  # with a market's method, all rows have one net return
-    offer = words.treatment if not summary.several_arms else "the best " + words.treatment[4:]
+    offer = f"the best {words.noun}" if summary.several_arms else words.treatment
     if summary.advice and summary.advice.by_rows:
         total = summary.advice.total
         if not total.rows:
@@ -145,7 +145,7 @@ def _for_each_subject(summary: Summary) -> str:
         if verdict_of(total.gain) == TREAT:
             return f"Give {offer} to {picked}."
         return f"The data cannot tell whether {_it_works(summary)}, even for {picked}."
-    if not any(check.better_than_chance for check in checks):
+    if not summary.reports.ranks_well:
         return ""
     column = "hor_effect_{}" if summary.several_arms else "hor_effect"
     side = "below" if summary.goal == "lower" else "above"
@@ -166,7 +166,7 @@ def _of_doses(summary: Summary, scale: DoseScale) -> str:
     if basis == OUTCOME:
         results = {TREAT: _helps(summary), DO_NOT_TREAT: _helps(summary, False)}
     clauses = [
-        f"{result} {whom(summary, groups).replace('to ', 'for ', not summary.words.is_shelf)}"
+        f"{result} {whom(summary, groups, 'for')}"
         for action, result in results.items()
         if (groups := summary.stakes.with_action(action))
     ]

@@ -60,8 +60,9 @@ def stakes_of(
 
 def _advises_by_score(model: FittedModel, advice: Advice | None) -> bool:
     """Whether this is a forest that ranks well, but stores no gains to build a policy from."""
-    ranks_well = any(check.better_than_chance for check in model.reports.out_of_bag or ())
-    return bool(ranks_well and advice and not (advice.by_rows or model.is_netted_by_returns))
+    if not (advice and model.reports.ranks_well):
+        return False
+    return not (advice.by_rows or model.is_netted_by_returns)
 
 
 def _of_past_discounts(

@@ -32,6 +32,11 @@ class Vocabulary(NamedTuple):
         return self.setting == "shelf"
 
     @property
+    def noun(self) -> str:
+        """The treatment without its article, such as "offer"."""
+        return self.treatment.removeprefix("the ")
+
+    @property
     def question(self) -> str:
         """The report's title."""
         if self.is_shelf:

@@ -31,7 +31,7 @@ def whom_to_treat(summary: Summary) -> Section:
         "advice": [words.actions[g.action] for g in groups],
     }
     if summary.several_arms:
-        columns[words.treatment.removeprefix("the ")] = [g.arm or "varies" for g in groups]
+        columns[words.noun] = [g.arm or "varies" for g in groups]
     if not is_past:
         columns[f">{words.units}"] = [f"{g.rows:,}" for g in groups]
     if any(g.cost for g in groups):

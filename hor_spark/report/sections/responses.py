@@ -56,7 +56,7 @@ def responses(summary: Summary) -> Section:
             arm = [effect.arm] * summary.several_arms
             rows.append([*leading, *arm, response_text(summary, effect), *action])
             leading = ["", "", ""]
-    arm = [words.treatment.removeprefix("the ")] * summary.several_arms
+    arm = [words.noun] * summary.several_arms
     headers = [">id", "where" if words.is_shelf else "who", ">size", *arm]
     caption = "" if summary.ranges else BRACKETS
     if any((own := group.effects[0].response) and own.disagrees for group in summary.groups):
