@@ -134,7 +134,9 @@ def _forest_groups(advice: Advice | None) -> dict[str, str]:
 def _test_size(model: FittedModel, decisions: dict[int, Decision]) -> int:
     if all(decision.action != CANNOT_TELL for decision in decisions.values()):
         return 0
-    return sum(2 * (plan.rows_per_arm or 0) for plan in plan_experiment(model, _PLANNED_POWER))
+    sizes = [plan.rows_per_arm for plan in plan_experiment(model, _PLANNED_POWER)]
+    # A total that left out a segment would promise to settle more than it can.
+    return 2 * sum(filter(None, sizes)) if all(sizes) else 0
 
 
 def _period(model: FittedModel) -> str | None:
